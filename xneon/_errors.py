@@ -1,0 +1,33 @@
+"""The error and the warning that bad or doubtful input gives."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Input that xneon cannot use. The message names the cause and the remedy."""
+
+    __module__ = "xneon"
+
+
+class InputWarning(UserWarning):
+    """Input that xneon can use, but that is probably not what was meant."""
+
+    __module__ = "xneon"
+
+
+def suggestion(word: object, known: Iterable[object], most: int = 20) -> str:
+    """A sentence that names the nearest known word, or else lists the choices."""
+    names = [str(name) for name in known]
+    by_folded = {name.casefold(): name for name in names}
+    if nearest := get_close_matches(str(word).casefold(), by_folded, n=1):
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    more = ", ..." if len(names) > most else ""
+    return f"Choose from: {', '.join(names[:most])}{more}." if names else "There are none."
+
+
+def check_choice(argument: str, value: object, known: Iterable[str]) -> None:
+    """Refuse a value that is not among an argument's choices."""
+    choices = list(known)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")

@@ -1,0 +1,60 @@
+"""Delivers each InputWarning once, from this process or from a dask worker."""
+
+import sys
+import threading
+import uuid
+import warnings
+from collections import OrderedDict
+from contextvars import ContextVar
+from pathlib import Path
+
+from xneon._errors import InputWarning
+
+# While this is set, the graphs that are built log their workers' warnings as events of this topic.
+EVENT_TOPIC: ContextVar[str | None] = ContextVar("xneon_event_topic", default=None)
+
+_PACKAGE = str(Path(__file__).parent)
+_REMEMBERED = 10_000
+_said: OrderedDict[tuple[str, str], None] = OrderedDict()
+_lock = threading.Lock()
+
+
+def warn(message: str) -> None:
+    """Warn now, and point at the caller's line rather than at xneon's."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
+
+
+class Reporter:
+    """Travels with the tasks of one call, so that many chunks give one warning."""
+
+    def __init__(self) -> None:
+        self._call = uuid.uuid4().hex
+        self._topic = EVENT_TOPIC.get()
+
+    def __call__(self, message: str) -> None:
+        with _lock:
+            if (self._call, message) in _said:
+                return
+            _said[self._call, message] = None
+            if len(_said) > _REMEMBERED:
+                _said.popitem(last=False)
+        if not self._forward(message):
+            warn(message)
+
+    def _forward(self, message: str) -> bool:
+        if "distributed" not in sys.modules:
+            return False
+        import distributed
+
+        try:
+            worker = distributed.get_worker()
+        except ValueError:
+            return False
+        if self._topic:
+            worker.log_event(self._topic, message)
+        else:
+            distributed.warn(message, InputWarning)
+        return True

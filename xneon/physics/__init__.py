@@ -1,0 +1,1 @@
+"""Private: the equations, on SI numbers. No xarray, no dask, no units."""
