@@ -1,0 +1,1 @@
+"""Private: finds inputs, reads units and flags, describes outputs."""

@@ -1,0 +1,153 @@
+"""Sources of uncertainty: what makes two of them the same, and how they are correlated."""
+
+import hashlib
+import json
+import uuid
+import weakref
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+Correlation = Literal["random", "systematic"]
+
+# The attribute by which a companion that xneon wrote tells its role, whatever its name.
+ROLE = "companion"
+# The attribute of an uncertainty that says where it was declared.
+ORIGIN = "source_origin"
+# The attribute of an uncertainty that is another variable's source: it holds that identity.
+SAME_AS = "source_identity"
+# Stands for the time axis in ``Source.separate``, whatever that is called by then.
+TIME = "time"
+# Coordinates that tell where a station is. They belong to an identity, but clutter a label.
+_POSITION = ("lat", "lon", "latitude", "longitude", "alt", "altitude", "elevation", "depth")
+
+
+@dataclass(frozen=True)
+class Source:
+    """One cause of error.
+
+    ``origin`` tells where the uncertainty was declared. ``fixed`` holds the scalar coordinates,
+    and ``dims`` the dimensions that give one more on selection. Errors are independent along the
+    dimensions in ``separate`` (time is one for a random source) and shared along all others.
+    """
+
+    origin: str
+    name: str
+    part: str = ""
+    fixed: tuple[tuple[str, str], ...] = ()
+    dims: tuple[str, ...] = ()
+    correlation: Correlation = "systematic"
+    separate: tuple[str, ...] = ()
+
+    @property
+    def identity(self) -> str:
+        fields = [self.origin, self.name, self.part, dict(self.fixed), self.dims]
+        return json.dumps(fields, separators=(",", ":"))
+
+    @classmethod
+    def from_identity(cls, identity: str, correlation: Correlation, separate: str) -> "Source":
+        origin, name, part, fixed, dims = json.loads(identity)
+        along = tuple(json.loads(separate))
+        return cls(origin, name, part, tuple(fixed.items()), tuple(dims), correlation, along)
+
+    @property
+    def ancestor(self) -> str:
+        """A short mark, by which a later call can tell that two results may share this source."""
+        return digest("memory" if self.in_memory else self.origin, self.name)
+
+    @property
+    def in_memory(self) -> bool:
+        return self.origin.startswith("memory:")
+
+    @property
+    def undeclared(self) -> bool:
+        return self.origin.startswith(("memory:", "file:"))
+
+    def label(self, *, full: bool = False) -> str:
+        shown = [
+            f"{key}={value}"
+            for key, value in self.fixed
+            if full or key.rpartition("_")[2] not in _POSITION
+        ]
+        label = f"{self.name}[{','.join(shown)}]" if shown else self.name
+        return f"{label} ({self.part})" if self.part else label
+
+    def same_as(self, other: "Source") -> bool:
+        if (self.origin, self.name, self.part) != (other.origin, other.name, other.part):
+            return False
+        # A Dataset gives its scalar coordinates to every variable, so an extra one proves nothing.
+        mine, theirs = dict(self.fixed), dict(other.fixed)
+        return not (
+            any(theirs.get(key, value) != value or key in other.dims for key, value in mine.items())
+            or any(key in self.dims for key in theirs)
+        )
+
+    def may_be(self, other: "Source") -> bool:
+        """Whether two sources that are not known to be the same could yet be."""
+        if self.origin != other.origin:
+            return self.name == other.name and (self.in_memory or other.in_memory)
+        # One declaration, under a new name or with a dimension put back.
+        theirs = dict(other.fixed)
+        apart = any(theirs.get(key, value) != value for key, value in self.fixed)
+        related = self.name == other.name or self.origin.startswith("declared:")
+        return related and self.part == other.part and not apart and not self.same_as(other)
+
+    def after_selection(self, scalars: Mapping[str, str], dims: Sequence[Hashable]) -> "Source":
+        """This source in data that have since lost some dimensions to ``sel``."""
+        chosen = {dim: scalars[dim] for dim in self.dims if dim in scalars}
+        return replace(
+            self,
+            fixed=tuple(sorted({**dict(self.fixed), **chosen}.items())),
+            dims=tuple(dim for dim in self.dims if dim in dims),
+        )
+
+
+def labels(sources: Sequence[Source]) -> list[str]:
+    """Readable labels, no two of them alike."""
+    short = Counter(source.label() for source in sources)
+    seen = Counter[str]()
+    unique = []
+    for source in sources:
+        label = source.label(full=short[source.label()] > 1)
+        seen[label] += 1
+        unique.append(label if seen[label] == 1 else f"{label} #{seen[label]}")
+    return unique
+
+
+def digest(*parts: object) -> str:
+    """A short name that depends on nothing but its parts."""
+    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
+
+
+def file_origin(path: str | Path) -> str:
+    return "file:" + digest(str(Path(path).absolute()))
+
+
+def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
+    """Where an uncertainty was declared: by its own word, in a file, or else in memory."""
+    if ORIGIN in companion.attrs:
+        return str(companion.attrs[ORIGIN])
+    if "source" in companion.encoding:
+        return file_origin(companion.encoding["source"])
+    return "memory:" + digest(_storage(companion.data), _storage(values.data))
+
+
+_buffers: dict[int, str] = {}
+
+
+def _storage(data: Any) -> str:
+    """A name for an array's memory, which its views share."""
+    data = getattr(data, "magnitude", data)
+    if not isinstance(data, np.ndarray):
+        return str(getattr(data, "name", None) or uuid.uuid4().hex)
+    while isinstance(data.base, np.ndarray):
+        data = data.base
+    if id(data) not in _buffers:
+        _buffers[id(data)] = uuid.uuid4().hex
+        weakref.finalize(data, _buffers.pop, id(data), None)
+    return _buffers[id(data)]
