@@ -1,0 +1,25 @@
+"""A lazy result on worker processes."""
+
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import xneon
+from tests.datasets import network
+
+
+def test_workers_compute_the_same_and_their_warning_reaches_the_client():
+    ds = network(times=50_000)
+    ds["t"][:, ::100] = -9999
+    with pytest.warns(xneon.InputWarning):
+        expected = ds.baro.sea_level(uncertainty="budget")
+    lazy = ds.chunk(time=10_000).baro.sea_level(uncertainty="budget")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as cluster,
+        Client(cluster),
+        pytest.warns(xneon.InputWarning, match="'t' holds a fill value") as caught,
+    ):
+        result = lazy.compute()
+    assert [warning.category for warning in caught].count(xneon.InputWarning) == 1
+    xr.testing.assert_identical(result, expected)

@@ -1,0 +1,1 @@
+"""Private: turns a model into its value, sensitivities and companions, over NumPy or dask."""

@@ -1,0 +1,258 @@
+"""Means over time windows or a dimension, in which only random errors shrink."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xneon._errors import InputError, suggestion
+from xneon.cf._assemble import assemble, described_coordinate, window_coordinates
+from xneon.cf._axes import time_dims
+from xneon.cf._companions import companion_names
+from xneon.cf._describe import (
+    SOURCE_DIM,
+    Description,
+    Estimate,
+    Level,
+    check_level,
+    describe,
+    result_unit,
+)
+from xneon.cf._inputs import Argument, Inputs
+from xneon.cf._operand import DEFAULT_DEGREES_OF_FREEDOM, Component, Formula, Operand, parameter
+from xneon.cf._quantified import plain
+from xneon.cf._sources import TIME, Source
+from xneon.cf._units import parse_unit
+from xneon.uncertainty._engine import FlagOf, propagate
+from xneon.uncertainty._groups import Windows, calendar_windows, sum_windows
+from xneon.uncertainty._plan import Outcome
+
+# What a mean still is.
+_KEPT = (
+    "quantity",
+    "gas",
+    "molar_mass",
+    "saturation_phase",
+    "assumed_exact",
+    "assumed_independent",
+)
+
+
+def average(
+    ds: xr.Dataset,
+    variable: Argument,
+    *,
+    period: str | None = None,
+    dim: str | None = None,
+    skip_flagged: bool = False,
+    uncertainty: Level = "expanded",
+    name: str | None = None,
+    units: str | None = None,
+) -> xr.Dataset:
+    """The mean of a variable over time windows or a dimension, with its uncertainty and count.
+
+    Errors that are independent along the dimension shrink with the count; shared ones stay whole.
+    Missing values are skipped. The uncertainty is that of the mean of the values present: it does
+    not cover the gaps. Without a budget, a result of several sources counts as systematic.
+
+    Args:
+        ds: The Dataset.
+        variable: What to average.
+        period: The length of the windows, such as ``"30min"``, ``"1D"`` or ``"MS"`` (months). They
+            are labelled by their start and have ``time_bounds``.
+        dim: The dimension; by default time. Without ``period`` it is averaged away.
+        skip_flagged: Leave out flagged values. If they stay in, they flag the mean.
+        uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
+        name: The name of the result; by default the variable's.
+        units: The units of the result; by default the variable's.
+
+    Example:
+        >>> import numpy as np, xarray as xr, xneon
+        >>> ds = xr.Dataset({"t": ("time", np.full(100, 12.0), {"units": "degC"})})
+        >>> ds = xneon.set_uncertainty(ds, "t", 0.5, correlation="random")
+        >>> round(float(xneon.average(ds, "t", dim="time").t_uncertainty), 6)
+        0.05
+    """
+    check_level(uncertainty)
+    inputs = Inputs(ds)
+    operand = inputs.read_as_found(inputs.locate(variable, "variable"))
+    holder = ds if operand.holder is None else operand.holder
+    along = _dimension(holder, operand, dim, period)
+    windows = None if period is None else calendar_windows(holder, along, period)
+    unit = result_unit(units, operand.unit, operand.kind)
+
+    axis = _Axis(along, windows, _names_in_sources(holder, along))
+    mean, count, flag = _mean(operand, axis, skip_flagged, uncertainty != "none")
+    roles = companion_names(holder, operand.name)[0] if operand.holder is not None else {}
+    student = "coverage_factor" in roles or "degrees_of_freedom" in roles
+    # Only the difference between the two zeros is applied, so 0.1 degC is not rounded in kelvin.
+    shifted = replace(mean.unit, offset=operand.unit.offset - unit.offset)
+    arguments = {"value": replace(mean, unit=shifted, flags=(flag,))}
+    estimate = propagate(
+        _identity, arguments, replace(unit, offset=0.0), uncertainty, student=student
+    )
+    estimate.companions["count"] = count
+    _note_inputs(estimate, operand, uncertainty)
+
+    earlier = (
+        f"{operand.attrs.get('cell_methods', '')} " if operand.attrs.get("cell_methods") else ""
+    )
+    attrs = {key: operand.attrs[key] for key in _KEPT if key in operand.attrs}
+    if operand.unit.air and operand.unit.basis:
+        attrs.setdefault("quantity", f"{operand.unit.air}_{operand.unit.basis}_fraction")
+    if windows is not None:
+        attrs["cell_methods"] = f"{earlier}{along}: mean"
+    description = Description(
+        name or operand.name,
+        unit,
+        str(operand.attrs.get("long_name", operand.name)),
+        f"mean over {along}" + (f" in windows of {period}" if period else ""),
+        operand.attrs.get("standard_name"),
+        attrs,
+    )
+    coords = {} if windows is None else window_coordinates(along, windows.starts, windows.bounds)
+    coords |= _altitude_of_mean(holder, operand.name, description.name, axis)
+    variables = describe(description, estimate)
+    if "uncertainty" in estimate.companions and "degrees_of_freedom" not in estimate.companions:
+        # Or else a later call would take them from the count, which is right only for a scatter.
+        variables[f"{description.name}_uncertainty"].attrs["degrees_of_freedom"] = _freedom(mean)
+    return assemble(inputs, variables, "average", coords=coords, replaced=[along])
+
+
+def _note_inputs(estimate: Estimate, operand: Operand, level: Level) -> None:
+    estimate.inputs = [operand.name]
+    if level != "none":
+        estimate.exact = [] if operand.components else [operand.name]
+        estimate.ancestors = operand.ancestors
+
+
+def _dimension(ds: xr.Dataset, operand: Operand, dim: str | None, period: str | None) -> str:
+    if dim is None and period is None:
+        raise InputError("Say what to average over: period='1D' for windows, or dim='time'.")
+    if dim is None:
+        times = time_dims(ds, operand.dims)
+        if len(times) != 1:
+            raise InputError(f"{operand.name!r} has {len(times)} time axes. Name one in dim=.")
+        return times[0]
+    if dim not in operand.dims:
+        raise InputError(
+            f"dim={dim!r} is no dimension of {operand.name!r}. {suggestion(dim, operand.dims)}"
+        )
+    return dim
+
+
+class _Axis(NamedTuple):
+    """What is averaged over. ``names`` are what a source's ``separate`` may call it."""
+
+    dim: str
+    windows: Windows | None
+    names: frozenset[str]
+
+    def separates(self, source: Source) -> bool:
+        return self.dim in source.separate or self.names.issubset(source.separate)
+
+
+def _names_in_sources(ds: xr.Dataset, dim: str) -> frozenset[str]:
+    """A stacked dimension goes by its levels."""
+    levels = getattr(ds.indexes.get(dim), "names", ())
+    names = [str(level) for level in levels] if len(levels) > 1 else [dim]
+    return frozenset(TIME if time_dims(ds, [name]) else name for name in names)
+
+
+def _freedom(mean: Operand) -> float:
+    """A lower bound on the effective degrees of freedom: those of the shared errors."""
+    fixed = (c.degrees_of_freedom for c in mean.components if not c.degrees_of_freedom.arrays)
+    return min((formula.constants[0] for formula in fixed), default=DEFAULT_DEGREES_OF_FREEDOM)
+
+
+def _altitude_of_mean(ds: xr.Dataset, old: str, new: str, axis: _Axis) -> dict[str, xr.Variable]:
+    """``X_altitude`` follows X: without it a pressure would be put at the station's altitude."""
+    if f"{old}_altitude" not in ds.coords:
+        return {}
+    altitude = plain(ds.variables[f"{old}_altitude"])
+    if axis.dim in altitude.dims:
+        count = sum_windows(altitude.notnull(), axis.dim, axis.windows)
+        mean = sum_windows(altitude.fillna(0), axis.dim, axis.windows) / count.where(count > 0)
+        altitude = xr.Variable(mean.dims, mean.data, altitude.attrs)
+    return {f"{new}_altitude": described_coordinate(f"{new}_altitude", altitude)}
+
+
+def _identity(*, value: Any) -> Any:
+    return value
+
+
+def _usable(*, value: Any, flagged: Any, skip_flagged: bool) -> Outcome:
+    if skip_flagged:
+        return Outcome(np.where(flagged, np.nan, value))
+    return Outcome(value, flagged=flagged)
+
+
+def _mean(
+    operand: Operand, axis: _Axis, skip_flagged: bool, uncertain: bool
+) -> tuple[Operand, xr.Variable, xr.Variable]:
+    """The mean, in SI but from its own zero, with a component for each source; count; flag."""
+    operand = replace(operand, unit=replace(operand.unit, offset=0.0))
+    each = propagate(
+        _usable,
+        {"value": operand, "flagged": FlagOf(operand)},
+        parse_unit("1"),
+        "budget" if uncertain else "none",
+        options={"skip_flagged": skip_flagged},
+    )
+    present = each.value.notnull()
+    dim, windows, _ = axis
+
+    def total(values: xr.Variable) -> xr.Variable:
+        return sum_windows(values.where(present, 0), dim, windows)
+
+    count = sum_windows(present.astype(np.int64), dim, windows)
+    per_value = 1 / count.where(count > 0)
+    components = []
+    for row, (source, freedom) in enumerate(zip(each.sources, each.source_freedom, strict=False)):
+        contribution = each.companions["budget"].isel({SOURCE_DIM: row})
+        amount, degrees = _summed(contribution, freedom, axis.separates(source), total)
+        components.append(
+            Component(_averaged(source, axis), Formula.of(amount * per_value), degrees)
+        )
+    mean = parameter(operand.name, total(each.value) * per_value)
+    return replace(mean, components=tuple(components)), count, total(each.companions["flag"]) > 0
+
+
+def _summed(
+    contribution: xr.Variable,
+    freedom: xr.Variable,
+    independent: bool,
+    total: Callable[[xr.Variable], xr.Variable],
+) -> tuple[xr.Variable, Formula]:
+    """A source's contribution to a sum, and its degrees of freedom."""
+    signed = total(contribution)
+    fixed = freedom.ndim == 0 and freedom.chunks is None
+    if not independent and fixed:
+        return signed, Formula.constant(float(freedom.values))
+    squares = contribution**2
+    variance = total(squares)
+    if independent:
+        # Welch-Satterthwaite. The sign lets two means of one source still cancel in a chain.
+        reciprocal = total(squares**2 / freedom) / variance.where(variance > 0) ** 2
+        signed = variance**0.5 * (1 - 2 * (signed < 0))
+    else:
+        reciprocal = total(squares / freedom) / variance.where(variance > 0)
+    return signed, Formula.of((1 / reciprocal.where(reciprocal > 0)).fillna(np.inf))
+
+
+def _averaged(source: Source, axis: _Axis) -> Source:
+    """The mean of independent errors is a new error; a shared one stays what it was."""
+    dim, windows, names = axis
+    if not axis.separates(source):
+        dims = tuple(other for other in source.dims if other != dim)
+        return replace(source, dims=dims)
+    part = f"mean over {dim if windows is None else windows.period}"
+    source = replace(source, part=f"{source.part}, {part}" if source.part else part)
+    if windows is not None:
+        return source
+    dims, separate = (
+        tuple(d for d in held if d not in {dim, *names}) for held in (source.dims, source.separate)
+    )
+    return replace(source, dims=dims, separate=separate)

@@ -1,0 +1,224 @@
+"""Propagates uncertainty through a model, over labelled NumPy or dask arrays.
+
+A model is a plain function of SI numbers. It may use arithmetic, comparisons, ``np.where``,
+``np.exp``, ``np.log``, ``np.sqrt``, ``np.sin``, ``abs``, ``np.isnan``, ``np.minimum`` and
+``np.maximum``, and returns its value or an ``Outcome``.
+"""
+
+import math
+import operator
+import uuid
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xneon._warn import Reporter
+from xneon.cf._describe import SOURCE_DIM, Estimate, Level, check_level
+from xneon.cf._operand import PARAMETER, Formula, Operand
+from xneon.cf._sources import Source
+from xneon.cf._units import Unit
+from xneon.uncertainty._kernel import COMPILE_FROM, Kernel
+from xneon.uncertainty._plan import Call, Plan, Reading, Role, trace
+
+
+@dataclass(frozen=True)
+class FlagOf:
+    """Passes the model whether an operand is flagged. The model then decides what follows."""
+
+    operand: Operand
+
+
+def propagate(
+    model: Callable[..., Any],
+    arguments: Mapping[str, Any],
+    unit: Unit,
+    level: Level,
+    *,
+    options: Mapping[str, Hashable] | None = None,
+    student: bool = False,
+    accuracy: bool = False,
+    report: Reporter | None = None,
+) -> Estimate:
+    """Evaluate ``model(**arguments, **options)`` in ``unit``, with one task for each chunk.
+
+    Args:
+        model: A module-level function. It is traced once for each structure of its arguments.
+        arguments: Operands, ``FlagOf`` them, or tuples of these. Those that are None are left out.
+        unit: The unit of the result.
+        level: How much uncertainty to derive.
+        options: Hashable arguments that are passed as they are.
+        student: Whether the coverage factor is Student's rather than 2.
+        accuracy: Whether to propagate the operands' accuracy bounds too.
+        report: Shared by several evaluations that should give each warning once between them.
+    """
+    layout = _Layout(check_level(level), student=student, accuracy=accuracy)
+    roles = tuple(
+        (key, layout.role(value)) for key, value in arguments.items() if value is not None
+    )
+    plan = Plan(
+        model,
+        tuple((options or {}).items()),
+        roles,
+        tuple(layout.readings),
+        tuple(layout.freedom_calls()),
+        unit,
+        level,
+        student,
+        any(reading.accuracy for reading in layout.readings),
+    )
+    program = trace(plan)
+    dims, results = _run(plan, layout.arrays, report or Reporter())
+    named = {
+        name: xr.Variable(dims, array, fastpath=True)
+        for name, array in zip([*program.floats, *program.codes], results, strict=False)
+    }
+    operands = [operand for operand in layout.operands if operand.kind is not PARAMETER]
+    estimate = Estimate(
+        named.pop("value"),
+        companions={role: array for role, array in named.items() if role[0] != "+"},
+        extras={name[1:]: array for name, array in named.items() if name[0] == "+"},
+        sources=layout.sources,
+        inputs=list(dict.fromkeys(operand.name for operand in operands)),
+    )
+    if level != "none":
+        estimate.exact = list(dict.fromkeys(o.name for o in operands if not o.components))
+        estimate.independent = _assumed_independent(operands)
+        estimate.ancestors = frozenset().union(*(operand.ancestors for operand in operands))
+    if program.budget:
+        estimate.companions["budget"] = xr.Variable((SOURCE_DIM, *dims), results[-1])
+        estimate.source_freedom = [freedom.variable() for freedom in layout.freedoms]
+    return estimate
+
+
+class _Layout:
+    """Gives each array a slot, and each source a number."""
+
+    def __init__(self, level: Level, *, student: bool, accuracy: bool) -> None:
+        self.level, self.student, self.accuracy = level, student, accuracy
+        self.arrays: list[xr.Variable] = []
+        self.operands: list[Operand] = []
+        self.readings: list[Reading] = []
+        self.sources: list[Source] = []
+        self.freedoms: list[Formula] = []
+
+    def role(self, argument: Any) -> Any:
+        if isinstance(argument, FlagOf):
+            return Role(self._reading(argument.operand), flag=True)
+        if isinstance(argument, Operand):
+            return Role(self._reading(argument))
+        return tuple(self.role(part) for part in argument)
+
+    def freedom_calls(self) -> list[Call]:
+        used = self.student and self.level != "standard"
+        return [self._call(f if used else Formula.constant(math.inf)) for f in self.freedoms]
+
+    def _slot(self, array: xr.Variable) -> int:
+        for slot, known in enumerate(self.arrays):
+            if known is array:
+                return slot
+        self.arrays.append(array)
+        return len(self.arrays) - 1
+
+    def _call(self, formula: Formula, checked: tuple[str, ...] = ()) -> Call:
+        slots = tuple(map(self._slot, formula.arrays))
+        return Call(formula.function, slots, formula.constants, checked)
+
+    def _source(self, source: Source, freedom: Formula) -> int:
+        for number, known in enumerate(self.sources):
+            if known.same_as(source):
+                return number
+        self.sources.append(source)
+        self.freedoms.append(freedom)
+        return len(self.sources) - 1
+
+    def _reading(self, operand: Operand) -> int:
+        if operand not in self.operands:
+            slot = self._slot(operand.values)
+            terms = tuple(
+                (self._source(c.source, c.degrees_of_freedom), self._call(c.amount, c.read_from))
+                for c in (operand.components if self.level != "none" else ())
+            )
+            bound = operand.accuracy if self.accuracy else None
+            flags = tuple(map(self._slot, operand.flags))
+            accuracy = self._call(bound, (f"{operand.name}_accuracy",)) if bound else None
+            self.operands.append(operand)
+            self.readings.append(
+                Reading(operand.name, slot, operand.unit, operand.kind, flags, terms, accuracy)
+            )
+        return self.operands.index(operand)
+
+
+def _assumed_independent(operands: Sequence[Operand]) -> list[str]:
+    """The inputs that share a source, or may, in a way that no budget lets us follow."""
+    names: dict[str, None] = {}
+    for one, other in combinations(operands, 2):
+        mine, theirs = ([c.source for c in o.components] for o in (one, other))
+        lost_track = any(a.may_be(b) for a in mine for b in theirs)
+        hidden = any(
+            o.ancestors and not o.ancestors.isdisjoint([*p.ancestors, *(s.ancestor for s in held)])
+            for o, p, held in ((one, other, theirs), (other, one, mine))
+        )
+        if (lost_track or hidden) and one.name != other.name:
+            names.update({one.name: None, other.name: None})
+    return list(names)
+
+
+def _run(
+    plan: Plan, arrays: list[xr.Variable], report: Reporter
+) -> tuple[tuple[Hashable, ...], Sequence[Any]]:
+    # The array with the most dimensions sets their order, so that it is read as it lies in memory.
+    sizes: dict[Hashable, int] = {}
+    for array in (max(arrays, key=lambda array: array.ndim), *arrays):
+        sizes.update(zip(array.dims, array.shape, strict=True))
+    dims = tuple(sizes)
+    # The whole result decides, not the chunk, so that chunking does not change a single bit.
+    kernel = Kernel(plan, math.prod(sizes.values()) > COMPILE_FROM, report)
+    data = [_broadcastable(array, dims) for array in arrays]
+    if all(array.chunks is None for array in arrays):
+        return dims, kernel(*data)
+    return dims, _run_lazily(kernel, data, len(dims))
+
+
+def _broadcastable(array: xr.Variable, dims: tuple[Hashable, ...]) -> Any:
+    """The data with its axes in the order of ``dims``, and length 1 where it has none."""
+    if array.dims == dims or not array.dims:
+        return array.data
+    data = array.data.transpose([array.dims.index(dim) for dim in dims if dim in array.dims])
+    return data[tuple(slice(None) if dim in array.dims else None for dim in dims)]
+
+
+def _run_lazily(kernel: Kernel, data: list[Any], ndim: int) -> list[Any]:
+    import dask.array as da
+
+    program = trace(kernel.plan)
+    index = tuple(range(ndim))
+    token = uuid.uuid4().hex
+    pairs: list[Any] = []
+    for array in data:
+        # Each array in memory goes into the graph once, and the tasks refer to it.
+        lazy = array if isinstance(array, da.Array) else da.from_array(array, chunks=-1, name=False)
+        pairs += [lazy, index[: lazy.ndim]]
+    empty = np.empty((0,) * ndim)
+    packed = da.blockwise(kernel, index, *pairs, name=f"xneon-{token}", meta=empty)
+
+    def unpack(position: int, dtype: type, rows: int = 0) -> Any:
+        new_axes = {ndim: rows} if rows else {}
+        return da.blockwise(
+            operator.itemgetter(position),
+            (*new_axes, *index),
+            packed,
+            index,
+            new_axes=new_axes,
+            name=f"xneon-result-{position}-{token}",
+            meta=np.empty((0,) * (ndim + len(new_axes)), dtype),
+        )
+
+    dtypes = [np.float64] * len(program.floats) + [np.int8] * len(program.codes)
+    results = [unpack(position, dtype) for position, dtype in enumerate(dtypes)]
+    if program.budget:
+        results.append(unpack(len(dtypes), np.float64, len(program.budget)))
+    return results

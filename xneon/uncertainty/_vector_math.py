@@ -1,0 +1,170 @@
+"""The traced operations as LLVM vector instructions.
+
+The C library's ``exp``, ``log`` and ``sin`` take one number at a time, so they are written here
+as Taylor series on a reduced range, good to the last one or two bits.
+"""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+from llvmlite import ir
+
+WIDTH = 16
+FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+LONGS = ir.VectorType(ir.IntType(64), WIDTH)
+BYTES = ir.VectorType(ir.IntType(8), WIDTH)
+
+_INSTRUCTIONS = {
+    "add": "fadd",
+    "subtract": "fsub",
+    "multiply": "fmul",
+    "divide": "fdiv",
+    "negative": "fneg",
+    "logical_and": "and_",
+    "logical_or": "or_",
+    "logical_not": "not_",
+}
+_COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
+# Adding this rounds a number to a whole one, which then stands in the low bits of the sum.
+_ROUNDER = 1.5 * 2.0**52
+_MANTISSA_BITS = 52
+
+
+def _split(exact: Decimal) -> tuple[float, float]:
+    """A constant as a head, whose small multiples are exact, and the remainder."""
+    head = math.floor(float(exact) * 2**30) / 2**30
+    return head, float(exact - Decimal(head))
+
+
+_LN2 = _split(Decimal(2).ln())
+_PI = _split(Decimal("3.141592653589793238462643383279"))
+
+
+def splat(vector: Any, value: float) -> Any:
+    return ir.Constant(vector, [value] * WIDTH)
+
+
+class VectorMath:
+    """Emits operations on vectors into one function.
+
+    A test is a lane of 64 equal bits, as the processor has it; single bits would be repacked.
+    """
+
+    def __init__(self, builder: Any) -> None:
+        self.b = builder
+
+    def apply(self, op: str, args: Sequence[Any]) -> Any:
+        if op in _INSTRUCTIONS:
+            return getattr(self.b, _INSTRUCTIONS[op])(*args)
+        if op in _COMPARISONS:
+            return self.b.sext(self.b.fcmp_ordered(_COMPARISONS[op], *args), LONGS)
+        if op == "not_equal":
+            return self.b.sext(self.b.fcmp_unordered("!=", *args), LONGS)
+        if op in ("sqrt", "absolute"):
+            return self._intrinsic("sqrt" if op == "sqrt" else "fabs", *args)
+        return args[0] if op == "variable" else getattr(self, f"_{op}")(*args)
+
+    def broadcast(self, scalar: Any) -> Any:
+        first = self.b.insert_element(splat(FLOATS, 0.0), scalar, ir.IntType(32)(0))
+        return self.b.shuffle_vector(first, first, _lanes([0] * WIDTH))
+
+    def constant(self, value: float | bool) -> Any:
+        return splat(LONGS, -value) if isinstance(value, bool) else splat(FLOATS, value)
+
+    def any(self, tests: Any) -> Any:
+        """Whether a test holds in any lane. Folding in halves spares packing the lanes."""
+        while (lanes := tests.type.count // 2) >= 4:
+            halves = (_lanes(range(first, first + lanes)) for first in (0, lanes))
+            tests = self.b.or_(*(self.b.shuffle_vector(tests, tests, half) for half in halves))
+        packed = ir.IntType(tests.type.count)
+        return self.b.icmp_unsigned("!=", self.b.bitcast(self._holds(tests), packed), packed(0))
+
+    def convert(self, value: Any, vector: Any) -> Any:
+        if value.type == LONGS:
+            return (self.b.zext if vector == BYTES else self.b.uitofp)(self._holds(value), vector)
+        return value if value.type == vector else self.b.fptosi(value, vector)
+
+    def _holds(self, tests: Any) -> Any:
+        return self.b.icmp_signed("<", tests, ir.Constant(tests.type, None))
+
+    def _where(self, tests: Any, then: Any, otherwise: Any) -> Any:
+        return self.b.select(self._holds(tests), then, otherwise)
+
+    def _intrinsic(self, name: str, *args: Any) -> Any:
+        full = f"llvm.{name}.v{WIDTH}f64"
+        function = self.b.module.globals.get(full) or ir.Function(
+            self.b.module, ir.FunctionType(FLOATS, [FLOATS] * len(args)), full
+        )
+        return self.b.call(function, [_floats(arg) for arg in args])
+
+    def _fma(self, a: Any, b: Any, c: Any) -> Any:
+        return self._intrinsic("fmuladd", a, b, c)
+
+    def _unless(self, x: Any, comparison: str, limit: float, then: Any, otherwise: Any) -> Any:
+        test = self.b.fcmp_ordered(comparison, x, _floats(limit))
+        return self.b.select(test, _floats(then), _floats(otherwise))
+
+    def _polynomial(self, x: Any, *coefficients: Any) -> Any:
+        """Estrin's scheme, whose short chains keep the processor busy. Highest power first."""
+        terms = [_floats(coefficient) for coefficient in reversed(coefficients)]
+        while len(terms) > 1:
+            pairs = [terms[first : first + 2] for first in range(0, len(terms), 2)]
+            terms = [self._fma(pair[1], x, pair[0]) if pair[1:] else pair[0] for pair in pairs]
+            x = self.b.fmul(x, x)
+        return terms[0]
+
+    def _reduced(self, x: Any, period: tuple[float, float]) -> tuple[Any, Any]:
+        """The nearest whole number of periods, as the low bits of integers, and what is left."""
+        rounded = self._fma(x, 1 / sum(period), _ROUNDER)
+        count = self.b.fsub(rounded, _floats(_ROUNDER))
+        rest = self._fma(count, -period[1], self._fma(count, -period[0], x))
+        return self.b.bitcast(rounded, LONGS), rest
+
+    def _exp(self, x: Any) -> Any:
+        b = self.b
+        x = self._unless(x, ">", 710.0, 710.0, x)
+        x = self._unless(x, "<", -746.0, -746.0, x)
+        count, rest = self._reduced(x, _LN2)
+        result = self._polynomial(rest, *(1 / math.factorial(n) for n in range(12, -1, -1)))
+        # Two powers of two, as one would overflow before the result does, and miss subnormals.
+        biased = b.add(count, splat(LONGS, 2 * 1023))
+        half = b.lshr(biased, splat(LONGS, 1))
+        for exponent in (half, b.sub(biased, half)):
+            power = b.bitcast(b.shl(exponent, splat(LONGS, _MANTISSA_BITS)), FLOATS)
+            result = b.fmul(result, power)
+        return result
+
+    def _log(self, x: Any) -> Any:
+        b = self.b
+        subnormal = b.fcmp_ordered("<", x, _floats(2.0**-1022))
+        bits = b.bitcast(b.select(subnormal, b.fmul(x, _floats(2.0**54)), x), LONGS)
+        # x = m 2^n with m between sqrt(1/2) and sqrt(2); then log(m) = 2 atanh((m - 1) / (m + 1)).
+        one, root = (b.bitcast(_floats(value), LONGS) for value in (1.0, math.sqrt(0.5)))
+        shifted = b.add(bits, b.sub(one, root))
+        m = b.bitcast(b.add(b.and_(shifted, splat(LONGS, 2**_MANTISSA_BITS - 1)), root), FLOATS)
+        exponent = b.lshr(shifted, splat(LONGS, _MANTISSA_BITS))
+        n = b.bitcast(b.or_(exponent, b.bitcast(_floats(2.0**52), LONGS)), FLOATS)
+        n = b.fsub(n, b.select(subnormal, _floats(2.0**52 + 1077), _floats(2.0**52 + 1023)))
+        s = b.fdiv(b.fsub(m, _floats(1.0)), b.fadd(m, _floats(1.0)))
+        series = self._polynomial(b.fmul(s, s), *(2 / k for k in range(19, 0, -2)))
+        result = self._fma(n, math.log(2), b.fmul(s, series))
+        result = self._unless(x, "<", math.inf, result, x)
+        return self._unless(x, ">", 0.0, result, self._unless(x, "==", 0.0, -math.inf, math.nan))
+
+    def _sin(self, x: Any) -> Any:
+        """For angles, not for large arguments: it loses precision beyond a million."""
+        count, rest = self._reduced(x, _PI)
+        terms = ((-1) ** (n // 2) / math.factorial(n) for n in range(21, 0, -2))
+        result = self.b.fmul(rest, self._polynomial(self.b.fmul(rest, rest), *terms))
+        sign = self.b.shl(count, splat(LONGS, 63))
+        return self.b.bitcast(self.b.xor(self.b.bitcast(result, LONGS), sign), FLOATS)
+
+
+def _lanes(numbers: Sequence[int]) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(numbers)), list(numbers))
+
+
+def _floats(value: Any) -> Any:
+    return splat(FLOATS, float(value)) if isinstance(value, float | int) else value
