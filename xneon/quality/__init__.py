@@ -1,0 +1,1 @@
+"""Private: regular grid, plausibility tests, despiking and windows."""

@@ -1,0 +1,141 @@
+"""One call of ``screen`` or ``process``, for any instrument."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xneon._warn import warn
+from xneon.cf._describe import Description, Level, check_level
+from xneon.cf._flags import OUTCOMES, TESTS
+from xneon.cf._inputs import Inputs
+from xneon.cf._operand import Component, Operand
+from xneon.quality._clock import Clock
+from xneon.quality._graph import Graph, Node
+from xneon.quality._grid import Grid, Timing
+from xneon.quality._instrument import Instrument
+from xneon.quality._pipeline import INPUT_FLAG, Cleaner, Job, run
+from xneon.quality._product import Product
+from xneon.quality._sensors import Sensors
+from xneon.quality._settings import SECOND
+from xneon.quality._thresholds import Limits
+from xneon.uncertainty._screening import not_negative
+
+
+class QualityControl:
+    """Holds the grid and the graph, while the instrument adds its sensors to them."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        raw: Operand,
+        timing: Timing,
+        thresholds: Mapping[str, xr.DataArray],
+        settings: Sequence[Mapping[str, xr.DataArray]],
+        others: Sequence[Operand] = (),
+    ) -> None:
+        """``others`` are further raw inputs, which may have time axes of their own."""
+        self.inputs, self.raw, self.thresholds = inputs, raw, thresholds
+        self.grid = Grid(Clock(raw), timing)
+        self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings])
+        self.graph = Graph(self.sensors)
+        self.stream = self.graph.stream(raw.values, self.grid.clock)
+        self.clean = Cleaner.of(raw)
+
+    def result(
+        self,
+        instrument: Instrument,
+        sensors: Node,
+        description: Description,
+        level: Level,
+        call: str,
+        *,
+        wait: bool = False,
+        finer_axis: bool = False,
+    ) -> xr.Dataset:
+        """Screen the readings of ``sensors``, and describe the outcome."""
+        grid, graph, raw = self.grid, self.graph, self.raw
+        build = partial(Limits.of, sample_seconds=grid.step / SECOND, units=instrument.unit.text)
+        limits = graph.given("limits", self.sensors.each(build, self.thresholds))
+        if doubt := grid.other_rate(finer_axis=finer_axis):
+            warn(doubt)
+        if check_level(level) == "none":
+            raw, instrument = raw.exact(), replace(instrument, terms=())
+        companions = [self._amount(component) for component in raw.components]
+        if raw.flags:
+            companions.insert(0, reduce(operator.or_, (flag != 0 for flag in raw.flags)))
+            instrument = replace(
+                instrument,
+                flags={**instrument.flags, INPUT_FLAG: "flags of the raw input"},
+                alpha=(*instrument.alpha, INPUT_FLAG),
+            )
+        job = Job(
+            self.clean,
+            instrument.unit.text,
+            grid.window if grid.windowed else 0,
+            instrument.alpha,
+            instrument.beta,
+            instrument.in_windows,
+            uncertain=bool(instrument.terms),
+            flagged=bool(raw.flags),
+            random=[component.source.correlation == "random" for component in raw.components],
+            doubt_rate=doubt is None,
+        )
+        streams = [self.stream, *(graph.stream(c, grid.clock, self.stream) for c in companions)]
+        nodes, blocks = run(graph, grid, job, streams, sensors, limits, wait=wait)
+        terms = [*instrument.terms, *map(str, range(len(raw.components)))]
+        lengths = tuple(len(block.slots) // grid.window for block in blocks)
+        arrays = self._variables(nodes, lengths, instrument, terms, description.name)
+        product = Product(
+            self.inputs, raw, self.sensors.dims, grid, instrument, description, arrays
+        )
+        return product.dataset(level, call)
+
+    def _amount(self, component: Component) -> xr.Variable:
+        """An input's own uncertainty, in its units."""
+        amount = component.amount.variable() / self.raw.unit.scale
+        if not component.read_from:
+            return amount
+        checked: xr.Variable = xr.apply_ufunc(
+            partial(not_negative, name=component.read_from[0]),
+            amount,
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+        return checked
+
+    def _variables(
+        self,
+        nodes: Sequence[Node],
+        lengths: tuple[int, ...],
+        instrument: Instrument,
+        terms: Sequence[str],
+        name: str,
+    ) -> dict[str, xr.Variable]:
+        """The tasks' fields, with their dimensions in the input's order."""
+        flags = [*TESTS, *instrument.flags]
+        floats = ["value", *(f"term {term}" for term in terms)]
+        dtypes: dict[str, Any] = {}
+        if self.grid.windowed:
+            floats += ["minimum", "maximum", "variance", "standard_error", "alpha", "beta"]
+            dtypes["count"] = np.int32
+        else:
+            floats += instrument.extras
+        shown = instrument.in_windows if self.grid.windowed else flags
+        dtypes |= dict.fromkeys(floats, np.float64)
+        dtypes |= dict.fromkeys(["flag", *(f"{flag}_flag" for flag in shown)], np.int8)
+        arrays = {f: self.graph.array(nodes, f, lengths, dtype) for f, dtype in dtypes.items()}
+        if self.grid.windowed:
+            metrics = self.graph.array(
+                nodes, "quality_metrics", lengths, np.float64, (len(flags), len(OUTCOMES))
+            )
+            arrays["quality_metrics"] = metrics
+        dims = (f"{name}_test", "outcome", *self.sensors.dims, self.grid.clock.dim)
+        return {
+            field: xr.Variable(dims[-array.ndim :], array).transpose(..., *self.raw.dims)
+            for field, array in self.graph.finish(arrays).items()
+        }

@@ -1,0 +1,285 @@
+"""Builds a dask graph from functions of one sensor's series, with tasks that follow the chunks.
+
+Some flags depend on readings any distance away. So the input is read in passes: each pass keeps a
+small summary of every chunk, and the next one starts when those are in. No pass holds the series.
+"""
+
+import math
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask._task_spec import convert_legacy_graph
+from dask.base import clone_key, compute
+from dask.core import flatten
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, List, Task, TaskRef
+from numpy.typing import NDArray
+
+from xneon.quality._clock import Clock, Stamps
+from xneon.quality._sensors import Sensors
+
+Array = NDArray[Any]
+
+# Data in memory go through the same graph, in pieces that fit the processor's cache.
+_EAGER_CHUNK = 2**17
+
+
+class Readings(NamedTuple):
+    """One sensor's raw values in time order, with their stamps in microseconds."""
+
+    stamps: Array
+    values: Array
+
+
+class Node(NamedTuple):
+    """A step's result: in each group of sensors, a list with an item for each sensor."""
+
+    layer: str
+    number: int
+
+
+class Stream(NamedTuple):
+    """An input, with the sensors' dimensions and then time, and its time axis."""
+
+    array: Any
+    clock: Clock
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return tuple(self.array.chunks[-1])
+
+    def chunk_rows(self) -> list[range]:
+        """As many rows, in time order, as each chunk has."""
+        edges = np.minimum(np.cumsum([0, *self.chunks]), len(self.clock)).tolist()
+        return [range(*pair) for pair in pairwise(edges)]
+
+
+class Graph:
+    def __init__(self, sensors: Sensors) -> None:
+        self.sensors = sensors
+        self.lazy = False
+        self._token = uuid.uuid4().hex
+        self._tasks: dict[str, dict[Any, Any]] = defaultdict(dict)
+        self._needs: dict[str, set[str]] = defaultdict(set)
+        self._sizes: dict[str, int] = defaultdict(int)
+        self._inputs: list[HighLevelGraph] = []
+
+    def stream(self, variable: xr.Variable, clock: Clock, like: Stream | None = None) -> Stream:
+        """Lay a variable out for reading. With ``like``, it may lack the time dimension."""
+        dims: tuple[Hashable, ...] = (*self.sensors.dims, clock.dim)
+        own = variable.transpose(*(dim for dim in dims if dim in variable.dims))
+        data = own.data[tuple(slice(None) if dim in own.dims else None for dim in dims)]
+        shape = (*self.sensors.sizes.values(), data.shape[-1] if like is None else sum(like.chunks))
+        if variable.chunks is None:
+            chunks = (*self.sensors.chunks, _EAGER_CHUNK if like is None else like.chunks)
+            return Stream(_sliced(np.broadcast_to(data, shape), chunks), clock)
+        self.lazy = True
+        in_time = data.chunks[-1] if like is None else like.chunks
+        return Stream(da.broadcast_to(data, shape).rechunk((*self.sensors.chunks, in_time)), clock)
+
+    def given(self, label: str, items: Sequence[Any]) -> Node:
+        """Objects that are known now, one for each sensor."""
+        node = self._node(label)
+        for group in self.sensors.groups:
+            members = [items[number] for number in self.sensors.members(group)]
+            self._tasks[node.layer][*node, *group] = DataNode((*node, *group), members)
+        return node
+
+    def apply(
+        self, label: str, function: Callable[..., Any], *arguments: Node | list[Node]
+    ) -> Node:
+        """Call a function for each sensor. A list of nodes arrives as a tuple of their items."""
+        node = self._node(label)
+        for argument in arguments:
+            parts = [argument] if isinstance(argument, Node) else argument
+            self._needs[node.layer].update(part.layer for part in parts if part.layer != node.layer)
+        for group in self.sensors.groups:
+            references = [
+                TaskRef((*argument, *group))
+                if isinstance(argument, Node)
+                else Task(None, _regroup, List(*(TaskRef((*part, *group)) for part in argument)))
+                for argument in arguments
+            ]
+            self._add(node, group, _for_each_sensor, function, *references)
+        return node
+
+    def read(self, stream: Stream, spans: Sequence[range], after: Node | None = None) -> list[Node]:
+        """``Readings`` for each span of rows. ``after`` starts a new pass when it is done."""
+        label = f"read-{len(self._tasks)}"
+        name = stream.array.name
+        if after is None:
+            self._inputs.append(stream.array.dask)
+        else:
+            name = self._copy(stream.array, after, label)
+        edges = np.cumsum([0, *stream.chunks])
+        nodes = []
+        for rows in spans:
+            nodes.append(node := self._node(label))
+            self._needs[node.layer].add(name)
+            pieces, shuffle = _pieces(rows, stream.clock.order, edges)
+            gather = partial(_gather, stream.clock.packed(rows), list(pieces.values()), shuffle)
+            for group in self.sensors.groups:
+                chunks = List(*(TaskRef((name, *group, chunk)) for chunk in pieces))
+                self._add(node, group, gather, math.prod(self.sensors.shape(group)), chunks)
+        return nodes
+
+    def _copy(self, array: Any, after: Node, label: str) -> str:
+        """An array's tasks under new keys, waiting for a node.
+
+        Under its old keys dask would keep every chunk from the first pass until the last.
+        ``dask.graph_manipulation.bind`` is meant for this, but does not rename within ``Task``s.
+        """
+        gate, seed = self._node(f"{label}-after"), (self._token, label)
+        waits = List(*(TaskRef((*after, *group)) for group in self.sensors.groups))
+        self._add(gate, (), _first, None, waits)
+        self._needs[gate.layer].add(after.layer)
+        keys = set(flatten(array.__dask_keys__()))
+        original = dict(array.dask.cull(keys))
+        tasks = convert_legacy_graph(original)
+        # Data that are in the graph, or already on a cluster, need no second reading.
+        held = {key for key in original if isinstance(tasks.get(key), DataNode | TaskRef | None)}
+        if keys <= held:
+            self._inputs.append(array.dask)
+            return str(array.name)
+        renamed = {key: clone_key(key, seed) for key in original if key not in held or key in keys}
+        name = str(clone_key(array.name, seed))
+        self._needs[name].add(gate.layer)
+        self._tasks[name].update({key: original[key] for key in held})
+        for key, new in renamed.items():
+            needed = () if key in held else tasks[key].dependencies
+            inner = {old: renamed[old] for old in needed if old in renamed}
+            task = TaskRef(key) if key in held else tasks[key].substitute(inner, key=new)
+            if not inner:
+                task = Task(new, _first, task, TaskRef(tuple(gate)))
+            self._tasks[name][new] = task
+        return name
+
+    def array(
+        self,
+        nodes: Sequence[Node],
+        field: str,
+        lengths: tuple[int, ...],
+        dtype: Any,
+        leading: tuple[int, ...] = (),
+    ) -> Any:
+        """One field of the nodes' items, along ``leading`` axes, the sensors and time."""
+        name = f"xneon-{field.replace(' ', '-')}-{self._token}"
+        tasks = {}
+        for number, (node, length) in enumerate(zip(nodes, lengths, strict=True)):
+            for group in self.sensors.groups:
+                key = (name, *(0,) * len(leading), *group, number)
+                stack = partial(_stack, field, dtype, leading, self.sensors.shape(group), length)
+                tasks[key] = Task(key, stack, TaskRef((*node, *group)))
+        graph = self._graph()
+        layers = {**graph.layers, name: MaterializedLayer(tasks)}
+        graph = HighLevelGraph(layers, {**graph.dependencies, name: {nodes[0].layer}})
+        chunks = (*((size,) for size in leading), *self.sensors.chunks, lengths)
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+    def finish(self, arrays: dict[str, Any]) -> dict[str, Any]:
+        """The arrays as they are if an input is lazy, and else computed in this thread."""
+        if self.lazy:
+            return arrays
+        (computed,) = compute(arrays, scheduler="synchronous", optimize_graph=False)
+        return dict(computed)
+
+    def compute(self, node: Node) -> list[Any]:
+        """A node's item for each sensor, now."""
+        graph = self._graph()
+        parts = [Delayed((*node, *group), graph, layer=node.layer) for group in self.sensors.groups]
+        results = compute(*parts, scheduler=None if self.lazy else "synchronous")
+        items: dict[int, Any] = {}
+        for group, result in zip(self.sensors.groups, results, strict=True):
+            items.update(zip(self.sensors.members(group), result, strict=True))
+        return [items[number] for number in sorted(items)]
+
+    def _node(self, label: str) -> Node:
+        layer = f"xneon-{label}-{self._token}"
+        self._sizes[layer] += 1
+        return Node(layer, self._sizes[layer] - 1)
+
+    def _add(self, node: Node, group: tuple[int, ...], *call: Any) -> None:
+        self._tasks[node.layer][*node, *group] = Task((*node, *group), *call)
+
+    def _graph(self) -> HighLevelGraph:
+        layers = {name: MaterializedLayer(tasks) for name, tasks in self._tasks.items()}
+        own = HighLevelGraph(layers, {name: set(self._needs[name]) for name in layers})
+        return HighLevelGraph.merge(own, *self._inputs)
+
+
+def _sliced(data: Array, chunks: tuple[Any, ...]) -> Any:
+    """Views of an array as a dask array. ``from_array`` would copy it."""
+    chunks = da.core.normalize_chunks(chunks, data.shape)
+    name = f"xneon-input-{uuid.uuid4().hex}"
+    keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
+    spans = da.core.slices_from_chunks(chunks)
+    tasks = {key: DataNode(key, data[span]) for key, span in zip(keys, spans, strict=True)}
+    return da.Array(tasks, name, chunks, dtype=data.dtype)
+
+
+def _pieces(rows: range, order: Array | None, edges: Array) -> tuple[dict[int, Any], Array | None]:
+    """What to take from each chunk, and how to put that in time order if it is not."""
+    if not rows:
+        return {}, None
+    if order is not None:
+        stored = order[rows.start : rows.stop]
+        if (np.diff(stored) != 1).any():
+            ascending = np.sort(stored)
+            cuts = pairwise(np.searchsorted(ascending, edges))
+            narrow = np.min_scalar_type(edges[-1])
+            pieces = {
+                chunk: (ascending[low:high] - edges[chunk]).astype(narrow)
+                for chunk, (low, high) in enumerate(cuts)
+                if high > low
+            }
+            return pieces, np.searchsorted(ascending, stored).astype(narrow)
+        rows = range(stored[0], stored[-1] + 1)
+    first, last = (np.searchsorted(edges, [rows[0], rows[-1]], "right") - 1).tolist()
+    return {
+        chunk: slice(max(0, rows.start - edges[chunk]), rows.stop - edges[chunk])
+        for chunk in range(first, last + 1)
+    }, None
+
+
+def _gather(
+    packed: Stamps, takes: list[Any], shuffle: Array | None, sensors: int, chunks: list[Array]
+) -> list[Readings]:
+    stamps = packed.unpack()
+    parts = [np.asarray(chunk)[..., take] for chunk, take in zip(chunks, takes, strict=True)]
+    values = np.concatenate(parts, axis=-1, dtype=np.float64) if parts else np.empty(0)
+    values = values.reshape(sensors, len(stamps))
+    return [Readings(stamps, series if shuffle is None else series[shuffle]) for series in values]
+
+
+def _for_each_sensor(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    return [function(*items) for items in zip(*arguments, strict=True)]
+
+
+def _regroup(lists: list[list[Any]]) -> list[tuple[Any, ...]]:
+    return list(zip(*lists, strict=True))
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value
+
+
+def _stack(
+    field: str,
+    dtype: Any,
+    leading: tuple[int, ...],
+    shape: tuple[int, ...],
+    length: int,
+    items: list[dict[str, Array]],
+) -> Array:
+    stacked = np.empty((*leading, len(items), length), dtype)
+    for number, item in enumerate(items):
+        stacked[..., number, :] = item[field]
+    return stacked.reshape(*leading, *shape, length)

@@ -1,0 +1,78 @@
+"""What quality control needs from an instrument, and a way for it to get its derivatives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneon.cf._units import Unit
+from xneon.quality._graph import Readings
+from xneon.quality._grid import Block
+from xneon.quality._screening import Series
+from xneon.quality._windows import Statistics
+from xneon.uncertainty._kernel import Runner, interpret
+from xneon.uncertainty._plan import Program
+from xneon.uncertainty._trace import Graph as Trace
+from xneon.uncertainty._trace import gradient
+
+Array = NDArray[Any]
+
+
+class Sensor(Protocol):
+    """One sensor with its calibrations. Terms are contributions to the standard uncertainty."""
+
+    def convert(self, readings: Readings, block: Block) -> Series:
+        """Calibrate the raw readings, and put them on the grid."""
+
+    def slope(self, series: Series) -> Array | float:
+        """The derivative of each value by its raw reading."""
+
+    def reading_terms(self, series: Series) -> dict[str, Array]:
+        """For each slot."""
+
+    def mean_terms(
+        self, series: Series, kept: Array, figures: Statistics, size: int
+    ) -> dict[str, Array]:
+        """For the mean of each window of ``size`` slots, the standard error aside."""
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """What the sensors of one call have in common.
+
+    ``flags`` and ``extras`` name and describe what their ``Series`` hold. Of the flags, ``alpha``
+    and ``beta`` count towards the final flag, and ``in_windows`` are reported for windows too.
+    ``terms`` name their sources of uncertainty, which ``settings`` determine.
+    """
+
+    unit: Unit
+    flags: Mapping[str, str] = field(default_factory=dict)
+    alpha: Sequence[str] = ()
+    beta: Sequence[str] = ()
+    in_windows: Sequence[str] = ()
+    extras: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    terms: Sequence[str] = ()
+    settings: Sequence[xr.DataArray] = ()
+
+
+def derivatives(model: Callable[..., Any], by: Sequence[str], **values: Any) -> dict[str, Array]:
+    """The partial derivatives of a model at 1-D arrays or numbers, as the engine derives them.
+
+    They are never compiled, so that the size of a block cannot change a single bit.
+    """
+    arrays = np.broadcast_arrays(*values.values())
+    found = np.empty((len(by), len(arrays[0])))
+    _gradient(model, tuple(by), tuple(values))(arrays, list(found))
+    return dict(zip(by, found, strict=True))
+
+
+@cache
+def _gradient(model: Callable[..., Any], by: tuple[str, ...], names: tuple[str, ...]) -> Runner:
+    graph = Trace()
+    arguments = {name: graph.variable(graph.input(slot)) for slot, name in enumerate(names)}
+    partials = gradient(model(**arguments), [arguments[name] for name in by])
+    return interpret(Program(dict(zip(by, map(graph.lift, partials), strict=True)), {}, [], []))

@@ -1,0 +1,221 @@
+"""From raw readings to the arrays of a screened series or a window product."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneon._warn import Reporter
+from xneon.cf._flags import TESTS
+from xneon.cf._kinds import Kind
+from xneon.cf._operand import Operand
+from xneon.quality import _windows as windows
+from xneon.quality._graph import Graph, Node, Readings, Stream
+from xneon.quality._grid import Block, Grid, at_rows
+from xneon.quality._instrument import Sensor
+from xneon.quality._persistence import Opened, Scan, scan_alone, scan_on
+from xneon.quality._screening import (
+    Series,
+    Stretch,
+    Surroundings,
+    Survey,
+    judge,
+    surroundings,
+)
+from xneon.quality._thresholds import Limits
+from xneon.uncertainty._screening import is_fill
+
+Array = NDArray[Any]
+
+# The flag that tells where the raw input's own flags object.
+INPUT_FLAG = "input"
+# A warning is given if more than this share of the readings find their slot taken.
+_CROWDED = 0.2
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    """Turns infinities and undeclared fill values into missing readings."""
+
+    name: str
+    kind: Kind
+    scale: float
+    report: Reporter
+
+    @classmethod
+    def of(cls, raw: Operand) -> "Cleaner":
+        return cls(raw.name, raw.kind, raw.unit.scale, Reporter())
+
+    def __call__(self, readings: Readings) -> Readings:
+        unusable = is_fill(readings.values, self.kind)
+        if unusable.any():
+            # -999 uV is an ordinary voltage.
+            low, high = (limit / self.scale for limit in self.kind.plausible)
+            unusable &= (readings.values < low) | (readings.values > high)
+        if not unusable.any():
+            return readings
+        self.report(
+            f"{self.name!r} holds infinities, or a fill value such as -9999 that it does not "
+            "declare. They are taken as missing; mask them, or set _FillValue in the file."
+        )
+        return Readings(readings.stamps, np.where(unusable, np.nan, readings.values))
+
+
+@dataclass(frozen=True)
+class Job:
+    """What the tasks of one call have in common.
+
+    Beside the values, the input may have ``flagged`` readings and sources of uncertainty of its
+    own; ``random`` says of each whether it is. ``window`` is 0 where there are no windows.
+    """
+
+    clean: Cleaner
+    units: str
+    window: int
+    alpha: Sequence[str]
+    beta: Sequence[str]
+    in_windows: Sequence[str]
+    uncertain: bool
+    flagged: bool
+    random: Sequence[bool]
+    doubt_rate: bool
+
+
+class _Glance(NamedTuple):
+    """What the first pass keeps of a block. Of its ``readings``, some are ``placed`` in a slot."""
+
+    survey: Survey
+    readings: int
+    placed: int
+
+
+def run(
+    graph: Graph,
+    grid: Grid,
+    job: Job,
+    streams: Sequence[Stream],
+    sensors: Node,
+    limits: Node,
+    *,
+    wait: bool,
+) -> tuple[list[Node], list[Block]]:
+    """Each block's results by name. ``streams`` are the values, then their flag and uncertainties.
+
+    With ``wait``, no reading starts before the sensors' calibrations have been worked out.
+    """
+    blocks = grid.blocks(streams[0].chunks)
+    spans = [grid.rows_of(block) for block in blocks]
+    first_pass = graph.read(streams[0], spans, sensors if wait else None)
+    glances: list[Node] = []
+    scans: list[Node] = []
+    for block, readings in zip(blocks, first_pass, strict=True):
+        seen = graph.apply("survey", partial(_survey, job, block), readings, sensors, limits)
+        glances.append(graph.apply("glance", operator.itemgetter(0), seen))
+        scans.append(graph.apply("persistence", _scan, seen, limits, *scans[-1:]))
+    whole = graph.apply("surroundings", partial(_surroundings, job), glances, scans, limits)
+    second_pass = zip(*(graph.read(stream, spans, whole) for stream in streams), strict=True)
+    results = []
+    for number, (block, inputs) in enumerate(zip(blocks, second_pass, strict=True)):
+        around = graph.apply("around", operator.itemgetter(number), whole)
+        finish = partial(_finish, job, block)
+        results.append(graph.apply("screen", finish, sensors, limits, around, *inputs))
+    return results, blocks
+
+
+def _survey(
+    job: Job, block: Block, readings: Readings, sensor: Sensor, limits: Limits
+) -> tuple[_Glance, Opened]:
+    readings = job.clean(readings)
+    series = sensor.convert(readings, block)
+    stretch = Stretch.of(series, block.slots)
+    stamps = readings.stamps[~np.isnan(readings.values)]
+    distinct = int(np.count_nonzero(stamps[1:] != stamps[:-1])) + bool(len(stamps))
+    glance = _Glance(Survey.of(stretch, limits), distinct, int((~np.isnan(series.raw)).sum()))
+    return glance, scan_alone(stretch.values, limits)
+
+
+def _scan(seen: tuple[_Glance, Opened], limits: Limits, earlier: Scan | None = None) -> Scan:
+    return scan_on(earlier or Scan(), seen[1], limits)
+
+
+def _surroundings(
+    job: Job, glances: Sequence[_Glance], scans: Sequence[Scan], limits: Limits
+) -> list[Surroundings]:
+    surveys, readings, placed = zip(*glances, strict=True)
+    name, report = job.clean.name, job.clean.report
+    if sum(each.in_range for each in surveys) < sum(each.tested for each in surveys) / 2:
+        report(
+            f"Most readings of a series in {name!r} are outside the range {limits.low:g} to "
+            f"{limits.high:g} {job.units}, and are blanked. Check its units and its "
+            "calibration, or set range_min and range_max in thresholds=."
+        )
+    if job.doubt_rate and sum(readings) - sum(placed) > max(10, _CROWDED * sum(readings)):
+        report(
+            f"Over {_CROWDED:.0%} of the readings of {name!r} are left out, as each slot of "
+            "sample_period takes only its first. Check sample_period; if the time stamps jitter "
+            "around the slots' edges, round them first."
+        )
+    return surroundings(surveys, scans, limits)
+
+
+def _finish(
+    job: Job,
+    block: Block,
+    sensor: Sensor,
+    limits: Limits,
+    around: Surroundings,
+    readings: Readings,
+    *companions: Readings,
+) -> dict[str, Array]:
+    series = sensor.convert(job.clean(readings), block)
+    kept, flags = judge(series, block.slots, around, limits)
+    flags |= series.flags
+    own = [at_rows(companion.values, series.rows) for companion in companions]
+    if job.flagged:
+        flags[INPUT_FLAG] = np.where(np.isnan(series.raw), -1, own.pop(0) != 0).astype(np.int8)
+    slope = sensor.slope(series) if own else 1.0
+    carried = [np.where(np.isnan(kept), np.nan, amount * slope) for amount in own]
+    if job.window:
+        return _window_product(job, sensor, series, kept, flags, carried)
+    failed = windows.any_is([flags[name] for name in (*TESTS, *job.alpha)], 1) | np.isnan(kept)
+    terms = sensor.reading_terms(series) if job.uncertain else {}
+    return {
+        "value": kept,
+        "flag": failed.view(np.int8),
+        **{f"{name}_flag": flag for name, flag in flags.items()},
+        **series.extras,
+        **{f"term {name}": term for name, term in (*terms.items(), *enumerate(carried))},
+    }
+
+
+def _window_product(
+    job: Job,
+    sensor: Sensor,
+    series: Series,
+    kept: Array,
+    flags: dict[str, Array],
+    carried: list[Array],
+) -> dict[str, Array]:
+    size = job.window
+    figures = windows.statistics(kept, size)
+    terms = sensor.mean_terms(series, kept, figures, size) if job.uncertain else {}
+    for number, (term, random) in enumerate(zip(carried, job.random, strict=True)):
+        spread = windows.statistics(term, size)
+        mean = np.where(spread.number == figures.number, spread.mean, np.nan)
+        # The scatter of two or more readings holds their random errors already.
+        terms[str(number)] = np.where(figures.number > 1, 0.0, mean) if random else mean
+    return {
+        "value": figures.mean,
+        "minimum": figures.minimum,
+        "maximum": figures.maximum,
+        "variance": figures.variance,
+        "count": figures.number,
+        "standard_error": figures.standard_error,
+        **windows.quality(flags, (*TESTS, *job.alpha), (*TESTS, *job.beta), size),
+        **{f"{name}_flag": windows.any_in_window(flags[name], size) for name in job.in_windows},
+        **{f"term {name}": term for name, term in terms.items()},
+    }

@@ -1,0 +1,159 @@
+"""Describes a screened series or a window product as a CF Dataset."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneon.cf._assemble import assemble, described_coordinate, window_coordinates
+from xneon.cf._axes import holds_times
+from xneon.cf._describe import Description, Estimate, Level, describe
+from xneon.cf._flags import TESTS, flag_attrs, metric_coordinates
+from xneon.cf._inputs import Inputs
+from xneon.cf._operand import Component, Formula, Operand
+from xneon.cf._quantified import plain
+from xneon.cf._units import parse_unit
+from xneon.quality._budget import calibration_source, carried, estimate_of, scatter
+from xneon.quality._grid import Grid
+from xneon.quality._instrument import Instrument
+from xneon.quality._settings import SECOND
+
+_STANDARD_NAMES = {
+    "gap": "gap_test_quality_flag",
+    "range": "gross_range_test_quality_flag",
+    "step": "rate_of_change_test_quality_flag",
+    "persistence": "flat_line_test_quality_flag",
+    "spike": "spike_test_quality_flag",
+}
+
+
+def outcome_attrs(long_name: str, standard_name: str = "quality_flag") -> dict[str, Any]:
+    """The attributes of a flag that can also be -1."""
+    return flag_attrs(long_name, standard_name) | {
+        "flag_values": np.array([-1, 0, 1], np.int8),
+        "flag_meanings": "not_evaluated pass fail",
+    }
+
+
+@dataclass
+class Product:
+    """``arrays`` are in the instrument's unit, and ``description`` has the unit that is wanted."""
+
+    inputs: Inputs
+    raw: Operand
+    sensor_dims: Sequence[Hashable]
+    grid: Grid
+    instrument: Instrument
+    description: Description
+    arrays: dict[str, xr.Variable]
+
+    @property
+    def scale(self) -> float:
+        return self.instrument.unit.scale / self.description.unit.scale
+
+    def dataset(self, level: Level, call: str) -> xr.Dataset:
+        description, estimate = self.description, self._estimate(level)
+        time, coords = self.grid.clock.dim, self._time_coordinates()
+        coords |= self._moving_coordinates(coords[time].values)
+        more = self._flags()
+        if self.grid.windowed:
+            interval = f"(interval: {self.grid.step / SECOND:g} s)"
+            description = replace(description, attrs={"cell_methods": f"{time}: mean {interval}"})
+            for role in ("minimum", "maximum", "standard_error"):
+                estimate.companions[role] = self._scaled(role)
+            estimate.companions["count"] = self.arrays["count"]
+            more |= self._window_figures()
+            coords |= metric_coordinates(description.name, [*TESTS, *self.instrument.flags])
+        variables = describe(description, estimate, more)
+        for role in ("minimum", "maximum", "variance") if self.grid.windowed else ():
+            variables[f"{description.name}_{role}"].attrs["cell_methods"] = f"{time}: {role}"
+        for name, attrs in {} if self.grid.windowed else self.instrument.extras.items():
+            variables[name] = _described(self.arrays[name], dict(attrs))
+        return assemble(self.inputs, variables, call, coords=coords, replaced=[time])
+
+    def _scaled(self, field: str, power: int = 1) -> xr.Variable:
+        return self.arrays[field] if self.scale == 1 else self.arrays[field] * self.scale**power
+
+    def _components(self) -> list[Component]:
+        """The sources of the result's uncertainty, with their contributions in its unit."""
+        own = calibration_source(self.raw, self.sensor_dims, self.instrument.settings)
+        amounts = {
+            field.removeprefix("term "): Formula.of(array, self.scale)
+            for field, array in self.arrays.items()
+        }
+        components = [Component(replace(own, part=t), amounts[t]) for t in self.instrument.terms]
+        for number, component in enumerate(self.raw.components):
+            components.append(carried(component, amounts[str(number)]))
+        if not self.grid.windowed:
+            return components
+        error, count = self._scaled("standard_error"), self.arrays["count"]
+        return [scatter(own, self.grid, error, count, alone=not components), *components]
+
+    def _estimate(self, level: Level) -> Estimate:
+        estimate = estimate_of(self.inputs, self._scaled("value"), self._components(), level)
+        estimate.companions["flag"] = self.arrays["flag"]
+        estimate.ancestors = self.raw.ancestors
+        if level != "none" and not self.instrument.terms and not self.raw.components:
+            estimate.exact = [self.raw.name]
+        return estimate
+
+    def _flags(self) -> dict[str, xr.Variable]:
+        titles = {test: f"{test} test" for test in TESTS} | dict(self.instrument.flags)
+        within = ", for any reading of the window" if self.grid.windowed else ""
+        return {
+            f"{name}_flag": _described(
+                self.arrays[f"{name}_flag"],
+                outcome_attrs(
+                    f"{self.description.long_name}: {title}{within}",
+                    _STANDARD_NAMES.get(name, "quality_flag"),
+                ),
+            )
+            for name, title in titles.items()
+            if f"{name}_flag" in self.arrays
+        }
+
+    def _window_figures(self) -> dict[str, xr.Variable]:
+        of = self.description.long_name
+        squared = parse_unit(f"({self.description.unit.text})^2").text
+        shares = {
+            "quality_metrics": f"share of the slots of {of} with each outcome of each test",
+            "alpha": f"share of the slots of {of} that failed a test",
+            "beta": f"share of the slots of {of} that could not be tested",
+        }
+        variance = {"long_name": f"variance of {of}", "units": squared}
+        return {"variance": _described(self._scaled("variance", 2), variance)} | {
+            field: _described(self.arrays[field], {"long_name": title, "units": "percent"})
+            for field, title in shares.items()
+        }
+
+    def _moving_coordinates(self, starts: NDArray[Any]) -> dict[str, xr.Variable]:
+        """Coordinates along time, such as a moved sensor's altitude, as of each next reading."""
+        clock, holder = self.grid.clock, self.raw.holder
+        assert holder is not None
+        moving = {
+            str(name): plain(coordinate)
+            for name, coordinate in holder.coords.variables.items()
+            if clock.dim in coordinate.dims
+            and set(coordinate.dims) <= set(self.raw.dims)
+            and not (holds_times(coordinate) or coordinate.dtype.kind == "m")
+        }
+        if not moving or not len(clock):
+            return {}
+        rows = {clock.dim: clock.stored_rows_from(starts)}
+        return {name: described_coordinate(name, each.isel(rows)) for name, each in moving.items()}
+
+    def _time_coordinates(self) -> dict[str, xr.Variable]:
+        """Naive UTC, whatever the input's zone: netCDF has no other way to store times."""
+        dim, starts = self.grid.clock.dim, self.grid.labels()
+        if not self.grid.windowed:
+            return {dim: described_coordinate(dim, xr.Variable(dim, starts, {"axis": "T"}))}
+        length = np.timedelta64(self.grid.period, "us")
+        edges = np.stack([starts, (starts + length).astype(starts.dtype)], axis=1)
+        return window_coordinates(dim, starts, edges, axis="T", long_name="start of the window")
+
+
+def _described(array: xr.Variable, attrs: dict[str, Any]) -> xr.Variable:
+    return xr.Variable(array.dims, array.data, attrs)
