@@ -1,0 +1,265 @@
+"""``Dataset.baro``."""
+
+from typing import Literal
+
+import xarray as xr
+
+from xneon._errors import check_choice
+from xneon.baro import _models
+from xneon.baro._raw import RawReadings
+from xneon.baro._reduce import altitude_coordinates, reduce_pressure, with_weather_flags
+from xneon.baro._station import (
+    TemperatureArgument,
+    find_altitude,
+    find_latitude,
+    find_target,
+    find_weather,
+)
+from xneon.cf._assemble import assemble
+from xneon.cf._describe import Description, Level, describe, result_unit
+from xneon.cf._humidity import HumidityArgument, search_humidity
+from xneon.cf._inputs import Argument, Inputs
+from xneon.cf._kinds import PRESSURE, SEA_LEVEL_PRESSURE, STATION_PRESSURE, WIND_SPEED
+from xneon.physics._saturation import Phase
+from xneon.uncertainty._engine import propagate
+
+_DOCUMENT = "NEON.DOC.000653 B"
+
+
+@xr.register_dataset_accessor("baro")
+class BaroAccessor(RawReadings):
+    """Barometric pressure: quality control, and reduction to sea level or any altitude.
+
+    Every method returns a new Dataset, which is lazy if an input is. An input is a variable's
+    name, a DataArray, a pint quantity or a string such as ``"83.5 kPa"``; left out, it is looked
+    for by its standard name and then by well-known names.
+    """
+
+    def sea_level(
+        self,
+        *,
+        pressure: "Argument | None" = None,
+        temperature: TemperatureArgument = None,
+        humidity: HumidityArgument = None,
+        altitude: "Argument | None" = None,
+        altitude_uncertainty: "Argument | None" = None,
+        latitude: "Argument | None" = None,
+        sensor_dim: str | None = None,
+        over: Phase | None = None,
+        uncertainty: Level = "expanded",
+        name: str = "sea_level_pressure",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        """Reduce station pressure to sea level (NEON.DOC.000653, Eq. 11).
+
+        ``p0 = p exp(z g / (Rd (T + a z / 2 + Ch e)))``. The lapse rates ``a`` and ``Ch`` are
+        uncertain by 20 %, which is always part of the result's uncertainty.
+
+        Args:
+            pressure: The station pressure.
+            temperature: The air temperature, or a list of which the first present is used.
+            humidity: Any kind of humidity, or False to reduce through dry air.
+            altitude: The barometer's altitude; a plain number is in metres.
+            altitude_uncertainty: Its standard uncertainty.
+            latitude: A plain number is in degrees.
+            sensor_dim: A dimension of redundant sensors in order of preference, by default
+                ``"hygrometer"``. The first with no flag is used, else the first with both values.
+            over: The phase of a relative humidity or deficit that has none of its own.
+            uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
+            name: The name of the result, which its companions follow.
+            units: The units of the result; by default those of the pressure.
+
+        Example:
+            >>> import xarray as xr, xneon
+            >>> result = xr.Dataset().baro.sea_level(
+            ...     pressure="83.5 kPa",
+            ...     temperature="12 degC",
+            ...     humidity="2 degC",
+            ...     altitude=1656,
+            ...     latitude=40.8,
+            ... )
+            >>> round(float(result.sea_level_pressure), 4)
+            101.3747
+        """
+        inputs = Inputs(self._ds)
+        station = inputs.get(pressure, STATION_PRESSURE, "pressure")
+        weather = find_weather(inputs, temperature, humidity, sensor_dim, over)
+        arguments = {
+            "pressure": station,
+            "altitude": find_altitude(inputs, station, altitude, altitude_uncertainty),
+            "latitude": find_latitude(inputs, latitude),
+        }
+        description = Description(
+            name,
+            result_unit(units, station.unit, PRESSURE),
+            "air pressure reduced to sea level",
+            _method(f"{_DOCUMENT}, Eq. 11", weather.dry),
+            "air_pressure_at_mean_sea_level",
+        )
+        variables = reduce_pressure(description, arguments, weather, uncertainty)
+        return assemble(inputs, variables, "baro.sea_level")
+
+    def at_altitude(
+        self,
+        target: Argument,
+        *,
+        target_uncertainty: "Argument | None" = None,
+        method: Literal["wmo", "neon"] = "wmo",
+        pressure: "Argument | None" = None,
+        temperature: TemperatureArgument = None,
+        humidity: HumidityArgument = None,
+        altitude: "Argument | None" = None,
+        altitude_uncertainty: "Argument | None" = None,
+        latitude: "Argument | None" = None,
+        sensor_dim: str | None = None,
+        over: Phase | None = None,
+        uncertainty: Level = "expanded",
+        name: str = "air_pressure_at_altitude",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        """The pressure at another altitude: a soil plot, a water surface or a level of the tower.
+
+        The other arguments are those of :meth:`sea_level`. The result has the target as its
+        coordinate ``<name>_altitude``.
+
+        Args:
+            target: The altitude above sea level, which may have dimensions of its own. A variable
+                of the Dataset with the standard name ``height`` is added to the ground's altitude.
+            target_uncertainty: Its standard uncertainty.
+            method: ``"wmo"`` has the layer's thickness in the lapse term (Eq. 4); ``"neon"`` has
+                the barometer's altitude there, as Eq. 11 is printed.
+        """
+        check_choice("method", method, ("wmo", "neon"))
+        inputs = Inputs(self._ds)
+        station = inputs.get(pressure, STATION_PRESSURE, "pressure")
+        weather = find_weather(inputs, temperature, humidity, sensor_dim, over)
+        arguments = {
+            "pressure": station,
+            "altitude": find_altitude(inputs, station, altitude, altitude_uncertainty),
+            "latitude": find_latitude(inputs, latitude),
+            "target": (parts := find_target(inputs, target, target_uncertainty)),
+        }
+        description = Description(
+            name,
+            result_unit(units, station.unit, PRESSURE),
+            "air pressure at the target altitude",
+            _method(f"{_DOCUMENT}, Eq. {4 if method == 'wmo' else 11} ({method})", weather.dry),
+            "air_pressure",
+        )
+        doubtful = len(parts) == 1 and "height" in (
+            parts[0].name.lower(),
+            parts[0].attrs.get("standard_name"),
+        )
+        variables = reduce_pressure(
+            description, arguments, weather, uncertainty, method=method, doubtful_target=doubtful
+        )
+        coords = altitude_coordinates(parts, name, uncertainty)
+        return assemble(inputs, variables, "baro.at_altitude", coords=coords)
+
+    def from_sea_level(
+        self,
+        *,
+        pressure: "Argument | None" = None,
+        temperature: TemperatureArgument = None,
+        humidity: HumidityArgument = None,
+        altitude: "Argument | None" = None,
+        altitude_uncertainty: "Argument | None" = None,
+        latitude: "Argument | None" = None,
+        sensor_dim: str | None = None,
+        over: Phase | None = None,
+        uncertainty: Level = "expanded",
+        name: str = "air_pressure",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        """Station pressure from sea-level pressure: the exact inverse of :meth:`sea_level`.
+
+        ``pressure`` is the sea-level pressure. All else describes the station, as it does there.
+        """
+        inputs = Inputs(self._ds)
+        reduced = inputs.get(pressure, SEA_LEVEL_PRESSURE, "pressure")
+        weather = find_weather(inputs, temperature, humidity, sensor_dim, over)
+        arguments = {
+            "pressure": reduced,
+            "altitude": find_altitude(inputs, reduced, altitude, altitude_uncertainty),
+            "latitude": find_latitude(inputs, latitude),
+        }
+        description = Description(
+            name,
+            result_unit(units, reduced.unit, PRESSURE),
+            "air pressure at the station",
+            _method(f"inverse of {_DOCUMENT}, Eq. 11", weather.dry),
+            "air_pressure",
+        )
+        variables = reduce_pressure(description, arguments, weather, uncertainty, inverse=True)
+        return assemble(inputs, variables, "baro.from_sea_level")
+
+    def altimeter(
+        self,
+        *,
+        pressure: "Argument | None" = None,
+        altitude: "Argument | None" = None,
+        altitude_uncertainty: "Argument | None" = None,
+        uncertainty: Level = "expanded",
+        name: str = "altimeter_setting",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        """The altimeter setting (QNH): sea-level pressure in the ICAO standard atmosphere.
+
+        The arguments are those of :meth:`sea_level`. No measured temperature takes part.
+        """
+        inputs = Inputs(self._ds)
+        station = inputs.get(pressure, STATION_PRESSURE, "pressure")
+        arguments = {
+            "pressure": station,
+            "altitude": find_altitude(inputs, station, altitude, altitude_uncertainty),
+        }
+        unit = result_unit(units, station.unit, PRESSURE)
+        description = Description(name, unit, "altimeter setting (QNH)", "ICAO standard atmosphere")
+        estimate = propagate(_models.altimeter, arguments, unit, uncertainty)
+        return assemble(inputs, describe(description, estimate), "baro.altimeter")
+
+    def dynamic_pressure(
+        self,
+        *,
+        wind_speed: "Argument | None" = None,
+        pressure: "Argument | None" = None,
+        temperature: TemperatureArgument = None,
+        humidity: HumidityArgument = None,
+        sensor_dim: str | None = None,
+        over: Phase | None = None,
+        uncertainty: Level = "expanded",
+        name: str = "dynamic_pressure",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        """The bound on the error that wind causes: ``rho u^2 / 2`` (Eq. 15), by default in Pa.
+
+        The other arguments are those of :meth:`sea_level`. Where there is no humidity the air is
+        taken as dry, which is denser and so keeps the result a bound.
+        """
+        inputs = Inputs(self._ds)
+        arguments = {
+            "wind_speed": inputs.get(wind_speed, WIND_SPEED, "wind_speed"),
+            "pressure": inputs.get(pressure, STATION_PRESSURE, "pressure"),
+        }
+        if humidity is None and search_humidity(inputs, "dew_point") is None:
+            humidity = False
+        weather = find_weather(inputs, temperature, humidity, sensor_dim, over)
+        description = Description(
+            name,
+            result_unit(units, PRESSURE.unit, PRESSURE),
+            "dynamic pressure of the wind",
+            _method(f"{_DOCUMENT}, Eq. 15", weather.dry),
+        )
+        estimate = propagate(
+            _models.dynamic_pressure,
+            arguments | weather.arguments,
+            description.unit,
+            uncertainty,
+            options=weather.options,
+        )
+        variables = with_weather_flags(description, estimate, weather)
+        return assemble(inputs, variables, "baro.dynamic_pressure")
+
+
+def _method(equation: str, dry: bool) -> str:
+    return f"{equation}; dry air" if dry else equation

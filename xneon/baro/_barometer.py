@@ -1,0 +1,133 @@
+"""One barometer: which calibration holds when, and the uncertainty that it gives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneon._errors import InputError
+from xneon.physics._barometer import calibrated_pressure
+from xneon.quality._graph import Readings
+from xneon.quality._grid import Block, at_rows, eras_of
+from xneon.quality._instrument import derivatives
+from xneon.quality._screening import Series
+from xneon.quality._settings import EARLIEST, LATEST, time_text
+from xneon.quality._windows import Statistics
+
+Array = NDArray[Any]
+
+_NONE = -1
+
+
+class Uncalibrated:
+    """A barometer whose readings are taken as they are."""
+
+    def convert(self, readings: Readings, block: Block) -> Series:
+        rows = block.rows(*readings)
+        values = at_rows(readings.values, rows)
+        return Series(values, rows, values, np.empty(0, np.int64))
+
+    def slope(self, series: Series) -> float:
+        return 1.0
+
+    def reading_terms(self, series: Series) -> dict[str, Array]:
+        return {}
+
+    def mean_terms(self, *_: Any) -> dict[str, Array]:
+        return {}
+
+
+@dataclass(frozen=True)
+class Barometer:
+    """A barometer's eras: from each of ``starts``, one calibration holds, or none.
+
+    ``fields`` has that calibration's numbers for each era, in the readings' unit, and one row more
+    for the index -1, which stands for an empty slot.
+    """
+
+    starts: Array
+    fields: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, calibrations: Sequence[Mapping[str, Any]], kilopascals: float) -> Self:
+        """``kilopascals`` is the size of the readings' unit."""
+        own = [c for c in calibrations if not np.isnan([c["c0"], c["c1"], c["c2"]]).any()]
+        starts = sorted({EARLIEST, *(c[edge] for c in own for edge in ("start", "end"))} - {LATEST})
+        eras = [_in_force(own, start) for start in starts]
+
+        def column(name: str, missing: float = np.nan) -> Array:
+            return np.array([*(missing if c is None else c[name] for c, _ in eras), missing])
+
+        single, mean = column("measurement_uncertainty"), column("mean_uncertainty")
+        suspect = column("suspect", -1)
+        fields = {
+            "c0": column("c0") / kilopascals,
+            "c1": column("c1"),
+            "c2": column("c2") * kilopascals,
+            "single": single / kilopascals,
+            "mean": np.where(np.isnan(mean), single, mean) / kilopascals,
+            "expired": np.array([*(expired for _, expired in eras), -1], np.int8),
+            "suspect": np.where(np.isnan(column("c1")), -1, suspect != 0).astype(np.int8),
+        }
+        return cls(np.array(starts), fields)
+
+    def has_calibration(self, time: int) -> bool:
+        return not np.isnan(self.fields["c1"][np.searchsorted(self.starts, time, "right") - 1])
+
+    def _coefficients(self, eras: Array) -> dict[str, Array]:
+        return {name: self.fields[name][eras] for name in ("c0", "c1", "c2")}
+
+    def convert(self, readings: Readings, block: Block) -> Series:
+        stamps, raw = readings
+        eras = eras_of(stamps, self.starts)
+        calibrated = calibrated_pressure(raw, **self._coefficients(eras))
+        rows = block.rows(stamps, calibrated)
+        if len(stamps) and not self.has_calibration(stamps[0]):
+            # A reading from before the first calibration is missing, but its flags say why.
+            rows = np.where(rows < 0, block.rows(stamps, raw), rows)
+        eras = at_rows(eras, rows, _NONE)
+        flags = {f"{name}_calibration": self.fields[name][eras] for name in ("expired", "suspect")}
+        return Series(at_rows(calibrated, rows), rows, at_rows(raw, rows), eras, flags)
+
+    def slope(self, series: Series) -> Array:
+        coefficients = self._coefficients(series.calibration)
+        found = derivatives(calibrated_pressure, ["reading"], reading=series.raw, **coefficients)
+        return found["reading"]
+
+    def reading_terms(self, series: Series) -> dict[str, Array]:
+        return {"calibration": self.fields["single"][series.calibration]}
+
+    def mean_terms(
+        self, series: Series, kept: Array, figures: Statistics, size: int
+    ) -> dict[str, Array]:
+        """The largest uncertainty of the calibrations in a window, or that of its one reading."""
+        eras = series.calibration.reshape(-1, size)
+        unused = np.isnan(series.values).reshape(-1, size)
+        term = np.where(unused, 0.0, self.fields["mean"][eras]).max(axis=1, initial=0.0)
+        alone = np.flatnonzero(figures.number == 1)
+        slots = np.argmin(np.isnan(kept.reshape(-1, size)[alone]), axis=1)
+        term[alone] = self.fields["single"][eras[alone, slots]]
+        return {"calibration": term}
+
+
+def _in_force(
+    calibrations: Sequence[Mapping[str, Any]], time: int
+) -> tuple[Mapping[str, Any] | None, bool]:
+    """The newest valid calibration, else the one that expired last; and whether it is not valid."""
+    begun = [c for c in calibrations if c["start"] <= time]
+    valid = [c for c in begun if time < c["end"]]
+    if not begun:
+        return None, True
+    rank = ("certificate", "start") if valid else ("end", "certificate", "start")
+    best = max([c[key] for key in rank] for c in valid or begun)
+    chosen, *rivals = (c for c in valid or begun if [c[key] for key in rank] == best)
+    for rival in rivals:
+        if not np.array_equal(list(rival.values()), list(chosen.values()), equal_nan=True):
+            since = "" if time == EARLIEST else f" from {time_text(time)}"
+            raise InputError(
+                f"Two different calibrations apply to one barometer{since}, with the same start "
+                "and certificate number. Give the newer one the higher certificate=, or a start=."
+            )
+    return chosen, not valid

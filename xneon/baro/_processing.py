@@ -1,0 +1,91 @@
+"""Wires a barometer's readings, calibrations and thresholds to quality control."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from xneon._warn import warn
+from xneon.baro._barometer import Barometer, Uncalibrated
+from xneon.baro._calibration import as_calibrations, read_fields
+from xneon.cf._describe import Description, Level, result_unit
+from xneon.cf._inputs import Inputs
+from xneon.cf._kinds import STATION_PRESSURE
+from xneon.cf._units import parse_unit
+from xneon.quality._control import QualityControl
+from xneon.quality._grid import Timing
+from xneon.quality._instrument import Instrument
+from xneon.quality._settings import time_text
+from xneon.quality._thresholds import Thresholds, read_thresholds
+
+# xneon's own, for stations from below sea level to 5000 m: NEON's are not public.
+DEFAULT_THRESHOLDS = Thresholds(
+    range_min=48,
+    range_max=110,
+    step_max=0.3,
+    persistence_change=0.001,
+)
+_FLAGS = {
+    "expired_calibration": "no calibration is valid",
+    "suspect_calibration": "the calibration is suspect",
+}
+
+
+def station_pressure(
+    ds: xr.Dataset,
+    variable: str | xr.DataArray | None,
+    calibration: object,
+    thresholds: Thresholds | Mapping[str, Any] | None,
+    timing: Timing,
+    uncertainty: Level,
+    name: str,
+    units: str | None,
+) -> xr.Dataset:
+    """The result of ``screen`` or, if ``timing`` has a period, of ``process``."""
+    inputs = Inputs(ds)
+    raw = inputs.get(variable, STATION_PRESSURE, "variable")
+    windowed = timing.period is not None
+    description = Description(
+        name,
+        result_unit(units, raw.unit, STATION_PRESSURE),
+        "station pressure",
+        "NEON.DOC.000653 B, section 5: calibration, plausibility tests, despiking"
+        + (", window statistics" if windowed else ""),
+        "air_pressure",
+    )
+    limits = read_thresholds(thresholds, DEFAULT_THRESHOLDS, "kPa", raw.unit.text)
+    certificates = [read_fields(each) for each in as_calibrations(calibration)]
+    control = QualityControl(inputs, raw, timing, limits, certificates)
+    instrument = Instrument(raw.unit)
+    barometers: list[Any] = control.sensors.each(lambda _: Uncalibrated(), {})
+    if certificates:
+        barometers = _calibrated(control, certificates)
+        known = ["measurement_uncertainty", *(["mean_uncertainty"] if windowed else [])]
+        uncertain = any(each[key].notnull().any() for each in certificates for key in known)
+        instrument = Instrument(
+            raw.unit,
+            _FLAGS,
+            alpha=["suspect_calibration"],
+            terms=["calibration"] if uncertain else [],
+            settings=[setting for each in certificates for setting in each.values()],
+        )
+    sensors = control.graph.given("barometers", barometers)
+    call = "baro.process" if windowed else "baro.screen"
+    return control.result(instrument, sensors, description, uncertainty, call)
+
+
+def _calibrated(
+    control: QualityControl, certificates: list[dict[str, xr.DataArray]]
+) -> list[Barometer]:
+    kilopascals = control.raw.unit.scale / parse_unit("kPa").scale
+    by_sensor = zip(*(control.sensors.each(dict, each) for each in certificates), strict=True)
+    barometers = list(map(partial(Barometer.of, kilopascals=kilopascals), by_sensor))
+    if rows := control.grid.rows:
+        last = control.grid.clock.stamp(rows[-1])
+        if not all(barometer.has_calibration(last) for barometer in barometers):
+            warn(
+                f"A barometer in {control.raw.name!r} has no calibration that starts before its "
+                f"last reading, at {time_text(last)}, so all its values are missing. Check start=."
+            )
+    return barometers
