@@ -1,0 +1,157 @@
+"""The accuracy of a gas analyser's readings, and the standard uncertainty that follows from it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon.cf._describe import Description, Level, describe, result_unit, unit_attrs
+from xneon.cf._gases import KINDS, Gas, find_gas, standard_name
+from xneon.cf._grids import check_one_grid
+from xneon.cf._identify import candidates, gas_of, identify
+from xneon.cf._inputs import Argument, Inputs, Located
+from xneon.cf._kinds import PRESSURE, TEMPERATURE
+from xneon.cf._operand import Operand, parameter
+from xneon.cf._search import Ambiguous
+from xneon.cf._sources import ROLE, digest, origin_of
+from xneon.cf._units import parse_unit
+from xneon.physics._analyzer import PRECISION_FACTOR, drift
+from xneon.physics._constants import ZERO_CELSIUS, Values
+from xneon.tgas._analyzer import Analyzer, Channel, channel_of
+from xneon.tgas._convert import gas_attrs
+from xneon.uncertainty._engine import propagate
+from xneon.uncertainty._plan import Outcome
+
+TERMS = ("precision", "zero_drift", "gain_drift", "cross_sensitivity")
+# The standard deviation of an error whose bound is 1: normal for precision, else rectangular.
+_DEVIATIONS = (1 / PRECISION_FACTOR, *[1 / math.sqrt(3)] * 3)
+_FACTORY_TEMPERATURE = "20 degC"
+_MOLE_FRACTIONS = ("dry_mole_fraction", "wet_mole_fraction")
+
+
+def _outside(value: Values, low: float, high: float) -> Values:
+    margin = 1e-12 * (high - low)
+    return (value < low - margin) | (value > high + margin)
+
+
+def _model(
+    *,
+    amount: Values,
+    errors: Sequence[Values],
+    temperature: Values,
+    zero_temperature: Values,
+    span_temperature: Values,
+    pressure: Values = None,
+    channel: Channel,
+    analyzer: Analyzer,
+    scale: float,
+) -> Outcome:
+    """Eq. 6, in which each of the ``errors`` is 0 with the uncertainty of a bound of 1."""
+    coldest, warmest = (limit + ZERO_CELSIUS for limit in analyzer.temperature_range)
+    bounds = (
+        PRECISION_FACTOR * channel.precision,
+        drift(channel.zero_drift, temperature, zero_temperature, warmest - coldest),
+        drift(channel.gain_drift * amount, temperature, span_temperature, warmest - coldest),
+        channel.cross_sensitivity,
+    )
+    # A missing temperature leaves the reading as it is, with no uncertainty.
+    terms = [np.where(np.isnan(amount), np.nan, bound / scale) for bound in bounds]
+    total: Values = sum(terms)
+    error = sum(bound * unit_error for bound, unit_error in zip(bounds, errors, strict=True))
+    flagged = np.isnan(total) | _outside(amount, *channel.limits)
+    for value in (temperature, zero_temperature, span_temperature):
+        flagged |= _outside(value, coldest, warmest)
+    if pressure is not None:
+        flagged |= _outside(pressure / 1000, *analyzer.pressure_range)
+    extras = dict(zip(TERMS, terms, strict=True))
+    extras.update(accuracy=total, temperature=temperature - ZERO_CELSIUS)
+    return Outcome(amount, error=error, flagged=flagged, extras=extras)
+
+
+def accuracy(
+    inputs: Inputs,
+    located: Located,
+    source: str | None,
+    gas: "str | Gas | None",
+    analyzer: Analyzer,
+    conditions: Mapping[str, "Argument | None"],
+    level: Level,
+    name: str | None,
+    units: str | None,
+) -> dict[str, xr.Variable]:
+    """The variables of a reading with its accuracy. ``conditions`` holds the model's arguments."""
+    found = gas_of(located) if gas is None else find_gas(gas)
+    channel = channel_of(analyzer, found)
+    quantity = _mole_fraction(located, source, found)
+    kind = KINDS[quantity or _MOLE_FRACTIONS[0]]
+    amount = inputs.read(located, kind)
+    arguments: dict[str, object] = {"amount": amount.exact(), "errors": _errors(amount, analyzer)}
+    arguments["temperature"] = inputs.get(
+        conditions["temperature"], TEMPERATURE, "temperature"
+    ).exact()
+    adjusted = {}
+    for key in ("zero_temperature", "span_temperature"):
+        argument = "calibration_temperature" if conditions[key] is None else key
+        given = _FACTORY_TEMPERATURE if conditions[argument] is None else conditions[argument]
+        arguments[key] = inputs.get(given, TEMPERATURE, argument).exact()
+        if isinstance(given, str):
+            adjusted[key] = given
+    try:
+        pressure = inputs.optional(conditions["pressure"], PRESSURE, "pressure")
+    except Ambiguous:
+        pressure = None
+    arguments["pressure"] = pressure and replace(pressure.exact(), flags=())
+    check_one_grid(inputs.operands)
+
+    unit = result_unit(units, amount.unit, kind)
+    options = {"channel": channel, "analyzer": analyzer, "scale": unit.scale}
+    estimate = propagate(_model, arguments, unit, level, options=options, student=True)
+    estimate.exact = ()
+    estimate.companions["accuracy"] = estimate.extras["accuracy"]
+    description = Description(
+        name or amount.name,
+        unit,
+        f"{found.name} {kind.label if quantity else 'mole fraction'}",
+        f"Zhou et al. (2021), Eq. 23 and 31, for {analyzer.name}",
+        standard_name(found, quantity) if quantity else None,
+        gas_attrs(found, quantity) | adjusted,
+    )
+    dim = f"{description.name}_term"
+    terms = xr.Variable.concat([estimate.extras[term] for term in TERMS], dim)
+    terms.attrs = unit_attrs(unit, difference=True)
+    terms.attrs["long_name"] = f"terms of the accuracy of {description.long_name}"
+    labels = xr.Variable(dim, np.array(TERMS, object), {"long_name": "term", ROLE: "source"})
+    around = estimate.extras["temperature"]
+    around.attrs = unit_attrs(parse_unit("degC"), difference=False)
+    around.attrs["long_name"] = "air temperature at the analyser"
+    more = {"accuracy_terms": terms, "temperature": around}
+    return {**describe(description, estimate, more), dim: labels}
+
+
+def _mole_fraction(located: Located, source: str | None, gas: Gas) -> str | None:
+    """Wet or dry, or None where the variable leaves that open: the model serves for both."""
+    if source is None and not located.unit().has("ppt"):
+        allowed = candidates(located)
+        if allowed == set(_MOLE_FRACTIONS):
+            return None
+    quantity = identify(located, source, gas).quantity
+    if quantity not in _MOLE_FRACTIONS:
+        raise InputError(
+            f"{located.name!r} is a {quantity}, but a data sheet is in mole fractions. "
+            "Convert it to 'dry_mole_fraction' first."
+        )
+    return quantity
+
+
+def _errors(amount: Operand, analyzer: Analyzer) -> tuple[Operand, ...]:
+    """The four sources, which belong to this variable: another analyser has its own."""
+    place = origin_of(amount.values, amount.values)
+    origin = place if place.startswith("memory:") else digest(place, analyzer)
+    sources = (
+        amount.source(origin, random=term == "precision", part=term.replace("_", " "))
+        for term in TERMS
+    )
+    return tuple(map(parameter, TERMS, [0.0] * len(TERMS), _DEVIATIONS, sources))

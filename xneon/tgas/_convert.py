@@ -1,0 +1,187 @@
+"""Converts one variable, or every gas of a Dataset for RTTOV."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import xarray as xr
+
+from xneon._errors import InputError, check_choice, suggestion
+from xneon._warn import warn
+from xneon.cf._describe import Description, Level, result_unit
+from xneon.cf._gases import (
+    GAS_NAMES,
+    H2O,
+    KINDS,
+    SYNONYMS,
+    WATER_ONLY,
+    Gas,
+    find_quantity,
+    slug,
+    standard_name,
+)
+from xneon.cf._humidity import PhaseChoice, best_of, gas_variables, phase_of
+from xneon.cf._identify import Identity, UnclearGas, identify
+from xneon.cf._inputs import Inputs, Located
+from xneon.cf._operand import Operand
+from xneon.cf._units import parse_unit, try_unit
+from xneon.physics._gas import SATURATION_QUANTITIES
+from xneon.tgas import _models
+from xneon.tgas._air import AirArguments, evaluate
+
+_RTTOV_UNITS = {
+    "ppmv_dry": ("dry_mole_fraction", "ppmv"),
+    "ppmv_moist": ("wet_mole_fraction", "ppmv"),
+    "kg_per_kg": ("wet_mass_fraction", "kg kg-1"),
+}
+
+
+def gas_attrs(gas: Gas, quantity: str | None) -> dict[str, object]:
+    """The attributes by which a later call knows what a result is."""
+    attrs: dict[str, object] = {"gas": gas.name}
+    if quantity:
+        attrs["quantity"] = quantity
+    if GAS_NAMES.get(slug(gas.name)) != gas:
+        attrs["molar_mass"] = float(gas.molar_mass)
+    return attrs
+
+
+def convert(
+    inputs: Inputs,
+    located: Located,
+    identity: Identity,
+    to: str,
+    air: AirArguments,
+    level: Level,
+    name: str | None,
+    units: str | None,
+) -> dict[str, xr.Variable]:
+    """The variables of one conversion."""
+    gas, source = identity
+    target = find_quantity(to, "to")
+    of_water = to in WATER_ONLY
+    if of_water and gas != H2O:
+        instead = f"Use {target!r}" if to in SYNONYMS else "Choose a fraction or a density"
+        raise InputError(f"to={to!r} is for water, but {located.name!r} is {gas.name}. {instead}.")
+    amount = inputs.read(located, KINDS[source])
+    kind = KINDS[target]
+    unit = result_unit(units, parse_unit(kind.usual_units[0]), kind)
+    if unit.air and not target.startswith(unit.air):
+        raise InputError(f"units={units!r} are per {unit.air} air, which {to!r} is not.")
+    if gas == H2O and unit.has("ppt"):
+        raise InputError("units='ppt' is unclear for water. Use 'mmol mol-1' or 'pmol mol-1'.")
+
+    attrs = gas_attrs(gas, target)
+    moisture, phase = None, PhaseChoice()
+    if gas == H2O:
+        moisture = _models.Moisture(source, phase_of(amount, source, air.over), air.formula)
+        phase = _result_phase(amount, target, air.over)
+        # A guess is recorded where the result depends on it, but not handed down as a fact.
+        if target in SATURATION_QUANTITIES:
+            attrs["saturation_phase"] = phase.over
+        elif source in SATURATION_QUANTITIES and not moisture.phase.guessed:
+            attrs["saturation_phase"] = moisture.phase.over
+    description = Description(
+        name if name is not None else to if of_water else f"{slug(gas.name)}_{to}",
+        unit,
+        to.replace("_", " ").replace("vapor", "vapour") if of_water else f"{gas.name} {kind.label}",
+        f"NEON.DOC.000852 B, from {source}",
+        standard_name(gas, target),
+        attrs,
+    )
+    options = {
+        "source": source,
+        "target": target,
+        "molar_mass": None if gas == H2O else gas.molar_mass / 1000,
+        "phase": phase,
+    }
+    return evaluate(
+        inputs,
+        _models.conversion,
+        description,
+        level,
+        air,
+        arguments={"amount": amount},
+        options=options,
+        moisture=moisture,
+    )
+
+
+def _result_phase(amount: Operand, target: str, over: str | None) -> PhaseChoice:
+    """``over``, else the input's own phase, so that there and back is the same both ways."""
+    own = amount.attrs.get("saturation_phase")
+    inherits = over is None and not (own == "mixed" and target == "dew_point")
+    return phase_of(amount if inherits else None, target, over)
+
+
+def to_rttov(
+    inputs: Inputs,
+    gas_units: str,
+    sources: Mapping[str, str],
+    prefix: str,
+    air: AirArguments,
+    level: Level,
+) -> dict[str, xr.Variable]:
+    """The variables of every gas that the Dataset holds."""
+    check_choice("gas_units", gas_units, _RTTOV_UNITS)
+    to, units = _RTTOV_UNITS[gas_units]
+    gases = _every_gas(inputs, sources)
+    if air.humidity is None and H2O in gases:
+        located, identity = gases[H2O]
+        if located.name in sources:
+            labelled = inputs.ds[located.name].assign_attrs(quantity=identity.quantity)
+            labelled.attrs.pop("standard_name", None)
+            air = replace(air, humidity=labelled)
+    variables: dict[str, xr.Variable] = {}
+    for gas, (located, identity) in gases.items():
+        # Each gas finds the pressure and temperature that fit its own dimensions.
+        own = Inputs(inputs.ds)
+        own.report = inputs.report
+        located = own.locate(located.name, "sources")
+        name = f"{prefix}{slug(gas.name)}"
+        variables |= convert(own, located, identity, to, air, level, name, units)
+        inputs.operands += own.operands
+        inputs.registry = inputs.registry or own.registry
+    return variables
+
+
+def _every_gas(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, tuple[Located, Identity]]:
+    gases: dict[Gas, tuple[Located, Identity]] = {}
+    if not isinstance(sources, Mapping):
+        raise InputError("sources= maps a variable to its quantity: {'o3': 'wet_mass_fraction'}.")
+    for name, source in sources.items():
+        if name not in inputs.ds.variables:
+            raise InputError(f"sources= names {name!r}. {suggestion(name, inputs.ds.variables)}")
+        try:
+            identity = identify(inputs.peek(name), source)
+        except UnclearGas:
+            raise InputError(
+                f"The gas in {name!r} is not clear. Set ds[{name!r}].attrs['gas'] = 'CO2'."
+            ) from None
+        if identity.gas in gases:
+            raise InputError(f"sources= has two variables of {identity.gas.name}. Keep one.")
+        gases[identity.gas] = inputs.peek(name), identity
+    unclear: dict[Gas, str] = {}
+    for step in gas_variables(inputs):
+        for gas, variables in step.items():
+            if gas in gases:
+                continue
+            if found := best_of(inputs, gas, variables, "sources={{{name!r}: {quantity!r}}}"):
+                gases[gas] = inputs.peek(found[0]), Identity(gas, found[1])
+            elif amounts := [located.name for located in variables if _could_be_gas(located)]:
+                unclear.setdefault(gas, amounts[0])
+    if names := [name for gas, name in unclear.items() if gas not in gases]:
+        message = (
+            f"The quantity of {', '.join(map(repr, names))} is not clear (mass or mole, wet or "
+            f"dry). Give the source of each, as in sources={{{names[0]!r}: 'dry_mole_fraction'}}."
+        )
+        if not sources:
+            raise InputError(message)
+        warn(f"{message} Until then they are left out.")
+    if not gases:
+        raise InputError("No gas was found. Name the variables and their quantities in sources=.")
+    return gases
+
+
+def _could_be_gas(located: Located) -> bool:
+    unit = try_unit(located.variable.attrs.get("units"))
+    return unit is None or any(unit.fits(kind.unit) for kind in KINDS.values())
