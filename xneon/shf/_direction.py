@@ -1,0 +1,68 @@
+"""Tells in which direction a soil heat flux is positive."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneon._errors import check_choice
+from xneon._warn import Reporter, warn
+from xneon.cf._operand import Operand
+
+Array = NDArray[Any]
+
+_REMEDY = "Pass positive='up' or positive='down'."
+_FEWEST = 24
+
+
+def direction(
+    flux: Operand, positive: str | None, temperature: Operand, dim: str
+) -> tuple[Operand, bool]:
+    """The flux, and whether it is positive upward. If nothing says, its values are watched."""
+    if positive is not None:
+        check_choice("positive", positive, ("down", "up"))
+        return flux, positive == "up"
+    stated = f"{flux.attrs.get('standard_name', '')} {flux.attrs.get('positive', '')}".lower()
+    if word := re.search(r"(?<![a-z])(up|down)(ward)?(?![a-z])", stated):
+        return flux, word[1] == "up"
+    taken = f"{flux.name!r} is taken as positive downward, but"
+    if "upward" in f"{flux.attrs.get('long_name')} {flux.attrs.get('comment')}".lower():
+        warn(f"{taken} its description says 'upward'. {_REMEDY}")
+    elif set(temperature.dims) <= set(flux.dims):
+        doubt = partial(Reporter(), f"{taken} it falls as the soil warms. {_REMEDY}")
+        watch = partial(_watch, axis=flux.dims.index(dim) - len(flux.dims), doubt=doubt)
+        values = xr.apply_ufunc(
+            watch, flux.values, temperature.values, dask="parallelized", output_dtypes=[float]
+        )
+        flux = replace(flux, values=values)
+    return flux, False
+
+
+def _watch(flux: Array, temperature: Array, axis: int, doubt: Any) -> Array:
+    """Heat that flows down leads the temperature by an eighth of a cycle.
+
+    So it goes both with the temperature and with the warming: each correlation is near 0.7.
+    """
+    if flux.shape[axis] >= _FEWEST:
+        heat, warmth = (np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(flux, temperature))
+        middle, warming = heat[..., 1:-1], warmth[..., 2:] - warmth[..., :-2]
+        if np.any(_correlation(middle, warmth[..., 1:-1]) + _correlation(middle, warming) < -1):
+            doubt()
+    return flux.astype(np.float64, copy=False)
+
+
+def _correlation(one: Array, other: Array) -> Array:
+    """Along the last axis; NaN where there are too few pairs."""
+    paired = np.isfinite(one) & np.isfinite(other)
+    count = paired.sum(axis=-1, keepdims=True)
+    with np.errstate(all="ignore"):
+        x, y = (
+            np.where(paired, a - a.sum(axis=-1, where=paired, keepdims=True) / count, 0)
+            for a in (one, other)
+        )
+        found = (x * y).sum(axis=-1) / np.sqrt((x * x).sum(axis=-1) * (y * y).sum(axis=-1))
+    return np.where(count[..., 0] >= _FEWEST - 2, found, np.nan)

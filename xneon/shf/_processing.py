@@ -1,0 +1,99 @@
+"""Wires a plate's streams, constants and thresholds to quality control."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import xarray as xr
+
+from xneon.cf._describe import Description, Level, result_unit
+from xneon.cf._inputs import Inputs
+from xneon.quality._clock import time_index
+from xneon.quality._control import QualityControl
+from xneon.quality._grid import Timing
+from xneon.quality._instrument import Instrument
+from xneon.quality._thresholds import Thresholds, read_thresholds
+from xneon.shf._flux import LOGGER_TERMS, PlainPlate, SelfCalibratingPlate
+from xneon.shf._kinds import FLUX
+from xneon.shf._plate import SENSITIVITY_UNITS, Constants, plate_settings
+from xneon.shf._streams import Heating, Named, read_voltage
+
+# xneon's own: NEON's are not public.
+DEFAULT_THRESHOLDS = Thresholds(
+    range_min=-500,
+    range_max=500,
+    step_max=50,
+    persistence_change=0.002,
+)
+FLAGS = {
+    "heater": "the heater is on",
+    "calibration": "calibration period",
+    "heater_quality": "the last pulse did not heat",
+    "in_situ": "the factory sensitivity is in use",
+}
+# Table 2: those that count towards the final flag, beside the six tests.
+_IN_FINAL_FLAG = ("calibration", "in_situ")
+
+
+def plate_flux(
+    ds: xr.Dataset,
+    plate: object,
+    streams: tuple[Named, Named | Literal[False], Named],
+    thresholds: Thresholds | Mapping[str, Any] | None,
+    timing: Timing,
+    uncertainty: Level,
+    name: str,
+    units: str | None,
+) -> xr.Dataset:
+    """The result of ``screen`` or, if ``timing`` has a period, of ``process``."""
+    inputs, settings = Inputs(ds), plate_settings(plate)
+    voltage, heater, current = streams
+    raw = read_voltage(inputs, voltage)
+    heating = None if heater is False else Heating.read(inputs, heater, current, settings)
+    windowed = timing.period is not None
+    description = Description(
+        name,
+        result_unit(units, FLUX.unit, FLUX),
+        "soil heat flux, positive downward",
+        f"NEON.DOC.000814 D, section 5: {'in-situ' if heating else 'factory'} sensitivity, "
+        "plausibility tests, despiking" + (", window statistics" if windowed else ""),
+        "downward_heat_flux_in_soil",
+    )
+    limits = read_thresholds(thresholds, DEFAULT_THRESHOLDS, FLUX.si, FLUX.si)
+    control = QualityControl(inputs, raw, timing, limits, [settings], heating or ())
+    graph, clock = control.graph, control.grid.clock
+    plates = graph.given("constants", control.sensors.each(Constants.of, settings))
+    in_use = {"long_name": "sensitivity of the plate that is in use", "units": SENSITIVITY_UNITS}
+    instrument = Instrument(
+        FLUX.unit,
+        extras={"sensitivity": in_use},
+        terms=["calibration"],
+        settings=list(settings.values()),
+    )
+    if heating is None:
+        sensors = graph.apply("plates", partial(PlainPlate, raw.unit.scale), plates)
+    else:
+        histories = heating.histories(graph, control.stream, control.clean, plates)
+        build = partial(SelfCalibratingPlate, raw.unit.scale)
+        sensors = graph.apply("plates", build, plates, histories)
+        instrument = replace(
+            instrument,
+            flags=FLAGS,
+            alpha=_IN_FINAL_FLAG,
+            beta=_IN_FINAL_FLAG,
+            in_windows=list(FLAGS),
+            terms=["calibration", *LOGGER_TERMS],
+        )
+    result = control.result(
+        instrument,
+        sensors,
+        description,
+        uncertainty,
+        "shf.process" if windowed else "shf.screen",
+        wait=heating is not None,
+        finer_axis=heating is not None and time_index(heating.state)[1].equals(clock.index),
+    )
+    if windowed or name == "soil_heat_flux":
+        return result
+    return result.rename_vars(sensitivity=f"{name}_sensitivity")

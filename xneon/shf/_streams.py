@@ -1,0 +1,113 @@
+"""A plate's three raw streams, and the passes over them that find its calibrations."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon._warn import warn
+from xneon.cf._inputs import Inputs
+from xneon.cf._kinds import Kind
+from xneon.cf._operand import Operand
+from xneon.cf._units import parse_unit
+from xneon.quality._clock import Clock, time_index
+from xneon.quality._graph import Graph, Node, Stream
+from xneon.quality._pipeline import Cleaner
+from xneon.quality._settings import EARLIEST, SECOND, duration_text
+from xneon.shf._heater import TOLERANCE, Cadence, runs
+from xneon.shf._selfcalibration import Schedule, calibrate, near_instants
+
+Named: TypeAlias = str | xr.DataArray
+
+VOLTAGE = Kind("plate's voltage", "V", usual_units=("mV", "V", "uV"), plausible=(-0.1, 0.1))
+_CURRENT = Kind("current-sensing voltage", "V", usual_units=("V", "mV"), plausible=(-50, 50))
+_STATE = Kind("heater's state", "1")
+
+
+def read_voltage(inputs: Inputs, voltage: Named) -> Operand:
+    return inputs.read(inputs.locate(voltage, "voltage"), VOLTAGE)
+
+
+class Heating(NamedTuple):
+    """The heater's state and current, each of which may have a time axis of its own."""
+
+    state: Operand
+    current: Operand
+
+    @classmethod
+    def read(
+        cls, inputs: Inputs, heater: Named, current: Named, plate: dict[str, xr.DataArray]
+    ) -> Self:
+        is_name = isinstance(heater, str) and heater in inputs.ds.variables
+        if not is_name and not isinstance(heater, xr.DataArray):
+            raise InputError(
+                f"There is no variable {heater!r:.40}. Pass heater= the name of its state, or "
+                "heater=False to screen or process a plate that does not calibrate itself."
+            )
+        located = inputs.locate(heater, "heater")
+        if located.variable.dtype.kind not in "biuf":
+            raise InputError(
+                f"{located.name!r} holds {located.variable.dtype} values. Give the heater's state "
+                "as booleans, or as 0 and 1 with NaN where it is missing: .astype(float) does that."
+            )
+        if (plate["film_resistance"].isnull() & plate["sensitivity"].notnull()).any():
+            raise InputError(
+                "A self-calibration needs the heater's resistance. Give the Plate the "
+                "film_resistance on its certificate, or pass heater=False."
+            )
+        state = Operand(
+            located.name, located.variable, parse_unit("1"), _STATE, holder=located.holder
+        )
+        shunt = Inputs(inputs.ds)
+        heating = cls(state, shunt.read(shunt.locate(current, "current_voltage"), _CURRENT))
+        inputs.registry = inputs.registry or shunt.registry
+        for operand in heating:
+            inputs.add(_on_own_time(operand))
+        return heating
+
+    def histories(self, graph: Graph, voltage: Stream, clean: Cleaner, plates: Node) -> Node:
+        """Each plate's ``History``: one pass finds the pulses, and a second their readings."""
+        state, current = (
+            graph.stream(operand.values, Clock(operand, like=voltage.clock)) for operand in self
+        )
+        cadence = _cadence(state.clock, shared=state.clock.shares_axis(voltage.clock))
+        summarise = partial(runs, self.state.name, cadence)
+        chunks = [
+            graph.apply("heater", summarise, r) for r in graph.read(state, state.chunk_rows())
+        ]
+        schedule = graph.apply("schedule", partial(Schedule.of, cadence), chunks, plates)
+
+        def near(stream: Stream, cleaner: Cleaner) -> list[Node]:
+            readings = graph.read(stream, stream.chunk_rows(), after=schedule)
+            pick = partial(near_instants, cleaner)
+            return [graph.apply("instants", pick, chunk, schedule) for chunk in readings]
+
+        clock = voltage.clock
+        finish = partial(calibrate, clock.stamp(-1) if len(clock) else EARLIEST)
+        of_current = near(current, Cleaner.of(self.current))
+        return graph.apply("calibrate", finish, schedule, near(voltage, clean), of_current, plates)
+
+
+def _on_own_time(operand: Operand) -> Operand:
+    """A stand-in that is aligned with the other inputs along all dimensions but time."""
+    dim, _ = time_index(operand)
+    assert operand.holder is not None
+    own = {dim: f"time of {operand.name}"}
+    dims = [own.get(str(name), name) for name in operand.dims]
+    values = xr.Variable(dims, np.broadcast_to(0.0, operand.values.shape))
+    return replace(operand, values=values, holder=operand.holder.drop_dims(dim))
+
+
+def _cadence(clock: Clock, *, shared: bool) -> Cadence:
+    """On an axis shared with the voltage, the heater need not have a sample in every row."""
+    samples = clock.steps(range(len(clock)))
+    usual = int(np.median(np.concatenate(samples))) if samples else 5 * SECOND
+    if usual > 1.5 * TOLERANCE:
+        warn(
+            f"{clock.name!r} has samples {duration_text(usual)} apart, too far to time a pulse to "
+            "5 s, so calibrations may fail. Give the heater's state at least every 10 s."
+        )
+    return Cadence(usual, int(max(1.75 * usual, 1.2 * TOLERANCE * shared)))
