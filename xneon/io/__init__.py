@@ -1,0 +1,1 @@
+"""Private: NEON downloads, logger tables, calibration files and atomic writing."""

@@ -1,0 +1,95 @@
+"""What a table's cell can hold: a number in any locale's spelling, a gap, or protected text."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_GAPS = (
+    *("", "-", "--", "NA", "N/A", "NaN", "-NaN", "NaT", "null", "None", "<NA>"),
+    *("Inf", "+Inf", "-Inf", "Infinity", "-Infinity"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NV"),
+)
+GAPS = frozenset(form for gap in _GAPS for form in (gap, gap.lower(), gap.upper()))
+MISSING_NUMBER = -9999.0
+DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?![\d.,])"
+    r"|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
+    r"|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
+    r"|\d{8}T\d{4}"
+)
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+]?\d+)?")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("dD", "ee", ", '"),
+    ",": str.maketrans(",dD", ".ee", ". '"),
+}
+
+
+def fold(name: str) -> str:
+    """A column's name without case, spaces or punctuation, for comparing."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def plain(cell: str) -> str:
+    """A cell without padding, and with typographic digits, signs and spaces as ASCII."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    return cell.strip()
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number, with either decimal mark."""
+    return any(pattern.fullmatch(plain(cell)) for pattern in _NUMBER.values())
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is text, rather than a number, a date or a gap."""
+    return cell not in GAPS and not is_number(cell) and not DATE.match(cell)
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove. `1,234` and `1.234` prove none."""
+    proven = set()
+    for cell in cells:
+        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+        if len(marks) == 1 and marks[0] in cell:
+            proven.add(marks[0])
+    return proven
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """A plain cell's value: NaN for a gap, and None if it is not a number."""
+    if cell in GAPS:
+        return float("nan")
+    if _NUMBER[decimal].fullmatch(cell):
+        return float(cell.translate(_PLAIN[decimal]))
+    return {"true": 1.0, "false": 0.0}.get(cell.lower())
+
+
+def protect(text: str) -> str:
+    """Text marked so that a spreadsheet makes no formula, number or date of it."""
+    return f"'{text}" if _needs_protection(text) else text
+
+
+def unprotect(cell: str) -> str:
+    """The inverse of `protect`."""
+    return cell[1:] if cell.startswith("'") and _needs_protection(cell[1:]) else cell
+
+
+def _needs_protection(text: str) -> bool:
+    bare = text.lstrip("' ")
+    if not bare:
+        return False
+    return (
+        bare.startswith((*_FORMULA_STARTS, "#"))
+        or not is_word(bare)
+        or (number(bare, ".") is not None)
+    )

@@ -1,0 +1,121 @@
+"""Reads netCDF lazily, without open handles and one thread at a time."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends import BackendArray
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.core import indexing
+
+from xneon._errors import InputError
+from xneon.cf._netcdf3 import check_length
+
+# The netCDF library crashes when two threads use it, even on different files.
+LOCK = threading.RLock()
+_READ_AT_ONCE = 4096
+
+
+@contextmanager
+def library() -> Iterator[None]:
+    """Sole use of the netCDF library, also against xarray's reads in other threads."""
+    with LOCK, NETCDF4_PYTHON_LOCK:
+        yield
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[netCDF4.Dataset]:
+    try:
+        with library(), netCDF4.Dataset(path) as file:
+            file.set_auto_maskandscale(False)
+            file.set_auto_chartostring(False)
+            yield file
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except (OSError, RuntimeError, UnicodeError) as error:
+        raise InputError(
+            f"{path} is truncated, damaged or not netCDF "
+            f"({getattr(error, 'strerror', None) or error}). Copy or download it again."
+        ) from error
+
+
+class _Stored(BackendArray):
+    """A variable in a file, which is opened anew for each read."""
+
+    def __init__(self, path: Path, variable: "netCDF4.Variable[Any]") -> None:
+        self._path, self._name, self._state = path, variable.name, file_state(path)
+        self.shape, self.dtype = variable.shape, np.dtype(variable.dtype).newbyteorder("=")
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        with _opened(self._path) as file:
+            if file_state(self._path) != self._state:
+                raise InputError(f"{self._path} changed while it was being read. Run again.")
+            return np.asarray(file.variables[self._name][key], self.dtype)
+
+
+def file_state(path: Path) -> tuple[int, int]:
+    """A file's size and the time of its last change."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def open_netcdf(path: Path) -> xr.Dataset:
+    """A file's decoded variables. Large ones are not read until they are indexed."""
+    path = path.absolute()
+    with _opened(path) as file:
+        variables = {
+            name: _variable(path, stored)
+            for name, stored in file.variables.items()
+            if stored.dtype is str or not isinstance(stored.datatype, _NOT_NUMBERS)
+        }
+        attrs, groups = dict(file.__dict__), list(file.groups)
+    check_length(path)
+    if not variables:
+        where = f" outside its groups ({', '.join(groups)})" if groups else ""
+        raise InputError(f"{path} has no variables{where}. Save those you need at the top level.")
+    # Without indexes, so that a long time axis is not read yet.
+    axes = {name: variables.pop(name) for name, v in list(variables.items()) if v.dims == (name,)}
+    raw = xr.Dataset(variables, xr.Coordinates(axes, indexes={}), attrs)
+    try:
+        ds = _decode(raw)
+    except (ValueError, OverflowError, TypeError) as error:
+        raise InputError(
+            f"{path} does not follow the CF conventions: {str(error).split('. Try')[0]}. "
+            "Correct that attribute."
+        ) from error
+    ds.encoding["source"] = str(path)
+    return ds
+
+
+_NOT_NUMBERS = (netCDF4.CompoundType, netCDF4.VLType)
+
+
+def _variable(path: Path, stored: "netCDF4.Variable[Any]") -> xr.Variable:
+    data: Any
+    if stored.dtype is str:
+        data = np.array(stored[...], object)
+    elif stored.size <= _READ_AT_ONCE:
+        data = np.asarray(stored[...], np.dtype(stored.dtype).newbyteorder("="))
+    else:
+        data = indexing.LazilyIndexedArray(_Stored(path, stored))
+    return xr.Variable(stored.dimensions, data, dict(stored.__dict__), {"source": str(path)})
+
+
+def _decode(raw: xr.Dataset) -> xr.Dataset:
+    variables, attrs, names = xr.conventions.decode_cf_variables(
+        raw.variables, raw.attrs, decode_timedelta=False
+    )
+    names |= {v.attrs["bounds"] for v in variables.values() if "bounds" in v.attrs}
+    coords = {n: v for n, v in variables.items() if n in names or v.dims == (n,)}
+    data = {name: variable for name, variable in variables.items() if name not in coords}
+    return xr.Dataset(data, xr.Coordinates(coords, indexes={}), attrs)

@@ -1,0 +1,92 @@
+"""Opens whatever mix of files a command is given, as one Dataset."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xneon._errors import InputError, suggestion
+from xneon.io._cells import fold
+from xneon.io._formats import input_files
+from xneon.io._join import join, time_axes
+from xneon.io._neon import open_neon
+from xneon.io._netcdf import open_netcdf
+from xneon.io._table import open_table
+
+
+def open_input(
+    paths: Sequence[Path],
+    *,
+    units: Mapping[str, str] | None = None,
+    period: str = "30min",
+    **table_options: Any,
+) -> xr.Dataset:
+    """netCDF (lazily, in time chunks), NEON downloads and tables, joined along time.
+
+    Files with different variables on the same times are merged. `units` replaces the units of
+    variables, and `table_options` are those of `open_table`.
+    """
+    files = input_files([Path(path) for path in paths])
+    of_kind = {kind: [file for file in files if files[file] == kind] for kind in files.values()}
+    if len(files) == 1 and "table" in of_kind:
+        return open_table(of_kind["table"][0], units=units, **table_options)
+    netcdf = [open_netcdf(file) for file in of_kind.get("netcdf", [])]
+    tables = [open_table(file, **table_options) for file in of_kind.get("table", [])]
+    neon = []
+    if "neon" in of_kind:
+        options = {key: value for key, value in table_options.items() if key != "time"}
+        neon.append(open_neon(of_kind["neon"], period=period, **options))
+    _set_units([*netcdf, *tables, *neon], units or {})
+    return _merge([*map(join, _series([*netcdf, *tables])), *neon])
+
+
+def _set_units(parts: list[xr.Dataset], units: Mapping[str, str]) -> None:
+    known = list(dict.fromkeys(str(name) for part in parts for name in part.variables))
+    for given, unit in units.items():
+        names = [given] if given in known else [n for n in known if fold(n) == fold(given)]
+        if len(names) != 1:
+            raise InputError(
+                f"Units are given for {given!r}, which the input lacks. {suggestion(given, known)}"
+            )
+        for part in (part for part in parts if names[0] in part.variables):
+            attrs = part.variables[names[0]].attrs
+            # A wrong label is as wrong on the variable's uncertainty.
+            for suffix in ("uncertainty", "expanded_uncertainty", "standard_error"):
+                companion = part.variables.get(f"{names[0]}_{suffix}")
+                if companion is not None and companion.attrs.get("units") == attrs.get("units"):
+                    companion.attrs["units"] = unit
+            attrs["units"] = unit
+
+
+def _series(parts: list[xr.Dataset]) -> list[list[xr.Dataset]]:
+    """Files that share a measured variable follow one another; the others lie side by side."""
+    groups: list[tuple[set[Hashable], list[xr.Dataset]]] = []
+    for part in parts:
+        axes = set(time_axes(part))
+        names = {
+            name
+            for name, variable in part.data_vars.variables.items()
+            if (not axes or axes & set(variable.dims))
+            and variable.dtype.kind != "M"
+            and name != "RECORD"
+        }
+        related = [group for group in groups if group[0] & names]
+        groups = [group for group in groups if not group[0] & names]
+        names = names.union(*(known for known, _ in related))
+        groups.append((names, [*(member for _, members in related for member in members), part]))
+    return [members for _, members in groups]
+
+
+def _merge(parts: list[xr.Dataset]) -> xr.Dataset:
+    if len(parts) == 1:
+        return parts[0]
+    parts = [part.drop_vars("RECORD", errors="ignore") for part in parts]
+    try:
+        return xr.merge(parts, join="exact", compat="no_conflicts", combine_attrs="override")
+    except ValueError as error:
+        names = ", ".join(str(part.encoding.get("source")) for part in parts[:4])
+        raise InputError(
+            f"{names} hold different variables, but their times or other coordinates disagree "
+            f"({str(error).split('. ')[0]}). Put them on one grid, or process them separately."
+        ) from error

@@ -1,0 +1,106 @@
+"""Decodes users' text files, however Excel, Windows or R saved them."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from xneon._errors import InputError
+from xneon._warn import warn
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = {
+    b"PK\x03\x04": "a zip or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x89HDF": "a netCDF or HDF5 file",
+    b"CDF\x01": "a netCDF file",
+    b"CDF\x02": "a netCDF file",
+    b"\x1f\x8b": "a gzip file",
+    b'"TOB': "a binary Campbell table",
+}
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
+# The signs in units have the same bytes in all the European code pages.
+_UNIT_SIGNS = re.compile("[°µ²³±·\xa0]")
+
+
+def read_bytes(path: Path, size: int = -1) -> bytes:
+    """A file's content, or its first `size` bytes."""
+    try:
+        with path.open("rb") as file:
+            return file.read(size)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """A file's text, as `decode` gives it."""
+    return decode(read_bytes(path), str(path), encoding)
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """Text with composed accents and one kind of line end. `name` is for messages."""
+    for start, kind in _BINARY.items():
+        if data.startswith(start):
+            raise InputError(f"{name} is {kind}, not text. Save or convert it to a text file.")
+    encoding = _marked_encoding(data) or encoding
+    try:
+        text = data.decode(encoding) if encoding else _decode_unmarked(data, name)
+    except LookupError as error:
+        raise InputError(f"encoding={encoding!r} is not known. Try 'cp1252'.") from error
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} is not valid {encoding} text ({error}). Save it again as UTF-8."
+        ) from error
+    if not text.isascii():
+        # Files that were joined end to end have a byte-order mark at each seam.
+        text = unicodedata.normalize("NFC", text).replace("\ufeff", "")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
+
+
+def skim(data: bytes) -> str:
+    """The ASCII in a file's first bytes, to tell what it holds without judging it."""
+    return data.replace(b"\0", b"").decode("ascii", "ignore")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:16:2], data[1:16:2]
+    if len(odd) == 8 and all(even) and not any(odd):
+        return "utf-16-le"
+    if len(odd) == 8 and all(odd) and not any(even):
+        return "utf-16-be"
+    return None
+
+
+def _decode_unmarked(data: bytes, name: str) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        text = data.decode(errors="surrogateescape")
+    guesses = []
+
+    def western(match: re.Match[str]) -> str:
+        letters = match[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+        if not _UNIT_SIGNS.fullmatch(letters):
+            guesses.append((match.start(), letters))
+        return letters
+
+    decoded = _NOT_UTF8.sub(western, text)
+    if guesses:
+        offset, letters = guesses[0]
+        line = text.count("\n", 0, offset) + 1
+        warn(
+            f"{name} is not UTF-8, so it was read in the Western European code page (cp1252), "
+            f"which gives {letters[:20]!r} in line {line}. If that is wrong, save the file as "
+            "UTF-8 or, for a table, pass encoding=."
+        )
+    return decoded
