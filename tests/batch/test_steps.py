@@ -1,0 +1,176 @@
+"""How steps see each other's results, and move between time grids."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xneon
+from xneon import InputError
+from xneon.batch._recipe import Step
+from xneon.batch._steps import run_steps
+from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
+
+
+def step(call, **arguments):
+    return Step(call, arguments)
+
+
+def run(ds, *steps):
+    return run_steps(ds, steps, "site")
+
+
+@pytest.fixture(scope="module")
+def site(simulate):
+    return simulate(days=0.25)
+
+
+def test_one_step_is_the_call_itself(site):
+    xr.testing.assert_identical(run(site, step("baro.sea_level")), site.baro.sea_level())
+
+
+def test_finer_variables_are_averaged_lazily(site, by_hand, assert_same, no_compute):
+    calibration = xneon.Calibration(0.01, 1, 0, 0.024)
+    steps = step("baro.process", calibration=calibration), step("baro.sea_level")
+    with no_compute():
+        lazy = run(site.chunk(time=700), *steps)
+    assert_same(lazy.compute(), by_hand(site))
+    assert_same(run(site, *steps), by_hand(site))
+    assert [line.split(": ")[1] for line in lazy.history.splitlines()] == [s.call for s in steps]
+
+
+def test_variables_that_no_step_uses_are_no_obstacle(site):
+    odd = site.assign(
+        code=("time", np.full(site.sizes["time"], -9999.0), {"units": "arb"}),
+        note=("time", np.full(site.sizes["time"], "ok")),
+    )
+    steps = step("baro.process"), step("baro.sea_level")
+    xr.testing.assert_identical(run(odd, *steps), run(site, *steps))
+
+
+def test_a_result_replaces_its_namesake_and_that_ones_companions(site):
+    ds = xneon.set_uncertainty(site, "RH", 2)
+    dew = step("tgas.convert", variable="RH", to="dew_point", over="water", uncertainty="budget")
+    again = step("tgas.convert", variable="dew_point", to="dew_point", uncertainty="none")
+    result = run(ds, dew, again)
+    assert set(result.variables) == {"time", "dew_point", "dew_point_flag"}
+
+
+def test_a_budget_stays_on_its_own_grid(site):
+    ds = xneon.set_uncertainty(site, "PA", 0.02, correlation="random")
+    ds = xneon.set_uncertainty(ds, "TA", 0.1)
+    hourly = {"variable": "sea_level_pressure", "period": "1h", "uncertainty": "budget"}
+    result = run(ds, step("baro.sea_level", uncertainty="budget"), step("average", **hourly))
+    expected = xneon.average(ds.baro.sea_level(uncertainty="budget"), **hourly)
+    xr.testing.assert_equal(result, expected)
+
+
+def test_only_results_on_the_last_grid_are_kept(site):
+    hourly = {"variable": "sea_level_pressure", "period": "1h"}
+    result = run(site, step("baro.sea_level"), step("baro.altimeter"), step("average", **hourly))
+    assert not any(name.startswith("altimeter") for name in result)
+    expected = site.baro.sea_level().sea_level_pressure.resample(time="1h").mean()
+    assert_allclose(result.sea_level_pressure, expected)
+
+
+def test_steps_of_one_period_share_a_grid_and_read_the_raw_readings(site):
+    result = run(
+        site,
+        step("average", variable="TA", period="1h"),
+        step("baro.process", period="60min", start="2024-06-01T02:00"),
+        step("average", variable="RH", period="1h"),
+    )
+    assert_array_equal(result.air_pressure_count, [0, 0, 360, 360, 360, 360])
+    assert_array_equal(result.air_pressure_flag[:2], [1, 1])
+    assert_array_equal(result.RH_count, [360] * 6)
+    assert_array_equal(result.time_bounds[:, 0], pd.date_range("2024-06-01", periods=6, freq="h"))
+    assert result.time.attrs["bounds"] == "time_bounds"
+
+
+@pytest.mark.parametrize(("period", "windows"), [("1D", 1), ("D", 1), ("W", 1), ("7min", 52)])
+def test_any_period_of_average_is_a_grid(site, period, windows):
+    result = run(site, step("average", variable="PA", period=period), step("baro.sea_level"))
+    assert result.sea_level_pressure.count() == windows
+
+
+def test_windows_from_the_first_reading_get_means_over_the_same_windows(site):
+    late = site.isel(time=slice(42, None))
+    result = run(late, step("baro.process", origin="first"), step("tgas.saturation_vapor_pressure"))
+    assert result.time[0] == np.datetime64("2024-06-01T00:07")
+    first = late.isel(time=slice(180)).mean(keep_attrs=True).tgas.saturation_vapor_pressure()
+    assert_allclose(result.saturation_vapor_pressure[0], first.saturation_vapor_pressure)
+
+
+def test_weather_on_a_time_axis_of_its_own(site):
+    weather = site[["TA", "RH"]].isel(time=slice(None, None, 6)).rename(time="minute")
+    ds = site.drop_vars(["TA", "RH"]).merge(weather)
+    result = run(ds, step("baro.process"), step("baro.sea_level", humidity=False))
+    means = weather.TA.values.reshape(-1, 30).mean(axis=1)
+    air = site.baro.process().assign(TA=("time", means, {"units": "degC"}))
+    expected = air.baro.sea_level(humidity=False, altitude=1650, latitude=40)
+    assert_allclose(result.sea_level_pressure, expected.sea_level_pressure)
+    with pytest.raises(InputError, match=r"step 2 .*'TA' has a value every 60 s.*coarser"):
+        run(ds, step("baro.screen"), step("baro.sea_level"))
+
+
+def test_screening_irregular_readings_brings_the_weather_onto_its_slots(site):
+    late = site.assign_coords(time=site.time + np.timedelta64(3, "s"))
+    steps = step("baro.screen"), step("baro.sea_level")
+    assert_allclose(run(late, *steps).sea_level_pressure, run(site, *steps).sea_level_pressure)
+
+
+def test_averaging_time_away_moves_the_run_too(site):
+    steps = step("average", variable="PA", dim="time"), step("baro.sea_level")
+    expected = site.mean(keep_attrs=True).baro.sea_level()
+    assert_allclose(run(site, *steps).sea_level_pressure, expected.sea_level_pressure)
+
+
+def test_calendar_months_and_other_dimensions(site):
+    ds = site.assign(TA=site.TA + xr.DataArray([-1, 1], dims="height"))
+    ds.TA.attrs["units"] = "degC"
+    result = run(
+        ds,
+        step("average", variable="PA", period="MS"),
+        step("average", variable="TA", dim="height"),
+    )
+    assert_allclose(result.TA, [site.TA.mean()])
+
+
+def test_declared_uncertainties_reach_the_means_and_leave_no_random_mark(site):
+    steps = (
+        step("set_uncertainty", variable="TA", value=0.6, correlation="random"),
+        step("average", variable="TA", period="6min", uncertainty="budget"),
+    )
+    assert_allclose(run(site, *steps).TA_uncertainty, 0.1)
+    xr.testing.assert_identical(run(site, *steps), run(site, *steps))
+
+
+def test_pressure_and_heat_flux_end_in_one_output(simulate):
+    plate = simulate_plate(days=1)
+    ds = plate.merge(simulate(days=1), join="exact")
+    result = run(
+        ds,
+        step("shf.calibrations", plate=FACTORY_PLATE),
+        step("baro.process"),
+        step("shf.process", plate=FACTORY_PLATE),
+    )
+    assert_array_equal(result.soil_heat_flux, plate.shf.process(FACTORY_PLATE).soil_heat_flux)
+    assert_array_equal(result.air_pressure, ds.baro.process().air_pressure)
+    assert_array_equal(result.sensitivity, plate.shf.calibrations(FACTORY_PLATE).sensitivity)
+
+
+def test_a_result_named_with_a_space_takes_a_new_uncertainty(site):
+    result = run(
+        site,
+        step("baro.sea_level", name="sea level"),
+        step("set_uncertainty", variable="sea level", value=0.1),
+    )
+    assert result["sea level_uncertainty"] == 0.1
+    assert "sea level_flag" in result
+
+
+def test_a_result_named_with_a_space_is_replaced_with_all_its_companions(site):
+    second = step("baro.altimeter", name="sea level")
+    result = run(site, step("baro.sea_level", name="sea level"), second)
+    assert set(result) == set(site.baro.altimeter(name="sea level"))

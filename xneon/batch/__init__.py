@@ -1,0 +1,1 @@
+"""Private: recipes on a dask cluster."""

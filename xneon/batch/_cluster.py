@@ -1,0 +1,93 @@
+"""A client of the user's cluster, or of a local one that lasts as long as the run."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from dask.system import CPU_COUNT
+from distributed import Client
+from distributed.system import MEMORY_LIMIT
+
+from xneon._errors import InputError
+from xneon._version import __version__
+
+_WORKER_BYTES = 2**30
+_PATIENCE_SECONDS = 30
+# By dask's default, glibc returns each freed chunk to the system, and a quarter of a worker's
+# time goes into getting it back.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**24)}
+
+
+def most_workers() -> int:
+    """One for each core, as far as memory allows."""
+    return max(1, min(int(CPU_COUNT), int(MEMORY_LIMIT) // _WORKER_BYTES - 1))
+
+
+@contextmanager
+def local_client(workers: int) -> Iterator[Client]:
+    script = Path(__file__).with_name("_local_cluster.py")
+    paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(
+            [sys.executable, "-P", str(script), str(workers)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            env={**_KEEP_MEMORY, **os.environ, "PYTHONPATH": paths},
+            # Ctrl-C is for this process, which then ends the cluster.
+            start_new_session=True,
+        ) as cluster,
+    ):
+        assert cluster.stdout is not None
+        address = cluster.stdout.readline().decode().strip()
+        if not address:
+            log.seek(0)
+            raise OSError(f"The local cluster did not start:\n{log.read().decode()[-2000:]}")
+        with Client(address, set_as_default=False, timeout=_PATIENCE_SECONDS) as client:
+            yield client
+
+
+@contextmanager
+def given_client(cluster: object, scratch: Path) -> Iterator[Client]:
+    """The user's client, which stays open, or a new one for an address or a cluster object."""
+    with ExitStack() as stack:
+        client = cluster
+        if not isinstance(client, Client):
+            try:
+                client = stack.enter_context(Client(cluster, set_as_default=False))
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"No dask scheduler answers at {cluster!r} ({error}). Check its address, such "
+                    "as tcp://HOST:8786."
+                ) from error
+        _check_a_worker(client, scratch)
+        yield client
+
+
+def _check_a_worker(client: Client, scratch: Path) -> None:
+    folder = str(scratch)
+
+    # Defined here so that it travels whole, to a worker that may lack xneon.
+    def probe() -> tuple[str, bool]:
+        import importlib.util
+        import pathlib
+
+        found = importlib.util.find_spec("xneon")
+        version = importlib.import_module("xneon").__version__ if found else "none"
+        return version, pathlib.Path(folder).is_dir()
+
+    version, shared = client.submit(probe, pure=False).result()
+    if version != __version__:
+        raise InputError(
+            f"The workers have xneon {version}, but this is {__version__}. Install the same there."
+        )
+    if not shared:
+        raise InputError(
+            f"The workers cannot see {scratch.parents[1]}. They need the inputs and the output "
+            "folder on a shared file system, under the same paths."
+        )

@@ -1,0 +1,48 @@
+"""Tells the user what a run did."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from xneon._warn import warn
+from xneon.batch._manifest import Entry
+
+_WORDS = {"done": "done", "ready": "to do", "skipped": "already current", "failed": "failed"}
+_MOST_LISTED = 20
+
+
+def table(entries: Mapping[str, Entry], statuses: Mapping[str, str], folder: Path) -> pd.DataFrame:
+    rows = {
+        name: {
+            "status": status,
+            "output": str(folder / entries[name]["output"]),
+            "error": entries[name].get("error") or "",
+            "warnings": list(entries[name].get("warnings", [])),
+        }
+        for name, status in statuses.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("input")
+
+
+def summary(report: pd.DataFrame, folder: Path, *, dry_run: bool) -> str:
+    failed = report.loc[report["status"] == "failed", "error"]
+    lines = [f"{name} failed: {error}" for name, error in failed.iloc[:_MOST_LISTED].items()]
+    if len(failed) > _MOST_LISTED:
+        lines.append(f"... and {len(failed) - _MOST_LISTED} more.")
+    counts = report["status"].value_counts()
+    parts = ", ".join(f"{counts[key]} {words}" for key, words in _WORDS.items() if key in counts)
+    end = "Dry run: nothing was written." if dry_run else f"Outputs and manifest are in {folder}."
+    return "\n".join([*lines, f"{len(report)} input{'s' * (len(report) != 1)}: {parts}. {end}"])
+
+
+def pass_on_warnings(report: pd.DataFrame) -> None:
+    """Each warning once, with the inputs that gave it."""
+    inputs = defaultdict(list)
+    for name, messages in report.loc[report["status"] != "skipped", "warnings"].items():
+        for message in messages:
+            inputs[message].append(str(name))
+    for message, names in inputs.items():
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        warn(f"{', '.join(names[:3])}{more}: {message}")

@@ -1,0 +1,107 @@
+"""Hands the inputs to a cluster, and reports each as it ends."""
+
+import queue
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from distributed import Client, Future, KilledWorker
+
+from xneon._errors import InputError
+from xneon.batch._recipe import Job
+from xneon.batch._work import POLL_SECONDS, Outcome, cause_of, do_spread, do_whole, topic_of
+from xneon.io._formats import input_files
+from xneon.io._join import CHUNK_VALUES
+from xneon.io._netcdf import open_netcdf
+
+# From this many inputs on, one for each worker is quicker than spreading them in turn.
+_ENOUGH_INPUTS = 8
+_ALWAYS_SPREAD_BYTES = 2**28
+
+
+def worth_spreading(job: Job, sizes: Mapping[str, int], threads: int) -> bool:
+    """Whether an input would keep one worker busy while the others idle."""
+    share = sizes[job.name] * min(2 * threads, _ENOUGH_INPUTS) > sum(sizes.values())
+    if not share and sizes[job.name] < _ALWAYS_SPREAD_BYTES:
+        return False
+    values = 0
+    # A damaged input is left to a worker, which reports it.
+    with suppress(InputError):
+        for file, kind in input_files([job.path]).items():
+            if kind == "netcdf":
+                values += max(variable.size for variable in open_netcdf(file).variables.values())
+            if values > CHUNK_VALUES:
+                return True
+    return False
+
+
+class Schedule:
+    """`finish` gets each input's outcome, and `tick` is called several times a second."""
+
+    def __init__(
+        self,
+        client: Client,
+        scratch: Path,
+        finish: Callable[[Job, Outcome], None],
+        tick: Callable[[], None],
+    ) -> None:
+        self._client, self._scratch, self._finish, self._tick = client, scratch, finish, tick
+        self._running: dict[Future[Outcome], Job] = {}
+        self._ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        self._suspects: list[Job] | None = []
+
+    def run(self, whole: list[Job], spread: list[Job]) -> None:
+        try:
+            for rank, job in enumerate(whole):
+                self._submit(job, -rank)
+            for job in spread:
+                self._report(job, do_spread(job, self._scratch, self._client, self._collect))
+            self._wait()
+            # An input that crashes its worker takes those queued there with it, so try each alone.
+            suspects, self._suspects = self._suspects or [], None
+            for job in suspects:
+                self._submit(job, 0)
+                self._wait()
+        finally:
+            if self._running and self._client.status == "running":
+                self._client.cancel(list(self._running))
+
+    def _submit(self, job: Job, priority: int) -> None:
+        key = f"reprocess-{self._scratch.name}-{job.name}-{'again' * (self._suspects is None)}"
+        future = self._client.submit(do_whole, job, self._scratch, key=key, priority=priority)
+        self._running[future] = job
+        future.add_done_callback(self._ended.put)
+
+    def _wait(self) -> None:
+        while self._running:
+            self._collect(POLL_SECONDS)
+
+    def _collect(self, patience: float = 0) -> None:
+        with suppress(queue.Empty):
+            while True:
+                self._conclude(self._ended.get(timeout=patience))
+                patience = 0
+        self._tick()
+
+    def _conclude(self, future: "Future[Outcome]") -> None:
+        try:
+            outcome = future.result(timeout=POLL_SECONDS if not future.done() else None)
+        except TimeoutError:
+            # Its worker died just after the task, which is now being run again.
+            future.add_done_callback(self._ended.put)
+            return
+        except KilledWorker:
+            outcome = Outcome(error="Its worker died each time: out of memory, or a damaged file.")
+            if self._suspects is not None:
+                self._suspects.append(self._running.pop(future))
+                return
+        except Exception as error:
+            outcome = Outcome(error=cause_of(error))
+        self._report(self._running.pop(future), outcome)
+        future.release()
+
+    def _report(self, job: Job, outcome: Outcome) -> None:
+        if self._client.status == "running":
+            events = self._client.get_events(topic_of(job, self._scratch))
+            outcome.warnings += [str(message) for _, message in events]
+        self._finish(job, outcome)

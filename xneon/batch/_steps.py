@@ -1,0 +1,223 @@
+"""Runs a recipe's steps on one Dataset, lazily if that is lazy."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon.batch._calls import call, parameters
+from xneon.batch._grids import Grid, mean_on, on_time_dim, stand_in, stretched, union
+from xneon.batch._recipe import Step
+from xneon.cf._axes import time_dims
+from xneon.cf._companions import ROLES, ancillary_names
+from xneon.cf._kinds import STATION_PRESSURE
+from xneon.cf._search import Search
+from xneon.cf._sources import ORIGIN, digest
+
+
+@dataclass(eq=False)
+class _Layer:
+    """The variables on one grid, and which of them are results.
+
+    The input's layer has no `grid` until a step makes one that the input is on already.
+    """
+
+    view: xr.Dataset
+    grid: Grid | None = None
+    results: xr.Dataset = field(default_factory=xr.Dataset)
+
+
+def run_steps(ds: xr.Dataset, steps: Iterable[Step], name: str) -> xr.Dataset:
+    """The results on the last grid. `name` tells this input's uncertainties from another's."""
+    run = _Run(ds)
+    for number, step in enumerate(steps, 1):
+        try:
+            if step.call == "set_uncertainty":
+                run.declare(step, digest(name, number, step.arguments["variable"]))
+            else:
+                run.apply(step)
+        except InputError as error:
+            raise InputError(f"step {number} ({step.call}): {error}") from error
+    return run.current.results.assign_attrs(run.attrs)
+
+
+class _Run:
+    def __init__(self, ds: xr.Dataset) -> None:
+        self.current = self._input = _Layer(ds)
+        self.attrs: dict[Any, Any] = {}
+        self._layers = [self.current]
+        # Where the newest variable of each name is.
+        self._homes = dict.fromkeys(ds.variables, self.current)
+
+    def declare(self, step: Step, origin: str) -> None:
+        name = step.arguments["variable"]
+        layer = self._homes.get(name, self.current)
+        layer.view = call(step.call, layer.view, step.arguments)
+        # In place of a random one, so that a rerun writes the same file.
+        layer.view.variables[f"{name}_uncertainty"].attrs[ORIGIN] = origin
+        if name in layer.results:
+            listed = ancillary_names(layer.view, name)
+            layer.results = _replaced(layer.results, layer.view[[name, *listed]])
+
+    def apply(self, step: Step) -> None:
+        given = {key: p.default for key, p in parameters(step.call).items()} | step.arguments
+        method = step.call.rpartition(".")[2]
+        source = self._own_source(method, step.call, given)
+        if source is None:
+            result = self._on_current_grid(step, given.get("uncertainty") == "budget")
+        else:
+            result = call(step.call, source.view.assign_attrs(self.attrs), step.arguments)
+            if method != "calibrations":
+                period = given["sample_period" if method == "screen" else "period"]
+                result = self._move(result, Grid.of(result, period, windowed=method != "screen"))
+        layer, self.attrs = self.current, result.attrs
+        layer.results = _replaced(layer.results, result)
+        layer.view = _replaced(layer.view, result).assign_attrs(result.attrs)
+        self._homes |= dict.fromkeys(result.data_vars, layer)
+
+    def _own_source(self, method: str, name: str, given: dict[str, Any]) -> _Layer | None:
+        """Where a step that makes a grid of its own reads. It never gets means for readings."""
+        variable = given.get("variable") or given.get("voltage")
+        if method == "average":
+            home = self._homes.get(variable, self.current)
+            over_time = given["dim"] is None or time_dims(home.view, [given["dim"]])
+            return home if over_time else None
+        if method not in ("screen", "process", "calibrations"):
+            return None
+        for layer in reversed(self._layers):
+            if layer is self._input or (layer.grid and not layer.grid.windowed):
+                found = variable or Search(layer.view).find(STATION_PRESSURE, "variable")
+                if found in layer.view.variables:
+                    return layer
+        return self._input
+
+    def _move(self, result: xr.Dataset, grid: Grid) -> xr.Dataset:
+        """Make the result's grid the current one, and return the result as it lies there."""
+        left = self.current
+        layer = next((old for old in self._layers if _holds(old, grid, result)), None)
+        if layer is None:
+            layer = _Layer(xr.Dataset(attrs=left.view.attrs), grid)
+        else:
+            self._layers.remove(layer)
+        layer.grid = layer.grid or grid
+        if layer.grid.dim in layer.view.dims:
+            dim = str(layer.grid.dim)
+            result = on_time_dim(result, grid.dim, dim)
+            if not result.indexes[dim].equals(layer.view.indexes[dim]):
+                both = union(layer.view, result, dim)
+                layer.view, layer.results, result = (
+                    stretched(part, dim, both) for part in (layer.view, layer.results, result)
+                )
+        if layer is not left:
+            constants, lasting = _timeless(left.view), _timeless(left.results)
+            layer.view = _replaced(layer.view, constants)
+            if lasting:
+                layer.results = _replaced(layer.results, lasting[list(lasting.data_vars)])
+            self._homes |= dict.fromkeys(constants.variables, layer)
+        self._layers.append(layer)
+        self.current = layer
+        return result
+
+    def _on_current_grid(self, step: Step, budget: bool) -> xr.Dataset:
+        """Call once with stand-ins for the finer variables, to learn which are worth averaging."""
+        view, grid = self.current.view, self.current.grid
+        if grid is None:
+            return call(step.call, view, step.arguments)
+        view = view.drop_dims([dim for dim in time_dims(view, view.dims) if dim != grid.dim])
+        finer = {name: along for name, along in self._finer(step) if name not in view.variables}
+        stand_ins = {
+            name: stand_in(self._homes[name].view.variables[name], along, grid, view)
+            for name, along in finer.items()
+        }
+        trial = call(step.call, view.assign(stand_ins), step.arguments)
+        graph = trial.__dask_graph__()
+        used = [n for n, v in stand_ins.items() if graph and v.data.name in graph.layers]
+        if not used:
+            return trial
+        for name in used:
+            level: Any = "budget" if budget else "expanded"
+            mean = mean_on(self._homes[name].view, name, finer[name], grid, view, level)
+            view = _replaced(view, mean)
+        unused = {name: variable for name, variable in stand_ins.items() if name not in used}
+        return call(step.call, view.assign(unused), step.arguments)
+
+    def _finer(self, step: Step) -> Iterator[tuple[str, str]]:
+        """The numeric variables that vary in time, each with its time dimension."""
+        named = {
+            word
+            for value in step.arguments.values()
+            for word in (value if isinstance(value, list | dict) else [value])
+            if isinstance(word, str)
+        }
+        # Raw readings would compete with what was made of them.
+        consumed = {
+            (word, result.attrs.get("standard_name"))
+            for result in self.current.results.data_vars.values()
+            for word in result.attrs.get("inputs", "").split()
+        }
+        for layer in self._layers:
+            candidates = Search(layer.view).candidates
+            for name, variable in layer.view.variables.items():
+                along = time_dims(layer.view, variable.dims)
+                spent = (name, variable.attrs.get("standard_name", "")) in consumed
+                if (
+                    self._homes.get(name) is layer
+                    and (name in named or (name in candidates and not spent))
+                    and len(along) == 1
+                    and variable.dtype.kind in "iuf"
+                    and name not in layer.view.dims
+                ):
+                    yield str(name), along[0]
+
+
+def _holds(layer: _Layer, grid: Grid, result: xr.Dataset) -> bool:
+    """Whether a result lies on a layer's grid."""
+    if layer.grid is not None:
+        return layer.grid.continues(layer.view, grid, result)
+    times = layer.view.indexes.get(grid.dim)
+    if times is None or not times.equals(result.indexes[grid.dim]):
+        return False
+    # Readings that were regular already, or windows that were of this length already.
+    bounds = [ds[grid.dim].attrs.get("bounds") for ds in (layer.view, result)]
+    if None in bounds or bounds[0] not in layer.view.variables:
+        return not grid.windowed
+    return bool((layer.view[bounds[0]].values == result[bounds[1]].values).all())
+
+
+def _timeless(ds: xr.Dataset) -> xr.Dataset:
+    """The variables with no time axis, but for the companions of those that have one."""
+    kept = ds.drop_dims(time_dims(ds, ds.dims))
+    gone = [name for name in ds.data_vars if name not in kept.variables]
+    return kept.drop_vars(_companions(ds, gone), errors="ignore")
+
+
+def _companions(ds: xr.Dataset, names: Iterable[Any]) -> list[Any]:
+    """What belongs to these variables and would be stale beside others of the same name."""
+    stale: list[Any] = []
+    for name in names:
+        stale += [other for other in ancillary_names(ds, name) if other.startswith(f"{name}_")]
+        stale += [f"{name}_{role}" for role in ROLES]
+        own_dims = {f"{name}_source", f"{name}_test", f"{name}_term"}
+        stale += [other for other, v in ds.variables.items() if own_dims.intersection(v.dims)]
+    return stale
+
+
+def _replaced(ds: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """A Dataset with a result in place of whatever had its names."""
+    clashing = [name for name in result.data_vars if name in ds.variables]
+    rest = ds.drop_vars([*clashing, *_companions(ds, clashing)], errors="ignore")
+    rest = rest.drop_vars(
+        [name for name in result.coords if name not in rest.dims], errors="ignore"
+    )
+    try:
+        merged = xr.merge([result, rest], compat="override", join="exact")
+    except ValueError as error:
+        raise InputError(
+            f"Its result does not fit the earlier variables ({str(error).split('. ')[0]}). "
+            "Give a dimension of another length another name."
+        ) from error
+    merged = merged[[*rest.data_vars, *result.data_vars, *merged.coords]]
+    merged.attrs = dict(ds.attrs)
+    return merged
