@@ -1,0 +1,41 @@
+"""What importing xneon does, and what it offers."""
+
+import subprocess
+import sys
+
+import pytest
+
+import xneon
+
+IMPORT = """
+import sys, warnings
+import cf_xarray, dask.array, numpy, pandas, pint, xarray
+
+def state():
+    registry = pint.get_application_registry().get()
+    return registry, registry.force_ndarray_like, list(warnings.filters), numpy.geterr()
+
+before = state()
+import xneon
+ds = xarray.Dataset({"q": ((), 8.0, {"units": "g/kg"})})
+ds.tgas.convert("q", "mixing_ratio"), ds.baro, ds.shf
+assert state() == before
+assert not {"numba", "llvmlite", "distributed", "matplotlib.pyplot"} & set(sys.modules)
+"""
+
+
+def test_importing_changes_no_global_state_and_loads_no_compiler():
+    done = subprocess.run([sys.executable, "-c", IMPORT], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_the_public_names():
+    assert dir(xneon) == [
+        *("Aerosol", "Analyzer", "Calibration", "Gas", "InputError", "InputWarning", "Plate"),
+        *("Thresholds", "__version__", "average", "open_neon", "open_table", "plot"),
+        *("read_calibration", "reprocess", "set_uncertainty"),
+    ]
+    assert all(getattr(xneon, name).__doc__ for name in dir(xneon))
+    assert issubclass(xneon.InputError, ValueError)
+    with pytest.raises(AttributeError):
+        xneon.sea_level  # noqa: B018

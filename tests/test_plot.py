@@ -1,0 +1,111 @@
+"""The figures draw the numbers that they are given."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+
+import xneon
+from tests.datasets import dataset, network
+from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.add_subplot()
+    figure.draw_without_rendering()
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_series(ax):
+    ds = network().assign_coords(site=["a", "_b", "$c^$"])
+    ds["p_flag"] = (ds.time == ds.time[5]).astype("int8")
+    result = ds.chunk(time=50).baro.sea_level()
+    assert xneon.plot.series(result, ax=ax) is ax
+    assert legend(ax) == ["a", "_b", r"\$c^\$", "95 % interval", "flagged"]
+    assert ax.get_ylabel().endswith("(kPa)")
+    first = result.isel(site=0).compute()
+    line, crosses = ax.lines[:2]
+    np.testing.assert_array_equal(line.get_ydata(), first.sea_level_pressure)
+    assert list(crosses.get_ydata()) == [first.sea_level_pressure[5]]
+    top = (first.sea_level_pressure + first.sea_level_pressure_expanded_uncertainty).max()
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == top
+
+
+def test_a_long_series_is_thinned_and_keeps_its_extremes(ax):
+    values = np.zeros(500_000)
+    values[[1234, 400_001]] = 5, -7
+    ds = dataset(x=(values, "W m-2")).assign_coords(
+        time=pd.date_range("2024", periods=500_000, freq="min")
+    )
+    y = xneon.plot.series(ds, "x", ax=ax).lines[0].get_ydata()
+    assert (len(y) <= 4000, y.min(), y.max()) == (True, -7, 5)
+    assert ax.get_ylabel() == "x (W m⁻²)"
+
+
+def test_other_time_axes(ax):
+    result = network().convert_calendar("noleap").baro.sea_level()
+    assert "noleap" in xneon.plot.series(result, ax=ax).get_xlabel()
+
+
+def test_budget(ax):
+    result = network().baro.sea_level(uncertainty="budget").sel(site=["high"])
+    xneon.plot.budget(result, ax=ax)
+    assert ax.get_yticklabels()[0].get_text() == "temperature_lapse_rate"
+    total = np.sqrt((result.sea_level_pressure_uncertainty**2).mean())
+    assert np.hypot.reduce([bar.get_width() for bar in ax.patches]) == pytest.approx(total)
+    assert ax.get_xlabel().endswith("(kPa)")
+
+
+@pytest.fixture(scope="module")
+def plates():
+    both = [simulate_plate(2, faults=faults) for faults in ({}, {1: "zero_current"})]
+    return xr.concat(both, pd.Index(["north", "south"], name="plate"))
+
+
+def test_quality(ax, plates):
+    product = plates.shf.process(FACTORY_PLATE)
+    xneon.plot.quality(product, ax=ax)
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    drawn = ax.collections[0].get_array()[labels.index("south: in situ")]
+    metrics = product.soil_heat_flux_quality_metrics
+    np.testing.assert_array_equal(
+        drawn, metrics.sel(plate="south", soil_heat_flux_test="in_situ", outcome="fail")
+    )
+
+
+def test_calibrations(ax, plates):
+    xneon.plot.calibrations(plates.shf.calibrations(FACTORY_PLATE), ax=ax)
+    assert legend(ax) == ["north", "south", "factory", "failed"]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [0.85 * 60] * 4, rtol=0.005)
+    assert "µV" in ax.get_ylabel()
+
+
+def test_accuracy(ax):
+    ds = dataset(t=([243.15, 293.15], "K"), co2=([415, 415], "umol mol-1"))
+    xneon.plot.accuracy(ds.tgas.accuracy("co2"), ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[-30, 0.7409], [20, 0.2940]], atol=5e-5)
+    assert (ax.get_xlabel(), legend(ax)[0]) == ("air temperature (°C)", "total")
+    assert "µmol mol⁻¹" in ax.get_ylabel()
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda ds: xneon.plot.budget(ds.baro.sea_level()), 'uncertainty="budget"'),
+        (lambda ds: xneon.plot.quality(ds.baro.sea_level()), "process"),
+        (lambda ds: xneon.plot.accuracy(ds), "tgas.accuracy"),
+        (lambda ds: xneon.plot.calibrations(ds), "shf.calibrations"),
+        (lambda ds: xneon.plot.series(ds), "Name the variable"),
+        (lambda ds: xneon.plot.series(ds, "rhh"), "Did you mean 'rh'"),
+        (lambda ds: xneon.plot.series(ds.t), "whole Dataset"),
+    ],
+)
+def test_bad_input(draw, message):
+    with pytest.raises(xneon.InputError, match=message):
+        draw(network())

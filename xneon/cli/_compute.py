@@ -1,0 +1,102 @@
+"""``xneon sea-level`` and ``xneon convert``: an accessor method from files to a file."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon.cf._describe import LEVELS
+from xneon.cf._gases import KINDS, SYNONYMS, Gas
+from xneon.cli._reading import add_reading_arguments, read, result_units
+from xneon.cli._summary import summary
+from xneon.io._write import check_output, write_result
+from xneon.physics._saturation import FORMULAS, PHASES
+
+_VALUE = "a variable's name, or a constant such as {!r}"
+
+
+def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, help="a .nc or .csv file; without it a summary is printed"
+    )
+    parser.add_argument("--pressure", help=_VALUE.format("83.5 kPa"))
+    parser.add_argument(
+        "--humidity", help=_VALUE.format("60 percent") + "; 'false' stands for dry air"
+    )
+    parser.add_argument("--over", choices=PHASES, help="the phase that saturation refers to")
+    parser.add_argument("--uncertainty", choices=LEVELS, default="expanded")
+    parser.add_argument("--name", help="the name of the result")
+    add_reading_arguments(parser)
+
+
+def add_sea_level_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", type=Path, metavar="INPUT", help="netCDF, tables or NEON downloads"
+    )
+    _add_shared_arguments(parser)
+    parser.add_argument(
+        "--temperature",
+        action="append",
+        help=_VALUE.format("12 degC") + "; if repeated, the first present is used",
+    )
+    parser.add_argument("--altitude", help="of the barometer: metres, or a variable's name")
+    parser.add_argument("--altitude-uncertainty", help="its standard uncertainty, in metres")
+    parser.add_argument("--latitude", help="degrees north, or a variable's name")
+    parser.add_argument("--sensor-dim", help="a dimension of redundant sensors, best first")
+
+
+def add_convert_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="INPUT", help="netCDF, a table or a download")
+    parser.add_argument("variable", metavar="VARIABLE", help="the variable to convert")
+    parser.add_argument("to", metavar="TO", help=", ".join([*KINDS, *SYNONYMS]))
+    _add_shared_arguments(parser)
+    parser.add_argument("--temperature", help=_VALUE.format("12 degC"))
+    parser.add_argument("--source", help="the variable's own quantity, if its file does not say")
+    parser.add_argument("--gas", help="a formula or name, such as CO2")
+    parser.add_argument("--molar-mass", type=float, help="in g mol-1, for a gas not built in")
+    parser.add_argument("--saturation-pressure", help=_VALUE.format("2339 Pa"))
+    parser.add_argument("--formula", choices=FORMULAS, help="for saturation (default: buck1981)")
+
+
+def _keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    shared = ("pressure", "temperature", "humidity", "over", "uncertainty", "name")
+    given = {name: getattr(args, name) for name in (*shared, *names)}
+    given["units"] = result_units(args)
+    if str(args.humidity or "").lower() in ("false", "none", "dry"):
+        given["humidity"] = False
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def sea_level(args: argparse.Namespace) -> int:
+    keywords = _keywords(args, "altitude", "altitude_uncertainty", "latitude", "sensor_dim")
+    with _opened(args.inputs, args) as ds:
+        return _deliver(ds.baro.sea_level(**keywords), args.output, args.inputs)
+
+
+def convert(args: argparse.Namespace) -> int:
+    keywords = _keywords(args, "source", "gas", "saturation_pressure", "formula")
+    if args.molar_mass is not None:
+        if args.gas is None:
+            raise InputError("--molar-mass needs the name of the gas: add --gas NAME.")
+        keywords["gas"] = Gas(args.gas, args.molar_mass)
+    with _opened([args.input], args) as ds:
+        result = ds.tgas.convert(args.variable, args.to, **keywords)
+        return _deliver(result, args.output, [args.input])
+
+
+def _opened(paths: Sequence[Path], args: argparse.Namespace) -> xr.Dataset:
+    if args.output is not None:
+        check_output(args.output, paths)
+    return read(paths, args)
+
+
+def _deliver(result: xr.Dataset, output: Path | None, inputs: Sequence[Path]) -> int:
+    if output is None:
+        print(summary(result))
+    else:
+        write_result(result, output, inputs=inputs)
+        print(f"Wrote {output}")
+    return 0

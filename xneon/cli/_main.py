@@ -1,0 +1,72 @@
+"""The ``xneon`` command: its subcommands, messages and exit status."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from functools import partial
+
+from xneon._errors import InputError, InputWarning
+from xneon._version import __version__
+from xneon.cli import _compute, _demo, _inspect, _reprocess
+from xneon.cli._advice import in_options
+
+_COMMANDS = {
+    "demo": (
+        "simulate a few sites, process them and print the results",
+        _demo.add_arguments,
+        _demo.run,
+    ),
+    "inspect": (
+        "show which variable would serve as which input",
+        _inspect.add_arguments,
+        _inspect.run,
+    ),
+    "sea-level": (
+        "reduce station pressure to sea level",
+        _compute.add_sea_level_arguments,
+        _compute.sea_level,
+    ),
+    "convert": (
+        "convert a gas or a humidity to another quantity",
+        _compute.add_convert_arguments,
+        _compute.convert,
+    ),
+    "reprocess": ("run a recipe over an archive", _reprocess.add_arguments, _reprocess.run),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="xneon",
+        description="Barometric pressure, trace gases and soil heat flux, with uncertainty.",
+        epilog="Exit status: 0 for success, 1 if some of the work failed, 2 for bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"xneon {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, (summary, add_arguments, run) in _COMMANDS.items():
+        # An abbreviation that works today would break when a like option is added.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add_arguments(command)
+        command.set_defaults(run=run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    args = _parser().parse_args(argv)
+
+    def say(kind: str, message: object, *_: object, **__: object) -> None:
+        print(f"xneon: {kind}: {in_options(str(message), args)}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = partial(say, "warning")
+        try:
+            return int(args.run(args))
+        except (InputError, OSError) as error:
+            say("error", error)
+            return 2 if isinstance(error, InputError) else 1
+        except KeyboardInterrupt:
+            print("xneon: interrupted", file=sys.stderr)
+            return 130

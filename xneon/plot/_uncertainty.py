@@ -1,0 +1,110 @@
+"""A series with its uncertainty, and where that uncertainty comes from."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneon.cf._companions import companion_names
+from xneon.cf._describe import COVERAGE_FACTOR
+from xneon.cf._flags import flagged
+from xneon.cf._units import try_unit
+from xneon.plot import _common
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """A line for each site, with its 95 % band and a cross on each flagged value.
+
+    A long series is thinned to the range within each pixel, so that no extreme is lost.
+    """
+    shown = _common.choose(ds, variable)
+    roles, flags = companion_names(ds, shown)
+    band = roles.get("expanded_uncertainty") or roles.get("uncertainty")
+    data = _common.loaded(ds, [shown, *([band] if band else []), *flags])
+    along = _common.main_dim(data, data[shown].dims)
+    if along in data.indexes and not data.indexes[along].is_monotonic_increasing:
+        data = data.sortby(along)
+    ax = _common.axes(ax)
+    x = _common.abscissa(ax, data[along])
+    lines: list[tuple[Any, str]] = []
+    keys: dict[str, Any] = {}
+    for name, one in _common.each_series(data, [d for d in data[shown].dims if d != along]):
+        y = one[shown].values
+        # In a dense series the last site would paint over the others.
+        dense = len(x) > _common.MOST_POINTS
+        (line,) = ax.plot(*_envelope(x, y), linewidth=0.6 if dense else 1.2, alpha=1 - 0.4 * dense)
+        lines.append((line, name))
+        if band:
+            half = _half_width(one[band], one[shown], "expanded_uncertainty" in roles)
+            low, high = (_per_bin(np.fmin, y - half), _per_bin(np.fmax, y + half))
+            ax.fill_between(x[_common.bin_starts(len(x))], low, high, **_band(line.get_color()))
+            keys["95 % interval"] = _band_key()
+        bad = np.zeros(y.shape, bool)
+        for flag in flags:
+            bad |= flagged(flag, one.variables[flag]).values != 0
+        marked = np.flatnonzero(bad & np.isfinite(y))
+        if marked.size:
+            marked = marked[_common.bin_starts(marked.size, 10 * _common.MOST_POINTS)]
+            style = {"color": "black", "markersize": 3.5, "markeredgewidth": 0.7}
+            keys["flagged"] = ax.plot(x[marked], y[marked], "x", **style)[0]  # type: ignore[arg-type]
+    ax.set_ylabel(_common.label(data[shown]))
+    _common.legend(ax, lines, [(handle, text) for text, handle in keys.items()])
+    return ax
+
+
+def _band(color: Any) -> dict[str, Any]:
+    return {"color": color, "alpha": 0.22, "linewidth": 0}
+
+
+def _band_key() -> Any:
+    from matplotlib.patches import Patch
+
+    return Patch(**_band("black"))
+
+
+def _half_width(companion: xr.DataArray, of: xr.DataArray, expanded: bool) -> NDArray[Any]:
+    own, theirs = (try_unit(array.attrs.get("units")) for array in (companion, of))
+    scale = own.scale / theirs.scale if own and theirs else 1.0
+    return np.asarray(companion.values * scale * (1.0 if expanded else COVERAGE_FACTOR))
+
+
+def _per_bin(extreme: np.ufunc, y: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(extreme.reduceat(y, _common.bin_starts(len(y)))) if len(y) else y
+
+
+def _envelope(x: NDArray[Any], y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    if len(x) <= _common.MOST_POINTS:
+        return x, y
+    extremes = np.stack([_per_bin(np.fmin, y), _per_bin(np.fmax, y)], axis=1)
+    return np.repeat(x[_common.bin_starts(len(x))], 2), extremes.ravel()
+
+
+def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """A bar for each source and site: its contribution's root mean square over time."""
+    name = _common.choose(ds, variable, "budget", 'Make the result with uncertainty="budget".')
+    contributions = _common.loaded(ds, [f"{name}_budget"])[f"{name}_budget"]
+    (source,) = (dim for dim in contributions.dims if dim not in ds[name].dims)
+    over = [_common.main_dim(ds, ds[name].dims)] if ds[name].dims else []
+    count = contributions.count(over)
+    sizes = ((contributions**2).sum(over) / count.where(count > 0)) ** 0.5
+    others = [dim for dim in sizes.dims if dim != source]
+    sizes = sizes.isel({source: np.argsort(-sizes.fillna(0).sum(others).values, kind="stable")})
+
+    groups = list(_common.each_series(sizes.to_dataset(name="size"), others))
+    rows = np.arange(sizes.sizes[source])
+    ax = _common.axes(ax, min(10, max(2.5, 1 + len(rows) * (0.25 + 0.1 * len(groups)))))
+    height = 0.8 / len(groups)
+    bars = [
+        (ax.barh(rows - 0.4 + (index + 0.5) * height, one["size"].values, height), text)
+        for index, (text, one) in enumerate(groups)
+    ]
+    ax.set_yticks(rows, [_common.literal(str(label)) for label in sizes[source].values])
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlabel(_common.label(contributions, "contribution to the uncertainty"))
+    ax.set_title(_common.literal(str(ds[name].attrs.get("long_name", name))), loc="left")
+    _common.legend(ax, bars)
+    return ax
