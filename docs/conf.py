@@ -1,0 +1,12 @@
+"""Sphinx settings: ``python -m sphinx -W docs docs/_build``."""
+
+import xneon
+
+project = "xneon"
+release = xneon.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+html_show_copyright = False
