@@ -78,8 +78,8 @@ class Clock:
     def stamps(self, rows: slice | Array) -> Array:
         ticks = self._ticks[rows]
         if self._tick == 1:
-            return (ticks + 500) // 1000
-        return ticks if self._tick == 1000 else ticks * (self._tick // 1000)
+            ticks = (ticks + 500) // 1000
+        return ticks if self._tick <= 1000 else ticks * (self._tick // 1000)
 
     def stamp(self, row: int) -> int:
         return int(self.stamps(np.array([row]))[0])
