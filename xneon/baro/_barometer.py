@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon.physics._barometer import calibrated_pressure
 from xneon.quality._graph import Readings
 from xneon.quality._grid import Block, at_rows, eras_of
@@ -15,8 +15,6 @@ from xneon.quality._instrument import derivatives
 from xneon.quality._screening import Series
 from xneon.quality._settings import EARLIEST, LATEST, time_text
 from xneon.quality._windows import Statistics
-
-Array = NDArray[Any]
 
 _NONE = -1
 

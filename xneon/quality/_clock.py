@@ -1,18 +1,16 @@
 """The time stamps of a raw series: sorted, in microseconds, and small enough to put in tasks."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon._warn import warn
 from xneon.cf._axes import holds_times, time_dims
 from xneon.cf._operand import Operand
-
-Array = NDArray[Any]
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _SAMPLE = 1000

@@ -1,14 +1,10 @@
 """Despiking by the median and the median absolute deviation (MAD) of a sliding window."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from xneon._jit import jit
+from xneon._typing import Array
 from xneon.quality._thresholds import Limits
-
-Array = NDArray[Any]
 
 _MAD_TO_SIGMA = 1.4826
 _FEWEST = 4

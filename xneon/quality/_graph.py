@@ -21,12 +21,10 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.quality._clock import Clock, Stamps
 from xneon.quality._sensors import Sensors
-
-Array = NDArray[Any]
 
 # Data in memory go through the same graph, in pieces that fit the processor's cache.
 _EAGER_CHUNK = 2**17

@@ -4,10 +4,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xneon._errors import InputError, check_choice
 from xneon._jit import jit
+from xneon._typing import Array
 from xneon.quality._clock import Clock
 from xneon.quality._settings import (
     DAY,
@@ -19,8 +19,6 @@ from xneon.quality._settings import (
     microseconds,
     time_text,
 )
-
-Array = NDArray[Any]
 
 # The longest span without a reading, in days: unasked, and with both start= and end= given.
 EMPTY_DAYS, EMPTY_DAYS_IF_ASKED = 366, 3660

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.cf._units import Unit
 from xneon.quality._graph import Readings
 from xneon.quality._grid import Block
@@ -18,8 +18,6 @@ from xneon.uncertainty._kernel import Runner, interpret
 from xneon.uncertainty._plan import Program
 from xneon.uncertainty._trace import Graph as Trace
 from xneon.uncertainty._trace import gradient
-
-Array = NDArray[Any]
 
 
 class Sensor(Protocol):

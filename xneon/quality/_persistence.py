@@ -6,15 +6,13 @@ that: after the first jump between two readings, the past no longer matters.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xneon._jit import jit
+from xneon._typing import Array
 from xneon.quality._thresholds import Limits
-
-Array = NDArray[Any]
 
 
 class Scan(NamedTuple):

@@ -4,11 +4,11 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon._warn import Reporter
 from xneon.cf._flags import TESTS
 from xneon.cf._kinds import Kind
@@ -28,8 +28,6 @@ from xneon.quality._screening import (
 )
 from xneon.quality._thresholds import Limits
 from xneon.uncertainty._screening import is_fill
-
-Array = NDArray[Any]
 
 # The flag that tells where the raw input's own flags object.
 INPUT_FLAG = "input"

@@ -1,13 +1,9 @@
 """The null, gap, range and step tests. A flag is 0 (pass), 1 (fail) or -1 (not evaluated)."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from xneon._jit import jit
-
-Array = NDArray[Any]
+from xneon._typing import Array
 
 
 def null_flags(values: Array) -> Array:

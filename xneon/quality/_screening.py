@@ -6,18 +6,16 @@ the tests need to know of the rest of the series.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.quality._despike import spike_flags
 from xneon.quality._persistence import Scan, all_verdicts, persistence_flags
 from xneon.quality._plausibility import gap_flags, null_flags, range_flags, step_flags
 from xneon.quality._thresholds import Limits
 from xneon.quality._windows import any_is
-
-Array = NDArray[Any]
 
 # A spike is flagged, but stays in the data.
 BLANKING = ("range", "step", "persistence")

@@ -1,14 +1,12 @@
 """Statistics and quality metrics over windows of a fixed number of slots."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xneon._jit import jit
-
-Array = NDArray[Any]
+from xneon._typing import Array
 
 
 class Statistics(NamedTuple):

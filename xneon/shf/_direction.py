@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from xneon._errors import check_choice
+from xneon._typing import Array
 from xneon._warn import Reporter, warn
 from xneon.cf._operand import Operand
-
-Array = NDArray[Any]
 
 _REMEDY = "Pass positive='up' or positive='down'."
 _FEWEST = 24

@@ -1,10 +1,8 @@
 """One plate's flux, flags and uncertainty, given its calibrations."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.physics._plate import heat_flux, logger_uncertainty
 from xneon.quality._graph import Readings
 from xneon.quality._grid import Block, at_rows, eras_of
@@ -15,8 +13,6 @@ from xneon.quality._windows import Statistics
 from xneon.shf._heater import ON, UNKNOWN
 from xneon.shf._plate import Constants
 from xneon.shf._selfcalibration import History
-
-Array = NDArray[Any]
 
 LOGGER_TERMS = ("voltage", "current voltage", "response")
 # Stands for the factory's sensitivity among the numbers of the calibrations.

@@ -1,16 +1,14 @@
 """The heater's state over time, and its pulses, from the stream at its own time stamps."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon.quality._graph import Readings
 from xneon.quality._settings import EARLIEST, LATEST, SECOND
-
-Array = NDArray[Any]
 
 UNKNOWN, OFF, ON = -1, 0, 1
 # A calibration's readings, and the heater's switching, must be known to within this time.

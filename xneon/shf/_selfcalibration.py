@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.physics import _plate as physics
 from xneon.quality._graph import Readings
 from xneon.quality._instrument import derivatives
@@ -13,8 +13,6 @@ from xneon.quality._pipeline import Cleaner
 from xneon.quality._settings import SECOND
 from xneon.shf._heater import TOLERANCE, Cadence, Heater, Pulses, Runs, heater_of, pulses
 from xneon.shf._plate import Constants
-
-Array = NDArray[Any]
 
 _PULSE_TOLERANCE = 5 * SECOND
 _VOLTAGES = ("at_start", "at_peak", "at_end")

@@ -5,16 +5,13 @@ so that it can check them.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from xneon._errors import check_choice
+from xneon._typing import Array
 from xneon.shf._plate import SENSITIVITY_UNITS, Constants, Plate, plate_settings
-
-Array = NDArray[Any]
 
 FACTORY_PLATE = Plate(sensitivity=60e-6, film_resistance=100)
 FAULTS = (

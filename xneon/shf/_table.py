@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon.cf._assemble import assemble
 from xneon.cf._describe import Description, Level, describe, result_unit
 from xneon.cf._inputs import Inputs
@@ -23,8 +22,6 @@ from xneon.quality._sensors import Sensors
 from xneon.shf._plate import SENSITIVITY_UNITS, Constants, plate_settings
 from xneon.shf._selfcalibration import History
 from xneon.shf._streams import Heating, Named, read_voltage
-
-Array = NDArray[Any]
 
 _DIM = "calibration"
 _SENSITIVITY = Kind("sensitivity", SENSITIVITY_UNITS, usual_units=("uV m2 W-1",))

@@ -8,8 +8,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon._warn import Reporter
 from xneon.uncertainty._plan import Plan, Program, trace
 from xneon.uncertainty._trace import OPERATIONS, needed
@@ -19,7 +19,6 @@ COMPILE_FROM = 100_000
 # Small enough that converted copies of the inputs stay in the processor's cache.
 _BLOCK = {False: 8192, True: 32_768}
 
-Array = NDArray[Any]
 # Takes flat float64 inputs and flat outputs. Returns a bit for each alarm that went off.
 Runner = Callable[[Sequence[Array], Sequence[Array]], int]
 
