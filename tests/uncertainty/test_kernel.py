@@ -17,6 +17,7 @@ from tests.datasets import dataset, network
 from xneon.cf._operand import parameter
 from xneon.cf._units import parse_unit
 from xneon.uncertainty import _engine, _kernel, _plan
+from xneon.uncertainty._vector_math import WIDTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::xneon.InputWarning")
 EXTREMES = [
@@ -90,7 +91,7 @@ def values(low, high):
     elements = (
         st.floats(low, high) | st.floats(low, high) | st.sampled_from(EXTREMES) | st.floats(low)
     )
-    return npst.arrays(float, 21, elements=elements, fill=st.nothing())
+    return npst.arrays(float, WIDTH + 5, elements=elements, fill=st.nothing())
 
 
 @given(t=values(200, 330), rh=values(-5, 110), p=values(3e4, 1.1e5), u=values(0, 2))

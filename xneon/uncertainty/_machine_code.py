@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from xneon.uncertainty._plan import Program
 from xneon.uncertainty._trace import Expr, needed
-from xneon.uncertainty._vector_math import BYTES, FLOATS, WIDTH, VectorMath
+from xneon.uncertainty._vector_math import BYTES, CPU_FEATURES, FLOATS, WIDTH, VectorMath
 
 _LONG = ir.IntType(64)
 _compiling = threading.Lock()
@@ -53,13 +53,9 @@ def compile_program(
 def _target() -> Callable[[], Any]:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
     target = binding.Target.from_triple(binding.get_process_triple())
     cpu = binding.get_host_cpu_name()
-    return lambda: target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    return lambda: target.create_target_machine(cpu=cpu, features=CPU_FEATURES, opt=2, jit=True)
 
 
 def _loop(program: Program, uniform: tuple[bool, ...]) -> Any:

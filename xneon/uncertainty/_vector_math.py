@@ -9,9 +9,14 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 
-WIDTH = 16
+try:
+    CPU_FEATURES: str = binding.get_host_cpu_features().flatten()
+except RuntimeError:
+    CPU_FEATURES = ""
+# Four registers to a value: with fewer, the processor waits on each long chain of operations.
+WIDTH = 32 if "+avx512f" in CPU_FEATURES.split(",") else 16
 FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 LONGS = ir.VectorType(ir.IntType(64), WIDTH)
 BYTES = ir.VectorType(ir.IntType(8), WIDTH)
