@@ -1,5 +1,6 @@
 """The commands, as a user calls them."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -38,6 +39,17 @@ def test_demo_says_that_it_is_simulated_and_leaves_nothing_behind(tmp_path):
     assert float(rows[0][4]) == pytest.approx(101.4, abs=0.2)
     assert "soil_heat_flux" in done.stdout
     assert (done.stderr, list(tmp_path.iterdir())) == ("", [])
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_a_reader_that_stops_early_is_no_error(station, unbuffered):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "xneon", "inspect", station]
+    environment = {**os.environ, "PYTHONUNBUFFERED": unbuffered}
+    with os.fdopen(writing, "w") as pipe:
+        done = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, env=environment)
+    assert (done.returncode, done.stderr) == (141, b"")
 
 
 def test_the_demos_files_are_cf(xneon_command, tmp_path, cf_errors):

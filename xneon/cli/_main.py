@@ -1,6 +1,7 @@
 """The ``xneon`` command: its subcommands, messages and exit status."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -63,7 +64,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = partial(say, "warning")
         try:
-            return int(args.run(args))
+            status = int(args.run(args))
+            print(end="", flush=True)
+            return status
+        except BrokenPipeError:
+            # The reader, such as head, has had enough. Python's flush at exit must not fail too.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         except (InputError, OSError) as error:
             say("error", error)
             return 2 if isinstance(error, InputError) else 1
