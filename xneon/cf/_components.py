@@ -75,8 +75,7 @@ class _Reader:
         variable = self.fitting(name, *own_dims)
         text = variable.attrs.get("units")
         unit = own if text in (None, own.text) else parse_unit(text, repr(name))
-        relative = unit.has("percent") and (own.basis is not None or own.scale < unit.scale)
-        if relative or not unit.fits(own) or variable.dtype.kind not in "iuf":
+        if unit.may_be_share_of(own) or not unit.fits(own) or variable.dtype.kind not in "iuf":
             raise InputError(
                 f"{name!r} ({variable.dtype}, in {text!r}) does not fit {self.operand.name!r}, "
                 f"which is in {own.text!r}. Give it as numbers in those units; for a relative "

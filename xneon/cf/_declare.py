@@ -154,8 +154,8 @@ def _amount(
     if text is None and operand.kind.plain_units:
         text = operand.kind.plain_units
     unit = expected if text in (None, expected.text) else parse_unit(text, f"{argument}=")
-    share = unit.has("percent") and not relative and not expected.has("percent")
-    if not unit.fits(expected) or (share and (expected.basis or expected.scale < unit.scale)):
+    share = unit.may_be_share_of(expected) and not relative and not expected.has("percent")
+    if share or not unit.fits(expected):
         raise InputError(
             f"An uncertainty in {text!r} does not fit {operand.name!r}, which is in "
             f"{operand.unit.text!r}. Give it in such units, or as a fraction with relative=True."

@@ -62,6 +62,10 @@ class Unit:
         """Whether the unit of this long name is one of the factors."""
         return any(factor == name for factor, _ in self.factors)
 
+    def may_be_share_of(self, other: "Unit") -> bool:
+        """Whether an uncertainty in this unit may be a relative one, as 1 % of a value in ppm."""
+        return self.has("percent") and (other.basis is not None or other.scale < self.scale)
+
     @property
     def is_temperature(self) -> bool:
         return self.dimension == (("[temperature]", 1),)
