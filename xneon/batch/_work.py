@@ -9,16 +9,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.array.core import slices_from_chunks
 from distributed import Client
-from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon.batch._listening import listening
 from xneon.batch._manifest import output_name
 from xneon.batch._recipe import Job
@@ -137,7 +136,7 @@ class _Spool:
     def file(self, region: tuple[slice, ...]) -> Path:
         return Path("-".join([str(self._stem), *(str(side.start) for side in region)]))
 
-    def __setitem__(self, region: tuple[slice, ...], block: NDArray[Any]) -> None:
+    def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
         temporary = self._stem.with_name(uuid.uuid4().hex)
         try:
             temporary.write_bytes(np.ascontiguousarray(block).data)

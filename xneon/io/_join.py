@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import Task
-from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon._warn import warn
 from xneon.cf._axes import holds_times
 from xneon.cf._units import try_unit
@@ -33,7 +33,7 @@ class _Span:
 
     part: xr.Dataset
     skip: int
-    times: NDArray[Any]
+    times: Array
 
 
 def time_axes(ds: xr.Dataset) -> list[Hashable]:
@@ -126,7 +126,7 @@ def _spans(parts: list[xr.Dataset], axis: Hashable) -> list[_Span]:
     return kept
 
 
-def _times(variable: xr.Variable) -> NDArray[Any]:
+def _times(variable: xr.Variable) -> Array:
     """A time axis, decoded piece by piece, because decoding needs several times its size."""
     times = np.empty(variable.size, variable.dtype)
     for start in range(0, variable.size, CHUNK_VALUES):
@@ -238,6 +238,6 @@ class _Block:
         self._pieces = [piece.isel({dim: slice(low, high)}) for piece, low, high in cuts]
         self._axis, self._dtype = self._pieces[0].get_axis_num(dim), dtype
 
-    def __call__(self) -> NDArray[Any]:
+    def __call__(self) -> Array:
         arrays = [np.asarray(piece.values, self._dtype) for piece in self._pieces]
         return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, self._axis)

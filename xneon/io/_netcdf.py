@@ -9,12 +9,12 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xarray.core import indexing
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon.cf._netcdf3 import check_length
 
 # The netCDF library crashes when two threads use it, even on different files.
@@ -56,7 +56,7 @@ class _Stored(BackendArray):
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+    def _read(self, key: tuple[Any, ...]) -> Array:
         with _opened(self._path) as file:
             if file_state(self._path) != self._state:
                 raise InputError(f"{self._path} changed while it was being read. Run again.")

@@ -5,14 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from xneon._errors import InputError, suggestion
+from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io._cells import fold, plain, unprotect
 from xneon.io._long_table import is_label_name, to_grid
@@ -146,7 +145,7 @@ def _column_named(name: str, names: list[str], sheet: Sheet, argument: str) -> i
     return alike[0]
 
 
-def _values(sheet: Sheet, column: int, doubts: list[str]) -> NDArray[Any]:
+def _values(sheet: Sheet, column: int, doubts: list[str]) -> Array:
     """A column as numbers, unless it holds labels or mostly text."""
     if not is_label_name(sheet.names[column]):
         values, wrong = sheet.numbers(column)
@@ -161,7 +160,7 @@ def _values(sheet: Sheet, column: int, doubts: list[str]) -> NDArray[Any]:
     return np.array([unprotect(label) for label in labels], object)[codes]
 
 
-def _is_padding(header: str, column: int, values: NDArray[Any]) -> bool:
+def _is_padding(header: str, column: int, values: Array) -> bool:
     """Whether a column is only the row numbers of R or pandas, or a trailing separator."""
     if values.dtype.kind != "f":
         return False

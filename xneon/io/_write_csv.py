@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.cf._axes import bounded_by, label_text, time_dims
 from xneon.cf._sources import ROLE
 from xneon.io._atomic import flush_to_disk
@@ -90,7 +90,7 @@ def _time_unit(variable: xr.Variable) -> str:
     return exact_step(variable) if variable.dtype.kind == "M" else ""
 
 
-def _cells(values: NDArray[Any], time_unit: Any) -> list[str]:
+def _cells(values: Array, time_unit: Any) -> list[str]:
     if values.dtype.kind == "M":
         # Excel takes a space between date and time for a time, and a T for text.
         stamps = np.datetime_as_string(values, time_unit).tolist()

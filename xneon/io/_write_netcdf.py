@@ -11,9 +11,9 @@ import dask.array as da
 import netCDF4
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from xarray.backends import NetCDF4DataStore
 
+from xneon._typing import Array
 from xneon.cf._axes import bounded_by, holds_times
 from xneon.cf._companions import ancillary_names
 from xneon.io._atomic import flush_to_disk
@@ -34,7 +34,7 @@ class Target:
         # The default keeps tens of megabytes of every variable until the file is closed.
         variable.set_var_chunk_cache(size=4 * 8 * _STORED_CHUNK)
 
-    def __setitem__(self, region: tuple[slice, ...], block: NDArray[Any]) -> None:
+    def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
         with library():
             self._variable[region or ...] = block
 

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xneon._errors import InputError, suggestion
+from xneon._typing import Array
 from xneon.cf._axes import holds_times, label_text, time_dims
 from xneon.cf._quantified import plain, units_text
 from xneon.cf._sources import ROLE
@@ -109,7 +110,7 @@ def main_dim(ds: xr.Dataset, dims: Sequence[Hashable]) -> Hashable:
     return next(iter(time_dims(ds, dims)), None) or max(dims, key=ds.sizes.__getitem__)
 
 
-def abscissa(ax: "Axes", coordinate: xr.DataArray) -> NDArray[Any]:
+def abscissa(ax: "Axes", coordinate: xr.DataArray) -> Array:
     """Values for the x axis, which is labelled to suit them."""
     from matplotlib import dates
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.cf._companions import companion_names
 from xneon.cf._describe import COVERAGE_FACTOR
 from xneon.cf._flags import flagged
@@ -66,17 +66,17 @@ def _band_key() -> Any:
     return Patch(**_band("black"))
 
 
-def _half_width(companion: xr.DataArray, of: xr.DataArray, expanded: bool) -> NDArray[Any]:
+def _half_width(companion: xr.DataArray, of: xr.DataArray, expanded: bool) -> Array:
     own, theirs = (try_unit(array.attrs.get("units")) for array in (companion, of))
     scale = own.scale / theirs.scale if own and theirs else 1.0
     return np.asarray(companion.values * scale * (1.0 if expanded else COVERAGE_FACTOR))
 
 
-def _per_bin(extreme: np.ufunc, y: NDArray[Any]) -> NDArray[Any]:
+def _per_bin(extreme: np.ufunc, y: Array) -> Array:
     return np.asarray(extreme.reduceat(y, _common.bin_starts(len(y)))) if len(y) else y
 
 
-def _envelope(x: NDArray[Any], y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+def _envelope(x: Array, y: Array) -> tuple[Array, Array]:
     if len(x) <= _common.MOST_POINTS:
         return x, y
     extremes = np.stack([_per_bin(np.fmin, y), _per_bin(np.fmax, y)], axis=1)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.cf._assemble import assemble, described_coordinate, window_coordinates
 from xneon.cf._axes import holds_times
 from xneon.cf._describe import Description, Estimate, Level, describe
@@ -129,7 +129,7 @@ class Product:
             for field, title in shares.items()
         }
 
-    def _moving_coordinates(self, starts: NDArray[Any]) -> dict[str, xr.Variable]:
+    def _moving_coordinates(self, starts: Array) -> dict[str, xr.Variable]:
         """Coordinates along time, such as a moved sensor's altitude, as of each next reading."""
         clock, holder = self.grid.clock, self.raw.holder
         assert holder is not None

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon.cf._axes import holds_times
 
 # More windows than this, and than values, mean a stray time stamp rather than a record with gaps.
@@ -22,7 +23,7 @@ class Windows:
 
     period: str
     starts: pd.Index
-    bounds: NDArray[Any]
+    bounds: Array
     edges: NDArray[np.intp]
     order: NDArray[np.intp] | None
 
@@ -93,7 +94,7 @@ def sum_windows(values: xr.Variable, dim: str, windows: Windows | None) -> xr.Va
     return xr.Variable(values.dims, _lazy_sums(values.data, windows.edges, axis))
 
 
-def _sums(data: NDArray[Any], edges: NDArray[np.intp], *, axis: int) -> NDArray[Any]:
+def _sums(data: Array, edges: NDArray[np.intp], *, axis: int) -> Array:
     edges = edges - edges[0]
     filled = np.diff(edges) > 0
     dtype = np.result_type(data.dtype, np.int64)

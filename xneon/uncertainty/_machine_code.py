@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numpy.typing import NDArray
 
+from xneon._typing import Array
 from xneon.uncertainty._plan import Program
 from xneon.uncertainty._trace import Expr, needed
 from xneon.uncertainty._vector_math import BYTES, CPU_FEATURES, FLOATS, WIDTH, VectorMath
@@ -24,7 +24,7 @@ _compiling = threading.Lock()
 
 def compile_program(
     program: Program, uniform: tuple[bool, ...]
-) -> Callable[[Sequence[NDArray[Any]], Sequence[NDArray[Any]]], int]:
+) -> Callable[[Sequence[Array], Sequence[Array]], int]:
     """A runner for the program. A ``uniform`` input is one number for all elements."""
     with _compiling:
         module = binding.parse_assembly(str(_loop(program, uniform)))
@@ -34,7 +34,7 @@ def compile_program(
     # ctypes releases the GIL for the call.
     kernel = ctypes.CFUNCTYPE(ctypes.c_uint64, ctypes.c_int64, ctypes.c_void_p)(address)
 
-    def run(inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]]) -> int:
+    def run(inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
         size = len(outputs[0])
         if size < WIDTH:
             padded = [np.resize(output, WIDTH) for output in outputs]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon.cf._kinds import Kind
 from xneon.cf._units import Unit, parse_unit
 
@@ -42,7 +43,7 @@ def screened_uncertainty(raw: Any, kind: Kind) -> tuple[Any, Any]:
     return np.where(unusable, np.nan, raw), unusable
 
 
-def not_negative(amount: NDArray[Any], name: str, fill: Any = np.False_) -> NDArray[Any]:
+def not_negative(amount: Array, name: str, fill: Any = np.False_) -> Array:
     """An uncertainty, checked as it is read. Where it is a ``fill`` value, it may be negative."""
     if ((amount < 0) & ~fill).any():
         raise InputError(
@@ -61,7 +62,7 @@ class Check:
     kind: Kind
     unit: Unit | None
 
-    def messages(self, raw: NDArray[Any]) -> list[str]:
+    def messages(self, raw: Array) -> list[str]:
         """The warnings. A check with no ``unit`` is of an uncertainty, and can raise an error."""
         fill = np.asarray(is_fill(raw, self.kind))
         messages = []
@@ -76,7 +77,7 @@ class Check:
             messages.append(doubt)
         return messages
 
-    def _doubt(self, raw: NDArray[Any], fill: NDArray[np.bool_], unit: Unit) -> str | None:
+    def _doubt(self, raw: Array, fill: NDArray[np.bool_], unit: Unit) -> str | None:
         kind = self.kind
         low, high = ((limit - unit.offset) / unit.scale for limit in kind.plausible)
         odd = (raw > high) & ~fill
