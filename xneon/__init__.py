@@ -9,32 +9,32 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from xneon._errors import InputError, InputWarning
 from xneon._version import __version__
 from xneon.baro import _accessor as _baro  # noqa: F401
-from xneon.cf._declare import set_uncertainty
-from xneon.cf._gases import Gas
+from xneon.catalog._gases import Gas
 from xneon.shf import _accessor as _shf  # noqa: F401
 from xneon.tgas import _accessor as _tgas  # noqa: F401
 from xneon.tgas._aerosol import Aerosol
 from xneon.tgas._analyzer import Analyzer
 from xneon.uncertainty._average import average
+from xneon.uncertainty._declare import set_uncertainty
 
 if _TYPE_CHECKING:
     from xneon import plot
-    from xneon.baro._calibration import Calibration
+    from xneon.baro._certificate import Calibration
     from xneon.batch._run import reprocess
-    from xneon.io._calibration import read_calibration
-    from xneon.io._neon import open_neon
-    from xneon.io._table import open_table
+    from xneon.io.neon._calibration_xml import read_calibration
+    from xneon.io.neon._open_neon import open_neon
+    from xneon.io.text._open_table import open_table
     from xneon.quality._thresholds import Thresholds
     from xneon.shf._plate import Plate
 
 # Loaded on first use, which keeps `import xneon` quick.
 _HOMES = {
-    "Calibration": "xneon.baro._calibration",
+    "Calibration": "xneon.baro._certificate",
     "Plate": "xneon.shf._plate",
     "Thresholds": "xneon.quality._thresholds",
-    "open_neon": "xneon.io._neon",
-    "open_table": "xneon.io._table",
-    "read_calibration": "xneon.io._calibration",
+    "open_neon": "xneon.io.neon._open_neon",
+    "open_table": "xneon.io.text._open_table",
+    "read_calibration": "xneon.io.neon._calibration_xml",
     "reprocess": "xneon.batch._run",
 }
 

@@ -171,7 +171,7 @@ HOLD = """
 import itertools, pathlib, threading
 
 def dask_setup(worker):
-    from xneon.io import _write_netcdf
+    from xneon.io.write import _to_netcdf as _write_netcdf
     files = itertools.count()
     flush = _write_netcdf.flush_to_disk
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xneon
 from xneon import InputError
-from xneon.batch._recipe import Step
 from xneon.batch._steps import run_steps
+from xneon.batch.recipe._load import Step
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from xneon import InputError, InputWarning
-from xneon.cf._netcdf3 import check_length
+from xneon.inputs._netcdf3_length import check_length
 from xneon.io import _join, _netcdf
 from xneon.io._open import open_input
 

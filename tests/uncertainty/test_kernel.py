@@ -14,10 +14,10 @@ from hypothesis.extra import numpy as npst
 
 import xneon
 from tests.datasets import dataset, network
-from xneon.cf._operand import parameter
-from xneon.cf._units import parse_unit
+from xneon.compiler._vector_math import WIDTH
+from xneon.inputs._operand import parameter
 from xneon.uncertainty import _engine, _kernel, _plan
-from xneon.uncertainty._vector_math import WIDTH
+from xneon.units._parsing import parse_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::xneon.InputWarning")
 EXTREMES = [

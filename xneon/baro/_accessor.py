@@ -15,11 +15,11 @@ from xneon.baro._station import (
     find_target,
     find_weather,
 )
-from xneon.cf._assemble import assemble
-from xneon.cf._describe import Description, Level, describe, result_unit
-from xneon.cf._humidity import HumidityArgument, search_humidity
-from xneon.cf._inputs import Argument, Inputs
-from xneon.cf._kinds import PRESSURE, SEA_LEVEL_PRESSURE, STATION_PRESSURE, WIND_SPEED
+from xneon.catalog._quantities import PRESSURE, SEA_LEVEL_PRESSURE, STATION_PRESSURE, WIND_SPEED
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._humidity import HumidityArgument, search_humidity
+from xneon.outputs._assemble import assemble
+from xneon.outputs._describe import Description, Level, describe, result_unit
 from xneon.physics._saturation import Phase
 from xneon.uncertainty._engine import propagate
 

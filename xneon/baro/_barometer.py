@@ -10,11 +10,11 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.physics._barometer import calibrated_pressure
 from xneon.quality._graph import Readings
-from xneon.quality._grid import Block, at_rows, eras_of
 from xneon.quality._instrument import derivatives
-from xneon.quality._screening import Series
+from xneon.quality._regular_grid import Block, at_rows, eras_of
 from xneon.quality._settings import EARLIEST, LATEST, time_text
 from xneon.quality._windows import Statistics
+from xneon.quality.checks._in_blocks import Series
 
 _NONE = -1
 

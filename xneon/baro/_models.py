@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneon.cf._humidity import PHASE_WARNING, PhaseChoice
+from xneon.inputs._humidity import PHASE_WARNING, PhaseChoice
 from xneon.physics import _pressure
 from xneon.physics._constants import WATER, Values
 from xneon.physics._gas import QUANTITIES, Air, air_density, possible_vapor

@@ -8,16 +8,16 @@ import xarray as xr
 
 from xneon._warn import warn
 from xneon.baro._barometer import Barometer, Uncalibrated
-from xneon.baro._calibration import as_calibrations, read_fields
-from xneon.cf._describe import Description, Level, result_unit
-from xneon.cf._inputs import Inputs
-from xneon.cf._kinds import STATION_PRESSURE
-from xneon.cf._units import parse_unit
+from xneon.baro._certificate import as_calibrations, read_fields
+from xneon.catalog._quantities import STATION_PRESSURE
+from xneon.inputs._call_inputs import Inputs
+from xneon.outputs._describe import Description, Level, result_unit
 from xneon.quality._control import QualityControl
-from xneon.quality._grid import Timing
 from xneon.quality._instrument import Instrument
+from xneon.quality._regular_grid import Timing
 from xneon.quality._settings import time_text
 from xneon.quality._thresholds import Thresholds, read_thresholds
+from xneon.units._parsing import parse_unit
 
 # xneon's own, for stations from below sea level to 5000 m: NEON's are not public.
 DEFAULT_THRESHOLDS = Thresholds(

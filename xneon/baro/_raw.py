@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
     from datetime import timedelta
 
-    from xneon.baro._calibration import Calibration
-    from xneon.cf._describe import Level
+    from xneon.baro._certificate import Calibration
+    from xneon.outputs._describe import Level
     from xneon.quality._settings import Instant
     from xneon.quality._thresholds import Thresholds
 
@@ -66,7 +66,7 @@ class RawReadings:
             array([0, 0, 1, 1], dtype=int8)
         """
         from xneon.baro._processing import station_pressure
-        from xneon.quality._grid import Timing
+        from xneon.quality._regular_grid import Timing
 
         timing = Timing(sample_period, regularize, start, end)
         return station_pressure(
@@ -111,7 +111,7 @@ class RawReadings:
             array([6, 3], dtype=int32)
         """
         from xneon.baro._processing import station_pressure
-        from xneon.quality._grid import Timing
+        from xneon.quality._regular_grid import Timing
 
         timing = Timing.windowed(sample_period, regularize, start, end, period, origin)
         return station_pressure(

@@ -8,12 +8,12 @@ import xarray as xr
 
 from xneon.baro import _models
 from xneon.baro._station import Weather
-from xneon.cf._describe import Description, Estimate, Level, companion_attrs, describe
-from xneon.cf._flags import flag_attrs
-from xneon.cf._kinds import ALTITUDE
-from xneon.cf._operand import Formula, Operand, parameter
-from xneon.cf._sources import SAME_AS
+from xneon.catalog._quantities import ALTITUDE
+from xneon.inputs._flags import flag_attrs
+from xneon.inputs._operand import Formula, Operand, parameter
+from xneon.outputs._describe import Description, Estimate, Level, companion_attrs, describe
 from xneon.physics._pressure import LAPSE_RATE, LAPSE_RELATIVE_UNCERTAINTY, VAPOR_LAPSE_RATE
+from xneon.sources._source import SAME_AS
 from xneon.uncertainty._engine import propagate
 
 _LAPSE_RATES = {

@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from xneon._errors import InputError, suggestion
-from xneon.cf._axes import is_vertical
-from xneon.cf._declare import with_uncertainty
-from xneon.cf._grids import check_one_grid
-from xneon.cf._humidity import HumidityArgument, PhaseChoice, find_humidity, phase_of
-from xneon.cf._inputs import Argument, Inputs
-from xneon.cf._kinds import ALTITUDE, GROUND_ALTITUDE, HEIGHT, LATITUDE, TEMPERATURE
-from xneon.cf._operand import Operand
+from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, HEIGHT, LATITUDE, TEMPERATURE
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._humidity import HumidityArgument, PhaseChoice, find_humidity, phase_of
+from xneon.inputs._one_grid import check_one_grid
+from xneon.inputs._operand import Operand
+from xneon.meaning._axes import is_vertical
+from xneon.uncertainty._declare import with_uncertainty
 from xneon.uncertainty._engine import FlagOf
 
 TemperatureArgument: TypeAlias = "Argument | Sequence[Argument] | None"

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from xneon._errors import InputError
+from xneon._text_files import read_bytes
 from xneon._version import FORMAT_VERSION, __version__
 from xneon._warn import warn
-from xneon.io._atomic import flush_to_disk
-from xneon.io._text import read_bytes
+from xneon.io.write._atomic import flush_to_disk
 
 MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1

@@ -14,10 +14,10 @@ from xneon._errors import InputError
 from xneon.batch._cluster import given_client, local_client, most_workers
 from xneon.batch._folder import claimed
 from xneon.batch._manifest import Entry, Manifest, basis, output_name
-from xneon.batch._recipe import Job, Recipe, load_recipe, sha256
 from xneon.batch._report import pass_on_warnings, summary, table
 from xneon.batch._schedule import Schedule, worth_spreading
 from xneon.batch._work import Outcome, cause_of, check
+from xneon.batch.recipe._load import Job, Recipe, load_recipe, sha256
 from xneon.io._formats import input_files
 from xneon.io._netcdf import file_state
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from distributed import Client, Future, KilledWorker
 
 from xneon._errors import InputError
-from xneon.batch._recipe import Job
 from xneon.batch._work import POLL_SECONDS, Outcome, cause_of, do_spread, do_whole, topic_of
+from xneon.batch.recipe._load import Job
 from xneon.io._formats import input_files
 from xneon.io._join import CHUNK_VALUES
 from xneon.io._netcdf import open_netcdf

@@ -7,14 +7,14 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.batch._calls import call, parameters
-from xneon.batch._grids import Grid, mean_on, on_time_dim, stand_in, stretched, union
-from xneon.batch._recipe import Step
-from xneon.cf._axes import time_dims
-from xneon.cf._companions import ROLES, ancillary_names
-from xneon.cf._kinds import STATION_PRESSURE
-from xneon.cf._search import Search
-from xneon.cf._sources import ORIGIN, digest
+from xneon.batch._time_grids import Grid, mean_on, on_time_dim, stand_in, stretched, union
+from xneon.batch.recipe._calls import call, parameters
+from xneon.batch.recipe._load import Step
+from xneon.catalog._quantities import STATION_PRESSURE
+from xneon.inputs._search import Search
+from xneon.meaning._axes import time_dims
+from xneon.meaning._companions import ROLES, ancillary_names
+from xneon.sources._source import ORIGIN, digest
 
 
 @dataclass(eq=False)

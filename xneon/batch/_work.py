@@ -20,12 +20,12 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.batch._listening import listening
 from xneon.batch._manifest import output_name
-from xneon.batch._recipe import Job
 from xneon.batch._steps import run_steps
-from xneon.io._atomic import partial_name, writing
+from xneon.batch.recipe._load import Job
 from xneon.io._join import CHUNK_VALUES
 from xneon.io._open import open_input
-from xneon.io._write_netcdf import Target, netcdf_targets, write_netcdf
+from xneon.io.write._atomic import partial_name, writing
+from xneon.io.write._to_netcdf import Target, netcdf_targets, write_netcdf
 
 POLL_SECONDS = 0.1
 

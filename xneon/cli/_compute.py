@@ -8,11 +8,11 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.cf._describe import LEVELS
-from xneon.cf._gases import KINDS, SYNONYMS, Gas
+from xneon.catalog._gases import KINDS, SYNONYMS, Gas
 from xneon.cli._reading import add_reading_arguments, read, result_units
 from xneon.cli._summary import summary
-from xneon.io._write import check_output, write_result
+from xneon.io.write._result_file import check_output, write_result
+from xneon.outputs._describe import LEVELS
 from xneon.physics._saturation import FORMULAS, PHASES
 
 _VALUE = "a variable's name, or a constant such as {!r}"

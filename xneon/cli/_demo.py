@@ -9,7 +9,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon.cli._simulate import simulate_weather
 from xneon.cli._summary import summary
-from xneon.io._write import write_result
+from xneon.io.write._result_file import write_result
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
 _WEATHER, _PLATE = "simulated_weather.nc", "simulated_plate.nc"

@@ -8,15 +8,15 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon.baro._station import find_altitude
-from xneon.cf._gases import H2O
-from xneon.cf._humidity import find_humidity, gas_variables
-from xneon.cf._identify import identify
-from xneon.cf._inputs import Inputs
-from xneon.cf._kinds import LATITUDE, PRESSURE, TEMPERATURE, WIND_SPEED
-from xneon.cf._operand import Operand, parameter
+from xneon.catalog._gases import H2O
+from xneon.catalog._quantities import LATITUDE, PRESSURE, TEMPERATURE, WIND_SPEED
 from xneon.cli._advice import in_options
 from xneon.cli._reading import add_reading_arguments, read, result_units
 from xneon.cli._summary import table
+from xneon.inputs._call_inputs import Inputs
+from xneon.inputs._humidity import find_humidity, gas_variables
+from xneon.inputs._operand import Operand, parameter
+from xneon.meaning._gas_identity import identify
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

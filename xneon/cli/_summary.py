@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xneon.cf._axes import label_text, time_dims
+from xneon.meaning._axes import label_text, time_dims
 
 _MOST_ROWS = 50
 

@@ -1,1 +1,1 @@
-"""Private: NEON downloads, logger tables, calibration files and atomic writing."""
+"""Private: bytes to Datasets and back."""

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from xneon._errors import InputError
-from xneon.io._text import read_bytes
+from xneon._text_files import read_bytes
 
 MOST_NESTING = 5
 MOST_BYTES_PER_FILE = 8 * 2**30

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Literal
 
 from xneon._errors import InputError
+from xneon._text_files import read_bytes, skim
 from xneon.io._archive import files_under, is_zip
-from xneon.io._neon_products import product_with_columns
-from xneon.io._text import read_bytes, skim
+from xneon.io.neon._products import product_with_columns
 
 Format = Literal["neon", "netcdf", "table"]
 

@@ -18,9 +18,9 @@ from dask.task_spec import Task
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon._warn import warn
-from xneon.cf._axes import holds_times
-from xneon.cf._units import try_unit
 from xneon.io._netcdf import file_state
+from xneon.meaning._axes import holds_times
+from xneon.units._parsing import try_unit
 
 CHUNK_VALUES = 2**19
 # Attributes that say what a variable's numbers mean.

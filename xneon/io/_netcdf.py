@@ -15,7 +15,7 @@ from xarray.core import indexing
 
 from xneon._errors import InputError
 from xneon._typing import Array
-from xneon.cf._netcdf3 import check_length
+from xneon.inputs._netcdf3_length import check_length
 
 # The netCDF library crashes when two threads use it, even on different files.
 LOCK = threading.RLock()

@@ -7,12 +7,12 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
-from xneon.io._cells import fold
 from xneon.io._formats import input_files
 from xneon.io._join import join, time_axes
-from xneon.io._neon import open_neon
 from xneon.io._netcdf import open_netcdf
-from xneon.io._table import open_table
+from xneon.io.neon._open_neon import open_neon
+from xneon.io.text._cells import fold
+from xneon.io.text._open_table import open_table
 
 
 def open_input(

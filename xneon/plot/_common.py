@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from xneon._errors import InputError, suggestion
 from xneon._typing import Array
-from xneon.cf._axes import holds_times, label_text, time_dims
-from xneon.cf._quantified import plain, units_text
-from xneon.cf._sources import ROLE
+from xneon.meaning._axes import holds_times, label_text, time_dims
+from xneon.sources._source import ROLE
+from xneon.units._pint_arrays import plain, units_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

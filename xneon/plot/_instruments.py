@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.cf._units import parse_unit
 from xneon.plot import _common
+from xneon.units._parsing import parse_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from xneon._typing import Array
-from xneon.cf._companions import companion_names
-from xneon.cf._describe import COVERAGE_FACTOR
-from xneon.cf._flags import flagged
-from xneon.cf._units import try_unit
+from xneon.inputs._flags import flagged
+from xneon.meaning._companions import companion_names
+from xneon.outputs._describe import COVERAGE_FACTOR
 from xneon.plot import _common
+from xneon.units._parsing import try_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon._warn import warn
-from xneon.cf._axes import holds_times, time_dims
-from xneon.cf._operand import Operand
+from xneon.inputs._operand import Operand
+from xneon.meaning._axes import holds_times, time_dims
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _SAMPLE = 1000

@@ -10,20 +10,20 @@ import numpy as np
 import xarray as xr
 
 from xneon._warn import warn
-from xneon.cf._describe import Description, Level, check_level
-from xneon.cf._flags import OUTCOMES, TESTS
-from xneon.cf._inputs import Inputs
-from xneon.cf._operand import Component, Operand
+from xneon.inputs._call_inputs import Inputs
+from xneon.inputs._flags import OUTCOMES, TESTS
+from xneon.inputs._operand import Component, Operand
+from xneon.inputs._value_checks import not_negative
+from xneon.outputs._describe import Description, Level, check_level
 from xneon.quality._clock import Clock
 from xneon.quality._graph import Graph, Node
-from xneon.quality._grid import Grid, Timing
 from xneon.quality._instrument import Instrument
 from xneon.quality._pipeline import INPUT_FLAG, Cleaner, Job, run
 from xneon.quality._product import Product
+from xneon.quality._regular_grid import Grid, Timing
 from xneon.quality._sensors import Sensors
 from xneon.quality._settings import SECOND
 from xneon.quality._thresholds import Limits
-from xneon.uncertainty._screening import not_negative
 
 
 class QualityControl:

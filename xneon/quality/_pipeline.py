@@ -10,15 +10,16 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon._warn import Reporter
-from xneon.cf._flags import TESTS
-from xneon.cf._kinds import Kind
-from xneon.cf._operand import Operand
+from xneon.catalog._quantities import Kind
+from xneon.inputs._flags import TESTS
+from xneon.inputs._operand import Operand
+from xneon.inputs._value_checks import is_fill
 from xneon.quality import _windows as windows
 from xneon.quality._graph import Graph, Node, Readings, Stream
-from xneon.quality._grid import Block, Grid, at_rows
 from xneon.quality._instrument import Sensor
-from xneon.quality._persistence import Opened, Scan, scan_alone, scan_on
-from xneon.quality._screening import (
+from xneon.quality._regular_grid import Block, Grid, at_rows
+from xneon.quality._thresholds import Limits
+from xneon.quality.checks._in_blocks import (
     Series,
     Stretch,
     Surroundings,
@@ -26,8 +27,7 @@ from xneon.quality._screening import (
     judge,
     surroundings,
 )
-from xneon.quality._thresholds import Limits
-from xneon.uncertainty._screening import is_fill
+from xneon.quality.checks._persistence import Opened, Scan, scan_alone, scan_on
 
 # The flag that tells where the raw input's own flags object.
 INPUT_FLAG = "input"

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 
 from xneon._typing import Array
-from xneon.cf._assemble import assemble, described_coordinate, window_coordinates
-from xneon.cf._axes import holds_times
-from xneon.cf._describe import Description, Estimate, Level, describe
-from xneon.cf._flags import TESTS, flag_attrs, metric_coordinates
-from xneon.cf._inputs import Inputs
-from xneon.cf._operand import Component, Formula, Operand
-from xneon.cf._quantified import plain
-from xneon.cf._units import parse_unit
-from xneon.quality._budget import calibration_source, carried, estimate_of, scatter
-from xneon.quality._grid import Grid
+from xneon.inputs._call_inputs import Inputs
+from xneon.inputs._flags import TESTS, flag_attrs, metric_coordinates
+from xneon.inputs._operand import Component, Formula, Operand
+from xneon.meaning._axes import holds_times
+from xneon.outputs._assemble import assemble, described_coordinate, window_coordinates
+from xneon.outputs._describe import Description, Estimate, Level, describe
 from xneon.quality._instrument import Instrument
+from xneon.quality._product_sources import calibration_source, carried, estimate_of, scatter
+from xneon.quality._regular_grid import Grid
 from xneon.quality._settings import SECOND
+from xneon.units._parsing import parse_unit
+from xneon.units._pint_arrays import plain
 
 _STANDARD_NAMES = {
     "gap": "gap_test_quality_flag",

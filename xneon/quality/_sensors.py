@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.cf._axes import time_dims
-from xneon.cf._inputs import Inputs
-from xneon.cf._operand import Operand, parameter
+from xneon.inputs._call_inputs import Inputs
+from xneon.inputs._operand import Operand, parameter
+from xneon.meaning._axes import time_dims
 from xneon.quality._clock import time_index
 
 T = TypeVar("T")

@@ -14,8 +14,8 @@ import pint
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
-from xneon.cf._quantified import plain
-from xneon.cf._units import parse_amount, parse_unit
+from xneon.units._parsing import parse_amount, parse_unit
+from xneon.units._pint_arrays import plain
 
 T = TypeVar("T")
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xneon._jit import jit
 from xneon._typing import Array
+from xneon.quality._jit import jit
 
 
 class Statistics(NamedTuple):

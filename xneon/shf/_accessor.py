@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from collections.abc import Mapping
     from datetime import timedelta
 
-    from xneon.cf._describe import Level
-    from xneon.cf._inputs import Argument
+    from xneon.inputs._call_inputs import Argument
+    from xneon.outputs._describe import Level
     from xneon.quality._settings import Instant
     from xneon.quality._thresholds import Thresholds
     from xneon.shf._plate import Plate
@@ -56,7 +56,7 @@ class ShfAccessor:
             ``heater_quality_flag`` and ``in_situ_flag``. A plate with fewer pulses than another
             has empty rows at the end.
         """
-        from xneon.shf._table import calibration_table
+        from xneon.shf._calibration_table import calibration_table
 
         streams = (voltage, heater, current_voltage)
         return calibration_table(self._ds, plate, streams, uncertainty, name, units)
@@ -109,7 +109,7 @@ class ShfAccessor:
             >>> raw.shf.screen(xneon.Plate(60e-6), heater=False).soil_heat_flux.values
             array([20., 25.])
         """
-        from xneon.quality._grid import Timing
+        from xneon.quality._regular_grid import Timing
         from xneon.shf._processing import plate_flux
 
         streams = (voltage, heater, current_voltage)
@@ -146,7 +146,7 @@ class ShfAccessor:
             A window product as from ``ds.baro.process``, with the four plate flags. Each is 1 if
             it is for any reading of the window.
         """
-        from xneon.quality._grid import Timing
+        from xneon.quality._regular_grid import Timing
         from xneon.shf._processing import plate_flux
 
         streams = (voltage, heater, current_voltage)

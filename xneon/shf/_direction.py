@@ -11,7 +11,7 @@ import xarray as xr
 from xneon._errors import check_choice
 from xneon._typing import Array
 from xneon._warn import Reporter, warn
-from xneon.cf._operand import Operand
+from xneon.inputs._operand import Operand
 
 _REMEDY = "Pass positive='up' or positive='down'."
 _FEWEST = 24

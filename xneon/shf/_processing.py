@@ -7,15 +7,15 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from xneon.cf._describe import Description, Level, result_unit
-from xneon.cf._inputs import Inputs
+from xneon.catalog._soil import FLUX
+from xneon.inputs._call_inputs import Inputs
+from xneon.outputs._describe import Description, Level, result_unit
 from xneon.quality._clock import time_index
 from xneon.quality._control import QualityControl
-from xneon.quality._grid import Timing
 from xneon.quality._instrument import Instrument
+from xneon.quality._regular_grid import Timing
 from xneon.quality._thresholds import Thresholds, read_thresholds
 from xneon.shf._flux import LOGGER_TERMS, PlainPlate, SelfCalibratingPlate
-from xneon.shf._kinds import FLUX
 from xneon.shf._plate import SENSITIVITY_UNITS, Constants, plate_settings
 from xneon.shf._streams import Heating, Named, read_voltage
 

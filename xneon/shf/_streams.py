@@ -9,16 +9,16 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._warn import warn
-from xneon.cf._inputs import Inputs
-from xneon.cf._kinds import Kind
-from xneon.cf._operand import Operand
-from xneon.cf._units import parse_unit
+from xneon.catalog._quantities import Kind
+from xneon.inputs._call_inputs import Inputs
+from xneon.inputs._operand import Operand
 from xneon.quality._clock import Clock, time_index
 from xneon.quality._graph import Graph, Node, Stream
 from xneon.quality._pipeline import Cleaner
 from xneon.quality._settings import EARLIEST, SECOND, duration_text
 from xneon.shf._heater import TOLERANCE, Cadence, runs
 from xneon.shf._selfcalibration import Schedule, calibrate, near_instants
+from xneon.units._parsing import parse_unit
 
 Named: TypeAlias = str | xr.DataArray
 

@@ -7,31 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.cf._assemble import assemble
-from xneon.cf._axes import is_vertical
-from xneon.cf._declare import with_uncertainty
-from xneon.cf._describe import (
-    LEVELS,
-    Description,
-    Estimate,
-    Level,
-    check_level,
-    describe,
-    result_unit,
-)
-from xneon.cf._inputs import Argument, Inputs
-from xneon.cf._operand import PARAMETER, Component, Formula, Operand, parameter
-from xneon.cf._units import Unit, try_unit
-from xneon.physics._constants import Values
-from xneon.physics._soil import (
-    MINERAL_SPECIFIC_HEAT,
-    WATER_DENSITY,
-    heat_storage,
-    soil_heat_capacity,
-)
-from xneon.quality._clock import in_utc, time_index
-from xneon.shf._direction import direction
-from xneon.shf._kinds import (
+from xneon.catalog._soil import (
     BULK_DENSITY,
     DEPTH,
     FLUX,
@@ -41,7 +17,31 @@ from xneon.shf._kinds import (
     WATER,
     WATER_BY_MASS,
 )
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._operand import PARAMETER, Component, Formula, Operand, parameter
+from xneon.meaning._axes import is_vertical
+from xneon.outputs._assemble import assemble
+from xneon.outputs._describe import (
+    LEVELS,
+    Description,
+    Estimate,
+    Level,
+    check_level,
+    describe,
+    result_unit,
+)
+from xneon.physics._constants import Values
+from xneon.physics._soil import (
+    MINERAL_SPECIFIC_HEAT,
+    WATER_DENSITY,
+    heat_storage,
+    soil_heat_capacity,
+)
+from xneon.quality._clock import in_utc, time_index
+from xneon.shf._direction import direction
+from xneon.uncertainty._declare import with_uncertainty
 from xneon.uncertainty._engine import propagate
+from xneon.units._parsing import Unit, try_unit
 
 # A step in time this much longer than the usual one is a gap.
 _GAP = 1.5

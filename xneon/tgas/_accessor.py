@@ -5,13 +5,13 @@ from typing import Literal
 
 import xarray as xr
 
-from xneon.cf._assemble import assemble
-from xneon.cf._describe import Description, Level, result_unit
-from xneon.cf._gases import KINDS, Gas
-from xneon.cf._humidity import HumidityArgument, phase_of
-from xneon.cf._identify import identify
-from xneon.cf._inputs import Argument, Inputs
-from xneon.cf._kinds import PRESSURE, TEMPERATURE
+from xneon.catalog._gases import KINDS, Gas
+from xneon.catalog._quantities import PRESSURE, TEMPERATURE
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._humidity import HumidityArgument, phase_of
+from xneon.meaning._gas_identity import identify
+from xneon.outputs._assemble import assemble
+from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._saturation import Phase
 from xneon.tgas import _accuracy, _convert, _models
 from xneon.tgas._air import AirArguments, evaluate

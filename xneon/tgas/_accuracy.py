@@ -8,22 +8,22 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.cf._describe import Description, Level, describe, result_unit, unit_attrs
-from xneon.cf._gases import KINDS, Gas, find_gas, standard_name
-from xneon.cf._grids import check_one_grid
-from xneon.cf._identify import candidates, gas_of, identify
-from xneon.cf._inputs import Argument, Inputs, Located
-from xneon.cf._kinds import PRESSURE, TEMPERATURE
-from xneon.cf._operand import Operand, parameter
-from xneon.cf._search import Ambiguous
-from xneon.cf._sources import ROLE, digest, origin_of
-from xneon.cf._units import parse_unit
+from xneon.catalog._gases import KINDS, Gas, find_gas, standard_name
+from xneon.catalog._quantities import PRESSURE, TEMPERATURE
+from xneon.inputs._call_inputs import Argument, Inputs, Located
+from xneon.inputs._one_grid import check_one_grid
+from xneon.inputs._operand import Operand, parameter
+from xneon.inputs._search import Ambiguous
+from xneon.meaning._gas_identity import candidates, gas_of, identify
+from xneon.outputs._describe import Description, Level, describe, result_unit, unit_attrs
 from xneon.physics._analyzer import PRECISION_FACTOR, drift
 from xneon.physics._constants import ZERO_CELSIUS, Values
+from xneon.sources._source import ROLE, digest, origin_of
 from xneon.tgas._analyzer import Analyzer, Channel, channel_of
 from xneon.tgas._convert import gas_attrs
 from xneon.uncertainty._engine import propagate
 from xneon.uncertainty._plan import Outcome
+from xneon.units._parsing import parse_unit
 
 TERMS = ("precision", "zero_drift", "gain_drift", "cross_sensitivity")
 # The standard deviation of an error whose bound is 1: normal for precision, else rectangular.

@@ -7,15 +7,15 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import check_choice
-from xneon.cf._axes import has_model_levels
-from xneon.cf._describe import Description, Level, describe
-from xneon.cf._gases import KINDS
-from xneon.cf._grids import check_one_grid
-from xneon.cf._humidity import HumidityArgument, find_humidity, phase_of, search_humidity
-from xneon.cf._inputs import Argument, Inputs
-from xneon.cf._kinds import PRESSURE, PRESSURE_ALOFT, TEMPERATURE, Kind
-from xneon.cf._operand import Operand
-from xneon.cf._search import Ambiguous
+from xneon.catalog._gases import KINDS
+from xneon.catalog._quantities import PRESSURE, PRESSURE_ALOFT, TEMPERATURE, Kind
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._humidity import HumidityArgument, find_humidity, phase_of, search_humidity
+from xneon.inputs._one_grid import check_one_grid
+from xneon.inputs._operand import Operand
+from xneon.inputs._search import Ambiguous
+from xneon.meaning._axes import has_model_levels
+from xneon.outputs._describe import Description, Level, describe
 from xneon.physics._constants import STANDARD_PRESSURE
 from xneon.physics._gas import SATURATION_QUANTITIES
 from xneon.physics._saturation import FORMULAS

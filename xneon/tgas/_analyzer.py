@@ -6,7 +6,7 @@ from numbers import Real
 from typing import NamedTuple
 
 from xneon._errors import InputError, suggestion
-from xneon.cf._gases import Gas
+from xneon.catalog._gases import Gas
 from xneon.physics._analyzer import cross_sensitivity
 
 

@@ -7,8 +7,7 @@ import xarray as xr
 
 from xneon._errors import InputError, check_choice, suggestion
 from xneon._warn import warn
-from xneon.cf._describe import Description, Level, result_unit
-from xneon.cf._gases import (
+from xneon.catalog._gases import (
     GAS_NAMES,
     H2O,
     KINDS,
@@ -19,14 +18,15 @@ from xneon.cf._gases import (
     slug,
     standard_name,
 )
-from xneon.cf._humidity import PhaseChoice, best_of, gas_variables, phase_of
-from xneon.cf._identify import Identity, UnclearGas, identify
-from xneon.cf._inputs import Inputs, Located
-from xneon.cf._operand import Operand
-from xneon.cf._units import parse_unit, try_unit
+from xneon.inputs._call_inputs import Inputs, Located
+from xneon.inputs._humidity import PhaseChoice, best_of, gas_variables, phase_of
+from xneon.inputs._operand import Operand
+from xneon.meaning._gas_identity import Identity, UnclearGas, identify
+from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._gas import SATURATION_QUANTITIES
 from xneon.tgas import _models
 from xneon.tgas._air import AirArguments, evaluate
+from xneon.units._parsing import parse_unit, try_unit
 
 _RTTOV_UNITS = {
     "ppmv_dry": ("dry_mole_fraction", "ppmv"),

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneon.cf._humidity import PHASE_WARNING, PhaseChoice
+from xneon.compiler._trace import Expr, gradient
+from xneon.inputs._humidity import PHASE_WARNING, PhaseChoice
 from xneon.physics._constants import STANDARD_PRESSURE, WATER, Values
 from xneon.physics._gas import QUANTITIES, Air, Fraction, air_density, possible_vapor, sonic_factor
 from xneon.physics._saturation import is_frozen, saturation_temperature
 from xneon.uncertainty._plan import Outcome
-from xneon.uncertainty._trace import Expr, gradient
 
 # Stands in for a temperature that cancels out.
 _ANY_TEMPERATURE = 300.0

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xneon.cf._assemble import assemble
-from xneon.cf._describe import Description, Level, result_unit
-from xneon.cf._gases import KINDS
-from xneon.cf._humidity import HumidityArgument
-from xneon.cf._inputs import Argument, Inputs
-from xneon.cf._kinds import Kind
-from xneon.cf._operand import Operand, parameter
-from xneon.cf._units import parse_unit
+from xneon.catalog._gases import KINDS
+from xneon.catalog._quantities import Kind
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._humidity import HumidityArgument
+from xneon.inputs._operand import Operand, parameter
+from xneon.outputs._assemble import assemble
+from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._aerosol import KILOGRAMS_PER_FACTOR, RTTOV_FACTORS
 from xneon.physics._saturation import Phase
 from xneon.tgas import _models
 from xneon.tgas._aerosol import Aerosol, factor_of
 from xneon.tgas._air import AirArguments, evaluate
+from xneon.units._parsing import parse_unit
 
 
 class _Measure(NamedTuple):

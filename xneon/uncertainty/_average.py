@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
-from xneon.cf._assemble import assemble, described_coordinate, window_coordinates
-from xneon.cf._axes import time_dims
-from xneon.cf._companions import companion_names
-from xneon.cf._describe import (
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._operand import DEFAULT_DEGREES_OF_FREEDOM, Component, Formula, Operand, parameter
+from xneon.meaning._axes import time_dims
+from xneon.meaning._companions import companion_names
+from xneon.outputs._assemble import assemble, described_coordinate, window_coordinates
+from xneon.outputs._describe import (
     SOURCE_DIM,
     Description,
     Estimate,
@@ -20,14 +22,12 @@ from xneon.cf._describe import (
     describe,
     result_unit,
 )
-from xneon.cf._inputs import Argument, Inputs
-from xneon.cf._operand import DEFAULT_DEGREES_OF_FREEDOM, Component, Formula, Operand, parameter
-from xneon.cf._quantified import plain
-from xneon.cf._sources import TIME, Source
-from xneon.cf._units import parse_unit
+from xneon.sources._source import TIME, Source
 from xneon.uncertainty._engine import FlagOf, propagate
-from xneon.uncertainty._groups import Windows, calendar_windows, sum_windows
 from xneon.uncertainty._plan import Outcome
+from xneon.uncertainty._window_sums import Windows, calendar_windows, sum_windows
+from xneon.units._parsing import parse_unit
+from xneon.units._pint_arrays import plain
 
 # What a mean still is.
 _KEPT = (

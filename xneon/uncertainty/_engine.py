@@ -17,12 +17,12 @@ import numpy as np
 import xarray as xr
 
 from xneon._warn import Reporter
-from xneon.cf._describe import SOURCE_DIM, Estimate, Level, check_level
-from xneon.cf._operand import PARAMETER, Formula, Operand
-from xneon.cf._sources import Source
-from xneon.cf._units import Unit
+from xneon.inputs._operand import PARAMETER, Formula, Operand
+from xneon.outputs._describe import SOURCE_DIM, Estimate, Level, check_level
+from xneon.sources._source import Source
 from xneon.uncertainty._kernel import COMPILE_FROM, Kernel
 from xneon.uncertainty._plan import Call, Plan, Reading, Role, trace
+from xneon.units._parsing import Unit
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon._warn import Reporter
+from xneon.compiler._trace import OPERATIONS, needed
 from xneon.uncertainty._plan import Plan, Program, trace
-from xneon.uncertainty._trace import OPERATIONS, needed
 
 # A result with more elements than this is worth the tenth of a second that compiling takes.
 COMPILE_FROM = 100_000
@@ -93,7 +93,7 @@ def _blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[Any, ...]
 
 @lru_cache(maxsize=512)
 def _compiled(plan: Plan, uniform: tuple[bool, ...]) -> Runner:
-    from xneon.uncertainty._machine_code import compile_program
+    from xneon.compiler._machine_code import compile_program
 
     return compile_program(trace(plan), uniform)
 

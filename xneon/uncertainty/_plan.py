@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneon.cf._describe import COVERAGE_FACTOR, LEVELS, Level
-from xneon.cf._kinds import Kind
-from xneon.cf._units import Unit
+from xneon.catalog._quantities import Kind
+from xneon.compiler._trace import Expr, Graph, gradient, needed
+from xneon.inputs._value_checks import Check, screened, screened_uncertainty
+from xneon.outputs._describe import COVERAGE_FACTOR, LEVELS, Level
 from xneon.uncertainty._coverage import coverage_factor, reciprocal_freedom
-from xneon.uncertainty._screening import Check, screened, screened_uncertainty
-from xneon.uncertainty._trace import Expr, Graph, gradient, needed
+from xneon.units._parsing import Unit
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""Private: reads and checks a recipe."""

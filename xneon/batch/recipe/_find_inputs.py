@@ -1,0 +1,65 @@
+"""Finds a recipe's inputs, and makes sure that no output can take the place of one."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from xneon._errors import InputError
+from xneon.batch._manifest import MANIFEST, Manifest, output_name
+from xneon.batch.recipe._names import comparable, matches
+from xneon.io._archive import files_under, is_hidden
+
+
+def find_inputs(
+    patterns: object, folder: Path, output: Path, recipe: Path | None
+) -> dict[str, Path]:
+    """Each input by its name: a file's stem, or a folder's whole name."""
+    if output.exists() and not output.is_dir():
+        raise InputError(f"output must be a folder, but {output} is a file. Choose another name.")
+    # A pattern such as **/*.nc also matches what the last run wrote.
+    written = [*(entry.get("output", "") for entry in Manifest.earlier(output).values()), MANIFEST]
+    ours = {path.resolve() for path in (output, recipe or output, *(output / n for n in written))}
+    paths: dict[Path, None] = {}
+    for pattern in patterns if isinstance(patterns, list) and patterns else [patterns]:
+        found = matches(pattern, folder, "inputs")
+        wanted = [p for p in found if p.resolve() not in ours and not is_hidden(p.name)]
+        paths |= dict.fromkeys(wanted or found)
+
+    inputs: dict[str, Path] = {}
+    seen: dict[str, Path] = {}
+    for path in paths:
+        name = path.resolve().name if path.name in ("", "..") else path.name
+        name = name if path.is_dir() else path.stem
+        # Some file systems take names that differ only in case for one.
+        if (other := seen.setdefault(comparable(name), path)) != path:
+            raise InputError(
+                f"{other} and {path} have the same stem, so both would be written to "
+                f"{output_name(name)}. Rename one, or narrow inputs."
+            )
+        inputs[name] = path
+    _refuse_overwriting(inputs, output)
+    return inputs
+
+
+def _refuse_overwriting(inputs: dict[str, Path], output: Path) -> None:
+    targets = {_identity(output / output_name(name)): name for name in inputs}
+    for path in inputs.values():
+        if path.is_dir() and output.resolve().is_relative_to(path.resolve()):
+            raise InputError(
+                f"The output folder {output} is within the input {path}, so outputs would "
+                "overwrite or join its files. Choose a folder outside it."
+            )
+        for file in files_under(path) if path.is_dir() else [path]:
+            if (name := targets.get(_identity(file))) is not None:
+                raise InputError(
+                    f"The output {output / output_name(name)} would overwrite the input {file}. "
+                    "Choose another output folder."
+                )
+
+
+def _identity(path: Path) -> object:
+    """The same for all the names and links of a file."""
+    with suppress(OSError):
+        status = path.stat()
+        if status.st_ino:
+            return status.st_dev, status.st_ino
+    return path.resolve()

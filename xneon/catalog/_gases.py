@@ -1,0 +1,198 @@
+"""The gases and their quantities: names, CF standard names and units."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Real
+
+from xneon._errors import InputError, suggestion
+from xneon.catalog._quantities import Kind
+from xneon.physics._constants import WATER
+from xneon.physics._gas import SATURATION_QUANTITIES
+
+
+@dataclass(frozen=True)
+class Gas:
+    """A gas that is not built in.
+
+    Args:
+        name: Its name, which also begins the names of results.
+        molar_mass: In g mol-1.
+
+    Example:
+        >>> import xneon
+        >>> xneon.Gas("isoprene", 68.117)
+        Gas(name='isoprene', molar_mass=68.117)
+    """
+
+    __module__ = "xneon"
+
+    name: str
+    molar_mass: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"A gas needs a name, not {self.name!r}.")
+        if not isinstance(self.molar_mass, Real) or not 1 <= self.molar_mass < math.inf:
+            raise InputError(
+                f"The molar mass of {self.name!r} is {self.molar_mass!r}. Give a number in "
+                "g mol-1, such as 44.0095 for CO2."
+            )
+
+
+@dataclass(frozen=True)
+class _BuiltIn:
+    """``cf_quantities`` are those for which CF has a standard name."""
+
+    gas: Gas
+    cf_name: str
+    cf_quantities: tuple[str, ...]
+    aliases: tuple[str, ...] = ()
+
+
+_CF_PATTERNS = {
+    "wet_mole_fraction": "mole_fraction_of_{}_in_air",
+    "wet_mass_fraction": "mass_fraction_of_{}_in_air",
+    "molar_density": "mole_concentration_of_{}_in_air",
+    "mass_density": "mass_concentration_of_{}_in_air",
+    "dry_mole_fraction": "mole_fraction_of_{}_in_dry_air",
+    "dry_mass_fraction": "mass_fraction_of_{}_in_dry_air",
+    "number_density": "number_concentration_of_{}_molecules_in_air",
+    "partial_pressure": "surface_partial_pressure_of_{}_in_air",
+}
+_IN_AIR = tuple(_CF_PATTERNS)[:4]
+_IN_DRY_AIR_TOO = (*_IN_AIR, "dry_mole_fraction")
+
+H2O = Gas("H2O", WATER * 1000)
+_BUILT_IN = (
+    _BuiltIn(
+        H2O,
+        "water_vapor",
+        ("wet_mole_fraction", "molar_density", "mass_density"),
+        ("water", "water_vapour"),
+    ),
+    _BuiltIn(Gas("CO2", 44.0095), "carbon_dioxide", _IN_DRY_AIR_TOO),
+    _BuiltIn(Gas("CH4", 16.04246), "methane", _IN_DRY_AIR_TOO),
+    _BuiltIn(Gas("N2O", 44.0128), "nitrous_oxide", _IN_DRY_AIR_TOO),
+    _BuiltIn(Gas("CO", 28.0101), "carbon_monoxide", _IN_DRY_AIR_TOO),
+    _BuiltIn(Gas("O3", 47.9982), "ozone", (*_IN_AIR, "number_density")),
+    _BuiltIn(Gas("SO2", 64.064), "sulfur_dioxide", _IN_AIR, ("sulphur_dioxide",)),
+    _BuiltIn(Gas("NO", 30.0061), "nitrogen_monoxide", _IN_AIR, ("nitric_oxide",)),
+    _BuiltIn(Gas("NO2", 46.0055), "nitrogen_dioxide", _IN_AIR),
+    _BuiltIn(Gas("NH3", 17.03052), "ammonia", _IN_AIR),
+    _BuiltIn(Gas("H2", 2.01588), "molecular_hydrogen", _IN_AIR, ("hydrogen",)),
+    _BuiltIn(Gas("COS", 60.0751), "carbonyl_sulfide", _IN_AIR[:1], ("ocs", "carbonyl_sulphide")),
+    _BuiltIn(Gas("SF6", 146.0554), "sulfur_hexafluoride", _IN_AIR[:1], ("sulphur_hexafluoride",)),
+)
+GAS_NAMES = {
+    name: entry.gas
+    for entry in _BUILT_IN
+    for name in (entry.gas.name.lower(), entry.cf_name, *entry.aliases)
+}
+# The first of each is written; the others are read too.
+_WATER_STANDARD_NAMES = {
+    "wet_mass_fraction": ("specific_humidity", "surface_specific_humidity"),
+    "dry_mass_fraction": ("humidity_mixing_ratio",),
+    "partial_pressure": ("water_vapor_partial_pressure_in_air", "water_vapor_pressure"),
+    "dew_point": ("dew_point_temperature",),
+    "relative_humidity": ("relative_humidity",),
+    "vapor_pressure_deficit": (
+        "water_vapor_saturation_deficit_in_air",
+        "water_vapor_saturation_deficit",
+    ),
+}
+SYNONYMS = {
+    "vapor_pressure": "partial_pressure",
+    "absolute_humidity": "mass_density",
+    "specific_humidity": "wet_mass_fraction",
+    "mixing_ratio": "dry_mass_fraction",
+}
+WATER_ONLY = (*SYNONYMS, *SATURATION_QUANTITIES)
+
+_MOLE_RATIOS = ("mol mol-1", "mmol mol-1", "umol mol-1", "nmol mol-1")
+_MASS_RATIOS = ("kg kg-1", "g kg-1", "mg kg-1")
+
+
+def _kind(label: str, units: tuple[str, ...], most: float, fill_from: float = 1e20) -> Kind:
+    """Noise around zero gives small negative readings, which are real."""
+    return Kind(
+        label, units[0], usual_units=units, plausible=(-most / 500, most), fill_from=fill_from
+    )
+
+
+KINDS = {
+    "dry_mole_fraction": _kind("dry mole fraction", _MOLE_RATIOS, 1),
+    "wet_mole_fraction": _kind("wet mole fraction", _MOLE_RATIOS, 1),
+    "wet_mass_fraction": _kind("wet mass fraction", _MASS_RATIOS, 1),
+    "dry_mass_fraction": _kind("dry mass fraction", _MASS_RATIOS, 1),
+    "partial_pressure": _kind("partial pressure", ("Pa", "hPa", "kPa"), 120_000),
+    "molar_density": _kind("molar density", ("mol m-3", "mmol m-3", "umol m-3"), 70),
+    "mass_density": _kind("mass density", ("kg m-3", "g m-3", "mg m-3"), 2),
+    "number_density": _kind("number density", ("m-3", "cm-3"), 5e25, fill_from=1e30),
+    "dew_point": Kind(
+        "dew point", "K", usual_units=("K", "degC", "degF"), plausible=(100, 345), positive=True
+    ),
+    "relative_humidity": Kind(
+        "relative humidity",
+        "1",
+        usual_units=("percent", "1"),
+        plausible=(-0.5, 3),
+        by_mass_or_mole=False,
+    ),
+    "vapor_pressure_deficit": Kind(
+        "vapour pressure deficit",
+        "Pa",
+        usual_units=("Pa", "hPa", "kPa"),
+        plausible=(-50_000, 50_000),
+    ),
+}
+
+
+def find_gas(gas: "str | Gas") -> Gas:
+    """A built-in gas by its formula or name, in any letter case."""
+    if isinstance(gas, Gas):
+        return H2O if GAS_NAMES.get(slug(gas.name)) == H2O else gas
+    if not isinstance(gas, str) or slug(gas) not in GAS_NAMES:
+        known = [*(entry.gas.name for entry in _BUILT_IN), *(entry.cf_name for entry in _BUILT_IN)]
+        raise InputError(
+            f"The gas {gas!r} is not built in. {suggestion(gas, known, len(_BUILT_IN))} "
+            "For another gas pass xneon.Gas(name, molar_mass)."
+        )
+    return GAS_NAMES[slug(gas)]
+
+
+def find_quantity(name: str, argument: str) -> str:
+    """A quantity by its name or, for water, its synonym."""
+    known = [*KINDS, *SYNONYMS]
+    if name not in known:
+        raise InputError(f"{argument}={name!r} is no quantity. {suggestion(name, known)}")
+    return SYNONYMS.get(name, name)
+
+
+def slug(name: str) -> str:
+    """A name in lower case, fit to be part of a variable's name."""
+    digits = name.translate(str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789"))
+    return re.sub(r"[\W_]+", "_", digits.lower()).strip("_")
+
+
+@lru_cache(maxsize=256)
+def standard_name(gas: Gas, quantity: str) -> str | None:
+    if gas == H2O and quantity in _WATER_STANDARD_NAMES:
+        return _WATER_STANDARD_NAMES[quantity][0]
+    for entry in _BUILT_IN:
+        if entry.gas == gas and quantity in entry.cf_quantities:
+            return _CF_PATTERNS[quantity].format(entry.cf_name)
+    return None
+
+
+@lru_cache(maxsize=1024)
+def read_standard_name(name: str) -> tuple[str, str] | None:
+    """The gas, as CF spells it, and the quantity that a standard name stands for."""
+    for quantity, known in _WATER_STANDARD_NAMES.items():
+        if name in known:
+            return "water_vapor", quantity
+    for quantity, pattern in _CF_PATTERNS.items():
+        if found := re.fullmatch(pattern.format("(.+)").replace("surface_", "(?:surface_)?"), name):
+            return found[1], quantity
+    return None

@@ -1,1 +1,0 @@
-"""Private: finds inputs, reads units and flags, describes outputs."""

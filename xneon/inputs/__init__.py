@@ -1,0 +1,1 @@
+"""Private: chooses the inputs of a call by their attributes, and checks them."""

@@ -1,0 +1,252 @@
+"""Turns the arguments of one call into operands, and checks that they belong together."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pint
+import xarray as xr
+
+from xneon._errors import InputError, suggestion
+from xneon._warn import Reporter
+from xneon.catalog._quantities import Kind, any_quantity
+from xneon.inputs._components import with_companions
+from xneon.inputs._netcdf3_length import check_source
+from xneon.inputs._operand import Operand
+from xneon.inputs._search import Search
+from xneon.meaning._axes import aligned
+from xneon.units._parsing import Unit, parse_amount, parse_unit, unit_as_found
+from xneon.units._pint_arrays import plain, quantity_in, units_text
+
+# A variable's name, a DataArray, a pint quantity, a string such as "83.5 kPa", or a plain number.
+Argument: TypeAlias = "str | xr.DataArray | pint.Quantity[Any] | float"
+
+
+class Located:
+    """An argument's variable, before its kind is known. A constant has no ``holder``."""
+
+    def __init__(
+        self, name: str, variable: xr.Variable, holder: xr.Dataset | None, *, named: bool = False
+    ) -> None:
+        self.name, self.holder, self.named = name, holder, named
+        self.variable = plain(variable)
+
+    def unit(self, example: str = "kPa") -> Unit:
+        text = self.variable.attrs.get("units")
+        if text is not None:
+            return parse_unit(text, repr(self.name))
+        raise self.without_units(example)
+
+    def without_units(self, example: str) -> InputError:
+        if self.holder is None:
+            number = float(self.variable.values)
+            value = f"{number:g} {'degC' if example == 'K' and number < 150 else example}"
+            return InputError(f"{self.name}= needs units. Write it as in {self.name}={value!r}.")
+        return InputError(
+            f"{self.name!r} has no units. Set them, as in "
+            f"ds[{self.name!r}].attrs['units'] = {example!r}."
+        )
+
+
+class Inputs:
+    """The inputs of one call on one Dataset.
+
+    ``registry`` is the caller's pint registry once a quantified input has been read.
+    """
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        if not isinstance(ds, xr.Dataset):
+            raise InputError(
+                f"A Dataset is needed, not a {type(ds).__name__}, since it holds the companions. "
+                "Pass the Dataset and the variable's name."
+            )
+        self.ds = ds
+        self.report = Reporter()
+        self._views = [ds]
+        self.search = Search(ds)
+        self.registry: Any = None
+        self.operands: list[Operand] = []
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dimensions of the operands so far."""
+        return tuple(dict.fromkeys(dim for operand in self.operands for dim in operand.dims))
+
+    def owns(self, operand: Operand) -> bool:
+        """Whether an operand is a variable of the Dataset, or a selection from one."""
+        return any(operand.holder is view for view in self._views)
+
+    def get(self, given: "Argument | None", kind: Kind, argument: str) -> Operand:
+        """The input as given, else as found. It is an error if there is none."""
+        operand = self.optional(given, kind, argument)
+        if operand is None:
+            raise self.search.missing(kind, argument)
+        return operand
+
+    def optional(self, given: "Argument | None", kind: Kind, argument: str) -> Operand | None:
+        if given is None:
+            given = self.search.find(kind, argument, self.dims)
+        return None if given is None else self.read(self.locate(given, argument), kind)
+
+    def locate(self, given: object, argument: str) -> Located:
+        """The variable or constant that an argument stands for."""
+        if isinstance(given, str):
+            if given in self.ds.variables:
+                return self._located(given, self.ds.variables[given], self.ds, named=True)
+            if amount := parse_amount(given, f"{argument}="):
+                plain_number = given.strip()[-1] in "0123456789." and len(given.split()) == 1
+                attrs = {} if plain_number and amount[1].text == "1" else {"units": amount[1].text}
+                return Located(argument, xr.Variable((), amount[0], attrs), None)
+            raise InputError(
+                f"{argument}={given!r} is neither a variable of the Dataset nor a number with "
+                f"units. {suggestion(given, self.ds.variables)}"
+            )
+        if isinstance(given, xr.DataArray):
+            return self._locate_array(given, argument)
+        if isinstance(given, pint.Quantity) and np.ndim(given.magnitude) == 0:
+            self.registry = self.registry or given._REGISTRY
+            attrs = {"units": format(given.units, "D")}
+            return Located(argument, xr.Variable((), float(given.magnitude), attrs), None)
+        if isinstance(given, np.ndarray) and given.ndim == 0:
+            given = given.item()
+        if isinstance(given, Real) and not isinstance(given, bool):
+            return Located(argument, xr.Variable((), float(given)), None)
+        raise InputError(
+            f"{argument}= cannot be a {type(given).__name__}. Pass a variable's name, a string "
+            "such as '83.5 kPa', or, for several values, a DataArray with named dimensions."
+        )
+
+    def peek(self, name: str) -> Located:
+        """A variable of the Dataset that may not be used, and so leaves no trace."""
+        return Located(name, self.ds.variables[name], self.ds, named=True)
+
+    def _located(
+        self, name: str, variable: xr.Variable, holder: xr.Dataset, *, named: bool = False
+    ) -> Located:
+        if (quantity := quantity_in(variable)) is not None:
+            self.registry = self.registry or quantity._REGISTRY
+        return Located(name, variable, holder, named=named)
+
+    def _locate_array(self, array: xr.DataArray, argument: str) -> Located:
+        """One of the Dataset's own variables, or a selection from one, keeps its companions."""
+        name = array.name
+        if isinstance(name, str) and name in self.ds.variables:
+            holder = _selected_like(self.ds, array)
+            if holder is not None and _same_data(holder.variables[name], array.variable):
+                if not _same_attrs(holder.variables[name], array.variable):
+                    holder = holder.assign({name: array.variable})
+                self._views.append(holder)
+                return self._located(name, array.variable, holder)
+        name = argument if name is None else str(name)
+        holder = array.coords.to_dataset()
+        if name not in array.indexes:
+            holder = holder.drop_vars(name, errors="ignore").assign({name: array.variable})
+        return self._located(name, array.variable, holder)
+
+    def read_as_found(self, located: Located) -> Operand:
+        """A variable of any kind, whose units need not be known."""
+        unit = unit_as_found(located.variable.attrs.get("units"))
+        return self.read(located, any_quantity(unit), unit)
+
+    def read(self, located: Located, kind: Kind, unit: Unit | None = None) -> Operand:
+        """The operand, with its companions. One variable in two roles is one operand."""
+        unit = unit or _unit_of(located, kind)
+        for known in self.operands if located.holder is not None else ():
+            if known.holder is located.holder and known.name == located.name:
+                return known
+        if located.variable.dtype.kind not in "iuf":
+            raise InputError(
+                f"{located.name!r} holds {located.variable.dtype} values, but the {kind.label} "
+                "must be numbers. Convert it, for example with pandas.to_numeric."
+            )
+        check_source(located.variable.encoding)
+        operand = Operand(located.name, located.variable, unit, kind, holder=located.holder)
+        if located.holder is not None:
+            operand = with_companions(operand)
+        self.add(operand)
+        return operand
+
+    def add(self, operand: Operand) -> None:
+        """Count an operand in, so that the result gets its coordinates."""
+        self.check_aligned(operand)
+        self.operands.append(operand)
+
+    def check_aligned(self, operand: Operand) -> None:
+        """Refuse an operand whose indexes disagree with those of the others."""
+        for other in self.operands:
+            if other.holder is not operand.holder:
+                _check_aligned(other, operand)
+
+    def along(self, operand: Operand, dim: Hashable) -> list[Operand]:
+        """An operand's slices along a dimension, each a source of its own."""
+        assert operand.holder is not None
+        slices = []
+        for index in range(operand.values.sizes[dim]):
+            holder = operand.holder.isel({dim: index})
+            if dim not in holder.coords:
+                holder = holder.assign_coords({dim: index})
+            values = plain(holder.variables[operand.name])
+            slices.append(with_companions(replace(operand, values=values, holder=holder)))
+        return slices
+
+
+def _unit_of(located: Located, kind: Kind) -> Unit:
+    text = located.variable.attrs.get("units")
+    example = kind.example_units
+    if text is None or (not str(text).strip() and kind.unit.dimension):
+        # A stored altitude could as well be in feet; a latitude is in nothing but degrees.
+        if kind.plain_units and (not located.named or kind.plain_units == "degrees_north"):
+            return parse_unit(kind.plain_units)
+        raise located.without_units(example)
+    unit = parse_unit(text, repr(located.name))
+    if not kind.accepts(unit):
+        raise InputError(
+            f"{located.name!r} is in {text!r}, which is no unit of {kind.label}. Pass another "
+            f"variable, or correct its units (such as {example!r})."
+        )
+    return unit
+
+
+def _selected_like(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset | None:
+    """The Dataset at the array's labels, if it has them all."""
+    theirs, chosen = ds.xindexes, {}
+    for name, coordinate in array.coords.items():
+        own = array.xindexes.get(name)
+        if name in theirs and not (own is not None and own.equals(theirs[name])):
+            chosen[name] = coordinate.values
+        elif own is not None and name not in theirs:
+            return None
+    try:
+        return ds.sel(chosen) if chosen else ds
+    except (KeyError, ValueError, TypeError, pd.errors.InvalidIndexError):
+        return None
+
+
+def _same_data(one: xr.Variable, other: xr.Variable) -> bool:
+    if units_text(one) != units_text(other):
+        return False
+    if one._data is other._data:
+        return True
+    one, other = plain(one), plain(other)
+    if one.chunks is None and other.chunks is None:
+        return bool(one.equals(other))
+    return bool(getattr(one.data, "name", 0) == getattr(other.data, "name", 1))
+
+
+def _same_attrs(one: xr.Variable, other: xr.Variable) -> bool:
+    return one is other or repr(one.attrs) == repr(other.attrs)
+
+
+def _check_aligned(one: Operand, other: Operand) -> None:
+    for dim in set(one.dims) & set(other.dims):
+        same = one.values.sizes[dim] == other.values.sizes[dim]
+        if same and one.holder is not None and other.holder is not None:
+            same = aligned(one.holder, other.holder, dim)
+        if not same:
+            raise InputError(
+                f"{one.name!r} and {other.name!r} disagree along {dim!r}, in their labels or "
+                "their order. Put them on one index first, with reindex_like, sel or interp."
+            )

@@ -1,0 +1,143 @@
+"""An input once it is found: its values, units, uncertainty and flags."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import xarray as xr
+
+from xneon.catalog._quantities import Kind
+from xneon.meaning._axes import scalar_coordinates, time_dims
+from xneon.sources._source import TIME, Source
+from xneon.units._parsing import Unit, parse_unit
+
+# NEON.DOC.000852, 6.3: what is not measured by counting has 100 degrees of freedom.
+DEFAULT_DEGREES_OF_FREEDOM = 100.0
+
+
+def scaled(values: Any, factor: float) -> Any:
+    return values * factor
+
+
+def _constant(value: float) -> float:
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """``function(*arrays, *constants)``, left unevaluated so that a kernel can take it in."""
+
+    function: Callable[..., Any]
+    arrays: tuple[xr.Variable, ...] = ()
+    constants: tuple[float, ...] = ()
+
+    @classmethod
+    def constant(cls, value: float) -> "Formula":
+        return cls(_constant, (), (float(value),))
+
+    @classmethod
+    def of(cls, variable: xr.Variable, factor: float = 1.0) -> "Formula":
+        return cls(scaled, (variable,), (factor,))
+
+    def variable(self) -> xr.Variable:
+        """The result as an array of its own, lazy if an argument is."""
+        if not self.arrays:
+            return xr.Variable((), self.function(*self.constants))
+        arrays = [array.astype(float, copy=False) for array in self.arrays]
+        result: xr.Variable = xr.apply_ufunc(
+            self.function, *arrays, *self.constants, dask="allowed", keep_attrs=False
+        )
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """The standard uncertainty, in SI, that one source gives an input.
+
+    ``read_from`` names the variables behind ``amount``, which must not be negative. It is empty
+    for the signed contributions of a budget.
+    """
+
+    source: Source
+    amount: Formula
+    degrees_of_freedom: Formula = field(
+        default_factory=lambda: Formula.constant(DEFAULT_DEGREES_OF_FREEDOM)
+    )
+    read_from: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Operand:
+    """One input. It is flagged wherever one of ``flags`` is not zero.
+
+    ``holder`` is the Dataset that it is a variable of; constants have none. ``ancestors`` marks
+    the sources that went into it but can no longer be told apart, as it has no budget.
+    """
+
+    name: str
+    values: xr.Variable
+    unit: Unit
+    kind: Kind
+    components: tuple[Component, ...] = ()
+    flags: tuple[xr.Variable, ...] = ()
+    accuracy: Formula | None = None
+    ancestors: frozenset[str] = frozenset()
+    holder: xr.Dataset | None = None
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return self.values.dims
+
+    @property
+    def attrs(self) -> Mapping[Any, Any]:
+        return self.values.attrs
+
+    def source(
+        self,
+        origin: str,
+        *,
+        random: bool = False,
+        separate: Sequence[str] | None = None,
+        part: str = "",
+    ) -> Source:
+        """A source of this operand's error. ``separate`` names dimensions other than time."""
+        dims = [str(dim) for dim in self.dims]
+        holder = xr.Dataset() if self.holder is None else self.holder
+        scalars = scalar_coordinates(holder)
+        scalars.pop(self.name, None)
+        times = time_dims(holder, [*dims, *scalars])
+        if separate is None:
+            separate = dims if random else []
+        # A systematic error is the same one at whichever time is selected.
+        shared = [] if random else times
+        independent = [dim for dim in dims if (random if dim in times else dim in separate)]
+        return Source(
+            origin,
+            self.name,
+            part,
+            fixed=tuple(sorted(item for item in scalars.items() if item[0] not in shared)),
+            dims=tuple(dim for dim in dims if dim not in shared),
+            correlation="random" if random else "systematic",
+            separate=tuple(TIME if dim in times else dim for dim in independent),
+        )
+
+    def exact(self) -> "Operand":
+        """The same values and flags, with no uncertainty."""
+        return replace(self, components=(), ancestors=frozenset(), accuracy=None)
+
+
+def parameter(
+    name: str,
+    value: float | xr.Variable,
+    uncertainty: float | None = None,
+    source: Source | None = None,
+) -> Operand:
+    """A number of the model itself, in SI. By default its error is the same in every call."""
+    components: tuple[Component, ...] = ()
+    if uncertainty is not None:
+        components = (Component(source or Source("xneon", name), Formula.constant(uncertainty)),)
+    values = value if isinstance(value, xr.Variable) else xr.Variable((), float(value))
+    return Operand(name, values, parse_unit("1"), PARAMETER, components)
+
+
+PARAMETER = Kind("parameter", "1", fill_from=float("inf"))

@@ -1,0 +1,1 @@
+"""Private: NEON's downloads and calibration files."""

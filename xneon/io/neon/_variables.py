@@ -1,0 +1,136 @@
+"""Lays the rows of a NEON table out as a window product, with its companions."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from xneon.inputs._flags import OUTCOMES, TESTS, flag_attrs, metric_coordinates
+from xneon.io.neon._products import Product, Stream
+from xneon.io.text._cells import fold
+from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attrs, unit_attrs
+from xneon.sources._source import ORIGIN, ROLE, digest
+from xneon.units._parsing import parse_unit
+
+_STATISTICS = {
+    "minimum": "Minimum",
+    "maximum": "Maximum",
+    "standard_error": "StdErMean",
+    "expanded_uncertainty": "ExpUncert",
+}
+_TEST_NAMES = {
+    "validcal": "expired_calibration",
+    "suspectcal": "suspect_calibration",
+    "sensorerror": "sensor_error",
+    "shfcalheater": "heater_quality",
+    "shfinsitucor": "in_situ",
+}
+
+
+class Grid:
+    """Where each row of a product lies along site, time and sensor."""
+
+    def __init__(
+        self, rows: pd.DataFrame, product: Product, axes: Mapping[str, "pd.Index[Any]"]
+    ) -> None:
+        self.rows = rows
+        sensor = {product.dim: "position"} if product.dim else {}
+        keys = {"site": "site", **sensor, "time": "time"}
+        self.dims = tuple(keys)
+        self._shape = tuple(len(axes[dim]) for dim in keys)
+        self._cells = tuple(axes[dim].get_indexer(pd.Index(rows[key])) for dim, key in keys.items())
+
+    def spread(self, values: ArrayLike, blank: Any = np.nan) -> xr.Variable:
+        """One value for each row, and `blank` where there is no row."""
+        grid = np.full(self._shape, blank)
+        grid[self._cells] = values
+        return xr.Variable(self.dims, grid)
+
+    def column(self, key: str) -> NDArray[np.float64]:
+        if key not in self.rows:
+            return np.full(len(self.rows), np.nan)
+        return self.rows[key].to_numpy(np.float64)
+
+
+def window_product(grid: Grid, stream: Stream) -> xr.Dataset:
+    """A stream's mean, with whatever companions its tables have."""
+    unit = parse_unit(stream.units)
+    of = Description(stream.name, unit, stream.long_name, "", stream.standard_name)
+    parts: dict[str, xr.Variable] = {}
+
+    def add(role: str, variable: xr.Variable, attrs: Mapping[str, Any] | None = None) -> None:
+        variable.attrs = {ROLE: role, **(attrs or companion_attrs(role, of))}
+        parts[role] = variable
+
+    for role, statistic in _STATISTICS.items():
+        if (key := stream.column(statistic)) in grid.rows:
+            add(role, grid.spread(grid.column(key)))
+    if "expanded_uncertainty" in parts:
+        add("uncertainty", parts["expanded_uncertainty"] / COVERAGE_FACTOR)
+        parts["expanded_uncertainty"].attrs["coverage_factor"] = COVERAGE_FACTOR
+    if (key := stream.column("Variance")) in grid.rows:
+        attrs = {"long_name": f"variance of {of.long_name}", **unit_attrs(unit, difference=True)}
+        attrs["units"] = "K2" if unit.is_temperature else parse_unit(f"({unit.text})^2").text
+        add("variance", grid.spread(grid.column(key)), attrs)
+    if (key := stream.column("NumPts")) in grid.rows:
+        add("count", grid.spread(np.nan_to_num(grid.column(key)).round(), np.int32(0)))
+    if stream.quality_column("FinalQF") in grid.rows:
+        add("flag", grid.spread(_final_flag(grid, stream), np.int8(1)))
+    for role, column in stream.flags.items():
+        if (key := fold(column)) in grid.rows:
+            attrs = flag_attrs(f"NEON's {column} of {of.long_name}")
+            add(role, grid.spread(grid.column(key) != 0, np.int8(1)), attrs)
+    for role in ("alpha", "beta"):
+        if (key := stream.quality_column(f"{role}QM")) in grid.rows:
+            attrs = {"long_name": f"{role} quality metric of {of.long_name}", "units": "percent"}
+            add(role, grid.spread(grid.column(key)), attrs)
+    coords = {}
+    if tests := _tests(grid, stream):
+        dim = f"{stream.name}_test"
+        attrs = {"long_name": f"quality metrics of {of.long_name}", "units": "percent"}
+        add("quality_metrics", _quality_metrics(grid, stream, dim, list(tests.values())), attrs)
+        coords = metric_coordinates(stream.name, tests)
+    # The same rows are the same source of uncertainty, from a zip or from a folder.
+    rows = grid.rows
+    origin = digest(sorted({*rows["file"], *rows["site"]}), str(rows["time"].min()), len(rows))
+    for role in parts.keys() & {"uncertainty", "expanded_uncertainty", "standard_error"}:
+        parts[role].attrs[ORIGIN] = origin
+
+    companions = {f"{stream.name}_{role}": variable for role, variable in parts.items()}
+    mean = grid.spread(grid.column(stream.mean_column))
+    mean.attrs = {
+        **unit_attrs(unit, difference=False),
+        "standard_name": stream.standard_name,
+        "long_name": stream.long_name,
+        "cell_methods": "time: mean",
+        **({"saturation_phase": stream.phase} if stream.phase else {}),
+        **({"ancillary_variables": " ".join(companions)} if companions else {}),
+    }
+    return xr.Dataset({stream.name: mean, **companions}, coords)
+
+
+def _final_flag(grid: Grid, stream: Stream) -> NDArray[np.bool_]:
+    """A blank flag vouches for nothing; a blank science review objects to nothing."""
+    failed = grid.column(stream.quality_column("FinalQF")) != 0
+    reviewed = grid.column(stream.quality_column("FinalQFSciRvw")) >= 1
+    return np.asarray(failed | reviewed | np.isnan(grid.column(stream.mean_column)))
+
+
+def _tests(grid: Grid, stream: Stream) -> dict[str, str]:
+    """NEON's names of the tests that have metrics, by xneon's."""
+    pattern = re.compile(rf"{stream.quality_column('')}(\w+)passqm")
+    found = [match[1] for key in grid.rows if (match := pattern.fullmatch(str(key)))]
+    ordered = [*(test for test in TESTS if test in found), *sorted(found)]
+    return {_TEST_NAMES.get(test, test): test for test in ordered}
+
+
+def _quality_metrics(grid: Grid, stream: Stream, dim: str, tests: list[str]) -> xr.Variable:
+    shares = [
+        [grid.spread(grid.column(stream.quality_column(f"{test}{end}QM"))).data for end in OUTCOMES]
+        for test in tests
+    ]
+    return xr.Variable((dim, "outcome", *grid.dims), np.array(shares))

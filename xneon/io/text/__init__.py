@@ -1,0 +1,1 @@
+"""Private: logger and spreadsheet tables."""

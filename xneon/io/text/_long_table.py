@@ -1,0 +1,127 @@
+"""Gives a table's rows their dimensions: time, and labels such as site or height."""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon._warn import warn
+from xneon.io.text._cells import fold, plain
+
+_SITE = re.compile(r"(site|station)(id|name|code)?")
+_LABEL = re.compile(rf"{_SITE.pattern}|plot|plate|hygrometer|sensor|location")
+_LEVEL = re.compile(r"height|depth|level")
+_EDGES = ("time_start", "time_end")
+_MOST_CELLS = 200_000_000
+
+
+def is_label_name(header: str) -> bool:
+    """Whether a column of this name holds labels, which are text even if written in digits."""
+    return _LABEL.fullmatch(fold(header)) is not None
+
+
+def to_grid(ds: xr.Dataset, leading: list[str], name: str) -> xr.Dataset:
+    """Replace the dimension `row`. `leading` names the columns to the left of the time."""
+    if "time" not in ds.coords:
+        return _without_time(ds)
+    keys = _keys(ds, leading)
+    if keys == ["time"]:
+        ds = ds.swap_dims(row="time")
+        _warn_of_repeats(ds, name)
+    else:
+        ds = _unstack(ds, keys, name)
+    ds["time"].attrs.update(standard_name="time", long_name="time", axis="T")
+    if "time_end" in ds.coords:
+        edges = [ds[edge].to_numpy().reshape(-1, ds.sizes["time"]) for edge in _EDGES]
+        bounds = np.stack([np.fmax.reduce(edge) for edge in edges], axis=1)
+        ds = ds.drop_vars(_EDGES).assign_coords(time_bounds=(("time", "bounds"), bounds))
+        ds["time"].attrs["bounds"] = "time_bounds"
+    return ds
+
+
+def _without_time(ds: xr.Dataset) -> xr.Dataset:
+    for name in map(str, ds.data_vars):
+        if is_label_name(name) and pd.Index(ds[name].to_numpy()).is_unique:
+            return ds.set_coords(name).swap_dims(row=name)
+    return ds
+
+
+def _keys(ds: xr.Dataset, leading: list[str]) -> list[str]:
+    """The columns that tell the rows apart, with time last."""
+    names = list(map(str, ds.data_vars))
+    sites = [name for name in names if _SITE.fullmatch(fold(name))][:1]
+    keys = [*sites, "time"]
+    others = [
+        name
+        for name in names
+        if name not in sites
+        and (name in leading or ds[name].dtype == object or _LEVEL.fullmatch(fold(name)))
+    ]
+    frame = pd.DataFrame({name: ds[name].to_numpy() for name in (*keys, *others)})
+    distinct = len(frame.drop_duplicates(keys))
+    for name in others:
+        if distinct == len(frame):
+            break
+        more = len(frame.drop_duplicates([name, *keys]))
+        # A dimension multiplies the rows; a record number or a remark only sets a few apart.
+        named = is_label_name(name) or _LEVEL.fullmatch(fold(name))
+        dense = 2 * more > distinct * frame[name].nunique()
+        if more > distinct and (named or dense) and frame[name].notna().all():
+            keys.insert(-1, name)
+            distinct = more
+    if frame[keys[:-1]].nunique().prod() == 1 and distinct < len(frame):
+        return ["time"]
+    return keys
+
+
+def _unstack(ds: xr.Dataset, keys: list[str], name: str) -> xr.Dataset:
+    factors = [pd.factorize(ds[key].to_numpy(), sort=key == "time") for key in keys]
+    for key, (_, labels) in zip(keys, factors, strict=True):
+        if labels.dtype == object:
+            _warn_of_lookalikes(key, labels.tolist(), name)
+    shape = tuple(len(labels) for _, labels in factors)
+    if math.prod(shape) * len(ds.data_vars) > _MOST_CELLS + 10 * ds.sizes["row"] * len(ds):
+        raise InputError(
+            f"{name} would be a nearly empty grid of {' by '.join(map(str, shape))} along "
+            f"{', '.join(keys)}. Split it into one file for each {keys[0]}."
+        )
+    cells = np.ravel_multi_index([codes for codes, _ in factors], shape)
+    rows = pd.DataFrame({str(key): ds[key].to_numpy() for key in ds.variables})
+    clashes = pd.Index(cells).duplicated() & ~rows.duplicated().to_numpy()
+    if clashes.any():
+        place = ", ".join(f"{key} {rows[key][int(clashes.argmax())]}" for key in keys)
+        raise InputError(f"{name} has different rows for {place}. Remove one of them.")
+    variables = {}
+    for column, variable in ds.variables.items():
+        if column not in keys:
+            blank = {"f": np.nan, "M": np.datetime64("NaT", "s")}.get(variable.dtype.kind, "")
+            grid = np.full(shape, blank, variable.dtype)
+            grid.reshape(-1)[cells] = variable.to_numpy()
+            variables[column] = xr.Variable(keys, grid, variable.attrs)
+    coords = {key: (key, factors[n][1], ds[key].attrs) for n, key in enumerate(keys)}
+    return xr.Dataset(variables, coords, ds.attrs).set_coords([*ds.coords])
+
+
+def _warn_of_lookalikes(key: str, labels: list[str], name: str) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        first = seen.setdefault(plain(label).casefold().rstrip("."), label)
+        if first != label:
+            warn(
+                f"{name} has both {first!r} and {label!r} in the column {key!r}, and they are kept "
+                "apart. If they are one, spell them alike."
+            )
+            return
+
+
+def _warn_of_repeats(ds: xr.Dataset, name: str) -> None:
+    repeats = ds.indexes["time"].duplicated()
+    if 4 * repeats.sum() > len(repeats):
+        warn(
+            f"{name}: {repeats.sum()} of {len(repeats)} rows repeat a time, the first "
+            f"{ds.indexes['time'][repeats][0]}. If a spreadsheet has dropped the seconds, use "
+            "the original file; if the rows are from several places, add a column 'site'."
+        )

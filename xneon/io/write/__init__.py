@@ -1,0 +1,1 @@
+"""Private: writes results as netCDF or CSV, whole or not at all."""

@@ -1,0 +1,1 @@
+"""Private: settles what each variable is. Nothing else reads a name or a description."""

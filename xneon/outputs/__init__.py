@@ -1,0 +1,1 @@
+"""Private: names and describes results."""

@@ -1,0 +1,159 @@
+"""Puts results and their coordinates together as a CF Dataset."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon._version import FORMAT_VERSION, __version__
+from xneon.inputs._call_inputs import Inputs
+from xneon.meaning._axes import aligned, holds_times
+from xneon.sources._source import ROLE
+from xneon.units._parsing import try_unit
+from xneon.units._pint_arrays import quantify, quantity_in
+
+CONVENTIONS = "CF-1.11"
+_TIME_KEYS = ("units", "calendar", "dtype")
+_REFERENCES = ("bounds", "ancillary_variables", "formula_terms", "climatology")
+_STANDARD_NAMES = {"lat": "latitude", "lon": "longitude"} | {
+    name: name for name in ("latitude", "longitude", "altitude", "height", "depth")
+}
+_DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
+_DIRECTIONS = {"altitude": "up", "height": "up", "depth": "down"}
+
+
+def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[str, Any]:
+    """A result's global attributes. They hold no time stamp, so a rerun gives the same file."""
+    earlier = earlier or {}
+    history = f"xneon {__version__}: {call}"
+    attrs = {
+        "Conventions": CONVENTIONS,
+        "title": earlier.get("title") or f"Results of xneon: {call}",
+        "history": f"{earlier['history']}\n{history}" if earlier.get("history") else history,
+        "xneon_format": FORMAT_VERSION,
+    }
+    return attrs | {key: earlier[key] for key in ("source",) if key in earlier}
+
+
+def assemble(
+    inputs: Inputs,
+    variables: Mapping[str, xr.Variable],
+    call: str,
+    *,
+    coords: Mapping[str, xr.Variable] | None = None,
+    replaced: Collection[Hashable] = (),
+) -> xr.Dataset:
+    """The Dataset that a method returns.
+
+    It has the inputs' coordinates, but for those along the ``replaced`` dimensions, and ``coords``.
+    """
+    own: dict[Hashable, xr.Variable] = {
+        name: v for name, v in variables.items() if v.attrs.get(ROLE) == "source"
+    }
+    own.update(coords or {})
+    data: dict[Hashable, xr.Variable] = {
+        name: variable if inputs.registry is None else quantify(variable, inputs.registry)
+        for name, variable in variables.items()
+        if name not in own
+    }
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    if clash := dims.intersection(data):
+        raise InputError(
+            f"The result cannot be named {clash.pop()!r}, like a dimension. Pass name=."
+        )
+    kept, indexes = _inherited(inputs, dims.difference(replaced), {*variables, *own})
+    for name, coordinate in list(kept.items()):
+        bounds = coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
+        kept[name] = described_coordinate(name, coordinate)
+        if bounds in inputs.ds.variables and inputs.ds.variables.get(name) is coordinate:
+            kept[name].attrs["bounds"] = bounds
+            # merge refuses a name that is a coordinate on one side and data on the other.
+            home = kept if bounds in inputs.ds.coords else data
+            home[bounds] = described_bounds(inputs.ds.variables[bounds], kept[name])
+    if inputs.registry is not None:
+        for held in (kept, own):
+            held.update({k: quantify(v, inputs.registry) for k, v in held.items() if _is_lazy(v)})
+    result = xr.Dataset(data, xr.Coordinates(kept, indexes), dataset_attrs(call, inputs.ds.attrs))
+    return result.assign_coords(own) if own else result
+
+
+def _is_lazy(variable: xr.Variable) -> bool:
+    return variable.chunks is not None
+
+
+def _inherited(
+    inputs: Inputs, dims: set[Hashable], taken: set[Hashable]
+) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, Any]]:
+    """The coordinates of every input's Dataset that agrees with the input on their dimensions."""
+    main = inputs.ds
+    holders = {id(o.holder): o.holder for o in inputs.operands if o.holder is not None}
+    owners: dict[Hashable, xr.Dataset] = {}
+    for operand in reversed(inputs.operands):
+        for dim in operand.dims:
+            if operand.holder is not None and (dim in operand.holder.coords or dim not in owners):
+                owners[dim] = operand.holder
+    kept: dict[Hashable, xr.Variable] = {}
+    indexes = {}
+    for holder in (holders or {0: main}).values():
+        held = holder.xindexes
+        usable = {dim for dim in dims if aligned(holder, owners.get(dim, holder), dim)}
+        for name, coordinate in holder.coords.variables.items():
+            if name in kept or name in taken or not usable.issuperset(coordinate.dims):
+                continue
+            # An input selected at one height does not put the whole result there.
+            elsewhere = name in dims or (name in main.variables and main.variables[name].dims)
+            if (elsewhere and not coordinate.dims) or coordinate.attrs.get(ROLE) == "source":
+                continue
+            kept[name] = coordinate
+            if name in held:
+                indexes[name] = held[name]
+    return kept, indexes
+
+
+def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
+    """A copy with what CF asks of a coordinate, and no references to variables left behind."""
+    described = coordinate.copy(deep=False)
+    attrs = {key: value for key, value in coordinate.attrs.items() if key not in _REFERENCES}
+    is_index = coordinate.dims == (name,)
+    described.encoding = {"_FillValue": None} if is_index else {}
+    if holds_times(coordinate):
+        if "units" in coordinate.encoding:
+            described.encoding |= {k: v for k, v in coordinate.encoding.items() if k in _TIME_KEYS}
+        if is_index:
+            attrs.setdefault("standard_name", "time")
+    elif coordinate.dtype.kind in "iuf" and quantity_in(coordinate) is None:
+        _name_position(str(name), attrs)
+    if "standard_name" not in attrs:
+        attrs.setdefault("long_name", str(name))
+    described.attrs = attrs
+    return described
+
+
+def _name_position(name: str, attrs: dict[Hashable, Any]) -> None:
+    if name in _STANDARD_NAMES and ("units" in attrs or _STANDARD_NAMES[name] in _DEGREES):
+        attrs.setdefault("standard_name", _STANDARD_NAMES[name])
+    standard_name = attrs.get("standard_name")
+    if standard_name in _DIRECTIONS:
+        attrs.setdefault("positive", _DIRECTIONS[standard_name])
+        if unit := try_unit(attrs.get("units")):
+            attrs["units"] = unit.text
+    elif standard_name in _DEGREES and str(attrs.get("units", "deg")).lower().startswith("deg"):
+        attrs["units"] = _DEGREES[standard_name]
+
+
+def described_bounds(bounds: xr.Variable, of: xr.Variable) -> xr.Variable:
+    """Cell bounds, which take their attributes and their units from their coordinate."""
+    described = bounds.copy(deep=False)
+    described.attrs = {}
+    if holds_times(of) and "units" not in of.encoding:
+        of.encoding.update(units="seconds since 1970-01-01", dtype="float64")
+    described.encoding = {**of.encoding, "_FillValue": None}
+    return described
+
+
+def window_coordinates(dim: str, starts: Any, edges: Any, **attrs: str) -> dict[str, xr.Variable]:
+    """A time axis of the windows' starts, and its bounds. ``edges`` has a row for each window."""
+    time = described_coordinate(dim, xr.IndexVariable(dim, starts))
+    time.attrs.update(attrs, bounds=f"{dim}_bounds")
+    return {dim: time, f"{dim}_bounds": described_bounds(xr.Variable((dim, "bounds"), edges), time)}

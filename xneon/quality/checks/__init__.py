@@ -1,0 +1,1 @@
+"""Private: the tests that flag single readings."""

@@ -1,0 +1,142 @@
+"""Runs the six tests on one sensor's series, block by block, as if it were in one piece.
+
+A first pass surveys each block. From the surveys, each block gets its ``Surroundings``: all that
+the tests need to know of the rest of the series.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from xneon._typing import Array
+from xneon.quality._thresholds import Limits
+from xneon.quality._windows import any_is
+from xneon.quality.checks._despike import spike_flags
+from xneon.quality.checks._persistence import Scan, all_verdicts, persistence_flags
+from xneon.quality.checks._plausibility import gap_flags, null_flags, range_flags, step_flags
+
+# A spike is flagged, but stays in the data.
+BLANKING = ("range", "step", "persistence")
+
+
+@dataclass
+class Series:
+    """One block on the regular grid, before the tests.
+
+    ``rows`` are the raw rows that the slots took, and ``raw`` their values. Slots that are ``cut``
+    are no part of the series: they pass the null and gap tests, and the others skip over them.
+    ``calibration`` numbers the calibration of each slot, in the way of its sensor.
+    """
+
+    values: Array
+    rows: Array
+    raw: Array
+    calibration: Array
+    flags: dict[str, Array] = field(default_factory=dict)
+    extras: dict[str, Array] = field(default_factory=dict)
+    cut: Array | None = None
+
+
+class Stretch(NamedTuple):
+    """Successive values of a series, and their slots."""
+
+    values: Array
+    slots: Array
+
+    @classmethod
+    def of(cls, series: Series, slots: range) -> "Stretch":
+        whole = cls(series.values, np.arange(slots.start, slots.stop))
+        return whole if series.cut is None else whole.part(~series.cut)
+
+    @classmethod
+    def join(cls, *parts: "Stretch") -> "Stretch":
+        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    def part(self, index: slice | Array) -> "Stretch":
+        return Stretch(self.values[index].copy(), self.slots[index].copy())
+
+
+_NOTHING = Stretch(np.empty(0), np.empty(0, np.int64))
+
+
+class Survey(NamedTuple):
+    """A block's two ends, and counts that tell whether its readings are what they should be."""
+
+    head: Stretch
+    tail: Stretch
+    tested: int
+    in_range: int
+
+    @classmethod
+    def of(cls, stretch: Stretch, limits: Limits) -> "Survey":
+        flags = range_flags(stretch.values, limits.low, limits.high)
+        return cls(
+            stretch.part(slice(limits.reach)),
+            stretch.part(slice(-limits.reach, None)),
+            int(np.count_nonzero(flags != -1)),
+            int(np.count_nonzero(flags == 0)),
+        )
+
+
+class Surroundings(NamedTuple):
+    """The readings on each side of a block, its position, and the persistence test's verdicts."""
+
+    before: Stretch
+    after: Stretch
+    offset: int
+    verdicts: Array
+
+
+def surroundings(
+    surveys: Sequence[Survey], scans: Sequence[Scan], limits: Limits
+) -> list[Surroundings]:
+    verdicts = all_verdicts(scans, limits)
+    ends = [scan.length for scan in scans]
+    starts = [0, *ends[:-1]]
+    firsts, lasts = np.searchsorted(verdicts[:, 1], starts), np.searchsorted(verdicts[:, 0], ends)
+    before = _nearest((each.tail for each in surveys), limits.reach, forward=True)
+    after = list(_nearest((each.head for each in surveys[::-1]), limits.reach, forward=False))
+    return [
+        Surroundings(earlier, later, start, verdicts[first:last])
+        for earlier, later, start, first, last in zip(
+            before, after[::-1], starts, firsts, lasts, strict=True
+        )
+    ]
+
+
+def _nearest(ends: Iterable[Stretch], reach: int, *, forward: bool) -> Iterator[Stretch]:
+    """For each block in turn, the nearest readings of the blocks passed, however short they are."""
+    passed = _NOTHING
+    for end in ends:
+        yield passed
+        if forward:
+            passed = Stretch.join(passed, end).part(slice(-reach, None))
+        else:
+            passed = Stretch.join(end, passed).part(slice(reach))
+
+
+def judge(
+    series: Series, slots: range, around: Surroundings, limits: Limits
+) -> tuple[Array, dict[str, Array]]:
+    """A block's values with the failed ones blanked, and the flags of the six tests."""
+    own = Stretch.of(series, slots)
+    wide = Stretch.join(around.before, own, around.after)
+    margin = len(around.before.values)
+    inner = slice(margin, margin + len(own.values))
+    flags = {
+        "null": null_flags(own.values),
+        "gap": gap_flags(wide.values, wide.slots, limits.gap)[inner],
+        "range": range_flags(own.values, limits.low, limits.high),
+        "step": step_flags(wide.values, wide.slots, limits.step)[inner],
+        "persistence": persistence_flags(own.values, around.offset, around.verdicts),
+        "spike": spike_flags(wide.values, around.offset - margin, limits)[inner],
+    }
+    if series.cut is not None:
+        for test, of_uncut in list(flags.items()):
+            flags[test] = np.full(len(slots), 0 if test in ("null", "gap") else -1, np.int8)
+            flags[test][~series.cut] = of_uncut
+    failed = any_is([flags[test] for test in BLANKING], 1)
+    blanked = failed if series.cut is None else failed | series.cut
+    return np.where(blanked, np.nan, series.values), flags

@@ -1,0 +1,1 @@
+"""Private: sources of uncertainty, and how a budget stores them."""

@@ -1,0 +1,140 @@
+"""Sums over calendar windows, with one task for each chunk however many windows it holds."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneon._errors import InputError
+from xneon._typing import Array
+from xneon.meaning._axes import holds_times
+
+# More windows than this, and than values, mean a stray time stamp rather than a record with gaps.
+_MOST_WINDOWS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Window ``k`` holds the positions ``edges[k]`` to ``edges[k + 1]``, once put in ``order``."""
+
+    period: str
+    starts: pd.Index
+    bounds: Array
+    edges: NDArray[np.intp]
+    order: NDArray[np.intp] | None
+
+
+def calendar_windows(ds: xr.Dataset, dim: str, period: Any) -> Windows:
+    """Windows from midnight, or from the first of the month or year, labelled by their start."""
+    if dim not in ds.indexes or not holds_times(ds.variables[dim]) or not ds.sizes[dim]:
+        raise InputError(
+            f"period= needs dates along {dim!r}. Give it a time coordinate, or use dim=."
+        )
+    times = ds.indexes[dim]
+    if isinstance(times, pd.DatetimeIndex):
+        if times.hasnans:
+            raise InputError(f"{dim!r} has missing time stamps. Drop them first.")
+        times = times.tz_convert("UTC").tz_localize(None) if times.tz else times
+    order = None if times.is_monotonic_increasing else np.argsort(times.values, kind="stable")
+    times = times if order is None else times[order]
+    limits = _limits(times, period)
+    edges = np.searchsorted(times.values, limits.values)
+    bounds = np.stack([limits.values[:-1], limits.values[1:]], axis=1)
+    return Windows(str(period), limits[:-1], bounds, edges, order)
+
+
+def _limits(times: Any, period: Any) -> Any:
+    """The starts of all windows, and the end of the last."""
+    # A window is labelled by its start, whichever end of the month or year the period names.
+    text = str(period).strip()
+    for ending, start in (("ME", "MS"), ("QE", "QS"), ("YE", "YS"), ("M", "MS"), ("Y", "YS")):
+        if text.lstrip("0123456789") == ending:
+            period = text.removesuffix(ending) + start
+    cftime = not isinstance(times, pd.DatetimeIndex)
+    try:
+        offset = pd.tseries.frequencies.to_offset(period)
+        step = pd.Timestamp(2001, 1, 1) + offset * 2 - (pd.Timestamp(2001, 1, 1) + offset)
+        if step <= pd.Timedelta(0):
+            raise ValueError("it is not positive")
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"period={period!r} is no length of time. Write it as '30min', '1h', '1D' or 'MS'."
+        ) from error
+    if (times[-1] - times[0]) / step > max(_MOST_WINDOWS, 2 * len(times)):
+        raise InputError(
+            f"The times run from {times[0]} to {times[-1]}, which makes millions of empty windows "
+            f"of {period}. Drop the stray time stamp, or choose a longer period."
+        )
+    frequency = offset.freqstr
+    first = xr.DataArray([0], {"time": times[:1].rename("time")}).resample(
+        time=frequency, closed="left", label="left"
+    )
+    start = first.count().indexes["time"][0]
+    count = len(xr.date_range(start, times[-1], freq=frequency, **_calendar(times, cftime))) + 1
+    return xr.date_range(start, periods=count, freq=frequency, **_calendar(times, cftime))
+
+
+def _calendar(times: Any, cftime: bool) -> dict[str, Any]:
+    return {"calendar": times.calendar, "use_cftime": True} if cftime else {"unit": times.unit}
+
+
+def sum_windows(values: xr.Variable, dim: str, windows: Windows | None) -> xr.Variable:
+    """The sum in each window, or along the whole dimension. NaN is not skipped."""
+    if windows is None:
+        return values.sum(dim, skipna=False)
+    if windows.order is not None:
+        values = values.isel({dim: windows.order})
+    axis = values.get_axis_num(dim)
+    if values.chunks is None:
+        return xr.Variable(values.dims, _sums(values.data, windows.edges, axis=axis))
+    return xr.Variable(values.dims, _lazy_sums(values.data, windows.edges, axis))
+
+
+def _sums(data: Array, edges: NDArray[np.intp], *, axis: int) -> Array:
+    edges = edges - edges[0]
+    filled = np.diff(edges) > 0
+    dtype = np.result_type(data.dtype, np.int64)
+    sums = np.zeros((*data.shape[:axis], len(filled), *data.shape[axis + 1 :]), dtype)
+    if filled.any():
+        into: tuple[Any, ...] = (*[slice(None)] * axis, filled)
+        sums[into] = np.add.reduceat(data, edges[:-1][filled], axis, dtype)
+    return sums
+
+
+def _lazy_sums(data: Any, edges: NDArray[np.intp], axis: int) -> Any:
+    """Each chunk sums its own part of every window; then the parts of split windows are added."""
+    cuts = np.cumsum([0, *data.chunks[axis]])
+    pieces = np.union1d(edges, cuts)
+    parts = _blockwise_sums(data, pieces, np.searchsorted(pieces, cuts), axis)
+    # Chunks of parts now end where windows do, so that each window is within one of them.
+    part_edges = np.searchsorted(pieces, edges)
+    firsts = np.unique([0, *np.searchsorted(edges, cuts[1:-1]), len(edges) - 1])
+    firsts = firsts[np.r_[True, np.diff(part_edges[firsts]) > 0]]
+    firsts[-1] = len(edges) - 1
+    parts = parts.rechunk({axis: tuple(np.diff(part_edges[firsts]).tolist())})
+    return _blockwise_sums(parts, part_edges, firsts, axis)
+
+
+def _blockwise_sums(data: Any, edges: NDArray[np.intp], firsts: NDArray[np.intp], axis: int) -> Any:
+    """Chunk ``i`` holds exactly the groups from ``firsts[i]`` to ``firsts[i + 1]``."""
+    import dask.array as da
+
+    own = [edges[start : stop + 1] for start, stop in pairwise(firsts)]
+    lazy_edges = da.from_array(np.concatenate(own), chunks=(tuple(map(len, own)),))
+    index = tuple(range(data.ndim))
+    return da.blockwise(
+        _sums,
+        index,
+        data,
+        index,
+        lazy_edges,
+        (axis,),
+        axis=axis,
+        align_arrays=False,
+        adjust_chunks={axis: tuple(np.diff(firsts).tolist())},
+        meta=np.empty((0,) * data.ndim, np.result_type(data.dtype, np.int64)),
+    )

@@ -1,0 +1,1 @@
+"""Private: reads unit strings, and takes pint off arrays and puts it back."""

@@ -1,0 +1,245 @@
+"""Reads unit strings: UDUNITS products, and the spellings that loggers and people use."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import pint
+
+from xneon._errors import InputError
+from xneon.units._vocabulary import (
+    PARTS_BY_VOLUME,
+    TAKE_PREFIXES,
+    UDUNITS_NAMES,
+    ZERO_POINTS,
+    registry,
+    respell,
+)
+
+Basis = Literal["mass", "mole"]
+Air = Literal["dry", "wet"]
+_Factors = list[tuple[str | float, int]]
+
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺\N{MINUS SIGN}", "0123456789-+-")
+_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_NAME = re.compile(r"%|(?:[^\W\d]|[°℃])+")
+_POWER = re.compile(r"\s*(?:\^|\*\*)\s*(?:\(([-+]?\d+)\)|([-+]?\d+)(?:\.0(?!\d))?)(?!\.?\d)")
+_BARE_POWER = re.compile(r"([-+]?\d+)(?!\.?\d|[eE][-+]?\d)")
+_DIVIDE = re.compile(r"\s*/\s*|\s+per\s+", re.IGNORECASE)
+_MULTIPLY = re.compile(r"\s*[*·]\s*|[.-](?=[^\W\d]|\()|\s+|(?=[^\W\d]|\()")
+# The gas's name within its unit, as in "umolCO2 mol-1".
+_GAS = re.compile(r"(?<=mol|..g)[ _]?(?:CO2|H2O|CH4|N2O)(?![^\W\d])")
+# EddyPro marks a mole of dry air as mol_d, and one of ambient air as mol_a.
+_AIR = re.compile(r"(?<=mol)_([ad])(?![^\W\d])")
+_BASES: dict[str, Basis] = {"gram": "mass", "mole": "mole", "liter": "mole", "pascal": "mole"}
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A unit, as ``SI value = scale * value + offset``.
+
+    ``text`` is valid in UDUNITS. ``basis`` and ``air`` keep what a ratio's spelling says and its
+    dimension does not: g/kg is by mass, mmol/mol by mole.
+    """
+
+    text: str
+    scale: float
+    offset: float
+    dimension: tuple[tuple[str, int], ...]
+    factors: tuple[tuple[str | float, int], ...]
+    basis: Basis | None = None
+    air: Air | None = None
+
+    def fits(self, other: "Unit") -> bool:
+        """Whether the two measure the same thing."""
+        bases = {self.basis, other.basis} - {None}
+        return self.dimension == other.dimension and len(bases) < 2
+
+    def has(self, name: str) -> bool:
+        """Whether the unit of this long name is one of the factors."""
+        return any(factor == name for factor, _ in self.factors)
+
+    def may_be_share_of(self, other: "Unit") -> bool:
+        """Whether an uncertainty in this unit may be a relative one, as 1 % of a value in ppm."""
+        return self.has("percent") and (other.basis is not None or other.scale < self.scale)
+
+    @property
+    def is_temperature(self) -> bool:
+        return self.dimension == (("[temperature]", 1),)
+
+
+def parse_unit(text: object, owner: str = "") -> Unit:
+    """Read a unit, or refuse it by name. ``owner`` is the variable or argument that has it."""
+    try:
+        return _parse(str(text).strip())
+    except _Unreadable as cause:
+        of = f" of {owner}" if owner else ""
+        raise InputError(
+            f"The units {str(text)!r}{of} cannot be read: {cause}. "
+            "Write them as UDUNITS does, for example 'kPa', 'degC' or 'umol mol-1'."
+        ) from None
+
+
+def try_unit(text: object) -> Unit | None:
+    """The unit, or None where there is none or it cannot be read."""
+    try:
+        return None if text is None else _parse(str(text).strip())
+    except _Unreadable:
+        return None
+
+
+def unit_as_found(text: object) -> Unit:
+    """For work that needs no conversion: a unit that is absent or unknown fits only itself."""
+    name = "" if text is None else str(text)
+    return try_unit(text) or Unit(name, 1.0, 0.0, ((name, 1),), ())
+
+
+def parse_amount(text: str, owner: str = "") -> tuple[float, Unit] | None:
+    """Read a constant such as ``"83.5 kPa"``; None if the text does not begin with a number."""
+    match = re.fullmatch(rf"\s*([-+]?{_NUMBER.pattern})(?![\d,_])\s*(.*)", text)
+    return (float(match[1]), parse_unit(match[2], owner)) if match else None
+
+
+class _Unreadable(Exception):
+    pass
+
+
+@lru_cache(maxsize=1024)
+def _parse(written: str) -> Unit:
+    plain = written[1:-1].strip() if written[:1] + written[-1:] == "[]" else written
+    plain = respell(_GAS.sub("", plain.translate(_SUPERSCRIPTS)))
+    marks = set(_AIR.findall(plain))
+    plain = _AIR.sub("", plain)
+    spelt, end = _product(plain, 0)
+    if end < len(plain):
+        raise _Unreadable(f"{plain[end:]!r} is not understood")
+    factors = [(_long_name(f) if isinstance(f, str) else f, power) for f, power in spelt]
+
+    scale, dimension = 1.0, Counter[str]()
+    for factor, power in factors:
+        size, base = _in_si(factor) if isinstance(factor, str) else (factor, {})
+        try:
+            scale *= size**power
+        except (OverflowError, ZeroDivisionError):
+            scale = math.inf
+        dimension.update({name: count * power for name, count in base.items()})
+    if not 0 < scale < math.inf:
+        raise _Unreadable("their size is zero or infinite")
+    dims = tuple(sorted((name, power) for name, power in dimension.items() if power))
+    return Unit(
+        text=next((t for t in (written, plain) if t in _KEPT_AS_WRITTEN), _udunits_text(factors)),
+        scale=scale,
+        offset=_offset(factors) if dims == (("[temperature]", 1),) else 0.0,
+        dimension=dims,
+        factors=tuple(factors),
+        basis=None if dims else _basis(factors),
+        air=None if len(marks) != 1 else "dry" if marks == {"d"} else "wet",
+    )
+
+
+# Valid in UDUNITS and common, so a result keeps the user's own spelling.
+_KEPT_AS_WRITTEN = frozenset(
+    {
+        *(
+            "%",
+            "degrees_north",
+            "degree_Celsius",
+            "degrees_C",
+            "celsius",
+            "Celsius",
+            "kelvin",
+            "millibar",
+        ),
+        *("hectopascal", "ppmv", "ppbv", "1e-6", "1e-9", "1e-12", "W/m2", "W/m^2", "m/s"),
+        *("kg/kg", "g/kg", "mol/mol", "mmol/mol", "umol/mol", "nmol/mol"),
+    }
+)
+
+
+def _product(text: str, at: int) -> tuple[_Factors, int]:
+    """Factors from left to right, as UDUNITS takes them: a slash divides by one factor only."""
+    factors, at = _power(text, at)
+    while at < len(text) and text[at] != ")":
+        divide = _DIVIDE.match(text, at)
+        if not (joint := divide or _MULTIPLY.match(text, at)):
+            break
+        more, at = _power(text, joint.end())
+        factors += [(factor, -power if divide else power) for factor, power in more]
+    return factors, at
+
+
+def _power(text: str, at: int) -> tuple[_Factors, int]:
+    factors: _Factors
+    bare = True
+    if text.startswith("(", at):
+        factors, at = _product(text, at + 1)
+        if not text.startswith(")", at):
+            raise _Unreadable("a bracket is not closed")
+        at += 1
+    elif found := _NUMBER.match(text, at):
+        factors, at, bare = [(float(found[0]), 1)], found.end(), False
+    elif found := _NAME.match(text, at):
+        factors, at = [(found[0], 1)], found.end()
+    else:
+        raise _Unreadable(f"a unit is expected at {text[at:]!r}")
+    if found := _POWER.match(text, at) or (_BARE_POWER.match(text, at) if bare else None):
+        power = int(found[found.lastindex or 0])
+        return [(factor, own * power) for factor, own in factors], found.end()
+    return factors, at
+
+
+def _long_name(name: str) -> str:
+    for spelling in (name, name.lower()):
+        for prefix, unit, _ in sorted(registry().parse_unit_name(spelling)):
+            if (not prefix or unit in TAKE_PREFIXES) and _is_plain(name, spelling, prefix, unit):
+                return prefix + unit
+    raise _Unreadable(f"{name!r} is no unit that xneon knows")
+
+
+def _is_plain(name: str, spelling: str, prefix: str, unit: str) -> bool:
+    """pint also reads symbols with a plural s or a long prefix, which mean others to UDUNITS."""
+    if len(spelling) > 3 and spelling.startswith(prefix + unit[:3]):
+        return True
+    plural = spelling.endswith("s") and unit != "second" and not unit.startswith("degree")
+    return spelling == name and not plural and not (prefix and spelling.startswith(prefix))
+
+
+def _in_si(name: str) -> tuple[float, dict[str, int]]:
+    try:
+        size, _ = registry().get_root_units(name)
+        dimension = registry().get_dimensionality(name)
+    except pint.PintError as error:
+        raise _Unreadable(f"{name!r} is no unit that xneon knows") from error
+    return float(size), {base: round(dimension[base]) for base in dimension}  # type: ignore[arg-type]
+
+
+def _offset(factors: _Factors) -> float:
+    if not any(factor in ZERO_POINTS for factor, _ in factors):
+        return 0.0
+    if len(factors) > 1:
+        raise _Unreadable("a multiple of a temperature scale has no certain zero")
+    return ZERO_POINTS[str(factors[0][0])]
+
+
+def _basis(factors: _Factors) -> Basis | None:
+    names = [factor for factor, _ in factors if isinstance(factor, str)]
+    bases = {basis for name in names for stem, basis in _BASES.items() if name.endswith(stem)}
+    cubes = any(str(factor).endswith("meter") and abs(power) == 3 for factor, power in factors)
+    if cubes or PARTS_BY_VOLUME.intersection(names):
+        bases.add("mole")
+    return bases.pop() if len(bases) == 1 else None
+
+
+def _udunits_text(factors: _Factors) -> str:
+    """The factors in the form ``kg m-3``."""
+    words = []
+    for name, power in factors:
+        if isinstance(name, str):
+            word = UDUNITS_NAMES.get(name) or registry().get_symbol(name)
+            words.append(word if power == 1 else f"{word}{power}")
+        elif name != 1:
+            words.append(f"{name**power:.15g}")
+    return " ".join(words) or "1"

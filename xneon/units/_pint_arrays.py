@@ -1,0 +1,80 @@
+"""Takes pint off the inputs and puts it back on the results, in the caller's registry."""
+
+import operator
+from typing import Any
+
+import pint
+import xarray as xr
+
+from xneon.units._parsing import Unit, parse_unit
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+def quantity_in(variable: xr.Variable) -> Any:
+    """The pint quantity that a variable wraps, or None. Nothing is read from its file."""
+    data: Any = variable._data
+    # Chunking a quantity puts pint inside the chunks, which only the graph's template shows.
+    meta = None if isinstance(data, pint.Quantity) else getattr(data, "_meta", None)
+    if isinstance(meta, pint.Quantity):
+        magnitudes = data.map_blocks(operator.attrgetter("magnitude"), meta=meta.magnitude)
+        return meta._REGISTRY.Quantity(magnitudes, meta.units)
+    return data if isinstance(data, pint.Quantity) else None
+
+
+def units_text(variable: xr.Variable) -> str | None:
+    """A variable's units, whether pint or an attribute holds them."""
+    quantity = quantity_in(variable)
+    if quantity is not None:
+        return format(quantity.units, "D")
+    units = variable.attrs.get("units")
+    return None if units is None else str(units)
+
+
+def plain(variable: xr.Variable) -> xr.Variable:
+    """The variable as unpacked numbers, with its units in an attribute."""
+    quantity = quantity_in(variable)
+    if quantity is not None:
+        attrs = {**variable.attrs, "units": units_text(variable)}
+        variable = xr.Variable(variable.dims, quantity.magnitude, attrs, variable.encoding)
+    if any(key in variable.attrs for key in _PACKING):
+        stored = xr.Variable(variable.dims, variable.data, variable.attrs)
+        decoded = xr.decode_cf(
+            xr.Dataset({"_": stored}), decode_times=False, decode_timedelta=False
+        ).variables["_"]
+        decoded.encoding = variable.encoding
+        return decoded
+    return variable.to_base_variable() if isinstance(variable, xr.IndexVariable) else variable
+
+
+def quantify(variable: xr.Variable, registry: Any) -> xr.Variable:
+    """A result as a pint quantity. Flags and counts stay as they are, unless they are lazy.
+
+    xarray cannot compute a Dataset in which only some of the dask arrays are quantities.
+    """
+    attrs = dict(variable.attrs)
+    measured = "units" in attrs and variable.dtype.kind == "f"
+    lazy = variable.chunks is not None and variable.dtype.kind in "biuf"
+    if (quantity := quantity_in(variable)) is not None:
+        return xr.Variable(variable.dims, quantity, attrs, variable.encoding)
+    if not (measured or lazy):
+        return variable
+    difference = attrs.get("units_metadata") == "temperature: difference"
+    factor, units = _in_registry(parse_unit(attrs.pop("units", "1")), registry, difference)
+    data = variable.data if factor == 1 else variable.data * factor
+    return xr.Variable(variable.dims, registry.Quantity(data, units), attrs, variable.encoding)
+
+
+def _in_registry(unit: Unit, registry: Any, difference: bool) -> tuple[float, Any]:
+    """pint's unit, and a factor for the parts that it has no name for, such as 1e-6 or ppb."""
+    factor, units = 1.0, registry.Unit("dimensionless")
+    for name, power in unit.factors:
+        if not isinstance(name, str):
+            factor *= name**power
+        elif name.startswith("degree_") and (difference or not unit.is_temperature):
+            units *= registry.Unit(f"delta_{name}") ** power
+        elif name in registry:
+            units *= registry.Unit(name) ** power
+        else:
+            factor *= parse_unit(name).scale ** power
+    return factor, units
