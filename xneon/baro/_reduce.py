@@ -10,7 +10,7 @@ from xneon.baro import _models
 from xneon.baro._station import Weather
 from xneon.catalog._quantities import ALTITUDE
 from xneon.inputs._flags import flag_attrs
-from xneon.inputs._operand import Formula, Operand, parameter
+from xneon.inputs._operand import DeferredArray, Operand, parameter
 from xneon.outputs._describe import Description, Estimate, Level, companion_attrs, describe
 from xneon.physics._pressure import LAPSE_RATE, LAPSE_RELATIVE_UNCERTAINTY, VAPOR_LAPSE_RATE
 from xneon.sources._source import SAME_AS
@@ -68,7 +68,7 @@ def altitude_coordinates(
 
     Beside a budget it has its uncertainty, whose error moves it and the pressure together.
     """
-    lengths = [Formula.of(part.values, part.unit.scale).variable() for part in parts]
+    lengths = [DeferredArray.of(part.values, part.unit.scale).variable() for part in parts]
     total = sum(lengths[1:], lengths[0])
     name, title = f"{of}_altitude", f"altitude of {of}"
     attrs = {"long_name": title, "units": "m", "standard_name": "altitude", "positive": "up"}

@@ -16,7 +16,7 @@ from xneon.batch._folder import claimed
 from xneon.batch._manifest import Entry, Manifest, basis, output_name
 from xneon.batch._report import pass_on_warnings, summary, table
 from xneon.batch._schedule import Schedule, worth_spreading
-from xneon.batch._work import Outcome, cause_of, check
+from xneon.batch._work import JobOutcome, cause_of, check
 from xneon.batch.recipe._load import Job, Recipe, load_recipe, sha256
 from xneon.io._formats import input_files
 from xneon.io._netcdf import file_state
@@ -112,10 +112,10 @@ class _Run:
                 spread = self._to_spread(jobs, max(2, sum(client.nthreads().values())))
             # Saved before any output changes, so that no crash leaves a new one under an old entry.
             for job in jobs:
-                self._record(job, "pending", Outcome())
+                self._record(job, "pending", JobOutcome())
             self.manifest.save(scratch)
 
-            def finish(job: Job, outcome: Outcome) -> None:
+            def finish(job: Job, outcome: JobOutcome) -> None:
                 self._finish(job, outcome)
                 bar.update()
 
@@ -129,7 +129,7 @@ class _Run:
     def _to_spread(self, jobs: list[Job], threads: int) -> set[str]:
         return {job.name for job in jobs if worth_spreading(job, self._sizes, threads)}
 
-    def _finish(self, job: Job, outcome: Outcome) -> None:
+    def _finish(self, job: Job, outcome: JobOutcome) -> None:
         """Only the holder of the folder's lock gives a file its final name."""
         if outcome.file is not None:
             try:
@@ -140,7 +140,7 @@ class _Run:
                 outcome.error = cause_of(error)
         self._record(job, "failed", outcome)
 
-    def _record(self, job: Job, status: str, outcome: Outcome, **more: object) -> None:
+    def _record(self, job: Job, status: str, outcome: JobOutcome, **more: object) -> None:
         self.statuses[job.name] = status
         entry = {"status": status, "error": outcome.error, "input": str(job.path)}
         warnings = list(dict.fromkeys(outcome.warnings))

@@ -8,7 +8,7 @@ from pathlib import Path
 from distributed import Client, Future, KilledWorker
 
 from xneon._errors import InputError
-from xneon.batch._work import POLL_SECONDS, Outcome, cause_of, do_spread, do_whole, topic_of
+from xneon.batch._work import POLL_SECONDS, JobOutcome, cause_of, do_spread, do_whole, topic_of
 from xneon.batch.recipe._load import Job
 from xneon.io._formats import input_files
 from xneon.io._join import CHUNK_VALUES
@@ -42,12 +42,12 @@ class Schedule:
         self,
         client: Client,
         scratch: Path,
-        finish: Callable[[Job, Outcome], None],
+        finish: Callable[[Job, JobOutcome], None],
         tick: Callable[[], None],
     ) -> None:
         self._client, self._scratch, self._finish, self._tick = client, scratch, finish, tick
-        self._running: dict[Future[Outcome], Job] = {}
-        self._ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        self._running: dict[Future[JobOutcome], Job] = {}
+        self._ended: queue.SimpleQueue[Future[JobOutcome]] = queue.SimpleQueue()
         self._suspects: list[Job] | None = []
 
     def run(self, whole: list[Job], spread: list[Job]) -> None:
@@ -83,7 +83,7 @@ class Schedule:
                 patience = 0
         self._tick()
 
-    def _conclude(self, future: "Future[Outcome]") -> None:
+    def _conclude(self, future: "Future[JobOutcome]") -> None:
         try:
             outcome = future.result(timeout=POLL_SECONDS if not future.done() else None)
         except TimeoutError:
@@ -91,16 +91,18 @@ class Schedule:
             future.add_done_callback(self._ended.put)
             return
         except KilledWorker:
-            outcome = Outcome(error="Its worker died each time: out of memory, or a damaged file.")
+            outcome = JobOutcome(
+                error="Its worker died each time: out of memory, or a damaged file."
+            )
             if self._suspects is not None:
                 self._suspects.append(self._running.pop(future))
                 return
         except Exception as error:
-            outcome = Outcome(error=cause_of(error))
+            outcome = JobOutcome(error=cause_of(error))
         self._report(self._running.pop(future), outcome)
         future.release()
 
-    def _report(self, job: Job, outcome: Outcome) -> None:
+    def _report(self, job: Job, outcome: JobOutcome) -> None:
         if self._client.status == "running":
             events = self._client.get_events(topic_of(job, self._scratch))
             outcome.warnings += [str(message) for _, message in events]

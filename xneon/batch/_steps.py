@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.batch._time_grids import Grid, mean_on, on_time_dim, stand_in, stretched, union
+from xneon.batch._time_grids import ResultGrid, mean_on, on_time_dim, stand_in, stretched, union
 from xneon.batch.recipe._calls import call, parameters
 from xneon.batch.recipe._load import Step
 from xneon.catalog._quantities import STATION_PRESSURE
@@ -25,7 +25,7 @@ class _Layer:
     """
 
     view: xr.Dataset
-    grid: Grid | None = None
+    grid: ResultGrid | None = None
     results: xr.Dataset = field(default_factory=xr.Dataset)
 
 
@@ -71,7 +71,9 @@ class _Run:
             result = call(step.call, source.view.assign_attrs(self.attrs), step.arguments)
             if method != "calibrations":
                 period = given["sample_period" if method == "screen" else "period"]
-                result = self._move(result, Grid.of(result, period, windowed=method != "screen"))
+                result = self._move(
+                    result, ResultGrid.of(result, period, windowed=method != "screen")
+                )
         layer, self.attrs = self.current, result.attrs
         layer.results = _replaced(layer.results, result)
         layer.view = _replaced(layer.view, result).assign_attrs(result.attrs)
@@ -93,7 +95,7 @@ class _Run:
                     return layer
         return self._input
 
-    def _move(self, result: xr.Dataset, grid: Grid) -> xr.Dataset:
+    def _move(self, result: xr.Dataset, grid: ResultGrid) -> xr.Dataset:
         """Make the result's grid the current one, and return the result as it lies there."""
         left = self.current
         layer = next((old for old in self._layers if _holds(old, grid, result)), None)
@@ -172,7 +174,7 @@ class _Run:
                     yield str(name), along[0]
 
 
-def _holds(layer: _Layer, grid: Grid, result: xr.Dataset) -> bool:
+def _holds(layer: _Layer, grid: ResultGrid, result: xr.Dataset) -> bool:
     """Whether a result lies on a layer's grid."""
     if layer.grid is not None:
         return layer.grid.continues(layer.view, grid, result)

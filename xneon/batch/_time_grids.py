@@ -20,7 +20,7 @@ _CALENDAR_PERIODS = ("W", "M", "Q", "Y", "SM", "B")
 
 
 @dataclass(frozen=True)
-class Grid:
+class ResultGrid:
     """Slots or windows of `period` along `dim`. Both are None once time is averaged away."""
 
     dim: str | None
@@ -28,7 +28,7 @@ class Grid:
     windowed: bool
 
     @classmethod
-    def of(cls, result: xr.Dataset, period: Any, *, windowed: bool) -> "Grid":
+    def of(cls, result: xr.Dataset, period: Any, *, windowed: bool) -> "ResultGrid":
         dims = time_dims(result, result.dims)
         return cls(dims[0], period, windowed) if dims else cls(None, None, True)
 
@@ -39,7 +39,7 @@ class Grid:
             return None
         return pd.Timedelta(microseconds(self.period, "period"), "us")
 
-    def continues(self, own: xr.Dataset, other: "Grid", theirs: xr.Dataset) -> bool:
+    def continues(self, own: xr.Dataset, other: "ResultGrid", theirs: xr.Dataset) -> bool:
         """Whether another result is on this grid, though perhaps on another stretch of it."""
         if self.dim is None or other.dim is None:
             return self.dim == other.dim
@@ -100,7 +100,7 @@ def _blank_integer(variable: xr.Variable) -> int:
     return -1 if role == "sensor" or -1 in variable.attrs.get("flag_values", ()) else 1
 
 
-def stand_in(variable: xr.Variable, along: str, grid: Grid, on: xr.Dataset) -> xr.Variable:
+def stand_in(variable: xr.Variable, along: str, grid: ResultGrid, on: xr.Dataset) -> xr.Variable:
     """What a finer variable's mean would look like, at no cost."""
     sizes = {
         grid.dim if dim == along else dim: on.sizes[grid.dim] if dim == along else size
@@ -113,7 +113,7 @@ def stand_in(variable: xr.Variable, along: str, grid: Grid, on: xr.Dataset) -> x
 
 
 def mean_on(
-    source: xr.Dataset, name: str, along: str, grid: Grid, on: xr.Dataset, level: Level
+    source: xr.Dataset, name: str, along: str, grid: ResultGrid, on: xr.Dataset, level: Level
 ) -> xr.Dataset:
     """A variable of `source`, averaged along its time dimension onto the grid of `on`."""
     attrs = source.variables[name].attrs
@@ -130,7 +130,7 @@ def mean_on(
 
 
 def _window_means(
-    source: xr.Dataset, name: str, along: str, grid: Grid, on: xr.Dataset, level: Level
+    source: xr.Dataset, name: str, along: str, grid: ResultGrid, on: xr.Dataset, level: Level
 ) -> xr.Dataset:
     assert grid.dim is not None
     starts, step, shift = on.indexes[grid.dim], grid.step, pd.Timedelta(0)

@@ -31,7 +31,7 @@ POLL_SECONDS = 0.1
 
 
 @dataclass
-class Outcome:
+class JobOutcome:
     """An input's finished file, still under its temporary name, or else why there is none."""
 
     file: Path | None = None
@@ -49,10 +49,10 @@ def topic_of(job: Job, scratch: Path) -> str:
 
 
 @contextmanager
-def _attempt(topic: str | None = None) -> Iterator[Outcome]:
+def _attempt(topic: str | None = None) -> Iterator[JobOutcome]:
     """Whatever goes wrong with one input is its outcome, and leaves the others alone."""
     with listening(topic) as messages:
-        outcome = Outcome(warnings=messages)
+        outcome = JobOutcome(warnings=messages)
         try:
             yield outcome
         except Exception as error:
@@ -60,7 +60,7 @@ def _attempt(topic: str | None = None) -> Iterator[Outcome]:
 
 
 @contextmanager
-def _output(job: Job, scratch: Path, outcome: Outcome) -> Iterator[Path]:
+def _output(job: Job, scratch: Path, outcome: JobOutcome) -> Iterator[Path]:
     # A name for each attempt, as a worker that was taken for dead may still be writing.
     outcome.file = partial_name(scratch / job.name)
     with writing(outcome.file, scratch.parents[1] / output_name(job.name)):
@@ -79,14 +79,14 @@ def _results(job: Job, *, lazy: bool = False) -> xr.Dataset:
     return results
 
 
-def check(job: Job) -> Outcome:
+def check(job: Job) -> JobOutcome:
     """Build an input's results without computing them."""
     with _attempt() as outcome:
         _results(job, lazy=True)
     return outcome
 
 
-def do_whole(job: Job, scratch: Path) -> Outcome:
+def do_whole(job: Job, scratch: Path) -> JobOutcome:
     """One task, which streams the input's chunks in its own thread."""
     with _attempt(topic_of(job, scratch)) as outcome:
         results = _results(job)
@@ -95,7 +95,7 @@ def do_whole(job: Job, scratch: Path) -> Outcome:
     return outcome
 
 
-def do_spread(job: Job, scratch: Path, client: Client, meanwhile: Callable[[], None]) -> Outcome:
+def do_spread(job: Job, scratch: Path, client: Client, meanwhile: Callable[[], None]) -> JobOutcome:
     """The cluster computes the chunks, and this process alone writes them into the file."""
     with _attempt(topic_of(job, scratch)) as outcome:
         with client.as_current():

@@ -25,7 +25,7 @@ from xneon.units._pint_arrays import plain, quantity_in, units_text
 Argument: TypeAlias = "str | xr.DataArray | pint.Quantity[Any] | float"
 
 
-class Located:
+class LocatedVariable:
     """An argument's variable, before its kind is known. A constant has no ``holder``."""
 
     def __init__(
@@ -91,7 +91,7 @@ class Inputs:
             given = self.search.find(kind, argument, self.dims)
         return None if given is None else self.read(self.locate(given, argument), kind)
 
-    def locate(self, given: object, argument: str) -> Located:
+    def locate(self, given: object, argument: str) -> LocatedVariable:
         """The variable or constant that an argument stands for."""
         if isinstance(given, str):
             if given in self.ds.variables:
@@ -99,7 +99,7 @@ class Inputs:
             if amount := parse_amount(given, f"{argument}="):
                 plain_number = given.strip()[-1] in "0123456789." and len(given.split()) == 1
                 attrs = {} if plain_number and amount[1].text == "1" else {"units": amount[1].text}
-                return Located(argument, xr.Variable((), amount[0], attrs), None)
+                return LocatedVariable(argument, xr.Variable((), amount[0], attrs), None)
             raise InputError(
                 f"{argument}={given!r} is neither a variable of the Dataset nor a number with "
                 f"units. {suggestion(given, self.ds.variables)}"
@@ -109,28 +109,28 @@ class Inputs:
         if isinstance(given, pint.Quantity) and np.ndim(given.magnitude) == 0:
             self.registry = self.registry or given._REGISTRY
             attrs = {"units": format(given.units, "D")}
-            return Located(argument, xr.Variable((), float(given.magnitude), attrs), None)
+            return LocatedVariable(argument, xr.Variable((), float(given.magnitude), attrs), None)
         if isinstance(given, np.ndarray) and given.ndim == 0:
             given = given.item()
         if isinstance(given, Real) and not isinstance(given, bool):
-            return Located(argument, xr.Variable((), float(given)), None)
+            return LocatedVariable(argument, xr.Variable((), float(given)), None)
         raise InputError(
             f"{argument}= cannot be a {type(given).__name__}. Pass a variable's name, a string "
             "such as '83.5 kPa', or, for several values, a DataArray with named dimensions."
         )
 
-    def peek(self, name: str) -> Located:
+    def peek(self, name: str) -> LocatedVariable:
         """A variable of the Dataset that may not be used, and so leaves no trace."""
-        return Located(name, self.ds.variables[name], self.ds, named=True)
+        return LocatedVariable(name, self.ds.variables[name], self.ds, named=True)
 
     def _located(
         self, name: str, variable: xr.Variable, holder: xr.Dataset, *, named: bool = False
-    ) -> Located:
+    ) -> LocatedVariable:
         if (quantity := quantity_in(variable)) is not None:
             self.registry = self.registry or quantity._REGISTRY
-        return Located(name, variable, holder, named=named)
+        return LocatedVariable(name, variable, holder, named=named)
 
-    def _locate_array(self, array: xr.DataArray, argument: str) -> Located:
+    def _locate_array(self, array: xr.DataArray, argument: str) -> LocatedVariable:
         """One of the Dataset's own variables, or a selection from one, keeps its companions."""
         name = array.name
         if isinstance(name, str) and name in self.ds.variables:
@@ -146,12 +146,12 @@ class Inputs:
             holder = holder.drop_vars(name, errors="ignore").assign({name: array.variable})
         return self._located(name, array.variable, holder)
 
-    def read_as_found(self, located: Located) -> Operand:
+    def read_as_found(self, located: LocatedVariable) -> Operand:
         """A variable of any kind, whose units need not be known."""
         unit = unit_as_found(located.variable.attrs.get("units"))
         return self.read(located, any_quantity(unit), unit)
 
-    def read(self, located: Located, kind: Kind, unit: Unit | None = None) -> Operand:
+    def read(self, located: LocatedVariable, kind: Kind, unit: Unit | None = None) -> Operand:
         """The operand, with its companions. One variable in two roles is one operand."""
         unit = unit or _unit_of(located, kind)
         for known in self.operands if located.holder is not None else ():
@@ -193,7 +193,7 @@ class Inputs:
         return slices
 
 
-def _unit_of(located: Located, kind: Kind) -> Unit:
+def _unit_of(located: LocatedVariable, kind: Kind) -> Unit:
     text = located.variable.attrs.get("units")
     example = kind.example_units
     if text is None or (not str(text).strip() and kind.unit.dimension):

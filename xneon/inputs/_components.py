@@ -11,7 +11,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.inputs._flags import flagged
-from xneon.inputs._operand import DEFAULT_DEGREES_OF_FREEDOM, Component, Formula, Operand
+from xneon.inputs._operand import DEFAULT_DEGREES_OF_FREEDOM, Component, DeferredArray, Operand
 from xneon.meaning._axes import scalar_coordinates
 from xneon.meaning._companions import companion_names
 from xneon.sources._source import ROLE, SAME_AS, Correlation, Source, file_origin, origin_of
@@ -31,7 +31,7 @@ def with_companions(operand: Operand) -> Operand:
         operand,
         components=reader.components(),
         flags=tuple(flagged(name, reader.fitting(name)) for name in flags),
-        accuracy=Formula.of(*reader.difference("accuracy")) if "accuracy" in roles else None,
+        accuracy=DeferredArray.of(*reader.difference("accuracy")) if "accuracy" in roles else None,
         ancestors=reader.ancestors(),
     )
 
@@ -97,15 +97,15 @@ class _Reader:
         total, scale = self.difference(self.total)
         only_scatter = self.total == "standard_error" and "count" in self.roles
         source = self._source(total, "random" if only_scatter else None)
-        amount = Formula.of(total, scale)
+        amount = DeferredArray.of(total, scale)
         read_from: tuple[str, ...] = (name,)
         if self.total == "expanded_uncertainty":
             amount = self._unexpanded(name, total, scale)
             read_from = (name, self.roles.get("coverage_factor", ""))[: len(amount.arrays)]
         stated = self._stated_degrees_of_freedom(total)
-        counted = Formula.constant(DEFAULT_DEGREES_OF_FREEDOM)
+        counted = DeferredArray.constant(DEFAULT_DEGREES_OF_FREEDOM)
         if "count" in self.roles:
-            counted = Formula(_from_count, (self.fitting(self.roles["count"]),))
+            counted = DeferredArray(_from_count, (self.fitting(self.roles["count"]),))
         mean = "standard_error" in self.roles and self.total != "standard_error"
         if stated or not mean or len(amount.arrays) > 1:
             return (Component(source, amount, stated or counted, read_from),)
@@ -115,38 +115,40 @@ class _Reader:
         return (
             Component(
                 replace(scatter, part="standard error"),
-                Formula(_spread, (error,), (error_scale,)),
+                DeferredArray(_spread, (error,), (error_scale,)),
                 counted,
                 (error_name,),
             ),
             Component(
                 self._source(total, "systematic"),
-                Formula(_beyond_spread, (total, error), (amount.constants[0], error_scale)),
+                DeferredArray(_beyond_spread, (total, error), (amount.constants[0], error_scale)),
                 read_from=(name, error_name),
             ),
         )
 
-    def _unexpanded(self, name: str, expanded: xr.Variable, scale: float) -> Formula:
+    def _unexpanded(self, name: str, expanded: xr.Variable, scale: float) -> DeferredArray:
         factor = expanded.attrs.get("coverage_factor")
         factor = expanded.attrs.get("standard_error_multiplier", factor)
         if factor is None and "coverage_factor" in self.roles:
             factors = self.fitting(self.roles["coverage_factor"])
-            return Formula(_divided, (expanded, factors), (scale,))
+            return DeferredArray(_divided, (expanded, factors), (scale,))
         if factor is None:
             warn(f"{name!r} has no attribute coverage_factor, so 2 is assumed. Set it to confirm.")
             factor = 2.0
-        return Formula.of(expanded, scale / _at_least(factor, 1e-9, f"coverage_factor of {name!r}"))
+        return DeferredArray.of(
+            expanded, scale / _at_least(factor, 1e-9, f"coverage_factor of {name!r}")
+        )
 
-    def _stated_degrees_of_freedom(self, total: xr.Variable) -> Formula | None:
+    def _stated_degrees_of_freedom(self, total: xr.Variable) -> DeferredArray | None:
         stated = total.attrs.get("degrees_of_freedom")
         if "degrees_of_freedom" in self.roles:
             variable = self.fitting(self.roles["degrees_of_freedom"])
             if variable.dims or variable.chunks is not None:
-                return Formula.of(variable)
+                return DeferredArray.of(variable)
             stated = variable.values
         if stated is None:
             return None
-        return Formula.constant(
+        return DeferredArray.constant(
             _at_least(stated, 1, f"degrees of freedom of {self.operand.name!r}")
         )
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, check_choice
 from xneon.catalog._gases import H2O, KINDS, Gas
-from xneon.inputs._call_inputs import Argument, Inputs, Located
+from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
 from xneon.inputs._operand import Operand
 from xneon.inputs._search import stems
 from xneon.meaning._gas_identity import declared_gas, identify, plainly_named_gas
@@ -53,9 +53,9 @@ def phase_of(operand: Operand | None, quantity: str, over: str | None) -> PhaseC
     return PhaseChoice(phase or "auto", guessed=phase is None)
 
 
-def gas_variables(inputs: Inputs) -> Iterator[dict[Gas, list[Located]]]:
+def gas_variables(inputs: Inputs) -> Iterator[dict[Gas, list[LocatedVariable]]]:
     """The variables that hold a gas: first those that declare it, then those named for it."""
-    declared: dict[Gas, list[Located]] = defaultdict(list)
+    declared: dict[Gas, list[LocatedVariable]] = defaultdict(list)
     rest = {}
     for name, variable in inputs.search.candidates.items():
         if gas := declared_gas(variable.attrs):
@@ -63,7 +63,7 @@ def gas_variables(inputs: Inputs) -> Iterator[dict[Gas, list[Located]]]:
         elif variable.attrs.get("standard_name", "unknown") == "unknown":
             rest[name] = variable
     yield declared
-    named: dict[Gas, list[Located]] = defaultdict(list)
+    named: dict[Gas, list[LocatedVariable]] = defaultdict(list)
     for name, variable in rest.items():
         for gas in {plainly_named_gas(stem) for stem in stems(name, variable)}:
             if gas is not None and name not in inputs.ds.dims:
@@ -72,7 +72,11 @@ def gas_variables(inputs: Inputs) -> Iterator[dict[Gas, list[Located]]]:
 
 
 def best_of(
-    inputs: Inputs, gas: Gas, variables: list[Located], remedy: str, first: str | None = None
+    inputs: Inputs,
+    gas: Gas,
+    variables: list[LocatedVariable],
+    remedy: str,
+    first: str | None = None,
 ) -> tuple[str, str] | None:
     """The name and quantity of the preferred variable. Undecidable ones are passed over.
 

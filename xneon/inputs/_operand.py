@@ -24,7 +24,7 @@ def _constant(value: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Formula:
+class DeferredArray:
     """``function(*arrays, *constants)``, left unevaluated so that a kernel can take it in."""
 
     function: Callable[..., Any]
@@ -32,11 +32,11 @@ class Formula:
     constants: tuple[float, ...] = ()
 
     @classmethod
-    def constant(cls, value: float) -> "Formula":
+    def constant(cls, value: float) -> "DeferredArray":
         return cls(_constant, (), (float(value),))
 
     @classmethod
-    def of(cls, variable: xr.Variable, factor: float = 1.0) -> "Formula":
+    def of(cls, variable: xr.Variable, factor: float = 1.0) -> "DeferredArray":
         return cls(scaled, (variable,), (factor,))
 
     def variable(self) -> xr.Variable:
@@ -59,9 +59,9 @@ class Component:
     """
 
     source: Source
-    amount: Formula
-    degrees_of_freedom: Formula = field(
-        default_factory=lambda: Formula.constant(DEFAULT_DEGREES_OF_FREEDOM)
+    amount: DeferredArray
+    degrees_of_freedom: DeferredArray = field(
+        default_factory=lambda: DeferredArray.constant(DEFAULT_DEGREES_OF_FREEDOM)
     )
     read_from: tuple[str, ...] = ()
 
@@ -80,7 +80,7 @@ class Operand:
     kind: Kind
     components: tuple[Component, ...] = ()
     flags: tuple[xr.Variable, ...] = ()
-    accuracy: Formula | None = None
+    accuracy: DeferredArray | None = None
     ancestors: frozenset[str] = frozenset()
     holder: xr.Dataset | None = None
 
@@ -135,7 +135,9 @@ def parameter(
     """A number of the model itself, in SI. By default its error is the same in every call."""
     components: tuple[Component, ...] = ()
     if uncertainty is not None:
-        components = (Component(source or Source("xneon", name), Formula.constant(uncertainty)),)
+        components = (
+            Component(source or Source("xneon", name), DeferredArray.constant(uncertainty)),
+        )
     values = value if isinstance(value, xr.Variable) else xr.Variable((), float(value))
     return Operand(name, values, parse_unit("1"), PARAMETER, components)
 

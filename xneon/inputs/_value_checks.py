@@ -54,7 +54,7 @@ def not_negative(amount: Array, name: str, fill: Any = np.False_) -> Array:
 
 
 @dataclass(frozen=True)
-class Check:
+class ValueCheck:
     """What to say when a kernel finds something amiss in the array in ``slot``."""
 
     slot: int

@@ -17,7 +17,7 @@ from xneon.catalog._gases import (
     read_standard_name,
     slug,
 )
-from xneon.inputs._call_inputs import Located
+from xneon.inputs._call_inputs import LocatedVariable
 from xneon.physics._gas import SATURATION_QUANTITIES
 from xneon.units._parsing import Unit
 
@@ -143,7 +143,7 @@ def declared_gas(attrs: Mapping[Any, Any]) -> Gas | None:
     return GAS_NAMES.get(slug(str(attrs.get("gas", known[0] if known else ""))))
 
 
-def candidates(located: Located, *, as_humidity: bool = False) -> frozenset[str]:
+def candidates(located: LocatedVariable, *, as_humidity: bool = False) -> frozenset[str]:
     """The quantities that agree with all that a variable says of itself. A conflict is an error."""
     unit = located.unit("umol mol-1")
     allowed = _from_unit(unit)
@@ -166,7 +166,7 @@ def candidates(located: Located, *, as_humidity: bool = False) -> frozenset[str]
     return allowed
 
 
-def _evidence(located: Located) -> list[_Evidence]:
+def _evidence(located: LocatedVariable) -> list[_Evidence]:
     attrs = located.variable.attrs
     evidence = _from_attributes(attrs)
     # name= gives a result any name, so a name cannot contradict the attribute quantity.
@@ -182,7 +182,7 @@ def _remedy(as_humidity: bool) -> str:
 
 
 def identify(
-    located: Located,
+    located: LocatedVariable,
     source: str | None = None,
     gas: "str | Gas | None" = None,
     *,
@@ -228,7 +228,7 @@ def identify(
     return Identity(found, quantity)
 
 
-def gas_of(located: Located) -> Gas:
+def gas_of(located: LocatedVariable) -> Gas:
     """The gas that a variable's attributes, standard name and name agree on."""
     attrs = located.variable.attrs
     if "gas" in attrs and (gas := declared_gas(attrs)):

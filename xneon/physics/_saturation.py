@@ -28,7 +28,7 @@ class Magnus(NamedTuple):
     f: Callable[[Values], Values] = lambda pressure: 1.0
 
 
-class Formula(NamedTuple):
+class SaturationFormula(NamedTuple):
     """Coefficients for both phases; ``t`` is counted from ``zero``."""
 
     water: Magnus
@@ -42,16 +42,18 @@ def _sonntag_enhancement(pressure: Values) -> Values:
 
 
 FORMULAS = {
-    "buck1981": Formula(
+    "buck1981": SaturationFormula(
         Magnus(611.21, 17.368, 238.88, lambda pressure: 1.0007 + 3.46e-8 * pressure),
         Magnus(611.15, 22.452, 272.55, lambda pressure: 1.0003 + 4.18e-8 * pressure),
     ),
-    "sonntag1990": Formula(
+    "sonntag1990": SaturationFormula(
         Magnus(611.2, 17.62, 243.12, _sonntag_enhancement),
         Magnus(611.2, 22.46, 272.62, _sonntag_enhancement),
     ),
-    "alduchov1996": Formula(Magnus(610.94, 17.625, 243.04), Magnus(611.21, 22.587, 273.86)),
-    "ifs": Formula(
+    "alduchov1996": SaturationFormula(
+        Magnus(610.94, 17.625, 243.04), Magnus(611.21, 22.587, 273.86)
+    ),
+    "ifs": SaturationFormula(
         Magnus(611.21, 17.502, _TRIPLE_POINT - 32.19),
         Magnus(611.21, 22.587, _TRIPLE_POINT + 0.7),
         zero=_TRIPLE_POINT,
@@ -63,7 +65,7 @@ def is_frozen(temperature: Values) -> Values:
     return temperature < _FREEZING
 
 
-def _coefficients(formula: Formula, pressure: Values, ice: Values) -> list[Values]:
+def _coefficients(formula: SaturationFormula, pressure: Values, ice: Values) -> list[Values]:
     """``f a``, ``b`` and ``c``. Choosing them first leaves one exponential for both phases."""
     over_ice, over_water = ((m.a * m.f(pressure), m.b, m.c) for m in (formula.ice, formula.water))
     return [np.where(ice, *pair) for pair in zip(over_ice, over_water, strict=True)]

@@ -10,7 +10,7 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._flags import TESTS, flag_attrs, metric_coordinates
-from xneon.inputs._operand import Component, Formula, Operand
+from xneon.inputs._operand import Component, DeferredArray, Operand
 from xneon.meaning._axes import holds_times
 from xneon.outputs._assemble import assemble, described_coordinate, window_coordinates
 from xneon.outputs._describe import Description, Estimate, Level, describe
@@ -81,7 +81,7 @@ class Product:
         """The sources of the result's uncertainty, with their contributions in its unit."""
         own = calibration_source(self.raw, self.sensor_dims, self.instrument.settings)
         amounts = {
-            field.removeprefix("term "): Formula.of(array, self.scale)
+            field.removeprefix("term "): DeferredArray.of(array, self.scale)
             for field, array in self.arrays.items()
         }
         components = [Component(replace(own, part=t), amounts[t]) for t in self.instrument.terms]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xneon.inputs._call_inputs import Inputs
-from xneon.inputs._operand import PARAMETER, Component, Formula, Operand, parameter
+from xneon.inputs._operand import PARAMETER, Component, DeferredArray, Operand, parameter
 from xneon.meaning._axes import scalar_coordinates
 from xneon.outputs._describe import Estimate, Level, check_level
 from xneon.quality._regular_grid import Grid
@@ -32,7 +32,7 @@ def calibration_source(
     )
 
 
-def carried(component: Component, amount: Formula) -> Component:
+def carried(component: Component, amount: DeferredArray) -> Component:
     """A source of the raw input on the new grid, where degrees of freedom by row do not fit."""
     if component.degrees_of_freedom.arrays:
         return Component(component.source, amount)
@@ -52,8 +52,8 @@ def scatter(
         correlation="random",
         separate=dims,
     )
-    amount = Formula(_standard_error, (error, count), (np.nan if alone else 0.0,))
-    return Component(source, amount, Formula(_freedom, (count,)))
+    amount = DeferredArray(_standard_error, (error, count), (np.nan if alone else 0.0,))
+    return Component(source, amount, DeferredArray(_freedom, (count,)))
 
 
 def estimate_of(

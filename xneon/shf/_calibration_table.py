@@ -10,7 +10,7 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.catalog._quantities import Kind
 from xneon.inputs._call_inputs import Inputs
-from xneon.inputs._operand import Component, Formula
+from xneon.inputs._operand import Component, DeferredArray
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
 from xneon.quality._clock import Clock
@@ -74,7 +74,7 @@ def calibration_table(
     scale = 1 / description.unit.scale
     source = calibration_source(raw, sensors.dims, list(settings.values()))
     components = [
-        Component(replace(source, part=term), Formula.of(table[f"{term} term"], scale))
+        Component(replace(source, part=term), DeferredArray.of(table[f"{term} term"], scale))
         for term in _TERMS
     ]
     estimate = estimate_of(inputs, table["sensitivity"] * scale, components, uncertainty)

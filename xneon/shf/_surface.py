@@ -18,7 +18,7 @@ from xneon.catalog._soil import (
     WATER_BY_MASS,
 )
 from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.inputs._operand import PARAMETER, Component, Formula, Operand, parameter
+from xneon.inputs._operand import PARAMETER, Component, DeferredArray, Operand, parameter
 from xneon.meaning._axes import is_vertical
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import (
@@ -141,7 +141,7 @@ def _as_input(stored: Estimate, unit: Unit) -> Operand:
     """The storage with its budget, so that its inputs are read, and warned of, only once."""
     budget = stored.companions.get("budget", ())
     components = [
-        Component(source, Formula.of(amount, unit.scale), Formula.of(freedom))
+        Component(source, DeferredArray.of(amount, unit.scale), DeferredArray.of(freedom))
         for source, amount, freedom in zip(
             stored.sources, budget, stored.source_freedom, strict=True
         )
@@ -211,7 +211,7 @@ def _neighbour(operand: Operand, dim: str, shift: int) -> Operand:
             return array
         return array.astype(np.float64).shift({dim: shift}, fill_value=empty)
 
-    def moved(formula: Formula) -> Formula:
+    def moved(formula: DeferredArray) -> DeferredArray:
         return replace(formula, arrays=tuple(map(shifted, formula.arrays)))
 
     components = []

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xneon.inputs._operand import Component, Formula, Operand
+from xneon.inputs._operand import Component, DeferredArray, Operand
 from xneon.meaning._axes import scalar_coordinates
 from xneon.sources._source import ROLE, Source, digest, labels
 from xneon.units._pint_arrays import plain
@@ -86,10 +86,10 @@ def read_budget(
     return tuple(
         Component(
             source.after_selection(scalars, operand.dims),
-            Formula.of(budget.isel({dim: index}), scale),
-            Formula.constant(freedom.values[index])
+            DeferredArray.of(budget.isel({dim: index}), scale),
+            DeferredArray.constant(freedom.values[index])
             if freedom.ndim == 1 and freedom.chunks is None
-            else Formula.of(freedom.isel({dim: index})),
+            else DeferredArray.of(freedom.isel({dim: index})),
         )
         for index, source in enumerate(sources)
     )

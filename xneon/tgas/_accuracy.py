@@ -10,7 +10,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon.catalog._gases import KINDS, Gas, find_gas, standard_name
 from xneon.catalog._quantities import PRESSURE, TEMPERATURE
-from xneon.inputs._call_inputs import Argument, Inputs, Located
+from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
 from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand, parameter
 from xneon.inputs._search import Ambiguous
@@ -73,7 +73,7 @@ def _model(
 
 def accuracy(
     inputs: Inputs,
-    located: Located,
+    located: LocatedVariable,
     source: str | None,
     gas: "str | Gas | None",
     analyzer: Analyzer,
@@ -131,7 +131,7 @@ def accuracy(
     return {**describe(description, estimate, more), dim: labels}
 
 
-def _mole_fraction(located: Located, source: str | None, gas: Gas) -> str | None:
+def _mole_fraction(located: LocatedVariable, source: str | None, gas: Gas) -> str | None:
     """Wet or dry, or None where the variable leaves that open: the model serves for both."""
     if source is None and not located.unit().has("ppt"):
         allowed = candidates(located)

@@ -18,7 +18,7 @@ from xneon.catalog._gases import (
     slug,
     standard_name,
 )
-from xneon.inputs._call_inputs import Inputs, Located
+from xneon.inputs._call_inputs import Inputs, LocatedVariable
 from xneon.inputs._humidity import PhaseChoice, best_of, gas_variables, phase_of
 from xneon.inputs._operand import Operand
 from xneon.meaning._gas_identity import Identity, UnclearGas, identify
@@ -47,7 +47,7 @@ def gas_attrs(gas: Gas, quantity: str | None) -> dict[str, object]:
 
 def convert(
     inputs: Inputs,
-    located: Located,
+    located: LocatedVariable,
     identity: Identity,
     to: str,
     air: AirArguments,
@@ -144,8 +144,10 @@ def to_rttov(
     return variables
 
 
-def _every_gas(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, tuple[Located, Identity]]:
-    gases: dict[Gas, tuple[Located, Identity]] = {}
+def _every_gas(
+    inputs: Inputs, sources: Mapping[str, str]
+) -> dict[Gas, tuple[LocatedVariable, Identity]]:
+    gases: dict[Gas, tuple[LocatedVariable, Identity]] = {}
     if not isinstance(sources, Mapping):
         raise InputError("sources= maps a variable to its quantity: {'o3': 'wet_mass_fraction'}.")
     for name, source in sources.items():
@@ -182,6 +184,6 @@ def _every_gas(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, tuple[Lo
     return gases
 
 
-def _could_be_gas(located: Located) -> bool:
+def _could_be_gas(located: LocatedVariable) -> bool:
     unit = try_unit(located.variable.attrs.get("units"))
     return unit is None or any(unit.fits(kind.unit) for kind in KINDS.values())

@@ -9,7 +9,13 @@ import xarray as xr
 
 from xneon._errors import InputError, suggestion
 from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.inputs._operand import DEFAULT_DEGREES_OF_FREEDOM, Component, Formula, Operand, parameter
+from xneon.inputs._operand import (
+    DEFAULT_DEGREES_OF_FREEDOM,
+    Component,
+    DeferredArray,
+    Operand,
+    parameter,
+)
 from xneon.meaning._axes import time_dims
 from xneon.meaning._companions import companion_names
 from xneon.outputs._assemble import assemble, described_coordinate, window_coordinates
@@ -214,7 +220,7 @@ def _mean(
         contribution = each.companions["budget"].isel({SOURCE_DIM: row})
         amount, degrees = _summed(contribution, freedom, axis.separates(source), total)
         components.append(
-            Component(_averaged(source, axis), Formula.of(amount * per_value), degrees)
+            Component(_averaged(source, axis), DeferredArray.of(amount * per_value), degrees)
         )
     mean = parameter(operand.name, total(each.value) * per_value)
     return replace(mean, components=tuple(components)), count, total(each.companions["flag"]) > 0
@@ -225,12 +231,12 @@ def _summed(
     freedom: xr.Variable,
     independent: bool,
     total: Callable[[xr.Variable], xr.Variable],
-) -> tuple[xr.Variable, Formula]:
+) -> tuple[xr.Variable, DeferredArray]:
     """A source's contribution to a sum, and its degrees of freedom."""
     signed = total(contribution)
     fixed = freedom.ndim == 0 and freedom.chunks is None
     if not independent and fixed:
-        return signed, Formula.constant(float(freedom.values))
+        return signed, DeferredArray.constant(float(freedom.values))
     squares = contribution**2
     variance = total(squares)
     if independent:
@@ -239,7 +245,7 @@ def _summed(
         signed = variance**0.5 * (1 - 2 * (signed < 0))
     else:
         reciprocal = total(squares / freedom) / variance.where(variance > 0)
-    return signed, Formula.of((1 / reciprocal.where(reciprocal > 0)).fillna(np.inf))
+    return signed, DeferredArray.of((1 / reciprocal.where(reciprocal > 0)).fillna(np.inf))
 
 
 def _averaged(source: Source, axis: _Axis) -> Source:

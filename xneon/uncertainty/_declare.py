@@ -11,8 +11,8 @@ import xarray as xr
 
 from xneon._errors import InputError, check_choice, suggestion
 from xneon.catalog._quantities import any_quantity
-from xneon.inputs._call_inputs import Argument, Inputs, Located
-from xneon.inputs._operand import Component, Formula, Operand
+from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
+from xneon.inputs._operand import Component, DeferredArray, Operand
 from xneon.meaning._companions import ancillary_names, companion_names
 from xneon.outputs._describe import Description, companion_attrs
 from xneon.sources._source import ORIGIN, Correlation, digest
@@ -131,7 +131,9 @@ def with_uncertainty(
         float(array.values) for array in constants if not array.dims and array.chunks is None
     ]
     source = operand.source(digest(argument, numbers))
-    component = Component(source, Formula.of(amount, operand.unit.scale), read_from=(argument,))
+    component = Component(
+        source, DeferredArray.of(amount, operand.unit.scale), read_from=(argument,)
+    )
     return replace(operand, components=(component,), ancestors=frozenset())
 
 
@@ -165,7 +167,7 @@ def _amount(
 
 
 def _within(
-    inputs: Inputs, operand: Operand, located: Located, *, broadcast: bool = False
+    inputs: Inputs, operand: Operand, located: LocatedVariable, *, broadcast: bool = False
 ) -> xr.Variable:
     """A float array whose labels agree with the operand's."""
     values = located.variable

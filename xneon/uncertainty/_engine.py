@@ -17,11 +17,11 @@ import numpy as np
 import xarray as xr
 
 from xneon._warn import Reporter
-from xneon.inputs._operand import PARAMETER, Formula, Operand
+from xneon.inputs._operand import PARAMETER, DeferredArray, Operand
 from xneon.outputs._describe import SOURCE_DIM, Estimate, Level, check_level
 from xneon.sources._source import Source
 from xneon.uncertainty._kernel import COMPILE_FROM, Kernel
-from xneon.uncertainty._plan import Call, Plan, Reading, Role, trace
+from xneon.uncertainty._plan import ArgumentRole, DeferredSlots, KernelPlan, OperandSlots, trace
 from xneon.units._parsing import Unit
 
 
@@ -59,7 +59,7 @@ def propagate(
     roles = tuple(
         (key, layout.role(value)) for key, value in arguments.items() if value is not None
     )
-    plan = Plan(
+    plan = KernelPlan(
         model,
         tuple((options or {}).items()),
         roles,
@@ -101,20 +101,20 @@ class _Layout:
         self.level, self.student, self.accuracy = level, student, accuracy
         self.arrays: list[xr.Variable] = []
         self.operands: list[Operand] = []
-        self.readings: list[Reading] = []
+        self.readings: list[OperandSlots] = []
         self.sources: list[Source] = []
-        self.freedoms: list[Formula] = []
+        self.freedoms: list[DeferredArray] = []
 
     def role(self, argument: Any) -> Any:
         if isinstance(argument, FlagOf):
-            return Role(self._reading(argument.operand), flag=True)
+            return ArgumentRole(self._reading(argument.operand), flag=True)
         if isinstance(argument, Operand):
-            return Role(self._reading(argument))
+            return ArgumentRole(self._reading(argument))
         return tuple(self.role(part) for part in argument)
 
-    def freedom_calls(self) -> list[Call]:
+    def freedom_calls(self) -> list[DeferredSlots]:
         used = self.student and self.level != "standard"
-        return [self._call(f if used else Formula.constant(math.inf)) for f in self.freedoms]
+        return [self._call(f if used else DeferredArray.constant(math.inf)) for f in self.freedoms]
 
     def _slot(self, array: xr.Variable) -> int:
         for slot, known in enumerate(self.arrays):
@@ -123,11 +123,11 @@ class _Layout:
         self.arrays.append(array)
         return len(self.arrays) - 1
 
-    def _call(self, formula: Formula, checked: tuple[str, ...] = ()) -> Call:
+    def _call(self, formula: DeferredArray, checked: tuple[str, ...] = ()) -> DeferredSlots:
         slots = tuple(map(self._slot, formula.arrays))
-        return Call(formula.function, slots, formula.constants, checked)
+        return DeferredSlots(formula.function, slots, formula.constants, checked)
 
-    def _source(self, source: Source, freedom: Formula) -> int:
+    def _source(self, source: Source, freedom: DeferredArray) -> int:
         for number, known in enumerate(self.sources):
             if known.same_as(source):
                 return number
@@ -147,7 +147,7 @@ class _Layout:
             accuracy = self._call(bound, (f"{operand.name}_accuracy",)) if bound else None
             self.operands.append(operand)
             self.readings.append(
-                Reading(operand.name, slot, operand.unit, operand.kind, flags, terms, accuracy)
+                OperandSlots(operand.name, slot, operand.unit, operand.kind, flags, terms, accuracy)
             )
         return self.operands.index(operand)
 
@@ -168,7 +168,7 @@ def _assumed_independent(operands: Sequence[Operand]) -> list[str]:
 
 
 def _run(
-    plan: Plan, arrays: list[xr.Variable], report: Reporter
+    plan: KernelPlan, arrays: list[xr.Variable], report: Reporter
 ) -> tuple[tuple[Hashable, ...], Sequence[Any]]:
     # The array with the most dimensions sets their order, so that it is read as it lies in memory.
     sizes: dict[Hashable, int] = {}

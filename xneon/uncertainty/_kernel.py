@@ -12,7 +12,7 @@ import numpy as np
 from xneon._typing import Array
 from xneon._warn import Reporter
 from xneon.compiler._trace import OPERATIONS, needed
-from xneon.uncertainty._plan import Plan, Program, trace
+from xneon.uncertainty._plan import KernelPlan, Program, trace
 
 # A result with more elements than this is worth the tenth of a second that compiling takes.
 COMPILE_FROM = 100_000
@@ -27,7 +27,7 @@ Runner = Callable[[Sequence[Array], Sequence[Array]], int]
 class Kernel:
     """The task for one chunk. Its arguments broadcast against each other."""
 
-    plan: Plan
+    plan: KernelPlan
     compiled: bool
     report: Reporter
 
@@ -92,14 +92,14 @@ def _blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[Any, ...]
 
 
 @lru_cache(maxsize=512)
-def _compiled(plan: Plan, uniform: tuple[bool, ...]) -> Runner:
+def _compiled(plan: KernelPlan, uniform: tuple[bool, ...]) -> Runner:
     from xneon.compiler._machine_code import compile_program
 
     return compile_program(trace(plan), uniform)
 
 
 @lru_cache(maxsize=512)
-def _interpreted(plan: Plan) -> Runner:
+def _interpreted(plan: KernelPlan) -> Runner:
     return interpret(trace(plan))
 
 

@@ -1,7 +1,7 @@
 """Derives a kernel from a model: value, sensitivities, combined and expanded uncertainty, flag.
 
-A ``Plan`` holds the structure of a call and none of its data, so it is the key under which the
-kernel is kept, and all that is sent to a dask worker.
+A ``KernelPlan`` holds the structure of a call and none of its data, so it is the key under which
+the kernel is kept, and all that is sent to a dask worker.
 """
 
 import operator
@@ -14,7 +14,7 @@ import numpy as np
 
 from xneon.catalog._quantities import Kind
 from xneon.compiler._trace import Expr, Graph, gradient, needed
-from xneon.inputs._value_checks import Check, screened, screened_uncertainty
+from xneon.inputs._value_checks import ValueCheck, screened, screened_uncertainty
 from xneon.outputs._describe import COVERAGE_FACTOR, LEVELS, Level
 from xneon.uncertainty._coverage import coverage_factor, reciprocal_freedom
 from xneon.units._parsing import Unit
@@ -37,8 +37,8 @@ class Outcome:
     codes: Mapping[str, Any] = field(default_factory=dict)
 
 
-class Call(NamedTuple):
-    """A ``Formula`` with slots for its arrays; ``checked`` names those that are uncertainties."""
+class DeferredSlots(NamedTuple):
+    """A ``DeferredArray`` with slots for its arrays; ``checked`` names the uncertainties."""
 
     function: Callable[..., Any]
     slots: tuple[int, ...]
@@ -46,7 +46,7 @@ class Call(NamedTuple):
     checked: tuple[str, ...] = ()
 
 
-class Reading(NamedTuple):
+class OperandSlots(NamedTuple):
     """An operand with slots for its arrays; ``terms`` pairs a source's number with its amount."""
 
     name: str
@@ -54,23 +54,23 @@ class Reading(NamedTuple):
     unit: Unit
     kind: Kind
     flags: tuple[int, ...]
-    terms: tuple[tuple[int, Call], ...]
-    accuracy: Call | None
+    terms: tuple[tuple[int, DeferredSlots], ...]
+    accuracy: DeferredSlots | None
 
 
-class Role(NamedTuple):
+class ArgumentRole(NamedTuple):
     """An argument of the model: a reading's value, or else whether it is flagged."""
 
     reading: int
     flag: bool = False
 
 
-class Plan(NamedTuple):
+class KernelPlan(NamedTuple):
     model: Callable[..., Any]
     options: tuple[tuple[str, Any], ...]
     roles: tuple[tuple[str, Any], ...]
-    readings: tuple[Reading, ...]
-    freedoms: tuple[Call, ...]
+    readings: tuple[OperandSlots, ...]
+    freedoms: tuple[DeferredSlots, ...]
     unit: Unit
     level: Level
     student: bool
@@ -83,7 +83,7 @@ class Program(NamedTuple):
     floats: dict[str, Expr]
     codes: dict[str, Expr]
     budget: list[Expr]
-    alarms: list[tuple[Expr, Check | str]]
+    alarms: list[tuple[Expr, ValueCheck | str]]
 
     @property
     def outputs(self) -> list[Expr]:
@@ -95,31 +95,31 @@ def _any(tests: Any) -> Any:
 
 
 class _Tracer:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: KernelPlan) -> None:
         self.plan, self.graph = plan, Graph()
-        self.alarms: dict[Check | str, Any] = {}
+        self.alarms: dict[ValueCheck | str, Any] = {}
         self.values = [self._value(reading) for reading in plan.readings]
         self.flags = [_any(self.graph.input(s) != 0 for s in r.flags) for r in plan.readings]
         self.flags_in_model: set[int] = set()
 
-    def _value(self, reading: Reading) -> Expr:
+    def _value(self, reading: OperandSlots) -> Expr:
         si, alarm = screened(self.graph.input(reading.slot), reading.unit, reading.kind)
-        self.alarms[Check(reading.slot, reading.name, reading.kind, reading.unit)] = alarm
+        self.alarms[ValueCheck(reading.slot, reading.name, reading.kind, reading.unit)] = alarm
         return self.graph.variable(si)
 
     def argument(self, role: Any) -> Any:
-        if not isinstance(role, Role):
+        if not isinstance(role, ArgumentRole):
             return tuple(self.argument(part) for part in role)
         if role.flag:
             self.flags_in_model.add(role.reading)
         return self.graph.lift((self.flags if role.flag else self.values)[role.reading])
 
-    def call(self, call: Call, kind: Kind | None = None) -> Any:
+    def call(self, call: DeferredSlots, kind: Kind | None = None) -> Any:
         arrays = [self.graph.input(slot) for slot in call.slots]
         for position, name in enumerate(call.checked if kind else ()):
             assert kind is not None
             arrays[position], alarm = screened_uncertainty(arrays[position], kind)
-            self.alarms[Check(call.slots[position], name, kind, None)] = alarm
+            self.alarms[ValueCheck(call.slots[position], name, kind, None)] = alarm
         return call.function(*arrays, *call.constants)
 
     def contributions(self, sensitivities: list[Expr | None]) -> list[Any]:
@@ -144,7 +144,7 @@ def _scaled_by(sensitivity: Any, amount: Any) -> Any:
 
 
 @lru_cache(maxsize=512)
-def trace(plan: Plan) -> Program:
+def trace(plan: KernelPlan) -> Program:
     """Call the model once, and derive everything that the plan asks for."""
     tracer = _Tracer(plan)
     lift = tracer.graph.lift

@@ -16,7 +16,7 @@ from xneon._warn import warn
 from xneon.io.neon._positions import VERTICAL, coordinate, locate
 from xneon.io.neon._products import PRODUCTS
 from xneon.io.neon._rows import Download, one_row_each
-from xneon.io.neon._variables import Grid, window_product
+from xneon.io.neon._variables import RowPlaces, window_product
 from xneon.meaning._axes import text_labels
 from xneon.outputs._assemble import dataset_attrs, window_coordinates
 
@@ -59,7 +59,7 @@ def open_neon(
         if code in download.tables
     }
     axes = _axes(rows)
-    grids = {code: Grid(table, PRODUCTS[code], axes) for code, table in rows.items()}
+    grids = {code: RowPlaces(table, PRODUCTS[code], axes) for code, table in rows.items()}
     products = [
         window_product(grid, stream)
         for code, grid in grids.items()
@@ -152,7 +152,7 @@ def _coordinates(axes: dict[str, "pd.Index[Any]"], minutes: int) -> dict[str, xr
     return coords
 
 
-def _places(grids: dict[str, Grid], positions: pd.DataFrame) -> dict[str, xr.Variable]:
+def _places(grids: dict[str, RowPlaces], positions: pd.DataFrame) -> dict[str, xr.Variable]:
     coords: dict[str, xr.Variable] = {}
     unplaced = []
     for code, grid in grids.items():

@@ -31,7 +31,7 @@ _TEST_NAMES = {
 }
 
 
-class Grid:
+class RowPlaces:
     """Where each row of a product lies along site, time and sensor."""
 
     def __init__(
@@ -56,7 +56,7 @@ class Grid:
         return self.rows[key].to_numpy(np.float64)
 
 
-def window_product(grid: Grid, stream: Stream) -> xr.Dataset:
+def window_product(grid: RowPlaces, stream: Stream) -> xr.Dataset:
     """A stream's mean, with whatever companions its tables have."""
     unit = parse_unit(stream.units)
     of = Description(stream.name, unit, stream.long_name, "", stream.standard_name)
@@ -113,14 +113,14 @@ def window_product(grid: Grid, stream: Stream) -> xr.Dataset:
     return xr.Dataset({stream.name: mean, **companions}, coords)
 
 
-def _final_flag(grid: Grid, stream: Stream) -> NDArray[np.bool_]:
+def _final_flag(grid: RowPlaces, stream: Stream) -> NDArray[np.bool_]:
     """A blank flag vouches for nothing; a blank science review objects to nothing."""
     failed = grid.column(stream.quality_column("FinalQF")) != 0
     reviewed = grid.column(stream.quality_column("FinalQFSciRvw")) >= 1
     return np.asarray(failed | reviewed | np.isnan(grid.column(stream.mean_column)))
 
 
-def _tests(grid: Grid, stream: Stream) -> dict[str, str]:
+def _tests(grid: RowPlaces, stream: Stream) -> dict[str, str]:
     """NEON's names of the tests that have metrics, by xneon's."""
     pattern = re.compile(rf"{stream.quality_column('')}(\w+)passqm")
     found = [match[1] for key in grid.rows if (match := pattern.fullmatch(str(key)))]
@@ -128,7 +128,7 @@ def _tests(grid: Grid, stream: Stream) -> dict[str, str]:
     return {_TEST_NAMES.get(test, test): test for test in ordered}
 
 
-def _quality_metrics(grid: Grid, stream: Stream, dim: str, tests: list[str]) -> xr.Variable:
+def _quality_metrics(grid: RowPlaces, stream: Stream, dim: str, tests: list[str]) -> xr.Variable:
     shares = [
         [grid.spread(grid.column(stream.quality_column(f"{test}{end}QM"))).data for end in OUTCOMES]
         for test in tests
