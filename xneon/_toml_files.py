@@ -1,12 +1,14 @@
-"""Reads a recipe's TOML, also after a word processor or a web page has had it."""
+"""Reads users' TOML, also after a word processor or a web page has had it, and checks its keys."""
 
 import re
 import tomllib
+import unicodedata
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from xneon._errors import InputError
+from xneon._errors import InputError, suggestion
 from xneon._text_files import read_text
 
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0\u2212", '"""\'\' -')
@@ -35,3 +37,28 @@ def _remedy(line: str) -> str:
     if re.search(r"=\s*-?\d+,\d", line):
         return f"In {line}, write a decimal point, and no comma between thousands."
     return f'Mend {line or "its end"}; text needs quotes, as in to = "dew_point".'
+
+
+def comparable(name: str) -> str:
+    """A name without its case and padding, and with accents as every system would store them."""
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+def known_name(given: object, known: Iterable[str], what: str) -> str:
+    """The known name that is meant, in whatever letter case."""
+    names = list(known)
+    for name in names:
+        if isinstance(given, str) and comparable(name) == comparable(given):
+            return name
+    raise InputError(f"{given!r} is no {what}. {suggestion(given, names)}")
+
+
+def known_keys(table: object, known: Iterable[str], what: str) -> dict[str, Any]:
+    """A table whose keys are all among the known ones."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{table!r} must be a table, each of whose keys is an {what}.")
+    names = list(known)
+    found = {known_name(key, names, what): value for key, value in table.items()}
+    if len(found) < len(table):
+        raise InputError(f"Two of {list(table)} are the same {what}. Remove one.")
+    return found

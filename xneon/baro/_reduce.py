@@ -9,10 +9,11 @@ import xarray as xr
 from xneon.baro import _models
 from xneon.baro._station import Weather
 from xneon.catalog._quantities import ALTITUDE
-from xneon.inputs._flags import flag_attrs
-from xneon.inputs._operand import DeferredArray, Operand, parameter
+from xneon.inputs._operand import Operand, parameter
 from xneon.outputs._describe import Description, Estimate, Level, companion_attrs, describe
+from xneon.outputs._flags import flag_attrs
 from xneon.physics._pressure import LAPSE_RATE, LAPSE_RELATIVE_UNCERTAINTY, VAPOR_LAPSE_RATE
+from xneon.sources._component import DeferredArray
 from xneon.sources._source import SAME_AS
 from xneon.uncertainty._engine import propagate
 

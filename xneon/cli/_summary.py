@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xneon.meaning._axes import label_text, time_dims
+from xneon.meaning._axes import time_dims
+from xneon.sources._labels import label_text
 
 _MOST_ROWS = 50
 

@@ -14,17 +14,15 @@ import numpy as np
 from llvmlite import binding, ir
 
 from xneon._typing import Array
+from xneon.compiler._program import Program, Runner
 from xneon.compiler._trace import Expr, needed
 from xneon.compiler._vector_math import BYTES, CPU_FEATURES, FLOATS, WIDTH, VectorMath
-from xneon.uncertainty._plan import Program
 
 _LONG = ir.IntType(64)
 _compiling = threading.Lock()
 
 
-def compile_program(
-    program: Program, uniform: tuple[bool, ...]
-) -> Callable[[Sequence[Array], Sequence[Array]], int]:
+def compile_program(program: Program, uniform: tuple[bool, ...]) -> Runner:
     """A runner for the program. A ``uniform`` input is one number for all elements."""
     with _compiling:
         module = binding.parse_assembly(str(_loop(program, uniform)))

@@ -15,9 +15,9 @@ from xneon._warn import Reporter
 from xneon.catalog._quantities import Kind, any_quantity
 from xneon.inputs._components import with_companions
 from xneon.inputs._netcdf3_length import check_source
+from xneon.inputs._one_grid import check_aligned
 from xneon.inputs._operand import Operand
 from xneon.inputs._search import Search
-from xneon.meaning._axes import aligned
 from xneon.units._parsing import Unit, parse_amount, parse_unit, unit_as_found
 from xneon.units._pint_arrays import plain, quantity_in, units_text
 
@@ -178,7 +178,7 @@ class Inputs:
         """Refuse an operand whose indexes disagree with those of the others."""
         for other in self.operands:
             if other.holder is not operand.holder:
-                _check_aligned(other, operand)
+                check_aligned(other, operand)
 
     def along(self, operand: Operand, dim: Hashable) -> list[Operand]:
         """An operand's slices along a dimension, each a source of its own."""
@@ -238,15 +238,3 @@ def _same_data(one: xr.Variable, other: xr.Variable) -> bool:
 
 def _same_attrs(one: xr.Variable, other: xr.Variable) -> bool:
     return one is other or repr(one.attrs) == repr(other.attrs)
-
-
-def _check_aligned(one: Operand, other: Operand) -> None:
-    for dim in set(one.dims) & set(other.dims):
-        same = one.values.sizes[dim] == other.values.sizes[dim]
-        if same and one.holder is not None and other.holder is not None:
-            same = aligned(one.holder, other.holder, dim)
-        if not same:
-            raise InputError(
-                f"{one.name!r} and {other.name!r} disagree along {dim!r}, in their labels or "
-                "their order. Put them on one index first, with reindex_like, sel or interp."
-            )

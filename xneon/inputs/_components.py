@@ -1,6 +1,7 @@
 """Reads the companions of a variable as its sources of uncertainty and its flags."""
 
 import json
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,13 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.inputs._flags import flagged
-from xneon.inputs._operand import DEFAULT_DEGREES_OF_FREEDOM, Component, DeferredArray, Operand
-from xneon.meaning._axes import scalar_coordinates
+from xneon.inputs._operand import Operand
 from xneon.meaning._companions import companion_names
-from xneon.sources._source import ROLE, SAME_AS, Correlation, Source, file_origin, origin_of
-from xneon.sources._stored_budget import read_budget, stored_sources
+from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM, Component, DeferredArray
+from xneon.sources._labels import scalar_coordinates
+from xneon.sources._origin import file_origin, origin_of
+from xneon.sources._source import ROLE, SAME_AS, Correlation, Source
+from xneon.sources._stored_budget import SEAL, label_strings, seal, stored_sources
 from xneon.units._parsing import parse_unit
 from xneon.units._pint_arrays import plain
 
@@ -183,7 +186,7 @@ class _Reader:
             return ()
         name = self.roles["budget"]
         along = [dim for dim in self.ds.variables[name].dims if dim not in self.operand.dims]
-        components = read_budget(self.operand, along, *self.difference("budget", *along))
+        components = _read_budget(self.operand, along, *self.difference("budget", *along))
         if not components:
             warn(
                 f"{name!r} is no longer the whole budget of {self.operand.name!r}, so it is not "
@@ -202,3 +205,29 @@ def _at_least(value: Any, least: float, what: str) -> float:
         bound = "above 0" if least < 1 else f"of {least:g} or more"
         raise InputError(f"The {what} is {value!r}. Give a number {bound}.")
     return number
+
+
+def _read_budget(
+    operand: Operand, along: Sequence[Hashable], budget: xr.Variable, scale: float
+) -> tuple[Component, ...]:
+    """The components that a budget holds; none if it is not whole."""
+    ds = operand.holder
+    assert ds is not None
+    dim = str(along[0]) if len(along) == 1 else ""
+    sources = stored_sources(ds, dim)
+    if not sources or not {dim, f"{dim}_degrees_of_freedom"} <= ds.variables.keys():
+        return ()
+    if seal(label_strings(ds.variables[dim])) != budget.attrs.get(SEAL):
+        return ()
+    freedom = plain(ds.variables[f"{dim}_degrees_of_freedom"])
+    scalars = scalar_coordinates(ds)
+    return tuple(
+        Component(
+            source.after_selection(scalars, operand.dims),
+            DeferredArray.of(budget.isel({dim: index}), scale),
+            DeferredArray.constant(freedom.values[index])
+            if freedom.ndim == 1 and freedom.chunks is None
+            else DeferredArray.of(freedom.isel({dim: index})),
+        )
+        for index, source in enumerate(sources)
+    )

@@ -1,17 +1,13 @@
 """Reads other people's quality flags, and describes xneon's own."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.meaning._axes import text_labels
-
-TESTS = ("null", "gap", "range", "step", "persistence", "spike")
-OUTCOMES = ("pass", "fail", "na")
 
 _SOUND = re.compile(
     r"(.*_)?(good|pass(ed|es)?|ok(ay)?|valid|best|accept(ed|able)|normal|nominal|fine|clean)(_.*)?"
@@ -85,21 +81,3 @@ def _numbers(codes: Any) -> list[int]:
     if isinstance(codes, str):
         return [int(code) for code in re.findall(r"-?\d+", codes)]
     return [int(code) for code in np.atleast_1d(codes)]
-
-
-def flag_attrs(long_name: str, standard_name: str = "quality_flag") -> dict[str, Any]:
-    """The attributes of an int8 flag that is 0 or 1."""
-    return {
-        "long_name": long_name,
-        "standard_name": standard_name,
-        "flag_values": np.array([0, 1], dtype=np.int8),
-        "flag_meanings": "pass fail",
-    }
-
-
-def metric_coordinates(name: str, tests: Iterable[str]) -> dict[str, xr.Variable]:
-    """The coordinates of ``<name>_quality_metrics``."""
-    return {
-        f"{name}_test": text_labels(f"{name}_test", tests, "quality test"),
-        "outcome": text_labels("outcome", OUTCOMES, "outcome of a quality test"),
-    }

@@ -1,7 +1,9 @@
-"""Refuses to cross two grids of one kind, which broadcasting would do in silence."""
+"""Checks that inputs lie on one grid. Broadcasting would cross two of them in silence."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import combinations
+
+import xarray as xr
 
 from xneon._errors import InputError
 from xneon.inputs._operand import Operand
@@ -25,3 +27,26 @@ def check_one_grid(operands: Iterable[Operand]) -> None:
                     f"{one!r} is on {sorted(own)} but {other!r} on {sorted(theirs)}: these are "
                     f"different {kind}. Interpolate or average one onto the other, and pass that."
                 )
+
+
+def aligned(one: xr.Dataset, other: xr.Dataset, dim: Hashable) -> bool:
+    """Whether a dimension has the same length and the same labels, as far as both have them."""
+    if one is other:
+        return True
+    if len({ds.sizes[dim] for ds in (one, other) if dim in ds.dims}) > 1:
+        return False
+    mine, theirs = one.indexes.get(dim), other.indexes.get(dim)
+    return mine is None or theirs is None or bool(mine.equals(theirs))
+
+
+def check_aligned(one: Operand, other: Operand) -> None:
+    """Refuse two inputs whose indexes disagree."""
+    for dim in set(one.dims) & set(other.dims):
+        same = one.values.sizes[dim] == other.values.sizes[dim]
+        if same and one.holder is not None and other.holder is not None:
+            same = aligned(one.holder, other.holder, dim)
+        if not same:
+            raise InputError(
+                f"{one.name!r} and {other.name!r} disagree along {dim!r}, in their labels or "
+                "their order. Put them on one index first, with reindex_like, sel or interp."
+            )

@@ -3,12 +3,8 @@
 import re
 from collections.abc import Hashable, Iterable
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-
-from xneon.sources._source import ROLE
-from xneon.units._pint_arrays import plain
 
 _VERTICAL = re.compile(
     r"(.*_)?(p?lev(el)?s?|ilev|lay(er)?s?|heights?|altitude|alt|z|hybrid|nlev|nlay)(_.*|\d+)?"
@@ -39,16 +35,6 @@ def _is_time(name: Hashable, coordinate: xr.Variable | None) -> bool:
     )
 
 
-def aligned(one: xr.Dataset, other: xr.Dataset, dim: Hashable) -> bool:
-    """Whether a dimension has the same length and the same labels, as far as both have them."""
-    if one is other:
-        return True
-    if len({ds.sizes[dim] for ds in (one, other) if dim in ds.dims}) > 1:
-        return False
-    mine, theirs = one.indexes.get(dim), other.indexes.get(dim)
-    return mine is None or theirs is None or bool(mine.equals(theirs))
-
-
 def is_vertical(ds: xr.Dataset, name: Hashable) -> bool:
     """Whether a dimension or coordinate runs up or down."""
     attrs = ds.variables[name].attrs if name in ds.variables else {}
@@ -66,27 +52,6 @@ def has_model_levels(ds: xr.Dataset) -> bool:
         is_vertical(ds, name) and not _LENGTHS.search(str(name).lower())
         for name in {*ds.dims, *ds.coords}
     )
-
-
-def scalar_coordinates(ds: xr.Dataset) -> dict[str, str]:
-    """The scalar coordinates as text that a trip through netCDF leaves alone. None is computed."""
-    return {
-        str(name): label_text(plain(variable).values[()])
-        for name, variable in ds.coords.variables.items()
-        if not variable.dims and variable.chunks is None and ROLE not in variable.attrs
-    }
-
-
-def label_text(value: object) -> str:
-    if isinstance(value, np.datetime64):
-        return pd.Timestamp(value).isoformat()
-    if isinstance(value, float | np.floating):
-        return f"{value:.7g}"
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def text_labels(dim: str, names: Iterable[str], long_name: str) -> xr.Variable:
-    return xr.Variable(dim, np.array(list(names), object), {"long_name": long_name})
 
 
 def bounded_by(ds: xr.Dataset) -> dict[Hashable, Hashable]:

@@ -8,19 +8,12 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._version import FORMAT_VERSION, __version__
 from xneon.inputs._call_inputs import Inputs
-from xneon.meaning._axes import aligned, holds_times
+from xneon.inputs._one_grid import aligned
+from xneon.outputs._coordinates import described_bounds, described_coordinate
 from xneon.sources._source import ROLE
-from xneon.units._parsing import try_unit
-from xneon.units._pint_arrays import quantify, quantity_in
+from xneon.units._pint_arrays import quantify
 
 CONVENTIONS = "CF-1.11"
-_TIME_KEYS = ("units", "calendar", "dtype")
-_REFERENCES = ("bounds", "ancillary_variables", "formula_terms", "climatology")
-_STANDARD_NAMES = {"lat": "latitude", "lon": "longitude"} | {
-    name: name for name in ("latitude", "longitude", "altitude", "height", "depth")
-}
-_DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
-_DIRECTIONS = {"altitude": "up", "height": "up", "depth": "down"}
 
 
 def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[str, Any]:
@@ -109,51 +102,3 @@ def _inherited(
             if name in held:
                 indexes[name] = held[name]
     return kept, indexes
-
-
-def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
-    """A copy with what CF asks of a coordinate, and no references to variables left behind."""
-    described = coordinate.copy(deep=False)
-    attrs = {key: value for key, value in coordinate.attrs.items() if key not in _REFERENCES}
-    is_index = coordinate.dims == (name,)
-    described.encoding = {"_FillValue": None} if is_index else {}
-    if holds_times(coordinate):
-        if "units" in coordinate.encoding:
-            described.encoding |= {k: v for k, v in coordinate.encoding.items() if k in _TIME_KEYS}
-        if is_index:
-            attrs.setdefault("standard_name", "time")
-    elif coordinate.dtype.kind in "iuf" and quantity_in(coordinate) is None:
-        _name_position(str(name), attrs)
-    if "standard_name" not in attrs:
-        attrs.setdefault("long_name", str(name))
-    described.attrs = attrs
-    return described
-
-
-def _name_position(name: str, attrs: dict[Hashable, Any]) -> None:
-    if name in _STANDARD_NAMES and ("units" in attrs or _STANDARD_NAMES[name] in _DEGREES):
-        attrs.setdefault("standard_name", _STANDARD_NAMES[name])
-    standard_name = attrs.get("standard_name")
-    if standard_name in _DIRECTIONS:
-        attrs.setdefault("positive", _DIRECTIONS[standard_name])
-        if unit := try_unit(attrs.get("units")):
-            attrs["units"] = unit.text
-    elif standard_name in _DEGREES and str(attrs.get("units", "deg")).lower().startswith("deg"):
-        attrs["units"] = _DEGREES[standard_name]
-
-
-def described_bounds(bounds: xr.Variable, of: xr.Variable) -> xr.Variable:
-    """Cell bounds, which take their attributes and their units from their coordinate."""
-    described = bounds.copy(deep=False)
-    described.attrs = {}
-    if holds_times(of) and "units" not in of.encoding:
-        of.encoding.update(units="seconds since 1970-01-01", dtype="float64")
-    described.encoding = {**of.encoding, "_FillValue": None}
-    return described
-
-
-def window_coordinates(dim: str, starts: Any, edges: Any, **attrs: str) -> dict[str, xr.Variable]:
-    """A time axis of the windows' starts, and its bounds. ``edges`` has a row for each window."""
-    time = described_coordinate(dim, xr.IndexVariable(dim, starts))
-    time.attrs.update(attrs, bounds=f"{dim}_bounds")
-    return {dim: time, f"{dim}_bounds": described_bounds(xr.Variable((dim, "bounds"), edges), time)}

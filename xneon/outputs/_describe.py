@@ -9,7 +9,7 @@ import xarray as xr
 
 from xneon._errors import InputError, check_choice
 from xneon.catalog._quantities import Kind
-from xneon.inputs._flags import flag_attrs
+from xneon.outputs._flags import flag_attrs
 from xneon.sources._source import ORIGIN, ROLE, Source, digest, labels
 from xneon.sources._stored_budget import SEAL, seal, source_coordinates
 from xneon.units._parsing import Unit, parse_unit

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from xneon._errors import InputError, suggestion
 from xneon._typing import Array
-from xneon.meaning._axes import holds_times, label_text, time_dims
+from xneon.meaning._axes import holds_times, time_dims
+from xneon.sources._labels import label_text
 from xneon.sources._source import ROLE
 from xneon.units._pint_arrays import plain, units_text
 

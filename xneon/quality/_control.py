@@ -11,10 +11,10 @@ import xarray as xr
 
 from xneon._warn import warn
 from xneon.inputs._call_inputs import Inputs
-from xneon.inputs._flags import OUTCOMES, TESTS
-from xneon.inputs._operand import Component, Operand
+from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import not_negative
 from xneon.outputs._describe import Description, Level, check_level
+from xneon.outputs._flags import OUTCOMES, TESTS
 from xneon.quality._clock import Clock
 from xneon.quality._graph import Graph, Node
 from xneon.quality._instrument import Instrument
@@ -24,6 +24,7 @@ from xneon.quality._regular_grid import Grid, Timing
 from xneon.quality._sensors import Sensors
 from xneon.quality._settings import SECOND
 from xneon.quality._thresholds import Limits
+from xneon.sources._component import Component
 
 
 class QualityControl:

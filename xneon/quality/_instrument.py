@@ -9,14 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xneon._typing import Array
+from xneon.compiler._program import Program, Runner, interpret
 from xneon.compiler._trace import Graph as Trace
 from xneon.compiler._trace import gradient
 from xneon.quality._graph import Readings
 from xneon.quality._regular_grid import Block
 from xneon.quality._windows import Statistics
 from xneon.quality.checks._in_blocks import Series
-from xneon.uncertainty._kernel import Runner, interpret
-from xneon.uncertainty._plan import Program
 from xneon.units._parsing import Unit
 
 

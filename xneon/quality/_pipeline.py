@@ -11,9 +11,9 @@ import numpy as np
 from xneon._typing import Array
 from xneon._warn import Reporter
 from xneon.catalog._quantities import Kind
-from xneon.inputs._flags import TESTS
 from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import is_fill
+from xneon.outputs._flags import TESTS
 from xneon.quality import _windows as windows
 from xneon.quality._graph import Graph, Node, Readings, Stream
 from xneon.quality._instrument import Sensor

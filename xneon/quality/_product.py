@@ -9,15 +9,17 @@ import xarray as xr
 
 from xneon._typing import Array
 from xneon.inputs._call_inputs import Inputs
-from xneon.inputs._flags import TESTS, flag_attrs, metric_coordinates
-from xneon.inputs._operand import Component, DeferredArray, Operand
+from xneon.inputs._operand import Operand
 from xneon.meaning._axes import holds_times
-from xneon.outputs._assemble import assemble, described_coordinate, window_coordinates
+from xneon.outputs._assemble import assemble
+from xneon.outputs._coordinates import described_coordinate, window_coordinates
 from xneon.outputs._describe import Description, Estimate, Level, describe
+from xneon.outputs._flags import TESTS, flag_attrs, metric_coordinates
 from xneon.quality._instrument import Instrument
 from xneon.quality._product_sources import calibration_source, carried, estimate_of, scatter
 from xneon.quality._regular_grid import Grid
 from xneon.quality._settings import SECOND
+from xneon.sources._component import Component, DeferredArray
 from xneon.units._parsing import parse_unit
 from xneon.units._pint_arrays import plain
 

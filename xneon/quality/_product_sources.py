@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xneon.inputs._call_inputs import Inputs
-from xneon.inputs._operand import PARAMETER, Component, DeferredArray, Operand, parameter
-from xneon.meaning._axes import scalar_coordinates
+from xneon.inputs._operand import PARAMETER, Operand, parameter
 from xneon.outputs._describe import Estimate, Level, check_level
 from xneon.quality._regular_grid import Grid
+from xneon.sources._component import Component, DeferredArray
+from xneon.sources._labels import scalar_coordinates
 from xneon.sources._source import Source, digest
 from xneon.uncertainty._engine import propagate
 from xneon.units._parsing import parse_unit

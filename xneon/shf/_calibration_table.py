@@ -10,7 +10,6 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.catalog._quantities import Kind
 from xneon.inputs._call_inputs import Inputs
-from xneon.inputs._operand import Component, DeferredArray
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
 from xneon.quality._clock import Clock
@@ -22,6 +21,7 @@ from xneon.quality._sensors import Sensors
 from xneon.shf._plate import SENSITIVITY_UNITS, Constants, plate_settings
 from xneon.shf._selfcalibration import History
 from xneon.shf._streams import Heating, Named, read_voltage
+from xneon.sources._component import Component, DeferredArray
 
 _DIM = "calibration"
 _SENSITIVITY = Kind("sensitivity", SENSITIVITY_UNITS, usual_units=("uV m2 W-1",))

@@ -18,7 +18,7 @@ from xneon.catalog._soil import (
     WATER_BY_MASS,
 )
 from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.inputs._operand import PARAMETER, Component, DeferredArray, Operand, parameter
+from xneon.inputs._operand import PARAMETER, Operand, parameter
 from xneon.meaning._axes import is_vertical
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import (
@@ -39,6 +39,7 @@ from xneon.physics._soil import (
 )
 from xneon.quality._clock import in_utc, time_index
 from xneon.shf._direction import direction
+from xneon.sources._component import Component, DeferredArray
 from xneon.uncertainty._declare import with_uncertainty
 from xneon.uncertainty._engine import propagate
 from xneon.units._parsing import Unit, try_unit

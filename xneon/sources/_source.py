@@ -2,16 +2,10 @@
 
 import hashlib
 import json
-import uuid
-import weakref
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, Literal
-
-import numpy as np
-import xarray as xr
+from typing import Literal
 
 Correlation = Literal["random", "systematic"]
 
@@ -122,32 +116,3 @@ def labels(sources: Sequence[Source]) -> list[str]:
 def digest(*parts: object) -> str:
     """A short name that depends on nothing but its parts."""
     return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
-
-
-def file_origin(path: str | Path) -> str:
-    return "file:" + digest(str(Path(path).absolute()))
-
-
-def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
-    """Where an uncertainty was declared: by its own word, in a file, or else in memory."""
-    if ORIGIN in companion.attrs:
-        return str(companion.attrs[ORIGIN])
-    if "source" in companion.encoding:
-        return file_origin(companion.encoding["source"])
-    return "memory:" + digest(_storage(companion.data), _storage(values.data))
-
-
-_buffers: dict[int, str] = {}
-
-
-def _storage(data: Any) -> str:
-    """A name for an array's memory, which its views share."""
-    data = getattr(data, "magnitude", data)
-    if not isinstance(data, np.ndarray):
-        return str(getattr(data, "name", None) or uuid.uuid4().hex)
-    while isinstance(data.base, np.ndarray):
-        data = data.base
-    if id(data) not in _buffers:
-        _buffers[id(data)] = uuid.uuid4().hex
-        weakref.finalize(data, _buffers.pop, id(data), None)
-    return _buffers[id(data)]

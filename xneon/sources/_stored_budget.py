@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xneon.inputs._operand import Component, DeferredArray, Operand
-from xneon.meaning._axes import scalar_coordinates
 from xneon.sources._source import ROLE, Source, digest, labels
-from xneon.units._pint_arrays import plain
 
 # The coordinates of a budget's dimension, each named <dimension>_<field>.
 SOURCE_FIELDS = {
@@ -56,40 +53,16 @@ def _text(dim: str, words: Sequence[str]) -> xr.Variable:
 def stored_sources(ds: xr.Dataset, dim: str) -> list[Source]:
     """The sources along a dimension; none unless each is fully and singly described."""
     columns = [ds.variables.get(f"{dim}_{field}") for field in list(SOURCE_FIELDS)[:3]]
-    texts = [_strings(column) for column in columns if column is not None and column.dims == (dim,)]
+    texts = [
+        label_strings(column) for column in columns if column is not None and column.dims == (dim,)
+    ]
     if len(texts) < len(columns) or not all(text.startswith("[") for text in texts[0]):
         return []
     return [Source.from_identity(*row) for row in zip(*texts, strict=True)]
 
 
-def _strings(variable: xr.Variable) -> list[Any]:
+def label_strings(variable: xr.Variable) -> list[Any]:
     # Chunking a Dataset chunks these few labels too, and no graph can be built without them.
     if variable.chunks is not None:
         variable = variable.compute(scheduler="synchronous")
     return [str(text) for text in variable.values]
-
-
-def read_budget(
-    operand: Operand, along: Sequence[Hashable], budget: xr.Variable, scale: float
-) -> tuple[Component, ...]:
-    """The components that a budget holds; none if it is not whole."""
-    ds = operand.holder
-    assert ds is not None
-    dim = str(along[0]) if len(along) == 1 else ""
-    sources = stored_sources(ds, dim)
-    if not sources or not {dim, f"{dim}_degrees_of_freedom"} <= ds.variables.keys():
-        return ()
-    if seal(_strings(ds.variables[dim])) != budget.attrs.get(SEAL):
-        return ()
-    freedom = plain(ds.variables[f"{dim}_degrees_of_freedom"])
-    scalars = scalar_coordinates(ds)
-    return tuple(
-        Component(
-            source.after_selection(scalars, operand.dims),
-            DeferredArray.of(budget.isel({dim: index}), scale),
-            DeferredArray.constant(freedom.values[index])
-            if freedom.ndim == 1 and freedom.chunks is None
-            else DeferredArray.of(freedom.isel({dim: index})),
-        )
-        for index, source in enumerate(sources)
-    )

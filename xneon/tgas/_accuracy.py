@@ -18,7 +18,8 @@ from xneon.meaning._gas_identity import candidates, gas_of, identify
 from xneon.outputs._describe import Description, Level, describe, result_unit, unit_attrs
 from xneon.physics._analyzer import PRECISION_FACTOR, drift
 from xneon.physics._constants import ZERO_CELSIUS, Values
-from xneon.sources._source import ROLE, digest, origin_of
+from xneon.sources._origin import origin_of
+from xneon.sources._source import ROLE, digest
 from xneon.tgas._analyzer import Analyzer, Channel, channel_of
 from xneon.tgas._convert import gas_attrs
 from xneon.uncertainty._engine import propagate

@@ -9,16 +9,11 @@ import xarray as xr
 
 from xneon._errors import InputError, suggestion
 from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.inputs._operand import (
-    DEFAULT_DEGREES_OF_FREEDOM,
-    Component,
-    DeferredArray,
-    Operand,
-    parameter,
-)
+from xneon.inputs._operand import Operand, parameter
 from xneon.meaning._axes import time_dims
 from xneon.meaning._companions import companion_names
-from xneon.outputs._assemble import assemble, described_coordinate, window_coordinates
+from xneon.outputs._assemble import assemble
+from xneon.outputs._coordinates import described_coordinate, window_coordinates
 from xneon.outputs._describe import (
     SOURCE_DIM,
     Description,
@@ -28,6 +23,7 @@ from xneon.outputs._describe import (
     describe,
     result_unit,
 )
+from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM, Component, DeferredArray
 from xneon.sources._source import TIME, Source
 from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._plan import Outcome

@@ -12,9 +12,10 @@ import xarray as xr
 from xneon._errors import InputError, check_choice, suggestion
 from xneon.catalog._quantities import any_quantity
 from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
-from xneon.inputs._operand import Component, DeferredArray, Operand
+from xneon.inputs._operand import Operand
 from xneon.meaning._companions import ancillary_names, companion_names
 from xneon.outputs._describe import Description, companion_attrs
+from xneon.sources._component import Component, DeferredArray
 from xneon.sources._source import ORIGIN, Correlation, digest
 from xneon.sources._stored_budget import SOURCE_FIELDS
 from xneon.units._parsing import parse_unit, unit_as_found

@@ -17,8 +17,9 @@ import numpy as np
 import xarray as xr
 
 from xneon._warn import Reporter
-from xneon.inputs._operand import PARAMETER, DeferredArray, Operand
+from xneon.inputs._operand import PARAMETER, Operand
 from xneon.outputs._describe import SOURCE_DIM, Estimate, Level, check_level
+from xneon.sources._component import DeferredArray
 from xneon.sources._source import Source
 from xneon.uncertainty._kernel import COMPILE_FROM, Kernel
 from xneon.uncertainty._plan import ArgumentRole, DeferredSlots, KernelPlan, OperandSlots, trace
@@ -88,7 +89,7 @@ def propagate(
         estimate.exact = list(dict.fromkeys(o.name for o in operands if not o.components))
         estimate.independent = _assumed_independent(operands)
         estimate.ancestors = frozenset().union(*(operand.ancestors for operand in operands))
-    if program.budget:
+    if program.rows:
         estimate.companions["budget"] = xr.Variable((SOURCE_DIM, *dims), results[-1])
         estimate.source_freedom = [freedom.variable() for freedom in layout.freedoms]
     return estimate
@@ -219,6 +220,6 @@ def _run_lazily(kernel: Kernel, data: list[Any], ndim: int) -> list[Any]:
 
     dtypes = [np.float64] * len(program.floats) + [np.int8] * len(program.codes)
     results = [unpack(position, dtype) for position, dtype in enumerate(dtypes)]
-    if program.budget:
-        results.append(unpack(len(dtypes), np.float64, len(program.budget)))
+    if program.rows:
+        results.append(unpack(len(dtypes), np.float64, len(program.rows)))
     return results

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,16 +11,13 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon._warn import Reporter
-from xneon.compiler._trace import OPERATIONS, needed
-from xneon.uncertainty._plan import KernelPlan, Program, trace
+from xneon.compiler._program import Runner, interpret
+from xneon.uncertainty._plan import KernelPlan, trace
 
 # A result with more elements than this is worth the tenth of a second that compiling takes.
 COMPILE_FROM = 100_000
 # Small enough that converted copies of the inputs stay in the processor's cache.
 _BLOCK = {False: 8192, True: 32_768}
-
-# Takes flat float64 inputs and flat outputs. Returns a bit for each alarm that went off.
-Runner = Callable[[Sequence[Array], Sequence[Array]], int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +35,7 @@ class Kernel:
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         results = [np.empty(shape) for _ in program.floats]
         results += [np.empty(shape, np.int8) for _ in program.codes]
-        budget = np.empty((len(program.budget), *shape))
+        budget = np.empty((len(program.rows), *shape))
         outputs = [*results, *(budget[row, ...] for row in range(len(budget)))]
         raised = self._fill(arrays, [output.reshape(-1) for output in outputs], shape)
         for bit, (_, alarm) in enumerate(program.alarms):
@@ -46,7 +43,7 @@ class Kernel:
                 found = [alarm] if isinstance(alarm, str) else alarm.messages(arrays[alarm.slot])
                 for message in found:
                     self.report(message)
-        return (*results, budget) if program.budget else tuple(results)
+        return (*results, budget) if program.rows else tuple(results)
 
     def _fill(self, arrays: Sequence[Array], outputs: list[Array], shape: tuple[int, ...]) -> int:
         size = math.prod(shape)
@@ -101,36 +98,3 @@ def _compiled(plan: KernelPlan, uniform: tuple[bool, ...]) -> Runner:
 @lru_cache(maxsize=512)
 def _interpreted(plan: KernelPlan) -> Runner:
     return interpret(trace(plan))
-
-
-def interpret(program: Program) -> Runner:
-    """The plain path: one NumPy call for each node."""
-    alarms = [test.index for test, _ in program.alarms]
-    results = [output.index for output in program.outputs]
-    nodes = needed([*program.outputs, *(test for test, _ in program.alarms)])
-    known: list[Any] = [None] * (nodes[-1].index + 1)
-    slots, steps = [], []
-    for node in nodes:
-        if node.op == "constant":
-            known[node.index] = np.asarray(node.value)
-        elif node.op == "input":
-            slots.append((node.index, node.value))
-        else:
-            function = OPERATIONS.get(node.op, np.asarray)
-            steps.append((node.index, function, [arg.index for arg in node.args]))
-
-    def run(inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
-        values = known.copy()
-        for index, slot in slots:
-            values[index] = inputs[slot]
-        with np.errstate(all="ignore"):
-            for index, function, args in steps:
-                values[index] = function(*map(values.__getitem__, args))
-        for output, index in zip(outputs, results, strict=True):
-            output[...] = values[index]
-        raised = 0
-        for bit, index in enumerate(alarms):
-            raised |= bool(np.count_nonzero(values[index])) << min(bit, 63)
-        return raised
-
-    return run

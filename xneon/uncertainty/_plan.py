@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xneon.catalog._quantities import Kind
+from xneon.compiler._program import Program
 from xneon.compiler._trace import Expr, Graph, gradient, needed
 from xneon.inputs._value_checks import ValueCheck, screened, screened_uncertainty
 from xneon.outputs._describe import COVERAGE_FACTOR, LEVELS, Level
@@ -75,19 +76,6 @@ class KernelPlan(NamedTuple):
     level: Level
     student: bool
     accuracy: bool
-
-
-class Program(NamedTuple):
-    """A traced plan. Each alarm is a test, with a check or a warning for when it holds."""
-
-    floats: dict[str, Expr]
-    codes: dict[str, Expr]
-    budget: list[Expr]
-    alarms: list[tuple[Expr, ValueCheck | str]]
-
-    @property
-    def outputs(self) -> list[Expr]:
-        return [*self.floats.values(), *self.codes.values(), *self.budget]
 
 
 def _any(tests: Any) -> Any:

@@ -9,8 +9,9 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._toml_files import known_keys, known_name
 from xneon.baro._certificate import Calibration
-from xneon.batch.recipe._names import known_keys, known_name, matches
+from xneon.batch.recipe._paths import matches
 from xneon.catalog._gases import Gas
 from xneon.io.neon._calibration_xml import read_calibration
 from xneon.quality._thresholds import Thresholds

@@ -4,8 +4,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from xneon._errors import InputError
+from xneon._toml_files import comparable
 from xneon.batch._manifest import MANIFEST, Manifest, output_name
-from xneon.batch.recipe._names import comparable, matches
+from xneon.batch.recipe._paths import matches
 from xneon.io._archive import files_under, is_hidden
 
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from xneon._errors import InputError
 from xneon._text_files import read_bytes
-from xneon._toml_files import read_toml
+from xneon._toml_files import comparable, known_keys, known_name, read_toml
 from xneon.batch.recipe._arguments import argument, calibration_files, is_array
 from xneon.batch.recipe._calls import ACCESSORS, CALLS, parameters
 from xneon.batch.recipe._find_inputs import find_inputs
-from xneon.batch.recipe._names import comparable, known_keys, known_name, path_text
+from xneon.batch.recipe._paths import path_text
 
 RECIPE_FORMAT = 1
 _KEYS = ("format", "inputs", "output", "read", "steps", "sites")

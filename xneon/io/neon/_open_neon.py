@@ -17,8 +17,9 @@ from xneon.io.neon._positions import VERTICAL, coordinate, locate
 from xneon.io.neon._products import PRODUCTS
 from xneon.io.neon._rows import Download, one_row_each
 from xneon.io.neon._variables import RowPlaces, window_product
-from xneon.meaning._axes import text_labels
-from xneon.outputs._assemble import dataset_attrs, window_coordinates
+from xneon.outputs._assemble import dataset_attrs
+from xneon.outputs._coordinates import window_coordinates
+from xneon.sources._labels import text_labels
 
 _PathLike = str | os.PathLike[str]
 _READS = ", ".join(f"{product.code} ({product.title})" for product in PRODUCTS.values())

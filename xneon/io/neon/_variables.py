@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from xneon.inputs._flags import OUTCOMES, TESTS, flag_attrs, metric_coordinates
 from xneon.io.neon._products import Product, Stream
 from xneon.io.text._cells import fold
 from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attrs, unit_attrs
+from xneon.outputs._flags import OUTCOMES, TESTS, flag_attrs, metric_coordinates
 from xneon.sources._source import ORIGIN, ROLE, digest
 from xneon.units._parsing import parse_unit
 

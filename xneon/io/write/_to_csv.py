@@ -13,7 +13,8 @@ from xneon._typing import Array
 from xneon.io.text._cells import protect
 from xneon.io.text._times import exact_step
 from xneon.io.write._atomic import flush_to_disk
-from xneon.meaning._axes import bounded_by, label_text, time_dims
+from xneon.meaning._axes import bounded_by, time_dims
+from xneon.sources._labels import label_text
 from xneon.sources._source import ROLE
 
 _CELLS_AT_ONCE = 2**19
