@@ -31,8 +31,9 @@ def test_importing_changes_no_global_state_and_loads_no_compiler():
 
 def test_the_public_names():
     assert dir(xneon) == [
-        *("Aerosol", "Analyzer", "Calibration", "Gas", "InputError", "InputWarning", "Plate"),
-        *("Thresholds", "__version__", "average", "open_neon", "open_table", "plot"),
+        *("Aerosol", "Analyzer", "BaroAccessor", "Calibration", "Gas", "InputError"),
+        *("InputWarning", "Plate", "ShfAccessor", "TgasAccessor", "Thresholds", "__version__"),
+        *("annotate", "average", "inspect", "open_neon", "open_table", "plot", "quantify"),
         *("read_calibration", "reprocess", "set_uncertainty"),
     ]
     assert all(getattr(xneon, name).__doc__ for name in dir(xneon))

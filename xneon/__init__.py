@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from xneon._errors import InputError, InputWarning
 from xneon._version import __version__
-from xneon.baro import _accessor as _baro  # noqa: F401
+from xneon.baro._accessor import BaroAccessor
 from xneon.catalog._gases import Gas
-from xneon.shf import _accessor as _shf  # noqa: F401
-from xneon.tgas import _accessor as _tgas  # noqa: F401
+from xneon.meaning._annotate import annotate
+from xneon.outputs._quantify import quantify
+from xneon.shf._accessor import ShfAccessor
+from xneon.tgas._accessor import TgasAccessor
 from xneon.tgas._aerosol import Aerosol
 from xneon.tgas._analyzer import Analyzer
 from xneon.uncertainty._average import average
@@ -21,6 +23,7 @@ if _TYPE_CHECKING:
     from xneon import plot
     from xneon.baro._certificate import Calibration
     from xneon.batch._run import reprocess
+    from xneon.inspection._inspect import inspect
     from xneon.io.neon._calibration_xml import read_calibration
     from xneon.io.neon._open_neon import open_neon
     from xneon.io.text._open_table import open_table
@@ -32,6 +35,7 @@ _HOMES = {
     "Calibration": "xneon.baro._certificate",
     "Plate": "xneon.shf._plate",
     "Thresholds": "xneon.quality._thresholds",
+    "inspect": "xneon.inspection._inspect",
     "open_neon": "xneon.io.neon._open_neon",
     "open_table": "xneon.io.text._open_table",
     "read_calibration": "xneon.io.neon._calibration_xml",
@@ -41,17 +45,23 @@ _HOMES = {
 __all__ = [
     "Aerosol",
     "Analyzer",
+    "BaroAccessor",
     "Calibration",
     "Gas",
     "InputError",
     "InputWarning",
     "Plate",
+    "ShfAccessor",
+    "TgasAccessor",
     "Thresholds",
     "__version__",
+    "annotate",
     "average",
+    "inspect",
     "open_neon",
     "open_table",
     "plot",
+    "quantify",
     "read_calibration",
     "reprocess",
     "set_uncertainty",

@@ -19,11 +19,15 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        with suppress(tomllib.TOMLDecodeError):
+        with suppress(ValueError, RecursionError):
             return tomllib.loads(_retyped(text))
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         raise InputError(f"{path} is not valid TOML: {error}. {_remedy(line)}") from error
+    except (RecursionError, ValueError):
+        raise InputError(
+            f"{path} is nested too deeply, or has too long a number. Mend it."
+        ) from None
 
 
 def _retyped(text: str) -> str:

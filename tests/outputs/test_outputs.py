@@ -10,7 +10,8 @@ from compliance_checker.cf.util import StandardNameTable
 
 import xneon
 from tests.datasets import network, through_netcdf
-from xneon.catalog._gases import GAS_NAMES, KINDS, standard_name
+from xneon.catalog._gases import GAS_NAMES, standard_name
+from xneon.catalog._quantities import GAS_KINDS as KINDS
 
 CALLS = {
     "sea_level": lambda ds, **k: ds.baro.sea_level(**k),

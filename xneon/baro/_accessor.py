@@ -15,9 +15,16 @@ from xneon.baro._station import (
     find_target,
     find_weather,
 )
-from xneon.catalog._quantities import PRESSURE, SEA_LEVEL_PRESSURE, STATION_PRESSURE, WIND_SPEED
+from xneon.catalog._quantities import (
+    HEIGHT,
+    PRESSURE,
+    SEA_LEVEL_PRESSURE,
+    STATION_PRESSURE,
+    WIND_SPEED,
+)
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import HumidityArgument, search_humidity
+from xneon.meaning._attributes import hints_of, kind_of
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
 from xneon.physics._saturation import Phase
@@ -26,7 +33,6 @@ from xneon.uncertainty._engine import propagate
 _DOCUMENT = "NEON.DOC.000653 B"
 
 
-@xr.register_dataset_accessor("baro")
 class BaroAccessor(RawReadings):
     """Barometric pressure: quality control, and reduction to sea level or any altitude.
 
@@ -146,10 +152,9 @@ class BaroAccessor(RawReadings):
             _method(f"{_DOCUMENT}, Eq. {4 if method == 'wmo' else 11} ({method})", weather.dry),
             "air_pressure",
         )
-        doubtful = len(parts) == 1 and "height" in (
-            parts[0].name.lower(),
-            parts[0].attrs.get("standard_name"),
-        )
+        target_attrs = parts[0].attrs
+        called_a_height = kind_of(target_attrs) is HEIGHT or HEIGHT.key in hints_of(target_attrs)
+        doubtful = len(parts) == 1 and called_a_height
         variables = reduce_pressure(
             description, arguments, weather, uncertainty, method=method, doubtful_target=doubtful
         )
@@ -263,3 +268,7 @@ class BaroAccessor(RawReadings):
 
 def _method(equation: str, dry: bool) -> str:
     return f"{equation}; dry air" if dry else equation
+
+
+# No decorator, since xarray's has no types and would hide the class from editors.
+xr.register_dataset_accessor("baro")(BaroAccessor)

@@ -12,6 +12,7 @@ from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import HumidityArgument, PhaseChoice, find_humidity, phase_of
 from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand
+from xneon.meaning._attributes import MEASURED_AT
 from xneon.meaning._axes import is_vertical
 from xneon.uncertainty._declare import with_uncertainty
 from xneon.uncertainty._engine import FlagOf
@@ -32,8 +33,7 @@ def find_altitude(
 
 
 def _search_altitude(inputs: Inputs, pressure: Operand) -> tuple[Operand, ...]:
-    own = f"{pressure.name}_altitude"
-    if pressure.holder is not None and own in pressure.holder.variables:
+    if pressure.holder is not None and (own := pressure.attrs.get(MEASURED_AT)):
         given = own if pressure.holder is inputs.ds else pressure.holder[own]
         return (inputs.get(given, ALTITUDE, "altitude"),)
     if (altitude := inputs.optional(None, ALTITUDE, "altitude")) is not None:
@@ -46,7 +46,7 @@ def _search_altitude(inputs: Inputs, pressure: Operand) -> tuple[Operand, ...]:
         return (altitude,)
     ground = inputs.optional(None, GROUND_ALTITUDE, "altitude")
     if ground is None:
-        near_miss = inputs.search.by_name(GROUND_ALTITUDE, any_units=True)
+        near_miss = inputs.search.near_misses(GROUND_ALTITUDE)
         raise inputs.search.missing(GROUND_ALTITUDE if near_miss else ALTITUDE, "altitude")
     height = inputs.search.find(HEIGHT, "altitude", pressure.dims)
     # Heights that the pressure does not vary along are those of other instruments.

@@ -12,9 +12,10 @@ from xneon.batch.recipe._calls import call, parameters
 from xneon.batch.recipe._load import Step
 from xneon.catalog._quantities import STATION_PRESSURE
 from xneon.inputs._search import Search
+from xneon.meaning._annotate import annotate
 from xneon.meaning._axes import time_dims
-from xneon.meaning._companions import ROLES, ancillary_names
-from xneon.sources._source import ORIGIN, digest
+from xneon.meaning._companions import ancillary_names
+from xneon.sources._source import ORIGIN, ROLES, digest
 
 
 @dataclass(eq=False)
@@ -58,7 +59,7 @@ class _Run:
         # In place of a random one, so that a rerun writes the same file.
         layer.view.variables[f"{name}_uncertainty"].attrs[ORIGIN] = origin
         if name in layer.results:
-            listed = ancillary_names(layer.view, name)
+            listed = ancillary_names(layer.view.variables[name].attrs, layer.view.variables)
             layer.results = _replaced(layer.results, layer.view[[name, *listed]])
 
     def apply(self, step: Step) -> None:
@@ -90,7 +91,7 @@ class _Run:
             return None
         for layer in reversed(self._layers):
             if layer is self._input or (layer.grid and not layer.grid.windowed):
-                found = variable or Search(layer.view).find(STATION_PRESSURE, "variable")
+                found = variable or Search(annotate(layer.view)).find(STATION_PRESSURE, "variable")
                 if found in layer.view.variables:
                     return layer
         return self._input
@@ -160,7 +161,7 @@ class _Run:
             for word in result.attrs.get("inputs", "").split()
         }
         for layer in self._layers:
-            candidates = Search(layer.view).candidates
+            candidates = Search(annotate(layer.view)).candidates
             for name, variable in layer.view.variables.items():
                 along = time_dims(layer.view, variable.dims)
                 spent = (name, variable.attrs.get("standard_name", "")) in consumed
@@ -199,7 +200,8 @@ def _companions(ds: xr.Dataset, names: Iterable[Any]) -> list[Any]:
     """What belongs to these variables and would be stale beside others of the same name."""
     stale: list[Any] = []
     for name in names:
-        stale += [other for other in ancillary_names(ds, name) if other.startswith(f"{name}_")]
+        listed = ancillary_names(ds.variables[name].attrs, ds.variables)
+        stale += [other for other in listed if other.startswith(f"{name}_")]
         stale += [f"{name}_{role}" for role in ROLES]
         own_dims = {f"{name}_source", f"{name}_test", f"{name}_term"}
         stale += [other for other, v in ds.variables.items() if own_dims.intersection(v.dims)]

@@ -1,4 +1,4 @@
-"""The gases and their quantities: names, CF standard names and units."""
+"""The gases: their names, molar masses and CF standard names."""
 
 import math
 import re
@@ -7,7 +7,7 @@ from functools import lru_cache
 from numbers import Real
 
 from xneon._errors import InputError, suggestion
-from xneon.catalog._quantities import Kind
+from xneon.catalog._quantities import GAS_KINDS
 from xneon.physics._constants import WATER
 from xneon.physics._gas import SATURATION_QUANTITIES
 
@@ -51,17 +51,7 @@ class _BuiltIn:
     aliases: tuple[str, ...] = ()
 
 
-_CF_PATTERNS = {
-    "wet_mole_fraction": "mole_fraction_of_{}_in_air",
-    "wet_mass_fraction": "mass_fraction_of_{}_in_air",
-    "molar_density": "mole_concentration_of_{}_in_air",
-    "mass_density": "mass_concentration_of_{}_in_air",
-    "dry_mole_fraction": "mole_fraction_of_{}_in_dry_air",
-    "dry_mass_fraction": "mass_fraction_of_{}_in_dry_air",
-    "number_density": "number_concentration_of_{}_molecules_in_air",
-    "partial_pressure": "surface_partial_pressure_of_{}_in_air",
-}
-_IN_AIR = tuple(_CF_PATTERNS)[:4]
+_IN_AIR = ("wet_mole_fraction", "wet_mass_fraction", "molar_density", "mass_density")
 _IN_DRY_AIR_TOO = (*_IN_AIR, "dry_mole_fraction")
 
 H2O = Gas("H2O", WATER * 1000)
@@ -90,63 +80,8 @@ GAS_NAMES = {
     for entry in _BUILT_IN
     for name in (entry.gas.name.lower(), entry.cf_name, *entry.aliases)
 }
-# The first of each is written; the others are read too.
-_WATER_STANDARD_NAMES = {
-    "wet_mass_fraction": ("specific_humidity", "surface_specific_humidity"),
-    "dry_mass_fraction": ("humidity_mixing_ratio",),
-    "partial_pressure": ("water_vapor_partial_pressure_in_air", "water_vapor_pressure"),
-    "dew_point": ("dew_point_temperature",),
-    "relative_humidity": ("relative_humidity",),
-    "vapor_pressure_deficit": (
-        "water_vapor_saturation_deficit_in_air",
-        "water_vapor_saturation_deficit",
-    ),
-}
-SYNONYMS = {
-    "vapor_pressure": "partial_pressure",
-    "absolute_humidity": "mass_density",
-    "specific_humidity": "wet_mass_fraction",
-    "mixing_ratio": "dry_mass_fraction",
-}
+SYNONYMS = {kind.synonym: key for key, kind in GAS_KINDS.items() if kind.synonym}
 WATER_ONLY = (*SYNONYMS, *SATURATION_QUANTITIES)
-
-_MOLE_RATIOS = ("mol mol-1", "mmol mol-1", "umol mol-1", "nmol mol-1")
-_MASS_RATIOS = ("kg kg-1", "g kg-1", "mg kg-1")
-
-
-def _kind(label: str, units: tuple[str, ...], most: float, fill_from: float = 1e20) -> Kind:
-    """Noise around zero gives small negative readings, which are real."""
-    return Kind(
-        label, units[0], usual_units=units, plausible=(-most / 500, most), fill_from=fill_from
-    )
-
-
-KINDS = {
-    "dry_mole_fraction": _kind("dry mole fraction", _MOLE_RATIOS, 1),
-    "wet_mole_fraction": _kind("wet mole fraction", _MOLE_RATIOS, 1),
-    "wet_mass_fraction": _kind("wet mass fraction", _MASS_RATIOS, 1),
-    "dry_mass_fraction": _kind("dry mass fraction", _MASS_RATIOS, 1),
-    "partial_pressure": _kind("partial pressure", ("Pa", "hPa", "kPa"), 120_000),
-    "molar_density": _kind("molar density", ("mol m-3", "mmol m-3", "umol m-3"), 70),
-    "mass_density": _kind("mass density", ("kg m-3", "g m-3", "mg m-3"), 2),
-    "number_density": _kind("number density", ("m-3", "cm-3"), 5e25, fill_from=1e30),
-    "dew_point": Kind(
-        "dew point", "K", usual_units=("K", "degC", "degF"), plausible=(100, 345), positive=True
-    ),
-    "relative_humidity": Kind(
-        "relative humidity",
-        "1",
-        usual_units=("percent", "1"),
-        plausible=(-0.5, 3),
-        by_mass_or_mole=False,
-    ),
-    "vapor_pressure_deficit": Kind(
-        "vapour pressure deficit",
-        "Pa",
-        usual_units=("Pa", "hPa", "kPa"),
-        plausible=(-50_000, 50_000),
-    ),
-}
 
 
 def find_gas(gas: "str | Gas") -> Gas:
@@ -164,7 +99,7 @@ def find_gas(gas: "str | Gas") -> Gas:
 
 def find_quantity(name: str, argument: str) -> str:
     """A quantity by its name or, for water, its synonym."""
-    known = [*KINDS, *SYNONYMS]
+    known = [*GAS_KINDS, *SYNONYMS]
     if name not in known:
         raise InputError(f"{argument}={name!r} is no quantity. {suggestion(name, known)}")
     return SYNONYMS.get(name, name)
@@ -178,21 +113,22 @@ def slug(name: str) -> str:
 
 @lru_cache(maxsize=256)
 def standard_name(gas: Gas, quantity: str) -> str | None:
-    if gas == H2O and quantity in _WATER_STANDARD_NAMES:
-        return _WATER_STANDARD_NAMES[quantity][0]
+    kind = GAS_KINDS[quantity]
+    if gas == H2O and kind.standard_names:
+        return kind.standard_names[0]
     for entry in _BUILT_IN:
         if entry.gas == gas and quantity in entry.cf_quantities:
-            return _CF_PATTERNS[quantity].format(entry.cf_name)
+            return kind.gas_pattern.format(entry.cf_name)
     return None
 
 
 @lru_cache(maxsize=1024)
 def read_standard_name(name: str) -> tuple[str, str] | None:
     """The gas, as CF spells it, and the quantity that a standard name stands for."""
-    for quantity, known in _WATER_STANDARD_NAMES.items():
-        if name in known:
+    for quantity, kind in GAS_KINDS.items():
+        if name in kind.standard_names:
             return "water_vapor", quantity
-    for quantity, pattern in _CF_PATTERNS.items():
-        if found := re.fullmatch(pattern.format("(.+)").replace("surface_", "(?:surface_)?"), name):
+        pattern = kind.gas_pattern.format("(.+)").replace("surface_", "(?:surface_)?")
+        if pattern and (found := re.fullmatch(pattern, name)):
             return found[1], quantity
     return None

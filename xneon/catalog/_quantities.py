@@ -1,124 +1,326 @@
-"""The kinds of input: their SI units, the names they go by, and the values they can take."""
+"""The catalogue: one row for each kind of quantity. ``Kind`` explains the fields.
 
-import math
-from dataclasses import dataclass, replace
+A row is all that ``annotate``, ``inspect`` and the dialects need to know of a kind.
+"""
 
-from xneon.units._parsing import Unit, unit_as_found
+from dataclasses import replace
+from typing import Any
 
+from xneon.catalog._kind import Kind, names
+from xneon.physics._gas import QUANTITIES
 
-@dataclass(frozen=True)
-class Kind:
-    """What an input measures.
-
-    Values outside ``plausible`` (SI) give a warning that names the one of ``usual_units`` that
-    would explain them. With ``low_if_all``, low values are doubted only if there are no others.
-    A ``positive`` kind is impossible, so NaN, at zero and below. ``plain_units`` are those of a
-    number that comes without any. A ratio that is not ``by_mass_or_mole`` cannot be in g/kg.
-    """
-
-    label: str
-    si: str
-    standard_names: tuple[str, ...] = ()
-    names: tuple[str, ...] = ()
-    usual_units: tuple[str, ...] = ()
-    plausible: tuple[float, float] = (-math.inf, math.inf)
-    low_if_all: bool = False
-    positive: bool = False
-    plain_units: str | None = None
-    fill_from: float = 1e20
-    by_mass_or_mole: bool = True
-
-    @property
-    def unit(self) -> Unit:
-        return unit_as_found(self.si or None)
-
-    @property
-    def example_units(self) -> str:
-        return self.usual_units[0] if self.usual_units else self.si
-
-    def accepts(self, unit: Unit) -> bool:
-        return unit.fits(self.unit) and (self.by_mass_or_mole or unit.basis is None)
-
-    def __hash__(self) -> int:
-        return hash((self.label, self.si))
+CATALOG: dict[str, Kind] = {}
 
 
-def names(text: str) -> tuple[str, ...]:
-    """Well-known variable names, written in lower case and parted by spaces."""
-    return tuple(text.split())
+def _row(key: str, si: str, label: str = "", **fields: Any) -> Kind:
+    CATALOG[key] = Kind(label or key.replace("_", " "), si, key, **fields)
+    return CATALOG[key]
 
 
-# A balloon reaches 10 hPa, so lower pressures are doubted only where there are no others.
-PRESSURE = Kind(
-    "air pressure",
+# The air
+
+PRESSURE = _row(
+    "air_pressure",
     "Pa",
-    ("air_pressure", "surface_air_pressure"),
-    names(
+    standard_names=("air_pressure", "surface_air_pressure"),
+    names=names(
         "air_pressure pressure atmos_pressure atmospheric_pressure barometric_pressure p pa ps sp"
         " station_pressure surface_pressure pres press psurf psfc pair p_air patm p_atm ptotal bp"
         " baro stapres pressure_hl pressure_fl"
     ),
-    ("kPa", "hPa", "Pa", "inHg"),
+    usual_units=("kPa", "hPa", "Pa", "inHg"),
+    # A balloon reaches 10 hPa, so lower pressures are doubted only where there are no others.
     plausible=(1200.0, 120_000.0),
     low_if_all=True,
     positive=True,
 )
 PRESSURE_ALOFT = replace(PRESSURE, plausible=(0.0, 120_000.0), low_if_all=False)
 STATION_PRESSURE = replace(PRESSURE, plausible=(25_000.0, 120_000.0), low_if_all=False)
-SEA_LEVEL_PRESSURE = replace(
-    STATION_PRESSURE,
-    label="sea-level pressure",
+SEA_LEVEL_PRESSURE = _row(
+    "sea_level_pressure",
+    "Pa",
+    "sea-level pressure",
     standard_names=("air_pressure_at_mean_sea_level", "air_pressure_at_sea_level"),
     names=names("sea_level_pressure slp mslp msl psl pmsl prmsl qff corpres"),
+    usual_units=PRESSURE.usual_units,
+    plausible=STATION_PRESSURE.plausible,
+    positive=True,
 )
-TEMPERATURE = Kind(
-    "air temperature",
+TEMPERATURE = _row(
+    "air_temperature",
     "K",
-    ("air_temperature",),
-    names(
+    standard_names=("air_temperature",),
+    names=names(
         "air_temperature temperature t ta tas tair t_air air_t airt airtc airtemp air_temp"
         " temp_air temp t2m 2t t2 tdry temperature_hl temperature_fl"
     ),
-    ("K", "degC", "degF"),
+    usual_units=("K", "degC", "degF"),
     plausible=(120.0, 350.0),
     positive=True,
 )
-ALTITUDE = Kind(
-    "altitude",
-    "m",
-    ("altitude", "height_above_mean_sea_level"),
-    names("altitude alt barometer_altitude station_altitude"),
-    ("m", "ft", "cm", "mm"),
-    plausible=(-1000.0, 100_000.0),
-    plain_units="m",
-)
-GROUND_ALTITUDE = replace(
-    ALTITUDE,
-    label="ground altitude",
-    standard_names=("surface_altitude",),
-    names=names("surface_altitude elevation elev station_elevation site_elevation orog orography"),
-)
-HEIGHT = replace(ALTITUDE, label="height", standard_names=("height",), names=("height",))
-LATITUDE = Kind(
-    "latitude",
-    "degrees_north",
-    ("latitude",),
-    names("latitude lat"),
-    ("degrees_north",),
-    plausible=(-90.0, 90.0),
-    plain_units="degrees_north",
-)
-WIND_SPEED = Kind(
-    "wind speed",
+WIND_SPEED = _row(
+    "wind_speed",
     "m s-1",
-    ("wind_speed",),
-    names("wind_speed windspeed ws wspd ws_ms sfcwind ff si10 wspd_arith"),
-    ("m s-1", "km h-1", "cm s-1"),
+    standard_names=("wind_speed",),
+    names=names("wind_speed windspeed ws wspd ws_ms sfcwind ff si10 wspd_arith"),
+    usual_units=("m s-1", "km h-1", "cm s-1"),
     plausible=(0.0, 150.0),
 )
 
+# Position
 
-def any_quantity(unit: Unit) -> Kind:
-    """The kind of a variable of which only the unit is known."""
-    per_volume = unit.dimension == (("[length]", -3),)
-    return Kind("variable", unit.text, fill_from=1e30 if per_volume else 1e20)
+_ELEVATIONS: dict[str, Any] = {
+    "usual_units": ("m", "ft", "cm", "mm"),
+    "plausible": (-1000.0, 100_000.0),
+    "plain_units": "m",
+}
+ALTITUDE = _row(
+    "altitude",
+    "m",
+    standard_names=("altitude", "height_above_mean_sea_level"),
+    names=names("altitude alt barometer_altitude station_altitude"),
+    **_ELEVATIONS,
+)
+GROUND_ALTITUDE = _row(
+    "ground_altitude",
+    "m",
+    standard_names=("surface_altitude",),
+    names=names("surface_altitude elevation elev station_elevation site_elevation orog orography"),
+    **_ELEVATIONS,
+)
+HEIGHT = _row(
+    "height",
+    "m",
+    standard_names=("height",),
+    names=("height",),
+    name_proves_less=True,  # CF's is above the ground
+    **_ELEVATIONS,
+)
+DEPTH = _row(
+    "depth",
+    "m",
+    "depth of the plate",
+    standard_names=("depth",),
+    names=names("depth plate_depth"),
+    usual_units=("m", "cm", "mm"),
+    plausible=(-1, 1),
+    plain_units="m",
+)
+LATITUDE = _row(
+    "latitude",
+    "degrees_north",
+    standard_names=("latitude",),
+    names=names("latitude lat"),
+    usual_units=("degrees_north",),
+    plausible=(-90.0, 90.0),
+    plain_units="degrees_north",
+)
+LONGITUDE = _row(
+    "longitude",
+    "degrees_east",
+    standard_names=("longitude",),
+    names=names("longitude lon"),
+    plausible=(-180.0, 360.0),
+    plain_units="degrees_east",
+)
+
+# The soil
+
+SOIL_HEAT_FLUX = _row(
+    "soil_heat_flux",
+    "W m-2",
+    standard_names=(
+        "downward_heat_flux_in_soil",
+        "upward_heat_flux_in_soil",
+        "upward_heat_flux_at_ground_level_in_soil",
+    ),
+    names=names("soil_heat_flux shf shfmean g g_plate ground_heat_flux"),
+    usual_units=("W m-2",),
+    plausible=(-1000, 1000),
+    name_proves_less=True,
+    telling_word="upward",
+)
+SOIL_TEMPERATURE = _row(
+    "soil_temperature",
+    "K",
+    standard_names=("soil_temperature",),
+    names=names("soil_temperature soil_temp soiltemp tsoil t_soil ts tsl tcav"),
+    usual_units=("degC", "K", "degF"),
+    plausible=(200, 370),
+    positive=True,
+)
+HEAT_CAPACITY = _row(
+    "volumetric_heat_capacity",
+    "J m-3 K-1",
+    names=names("heat_capacity soil_heat_capacity volumetric_heat_capacity"),
+    usual_units=("J m-3 K-1", "MJ m-3 K-1", "kJ m-3 K-1"),
+    plausible=(5e4, 5e6),
+    positive=True,
+    plain_units="J m-3 K-1",
+)
+BULK_DENSITY = _row(
+    "bulk_density",
+    "kg m-3",
+    names=names("bulk_density soil_bulk_density dry_bulk_density"),
+    usual_units=("kg m-3", "g cm-3"),
+    plausible=(20, 2700),
+    positive=True,
+    plain_units="kg m-3",
+)
+SPECIFIC_HEAT = _row(
+    "specific_heat_of_dry_soil",
+    "J kg-1 K-1",
+    usual_units=("J kg-1 K-1", "kJ kg-1 K-1"),
+    plausible=(500, 2500),
+    positive=True,
+    plain_units="J kg-1 K-1",
+)
+SOIL_WATER = _row(
+    "soil_water_content",
+    "1",
+    standard_names=("volume_fraction_of_condensed_water_in_soil",),
+    names=names("water_content soil_water_content soil_moisture swc vwc"),
+    usual_units=("m3 m-3", "percent"),
+    plausible=(-0.05, 1),
+    plain_units="1",
+    name_proves_less=True,  # CF's is by volume
+    telling_word="gravimetric",
+)
+# Peat holds several times its own mass.
+SOIL_WATER_BY_MASS = replace(SOIL_WATER, usual_units=("kg kg-1", "percent"), plausible=(-0.05, 10))
+
+# A heat flux plate's own readings
+
+PLATE_VOLTAGE = _row(
+    "plate_voltage", "V", "plate's voltage", usual_units=("mV", "V", "uV"), plausible=(-0.1, 0.1)
+)
+CURRENT_VOLTAGE = _row(
+    "current_voltage", "V", "current-sensing voltage", usual_units=("V", "mV"), plausible=(-50, 50)
+)
+HEATER_STATE = _row("heater_state", "1", "heater's state")
+PLATE_SENSITIVITY = _row("plate_sensitivity", "V m2 W-1", "sensitivity", usual_units=("uV m2 W-1",))
+
+# Amounts of a gas. Of several `name_parts` in one name, that of the earlier row counts.
+
+
+def _amount(key: str, units: tuple[str, ...], most: float, **fields: Any) -> None:
+    """Noise around zero gives small negative readings, which are real."""
+    _row(key, units[0], usual_units=units, plausible=(-most / 500, most), **fields)
+
+
+_MOLE_RATIOS = ("mol mol-1", "mmol mol-1", "umol mol-1", "nmol mol-1")
+_MASS_RATIOS = ("kg kg-1", "g kg-1", "mg kg-1")
+
+_row(
+    "vapor_pressure_deficit",
+    "Pa",
+    "vapour pressure deficit",
+    standard_names=("water_vapor_saturation_deficit_in_air", "water_vapor_saturation_deficit"),
+    name_parts=names(
+        "vpd deficit vapor_pressure_deficit vapour_pressure_deficit saturation_deficit"
+    ),
+    usual_units=("Pa", "hPa", "kPa"),
+    plausible=(-50_000, 50_000),
+)
+_row(
+    "relative_humidity",
+    "1",
+    standard_names=("relative_humidity",),
+    name_parts=names("rh relative_humidity hur hurs relh relhum rel_hum rhum rh2 rh2m"),
+    usual_units=("percent", "1"),
+    plausible=(-0.5, 3),
+    by_mass_or_mole=False,
+)
+_row(
+    "dew_point",
+    "K",
+    standard_names=("dew_point_temperature",),
+    names=names("td dp 2d"),
+    name_parts=names(
+        "dew_point dewpoint dew_point_temperature dewpoint_temperature frost_point frostpoint"
+        " frost_point_temperature frostpoint_temperature tdew t_dew dewtemp dew_temp dewpt dwpt"
+        " tdp tdps dpt d2m"
+    ),
+    usual_units=("K", "degC", "degF"),
+    plausible=(100, 345),
+    positive=True,
+)
+_amount(
+    "wet_mass_fraction",
+    _MASS_RATIOS,
+    1,
+    gas_pattern="mass_fraction_of_{}_in_air",
+    standard_names=("specific_humidity", "surface_specific_humidity"),
+    synonym="specific_humidity",
+    names=names("q sh"),
+    name_parts=names("specific_humidity qv q2 q2m hus huss sh2 spfh qair shum"),
+)
+_amount(
+    "dry_mass_fraction",
+    _MASS_RATIOS,
+    1,
+    gas_pattern="mass_fraction_of_{}_in_dry_air",
+    standard_names=("humidity_mixing_ratio",),
+    synonym="mixing_ratio",
+    names=names("mixing_ratio mr"),
+    name_parts=names("humidity_mixing_ratio qvapor"),
+)
+_amount(
+    "dry_mole_fraction",
+    _MOLE_RATIOS,
+    1,
+    gas_pattern="mole_fraction_of_{}_in_dry_air",
+    names=names("mixing_ratio mr"),
+)
+_amount("wet_mole_fraction", _MOLE_RATIOS, 1, gas_pattern="mole_fraction_of_{}_in_air")
+_amount(
+    "partial_pressure",
+    ("Pa", "hPa", "kPa"),
+    120_000,
+    gas_pattern="surface_partial_pressure_of_{}_in_air",
+    standard_names=("water_vapor_partial_pressure_in_air", "water_vapor_pressure"),
+    synonym="vapor_pressure",
+    names=names("e ea"),
+    name_parts=names(
+        "vp vapor_pressure vapour_pressure water_vapor_pressure water_vapour_pressure"
+        " vapor_partial_pressure vapour_partial_pressure water_vapor_partial_pressure"
+        " water_vapour_partial_pressure"
+    ),
+)
+_amount(
+    "mass_density",
+    ("kg m-3", "g m-3", "mg m-3"),
+    2,
+    gas_pattern="mass_concentration_of_{}_in_air",
+    synonym="absolute_humidity",
+    names=("ah",),
+    name_parts=names(
+        "absolute_humidity vapor_density vapour_density water_vapor_density water_vapour_density"
+        " rhov rho_v"
+    ),
+)
+_amount(
+    "molar_density",
+    ("mol m-3", "mmol m-3", "umol m-3"),
+    70,
+    gas_pattern="mole_concentration_of_{}_in_air",
+)
+_amount(
+    "number_density",
+    ("m-3", "cm-3"),
+    5e25,
+    gas_pattern="number_concentration_of_{}_molecules_in_air",
+    fill_from=1e30,
+)
+
+# Cloud and aerosol, which the caller always names
+
+PARTICLE_FRACTION = replace(CATALOG["wet_mass_fraction"], label="mass fraction")
+CLOUD_CONTENT = replace(CATALOG["mass_density"], label="water content", usual_units=("g m-3",))
+PARTICLE_NUMBER = replace(
+    CATALOG["number_density"], label="number concentration", usual_units=("cm-3",)
+)
+
+# A row is an amount of a gas if the gas equations have its key.
+GAS_KINDS = {key: kind for key, kind in CATALOG.items() if key in QUANTITIES}
+OTHER_KINDS = {key: kind for key, kind in CATALOG.items() if key not in QUANTITIES}

@@ -12,6 +12,7 @@ _PHRASES = {
 _KEYWORDS = (
     "pressure|temperature|humidity|altitude|altitude_uncertainty|latitude|sensor_dim|over|source"
     "|gas|saturation_pressure|formula|uncertainty|name|units|period|time|decimal|encoding"
+    "|dialect"
 )
 
 

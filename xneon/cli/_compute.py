@@ -8,7 +8,8 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.catalog._gases import KINDS, SYNONYMS, Gas
+from xneon.catalog._gases import SYNONYMS, Gas
+from xneon.catalog._quantities import GAS_KINDS
 from xneon.cli._reading import add_reading_arguments, read, result_units
 from xneon.cli._summary import summary
 from xneon.io.write._result_file import check_output, write_result
@@ -51,7 +52,7 @@ def add_sea_level_arguments(parser: argparse.ArgumentParser) -> None:
 def add_convert_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="INPUT", help="netCDF, a table or a download")
     parser.add_argument("variable", metavar="VARIABLE", help="the variable to convert")
-    parser.add_argument("to", metavar="TO", help=", ".join([*KINDS, *SYNONYMS]))
+    parser.add_argument("to", metavar="TO", help=", ".join([*GAS_KINDS, *SYNONYMS]))
     _add_shared_arguments(parser)
     parser.add_argument("--temperature", help=_VALUE.format("12 degC"))
     parser.add_argument("--source", help="the variable's own quantity, if its file does not say")

@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from xneon.io._open import open_input
+from xneon.meaning.dialects._choice import DialectArgument
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser, *, result_units: bool = True) -> None:
@@ -18,6 +19,11 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, result_units: bool
         default=[],
         metavar="[NAME=]UNIT" if result_units else "NAME=UNIT",
         help=f"the units of an input variable, as in TA=degC{also}. May be repeated",
+    )
+    group.add_argument(
+        "--dialect",
+        help="what the producer's files mean: a built-in dialect's name, a TOML file or a folder "
+        "of them; 'false' turns recognition off",
     )
     group.add_argument(
         "--period", default="30min", help="which table of a NEON download: 30min (default) or 1min"
@@ -43,4 +49,5 @@ def read(paths: Sequence[Path], args: argparse.Namespace) -> xr.Dataset:
     units = {name.strip(): unit.strip() for name, _, unit in pairs}
     options = {key: getattr(args, key) for key in ("time", "dayfirst", "decimal", "encoding")}
     given = {key: value for key, value in options.items() if value is not None}
-    return open_input(paths, units=units or None, period=args.period, **given)
+    dialect: DialectArgument = False if str(args.dialect).lower() == "false" else args.dialect
+    return open_input(paths, units=units or None, period=args.period, dialect=dialect, **given)

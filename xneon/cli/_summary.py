@@ -5,25 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from xneon._text_table import text_table
 from xneon.meaning._axes import time_dims
 from xneon.sources._labels import label_text
 
 _MOST_ROWS = 50
-
-
-def table(rows: Sequence[Sequence[str]], *, numeric_from: int | None = None) -> str:
-    """Aligned columns. A control character in a file's text is shown, not sent to the terminal."""
-    rows = [[cell if cell.isprintable() else repr(cell)[1:-1] for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    right = len(widths) if numeric_from is None else numeric_from
-    lines = (
-        "  ".join(
-            cell.rjust(width) if column >= right else cell.ljust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    )
-    return "\n".join(f"  {line}".rstrip() for line in lines)
 
 
 def summary(result: xr.Dataset) -> str:
@@ -58,7 +44,9 @@ def summary(result: xr.Dataset) -> str:
         for key in ("method", "inputs", "assumed_exact", "assumed_pressure")
         if key in value.attrs
     ]
-    return "\n".join([f"{name} ({value.attrs['units']})", *notes, "", table(rows, numeric_from=1)])
+    return "\n".join(
+        [f"{name} ({value.attrs['units']})", *notes, "", text_table(rows, numeric_from=1)]
+    )
 
 
 def _mean(array: xr.DataArray, over: Sequence[object]) -> xr.DataArray:

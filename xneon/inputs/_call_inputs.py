@@ -1,5 +1,6 @@
 """Turns the arguments of one call into operands, and checks that they belong together."""
 
+import copy
 from collections.abc import Hashable
 from dataclasses import replace
 from numbers import Real
@@ -12,12 +13,22 @@ import xarray as xr
 
 from xneon._errors import InputError, suggestion
 from xneon._warn import Reporter
-from xneon.catalog._quantities import Kind, any_quantity
+from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_gas
+from xneon.catalog._kind import Kind, any_quantity
 from xneon.inputs._components import with_companions
 from xneon.inputs._netcdf3_length import check_source
 from xneon.inputs._one_grid import check_aligned
 from xneon.inputs._operand import Operand
 from xneon.inputs._search import Search
+from xneon.meaning._annotate import annotate
+from xneon.meaning._attributes import Attrs
+from xneon.meaning._gas_identity import (
+    Identity,
+    gas_of,
+    held_gas,
+    identify,
+    possible_quantities,
+)
 from xneon.units._parsing import Unit, parse_amount, parse_unit, unit_as_found
 from xneon.units._pint_arrays import plain, quantity_in, units_text
 
@@ -40,6 +51,32 @@ class LocatedVariable:
             return parse_unit(text, repr(self.name))
         raise self.without_units(example)
 
+    def gas(self) -> Gas:
+        return gas_of(self.name, self._attrs_with_units(None))
+
+    def quantities(self) -> frozenset[str]:
+        """The amounts of a gas that this could be."""
+        return possible_quantities(self.name, self._attrs_with_units(None))
+
+    def identify(
+        self,
+        source: str | None = None,
+        gas: "str | Gas | None" = None,
+        *,
+        as_humidity: bool = False,
+    ) -> Identity:
+        """The gas and the quantity: as given, else by the attributes."""
+        attrs = self._attrs_with_units(H2O if source in WATER_ONLY else gas)
+        constant = self.holder is None
+        return identify(self.name, attrs, source, gas, as_humidity=as_humidity, constant=constant)
+
+    def _attrs_with_units(self, gas: "str | Gas | None") -> Attrs:
+        attrs = self.variable.attrs
+        if attrs.get("units") is None:
+            likely = find_gas(gas) if gas else held_gas(attrs)
+            raise self.without_units("percent" if likely == H2O else "umol mol-1")
+        return attrs
+
     def without_units(self, example: str) -> InputError:
         if self.holder is None:
             number = float(self.variable.values)
@@ -54,21 +91,24 @@ class LocatedVariable:
 class Inputs:
     """The inputs of one call on one Dataset.
 
-    ``registry`` is the caller's pint registry once a quantified input has been read.
+    ``ds`` is annotated, as is every operand's holder. ``registry`` is the caller's pint registry
+    once a quantified input has been read.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
-        if not isinstance(ds, xr.Dataset):
-            raise InputError(
-                f"A Dataset is needed, not a {type(ds).__name__}, since it holds the companions. "
-                "Pass the Dataset and the variable's name."
-            )
-        self.ds = ds
+        self.ds = annotate(ds)
+        self.search = Search(self.ds)
         self.report = Reporter()
-        self._views = [ds]
-        self.search = Search(ds)
         self.registry: Any = None
         self.operands: list[Operand] = []
+        self._as_given = ds
+        self._views = [self.ds]
+
+    def fork(self) -> "Inputs":
+        """The same Dataset, for a part of the call that chooses inputs of its own."""
+        other = copy.copy(self)
+        other.operands, other._views = [], [self.ds]
+        return other
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -134,17 +174,19 @@ class Inputs:
         """One of the Dataset's own variables, or a selection from one, keeps its companions."""
         name = array.name
         if isinstance(name, str) and name in self.ds.variables:
-            holder = _selected_like(self.ds, array)
-            if holder is not None and _same_data(holder.variables[name], array.variable):
-                if not _same_attrs(holder.variables[name], array.variable):
-                    holder = holder.assign({name: array.variable})
+            selected = _selected_like(self._as_given, array)
+            if selected is not None and _same_data(selected.variables[name], array.variable):
+                if not _same_attrs(selected.variables[name], array.variable):
+                    selected = selected.assign({name: array.variable})
+                holder = self.ds if selected is self._as_given else annotate(selected)
                 self._views.append(holder)
-                return self._located(name, array.variable, holder)
+                return self._located(name, holder.variables[name], holder)
         name = argument if name is None else str(name)
         holder = array.coords.to_dataset()
         if name not in array.indexes:
             holder = holder.drop_vars(name, errors="ignore").assign({name: array.variable})
-        return self._located(name, array.variable, holder)
+        holder = annotate(holder)
+        return self._located(name, holder.variables[name], holder)
 
     def read_as_found(self, located: LocatedVariable) -> Operand:
         """A variable of any kind, whose units need not be known."""

@@ -13,7 +13,7 @@ from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.inputs._flags import flagged
 from xneon.inputs._operand import Operand
-from xneon.meaning._companions import companion_names
+from xneon.meaning._companions import UNCERTAINTIES, companion_names
 from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM, Component, DeferredArray
 from xneon.sources._labels import scalar_coordinates
 from xneon.sources._origin import file_origin, origin_of
@@ -60,8 +60,7 @@ def _from_count(count: Any) -> Any:
 class _Reader:
     def __init__(self, operand: Operand, ds: xr.Dataset, roles: dict[str, str]) -> None:
         self.operand, self.ds, self.roles = operand, ds, roles
-        totals = ("uncertainty", "expanded_uncertainty", "standard_error")
-        self.total = next((role for role in totals if role in roles), None)
+        self.total = next((role for role in UNCERTAINTIES if role in roles), None)
 
     def fitting(self, name: str, *own_dims: object) -> xr.Variable:
         variable = plain(self.ds.variables[name])

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, check_choice
-from xneon.catalog._gases import H2O, KINDS, Gas
+from xneon.catalog._gases import H2O, Gas
+from xneon.catalog._quantities import GAS_KINDS
 from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
 from xneon.inputs._operand import Operand
-from xneon.inputs._search import stems
-from xneon.meaning._gas_identity import declared_gas, identify, plainly_named_gas
+from xneon.meaning._gas_identity import held_gas
 from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES
 from xneon.physics._saturation import PHASES
 
@@ -54,21 +54,13 @@ def phase_of(operand: Operand | None, quantity: str, over: str | None) -> PhaseC
 
 
 def gas_variables(inputs: Inputs) -> Iterator[dict[Gas, list[LocatedVariable]]]:
-    """The variables that hold a gas: first those that declare it, then those named for it."""
-    declared: dict[Gas, list[LocatedVariable]] = defaultdict(list)
-    rest = {}
-    for name, variable in inputs.search.candidates.items():
-        if gas := declared_gas(variable.attrs):
-            declared[gas].append(inputs.peek(name))
-        elif variable.attrs.get("standard_name", "unknown") == "unknown":
-            rest[name] = variable
-    yield declared
-    named: dict[Gas, list[LocatedVariable]] = defaultdict(list)
-    for name, variable in rest.items():
-        for gas in {plainly_named_gas(stem) for stem in stems(name, variable)}:
-            if gas is not None and name not in inputs.ds.dims:
-                named[gas].append(inputs.peek(name))
-    yield named
+    """The variables that hold a gas, in groups: those with the strongest evidence first."""
+    for group in inputs.search.by_rank:
+        found: dict[Gas, list[LocatedVariable]] = defaultdict(list)
+        for name in group:
+            if gas := held_gas(inputs.search.candidates[name].attrs):
+                found[gas].append(inputs.peek(name))
+        yield found
 
 
 def best_of(
@@ -85,16 +77,15 @@ def best_of(
     by_quantity: dict[str, list[str]] = defaultdict(list)
     for located in variables:
         try:
-            by_quantity[identify(located, gas=gas).quantity].append(located.name)
+            by_quantity[located.identify(gas=gas).quantity].append(located.name)
         except InputError:
             continue
     for quantity in (first, *QUANTITIES):
         if quantity in by_quantity:
-            label = f"{gas.name} {KINDS[quantity].label}"
-            exact = {str(located.variable.attrs.get("standard_name")) for located in variables}
+            label = f"{gas.name} {GAS_KINDS[quantity].label}"
             names = by_quantity[quantity]
             choice = remedy.format(name=names[0], quantity=quantity)
-            name = inputs.search.choose(names, label, choice, inputs.dims, [*exact, quantity])
+            name = inputs.search.choose(names, label, choice, inputs.dims)
             return str(name), quantity
     return None
 
@@ -115,19 +106,19 @@ def find_humidity(
         return None
     if given is not None:
         located = inputs.locate(given, "humidity")
-        quantity = identify(located, gas=H2O, as_humidity=True).quantity
+        quantity = located.identify(gas=H2O, as_humidity=True).quantity
     elif found := search_humidity(inputs, first):
         located, quantity = inputs.locate(found[0], "humidity"), found[1]
     else:
         raise _no_humidity(inputs)
-    return Humidity(inputs.read(located, KINDS[quantity]), quantity)
+    return Humidity(inputs.read(located, GAS_KINDS[quantity]), quantity)
 
 
 def _no_humidity(inputs: Inputs) -> InputError:
     unclear = ""
     for located in (located for step in gas_variables(inputs) for located in step[H2O]):
         try:
-            identify(located, gas=H2O, as_humidity=True)
+            located.identify(gas=H2O, as_humidity=True)
         except InputError as error:
             unclear = f" {located.name!r} was passed over: {error}"
             break

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from xneon.catalog._quantities import Kind
+from xneon.catalog._kind import Kind
 from xneon.meaning._axes import time_dims
 from xneon.sources._component import Component, DeferredArray
 from xneon.sources._labels import scalar_coordinates

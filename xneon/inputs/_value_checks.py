@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from xneon._errors import InputError
 from xneon._typing import Array
-from xneon.catalog._quantities import Kind
+from xneon.catalog._kind import Kind
 from xneon.units._parsing import Unit, parse_unit
 
 

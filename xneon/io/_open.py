@@ -7,12 +7,15 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
-from xneon.io._formats import input_files
+from xneon.io._formats import Format, input_files
 from xneon.io._join import join, time_axes
 from xneon.io._netcdf import open_netcdf
 from xneon.io.neon._open_neon import open_neon
 from xneon.io.text._cells import fold
-from xneon.io.text._open_table import open_table
+from xneon.io.text._open_table import read_table
+from xneon.meaning._annotate import annotate, annotated
+from xneon.meaning._companions import UNCERTAINTIES, companion_names
+from xneon.meaning.dialects._choice import DialectArgument, Dialects, record_columns
 
 
 def open_input(
@@ -20,6 +23,7 @@ def open_input(
     *,
     units: Mapping[str, str] | None = None,
     period: str = "30min",
+    dialect: "DialectArgument | Dialects" = None,
     **table_options: Any,
 ) -> xr.Dataset:
     """netCDF (lazily, in time chunks), NEON downloads and tables, joined along time.
@@ -27,21 +31,39 @@ def open_input(
     Files with different variables on the same times are merged. `units` replaces the units of
     variables, and `table_options` are those of `open_table`.
     """
+    dialects = Dialects.of(dialect)
     files = input_files([Path(path) for path in paths])
     of_kind = {kind: [file for file in files if files[file] == kind] for kind in files.values()}
     if len(files) == 1 and "table" in of_kind:
-        return open_table(of_kind["table"][0], units=units, **table_options)
+        ds, relabelled = read_table(of_kind["table"][0], dialects, units, **table_options)
+    else:
+        ds, relabelled = _several(of_kind, dialects, units or {}, period, table_options)
+    if dialects.users:
+        return annotated(ds, dialects, relabelled)
+    ds.attrs.update(dialects.record(None))
+    return ds
+
+
+def _several(
+    of_kind: Mapping[Format, list[Path]],
+    dialects: Dialects,
+    units: Mapping[str, str],
+    period: str,
+    table_options: Mapping[str, Any],
+) -> tuple[xr.Dataset, list[str]]:
     netcdf = [open_netcdf(file) for file in of_kind.get("netcdf", [])]
-    tables = [open_table(file, **table_options) for file in of_kind.get("table", [])]
+    tables = [read_table(file, dialects, **table_options)[0] for file in of_kind.get("table", [])]
     neon = []
     if "neon" in of_kind:
         options = {key: value for key, value in table_options.items() if key != "time"}
         neon.append(open_neon(of_kind["neon"], period=period, **options))
-    _set_units([*netcdf, *tables, *neon], units or {})
-    return _merge([*map(join, _series([*netcdf, *tables])), *neon])
+    relabelled = _set_units([*netcdf, *tables, *neon], units)
+    return _merge([*map(join, _series([*netcdf, *tables])), *neon]), relabelled
 
 
-def _set_units(parts: list[xr.Dataset], units: Mapping[str, str]) -> None:
+def _set_units(parts: list[xr.Dataset], units: Mapping[str, str]) -> list[str]:
+    """Returns the names of the variables that it has relabelled."""
+    relabelled: dict[str, str] = {}
     known = list(dict.fromkeys(str(name) for part in parts for name in part.variables))
     for given, unit in units.items():
         names = [given] if given in known else [n for n in known if fold(n) == fold(given)]
@@ -49,14 +71,19 @@ def _set_units(parts: list[xr.Dataset], units: Mapping[str, str]) -> None:
             raise InputError(
                 f"Units are given for {given!r}, which the input lacks. {suggestion(given, known)}"
             )
-        for part in (part for part in parts if names[0] in part.variables):
-            attrs = part.variables[names[0]].attrs
+        relabelled[names[0]] = unit
+    for part in parts if relabelled else ():
+        linked = annotate(part, False)
+        for name in relabelled.keys() & part.variables.keys():
+            attrs, (roles, _) = part.variables[name].attrs, companion_names(linked, name)
             # A wrong label is as wrong on the variable's uncertainty.
-            for suffix in ("uncertainty", "expanded_uncertainty", "standard_error"):
-                companion = part.variables.get(f"{names[0]}_{suffix}")
-                if companion is not None and companion.attrs.get("units") == attrs.get("units"):
-                    companion.attrs["units"] = unit
-            attrs["units"] = unit
+            for companion in {roles[role] for role in UNCERTAINTIES if role in roles} - set(
+                relabelled
+            ):
+                if part.variables[companion].attrs.get("units") == attrs.get("units"):
+                    part.variables[companion].attrs["units"] = relabelled[name]
+            attrs["units"] = relabelled[name]
+    return list(relabelled)
 
 
 def _series(parts: list[xr.Dataset]) -> list[list[xr.Dataset]]:
@@ -69,7 +96,7 @@ def _series(parts: list[xr.Dataset]) -> list[list[xr.Dataset]]:
             for name, variable in part.data_vars.variables.items()
             if (not axes or axes & set(variable.dims))
             and variable.dtype.kind != "M"
-            and name != "RECORD"
+            and name not in record_columns()
         }
         related = [group for group in groups if group[0] & names]
         groups = [group for group in groups if not group[0] & names]
@@ -81,7 +108,7 @@ def _series(parts: list[xr.Dataset]) -> list[list[xr.Dataset]]:
 def _merge(parts: list[xr.Dataset]) -> xr.Dataset:
     if len(parts) == 1:
         return parts[0]
-    parts = [part.drop_vars("RECORD", errors="ignore") for part in parts]
+    parts = [part.drop_vars(record_columns(), errors="ignore") for part in parts]
     try:
         return xr.merge(parts, join="exact", compat="no_conflicts", combine_attrs="override")
     except ValueError as error:

@@ -1,16 +1,25 @@
-"""Tells time and vertical axes from the others, and reads scalar coordinates."""
+"""Tells time and vertical axes from the others, by cf-xarray's criteria and else by name.
 
-import re
+A dimension need not have a variable to write attributes on, so these are asked for when needed.
+"""
+
 from collections.abc import Hashable, Iterable
 
 import pandas as pd
 import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
 
-_VERTICAL = re.compile(
-    r"(.*_)?(p?lev(el)?s?|ilev|lay(er)?s?|heights?|altitude|alt|z|hybrid|nlev|nlay)(_.*|\d+)?"
-    r"|isobaric.*|bottom_top(_stag)?|p(half|full)"
+from xneon.catalog._kind import names
+from xneon.meaning._attributes import Attrs, stated
+
+_VERTICAL_WORDS = frozenset(
+    names(
+        "lev levs level levels plev plevs plevel plevels ilev nlev lay lays layer layers nlay"
+        " height heights altitude alt z hybrid"
+    )
 )
-_LENGTHS = re.compile(r"height|alt|depth|^z")
+_VERTICAL_NAMES = names("bottom_top bottom_top_stag phalf pfull")
+_LENGTHS = names("height alt depth")
 
 
 def holds_times(variable: xr.Variable) -> bool:
@@ -25,35 +34,57 @@ def time_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[str]:
     return [str(dim) for dim in dims if _is_time(dim, ds.variables.get(dim))]
 
 
+def _meets(attrs: Attrs, axis: str) -> bool:
+    criteria = coordinate_criteria[axis].items()
+    return any(str(attrs[key]) in values for key, values in criteria if key in attrs)
+
+
 def _is_time(name: Hashable, coordinate: xr.Variable | None) -> bool:
     if str(name).lower() == "time":
         return True
-    return coordinate is not None and (
-        holds_times(coordinate)
-        or coordinate.attrs.get("axis") == "T"
-        or coordinate.attrs.get("standard_name") == "time"
-    )
+    return coordinate is not None and (holds_times(coordinate) or _meets(coordinate.attrs, "T"))
+
+
+def _stated_of(ds: xr.Dataset, name: Hashable) -> Attrs:
+    """A coordinate that is merely called ``p`` is no vertical axis."""
+    return stated(ds.variables[name].attrs) if name in ds.variables else {}
 
 
 def is_vertical(ds: xr.Dataset, name: Hashable) -> bool:
     """Whether a dimension or coordinate runs up or down."""
-    attrs = ds.variables[name].attrs if name in ds.variables else {}
+    attrs, text = _stated_of(ds, name), str(name).lower()
     return (
-        attrs.get("axis") == "Z"
-        or "positive" in attrs
-        or attrs.get("standard_name") in ("air_pressure", "model_level_number")
-        or _VERTICAL.fullmatch(str(name).lower()) is not None
+        "positive" in attrs
+        or _meets(attrs, "Z")
+        or _meets(attrs, "vertical")
+        or not _VERTICAL_WORDS.isdisjoint(text.rstrip("0123456789").split("_"))
+        or text in _VERTICAL_NAMES
+        or text.startswith("isobaric")
     )
+
+
+def is_profile_axis(ds: xr.Dataset, name: Hashable) -> bool:
+    """Whether a dimension runs up through the air or down through the soil."""
+    return "depth" in str(name).lower() or is_vertical(ds, name)
 
 
 def has_model_levels(ds: xr.Dataset) -> bool:
     """Whether a Dataset has levels or layers, as opposed to the heights of a tower."""
     return any(
-        is_vertical(ds, name) and not _LENGTHS.search(str(name).lower())
-        for name in {*ds.dims, *ds.coords}
+        is_vertical(ds, name) and not _is_length(ds, name) for name in {*ds.dims, *ds.coords}
     )
+
+
+def _is_length(ds: xr.Dataset, name: Hashable) -> bool:
+    attrs, text = _stated_of(ds, name), str(name).lower()
+    if text.startswith("z") or any(word in text for word in _LENGTHS):
+        return True
+    described = (str(attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    return any(words.startswith(_LENGTHS) for words in described)
 
 
 def bounded_by(ds: xr.Dataset) -> dict[Hashable, Hashable]:
     """The coordinates that have bounds, by the name of those."""
-    return {v.attrs["bounds"]: name for name, v in ds.variables.items() if "bounds" in v.attrs}
+    # Called on the class, since an accessor on the Dataset would tie its arrays into a cycle.
+    found: dict[Hashable, list[Hashable]] = xr.Dataset.cf(ds).bounds  # type: ignore[attr-defined]
+    return {bounds: name for name in ds.variables for bounds in found.get(name, ())}

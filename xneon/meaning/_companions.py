@@ -1,78 +1,147 @@
-"""Finds the companions of a variable: its uncertainties, count, budget and flags."""
+"""Links a variable to its companions: its uncertainties, count, budget, flags and altitude."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Container, Mapping
 
-import numpy as np
 import xarray as xr
 
-from xneon.inputs._flags import is_flag
-from xneon.sources._source import ROLE
+from xneon.catalog._gases import slug
+from xneon.catalog._kind import names
+from xneon.meaning._attributes import FINAL_FLAG, MEASURED_AT, NAME_READ, Attrs, as_text
+from xneon.meaning._flags import is_flag
+from xneon.meaning._names import SPREADS
+from xneon.sources._source import ROLE, ROLES
 
-# Each is also the companion's suffix. A suffix stands before any that it ends with.
-ROLES = (
-    "expanded_uncertainty",
-    "uncertainty",
-    "standard_error",
-    "degrees_of_freedom",
-    "coverage_factor",
-    "count",
-    "budget",
-    "accuracy",
-    "flag",
-)
-_UNCERTAINTY_NAME = re.compile(r"(?i)^u_|(^|_)(unc|uncert\w*|sigma|stderr|err|error)(_|$)")
+UNCERTAINTIES = ("uncertainty", "expanded_uncertainty", "standard_error")
+# The roles whose values are differences in their variable's units.
+DIFFERENCES = (*UNCERTAINTIES, "budget", "accuracy")
+
+_ALTITUDE = "altitude"
+_SUFFIXES = tuple(f"_{suffix}" for suffix in (*ROLES, _ALTITUDE))
+_UNCERTAINTY_WORDS = frozenset(names("unc sigma stderr err error"))
+_EXPANDED_MARKS = names("expanded 95 expunc exp_unc")
 _MODIFIERS = {"standard_error": "uncertainty", "number_of_observations": "count"}
+_MOST_WORDS_IN_A_NAME = 12
 
 
-def ancillary_names(ds: xr.Dataset, name: str) -> list[str]:
-    """The names in ``ancillary_variables``. Those built on a name with spaces stay whole."""
-    given = ds.variables[name].attrs.get("ancillary_variables", "")
-    if not isinstance(given, str):
-        return [str(other) for other in np.atleast_1d(given)]
-    text = given.replace(",", " ")
-    return re.findall(rf"{re.escape(name)}_\S+|\S+", text) if " " in name else text.split()
+def ancillary_names(attrs: Attrs, known: Container[object]) -> list[str]:
+    """The names in ``ancillary_variables``. A ``known`` name with spaces in it stays whole."""
+    if "ancillary_variables" not in attrs:
+        return []
+    text = as_text(attrs["ancillary_variables"])
+    if all(word in known for word in text.split()):
+        return text.split()
+    spans = [word.span() for word in re.finditer(r"[^\s,]+", text)]
+    found, first = [], 0
+    while first < len(spans):
+        ends = range(first, min(first + _MOST_WORDS_IN_A_NAME, len(spans)))
+        start = spans[first][0]
+        last = max((n for n in ends if text[start : spans[n][1]] in known), default=first)
+        found.append(text[start : spans[last][1]])
+        first = last + 1
+    return found
 
 
 def companion_names(ds: xr.Dataset, name: str) -> tuple[dict[str, str], list[str]]:
-    """A variable's companions by role, and the flags that count for it."""
+    """In an annotated Dataset: a variable's companions by role, and the flags that count for it."""
     variables = ds.variables
-    listed = ancillary_names(ds, name)
+    attrs = variables[name].attrs
     roles: dict[str, str] = {}
     flags = []
-    for other in listed:
-        if other in variables and other != name:
-            role = _role(other, variables[other].attrs)
-            if role == "flag":
-                flags.append(other)
-            elif role:
-                roles.setdefault(role, other)
-    is_result = "method" in variables[name].attrs and f"{name}_flag" in listed
-    declared = "uncertainty" in roles or "expanded_uncertainty" in roles
-    for role in ROLES:
-        other = f"{name}_{role}"
-        if other not in variables or other in listed or role in roles:
-            continue
-        # One that xneon wrote for an earlier variable of this name is out of date.
-        if (is_result and ROLE in variables[other].attrs) or (declared and role == "uncertainty"):
-            continue
-        if role != "flag":
-            roles[role] = other
-        elif not flags:
+    for other in ancillary_names(attrs, variables):
+        role = str(variables[other].attrs.get(ROLE)) if other in variables and other != name else ""
+        if role == "flag":
             flags.append(other)
+        elif role in ROLES:
+            roles.setdefault(role, other)
     final = [
         flag
         for flag in flags
-        if flag == f"{name}_flag"
+        if flag == attrs.get(FINAL_FLAG)
         or variables[flag].attrs.get("standard_name") == "aggregate_quality_flag"
     ]
     return roles, final or flags
 
 
-def _role(name: str, attrs: Mapping[Any, Any]) -> str | None:
+def is_difference(name: str, attrs: Attrs) -> bool:
+    """Whether an annotated variable's values have no zero point: an uncertainty, or a spread."""
+    read, methods = str(attrs.get(NAME_READ, name)), str(attrs.get("cell_methods", ""))
+    return (
+        _role(read, attrs) in DIFFERENCES
+        or attrs.get("units_metadata") == "temperature: difference"
+        or read.lower().rpartition("_")[2] in SPREADS
+        or any(f": {method}" in methods for method in ("standard_deviation", "range"))
+    )
+
+
+def link_companions(
+    attrs: Mapping[str, Attrs], names_read: Mapping[str, str], by_name: Mapping[str, str]
+) -> dict[str, dict[str, str]]:
+    """The attributes that link each variable to its companions, and say what those are.
+
+    ``names_read`` has the name to read for each variable, and ``by_name`` the variable for each
+    name, earlier ones included.
+    """
+    suffixed: dict[str, dict[str, str]] = defaultdict(dict)
+    for word, other in by_name.items():
+        for suffix in _SUFFIXES if word.endswith(_SUFFIXES) else ():
+            if word.endswith(suffix) and (stem := word.removesuffix(suffix)) in by_name:
+                suffixed[by_name[stem]][suffix[1:]] = other
+    links: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, own in attrs.items():
+        if name not in suffixed and "ancillary_variables" not in own:
+            continue
+        written = ancillary_names(own, by_name)
+        listed = [by_name.get(word, word) for word in written]
+        roles = {
+            other: _role(names_read[other], attrs[other])
+            for other in listed
+            if other in attrs and other != name
+        }
+        by_suffix = suffixed.get(name, {})
+        added = _unlisted(by_suffix, roles, attrs, is_result="method" in own)
+        roles |= added
+        for other, role in roles.items():
+            if role and role != attrs[other].get(ROLE):
+                links[other][ROLE] = role
+        if added or listed != written:
+            links[name]["ancillary_variables"] = " ".join([*listed, *added])
+        flags = [other for other, role in roles.items() if role == "flag"]
+        if len(flags) > 1 and by_suffix.get("flag") in flags:
+            links[name][FINAL_FLAG] = by_suffix["flag"]
+        if _ALTITUDE in by_suffix:
+            links[name][MEASURED_AT] = by_suffix[_ALTITUDE]
+    return links
+
+
+def _unlisted(
+    by_suffix: Mapping[str, str],
+    listed: Mapping[str, str | None],
+    attrs: Mapping[str, Attrs],
+    *,
+    is_result: bool,
+) -> dict[str, str]:
+    """The roles of those that are named as companions, where none that is listed has the role."""
+    taken = set(listed.values())
+    if "expanded_uncertainty" in taken:
+        taken.add("uncertainty")
+    # One that xneon wrote for an earlier variable of this name is out of date.
+    rewritten = is_result and by_suffix.get("flag") in listed
+    return {
+        other: role
+        for role in ROLES
+        if (other := by_suffix.get(role)) is not None
+        and other not in listed
+        and role not in taken
+        and not (rewritten and ROLE in attrs[other])
+    }
+
+
+def _role(name: str, attrs: Attrs) -> str | None:
+    """What a variable that is listed as ancillary holds."""
     if ROLE in attrs:
-        return str(attrs[ROLE]) if attrs[ROLE] in ROLES else None
+        return str(attrs[ROLE])
     if "coverage_factor" in attrs or "standard_error_multiplier" in attrs:
         return "expanded_uncertainty"
     for role in ROLES[:-1]:
@@ -83,8 +152,11 @@ def _role(name: str, attrs: Mapping[Any, Any]) -> str | None:
         return _MODIFIERS[modifier]
     if is_flag(name, attrs):
         return "flag"
-    title = str(attrs.get("long_name", "")).lower()
-    if _UNCERTAINTY_NAME.search(name) or "uncertainty" in title or "standard error" in title:
-        expanded = re.search(r"expanded|95|exp_?unc", f"{name.lower()} {title}")
+    title, words = str(attrs.get("long_name", "")).lower(), slug(name).split("_")
+    by_name = name.lower().startswith("u_") or any(
+        word in _UNCERTAINTY_WORDS or word.startswith("uncert") for word in words
+    )
+    if by_name or "uncertainty" in title or "standard error" in title:
+        expanded = any(mark in f"{name.lower()} {title}" for mark in _EXPANDED_MARKS)
         return "expanded_uncertainty" if expanded else "uncertainty"
     return None

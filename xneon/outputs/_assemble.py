@@ -11,7 +11,7 @@ from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._one_grid import aligned
 from xneon.outputs._coordinates import described_bounds, described_coordinate
 from xneon.sources._source import ROLE
-from xneon.units._pint_arrays import quantify
+from xneon.units._pint_arrays import as_quantity
 
 CONVENTIONS = "CF-1.11"
 
@@ -46,7 +46,7 @@ def assemble(
     }
     own.update(coords or {})
     data: dict[Hashable, xr.Variable] = {
-        name: variable if inputs.registry is None else quantify(variable, inputs.registry)
+        name: variable if inputs.registry is None else as_quantity(variable, inputs.registry)
         for name, variable in variables.items()
         if name not in own
     }
@@ -66,7 +66,9 @@ def assemble(
             home[bounds] = described_bounds(inputs.ds.variables[bounds], kept[name])
     if inputs.registry is not None:
         for held in (kept, own):
-            held.update({k: quantify(v, inputs.registry) for k, v in held.items() if _is_lazy(v)})
+            held.update(
+                {k: as_quantity(v, inputs.registry) for k, v in held.items() if _is_lazy(v)}
+            )
     result = xr.Dataset(data, xr.Coordinates(kept, indexes), dataset_attrs(call, inputs.ds.attrs))
     return result.assign_coords(own) if own else result
 

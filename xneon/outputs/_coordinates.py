@@ -5,6 +5,8 @@ from typing import Any
 
 import xarray as xr
 
+from xneon.catalog._kind import Kind
+from xneon.meaning._attributes import kind_of, stated
 from xneon.meaning._axes import holds_times
 from xneon.units._parsing import try_unit
 from xneon.units._pint_arrays import quantity_in
@@ -13,11 +15,6 @@ _TIME_KEYS = ("units", "calendar", "dtype")
 
 
 _REFERENCES = ("bounds", "ancillary_variables", "formula_terms", "climatology")
-
-
-_STANDARD_NAMES = {"lat": "latitude", "lon": "longitude"} | {
-    name: name for name in ("latitude", "longitude", "altitude", "height", "depth")
-}
 
 
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
@@ -29,7 +26,9 @@ _DIRECTIONS = {"altitude": "up", "height": "up", "depth": "down"}
 def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
     """A copy with what CF asks of a coordinate, and no references to variables left behind."""
     described = coordinate.copy(deep=False)
-    attrs = {key: value for key, value in coordinate.attrs.items() if key not in _REFERENCES}
+    attrs = {
+        key: value for key, value in stated(coordinate.attrs).items() if key not in _REFERENCES
+    }
     is_index = coordinate.dims == (name,)
     described.encoding = {"_FillValue": None} if is_index else {}
     if holds_times(coordinate):
@@ -38,16 +37,16 @@ def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable
         if is_index:
             attrs.setdefault("standard_name", "time")
     elif coordinate.dtype.kind in "iuf" and quantity_in(coordinate) is None:
-        _name_position(str(name), attrs)
+        _describe_position(kind_of(coordinate.attrs), attrs)
     if "standard_name" not in attrs:
         attrs.setdefault("long_name", str(name))
     described.attrs = attrs
     return described
 
 
-def _name_position(name: str, attrs: dict[Hashable, Any]) -> None:
-    if name in _STANDARD_NAMES and ("units" in attrs or _STANDARD_NAMES[name] in _DEGREES):
-        attrs.setdefault("standard_name", _STANDARD_NAMES[name])
+def _describe_position(kind: Kind | None, attrs: dict[Hashable, Any]) -> None:
+    if kind is not None and kind.key in (*_DEGREES, *_DIRECTIONS):
+        attrs.setdefault("standard_name", kind.standard_names[0])
     standard_name = attrs.get("standard_name")
     if standard_name in _DIRECTIONS:
         attrs.setdefault("positive", _DIRECTIONS[standard_name])

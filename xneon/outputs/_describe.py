@@ -8,7 +8,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from xneon._errors import InputError, check_choice
-from xneon.catalog._quantities import Kind
+from xneon.catalog._kind import Kind
 from xneon.outputs._flags import flag_attrs
 from xneon.sources._source import ORIGIN, ROLE, Source, digest, labels
 from xneon.sources._stored_budget import SEAL, seal, source_coordinates

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xneon._typing import Array
 from xneon.inputs._flags import flagged
+from xneon.meaning._annotate import annotate
 from xneon.meaning._companions import companion_names
 from xneon.outputs._describe import COVERAGE_FACTOR
 from xneon.plot import _common
@@ -22,7 +23,7 @@ def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
     A long series is thinned to the range within each pixel, so that no extreme is lost.
     """
     shown = _common.choose(ds, variable)
-    roles, flags = companion_names(ds, shown)
+    roles, flags = companion_names(annotate(ds), shown)
     band = roles.get("expanded_uncertainty") or roles.get("uncertainty")
     data = _common.loaded(ds, [shown, *([band] if band else []), *flags])
     along = _common.main_dim(data, data[shown].dims)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon._warn import Reporter
-from xneon.catalog._quantities import Kind
+from xneon.catalog._kind import Kind
 from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import is_fill
 from xneon.outputs._flags import TESTS

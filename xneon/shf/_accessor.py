@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from xneon.shf._plate import Plate
 
 
-@xr.register_dataset_accessor("shf")
 class ShfAccessor:
     """Soil heat flux from plates, self-calibrating or plain (NEON.DOC.000814). Down is positive."""
 
@@ -209,3 +208,7 @@ class ShfAccessor:
         return surface_flux(
             self._ds, flux, positive, soil_temperature, layer, soil, uncertainty, name, units
         )
+
+
+# No decorator, since xarray's has no types and would hide the class from editors.
+xr.register_dataset_accessor("shf")(ShfAccessor)

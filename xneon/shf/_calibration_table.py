@@ -8,7 +8,7 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._typing import Array
-from xneon.catalog._quantities import Kind
+from xneon.catalog._quantities import PLATE_SENSITIVITY
 from xneon.inputs._call_inputs import Inputs
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
@@ -18,13 +18,12 @@ from xneon.quality._pipeline import Cleaner
 from xneon.quality._product import outcome_attrs
 from xneon.quality._product_sources import calibration_source, estimate_of
 from xneon.quality._sensors import Sensors
-from xneon.shf._plate import SENSITIVITY_UNITS, Constants, plate_settings
+from xneon.shf._plate import Constants, plate_settings
 from xneon.shf._selfcalibration import History
 from xneon.shf._streams import Heating, Named, read_voltage
 from xneon.sources._component import Component, DeferredArray
 
 _DIM = "calibration"
-_SENSITIVITY = Kind("sensitivity", SENSITIVITY_UNITS, usual_units=("uV m2 W-1",))
 _TERMS = ("calibration", "current voltage", "response")
 _TIMES = {
     "start": "time at which the heater came on (t0)",
@@ -58,7 +57,7 @@ def calibration_table(
     heating = Heating.read(inputs, heater, current, settings)
     description = Description(
         name,
-        result_unit(units, _SENSITIVITY.unit, _SENSITIVITY),
+        result_unit(units, PLATE_SENSITIVITY.unit, PLATE_SENSITIVITY),
         "in-situ sensitivity of the plate",
         "NEON.DOC.000814 D, Eq. 1 and 2",
     )

@@ -11,7 +11,9 @@ import xarray as xr
 from xneon._errors import check_choice
 from xneon._typing import Array
 from xneon._warn import Reporter, warn
+from xneon.catalog._quantities import SOIL_HEAT_FLUX
 from xneon.inputs._operand import Operand
+from xneon.meaning._attributes import hints_of
 
 _REMEDY = "Pass positive='up' or positive='down'."
 _FEWEST = 24
@@ -28,7 +30,7 @@ def direction(
     if word := re.search(r"(?<![a-z])(up|down)(ward)?(?![a-z])", stated):
         return flux, word[1] == "up"
     taken = f"{flux.name!r} is taken as positive downward, but"
-    if "upward" in f"{flux.attrs.get('long_name')} {flux.attrs.get('comment')}".lower():
+    if SOIL_HEAT_FLUX.telling_word in hints_of(flux.attrs):
         warn(f"{taken} its description says 'upward'. {_REMEDY}")
     elif set(temperature.dims) <= set(flux.dims):
         doubt = partial(Reporter(), f"{taken} it falls as the soil warms. {_REMEDY}")

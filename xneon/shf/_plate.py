@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon.catalog._quantities import PLATE_SENSITIVITY
 from xneon.quality._settings import (
     Amount,
     Duration,
@@ -18,7 +19,7 @@ from xneon.quality._settings import (
     require,
 )
 
-SENSITIVITY_UNITS = "V m2 W-1"
+SENSITIVITY_UNITS = PLATE_SENSITIVITY.si
 
 
 @refusing_unknown_names

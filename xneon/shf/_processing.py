@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from xneon.catalog._soil import FLUX
+from xneon.catalog._quantities import SOIL_HEAT_FLUX
 from xneon.inputs._call_inputs import Inputs
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.quality._clock import time_index
@@ -54,19 +54,19 @@ def plate_flux(
     windowed = timing.period is not None
     description = Description(
         name,
-        result_unit(units, FLUX.unit, FLUX),
+        result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
         "soil heat flux, positive downward",
         f"NEON.DOC.000814 D, section 5: {'in-situ' if heating else 'factory'} sensitivity, "
         "plausibility tests, despiking" + (", window statistics" if windowed else ""),
         "downward_heat_flux_in_soil",
     )
-    limits = read_thresholds(thresholds, DEFAULT_THRESHOLDS, FLUX.si, FLUX.si)
+    limits = read_thresholds(thresholds, DEFAULT_THRESHOLDS, SOIL_HEAT_FLUX.si, SOIL_HEAT_FLUX.si)
     control = QualityControl(inputs, raw, timing, limits, [settings], heating or ())
     graph, clock = control.graph, control.grid.clock
     plates = graph.given("constants", control.sensors.each(Constants.of, settings))
     in_use = {"long_name": "sensitivity of the plate that is in use", "units": SENSITIVITY_UNITS}
     instrument = Instrument(
-        FLUX.unit,
+        SOIL_HEAT_FLUX.unit,
         extras={"sensitivity": in_use},
         terms=["calibration"],
         settings=list(settings.values()),

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._warn import warn
-from xneon.catalog._quantities import Kind
+from xneon.catalog._quantities import CURRENT_VOLTAGE, HEATER_STATE, PLATE_VOLTAGE
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
 from xneon.quality._clock import Clock, time_index
@@ -22,13 +22,9 @@ from xneon.units._parsing import parse_unit
 
 Named: TypeAlias = str | xr.DataArray
 
-VOLTAGE = Kind("plate's voltage", "V", usual_units=("mV", "V", "uV"), plausible=(-0.1, 0.1))
-_CURRENT = Kind("current-sensing voltage", "V", usual_units=("V", "mV"), plausible=(-50, 50))
-_STATE = Kind("heater's state", "1")
-
 
 def read_voltage(inputs: Inputs, voltage: Named) -> Operand:
-    return inputs.read(inputs.locate(voltage, "voltage"), VOLTAGE)
+    return inputs.read(inputs.locate(voltage, "voltage"), PLATE_VOLTAGE)
 
 
 class Heating(NamedTuple):
@@ -59,10 +55,10 @@ class Heating(NamedTuple):
                 "film_resistance on its certificate, or pass heater=False."
             )
         state = Operand(
-            located.name, located.variable, parse_unit("1"), _STATE, holder=located.holder
+            located.name, located.variable, parse_unit("1"), HEATER_STATE, holder=located.holder
         )
-        shunt = Inputs(inputs.ds)
-        heating = cls(state, shunt.read(shunt.locate(current, "current_voltage"), _CURRENT))
+        shunt = inputs.fork()
+        heating = cls(state, shunt.read(shunt.locate(current, "current_voltage"), CURRENT_VOLTAGE))
         inputs.registry = inputs.registry or shunt.registry
         for operand in heating:
             inputs.add(_on_own_time(operand))

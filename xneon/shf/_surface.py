@@ -7,19 +7,20 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.catalog._soil import (
+from xneon.catalog._quantities import (
     BULK_DENSITY,
     DEPTH,
-    FLUX,
     HEAT_CAPACITY,
+    SOIL_HEAT_FLUX,
+    SOIL_TEMPERATURE,
+    SOIL_WATER,
+    SOIL_WATER_BY_MASS,
     SPECIFIC_HEAT,
-    TEMPERATURE,
-    WATER,
-    WATER_BY_MASS,
 )
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import PARAMETER, Operand, parameter
-from xneon.meaning._axes import is_vertical
+from xneon.meaning._attributes import hints_of
+from xneon.meaning._axes import is_profile_axis
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import (
     LEVELS,
@@ -92,8 +93,8 @@ def surface_flux(
 ) -> xr.Dataset:
     """``depth`` comes with its uncertainty."""
     inputs = Inputs(ds)
-    plate = inputs.get(flux, FLUX, "flux")
-    temperature = inputs.get(soil_temperature, TEMPERATURE, "soil_temperature")
+    plate = inputs.get(flux, SOIL_HEAT_FLUX, "flux")
+    temperature = inputs.get(soil_temperature, SOIL_TEMPERATURE, "soil_temperature")
     layer = inputs.get(depth[0], DEPTH, "depth")
     _check_one_layer(temperature, plate, layer)
     dim, seconds = _spans(temperature)
@@ -108,7 +109,7 @@ def surface_flux(
         "depth": with_uncertainty(inputs, layer, depth[1], "depth_uncertainty"),
         "soil": properties,
     }
-    unit = result_unit(units, FLUX.unit, FLUX)
+    unit = result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX)
     level: Level = "none" if check_level(uncertainty) == "none" else "budget"
     stored = propagate(_storage, arguments, unit, level, options={"by_mass": by_mass})
     if temperature.components:
@@ -154,7 +155,7 @@ def _as_input(stored: Estimate, unit: Unit) -> Operand:
 def _check_one_layer(temperature: Operand, plate: Operand, depth: Operand) -> None:
     for dim in set(temperature.dims) - {*plate.dims, *depth.dims}:
         assert temperature.holder is not None
-        if "depth" in str(dim).lower() or is_vertical(temperature.holder, dim):
+        if is_profile_axis(temperature.holder, dim):
             raise InputError(
                 f"{temperature.name!r} is a profile along {dim!r}, but the storage needs the mean "
                 "temperature of the soil above the plate. Select those depths, and take "
@@ -171,7 +172,7 @@ def _soil_properties(inputs: Inputs, soil: Soil) -> tuple[tuple[Operand, ...], b
         raise InputError("Pass heat_capacity=, or bulk_density= and water_content=, but not both.")
     density = inputs.optional(soil.bulk_density, BULK_DENSITY, "bulk_density")
     water = soil.water_content
-    water = inputs.search.find(WATER, "water_content", inputs.dims) if water is None else water
+    water = inputs.search.find(SOIL_WATER, "water_content", inputs.dims) if water is None else water
     if density is None or water is None:
         raise InputError(
             "The soil's heat capacity is needed. Pass heat_capacity=, as in '2.1 MJ m-3 K-1', or "
@@ -179,11 +180,15 @@ def _soil_properties(inputs: Inputs, soil: Soil) -> tuple[tuple[Operand, ...], b
         )
     located = inputs.locate(water, "water_content")
     unit = try_unit(located.variable.attrs.get("units"))
-    title = str(located.variable.attrs.get("long_name", "")).lower()
-    by_mass = unit.basis == "mass" if unit and unit.basis else "gravimetric" in title
+    gravimetric = SOIL_WATER.telling_word in hints_of(located.variable.attrs)
+    by_mass = unit.basis == "mass" if unit and unit.basis else gravimetric
     specific_heat = MINERAL_SPECIFIC_HEAT if soil.specific_heat is None else soil.specific_heat
     solids = inputs.get(specific_heat, SPECIFIC_HEAT, "specific_heat")
-    return (density, solids, inputs.read(located, WATER_BY_MASS if by_mass else WATER)), by_mass
+    return (
+        density,
+        solids,
+        inputs.read(located, SOIL_WATER_BY_MASS if by_mass else SOIL_WATER),
+    ), by_mass
 
 
 def _spans(temperature: Operand) -> tuple[str, xr.Variable]:

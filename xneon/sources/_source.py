@@ -9,8 +9,20 @@ from typing import Literal
 
 Correlation = Literal["random", "systematic"]
 
-# The attribute by which a companion that xneon wrote tells its role, whatever its name.
+# The attribute by which a companion tells its role, whatever its name.
 ROLE = "companion"
+# The companions that are read. Each is also a suffix, and stands before any that it ends with.
+ROLES = (
+    "expanded_uncertainty",
+    "uncertainty",
+    "standard_error",
+    "degrees_of_freedom",
+    "coverage_factor",
+    "count",
+    "budget",
+    "accuracy",
+    "flag",
+)
 # The attribute of an uncertainty that says where it was declared.
 ORIGIN = "source_origin"
 # The attribute of an uncertainty that is another variable's source: it holds that identity.

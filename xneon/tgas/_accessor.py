@@ -5,11 +5,10 @@ from typing import Literal
 
 import xarray as xr
 
-from xneon.catalog._gases import KINDS, Gas
-from xneon.catalog._quantities import PRESSURE, TEMPERATURE
+from xneon.catalog._gases import Gas
+from xneon.catalog._quantities import GAS_KINDS, PRESSURE, TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import HumidityArgument, phase_of
-from xneon.meaning._gas_identity import identify
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._saturation import Phase
@@ -19,7 +18,6 @@ from xneon.tgas._analyzer import Analyzer, find_analyzer
 from xneon.tgas._particles import Particles
 
 
-@xr.register_dataset_accessor("tgas")
 class TgasAccessor(Particles):
     """Trace gases, humidity, cloud and aerosol in any unit, and gas analyser accuracy.
 
@@ -80,7 +78,7 @@ class TgasAccessor(Particles):
         air = AirArguments(pressure, temperature, humidity, saturation_pressure, over, formula)
         inputs = Inputs(self._ds)
         located = inputs.locate(variable, "variable")
-        identity = identify(located, source, gas)
+        identity = located.identify(source, gas)
         variables = _convert.convert(inputs, located, identity, to, air, uncertainty, name, units)
         return assemble(inputs, variables, "tgas.convert")
 
@@ -151,7 +149,7 @@ class TgasAccessor(Particles):
         """The temperature at which a vapour pressure saturates (Eq. 18), by default in K."""
         air = AirArguments(pressure, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        vapor = inputs.read(inputs.locate(variable, "variable"), KINDS["partial_pressure"])
+        vapor = inputs.read(inputs.locate(variable, "variable"), GAS_KINDS["partial_pressure"])
         phase = phase_of(vapor if over is None else None, "dew_point", over)
         description = Description(
             name,
@@ -186,7 +184,7 @@ class TgasAccessor(Particles):
         """The density of moist air as an ideal gas, by default in kg m-3."""
         air = AirArguments(pressure, temperature, humidity, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        kind = KINDS["mass_density"]
+        kind = GAS_KINDS["mass_density"]
         unit = result_unit(units, kind.unit, kind)
         description = Description(name, unit, "density of moist air", "ideal gas", "air_density")
         variables = evaluate(inputs, _models.density, description, uncertainty, air)
@@ -289,3 +287,7 @@ class TgasAccessor(Particles):
             accuracy=True,
         )
         return assemble(inputs, variables, "tgas.temperature_from_sonic")
+
+
+# No decorator, since xarray's has no types and would hide the class from editors.
+xr.register_dataset_accessor("tgas")(TgasAccessor)

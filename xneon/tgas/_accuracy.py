@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.catalog._gases import KINDS, Gas, find_gas, standard_name
-from xneon.catalog._quantities import PRESSURE, TEMPERATURE
+from xneon.catalog._gases import Gas, find_gas, standard_name
+from xneon.catalog._quantities import GAS_KINDS, PRESSURE, TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
 from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand, parameter
 from xneon.inputs._search import Ambiguous
-from xneon.meaning._gas_identity import candidates, gas_of, identify
 from xneon.outputs._describe import Description, Level, describe, result_unit, unit_attrs
 from xneon.physics._analyzer import PRECISION_FACTOR, drift
 from xneon.physics._constants import ZERO_CELSIUS, Values
@@ -84,10 +83,10 @@ def accuracy(
     units: str | None,
 ) -> dict[str, xr.Variable]:
     """The variables of a reading with its accuracy. ``conditions`` holds the model's arguments."""
-    found = gas_of(located) if gas is None else find_gas(gas)
+    found = located.gas() if gas is None else find_gas(gas)
     channel = channel_of(analyzer, found)
     quantity = _mole_fraction(located, source, found)
-    kind = KINDS[quantity or _MOLE_FRACTIONS[0]]
+    kind = GAS_KINDS[quantity or _MOLE_FRACTIONS[0]]
     amount = inputs.read(located, kind)
     arguments: dict[str, object] = {"amount": amount.exact(), "errors": _errors(amount, analyzer)}
     arguments["temperature"] = inputs.get(
@@ -134,11 +133,10 @@ def accuracy(
 
 def _mole_fraction(located: LocatedVariable, source: str | None, gas: Gas) -> str | None:
     """Wet or dry, or None where the variable leaves that open: the model serves for both."""
-    if source is None and not located.unit().has("ppt"):
-        allowed = candidates(located)
-        if allowed == set(_MOLE_FRACTIONS):
-            return None
-    quantity = identify(located, source, gas).quantity
+    undecided = source is None and not located.unit().has("ppt")
+    if undecided and located.quantities() == set(_MOLE_FRACTIONS):
+        return None
+    quantity = located.identify(source, gas).quantity
     if quantity not in _MOLE_FRACTIONS:
         raise InputError(
             f"{located.name!r} is a {quantity}, but a data sheet is in mole fractions. "

@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import check_choice
-from xneon.catalog._gases import KINDS
-from xneon.catalog._quantities import PRESSURE, PRESSURE_ALOFT, TEMPERATURE, Kind
+from xneon.catalog._kind import Kind
+from xneon.catalog._quantities import GAS_KINDS, PRESSURE, PRESSURE_ALOFT, TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import HumidityArgument, find_humidity, phase_of, search_humidity
 from xneon.inputs._one_grid import check_one_grid
@@ -84,7 +84,7 @@ def evaluate(
         assert temperature is not None
         arguments["temperature"] = temperature
     if "saturation_pressure" in needed:
-        kind = KINDS["partial_pressure"]
+        kind = GAS_KINDS["partial_pressure"]
         arguments["saturation_pressure"] = inputs.get(
             air.saturation_pressure, kind, "saturation_pressure"
         )

@@ -10,7 +10,6 @@ from xneon._warn import warn
 from xneon.catalog._gases import (
     GAS_NAMES,
     H2O,
-    KINDS,
     SYNONYMS,
     WATER_ONLY,
     Gas,
@@ -18,10 +17,12 @@ from xneon.catalog._gases import (
     slug,
     standard_name,
 )
+from xneon.catalog._quantities import GAS_KINDS
 from xneon.inputs._call_inputs import Inputs, LocatedVariable
 from xneon.inputs._humidity import PhaseChoice, best_of, gas_variables, phase_of
 from xneon.inputs._operand import Operand
-from xneon.meaning._gas_identity import Identity, UnclearGas, identify
+from xneon.meaning._attributes import stated
+from xneon.meaning._gas_identity import Identity, UnclearGas
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._gas import SATURATION_QUANTITIES
 from xneon.tgas import _models
@@ -62,8 +63,8 @@ def convert(
     if of_water and gas != H2O:
         instead = f"Use {target!r}" if to in SYNONYMS else "Choose a fraction or a density"
         raise InputError(f"to={to!r} is for water, but {located.name!r} is {gas.name}. {instead}.")
-    amount = inputs.read(located, KINDS[source])
-    kind = KINDS[target]
+    amount = inputs.read(located, GAS_KINDS[source])
+    kind = GAS_KINDS[target]
     unit = result_unit(units, parse_unit(kind.usual_units[0]), kind)
     if unit.air and not target.startswith(unit.air):
         raise InputError(f"units={units!r} are per {unit.air} air, which {to!r} is not.")
@@ -128,14 +129,14 @@ def to_rttov(
     if air.humidity is None and H2O in gases:
         located, identity = gases[H2O]
         if located.name in sources:
-            labelled = inputs.ds[located.name].assign_attrs(quantity=identity.quantity)
+            labelled = inputs.ds[located.name].copy(deep=False)
+            labelled.attrs = {**stated(labelled.attrs), "quantity": identity.quantity}
             labelled.attrs.pop("standard_name", None)
             air = replace(air, humidity=labelled)
     variables: dict[str, xr.Variable] = {}
     for gas, (located, identity) in gases.items():
         # Each gas finds the pressure and temperature that fit its own dimensions.
-        own = Inputs(inputs.ds)
-        own.report = inputs.report
+        own = inputs.fork()
         located = own.locate(located.name, "sources")
         name = f"{prefix}{slug(gas.name)}"
         variables |= convert(own, located, identity, to, air, level, name, units)
@@ -154,7 +155,7 @@ def _every_gas(
         if name not in inputs.ds.variables:
             raise InputError(f"sources= names {name!r}. {suggestion(name, inputs.ds.variables)}")
         try:
-            identity = identify(inputs.peek(name), source)
+            identity = inputs.peek(name).identify(source)
         except UnclearGas:
             raise InputError(
                 f"The gas in {name!r} is not clear. Set ds[{name!r}].attrs['gas'] = 'CO2'."
@@ -186,4 +187,4 @@ def _every_gas(
 
 def _could_be_gas(located: LocatedVariable) -> bool:
     unit = try_unit(located.variable.attrs.get("units"))
-    return unit is None or any(unit.fits(kind.unit) for kind in KINDS.values())
+    return unit is None or any(unit.fits(kind.unit) for kind in GAS_KINDS.values())

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xneon.catalog._gases import KINDS
-from xneon.catalog._quantities import Kind
+from xneon.catalog._kind import Kind
+from xneon.catalog._quantities import CLOUD_CONTENT, PARTICLE_FRACTION, PARTICLE_NUMBER
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import HumidityArgument
 from xneon.inputs._operand import Operand, parameter
@@ -26,14 +26,9 @@ class _Measure(NamedTuple):
     kind: Kind
 
 
-_FRACTION = _Measure("mass_fraction", replace(KINDS["wet_mass_fraction"], label="mass fraction"))
-_CONTENT = _Measure(
-    "content", replace(KINDS["mass_density"], label="water content", usual_units=("g m-3",))
-)
-_NUMBER = _Measure(
-    "number_concentration",
-    replace(KINDS["number_density"], label="number concentration", usual_units=("cm-3",)),
-)
+_FRACTION = _Measure("mass_fraction", PARTICLE_FRACTION)
+_CONTENT = _Measure("content", CLOUD_CONTENT)
+_NUMBER = _Measure("number_concentration", PARTICLE_NUMBER)
 _LIQUID = (
     "mass_fraction_of_cloud_liquid_water_in_air",
     "mass_concentration_of_cloud_liquid_water_in_air",

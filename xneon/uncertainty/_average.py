@@ -10,6 +10,7 @@ import xarray as xr
 from xneon._errors import InputError, suggestion
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand, parameter
+from xneon.meaning._attributes import DIALECT, GIVEN_DIALECT, MEASURED_AT, NAME_READ, stated
 from xneon.meaning._axes import time_dims
 from xneon.meaning._companions import companion_names
 from xneon.outputs._assemble import assemble
@@ -80,7 +81,7 @@ def average(
     check_level(uncertainty)
     inputs = Inputs(ds)
     operand = inputs.read_as_found(inputs.locate(variable, "variable"))
-    holder = ds if operand.holder is None else operand.holder
+    holder = inputs.ds if operand.holder is None else operand.holder
     along = _dimension(holder, operand, dim, period)
     windows = None if period is None else calendar_windows(holder, along, period)
     unit = result_unit(units, operand.unit, operand.kind)
@@ -101,7 +102,11 @@ def average(
     earlier = (
         f"{operand.attrs.get('cell_methods', '')} " if operand.attrs.get("cell_methods") else ""
     )
-    attrs = {key: operand.attrs[key] for key in _KEPT if key in operand.attrs}
+    # What was only inferred is not handed down as a fact, but the name that it rests on is.
+    own = stated(operand.attrs)
+    attrs = {key: own[key] for key in (*_KEPT, DIALECT, GIVEN_DIALECT) if key in own}
+    if name is None and (read := operand.attrs.get(NAME_READ, operand.name)) != operand.name:
+        attrs[NAME_READ] = read
     if operand.unit.air and operand.unit.basis:
         attrs.setdefault("quantity", f"{operand.unit.air}_{operand.unit.basis}_fraction")
     if windows is not None:
@@ -111,11 +116,11 @@ def average(
         unit,
         str(operand.attrs.get("long_name", operand.name)),
         f"mean over {along}" + (f" in windows of {period}" if period else ""),
-        operand.attrs.get("standard_name"),
+        own.get("standard_name"),
         attrs,
     )
     coords = {} if windows is None else window_coordinates(along, windows.starts, windows.bounds)
-    coords |= _altitude_of_mean(holder, operand.name, description.name, axis)
+    coords |= _altitude_of_mean(holder, operand, description.name, axis)
     variables = describe(description, estimate)
     if "uncertainty" in estimate.companions and "degrees_of_freedom" not in estimate.companions:
         # Or else a later call would take them from the count, which is right only for a scatter.
@@ -169,11 +174,13 @@ def _freedom(mean: Operand) -> float:
     return min((formula.constants[0] for formula in fixed), default=DEFAULT_DEGREES_OF_FREEDOM)
 
 
-def _altitude_of_mean(ds: xr.Dataset, old: str, new: str, axis: _Axis) -> dict[str, xr.Variable]:
+def _altitude_of_mean(
+    ds: xr.Dataset, operand: Operand, new: str, axis: _Axis
+) -> dict[str, xr.Variable]:
     """``X_altitude`` follows X: without it a pressure would be put at the station's altitude."""
-    if f"{old}_altitude" not in ds.coords:
+    if (old := operand.attrs.get(MEASURED_AT)) not in ds.coords:
         return {}
-    altitude = plain(ds.variables[f"{old}_altitude"])
+    altitude = plain(ds.variables[old])
     if axis.dim in altitude.dims:
         count = sum_windows(altitude.notnull(), axis.dim, axis.windows)
         mean = sum_windows(altitude.fillna(0), axis.dim, axis.windows) / count.where(count > 0)

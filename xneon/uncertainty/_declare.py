@@ -10,16 +10,17 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, check_choice, suggestion
-from xneon.catalog._quantities import any_quantity
+from xneon.catalog._kind import any_quantity
 from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
 from xneon.inputs._operand import Operand
+from xneon.meaning._attributes import stated
 from xneon.meaning._companions import ancillary_names, companion_names
 from xneon.outputs._describe import Description, companion_attrs
 from xneon.sources._component import Component, DeferredArray
 from xneon.sources._source import ORIGIN, Correlation, digest
 from xneon.sources._stored_budget import SOURCE_FIELDS
 from xneon.units._parsing import parse_unit, unit_as_found
-from xneon.units._pint_arrays import quantify, quantity_in
+from xneon.units._pint_arrays import as_quantity, quantity_in
 
 _SUPERSEDED = (
     "uncertainty",
@@ -72,7 +73,7 @@ def set_uncertainty(
         raise InputError(f"coverage_factor={coverage_factor!r} must be one number above 0.")
     located = inputs.locate(variable, "variable")
     unit = unit_as_found(located.variable.attrs.get("units"))
-    operand = Operand(variable, located.variable, unit, any_quantity(unit), holder=ds)
+    operand = Operand(variable, located.variable, unit, any_quantity(unit), holder=inputs.ds)
     inputs.add(operand)
     amount = _amount(inputs, operand, value, "value", relative=relative) / coverage_factor
 
@@ -81,7 +82,7 @@ def set_uncertainty(
         unit,
         str(operand.attrs.get("long_name", variable)),
         "",
-        operand.attrs.get("standard_name"),
+        stated(operand.attrs).get("standard_name"),
     )
     attrs = companion_attrs("uncertainty", of) | {"correlation": correlation}
     attrs[ORIGIN] = f"declared:{uuid.uuid4().hex[:16]}"
@@ -98,12 +99,14 @@ def set_uncertainty(
         attrs = companion_attrs("degrees_of_freedom", of)
         added[f"{variable}_degrees_of_freedom"] = xr.Variable(freedom.dims, freedom.data, attrs)
     if (quantity := quantity_in(ds.variables[variable])) is not None:
-        added = {name: quantify(array, quantity._REGISTRY) for name, array in added.items()}
-    return _attached(ds, variable, added)
+        added = {name: as_quantity(array, quantity._REGISTRY) for name, array in added.items()}
+    return _attached(ds, inputs.ds, variable, added)
 
 
-def _attached(ds: xr.Dataset, variable: str, added: dict[str, xr.Variable]) -> xr.Dataset:
-    roles, _ = companion_names(ds, variable)
+def _attached(
+    ds: xr.Dataset, annotated: xr.Dataset, variable: str, added: dict[str, xr.Variable]
+) -> xr.Dataset:
+    roles, _ = companion_names(annotated, variable)
     old = [roles[role] for role in _SUPERSEDED if role in roles]
     # Only companions named after the variable go: one of another name may serve other variables.
     dropped = [name for name in old if name.startswith(f"{variable}_")]
@@ -112,9 +115,8 @@ def _attached(ds: xr.Dataset, variable: str, added: dict[str, xr.Variable]) -> x
         dropped += [dim, *(f"{dim}_{field}" for field in SOURCE_FIELDS)]
     result = ds.drop_vars([*dropped, *added], errors="ignore").assign(added).copy()
     attrs = result.variables[variable].attrs
-    listed = ancillary_names(ds, variable)
-    unlisted = [name for name in (*roles.values(), f"{variable}_flag") if name in ds.variables]
-    names = [name for name in (listed or unlisted) if name not in old]
+    listed = ancillary_names(annotated.variables[variable].attrs, ds.variables)
+    names = [name for name in listed if name not in old]
     attrs["ancillary_variables"] = " ".join(dict.fromkeys([*added, *names]))
     return result
 

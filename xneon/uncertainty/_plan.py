@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneon.catalog._quantities import Kind
+from xneon.catalog._kind import Kind
 from xneon.compiler._program import Program
 from xneon.compiler._trace import Expr, Graph, gradient, needed
 from xneon.inputs._value_checks import ValueCheck, screened, screened_uncertainty

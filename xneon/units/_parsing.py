@@ -103,6 +103,14 @@ def parse_amount(text: str, owner: str = "") -> tuple[float, Unit] | None:
     return (float(match[1]), parse_unit(match[2], owner)) if match else None
 
 
+def split_scale(text: str) -> tuple[float, str]:
+    """``"0.1 degC"`` as its factor and its unit. Any other text has the factor 1."""
+    match = re.fullmatch(rf"\s*({_NUMBER.pattern})\s*((?:[^\W\deE]|[%°℃]).*)", text)
+    if match and 0 < float(match[1]) < math.inf and not _DIVIDE.match(f" {match[2]}"):
+        return float(match[1]), match[2]
+    return 1.0, text
+
+
 class _Unreadable(Exception):
     pass
 

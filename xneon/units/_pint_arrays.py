@@ -1,14 +1,17 @@
 """Takes pint off the inputs and puts it back on the results, in the caller's registry."""
 
+import math
 import operator
 from typing import Any
 
 import pint
 import xarray as xr
 
-from xneon.units._parsing import Unit, parse_unit
+from xneon.units._parsing import Unit, parse_unit, try_unit
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+# pint cancels kg kg-1 and knows no dry air, so such a spelling is kept beside its units.
+UNITS_AS_WRITTEN = "xneon_units"
 
 
 def quantity_in(variable: xr.Variable) -> Any:
@@ -26,9 +29,16 @@ def units_text(variable: xr.Variable) -> str | None:
     """A variable's units, whether pint or an attribute holds them."""
     quantity = quantity_in(variable)
     if quantity is not None:
-        return format(quantity.units, "D")
+        return _as_written(format(quantity.units, "D"), variable.attrs.get(UNITS_AS_WRITTEN))
     units = variable.attrs.get("units")
     return None if units is None else str(units)
+
+
+def _as_written(text: str, written: object) -> str:
+    """A ratio's own spelling, unless pint has since converted it to another size."""
+    own, theirs = try_unit(written), try_unit(text) if written else None
+    same = own and theirs and own.fits(theirs) and math.isclose(own.scale, theirs.scale)
+    return str(written) if same else text
 
 
 def plain(variable: xr.Variable) -> xr.Variable:
@@ -37,7 +47,7 @@ def plain(variable: xr.Variable) -> xr.Variable:
     if quantity is not None:
         attrs = {**variable.attrs, "units": units_text(variable)}
         variable = xr.Variable(variable.dims, quantity.magnitude, attrs, variable.encoding)
-    if any(key in variable.attrs for key in _PACKING):
+    if any(key in variable.attrs for key in PACKING):
         stored = xr.Variable(variable.dims, variable.data, variable.attrs)
         decoded = xr.decode_cf(
             xr.Dataset({"_": stored}), decode_times=False, decode_timedelta=False
@@ -47,7 +57,7 @@ def plain(variable: xr.Variable) -> xr.Variable:
     return variable.to_base_variable() if isinstance(variable, xr.IndexVariable) else variable
 
 
-def quantify(variable: xr.Variable, registry: Any) -> xr.Variable:
+def as_quantity(variable: xr.Variable, registry: Any) -> xr.Variable:
     """A result as a pint quantity. Flags and counts stay as they are, unless they are lazy.
 
     xarray cannot compute a Dataset in which only some of the dask arrays are quantities.
@@ -60,12 +70,12 @@ def quantify(variable: xr.Variable, registry: Any) -> xr.Variable:
     if not (measured or lazy):
         return variable
     difference = attrs.get("units_metadata") == "temperature: difference"
-    factor, units = _in_registry(parse_unit(attrs.pop("units", "1")), registry, difference)
+    factor, units = in_registry(parse_unit(attrs.pop("units", "1")), registry, difference)
     data = variable.data if factor == 1 else variable.data * factor
     return xr.Variable(variable.dims, registry.Quantity(data, units), attrs, variable.encoding)
 
 
-def _in_registry(unit: Unit, registry: Any, difference: bool) -> tuple[float, Any]:
+def in_registry(unit: Unit, registry: Any, difference: bool) -> tuple[float, Any]:
     """pint's unit, and a factor for the parts that it has no name for, such as 1e-6 or ppb."""
     factor, units = 1.0, registry.Unit("dimensionless")
     for name, power in unit.factors:

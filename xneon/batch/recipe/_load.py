@@ -16,10 +16,11 @@ from xneon.batch.recipe._arguments import argument, calibration_files, is_array
 from xneon.batch.recipe._calls import ACCESSORS, CALLS, parameters
 from xneon.batch.recipe._find_inputs import find_inputs
 from xneon.batch.recipe._paths import path_text
+from xneon.meaning.dialects._choice import Dialects
 
 RECIPE_FORMAT = 1
 _KEYS = ("format", "inputs", "output", "read", "steps", "sites")
-_READ_OPTIONS = ("units", "period", "time", "dayfirst", "decimal", "encoding")
+_READ_OPTIONS = ("units", "period", "time", "dayfirst", "decimal", "encoding", "dialect")
 
 Table = dict[str, Any]
 
@@ -170,7 +171,13 @@ def _prepared(
             files = calibration_files(values.get("calibration"), folder)
         steps.append(Step(step.call, arguments))
         record.append([step.call, values, [sha256(read_bytes(file)) for file in files]])
-    text = json.dumps([read, record], sort_keys=True, default=str)
+    recorded = dict(read)
+    if (dialect := read.get("dialect")) is not None:
+        with _within("read.dialect"):
+            written_as = path_text(dialect, "dialect") if isinstance(dialect, str) else dialect
+            read["dialect"] = dialects = Dialects.of(written_as, folder)
+        recorded["dialect"] = [dialect, [each.digest for each in dialects.users]]
+    text = json.dumps([recorded, record], sort_keys=True, default=str)
     return read, tuple(steps), sha256(text.encode())
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from xneon.io.neon._products import Product, Stream
 from xneon.io.text._cells import fold
+from xneon.meaning._companions import UNCERTAINTIES
 from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attrs, unit_attrs
 from xneon.outputs._flags import OUTCOMES, TESTS, flag_attrs, metric_coordinates
 from xneon.sources._source import ORIGIN, ROLE, digest
@@ -97,7 +98,7 @@ def window_product(grid: RowPlaces, stream: Stream) -> xr.Dataset:
     # The same rows are the same source of uncertainty, from a zip or from a folder.
     rows = grid.rows
     origin = digest(sorted({*rows["file"], *rows["site"]}), str(rows["time"].min()), len(rows))
-    for role in parts.keys() & {"uncertainty", "expanded_uncertainty", "standard_error"}:
+    for role in parts.keys() & set(UNCERTAINTIES):
         parts[role].attrs[ORIGIN] = origin
 
     companions = {f"{stream.name}_{role}": variable for role, variable in parts.items()}

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from xneon._errors import InputError
 from xneon.io.text._cells import DATE, GAPS, fold, is_number, is_word
+from xneon.meaning.dialects._choice import TableDialect
+from xneon.meaning.dialects._schema import Table
 
 HEAD_LINES = 200
 _SEPARATORS = "\t;,| "
@@ -25,8 +27,8 @@ class Layout:
 
     separator: str
     names: Row
-    notes: list[Row]  # the rows between the names and the data, such as units
-    logger: Row  # the first line of a TOA5 file
+    notes: dict[str, Row]  # the rows between the names and the data: "units" and "processing"
+    logger: Row  # a line above the names, on which a logger says who it is
     first_data_line: int
 
 
@@ -59,21 +61,24 @@ def has_open_quote(line: str) -> bool:
     return bool(line.count('"') % 2 and _OPENS.search(line))
 
 
-def find_layout(lines: list[str], name: str) -> Layout:
+def find_layout(lines: list[str], name: str, dialect: TableDialect | None = None) -> Layout:
     """The layout of the table that begins with these lines."""
     head = lines[:HEAD_LINES]
+    table, top = (dialect.table, dialect.top) if dialect else ({}, 0)
     if not any(line.strip() for line in head):
         raise InputError(f"{name} is empty. Export or download it again.")
     hint = re.fullmatch(r'"?sep=(.)"?[,;\s]*', head[0], re.IGNORECASE)
     without_data = None
     for separator in hint[1] if hint else _SEPARATORS:
-        rows = {n: row for n, line in enumerate(head) if any(row := split(line, separator))}
-        if layout := _layout(rows, separator):
+        rows = {
+            n: row for n, line in enumerate(head[top:], top) if any(row := split(line, separator))
+        }
+        if layout := _layout(rows, separator, table):
             if max(rows) >= layout.first_data_line:
                 return layout
             without_data = without_data or layout
     if is_word(head[0]) and all(cell in GAPS or is_number(cell) for cell in head[1:]):
-        return without_data or Layout("\t", split(head[0], "\t"), [], [], 1)
+        return without_data or Layout("\t", split(head[0], "\t"), {}, [], 1)
     if without_data:
         return without_data
     raise InputError(
@@ -82,11 +87,13 @@ def find_layout(lines: list[str], name: str) -> Layout:
     )
 
 
-def _layout(rows: dict[int, Row], separator: str) -> Layout | None:
+def _layout(rows: dict[int, Row], separator: str, table: Table) -> Layout | None:
     logger: Row = []
-    for line, row in list(rows.items())[:5]:
-        if "TOA5" in (cell.upper() for cell in row):
+    marker = table.get("logger_line", "").upper()
+    for line, row in list(rows.items())[:5] if marker else ():
+        if marker in (cell.upper() for cell in row):
             logger = rows.pop(line)
+    declared = table.get("rows") if logger or not marker else None
     header = _header_line(rows)
     if header is None:
         return None
@@ -95,13 +102,15 @@ def _layout(rows: dict[int, Row], separator: str) -> Layout | None:
     if below and widths.most_common(1)[0][0] < 2:
         return None
     data = [rows[line] for line in below]
-    count = min(2, len(data)) if logger else _count_notes(data)
+    count = _count_notes(data) if declared is None else min(len(declared), len(data))
     names = [rows[header][0].lstrip("# "), *rows[header][1:]]
     notes = data[:count]
     if _has_row_names(names, data[count:]):
         names, notes = ["", *names], [["", *note] for note in notes]
     first = below[count - 1] + 1 if count else header + 1
-    return Layout(separator, names, notes, logger, first)
+    return Layout(
+        separator, names, dict(zip(declared or ["units"], notes, strict=False)), logger, first
+    )
 
 
 def _filled(row: Row) -> int:

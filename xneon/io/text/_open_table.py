@@ -15,9 +15,19 @@ from xneon._text_files import read_text
 from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io.text._cells import fold, plain, unprotect
+from xneon.io.text._layout import HEAD_LINES
 from xneon.io.text._long_table import is_label_name, to_grid
 from xneon.io.text._sheet import Sheet
-from xneon.io.text._time_columns import TimeColumns, find_times, is_time_name
+from xneon.io.text._time_columns import (
+    TimeColumns,
+    find_times,
+    has_zone,
+    is_time_name,
+    with_windows,
+)
+from xneon.meaning._annotate import annotated
+from xneon.meaning.dialects._choice import DialectArgument, Dialects
+from xneon.meaning.dialects._schema import Table
 
 # `T(1)` is an element of a logger's array, not T in units of 1.
 _WITH_UNITS = re.compile(
@@ -28,14 +38,8 @@ _UNIT_SUFFIX = re.compile(
     r"|.*(?:altitude|elevation|height|depth)[_ ](m)",
     re.IGNORECASE,
 )
+_HEAD_CHARACTERS = 2**20
 _ROW_NAMES = re.compile(r"|X|\.\.\.1|Unnamed: 0")
-_TOA5_METHODS = {
-    "avg": "mean",
-    "min": "minimum",
-    "max": "maximum",
-    "std": "standard_deviation",
-    "tot": "sum",
-}
 
 
 def open_table(
@@ -46,6 +50,7 @@ def open_table(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    dialect: DialectArgument = None,
 ) -> xr.Dataset:
     """Read a Campbell TOA5 table, EddyPro full output or a plain CSV file.
 
@@ -59,26 +64,59 @@ def open_table(
         dayfirst: Whether ``01/02/2024`` is the first of February, where the file does not show it.
         decimal: The decimal mark, ``"."`` or ``","``, where the file does not show it.
         encoding: The code page of a file that is neither Unicode nor Western European.
+        dialect: How its producer lays a table out, and what the columns mean: see
+            :func:`annotate`. With one, the result is annotated.
 
     Returns:
         One variable for each column, along ``time``. A column such as ``site`` or ``height``
         that tells the rows of one time apart becomes a dimension too. Times that have a zone
         are converted to UTC; the others stay as written.
     """
-    path = Path(path).expanduser()
-    sheet = Sheet(
-        read_text(path, encoding),
-        str(path),
-        lambda header: is_time_name(header) or is_label_name(header) or header == time,
-        decimal,
+    dialects = Dialects.of(dialect)
+    ds, relabelled = read_table(
+        Path(path).expanduser(),
+        dialects,
+        units,
+        time=time,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        encoding=encoding,
     )
+    return annotated(ds, dialects, relabelled) if dialects.users else ds
+
+
+def read_table(
+    path: Path,
+    dialects: Dialects,
+    units: Mapping[str, str] | None = None,
+    *,
+    time: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> tuple[xr.Dataset, list[str]]:
+    """A table as it is written, and the names of the columns that `units` has relabelled."""
+    text = read_text(path, encoding)
+    dialect = dialects.for_table(text[:_HEAD_CHARACTERS].split("\n")[:HEAD_LINES])
+    stamps = dialect.time.get("columns", []) if time is None else [time]
+    sheet = Sheet(
+        text,
+        str(path),
+        lambda header: is_time_name(header) or is_label_name(header) or header in stamps,
+        decimal,
+        dialect,
+    )
+    del text
     if sheet.cut_line:
         warn(f"{path} ends in the middle of line {sheet.cut_line}, which was left out.")
     names, found_units = _names_and_units(sheet)
-    for name, unit in (units or {}).items():
-        found_units[_column_named(name, names, sheet, "units")] = unit
-    chosen = None if time is None else _column_named(time, names, sheet, "time")
+    relabelled = {_column_named(n, names, sheet, "units="): u for n, u in (units or {}).items()}
+    found_units = [relabelled.get(column, unit) for column, unit in enumerate(found_units)]
+    asked_by = "The dialect's time.columns" if time is None else "time="
+    chosen = [_column_named(name, names, sheet, asked_by) for name in stamps]
     timing = find_times(sheet, found_units, chosen, dayfirst)
+    if timing and "label" in dialect.time:
+        timing = with_windows(timing, dialect.time["label"])
 
     variables: dict[str, xr.Variable] = {}
     doubts: list[str] = []
@@ -90,23 +128,26 @@ def open_table(
             continue
         if timing and name in ("time", "time_start", "time_end", "time_bounds"):
             name = f"{name}_column"
-        attrs = _attributes(sheet, column, found_units[column])
+        attrs = _attributes(sheet, column, found_units[column], dialect.table)
         variables[name] = xr.Variable("row", values, attrs)
     if doubts:
         more = f" So it is in {len(doubts) - 1} more column(s)." if len(doubts) > 1 else ""
         warn(f"{doubts[0]} is not a number, and was taken as missing.{more}")
 
-    ds = xr.Dataset(variables, attrs=_logger_attributes(sheet))
+    logger = zip(dialect.table.get("logger_fields", ()), sheet.layout.logger[1:], strict=False)
+    ds = xr.Dataset(variables, attrs=dict(logger) | dialect.attrs)
     leading = [name for name in names[: min(timing.used)] if name in ds] if timing else []
     ds = to_grid(_with_times(ds, timing, sheet) if timing else ds, leading, str(path))
+    if timing and "utc_offset" in dialect.time and not has_zone(sheet, timing):
+        ds["time"].attrs["utc_offset"] = dialect.time["utc_offset"]
     for stored in (ds.encoding, *(variable.encoding for variable in ds.variables.values())):
         stored["source"] = str(path.absolute())
-    return ds
+    return ds, [names[column] for column in relabelled]
 
 
 def _names_and_units(sheet: Sheet) -> tuple[list[str], list[str]]:
     headers = [unprotect(header) for header in sheet.names]
-    notes = sheet.layout.notes[0] if sheet.layout.notes else []
+    notes = sheet.layout.notes.get("units", [])
     names, units = [], []
     for column, header in enumerate(headers):
         name, unit = header, ""
@@ -139,7 +180,7 @@ def _column_named(name: str, names: list[str], sheet: Sheet, argument: str) -> i
     alike = [column for column, known in enumerate(names) if fold(known) == fold(name)]
     if len(alike) != 1:
         raise InputError(
-            f"{argument}= names {name!r}, which is not a column of {sheet.name}. "
+            f"{argument} names {name!r}, which is not a column of {sheet.name}. "
             f"{suggestion(name, names)}"
         )
     return alike[0]
@@ -171,18 +212,13 @@ def _is_padding(header: str, column: int, values: Array) -> bool:
     return column < 2 and unnamed and counts
 
 
-def _attributes(sheet: Sheet, column: int, units: str) -> dict[str, str]:
+def _attributes(sheet: Sheet, column: int, units: str, table: Table) -> dict[str, str]:
     attrs = {"units": units} if units else {}
-    if sheet.layout.logger and len(sheet.layout.notes) == 2:
-        processing = "".join(sheet.layout.notes[1][column : column + 1]).lower()
-        if processing in _TOA5_METHODS:
-            attrs["cell_methods"] = f"time: {_TOA5_METHODS[processing]}"
+    processing = "".join(sheet.layout.notes.get("processing", [])[column : column + 1]).lower()
+    for word, method in table.get("cell_methods", {}).items():
+        if word.lower() == processing:
+            attrs["cell_methods"] = f"time: {method}"
     return attrs
-
-
-def _logger_attributes(sheet: Sheet) -> dict[str, str]:
-    fields = ("station", "logger", "logger_serial_number", "logger_system", "logger_program")
-    return dict(zip(fields, sheet.layout.logger[1:], strict=False))
 
 
 def _with_times(ds: xr.Dataset, timing: TimeColumns, sheet: Sheet) -> xr.Dataset:

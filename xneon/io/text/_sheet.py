@@ -13,6 +13,7 @@ from xneon._errors import InputError, check_choice
 from xneon._warn import warn
 from xneon.io.text import _cells
 from xneon.io.text._layout import find_layout, has_open_quote, logical_lines, split
+from xneon.meaning.dialects._choice import TableDialect
 
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?\s*([,;\t]|$))|```")
 
@@ -28,14 +29,19 @@ class Sheet:
     """
 
     def __init__(
-        self, text: str, name: str, is_text: Callable[[str], bool], decimal: str | None = None
+        self,
+        text: str,
+        name: str,
+        is_text: Callable[[str], bool],
+        decimal: str | None = None,
+        dialect: TableDialect | None = None,
     ) -> None:
         if decimal is not None:
             check_choice("decimal", decimal, ".,")
         self.name = name
         self._decimal = decimal
         lines = logical_lines(text)
-        self.layout = find_layout(lines, name)
+        self.layout = find_layout(lines, name, dialect)
         self.names = self.layout.names
         self.cut_line: int | None = None  # the number of a last line that stops short
         self._body = self._clean(lines)

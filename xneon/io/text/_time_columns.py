@@ -1,7 +1,7 @@
 """Finds the columns of a table that hold its time."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -49,9 +49,12 @@ def is_time_name(header: str) -> bool:
 
 
 def find_times(
-    sheet: Sheet, units: list[str], chosen: int | None, dayfirst: bool | None
+    sheet: Sheet, units: list[str], chosen: list[int], dayfirst: bool | None
 ) -> TimeColumns | None:
-    """The table's time: the chosen column, a known name, calendar parts, or the first dates."""
+    """The table's time: the chosen columns, a known name, calendar parts, or the first dates.
+
+    Two chosen columns are a date and a time of day. More are the year, month, day and so on.
+    """
     keys = [time_key(name) for name in sheet.names]
 
     def named(names: tuple[str, ...]) -> list[int]:
@@ -63,10 +66,20 @@ def find_times(
         cells = sheet.text(column) if cells is None else cells
         return parse_times(cells, lambda row: sheet.where(row, column), dayfirst)
 
-    stamps = named(_STAMPS) if chosen is None else [chosen]
+    def with_clock(column: int, clock_column: int) -> TimeColumns:
+        dates, clock = sheet.text(column), _clock(sheet, clock_column)
+        joined = (dates + " " + clock).where(~dates.isin(GAPS) & ~clock.isin(GAPS), "")
+        return TimeColumns(read(column, joined), [column, clock_column])
+
+    if len(chosen) == 2:
+        return with_clock(*chosen)
+    if len(chosen) > 2:
+        calendar = [part for part in _PARTS if part != "day_of_year"]
+        return _from_parts(sheet, {part: [n] for part, n in zip(calendar, chosen, strict=False)})
+    stamps = chosen or named(_STAMPS)
     whole = [n for n in stamps if not _holds(sheet, n, r"\d\d?:\d\d.{0,12}|\d{1,4}")]
     whole = [n for n in stamps if " since " in units[n]] or whole
-    if not whole and chosen is None:
+    if not whole and not chosen:
         if parts := _from_parts(sheet, {part: named(names) for part, names in _PARTS.items()}):
             return parts
         whole = [n for n in range(len(keys)) if _holds(sheet, n, f"(?:{DATE.pattern}).*")]
@@ -74,15 +87,29 @@ def find_times(
         return None
     column = candidates[0]
     clocks = [n for n in named(_CLOCKS) if n != column]
-    if clocks and (keys[column] in _DATES or not _holds(sheet, column, r".*\d:\d\d.*|\d{10,}.*")):
-        dates, clock = sheet.text(column), _clock(sheet, clocks[0])
-        if not dates.str.contains(":").any():
-            joined = (dates + " " + clock).where(~dates.isin(GAPS) & ~clock.isin(GAPS), "")
-            return TimeColumns(read(column, joined), [column, clocks[0]])
+    dated = keys[column] in _DATES or not _holds(sheet, column, r".*\d:\d\d.*|\d{10,}.*")
+    if clocks and dated and not sheet.text(column).str.contains(":").any():
+        return with_clock(column, clocks[0])
     ends = [n for n in named(_ENDS) if n != column and n in candidates][:1]
     starts = [n for n in named(_STARTS) if n != column and ends][:1]
     edges = (read(found[0]) if found else None for found in (starts, ends))
     return TimeColumns(read(column), [column, *starts, *ends], *edges)
+
+
+def with_windows(timing: TimeColumns, label: str) -> TimeColumns:
+    """Each row as an average over the table's usual step, labelled by its "start" or its "end"."""
+    steps = np.diff(np.unique(timing.times[~np.isnat(timing.times)]))
+    if timing.ends is not None or not len(steps):
+        return timing
+    lengths, counts = np.unique(steps, return_counts=True)
+    step = lengths[counts.argmax()]
+    starts = timing.times - step if label == "end" else timing.times
+    return replace(timing, starts=starts, ends=starts + step)
+
+
+def has_zone(sheet: Sheet, timing: TimeColumns) -> bool:
+    """Whether the times state their zone, and so have been put on UTC."""
+    return any(_holds(sheet, n, r".*\d:\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)") for n in timing.used)
 
 
 def _holds(sheet: Sheet, column: int, pattern: str) -> bool:
@@ -95,7 +122,9 @@ def _clock(sheet: Sheet, column: int) -> "pd.Series[str]":
     cells = sheet.text(column)
     if not cells.str.fullmatch(r"\d{0,4}").all():
         return cells
-    hours = time_key(sheet.names[column]) == "hour" and cells.str.len().max() <= 2
+    # Within its first hour, an HHMM that is not padded has two digits too.
+    in_minutes = time_key(sheet.names[column]) in set(_CLOCKS) - {"hour"}
+    hours = not in_minutes and cells.str.len().max() <= 2
     digits = (cells + "00" if hours else cells).str.zfill(4)
     return (digits.str[:2] + ":" + digits.str[2:]).where(cells != "", "")
 

@@ -101,8 +101,8 @@ def _storable(ds: xr.Dataset) -> xr.Dataset:
         for name in ds.variables
         if (proper := re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(name))) != name
     }
-    for name, variable in ds.variables.items():
-        if names and (listed := ancillary_names(ds, str(name))):
+    for variable in ds.variables.values():
+        if names and (listed := ancillary_names(variable.attrs, ds.variables)):
             words = (names.get(word, word) for word in listed)
             variable.attrs["ancillary_variables"] = " ".join(words)
     return ds.rename(names)

@@ -1,0 +1,122 @@
+"""The attributes that ``annotate`` writes beside CF's, and how the layers above read them."""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from enum import IntEnum
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+from xneon.catalog._kind import Kind
+from xneon.catalog._quantities import OTHER_KINDS
+
+Attrs: TypeAlias = Mapping[Any, Any]
+
+# Why a variable is taken for what it is. Without this it is used only if the caller names it.
+EVIDENCE = "xneon_evidence"
+# What its name or description suggests but does not settle: a gas, catalogue keys, telling words.
+HINTS = "xneon_hints"
+# It is named exactly after its standard name, which settles a tie.
+EXACT_NAME = "xneon_exact_name"
+# The one of its flags that speaks for all.
+FINAL_FLAG = "xneon_final_flag"
+# The variable that holds the altitude at which it was measured.
+MEASURED_AT = "xneon_altitude"
+# The name that was read, which still counts after a rename.
+NAME_READ = "xneon_name"
+# The attributes that were inferred, as JSON: each with its value before and after.
+INFERRED = "xneon_inferred"
+_DERIVED = frozenset({EVIDENCE, HINTS, EXACT_NAME, FINAL_FLAG, MEASURED_AT, NAME_READ, INFERRED})
+
+# The dialect that said what a variable is: one that was recognised, or one that the caller gave.
+DIALECT = "xneon_dialect"
+GIVEN_DIALECT = "xneon_given_dialect"
+
+# What says which quantity a variable holds.
+IDENTITY = ("standard_name", "gas", "quantity")
+NAME_ONLY = "name only"
+
+_BY_STANDARD_NAME = {name: kind for kind in OTHER_KINDS.values() for name in kind.standard_names}
+
+
+class Rank(IntEnum):
+    """Of two variables of one kind, that of the lower rank is chosen.
+
+    A standard name stands before a recognised dialect, so that users can choose by setting one.
+    """
+
+    GIVEN_DIALECT = 0
+    STATED = 1
+    RECOGNISED_DIALECT = 2
+    NAME_ONLY = 3
+
+
+def rank_of(attrs: Attrs) -> Rank:
+    if GIVEN_DIALECT in attrs:
+        return Rank.GIVEN_DIALECT
+    if DIALECT in attrs:
+        return Rank.RECOGNISED_DIALECT
+    return Rank.NAME_ONLY if attrs.get(EVIDENCE) == NAME_ONLY else Rank.STATED
+
+
+def standard_name_of(attrs: Attrs) -> str:
+    """A variable's standard name, or nothing. Converters write "unknown" where they have none."""
+    name = str(attrs.get("standard_name", ""))
+    return "" if name == "unknown" else name
+
+
+def kind_of(attrs: Attrs) -> Kind | None:
+    """What a variable is, unless that is an amount of a gas."""
+    by_standard_name = _BY_STANDARD_NAME.get(standard_name_of(attrs))
+    return by_standard_name or OTHER_KINDS.get(str(attrs.get("quantity", "")))
+
+
+def hints_of(attrs: Attrs) -> list[str]:
+    return str(attrs.get(HINTS, "")).split()
+
+
+def is_result(attrs: Attrs) -> bool:
+    """Whether xneon computed a variable."""
+    return "method" in attrs and "inputs" in attrs
+
+
+def stated(attrs: Attrs) -> dict[Any, Any]:
+    """A variable's attributes without what was inferred. A value edited since then stays."""
+    if NAME_READ not in attrs:
+        return dict(attrs)
+    own = {key: value for key, value in attrs.items() if key not in _DERIVED}
+    for key, (before, after) in _inferences(str(attrs.get(INFERRED, "{}"))).items():
+        if isinstance(own.get(key), str) and own[key] == after:
+            own[key] = before
+            if before is None:
+                del own[key]
+    return own
+
+
+def with_inferred(own: Attrs, inferred: Mapping[str, str], name: str) -> dict[Any, Any]:
+    """The inverse of ``stated``."""
+    changes = tuple(
+        (key, None if key not in own else as_text(own[key]), value)
+        for key, value in inferred.items()
+        if key not in _DERIVED
+    )
+    record = {INFERRED: _record(changes)} if changes else {}
+    return {**own, **inferred, NAME_READ: name, **record}
+
+
+def as_text(value: Any) -> str:
+    """An attribute that netCDF may hold as a list of words."""
+    listed = not isinstance(value, str | bytes) and getattr(value, "ndim", 1) == 1
+    return " ".join(map(str, value)) if listed and hasattr(value, "__len__") else str(value)
+
+
+@lru_cache(maxsize=4096)
+def _record(changes: tuple[tuple[str, str | None, str], ...]) -> str:
+    return json.dumps({key: pair for key, *pair in changes}, ensure_ascii=False)
+
+
+@lru_cache(maxsize=4096)
+def _inferences(record: str) -> dict[str, tuple[Any, Any]]:
+    with suppress(ValueError, TypeError, AttributeError, RecursionError):
+        return {key: (before, after) for key, (before, after) in json.loads(record).items()}
+    return {}

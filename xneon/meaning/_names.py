@@ -1,0 +1,109 @@
+"""What a variable's name says, by the catalogue's word lists."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from xneon.catalog._gases import GAS_NAMES, H2O, Gas, slug
+from xneon.catalog._kind import Kind, names
+from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS
+from xneon.physics._gas import SATURATION_QUANTITIES
+from xneon.sources._source import ROLES
+
+SPREADS = names("std stddev sd")
+_STATISTICS = (*names("minimum maximum variance min max accuracy_terms"), *SPREADS)
+_ASIDE = tuple(f"_{suffix}" for suffix in (*ROLES, *_STATISTICS))
+# What loggers and flux networks append to a name, beside numbers: TA_1_1_1, AirTC_Avg, TA_F.
+_QUALIFIERS = names("avg mean smp f mds")
+
+_ANY_HUMIDITY = names("humidity hum")
+_NOT_A_GAS = names("liquid ice cloud soil rain snow content")
+_FRACTION_WORDS = {
+    "dry": names("dry"),
+    "wet": names("wet moist"),
+    "mole": names("vmr volume mole molar"),
+    "mass": names("mmr mass"),
+}
+# The words that may stand beside a gas in the name of a plain measurement of it.
+_PLAIN_WORDS = names(
+    "dry wet moist mixing ratio volume vmr mmr mole molar mass number fraction frac density conc"
+    " concentration partial pressure air in of gm"
+)
+_FRACTIONS = frozenset(key for key in GAS_KINDS if key.endswith("fraction"))
+_NEITHER_WET_NOR_DRY = GAS_KINDS.keys() - _FRACTIONS - set(SATURATION_QUANTITIES)
+_KINDS_BY_NAME = {name: kind for kind in OTHER_KINDS.values() for name in kind.names}
+_WATER_NAMES = {
+    *_ANY_HUMIDITY,
+    *(name for kind in GAS_KINDS.values() for name in (*kind.names, *kind.name_parts)),
+}
+
+
+class NameReading(NamedTuple):
+    """None is "the name does not say".
+
+    A ``plain`` name says that this is an amount of ``gas`` and nothing besides. One that is set
+    ``aside`` is that of a companion or a statistic.
+    """
+
+    kind: Kind | None = None
+    gas: Gas | None = None
+    quantities: frozenset[str] | None = None
+    plain: bool = False
+    aside: bool = False
+
+
+SAYS_NOTHING = NameReading()
+
+
+@lru_cache(maxsize=16_384)
+def read_name(name: str, units: str | None) -> NameReading:
+    stems = _stems(name, units)
+    kind = next((_KINDS_BY_NAME[stem] for stem in stems if stem in _KINDS_BY_NAME), None)
+    gas, quantities = _amount(slug(name), units)
+    plain = gas is not None and any(_is_plain(slug(stem)) for stem in stems)
+    return NameReading(kind, gas, quantities, plain, name.lower().endswith(_ASIDE))
+
+
+def _stems(name: str, units: str | None) -> tuple[str, str, str]:
+    """A name in lower case: whole, and without its qualifiers or its own units (BP_kPa_Avg)."""
+    words = re.sub(r"[\s.-]+", "_", name.strip().lower()).split("_")
+    whole = "_".join(words)
+    while len(words) > 1 and (words[-1].isdecimal() or words[-1] in _QUALIFIERS):
+        words.pop()
+    bare = "_".join(words)
+    return whole, bare, bare.removesuffix(f"_{units}".lower())
+
+
+def _has(name: str, *phrases: str) -> bool:
+    """Whether a name holds one of some phrases, as whole words."""
+    padded = f"_{name}_"
+    return any(f"_{phrase}_" in padded for phrase in phrases)
+
+
+def _amount(name: str, units: str | None) -> tuple[Gas | None, frozenset[str] | None]:
+    stems = set(_stems(name, units))
+    if not stems.isdisjoint(_ANY_HUMIDITY):
+        return H2O, None
+    if keys := [key for key, kind in GAS_KINDS.items() if not stems.isdisjoint(kind.names)]:
+        return H2O, frozenset(keys)
+    gases = {gas for key, gas in GAS_NAMES.items() if _has(name, key)}
+    for key, kind in GAS_KINDS.items() if gases <= {H2O} else ():
+        if _has(name, *kind.name_parts):
+            return H2O, frozenset({key})
+    if _has(name, *_NOT_A_GAS):
+        gases = set()
+    traits = {trait for trait, words in _FRACTION_WORDS.items() if _has(name, *words)}
+    # A mixing ratio is per dry air, but the usage for a volume mixing ratio differs.
+    if "wet" not in traits and _has(name.replace("volume_mixing_ratio", ""), "mixing_ratio"):
+        traits.add("dry")
+    fractions = {key for key in _FRACTIONS if all(trait in key for trait in traits)}
+    allowed = frozenset(fractions | _NEITHER_WET_NOR_DRY) if traits or gases else None
+    return gases.pop() if len(gases) == 1 else None, allowed
+
+
+def _is_plain(stem: str) -> bool:
+    if stem in _WATER_NAMES:
+        return True
+    key = max((key for key in GAS_NAMES if _has(stem, key)), key=len, default=None)
+    rest = f"_{stem}_".replace(f"_{key}_", "_", 1).split("_")
+    return key is not None and all(word in _PLAIN_WORDS for word in rest if word)

@@ -1,0 +1,180 @@
+"""Writes what a dialect says of each variable into that variable's own attributes."""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon._warn import warn
+from xneon.meaning._attributes import (
+    DIALECT,
+    GIVEN_DIALECT,
+    IDENTITY,
+    Attrs,
+    as_text,
+    is_result,
+    standard_name_of,
+)
+from xneon.meaning._companions import DIFFERENCES, ancillary_names
+from xneon.meaning._gas_identity import declared_gas
+from xneon.meaning.dialects._schema import Dialect, Table
+from xneon.sources._source import ROLE
+from xneon.units._parsing import split_scale
+from xneon.units._pint_arrays import PACKING, plain, quantity_in
+
+# The digests of the dialects that must not be applied to a variable again.
+_APPLIED = "xneon_applied"
+# What a variable's values have been multiplied by.
+_SCALE = "xneon_scale"
+_COPIED = ("long_name", "saturation_phase", "positive")
+_IN_ITS_UNITS = ("valid_min", "valid_max", "valid_range", "actual_range")
+
+
+@dataclass
+class Statements:
+    """A Dataset's variables while dialects are applied. ``attrs`` are changed in place.
+
+    A dialect that is ``given`` replaces attributes. One that was recognised only fills in those
+    that are absent, unless its rule says ``when`` they are wrong: the user may have set them.
+    """
+
+    variables: Mapping[str, xr.Variable]
+    attrs: Mapping[str, dict[Any, Any]]
+    names_read: Mapping[str, str]
+    by_name: Mapping[str, str]
+    fixed_units: Collection[str]
+    new_values: dict[Hashable, xr.Variable] = field(default_factory=dict)
+
+    def apply(self, dialect: Dialect, *, given: bool) -> None:
+        patterns = [key for key in dialect.variables if "*" in key or "?" in key]
+        keys = {name: self._keys(name, dialect, patterns) for name in self.attrs}
+        if given and dialect.variables and not any(keys.values()):
+            warn(
+                f"The dialect {dialect.name!r} names none of the variables. Its keys under "
+                "[variables] must be their names, in the same letter case."
+            )
+        # All rules are chosen first, so that `when` sees the attributes as they came.
+        rules = {name: self._rule(name, dialect, keys[name], given) for name in keys if keys[name]}
+        for name, rule in list(rules.items()):
+            self._link(name, rule, given)
+            for other in self._in_the_units_of(name) if "units" in rule else ():
+                rules[other] = {"units": rule["units"], **rules.get(other, {})}
+        for name, rule in rules.items():
+            attrs = self.attrs[name]
+            self._identify(attrs, rule, GIVEN_DIALECT if given else DIALECT, dialect.name)
+            attrs.update({key: rule[key] for key in _COPIED if key in rule})
+            if self._revalue(name, rule) or (given and rule):
+                attrs[_APPLIED] = f"{attrs.get(_APPLIED, '')} {dialect.digest}".strip()
+
+    def _keys(self, name: str, dialect: Dialect, patterns: list[str]) -> list[str]:
+        """The rules for a variable, the weakest first: patterns in their order, then its name."""
+        names = dict.fromkeys((self.names_read[name], name))
+        fitting = [p for p in patterns if any(fnmatchcase(n, p.replace("[", "[[]")) for n in names)]
+        return [*fitting, *(n for n in names if n in dialect.variables)]
+
+    def _rule(self, name: str, dialect: Dialect, keys: list[str], given: bool) -> Table:
+        attrs = self.attrs[name]
+        if is_result(attrs) or dialect.digest in str(attrs.get(_APPLIED, "")):
+            return {}
+        # A companion is not what a pattern says of its variable.
+        keys = [key for key in keys if ROLE not in attrs or key in self.by_name]
+        merged: Table = {}
+        for rule in (dialect.variables[key] for key in keys):
+            when = rule.get("when", {})
+            if all(as_text(attrs.get(key, "")) == value for key, value in when.items()):
+                merged |= rule if given or when else _absent(rule, attrs)
+        if name in self.fixed_units or quantity_in(self.variables[name]) is not None:
+            merged.pop("units", None)
+        return merged
+
+    def _link(self, name: str, rule: Table, given: bool) -> None:
+        attrs, read = self.attrs[name], self.names_read[name]
+        for role in ("flag", "uncertainty"):
+            other = self.by_name.get(rule.get(role, "").replace("{name}", read))
+            listed = ancillary_names(attrs, self.by_name) if other else []
+            if other is None or other == name or (other in listed and not given):
+                continue
+            dims, theirs = (set(self.variables[each].dims) for each in (name, other))
+            # What the user has added under xneon's own suffix is not displaced by a guess.
+            if given or (theirs <= dims and f"{read}_{role}" not in self.by_name):
+                attrs["ancillary_variables"] = " ".join(dict.fromkeys([other, *listed]))
+                expanded = role == "uncertainty" and "coverage_factor" in self.attrs[other]
+                self.attrs[other][ROLE] = "expanded_uncertainty" if expanded else role
+
+    def _in_the_units_of(self, name: str) -> list[str]:
+        """A variable's uncertainties, as far as they have its label, right or wrong, or none."""
+        attrs = self.attrs[name]
+        listed = ancillary_names(attrs, self.attrs)
+        others = [
+            *(o for o in listed if o in self.attrs and self.attrs[o].get(ROLE) in DIFFERENCES),
+            *(self.by_name.get(f"{self.names_read[name]}_{role}") for role in DIFFERENCES),
+        ]
+        labels = (None, attrs.get("units"))
+        return [other for other in others if other and self.attrs[other].get("units") in labels]
+
+    @staticmethod
+    def _identify(attrs: dict[Any, Any], rule: Table, mark: str, dialect: str) -> None:
+        identity = {key: rule[key] for key in (*IDENTITY, "molar_mass") if key in rule}
+        if not identity:
+            return
+        if "standard_name" in rule or "quantity" in rule:
+            gas = None if "standard_name" in rule else declared_gas(attrs)
+            for key in IDENTITY:
+                attrs.pop(key, None)
+            attrs.update({"gas": gas.name} if gas else {})
+        attrs.pop(DIALECT, None)
+        attrs.update({**identity, mark: dialect})
+
+    def _revalue(self, name: str, rule: Table) -> bool:
+        """Set the units. Their scale goes into the values: "0.1 degC" has no certain zero."""
+        attrs = self.attrs[name]
+        variable = self.new_values.get(name, self.variables[name])
+        scale = before = float(attrs.get(_SCALE, 1))
+        if "units" in rule:
+            scale, attrs["units"] = split_scale(rule["units"])
+        codes = [] if name in variable.dims else rule.get("missing", [])
+        if variable.dtype.kind not in "iuf" and scale != before:
+            raise InputError(
+                f"{name!r} holds {variable.dtype} values, which the units {rule['units']!r} cannot "
+                "scale. Check that the dialect is for this file."
+            )
+        if scale == before and not (codes and variable.dtype.kind in "iuf"):
+            return False
+        if any(key in attrs for key in PACKING):
+            variable = plain(variable)
+        for code in codes:
+            stored = variable.dtype.type(code * before) if variable.dtype.kind == "f" else code
+            variable = _decoded(variable, missing_value=stored)
+        if scale != before:
+            variable = _decoded(variable, scale_factor=np.float64(scale / before))
+            attrs[_SCALE] = scale
+            for key in _IN_ITS_UNITS:
+                if np.asarray(attrs.get(key, "")).dtype.kind in "iuf":
+                    attrs[key] = np.multiply(attrs[key], scale / before)
+        for key in PACKING:
+            attrs.pop(key, None)
+        self.new_values[name] = variable
+        return True
+
+
+def _absent(rule: Table, attrs: Attrs) -> Table:
+    """The part of a rule that contradicts none of a variable's attributes."""
+    identified = standard_name_of(attrs) or "gas" in attrs or "quantity" in attrs
+    return {
+        key: value
+        for key, value in rule.items()
+        if not (identified if key in (*IDENTITY, "molar_mass") else key in attrs)
+    }
+
+
+def _decoded(variable: xr.Variable, **packing: Any) -> xr.Variable:
+    """Masked or scaled by xarray's decoder, which reads nothing from a file until it must."""
+    packed = xr.Variable(variable.dims, variable._data, packing)
+    decoded = xr.decode_cf(xr.Dataset({"_": packed})).variables["_"]
+    # The old packing does not suit the new values.
+    decoded.encoding = {key: value for key, value in variable.encoding.items() if key == "source"}
+    return decoded

@@ -1,0 +1,147 @@
+"""Loads dialects, and recognises the one that a file is in."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from xneon._errors import InputError, suggestion
+from xneon._toml_files import comparable, read_toml
+from xneon.meaning._attributes import DIALECT, Attrs
+from xneon.meaning.dialects._schema import Dialect, Table, checked_dialect
+
+DialectArgument: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Literal[False] | None"
+
+# As a Dataset's attribute: no dialect is to be recognised.
+_NONE = "none"
+_LONGEST_MATCHED = 10_000
+
+
+@cache
+def built_in() -> tuple[Dialect, ...]:
+    return _in_folder(Path(__file__).parent)
+
+
+def _in_folder(folder: Path) -> tuple[Dialect, ...]:
+    return tuple(_in_file(file) for file in sorted(folder.glob("[!.]*.toml")))
+
+
+def _in_file(path: Path) -> Dialect:
+    return checked_dialect(read_toml(path), path.stem, str(path))
+
+
+class TableDialect(NamedTuple):
+    """The keys that apply to one file, the line at which its header begins, and what to record."""
+
+    table: Table
+    time: Table
+    top: int
+    attrs: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Dialects:
+    """What ``dialect=`` stands for: one that is ``given``, and ``own`` ones to recognise first."""
+
+    given: Dialect | None = None
+    own: tuple[Dialect, ...] = ()
+    recognise: bool = True
+
+    @classmethod
+    def of(cls, argument: object, folder: Path | None = None) -> "Dialects":
+        """A path is relative to ``folder``."""
+        if isinstance(argument, Dialects):
+            return argument
+        if argument is None or argument is False:
+            return cls(recognise=argument is None)
+        if isinstance(argument, Mapping):
+            return cls(checked_dialect(argument, "your dialect", "The dialect"))
+        if not isinstance(argument, str | os.PathLike) or not str(argument).strip():
+            raise InputError(
+                f"dialect={argument!r:.60} must be a built-in dialect's name, a TOML file, a "
+                "mapping or False."
+            )
+        by_name = {comparable(dialect.name): dialect for dialect in built_in()}
+        if isinstance(argument, str) and comparable(argument) in by_name:
+            return cls(by_name[comparable(argument)])
+        path = (folder or Path()) / Path(argument).expanduser()
+        if os.path.isdir(path):  # noqa: PTH112  (Path's raises for a name that is too long)
+            return cls(own=_recognisable(path))
+        if not os.path.exists(path):  # noqa: PTH110
+            raise InputError(
+                f"dialect={str(argument)!r:.200} is neither a file nor a built-in dialect. "
+                f"{suggestion(argument, [dialect.name for dialect in built_in()])}"
+            )
+        return cls(_in_file(path))
+
+    @property
+    def users(self) -> list[Dialect]:
+        """Those that the caller brought."""
+        return [dialect for dialect in (self.given, *self.own) if dialect]
+
+    def for_dataset(self, attrs: Attrs) -> Dialect | None:
+        """The dialect that a Dataset's reader recorded, or else that its attributes match."""
+        recorded = str(attrs.get(DIALECT, ""))
+        ours = built_in() if attrs and self.recognise and recorded != _NONE else ()
+        known = (*self.own, *ours)
+        return next((d for d in known if d.name == recorded or _has_attributes(d, attrs)), None)
+
+    def for_table(self, lines: Sequence[str]) -> TableDialect:
+        """How to read the table that begins with these lines. The user's word replaces ours."""
+        theirs = _first_to_match(built_in() if self.recognise else (), lines)
+        own = _first_to_match(self.own, lines)
+        mine = self.given or own
+        dialects = [dialect for dialect in (theirs, mine) if dialect]
+        table = {key: value for dialect in dialects for key, value in dialect.table.items()}
+        time = {key: value for dialect in dialects for key, value in dialect.time.items()}
+        top = _header_line(mine, lines) if mine and "logger_line" not in table else None
+        return TableDialect(table, time, top or 0, self.record(own or theirs))
+
+    def record(self, recognised: Dialect | None) -> dict[str, str]:
+        """The Dataset's attribute by which a later call comes to the same choice."""
+        if not self.recognise:
+            return {DIALECT: _NONE}
+        return {DIALECT: recognised.name} if recognised else {}
+
+
+def _recognisable(folder: Path) -> tuple[Dialect, ...]:
+    dialects = _in_folder(folder)
+    if not dialects:
+        raise InputError(f"{folder} holds no .toml file, so no dialect. Check the path.")
+    for dialect in dialects:
+        if not any(dialect.match.values()):
+            raise InputError(
+                f"The dialect {dialect.name!r} in {folder} has no [match], so its files cannot be "
+                "recognised. Add match.header or match.attributes, or pass that one file."
+            )
+    return dialects
+
+
+def _has_attributes(dialect: Dialect, attrs: Attrs) -> bool:
+    wanted = dialect.match.get("attributes", {})
+    return bool(wanted) and all(
+        key in attrs and re.search(pattern, str(attrs[key])[:_LONGEST_MATCHED])
+        for key, pattern in wanted.items()
+    )
+
+
+def _first_to_match(dialects: Sequence[Dialect], lines: Sequence[str]) -> Dialect | None:
+    """By the earliest line, since a cell further down can hold anything."""
+    found = [(n, d) for d in dialects if (n := _header_line(d, lines)) is not None]
+    return min(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def _header_line(dialect: Dialect, lines: Sequence[str]) -> int | None:
+    """The first of some lines that a dialect's ``match.header`` is found in."""
+    if not (pattern := dialect.match.get("header")):
+        return None
+    found = (n for n, line in enumerate(lines) if re.search(pattern, line[:_LONGEST_MATCHED]))
+    return next(found, None)
+
+
+def record_columns() -> list[str]:
+    """The columns that only number a logger's rows. Exports keep them, but lose the header."""
+    return [d.table["record_column"] for d in built_in() if "record_column" in d.table]

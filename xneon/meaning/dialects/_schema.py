@@ -1,0 +1,196 @@
+"""A dialect, and the checks that turn a TOML table into one. A dialect is data: nothing is run."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from xneon._errors import InputError
+from xneon._toml_files import known_name
+from xneon.catalog._gases import SYNONYMS, Gas, find_gas, read_standard_name
+from xneon.catalog._quantities import CATALOG, LONGITUDE
+from xneon.meaning._attributes import kind_of
+from xneon.physics._saturation import PHASES
+from xneon.sources._source import digest
+from xneon.units._parsing import parse_unit, split_scale
+
+DIALECT_FORMAT = 1
+_MOST_TIME_COLUMNS = 6
+
+Table: TypeAlias = dict[str, Any]
+# Takes a value and its key, and returns the value as it is kept.
+_Check: TypeAlias = Callable[[Any, str], Any]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The checked tables of a dialect file. ``digest`` tells its content from any other."""
+
+    name: str
+    digest: str
+    match: Table = field(default_factory=dict)
+    table: Table = field(default_factory=dict)
+    time: Table = field(default_factory=dict)
+    variables: dict[str, Table] = field(default_factory=dict)
+
+
+def _wrong(key: str, value: object, wanted: str) -> InputError:
+    return InputError(f"{key} = {value!r:.60} must be {wanted}.")
+
+
+def _text(value: object, key: str) -> str:
+    if not isinstance(value, str):
+        raise _wrong(key, value, "text in quotes")
+    return value
+
+
+def _number(value: object, key: str) -> float:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not is_number or not abs(value) < 1e308:  # type: ignore[arg-type]
+        raise _wrong(key, value, "a number")
+    return float(value)  # type: ignore[arg-type]
+
+
+def _pattern(value: object, key: str) -> str:
+    try:
+        return re.compile(_text(value, key)).pattern
+    except (re.error, RecursionError, OverflowError) as error:
+        raise _wrong(key, value, f"a regular expression ({error})") from None
+
+
+def _offset(value: object, key: str) -> str:
+    if not re.fullmatch(r"[-+](0\d|1[0-4]):[0-5]\d", _text(value, key)):
+        raise _wrong(key, value, 'an offset from UTC, such as "+01:00"')
+    return str(value)
+
+
+def _one_of(*choices: str) -> _Check:
+    return lambda value, key: known_name(value, choices, f"value of {key}")
+
+
+def _list_of(check: _Check, most: float = math.inf) -> _Check:
+    def checked(value: object, key: str) -> list[Any]:
+        items = value if isinstance(value, list | tuple) else [value]
+        if len(items) > most:
+            raise _wrong(key, value, f"a list of at most {most}")
+        return [check(item, key) for item in items]
+
+    return checked
+
+
+def _items(value: object, key: str) -> list[tuple[str, Any]]:
+    if not isinstance(value, Mapping):
+        raise _wrong(key, value, "a table")
+    return [(_text(name, f"a key of {key}"), item) for name, item in value.items()]
+
+
+def _named(check: _Check) -> _Check:
+    """A table whose keys are free."""
+    return lambda value, key: {n: check(item, f"{key}.{n}") for n, item in _items(value, key)}
+
+
+def _table(**checks: _Check) -> _Check:
+    """A table whose keys are these."""
+
+    def checked(value: object, key: str) -> Table:
+        prefix, found = f"{key}." if key else "", {}
+        for given, item in _items(value, key or "a dialect"):
+            name = known_name(given, checks, f"key of [{key}]" if key else "key of a dialect")
+            if name in found:
+                raise InputError(f"{prefix}{name} is given twice. Remove one.")
+            found[name] = checks[name](item, prefix + name)
+        return found
+
+    return checked
+
+
+_RULE_KEYS = _table(
+    standard_name=_text,
+    quantity=_one_of(*CATALOG, *SYNONYMS),
+    gas=_text,
+    molar_mass=_number,
+    units=_text,
+    long_name=_text,
+    saturation_phase=_one_of(*PHASES),
+    positive=_one_of("up", "down"),
+    missing=_list_of(_number),
+    flag=_text,
+    uncertainty=_text,
+    when=_named(_text),
+)
+
+
+def _rule(value: object, key: str) -> Table:
+    """What a dialect says of a variable, which must agree with itself."""
+    rule: Table = _RULE_KEYS(value, key)
+    checking = "gas"
+    try:
+        if "molar_mass" in rule:
+            checking = "molar_mass"
+            Gas(rule.get("gas", ""), rule["molar_mass"])
+        elif "gas" in rule:
+            rule["gas"] = _built_in_gas(rule["gas"])
+        checking = "units"
+        _check_units(rule)
+    except InputError as error:
+        raise InputError(f"{key}.{checking}: {error}") from None
+    return rule
+
+
+def _built_in_gas(name: str) -> str:
+    try:
+        return find_gas(name).name
+    except InputError as error:
+        cause = str(error).partition(" For another")[0]
+        raise InputError(f"{cause} For another gas, add molar_mass in g mol-1.") from None
+
+
+def _check_units(rule: Table) -> None:
+    """Only those of a quantity that xneon uses: any other may be in units that it does not know."""
+    amount = read_standard_name(rule.get("standard_name", ""))
+    quantity: str = rule.get("quantity", amount[1] if amount else "")
+    kind = kind_of(rule) or CATALOG.get(SYNONYMS.get(quantity, quantity))
+    if "units" not in rule or kind is None or kind is LONGITUDE:
+        return
+    if not kind.accepts(parse_unit(split_scale(rule["units"])[1])):
+        raise InputError(
+            f"{rule['units']!r} is no unit of {kind.label}. Use one such as {kind.example_units!r}."
+        )
+
+
+_SCHEMA = _table(
+    format=lambda value, _: value,
+    name=_text,
+    source=_text,
+    match=_table(header=_pattern, attributes=_named(_pattern)),
+    table=_table(
+        logger_line=_text,
+        logger_fields=_list_of(_text),
+        rows=_list_of(_one_of("units", "processing", "skip")),
+        cell_methods=_named(_text),
+        record_column=_text,
+    ),
+    time=_table(
+        columns=_list_of(_text, _MOST_TIME_COLUMNS),
+        label=_one_of("start", "end"),
+        utc_offset=_offset,
+    ),
+    variables=_named(_rule),
+)
+
+
+def checked_dialect(content: Mapping[str, Any], name: str, place: str) -> Dialect:
+    """``name`` serves if the dialect has none, and ``place`` begins each message."""
+    try:
+        # First, since a later format may have keys that this one lacks.
+        if content.get("format", DIALECT_FORMAT) != DIALECT_FORMAT:
+            raise InputError(
+                f"format = {content['format']!r:.20} cannot be read by this xneon, which reads "
+                f"format = {DIALECT_FORMAT}. Correct it, or install a later xneon."
+            )
+        tables = _SCHEMA(content, "")
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    parts = {key: tables[key] for key in ("match", "table", "time", "variables") if key in tables}
+    return Dialect(tables.get("name") or name, digest(parts), **parts)
