@@ -2,8 +2,11 @@
 
 import subprocess
 import sys
+from collections import Counter
+from pathlib import Path
 
 import pytest
+import xarray as xr
 
 import xneon
 
@@ -21,6 +24,8 @@ ds = xarray.Dataset({"q": ((), 8.0, {"units": "g/kg"})})
 ds.tgas.convert("q", "mixing_ratio"), ds.baro, ds.shf
 assert state() == before
 assert not {"numba", "llvmlite", "distributed", "matplotlib.pyplot"} & set(sys.modules)
+xneon.inspect(xneon.annotate(ds))
+assert not {"pint_xarray", "cf_xarray.units"} & set(sys.modules)
 """
 
 
@@ -40,3 +45,13 @@ def test_the_public_names():
     assert issubclass(xneon.InputError, ValueError)
     with pytest.raises(AttributeError):
         xneon.sea_level  # noqa: B018
+
+
+def test_the_accessors_classes_are_the_registered_ones():
+    for name, cls in (("baro", "BaroAccessor"), ("tgas", "TgasAccessor"), ("shf", "ShfAccessor")):
+        assert type(getattr(xr.Dataset(), name)) is getattr(xneon, cls)
+
+
+def test_no_folder_outgrows_its_job():
+    modules = Counter(path.parent for path in Path(xneon.__file__).parent.rglob("*.py"))
+    assert max(modules.values()) <= 15

@@ -1,5 +1,6 @@
 """xneon beside its peers, on simulated data, through the public accessors."""
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -246,9 +247,29 @@ def overheads(_):
     yield "Building the whole graph: 10,000 chunks over 1,000", growth, "<=", 15
 
 
+def annotation(_):
+    fresh = itertools.count()
+
+    def wide(count):
+        """New names each time, so that no cache helps: readings, each with a flag."""
+        tag = next(fresh)
+        kinds = itertools.cycle([("TA", "degC"), ("co2_dry", "ppm"), ("RH", "%"), ("other", "V")])
+        variables = {}
+        for number, (stem, unit) in zip(range(count // 2), kinds, strict=False):
+            variables[f"{stem}_{tag}_{number}"] = ("time", np.ones(48), {"units": unit})
+            variables[f"{stem}_{tag}_{number}_flag"] = ("time", np.zeros(48, np.int8))
+        return xr.Dataset(variables)
+
+    def job(count):
+        datasets = [wide(count) for _ in range(8)]
+        return lambda: xneon.annotate(datasets.pop())
+
+    yield "annotate: 2,000 variables over 200", ratio(job(2000), job(200)), "<=", 15
+
+
 def run():
     ds = station()
     with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
         warnings.simplefilter("ignore")
-        jobs = (humidity, pressure, threads, memory, overheads)
+        jobs = (humidity, pressure, threads, memory, overheads, annotation)
         return [row for job in jobs for row in job(ds)]

@@ -313,10 +313,19 @@ _amount(
     fill_from=1e30,
 )
 
-# Cloud and aerosol, which the caller always names
+# Cloud and aerosol, which the caller always names. The standard names are those of liquid water.
 
-PARTICLE_FRACTION = replace(CATALOG["wet_mass_fraction"], label="mass fraction")
-CLOUD_CONTENT = replace(CATALOG["mass_density"], label="water content", usual_units=("g m-3",))
+PARTICLE_FRACTION = replace(
+    CATALOG["wet_mass_fraction"],
+    label="mass fraction",
+    standard_names=("mass_fraction_of_cloud_liquid_water_in_air",),
+)
+CLOUD_CONTENT = replace(
+    CATALOG["mass_density"],
+    label="water content",
+    standard_names=("mass_concentration_of_cloud_liquid_water_in_air",),
+    usual_units=("g m-3",),
+)
 PARTICLE_NUMBER = replace(
     CATALOG["number_density"], label="number concentration", usual_units=("cm-3",)
 )

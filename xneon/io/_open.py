@@ -15,7 +15,7 @@ from xneon.io.text._cells import fold
 from xneon.io.text._open_table import read_table
 from xneon.meaning._annotate import annotate, annotated
 from xneon.meaning._companions import UNCERTAINTIES, companion_names
-from xneon.meaning.dialects._choice import DialectArgument, Dialects, record_columns
+from xneon.meaning.dialects._choice import DialectArgument, Dialects
 
 
 def open_input(
@@ -58,7 +58,8 @@ def _several(
         options = {key: value for key, value in table_options.items() if key != "time"}
         neon.append(open_neon(of_kind["neon"], period=period, **options))
     relabelled = _set_units([*netcdf, *tables, *neon], units)
-    return _merge([*map(join, _series([*netcdf, *tables])), *neon]), relabelled
+    series = _series([*netcdf, *tables], dialects.record_columns)
+    return _merge([*map(join, series), *neon], dialects.record_columns), relabelled
 
 
 def _set_units(parts: list[xr.Dataset], units: Mapping[str, str]) -> list[str]:
@@ -86,7 +87,7 @@ def _set_units(parts: list[xr.Dataset], units: Mapping[str, str]) -> list[str]:
     return list(relabelled)
 
 
-def _series(parts: list[xr.Dataset]) -> list[list[xr.Dataset]]:
+def _series(parts: list[xr.Dataset], counters: list[str]) -> list[list[xr.Dataset]]:
     """Files that share a measured variable follow one another; the others lie side by side."""
     groups: list[tuple[set[Hashable], list[xr.Dataset]]] = []
     for part in parts:
@@ -96,7 +97,7 @@ def _series(parts: list[xr.Dataset]) -> list[list[xr.Dataset]]:
             for name, variable in part.data_vars.variables.items()
             if (not axes or axes & set(variable.dims))
             and variable.dtype.kind != "M"
-            and name not in record_columns()
+            and name not in counters
         }
         related = [group for group in groups if group[0] & names]
         groups = [group for group in groups if not group[0] & names]
@@ -105,10 +106,10 @@ def _series(parts: list[xr.Dataset]) -> list[list[xr.Dataset]]:
     return [members for _, members in groups]
 
 
-def _merge(parts: list[xr.Dataset]) -> xr.Dataset:
+def _merge(parts: list[xr.Dataset], counters: list[str]) -> xr.Dataset:
     if len(parts) == 1:
         return parts[0]
-    parts = [part.drop_vars(record_columns(), errors="ignore") for part in parts]
+    parts = [part.drop_vars(counters, errors="ignore") for part in parts]
     try:
         return xr.merge(parts, join="exact", compat="no_conflicts", combine_attrs="override")
     except ValueError as error:

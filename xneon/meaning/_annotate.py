@@ -78,7 +78,7 @@ def annotated(ds: xr.Dataset, dialects: Dialects, fixed_units: Collection[str] =
             is_dim=name in dims,
         )
         inferred |= links.get(name, {})
-        marked = DIALECT in attrs or GIVEN_DIALECT in attrs
+        marked = DIALECT in attrs or GIVEN_DIALECT in attrs or name in altitudes
         if inferred or marked or names_read[name] != name:
             written[name].attrs = with_inferred(attrs, inferred, names_read[name])
     result.attrs.update(dialects.record(recognised))

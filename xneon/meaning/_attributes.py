@@ -16,6 +16,8 @@ Attrs: TypeAlias = Mapping[Any, Any]
 EVIDENCE = "xneon_evidence"
 # What its name or description suggests but does not settle: a gas, catalogue keys, telling words.
 HINTS = "xneon_hints"
+# It is a statistic of some variable, or that one's altitude, and so is not searched.
+ASIDE = "xneon_aside"
 # It is named exactly after its standard name, which settles a tie.
 EXACT_NAME = "xneon_exact_name"
 # The one of its flags that speaks for all.
@@ -26,7 +28,9 @@ MEASURED_AT = "xneon_altitude"
 NAME_READ = "xneon_name"
 # The attributes that were inferred, as JSON: each with its value before and after.
 INFERRED = "xneon_inferred"
-_DERIVED = frozenset({EVIDENCE, HINTS, EXACT_NAME, FINAL_FLAG, MEASURED_AT, NAME_READ, INFERRED})
+_DERIVED = frozenset(
+    {EVIDENCE, HINTS, ASIDE, EXACT_NAME, FINAL_FLAG, MEASURED_AT, NAME_READ, INFERRED}
+)
 
 # The dialect that said what a variable is: one that was recognised, or one that the caller gave.
 DIALECT = "xneon_dialect"

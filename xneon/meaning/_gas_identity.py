@@ -15,7 +15,15 @@ from xneon.catalog._gases import (
     slug,
 )
 from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS
-from xneon.meaning._attributes import Attrs, hints_of, kind_of, standard_name_of
+from xneon.meaning._attributes import (
+    EVIDENCE,
+    NAME_ONLY,
+    Attrs,
+    hints_of,
+    kind_of,
+    standard_name_of,
+    stated,
+)
 from xneon.physics._gas import SATURATION_QUANTITIES
 from xneon.units._parsing import Unit, parse_unit
 
@@ -65,6 +73,9 @@ def held_gas(attrs: Attrs) -> Gas | None:
 
 
 def _evidence(attrs: Attrs) -> list[_Evidence]:
+    if kind_of(attrs) and attrs.get(EVIDENCE) == NAME_ONLY:
+        # The caller has named it as a gas, which counts for more than that it is called p or t.
+        attrs = stated(attrs)
     evidence = []
     gas, quantity = attrs.get("gas"), attrs.get("quantity")
     if quantity is not None:

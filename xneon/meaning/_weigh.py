@@ -9,6 +9,7 @@ from xneon.catalog._gases import Gas, standard_name
 from xneon.catalog._kind import Kind
 from xneon.catalog._quantities import CATALOG, GAS_KINDS, LATITUDE, LONGITUDE
 from xneon.meaning._attributes import (
+    ASIDE,
     DIALECT,
     EVIDENCE,
     EXACT_NAME,
@@ -52,7 +53,7 @@ def _weigh(
     except ValueError:  # a molar mass that is none: for the call that uses this variable to report
         return {}
 
-    if reading.kind and unclaimed and not (gas or aside):
+    if reading.kind and unclaimed and not (aside or dialect):
         inferred = {**_by_well_known_name(reading.kind, units), EVIDENCE: NAME_ONLY}
     else:
         inferred = _gas_hints(reading, attrs, gas, overruled=bool(dialect and not unclaimed))
@@ -62,6 +63,8 @@ def _weigh(
                 inferred = _as_amount_of(found, {**attrs, **inferred})
             own = "standard name" if standard_name_of(attrs) else "attributes"
             inferred[EVIDENCE] = dialect or (own if kind_of(attrs) or gas else NAME_ONLY)
+        elif aside and (kind_of(attrs) or gas):
+            inferred[ASIDE] = "yes"
     if EVIDENCE in inferred and name in _exact_names({**attrs, **inferred}):
         inferred[EXACT_NAME] = "yes"
     if words := _telling_words(attrs):

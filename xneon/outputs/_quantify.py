@@ -11,7 +11,14 @@ from xneon.meaning._annotate import annotate
 from xneon.meaning._companions import DIFFERENCES, companion_names, is_difference
 from xneon.meaning._gas_identity import held_gas
 from xneon.units._parsing import Unit, parse_unit, try_unit
-from xneon.units._pint_arrays import UNITS_AS_WRITTEN, in_registry, plain, quantity_in, units_text
+from xneon.units._pint_arrays import (
+    NO_UNITS,
+    UNITS_AS_WRITTEN,
+    in_registry,
+    plain,
+    quantity_in,
+    units_text,
+)
 
 # pint has no name for these, and would have to scale the values.
 _RESPELT = {"ppb": "nmol mol-1", "ppt": "pmol mol-1"}
@@ -22,7 +29,8 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
 
     Any spelling that xneon reads will do. Uncertainties and spreads are differences, so that
     ``.pint.to("K")`` leaves 0.2 degC of uncertainty at 0.2 K. Indexes stay as they are, and so do
-    variables whose units xneon does not know. This is the only call that imports pint-xarray.
+    variables whose units xneon does not know, unless they are lazy: those become dimensionless,
+    with their units in ``xneon_units``. This is the only call that imports pint-xarray.
 
     Example:
         >>> import xarray as xr, xneon
@@ -45,14 +53,14 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
     }
     units: dict[Hashable, Any] = dict.fromkeys(ds.variables)
     ready: dict[Hashable, xr.Variable] = {}
+    indexes = ds.xindexes
     for name, variable in ds.variables.items():
-        if name in ds.xindexes or variable.dtype.kind not in "biuf":
-            continue
+        owner = ds.variables[owners.get(str(name), name)]
         if (quantity := quantity_in(variable)) is not None:
             units[name] = quantity.units
+        elif name in indexes or variable.dtype.kind not in "iuf":
             continue
-        owner = ds.variables[owners.get(str(name), name)]
-        if unit := _unit(name, variable, owner):
+        elif unit := _unit(name, variable, owner):
             difference = is_difference(str(name), variable.attrs)
             ready[name], units[name] = _for_pint(plain(variable), unit, registry, difference)
     if any(ds.variables[name].chunks is not None for name in ready):
@@ -61,6 +69,9 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
             if (variable := ds.variables[name]).chunks is not None:
                 ready[name], units[name] = _unitless(variable), registry.dimensionless
     quantified: xr.Dataset = ds.assign(ready).pint.quantify(units)
+    # pint-xarray drops the attribute also where it was told to leave the variable alone.
+    for name in (name for name in units if units[name] is None):
+        quantified.variables[name].attrs = dict(ds.variables[name].attrs)
     return quantified
 
 
@@ -97,6 +108,5 @@ def _for_pint(
 
 def _unitless(variable: xr.Variable) -> xr.Variable:
     attrs = dict(variable.attrs)
-    if "units" in attrs:
-        attrs[UNITS_AS_WRITTEN] = attrs.pop("units")
+    attrs[UNITS_AS_WRITTEN] = attrs.pop("units", NO_UNITS)
     return xr.Variable(variable.dims, variable.data, attrs, variable.encoding)

@@ -29,10 +29,6 @@ class _Measure(NamedTuple):
 _FRACTION = _Measure("mass_fraction", PARTICLE_FRACTION)
 _CONTENT = _Measure("content", CLOUD_CONTENT)
 _NUMBER = _Measure("number_concentration", PARTICLE_NUMBER)
-_LIQUID = (
-    "mass_fraction_of_cloud_liquid_water_in_air",
-    "mass_concentration_of_cloud_liquid_water_in_air",
-)
 
 
 class Particles:
@@ -143,13 +139,13 @@ class Particles:
             arguments["particle_mass"] = _particle_mass(inputs, aerosol)
         stem = amount.name.removesuffix(f"_{source.suffix}")
         inverse = target is _FRACTION
-        liquid = amount.attrs.get("standard_name") == _LIQUID[inverse] and not counted
+        liquid = amount.attrs.get("standard_name") in source.kind.standard_names and not counted
         description = Description(
             name or f"{stem if inverse else amount.name}_{target.suffix}",
             result_unit(units, parse_unit(target.kind.usual_units[0]), target.kind),
             f"{target.kind.label} of {stem}",
             f"RTTOV unit conversions, Eq. {19 if counted else 15}",
-            _LIQUID[not inverse] if liquid else None,
+            target.kind.standard_names[0] if liquid else None,
         )
         variables = evaluate(
             inputs,

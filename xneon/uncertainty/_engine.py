@@ -179,7 +179,8 @@ def _run(
     # The whole result decides, not the chunk, so that chunking does not change a single bit.
     kernel = Kernel(plan, math.prod(sizes.values()) > COMPILE_FROM, report)
     data = [_broadcastable(array, dims) for array in arrays]
-    if all(array.chunks is None for array in arrays):
+    # Variable.chunks is slow enough to show in a small call.
+    if not any(hasattr(array, "chunks") for array in data):
         return dims, kernel(*data)
     return dims, _run_lazily(kernel, data, len(dims))
 

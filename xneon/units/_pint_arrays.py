@@ -12,6 +12,7 @@ from xneon.units._parsing import Unit, parse_unit, try_unit
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 # pint cancels kg kg-1 and knows no dry air, so such a spelling is kept beside its units.
 UNITS_AS_WRITTEN = "xneon_units"
+NO_UNITS = "not given"
 
 
 def quantity_in(variable: xr.Variable) -> Any:
@@ -34,18 +35,23 @@ def units_text(variable: xr.Variable) -> str | None:
     return None if units is None else str(units)
 
 
-def _as_written(text: str, written: object) -> str:
-    """A ratio's own spelling, unless pint has since converted it to another size."""
-    own, theirs = try_unit(written), try_unit(text) if written else None
-    same = own and theirs and own.fits(theirs) and math.isclose(own.scale, theirs.scale)
-    return str(written) if same else text
+def _as_written(text: str, written: object) -> str | None:
+    """What pint could not hold, unless it has since converted the values."""
+    if written is None:
+        return text
+    own, theirs = try_unit(written), try_unit(text)
+    if own and theirs:
+        return str(written) if own.fits(theirs) and math.isclose(own.scale, theirs.scale) else text
+    return text if text != "dimensionless" else None if written == NO_UNITS else str(written)
 
 
 def plain(variable: xr.Variable) -> xr.Variable:
     """The variable as unpacked numbers, with its units in an attribute."""
     quantity = quantity_in(variable)
     if quantity is not None:
-        attrs = {**variable.attrs, "units": units_text(variable)}
+        attrs = {key: value for key, value in variable.attrs.items() if key != UNITS_AS_WRITTEN}
+        if (text := units_text(variable)) is not None:
+            attrs["units"] = text
         variable = xr.Variable(variable.dims, quantity.magnitude, attrs, variable.encoding)
     if any(key in variable.attrs for key in PACKING):
         stored = xr.Variable(variable.dims, variable.data, variable.attrs)

@@ -82,6 +82,12 @@ class Dialects:
         """Those that the caller brought."""
         return [dialect for dialect in (self.given, *self.own) if dialect]
 
+    @property
+    def record_columns(self) -> list[str]:
+        """The columns that only number a logger's rows. Exports keep them, but lose the header."""
+        tables = (dialect.table for dialect in (*self.users, *built_in()))
+        return [table["record_column"] for table in tables if "record_column" in table]
+
     def for_dataset(self, attrs: Attrs) -> Dialect | None:
         """The dialect that a Dataset's reader recorded, or else that its attributes match."""
         recorded = str(attrs.get(DIALECT, ""))
@@ -140,8 +146,3 @@ def _header_line(dialect: Dialect, lines: Sequence[str]) -> int | None:
         return None
     found = (n for n, line in enumerate(lines) if re.search(pattern, line[:_LONGEST_MATCHED]))
     return next(found, None)
-
-
-def record_columns() -> list[str]:
-    """The columns that only number a logger's rows. Exports keep them, but lose the header."""
-    return [d.table["record_column"] for d in built_in() if "record_column" in d.table]

@@ -1,0 +1,21 @@
+"""The compiler on plain arrays, against derivatives worked out by hand."""
+
+import numpy as np
+import pytest
+
+from xneon.compiler._machine_code import compile_program
+from xneon.compiler._program import Program, interpret
+from xneon.compiler._trace import Graph, gradient
+
+
+@pytest.mark.parametrize("build", [interpret, lambda program: compile_program(program, (False,))])
+def test_value_derivative_and_alarm(build):
+    graph = Graph()
+    x = graph.variable(graph.input(0))
+    y = np.exp(-x) * np.sqrt(x)
+    (slope,) = gradient(y, [x])
+    run = build(Program({"y": y}, {}, [slope], [(x < 0, "negative"), (x > 2, "large")]))
+    values, outputs = np.linspace(0.1, 3, 50), np.empty((2, 50))
+    assert run([values], list(outputs)) == 0b10
+    expected = np.exp(-values) * np.sqrt(values)
+    np.testing.assert_allclose(outputs, [expected, expected * (0.5 / values - 1)], rtol=1e-12)
