@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from xneon._text_table import printable, text_table
 
-_LEFT = 'style="text-align: left; vertical-align: top; padding: 0.2em 0.7em"'
+_CELL = "text-align: left; vertical-align: top; padding: 0.2em 0.7em"
+_SHORT = 16
 _HEADING = 'style="margin: 0.9em 0 0.3em"'
 
 
@@ -46,4 +47,6 @@ def _html(text: str) -> str:
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
-    return f"<tr>{''.join(f'<{tag} {_LEFT}>{_html(cell)}</{tag}>' for cell in cells)}</tr>"
+    styles = (_CELL + ("; white-space: nowrap" if len(cell) <= _SHORT else "") for cell in cells)
+    pairs = zip(styles, cells, strict=True)
+    return "<tr>" + "".join(f'<{tag} style="{s}">{_html(c)}</{tag}>' for s, c in pairs) + "</tr>"

@@ -227,6 +227,7 @@ def test_times_with_a_zone_get_no_offset(tmp_path):
         ('time.label = "middle"', "'middle' is no value of time.label"),
         ('time.utc_offset = "CET"', "time.utc_offset = 'CET' must be an offset"),
         ("a = ", "not valid TOML"),
+        ("", "is empty"),
         pytest.param("a = " + "[" * 5000, "nested too deeply", id="deep"),
     ],
 )
@@ -240,14 +241,19 @@ def test_a_dialect_that_is_not_there_or_not_for_these_data(tmp_path):
     for dialect, message in (("eddyprp", "mean 'EddyPro'"), (3, "must be"), (tmp_path, "no .toml")):
         with pytest.raises(xneon.InputError, match=message):
             xneon.annotate(xr.Dataset(), dialect)
-    with pytest.warns(xneon.InputWarning, match="names none of the variables"):
-        xneon.annotate(dataset(ta=(1, "K")), {"variables": {"TA": {"units": "K"}}})
+    for rules, message in (
+        ({"x": {"units": "K"}}, "names none of the variables"),
+        ({"*": {}, "TA": {"units": "K"}}, "rule for 'TA', but the variable is called 'ta'"),
+        ({"ta": {"flag": "{name}_qc"}}, "gives 'ta' the flag 'ta_qc', which is not there"),
+    ):
+        with pytest.warns(xneon.InputWarning, match=message):
+            xneon.annotate(dataset(ta=(1, "K")), {"variables": rules})
 
 
 def test_text_in_a_dialect_stays_text():
     code = "{name.__class__} __import__('os').getcwd()"
     ds = xneon.annotate(
-        dataset(x=(1, "K")), {"variables": {"x": {"long_name": code, "flag": code}}}
+        dataset(x=(1, "K")), {"variables": {"*": {"long_name": code, "flag": code}}}
     )
     assert ds.x.long_name == code
     assert "ancillary_variables" not in ds.x.attrs

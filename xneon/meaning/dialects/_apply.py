@@ -30,6 +30,7 @@ from xneon.units._pint_arrays import PACKING, plain, quantity_in
 _APPLIED = "xneon_applied"
 # What a variable's values have been multiplied by.
 _SCALE = "xneon_scale"
+_LINKS = ("flag", "uncertainty")
 _COPIED = ("long_name", "saturation_phase", "positive")
 _IN_ITS_UNITS = ("valid_min", "valid_max", "valid_range", "actual_range")
 
@@ -52,11 +53,8 @@ class Statements:
     def apply(self, dialect: Dialect, *, given: bool) -> None:
         patterns = [key for key in dialect.variables if "*" in key or "?" in key]
         keys = {name: self._keys(name, dialect, patterns) for name in self.attrs}
-        if given and dialect.variables and not any(keys.values()):
-            warn(
-                f"The dialect {dialect.name!r} names none of the variables. Its keys under "
-                "[variables] must be their names, in the same letter case."
-            )
+        if given and dialect.variables:
+            self._warn_of_misses(dialect, keys)
         # All rules are chosen first, so that `when` sees the attributes as they came.
         rules = {name: self._rule(name, dialect, keys[name], given) for name in keys if keys[name]}
         for name, rule in list(rules.items()):
@@ -69,6 +67,29 @@ class Statements:
             attrs.update({key: rule[key] for key in _COPIED if key in rule})
             if self._revalue(name, rule) or (given and rule):
                 attrs[_APPLIED] = f"{attrs.get(_APPLIED, '')} {dialect.digest}".strip()
+
+    def _warn_of_misses(self, dialect: Dialect, keys: Mapping[str, list[str]]) -> None:
+        """A dialect may cover more than one file has, but these look like slips."""
+        absent = {key.casefold(): key for key in dialect.variables if key not in self.by_name}
+        slips = [
+            f"has a rule for {absent[name.casefold()]!r}, but the variable is called {name!r}"
+            for name in keys
+            if name.casefold() in absent and name not in dialect.variables
+        ]
+        slips += [
+            f"gives {key!r} the {role} {other!r}, which is not there"
+            for key, rule in dialect.variables.items()
+            for role in _LINKS
+            if key in self.by_name
+            and (other := rule.get(role, key).replace("{name}", key)) not in self.by_name
+        ]
+        if not slips and not any(keys.values()):
+            slips = ["names none of the variables"]
+        if slips:
+            warn(
+                f"The dialect {dialect.name!r} {slips[0]}. Under [variables], write the names as "
+                "the data have them, in the same letter case."
+            )
 
     def _keys(self, name: str, dialect: Dialect, patterns: list[str]) -> list[str]:
         """The rules for a variable, the weakest first: patterns in their order, then its name."""
@@ -93,7 +114,7 @@ class Statements:
 
     def _link(self, name: str, rule: Table, given: bool) -> None:
         attrs, read = self.attrs[name], self.names_read[name]
-        for role in ("flag", "uncertainty"):
+        for role in _LINKS:
             other = self.by_name.get(rule.get(role, "").replace("{name}", read))
             listed = ancillary_names(attrs, self.by_name) if other else []
             if other is None or other == name or (other in listed and not given):

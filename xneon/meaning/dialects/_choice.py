@@ -30,7 +30,9 @@ def _in_folder(folder: Path) -> tuple[Dialect, ...]:
 
 
 def _in_file(path: Path) -> Dialect:
-    return checked_dialect(read_toml(path), path.stem, str(path))
+    if not (content := read_toml(path)):
+        raise InputError(f"{path} is empty, so it is no dialect. Check the path.")
+    return checked_dialect(content, path.stem, str(path))
 
 
 class TableDialect(NamedTuple):
