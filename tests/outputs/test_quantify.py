@@ -29,6 +29,7 @@ def test_spellings(text, target, expected):
 @pytest.mark.parametrize("units", ["degC", "K"])
 def test_uncertainties_and_spreads_are_differences(units):
     ds = dataset(t=(20, units, 0.2), t_std=(0.2, units), sigma=(0.2, units), t_min=(0.2, "degC"))
+    ds.t_min.attrs["long_name"] = "lowest temperature, with an uncertainty of 0.2 K"
     ds["u"] = ds.t.assign_attrs(ancillary_variables="sigma")
     kelvin = xneon.quantify(ds.assign(t_accuracy=0.2)).pint.to("K").pint.dequantify()
     for name in ("t_uncertainty", "t_std", "sigma", "t_accuracy"):

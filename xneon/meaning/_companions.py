@@ -67,8 +67,10 @@ def companion_names(ds: xr.Dataset, name: str) -> tuple[dict[str, str], list[str
 def is_difference(name: str, attrs: Attrs) -> bool:
     """Whether an annotated variable's values have no zero point: an uncertainty, or a spread."""
     read, methods = str(attrs.get(NAME_READ, name)), str(attrs.get("cell_methods", ""))
+    # A reading's own description may mention its uncertainty.
+    undescribed = {key: value for key, value in attrs.items() if key != "long_name"}
     return (
-        _role(read, attrs) in DIFFERENCES
+        _role(read, undescribed) in DIFFERENCES
         or attrs.get("units_metadata") == "temperature: difference"
         or read.lower().rpartition("_")[2] in SPREADS
         or any(f": {method}" in methods for method in ("standard_deviation", "range"))
