@@ -1,6 +1,7 @@
 """The error and the warning that bad or doubtful input gives."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -31,3 +32,12 @@ def check_choice(argument: str, value: object, known: Iterable[str]) -> None:
     choices = list(known)
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Begin the message of an error with the file, table or key that it is in."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -6,15 +6,17 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from xneon._errors import InputError, suggestion
 from xneon._text_files import read_text
 
+Table: TypeAlias = dict[str, Any]
+
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0\u2212", '"""\'\' -')
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> Table:
     text = read_text(path)
     try:
         return tomllib.loads(text)
@@ -57,7 +59,7 @@ def known_name(given: object, known: Iterable[str], what: str) -> str:
     raise InputError(f"{given!r} is no {what}. {suggestion(given, names)}")
 
 
-def known_keys(table: object, known: Iterable[str], what: str) -> dict[str, Any]:
+def known_keys(table: object, known: Iterable[str], what: str) -> Table:
     """A table whose keys are all among the known ones."""
     if not isinstance(table, Mapping):
         raise InputError(f"{table!r} must be a table, each of whose keys is an {what}.")

@@ -76,13 +76,14 @@ def _set_units(parts: list[xr.Dataset], units: Mapping[str, str]) -> list[str]:
     for part in parts if relabelled else ():
         linked = annotate(part, False)
         for name in relabelled.keys() & part.variables.keys():
-            attrs, (roles, _) = part.variables[name].attrs, companion_names(linked, name)
+            attrs = part.variables[name].attrs
+            roles, _ = companion_names(linked, name)
+            uncertainties = {roles[role] for role in UNCERTAINTIES if role in roles}
             # A wrong label is as wrong on the variable's uncertainty.
-            for companion in {roles[role] for role in UNCERTAINTIES if role in roles} - set(
-                relabelled
-            ):
-                if part.variables[companion].attrs.get("units") == attrs.get("units"):
-                    part.variables[companion].attrs["units"] = relabelled[name]
+            for other in uncertainties - relabelled.keys():
+                theirs = part.variables[other].attrs
+                if theirs.get("units") == attrs.get("units"):
+                    theirs["units"] = relabelled[name]
             attrs["units"] = relabelled[name]
     return list(relabelled)
 

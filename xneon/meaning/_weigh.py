@@ -58,13 +58,15 @@ def _weigh(
     else:
         inferred = _gas_hints(reading, attrs, gas, overruled=bool(dialect and not unclaimed))
         named = reading.gas if reading.plain and not (is_dim or standard_name_of(attrs)) else None
-        if not aside and (kind_of(attrs) or gas or named):
-            if found := not kind_of(attrs) and (gas or named):
-                inferred = _as_amount_of(found, {**attrs, **inferred})
-            own = "standard name" if standard_name_of(attrs) else "attributes"
-            inferred[EVIDENCE] = dialect or (own if kind_of(attrs) or gas else NAME_ONLY)
-        elif aside and (kind_of(attrs) or gas):
+        kind = kind_of(attrs)
+        declared = bool(kind or gas)
+        if aside and declared:
             inferred[ASIDE] = "yes"
+        elif not aside and (declared or named):
+            if not kind and (held := gas or named):
+                inferred = _as_amount_of(held, {**attrs, **inferred})
+            own = "standard name" if standard_name_of(attrs) else "attributes"
+            inferred[EVIDENCE] = dialect or (own if declared else NAME_ONLY)
     if EVIDENCE in inferred and name in _exact_names({**attrs, **inferred}):
         inferred[EXACT_NAME] = "yes"
     if words := _telling_words(attrs):

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xneon.catalog._kind import Kind
+from xneon.catalog._quantities import LATITUDE, LONGITUDE
 from xneon.meaning._attributes import kind_of, stated
 from xneon.meaning._axes import holds_times
 from xneon.units._parsing import try_unit
@@ -17,7 +18,7 @@ _TIME_KEYS = ("units", "calendar", "dtype")
 _REFERENCES = ("bounds", "ancillary_variables", "formula_terms", "climatology")
 
 
-_DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
+_DEGREES = {kind.key: kind.si for kind in (LATITUDE, LONGITUDE)}
 
 
 _DIRECTIONS = {"altitude": "up", "height": "up", "depth": "down"}

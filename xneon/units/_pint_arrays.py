@@ -42,7 +42,9 @@ def _as_written(text: str, written: object) -> str | None:
     own, theirs = try_unit(written), try_unit(text)
     if own and theirs:
         return str(written) if own.fits(theirs) and math.isclose(own.scale, theirs.scale) else text
-    return text if text != "dimensionless" else None if written == NO_UNITS else str(written)
+    if text != "dimensionless":
+        return text
+    return None if written == NO_UNITS else str(written)
 
 
 def plain(variable: xr.Variable) -> xr.Variable:
@@ -54,13 +56,16 @@ def plain(variable: xr.Variable) -> xr.Variable:
             attrs["units"] = text
         variable = xr.Variable(variable.dims, quantity.magnitude, attrs, variable.encoding)
     if any(key in variable.attrs for key in PACKING):
-        stored = xr.Variable(variable.dims, variable.data, variable.attrs)
-        decoded = xr.decode_cf(
-            xr.Dataset({"_": stored}), decode_times=False, decode_timedelta=False
-        ).variables["_"]
+        decoded = unpacked(xr.Variable(variable.dims, variable.data, variable.attrs))
         decoded.encoding = variable.encoding
         return decoded
     return variable.to_base_variable() if isinstance(variable, xr.IndexVariable) else variable
+
+
+def unpacked(stored: xr.Variable) -> xr.Variable:
+    """Masked and scaled by xarray's decoder, which reads nothing from a file until it must."""
+    alone = xr.Dataset({"_": stored})
+    return xr.decode_cf(alone, decode_times=False, decode_timedelta=False).variables["_"]
 
 
 def as_quantity(variable: xr.Variable, registry: Any) -> xr.Variable:

@@ -3,15 +3,14 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from xneon._errors import InputError
+from xneon._errors import InputError, within
 from xneon._text_files import read_bytes
-from xneon._toml_files import comparable, known_keys, known_name, read_toml
+from xneon._toml_files import Table, comparable, known_keys, known_name, read_toml
 from xneon.batch.recipe._arguments import argument, calibration_files, is_array
 from xneon.batch.recipe._calls import ACCESSORS, CALLS, parameters
 from xneon.batch.recipe._find_inputs import find_inputs
@@ -21,8 +20,6 @@ from xneon.meaning.dialects._choice import Dialects
 RECIPE_FORMAT = 1
 _KEYS = ("format", "inputs", "output", "read", "steps", "sites")
 _READ_OPTIONS = ("units", "period", "time", "dayfirst", "decimal", "encoding", "dialect")
-
-Table = dict[str, Any]
 
 
 class Step(NamedTuple):
@@ -58,16 +55,8 @@ class _Written(NamedTuple):
 def load_recipe(source: str | os.PathLike[str] | Mapping[str, Any]) -> Recipe:
     path = None if isinstance(source, Mapping) else Path(source).expanduser().absolute()
     content = source if path is None else read_toml(path)
-    with _within("The recipe" if path is None else str(source)):
+    with within("The recipe" if path is None else str(source)):
         return _recipe(known_keys(content, _KEYS, "entry of a recipe"), path)
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _recipe(content: Table, path: Path | None) -> Recipe:
@@ -106,7 +95,7 @@ def _steps(tables: object) -> list[_Written]:
         )
     steps: list[_Written] = []
     for number, table in enumerate(tables, 1):
-        with _within(f"step {number}"):
+        with within(f"step {number}"):
             calls = [value for key, value in table.items() if comparable(key) == "call"]
             if not calls:
                 raise InputError('It has no call. Add a line like call = "baro.sea_level".')
@@ -128,7 +117,7 @@ def _sites(tables: object, names: list[str], steps: list[_Written]) -> dict[str,
     calls = {step.call: step.call for step in steps} | {s.id: s.call for s in steps if s.id}
     sites = {}
     for name, table in known_keys(tables, names, "input's name").items():
-        with _within(f"sites.{name}"):
+        with within(f"sites.{name}"):
             overrides = known_keys(_dotted(table), ["read", *calls], "entry of this recipe's steps")
             sites[name] = {
                 key: known_keys(values, _READ_OPTIONS, "option for reading")
@@ -163,7 +152,7 @@ def _prepared(
         values = step.values
         for key in (step.call, step.id):
             values = _merged(values, overrides.get(key or "", {}))
-        with _within(f"step {number} ({step.call}) for {name}"):
+        with within(f"step {number} ({step.call}) for {name}"):
             for key, parameter in parameters(step.call).items():
                 if parameter.default is parameter.empty and key not in values:
                     raise InputError(f"{key} is missing. Give it in the step, or for each site.")
@@ -173,7 +162,7 @@ def _prepared(
         record.append([step.call, values, [sha256(read_bytes(file)) for file in files]])
     recorded = dict(read)
     if (dialect := read.get("dialect")) is not None:
-        with _within("read.dialect"):
+        with within("read.dialect"):
             written_as = path_text(dialect, "dialect") if isinstance(dialect, str) else dialect
             read["dialect"] = dialects = Dialects.of(written_as, folder)
         recorded["dialect"] = [dialect, [each.digest for each in dialects.users]]

@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from xneon._errors import InputError
+from xneon._toml_files import Table
 from xneon.io.text._cells import DATE, GAPS, fold, is_number, is_word
 from xneon.meaning.dialects._choice import TableDialect
-from xneon.meaning.dialects._schema import Table
 
 HEAD_LINES = 200
 _SEPARATORS = "\t;,| "

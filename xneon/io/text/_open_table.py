@@ -12,6 +12,7 @@ import xarray as xr
 
 from xneon._errors import InputError, suggestion
 from xneon._text_files import read_text
+from xneon._toml_files import Table
 from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io.text._cells import fold, plain, unprotect
@@ -27,7 +28,6 @@ from xneon.io.text._time_columns import (
 )
 from xneon.meaning._annotate import annotated
 from xneon.meaning.dialects._choice import DialectArgument, Dialects
-from xneon.meaning.dialects._schema import Table
 
 # `T(1)` is an element of a logger's array, not T in units of 1.
 _WITH_UNITS = re.compile(

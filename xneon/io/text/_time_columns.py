@@ -87,8 +87,10 @@ def find_times(
         return None
     column = candidates[0]
     clocks = [n for n in named(_CLOCKS) if n != column]
-    dated = keys[column] in _DATES or not _holds(sheet, column, r".*\d:\d\d.*|\d{10,}.*")
-    if clocks and dated and not sheet.text(column).str.contains(":").any():
+    beside_a_clock = clocks and (
+        keys[column] in _DATES or not _holds(sheet, column, r".*\d:\d\d.*|\d{10,}.*")
+    )
+    if beside_a_clock and not sheet.text(column).str.contains(":").any():
         return with_clock(column, clocks[0])
     ends = [n for n in named(_ENDS) if n != column and n in candidates][:1]
     starts = [n for n in named(_STARTS) if n != column and ends][:1]
@@ -98,8 +100,10 @@ def find_times(
 
 def with_windows(timing: TimeColumns, label: str) -> TimeColumns:
     """Each row as an average over the table's usual step, labelled by its "start" or its "end"."""
+    if timing.ends is not None:
+        return timing
     steps = np.diff(np.unique(timing.times[~np.isnat(timing.times)]))
-    if timing.ends is not None or not len(steps):
+    if not len(steps):
         return timing
     lengths, counts = np.unique(steps, return_counts=True)
     step = lengths[counts.argmax()]

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._toml_files import Table
 from xneon._warn import warn
 from xneon.meaning._attributes import (
     DIALECT,
@@ -21,10 +22,10 @@ from xneon.meaning._attributes import (
 )
 from xneon.meaning._companions import DIFFERENCES, ancillary_names
 from xneon.meaning._gas_identity import declared_gas
-from xneon.meaning.dialects._schema import Dialect, Table
+from xneon.meaning.dialects._schema import Dialect
 from xneon.sources._source import ROLE
 from xneon.units._parsing import split_scale
-from xneon.units._pint_arrays import PACKING, plain, quantity_in
+from xneon.units._pint_arrays import PACKING, plain, quantity_in, unpacked
 
 # The digests of the dialects that must not be applied to a variable again.
 _APPLIED = "xneon_applied"
@@ -193,9 +194,7 @@ def _absent(rule: Table, attrs: Attrs) -> Table:
 
 
 def _decoded(variable: xr.Variable, **packing: Any) -> xr.Variable:
-    """Masked or scaled by xarray's decoder, which reads nothing from a file until it must."""
-    packed = xr.Variable(variable.dims, variable._data, packing)
-    decoded = xr.decode_cf(xr.Dataset({"_": packed})).variables["_"]
+    decoded = unpacked(xr.Variable(variable.dims, variable._data, packing))
     # The old packing does not suit the new values.
     decoded.encoding = {key: value for key, value in variable.encoding.items() if key == "source"}
     return decoded

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, suggestion
-from xneon._toml_files import comparable, read_toml
+from xneon._toml_files import Table, comparable, read_toml
 from xneon.meaning._attributes import DIALECT, Attrs
-from xneon.meaning.dialects._schema import Dialect, Table, checked_dialect
+from xneon.meaning.dialects._schema import Dialect, checked_dialect
 
 DialectArgument: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Literal[False] | None"
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from xneon._errors import InputError
-from xneon._toml_files import known_name
+from xneon._errors import InputError, within
+from xneon._toml_files import Table, known_keys, known_name
 from xneon.catalog._gases import SYNONYMS, Gas, find_gas, read_standard_name
 from xneon.catalog._quantities import CATALOG, LONGITUDE
 from xneon.meaning._attributes import kind_of
@@ -18,7 +18,6 @@ from xneon.units._parsing import parse_unit, split_scale
 DIALECT_FORMAT = 1
 _MOST_TIME_COLUMNS = 6
 
-Table: TypeAlias = dict[str, Any]
 # Takes a value and its key, and returns the value as it is kept.
 _Check: TypeAlias = Callable[[Any, str], Any]
 
@@ -94,13 +93,9 @@ def _table(**checks: _Check) -> _Check:
     """A table whose keys are these."""
 
     def checked(value: object, key: str) -> Table:
-        prefix, found = f"{key}." if key else "", {}
-        for given, item in _items(value, key or "a dialect"):
-            name = known_name(given, checks, f"key of [{key}]" if key else "key of a dialect")
-            if name in found:
-                raise InputError(f"{prefix}{name} is given twice. Remove one.")
-            found[name] = checks[name](item, prefix + name)
-        return found
+        what, prefix = (f"key of [{key}]", f"{key}.") if key else ("key of a dialect", "")
+        found = known_keys(dict(_items(value, key or "a dialect")), checks, what)
+        return {name: checks[name](item, prefix + name) for name, item in found.items()}
 
     return checked
 
@@ -124,17 +119,14 @@ _RULE_KEYS = _table(
 def _rule(value: object, key: str) -> Table:
     """What a dialect says of a variable, which must agree with itself."""
     rule: Table = _RULE_KEYS(value, key)
-    checking = "gas"
-    try:
-        if "molar_mass" in rule:
-            checking = "molar_mass"
+    if "molar_mass" in rule:
+        with within(f"{key}.molar_mass"):
             Gas(rule.get("gas", ""), rule["molar_mass"])
-        elif "gas" in rule:
+    elif "gas" in rule:
+        with within(f"{key}.gas"):
             rule["gas"] = _built_in_gas(rule["gas"])
-        checking = "units"
+    with within(f"{key}.units"):
         _check_units(rule)
-    except InputError as error:
-        raise InputError(f"{key}.{checking}: {error}") from None
     return rule
 
 
@@ -182,7 +174,7 @@ _SCHEMA = _table(
 
 def checked_dialect(content: Mapping[str, Any], name: str, place: str) -> Dialect:
     """``name`` serves if the dialect has none, and ``place`` begins each message."""
-    try:
+    with within(place):
         # First, since a later format may have keys that this one lacks.
         if content.get("format", DIALECT_FORMAT) != DIALECT_FORMAT:
             raise InputError(
@@ -190,7 +182,5 @@ def checked_dialect(content: Mapping[str, Any], name: str, place: str) -> Dialec
                 f"format = {DIALECT_FORMAT}. Correct it, or install a later xneon."
             )
         tables = _SCHEMA(content, "")
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
     parts = {key: tables[key] for key in ("match", "table", "time", "variables") if key in tables}
     return Dialect(tables.get("name") or name, digest(parts), **parts)
