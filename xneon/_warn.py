@@ -34,11 +34,12 @@ class Reporter:
         self._call = uuid.uuid4().hex
         self._topic = EVENT_TOPIC.get()
 
-    def __call__(self, message: str) -> None:
+    def __call__(self, message: str, about: str = "") -> None:
+        """Of the messages ``about`` one thing, only the first is given."""
         with _lock:
-            if (self._call, message) in _said:
+            if (self._call, about or message) in _said:
                 return
-            _said[self._call, message] = None
+            _said[self._call, about or message] = None
             if len(_said) > _REMEMBERED:
                 _said.popitem(last=False)
         if not self._forward(message):

@@ -5,7 +5,7 @@ import metpy.calc
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from metpy.units import units
 
@@ -51,6 +51,7 @@ def test_worked_values_at_another_altitude(method, expected):
     method=st.sampled_from(["wmo", "neon"]),
 )
 def test_agrees_with_gtc(z, drop, t, td, latitude, method):
+    assume(td <= t)
     p = 101.3 * math.exp(-z / 8400)
     ds = dataset(p=(p, "kPa", 0.024), t=(t, "degC", 0.1), td=(td, "degC", 0.15))
     place = {"altitude": z, "altitude_uncertainty": 0.5, "latitude": latitude}
@@ -163,7 +164,7 @@ def test_dry_air_gives_a_higher_pressure_and_has_no_vapour_term():
 
 
 def test_altimeter_setting():
-    ds = dataset(p=([898.746, 700.0, 850.0], "hPa", 0.2))
+    ds = dataset(p=([898.746, 800.0, 850.0], "hPa", 0.2))
     result = ds.baro.altimeter(altitude=1000)
     # The ICAO standard atmosphere has 898.746 hPa at 1000 m.
     assert result.altimeter_setting[0].item() == pytest.approx(1013.25, abs=2e-3)

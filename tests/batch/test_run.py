@@ -92,7 +92,7 @@ def test_one_large_input_uses_every_worker(
 
 
 def test_neon_downloads_and_tables_are_inputs(tmp_path, recipe, run, data):
-    (tmp_path / "archive/logger.csv").write_text("time;PA\n01/02/2024 10:00;835,5\n")
+    (tmp_path / "archive/logger.csv").write_text("time;PA\n01/02/2024 10:00;995,5\n")
     sites = """
 [sites.logger]
 read = { units = { PA = "hPa" }, dayfirst = true }
@@ -103,7 +103,7 @@ read = { units = { PA = "hPa" }, dayfirst = true }
     assert_allclose(xr.load_dataset(tmp_path / "out/blde.nc").altimeter_setting, expected)
     logger = xr.load_dataset(tmp_path / "out/logger.nc")
     assert logger.time.dt.month == 2
-    assert_allclose(logger.altimeter_setting, 835.5, atol=0.5)
+    assert_allclose(logger.altimeter_setting, 995.5, atol=0.5)
 
 
 def test_a_second_run_redoes_only_what_is_not_current(tmp_path, recipe, run, simulate):

@@ -58,4 +58,4 @@ print(xneon.inspect(ds.assign_attrs(institution="ACME Weather")))
     )
     lines = [" ".join(line.split()) for line in done.stdout.splitlines()]
     assert "pressure ch1 hPa air pressure in hPa not stated none none ACME" in lines, done.stderr
-    assert "NETRAD_1 W/m2 net radiation not stated none none name only" in lines
+    assert "NETRAD_1 W/m2 net radiation at position 1 none none name only" in lines

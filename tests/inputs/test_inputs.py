@@ -328,7 +328,9 @@ def test_zero_can_be_the_bad_value(meanings):
     assert flags_for([0, 1], flag_values=[0, 1], flag_meanings=meanings) == [1, 0]
 
 
-@pytest.mark.parametrize(("value", "message"), [(-9999.9, "fill value"), (-6999, "far outside")])
+@pytest.mark.parametrize(
+    ("value", "message"), [(-9999.9, "fill value"), (-6999, "fill value"), (-5000, "far outside")]
+)
 def test_other_codes_for_a_missing_concentration(value, message):
     with pytest.warns(xneon.InputWarning, match=message):
         dataset(co2_dry=(value, "ppm")).tgas.convert("co2_dry", "dry_mass_fraction")

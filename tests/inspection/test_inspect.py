@@ -24,7 +24,8 @@ def test_each_input_has_its_flags_uncertainty_and_evidence(no_compute):
     with no_compute():
         found = rows(xneon.inspect(ds.chunk(), dialect))
     assert found["pressure"][-3:] == ["none", "p_uncertainty", "standard name"]
-    assert found["temperature"][-4:] == ["along height", "t_flag", "t_uncertainty", "name only"]
+    flag = "t_flag (sense not known: 0 is taken as good)"
+    assert found["temperature"][-4:] == ["along height", flag, "t_uncertainty", "name only"]
     assert found["wind_speed"][-1] == "Hilltop"
 
 

@@ -166,7 +166,8 @@ def outcomes(ds, names, renamed=None):
             except xneon.InputError:
                 found[key] = None
                 continue
-        found[key] = {name: v.values for name, v in result.data_vars.items()}
+        first_names = {now: name for name, now in (renamed or {}).items()}
+        found[key] = {first_names.get(name, name): v.values for name, v in result.data_vars.items()}
         found[key]["warnings"] = sum(w.category is xneon.InputWarning for w in caught)
     return found
 

@@ -394,11 +394,11 @@ def test_a_molar_mass_in_kilograms_is_refused():
 
 
 def test_water_in_percent_is_not_always_relative_humidity():
-    ds = dataset(h2o_wet_mole_fraction=(1, "%"), h2o=(1, "%"), humidity=(1, "%"), p=(90, "kPa"))
+    ds = dataset(h2o_wet_mole_fraction=(1, "%"), h2o=(1, "%"), humidity=(2, "%"), p=(90, "kPa"))
     assert ds.tgas.convert(
         "h2o_wet_mole_fraction", "vapor_pressure"
     ).vapor_pressure == pytest.approx(900)
-    assert ds.tgas.convert("humidity", "relative_humidity").relative_humidity == pytest.approx(1)
+    assert ds.tgas.convert("humidity", "relative_humidity").relative_humidity == pytest.approx(2)
     with pytest.raises(xneon.InputError, match="mass or mole, wet or dry"):
         ds.tgas.convert("h2o", "vapor_pressure")
 

@@ -6,15 +6,10 @@ import xarray as xr
 
 from xneon._errors import check_choice
 from xneon.baro import _models
+from xneon.baro._altitude import find_altitude, find_latitude, find_target
 from xneon.baro._raw import RawReadings
 from xneon.baro._reduce import altitude_coordinates, reduce_pressure, with_weather_flags
-from xneon.baro._station import (
-    TemperatureArgument,
-    find_altitude,
-    find_latitude,
-    find_target,
-    find_weather,
-)
+from xneon.baro._weather import TemperatureArgument, find_weather
 from xneon.catalog._quantities import (
     HEIGHT,
     PRESSURE,
@@ -23,7 +18,7 @@ from xneon.catalog._quantities import (
     WIND_SPEED,
 )
 from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.inputs._humidity import HumidityArgument, search_humidity
+from xneon.inputs._humidity import HumidityArgument
 from xneon.meaning._attributes import hints_of, kind_of
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
@@ -246,9 +241,7 @@ class BaroAccessor(RawReadings):
             "wind_speed": inputs.get(wind_speed, WIND_SPEED, "wind_speed"),
             "pressure": inputs.get(pressure, STATION_PRESSURE, "pressure"),
         }
-        if humidity is None and search_humidity(inputs, "dew_point") is None:
-            humidity = False
-        weather = find_weather(inputs, temperature, humidity, sensor_dim, over)
+        weather = find_weather(inputs, temperature, humidity, sensor_dim, over, or_dry=True)
         description = Description(
             name,
             result_unit(units, PRESSURE.unit, PRESSURE),

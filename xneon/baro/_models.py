@@ -11,6 +11,7 @@ from xneon.physics import _pressure
 from xneon.physics._constants import WATER, Values
 from xneon.physics._gas import QUANTITIES, Air, air_density, possible_vapor
 from xneon.physics._saturation import is_frozen
+from xneon.uncertainty._implausible import Implausible, of_dew_point, of_humidity, of_station
 from xneon.uncertainty._plan import Outcome
 
 # Each round gains more than two digits, even at 5000 m in saturated air.
@@ -63,22 +64,27 @@ class _Surroundings:
     ) -> None:
         self.sensor = _preferred(sensors, redundant)
         self.quantity, self.phase = quantity, phase
+        self.implausible: list[Implausible] = []
 
     def air(self, pressure: Values) -> Air:
         temperature, vapor = self.sensor.temperature, self.sensor.humidity
         if self.quantity == "dew_point":
+            self.implausible = [of_dew_point(vapor, temperature)]
             vapor = _pressure.vapor_pressure_from_dew_point(vapor)
         elif self.quantity is not None:
             air = Air(pressure, temperature, None, pressure, over=self.phase.over)
             vapor = QUANTITIES[self.quantity].to_partial(vapor, WATER, air)
+            state = of_humidity(self.sensor.humidity, self.quantity, replace(air, vapor=vapor))
+            self.implausible = [state]
         return Air(pressure, temperature, possible_vapor(vapor, pressure), pressure)
 
-    def outcome(self, value: Values) -> Outcome:
+    def outcome(self, value: Values, *implausible: Implausible) -> Outcome:
         sensor = self.sensor
         return Outcome(
             value,
             flagged=sensor.temperature_flag | sensor.humidity_flag,
             doubts={PHASE_WARNING: self.phase.guessed and is_frozen(sensor.temperature)},
+            implausible=[*implausible, *self.implausible],
             codes={
                 "temperature_flag": sensor.temperature_flag,
                 "humidity_flag": sensor.humidity_flag,
@@ -115,7 +121,7 @@ def reduction(
         return _pressure.pressure_ratio(thickness, gravity, virtual)
 
     if not inverse:
-        outcome = surroundings.outcome(pressure * ratio(pressure))
+        outcome = surroundings.outcome(pressure * ratio(pressure), *of_station(pressure, top))
         doubt = {_HEIGHT_WARNING: doubtful_target and thickness > _DEEPEST_PLOT}
         return replace(outcome, doubts={**outcome.doubts, **doubt})
     # Most kinds of humidity give a vapour pressure that depends on the pressure being sought.
@@ -126,8 +132,11 @@ def reduction(
     return surroundings.outcome(station)
 
 
-def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Values:
-    return _pressure.altimeter_setting(pressure, sum(altitude))
+def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Outcome:
+    top = sum(altitude)
+    return Outcome(
+        _pressure.altimeter_setting(pressure, top), implausible=of_station(pressure, top)
+    )
 
 
 def dynamic_pressure(*, pressure: Values, wind_speed: Values, **weather: Any) -> Outcome:

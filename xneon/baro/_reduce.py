@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xneon.baro import _models
-from xneon.baro._station import Weather
+from xneon.baro._weather import Weather
 from xneon.catalog._quantities import ALTITUDE
 from xneon.inputs._operand import Operand, parameter
 from xneon.outputs._describe import Description, Estimate, Level, companion_attrs, describe

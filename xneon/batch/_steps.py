@@ -72,9 +72,7 @@ class _Run:
             result = call(step.call, source.view.assign_attrs(self.attrs), step.arguments)
             if method != "calibrations":
                 period = given["sample_period" if method == "screen" else "period"]
-                result = self._move(
-                    result, ResultGrid.of(result, period, windowed=method != "screen")
-                )
+                result = self._move(result, ResultGrid.of(result, period, method))
         layer, self.attrs = self.current, result.attrs
         layer.results = _replaced(layer.results, result)
         layer.view = _replaced(layer.view, result).assign_attrs(result.attrs)

@@ -26,11 +26,15 @@ class ResultGrid:
     dim: str | None
     period: Any
     windowed: bool
+    # `average` puts a value where its bounds are. Quality control goes by its stamp.
+    by_bounds: bool = False
 
     @classmethod
-    def of(cls, result: xr.Dataset, period: Any, *, windowed: bool) -> "ResultGrid":
+    def of(cls, result: xr.Dataset, period: Any, method: str) -> "ResultGrid":
         dims = time_dims(result, result.dims)
-        return cls(dims[0], period, windowed) if dims else cls(None, None, True)
+        if not dims:
+            return cls(None, None, True)
+        return cls(dims[0], period, method != "screen", method == "average")
 
     @property
     def step(self) -> pd.Timedelta | None:
@@ -141,8 +145,16 @@ def _window_means(
         shift = (starts[0] - times.min().normalize()) % step
     others = [dim for dim in time_dims(source, source.dims) if dim != along]
     source = on_time_dim(source.drop_dims(others), along, grid.dim)
+    bounds = str(source[grid.dim].attrs.get("bounds"))
+    if bounds in source.variables and not grid.by_bounds:
+        source = source.drop_vars(bounds)
     if shift:
-        source = source.assign_coords({grid.dim: (times - shift).rename(grid.dim)})
+        moved = {
+            name: source.variables[name].copy(data=source[name].data - shift.to_timedelta64())
+            for name in (grid.dim, bounds)
+            if name in source.variables
+        }
+        source = source.assign_coords(moved)
     period = grid.period if step is None else pd.tseries.frequencies.to_offset(step).freqstr
     mean = average(source, name, period=period, dim=grid.dim, uncertainty=level)
     if shift:

@@ -43,12 +43,18 @@ class Gas:
 
 @dataclass(frozen=True)
 class _BuiltIn:
-    """``cf_quantities`` are those for which CF has a standard name."""
+    """``cf_quantities`` are those for which CF has a standard name.
+
+    ``ordinary`` is the range of its mole fraction in open air, and ``most`` the highest that is
+    plausible, in soil or a chamber too.
+    """
 
     gas: Gas
     cf_name: str
     cf_quantities: tuple[str, ...]
     aliases: tuple[str, ...] = ()
+    ordinary: tuple[float, float] = (1e-12, 5e-7)
+    most: float = 0.05
 
 
 _IN_AIR = ("wet_mole_fraction", "wet_mass_fraction", "molar_density", "mass_density")
@@ -61,11 +67,15 @@ _BUILT_IN = (
         "water_vapor",
         ("wet_mole_fraction", "molar_density", "mass_density"),
         ("water", "water_vapour"),
+        ordinary=(1e-4, 0.06),
+        most=0.4,
     ),
-    _BuiltIn(Gas("CO2", 44.0095), "carbon_dioxide", _IN_DRY_AIR_TOO),
-    _BuiltIn(Gas("CH4", 16.04246), "methane", _IN_DRY_AIR_TOO),
-    _BuiltIn(Gas("N2O", 44.0128), "nitrous_oxide", _IN_DRY_AIR_TOO),
-    _BuiltIn(Gas("CO", 28.0101), "carbon_monoxide", _IN_DRY_AIR_TOO),
+    _BuiltIn(
+        Gas("CO2", 44.0095), "carbon_dioxide", _IN_DRY_AIR_TOO, ordinary=(1e-4, 5e-3), most=0.2
+    ),
+    _BuiltIn(Gas("CH4", 16.04246), "methane", _IN_DRY_AIR_TOO, ordinary=(1e-6, 1e-4), most=0.15),
+    _BuiltIn(Gas("N2O", 44.0128), "nitrous_oxide", _IN_DRY_AIR_TOO, ordinary=(2e-7, 1e-5)),
+    _BuiltIn(Gas("CO", 28.0101), "carbon_monoxide", _IN_DRY_AIR_TOO, ordinary=(2e-8, 1e-5)),
     _BuiltIn(Gas("O3", 47.9982), "ozone", (*_IN_AIR, "number_density")),
     _BuiltIn(Gas("SO2", 64.064), "sulfur_dioxide", _IN_AIR, ("sulphur_dioxide",)),
     _BuiltIn(Gas("NO", 30.0061), "nitrogen_monoxide", _IN_AIR, ("nitric_oxide",)),
@@ -80,6 +90,7 @@ GAS_NAMES = {
     for entry in _BUILT_IN
     for name in (entry.gas.name.lower(), entry.cf_name, *entry.aliases)
 }
+MOLE_FRACTIONS = {entry.gas: (*entry.ordinary, entry.most) for entry in _BUILT_IN}
 SYNONYMS = {kind.synonym: key for key, kind in GAS_KINDS.items() if kind.synonym}
 WATER_ONLY = (*SYNONYMS, *SATURATION_QUANTITIES)
 
@@ -101,7 +112,10 @@ def find_quantity(name: str, argument: str) -> str:
     """A quantity by its name or, for water, its synonym."""
     known = [*GAS_KINDS, *SYNONYMS]
     if name not in known:
-        raise InputError(f"{argument}={name!r} is no quantity. {suggestion(name, known)}")
+        advice = suggestion(name, known)
+        if "frost" in str(name).lower():
+            advice = f"A frost point is {argument}='dew_point' with over='ice'."
+        raise InputError(f"{argument}={name!r} is no quantity. {advice}")
     return SYNONYMS.get(name, name)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from xneon.catalog._kind import Kind, names
-from xneon.physics._gas import QUANTITIES
+from xneon.physics._gas import MOST_SATURATION_OVER_ICE, QUANTITIES
 
 CATALOG: dict[str, Kind] = {}
 
@@ -16,6 +16,8 @@ def _row(key: str, si: str, label: str = "", **fields: Any) -> Kind:
     CATALOG[key] = Kind(label or key.replace("_", " "), si, key, **fields)
     return CATALOG[key]
 
+
+_NO_STATE = "anomaly perturbation difference tendency increment change gradient bias"
 
 # The air
 
@@ -28,22 +30,30 @@ PRESSURE = _row(
         " station_pressure surface_pressure pres press psurf psfc pair p_air patm p_atm ptotal bp"
         " baro stapres pressure_hl pressure_fl"
     ),
+    described_as=("atmospheric air pressure", "barometric air pressure"),
+    unless=names(
+        f"{_NO_STATE} sea reduced altimeter qnh qff vapor partial saturation water base reference"
+        " differential dynamic cloud tropopause thickness"
+    ),
     usual_units=("kPa", "hPa", "Pa", "inHg"),
-    # A balloon reaches 10 hPa, so lower pressures are doubted only where there are no others.
-    plausible=(1200.0, 120_000.0),
-    low_if_all=True,
+    plausible=(200.0, 120_000.0),
+    ordinary=(48_000.0, 110_000.0),
+    # A balloon reaches 10 hPa.
+    doubted_below=1200.0,
     positive=True,
+    vague=True,
 )
-PRESSURE_ALOFT = replace(PRESSURE, plausible=(0.0, 120_000.0), low_if_all=False)
-STATION_PRESSURE = replace(PRESSURE, plausible=(25_000.0, 120_000.0), low_if_all=False)
+STATION_PRESSURE = replace(PRESSURE, plausible=(25_000.0, 120_000.0))
 SEA_LEVEL_PRESSURE = _row(
     "sea_level_pressure",
     "Pa",
     "sea-level pressure",
     standard_names=("air_pressure_at_mean_sea_level", "air_pressure_at_sea_level"),
     names=names("sea_level_pressure slp mslp msl psl pmsl prmsl qff corpres"),
+    described_as=("sea level air pressure", "pressure reduced to sea level"),
+    unless=names(f"{_NO_STATE} altimeter qnh"),
     usual_units=PRESSURE.usual_units,
-    plausible=STATION_PRESSURE.plausible,
+    plausible=(84_000.0, 120_000.0),
     positive=True,
 )
 TEMPERATURE = _row(
@@ -54,9 +64,18 @@ TEMPERATURE = _row(
         "air_temperature temperature t ta tas tair t_air air_t airt airtc airtemp air_temp"
         " temp_air temp t2m 2t t2 tdry temperature_hl temperature_fl"
     ),
+    described_as=("dry bulb temperature", "dry bulb air temperature"),
+    unless=names(
+        f"{_NO_STATE} water sea ocean lake river soil ground snow ice skin leaf potential pot"
+        " virtual sonic wet dew dewpoint frost equivalent apparent brightness radiative radiometric"
+        " body case dome panel logger battery reference equilibrator cloud tropopause"
+    ),
     usual_units=("K", "degC", "degF"),
     plausible=(120.0, 350.0),
+    ordinary=(200.0, 330.0),
+    readings=(178.0, 350.0),
     positive=True,
+    vague=True,
 )
 WIND_SPEED = _row(
     "wind_speed",
@@ -65,6 +84,49 @@ WIND_SPEED = _row(
     names=names("wind_speed windspeed ws wspd ws_ms sfcwind ff si10 wspd_arith"),
     usual_units=("m s-1", "km h-1", "cm s-1"),
     plausible=(0.0, 150.0),
+    ordinary=(0.0, 50.0),
+    readings=(0.0, 98.0),
+)
+DIRECTION = _row(
+    "wind_direction",
+    "degree",
+    standard_names=("wind_from_direction", "wind_to_direction"),
+    names=names("wind_direction winddirection wind_dir winddir wd wdir dd"),
+    usual_units=("degree",),
+    plausible=(-360.0, 720.0),
+    readings=(-360.0, 720.0),
+    name_proves_less=True,  # CF's says from or to
+)
+
+# What is easily taken for one of those
+
+_row(
+    "altimeter_setting",
+    "Pa",
+    names=names("altimeter_setting altimeter altim alti qnh"),
+    usual_units=("hPa", "inHg", "kPa", "Pa"),
+    plausible=SEA_LEVEL_PRESSURE.plausible,
+)
+_row(
+    "wet_bulb_temperature",
+    "K",
+    "wet-bulb temperature",
+    standard_names=("wet_bulb_temperature",),
+    names=names("wet_bulb_temperature wet_bulb wetbulb wet_bulb_temp twet t_wet twb t_wb"),
+    usual_units=TEMPERATURE.usual_units,
+    plausible=TEMPERATURE.plausible,
+    ordinary=TEMPERATURE.ordinary,
+    readings=TEMPERATURE.readings,
+)
+SONIC_TEMPERATURE = _row(
+    "sonic_temperature",
+    "K",
+    names=names("sonic_temperature sonic_temp t_sonic tsonic ts_sonic"),
+    usual_units=TEMPERATURE.usual_units,
+    plausible=TEMPERATURE.plausible,
+    ordinary=TEMPERATURE.ordinary,
+    readings=TEMPERATURE.readings,
+    positive=True,
 )
 
 # Position
@@ -72,7 +134,10 @@ WIND_SPEED = _row(
 _ELEVATIONS: dict[str, Any] = {
     "usual_units": ("m", "ft", "cm", "mm"),
     "plausible": (-1000.0, 100_000.0),
+    "ordinary": (-450.0, 9000.0),
+    "unless": names("cloud ceiling boundary canopy snow tropopause wave ellipsoid pressure"),
     "plain_units": "m",
+    "vague": True,
 }
 ALTITUDE = _row(
     "altitude",
@@ -86,6 +151,7 @@ GROUND_ALTITUDE = _row(
     "m",
     standard_names=("surface_altitude",),
     names=names("surface_altitude elevation elev station_elevation site_elevation orog orography"),
+    described_as=("surface height", "terrain height", "terrain elevation", "topography height"),
     **_ELEVATIONS,
 )
 HEIGHT = _row(
@@ -96,14 +162,34 @@ HEIGHT = _row(
     name_proves_less=True,  # CF's is above the ground
     **_ELEVATIONS,
 )
+GEOPOTENTIAL_HEIGHT = _row(
+    "geopotential_height",
+    "m",
+    standard_names=("geopotential_height",),
+    names=names("geopotential_height gh zg"),
+    **_ELEVATIONS,
+)
+GEOPOTENTIAL = _row(
+    "geopotential",
+    "m2 s-2",
+    standard_names=("geopotential", "surface_geopotential"),
+    names=names("geopotential z phis"),
+    unless=names(f"{_NO_STATE} base"),
+    usual_units=("m2 s-2",),
+    vague=True,
+)
+# What gives an altitude, in the order in which it is sought.
+ALTITUDES = (ALTITUDE, GROUND_ALTITUDE, GEOPOTENTIAL_HEIGHT, GEOPOTENTIAL)
 DEPTH = _row(
     "depth",
     "m",
     "depth of the plate",
     standard_names=("depth",),
     names=names("depth plate_depth"),
+    unless=names("snow water"),
     usual_units=("m", "cm", "mm"),
     plausible=(-1, 1),
+    vague=True,
     plain_units="m",
 )
 LATITUDE = _row(
@@ -111,6 +197,7 @@ LATITUDE = _row(
     "degrees_north",
     standard_names=("latitude",),
     names=names("latitude lat"),
+    described_as=("station latitude",),
     usual_units=("degrees_north",),
     plausible=(-90.0, 90.0),
     plain_units="degrees_north",
@@ -135,18 +222,32 @@ SOIL_HEAT_FLUX = _row(
         "upward_heat_flux_at_ground_level_in_soil",
     ),
     names=names("soil_heat_flux shf shfmean g g_plate ground_heat_flux"),
+    unless=names("surface storage sensible latent"),
     usual_units=("W m-2",),
     plausible=(-1000, 1000),
+    readings=(-900, 900),
+    vague=True,
     name_proves_less=True,
     telling_word="upward",
+)
+SURFACE_HEAT_FLUX = _row(
+    "surface_soil_heat_flux",
+    "W m-2",
+    "soil heat flux at the surface",
+    standard_names=("downward_heat_flux_at_ground_level_in_soil",),
+    usual_units=SOIL_HEAT_FLUX.usual_units,
+    plausible=(-1500, 1500),
+    readings=SOIL_HEAT_FLUX.readings,
 )
 SOIL_TEMPERATURE = _row(
     "soil_temperature",
     "K",
     standard_names=("soil_temperature",),
     names=names("soil_temperature soil_temp soiltemp tsoil t_soil ts tsl tcav"),
+    unless=names(f"{_NO_STATE} air sonic skin sea water snow radiometric"),
     usual_units=("degC", "K", "degF"),
     plausible=(200, 370),
+    ordinary=(230, 335),
     positive=True,
 )
 HEAT_CAPACITY = _row(
@@ -182,20 +283,33 @@ SOIL_WATER = _row(
     names=names("water_content soil_water_content soil_moisture swc vwc"),
     usual_units=("m3 m-3", "percent"),
     plausible=(-0.05, 1),
+    readings=(-0.05, 0.98),
     plain_units="1",
     name_proves_less=True,  # CF's is by volume
     telling_word="gravimetric",
 )
 # Peat holds several times its own mass.
-SOIL_WATER_BY_MASS = replace(SOIL_WATER, usual_units=("kg kg-1", "percent"), plausible=(-0.05, 10))
+SOIL_WATER_BY_MASS = replace(
+    SOIL_WATER, usual_units=("kg kg-1", "percent"), plausible=(-0.05, 10), readings=(-0.05, 9.9)
+)
 
 # A heat flux plate's own readings
 
 PLATE_VOLTAGE = _row(
-    "plate_voltage", "V", "plate's voltage", usual_units=("mV", "V", "uV"), plausible=(-0.1, 0.1)
+    "plate_voltage",
+    "V",
+    "plate's voltage",
+    usual_units=("mV", "V", "uV"),
+    plausible=(-0.1, 0.1),
+    large_negatives=True,
 )
 CURRENT_VOLTAGE = _row(
-    "current_voltage", "V", "current-sensing voltage", usual_units=("V", "mV"), plausible=(-50, 50)
+    "current_voltage",
+    "V",
+    "current-sensing voltage",
+    usual_units=("V", "mV"),
+    plausible=(-50, 50),
+    large_negatives=True,
 )
 HEATER_STATE = _row("heater_state", "1", "heater's state")
 PLATE_SENSITIVITY = _row("plate_sensitivity", "V m2 W-1", "sensitivity", usual_units=("uV m2 W-1",))
@@ -205,9 +319,11 @@ PLATE_SENSITIVITY = _row("plate_sensitivity", "V m2 W-1", "sensitivity", usual_u
 
 def _amount(key: str, units: tuple[str, ...], most: float, **fields: Any) -> None:
     """Noise around zero gives small negative readings, which are real."""
-    _row(key, units[0], usual_units=units, plausible=(-most / 500, most), **fields)
+    limits: dict[str, Any] = {"plausible": (-most / 500, most), "readings": (0, most)}
+    _row(key, units[0], usual_units=units, unless=_NO_AMOUNT, **limits, **fields)
 
 
+_NO_AMOUNT = names(f"{_NO_STATE} saturation saturated cloud liquid rain snow dissolved sea")
 _MOLE_RATIOS = ("mol mol-1", "mmol mol-1", "umol mol-1", "nmol mol-1")
 _MASS_RATIOS = ("kg kg-1", "g kg-1", "mg kg-1")
 
@@ -220,15 +336,22 @@ _row(
         "vpd deficit vapor_pressure_deficit vapour_pressure_deficit saturation_deficit"
     ),
     usual_units=("Pa", "hPa", "kPa"),
-    plausible=(-50_000, 50_000),
+    plausible=(-2000, 40_000),
+    ordinary=(0, 8000),
+    readings=(-900, 9900),
 )
 _row(
     "relative_humidity",
     "1",
     standard_names=("relative_humidity",),
     name_parts=names("rh relative_humidity hur hurs relh relhum rel_hum rhum rh2 rh2m"),
+    unless=names(_NO_STATE),
     usual_units=("percent", "1"),
-    plausible=(-0.5, 3),
+    plausible=(-0.1, MOST_SATURATION_OVER_ICE),
+    ordinary=(0.02, 1.1),
+    readings=(0, MOST_SATURATION_OVER_ICE),
+    # A fraction that is labelled as a percentage.
+    doubted_below=0.012,
     by_mass_or_mole=False,
 )
 _row(
@@ -241,8 +364,11 @@ _row(
         " frost_point_temperature frostpoint_temperature tdew t_dew dewtemp dew_temp dewpt dwpt"
         " tdp tdps dpt d2m"
     ),
+    unless=names(f"{_NO_STATE} depression bulb"),
     usual_units=("K", "degC", "degF"),
     plausible=(100, 345),
+    ordinary=(200, 308),
+    readings=(178, 345),
     positive=True,
 )
 _amount(
@@ -289,7 +415,7 @@ _amount(
 )
 _amount(
     "mass_density",
-    ("kg m-3", "g m-3", "mg m-3"),
+    ("kg m-3", "g m-3", "mg m-3", "ug m-3"),
     2,
     gas_pattern="mass_concentration_of_{}_in_air",
     synonym="absolute_humidity",

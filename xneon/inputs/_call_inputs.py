@@ -1,7 +1,7 @@
 """Turns the arguments of one call into operands, and checks that they belong together."""
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from numbers import Real
 from typing import Any, TypeAlias
@@ -13,79 +13,26 @@ import xarray as xr
 
 from xneon._errors import InputError, suggestion
 from xneon._warn import Reporter
-from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_gas
-from xneon.catalog._kind import Kind, any_quantity
+from xneon.catalog._kind import Kind
+from xneon.catalog._limits import aloft
+from xneon.catalog._quantities import TEMPERATURE
 from xneon.inputs._components import with_companions
+from xneon.inputs._located import LocatedVariable
 from xneon.inputs._netcdf3_length import check_source
 from xneon.inputs._one_grid import check_aligned
 from xneon.inputs._operand import Operand
+from xneon.inputs._places import Part, Placed, crossing, placed
 from xneon.inputs._search import Search
+from xneon.inputs._value_checks import Screen
 from xneon.meaning._annotate import annotate
-from xneon.meaning._attributes import Attrs
-from xneon.meaning._gas_identity import (
-    Identity,
-    gas_of,
-    held_gas,
-    identify,
-    possible_quantities,
-)
-from xneon.units._parsing import Unit, parse_amount, parse_unit, unit_as_found
+from xneon.meaning._attributes import SOIL
+from xneon.meaning._levels import Levels
+from xneon.meaning._mistaken import speaks_against
+from xneon.units._parsing import Unit, parse_amount
 from xneon.units._pint_arrays import plain, quantity_in, units_text
 
 # A variable's name, a DataArray, a pint quantity, a string such as "83.5 kPa", or a plain number.
 Argument: TypeAlias = "str | xr.DataArray | pint.Quantity[Any] | float"
-
-
-class LocatedVariable:
-    """An argument's variable, before its kind is known. A constant has no ``holder``."""
-
-    def __init__(
-        self, name: str, variable: xr.Variable, holder: xr.Dataset | None, *, named: bool = False
-    ) -> None:
-        self.name, self.holder, self.named = name, holder, named
-        self.variable = plain(variable)
-
-    def unit(self, example: str = "kPa") -> Unit:
-        text = self.variable.attrs.get("units")
-        if text is not None:
-            return parse_unit(text, repr(self.name))
-        raise self.without_units(example)
-
-    def gas(self) -> Gas:
-        return gas_of(self.name, self._attrs_with_units(None))
-
-    def quantities(self) -> frozenset[str]:
-        """The amounts of a gas that this could be."""
-        return possible_quantities(self.name, self._attrs_with_units(None))
-
-    def identify(
-        self,
-        source: str | None = None,
-        gas: "str | Gas | None" = None,
-        *,
-        as_humidity: bool = False,
-    ) -> Identity:
-        """The gas and the quantity: as given, else by the attributes."""
-        attrs = self._attrs_with_units(H2O if source in WATER_ONLY else gas)
-        constant = self.holder is None
-        return identify(self.name, attrs, source, gas, as_humidity=as_humidity, constant=constant)
-
-    def _attrs_with_units(self, gas: "str | Gas | None") -> Attrs:
-        attrs = self.variable.attrs
-        if attrs.get("units") is None:
-            likely = find_gas(gas) if gas else held_gas(attrs)
-            raise self.without_units("percent" if likely == H2O else "umol mol-1")
-        return attrs
-
-    def without_units(self, example: str) -> InputError:
-        if self.holder is None:
-            number = float(self.variable.values)
-            value = f"{number:g} {'degC' if example == 'K' and number < 150 else example}"
-            return InputError(f"{self.name}= needs units. Write it as in {self.name}={value!r}.")
-        return InputError(
-            f"{self.name!r} has no units. Set them, as in "
-            f"ds[{self.name!r}].attrs['units'] = {example!r}."
-        )
 
 
 class Inputs:
@@ -101,13 +48,14 @@ class Inputs:
         self.report = Reporter()
         self.registry: Any = None
         self.operands: list[Operand] = []
+        self._anchors: dict[Part, Placed] = {}
         self._as_given = ds
         self._views = [self.ds]
 
     def fork(self) -> "Inputs":
         """The same Dataset, for a part of the call that chooses inputs of its own."""
         other = copy.copy(self)
-        other.operands, other._views = [], [self.ds]
+        other.operands, other._anchors, other._views = [], {}, [self.ds]
         return other
 
     @property
@@ -115,21 +63,61 @@ class Inputs:
         """The dimensions of the operands so far."""
         return tuple(dict.fromkeys(dim for operand in self.operands for dim in operand.dims))
 
+    @property
+    def anchors(self) -> list[Placed]:
+        """Where the inputs so far are, the subject first."""
+        return list(self._anchors.values())
+
     def owns(self, operand: Operand) -> bool:
         """Whether an operand is a variable of the Dataset, or a selection from one."""
         return any(operand.holder is view for view in self._views)
 
-    def get(self, given: "Argument | None", kind: Kind, argument: str) -> Operand:
+    def get(
+        self, given: "Argument | None", kind: Kind, argument: str, *, vouched: bool = False
+    ) -> Operand:
         """The input as given, else as found. It is an error if there is none."""
-        operand = self.optional(given, kind, argument)
+        operand = self.optional(given, kind, argument, vouched=vouched)
         if operand is None:
             raise self.search.missing(kind, argument)
         return operand
 
-    def optional(self, given: "Argument | None", kind: Kind, argument: str) -> Operand | None:
+    def optional(
+        self, given: "Argument | None", kind: Kind, argument: str, *, vouched: bool = False
+    ) -> Operand | None:
         if given is None:
-            given = self.search.find(kind, argument, self.dims)
-        return None if given is None else self.read(self.locate(given, argument), kind)
+            given, vouched = self.find(kind, argument), True
+        if given is None:
+            return None
+        return self.read(self.locate(given, argument), kind, vouched=vouched)
+
+    def find(
+        self, kind: Kind, argument: str, fits: Callable[[str], bool] | None = None
+    ) -> str | None:
+        """The variable of a kind that belongs with the inputs so far."""
+        return self.search.find(kind, argument, self.dims, self.anchors, fits)
+
+    def expect(self, given: object, kind: Kind, argument: str) -> None:
+        """Note the place of an input that is read later, so that others are sought beside it."""
+        is_name = isinstance(given, str) and given in self.ds.variables
+        if is_name or isinstance(given, xr.DataArray):
+            self._anchor(self.fork().locate(given, argument), kind)
+
+    def forget_places(self) -> None:
+        """Later inputs need not be at the place of the earlier ones."""
+        self._anchors = {}
+
+    def levels_of(self, holder: xr.Dataset) -> Levels:
+        return self.search.levels if holder is self.ds else Levels(holder)
+
+    def _anchor(self, located: LocatedVariable, kind: Kind) -> Placed:
+        """Only the first input of each part counts: later ones are fallbacks or settings."""
+        assert located.holder is not None
+        here = placed(located.name, located.variable, kind, self.levels_of(located.holder))
+        if here.part not in self._anchors:
+            if (found := crossing(self.anchors, here, named=True)) and found.grave:
+                self.report(f"{found}. They are used together, as asked; check that this is meant.")
+            self._anchors[here.part] = here
+        return here
 
     def locate(self, given: object, argument: str) -> LocatedVariable:
         """The variable or constant that an argument stands for."""
@@ -188,14 +176,19 @@ class Inputs:
         holder = annotate(holder)
         return self._located(name, holder.variables[name], holder)
 
-    def read_as_found(self, located: LocatedVariable) -> Operand:
-        """A variable of any kind, whose units need not be known."""
-        unit = unit_as_found(located.variable.attrs.get("units"))
-        return self.read(located, any_quantity(unit), unit)
+    def read(
+        self,
+        located: LocatedVariable,
+        kind: Kind,
+        unit: Unit | None = None,
+        *,
+        vouched: bool = False,
+    ) -> Operand:
+        """The operand, with its companions. One variable in two roles is one operand.
 
-    def read(self, located: LocatedVariable, kind: Kind, unit: Unit | None = None) -> Operand:
-        """The operand, with its companions. One variable in two roles is one operand."""
-        unit = unit or _unit_of(located, kind)
+        If the caller has ``vouched`` for what it is, its own metadata are not asked.
+        """
+        unit = unit or located.unit_as(kind)
         for known in self.operands if located.holder is not None else ():
             if known.holder is located.holder and known.name == located.name:
                 return known
@@ -206,10 +199,33 @@ class Inputs:
             )
         check_source(located.variable.encoding)
         operand = Operand(located.name, located.variable, unit, kind, holder=located.holder)
-        if located.holder is not None:
-            operand = with_companions(operand)
+        if located.holder is None:
+            operand = replace(operand, screen=Screen.of_constant(located.name, unit, kind))
+        else:
+            # Other units would not make it what it is not, so none are proposed.
+            mistaken = not vouched and self._is_mistaken(located, kind)
+            limits = replace(kind, usual_units=()) if mistaken else kind
+            screen = self.screen(located, limits, unit, self._anchor(located, kind))
+            operand = with_companions(replace(operand, screen=screen))
         self.add(operand)
         return operand
+
+    def screen(self, located: LocatedVariable, kind: Kind, unit: Unit, here: Placed) -> Screen:
+        """The limits of a variable of the Dataset, which are wider if it may be aloft."""
+        assert located.holder is not None
+        unplaced = not here.place and self.levels_of(located.holder).reach_aloft
+        limits = aloft(kind) if here.is_aloft or unplaced else kind
+        return Screen.of(located.name, located.variable, unit, limits)
+
+    def _is_mistaken(self, located: LocatedVariable, kind: Kind) -> bool:
+        # A gas in the soil has the soil's temperature.
+        in_soil = kind is TEMPERATURE and any(one.place == SOIL for one in self.anchors[:1])
+        if why := "" if in_soil else speaks_against(located.variable.attrs, kind):
+            self.report(
+                f"{located.name!r} is taken as the {kind.label}, as asked, but {why}. Pass another "
+                "variable; or if it is one, give it the right standard_name."
+            )
+        return bool(why)
 
     def add(self, operand: Operand) -> None:
         """Count an operand in, so that the result gets its coordinates."""
@@ -233,23 +249,6 @@ class Inputs:
             values = plain(holder.variables[operand.name])
             slices.append(with_companions(replace(operand, values=values, holder=holder)))
         return slices
-
-
-def _unit_of(located: LocatedVariable, kind: Kind) -> Unit:
-    text = located.variable.attrs.get("units")
-    example = kind.example_units
-    if text is None or (not str(text).strip() and kind.unit.dimension):
-        # A stored altitude could as well be in feet; a latitude is in nothing but degrees.
-        if kind.plain_units and (not located.named or kind.plain_units == "degrees_north"):
-            return parse_unit(kind.plain_units)
-        raise located.without_units(example)
-    unit = parse_unit(text, repr(located.name))
-    if not kind.accepts(unit):
-        raise InputError(
-            f"{located.name!r} is in {text!r}, which is no unit of {kind.label}. Pass another "
-            f"variable, or correct its units (such as {example!r})."
-        )
-    return unit
 
 
 def _selected_like(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset | None:

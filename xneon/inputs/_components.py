@@ -130,7 +130,6 @@ class _Reader:
 
     def _unexpanded(self, name: str, expanded: xr.Variable, scale: float) -> DeferredArray:
         factor = expanded.attrs.get("coverage_factor")
-        factor = expanded.attrs.get("standard_error_multiplier", factor)
         if factor is None and "coverage_factor" in self.roles:
             factors = self.fitting(self.roles["coverage_factor"])
             return DeferredArray(_divided, (expanded, factors), (scale,))

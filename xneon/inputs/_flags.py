@@ -1,59 +1,85 @@
 """Reads other people's quality flags."""
 
 import re
+from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.meaning._flags import is_sound, is_unsound, is_untested
+from xneon._typing import Array
+from xneon._warn import Reporter
+from xneon.catalog._gases import slug
+from xneon.meaning._flags import Sense, is_sound, sense_of
+
+_NOTHING_RAISED = re.compile(r"[0. ]*|nan|None")
 
 
 def flagged(name: str, flag: xr.Variable) -> xr.Variable:
     """An array that is not zero where the flag objects. A missing flag objects."""
-    if flag.dtype.kind not in "biuf":
+    sense = sense_of(name, flag.attrs)
+    if flag.dtype.kind in "biu" and sense.good == (0,) and sense.bad_bits is None:
+        return flag
+    if flag.dtype.kind in "biuf":
+        # With 0 as its fill value, a flag that is clear has been read as missing.
+        zero_masked = any(
+            np.all(flag.encoding.get(k, 1) == 0) for k in ("_FillValue", "missing_value")
+        )
+        decode = partial(_of_numbers, name, sense, zero_masked, Reporter())
+    elif flag.dtype.kind in "OSUT":
+        decode = partial(_of_text, name, sense, Reporter())
+    else:
         raise InputError(
             f"The flag {name!r} holds {flag.dtype} values. Recode it as numbers, 0 for good data, "
             "or take it out of ancillary_variables."
         )
-    meanings = str(flag.attrs.get("flag_meanings", "")).split()
-    values, masks = (_numbers(flag.attrs.get(key)) for key in ("flag_values", "flag_masks"))
-    codes = values or masks
-    if not meanings or not codes:
-        return flag
-    if len(meanings) != len(codes):
-        raise InputError(
-            f"The flag {name!r} has {len(meanings)} flag_meanings for {len(codes)} codes. "
-            "Correct the attributes, or remove them so that any value but 0 counts as flagged."
-        )
-    sound = [is_sound(meaning) for meaning in meanings]
-    if masks:
-        # cf-xarray's decoder would drop the bits beyond 32, and merge meanings that are repeated.
-        bits = flag.fillna(0).astype(np.int64)
-        objects: xr.Variable = flag.isnull()
-        for index, mask in enumerate(masks):
-            if not sound[index]:
-                objects = objects | ((bits & mask) == values[index] if values else bits & mask != 0)
-        return objects
-    good = [code for code, ok in zip(values, sound, strict=True) if ok]
-    if not any(ok and not is_untested(m) for m, ok in zip(meanings, sound, strict=True)):
-        # No meaning is known to be good. Then 0 is, unless it is known to be bad.
-        bad = {code for code, m in zip(values, meanings, strict=True) if is_unsound(m)}
-        good += sorted(set(values) - bad) if 0 in bad else [0]
-    if not good:
-        return xr.ones_like(flag)
-    if set(good) == {0}:
-        return flag
-    objects = flag != good[0]
-    for code in good[1:]:
-        objects = objects & (flag != code)
+    objects: xr.Variable = xr.apply_ufunc(decode, flag, dask="parallelized", output_dtypes=[bool])
     return objects
 
 
-def _numbers(codes: Any) -> list[int]:
-    if codes is None:
-        return []
-    if isinstance(codes, str):
-        return [int(code) for code in re.findall(r"-?\d+", codes)]
-    return [int(code) for code in np.atleast_1d(codes)]
+def _of_numbers(name: str, sense: Sense, zero_masked: bool, report: Reporter, codes: Array) -> Any:
+    codes, unreadable = np.asarray(codes), np.False_
+    if codes.dtype.kind == "f":
+        missing = ~np.isfinite(codes)
+        codes = np.where(missing, 0, codes)
+        fractions = (codes != np.rint(codes)) & ~np.isin(codes, _numbers(sense))
+        if fractions.any():
+            report(
+                f"The flag {name!r} holds fractions, as after a mean or an interpolation, so its "
+                "codes no longer mean what they did. Those values count as flagged. Average with "
+                "xneon.average, which keeps flags right."
+            )
+        unreadable = fractions if zero_masked else fractions | missing
+    if sense.bad_bits is None:
+        return unreadable | ~np.isin(codes, _numbers(sense))
+    bits, objects = codes.astype(np.int64), unreadable | np.zeros(codes.shape, bool)
+    for mask, value in sense.bad_bits:
+        under = bits & np.array(mask % 2**64, np.uint64).astype(np.int64)
+        objects |= under != 0 if value is None else under == value
+    return objects
+
+
+def _numbers(sense: Sense) -> list[float]:
+    return [code for code in sense.good if not isinstance(code, str)]
+
+
+def _of_text(name: str, sense: Sense, report: Reporter, codes: Array) -> Any:
+    rows, distinct = pd.factorize(np.ravel(codes).astype(object), use_na_sentinel=False)
+    texts = [
+        (code.decode(errors="replace") if isinstance(code, bytes) else str(code)).strip()
+        for code in distinct
+    ]
+    if sense.known and sense.bad_bits is None:
+        passes = [any(fnmatchcase(text, str(good)) for good in sense.good) for text in texts]
+    else:
+        passes = [bool(_NOTHING_RAISED.fullmatch(text)) or is_sound(slug(text)) for text in texts]
+        if not all(passes):
+            report(
+                f"The flag {name!r} holds text, and nothing says which codes are good. All but a "
+                "blank, 0 or a word such as 'ok' count as flagged. Give it flag_values and "
+                "flag_meanings, or give the codes that pass as good in a dialect."
+            )
+    return ~np.array(passes, bool)[rows].reshape(np.shape(codes))

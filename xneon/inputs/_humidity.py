@@ -1,13 +1,15 @@
 """Finds the humidity, of whichever kind, and the phase that it refers to."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from contextlib import suppress
 from typing import Literal, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, check_choice
 from xneon.catalog._gases import H2O, Gas
+from xneon.catalog._limits import amount_of
 from xneon.catalog._quantities import GAS_KINDS
-from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
 from xneon.meaning._gas_identity import held_gas
 from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES
@@ -40,7 +42,7 @@ def phase_of(operand: Operand | None, quantity: str, over: str | None) -> PhaseC
     if over is not None:
         check_choice("over", over, PHASES)
     if quantity not in SATURATION_QUANTITIES:
-        return PhaseChoice()
+        return PhaseChoice(over or "auto")
     own = None if operand is None else operand.attrs.get("saturation_phase")
     if operand is not None and own is not None:
         check_choice(f"The attribute of {operand.name!r} saturation_phase", own, PHASES)
@@ -53,14 +55,14 @@ def phase_of(operand: Operand | None, quantity: str, over: str | None) -> PhaseC
     return PhaseChoice(phase or "auto", guessed=phase is None)
 
 
-def gas_variables(inputs: Inputs) -> Iterator[dict[Gas, list[LocatedVariable]]]:
-    """The variables that hold a gas, in groups: those with the strongest evidence first."""
-    for group in inputs.search.by_rank:
-        found: dict[Gas, list[LocatedVariable]] = defaultdict(list)
+def gas_variables(inputs: Inputs) -> dict[Gas, list[LocatedVariable]]:
+    """The variables that hold each gas, those with the strongest evidence first."""
+    found: dict[Gas, list[LocatedVariable]] = defaultdict(list)
+    for group in inputs.search.by_rank(inputs.search.candidates):
         for name in group:
             if gas := held_gas(inputs.search.candidates[name].attrs):
                 found[gas].append(inputs.peek(name))
-        yield found
+    return found
 
 
 def best_of(
@@ -69,37 +71,40 @@ def best_of(
     variables: list[LocatedVariable],
     remedy: str,
     first: str | None = None,
+    *,
+    profile: bool = False,
 ) -> tuple[str, str] | None:
     """The name and quantity of the preferred variable. Undecidable ones are passed over.
 
-    ``remedy`` is a template, with ``name`` and ``quantity``, for how to settle a tie.
+    ``remedy`` settles a tie, once a name and the QUANTITY are put into it. With ``profile``, one on
+    levels is preferred.
     """
-    by_quantity: dict[str, list[str]] = defaultdict(list)
+    quantities = {}
     for located in variables:
-        try:
-            by_quantity[located.identify(gas=gas).quantity].append(located.name)
-        except InputError:
-            continue
-    for quantity in (first, *QUANTITIES):
-        if quantity in by_quantity:
-            label = f"{gas.name} {GAS_KINDS[quantity].label}"
-            names = by_quantity[quantity]
-            choice = remedy.format(name=names[0], quantity=quantity)
-            name = inputs.search.choose(names, label, choice, inputs.dims)
-            return str(name), quantity
-    return None
+        if "units" in located.variable.attrs:
+            with suppress(InputError):
+                quantities[located.name] = located.identify(gas=gas).quantity
+    if not quantities:
+        return None
+    search, anchors = inputs.search, inputs.anchors
+    kinds = {name: amount_of(gas, quantity) for name, quantity in quantities.items()}
+    places = search.at_one_place(kinds, anchors, "humidity", "humidity")
+    best = search.by_rank([name for name in places if profile and places[name].levels] or places)[0]
+    order = (first, *QUANTITIES)
+    quantity = min((quantities[name] for name in best), key=order.index)
+    equals = {name: places[name] for name in best if quantities[name] == quantity}
+    label = f"{gas.name} {GAS_KINDS[quantity].label}"
+    remedy = remedy.replace("QUANTITY", repr(quantity))
+    return search.choose(equals, label, remedy, inputs.dims, anchors), quantity
 
 
 def search_humidity(inputs: Inputs, first: str | None = None) -> tuple[str, str] | None:
     """The name and quantity of the Dataset's best humidity; ``first`` is the kind to prefer."""
-    for step in gas_variables(inputs):
-        if found := best_of(inputs, H2O, step[H2O], "humidity={name!r}", first):
-            return found
-    return None
+    return best_of(inputs, H2O, gas_variables(inputs)[H2O], "humidity={!r}", first)
 
 
 def find_humidity(
-    inputs: Inputs, given: HumidityArgument, *, first: str | None = None
+    inputs: Inputs, given: HumidityArgument, *, first: str | None = None, or_dry: bool = False
 ) -> Humidity | None:
     """The humidity as given, else as found. None stands for dry air, which must be asked for."""
     if given is False:
@@ -109,14 +114,21 @@ def find_humidity(
         quantity = located.identify(gas=H2O, as_humidity=True).quantity
     elif found := search_humidity(inputs, first):
         located, quantity = inputs.locate(found[0], "humidity"), found[1]
+    elif or_dry:
+        return None
     else:
         raise _no_humidity(inputs)
-    return Humidity(inputs.read(located, GAS_KINDS[quantity]), quantity)
+    operand = inputs.read(located, amount_of(H2O, quantity), vouched=given is None)
+    return Humidity(operand, quantity)
+
+
+def expect_humidity(inputs: Inputs, given: HumidityArgument) -> None:
+    inputs.expect(given, amount_of(H2O, "partial_pressure"), "humidity")
 
 
 def _no_humidity(inputs: Inputs) -> InputError:
     unclear = ""
-    for located in (located for step in gas_variables(inputs) for located in step[H2O]):
+    for located in gas_variables(inputs)[H2O]:
         try:
             located.identify(gas=H2O, as_humidity=True)
         except InputError as error:

@@ -8,6 +8,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon.inputs._operand import Operand
 from xneon.meaning._axes import is_vertical, time_dims
+from xneon.units._stored_times import evident_times
 
 
 def check_one_grid(operands: Iterable[Operand]) -> None:
@@ -36,7 +37,12 @@ def aligned(one: xr.Dataset, other: xr.Dataset, dim: Hashable) -> bool:
     if len({ds.sizes[dim] for ds in (one, other) if dim in ds.dims}) > 1:
         return False
     mine, theirs = one.indexes.get(dim), other.indexes.get(dim)
-    return mine is None or theirs is None or bool(mine.equals(theirs))
+    if mine is None or theirs is None or mine.equals(theirs):
+        return True
+    mine, theirs = (
+        evident_times(ds.indexes[dim], ds.variables[dim].encoding) for ds in (one, other)
+    )
+    return bool(mine.equals(theirs))
 
 
 def check_aligned(one: Operand, other: Operand) -> None:

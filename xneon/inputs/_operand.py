@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xneon.catalog._kind import Kind
+from xneon.inputs._value_checks import Screen
 from xneon.meaning._axes import time_dims
 from xneon.sources._component import Component, DeferredArray
 from xneon.sources._labels import scalar_coordinates
@@ -19,7 +20,8 @@ class Operand:
     """One input. It is flagged wherever one of ``flags`` is not zero.
 
     ``holder`` is the Dataset that it is a variable of; constants have none. ``ancestors`` marks
-    the sources that went into it but can no longer be told apart, as it has no budget.
+    the sources that went into it but can no longer be told apart, as it has no budget. The
+    model's own numbers have no ``screen``.
     """
 
     name: str
@@ -31,6 +33,7 @@ class Operand:
     accuracy: DeferredArray | None = None
     ancestors: frozenset[str] = frozenset()
     holder: xr.Dataset | None = None
+    screen: Screen | None = None
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -90,4 +93,4 @@ def parameter(
     return Operand(name, values, parse_unit("1"), PARAMETER, components)
 
 
-PARAMETER = Kind("parameter", "1", fill_from=float("inf"))
+PARAMETER = Kind("parameter", "1")

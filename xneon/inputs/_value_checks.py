@@ -1,51 +1,173 @@
-"""Checks on values, which run inside the kernel: fill values, wrong units, negative uncertainty."""
+"""The one screening of an input's values: what is missing, and what is implausible.
+
+A kernel only compares each value with two limits. Where one is passed, NumPy looks closer.
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import xarray as xr
 
 from xneon._errors import InputError
 from xneon._typing import Array
+from xneon._warn import Reporter
+from xneon.catalog._fill_values import CODES, LARGE_NEGATIVE, TOLERANCE, is_among
 from xneon.catalog._kind import Kind
-from xneon.units._parsing import Unit, parse_unit
+from xneon.inputs._declared_limits import NOTHING_DECLARED, Declared, declared_limits
+from xneon.inputs._likely_units import likely_units
+from xneon.units._parsing import Unit
 
 
-def is_fill(raw: Any, kind: Kind) -> Any:
-    """Whether a stored number is one of the codes for a missing value."""
-    if kind.fill_from == math.inf:
-        return False
-    if kind.positive:
-        return (raw <= -999) | (raw >= kind.fill_from)
-    return ((raw <= -9999) & (raw > -10_000)) | (raw == -999) | (abs(raw) >= kind.fill_from)
+class Screened(NamedTuple):
+    """An input within a kernel. ``alarm`` holds wherever there may be something to say."""
+
+    value: Any
+    implausible: Any
+    alarm: Any
 
 
-def _implausible(si: Any, kind: Kind) -> Any:
-    low, high = kind.plausible
-    return (low > -math.inf and si < low) | (high < math.inf and si > high)
+def _outside(raw: Any, low: float, high: float) -> Any:
+    return (low > -math.inf and raw < low) | (high < math.inf and raw > high)
 
 
-def screened(raw: Any, unit: Unit, kind: Kind) -> tuple[Any, Any]:
-    """The value in SI, NaN where it is a fill value or impossible, and whether to look closer."""
-    si = raw * unit.scale + unit.offset
-    fill = is_fill(raw, kind)
-    if kind.positive and kind.plausible[0] >= 0 and kind.plausible[1] < math.inf:
-        # Every fill value is then impossible or huge, and out of range, so two tests do for four.
-        return np.where((si > 0) & (raw < kind.fill_from), si, np.nan), _implausible(si, kind)
-    unusable = fill | (kind.positive and si <= 0)
-    return np.where(unusable, np.nan, si), fill | _implausible(si, kind)
+@dataclass(frozen=True)
+class Screen:
+    """The limits of one variable, in its own units. A ``spread`` is an uncertainty of its kind."""
+
+    name: str
+    kind: Kind
+    unit: Unit
+    declared: Declared = NOTHING_DECLARED
+    spread: bool = False
+    constant: bool = False
+
+    @staticmethod
+    def of(name: str, variable: xr.Variable, unit: Unit, kind: Kind) -> "Screen":
+        return _screen(name, kind, unit, declared_limits(variable, unit, kind), False, False)
+
+    @staticmethod
+    def of_constant(name: str, unit: Unit, kind: Kind) -> "Screen":
+        """Whoever writes "1 percent" means it."""
+        kind = replace(kind, doubted_below=-math.inf) if kind.of_water else kind
+        return _screen(name, kind, unit, NOTHING_DECLARED, False, True)
+
+    def _own(self, si: float) -> float:
+        return (si - self.unit.offset) / self.unit.scale
+
+    @cached_property
+    def _plausible(self) -> tuple[float, float]:
+        low, high = self.kind.plausible
+        return (0.0, math.inf) if self.spread else (self._own(low), self._own(high))
+
+    @cached_property
+    def _codes(self) -> Array:
+        """Those that cannot be readings. A small positive one is more likely in other units."""
+        low, high = map(self._own, self.kind.readings or self.kind.plausible)
+        if self.spread:
+            low, high = 0.0, max(high - low, -LARGE_NEGATIVE - 1)
+        elif not self.kind.large_negatives:
+            low = max(low, LARGE_NEGATIVE + 1)
+        codes: Array = CODES[(min(low, 0) > CODES) | (max(high, 0) < CODES)]
+        return codes
+
+    @cached_property
+    def _watched(self) -> tuple[float, float]:
+        """The range within which there is nothing to say."""
+        near = np.concatenate([self._codes, [-self.kind.fill_from, self.kind.fill_from]])
+        near = near * (1 - 2 * TOLERANCE)
+        doubted = -math.inf if self.spread else self._own(self.kind.doubted_below)
+        return (
+            float(max(self._plausible[0], self.declared.low, near[near < 0].max(), doubted)),
+            float(min(self._plausible[1], self.declared.high, near[near > 0].min())),
+        )
+
+    def _alarm(self, raw: Any) -> Any:
+        return _outside(raw, *self._watched) | self._is_default(raw)
+
+    def _is_default(self, raw: Any) -> Any:
+        fill = self.declared.default_fill
+        return fill is not None and (raw > fill[0]) & (raw < fill[1])
+
+    def in_kernel(self, raw: Any) -> Screened:
+        """The value is NaN where it is impossible. Fill values are left to ``without_fills``."""
+        if self.spread:
+            return Screened(raw, False, self._alarm(raw))
+        value = np.where(raw > self._own(0.0), raw, np.nan) if self.kind.positive else raw
+        return Screened(value, self.implausible(raw), self._alarm(raw))
+
+    def implausible(self, raw: Any) -> Any:
+        return _outside(raw, *self._plausible)
+
+    def without_fills(self, raw: Array, report: Reporter) -> Array:
+        """NaN for all that stands for a missing value. If nothing does, it is the same array."""
+        raw = np.asarray(raw)
+        odd = np.asarray(self._alarm(raw))
+        if not odd.any():
+            return raw
+        values = raw[odd].astype(np.float64)
+        fill = is_among(values, self._codes) | (abs(values) >= self.kind.fill_from)
+        fill |= _outside(values, *self.declared[:2]) | self._is_default(values)
+        if not fill.any():
+            return raw
+        report(self._fill_message())
+        cleaned = raw.astype(np.result_type(raw.dtype, np.float32))
+        cleaned[odd] = np.where(fill, np.nan, values)
+        return cleaned
+
+    def _fill_message(self) -> str:
+        if self.declared.has_range:
+            return (
+                f"{self.name!r} has values outside its valid range, {self.declared.low:.6g} to "
+                f"{self.declared.high:.6g}, or a fill value. They are taken as missing. If that "
+                "range is wrong, correct valid_range, in its attributes or in a dialect."
+            )
+        return (
+            f"{self.name!r} holds a fill value such as -9999 or 9.97e36 that it does not declare. "
+            "It is taken as missing. Declare it with _FillValue in the file, or with missing in a "
+            "dialect."
+        )
+
+    def report_doubts(self, raw: Array, report: Reporter) -> None:
+        """For values without fills. A negative uncertainty is an error."""
+        if self.spread:
+            not_negative(raw, self.name)
+            return
+        values = raw[~np.isnan(raw)].astype(np.float64)
+        low, high = self._plausible
+        odd = self.implausible(values) & np.ones(values.shape, bool)
+        if odd.any():
+            what = (
+                f"has values far outside what is plausible for the {self.kind.label} ({low:.4g} to "
+                f"{high:.4g} in its units, {self.unit.text!r}), which are flagged"
+            )
+        elif values.size and 0 < values.max() < self._own(self.kind.doubted_below):
+            what = f"is far lower than the {self.kind.label} usually is, in {self.unit.text!r}"
+            odd = ~odd
+        else:
+            return
+        # A spike is no sign of other units. But these may show only in the highest values.
+        enough = odd.mean() >= (0.5 if self.unit.is_temperature else 0.1)
+        likely = likely_units(self.kind, values, values[odd]) if enough else []
+        advice = self.units_advice(likely) if likely else "Check the sensor, and the units."
+        report(f"{self.name!r} {what}. {advice}", about=f"implausible {self.name}")
+
+    def units_advice(self, likely: list[str]) -> str:
+        others = f" (or {' or '.join(map(repr, likely[1:]))})" if likely[1:] else ""
+        remedy = f"set ds[{self.name!r}].attrs['units'] = {likely[0]!r}"
+        remedy = "write it so" if self.constant else remedy
+        return f"The values look like {likely[0]!r}{others}: if so, {remedy}."
 
 
-def screened_uncertainty(raw: Any, kind: Kind) -> tuple[Any, Any]:
-    unusable = (raw < 0) | (raw >= kind.fill_from)
-    return np.where(unusable, np.nan, raw), unusable
+# So that a repeated call finds its limits worked out.
+_screen = lru_cache(maxsize=1024)(Screen)
 
 
-def not_negative(amount: Array, name: str, fill: Any = np.False_) -> Array:
-    """An uncertainty, checked as it is read. Where it is a ``fill`` value, it may be negative."""
-    if ((amount < 0) & ~fill).any():
+def not_negative(amount: Array, name: str) -> Array:
+    """An uncertainty, checked as it is read."""
+    if (amount < 0).any():
         raise InputError(
             f"The uncertainty {name!r} has negative values. Give their size, and NaN where it is "
             "not known."
@@ -53,48 +175,15 @@ def not_negative(amount: Array, name: str, fill: Any = np.False_) -> Array:
     return amount
 
 
-@dataclass(frozen=True)
-class ValueCheck:
-    """What to say when a kernel finds something amiss in the array in ``slot``."""
+def screened(values: xr.Variable, screen: Screen, report: Reporter) -> xr.Variable:
+    """Values that go into no kernel, without their fills. They stay lazy."""
+    cleaned: xr.Variable = xr.apply_ufunc(
+        partial(_screened, screen, report), values, dask="parallelized", output_dtypes=[float]
+    )
+    return cleaned
 
-    slot: int
-    name: str
-    kind: Kind
-    unit: Unit | None
 
-    def messages(self, raw: Array) -> list[str]:
-        """The warnings. A check with no ``unit`` is of an uncertainty, and can raise an error."""
-        fill = np.asarray(is_fill(raw, self.kind))
-        messages = []
-        if fill.any():
-            messages.append(
-                f"{self.name!r} holds a fill value such as -9999 or 9.97e36 that it does not "
-                "declare. It is taken as missing; mask it, or set _FillValue in the file."
-            )
-        if self.unit is None:
-            not_negative(raw, self.name, fill)
-        elif doubt := self._doubt(raw, fill, self.unit):
-            messages.append(doubt)
-        return messages
-
-    def _doubt(self, raw: Array, fill: NDArray[np.bool_], unit: Unit) -> str | None:
-        kind = self.kind
-        low, high = ((limit - unit.offset) / unit.scale for limit in kind.plausible)
-        odd = (raw > high) & ~fill
-        if not (kind.low_if_all and ((raw >= low) & ~fill).any()):
-            odd |= (raw < low) & ~fill
-        if not odd.any():
-            return None
-        example = float(np.ravel(raw)[np.argmax(odd)])
-        # Low pressures pass in a profile, but a guess at the unit must make them ordinary.
-        floor = kind.plausible[1] / 4 if kind.low_if_all else -math.inf
-        likely = [
-            text
-            for text, other in ((text, parse_unit(text)) for text in kind.usual_units)
-            if not _implausible(si := example * other.scale + other.offset, kind) and si > floor
-        ]
-        remedy = f"They look like {likely[0]!r}: if so, correct" if likely else "Check them, and"
-        return (
-            f"{self.name!r} has values far outside what is plausible for the {kind.label} "
-            f"({low:g} to {high:g} in its units, {unit.text!r}). {remedy} its units."
-        )
+def _screened(screen: Screen, report: Reporter, raw: Array) -> Array:
+    values = screen.without_fills(raw, report).astype(np.float64, copy=False)
+    screen.report_doubts(values, report)
+    return values

@@ -7,19 +7,23 @@ from functools import partial
 import xarray as xr
 
 from xneon._errors import InputError, InputWarning
-from xneon.baro._station import find_altitude
+from xneon.baro._altitude import find_altitude, find_latitude
 from xneon.catalog._kind import Kind
-from xneon.catalog._quantities import LATITUDE, PRESSURE, TEMPERATURE, WIND_SPEED
-from xneon.inputs._call_inputs import Inputs, LocatedVariable
+from xneon.catalog._quantities import GAS_KINDS, STATION_PRESSURE, TEMPERATURE, WIND_SPEED
+from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._humidity import find_humidity, gas_variables
+from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand, parameter
+from xneon.inputs._places import placed
 from xneon.inspection._methods import method_rows
 from xneon.inspection._report import Report, Section
 from xneon.meaning._annotate import annotate
 from xneon.meaning._attributes import DIALECT, EVIDENCE, GIVEN_DIALECT, MEASURED_AT, kind_of
 from xneon.meaning._axes import is_profile_axis
 from xneon.meaning._companions import UNCERTAINTIES, companion_names
+from xneon.meaning._flags import sense_of
 from xneon.meaning._gas_identity import held_gas
+from xneon.meaning._levels import Levels
 from xneon.meaning.dialects._choice import DialectArgument
 from xneon.units._pint_arrays import units_text
 
@@ -47,12 +51,7 @@ def inspect(ds: xr.Dataset, dialect: DialectArgument = None) -> Report:
     # What a call would warn of is left to that call.
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         found, problems = _search(inputs)
-        gases = [
-            located
-            for group in gas_variables(inputs)
-            for each in group.values()
-            for located in each
-        ]
+        gases = [located for each in gas_variables(inputs).values() for located in each]
         tried = [located.name for located in gases[:_MOST_GASES_TRIED]]
         methods = list(method_rows(inputs.ds, tried))
 
@@ -96,11 +95,11 @@ def _search(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[str, str
         return find_altitude(inputs, pressure, None, None)
 
     searches: dict[str, Callable[[], Sequence[Operand]]] = {
-        "pressure": partial(one, PRESSURE, "pressure"),
+        "pressure": partial(one, STATION_PRESSURE, "pressure"),
         "temperature": partial(one, TEMPERATURE, "temperature"),
         "humidity": humidity,
         "altitude": altitude,
-        "latitude": partial(one, LATITUDE, "latitude"),
+        "latitude": lambda: [find_latitude(inputs, None)],
         "wind_speed": partial(one, WIND_SPEED, "wind_speed"),
     }
     problems = {}
@@ -114,10 +113,12 @@ def _search(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[str, str
 
 def _input_rows(role: str, operands: Sequence[Operand]) -> Iterator[list[str]]:
     for operand in operands:
-        assert operand.holder is not None
         read_as = f"{operand.kind.label} in {operand.unit.text}"
         units = str(operand.attrs.get("units", ""))
-        yield [role, operand.name, units, read_as, *_about(operand.holder, operand.name)]
+        about = ["not stated", "none", "none", "global attribute"]
+        if operand.holder is not None:
+            about = _about(operand.holder, operand.name)
+        yield [role, operand.name, units, read_as, *about]
     if not operands:
         yield [role, "missing", "", "", *[""] * len(_ABOUT)]
 
@@ -159,11 +160,23 @@ def _about(ds: xr.Dataset, name: str) -> list[str]:
         (roles[role] for role in ("budget", *UNCERTAINTIES) if role in roles), "none"
     )
     evidence = str(variable.attrs.get(EVIDENCE, "named after the pressure"))
-    return [_place(ds, variable), ", ".join(flags) or "none", uncertainty, evidence]
+    flagged_by = ", ".join(_flag(ds, flag) for flag in flags) or "none"
+    return [_place(ds, name, variable), flagged_by, uncertainty, evidence]
 
 
-def _place(ds: xr.Dataset, variable: xr.Variable) -> str:
+def _flag(ds: xr.Dataset, name: str) -> str:
+    try:
+        known = sense_of(name, ds.variables[name].attrs).known
+    except InputError:
+        return f"{name} (not readable)"
+    return name if known else f"{name} (sense not known: 0 is taken as good)"
+
+
+def _place(ds: xr.Dataset, name: str, variable: xr.Variable) -> str:
     places = [f"along {dim}" for dim in variable.dims if is_profile_axis(ds, dim)]
+    kind = kind_of(variable.attrs) or GAS_KINDS["partial_pressure"]
+    if not places and (words := placed(name, variable, kind, Levels(ds)).words):
+        places.append(words)
     if MEASURED_AT in variable.attrs:
         places.append(f"at {variable.attrs[MEASURED_AT]}")
     return ", ".join(places) or "not stated"

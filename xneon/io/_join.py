@@ -2,11 +2,12 @@
 
 import math
 import uuid
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -17,14 +18,22 @@ from dask.task_spec import Task
 
 from xneon._errors import InputError
 from xneon._typing import Array
-from xneon._warn import warn
+from xneon._warn import Reporter, warn
+from xneon.catalog._limits import any_quantity
+from xneon.inputs._value_checks import Screen
 from xneon.io._netcdf import file_state
+from xneon.meaning._attributes import VALID
 from xneon.meaning._axes import holds_times
-from xneon.units._parsing import try_unit
+from xneon.units._parsing import try_unit, unit_as_found
+from xneon.units._pint_arrays import PACKING
+from xneon.units._stored_times import evident_times
 
 CHUNK_VALUES = 2**19
 # Attributes that say what a variable's numbers mean.
 _MEANING = ("units", "saturation_phase", "coverage_factor", "flag_meanings")
+# What the choice and the screening of an input need to know of how it was stored.
+_AS_STORED = ("source", "coordinates", "dtype", "_Unsigned", *PACKING)
+_Reader: TypeAlias = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -131,6 +140,8 @@ def _times(variable: xr.Variable) -> Array:
     times = np.empty(variable.size, variable.dtype)
     for start in range(0, variable.size, CHUNK_VALUES):
         times[start : start + CHUNK_VALUES] = variable[start : start + CHUNK_VALUES].values
+    if times.dtype.kind == "M" and np.dtype(variable.encoding.get("dtype", int)).kind == "f":
+        return np.asarray(evident_times(pd.DatetimeIndex(times, copy=False), variable.encoding))
     return times
 
 
@@ -186,7 +197,7 @@ def _whole(variable: xr.Variable, token: str, name: Hashable) -> xr.Variable:
     if variable.size <= CHUNK_VALUES:
         return variable.compute()
     dim = variable.dims[0]
-    return _chunked(variable, [variable], dim, f"read-{name}-{token}")
+    return _chunked(variable, [variable], dim, f"read-{name}-{token}", [_as_stored])
 
 
 def _joined(
@@ -203,10 +214,36 @@ def _joined(
         else:
             sizes = {**first.sizes, axis: len(span.times)}
             pieces.append(variable.set_dims(sizes))
-    return _chunked(first, pieces, axis, f"read-{name}-{token}")
+    like, readers = _with_own_limits(str(name), first, [s.part.variables.get(name) for s in spans])
+    return _chunked(like, pieces, axis, f"read-{name}-{token}", readers)
 
 
-def _chunked(like: xr.Variable, pieces: list[xr.Variable], dim: Hashable, key: str) -> xr.Variable:
+def _with_own_limits(
+    name: str, first: xr.Variable, variables: list[xr.Variable | None]
+) -> tuple[xr.Variable, list[_Reader]]:
+    """Files may differ in their valid range or their packing. Each is then held to its own."""
+    unit = unit_as_found(first.attrs.get("units"))
+    kind = any_quantity(unit)
+    screens = [v if v is None else Screen.of(name, v, unit, kind) for v in variables]
+    alike = len({screen.declared for screen in screens if screen}) < 2
+    if alike or first.dtype.kind != "f":
+        return first, [_as_stored] * len(variables)
+    attrs = {key: value for key, value in first.attrs.items() if key not in VALID}
+    source = {key: value for key, value in first.encoding.items() if key == "source"}
+    report = Reporter()
+    readers: list[_Reader] = [
+        partial(s.without_fills, report=report) if s else _as_stored for s in screens
+    ]
+    return xr.Variable((), 0, attrs, source), readers
+
+
+def _as_stored(values: Array) -> Array:
+    return values
+
+
+def _chunked(
+    like: xr.Variable, pieces: list[xr.Variable], dim: Hashable, key: str, readers: list[_Reader]
+) -> xr.Variable:
     dims, axis = pieces[0].dims, pieces[0].get_axis_num(dim)
     dtype = np.result_type(*{piece.dtype for piece in pieces})
     if dtype.kind in "OSU" and len({piece.dtype.kind in "OSU" for piece in pieces}) > 1:
@@ -222,22 +259,31 @@ def _chunked(like: xr.Variable, pieces: list[xr.Variable], dim: Hashable, key: s
         last = max(int(np.searchsorted(starts, high, "left")), first + 1)
         cuts = [(pieces[n], max(low - starts[n], 0), high - starts[n]) for n in range(first, last)]
         block = (key, *(number if n == axis else 0 for n in range(len(dims))))
-        graph[block] = Task(block, _Block(cuts, dim, dtype))
+        graph[block] = Task(block, _Block(cuts, dim, dtype, readers[first:last]))
     chunks = [tuple(np.diff(edges).tolist()) if d == dim else (pieces[0].sizes[d],) for d in dims]
     data = da.Array(graph, key, chunks, meta=np.empty((0,) * len(dims), dtype))
-    source = {name: value for name, value in like.encoding.items() if name == "source"}
-    return xr.Variable(dims, data, like.attrs, source)
+    kept = _AS_STORED if dtype.kind in "iuf" else ("source",)
+    encoding = {name: value for name, value in like.encoding.items() if name in kept}
+    return xr.Variable(dims, data, like.attrs, encoding)
 
 
 class _Block:
     """Reads one chunk, from as many files as it spans."""
 
     def __init__(
-        self, cuts: list[tuple[xr.Variable, int, int]], dim: Hashable, dtype: np.dtype[Any]
+        self,
+        cuts: list[tuple[xr.Variable, int, int]],
+        dim: Hashable,
+        dtype: np.dtype[Any],
+        readers: list[_Reader],
     ) -> None:
         self._pieces = [piece.isel({dim: slice(low, high)}) for piece, low, high in cuts]
         self._axis, self._dtype = self._pieces[0].get_axis_num(dim), dtype
+        self._readers = readers
 
     def __call__(self) -> Array:
-        arrays = [np.asarray(piece.values, self._dtype) for piece in self._pieces]
+        arrays = [
+            np.asarray(read(piece.values), self._dtype)
+            for read, piece in zip(self._readers, self._pieces, strict=True)
+        ]
         return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, self._axis)

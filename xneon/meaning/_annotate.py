@@ -11,12 +11,13 @@ from xneon.meaning._attributes import (
     MEASURED_AT,
     NAME_READ,
     Attrs,
+    is_result,
     stated,
     with_inferred,
 )
-from xneon.meaning._companions import link_companions
+from xneon.meaning._companions import ancillary_names, link_companions
 from xneon.meaning._names import SAYS_NOTHING, read_name
-from xneon.meaning._weigh import weigh
+from xneon.meaning._weigh import Standing, weigh
 from xneon.meaning.dialects._apply import Statements
 from xneon.meaning.dialects._choice import DialectArgument, Dialects
 from xneon.sources._source import ROLE
@@ -57,26 +58,26 @@ def annotated(ds: xr.Dataset, dialects: Dialects, fixed_units: Collection[str] =
     by_name = {read: name for name, read in names_read.items()} | {n: n for n in variables}
     own = {name: _own_attrs(v.attrs, names_read[name]) for name, v in variables.items()}
 
-    statements = Statements(variables, own, names_read, by_name, fixed_units)
-    if recognised := dialects.for_dataset(ds.attrs):
+    statements = Statements(variables, own, names_read, by_name, fixed_units, ds.attrs)
+    if recognised := dialects.for_dataset(ds.attrs, own.values()):
         statements.apply(recognised, given=False)
     if dialects.given:
         statements.apply(dialects.given, given=True)
 
-    links = link_companions(own, names_read, by_name)
+    links = link_companions(variables, own, names_read, by_name)
     # X_altitude is where X was measured, and says nothing of other variables.
     altitudes = {link[MEASURED_AT] for link in links.values() if MEASURED_AT in link}
     result = _copy(ds.assign(statements.new_values) if statements.new_values else ds)
-    dims, written = ds.dims, result.variables
+    dims, coordinates, written = ds.dims, set(ds.coords), result.variables
     for name, attrs in own.items():
         written[name].attrs = attrs
-        inferred = weigh(
-            names_read[name],
-            attrs,
-            units_text(written[name]),
-            aside=ROLE in attrs or name in altitudes,
+        standing = Standing(
+            aside=ROLE in attrs or name in altitudes or ROLE in links.get(name, ()),
             is_dim=name in dims,
+            is_coordinate=name in coordinates,
+            copied=is_result(attrs) and f"{name}_flag" not in ancillary_names(attrs, variables),
         )
+        inferred = weigh(names_read[name], attrs, units_text(written[name]), standing)
         inferred |= links.get(name, {})
         marked = DIALECT in attrs or GIVEN_DIALECT in attrs or name in altitudes
         if inferred or marked or names_read[name] != name:

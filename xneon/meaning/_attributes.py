@@ -7,6 +7,7 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import Any, TypeAlias
 
+from xneon.catalog._cf_table import is_standard_name
 from xneon.catalog._kind import Kind
 from xneon.catalog._quantities import OTHER_KINDS
 
@@ -16,10 +17,22 @@ Attrs: TypeAlias = Mapping[Any, Any]
 EVIDENCE = "xneon_evidence"
 # What its name or description suggests but does not settle: a gas, catalogue keys, telling words.
 HINTS = "xneon_hints"
+# The amounts of a gas that its description allows.
+DESCRIBED = "xneon_described"
 # It is a statistic of some variable, or that one's altitude, and so is not searched.
 ASIDE = "xneon_aside"
 # It is named exactly after its standard name, which settles a tie.
 EXACT_NAME = "xneon_exact_name"
+# Its producer means it to be used rather than others of its kind, which settles a tie too.
+PREFERRED = "xneon_preferred"
+# Where it was measured: one of PLACES, and which of several sensors or heights it is.
+PLACE = "xneon_place"
+POSITION = "xneon_position"
+PLACES = SURFACE, ALOFT, SOIL, CELL, HUT = ("surface", "aloft", "soil", "cell", "hut")
+# The codes of a flag that let a value pass, as JSON: numbers, or patterns for text.
+GOOD_CODES = "xneon_good"
+# By its name it labels the data, as a coordinate would: "time" or "station".
+LABEL = "xneon_label"
 # The one of its flags that speaks for all.
 FINAL_FLAG = "xneon_final_flag"
 # The variable that holds the altitude at which it was measured.
@@ -29,7 +42,18 @@ NAME_READ = "xneon_name"
 # The attributes that were inferred, as JSON: each with its value before and after.
 INFERRED = "xneon_inferred"
 _DERIVED = frozenset(
-    {EVIDENCE, HINTS, ASIDE, EXACT_NAME, FINAL_FLAG, MEASURED_AT, NAME_READ, INFERRED}
+    {
+        EVIDENCE,
+        LABEL,
+        HINTS,
+        DESCRIBED,
+        ASIDE,
+        EXACT_NAME,
+        FINAL_FLAG,
+        MEASURED_AT,
+        NAME_READ,
+        INFERRED,
+    }
 )
 
 # The dialect that said what a variable is: one that was recognised, or one that the caller gave.
@@ -38,7 +62,13 @@ GIVEN_DIALECT = "xneon_given_dialect"
 
 # What says which quantity a variable holds.
 IDENTITY = ("standard_name", "gas", "quantity")
+VALID = ("valid_range", "valid_min", "valid_max")
 NAME_ONLY = "name only"
+# Evidence that only serves where there is none of the others.
+BESIDE_FOREIGN = "name, as its standard name is not CF's"
+WEAK = BY_DESCRIPTION, BY_PART_OF_NAME, BY_UNITS = ("description", "part of the name", "units")
+GUESSES = (NAME_ONLY, BESIDE_FOREIGN, *WEAK)
+DESCRIPTIONS = ("long_name", "description")
 
 _BY_STANDARD_NAME = {name: kind for kind in OTHER_KINDS.values() for name in kind.standard_names}
 
@@ -53,6 +83,9 @@ class Rank(IntEnum):
     STATED = 1
     RECOGNISED_DIALECT = 2
     NAME_ONLY = 3
+    BESIDE_FOREIGN = 4
+    WEAK = 5
+    CONVERTED = 6
 
 
 def rank_of(attrs: Attrs) -> Rank:
@@ -60,13 +93,18 @@ def rank_of(attrs: Attrs) -> Rank:
         return Rank.GIVEN_DIALECT
     if DIALECT in attrs:
         return Rank.RECOGNISED_DIALECT
-    return Rank.NAME_ONLY if attrs.get(EVIDENCE) == NAME_ONLY else Rank.STATED
+    evidence = str(attrs.get(EVIDENCE))
+    if evidence not in GUESSES:
+        return Rank.STATED
+    by_name = {NAME_ONLY: Rank.NAME_ONLY, BESIDE_FOREIGN: Rank.BESIDE_FOREIGN}
+    return by_name.get(evidence, Rank.WEAK)
 
 
 def standard_name_of(attrs: Attrs) -> str:
-    """A variable's standard name, or nothing. Converters write "unknown" where they have none."""
-    name = str(attrs.get("standard_name", ""))
-    return "" if name == "unknown" else name
+    """A variable's standard name if it is CF's or a dialect's. Any other is only a description."""
+    name = str(attrs.get("standard_name", "")).strip()
+    counts = name and (is_standard_name(name) or DIALECT in attrs or GIVEN_DIALECT in attrs)
+    return name if counts else ""
 
 
 def kind_of(attrs: Attrs) -> Kind | None:

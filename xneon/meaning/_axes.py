@@ -10,7 +10,9 @@ import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
 from xneon.catalog._kind import names
+from xneon.catalog._quantities import PRESSURE
 from xneon.meaning._attributes import Attrs, stated
+from xneon.units._parsing import try_unit
 
 _VERTICAL_WORDS = frozenset(
     names(
@@ -19,7 +21,6 @@ _VERTICAL_WORDS = frozenset(
     )
 )
 _VERTICAL_NAMES = names("bottom_top bottom_top_stag phalf pfull")
-_LENGTHS = names("height alt depth")
 
 
 def holds_times(variable: xr.Variable) -> bool:
@@ -45,14 +46,24 @@ def _is_time(name: Hashable, coordinate: xr.Variable | None) -> bool:
     return coordinate is not None and (holds_times(coordinate) or _meets(coordinate.attrs, "T"))
 
 
-def _stated_of(ds: xr.Dataset, name: Hashable) -> Attrs:
-    """A coordinate that is merely called ``p`` is no vertical axis."""
+def stated_of(ds: xr.Dataset, name: Hashable) -> Attrs:
+    """A scalar that is merely called ``p`` is no vertical coordinate."""
     return stated(ds.variables[name].attrs) if name in ds.variables else {}
 
 
 def is_vertical(ds: xr.Dataset, name: Hashable) -> bool:
     """Whether a dimension or coordinate runs up or down."""
-    attrs, text = _stated_of(ds, name), str(name).lower()
+    attrs = stated_of(ds, name)
+    return looks_vertical(str(name), attrs) or (name in ds.dims and in_pressure_units(attrs))
+
+
+def in_pressure_units(attrs: Attrs) -> bool:
+    unit = try_unit(attrs.get("units"))
+    return unit is not None and PRESSURE.accepts(unit)
+
+
+def looks_vertical(name: str, attrs: Attrs) -> bool:
+    text = name.lower()
     return (
         "positive" in attrs
         or _meets(attrs, "Z")
@@ -68,23 +79,27 @@ def is_profile_axis(ds: xr.Dataset, name: Hashable) -> bool:
     return "depth" in str(name).lower() or is_vertical(ds, name)
 
 
-def has_model_levels(ds: xr.Dataset) -> bool:
-    """Whether a Dataset has levels or layers, as opposed to the heights of a tower."""
-    return any(
-        is_vertical(ds, name) and not _is_length(ds, name) for name in {*ds.dims, *ds.coords}
-    )
-
-
-def _is_length(ds: xr.Dataset, name: Hashable) -> bool:
-    attrs, text = _stated_of(ds, name), str(name).lower()
-    if text.startswith("z") or any(word in text for word in _LENGTHS):
-        return True
-    described = (str(attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    return any(words.startswith(_LENGTHS) for words in described)
-
-
 def bounded_by(ds: xr.Dataset) -> dict[Hashable, Hashable]:
     """The coordinates that have bounds, by the name of those."""
     # Called on the class, since an accessor on the Dataset would tie its arrays into a cycle.
     found: dict[Hashable, list[Hashable]] = xr.Dataset.cf(ds).bounds  # type: ignore[attr-defined]
     return {bounds: name for name in ds.variables for bounds in found.get(name, ())}
+
+
+def belongs_to(ds: xr.Dataset, name: str, variable: xr.Variable) -> bool:
+    """False for a scalar coordinate that a file gave to other variables only.
+
+    xarray shares it among all, as it does one that is left after a selection.
+    """
+    coordinate = ds.variables[name]
+    from_file = "source" in coordinate.encoding and "source" in variable.encoding
+    if coordinate.dims or name not in ds.coords or not from_file:
+        return True
+    return name in str(variable.encoding.get("coordinates", "")).split()
+
+
+def site_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
+    """Those of ``dims`` along which there may be several sites: all but time and height."""
+    longer = [dim for dim in dims if ds.sizes.get(dim, 0) > 1 and not is_profile_axis(ds, dim)]
+    dated = {v.dims[0] for v in ds.variables.values() if v.ndim == 1 and v.dtype.kind == "M"}
+    return [dim for dim in longer if dim not in (*dated, *time_dims(ds, longer))]

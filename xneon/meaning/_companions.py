@@ -3,12 +3,24 @@
 import re
 from collections import defaultdict
 from collections.abc import Container, Mapping
+from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xneon.catalog._gases import slug
 from xneon.catalog._kind import names
-from xneon.meaning._attributes import FINAL_FLAG, MEASURED_AT, NAME_READ, Attrs, as_text
+from xneon.meaning._attributes import (
+    DESCRIPTIONS,
+    FINAL_FLAG,
+    MEASURED_AT,
+    NAME_READ,
+    Attrs,
+    as_text,
+    is_result,
+    standard_name_of,
+)
 from xneon.meaning._flags import is_flag
 from xneon.meaning._names import SPREADS
 from xneon.sources._source import ROLE, ROLES
@@ -23,6 +35,12 @@ _UNCERTAINTY_WORDS = frozenset(names("unc sigma stderr err error"))
 _EXPANDED_MARKS = names("expanded 95 expunc exp_unc")
 _MODIFIERS = {"standard_error": "uncertainty", "number_of_observations": "count"}
 _MOST_WORDS_IN_A_NAME = 12
+# How producers name the flag of a variable, in any letter case. The longest ending comes first.
+_FLAG_ENDINGS = names("_quality_control _quality_flag _qc_flag _qcflag _flags _flag _qc _qf")
+_FLAG_BEGINNINGS = names("qc_")
+_FACTORS = ("coverage_factor", "standard_error_multiplier")
+_STANDARD_ERROR = " standard_error"
+_STATED_FACTOR = re.compile(r"(?:\bk|coverage factor(?: of)?) ?=? ?([1-3](?:\.\d+)?)\b")
 
 
 def ancillary_names(attrs: Attrs, known: Container[object]) -> list[str]:
@@ -53,8 +71,8 @@ def companion_names(ds: xr.Dataset, name: str) -> tuple[dict[str, str], list[str
         role = str(variables[other].attrs.get(ROLE)) if other in variables and other != name else ""
         if role == "flag":
             flags.append(other)
-        elif role in ROLES:
-            roles.setdefault(role, other)
+        elif role in ROLES and (role not in roles or _is_total(variables, other, roles[role])):
+            roles[role] = other
     final = [
         flag
         for flag in flags
@@ -64,13 +82,19 @@ def companion_names(ds: xr.Dataset, name: str) -> tuple[dict[str, str], list[str
     return roles, final or flags
 
 
+def _is_total(variables: Mapping[Any, xr.Variable], one: str, other: str) -> bool:
+    """Of a total and its parts, only the total has CF's standard name."""
+    mine, theirs = (standard_name_of(variables[name].attrs) for name in (one, other))
+    return mine.endswith(_STANDARD_ERROR) and not theirs.endswith(_STANDARD_ERROR)
+
+
 def is_difference(name: str, attrs: Attrs) -> bool:
     """Whether an annotated variable's values have no zero point: an uncertainty, or a spread."""
     read, methods = str(attrs.get(NAME_READ, name)), str(attrs.get("cell_methods", ""))
     # A reading's own description may mention its uncertainty.
     undescribed = {key: value for key, value in attrs.items() if key != "long_name"}
     return (
-        _role(read, undescribed) in DIFFERENCES
+        _role(read, undescribed, np.dtype(float)) in DIFFERENCES
         or attrs.get("units_metadata") == "temperature: difference"
         or read.lower().rpartition("_")[2] in SPREADS
         or any(f": {method}" in methods for method in ("standard_deviation", "range"))
@@ -78,7 +102,10 @@ def is_difference(name: str, attrs: Attrs) -> bool:
 
 
 def link_companions(
-    attrs: Mapping[str, Attrs], names_read: Mapping[str, str], by_name: Mapping[str, str]
+    variables: Mapping[str, xr.Variable],
+    attrs: Mapping[str, Attrs],
+    names_read: Mapping[str, str],
+    by_name: Mapping[str, str],
 ) -> dict[str, dict[str, str]]:
     """The attributes that link each variable to its companions, and say what those are.
 
@@ -90,21 +117,28 @@ def link_companions(
         for suffix in _SUFFIXES if word.endswith(_SUFFIXES) else ():
             if word.endswith(suffix) and (stem := word.removesuffix(suffix)) in by_name:
                 suffixed[by_name[stem]][suffix[1:]] = other
+    unlinked = _producers(variables, attrs, by_name)
     links: dict[str, dict[str, str]] = defaultdict(dict)
     for name, own in attrs.items():
-        if name not in suffixed and "ancillary_variables" not in own:
+        if name not in suffixed and name not in unlinked and "ancillary_variables" not in own:
             continue
         written = ancillary_names(own, by_name)
         listed = [by_name.get(word, word) for word in written]
         roles = {
-            other: _role(names_read[other], attrs[other])
+            other: _role(names_read[other], attrs[other], variables[other].dtype)
             for other in listed
             if other in attrs and other != name
         }
         by_suffix = suffixed.get(name, {})
-        added = _unlisted(by_suffix, roles, attrs, is_result="method" in own)
+        added = _unlisted(by_suffix, roles, attrs, of_result="method" in own)
+        taken = {_family(role) for role in (roles | added).values()}
+        added |= {o: role for role, o in unlinked.get(name, {}).items() if role not in taken}
         roles |= added
         for other, role in roles.items():
+            if role in UNCERTAINTIES and (factor := _coverage_factor(attrs[other])):
+                role = "expanded_uncertainty"
+                if "coverage_factor" not in attrs[other]:
+                    links[other]["coverage_factor"] = factor
             if role and role != attrs[other].get(ROLE):
                 links[other][ROLE] = role
         if added or listed != written:
@@ -117,19 +151,85 @@ def link_companions(
     return links
 
 
+def _family(role: str | None) -> str | None:
+    return "uncertainty" if role in (*UNCERTAINTIES, "budget") else role
+
+
+def _producers(
+    variables: Mapping[str, xr.Variable], attrs: Mapping[str, Attrs], by_name: Mapping[str, str]
+) -> dict[str, dict[str, str]]:
+    """The flags and uncertainties that producers name or describe but do not list, by role."""
+    pairs = [
+        (by_name[stem], "flag", other)
+        for word, other in by_name.items()
+        if (stem := _flagged_by(word))
+        and stem in by_name
+        and is_flag(word, attrs[other], variables[other].dtype)
+    ]
+    pairs += _standard_errors(attrs)
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, role, other in pairs:
+        fits = set(variables[other].dims) <= set(variables[name].dims)
+        if fits and other != name and not is_result(attrs[name]):
+            found[name].setdefault(role, other)
+    return found
+
+
+@lru_cache(maxsize=16_384)
+def _flagged_by(name: str) -> str | None:
+    folded = name.lower()
+    stems = [name[: -len(end)] for end in _FLAG_ENDINGS if folded.endswith(end)]
+    stems += [name[len(start) :] for start in _FLAG_BEGINNINGS if folded.startswith(start)]
+    return stems[0] if stems else None
+
+
+def _standard_errors(attrs: Mapping[str, Attrs]) -> list[tuple[str, str, str]]:
+    """Each belongs to the one variable of its standard name, or else to that named like it."""
+    errors = [
+        name
+        for name, own in attrs.items()
+        if ROLE not in own and str(own.get("standard_name", "")).endswith(_STANDARD_ERROR)
+    ]
+    if not errors:
+        return []
+    listed = {other for own in attrs.values() for other in ancillary_names(own, attrs)}
+    holders = defaultdict(list)
+    for name, own in attrs.items():
+        holders[" ".join(str(own.get("standard_name", "")).split())].append(name)
+    pairs = []
+    for error in (error for error in errors if error not in listed):
+        of = str(attrs[error]["standard_name"]).split()[0]
+        alike = [name for name in holders[of] if f"_{name}_" in f"_{error}_"]
+        alone = len(holders[of]) == 1 == len(holders[of + _STANDARD_ERROR])
+        if owners := alike or (holders[of] if alone else []):
+            pairs.append((max(owners, key=len), "uncertainty", error))
+    return sorted(pairs, key=lambda pair: (len(pair[2]), pair[2]))
+
+
+def _coverage_factor(attrs: Attrs) -> str:
+    """As it is stated: in an attribute of any producer's, or in the description."""
+    for key, value in attrs.items():
+        if str(key).lower().endswith(_FACTORS):
+            return as_text(value)
+    said = _STATED_FACTOR.search(
+        " ".join(str(attrs.get(k, "")) for k in (*DESCRIPTIONS, "comment"))
+    )
+    return said[1] if said and float(said[1]) != 1 else ""
+
+
 def _unlisted(
     by_suffix: Mapping[str, str],
     listed: Mapping[str, str | None],
     attrs: Mapping[str, Attrs],
     *,
-    is_result: bool,
+    of_result: bool,
 ) -> dict[str, str]:
     """The roles of those that are named as companions, where none that is listed has the role."""
     taken = set(listed.values())
     if "expanded_uncertainty" in taken:
         taken.add("uncertainty")
     # One that xneon wrote for an earlier variable of this name is out of date.
-    rewritten = is_result and by_suffix.get("flag") in listed
+    rewritten = of_result and by_suffix.get("flag") in listed
     return {
         other: role
         for role in ROLES
@@ -140,11 +240,11 @@ def _unlisted(
     }
 
 
-def _role(name: str, attrs: Attrs) -> str | None:
+def _role(name: str, attrs: Attrs, dtype: Any) -> str | None:
     """What a variable that is listed as ancillary holds."""
     if ROLE in attrs:
         return str(attrs[ROLE])
-    if "coverage_factor" in attrs or "standard_error_multiplier" in attrs:
+    if any(str(key).endswith(_FACTORS) for key in attrs):
         return "expanded_uncertainty"
     for role in ROLES[:-1]:
         if name.endswith(f"_{role}"):
@@ -152,7 +252,7 @@ def _role(name: str, attrs: Attrs) -> str | None:
     modifier = str(attrs.get("standard_name", "")).rpartition(" ")[2]
     if modifier in _MODIFIERS:
         return _MODIFIERS[modifier]
-    if is_flag(name, attrs):
+    if is_flag(name, attrs, dtype):
         return "flag"
     title, words = str(attrs.get("long_name", "")).lower(), slug(name).split("_")
     by_name = name.lower().startswith("u_") or any(

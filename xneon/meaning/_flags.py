@@ -1,13 +1,25 @@
-"""Tells which variables are quality flags, and which of a flag's meanings are sound."""
+"""Tells which variables are quality flags, and which of a flag's codes let a value pass."""
 
+import json
 import re
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
+from xneon._errors import InputError
+from xneon.catalog._gases import slug
 from xneon.catalog._kind import names
-from xneon.meaning._attributes import Attrs
+from xneon.meaning._attributes import GOOD_CODES, Attrs, standard_name_of
+from xneon.units._parsing import try_unit
 
-_FLAG_ATTRIBUTES = ("flag_meanings", "flag_values", "flag_masks", "flag_method")
-_IN_A_NAME = frozenset(names("qc qf flag flags quality status"))
+Code: TypeAlias = int | float | str
+
+# Producers put their own words before these, as in quality_control_flag_values.
+_FLAG_ATTRIBUTES = ("flag_meanings", "flag_values", "flag_masks", "flag_method", GOOD_CODES)
+_IN_A_NAME = frozenset(names("qc qf qcflag flag flags quality status"))
 _IN_A_TITLE = frozenset(names("flag flags quality"))
+_FLAG_STANDARD_NAMES = ("quality_flag", "status_flag")
 
 _SOUND_WORDS = frozenset(
     names(
@@ -18,38 +30,124 @@ _SOUND_MEANINGS = names(
     "no_error no_errors no_problem no_problems no_flag no_flags no_issue no_issues unflagged"
     " not_flagged none"
 )
-_NEGATIONS = frozenset(names("not no non outside out above below than exceeds"))
-_UNSOUND_PARTS = names("bad fail reject suspect invalid missing poor discard error")
+_NEGATIONS = frozenset(names("not no non outside out above below than"))
+_UNSOUND_PARTS = names(
+    "bad fail reject suspect invalid missing poor discard error exceed questionable doubt"
+)
+# "Valid" here belongs to the name of a limit.
+_LIMITS = re.compile(r"(?<!in_)valid_(?:m|range|delta)")
+_ABSENCES = re.compile(r"(?<![a-z])(?:no|not|without)_[a-z]+")
 _UNTESTED_MEANINGS = names("not_evaluated not_tested not_checked unchecked untested")
 
 
-def is_flag(name: str, attrs: Attrs) -> bool:
+class Sense(NamedTuple):
+    """A flag objects unless it is one of the ``good`` codes, which for text are patterns.
+
+    A bit-packed one objects where its bits under one of the masks in ``bad_bits`` are those paired
+    with it; None stands for any. If nothing says what the codes mean, the sense is not ``known``.
+    """
+
+    good: tuple[Code, ...] = (0,)
+    bad_bits: tuple[tuple[int, int | None], ...] | None = None
+    known: bool = True
+
+
+def is_flag(name: str, attrs: Attrs, dtype: Any) -> bool:
     """Whether an ancillary variable holds quality flags."""
-    return (
-        any(key in attrs for key in _FLAG_ATTRIBUTES)
-        or str(attrs.get("standard_name", "")).endswith(("quality_flag", "status_flag"))
-        or not _IN_A_NAME.isdisjoint(name.lower().split("_"))
-        or name.endswith(("QC", "QF"))
-        or not _IN_A_TITLE.isdisjoint(re.findall(r"\w+", str(attrs.get("long_name", "")).lower()))
-    )
+    standard_name = standard_name_of(attrs)
+    if standard_name.endswith(_FLAG_STANDARD_NAMES) or any(
+        str(key).endswith(_FLAG_ATTRIBUTES) for key in attrs
+    ):
+        return True
+    unit = try_unit(attrs.get("units"))
+    is_measured = unit is not None and (bool(unit.dimension) or unit.scale != 1)
+    if is_measured or dtype.kind in "Mm":
+        return False
+    if not _IN_A_NAME.isdisjoint(name.lower().split("_")) or name.endswith(("QC", "QF", "Flag")):
+        # Some give a flag the standard name of its variable.
+        return standard_name != "source"
+    title = re.findall(r"\w+", str(attrs.get("long_name", "")).lower())
+    return not standard_name and not _IN_A_TITLE.isdisjoint(title)
 
 
-def is_untested(meaning: str) -> bool:
+def sense_of(name: str, attrs: Attrs) -> Sense:
+    with suppress(KeyError, ValueError, TypeError):
+        return Sense(tuple(json.loads(attrs[GOOD_CODES])))
+    values, masks = (_codes(_attribute(attrs, key)) for key in ("flag_values", "flag_masks"))
+    codes = values or masks
+    meanings = _meanings(_attribute(attrs, "flag_meanings"), len(codes))
+    if not meanings or not codes:
+        return Sense(known=bool(masks) or attrs.get("flag_method") == "bit")
+    if len(meanings) != len(codes) or (values and masks and len(values) != len(masks)):
+        raise InputError(
+            f"The flag {name!r} has {len(meanings)} flag_meanings for {len(codes)} codes. "
+            "Correct the attributes, or give the codes that pass as good in a dialect."
+        )
+    sound = [is_sound(meaning) for meaning in meanings]
+    if masks and not any(isinstance(code, str) for code in (*masks, *values)):
+        # cf-xarray's decoder would drop the bits beyond 32, and merge meanings that are repeated.
+        bits = [(int(m), int(values[n]) if values else None) for n, m in enumerate(masks)]
+        return Sense(bad_bits=tuple(pair for pair, ok in zip(bits, sound, strict=True) if not ok))
+    good = [code for code, ok in zip(codes, sound, strict=True) if ok]
+    if any(ok and not _is_untested(m) for m, ok in zip(meanings, sound, strict=True)):
+        return Sense(tuple(map(_literally, good)))
+    # No meaning is known to be good. Then 0 is, unless it is known to be bad.
+    bad = {code for code, meaning in zip(codes, meanings, strict=True) if _is_unsound(meaning)}
+    good += [code for code in codes if code not in bad] if 0 in bad else [0]
+    return Sense(tuple(map(_literally, good)), known=0 in bad or 0 not in codes)
+
+
+def _literally(code: Code) -> Code:
+    return re.sub(r"([*?])", r"[\1]", code) if isinstance(code, str) else code
+
+
+def _attribute(attrs: Attrs, key: str) -> Any:
+    return attrs.get(key, next((v for k, v in attrs.items() if str(k).endswith(key)), None))
+
+
+def _codes(written: Any) -> list[Code]:
+    """Numbers where they are numbers, else letters."""
+    if isinstance(written, bytes):
+        written = written.decode(errors="replace")
+    if isinstance(written, str):
+        written = re.findall(r"[^\s,;\[\]'\"]+", written)
+    codes = [] if written is None else np.ravel(written).tolist()
+    texts = [code.decode(errors="replace") if isinstance(code, bytes) else code for code in codes]
+    # CDL writes a byte as 1b.
+    numbers = [re.fullmatch(r"(-?\d{1,20})(?:\.0*)?[bsL]?", str(text)) for text in texts]
+    if all(numbers):
+        return [int(number[1]) for number in numbers if number]
+    return [text if isinstance(text, float) else str(text) for text in texts]
+
+
+def _meanings(written: Any, count: int) -> list[str]:
+    """CF has words with spaces between them. Others have a list of sentences, or commas."""
+    if written is None:
+        return []
+    ways = [np.ravel(written).tolist()]
+    if len(ways[0]) == 1:
+        text = str(ways[0][0])
+        ways = [text.split(), re.split(r"[,;\n]", text), [text]]
+    return [slug(str(each)) for each in next((w for w in ways if len(w) == count), ways[0])]
+
+
+def _is_untested(meaning: str) -> bool:
     return meaning in _UNTESTED_MEANINGS or meaning.startswith(("no_qc", "qc_not_"))
 
 
 def is_sound(meaning: str) -> bool:
-    """Whether one of ``flag_meanings`` lets a value pass."""
-    meaning = meaning.lower()
-    if is_untested(meaning) or meaning in _SOUND_MEANINGS:
+    """Whether a meaning, in lower case and with underscores, lets a value pass."""
+    if _is_untested(meaning) or meaning in _SOUND_MEANINGS:
         return True
     words = meaning.split("_")
     praised = not _SOUND_WORDS.isdisjoint(words) or words[-2:] == ["high", "quality"]
-    # "valid_min" and "valid_max" name a limit that was passed.
-    negated = not _NEGATIONS.isdisjoint(words[:-1]) or "valid_m" in meaning
-    return praised and (not negated or meaning.startswith(("no_", "not_flagged")))
+    # "Good, no errors" is not "not good".
+    rest = _ABSENCES.sub(lambda found: "" if _is_unsound(found[0][2:]) else found[0], meaning)
+    negated = not _NEGATIONS.isdisjoint(rest.split("_")[:-1]) or _LIMITS.search(meaning)
+    excused = meaning.startswith(("no_", "not_flagged"))
+    return praised and not _is_unsound(meaning) and (not negated or excused)
 
 
-def is_unsound(meaning: str) -> bool:
+def _is_unsound(meaning: str) -> bool:
     """Whether a meaning says outright that a value is bad."""
-    return any(part in meaning.lower() for part in _UNSOUND_PARTS)
+    return any(part in _ABSENCES.sub("", meaning) for part in _UNSOUND_PARTS)

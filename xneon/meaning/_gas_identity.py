@@ -16,8 +16,9 @@ from xneon.catalog._gases import (
 )
 from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS
 from xneon.meaning._attributes import (
+    DESCRIBED,
     EVIDENCE,
-    NAME_ONLY,
+    GUESSES,
     Attrs,
     hints_of,
     kind_of,
@@ -73,7 +74,7 @@ def held_gas(attrs: Attrs) -> Gas | None:
 
 
 def _evidence(attrs: Attrs) -> list[_Evidence]:
-    if kind_of(attrs) and attrs.get(EVIDENCE) == NAME_ONLY:
+    if kind_of(attrs) and attrs.get(EVIDENCE) in GUESSES:
         # The caller has named it as a gas, which counts for more than that it is called p or t.
         attrs = stated(attrs)
     evidence = []
@@ -92,6 +93,8 @@ def _evidence(attrs: Attrs) -> list[_Evidence]:
     if hints := hints_of(attrs):
         gas, hinted = hinted_gas(attrs), frozenset(hints).intersection(GAS_KINDS)
         evidence.append(_Evidence("its name", gas.name if gas else None, hinted or None))
+    if DESCRIBED in attrs:
+        evidence.append(_Evidence("its description", None, frozenset(attrs[DESCRIBED].split())))
     return evidence
 
 
@@ -134,8 +137,12 @@ def identify(
     *,
     as_humidity: bool = False,
     constant: bool = False,
+    dry_air: bool = False,
 ) -> Identity:
-    """The gas and the quantity of a variable that has units: as given, else by its attributes."""
+    """The gas and the quantity of a variable that has units: as given, else by its attributes.
+
+    In ``dry_air``, a wet and a dry fraction are the same.
+    """
     quantity = None if source is None else find_quantity(source, "source")
     water_only = source in WATER_ONLY
     found = find_gas(gas) if gas is not None else H2O if water_only else gas_of(name, attrs)
@@ -159,6 +166,8 @@ def identify(
         allowed = frozenset({"relative_humidity"})
     elif constant and unit.basis and found == H2O:
         allowed = frozenset(q for q in allowed if q.startswith(unit.air or "wet"))
+    elif dry_air and found != H2O:
+        allowed = frozenset(q for q in allowed if not q.startswith("wet")) or allowed
     if len(allowed) > 1:
         open_points = [
             f"{one} or {other}"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from xneon.catalog._gases import GAS_NAMES, H2O, Gas, slug
 from xneon.catalog._kind import Kind, names
 from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS
+from xneon.meaning._place import is_place_word, position_in, words_of
 from xneon.physics._gas import SATURATION_QUANTITIES
 from xneon.sources._source import ROLES
 
@@ -16,8 +17,10 @@ _ASIDE = tuple(f"_{suffix}" for suffix in (*ROLES, *_STATISTICS))
 # What loggers and flux networks append to a name, beside numbers: TA_1_1_1, AirTC_Avg, TA_F.
 _QUALIFIERS = names("avg mean smp f mds")
 
+_LONGEST_READ = 200
+
 _ANY_HUMIDITY = names("humidity hum")
-_NOT_A_GAS = names("liquid ice cloud soil rain snow content")
+_NOT_A_GAS = names("liquid ice cloud soil rain snow content sea")
 _FRACTION_WORDS = {
     "dry": names("dry"),
     "wet": names("wet moist"),
@@ -42,7 +45,8 @@ class NameReading(NamedTuple):
     """None is "the name does not say".
 
     A ``plain`` name says that this is an amount of ``gas`` and nothing besides. One that is set
-    ``aside`` is that of a companion or a statistic.
+    ``aside`` is that of a companion or a statistic. A ``partial`` one is known only once the words
+    for its place are left out.
     """
 
     kind: Kind | None = None
@@ -50,6 +54,7 @@ class NameReading(NamedTuple):
     quantities: frozenset[str] | None = None
     plain: bool = False
     aside: bool = False
+    partial: bool = False
 
 
 SAYS_NOTHING = NameReading()
@@ -57,9 +62,40 @@ SAYS_NOTHING = NameReading()
 
 @lru_cache(maxsize=16_384)
 def read_name(name: str, units: str | None) -> NameReading:
+    whole = read_whole(name, units)
+    if whole.kind or whole.plain:
+        return whole
+    words = name_words(name)
+    rest = "_".join(word for word in words if not is_place_word(word))
+    part = read_whole(rest, units) if rest != "_".join(words) else whole
+    return part._replace(aside=whole.aside, partial=True) if part.kind or part.plain else whole
+
+
+def name_words(name: str) -> list[str]:
+    """CellTemp is two words, but AirTC and dewPt are read whole before it comes to this."""
+    return words_of(re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])", "_", name[:_LONGEST_READ]))
+
+
+def position_of(name: str, units: str | None) -> str:
+    """Only a name that says what is measured has one: channel_1 and channel_2 may be one probe."""
+    first, *others = name_words(name) or [""]
+    stem = first.rstrip("0123456789")
+    if not _is_known(first, units) and stem != first and _is_known(stem, units):
+        return position_in([first.removeprefix(stem), *others])
+    if _is_known(first, units) or read_name(name, units)[:2] != (None, None):
+        return position_in([first, *others])
+    return ""
+
+
+def _is_known(word: str, units: str | None) -> bool:
+    reading = read_whole(word, units)
+    return reading.kind is not None or reading.plain
+
+
+def read_whole(name: str, units: str | None) -> NameReading:
     stems = _stems(name, units)
     kind = next((_KINDS_BY_NAME[stem] for stem in stems if stem in _KINDS_BY_NAME), None)
-    gas, quantities = _amount(slug(name), units)
+    gas, quantities = amount_in(slug(name), units)
     plain = gas is not None and any(_is_plain(slug(stem)) for stem in stems)
     return NameReading(kind, gas, quantities, plain, name.lower().endswith(_ASIDE))
 
@@ -80,7 +116,7 @@ def _has(name: str, *phrases: str) -> bool:
     return any(f"_{phrase}_" in padded for phrase in phrases)
 
 
-def _amount(name: str, units: str | None) -> tuple[Gas | None, frozenset[str] | None]:
+def amount_in(name: str, units: str | None) -> tuple[Gas | None, frozenset[str] | None]:
     stems = set(_stems(name, units))
     if not stems.isdisjoint(_ANY_HUMIDITY):
         return H2O, None

@@ -3,49 +3,101 @@
 import re
 from contextlib import suppress
 from functools import lru_cache
+from typing import NamedTuple
 
 from xneon._errors import InputError
-from xneon.catalog._gases import Gas, standard_name
-from xneon.catalog._kind import Kind
-from xneon.catalog._quantities import CATALOG, GAS_KINDS, LATITUDE, LONGITUDE
+from xneon.catalog._gases import H2O, Gas, standard_name
+from xneon.catalog._kind import Kind, names
+from xneon.catalog._quantities import (
+    CATALOG,
+    GAS_KINDS,
+    LATITUDE,
+    LONGITUDE,
+    PRESSURE,
+    SOIL_TEMPERATURE,
+    TEMPERATURE,
+    WIND_SPEED,
+)
 from xneon.meaning._attributes import (
+    ALOFT,
     ASIDE,
+    BESIDE_FOREIGN,
+    BY_DESCRIPTION,
+    BY_PART_OF_NAME,
+    BY_UNITS,
+    CELL,
+    DESCRIBED,
+    DESCRIPTIONS,
     DIALECT,
     EVIDENCE,
     EXACT_NAME,
     GIVEN_DIALECT,
     HINTS,
+    HUT,
     IDENTITY,
+    LABEL,
     NAME_ONLY,
+    PLACE,
+    PLACES,
+    POSITION,
+    SOIL,
+    SURFACE,
     Attrs,
     kind_of,
     standard_name_of,
 )
+from xneon.meaning._axes import in_pressure_units, looks_vertical
+from xneon.meaning._descriptions import DescriptionReading, descriptions_of, read_description
 from xneon.meaning._gas_identity import declared_gas, gas_of, identify, quantities_in
-from xneon.meaning._names import NameReading, read_name
-from xneon.units._parsing import try_unit
+from xneon.meaning._names import NameReading, name_words, position_of, read_name
+from xneon.meaning._place import is_place_word, place_in, position_in
+from xneon.units._parsing import Unit, try_unit
 
-_DESCRIPTIONS = ("long_name", "comment")
-_CONSULTED = (*IDENTITY, *_DESCRIPTIONS, "molar_mass", "cell_methods", DIALECT, GIVEN_DIALECT)
+_NOTES = ("long_name", "comment")
+_CONSULTED = (
+    *(*IDENTITY, *DESCRIPTIONS, "comment", "molar_mass", "cell_methods", "positive", "axis"),
+    *(DIALECT, GIVEN_DIALECT, PLACE, POSITION),
+)
 _STATISTIC = re.compile(r":\s*(minimum|maximum|variance|standard_deviation|range)")
 _TOLD_BY_A_WORD = [kind for kind in CATALOG.values() if kind.telling_word]
+# With a height or a position, these could as well be of water or soil.
+_ANY_TEMPERATURE = frozenset(names("t temp temperature"))
+_LABELS = {
+    **dict.fromkeys(names("time times"), "time"),
+    **dict.fromkeys(
+        names("id station station_id station_name stid site site_id site_name wmo_id"), "station"
+    ),
+}
+# What converters write where they have no standard name.
+_NO_NAME = ("", "unknown", "not defined", "none")
+# A shorter name is a symbol, which people use for several quantities.
+_SPELT_OUT = 7
 
 
-def weigh(
-    name: str, attrs: Attrs, units: str | None, *, aside: bool, is_dim: bool
-) -> dict[str, str]:
-    """The attributes to add. A variable that is set ``aside`` gets no evidence, so only hints."""
+class Standing(NamedTuple):
+    """What the Dataset says of a variable. One that is set ``aside`` gets only hints."""
+
+    aside: bool
+    is_dim: bool
+    is_coordinate: bool
+    # It has the attributes of one of xneon's results, but not that one's name.
+    copied: bool
+
+
+def weigh(name: str, attrs: Attrs, units: str | None, standing: Standing) -> dict[str, str]:
+    """The attributes to add."""
     said = tuple((key, str(attrs[key])) for key in _CONSULTED if key in attrs)
-    return dict(_weigh(name, said, units, aside, is_dim))
+    return dict(_weigh(name, said, units, standing))
 
 
 @lru_cache(maxsize=16_384)
 def _weigh(
-    name: str, said: tuple[tuple[str, str], ...], units: str | None, aside: bool, is_dim: bool
+    name: str, said: tuple[tuple[str, str], ...], units: str | None, standing: Standing
 ) -> dict[str, str]:
     attrs = dict(said) if units is None else dict(said, units=units)
-    reading = read_name(name, units)
-    aside = aside or reading.aside or bool(_STATISTIC.search(attrs.get("cell_methods", "")))
+    named = read_name(name, units)
+    described = [read_description(text, units) for text in descriptions_of(attrs)]
+    aside = standing.aside or named.aside or bool(_STATISTIC.search(attrs.get("cell_methods", "")))
     dialect = attrs.get(GIVEN_DIALECT) or attrs.get(DIALECT)
     unclaimed = not standard_name_of(attrs) and attrs.get("quantity") not in CATALOG
     try:
@@ -53,25 +105,117 @@ def _weigh(
     except ValueError:  # a molar mass that is none: for the call that uses this variable to report
         return {}
 
+    where = {} if aside else _where(name, attrs, described)
+    reading, guess = named, BY_PART_OF_NAME if named.partial else NAME_ONLY
+    notes: dict[str, str] = {}
+    if unclaimed and not dialect:
+        reading, guess, notes = _beside_description(name, named, described, attrs)
+        if not (reading.kind or gas) and _is_pressure_axis(name, attrs, standing):
+            reading, guess = NameReading(PRESSURE), BY_UNITS
+        if guess == NAME_ONLY and attrs.get("standard_name", "").lower() not in _NO_NAME:
+            guess = BESIDE_FOREIGN
+
     if reading.kind and unclaimed and not (aside or dialect):
-        inferred = {**_by_well_known_name(reading.kind, units), EVIDENCE: NAME_ONLY}
+        inferred = {**_by_well_known_name(reading.kind, units), EVIDENCE: guess}
+        if guess == BY_PART_OF_NAME and not _tells_enough(name, reading.kind, where):
+            inferred = {HINTS: reading.kind.key, EVIDENCE: guess}
     else:
-        inferred = _gas_hints(reading, attrs, gas, overruled=bool(dialect and not unclaimed))
-        named = reading.gas if reading.plain and not (is_dim or standard_name_of(attrs)) else None
+        # name= gives a result any name, so only a copy's name can contradict its quantity.
+        claimed = "quantity" in attrs and not (standing.copied and reading.plain)
+        overruled = claimed or bool(dialect and not unclaimed)
+        inferred = {**_gas_hints(reading, attrs, gas, overruled=overruled), **notes}
+        by_name = reading.plain and not (standing.is_dim or standard_name_of(attrs))
         kind = kind_of(attrs)
         declared = bool(kind or gas)
         if aside and declared:
             inferred[ASIDE] = "yes"
-        elif not aside and (declared or named):
-            if not kind and (held := gas or named):
+        elif not aside and (declared or (by_name and reading.gas)):
+            if not kind and (held := gas or reading.gas):
                 inferred = _as_amount_of(held, {**attrs, **inferred})
             own = "standard name" if standard_name_of(attrs) else "attributes"
-            inferred[EVIDENCE] = dialect or (own if declared else NAME_ONLY)
+            inferred[EVIDENCE] = dialect or (own if declared else guess)
     if EVIDENCE in inferred and name in _exact_names({**attrs, **inferred}):
         inferred[EXACT_NAME] = "yes"
     if words := _telling_words(attrs):
         inferred[HINTS] = " ".join([*inferred.get(HINTS, "").split(), *words])
-    return inferred
+    if label := None if standing.is_coordinate else _LABELS.get(name.lower()):
+        inferred[LABEL] = label
+    return inferred | where
+
+
+def _where(name: str, attrs: Attrs, described: list[DescriptionReading]) -> dict[str, str]:
+    """The place and the position, as far as the variable has none of its own."""
+    standard = standard_name_of(attrs).split("_")[:1]
+    words = [*name_words(name), *(word for word in standard if word == SURFACE)]
+    places = [place_in(words), *(each.place for each in described)]
+    positions = [position_of(name, attrs.get("units")), *(each.position for each in described)]
+    if SOIL in places:
+        # There a position only says which sensors go together, so any name can give one.
+        positions.append(position_in(name_words(name)))
+    found = {
+        PLACE: max(places, key=["", *PLACES].index),
+        POSITION: next(filter(None, positions), ""),
+    }
+    return {key: value for key, value in found.items() if value and key not in attrs}
+
+
+def _is_pressure_axis(name: str, attrs: Attrs, standing: Standing) -> bool:
+    vertical = standing.is_dim or (standing.is_coordinate and looks_vertical(name, attrs))
+    return vertical and in_pressure_units(attrs) and "hybrid" not in str(attrs).lower()
+
+
+def _tells_enough(name: str, kind: Kind, where: Attrs) -> bool:
+    """T_2m is the air's. T_surface is the ground's, and T_top could be anything's."""
+    if kind.key not in (TEMPERATURE.key, PRESSURE.key, WIND_SPEED.key, SOIL_TEMPERATURE.key):
+        return False
+    told = [word for word in name_words(name) if not is_place_word(word)]
+    bare = _ANY_TEMPERATURE.issuperset(told)
+    return not bare or where.get(POSITION) == "2m" or where.get(PLACE) in (CELL, HUT, ALOFT)
+
+
+def _beside_description(
+    name: str, named: NameReading, described: list[DescriptionReading], attrs: Attrs
+) -> tuple[NameReading, str, dict[str, str]]:
+    """What the name and the descriptions say together, on which evidence, and notes on a gas."""
+    unit = try_unit(attrs.get("units"))
+    fitting = quantities_in(unit) if unit else frozenset()
+    settled = next((each.reading for each in described if _fits(each.reading, unit)), None)
+    kinds = [named.kind] if named.kind else [GAS_KINDS[q] for q in named.quantities or fitting]
+    if named.kind is None and named.quantities:
+        kinds = [kind for kind in kinds if kind.key in fitting] or kinds
+    denied = any(all(each.denies(kind) for kind in kinds) for each in described if kinds)
+    says_what = named.kind or named.plain
+    if settled and (denied or not says_what or settled[:2] != named[:2]):
+        return settled, BY_DESCRIPTION if denied or not says_what else NAME_ONLY, {}
+    if denied and (says_what or named.gas):
+        return named._replace(kind=None, plain=False), "", {}
+    guess = BY_PART_OF_NAME if named.partial else NAME_ONLY
+    if settled and settled.quantities and named.gas:
+        if (
+            named.quantities
+            and len(name) < _SPELT_OUT
+            and not named.quantities & settled.quantities
+        ):
+            return settled, guess, {}
+        return named, guess, {DESCRIBED: " ".join(sorted(settled.quantities))}
+    # A description that says more than what it is may still name a gas, or tell wet from dry.
+    if not (named.kind or named.gas):
+        gases = {each.reading.gas for each in described} - {None, H2O}
+        named = named._replace(gas=gases.pop()) if len(gases) == 1 else named
+    allowed = (named.quantities or fitting) & fitting
+    for each in described if not named.kind else ():
+        narrower = allowed & (each.reading.quantities or frozenset())
+        if narrower and narrower < allowed and all(q.endswith("fraction") for q in allowed):
+            return named, guess, {DESCRIBED: " ".join(sorted(narrower))}
+    return named, guess, {}
+
+
+def _fits(reading: NameReading, unit: Unit | None) -> bool:
+    """Whether a description settles what a variable is, and its units do not object."""
+    if reading.kind:
+        return unit is None or reading.kind.accepts(unit)
+    fitting = quantities_in(unit) if unit else GAS_KINDS.keys()
+    return reading.plain and bool((reading.quantities or GAS_KINDS.keys()) & fitting)
 
 
 def _by_well_known_name(kind: Kind, units: str | None) -> dict[str, str]:
@@ -91,12 +235,10 @@ def _gas_hints(
     """What a name says of a gas, as far as nothing stronger has spoken."""
     unit = try_unit(attrs.get("units"))
     fitting = quantities_in(unit) if unit else frozenset()
-    # name= gives a result any name, so a name cannot contradict the attribute quantity.
-    overruled = overruled or "quantity" in attrs
     words = []
     if reading.gas and (fitting or reading.plain) and not (overruled and (gas or kind_of(attrs))):
         words.append(reading.gas.name)
-    if reading.quantities and fitting and not overruled:
+    if reading.quantities and (fitting or reading.plain) and not overruled:
         words += sorted(reading.quantities & fitting or reading.quantities)
     return {HINTS: " ".join(words)} if words else {}
 
@@ -115,6 +257,8 @@ def _as_amount_of(gas: Gas, attrs: Attrs) -> dict[str, str]:
             if not standard_name_of(attrs) and (cf_name := standard_name(gas, quantity)):
                 settled["standard_name"] = cf_name
     inferred = {k: v for k, v in settled.items() if k == "standard_name" or k not in attrs}
+    if DESCRIBED in attrs and "quantity" not in settled:
+        inferred[DESCRIBED] = attrs[DESCRIBED]
     return {**inferred, HINTS: " ".join(hints)} if hints else inferred
 
 
@@ -124,7 +268,7 @@ def _exact_names(attrs: Attrs) -> tuple[str, ...]:
 
 
 def _telling_words(attrs: Attrs) -> list[str]:
-    description = " ".join(attrs.get(key, "") for key in _DESCRIPTIONS).lower()
+    description = " ".join(attrs.get(key, "") for key in _NOTES).lower()
     unit = try_unit(attrs.get("units"))
     return [
         kind.telling_word

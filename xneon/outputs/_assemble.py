@@ -9,6 +9,7 @@ from xneon._errors import InputError
 from xneon._version import FORMAT_VERSION, __version__
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._one_grid import aligned
+from xneon.outputs._context import grid_mapping, kept_attrs, labelling_variables, terms_of_use
 from xneon.outputs._coordinates import described_bounds, described_coordinate
 from xneon.sources._source import ROLE
 from xneon.units._pint_arrays import as_quantity
@@ -20,13 +21,12 @@ def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[s
     """A result's global attributes. They hold no time stamp, so a rerun gives the same file."""
     earlier = earlier or {}
     history = f"xneon {__version__}: {call}"
-    attrs = {
+    return {
         "Conventions": CONVENTIONS,
         "title": earlier.get("title") or f"Results of xneon: {call}",
         "history": f"{earlier['history']}\n{history}" if earlier.get("history") else history,
         "xneon_format": FORMAT_VERSION,
-    }
-    return attrs | {key: earlier[key] for key in ("source",) if key in earlier}
+    } | terms_of_use(earlier)
 
 
 def assemble(
@@ -64,13 +64,39 @@ def assemble(
             # merge refuses a name that is a coordinate on one side and data on the other.
             home = kept if bounds in inputs.ds.coords else data
             home[bounds] = described_bounds(inputs.ds.variables[bounds], kept[name])
+    _add_context(inputs, data, kept, dims.difference(replaced), {*variables, *own})
     if inputs.registry is not None:
-        for held in (kept, own):
+        for held in (kept, own, data):
             held.update(
                 {k: as_quantity(v, inputs.registry) for k, v in held.items() if _is_lazy(v)}
             )
-    result = xr.Dataset(data, xr.Coordinates(kept, indexes), dataset_attrs(call, inputs.ds.attrs))
+    attrs = dataset_attrs(call, inputs.ds.attrs)
+    if inputs.ds.attrs:
+        attrs |= kept_attrs(inputs.ds, [dim for dim in replaced if dim not in dims])
+    result = xr.Dataset(data, xr.Coordinates(kept, indexes), attrs)
     return result.assign_coords(own) if own else result
+
+
+def _add_context(
+    inputs: Inputs,
+    data: dict[Hashable, xr.Variable],
+    coords: dict[Hashable, xr.Variable],
+    dims: set[Hashable],
+    taken: set[Hashable],
+) -> None:
+    """Data variables stay so: merge refuses a name that is a coordinate on one side only."""
+    subject = next((operand for operand in inputs.operands if operand.holder is not None), None)
+    if subject is None or subject.holder is None:
+        return
+    context = labelling_variables(subject.holder, dims, coords)
+    mapping, named = grid_mapping(subject.holder, subject.values)
+    if mapping:
+        # xarray has it in the encoding if it has made a coordinate of it.
+        decoded = "grid_mapping" not in subject.attrs
+        for name in (name for name in taken if name in data and data[name].dims):
+            (data[name].encoding if decoded else data[name].attrs)["grid_mapping"] = mapping
+        coords.update({name: v for name, v in named.items() if name in coords})
+    data.update({n: v for n, v in (context | named).items() if n not in (*taken, *coords, *data)})
 
 
 def _is_lazy(variable: xr.Variable) -> bool:

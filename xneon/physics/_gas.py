@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from xneon.physics._constants import AVOGADRO, DRY_AIR, GAS_CONSTANT, WATER, Values
+from xneon.physics._constants import AVOGADRO, DRY_AIR, GAS_CONSTANT, WATER, ZERO_CELSIUS, Values
 from xneon.physics._saturation import saturation_pressure, saturation_temperature
 
 
@@ -141,6 +141,25 @@ SATURATION_QUANTITIES = ("dew_point", "relative_humidity", "vapor_pressure_defic
 def possible_vapor(vapor: Values, pressure: Values) -> Values:
     """NaN where the vapour alone would weigh more than the air."""
     return np.where(vapor <= pressure, vapor, np.nan)
+
+
+# Air holds little more than saturates it over water. But an open-path analyser that is wet, or a
+# sonic temperature that is a little off, gives up to 143 % in ordinary files.
+MOST_SATURATION = 1.45
+MOST_SATURATION_OVER_ICE = 2.2
+
+
+def impossible_saturation(ratio: Values, temperature: Values, over: str) -> Values:
+    """Whether a relative humidity, as a fraction, is one that air does not have."""
+    too_high = ratio > MOST_SATURATION
+    if over != "water":
+        too_high = too_high & ((ratio > MOST_SATURATION_OVER_ICE) | (temperature > ZERO_CELSIUS))
+    return too_high | (ratio < -0.1)
+
+
+def impossibly_warm(pressure: Values, temperature: Values) -> Values:
+    """Whether air at the pressure of the tropopause or the lower stratosphere is near thawing."""
+    return (pressure > 1200) & (pressure < 25_000) & (temperature > 268)
 
 
 def air_density(air: Air) -> Values:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xneon.physics._constants import STANDARD_PRESSURE, ZERO_CELSIUS, Values
+from xneon.physics._constants import STANDARD_GRAVITY, STANDARD_PRESSURE, ZERO_CELSIUS, Values
 
 # The reduction keeps the WMO's conventional value, which R / M would miss in the fifth digit.
 DRY_AIR_CONSTANT = 287.05  # J kg-1 K-1
@@ -11,7 +11,7 @@ VAPOR_LAPSE_RATE = 1.2e-3  # K Pa-1
 LAPSE_RELATIVE_UNCERTAINTY = 0.2  # Eq. 31 and 39
 
 _STANDARD_TEMPERATURE = 288.15  # K
-_ICAO_EXPONENT = 287.05287 * LAPSE_RATE / 9.80665
+_ICAO_EXPONENT = 287.05287 * LAPSE_RATE / STANDARD_GRAVITY
 
 
 def gravity(latitude: Values, altitude: Values) -> Values:
@@ -48,6 +48,16 @@ def altimeter_setting(pressure: Values, altitude: Values) -> Values:
     top = (pressure / STANDARD_PRESSURE) ** _ICAO_EXPONENT
     bottom = top + LAPSE_RATE * altitude / _STANDARD_TEMPERATURE
     return STANDARD_PRESSURE * bottom ** (1 / _ICAO_EXPONENT)
+
+
+def possible_pressures(altitude: Values) -> tuple[Values, Values]:
+    """As far from the ICAO standard atmosphere's as weather takes the pressure.
+
+    At sea level that is 861 to 1089 hPa. Cold and warm columns widen the range with altitude.
+    """
+    top = 1 - LAPSE_RATE * altitude / _STANDARD_TEMPERATURE
+    standard, margin = STANDARD_PRESSURE * top ** (1 / _ICAO_EXPONENT), 1e-5 * altitude
+    return standard * (0.85 - margin), standard * (1.075 + margin)
 
 
 def dynamic_pressure(density: Values, wind_speed: Values) -> Values:

@@ -10,9 +10,8 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon._warn import Reporter
-from xneon.catalog._kind import Kind
 from xneon.inputs._operand import Operand
-from xneon.inputs._value_checks import is_fill
+from xneon.inputs._value_checks import Screen
 from xneon.outputs._flags import TESTS
 from xneon.quality import _windows as windows
 from xneon.quality._graph import Graph, Node, Readings, Stream
@@ -37,30 +36,19 @@ _CROWDED = 0.2
 
 @dataclass(frozen=True)
 class Cleaner:
-    """Turns infinities and undeclared fill values into missing readings."""
+    """Turns fill values into missing readings."""
 
     name: str
-    kind: Kind
-    scale: float
+    screen: Screen
     report: Reporter
 
     @classmethod
     def of(cls, raw: Operand) -> "Cleaner":
-        return cls(raw.name, raw.kind, raw.unit.scale, Reporter())
+        assert raw.screen is not None
+        return cls(raw.name, raw.screen, Reporter())
 
     def __call__(self, readings: Readings) -> Readings:
-        unusable = is_fill(readings.values, self.kind)
-        if unusable.any():
-            # -999 uV is an ordinary voltage.
-            low, high = (limit / self.scale for limit in self.kind.plausible)
-            unusable &= (readings.values < low) | (readings.values > high)
-        if not unusable.any():
-            return readings
-        self.report(
-            f"{self.name!r} holds infinities, or a fill value such as -9999 that it does not "
-            "declare. They are taken as missing; mask them, or set _FillValue in the file."
-        )
-        return Readings(readings.stamps, np.where(unusable, np.nan, readings.values))
+        return Readings(readings.stamps, self.screen.without_fills(readings.values, self.report))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from xneon.meaning._attributes import hints_of
 
 _REMEDY = "Pass positive='up' or positive='down'."
 _FEWEST = 24
+_CLEARLY_AGAINST = -0.7
 
 
 def direction(
@@ -35,22 +36,37 @@ def direction(
     elif set(temperature.dims) <= set(flux.dims):
         doubt = partial(Reporter(), f"{taken} it falls as the soil warms. {_REMEDY}")
         watch = partial(_watch, axis=flux.dims.index(dim) - len(flux.dims), doubt=doubt)
+        screens = (flux.screen, temperature.screen)
         values = xr.apply_ufunc(
-            watch, flux.values, temperature.values, dask="parallelized", output_dtypes=[float]
+            partial(watch, screens=screens),
+            flux.values,
+            temperature.values,
+            dask="parallelized",
+            output_dtypes=[float],
         )
         flux = replace(flux, values=values)
     return flux, False
 
 
-def _watch(flux: Array, temperature: Array, axis: int, doubt: Any) -> Array:
+def _watch(flux: Array, temperature: Array, axis: int, doubt: Any, screens: Any) -> Array:
     """Heat that flows down leads the temperature by an eighth of a cycle.
 
-    So it goes both with the temperature and with the warming: each correlation is near 0.7.
+    So it goes both with the temperature and with the warming: each correlation is near 0.7. A
+    thermometer that is deeper than the plate, or slower, shifts that towards the warming alone.
     """
     if flux.shape[axis] >= _FEWEST:
-        heat, warmth = (np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(flux, temperature))
+        # One fill value would swamp a correlation. The kernel warns of it.
+        usable = [
+            screen.without_fills(values, lambda _: None)
+            for screen, values in zip(screens, (flux, temperature), strict=True)
+        ]
+        heat, warmth = (np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(*usable))
         middle, warming = heat[..., 1:-1], warmth[..., 2:] - warmth[..., :-2]
-        if np.any(_correlation(middle, warmth[..., 1:-1]) + _correlation(middle, warming) < -1):
+        with_warmth, with_warming = (
+            _correlation(middle, warmth[..., 1:-1]),
+            _correlation(middle, warming),
+        )
+        if np.any((with_warmth + with_warming < -1) | (with_warming < _CLEARLY_AGAINST)):
             doubt()
     return flux.astype(np.float64, copy=False)
 

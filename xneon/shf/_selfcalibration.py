@@ -85,7 +85,7 @@ def near_instants(clean: Cleaner, readings: Readings, schedule: Schedule) -> Rea
     spans = [np.arange(firsts[i], stops[i]) for i in np.flatnonzero(stops > firsts)]
     rows = np.unique(np.concatenate([np.empty(0, np.int64), *spans]))
     rows = rows[~np.isnan(values[rows])]
-    return Readings(stamps[rows], values[rows] * clean.scale)
+    return Readings(stamps[rows], values[rows] * clean.screen.unit.scale)
 
 
 def calibrate(

@@ -16,11 +16,12 @@ from xneon.catalog._quantities import (
     SOIL_WATER,
     SOIL_WATER_BY_MASS,
     SPECIFIC_HEAT,
+    SURFACE_HEAT_FLUX,
 )
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import PARAMETER, Operand, parameter
 from xneon.meaning._attributes import hints_of
-from xneon.meaning._axes import is_profile_axis
+from xneon.meaning._axes import belongs_to, is_profile_axis
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import (
     LEVELS,
@@ -95,7 +96,7 @@ def surface_flux(
     inputs = Inputs(ds)
     plate = inputs.get(flux, SOIL_HEAT_FLUX, "flux")
     temperature = inputs.get(soil_temperature, SOIL_TEMPERATURE, "soil_temperature")
-    layer = inputs.get(depth[0], DEPTH, "depth")
+    layer = _plate_depth(inputs, depth[0], plate)
     _check_one_layer(temperature, plate, layer)
     dim, seconds = _spans(temperature)
     properties, by_mass = _soil_properties(inputs, soil)
@@ -116,7 +117,9 @@ def surface_flux(
         stored.exact = [each for each in stored.exact if each != temperature.name]
     plate, upward = direction(plate, positive, temperature, dim)
     terms = {"flux": plate, "storage": _as_input(stored, unit)}
-    total = propagate(_surface, terms, unit, uncertainty, options={"upward": upward})
+    total = propagate(
+        _surface, terms, unit, uncertainty, options={"upward": upward}, kind=SURFACE_HEAT_FLUX
+    )
     total.inputs, total.exact = [*total.inputs, *stored.inputs], [*total.exact, *stored.exact]
     total.independent, total.ancestors = stored.independent, total.ancestors | stored.ancestors
     for role in _BY_LEVEL[LEVELS.index(uncertainty) :]:
@@ -133,7 +136,7 @@ def surface_flux(
         unit,
         "soil heat flux at the surface, positive downward",
         f"plate flux + {method}",
-        "downward_heat_flux_at_ground_level_in_soil",
+        SURFACE_HEAT_FLUX.standard_names[0],
     )
     variables = describe(storage, stored) | describe(surface, total)
     return assemble(inputs, variables, "shf.surface_flux")
@@ -150,6 +153,23 @@ def _as_input(stored: Estimate, unit: Unit) -> Operand:
     ]
     flags = (stored.companions["flag"],)
     return Operand("storage", stored.value, unit, PARAMETER, tuple(components), flags)
+
+
+def _plate_depth(inputs: Inputs, given: "Argument | None", plate: Operand) -> Operand:
+    """Depths that the flux does not vary along are those of the thermometers."""
+
+    def fits(name: str) -> bool:
+        along = set(inputs.ds.variables[name].dims)
+        return along <= set(plate.dims) and belongs_to(inputs.ds, name, plate.values)
+
+    if given is None and (given := inputs.find(DEPTH, "depth", fits)) is None:
+        if (other := inputs.find(DEPTH, "depth")) is None:
+            raise inputs.search.missing(DEPTH, "depth")
+        raise InputError(
+            f"{other!r} is not the depth of the plate {plate.name!r}, but of other sensors. Pass "
+            "depth=, in metres."
+        )
+    return inputs.get(given, DEPTH, "depth")
 
 
 def _check_one_layer(temperature: Operand, plate: Operand, depth: Operand) -> None:
@@ -172,7 +192,7 @@ def _soil_properties(inputs: Inputs, soil: Soil) -> tuple[tuple[Operand, ...], b
         raise InputError("Pass heat_capacity=, or bulk_density= and water_content=, but not both.")
     density = inputs.optional(soil.bulk_density, BULK_DENSITY, "bulk_density")
     water = soil.water_content
-    water = inputs.search.find(SOIL_WATER, "water_content", inputs.dims) if water is None else water
+    water = inputs.find(SOIL_WATER, "water_content") if water is None else water
     if density is None or water is None:
         raise InputError(
             "The soil's heat capacity is needed. Pass heat_capacity=, as in '2.1 MJ m-3 K-1', or "

@@ -5,8 +5,9 @@ from typing import Literal
 
 import xarray as xr
 
-from xneon.catalog._gases import Gas
-from xneon.catalog._quantities import GAS_KINDS, PRESSURE, TEMPERATURE
+from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_quantity
+from xneon.catalog._limits import amount_of
+from xneon.catalog._quantities import GAS_KINDS, PRESSURE, SONIC_TEMPERATURE, TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import HumidityArgument, phase_of
 from xneon.outputs._assemble import assemble
@@ -78,8 +79,13 @@ class TgasAccessor(Particles):
         air = AirArguments(pressure, temperature, humidity, saturation_pressure, over, formula)
         inputs = Inputs(self._ds)
         located = inputs.locate(variable, "variable")
-        identity = located.identify(source, gas)
-        variables = _convert.convert(inputs, located, identity, to, air, uncertainty, name, units)
+        find_quantity(to, "to")
+        if gas is None and located.holder is None and to in WATER_ONLY:
+            gas = H2O
+        identity = located.identify(source, gas, dry_air=humidity is False)
+        variables = _convert.convert(
+            inputs, located, identity, to, air, uncertainty, name, units, vouched=source is not None
+        )
         return assemble(inputs, variables, "tgas.convert")
 
     def to_rttov(
@@ -122,7 +128,8 @@ class TgasAccessor(Particles):
         """The saturation vapour pressure at the air temperature (Eq. 6), by default in Pa."""
         air = AirArguments(pressure, temperature, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        inputs.get(temperature, TEMPERATURE, "temperature")
+        # Any temperature has one: a leaf's, the sea's, a dew point.
+        inputs.get(temperature, TEMPERATURE, "temperature", vouched=True)
         moisture = _models.Moisture(None, phase_of(None, "relative_humidity", over), formula)
         description = Description(
             name,
@@ -149,7 +156,7 @@ class TgasAccessor(Particles):
         """The temperature at which a vapour pressure saturates (Eq. 18), by default in K."""
         air = AirArguments(pressure, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        vapor = inputs.read(inputs.locate(variable, "variable"), GAS_KINDS["partial_pressure"])
+        vapor = inputs.get(variable, amount_of(H2O, "partial_pressure"), "variable", vouched=True)
         phase = phase_of(vapor if over is None else None, "dew_point", over)
         description = Description(
             name,
@@ -268,7 +275,7 @@ class TgasAccessor(Particles):
         """
         air = AirArguments(pressure, temperature, humidity, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        sonic = inputs.read(inputs.locate(variable, "variable"), TEMPERATURE)
+        sonic = inputs.read(inputs.locate(variable, "variable"), SONIC_TEMPERATURE)
         description = Description(
             name,
             result_unit(units, sonic.unit, TEMPERATURE),

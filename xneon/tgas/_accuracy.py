@@ -9,11 +9,13 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon.catalog._gases import Gas, find_gas, standard_name
+from xneon.catalog._limits import amount_of
 from xneon.catalog._quantities import GAS_KINDS, PRESSURE, TEMPERATURE
-from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._located import LocatedVariable
 from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand, parameter
-from xneon.inputs._search import Ambiguous
+from xneon.inputs._search import Ambiguous, Elsewhere
 from xneon.outputs._describe import Description, Level, describe, result_unit, unit_attrs
 from xneon.physics._analyzer import PRECISION_FACTOR, drift
 from xneon.physics._constants import ZERO_CELSIUS, Values
@@ -87,21 +89,23 @@ def accuracy(
     channel = channel_of(analyzer, found)
     quantity = _mole_fraction(located, source, found)
     kind = GAS_KINDS[quantity or _MOLE_FRACTIONS[0]]
-    amount = inputs.read(located, kind)
+    amount = inputs.read(located, amount_of(found, kind.key), vouched=source is not None)
+    # An analyser drifts with the air around it, wherever its gas is drawn from.
+    inputs.forget_places()
     arguments: dict[str, object] = {"amount": amount.exact(), "errors": _errors(amount, analyzer)}
     arguments["temperature"] = inputs.get(
-        conditions["temperature"], TEMPERATURE, "temperature"
+        conditions["temperature"], TEMPERATURE, "temperature", vouched=True
     ).exact()
     adjusted = {}
     for key in ("zero_temperature", "span_temperature"):
         argument = "calibration_temperature" if conditions[key] is None else key
         given = _FACTORY_TEMPERATURE if conditions[argument] is None else conditions[argument]
-        arguments[key] = inputs.get(given, TEMPERATURE, argument).exact()
+        arguments[key] = inputs.get(given, TEMPERATURE, argument, vouched=True).exact()
         if isinstance(given, str):
             adjusted[key] = given
     try:
         pressure = inputs.optional(conditions["pressure"], PRESSURE, "pressure")
-    except Ambiguous:
+    except (Ambiguous, Elsewhere):
         pressure = None
     arguments["pressure"] = pressure and replace(pressure.exact(), flags=())
     check_one_grid(inputs.operands)

@@ -6,15 +6,15 @@ from typing import Any
 
 import xarray as xr
 
-from xneon._errors import check_choice
+from xneon._errors import InputError, check_choice
 from xneon.catalog._kind import Kind
-from xneon.catalog._quantities import GAS_KINDS, PRESSURE, PRESSURE_ALOFT, TEMPERATURE
+from xneon.catalog._quantities import GAS_KINDS, PRESSURE, TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import HumidityArgument, find_humidity, phase_of, search_humidity
+from xneon.inputs._level_pressure import level_pressure
 from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand
-from xneon.inputs._search import Ambiguous
-from xneon.meaning._axes import has_model_levels
+from xneon.inputs._search import Ambiguous, Elsewhere
 from xneon.outputs._describe import Description, Level, describe
 from xneon.physics._constants import STANDARD_PRESSURE
 from xneon.physics._gas import SATURATION_QUANTITIES
@@ -52,8 +52,12 @@ def evaluate(
     moisture: Moisture | None = None,
     find_temperature: bool = True,
     accuracy: bool = False,
+    kind: Kind | None = None,
 ) -> dict[str, xr.Variable]:
-    """The variables of one result. Without ``moisture``, a humidity is sought if it matters."""
+    """The variables of one result. Without ``moisture``, a humidity is sought if it matters.
+
+    The result is flagged outside the plausible range of ``kind``.
+    """
     arguments, settings = dict(arguments or {}), tuple((options or {}).items())
     offered = {"amount"}.intersection(arguments)
     if find_temperature or air.temperature is not None:
@@ -61,6 +65,8 @@ def evaluate(
     if air.saturation_pressure is not None:
         offered.add("saturation_pressure")
 
+    inputs.expect(air.temperature, TEMPERATURE, "temperature")
+    inputs.expect(air.pressure, PRESSURE, "pressure")
     if moisture is None:
         moisture = Moisture(formula=air.formula)
         moist = moisture._replace(quantity="partial_pressure")
@@ -72,21 +78,26 @@ def evaluate(
             offered.add("humidity")
     needed = needs(model, settings, moisture, frozenset(offered))
 
+    # The temperature first, since a gas that has no levels of its own takes that one's.
+    temperature = None
+    if "temperature" in needed:
+        temperature = _find(inputs, air.temperature, TEMPERATURE, "temperature")
+        if temperature is None:
+            raise inputs.search.missing(TEMPERATURE, "temperature")
     notes = {}
     if not needed.isdisjoint({"pressure", "enhancing_pressure"}):
-        pressure = _find(inputs, air.pressure, PRESSURE, "pressure", "pressure" in needed)
-        if pressure is None:
-            notes["assumed_pressure"] = f"{STANDARD_PRESSURE:g} Pa"
-        else:
+        if pressure := _find_pressure(inputs, air.pressure, required="pressure" in needed):
             arguments["pressure"] = pressure
-    if "temperature" in needed:
-        temperature = _find(inputs, air.temperature, TEMPERATURE, "temperature", True)
-        assert temperature is not None
+        else:
+            notes["assumed_pressure"] = f"{STANDARD_PRESSURE:g} Pa"
+    if temperature is not None:
         arguments["temperature"] = temperature
     if "saturation_pressure" in needed:
-        kind = GAS_KINDS["partial_pressure"]
         arguments["saturation_pressure"] = inputs.get(
-            air.saturation_pressure, kind, "saturation_pressure"
+            air.saturation_pressure,
+            GAS_KINDS["partial_pressure"],
+            "saturation_pressure",
+            vouched=True,
         )
     check_one_grid(arguments.values())
 
@@ -95,9 +106,14 @@ def evaluate(
         arguments,
         description.unit,
         level,
-        options={**dict(settings), "moisture": moisture},
+        options={
+            **dict(settings),
+            "moisture": moisture,
+            "near_ground": _near_ground(inputs, arguments),
+        },
         student=True,
         accuracy=accuracy,
+        kind=kind,
         report=inputs.report,
     )
     method = description.method
@@ -109,28 +125,40 @@ def evaluate(
     return describe(description, estimate)
 
 
-def _find(
-    inputs: Inputs, given: "Argument | None", kind: Kind, argument: str, required: bool
-) -> Operand | None:
-    if given is None:
-        given = _search(inputs, kind, argument)
-    if given is None:
-        if required:
-            raise inputs.search.missing(kind, argument)
-        return None
-    located = inputs.locate(given, argument)
-    if kind is PRESSURE and located.holder is not None and has_model_levels(located.holder):
-        kind = PRESSURE_ALOFT
-    return inputs.read(located, kind)
-
-
-def _search(inputs: Inputs, kind: Kind, argument: str) -> str | None:
+def _find_pressure(inputs: Inputs, given: "Argument | None", *, required: bool) -> Operand | None:
+    refusal: InputError | None = None
     try:
-        return inputs.search.find(kind, argument, inputs.dims)
+        if pressure := _find(inputs, given, PRESSURE, "pressure"):
+            return pressure
+    except Elsewhere as error:
+        refusal = error
+    try:
+        if pressure := level_pressure(inputs):
+            return pressure
+    except InputError as error:
+        refusal = error
+    if required:
+        raise refusal or inputs.search.missing(PRESSURE, "pressure")
+    return None
+
+
+def _find(inputs: Inputs, given: "Argument | None", kind: Kind, argument: str) -> Operand | None:
+    try:
+        return inputs.optional(given, kind, argument)
     except Ambiguous:
         # A well-mixed gas has no grid of its own. It belongs where the other gases are.
-        humidity = search_humidity(inputs)
+        humidity = search_humidity(inputs.fork())
         if humidity is None:
             raise
         dims = (*inputs.dims, *inputs.ds.variables[humidity[0]].dims)
-        return inputs.search.find(kind, argument, dims)
+        name = inputs.search.find(kind, argument, dims, inputs.anchors)
+        return inputs.optional(name, kind, argument, vouched=True)
+
+
+def _near_ground(inputs: Inputs, arguments: Mapping[str, Operand]) -> bool:
+    """Whether a measured pressure and temperature may be held against each other."""
+    pressure = arguments.get("pressure")
+    if pressure is None or pressure.holder is None or "temperature" not in arguments:
+        return False
+    special = any(one.enclosure or one.is_aloft for one in inputs.anchors)
+    return not special and not inputs.levels_of(pressure.holder).reach_aloft

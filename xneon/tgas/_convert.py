@@ -17,11 +17,13 @@ from xneon.catalog._gases import (
     slug,
     standard_name,
 )
+from xneon.catalog._limits import amount_of
 from xneon.catalog._quantities import GAS_KINDS
-from xneon.inputs._call_inputs import Inputs, LocatedVariable
+from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._humidity import PhaseChoice, best_of, gas_variables, phase_of
+from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
-from xneon.meaning._attributes import stated
+from xneon.meaning._attributes import Rank, rank_of, stated
 from xneon.meaning._gas_identity import Identity, UnclearGas
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._gas import SATURATION_QUANTITIES
@@ -55,15 +57,17 @@ def convert(
     level: Level,
     name: str | None,
     units: str | None,
+    *,
+    vouched: bool = True,
 ) -> dict[str, xr.Variable]:
-    """The variables of one conversion."""
+    """The variables of one conversion. ``vouched`` is whether ``identity`` is the caller's word."""
     gas, source = identity
     target = find_quantity(to, "to")
     of_water = to in WATER_ONLY
     if of_water and gas != H2O:
         instead = f"Use {target!r}" if to in SYNONYMS else "Choose a fraction or a density"
         raise InputError(f"to={to!r} is for water, but {located.name!r} is {gas.name}. {instead}.")
-    amount = inputs.read(located, GAS_KINDS[source])
+    amount = inputs.read(located, amount_of(gas, source), vouched=vouched)
     kind = GAS_KINDS[target]
     unit = result_unit(units, parse_unit(kind.usual_units[0]), kind)
     if unit.air and not target.startswith(unit.air):
@@ -104,6 +108,8 @@ def convert(
         arguments={"amount": amount},
         options=options,
         moisture=moisture,
+        # A humidity is held against its saturation instead.
+        kind=None if {source, target} & set(SATURATION_QUANTITIES) else amount_of(gas, target),
     )
 
 
@@ -164,20 +170,20 @@ def _every_gas(
             raise InputError(f"sources= has two variables of {identity.gas.name}. Keep one.")
         gases[identity.gas] = inputs.peek(name), identity
     unclear: dict[Gas, str] = {}
-    for step in gas_variables(inputs):
-        for gas, variables in step.items():
-            if gas in gases:
-                continue
-            if found := best_of(inputs, gas, variables, "sources={{{name!r}: {quantity!r}}}"):
-                gases[gas] = inputs.peek(found[0]), Identity(gas, found[1])
-            elif amounts := [located.name for located in variables if _could_be_gas(located)]:
-                unclear.setdefault(gas, amounts[0])
-    if names := [name for gas, name in unclear.items() if gas not in gases]:
+    for gas, variables in gas_variables(inputs).items():
+        if gas in gases:
+            continue
+        if found := best_of(inputs, gas, variables, "sources={{{!r}: QUANTITY}}", profile=True):
+            gases[gas] = inputs.peek(found[0]), Identity(gas, found[1])
+        elif amounts := [located.name for located in variables if _could_be_gas(located)]:
+            unclear[gas] = amounts[0]
+    if names := list(unclear.values()):
         message = (
             f"The quantity of {', '.join(map(repr, names))} is not clear (mass or mole, wet or "
             f"dry). Give the source of each, as in sources={{{names[0]!r}: 'dry_mole_fraction'}}."
         )
-        if not sources:
+        certain = any(rank_of(inputs.ds[name].attrs) <= Rank.NAME_ONLY for name in names)
+        if certain and not sources:
             raise InputError(message)
         warn(f"{message} Until then they are left out.")
     if not gases:

@@ -8,8 +8,17 @@ import numpy as np
 from xneon.compiler._trace import Expr, gradient
 from xneon.inputs._humidity import PHASE_WARNING, PhaseChoice
 from xneon.physics._constants import STANDARD_PRESSURE, WATER, Values
-from xneon.physics._gas import QUANTITIES, Air, Fraction, air_density, possible_vapor, sonic_factor
+from xneon.physics._gas import (
+    QUANTITIES,
+    SATURATION_QUANTITIES,
+    Air,
+    Fraction,
+    air_density,
+    possible_vapor,
+    sonic_factor,
+)
 from xneon.physics._saturation import is_frozen, saturation_temperature
+from xneon.uncertainty._implausible import of_humidity, of_thin_air
 from xneon.uncertainty._plan import Outcome
 
 # Stands in for a temperature that cancels out.
@@ -37,8 +46,9 @@ class Surroundings:
         temperature: Values = _ANY_TEMPERATURE,
         saturation_pressure: Values = None,
         enhancing_pressure: Values = None,
+        near_ground: bool = False,
     ) -> None:
-        self.moisture = moisture
+        self.moisture, self.humidity, self.near_ground = moisture, humidity, near_ground
         self.frozen: Values = False
         known = pressure is not None
         pressure = pressure if known else STANDARD_PRESSURE
@@ -59,8 +69,15 @@ class Surroundings:
         if phase.guessed and (quantity == "dew_point" or air.saturation is None):
             self.frozen |= is_frozen(amount if quantity == "dew_point" else air.temperature)
 
-    def outcome(self, value: Values) -> Outcome:
-        return Outcome(value, doubts={PHASE_WARNING: self.frozen})
+    def outcome(self, value: Values, over: str | None = None) -> Outcome:
+        """``over`` is the result's phase, if its saturation pressure is at hand anyway."""
+        air, quantity = self.air, self.moisture.quantity
+        states = [of_thin_air(air.pressure, air.temperature)] if self.near_ground else []
+        if quantity is not None and air.temperature is not _ANY_TEMPERATURE:
+            own_phase = quantity == "relative_humidity" or over is None
+            at = air if own_phase else replace(air, over=str(over))
+            states.append(of_humidity(self.humidity, quantity, at))
+        return Outcome(value, doubts={PHASE_WARNING: self.frozen}, implausible=states)
 
 
 def conversion(
@@ -85,7 +102,7 @@ def conversion(
     target_air = replace(surroundings.air, over=phase.over)
     result = QUANTITIES[target].from_partial(partial, molar_mass or WATER, target_air)
     surroundings.note_phase(target_air, phase, target, result)
-    return surroundings.outcome(result)
+    return surroundings.outcome(result, phase.over if target in SATURATION_QUANTITIES else None)
 
 
 def saturation_vapor_pressure(*, moisture: Moisture, **air: Any) -> Outcome:

@@ -132,7 +132,7 @@ class Particles:
         aerosol: Any = None,
     ) -> xr.Dataset:
         inputs = Inputs(self._ds)
-        amount = inputs.read(inputs.locate(variable, "variable"), source.kind)
+        amount = inputs.read(inputs.locate(variable, "variable"), source.kind, vouched=True)
         arguments = {"amount": amount}
         counted = _NUMBER in (source, target)
         if counted:

@@ -10,9 +10,10 @@ import xarray as xr
 from xneon._errors import InputError, suggestion
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand, parameter
-from xneon.meaning._attributes import DIALECT, GIVEN_DIALECT, MEASURED_AT, NAME_READ, stated
+from xneon.meaning._attributes import MEASURED_AT, stated
 from xneon.meaning._axes import time_dims
-from xneon.meaning._companions import companion_names
+from xneon.meaning._companions import companion_names, is_difference
+from xneon.meaning._lineage import MEAN
 from xneon.outputs._assemble import assemble
 from xneon.outputs._coordinates import described_coordinate, window_coordinates
 from xneon.outputs._describe import (
@@ -26,21 +27,13 @@ from xneon.outputs._describe import (
 )
 from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM, Component, DeferredArray
 from xneon.sources._source import TIME, Source
+from xneon.uncertainty._angles import is_angle, mean_angle
+from xneon.uncertainty._averaged import inherited_attrs, long_name, read_averaged
 from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._plan import Outcome
 from xneon.uncertainty._window_sums import Windows, calendar_windows, sum_windows
 from xneon.units._parsing import parse_unit
 from xneon.units._pint_arrays import plain
-
-# What a mean still is.
-_KEPT = (
-    "quantity",
-    "gas",
-    "molar_mass",
-    "saturation_phase",
-    "assumed_exact",
-    "assumed_independent",
-)
 
 
 def average(
@@ -57,6 +50,7 @@ def average(
     """The mean of a variable over time windows or a dimension, with its uncertainty and count.
 
     Errors that are independent along the dimension shrink with the count; shared ones stay whole.
+    A direction's mean is that of unit vectors.
     Missing values are skipped. The uncertainty is that of the mean of the values present: it does
     not cover the gaps. Without a budget, a result of several sources counts as systematic.
 
@@ -64,7 +58,8 @@ def average(
         ds: The Dataset.
         variable: What to average.
         period: The length of the windows, such as ``"30min"``, ``"1D"`` or ``"MS"`` (months). They
-            are labelled by their start and have ``time_bounds``.
+            are labelled by their start and have ``time_bounds``. A value that is labelled by the
+            end of its bounds counts in the window before that time.
         dim: The dimension; by default time. Without ``period`` it is averaged away.
         skip_flagged: Leave out flagged values. If they stay in, they flag the mean.
         uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
@@ -80,7 +75,7 @@ def average(
     """
     check_level(uncertainty)
     inputs = Inputs(ds)
-    operand = inputs.read_as_found(inputs.locate(variable, "variable"))
+    operand = read_averaged(inputs, variable)
     holder = inputs.ds if operand.holder is None else operand.holder
     along = _dimension(holder, operand, dim, period)
     windows = None if period is None else calendar_windows(holder, along, period)
@@ -91,7 +86,8 @@ def average(
     roles = companion_names(holder, operand.name)[0] if operand.holder is not None else {}
     student = "coverage_factor" in roles or "degrees_of_freedom" in roles
     # Only the difference between the two zeros is applied, so 0.1 degC is not rounded in kelvin.
-    shifted = replace(mean.unit, offset=operand.unit.offset - unit.offset)
+    zero = 0.0 if is_difference(operand.name, operand.attrs) else unit.offset
+    shifted = replace(mean.unit, offset=operand.unit.offset - zero)
     arguments = {"value": replace(mean, unit=shifted, flags=(flag,))}
     estimate = propagate(
         _identity, arguments, replace(unit, offset=0.0), uncertainty, student=student
@@ -102,21 +98,15 @@ def average(
     earlier = (
         f"{operand.attrs.get('cell_methods', '')} " if operand.attrs.get("cell_methods") else ""
     )
-    # What was only inferred is not handed down as a fact, but the name that it rests on is.
-    own = stated(operand.attrs)
-    attrs = {key: own[key] for key in (*_KEPT, DIALECT, GIVEN_DIALECT) if key in own}
-    if name is None and (read := operand.attrs.get(NAME_READ, operand.name)) != operand.name:
-        attrs[NAME_READ] = read
-    if operand.unit.air and operand.unit.basis:
-        attrs.setdefault("quantity", f"{operand.unit.air}_{operand.unit.basis}_fraction")
+    attrs = inherited_attrs(operand, same_name=name is None)
     if windows is not None:
         attrs["cell_methods"] = f"{earlier}{along}: mean"
     description = Description(
         name or operand.name,
         unit,
-        str(operand.attrs.get("long_name", operand.name)),
-        f"mean over {along}" + (f" in windows of {period}" if period else ""),
-        own.get("standard_name"),
+        long_name(operand),
+        f"{MEAN}{along}" + (f" in windows of {period}" if period else ""),
+        stated(operand.attrs).get("standard_name"),
         attrs,
     )
     coords = {} if windows is None else window_coordinates(along, windows.starts, windows.bounds)
@@ -218,14 +208,27 @@ def _mean(
 
     count = sum_windows(present.astype(np.int64), dim, windows)
     per_value = 1 / count.where(count > 0)
+
+    def mean_of(values: xr.Variable) -> xr.Variable:
+        mean: xr.Variable = total(values) * per_value
+        return mean
+
+    value, length = (
+        mean_angle(operand, each.value, mean_of)
+        if is_angle(operand)
+        else (mean_of(each.value), None)
+    )
     components = []
     for row, (source, freedom) in enumerate(zip(each.sources, each.source_freedom, strict=False)):
         contribution = each.companions["budget"].isel({SOURCE_DIM: row})
         amount, degrees = _summed(contribution, freedom, axis.separates(source), total)
+        if length is not None and axis.separates(source):
+            # An upper bound: the more the directions scatter, the more each error turns their mean.
+            amount = amount / length
         components.append(
             Component(_averaged(source, axis), DeferredArray.of(amount * per_value), degrees)
         )
-    mean = parameter(operand.name, total(each.value) * per_value)
+    mean = parameter(operand.name, value)
     return replace(mean, components=tuple(components)), count, total(each.companions["flag"]) > 0
 
 

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, check_choice, suggestion
-from xneon.catalog._kind import any_quantity
-from xneon.inputs._call_inputs import Argument, Inputs, LocatedVariable
+from xneon.catalog._limits import any_quantity
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
 from xneon.meaning._attributes import stated
 from xneon.meaning._companions import ancillary_names, companion_names

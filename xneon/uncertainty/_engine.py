@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._warn import Reporter
+from xneon.catalog._kind import Kind
 from xneon.inputs._operand import PARAMETER, Operand
 from xneon.outputs._describe import SOURCE_DIM, Estimate, Level, check_level
 from xneon.sources._component import DeferredArray
@@ -42,6 +43,7 @@ def propagate(
     options: Mapping[str, Hashable] | None = None,
     student: bool = False,
     accuracy: bool = False,
+    kind: Kind | None = None,
     report: Reporter | None = None,
 ) -> Estimate:
     """Evaluate ``model(**arguments, **options)`` in ``unit``, with one task for each chunk.
@@ -54,6 +56,7 @@ def propagate(
         options: Hashable arguments that are passed as they are.
         student: Whether the coverage factor is Student's rather than 2.
         accuracy: Whether to propagate the operands' accuracy bounds too.
+        kind: What the result is, if it is to be flagged outside that kind's plausible range.
         report: Shared by several evaluations that should give each warning once between them.
     """
     layout = _Layout(check_level(level), student=student, accuracy=accuracy)
@@ -70,6 +73,7 @@ def propagate(
         level,
         student,
         any(reading.accuracy for reading in layout.readings),
+        kind,
     )
     program = trace(plan)
     dims, results = _run(plan, layout.arrays, report or Reporter())
@@ -148,7 +152,9 @@ class _Layout:
             accuracy = self._call(bound, (f"{operand.name}_accuracy",)) if bound else None
             self.operands.append(operand)
             self.readings.append(
-                OperandSlots(operand.name, slot, operand.unit, operand.kind, flags, terms, accuracy)
+                OperandSlots(
+                    operand.name, slot, operand.unit, operand.screen, flags, terms, accuracy
+                )
             )
         return self.operands.index(operand)
 

@@ -11,13 +11,18 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon._warn import Reporter
-from xneon.compiler._program import Runner, interpret
-from xneon.uncertainty._plan import KernelPlan, trace
+from xneon.compiler._program import Program, Runner, interpret
+from xneon.inputs._likely_units import likely_units
+from xneon.uncertainty._plan import KernelPlan, OperandSlots, StateAlarm, ValueAlarm, trace
+from xneon.units._parsing import parse_unit
 
 # A result with more elements than this is worth the tenth of a second that compiling takes.
 COMPILE_FROM = 100_000
 # Small enough that converted copies of the inputs stay in the processor's cache.
 _BLOCK = {False: 8192, True: 32_768}
+_SAMPLE = 1000
+# Fewer flagged elements than this are a sensor's fault rather than that of the units.
+_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +42,47 @@ class Kernel:
         results += [np.empty(shape, np.int8) for _ in program.codes]
         budget = np.empty((len(program.rows), *shape))
         outputs = [*results, *(budget[row, ...] for row in range(len(budget)))]
-        raised = self._fill(arrays, [output.reshape(-1) for output in outputs], shape)
-        for bit, (_, alarm) in enumerate(program.alarms):
-            if raised >> min(bit, 63) & 1:
-                found = [alarm] if isinstance(alarm, str) else alarm.messages(arrays[alarm.slot])
-                for message in found:
-                    self.report(message)
+        flat = [output.reshape(-1) for output in outputs]
+        alarms = _raised(program, self._fill(arrays, flat, shape))
+        if alarms:
+            # Fill values are rare, so a chunk that has some is done again without them.
+            cleaned = list(arrays)
+            for slot, screen in (alarm for alarm in alarms if isinstance(alarm, ValueAlarm)):
+                cleaned[slot] = screen.without_fills(cleaned[slot], self.report)
+            if any(new is not old for new, old in zip(cleaned, arrays, strict=True)):
+                alarms = _raised(program, self._fill(cleaned, flat, shape))
+            self._warn(alarms, cleaned, results[len(program.floats)])
         return (*results, budget) if program.rows else tuple(results)
+
+    def _warn(self, alarms: list[Any], arrays: list[Array], flag: Array) -> None:
+        for alarm in alarms:
+            if isinstance(alarm, ValueAlarm):
+                alarm.screen.report_doubts(arrays[alarm.slot], self.report)
+            elif isinstance(alarm, StateAlarm):
+                advice = self._units_advice(alarm.suspect, arrays, flag)
+                self.report(f"{alarm.text} Such results are flagged.{advice}", about=alarm.text)
+            else:
+                self.report(alarm)
+
+    def _units_advice(self, suspect: OperandSlots | None, arrays: list[Array], flag: Array) -> str:
+        """Tries the suspect's usual units, the nearest first, on a sample of the elements."""
+        if suspect is None or suspect.screen is None or flag.mean() < _LEAST_SHARE:
+            return ""
+        program, own, kind = trace(self.plan), suspect.unit, suspect.screen.kind
+        rows = np.linspace(0, flag.size - 1, min(flag.size, _SAMPLE)).astype(int)
+        sample = [_flat(np.broadcast_to(array, flag.shape).flat[rows]) for array in arrays]
+        values = sample[suspect.slot]
+        values = values[~np.isnan(values)]
+        likely = likely_units(kind, values) if values.size else []
+        for text in sorted(likely, key=lambda t: abs(math.log(parse_unit(t).scale / own.scale))):
+            unit, trial = parse_unit(text), list(sample)
+            si = sample[suspect.slot] * unit.scale + unit.offset
+            trial[suspect.slot] = (si - own.offset) / own.scale
+            unused = [np.empty(len(rows)) for _ in program.outputs]
+            left = _raised(program, _interpreted(self.plan)(trial, unused))
+            if not any(isinstance(alarm, StateAlarm) for alarm in left):
+                return f" {suspect.screen.units_advice([text])}"
+        return ""
 
     def _fill(self, arrays: Sequence[Array], outputs: list[Array], shape: tuple[int, ...]) -> int:
         size = math.prod(shape)
@@ -70,6 +109,12 @@ class Kernel:
             ]
             raised |= run(block, [output[span] for output in outputs])
         return raised
+
+
+def _raised(program: Program, bits: int) -> list[Any]:
+    if not bits:
+        return []
+    return [alarm for bit, (_, alarm) in enumerate(program.alarms) if bits >> min(bit, 63) & 1]
 
 
 def _flat(array: Array) -> Array:

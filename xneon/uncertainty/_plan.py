@@ -5,7 +5,7 @@ the kernel is kept, and all that is sent to a dask worker.
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xneon.catalog._kind import Kind
+from xneon.catalog._limits import any_quantity
 from xneon.compiler._program import Program
 from xneon.compiler._trace import Expr, Graph, gradient, needed
-from xneon.inputs._value_checks import ValueCheck, screened, screened_uncertainty
+from xneon.inputs._value_checks import Screen
 from xneon.outputs._describe import COVERAGE_FACTOR, LEVELS, Level
 from xneon.uncertainty._coverage import coverage_factor, reciprocal_freedom
+from xneon.uncertainty._implausible import Implausible, of_result
 from xneon.units._parsing import Unit
 
 
@@ -34,6 +36,7 @@ class Outcome:
     error: Any = 0.0
     flagged: Any = False
     doubts: Mapping[str, Any] = field(default_factory=dict)
+    implausible: Sequence[Implausible] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
     codes: Mapping[str, Any] = field(default_factory=dict)
 
@@ -53,7 +56,7 @@ class OperandSlots(NamedTuple):
     name: str
     slot: int
     unit: Unit
-    kind: Kind
+    screen: Screen | None
     flags: tuple[int, ...]
     terms: tuple[tuple[int, DeferredSlots], ...]
     accuracy: DeferredSlots | None
@@ -76,6 +79,21 @@ class KernelPlan(NamedTuple):
     level: Level
     student: bool
     accuracy: bool
+    kind: Kind | None = None
+
+
+class ValueAlarm(NamedTuple):
+    """The array in a slot is worth a closer look."""
+
+    slot: int
+    screen: Screen
+
+
+class StateAlarm(NamedTuple):
+    """An ``Implausible`` state, with the input that may be in other units."""
+
+    text: str
+    suspect: OperandSlots | None
 
 
 def _any(tests: Any) -> Any:
@@ -85,15 +103,43 @@ def _any(tests: Any) -> Any:
 class _Tracer:
     def __init__(self, plan: KernelPlan) -> None:
         self.plan, self.graph = plan, Graph()
-        self.alarms: dict[ValueCheck | str, Any] = {}
-        self.values = [self._value(reading) for reading in plan.readings]
-        self.flags = [_any(self.graph.input(s) != 0 for s in r.flags) for r in plan.readings]
+        self.alarms: dict[ValueAlarm | StateAlarm | str, Any] = {}
+        self.values: list[Expr] = []
+        self.flags: list[Any] = []
         self.flags_in_model: set[int] = set()
+        self._explained: Any = False
+        for reading in plan.readings:
+            value, implausible = self._screened(reading.slot, reading.screen)
+            self.values.append(
+                self.graph.variable(value * reading.unit.scale + reading.unit.offset)
+            )
+            self.flags.append(_any(self.graph.input(s) != 0 for s in reading.flags) | implausible)
+            self._explained = self._explained | self.flags[-1]
 
-    def _value(self, reading: OperandSlots) -> Expr:
-        si, alarm = screened(self.graph.input(reading.slot), reading.unit, reading.kind)
-        self.alarms[ValueCheck(reading.slot, reading.name, reading.kind, reading.unit)] = alarm
-        return self.graph.variable(si)
+    def _screened(self, slot: int, screen: Screen | None) -> tuple[Any, Any]:
+        if screen is None:
+            return self.graph.input(slot), False
+        value, implausible, alarm = screen.in_kernel(self.graph.input(slot))
+        self.alarms[ValueAlarm(slot, screen)] = alarm
+        return value, implausible
+
+    def implausible(self, states: Sequence[Implausible]) -> Any:
+        """Where any of them holds. Of an element that is flagged already, nothing is said."""
+        for test, text, suspects in states:
+            readings = [self._reading_behind(suspect) for suspect in suspects]
+            alarm = StateAlarm(
+                text.format(*(repr(r.name) if r else "an input" for r in readings)),
+                next(iter(readings), None),
+            )
+            unexplained = self.graph.lift(test) & ~self.graph.lift(self._explained)
+            self.alarms[alarm] = unexplained | self.alarms.get(alarm, False)
+            self._explained = self._explained | test
+        return _any(state.test for state in states)
+
+    def _reading_behind(self, value: Any) -> OperandSlots | None:
+        behind = {node.index for node in needed([self.graph.lift(value)])}
+        pairs = zip(self.plan.readings, self.values, strict=True)
+        return next((reading for reading, own in pairs if own.index in behind), None)
 
     def argument(self, role: Any) -> Any:
         if not isinstance(role, ArgumentRole):
@@ -102,20 +148,19 @@ class _Tracer:
             self.flags_in_model.add(role.reading)
         return self.graph.lift((self.flags if role.flag else self.values)[role.reading])
 
-    def call(self, call: DeferredSlots, kind: Kind | None = None) -> Any:
-        arrays = [self.graph.input(slot) for slot in call.slots]
-        for position, name in enumerate(call.checked if kind else ()):
-            assert kind is not None
-            arrays[position], alarm = screened_uncertainty(arrays[position], kind)
-            self.alarms[ValueCheck(call.slots[position], name, kind, None)] = alarm
-        return call.function(*arrays, *call.constants)
+    def call(self, call: DeferredSlots, of: OperandSlots | None = None) -> Any:
+        for slot, name in zip(call.slots, call.checked if of else (), strict=False):
+            assert of is not None
+            kind = of.screen.kind if of.screen else any_quantity(of.unit)
+            self._screened(slot, Screen(name, kind, of.unit, spread=True))
+        return call.function(*map(self.graph.input, call.slots), *call.constants)
 
     def contributions(self, sensitivities: list[Expr | None]) -> list[Any]:
         """Signed, by source: a source that reaches the result by several inputs adds up first."""
         totals: list[Any] = [0.0] * len(self.plan.freedoms)
         for reading, sensitivity in zip(self.plan.readings, sensitivities, strict=True):
             for source, amount in reading.terms if sensitivity is not None else ():
-                term = _scaled_by(sensitivity, self.call(amount, reading.kind))
+                term = _scaled_by(sensitivity, self.call(amount, reading))
                 totals[source] = totals[source] + term
         return totals
 
@@ -169,7 +214,7 @@ def trace(plan: KernelPlan) -> Program:
     if plan.accuracy:
         floats["accuracy"] = where_present(
             sum(
-                abs(_scaled_by(sensitivity, tracer.call(reading.accuracy, reading.kind)))
+                abs(_scaled_by(sensitivity, tracer.call(reading.accuracy, reading)))
                 for reading, sensitivity in zip(plan.readings, sensitivities, strict=True)
                 if reading.accuracy and sensitivity is not None
             )
@@ -177,7 +222,10 @@ def trace(plan: KernelPlan) -> Program:
     floats.update({f"+{name}": lift(extra) for name, extra in outcome.extras.items()})
 
     inherited = (f for index, f in enumerate(tracer.flags) if index not in tracer.flags_in_model)
-    codes = {"flag": lift(missing | outcome.flagged | _any(inherited))}
+    states = list(outcome.implausible)
+    if plan.kind is not None:
+        states.append(of_result(outcome.value, plan.kind, tracer.values[0]))
+    codes = {"flag": lift(missing | outcome.flagged | _any(inherited) | tracer.implausible(states))}
     codes.update({f"+{name}": lift(code) for name, code in outcome.codes.items()})
     tracer.alarms.update(outcome.doubts.items())
     alarms = [(lift(test), what) for what, test in tracer.alarms.items()]

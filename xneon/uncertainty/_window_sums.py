@@ -1,6 +1,7 @@
 """Sums over calendar windows, with one task for each chunk however many windows it holds."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.meaning._axes import holds_times
+from xneon.units._stored_times import evident_times
 
 # More windows than this, and than values, mean a stray time stamp rather than a record with gaps.
 _MOST_WINDOWS = 5_000_000
@@ -30,11 +32,16 @@ class Windows:
 
 def calendar_windows(ds: xr.Dataset, dim: str, period: Any) -> Windows:
     """Windows from midnight, or from the first of the month or year, labelled by their start."""
-    if dim not in ds.indexes or not holds_times(ds.variables[dim]) or not ds.sizes[dim]:
+    times = ds.indexes.get(dim)
+    if not isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
         raise InputError(
             f"period= needs dates along {dim!r}. Give it a time coordinate, or use dim=."
         )
-    times = ds.indexes[dim]
+    if not len(times):
+        _offset(period)
+        none = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
+        return Windows(str(period), none, none.values.reshape(0, 2), np.zeros(1, np.intp), None)
+    times = _within_bounds(ds, dim, evident_times(times, ds.variables[dim].encoding))
     if isinstance(times, pd.DatetimeIndex):
         if times.hasnans:
             raise InputError(f"{dim!r} has missing time stamps. Drop them first.")
@@ -47,14 +54,33 @@ def calendar_windows(ds: xr.Dataset, dim: str, period: Any) -> Windows:
     return Windows(str(period), limits[:-1], bounds, edges, order)
 
 
-def _limits(times: Any, period: Any) -> Any:
-    """The starts of all windows, and the end of the last."""
+def _within_bounds(ds: xr.Dataset, dim: str, times: Any) -> Any:
+    """A value that is labelled by the end of its bounds belongs to the time just before."""
+    coordinate = ds.variables[dim]
+    bounds = ds.variables.get(coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds"))
+    if bounds is None or dim not in bounds.dims or bounds.size != 2 * len(times):
+        return times
+    # Bounds are labels, which shape the result. Of lazy ones, the first speaks for all.
+    rows = slice(None) if bounds.chunks is None else slice(1)
+    edges = bounds.transpose(dim, ...)[rows].compute(scheduler="synchronous")
+    if not holds_times(edges) or edges.dtype.kind != times.values.dtype.kind:
+        return times
+    start, end = edges.values.reshape(-1, 2).T
+    at_end = abs(times.values[rows] - end) * 100 < end - start
+    if not at_end.any():
+        return times
+    if not isinstance(times, pd.DatetimeIndex):
+        return xr.CFTimeIndex(np.where(at_end, times.values - timedelta(seconds=1), times.values))
+    return times.where(~np.broadcast_to(at_end, len(times)), times - pd.Timedelta(1, times.unit))
+
+
+def _offset(period: Any) -> tuple[Any, pd.Timedelta]:
+    """A period as pandas has it, and about how long it is."""
     # A window is labelled by its start, whichever end of the month or year the period names.
     text = str(period).strip()
     for ending, start in (("ME", "MS"), ("QE", "QS"), ("YE", "YS"), ("M", "MS"), ("Y", "YS")):
         if text.lstrip("0123456789") == ending:
             period = text.removesuffix(ending) + start
-    cftime = not isinstance(times, pd.DatetimeIndex)
     try:
         offset = pd.tseries.frequencies.to_offset(period)
         step = pd.Timestamp(2001, 1, 1) + offset * 2 - (pd.Timestamp(2001, 1, 1) + offset)
@@ -64,6 +90,13 @@ def _limits(times: Any, period: Any) -> Any:
         raise InputError(
             f"period={period!r} is no length of time. Write it as '30min', '1h', '1D' or 'MS'."
         ) from error
+    return offset, step
+
+
+def _limits(times: Any, period: Any) -> Any:
+    """The starts of all windows, and the end of the last."""
+    offset, step = _offset(period)
+    cftime = not isinstance(times, pd.DatetimeIndex)
     if (times[-1] - times[0]) / step > max(_MOST_WINDOWS, 2 * len(times)):
         raise InputError(
             f"The times run from {times[0]} to {times[-1]}, which makes millions of empty windows "
@@ -89,6 +122,8 @@ def sum_windows(values: xr.Variable, dim: str, windows: Windows | None) -> xr.Va
     if windows.order is not None:
         values = values.isel({dim: windows.order})
     axis = values.get_axis_num(dim)
+    if not values.sizes[dim]:
+        return values.astype(np.result_type(values.dtype, np.int64))
     if values.chunks is None:
         return xr.Variable(values.dims, _sums(values.data, windows.edges, axis=axis))
     return xr.Variable(values.dims, _lazy_sums(values.data, windows.edges, axis))

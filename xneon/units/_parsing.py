@@ -34,6 +34,8 @@ _MULTIPLY = re.compile(r"\s*[*·]\s*|[.-](?=[^\W\d]|\()|\s+|(?=[^\W\d]|\()")
 _GAS = re.compile(r"(?<=mol|..g)[ _]?(?:CO2|H2O|CH4|N2O)(?![^\W\d])")
 # EddyPro marks a mole of dry air as mol_d, and one of ambient air as mol_a.
 _AIR = re.compile(r"(?<=mol)_([ad])(?![^\W\d])")
+# Others say it in words, as in "mol mol-1 dry".
+_AIR_IN_WORDS = re.compile(r"[ _]\(?(dry|wet|moist)(?:[ _]air)?\)?$", re.IGNORECASE)
 _BASES: dict[str, Basis] = {"gram": "mass", "mole": "mole", "liter": "mole", "pascal": "mole"}
 
 
@@ -118,8 +120,12 @@ class _Unreadable(Exception):
 @lru_cache(maxsize=1024)
 def _parse(written: str) -> Unit:
     plain = written[1:-1].strip() if written[:1] + written[-1:] == "[]" else written
+    words = _AIR_IN_WORDS.search(plain)
+    plain = plain[: words.start()].rstrip() if words else plain
     plain = respell(_GAS.sub("", plain.translate(_SUPERSCRIPTS)))
     marks = set(_AIR.findall(plain))
+    if words:
+        marks.add("d" if words[1].lower() == "dry" else "a")
     plain = _AIR.sub("", plain)
     spelt, end = _product(plain, 0)
     if end < len(plain):
@@ -137,6 +143,8 @@ def _parse(written: str) -> Unit:
     if not 0 < scale < math.inf:
         raise _Unreadable("their size is zero or infinite")
     dims = tuple(sorted((name, power) for name, power in dimension.items() if power))
+    if words and dims:
+        raise _Unreadable(f"only a fraction can be of {words[1]} air")
     return Unit(
         text=next((t for t in (written, plain) if t in _KEPT_AS_WRITTEN), _udunits_text(factors)),
         scale=scale,

@@ -57,7 +57,7 @@ def plain(variable: xr.Variable) -> xr.Variable:
         variable = xr.Variable(variable.dims, quantity.magnitude, attrs, variable.encoding)
     if any(key in variable.attrs for key in PACKING):
         decoded = unpacked(xr.Variable(variable.dims, variable.data, variable.attrs))
-        decoded.encoding = variable.encoding
+        decoded.encoding = {**variable.encoding, **decoded.encoding}
         return decoded
     return variable.to_base_variable() if isinstance(variable, xr.IndexVariable) else variable
 

@@ -37,7 +37,7 @@ day = 86400 * second = d
 foot = 0.3048 * meter = ft = feet
 inch = 0.0254 * meter = in = inches
 mile = 1609.344 * meter = mi
-knot = 1852 * meter / hour = kt
+knot = 1852 * meter / hour = kt = kts = kn
 mile_per_hour = mile / hour
 liter = 1e-3 * meter ** 3 = L = l = litre
 newton = kilogram * meter / second ** 2 = N
@@ -86,7 +86,8 @@ _SPELLINGS = {
     rf"(?:{_DEGREES})?c(?:elsius|entigrade)?|oc": "degC",
     rf"(?:{_DEGREES})?f(?:ahrenheit)?": "degF",
     rf"(?:{_DEGREES})?k(?:elvins?)?": "K",
-    rf"(?:decimal[ _]?)?{_DEGREES}(?:n|north)?": "degrees_north",
+    rf"(?:decimal[ _]?)?{_DEGREES}(?:n|north)": "degrees_north",
+    rf"(?:decimal[ _]?)?{_DEGREES}(?:t|true)?": "degree",
     r"mbs?|hpa|hectopascals?|millibars?": "hPa",
     r"kpa": "kPa",
     r"(?-i:pa|PA)": "Pa",
@@ -94,6 +95,10 @@ _SPELLINGS = {
     r"in(?:ch(?:es)?)?[ _]?hg": "inHg",
     r"mm[ _]?hg": "mmHg",
     r"(?:m|meters?|metres?)[ _]?\(?(?:a\.?s\.?l\.?|a?msl|a\.?g\.?l\.?)\)?": "m",
+    r"gpm|geopotential[ _](?:meters?|metres?)": "m",
+    r"(?:molec(?:ules?)?|#)\.? ?(?:/ ?cm\^?3|cm\^?-3)": "cm-3",
+    r"(?:molec(?:ules?)?|#)\.? ?(?:/ ?m\^?3|m\^?-3)": "m-3",
+    r"% ?\(?(?:by )?(?:vol|v/v)\.?\)?|vol\.?[ -]?%": "cL L-1",
     r"|unitless|dimensionless|fraction|none|-|\(?0 ?- ?1\)?": "1",
     r"%[ _]?rh|rh[ _]?%|pct|per ?cent": "percent",
     r"(?-i:m/S)": "m s-1",

@@ -267,7 +267,7 @@ def test_damaged_zips_and_those_beyond_the_limits_are_refused(tmp_path, monkeypa
 
 def test_one_download_is_one_source_of_uncertainty_and_two_are_two(tmp_path):
     def sources(path):
-        mean = xneon.open_neon(path).baro.altimeter(altitude=100, uncertainty="budget")
+        mean = xneon.open_neon(path).baro.altimeter(altitude=1656, uncertainty="budget")
         return set(mean.altimeter_setting_source_identity.values)
 
     one, other = save(tmp_path, table()), save(tmp_path, table(), site="WXYZ")

@@ -123,7 +123,7 @@ def test_a_cleaned_series_still_comes_before_the_one_that_a_dialect_names(files)
     both = ds.assign(
         air_pressure=xneon.average(ds, "B1", dim="time", name="air_pressure").air_pressure
     )
-    assert both.baro.altimeter(altitude=5).altimeter_setting.inputs == "air_pressure altitude"
+    assert both.baro.altimeter(altitude=1656).altimeter_setting.inputs == "air_pressure altitude"
 
 
 def test_an_edited_dialect_does_not_scale_twice():
@@ -160,8 +160,7 @@ def test_arms_flags_are_read_where_the_file_does_not_link_them(data):
         return np.flatnonzero(ds.baro.altimeter().altimeter_setting_flag).tolist()
 
     assert flagged(ds) == flagged(xneon.set_uncertainty(ds, "atmos_pressure", 0.01)) == [7]
-    assert flagged(xneon.annotate(ds, False)) == flagged(ds.drop_attrs(deep=False)) == []
-    assert flagged(xneon.annotate(ds.drop_attrs(deep=False), "arm")) == [7]
+    assert flagged(xneon.annotate(ds, False)) == flagged(ds.drop_attrs(deep=False)) == [7]
 
 
 def test_eddypros_names_say_wet_or_dry_where_the_units_do_not(data):
@@ -196,12 +195,12 @@ def test_calendar_parts_and_declared_rows(tmp_path):
 
 
 def test_a_record_column_does_not_join_two_tables(tmp_path):
-    for name, header, value in (("a", "p (kPa)", 83.5), ("b", "alt (m)", 0)):
+    for name, header, value in (("a", "p (kPa)", 99.5), ("b", "alt (m)", 0)):
         (tmp_path / f"{name}.csv").write_text(
             f"time,n,{header}\n2024-01-01 00:00,{value},{value}\n"
         )
     ds = open_input([tmp_path], dialect={"table": {"record_column": "n"}})
-    assert ds.baro.altimeter().altimeter_setting.values == pytest.approx([83.5])
+    assert ds.baro.altimeter().altimeter_setting.values == pytest.approx([99.5])
     assert "n" not in ds
 
 

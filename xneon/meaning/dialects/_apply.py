@@ -1,5 +1,6 @@
 """Writes what a dialect says of each variable into that variable's own attributes."""
 
+import json
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -14,7 +15,12 @@ from xneon._warn import warn
 from xneon.meaning._attributes import (
     DIALECT,
     GIVEN_DIALECT,
+    GOOD_CODES,
     IDENTITY,
+    PLACE,
+    POSITION,
+    PREFERRED,
+    VALID,
     Attrs,
     as_text,
     is_result,
@@ -22,7 +28,7 @@ from xneon.meaning._attributes import (
 )
 from xneon.meaning._companions import DIFFERENCES, ancillary_names
 from xneon.meaning._gas_identity import declared_gas
-from xneon.meaning.dialects._schema import Dialect
+from xneon.meaning.dialects._schema import FROM_ATTRIBUTE, Dialect
 from xneon.sources._source import ROLE
 from xneon.units._parsing import split_scale
 from xneon.units._pint_arrays import PACKING, plain, quantity_in, unpacked
@@ -32,8 +38,15 @@ _APPLIED = "xneon_applied"
 # What a variable's values have been multiplied by.
 _SCALE = "xneon_scale"
 _LINKS = ("flag", "uncertainty")
-_COPIED = ("long_name", "saturation_phase", "positive")
-_IN_ITS_UNITS = ("valid_min", "valid_max", "valid_range", "actual_range")
+# The keys of a rule that become attributes, with the names of those.
+_COPIED = {
+    **{key: key for key in ("long_name", "saturation_phase", "positive")},
+    "place": PLACE,
+    "position": POSITION,
+}
+# The attributes with which a variable already says what a key would.
+_SAID_BY = {**_COPIED, "good": "flag_meanings", "preferred": PREFERRED}
+_IN_ITS_UNITS = (*VALID, "actual_range")
 
 
 @dataclass
@@ -49,6 +62,7 @@ class Statements:
     names_read: Mapping[str, str]
     by_name: Mapping[str, str]
     fixed_units: Collection[str]
+    of_dataset: Attrs
     new_values: dict[Hashable, xr.Variable] = field(default_factory=dict)
 
     def apply(self, dialect: Dialect, *, given: bool) -> None:
@@ -65,9 +79,9 @@ class Statements:
         for name, rule in rules.items():
             attrs = self.attrs[name]
             self._identify(attrs, rule, GIVEN_DIALECT if given else DIALECT, dialect.name)
-            attrs.update({key: rule[key] for key in _COPIED if key in rule})
             if self._revalue(name, rule) or (given and rule):
                 attrs[_APPLIED] = f"{attrs.get(_APPLIED, '')} {dialect.digest}".strip()
+            _describe(attrs, rule)
 
     def _warn_of_misses(self, dialect: Dialect, keys: Mapping[str, list[str]]) -> None:
         """A dialect may cover more than one file has, but these look like slips."""
@@ -95,7 +109,7 @@ class Statements:
     def _keys(self, name: str, dialect: Dialect, patterns: list[str]) -> list[str]:
         """The rules for a variable, the weakest first: patterns in their order, then its name."""
         names = dict.fromkeys((self.names_read[name], name))
-        fitting = [p for p in patterns if any(fnmatchcase(n, p.replace("[", "[[]")) for n in names)]
+        fitting = [p for p in patterns if any(_fits(n, p) for n in names)]
         return [*fitting, *(n for n in names if n in dialect.variables)]
 
     def _rule(self, name: str, dialect: Dialect, keys: list[str], given: bool) -> Table:
@@ -107,11 +121,21 @@ class Statements:
         merged: Table = {}
         for rule in (dialect.variables[key] for key in keys):
             when = rule.get("when", {})
-            if all(as_text(attrs.get(key, "")) == value for key, value in when.items()):
+            if all(_is_one_of(self._fact(name, key), value) for key, value in when.items()):
                 merged |= rule if given or when else _absent(rule, attrs)
+        if found := FROM_ATTRIBUTE.fullmatch(merged.get("gas", "")):
+            merged["gas"] = str(self.of_dataset.get(found[1], ""))
+            if not merged["gas"]:
+                del merged["gas"]
         if name in self.fixed_units or quantity_in(self.variables[name]) is not None:
             merged.pop("units", None)
         return merged
+
+    def _fact(self, name: str, key: str) -> str:
+        """An attribute, or the type in which the file has the variable."""
+        if key == "dtype":
+            return str(self.variables[name].encoding.get(key, ""))
+        return as_text(self.attrs[name].get(key, ""))
 
     def _link(self, name: str, rule: Table, given: bool) -> None:
         attrs, read = self.attrs[name], self.names_read[name]
@@ -124,8 +148,7 @@ class Statements:
             # What the user has added under xneon's own suffix is not displaced by a guess.
             if given or (theirs <= dims and f"{read}_{role}" not in self.by_name):
                 attrs["ancillary_variables"] = " ".join(dict.fromkeys([other, *listed]))
-                expanded = role == "uncertainty" and "coverage_factor" in self.attrs[other]
-                self.attrs[other][ROLE] = "expanded_uncertainty" if expanded else role
+                self.attrs[other][ROLE] = role
 
     def _in_the_units_of(self, name: str) -> list[str]:
         """A variable's uncertainties, as far as they have its label, right or wrong, or none."""
@@ -148,6 +171,9 @@ class Statements:
             for key in IDENTITY:
                 attrs.pop(key, None)
             attrs.update({"gas": gas.name} if gas else {})
+        elif not standard_name_of(attrs):
+            # The mark would make one that is not CF's count.
+            attrs.pop("standard_name", None)
         attrs.pop(DIALECT, None)
         attrs.update({**identity, mark: dialect})
 
@@ -183,13 +209,35 @@ class Statements:
         return True
 
 
+def _describe(attrs: dict[Any, Any], rule: Table) -> None:
+    attrs.update({attribute: rule[key] for key, attribute in _COPIED.items() if key in rule})
+    if "good" in rule:
+        attrs[GOOD_CODES] = json.dumps(rule["good"])
+    if "preferred" in rule:
+        attrs[PREFERRED] = "yes" if rule["preferred"] else "no"
+    if "valid_range" in rule:
+        for key in VALID:
+            attrs.pop(key, None)
+        attrs.update({"valid_range": np.array(rule["valid_range"])} if rule["valid_range"] else {})
+
+
+def _is_one_of(text: str, patterns: str | list[str]) -> bool:
+    choices = [patterns] if isinstance(patterns, str) else patterns
+    return any(_fits(text, pattern) for pattern in choices)
+
+
+def _fits(text: str, pattern: str) -> bool:
+    """Only * and ? are wild."""
+    return fnmatchcase(text, pattern.replace("[", "[[]"))
+
+
 def _absent(rule: Table, attrs: Attrs) -> Table:
     """The part of a rule that contradicts none of a variable's attributes."""
     identified = standard_name_of(attrs) or "gas" in attrs or "quantity" in attrs
     return {
         key: value
         for key, value in rule.items()
-        if not (identified if key in (*IDENTITY, "molar_mass") else key in attrs)
+        if not (identified if key in (*IDENTITY, "molar_mass") else _SAID_BY.get(key, key) in attrs)
     }
 
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -90,12 +90,20 @@ class Dialects:
         tables = (dialect.table for dialect in (*self.users, *built_in()))
         return [table["record_column"] for table in tables if "record_column" in table]
 
-    def for_dataset(self, attrs: Attrs) -> Dialect | None:
+    def for_dataset(self, attrs: Attrs, of_variables: Collection[Attrs] = ()) -> Dialect | None:
         """The dialect that a Dataset's reader recorded, or else that its attributes match."""
         recorded = str(attrs.get(DIALECT, ""))
-        ours = built_in() if attrs and self.recognise and recorded != _NONE else ()
-        known = (*self.own, *ours)
-        return next((d for d in known if d.name == recorded or _has_attributes(d, attrs)), None)
+        ours = built_in() if self.recognise and recorded != _NONE else ()
+        # Merging and selecting lose global attributes more readily than a variable's.
+        for known in (self.own, ours):
+            for dialect in known if attrs else ():
+                if dialect.name == recorded or _has_attributes(dialect, attrs):
+                    return dialect
+            for dialect in known:
+                wanted = dialect.match.get("variable_attributes")
+                if wanted and any(_all_found(wanted, each) for each in of_variables):
+                    return dialect
+        return None
 
     def for_table(self, lines: Sequence[str]) -> TableDialect:
         """How to read the table that begins with these lines. The user's word replaces ours."""
@@ -130,9 +138,13 @@ def _recognisable(folder: Path) -> tuple[Dialect, ...]:
 
 def _has_attributes(dialect: Dialect, attrs: Attrs) -> bool:
     wanted = dialect.match.get("attributes", {})
-    return bool(wanted) and all(
-        key in attrs and re.search(pattern, str(attrs[key])[:_LONGEST_MATCHED])
-        for key, pattern in wanted.items()
+    alternatives = wanted if isinstance(wanted, list) else [wanted]
+    return any(each and _all_found(each, attrs) for each in alternatives)
+
+
+def _all_found(patterns: Table, attrs: Attrs) -> bool:
+    return patterns.keys() <= attrs.keys() and all(
+        re.search(pattern, str(attrs[key])[:_LONGEST_MATCHED]) for key, pattern in patterns.items()
     )
 
 

@@ -10,12 +10,14 @@ from xneon._errors import InputError, within
 from xneon._toml_files import Table, known_keys, known_name
 from xneon.catalog._gases import SYNONYMS, Gas, find_gas, read_standard_name
 from xneon.catalog._quantities import CATALOG, LONGITUDE
-from xneon.meaning._attributes import kind_of
+from xneon.meaning._attributes import PLACES, kind_of
 from xneon.physics._saturation import PHASES
 from xneon.sources._source import digest
 from xneon.units._parsing import parse_unit, split_scale
 
 DIALECT_FORMAT = 1
+# A value that is taken from one of the file's global attributes.
+FROM_ATTRIBUTE = re.compile(r"\{(.+)\}")
 _MOST_TIME_COLUMNS = 6
 
 # Takes a value and its key, and returns the value as it is kept.
@@ -51,6 +53,26 @@ def _number(value: object, key: str) -> float:
     return float(value)  # type: ignore[arg-type]
 
 
+def _code(value: object, key: str) -> float | str:
+    if isinstance(value, str):
+        return value
+    number = _number(value, key)
+    return int(number) if number.is_integer() else number
+
+
+def _switch(value: object, key: str) -> bool:
+    if not isinstance(value, bool):
+        raise _wrong(key, value, "true or false")
+    return value
+
+
+def _range(value: object, key: str) -> list[float]:
+    limits = [_number(item, key) for item in value] if isinstance(value, list | tuple) else None
+    if limits is None or len(limits) not in (0, 2) or limits != sorted(limits):
+        raise _wrong(key, value, "[lowest, highest], or [] for none")
+    return limits
+
+
 def _pattern(value: object, key: str) -> str:
     try:
         return re.compile(_text(value, key)).pattern
@@ -76,6 +98,11 @@ def _list_of(check: _Check, most: float = math.inf) -> _Check:
         return [check(item, key) for item in items]
 
     return checked
+
+
+def _one_or_several(check: _Check) -> _Check:
+    several = _list_of(check)
+    return lambda value, key: (several if isinstance(value, list | tuple) else check)(value, key)
 
 
 def _items(value: object, key: str) -> list[tuple[str, Any]]:
@@ -112,7 +139,12 @@ _RULE_KEYS = _table(
     missing=_list_of(_number),
     flag=_text,
     uncertainty=_text,
-    when=_named(_text),
+    valid_range=_range,
+    good=_list_of(_code),
+    place=_one_of(*PLACES),
+    position=_text,
+    preferred=_switch,
+    when=_named(_one_or_several(_text)),
 )
 
 
@@ -122,7 +154,7 @@ def _rule(value: object, key: str) -> Table:
     if "molar_mass" in rule:
         with within(f"{key}.molar_mass"):
             Gas(rule.get("gas", ""), rule["molar_mass"])
-    elif "gas" in rule:
+    elif "gas" in rule and not FROM_ATTRIBUTE.fullmatch(rule["gas"]):
         with within(f"{key}.gas"):
             rule["gas"] = _built_in_gas(rule["gas"])
     with within(f"{key}.units"):
@@ -155,7 +187,11 @@ _SCHEMA = _table(
     format=lambda value, _: value,
     name=_text,
     source=_text,
-    match=_table(header=_pattern, attributes=_named(_pattern)),
+    match=_table(
+        header=_pattern,
+        attributes=_one_or_several(_named(_pattern)),
+        variable_attributes=_named(_pattern),
+    ),
     table=_table(
         logger_line=_text,
         logger_fields=_list_of(_text),

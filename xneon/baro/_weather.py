@@ -1,0 +1,84 @@
+"""Finds the air around a barometer: the temperature and humidity of each sensor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from xneon._errors import InputError, suggestion
+from xneon.catalog._quantities import TEMPERATURE
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._humidity import (
+    HumidityArgument,
+    PhaseChoice,
+    expect_humidity,
+    find_humidity,
+    phase_of,
+)
+from xneon.inputs._one_grid import check_one_grid
+from xneon.uncertainty._engine import FlagOf
+
+TemperatureArgument: TypeAlias = "Argument | Sequence[Argument] | None"
+
+
+@dataclass(frozen=True)
+class Weather:
+    """Temperature and humidity, laid out as the arguments and options of a model."""
+
+    arguments: dict[str, Any]
+    options: dict[str, Any]
+    sensor_dim: str | None
+
+    @property
+    def dry(self) -> bool:
+        return self.options["quantity"] is None
+
+
+def find_weather(
+    inputs: Inputs,
+    temperature: TemperatureArgument,
+    humidity: HumidityArgument,
+    sensor_dim: str | None,
+    over: str | None,
+    *,
+    or_dry: bool = False,
+) -> Weather:
+    """Each sensor's values, in order of preference. ``or_dry`` is for a humidity that may lack."""
+    choices: Sequence[Any] = temperature if isinstance(temperature, list | tuple) else [temperature]
+    if not choices:
+        raise InputError("temperature= is an empty list. Name at least one variable.")
+    expect_humidity(inputs, humidity)
+    temperatures = [inputs.get(choice, TEMPERATURE, "temperature") for choice in choices]
+    found = find_humidity(inputs, humidity, first="dew_point", or_dry=or_dry)
+    operands = [*temperatures, *([found.operand] if found else [])]
+    check_one_grid(inputs.operands)
+
+    dims = {dim for operand in operands for dim in operand.dims}
+    if sensor_dim is not None and sensor_dim not in dims:
+        raise InputError(
+            f"sensor_dim={sensor_dim!r} is no dimension of the temperature or the humidity. "
+            f"{suggestion(sensor_dim, dims)}"
+        )
+    dim = sensor_dim or ("hygrometer" if "hygrometer" in dims else None)
+    count = max((operand.values.sizes.get(dim, 1) for operand in operands), default=1)
+    if not 0 < count <= np.iinfo(np.int8).max:
+        raise InputError(f"{dim!r} has {count} sensors. Select between 1 and 127 of them.")
+    columns = [inputs.along(o, dim) if dim in o.dims else [o] * count for o in operands]
+    sensors = tuple(
+        (
+            tuple((operand, FlagOf(operand)) for operand in row[: len(temperatures)]),
+            tuple((operand, FlagOf(operand)) for operand in row[len(temperatures) :]),
+        )
+        for row in zip(*columns, strict=True)
+    )
+    # A dew point goes through Eq. 10, which knows no phase.
+    phase = phase_of(None, "", over)
+    if found and found.quantity != "dew_point":
+        phase = phase_of(found.operand, found.quantity, over)
+    options: dict[str, str | PhaseChoice | bool | None] = {
+        "quantity": found.quantity if found else None,
+        "phase": phase,
+        "redundant": dim is not None,
+    }
+    return Weather({"sensors": sensors}, options, dim)

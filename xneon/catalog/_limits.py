@@ -1,0 +1,79 @@
+"""The limits of a kind where more is known of it, such as its gas or place, or less."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+from xneon.catalog._gases import H2O, MOLE_FRACTIONS, Gas
+from xneon.catalog._kind import Kind
+from xneon.catalog._quantities import DIRECTION, GAS_KINDS, PRESSURE
+from xneon.physics._constants import STANDARD_PRESSURE, ZERO_CELSIUS
+from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES, Air
+from xneon.units._parsing import Unit, parse_unit
+
+_STANDARD_AIR = Air(STANDARD_PRESSURE, ZERO_CELSIUS, 0.0, STANDARD_PRESSURE)
+
+# What anything in these units stays within, in SI. It only tells fill values from readings.
+_READINGS = {
+    parse_unit(units).dimension: limits
+    for units, limits in {
+        "Pa": (-math.inf, 900_000),
+        "W m-2": (-math.inf, 5000),
+        "m s-1": (-math.inf, 900),
+        DIRECTION.si: DIRECTION.plausible,
+    }.items()
+}
+_ANY_TEMPERATURE = (-math.inf, 1200.0)
+_ANY_PERCENTAGE = (-math.inf, 9.0)
+
+
+@lru_cache(maxsize=512)
+def amount_of(gas: Gas, quantity: str) -> Kind:
+    """A quantity of one gas, with the limits that follow from its mole fraction's."""
+    kind = replace(GAS_KINDS[quantity], of_water=gas == H2O)
+    if quantity in SATURATION_QUANTITIES or gas not in MOLE_FRACTIONS:
+        return kind
+    least, usual, most = (
+        QUANTITIES[quantity].from_partial(
+            fraction * STANDARD_PRESSURE, gas.molar_mass / 1000, _STANDARD_AIR
+        )
+        for fraction in MOLE_FRACTIONS[gas]
+    )
+    if gas == H2O and not quantity.endswith("fraction"):
+        # Saturation is worked out up to the boiling point.
+        return replace(kind, ordinary=(least, usual), readings=(0, most))
+    return replace(
+        kind,
+        label=f"{kind.label} of {gas.name}",
+        plausible=(-most / (200 if gas == H2O else 5000), most),
+        ordinary=(least, usual),
+        readings=(0, most),
+    )
+
+
+@lru_cache(maxsize=512)
+def aloft(kind: Kind) -> Kind:
+    """The air can be far thinner and drier there, and the wind stronger."""
+    if kind.key in (*SATURATION_QUANTITIES, "wind_speed"):
+        return replace(kind, readings=None, doubted_below=-math.inf)
+    if (kind.key, kind.plausible) == (PRESSURE.key, PRESSURE.plausible):
+        return replace(kind, plausible=(0.0, kind.plausible[1]), doubted_below=-math.inf)
+    return kind
+
+
+def any_quantity(unit: Unit) -> Kind:
+    """The kind of a variable of which only the unit is known."""
+    per_volume = unit.dimension == (("[length]", -3),)
+    readings = _READINGS.get(unit.dimension, (-math.inf, math.inf))
+    if unit.is_temperature:
+        readings = _ANY_TEMPERATURE
+    elif unit.has("percent"):
+        readings = _ANY_PERCENTAGE
+    return Kind(
+        "variable",
+        unit.text,
+        # Kelvins may be a difference that does not say so, but degrees are seldom so low.
+        plausible=(0.0 if unit.offset else -math.inf, math.inf),
+        readings=readings,
+        fill_from=1e30 if per_volume else 1e20,
+    )

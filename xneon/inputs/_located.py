@@ -1,0 +1,108 @@
+"""An argument's variable, before it is read as an input of some kind."""
+
+from dataclasses import replace
+
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_gas, find_quantity, read_standard_name
+from xneon.catalog._kind import Kind
+from xneon.catalog._limits import amount_of
+from xneon.catalog._quantities import ALTITUDE, ALTITUDES, GAS_KINDS, GEOPOTENTIAL
+from xneon.inputs._likely_units import constant_without_units, fitting_units, how_to_set_units
+from xneon.meaning._attributes import Attrs, hints_of, standard_name_of
+from xneon.meaning._gas_identity import Identity, gas_of, held_gas, identify, possible_quantities
+from xneon.physics._constants import STANDARD_GRAVITY
+from xneon.units._parsing import Unit, parse_unit
+from xneon.units._pint_arrays import plain
+
+# What a number with no units may be, the likeliest first.
+_HUMIDITIES = ("relative_humidity", "wet_mass_fraction", "dew_point")
+
+
+class LocatedVariable:
+    """A constant has no ``holder``."""
+
+    def __init__(
+        self, name: str, variable: xr.Variable, holder: xr.Dataset | None, *, named: bool = False
+    ) -> None:
+        self.name, self.holder, self.named = name, holder, named
+        self.variable = plain(variable)
+
+    def unit(self) -> Unit:
+        """That of an amount of a gas."""
+        return parse_unit(self._attrs_with_units(None, None)["units"], repr(self.name))
+
+    def unit_as(self, kind: Kind) -> Unit:
+        text = self.variable.attrs.get("units")
+        if text is None or (not str(text).strip() and kind.unit.dimension):
+            # A stored altitude could as well be in feet; a latitude is in nothing but degrees.
+            if kind.plain_units and (not self.named or kind.plain_units == "degrees_north"):
+                return parse_unit(kind.plain_units)
+            raise self._without_units(kind)
+        unit = parse_unit(text, repr(self.name))
+        if kind in ALTITUDES and GEOPOTENTIAL.accepts(unit):
+            # Models make their geopotential from the height of the ground with this one gravity.
+            scale = unit.scale / STANDARD_GRAVITY
+            return replace(unit, scale=scale, dimension=ALTITUDE.unit.dimension)
+        if not kind.accepts(unit):
+            raise InputError(
+                f"{self.name!r} is in {text!r}, which is no unit of {kind.label}. Pass another "
+                f"variable, or if the units are wrong, {self._how_to_set_units(kind)}."
+            )
+        return unit
+
+    def gas(self) -> Gas:
+        return gas_of(self.name, self._attrs_with_units(None, None))
+
+    def quantities(self) -> frozenset[str]:
+        """The amounts of a gas that this could be."""
+        return possible_quantities(self.name, self._attrs_with_units(None, None))
+
+    def identify(
+        self,
+        source: str | None = None,
+        gas: "str | Gas | None" = None,
+        *,
+        as_humidity: bool = False,
+        dry_air: bool = False,
+    ) -> Identity:
+        """The gas and the quantity: as given, else by the attributes."""
+        attrs = self._attrs_with_units(H2O if source in WATER_ONLY else gas, source)
+        return identify(
+            self.name,
+            attrs,
+            source,
+            gas,
+            as_humidity=as_humidity,
+            constant=self.holder is None,
+            dry_air=dry_air,
+        )
+
+    def _attrs_with_units(self, gas: "str | Gas | None", source: str | None) -> Attrs:
+        attrs = self.variable.attrs
+        if attrs.get("units") is not None:
+            return attrs
+        likely = find_gas(gas) if gas else held_gas(attrs)
+        usual = _HUMIDITIES if likely == H2O else ("wet_mole_fraction",)
+        hinted = [hint for hint in hints_of(attrs) if hint in GAS_KINDS]
+        by_name = read_standard_name(standard_name_of(attrs))
+        if source or by_name:
+            hinted = [find_quantity(source, "source")] if source else [*(by_name or ())][1:]
+        quantities = [q for q in usual if q in hinted] or hinted or usual
+        if len(hinted) > 1 and "wet_mole_fraction" in hinted:
+            quantities = ["wet_mole_fraction"]
+        raise self._without_units(
+            *(amount_of(likely, q) if likely else GAS_KINDS[q] for q in quantities)
+        )
+
+    def _without_units(self, *kinds: Kind) -> InputError:
+        if self.holder is None:
+            return constant_without_units(self.name, float(self.variable.values), *kinds)
+        kind = next((kind for kind in kinds if fitting_units(kind, self.variable)), kinds[0])
+        return InputError(f"{self.name!r} has no units: {self._how_to_set_units(kind)}.")
+
+    def _how_to_set_units(self, kind: Kind) -> str:
+        if self.holder is None:
+            return f"write it with others, such as {kind.example_units!r}"
+        return how_to_set_units(self.name, self.variable, kind)

@@ -1,0 +1,170 @@
+"""Whether the inputs of a call were measured at one place."""
+
+from collections.abc import Hashable, Iterable
+from enum import Enum
+from typing import NamedTuple
+
+import xarray as xr
+
+from xneon.catalog._kind import Kind
+from xneon.catalog._quantities import (
+    GAS_KINDS,
+    GEOPOTENTIAL,
+    GEOPOTENTIAL_HEIGHT,
+    PRESSURE,
+    SEA_LEVEL_PRESSURE,
+    TEMPERATURE,
+)
+from xneon.meaning._attributes import ALOFT, CELL, HUT, PLACE, PLACES, POSITION, SOIL, SURFACE
+from xneon.meaning._levels import Axis, Levels
+from xneon.meaning._place import apart
+
+
+class Part(Enum):
+    """What an input is to the state of the air. The place of any other only settles ties."""
+
+    PRESSURE = "pressure"
+    TEMPERATURE = "temperature"
+    HUMIDITY = "humidity"
+    GAS = "gas"
+    OTHER = "other"
+
+
+_PARTS = {
+    PRESSURE.key: Part.PRESSURE,
+    SEA_LEVEL_PRESSURE.key: Part.PRESSURE,
+    TEMPERATURE.key: Part.TEMPERATURE,
+}
+_OF_A_LEVEL = (GEOPOTENTIAL.key, GEOPOTENTIAL_HEIGHT.key)
+_ONE_PROBE = {Part.TEMPERATURE, Part.HUMIDITY}
+_WHERE = {
+    SURFACE: "at the surface",
+    ALOFT: "aloft",
+    SOIL: "in the soil",
+    CELL: "in an analyser's cell",
+    HUT: "in a hut or an enclosure",
+}
+
+
+class Placed(NamedTuple):
+    """A variable with its place: one of ``PLACES`` or none, a position, and its vertical axes."""
+
+    name: str
+    part: Part
+    place: str
+    position: str
+    dims: frozenset[Hashable]
+    levels: frozenset[Hashable]
+    heights: frozenset[Hashable]
+    # Its heights may be a model's levels.
+    unclear: bool
+
+    @property
+    def is_aloft(self) -> bool:
+        return bool(self.levels) or self.place == ALOFT
+
+    @property
+    def enclosure(self) -> str:
+        # A barometer in a hut reads the pressure outside.
+        indoors = self.place == HUT and self.part is not Part.PRESSURE
+        return self.place if indoors or self.place == CELL else ""
+
+    @property
+    def words(self) -> str:
+        """As messages and ``inspect`` put it; nothing if it is not known."""
+        if axes := sorted(map(str, self.levels | self.heights)):
+            return f"along {', '.join(axes)}"
+        position = f"at position {self.position}" if self.position else ""
+        if self.position[-1:] == "m" and self.position[:1].isdecimal():
+            return f"at {self.position}" + (" in the soil" if self.place == SOIL else "")
+        return ", ".join(filter(None, (_WHERE.get(self.place), position)))
+
+
+def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Placed:
+    part = _PARTS.get(kind.key, Part.OTHER)
+    if kind.key in GAS_KINDS:
+        part = Part.HUMIDITY if kind.of_water else Part.GAS
+    place = str(variable.attrs.get(PLACE, ""))
+    place = place if place in PLACES else SURFACE if kind is SEA_LEVEL_PRESSURE else ""
+    if not place and (part is not Part.OTHER or kind.key in _OF_A_LEVEL) and levels.selected:
+        place = ALOFT
+    axes = {dim: axis for dim, axis in levels.axes.items() if dim in variable.dims}
+    model = frozenset(dim for dim, axis in axes.items() if axis is Axis.MODEL)
+    return Placed(
+        name,
+        part,
+        "" if model else place,
+        str(variable.attrs.get(POSITION, "")),
+        frozenset(variable.dims),
+        model,
+        frozenset(axes) - model,
+        Axis.UNCLEAR in axes.values(),
+    )
+
+
+class Crossing(NamedTuple):
+    """Two inputs at different places. Unless it is ``grave``, one can serve for the other."""
+
+    one: Placed
+    other: Placed
+    grave: bool
+
+    def __str__(self) -> str:
+        one, other = self.one, self.other
+        if not one.words:
+            one, other = other, one
+        return f"{one.name!r} is {one.words}, but {other.name!r} is {other.words or 'not'}"
+
+
+def crossing(anchors: Iterable[Placed], other: Placed, *, named: bool = False) -> Crossing | None:
+    """The gravest crossing between an input and the earlier ones, whose first is the subject."""
+    found = None
+    for number, one in enumerate(one for one in anchors if one.part is not Part.OTHER):
+        if other.part in (Part.OTHER, one.part):
+            continue
+        if _at_other_levels(one, other) or _in_other_air(one, other, number == 0, named):
+            return Crossing(one, other, True)
+        if Part.PRESSURE not in (one.part, other.part) and apart(one.position, other.position):
+            if {one.part, other.part} == _ONE_PROBE:
+                return Crossing(one, other, True)
+            found = found or Crossing(one, other, False)
+        if _at_other_heights(one, other):
+            found = found or Crossing(one, other, False)
+    return found
+
+
+def _at_other_levels(one: Placed, other: Placed) -> bool:
+    high, low = (
+        (one, other)
+        if (bool(one.levels), one.is_aloft) > (bool(other.levels), other.is_aloft)
+        else (other, one)
+    )
+    # A well-mixed gas has no place of its own.
+    if low.levels or (low.part is Part.GAS and low.place in ("", ALOFT) and not low.position):
+        return False
+    return bool(high.levels) or (high.place == ALOFT and low.place == SURFACE)
+
+
+def _in_other_air(one: Placed, other: Placed, is_subject: bool, named: bool) -> bool:
+    if one.enclosure == other.enclosure:
+        return False
+    if other.enclosure:
+        # A closed-path analyser's gas seldom says that it is in the cell. The caller knows.
+        vouched = named and one.part in (Part.GAS, Part.HUMIDITY) and not one.place
+        return is_subject and not vouched and (not named or other.part is not Part.GAS)
+    # Outside air has the cell's mole fractions, and a hut's pressure.
+    state = (Part.TEMPERATURE, *([Part.PRESSURE] if one.enclosure == CELL else []))
+    return is_subject and other.part in state and one.part is not Part.PRESSURE
+
+
+def _at_other_heights(one: Placed, other: Placed) -> bool:
+    """One barometer serves a whole tower, but a model's surface pressure does not."""
+    profile, single = (one, other) if one.heights else (other, one)
+    if not profile.heights or single.heights or single.levels:
+        return False
+    if single.part is Part.PRESSURE:
+        return profile is one and profile.unclear and single.place == SURFACE
+    if profile.part is Part.PRESSURE or Part.TEMPERATURE not in (one.part, other.part):
+        return False
+    # A humidity needs its own temperature. For a gas, one is doubted only if it says where it is.
+    return profile.part is Part.HUMIDITY or bool(single.place or single.position)

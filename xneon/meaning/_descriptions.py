@@ -1,0 +1,148 @@
+"""What a variable's description says: its long name, or a standard name that is not CF's.
+
+A description settles what a variable is only if it says nothing else, apart from where and how it
+was measured. But one telling word is enough to speak against a name.
+"""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from xneon.catalog._gases import H2O
+from xneon.catalog._kind import Kind, names
+from xneon.catalog._quantities import DIRECTION, OTHER_KINDS, TEMPERATURE
+from xneon.meaning._attributes import (
+    CELL,
+    DESCRIPTIONS,
+    HUT,
+    NAME_READ,
+    Attrs,
+    kind_of,
+    standard_name_of,
+)
+from xneon.meaning._names import SAYS_NOTHING, NameReading, amount_in, read_whole
+from xneon.meaning._place import is_place_word, place_in, position_in, words_of
+
+_LONGEST_READ = 400
+# What follows one of these tells how a value came about, and may name anything.
+_ASIDES = frozenset(
+    names(
+        "from above below not using by with for over under near after calculated computed derived"
+        " corrected based"
+    )
+)
+# These begin another part, as punctuation does.
+_JOINTS = frozenset(names("at in inside of to"))
+_FILLER = frozenset(
+    names(
+        "the a mean average averaged avg daily hourly monthly minute instantaneous measured merged"
+        " observed default ambient sensor instrument level boom port starboard species atmosphere"
+        " gps north east"
+    )
+)
+_SPELLINGS = {"vapour": "vapor", "msl": "sea", "sealevel": "sea", "mslp": "sea"}
+# Alone, these could be of water, snow or anything.
+_TOO_LITTLE = frozenset(
+    names("temperature temp pressure press pres height depth humidity water mixing ratio")
+)
+_SCREEN = ("1.5m", "2m")
+_DIRECTIONS = names("direction dir wd azimuth heading bearing course")
+
+
+class DescriptionReading(NamedTuple):
+    """``parts`` holds the telling words of each part, the subject's first."""
+
+    reading: NameReading = SAYS_NOTHING
+    parts: tuple[frozenset[str], ...] = ()
+    place: str = ""
+    position: str = ""
+
+    def denies(self, kind: Kind) -> bool:
+        """ "Pressure at sea level" is no air pressure, but "Pressure at Sea Point" is one."""
+        if not self.parts or not kind.unless:
+            return False
+        subject, *others = self.parts
+        if subject == {"air", "temperature"}:
+            others = []
+        unless = set(kind.unless)
+        return bool(subject & unless) or any(part <= unless for part in others)
+
+
+def descriptions_of(attrs: Attrs) -> list[str]:
+    foreign = () if standard_name_of(attrs) else ("standard_name",)
+    return [str(attrs[key]) for key in (*DESCRIPTIONS, *foreign) if key in attrs]
+
+
+@lru_cache(maxsize=16_384)
+def read_description(text: str, units: str | None) -> DescriptionReading:
+    parts = _parts(text[:_LONGEST_READ])
+    words = [word for part in parts for word in part]
+    telling = [_telling(part) for part in parts]
+    place = place_in(["", *words])
+    position = position_in([word for word in words if not word.isdecimal() and len(word) > 1])
+    core = [word for part in telling for word in part]
+    if core in (["temperature"], ["temp"]) and (position in _SCREEN or place in (CELL, HUT)):
+        reading = NameReading(TEMPERATURE)
+    else:
+        reading = _settled(core, words, units)
+    # "Surface" says what where it comes first, as in "surface soil heat flux".
+    telling[0] += [word for word in parts[0] if word == "surface"]
+    return DescriptionReading(
+        reading, tuple(map(frozenset, filter(None, telling))), place, position
+    )
+
+
+def _parts(text: str) -> list[list[str]]:
+    parts: list[list[str]] = []
+    for clause in re.split(r"[(),;:\[\]]| [-\N{EN DASH}] ", text):
+        parts.append([])
+        for word in words_of(clause):
+            if word in _ASIDES and any(map(_telling, parts)):
+                return parts
+            if word in _JOINTS:
+                parts.append([])
+            elif word not in _ASIDES:
+                parts[-1].append(_SPELLINGS.get(word, word))
+    return parts
+
+
+def _telling(words: list[str]) -> list[str]:
+    return [word for word in words if word not in _FILLER and not is_place_word(word)]
+
+
+def _settled(core: list[str], words: list[str], units: str | None) -> NameReading:
+    said = frozenset(core).union(word for word in words if word == "surface")
+    if kind := _BY_WORDS.get(said) or _BY_WORDS.get(frozenset(core)):
+        return NameReading(kind)
+    if _TOO_LITTLE.issuperset(core) or len("".join(core)) < 2:
+        return SAYS_NOTHING
+    phrase = "_".join(core)
+    reading = read_whole(phrase, units)
+    if reading.gas != H2O:
+        # Of a trace gas, people say "mixing ratio" for any fraction.
+        reading = reading._replace(quantities=amount_in(phrase.replace("mixing_", ""), units)[1])
+    return reading._replace(kind=None, aside=False)
+
+
+def _bag(phrase: str) -> frozenset[str]:
+    words = [word for part in _parts(phrase) for word in part]
+    return frozenset(_telling(words)).union(word for word in words if word == "surface")
+
+
+_BY_WORDS = {
+    bag: kind
+    for kind in OTHER_KINDS.values()
+    for phrase in (*kind.names, *kind.described_as)
+    if (bag := _bag(phrase)) and not bag <= _TOO_LITTLE and len("".join(bag)) > 4
+}
+
+
+def is_direction(name: str, attrs: Attrs) -> bool:
+    """Whether an angle says that it runs round the compass."""
+    texts = (
+        str(attrs.get(NAME_READ, name)),
+        str(attrs.get("standard_name", "")),
+        *descriptions_of(attrs),
+    )
+    words = {word for text in texts for word in words_of(text[:_LONGEST_READ])}
+    return kind_of(attrs) is DIRECTION or any(word.endswith(_DIRECTIONS) for word in words)

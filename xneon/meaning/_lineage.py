@@ -1,0 +1,29 @@
+"""What one of xneon's own results is to the variables that it was made from."""
+
+from xneon.meaning._attributes import Attrs, is_result
+
+# The method of what a mean was taken of.
+MEAN_OF = "mean_of"
+MEAN = "mean over "
+# How the methods begin that give the same quantity at the same place, only better.
+_CLEANING = ("NEON.DOC.000653 B, section 5", "NEON.DOC.000814", "Zhou et al.")
+# This one corrects its input, but is still no measurement of the air temperature.
+_CORRECTING = ("Ts = T",)
+
+
+def method_behind(attrs: Attrs) -> str:
+    """That of a result, or of the result that it is a mean of. A measurement's mean has none."""
+    method = str(attrs.get(MEAN_OF, attrs["method"])) if is_result(attrs) else ""
+    return "" if method.startswith(MEAN) else method
+
+
+def is_converted(attrs: Attrs) -> bool:
+    """Whether it is computed from other quantities or for another place, and so may be stale."""
+    method = method_behind(attrs)
+    return bool(method) and not method.startswith(_CLEANING)
+
+
+def supersedes(attrs: Attrs) -> str:
+    """The name of the variable that a result is a better version of, if there is one."""
+    better = MEAN_OF not in attrs and method_behind(attrs).startswith((*_CLEANING, *_CORRECTING))
+    return str(attrs["inputs"]).partition(" ")[0] if better else ""

@@ -1,0 +1,81 @@
+"""What a result keeps of its Dataset beside the coordinates: when, where, and on what terms."""
+
+import re
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
+from xneon.meaning._attributes import ASIDE, LABEL, kind_of
+from xneon.meaning._axes import holds_times, site_dims
+from xneon.meaning._position import position_attrs
+from xneon.outputs._coordinates import described_coordinate
+from xneon.sources._source import ROLE
+
+# The attributes that say whose the data are, and how they may be used.
+_TERMS = re.compile(
+    r"licen[sc]e(_\w+)?|source|institution|references|(\w+_)?citation|acknowledge?ments?"
+    r"|(\w+_)?fair_use|distribution_statement",
+    re.IGNORECASE,
+)
+_STATION_STANDARD_NAMES = ("platform_id", "platform_name")
+_POSITIONS = (LATITUDE, LONGITUDE, ALTITUDE, GROUND_ALTITUDE)
+
+
+def terms_of_use(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if _TERMS.fullmatch(str(key))}
+
+
+def kept_attrs(ds: xr.Dataset, lost: Collection[Hashable]) -> dict[str, Any]:
+    """What still holds of where the data are, once the ``lost`` dimensions are averaged away."""
+    keys = [] if site_dims(ds, lost) else position_attrs(ds.attrs)
+    if not lost and "featureType" in ds.attrs:
+        keys.append("featureType")
+    return {key: ds.attrs[key] for key in keys}
+
+
+def labelling_variables(
+    ds: xr.Dataset, dims: Collection[Hashable], coords: Mapping[Hashable, xr.Variable]
+) -> dict[Hashable, xr.Variable]:
+    """The data variables that do a coordinate's work, as in a file of reports or of samples."""
+    variables = {
+        name: variable
+        for name, variable in ds.variables.items()
+        if name not in coords and ROLE not in variable.attrs and set(variable.dims) <= set(dims)
+    }
+    labels = [
+        name for name, each in variables.items() if _is_station(each) or _is_time(each, coords)
+    ]
+    # A position goes with them where it differs from one to the next, or where CF asks for it.
+    along = {dim for name in labels for dim in variables[name].dims if dim not in ds.xindexes}
+    lacking = set(_POSITIONS).difference(kind_of(each.attrs) for each in coords.values())
+    for name, variable in variables.items() if along or "featureType" in ds.attrs else ():
+        is_position = kind_of(variable.attrs) in lacking and ASIDE not in variable.attrs
+        if is_position and ("featureType" in ds.attrs or along.intersection(variable.dims)):
+            labels.append(name)
+    return {name: described_coordinate(name, variables[name]) for name in labels}
+
+
+def _is_time(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> bool:
+    """Unless a coordinate has the times already."""
+    said = variable.attrs.get(LABEL) == "time" or variable.attrs.get("standard_name") == "time"
+    if variable.ndim > 1 or not (said or (variable.ndim and variable.dtype.kind == "M")):
+        return False
+    return not any(each.dims == variable.dims and holds_times(each) for each in coords.values())
+
+
+def _is_station(variable: xr.Variable) -> bool:
+    attrs = variable.attrs
+    by_name = attrs.get(LABEL) == "station" and variable.ndim < 2
+    return by_name or "cf_role" in attrs or attrs.get("standard_name") in _STATION_STANDARD_NAMES
+
+
+def grid_mapping(ds: xr.Dataset, of: xr.Variable) -> tuple[str, dict[Hashable, xr.Variable]]:
+    """A variable's ``grid_mapping`` and the variables that it names, if they are all there."""
+    text = str(of.attrs.get("grid_mapping") or of.encoding.get("grid_mapping") or "")
+    # In its long form it is "crs: x y other_crs: lat lon".
+    named = re.findall(r"(\S+):", text) or text.split()
+    if not all(name in ds.variables for name in named):
+        return "", {}
+    return text, {name: ds.variables[name].copy(deep=False) for name in named}
