@@ -53,3 +53,30 @@ def through_netcdf(ds, path, **options):
     if options:
         return xr.open_dataset(path, **options)
     return xr.load_dataset(path)
+
+
+def tower():
+    """At 1000 m and 40 N, with no standard names."""
+    return dataset(
+        PA=(90, "kPa"),
+        TA=(15, "degC"),
+        RH=(60, "%"),
+        co2_dry=(420, "ppm"),
+        alt=(1000, "m"),
+        lat=(40, "degrees_north"),
+    )
+
+
+def labelled(values, units, standard_name=None, dims=None, **attrs):
+    """What a Dataset takes for a variable; by default a list is along time."""
+    named = {"standard_name": standard_name} if standard_name else {}
+    dims = ("time",)[: np.ndim(values)] if dims is None else dims
+    return dims, np.asarray(values, dtype=float), {"units": units, **named, **attrs}
+
+
+def main_variable(result):
+    return next(iter(result.data_vars.values()))
+
+
+def flag_of(result):
+    return result[f"{main_variable(result).name}_flag"].values.tolist()

@@ -7,18 +7,13 @@ import pytest
 import xarray as xr
 
 import xneon
-from tests.datasets import PLACE, dataset, network, worked_example
+from tests.datasets import PLACE, dataset, labelled, network, worked_example
 
 SLP = "sea_level_pressure"
 
 
 def used(ds, **arguments):
     return ds.baro.sea_level(**PLACE, **arguments)[SLP].inputs.split()
-
-
-def labelled(value, units, standard_name=None, **attrs):
-    named = {"standard_name": standard_name} if standard_name else {}
-    return ((), value, {"units": units, **named, **attrs})
 
 
 def test_a_standard_name_beats_a_well_known_name():

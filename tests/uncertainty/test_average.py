@@ -2,12 +2,13 @@ import GTC
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
 import xneon
-from tests.datasets import dataset, network
+from tests.datasets import dataset, network, through_netcdf
 from tests.tgas import reference
 
 
@@ -244,3 +245,69 @@ def test_the_count_of_a_mean_does_not_set_its_degrees_of_freedom():
 def test_a_standard_error_with_a_count_is_random():
     mean = xneon.average(window_product().drop_vars("x_uncertainty"), "x", dim="time")
     assert mean.x_uncertainty.item() == pytest.approx(48**-0.5)
+
+
+@pytest.mark.parametrize(
+    "named",
+    [{"wd": {}}, {"x": {"standard_name": "wind_from_direction"}}, {"x": {"long_name": "azimuth"}}],
+)
+def test_a_direction_is_averaged_round_the_compass(named, no_compute):
+    ((name, attrs),) = named.items()
+    angles = np.random.default_rng(0).vonmises(0.2, 2, (3, 50)) * 180 / np.pi % 360
+    ds = xr.Dataset({name: (("site", "time"), angles, {"units": "degree", **attrs})})
+    with no_compute():
+        mean = xneon.average(xneon.set_uncertainty(ds, name, 3).chunk(time=7), name, dim="time")
+    np.testing.assert_allclose(mean[name], scipy.stats.circmean(angles, 360, axis=1))
+    np.testing.assert_allclose(mean[f"{name}_uncertainty"], 3)
+    north = xneon.average(
+        ds.isel(site=0, time=[0, 1]).copy(data={name: [350.0, 10]}), name, dim="time"
+    )
+    assert (north[name].item(), north[name].units) == (0, "degree")
+
+
+def test_another_angle_is_averaged_plainly_and_warns_if_that_matters():
+    assert xneon.average(dataset(x=([20, 40, 66], "deg")), "x", dim="time").x == 42
+    with pytest.warns(xneon.InputWarning, match="If it is a direction"):
+        assert xneon.average(dataset(x=([350, 10], "deg")), "x", dim="time").x == 180
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+@pytest.mark.parametrize("label", [0, 1])
+def test_a_value_counts_where_its_bounds_are(calendar, label, no_compute):
+    days = [1, 2]
+    edges = xr.date_range("2024-01-01", periods=49, freq="h", calendar=calendar).values
+    bounds = np.stack([edges[:-1], edges[1:]], axis=1)
+    ds = dataset(x=(np.repeat(days, 24), "m")).assign(time_bnds=(("time", "nv"), bounds))
+    ds["time"] = ("time", bounds[:, label], {"bounds": "time_bnds"})
+    with no_compute():
+        lazy = xneon.average(ds.chunk(time=10), "x", period="1D")
+    for mean in (xneon.average(ds, "x", period="1D"), lazy):
+        assert (mean.x.values.tolist(), mean.time.dt.day.values.tolist()) == (days, days)
+
+
+def test_a_difference_has_no_zero_point():
+    ds = dataset(dt=([1, 3], "degC"))
+    ds["dt"].attrs["units_metadata"] = "temperature: difference"
+    mean = xneon.average(ds, "dt", dim="time", units="K")["dt"]
+    assert (mean.item(), mean.units_metadata) == (2, "temperature: difference")
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_an_empty_selection_gives_an_empty_result(chunks):
+    ds = network().sel(time=slice("2030", None))
+    mean = xneon.average(ds if chunks is None else ds.chunk(chunks), "t", period="1D").compute()
+    assert mean.t.sizes == mean.t_uncertainty.sizes == {"site": 3, "time": 0}
+    with pytest.raises(xneon.InputError, match="no length of time"):
+        xneon.average(ds, "t", period="daily")
+
+
+@pytest.mark.parametrize(
+    ("units", "dtype"), [("hours since 2023-12-01", "f4"), ("days since 1800-01-01", "f8")]
+)
+def test_times_stored_as_floats_fall_into_their_own_windows(units, dtype, tmp_path):
+    ds = network()
+    ds["time"] = pd.date_range("2024-01-01", periods=96, freq="10min")
+    ds.time.encoding.update(units=units, dtype=dtype)
+    stored = through_netcdf(ds, tmp_path / "a.nc")
+    assert not stored.time.equals(ds.time)
+    assert (xneon.average(stored, "t", period="10min").t_count == 1).all()

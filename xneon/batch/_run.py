@@ -17,6 +17,7 @@ from xneon.batch._manifest import Entry, Manifest, basis, output_name
 from xneon.batch._report import pass_on_warnings, summary, table
 from xneon.batch._schedule import Schedule, worth_spreading
 from xneon.batch._work import JobOutcome, cause_of, check
+from xneon.batch.recipe._advice import in_a_recipe
 from xneon.batch.recipe._load import Job, Recipe, load_recipe, sha256
 from xneon.io._formats import input_files
 from xneon.io._netcdf import file_state
@@ -142,8 +143,9 @@ class _Run:
 
     def _record(self, job: Job, status: str, outcome: JobOutcome, **more: object) -> None:
         self.statuses[job.name] = status
-        entry = {"status": status, "error": outcome.error, "input": str(job.path)}
-        warnings = list(dict.fromkeys(outcome.warnings))
+        error = outcome.error and in_a_recipe(outcome.error)
+        entry = {"status": status, "error": error, "input": str(job.path)}
+        warnings = list(dict.fromkeys(map(in_a_recipe, outcome.warnings)))
         self.manifest.record(
             job.name, entry | self._bases[job.name] | more | {"warnings": warnings}
         )

@@ -11,6 +11,7 @@ from xneon.batch._time_grids import ResultGrid, mean_on, on_time_dim, stand_in, 
 from xneon.batch.recipe._calls import call, parameters
 from xneon.batch.recipe._load import Step
 from xneon.catalog._quantities import STATION_PRESSURE
+from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._search import Search
 from xneon.meaning._annotate import annotate
 from xneon.meaning._axes import time_dims
@@ -89,7 +90,7 @@ class _Run:
             return None
         for layer in reversed(self._layers):
             if layer is self._input or (layer.grid and not layer.grid.windowed):
-                found = variable or Search(annotate(layer.view)).find(STATION_PRESSURE, "variable")
+                found = variable or Inputs(layer.view).find(STATION_PRESSURE, "variable")
                 if found in layer.view.variables:
                     return layer
         return self._input

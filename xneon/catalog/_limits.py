@@ -44,6 +44,7 @@ def amount_of(gas: Gas, quantity: str) -> Kind:
         return replace(kind, ordinary=(least, usual), readings=(0, most))
     return replace(
         kind,
+        usual_units=kind.usual_units[:2] if gas == H2O else kind.usual_units,
         label=f"{kind.label} of {gas.name}",
         plausible=(-most / (200 if gas == H2O else 5000), most),
         ordinary=(least, usual),

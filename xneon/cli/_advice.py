@@ -2,9 +2,12 @@
 
 import argparse
 import re
+import shlex
+
+from xneon.batch.recipe._advice import SETS_UNITS, through_a_dialect
 
 _PHRASES = {
-    r"ds\[['\"](.+?)['\"]\]\.attrs\['units'\] = '(.+?)'": r"--units '\1=\2'",
+    r"\bto=('\w+')": r"\1",
     r"xneon\.Gas\(name, molar_mass\)": "--molar-mass too",
     r"\bdayfirst=True": "--dayfirst",
     r"\bdayfirst=False": "--no-dayfirst",
@@ -17,9 +20,11 @@ _KEYWORDS = (
 
 
 def in_options(message: str, args: argparse.Namespace) -> str:
-    """A recipe has the keywords themselves, so its messages stay as they are."""
+    """A recipe's messages are in its own words already."""
     if hasattr(args, "recipe"):
         return message
+    message = SETS_UNITS.sub(_units_option, message)
+    message = through_a_dialect(message, "give its file with --dialect")
     for pattern, option in _PHRASES.items():
         message = re.sub(pattern, option, message)
     return re.sub(
@@ -31,3 +36,9 @@ def in_options(message: str, args: argparse.Namespace) -> str:
 
 def _option(keyword: str, following: str) -> str:
     return f"--{keyword.replace('_', '-')}{'' if following in ('', ',', '.', ')') else ' '}"
+
+
+def _units_option(found: re.Match[str]) -> str:
+    setting = f"{found['name']}={found['units'] or 'UNIT'}"
+    quoted = f"'{setting}'" if "'" not in setting else shlex.quote(setting)
+    return f"--units {quoted}" + ("" if found["units"] else " with its own")

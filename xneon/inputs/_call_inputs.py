@@ -15,7 +15,7 @@ from xneon._errors import InputError, suggestion
 from xneon._warn import Reporter
 from xneon.catalog._kind import Kind
 from xneon.catalog._limits import aloft
-from xneon.catalog._quantities import TEMPERATURE
+from xneon.catalog._quantities import SEA_LEVEL_PRESSURE, STATION_PRESSURE, TEMPERATURE
 from xneon.inputs._components import with_companions
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._netcdf3_length import check_source
@@ -48,7 +48,7 @@ class Inputs:
         self.report = Reporter()
         self.registry: Any = None
         self.operands: list[Operand] = []
-        self._anchors: dict[Part, Placed] = {}
+        self._anchors: dict[Part, Placed | None] = {}
         self._as_given = ds
         self._views = [self.ds]
 
@@ -66,7 +66,7 @@ class Inputs:
     @property
     def anchors(self) -> list[Placed]:
         """Where the inputs so far are, the subject first."""
-        return list(self._anchors.values())
+        return [each for each in self._anchors.values() if each]
 
     def owns(self, operand: Operand) -> bool:
         """Whether an operand is a variable of the Dataset, or a selection from one."""
@@ -94,7 +94,9 @@ class Inputs:
         self, kind: Kind, argument: str, fits: Callable[[str], bool] | None = None
     ) -> str | None:
         """The variable of a kind that belongs with the inputs so far."""
-        return self.search.find(kind, argument, self.dims, self.anchors, fits)
+        kinds = (kind, *(operand.kind for operand in self.operands))
+        of_a_station = any(each is STATION_PRESSURE or each is SEA_LEVEL_PRESSURE for each in kinds)
+        return self.search.find(kind, argument, self.dims, self.anchors, fits, low=of_a_station)
 
     def expect(self, given: object, kind: Kind, argument: str) -> None:
         """Note the place of an input that is read later, so that others are sought beside it."""
@@ -114,9 +116,11 @@ class Inputs:
         assert located.holder is not None
         here = placed(located.name, located.variable, kind, self.levels_of(located.holder))
         if here.part not in self._anchors:
-            if (found := crossing(self.anchors, here, named=True)) and found.grave:
+            found = crossing(self.anchors, here, named=True)
+            if stray := bool(found and found.grave):
                 self.report(f"{found}. They are used together, as asked; check that this is meant.")
-            self._anchors[here.part] = here
+            # The others are still sought beside the subject.
+            self._anchors[here.part] = None if stray else here
         return here
 
     def locate(self, given: object, argument: str) -> LocatedVariable:

@@ -58,6 +58,7 @@ def constant_without_units(argument: str, number: float, *kinds: Kind) -> InputE
         for kind in kinds
         for units in likely_units(kind, np.array([number]))
     ]
+    written = list(dict.fromkeys(written))
     if not written:
         usual = " or ".join(map(repr, kinds[0].usual_units or (kinds[0].si,)))
         return InputError(f"{argument}= needs units after the number, such as {usual}.")

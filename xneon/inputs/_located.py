@@ -18,6 +18,7 @@ from xneon.units._pint_arrays import plain
 
 # What a number with no units may be, the likeliest first.
 _HUMIDITIES = ("relative_humidity", "wet_mass_fraction", "dew_point")
+_TRACE_AMOUNTS = ("wet_mole_fraction", "dry_mole_fraction")
 
 
 class LocatedVariable:
@@ -84,17 +85,12 @@ class LocatedVariable:
         if attrs.get("units") is not None:
             return attrs
         likely = find_gas(gas) if gas else held_gas(attrs)
-        usual = _HUMIDITIES if likely == H2O else ("wet_mole_fraction",)
-        hinted = [hint for hint in hints_of(attrs) if hint in GAS_KINDS]
-        by_name = read_standard_name(standard_name_of(attrs))
-        if source or by_name:
-            hinted = [find_quantity(source, "source")] if source else [*(by_name or ())][1:]
-        quantities = [q for q in usual if q in hinted] or hinted or usual
-        if len(hinted) > 1 and "wet_mole_fraction" in hinted:
-            quantities = ["wet_mole_fraction"]
-        raise self._without_units(
-            *(amount_of(likely, q) if likely else GAS_KINDS[q] for q in quantities)
-        )
+        known = read_standard_name(standard_name_of(attrs))
+        said = [find_quantity(source, "source")] if source else known[1:] if known else []
+        possible = said or [hint for hint in hints_of(attrs) if hint in GAS_KINDS] or GAS_KINDS
+        usual = [q for q in (_HUMIDITIES if likely == H2O else _TRACE_AMOUNTS) if q in possible]
+        kinds = [amount_of(likely, q) if likely else GAS_KINDS[q] for q in usual or possible]
+        raise self._without_units(*kinds)
 
     def _without_units(self, *kinds: Kind) -> InputError:
         if self.holder is None:

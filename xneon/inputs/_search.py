@@ -9,7 +9,6 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.catalog._kind import Kind
-from xneon.catalog._quantities import STATION_PRESSURE
 from xneon.inputs._likely_units import fitting_units, how_to_set_units
 from xneon.inputs._places import Crossing, Part, Placed, crossing, placed
 from xneon.meaning._attributes import (
@@ -105,8 +104,13 @@ class Search:
         dims: Iterable[Hashable] = (),
         anchors: Sequence[Placed] = (),
         fits: Callable[[str], bool] | None = None,
+        *,
+        low: bool = False,
     ) -> str | None:
-        """The one variable of this kind that ``fits``, if any. ``dims`` are the inputs' so far."""
+        """The one variable of this kind that ``fits``, if any. ``dims`` are the inputs' so far.
+
+        With ``low``, one near the ground is preferred.
+        """
         names = self._of_kind.get(kind.key, [])
         if positions := {one.position for one in anchors if one.part is Part.HUMIDITY} - {""}:
             # T_top is the air's if there is an RH_top.
@@ -122,7 +126,7 @@ class Search:
         if not names:
             return None
         places = self.at_one_place(dict.fromkeys(names, kind), anchors, kind.label, argument)
-        if kind is STATION_PRESSURE:
+        if low:
             places = _rather(places, lambda each: not each.is_aloft)
         best = {name: places[name] for name in self.by_rank(places)[0]}
         return self.choose(best, kind.label, f"{argument}={{!r}}", dims, anchors)

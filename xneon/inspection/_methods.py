@@ -57,7 +57,9 @@ def _few_values(ds: xr.Dataset) -> xr.Dataset:
     """Of the variables that mean something, so that the trials take no time and read nothing."""
     idle = [n for n, v in ds.data_vars.variables.items() if not {NAME_READ, ROLE} & set(v.attrs)]
     ds = ds.drop_vars(idle)
-    return ds.isel(dict.fromkeys(ds.dims, slice(_FEW))).chunk()
+    few = ds.isel(dict.fromkeys(ds.dims, slice(_FEW)))
+    # Not Dataset.chunk, which computes lazy text to see whether it is dates.
+    return few.assign({n: v.chunk() for n, v in few.data_vars.variables.items() if not v.chunks})
 
 
 def _raw_pressure(ds: xr.Dataset) -> None:

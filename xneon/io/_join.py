@@ -101,7 +101,7 @@ def _fingerprint(part: xr.Dataset) -> object:
 
 
 def _spans(parts: list[xr.Dataset], axis: Hashable) -> list[_Span]:
-    spans = [_Span(part, 0, _times(part.variables[axis])) for part in parts]
+    spans = [_Span(part, 0, times_of(part.variables[axis])) for part in parts]
     spans = [span for span in spans if len(span.times)] or spans[:1]
     if len(spans) == 1:
         return spans
@@ -135,7 +135,7 @@ def _spans(parts: list[xr.Dataset], axis: Hashable) -> list[_Span]:
     return kept
 
 
-def _times(variable: xr.Variable) -> Array:
+def times_of(variable: xr.Variable) -> Array:
     """A time axis, decoded piece by piece, because decoding needs several times its size."""
     times = np.empty(variable.size, variable.dtype)
     for start in range(0, variable.size, CHUNK_VALUES):

@@ -4,16 +4,18 @@ from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
 from xneon.io._formats import Format, input_files
-from xneon.io._join import join, time_axes
+from xneon.io._join import join, time_axes, times_of
 from xneon.io._netcdf import open_netcdf
 from xneon.io.neon._open_neon import open_neon
 from xneon.io.text._cells import fold
 from xneon.io.text._open_table import read_table
 from xneon.meaning._annotate import annotate, annotated
+from xneon.meaning._axes import bounded_by
 from xneon.meaning._companions import UNCERTAINTIES, companion_names
 from xneon.meaning.dialects._choice import DialectArgument, Dialects
 
@@ -100,17 +102,33 @@ def _series(parts: list[xr.Dataset], counters: list[str]) -> list[list[xr.Datase
             and variable.dtype.kind != "M"
             and name not in counters
         }
-        related = [group for group in groups if group[0] & names]
-        groups = [group for group in groups if not group[0] & names]
+        related = [g for g in groups if g[0] & names and not _sisters(part, names, *g)]
+        groups = [group for group in groups if not any(group is each for each in related)]
         names = names.union(*(known for known, _ in related))
         groups.append((names, [*(member for _, members in related for member in members), part]))
     return [members for _, members in groups]
+
+
+def _sisters(
+    part: xr.Dataset, names: set[Hashable], theirs: set[Hashable], members: list[xr.Dataset]
+) -> bool:
+    """Files of the same times that share little, such as a date, hold different instruments."""
+    if 2 * len(names & theirs) >= min(len(names), len(theirs)) or not (axes := time_axes(part)):
+        return False
+    axis = axes[0]
+    own = times_of(part.variables[axis])
+    return any(
+        axis in m.variables and np.array_equal(times_of(m.variables[axis]), own) for m in members
+    )
 
 
 def _merge(parts: list[xr.Dataset], counters: list[str]) -> xr.Dataset:
     if len(parts) == 1:
         return parts[0]
     parts = [part.drop_vars(counters, errors="ignore") for part in parts]
+    # Bounds that are stored as floats differ in their last bits.
+    bounds = [name for name in bounded_by(parts[0]) if parts[0][name].dtype.kind == "M"]
+    parts[1:] = [part.drop_vars(bounds, errors="ignore") for part in parts[1:]]
     try:
         return xr.merge(parts, join="exact", compat="no_conflicts", combine_attrs="override")
     except ValueError as error:

@@ -21,7 +21,7 @@ from xneon.meaning._weigh import Standing, weigh
 from xneon.meaning.dialects._apply import Statements
 from xneon.meaning.dialects._choice import DialectArgument, Dialects
 from xneon.sources._source import ROLE
-from xneon.units._pint_arrays import units_text
+from xneon.units._pint_arrays import share_data, units_text
 
 
 def annotate(ds: xr.Dataset, dialect: DialectArgument = None) -> xr.Dataset:
@@ -110,6 +110,5 @@ def _copy(ds: xr.Dataset) -> xr.Dataset:
     """A shallow copy that, unlike xarray's own, shares what is later read from a file."""
     copy = ds.copy()
     for copied, variable in zip(copy.variables.values(), ds.variables.values(), strict=True):
-        if not isinstance(variable, xr.IndexVariable):
-            copied._data = variable._data
+        share_data(copied, variable)
     return copy

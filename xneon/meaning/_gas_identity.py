@@ -103,7 +103,7 @@ def _by_units(name: str, attrs: Attrs) -> frozenset[str]:
         return allowed
     raise InputError(
         f"{name!r} is no amount of a gas, by its units {attrs['units']!r}. Pass another variable, "
-        "or correct its units (such as 'umol mol-1', 'g m-3' or 'percent')."
+        f"or if they are wrong, set ds[{name!r}].attrs['units'] to its own, such as 'umol mol-1'."
     )
 
 

@@ -54,7 +54,7 @@ def _is_position(word: str) -> bool:
 
 
 def _is_pressure_level(word: str) -> bool:
-    return _PRESSURE_LEVEL.fullmatch(word) is not None
+    return word == "isobaric" or _PRESSURE_LEVEL.fullmatch(word) is not None
 
 
 def place_in(words: Sequence[str]) -> str:

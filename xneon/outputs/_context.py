@@ -7,11 +7,12 @@ from typing import Any
 import xarray as xr
 
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
-from xneon.meaning._attributes import ASIDE, LABEL, kind_of
+from xneon.meaning._attributes import ASIDE, LABEL, kind_of, standard_name_of
 from xneon.meaning._axes import holds_times, site_dims
 from xneon.meaning._position import position_attrs
 from xneon.outputs._coordinates import described_coordinate
 from xneon.sources._source import ROLE
+from xneon.units._pint_arrays import share_data
 
 # The attributes that say whose the data are, and how they may be used.
 _TERMS = re.compile(
@@ -54,12 +55,15 @@ def labelling_variables(
         is_position = kind_of(variable.attrs) in lacking and ASIDE not in variable.attrs
         if is_position and ("featureType" in ds.attrs or along.intersection(variable.dims)):
             labels.append(name)
-    return {name: described_coordinate(name, variables[name]) for name in labels}
+    return {
+        name: share_data(described_coordinate(name, variables[name]), variables[name])
+        for name in labels
+    }
 
 
 def _is_time(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> bool:
     """Unless a coordinate has the times already."""
-    said = variable.attrs.get(LABEL) == "time" or variable.attrs.get("standard_name") == "time"
+    said = "time" in (variable.attrs.get(LABEL), standard_name_of(variable.attrs))
     if variable.ndim > 1 or not (said or (variable.ndim and variable.dtype.kind == "M")):
         return False
     return not any(each.dims == variable.dims and holds_times(each) for each in coords.values())
@@ -68,7 +72,7 @@ def _is_time(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> b
 def _is_station(variable: xr.Variable) -> bool:
     attrs = variable.attrs
     by_name = attrs.get(LABEL) == "station" and variable.ndim < 2
-    return by_name or "cf_role" in attrs or attrs.get("standard_name") in _STATION_STANDARD_NAMES
+    return by_name or "cf_role" in attrs or standard_name_of(attrs) in _STATION_STANDARD_NAMES
 
 
 def grid_mapping(ds: xr.Dataset, of: xr.Variable) -> tuple[str, dict[Hashable, xr.Variable]]:
@@ -78,4 +82,5 @@ def grid_mapping(ds: xr.Dataset, of: xr.Variable) -> tuple[str, dict[Hashable, x
     named = re.findall(r"(\S+):", text) or text.split()
     if not all(name in ds.variables for name in named):
         return "", {}
-    return text, {name: ds.variables[name].copy(deep=False) for name in named}
+    found = {name: ds.variables[name] for name in named}
+    return text, {name: share_data(v.copy(deep=False), v) for name, v in found.items()}

@@ -99,3 +99,10 @@ def in_registry(unit: Unit, registry: Any, difference: bool) -> tuple[float, Any
         else:
             factor *= parse_unit(name).scale ** power
     return factor, units
+
+
+def share_data(copy: xr.Variable, original: xr.Variable) -> xr.Variable:
+    """The copy, which now has whatever is later read from a file in common with the original."""
+    if not isinstance(original, xr.IndexVariable):
+        copy._data = original._data
+    return copy

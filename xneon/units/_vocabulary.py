@@ -37,7 +37,7 @@ day = 86400 * second = d
 foot = 0.3048 * meter = ft = feet
 inch = 0.0254 * meter = in = inches
 mile = 1609.344 * meter = mi
-knot = 1852 * meter / hour = kt = kts = kn
+knot = 1852 * meter / hour = kt
 mile_per_hour = mile / hour
 liter = 1e-3 * meter ** 3 = L = l = litre
 newton = kilogram * meter / second ** 2 = N
@@ -102,6 +102,7 @@ _SPELLINGS = {
     r"|unitless|dimensionless|fraction|none|-|\(?0 ?- ?1\)?": "1",
     r"%[ _]?rh|rh[ _]?%|pct|per ?cent": "percent",
     r"(?-i:m/S)": "m s-1",
+    r"kts|(?-i:kn)": "knot",
     r"mph": "mile hour-1",
     r"(?-i:mv)": "mV",
     r"(?-i:[uµμ]v)": "uV",

@@ -40,7 +40,7 @@ _SCALE = "xneon_scale"
 _LINKS = ("flag", "uncertainty")
 # The keys of a rule that become attributes, with the names of those.
 _COPIED = {
-    **{key: key for key in ("long_name", "saturation_phase", "positive")},
+    **{key: key for key in ("long_name", "saturation_phase", "positive", "coverage_factor")},
     "place": PLACE,
     "position": POSITION,
 }

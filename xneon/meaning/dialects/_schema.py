@@ -139,6 +139,7 @@ _RULE_KEYS = _table(
     missing=_list_of(_number),
     flag=_text,
     uncertainty=_text,
+    coverage_factor=_number,
     valid_range=_range,
     good=_list_of(_code),
     place=_one_of(*PLACES),
