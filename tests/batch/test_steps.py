@@ -10,6 +10,7 @@ import xneon
 from xneon import InputError
 from xneon.batch._steps import run_steps
 from xneon.batch.recipe._load import Step
+from xneon.io._open import open_input
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
 
@@ -174,3 +175,15 @@ def test_a_result_named_with_a_space_is_replaced_with_all_its_companions(site):
     second = step("baro.altimeter", name="sea level")
     result = run(site, step("baro.sea_level", name="sea level"), second)
     assert set(result) == set(site.baro.altimeter(name="sea level"))
+
+
+def test_a_fill_value_stays_out_of_the_recipes_own_means(data):
+    steps = [
+        Step("baro.process", {"sample_period": "10s"}),
+        Step("baro.sea_level", {"altitude": 1656, "latitude": 40, "over": "water"}),
+    ]
+    with pytest.warns(xneon.InputWarning, match="holds a fill value") as caught:
+        result = run_steps(open_input([data / "field/folders/minus7999"]), steps, "site").compute()
+    assert len(caught) == 1
+    at_one = result.sea_level_pressure.sel(time=result.time.dt.hour == 1)[0]
+    assert at_one.item() == pytest.approx(100.299, abs=0.002)

@@ -365,3 +365,29 @@ def test_other_variables_own_results_and_order_change_nothing(others, merged, ra
     for call in CALLS:
         found, expected = call(ds), call(tower())
         xr.testing.assert_equal(found.reset_coords(drop=True), expected.reset_coords(drop=True))
+
+
+def test_pressures_that_nothing_was_measured_at_are_cases_to_work_out():
+    ds = tower().drop_vars("PA").assign_coords(p=labelled([900, 450], "hPa", dims="p"))
+    fraction = ds.tgas.convert("RH", "wet_mole_fraction", name="x", formula="ifs").x
+    assert fraction[1] == pytest.approx(2 * fraction[0].item())
+
+
+def test_descriptions_tell_heights_and_levels_apart():
+    described = {
+        "QV10M": (0.006, "kg kg-1", "10-meter_specific_humidity"),
+        "T2M": (288, "K", "2-meter_air_temperature"),
+        "T10M": (287, "K", "10-meter_air_temperature"),
+        "Q850": (0.004, "kg kg-1", "specific_humidity_at_850_hPa"),
+        "T850": (280, "K", "air_temperature_at_850_hPa"),
+        "PS": (95_000, "Pa", "surface_pressure"),
+    }
+    ds = xr.Dataset({k: labelled(v, u, long_name=text) for k, (v, u, text) in described.items()})
+    assert humidity_of(ds, "QV10M").inputs == "QV10M PS T10M"
+    assert humidity_of(ds, "Q850", pressure="850 hPa").inputs == "Q850 pressure T850"
+    with pytest.raises(xneon.InputError, match="Pass pressure="):
+        humidity_of(ds, "Q850")
+
+
+def test_a_named_input_that_is_not_needed_crosses_nothing():
+    assert inputs_of(model().tgas.convert("q", "mixing_ratio", pressure="sp")) == {"q"}

@@ -221,3 +221,8 @@ def test_a_mean_and_a_reduction_flag_what_is_implausible():
 def test_a_spike_gets_no_advice_on_units():
     ds = dataset(t=([20, 21, 22, 110], "degC"))
     assert "look like" not in message_of(lambda: mean_of(ds, "t"))
+
+
+def test_a_valid_range_vouches_for_a_code_that_is_plausible():
+    ds = xr.Dataset({"td": labelled([-99, -9999], "degC", valid_min=-1e15)})
+    assert one_warning(lambda: mean_of(ds, "td"), "'td'").td == -99

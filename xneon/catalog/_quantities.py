@@ -244,7 +244,7 @@ SOIL_TEMPERATURE = _row(
     "K",
     standard_names=("soil_temperature",),
     names=names("soil_temperature soil_temp soiltemp tsoil t_soil ts tsl tcav"),
-    unless=names(f"{_NO_STATE} air sonic skin sea water snow radiometric"),
+    unless=names(f"{_NO_STATE} air sonic skin sea water snow radiometric radiative"),
     usual_units=("degC", "K", "degF"),
     plausible=(200, 370),
     ordinary=(230, 335),

@@ -21,7 +21,7 @@ from xneon.inputs._located import LocatedVariable
 from xneon.inputs._netcdf3_length import check_source
 from xneon.inputs._one_grid import check_aligned
 from xneon.inputs._operand import Operand
-from xneon.inputs._places import Part, Placed, crossing, placed
+from xneon.inputs._places import Anchors, Placed, placed
 from xneon.inputs._search import Search
 from xneon.inputs._value_checks import Screen
 from xneon.meaning._annotate import annotate
@@ -48,25 +48,20 @@ class Inputs:
         self.report = Reporter()
         self.registry: Any = None
         self.operands: list[Operand] = []
-        self._anchors: dict[Part, Placed | None] = {}
+        self.anchors = Anchors()
         self._as_given = ds
         self._views = [self.ds]
 
     def fork(self) -> "Inputs":
         """The same Dataset, for a part of the call that chooses inputs of its own."""
         other = copy.copy(self)
-        other.operands, other._anchors, other._views = [], {}, [self.ds]
+        other.operands, other.anchors, other._views = [], Anchors(), [self.ds]
         return other
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
         """The dimensions of the operands so far."""
         return tuple(dict.fromkeys(dim for operand in self.operands for dim in operand.dims))
-
-    @property
-    def anchors(self) -> list[Placed]:
-        """Where the inputs so far are, the subject first."""
-        return [each for each in self._anchors.values() if each]
 
     def owns(self, operand: Operand) -> bool:
         """Whether an operand is a variable of the Dataset, or a selection from one."""
@@ -96,32 +91,22 @@ class Inputs:
         """The variable of a kind that belongs with the inputs so far."""
         kinds = (kind, *(operand.kind for operand in self.operands))
         of_a_station = any(each is STATION_PRESSURE or each is SEA_LEVEL_PRESSURE for each in kinds)
-        return self.search.find(kind, argument, self.dims, self.anchors, fits, low=of_a_station)
+        return self.search.find(
+            kind, argument, self.dims, list(self.anchors), fits, low=of_a_station
+        )
 
     def expect(self, given: object, kind: Kind, argument: str) -> None:
-        """Note the place of an input that is read later, so that others are sought beside it."""
+        """Note the place of an input that may be read later, so that others are sought there."""
         is_name = isinstance(given, str) and given in self.ds.variables
         if is_name or isinstance(given, xr.DataArray):
-            self._anchor(self.fork().locate(given, argument), kind)
-
-    def forget_places(self) -> None:
-        """Later inputs need not be at the place of the earlier ones."""
-        self._anchors = {}
+            self.anchors.expect(self.placed(self.fork().locate(given, argument), kind))
 
     def levels_of(self, holder: xr.Dataset) -> Levels:
         return self.search.levels if holder is self.ds else Levels(holder)
 
-    def _anchor(self, located: LocatedVariable, kind: Kind) -> Placed:
-        """Only the first input of each part counts: later ones are fallbacks or settings."""
+    def placed(self, located: LocatedVariable, kind: Kind) -> Placed:
         assert located.holder is not None
-        here = placed(located.name, located.variable, kind, self.levels_of(located.holder))
-        if here.part not in self._anchors:
-            found = crossing(self.anchors, here, named=True)
-            if stray := bool(found and found.grave):
-                self.report(f"{found}. They are used together, as asked; check that this is meant.")
-            # The others are still sought beside the subject.
-            self._anchors[here.part] = None if stray else here
-        return here
+        return placed(located.name, located.variable, kind, self.levels_of(located.holder))
 
     def locate(self, given: object, argument: str) -> LocatedVariable:
         """The variable or constant that an argument stands for."""
@@ -209,7 +194,12 @@ class Inputs:
             # Other units would not make it what it is not, so none are proposed.
             mistaken = not vouched and self._is_mistaken(located, kind)
             limits = replace(kind, usual_units=()) if mistaken else kind
-            screen = self.screen(located, limits, unit, self._anchor(located, kind))
+            here = self.placed(located, kind)
+            if crossed := self.anchors.add(here):
+                self.report(
+                    f"{crossed}. They are used together, as asked; check that this is meant."
+                )
+            screen = self.screen(located, limits, unit, here)
             operand = with_companions(replace(operand, screen=screen))
         self.add(operand)
         return operand
@@ -223,7 +213,7 @@ class Inputs:
 
     def _is_mistaken(self, located: LocatedVariable, kind: Kind) -> bool:
         # A gas in the soil has the soil's temperature.
-        in_soil = kind is TEMPERATURE and any(one.place == SOIL for one in self.anchors[:1])
+        in_soil = kind is TEMPERATURE and any(one.place == SOIL for one in list(self.anchors)[:1])
         if why := "" if in_soil else speaks_against(located.variable.attrs, kind):
             self.report(
                 f"{located.name!r} is taken as the {kind.label}, as asked, but {why}. Pass another "

@@ -76,8 +76,8 @@ def best_of(
 ) -> tuple[str, str] | None:
     """The name and quantity of the preferred variable. Undecidable ones are passed over.
 
-    ``remedy`` settles a tie, once a name and the QUANTITY are put into it. With ``profile``, one on
-    levels is preferred.
+    ``remedy`` settles a tie, once a name and the QUANTITY are put into it. With ``profile``, one
+    that is aloft is preferred.
     """
     quantities = {}
     for located in variables:
@@ -86,10 +86,12 @@ def best_of(
                 quantities[located.name] = located.identify(gas=gas).quantity
     if not quantities:
         return None
-    search, anchors = inputs.search, inputs.anchors
+    search, anchors = inputs.search, list(inputs.anchors)
     kinds = {name: amount_of(gas, quantity) for name, quantity in quantities.items()}
     places = search.at_one_place(kinds, anchors, "humidity", "humidity")
-    best = search.by_rank([name for name in places if profile and places[name].levels] or places)[0]
+    best = search.by_rank([name for name in places if profile and places[name].is_aloft] or places)[
+        0
+    ]
     order = (first, *QUANTITIES)
     quantity = min((quantities[name] for name in best), key=order.index)
     equals = {name: places[name] for name in best if quantities[name] == quantity}

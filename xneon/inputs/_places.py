@@ -1,6 +1,6 @@
 """Whether the inputs of a call were measured at one place."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from enum import Enum
 from typing import NamedTuple
 
@@ -58,6 +58,10 @@ class Placed(NamedTuple):
     heights: frozenset[Hashable]
     # Its heights may be a model's levels.
     unclear: bool
+
+    @property
+    def is_stated(self) -> bool:
+        return bool(self.place or self.position or self.levels or self.heights)
 
     @property
     def is_aloft(self) -> bool:
@@ -120,7 +124,7 @@ def crossing(anchors: Iterable[Placed], other: Placed, *, named: bool = False) -
     """The gravest crossing between an input and the earlier ones, whose first is the subject."""
     found = None
     for number, one in enumerate(one for one in anchors if one.part is not Part.OTHER):
-        if other.part in (Part.OTHER, one.part):
+        if other.part in (Part.OTHER, one.part) or not (one.is_stated or other.is_stated):
             continue
         if _at_other_levels(one, other) or _in_other_air(one, other, number == 0, named):
             return Crossing(one, other, True)
@@ -168,3 +172,36 @@ def _at_other_heights(one: Placed, other: Placed) -> bool:
         return False
     # A humidity needs its own temperature. For a gas, one is doubted only if it says where it is.
     return profile.part is Part.HUMIDITY or bool(single.place or single.position)
+
+
+class Anchors:
+    """Where the inputs of a call are so far, the subject first.
+
+    Only the first input of each part counts: later ones are fallbacks or settings.
+    """
+
+    def __init__(self) -> None:
+        self._places: dict[Part, Placed] = {}
+        self._read: set[Part] = set()
+
+    def __iter__(self) -> Iterator[Placed]:
+        return iter(self._places.values())
+
+    def expect(self, here: Placed) -> None:
+        if here.part not in self._places and not self._crossed_by(here):
+            self._places[here.part] = here
+
+    def add(self, here: Placed) -> Crossing | None:
+        """One that crosses the others does not count: the rest are still sought beside those."""
+        if here.part in self._read:
+            return None
+        self._read.add(here.part)
+        if crossed := self._crossed_by(here):
+            self._places.pop(here.part, None)
+        else:
+            self._places[here.part] = here
+        return crossed
+
+    def _crossed_by(self, here: Placed) -> Crossing | None:
+        found = crossing(self, here, named=True)
+        return found if found and found.grave else None

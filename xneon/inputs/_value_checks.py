@@ -66,6 +66,11 @@ class Screen:
     def _codes(self) -> Array:
         """Those that cannot be readings. A small positive one is more likely in other units."""
         low, high = map(self._own, self.kind.readings or self.kind.plausible)
+        # A valid range that takes in -99 says that it is a reading, if it is plausible at all.
+        if self.declared.low > -math.inf:
+            low = min(low, max(self.declared.low, self._plausible[0]))
+        if self.declared.high < math.inf:
+            high = max(high, min(self.declared.high, self._plausible[1]))
         if self.spread:
             low, high = 0.0, max(high - low, -LARGE_NEGATIVE - 1)
         elif not self.kind.large_negatives:

@@ -23,7 +23,7 @@ from xneon.meaning._attributes import (
 )
 from xneon.meaning._flags import is_flag
 from xneon.meaning._names import SPREADS
-from xneon.sources._source import ROLE, ROLES
+from xneon.sources._source import ORIGIN, ROLE, ROLES
 
 UNCERTAINTIES = ("uncertainty", "expanded_uncertainty", "standard_error")
 # The roles whose values are differences in their variable's units.
@@ -209,8 +209,10 @@ def _standard_errors(attrs: Mapping[str, Attrs]) -> list[tuple[str, str, str]]:
 def _coverage_factor(attrs: Attrs) -> str:
     """As it is stated: in an attribute of any producer's, or in the description."""
     for key, value in attrs.items():
-        if str(key).lower().endswith(_FACTORS):
+        if isinstance(key, str) and key.endswith(_FACTORS):
             return as_text(value)
+    if ORIGIN in attrs:
+        return ""
     said = _STATED_FACTOR.search(
         " ".join(str(attrs.get(k, "")) for k in (*DESCRIPTIONS, "comment"))
     )

@@ -37,7 +37,7 @@ _FILLER = frozenset(
     names(
         "the a mean average averaged avg daily hourly monthly minute instantaneous measured merged"
         " observed default ambient sensor instrument level boom port starboard species atmosphere"
-        " gps north east"
+        " gps north east 4xdaily scalar"
     )
 )
 _SPELLINGS = {"vapour": "vapor", "msl": "sea", "sealevel": "sea", "mslp": "sea"}

@@ -68,9 +68,15 @@ class Levels:
             if looks_vertical(str(name), attrs) and _is_a_models(name, attrs)
         ]
 
+    def _is_empty(self, dim: Hashable) -> bool:
+        return not any(dim in variable.dims for variable in self._ds.data_vars.variables.values())
+
     def _axis(self, dim: Hashable) -> Axis | None:
         ds, size = self._ds, self._ds.sizes[dim]
         attrs, vertical = stated_of(ds, dim), is_vertical(ds, dim)
+        if vertical and not looks_vertical(str(dim), attrs) and self._is_empty(dim):
+            # Pressures that nothing was measured at are cases to work out.
+            return None
         if self._of_a_model((dim,)) or (vertical and _is_a_models(dim, attrs)):
             return Axis.MODEL
         if not vertical or size < 2:

@@ -23,6 +23,8 @@ _AT_THE_SURFACE = frozenset(
         " phis"
     )
 )
+# And to what they have on their levels only.
+_ON_LEVELS = names("hus hur qvapor")
 _POSITION_WORDS = {
     **dict.fromkeys(names("top upper u"), "top"),
     **dict.fromkeys(names("mid middle"), "middle"),
@@ -39,7 +41,8 @@ _MOST_DIGITS = 2
 
 def words_of(text: str) -> list[str]:
     """In lower case. A number keeps its unit, as in "2m" for "2 metre"."""
-    text = re.sub(r"(?<=\d)[ -]?(?:metres?|meters?|m)\b", "m", text.lower())
+    text = text.lower().replace("_", " ").replace("reference height", "screen")
+    text = re.sub(r"(?<=\d)[ -]?(?:metres?|meters?|m)\b", "m", text)
     text = re.sub(r"(?<=\d) (?=(?:cm|hpa|mb)\b)", "", text)
     return re.findall(r"\d+\.\d+[a-z]*|[^\W_]+", text)
 
@@ -62,7 +65,7 @@ def place_in(words: Sequence[str]) -> str:
     named = {_PLACE_OF[word] for word in words if word in _PLACE_OF}
     if not _OF_A_GRID.isdisjoint(words):
         named -= {CELL, HUT}
-    if any(map(_is_pressure_level, words)):
+    if any(map(_is_pressure_level, words)) or (len(words) == 1 and words[0] in _ON_LEVELS):
         return ALOFT
     low = any(word in _AT_THE_SURFACE for word in words[:1]) or any(
         _metres(word) <= _HIGHEST_SCREEN for word in words if not word.endswith("cm")

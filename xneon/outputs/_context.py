@@ -37,24 +37,27 @@ def kept_attrs(ds: xr.Dataset, lost: Collection[Hashable]) -> dict[str, Any]:
 
 
 def labelling_variables(
-    ds: xr.Dataset, dims: Collection[Hashable], coords: Mapping[Hashable, xr.Variable]
+    ds: xr.Dataset, dims: set[Hashable], coords: Mapping[Hashable, xr.Variable]
 ) -> dict[Hashable, xr.Variable]:
     """The data variables that do a coordinate's work, as in a file of reports or of samples."""
     variables = {
         name: variable
         for name, variable in ds.variables.items()
-        if name not in coords and ROLE not in variable.attrs and set(variable.dims) <= set(dims)
+        if name not in coords and ROLE not in variable.attrs and dims.issuperset(variable.dims)
     }
     labels = [
         name for name, each in variables.items() if _is_station(each) or _is_time(each, coords)
     ]
     # A position goes with them where it differs from one to the next, or where CF asks for it.
     along = {dim for name in labels for dim in variables[name].dims if dim not in ds.xindexes}
-    lacking = set(_POSITIONS).difference(kind_of(each.attrs) for each in coords.values())
-    for name, variable in variables.items() if along or "featureType" in ds.attrs else ():
-        is_position = kind_of(variable.attrs) in lacking and ASIDE not in variable.attrs
-        if is_position and ("featureType" in ds.attrs or along.intersection(variable.dims)):
-            labels.append(name)
+    if (is_feature := "featureType" in ds.attrs) or along:
+        lacking = set(_POSITIONS).difference(kind_of(each.attrs) for each in coords.values())
+        labels += [
+            name
+            for name, each in variables.items()
+            if kind_of(each.attrs) in lacking and ASIDE not in each.attrs
+            if is_feature or along.intersection(each.dims)
+        ]
     return {
         name: share_data(described_coordinate(name, variables[name]), variables[name])
         for name in labels

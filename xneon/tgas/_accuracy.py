@@ -15,6 +15,7 @@ from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand, parameter
+from xneon.inputs._places import Anchors
 from xneon.inputs._search import Ambiguous, Elsewhere
 from xneon.outputs._describe import Description, Level, describe, result_unit, unit_attrs
 from xneon.physics._analyzer import PRECISION_FACTOR, drift
@@ -91,7 +92,7 @@ def accuracy(
     kind = GAS_KINDS[quantity or _MOLE_FRACTIONS[0]]
     amount = inputs.read(located, amount_of(found, kind.key), vouched=source is not None)
     # An analyser drifts with the air around it, wherever its gas is drawn from.
-    inputs.forget_places()
+    inputs.anchors = Anchors()
     arguments: dict[str, object] = {"amount": amount.exact(), "errors": _errors(amount, analyzer)}
     arguments["temperature"] = inputs.get(
         conditions["temperature"], TEMPERATURE, "temperature", vouched=True

@@ -1,6 +1,7 @@
 """Runs a model of ``.tgas``, with no more of the air's state than it depends on."""
 
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -147,11 +148,13 @@ def _find(inputs: Inputs, given: "Argument | None", kind: Kind, argument: str) -
         return inputs.optional(given, kind, argument)
     except Ambiguous:
         # A well-mixed gas has no grid of its own. It belongs where the other gases are.
-        humidity = search_humidity(inputs.fork())
+        humidity = None
+        with suppress(InputError):
+            humidity = search_humidity(inputs.fork())
         if humidity is None:
             raise
         dims = (*inputs.dims, *inputs.ds.variables[humidity[0]].dims)
-        name = inputs.search.find(kind, argument, dims, inputs.anchors)
+        name = inputs.search.find(kind, argument, dims, list(inputs.anchors))
         return inputs.optional(name, kind, argument, vouched=True)
 
 

@@ -11,7 +11,6 @@ from xneon.catalog._quantities import ALTITUDES, DEPTH, HEIGHT, LONGITUDE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
-from xneon.inputs._places import placed
 from xneon.meaning._attributes import (
     DESCRIPTIONS,
     DIALECT,
@@ -49,7 +48,7 @@ def read_averaged(inputs: Inputs, variable: Argument) -> Operand:
     kind = None if difference or located.holder is None else _known_kind(located, unit)
     if kind is None or located.holder is None:
         return operand
-    here = placed(located.name, located.variable, kind, inputs.levels_of(located.holder))
+    here = inputs.placed(located, kind)
     over_water = operand.attrs.get("saturation_phase", "water") == "water"
     if kind.key == "relative_humidity" and over_water and not here.is_aloft:
         kind = replace(kind, plausible=(kind.plausible[0], MOST_SATURATION))
