@@ -391,3 +391,16 @@ def test_descriptions_tell_heights_and_levels_apart():
 
 def test_a_named_input_that_is_not_needed_crosses_nothing():
     assert inputs_of(model().tgas.convert("q", "mixing_ratio", pressure="sp")) == {"q"}
+
+
+def test_a_mean_does_not_displace_its_source():
+    ds = tower().assign(TA=labelled([10, 20], "degC", "air_temperature"))
+    both = ds.merge(xneon.average(ds, "TA", dim="time", name="usual"))
+    assert "TA" in inputs_of(both.tgas.saturation_vapor_pressure())
+
+
+def test_a_scalar_level_that_came_with_another_variable_is_not_taken_in_silence():
+    level = labelled(850, "hPa", "air_pressure", positive="down")
+    ds = tower().assign_coords(isobaricInhPa=level)
+    with pytest.raises(xneon.InputError, match="'PA', 'isobaricInhPa'"):
+        co2_density(ds)

@@ -63,6 +63,12 @@ def test_a_standard_name_outside_the_table_is_a_description(name, units, standar
         ("q", "g/kg", "water vapour mixing ratio", "dry_mass_fraction"),
         ("q", "g/kg", "cloud liquid water", None),
         ("co2", "ppm", "CO2 dry air mole fraction on the WMO scale", "dry_mole_fraction"),
+        # It is vaguer than the name, or was left by arithmetic.
+        ("slp", "hPa", "Barometric pressure", "air_pressure_at_mean_sea_level"),
+        ("td", "degC", "Air temperature", "dew_point"),
+        ("tsoil", "degC", "Air temperature", "soil_temperature"),
+        ("ch4", "ppm", "CO2 mole fraction", "CH4"),
+        ("elevation", "m", "Altitude", "surface_altitude"),
         # It only mentions something else.
         ("TA", "degC", "Air temperature 2 m above the soil", "air_temperature"),
         ("T", "degC", "Temperature at Sea Lion Island", "air_temperature"),
@@ -193,3 +199,11 @@ def test_in_dry_air_a_fraction_need_not_say_wet_or_dry():
 def test_more_spellings_of_units(units, to, factor):
     mean = xneon.average(dataset(x=([2], units)), "x", dim="time", units=to)
     assert mean.x.item() == pytest.approx(2 * factor)
+
+
+def test_a_description_that_arithmetic_has_left_does_no_harm():
+    ds = tower()
+    ds.TA.attrs["long_name"] = "Air temperature"
+    ds["td"] = (ds.TA - 15).assign_attrs(ds.TA.attrs)
+    assert ds.tgas.convert("td", "vapor_pressure").vapor_pressure == pytest.approx(614, abs=1)
+    assert ds.baro.sea_level(humidity="td").sea_level_pressure.inputs.endswith("TA td")

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import xneon
-from tests.datasets import PLACE
+from tests.datasets import PLACE, dataset, flag_of
 
 STORED = Path(__file__).parent / "dialect-1"
 
@@ -25,3 +25,20 @@ def test_a_stored_dialect_and_stored_annotations_are_still_read(stored):
     assert (ds.station, ds.G.positive, ds.U.cell_methods) == ("hilltop", "up", "time: mean")
     argon = ds.tgas.convert("Ar1", "mass_density").argon_mass_density
     np.testing.assert_allclose([argon[0], ds.dT[0]], [0.3 * 0.03995, 0.2])
+
+
+def test_places_flags_and_ranges():
+    values = {"a": [10, 70, 10], "b": [11] * 3, "c": [25] * 3}
+    ds = dataset(
+        **{name: (each, "degC") for name, each in values.items()},
+        h=([50] * 3, "%"),
+        hu=([4] * 3, "%"),
+        x=([400] * 3, "ppm"),
+    ).assign(hq=("time", ["U1", "O", "K"]))
+    ds = xneon.annotate(ds.assign_attrs(species="CO2"), STORED / "places.toml")
+    with pytest.warns(xneon.InputWarning, match="'a' has values outside its valid range"):
+        result = ds.tgas.convert("h", "vapor_pressure")
+    assert (result.vapor_pressure.inputs, flag_of(result)) == ("h a", [0, 1, 1])
+    assert result.vapor_pressure_uncertainty[0] / result.vapor_pressure[0] == pytest.approx(2 / 50)
+    assert ds.tgas.saturation_vapor_pressure().saturation_vapor_pressure.inputs == "b"
+    assert "co2_dry_mass_fraction" in ds.tgas.convert("x", "dry_mass_fraction")

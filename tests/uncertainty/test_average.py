@@ -267,6 +267,8 @@ def test_a_direction_is_averaged_round_the_compass(named, no_compute):
 
 def test_another_angle_is_averaged_plainly_and_warns_if_that_matters():
     assert xneon.average(dataset(x=([20, 40, 66], "deg")), "x", dim="time").x == 42
+    mean = xneon.average(dataset(lat=([-80, 60], "deg")), "lat", dim="time").lat
+    assert (mean.item(), mean.units) == (-10, "degrees_north")
     with pytest.warns(xneon.InputWarning, match="If it is a direction"):
         assert xneon.average(dataset(x=([350, 10], "deg")), "x", dim="time").x == 180
 

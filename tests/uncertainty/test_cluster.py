@@ -7,6 +7,8 @@ from distributed import Client, LocalCluster
 import xneon
 from tests.datasets import network
 
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
 
 def test_workers_compute_the_same_and_their_warning_reaches_the_client():
     ds = network(times=50_000)
@@ -14,12 +16,18 @@ def test_workers_compute_the_same_and_their_warning_reaches_the_client():
     with pytest.warns(xneon.InputWarning):
         expected = ds.baro.sea_level(uncertainty="budget")
     lazy = ds.chunk(time=10_000).baro.sea_level(uncertainty="budget")
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster,
         Client(cluster),
         pytest.warns(xneon.InputWarning, match="'t' holds a fill value") as caught,
     ):
         result = lazy.compute()
     assert [warning.category for warning in caught].count(xneon.InputWarning) == 1
     xr.testing.assert_identical(result, expected)
+
+
+def test_a_mean_of_values_whose_bounds_are_persisted_on_a_cluster():
+    hourly = xneon.average(network(), "t", period="1h")
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster):
+        daily = xneon.average(hourly.chunk(time=10).persist(), "t", period="1D").compute()
+    xr.testing.assert_allclose(daily, xneon.average(hourly, "t", period="1D"))

@@ -65,10 +65,9 @@ def _of_kind(
         passed_over.extend([there] if elsewhere else [])
         return not elsewhere
 
-    name = inputs.find(kind, "altitude", fits)
-    return tuple(
-        inputs.get(n, ALTITUDE, "altitude", vouched=True) for n in (name, height) if n and name
-    )
+    if (name := inputs.find(kind, "altitude", fits)) is None:
+        return ()
+    return tuple(inputs.get(n, ALTITUDE, "altitude", vouched=True) for n in (name, height) if n)
 
 
 def _own_height(inputs: Inputs, pressure: Operand, here: Placed) -> str | None:
@@ -78,10 +77,8 @@ def _own_height(inputs: Inputs, pressure: Operand, here: Placed) -> str | None:
         height = inputs.ds.variables[name]
         if height.size == 1 and here.place == SURFACE:
             return False
-        own = set(height.dims) <= set(pressure.dims) and belongs_to(
-            inputs.ds, name, pressure.values
-        )
-        return own and here.levels <= set(height.dims)
+        along = here.levels <= set(height.dims) <= here.dims
+        return along and belongs_to(inputs.ds, name, pressure.values)
 
     return inputs.find(HEIGHT, "altitude", fits)
 

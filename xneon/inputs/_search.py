@@ -24,7 +24,7 @@ from xneon.meaning._attributes import (
     rank_of,
 )
 from xneon.meaning._levels import Levels
-from xneon.meaning._lineage import is_converted, supersedes
+from xneon.meaning._lineage import is_converted, is_mean, source_of, supersedes
 from xneon.meaning._mistaken import passed_over
 from xneon.units._parsing import try_unit
 from xneon.units._pint_arrays import plain, units_text
@@ -56,7 +56,8 @@ class Search:
         # A dialect speaks of the file, and must not put a raw series before the cleaned one.
         lifted = Rank.GIVEN_DIALECT in ranks.values()
         for name, attrs in results.items():
-            if is_converted(attrs):
+            beside_source = is_mean(attrs) and source_of(attrs) in ranks.keys() - {name}
+            if is_converted(attrs) or beside_source:
                 ranks[name] = Rank.CONVERTED
             elif lifted and ranks[name] == Rank.STATED:
                 ranks[name] = Rank.GIVEN_DIALECT
@@ -129,6 +130,10 @@ class Search:
         if low:
             places = _rather(places, lambda each: not each.is_aloft)
         best = {name: places[name] for name in self.by_rank(places)[0]}
+        measured = [name for name in places if self._ranks.get(name, 0) < Rank.CONVERTED]
+        if self.levels.selected in measured and len(measured) > 1:
+            # A scalar level is shared by all variables, whichever of them it came with.
+            raise _tie(measured, kind.label, f"{argument}={{!r}}")
         return self.choose(best, kind.label, f"{argument}={{!r}}", dims, anchors)
 
     def at_one_place(
@@ -167,11 +172,7 @@ class Search:
         """The best of equal candidates. A tie is an error, with ``remedy`` filled with a name."""
         best = found if len(found) == 1 else self._best(found, set(dims), anchors)
         if len(best) > 1:
-            tied = sorted(best)
-            raise Ambiguous(
-                f"Several variables could be the {label}: {', '.join(map(repr, tied))}. "
-                f"Choose one, as in {remedy.format(tied[0])}."
-            )
+            raise _tie(best, label, remedy)
         (name,) = best
         if anchors and (slight := crossing(anchors, found[name])):
             warn(
@@ -260,6 +261,14 @@ def _without_surface_values(places: dict[str, Placed], subject: Placed) -> dict[
     return _rather(
         places,
         lambda each: each.place != SURFACE or not any(each.dims < dims for dims in others),
+    )
+
+
+def _tie(names: Iterable[str], label: str, remedy: str) -> Ambiguous:
+    tied = sorted(names)
+    return Ambiguous(
+        f"Several variables could be the {label}: {', '.join(map(repr, tied))}. "
+        f"Choose one, as in {remedy.format(tied[0])}."
     )
 
 

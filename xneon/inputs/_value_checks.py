@@ -161,6 +161,7 @@ class Screen:
 
     def units_advice(self, likely: list[str]) -> str:
         others = f" (or {' or '.join(map(repr, likely[1:]))})" if likely[1:] else ""
+        others = others or (", a fraction" if likely[0] == "1" else "")
         remedy = f"set ds[{self.name!r}].attrs['units'] = {likely[0]!r}"
         remedy = "write it so" if self.constant else remedy
         return f"The values look like {likely[0]!r}{others}: if so, {remedy}."

@@ -10,7 +10,14 @@ from typing import NamedTuple
 
 from xneon.catalog._gases import H2O
 from xneon.catalog._kind import Kind, names
-from xneon.catalog._quantities import DIRECTION, OTHER_KINDS, TEMPERATURE
+from xneon.catalog._quantities import (
+    ALTITUDE,
+    DIRECTION,
+    GAS_KINDS,
+    GROUND_ALTITUDE,
+    OTHER_KINDS,
+    TEMPERATURE,
+)
 from xneon.meaning._attributes import (
     CELL,
     DESCRIPTIONS,
@@ -20,8 +27,10 @@ from xneon.meaning._attributes import (
     kind_of,
     standard_name_of,
 )
+from xneon.meaning._gas_identity import quantities_in
 from xneon.meaning._names import SAYS_NOTHING, NameReading, amount_in, read_whole
 from xneon.meaning._place import is_place_word, place_in, position_in, words_of
+from xneon.units._parsing import Unit
 
 _LONGEST_READ = 400
 # What follows one of these tells how a value came about, and may name anything.
@@ -45,8 +54,11 @@ _SPELLINGS = {"vapour": "vapor", "msl": "sea", "sealevel": "sea", "mslp": "sea"}
 _TOO_LITTLE = frozenset(
     names("temperature temp pressure press pres height depth humidity water mixing ratio")
 )
+_SPELT_OUT = 7
+# A shorter name, such as ts, means different things to different people.
+TELLING_NAME = 3
 _SCREEN = ("1.5m", "2m")
-_DIRECTIONS = names("direction dir wd azimuth heading bearing course")
+_DIRECTIONS = names("direction dir wd azimuth heading bearing course yaw")
 
 
 class DescriptionReading(NamedTuple):
@@ -90,6 +102,66 @@ def read_description(text: str, units: str | None) -> DescriptionReading:
     return DescriptionReading(
         reading, tuple(map(frozenset, filter(None, telling))), place, position
     )
+
+
+class Verdict(NamedTuple):
+    """What a name and its descriptions say together.
+
+    The description has ``overruled`` the name, or else it ``allows`` only some amounts of a gas.
+    """
+
+    reading: NameReading
+    overruled: bool = False
+    allows: frozenset[str] | None = None
+
+
+def beside_descriptions(
+    name: str, named: NameReading, described: list[DescriptionReading], unit: Unit | None
+) -> Verdict:
+    fitting = quantities_in(unit) if unit else frozenset(GAS_KINDS)
+    settled = next((each.reading for each in described if _fits(each.reading, unit, fitting)), None)
+    if settled and _says_more(name, named, settled):
+        return Verdict(named)
+    possible = (named.quantities or fitting) & fitting
+    kinds = [named.kind] if named.kind else [GAS_KINDS[quantity] for quantity in possible]
+    denied = any(all(map(each.denies, kinds)) for each in described if kinds)
+    if settled and (denied or settled[:2] != named[:2] or not (named.kind or named.plain)):
+        return Verdict(settled, overruled=True)
+    if denied and (named.kind or named.gas):
+        return Verdict(named._replace(kind=None, plain=False))
+    if named.kind:
+        return Verdict(named)
+    if settled and settled.quantities:
+        # A short name is a symbol, which people use for several quantities.
+        if len(name) < _SPELT_OUT and not possible & settled.quantities:
+            return Verdict(settled, overruled=True)
+        return Verdict(named, allows=settled.quantities)
+    # A description that says more than what it is may still name a gas, or tell wet from dry.
+    gases = {each.reading.gas for each in described} - {None, H2O}
+    if not named.gas and len(gases) == 1:
+        named = named._replace(gas=gases.pop())
+    narrowed = (possible & (each.reading.quantities or frozenset()) for each in described)
+    undecided = all(quantity.endswith("fraction") for quantity in possible)
+    return Verdict(
+        named, allows=next((q for q in narrowed if undecided and q and q < possible), None)
+    )
+
+
+def _fits(reading: NameReading, unit: Unit | None, fitting: frozenset[str]) -> bool:
+    """Whether a description settles what a variable is, and its units do not object."""
+    if reading.kind:
+        return unit is None or reading.kind.accepts(unit)
+    return reading.plain and bool((reading.quantities or fitting) & fitting)
+
+
+def _says_more(name: str, named: NameReading, settled: NameReading) -> bool:
+    """ "Air pressure" is no word against slp, and arithmetic leaves "air temperature" on a Tdew."""
+    if settled.kind is None:
+        return named.plain and named.gas != settled.gas and len(name) > 1
+    if {named.kind, settled.kind} == {ALTITUDE, GROUND_ALTITUDE}:
+        return True
+    particular = named.kind is not None and not named.kind.vague and len(name) >= TELLING_NAME
+    return settled.kind.vague and (particular or named.plain)
 
 
 def _parts(text: str) -> list[list[str]]:

@@ -26,4 +26,13 @@ def is_converted(attrs: Attrs) -> bool:
 def supersedes(attrs: Attrs) -> str:
     """The name of the variable that a result is a better version of, if there is one."""
     better = MEAN_OF not in attrs and method_behind(attrs).startswith((*_CLEANING, *_CORRECTING))
-    return str(attrs["inputs"]).partition(" ")[0] if better else ""
+    return source_of(attrs) if better else ""
+
+
+def source_of(attrs: Attrs) -> str:
+    """The name of a result's subject."""
+    return str(attrs["inputs"]).partition(" ")[0]
+
+
+def is_mean(attrs: Attrs) -> bool:
+    return is_result(attrs) and str(attrs["method"]).startswith(MEAN)

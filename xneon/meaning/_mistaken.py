@@ -12,11 +12,10 @@ from xneon.meaning._attributes import (
     standard_name_of,
     stated,
 )
-from xneon.meaning._descriptions import descriptions_of, read_description
+from xneon.meaning._descriptions import TELLING_NAME, descriptions_of, read_description
 from xneon.meaning._names import read_name
 
 _ALTITUDES = {kind.key for kind in ALTITUDES}
-_SHORTEST_TELLING_NAME = 3
 
 
 def speaks_against(attrs: Attrs, kind: Kind) -> str:
@@ -35,9 +34,11 @@ def speaks_against(attrs: Attrs, kind: Kind) -> str:
     for text in descriptions_of(stated(attrs)):
         description = read_description(text, None if units is None else str(units))
         other = description.reading.kind
-        if description.denies(kind) or (other and not _may_serve(other, kind)):
+        # A vague description has lost to the name, or else it has made the variable's own kind.
+        heeded = other and (other is own or not guessed)
+        if description.denies(kind) or (other and heeded and not _may_serve(other, kind)):
             return f"it is described as {text!r:.100}"
-    if own and not own.vague and len(attrs.get(NAME_READ, "")) >= _SHORTEST_TELLING_NAME:
+    if own and not own.vague and len(attrs.get(NAME_READ, "")) >= TELLING_NAME:
         return f"its name is that of the {own.label}"
     if not own and guessed and kind.key not in GAS_KINDS and attrs.get("quantity") in GAS_KINDS:
         return f"its name is that of the {GAS_KINDS[attrs['quantity']].label}"

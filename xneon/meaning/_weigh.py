@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from xneon._errors import InputError
-from xneon.catalog._gases import H2O, Gas, standard_name
+from xneon.catalog._gases import Gas, standard_name
 from xneon.catalog._kind import Kind, names
 from xneon.catalog._quantities import (
     CATALOG,
@@ -47,11 +47,16 @@ from xneon.meaning._attributes import (
     standard_name_of,
 )
 from xneon.meaning._axes import in_pressure_units, looks_vertical
-from xneon.meaning._descriptions import DescriptionReading, descriptions_of, read_description
+from xneon.meaning._descriptions import (
+    DescriptionReading,
+    beside_descriptions,
+    descriptions_of,
+    read_description,
+)
 from xneon.meaning._gas_identity import declared_gas, gas_of, identify, quantities_in
 from xneon.meaning._names import NameReading, name_words, position_of, read_name
 from xneon.meaning._place import is_place_word, place_in, position_in
-from xneon.units._parsing import Unit, try_unit
+from xneon.units._parsing import try_unit
 
 _NOTES = ("long_name", "comment")
 _CONSULTED = (
@@ -70,8 +75,6 @@ _LABELS = {
 }
 # What converters write where they have no standard name.
 _NO_NAME = ("", "unknown", "not defined", "none")
-# A shorter name is a symbol, which people use for several quantities.
-_SPELT_OUT = 7
 
 
 class Standing(NamedTuple):
@@ -109,7 +112,9 @@ def _weigh(
     reading, guess = named, BY_PART_OF_NAME if named.partial else NAME_ONLY
     notes: dict[str, str] = {}
     if unclaimed and not dialect:
-        reading, guess, notes = _beside_description(name, named, described, attrs)
+        reading, overruling, allowed = beside_descriptions(name, named, described, try_unit(units))
+        guess = BY_DESCRIPTION if overruling else guess
+        notes = {DESCRIBED: " ".join(sorted(allowed))} if allowed else {}
         if not (reading.kind or gas) and _is_pressure_axis(name, attrs, standing):
             reading, guess = NameReading(PRESSURE), BY_UNITS
         if guess == NAME_ONLY and attrs.get("standard_name", "").lower() not in _NO_NAME:
@@ -171,51 +176,6 @@ def _tells_enough(name: str, kind: Kind, where: Attrs) -> bool:
     told = [word for word in name_words(name) if not is_place_word(word)]
     bare = _ANY_TEMPERATURE.issuperset(told)
     return not bare or where.get(POSITION) == "2m" or where.get(PLACE) in (CELL, HUT, ALOFT)
-
-
-def _beside_description(
-    name: str, named: NameReading, described: list[DescriptionReading], attrs: Attrs
-) -> tuple[NameReading, str, dict[str, str]]:
-    """What the name and the descriptions say together, on which evidence, and notes on a gas."""
-    unit = try_unit(attrs.get("units"))
-    fitting = quantities_in(unit) if unit else frozenset()
-    settled = next((each.reading for each in described if _fits(each.reading, unit)), None)
-    kinds = [named.kind] if named.kind else [GAS_KINDS[q] for q in named.quantities or fitting]
-    if named.kind is None and named.quantities:
-        kinds = [kind for kind in kinds if kind.key in fitting] or kinds
-    denied = any(all(each.denies(kind) for kind in kinds) for each in described if kinds)
-    says_what = named.kind or named.plain
-    if settled and (denied or not says_what or settled[:2] != named[:2]):
-        return settled, BY_DESCRIPTION if denied or not says_what else NAME_ONLY, {}
-    if denied and (says_what or named.gas):
-        return named._replace(kind=None, plain=False), "", {}
-    guess = BY_PART_OF_NAME if named.partial else NAME_ONLY
-    if settled and settled.quantities and named.gas:
-        if (
-            named.quantities
-            and len(name) < _SPELT_OUT
-            and not named.quantities & settled.quantities
-        ):
-            return settled, guess, {}
-        return named, guess, {DESCRIBED: " ".join(sorted(settled.quantities))}
-    # A description that says more than what it is may still name a gas, or tell wet from dry.
-    if not (named.kind or named.gas):
-        gases = {each.reading.gas for each in described} - {None, H2O}
-        named = named._replace(gas=gases.pop()) if len(gases) == 1 else named
-    allowed = (named.quantities or fitting) & fitting
-    for each in described if not named.kind else ():
-        narrower = allowed & (each.reading.quantities or frozenset())
-        if narrower and narrower < allowed and all(q.endswith("fraction") for q in allowed):
-            return named, guess, {DESCRIBED: " ".join(sorted(narrower))}
-    return named, guess, {}
-
-
-def _fits(reading: NameReading, unit: Unit | None) -> bool:
-    """Whether a description settles what a variable is, and its units do not object."""
-    if reading.kind:
-        return unit is None or reading.kind.accepts(unit)
-    fitting = quantities_in(unit) if unit else GAS_KINDS.keys()
-    return reading.plain and bool((reading.quantities or GAS_KINDS.keys()) & fitting)
 
 
 def _by_well_known_name(kind: Kind, units: str | None) -> dict[str, str]:

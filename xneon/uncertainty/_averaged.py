@@ -7,7 +7,7 @@ from typing import Any
 from xneon._errors import InputError
 from xneon.catalog._kind import Kind
 from xneon.catalog._limits import amount_of, any_quantity
-from xneon.catalog._quantities import ALTITUDES, DEPTH, HEIGHT, LONGITUDE
+from xneon.catalog._quantities import ALTITUDES, DEPTH, DIRECTION, HEIGHT, LATITUDE, LONGITUDE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
@@ -42,6 +42,8 @@ def read_averaged(inputs: Inputs, variable: Argument) -> Operand:
     """It is screened as its kind, if that is known. A difference has no zero point."""
     located = inputs.locate(variable, "variable")
     unit = unit_as_found(located.variable.attrs.get("units"))
+    if kind_of(located.variable.attrs) is LATITUDE and unit == DIRECTION.unit:
+        unit = LATITUDE.unit
     if difference := is_difference(located.name, located.variable.attrs):
         unit = replace(unit, offset=0.0)
     operand = inputs.read(located, any_quantity(unit), unit)

@@ -1,5 +1,6 @@
 """Sums over calendar windows, with one task for each chunk however many windows it holds."""
 
+import sys
 from dataclasses import dataclass
 from datetime import timedelta
 from itertools import pairwise
@@ -62,7 +63,7 @@ def _within_bounds(ds: xr.Dataset, dim: str, times: Any) -> Any:
         return times
     # Bounds are labels, which shape the result. Of lazy ones, the first speaks for all.
     rows = slice(None) if bounds.chunks is None else slice(1)
-    edges = bounds.transpose(dim, ...)[rows].compute(scheduler="synchronous")
+    edges = _read_now(bounds.transpose(dim, ...)[rows])
     if not holds_times(edges) or edges.dtype.kind != times.values.dtype.kind:
         return times
     start, end = edges.values.reshape(-1, 2).T
@@ -72,6 +73,16 @@ def _within_bounds(ds: xr.Dataset, dim: str, times: Any) -> Any:
     if not isinstance(times, pd.DatetimeIndex):
         return xr.CFTimeIndex(np.where(at_end, times.values - timedelta(seconds=1), times.values))
     return times.where(~np.broadcast_to(at_end, len(times)), times - pd.Timedelta(1, times.unit))
+
+
+def _read_now(labels: xr.Variable) -> xr.Variable:
+    """In this thread, unless they have been persisted on a cluster."""
+    if labels.chunks is not None and "distributed" in sys.modules:
+        import distributed
+
+        if distributed.futures_of(labels.data):
+            return labels.compute()
+    return labels.compute(scheduler="synchronous")
 
 
 def _offset(period: Any) -> tuple[Any, pd.Timedelta]:
