@@ -187,9 +187,9 @@ class Inputs:
                 "must be numbers. Convert it, for example with pandas.to_numeric."
             )
         check_source(located.variable.encoding)
-        operand = Operand(located.name, located.variable, unit, kind, holder=located.holder)
-        if located.holder is None:
-            operand = replace(operand, screen=Screen.of_constant(located.name, unit, kind))
+        name, values, holder = located.name, located.variable, located.holder
+        if holder is None:
+            operand = Operand(name, values, unit, kind, screen=Screen.of_constant(name, unit, kind))
         else:
             # Other units would not make it what it is not, so none are proposed.
             mistaken = not vouched and self._is_mistaken(located, kind)
@@ -200,7 +200,9 @@ class Inputs:
                     f"{crossed}. They are used together, as asked; check that this is meant."
                 )
             screen = self.screen(located, limits, unit, here)
-            operand = with_companions(replace(operand, screen=screen))
+            operand = with_companions(
+                Operand(name, values, unit, kind, holder=holder, screen=screen)
+            )
         self.add(operand)
         return operand
 

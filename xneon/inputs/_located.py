@@ -42,7 +42,7 @@ class LocatedVariable:
                 return parse_unit(kind.plain_units)
             raise self._without_units(kind)
         unit = parse_unit(text, repr(self.name))
-        if kind in ALTITUDES and GEOPOTENTIAL.accepts(unit):
+        if GEOPOTENTIAL.accepts(unit) and kind in ALTITUDES:
             # Models make their geopotential from the height of the ground with this one gravity.
             scale = unit.scale / STANDARD_GRAVITY
             return replace(unit, scale=scale, dimension=ALTITUDE.unit.dimension)

@@ -54,10 +54,10 @@ class Placed(NamedTuple):
     place: str
     position: str
     dims: frozenset[Hashable]
-    levels: frozenset[Hashable]
-    heights: frozenset[Hashable]
+    levels: frozenset[Hashable] = frozenset()
+    heights: frozenset[Hashable] = frozenset()
     # Its heights may be a model's levels.
-    unclear: bool
+    unclear: bool = False
 
     @property
     def is_stated(self) -> bool:
@@ -92,14 +92,17 @@ def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Plac
     place = place if place in PLACES else SURFACE if kind is SEA_LEVEL_PRESSURE else ""
     if not place and (part is not Part.OTHER or kind.key in _OF_A_LEVEL) and levels.selected:
         place = ALOFT
+    position, dims = str(variable.attrs.get(POSITION, "")), frozenset(variable.dims)
+    if not levels.axes:
+        return Placed(name, part, place, position, dims)
     axes = {dim: axis for dim, axis in levels.axes.items() if dim in variable.dims}
     model = frozenset(dim for dim, axis in axes.items() if axis is Axis.MODEL)
     return Placed(
         name,
         part,
         "" if model else place,
-        str(variable.attrs.get(POSITION, "")),
-        frozenset(variable.dims),
+        position,
+        dims,
         model,
         frozenset(axes) - model,
         Axis.UNCLEAR in axes.values(),

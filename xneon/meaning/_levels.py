@@ -57,9 +57,14 @@ class Levels:
             for name, attrs in scalars
         )
 
+    @cached_property
+    def _dims(self) -> dict[Hashable, tuple[Hashable, ...]]:
+        """Those of each coordinate."""
+        variables = self._ds.variables
+        return {name: variables[name].dims for name in self._ds.coords}
+
     def _along(self, dims: tuple[Hashable, ...]) -> dict[Hashable, Attrs]:
-        coords = self._ds.coords.variables
-        return {name: stated_of(self._ds, name) for name, v in coords.items() if v.dims == dims}
+        return {name: stated_of(self._ds, name) for name, own in self._dims.items() if own == dims}
 
     def _of_a_model(self, dims: tuple[Hashable, ...]) -> list[Hashable]:
         return [
