@@ -187,3 +187,11 @@ def test_a_fill_value_stays_out_of_the_recipes_own_means(data):
     assert len(caught) == 1
     at_one = result.sea_level_pressure.sel(time=result.time.dt.hour == 1)[0]
     assert at_one.item() == pytest.approx(100.299, abs=0.002)
+
+
+def test_the_context_of_a_result_does_not_replace_the_inputs_own(simulate):
+    ds = simulate(days=0.1).assign(station="hilltop").assign_attrs(featureType="timeSeries")
+    ds = xneon.set_uncertainty(ds, "altitude", 2)
+    result = run(ds, step("baro.process"), step("baro.sea_level", uncertainty="budget"))
+    assert "altitude" in result.sea_level_pressure_source
+    assert (result.station, result.latitude, result.featureType) == ("hilltop", 40, "timeSeries")

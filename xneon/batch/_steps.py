@@ -14,9 +14,10 @@ from xneon.catalog._quantities import STATION_PRESSURE
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._search import Search
 from xneon.meaning._annotate import annotate
+from xneon.meaning._attributes import is_result
 from xneon.meaning._axes import time_dims
 from xneon.meaning._companions import ancillary_names
-from xneon.sources._source import ORIGIN, ROLES, digest
+from xneon.sources._source import ORIGIN, ROLE, ROLES, digest
 
 
 @dataclass(eq=False)
@@ -207,8 +208,16 @@ def _companions(ds: xr.Dataset, names: Iterable[Any]) -> list[Any]:
     return stale
 
 
+def _carried(name: Any, result: xr.Dataset, ds: xr.Dataset) -> bool:
+    own = result.variables[name]
+    is_context = not (is_result(own.attrs) or ROLE in own.attrs)
+    return is_context and name in ds.variables and own._data is ds.variables[name]._data
+
+
 def _replaced(ds: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """A Dataset with a result in place of whatever had its names."""
+    # A station or a position that a result only carries along has lost its companions there.
+    result = result.drop_vars([name for name in result.data_vars if _carried(name, result, ds)])
     clashing = [name for name in result.data_vars if name in ds.variables]
     rest = ds.drop_vars([*clashing, *_companions(ds, clashing)], errors="ignore")
     rest = rest.drop_vars(
