@@ -243,6 +243,15 @@ def test_a_cleaned_series_displaces_its_source():
     assert "checked" in ds.tgas.to_rttov().co2.inputs
 
 
+def test_a_cleaned_series_in_wrong_units_is_refused_by_name():
+    ds = dataset(p=([83.5] * 3, "kPa"))
+    ds["time"] = pd.date_range("2024-01-01", periods=3, freq="10s")
+    both = ds.merge(ds.baro.screen(name="clean"))
+    both.clean.attrs["units"] = "m"
+    with pytest.raises(xneon.InputError, match=r"'clean'.*'m'"):
+        both.baro.altimeter(altitude=1656)
+
+
 def test_a_screen_height_is_not_the_surface_pressures(tmp_path):
     ds = xr.Dataset(
         {

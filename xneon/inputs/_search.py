@@ -122,6 +122,7 @@ class Search:
             ]
         if fits is not None:
             names = list(filter(fits, names))
+        names = [name for name in names if name in self._ranks]
         if len(names) > 1:
             names = [name for name in names if self._units_fit(name, kind) is not False] or names
         if not names:
@@ -130,7 +131,7 @@ class Search:
         if low:
             places = _rather(places, lambda each: not each.is_aloft)
         best = {name: places[name] for name in self.by_rank(places)[0]}
-        measured = [name for name in places if self._ranks.get(name, 0) < Rank.CONVERTED]
+        measured = [name for name in places if self._ranks[name] < Rank.CONVERTED]
         if self.levels.selected in measured and len(measured) > 1:
             # A scalar level is shared by all variables, whichever of them it came with.
             raise _tie(measured, kind.label, f"{argument}={{!r}}")
@@ -140,8 +141,7 @@ class Search:
         self, kinds: Mapping[str, Kind], anchors: Sequence[Placed], label: str, argument: str
     ) -> dict[str, Placed]:
         """Those of some candidates that are nearest to the anchors. It is an error if none is."""
-        places = {name: self.placed(name, kinds[name]) for name in kinds if name in self._ranks}
-        places = places or {name: self.placed(name, kind) for name, kind in kinds.items()}
+        places = {name: self.placed(name, kind) for name, kind in kinds.items()}
         if all(one.part is Part.OTHER for one in anchors):
             places = _outdoors(places, label, argument)
         if not anchors:
