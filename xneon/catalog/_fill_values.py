@@ -19,7 +19,7 @@ _EITHER_SIGN = [*_NINES, 6999, 7999, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**
 _NEGATIVE = [9.99, 9.999, 7777, 8888, 77777, 88888, 777777, 888888]
 
 CODES = np.unique([*_EITHER_SIGN, *(-code for code in (*_EITHER_SIGN, *_NEGATIVE))])
-# A code may have been through float32, or through a scale factor.
+# A code or a limit may have been through float32, or through a scale factor.
 TOLERANCE = 2e-7
 # From here down, a code is a fill value in almost any quantity and unit.
 LARGE_NEGATIVE = -999.0

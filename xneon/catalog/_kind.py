@@ -69,6 +69,10 @@ class Kind:
         return unit_as_found(self.si or None)
 
     @property
+    def ordinary_range(self) -> tuple[float, float]:
+        return self.ordinary or self.plausible
+
+    @property
     def example_units(self) -> str:
         return self.usual_units[0] if self.usual_units else self.si
 

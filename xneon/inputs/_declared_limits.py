@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xneon.catalog._fill_values import TOLERANCE
 from xneon.catalog._kind import Kind
 from xneon.meaning._attributes import VALID
-from xneon.units._parsing import Unit
+from xneon.units._parsing import NUMBER, Unit
 
 # netCDF's library writes these where nothing was written. The floats' is caught by its size.
 _DEFAULT_FILLS = {
@@ -19,8 +20,6 @@ _DEFAULT_FILLS = {
     "uint32": 4294967295,
     "int64": -9223372036854775806,
 }
-# A float32 reading that equals a float64 limit is not beyond it.
-_ROUNDING = 2e-7
 
 
 class Declared(NamedTuple):
@@ -42,15 +41,15 @@ def declared_limits(variable: xr.Variable, unit: Unit, kind: Kind) -> Declared:
     attrs, encoding = variable.attrs, variable.encoding
     if not encoding and not any(key in attrs for key in VALID):
         return NOTHING_DECLARED
-    low, high = valid_range(variable)
-    least, most = ((limit - unit.offset) / unit.scale for limit in kind.ordinary or kind.plausible)
+    low, high = _valid_range(variable)
+    least, most = map(unit.from_si, kind.ordinary_range)
     # xarray keeps the attributes through arithmetic, so such a range is that of earlier units.
     if high < least or low > most or low > high:
         low, high = -math.inf, math.inf
-    return Declared(low, high, default_fill(variable))
+    return Declared(low, high, _default_fill(variable))
 
 
-def valid_range(variable: xr.Variable) -> tuple[float, float]:
+def _valid_range(variable: xr.Variable) -> tuple[float, float]:
     """Unpacked, where CF has it packed: that is, if it is not of a wider type than the file's."""
     attrs, encoding = variable.attrs, variable.encoding
     both = _numbers(attrs.get("valid_range"))
@@ -74,17 +73,18 @@ def valid_range(variable: xr.Variable) -> tuple[float, float]:
     elif "dtype" not in encoding and variable.dtype.kind == "f" and whole and short:
         # The packing has been forgotten, and with it what these integers stood for.
         return -math.inf, math.inf
-    return low - abs(low) * _ROUNDING, high + abs(high) * _ROUNDING
+    # A float32 reading that equals a float64 limit is not beyond it.
+    return low - abs(low) * TOLERANCE, high + abs(high) * TOLERANCE
 
 
-def default_fill(variable: xr.Variable) -> tuple[float, float] | None:
+def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
     encoding = variable.encoding
     if "dtype" not in encoding or encoding.get("_FillValue") is not None:
         return None
     if (stored := _DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).name)) is None:
         return None
     # Wider than one integer where floats cannot hold it.
-    half = max(0.5, abs(stored) * _ROUNDING)
+    half = max(0.5, abs(stored) * TOLERANCE)
     low, high = sorted(_unpacked(stored + step, encoding) for step in (-half, half))
     return low, high
 
@@ -100,6 +100,6 @@ def _unpacked(stored: float, encoding: dict[Any, Any]) -> float:
 def _numbers(value: Any) -> "np.ndarray[Any, Any]":
     """Some producers write them as text."""
     if isinstance(value, str):
-        return np.array(re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", value), float)
+        return np.array(re.findall(f"[-+]?{NUMBER.pattern}", value), float)
     array = np.ravel([] if value is None else value)
     return array if array.dtype.kind in "iuf" else np.empty(0)

@@ -11,6 +11,7 @@ from xneon.catalog._quantities import GAS_KINDS
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
+from xneon.inputs._search import rather
 from xneon.meaning._gas_identity import held_gas
 from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES
 from xneon.physics._saturation import PHASES
@@ -89,9 +90,9 @@ def best_of(
     search, anchors = inputs.search, list(inputs.anchors)
     kinds = {name: amount_of(gas, quantity) for name, quantity in quantities.items()}
     places = search.at_one_place(kinds, anchors, "humidity", "humidity")
-    best = search.by_rank([name for name in places if profile and places[name].is_aloft] or places)[
-        0
-    ]
+    if profile:
+        places = rather(places, lambda each: each.is_aloft)
+    best = search.by_rank(places)[0]
     order = (first, *QUANTITIES)
     quantity = min((quantities[name] for name in best), key=order.index)
     equals = {name: places[name] for name in best if quantities[name] == quantity}

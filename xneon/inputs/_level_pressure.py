@@ -33,10 +33,10 @@ def level_pressure(inputs: Inputs) -> Operand | None:
     It has the flags and the uncertainty of the surface pressure.
     """
     holder = next((o.holder for o in inputs.operands if o.holder is not None), inputs.ds)
+    aloft_inputs = [one for one in inputs.anchors if one.is_aloft]
     for name, coordinate in holder.coords.variables.items():
         formula = coordinate.attrs.get("formula_terms") or coordinate.encoding.get("formula_terms")
         standard_name = str(coordinate.attrs.get("standard_name"))
-        aloft_inputs = [one for one in inputs.anchors if one.is_aloft]
         on_them = any(one.levels == set(coordinate.dims) for one in aloft_inputs)
         if formula and standard_name in _GIVE_A_PRESSURE and on_them:
             terms = dict(re.findall(r"(\w+):\s*(\S+)", str(formula)))

@@ -16,13 +16,13 @@ def likely_units(kind: Kind, values: Array, telling: Array | None = None) -> lis
     """Those in which nearly all values are plausible, and the ``telling`` ones ordinary."""
     typical = float(np.median(values if telling is None else telling))
     low, high = kind.plausible
-    least, most = kind.ordinary or kind.plausible
+    least, most = kind.ordinary_range
     ends = np.quantile(values, [0.02, 0.98], method="nearest")
     return [
         text
         for text, unit in ((text, parse_unit(text)) for text in kind.usual_units)
-        if least <= typical * unit.scale + unit.offset <= most
-        and all(low <= end * unit.scale + unit.offset <= high for end in ends)
+        if least <= unit.to_si(typical) <= most
+        and all(low <= unit.to_si(end) <= high for end in ends)
     ]
 
 

@@ -129,7 +129,7 @@ class Search:
             return None
         places = self.at_one_place(dict.fromkeys(names, kind), anchors, kind.label, argument)
         if low:
-            places = _rather(places, lambda each: not each.is_aloft)
+            places = rather(places, lambda each: not each.is_aloft)
         best = {name: places[name] for name in self.by_rank(places)[0]}
         measured = [name for name in places if self._ranks[name] < Rank.CONVERTED]
         if self.levels.selected in measured and len(measured) > 1:
@@ -153,12 +153,12 @@ class Search:
         if len(places) == 1:
             return places
         places = {name: each for name, each in places.items() if name not in grave}
-        places = _rather(places, lambda each: crossings[each.name] is None)
+        places = rather(places, lambda each: crossings[each.name] is None)
         enclosures = {one.enclosure for one in anchors} - {""} or {""}
-        places = _rather(places, lambda each: each.enclosure in enclosures)
-        places = _rather(places, lambda each: any(each.levels & one.levels for one in anchors))
+        places = rather(places, lambda each: each.enclosure in enclosures)
+        places = rather(places, lambda each: any(each.levels & one.levels for one in anchors))
         if positions := {one.position for one in anchors if one.part is not Part.PRESSURE} - {""}:
-            places = _rather(places, lambda each: each.position in positions)
+            places = rather(places, lambda each: each.position in positions)
         return _without_surface_values(places, anchors[0])
 
     def choose(
@@ -192,14 +192,14 @@ class Search:
             return {exact[0]: found[exact[0]]}
         shapes = {each.dims for each in fitting.values()}
         widest = {n: e for n, e in fitting.items() if not any(e.dims < other for other in shapes)}
-        tied = _rather(
+        tied = rather(
             widest or found, lambda each: self.candidates[each.name].attrs.get(PREFERRED) == "yes"
         )
         places, positions = (
             {getattr(one, key) for one in anchors} - {""} for key in ("place", "position")
         )
-        tied = _rather(tied, lambda each: each.place in places)
-        return _rather(tied, lambda each: each.position in positions)
+        tied = rather(tied, lambda each: each.place in places)
+        return rather(tied, lambda each: each.position in positions)
 
     def missing(self, kind: Kind, argument: str) -> InputError:
         """The error for an input that is not there, which names a near miss."""
@@ -236,14 +236,14 @@ class Search:
         )
 
 
-def _rather(places: Mapping[str, Placed], test: Callable[[Placed], bool]) -> dict[str, Placed]:
+def rather(places: Mapping[str, Placed], test: Callable[[Placed], bool]) -> dict[str, Placed]:
     """Those that pass a test, or all if none does."""
     return {name: each for name, each in places.items() if test(each)} or dict(places)
 
 
 def _outdoors(places: dict[str, Placed], label: str, argument: str) -> dict[str, Placed]:
     """With no subject, a call is about the open air. A mole fraction is the same in a cell."""
-    places = _rather(places, lambda each: not each.enclosure)
+    places = rather(places, lambda each: not each.enclosure)
     first = next(iter(places.values()))
     if first.enclosure and first.part in (Part.PRESSURE, Part.TEMPERATURE):
         raise Elsewhere(
@@ -258,7 +258,7 @@ def _without_surface_values(places: dict[str, Placed], subject: Placed) -> dict[
     if subject.place == SURFACE:
         return places
     others = [each.dims & subject.dims for each in places.values() if each.place != SURFACE]
-    return _rather(
+    return rather(
         places,
         lambda each: each.place != SURFACE or not any(each.dims < dims for dims in others),
     )

@@ -46,26 +46,23 @@ class Screen:
 
     @staticmethod
     def of(name: str, variable: xr.Variable, unit: Unit, kind: Kind) -> "Screen":
-        return _screen(name, kind, unit, declared_limits(variable, unit, kind), False, False)
+        return _screen(name, kind, unit, declared_limits(variable, unit, kind))
 
     @staticmethod
     def of_constant(name: str, unit: Unit, kind: Kind) -> "Screen":
         """Whoever writes "1 percent" means it."""
         kind = replace(kind, doubted_below=-math.inf) if kind.of_water else kind
-        return _screen(name, kind, unit, NOTHING_DECLARED, False, True)
-
-    def _own(self, si: float) -> float:
-        return (si - self.unit.offset) / self.unit.scale
+        return _screen(name, kind, unit, constant=True)
 
     @cached_property
     def _plausible(self) -> tuple[float, float]:
         low, high = self.kind.plausible
-        return (0.0, math.inf) if self.spread else (self._own(low), self._own(high))
+        return (0.0, math.inf) if self.spread else (self.unit.from_si(low), self.unit.from_si(high))
 
     @cached_property
     def _codes(self) -> Array:
         """Those that cannot be readings. A small positive one is more likely in other units."""
-        low, high = map(self._own, self.kind.readings or self.kind.plausible)
+        low, high = map(self.unit.from_si, self.kind.readings or self.kind.plausible)
         # A valid range that takes in -99 says that it is a reading, if it is plausible at all.
         if self.declared.low > -math.inf:
             low = min(low, max(self.declared.low, self._plausible[0]))
@@ -83,7 +80,7 @@ class Screen:
         """The range within which there is nothing to say."""
         near = np.concatenate([self._codes, [-self.kind.fill_from, self.kind.fill_from]])
         near = near * (1 - 2 * TOLERANCE)
-        doubted = -math.inf if self.spread else self._own(self.kind.doubted_below)
+        doubted = -math.inf if self.spread else self.unit.from_si(self.kind.doubted_below)
         return (
             float(max(self._plausible[0], self.declared.low, near[near < 0].max(), doubted)),
             float(min(self._plausible[1], self.declared.high, near[near > 0].min())),
@@ -100,7 +97,7 @@ class Screen:
         """The value is NaN where it is impossible. Fill values are left to ``without_fills``."""
         if self.spread:
             return Screened(raw, False, self._alarm(raw))
-        value = np.where(raw > self._own(0.0), raw, np.nan) if self.kind.positive else raw
+        value = np.where(raw > self.unit.from_si(0.0), raw, np.nan) if self.kind.positive else raw
         return Screened(value, self.implausible(raw), self._alarm(raw))
 
     def implausible(self, raw: Any) -> Any:
@@ -148,7 +145,7 @@ class Screen:
                 f"has values far outside what is plausible for the {self.kind.label} ({low:.4g} to "
                 f"{high:.4g} in its units, {self.unit.text!r}), which are flagged"
             )
-        elif values.size and 0 < values.max() < self._own(self.kind.doubted_below):
+        elif values.size and 0 < values.max() < self.unit.from_si(self.kind.doubted_below):
             what = f"is far lower than the {self.kind.label} usually is, in {self.unit.text!r}"
             odd = ~odd
         else:

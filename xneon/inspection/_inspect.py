@@ -55,10 +55,10 @@ def inspect(ds: xr.Dataset, dialect: DialectArgument = None) -> Report:
         tried = [located.name for located in gases[:_MOST_GASES_TRIED]]
         methods = list(method_rows(inputs.ds, tried))
 
-    chosen = [row for role, operands in found.items() for row in _input_rows(role, operands)]
+    chosen = [row for role, each in found.items() for row in _input_rows(inputs, role, each)]
     used = {operand.name for operands in found.values() for operand in operands}
     unclear: dict[str, str] = {}
-    amounts = [_gas_row(inputs.ds, located, unclear) for located in gases]
+    amounts = [_gas_row(inputs, located, unclear) for located in gases]
     sections = [
         Section("Inputs", ("input", "variable", "units", "read as", *_ABOUT), chosen),
         Section(
@@ -111,19 +111,19 @@ def _search(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[str, str
     return found, problems
 
 
-def _input_rows(role: str, operands: Sequence[Operand]) -> Iterator[list[str]]:
+def _input_rows(inputs: Inputs, role: str, operands: Sequence[Operand]) -> Iterator[list[str]]:
     for operand in operands:
         read_as = f"{operand.kind.label} in {operand.unit.text}"
         units = str(operand.attrs.get("units", ""))
         about = ["not stated", "none", "none", "global attribute"]
         if operand.holder is not None:
-            about = _about(operand.holder, operand.name)
+            about = _about(operand.holder, operand.name, inputs.levels_of(operand.holder))
         yield [role, operand.name, units, read_as, *about]
     if not operands:
         yield [role, "missing", "", "", *[""] * len(_ABOUT)]
 
 
-def _gas_row(ds: xr.Dataset, located: LocatedVariable, unclear: dict[str, str]) -> list[str]:
+def _gas_row(inputs: Inputs, located: LocatedVariable, unclear: dict[str, str]) -> list[str]:
     """Where the quantity is not clear, the reason is added to ``unclear``."""
     attrs = located.variable.attrs
     gas = held_gas(attrs)
@@ -137,7 +137,7 @@ def _gas_row(ds: xr.Dataset, located: LocatedVariable, unclear: dict[str, str]) 
         gas.name,
         str(attrs.get("units", "")),
         quantity,
-        *_about(ds, located.name),
+        *_about(inputs.ds, located.name, inputs.search.levels),
     ]
 
 
@@ -149,11 +149,11 @@ def _others(inputs: Inputs, used: set[str]) -> Iterator[list[str]]:
                 name,
                 units_text(variable) or "",
                 kind.key.replace("_", " "),
-                *_about(inputs.ds, name),
+                *_about(inputs.ds, name, inputs.search.levels),
             ]
 
 
-def _about(ds: xr.Dataset, name: str) -> list[str]:
+def _about(ds: xr.Dataset, name: str, levels: Levels) -> list[str]:
     variable = ds.variables[name]
     roles, flags = companion_names(ds, name)
     uncertainty = next(
@@ -161,7 +161,7 @@ def _about(ds: xr.Dataset, name: str) -> list[str]:
     )
     evidence = str(variable.attrs.get(EVIDENCE, "named after the pressure"))
     flagged_by = ", ".join(_flag(ds, flag) for flag in flags) or "none"
-    return [_place(ds, name, variable), flagged_by, uncertainty, evidence]
+    return [_place(ds, name, variable, levels), flagged_by, uncertainty, evidence]
 
 
 def _flag(ds: xr.Dataset, name: str) -> str:
@@ -172,10 +172,10 @@ def _flag(ds: xr.Dataset, name: str) -> str:
     return name if known else f"{name} (sense not known: 0 is taken as good)"
 
 
-def _place(ds: xr.Dataset, name: str, variable: xr.Variable) -> str:
+def _place(ds: xr.Dataset, name: str, variable: xr.Variable, levels: Levels) -> str:
     places = [f"along {dim}" for dim in variable.dims if is_profile_axis(ds, dim)]
     kind = kind_of(variable.attrs) or GAS_KINDS["partial_pressure"]
-    if not places and (words := placed(name, variable, kind, Levels(ds)).words):
+    if not places and (words := placed(name, variable, kind, levels).words):
         places.append(words)
     if MEASURED_AT in variable.attrs:
         places.append(f"at {variable.attrs[MEASURED_AT]}")

@@ -4,6 +4,7 @@ A dimension need not have a variable to write attributes on, so these are asked 
 """
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -77,6 +78,11 @@ def looks_vertical(name: str, attrs: Attrs) -> bool:
 def is_profile_axis(ds: xr.Dataset, name: Hashable) -> bool:
     """Whether a dimension runs up through the air or down through the soil."""
     return "depth" in str(name).lower() or is_vertical(ds, name)
+
+
+def bounds_name(coordinate: xr.Variable) -> Any:
+    """xarray has it in the encoding if it has made a coordinate of the bounds."""
+    return coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
 
 
 def bounded_by(ds: xr.Dataset) -> dict[Hashable, Hashable]:

@@ -72,5 +72,5 @@ def _read(value: object, units: str, kind: Kind) -> tuple[float, str] | None:
     unit = try_unit(units)
     if unit is None or not kind.accepts(unit):
         return None
-    low, high = kind.ordinary or kind.plausible
+    low, high = kind.ordinary_range
     return (number, unit.text) if low <= number * unit.scale <= high else None

@@ -9,6 +9,7 @@ from xneon._errors import InputError
 from xneon._version import FORMAT_VERSION, __version__
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._one_grid import aligned
+from xneon.meaning._axes import bounds_name
 from xneon.outputs._context import grid_mapping, kept_attrs, labelling_variables, terms_of_use
 from xneon.outputs._coordinates import described_bounds, described_coordinate
 from xneon.sources._source import ROLE
@@ -57,7 +58,7 @@ def assemble(
         )
     kept, indexes = _inherited(inputs, dims.difference(replaced), {*variables, *own})
     for name, coordinate in list(kept.items()):
-        bounds = coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
+        bounds = bounds_name(coordinate)
         kept[name] = described_coordinate(name, coordinate)
         if bounds in inputs.ds.variables and inputs.ds.variables.get(name) is coordinate:
             kept[name].attrs["bounds"] = bounds

@@ -76,8 +76,7 @@ class Kernel:
         likely = likely_units(kind, values) if values.size else []
         for text in sorted(likely, key=lambda t: abs(math.log(parse_unit(t).scale / own.scale))):
             unit, trial = parse_unit(text), list(sample)
-            si = sample[suspect.slot] * unit.scale + unit.offset
-            trial[suspect.slot] = (si - own.offset) / own.scale
+            trial[suspect.slot] = own.from_si(unit.to_si(sample[suspect.slot]))
             unused = [np.empty(len(rows)) for _ in program.outputs]
             left = _raised(program, _interpreted(self.plan)(trial, unused))
             if not any(isinstance(alarm, StateAlarm) for alarm in left):

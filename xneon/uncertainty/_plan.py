@@ -110,9 +110,7 @@ class _Tracer:
         self._explained: Any = False
         for reading in plan.readings:
             value, implausible = self._screened(reading.slot, reading.screen)
-            self.values.append(
-                self.graph.variable(value * reading.unit.scale + reading.unit.offset)
-            )
+            self.values.append(self.graph.variable(reading.unit.to_si(value)))
             self.flags.append(_any(self.graph.input(s) != 0 for s in reading.flags) | implausible)
             self._explained = self._explained | self.flags[-1]
 
@@ -185,7 +183,7 @@ def trace(plan: KernelPlan) -> Program:
     outcome = plan.model(**arguments, **dict(plan.options))
     if not isinstance(outcome, Outcome):
         outcome = Outcome(outcome)
-    value = (lift(outcome.value) - plan.unit.offset) / plan.unit.scale
+    value = plan.unit.from_si(lift(outcome.value))
     missing: Any = ~(abs(value) < np.inf)
 
     def where_present(array: Any) -> Expr:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from xneon._errors import InputError
 from xneon._typing import Array
-from xneon.meaning._axes import holds_times
+from xneon.meaning._axes import bounds_name, holds_times
 from xneon.units._stored_times import evident_times
 
 # More windows than this, and than values, mean a stray time stamp rather than a record with gaps.
@@ -57,8 +57,7 @@ def calendar_windows(ds: xr.Dataset, dim: str, period: Any) -> Windows:
 
 def _within_bounds(ds: xr.Dataset, dim: str, times: Any) -> Any:
     """A value that is labelled by the end of its bounds belongs to the time just before."""
-    coordinate = ds.variables[dim]
-    bounds = ds.variables.get(coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds"))
+    bounds = ds.variables.get(bounds_name(ds.variables[dim]))
     if bounds is None or dim not in bounds.dims or bounds.size != 2 * len(times):
         return times
     # Bounds are labels, which shape the result. Of lazy ones, the first speaks for all.

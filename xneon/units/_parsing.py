@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import pint
 
@@ -24,7 +24,7 @@ Air = Literal["dry", "wet"]
 _Factors = list[tuple[str | float, int]]
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺\N{MINUS SIGN}", "0123456789-+-")
-_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _NAME = re.compile(r"%|(?:[^\W\d]|[°℃])+")
 _POWER = re.compile(r"\s*(?:\^|\*\*)\s*(?:\(([-+]?\d+)\)|([-+]?\d+)(?:\.0(?!\d))?)(?!\.?\d)")
 _BARE_POWER = re.compile(r"([-+]?\d+)(?!\.?\d|[eE][-+]?\d)")
@@ -54,6 +54,12 @@ class Unit:
     factors: tuple[tuple[str | float, int], ...]
     basis: Basis | None = None
     air: Air | None = None
+
+    def to_si(self, value: Any) -> Any:
+        return value * self.scale + self.offset
+
+    def from_si(self, value: Any) -> Any:
+        return (value - self.offset) / self.scale
 
     def fits(self, other: "Unit") -> bool:
         """Whether the two measure the same thing."""
@@ -101,13 +107,13 @@ def unit_as_found(text: object) -> Unit:
 
 def parse_amount(text: str, owner: str = "") -> tuple[float, Unit] | None:
     """Read a constant such as ``"83.5 kPa"``; None if the text does not begin with a number."""
-    match = re.fullmatch(rf"\s*([-+]?{_NUMBER.pattern})(?![\d,_])\s*(.*)", text)
+    match = re.fullmatch(rf"\s*([-+]?{NUMBER.pattern})(?![\d,_])\s*(.*)", text)
     return (float(match[1]), parse_unit(match[2], owner)) if match else None
 
 
 def split_scale(text: str) -> tuple[float, str]:
     """``"0.1 degC"`` as its factor and its unit. Any other text has the factor 1."""
-    match = re.fullmatch(rf"\s*({_NUMBER.pattern})\s*((?:[^\W\deE]|[%°℃]).*)", text)
+    match = re.fullmatch(rf"\s*({NUMBER.pattern})\s*((?:[^\W\deE]|[%°℃]).*)", text)
     if match and 0 < float(match[1]) < math.inf and not _DIVIDE.match(f" {match[2]}"):
         return float(match[1]), match[2]
     return 1.0, text
@@ -195,7 +201,7 @@ def _power(text: str, at: int) -> tuple[_Factors, int]:
         if not text.startswith(")", at):
             raise _Unreadable("a bracket is not closed")
         at += 1
-    elif found := _NUMBER.match(text, at):
+    elif found := NUMBER.match(text, at):
         factors, at, bare = [(float(found[0]), 1)], found.end(), False
     elif found := _NAME.match(text, at):
         factors, at = [(found[0], 1)], found.end()
