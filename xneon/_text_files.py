@@ -3,7 +3,10 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from xneon._errors import InputError, NoTable
 from xneon._warn import warn
@@ -35,13 +38,19 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _UNIT_SIGNS = re.compile("[°µ²³±·\xa0]")
 
 
-def read_bytes(path: Path, size: int = -1) -> bytes:
-    """A file's content, or its first `size` bytes."""
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
     try:
         with path.open("rb") as file:
-            return file.read(size)
+            yield file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def read_bytes(path: Path, size: int = -1) -> bytes:
+    """A file's content, or its first `size` bytes."""
+    with opened(path) as file:
+        return file.read(size)
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -49,19 +58,22 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return decode(read_bytes(path), str(path), encoding).replace("\0", "")
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """Text with composed accents and one kind of line end. `name` is for messages."""
+def decode(data: bytes, name: str, encoding: str | None = None, numbers: Sequence[int] = ()) -> str:
+    """Text with composed accents and one kind of line end.
+
+    `name` is for messages, and so are the lines' `numbers`, if these are not all of a file's.
+    """
     if data.startswith(tuple(_BINARY)):
         raise not_text(data, name)
     lines = max(data.count(b"\n"), data.count(b"\r"))
-    if lines > max(FREE_LINES, len(data) / SHORTEST_MEAN_LINE):
+    if has_only_short_lines(lines, len(data)):
         raise InputError(
             f"{name} has {lines:,} lines that are empty, or nearly so, which is beyond xneon's "
             "limit. Check that it is the right file, and remove its empty lines."
         )
     encoding = _marked_encoding(data) or encoding
     try:
-        text = data.decode(encoding) if encoding else _decode_unmarked(data, name)
+        text = data.decode(encoding) if encoding else _decode_unmarked(data, name, numbers)
     except LookupError as error:
         raise InputError(f"encoding={encoding!r} is not known. Try 'cp1252'.") from error
     except UnicodeError as error:
@@ -72,6 +84,10 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
         # Files that were joined end to end have a byte-order mark at each seam.
         text = unicodedata.normalize("NFC", text).replace("\ufeff", "")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def has_only_short_lines(lines: int, size: int) -> bool:
+    return lines > max(FREE_LINES, size / SHORTEST_MEAN_LINE)
 
 
 def not_text(head: bytes, name: str) -> NoTable:
@@ -107,7 +123,7 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode_unmarked(data: bytes, name: str) -> str:
+def _decode_unmarked(data: bytes, name: str, numbers: Sequence[int]) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -124,6 +140,7 @@ def _decode_unmarked(data: bytes, name: str) -> str:
     if guesses:
         offset, letters = guesses[0]
         line = text.count("\n", 0, offset) + 1
+        line = numbers[line - 1] if numbers else line
         warn(
             f"{name} is not UTF-8, so it was read in the Western European code page (cp1252), "
             f"which gives {letters[:20]!r} in line {line}. If that is wrong, save the file as "

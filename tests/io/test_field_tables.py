@@ -131,7 +131,9 @@ def test_a_loggers_own_names_are_found(field, pattern, inputs):
 
 def test_millimoles_that_are_labelled_moles_are_doubted(field):
     with pytest.warns(InputWarning, match=r"'CO2_Avg'.*'mmol m-3'"):
-        field("TOA5_Feud*").tgas.convert("CO2_Avg", "wet_mole_fraction", temperature="15 degC")
+        field("TOA5_Feud*").tgas.convert(
+            "CO2_Avg", "wet_mole_fraction", temperature="15 degC"
+        ).compute()
 
 
 def test_li_cor(field):
@@ -233,7 +235,7 @@ def test_knmi(field):
 def test_ndbc(field):
     ds = field("ndbc*")
     midnight = ds.sel(time=slice("2018-07-09 00:00", "2018-07-09 00:00"))
-    assert (midnight.ATMP.item(), midnight.DEWP.item()) == (27.1, 24.2)
+    assert (float(midnight.ATMP), float(midnight.DEWP)) == (27.1, 24.2)
     with pytest.raises(InputError, match="No air pressure"):
         ds.baro.sea_level(altitude=4, latitude=32)
 

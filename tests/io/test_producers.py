@@ -64,7 +64,7 @@ def test_ameriflux_sites_lie_along_site(tmp_path):
             archive.writestr(f"AMF_{site}_BASE_HH_1-5.csv", f"# Site: {site}\n{table}")
             archive.writestr(f"AMF_{site}_BIF_20240101.xlsx", b"\xd0\xcf\x11\xe0")
     ds = xneon.open_dataset(tmp_path)
-    assert ds.PA.sel(site="US-Bbb").item() == 83
+    assert ds.PA.sel(site="US-Bbb").values.item() == 83
     assert ds.time_bounds.dims == ("time", "bounds")
 
 
@@ -169,7 +169,7 @@ def test_icartt_2_with_scales_marks_and_windows(read):
 def test_hobo_exports(read, text):
     ds = read(text)
     (temperature,) = ds.filter_by_attrs(standard_name="air_temperature").values()
-    assert (temperature.item(), temperature.units) == (72.86, "°F")
+    assert (temperature.values.item(), temperature.units) == (72.86, "°F")
     assert (str(ds.indexes["time"][0]), ds.time.utc_offset) == ("2016-07-29 13:26:34", "-05:00")
 
 
@@ -277,7 +277,7 @@ def test_picarros_water_is_in_ppm_on_an_isotope_analyser(read):
     ds = read("DATE TIME ALARM_STATUS H2O Delta_18_16\n2023-01-08 09:16:50.161 0 12000 -15\n")
     assert ds.tgas.convert(
         "H2O", "wet_mole_fraction"
-    ).h2o_wet_mole_fraction.item() == pytest.approx(0.012)
+    ).h2o_wet_mole_fraction.values.item() == pytest.approx(0.012)
 
 
 def test_hoboconnect(read):
@@ -286,7 +286,7 @@ def test_hoboconnect(read):
         "1,07/29/2021 13:00:00,20,50\n"
     )
     dew_point = ds.tgas.convert("Ch: 2 - RH", "dew_point", units="degC", **WATER).dew_point
-    assert dew_point.item() == pytest.approx(9.3, abs=0.05)
+    assert dew_point.values.item() == pytest.approx(9.3, abs=0.05)
 
 
 def test_dwds_ten_minute_files_claim_no_offset(read):

@@ -19,6 +19,8 @@ from xneon.io._table_file import read_table
 from xneon.io._table_parts import table_parts
 from xneon.io.join._part import Part
 from xneon.io.join._sites import station_in
+from xneon.io.text._rows import stays_text
+from xneon.io.text._sheets import Sheets
 from xneon.meaning._attributes import DIALECT
 
 # A file of such a name is meant as data, so it is an error if it cannot be read.
@@ -50,6 +52,7 @@ class Gathering:
 
     def __init__(self, options: Options, relabelling: Relabelling, exclude: Sequence[str]) -> None:
         self._options, self._relabelling, self._exclude = options, relabelling, exclude
+        self._sheets = Sheets(options, stays_text, lazily=True)
         self._outcomes: list[_Outcome] = []
         self._notes: dict[str, set[str]] = {}
         self.neon: dict[Path, None] = {}
@@ -100,7 +103,7 @@ class Gathering:
 
     def _parts(self, member: Member, kind: str) -> Iterator[Part]:
         if kind == "table":
-            return table_parts(read_table(member, self._options, self._relabelling), member.place)
+            return table_parts(read_table(member, self._sheets, self._relabelling), member.place)
         if kind == "grib":
             return self._gridded(open_grib(member), member.place)
         if kind != "netcdf":

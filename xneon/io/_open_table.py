@@ -15,7 +15,8 @@ from xneon.io._relabel import Relabelling
 from xneon.io._table_file import label_of, read_table
 from xneon.io.join._windows import Windows
 from xneon.io.text._long_table import to_grid, warn_of_repeats
-from xneon.io.text._rows import Rows
+from xneon.io.text._rows import Rows, stays_text
+from xneon.io.text._sheets import Sheets
 from xneon.meaning._annotate import annotated
 from xneon.meaning._axes import UTC_OFFSET
 from xneon.meaning.dialects._choice import DialectArgument
@@ -99,13 +100,14 @@ def _only_table(path: Path, options: Options, relabelling: Relabelling) -> Rows:
     if path.is_dir():
         raise several
     tables: list[Rows] = []
+    sheets = Sheets(options, stays_text)
     for member in walk(path):
         if not member.in_zip or (
             format_of(member) == "table" and not options.dialects.notes_like(member.name)
         ):
             if tables:
                 raise several
-            tables.append(read_table(member, options, relabelling))
+            tables.append(read_table(member, sheets, relabelling))
     if not tables:
         raise several
     return tables[0]

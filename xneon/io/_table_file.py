@@ -11,11 +11,13 @@ from xneon.io._backends import with_source
 from xneon.io._options import Options
 from xneon.io._relabel import Relabelling
 from xneon.io.campbell._tob import is_tob, read_tob
+from xneon.io.text._cells import missing_codes
 from xneon.io.text._columns import distinct_names
 from xneon.io.text._header import Header
 from xneon.io.text._layout import check_limits
-from xneon.io.text._rows import Rows, described, free_name, read_text_rows, table_attrs
-from xneon.io.text._sheet import missing_codes
+from xneon.io.text._rows import Rows, described, free_name, table_attrs, text_rows
+from xneon.io.text._sheets import Sheets
+from xneon.io.text._stored import loaded, stored_in
 from xneon.meaning._annotate import in_dialect
 from xneon.meaning._attributes import CELL, PLACE
 
@@ -23,15 +25,19 @@ from xneon.meaning._attributes import CELL, PLACE
 _SAME_AIR = 1e-3
 
 
-def read_table(member: Member, options: Options, relabelling: Relabelling) -> Rows:
+def read_table(member: Member, sheets: Sheets, relabelling: Relabelling) -> Rows:
+    options = sheets.options
     if is_tob(member.read(8)):
         rows = _binary_rows(member, options)
     else:
-        rows = read_text_rows(member.read(-1), member.place, options, member.beside)
+        rows = text_rows(sheets.open(member), options)
     source = str(Path(member.place).absolute())
     ds = relabelling.apply(with_source(rows.ds, source), rows.by_header)
     if (dialect := rows.dialect.recognised) and dialect.variables:
-        ds = in_dialect(ds, dialect, relabelling.fixed).load()
+        ds = in_dialect(ds, dialect, relabelling.fixed)
+        for variable in ds.variables.values():
+            if not stored_in(variable):
+                variable.load()
     for density, (volume, fraction) in rows.dialect.table.get("ambient_if", {}).items():
         _mark_cell(ds, density, volume, fraction)
     ds.attrs |= options.dialects.record(dialect)
@@ -79,7 +85,8 @@ def _mark_cell(ds: xr.Dataset, density: str, volume: str, fraction: str) -> None
         if density.replace("*", gas) == name and all(
             n in ds and ds.variables[n].dtype.kind == "f" for n in names
         ):
-            own, molar_volume, expected = (ds.variables[n].values for n in names)
+            read = loaded(ds[names])
+            own, molar_volume, expected = (read.variables[n].values for n in names)
             with np.errstate(all="ignore"):
                 thousands = np.log(own * molar_volume / expected) / np.log(1000)
             thousands = thousands[np.isfinite(thousands)]

@@ -1,7 +1,6 @@
 """A table's rows as parts to be joined: one for each site that it holds."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,10 @@ from xneon._typing import Array
 from xneon.io._table_file import label_of
 from xneon.io.join._part import Part
 from xneon.io.join._sites import SITE
-from xneon.io.text._long_table import along_time, to_grid
+from xneon.io.join._timeline import compact
+from xneon.io.text._long_table import along_time, rises, to_grid
 from xneon.io.text._rows import Rows
+from xneon.io.text._stored import loaded
 from xneon.sources._labels import label_text
 
 
@@ -23,7 +24,7 @@ def table_parts(rows: Rows, name: str) -> Iterator[Part]:
         ds = ds.assign_coords(time_start=ds["time"].variable, time_end=ends)
     table = ds.attrs.get("logger_table") or getattr(rows.dialect.recognised, "name", "")
     facts = {"label": label_of(rows), "offset": rows.offset, "zoned": rows.zoned}
-    facts |= {"station": ds.attrs.get("station", ""), "table": table}
+    facts |= {"station": ds.attrs.get("station", ""), "table": table, "is_text": rows.is_text}
     for site, own, chosen in _sites(ds, rows.dialect.table.get("site_column")):
         if "time" in own.coords:
             kept = ~_copies(own)
@@ -33,9 +34,11 @@ def table_parts(rows: Rows, name: str) -> Iterator[Part]:
         own = along_time(own) if repeats else to_grid(own, leading, name)
         own = rows.header.with_position(own, site)
         own.encoding = ds.encoding
-        part = Part.of(own, name, is_table=True, site=site, repeats=bool(repeats), **facts)
-        plain = all(variable.ndim < 2 for variable in own.data_vars.variables.values())
-        yield replace(part, lines=rows.lines[chosen]) if plain and rows.lines is not None else part
+        plain = all(v.ndim < 2 for n, v in own.variables.items() if n not in own.coords)
+        lines = compact(rows.lines[chosen]) if plain and rows.lines is not None else None
+        yield Part.of(
+            own, name, is_table=True, site=site, repeats=bool(repeats), lines=lines, **facts
+        )
 
 
 def _sites(ds: xr.Dataset, column: str | None) -> Iterator[tuple[str, xr.Dataset, Array]]:
@@ -43,6 +46,7 @@ def _sites(ds: xr.Dataset, column: str | None) -> Iterator[tuple[str, xr.Dataset
     if column not in ds or "time" not in ds.coords:
         yield ds.attrs.get(SITE, ""), ds, np.arange(ds.sizes.get("row", 0))
         return
+    ds = loaded(ds)
     values = ds[column].to_numpy()
     for label, chosen in pd.Series(values).groupby(values, dropna=False).indices.items():
         site = f"{label:.0f}" if isinstance(label, float) else label_text(label)
@@ -55,10 +59,12 @@ def _copies(ds: xr.Dataset) -> Array:
 
     Where times repeat with other values too, the seconds may be lost, and all rows count.
     """
-    times = pd.Index(ds["time"].to_numpy())
-    copies = np.zeros(len(times), bool)
-    if not times.is_unique:
-        doubled = times.duplicated(keep=False)
-        frame = pd.DataFrame({n: v.values[doubled] for n, v in ds.variables.items() if v.dims})
+    copies = np.zeros(ds.sizes["row"], bool)
+    if rises(ds.variables["time"].values):
+        return copies
+    times = pd.Index(ds.variables["time"].values)
+    if (doubled := times.duplicated(keep=False)).any():
+        rows = loaded(ds.isel(row=doubled)).variables
+        frame = pd.DataFrame({name: v.values for name, v in rows.items() if v.dims})
         copies[doubled] = frame.duplicated().to_numpy()
     return copies if times[~copies].is_unique else np.zeros_like(copies)

@@ -7,8 +7,8 @@ import numpy as np
 
 from xneon._errors import InputError, check_choice
 from xneon._typing import Array
+from xneon.compiler._jit import jit
 from xneon.quality._clock import Clock
-from xneon.quality._jit import jit
 from xneon.quality._settings import (
     DAY,
     EARLIEST,

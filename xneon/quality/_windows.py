@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xneon._typing import Array
-from xneon.quality._jit import jit
+from xneon.compiler._jit import jit
 
 
 class Statistics(NamedTuple):

@@ -1,21 +1,27 @@
-"""Lays the pieces of a variable on one axis, in chunks that ignore the files' boundaries."""
+"""Lays the pieces of a variable on one axis, at once or in chunks."""
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.task_spec import Task
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 
 from xneon._typing import Array
+from xneon.io.join._text_reads import TextReads
 from xneon.io.join._timeline import Positions, as_index
+from xneon.io.text._stored import stored_in
 
 CHUNK_VALUES = 2**19
+# A chunk of text may be parsed for all its columns at once.
+_MOST_CELLS, _FEWEST_CHUNKS = 2**24, 16
 Reader: TypeAlias = Callable[[Array], Array]
 
 _BLANKS: dict[str, Any] = {"M": "NaT", "m": "NaT", "O": "", "U": "", "T": "", "S": b""}
@@ -29,6 +35,10 @@ class Piece(NamedTuple):
     read: Reader
 
 
+# A piece within one chunk. A number stands for a section of text.
+_Cut: TypeAlias = tuple[xr.Variable | int, Positions, Reader]
+
+
 class Canvas(NamedTuple):
     """What pieces are laid on. They lie along `dim`."""
 
@@ -39,8 +49,9 @@ class Canvas(NamedTuple):
     def filled(self, pieces: Sequence[Piece]) -> Array:
         """Where pieces overlap the earliest counts, and later ones fill its gaps."""
         axis = list(self.sizes).index(self.dim)
-        if len(pieces) == 1 and len(pieces[0].at) == self.sizes[self.dim]:
-            return self._values(pieces[0])
+        if _tile(pieces, self.sizes[self.dim]):
+            arrays = [self._values(piece) for piece in pieces]
+            return np.concatenate(arrays, axis) if len(arrays) > 1 else arrays[0]
         blank = _BLANKS.get(self.dtype.kind, np.nan if self.dtype.kind in "fc" else 0)
         whole = np.full(tuple(self.sizes.values()), blank, self.dtype)
         for piece in reversed(pieces):
@@ -56,36 +67,90 @@ class Canvas(NamedTuple):
             values = np.where(np.isnan(values), "", np.char.mod("%.15g", values))
         return np.asarray(values, self.dtype)
 
-    def chunked(self, pieces: Sequence[Piece], key: str) -> da.Array:
+    def even_edges(self) -> list[int]:
+        """Chunks that ignore the files' boundaries."""
         length = self.sizes[self.dim]
         across = math.prod(size for dim, size in self.sizes.items() if dim != self.dim)
         # A power of two, so that the chunks of wide and of narrow variables nest.
         step = 2 ** int(math.log2(max(CHUNK_VALUES // max(across, 1), 1)))
-        cuts: dict[int, list[Piece]] = defaultdict(list)
-        for piece in (piece for piece in pieces if len(piece.at)):
-            for number in range(piece.at[0] // step, piece.at[-1] // step + 1):
-                cuts[number] += self._within(piece, number * step, (number + 1) * step)
-        lengths = [min(step, length - low) for low in range(0, max(length, 1), step)]
-        graph = {}
-        for number, size in enumerate(lengths):
-            block = (key, *(number if dim == self.dim else 0 for dim in self.sizes))
-            canvas = self._replace(sizes={**self.sizes, self.dim: size})
-            graph[block] = Task(block, _Block(canvas, cuts[number]))
-        chunks = [tuple(lengths) if dim == self.dim else (n,) for dim, n in self.sizes.items()]
-        return da.Array(graph, key, chunks, meta=np.empty((0,) * len(chunks), self.dtype))
+        return [*range(0, max(length, 1), step), length]
 
-    def _within(self, piece: Piece, low: int, high: int) -> list[Piece]:
-        rows = slice(*(bisect_left(piece.at, edge) for edge in (low, high)))
-        at = piece.at[rows]
-        at = range(at.start - low, at.stop - low) if isinstance(at, range) else at - low
-        return [Piece(piece.variable.isel({self.dim: rows}), at, piece.read)] if len(at) else []
+    def chunks(self, edges: Sequence[int]) -> tuple[tuple[int, ...], ...]:
+        lengths = tuple(high - low for low, high in pairwise(edges))
+        return tuple(lengths if dim == self.dim else (n,) for dim, n in self.sizes.items())
+
+    def chunked(
+        self, pieces: Sequence[Piece], key: str, edges: Sequence[int], reads: TextReads
+    ) -> da.Array:
+        cuts: dict[int, list[_Cut]] = defaultdict(list)
+        for variable, at, read in (piece for piece in pieces if len(piece.at)):
+            stored = stored_in(variable)
+            for number in range(bisect_right(edges, at[0]) - 1, bisect_right(edges, at[-1])):
+                rows, own = _within(at, edges[number], edges[number + 1])
+                if len(own) and stored:
+                    section = reads.add(key, number, stored._replace(rows=stored.rows[rows]))
+                    cuts[number].append((section, own, read))
+                elif len(own):
+                    cuts[number].append((variable.isel({self.dim: rows}), own, read))
+        tasks, parses = {}, False
+        for number, (low, high) in enumerate(pairwise(edges)):
+            name = (key, *(number if dim == self.dim else 0 for dim in self.sizes))
+            block = _Block(self._replace(sizes={**self.sizes, self.dim: high - low}), cuts[number])
+            if (parsed := (reads.name, key, number)) in reads:
+                tasks[name], parses = Task(name, block, TaskRef(parsed)), True
+            else:
+                tasks[name] = Task(name, block, {})
+        layers: dict[str, Any] = {key: tasks} | ({reads.name: reads} if parses else {})
+        graph = HighLevelGraph(
+            layers, {name: set() for name in layers} | {key: layers.keys() - {key}}
+        )
+        return da.Array(
+            graph, key, self.chunks(edges), meta=np.empty((0,) * len(self.sizes), self.dtype)
+        )
+
+
+def edges_at_files(starts: Iterable[int], length: int, columns: int) -> list[int]:
+    """Chunks of whole text files, as far as those are small, so that none is parsed twice."""
+    usual = max(min(CHUNK_VALUES // 2, _MOST_CELLS // columns), 1)
+    least, edges = min(usual, length // _FEWEST_CHUNKS), [0]
+    for start in sorted({*starts, length} - {0}):
+        if (size := start - edges[-1]) >= least or start == length:
+            count = max(round(size / usual), 1)
+            edges += [edges[-1] + size * n // count for n in range(1, count + 1)]
+    return edges
+
+
+def _tile(pieces: Sequence[Piece], length: int) -> bool:
+    """Whether each piece begins where the one before ends, and none is missing."""
+    ends = [0]
+    for piece in pieces:
+        at = piece.at
+        if not len(at) or at[0] != ends[-1] or at[-1] + 1 != ends[-1] + len(at):
+            return len(pieces) == 1 and len(at) == length
+        ends.append(at[-1] + 1)
+    return bool(pieces) and ends[-1] == length
+
+
+def _within(at: Positions, low: int, high: int) -> tuple[slice, Positions]:
+    """Which rows lie in a chunk, and where in it."""
+    inside = low <= at[0] and at[-1] < high
+    rows = slice(None) if inside else slice(bisect_left(at, low), bisect_left(at, high))
+    at = at[rows]
+    return rows, range(at.start - low, at.stop - low) if isinstance(at, range) else at - low
 
 
 class _Block:
-    """Reads one chunk, from as many files as it spans."""
+    """Makes one chunk, from as many files as it spans."""
 
-    def __init__(self, canvas: Canvas, pieces: list[Piece]) -> None:
-        self._canvas, self._pieces = canvas, pieces
+    def __init__(self, canvas: Canvas, cuts: list[_Cut]) -> None:
+        self._canvas, self._cuts = canvas, cuts
 
-    def __call__(self) -> Array:
-        return self._canvas.filled(self._pieces)
+    def __call__(self, parsed: Mapping[int, Array]) -> Array:
+        dim = self._canvas.dim
+        pieces = [
+            Piece(
+                xr.Variable((dim,), parsed[source]) if isinstance(source, int) else source, at, read
+            )
+            for source, at, read in self._cuts
+        ]
+        return self._canvas.filled(pieces)

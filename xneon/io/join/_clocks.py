@@ -13,6 +13,7 @@ from xneon._warn import warn
 from xneon.io._utc_offsets import UTC, as_duration, read_offset
 from xneon.io.join._part import Part, listed
 from xneon.io.join._timeline import as_index
+from xneon.io.text._long_table import rises
 
 # So few stamps, and so far from all the others, are strays.
 _MOST_STRAYS = 3
@@ -119,6 +120,8 @@ def follows_its_clock(part: Part) -> bool:
     It warns of that. Other tables run backwards, or are sorted by a value.
     """
     times = part.stamps
+    if rises(times):
+        return False
     steps = np.diff(times)
     back, forth = (np.flatnonzero(sign * steps > np.timedelta64(0, "s")) + 1 for sign in (-1, 1))
     odd, usual = sorted((back, forth), key=len)
@@ -143,7 +146,7 @@ def warn_of_strays(parts: Sequence[Part], times: Array) -> None:
     """`times` are all those of the parts."""
     if len(times) < _FEWEST_OTHERS + _MOST_STRAYS or times.dtype.kind != "M":
         return
-    times = np.sort(times, kind="stable")
+    times = times if rises(times) else np.sort(times, kind="stable")
     seconds = times[np.r_[: _MOST_STRAYS + 1, -_MOST_STRAYS - 1 : 0]].astype("M8[s]")
     gaps = np.diff(seconds)
     far = np.flatnonzero((gaps > max(_FAR, gaps[_MOST_STRAYS])) & (gaps > 10 * np.median(gaps)))

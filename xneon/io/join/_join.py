@@ -14,11 +14,13 @@ from dask.base import tokenize
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.io.join import _blocks
-from xneon.io.join._blocks import Canvas, Piece
+from xneon.io.join._blocks import Canvas, Piece, edges_at_files
 from xneon.io.join._part import Part
 from xneon.io.join._sites import Sites
+from xneon.io.join._text_reads import TextReads
 from xneon.io.join._timeline import as_index, positions, united
 from xneon.io.join._variables import check_alike, likeness
+from xneon.io.text._stored import stored_in
 from xneon.io.text._times import exact_step
 from xneon.meaning._axes import UTC_OFFSET, bounds_name
 from xneon.sources._labels import text_labels
@@ -54,6 +56,12 @@ class _Join:
         self._in_memory = (
             all(p.is_table for p in parts) and cells <= _FREE_CELLS + _MOST_GROWTH * read
         )
+        self._reads = TextReads(f"parse-{self._token}")
+        self._edges: dict[Hashable, list[int]] = {}
+        if all(p.is_table for p in parts) and any(p.is_text for p in parts):
+            for axis, times in self._times.items():
+                starts = (int(at[0]) for (_, a), at in self._at.items() if a == axis and len(at))
+                self._edges[axis] = edges_at_files(starts, len(times), names)
 
     def dataset(self) -> xr.Dataset:
         holders = defaultdict(list)
@@ -151,7 +159,8 @@ class _Join:
                 )
                 for n in own[:1]
             ]
-            array = self._laid(Canvas(sizes, dim, like.dtype), pieces, f"{name}-{number}", small)
+            canvas = Canvas(sizes, dim, like.dtype)
+            array = canvas.filled(pieces) if small else self._chunked(canvas, pieces, name, number)
             arrays.append(array if first.dims else array[0, ...])
         return self._stacked(first.dims, arrays, like.attrs, like.encoding)
 
@@ -175,14 +184,23 @@ class _Join:
         at = [self._at.get((id(part), axis), range(0)) for part in holders]
         whole = all(self._covers(tuple(id(holders[n]) for n in own), axis) for own in by_site)
         like = likeness(name, holders, with_gaps=not whole)
-        arrays = []
+        arrays: list[Any] = []
+        canvas = Canvas(sizes, axis, like.dtype)
+        at_once = self._in_memory and not any(map(stored_in, variables))
+        # Small files are in memory, but must behave like large ones.
+        lazy = axis in self._edges and like.dtype.kind == "f" and name not in holders[0].ds.coords
         for number, own in enumerate(by_site):
             pieces = [
                 Piece(_with_dims(variables[n], sizes | {axis: len(at[n])}), at[n], like.readers[n])
                 for n in own
             ]
-            canvas = Canvas(sizes, axis, like.dtype)
-            arrays.append(self._laid(canvas, pieces, f"{name}-{number}", self._in_memory))
+            if not at_once:
+                arrays.append(self._chunked(canvas, pieces, name, number))
+            elif lazy:
+                chunks, key = canvas.chunks(self._edges[axis]), self._key(name, number)
+                arrays.append(da.from_array(canvas.filled(pieces), chunks, key))
+            else:
+                arrays.append(canvas.filled(pieces))
         if name in self._bounds and np.dtype(widest.encoding.get("dtype", int)).kind == "f":
             arrays = [_evident(arrays[0], widest.encoding)]
         return self._stacked(tuple(sizes), arrays, like.attrs, like.encoding)
@@ -196,10 +214,12 @@ class _Join:
             self._covered[key] = bool(covered.all())
         return self._covered[key]
 
-    def _laid(self, canvas: Canvas, pieces: Sequence[Piece], label: str, now: bool) -> Any:
-        return (
-            canvas.filled(pieces) if now else canvas.chunked(pieces, f"read-{label}-{self._token}")
-        )
+    def _key(self, name: Hashable, site: int) -> str:
+        return f"read-{name}-{site}-{self._token}"
+
+    def _chunked(self, canvas: Canvas, pieces: Sequence[Piece], name: Hashable, site: int) -> Any:
+        edges = self._edges.get(canvas.dim) or canvas.even_edges()
+        return canvas.chunked(pieces, self._key(name, site), edges, self._reads)
 
     def _stacked(self, dims: tuple[Hashable, ...], arrays: list[Any], *notes: Any) -> xr.Variable:
         if len(arrays) == 1:

@@ -10,10 +10,11 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.io.join._part import Part
 from xneon.io.join._timeline import as_index, shared, usual_step
+from xneon.io.text._stored import loaded
 
 # A logger's binary file and its text hold the same number to seven digits.
 _SAME = 1e-6
-_COMPARED_AT_ONCE = 2**19
+_COMPARED_AT_ONCE = 2**21
 
 
 class Overlap(NamedTuple):
@@ -55,12 +56,18 @@ def _compared(earlier: Part, later: Part, counters: Collection[str]) -> tuple[Ov
     for axis in (axis for axis in later.times if axis in earlier.times):
         theirs, own = shared(earlier.times[axis], later.times[axis])
         differs = np.zeros(len(own), bool)
-        for name in sorted(earlier.along_time & later.along_time, key=str) if len(own) else ():
-            one, other = earlier.ds.variables[name], later.ds.variables[name]
-            if name not in counters and axis in one.dims and _same_shape(one, other, axis):
-                found = _differing(one, other, axis, theirs, own)
-                names += [name] if found.any() else []
-                differs |= found
+        ones, others = earlier.ds.variables, later.ds.variables
+        compared = [
+            name
+            for name in sorted(earlier.along_time & later.along_time if len(own) else (), key=str)
+            if name not in counters and axis in ones[name].dims
+            if _same_shape(ones[name], others[name], axis)
+        ]
+        unequal = set()
+        for piece, name, found in _differing(earlier.ds, later.ds, compared, axis, theirs, own):
+            differs[piece] |= found
+            unequal |= {name} if found.any() else set()
+        names += [name for name in compared if name in unequal]
         if axis == later.axis or not len(rows):
             rows = own[differs]
         if axis == later.axis == earlier.axis:
@@ -86,21 +93,30 @@ def _same_shape(one: xr.Variable, other: xr.Variable, axis: Hashable) -> bool:
 
 
 def _differing(
-    one: xr.Variable, other: xr.Variable, axis: Hashable, theirs: Array, own: Array
-) -> Array:
-    """A gap differs from nothing."""
-    packing = max(abs(float(v.encoding.get("scale_factor", 0))) for v in (one, other))
-    found = np.zeros(len(own), bool)
-    step = max(_COMPARED_AT_ONCE * one.sizes[axis] // max(one.size, 1), 1)
+    one: xr.Dataset,
+    other: xr.Dataset,
+    names: list[Hashable],
+    axis: Hashable,
+    theirs: Array,
+    own: Array,
+) -> Iterator[tuple[slice, Hashable, Array]]:
+    """Where each variable differs, for some shared rows at a time. A gap differs from nothing."""
+    if not names:
+        return
+    across = sum(one.variables[name].size for name in names) // one.sizes[axis]
+    step = max(_COMPARED_AT_ONCE // max(across, 1), 1)
     for start in range(0, len(own), step):
         piece = slice(start, start + step)
-        a, b = (
-            np.moveaxis(v.isel({axis: as_index(rows[piece])}).values, v.get_axis_num(axis), 0)
-            for v, rows in ((one, theirs), (other, own))
-        )
-        apart = ~(np.isclose(a, b, _SAME, packing * 0.75) | pd.isna(a) | pd.isna(b))
-        found[piece] = apart.reshape(len(apart), -1).any(axis=1)
-    return found
+        sides = [
+            loaded(ds.isel({axis: as_index(rows[piece])}), names).variables
+            for ds, rows in ((one, theirs), (other, own))
+        ]
+        for name in names:
+            pair = [side[name] for side in sides]
+            packing = max(abs(float(v.encoding.get("scale_factor", 0))) for v in pair)
+            a, b = (np.moveaxis(v.values, v.get_axis_num(axis), 0) for v in pair)
+            apart = ~(np.isclose(a, b, _SAME, packing * 0.75) | pd.isna(a) | pd.isna(b))
+            yield piece, name, apart.reshape(len(apart), -1).any(axis=1)
 
 
 def _between(earlier: Array, later: Array, shared_rows: Array) -> Array:

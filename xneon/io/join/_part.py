@@ -11,6 +11,7 @@ import xarray as xr
 
 from xneon._errors import first_few
 from xneon._typing import Array
+from xneon.io.join._timeline import Positions, picked
 from xneon.meaning._axes import UTC_OFFSET, bounds_name, holds_times
 from xneon.units._stored_times import evident_times
 
@@ -27,6 +28,7 @@ class Part:
     # It was in a folder or a zip, rather than named by the caller.
     found: bool = False
     is_table: bool = False
+    is_text: bool = False
     # What tells this content from any other, if it is read later.
     state: object = None
     # A network's name for the site; and a name that may change over a site's life, as a logger's.
@@ -41,7 +43,7 @@ class Part:
     # Its rows may share a time, as a station's reports do.
     repeats: bool = False
     # The line of each step of the main axis.
-    lines: Array | None = field(default=None, repr=False)
+    lines: Positions | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, ds: xr.Dataset, name: str, **facts: Any) -> "Part":
@@ -83,7 +85,7 @@ class Part:
         return self.name if self.lines is None else f"{self.name}, line {self.lines[row]}"
 
     def rows(self, axis: Hashable, rows: slice | Array) -> "Part":
-        lines = self.lines[rows] if self.lines is not None and axis == self.axis else self.lines
+        lines = self.lines if self.lines is None or axis != self.axis else picked(self.lines, rows)
         times = self.times | {axis: self.times[axis][rows]}
         return replace(self, ds=self.ds.isel({axis: rows}), times=times, lines=lines)
 
@@ -100,6 +102,8 @@ def time_axes(ds: xr.Dataset) -> list[Hashable]:
 
 def times_of(variable: xr.Variable) -> Array:
     """A time axis, decoded piece by piece, because decoding needs several times its size."""
+    if isinstance(variable, xr.IndexVariable) and "dtype" not in variable.encoding:
+        return np.asarray(variable.values)
     times = np.empty(variable.size, variable.dtype)
     for start in range(0, variable.size, _DECODED_AT_ONCE):
         times[start : start + _DECODED_AT_ONCE] = variable[start : start + _DECODED_AT_ONCE].values

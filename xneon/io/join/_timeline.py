@@ -68,6 +68,17 @@ def positions(times: Array, union: Array) -> Positions:
     return shared(union, times)[0]
 
 
+def compact(rows: Array) -> Positions:
+    index = as_index(rows)
+    return range(index.start or 0, index.stop) if isinstance(index, slice) else rows
+
+
+def picked(positions: Positions, rows: slice | Array) -> Positions:
+    if isinstance(rows, slice):
+        return positions[rows]
+    return positions.start + rows if isinstance(positions, range) else positions[rows]
+
+
 def as_index(rows: Positions) -> slice | Array:
     """A slice where one serves, since files are read far quicker by that."""
     if len(rows) and rows[-1] - rows[0] + 1 != len(rows):

@@ -74,8 +74,11 @@ def _as_stored(values: Array) -> Array:
 def check_alike(name: Hashable, holders: Sequence[Part], axes: Sequence[Hashable]) -> None:
     """A constant in one file may have a time axis in another."""
     first = holders[0].ds.variables[name]
+    meaning = _meaning(first)
     for part in holders[1:]:
         other = part.ds.variables[name]
+        if other.dims == first.dims == (part.axis,) and _meaning(other) == meaning:
+            continue
         facts: dict[str, Any] = {k: (first.attrs.get(k), other.attrs.get(k)) for k in _MEANING}
         facts["dimensions"] = tuple(
             {dim: size for dim, size in variable.sizes.items() if dim not in axes}
@@ -92,6 +95,10 @@ def check_alike(name: Hashable, holders: Sequence[Part], axes: Sequence[Hashable
                     f"{name!r} has the {key} {mine!r} in {holders[0].name} but {theirs!r} in "
                     f"{part.name}. {remedy}, or open the files separately."
                 )
+
+
+def _meaning(variable: xr.Variable) -> dict[str, str]:
+    return {key: str(value) for key, value in variable.attrs.items() if key in _MEANING}
 
 
 def _same_unit(one: object, other: object) -> bool:

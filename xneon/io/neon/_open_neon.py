@@ -11,10 +11,12 @@ import xarray as xr
 from xneon._errors import InputError, first_few
 from xneon._warn import warn
 from xneon.io._formats import PathArgument, expanded
+from xneon.io._options import Options
 from xneon.io.neon._positions import VERTICAL, coordinate, locate
 from xneon.io.neon._products import PRODUCTS
-from xneon.io.neon._rows import Download, one_row_each
+from xneon.io.neon._rows import Download, one_row_each, stays_text
 from xneon.io.neon._variables import RowPlaces, window_product
+from xneon.io.text._sheets import Sheets
 from xneon.outputs._assemble import dataset_attrs
 from xneon.outputs._coordinates import window_coordinates
 from xneon.sources._labels import text_labels
@@ -49,7 +51,8 @@ def open_neon(
     """
     if not (files := expanded(paths)):
         raise InputError("open_neon needs a path: a zip, a folder or a table from NEON's portal.")
-    download = Download(_minutes(period), dayfirst, decimal, encoding)
+    options = Options.of(False, dayfirst=dayfirst, decimal=decimal, encoding=encoding)
+    download = Download(_minutes(period), Sheets(options, stays_text))
     download.read(files)
     _check_contents(download, files)
     rows = {

@@ -135,7 +135,8 @@ class FileName:
 
 def product_with_columns(header: str) -> Product | None:
     """The product whose data table begins with this text, whatever the file is called."""
-    for line in header.splitlines():
+    # Any spelling of startDateTime has this, and few lines of data do.
+    for line in (line for line in header.splitlines() if "start" in line.lower()):
         names = {fold(name) for name in re.split(r"[,;\t|]|\" \"", line)}
         for product in PRODUCTS.values():
             if "startdatetime" in names and any(s.mean_column in names for s in product.streams):

@@ -11,13 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xneon._errors import InputError
-from xneon._text_files import decode, skim
+from xneon._text_files import skim
 from xneon._warn import warn
 from xneon.io._archive import Member, walk
 from xneon.io.neon._products import PRODUCTS, FileName, Product, product_with_columns
 from xneon.io.text._cells import GAPS, fold, plain
-from xneon.io.text._sheet import Sheet
-from xneon.io.text._times import TimeHints, Times, parse_times
+from xneon.io.text._sheets import Sheets
+from xneon.io.text._times import TimeHints, Times
 
 KEYS = ["site", "position", "time"]
 UNKNOWN_SITE = "unknown"
@@ -45,9 +45,7 @@ class Download:
     """The rows of the tables of one averaging period, and what else was seen."""
 
     minutes: int
-    dayfirst: bool | None = None
-    decimal: str | None = None
-    encoding: str | None = None
+    sheets: Sheets
     tables: dict[str, list[pd.DataFrame]] = field(default_factory=lambda: defaultdict(list))
     positions: list[pd.DataFrame] = field(default_factory=list)
     other_periods: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
@@ -93,19 +91,19 @@ class Download:
         off_grid = start.astype(np.int64) % (60_000_000 * self.minutes) != 0
         columns.refuse(off_grid, columns.require("startDateTime"), "is not a window's start in UTC")
         rows: dict[str, object] = {**columns.labels(), "time": start.astype("datetime64[ns]")}
-        for key, column in columns.index.items():
-            if _NUMBER_COLUMN.fullmatch(key):
-                rows[key] = columns.numbers(column)
-        self.tables[product.code].append(pd.DataFrame(rows))
+        self.tables[product.code].append(pd.DataFrame(rows | columns.all_numbers(), copy=False))
 
 
 class _Columns:
     """One file's columns by name, with no tolerance for a cell that makes no sense."""
 
     def __init__(self, member: Member, name: FileName, download: Download) -> None:
-        self.name, self._member, self._hints = name, member, TimeHints.of(download.dayfirst)
-        text = decode(member.read(-1), member.place, download.encoding)
-        self._sheet = Sheet(text, member.place, _is_text, download.decimal)
+        self.name, self._member, self._hints = (
+            name,
+            member,
+            TimeHints.of(download.sheets.options.dayfirst),
+        )
+        self._sheet = download.sheets.open(member).sheet
         if self._sheet.cut_line:
             raise InputError(
                 f"{member.place} is truncated: it ends in the middle of line "
@@ -129,7 +127,7 @@ class _Columns:
         if wrong.any():
             row = int(wrong.argmax())
             raise InputError(
-                f"{self._sheet.where(row, column)}: {self._sheet.text(column)[row]!r} {cause}. "
+                f"{self._sheet.where(row, column)}: {self._sheet.cell(row, column)!r} {cause}. "
                 "Mend that cell, or use the file as NEON published it."
             )
 
@@ -138,11 +136,13 @@ class _Columns:
         self.refuse(wrong, column, "is not a number")
         return values
 
+    def all_numbers(self) -> dict[str, NDArray[np.float64]]:
+        return {k: self.numbers(n) for k, n in self.index.items() if _NUMBER_COLUMN.fullmatch(k)}
+
     def times(self, column: int | None, *, complete: bool = False) -> Times:
         if column is None:
             return np.full(len(self._sheet), "NaT", "datetime64[us]")
-        cells = self._sheet.text(column)
-        times = parse_times(cells, lambda row: self._sheet.where(row, column), self._hints)
+        times = self._sheet.times(column, self._hints)
         if complete:
             self.refuse(np.isnat(times), column, "is not a time")
         return times
@@ -193,7 +193,7 @@ class _Columns:
         return codes
 
 
-def _is_text(header: str) -> bool:
+def stays_text(header: str) -> bool:
     return _TEXT_COLUMN.fullmatch(fold(header)) is not None
 
 

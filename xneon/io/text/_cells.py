@@ -3,6 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from xneon._toml_files import Table
+from xneon._typing import Array
 
 _GAPS = (
     *("", "-", "--", "NA", "N/A", "NaN", "-NaN", "NaT", "null", "None", "<NA>"),
@@ -44,6 +50,7 @@ _PLAIN = {
 }
 
 
+@lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A column's name without case, spaces or punctuation, for comparing."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
@@ -88,6 +95,28 @@ def number(cell: str, decimal: str) -> float | None:
     if _NUMBER[decimal].fullmatch(cell):
         return float(cell.translate(_PLAIN[decimal]))
     return {"true": 1.0, "false": 0.0}.get(cell.lower())
+
+
+def gap_words(table: Table) -> frozenset[str]:
+    """The usual words for a gap, and those among a table's marks."""
+    marks = {str(mark).strip() for mark in table.get("missing", ())}
+    return GAPS | {mark for mark in marks if not is_number(mark)}
+
+
+def missing_codes(table: Table) -> list[float]:
+    """The numbers among a table's marks for a gap."""
+    marks = (str(mark).strip().replace(",", ".") for mark in table.get("missing", ()))
+    codes = (number(mark, ".") for mark in marks if is_number(mark))
+    return [MISSING_NUMBER, *(code for code in codes if code is not None)]
+
+
+def blank_codes(values: Array, codes: Iterable[float]) -> Array:
+    """The same array, with NaN for each code and each infinity."""
+    blank = np.isinf(values)
+    for code in codes:
+        blank |= values == code
+    np.putmask(values, blank, np.nan)
+    return values
 
 
 def protect(text: str) -> str:

@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -10,10 +12,11 @@ import pandas as pd
 from xneon._toml_files import Table
 from xneon._typing import Array
 from xneon._warn import warn
-from xneon.io.text._cells import plain, unprotect
+from xneon.io.text._cells import blank_codes, plain, unprotect
 from xneon.io.text._header import Header
 from xneon.io.text._long_table import is_label_name
-from xneon.io.text._sheet import Sheet
+from xneon.io.text._sheet import Sheet, Values
+from xneon.io.text._stored import StoredColumn
 from xneon.meaning.dialects._schema import fits
 
 # `T(1)` is an element of a logger's array, not T in units of 1.
@@ -80,7 +83,7 @@ class Columns:
         )
         self._doubts: list[str] = []
 
-    def read(self, column: int, name: str) -> Iterator[tuple[str, Array]]:
+    def read(self, column: int, name: str) -> Iterator[tuple[str, Values]]:
         """A column's variable, or one for each part of its cells. Padding has none."""
         patterns = [p for key, p in self._table.get("parts", {}).items() if fits(name, key)]
         if not patterns:
@@ -107,45 +110,57 @@ class Columns:
 
     def _numbers(self, column: int, cells: "pd.Series[str]") -> Array:
         values, wrong = self._sheet.numbers(column, cells)
-        self._doubt(column, cells, wrong)
+        if wrong.any():
+            self._doubt(row := int(wrong.argmax()), column, cells[row])
         return values
 
-    def _doubt(self, column: int, cells: "pd.Series[str]", wrong: Array) -> None:
-        if wrong.any():
-            row = int(wrong.argmax())
-            self._doubts.append(f"{self._sheet.where(row, column)}: {plain(cells[row])!r:.80}")
+    def _doubt(self, row: int, column: int, cell: str) -> None:
+        self._doubts.append(f"{self._sheet.where(row, column)}: {plain(cell)!r:.80}")
 
-    def _values(self, column: int) -> Array:
+    def _values(self, column: int) -> Values:
         """A column as numbers, unless it holds labels or mostly text."""
         sheet = self._sheet
         header = sheet.names[column]
         if not is_label_name(header):
-            values, wrong = sheet.numbers(column)
+            values, words = sheet.values(column)
+            if not len(words):
+                return self._as_meant(column, values)
             is_code = any(fits(header, pattern) for pattern in self._table.get("codes", ()))
-            if wrong.sum() <= (0 if is_code else np.isfinite(values).sum()):
-                if wrong.any():
-                    self._doubt(column, sheet.text(column), wrong)
+            if not is_code and _has_numbers(values, len(words)):
+                self._doubt(words[0], column, sheet.cell(words[0], column))
                 return self._as_meant(column, values)
         codes, labels = pd.factorize(sheet.text(column))
         return np.array([unprotect(label) for label in labels], object)[codes]
 
-    def _as_meant(self, column: int, values: Array) -> Array:
+    def _as_meant(self, column: int, values: Values) -> Values:
         """With the mark, the scale and the offset that the header gives this column."""
-        if column in self._missing:
-            values[values == self._missing[column]] = np.nan
-        scale, offset = self._scales.get(column, 1), self._offsets.get(column, 0)
-        if (scale, offset) == (1, 0):
+        facts = self._missing.get(column), self._scales.get(column, 1), self._offsets.get(column, 0)
+        if facts == (None, 1, 0):
             return values
-        # A scale of 0 is how SMET blanks a column.
-        return values * (scale or np.nan) + offset
+        if isinstance(values, StoredColumn):
+            return StoredColumn(values.body, values.number, partial(_rescaled, *facts))
+        return _rescaled(*facts, values)
 
 
-def _is_padding(header: str, column: int, values: Array) -> bool:
+def _rescaled(missing: float | None, scale: float, offset: float, values: Array) -> Array:
+    values = values if missing is None else blank_codes(values, [missing])
+    # A scale of 0 is how SMET blanks a column.
+    return values if (scale, offset) == (1, 0) else values * (scale or np.nan) + offset
+
+
+def _has_numbers(values: Values, least: int) -> bool:
+    """No more is read than it takes to tell."""
+    step = max(2 * least, 1000)
+    counts = (np.isfinite(values[n : n + step]).sum() for n in range(0, len(values), step))
+    return any(total >= least for total in accumulate(counts))
+
+
+def _is_padding(header: str, column: int, values: Values) -> bool:
     """Whether a column is only the row numbers of R or pandas, or a trailing separator."""
-    if values.dtype.kind != "f":
+    if values.dtype.kind != "f" or _ROW_NAMES.fullmatch(header) is None:
         return False
-    if not header and np.isnan(values).all():
+    numbers = values[:]
+    if not header and np.isnan(numbers).all():
         return True
-    counts = bool(np.all(np.diff(values) > 0) and np.all(values % 1 == 0))
-    unnamed = not header or (_ROW_NAMES.fullmatch(header) is not None and values[0] <= 1)
-    return column < 2 and unnamed and counts
+    counts = bool(np.all(np.diff(numbers) > 0) and np.all(numbers % 1 == 0))
+    return column < 2 and (not header or numbers[0] <= 1) and counts

@@ -1,6 +1,7 @@
 """Tells a table's lines of data from comments, repeated headers and lines that are damaged."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from xneon._errors import InputError
@@ -24,8 +25,11 @@ class DataLines(NamedTuple):
     cut: int | None
 
 
-def without_skipped(lines: list[str], table: Table) -> tuple[list[str], set[int]]:
-    """The lines without zero bytes or the blocks that a dialect skips, and which had such bytes."""
+def without_skipped(lines: list[str], table: Table, total: int) -> tuple[list[str], set[int]]:
+    """The lines without zero bytes or the blocks that a dialect skips, and which had such bytes.
+
+    The file has `total` lines.
+    """
     with_zeros = [n for n, line in enumerate(lines) if "\0" in line]
     zeroed = {n for n in with_zeros if "\0" in _PADDING.sub("", lines[n])}
     for n in with_zeros:
@@ -37,12 +41,18 @@ def without_skipped(lines: list[str], table: Table) -> tuple[list[str], set[int]
             if skipping or begin.search(line):
                 lines[n], skipping = "", not end.search(line)
     # On most lines, they are part of how the file was written.
-    return lines, zeroed if 2 * len(zeroed) <= len(lines) else set()
+    return lines, zeroed if 2 * len(zeroed) <= total else set()
 
 
 def data_lines(
-    lines: list[str], zeroed: set[int], layout: Layout, table: Table, name: str
+    lines: list[str],
+    numbers: Sequence[int],
+    layout: Layout,
+    table: Table,
+    name: str,
+    zeroed: set[int],
 ) -> DataLines:
+    """`lines` are the header and any others of a file, with their `numbers`."""
     first, separator, names = layout.first_data_line, layout.separator, layout.names
     # Files that were joined end to end repeat their header.
     header = {line for line in lines[:first] if line}
@@ -57,7 +67,7 @@ def data_lines(
             continue
         if has_open_quote(line):
             if n < len(lines) - 1:
-                raise unclosed_quote(name, n + 1)
+                raise unclosed_quote(name, numbers[n])
             short.append(n)
         elif line.count(separator) != len(names) - 1:
             cells = split(line, separator)
@@ -65,7 +75,7 @@ def data_lines(
                 short.append(n)
             elif any(cells[len(names) :]):
                 raise InputError(
-                    f"{name}, line {n + 1} has {len(cells)} cells, but the header has "
+                    f"{name}, line {numbers[n]} has {len(cells)} cells, but the header has "
                     f"{len(names)}. Mend that line; if the numbers have decimal commas, save the "
                     "table with semicolons between the columns."
                 )
@@ -73,8 +83,9 @@ def data_lines(
     if table.get("short_lines"):
         usual = min((len(split(lines[n], separator)) for n in short[:2]), default=0)
         short = [n for n in short if len(split(lines[n], separator)) < usual]
-    cut = kept.pop() + 1 if short and short[-1] == len(lines) - 1 else None
-    _warn_of(short[:-1] if cut else short, spliced, name)
+    cut = numbers[kept.pop()] if short and short[-1] == len(lines) - 1 else None
+    short = short[:-1] if cut else short
+    _warn_of([numbers[n] for n in short], [numbers[n] for n in spliced], name)
     text = "\n".join(lines[n] for n in kept)
     if len(kept) * len(names) > FREE_CELLS + len(text):
         raise InputError(
@@ -82,7 +93,7 @@ def data_lines(
             "for them. Check that its header and its data belong together."
         )
     text = text.replace("\t", " ") if separator == " " else text
-    return DataLines(text.encode(), [n + 1 for n in kept], cut)
+    return DataLines(text.encode(), [numbers[n] for n in kept], cut)
 
 
 def unclosed_quote(name: str, line: int) -> InputError:
@@ -95,12 +106,12 @@ def _warn_of(short: list[int], spliced: list[int], name: str) -> None:
     if short:
         warn(
             f"{name} has {len(short)} line(s) with fewer cells than the header, the first at line "
-            f"{short[0] + 1}. Their last columns were taken as missing. Check that these lines "
+            f"{short[0]}. Their last columns were taken as missing. Check that these lines "
             "were not cut."
         )
     if spliced:
         warn(
-            f"{name} has zero bytes in {len(spliced)} line(s), the first at line {spliced[0] + 1}, "
+            f"{name} has zero bytes in {len(spliced)} line(s), the first at line {spliced[0]}, "
             "as after a power cut or on a failing card. They were left out, since each may hold "
             "the ends of two records. Collect the file again, if the logger still has the data."
         )

@@ -98,7 +98,7 @@ class Header:
 
     def with_position(self, ds: xr.Dataset, site: str = "") -> xr.Dataset:
         """With the stated position as coordinates, but for those that the table has as columns."""
-        coords = {}
+        coords: dict[str, xr.Variable] = {}
         for key, (name, kind) in _POSITION.items():
             if name not in ds.variables and (found := _AMOUNT.match(self.first(key, site))):
                 value = float(found[1].replace(",", "."))
@@ -107,7 +107,7 @@ class Header:
                 if kind.plausible[0] <= value <= kind.plausible[1] and value != -999:
                     attrs = {"standard_name": kind.standard_names[0], "units": kind.si}
                     coords[name] = xr.Variable((), value, attrs)
-        return ds.assign_coords(coords)
+        return ds.assign_coords(coords) if coords else ds
 
 
 def _header_line(stated: int | str | None, lines: Sequence[str]) -> int | None:

@@ -19,7 +19,7 @@ _TIME_WORD = re.compile(r"(start|position)?(time|date|datum|year).*")
 _NUMERIC_UNIT = re.compile(r"1(\.?0?[eE]-\d+)?")
 _OPENS = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
 _CLOSES = re.compile(r'([^"]|"")*"\s*([\t;,| ]|$)')
-_LONGEST_CELL = 20
+LONGEST_CELL = 20
 _LOGGER_LINES = 5
 _MOST_NOTES = 3
 # How a legend goes on after the name that it explains.
@@ -51,9 +51,8 @@ def split(line: str, separator: str) -> Row:
     return [cell.strip() for cell in cells]
 
 
-def logical_lines(text: str, name: str) -> list[str]:
-    """The lines. Those that a quoted cell spans are joined in the first, and the rest emptied."""
-    lines = text.split("\n")
+def logical_lines(lines: list[str], name: str) -> list[str]:
+    """Lines that a quoted cell spans are joined in the first, and the rest emptied, in place."""
     if len(longest := max(lines, key=len)) > LONGEST_LINE:
         raise NoTable(
             f"{name}, line {lines.index(longest) + 1} has {len(longest):,} characters, and xneon's "
@@ -61,7 +60,7 @@ def logical_lines(text: str, name: str) -> list[str]:
         )
     for first in (n for n, line in enumerate(lines) if line.count('"') % 2):
         last = first
-        while last + 1 < min(len(lines), first + _LONGEST_CELL):
+        while last + 1 < min(len(lines), first + LONGEST_CELL):
             last += 1
             if lines[last].count('"') % 2:
                 if _OPENS.search(lines[first]) and _CLOSES.match(lines[last]):
@@ -107,7 +106,7 @@ def check_limits(names: Row, name: str) -> None:
         )
 
 
-def _rows(lines: list[str], separator: str, first: int) -> dict[int, Row]:
+def sampled_rows(lines: list[str], separator: str, first: int) -> dict[int, Row]:
     """The cells of some lines, by line. Of a wide table, a few rows are enough."""
     rows: dict[int, Row] = {}
     cells = 0
@@ -127,7 +126,7 @@ def _under_own_names(
     first = top if header is None else max(header - _LOGGER_LINES, 0)
     without_data = None
     for separator in separators:
-        rows = _rows(lines, separator, first)
+        rows = sampled_rows(lines, separator, first)
         if layout := _layout(rows, separator, table, header):
             if max(rows) >= layout.first_data_line:
                 return layout
@@ -152,7 +151,7 @@ def _under_given_names(
     names, widest = table["names"], (0, 0)
     fewest = len(names) // 2 + 1 if table.get("short_lines") else len(names)
     for separator in separators:
-        rows = _rows(lines, separator, table.get("header_line", top))
+        rows = sampled_rows(lines, separator, table.get("header_line", top))
         data = {n: row for n, row in rows.items() if _holds_values(row) and row[0][:1] != "#"}
         fitting = [n for n, row in data.items() if fewest <= len(row) and _ends(row, names)]
         if 2 * len(fitting) > len(data):

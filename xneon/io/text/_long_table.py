@@ -11,6 +11,7 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io.text._cells import fold, plain
+from xneon.io.text._stored import loaded
 
 _SITE = re.compile(r"(site|station)(id|name|code)?")
 _LABEL = re.compile(rf"{_SITE.pattern}|plot|plate|hygrometer|sensor|location")
@@ -32,9 +33,9 @@ def is_site_name(header: str) -> bool:
 def to_grid(ds: xr.Dataset, leading: list[str], name: str) -> xr.Dataset:
     """Replace the dimension `row`. `leading` names the columns to the left of the time."""
     if "time" not in ds.coords:
-        return _without_time(ds)
+        return _without_time(loaded(ds))
     keys = _keys(ds, leading)
-    return along_time(ds) if keys == ["time"] else _described(_unstack(ds, keys, name))
+    return along_time(ds) if keys == ["time"] else _described(_unstack(loaded(ds), keys, name))
 
 
 def along_time(ds: xr.Dataset) -> xr.Dataset:
@@ -43,7 +44,7 @@ def along_time(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _described(ds: xr.Dataset) -> xr.Dataset:
-    ds["time"].attrs.update(standard_name="time", long_name="time", axis="T")
+    ds.variables["time"].attrs.update(standard_name="time", long_name="time", axis="T")
     if "time_end" in ds.coords:
         edges = [ds[edge].to_numpy().reshape(-1, ds.sizes["time"]) for edge in _EDGES]
         bounds = np.stack([np.fmax.reduce(edge) for edge in edges], axis=1)
@@ -68,6 +69,8 @@ def _keys(ds: xr.Dataset, leading: list[str]) -> list[str]:
     names = list(map(str, ds.data_vars))
     sites = [name for name in names if is_site_name(name)][:1]
     keys = [*sites, "time"]
+    if not sites and rises(ds.variables["time"].values):
+        return keys
     others = [
         name
         for name in names
@@ -140,8 +143,15 @@ def _warn_of_lookalikes(key: str, labels: list[str], name: str) -> None:
             return
 
 
+def rises(times: Array) -> bool:
+    """Whether each time is later than the one before."""
+    return bool(np.all(times[1:] > times[:-1]))
+
+
 def warn_of_repeats(times: Array, name: str) -> bool:
     """Whether so many rows share their time that it has warned."""
+    if rises(times):
+        return False
     repeats = pd.Index(times).duplicated()
     if many := bool(4 * repeats.sum() > len(repeats)):
         warn(

@@ -1,14 +1,12 @@
 """A table's rows, with their times and what its header says of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import PurePath
 
 import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
-from xneon._text_files import decode
 from xneon._toml_files import Table
 from xneon._typing import Array
 from xneon._warn import warn
@@ -17,9 +15,10 @@ from xneon.io._utc_offsets import UTC, in_words, offset_in_name, read_offset
 from xneon.io.text._cells import fold
 from xneon.io.text._columns import Columns, names_and_units
 from xneon.io.text._header import Header
-from xneon.io.text._layout import HEAD_LINES
 from xneon.io.text._long_table import is_label_name
-from xneon.io.text._sheet import Sheet
+from xneon.io.text._sheet import Sheet, Values
+from xneon.io.text._sheets import OpenSheet
+from xneon.io.text._stored import StoredColumn
 from xneon.io.text._time_columns import (
     TimeColumns,
     find_times,
@@ -32,8 +31,8 @@ from xneon.io.text._times import TimeHints, Times
 from xneon.meaning.dialects._choice import TableDialect
 from xneon.meaning.dialects._schema import filled_in
 
-_HEAD_CHARACTERS = 2**21
 _TIME_NAMES = ("time", "time_start", "time_end", "time_bounds")
+_EARLIEST, _LATEST = np.array(["1678", "2262"], "datetime64[us]")
 _LEGEND_KEYS = ("units", "long_name")
 
 
@@ -52,41 +51,25 @@ class Rows:
     offset: str = ""
     # The times state their own zone, so no option can change it.
     zoned: bool = False
+    is_text: bool = False
     # Where each row's window ends, if only the dialect says so.
     ends: Times | None = None
 
 
-def read_text_rows(
-    data: bytes, place: str, options: Options, beside: Callable[[str], bytes]
-) -> Rows:
-    """`beside` gives the file of the same stem and another suffix, or nothing."""
-    text = decode(data, place, options.encoding)
-    del data
-    head = text[:_HEAD_CHARACTERS].replace("\0", "").split("\n")
-    dialect = options.for_table(head[:HEAD_LINES])
-    suffix = dialect.files.get("header")
-    more = decode(beside(suffix), place + suffix, options.encoding) if suffix else ""
-    header = Header(head, PurePath(place).name, dialect, more)
-    dialect = dialect._replace(table=header.table_keys(dialect.table))
-    stamps = {name for columns in dialect.time.get("columns", ()) for name in columns}
-    sheet = Sheet(
-        text,
-        place,
-        lambda name: is_time_name(name) or is_label_name(name) or name in stamps,
-        options.decimal,
-        dialect,
-    )
-    del text, head
+def stays_text(name: str) -> bool:
+    """Whether a column's cells must be kept as they are written."""
+    return is_time_name(name) or is_label_name(name)
+
+
+def text_rows(opened: OpenSheet, options: Options) -> Rows:
+    sheet, dialect, header = opened
     if sheet.cut_line:
-        warn(f"{place} ends in the middle of line {sheet.cut_line}, which was left out.")
-    for name, cells in dialect.table.get("skip_rows", {}).items():
-        if name in sheet.names:
-            sheet.keep(~sheet.text(sheet.names.index(name)).isin(cells).to_numpy())
+        warn(f"{sheet.name} ends in the middle of line {sheet.cut_line}, which was left out.")
     return _Reading(sheet, dialect, header, options).rows()
 
 
 def described(
-    values: Array, units: str, processing: str, table: Table, legend: Mapping[str, str] = {}
+    values: Values, units: str, processing: str, table: Table, legend: Mapping[str, str] = {}
 ) -> xr.Variable:
     """A column, with the attributes that its rows of units and of processing give it."""
     attrs = {key: legend[key] for key in _LEGEND_KEYS if key in legend}
@@ -94,7 +77,8 @@ def described(
     for word, method in table.get("cell_methods", {}).items():
         if word.lower() == processing.lower():
             attrs["cell_methods"] = f"time: {method}"
-    return xr.Variable("row", values, attrs)
+    data = values.as_data() if isinstance(values, StoredColumn) else values
+    return xr.Variable(("row",), data, attrs, fastpath=True)
 
 
 def table_attrs(logger: Sequence[str], dialect: TableDialect, header: Header) -> dict[str, str]:
@@ -126,8 +110,10 @@ class _Reading:
         # What only a producer's dialect knows for a time is a column like any other too.
         used = used if usual or self._options.chooses_time else set()
         variables, by_header = self._variables(used, timed=timing is not None)
-        ds = xr.Dataset(variables, attrs=table_attrs(sheet.layout.logger, dialect, self._header))
-        rows = Rows(ds, dialect, self._header, sheet.lines, by_header=by_header)
+        coords = _time_coordinates(timing, sheet) if timing else {}
+        attrs = table_attrs(sheet.layout.logger, dialect, self._header)
+        ds = xr.Dataset(variables | coords, attrs=attrs).set_coords(coords)
+        rows = Rows(ds, dialect, self._header, sheet.lines, by_header=by_header, is_text=True)
         if timing:
             rows.leading = [name for name in self._names[: min(timing.used)] if name in variables]
             rows.zoned = has_zone(sheet, timing) and not self._counts_from_a_date(timing)
@@ -136,7 +122,8 @@ class _Reading:
             if ends and timing.ends is None:
                 self._time_units[ends[0]] = self._time_units[timing.used[0]]
                 rows.ends = read_columns(sheet, self._time_units, ends[:1], self._hints)
-            _add_times(rows, timing, sheet)
+                _check_years(rows.ends, timing, sheet)
+            _drop_timeless(rows, timing, sheet)
         return rows
 
     def _counts_from_a_date(self, timing: TimeColumns) -> bool:
@@ -217,21 +204,28 @@ class _Reading:
         return str(time.get("utc_offset") or offset_in_name(said))
 
 
-def _add_times(rows: Rows, timing: TimeColumns, sheet: Sheet) -> None:
-    timeless = np.isnat(timing.times)
-    if timeless.all():
+def _time_coordinates(timing: TimeColumns, sheet: Sheet) -> dict[str, xr.Variable]:
+    if np.isnat(timing.times).all():
         raise InputError(f"{sheet.where(0, timing.used[0])} has no times. Pass time=.")
     coords = {"time": timing.times}
     if timing.ends is not None:
         starts = timing.times if timing.starts is None else timing.starts
         coords |= {"time_start": starts, "time_end": timing.ends}
-    for times in (*coords.values(), *([] if rows.ends is None else [rows.ends])):
-        outside = (times < np.datetime64("1678")) | (times >= np.datetime64("2262"))
-        if outside.any():
-            place = sheet.where(int(outside.argmax()), timing.used[0])
-            raise InputError(f"{place}: the year is not between 1678 and 2261. Mend that line.")
-    rows.ds = rows.ds.assign_coords({k: ("row", v.astype("M8[ns]")) for k, v in coords.items()})
-    if timeless.any():
+    for times in coords.values():
+        _check_years(times, timing, sheet)
+    return {
+        name: xr.Variable(("row",), v.astype("M8[ns]"), fastpath=True) for name, v in coords.items()
+    }
+
+
+def _check_years(times: Times, timing: TimeColumns, sheet: Sheet) -> None:
+    if (outside := (times < _EARLIEST) | (times >= _LATEST)).any():
+        place = sheet.where(int(outside.argmax()), timing.used[0])
+        raise InputError(f"{place}: the year is not between 1678 and 2261. Mend that line.")
+
+
+def _drop_timeless(rows: Rows, timing: TimeColumns, sheet: Sheet) -> None:
+    if (timeless := np.isnat(timing.times)).any():
         warn(
             f"{sheet.where(int(timeless.argmax()), timing.used[0])} is empty. "
             f"The {timeless.sum()} row(s) without a time were left out."

@@ -1,217 +1,65 @@
-"""Delimited text as columns, each of which can be taken as text or as numbers."""
+"""Delimited text as columns, each of which can be taken as text, as numbers or as times."""
 
-import csv
-import io
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from xneon._errors import InputError, NoData, check_choice
-from xneon._toml_files import Table
-from xneon.io.text import _cells
-from xneon.io.text._data_lines import data_lines, unclosed_quote, without_skipped
-from xneon.io.text._layout import find_layout, logical_lines
-from xneon.meaning.dialects._choice import TableDialect
+from xneon._typing import Array
+from xneon.io.text._layout import Layout
+from xneon.io.text._times import TimeHints, Times, parse_times
 
-# pandas rounds decimals correctly by default from 3.1 on, and has deprecated the option.
-_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+if TYPE_CHECKING:
+    from xneon.io.text._stored import StoredColumn
+
+Values: TypeAlias = "Array | StoredColumn"
 
 
-class Sheet:
+class Sheet(ABC):
     """The rows of a table. Columns are addressed by position.
 
-    `is_text` picks, by name, the columns whose cells must stay as they are written.
+    `lines` has the number of each row's line, and `cut_line` that of a last line that stops short.
     """
 
-    def __init__(
-        self,
-        text: str,
-        name: str,
-        is_text: Callable[[str], bool],
-        decimal: str | None = None,
-        dialect: TableDialect | None = None,
-    ) -> None:
-        if decimal is not None:
-            check_choice("decimal", decimal, ".,")
-        self.name = name
-        self._decimal = decimal
-        table = dialect.table if dialect else {}
-        marks = {str(mark).strip() for mark in table.get("missing", ())}
-        self._gaps = _cells.GAPS | {mark for mark in marks if not _cells.is_number(mark)}
-        self._codes = missing_codes(table)
-        lines, zeroed = without_skipped(logical_lines(text, name), table)
-        self.layout = find_layout(lines, name, dialect)
-        self.names = self.layout.names
-        # `cut_line` is the number of a last line that stops short.
-        self._body, self._lines, self.cut_line = data_lines(lines, zeroed, self.layout, table, name)
-        self._frame = self._parse([n for n, label in enumerate(self.names) if is_text(label)])
-        if self._frame.empty:
-            raise NoData(f"{name} has column names but no rows of data. Export it again.")
+    name: str
+    layout: Layout
+    lines: NDArray[np.int64]
+    cut_line: int | None
 
     def __len__(self) -> int:
-        return len(self._frame)
+        return len(self.lines)
 
     @property
-    def lines(self) -> NDArray[np.int64]:
-        """The number of each row's line."""
-        return self._frame.index.to_numpy()
-
-    def keep(self, rows: NDArray[np.bool_]) -> None:
-        self._frame = self._frame[rows]
-        self.__dict__.pop("_frame_as_text", None)
-        if self._frame.empty:
-            raise NoData(f"{self.name} has only rows that its dialect skips. Export it again.")
+    def names(self) -> list[str]:
+        return self.layout.names
 
     def where(self, row: int, column: int) -> str:
         """A cell's place, for messages."""
         return f"{self.name}, line {self.lines[row]}, column {self.names[column]!r}"
 
+    @abstractmethod
     def text(self, column: int) -> "pd.Series[str]":
-        """A column's cells, without padding."""
-        cells = self._frame[column]
-        if self._is_parsed(column):
-            cells = self._frame_as_text[column]
-        return cells.fillna("").astype(str).str.strip().reset_index(drop=True)
+        """A column's cells, without padding. Its gaps are empty, unless it holds labels."""
 
+    def cell(self, row: int, column: int) -> str:
+        return self.text(column)[row]
+
+    @abstractmethod
     def first_cell(self, column: int) -> str:
         """A column's first cell that is not empty."""
-        cells = self._frame[column].dropna()
-        return str(cells.iloc[0]).strip() if len(cells) else ""
 
+    @abstractmethod
     def numbers(
         self, column: int, part: "pd.Series[str] | None" = None
     ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """The values of a column, or of a `part` of its cells, and where those are not numbers."""
-        if part is None and self._is_parsed(column) and "," not in self._file_marks:
-            values = self._frame[column].to_numpy(np.float64, copy=True)
-            wrong = np.zeros(len(self), bool)
-        else:
-            codes, distinct = pd.factorize(self.text(column) if part is None else part)
-            cells = ["" if cell in self._gaps else _cells.plain(cell) for cell in distinct]
-            mark = self._decimal_mark(cells, column, codes)
-            parsed = [_cells.number(cell, mark) if mark else _as_text(cell) for cell in cells]
-            values = np.array(parsed, np.float64)[codes]
-            wrong = np.array([value is None for value in parsed])[codes]
-        values[np.isin(values, self._codes) | np.isinf(values)] = np.nan
-        return values, wrong
 
-    def _is_parsed(self, column: int) -> bool:
-        return self._frame[column].dtype.kind in "fiub"
+    def values(self, column: int) -> tuple[Values, Array]:
+        """A column's numbers, which may be read only later, and the rows that hold none."""
+        values, wrong = self.numbers(column)
+        return values, np.flatnonzero(wrong)
 
-    @cached_property
-    def _file_marks(self) -> set[str]:
-        """The decimal marks that the columns with commas or other oddities prove."""
-        if self._decimal:
-            return {self._decimal}
-        marks: set[str] = set()
-        for column in range(len(self.names)):
-            if not self._is_parsed(column):
-                cells = self._frame[column].dropna().iloc[:2000].astype(str).unique()
-                numeric = [cell for cell in map(_cells.plain, cells) if _cells.is_number(cell)]
-                if 2 * len(numeric) > len(cells) and not self._has_lists(numeric):
-                    marks |= _cells.decimal_marks(numeric)
-        return marks
-
-    def _has_lists(self, cells: list[str]) -> bool:
-        """Whether a column's commas part two things, such as a value and its code.
-
-        Where commas also part the columns, and those have decimal points, they do.
-        """
-        if any(map(_cells.is_padded, cells)):
-            return True
-        among_commas = self.layout.separator == "," and _cells.decimal_marks(cells) == {","}
-        return among_commas and "." in self._parsed_marks
-
-    def _decimal_mark(self, cells: list[str], column: int, codes: NDArray[np.intp]) -> str:
-        """There is none if the cells are no numbers at all."""
-        if self._decimal:
-            return self._decimal
-        with_commas = sum("," in cell for cell in cells)
-        if 2 * with_commas > len(cells) - 1 and self._has_lists(cells):
-            return ""
-        own = _cells.decimal_marks(cells)
-        if len(own) == 1:
-            return own.pop()
-        marked = [n for n, cell in enumerate(cells) if _cells.is_number(cell) and "," in cell]
-        if not own and not marked and "," not in self._file_marks:
-            return "."
-        marks = own or self._file_marks | self._parsed_marks
-        if not marks and self.layout.separator == ";":
-            return ","
-        if len(marks) == 1:
-            return next(iter(marks))
-        marked += [n for n, cell in enumerate(cells) if _cells.is_number(cell) and "." in cell]
-        if not marked:
-            return "."
-        raise InputError(
-            f"{self.where(int(np.argmax(codes == marked[0])), column)}: the file does not show "
-            f"whether the mark in {cells[marked[0]]!r} is a decimal mark or groups thousands. "
-            "Pass decimal='.' or decimal=',', or save it with one decimal mark and no grouping."
-        )
-
-    @cached_property
-    def _parsed_marks(self) -> set[str]:
-        columns = [n for n in range(len(self.names)) if self._is_parsed(n)]
-        return _cells.decimal_marks(cell for n in columns for cell in self.text(n).iloc[:2000])
-
-    @cached_property
-    def _frame_as_text(self) -> pd.DataFrame:
-        return self._read(str).loc[self._frame.index]
-
-    def _parse(self, text_columns: list[int]) -> pd.DataFrame:
-        if not self._body.strip():
-            return pd.DataFrame()
-        return self._read(dict.fromkeys(text_columns, str)).dropna(how="all")
-
-    def _read(self, dtype: type[str] | dict[int, type[str]]) -> pd.DataFrame:
-        columns = range(len(self.names))
-        text = dtype if isinstance(dtype, dict) else columns
-        gaps = {n: [""] if n in text else list(self._gaps) for n in columns}
-        # A first row of full width tells pandas how many columns there are.
-        ruler = self.layout.separator.join(['""'] * len(columns)) + "\n"
-        try:
-            frame: pd.DataFrame = pd.read_csv(  # type: ignore[call-overload]
-                io.BytesIO(ruler.encode() + self._body),
-                sep=self.layout.separator,
-                header=None,
-                usecols=columns,
-                dtype=dtype,
-                na_values=gaps,
-                keep_default_na=False,
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                **_EXACT_FLOATS,
-                low_memory=False,
-            )
-        except ValueError as error:
-            raise InputError(
-                f"{self.name} is not a well-formed table ({str(error).strip()}). "
-                "Look for a quotation mark that is not closed."
-            ) from error
-        if len(frame) != len(self._lines) + 1:
-            raise unclosed_quote(self.name, self._lines[self._first_to_run_on()])
-        return frame.iloc[1:].set_axis(self._lines)
-
-    def _first_to_run_on(self) -> int:
-        """The row whose stray quotation marks make it take in the next line."""
-        lines = self._body.decode().split("\n")
-        rows = csv.reader(lines, delimiter=self.layout.separator, skipinitialspace=True)
-        with suppress(csv.Error):
-            return next((n for n, _ in enumerate(rows) if rows.line_num > n + 1), 0)
-        return 0
-
-
-def missing_codes(table: Table) -> list[float]:
-    """The numbers among a table's marks for a gap."""
-    marks = (str(mark).strip().replace(",", ".") for mark in table.get("missing", ()))
-    codes = (_cells.number(mark, ".") for mark in marks if _cells.is_number(mark))
-    return [_cells.MISSING_NUMBER, *(code for code in codes if code is not None)]
-
-
-def _as_text(cell: str) -> float | None:
-    return np.nan if cell in _cells.GAPS else None
+    def times(self, column: int, hints: TimeHints) -> Times:
+        return parse_times(self.text(column), lambda row: self.where(row, column), hints)

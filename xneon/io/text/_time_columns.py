@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,7 @@ class TimeColumns:
     ends: Times | None = None
 
 
+@lru_cache(maxsize=4096)
 def time_key(header: str) -> str:
     """A header without its format or zone, as in `Time (UTC)` or `date [yyyy-mm-dd]`."""
     return re.sub(r"(utc|gmt)\d*$", "", fold(re.split(r"[(\[]", header)[0]))
@@ -106,6 +108,8 @@ def read_columns(sheet: Sheet, units: Sequence[str], columns: list[int], hints: 
     first, *others = columns
     if " since " in units[first]:
         return _from_counts(sheet, columns, units)
+    if not others:
+        return sheet.times(first, hints)
     cells = sheet.text(first)
     for other in others:
         more = sheet.text(other) if hints.formats else _clock(sheet, other)

@@ -25,7 +25,9 @@ from xneon.io.text._dates import (
 
 Times = NDArray[np.datetime64]
 
-_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)?"
+_OFFSET = r"(?:Z|[-+]\d\d(?::?\d\d)?)"
+_ISO = rf"\d{{4}}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?{_OFFSET}?)?"
+ZONED = rf":[\d.,]+{_OFFSET}$"
 _STAMP = re.compile(
     r"(?P<date>.+?)"
     r"(?:(?:T|,? +|[:_-])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+|:\d{3})?))?"
@@ -100,8 +102,9 @@ class _Column:
         if self.hints.formats:
             return self._in_a_format(self.cells)
         if self.cells.str.fullmatch(_ISO).all():
-            parsed = pd.to_datetime(self.cells, format="ISO8601", utc=True, errors="coerce")
-            zoned = self.cells.str.endswith("Z")
+            pointed = self.cells.str.replace(",", ".", regex=False)
+            parsed = pd.to_datetime(pointed, format="ISO8601", utc=True, errors="coerce")
+            zoned = self.cells.str.contains(ZONED)
             if parsed.notna().all() and (zoned.all() or not zoned.any()):
                 return parsed.dt.tz_localize(None).to_numpy("datetime64[us]")
         cells = [plain(cell) for cell in self.cells]

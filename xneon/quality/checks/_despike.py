@@ -3,7 +3,7 @@
 import numpy as np
 
 from xneon._typing import Array
-from xneon.quality._jit import jit
+from xneon.compiler._jit import jit
 from xneon.quality._thresholds import Limits
 
 _MAD_TO_SIGMA = 1.4826

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xneon._typing import Array
-from xneon.quality._jit import jit
+from xneon.compiler._jit import jit
 
 
 def null_flags(values: Array) -> Array:

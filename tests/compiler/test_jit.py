@@ -11,7 +11,7 @@ import pytest
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
 
 SOURCE = """
-from xneon.quality._jit import jit
+from xneon.compiler._jit import jit
 
 @jit
 def scale(x):

@@ -1,0 +1,124 @@
+"""Reads the numbers of a table's lines, block by block, from its file or from memory."""
+
+import io
+import zlib
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, NamedTuple, TypeAlias
+
+import numpy as np
+
+from xneon._errors import InputError
+from xneon._text_files import opened
+from xneon._typing import Array
+from xneon.io.text._cells import blank_codes
+from xneon.io.text._layout import LONGEST_LINE
+from xneon.io.text._stored import RowNumbers
+from xneon.io.text.bulk._block import Block, Pattern
+
+# Small enough for the processor's cache, and large enough for a day of slow readings.
+BLOCK_BYTES = 2**21
+
+Source: TypeAlias = Path | bytes
+
+# A file of one block, or two that are compared, are scanned once for all their columns.
+_recent: deque[Block] = deque(maxlen=2)
+
+
+class Span(NamedTuple):
+    """Where a block is. A checksum, unlike a file's date, lets a logger go on adding to it."""
+
+    start: int
+    size: int
+    checksum: int | None
+
+
+@contextmanager
+def _stream(source: Source) -> Iterator[IO[bytes]]:
+    with opened(source) if isinstance(source, Path) else io.BytesIO(source) as file:
+        yield file
+
+
+def blocks_of(source: Source, start: int, pattern: Pattern) -> Iterator[Block]:
+    with _stream(source) as file:
+        file.seek(start)
+        while lines := file.read(BLOCK_BYTES):
+            yield _scanned(
+                lines if lines[-1:] == b"\n" else lines + file.readline(2 * LONGEST_LINE), pattern
+            )
+
+
+def _scanned(lines: bytes, pattern: Pattern) -> Block:
+    for block in _recent.copy():
+        if block.content == lines and block.pattern == pattern:
+            return block
+    _recent.append(block := Block(lines, pattern))
+    return block
+
+
+@dataclass(frozen=True, eq=False)
+class BulkBody:
+    """Lines count from the first below the header, and `edges` has each block's first.
+
+    The lines that are `skipped` are no rows. Those that are `odd` have the `odd_values`, by column.
+    """
+
+    source: Source
+    pattern: Pattern
+    codes: Sequence[float]
+    spans: list[Span]
+    edges: list[int]
+    skipped: Array
+    odd: Array
+    odd_values: Array
+
+    def __len__(self) -> int:
+        return self.edges[-1] - len(self.skipped)
+
+    def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]:
+        lines, order = self._lines_of(rows)
+        arrays = [np.empty(len(lines)) for _ in columns]
+        if isinstance(lines, range):
+            cuts = np.clip(np.subtract(self.edges, lines.start), 0, len(lines))
+        else:
+            cuts = np.searchsorted(lines, self.edges)
+        for number in np.flatnonzero(np.diff(cuts)).tolist():
+            block, first = self.block(number), self.edges[number]
+            into = slice(*cuts[number : number + 2])
+            own = lines[into]
+            wanted = (
+                slice(own[0] - first, own[-1] + 1 - first)
+                if isinstance(own, range)
+                else own - first
+            )
+            odd = slice(*np.searchsorted(self.odd, self.edges[number : number + 2]))
+            for column, array in zip(columns, arrays, strict=True):
+                values = blank_codes(block.numbers(column), self.codes)
+                values[self.odd[odd] - first] = self.odd_values[column, odd]
+                array[into if order is None else order[into]] = values[wanted]
+        return arrays
+
+    def _lines_of(self, rows: RowNumbers) -> tuple[RowNumbers, Array | None]:
+        """The rows' lines in rising order, and which row each is if they had another order."""
+        if isinstance(rows, range):
+            if rows.step == 1 and not len(self.skipped):
+                return rows, None
+            rows = np.arange(rows.start, rows.stop, rows.step)
+        order = None if np.all(rows[1:] >= rows[:-1]) else np.argsort(rows, kind="stable")
+        rows = rows if order is None else rows[order]
+        rows_before = self.skipped - np.arange(len(self.skipped))
+        return rows + np.searchsorted(rows_before, rows, "right"), order
+
+    def block(self, number: int) -> Block:
+        span = self.spans[number]
+        with _stream(self.source) as file:
+            file.seek(span.start)
+            lines = file.read(span.size)
+        block = _scanned(lines, self.pattern) if len(lines) == span.size else None
+        same = block is not None and len(block) == self.edges[number + 1] - self.edges[number]
+        if block is None or not same or span.checksum not in (None, zlib.crc32(lines)):
+            raise InputError(f"{self.source!s} has changed since it was opened. Open it again.")
+        return block
