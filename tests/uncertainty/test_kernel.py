@@ -88,9 +88,9 @@ def test_compiled_functions_agree_with_numpy(both_paths):
 
 
 def values(low, high):
-    elements = (
-        st.floats(low, high) | st.floats(low, high) | st.sampled_from(EXTREMES) | st.floats(low)
-    )
+    # Much further out, a derivative is the difference of two equal numbers, and so only noise.
+    beyond = st.floats(low, 100 * high)
+    elements = st.floats(low, high) | st.floats(low, high) | st.sampled_from(EXTREMES) | beyond
     return npst.arrays(float, WIDTH + 5, elements=elements, fill=st.nothing())
 
 

@@ -1,7 +1,7 @@
 """Means of angles, which may run round the compass."""
 
-from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,14 +25,15 @@ def is_angle(operand: Operand) -> bool:
     return angle and not is_difference(operand.name, operand.attrs)
 
 
+def unit_vector(degrees: Any) -> list[Any]:
+    """Its parts to the east and to the north."""
+    return [np.sin(angle * (np.pi / 180)) for angle in (degrees, 90 - degrees)]
+
+
 def mean_angle(
-    operand: Operand, degrees: xr.Variable, mean_of: Callable[[xr.Variable], xr.Variable]
+    operand: Operand, plain: xr.Variable, east: xr.Variable, north: xr.Variable
 ) -> tuple[xr.Variable, xr.Variable | None]:
-    """The mean; and for a direction, the length of the mean unit vector that gives it."""
-    east, north = (
-        mean_of(xr.apply_ufunc(f, degrees * (np.pi / 180), dask="allowed"))
-        for f in (np.sin, np.cos)
-    )
+    """From the means of the numbers and of their unit vectors. A direction's has a length too."""
     length = (east**2 + north**2) ** 0.5
     length = length.where(length > _NO_DIRECTION)
     angle = xr.apply_ufunc(np.arctan2, east, north, dask="allowed") * (180 / np.pi)
@@ -41,10 +42,7 @@ def mean_angle(
     if is_direction(operand.name, operand.attrs):
         return direction, length
     watch = partial(_watch, operand.name, Reporter())
-    plain = xr.apply_ufunc(
-        watch, mean_of(degrees), direction, dask="parallelized", output_dtypes=[float]
-    )
-    return plain, None
+    return xr.apply_ufunc(watch, plain, direction, dask="parallelized", output_dtypes=[float]), None
 
 
 def _watch(name: str, report: Reporter, plain: Array, direction: Array) -> Array:

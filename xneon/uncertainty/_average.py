@@ -1,6 +1,6 @@
 """Means over time windows or a dimension, in which only random errors shrink."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from xneon.meaning._lineage import MEAN
 from xneon.outputs._assemble import assemble
 from xneon.outputs._coordinates import described_coordinate, window_coordinates
 from xneon.outputs._describe import (
-    SOURCE_DIM,
     Description,
     Estimate,
     Level,
@@ -27,13 +26,16 @@ from xneon.outputs._describe import (
 )
 from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM, Component, DeferredArray
 from xneon.sources._source import TIME, Source
-from xneon.uncertainty._angles import is_angle, mean_angle
+from xneon.uncertainty._angles import is_angle, mean_angle, unit_vector
 from xneon.uncertainty._averaged import inherited_attrs, long_name, read_averaged
-from xneon.uncertainty._engine import FlagOf, propagate
+from xneon.uncertainty._calendar_windows import Windows, calendar_windows
+from xneon.uncertainty._engine import FlagOf, propagate, summands
 from xneon.uncertainty._plan import Outcome
-from xneon.uncertainty._window_sums import Windows, calendar_windows, sum_windows
-from xneon.units._parsing import parse_unit
+from xneon.uncertainty._window_sums import sum_windows
 from xneon.units._pint_arrays import plain
+
+# Degrees of freedom are weighed by these powers: Welch-Satterthwaite's, and the variance.
+_INDEPENDENT, _SHARED = 4, 2
 
 
 def average(
@@ -172,8 +174,8 @@ def _altitude_of_mean(
         return {}
     altitude = plain(ds.variables[old])
     if axis.dim in altitude.dims:
-        count = sum_windows(altitude.notnull(), axis.dim, axis.windows)
-        mean = sum_windows(altitude.fillna(0), axis.dim, axis.windows) / count.where(count > 0)
+        bare = parameter(str(old), xr.Variable(altitude.dims, altitude.data))
+        mean = _mean(bare, axis, skip_flagged=False, uncertain=False)[0].values
         altitude = xr.Variable(mean.dims, mean.data, altitude.attrs)
     return {f"{new}_altitude": described_coordinate(f"{new}_altitude", altitude)}
 
@@ -182,10 +184,18 @@ def _identity(*, value: Any) -> Any:
     return value
 
 
-def _usable(*, value: Any, flagged: Any, skip_flagged: bool) -> Outcome:
+def _usable(
+    *, value: Any, flagged: Any, skip_flagged: bool, angle: bool, powers: tuple[int, ...]
+) -> Outcome:
+    def terms(value: Any, flag: Any, contributions: list[Any], freedoms: list[Any]) -> list[Any]:
+        found = [1.0, np.where(flag, 1.0, 0.0), value, *(unit_vector(value) if angle else ())]
+        for amount, freedom, power in zip(contributions, freedoms, powers, strict=True):
+            found += [amount, amount**2, amount**power / freedom] if power else [amount]
+        return found
+
     if skip_flagged:
-        return Outcome(np.where(flagged, np.nan, value))
-    return Outcome(value, flagged=flagged)
+        return Outcome(np.where(flagged, np.nan, value), summands=terms)
+    return Outcome(value, flagged=flagged, summands=terms)
 
 
 def _mean(
@@ -193,64 +203,56 @@ def _mean(
 ) -> tuple[Operand, xr.Variable, xr.Variable]:
     """The mean, in SI but from its own zero, with a component for each source; count; flag."""
     operand = replace(operand, unit=replace(operand.unit, offset=0.0))
-    each = propagate(
+    distinct: list[Component] = []
+    for component in operand.components if uncertain else ():
+        distinct += [] if any(component.source.same_as(c.source) for c in distinct) else [component]
+    powers = tuple(_power(component, axis) for component in distinct)
+    terms = summands(
         _usable,
         {"value": operand, "flagged": FlagOf(operand)},
-        parse_unit("1"),
-        "budget" if uncertain else "none",
-        options={"skip_flagged": skip_flagged},
+        uncertain=uncertain,
+        skip_flagged=skip_flagged,
+        angle=is_angle(operand),
+        powers=powers,
     )
-    present = each.value.notnull()
-    dim, windows, _ = axis
-
-    def total(values: xr.Variable) -> xr.Variable:
-        return sum_windows(values.where(present, 0), dim, windows)
-
-    count = sum_windows(present.astype(np.int64), dim, windows)
+    sums = iter(sum_windows(terms, axis.dim, axis.windows))
+    count, flags = next(sums), next(sums)
     per_value = 1 / count.where(count > 0)
-
-    def mean_of(values: xr.Variable) -> xr.Variable:
-        mean: xr.Variable = total(values) * per_value
-        return mean
-
-    value, length = (
-        mean_angle(operand, each.value, mean_of)
-        if is_angle(operand)
-        else (mean_of(each.value), None)
-    )
+    value, length = next(sums) * per_value, None
+    if is_angle(operand):
+        value, length = mean_angle(operand, value, next(sums) * per_value, next(sums) * per_value)
     components = []
-    for row, (source, freedom) in enumerate(zip(each.sources, each.source_freedom, strict=False)):
-        contribution = each.companions["budget"].isel({SOURCE_DIM: row})
-        amount, degrees = _summed(contribution, freedom, axis.separates(source), total)
-        if length is not None and axis.separates(source):
+    for component, power in zip(distinct, powers, strict=True):
+        amount, degrees = _summed(sums, power, component.degrees_of_freedom)
+        if length is not None and axis.separates(component.source):
             # An upper bound: the more the directions scatter, the more each error turns their mean.
             amount = amount / length
-        components.append(
-            Component(_averaged(source, axis), DeferredArray.of(amount * per_value), degrees)
-        )
-    mean = parameter(operand.name, value)
-    return replace(mean, components=tuple(components)), count, total(each.companions["flag"]) > 0
+        source = _averaged(component.source, axis)
+        components.append(Component(source, DeferredArray.of(amount * per_value), degrees))
+    mean = replace(parameter(operand.name, value), components=tuple(components))
+    return mean, count.astype(np.int64), flags > 0
+
+
+def _power(component: Component, axis: _Axis) -> int:
+    """The power of its contributions that weighs their degrees of freedom; 0 if none is needed."""
+    if axis.separates(component.source):
+        return _INDEPENDENT
+    fixed = all(a.ndim == 0 and a.chunks is None for a in component.degrees_of_freedom.arrays)
+    return 0 if fixed else _SHARED
 
 
 def _summed(
-    contribution: xr.Variable,
-    freedom: xr.Variable,
-    independent: bool,
-    total: Callable[[xr.Variable], xr.Variable],
+    sums: Iterator[xr.Variable], power: int, freedom: DeferredArray
 ) -> tuple[xr.Variable, DeferredArray]:
     """A source's contribution to a sum, and its degrees of freedom."""
-    signed = total(contribution)
-    fixed = freedom.ndim == 0 and freedom.chunks is None
-    if not independent and fixed:
-        return signed, DeferredArray.constant(float(freedom.values))
-    squares = contribution**2
-    variance = total(squares)
-    if independent:
-        # Welch-Satterthwaite. The sign lets two means of one source still cancel in a chain.
-        reciprocal = total(squares**2 / freedom) / variance.where(variance > 0) ** 2
+    signed = next(sums)
+    if not power:
+        return signed, DeferredArray.constant(float(freedom.variable().values))
+    variance, weighed = next(sums), next(sums)
+    reciprocal = weighed / variance.where(variance > 0) ** (power // 2)
+    if power == _INDEPENDENT:
+        # The sign lets two means of one source still cancel in a chain.
         signed = variance**0.5 * (1 - 2 * (signed < 0))
-    else:
-        reciprocal = total(squares / freedom) / variance.where(variance > 0)
     return signed, DeferredArray.of((1 / reciprocal.where(reciprocal > 0)).fillna(np.inf))
 
 

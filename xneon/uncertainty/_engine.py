@@ -24,7 +24,8 @@ from xneon.sources._component import DeferredArray
 from xneon.sources._source import Source
 from xneon.uncertainty._kernel import COMPILE_FROM, Kernel
 from xneon.uncertainty._plan import ArgumentRole, DeferredSlots, KernelPlan, OperandSlots, trace
-from xneon.units._parsing import Unit
+from xneon.uncertainty._window_sums import Summands
+from xneon.units._parsing import Unit, parse_unit
 
 
 @dataclass(frozen=True)
@@ -60,23 +61,12 @@ def propagate(
         report: Shared by several evaluations that should give each warning once between them.
     """
     layout = _Layout(check_level(level), student=student, accuracy=accuracy)
-    roles = tuple(
-        (key, layout.role(value)) for key, value in arguments.items() if value is not None
-    )
-    plan = KernelPlan(
-        model,
-        tuple((options or {}).items()),
-        roles,
-        tuple(layout.readings),
-        tuple(layout.freedom_calls()),
-        unit,
-        level,
-        student,
-        any(reading.accuracy for reading in layout.readings),
-        kind,
-    )
+    plan = layout.plan(model, arguments, options or {}, unit, kind)
     program = trace(plan)
-    dims, results = _run(plan, layout.arrays, report or Reporter())
+    kernel, dims, data = _laid_out(plan, layout.arrays, report or Reporter())
+    # Variable.chunks is slow enough to show in a small call.
+    lazy = any(hasattr(array, "chunks") for array in data)
+    results = _run_lazily(kernel, data, len(dims)) if lazy else kernel(*data)
     named = {
         name: xr.Variable(dims, array, fastpath=True)
         for name, array in zip([*program.floats, *program.codes], results, strict=False)
@@ -99,6 +89,16 @@ def propagate(
     return estimate
 
 
+def summands(
+    model: Callable[..., Any], arguments: Mapping[str, Any], *, uncertain: bool, **options: Hashable
+) -> Summands:
+    """The terms, in SI, of a model whose ``Outcome`` has ``summands``. They are never all held."""
+    layout = _Layout("budget" if uncertain else "none", student=True, accuracy=False)
+    plan = layout.plan(model, arguments, options, parse_unit("1"), None)
+    kernel, dims, data = _laid_out(plan, layout.arrays, Reporter())
+    return Summands(kernel.sums, len(trace(plan).rows), dims, data)
+
+
 class _Layout:
     """Gives each array a slot, and each source a number."""
 
@@ -109,6 +109,30 @@ class _Layout:
         self.readings: list[OperandSlots] = []
         self.sources: list[Source] = []
         self.freedoms: list[DeferredArray] = []
+
+    def plan(
+        self,
+        model: Callable[..., Any],
+        arguments: Mapping[str, Any],
+        options: Mapping[str, Hashable],
+        unit: Unit,
+        kind: Kind | None,
+    ) -> KernelPlan:
+        roles = tuple(
+            (key, self.role(value)) for key, value in arguments.items() if value is not None
+        )
+        return KernelPlan(
+            model,
+            tuple(options.items()),
+            roles,
+            tuple(self.readings),
+            tuple(self.freedom_calls()),
+            unit,
+            self.level,
+            self.student,
+            any(reading.accuracy for reading in self.readings),
+            kind,
+        )
 
     def role(self, argument: Any) -> Any:
         if isinstance(argument, FlagOf):
@@ -174,9 +198,9 @@ def _assumed_independent(operands: Sequence[Operand]) -> list[str]:
     return list(names)
 
 
-def _run(
+def _laid_out(
     plan: KernelPlan, arrays: list[xr.Variable], report: Reporter
-) -> tuple[tuple[Hashable, ...], Sequence[Any]]:
+) -> tuple[Kernel, tuple[Hashable, ...], list[Any]]:
     # The array with the most dimensions sets their order, so that it is read as it lies in memory.
     sizes: dict[Hashable, int] = {}
     for array in (max(arrays, key=lambda array: array.ndim), *arrays):
@@ -184,11 +208,7 @@ def _run(
     dims = tuple(sizes)
     # The whole result decides, not the chunk, so that chunking does not change a single bit.
     kernel = Kernel(plan, math.prod(sizes.values()) > COMPILE_FROM, report)
-    data = [_broadcastable(array, dims) for array in arrays]
-    # Variable.chunks is slow enough to show in a small call.
-    if not any(hasattr(array, "chunks") for array in data):
-        return dims, kernel(*data)
-    return dims, _run_lazily(kernel, data, len(dims))
+    return kernel, dims, [_broadcastable(array, dims) for array in arrays]
 
 
 def _broadcastable(array: xr.Variable, dims: tuple[Hashable, ...]) -> Any:

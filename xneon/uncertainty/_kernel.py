@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,6 +14,7 @@ from xneon._warn import Reporter
 from xneon.compiler._program import Program, Runner, interpret
 from xneon.inputs._likely_units import likely_units
 from xneon.uncertainty._plan import KernelPlan, OperandSlots, StateAlarm, ValueAlarm, trace
+from xneon.uncertainty._window_sums import sums_between, windows_within
 from xneon.units._parsing import parse_unit
 
 # A result with more elements than this is worth the tenth of a second that compiling takes.
@@ -43,23 +44,60 @@ class Kernel:
         budget = np.empty((len(program.rows), *shape))
         outputs = [*results, *(budget[row, ...] for row in range(len(budget)))]
         flat = [output.reshape(-1) for output in outputs]
-        alarms = _raised(program, self._fill(arrays, flat, shape))
-        if alarms:
-            # Fill values are rare, so a chunk that has some is done again without them.
-            cleaned = list(arrays)
-            for slot, screen in (alarm for alarm in alarms if isinstance(alarm, ValueAlarm)):
-                cleaned[slot] = screen.without_fills(cleaned[slot], self.report)
-            if any(new is not old for new, old in zip(cleaned, arrays, strict=True)):
-                alarms = _raised(program, self._fill(cleaned, flat, shape))
-            self._warn(alarms, cleaned, results[len(program.floats)])
+
+        def fill(arrays: Sequence[Array]) -> int:
+            raised = 0
+            for run, inputs, _, span in self._in_blocks(arrays, shape, most=_BLOCK[self.compiled], whole=self.compiled):
+                raised |= run(inputs, [output[span] for output in flat])
+            return raised
+
+        self._screened(arrays, fill, results[len(program.floats)])
         return (*results, budget) if program.rows else tuple(results)
 
-    def _warn(self, alarms: list[Any], arrays: list[Array], flag: Array) -> None:
+    def sums(self, axis: int, edges: Array, *arrays: Array) -> Array:
+        """The program's rows, summed between each two edges along an axis."""
+        arrays = tuple(np.asarray(array) for array in arrays)
+        shape, count = np.broadcast_shapes(*(a.shape for a in arrays)), len(trace(self.plan).rows)
+        edges = edges - edges[0]
+        sums = np.empty((count, *shape[:axis], len(edges) - 1, *shape[axis + 1 :]))
+        most = 2 * _BLOCK[self.compiled]
+        scratch = _aligned((count, min(math.prod(shape), most) // 8 * 8 + 72))
+
+        def fill(arrays: Sequence[Array]) -> int:
+            raised, sums[...] = 0, 0.0
+            for run, inputs, index, span in self._in_blocks(arrays, shape, most=most):
+                rows = scratch[:, : span.stop - span.start]
+                raised |= run(inputs, list(rows))
+                block = rows.reshape(count, *(side.stop - side.start for side in index))
+                windows, own = windows_within(edges, index[axis].start, index[axis].stop)
+                into = (slice(None), *index[:axis], windows, *index[axis + 1 :])
+                sums[into] += sums_between(block, own, axis=axis + 1)
+            return raised
+
+        self._screened(arrays, fill)
+        return sums
+
+    def _screened(
+        self,
+        arrays: Sequence[Array],
+        fill: Callable[[Sequence[Array]], int],
+        flag: Array | None = None,
+    ) -> None:
+        """Run `fill`, which returns the alarms' bits, and act on those."""
+        program = trace(self.plan)
+        if not (alarms := _raised(program, fill(arrays))):
+            return
+        # Fill values are rare, so a chunk that has some is done again without them.
+        cleaned = list(arrays)
+        for slot, screen in (alarm for alarm in alarms if isinstance(alarm, ValueAlarm)):
+            cleaned[slot] = screen.without_fills(cleaned[slot], self.report)
+        if any(new is not old for new, old in zip(cleaned, arrays, strict=True)):
+            alarms = _raised(program, fill(cleaned))
         for alarm in alarms:
             if isinstance(alarm, ValueAlarm):
-                alarm.screen.report_doubts(arrays[alarm.slot], self.report)
+                alarm.screen.report_doubts(cleaned[alarm.slot], self.report)
             elif isinstance(alarm, StateAlarm):
-                advice = self._units_advice(alarm.suspect, arrays, flag)
+                advice = "" if flag is None else self._units_advice(alarm.suspect, cleaned, flag)
                 self.report(f"{alarm.text} Such results are flagged.{advice}", about=alarm.text)
             else:
                 self.report(alarm)
@@ -83,10 +121,13 @@ class Kernel:
                 return f" {suspect.screen.units_advice([text])}"
         return ""
 
-    def _fill(self, arrays: Sequence[Array], outputs: list[Array], shape: tuple[int, ...]) -> int:
+    def _in_blocks(
+        self, arrays: Sequence[Array], shape: tuple[int, ...], *, most: int, whole: bool = False
+    ) -> Iterator[tuple[Runner, list[Array], tuple[slice, ...], slice]]:
+        """Flat inputs, and where they lie. With `whole`, those that need no copy are one block."""
         size = math.prod(shape)
         if size == 0:
-            return 0
+            return
         uniform = tuple(array.size == 1 for array in arrays)
         run = _compiled(self.plan, uniform) if self.compiled else _interpreted(self.plan)
         ready = [
@@ -94,20 +135,20 @@ class Kernel:
             or (array.shape == shape and array.dtype == np.float64 and array.flags.c_contiguous)
             for array in arrays
         ]
-        if all(ready) and (self.compiled or size <= _BLOCK[False]):
-            return run([_flat(array) for array in arrays], outputs)
-        whole = [
+        if all(ready) and (whole or size <= _BLOCK[False]):
+            index = tuple([slice(0, length) for length in shape])
+            yield run, [_flat(array) for array in arrays], index, slice(0, size)
+            return
+        full = [
             _flat(array) if is_ready else np.broadcast_to(array, shape)
             for array, is_ready in zip(arrays, ready, strict=True)
         ]
-        raised = 0
-        for index, span in _blocks(shape, _BLOCK[self.compiled]):
+        for index, span in _blocks(shape, most):
             block = [
                 array if same else array[span] if is_ready else _flat(array[index])
-                for array, same, is_ready in zip(whole, uniform, ready, strict=True)
+                for array, same, is_ready in zip(full, uniform, ready, strict=True)
             ]
-            raised |= run(block, [output[span] for output in outputs])
-        return raised
+            yield run, block, index, span
 
 
 def _raised(program: Program, bits: int) -> list[Any]:
@@ -116,19 +157,26 @@ def _raised(program: Program, bits: int) -> list[Any]:
     return [alarm for bit, (_, alarm) in enumerate(program.alarms) if bits >> min(bit, 63) & 1]
 
 
+def _aligned(shape: tuple[int, ...]) -> Array:
+    """An empty array that begins at a line of the processor's cache."""
+    spare = np.empty(math.prod(shape) + 7)
+    return spare[-spare.ctypes.data % 64 // 8 :][: len(spare) - 7].reshape(shape)
+
+
 def _flat(array: Array) -> Array:
     return np.ascontiguousarray(array, np.float64).reshape(-1)
 
 
-def _blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[Any, ...], slice]]:
+def _blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[slice, ...], slice]]:
     """Pieces that are contiguous in C order: an index into the array, and into it flattened."""
     axis = next(a for a in range(len(shape)) if math.prod(shape[a + 1 :]) <= most)
     inner = math.prod(shape[axis + 1 :])
-    step, start = most // inner, 0
+    step, start, rest = most // inner, 0, [slice(0, length) for length in shape[axis + 1 :]]
     for outer in itertools.product(*map(range, shape[:axis])):
         for first in range(0, shape[axis], step):
-            stop = start + min(step, shape[axis] - first) * inner
-            yield (*outer, slice(first, first + step)), slice(start, stop)
+            last = min(first + step, shape[axis])
+            stop = start + (last - first) * inner
+            yield (*(slice(n, n + 1) for n in outer), slice(first, last), *rest), slice(start, stop)
             start = stop
 
 

@@ -30,6 +30,9 @@ class Outcome:
     ``error`` is a term whose best estimate is 0: it is left out of the value, but not out of the
     uncertainty. ``flagged`` raises the result's flag. Each key of ``doubts`` is a warning, given
     if its test holds anywhere. ``extras`` become float64 arrays as they are, ``codes`` int8 ones.
+
+    With ``summands`` the results are only the terms of sums, which are 0 where the value is
+    missing. It gets the value, the flag, and each source's contribution and degrees of freedom.
     """
 
     value: Any
@@ -39,6 +42,7 @@ class Outcome:
     implausible: Sequence[Implausible] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
     codes: Mapping[str, Any] = field(default_factory=dict)
+    summands: Callable[[Any, Any, list[Any], list[Any]], Sequence[Any]] | None = None
 
 
 class DeferredSlots(NamedTuple):
@@ -191,6 +195,7 @@ def trace(plan: KernelPlan) -> Program:
 
     floats = {"value": where_present(value)}
     budget: list[Expr] = []
+    contributions: list[Expr] = []
     level = LEVELS.index(plan.level) if plan.freedoms else 0
     measured = value + lift(outcome.error) / plan.unit.scale
     sensitivities = gradient(measured, tracer.values) if level or plan.accuracy else []
@@ -227,4 +232,9 @@ def trace(plan: KernelPlan) -> Program:
     codes.update({f"+{name}": lift(code) for name, code in outcome.codes.items()})
     tracer.alarms.update(outcome.doubts.items())
     alarms = [(lift(test), what) for what, test in tracer.alarms.items()]
-    return Program(floats, codes, budget, [a for a in alarms if a[0].value is not False])
+    alarms = [alarm for alarm in alarms if alarm[0].value is not False]
+    if outcome.summands:
+        freedoms = [tracer.call(freedom) for freedom in plan.freedoms]
+        terms = outcome.summands(value, codes["flag"], contributions, freedoms)
+        return Program({}, {}, [lift(np.where(missing, 0.0, term)) for term in terms], alarms)
+    return Program(floats, codes, budget, alarms)

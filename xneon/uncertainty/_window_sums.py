@@ -1,192 +1,115 @@
-"""Sums over calendar windows, with one task for each chunk however many windows it holds."""
+"""Sums over windows, with one task for each chunk however many windows it holds."""
 
-import sys
-from dataclasses import dataclass
-from datetime import timedelta
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from xneon._errors import InputError
 from xneon._typing import Array
-from xneon.meaning._axes import bounds_name, holds_times
-from xneon.units._stored_times import evident_times
-
-# More windows than this, and than values, mean a stray time stamp rather than a record with gaps.
-_MOST_WINDOWS = 5_000_000
+from xneon.uncertainty._calendar_windows import Windows
 
 
-@dataclass(frozen=True)
-class Windows:
-    """Window ``k`` holds the positions ``edges[k]`` to ``edges[k + 1]``, once put in ``order``."""
+class Summands(NamedTuple):
+    """``sums(axis, edges, *arrays)`` has the ``terms`` first. The arrays broadcast to ``dims``."""
 
-    period: str
-    starts: pd.Index
-    bounds: Array
-    edges: NDArray[np.intp]
-    order: NDArray[np.intp] | None
+    sums: Callable[..., Array]
+    terms: int
+    dims: tuple[Hashable, ...]
+    arrays: Sequence[Any]
 
 
-def calendar_windows(ds: xr.Dataset, dim: str, period: Any) -> Windows:
-    """Windows from midnight, or from the first of the month or year, labelled by their start."""
-    times = ds.indexes.get(dim)
-    if not isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
-        raise InputError(
-            f"period= needs dates along {dim!r}. Give it a time coordinate, or use dim=."
-        )
-    if not len(times):
-        _offset(period)
-        none = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
-        return Windows(str(period), none, none.values.reshape(0, 2), np.zeros(1, np.intp), None)
-    times = _within_bounds(ds, dim, evident_times(times, ds.variables[dim].encoding))
-    if isinstance(times, pd.DatetimeIndex):
-        if times.hasnans:
-            raise InputError(f"{dim!r} has missing time stamps. Drop them first.")
-        times = times.tz_convert("UTC").tz_localize(None) if times.tz else times
-    order = None if times.is_monotonic_increasing else np.argsort(times.values, kind="stable")
-    times = times if order is None else times[order]
-    limits = _limits(times, period)
-    edges = np.searchsorted(times.values, limits.values)
-    bounds = np.stack([limits.values[:-1], limits.values[1:]], axis=1)
-    return Windows(str(period), limits[:-1], bounds, edges, order)
-
-
-def _within_bounds(ds: xr.Dataset, dim: str, times: Any) -> Any:
-    """A value that is labelled by the end of its bounds belongs to the time just before."""
-    at_end = lengths_before(ds, dim, times).astype(bool)
-    if not at_end.any():
-        return times
-    if not isinstance(times, pd.DatetimeIndex):
-        return xr.CFTimeIndex(np.where(at_end, times.values - timedelta(seconds=1), times.values))
-    return times.where(~np.broadcast_to(at_end, len(times)), times - pd.Timedelta(1, times.unit))
-
-
-def lengths_before(ds: xr.Dataset, dim: str, times: Any) -> Array:
-    """How long the window is that each time labels the end of, else 0. One may stand for all."""
-    none = np.zeros(1, "m8[s]")
-    bounds = ds.variables.get(bounds_name(ds.variables[dim]))
-    if bounds is None or dim not in bounds.dims or bounds.size != 2 * len(times):
-        return none
-    # Bounds are labels, which shape the result. Of lazy ones, the first speaks for all.
-    rows = slice(None) if bounds.chunks is None else slice(1)
-    edges = _read_now(bounds.transpose(dim, ...)[rows])
-    if not holds_times(edges) or edges.dtype.kind != times.values.dtype.kind:
-        return none
-    start, end = edges.values.reshape(-1, 2).T
-    at_end = abs(times.values[rows] - end) * 100 < end - start
-    return np.where(at_end, (end - start).astype("m8[ns]"), none)
-
-
-def _read_now(labels: xr.Variable) -> xr.Variable:
-    """In this thread, unless they have been persisted on a cluster."""
-    if labels.chunks is not None and "distributed" in sys.modules:
-        import distributed
-
-        if distributed.futures_of(labels.data):
-            return labels.compute()
-    return labels.compute(scheduler="synchronous")
-
-
-def _offset(period: Any) -> tuple[Any, pd.Timedelta]:
-    """A period as pandas has it, and about how long it is."""
-    # A window is labelled by its start, whichever end of the month or year the period names.
-    text = str(period).strip()
-    for ending, start in (("ME", "MS"), ("QE", "QS"), ("YE", "YS"), ("M", "MS"), ("Y", "YS")):
-        if text.lstrip("0123456789") == ending:
-            period = text.removesuffix(ending) + start
-    try:
-        offset = pd.tseries.frequencies.to_offset(period)
-        step = pd.Timestamp(2001, 1, 1) + offset * 2 - (pd.Timestamp(2001, 1, 1) + offset)
-        if step <= pd.Timedelta(0):
-            raise ValueError("it is not positive")
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"period={period!r} is no length of time. Write it as '30min', '1h', '1D' or 'MS'."
-        ) from error
-    return offset, step
-
-
-def _limits(times: Any, period: Any) -> Any:
-    """The starts of all windows, and the end of the last."""
-    offset, step = _offset(period)
-    cftime = not isinstance(times, pd.DatetimeIndex)
-    if (times[-1] - times[0]) / step > max(_MOST_WINDOWS, 2 * len(times)):
-        raise InputError(
-            f"The times run from {times[0]} to {times[-1]}, which makes millions of empty windows "
-            f"of {period}. Drop the stray time stamp, or choose a longer period."
-        )
-    frequency = offset.freqstr
-    first = xr.DataArray([0], {"time": times[:1].rename("time")}).resample(
-        time=frequency, closed="left", label="left"
-    )
-    start = first.count().indexes["time"][0]
-    count = len(xr.date_range(start, times[-1], freq=frequency, **_calendar(times, cftime))) + 1
-    return xr.date_range(start, periods=count, freq=frequency, **_calendar(times, cftime))
-
-
-def _calendar(times: Any, cftime: bool) -> dict[str, Any]:
-    return {"calendar": times.calendar, "use_cftime": True} if cftime else {"unit": times.unit}
-
-
-def sum_windows(values: xr.Variable, dim: str, windows: Windows | None) -> xr.Variable:
-    """The sum in each window, or along the whole dimension. NaN is not skipped."""
+def sum_windows(summands: Summands, dim: str, windows: Windows | None) -> list[xr.Variable]:
+    """Each term's sum in each window, or along the whole dimension."""
+    dims, arrays, axis = summands.dims, summands.arrays, summands.dims.index(dim)
+    length = np.broadcast_shapes(*(array.shape for array in arrays))[axis]
+    edges = np.array([0, length]) if windows is None else windows.edges
+    if windows is not None and windows.order is not None:
+        order = (*[slice(None)] * axis, windows.order)
+        arrays = [a[order] if a.ndim and a.shape[axis] == length else a for a in arrays]
+    if length and any(hasattr(array, "chunks") for array in arrays):
+        sums = _lazy_sums(summands._replace(arrays=arrays), edges, axis)
+    else:
+        # An array with no values has nothing to compute.
+        sums = summands.sums(axis, edges, *(_unless_lazy(array) for array in arrays))
     if windows is None:
-        return values.sum(dim, skipna=False)
-    if windows.order is not None:
-        values = values.isel({dim: windows.order})
-    axis = values.get_axis_num(dim)
-    if not values.sizes[dim]:
-        return values.astype(np.result_type(values.dtype, np.int64))
-    if values.chunks is None:
-        return xr.Variable(values.dims, _sums(values.data, windows.edges, axis=axis))
-    return xr.Variable(values.dims, _lazy_sums(values.data, windows.edges, axis))
+        dims, sums = dims[:axis] + dims[axis + 1 :], sums.squeeze(axis + 1)
+    return [xr.Variable(dims, sums[term, ...]) for term in range(summands.terms)]
 
 
-def _sums(data: Array, edges: NDArray[np.intp], *, axis: int) -> Array:
-    edges = edges - edges[0]
-    filled = np.diff(edges) > 0
-    dtype = np.result_type(data.dtype, np.int64)
-    sums = np.zeros((*data.shape[:axis], len(filled), *data.shape[axis + 1 :]), dtype)
+def _unless_lazy(array: Any) -> Array:
+    return np.full(array.shape, np.nan) if hasattr(array, "chunks") else array
+
+
+def windows_within(edges: Array, start: int, stop: int) -> tuple[slice, Array]:
+    """The windows that reach into some positions, and their edges among those."""
+    first, last = int(edges.searchsorted(start, "right")) - 1, int(edges.searchsorted(stop))
+    own = edges[first : last + 1] - start
+    own[0], own[-1] = 0, stop - start
+    return slice(first, last), own
+
+
+def sums_between(data: Array, edges: Array, *, axis: int) -> Array:
+    """The edges run from the first value to the last. NaN is not skipped."""
+    filled = edges[1:] > edges[:-1]
+    starts = edges[:-1] - edges[0]
+    if filled.all():
+        return np.add.reduceat(data, starts, axis)
+    sums = np.zeros((*data.shape[:axis], len(filled), *data.shape[axis + 1 :]))
     if filled.any():
         into: tuple[Any, ...] = (*[slice(None)] * axis, filled)
-        sums[into] = np.add.reduceat(data, edges[:-1][filled], axis, dtype)
+        sums[into] = np.add.reduceat(data, starts[filled], axis)
     return sums
 
 
-def _lazy_sums(data: Any, edges: NDArray[np.intp], axis: int) -> Any:
+def _lazy_sums(summands: Summands, edges: Array, axis: int) -> Any:
     """Each chunk sums its own part of every window; then the parts of split windows are added."""
-    cuts = np.cumsum([0, *data.chunks[axis]])
+    import dask.array as da
+
+    index = tuple(range(1, len(summands.dims) + 1))
+    lazy = [a if isinstance(a, da.Array) else da.from_array(a, -1, False) for a in summands.arrays]
+    chunks, lazy = da.unify_chunks(*(x for array in lazy for x in (array, index[: array.ndim])))
+    cuts = np.cumsum([0, *chunks[axis + 1]])
     pieces = np.union1d(edges, cuts)
-    parts = _blockwise_sums(data, pieces, np.searchsorted(pieces, cuts), axis)
+    firsts = np.searchsorted(pieces, cuts)
+    parts = da.blockwise(
+        partial(summands.sums, axis),
+        (0, *index),
+        _edges_by_chunk(pieces, firsts),
+        (axis + 1,),
+        *(x for array in lazy for x in (array, index[: array.ndim])),
+        new_axes={0: summands.terms},
+        align_arrays=False,
+        adjust_chunks={**chunks, axis + 1: tuple(np.diff(firsts).tolist())},
+        meta=np.empty((0,) * (len(index) + 1)),
+        token="xneon-sums",
+    )
+    if len(edges) == 2:
+        return parts.sum(axis + 1, keepdims=True)
     # Chunks of parts now end where windows do, so that each window is within one of them.
     part_edges = np.searchsorted(pieces, edges)
     firsts = np.unique([0, *np.searchsorted(edges, cuts[1:-1]), len(edges) - 1])
     firsts = firsts[np.r_[True, np.diff(part_edges[firsts]) > 0]]
     firsts[-1] = len(edges) - 1
-    parts = parts.rechunk({axis: tuple(np.diff(part_edges[firsts]).tolist())})
-    return _blockwise_sums(parts, part_edges, firsts, axis)
+    return da.blockwise(
+        sums_between,
+        (0, *index),
+        parts.rechunk({axis + 1: tuple(np.diff(part_edges[firsts]).tolist())}),
+        (0, *index),
+        _edges_by_chunk(part_edges, firsts),
+        (axis + 1,),
+        axis=axis + 1,
+        align_arrays=False,
+        adjust_chunks={axis + 1: tuple(np.diff(firsts).tolist())},
+        meta=parts._meta,
+    )
 
 
-def _blockwise_sums(data: Any, edges: NDArray[np.intp], firsts: NDArray[np.intp], axis: int) -> Any:
+def _edges_by_chunk(edges: Array, firsts: Array) -> Any:
     """Chunk ``i`` holds exactly the groups from ``firsts[i]`` to ``firsts[i + 1]``."""
     import dask.array as da
 
     own = [edges[start : stop + 1] for start, stop in pairwise(firsts)]
-    lazy_edges = da.from_array(np.concatenate(own), chunks=(tuple(map(len, own)),))
-    index = tuple(range(data.ndim))
-    return da.blockwise(
-        _sums,
-        index,
-        data,
-        index,
-        lazy_edges,
-        (axis,),
-        axis=axis,
-        align_arrays=False,
-        adjust_chunks={axis: tuple(np.diff(firsts).tolist())},
-        meta=np.empty((0,) * data.ndim, np.result_type(data.dtype, np.int64)),
-    )
+    return da.from_array(np.concatenate(own), chunks=(tuple(map(len, own)),))

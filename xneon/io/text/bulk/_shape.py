@@ -59,7 +59,7 @@ class Shape:
         pattern = Pattern(layout.separator, mark, kinds, tuple(sorted(packed)))
         header = head[: len(head) - len(head.split(b"\n", first)[-1])]
         # The careful reader skips the lines that repeat one of the header's.
-        if header and len((block := Block(header, pattern)).odd) < len(block):
+        if first and len(Block("\n".join([*lines[:first], ""]).encode(), pattern).odd) < first:
             raise NotPlain
         return cls(header, layout, table, labels, pattern, decimal is not None)
 

@@ -1,0 +1,143 @@
+"""Which values of a time axis fall into which window of the calendar."""
+
+import sys
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneon._errors import InputError
+from xneon._typing import Array
+from xneon.meaning._axes import bounds_name, holds_times
+from xneon.units._stored_times import evident_times
+
+# More windows than this, and than values, mean a stray time stamp rather than a record with gaps.
+_MOST_WINDOWS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Window ``k`` holds the positions ``edges[k]`` to ``edges[k + 1]``, once put in ``order``."""
+
+    period: str
+    starts: pd.Index
+    bounds: Array
+    edges: NDArray[np.intp]
+    order: NDArray[np.intp] | None
+
+
+def calendar_windows(ds: xr.Dataset, dim: str, period: Any) -> Windows:
+    """Windows from midnight, or from the first of the month or year, labelled by their start."""
+    times = ds.indexes.get(dim)
+    if not isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
+        raise InputError(
+            f"period= needs dates along {dim!r}. Give it a time coordinate, or use dim=."
+        )
+    if not len(times):
+        _offset(period)
+        none = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
+        return Windows(str(period), none, none.values.reshape(0, 2), np.zeros(1, np.intp), None)
+    times = _within_bounds(ds, dim, evident_times(times, ds.variables[dim].encoding))
+    if isinstance(times, pd.DatetimeIndex):
+        if times.hasnans:
+            raise InputError(f"{dim!r} has missing time stamps. Drop them first.")
+        times = times.tz_convert("UTC").tz_localize(None) if times.tz else times
+    order = None if times.is_monotonic_increasing else np.argsort(times.values, kind="stable")
+    times = times if order is None else times[order]
+    limits = _limits(times, period)
+    edges = _first_from(times.values, limits.values)
+    bounds = np.stack([limits.values[:-1], limits.values[1:]], axis=1)
+    return Windows(str(period), limits[:-1], bounds, edges, order)
+
+
+def _first_from(times: Array, limits: Array) -> NDArray[np.intp]:
+    """As `searchsorted`. Evenly spaced times let it guess, and spare it the trips to memory."""
+    if times.dtype.kind != "M" or times.dtype != limits.dtype or len(times) < len(limits):
+        return np.searchsorted(times, limits)
+    rows = np.r_[0 : len(times) : 1024, len(times) - 1]
+    known, wanted = ((each - times[0]).astype(float) for each in (times[rows], limits))
+    guesses = np.ceil(np.interp(wanted, known, rows) - 1e-3).astype(np.intp)
+    wrong = (times[guesses] < limits) | (times[guesses - 1] >= limits)
+    guesses[wrong] = np.searchsorted(times, limits[wrong])
+    return guesses
+
+
+def _within_bounds(ds: xr.Dataset, dim: str, times: Any) -> Any:
+    """A value that is labelled by the end of its bounds belongs to the time just before."""
+    at_end = lengths_before(ds, dim, times).astype(bool)
+    if not at_end.any():
+        return times
+    if not isinstance(times, pd.DatetimeIndex):
+        return xr.CFTimeIndex(np.where(at_end, times.values - timedelta(seconds=1), times.values))
+    return times.where(~np.broadcast_to(at_end, len(times)), times - pd.Timedelta(1, times.unit))
+
+
+def lengths_before(ds: xr.Dataset, dim: str, times: Any) -> Array:
+    """How long the window is that each time labels the end of, else 0. One may stand for all."""
+    none = np.zeros(1, "m8[s]")
+    bounds = ds.variables.get(bounds_name(ds.variables[dim]))
+    if bounds is None or dim not in bounds.dims or bounds.size != 2 * len(times):
+        return none
+    # Bounds are labels, which shape the result. Of lazy ones, the first speaks for all.
+    rows = slice(None) if bounds.chunks is None else slice(1)
+    edges = _read_now(bounds.transpose(dim, ...)[rows])
+    if not holds_times(edges) or edges.dtype.kind != times.values.dtype.kind:
+        return none
+    start, end = edges.values.reshape(-1, 2).T
+    at_end = abs(times.values[rows] - end) * 100 < end - start
+    return np.where(at_end, (end - start).astype("m8[ns]"), none)
+
+
+def _read_now(labels: xr.Variable) -> xr.Variable:
+    """In this thread, unless they have been persisted on a cluster."""
+    if labels.chunks is not None and "distributed" in sys.modules:
+        import distributed
+
+        if distributed.futures_of(labels.data):
+            return labels.compute()
+    return labels.compute(scheduler="synchronous")
+
+
+def _offset(period: Any) -> tuple[Any, pd.Timedelta]:
+    """A period as pandas has it, and about how long it is."""
+    # A window is labelled by its start, whichever end of the month or year the period names.
+    text = str(period).strip()
+    for ending, start in (("ME", "MS"), ("QE", "QS"), ("YE", "YS"), ("M", "MS"), ("Y", "YS")):
+        if text.lstrip("0123456789") == ending:
+            period = text.removesuffix(ending) + start
+    try:
+        offset = pd.tseries.frequencies.to_offset(period)
+        step = pd.Timestamp(2001, 1, 1) + offset * 2 - (pd.Timestamp(2001, 1, 1) + offset)
+        if step <= pd.Timedelta(0):
+            raise ValueError("it is not positive")
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"period={period!r} is no length of time. Write it as '30min', '1h', '1D' or 'MS'."
+        ) from error
+    return offset, step
+
+
+def _limits(times: Any, period: Any) -> Any:
+    """The starts of all windows, and the end of the last."""
+    offset, step = _offset(period)
+    cftime = not isinstance(times, pd.DatetimeIndex)
+    if (times[-1] - times[0]) / step > max(_MOST_WINDOWS, 2 * len(times)):
+        raise InputError(
+            f"The times run from {times[0]} to {times[-1]}, which makes millions of empty windows "
+            f"of {period}. Drop the stray time stamp, or choose a longer period."
+        )
+    frequency = offset.freqstr
+    first = xr.DataArray([0], {"time": times[:1].rename("time")}).resample(
+        time=frequency, closed="left", label="left"
+    )
+    start = first.count().indexes["time"][0]
+    count = len(xr.date_range(start, times[-1], freq=frequency, **_calendar(times, cftime))) + 1
+    return xr.date_range(start, periods=count, freq=frequency, **_calendar(times, cftime))
+
+
+def _calendar(times: Any, cftime: bool) -> dict[str, Any]:
+    return {"calendar": times.calendar, "use_cftime": True} if cftime else {"unit": times.unit}
