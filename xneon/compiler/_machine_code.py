@@ -7,7 +7,8 @@ and is not reordered: only ``exp``, ``log``, ``sin`` and polynomials round other
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from llvmlite import binding, ir
 from xneon._typing import Array
 from xneon.compiler._program import Program, Runner
 from xneon.compiler._trace import Expr, needed
-from xneon.compiler._vector_math import BYTES, CPU_FEATURES, FLOATS, WIDTH, VectorMath
+from xneon.compiler._vector_math import BYTES, CPU_FEATURES, FLOATS, LANES, WIDTH, VectorMath
 
 _LONG = ir.IntType(64)
 _compiling = threading.Lock()
@@ -25,7 +26,7 @@ _compiling = threading.Lock()
 def compile_program(program: Program, uniform: tuple[bool, ...]) -> Runner:
     """A runner for the program. A ``uniform`` input is one number for all elements."""
     with _compiling:
-        module = binding.parse_assembly(str(_loop(program, uniform)))
+        module = binding.parse_assembly(str(_Emitter(program, uniform).module))
         engine = binding.create_mcjit_compiler(module, _target()())
         engine.finalize_object()
         address = engine.get_function_address("kernel")
@@ -56,66 +57,103 @@ def _target() -> Callable[[], Any]:
     return lambda: target.create_target_machine(cpu=cpu, features=CPU_FEATURES, opt=2, jit=True)
 
 
-def _loop(program: Program, uniform: tuple[bool, ...]) -> Any:
-    """``kernel(size, pointers)``, for at least one vector. It returns the alarms' bits."""
-    module = ir.Module()
-    address = ir.IntType(8).as_pointer()
-    function = ir.Function(module, ir.FunctionType(_LONG, [_LONG, address.as_pointer()]), "kernel")
-    size, table = function.args
-    entry, body, done = (function.append_basic_block() for _ in range(3))
-    builder = ir.IRBuilder(entry)
-    math = VectorMath(builder)
-    count = len(uniform) + len(program.outputs)
-    pointers = [builder.load(builder.gep(table, [_LONG(slot)])) for slot in range(count)]
-    values: dict[int, Any] = {}
+class _Emitter:
+    """``kernel(size, pointers)``, for at least one vector. It returns the alarms' bits.
 
-    def element(slot: int, vector: Any, start: Any) -> Any:
-        first = builder.bitcast(pointers[slot], vector.element.as_pointer())
-        return builder.bitcast(builder.gep(first, [start]), vector.as_pointer())
+    Alarms are rare. So a first loop takes the shortcuts that hold while none goes off, and does not
+    tell them apart. From the first alarm on, a second loop does all.
+    """
 
-    def emit(node: Expr, start: Any) -> None:
+    def __init__(self, program: Program, uniform: tuple[bool, ...]) -> None:
+        self._program, self._uniform = program, uniform
+        self._tests = [test for test, _ in program.alarms]
+        self.module = ir.Module()
+        address = ir.IntType(8).as_pointer()
+        signature = ir.FunctionType(_LONG, [_LONG, address.as_pointer()])
+        function = ir.Function(self.module, signature, "kernel")
+        self._size, table = function.args
+        self._b = b = ir.IRBuilder(function.append_basic_block())
+        self._math = VectorMath(b)
+        slots = range(len(uniform) + len(program.outputs))
+        self._pointers = [b.load(b.gep(table, [_LONG(slot)])) for slot in slots]
+        self._fixed: dict[int, Any] = {}
+        for node in needed([*program.outputs, *self._tests]):
+            varies = node.op == "input" and not uniform[node.value]
+            if not varies and all(arg.index in self._fixed for arg in node.args):
+                self._fixed[node.index] = self._emit(node, self._fixed, None)
+        self._full_loop(self._calm_loop())
+
+    def _calm_loop(self) -> Any:
+        """The position at which it gives up."""
+        b = self._b
+        position, tests = self._begin_loop(_LONG(0), calm=True)
+        body = b.block
+        going_on, done, alarmed = (b.append_basic_block() for _ in range(3))
+        b.cbranch(
+            self._math.any(reduce(b.or_, tests, self._math.constant(False))), alarmed, going_on
+        )
+        with b.goto_block(going_on):
+            self._end_loop(position, body, done)
+        with b.goto_block(done):
+            b.ret(_LONG(0))
+        b.position_at_end(alarmed)
+        return position
+
+    def _full_loop(self, first: Any) -> None:
+        b, before = self._b, self._b.block
+        position, tests = self._begin_loop(first, calm=False)
+        body, done = b.block, b.append_basic_block()
+        b.position_at_start(body)
+        raised = now_raised = b.phi(_LONG)
+        b.position_at_end(body)
+        for bit, test in enumerate(tests):
+            mark = b.select(self._math.any(test), _LONG(1 << min(bit, 63)), _LONG(0))
+            now_raised = b.or_(now_raised, mark)
+        raised.add_incoming(_LONG(0), before)
+        raised.add_incoming(now_raised, body)
+        self._end_loop(position, body, done)
+        b.position_at_end(done)
+        b.ret(now_raised)
+
+    def _begin_loop(self, first: Any, *, calm: bool) -> tuple[Any, list[Any]]:
+        """Work out and store one turn's elements. Returns their position, and the alarms' tests."""
+        b, program, before = self._b, self._program, self._b.block
+        last, body = b.sub(self._size, _LONG(WIDTH)), b.append_basic_block()
+        b.branch(body)
+        b.position_at_end(body)
+        position = b.phi(_LONG)
+        position.add_incoming(first, before)
+        # The last vector overlaps the one before it, so that no remainder is left.
+        start = b.select(b.icmp_signed("<", position, last), position, last)
+        parts = [(b.add(start, _LONG(n)), dict(self._fixed)) for n in range(0, WIDTH, LANES)]
+        for node, (start, values) in product(needed([*program.outputs, *self._tests]), parts):
+            if node.op == "shortcut" and calm:
+                values[node.index] = values[node.args[1].index]
+            elif node.index not in values:
+                values[node.index] = self._emit(node, values, start)
+        codes = range(len(program.floats), len(program.floats) + len(program.codes))
+        for (number, output), (start, values) in product(enumerate(program.outputs), parts):
+            vector = BYTES if number in codes else FLOATS
+            target = self._element(len(self._uniform) + number, vector, start)
+            b.store(self._math.convert(values[output.index], vector), target, align=1)
+        held = [[values[test.index] for _, values in parts] for test in self._tests]
+        return position, [reduce(b.or_, each) for each in held]
+
+    def _end_loop(self, position: Any, body: Any, done: Any) -> None:
+        following = self._b.add(position, _LONG(WIDTH))
+        position.add_incoming(following, self._b.block)
+        self._b.cbranch(self._b.icmp_signed("<", following, self._size), body, done)
+
+    def _element(self, slot: int, vector: Any, start: Any) -> Any:
+        first = self._b.bitcast(self._pointers[slot], vector.element.as_pointer())
+        return self._b.bitcast(self._b.gep(first, [start]), vector.as_pointer())
+
+    def _emit(self, node: Expr, values: dict[int, Any], start: Any) -> Any:
         if node.op == "constant":
-            value = math.constant(node.value)
-        elif node.op != "input":
-            value = math.apply(node.op, [values[arg.index] for arg in node.args])
-        elif uniform[node.value]:
-            first = builder.bitcast(pointers[node.value], FLOATS.element.as_pointer())
-            value = math.broadcast(builder.load(first))
-        else:
-            value = builder.load(element(node.value, FLOATS, start), align=1)
-        values[node.index] = value
-
-    tests = [test for test, _ in program.alarms]
-    nodes = needed([*program.outputs, *tests])
-    for node in nodes:
-        varies = node.op == "input" and not uniform[node.value]
-        if not varies and all(arg.index in values for arg in node.args):
-            emit(node, None)
-    last = builder.sub(size, _LONG(WIDTH))
-    builder.branch(body)
-
-    builder.position_at_end(body)
-    position, raised = builder.phi(_LONG), builder.phi(_LONG)
-    # The last vector overlaps the one before it, so that no remainder is left.
-    start = builder.select(builder.icmp_signed("<", position, last), position, last)
-    for node in nodes:
-        if node.index not in values:
-            emit(node, start)
-    codes = range(len(program.floats), len(program.floats) + len(program.codes))
-    for number, output in enumerate(program.outputs):
-        vector = BYTES if number in codes else FLOATS
-        target = element(len(uniform) + number, vector, start)
-        builder.store(math.convert(values[output.index], vector), target, align=1)
-    now_raised = raised
-    for bit, test in enumerate(tests):
-        mark = builder.select(math.any(values[test.index]), _LONG(1 << min(bit, 63)), _LONG(0))
-        now_raised = builder.or_(now_raised, mark)
-    following = builder.add(position, _LONG(WIDTH))
-    for phi, first, later in ((position, _LONG(0), following), (raised, _LONG(0), now_raised)):
-        phi.add_incoming(first, entry)
-        phi.add_incoming(later, body)
-    builder.cbranch(builder.icmp_signed("<", following, size), body, done)
-
-    builder.position_at_end(done)
-    builder.ret(now_raised)
-    return module
+            return self._math.constant(node.value)
+        if node.op != "input":
+            return self._math.apply(node.op, [values[arg.index] for arg in node.args])
+        if self._uniform[node.value]:
+            first = self._b.bitcast(self._pointers[node.value], FLOATS.element.as_pointer())
+            return self._math.broadcast(self._b.load(first))
+        return self._b.load(self._element(node.value, FLOATS, start), align=1)

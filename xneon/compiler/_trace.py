@@ -7,7 +7,7 @@ arguments are one node, and operations on constants are done on the spot.
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "logical_not": np.logical_not,
     "where": np.where,
     "polynomial": _polynomial,
+    # The second is cheaper, and equals the first wherever none of a program's alarms goes off.
+    "shortcut": lambda full, _: full,
 }
 _TESTS = frozenset(name for name in OPERATIONS if name.startswith(("l", "eq", "not"))) - {"log"}
 _COMMUTE = frozenset({"add", "multiply", "logical_and", "logical_or"})
@@ -85,7 +87,11 @@ def _simplified(op: str, args: tuple["Expr", ...]) -> Any:
     if op == "where":
         if first.op == "constant":
             return args[1] if first.value else last
-        return last if args[1] is last else None
+        return last if args[1] is last else _chosen_first(*args)
+    if op == "add" and "negative" in (first.op, last.op):
+        return first - last.args[0] if last.op == "negative" else last - first.args[0]
+    if op == "shortcut":
+        return first if first is last else None
     if op == "negative" and first.op == "negative":
         return first.args[0]
     if last.op != "constant":
@@ -99,6 +105,17 @@ def _simplified(op: str, args: tuple["Expr", ...]) -> Any:
     if op == "multiply" and first.op == "multiply" and first.args[1].op == "constant":
         return first.args[0] * (first.args[1].value * last.value)
     return None
+
+
+def _chosen_first(test: "Expr", then: "Expr", otherwise: "Expr") -> Any:
+    """Where both branches do the same with two constants, it is done once, with the chosen one."""
+    if then.op != otherwise.op or then.op not in ("add", "multiply"):
+        return None
+    (one, mine), (other, theirs) = then.args, otherwise.args
+    if mine.op != "constant" or theirs.op != "constant":
+        return None
+    choose = partial(test.graph.apply, "where", test)
+    return test.graph.apply(then.op, choose(one, other), choose(mine, theirs))
 
 
 def _binary(op: str, *, swap: bool = False) -> Callable[["Expr", Any], "Expr"]:
@@ -154,6 +171,8 @@ class Expr:
         """Whether the node is true or false rather than a number."""
         if self.op == "where":
             return self.args[1].is_test
+        if self.op == "shortcut":
+            return self.args[0].is_test
         return self.op in _TESTS or isinstance(self.value, bool)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:

@@ -15,11 +15,12 @@ try:
     CPU_FEATURES: str = binding.get_host_cpu_features().flatten()
 except RuntimeError:
     CPU_FEATURES = ""
-# Four registers to a value: with fewer, the processor waits on each long chain of operations.
-WIDTH = 32 if "+avx512f" in CPU_FEATURES.split(",") else 16
-FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
-LONGS = ir.VectorType(ir.IntType(64), WIDTH)
-BYTES = ir.VectorType(ir.IntType(8), WIDTH)
+# A turn of the loop fills four registers: with fewer, the processor waits on each long chain of
+# operations. With AVX-512 they are four values, since the tests of a wider one would be repacked.
+WIDTH, LANES = (32, 8) if "+avx512f" in CPU_FEATURES.split(",") else (16, 16)
+FLOATS = ir.VectorType(ir.DoubleType(), LANES)
+LONGS = ir.VectorType(ir.IntType(64), LANES)
+BYTES = ir.VectorType(ir.IntType(8), LANES)
 
 _INSTRUCTIONS = {
     "add": "fadd",
@@ -48,7 +49,7 @@ _PI = _split(Decimal("3.141592653589793238462643383279"))
 
 
 def splat(vector: Any, value: float) -> Any:
-    return ir.Constant(vector, [value] * WIDTH)
+    return ir.Constant(vector, [value] * LANES)
 
 
 class VectorMath:
@@ -69,11 +70,11 @@ class VectorMath:
             return self.b.sext(self.b.fcmp_unordered("!=", *args), LONGS)
         if op in ("sqrt", "absolute"):
             return self._intrinsic("sqrt" if op == "sqrt" else "fabs", *args)
-        return args[0] if op == "variable" else getattr(self, f"_{op}")(*args)
+        return args[0] if op in ("variable", "shortcut") else getattr(self, f"_{op}")(*args)
 
     def broadcast(self, scalar: Any) -> Any:
         first = self.b.insert_element(splat(FLOATS, 0.0), scalar, ir.IntType(32)(0))
-        return self.b.shuffle_vector(first, first, _lanes([0] * WIDTH))
+        return self.b.shuffle_vector(first, first, _lanes([0] * LANES))
 
     def constant(self, value: float | bool) -> Any:
         return splat(LONGS, -value) if isinstance(value, bool) else splat(FLOATS, value)
@@ -98,7 +99,7 @@ class VectorMath:
         return self.b.select(self._holds(tests), then, otherwise)
 
     def _intrinsic(self, name: str, *args: Any) -> Any:
-        full = f"llvm.{name}.v{WIDTH}f64"
+        full = f"llvm.{name}.v{LANES}f64"
         function = self.b.module.globals.get(full) or ir.Function(
             self.b.module, ir.FunctionType(FLOATS, [FLOATS] * len(args)), full
         )

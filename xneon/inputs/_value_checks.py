@@ -100,6 +100,10 @@ class Screen:
         value = np.where(raw > self.unit.from_si(0.0), raw, np.nan) if self.kind.positive else raw
         return Screened(value, self.implausible(raw), self._alarm(raw))
 
+    @property
+    def alarms_if_impossible(self) -> bool:
+        return bool(self._watched[0] > self.unit.from_si(0.0))
+
     def implausible(self, raw: Any) -> Any:
         return _outside(raw, *self._plausible)
 

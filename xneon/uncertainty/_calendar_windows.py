@@ -60,7 +60,7 @@ def _first_from(times: Array, limits: Array) -> NDArray[np.intp]:
         return np.searchsorted(times, limits)
     rows = np.r_[0 : len(times) : 1024, len(times) - 1]
     known, wanted = ((each - times[0]).astype(float) for each in (times[rows], limits))
-    guesses = np.ceil(np.interp(wanted, known, rows) - 1e-3).astype(np.intp)
+    guesses: NDArray[np.intp] = np.ceil(np.interp(wanted, known, rows) - 1e-3).astype(np.intp)
     wrong = (times[guesses] < limits) | (times[guesses - 1] >= limits)
     guesses[wrong] = np.searchsorted(times, limits[wrong])
     return guesses

@@ -47,7 +47,9 @@ class Kernel:
 
         def fill(arrays: Sequence[Array]) -> int:
             raised = 0
-            for run, inputs, _, span in self._in_blocks(arrays, shape, most=_BLOCK[self.compiled], whole=self.compiled):
+            for run, inputs, _, span in self._in_blocks(
+                arrays, shape, most=_BLOCK[self.compiled], whole=self.compiled
+            ):
                 raised |= run(inputs, [output[span] for output in flat])
             return raised
 

@@ -121,9 +121,12 @@ class _Tracer:
     def _screened(self, slot: int, screen: Screen | None) -> tuple[Any, Any]:
         if screen is None:
             return self.graph.input(slot), False
-        value, implausible, alarm = screen.in_kernel(self.graph.input(slot))
+        raw = self.graph.input(slot)
+        value, implausible, alarm = screen.in_kernel(raw)
         self.alarms[ValueAlarm(slot, screen)] = alarm
-        return value, implausible
+        if screen.alarms_if_impossible:
+            value = self.graph.apply("shortcut", value, raw)
+        return value, self.graph.apply("shortcut", implausible, False)
 
     def implausible(self, states: Sequence[Implausible]) -> Any:
         """Where any of them holds. Of an element that is flagged already, nothing is said."""
