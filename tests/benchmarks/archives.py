@@ -103,7 +103,7 @@ def daily_toa5(folder, days, seed=0):
 
 
 def neon_month(folder, month):
-    """The basic one-minute table of DP1.00004."""
+    """The basic one-minute table of DP1.00004, and the position of its barometer."""
     starts = pd.date_range(str(month), periods=1440 * month.days_in_month, freq="1min", unit="s")
     mean = readings(WEATHER, starts, month.ordinal)["BP"]
     spread = abs(mean - np.roll(mean, 1)).round(5)
@@ -127,5 +127,12 @@ def neon_month(folder, month):
         "corPresExpUncert": (0.1 + spread).round(3),
         "corPresFinalQF": zeros,
     }
-    name = f"NEON.D10.CPER.DP1.00004.001.000.035.001.BP_1min.{month}.basic.20240101T000000Z.csv"
-    (folder / name).write_bytes(",".join(columns).encode() + b"\n" + lines(columns))
+    published = (month + 1).strftime("%Y%m%dT000000Z")
+    name = f"NEON.D10.CPER.DP1.00004.001.{{}}.{published}.csv".format
+    table = ",".join(columns).encode() + b"\n" + lines(columns)
+    (folder / name(f"000.035.001.BP_1min.{month}.basic")).write_bytes(table)
+    (folder / name("sensor_positions")).write_text(
+        "HOR.VER,positionStartDateTime,positionEndDateTime,zOffset,locationReferenceElevation,"
+        "locationReferenceLatitude,locationReferenceLongitude\n"
+        '"000.035","2010-01-01T00:00:00Z","",4.5,1653.9,40.815536,-104.745591\n'
+    )

@@ -14,8 +14,10 @@ from xneon.io._formats import PathArgument, expanded
 from xneon.io._options import Options
 from xneon.io.neon._positions import VERTICAL, coordinate, locate
 from xneon.io.neon._products import PRODUCTS
-from xneon.io.neon._rows import Download, one_row_each, stays_text
+from xneon.io.neon._rows import Download, stays_text
+from xneon.io.neon._stacking import as_rows, labels_in, one_row_each
 from xneon.io.neon._variables import RowPlaces, window_product
+from xneon.io.text._long_table import rises
 from xneon.io.text._sheets import Sheets
 from xneon.outputs._assemble import dataset_attrs
 from xneon.outputs._coordinates import window_coordinates
@@ -56,7 +58,7 @@ def open_neon(
     download.read(files)
     _check_contents(download, files)
     rows = {
-        code: one_row_each(download.tables.pop(code), product)
+        code: one_row_each(as_rows(download.tables.pop(code)), product)
         for code, product in PRODUCTS.items()
         if code in download.tables
     }
@@ -70,7 +72,7 @@ def open_neon(
     ]
     coords = _coordinates(axes, download.minutes)
     if download.positions:
-        coords |= _places(grids, pd.concat(download.positions, ignore_index=True))
+        coords |= _places(grids, as_rows(download.positions))
     ds = xr.merge(products, join="exact", compat="override").assign_coords(coords)
     title = ", ".join(PRODUCTS[code].title for code in rows)
     source = f"National Ecological Observatory Network, {', '.join(rows)}"
@@ -113,13 +115,19 @@ def _check_contents(download: Download, files: list[Path]) -> None:
 
 
 def _axes(rows: dict[str, pd.DataFrame]) -> dict[str, "pd.Index[Any]"]:
-    axes = {
-        key: pd.Index(np.unique(np.concatenate([table[key].unique() for table in rows.values()])))
-        for key in ("site", "time")
+    ticks = np.concatenate([table["time"].to_numpy().view(np.int64) for table in rows.values()])
+    if not rises(ticks):
+        ticks.sort()
+        ticks = ticks[np.r_[True, ticks[1:] > ticks[:-1]]]
+    axes: dict[str, pd.Index[Any]] = {
+        "site": pd.Index(
+            sorted({site for table in rows.values() for site in labels_in(table["site"])})
+        ),
+        "time": pd.DatetimeIndex(ticks.view("datetime64[ns]"), copy=False),
     }
     for code, table in rows.items():
         if dim := PRODUCTS[code].dim:
-            axes[dim] = pd.Index(sorted(table["position"].unique(), key=_preference))
+            axes[dim] = pd.Index(sorted(labels_in(table["position"]), key=_preference))
     return axes
 
 
@@ -130,7 +138,9 @@ def _preference(position: str) -> tuple[bool, str]:
 
 def _coordinates(axes: dict[str, "pd.Index[Any]"], minutes: int) -> dict[str, xr.Variable]:
     starts = axes["time"].to_numpy()
-    edges = np.stack([starts, starts + np.timedelta64(minutes, "m")], axis=1)
+    ticks = np.repeat(starts.view(np.int64), 2).reshape(-1, 2)
+    ticks[:, 1] += minutes * 60_000_000_000
+    edges = ticks.view(starts.dtype)
     coords = window_coordinates(
         "time", starts, edges, long_name="start of the window, UTC", axis="T"
     )
@@ -149,7 +159,8 @@ def _places(grids: dict[str, RowPlaces], positions: pd.DataFrame) -> dict[str, x
             continue
         places = locate(grid.rows, positions, product)
         measured = grid.rows.filter([stream.mean_column for stream in product.streams])
-        lost = places[vertical].isna() & measured.notna().any(axis=1)
+        lost = places[vertical].isna()
+        lost = lost & measured.notna().any(axis=1) if lost.any() else lost
         unplaced += [
             f"{site} {position} ({product.title}) from {times.min()} to {times.max()}"
             for (site, position), times in grid.rows[lost].groupby(["site", "position"])["time"]
@@ -158,10 +169,11 @@ def _places(grids: dict[str, RowPlaces], positions: pd.DataFrame) -> dict[str, x
         coords[vertical] = coordinate(vertical, grid.spread(places[vertical]), missing)
         for name in ("latitude", "longitude"):
             # A site has one place on the map: the barometer's, else its first other sensor's.
-            by_site = places[name].groupby(grid.rows["site"]).transform("first")
-            values = grid.spread(by_site if product.dim else places[name])
             if product.dim:
-                values = xr.Variable(("site", "time"), np.fmax.reduce(values.data, axis=1))
+                by_site = grid.spread(places[name].groupby(grid.rows["site"]).transform("first"))
+                values = xr.Variable(("site", "time"), np.fmax.reduce(by_site.data, axis=1))
+            else:
+                values = grid.spread(places[name])
             found = coordinate(name, values, xr.zeros_like(values, bool))
             if name in coords:
                 known = xr.DataArray(coords[name])

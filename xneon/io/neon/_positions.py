@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneon.io.join._timeline import as_index
 from xneon.io.neon._products import HEAT_FLUX, HUMIDITY, PRESSURE, Product
 
 _ATTRS = {
@@ -26,36 +27,41 @@ VERTICAL = {
 def locate(rows: pd.DataFrame, positions: pd.DataFrame, product: Product) -> pd.DataFrame:
     """The vertical coordinate, latitude and longitude of each row; NaN where none is listed."""
     vertical = VERTICAL[product.code]
-    found = np.full((len(rows), 3), np.nan)
-    times = rows["time"].to_numpy("datetime64[us]")
+    found = np.full((3, len(rows)), np.nan)
     listed = positions[positions["code"].isin([product.code, ""])]
     listed = listed.sort_values(["published", "start"], kind="stable", na_position="first")
     # Every month of a download repeats the same rows.
     listed = listed.drop_duplicates(listed.columns.difference(["published", "file"]), keep="last")
-    sensors = rows.groupby(["site", "position"]).indices
-    for sensor, entries in listed.groupby(["site", "position"]):
-        index = np.asarray(sensors.get(sensor, []), np.intp)
+    for (site, position), entries in listed.groupby(["site", "position"]):
+        index = np.flatnonzero((rows["site"] == site) & (rows["position"] == position))
+        own = as_index(index)
+        times = rows["time"].to_numpy()[own].view(np.int64) // 1000
+        places: list[tuple[float, ...]] = [(np.nan,) * 3]
+        chosen = np.zeros(len(index), np.int32)
         for _, publication in entries.groupby("published"):
             # A re-surveyed reference point gives one position a row for each survey.
             for surveyed in (False, True):
                 for entry in publication.to_dict("records"):
-                    valid = _within(times[index], entry["start"], entry["end"])
+                    valid = _within(times, entry["start"], entry["end"])
                     if surveyed:
                         survey = entry["reference_start"], entry["reference_end"]
-                        valid &= _within(times[index], *survey)
+                        valid &= _within(times, *survey)
                     up = entry["elevation"] + entry["offset"]
                     level = -entry["offset"] if vertical == "depth" else round(up, 6)
-                    found[index[valid]] = level, entry["latitude"], entry["longitude"]
-    return pd.DataFrame(found, rows.index, [vertical, "latitude", "longitude"])
+                    chosen[valid] = len(places)
+                    places.append((level, entry["latitude"], entry["longitude"]))
+        unmoved = np.all(chosen == chosen[:1])
+        found[:, own] = np.transpose(places)[:, chosen[:1] if unmoved else chosen]
+    return pd.DataFrame(found.T, rows.index, [vertical, "latitude", "longitude"], copy=False)
 
 
-def _within(times: NDArray[np.datetime64], start: Any, end: Any) -> NDArray[np.bool_]:
-    """Which times lie between two limits, of which NaT is no limit."""
+def _within(times: NDArray[np.int64], start: Any, end: Any) -> NDArray[np.bool_]:
+    """Which times, in microseconds, lie between two limits, of which NaT is no limit."""
     valid = np.ones(len(times), bool)
     if not pd.isna(start):
-        valid &= times >= start.to_datetime64()
+        valid &= times >= start.as_unit("us").asm8.view(np.int64)
     if not pd.isna(end):
-        valid &= times < end.to_datetime64()
+        valid &= times < end.as_unit("us").asm8.view(np.int64)
     return valid
 
 

@@ -15,11 +15,11 @@ from xneon._text_files import skim
 from xneon._warn import warn
 from xneon.io._archive import Member, walk
 from xneon.io.neon._products import PRODUCTS, FileName, Product, product_with_columns
+from xneon.io.neon._stacking import Columns, Labels
 from xneon.io.text._cells import GAPS, fold, plain
 from xneon.io.text._sheets import Sheets
 from xneon.io.text._times import TimeHints, Times
 
-KEYS = ["site", "position", "time"]
 UNKNOWN_SITE = "unknown"
 _TEXT_COLUMN = re.compile(r".*(datetime|date|position|start|end)|siteid|horver")
 _NUMBER_COLUMN = re.compile(
@@ -46,8 +46,8 @@ class Download:
 
     minutes: int
     sheets: Sheets
-    tables: dict[str, list[pd.DataFrame]] = field(default_factory=lambda: defaultdict(list))
-    positions: list[pd.DataFrame] = field(default_factory=list)
+    tables: dict[str, list[Columns]] = field(default_factory=lambda: defaultdict(list))
+    positions: list[Columns] = field(default_factory=list)
     other_periods: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     other_products: set[str] = field(default_factory=set)
 
@@ -70,14 +70,14 @@ class Download:
         if product and name.minutes and int(name.minutes) != self.minutes:
             self.other_periods[product.code].add(int(name.minutes))
         elif product:
-            self._add_table(_Columns(member, name, self), product)
+            self._add_table(_File(member, name, self), product)
         elif "sensorpositions" in fold(member.name) or "HOR.VER" in head[:200]:
             if not re.search("variables|readme", member.name, re.IGNORECASE):
-                self.positions.append(_positions(_Columns(member, name, self)))
+                self.positions.append(_positions(_File(member, name, self)))
         elif name.minutes and "startdatetime" in fold(head):
             self.other_products.add(f"the table {member.name}")
 
-    def _add_table(self, columns: "_Columns", product: Product) -> None:
+    def _add_table(self, columns: "_File", product: Product) -> None:
         if not any(stream.mean_column in columns.index for stream in product.streams):
             columns.require(product.streams[0].prefix + product.streams[0].mean)
         start = columns.times(columns.require("startDateTime"), complete=True)
@@ -90,11 +90,11 @@ class Download:
             columns.refuse(lengths != self.minutes, end, f"does not end {self.minutes} minutes on")
         off_grid = start.astype(np.int64) % (60_000_000 * self.minutes) != 0
         columns.refuse(off_grid, columns.require("startDateTime"), "is not a window's start in UTC")
-        rows: dict[str, object] = {**columns.labels(), "time": start.astype("datetime64[ns]")}
-        self.tables[product.code].append(pd.DataFrame(rows | columns.all_numbers(), copy=False))
+        rows = {**columns.labels(), "time": start.astype("datetime64[ns]"), **columns.all_numbers()}
+        self.tables[product.code].append(rows)
 
 
-class _Columns:
+class _File:
     """One file's columns by name, with no tolerance for a cell that makes no sense."""
 
     def __init__(self, member: Member, name: FileName, download: Download) -> None:
@@ -110,6 +110,9 @@ class _Columns:
                 f"{self._sheet.cut_line}. Download it again."
             )
         self.index = {fold(header): n for n, header in enumerate(self._sheet.names)}
+
+    def __len__(self) -> int:
+        return len(self._sheet)
 
     def find(self, *names: str) -> int | None:
         return next((self.index[key] for key in map(fold, names) if key in self.index), None)
@@ -147,14 +150,16 @@ class _Columns:
             self.refuse(np.isnat(times), column, "is not a time")
         return times
 
-    def labels(self) -> dict[str, object]:
+    def labels(self) -> Columns:
         """Each row's site, position and publication: from a stacked table, else from the name."""
         site, published = self.find("siteID"), self.find("publicationDate")
-        stamps = self.times(published).astype("datetime64[s]")
-        if self.name.published:
-            stamps[np.isnat(stamps)] = pd.Timestamp(self.name.published).to_datetime64()
-        labels: dict[str, object] = {
-            "published": stamps.astype(np.int64),
+        named = np.datetime64(pd.Timestamp(self.name.published or "1970"), "s")
+        stamps = np.broadcast_to(named, len(self))
+        if published is not None:
+            own = self.times(published).astype("datetime64[s]")
+            stamps = np.where(np.isnat(own), named, own)
+        labels: Columns = {
+            "published": stamps.view(np.int64),
             "file": self._member.name,
         }
         if site is not None:
@@ -166,35 +171,40 @@ class _Columns:
                     f"{self._member.place} has no column siteID and its name shows no site, so "
                     f"its site is called {UNKNOWN_SITE!r}. Keep NEON's file names."
                 )
-        return {**labels, "position": self._position()}
+        labels["position"] = self._position()
+        return {
+            k: Labels.alike(v, len(self)) if isinstance(v, str) else v for k, v in labels.items()
+        }
 
-    def _position(self) -> "pd.Series[str] | str":
+    def _position(self) -> Labels | str:
         if (both := self.find("HOR.VER")) is not None:
-            codes = self._codes(
-                both, r"\d{1,3}([.,]\d{1,3})?|\d{4,6}|\d\.\d+E[-+]\d+", "a position"
-            )
-            return codes.map({code: _position_code(code) for code in codes.unique()})
+            pattern = r"\d{1,3}([.,]\d{1,3})?|\d{4,6}|\d\.\d+E[-+]\d+"
+            return self._codes(both, pattern, "a position").respelt(_position_code)
         halves = ("horizontalPosition", "verticalPosition")
         if self.find(*halves) is None:
             return self.name.position or "000.000"
         across, up = (
-            self._codes(self.require(half), r"\d{1,3}([.,]0+)?", "a position")
-            .str.replace(r"[.,]0+$", "", regex=True)
-            .str.zfill(3)
+            self._codes(self.require(half), r"\d{1,3}([.,]0+)?", "a position").respelt(_half_code)
             for half in halves
         )
-        return across + "." + up
+        count = len(up.names)
+        numbers, pairs = pd.factorize(across.numbers * count + up.numbers)
+        return Labels(numbers, [f"{across.names[n // count]}.{up.names[n % count]}" for n in pairs])
 
-    def _codes(self, column: int, pattern: str, what: str) -> "pd.Series[str]":
-        cells = self._sheet.text(column)
-        codes = cells.map({cell: plain(cell).upper().lstrip("'") for cell in cells.unique()})
-        wrong = ~codes.str.fullmatch(pattern) | codes.isin(GAPS)
-        self.refuse(wrong.to_numpy(bool), column, f"is not the code of {what}")
-        return codes
+    def _codes(self, column: int, pattern: str, what: str) -> Labels:
+        rows, cells = pd.factorize(self._sheet.text(column))
+        codes = [plain(cell).upper().lstrip("'") for cell in cells]
+        wrong = np.array([code in GAPS or not re.fullmatch(pattern, code) for code in codes])
+        self.refuse(wrong[rows], column, f"is not the code of {what}")
+        return Labels(rows, codes)
 
 
 def stays_text(header: str) -> bool:
     return _TEXT_COLUMN.fullmatch(fold(header)) is not None
+
+
+def _half_code(cell: str) -> str:
+    return re.sub(r"[.,]0+$", "", cell).zfill(3)
 
 
 def _position_code(cell: str) -> str:
@@ -204,45 +214,12 @@ def _position_code(cell: str) -> str:
     return f"{number / 1000 if number >= 1000 else number:07.3f}"
 
 
-def _positions(columns: _Columns) -> pd.DataFrame:
+def _positions(columns: _File) -> Columns:
     if columns.find("horizontalPosition") is None:
         columns.require("HOR.VER")
-    rows = {**columns.labels(), "code": columns.name.code}
+    rows = {**columns.labels(), "code": Labels.alike(columns.name.code, len(columns))}
     for key, names in _POSITION_TIMES.items():
         rows[key] = columns.times(columns.find(*names))
     for key, spellings in _POSITION_NUMBERS.items():
         rows[key] = columns.numbers(columns.require(*spellings))
-    return pd.DataFrame(rows)
-
-
-def one_row_each(tables: list[pd.DataFrame], product: Product) -> pd.DataFrame:
-    """The rows of a product, with one for each sensor and window: the latest published."""
-    rows = pd.concat(tables, ignore_index=True)
-    means = [stream.mean_column for stream in product.streams if stream.mean_column in rows]
-    if rows.duplicated(KEYS).any():
-        # Of one publication, an expanded package's row is the fuller.
-        rows["filled"] = rows.notna().sum(axis=1)
-        rows = rows.sort_values(["published", "filled"], kind="stable")
-        repeats = rows[rows.duplicated([*KEYS, "published"], keep=False)]
-        groups = repeats.groupby([*KEYS, "published"])[means]
-        spread = groups.transform("max") - groups.transform("min")
-        _refuse_clash(repeats[(spread > 1e-9).any(axis=1)], "Remove the one that is not wanted.")
-        rows = rows.drop_duplicates(KEYS, keep="last")
-    if product.dim is None and rows.duplicated(["site", "time"]).any():
-        present = rows[means].notna().any(axis=1)
-        live = rows[present]
-        remedy = "They are from two barometers: open the files of one at a time."
-        _refuse_clash(live[live.duplicated(["site", "time"], keep=False)], remedy)
-        rows = pd.concat([live, rows[~present]]).drop_duplicates(["site", "time"])
     return rows
-
-
-def _refuse_clash(rows: pd.DataFrame, remedy: str) -> None:
-    if len(rows):
-        first = rows.iloc[0]
-        alike = rows[(rows["site"] == first["site"]) & (rows["time"] == first["time"])]
-        raise InputError(
-            f"There are different values for {first['site']} at {first['time']}, at position "
-            f"{' and '.join(alike['position'].unique())}, in "
-            f"{' and '.join(alike['file'].unique())}. {remedy}"
-        )

@@ -1,5 +1,6 @@
 """Lays the rows of a NEON table out as a window product, with its companions."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +11,9 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from xneon.io.neon._products import Product, Stream
+from xneon.io.neon._stacking import labels_in
 from xneon.io.text._cells import fold
+from xneon.io.text._long_table import rises
 from xneon.meaning._companions import UNCERTAINTIES
 from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attrs, unit_attrs
 from xneon.outputs._flags import OUTCOMES, TESTS, flag_attrs, metric_coordinates
@@ -43,18 +46,35 @@ class RowPlaces:
         keys = {"site": "site", **sensor, "time": "time"}
         self.dims = tuple(keys)
         self._shape = tuple(len(axes[dim]) for dim in keys)
-        self._cells = tuple(axes[dim].get_indexer(pd.Index(rows[key])) for dim, key in keys.items())
+        cells = _places_along(axes["time"], rows["time"])
+        for n, (dim, key) in enumerate(list(keys.items())[:-1]):
+            if self._shape[n] > 1:
+                cells += _places_along(axes[dim], rows[key]) * math.prod(self._shape[n + 1 :])
+        # The rows of one sensor's download are the grid already.
+        self._cells = None if len(cells) == math.prod(self._shape) and rises(cells) else cells
 
     def spread(self, values: ArrayLike, blank: Any = np.nan) -> xr.Variable:
         """One value for each row, and `blank` where there is no row."""
-        grid = np.full(self._shape, blank)
-        grid[self._cells] = values
-        return xr.Variable(self.dims, grid)
+        if self._cells is None and np.asarray(values).flags.c_contiguous:
+            grid = np.asarray(values, np.result_type(blank)).view()
+            # pandas lends its columns read-only, but the rows are not needed after this.
+            grid.flags.writeable = True
+        else:
+            grid = np.full(math.prod(self._shape), blank)
+            grid[slice(None) if self._cells is None else self._cells] = values
+        return xr.Variable(self.dims, grid.reshape(self._shape))
 
     def column(self, key: str) -> NDArray[np.float64]:
         if key not in self.rows:
-            return np.full(len(self.rows), np.nan)
+            return np.broadcast_to(np.nan, len(self.rows))
         return self.rows[key].to_numpy(np.float64)
+
+
+def _places_along(axis: "pd.Index[Any]", labels: "pd.Series[Any]") -> NDArray[np.intp]:
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        return axis.get_indexer(labels.cat.categories)[labels.cat.codes.to_numpy()]
+    known, own = (times.to_numpy().view(np.int64) for times in (axis, labels))
+    return np.arange(len(own)) if np.array_equal(known, own) else np.searchsorted(known, own)
 
 
 def window_product(grid: RowPlaces, stream: Stream) -> xr.Dataset:
@@ -97,7 +117,11 @@ def window_product(grid: RowPlaces, stream: Stream) -> xr.Dataset:
         coords = metric_coordinates(stream.name, tests)
     # The same rows are the same source of uncertainty, from a zip or from a folder.
     rows = grid.rows
-    origin = digest(sorted({*rows["file"], *rows["site"]}), str(rows["time"].min()), len(rows))
+    origin = digest(
+        sorted({*labels_in(rows["file"]), *labels_in(rows["site"])}),
+        str(rows["time"].min()),
+        len(rows),
+    )
     for role in parts.keys() & set(UNCERTAINTIES):
         parts[role].attrs[ORIGIN] = origin
 

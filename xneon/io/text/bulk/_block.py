@@ -7,9 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xneon._typing import Array
-from xneon.io.text.bulk._scanner import WINDOW, column_spans, find_cells, judge_lines
+from xneon.io.text.bulk._scanner import WINDOW, find_cells, gather, judge_lines
 
 _DATE_LENGTH, _FIRST_COLON = len("2024-01-31"), "2024-01-31 13:30".index(":")
+_COLON = ord(":")
 
 
 class Pattern(NamedTuple):
@@ -34,9 +35,6 @@ class Block:
         self._ends, self._firsts = np.empty((2, length), np.int32)
         kinds, gaps = np.frombuffer(pattern.kinds, np.uint8), np.array(pattern.gaps, np.int64)
         judge_lines(data, self._cells, kinds, mark, gaps, self._ends, self._firsts)
-        self._with_points = data
-        if pattern.mark != ".":
-            self._with_points = data + (data == mark).view(np.uint8) * np.uint8(ord(".") - mark)
 
     def __len__(self) -> int:
         return len(self._firsts)
@@ -59,43 +57,41 @@ class Block:
         return [self.content[start:stop] for start, stop in zip(starts, stops, strict=True)]
 
     def numbers(self, column: int) -> Array:
-        cells, held = self._cells_of(column, self._with_points)
-        parsed = cells.cast(pa.float64())
-        values = np.frombuffer(parsed.buffers()[1], np.float64, len(cells))[::2].copy()
-        np.putmask(values, ~held, np.nan)
-        return values
+        cells = self._cells_of(column, b"nan", self.pattern.mark)
+        return np.array(cells.cast(pa.float64()).to_numpy())
 
     def text(self, column: int) -> pa.Array:
-        cells = self._cells_of(column, self._data)[0].take(np.arange(0, 2 * len(self), 2))
-        return pc.ascii_rtrim(cells, " ").fill_null("").cast(pa.large_string())
+        return pc.ascii_rtrim(self._cells_of(column, b"", "."), " ").cast(pa.large_string())
 
     def iso_times(self, column: int, *, zoned: bool) -> Array | None:
-        return iso_times(*self._cells_of(column, self._with_points), zoned=zoned, step=2)
+        return iso_times(self._cells_of(column, b"", self.pattern.mark), zoned=zoned)
 
-    def _cells_of(self, column: int, data: Array) -> tuple[pa.Array, Array]:
-        """The cells in place, with a null for what lies between two; and which are filled."""
-        spans = np.empty(2 * len(self), np.int32)
-        column_spans(self._data, self._cells, self._firsts, column, spans)
-        held = spans[1::2] > spans[::2]
-        valid = np.packbits(held.view(np.uint8).astype("<u2").view(np.uint8), bitorder="little")
-        buffers = [pa.py_buffer(array) for array in (valid, spans, data)]
-        return pa.Array.from_buffers(pa.string(), len(spans) - 1, buffers), held
+    def _cells_of(self, column: int, gap: bytes, mark: str) -> pa.Array:
+        """With a point for each `mark`."""
+        edges = np.empty(len(self) + 1, np.int32)
+        letters = np.empty(len(self._data) + len(gap) * len(self), np.uint8)
+        word = np.frombuffer(gap, np.uint8)
+        gather(self._data, self._cells, self._firsts, column, word, edges, letters)
+        letters = letters[: edges[-1]]
+        if mark != ".":
+            letters += (letters == ord(mark)).view(np.uint8) * np.uint8(ord(".") - ord(mark))
+        return pa.StringArray.from_buffers(len(self), pa.py_buffer(edges), pa.py_buffer(letters))
 
 
-def iso_times(cells: pa.Array, held: Array, *, zoned: bool, step: int = 1) -> Array | None:
-    """Every `step`-th cell as a time, if all that are `held` are like 2024-01-31 13:30."""
+def iso_times(cells: pa.StringArray, *, zoned: bool) -> Array | None:
+    """The times, if all the cells that are not empty are like 2024-01-31 13:30."""
+    _, offsets, letters = cells.buffers()
+    edges = np.frombuffer(offsets, np.int32, len(cells) + 1)
+    lengths = np.diff(edges)
+    if not lengths.all():
+        held = pa.py_buffer(np.packbits(lengths > 0, bitorder="little"))
+        cells = pa.StringArray.from_buffers(len(cells), offsets, letters, held)
     try:
         times = cells.cast(pa.timestamp("us", "UTC" if zoned else None))
     except pa.ArrowInvalid:
         return None
     # Arrow also takes an hour without its minutes, which is what a line that was cut may have.
-    _, offsets, letters = cells.buffers()
-    edges = np.frombuffer(offsets, np.int32, len(cells) + 1)
-    starts, stops = edges[:-1:step], edges[1::step]
-    colons = starts[stops - starts > _DATE_LENGTH] + _FIRST_COLON
-    if len(colons) and np.any(
-        np.frombuffer(letters, np.uint8).take(colons, mode="clip") != ord(":")
-    ):
+    colons = edges[:-1][lengths > _DATE_LENGTH] + _FIRST_COLON
+    if len(colons) and np.any(np.frombuffer(letters, np.uint8).take(colons, mode="clip") != _COLON):
         return None
-    ticks = np.frombuffer(times.buffers()[1], "datetime64[us]", len(cells))[::step]
-    return np.where(held, ticks, np.datetime64("NaT", "us"))
+    return np.asarray(times.to_numpy(zero_copy_only=False))

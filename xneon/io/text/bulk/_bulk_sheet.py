@@ -156,10 +156,7 @@ class BulkSheet(Sheet):
             odd: Array | None = np.empty(0, "datetime64[us]")
             if len(self._odd):
                 cells = self._odd.text(column).str.replace(",", ".").to_numpy(object)
-                held = cells != ""
-                odd = iso_times(
-                    pa.array(cells, pa.string(), ~held), held, zoned=column in survey.zoned
-                )
+                odd = iso_times(pa.array(cells, pa.string()), zoned=column in survey.zoned)
             if odd is not None:
                 return self._in_rows(np.concatenate(survey.times[column]), odd)
         return super().times(column, hints)

@@ -19,6 +19,7 @@ NUMBER, TEXT, LABEL = 0, 1, 2
 LONGEST_GAP = 7
 # So many bytes are looked at together, one bit each. The data must be followed by as many zeros.
 WINDOW = 64
+_COPIED = 32
 
 # A cell is noted as the place where it ends, above these bits. One like -12.5 has neither doubt.
 _BITS, _ENDS_LINE, _NOT_SIMPLE, _NOT_CLEAN, _GAP = 4, 1, 2, 4, 8
@@ -51,6 +52,22 @@ def _lowest_bit(_: Any, bits: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(1))
 
     return types.int64(types.uint64), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _copy(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
+    """A fixed number of bytes, which takes one instruction and no branch."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.IntType(8), _COPIED).as_pointer()
+        ends = [
+            builder.gep(context.make_array(kind)(context, builder, array).data, [place])
+            for kind, array, place in ((source, *args[:2]), (target, *args[2:]))
+        ]
+        piece = builder.load(builder.bitcast(ends[0], vector), align=1)
+        builder.store(piece, builder.bitcast(ends[1], vector), align=1)
+
+    return types.void(source, types.int64, target, types.int64), emit
 
 
 @jit
@@ -163,13 +180,19 @@ def judge_lines(
 
 
 @jit
-def column_spans(data: Array, cells: Array, firsts: Array, column: int, spans: Array) -> None:
-    """Note where each line's cell starts and stops. A gap, or an odd line, has an empty one."""
-    stop = 0
+def gather(
+    data: Array, cells: Array, firsts: Array, column: int, gap: Array, edges: Array, letters: Array
+) -> None:
+    """Put each line's cell into `letters`, and note its end. An odd line has a `gap`."""
+    at = edges[0] = 0
     for line in range(len(firsts)):
-        start, cell = stop, firsts[line] + column
+        cell = firsts[line] + column
         note = cells[np.uint64(cell)] if firsts[line] >= 0 else _GAP
-        if not note & _GAP:
+        if note & _GAP:
+            for n in range(len(gap)):
+                letters[at + n] = gap[n]
+            at += len(gap)
+        else:
             start, stop = (cells[np.uint64(cell - 1)] >> _BITS) + 1 if cell else 0, note >> _BITS
             if note & (_NOT_SIMPLE | _ENDS_LINE):
                 stop -= stop > start and data[stop - 1] == _RETURN
@@ -177,4 +200,8 @@ def column_spans(data: Array, cells: Array, firsts: Array, column: int, spans: A
                     start += 1
                 if start < stop and data[start] == _QUOTE:
                     start, stop = start + 1, stop - 1
-        spans[2 * line], spans[2 * line + 1] = start, stop
+            _copy(data, start, letters, at)
+            for more in range(_COPIED, stop - start, _COPIED):
+                _copy(data, start + more, letters, at + more)
+            at += stop - start
+        edges[line + 1] = at
