@@ -14,7 +14,6 @@ import xarray as xr
 from distributed import Client, WorkerPlugin
 
 import xneon
-from xneon.batch import _schedule
 from xneon.batch._cluster import local_client
 from xneon.cli._main import main
 from xneon.io.join import _blocks
@@ -96,8 +95,7 @@ def test_a_killed_worker_changes_no_output(
     tmp_path, archive, recipe, doomed, check_outputs, monkeypatch, large
 ):
     if large:
-        for module in (_blocks, _schedule):
-            monkeypatch.setattr(module, "CHUNK_VALUES", 2**8)
+        monkeypatch.setattr(_blocks, "CHUNK_VALUES", 2**8)
         recipe(inputs='"archive/a.nc"')
     with dying(doomed, tmp_path / "died", "store" if large else "-e-"):
         report = xneon.reprocess(archive, client=doomed, progress=False)

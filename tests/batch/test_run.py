@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import xneon
 from xneon import InputError, InputWarning
-from xneon.batch import _schedule
 from xneon.cli._main import main
 from xneon.io.join import _blocks
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
@@ -30,8 +29,7 @@ def run(client):
 @pytest.fixture
 def spread(monkeypatch):
     """Makes a day of readings a large input."""
-    for module in (_blocks, _schedule):
-        monkeypatch.setattr(module, "CHUNK_VALUES", 2**11)
+    monkeypatch.setattr(_blocks, "CHUNK_VALUES", 2**11)
 
 
 def manifest(tmp_path):

@@ -42,6 +42,7 @@ class Figures(NamedTuple):
     worker: int  # bytes of the largest worker
     command: int  # of the process that holds a long input's time axis
     total: int  # of all the processes together
+    balance: float  # processor time of the second busiest worker over the busiest's
 
 
 def simulate(path, years, seed):
@@ -64,8 +65,13 @@ def simulate(path, years, seed):
                 file[name][rows] = mean + swing * day + noise * random.standard_normal(YEAR, "f4")
 
 
-def measure(folder, inputs, workers):
-    (folder / "recipe.toml").write_text(RECIPE.format(inputs=inputs))
+def _is_worker(process):
+    return "--multiprocessing-fork" in process.cmdline()
+
+
+def measure(folder, inputs, workers, arguments=""):
+    """`arguments` are for the last step."""
+    (folder / "recipe.toml").write_text(RECIPE.format(inputs=inputs) + arguments)
     command = [sys.executable, "-m", "xneon", "reprocess", "recipe.toml", "--force"]
     worker = own = total = 0
     start = time.perf_counter()
@@ -75,7 +81,7 @@ def measure(folder, inputs, workers):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
     ) as process:
-        family, listed = [], 0
+        family, listed, busy = [], 0, {}
         while process.poll() is None:
             with suppress(psutil.Error):
                 if time.perf_counter() > listed + 1:
@@ -83,11 +89,17 @@ def measure(folder, inputs, workers):
                 sizes = [member.memory_info().rss for member in (process, *family)]
                 own, total = max(own, sizes[0]), max(total, sum(sizes))
                 worker = max([worker, *sizes[1:]])
+                busy |= {
+                    member.pid: sum(member.cpu_times()[:2])
+                    for member in family
+                    if _is_worker(member)
+                }
             time.sleep(0.1)
         if process.returncode:
             raise RuntimeError(process.stderr.read().decode())
-    figures = Figures(time.perf_counter() - start, worker, own, total)
-    sizes = ", ".join(f"{name} {getattr(figures, name) >> 20} MiB" for name in Figures._fields[1:])
+    *_, second, first = [0, 0, *sorted(busy.values())]
+    figures = Figures(time.perf_counter() - start, worker, own, total, second / first)
+    sizes = ", ".join(f"{name} {getattr(figures, name) >> 20} MiB" for name in Figures._fields[1:4])
     print(f"{len(inputs)} x {inputs[0]}, {workers} worker(s): {figures.seconds:.1f} s, {sizes}")
     return figures
 

@@ -4,29 +4,30 @@ import os
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from distributed import Client
 from tqdm import tqdm
 
 from xneon._errors import InputError
-from xneon.batch._cluster import given_client, local_client, most_workers
 from xneon.batch._folder import claimed
 from xneon.batch._manifest import Entry, Manifest, basis, output_name
+from xneon.batch._placement import needs_no_cluster, worth_spreading
 from xneon.batch._report import pass_on_warnings, summary, table
-from xneon.batch._schedule import Schedule, worth_spreading
-from xneon.batch._work import JobOutcome, cause_of, check
+from xneon.batch._work import JobOutcome, cause_of, check, do_whole
 from xneon.batch.recipe._advice import in_a_recipe
 from xneon.batch.recipe._load import Job, Recipe, load_recipe, sha256
 from xneon.io._formats import input_files
 from xneon.io._netcdf import file_state
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def reprocess(
     recipe: str | os.PathLike[str] | Mapping[str, Any],
     *,
-    client: Client | str | None = None,
+    client: "Client | str | None" = None,
     workers: int | None = None,
     dry_run: bool = False,
     force: bool = False,
@@ -41,7 +42,7 @@ def reprocess(
         recipe: A TOML file, or a mapping of the same content with paths relative to the working
             directory.
         client: A dask client, or a scheduler's address. By default a local cluster is started,
-            and shut down afterwards.
+            and shut down afterwards; one small input is done without.
         workers: The number of processes of that local cluster. By default, one for each core.
         dry_run: Only check the recipe against every input's metadata, and write nothing.
         force: Also redo the inputs that are current.
@@ -96,10 +97,28 @@ class _Run:
                     self._record(job, "failed" if outcome.error else "ready", outcome)
                 bar.update()
 
-    def work(self, scratch: Path, cluster: Client | str | None, workers: int | None) -> None:
+    def work(self, scratch: Path, cluster: "Client | str | None", workers: int | None) -> None:
         jobs = [job for job in self._recipe.jobs if job.name in self._sizes]
-        if not jobs:
-            return
+        if cluster is None and needs_no_cluster(jobs, self._sizes):
+            self._begin(jobs, scratch)
+            self._finish(jobs[0], do_whole(jobs[0], scratch))
+            self.manifest.save(scratch)
+        elif jobs:
+            self._on_a_cluster(jobs, scratch, cluster, workers)
+
+    def _begin(self, jobs: list[Job], scratch: Path) -> None:
+        """Saved before any output changes, so that no crash leaves a new one under an old entry."""
+        for job in jobs:
+            self._record(job, "pending", JobOutcome())
+        self.manifest.save(scratch)
+
+    def _on_a_cluster(
+        self, jobs: list[Job], scratch: Path, cluster: "Client | str | None", workers: int | None
+    ) -> None:
+        # These take a third of a second to import, which a run without a cluster is spared.
+        from xneon.batch._cluster import given_client, local_client, most_workers
+        from xneon.batch._schedule import Schedule
+
         # The largest first, so that none is left to run alone at the end.
         jobs.sort(key=lambda job: -self._sizes[job.name])
         if cluster is None:
@@ -111,10 +130,7 @@ class _Run:
         with connection as client, self._bar(len(jobs)) as bar:
             if cluster is not None:
                 spread = self._to_spread(jobs, max(2, sum(client.nthreads().values())))
-            # Saved before any output changes, so that no crash leaves a new one under an old entry.
-            for job in jobs:
-                self._record(job, "pending", JobOutcome())
-            self.manifest.save(scratch)
+            self._begin(jobs, scratch)
 
             def finish(job: Job, outcome: JobOutcome) -> None:
                 self._finish(job, outcome)

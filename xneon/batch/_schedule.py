@@ -1,39 +1,15 @@
 """Hands the inputs to a cluster, and reports each as it ends."""
 
 import queue
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from distributed import Client, Future, KilledWorker
 
-from xneon._errors import InputError
-from xneon.batch._work import POLL_SECONDS, JobOutcome, cause_of, do_spread, do_whole, topic_of
+from xneon.batch._spread import POLL_SECONDS, do_spread
+from xneon.batch._work import JobOutcome, cause_of, do_whole, topic_of
 from xneon.batch.recipe._load import Job
-from xneon.io._backends import open_zarr
-from xneon.io._formats import files_and_stores
-from xneon.io._netcdf import open_netcdf
-from xneon.io.join._blocks import CHUNK_VALUES
-
-# From this many inputs on, one for each worker is quicker than spreading them in turn.
-_ENOUGH_INPUTS = 8
-_ALWAYS_SPREAD_BYTES = 2**28
-
-
-def worth_spreading(job: Job, sizes: Mapping[str, int], threads: int) -> bool:
-    """Whether an input would keep one worker busy while the others idle."""
-    share = sizes[job.name] * min(2 * threads, _ENOUGH_INPUTS) > sum(sizes.values())
-    if not share and sizes[job.name] < _ALWAYS_SPREAD_BYTES:
-        return False
-    values = 0
-    for path in files_and_stores(job.path):
-        # A table is read whole, and a damaged input is left to a worker, which reports it.
-        with suppress(InputError):
-            ds = open_zarr(path) if path.is_dir() else open_netcdf(path)
-            values += max(variable.size for variable in ds.variables.values())
-        if values > CHUNK_VALUES:
-            return True
-    return False
 
 
 class Schedule:

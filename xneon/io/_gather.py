@@ -1,8 +1,11 @@
 """Reads every file of an input, and keeps account of those that are left out or bad."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path, PurePath
+from typing import Any
 
 import xarray as xr
 
@@ -28,6 +31,10 @@ _DATA_SUFFIXES = (*NETCDF_SUFFIXES, ".zip", ".gz", ".ghg", ".zarr")
 # And so is one of these, among tables. Beside netCDF or a NEON download it may be a log book.
 _TABLE_SUFFIXES = (".csv", ".dat", ".tsv")
 _MOST_NAMED = 100
+_FILES_IN_A_TASK = 64
+
+# While this is set, it takes the place of `map`, so that a cluster looks through the files.
+MAP_FILES: ContextVar[Callable[..., Iterable[Any]] | None] = ContextVar("xneon_map", default=None)
 
 
 @dataclass
@@ -60,13 +67,32 @@ class Gathering:
         self.notes: list[str] = []
 
     def read(self, paths: Sequence[Path]) -> list[Part]:
-        seen = set()
+        listed: dict[Path, tuple[Path, bool]] = {}
         for root in paths:
             for path in files_and_stores(root):
-                if path.absolute() not in seen and not is_excluded(path, self._exclude, root):
-                    seen.add(path.absolute())
-                    self._add(path, found=path != root)
+                if not is_excluded(path, self._exclude, root):
+                    listed.setdefault(path.absolute(), (path, path != root))
+        files = list(listed.values())
+        self._sheets.expect(len(files))
+        if (mapped := MAP_FILES.get()) is None or len(files) <= _FILES_IN_A_TASK:
+            self._add_all(files)
+        else:
+            shares = [
+                files[n : n + _FILES_IN_A_TASK] for n in range(0, len(files), _FILES_IN_A_TASK)
+            ]
+            for share in mapped(partial(_read_apart, self._options, self._exclude), shares):
+                self._take_in(share)
         return self._settled(paths)
+
+    def _add_all(self, files: Sequence[tuple[Path, bool]]) -> None:
+        for path, found in files:
+            self._add(path, found=found)
+
+    def _take_in(self, other: "Gathering") -> None:
+        self._outcomes += other._outcomes
+        self._notes |= other._notes
+        self.neon |= other.neon
+        self._relabelling.take_in(other._relabelling)
 
     def _add(self, path: Path, *, found: bool) -> None:
         if path.is_dir() or (path.suffix == ".zip" and is_zipped_zarr(path)):
@@ -170,6 +196,15 @@ class Gathering:
             lines = [f"{place} {why}" for place, why in sorted(self.left_out.items())]
             opening = f"{len(lines)} file(s) were left out. If that is meant, pass exclude=."
             warn(_listing(opening, lines))
+
+
+def _read_apart(
+    options: Options, exclude: Sequence[str], files: list[tuple[Path, bool]]
+) -> Gathering:
+    share = Gathering(options, Relabelling(options), exclude)
+    share._sheets.expect(_FILES_IN_A_TASK)
+    share._add_all(files)
+    return share
 
 
 def _all_of(errors: list[InputError]) -> InputError:

@@ -56,6 +56,12 @@ class Relabelling:
                 found |= {name: value for name in alike if name}
         return found
 
+    def take_in(self, other: "Relabelling") -> None:
+        """What another has met in other files."""
+        self._used |= other._used
+        self._known |= other._known
+        self.fixed |= other.fixed
+
     def check_all_used(self, place: str) -> None:
         for option, given in (("units", self._units), ("rename", self._rename)):
             for key in (key for key in given if (option, key) not in self._used):

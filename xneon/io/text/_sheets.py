@@ -20,7 +20,7 @@ from xneon.meaning.dialects._choice import TableDialect
 if TYPE_CHECKING:
     from xneon.io.text.bulk._shape import Shape
 
-# Below this size, and for the first few files, loading the bulk reader costs more than it saves.
+# Below this size, and for only a few files, loading the bulk reader costs more than it saves.
 BULK_FROM_BYTES, _FEW_FILES = 2**20, 8
 # The numbers of a smaller file are kept, since reading it again would cost more.
 STORED_FROM_BYTES = 2**15
@@ -52,7 +52,10 @@ class Sheets:
     ) -> None:
         self.options, self._is_label, self._lazily = options, is_label, lazily
         self._known: deque[_Known] = deque(maxlen=_REMEMBERED)
-        self._opened = 0
+        self._opened = self._expected = 0
+
+    def expect(self, files: int) -> None:
+        self._expected = files
 
     def open(self, member: Member) -> OpenSheet:
         size = member.path.stat().st_size if member.path else 0
@@ -61,7 +64,9 @@ class Sheets:
         )
         size = len(source) if isinstance(source, bytes) else size
         self._opened += 1
-        worth_it = size >= BULK_FROM_BYTES or self._opened > _FEW_FILES or self._known
+        worth_it = (
+            size >= BULK_FROM_BYTES or max(self._opened, self._expected) > _FEW_FILES or self._known
+        )
         if worth_it and (found := self._in_bulk(member, source)):
             return found
         options = self.options
