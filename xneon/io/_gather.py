@@ -12,13 +12,14 @@ import xarray as xr
 from xneon._errors import InputError, NoData, NoTable
 from xneon._text_files import not_text
 from xneon._warn import held_warnings, warn
+from xneon.io._alike import Alike, Models
 from xneon.io._archive import Member, walk
 from xneon.io._backends import is_zipped_zarr, open_grib, open_zarr
 from xneon.io._formats import NETCDF_SUFFIXES, files_and_stores, format_of, is_excluded
 from xneon.io._netcdf import file_state, open_netcdf
 from xneon.io._options import Options
 from xneon.io._relabel import Relabelling
-from xneon.io._table_file import read_table
+from xneon.io._table_file import open_text, read_table
 from xneon.io._table_parts import table_parts
 from xneon.io.join._part import Part
 from xneon.io.join._sites import station_in
@@ -41,9 +42,13 @@ MAP_FILES: ContextVar[Callable[..., Iterable[Any]] | None] = ContextVar("xneon_m
 class _Outcome:
     place: str
     found: bool
-    parts: list[Part] = field(default_factory=list)
+    items: list[Part | Alike] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: InputError | None = None
+
+    @property
+    def parts(self) -> list[Part]:
+        return [item.model if isinstance(item, Alike) else item for item in self.items]
 
     @property
     def suffix(self) -> str:
@@ -60,13 +65,14 @@ class Gathering:
     def __init__(self, options: Options, relabelling: Relabelling, exclude: Sequence[str]) -> None:
         self._options, self._relabelling, self._exclude = options, relabelling, exclude
         self._sheets = Sheets(options, stays_text, lazily=True)
+        self._models = Models()
         self._outcomes: list[_Outcome] = []
         self._notes: dict[str, set[str]] = {}
         self.neon: dict[Path, None] = {}
         self.left_out: dict[str, str] = {}
         self.notes: list[str] = []
 
-    def read(self, paths: Sequence[Path]) -> list[Part]:
+    def read(self, paths: Sequence[Path]) -> list[Part | Alike]:
         listed: dict[Path, tuple[Path, bool]] = {}
         for root in paths:
             for path in files_and_stores(root):
@@ -112,24 +118,24 @@ class Gathering:
         if found and (dialects := self._options.dialects.notes_like(member.name)):
             self._notes[member.place] = dialects
         elif (kind := format_of(member)) != "neon":
-            self._attempt(member.place, found, lambda: self._parts(member, kind))
+            self._attempt(member.place, found, lambda: self._parts(member, kind, found))
         elif member.in_zip or not found or member.name.lower().endswith(".csv"):
             self.neon[path] = None
 
-    def _attempt(self, place: str, found: bool, read: Callable[[], Iterator[Part]]) -> None:
+    def _attempt(self, place: str, found: bool, read: Callable[[], Iterable[Part | Alike]]) -> None:
         with held_warnings() as warnings:
             outcome = _Outcome(place, found, warnings=warnings)
             try:
-                outcome.parts = list(read())
+                outcome.items = list(read())
             except InputError as error:
                 outcome.error = error
         for part in outcome.parts:
             part.found = found
         self._outcomes.append(outcome)
 
-    def _parts(self, member: Member, kind: str) -> Iterator[Part]:
+    def _parts(self, member: Member, kind: str, found: bool) -> Iterable[Part | Alike]:
         if kind == "table":
-            return table_parts(read_table(member, self._sheets, self._relabelling), member.place)
+            return self._tabular(member, found)
         if kind == "grib":
             return self._gridded(open_grib(member), member.place)
         if kind != "netcdf":
@@ -138,11 +144,20 @@ class Gathering:
             return self._gridded(open_netcdf(Path(member.place), member.read(-1)), member.place)
         return self._gridded(open_netcdf(member.path), member.place, file_state(member.path))
 
+    def _tabular(self, member: Member, found: bool) -> Iterable[Part | Alike]:
+        opened = open_text(member, self._sheets)
+        if opened and (alike := self._models.like(opened, found)):
+            return [alike]
+        rows = read_table(member, opened, self._options, self._relabelling)
+        parts = list(table_parts(rows, member.place))
+        alike = self._models.add(opened, parts[0], found) if opened and len(parts) == 1 else None
+        return [alike] if alike else parts
+
     def _gridded(self, ds: xr.Dataset, place: str, state: object = None) -> Iterator[Part]:
         state = state and (ds.encoding["source"], state)
         yield Part.of(self._relabelling.apply(ds), place, state=state, station=station_in(ds))
 
-    def _settled(self, paths: Sequence[Path]) -> list[Part]:
+    def _settled(self, paths: Sequence[Path]) -> list[Part | Alike]:
         """Only beside files with data can others be left out."""
         timed = [each for each in self._outcomes if each.is_timed]
         readable = timed or self.neon or [each for each in self._outcomes if each.parts]
@@ -171,7 +186,7 @@ class Gathering:
         self.left_out |= dict.fromkeys(self._notes.keys() - self.notes, "is a note, by its name.")
         for message in dict.fromkeys(message for each in kept for message in each.warnings):
             warn(message)
-        return parts
+        return [item for each in kept for item in each.items]
 
     @staticmethod
     def _excuse(outcome: _Outcome, meant: set[str], read: set[str], beside_times: bool) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon.io._alike import as_parts
 from xneon.io._formats import PathArgument, exclusions, expanded
 from xneon.io._gather import Gathering
 from xneon.io._options import Options
@@ -100,17 +101,17 @@ def open_dataset(
         raise InputError("open_dataset needs a path: a file, a folder or a pattern.")
     relabelling = Relabelling(options)
     gathering = Gathering(options, relabelling, exclusions(exclude))
-    parts = gathering.read(files)
+    items = gathering.read(files)
     if gathering.neon:
         neon = open_neon(
             gathering.neon, period=period, dayfirst=dayfirst, decimal=decimal, encoding=encoding
         )
         name = str(next(iter(gathering.neon)))
-        parts.insert(
+        items.insert(
             0, Part.of(relabelling.apply(neon), name, is_table=True, offset=UTC, zoned=True)
         )
     relabelling.check_all_used("the input")
-    parts = on_one_clock(parts, offset)
+    parts = on_one_clock(as_parts(items, [limit for limit in span if limit]), offset)
     if any(span):
         parts = _within([between(part, *span) for part in parts], parts, start, end)
     sites = _arranged(parts, options.dialects.record_columns, gathering.left_out)

@@ -12,7 +12,7 @@ from xneon.io._backends import with_source
 from xneon.io._formats import format_of
 from xneon.io._options import Options
 from xneon.io._relabel import Relabelling
-from xneon.io._table_file import label_of, read_table
+from xneon.io._table_file import label_of, open_text, read_table
 from xneon.io.join._windows import Windows
 from xneon.io.text._long_table import to_grid, warn_of_repeats
 from xneon.io.text._rows import Rows, stays_text
@@ -107,7 +107,7 @@ def _only_table(path: Path, options: Options, relabelling: Relabelling) -> Rows:
         ):
             if tables:
                 raise several
-            tables.append(read_table(member, sheets, relabelling))
+            tables.append(read_table(member, open_text(member, sheets), options, relabelling))
     if not tables:
         raise several
     return tables[0]

@@ -16,7 +16,7 @@ from xneon.io.text._columns import distinct_names
 from xneon.io.text._header import Header
 from xneon.io.text._layout import check_limits
 from xneon.io.text._rows import Rows, described, free_name, table_attrs, text_rows
-from xneon.io.text._sheets import Sheets
+from xneon.io.text._sheets import OpenSheet, Sheets
 from xneon.io.text._stored import loaded, stored_in
 from xneon.meaning._annotate import in_dialect
 from xneon.meaning._attributes import CELL, PLACE
@@ -25,12 +25,15 @@ from xneon.meaning._attributes import CELL, PLACE
 _SAME_AIR = 1e-3
 
 
-def read_table(member: Member, sheets: Sheets, relabelling: Relabelling) -> Rows:
-    options = sheets.options
-    if is_tob(member.read(8)):
-        rows = _binary_rows(member, options)
-    else:
-        rows = text_rows(sheets.open(member), options)
+def open_text(member: Member, sheets: Sheets) -> OpenSheet | None:
+    """None for a binary table."""
+    return None if is_tob(member.read(8)) else sheets.open(member)
+
+
+def read_table(
+    member: Member, opened: OpenSheet | None, options: Options, relabelling: Relabelling
+) -> Rows:
+    rows = _binary_rows(member, options) if opened is None else text_rows(opened, options)
     source = str(Path(member.place).absolute())
     ds = relabelling.apply(with_source(rows.ds, source), rows.by_header)
     if (dialect := rows.dialect.recognised) and dialect.variables:

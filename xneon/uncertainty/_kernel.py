@@ -73,7 +73,7 @@ class Kernel:
                 block = rows.reshape(count, *(side.stop - side.start for side in index))
                 windows, own = windows_within(edges, index[axis].start, index[axis].stop)
                 into = (slice(None), *index[:axis], windows, *index[axis + 1 :])
-                sums[into] += sums_between(block, own, axis=axis + 1)
+                sums[into] += sums_between(axis + 1, own, block)
             return raised
 
         self._screened(arrays, fill)

@@ -1,5 +1,6 @@
 """Sums over windows, with one task for each chunk however many windows it holds."""
 
+import uuid
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -51,7 +52,7 @@ def windows_within(edges: Array, start: int, stop: int) -> tuple[slice, Array]:
     return slice(first, last), own
 
 
-def sums_between(data: Array, edges: Array, *, axis: int) -> Array:
+def sums_between(axis: int, edges: Array, data: Array) -> Array:
     """The edges run from the first value to the last. NaN is not skipped."""
     filled = edges[1:] > edges[:-1]
     starts = edges[:-1] - edges[0]
@@ -68,24 +69,14 @@ def _lazy_sums(summands: Summands, edges: Array, axis: int) -> Any:
     """Each chunk sums its own part of every window; then the parts of split windows are added."""
     import dask.array as da
 
-    index = tuple(range(1, len(summands.dims) + 1))
+    index = tuple(range(len(summands.dims)))
     lazy = [a if isinstance(a, da.Array) else da.from_array(a, -1, False) for a in summands.arrays]
     chunks, lazy = da.unify_chunks(*(x for array in lazy for x in (array, index[: array.ndim])))
-    cuts = np.cumsum([0, *chunks[axis + 1]])
+    cuts = np.cumsum([0, *chunks[axis]])
     pieces = np.union1d(edges, cuts)
+    like = ((summands.terms,), *(chunks[n] for n in index))
     firsts = np.searchsorted(pieces, cuts)
-    parts = da.blockwise(
-        partial(summands.sums, axis),
-        (0, *index),
-        _edges_by_chunk(pieces, firsts),
-        (axis + 1,),
-        *(x for array in lazy for x in (array, index[: array.ndim])),
-        new_axes={0: summands.terms},
-        align_arrays=False,
-        adjust_chunks={**chunks, axis + 1: tuple(np.diff(firsts).tolist())},
-        meta=np.empty((0,) * (len(index) + 1)),
-        token="xneon-sums",
-    )
+    parts = _by_chunk(partial(summands.sums, axis), lazy, like, axis + 1, pieces, firsts)
     if len(edges) == 2:
         return parts.sum(axis + 1, keepdims=True)
     # Chunks of parts now end where windows do, so that each window is within one of them.
@@ -93,23 +84,38 @@ def _lazy_sums(summands: Summands, edges: Array, axis: int) -> Any:
     firsts = np.unique([0, *np.searchsorted(edges, cuts[1:-1]), len(edges) - 1])
     firsts = firsts[np.r_[True, np.diff(part_edges[firsts]) > 0]]
     firsts[-1] = len(edges) - 1
-    return da.blockwise(
-        sums_between,
-        (0, *index),
-        parts.rechunk({axis + 1: tuple(np.diff(part_edges[firsts]).tolist())}),
-        (0, *index),
-        _edges_by_chunk(part_edges, firsts),
-        (axis + 1,),
-        axis=axis + 1,
-        align_arrays=False,
-        adjust_chunks={axis + 1: tuple(np.diff(firsts).tolist())},
-        meta=parts._meta,
-    )
+    parts = parts.rechunk({axis + 1: tuple(np.diff(part_edges[firsts]).tolist())})
+    return _by_chunk(partial(sums_between, axis + 1), [parts], like, axis + 1, part_edges, firsts)
 
 
-def _edges_by_chunk(edges: Array, firsts: Array) -> Any:
-    """Chunk ``i`` holds exactly the groups from ``firsts[i]`` to ``firsts[i + 1]``."""
+def _by_chunk(
+    sums: Callable[..., Array],
+    arrays: Sequence[Any],
+    like: tuple[tuple[int, ...], ...],
+    axis: int,
+    edges: Array,
+    firsts: Array,
+) -> Any:
+    """Chunk ``i`` along the axis holds exactly the groups from ``firsts[i]`` to ``firsts[i + 1]``.
+
+    Its edges are part of its task. As tasks of their own, they would keep the values waiting.
+    """
     import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Task, TaskRef
 
-    own = [edges[start : stop + 1] for start, stop in pairwise(firsts)]
-    return da.from_array(np.concatenate(own), chunks=(tuple(map(len, own)),))
+    name = f"xneon-sums-{uuid.uuid4().hex}"
+    chunks = (*like[:axis], tuple(np.diff(firsts).tolist()), *like[axis + 1 :])
+    own = [partial(sums, edges[start : stop + 1].copy()) for start, stop in pairwise(firsts)]
+    tasks: dict[Any, Any] = {}
+    for index in np.ndindex(*map(len, chunks)):
+        blocks = [TaskRef(_key_of(array, index)) for array in arrays]
+        tasks[name, *index] = Task((name, *index), own[index[axis]], *blocks)
+    graph = HighLevelGraph.from_collections(name, tasks, arrays)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
+
+
+def _key_of(array: Any, index: tuple[int, ...]) -> tuple[Any, ...]:
+    """The chunk that an index stands for, as the array broadcasts."""
+    own = zip(index[len(index) - array.ndim :], array.numblocks, strict=True)
+    return array.name, *(min(number, count - 1) for number, count in own)

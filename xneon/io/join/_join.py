@@ -60,7 +60,8 @@ class _Join:
         self._edges: dict[Hashable, list[int]] = {}
         if all(p.is_table for p in parts) and any(p.is_text for p in parts):
             for axis, times in self._times.items():
-                starts = (int(at[0]) for (_, a), at in self._at.items() if a == axis and len(at))
+                placed = ((p, self._at[id(p), axis]) for p in parts if len(p.times.get(axis, ())))
+                starts = (int(at[row]) for part, at in placed for row in part.starts)
                 self._edges[axis] = edges_at_files(starts, len(times), names)
 
     def dataset(self) -> xr.Dataset:

@@ -1,9 +1,11 @@
 """One file's share of a Dataset: its variables, its times, and whose they are."""
 
-from collections.abc import Hashable, Iterable
+from bisect import bisect_right
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,13 @@ from xneon.meaning._axes import UTC_OFFSET, bounds_name, holds_times
 from xneon.units._stored_times import evident_times
 
 _DECODED_AT_ONCE = 2**19
+
+
+class File(NamedTuple):
+    """A table, and the line of each of its rows."""
+
+    name: str
+    lines: Positions
 
 
 @dataclass(eq=False)
@@ -44,6 +53,8 @@ class Part:
     repeats: bool = False
     # The line of each step of the main axis.
     lines: Positions | None = field(default=None, repr=False)
+    # Where files that are alike follow the first, it stands for all. Its rows are never cut.
+    later_files: Sequence[File] = field(default=(), repr=False)
 
     @classmethod
     def of(cls, ds: xr.Dataset, name: str, **facts: Any) -> "Part":
@@ -82,7 +93,21 @@ class Part:
         )
 
     def place(self, row: int) -> str:
-        return self.name if self.lines is None else f"{self.name}, line {self.lines[row]}"
+        if self.lines is None:
+            return self.name
+        number = bisect_right(starts := self.starts, row) - 1
+        name, lines = (File(self.name, self.lines), *self.later_files)[number]
+        return f"{name}, line {lines[row - starts[number]]}"
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name, *(file.name for file in self.later_files)]
+
+    @property
+    def starts(self) -> list[int]:
+        """The first row of each of its files."""
+        lengths = [len(file.lines) for file in self.later_files]
+        return [0, *accumulate([len(self.stamps) - sum(lengths), *lengths])][:-1]
 
     def rows(self, axis: Hashable, rows: slice | Array) -> "Part":
         lines = self.lines if self.lines is None or axis != self.axis else picked(self.lines, rows)
@@ -91,7 +116,7 @@ class Part:
 
 
 def listed(parts: Iterable[Part]) -> str:
-    return first_few(list(dict.fromkeys(part.name for part in parts)))
+    return first_few(list(dict.fromkeys(name for part in parts for name in part.names)))
 
 
 def time_axes(ds: xr.Dataset) -> list[Hashable]:

@@ -75,7 +75,8 @@ def fitting_together(
                     f"{listed(group.parts)} cannot lie on one time axis with the other files, "
                     f"since it has {why}. Open them separately, or leave some out with exclude=."
                 )
-            left_out |= {part.name: f"has {why}. Open it separately." for part in group.parts}
+            files = (name for part in group.parts for name in part.names)
+            left_out |= dict.fromkeys(files, f"has {why}. Open it separately.")
             groups.remove(group)
     number = {id(part): n for n, group in enumerate(groups) for part in group.parts}
     parts = [part for part in parts if id(part) in number]

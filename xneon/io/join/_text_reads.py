@@ -11,7 +11,7 @@ from dask.highlevelgraph import Layer, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 
 from xneon._typing import Array
-from xneon.io.text._stored import Body, RowNumbers, Stored
+from xneon.io.text._stored import Body, Chain, RowNumbers, Stored
 
 
 class _Section(NamedTuple):
@@ -41,7 +41,10 @@ class TextReads(MaterializedLayer):
         sections = self._sections[chunk]
         number = self._numbers.setdefault((chunk, stored.place), len(sections))
         if number == len(sections):
-            sections.append(_Section(stored.column.body, stored.rows, {}))
+            body, rows = stored.column.body, stored.rows
+            if isinstance(body, Chain) and isinstance(rows, range) and rows.step == 1:
+                body, rows = body.around(rows)
+            sections.append(_Section(body, rows, {}))
         sections[number].columns[variable] = stored.column.number, stored.column.finish
         if (key := (self.name, variable, chunk)) not in self._tasks:
             self._tasks[key] = Task(key, partial(_parse_one, sections, variable))

@@ -155,9 +155,13 @@ def _has_numbers(values: Values, least: int) -> bool:
     return any(total >= least for total in accumulate(counts))
 
 
+def may_be_padding(header: str) -> bool:
+    return _ROW_NAMES.fullmatch(header) is not None
+
+
 def _is_padding(header: str, column: int, values: Values) -> bool:
     """Whether a column is only the row numbers of R or pandas, or a trailing separator."""
-    if values.dtype.kind != "f" or _ROW_NAMES.fullmatch(header) is None:
+    if values.dtype.kind != "f" or not may_be_padding(header):
         return False
     numbers = values[:]
     if not header and np.isnan(numbers).all():

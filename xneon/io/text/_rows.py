@@ -218,8 +218,12 @@ def _time_coordinates(timing: TimeColumns, sheet: Sheet) -> dict[str, xr.Variabl
     }
 
 
+def outside_years(times: Times) -> Array:
+    return np.asarray((times < _EARLIEST) | (times >= _LATEST))
+
+
 def _check_years(times: Times, timing: TimeColumns, sheet: Sheet) -> None:
-    if (outside := (times < _EARLIEST) | (times >= _LATEST)).any():
+    if (outside := outside_years(times)).any():
         place = sheet.where(int(outside.argmax()), timing.used[0])
         raise InputError(f"{place}: the year is not between 1678 and 2261. Mend that line.")
 

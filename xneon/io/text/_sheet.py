@@ -1,7 +1,8 @@
 """Delimited text as columns, each of which can be taken as text, as numbers or as times."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Hashable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,18 @@ from numpy.typing import NDArray
 
 from xneon._typing import Array
 from xneon.io.text._layout import Layout
+from xneon.io.text._stored import Body, StoredColumn
 from xneon.io.text._times import TimeHints, Times, parse_times
 
-if TYPE_CHECKING:
-    from xneon.io.text._stored import StoredColumn
+Values: TypeAlias = Array | StoredColumn
 
-Values: TypeAlias = "Array | StoredColumn"
+
+class PlainRows(NamedTuple):
+    """Rows that hold a time and else only numbers. Files of one `kind` have the same header."""
+
+    kind: Hashable
+    times: Times
+    body: Body
 
 
 class Sheet(ABC):
@@ -60,6 +67,10 @@ class Sheet(ABC):
         """A column's numbers, which may be read only later, and the rows that hold none."""
         values, wrong = self.numbers(column)
         return values, np.flatnonzero(wrong)
+
+    def plain_rows(self) -> PlainRows | None:
+        """Its rows, if they are that plain and their numbers are still in the file."""
+        return None
 
     def times(self, column: int, hints: TimeHints) -> Times:
         return parse_times(self.text(column), lambda row: self.where(row, column), hints)

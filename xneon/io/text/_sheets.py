@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 
 # Below this size, and for only a few files, loading the bulk reader costs more than it saves.
 BULK_FROM_BYTES, _FEW_FILES = 2**20, 8
-# The numbers of a smaller file are kept, since reading it again would cost more.
-STORED_FROM_BYTES = 2**15
 _HEAD_SIZE, _REMEMBERED = 2**21, 8
 
 
@@ -58,11 +56,8 @@ class Sheets:
         self._expected = files
 
     def open(self, member: Member) -> OpenSheet:
-        size = member.path.stat().st_size if member.path else 0
-        source = (
-            member.path.absolute() if member.path and size >= STORED_FROM_BYTES else member.read(-1)
-        )
-        size = len(source) if isinstance(source, bytes) else size
+        source = member.path.absolute() if member.path else member.read(-1)
+        size = len(source) if isinstance(source, bytes) else source.stat().st_size
         self._opened += 1
         worth_it = (
             size >= BULK_FROM_BYTES or max(self._opened, self._expected) > _FEW_FILES or self._known

@@ -1,7 +1,9 @@
 """Columns that stay in their file until they are used."""
 
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -20,6 +22,52 @@ class Body(Protocol):
     def __len__(self) -> int: ...
 
     def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]: ...
+
+
+class Chain:
+    """The bodies of several files, one below another."""
+
+    def __init__(self, bodies: Sequence[Body]) -> None:
+        self._bodies, self._edges = bodies, [0, *accumulate(map(len, bodies))]
+
+    def __len__(self) -> int:
+        return self._edges[-1]
+
+    def around(self, rows: range) -> tuple["Chain", range]:
+        """Only the files that hold some rows, and where those are in them."""
+        first, last = bisect_right(self._edges, rows[0]) - 1, bisect_right(self._edges, rows[-1])
+        start = self._edges[first]
+        return Chain(self._bodies[first:last]), range(rows.start - start, rows.stop - start)
+
+    def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]:
+        arrays = [np.empty(len(rows)) for _ in columns]
+        for number, into, own in by_stretch(rows, self._edges):
+            for array, values in zip(arrays, self._bodies[number].read(columns, own), strict=True):
+                array[into] = values
+        return arrays
+
+
+def by_stretch(
+    rows: RowNumbers, edges: Sequence[int]
+) -> Iterator[tuple[int, slice | Array, RowNumbers]]:
+    """Each stretch between two edges that has some rows: which they are, and where in it."""
+    if isinstance(rows, range) and rows.step == 1:
+        for number in range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop)):
+            low, high = max(edges[number], rows.start), min(edges[number + 1], rows.stop)
+            if low < high:
+                into = slice(low - rows.start, high - rows.start)
+                yield number, into, range(low - edges[number], high - edges[number])
+        return
+    rows = as_array(rows)
+    order = np.argsort(rows, kind="stable")
+    cuts = np.searchsorted(rows[order], edges)
+    for number in np.flatnonzero(np.diff(cuts)).tolist():
+        chosen = order[cuts[number] : cuts[number + 1]]
+        yield number, chosen, rows[chosen] - edges[number]
+
+
+def as_array(rows: RowNumbers) -> Array:
+    return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
 
 
 class StoredColumn(BackendArray):

@@ -112,7 +112,7 @@ def table(seed):
 @contextmanager
 def reading(*, in_bulk, block=2**21):
     with (
-        patch.multiple(_sheets, BULK_FROM_BYTES=0 if in_bulk else 2**60, STORED_FROM_BYTES=0),
+        patch.multiple(_sheets, BULK_FROM_BYTES=0 if in_bulk else 2**60, _FEW_FILES=2**60),
         patch.object(_body, "BLOCK_BYTES", block),
         patch.object(_sheets, "careful_sheet", wraps=_sheets.careful_sheet) as careful,
     ):

@@ -16,7 +16,7 @@ from xneon._text_files import opened
 from xneon._typing import Array
 from xneon.io.text._cells import blank_codes
 from xneon.io.text._layout import LONGEST_LINE
-from xneon.io.text._stored import RowNumbers
+from xneon.io.text._stored import RowNumbers, as_array, by_stretch
 from xneon.io.text.bulk._block import Block, Pattern
 
 # Small enough for the processor's cache, and large enough for a day of slow readings.
@@ -79,38 +79,21 @@ class BulkBody:
         return self.edges[-1] - len(self.skipped)
 
     def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]:
-        lines, order = self._lines_of(rows)
-        arrays = [np.empty(len(lines)) for _ in columns]
-        if isinstance(lines, range):
-            cuts = np.clip(np.subtract(self.edges, lines.start), 0, len(lines))
-        else:
-            cuts = np.searchsorted(lines, self.edges)
-        for number in np.flatnonzero(np.diff(cuts)).tolist():
-            block, first = self.block(number), self.edges[number]
-            into = slice(*cuts[number : number + 2])
-            own = lines[into]
-            wanted = (
-                slice(own[0] - first, own[-1] + 1 - first)
-                if isinstance(own, range)
-                else own - first
+        arrays, lines = [np.empty(len(rows)) for _ in columns], rows
+        if len(self.skipped):
+            rows_before = self.skipped - np.arange(len(self.skipped))
+            lines = as_array(rows) + np.searchsorted(rows_before, as_array(rows), "right")
+        for number, into, own in by_stretch(lines, self.edges):
+            block, wanted = (
+                self.block(number),
+                slice(own.start, own.stop) if isinstance(own, range) else own,
             )
             odd = slice(*np.searchsorted(self.odd, self.edges[number : number + 2]))
             for column, array in zip(columns, arrays, strict=True):
                 values = blank_codes(block.numbers(column), self.codes)
-                values[self.odd[odd] - first] = self.odd_values[column, odd]
-                array[into if order is None else order[into]] = values[wanted]
+                values[self.odd[odd] - self.edges[number]] = self.odd_values[column, odd]
+                array[into] = values[wanted]
         return arrays
-
-    def _lines_of(self, rows: RowNumbers) -> tuple[RowNumbers, Array | None]:
-        """The rows' lines in rising order, and which row each is if they had another order."""
-        if isinstance(rows, range):
-            if rows.step == 1 and not len(self.skipped):
-                return rows, None
-            rows = np.arange(rows.start, rows.stop, rows.step)
-        order = None if np.all(rows[1:] >= rows[:-1]) else np.argsort(rows, kind="stable")
-        rows = rows if order is None else rows[order]
-        rows_before = self.skipped - np.arange(len(self.skipped))
-        return rows + np.searchsorted(rows_before, rows, "right"), order
 
     def block(self, number: int) -> Block:
         span = self.spans[number]

@@ -15,7 +15,7 @@ from xneon.io.text import _cells
 from xneon.io.text._careful_sheet import CarefulSheet
 from xneon.io.text._data_lines import data_lines, without_skipped
 from xneon.io.text._layout import LONGEST_CELL
-from xneon.io.text._sheet import Sheet, Values
+from xneon.io.text._sheet import PlainRows, Sheet, Values
 from xneon.io.text._stored import StoredColumn
 from xneon.io.text._times import TimeHints, Times
 from xneon.io.text.bulk._block import iso_times
@@ -150,13 +150,25 @@ class BulkSheet(Sheet):
             values = self._in_rows(by_line, self._body.odd_values[column])
         return values if self._lazily else values[:], self._odd_rows[self._words[column]]
 
+    def plain_rows(self) -> PlainRows | None:
+        shape = self._shape
+        others = [column for column, kind in enumerate(shape.pattern.kinds) if kind != NUMBER]
+        if not self._lazily or not shape.header or len(others) != 1 or self._words.any():
+            return None
+        kind = shape.header, shape.pattern, tuple(self._survey.zoned), repr(shape.table)
+        times = self._iso_times(others[0])
+        return None if times is None else PlainRows(kind, times, self._body)
+
     def times(self, column: int, hints: TimeHints) -> Times:
+        times = None if hints.formats else self._iso_times(column)
+        return super().times(column, hints) if times is None else times
+
+    def _iso_times(self, column: int) -> Times | None:
         survey = self._survey
-        if column in survey.times and not hints.formats:
-            odd: Array | None = np.empty(0, "datetime64[us]")
-            if len(self._odd):
-                cells = self._odd.text(column).str.replace(",", ".").to_numpy(object)
-                odd = iso_times(pa.array(cells, pa.string()), zoned=column in survey.zoned)
-            if odd is not None:
-                return self._in_rows(np.concatenate(survey.times[column]), odd)
-        return super().times(column, hints)
+        odd: Array | None = np.empty(0, "datetime64[us]")
+        if column in survey.times and len(self._odd):
+            cells = self._odd.text(column).str.replace(",", ".").to_numpy(object)
+            odd = iso_times(pa.array(cells, pa.string()), zoned=column in survey.zoned)
+        if column not in survey.times or odd is None:
+            return None
+        return self._in_rows(np.concatenate(survey.times[column]), odd)
