@@ -9,7 +9,7 @@ import operator
 import os
 import platform
 
-SUITES = ("conversions", "propagators", "quality_control", "cluster")
+SUITES = ("conversions", "propagators", "quality_control", "reading", "cluster", "logger_archive")
 COMPARISONS = {">=": operator.ge, "<=": operator.le}
 
 

@@ -56,7 +56,7 @@ def lines(columns):
     return sink.getvalue()
 
 
-def toa5(channels, times, seed=0, station="Simulated"):
+def toa5(channels, times, seed=0):
     """With CR LF, no zeros at the end of a stamp, and now and then a quoted NAN."""
     stamps = pd.Series(pa.array(times.as_unit("ms")).cast(pa.string()), dtype="str")
     stamps = stamps.str.rstrip("0").str.rstrip(".")
@@ -65,7 +65,7 @@ def toa5(channels, times, seed=0, station="Simulated"):
         column[1000::5000] = np.nan
     body = lines({"TIMESTAMP": stamps, "RECORD": np.arange(len(times)), **values})
     return header(
-        ["TOA5", station, "CR3000", "1", "Std.32", "CPU:tower.CR3", "7", "Raw"],
+        ["TOA5", "Simulated", "CR3000", "1", "Std.32", "CPU:tower.CR3", "7", "Raw"],
         ["TIMESTAMP", "RECORD", *channels],
         ["TS", "RN", *(units for units, *_ in channels.values())],
         ["", "", *["Smp"] * len(channels)],
@@ -92,12 +92,13 @@ def tob1(channels, times):
     return top + records.tobytes(), record, len(top)
 
 
-def daily_toa5(folder, days, seed=0):
+def daily_toa5(folder, first_day, days):
     """Readings at 0.1 Hz in 20 columns. The weather repeats each week."""
     folder.mkdir()
     first = pd.date_range("2015-01-01", periods=DAY, freq="10s")
-    week = [toa5(WEATHER, first, 7 * seed + n, folder.name) for n in range(7)]
-    for number, day in enumerate(pd.date_range(first[0], periods=days).strftime("%Y-%m-%d")):
+    week = [toa5(WEATHER, first, first_day + n) for n in range(7)]
+    dates = pd.date_range(first[0], periods=first_day + days)[first_day:]
+    for number, day in enumerate(dates.strftime("%Y-%m-%d")):
         content = week[number % 7].replace(b'"2015-01-01 ', f'"{day} '.encode())
         (folder / f"Raw_{day}.dat").write_bytes(content)
 

@@ -1,6 +1,7 @@
 """xneon beside its peers, on simulated data, through the public accessors."""
 
 import itertools
+import os
 import subprocess
 import sys
 import tempfile
@@ -13,6 +14,7 @@ import earthkit.meteo.thermo.array as earthkit
 import metpy.calc
 import numpy as np
 import pandas as pd
+import psutil
 import xarray as xr
 from metpy.units import units
 
@@ -103,6 +105,51 @@ def one_pass(ds):
     return lambda: loop(*arrays, np.empty(SIZE), np.empty(SIZE), np.empty(SIZE, np.int8))
 
 
+def jax_peer(ds):
+    """The same equations with their gradient, compiled, on arrays that JAX already holds."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def specific_humidity(rh, t, p):
+        celsius, ice = t - 273.15, t < 273.15
+        scale = jnp.where(ice, 611.15 * (1.0003 + 4.18e-8 * p), 611.21 * (1.0007 + 3.46e-8 * p))
+        b, c = jnp.where(ice, 22.452, 17.368), jnp.where(ice, 272.55, 238.88)
+        e = rh / 100 * scale * jnp.exp(b * celsius / (c + celsius))
+        return 0.621978 * e / (p - 0.378022 * e)
+
+    @jax.jit
+    def with_uncertainty(values, uncertainties):
+        value, slopes = jax.vmap(jax.value_and_grad(specific_humidity, (0, 1, 2)))(*values)
+        return value, jnp.sqrt(
+            sum((s * u) ** 2 for s, u in zip(slopes, uncertainties, strict=True))
+        )
+
+    arrays = [
+        [jnp.asarray(ds[n + end].values) for n in ("rh", "t", "p")] for end in ("", "_uncertainty")
+    ]
+    ours, theirs = convert(ds), with_uncertainty(*arrays)
+    agree("JAX", ours.specific_humidity, theirs[0], rtol=1e-6)
+    agree("JAX", ours.specific_humidity_uncertainty, theirs[1], rtol=1e-6)
+
+    def on_one_core():
+        # XLA has a thread for each core.
+        threads, cores = (
+            [thread.id for thread in psutil.Process().threads()],
+            os.sched_getaffinity(0),
+        )
+        try:
+            for thread in threads:
+                os.sched_setaffinity(thread, {min(cores)})
+            jax.block_until_ready(with_uncertainty(*arrays))
+        finally:
+            for thread in threads:
+                os.sched_setaffinity(thread, cores)
+
+    return on_one_core
+
+
 def humidity(ds):
     peers = specific_humidity_peers(ds)
     dew_points = dew_point_peers(ds)
@@ -117,9 +164,10 @@ def humidity(ds):
         f"{job}: MetPy's time (value alone) over xneon's",
         ratio(peers["MetPy"], standard),
         ">=",
-        4,
+        5,
     )
-    yield f"{job}: earthkit-meteo's over xneon's", ratio(peers["earthkit"], standard), ">=", 1.5
+    yield f"{job}: earthkit-meteo's over xneon's", ratio(peers["earthkit"], standard), ">=", 2.5
+    yield f"{job}: JAX's, with uncertainty, over xneon's", ratio(jax_peer(ds), standard), None, None
     yield f"{job}: over one pass that reads and writes", ratio(standard, one_pass(ds)), "<=", 3
 
     for to, others in (("specific_humidity", peers), ("dew_point", dew_points)):
@@ -173,6 +221,25 @@ def pressure(ds):
     agree("NumPy", ours.sea_level_pressure_uncertainty.values, uncertainty, rtol=1e-9)
     speed = ratio(partial(numpy_sea_level, *arrays), partial(sea_level, ds))
     yield "sea_level with uncertainty: plain NumPy over xneon", speed, ">=", 4
+
+
+def means(ds):
+    for name in ("t", "rh"):
+        ds = xneon.set_uncertainty(ds, name, ds[f"{name}_uncertainty"], correlation="random")
+    budget = convert(ds, uncertainty="budget")
+    for label, data, name, level, most in (
+        ("with uncertainty", ds, "t", "expanded", 1),
+        ("with a budget of three sources", budget, "specific_humidity", "budget", 2),
+    ):
+        series = data[name].to_series()
+        ours = partial(xneon.average, data, name, period="30min", uncertainty=level)
+        agree("pandas", ours()[name], pandas_means(series), rtol=1e-13)
+        figure = ratio(ours, partial(pandas_means, series))
+        yield f"average to 30 min {label}, over pandas' plain mean", figure, "<=", most
+
+
+def pandas_means(series):
+    return series.resample("30min").mean()
 
 
 def threads(ds):
@@ -271,5 +338,5 @@ def run():
     ds = station()
     with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
         warnings.simplefilter("ignore")
-        jobs = (humidity, pressure, threads, memory, overheads, annotation)
+        jobs = (humidity, pressure, means, threads, memory, overheads, annotation)
         return [row for job in jobs for row in job(ds)]

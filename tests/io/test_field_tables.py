@@ -235,7 +235,7 @@ def test_knmi(field):
 def test_ndbc(field):
     ds = field("ndbc*")
     midnight = ds.sel(time=slice("2018-07-09 00:00", "2018-07-09 00:00"))
-    assert (float(midnight.ATMP), float(midnight.DEWP)) == (27.1, 24.2)
+    assert (midnight.ATMP.values.item(), midnight.DEWP.values.item()) == (27.1, 24.2)
     with pytest.raises(InputError, match="No air pressure"):
         ds.baro.sea_level(altitude=4, latitude=32)
 

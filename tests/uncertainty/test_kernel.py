@@ -88,9 +88,9 @@ def test_compiled_functions_agree_with_numpy(both_paths):
 
 
 def values(low, high):
-    # Much further out, a derivative is the difference of two equal numbers, and so only noise.
-    beyond = st.floats(low, 100 * high)
-    elements = st.floats(low, high) | st.floats(low, high) | st.sampled_from(EXTREMES) | beyond
+    elements = (
+        st.floats(low, high) | st.floats(low, high) | st.sampled_from(EXTREMES) | st.floats(low)
+    )
     return npst.arrays(float, WIDTH + 5, elements=elements, fill=st.nothing())
 
 
@@ -105,7 +105,13 @@ def test_the_fast_path_gives_the_plain_paths_results(both_paths, t, rh, p, u):
         lambda: ds.baro.sea_level(altitude=1656, latitude=40.8),
     ):
         plain, fast = both_paths(call)
-        xr.testing.assert_allclose(fast, plain, rtol=1e-12, atol=1e-300)
+        name = next(iter(plain))
+        for key in (name, f"{name}_flag"):
+            xr.testing.assert_allclose(fast[key], plain[key], rtol=1e-12, atol=1e-300)
+        # In states that no air has, a derivative can be the difference of two equal numbers.
+        sound = plain[f"{name}_flag"] == 0
+        xr.testing.assert_allclose(fast.where(sound), plain.where(sound), rtol=1e-12, atol=1e-300)
+        xr.testing.assert_equal(fast.isnull(), plain.isnull())
 
 
 @pytest.mark.parametrize("shape", [(3, 1), (1, 7), (5, 9), (2, 40_001), (11_000, 3)])

@@ -1,17 +1,12 @@
 """The bulk reader gives what the careful one does: bits, warnings and refusals."""
 
 import random
-import warnings
-from contextlib import contextmanager
-from unittest.mock import patch
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import xneon
-from xneon.io.text import _sheets
-from xneon.io.text.bulk import _body
+from tests.io.both_readers import outcome, reading
 
 GAPS = ["", "NAN", '"NAN"', "NA", "-", "-INF", "null", "-9999", "-7999", "#N/A", '""']
 STRANGE = [
@@ -107,42 +102,6 @@ def table(seed):
         [{}, {}, {}, {"decimal": mark}, {"missing": ["MM", 7]}, {"dialect": False}]
     )
     return text.encode(rng.choice(["utf-8", "utf-8-sig", "cp1252"]), "replace"), options
-
-
-@contextmanager
-def reading(*, in_bulk, block=2**21):
-    with (
-        patch.multiple(_sheets, BULK_FROM_BYTES=0 if in_bulk else 2**60, _FEW_FILES=2**60),
-        patch.object(_body, "BLOCK_BYTES", block),
-        patch.object(_sheets, "careful_sheet", wraps=_sheets.careful_sheet) as careful,
-    ):
-        yield careful
-
-
-def outcome(function, path, options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", xneon.InputWarning)
-        try:
-            ds = function(path, **options).compute(scheduler="synchronous")
-        except xneon.InputError as error:
-            return str(error)
-    bits = {
-        name: (
-            v.dims,
-            v.dtype,
-            str(v.attrs),
-            v.values.tolist() if v.dtype == object else bits_of(v),
-        )
-        for name, v in ds.variables.items()
-    }
-    return bits, ds.attrs, [str(each.message) for each in caught]
-
-
-def bits_of(variable):
-    values = variable.values
-    return (
-        np.where(np.isnan(values), np.nan, values) if values.dtype == float else values
-    ).tobytes()
 
 
 def compare(seed, folder):
