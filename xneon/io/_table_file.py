@@ -11,7 +11,7 @@ from xneon.io._backends import with_source
 from xneon.io._options import Options
 from xneon.io._relabel import Relabelling
 from xneon.io.campbell._tob import is_tob, read_tob
-from xneon.io.text._cells import missing_codes
+from xneon.io.text._cells import blank_codes, missing_codes
 from xneon.io.text._columns import distinct_names
 from xneon.io.text._header import Header
 from xneon.io.text._layout import check_limits
@@ -71,7 +71,7 @@ def _binary_rows(member: Member, options: Options) -> Rows:
         names, table.columns, table.units, table.processing, strict=True
     ):
         if values.dtype.kind == "f":
-            values[np.isin(values, gaps)] = np.nan
+            blank_codes(values, gaps)
         variables[name] = described(values, notes[0], notes[1], dialect.table)
     header = Header(head, member.name, dialect)
     coords = {} if table.times is None else {"time": ("row", table.times)}

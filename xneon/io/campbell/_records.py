@@ -15,7 +15,8 @@ _SECTOR = 512
 def read_records(data: bytes, header: Header, name: str) -> Rows:
     parts, cut, zeroed, damaged = [], 0, 0, 0
     seconds, nanoseconds, number = _leading_fields(header)
-    for body in _bodies(data, header, name):
+    whole = memoryview(data)[header.end :]
+    for body in [whole] if _is_unbroken(whole, header, number) else _bodies(data, header, name):
         count, rest = divmod(len(body), header.record.itemsize)
         records = np.frombuffer(body, header.record, count)
         cut += rest
@@ -65,6 +66,14 @@ def _leading_fields(header: Header) -> list[str | None]:
         keys.append(f"f{index}" if found else None)
         index += found
     return keys
+
+
+def _is_unbroken(body: memoryview, header: Header, number: str | None) -> bool:
+    """Whether each record's number follows the last one's, which leaves no room for a header."""
+    count, rest = divmod(len(body), header.record.itemsize)
+    if rest or number is None or header.record.itemsize > header.end:
+        return False
+    return bool(np.all(np.diff(np.frombuffer(body, header.record, count)[number].copy()) == 1))
 
 
 def _bodies(data: bytes, header: Header, name: str) -> list[memoryview]:

@@ -7,9 +7,12 @@ import numpy as np
 from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io.campbell._byte_order import is_swapped
+from xneon.io.campbell._fields import FieldType
 from xneon.io.campbell._frames import read_frames
 from xneon.io.campbell._header import REMEDY, SIGNATURES, read_header
 from xneon.io.campbell._records import read_records
+
+_DECODED_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True)
@@ -52,8 +55,18 @@ def read_tob(data: bytes, name: str) -> BinaryTable:
     names, units, processing = (
         line[rows.leading :] for line in (header.names, header.units, header.processing)
     )
-    columns = [header.types[index].decode(stored[index]) for index in fields]
+    columns = _decoded([(header.types[index], stored[index]) for index in fields])
     if rows.numbers is not None:
         names, units, processing = ["RECORD", *names], ["RN", *units], ["", *processing]
         columns.insert(0, rows.numbers.astype(np.float64))
     return BinaryTable(header.logger, names, units, processing, columns, rows.times)
+
+
+def _decoded(fields: list[tuple[FieldType, Array]]) -> list[Array]:
+    """Some records at a time, which then stay in the processor's cache for all their fields."""
+    columns = [np.empty(len(stored), kind.decode(stored[:1]).dtype) for kind, stored in fields]
+    for start in range(0, max(map(len, columns), default=0), _DECODED_AT_ONCE):
+        rows = slice(start, start + _DECODED_AT_ONCE)
+        for column, (kind, stored) in zip(columns, fields, strict=True):
+            column[rows] = kind.decode(stored[rows])
+    return columns

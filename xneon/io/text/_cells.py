@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -34,6 +34,7 @@ _RETYPED = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_RETYPED = 40
+_IN_CACHE = 2**15
 # As in "+0020,1", which is a value and a code.
 _PADDED = re.compile(r"[-+]?0\d+,\d*")
 
@@ -110,12 +111,15 @@ def missing_codes(table: Table) -> list[float]:
     return [MISSING_NUMBER, *(code for code in codes if code is not None)]
 
 
-def blank_codes(values: Array, codes: Iterable[float]) -> Array:
+def blank_codes(values: Array, codes: Sequence[float]) -> Array:
     """The same array, with NaN for each code and each infinity."""
-    blank = np.isinf(values)
-    for code in codes:
-        blank |= values == code
-    np.putmask(values, blank, np.nan)
+    for start in range(0, len(values), _IN_CACHE):
+        part = values[start : start + _IN_CACHE]
+        blank = np.isinf(part)
+        for code in codes:
+            blank |= part == code
+        if blank.any():
+            part[blank] = np.nan
     return values
 
 

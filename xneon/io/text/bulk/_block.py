@@ -1,5 +1,6 @@
 """A megabyte or two of whole lines, whose plain cells Arrow turns into numbers, times and text."""
 
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,13 @@ class Block:
     @property
     def odd(self) -> Array:
         return np.flatnonzero(self._firsts < 0)
+
+    @property
+    def checksum(self) -> int:
+        """Of the sums along the rows and columns of its words, since that is quick."""
+        whole = len(self.content) // 2**12 * 2**12
+        words = self._data[:whole].view(np.uint64).reshape(-1, 2**9)
+        return zlib.crc32(words.sum(0).tobytes() + words.sum(1).tobytes() + self.content[whole:])
 
     @property
     def longest(self) -> int:

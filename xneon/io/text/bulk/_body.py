@@ -1,7 +1,6 @@
 """Reads the numbers of a table's lines, block by block, from its file or from memory."""
 
 import io
-import zlib
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -33,7 +32,7 @@ class Span(NamedTuple):
 
     start: int
     size: int
-    checksum: int | None
+    checksum: int
 
 
 @contextmanager
@@ -100,8 +99,9 @@ class BulkBody:
         with _stream(self.source) as file:
             file.seek(span.start)
             lines = file.read(span.size)
-        block = _scanned(lines, self.pattern) if len(lines) == span.size else None
-        same = block is not None and len(block) == self.edges[number + 1] - self.edges[number]
-        if block is None or not same or span.checksum not in (None, zlib.crc32(lines)):
+        if (
+            len(lines) < span.size
+            or (block := _scanned(lines, self.pattern)).checksum != span.checksum
+        ):
             raise InputError(f"{self.source!s} has changed since it was opened. Open it again.")
         return block

@@ -1,7 +1,6 @@
 """The first pass over a table's lines: which are odd, and what the others hold."""
 
 import re
-import zlib
 
 import numpy as np
 import pyarrow as pa
@@ -58,8 +57,7 @@ class Survey:
             raise NotPlain
         self.odd += (odd + lines.start).tolist()
         self.odd_lines += block.lines(odd)
-        checksum = zlib.crc32(block.content) if self._lazily else None
-        self.spans.append(Span(self.size, len(block.content), checksum))
+        self.spans.append(Span(self.size, len(block.content), block.checksum))
         self.edges.append(lines.stop)
         self.size += len(block.content)
         if not lines.start:
