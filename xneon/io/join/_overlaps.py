@@ -10,7 +10,7 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.io.join._part import Part
 from xneon.io.join._timeline import as_index, shared, usual_step
-from xneon.io.text._stored import loaded
+from xneon.io.text._stored import read_stored
 
 # A logger's binary file and its text hold the same number to seven digits.
 _SAME = 1e-6
@@ -89,7 +89,9 @@ def _constants(earlier: Part, later: Part) -> list[Hashable]:
 
 
 def _same_shape(one: xr.Variable, other: xr.Variable, axis: Hashable) -> bool:
-    return one.dims == other.dims and {**one.sizes, axis: 0} == {**other.sizes, axis: 0}
+    if one.dims != other.dims or one.ndim == 1:
+        return one.dims == other.dims
+    return {**one.sizes, axis: 0} == {**other.sizes, axis: 0}
 
 
 def _differing(
@@ -108,15 +110,30 @@ def _differing(
     for start in range(0, len(own), step):
         piece = slice(start, start + step)
         sides = [
-            loaded(ds.isel({axis: as_index(rows[piece])}), names).variables
+            _rows_of(ds, names, axis, as_index(rows[piece]))
             for ds, rows in ((one, theirs), (other, own))
         ]
-        for name in names:
-            pair = [side[name] for side in sides]
-            packing = max(abs(float(v.encoding.get("scale_factor", 0))) for v in pair)
-            a, b = (np.moveaxis(v.values, v.get_axis_num(axis), 0) for v in pair)
-            apart = ~(np.isclose(a, b, _SAME, packing * 0.75) | pd.isna(a) | pd.isna(b))
-            yield piece, name, apart.reshape(len(apart), -1).any(axis=1)
+        for name, a, b in zip(names, *sides, strict=True):
+            if not (a == b).all():
+                packings = (
+                    ds.variables[name].encoding.get("scale_factor", 0) for ds in (one, other)
+                )
+                close = np.isclose(a, b, _SAME, 0.75 * max(abs(float(step)) for step in packings))
+                apart = ~(close | pd.isna(a) | pd.isna(b))
+                yield piece, name, apart.reshape(len(apart), -1).any(axis=1)
+
+
+def _rows_of(
+    ds: xr.Dataset, names: list[Hashable], axis: Hashable, rows: slice | Array
+) -> Iterator[Array]:
+    stored = read_stored(ds, names, rows)
+    for name in names:
+        variable = ds.variables[name]
+        yield (
+            stored[name]
+            if name in stored
+            else np.moveaxis(variable.isel({axis: rows}).values, variable.get_axis_num(axis), 0)
+        )
 
 
 def _between(earlier: Array, later: Array, shared_rows: Array) -> Array:

@@ -74,11 +74,7 @@ class CarefulSheet(Sheet):
         if not len(self):
             return pd.Series([], dtype="str")
         cells = (self._frame_as_text if self._is_parsed(column) else self._frame)[column]
-        cells = cells.fillna("").astype(str).str.strip().reset_index(drop=True)
-        return self.without_gaps(cells, column)
-
-    def without_gaps(self, cells: "pd.Series[str]", column: int) -> "pd.Series[str]":
-        return cells if column in self._labels else cells.mask(cells.isin(self._gaps), "")
+        return cells.fillna("").astype(str).str.strip().reset_index(drop=True)
 
     def first_cell(self, column: int) -> str:
         cells = self._frame[column].dropna()
@@ -164,8 +160,7 @@ class CarefulSheet(Sheet):
 
     def _read(self, dtype: type[str] | dict[int, type[str]]) -> pd.DataFrame:
         columns = range(len(self.names))
-        text = dtype if isinstance(dtype, dict) else columns
-        gaps = {n: [""] if n in text else list(self._gaps) for n in columns}
+        gaps = {n: [""] if n in self._labels else list(self._gaps) for n in columns}
         # A first row of full width tells pandas how many columns there are.
         ruler = self.layout.separator.join(['""'] * len(columns)) + "\n"
         try:

@@ -14,7 +14,7 @@ HEAD_LINES = 200
 MOST_COLUMNS = 16_384
 LONGEST_NAME = 500
 LONGEST_LINE = 2**20
-_SEPARATORS = "\t;,| "
+SEPARATORS = "\t;,| "
 _TIME_WORD = re.compile(r"(start|position)?(time|date|datum|year).*")
 _NUMERIC_UNIT = re.compile(r"1(\.?0?[eE]-\d+)?")
 _OPENS = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
@@ -86,7 +86,7 @@ def find_layout(lines: list[str], name: str, dialect: TableDialect | None = None
             "header_line=."
         )
     hint = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
-    separators = hint[1] if hint else _SEPARATORS
+    separators = hint[1] if hint else SEPARATORS
     find = _under_given_names if "names" in table else _under_own_names
     layout = find(lines, name, separators, table, top)
     check_limits(layout.names, name)

@@ -121,16 +121,28 @@ def stored_in(variable: xr.Variable) -> Stored | None:
     return Stored(data.array, range(len(data.array))[rows] if isinstance(rows, slice) else rows)
 
 
-def loaded(ds: xr.Dataset, names: Iterable[Hashable] | None = None) -> xr.Dataset:
-    """With its stored columns in memory. Unlike `load`, this goes through each file once."""
+def read_stored(
+    ds: xr.Dataset, names: Iterable[Hashable], rows: slice | Array = slice(None)
+) -> dict[Hashable, Array]:
+    """Some rows of those variables that are stored columns, in one pass through each file."""
     together: dict[Hashable, dict[Hashable, Stored]] = defaultdict(dict)
-    for name in ds.variables if names is None else names:
+    for name in names:
         if stored := stored_in(ds.variables[name]):
             together[stored.place][name] = stored
-    ds = ds.copy() if together else ds
+    found = {}
     for group in together.values():
-        first, rows = next(iter(group.values()))
-        arrays = first.body.read([each.column.number for each in group.values()], rows)
+        first, own = next(iter(group.values()))
+        own = own[rows] if isinstance(rows, slice) else as_array(own)[rows]
+        arrays = first.body.read([each.column.number for each in group.values()], own)
         for (name, stored), values in zip(group.items(), arrays, strict=True):
-            ds.variables[name].data = stored.column.finished(values)
+            found[name] = stored.column.finished(values)
+    return found
+
+
+def loaded(ds: xr.Dataset) -> xr.Dataset:
+    """With its stored columns in memory, which `load` would read one by one."""
+    found = read_stored(ds, ds.variables)
+    ds = ds.copy() if found else ds
+    for name, values in found.items():
+        ds.variables[name].data = values
     return ds

@@ -35,6 +35,7 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?(Z)?)?")
+_TO_THE_MINUTE = r"((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)(\d\d)"
 # Origin, seconds per step and plausible range of spreadsheet days, Unix seconds and milliseconds.
 _COUNTS = (("1899-12-30", 86400, 2e4, 8e4), ("1970", 1, 3e8, 5e9), ("1970", 1e-3, 3e11, 5e12))
 _DIGITS = {"%Y": 4, "%j": 3} | dict.fromkeys(("%y", "%m", "%d", "%H", "%M", "%S"), 2)
@@ -101,10 +102,13 @@ class _Column:
             self.cells = self.cells.str.replace(_AS_A_FLOAT, r"\1", regex=True)
         if self.hints.formats:
             return self._in_a_format(self.cells)
-        if self.cells.str.fullmatch(_ISO).all():
-            pointed = self.cells.str.replace(",", ".", regex=False)
+        iso = self.cells
+        if self.hints.order in ("", *USUAL) and iso.str.fullmatch(_TO_THE_MINUTE).all():
+            iso = iso.str.replace(_TO_THE_MINUTE, r"\1-\2-\3 \4:\5", regex=True)
+        if iso.str.fullmatch(_ISO).all():
+            pointed = iso.str.replace(",", ".", regex=False)
             parsed = pd.to_datetime(pointed, format="ISO8601", utc=True, errors="coerce")
-            zoned = self.cells.str.contains(ZONED)
+            zoned = iso.str.contains(ZONED)
             if parsed.notna().all() and (zoned.all() or not zoned.any()):
                 return parsed.dt.tz_localize(None).to_numpy("datetime64[us]")
         cells = [plain(cell) for cell in self.cells]

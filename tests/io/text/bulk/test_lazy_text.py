@@ -49,7 +49,7 @@ def archive(tmp_path):
 def parsed():
     """The columns that are turned into numbers, once for each block."""
     with patch.object(Block, "numbers", autospec=True, side_effect=Block.numbers) as numbers:
-        yield lambda: [call.args[1] for call in numbers.call_args_list]
+        yield lambda: [column for call in numbers.call_args_list for column in call.args[1]]
 
 
 def test_only_the_columns_and_the_files_that_are_used_are_parsed(tmp_path, archive, parsed):

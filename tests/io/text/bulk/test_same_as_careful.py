@@ -67,7 +67,7 @@ def table(seed):
     """A file's content, and the options to read it with."""
     rng = random.Random(seed)
     separator = rng.choice(",,,;;\t |")
-    mark = rng.choice(".," if separator in ";\t" else ".")
+    mark = rng.choice(".," if separator in ";\t" else "....,")
     styles = rng.choices(
         ["d", ".2f", ".3f", ".5g", ".17g", "+.4e", "9.2f", "label"], k=rng.randint(1, 6)
     )
@@ -79,7 +79,7 @@ def table(seed):
     if rng.random() < 0.4:
         rows = (["TOA5", "Hill", "CR6"], names, ["TS", *["°C"] * len(styles)], ["Smp"] * len(names))
         header = [separator.join(f'"{cell}"' for cell in row) for row in rows]
-    stamp = rng.choice([s for s in STAMPS if separator not in s])
+    stamp = rng.choice([s for s in STAMPS if separator not in s or s[0] == '"'])
     times = pd.date_range("2024-01-31 12:00", periods=rng.randint(1, 120), freq="30min")
     odd, empty, quoted = (
         rng.choice([0, 0.01, 0.05, 0.1]),
@@ -90,9 +90,21 @@ def table(seed):
     for time in times.strftime(stamp):
         cells = [time]
         for style in styles:
-            label = rng.choice(["ok", '"wet"', "NA", "007"])
+            label = rng.choice(
+                [
+                    "ok",
+                    '"wet"',
+                    "NA",
+                    "NA ",
+                    "007",
+                    f'"{separator}"',
+                    f'"{separator.join("abc") * rng.randint(1, 30)}"',
+                ]
+            )
             cell = label if style == "label" else number(rng, style, mark)
-            cell = f'"{cell}"' if quoted and style != "label" else cell
+            cell = (
+                f'"{cell}"' if (quoted or separator in cell.strip()) and style != "label" else cell
+            )
             cells.append(rng.choice(GAPS) if rng.random() < empty else cell)
         line = separator.join(cells)
         lines.append(damaged(rng, line, cells, separator, header) if rng.random() < odd else line)

@@ -1,17 +1,19 @@
 """A megabyte or two of whole lines, whose plain cells Arrow turns into numbers, times and text."""
 
 import zlib
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from xneon._typing import Array
+from xneon.io.text._cells import blank_codes
 from xneon.io.text.bulk._scanner import WINDOW, find_cells, gather, judge_lines
 
 _DATE_LENGTH, _FIRST_COLON = len("2024-01-31"), "2024-01-31 13:30".index(":")
 _COLON = ord(":")
+_CELLS_AT_ONCE = 2**14
 
 
 class Pattern(NamedTuple):
@@ -30,12 +32,13 @@ class Block:
         self.content, self.pattern = lines, pattern
         self.closed = lines.endswith(b"\n")
         self._data = data = np.frombuffer(lines + (b"\n"[self.closed :] + bytes(WINDOW)), np.uint8)
-        mark, cells = ord(pattern.mark), np.empty(len(data), np.int32)
-        count, length, self.has_lone_return = find_cells(data, ord(pattern.separator), mark, cells)
+        separator, mark = ord(pattern.separator), ord(pattern.mark)
+        cells = np.empty(len(data), np.int32)
+        count, length, self.has_lone_return = find_cells(data, separator, mark, cells)
         self._cells = cells[:count]
         self._ends, self._firsts = np.empty((2, length), np.int32)
         kinds, gaps = np.frombuffer(pattern.kinds, np.uint8), np.array(pattern.gaps, np.int64)
-        judge_lines(data, self._cells, kinds, mark, gaps, self._ends, self._firsts)
+        judge_lines(data, self._cells, kinds, separator, mark, gaps, self._ends, self._firsts)
 
     def __len__(self) -> int:
         return len(self._firsts)
@@ -64,26 +67,35 @@ class Block:
         stops = (self._ends[numbers] + 1).tolist()
         return [self.content[start:stop] for start, stop in zip(starts, stops, strict=True)]
 
-    def numbers(self, column: int) -> Array:
-        cells = self._cells_of(column, b"nan", self.pattern.mark)
-        return np.array(cells.cast(pa.float64()).to_numpy())
+    def numbers(self, columns: Sequence[int], codes: Sequence[float]) -> Iterator[Array]:
+        """Short columns are converted together, which spares calls."""
+        step = _CELLS_AT_ONCE // len(self) + 1
+        for start in range(0, len(columns), step):
+            cells = self._cells_of(columns[start : start + step], b"nan", self.pattern.mark)
+            values = np.array(cells.cast(pa.float64()).to_numpy())
+            yield from blank_codes(values, codes).reshape(-1, len(self))
 
     def text(self, column: int) -> pa.Array:
-        return pc.ascii_rtrim(self._cells_of(column, b"", "."), " ").cast(pa.large_string())
+        # The copy frees the room that was set aside for it.
+        return pa.concat_arrays([self._cells_of([column], b"", ".").cast(pa.large_string())])
 
     def iso_times(self, column: int, *, zoned: bool) -> Array | None:
-        return iso_times(self._cells_of(column, b"", self.pattern.mark), zoned=zoned)
+        return iso_times(self._cells_of([column], b"", self.pattern.mark), zoned=zoned)
 
-    def _cells_of(self, column: int, gap: bytes, mark: str) -> pa.Array:
+    def _cells_of(self, columns: Sequence[int], gap: bytes, mark: str) -> pa.Array:
         """With a point for each `mark`."""
-        edges = np.empty(len(self) + 1, np.int32)
-        letters = np.empty(len(self._data) + len(gap) * len(self), np.uint8)
-        word = np.frombuffer(gap, np.uint8)
-        gather(self._data, self._cells, self._firsts, column, word, edges, letters)
+        count = len(self) * len(columns)
+        edges = np.empty(count + 1, np.int32)
+        # The same column may be asked for twice.
+        room = len(self._data) * (1 + len(columns) - len(set(columns))) + len(gap) * count
+        letters, word = np.empty(room, np.uint8), np.frombuffer(gap, np.uint8)
+        gather(
+            self._data, self._cells, self._firsts, np.array(columns, np.int64), word, edges, letters
+        )
         letters = letters[: edges[-1]]
         if mark != ".":
             letters += (letters == ord(mark)).view(np.uint8) * np.uint8(ord(".") - ord(mark))
-        return pa.StringArray.from_buffers(len(self), pa.py_buffer(edges), pa.py_buffer(letters))
+        return pa.StringArray.from_buffers(count, pa.py_buffer(edges), pa.py_buffer(letters))
 
 
 def iso_times(cells: pa.StringArray, *, zoned: bool) -> Array | None:

@@ -13,7 +13,6 @@ import numpy as np
 from xneon._errors import InputError
 from xneon._text_files import opened
 from xneon._typing import Array
-from xneon.io.text._cells import blank_codes
 from xneon.io.text._layout import LONGEST_LINE
 from xneon.io.text._stored import RowNumbers, as_array, by_stretch
 from xneon.io.text.bulk._block import Block, Pattern
@@ -88,9 +87,11 @@ class BulkBody:
                 slice(own.start, own.stop) if isinstance(own, range) else own,
             )
             odd = slice(*np.searchsorted(self.odd, self.edges[number : number + 2]))
-            for column, array in zip(columns, arrays, strict=True):
-                values = blank_codes(block.numbers(column), self.codes)
-                values[self.odd[odd] - self.edges[number]] = self.odd_values[column, odd]
+            for column, array, values in zip(
+                columns, arrays, block.numbers(columns, self.codes), strict=True
+            ):
+                if odd.stop > odd.start:
+                    values[self.odd[odd] - self.edges[number]] = self.odd_values[column, odd]
                 array[into] = values[wanted]
         return arrays
 

@@ -110,11 +110,15 @@ class BulkSheet(Sheet):
 
     def text(self, column: int) -> "pd.Series[str]":
         cells = self._plain_text(column)
+        if column not in self._shape.labels:
+            gaps = pa.array(_cells.gap_words(self._shape.table), pa.large_string())
+            cells = pc.if_else(pc.is_in(cells, gaps), pa.scalar("", pa.large_string()), cells)
+        cells = pc.ascii_rtrim(cells, " ")
         if self._survey.odd:
             order = self._in_rows(np.arange(len(cells)), len(cells) + np.arange(len(self._odd)))
             odd = pa.array(self._odd.text(column).to_numpy(object), pa.large_string())
             cells = pa.chunked_array([*cells.chunks, odd]).take(order)
-        return self._odd.without_gaps(pd.Series(cells, dtype="str"), column)
+        return pd.Series(cells, dtype="str")
 
     def cell(self, row: int, column: int) -> str:
         odd = int(np.searchsorted(self._odd_rows, row))

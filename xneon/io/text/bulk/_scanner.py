@@ -73,14 +73,20 @@ def _copy(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
 @jit
 def find_cells(data: Array, separator: int, mark: int, cells: Array) -> tuple[int, int, bool]:
     """Note the cells. Count them and the lines, and tell if a carriage return stands alone."""
-    at, count, lines, lone, long = 0, _NONE, 0, False, 0
+    at, count, lines, lone, long, open_quote = 0, _NONE, 0, False, 0, _NONE
     while at < len(data) - WINDOW:
         # A window begins with a cell, or else goes on with a `long` one.
         newlines = _between(data, at, _NEWLINE, _NEWLINE)
-        ends = _between(data, at, separator, separator)
+        quoted = quotes = _between(data, at, _QUOTE, _QUOTE)
+        for power in range(6):
+            quoted ^= quoted << (_ONE << np.uint64(power))
+        quoted ^= _NONE - open_quote
+        ends = _between(data, at, separator, separator) & ~quoted
         if separator == _SPACE:
             ends &= ~((ends | newlines) << _ONE | _ONE)
-        ends |= newlines
+        # A line ends even where a quotation is open, and then so does the window.
+        unclosed = newlines & quoted
+        ends = (ends | newlines) & (unclosed ^ unclosed - _ONE)
         returns = _between(data, at, _RETURN, _RETURN)
         lone |= returns << _ONE & ~newlines != _NONE
         opening, closing = ends << _ONE | _ONE, ends | returns
@@ -94,7 +100,7 @@ def find_cells(data: Array, separator: int, mark: int, cells: Array) -> tuple[in
             zeros = _between(data, at, _ZERO, _ZERO)
             not_simple |= (zeros & (opening | signs << _ONE)) << _ONE & digits
         not_clean = ~(_between(data, at, _SPACE, _TILDE) | closing)
-        not_clean |= _between(data, at, _QUOTE, _QUOTE) & ~(opening | closing >> _ONE)
+        not_clean |= quotes & ~(opening | closing >> _ONE)
 
         end, passed = WINDOW - 2, _NONE
         while ends:
@@ -110,13 +116,21 @@ def find_cells(data: Array, separator: int, mark: int, cells: Array) -> tuple[in
             count, lines, long = count + _ONE, lines + last, 0
             ends, passed = ends & ends - _ONE, passed | own
         long = 0 if passed else _NOT_SIMPLE | _NOT_CLEAN
+        open_quote = _NONE if passed else quoted >> np.uint64(end) & _ONE
         at += end + 1
     return int(count), lines, lone
 
 
 @jit
 def judge_lines(
-    data: Array, cells: Array, kinds: Array, mark: int, gaps: Array, ends: Array, firsts: Array
+    data: Array,
+    cells: Array,
+    kinds: Array,
+    separator: int,
+    mark: int,
+    gaps: Array,
+    ends: Array,
+    firsts: Array,
 ) -> None:
     """Note where each line ends, and its first cell if it is plain, else -1.
 
@@ -134,7 +148,7 @@ def judge_lines(
         digits = at - start
         # As in "+0020,1", which is a value and a code.
         padded = mark == _COMMA and digits > 1 and data[start] == _ZERO
-        if data[at] == mark:
+        if data[at] == mark and at < stop:
             at = past_digits(at + 1)
             digits = at - start - 1
         if data[at] == _E or data[at] == _CAPITAL_E:
@@ -166,7 +180,7 @@ def judge_lines(
                 plain &= start == stop or (data[start] != _QUOTE and data[stop - 1] != _QUOTE)
                 for at in range(start, stop if note & _NOT_CLEAN else start):
                     plain &= _SPACE <= data[at] <= _TILDE and data[at] != _QUOTE
-                blanks += kinds[column] == TEXT or start == stop
+                blanks += kinds[column] == TEXT or start == stop or data[start] == separator
             elif not is_number(start, stop):
                 word, known = 0, start == stop
                 for at in range(start, min(stop, start + LONGEST_GAP + 1)):
@@ -181,18 +195,29 @@ def judge_lines(
 
 @jit
 def gather(
-    data: Array, cells: Array, firsts: Array, column: int, gap: Array, edges: Array, letters: Array
+    data: Array,
+    cells: Array,
+    firsts: Array,
+    columns: Array,
+    gap: Array,
+    edges: Array,
+    letters: Array,
 ) -> None:
-    """Put each line's cell into `letters`, and note its end. An odd line has a `gap`."""
+    """Put the cells of one column after another into `letters`, and note where each ends.
+
+    An odd line has a `gap`.
+    """
     at = edges[0] = 0
-    for line in range(len(firsts)):
-        cell = firsts[line] + column
-        note = cells[np.uint64(cell)] if firsts[line] >= 0 else _GAP
-        if note & _GAP:
-            for n in range(len(gap)):
-                letters[at + n] = gap[n]
-            at += len(gap)
-        else:
+    for number in range(len(columns)):
+        ends = edges[number * len(firsts) + 1 :]
+        for line in range(len(firsts)):
+            cell = firsts[line] + columns[number]
+            note = cells[np.uint64(cell)] if firsts[line] >= 0 else _GAP
+            if note & _GAP:
+                for n in range(len(gap)):
+                    letters[at + n] = gap[n]
+                at = ends[line] = at + len(gap)
+                continue
             start, stop = (cells[np.uint64(cell - 1)] >> _BITS) + 1 if cell else 0, note >> _BITS
             if note & (_NOT_SIMPLE | _ENDS_LINE):
                 stop -= stop > start and data[stop - 1] == _RETURN
@@ -203,5 +228,4 @@ def gather(
             _copy(data, start, letters, at)
             for more in range(_COPIED, stop - start, _COPIED):
                 _copy(data, start + more, letters, at + more)
-            at += stop - start
-        edges[line + 1] = at
+            at = ends[line] = at + stop - start

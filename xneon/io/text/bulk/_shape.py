@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from xneon._toml_files import Table
 from xneon.io.text import _cells
-from xneon.io.text._layout import Layout, sampled_rows
+from xneon.io.text._layout import SEPARATORS, Layout, sampled_rows
 from xneon.io.text.bulk._block import Block, Pattern
 from xneon.io.text.bulk._scanner import LABEL, LONGEST_GAP, NUMBER, TEXT
 
@@ -53,7 +53,7 @@ class Shape:
             cell for kind, own in zip(kinds, numbers, strict=True) for cell in own if not kind
         ]
         mark = decimal or _mark(numeric, layout.separator)
-        if mark == layout.separator or not layout.separator.isascii() or layout.separator.isalnum():
+        if layout.separator not in SEPARATORS:
             raise NotPlain
         packed = (int.from_bytes(w.encode()) for w in gaps if len(w) <= LONGEST_GAP and w.isascii())
         pattern = Pattern(layout.separator, mark, kinds, tuple(sorted(packed)))

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from xneon._typing import Array
-from xneon.io.text._cells import blank_codes, missing_codes
+from xneon.io.text._cells import missing_codes
 from xneon.io.text._layout import LONGEST_LINE, split
 from xneon.io.text._times import ZONED
 from xneon.io.text.bulk._block import Block
@@ -62,10 +62,11 @@ class Survey:
         self.size += len(block.content)
         if not lines.start:
             self._sort_columns(block)
-        for column, values in self.numbers.items():
+        found = block.numbers(list(self.numbers), self.codes)
+        for values, more in zip(self.numbers.values(), found, strict=True):
             if len(values) < lines.stop:
                 values.resize(self._expected_lines(), refcheck=False)
-            values[lines] = blank_codes(block.numbers(column), self.codes)
+            values[lines] = more
         for column, held in self.texts.items():
             held.append(block.text(column))
         for column in list(self.times):
