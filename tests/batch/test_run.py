@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import xneon
 from xneon import InputError, InputWarning
+from xneon.batch import _cluster
 from xneon.cli._main import main
+from xneon.io import _gather
 from xneon.io.join import _blocks
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
@@ -87,6 +89,46 @@ def test_one_large_input_uses_every_worker(
     assert readers == set(client.nthreads())
     assert_same(tmp_path / "out/long.nc", by_hand(site))
     assert not (tmp_path / "out/.xneon-partial").exists()
+
+
+@pytest.mark.usefixtures("spread")
+def test_every_worker_looks_through_and_reads_a_long_text_input(
+    tmp_path, recipe, run, client, simulate, by_hand, assert_same, monkeypatch
+):
+    monkeypatch.setattr(_gather, "_FILES_IN_A_TASK", 5)
+    site, folder = simulate(), tmp_path / "archive/long"
+    folder.mkdir()
+    table = site[["PA", "TA", "RH"]].to_dataframe()
+    table.columns = ["PA (kPa)", "TA (degC)", "RH (%)"]
+    for hour, rows in table.groupby(table.index.floor("h")):
+        rows.to_csv(folder / f"{hour:%d%H}.csv")
+    with (folder / "0205.csv").open("a") as file:
+        file.write("2024-06-02 05:59:55,83")
+    position = '[sites.long."baro.sea_level"]\naltitude = 1650\nlatitude = 40'
+    with (
+        get_task_stream(client) as stream,
+        pytest.warns(InputWarning, match=r"0205\.csv.*line 362"),
+    ):
+        run(recipe(more=position))
+    for kind in ("survey-", "parse-"):
+        workers = {task["worker"] for task in stream.data if str(task["key"])[2:].startswith(kind)}
+        assert workers == set(client.nthreads())
+    assert_same(tmp_path / "out/long.nc", by_hand(site))
+
+
+def test_one_small_input_or_none_starts_no_cluster(
+    tmp_path, recipe, simulate, by_hand, assert_same, monkeypatch
+):
+    monkeypatch.setattr(_cluster, "local_client", lambda _: pytest.fail("a cluster was started"))
+    site = simulate(days=0.25)
+    for name in "ab":
+        site.to_netcdf(tmp_path / f"archive/{name}.nc")
+        assert xneon.reprocess(recipe(), progress=False).status[name] == "done"
+    assert_same(tmp_path / "out/b.nc", by_hand(site))
+    assert set(xneon.reprocess(recipe(), workers=2, progress=False).status) == {"skipped"}
+    (tmp_path / "archive/c.nc").write_bytes(bytes(range(256)))
+    assert "not netCDF" in xneon.reprocess(recipe(), progress=False).error["c"]
+    assert manifest(tmp_path)["c"]["status"] == "failed"
 
 
 def test_neon_downloads_and_tables_are_inputs(tmp_path, recipe, run, data):

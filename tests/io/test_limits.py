@@ -56,7 +56,7 @@ def test_a_wide_table_and_an_endless_number_are_read(tmp_path):
     header = "time," + ",".join(f"c{n}" for n in range(3000))
     (tmp_path / "t.csv").write_text(f"{header}\n2024-01-01,{'9' * 5000}{',1' * 2999}\n")
     ds = xneon.open_dataset(tmp_path / "t.csv")
-    assert (len(ds), ds.c0.count(), ds.c2999.values.item()) == (3000, 0, 1)
+    assert (len(ds), ds.c0.count(), ds.c2999.item()) == (3000, 0, 1)
 
 
 def test_archives_are_held_to_their_limits(tmp_path, monkeypatch):

@@ -174,6 +174,27 @@ def test_windows_are_those_of_pandas_however_the_data_are_chunked(
         np.testing.assert_array_equal(result.time_bounds[1:, 0], result.time_bounds[:-1, 1])
 
 
+@pytest.mark.parametrize("dims", [("site", "time"), ("time", "site")])
+@pytest.mark.parametrize("period", ["10min", "30D"])
+def test_windows_that_span_the_blocks_of_a_long_series(dims, period):
+    rng = np.random.default_rng(0)
+    steps = rng.choice([10, 3, 5000], 150_000, p=[0.999, 0.0007, 0.0003])
+    time = pd.Timestamp("2024-01-01") + pd.to_timedelta(steps.cumsum(), "s")
+    values = pd.DataFrame(rng.normal(15, 3, (len(time), 2)), time).mask(
+        rng.random((len(time), 2)) < 0.1
+    )
+    errors = values * 0 + rng.uniform(0.1, 0.3, values.shape)
+    ds = xr.Dataset({"t": (("time", "site"), values, {"units": "degC"})}, {"time": time})
+    ds = xneon.set_uncertainty(ds, "t", ds.t.copy(data=errors.to_numpy()), correlation="random")
+    mean = xneon.average(ds.transpose(*dims).copy(deep=True), "t", period=period).transpose(
+        "time", ...
+    )
+    count, squares = (each.resample(period).sum() for each in (values.notna(), errors**2))
+    np.testing.assert_array_equal(mean.t_count, count)
+    np.testing.assert_allclose(mean.t, values.resample(period).mean(), rtol=1e-13)
+    np.testing.assert_allclose(mean.t_uncertainty, np.sqrt(squares) / count, rtol=1e-13)
+
+
 def test_tasks_follow_chunks_not_windows():
     ds = network(times=4000).chunk(time=1000)
     many, few = (len(xneon.average(ds, "t", period=p).__dask_graph__()) for p in ("1h", "10D"))

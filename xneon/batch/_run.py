@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import dask
 import pandas as pd
 from tqdm import tqdm
 
@@ -101,7 +102,9 @@ class _Run:
         jobs = [job for job in self._recipe.jobs if job.name in self._sizes]
         if cluster is None and needs_no_cluster(jobs, self._sizes):
             self._begin(jobs, scratch)
-            self._finish(jobs[0], do_whole(jobs[0], scratch))
+            # The input's warnings are heard in this thread only.
+            with dask.config.set(scheduler="synchronous"):
+                self._finish(jobs[0], do_whole(jobs[0], scratch))
             self.manifest.save(scratch)
         elif jobs:
             self._on_a_cluster(jobs, scratch, cluster, workers)

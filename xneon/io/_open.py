@@ -77,8 +77,8 @@ def open_dataset(
         time: As in :func:`open_table`, like all the options that follow.
 
     Returns:
-        A Dataset in the order of time. netCDF, Zarr and GRIB are read lazily. Times stay as
-        written, with the attribute ``utc_offset`` where that is known; files with different
+        A Dataset in the order of time. Text, netCDF, Zarr and GRIB are read lazily. Times stay
+        as written, with the attribute ``utc_offset`` where that is known; files with different
         offsets are put on UTC. Averages have ``time_bounds``. The position in a header becomes
         ``altitude``, ``latitude`` and ``longitude``.
     """

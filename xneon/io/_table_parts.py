@@ -24,7 +24,7 @@ def table_parts(rows: Rows, name: str) -> Iterator[Part]:
         ds = ds.assign_coords(time_start=ds["time"].variable, time_end=ends)
     table = ds.attrs.get("logger_table") or getattr(rows.dialect.recognised, "name", "")
     facts = {"label": label_of(rows), "offset": rows.offset, "zoned": rows.zoned}
-    facts |= {"station": ds.attrs.get("station", ""), "table": table, "is_text": rows.is_text}
+    facts |= {"station": ds.attrs.get("station", ""), "table": table, "is_lazy": rows.is_lazy}
     for site, own, chosen in _sites(ds, rows.dialect.table.get("site_column")):
         if "time" in own.coords:
             kept = ~_copies(own)

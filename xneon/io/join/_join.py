@@ -58,7 +58,7 @@ class _Join:
         )
         self._reads = TextReads(f"parse-{self._token}")
         self._edges: dict[Hashable, list[int]] = {}
-        if all(p.is_table for p in parts) and any(p.is_text for p in parts):
+        if all(p.is_table for p in parts) and any(p.is_lazy for p in parts):
             for axis, times in self._times.items():
                 placed = ((p, self._at[id(p), axis]) for p in parts if len(p.times.get(axis, ())))
                 starts = (int(at[row]) for part, at in placed for row in part.starts)

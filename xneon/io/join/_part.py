@@ -37,7 +37,8 @@ class Part:
     # It was in a folder or a zip, rather than named by the caller.
     found: bool = False
     is_table: bool = False
-    is_text: bool = False
+    # A table whose numbers are to be dask arrays.
+    is_lazy: bool = False
     # What tells this content from any other, if it is read later.
     state: object = None
     # A network's name for the site; and a name that may change over a site's life, as a logger's.

@@ -18,7 +18,7 @@ from xneon.io.text._header import Header
 from xneon.io.text._long_table import is_label_name
 from xneon.io.text._sheet import Sheet, Values
 from xneon.io.text._sheets import OpenSheet
-from xneon.io.text._stored import StoredColumn
+from xneon.io.text._stored import MOST_LAZY_COLUMNS, StoredColumn
 from xneon.io.text._time_columns import (
     TimeColumns,
     find_times,
@@ -51,7 +51,8 @@ class Rows:
     offset: str = ""
     # The times state their own zone, so no option can change it.
     zoned: bool = False
-    is_text: bool = False
+    # `open_dataset` is to give its numbers as dask arrays.
+    is_lazy: bool = False
     # Where each row's window ends, if only the dialect says so.
     ends: Times | None = None
 
@@ -113,7 +114,8 @@ class _Reading:
         coords = _time_coordinates(timing, sheet) if timing else {}
         attrs = table_attrs(sheet.layout.logger, dialect, self._header)
         ds = xr.Dataset(variables | coords, attrs=attrs).set_coords(coords)
-        rows = Rows(ds, dialect, self._header, sheet.lines, by_header=by_header, is_text=True)
+        rows = Rows(ds, dialect, self._header, sheet.lines, by_header=by_header)
+        rows.is_lazy = len(sheet.names) <= MOST_LAZY_COLUMNS
         if timing:
             rows.leading = [name for name in self._names[: min(timing.used)] if name in variables]
             rows.zoned = has_zone(sheet, timing) and not self._counts_from_a_date(timing)

@@ -15,12 +15,13 @@ from xneon.io.text._careful_sheet import careful_sheet
 from xneon.io.text._header import Header
 from xneon.io.text._layout import HEAD_LINES, Layout, find_layout, logical_lines
 from xneon.io.text._sheet import Sheet
+from xneon.io.text._stored import MOST_LAZY_COLUMNS
 from xneon.meaning.dialects._choice import TableDialect
 
 if TYPE_CHECKING:
     from xneon.io.text.bulk._shape import Shape
 
-# Below this size, and for only a few files, loading the bulk reader costs more than it saves.
+# The bulk reader takes half a second to load, which a few small files are spared.
 BULK_FROM_BYTES, _FEW_FILES = 2**20, 8
 _HEAD_SIZE, _REMEMBERED = 2**21, 8
 
@@ -101,13 +102,15 @@ class Sheets:
         from xneon.io.text.bulk._bulk_sheet import BulkSheet
         from xneon.io.text.bulk._shape import NotPlain
 
-        lazily, tried = self._lazily and isinstance(source, Path), None
+        tried = None
         for known in self._candidates(member, source):
             with suppress(NotPlain), held_warnings() as warnings:
                 dialect, header = self._completed(known.dialect, known.head, member)
                 if dialect.table != known.shape.table or known.shape == tried:
                     continue
                 tried = known.shape
+                narrow = len(tried.layout.names) <= MOST_LAZY_COLUMNS
+                lazily = self._lazily and narrow and isinstance(source, Path)
                 sheet = BulkSheet(
                     source, member.place, known.shape, self.options.encoding, lazily=lazily
                 )

@@ -15,6 +15,9 @@ from xneon._typing import Array
 
 RowNumbers: TypeAlias = range | Array
 
+# The time that dask takes to plan a computation grows with the square of the variables in it.
+MOST_LAZY_COLUMNS = 1000
+
 
 class Body(Protocol):
     """The lines below a header."""
