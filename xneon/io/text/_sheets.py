@@ -134,7 +134,7 @@ class Sheets:
         top = first(2 * max((len(known.shape.header) for known in self._known), default=0) + 4096)
         yield from [known for known in self._known if known.shape.fits(top)][:1]
         options, top = self.options, first(_HEAD_SIZE)
-        top = top[: top.rfind(b"\n") + 1]
+        top = top if len(top) < _HEAD_SIZE else top[: top.rfind(b"\n") + 1]
         try:
             # If anything is wrong here, the careful reader will say so.
             with held_warnings():
