@@ -103,15 +103,17 @@ def as_parts(items: Sequence[Part | Alike], limits: Sequence[pd.Timestamp]) -> l
     So do the first and the last of a series. Those are the ones that a message may have to name.
     """
     series = _series(items, limits) if any(isinstance(item, Alike) for item in items) else {}
+    # All their times lie in one array, which can then be the time axis too.
+    times = np.empty(sum(len(item.body) for item in items if isinstance(item, Alike)), "M8[ns]")
     parts: list[Part] = []
     for _, group in groupby(enumerate(items), lambda pair: series.get(pair[0], -1 - pair[0])):
         own: list[Any] = [item for _, item in group]
         if isinstance(own[0], Part):
             parts += own
-        else:
-            parts += map(
-                _joined, [own[:1], own[1:-1], own[-1:]] if own[3:] else [[one] for one in own]
-            )
+            continue
+        for files in [own[:1], own[1:-1], own[-1:]] if own[3:] else [[one] for one in own]:
+            parts.append(_joined(files, times))
+            times = times[len(parts[-1].stamps) :]
     return parts
 
 
@@ -145,11 +147,11 @@ def _spans(
         yield time - _ANY_ZONE, time + _ANY_ZONE, -1
 
 
-def _joined(files: Sequence[Alike]) -> Part:
+def _joined(files: Sequence[Alike], room: Array) -> Part:
+    """Their times go to the start of `room`."""
     model = files[0].model
     body = Chain([each.body for each in files]) if files[1:] else files[0].body
-    times: Array = np.empty(len(body), "datetime64[ns]")
-    start = 0
+    times, start = room[: len(body)], 0
     for each in files:
         times.view(np.int64)[start : start + len(each.body)] = each.stamps.unpack() * 1000
         start += len(each.body)

@@ -1,6 +1,7 @@
 """The times that any file has, and where on them each file's rows lie."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -26,7 +27,19 @@ def united(series: Sequence[Array]) -> Array:
             tails.insert(0, last[cut:])
             pieces += [last[:cut]] if cut else []
         pieces += _merged(np.concatenate(tails), times) if tails else [times]
-    return np.concatenate(pieces) if len(pieces) > 1 else (pieces or series)[0]
+    return _end_to_end(pieces) if len(pieces) > 1 else (pieces or series)[0]
+
+
+def _end_to_end(pieces: list[Array]) -> Array:
+    """With no copy, if they already lie so in one array."""
+    whole = pieces[0].base
+    if isinstance(whole, np.ndarray) and (whole.ndim, whole.dtype) == (1, pieces[0].dtype):
+        first = (pieces[0].ctypes.data - whole.ctypes.data) // whole.itemsize
+        edges = list(accumulate(map(len, pieces), initial=first))
+        places = (whole[start:stop].__array_interface__ for start, stop in pairwise(edges))
+        if all(p.__array_interface__ == place for p, place in zip(pieces, places, strict=True)):
+            return whole[first : edges[-1]]
+    return np.concatenate(pieces)
 
 
 def _merged(tail: Array, times: Array) -> list[Array]:
