@@ -25,8 +25,10 @@ _compiling = threading.Lock()
 
 def compile_program(program: Program, uniform: tuple[bool, ...]) -> Runner:
     """A runner for the program. A ``uniform`` input is one number for all elements."""
+    # A value and its flag alone leave registers free for more chains of operations.
+    width = WIDTH + (WIDTH // 2 // LANES * LANES if len(program.outputs) <= 2 else 0)
     with _compiling:
-        module = binding.parse_assembly(str(_Emitter(program, uniform).module))
+        module = binding.parse_assembly(str(_Emitter(program, uniform, width).module))
         engine = binding.create_mcjit_compiler(module, _target()())
         engine.finalize_object()
         address = engine.get_function_address("kernel")
@@ -35,9 +37,9 @@ def compile_program(program: Program, uniform: tuple[bool, ...]) -> Runner:
 
     def run(inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
         size = len(outputs[0])
-        if size < WIDTH:
-            padded = [np.resize(output, WIDTH) for output in outputs]
-            raised = run([np.resize(array, WIDTH) for array in inputs], padded)
+        if size < width:
+            padded = [np.resize(output, width) for output in outputs]
+            raised = run([np.resize(array, width) for array in inputs], padded)
             for output, full in zip(outputs, padded, strict=True):
                 output[:] = full[:size]
             return raised
@@ -58,14 +60,14 @@ def _target() -> Callable[[], Any]:
 
 
 class _Emitter:
-    """``kernel(size, pointers)``, for at least one vector. It returns the alarms' bits.
+    """``kernel(size, pointers)``, for at least `width` elements. It returns the alarms' bits.
 
     Alarms are rare. So a first loop takes the shortcuts that hold while none goes off, and does not
     tell them apart. From the first alarm on, a second loop does all.
     """
 
-    def __init__(self, program: Program, uniform: tuple[bool, ...]) -> None:
-        self._program, self._uniform = program, uniform
+    def __init__(self, program: Program, uniform: tuple[bool, ...], width: int) -> None:
+        self._program, self._uniform, self._width = program, uniform, width
         self._tests = [test for test, _ in program.alarms]
         self.module = ir.Module()
         address = ir.IntType(8).as_pointer()
@@ -118,14 +120,14 @@ class _Emitter:
     def _begin_loop(self, first: Any, *, calm: bool) -> tuple[Any, list[Any]]:
         """Work out and store one turn's elements. Returns their position, and the alarms' tests."""
         b, program, before = self._b, self._program, self._b.block
-        last, body = b.sub(self._size, _LONG(WIDTH)), b.append_basic_block()
+        last, body = b.sub(self._size, _LONG(self._width)), b.append_basic_block()
         b.branch(body)
         b.position_at_end(body)
         position = b.phi(_LONG)
         position.add_incoming(first, before)
         # The last vector overlaps the one before it, so that no remainder is left.
         start = b.select(b.icmp_signed("<", position, last), position, last)
-        parts = [(b.add(start, _LONG(n)), dict(self._fixed)) for n in range(0, WIDTH, LANES)]
+        parts = [(b.add(start, _LONG(n)), dict(self._fixed)) for n in range(0, self._width, LANES)]
         for node, (start, values) in product(needed([*program.outputs, *self._tests]), parts):
             if node.op == "shortcut" and calm:
                 values[node.index] = values[node.args[1].index]
@@ -140,7 +142,7 @@ class _Emitter:
         return position, [reduce(b.or_, each) for each in held]
 
     def _end_loop(self, position: Any, body: Any, done: Any) -> None:
-        following = self._b.add(position, _LONG(WIDTH))
+        following = self._b.add(position, _LONG(self._width))
         position.add_incoming(following, self._b.block)
         self._b.cbranch(self._b.icmp_signed("<", following, self._size), body, done)
 

@@ -1,7 +1,7 @@
 """The traced operations as LLVM vector instructions.
 
 The C library's ``exp``, ``log`` and ``sin`` take one number at a time, so they are written here
-as Taylor series on a reduced range, good to the last one or two bits.
+as series on a reduced range, good to the last one or two bits.
 """
 
 import math
@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 from llvmlite import binding, ir
+from numpy.polynomial import Chebyshev, Polynomial
 
 try:
     CPU_FEATURES: str = binding.get_host_cpu_features().flatten()
@@ -46,6 +47,17 @@ def _split(exact: Decimal) -> tuple[float, float]:
 
 _LN2 = _split(Decimal(2).ln())
 _PI = _split(Decimal("3.141592653589793238462643383279"))
+
+
+def _economised(series: Sequence[float], span: tuple[float, float], terms: int) -> list[float]:
+    """Fewer terms that are as good within a span, by way of Chebyshev's. Highest power first."""
+    fewer = Polynomial(series).convert(span, Chebyshev).truncate(terms)
+    return [float(term) for term in fewer.convert(kind=Polynomial).coef[::-1]]
+
+
+# The leading terms stay exact, so that exp(0) is 1.
+_EXP = [*_economised([1 / math.factorial(n) for n in range(2, 18)], (-0.347, 0.347), 10), 1.0, 1.0]
+_ATANH = [*_economised([2 / k for k in range(3, 33, 2)], (0.0, 0.0295), 7), 2.0]
 
 
 def splat(vector: Any, value: float) -> Any:
@@ -133,7 +145,7 @@ class VectorMath:
         x = self._unless(x, ">", 710.0, 710.0, x)
         x = self._unless(x, "<", -746.0, -746.0, x)
         count, rest = self._reduced(x, _LN2)
-        result = self._polynomial(rest, *(1 / math.factorial(n) for n in range(12, -1, -1)))
+        result = self._polynomial(rest, *_EXP)
         # Two powers of two, as one would overflow before the result does, and miss subnormals.
         biased = b.add(count, splat(LONGS, 2 * 1023))
         half = b.lshr(biased, splat(LONGS, 1))
@@ -154,7 +166,7 @@ class VectorMath:
         n = b.bitcast(b.or_(exponent, b.bitcast(_floats(2.0**52), LONGS)), FLOATS)
         n = b.fsub(n, b.select(subnormal, _floats(2.0**52 + 1077), _floats(2.0**52 + 1023)))
         s = b.fdiv(b.fsub(m, _floats(1.0)), b.fadd(m, _floats(1.0)))
-        series = self._polynomial(b.fmul(s, s), *(2 / k for k in range(19, 0, -2)))
+        series = self._polynomial(b.fmul(s, s), *_ATANH)
         result = self._fma(n, math.log(2), b.fmul(s, series))
         result = self._unless(x, "<", math.inf, result, x)
         return self._unless(x, ">", 0.0, result, self._unless(x, "==", 0.0, -math.inf, math.nan))
