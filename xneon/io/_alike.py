@@ -4,7 +4,7 @@ One is read in full, and is the model for the others. Those that follow one anot
 part, so that thousands of files cost little more than their bytes.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -17,9 +17,8 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.io._backends import with_source
 from xneon.io.join._part import File, Part
-from xneon.io.join._timeline import compact
+from xneon.io.join._timeline import compact, rises
 from xneon.io.text._columns import may_be_padding
-from xneon.io.text._long_table import rises
 from xneon.io.text._rows import outside_years
 from xneon.io.text._sheet import PlainRows
 from xneon.io.text._sheets import OpenSheet
@@ -56,26 +55,31 @@ class Models:
     def __init__(self) -> None:
         self._models: dict[Hashable, Part] = {}
 
-    def like(self, opened: OpenSheet, found: bool) -> Alike | None:
-        rows = _plain_rows(opened)
-        if rows is None or (model := self._models.get((rows.kind, found))) is None:
-            return None
-        return _alike(model, opened, rows)
+    def read(
+        self, opened: OpenSheet, found: bool, in_full: Callable[[], list[Part]]
+    ) -> Sequence[Part | Alike]:
+        """The file as the like of a model, which it may become itself; else its parts."""
+        if (rows := _plain_rows(opened)) is None:
+            return in_full()
+        if (key := (rows.kind, found)) not in self._models:
+            parts = in_full()
+            if len(parts) != 1 or not _is_as_stored(parts[0], rows, len(opened.sheet.names)):
+                return parts
+            self._models[key] = parts[0]
+        file = File(opened.sheet.name, compact(opened.sheet.lines))
+        stamps, (first, last) = Stamps.pack(rows.times.view(np.int64)), rows.times[[0, -1]]
+        return [Alike(self._models[key], file, rows.body, stamps, (first, last))]
 
-    def add(self, opened: OpenSheet, part: Part, found: bool) -> Alike | None:
-        """The file as its own like, if its part holds its columns and its times as they are."""
-        rows, variables = _plain_rows(opened), part.ds.variables
-        if (
-            rows is None
-            or list(part.ds.coords) != ["time"]
-            or len(variables) != len(opened.sheet.names)
-        ):
-            return None
-        columns = [stored_in(variable) for name, variable in variables.items() if name != "time"]
-        if not all(columns) or not np.array_equal(part.stamps, rows.times):
-            return None
-        self._models[rows.kind, found] = part
-        return _alike(part, opened, rows)
+
+def _is_as_stored(part: Part, rows: PlainRows, columns: int) -> bool:
+    """Whether a part holds all its file's columns, and its times, as they are."""
+    variables = part.ds.variables
+    return (
+        list(part.ds.coords) == ["time"]
+        and len(variables) == columns
+        and all(stored_in(variable) for name, variable in variables.items() if name != "time")
+        and np.array_equal(part.stamps, rows.times)
+    )
 
 
 def _plain_rows(opened: OpenSheet) -> PlainRows | None:
@@ -89,12 +93,6 @@ def _plain_rows(opened: OpenSheet) -> PlainRows | None:
     if rows is None or np.isnat(rows.times[0]) or not rises(rows.times):
         return None
     return None if outside_years(rows.times[[0, -1]]).any() else rows
-
-
-def _alike(model: Part, opened: OpenSheet, rows: PlainRows) -> Alike:
-    file = File(opened.sheet.name, compact(opened.sheet.lines))
-    first, last = rows.times[[0, -1]]
-    return Alike(model, file, rows.body, Stamps.pack(rows.times.view(np.int64)), (first, last))
 
 
 def as_parts(items: Sequence[Part | Alike], limits: Sequence[pd.Timestamp]) -> list[Part]:

@@ -146,12 +146,12 @@ class Gathering:
 
     def _tabular(self, member: Member, found: bool) -> Iterable[Part | Alike]:
         opened = open_text(member, self._sheets)
-        if opened and (alike := self._models.like(opened, found)):
-            return [alike]
-        rows = read_table(member, opened, self._options, self._relabelling)
-        parts = list(table_parts(rows, member.place))
-        alike = self._models.add(opened, parts[0], found) if opened and len(parts) == 1 else None
-        return [alike] if alike else parts
+
+        def in_full() -> list[Part]:
+            rows = read_table(member, opened, self._options, self._relabelling)
+            return list(table_parts(rows, member.place))
+
+        return self._models.read(opened, found, in_full) if opened else in_full()
 
     def _gridded(self, ds: xr.Dataset, place: str, state: object = None) -> Iterator[Part]:
         state = state and (ds.encoding["source"], state)

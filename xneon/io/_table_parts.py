@@ -10,8 +10,8 @@ from xneon._typing import Array
 from xneon.io._table_file import label_of
 from xneon.io.join._part import Part
 from xneon.io.join._sites import SITE
-from xneon.io.join._timeline import compact
-from xneon.io.text._long_table import along_time, rises, to_grid
+from xneon.io.join._timeline import compact, rises
+from xneon.io.text._long_table import along_time, to_grid
 from xneon.io.text._rows import Rows
 from xneon.io.text._stored import loaded
 from xneon.sources._labels import label_text

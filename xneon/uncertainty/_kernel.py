@@ -63,6 +63,7 @@ class Kernel:
         edges = edges - edges[0]
         sums = np.empty((count, *shape[:axis], len(edges) - 1, *shape[axis + 1 :]))
         most = 2 * _BLOCK[self.compiled]
+        # Rows of whole cache lines, no power of two apart, so that none evicts another.
         scratch = _aligned((count, min(math.prod(shape), most) // 8 * 8 + 72))
 
         def fill(arrays: Sequence[Array]) -> int:

@@ -133,8 +133,7 @@ def _tile(pieces: Sequence[Piece], length: int) -> bool:
 
 def _within(at: Positions, low: int, high: int) -> tuple[slice, Positions]:
     """Which rows lie in a chunk, and where in it."""
-    inside = low <= at[0] and at[-1] < high
-    rows = slice(None) if inside else slice(bisect_left(at, low), bisect_left(at, high))
+    rows = slice(bisect_left(at, low), bisect_left(at, high))
     at = at[rows]
     return rows, range(at.start - low, at.stop - low) if isinstance(at, range) else at - low
 

@@ -12,8 +12,7 @@ from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io._utc_offsets import UTC, as_duration, read_offset
 from xneon.io.join._part import Part, listed
-from xneon.io.join._timeline import as_index
-from xneon.io.text._long_table import rises
+from xneon.io.join._timeline import as_index, rises
 
 # So few stamps, and so far from all the others, are strays.
 _MOST_STRAYS = 3

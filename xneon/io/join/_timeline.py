@@ -115,3 +115,8 @@ def step_in_words(step: np.timedelta64 | None) -> str:
     seconds = step / np.timedelta64(1, "s")
     unit, size = next(each for each in _UNITS if seconds % each[1] == 0 or each[1] == 1)
     return f"a step of {seconds / size:g} {unit}"
+
+
+def rises(times: Array) -> bool:
+    """Whether each time is later than the one before."""
+    return bool(np.all(times[1:] > times[:-1]))

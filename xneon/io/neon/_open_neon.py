@@ -12,12 +12,12 @@ from xneon._errors import InputError, first_few
 from xneon._warn import warn
 from xneon.io._formats import PathArgument, expanded
 from xneon.io._options import Options
+from xneon.io.join._timeline import rises
 from xneon.io.neon._positions import VERTICAL, coordinate, locate
 from xneon.io.neon._products import PRODUCTS
 from xneon.io.neon._rows import Download, stays_text
 from xneon.io.neon._stacking import as_rows, labels_in, one_row_each
 from xneon.io.neon._variables import RowPlaces, window_product
-from xneon.io.text._long_table import rises
 from xneon.io.text._sheets import Sheets
 from xneon.outputs._assemble import dataset_attrs
 from xneon.outputs._coordinates import window_coordinates

@@ -8,8 +8,8 @@ import pandas as pd
 
 from xneon._errors import InputError
 from xneon._typing import Array
+from xneon.io.join._timeline import rises
 from xneon.io.neon._products import Product
-from xneon.io.text._long_table import rises
 
 KEYS = ["site", "position", "time"]
 

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from xneon.io.join._timeline import rises
 from xneon.io.neon._products import Product, Stream
 from xneon.io.neon._stacking import labels_in
 from xneon.io.text._cells import fold
-from xneon.io.text._long_table import rises
 from xneon.meaning._companions import UNCERTAINTIES
 from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attrs, unit_attrs
 from xneon.outputs._flags import OUTCOMES, TESTS, flag_attrs, metric_coordinates

@@ -12,6 +12,8 @@ from xneon.meaning.dialects._choice import TableDialect
 
 HEAD_LINES = 200
 MOST_COLUMNS = 16_384
+# The time that dask takes to plan a computation grows with the square of the variables in it.
+_MOST_LAZY_COLUMNS = 1000
 LONGEST_NAME = 500
 LONGEST_LINE = 2**20
 SEPARATORS = "\t;,| "
@@ -39,6 +41,10 @@ class Layout:
     notes: dict[str, Row]  # the rows between the names and the data: "units" and "processing"
     logger: Row  # a line above the names, on which a logger says who it is
     first_data_line: int
+
+    @property
+    def may_be_lazy(self) -> bool:
+        return len(self.names) <= _MOST_LAZY_COLUMNS
 
 
 def split(line: str, separator: str) -> Row:

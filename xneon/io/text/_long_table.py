@@ -10,6 +10,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon._warn import warn
+from xneon.io.join._timeline import rises
 from xneon.io.text._cells import fold, plain
 from xneon.io.text._stored import loaded
 
@@ -141,11 +142,6 @@ def _warn_of_lookalikes(key: str, labels: list[str], name: str) -> None:
                 "apart. If they are one, spell them alike."
             )
             return
-
-
-def rises(times: Array) -> bool:
-    """Whether each time is later than the one before."""
-    return bool(np.all(times[1:] > times[:-1]))
 
 
 def warn_of_repeats(times: Array, name: str) -> bool:

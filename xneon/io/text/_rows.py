@@ -18,7 +18,7 @@ from xneon.io.text._header import Header
 from xneon.io.text._long_table import is_label_name
 from xneon.io.text._sheet import Sheet, Values
 from xneon.io.text._sheets import OpenSheet
-from xneon.io.text._stored import MOST_LAZY_COLUMNS, StoredColumn
+from xneon.io.text._stored import StoredColumn
 from xneon.io.text._time_columns import (
     TimeColumns,
     find_times,
@@ -115,7 +115,7 @@ class _Reading:
         attrs = table_attrs(sheet.layout.logger, dialect, self._header)
         ds = xr.Dataset(variables | coords, attrs=attrs).set_coords(coords)
         rows = Rows(ds, dialect, self._header, sheet.lines, by_header=by_header)
-        rows.is_lazy = len(sheet.names) <= MOST_LAZY_COLUMNS
+        rows.is_lazy = sheet.layout.may_be_lazy
         if timing:
             rows.leading = [name for name in self._names[: min(timing.used)] if name in variables]
             rows.zoned = has_zone(sheet, timing) and not self._counts_from_a_date(timing)

@@ -15,7 +15,6 @@ from xneon.io.text._careful_sheet import careful_sheet
 from xneon.io.text._header import Header
 from xneon.io.text._layout import HEAD_LINES, Layout, find_layout, logical_lines
 from xneon.io.text._sheet import Sheet
-from xneon.io.text._stored import MOST_LAZY_COLUMNS
 from xneon.meaning.dialects._choice import TableDialect
 
 if TYPE_CHECKING:
@@ -109,8 +108,7 @@ class Sheets:
                 if dialect.table != known.shape.table or known.shape == tried:
                     continue
                 tried = known.shape
-                narrow = len(tried.layout.names) <= MOST_LAZY_COLUMNS
-                lazily = self._lazily and narrow and isinstance(source, Path)
+                lazily = self._lazily and tried.layout.may_be_lazy and isinstance(source, Path)
                 sheet = BulkSheet(
                     source, member.place, known.shape, self.options.encoding, lazily=lazily
                 )

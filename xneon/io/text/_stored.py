@@ -12,11 +12,9 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from xneon._typing import Array
+from xneon.io.join._timeline import picked
 
 RowNumbers: TypeAlias = range | Array
-
-# The time that dask takes to plan a computation grows with the square of the variables in it.
-MOST_LAZY_COLUMNS = 1000
 
 
 class Body(Protocol):
@@ -135,8 +133,8 @@ def read_stored(
     found = {}
     for group in together.values():
         first, own = next(iter(group.values()))
-        own = own[rows] if isinstance(rows, slice) else as_array(own)[rows]
-        arrays = first.body.read([each.column.number for each in group.values()], own)
+        columns = [each.column.number for each in group.values()]
+        arrays = first.body.read(columns, picked(own, rows))
         for (name, stored), values in zip(group.items(), arrays, strict=True):
             found[name] = stored.column.finished(values)
     return found

@@ -169,10 +169,10 @@ class BulkSheet(Sheet):
 
     def _iso_times(self, column: int) -> Times | None:
         survey = self._survey
+        if column not in survey.times:
+            return None
         odd: Array | None = np.empty(0, "datetime64[us]")
-        if column in survey.times and len(self._odd):
+        if len(self._odd):
             cells = self._odd.text(column).str.replace(",", ".").to_numpy(object)
             odd = iso_times(pa.array(cells, pa.string()), zoned=column in survey.zoned)
-        if column not in survey.times or odd is None:
-            return None
-        return self._in_rows(np.concatenate(survey.times[column]), odd)
+        return None if odd is None else self._in_rows(np.concatenate(survey.times[column]), odd)

@@ -38,10 +38,12 @@ class Shape:
         decimal: str | None,
     ) -> "Shape":
         """`lines` are the text of `head`."""
+        if layout.separator not in SEPARATORS or "skip_between" in table or table.get("skip_rows"):
+            raise NotPlain
         first, width = layout.first_data_line, len(layout.names)
         rows = sampled_rows(lines[: first + _SAMPLED_LINES], layout.separator, first).values()
         columns = list(zip(*(row[:width] for row in rows if len(row) >= width), strict=True))
-        if not columns or table.keys() & {"skip_between"} or table.get("skip_rows"):
+        if not columns:
             raise NotPlain
         gaps = _cells.gap_words(table)
         numbers = [list(filter(_cells.is_number, cells)) for cells in columns]
@@ -49,12 +51,8 @@ class Shape:
             LABEL if n in labels else _kind(cells, len(numbers[n]), gaps)
             for n, cells in enumerate(columns)
         )
-        numeric = [
-            cell for kind, own in zip(kinds, numbers, strict=True) for cell in own if not kind
-        ]
+        numeric = [cell for n, own in enumerate(numbers) if kinds[n] == NUMBER for cell in own]
         mark = decimal or _mark(numeric, layout.separator)
-        if layout.separator not in SEPARATORS:
-            raise NotPlain
         packed = (int.from_bytes(w.encode()) for w in gaps if len(w) <= LONGEST_GAP and w.isascii())
         pattern = Pattern(layout.separator, mark, kinds, tuple(sorted(packed)))
         header = head[: len(head) - len(head.split(b"\n", first)[-1])]
