@@ -39,7 +39,8 @@ def test_the_public_names():
         *("Aerosol", "Analyzer", "BaroAccessor", "Calibration", "Gas", "InputError"),
         *("InputWarning", "Plate", "ShfAccessor", "TgasAccessor", "Thresholds", "__version__"),
         *("annotate", "average", "derive", "inspect", "open_dataset", "open_neon", "open_table"),
-        *("plot", "quantify", "read_calibration", "reprocess", "set_uncertainty"),
+        *("plot", "process", "quantify", "read_calibration", "reprocess", "screen"),
+        "set_uncertainty",
     ]
     assert all(getattr(xneon, name).__doc__ for name in dir(xneon))
     assert issubclass(xneon.InputError, ValueError)

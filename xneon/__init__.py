@@ -30,6 +30,7 @@ if _TYPE_CHECKING:
     from xneon.io.neon._calibration_xml import read_calibration
     from xneon.io.neon._open_neon import open_neon
     from xneon.quality._thresholds import Thresholds
+    from xneon.screening._any_variable import process, screen
     from xneon.shf._plate import Plate
 
 # Loaded on first use, which keeps `import xneon` quick.
@@ -41,6 +42,8 @@ _HOMES = {
     "open_dataset": "xneon.io._open",
     "open_neon": "xneon.io.neon._open_neon",
     "open_table": "xneon.io._open_table",
+    "process": "xneon.screening._any_variable",
+    "screen": "xneon.screening._any_variable",
     "read_calibration": "xneon.io.neon._calibration_xml",
     "reprocess": "xneon.batch._run",
 }
@@ -66,9 +69,11 @@ __all__ = [
     "open_neon",
     "open_table",
     "plot",
+    "process",
     "quantify",
     "read_calibration",
     "reprocess",
+    "screen",
     "set_uncertainty",
 ]
 

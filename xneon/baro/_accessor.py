@@ -9,8 +9,9 @@ from xneon.baro import _models
 from xneon.baro._altitude import find_altitude, find_latitude, find_target
 from xneon.baro._raw import RawReadings
 from xneon.baro._reduce import altitude_coordinates, reduce_pressure, with_weather_flags
-from xneon.baro._weather import TemperatureArgument, find_weather
+from xneon.baro._weather import ColumnTemperature, TemperatureArgument, find_weather
 from xneon.catalog._quantities import (
+    ALTIMETER_SETTING,
     HEIGHT,
     PRESSURE,
     SEA_LEVEL_PRESSURE,
@@ -47,6 +48,7 @@ class BaroAccessor(RawReadings):
         latitude: "Argument | None" = None,
         sensor_dim: str | None = None,
         over: Phase | None = None,
+        column_temperature: ColumnTemperature = "current",
         uncertainty: Level = "expanded",
         name: str = "sea_level_pressure",
         units: str | None = None,
@@ -66,6 +68,8 @@ class BaroAccessor(RawReadings):
             sensor_dim: A dimension of redundant sensors in order of preference, by default
                 ``"hygrometer"``. The first with no flag is used, else the first with both values.
             over: The phase of a relative humidity or deficit that has none of its own.
+            column_temperature: ``"12h"`` puts the mean of the temperatures now and 12 hours before
+                in place of ``T``, which takes most of the daily cycle out of the result.
             uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
             name: The name of the result, which its companions follow.
             units: The units of the result; by default those of the pressure.
@@ -84,7 +88,9 @@ class BaroAccessor(RawReadings):
         """
         inputs = Inputs(self._ds)
         station = inputs.get(pressure, STATION_PRESSURE, "pressure")
-        weather = find_weather(inputs, temperature, humidity, sensor_dim, over)
+        weather = find_weather(
+            inputs, temperature, humidity, sensor_dim, over, column=column_temperature
+        )
         arguments = {
             "pressure": station,
             "altitude": find_altitude(inputs, station, altitude, altitude_uncertainty),
@@ -94,7 +100,7 @@ class BaroAccessor(RawReadings):
             name,
             result_unit(units, station.unit, PRESSURE),
             "air pressure reduced to sea level",
-            _method(f"{_DOCUMENT}, Eq. 11", weather.dry),
+            weather.method(f"{_DOCUMENT}, Eq. 11"),
             "air_pressure_at_mean_sea_level",
         )
         variables = reduce_pressure(description, arguments, weather, uncertainty)
@@ -144,7 +150,7 @@ class BaroAccessor(RawReadings):
             name,
             result_unit(units, station.unit, PRESSURE),
             "air pressure at the target altitude",
-            _method(f"{_DOCUMENT}, Eq. {4 if method == 'wmo' else 11} ({method})", weather.dry),
+            weather.method(f"{_DOCUMENT}, Eq. {4 if method == 'wmo' else 11} ({method})"),
             "air_pressure",
         )
         target_attrs = parts[0].attrs
@@ -167,6 +173,7 @@ class BaroAccessor(RawReadings):
         latitude: "Argument | None" = None,
         sensor_dim: str | None = None,
         over: Phase | None = None,
+        column_temperature: ColumnTemperature = "current",
         uncertainty: Level = "expanded",
         name: str = "air_pressure",
         units: str | None = None,
@@ -177,7 +184,9 @@ class BaroAccessor(RawReadings):
         """
         inputs = Inputs(self._ds)
         reduced = inputs.get(pressure, SEA_LEVEL_PRESSURE, "pressure")
-        weather = find_weather(inputs, temperature, humidity, sensor_dim, over)
+        weather = find_weather(
+            inputs, temperature, humidity, sensor_dim, over, column=column_temperature
+        )
         arguments = {
             "pressure": reduced,
             "altitude": find_altitude(inputs, reduced, altitude, altitude_uncertainty),
@@ -187,7 +196,7 @@ class BaroAccessor(RawReadings):
             name,
             result_unit(units, reduced.unit, PRESSURE),
             "air pressure at the station",
-            _method(f"inverse of {_DOCUMENT}, Eq. 11", weather.dry),
+            weather.method(f"inverse of {_DOCUMENT}, Eq. 11"),
             "air_pressure",
         )
         variables = reduce_pressure(description, arguments, weather, uncertainty, inverse=True)
@@ -218,6 +227,36 @@ class BaroAccessor(RawReadings):
         estimate = propagate(_models.altimeter, arguments, unit, uncertainty)
         return assemble(inputs, describe(description, estimate), "baro.altimeter")
 
+    def from_altimeter(
+        self,
+        *,
+        pressure: "Argument | None" = None,
+        altitude: "Argument | None" = None,
+        altitude_uncertainty: "Argument | None" = None,
+        uncertainty: Level = "expanded",
+        name: str = "air_pressure",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        """Station pressure from the altimeter setting: the exact inverse of :meth:`altimeter`.
+
+        ``pressure`` is the altimeter setting (QNH), and ``altitude`` the station's.
+        """
+        inputs = Inputs(self._ds)
+        setting = inputs.get(pressure, ALTIMETER_SETTING, "pressure")
+        arguments = {
+            "pressure": setting,
+            "altitude": find_altitude(inputs, setting, altitude, altitude_uncertainty),
+        }
+        description = Description(
+            name,
+            result_unit(units, setting.unit, PRESSURE),
+            "air pressure at the station",
+            "inverse of the altimeter setting, ICAO standard atmosphere",
+            "air_pressure",
+        )
+        estimate = propagate(_models.from_altimeter, arguments, description.unit, uncertainty)
+        return assemble(inputs, describe(description, estimate), "baro.from_altimeter")
+
     def dynamic_pressure(
         self,
         *,
@@ -246,7 +285,7 @@ class BaroAccessor(RawReadings):
             name,
             result_unit(units, PRESSURE.unit, PRESSURE),
             "dynamic pressure of the wind",
-            _method(f"{_DOCUMENT}, Eq. 15", weather.dry),
+            weather.method(f"{_DOCUMENT}, Eq. 15"),
         )
         estimate = propagate(
             _models.dynamic_pressure,
@@ -257,10 +296,6 @@ class BaroAccessor(RawReadings):
         )
         variables = with_weather_flags(description, estimate, weather)
         return assemble(inputs, variables, "baro.dynamic_pressure")
-
-
-def _method(equation: str, dry: bool) -> str:
-    return f"{equation}; dry air" if dry else equation
 
 
 # No decorator, since xarray's has no types and would hide the class from editors.

@@ -12,29 +12,12 @@ from xneon.physics._barometer import calibrated_pressure
 from xneon.quality._graph import Readings
 from xneon.quality._instrument import derivatives
 from xneon.quality._regular_grid import Block, at_rows, eras_of
-from xneon.quality._settings import EARLIEST, LATEST, time_text
-from xneon.quality._windows import Statistics
+from xneon.quality._settings import DAY, EARLIEST, LATEST, time_text
+from xneon.quality._windows import Statistics, statistics
 from xneon.quality.checks._in_blocks import Series
 
 _NONE = -1
-
-
-class Uncalibrated:
-    """A barometer whose readings are taken as they are."""
-
-    def convert(self, readings: Readings, block: Block) -> Series:
-        rows = block.rows(*readings)
-        values = at_rows(readings.values, rows)
-        return Series(values, rows, values, np.empty(0, np.int64))
-
-    def slope(self, series: Series) -> float:
-        return 1.0
-
-    def reading_terms(self, series: Series) -> dict[str, Array]:
-        return {}
-
-    def mean_terms(self, *_: Any) -> dict[str, Array]:
-        return {}
+_YEAR = 365.25 * DAY
 
 
 @dataclass(frozen=True)
@@ -56,7 +39,7 @@ class Barometer:
         eras = [_in_force(own, start) for start in starts]
 
         def column(name: str, missing: float = np.nan) -> Array:
-            return np.array([*(missing if c is None else c[name] for c, _ in eras), missing])
+            return np.array([*((c or {}).get(name, missing) for c, _ in eras), missing])
 
         single, mean = column("measurement_uncertainty"), column("mean_uncertainty")
         suspect = column("suspect", -1)
@@ -69,6 +52,11 @@ class Barometer:
             "expired": np.array([*(expired for _, expired in eras), -1], np.int8),
             "suspect": np.where(np.isnan(column("c1")), -1, suspect != 0).astype(np.int8),
         }
+        if any("drift" in c for c in calibrations):
+            fields |= {
+                "drift": np.nan_to_num(column("drift")) / kilopascals,
+                "start": column("start"),
+            }
         return cls(np.array(starts), fields)
 
     def has_calibration(self, time: int) -> bool:
@@ -87,7 +75,11 @@ class Barometer:
             rows = np.where(rows < 0, block.rows(stamps, raw), rows)
         eras = at_rows(eras, rows, _NONE)
         flags = {f"{name}_calibration": self.fields[name][eras] for name in ("expired", "suspect")}
-        return Series(at_rows(calibrated, rows), rows, at_rows(raw, rows), eras, flags)
+        extras = {}
+        if "drift" in self.fields:
+            years = (at_rows(stamps, rows, 0) - self.fields["start"][eras]) / _YEAR
+            extras["drift"] = self.fields["drift"][eras] * years
+        return Series(at_rows(calibrated, rows), rows, at_rows(raw, rows), eras, flags, extras)
 
     def slope(self, series: Series) -> Array:
         coefficients = self._coefficients(series.calibration)
@@ -95,7 +87,7 @@ class Barometer:
         return found["reading"]
 
     def reading_terms(self, series: Series) -> dict[str, Array]:
-        return {"calibration": self.fields["single"][series.calibration]}
+        return {"calibration": self.fields["single"][series.calibration], **series.extras}
 
     def mean_terms(
         self, series: Series, kept: Array, figures: Statistics, size: int
@@ -107,7 +99,10 @@ class Barometer:
         alone = np.flatnonzero(figures.number == 1)
         slots = np.argmin(np.isnan(kept.reshape(-1, size)[alone]), axis=1)
         term[alone] = self.fields["single"][eras[alone, slots]]
-        return {"calibration": term}
+        terms = {"calibration": term}
+        if (drift := series.extras.get("drift")) is not None:
+            terms["drift"] = statistics(np.where(np.isnan(kept), np.nan, drift), size).mean
+        return terms
 
 
 def _in_force(

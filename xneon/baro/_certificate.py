@@ -40,6 +40,7 @@ class Calibration:
         end: The time at which it expires. It is used beyond, and flagged, until another is valid.
         certificate: Of several that are valid at one time, the highest number wins.
         suspect: Whether to flag the readings that it applies to.
+        drift: The standard uncertainty, in kPa, that a reading gains in each year since ``start``.
 
     Example:
         >>> import xneon
@@ -58,6 +59,7 @@ class Calibration:
     end: "Instant | xr.DataArray | None" = None
     certificate: "int | xr.DataArray" = 0
     suspect: "bool | xr.DataArray" = False
+    drift: "Amount | None" = None
 
     def __post_init__(self) -> None:
         read_fields(self)
@@ -72,7 +74,9 @@ def read_fields(calibration: Calibration) -> dict[str, xr.DataArray]:
             require(numbers[name], name, lambda x: ~np.isinf(x), "finite")
         else:
             require(numbers[name], name, np.isfinite, "finite")
-    for name in ("measurement_uncertainty", "mean_uncertainty"):
+    # Stored budgets know a calibration by its numbers, so one with no drift has none here.
+    drift = [] if calibration.drift is None else ["drift"]
+    for name in ("measurement_uncertainty", "mean_uncertainty", *drift):
         given = getattr(calibration, name)
         numbers[name] = amount(math.nan if given is None else given, name, "kPa")
         require(numbers[name], name, lambda x: ~(x < 0) & ~np.isinf(x), "finite, and 0 or more")
@@ -84,6 +88,8 @@ def read_fields(calibration: Calibration) -> dict[str, xr.DataArray]:
             f"A calibration ends at {time_text(end[wrong][0])}, which is not after its start at "
             f"{time_text(start[wrong][0])}. Correct start or end."
         )
+    if drift and ((numbers["drift"] > 0) & (numbers["start"] == EARLIEST)).any():
+        raise InputError("A drift grows from the day of the calibration. Give that as start=.")
     return numbers
 
 

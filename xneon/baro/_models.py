@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneon.inputs._humidity import PHASE_WARNING, PhaseChoice
+from xneon.inputs._humidity import PhaseChoice
 from xneon.physics import _pressure
 from xneon.physics._constants import WATER, Values
-from xneon.physics._gas import QUANTITIES, Air, air_density, possible_vapor
+from xneon.physics._gas import QUANTITIES, Air, air_density, possible_vapor, where_saturated
 from xneon.physics._saturation import is_frozen
 from xneon.uncertainty._implausible import Implausible, of_dew_point, of_humidity, of_station
 from xneon.uncertainty._plan import Outcome
@@ -60,9 +60,23 @@ class _Surroundings:
     """The air at the station, as the preferred sensor has it."""
 
     def __init__(
-        self, sensors: Sequence[Any], quantity: str | None, phase: PhaseChoice, redundant: bool
+        self,
+        sensors: Sequence[Any],
+        quantity: str | None,
+        phase: PhaseChoice,
+        redundant: bool,
+        earlier: Sequence[Any] = (),
     ) -> None:
-        self.sensor = _preferred(sensors, redundant)
+        self.sensor = now = _preferred(sensors, redundant)
+        # The humidity stays with the temperature of its own time.
+        self.column_temperature = now.temperature
+        if earlier:
+            then = _preferred(earlier, redundant)
+            self.column_temperature = (now.temperature + then.temperature) / 2
+            self.sensor = now._replace(
+                temperature_flag=now.temperature_flag | then.temperature_flag
+            )
+        self.doubts: dict[str, Values] = {}
         self.quantity, self.phase = quantity, phase
         self.implausible: list[Implausible] = []
 
@@ -76,6 +90,9 @@ class _Surroundings:
             vapor = QUANTITIES[self.quantity].to_partial(vapor, WATER, air)
             state = of_humidity(self.sensor.humidity, self.quantity, replace(air, vapor=vapor))
             self.implausible = [state]
+            if self.phase.doubt:
+                saturated_at = where_saturated(self.quantity, self.sensor.humidity, air)
+                self.doubts = {self.phase.doubt: is_frozen(saturated_at)}
         return Air(pressure, temperature, possible_vapor(vapor, pressure), pressure)
 
     def outcome(self, value: Values, *implausible: Implausible) -> Outcome:
@@ -83,7 +100,7 @@ class _Surroundings:
         return Outcome(
             value,
             flagged=sensor.temperature_flag | sensor.humidity_flag,
-            doubts={PHASE_WARNING: self.phase.guessed and is_frozen(sensor.temperature)},
+            doubts=self.doubts,
             implausible=[*implausible, *self.implausible],
             codes={
                 "temperature_flag": sensor.temperature_flag,
@@ -116,7 +133,7 @@ def reduction(
         air = surroundings.air(station_pressure)
         depth = top if method == "neon" else thickness
         virtual = _pressure.mean_virtual_temperature(
-            air.temperature, air.vapor, depth, lapse_rate, vapor_lapse_rate
+            surroundings.column_temperature, air.vapor, depth, lapse_rate, vapor_lapse_rate
         )
         return _pressure.pressure_ratio(thickness, gravity, virtual)
 
@@ -137,6 +154,10 @@ def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Outcome:
     return Outcome(
         _pressure.altimeter_setting(pressure, top), implausible=of_station(pressure, top)
     )
+
+
+def from_altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Values:
+    return _pressure.altimeter_setting(pressure, -sum(altitude))
 
 
 def dynamic_pressure(*, pressure: Values, wind_speed: Values, **weather: Any) -> Outcome:

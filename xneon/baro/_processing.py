@@ -1,31 +1,28 @@
 """Wires a barometer's readings, calibrations and thresholds to quality control."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from xneon._warn import warn
-from xneon.baro._barometer import Barometer, Uncalibrated
+from xneon.baro._altitude import pressure_range
+from xneon.baro._barometer import Barometer
 from xneon.baro._certificate import as_calibrations, read_fields
 from xneon.catalog._quantities import STATION_PRESSURE
-from xneon.inputs._call_inputs import Inputs
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._operand import Operand
+from xneon.meaning._lineage import SCREENING
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.quality._control import QualityControl
-from xneon.quality._instrument import Instrument
+from xneon.quality._instrument import Instrument, Uncalibrated
 from xneon.quality._regular_grid import Timing
 from xneon.quality._settings import time_text
-from xneon.quality._thresholds import Thresholds, read_thresholds
+from xneon.quality.checks._defaults import PRESSURE, Defaults
+from xneon.quality.checks._limits import Rules
 from xneon.units._parsing import parse_unit
 
-# xneon's own, for stations from below sea level to 5000 m: NEON's are not public.
-DEFAULT_THRESHOLDS = Thresholds(
-    range_min=48,
-    range_max=110,
-    step_max=0.3,
-    persistence_change=0.001,
-)
+RANGE_ADVICE = "its units, its calibration and the altitude, and that it is not reduced already"
 _FLAGS = {
     "expired_calibration": "no calibration is valid",
     "suspect_calibration": "the calibration is suspect",
@@ -36,13 +33,16 @@ def station_pressure(
     ds: xr.Dataset,
     variable: str | xr.DataArray | None,
     calibration: object,
-    thresholds: Thresholds | Mapping[str, Any] | None,
+    tests: "tuple[object, object, Argument | None]",
     timing: Timing,
     uncertainty: Level,
     name: str,
     units: str | None,
 ) -> xr.Dataset:
-    """The result of ``screen`` or, if ``timing`` has a period, of ``process``."""
+    """The result of ``screen`` or, if ``timing`` has a period, of ``process``.
+
+    ``tests`` are the arguments ``thresholds``, ``replicates`` and ``altitude``.
+    """
     inputs = Inputs(ds)
     raw = inputs.get(variable, STATION_PRESSURE, "variable")
     windowed = timing.period is not None
@@ -50,13 +50,15 @@ def station_pressure(
         name,
         result_unit(units, raw.unit, STATION_PRESSURE),
         "station pressure",
-        "NEON.DOC.000653 B, section 5: calibration, plausibility tests, despiking"
+        f"NEON.DOC.000653 B, section 5: calibration, {SCREENING}"
         + (", window statistics" if windowed else ""),
         "air_pressure",
     )
-    limits = read_thresholds(thresholds, DEFAULT_THRESHOLDS, "kPa", raw.unit.text)
+    thresholds, replicates, altitude = tests
+    defaults = pressure_defaults(inputs, raw, altitude)
+    rules = Rules(thresholds, replicates, defaults, parse_unit("kPa"), raw.unit)
     certificates = [read_fields(each) for each in as_calibrations(calibration)]
-    control = QualityControl(inputs, raw, timing, limits, certificates)
+    control = QualityControl(inputs, raw, timing, rules, certificates)
     instrument = Instrument(raw.unit)
     barometers: list[Any] = control.sensors.each(lambda _: Uncalibrated(), {})
     if certificates:
@@ -67,12 +69,22 @@ def station_pressure(
             raw.unit,
             _FLAGS,
             alpha=["suspect_calibration"],
-            terms=["calibration"] if uncertain else [],
+            terms=["calibration"] * uncertain + ["drift"] * any("drift" in c for c in certificates),
             settings=[setting for each in certificates for setting in each.values()],
         )
     sensors = control.graph.given("barometers", barometers)
     call = "baro.process" if windowed else "baro.screen"
-    return control.result(instrument, sensors, description, uncertainty, call)
+    return control.result(
+        instrument, sensors, description, uncertainty, call, range_advice=RANGE_ADVICE
+    )
+
+
+def pressure_defaults(inputs: Inputs, raw: Operand, altitude: "Argument | None") -> Defaults:
+    """With the range that the barometer's altitude allows, where that is known."""
+    if (limits := pressure_range(inputs, raw, altitude)) is None:
+        return PRESSURE
+    low, high = (limit / parse_unit(PRESSURE.units).scale for limit in limits)
+    return PRESSURE._replace(low=low.fillna(PRESSURE.low), high=high.fillna(PRESSURE.high))
 
 
 def _calibrated(

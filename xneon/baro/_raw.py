@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from datetime import timedelta
 
     from xneon.baro._certificate import Calibration
+    from xneon.inputs._call_inputs import Argument
     from xneon.outputs._describe import Level
     from xneon.quality._settings import Instant
     from xneon.quality._thresholds import Thresholds
@@ -28,7 +29,9 @@ class RawReadings:
         *,
         calibration: Calibration | Sequence[Calibration] | None = None,
         thresholds: Thresholds | Mapping[str, Any] | None = None,
-        sample_period: str | timedelta = "10s",
+        replicates: str | Sequence[str] | None = None,
+        altitude: Argument | None = None,
+        sample_period: str | timedelta | None = "10s",
         regularize: Literal["first_valid", "first"] = "first_valid",
         start: Instant | None = None,
         end: Instant | None = None,
@@ -44,7 +47,11 @@ class RawReadings:
             variable: The raw pressure. By default it is found by its standard name or its name.
             calibration: One calibration or several, each with its time of validity.
             thresholds: The limits that are to differ from xneon's defaults.
-            sample_period: The time between readings, and the length of the grid's slots.
+            replicates: For ``consistency_max``, a dimension of barometers or a list of the other
+                variables. By default, the one dimension that is not of time, sites or heights.
+            altitude: The barometer's, which sets the default range. By default the Dataset's.
+            sample_period: The time between readings, and the length of the grid's slots. With None
+                it is told from the time stamps.
             regularize: A slot takes its first reading that is not missing, or else its ``"first"``.
             start: The grid's first time. By default, the slot of the first reading.
             end: The time before which the grid ends.
@@ -69,8 +76,9 @@ class RawReadings:
         from xneon.quality._regular_grid import Timing
 
         timing = Timing(sample_period, regularize, start, end)
+        tests = (thresholds, replicates, altitude)
         return station_pressure(
-            self._ds, variable, calibration, thresholds, timing, uncertainty, name, units
+            self._ds, variable, calibration, tests, timing, uncertainty, name, units
         )
 
     def process(
@@ -81,7 +89,9 @@ class RawReadings:
         origin: Literal["midnight", "first"] = "midnight",
         calibration: Calibration | Sequence[Calibration] | None = None,
         thresholds: Thresholds | Mapping[str, Any] | None = None,
-        sample_period: str | timedelta = "10s",
+        replicates: str | Sequence[str] | None = None,
+        altitude: Argument | None = None,
+        sample_period: str | timedelta | None = "10s",
         regularize: Literal["first_valid", "first"] = "first_valid",
         start: Instant | None = None,
         end: Instant | None = None,
@@ -114,6 +124,7 @@ class RawReadings:
         from xneon.quality._regular_grid import Timing
 
         timing = Timing.windowed(sample_period, regularize, start, end, period, origin)
+        tests = (thresholds, replicates, altitude)
         return station_pressure(
-            self._ds, variable, calibration, thresholds, timing, uncertainty, name, units
+            self._ds, variable, calibration, tests, timing, uncertainty, name, units
         )

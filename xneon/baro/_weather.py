@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from xneon._errors import InputError, suggestion
+from xneon._errors import InputError, check_choice, suggestion
 from xneon.catalog._quantities import TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import (
@@ -17,9 +19,13 @@ from xneon.inputs._humidity import (
     phase_of,
 )
 from xneon.inputs._one_grid import check_one_grid
+from xneon.inputs._operand import Operand
+from xneon.meaning._axes import time_dims
 from xneon.uncertainty._engine import FlagOf
+from xneon.uncertainty._other_times import HALF_A_DAY, OtherTime
 
 TemperatureArgument: TypeAlias = "Argument | Sequence[Argument] | None"
+ColumnTemperature = Literal["current", "12h"]
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,10 @@ class Weather:
     def dry(self) -> bool:
         return self.options["quantity"] is None
 
+    def method(self, equation: str) -> str:
+        column = "; mean of the temperatures now and 12 h before" * ("earlier" in self.arguments)
+        return f"{equation}{column}{'; dry air' * self.dry}"
+
 
 def find_weather(
     inputs: Inputs,
@@ -43,8 +53,10 @@ def find_weather(
     over: str | None,
     *,
     or_dry: bool = False,
+    column: ColumnTemperature = "current",
 ) -> Weather:
     """Each sensor's values, in order of preference. ``or_dry`` is for a humidity that may lack."""
+    check_choice("column_temperature", column, ("current", "12h"))
     choices: Sequence[Any] = temperature if isinstance(temperature, list | tuple) else [temperature]
     if not choices:
         raise InputError("temperature= is an empty list. Name at least one variable.")
@@ -81,4 +93,31 @@ def find_weather(
         "phase": phase,
         "redundant": dim is not None,
     }
-    return Weather({"sensors": sensors}, options, dim)
+    arguments: dict[str, Any] = {"sensors": sensors}
+    if column == "12h":
+        shifts = [_half_a_day_before(operand, inputs) for operand in temperatures]
+        rows = zip(*columns[: len(temperatures)], strict=True)
+        earlier = ([s.of(o) for s, o in zip(shifts, row, strict=True)] for row in rows)
+        arguments["earlier"] = tuple((tuple((o, FlagOf(o)) for o in row), ()) for row in earlier)
+    return Weather(arguments, options, dim)
+
+
+def _half_a_day_before(temperature: Operand, inputs: Inputs) -> OtherTime:
+    """A constant is the same at any time."""
+    label, holder = "12 h before", temperature.holder
+    if holder is None:
+        return OtherTime(label, "", 0)
+    dims = time_dims(holder, temperature.dims)
+    index = holder.indexes.get(dims[0]) if len(dims) == 1 else None
+    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex):
+        raise InputError(
+            f"column_temperature='12h' needs {temperature.name!r} along one dimension of dates. "
+            "Reduce the whole series and select afterwards, or pass the mean as temperature=."
+        )
+    shift = OtherTime.before(index, dims[0], HALF_A_DAY, label)
+    if len(index) and not shift.finds_any(len(index)):
+        inputs.report(
+            f"No time of {temperature.name!r} has another 12 hours before it, so nothing can be "
+            "reduced with it. Give a longer series, or use column_temperature='current'."
+        )
+    return shift

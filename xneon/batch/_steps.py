@@ -83,6 +83,8 @@ class _Run:
             result = call(step.call, source.view.assign_attrs(self.attrs), step.arguments)
             if method != "calibrations":
                 period = given["sample_period" if method == "screen" else "period"]
+                if period is None and method == "screen":
+                    period = _rate_of(result)
                 result = self._move(result, ResultGrid.of(result, period, method))
         layer, self.attrs = self.current, result.attrs
         layer.results = _replaced(layer.results, result)
@@ -182,6 +184,12 @@ class _Run:
                     and name not in layer.view.dims
                 ):
                     yield str(name), along[0]
+
+
+def _rate_of(screened: xr.Dataset) -> Any:
+    """A series of one slot has none, and lies on a grid of any."""
+    times = screened.indexes[time_dims(screened, screened.dims)[0]]
+    return times[1] - times[0] if len(times) > 1 else "1s"
 
 
 def _holds(layer: _Layer, grid: ResultGrid, result: xr.Dataset) -> bool:

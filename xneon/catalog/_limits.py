@@ -27,18 +27,18 @@ _ANY_TEMPERATURE = (-math.inf, 1200.0)
 _ANY_PERCENTAGE = (-math.inf, 9.0)
 
 
+def in_standard_air(gas: Gas, quantity: str, mole_fraction: float) -> float:
+    partial, molar_mass = mole_fraction * STANDARD_PRESSURE, gas.molar_mass / 1000
+    return float(QUANTITIES[quantity].from_partial(partial, molar_mass, _STANDARD_AIR))
+
+
 @lru_cache(maxsize=512)
 def amount_of(gas: Gas, quantity: str) -> Kind:
     """A quantity of one gas, with the limits that follow from its mole fraction's."""
     kind = replace(GAS_KINDS[quantity], of_water=gas == H2O)
     if quantity in SATURATION_QUANTITIES or gas not in MOLE_FRACTIONS:
         return kind
-    least, usual, most = (
-        QUANTITIES[quantity].from_partial(
-            fraction * STANDARD_PRESSURE, gas.molar_mass / 1000, _STANDARD_AIR
-        )
-        for fraction in MOLE_FRACTIONS[gas]
-    )
+    least, usual, most = (in_standard_air(gas, quantity, each) for each in MOLE_FRACTIONS[gas])
     if gas == H2O and not quantity.endswith("fraction"):
         # Saturation is worked out up to the boiling point.
         return replace(kind, ordinary=(least, usual), readings=(0, most))

@@ -100,23 +100,31 @@ DIRECTION = _row(
 
 # What is easily taken for one of those
 
-_row(
+ALTIMETER_SETTING = _row(
     "altimeter_setting",
     "Pa",
     names=names("altimeter_setting altimeter altim alti qnh"),
+    unless=names(f"{_NO_STATE} qff"),
     usual_units=("hPa", "inHg", "kPa", "Pa"),
     plausible=SEA_LEVEL_PRESSURE.plausible,
+    positive=True,
 )
-_row(
-    "wet_bulb_temperature",
+SURFACE_TEMPERATURE = Kind(
+    "surface temperature",
     "K",
-    "wet-bulb temperature",
-    standard_names=("wet_bulb_temperature",),
-    names=names("wet_bulb_temperature wet_bulb wetbulb wet_bulb_temp twet t_wet twb t_wb"),
     usual_units=TEMPERATURE.usual_units,
-    plausible=TEMPERATURE.plausible,
+    plausible=(TEMPERATURE.plausible[0], 370.0),
     ordinary=TEMPERATURE.ordinary,
     readings=TEMPERATURE.readings,
+    positive=True,
+)
+SURFACE_DEFICIT = _row(
+    "surface_to_air_deficit",
+    "Pa",
+    "surface-to-air vapour pressure deficit",
+    usual_units=("Pa", "hPa", "kPa"),
+    plausible=(-10_000, 100_000),
+    large_negatives=True,
 )
 SONIC_TEMPERATURE = _row(
     "sonic_temperature",
@@ -292,6 +300,22 @@ SOIL_WATER = _row(
 SOIL_WATER_BY_MASS = replace(
     SOIL_WATER, usual_units=("kg kg-1", "percent"), plausible=(-0.05, 10), readings=(-0.05, 9.9)
 )
+ICE = replace(SOIL_WATER, label="ice content", key="", standard_names=(), names=())
+ICE_BY_MASS = replace(SOIL_WATER_BY_MASS, label=ICE.label, key="", standard_names=(), names=())
+ORGANIC_FRACTION = Kind(
+    "organic fraction", "1", usual_units=("kg kg-1", "percent"), plausible=(0, 1), plain_units="1"
+)
+CONDUCTIVITY = _row(
+    "soil_thermal_conductivity",
+    "W m-1 K-1",
+    "thermal conductivity of the soil",
+    standard_names=("soil_thermal_conductivity",),
+    names=names("soil_thermal_conductivity thermal_conductivity"),
+    usual_units=("W m-1 K-1",),
+    plausible=(0.02, 6),
+    positive=True,
+    plain_units="W m-1 K-1",
+)
 
 # A heat flux plate's own readings
 
@@ -313,6 +337,14 @@ CURRENT_VOLTAGE = _row(
 )
 HEATER_STATE = _row("heater_state", "1", "heater's state")
 PLATE_SENSITIVITY = _row("plate_sensitivity", "V m2 W-1", "sensitivity", usual_units=("uV m2 W-1",))
+
+# An infrared analyser's own numbers, which the caller always names
+
+_PURE: dict[str, Any] = {"usual_units": ("1",), "plain_units": "1", "by_mass_or_mole": False}
+# Before the zero is applied, a sample can be brighter than its reference.
+ABSORPTANCE = Kind("absorptance", "1", plausible=(-1, 1), **_PURE)
+ADJUSTMENT = Kind("zero or span coefficient", "1", plausible=(0.4, 2.5), positive=True, **_PURE)
+CROSS_SENSITIVITY = Kind("cross-sensitivity", "1", plausible=(-1, 1), **_PURE)
 
 # Amounts of a gas. Of several `name_parts` in one name, that of the earlier row counts.
 
@@ -369,6 +401,22 @@ _row(
     plausible=(100, 345),
     ordinary=(200, 308),
     readings=(178, 345),
+    positive=True,
+)
+_row(
+    "wet_bulb_temperature",
+    "K",
+    "wet-bulb temperature",
+    standard_names=("wet_bulb_temperature",),
+    name_parts=names(
+        "wet_bulb_temperature wet_bulb wetbulb wet_bulb_temp wetbulb_temperature wetbulb_temp twet"
+        " t_wet twb t_wb"
+    ),
+    unless=names(f"{_NO_STATE} depression potential globe"),
+    usual_units=TEMPERATURE.usual_units,
+    plausible=TEMPERATURE.plausible,
+    ordinary=TEMPERATURE.ordinary,
+    readings=TEMPERATURE.readings,
     positive=True,
 )
 _amount(

@@ -48,6 +48,11 @@ def add_sea_level_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--altitude-uncertainty", help="its standard uncertainty, in metres")
     parser.add_argument("--latitude", help="degrees north, or a variable's name")
     parser.add_argument("--sensor-dim", help="a dimension of redundant sensors, best first")
+    parser.add_argument(
+        "--column-temperature",
+        choices=("current", "12h"),
+        help="12h takes the mean of the temperatures now and 12 hours before",
+    )
 
 
 def add_convert_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +65,7 @@ def add_convert_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gas", help="a formula or name, such as CO2")
     parser.add_argument("--molar-mass", type=float, help="in g mol-1, for a gas not built in")
     parser.add_argument("--saturation-pressure", help=_VALUE.format("2339 Pa"))
+    parser.add_argument("--surface-temperature", help="a leaf's, for the leaf-to-air deficit")
     parser.add_argument("--formula", choices=FORMULAS, help="for saturation (default: buck1981)")
 
 
@@ -73,13 +79,16 @@ def _keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def sea_level(args: argparse.Namespace) -> int:
-    keywords = _keywords(args, "altitude", "altitude_uncertainty", "latitude", "sensor_dim")
+    position = ("altitude", "altitude_uncertainty", "latitude")
+    keywords = _keywords(args, *position, "sensor_dim", "column_temperature")
     with _opened(args.inputs, args) as ds:
         return _deliver(ds.baro.sea_level(**keywords), args.output, args.inputs)
 
 
 def convert(args: argparse.Namespace) -> int:
-    keywords = _keywords(args, "source", "gas", "saturation_pressure", "formula")
+    keywords = _keywords(
+        args, "source", "gas", "saturation_pressure", "surface_temperature", "formula"
+    )
     if args.molar_mass is not None:
         if args.gas is None:
             raise InputError("--molar-mass needs the name of the gas: add --gas NAME.")

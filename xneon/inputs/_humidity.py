@@ -13,7 +13,7 @@ from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
 from xneon.inputs._search import rather
 from xneon.meaning._gas_identity import held_gas
-from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES
+from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES, SATURATION_TEMPERATURES, WET_BULB
 from xneon.physics._saturation import PHASES
 
 HumidityArgument: TypeAlias = "Argument | Literal[False] | None"
@@ -25,13 +25,13 @@ class Humidity(NamedTuple):
 
 
 class PhaseChoice(NamedTuple):
-    """The phase of saturation; ``guessed`` if neither an attribute nor ``over=`` gave it."""
+    """The phase of saturation. A guess has a ``doubt``, which is told if there is frost."""
 
     over: str = "auto"
-    guessed: bool = False
+    doubt: str = ""
 
 
-PHASE_WARNING = (
+_NO_PHASE = (
     "There are values below freezing, and nothing says whether saturation is over water or ice. "
     'Ice was taken there (over="auto"), but most instruments and models mean over="water". '
     "Pass over=, or set the attribute saturation_phase."
@@ -48,12 +48,13 @@ def phase_of(operand: Operand | None, quantity: str, over: str | None) -> PhaseC
     if operand is not None and own is not None:
         check_choice(f"The attribute of {operand.name!r} saturation_phase", own, PHASES)
     phase = own or over
-    if phase == "mixed" and quantity == "dew_point":
+    if phase == "mixed" and quantity in SATURATION_TEMPERATURES:
         raise InputError(
-            "A dew point cannot be over the mixed phase. Use over='water', 'ice' or 'auto', and "
-            "give a mixed relative humidity the attribute saturation_phase='mixed'."
+            f"A {GAS_KINDS[quantity].label} cannot be over the mixed phase. Use over='water', "
+            "'ice' or 'auto', and give a mixed relative humidity the attribute "
+            "saturation_phase='mixed'."
         )
-    return PhaseChoice(phase or "auto", guessed=phase is None)
+    return PhaseChoice(phase) if phase else PhaseChoice("auto", _NO_PHASE)
 
 
 def gas_variables(inputs: Inputs) -> dict[Gas, list[LocatedVariable]]:
@@ -87,6 +88,8 @@ def best_of(
                 quantities[located.name] = located.identify(gas=gas).quantity
     if not quantities:
         return None
+    # A wet bulb is mostly worked out from another humidity, and a wick dries or freezes.
+    quantities = {name: q for name, q in quantities.items() if q != WET_BULB} or quantities
     search, anchors = inputs.search, list(inputs.anchors)
     kinds = {name: amount_of(gas, quantity) for name, quantity in quantities.items()}
     places = search.at_one_place(kinds, anchors, "humidity", "humidity")

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xneon.catalog._kind import Kind
 from xneon.catalog._quantities import (
+    ALTIMETER_SETTING,
     GAS_KINDS,
     GEOPOTENTIAL,
     GEOPOTENTIAL_HEIGHT,
@@ -33,8 +34,10 @@ class Part(Enum):
 _PARTS = {
     PRESSURE.key: Part.PRESSURE,
     SEA_LEVEL_PRESSURE.key: Part.PRESSURE,
+    ALTIMETER_SETTING.key: Part.PRESSURE,
     TEMPERATURE.key: Part.TEMPERATURE,
 }
+_REDUCED = (SEA_LEVEL_PRESSURE, ALTIMETER_SETTING)
 _OF_A_LEVEL = (GEOPOTENTIAL.key, GEOPOTENTIAL_HEIGHT.key)
 _ONE_PROBE = {Part.TEMPERATURE, Part.HUMIDITY}
 _WHERE = {
@@ -89,7 +92,7 @@ def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Plac
     if kind.key in GAS_KINDS:
         part = Part.HUMIDITY if kind.of_water else Part.GAS
     place = str(variable.attrs.get(PLACE, ""))
-    place = place if place in PLACES else SURFACE if kind is SEA_LEVEL_PRESSURE else ""
+    place = place if place in PLACES else SURFACE if kind in _REDUCED else ""
     if not place and (part is not Part.OTHER or kind.key in _OF_A_LEVEL) and levels.selected:
         place = ALOFT
     position, dims = str(variable.attrs.get(POSITION, "")), frozenset(variable.dims)

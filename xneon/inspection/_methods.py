@@ -20,7 +20,9 @@ _FEW = 3
 _NEED_ARGUMENTS = {
     "tgas.saturation_temperature": "a vapour pressure",
     "tgas.temperature_from_sonic": "a sonic temperature",
+    "tgas.from_absorptance, tgas.zero_and_span": "an analyser's absorptances and coefficients",
     "tgas.cloud_*, tgas.aerosol_*": "a variable of cloud or aerosol",
+    "shf.correct_deflection": "a plate and the soil's conductivity",
     "shf.calibrations, shf.screen, shf.process": f"a Plate and the {PLATE_VOLTAGE.label}",
 }
 
@@ -34,6 +36,7 @@ def method_rows(ds: xr.Dataset, gases: list[str]) -> Iterator[list[str]]:
         "baro.at_altitude": partial(baro.at_altitude, 0.0),
         "baro.from_sea_level": baro.from_sea_level,
         "baro.altimeter": baro.altimeter,
+        "baro.from_altimeter": baro.from_altimeter,
         "baro.dynamic_pressure": baro.dynamic_pressure,
         "baro.screen, baro.process": partial(_raw_pressure, few),
         "tgas.convert": partial(_with_any, gases, partial(_convert, tgas)),

@@ -159,9 +159,12 @@ def identify(
     allowed = possible_quantities(name, attrs, as_humidity=as_humidity)
     if found != H2O:
         allowed = allowed.difference(SATURATION_QUANTITIES) or allowed
-    # Where nothing says otherwise, water in Pa is its partial pressure, and in percent it is RH.
+    # Where nothing says otherwise, water in Pa is its partial pressure, in K its dew point, and in
+    # percent its RH.
     if "partial_pressure" in allowed:
         allowed = frozenset({"partial_pressure"})
+    elif "dew_point" in allowed:
+        allowed = frozenset({"dew_point"})
     elif "relative_humidity" in allowed and unit.has("percent"):
         allowed = frozenset({"relative_humidity"})
     elif constant and unit.basis and found == H2O:

@@ -5,8 +5,17 @@ from xneon.meaning._attributes import Attrs, is_result
 # The method of what a mean was taken of.
 MEAN_OF = "mean_of"
 MEAN = "mean over "
+DEFLECTION = "deflection corrected after Philip (1961)"
+IN_SITU = "in-situ sensitivity"
+SCREENING = "plausibility tests, despiking"
 # How the methods begin that give the same quantity at the same place, only better.
-_CLEANING = ("NEON.DOC.000653 B, section 5", "NEON.DOC.000814", "Zhou et al.")
+_CLEANING = (
+    "NEON.DOC.000653 B, section 5",
+    "NEON.DOC.000814",
+    "Zhou et al.",
+    DEFLECTION,
+    SCREENING,
+)
 # This one corrects its input, but is still no measurement of the air temperature.
 _CORRECTING = ("Ts = T",)
 

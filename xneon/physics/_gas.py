@@ -3,13 +3,14 @@
 Equation numbers are those of NEON.DOC.000852, revision B.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from xneon.physics._constants import AVOGADRO, DRY_AIR, GAS_CONSTANT, WATER, ZERO_CELSIUS, Values
-from xneon.physics._saturation import saturation_pressure, saturation_temperature
+from xneon.physics._saturation import FREEZING, is_ice, saturation_pressure, saturation_temperature
+from xneon.physics._solve import solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,29 @@ class Deficit:
     from_partial = to_partial
 
 
+class WetBulb:
+    """The aspirated psychrometer of WMO-No. 8, Annex 4.B. Over ice, the bulb is frozen."""
+
+    # From the air's temperature; dry desert air at 100 hPa takes the most.
+    _ROUNDS = 9
+
+    def _vapor(self, bulb: Values, air: Air, ice: Values) -> Values:
+        over_ice, over_water = (replace(air, over=over) for over in ("ice", "water"))
+        saturated = np.where(ice, over_ice.saturated_at(bulb), over_water.saturated_at(bulb))
+        coefficient = np.where(ice, 5.75e-4, 6.53e-4 * (1 + 0.000944 * (bulb - ZERO_CELSIUS)))
+        return saturated - coefficient * air.pressure * (air.temperature - bulb)
+
+    def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
+        return self._vapor(amount, air, is_ice(amount, air.over))
+
+    def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
+        ice: Values = air.over == "ice"
+        if air.over == "auto":
+            ice = partial < self._vapor(FREEZING, air, False)
+        start = air.temperature
+        return solve(lambda bulb: self._vapor(bulb, air, ice) - partial, start, self._ROUNDS)
+
+
 _WET_MASS_FRACTION = Fraction(by_mass=True, dry=False)
 
 # In the order in which a humidity is preferred.
@@ -133,9 +157,20 @@ QUANTITIES: dict[str, Quantity] = {
     "dew_point": DewPoint(),
     "relative_humidity": RelativeHumidity(),
     "vapor_pressure_deficit": Deficit(),
+    "wet_bulb_temperature": WetBulb(),
 }
+# These are the temperature at which saturation is taken. For the others, that is the air's.
+SATURATION_TEMPERATURES = DEW_POINT, WET_BULB = ("dew_point", "wet_bulb_temperature")
 # These depend on the phase that saturation is taken over, and exist for water alone.
-SATURATION_QUANTITIES = ("dew_point", "relative_humidity", "vapor_pressure_deficit")
+SATURATION_QUANTITIES = (*SATURATION_TEMPERATURES, "relative_humidity", "vapor_pressure_deficit")
+
+
+def where_saturated(quantity: str, amount: Values, air: Air) -> Values:
+    """The temperature at which a humidity takes the formula's saturation; None if it takes none."""
+    if quantity in SATURATION_TEMPERATURES:
+        return amount
+    by_formula = quantity in SATURATION_QUANTITIES and air.saturation is None
+    return air.temperature if by_formula else None
 
 
 def possible_vapor(vapor: Values, pressure: Values) -> Values:

@@ -1,4 +1,4 @@
-"""A self-calibrating heat flux plate (NEON.DOC.000814)."""
+"""A heat flux plate. Equation numbers are those of NEON.DOC.000814."""
 
 from xneon.physics._constants import Values
 
@@ -32,3 +32,8 @@ def heater_failed(at_start: Values, at_peak: Values, at_end: Values, d: Values) 
 def logger_uncertainty(voltage: Values, relative: Values, offset: Values) -> Values:
     """Eq. 10, 27 and 31, for voltages of either sign."""
     return relative * abs(voltage) + offset
+
+
+def deflection(soil: Values, thickness: Values, diameter: Values, conductivity: Values) -> Values:
+    """Philip (1961): the flux through a round plate over that in soil of some conductivity."""
+    return 1 / (1 - 1.92 * thickness / diameter * (1 - soil / conductivity))

@@ -44,7 +44,10 @@ def pressure_ratio(thickness: Values, local_gravity: Values, virtual_temperature
 
 
 def altimeter_setting(pressure: Values, altitude: Values) -> Values:
-    """QNH: the ICAO standard atmosphere, followed down from the station's pressure altitude."""
+    """QNH: the ICAO standard atmosphere, followed down from the station's pressure altitude.
+
+    With the altitude's sign changed, it is its own inverse.
+    """
     top = (pressure / STANDARD_PRESSURE) ** _ICAO_EXPONENT
     bottom = top + LAPSE_RATE * altitude / _STANDARD_TEMPERATURE
     return STANDARD_PRESSURE * bottom ** (1 / _ICAO_EXPONENT)

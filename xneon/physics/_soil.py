@@ -1,19 +1,48 @@
 """The heat stored in the soil above a plate (the calorimetric method)."""
 
+import math
+
 from xneon.physics._constants import Values
 
 WATER_DENSITY = 1000.0  # kg m-3
-WATER_SPECIFIC_HEAT = 4180.0  # J kg-1 K-1
-MINERAL_SPECIFIC_HEAT = 840.0  # J kg-1 K-1
+ICE_DENSITY = 917.0  # kg m-3
+LATENT_HEAT_OF_FUSION = 3.34e5  # J kg-1
+# In J kg-1 K-1, each with the relative standard uncertainty that xneon gives it.
+SPECIFIC_HEATS = {
+    "minerals": (840.0, 0.1),
+    "organic_matter": (1920.0, 0.1),
+    "water": (4180.0, 0.005),
+    "ice": (1.9e6 / ICE_DENSITY, 0.05),
+}
+
+DAILY_FREQUENCY = 2 * math.pi / 86_400  # s-1
+# The daily wave falls to 1 / e over some 5 cm of peat, or 15 cm of wet sand.
+_DAMPING_DEPTH = 0.1  # m
 
 
-def soil_heat_capacity(
-    bulk_density: Values, specific_heat: Values, water_density: Values
-) -> Values:
-    """J m-3 K-1, from the mass of dry soil and of water in a cubic metre. Air adds next to none."""
-    return bulk_density * specific_heat + water_density * WATER_SPECIFIC_HEAT
+def dry_specific_heat(organic_fraction: Values, minerals: Values, organic_matter: Values) -> Values:
+    return (1 - organic_fraction) * minerals + organic_fraction * organic_matter
 
 
-def heat_storage(heat_capacity: Values, depth: Values, warming: Values, seconds: Values) -> Values:
+def heat_storage(capacity: Values, thickness: Values, warming: Values, seconds: Values) -> Values:
     """W m-2 taken up by a layer whose mean temperature rises by ``warming`` in ``seconds``."""
-    return heat_capacity * abs(depth) * warming / seconds
+    return capacity * thickness * warming / seconds
+
+
+def latent_storage(thickness: Values, more_ice: Values, seconds: Values) -> Values:
+    """W m-2 taken up by a layer in which ``more_ice``, in kg m-3, freezes."""
+    return -LATENT_HEAT_OF_FUSION * thickness * more_ice / seconds
+
+
+def sampling_errors(
+    storage: Values, lagging: Values, offset: Values, missed_spread: Values
+) -> tuple[Values, Values]:
+    """What thermometers miss of a layer's storage, to the second order in a daily wave's depth.
+
+    ``lagging`` is the storage a quarter of a day earlier. ``offset`` is the thermometers' mean
+    distance from the layer's middle, and ``missed_spread`` how much less its mean square is than
+    the layer's.
+    """
+    return offset / _DAMPING_DEPTH * (
+        storage - lagging
+    ), missed_spread / _DAMPING_DEPTH**2 * lagging

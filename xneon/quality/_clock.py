@@ -15,6 +15,9 @@ from xneon.uncertainty.means._calendar_windows import lengths_before
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _SAMPLE = 1000
+_MINUTES = (1, 2, 3, 5, 6, 10, 15, 20, 30, 60, 120, 180, 360, 720, 1440)
+_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 5, 10, 15, 20, 30)
+_USUAL_STEPS = np.round(1e6 * np.array([*_SECONDS, *(60 * each for each in _MINUTES)]))
 
 
 class Stamps(NamedTuple):
@@ -114,6 +117,17 @@ class Clock:
         starts = np.linspace(rows.start, max(rows.start, rows.stop - _SAMPLE), pieces).astype(int)
         samples = [np.diff(self.stamps(slice(s, min(s + _SAMPLE, rows.stop)))) for s in starts]
         return [steps[steps > 0] for steps in samples if steps.any()]
+
+    def usual_step(self) -> int:
+        """The logger's rate: the usual step, or the part of a day that it jitters around."""
+        samples = self.steps(range(len(self)))
+        if not samples:
+            raise InputError(
+                f"{self.name!r} has fewer than two times, which tell no rate. Pass sample_period=."
+            )
+        usual = int(np.quantile(np.concatenate(samples), 0.5, method="lower"))
+        nearest = int(_USUAL_STEPS[np.argmin(abs(np.log(_USUAL_STEPS / usual)))])
+        return nearest if abs(nearest - usual) <= 0.08 * usual else usual
 
     def before_gap(self, rows: range, longest: int) -> int | None:
         """The first row after which there is no reading for longer than ``longest``."""

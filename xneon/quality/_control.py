@@ -19,12 +19,13 @@ from xneon.outputs._flags import OUTCOMES, TESTS
 from xneon.quality._clock import Clock
 from xneon.quality._graph import Graph, Node
 from xneon.quality._instrument import Instrument
-from xneon.quality._pipeline import INPUT_FLAG, Cleaner, Job, run
+from xneon.quality._pipeline import CONSISTENCY, INPUT_FLAG, Cleaner, Job, run
 from xneon.quality._product import Product
 from xneon.quality._regular_grid import Grid, Timing
+from xneon.quality._replicates import find_replicates
 from xneon.quality._sensors import Sensors
 from xneon.quality._settings import SECOND
-from xneon.quality._thresholds import Limits
+from xneon.quality.checks._limits import Limits, Rules
 from xneon.sources._component import Component
 
 
@@ -36,15 +37,19 @@ class QualityControl:
         inputs: Inputs,
         raw: Operand,
         timing: Timing,
-        thresholds: Mapping[str, xr.DataArray],
+        rules: Rules,
         settings: Sequence[Mapping[str, xr.DataArray]],
         others: Sequence[Operand] = (),
     ) -> None:
         """``others`` are further raw inputs, which may have time axes of their own."""
-        self.inputs, self.raw, self.thresholds = inputs, raw, thresholds
+        self.inputs, self.raw = inputs, raw
         # Streams that are timed against each other, as a heater's, stay on their stamps.
         self.grid = Grid(Clock(raw, by_bounds=timing.period is not None and not others), timing)
-        self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings])
+        self.thresholds = thresholds = rules.settings(self.grid.step / SECOND)
+        self.replicates = find_replicates(
+            inputs, raw, rules.replicates, rules.of_data, wanted="consistency_max" in thresholds
+        )
+        self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings], self.replicates.dim)
         self.graph = Graph(self.sensors)
         self.stream = self.graph.stream(raw.values, self.grid.clock)
         self.clean = Cleaner.of(raw)
@@ -59,6 +64,7 @@ class QualityControl:
         *,
         wait: bool = False,
         finer_axis: bool = False,
+        range_advice: str = "its units and its calibration",
     ) -> xr.Dataset:
         """Screen the readings of ``sensors``, and describe the outcome."""
         grid, graph, raw = self.grid, self.graph, self.raw
@@ -81,6 +87,14 @@ class QualityControl:
                 flags={**instrument.flags, INPUT_FLAG: "flags of the raw input"},
                 alpha=(*instrument.alpha, INPUT_FLAG),
             )
+        if self.replicates:
+            companions += self.replicates.others
+            instrument = replace(
+                instrument,
+                flags={**instrument.flags, CONSISTENCY: "consistency with the replicates"},
+                alpha=(*instrument.alpha, CONSISTENCY),
+                in_windows=(*instrument.in_windows, CONSISTENCY),
+            )
         job = Job(
             self.clean,
             instrument.unit.text,
@@ -92,6 +106,9 @@ class QualityControl:
             flagged=bool(raw.flags),
             random=[component.source.correlation == "random" for component in raw.components],
             doubt_rate=doubt is None,
+            replicate_dim=self.replicates.dim,
+            replicates=len(self.replicates.others),
+            range_advice=range_advice,
         )
         streams = [self.stream, *(graph.stream(c, grid.clock, self.stream) for c in companions)]
         nodes, blocks = run(graph, grid, job, streams, sensors, limits, wait=wait)

@@ -109,6 +109,17 @@ class Graph:
             self._add(node, group, _for_each_sensor, function, *references)
         return node
 
+    def across(
+        self, label: str, function: Callable[[list[Any]], Any], of: Node, dim: Hashable
+    ) -> Node:
+        """Each sensor gets the function of all the items along a dimension, which is one chunk."""
+        node, axis = self._node(label), self.sensors.dims.index(dim)
+        self._needs[node.layer].add(of.layer)
+        for group in self.sensors.groups:
+            along = partial(_along_axis, function, self.sensors.shape(group), axis)
+            self._add(node, group, along, TaskRef((*of, *group)))
+        return node
+
     def read(self, stream: Stream, spans: Sequence[range], after: Node | None = None) -> list[Node]:
         """``Readings`` for each span of rows. ``after`` starts a new pass when it is done."""
         label = f"read-{len(self._tasks)}"
@@ -259,6 +270,16 @@ def _gather(
 
 def _for_each_sensor(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
     return [function(*items) for items in zip(*arguments, strict=True)]
+
+
+def _along_axis(
+    function: Callable[[list[Any]], Any], shape: tuple[int, ...], axis: int, items: list[Any]
+) -> list[Any]:
+    results: dict[int, Any] = {}
+    lines = np.moveaxis(np.arange(len(items)).reshape(shape), axis, -1).reshape(-1, shape[axis])
+    for line in lines.tolist():
+        results |= dict.fromkeys(line, function([items[number] for number in line]))
+    return [results[number] for number in range(len(items))]
 
 
 def _regroup(lists: list[list[Any]]) -> list[tuple[Any, ...]]:

@@ -13,7 +13,7 @@ from xneon.compiler._derivatives import gradient
 from xneon.compiler._program import Program, Runner, interpret
 from xneon.compiler._trace import Graph as Trace
 from xneon.quality._graph import Readings
-from xneon.quality._regular_grid import Block
+from xneon.quality._regular_grid import Block, at_rows
 from xneon.quality._windows import Statistics
 from xneon.quality.checks._in_blocks import Series
 from xneon.units._parsing import Unit
@@ -73,3 +73,21 @@ def _gradient(model: Callable[..., Any], by: tuple[str, ...], names: tuple[str, 
     arguments = {name: graph.variable(graph.input(slot)) for slot, name in enumerate(names)}
     partials = gradient(model(**arguments), [arguments[name] for name in by])
     return interpret(Program(dict(zip(by, map(graph.lift, partials), strict=True)), {}, [], []))
+
+
+class Uncalibrated:
+    """A sensor whose readings are taken as they are."""
+
+    def convert(self, readings: Readings, block: Block) -> Series:
+        rows = block.rows(*readings)
+        values = at_rows(readings.values, rows)
+        return Series(values, rows, values, np.empty(0, np.int64))
+
+    def slope(self, series: Series) -> float:
+        return 1.0
+
+    def reading_terms(self, series: Series) -> dict[str, Array]:
+        return {}
+
+    def mean_terms(self, *_: Any) -> dict[str, Array]:
+        return {}

@@ -1,10 +1,10 @@
 """From raw readings to the arrays of a screened series or a window product."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from xneon.quality import _windows as windows
 from xneon.quality._graph import Graph, Node, Readings, Stream
 from xneon.quality._instrument import Sensor
 from xneon.quality._regular_grid import Block, Grid, at_rows
-from xneon.quality._thresholds import Limits
+from xneon.quality.checks._consistency import consistency_flags, median_of
 from xneon.quality.checks._in_blocks import (
     Series,
     Stretch,
@@ -26,10 +26,12 @@ from xneon.quality.checks._in_blocks import (
     judge,
     surroundings,
 )
+from xneon.quality.checks._limits import Limits
 from xneon.quality.checks._persistence import Opened, Scan, scan_alone, scan_on
 
 # The flag that tells where the raw input's own flags object.
 INPUT_FLAG = "input"
+CONSISTENCY = "consistency"
 # A warning is given if more than this share of the readings find their slot taken.
 _CROWDED = 0.2
 
@@ -56,7 +58,8 @@ class Job:
     """What the tasks of one call have in common.
 
     Beside the values, the input may have ``flagged`` readings and sources of uncertainty of its
-    own; ``random`` says of each whether it is. ``window`` is 0 where there are no windows.
+    own; ``random`` says of each whether it is. ``window`` is 0 where there are no windows. Its
+    replicates lie along ``replicate_dim``, or else are the last ``replicates`` of the streams.
     """
 
     clean: Cleaner
@@ -69,6 +72,9 @@ class Job:
     flagged: bool
     random: Sequence[bool]
     doubt_rate: bool
+    replicate_dim: Hashable | None
+    replicates: int
+    range_advice: str
 
 
 class _Glance(NamedTuple):
@@ -107,8 +113,13 @@ def run(
     results = []
     for number, (block, inputs) in enumerate(zip(blocks, second_pass, strict=True)):
         around = graph.apply("around", operator.itemgetter(number), whole)
-        finish = partial(_finish, job, block)
-        results.append(graph.apply("screen", finish, sensors, limits, around, *inputs))
+        if job.replicate_dim is None:
+            screen = partial(_screen, job, block)
+            results.append(graph.apply("screen", screen, sensors, around, *inputs))
+            continue
+        judged = graph.apply("judge", partial(_judged, job, block), sensors, around, *inputs)
+        median = graph.across("median", _median, judged, job.replicate_dim)
+        results.append(graph.apply("screen", partial(_finish, job), sensors, judged, median))
     return results, blocks
 
 
@@ -136,8 +147,8 @@ def _surroundings(
     if sum(each.in_range for each in surveys) < sum(each.tested for each in surveys) / 2:
         report(
             f"Most readings of a series in {name!r} are outside the range {limits.low:g} to "
-            f"{limits.high:g} {job.units}, and are blanked. Check its units and its "
-            "calibration, or set range_min and range_max in thresholds=."
+            f"{limits.high:g} {job.units}, and are blanked. Check {job.range_advice}, or set "
+            "range_min and range_max in thresholds=."
         )
     if job.doubt_rate and sum(readings) - sum(placed) > max(10, _CROWDED * sum(readings)):
         report(
@@ -148,21 +159,59 @@ def _surroundings(
     return surroundings(surveys, scans, limits)
 
 
-def _finish(
+class _Judged(NamedTuple):
+    """A block after its own tests. ``companions`` are its other streams, on the grid."""
+
+    series: Series
+    kept: Array
+    flags: dict[str, Array]
+    companions: list[Array]
+    limits: Limits
+
+    @property
+    def voice(self) -> Array:
+        """Its readings as they count towards the replicates' median."""
+        objected = self.flags.get(INPUT_FLAG)
+        return self.kept if objected is None else np.where(objected == 1, np.nan, self.kept)
+
+
+def _judged(
     job: Job,
     block: Block,
     sensor: Sensor,
-    limits: Limits,
     around: Surroundings,
     readings: Readings,
     *companions: Readings,
-) -> dict[str, Array]:
+) -> _Judged:
     series = sensor.convert(job.clean(readings), block)
-    kept, flags = judge(series, block.slots, around, limits)
+    kept, flags = judge(series, block.slots, around)
     flags |= series.flags
     own = [at_rows(companion.values, series.rows) for companion in companions]
     if job.flagged:
         flags[INPUT_FLAG] = np.where(np.isnan(series.raw), -1, own.pop(0) != 0).astype(np.int8)
+    return _Judged(series, kept, flags, own, around.limits)
+
+
+def _median(replicates: list[_Judged]) -> Array:
+    return median_of([each.voice for each in replicates])
+
+
+def _screen(job: Job, block: Block, sensor: Sensor, *inputs: Any) -> dict[str, Array]:
+    judged = _judged(job, block, sensor, *inputs)
+    if not job.replicates:
+        return _finish(job, sensor, judged)
+    low, high, others = judged.limits.low, judged.limits.high, judged.companions[-job.replicates :]
+    in_range = [np.where((each < low) | (each > high), np.nan, each) for each in others]
+    return _finish(job, sensor, judged, median_of([judged.voice, *in_range]))
+
+
+def _finish(
+    job: Job, sensor: Sensor, judged: _Judged, median: Array | None = None
+) -> dict[str, Array]:
+    series, kept, own = judged.series, judged.kept, judged.companions[: len(job.random)]
+    flags = judged.flags
+    if median is not None:
+        flags = flags | {CONSISTENCY: consistency_flags(kept, median, judged.limits.consistency)}
     slope = sensor.slope(series) if own else 1.0
     carried = [np.where(np.isnan(kept), np.nan, amount * slope) for amount in own]
     if job.window:

@@ -10,9 +10,9 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
-from xneon.meaning._axes import holds_times
+from xneon.meaning._axes import bounds_name, holds_times
 from xneon.outputs._assemble import assemble
-from xneon.outputs._coordinates import described_coordinate, window_coordinates
+from xneon.outputs._coordinates import described_bounds, described_coordinate, window_coordinates
 from xneon.outputs._describe import Description, Estimate, Level, describe
 from xneon.outputs._flags import TESTS, flag_attrs, metric_coordinates
 from xneon.quality._instrument import Instrument
@@ -20,7 +20,7 @@ from xneon.quality._product_sources import calibration_source, carried, estimate
 from xneon.quality._regular_grid import Grid
 from xneon.quality._settings import SECOND
 from xneon.sources._component import Component, DeferredArray
-from xneon.units._parsing import parse_unit
+from xneon.units._parsing import Unit, try_unit
 from xneon.units._pint_arrays import plain
 
 _STANDARD_NAMES = {
@@ -63,7 +63,8 @@ class Product:
         more = self._flags()
         if self.grid.windowed:
             interval = f"(interval: {self.grid.step / SECOND:g} s)"
-            description = replace(description, attrs={"cell_methods": f"{time}: mean {interval}"})
+            methods = {"cell_methods": f"{time}: mean {interval}"}
+            description = replace(description, attrs={**description.attrs, **methods})
             for role in ("minimum", "maximum", "standard_error"):
                 estimate.companions[role] = self._scaled(role)
             estimate.companions["count"] = self.arrays["count"]
@@ -77,7 +78,10 @@ class Product:
         return assemble(self.inputs, variables, call, coords=coords, replaced=[time])
 
     def _scaled(self, field: str, power: int = 1) -> xr.Variable:
-        return self.arrays[field] if self.scale == 1 else self.arrays[field] * self.scale**power
+        array = self.arrays[field] if self.scale == 1 else self.arrays[field] * self.scale**power
+        own, wanted = self.instrument.unit, self.description.unit
+        zero = (own.offset - wanted.offset) / wanted.scale
+        return array + zero if zero and field in ("value", "minimum", "maximum") else array
 
     def _components(self) -> list[Component]:
         """The sources of the result's uncertainty, with their contributions in its unit."""
@@ -122,13 +126,13 @@ class Product:
 
     def _window_figures(self) -> dict[str, xr.Variable]:
         of = self.description.long_name
-        squared = parse_unit(f"({self.description.unit.text})^2").text
+        unit = self.description.unit
         shares = {
             "quality_metrics": f"share of the slots of {of} with each outcome of each test",
             "alpha": f"share of the slots of {of} that failed a test",
             "beta": f"share of the slots of {of} that could not be tested",
         }
-        variance = {"long_name": f"variance of {of}", "units": squared}
+        variance = {"long_name": f"variance of {of}", **_squared_attrs(unit)}
         return {"variance": _described(self._scaled("variance", 2), variance)} | {
             field: _described(self.arrays[field], {"long_name": title, "units": "percent"})
             for field, title in shares.items()
@@ -154,10 +158,31 @@ class Product:
         """Naive UTC, whatever the input's zone: netCDF has no other way to store times."""
         dim, starts = self.grid.clock.dim, self.grid.labels()
         if not self.grid.windowed:
-            return {dim: described_coordinate(dim, xr.Variable(dim, starts, {"axis": "T"}))}
+            time = described_coordinate(dim, xr.Variable(dim, starts, {"axis": "T"}))
+            return {dim: time, **self._own_bounds(time)}
         length = np.timedelta64(self.grid.period, "us")
         edges = np.stack([starts, (starts + length).astype(starts.dtype)], axis=1)
         return window_coordinates(dim, starts, edges, axis="T", long_name="start of the window")
+
+    def _own_bounds(self, time: xr.Variable) -> dict[str, xr.Variable]:
+        """Averages that stay on their stamps keep their bounds, which a later mean goes by."""
+        clock, holder = self.grid.clock, self.raw.holder
+        assert holder is not None
+        name = bounds_name(holder.variables[clock.dim]) if clock.dim in holder.variables else None
+        if name not in holder.variables or not np.array_equal(time.values, clock.index.to_numpy()):
+            return {}
+        time.attrs["bounds"] = name
+        return {str(name): described_bounds(holder.variables[name], time)}
+
+
+def _squared_attrs(unit: Unit) -> dict[str, str]:
+    """UDUNITS cannot square a scale with a zero point."""
+    if not unit.text:
+        return {}
+    text = unit.text if not unit.is_temperature else "K" if unit.scale == 1 else f"{unit.scale} K"
+    squared = try_unit(f"({text})^2")
+    attrs = {"units": squared.text if squared else f"({text})^2"}
+    return attrs | ({"units_metadata": "temperature: difference"} if unit.is_temperature else {})
 
 
 def _described(array: xr.Variable, attrs: dict[str, Any]) -> xr.Variable:

@@ -93,6 +93,8 @@ class Grid:
         check_choice("regularize", timing.regularize, ("first_valid", "first"))
         check_choice("origin", timing.origin, ("midnight", "first"))
         self.clock, self.first_valid = clock, timing.regularize == "first_valid"
+        if timing.sample_period is None:
+            timing = timing._replace(sample_period=duration_text(clock.usual_step()))
         self.step = microseconds(timing.sample_period, "sample_period")
         self.windowed = timing.period is not None
         self.period = microseconds(timing.period, "period") if self.windowed else self.step

@@ -26,7 +26,9 @@ class Sensors:
         inputs: Inputs,
         streams: Sequence[Operand],
         settings: Sequence[Mapping[str, xr.DataArray]],
+        whole: Hashable | None = None,
     ) -> None:
+        """The dimension ``whole`` is not split."""
         self.sizes: dict[Hashable, int] = {}
         chunks: dict[Hashable, tuple[int, ...]] = {}
         for operand in streams:
@@ -37,6 +39,7 @@ class Sensors:
             if setting.dims:
                 self._admit(inputs, name, setting)
         self.dims = tuple(self.sizes)
+        chunks.pop(whole, None)
         self.chunks = tuple(chunks.get(dim, (size,)) for dim, size in self.sizes.items())
         self.groups = list(product(*(range(len(sizes)) for sizes in self.chunks)))
         self._spans = [list(pairwise(accumulate(sizes, initial=0))) for sizes in self.chunks]

@@ -14,7 +14,7 @@ import pint
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
-from xneon.units._parsing import parse_amount, parse_unit
+from xneon.units._parsing import Unit, parse_amount, parse_unit
 from xneon.units._pint_arrays import plain
 
 T = TypeVar("T")
@@ -52,19 +52,31 @@ def refusing_unknown_names(cls: type[T]) -> type[T]:
     return cls
 
 
-def amount(value: object, name: str, units: str, to: str | None = None) -> xr.DataArray:
-    """A setting as floats in the units ``to``. Plain numbers are in ``units``."""
-    array, text = _numbers(value, name)
+def amount(value: object, name: str, units: str) -> xr.DataArray:
+    """A setting as floats in some units, which are those of plain numbers too."""
     if units == "ohm":
+        array, text = _numbers(value, name)
         return array * _ohms(text, name)
-    unit, wanted = parse_unit(text or units, name), parse_unit(to or units)
+    return in_unit(value, name, parse_unit(units), parse_unit(units))
+
+
+def in_unit(
+    value: object, name: str, of_plain: Unit, wanted: Unit, *, on_scale: bool = False
+) -> xr.DataArray:
+    """A setting as floats in a unit. Unless it is ``on_scale``, it is a difference."""
+    array, text = _numbers(value, name)
+    unit = of_plain if text in (None, of_plain.text) else parse_unit(text, name)
     if not unit.fits(wanted):
-        raise InputError(f"{name} is in {text!r}. Give it in {units!r}, or in a multiple of that.")
-    if unit.scale == wanted.scale:
+        raise InputError(
+            f"{name} is in {text!r}. Give it in {of_plain.text!r}, or in a multiple of that."
+        )
+    zero = (unit.offset - wanted.offset) / wanted.scale if on_scale else 0.0
+    if unit.scale == wanted.scale and not zero:
         return array
     # 0.29 kPa must be 290 Pa to the last bit, since a reading on a limit passes.
     rounded = np.vectorize(lambda number: float(f"{number:.15g}"), otypes=[float])
-    return array.copy(data=rounded(array.values * unit.scale / wanted.scale))
+    values = array.values * unit.scale / wanted.scale
+    return array.copy(data=np.round(values + zero, 10) if zero else rounded(values))
 
 
 def _ohms(text: str | None, name: str) -> float:

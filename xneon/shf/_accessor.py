@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Mapping, Sequence
     from datetime import timedelta
 
     from xneon.inputs._call_inputs import Argument
@@ -68,7 +68,8 @@ class ShfAccessor:
         heater: str | xr.DataArray | Literal[False] = "heater",
         current_voltage: str | xr.DataArray = "current_voltage",
         thresholds: Thresholds | Mapping[str, Any] | None = None,
-        sample_period: str | timedelta = "10s",
+        replicates: str | Sequence[str] | None = None,
+        sample_period: str | timedelta | None = "10s",
         regularize: Literal["first_valid", "first"] = "first_valid",
         start: Instant | None = None,
         end: Instant | None = None,
@@ -88,7 +89,9 @@ class ShfAccessor:
                 the factory's sensitivity and none of the four plate flags.
             current_voltage: The voltage over the current-sensing resistor.
             thresholds: The limits that are to differ from xneon's defaults, in W m-2.
-            sample_period: The time between readings, and the length of the grid's slots.
+            replicates: For ``consistency_max``, the dimension of plates, if there are several.
+            sample_period: The time between readings, and the length of the grid's slots. With None
+                it is told from the time stamps.
             regularize: A slot takes its first reading that is not missing, or else its ``"first"``.
             start: The grid's first time. Calibrations before it still count.
             end: The time before which the grid ends.
@@ -113,7 +116,9 @@ class ShfAccessor:
 
         streams = (voltage, heater, current_voltage)
         timing = Timing(sample_period, regularize, start, end)
-        return plate_flux(self._ds, plate, streams, thresholds, timing, uncertainty, name, units)
+        return plate_flux(
+            self._ds, plate, streams, (thresholds, replicates), timing, uncertainty, name, units
+        )
 
     def process(
         self,
@@ -125,7 +130,8 @@ class ShfAccessor:
         heater: str | xr.DataArray | Literal[False] = "heater",
         current_voltage: str | xr.DataArray = "current_voltage",
         thresholds: Thresholds | Mapping[str, Any] | None = None,
-        sample_period: str | timedelta = "10s",
+        replicates: str | Sequence[str] | None = None,
+        sample_period: str | timedelta | None = "10s",
         regularize: Literal["first_valid", "first"] = "first_valid",
         start: Instant | None = None,
         end: Instant | None = None,
@@ -150,19 +156,59 @@ class ShfAccessor:
 
         streams = (voltage, heater, current_voltage)
         timing = Timing.windowed(sample_period, regularize, start, end, period, origin)
-        return plate_flux(self._ds, plate, streams, thresholds, timing, uncertainty, name, units)
+        return plate_flux(
+            self._ds, plate, streams, (thresholds, replicates), timing, uncertainty, name, units
+        )
+
+    def correct_deflection(
+        self,
+        flux: Argument | None = None,
+        *,
+        conductivity: Argument | None = None,
+        plate: Plate | Mapping[str, Any] | str | None = None,
+        uncertainty: Level = "expanded",
+        name: str = "soil_heat_flux",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        """Correct a plain plate for conducting heat better or worse than its soil (Philip 1961).
+
+        The conductivity's uncertainty takes the place of the flux's own term for deflection.
+
+        Args:
+            flux: The plate's flux. The result has its sign.
+            conductivity: The soil's, at the plate. A plain number is in W m-1 K-1.
+            plate: ``"HFT3"``, or a Plate with its ``thickness``, ``diameter``, ``conductivity``
+                and ``calibration_conductivity``.
+            uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
+            name: The name of the result.
+            units: The units of the result. By default, W m-2.
+
+        Example:
+            >>> import xarray as xr, xneon
+            >>> ds = xr.Dataset({"G": ((), 84.4, {"units": "W m-2"})})
+            >>> result = ds.shf.correct_deflection("G", conductivity=2, plate="HFT3")
+            >>> round(float(result.soil_heat_flux), 1)
+            100.0
+        """
+        from xneon.shf._deflection import correct_deflection
+
+        return correct_deflection(self._ds, flux, conductivity, plate, uncertainty, name, units)
 
     def surface_flux(
         self,
         *,
         flux: Argument | None = None,
-        soil_temperature: Argument | None = None,
+        soil_temperature: Argument | Sequence[Argument] | None = None,
+        thermometer_depth: Argument | Sequence[Argument] | None = None,
+        layer_mean: bool = False,
         depth: Argument | None = None,
         depth_uncertainty: Argument | None = None,
         heat_capacity: Argument | None = None,
         bulk_density: Argument | None = None,
         water_content: Argument | None = None,
         specific_heat: Argument | None = None,
+        organic_fraction: Argument | None = None,
+        ice_content: Argument | None = None,
         positive: Literal["down", "up"] | None = None,
         uncertainty: Level = "expanded",
         name: str = "surface_soil_heat_flux",
@@ -175,7 +221,11 @@ class ShfAccessor:
 
         Args:
             flux: The plate's flux.
-            soil_temperature: The mean temperature of the soil above the plate.
+            soil_temperature: That of the soil above the plate: one variable, a profile along
+                depth, or a list. Several are weighed by the layers that they stand for.
+            thermometer_depth: One for each. By default, their coordinate's.
+            layer_mean: Whether the temperature is the layer's true mean, as a model's is. Else
+                what the thermometers miss of it is part of the uncertainty.
             depth: Of the plate, with either sign. A plain number is in m.
             depth_uncertainty: Its standard uncertainty.
             heat_capacity: Of the moist soil, by volume. A plain number is in J m-3 K-1.
@@ -183,6 +233,9 @@ class ShfAccessor:
             water_content: By volume, unless its units (kg kg-1) or its long name (gravimetric)
                 say that it is by mass.
             specific_heat: Of the dry soil. By default 840 J kg-1 K-1, for minerals.
+            organic_fraction: The share of organic matter in the dry soil's mass.
+            ice_content: The ice's share of the volume; ``water_content`` is then the liquid's.
+                Without it, a layer at or below 0 degC is flagged.
             positive: The direction in which ``flux`` is positive. By default down, unless its
                 standard name or its attribute ``positive`` says otherwise.
             uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
@@ -201,13 +254,14 @@ class ShfAccessor:
             >>> result.surface_soil_heat_flux.values.round(6)
             array([ nan, 100.,  nan])
         """
-        from xneon.shf._surface import Soil, surface_flux
+        from xneon.shf._storage import Soil
+        from xneon.shf._surface import Layer, surface_flux
 
-        soil = Soil(heat_capacity, bulk_density, water_content, specific_heat)
-        layer = (depth, depth_uncertainty)
-        return surface_flux(
-            self._ds, flux, positive, soil_temperature, layer, soil, uncertainty, name, units
+        soil = Soil(
+            heat_capacity, bulk_density, water_content, specific_heat, organic_fraction, ice_content
         )
+        layer = Layer(depth, depth_uncertainty, soil_temperature, thermometer_depth, layer_mean)
+        return surface_flux(self._ds, flux, positive, layer, soil, uncertainty, name, units)
 
 
 # No decorator, since xarray's has no types and would hide the class from editors.

@@ -11,15 +11,16 @@ from xneon.quality._settings import EARLIEST, LATEST, SECOND
 from xneon.quality._windows import Statistics
 from xneon.quality.checks._in_blocks import Series
 from xneon.shf._heater import ON, UNKNOWN
-from xneon.shf._plate import Constants
+from xneon.shf._plate import PLAIN_ERRORS, Constants
 from xneon.shf._selfcalibration import History
+from xneon.uncertainty.declare._amounts import DIVISORS
 
 LOGGER_TERMS = ("voltage", "current voltage", "response")
 # Stands for the factory's sensitivity among the numbers of the calibrations.
 _FACTORY = -1
 
 
-class PlainPlate:
+class _CalibratedPlate:
     """A plate with the factory's sensitivity. ``volts`` is the size of its readings' unit."""
 
     def __init__(self, volts: float, plate: Constants) -> None:
@@ -47,7 +48,23 @@ class PlainPlate:
         return {"calibration": relative * figures.mean}
 
 
-class SelfCalibratingPlate(PlainPlate):
+class PlainPlate(_CalibratedPlate):
+    """It has the errors that a self-calibration would remove, each within its bound."""
+
+    def reading_terms(self, series: Series) -> dict[str, Array]:
+        return super().reading_terms(series) | self._uncorrected(series.values)
+
+    def mean_terms(
+        self, series: Series, kept: Array, figures: Statistics, size: int
+    ) -> dict[str, Array]:
+        return super().mean_terms(series, kept, figures, size) | self._uncorrected(figures.mean)
+
+    def _uncorrected(self, flux: Array) -> dict[str, Array]:
+        bounds = {term: getattr(self.plate, field) for term, field in PLAIN_ERRORS.items()}
+        return {term: bound / DIVISORS["rectangular"] * flux for term, bound in bounds.items()}
+
+
+class SelfCalibratingPlate(_CalibratedPlate):
     """Each sensitivity holds from the end of its calibration until the next, or its expiry."""
 
     def __init__(self, volts: float, plate: Constants, history: History) -> None:

@@ -1,7 +1,7 @@
 """The constants of a heat flux plate."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.catalog._quantities import PLATE_SENSITIVITY
+from xneon.catalog._quantities import CONDUCTIVITY, PLATE_SENSITIVITY
 from xneon.quality._settings import (
     Amount,
     Duration,
@@ -20,6 +20,8 @@ from xneon.quality._settings import (
 )
 
 SENSITIVITY_UNITS = PLATE_SENSITIVITY.si
+# The sources that self-calibration removes (section 6.1.1.1), each with the field of its bound.
+PLAIN_ERRORS = {"deflection": "deflection_error", "temperature": "temperature_error"}
 
 
 @refusing_unknown_names
@@ -31,7 +33,8 @@ class Plate:
     plate dimensions.
 
     Attributes:
-        sensitivity: The factory's, in V per W m-2, such as ``60e-6`` or ``"60 uV/(W m-2)"``.
+        sensitivity: The factory's, in V per W m-2, such as ``60e-6`` or ``"60 uV/(W m-2)"``. Only
+            ``correct_deflection`` does without.
         film_resistance: Of the heater, in ohm. A plate with no heater needs none.
         shunt_resistance: Of the resistor over which the heater's current is measured, in ohm.
         area: The heated area, in m2.
@@ -47,6 +50,14 @@ class Plate:
         b: or below ``b`` times it,
         c: or if the baseline drifts by more than ``c`` times the response,
         d: or if the pulse raises the voltage by less than ``d`` times that drift.
+        deflection_error: The bound, as a fraction, on a plain plate's error from the difference
+            between its conductivity and the soil's.
+        temperature_error: That on its error from the temperature.
+        thickness: In m. Like the next three, it has no default, and only
+            ``correct_deflection`` needs it.
+        diameter: In m.
+        conductivity: The plate's own, in W m-1 K-1.
+        calibration_conductivity: That of the medium in which the factory calibrated it.
 
     Example:
         >>> import xneon
@@ -55,7 +66,7 @@ class Plate:
 
     __module__ = "xneon"
 
-    sensitivity: Amount
+    sensitivity: "Amount | None" = None
     film_resistance: "Amount | None" = None
     shunt_resistance: Amount = 5
     area: Amount = 0.003885
@@ -72,9 +83,17 @@ class Plate:
     b: "float | xr.DataArray" = 0.5
     c: "float | xr.DataArray" = 0.1
     d: "float | xr.DataArray" = 5
+    deflection_error: Amount = 0.16
+    temperature_error: Amount = 0.05
+    thickness: "Amount | None" = None
+    diameter: "Amount | None" = None
+    conductivity: "Amount | None" = None
+    calibration_conductivity: "Amount | None" = None
 
     def __post_init__(self) -> None:
-        plate_settings(self)
+        shape = _checked(self, [name for name in _SHAPE if getattr(self, name) is not None], _SHAPE)
+        if self.sensitivity is not None or not shape:
+            plate_settings(self)
 
 
 class Constants(NamedTuple):
@@ -96,6 +115,8 @@ class Constants(NamedTuple):
     b: float
     c: float
     d: float
+    deflection_error: float
+    temperature_error: float
 
     @classmethod
     def of(cls, values: Mapping[str, float]) -> Self:
@@ -119,7 +140,16 @@ _NUMBERS = {
     **dict.fromkeys(("u_a1", "u_a3", "u_v1", "u_v3"), _FRACTION),
     "voltage_offset": ("V", 0, 1e-3, "in V, from 0 to 1e-3. Write 0.2 uV as 2e-7 or '0.2 uV'"),
     **dict.fromkeys("abcd", _LIMIT),
+    **dict.fromkeys(PLAIN_ERRORS.values(), _FRACTION),
 }
+_SHAPE = {
+    "thickness": ("m", 1e-4, 0.03, "in m, from 0.0001 to 0.03. Write 3.93 mm as '3.93 mm'"),
+    "diameter": ("m", 5e-3, 0.5, "in m, from 0.005 to 0.5. Write 38.56 mm as '38.56 mm'"),
+    "conductivity": (CONDUCTIVITY.si, 0.01, 50, "in W m-1 K-1, from 0.01 to 50"),
+    "calibration_conductivity": (CONDUCTIVITY.si, 0, 50, "in W m-1 K-1, from 0 to 50"),
+}
+# The REBS HFT3, as NCAR's ISFS software has it.
+_BUILT_IN = {"HFT3": dict(zip(_SHAPE, (3.93e-3, 38.56e-3, 1.22, 0.906), strict=True))}
 _DURATIONS = ("calibration_period", "calibration_interval", "pulse_duration")
 
 
@@ -127,13 +157,41 @@ def plate_settings(plate: object) -> dict[str, xr.DataArray]:
     """The fields of a Plate, or of a mapping that stands for one, in SI."""
     if isinstance(plate, Mapping) and "sensitivity" in plate:
         plate = Plate(**plate)
-    if not isinstance(plate, Plate):
+    if not isinstance(plate, Plate) or plate.sensitivity is None:
         raise InputError(
-            f"plate={plate!r:.60} is no xneon.Plate. Make one from the plate's certificate, as in "
-            "xneon.Plate(sensitivity=60e-6, film_resistance=100)."
+            f"plate={plate!r:.60} is no xneon.Plate with a sensitivity. Make one from the plate's "
+            "certificate, as in xneon.Plate(sensitivity=60e-6, film_resistance=100)."
         )
+    settings = _checked(plate, _NUMBERS, _NUMBERS)
+    for name in _DURATIONS:
+        settings[name] = duration(getattr(plate, name), name)
+        require(settings[name], name, lambda x: (x > 0) & (x < 1e11), "a time above 0")
+    for low, high in (("b", "a"), ("pulse_duration", "calibration_period")):
+        if np.any(settings[low] >= settings[high]):
+            raise InputError(f"A plate's {low} must be less than its {high}. Correct one of them.")
+    return settings
+
+
+def plate_shape(plate: object) -> dict[str, xr.DataArray]:
+    """What deflection depends on, in SI: of a Plate, a mapping, or a built-in by its name."""
+    if isinstance(plate, str):
+        plate = _BUILT_IN.get(plate.upper().replace("-", ""), plate)
+    if isinstance(plate, Mapping):
+        plate = Plate(**plate)
+    if not isinstance(plate, Plate) or any(getattr(plate, name) is None for name in _SHAPE):
+        raise InputError(
+            f"The correction needs the plate's {', '.join(_SHAPE)}. Pass plate= an xneon.Plate "
+            f"with all four, or a built-in's name: {', '.join(map(repr, _BUILT_IN))}."
+        )
+    return _checked(plate, _SHAPE, _SHAPE)
+
+
+def _checked(
+    plate: Plate, names: Iterable[str], rules: Mapping[str, tuple[str, float, float, str]]
+) -> dict[str, xr.DataArray]:
     settings = {}
-    for name, (units, least, most, rule) in _NUMBERS.items():
+    for name in names:
+        units, least, most, rule = rules[name]
         if name == "film_resistance" and plate.film_resistance is None:
             settings[name] = xr.DataArray(math.nan)
             continue
@@ -142,10 +200,4 @@ def plate_settings(plate: object) -> dict[str, xr.DataArray]:
         if setting.dims and name in ("sensitivity", "film_resistance"):
             setting = setting.fillna(least)
         require(setting, name, lambda x, low=least, high=most: (x >= low) & (x <= high), rule)  # type: ignore[misc]
-    for name in _DURATIONS:
-        settings[name] = duration(getattr(plate, name), name)
-        require(settings[name], name, lambda x: (x > 0) & (x < 1e11), "a time above 0")
-    for low, high in (("b", "a"), ("pulse_duration", "calibration_period")):
-        if np.any(settings[low] >= settings[high]):
-            raise InputError(f"A plate's {low} must be less than its {high}. Correct one of them.")
     return settings

@@ -1,31 +1,27 @@
 """Wires a plate's streams, constants and thresholds to quality control."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import xarray as xr
 
 from xneon.catalog._quantities import SOIL_HEAT_FLUX
 from xneon.inputs._call_inputs import Inputs
+from xneon.meaning._lineage import IN_SITU, SCREENING
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.quality._clock import time_index
 from xneon.quality._control import QualityControl
 from xneon.quality._instrument import Instrument
 from xneon.quality._regular_grid import Timing
-from xneon.quality._thresholds import Thresholds, read_thresholds
+from xneon.quality.checks._defaults import HEAT_FLUX
+from xneon.quality.checks._limits import Rules
 from xneon.shf._flux import LOGGER_TERMS, PlainPlate, SelfCalibratingPlate
-from xneon.shf._plate import SENSITIVITY_UNITS, Constants, plate_settings
+from xneon.shf._plate import PLAIN_ERRORS, SENSITIVITY_UNITS, Constants, plate_settings
 from xneon.shf._streams import Heating, Named, read_voltage
+from xneon.sources._attributes import DEFLECTION_SHARE
+from xneon.uncertainty.declare._amounts import DIVISORS
 
-# xneon's own: NEON's are not public.
-DEFAULT_THRESHOLDS = Thresholds(
-    range_min=-500,
-    range_max=500,
-    step_max=50,
-    persistence_change=0.002,
-)
 FLAGS = {
     "heater": "the heater is on",
     "calibration": "calibration period",
@@ -40,36 +36,42 @@ def plate_flux(
     ds: xr.Dataset,
     plate: object,
     streams: tuple[Named, Named | Literal[False], Named],
-    thresholds: Thresholds | Mapping[str, Any] | None,
+    tests: tuple[object, object],
     timing: Timing,
     uncertainty: Level,
     name: str,
     units: str | None,
 ) -> xr.Dataset:
-    """The result of ``screen`` or, if ``timing`` has a period, of ``process``."""
+    """The result of ``screen`` or, if ``timing`` has a period, of ``process``.
+
+    ``tests`` are the arguments ``thresholds`` and ``replicates``.
+    """
     inputs, settings = Inputs(ds), plate_settings(plate)
     voltage, heater, current = streams
     raw = read_voltage(inputs, voltage)
     heating = None if heater is False else Heating.read(inputs, heater, current, settings)
     windowed = timing.period is not None
+    least_bound = float(settings["deflection_error"].min())
     description = Description(
         name,
         result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
         "soil heat flux, positive downward",
-        f"NEON.DOC.000814 D, section 5: {'in-situ' if heating else 'factory'} sensitivity, "
-        "plausibility tests, despiking" + (", window statistics" if windowed else ""),
+        f"NEON.DOC.000814 D, section 5: {IN_SITU if heating else 'factory sensitivity'}, "
+        f"{SCREENING}" + (", window statistics" if windowed else ""),
         "downward_heat_flux_in_soil",
+        {} if heating else {DEFLECTION_SHARE: least_bound / DIVISORS["rectangular"]},
     )
-    limits = read_thresholds(thresholds, DEFAULT_THRESHOLDS, SOIL_HEAT_FLUX.si, SOIL_HEAT_FLUX.si)
-    control = QualityControl(inputs, raw, timing, limits, [settings], heating or ())
+    rules = Rules(*tests, HEAT_FLUX, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX.unit)
+    control = QualityControl(inputs, raw, timing, rules, [settings], heating or ())
     graph, clock = control.graph, control.grid.clock
     plates = graph.given("constants", control.sensors.each(Constants.of, settings))
     in_use = {"long_name": "sensitivity of the plate that is in use", "units": SENSITIVITY_UNITS}
     instrument = Instrument(
         SOIL_HEAT_FLUX.unit,
         extras={"sensitivity": in_use},
-        terms=["calibration"],
-        settings=list(settings.values()),
+        terms=["calibration", *PLAIN_ERRORS],
+        # Stored budgets know a plate's calibration by these alone.
+        settings=[value for key, value in settings.items() if key not in PLAIN_ERRORS.values()],
     )
     if heating is None:
         sensors = graph.apply("plates", partial(PlainPlate, raw.unit.scale), plates)

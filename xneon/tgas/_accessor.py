@@ -14,12 +14,13 @@ from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._saturation import Phase
 from xneon.tgas import _accuracy, _convert, _models
+from xneon.tgas._absorptance import Absorptances
 from xneon.tgas._air import AirArguments, evaluate
 from xneon.tgas._analyzer import Analyzer, find_analyzer
 from xneon.tgas._particles import Particles
 
 
-class TgasAccessor(Particles):
+class TgasAccessor(Particles, Absorptances):
     """Trace gases, humidity, cloud and aerosol in any unit, and gas analyser accuracy.
 
     Every method returns a new Dataset, which is lazy if an input is. The keywords that they share
@@ -37,6 +38,7 @@ class TgasAccessor(Particles):
         temperature: "Argument | None" = None,
         humidity: HumidityArgument = None,
         saturation_pressure: "Argument | None" = None,
+        surface_temperature: "Argument | None" = None,
         over: Phase | None = None,
         formula: str = "buck1981",
         uncertainty: Level = "expanded",
@@ -52,17 +54,19 @@ class TgasAccessor(Particles):
             to: ``partial_pressure``, ``molar_density``, ``mass_density``, ``number_density``,
                 ``dry_mole_fraction``, ``wet_mole_fraction``, ``dry_mass_fraction`` or
                 ``wet_mass_fraction``. For water also ``dew_point``, ``relative_humidity``,
-                ``vapor_pressure_deficit``, ``vapor_pressure``, ``absolute_humidity``,
-                ``specific_humidity`` or ``mixing_ratio``.
+                ``vapor_pressure_deficit``, ``wet_bulb_temperature``, ``vapor_pressure``,
+                ``absolute_humidity``, ``specific_humidity`` or ``mixing_ratio``.
             source: The variable's own quantity, where its metadata leave that open or are wrong.
             gas: A formula or name in any letter case, or an :class:`xneon.Gas`.
             pressure: The air pressure.
             temperature: The air temperature.
             humidity: Any kind of humidity, or False for dry air. Water needs none.
             saturation_pressure: A saturation vapour pressure to use in place of the formula's.
+            surface_temperature: A leaf's, for the deficit from its saturated inside to the air.
             over: ``"water"``, ``"ice"``, ``"auto"`` (ice below 0 degC) or ``"mixed"``: the phase
                 of the result, and of an input without the attribute ``saturation_phase``.
-            formula: ``"buck1981"``, ``"sonntag1990"``, ``"alduchov1996"`` or ``"ifs"``.
+            formula: ``"buck1981"``, ``"sonntag1990"``, ``"alduchov1996"``, ``"ifs"``, or for the
+                cold ``"murphy2005"`` or ``"hardy1998"``.
             uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
             name: The name of the result. By default it is ``to`` for water's own quantities and
                 synonyms, else as in ``co2_dry_mole_fraction``.
@@ -84,7 +88,16 @@ class TgasAccessor(Particles):
             gas = H2O
         identity = located.identify(source, gas, dry_air=humidity is False)
         variables = _convert.convert(
-            inputs, located, identity, to, air, uncertainty, name, units, vouched=source is not None
+            inputs,
+            located,
+            identity,
+            to,
+            air,
+            uncertainty,
+            name,
+            units,
+            vouched=source is not None,
+            surface_temperature=surface_temperature,
         )
         return assemble(inputs, variables, "tgas.convert")
 
@@ -205,6 +218,7 @@ class TgasAccessor(Particles):
         zero_temperature: "Argument | None" = None,
         span_temperature: "Argument | None" = None,
         analyzer: "str | Analyzer" = "EC155",
+        other_gas: "Argument | None" = None,
         temperature: "Argument | None" = None,
         pressure: "Argument | None" = None,
         source: str | None = None,
@@ -216,9 +230,10 @@ class TgasAccessor(Particles):
         """A CO2 or H2O mole fraction with its analyser's accuracy (Zhou et al. 2021).
 
         ``_accuracy`` is the worst-case half-width, the sum of the four ``_accuracy_terms``:
-        precision, zero drift, gain drift and cross-sensitivity. ``_uncertainty`` takes the
-        precision as normal and the others as rectangular, and replaces any earlier one. The result
-        is flagged outside the analyser's ranges.
+        precision, zero drift, gain drift and cross-sensitivity. ``_relative_accuracy`` is the same
+        in percent. ``_uncertainty`` takes the precision as normal and the others as rectangular,
+        beside the reading's own systematic sources. The result is flagged outside the analyser's
+        ranges.
 
         Args:
             variable: The reading.
@@ -227,6 +242,8 @@ class TgasAccessor(Particles):
             zero_temperature: That at the last zero, if it differs.
             span_temperature: That at the last span, if it differs.
             analyzer: ``"EC155"`` or an :class:`xneon.Analyzer`.
+            other_gas: The measured H2O for CO2, or CO2 for H2O (Eq. 21 and 29). Without it, the
+                cross-sensitivity is the worst over that gas's range.
             temperature: The air temperature around the analyser.
             pressure: Used, if there is one, to flag readings outside the operating range.
         """
@@ -237,6 +254,7 @@ class TgasAccessor(Particles):
             "span_temperature": span_temperature,
             "temperature": temperature,
             "pressure": pressure,
+            "other_gas": other_gas,
         }
         variables = _accuracy.accuracy(
             inputs,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -17,14 +18,15 @@ from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand, parameter
 from xneon.inputs._places import Anchors
 from xneon.inputs._search import Ambiguous, Elsewhere
+from xneon.meaning._gas_identity import held_gas
 from xneon.outputs._describe import Description, Level, describe, result_unit, unit_attrs
-from xneon.physics._analyzer import PRECISION_FACTOR, drift
+from xneon.physics._analyzer import PRECISION_FACTOR, cross_sensitivity, drift
 from xneon.physics._constants import ZERO_CELSIUS, Values
 from xneon.sources._origin import origin_of
 from xneon.sources._source import ROLE, digest
 from xneon.tgas._analyzer import Analyzer, Channel, channel_of
 from xneon.tgas._convert import gas_attrs
-from xneon.uncertainty._engine import propagate
+from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._plan import Outcome
 from xneon.units._parsing import parse_unit
 
@@ -40,6 +42,13 @@ def _outside(value: Values, low: float, high: float) -> Values:
     return (value < low - margin) | (value > high + margin)
 
 
+def _cross_term(channel: Channel, other: Sequence[Values]) -> Values:
+    """From the other gas and its flag; the worst case where that is not known, or is flagged."""
+    term = partial(cross_sensitivity, channel.cross_sensitivity, reference=channel.other_reference)
+    worst = max(map(term, channel.other_limits))
+    return np.where(np.isnan(other[0]) | other[1], worst, term(other[0])) if other else worst
+
+
 def _model(
     *,
     amount: Values,
@@ -48,6 +57,7 @@ def _model(
     zero_temperature: Values,
     span_temperature: Values,
     pressure: Values = None,
+    other_gas: Sequence[Values] = (),
     channel: Channel,
     analyzer: Analyzer,
     scale: float,
@@ -58,7 +68,7 @@ def _model(
         PRECISION_FACTOR * channel.precision,
         drift(channel.zero_drift, temperature, zero_temperature, warmest - coldest),
         drift(channel.gain_drift * amount, temperature, span_temperature, warmest - coldest),
-        channel.cross_sensitivity,
+        _cross_term(channel, other_gas),
     )
     # A missing temperature leaves the reading as it is, with no uncertainty.
     terms = [np.where(np.isnan(amount), np.nan, bound / scale) for bound in bounds]
@@ -71,6 +81,7 @@ def _model(
         flagged |= _outside(pressure / 1000, *analyzer.pressure_range)
     extras = dict(zip(TERMS, terms, strict=True))
     extras.update(accuracy=total, temperature=temperature - ZERO_CELSIUS)
+    extras["relative_accuracy"] = np.where(amount == 0, np.nan, 100 * total * scale / abs(amount))
     return Outcome(amount, error=error, flagged=flagged, extras=extras)
 
 
@@ -91,11 +102,13 @@ def accuracy(
     quantity = _mole_fraction(located, source, found)
     kind = GAS_KINDS[quantity or _MOLE_FRACTIONS[0]]
     amount = inputs.read(located, amount_of(found, kind.key), vouched=source is not None)
+    other = _other_gas(inputs, conditions["other_gas"], find_gas(channel.other))
     # An analyser drifts with the air around it, wherever its gas is drawn from.
     inputs.anchors = Anchors()
     arguments: dict[str, object] = {
         "amount": _with_own_errors(amount),
         "errors": _errors(amount, analyzer),
+        "other_gas": other and (other, FlagOf(other)),
     }
     arguments["temperature"] = inputs.get(
         conditions["temperature"], TEMPERATURE, "temperature", vouched=True
@@ -119,11 +132,12 @@ def accuracy(
     estimate = propagate(_model, arguments, unit, level, options=options, student=True)
     estimate.exact = ()
     estimate.companions["accuracy"] = estimate.extras["accuracy"]
+    equations = "23 and 31 with 21 and 29" if other else "23 and 31"
     description = Description(
         name or amount.name,
         unit,
         f"{found.name} {kind.label if quantity else 'mole fraction'}",
-        f"Zhou et al. (2021), Eq. 23 and 31, for {analyzer.name}",
+        f"Zhou et al. (2021), Eq. {equations}, for {analyzer.name}",
         standard_name(found, quantity) if quantity else None,
         gas_attrs(found, quantity) | adjusted,
     )
@@ -135,8 +149,25 @@ def accuracy(
     around = estimate.extras["temperature"]
     around.attrs = unit_attrs(parse_unit("degC"), difference=False)
     around.attrs["long_name"] = "air temperature at the analyser"
-    more = {"accuracy_terms": terms, "temperature": around}
+    relative = estimate.extras["relative_accuracy"]
+    relative.attrs = {
+        "units": "percent",
+        "long_name": f"relative accuracy of {description.long_name}",
+    }
+    more = {"accuracy_terms": terms, "relative_accuracy": relative, "temperature": around}
     return {**describe(description, estimate, more), dim: labels}
+
+
+def _other_gas(inputs: Inputs, given: "Argument | None", gas: Gas) -> Operand | None:
+    """It only sizes a bound, so its own error does not count."""
+    if given is None:
+        return None
+    located = inputs.locate(given, "other_gas")
+    if (held := held_gas(located.variable.attrs)) not in (None, gas):
+        assert held is not None
+        raise InputError(f"other_gas={located.name!r} is {held.name}. Pass the {gas.name}.")
+    quantity = _mole_fraction(located, None, gas) or _MOLE_FRACTIONS[0]
+    return inputs.read(located, amount_of(gas, quantity), vouched=True).exact()
 
 
 def _mole_fraction(located: LocatedVariable, source: str | None, gas: Gas) -> str | None:

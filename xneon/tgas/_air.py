@@ -60,7 +60,7 @@ def evaluate(
     The result is flagged outside the plausible range of ``kind``.
     """
     arguments, settings = dict(arguments or {}), tuple((options or {}).items())
-    offered = {"amount"}.intersection(arguments)
+    offered = {"amount", "surface_temperature"}.intersection(arguments)
     if find_temperature or air.temperature is not None:
         offered.add("temperature")
     if air.saturation_pressure is not None:

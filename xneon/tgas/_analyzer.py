@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from xneon._errors import InputError, suggestion
 from xneon.catalog._gases import Gas
-from xneon.physics._analyzer import cross_sensitivity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,13 +97,20 @@ def find_analyzer(analyzer: "str | Analyzer") -> Analyzer:
 
 
 class Channel(NamedTuple):
-    """What a data sheet says of one gas, in mol mol-1."""
+    """What a data sheet says of one gas, and of the ``other`` that it is sensitive to, in SI."""
 
     precision: float
     zero_drift: float
     gain_drift: float
-    cross_sensitivity: float
     limits: tuple[float, float]
+    other: str
+    cross_sensitivity: float
+    other_reference: float
+    other_limits: tuple[float, float]
+
+
+# The size of each gas's unit in a data sheet.
+_SCALES = {"co2": 1e-6, "h2o": 1e-3}
 
 
 def channel_of(analyzer: Analyzer, gas: Gas) -> Channel:
@@ -118,14 +124,21 @@ def channel_of(analyzer: Analyzer, gas: Gas) -> Channel:
             f"The data sheet of {analyzer.name!r} lacks the precision, zero drift or gain drift of "
             f"{gas.name}. The model covers CO2 and H2O; give their numbers in an xneon.Analyzer."
         )
-    scale, reference, other = 1e-6, 0.0, analyzer.h2o_range
-    if key == "h2o":
-        scale, reference, other = 1e-3, analyzer.co2_reference, analyzer.co2_range
-    cross = cross_sensitivity(getattr(analyzer, f"{key}_cross_sensitivity"), reference, *other)
-    low, high = getattr(analyzer, f"{key}_range")
-    limits = (low * scale, high * scale)
+    other = "h2o" if key == "co2" else "co2"
+
+    def limits(of: str) -> tuple[float, float]:
+        low, high = getattr(analyzer, f"{of}_range")
+        return low * _SCALES[of], high * _SCALES[of]
+
     coldest, warmest = analyzer.temperature_range
-    span = warmest - coldest if analyzer.drift_per_degree else 1.0
+    scale, span = _SCALES[key], warmest - coldest if analyzer.drift_per_degree else 1.0
     return Channel(
-        precision * scale, zero_drift * span * scale, gain_drift * span, cross * scale, limits
+        precision * scale,
+        zero_drift * span * scale,
+        gain_drift * span,
+        limits(key),
+        other,
+        getattr(analyzer, f"{key}_cross_sensitivity") * scale / _SCALES[other],
+        analyzer.co2_reference * _SCALES[other] if other == "co2" else 0.0,
+        limits(other),
     )

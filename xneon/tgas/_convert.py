@@ -18,15 +18,16 @@ from xneon.catalog._gases import (
     standard_name,
 )
 from xneon.catalog._limits import amount_of
-from xneon.catalog._quantities import GAS_KINDS
-from xneon.inputs._call_inputs import Inputs
+from xneon.catalog._quantities import GAS_KINDS, SURFACE_DEFICIT, SURFACE_TEMPERATURE
+from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import PhaseChoice, best_of, gas_variables, phase_of
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
 from xneon.meaning._attributes import Rank, rank_of, stated
 from xneon.meaning._gas_identity import Identity, UnclearGas
+from xneon.meaning._lineage import MEAN_OF
 from xneon.outputs._describe import Description, Level, result_unit
-from xneon.physics._gas import SATURATION_QUANTITIES
+from xneon.physics._gas import SATURATION_QUANTITIES, SATURATION_TEMPERATURES
 from xneon.tgas import _models
 from xneon.tgas._air import AirArguments, evaluate
 from xneon.units._parsing import parse_unit, try_unit
@@ -36,6 +37,12 @@ _RTTOV_UNITS = {
     "ppmv_moist": ("wet_mole_fraction", "ppmv"),
     "kg_per_kg": ("wet_mass_fraction", "kg kg-1"),
 }
+_METHOD = "NEON.DOC.000852 B, from {}"
+_FROM_FROST = (
+    "There are values below freezing, and a frost point or an ice bulb does not say whether the "
+    '{} is wanted over water or ice. Ice was taken there (over="auto"), but NEON and most '
+    'instruments give it over water. Pass over="water", or over="auto" to confirm.'
+)
 
 
 def gas_attrs(gas: Gas, quantity: str | None) -> dict[str, object]:
@@ -59,6 +66,7 @@ def convert(
     units: str | None,
     *,
     vouched: bool = True,
+    surface_temperature: "Argument | None" = None,
 ) -> dict[str, xr.Variable]:
     """The variables of one conversion. ``vouched`` is whether ``identity`` is the caller's word."""
     gas, source = identity
@@ -79,20 +87,26 @@ def convert(
     moisture, phase = None, PhaseChoice()
     if gas == H2O:
         moisture = _models.Moisture(source, phase_of(amount, source, air.over), air.formula)
-        phase = _result_phase(amount, target, air.over)
+        phase = _result_phase(amount, source, target, air.over)
         # A guess is recorded where the result depends on it, but not handed down as a fact.
         if target in SATURATION_QUANTITIES:
             attrs["saturation_phase"] = phase.over
-        elif source in SATURATION_QUANTITIES and not moisture.phase.guessed:
+        elif source in SATURATION_QUANTITIES and not moisture.phase.doubt:
             attrs["saturation_phase"] = moisture.phase.over
     description = Description(
         name if name is not None else to if of_water else f"{slug(gas.name)}_{to}",
         unit,
         to.replace("_", " ").replace("vapor", "vapour") if of_water else f"{gas.name} {kind.label}",
-        f"NEON.DOC.000852 B, from {source}",
+        _METHOD.format(source),
         standard_name(gas, target),
         attrs,
     )
+    arguments = {"amount": amount}
+    if surface_temperature is not None:
+        description = _at_a_surface(description, to)
+        arguments["surface_temperature"] = inputs.get(
+            surface_temperature, SURFACE_TEMPERATURE, "surface_temperature"
+        )
     options = {
         "source": source,
         "target": target,
@@ -105,7 +119,7 @@ def convert(
         description,
         level,
         air,
-        arguments={"amount": amount},
+        arguments=arguments,
         options=options,
         moisture=moisture,
         # A humidity is held against its saturation instead.
@@ -113,11 +127,30 @@ def convert(
     )
 
 
-def _result_phase(amount: Operand, target: str, over: str | None) -> PhaseChoice:
+def _result_phase(amount: Operand, source: str, target: str, over: str | None) -> PhaseChoice:
     """``over``, else the input's own phase, so that there and back is the same both ways."""
     own = amount.attrs.get("saturation_phase")
-    inherits = over is None and not (own == "mixed" and target == "dew_point")
-    return phase_of(amount if inherits else None, target, over)
+    if over is not None or (own == "mixed" and target in SATURATION_TEMPERATURES):
+        return phase_of(None, target, over)
+    phase = phase_of(amount, target, None)
+    if source not in SATURATION_QUANTITIES:
+        # It has the phase of what it was converted from.
+        method = str(amount.attrs.get(MEAN_OF, amount.attrs.get("method")))
+        source = next((q for q in SATURATION_TEMPERATURES if _METHOD.format(q) in method), source)
+    from_frost = own in ("ice", "auto") and source in SATURATION_TEMPERATURES
+    if from_frost and target in SATURATION_QUANTITIES and target != source:
+        return PhaseChoice("auto", _FROM_FROST.format(GAS_KINDS[target].label))
+    return phase
+
+
+def _at_a_surface(deficit: Description, to: str) -> Description:
+    """It is no humidity of the air, and must not be taken for one later."""
+    if to != "vapor_pressure_deficit":
+        raise InputError(
+            f"surface_temperature= is for to='vapor_pressure_deficit', and not for to={to!r}."
+        )
+    attrs = {"quantity": SURFACE_DEFICIT.key, "saturation_phase": deficit.attrs["saturation_phase"]}
+    return replace(deficit, long_name=SURFACE_DEFICIT.label, standard_name=None, attrs=attrs)
 
 
 def to_rttov(

@@ -7,18 +7,21 @@ import numpy as np
 
 from xneon.compiler._derivatives import gradient
 from xneon.compiler._trace import Expr
-from xneon.inputs._humidity import PHASE_WARNING, PhaseChoice
-from xneon.physics._constants import STANDARD_PRESSURE, WATER, Values
+from xneon.inputs._humidity import PhaseChoice
+from xneon.physics._constants import STANDARD_PRESSURE, WATER, ZERO_CELSIUS, Values
 from xneon.physics._gas import (
     QUANTITIES,
     SATURATION_QUANTITIES,
+    WET_BULB,
     Air,
     Fraction,
     air_density,
     possible_vapor,
     sonic_factor,
+    where_saturated,
 )
-from xneon.physics._saturation import is_frozen, saturation_temperature
+from xneon.physics._saturation import is_frozen, range_of, saturation_temperature
+from xneon.physics._solve import solve
 from xneon.uncertainty._implausible import of_humidity, of_thin_air
 from xneon.uncertainty._plan import Outcome
 
@@ -50,7 +53,8 @@ class Surroundings:
         near_ground: bool = False,
     ) -> None:
         self.moisture, self.humidity, self.near_ground = moisture, humidity, near_ground
-        self.frozen: Values = False
+        self._doubts: dict[str, Values] = {}
+        self._saturated: list[tuple[Values, Air]] = []
         known = pressure is not None
         pressure = pressure if known else STANDARD_PRESSURE
         enhancing = pressure if enhancing_pressure is None else enhancing_pressure
@@ -60,15 +64,32 @@ class Surroundings:
         if moisture.quantity is not None:
             quantity = QUANTITIES[moisture.quantity]
             vapor = quantity.to_partial(humidity, WATER, air)
-            self.note_phase(air, moisture.phase, moisture.quantity, humidity)
+            self.note_saturation(air, moisture.phase, moisture.quantity, humidity)
             if known or isinstance(quantity, Fraction):
                 vapor = possible_vapor(vapor, pressure)
         self.air = replace(air, vapor=vapor)
 
-    def note_phase(self, air: Air, phase: PhaseChoice, quantity: str, amount: Values) -> None:
-        """Remember where a guess at the phase made a difference."""
-        if phase.guessed and (quantity == "dew_point" or air.saturation is None):
-            self.frozen |= is_frozen(amount if quantity == "dew_point" else air.temperature)
+    def note_saturation(self, air: Air, phase: PhaseChoice, quantity: str, amount: Values) -> None:
+        """Remember where the formula was used, and where a guess at the phase made a difference."""
+        if (temperature := where_saturated(quantity, amount, air)) is not None:
+            self._saturated.append((temperature, air))
+            if phase.doubt:
+                self._doubt(phase.doubt, is_frozen(temperature))
+
+    def check_formula(self, value: Values) -> None:
+        """For a result that is as wrong as the saturation, unlike a gas's or the air's density."""
+        for temperature, air in self._saturated:
+            low, high = range_of(air.formula, air.over)
+            celsius, present = temperature - ZERO_CELSIUS, ~np.isnan(value)
+            over = "water" if air.over == "water" else "ice"
+            self._doubt(_beyond(air.formula, "below", low, over), present & (celsius < low))
+            if high < np.inf:
+                self._doubt(
+                    _beyond(air.formula, "above", high, "water"), present & (celsius > high)
+                )
+
+    def _doubt(self, text: str, test: Values) -> None:
+        self._doubts[text] = test | self._doubts.get(text, False)
 
     def outcome(self, value: Values, over: str | None = None) -> Outcome:
         """``over`` is the result's phase, if its saturation pressure is at hand anyway."""
@@ -78,7 +99,20 @@ class Surroundings:
             own_phase = quantity == "relative_humidity" or over is None
             at = air if own_phase else replace(air, over=str(over))
             states.append(of_humidity(self.humidity, quantity, at))
-        return Outcome(value, doubts={PHASE_WARNING: self.frozen}, implausible=states)
+        return Outcome(value, doubts=self._doubts, implausible=states)
+
+
+def _beyond(formula: str, side: str, limit: float, over: str) -> str:
+    better = [
+        f"formula={name!r}"
+        for name in ("murphy2005", "hardy1998")
+        if range_of(name, over)[0] < limit < range_of(name, over)[1]
+    ]
+    advice = f"Pass {' or '.join(better)}." if better else "Check the values and their units."
+    return (
+        f"Saturation over {over} is taken {side} {limit:g} degC, which is outside the range of "
+        f"{formula}: it may be off by more than 1 % there. {advice}"
+    )
 
 
 def conversion(
@@ -89,10 +123,12 @@ def conversion(
     molar_mass: float | None,
     phase: PhaseChoice,
     moisture: Moisture,
+    surface_temperature: Values = None,
     **air: Any,
 ) -> Outcome:
     """Any quantity to any other, through the partial pressure. Water has no ``molar_mass``."""
-    if source == target and (molar_mass is not None or phase.over == moisture.phase.over):
+    same_phase = molar_mass is not None or phase.over == moisture.phase.over
+    if source == target and same_phase and surface_temperature is None:
         return Outcome(amount)
     if molar_mass is None:
         surroundings = Surroundings(moisture, amount, **air)
@@ -101,14 +137,20 @@ def conversion(
         surroundings = Surroundings(moisture, **air)
         partial = QUANTITIES[source].to_partial(amount, molar_mass, surroundings.air)
     target_air = replace(surroundings.air, over=phase.over)
+    if surface_temperature is not None:
+        target_air = replace(target_air, temperature=surface_temperature, saturation=None)
     result = QUANTITIES[target].from_partial(partial, molar_mass or WATER, target_air)
-    surroundings.note_phase(target_air, phase, target, result)
+    surroundings.note_saturation(target_air, phase, target, result)
+    # In the cold, a wet bulb is the air's temperature but for hundredths of a kelvin.
+    if molar_mass is None and target != WET_BULB:
+        surroundings.check_formula(result)
     return surroundings.outcome(result, phase.over if target in SATURATION_QUANTITIES else None)
 
 
 def saturation_vapor_pressure(*, moisture: Moisture, **air: Any) -> Outcome:
     surroundings = Surroundings(moisture, **air)
-    surroundings.note_phase(surroundings.air, moisture.phase, "relative_humidity", None)
+    surroundings.note_saturation(surroundings.air, moisture.phase, "relative_humidity", None)
+    surroundings.check_formula(surroundings.air.saturated)
     return surroundings.outcome(surroundings.air.saturated)
 
 
@@ -116,7 +158,8 @@ def temperature_of_saturation(*, amount: Values, moisture: Moisture, **air: Any)
     surroundings = Surroundings(moisture, **air)
     state = surroundings.air
     result = saturation_temperature(amount, state.enhancing_pressure, state.formula, state.over)
-    surroundings.note_phase(state, moisture.phase, "dew_point", result)
+    surroundings.note_saturation(state, moisture.phase, "dew_point", result)
+    surroundings.check_formula(result)
     return surroundings.outcome(result)
 
 
@@ -136,17 +179,14 @@ def per_volume(
 
 def temperature_from_sonic(*, amount: Values, moisture: Moisture, **air: Any) -> Outcome:
     """Solves ``Ts = T (1 + 0.32 e / p)``, in which e may itself depend on T."""
-    if "temperature" in air or not isinstance(amount, Expr):
+
+    def around(temperature: Values) -> Surroundings:
         # A temperature given with the humidity is that of the humidity's own probe.
-        surroundings = Surroundings(moisture, **{"temperature": amount, **air})
-        return surroundings.outcome(amount / sonic_factor(surroundings.air))
-    guess: Values = amount
-    for _ in range(_SONIC_ROUNDS):
-        guess = amount.graph.variable(guess)
-        surroundings = Surroundings(moisture, temperature=guess, **air)
-        factor = amount.graph.lift(sonic_factor(surroundings.air))
-        (slope,) = gradient(factor, [guess])
-        if slope is None:
-            return surroundings.outcome(amount / factor)
-        guess = guess - (guess * factor - amount) / (factor + guess * slope)
-    return surroundings.outcome(np.where(guess > 0, guess, np.nan))
+        return Surroundings(moisture, **{"temperature": temperature, **air})
+
+    first = amount.graph.variable(amount) if isinstance(amount, Expr) else amount
+    factor = sonic_factor(around(first).air)
+    if not isinstance(factor, Expr) or gradient(factor, [first])[0] is None:
+        return around(first).outcome(amount / factor)
+    found = solve(lambda t: t * sonic_factor(around(t).air) - amount, amount, _SONIC_ROUNDS)
+    return around(found).outcome(np.where(found > 0, found, np.nan))

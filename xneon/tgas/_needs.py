@@ -34,8 +34,8 @@ def needs(
 ) -> frozenset[str]:
     """Those of the air's inputs that change the result.
 
-    ``given`` tells whether the model takes an ``amount``, a ``humidity``, a ``temperature`` and a
-    ``saturation_pressure``. ``enhancing_pressure`` is the pressure within saturation formulas.
+    ``given`` names the model's arguments, but for the pressure. ``enhancing_pressure`` is the
+    pressure within saturation formulas.
     """
     settings = dict(options)
     air = replace(_TRIAL, formula=moisture.formula, over=moisture.phase.over)
@@ -48,6 +48,7 @@ def needs(
             air.vapor, WATER, air
         ),
         "amount": air.temperature,
+        "surface_temperature": air.temperature + 2,
     }
     if "source" in settings:
         molar_mass = settings["molar_mass"]

@@ -38,7 +38,7 @@ def test_every_accessor_method_is_a_call():
         for name in dir(getattr(xr.Dataset(), accessor))
         if not name.startswith("_")
     }
-    assert set(CALLS) == methods | {"average", "set_uncertainty"}
+    assert set(CALLS) == methods | {"average", "set_uncertainty", "screen", "process"}
 
 
 @pytest.mark.parametrize(

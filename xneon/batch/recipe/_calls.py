@@ -7,19 +7,23 @@ from typing import Any
 
 import xarray as xr
 
+from xneon.screening._any_variable import process, screen
 from xneon.uncertainty.declare._set_uncertainty import set_uncertainty
 from xneon.uncertainty.means._average import average
 
 _FUNCTIONS: dict[str, Callable[..., xr.Dataset]] = {
     "average": average,
+    "process": process,
+    "screen": screen,
     "set_uncertainty": set_uncertainty,
 }
 _METHODS = {
-    "baro": "sea_level at_altitude from_sea_level altimeter dynamic_pressure screen process",
+    "baro": "sea_level at_altitude from_sea_level altimeter from_altimeter dynamic_pressure "
+    "screen process",
     "tgas": "convert saturation_vapor_pressure saturation_temperature air_density to_rttov "
     "cloud_water_content cloud_mass_fraction aerosol_number_concentration aerosol_mass_fraction "
-    "accuracy temperature_from_sonic",
-    "shf": "calibrations screen process surface_flux",
+    "accuracy temperature_from_sonic from_absorptance zero_and_span",
+    "shf": "calibrations screen process correct_deflection surface_flux",
 }
 ACCESSORS = tuple(_METHODS)
 CALLS = (

@@ -4,7 +4,7 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon.compiler._jit import jit
-from xneon.quality._thresholds import Limits
+from xneon.quality.checks._limits import Limits
 
 _MAD_TO_SIGMA = 1.4826
 _FEWEST = 4
@@ -20,6 +20,10 @@ def spike_flags(values: Array, offset: int, limits: Limits) -> Array:
     stride = limits.stride if limits.by_vote else 1
     fewest = max(float(_FEWEST), (1 - limits.missing_share) * (2 * half + 1))
     median, width, farthest = _windows(values, half, -offset % stride, stride, fewest, limits.mad)
+    # Where most of a window is one value, the MAD is 0, though the spread is up to half a step.
+    rounding = limits.mad * (limits.resolution or 0.0) / 2 if limits.rounded_spikes else 0.0
+    if least := max(rounding, limits.least_spike):
+        np.maximum(width, least, out=width)
     if limits.by_vote:
         flags = _by_vote(values, median, width, farthest, half, limits.vote_share)
     else:

@@ -4,18 +4,21 @@ A first pass surveys each block. From the surveys, each block gets its ``Surroun
 the tests need to know of the rest of the series.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from xneon._typing import Array
-from xneon.quality._thresholds import Limits
 from xneon.quality._windows import any_is
 from xneon.quality.checks._despike import spike_flags
+from xneon.quality.checks._limits import Limits
 from xneon.quality.checks._persistence import Scan, all_verdicts, persistence_flags
 from xneon.quality.checks._plausibility import gap_flags, null_flags, range_flags, step_flags
+from xneon.quality.checks._resolution import count_changes, resolution_of
 
 # A spike is flagged, but stays in the data.
 BLANKING = ("range", "step", "persistence")
@@ -68,6 +71,7 @@ class Survey(NamedTuple):
     tail: Stretch
     tested: int
     in_range: int
+    changes: Counter[int]
 
     @classmethod
     def of(cls, stretch: Stretch, limits: Limits) -> "Survey":
@@ -77,21 +81,25 @@ class Survey(NamedTuple):
             stretch.part(slice(-limits.reach, None)),
             int(np.count_nonzero(flags != -1)),
             int(np.count_nonzero(flags == 0)),
+            count_changes(stretch.values) if limits.resolution is None else Counter(),
         )
 
 
 class Surroundings(NamedTuple):
-    """The readings on each side of a block, its position, and the persistence test's verdicts."""
+    """The readings on each side of a block, its position, and what the whole series shows."""
 
     before: Stretch
     after: Stretch
     offset: int
     verdicts: Array
+    limits: Limits
 
 
 def surroundings(
     surveys: Sequence[Survey], scans: Sequence[Scan], limits: Limits
 ) -> list[Surroundings]:
+    if limits.resolution is None:
+        limits = limits._replace(resolution=resolution_of(_changes(surveys), limits.coarsest))
     verdicts = all_verdicts(scans, limits)
     ends = [scan.length for scan in scans]
     starts = [0, *ends[:-1]]
@@ -99,11 +107,21 @@ def surroundings(
     before = _nearest((each.tail for each in surveys), limits.reach, forward=True)
     after = list(_nearest((each.head for each in surveys[::-1]), limits.reach, forward=False))
     return [
-        Surroundings(earlier, later, start, verdicts[first:last])
+        Surroundings(earlier, later, start, verdicts[first:last], limits)
         for earlier, later, start, first, last in zip(
             before, after[::-1], starts, firsts, lasts, strict=True
         )
     ]
+
+
+def _changes(surveys: Sequence[Survey]) -> Counter[int]:
+    """Those within the blocks, and those from each to the next."""
+    changes, filled = Counter[int](), [each for each in surveys if len(each.head.values)]
+    for survey in filled:
+        changes.update(survey.changes)
+    for one, other in pairwise(filled):
+        changes.update(count_changes(np.array([one.tail.values[-1], other.head.values[0]])))
+    return changes
 
 
 def _nearest(ends: Iterable[Stretch], reach: int, *, forward: bool) -> Iterator[Stretch]:
@@ -117,11 +135,9 @@ def _nearest(ends: Iterable[Stretch], reach: int, *, forward: bool) -> Iterator[
             passed = Stretch.join(end, passed).part(slice(reach))
 
 
-def judge(
-    series: Series, slots: range, around: Surroundings, limits: Limits
-) -> tuple[Array, dict[str, Array]]:
+def judge(series: Series, slots: range, around: Surroundings) -> tuple[Array, dict[str, Array]]:
     """A block's values with the failed ones blanked, and the flags of the six tests."""
-    own = Stretch.of(series, slots)
+    own, limits = Stretch.of(series, slots), around.limits
     wide = Stretch.join(around.before, own, around.after)
     margin = len(around.before.values)
     inner = slice(margin, margin + len(own.values))

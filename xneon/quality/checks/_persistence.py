@@ -12,17 +12,22 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon.compiler._jit import jit
-from xneon.quality._thresholds import Limits
+from xneon.quality.checks._limits import Limits
+
+# A sound sensor leaves a still spell by a step or two. A stuck one jumps to where the truth is.
+_STEPS_OF_A_JUMP = 2.5
+_RESTS_LONGER = 28
 
 
 class Scan(NamedTuple):
     """The scan at the end of a chunk.
 
-    ``verdicts`` are the chunk's rows of (first position, last position, flag). ``positions`` and
-    ``values`` are the readings of the open stretch. The counts run from the series' start.
+    ``verdicts`` has a row for each still spell: its first and last position, its flag, its last
+    value, and the jump that ends it, unless an outage does. ``positions`` and ``values`` are the
+    readings of the open stretch. The counts run from the series' start.
     """
 
-    verdicts: Array = np.empty((0, 3), np.int64)
+    verdicts: Array = np.empty((0, 5))
     positions: Array = np.empty(0, np.int64)
     values: Array = np.empty(0)
     length: int = 0
@@ -52,7 +57,7 @@ def scan_on(earlier: Scan, chunk: Opened, limits: Limits) -> Scan:
         return scan
     landing = scan.length - 1
     return Scan(
-        np.concatenate([scan.verdicts, rest.verdicts + np.array([landing, landing, 0])]),
+        np.concatenate([scan.verdicts, rest.verdicts + np.array([landing, landing, 0, 0, 0])]),
         rest.positions + landing,
         rest.values,
         landing + rest.length,
@@ -67,7 +72,7 @@ def _continued(earlier: Scan, chunk: Array, limits: Limits) -> Scan:
         return Scan(length=length, present=present)
     positions = np.concatenate([earlier.positions, where + earlier.length])
     values = np.concatenate([earlier.values, chunk[where]])
-    verdicts, anchor = _scan(positions, values, limits.change, limits.stuck_after)
+    verdicts, anchor = _scan(positions, values, limits.change, limits.stuck_after, limits.gap)
     positions, values = positions[anchor:], values[anchor:]
     if len(values) and positions[-1] - positions[0] >= limits.stuck_after:
         # It is stuck for certain, so only its ends and its extremes still matter.
@@ -84,11 +89,26 @@ def all_verdicts(scans: Sequence[Scan], limits: Limits) -> Array:
     verdicts = [scan.verdicts for scan in scans]
     if len(final.positions):
         first, last = final.positions[[0, -1]]
-        if last - first >= limits.stuck_after:
-            verdicts.append(np.array([[first, last, 1]]))
-        elif last < final.length - 1:
-            verdicts.append(np.array([[first, last, -1]]))
-    return np.concatenate(verdicts)
+        stuck = last - first >= limits.stuck_after
+        if stuck or last < final.length - 1:
+            verdicts.append(np.array([[first, last, 1 if stuck else -1, final.values[-1], np.nan]]))
+    spells = np.concatenate(verdicts)
+    return spells[_unexplained(spells, limits), :3].astype(np.int64)
+
+
+def _unexplained(spells: Array, limits: Limits) -> Array:
+    """Which verdicts stand, now that the logger's resolution is known."""
+    first, last, _, value, jump = spells.T
+    if limits.stillness is None:
+        return np.ones(len(spells), bool)
+    (longest, (low, high), saturates), step = limits.stillness, limits.resolution or 0.0
+    length, resting = last - first + 1, (value >= low) & (value <= high)
+    most = longest * max(1.0, 10 * step / limits.coarsest) * np.where(resting, _RESTS_LONGER, 1)
+    jumps = (length >= limits.stuck_after) & (jump >= max(limits.change, _STEPS_OF_A_JUMP * step))
+    # Where its end is not seen, only a logger's step can speak for it.
+    unseen = np.isnan(jump) & (step < limits.change)
+    unexplained: Array = (length >= most) | ((jumps | unseen) & ~(resting & saturates))
+    return unexplained
 
 
 def persistence_flags(chunk: Array, offset: int, verdicts: Array) -> Array:
@@ -101,7 +121,9 @@ def persistence_flags(chunk: Array, offset: int, verdicts: Array) -> Array:
 
 
 @jit
-def _scan(positions: Array, values: Array, change: float, stuck_after: int) -> tuple[Array, int]:
+def _scan(
+    positions: Array, values: Array, change: float, stuck_after: int, gap: int
+) -> tuple[Array, int]:
     """The verdicts on present readings, and the index at which the open stretch starts.
 
     Two queues hold the readings that may yet become the stretch's maximum and minimum, so each
@@ -109,7 +131,7 @@ def _scan(positions: Array, values: Array, change: float, stuck_after: int) -> t
     """
     count = len(values)
     span = positions[-1] - positions[0] if count else 0
-    verdicts = np.empty((min(count, span // stuck_after), 3), np.int64)
+    verdicts = np.empty((min(count, span // stuck_after), 5))
     highs, lows = np.empty(count, np.int64), np.empty(count, np.int64)
     found = anchor = high = low = highs_end = lows_end = 0
     for i in range(count):
@@ -125,6 +147,9 @@ def _scan(positions: Array, values: Array, change: float, stuck_after: int) -> t
                 verdicts[found, 0] = positions[anchor]
                 verdicts[found, 1] = positions[i - 1]
                 verdicts[found, 2] = 1 if i - anchor > 1 else -1
+                verdicts[found, 3] = values[i - 1]
+                seen = positions[i] - positions[i - 1] <= gap
+                verdicts[found, 4] = abs(values[i] - values[i - 1]) if seen else np.nan
                 found += 1
                 anchor, high, low = i, highs_end - 1, lows_end - 1
             elif highs[high] < lows[low]:

@@ -1,0 +1,1 @@
+"""Private: quality control of any variable, with the defaults of its kind."""

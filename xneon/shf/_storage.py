@@ -1,0 +1,260 @@
+"""The heat that the soil above a plate stores, and what the soil is made of."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon.catalog._kind import Kind
+from xneon.catalog._quantities import (
+    BULK_DENSITY,
+    HEAT_CAPACITY,
+    ICE,
+    ICE_BY_MASS,
+    ORGANIC_FRACTION,
+    SOIL_WATER,
+    SOIL_WATER_BY_MASS,
+    SPECIFIC_HEAT,
+)
+from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._operand import Operand, parameter
+from xneon.meaning._attributes import hints_of
+from xneon.outputs._describe import Estimate, Level
+from xneon.physics import _soil
+from xneon.physics._constants import ZERO_CELSIUS, Values
+from xneon.quality._clock import in_utc, time_index
+from xneon.shf._thermometers import Profile
+from xneon.uncertainty._engine import FlagOf, propagate
+from xneon.uncertainty._other_times import HALF_A_DAY, OtherTime
+from xneon.uncertainty._plan import Outcome
+from xneon.units._parsing import Unit, try_unit
+
+# A step in time this much longer than the usual one is a gap.
+_GAP = 1.5
+# The standard uncertainty of a thermometer's depth: as it is stated, in m; and if it is not, as a
+# share of the plate's. That is about anywhere in the middle half of the layer.
+_PLACING, _UNKNOWN_PLACING = 0.005, 0.15
+_SAMPLING = ("place in the layer", "curvature of the profile")
+_SPECIFIC_HEATS = {
+    name: parameter(f"specific_heat_of_{name}", value, value * relative)
+    for name, (value, relative) in _soil.SPECIFIC_HEATS.items()
+}
+
+
+class Soil(NamedTuple):
+    """The arguments that give the heat capacity."""
+
+    heat_capacity: "Argument | None"
+    bulk_density: "Argument | None"
+    water_content: "Argument | None"
+    specific_heat: "Argument | None"
+    organic_fraction: "Argument | None"
+    ice_content: "Argument | None"
+
+
+def storage(
+    inputs: Inputs,
+    profile: Profile,
+    depth: Operand,
+    soil: Soil,
+    unit: Unit,
+    level: Level,
+    *,
+    layer_mean: bool,
+) -> Estimate:
+    """``depth`` is the plate's. With ``layer_mean``, the thermometers miss nothing of the layer."""
+    first = profile.thermometers[0].temperature
+    dim, seconds = _spans(first)
+    earlier, later = OtherTime("earlier", dim, 1), OtherTime("later", dim, -1)
+    sampled = not layer_mean and level != "none"
+    half_days = [
+        OtherTime.before(time_index(first)[1], dim, sign * HALF_A_DAY, "")
+        for sign in ((1, -1) if sampled else ())
+    ]
+    properties = _properties(inputs, soil)
+    by_depth = {
+        name: inputs.along(each, profile.dim)
+        for name, each in properties.items()
+        if profile.dim is not None and profile.dim in each.dims
+    }
+    layers = []
+    for temperature, at, fixed, share, index in profile.thermometers:
+        own = properties | {name: slices[index] for name, slices in by_depth.items()}
+        around = (earlier.of(temperature), temperature.exact(), later.of(temperature))
+        ice = own.get("ice")
+        layer = _Layer(
+            tuple(parameter("layer", each) for each in (fixed, share, at) if each is not None),
+            around,
+            tuple(map(FlagOf, around)),
+            tuple(each.of(replace(temperature.exact(), flags=())) for each in half_days),
+            tuple(own.values()),
+            () if ice is None else (earlier.of(ice), later.of(ice)),
+        )
+        layers.append(layer)
+    separate = [str(each) for each in first.dims if each != dim]
+    sources = (first.source("xneon", separate=separate, part=part) for part in _SAMPLING)
+    arguments = {
+        "layers": tuple(layers),
+        "seconds": parameter("seconds", seconds),
+        "depth": depth,
+        "errors": tuple(parameter(each.part, 0.0, 1.0, each) for each in sources if sampled),
+    }
+    by_mass = (SOIL_WATER_BY_MASS, ICE_BY_MASS)
+    options: dict[str, Any] = {
+        "names": tuple(properties),
+        "by_mass": frozenset(name for name, each in properties.items() if each.kind in by_mass),
+    }
+    stored = propagate(_storage, arguments, unit, level, options=options, report=inputs.report)
+    uncertain = {t.temperature.name for t in profile.thermometers if t.temperature.components}
+    stored.exact = [name for name in stored.exact if name not in uncertain]
+    return stored
+
+
+class _Layer(NamedTuple):
+    """One thermometer's part of the soil, as the model takes it.
+
+    ``extent`` is that of ``Thermometer``. ``temperatures`` are those one step earlier, now and one
+    step later, and ``ice`` the first and last of these times. ``half_days`` are the temperatures
+    12 hours earlier and later.
+    """
+
+    extent: Sequence[Any]
+    temperatures: Sequence[Any]
+    flags: Sequence[Any]
+    half_days: Sequence[Any]
+    properties: Sequence[Any]
+    ice: Sequence[Any]
+
+
+def _storage(
+    *,
+    layers: Sequence[Any],
+    seconds: Values,
+    depth: Values,
+    errors: Sequence[Values],
+    names: tuple[str, ...],
+    by_mass: frozenset[str],
+) -> Outcome:
+    """Each of the ``errors`` is 0, with an uncertainty of 1."""
+    depth, placing = abs(depth), _PLACING
+    flagged: Values = False
+    terms = []
+    for layer in map(_Layer._make, layers):
+        (fixed, share, *at), (earlier, now, later) = layer.extent, layer.temperatures
+        thickness, soil = fixed + share * depth, dict(zip(names, layer.properties, strict=True))
+        capacity = _capacity(soil, by_mass)
+        sensible = _soil.heat_storage(capacity, thickness, later - earlier, seconds)
+        latent, lagging = 0.0, 0.0
+        if layer.ice:
+            more_ice = _mass("ice", layer.ice[1] - layer.ice[0], soil, by_mass)
+            latent = _soil.latent_storage(thickness, more_ice, seconds)
+        if layer.half_days:
+            # Half a day apart, a daily wave lies as far above its mean as below.
+            before, after = layer.half_days
+            opposite = np.where(np.isnan(before), np.where(np.isnan(after), now, after), before)
+            swing = (now - opposite) / 2
+            lagging = _soil.heat_storage(capacity, thickness, swing, 1 / _soil.DAILY_FREQUENCY)
+        offset = at[0] - depth / 2 if at else 0.0
+        placing = _PLACING if at else _UNKNOWN_PLACING * depth
+        sensible = np.where(np.isnan(now), np.nan, sensible)
+        own = (sensible, latent, lagging, offset * thickness, offset**2 * thickness)
+        unused = (fixed == 0) & (share == 0)
+        terms.append([np.where(unused, 0.0, term) for term in own])
+        frozen = not layer.ice and now <= ZERO_CELSIUS + 1e-6
+        flagged |= ~unused & (layer.flags[0] | layer.flags[1] | layer.flags[2] | frozen)
+    sensible, latent, lagging, moment, spread = (sum(each) for each in zip(*terms, strict=True))
+    # A plate at the surface has no layer to miss.
+    per_depth = np.where(depth == 0, 0.0, 1 / depth)
+    offset = np.sqrt((moment * per_depth) ** 2 + placing**2 + 1e-30)
+    missed = _soil.sampling_errors(sensible, lagging, offset, depth**2 / 12 - spread * per_depth)
+    error = sum(size * unit_error for size, unit_error in zip(missed, errors, strict=False))
+    return Outcome(sensible + latent, error=error, flagged=flagged)
+
+
+def _mass(name: str, content: Values, soil: dict[str, Values], by_mass: frozenset[str]) -> Values:
+    """Of water or ice, in a cubic metre of soil."""
+    own = _soil.ICE_DENSITY if name == "ice" else _soil.WATER_DENSITY
+    return content * (soil["bulk_density"] if name in by_mass else own)
+
+
+def _capacity(soil: dict[str, Values], by_mass: frozenset[str]) -> Values:
+    """By volume. The air in the soil adds next to none."""
+    if "heat_capacity" in soil:
+        return soil["heat_capacity"]
+    solids = soil["minerals_heat"]
+    if "organic" in soil:
+        solids = _soil.dry_specific_heat(soil["organic"], solids, soil["organic_matter_heat"])
+    held = (name for name in ("water", "ice") if name in soil)
+    wet = sum(_mass(name, soil[name], soil, by_mass) * soil[f"{name}_heat"] for name in held)
+    return soil["bulk_density"] * solids + wet
+
+
+def _properties(inputs: Inputs, soil: Soil) -> dict[str, Operand]:
+    """The heat capacity, or what it follows from; and the ice."""
+    parts = (soil.bulk_density, soil.water_content, soil.specific_heat, soil.organic_fraction)
+    found: dict[str, Operand] = {}
+    if all(argument is None for argument in parts):
+        if capacity := inputs.optional(soil.heat_capacity, HEAT_CAPACITY, "heat_capacity"):
+            found["heat_capacity"] = capacity
+    elif soil.heat_capacity is not None:
+        raise InputError(
+            "Pass heat_capacity=, or what it follows from (bulk_density=, water_content= and so "
+            "on), but not both."
+        )
+    found = found or _constituents(inputs, soil)
+    if soil.ice_content is not None:
+        found["ice"] = _content(inputs, soil.ice_content, "ice_content", ICE, ICE_BY_MASS)
+        if "bulk_density" in found:
+            found["ice_heat"] = _SPECIFIC_HEATS["ice"]
+        elif found["ice"].kind is ICE_BY_MASS:
+            raise InputError("An ice_content by mass needs bulk_density=. Give it by volume.")
+    return found
+
+
+def _constituents(inputs: Inputs, soil: Soil) -> dict[str, Operand]:
+    density = inputs.optional(soil.bulk_density, BULK_DENSITY, "bulk_density")
+    water = soil.water_content
+    water = inputs.find(SOIL_WATER, "water_content") if water is None else water
+    if density is None or water is None:
+        raise InputError(
+            "The soil's heat capacity is needed. Pass heat_capacity=, as in '2.1 MJ m-3 K-1', or "
+            "both bulk_density= and water_content=."
+        )
+    found = {"bulk_density": density, "minerals_heat": _SPECIFIC_HEATS["minerals"]}
+    if soil.specific_heat is not None:
+        if soil.organic_fraction is not None:
+            raise InputError("specific_heat= is that of all the dry soil. Drop organic_fraction=.")
+        found["minerals_heat"] = inputs.get(soil.specific_heat, SPECIFIC_HEAT, "specific_heat")
+    if soil.organic_fraction is not None:
+        found["organic"] = inputs.get(soil.organic_fraction, ORGANIC_FRACTION, "organic_fraction")
+        found["organic_matter_heat"] = _SPECIFIC_HEATS["organic_matter"]
+    found["water"] = _content(inputs, water, "water_content", SOIL_WATER, SOIL_WATER_BY_MASS)
+    return found | {"water_heat": _SPECIFIC_HEATS["water"]}
+
+
+def _content(
+    inputs: Inputs, given: Argument, argument: str, by_volume: Kind, by_mass: Kind
+) -> Operand:
+    located = inputs.locate(given, argument)
+    unit = try_unit(located.variable.attrs.get("units"))
+    gravimetric = SOIL_WATER.telling_word in hints_of(located.variable.attrs)
+    is_by_mass = unit.basis == "mass" if unit and unit.basis else gravimetric
+    return inputs.read(located, by_mass if is_by_mass else by_volume)
+
+
+def _spans(temperature: Operand) -> tuple[str, xr.Variable]:
+    """The time dimension, and the seconds from the time before each to the one after it."""
+    dim, index = time_index(temperature)
+    steps = np.diff(in_utc(index)) / np.timedelta64(1, "s")
+    if not (steps > 0).all():
+        raise InputError(
+            f"The times of {temperature.name!r} are out of order, repeated or missing. Use "
+            f"ds.sortby({dim!r}).drop_duplicates({dim!r})."
+        )
+    if len(steps) < 2 or (steps == steps[0]).all():
+        return dim, xr.Variable((), 2 * steps[0] if len(steps) else np.nan)
+    steps[steps > _GAP * np.quantile(steps, 0.5, method="lower")] = np.nan
+    return dim, xr.Variable(dim, np.pad(steps[:-1] + steps[1:], 1, constant_values=np.nan))
