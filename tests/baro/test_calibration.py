@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from GTC import ureal
 
 import xneon
 from tests.quality.series import barometer, weather
@@ -112,3 +113,29 @@ def test_rival_calibrations_are_refused_but_copies_are_not():
 def test_bad_fields_are_named(fields, message):
     with pytest.raises(xneon.InputError, match=message):
         Calibration(**fields)
+
+
+def test_drift_grows_from_each_calibrations_start():
+    raw = barometer(1000 * weather(12), units="Pa")
+    year_before = np.datetime64("2024-05-01") - np.timedelta64(8766, "h")
+    history = [
+        xneon.Calibration(measurement_uncertainty=0.02, drift="0.3 hPa", start=year_before),
+        xneon.Calibration(measurement_uncertainty=0.02, start="2024-05-01T00:01", certificate=1),
+    ]
+    points = raw.baro.screen("p", calibration=history).air_pressure_uncertainty
+    assert points[0] == pytest.approx((ureal(0, 20) + ureal(0, 30)).u, rel=1e-12)
+    assert points[5] == pytest.approx((ureal(0, 20) + ureal(0, 30) * (1 + 50 / 31_557_600)).u)
+    assert (points[6:] == 20).all()
+    means = raw.baro.process("p", calibration=history, period="1min", uncertainty="budget")
+    drift = means.air_pressure_budget.sel(air_pressure_source="p (drift)")
+    np.testing.assert_allclose(drift, [30 * (1 + 25 / 31_557_600), 0], rtol=1e-12)
+    # It is systematic, so a later mean does not shrink it.
+    both = xneon.average(means, "air_pressure", dim="time", uncertainty="budget")
+    assert both.air_pressure_budget.sel(air_pressure_source="p (drift)") == pytest.approx(15)
+
+
+def test_a_drift_needs_a_start_and_a_size():
+    with pytest.raises(xneon.InputError, match="Give that as start="):
+        xneon.Calibration(drift=0.01)
+    with pytest.raises(xneon.InputError, match="drift is -1"):
+        xneon.Calibration(drift=-1, start="2024-01-01")

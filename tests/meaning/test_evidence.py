@@ -118,8 +118,9 @@ def test_stale_attributes_under_a_telling_name_are_a_conflict(attrs):
 @pytest.mark.parametrize(
     ("method", "argument", "name", "variable"),
     [
-        ("sea_level", "humidity", "x", labelled(10, "degC", "wet_bulb_temperature")),
-        ("sea_level", "humidity", "wet_bulb", labelled(10, "degC")),
+        ("sea_level", "humidity", "x", labelled(10, "degC", "wet_bulb_potential_temperature")),
+        ("sea_level", "temperature", "x", labelled(10, "degC", "wet_bulb_temperature")),
+        ("sea_level", "temperature", "wet_bulb", labelled(10, "degC")),
         ("sea_level", "pressure", "x", labelled(90, "kPa", "air_pressure_at_mean_sea_level")),
         ("sea_level", "pressure", "slp", labelled(90, "kPa")),
         ("sea_level", "temperature", "x", labelled(288, "K", "air_potential_temperature")),

@@ -99,7 +99,7 @@ def test_heat_capacity_from_bulk_density_and_water(water):
     ds = wave()
     result = ds.shf.surface_flux(bulk_density="1.3 g cm-3", water_content=water)
     expected = ds.shf.surface_flux(heat_capacity=1300 * 840 + 260 * 4180)
-    xr.testing.assert_allclose(result, expected, rtol=1e-12)
+    np.testing.assert_allclose(result.soil_heat_storage, expected.soil_heat_storage, rtol=1e-12)
 
 
 @pytest.mark.parametrize("correlation", ["random", "systematic"])
@@ -110,18 +110,18 @@ def test_uncertainty_against_gtc(correlation):
     ds = xneon.set_uncertainty(ds, "soil_temperature", 0.05, correlation=correlation)
     for name, value in {"soil_heat_flux": 1.5, "bulk_density": 60, "swc": 0.02}.items():
         ds = xneon.set_uncertainty(ds, name, value)
-    result = ds.shf.surface_flux(depth_uncertainty="5 mm").isel(time=40)
+    result = ds.shf.surface_flux(depth_uncertainty="5 mm", layer_mean=True).isel(time=40)
     shared = ureal(0, 0.05)
     before, after = (
         t + (ureal(0, 0.05) if correlation == "random" else shared)
         for t in ds.soil_temperature.values[[39, 41]]
     )
-    capacity = ureal(1300, 60) * 840 + ureal(0.26, 0.02) * 4.18e6
+    capacity = ureal(1300, 60) * ureal(840, 84) + ureal(0.26, 0.02) * ureal(4.18e6, 2.09e4)
     storage = capacity * ureal(DEPTH, 0.005) * (after - before) / 3600
     total = storage + ureal(ds.soil_heat_flux.values[40], 1.5)
     np.testing.assert_allclose(result.soil_heat_storage_uncertainty, storage.u, rtol=1e-9)
     np.testing.assert_allclose(result.surface_soil_heat_flux_uncertainty, total.u, rtol=1e-9)
-    assert result.surface_soil_heat_flux.assumed_exact == "specific_heat"
+    assert "assumed_exact" not in result.surface_soil_heat_flux.attrs
 
 
 def test_a_flagged_temperature_flags_the_times_that_use_it():
@@ -133,7 +133,9 @@ def test_a_flagged_temperature_flags_the_times_that_use_it():
 def test_a_window_product_goes_straight_in(cf_errors):
     product = simulate_plate(1).shf.process(FACTORY_PLATE, uncertainty="budget")
     ds = product.assign(soil_temperature=wave().soil_temperature[:-1])
-    result = ds.shf.surface_flux(heat_capacity="2.1 MJ m-3 K-1", uncertainty="budget")
+    result = ds.shf.surface_flux(
+        heat_capacity="2.1 MJ m-3 K-1", layer_mean=True, uncertainty="budget"
+    )
     np.testing.assert_allclose(
         result.surface_soil_heat_flux_uncertainty[1:-1], product.soil_heat_flux_uncertainty[1:-1]
     )
@@ -144,7 +146,8 @@ def test_quantified_input_names_and_units():
     ds = wave()
     ds.soil_heat_flux.attrs["units"] = "W/m^2"
     result = ds.pint.quantify().shf.surface_flux(heat_capacity=CAPACITY, name="g", units="kW m-2")
-    assert set(result) == {"g", "g_flag", "g_storage", "g_storage_flag"}
+    suffixes = ("", "_uncertainty", "_expanded_uncertainty", "_flag")
+    assert set(result) == {name + suffix for name in ("g", "g_storage") for suffix in suffixes}
     np.testing.assert_allclose(result.g.data.m_as("W/m**2"), surface(ds))
 
 
@@ -165,12 +168,12 @@ def test_numbers_in_another_unit_give_one_warning(arguments, message):
 
 def test_bad_input_is_named():
     ds = wave()
-    profile = ds.soil_temperature.expand_dims(soil_depth=[0.02, 0.06])
+    profile = ds.soil_temperature.expand_dims(soil_depth=2)
     calls = {
         "heat capacity is needed": lambda: ds.shf.surface_flux(bulk_density=1300),
         "not both": lambda: surface(ds, bulk_density=1300),
         "out of order": lambda: surface(ds.isel(time=[0, 2, 1])),
-        "profile along 'soil_depth'": lambda: surface(ds, soil_temperature=profile),
+        "along 'soil_depth'.*thermometer_depth=": lambda: surface(ds, soil_temperature=profile),
         "disagree along 'time'": lambda: surface(ds, soil_temperature=ds.soil_temperature[1:]),
         "positive='north'": lambda: surface(ds, positive="north"),
     }

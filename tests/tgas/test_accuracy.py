@@ -65,7 +65,7 @@ def test_table_2(column, gas, level):
     result = ds.tgas.accuracy(gas, calibration_temperature="20 degC")
     accuracy = result[f"{gas}_accuracy"]
     np.testing.assert_array_equal(accuracy.round(4), absolute)
-    np.testing.assert_array_equal((100 * accuracy / result[gas]).round(2), relative)
+    np.testing.assert_array_equal(result[f"{gas}_relative_accuracy"].round(2), relative)
     np.testing.assert_allclose(result[f"{gas}_accuracy_terms"].sum(f"{gas}_term"), accuracy)
     np.testing.assert_allclose(result[gas], ds[gas], rtol=1e-15)
 
@@ -194,3 +194,27 @@ def test_drifts_that_are_stated_for_each_degree():
     ds = dataset(h2o=(20, "mmol/mol"), t=(30, "degC"))
     result = ds.tgas.accuracy("h2o", analyzer=analyzer, calibration_temperature="20 degC")
     assert result.h2o_accuracy.item() == pytest.approx(10 * (0.05 + 0.003 * 20))
+
+
+def test_cross_sensitivity_from_the_other_gas():
+    ds = dataset(t=(20, "degC"), h2o=([10] * 4, "mmol/mol"), co2=([420, 315, _, 420], "ppm"))
+    ds = ds.assign(co2_flag=("time", [0, 0, 0, 1]))
+    water = ds.tgas.accuracy("h2o", other_gas="co2")
+    term = water.h2o_accuracy_terms.sel(h2o_term="cross_sensitivity")
+    np.testing.assert_allclose(term, [0.00025, 0.005, 0.02925, 0.02925])
+    expected = [(GTC.ureal(0, 0.006) + GTC.ureal(0, a / math.sqrt(3))).u for a in term.values]
+    np.testing.assert_allclose(water.h2o_uncertainty, expected, rtol=1e-9)
+    assert not water.h2o_flag.any()
+    carbon = ds.tgas.accuracy("co2", other_gas="10 mmol/mol").co2_accuracy_terms
+    assert carbon.sel(co2_term="cross_sensitivity")[0] == pytest.approx(5.6e-7)
+    with pytest.raises(xneon.InputError, match=r"is H2O\. Pass the CO2"):
+        ds.tgas.accuracy("h2o", other_gas="h2o")
+
+
+def test_the_relative_accuracy_is_not_read_as_an_accuracy_or_a_gas():
+    ds = with_h2o([25.0], 60).drop_vars("rh").assign(ts=((), 27.0, {"units": "degC"}))
+    ds = ds.assign(ds.tgas.accuracy("h2o"))
+    bare = ds.drop_vars("h2o_relative_accuracy").copy()
+    listed = bare.h2o.ancillary_variables.replace(" h2o_relative_accuracy", "")
+    bare.h2o.attrs["ancillary_variables"] = listed
+    xr.testing.assert_equal(*(each.tgas.temperature_from_sonic("ts") for each in (ds, bare)))

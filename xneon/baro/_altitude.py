@@ -19,7 +19,8 @@ from xneon.physics._pressure import possible_pressures
 from xneon.sources._labels import read_now
 from xneon.uncertainty.declare._amounts import with_uncertainty
 
-_HIGHEST_STATION = 9000.0  # m
+# A balloon bursts below it.
+_HIGHEST = 40_000.0  # m
 
 
 def find_altitude(
@@ -158,7 +159,7 @@ def pressure_range(
         values = read_now(part.values).astype(np.float64)
         clean = part.screen.without_fills(values.values, lambda _: None)
         altitude = altitude + values.copy(data=clean) * part.unit.scale
-    altitude = altitude.where((altitude > ALTITUDE.plausible[0]) & (altitude < _HIGHEST_STATION))
+    altitude = altitude.where((altitude > ALTITUDE.plausible[0]) & (altitude < _HIGHEST))
     # A barometer that has been moved may read what any of its altitudes allow.
     times = time_dims(pressure.holder, pressure.dims)
     others = [dim for dim in altitude.dims if dim in times or dim not in pressure.dims]

@@ -53,7 +53,9 @@ class Description:
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or "/" in self.name:
-            raise InputError(f"name={self.name!r} cannot name a variable. Give text with no slash.")
+            raise InputError(
+                f"name={self.name!r} cannot name a variable. Pass name= a text with no slash."
+            )
 
 
 @dataclass

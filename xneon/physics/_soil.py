@@ -17,7 +17,7 @@ SPECIFIC_HEATS = {
 
 DAILY_FREQUENCY = 2 * math.pi / 86_400  # s-1
 # The daily wave falls to 1 / e over some 5 cm of peat, or 15 cm of wet sand.
-_DAMPING_DEPTH = 0.1  # m
+_DAMPING_DEPTH = 0.085  # m
 
 
 def dry_specific_heat(organic_fraction: Values, minerals: Values, organic_matter: Values) -> Values:

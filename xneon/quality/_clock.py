@@ -119,15 +119,18 @@ class Clock:
         return [steps[steps > 0] for steps in samples if steps.any()]
 
     def usual_step(self) -> int:
-        """The logger's rate: the usual step, or the part of a day that it jitters around."""
+        """The logger's rate: the round time that most steps are near, or else their median."""
         samples = self.steps(range(len(self)))
         if not samples:
             raise InputError(
                 f"{self.name!r} has fewer than two times, which tell no rate. Pass sample_period=."
             )
-        usual = int(np.quantile(np.concatenate(samples), 0.5, method="lower"))
-        nearest = int(_USUAL_STEPS[np.argmin(abs(np.log(_USUAL_STEPS / usual)))])
-        return nearest if abs(nearest - usual) <= 0.08 * usual else usual
+        steps = np.concatenate(samples)
+        usual = int(np.quantile(steps, 0.5, method="lower"))
+        # Special reports between the routine ones would move a median.
+        near = abs(steps[:, None] / _USUAL_STEPS - 1) <= 0.08
+        best = int(np.argmax(near.sum(axis=0)))
+        return int(_USUAL_STEPS[best]) if near[:, best].mean() >= 0.25 else usual
 
     def before_gap(self, rows: range, longest: int) -> int | None:
         """The first row after which there is no reading for longer than ``longest``."""

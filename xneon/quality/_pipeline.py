@@ -215,7 +215,7 @@ def _finish(
     slope = sensor.slope(series) if own else 1.0
     carried = [np.where(np.isnan(kept), np.nan, amount * slope) for amount in own]
     if job.window:
-        return _window_product(job, sensor, series, kept, flags, carried)
+        return _window_product(job, sensor, judged._replace(flags=flags), carried)
     failed = windows.any_is([flags[name] for name in (*TESTS, *job.alpha)], 1) | np.isnan(kept)
     terms = sensor.reading_terms(series) if job.uncertain else {}
     return {
@@ -230,12 +230,10 @@ def _finish(
 def _window_product(
     job: Job,
     sensor: Sensor,
-    series: Series,
-    kept: Array,
-    flags: dict[str, Array],
+    judged: _Judged,
     carried: list[Array],
 ) -> dict[str, Array]:
-    size = job.window
+    size, (series, kept, flags, _, limits) = job.window, judged
     figures = windows.statistics(kept, size)
     terms = sensor.mean_terms(series, kept, figures, size) if job.uncertain else {}
     for number, (term, random) in enumerate(zip(carried, job.random, strict=True)):
@@ -250,7 +248,9 @@ def _window_product(
         "variance": figures.variance,
         "count": figures.number,
         "standard_error": figures.standard_error,
-        **windows.quality(flags, (*TESTS, *job.alpha), (*TESTS, *job.beta), size),
+        **windows.quality(
+            flags, (*TESTS, *job.alpha), (*TESTS, *job.beta), size, as_neon=limits.as_neon
+        ),
         **{f"{name}_flag": windows.any_in_window(flags[name], size) for name in job.in_windows},
         **{f"term {name}": term for name, term in terms.items()},
     }

@@ -159,6 +159,8 @@ class Grid:
             leeway = min(0.45, max(0.08, 2 / np.sqrt(len(steps))))
             usual = float(np.median(steps))
             faster = usual < self.step * (1 - leeway) and not finer_axis
+            # Special reports may lie between the routine ones.
+            faster &= bool(np.mean(abs(steps / self.step - 1) <= 0.01) < 0.25)
             if faster or np.quantile(steps, 0.25) > self.step * (1 + leeway):
                 loss = "readings are left out" if faster else "slots stay empty and are flagged"
                 return (

@@ -8,6 +8,9 @@ import numpy as np
 from xneon._typing import Array
 from xneon.compiler._jit import jit
 
+# NEON's shortest window.
+_FEWEST_FOR_BETA = 6
+
 
 class Statistics(NamedTuple):
     """Over each window's present readings."""
@@ -69,7 +72,12 @@ def any_is(flags: Sequence[Array], outcome: int) -> Array:
 
 
 def quality(
-    flags: Mapping[str, Array], alpha_set: Sequence[str], beta_set: Sequence[str], size: int
+    flags: Mapping[str, Array],
+    alpha_set: Sequence[str],
+    beta_set: Sequence[str],
+    size: int,
+    *,
+    as_neon: bool,
 ) -> dict[str, Array]:
     """The metrics in percent, along (flag, outcome, window), and alpha, beta and the final flag."""
     failed, unknown = (
@@ -79,12 +87,14 @@ def quality(
     missing = any_is([flags["null"], flags["gap"]], 1)
     alpha = count_in_windows(any_is([flags[name] for name in alpha_set], 1), size)
     beta = count_in_windows(any_is([flags[name] for name in beta_set], -1) & ~missing, size)
+    # In a window of a few slow readings, one that has no neighbours would raise the flag.
+    counted = beta if as_neon or size >= _FEWEST_FOR_BETA else 0
     return {
         "quality_metrics": np.stack([size - failed - unknown, failed, unknown], 1) / size * 100,
         "alpha": alpha / size * 100,
         "beta": beta / size * 100,
         # 2 alpha + beta >= 20 %, in counts, so that no rounding decides a tie.
-        "flag": (5 * (2 * alpha.astype(np.int64) + beta) >= size).view(np.int8),
+        "flag": (5 * (2 * alpha.astype(np.int64) + counted) >= size).view(np.int8),
     }
 
 

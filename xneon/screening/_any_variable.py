@@ -15,7 +15,7 @@ from xneon.inputs._any_variable import known_kind, read_any
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
-from xneon.meaning._attributes import NAME_READ, SOIL, hints_of, stated
+from xneon.meaning._attributes import SOIL, hints_of, stated
 from xneon.meaning._descriptions import is_direction
 from xneon.meaning._gas_identity import held_gas
 from xneon.meaning._lineage import SCREENING
@@ -147,11 +147,10 @@ def _controlled(
             "Pass thresholds=, as in {'range_min': 0, 'range_max': 1500, 'step_max': 500}; or give "
             "it its standard_name and units."
         )
-    unit, own = result_unit(units, raw.unit, raw.kind), stated(raw.attrs)
-    attrs = kept_meaning(raw, same_name=True) | {key: own[key] for key in _KEPT if key in own}
-    if name not in (None, raw.name):
-        # Under any name, it is to be preferred to its source.
-        attrs.setdefault(NAME_READ, raw.name)
+    unit, same_name = result_unit(units, raw.unit, raw.kind), name in (None, raw.name)
+    own = stated(raw.attrs) if same_name else raw.attrs
+    attrs = kept_meaning(raw, same_name=same_name, replaces=True)
+    attrs |= {key: own[key] for key in _KEPT if key in own}
     description = Description(
         raw.name if name is None else name,
         replace(unit, offset=0.0) if difference else unit,
@@ -181,6 +180,9 @@ def _defaults(
     if kind is PRESSURE and open_air:
         return pressure_defaults(inputs, raw, None)
     defaults = defaults_of(kind, held_gas(raw.attrs), open_air=open_air)
+    if defaults and here.is_aloft:
+        # Up there, the air can be thinner, drier and steadier than any that a tower knows.
+        return defaults._replace(low=0 if kind is PRESSURE else defaults.low, change=0)
     by_mass = raw.unit.basis == "mass" or SOIL_WATER.telling_word in hints_of(raw.attrs)
     if defaults and kind is SOIL_WATER and by_mass:
         return defaults._replace(high=SOIL_WATER_BY_MASS.plausible[1])

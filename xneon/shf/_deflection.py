@@ -54,7 +54,7 @@ def correct_deflection(
         )
         if setting.dims:
             inputs.add(arguments[key])
-    attrs = kept_meaning(reading) | {"quantity": SOIL_HEAT_FLUX.key}
+    attrs = kept_meaning(reading, replaces=True) | {"quantity": SOIL_HEAT_FLUX.key}
     # The sign stays the input's, and so does whatever that says of it.
     own = stated(reading.attrs)
     attrs |= {key: own[key] for key in ("positive", "comment") if key in own}
@@ -73,7 +73,7 @@ def correct_deflection(
 
 def _without_deflection(flux: Operand) -> Operand:
     """By its source; or, where there is only a total, by the share that this is known to hold."""
-    kept = [each for each in flux.components if not each.source.part.startswith("deflection")]
+    kept = [each for each in flux.components if "deflection" not in each.source.part]
     share = flux.attrs.get(DEFLECTION_SHARE)
     if share and len(flux.components) == len(kept) == 1:
         bound = DeferredArray.of(flux.values, flux.unit.scale * float(share))

@@ -35,8 +35,8 @@ from xneon.units._parsing import Unit, try_unit
 # A step in time this much longer than the usual one is a gap.
 _GAP = 1.5
 # The standard uncertainty of a thermometer's depth: as it is stated, in m; and if it is not, as a
-# share of the plate's. That is about anywhere in the middle half of the layer.
-_PLACING, _UNKNOWN_PLACING = 0.005, 0.15
+# share of the plate's. The middle half of the layer is then the 95 % interval.
+_PLACING, _UNKNOWN_PLACING = 0.005, 0.125
 _SAMPLING = ("place in the layer", "curvature of the profile")
 _SPECIFIC_HEATS = {
     name: parameter(f"specific_heat_of_{name}", value, value * relative)

@@ -53,6 +53,9 @@ class OtherTime(NamedTuple):
         if self.dim not in array.dims:
             return array
         array = array.astype(np.float64)
+        if not self.finds_any(array.sizes[self.dim]):
+            nothing: xr.Variable = array.where(False, empty)
+            return nothing
         if isinstance(self.rows, int):
             shifted: xr.Variable = array.shift({self.dim: self.rows}, fill_value=empty)
             return shifted

@@ -57,12 +57,12 @@ _NO_STEP = (math.inf,) * 4
 NO_DEFAULTS = Defaults("", *_ANY, _NO_STEP, (0,) * 4, 0, math.inf)
 
 # From below sea level to 5000 m.
-PRESSURE = Defaults("kPa", 48, 110, (0.3, 0.3, 0.6, 5), (0, 0.02, 0.3, 4), 0.001, 0.14)
+PRESSURE = Defaults("kPa", 48, 110, (0.3, 0.3, 1, 5), (0, 0.02, 0.3, 4), 0.001, 0.14)
 HEAT_FLUX = Defaults(
-    "W m-2", -500, 500, (50, 50, 300, 300), (0, 5, 100, 100), 0.002, 1, rests=(-5, 5)
+    "W m-2", -500, 500, (50, 50, 300, 300), (0, 5, 100, 100), 0.002, 1, rests=(-10, 10)
 )
 _TEMPERATURE = Defaults(
-    "degC", -90, 60, (3, 4, 15, 30), (1, 1.5, 5, 20), 0.005, 1, 8 * _HOUR, (-1, 1)
+    "degC", -90, 60, (3, 4, 12, 30), (1, 1.5, 5, 20), 0.005, 1, 8 * _HOUR, (-1, 1)
 )
 _DEW_POINT = _TEMPERATURE._replace(high=40, steps=(5, 6, 18, 35), spikes=(2, 3, 7, 25))
 _REDUCED = PRESSURE._replace(low=85, high=110)
@@ -75,7 +75,7 @@ _BY_KIND = {
     "sonic_temperature": _TEMPERATURE._replace(steps=(6, 6, 15, 30), spikes=(3, 3, 5, 20)),
     "dew_point": _DEW_POINT._replace(low=-100),
     "relative_humidity": Defaults(
-        "percent", 0, 105, (20, 25, 60, 90), (8, 10, 30, 70), 0.01, 1, 8 * _HOUR, (93, 105), True
+        "percent", 0, 105, (20, 25, 50, 90), (8, 10, 30, 70), 0.01, 1, 8 * _HOUR, (93, 105), True
     ),
     "vapor_pressure_deficit": Defaults(
         "kPa", -0.3, 15, (1, 1.5, 4, 8), (0.4, 0.5, 1.5, 6), 1e-4, 0.1, 8 * _HOUR, (-0.3, 0.1), True

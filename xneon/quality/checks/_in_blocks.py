@@ -4,10 +4,9 @@ A first pass surveys each block. From the surveys, each block gets its ``Surroun
 the tests need to know of the rest of the series.
 """
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from xneon.quality.checks._despike import spike_flags
 from xneon.quality.checks._limits import Limits
 from xneon.quality.checks._persistence import Scan, all_verdicts, persistence_flags
 from xneon.quality.checks._plausibility import gap_flags, null_flags, range_flags, step_flags
-from xneon.quality.checks._resolution import count_changes, resolution_of
+from xneon.quality.checks._resolution import Changes, resolution_of
 
 # A spike is flagged, but stays in the data.
 BLANKING = ("range", "step", "persistence")
@@ -71,7 +70,7 @@ class Survey(NamedTuple):
     tail: Stretch
     tested: int
     in_range: int
-    changes: Counter[int]
+    changes: Changes
 
     @classmethod
     def of(cls, stretch: Stretch, limits: Limits) -> "Survey":
@@ -81,7 +80,7 @@ class Survey(NamedTuple):
             stretch.part(slice(-limits.reach, None)),
             int(np.count_nonzero(flags != -1)),
             int(np.count_nonzero(flags == 0)),
-            count_changes(stretch.values) if limits.resolution is None else Counter(),
+            Changes.of(stretch.values),
         )
 
 
@@ -98,13 +97,18 @@ class Surroundings(NamedTuple):
 def surroundings(
     surveys: Sequence[Survey], scans: Sequence[Scan], limits: Limits
 ) -> list[Surroundings]:
+    before = list(_nearest((each.tail for each in surveys), limits.reach, forward=True))
+    seams = (
+        Changes.of(np.concatenate([earlier.values[-2:], survey.head.values[:2]]))
+        for earlier, survey in zip(before, surveys, strict=True)
+    )
+    changes = Changes.added(chain((survey.changes for survey in surveys), seams))
     if limits.resolution is None:
-        limits = limits._replace(resolution=resolution_of(_changes(surveys), limits.coarsest))
-    verdicts = all_verdicts(scans, limits)
+        limits = limits._replace(resolution=resolution_of(changes, limits.coarsest))
+    verdicts = all_verdicts(scans, limits, lively=changes.lively)
     ends = [scan.length for scan in scans]
     starts = [0, *ends[:-1]]
     firsts, lasts = np.searchsorted(verdicts[:, 1], starts), np.searchsorted(verdicts[:, 0], ends)
-    before = _nearest((each.tail for each in surveys), limits.reach, forward=True)
     after = list(_nearest((each.head for each in surveys[::-1]), limits.reach, forward=False))
     return [
         Surroundings(earlier, later, start, verdicts[first:last], limits)
@@ -112,16 +116,6 @@ def surroundings(
             before, after[::-1], starts, firsts, lasts, strict=True
         )
     ]
-
-
-def _changes(surveys: Sequence[Survey]) -> Counter[int]:
-    """Those within the blocks, and those from each to the next."""
-    changes, filled = Counter[int](), [each for each in surveys if len(each.head.values)]
-    for survey in filled:
-        changes.update(survey.changes)
-    for one, other in pairwise(filled):
-        changes.update(count_changes(np.array([one.tail.values[-1], other.head.values[0]])))
-    return changes
 
 
 def _nearest(ends: Iterable[Stretch], reach: int, *, forward: bool) -> Iterator[Stretch]:

@@ -105,6 +105,7 @@ class Limits(NamedTuple):
     least_spike: float
     resolution: float | None
     coarsest: float
+    as_neon: bool
     rounded_spikes: bool
     stillness: Stillness | None
     consistency: float
@@ -144,6 +145,7 @@ class Limits(NamedTuple):
             values["spike_min"],
             values.get("resolution"),
             values["coarsest"],
+            values["as_neon"],
             "resolution" in values or not values["as_neon"],
             Stillness(longest, rests, values["saturates"]) if values["longest"] else None,
             values.get("consistency_max", math.inf),

@@ -15,8 +15,10 @@ from xneon.compiler._jit import jit
 from xneon.quality.checks._limits import Limits
 
 # A sound sensor leaves a still spell by a step or two. A stuck one jumps to where the truth is.
-_STEPS_OF_A_JUMP = 2.5
+_STEPS_OF_A_JUMP, _MOST_NATURAL_STEPS = 2.5, 10
 _RESTS_LONGER = 28
+# A lively sensor is never still for so many readings, unless it is in the sluggish soil.
+_MANY_READINGS, _SLUGGISH = 100, 6
 
 
 class Scan(NamedTuple):
@@ -81,7 +83,7 @@ def _continued(earlier: Scan, chunk: Array, limits: Limits) -> Scan:
     return Scan(verdicts, positions.copy(), values.copy(), length, present)
 
 
-def all_verdicts(scans: Sequence[Scan], limits: Limits) -> Array:
+def all_verdicts(scans: Sequence[Scan], limits: Limits, *, lively: bool) -> Array:
     """The verdicts of a whole series, in order, with the stretch that is open at its end."""
     final = scans[-1]
     if final.present < 2:
@@ -93,10 +95,10 @@ def all_verdicts(scans: Sequence[Scan], limits: Limits) -> Array:
         if stuck or last < final.length - 1:
             verdicts.append(np.array([[first, last, 1 if stuck else -1, final.values[-1], np.nan]]))
     spells = np.concatenate(verdicts)
-    return spells[_unexplained(spells, limits), :3].astype(np.int64)
+    return spells[_unexplained(spells, limits, lively), :3].astype(np.int64)
 
 
-def _unexplained(spells: Array, limits: Limits) -> Array:
+def _unexplained(spells: Array, limits: Limits, lively: bool) -> Array:
     """Which verdicts stand, now that the logger's resolution is known."""
     first, last, _, value, jump = spells.T
     if limits.stillness is None:
@@ -104,7 +106,16 @@ def _unexplained(spells: Array, limits: Limits) -> Array:
     (longest, (low, high), saturates), step = limits.stillness, limits.resolution or 0.0
     length, resting = last - first + 1, (value >= low) & (value <= high)
     most = longest * max(1.0, 10 * step / limits.coarsest) * np.where(resting, _RESTS_LONGER, 1)
-    jumps = (length >= limits.stuck_after) & (jump >= max(limits.change, _STEPS_OF_A_JUMP * step))
+    if (
+        lively
+        and limits.stuck_after >= _MANY_READINGS
+        and longest <= _SLUGGISH * limits.stuck_after
+    ):
+        most = np.where(resting, most, limits.stuck_after)
+    # Between slow readings, the weather itself can jump.
+    natural = min(limits.least_spike / 3, _MOST_NATURAL_STEPS * step)
+    least = max(limits.change, _STEPS_OF_A_JUMP * step, natural)
+    jumps = (length >= limits.stuck_after) & (jump >= least)
     # Where its end is not seen, only a logger's step can speak for it.
     unseen = np.isnan(jump) & (step < limits.change)
     unexplained: Array = (length >= most) | ((jumps | unseen) & ~(resting & saturates))

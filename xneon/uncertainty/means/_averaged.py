@@ -29,9 +29,14 @@ def long_name(operand: Operand) -> str:
     return next((str(operand.attrs[k]) for k in DESCRIPTIONS if k in operand.attrs), operand.name)
 
 
-def kept_meaning(operand: Operand, *, same_name: bool = False) -> dict[str, Any]:
-    """What was only inferred is not handed down as a fact, but the name that it rests on is."""
-    own = stated(operand.attrs)
+def kept_meaning(
+    operand: Operand, *, same_name: bool = False, replaces: bool = False
+) -> dict[str, Any]:
+    """What was only inferred is not handed down as a fact, but the name that it rests on is.
+
+    A result that ``replaces`` the variable under another name has to say it all itself.
+    """
+    own = operand.attrs if replaces and not same_name else stated(operand.attrs)
     attrs = {key: own[key] for key in _MEANING if key in own}
     if same_name and (read := operand.attrs.get(NAME_READ, operand.name)) != operand.name:
         attrs[NAME_READ] = read
