@@ -28,3 +28,7 @@ def with_units_advised(ds, message):
 def arguments_advised(message, *names):
     """The first value that a message gives for each of some keywords."""
     return {name: re.search(rf"\b{name}='(.+?)'", message)[1] for name in names}
+
+
+# For tests of something else, in air so cold that a formula says that it is out of its range.
+in_the_cold = pytest.mark.filterwarnings("ignore:Saturation over .* outside the range")

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import xneon
+from tests.advice import in_the_cold
 from tests.datasets import flag_of, main_variable
 from xneon import open_dataset
 from xneon.cli._main import main
@@ -88,6 +89,7 @@ def test_geos_chem(field):
     assert mean(result) == pytest.approx(1.09468e-7, rel=1e-5)
 
 
+@in_the_cold
 @pytest.mark.parametrize("name", ["wvpp", "wvmr_mass", "wvmr_vol", "rh"])
 def test_gruan(field, name):
     ds = field("gruan*")
@@ -168,6 +170,7 @@ def test_cabauw(field, data):
         both.shf.surface_flux(flux="FG0", water_content="TH03", **soil)
 
 
+@in_the_cold
 def test_reports_and_buoys(field):
     reports = field("airways*")
     with pytest.warns(xneon.InputWarning, match="'TD'"):

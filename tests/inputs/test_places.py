@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xneon
+from tests.advice import in_the_cold
 from tests.datasets import dataset, labelled, main_variable, through_netcdf, tower
 
 RH_ON_LEVELS = [75.47, 54.69, 26.33]
@@ -33,6 +34,7 @@ def model(dim="level", units="hPa", scale=1):
     )
 
 
+@in_the_cold
 @pytest.mark.parametrize(
     "axis", [("level", "hPa", 1), ("plev", "Pa", 100), ("k", "millibars", 1), ("p", "kPa", 0.1)]
 )
@@ -48,6 +50,7 @@ def test_one_selected_level_keeps_its_pressure():
     assert humidity_of(ds.sel(level=500), "d2m").inputs == "d2m t2m"
 
 
+@in_the_cold
 def test_the_surface_and_the_levels_each_take_their_own():
     ds = model().assign(t2m=labelled(290, "K"), d2m=labelled(280, "K"), orog=labelled(20, "m"))
     assert humidity_of(ds).inputs == "q level t"
@@ -57,6 +60,7 @@ def test_the_surface_and_the_levels_each_take_their_own():
     assert inputs_of(ds.tgas.to_rttov()) == {"q"}
 
 
+@in_the_cold
 def test_xneon_does_not_cross_places_by_itself_and_warns_if_asked_to():
     ds = model().drop_vars("t").assign(t2m=labelled(288, "K"))
     with pytest.raises(xneon.InputError, match=r"'q' is along level, but 't2m'.*temperature="):
@@ -84,6 +88,7 @@ def test_a_surface_pressure_serves_no_profile(levels):
         humidity_of(ds)
 
 
+@in_the_cold
 def test_a_sounding_with_no_vertical_axis_does_not_take_the_surface_pressure():
     ds = (
         model("time")
@@ -114,6 +119,7 @@ def on_formula_levels(terms):
     return ds.assign({k: labelled(*v, dims=("lev",)[: np.ndim(v[0])]) for k, v in numbers.items()})
 
 
+@in_the_cold
 @pytest.mark.parametrize("terms", FORMULAS)
 def test_hybrid_and_sigma_levels_give_their_pressure(terms, no_compute, tmp_path):
     ds = on_formula_levels(terms)

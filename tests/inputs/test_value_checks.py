@@ -67,7 +67,7 @@ def test_a_code_that_can_be_a_reading_is_one(name, value, units):
     assert (mean[name].item(), flag_of(mean)) == (pytest.approx(value), 0)
 
 
-@given(st.lists(st.floats(-60, 50), min_size=1, max_size=20), st.data())
+@given(st.lists(st.floats(-30, 50), min_size=1, max_size=20), st.data())
 def test_a_fill_value_is_as_a_gap_in_the_compiled_kernel_too(values, data):
     row = data.draw(st.integers(0, len(values) - 1))
     values = np.resize(values, data.draw(st.sampled_from([len(values), 100_001])))

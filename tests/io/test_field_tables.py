@@ -326,7 +326,7 @@ def test_a_loggers_folder_through_a_recipe(data, tmp_path, folder):
         ("Picarro*", "convert CO2 dry_mole_fraction", None),
         ("ICOS_lin*", "convert sf6 dry_mass_fraction", None),
         ("tta*", "convert co2 dry_mole_fraction --units ppm", 400.34),
-        ("*.ict", "convert Dewpoint relative_humidity", None),
+        ("*.ict", "convert Dewpoint relative_humidity --formula murphy2005", None),
         ("HOBO*", "convert RH,_% dew_point", None),
         ("ISD*", "convert DEW relative_humidity", None),
         ("LCD*rows.csv", "sea-level", None),

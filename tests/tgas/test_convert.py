@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import xneon
+from tests.advice import in_the_cold
 from tests.datasets import dataset, network
 from tests.tgas import reference
 from tests.tgas.reference import DRY, EPSILON, UNITS, WATER, WATER_UNITS, R
@@ -83,9 +84,11 @@ def test_every_pair_agrees_with_monte_carlo(source):
         assert propagated == pytest.approx(simulated, rel=4 / np.sqrt(2 * draws))
 
 
+@in_the_cold
 @pytest.mark.parametrize("gas", ["H2O", "CH4"])
 @pytest.mark.parametrize(
-    ("formula", "over"), list(zip(FORMULAS, ["auto", "water", "ice", "auto"], strict=True))
+    ("formula", "over"),
+    list(zip([*FORMULAS, "murphy2005"], ["auto", "water", "ice", "auto", "auto"], strict=True)),
 )
 def test_every_pair_round_trips_and_a_third_quantity_changes_nothing(gas, formula, over):
     rng = np.random.default_rng(2)
@@ -105,6 +108,7 @@ def test_every_pair_round_trips_and_a_third_quantity_changes_nothing(gas, formul
         np.testing.assert_allclose(result.y, direct[to], rtol=1e-10, err_msg=f"{source} to {to}")
 
 
+@in_the_cold
 @given(
     t=st.floats(-60, 55), formula=st.sampled_from(FORMULAS), over=st.sampled_from(["water", "ice"])
 )

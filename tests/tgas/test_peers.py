@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from metpy.units import units
 
+from tests.advice import in_the_cold
 from tests.datasets import dataset
 
 rng = np.random.default_rng(0)
@@ -21,6 +22,7 @@ def test_ifs_saturation_is_earthkits(phase):
     )
 
 
+@in_the_cold
 def test_ifs_conversions_are_earthkits():
     dew_point = AIR.tgas.convert("rh", "dew_point", formula="ifs", over="water").dew_point
     np.testing.assert_allclose(
@@ -33,6 +35,7 @@ def test_ifs_conversions_are_earthkits():
     )
 
 
+@in_the_cold
 @pytest.mark.parametrize(
     ("formula", "tolerance"), [("buck1981", 0.009), ("sonntag1990", 0.008), ("alduchov1996", 0.005)]
 )
@@ -46,6 +49,7 @@ def test_metpy_above_freezing(formula, tolerance):
     np.testing.assert_allclose(ours[warm], theirs.m_as("")[warm], rtol=tolerance)
 
 
+@in_the_cold
 def test_table_3_is_low_for_supercooled_water():
     cold = dataset(t=(-40, "degC"), p=(0.001, "kPa")).assign_coords(level=1)
     buck, alduchov = (

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import xneon
+from tests.advice import in_the_cold
 from tests.datasets import through_netcdf
 
 
@@ -56,6 +57,7 @@ def test_arm_bowen_ratio_station_works_with_named_variables(data):
     assert 100 < reduced.sea_level_pressure.mean() < 102
 
 
+@in_the_cold
 def test_radiosonde(data):
     ds = load(data, "stations/bnfsonde*")
     error = abs(ds.tgas.convert("rh", "dew_point", over="water", units="degC").dew_point - ds.dp)
@@ -63,6 +65,7 @@ def test_radiosonde(data):
     assert error.where(ds.dp > -40).max() < 0.25
 
 
+@in_the_cold
 def test_era5(data):
     ds = load(data, "models/era5*")
     ours = ds.tgas.convert("tdps", "relative_humidity", over="water").relative_humidity
@@ -133,6 +136,7 @@ def test_eddypro(data):
     assert worst(ours.x, ds.co2_mixing_ratio) < 1e-5
 
 
+@in_the_cold
 @pytest.mark.parametrize(
     ("pattern", "variable", "to"),
     [

@@ -17,6 +17,7 @@ _KEYWORDS = (
     "pressure|temperature|humidity|altitude|altitude_uncertainty|latitude|sensor_dim|over|source"
     "|gas|saturation_pressure|formula|uncertainty|name|units|period|time|decimal|encoding"
     "|dialect|start|end|exclude|utc_offset|rename|header_line|names|missing|time_format"
+    "|column_temperature|surface_temperature"
 )
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xneon.catalog._quantities import GAS_KINDS
 from xneon.compiler._derivatives import gradient
 from xneon.compiler._trace import Expr
 from xneon.inputs._humidity import PhaseChoice
@@ -29,6 +30,7 @@ from xneon.uncertainty._plan import Outcome
 _ANY_TEMPERATURE = 300.0
 # Newton's method, started from the sonic temperature, has converged by then in saturated hot air.
 _SONIC_ROUNDS = 6
+_HUMIDITY = GAS_KINDS["relative_humidity"]
 
 
 class Moisture(NamedTuple):
@@ -78,9 +80,13 @@ class Surroundings:
 
     def check_formula(self, value: Values) -> None:
         """For a result that is as wrong as the saturation, unlike a gas's or the air's density."""
+        present = ~np.isnan(value)
+        if self.moisture.quantity == _HUMIDITY.key:
+            # A probe errs by far more there, and its units are doubted already.
+            present = present & (self.humidity >= _HUMIDITY.doubted_below)
         for temperature, air in self._saturated:
             low, high = range_of(air.formula, air.over)
-            celsius, present = temperature - ZERO_CELSIUS, ~np.isnan(value)
+            celsius = temperature - ZERO_CELSIUS
             over = "water" if air.over == "water" else "ice"
             self._doubt(_beyond(air.formula, "below", low, over), present & (celsius < low))
             if high < np.inf:

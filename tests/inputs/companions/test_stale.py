@@ -87,7 +87,7 @@ def test_an_enlarged_total_reaches_quality_control_and_the_soils_storage():
         c=((), 2e6, {"units": "J m-3 K-1"}),
     )
     ds = with_two_sources(ds, "c", 1e5, 0).assign(c_uncertainty=2e5)
-    options = {"depth": 0.1, "heat_capacity": "c", "positive": "down"}
+    options = {"depth": 0.1, "heat_capacity": "c", "positive": "down", "layer_mean": True}
     found = warns_once("no longer the sum", lambda: ds.shf.surface_flux(**options))
     np.testing.assert_allclose(found.surface_soil_heat_flux_uncertainty[1:-1], 20)
 
