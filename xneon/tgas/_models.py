@@ -86,12 +86,18 @@ class Surroundings:
             present = present & (self.humidity >= _HUMIDITY.doubted_below)
         for temperature, air in self._saturated:
             low, high = range_of(air.formula, air.over)
-            celsius = temperature - ZERO_CELSIUS
             over = "water" if air.over == "water" else "ice"
-            self._doubt(_beyond(air.formula, "below", low, over), present & (celsius < low))
+            sides = {_beyond(air.formula, "below", low, over): temperature < low + ZERO_CELSIUS}
             if high < np.inf:
+                sides[_beyond(air.formula, "above", high, "water")] = (
+                    temperature > high + ZERO_CELSIUS
+                )
+            for text, beyond in sides.items():
+                # Until some value is out of range, the compiled loop asks no more than that.
+                test = present & beyond
                 self._doubt(
-                    _beyond(air.formula, "above", high, "water"), present & (celsius > high)
+                    text,
+                    test.graph.apply("shortcut", test, beyond) if isinstance(test, Expr) else test,
                 )
 
     def _doubt(self, text: str, test: Values) -> None:
