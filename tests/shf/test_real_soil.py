@@ -199,3 +199,39 @@ def test_a_percentage_that_is_given_as_a_fraction():
     soil = {"bulk_density": 300, "water_content": 0.5, "organic_fraction": 80}
     with pytest.warns(xneon.InputWarning, match="organic fraction.*percent"):
         assert profile([0.02]).shf.surface_flux(**SOIL, **soil)[f"{FLUX}_flag"].all()
+
+
+def test_a_description_gives_a_depth_unless_it_is_a_span():
+    ds = series(5, "1h", ts=(1 + WARMING, "degC"))
+    for text in (
+        "Soil temperature 0-8 cm",
+        "soil temperature, 2 to 8 cm",
+        "soil temp. 0 cm - 8 cm",
+    ):
+        assert stored(ds.assign(ts=ds.ts.assign_attrs(long_name=text))) == pytest.approx(8)
+    with pytest.warns(xneon.InputWarning, match="at 12 cm is at or below"):
+        stored(ds.assign(ts=ds.ts.assign_attrs(long_name="Soil temperature -12 cm")))
+
+
+def test_cabauws_own_surface_flux(data):
+    ds = xneon.open_dataset(*data.glob("field/netcdf/cesar_soil*")).load()
+    soil = {"flux": "G05", "depth": "5 cm", "bulk_density": 1100, "water_content": "TH03"}
+    one, three = (
+        xr.corr(ds.shf.surface_flux(**soil, soil_temperature=names)[FLUX], ds.FG0)
+        for names in ("TS02", ["TS00", "TS02", "TS04"])
+    )
+    assert 0.97 < one < three
+
+
+def test_a_list_of_depths_along_any_dimension():
+    ds = profile([0.01, 0.03, 0.07]).drop_vars("z").rename(z="probe")
+    assert stored(ds, thermometer_depth=[0.01, 0.03, 0.07]) == pytest.approx(32)
+
+
+@pytest.mark.parametrize(("separate", "factor"), [([], 2 + 6), (["z"], np.hypot(2, 6))])
+def test_an_error_of_the_water_content_that_all_depths_share(separate, factor):
+    ds = profile([0.02, 0.06]).assign(swc=("z", [0.1, 0.3], {"units": "m3 m-3"}))
+    ds = xneon.set_uncertainty(ds, "swc", 0.03, separate_along=separate)
+    result = ds.shf.surface_flux(**SOIL, bulk_density=1000, uncertainty="budget").isel(time=2)
+    rows = result[f"{STORAGE}_budget"].to_series().filter(like="swc")
+    assert np.linalg.norm(rows) == pytest.approx(0.03 * 4.18e6 * 0.04 * factor / 3600)

@@ -23,13 +23,14 @@ from xneon.meaning._attributes import (
     DESCRIPTIONS,
     HUT,
     NAME_READ,
+    POSITION,
     Attrs,
     kind_of,
     standard_name_of,
 )
 from xneon.meaning._gas_identity import quantities_in
 from xneon.meaning._names import SAYS_NOTHING, NameReading, amount_in, read_whole
-from xneon.meaning._place import is_place_word, place_in, position_in, words_of
+from xneon.meaning._place import is_length, is_place_word, place_in, position_in, words_of
 from xneon.units._parsing import Unit
 
 _LONGEST_READ = 400
@@ -58,6 +59,7 @@ _SPELT_OUT = 7
 # A shorter name, such as ts, means different things to different people.
 TELLING_NAME = 3
 _SCREEN = ("1.5m", "2m")
+_SPAN = re.compile(r"\d ?(?:c?m ?)?(?:[-\N{EN DASH}]|to|and) ?-?[\d.]+ ?c?m\b")
 _DIRECTIONS = names("direction dir wd azimuth heading bearing course yaw")
 
 
@@ -218,3 +220,12 @@ def is_direction(name: str, attrs: Attrs) -> bool:
     )
     words = {word for text in texts for word in words_of(text[:_LONGEST_READ])}
     return kind_of(attrs) is DIRECTION or any(word.endswith(_DIRECTIONS) for word in words)
+
+
+def stated_level(attrs: Attrs) -> str:
+    """The one height or depth that a name or a description gives, as in "5cm". A span is none."""
+    texts = [text[:_LONGEST_READ] for text in descriptions_of(attrs)]
+    if any(map(_SPAN.search, texts)):
+        return ""
+    positions = [str(attrs.get(POSITION, "")), *(read_description(t, None).position for t in texts)]
+    return next(filter(is_length, positions), "")

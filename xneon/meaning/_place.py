@@ -52,8 +52,12 @@ def is_place_word(word: str) -> bool:
     return (word in _PLACE_OF and word != SOIL) or _is_position(word) or _is_pressure_level(word)
 
 
+def is_length(word: str) -> bool:
+    return _HEIGHT.fullmatch(word) is not None
+
+
 def _is_position(word: str) -> bool:
-    return word in _POSITION_WORDS or word.isdecimal() or _HEIGHT.fullmatch(word) is not None
+    return word in _POSITION_WORDS or word.isdecimal() or is_length(word)
 
 
 def _is_pressure_level(word: str) -> bool:

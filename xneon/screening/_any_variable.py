@@ -21,6 +21,7 @@ from xneon.meaning._gas_identity import held_gas
 from xneon.meaning._lineage import SCREENING
 from xneon.meaning.companions._lookup import is_difference
 from xneon.outputs._describe import Description, Level, result_unit
+from xneon.quality._clock import time_index
 from xneon.quality._control import QualityControl
 from xneon.quality._instrument import Instrument, Uncalibrated
 from xneon.quality._regular_grid import Timing
@@ -133,6 +134,7 @@ def _controlled(
     inputs, windowed = Inputs(ds), timing.period is not None
     located = inputs.locate(variable, "variable")
     raw = read_any(inputs, located)
+    time_index(raw)
     if windowed and is_angle(raw) and is_direction(raw.name, raw.attrs):
         raise InputError(
             f"{raw.name!r} is a direction, whose mean must go round the compass. Use xneon.screen, "
@@ -142,10 +144,11 @@ def _controlled(
     kind = None if difference or raw.holder is None else known_kind(located, raw.unit)
     defaults = kind and _defaults(inputs, located, raw, kind)
     if defaults is None and not given_thresholds(tests[0]):
+        lacking = "standard_name" if raw.unit.text else "units"
         raise InputError(
-            f"xneon has no default thresholds for {raw.name!r}, as it does not know what that is. "
-            "Pass thresholds=, as in {'range_min': 0, 'range_max': 1500, 'step_max': 500}; or give "
-            "it its standard_name and units."
+            f"xneon has no default thresholds for {raw.name!r}. Pass thresholds=, as in "
+            "{'range_min': 0, 'range_max': 1500, 'step_max': 500}. If it is a temperature, a "
+            f"humidity, a gas, a pressure or of the soil, give it its {lacking} instead."
         )
     unit, same_name = result_unit(units, raw.unit, raw.kind), name in (None, raw.name)
     own = stated(raw.attrs) if same_name else raw.attrs

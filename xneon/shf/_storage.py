@@ -1,6 +1,6 @@
 """The heat that the soil above a plate stores, and what the soil is made of."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -76,7 +76,7 @@ def storage(
     ]
     properties = _properties(inputs, soil)
     by_depth = {
-        name: inputs.along(each, profile.dim)
+        name: _by_layer(inputs, each, profile.dim)
         for name, each in properties.items()
         if profile.dim is not None and profile.dim in each.dims
     }
@@ -111,6 +111,17 @@ def storage(
     uncertain = {t.temperature.name for t in profile.thermometers if t.temperature.components}
     stored.exact = [name for name in stored.exact if name not in uncertain]
     return stored
+
+
+def _by_layer(inputs: Inputs, operand: Operand, dim: Hashable) -> list[Operand]:
+    """An error that all depths share stays one source."""
+
+    def shared(piece: Operand) -> Operand:
+        pairs = zip(piece.components, operand.components, strict=True)
+        kept = (a if dim in b.source.separate else replace(a, source=b.source) for a, b in pairs)
+        return replace(piece, components=tuple(kept))
+
+    return [shared(piece) for piece in inputs.along(operand, dim)]
 
 
 class _Layer(NamedTuple):

@@ -12,8 +12,10 @@ from xneon._errors import InputError
 from xneon.catalog._quantities import DEPTH, SOIL_TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand
-from xneon.meaning._attributes import POSITION, hints_of, kind_of
+from xneon.meaning._attributes import hints_of, kind_of
 from xneon.meaning._axes import belongs_to, is_profile_axis
+from xneon.meaning._descriptions import stated_level
+from xneon.quality._clock import time_index
 from xneon.sources._labels import read_now
 
 Several: TypeAlias = "Argument | Sequence[Argument] | None"
@@ -56,7 +58,7 @@ def profile_of(
     own: Sequence[Operand | None] = listed or [
         _own_depth(inputs, each, depth) for each in temperatures
     ]
-    dim = _profile_dim(first, own[0], of_plate) if len(temperatures) == 1 else None
+    dim = _profile_dim(first, own, of_plate) if len(temperatures) == 1 else None
     depths = [None if each is None else _metres(each) for each in own]
     if dim is not None:
         temperatures = inputs.along(first, dim)
@@ -89,7 +91,7 @@ def _metres(depth: Operand) -> xr.Variable:
 
 
 def _own_depth(inputs: Inputs, temperature: Operand, of_plate: Operand) -> Operand | None:
-    """From a coordinate, unless that is the plate's; else from a name such as ``TS_5cm``."""
+    """From a coordinate, unless that is the plate's; else from its name or description."""
     holder, reader = temperature.holder, inputs.fork()
     for name, coordinate in holder.coords.variables.items() if holder is not None else ():
         assert holder is not None
@@ -109,18 +111,20 @@ def _own_depth(inputs: Inputs, temperature: Operand, of_plate: Operand) -> Opera
         )
         if not (shared and same):
             return found
-    position = str(temperature.attrs.get(POSITION, ""))
-    is_length = position[:1].isdecimal() and position.endswith("m") and "_" not in position
-    return _read_depth(reader, position) if is_length else None
+    level = stated_level(temperature.attrs)
+    return _read_depth(reader, level) if level else None
 
 
 def _profile_dim(
-    temperature: Operand, depth: Operand | None, of_plate: set[Hashable]
+    temperature: Operand, depths: Sequence[Operand | None], of_plate: set[Hashable]
 ) -> Hashable | None:
     others = [dim for dim in temperature.dims if dim not in of_plate]
     holder = temperature.holder
     axes = [dim for dim in others if holder is not None and is_profile_axis(holder, dim)]
-    axes = axes or [dim for dim in others if depth is not None and dim in depth.dims]
+    axes = axes or [dim for dim in others if depths[0] is not None and dim in depths[0].dims]
+    if not axes and len(depths) > 1:
+        time, _ = time_index(temperature)
+        axes = [d for d in others if d != time and temperature.values.sizes[d] == len(depths)]
     if len(axes) > 1:
         raise InputError(
             f"The depths of {temperature.name!r} run along {axes}, and the plate's flux along none "

@@ -18,7 +18,7 @@ from xneon.inputs._operand import Operand
 from xneon.inputs._search import Ambiguous, Elsewhere
 from xneon.outputs._describe import Description, Level, describe
 from xneon.physics._constants import STANDARD_PRESSURE
-from xneon.physics._gas import SATURATION_QUANTITIES
+from xneon.physics._gas import SATURATION_QUANTITIES, WET_BULB
 from xneon.physics._saturation import FORMULAS
 from xneon.tgas._models import Moisture
 from xneon.tgas._needs import needs
@@ -120,6 +120,8 @@ def evaluate(
     method = description.method
     if moisture.quantity in SATURATION_QUANTITIES or "saturation_phase" in description.attrs:
         method += f"; saturation by {air.formula}"
+    if WET_BULB in (moisture.quantity, description.attrs.get("quantity")):
+        method += ", psychrometer of WMO-No. 8"
     if "humidity" in arguments and moisture.quantity in SATURATION_QUANTITIES:
         method += f", humidity over {moisture.phase.over}"
     description = replace(description, method=method, attrs={**description.attrs, **notes})
