@@ -64,10 +64,13 @@ def test_a_plate_under_snow(step):
         ("RH", "%", 80, 100, True),
         ("RH", "%", 60, 80, False),
         ("soil_temperature", "degC", 0.02, 0, True),
+        ("SWC", "%", 20, 25, True),
         ("TA", "degC", 5, 7, False),
     ],
 )
-def test_fog_and_thawing_soil_are_not_stuck(name, units, moving, still, passes):
+def test_fog_and_soil_that_thaws_or_waits_for_rain_are_not_stuck(
+    name, units, moving, still, passes
+):
     values = (moving + np.random.default_rng(0).normal(0, 0.01, 4320)).round(2)
     values[1000:3000] = still
     ds = series(4320, "1min", **{name: (values, units)})
@@ -125,3 +128,11 @@ def test_what_is_told_from_the_readings_does_not_depend_on_the_chunks(seed, digi
     raw = series(len(values) + 1, step, p=(np.append(values, 80), "kPa"))
     lazy = xneon.screen(raw.chunk(time=some_chunks(rng, len(values) + 1)), "p")
     xr.testing.assert_identical(lazy.compute(scheduler="synchronous"), xneon.screen(raw, "p"))
+
+
+def test_an_altitude_with_no_units_may_be_in_metres_or_in_feet():
+    values = weather(500)
+    values[100:200] -= 20
+    for raw in (barometer(values), barometer(values + 12)):
+        flags = raw.assign_coords(altitude=1656).baro.screen().air_pressure_range_flag
+        assert flags.sum() == 100 * (raw.p.min() < 69)

@@ -59,7 +59,7 @@ def test_each_kind_has_its_defaults(name, units, mean, size, spike, impossible):
         t: np.flatnonzero(result[f"{name}_{t}_flag"] == 1).tolist() for t in ("spike", "range")
     }
     assert 300 in failed["spike"] and failed["range"] == list(range(400, 420))
-    assert result[f"{name}_persistence_flag"][500:650].all() == (name != "SWC")
+    assert result[f"{name}_persistence_flag"][500:650].all()
     assert result[f"{name}_flag"][np.r_[:300, 301:399, 421:499]].sum() == 0
     np.testing.assert_array_equal(result[name][:399], values[:399])
 
@@ -155,3 +155,9 @@ def test_as_steps_of_a_recipe(first):
     by_hand = xr.merge([ds.baro.process(sample_period="1min"), *means], compat="override")
     expected = by_hand.baro.sea_level(**PLACE).sea_level_pressure
     np.testing.assert_allclose(result.sea_level_pressure, expected, rtol=1e-12)
+
+
+def test_a_screened_conversion_still_gives_way_to_the_measurement():
+    ds = minutely(PA=(83.5, "kPa"), TA=(WAVE + 9, "degC"), RH=(70 + WAVE, "%"))
+    ds = ds.assign(xneon.screen(ds.tgas.convert("RH", "dew_point"), "dew_point"))
+    assert "RH" in ds.baro.sea_level(**PLACE).sea_level_pressure.inputs.split()

@@ -1,26 +1,15 @@
 """Finds where a barometer is, and where its pressure is to be reduced to."""
 
-from typing import Any
-
-import numpy as np
-import xarray as xr
-
 from xneon._errors import InputError
-from xneon._warn import held_warnings
 from xneon.catalog._kind import Kind
 from xneon.catalog._quantities import ALTITUDE, ALTITUDES, GROUND_ALTITUDE, HEIGHT, LATITUDE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._places import Placed, placed
 from xneon.meaning._attributes import ALOFT, MEASURED_AT, SURFACE
-from xneon.meaning._axes import belongs_to, site_dims, time_dims
+from xneon.meaning._axes import belongs_to, site_dims
 from xneon.meaning._position import stated_position
-from xneon.physics._pressure import possible_pressures
-from xneon.sources._labels import read_now
 from xneon.uncertainty.declare._amounts import with_uncertainty
-
-# A balloon bursts below it.
-_HIGHEST = 40_000.0  # m
 
 
 def find_altitude(
@@ -137,36 +126,3 @@ def find_latitude(inputs: Inputs, given: "Argument | None") -> Operand:
         raise InputError(f"latitude={given!r} is not between -90 and 90. Is it the longitude?")
     # NEON.DOC.000653, 6.1.2.2.3: the uncertainty of gravity is negligible.
     return latitude.exact()
-
-
-def pressure_range(
-    inputs: Inputs, pressure: Operand, given: "Argument | None"
-) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """The lowest and highest pressure, in Pa, that each barometer can read; NaN if not known."""
-    assert pressure.holder is not None
-    reader = inputs.fork()
-    reader.add(pressure)
-    try:
-        with held_warnings():
-            parts = find_altitude(reader, pressure, given, None)
-    except InputError:
-        if given is None:
-            return None
-        raise
-    altitude: Any = 0.0
-    for part in parts:
-        assert part.screen is not None
-        values = read_now(part.values).astype(np.float64)
-        clean = part.screen.without_fills(values.values, lambda _: None)
-        altitude = altitude + values.copy(data=clean) * part.unit.scale
-    altitude = altitude.where((altitude > ALTITUDE.plausible[0]) & (altitude < _HIGHEST))
-    # A barometer that has been moved may read what any of its altitudes allow.
-    times = time_dims(pressure.holder, pressure.dims)
-    others = [dim for dim in altitude.dims if dim in times or dim not in pressure.dims]
-    if not altitude.size:
-        return None
-    highest, lowest = (
-        altitude.reduce(pick.reduce, dim=others or ()) for pick in (np.fmax, np.fmin)
-    )
-    low, high = possible_pressures(highest)[0], possible_pressures(lowest)[1]
-    return xr.DataArray(low.data, dims=low.dims), xr.DataArray(high.data, dims=high.dims)

@@ -6,23 +6,20 @@ from typing import Any
 import xarray as xr
 
 from xneon._warn import warn
-from xneon.baro._altitude import pressure_range
 from xneon.baro._barometer import Barometer
 from xneon.baro._certificate import as_calibrations, read_fields
+from xneon.baro._possible_range import RANGE_ADVICE, pressure_defaults
 from xneon.catalog._quantities import STATION_PRESSURE
 from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.inputs._operand import Operand
 from xneon.meaning._lineage import SCREENING
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.quality._control import QualityControl
 from xneon.quality._instrument import Instrument, Uncalibrated
 from xneon.quality._regular_grid import Timing
 from xneon.quality._settings import time_text
-from xneon.quality.checks._defaults import PRESSURE, Defaults
 from xneon.quality.checks._limits import Rules
 from xneon.units._parsing import parse_unit
 
-RANGE_ADVICE = "its units, its calibration and the altitude, and that it is not reduced already"
 _FLAGS = {
     "expired_calibration": "no calibration is valid",
     "suspect_calibration": "the calibration is suspect",
@@ -77,14 +74,6 @@ def station_pressure(
     return control.result(
         instrument, sensors, description, uncertainty, call, range_advice=RANGE_ADVICE
     )
-
-
-def pressure_defaults(inputs: Inputs, raw: Operand, altitude: "Argument | None") -> Defaults:
-    """With the range that the barometer's altitude allows, where that is known."""
-    if (limits := pressure_range(inputs, raw, altitude)) is None:
-        return PRESSURE
-    low, high = (limit / parse_unit(PRESSURE.units).scale for limit in limits)
-    return PRESSURE._replace(low=low.fillna(PRESSURE.low), high=high.fillna(PRESSURE.high))
 
 
 def _calibrated(

@@ -2,7 +2,7 @@
 
 from xneon.meaning._attributes import Attrs, is_result
 
-# The method of what a mean was taken of.
+# The method of what a mean was taken of, or of a conversion that has been screened.
 MEAN_OF = "mean_of"
 MEAN = "mean over "
 DEFLECTION = "deflection corrected after Philip (1961)"

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.baro._processing import RANGE_ADVICE, pressure_defaults
+from xneon.baro._possible_range import RANGE_ADVICE, pressure_defaults
 from xneon.catalog._kind import Kind
 from xneon.catalog._quantities import PRESSURE, SOIL_WATER, SOIL_WATER_BY_MASS
 from xneon.inputs._any_variable import known_kind, read_any
@@ -18,7 +18,7 @@ from xneon.inputs._operand import Operand
 from xneon.meaning._attributes import SOIL, hints_of, stated
 from xneon.meaning._descriptions import is_direction
 from xneon.meaning._gas_identity import held_gas
-from xneon.meaning._lineage import SCREENING
+from xneon.meaning._lineage import MEAN_OF, SCREENING, is_converted, method_behind
 from xneon.meaning.companions._lookup import is_difference
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.quality._clock import time_index
@@ -154,6 +154,9 @@ def _controlled(
     own = stated(raw.attrs) if same_name else raw.attrs
     attrs = kept_meaning(raw, same_name=same_name, replaces=True)
     attrs |= {key: own[key] for key in _KEPT if key in own}
+    if is_converted(raw.attrs):
+        # Tested or not, it must not displace a measurement.
+        attrs[MEAN_OF] = method_behind(raw.attrs)
     description = Description(
         raw.name if name is None else name,
         replace(unit, offset=0.0) if difference else unit,

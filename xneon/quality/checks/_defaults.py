@@ -25,7 +25,8 @@ class Defaults(NamedTuple):
         coarsest: No logger rounds it to larger steps.
         longest: A sound sensor is never still for longer, if rounded to a tenth of ``coarsest``.
         rests: Between these values, it can be still for weeks.
-        saturates: Whether it can also leave those with a jump.
+        saturates: Between these, at the end of its scale, it can also set off with a jump.
+        sudden: Whether it can do so from any value, unless its readings are too fine to be still.
     """
 
     units: str
@@ -37,7 +38,8 @@ class Defaults(NamedTuple):
     coarsest: float
     longest: float = 6 * _HOUR
     rests: tuple[float, float] = (math.inf, math.inf)
-    saturates: bool = False
+    saturates: tuple[float, float] = (math.inf, math.inf)
+    sudden: bool = False
 
     def scaled(self, factor: float, units: str) -> "Defaults":
         """For another measure of the same thing, which is so many times this one."""
@@ -46,7 +48,7 @@ class Defaults(NamedTuple):
         }
         tables: dict[str, Any] = {
             name: tuple(factor * each for each in getattr(self, name))
-            for name in ("steps", "spikes", "rests")
+            for name in ("steps", "spikes", "rests", "saturates")
         }
         return self._replace(units=units, **sizes, **tables)
 
@@ -75,13 +77,31 @@ _BY_KIND = {
     "sonic_temperature": _TEMPERATURE._replace(steps=(6, 6, 15, 30), spikes=(3, 3, 5, 20)),
     "dew_point": _DEW_POINT._replace(low=-100),
     "relative_humidity": Defaults(
-        "percent", 0, 105, (20, 25, 50, 90), (8, 10, 30, 70), 0.01, 1, 8 * _HOUR, (93, 105), True
+        "percent",
+        0,
+        105,
+        (20, 25, 50, 90),
+        (8, 10, 30, 70),
+        0.01,
+        1,
+        8 * _HOUR,
+        (93, 105),
+        (99, 105),
     ),
     "vapor_pressure_deficit": Defaults(
-        "kPa", -0.3, 15, (1, 1.5, 4, 8), (0.4, 0.5, 1.5, 6), 1e-4, 0.1, 8 * _HOUR, (-0.3, 0.1), True
+        "kPa",
+        -0.3,
+        15,
+        (1, 1.5, 4, 8),
+        (0.4, 0.5, 1.5, 6),
+        1e-4,
+        0.1,
+        8 * _HOUR,
+        (-0.3, 0.1),
+        (-0.3, 0.01),
     ),
     "wind_speed": Defaults(
-        "m s-1", 0, 100, (20, 20, 25, 40), (8, 8, 10, 25), 0.01, 1, 8 * _HOUR, (0, 1), True
+        "m s-1", 0, 100, (20, 20, 25, 40), (8, 8, 10, 25), 0.01, 1, 8 * _HOUR, (0, 1), (0, 0.5)
     ),
     "soil_temperature": Defaults(
         "degC", -50, 80, (1, 2, 15, 20), (0.2, 0.3, 4, 10), 0.002, 1, 2 * _DAY, (-2, 2)
@@ -96,7 +116,7 @@ _BY_KIND = {
         0.01,
         _DAY,
         _ANY,
-        True,
+        sudden=True,
     ),
     "soil_heat_flux": HEAT_FLUX,
     "surface_soil_heat_flux": HEAT_FLUX._replace(low=-800, high=800, steps=(200, 200, 500, 500)),

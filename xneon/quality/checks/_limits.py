@@ -18,6 +18,7 @@ from xneon.units._parsing import Unit, parse_unit
 _COMMON = {"gap_points": 4, "spike_method": "A", "spike_mad": 7, "spike_step": 1, "spike_run": 4}
 _SPIKE_SECONDS, _FEWEST_IN_WINDOW, _MOST_IN_WINDOW = 3600.0, 8, 360
 _STUCK_SECONDS, _FEWEST_STUCK = 7200.0, 6
+_LEVELS = ("rests_from", "rests_to", "saturates_from", "saturates_to")
 
 
 class Rules(NamedTuple):
@@ -57,12 +58,13 @@ class Rules(NamedTuple):
         }
         settings = {k: xr.DataArray(v) for k, v in chosen.items() if k not in settings} | settings
         longest = 0.0 if "persistence_seconds" in given else defaults.longest
-        rests = (in_unit(x, "", own, self.of_data, on_scale=True) for x in defaults.rests)
+        ends = (*defaults.rests, *defaults.saturates)
+        levels = (in_unit(end, "", own, self.of_data, on_scale=True) for end in ends)
         return settings | {
             "coarsest": in_unit(defaults.coarsest, "", own, self.of_data),
             "longest": xr.DataArray(longest),
-            **dict(zip(("rests_from", "rests_to"), rests, strict=True)),
-            "saturates": xr.DataArray(defaults.saturates),
+            **dict(zip(_LEVELS, levels, strict=True)),
+            "sudden": xr.DataArray(defaults.sudden),
             "as_neon": xr.DataArray(as_neon),
         }
 
@@ -79,7 +81,8 @@ class Stillness(NamedTuple):
 
     longest: float
     rests: tuple[float, float]
-    saturates: bool
+    saturates: tuple[float, float]
+    sudden: bool
 
 
 class Limits(NamedTuple):
@@ -127,7 +130,8 @@ class Limits(NamedTuple):
             )
         readings = round(values["persistence_seconds"] / sample_seconds, 9)
         longest = max(values["longest"] / sample_seconds, 2 * readings)
-        rests = (values["rests_from"], values["rests_to"])
+        levels = tuple(values[name] for name in _LEVELS)
+        stillness = Stillness(longest, levels[:2], levels[2:], values["sudden"])
         return cls(
             values["range_min"],
             values["range_max"],
@@ -147,7 +151,7 @@ class Limits(NamedTuple):
             values["coarsest"],
             values["as_neon"],
             "resolution" in values or not values["as_neon"],
-            Stillness(longest, rests, values["saturates"]) if values["longest"] else None,
+            stillness if values["longest"] else None,
             values.get("consistency_max", math.inf),
         )
 

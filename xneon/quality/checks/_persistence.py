@@ -103,8 +103,9 @@ def _unexplained(spells: Array, limits: Limits, lively: bool) -> Array:
     first, last, _, value, jump = spells.T
     if limits.stillness is None:
         return np.ones(len(spells), bool)
-    (longest, (low, high), saturates), step = limits.stillness, limits.resolution or 0.0
-    length, resting = last - first + 1, (value >= low) & (value <= high)
+    (longest, *levels, sudden), step = limits.stillness, limits.resolution or 0.0
+    resting, saturated = ((value >= low) & (value <= high) for low, high in levels)
+    length, may_jump = last - first + 1, saturated | (sudden and step > 0)
     most = longest * max(1.0, 10 * step / limits.coarsest) * np.where(resting, _RESTS_LONGER, 1)
     if (
         lively
@@ -118,7 +119,7 @@ def _unexplained(spells: Array, limits: Limits, lively: bool) -> Array:
     jumps = (length >= limits.stuck_after) & (jump >= least)
     # Where its end is not seen, only a logger's step can speak for it.
     unseen = np.isnan(jump) & (step < limits.change)
-    unexplained: Array = (length >= most) | ((jumps | unseen) & ~(resting & saturates))
+    unexplained: Array = (length >= most) | ((jumps | unseen) & ~may_jump)
     return unexplained
 
 
