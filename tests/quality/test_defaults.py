@@ -136,3 +136,10 @@ def test_an_altitude_with_no_units_may_be_in_metres_or_in_feet():
     for raw in (barometer(values), barometer(values + 12)):
         flags = raw.assign_coords(altitude=1656).baro.screen().air_pressure_range_flag
         assert flags.sum() == 100 * (raw.p.min() < 69)
+
+
+def test_your_own_persistence_change_holds_for_a_sensor_that_could_show_it():
+    creeping = series(48, p=(83.5 + np.arange(48) * 0.0008, "kPa"))
+    assert not xneon.screen(creeping, "p").p_flag.any()
+    strict = xneon.screen(creeping, "p", thresholds={"persistence_change": 0.007})
+    assert strict.p_persistence_flag[:45].all()

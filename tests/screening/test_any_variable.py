@@ -161,3 +161,12 @@ def test_a_screened_conversion_still_gives_way_to_the_measurement():
     ds = minutely(PA=(83.5, "kPa"), TA=(WAVE + 9, "degC"), RH=(70 + WAVE, "%"))
     ds = ds.assign(xneon.screen(ds.tgas.convert("RH", "dew_point"), "dew_point"))
     assert "RH" in ds.baro.sea_level(**PLACE).sea_level_pressure.inputs.split()
+
+
+def test_air_can_be_supersaturated_over_ice():
+    ds = minutely(RH=(130 + WAVE, "%"))
+    with pytest.warns(xneon.InputWarning, match="outside the range 0 to 105"):
+        xneon.screen(ds, "RH")
+    assert not xneon.screen(
+        ds.assign(RH=ds.RH.assign_attrs(saturation_phase="ice")), "RH"
+    ).RH_flag.any()

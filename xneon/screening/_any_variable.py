@@ -21,6 +21,7 @@ from xneon.meaning._gas_identity import held_gas
 from xneon.meaning._lineage import MEAN_OF, SCREENING, is_converted, method_behind
 from xneon.meaning.companions._lookup import is_difference
 from xneon.outputs._describe import Description, Level, result_unit
+from xneon.physics._gas import MOST_SATURATION_OVER_ICE
 from xneon.quality._clock import time_index
 from xneon.quality._control import QualityControl
 from xneon.quality._instrument import Instrument, Uncalibrated
@@ -186,6 +187,9 @@ def _defaults(
     if kind is PRESSURE and open_air:
         return pressure_defaults(inputs, raw, None)
     defaults = defaults_of(kind, held_gas(raw.attrs), open_air=open_air)
+    over_water = raw.attrs.get("saturation_phase", "water") == "water"
+    if defaults and kind.key == "relative_humidity" and (here.is_aloft or not over_water):
+        defaults = defaults._replace(high=100 * MOST_SATURATION_OVER_ICE)
     if defaults and here.is_aloft:
         # Up there, the air can be thinner, drier and steadier than any that a tower knows.
         return defaults._replace(low=0 if kind is PRESSURE else defaults.low, change=0)

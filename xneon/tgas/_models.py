@@ -87,18 +87,10 @@ class Surroundings:
         for temperature, air in self._saturated:
             low, high = range_of(air.formula, air.over)
             over = "water" if air.over == "water" else "ice"
-            sides = {_beyond(air.formula, "below", low, over): temperature < low + ZERO_CELSIUS}
+            cold, warm = temperature < low + ZERO_CELSIUS, temperature > high + ZERO_CELSIUS
+            self._doubt(_beyond(air.formula, "below", low, over), _rarely(cold, present))
             if high < np.inf:
-                sides[_beyond(air.formula, "above", high, "water")] = (
-                    temperature > high + ZERO_CELSIUS
-                )
-            for text, beyond in sides.items():
-                # Until some value is out of range, the compiled loop asks no more than that.
-                test = present & beyond
-                self._doubt(
-                    text,
-                    test.graph.apply("shortcut", test, beyond) if isinstance(test, Expr) else test,
-                )
+                self._doubt(_beyond(air.formula, "above", high, "water"), _rarely(warm, present))
 
     def _doubt(self, text: str, test: Values) -> None:
         self._doubts[text] = test | self._doubts.get(text, False)
@@ -112,6 +104,12 @@ class Surroundings:
             at = air if own_phase else replace(air, over=str(over))
             states.append(of_humidity(self.humidity, quantity, at))
         return Outcome(value, doubts=self._doubts, implausible=states)
+
+
+def _rarely(test: Values, also: Values) -> Values:
+    """Both. Until the first holds somewhere, the compiled loop does not look at the second."""
+    both = test & also
+    return both.graph.apply("shortcut", both, test) if isinstance(both, Expr) else both
 
 
 def _beyond(formula: str, side: str, limit: float, over: str) -> str:

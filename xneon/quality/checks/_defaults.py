@@ -1,6 +1,7 @@
 """The default thresholds for each kind of variable. They are xneon's own: NEON's are not public."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from xneon.catalog._gases import H2O, MOLE_FRACTIONS, Gas
@@ -63,9 +64,8 @@ PRESSURE = Defaults("kPa", 48, 110, (0.3, 0.3, 1, 5), (0, 0.02, 0.3, 4), 0.001, 
 HEAT_FLUX = Defaults(
     "W m-2", -500, 500, (50, 50, 300, 300), (0, 5, 100, 100), 0.002, 1, rests=(-10, 10)
 )
-_TEMPERATURE = Defaults(
-    "degC", -90, 60, (3, 4, 12, 30), (1, 1.5, 5, 20), 0.005, 1, 8 * _HOUR, (-1, 1)
-)
+_OF_AIR = partial(Defaults, longest=8 * _HOUR)
+_TEMPERATURE = _OF_AIR("degC", -90, 60, (3, 4, 12, 30), (1, 1.5, 5, 20), 0.005, 1, rests=(-1, 1))
 _DEW_POINT = _TEMPERATURE._replace(high=40, steps=(5, 6, 18, 35), spikes=(2, 3, 7, 25))
 _REDUCED = PRESSURE._replace(low=85, high=110)
 _BY_KIND = {
@@ -76,52 +76,25 @@ _BY_KIND = {
     "wet_bulb_temperature": _TEMPERATURE._replace(high=40),
     "sonic_temperature": _TEMPERATURE._replace(steps=(6, 6, 15, 30), spikes=(3, 3, 5, 20)),
     "dew_point": _DEW_POINT._replace(low=-100),
-    "relative_humidity": Defaults(
-        "percent",
-        0,
-        105,
-        (20, 25, 50, 90),
-        (8, 10, 30, 70),
-        0.01,
-        1,
-        8 * _HOUR,
-        (93, 105),
-        (99, 105),
-    ),
-    "vapor_pressure_deficit": Defaults(
-        "kPa",
-        -0.3,
-        15,
-        (1, 1.5, 4, 8),
-        (0.4, 0.5, 1.5, 6),
-        1e-4,
-        0.1,
-        8 * _HOUR,
-        (-0.3, 0.1),
-        (-0.3, 0.01),
-    ),
-    "wind_speed": Defaults(
-        "m s-1", 0, 100, (20, 20, 25, 40), (8, 8, 10, 25), 0.01, 1, 8 * _HOUR, (0, 1), (0, 0.5)
+    "relative_humidity": _OF_AIR(
+        "percent", 0, 105, (20, 25, 50, 90), (8, 10, 30, 70), 0.01, 1
+    )._replace(rests=(93, 105), saturates=(99, 105)),
+    "vapor_pressure_deficit": _OF_AIR(
+        "kPa", -0.3, 15, (1, 1.5, 4, 8), (0.4, 0.5, 1.5, 6), 1e-4, 0.1
+    )._replace(rests=(-0.3, 0.1), saturates=(-0.3, 0.01)),
+    "wind_speed": _OF_AIR(
+        "m s-1", 0, 100, (20, 20, 25, 40), (8, 8, 10, 25), 0.01, 1, rests=(0, 1), saturates=(0, 0.5)
     ),
     "soil_temperature": Defaults(
-        "degC", -50, 80, (1, 2, 15, 20), (0.2, 0.3, 4, 10), 0.002, 1, 2 * _DAY, (-2, 2)
+        "degC", -50, 80, (1, 2, 15, 20), (0.2, 0.3, 4, 10), 0.002, 1, 2 * _DAY, rests=(-2, 2)
     ),
     "soil_water_content": Defaults(
-        "m3 m-3",
-        -0.02,
-        1,
-        (0.2, 0.3, 0.5, 0.5),
-        (0.02, 0.02, 0.05, 0.2),
-        1e-5,
-        0.01,
-        _DAY,
-        _ANY,
-        sudden=True,
-    ),
+        "m3 m-3", -0.02, 1, (0.2, 0.3, 0.5, 0.5), (0.02, 0.02, 0.05, 0.2), 1e-5, 0.01, _DAY
+    )._replace(rests=_ANY, sudden=True),
     "soil_heat_flux": HEAT_FLUX,
     "surface_soil_heat_flux": HEAT_FLUX._replace(low=-800, high=800, steps=(200, 200, 500, 500)),
 }
-# In the open air, as mole fractions. A plume of any other gas may be of any size.
+# In the open air, in ppm. A plume of any other gas may be of any size.
 _PPM = 1e-6
 _BY_GAS = {
     H2O.name: Defaults("", -500, 80_000, (6e3, 8e3, 15e3, 25e3), (2e3, 3e3, 6e3, 20e3), 0.1, 1000),

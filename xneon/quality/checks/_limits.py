@@ -64,6 +64,7 @@ class Rules(NamedTuple):
             "coarsest": in_unit(defaults.coarsest, "", own, self.of_data),
             "longest": xr.DataArray(longest),
             **dict(zip(_LEVELS, levels, strict=True)),
+            "change_given": xr.DataArray("persistence_change" in given),
             "sudden": xr.DataArray(defaults.sudden),
             "as_neon": xr.DataArray(as_neon),
         }
@@ -83,6 +84,8 @@ class Stillness(NamedTuple):
     rests: tuple[float, float]
     saturates: tuple[float, float]
     sudden: bool
+    # The caller's limit is then waived only for a logger that cannot show so small a change.
+    change_given: bool
 
 
 class Limits(NamedTuple):
@@ -131,7 +134,9 @@ class Limits(NamedTuple):
         readings = round(values["persistence_seconds"] / sample_seconds, 9)
         longest = max(values["longest"] / sample_seconds, 2 * readings)
         levels = tuple(values[name] for name in _LEVELS)
-        stillness = Stillness(longest, levels[:2], levels[2:], values["sudden"])
+        stillness = Stillness(
+            longest, levels[:2], levels[2:], values["sudden"], values["change_given"]
+        )
         return cls(
             values["range_min"],
             values["range_max"],

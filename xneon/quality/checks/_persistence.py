@@ -77,7 +77,7 @@ def _continued(earlier: Scan, chunk: Array, limits: Limits) -> Scan:
     verdicts, anchor = _scan(positions, values, limits.change, limits.stuck_after, limits.gap)
     positions, values = positions[anchor:], values[anchor:]
     if len(values) and positions[-1] - positions[0] >= limits.stuck_after:
-        # It is stuck for certain, so only its ends and its extremes still matter.
+        # It has a verdict for certain, so only its ends and its extremes still matter.
         telling = np.unique([0, values.argmin(), values.argmax(), len(values) - 1])
         positions, values = positions[telling], values[telling]
     return Scan(verdicts, positions.copy(), values.copy(), length, present)
@@ -101,17 +101,14 @@ def all_verdicts(scans: Sequence[Scan], limits: Limits, *, lively: bool) -> Arra
 def _unexplained(spells: Array, limits: Limits, lively: bool) -> Array:
     """Which verdicts stand, now that the logger's resolution is known."""
     first, last, _, value, jump = spells.T
-    if limits.stillness is None:
+    stillness, step = limits.stillness, limits.resolution or 0.0
+    if stillness is None or (stillness.change_given and step < limits.change):
         return np.ones(len(spells), bool)
-    (longest, *levels, sudden), step = limits.stillness, limits.resolution or 0.0
+    longest, *levels, sudden, _ = stillness
     resting, saturated = ((value >= low) & (value <= high) for low, high in levels)
     length, may_jump = last - first + 1, saturated | (sudden and step > 0)
     most = longest * max(1.0, 10 * step / limits.coarsest) * np.where(resting, _RESTS_LONGER, 1)
-    if (
-        lively
-        and limits.stuck_after >= _MANY_READINGS
-        and longest <= _SLUGGISH * limits.stuck_after
-    ):
+    if lively and limits.stuck_after >= max(_MANY_READINGS, longest / _SLUGGISH):
         most = np.where(resting, most, limits.stuck_after)
     # Between slow readings, the weather itself can jump.
     natural = min(limits.least_spike / 3, _MOST_NATURAL_STEPS * step)
