@@ -11,6 +11,7 @@ from xneon.baro._altitude import find_altitude
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand
+from xneon.inputs._value_checks import quietly_in_si
 from xneon.meaning._axes import time_dims
 from xneon.physics._pressure import possible_pressures
 from xneon.quality.checks._defaults import PRESSURE, Defaults
@@ -65,6 +66,4 @@ def _altitude(
 
 def _metres(part: Operand) -> Any:
     assert part.screen is not None
-    values = read_now(part.values).astype(np.float64)
-    clean = part.screen.without_fills(values.values, lambda _: None)
-    return xr.Variable(values.dims, clean * part.unit.scale)
+    return quietly_in_si(read_now(part.values), part.screen)

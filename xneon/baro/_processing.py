@@ -47,8 +47,7 @@ def station_pressure(
         name,
         result_unit(units, raw.unit, STATION_PRESSURE),
         "station pressure",
-        f"NEON.DOC.000653 B, section 5: calibration, {SCREENING}"
-        + (", window statistics" if windowed else ""),
+        f"NEON.DOC.000653 B, section 5: calibration, {SCREENING}",
         "air_pressure",
     )
     thresholds, replicates, altitude = tests

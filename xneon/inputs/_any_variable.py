@@ -10,6 +10,7 @@ from xneon.catalog._quantities import ALTITUDES, DEPTH, DIRECTION, HEIGHT, LATIT
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
+from xneon.inputs._places import Placed
 from xneon.meaning._attributes import EVIDENCE, kind_of
 from xneon.meaning._gas_identity import held_gas
 from xneon.meaning.companions._lookup import is_difference
@@ -32,13 +33,17 @@ def read_any(inputs: Inputs, located: LocatedVariable) -> Operand:
     if kind is None or located.holder is None:
         return operand
     here = inputs.placed(located, kind)
-    over_water = operand.attrs.get("saturation_phase", "water") == "water"
-    if kind.key == "relative_humidity" and over_water and not here.is_aloft:
+    if kind.key == "relative_humidity" and not may_be_over_ice(operand, here):
         kind = replace(kind, plausible=(kind.plausible[0], MOST_SATURATION))
     # It may be an anomaly that has kept its variable's attributes, so every value is kept.
     return replace(
         operand, screen=inputs.screen(located, replace(kind, positive=False), unit, here)
     )
+
+
+def may_be_over_ice(humidity: Operand, here: Placed) -> bool:
+    """If so, it can be far above saturation."""
+    return here.is_aloft or humidity.attrs.get("saturation_phase", "water") != "water"
 
 
 def known_kind(located: LocatedVariable, unit: Unit) -> Kind | None:

@@ -1,7 +1,9 @@
 """An input once it is found: its values, units, uncertainty and flags."""
 
+import operator
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import xarray as xr
@@ -47,6 +49,10 @@ class Operand:
     @property
     def attrs(self) -> Mapping[Any, Any]:
         return self.values.attrs
+
+    def flagged(self) -> xr.Variable:
+        """Where any of its flags is set. It must have one."""
+        return reduce(operator.or_, (flag != 0 for flag in self.flags))
 
     def source(
         self,

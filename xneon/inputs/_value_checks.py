@@ -108,7 +108,7 @@ class Screen:
     def implausible(self, raw: Any) -> Any:
         return _outside(raw, *self._plausible)
 
-    def without_fills(self, raw: Array, report: Callable[[str], None]) -> Array:
+    def without_fills(self, raw: Array, report: Callable[[str], None] | None = None) -> Array:
         """NaN for all that stands for a missing value. If nothing does, it is the same array."""
         raw = np.asarray(raw)
         odd = np.asarray(self._alarm(raw))
@@ -119,7 +119,8 @@ class Screen:
         fill |= _outside(values, *self.declared[:2]) | self._is_default(values)
         if not fill.any():
             return raw
-        report(self._fill_message())
+        if report is not None:
+            report(self._fill_message())
         cleaned = raw.astype(np.result_type(raw.dtype, np.float32))
         cleaned[odd] = np.where(fill, np.nan, values)
         return cleaned
@@ -189,6 +190,15 @@ def screened(values: xr.Variable, screen: Screen, report: Reporter) -> xr.Variab
         partial(_screened, screen, report), values, dask="parallelized", output_dtypes=[float]
     )
     return cleaned
+
+
+def quietly_in_si(values: xr.Variable, screen: Screen) -> xr.Variable:
+    """Without fill values, of which the call that uses the variable will warn. They stay lazy."""
+    floats = values.astype(np.float64, copy=False, keep_attrs=False)
+    in_si: xr.Variable = screen.unit.to_si(
+        xr.apply_ufunc(screen.without_fills, floats, dask="parallelized", output_dtypes=[float])
+    )
+    return in_si
 
 
 def _screened(screen: Screen, report: Reporter, raw: Array) -> Array:

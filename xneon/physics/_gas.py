@@ -3,13 +3,19 @@
 Equation numbers are those of NEON.DOC.000852, revision B.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from xneon.physics._constants import AVOGADRO, DRY_AIR, GAS_CONSTANT, WATER, ZERO_CELSIUS, Values
-from xneon.physics._saturation import FREEZING, is_ice, saturation_pressure, saturation_temperature
+from xneon.physics._saturation import (
+    FORMULAS,
+    FREEZING,
+    is_ice,
+    saturation_pressure,
+    saturation_temperature,
+)
 from xneon.physics._solve import solve
 
 
@@ -126,8 +132,7 @@ class WetBulb:
     _ROUNDS = 9
 
     def _vapor(self, bulb: Values, air: Air, ice: Values) -> Values:
-        over_ice, over_water = (replace(air, over=over) for over in ("ice", "water"))
-        saturated = np.where(ice, over_ice.saturated_at(bulb), over_water.saturated_at(bulb))
+        saturated = FORMULAS[air.formula].vapor(bulb, air.enhancing_pressure, ice)
         coefficient = np.where(ice, 5.75e-4, 6.53e-4 * (1 + 0.000944 * (bulb - ZERO_CELSIUS)))
         return saturated - coefficient * air.pressure * (air.temperature - bulb)
 
@@ -142,6 +147,7 @@ class WetBulb:
         return solve(lambda bulb: self._vapor(bulb, air, ice) - partial, start, self._ROUNDS)
 
 
+WET_BULB = "wet_bulb_temperature"
 _WET_MASS_FRACTION = Fraction(by_mass=True, dry=False)
 
 # In the order in which a humidity is preferred.
@@ -157,10 +163,10 @@ QUANTITIES: dict[str, Quantity] = {
     "dew_point": DewPoint(),
     "relative_humidity": RelativeHumidity(),
     "vapor_pressure_deficit": Deficit(),
-    "wet_bulb_temperature": WetBulb(),
+    WET_BULB: WetBulb(),
 }
 # These are the temperature at which saturation is taken. For the others, that is the air's.
-SATURATION_TEMPERATURES = DEW_POINT, WET_BULB = ("dew_point", "wet_bulb_temperature")
+SATURATION_TEMPERATURES = ("dew_point", WET_BULB)
 # These depend on the phase that saturation is taken over, and exist for water alone.
 SATURATION_QUANTITIES = (*SATURATION_TEMPERATURES, "relative_humidity", "vapor_pressure_deficit")
 

@@ -43,6 +43,5 @@ def sampling_errors(
     distance from the layer's middle, and ``missed_spread`` how much less its mean square is than
     the layer's.
     """
-    return offset / _DAMPING_DEPTH * (
-        storage - lagging
-    ), missed_spread / _DAMPING_DEPTH**2 * lagging
+    of_place = offset / _DAMPING_DEPTH * (storage - lagging)
+    return of_place, missed_spread / _DAMPING_DEPTH**2 * lagging

@@ -1,9 +1,8 @@
 """One call of ``screen`` or ``process``, for any instrument."""
 
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,7 +80,7 @@ class QualityControl:
             else:
                 self.inputs.report(text)
         if raw.flags:
-            companions.insert(0, reduce(operator.or_, (flag != 0 for flag in raw.flags)))
+            companions.insert(0, raw.flagged())
             instrument = replace(
                 instrument,
                 flags={**instrument.flags, INPUT_FLAG: "flags of the raw input"},
@@ -115,6 +114,8 @@ class QualityControl:
         terms = [*instrument.terms, *map(str, range(len(raw.components)))]
         lengths = tuple(len(block.slots) // grid.window for block in blocks)
         arrays = self._variables(nodes, lengths, instrument, terms, description.name)
+        if grid.windowed:
+            description = replace(description, method=f"{description.method}, window statistics")
         product = Product(
             self.inputs, raw, self.sensors.dims, grid, instrument, description, arrays
         )

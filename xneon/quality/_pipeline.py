@@ -28,6 +28,7 @@ from xneon.quality.checks._in_blocks import (
 )
 from xneon.quality.checks._limits import Limits
 from xneon.quality.checks._persistence import Opened, Scan, scan_alone, scan_on
+from xneon.quality.checks._plausibility import range_flags
 
 # The flag that tells where the raw input's own flags object.
 INPUT_FLAG = "input"
@@ -201,7 +202,7 @@ def _screen(job: Job, block: Block, sensor: Sensor, *inputs: Any) -> dict[str, A
     if not job.replicates:
         return _finish(job, sensor, judged)
     low, high, others = judged.limits.low, judged.limits.high, judged.companions[-job.replicates :]
-    in_range = [np.where((each < low) | (each > high), np.nan, each) for each in others]
+    in_range = [np.where(range_flags(each, low, high) == 1, np.nan, each) for each in others]
     return _finish(job, sensor, judged, median_of([judged.voice, *in_range]))
 
 

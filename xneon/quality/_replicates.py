@@ -1,8 +1,6 @@
 """Finds the replicates that the consistency test holds a sensor against."""
 
-import operator
 from collections.abc import Hashable
-from functools import reduce
 from typing import NamedTuple
 
 import xarray as xr
@@ -38,8 +36,8 @@ def find_replicates(
             raise InputError("replicates= needs a limit. Set consistency_max in thresholds=.")
         return Replicates()
     assert raw.holder is not None
-    sensors = site_dims(raw.holder, raw.dims)
     if given is None:
+        sensors = site_dims(raw.holder, raw.dims)
         near = [dim for dim in sensors if not str(dim).lower().startswith(_PLACES)]
         if len(near) != 1:
             raise InputError(
@@ -79,5 +77,5 @@ def _other(inputs: Inputs, raw: Operand, given: object, unit: Unit) -> xr.Variab
     values = values if other.unit == unit else unit.from_si(other.unit.to_si(values))
     if not other.flags:
         return values
-    unflagged: xr.Variable = values.where(reduce(operator.and_, (f == 0 for f in other.flags)))
+    unflagged: xr.Variable = values.where(~other.flagged())
     return unflagged

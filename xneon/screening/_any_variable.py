@@ -11,7 +11,7 @@ from xneon._errors import InputError
 from xneon.baro._possible_range import RANGE_ADVICE, pressure_defaults
 from xneon.catalog._kind import Kind
 from xneon.catalog._quantities import PRESSURE, SOIL_WATER, SOIL_WATER_BY_MASS
-from xneon.inputs._any_variable import known_kind, read_any
+from xneon.inputs._any_variable import known_kind, may_be_over_ice, read_any
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
@@ -142,7 +142,7 @@ def _controlled(
             "and then xneon.average."
         )
     difference = is_difference(raw.name, raw.attrs)
-    kind = None if difference or raw.holder is None else known_kind(located, raw.unit)
+    kind = None if difference else known_kind(located, raw.unit)
     defaults = kind and _defaults(inputs, located, raw, kind)
     if defaults is None and not given_thresholds(tests[0]):
         lacking = "standard_name" if raw.unit.text else "units"
@@ -162,7 +162,7 @@ def _controlled(
         raw.name if name is None else name,
         replace(unit, offset=0.0) if difference else unit,
         long_name(raw),
-        SCREENING + (", window statistics" if windowed else ""),
+        SCREENING,
         own.get("standard_name"),
         attrs,
     )
@@ -187,8 +187,7 @@ def _defaults(
     if kind is PRESSURE and open_air:
         return pressure_defaults(inputs, raw, None)
     defaults = defaults_of(kind, held_gas(raw.attrs), open_air=open_air)
-    over_water = raw.attrs.get("saturation_phase", "water") == "water"
-    if defaults and kind.key == "relative_humidity" and (here.is_aloft or not over_water):
+    if defaults and kind.key == "relative_humidity" and may_be_over_ice(raw, here):
         defaults = defaults._replace(high=100 * MOST_SATURATION_OVER_ICE)
     if defaults and here.is_aloft:
         # Up there, the air can be thinner, drier and steadier than any that a tower knows.

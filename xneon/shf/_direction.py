@@ -57,7 +57,7 @@ def _watch(flux: Array, temperature: Array, axis: int, doubt: Any, screens: Any)
     if flux.shape[axis] >= _FEWEST:
         # One fill value would swamp a correlation. The kernel warns of it.
         usable = [
-            screen.without_fills(values, lambda _: None)
+            screen.without_fills(values)
             for screen, values in zip(screens, (flux, temperature), strict=True)
         ]
         heat, warmth = (np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(*usable))

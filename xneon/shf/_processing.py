@@ -57,7 +57,7 @@ def plate_flux(
         result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
         "soil heat flux, positive downward",
         f"NEON.DOC.000814 D, section 5: {IN_SITU if heating else 'factory sensitivity'}, "
-        f"{SCREENING}" + (", window statistics" if windowed else ""),
+        f"{SCREENING}",
         "downward_heat_flux_in_soil",
         {} if heating else {DEFLECTION_SHARE: least_bound / DIVISORS["rectangular"]},
     )

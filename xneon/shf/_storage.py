@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError
@@ -67,12 +68,12 @@ def storage(
 ) -> Estimate:
     """``depth`` is the plate's. With ``layer_mean``, the thermometers miss nothing of the layer."""
     first = profile.thermometers[0].temperature
-    dim, seconds = _spans(first)
+    dim, times = time_index(first)
+    seconds = _spans(first.name, dim, times)
     earlier, later = OtherTime("earlier", dim, 1), OtherTime("later", dim, -1)
     sampled = not layer_mean and level != "none"
     half_days = [
-        OtherTime.before(time_index(first)[1], dim, sign * HALF_A_DAY, "")
-        for sign in ((1, -1) if sampled else ())
+        OtherTime.before(times, dim, sign * HALF_A_DAY, "") for sign in ((1, -1) if sampled else ())
     ]
     properties = _properties(inputs, soil)
     by_depth = {
@@ -150,7 +151,7 @@ def _storage(
     by_mass: frozenset[str],
 ) -> Outcome:
     """Each of the ``errors`` is 0, with an uncertainty of 1."""
-    depth, placing = abs(depth), _PLACING
+    depth = abs(depth)
     flagged: Values = False
     terms = []
     for layer in map(_Layer._make, layers):
@@ -256,16 +257,15 @@ def _content(
     return inputs.read(located, by_mass if is_by_mass else by_volume)
 
 
-def _spans(temperature: Operand) -> tuple[str, xr.Variable]:
-    """The time dimension, and the seconds from the time before each to the one after it."""
-    dim, index = time_index(temperature)
-    steps = np.diff(in_utc(index)) / np.timedelta64(1, "s")
+def _spans(name: str, dim: str, times: pd.DatetimeIndex) -> xr.Variable:
+    """The seconds from the time before each to the one after it."""
+    steps = np.diff(in_utc(times)) / np.timedelta64(1, "s")
     if not (steps > 0).all():
         raise InputError(
-            f"The times of {temperature.name!r} are out of order, repeated or missing. Use "
+            f"The times of {name!r} are out of order, repeated or missing. Use "
             f"ds.sortby({dim!r}).drop_duplicates({dim!r})."
         )
     if len(steps) < 2 or (steps == steps[0]).all():
-        return dim, xr.Variable((), 2 * steps[0] if len(steps) else np.nan)
+        return xr.Variable((), 2 * steps[0] if len(steps) else np.nan)
     steps[steps > _GAP * np.quantile(steps, 0.5, method="lower")] = np.nan
-    return dim, xr.Variable(dim, np.pad(steps[:-1] + steps[1:], 1, constant_values=np.nan))
+    return xr.Variable(dim, np.pad(steps[:-1] + steps[1:], 1, constant_values=np.nan))

@@ -1,8 +1,9 @@
 """An infrared analyser's working equations, and their zero and span (Zhou et al. 2021)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
+from typing import Any
 
 import xarray as xr
 
@@ -145,10 +146,12 @@ class Absorptances:
         at_zero = (zero_gas, "zero_gas"), (other_at_zero, "other_at_zero")
         arguments: dict[str, object] = {"at_zero": _light(inputs, *at_zero, cross_sensitivity)}
 
-        def adjustment(what: str, equation: int, **options: object) -> dict[str, xr.Variable]:
+        def adjustment(
+            what: str, model: Callable[..., Any], equation: int, **options: object
+        ) -> dict[str, xr.Variable]:
             check_one_grid(inputs.operands)
             estimate = propagate(
-                _span if options else _zero,
+                model,
                 arguments,
                 ADJUSTMENT.unit,
                 uncertainty,
@@ -163,7 +166,7 @@ class Absorptances:
             )
             return describe(Description(f"{stem}_{what}", ADJUSTMENT.unit, title, method), estimate)
 
-        variables = adjustment("zero", 13)
+        variables = adjustment("zero", _zero, 13)
         if span_gas is not None or density is not None:
             if span_gas is None or density is None or coefficients is None:
                 raise InputError("A span needs span_gas, its known density= and coefficients=.")
@@ -174,7 +177,7 @@ class Absorptances:
                 "pressure": inputs.get(pressure, PRESSURE, "pressure"),
             }
             variables |= adjustment(
-                "span", 15, coefficients=_in_si(coefficients, coefficient_units)
+                "span", _span, 15, coefficients=_in_si(coefficients, coefficient_units)
             )
         return assemble(inputs, variables, "tgas.zero_and_span")
 

@@ -1,6 +1,5 @@
 """The accuracy of a gas analyser's readings, and the standard uncertainty that follows from it."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -28,11 +27,12 @@ from xneon.tgas._analyzer import Analyzer, Channel, channel_of
 from xneon.tgas._convert import gas_attrs
 from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._plan import Outcome
+from xneon.uncertainty.declare._amounts import DIVISORS
 from xneon.units._parsing import parse_unit
 
 TERMS = ("precision", "zero_drift", "gain_drift", "cross_sensitivity")
 # The standard deviation of an error whose bound is 1: normal for precision, else rectangular.
-_DEVIATIONS = (1 / PRECISION_FACTOR, *[1 / math.sqrt(3)] * 3)
+_DEVIATIONS = (1 / PRECISION_FACTOR, *[1 / DIVISORS["rectangular"]] * 3)
 _FACTORY_TEMPERATURE = "20 degC"
 _MOLE_FRACTIONS = ("dry_mole_fraction", "wet_mole_fraction")
 

@@ -46,8 +46,8 @@ def argument(name: str, value: Any, folder: Path) -> Any:
             return find_sheet(path_text(value, name) if isinstance(value, str) else value, folder)
         if name == "aerosol" and not is_array(value):
             return _aerosol(value)
-        named = name != "thresholds" and (name != "plate" or isinstance(value, str))
-        if name in _CLASSES and (isinstance(value, Mapping) or not named):
+        needs_table = name == "thresholds" or (name == "plate" and not isinstance(value, str))
+        if name in _CLASSES and (isinstance(value, Mapping) or needs_table):
             return _built(_CLASSES[name], value, name)
         return _plain(value)
     except InputError:

@@ -14,7 +14,7 @@ from xneon.inputs._any_variable import known_kind
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._search import Ambiguous, Elsewhere
-from xneon.inputs._value_checks import Screen
+from xneon.inputs._value_checks import Screen, quietly_in_si
 from xneon.physics._constants import ZERO_CELSIUS
 from xneon.sources._attributes import SENSOR
 from xneon.sources._partial import partial_attrs
@@ -34,7 +34,8 @@ def from_sheet(
 ) -> list[Declaration]:
     """With ``source``, they go by that name and not by the sheet's."""
     chosen = _for_quantity(sheet, inputs, operand)
-    reading = _in_si(operand, Screen.of(operand.name, operand.values, operand.unit, operand.kind))
+    screen = Screen.of(operand.name, operand.values, operand.unit, operand.kind)
+    reading = quietly_in_si(operand.values, screen)
     celsius: Any = np.nan
     if any(row.needs_temperature for each in chosen.values() for row in each.rows):
         celsius = _temperature(sheet, inputs, operand, reading, temperature) - ZERO_CELSIUS
@@ -106,7 +107,7 @@ def _temperature(
     except (Ambiguous, Elsewhere):
         found = None
     if found is not None and found.screen is not None and set(found.dims) <= set(operand.dims):
-        return _in_si(found, found.screen)
+        return quietly_in_si(found.values, found.screen)
     if given is not None:
         raise InputError(f"temperature= has dimensions that {operand.name!r} lacks. Select one.")
     warn(
@@ -114,20 +115,6 @@ def _temperature(
         f"{operand.name!r}. The sheet's largest figure is taken. Pass temperature=."
     )
     return np.nan
-
-
-def _in_si(operand: Operand, screen: Screen) -> xr.Variable:
-    """Without fill values, of which the call that uses the variable will warn."""
-    cleaned = partial(screen.without_fills, report=_say_nothing)
-    values = operand.values.astype(np.float64, copy=False)
-    in_si: xr.Variable = operand.unit.to_si(
-        xr.apply_ufunc(cleaned, values, dask="parallelized", output_dtypes=[float])
-    )
-    return in_si
-
-
-def _say_nothing(message: str) -> None:
-    pass
 
 
 def _figures(
