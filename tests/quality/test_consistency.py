@@ -78,3 +78,9 @@ def test_bad_input(arguments, message):
     raw = barometer(np.stack([weather(9)] * 2)).rename(sensor="site")
     with pytest.raises(xneon.InputError, match=message):
         raw.assign(t=raw.p.assign_attrs(units="degC")).baro.screen("p", **arguments)
+
+
+def test_the_time_is_no_dimension_of_replicates_with_cftime_either():
+    raw = barometer(weather(9)).convert_calendar("standard", use_cftime=True)
+    with pytest.raises(xneon.InputError, match="is the time"):
+        raw.baro.screen("p", thresholds=LIMIT, replicates="time")

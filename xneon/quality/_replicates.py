@@ -10,7 +10,7 @@ from xneon.inputs._any_variable import read_any
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import screened
-from xneon.meaning._axes import site_dims
+from xneon.meaning._axes import site_dims, time_dims
 from xneon.units._parsing import Unit
 
 # Sensors along these are far apart.
@@ -47,7 +47,7 @@ def find_replicates(
             )
         return Replicates(near[0])
     if isinstance(given, str) and given in raw.dims:
-        if raw.holder.indexes.get(given) is not None and raw.holder[given].dtype.kind == "M":
+        if time_dims(raw.holder, [given]):
             raise InputError(f"replicates={given!r} is the time. Name a dimension of sensors.")
         return Replicates(given)
     if isinstance(given, str) and given not in inputs.ds.variables:
