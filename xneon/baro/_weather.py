@@ -20,6 +20,7 @@ from xneon.inputs._humidity import (
 )
 from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand
+from xneon.meaning._attributes import AT_BAROMETER
 from xneon.meaning._axes import time_dims
 from xneon.uncertainty._engine import FlagOf
 from xneon.uncertainty._other_times import HALF_A_DAY, OtherTime
@@ -62,6 +63,8 @@ def find_weather(
         raise InputError("temperature= is an empty list. Name at least one variable.")
     expect_humidity(inputs, humidity)
     temperatures = [inputs.get(choice, TEMPERATURE, "temperature") for choice in choices]
+    if temperature is None:
+        temperatures = _at_barometer(inputs, temperatures[0]) + temperatures
     found = find_humidity(inputs, humidity, first="dew_point", or_dry=or_dry)
     operands = [*temperatures, *([found.operand] if found else [])]
     check_one_grid(inputs.operands)
@@ -100,6 +103,16 @@ def find_weather(
         earlier = ([s.of(o) for s, o in zip(shifts, row, strict=True)] for row in rows)
         arguments["earlier"] = tuple((tuple((o, FlagOf(o)) for o in row), ()) for row in earlier)
     return Weather(arguments, options, dim)
+
+
+def _at_barometer(inputs: Inputs, usual: Operand) -> list[Operand]:
+    """The thermometer that its producer reduces the pressure with, if it is not the usual one."""
+    for name, variable in inputs.search.candidates.items():
+        dim, _, label = str(variable.attrs.get(AT_BAROMETER, "")).partition(" ")
+        if name != usual.name and dim in inputs.ds.coords and label in inputs.ds[dim].values:
+            ds = inputs.ds.sel({dim: label}) if dim in inputs.ds.dims else inputs.ds
+            return [inputs.read(inputs.peek(name).in_other(ds.drop_vars(dim)), TEMPERATURE)]
+    return []
 
 
 def _half_a_day_before(temperature: Operand, inputs: Inputs) -> OtherTime:

@@ -12,9 +12,9 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon.meaning._axes import time_dims
 from xneon.outputs._describe import Level
+from xneon.outputs._flags import blanks
 from xneon.quality._settings import microseconds
 from xneon.sources._obsarray import COMPONENTS
-from xneon.sources._source import ROLE
 from xneon.uncertainty.means._average import average
 
 _CALENDAR_PERIODS = ("W", "M", "Q", "Y", "SM", "B")
@@ -75,13 +75,7 @@ def stretched(ds: xr.Dataset, dim: str, like: xr.Dataset) -> xr.Dataset:
     """A Dataset on the times of another: missing, flagged and of no count where it had none."""
     if dim not in ds.dims or ds.indexes[dim].equals(like.indexes[dim]):
         return ds
-    blanks: dict[Hashable, Any] = {
-        name: variable.dtype.type(_blank_integer(variable))
-        for name, variable in ds.variables.items()
-        if variable.dtype.kind in "biu" and ROLE in variable.attrs
-    }
-    blanks |= {name: 0.0 for name, v in ds.variables.items() if v.attrs.get(ROLE) == "coverage"}
-    wider = ds.reindex({dim: like.indexes[dim]}, fill_value=blanks)
+    wider = ds.reindex({dim: like.indexes[dim]}, fill_value=blanks(ds))
     along = {name: c for name, c in like.coords.variables.items() if name in _axis_names(like, dim)}
     return wider.assign_coords(along)
 
@@ -95,13 +89,6 @@ def union(one: xr.Dataset, other: xr.Dataset, dim: str) -> xr.Dataset:
 
 def _axis_names(ds: xr.Dataset, dim: str) -> list[Hashable]:
     return [name for name in (dim, ds[dim].attrs.get("bounds")) if name in ds.variables]
-
-
-def _blank_integer(variable: xr.Variable) -> int:
-    role = str(variable.attrs[ROLE])
-    if role == "count":
-        return 0
-    return -1 if role == "sensor" or -1 in variable.attrs.get("flag_values", ()) else 1
 
 
 def stand_in(variable: xr.Variable, along: str, grid: ResultGrid, on: xr.Dataset) -> xr.Variable:

@@ -39,6 +39,10 @@ class LocatedVariable:
         self.name, self.holder, self.named, self.uncertainty = name, holder, named, uncertainty
         self.variable = plain(variable)
 
+    def in_other(self, holder: xr.Dataset) -> "LocatedVariable":
+        """The variable of the same name in a selection from its Dataset."""
+        return LocatedVariable(self.name, holder.variables[self.name], holder, named=self.named)
+
     def unit(self) -> Unit:
         """That of an amount of a gas."""
         return parse_unit(self._attrs_with_units(None, None)["units"], repr(self.name))

@@ -80,7 +80,8 @@ class Placed(NamedTuple):
     def words(self) -> str:
         """As messages and ``inspect`` put it; nothing if it is not known."""
         if axes := sorted(map(str, self.levels | self.heights)):
-            return f"along {', '.join(axes)}"
+            within = f"{_WHERE[self.place]}, " if self.place in (CELL, HUT) else ""
+            return f"{within}along {', '.join(axes)}"
         position = f"at position {self.position}" if self.position else ""
         if self.position[-1:] == "m" and self.position[:1].isdecimal():
             return f"at {self.position}" + (" in the soil" if self.place == SOIL else "")
@@ -156,6 +157,9 @@ def _at_other_levels(one: Placed, other: Placed) -> bool:
 
 
 def _in_other_air(one: Placed, other: Placed, is_subject: bool, named: bool) -> bool:
+    if is_subject and (one.place, one.part) == (SOIL, Part.GAS) and other.part in _ONE_PROBE:
+        # The soil's air has the pressure of the air above, but not its warmth or its humidity.
+        return other.place != SOIL and (bool(other.place) or not named)
     if one.enclosure == other.enclosure:
         return False
     if other.enclosure:

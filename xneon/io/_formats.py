@@ -12,7 +12,8 @@ from xneon._text_files import is_binary, skim
 from xneon.io._archive import Member, files_under, is_hidden
 from xneon.io._options import as_list
 from xneon.io.campbell._tob import is_tob
-from xneon.io.neon._products import product_with_columns
+from xneon.io.neon._bundle_terms import is_bundle
+from xneon.io.neon._products import product_with_columns, side_table
 
 Format = Literal["neon", "netcdf", "grib", "table", "other"]
 PathArgument: TypeAlias = "str | os.PathLike[str] | Iterable[str | os.PathLike[str]]"
@@ -31,11 +32,17 @@ _NEON_NAME = re.compile(
 def format_of(member: Member) -> Format:
     """By its first bytes. Only NEON's notes, and a netCDF file that is damaged, go by the name."""
     head = member.read(16384)
+    if is_bundle(member):
+        return "neon"
     if head.startswith(_NETCDF_STARTS):
         return "netcdf"
     if _GRIB.match(head):
         return "grib"
-    if _NEON_NAME.match(member.name) or product_with_columns(skim(head)):
+    if (
+        _NEON_NAME.match(member.name)
+        or product_with_columns(text := skim(head))
+        or side_table(text)
+    ):
         return "neon"
     if is_tob(head) or not is_binary(head):
         return "table"

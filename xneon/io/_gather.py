@@ -31,6 +31,7 @@ from xneon.meaning._position import station_in
 _DATA_SUFFIXES = (*NETCDF_SUFFIXES, ".zip", ".gz", ".ghg", ".zarr")
 # And so is one of these, among tables. Beside netCDF or a NEON download it may be a log book.
 _TABLE_SUFFIXES = (".csv", ".dat", ".tsv")
+_NEON_SUFFIXES = (".csv", ".h5", ".hdf5")
 _MOST_NAMED = 100
 _FILES_IN_A_TASK = 64
 
@@ -119,7 +120,7 @@ class Gathering:
             self._notes[member.place] = dialects
         elif (kind := format_of(member)) != "neon":
             self._attempt(member.place, found, lambda: self._parts(member, kind, found))
-        elif member.in_zip or not found or member.name.lower().endswith(".csv"):
+        elif member.in_zip or not found or member.name.lower().endswith(_NEON_SUFFIXES):
             self.neon[path] = None
 
     def _attempt(self, place: str, found: bool, read: Callable[[], Iterable[Part | Alike]]) -> None:

@@ -46,6 +46,7 @@ def open_dataset(
     utc_offset: str | float | None = None,
     rename: Mapping[str, str] | None = None,
     period: str = "30min",
+    reference_gases: bool = False,
     time: str | Sequence[str] | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
@@ -73,7 +74,7 @@ def open_dataset(
         utc_offset: How far the clock is ahead of UTC, such as ``"+01:00"`` or ``-5``, for the files
             that do not say. If all do, it replaces what they say.
         rename: New names for variables, as for a column that was renamed between two files.
-        period: As in :func:`open_neon`.
+        period: As in :func:`open_neon`, like ``reference_gases``.
         time: As in :func:`open_table`, like all the options that follow.
 
     Returns:
@@ -104,7 +105,12 @@ def open_dataset(
     items = gathering.read(files)
     if gathering.neon:
         neon = open_neon(
-            gathering.neon, period=period, dayfirst=dayfirst, decimal=decimal, encoding=encoding
+            gathering.neon,
+            period=period,
+            reference_gases=reference_gases,
+            dayfirst=dayfirst,
+            decimal=decimal,
+            encoding=encoding,
         )
         name = str(next(iter(gathering.neon)))
         items.insert(

@@ -39,6 +39,10 @@ LABEL = "xneon_label"
 FINAL_FLAG = "xneon_final_flag"
 # The variable that holds the altitude at which it was measured.
 MEASURED_AT = "xneon_altitude"
+# On the labels of sensors that are written "plot.level": the key of the kind that they measure.
+BY_PLOT = "xneon_by_plot"
+# The dimension and the label of the thermometer that a pressure is reduced with before any other.
+AT_BAROMETER = "xneon_at_barometer"
 # The name that was read, which still counts after a rename.
 NAME_READ = "xneon_name"
 # The attributes that were inferred, as JSON: each with its value before and after.

@@ -14,10 +14,11 @@ from xneon.outputs._coordinates import described_coordinate
 from xneon.sources._source import ROLE
 from xneon.units._pint_arrays import share_data
 
+RELEASES = "neon_releases"
 # The attributes that say whose the data are, and how they may be used.
 _TERMS = re.compile(
     r"licen[sc]e(_\w+)?|source|institution|references|(\w+_)?citation|acknowledge?ments?"
-    r"|(\w+_)?fair_use|distribution_statement",
+    rf"|(\w+_)?fair_use|distribution_statement|{RELEASES}",
     re.IGNORECASE,
 )
 _STATION_STANDARD_NAMES = ("platform_id", "platform_name")

@@ -254,8 +254,8 @@ class ShfAccessor:
             >>> result.surface_soil_heat_flux.values.round(6)
             array([ nan, 100.,  nan])
         """
-        from xneon.shf._storage import Soil
-        from xneon.shf._surface import Layer, surface_flux
+        from xneon.shf.surface._storage import Soil
+        from xneon.shf.surface._surface import Layer, surface_flux
 
         soil = Soil(
             heat_capacity, bulk_density, water_content, specific_heat, organic_fraction, ice_content

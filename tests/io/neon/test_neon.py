@@ -1,8 +1,5 @@
 """NEON downloads: real ones, and small simulated ones for what those lack."""
 
-import io
-import zipfile
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,43 +7,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xneon
+from tests.io.neon.downloads import STARTS, save, save_positions, table, zipped
 from xneon import InputError, InputWarning
 from xneon.io import _archive
-
-STARTS = pd.date_range("2024-01-31 23:00", periods=4, freq="30min")
-ISO = "%Y-%m-%dT%H:%M:%SZ"
-
-
-def table(prefix="staPres", values=(80.5, 80.25, 80.125, 80.0), starts=STARTS, **columns):
-    windows = {"startDateTime": starts, "endDateTime": starts + pd.Timedelta("30min")}
-    stats = {"Mean": values, "ExpUncert": 0.5, "StdErMean": 0.125, "NumPts": 180, "FinalQF": 0}
-    return pd.DataFrame(windows | {prefix + key: cells for key, cells in stats.items()} | columns)
-
-
-def save(folder, frame, site="ABCD", position="000.025", kind="00004 BP", stamp="20240301", **csv):
-    number, name = kind.split()
-    start = f"NEON.D01.{site}.DP1.{number}.001"
-    path = folder / f"{start}.{position}.030.{name}_30min.2024-01.basic.{stamp}T000000Z.csv"
-    frame.to_csv(path, **{"index": False, "date_format": ISO} | csv)
-    return path
-
-
-def save_positions(folder, *rows, number="00004", stamp="20240301"):
-    """Each row is a position, a start, an end, a z offset and a reference elevation."""
-    header = (
-        "HOR.VER,positionStartDateTime,positionEndDateTime,zOffset,locationReferenceElevation,"
-        "locationReferenceLatitude,locationReferenceLongitude\n"
-    )
-    path = folder / f"NEON.D01.ABCD.DP1.{number}.001.sensor_positions.{stamp}T000000Z.csv"
-    path.write_text(header + "".join(f"{row},40.5,-105.25\n" for row in rows))
-
-
-def zipped(files):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, content in files.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +65,10 @@ def test_cper_has_one_row_for_each_half_hour(data):
 def test_a_zip_of_zips_is_read_like_its_folder(data, tmp_path, site):
     folder = data / "neon" / site
     files = [file for file in folder.rglob("*.csv") if "_1min" not in file.name]
-    inner = {f"{n}.zip": zipped({file.name: file.read_bytes()}) for n, file in enumerate(files)}
+    inner = {
+        f"{n}/{file.parent.name}.zip": zipped({file.name: file.read_bytes()})
+        for n, file in enumerate(files)
+    }
     (tmp_path / "NEON_all.zip").write_bytes(zipped(inner | {"__MACOSX/._0.zip": b"fork"}))
     xr.testing.assert_identical(xneon.open_neon(tmp_path / "*.zip"), xneon.open_neon(folder))
     assert [path.name for path in tmp_path.iterdir()] == ["NEON_all.zip"]
@@ -273,3 +239,59 @@ def test_one_download_is_one_source_of_uncertainty_and_two_are_two(tmp_path):
     one, other = save(tmp_path, table()), save(tmp_path, table(), site="WXYZ")
     assert sources(one) == sources(one)
     assert sources(one).isdisjoint(sources(other))
+
+
+def test_a_flag_of_minus_one_is_kept_and_still_objects(tmp_path, cf_errors):
+    frame = table(staPresFinalQF=[0, -1, 1, None], corPres=101, corPresTempQF=[-1, 0, 1, None])
+    ds = xneon.open_neon(save(tmp_path, frame))
+    assert_array_equal(ds.air_pressure_flag, [[0, -1, 1, 1]])
+    assert_array_equal(ds.neon_sea_level_pressure_temperature_flag, [[-1, 0, 1, 1]])
+    assert_array_equal(ds.baro.altimeter(altitude=1900).altimeter_setting_flag, [[0, 1, 1, 1]])
+    assert xneon.average(ds.isel(time=[1]), "air_pressure", dim="time").air_pressure_flag == 1
+    assert cf_errors(ds) == []
+
+
+def test_each_month_keeps_its_release_and_so_do_the_results(tmp_path, data):
+    tags = {"2023-11": "RELEASE-2025", "2023-12": "RELEASE-2025", "2024-01": "PROVISIONAL"}
+    for month, tag in tags.items():
+        folder = tmp_path / f"NEON.D01.ABCD.DP1.00004.001.{month}.basic.20250101T000000Z.{tag}"
+        folder.mkdir()
+        save(folder, table(starts=pd.date_range(month, periods=4, freq="30min")))
+    stacked = table("RH", siteID="WXYZ", release=["RELEASE-2024"] * 2 + ["", "NA"])
+    stacked.to_csv(tmp_path / "RH_30min.csv", index=False)
+    result = xneon.open_dataset(tmp_path).baro.altimeter(altitude=1900)
+    assert result.neon_releases.splitlines() == [
+        "ABCD DP1.00004 2023-11 to 2023-12: RELEASE-2025",
+        "ABCD DP1.00004 2024-01: PROVISIONAL",
+        "WXYZ DP1.00098 2024-01: RELEASE-2024",
+        "WXYZ DP1.00098 2024-02: not stated",
+    ]
+    assert xneon.open_neon(data / "neon/blde").neon_releases.endswith("2020-02: RELEASE-2021")
+
+
+def test_position_rows_that_overlap_and_disagree_are_refused(tmp_path):
+    save(tmp_path, table())
+    first = "000.025,2010-01-01T00:00:00Z,,2,1000"
+    save_positions(tmp_path, first, "000.025,2024-02-01T00:00:00Z,,3,1000")
+    with pytest.raises(InputError, match=r"ABCD 000.025 overlap from 2024-02-01.*2.0 or 3.0"):
+        xneon.open_neon(tmp_path)
+    # Rows that agree, an overlap with no data in it, and one that NEON has since corrected.
+    for other in ("2024-02-01T00:00:00Z,,2", "2012-01-01T00:00:00Z,2013-01-01T00:00:00Z,3"):
+        save_positions(tmp_path, first, f"000.025,{other},1000")
+        assert xneon.open_neon(tmp_path).altitude.item() == 1002
+    save_positions(tmp_path, first, "000.025,2020-01-01T00:00:00Z,,7,1000", stamp="20200101")
+    assert xneon.open_neon(tmp_path).altitude.item() == 1002
+
+
+def test_the_engine_takes_xarrays_usual_keywords(tmp_path):
+    paths = [save(tmp_path, table(), site=site) for site in ("ABCD", "WXYZ")]
+    usual = {"mask_and_scale": True, "decode_timedelta": False, "decode_coords": "all"}
+    ds = xr.open_dataset(paths[0], engine="neon", decode_times=True, chunks={}, **usual)
+    xr.testing.assert_identical(ds.compute(), xneon.open_neon(paths[0]))
+    for raw in ({"decode_times": False}, {"decode_cf": False}):
+        counted = xr.open_dataset(paths[0], engine="neon", **raw)
+        assert counted.time.dtype == float
+        assert_array_equal(xr.decode_cf(counted).time_bounds, ds.time_bounds)
+    coder = xr.coders.CFDatetimeCoder(use_cftime=True)
+    assert str(xr.open_dataset(paths[0], decode_times=coder).time.values[0]) == str(STARTS[0])
+    assert xr.open_mfdataset(paths, engine="neon").sizes["site"] == 2

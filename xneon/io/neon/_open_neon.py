@@ -1,6 +1,7 @@
 """NEON downloads as one Dataset."""
 
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -8,75 +9,89 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xneon._errors import InputError, first_few
+from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.io._formats import PathArgument, expanded
 from xneon.io._options import Options
 from xneon.io.join._timeline import rises
-from xneon.io.neon._positions import VERTICAL, coordinate, locate
-from xneon.io.neon._products import PRODUCTS
-from xneon.io.neon._rows import Download, stays_text
+from xneon.io.neon._bundle_terms import BUNDLE, GROUPS, REFERENCE
+from xneon.io.neon._places import Places
+from xneon.io.neon._positions import name_lone_sensors, positions_of
+from xneon.io.neon._products import PRODUCTS, Product
+from xneon.io.neon._releases import releases
+from xneon.io.neon._rows import Download
 from xneon.io.neon._stacking import as_rows, labels_in, one_row_each
 from xneon.io.neon._variables import RowPlaces, window_product
-from xneon.io.text._sheets import Sheets
+from xneon.meaning._attributes import BY_PLOT
 from xneon.outputs._assemble import dataset_attrs
+from xneon.outputs._context import RELEASES
 from xneon.outputs._coordinates import window_coordinates
 from xneon.sources._labels import text_labels
 
-_READS = ", ".join(f"{product.code} ({product.title})" for product in PRODUCTS.values())
+_READS = ", ".join([*(f"{p.codes} ({p.title})" for p in PRODUCTS), f"{BUNDLE} (trace gases)"])
 
 
 def open_neon(
     *paths: PathArgument,
     period: str = "30min",
+    reference_gases: bool = False,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset:
-    """Read NEON's pressure, humidity and soil heat flux, for any number of sites.
+    """Read NEON's products of the air, the soil and trace gases, for any number of sites.
 
-    The products are DP1.00004, DP1.00098 and DP1.00040, basic or expanded. Where two files
-    cover one window, the later publication wins.
+    They are pressure (DP1.00004), humidity (DP1.00098), aspirated air temperature (DP1.00002 and
+    DP1.00003), the soil's heat flux, temperature, water and CO2 (DP1.00040, DP1.00041, DP1.00094
+    and DP1.00095), and the ``dp01`` tables of the eddy covariance bundle (DP4.00200). Where two
+    files cover one window, the later publication wins.
 
     Args:
         *paths: Portal zips (read in place), folders, monthly files or stacked tables; also lists
             of them, and patterns such as ``"downloads/*.zip"``.
-        period: The averaging period of the tables to read: ``"30min"`` or ``"1min"``.
+        period: The averaging period of the tables to read: ``"30min"`` or ``"1min"``, and for the
+            bundle also ``"9min"``, ``"2min"`` and others.
+        reference_gases: Read the bundle's reference gases, in place of its levels.
         dayfirst: As in :func:`open_table`, for files that a spreadsheet has saved.
         decimal: As in :func:`open_table`.
         encoding: As in :func:`open_table`.
 
     Returns:
-        ``air_pressure``, ``neon_sea_level_pressure``, ``air_temperature``, ``dew_point``,
-        ``relative_humidity`` and ``soil_heat_flux`` with their companions, along ``site`` and
-        ``time`` (the window's start, in UTC), and ``hygrometer`` or ``plate``.
+        The products' variables with their companions, along ``site``, ``time`` (the window's
+        start, in UTC) and each product's sensors. The attribute ``neon_releases`` has the release
+        of each month.
     """
     if not (files := expanded(paths)):
         raise InputError("open_neon needs a path: a zip, a folder or a table from NEON's portal.")
     options = Options.of(False, dayfirst=dayfirst, decimal=decimal, encoding=encoding)
-    download = Download(_minutes(period), Sheets(options, stays_text))
+    download = Download(_minutes(period), options, reference_gases)
     download.read(files)
-    _check_contents(download, files)
-    rows = {
-        code: one_row_each(as_rows(download.tables.pop(code)), product)
-        for code, product in PRODUCTS.items()
-        if code in download.tables
-    }
+    _check_contents(download, files, reference_gases)
+    order = dict.fromkeys([*PRODUCTS, *download.tables])
+    rows = {each: as_rows(download.tables.pop(each)) for each in order if each in download.tables}
+    listed = _positions(download, rows)
+    rows = {product: one_row_each(rows.pop(product), product) for product in list(rows)}
     axes = _axes(rows)
-    grids = {code: RowPlaces(table, PRODUCTS[code], axes) for code, table in rows.items()}
-    products = [
-        window_product(grid, stream, download.minutes)
-        for code, grid in grids.items()
-        for stream in PRODUCTS[code].streams
-        if stream.mean_column in grid.rows
-    ]
-    coords = _coordinates(axes, download.minutes)
-    if download.positions:
-        coords |= _places(grids, as_rows(download.positions))
+    places, depths = Places(axes), as_rows(download.depths) if download.depths else None
+    products = []
+    for product, table in rows.items():
+        grid = RowPlaces(table, product, axes)
+        if product.levels:
+            places.add_sensors(product, grid, listed.get(product), depths)
+        streams = [stream for stream in product.streams if stream.mean_column in table]
+        products += [window_product(grid, stream, download.minutes) for stream in streams]
+    if download.bundles.towers:
+        places.add_towers(download.bundles.towers)
+    coords = _coordinates(axes, rows, download.minutes) | places.coordinates()
     ds = xr.merge(products, join="exact", compat="override").assign_coords(coords)
-    title = ", ".join(PRODUCTS[code].title for code in rows)
-    source = f"National Ecological Observatory Network, {', '.join(rows)}"
-    ds.attrs = dataset_attrs("open_neon", {"title": f"NEON {title}", "source": source})
+    titles = {product.codes: product.title for product in rows}
+    about = {
+        "title": f"NEON {', '.join(titles.values())}",
+        "source": f"National Ecological Observatory Network, {', '.join(titles)}",
+    }
+    ds.attrs = dataset_attrs(
+        "open_neon", about | ({RELEASES: tags} if (tags := releases(rows)) else {})
+    )
     ds.encoding["source"] = str(files[0].absolute())
     return ds
 
@@ -87,24 +102,36 @@ def _minutes(period: str) -> int:
     except ValueError:
         minutes = np.nan
     if not minutes >= 1 or minutes % 1:
-        raise InputError(f"period={period!r} is not one of NEON's. Pass '30min' or '1min'.")
+        raise InputError(f"period={period!r} is not one of NEON's. Pass '30min', '9min' or '1min'.")
     return int(minutes)
 
 
-def _check_contents(download: Download, files: list[Path]) -> None:
+def _preference(position: str) -> tuple[bool, str]:
+    """Soil plots are 001 to 099, the tower is 000, and aquatic stations are beyond."""
+    return re.match(r"0(?!00)", position) is None, position
+
+
+def _check_contents(download: Download, files: list[Path], reference_gases: bool) -> None:
     where = ", ".join(map(str, files[:3])) + (", ..." if len(files) > 3 else "")
-    others = ", ".join(sorted(download.other_products))
     lacking = {
-        code: " or ".join(f"period='{minutes}min'" for minutes in sorted(periods))
-        for code, periods in download.other_periods.items()
-        if code not in download.tables
+        p.title: own for p, own in download.other_periods.items() if p not in download.tables
     }
+    bundles = download.bundles
+    if reference_gases and not bundles.periods:
+        raise InputError(f"{where} has no reference gases. They are in the files of {BUNDLE}.")
+    if bundles.periods and not bundles.towers:
+        lacking["reference gases" if reference_gases else "the eddy covariance bundle"] = (
+            bundles.periods
+        )
     remedies = [
-        f"{where} has no {download.minutes}-minute table of {PRODUCTS[code].title}. "
-        f"To read it, pass {choices}."
-        for code, choices in lacking.items()
+        f"{where} has no {download.minutes}-minute table of {title}. To read it, pass "
+        + " or ".join(f"period='{minutes}min'" for minutes in sorted(periods))
+        + "."
+        for title, periods in lacking.items()
     ]
-    if others:
+    if bundles.files and not bundles.periods:
+        remedies.append(f"Of {BUNDLE}, {where} has no table in the groups {', '.join(GROUPS)}.")
+    if others := ", ".join(sorted(download.other_products)):
         remedies.append(f"{where} holds {others}, which xneon does not read. It reads {_READS}.")
     if not download.tables:
         raise InputError(
@@ -114,74 +141,55 @@ def _check_contents(download: Download, files: list[Path]) -> None:
         warn(" ".join(["Some files were left out.", *remedies]))
 
 
-def _axes(rows: dict[str, pd.DataFrame]) -> dict[str, "pd.Index[Any]"]:
+def _positions(
+    download: Download, rows: dict[Product, pd.DataFrame]
+) -> dict[Product, pd.DataFrame]:
+    if not download.positions:
+        return {}
+    positions = as_rows(download.positions)
+    placed = {product: table for product, table in rows.items() if product.levels}
+    found = {product: positions_of(product, positions, placed) for product in placed}
+    listed = {product: own for product, own in found.items() if own is not None}
+    for product, own in listed.items():
+        name_lone_sensors(rows[product], own)
+    return listed
+
+
+def _axes(rows: dict[Product, pd.DataFrame]) -> dict[str, "pd.Index[Any]"]:
     ticks = np.concatenate([table["time"].to_numpy().view(np.int64) for table in rows.values()])
     if not rises(ticks):
         ticks.sort()
         ticks = ticks[np.r_[True, ticks[1:] > ticks[:-1]]]
-    axes: dict[str, pd.Index[Any]] = {
-        "site": pd.Index(
-            sorted({site for table in rows.values() for site in labels_in(table["site"])})
-        ),
+    sites = {site for table in rows.values() for site in labels_in(table["site"])}
+    sensors: dict[str, set[str]] = defaultdict(set)
+    for product, table in rows.items():
+        if product.dim:
+            sensors[product.dim].update(labels_in(table["position"]))
+    return {
+        "site": pd.Index(sorted(sites)),
         "time": pd.DatetimeIndex(ticks.view("datetime64[ns]"), copy=False),
+        **{dim: pd.Index(sorted(labels, key=_preference)) for dim, labels in sensors.items()},
     }
-    for code, table in rows.items():
-        if dim := PRODUCTS[code].dim:
-            axes[dim] = pd.Index(sorted(labels_in(table["position"]), key=_preference))
-    return axes
 
 
-def _preference(position: str) -> tuple[bool, str]:
-    """Soil plots are 001 to 099, the tower is 000, and aquatic stations are beyond."""
-    return re.match(r"0(?!00)", position) is None, position
-
-
-def _coordinates(axes: dict[str, "pd.Index[Any]"], minutes: int) -> dict[str, xr.Variable]:
+def _coordinates(
+    axes: dict[str, "pd.Index[Any]"], rows: dict[Product, pd.DataFrame], minutes: int
+) -> dict[str, xr.Variable]:
     starts = axes["time"].to_numpy()
     ticks = np.repeat(starts.view(np.int64), 2).reshape(-1, 2)
-    ticks[:, 1] += minutes * 60_000_000_000
-    edges = ticks.view(starts.dtype)
+    if all("end" in table for table in rows.values()):
+        for table in rows.values():
+            np.maximum.at(ticks[:, 1], np.searchsorted(starts, table["time"]), table["end"])
+    else:
+        ticks[:, 1] += minutes * 60_000_000_000
     coords = window_coordinates(
-        "time", starts, edges, long_name="start of the window, UTC", axis="T"
+        "time", starts, ticks.view(starts.dtype), long_name="start of the window, UTC", axis="T"
     )
-    for dim in (dim for dim in axes if dim != "time"):
-        title = "NEON site" if dim == "site" else f"position of the {dim} (horizontal.vertical)"
-        coords[dim] = text_labels(dim, axes[dim], title)
-    return coords
-
-
-def _places(grids: dict[str, RowPlaces], positions: pd.DataFrame) -> dict[str, xr.Variable]:
-    coords: dict[str, xr.Variable] = {}
-    unplaced = []
-    for code, grid in grids.items():
-        product, vertical = PRODUCTS[code], VERTICAL[code]
-        if not positions["code"].isin([code, ""]).any():
-            continue
-        places = locate(grid.rows, positions, product)
-        measured = grid.rows.filter([stream.mean_column for stream in product.streams])
-        lost = places[vertical].isna()
-        lost = lost & measured.notna().any(axis=1) if lost.any() else lost
-        unplaced += [
-            f"{site} {position} ({product.title}) from {times.min()} to {times.max()}"
-            for (site, position), times in grid.rows[lost].groupby(["site", "position"])["time"]
-        ]
-        missing = grid.spread(lost, np.False_)
-        coords[vertical] = coordinate(vertical, grid.spread(places[vertical]), missing)
-        for name in ("latitude", "longitude"):
-            # A site has one place on the map: the barometer's, else its first other sensor's.
-            if product.dim:
-                by_site = grid.spread(places[name].groupby(grid.rows["site"]).transform("first"))
-                values = xr.Variable(("site", "time"), np.fmax.reduce(by_site.data, axis=1))
-            else:
-                values = grid.spread(places[name])
-            found = coordinate(name, values, xr.zeros_like(values, bool))
-            if name in coords:
-                known = xr.DataArray(coords[name])
-                found = known.fillna(xr.DataArray(found)).variable
-            coords[name] = found
-    if unplaced:
-        warn(
-            f"The sensor positions do not cover {first_few(unplaced, '; ')}, so the altitude "
-            "or depth is missing there. Add the sensor_positions file of that download."
-        )
+    coords["site"] = text_labels("site", axes["site"], "NEON site")
+    for product in rows:
+        if dim := product.dim:
+            title = f"position of the {product.sensor} (horizontal.vertical)"
+            labels = text_labels(dim, axes[dim], product.sensor if dim == REFERENCE else title)
+            labels.attrs |= {BY_PLOT: product.by_plot} if product.by_plot else {}
+            coords[dim] = labels
     return coords

@@ -63,7 +63,8 @@ def one_row_each(rows: pd.DataFrame, product: Product) -> pd.DataFrame:
     if _has_repeats(rows, ["site", "position"]):
         # Of one publication, an expanded package's row is the fuller.
         rows["filled"] = rows.notna().sum(axis=1)
-        rows = rows.sort_values(["published", "filled"], kind="stable")
+        # A release has the provisional files again, under their old dates.
+        rows = rows.sort_values(["published", "filled", "release"], kind="stable")
         repeats = rows[rows.duplicated([*KEYS, "published"], keep=False)]
         groups = repeats.groupby([*KEYS, "published"])[means]
         spread = groups.transform("max") - groups.transform("min")

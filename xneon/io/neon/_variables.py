@@ -19,7 +19,7 @@ from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attr
 from xneon.outputs._flags import OUTCOMES, TESTS, flag_attrs, metric_coordinates
 from xneon.sources._attributes import RANDOM_STEP
 from xneon.sources._source import ORIGIN, ROLE, digest
-from xneon.units._parsing import parse_unit
+from xneon.units._parsing import parse_unit, unit_as_found
 
 _STATISTICS = {
     "minimum": "Minimum",
@@ -27,6 +27,8 @@ _STATISTICS = {
     "standard_error": "StdErMean",
     "expanded_uncertainty": "ExpUncert",
 }
+# Unlike a test that xneon could not run, NEON's -1 does not let a value pass.
+_CODES = {"flag_values": np.array([-1, 0, 1], np.int8), "flag_meanings": "unknown pass fail"}
 _TEST_NAMES = {
     "validcal": "expired_calibration",
     "suspectcal": "suspect_calibration",
@@ -80,7 +82,7 @@ def _places_along(axis: "pd.Index[Any]", labels: "pd.Series[Any]") -> NDArray[np
 
 def window_product(grid: RowPlaces, stream: Stream, minutes: int) -> xr.Dataset:
     """A stream's mean, with whatever companions its tables have."""
-    unit = parse_unit(stream.units)
+    unit = unit_as_found(stream.units)
     of = Description(stream.name, unit, stream.long_name, "", stream.standard_name)
     parts: dict[str, xr.Variable] = {}
 
@@ -101,11 +103,12 @@ def window_product(grid: RowPlaces, stream: Stream, minutes: int) -> xr.Dataset:
     if (key := stream.column("NumPts")) in grid.rows:
         add("count", grid.spread(np.nan_to_num(grid.column(key)).round(), np.int32(0)))
     if stream.quality_column("FinalQF") in grid.rows:
-        add("flag", grid.spread(_final_flag(grid, stream), np.int8(1)))
+        attrs = companion_attrs("flag", of) | _CODES
+        add("flag", grid.spread(_final_flag(grid, stream), np.int8(1)), attrs)
     for role, column in stream.flags.items():
         if (key := fold(column)) in grid.rows:
             attrs = flag_attrs(f"NEON's {column} of {of.long_name}")
-            add(role, grid.spread(grid.column(key) != 0, np.int8(1)), attrs)
+            add(role, grid.spread(_codes(grid.column(key)), np.int8(1)), attrs | _CODES)
     for role in ("alpha", "beta"):
         if (key := stream.quality_column(f"{role}QM")) in grid.rows:
             attrs = {"long_name": f"{role} quality metric of {of.long_name}", "units": "percent"}
@@ -130,20 +133,26 @@ def window_product(grid: RowPlaces, stream: Stream, minutes: int) -> xr.Dataset:
     mean = grid.spread(grid.column(stream.mean_column))
     mean.attrs = {
         **unit_attrs(unit, difference=False),
-        "standard_name": stream.standard_name,
+        **({"standard_name": stream.standard_name} if stream.standard_name else {}),
         "long_name": stream.long_name,
         "cell_methods": "time: mean",
-        **({"saturation_phase": stream.phase} if stream.phase else {}),
+        **stream.attrs,
         **({"ancillary_variables": " ".join(companions)} if companions else {}),
     }
     return xr.Dataset({stream.name: mean, **companions}, coords)
 
 
-def _final_flag(grid: RowPlaces, stream: Stream) -> NDArray[np.bool_]:
-    """A blank flag vouches for nothing; a blank science review objects to nothing."""
-    failed = grid.column(stream.quality_column("FinalQF")) != 0
+def _codes(flags: NDArray[np.float64]) -> NDArray[np.int8]:
+    """A blank flag vouches for nothing."""
+    return np.where(flags == -1, np.int8(-1), flags != 0)
+
+
+def _final_flag(grid: RowPlaces, stream: Stream) -> NDArray[np.int8]:
+    """A blank science review objects to nothing."""
+    codes = _codes(grid.column(stream.quality_column("FinalQF")))
     reviewed = grid.column(stream.quality_column("FinalQFSciRvw")) >= 1
-    return np.asarray(failed | reviewed | np.isnan(grid.column(stream.mean_column)))
+    codes[reviewed | np.isnan(grid.column(stream.mean_column))] = 1
+    return codes
 
 
 def _tests(grid: RowPlaces, stream: Stream) -> dict[str, str]:

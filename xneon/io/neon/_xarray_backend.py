@@ -12,10 +12,11 @@ from xarray.backends import BackendEntrypoint
 class NeonBackend(BackendEntrypoint):
     """``xr.open_dataset(path, engine="neon")`` is :func:`xneon.open_neon`."""
 
-    description = "Open NEON downloads of pressure, humidity and soil heat flux"
+    description = "Open NEON downloads of the air, the soil and trace gases"
     open_dataset_parameters = (
-        *("filename_or_obj", "drop_variables"),
-        *("period", "dayfirst", "decimal", "encoding"),
+        *("filename_or_obj", "drop_variables", "decode_times", "use_cftime", "decode_coords"),
+        *("mask_and_scale", "concat_characters", "decode_timedelta"),
+        *("period", "reference_gases", "dayfirst", "decimal", "encoding"),
     )
 
     def open_dataset(
@@ -23,16 +24,35 @@ class NeonBackend(BackendEntrypoint):
         filename_or_obj: Any,
         *,
         drop_variables: str | Iterable[str] | None = None,
+        decode_times: Any = True,
+        use_cftime: bool | None = None,
+        decode_coords: Any = True,
+        # NEON's files have nothing that these would decode.
+        mask_and_scale: Any = True,
+        concat_characters: Any = True,
+        decode_timedelta: Any = None,
         **options: Any,
     ) -> xr.Dataset:
         from xneon.io.neon._open_neon import open_neon
 
-        return open_neon(filename_or_obj, **options).drop_vars(
-            drop_variables or [], errors="ignore"
-        )
+        ds = open_neon(filename_or_obj, **options)
+        if decode_times is not True or use_cftime:
+            coder = xr.coders.CFDatetimeCoder(use_cftime=True) if use_cftime else decode_times
+            ds = _with_times_decoded(ds, coder)
+        if not decode_coords:
+            ds = ds.reset_coords()
+        return ds.drop_vars(drop_variables or [], errors="ignore")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         if not isinstance(filename_or_obj, str | os.PathLike):
             return False
         path = Path(filename_or_obj)
         return path.name.startswith(("NEON.", "NEON_")) and path.suffix.lower() in (".zip", ".csv")
+
+
+def _with_times_decoded(ds: xr.Dataset, decode_times: Any) -> xr.Dataset:
+    """As xarray would give them from a netCDF file."""
+    encode = xr.coders.CFDatetimeCoder().encode
+    counted = {name: encode(ds.variables[name], name) for name in ("time", "time_bounds")}
+    times = xr.decode_cf(xr.Dataset(coords=counted), decode_times=decode_times)
+    return ds.assign_coords(times.variables)

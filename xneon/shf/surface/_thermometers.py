@@ -16,11 +16,13 @@ from xneon.meaning._attributes import hints_of, kind_of
 from xneon.meaning._axes import belongs_to, is_profile_axis
 from xneon.meaning._descriptions import stated_level
 from xneon.quality._clock import time_index
+from xneon.shf.surface._plots import PLOT_LEVEL, in_own_plot
 from xneon.sources._labels import read_now
 
 Several: TypeAlias = "Argument | Sequence[Argument] | None"
 
 THERMOMETER_DEPTH = replace(DEPTH, label="depth of the thermometer")
+_ARGUMENT = "soil_temperature"
 # A depth that is stored in 32 bits is off by less.
 _SAME_DEPTH = 1e-6  # m
 
@@ -46,7 +48,13 @@ class Profile(NamedTuple):
 def read_temperatures(inputs: Inputs, given: Several) -> list[Operand]:
     if not (listed := _listed(given)):
         raise InputError("soil_temperature= is an empty list. Name at least one variable.")
-    return [inputs.get(each, SOIL_TEMPERATURE, "soil_temperature") for each in listed]
+    temperatures = []
+    for each in listed:
+        if (chosen := inputs.find(SOIL_TEMPERATURE, _ARGUMENT) if each is None else each) is None:
+            raise inputs.search.missing(SOIL_TEMPERATURE, _ARGUMENT)
+        located = in_own_plot(inputs, inputs.locate(chosen, _ARGUMENT), SOIL_TEMPERATURE)
+        temperatures.append(inputs.read(located, SOIL_TEMPERATURE, vouched=each is None))
+    return temperatures
 
 
 def profile_of(
@@ -74,7 +82,9 @@ def profile_of(
             f"There are {len(temperatures)} soil temperatures ({first.name!r}{along}), and depths "
             f"for {len(known)}. Pass thermometer_depth= one for each, as in ['2 cm', '6 cm']."
         )
-    return Profile(_weighed(inputs, temperatures, known, _metres(depth)), dim)
+    return Profile(
+        _weighed(inputs, temperatures, known, _metres(depth), chosen=dim != PLOT_LEVEL), dim
+    )
 
 
 def _listed(given: Several) -> Sequence[Any]:
@@ -134,9 +144,17 @@ def _profile_dim(
 
 
 def _weighed(
-    inputs: Inputs, temperatures: list[Operand], depths: list[xr.Variable], plate: xr.Variable
+    inputs: Inputs,
+    temperatures: list[Operand],
+    depths: list[xr.Variable],
+    plate: xr.Variable,
+    *,
+    chosen: bool,
 ) -> list[Thermometer]:
-    """Each stands for the soil that is nearer to it than to another."""
+    """Each stands for the soil that is nearer to it than to another.
+
+    Unless they were ``chosen`` for this, some are expected to lie below the plate.
+    """
     shallowest: Any = reduce(np.fmin, list[Any](depths))
     too_deep = [depth >= plate - _SAME_DEPTH for depth in depths]
     used = [d.where(~deep | (d == shallowest)) for d, deep in zip(depths, too_deep, strict=True)]
@@ -149,6 +167,8 @@ def _weighed(
         ties = sum((other == depth).astype(float) for other in used)
         part: Any = (1 / np.maximum(ties, 1)) * depth.notnull()
         fixed, share = (bottom.fillna(0) - top.fillna(0)) * part, bottom.isnull() * part
+        # Where none has a depth, the storage is not known.
+        fixed = fixed.where(shallowest.notnull())
         thermometers.append(Thermometer(temperature, depth.fillna(0), fixed, share, index))
     if not thermometers:
         raise InputError(
@@ -159,10 +179,11 @@ def _weighed(
         for t, d, is_deep in zip(temperatures, depths, too_deep, strict=True)
         if is_deep.any()
     ]
-    if deep:
+    none_above = (shallowest >= plate - _SAME_DEPTH).any()
+    if deep and (chosen or none_above):
         outcome = (
             "With none above, the shallowest is used: the storage is then too small, and late"
-            if (shallowest >= plate - _SAME_DEPTH).any()
+            if none_above
             else "Only those above it are used"
         )
         more = f" (and {len(deep) - 1} more)" if deep[1:] else ""

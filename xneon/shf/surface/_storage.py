@@ -27,7 +27,8 @@ from xneon.outputs._describe import Estimate, Level
 from xneon.physics import _soil
 from xneon.physics._constants import ZERO_CELSIUS, Values
 from xneon.quality._clock import in_utc, time_index
-from xneon.shf._thermometers import Profile
+from xneon.shf.surface._plots import in_own_plot, shallowest
+from xneon.shf.surface._thermometers import Profile
 from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._other_times import HALF_A_DAY, OtherTime
 from xneon.uncertainty._plan import Outcome
@@ -250,7 +251,7 @@ def _constituents(inputs: Inputs, soil: Soil) -> dict[str, Operand]:
 def _content(
     inputs: Inputs, given: Argument, argument: str, by_volume: Kind, by_mass: Kind
 ) -> Operand:
-    located = inputs.locate(given, argument)
+    located = shallowest(in_own_plot(inputs, inputs.locate(given, argument), SOIL_WATER))
     unit = try_unit(located.variable.attrs.get("units"))
     gravimetric = SOIL_WATER.telling_word in hints_of(located.variable.attrs)
     is_by_mass = unit.basis == "mass" if unit and unit.basis else gravimetric

@@ -28,8 +28,8 @@ from xneon.outputs._describe import (
 from xneon.physics._constants import Values
 from xneon.quality._clock import time_index
 from xneon.shf._direction import direction
-from xneon.shf._storage import Soil, storage
-from xneon.shf._thermometers import Several, profile_of, read_temperatures
+from xneon.shf.surface._storage import Soil, storage
+from xneon.shf.surface._thermometers import Several, profile_of, read_temperatures
 from xneon.sources._component import Component, DeferredArray
 from xneon.uncertainty._engine import propagate
 from xneon.uncertainty.declare._amounts import with_uncertainty

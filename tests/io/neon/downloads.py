@@ -1,0 +1,49 @@
+"""Simulated NEON files, in the portal's layout as NEON's `variables` files describe it."""
+
+import io
+import zipfile
+
+import pandas as pd
+
+STARTS = pd.date_range("2024-01-31 23:00", periods=4, freq="30min")
+
+
+ISO = "%Y-%m-%dT%H:%M:%SZ"
+
+
+def table(prefix="staPres", values=(80.5, 80.25, 80.125, 80.0), starts=STARTS, **columns):
+    windows = {"startDateTime": starts, "endDateTime": starts + pd.Timedelta("30min")}
+    stats = {"Mean": values, "ExpUncert": 0.5, "StdErMean": 0.125, "NumPts": 180, "FinalQF": 0}
+    return pd.DataFrame(windows | {prefix + key: cells for key, cells in stats.items()} | columns)
+
+
+def save(folder, frame, site="ABCD", position="000.025", kind="00004 BP", stamp="20240301", **csv):
+    number, name = kind.split()
+    start = f"NEON.D01.{site}.DP1.{number}.001"
+    name += "_30_minute" if name in ("ST", "SWS", "SCO2C") else "_30min"
+    path = folder / f"{start}.{position}.030.{name}.2024-01.basic.{stamp}T000000Z.csv"
+    frame.to_csv(path, **{"index": False, "date_format": ISO} | csv)
+    return path
+
+
+def save_positions(folder, *rows, number="00004", stamp="20240301", site="ABCD"):
+    """Each row is a position, a start, an end, a z offset and a reference elevation."""
+    header = (
+        "HOR.VER,positionStartDateTime,positionEndDateTime,zOffset,locationReferenceElevation,"
+        "locationReferenceLatitude,locationReferenceLongitude\n"
+    )
+    path = folder / f"NEON.D01.{site}.DP1.{number}.001.sensor_positions.{stamp}T000000Z.csv"
+    path.write_text(header + "".join(f"{row},40.5,-105.25\n" for row in rows))
+
+
+def zipped(files):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def bare(frame):
+    """Most products of one quantity call their final flag `finalQF`."""
+    return frame.rename(columns=lambda name: "finalQF" if name.endswith("FinalQF") else name)
