@@ -8,8 +8,8 @@ from GTC import ureal
 import xneon
 from tests.datasets import PLACE, series
 from tests.quality.series import barometer, weather
-from xneon.batch._steps import run_steps
 from xneon.batch.recipe._load import Step
+from xneon.batch.steps._run_steps import run_steps
 
 MINUTES = np.arange(720)
 WAVE = np.sin(2 * np.pi * MINUTES / 1440) + np.random.default_rng(0).normal(0, 0.02, 720)

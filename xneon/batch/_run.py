@@ -1,28 +1,31 @@
 """Runs a recipe over an archive."""
 
 import os
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask
 import pandas as pd
-from tqdm import tqdm
 
 from xneon._errors import InputError
 from xneon.batch._folder import claimed
-from xneon.batch._manifest import PARTIAL, Entry, Manifest, basis, output_name
+from xneon.batch._manifest import Manifest, RunStopped, basis
 from xneon.batch._placement import needs_no_cluster, worth_spreading
-from xneon.batch._report import pass_on_warnings, summary, table
+from xneon.batch._report import pass_on_warnings, progress_bar, summary, table
+from xneon.batch._verify import verify as verify_outputs
 from xneon.batch._work import JobOutcome, cause_of, check, do_whole
 from xneon.batch.recipe._advice import in_a_recipe
-from xneon.batch.recipe._load import Job, Recipe, load_recipe, sha256
+from xneon.batch.recipe._load import Job, Recipe, load_recipe, output_folder, sha256
 from xneon.io._formats import input_files
 from xneon.io._netcdf import file_state
+from xneon.io._output_folder import Entry
+from xneon.io.write._atomic import put_in_place
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_DRY = "Dry run: nothing was written."
 
 
 def reprocess(
@@ -32,6 +35,7 @@ def reprocess(
     workers: int | None = None,
     dry_run: bool = False,
     force: bool = False,
+    verify: bool = False,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Run a recipe's steps on each of its inputs, on a dask cluster.
@@ -47,11 +51,15 @@ def reprocess(
         workers: The number of processes of that local cluster. By default, one for each core.
         dry_run: Only check the recipe against every input's metadata, and write nothing.
         force: Also redo the inputs that are current.
-        progress: Show a progress bar, and print a closing summary.
+        verify: Only check the outputs against their checksums. The inputs of damaged ones count
+            as failed, so that the next run redoes them.
+        progress: Print a closing summary, and on a terminal or in a notebook a progress bar.
 
     Returns:
         A row for each input, with its ``output``, ``error``, ``warnings`` and ``status``:
-        ``"done"``, ``"skipped"``, ``"failed"`` or, in a dry run, ``"ready"``.
+        ``"done"``, ``"skipped"``, ``"failed"``; in a dry run ``"ready"``; and with ``verify``,
+        ``"verified"``. ``files_read``, ``left_out``, ``start`` and ``end`` summarise it, with the
+        largest shares ``missing`` and ``flagged`` among its results.
 
     Raises:
         InputError: Before any work, if the recipe is wrong or another run has the output folder.
@@ -60,18 +68,27 @@ def reprocess(
         raise InputError(
             "The number of workers must be 1 or more, and is for a local cluster only."
         )
-    plan = load_recipe(recipe)
-    if dry_run:
-        run = _Run(plan, force, progress)
-        run.check()
+    if verify:
+        if dry_run or force:
+            raise InputError("Verifying is a run of its own, neither a dry nor a forced one.")
+        folder = output_folder(recipe)
+        entries, statuses = verify_outputs(folder, progress)
+        report, notes, end = table(entries, statuses, folder), [], f"They are in {folder}."
     else:
-        with claimed(plan.output) as scratch:
+        plan = load_recipe(recipe)
+        if dry_run:
             run = _Run(plan, force, progress)
-            run.work(scratch, client, workers)
-    report = table(run.manifest.entries, run.statuses, plan.output)
-    pass_on_warnings(report)
+            run.check()
+        else:
+            with claimed(plan.output) as scratch:
+                run = _Run(plan, force, progress)
+                run.work(scratch, client, workers)
+        entries, notes = run.manifest.entries, plan.notes
+        report = table(entries, run.statuses, plan.output)
+        end = _DRY if dry_run else f"Outputs and manifest are in {plan.output}."
+        pass_on_warnings(report)
     if progress:
-        print(summary(report, run.manifest.entries, plan.output, dry_run=dry_run))
+        print(summary(report, entries, notes, end))
     return report
 
 
@@ -84,15 +101,18 @@ class _Run:
         self._bases: dict[str, Entry] = {}
         for job in recipe.jobs:
             input_hash, size = _fingerprint(job.path)
-            wanted = self._bases[job.name] = basis(job.name, input_hash, job.recipe_hash)
+            wanted = self._bases[job.name] = basis(job.output, input_hash, job.recipe_hash)
             current = not force and self.manifest.is_current(job.name, wanted)
             self.statuses[job.name] = "skipped" if current else "pending"
-            if not current:
+            if job.error:
+                self._record(job, "failed", JobOutcome(error=job.error))
+            elif not current:
                 self._sizes[job.name] = size
 
     def check(self) -> None:
-        with self._bar(len(self._recipe.jobs)) as bar:
-            for job in self._recipe.jobs:
+        jobs = [job for job in self._recipe.jobs if not job.error]
+        with progress_bar(len(jobs), self._progress) as bar:
+            for job in jobs:
                 outcome = check(job)
                 if outcome.error or job.name in self._sizes:
                     self._record(job, "failed" if outcome.error else "ready", outcome)
@@ -100,14 +120,27 @@ class _Run:
 
     def work(self, scratch: Path, cluster: "Client | str | None", workers: int | None) -> None:
         jobs = [job for job in self._recipe.jobs if job.name in self._sizes]
-        if cluster is None and needs_no_cluster(jobs, self._sizes):
-            self._begin(jobs, scratch)
-            # The input's warnings are heard in this thread only.
-            with dask.config.set(scheduler="synchronous"):
-                self._finish(jobs[0], do_whole(jobs[0], scratch))
-            self.manifest.save(scratch)
-        elif jobs:
-            self._on_a_cluster(jobs, scratch, cluster, workers)
+        try:
+            if cluster is None and needs_no_cluster(jobs, self._sizes):
+                self._begin(jobs, scratch)
+                # The input's warnings are heard in this thread only.
+                with dask.config.set(scheduler="synchronous"):
+                    self._finish(jobs[0], do_whole(jobs[0], scratch))
+            elif jobs:
+                self._on_a_cluster(jobs, scratch, cluster, workers)
+        except RunStopped as error:
+            self._give_up([job for job in jobs if self.statuses[job.name] == "pending"], error)
+        finally:
+            try:
+                self.manifest.save(scratch)
+            except RunStopped as error:
+                # The next run would not know that these are done.
+                unsaved = [job for job in jobs if job.name in self.manifest.unsaved]
+                self._give_up([job for job in unsaved if self.statuses[job.name] == "done"], error)
+
+    def _give_up(self, jobs: list[Job], cause: RunStopped) -> None:
+        for job in jobs:
+            self._record(job, "failed", JobOutcome(error=str(cause)))
 
     def _begin(self, jobs: list[Job], scratch: Path) -> None:
         """Saved before any output changes, so that no crash leaves a new one under an old entry."""
@@ -130,7 +163,7 @@ class _Run:
             connection = local_client(workers or needed)
         else:
             connection = given_client(cluster, scratch)
-        with connection as client, self._bar(len(jobs)) as bar:
+        with connection as client, progress_bar(len(jobs), self._progress) as bar:
             if cluster is not None:
                 spread = self._to_spread(jobs, max(2, sum(client.nthreads().values())))
             self._begin(jobs, scratch)
@@ -140,11 +173,8 @@ class _Run:
                 bar.update()
 
             schedule = Schedule(client, scratch, finish, lambda: self.manifest.save_if_due(scratch))
-            try:
-                whole = [job for job in jobs if job.name not in spread]
-                schedule.run(whole, [job for job in jobs if job.name in spread])
-            finally:
-                self.manifest.save(scratch)
+            whole = [job for job in jobs if job.name not in spread]
+            schedule.run(whole, [job for job in jobs if job.name in spread])
 
     def _to_spread(self, jobs: list[Job], threads: int) -> set[str]:
         return {job.name for job in jobs if worth_spreading(job, self._sizes, threads)}
@@ -153,27 +183,20 @@ class _Run:
         """Only the holder of the folder's lock gives a file its final name."""
         if outcome.file is not None:
             try:
-                output = outcome.file.replace(self._recipe.output / output_name(job.name))
-                self._record(job, "done", outcome, output_bytes=output.stat().st_size)
-                return
+                put_in_place(outcome.file, self._recipe.output / job.output)
             except OSError as error:
                 outcome.error = cause_of(error)
-        self._record(job, "failed", outcome)
+        self._record(job, "failed" if outcome.error else "done", outcome)
 
-    def _record(self, job: Job, status: str, outcome: JobOutcome, **more: object) -> None:
+    def _record(self, job: Job, status: str, outcome: JobOutcome) -> None:
         self.statuses[job.name] = status
         error = outcome.error and in_a_recipe(outcome.error)
+        error = error and error + job.if_it_fails * error.startswith("step ")
         entry: Entry = {"status": status, "error": error, "input": str(job.path)}
-        entry |= {"left_out": outcome.left_out} if outcome.left_out else {}
-        entry |= {PARTIAL: outcome.partial} if outcome.partial and not error else {}
-        warnings = list(dict.fromkeys(map(in_a_recipe, outcome.warnings)))
         entry |= self._bases[job.name] | {"xneon_format": outcome.format}
-        self.manifest.record(job.name, entry | more | {"warnings": warnings})
-
-    def _bar(self, total: int) -> "tqdm[Any]":
-        # In a log file, an update is a new line.
-        interval = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30
-        return tqdm(total=total, unit="input", disable=not self._progress, mininterval=interval)
+        entry |= {} if error else outcome.of_output
+        warnings = list(dict.fromkeys(map(in_a_recipe, outcome.warnings)))
+        self.manifest.record(job.name, entry | outcome.of_input | {"warnings": warnings})
 
 
 def _fingerprint(path: Path) -> tuple[str | None, int]:

@@ -16,10 +16,10 @@ from dask.array.core import slices_from_chunks
 from distributed import Client
 
 from xneon._typing import Array
-from xneon.batch._work import JobOutcome, attempt, output_file, results_of, topic_of
+from xneon.batch._work import JobOutcome, attempt, output_targets, results_of, topic_of
 from xneon.batch.recipe._load import Job
 from xneon.io._gather import MAP_FILES
-from xneon.io.write._to_netcdf import Target, netcdf_targets
+from xneon.io.write._storable import Targets
 
 POLL_SECONDS = 0.1
 
@@ -34,9 +34,10 @@ def do_spread(job: Job, scratch: Path, client: Client, meanwhile: Callable[[], N
         finally:
             MAP_FILES.reset(earlier)
         _warm_up(client)
-        with output_file(job, scratch, outcome) as file, netcdf_targets(results, file) as targets:
+        with output_targets(results, job, scratch, outcome) as targets:
             del results
-            spools = [_Spool(file.with_suffix(f".{n}")) for n in range(len(targets))]
+            stem = uuid.uuid4().hex
+            spools = [_Spool(scratch / f"{stem}.{n}") for n in range(len(targets))]
             _gather(targets, spools, client, meanwhile)
     return outcome
 
@@ -96,7 +97,7 @@ class _Spool:
 
 
 def _gather(
-    targets: list[tuple[da.Array, Target]],
+    targets: Targets,
     spools: list[_Spool],
     client: Client,
     meanwhile: Callable[[], None],

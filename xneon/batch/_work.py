@@ -5,31 +5,44 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from xneon._errors import InputError
 from xneon._version import FORMAT_VERSION
 from xneon.batch._listening import listening
-from xneon.batch._manifest import output_name
-from xneon.batch._steps import run_steps
+from xneon.batch._manifest import CHECKSUM, PARTIAL, checksum
 from xneon.batch.recipe._load import Job
-from xneon.io._open import LEFT_OUT, open_dataset
+from xneon.batch.steps._provenance import with_provenance
+from xneon.batch.steps._run_steps import run_steps
+from xneon.io._backends import open_zarr
+from xneon.io._netcdf import open_netcdf
+from xneon.io._open import FILES_READ, LEFT_OUT, open_dataset
+from xneon.io._output_folder import Entry, stored_bytes
 from xneon.io.join._blocks import CHUNK_VALUES
 from xneon.io.write._atomic import partial_name, writing
-from xneon.io.write._to_netcdf import write_netcdf
+from xneon.io.write._storable import Targets, store_all
+from xneon.io.write._to_netcdf import netcdf_targets
+from xneon.io.write._to_zarr import zarr_targets
+from xneon.meaning._axes import bounds_name, time_dims
+from xneon.quality._availability import availability, results_in
+from xneon.sources._labels import label_text
 from xneon.sources._partial import partial_results
 
 
 @dataclass
 class JobOutcome:
-    """An input's finished file, still under its temporary name, or else why there is none."""
+    """An input's finished file, still under its temporary name, or else why there is none.
+
+    The manifest gets what is known `of_input` in any case, and `of_output` if there is no error.
+    """
 
     file: Path | None = None
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)
-    partial: dict[str, list[str]] = field(default_factory=dict)
+    of_input: Entry = field(default_factory=dict)
+    of_output: Entry = field(default_factory=dict)
     format: int = FORMAT_VERSION
 
 
@@ -54,26 +67,54 @@ def attempt(topic: str | None = None) -> Iterator[JobOutcome]:
 
 
 @contextmanager
-def output_file(job: Job, scratch: Path, outcome: JobOutcome) -> Iterator[Path]:
+def output_targets(
+    results: xr.Dataset, job: Job, scratch: Path, outcome: JobOutcome
+) -> Iterator[Targets]:
+    """Create the output under a temporary name. The caller stores each lazy array in its target."""
     # A name for each attempt, as a worker that was taken for dead may still be writing.
-    outcome.file = partial_name(scratch / job.name)
-    with writing(outcome.file, scratch.parents[1] / output_name(job.name)):
-        yield outcome.file
+    outcome.file = file = partial_name(scratch / job.name)
+    is_zarr = job.output.endswith(".zarr")
+    with writing(file, scratch.parents[1] / job.output):
+        with (zarr_targets if is_zarr else netcdf_targets)(results, file) as targets:
+            del results
+            yield targets
+        outcome.of_output |= _summary(open_zarr(file) if is_zarr else open_netcdf(file))
+        outcome.of_output |= {"output_bytes": stored_bytes(file), CHECKSUM: checksum(file)}
+
+
+def _summary(written: xr.Dataset) -> Entry:
+    """From the file, so that it tells of what is there, and nothing is computed twice."""
+    summary: Entry = {}
+    for dim in time_dims(written, written.dims)[:1]:
+        times = written.variables.get(bounds_name(written[dim].variable), written[dim].variable)
+        if ends := sorted(times.isel({dim: [0, -1]}).values.flat if times.size else ()):
+            summary = {"start": label_text(ends[0]), "end": label_text(ends[-1])}
+    shares = {name: availability(written, name).shares() for name in results_in(written)}
+    return summary | {"shares": shares}
 
 
 def results_of(job: Job, outcome: JobOutcome, *, lazy: bool = False) -> xr.Dataset:
-    ds = open_dataset(job.path, **job.read)
-    outcome.left_out = ds.encoding[LEFT_OUT]
+    # One stray stamp would stretch the grid over decades.
+    options: dict[str, Any] = {"drop_strays": True} | job.read
+    ds = open_dataset(job.path, **options)
+    files = [_within(job.path, place) for place in ds.encoding[FILES_READ]]
+    left_out = {LEFT_OUT: ds.encoding[LEFT_OUT]} if ds.encoding[LEFT_OUT] else {}
+    outcome.of_input = {FILES_READ: files, **left_out}
     if lazy and not any(variable.chunks for variable in ds.variables.values()):
         ds = ds.assign({name: array.variable.chunk() for name, array in ds.data_vars.items()})
-    results = run_steps(ds, job.steps, job.name)
-    outcome.partial = partial_results(results)
+    results = with_provenance(run_steps(ds, job.steps, job.name), ds, job)
+    outcome.of_output = {PARTIAL: partial} if (partial := partial_results(results)) else {}
     outcome.format = results.attrs["xneon_format"]
     if max(ds.sizes.values(), default=0) > CHUNK_VALUES:
         # Accessors tie a Dataset into reference cycles, which would keep its long time axis.
         del ds
         gc.collect()
     return results
+
+
+def _within(path: Path, place: str) -> str:
+    """A file's name from the input's on."""
+    return place.removeprefix(str(path)).lstrip("/\\").replace("\\", "/") or path.name
 
 
 def check(job: Job) -> JobOutcome:
@@ -85,8 +126,9 @@ def check(job: Job) -> JobOutcome:
 
 def do_whole(job: Job, scratch: Path) -> JobOutcome:
     """One task, which streams the input's chunks in its own thread."""
-    with attempt(topic_of(job, scratch)) as outcome:
-        results = results_of(job, outcome)
-        with output_file(job, scratch, outcome) as file:
-            write_netcdf(results, file, scheduler="synchronous")
+    with (
+        attempt(topic_of(job, scratch)) as outcome,
+        output_targets(results_of(job, outcome), job, scratch, outcome) as targets,
+    ):
+        store_all(targets, "synchronous")
     return outcome

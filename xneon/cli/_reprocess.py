@@ -22,6 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="check the recipe against every input's metadata, and write nothing",
     )
     parser.add_argument("--force", action="store_true", help="also redo what is current")
+    parser.add_argument(
+        "--verify",
+        action="store_true",
+        help="check the outputs against their checksums, and mark the damaged ones to be redone",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -33,5 +38,6 @@ def run(args: argparse.Namespace) -> int:
         workers=args.workers,
         dry_run=args.dry_run,
         force=args.force,
+        verify=args.verify,
     )
     return int((report["status"] == "failed").any())

@@ -18,6 +18,7 @@ from xneon.io._backends import is_zipped_zarr, open_grib, open_zarr
 from xneon.io._formats import NETCDF_SUFFIXES, files_and_stores, format_of, is_excluded
 from xneon.io._netcdf import file_state, open_netcdf
 from xneon.io._options import Options
+from xneon.io._output_folder import done_outputs
 from xneon.io._relabel import Relabelling
 from xneon.io._table_file import open_text, read_table
 from xneon.io._table_parts import table_parts
@@ -72,11 +73,19 @@ class Gathering:
         self.neon: dict[Path, None] = {}
         self.left_out: dict[str, str] = {}
         self.notes: list[str] = []
+        self._kept: list[str] = []
+
+    @property
+    def files_read(self) -> list[str]:
+        return sorted({*self._kept, *map(str, self.neon)} - self.left_out.keys())
 
     def read(self, paths: Sequence[Path]) -> list[Part | Alike]:
         listed: dict[Path, tuple[Path, bool]] = {}
+        outputs: dict[str, str] = {}
         for root in paths:
-            for path in files_and_stores(root):
+            done = done_outputs(root) if root.is_dir() else None
+            outputs |= {str(path): name for path, name in (done or {}).items()}
+            for path in done or files_and_stores(root):
                 if not is_excluded(path, self._exclude, root):
                     listed.setdefault(path.absolute(), (path, path != root))
         files = list(listed.values())
@@ -89,6 +98,10 @@ class Gathering:
             ]
             for share in mapped(partial(_read_apart, self._options, self._exclude), shares):
                 self._take_in(share)
+        for part in (
+            part for each in self._outcomes if each.place in outputs for part in each.parts
+        ):
+            part.site, part.of_a_run = outputs[part.name], True
         return self._settled(paths)
 
     def _add_all(self, files: Sequence[tuple[Path, bool]]) -> None:
@@ -187,6 +200,7 @@ class Gathering:
         self.left_out |= dict.fromkeys(self._notes.keys() - self.notes, "is a note, by its name.")
         for message in dict.fromkeys(message for each in kept for message in each.warnings):
             warn(message)
+        self._kept = [each.place for each in kept]
         return [item for each in kept for item in each.items]
 
     @staticmethod

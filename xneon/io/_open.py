@@ -18,8 +18,8 @@ from xneon.io.join._clocks import (
     follows_its_clock,
     in_order,
     instant,
+    look_for_strays,
     on_one_clock,
-    warn_of_strays,
     warn_of_unknown_offsets,
 )
 from xneon.io.join._join import join
@@ -32,8 +32,8 @@ from xneon.io.text._long_table import warn_of_repeats
 from xneon.meaning._annotate import annotated
 from xneon.meaning.dialects._choice import DialectArgument
 
-# In a Dataset's encoding: the files that were there, but gave it nothing.
-LEFT_OUT = "left_out"
+# In a Dataset's encoding: the files that it is from, and those that were there but gave it nothing.
+FILES_READ, LEFT_OUT = "files_read", "left_out"
 
 
 def open_dataset(
@@ -42,6 +42,7 @@ def open_dataset(
     units: Mapping[str, str] | None = None,
     start: str | date | np.datetime64 | None = None,
     end: str | date | np.datetime64 | None = None,
+    drop_strays: bool = False,
     exclude: str | Sequence[str] | None = None,
     utc_offset: str | float | None = None,
     rename: Mapping[str, str] | None = None,
@@ -64,12 +65,15 @@ def open_dataset(
 
     Args:
         *paths: Files, folders, zips and gzip files; also lists of them, and patterns such as
-            ``"logger/*.dat"``.
+            ``"logger/*.dat"``. An output folder of :func:`reprocess` stands for the outputs that
+            are done, along ``site``.
         dialect: What the producer's files mean, where no built-in dialect is recognised: see
             :func:`annotate`.
         units: Units by variable. They replace those in the files.
         start: The first time to keep.
         end: The first time not to keep.
+        drop_strays: Leave out up to three stamps that are far from all the others. There is a
+            warning either way.
         exclude: Patterns for the files or folders to leave out, such as ``"*Status*"``.
         utc_offset: How far the clock is ahead of UTC, such as ``"+01:00"`` or ``-5``, for the files
             that do not say. If all do, it replaces what they say.
@@ -121,10 +125,11 @@ def open_dataset(
     if any(span):
         parts = _within([between(part, *span) for part in parts], parts, start, end)
     sites = _arranged(parts, options.dialects.record_columns, gathering.left_out)
-    ds = _joined(sites, (dict(options.rename), span, offset))
+    ds = _joined(sites, (dict(options.rename), span, offset), drop_strays)
     gathering.warn_of_left_out()
     ds = annotated(ds, options.dialects, relabelling.fixed)
     ds.encoding[LEFT_OUT] = sorted([*gathering.left_out, *gathering.notes])
+    ds.encoding[FILES_READ] = gathering.files_read
     return ds
 
 
@@ -141,7 +146,9 @@ def _within(cut: list[Part], whole: list[Part], start: object, end: object) -> l
 
 def _arranged(parts: list[Part], counters: list[str], left_out: dict[str, str]) -> Sites:
     """The parts of each site, in order, without those that cannot lie beside the others."""
-    if len(parts) == 1 and not (parts[0].is_table and parts[0].times):
+    if all(part.of_a_run and not part.times for part in parts):
+        return by_site(parts, counters)
+    if len(parts) == 1 and not (parts[0].of_a_run or (parts[0].is_table and parts[0].times)):
         return Sites({"": parts})
     if timeless := [part for part in parts if not part.times]:
         raise InputError(
@@ -162,7 +169,7 @@ def _arranged(parts: list[Part], counters: list[str], left_out: dict[str, str]) 
     )
 
 
-def _joined(sites: Sites, reading: object) -> xr.Dataset:
+def _joined(sites: Sites, reading: object, drop_strays: bool) -> xr.Dataset:
     parts = [part for own in sites.parts.values() for part in own]
     labels = {part.label for part in parts} - {""}
     if len(labels) > 1:
@@ -175,6 +182,8 @@ def _joined(sites: Sites, reading: object) -> xr.Dataset:
     ds = join(
         sites._replace(parts={k: windowed(v, label) for k, v in sites.parts.items()}), reading
     )
-    if tables := [part for part in parts if part.is_table and part.times]:
-        warn_of_strays(tables, ds[tables[0].axis].to_numpy())
+    if timed := [part for part in parts if part.times and (part.is_table or drop_strays)]:
+        axis = timed[0].axis
+        kept = look_for_strays(timed, ds[axis].to_numpy(), drop=drop_strays)
+        return ds if kept is None else ds.isel({axis: kept})
     return ds

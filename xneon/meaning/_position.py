@@ -26,6 +26,7 @@ _KINDS = {
 }
 # ACDD's extent is a position if it is a point. Its vertical one is too often a mere 0.
 _EXTENT = ("geospatial_lat_min", "geospatial_lat_max")
+_SIDES = {LATITUDE: "n|s|north|south", LONGITUDE: "e|w|east|west"}
 _UNITS = ("_unit", "_units")
 _WRITTEN = re.compile(r"\s*([-+]?\d{1,6}(?:\.\d*)?)\s*(\D{0,30})")
 
@@ -49,6 +50,11 @@ def station_in(attrs: Attrs) -> str:
     return next((str(value) for key, value in attrs.items() if is_site_name(str(key))), "")
 
 
+def position_named(name: str) -> Kind | None:
+    """What an attribute or a column of this name says of a site's position."""
+    return _KINDS.get(_key(name))
+
+
 def position_attrs(attrs: Attrs) -> list[str]:
     """The attributes that a position may be read from."""
     wanted = (*_KINDS, *_EXTENT)
@@ -64,24 +70,26 @@ def stated_position(attrs: Attrs, kind: Kind) -> Stated | None:
         keys.append(_EXTENT[0])
     for key in keys:
         units = next((attrs[by_key[key + end]] for end in _UNITS if key + end in by_key), "")
-        if found := _read(attrs[by_key[key]], str(units), kind):
+        if found := read_position(attrs[by_key[key]], str(units), kind):
             return Stated(str(by_key[key]), *found)
     return None
 
 
-def _read(value: object, units: str, kind: Kind) -> tuple[float, str] | None:
+def read_position(value: object, units: str, kind: Kind) -> tuple[float, str] | None:
+    """A number and its units, if they are plausible. The value may have its own."""
     written = _WRITTEN.fullmatch(str(np.ravel(value)[0]) if np.size(value) == 1 else "")  # type: ignore[call-overload,arg-type]
     if written is None:
         return None
     number, units = float(written[1]), written[2].strip() or units or kind.si
-    if kind is LATITUDE and (
-        side := re.fullmatch(r"(?i)(.*?)[ _]?(?<![a-z])(n|s|north|south)", units)
+    if kind in _SIDES and (
+        side := re.fullmatch(rf"(?i)(.*?)[ _]?(?<![a-z])({_SIDES[kind]})", units)
     ):
         # "-37 S" says south twice.
-        number = -abs(number) if side[2].lower().startswith("s") else number
-        units = side[1] or kind.si
+        number = -abs(number) if side[2].lower().startswith(("s", "w")) else number
+        units = side[1] or "degree"
     unit = try_unit(units)
-    if unit is None or not kind.accepts(unit):
+    if unit is None or not (LATITUDE if kind is LONGITUDE else kind).accepts(unit):
         return None
     low, high = kind.ordinary_range
-    return (number, unit.text) if low <= number * unit.scale <= high else None
+    units = kind.si if kind in _SIDES and unit.scale == 1 else unit.text
+    return (number, units) if low <= number * unit.scale <= high else None

@@ -76,6 +76,8 @@ def assemble(
             home = kept if bounds in inputs.ds.coords else data
             home[bounds] = described_bounds(inputs.ds.variables[bounds], kept[name])
     _add_context(inputs, data, kept, dims.difference(replaced), {*variables, *own})
+    for group in (kept, own, data):
+        group.update({name: _evenly_chunked(v) for name, v in group.items() if _is_lazy(v)})
     if inputs.registry is not None:
         for group in (kept, own, data):
             group.update(
@@ -114,6 +116,16 @@ def _add_context(
 
 def _is_lazy(variable: xr.Variable) -> bool:
     return variable.chunks is not None
+
+
+def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
+    """Zarr takes chunks of one size, with a shorter last one."""
+    uneven = {
+        dim: max(sizes)
+        for dim, sizes in variable.chunksizes.items()
+        if len(set(sizes[:-1])) > 1 or sizes[-1] > sizes[0]
+    }
+    return variable.chunk(uneven) if uneven else variable
 
 
 def _inherited(

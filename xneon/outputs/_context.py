@@ -1,7 +1,7 @@
 """What a result keeps of its Dataset beside the coordinates: when, where, and on what terms."""
 
 import re
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import xarray as xr
@@ -27,6 +27,14 @@ _POSITIONS = (LATITUDE, LONGITUDE, ALTITUDE, GROUND_ALTITUDE)
 
 def terms_of_use(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {key: value for key, value in attrs.items() if _TERMS.fullmatch(str(key))}
+
+
+def joint_terms(all_attrs: Iterable[Mapping[Any, Any]]) -> dict[str, str]:
+    """Those of several results together, each line once."""
+    lines: dict[str, dict[str, None]] = {}
+    for key, text in (item for attrs in all_attrs for item in terms_of_use(attrs).items()):
+        lines.setdefault(key, {}).update(dict.fromkeys(str(text).split("\n")))
+    return {key: "\n".join(found) for key, found in lines.items()}
 
 
 def kept_attrs(ds: xr.Dataset, lost: Collection[Hashable]) -> dict[str, Any]:

@@ -106,6 +106,8 @@ _SPELLINGS = {
     r"mph": "mile hour-1",
     r"(?-i:mv)": "mV",
     r"(?-i:[uµμ]v)": "uV",
+    # As makers of heat flux plates write it.
+    r"(?-i:[uµμ]V) ?/ ?w ?(?:/ ?m\^?[2²]|m-2)": "uV m2 W-1",
     r"wm-2|w/m\^?2": "W m-2",
     r"ppmv?": "ppm",
     r"ppbv?": "ppb",

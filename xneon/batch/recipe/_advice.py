@@ -7,7 +7,9 @@ _NAME = r"""ds\[(?P<quote>['"])(?P<name>.+?)(?P=quote)\]\.attrs"""
 SETS_UNITS = re.compile(_NAME + r"\['units'\](?: = '(?P<units>.+?)'| to its own)")
 _SETS_ANOTHER = re.compile(_NAME + r"\['(?P<key>\w+)'\] = '(?P<value>.+?)'")
 _RENAMES = re.compile(r"\brename=\{'(?P<name>.+?)': '(?P<new>.+?)'\}")
-_READ_OPTION = re.compile(r"\b((?:exclude|utc_offset|header_line|names|missing|time_format)=)")
+_READ_OPTION = re.compile(
+    r"\b((?:drop_strays|exclude|utc_offset|header_line|names|missing|time_format)=)"
+)
 _NAMES_AN_ATTRIBUTE = re.compile(
     r"standard_name|long_name|attribute (?:quantity|saturation_phase|coverage_factor)|dialect"
 )
@@ -31,7 +33,7 @@ def in_a_recipe(message: str) -> str:
         return f"read.units.{_key(found)}{value}"
 
     message = _RENAMES.sub(lambda found: f'read.rename.{_key(found)} = "{found["new"]}"', message)
-    message = _READ_OPTION.sub(r"read.\1", message)
+    message = _READ_OPTION.sub(r"read.\1", message).replace("strays=False", "strays=false")
     how = "write them as read.dialect.variables.NAME.KEY"
     return through_a_dialect(SETS_UNITS.sub(option, message), how)
 

@@ -37,6 +37,12 @@ def is_array(value: object) -> bool:
     return isinstance(value, Mapping) and "values" in value
 
 
+def fields_of(name: str) -> list[str]:
+    """The entries of an argument that is a table, if they are fixed."""
+    make = (_CLASSES | {"calibration": Calibration}).get(name)
+    return [each.name for each in fields(make)] if make else []
+
+
 def argument(name: str, value: Any, folder: Path) -> Any:
     """What the call takes for a recipe's value. Paths are relative to `folder`."""
     try:

@@ -5,25 +5,31 @@ from pathlib import Path
 
 from xneon._errors import InputError
 from xneon._toml_files import comparable
-from xneon.batch._manifest import MANIFEST, Manifest, output_name
+from xneon.batch._manifest import Manifest
 from xneon.batch.recipe._paths import matches
 from xneon.io._archive import is_hidden
 from xneon.io._formats import input_files, is_folder
+from xneon.io._output_folder import MANIFEST
+
+SUFFIXES = {"netcdf": ".nc", "zarr": ".zarr"}
 
 
 def find_inputs(
-    patterns: object, folder: Path, output: Path, recipe: Path | None
+    patterns: object, folder: Path, output: Path, suffix: str, own: list[Path]
 ) -> dict[str, Path]:
-    """Each input by its name: a file's stem, or a folder's whole name."""
+    """Each input by its name: a file's stem, or a folder's whole name.
+
+    The recipe's `own` files are none, whatever a pattern matches.
+    """
     if output.exists() and not output.is_dir():
         raise InputError(f"output must be a folder, but {output} is a file. Choose another name.")
     # A pattern such as **/*.nc also matches what the last run wrote.
-    written = [*(entry.get("output", "") for entry in Manifest.earlier(output).values()), MANIFEST]
-    ours = {path.resolve() for path in (output, recipe or output, *(output / n for n in written))}
+    written = [MANIFEST, *(n + end for n in Manifest.earlier(output) for end in SUFFIXES.values())]
+    ours = {path.resolve() for path in (output, *own, *(output / n for n in written))}
     paths: dict[Path, None] = {}
     for pattern in patterns if isinstance(patterns, list) and patterns else [patterns]:
         found = matches(pattern, folder, "inputs")
-        wanted = [p for p in found if p.resolve() not in ours and not is_hidden(p.name)]
+        wanted = [p for p in found if not is_hidden(p.name) and not _is_among(p, ours, output)]
         paths |= dict.fromkeys(wanted or found)
 
     inputs: dict[str, Path] = {}
@@ -35,25 +41,31 @@ def find_inputs(
         if (other := seen.setdefault(comparable(name), path)) != path:
             raise InputError(
                 f"{other} and {path} have the same stem, so both would be written to "
-                f"{output_name(name)}. Rename one, or narrow inputs."
+                f"{name}{suffix}. Rename one, or narrow inputs."
             )
         inputs[name] = path
-    _refuse_overwriting(inputs, output)
+    _refuse_overwriting(inputs, output, suffix)
     return inputs
 
 
-def _refuse_overwriting(inputs: dict[str, Path], output: Path) -> None:
-    targets = {_identity(output / output_name(name)): name for name in inputs}
+def _is_among(path: Path, ours: set[Path], output: Path) -> bool:
+    """A Zarr output has files within it."""
+    path = path.resolve()
+    return path in ours or any(p in ours and p != output.resolve() for p in path.parents)
+
+
+def _refuse_overwriting(inputs: dict[str, Path], output: Path, suffix: str) -> None:
+    targets = {_identity(output / f"{name}{suffix}"): name for name in inputs}
     for path in inputs.values():
         if path.is_dir() and output.resolve().is_relative_to(path.resolve()):
             raise InputError(
                 f"The output folder {output} is within the input {path}, so outputs would "
                 "overwrite or join its files. Choose a folder outside it."
             )
-        for file in input_files([path]):
+        for file in (path, *input_files([path])):
             if (name := targets.get(_identity(file))) is not None:
                 raise InputError(
-                    f"The output {output / output_name(name)} would overwrite the input {file}. "
+                    f"The output {output / name}{suffix} would overwrite the input {file}. "
                     "Choose another output folder."
                 )
 

@@ -1,92 +1,141 @@
 """Reads a recipe, and refuses it before any work if something in it is wrong."""
 
 import hashlib
-import inspect
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, within
 from xneon._text_files import read_bytes
 from xneon._toml_files import Table, comparable, known_keys, known_name, read_toml
-from xneon.batch.recipe._arguments import argument, calibration_files, is_array
+from xneon.batch.recipe._arguments import argument, calibration_files
 from xneon.batch.recipe._calls import ACCESSORS, CALLS, parameters
-from xneon.batch.recipe._find_inputs import find_inputs
+from xneon.batch.recipe._find_inputs import SUFFIXES, find_inputs
+from xneon.batch.recipe._history import Era, contents, history, mapped, with_own_dates
+from xneon.batch.recipe._overrides import (
+    POSITION,
+    READ,
+    READ_OPTIONS,
+    Addresses,
+    Written,
+    as_tables,
+    merged,
+    overridden,
+    site_overrides,
+)
 from xneon.batch.recipe._paths import path_text
-from xneon.io._open import open_dataset
+from xneon.batch.recipe._site_table import Row, read_site_table, site_table_path
 from xneon.meaning.dialects._choice import Dialects
 
 RECIPE_FORMAT = 1
-_KEYS = ("format", "inputs", "output", "read", "steps", "sites")
-_READ_OPTIONS = tuple(inspect.signature(open_dataset).parameters)[1:]
+_KEYS = ("format", "inputs", "output", "output_format", "read", "steps", "sites", "site_table")
 
 
 class Step(NamedTuple):
+    """Where a site's `history` changes the arguments, `arguments` are its earliest."""
+
     call: str
     arguments: Table
+    history: Sequence[Era[Table]] = ()
+
+    @property
+    def eras(self) -> Sequence[Era[Table]]:
+        return self.history or [Era(None, self.arguments)]
 
 
 @dataclass(frozen=True)
 class Job:
-    """One input, and the recipe as it applies to it."""
+    """One input, and the recipe as it applies to it. With an `error`, it cannot be run.
+
+    `position` is the site table's. `if_it_fails` is added to the cause of a failure.
+    """
 
     name: str
     path: Path
-    read: Table
-    steps: tuple[Step, ...]
-    recipe_hash: str
+    output: str
+    read: Table = field(default_factory=dict)
+    steps: tuple[Step, ...] = ()
+    position: Sequence[Era[Table]] = ()
+    recipe_hash: str = ""
+    error: str = ""
+    if_it_fails: str = ""
 
 
 @dataclass(frozen=True)
 class Recipe:
     output: Path
     jobs: list[Job]
+    notes: list[str]
 
 
-class _Written(NamedTuple):
-    """A step as the recipe has it, before a site's overrides."""
-
-    call: str
-    id: str | None
-    values: Table
+RecipeArgument: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"
 
 
-def load_recipe(source: str | os.PathLike[str] | Mapping[str, Any]) -> Recipe:
+def load_recipe(source: RecipeArgument) -> Recipe:
+    with _opened(source) as (content, folder, path):
+        return _recipe(content, folder, path)
+
+
+def output_folder(source: RecipeArgument) -> Path:
+    """It needs none of the inputs."""
+    with _opened(source) as (content, folder, _):
+        return folder / path_text(content["output"], "output")
+
+
+@contextmanager
+def _opened(source: RecipeArgument) -> Iterator[tuple[Table, Path, Path | None]]:
+    """The content, the folder that its paths start from, and its file."""
     path = None if isinstance(source, Mapping) else Path(source).expanduser().absolute()
-    content = source if path is None else read_toml(path)
+    given = source if path is None else read_toml(path)
     with within("The recipe" if path is None else str(source)):
-        return _recipe(known_keys(content, _KEYS, "entry of a recipe"), path)
+        content = known_keys(given, _KEYS, "entry of a recipe")
+        if content.get("format", RECIPE_FORMAT) != RECIPE_FORMAT:
+            raise InputError(
+                f"format = {content['format']!r} needs a later xneon; this one reads "
+                f"{RECIPE_FORMAT}."
+            )
+        for key, example in (("inputs", '"archive/*.nc"'), ("output", '"out"')):
+            if key not in content:
+                raise InputError(f"{key} is missing. Put a line like {key} = {example} at the top.")
+        yield content, Path.cwd() if path is None else path.parent, path
 
 
-def _recipe(content: Table, path: Path | None) -> Recipe:
-    if content.get("format", RECIPE_FORMAT) != RECIPE_FORMAT:
-        raise InputError(
-            f"format = {content['format']!r} needs a later xneon; this one reads {RECIPE_FORMAT}."
-        )
-    for key, example in (("inputs", '"archive/*.nc"'), ("output", '"out"')):
-        if key not in content:
-            raise InputError(f"{key} is missing. Put a line like {key} = {example} at the top.")
+def _recipe(content: Table, folder: Path, path: Path | None) -> Recipe:
     steps = _steps(content.get("steps"))
-    folder = Path.cwd() if path is None else path.parent
     output = folder / path_text(content["output"], "output")
-    inputs = find_inputs(content["inputs"], folder, output, path)
-    sites = _sites(content.get("sites", {}), list(inputs), steps)
-    read = known_keys(content.get("read", {}), _READ_OPTIONS, "option for reading")
+    suffix = SUFFIXES[known_name(content.get("output_format", "netcdf"), SUFFIXES, "output_format")]
+    own = [site_table_path(content["site_table"], folder)] if "site_table" in content else []
+    inputs = find_inputs(content["inputs"], folder, output, suffix, [*own, *filter(None, [path])])
+    sites = site_overrides(content.get("sites", {}), list(inputs), steps)
+    read = known_keys(content.get("read", {}), READ_OPTIONS, "option for reading")
+    table = None
+    if "site_table" in content:
+        with within("site_table"):
+            table = read_site_table(content["site_table"], folder, list(inputs), Addresses(steps))
 
-    prepared: dict[str | None, tuple[Table, tuple[Step, ...], str]] = {}
+    prepared: dict[str | None, Table] = {}
     jobs = []
     for name, input_path in inputs.items():
-        site = name if name in sites else None
+        rows = table.rows.get(name, []) if table else []
+        site = name if name in sites or rows else None
         if site not in prepared:
-            prepared[site] = _prepared(read, steps, sites.get(name, {}), folder, name)
-        jobs.append(Job(name, input_path, *prepared[site]))
-    return Recipe(output, jobs)
+            try:
+                whose = "" if table else f" for {name}"
+                prepared[site] = _prepared(read, steps, rows, sites.get(name, {}), folder, whose)
+            except InputError as error:
+                if table is None:
+                    raise
+                prepared[site] = {"error": str(error)}
+        advice = f" {table.name} has no row for it." if table and not rows else ""
+        jobs.append(Job(name, input_path, name + suffix, **prepared[site], if_it_fails=advice))
+    return Recipe(output, jobs, table.notes if table else [])
 
 
-def _steps(tables: object) -> list[_Written]:
+def _steps(tables: object) -> list[Written]:
     if (
         not isinstance(tables, list)
         or not tables
@@ -95,7 +144,7 @@ def _steps(tables: object) -> list[_Written]:
         raise InputError(
             'There are no steps. Begin each with [[steps]] and a line like call = "baro.sea_level".'
         )
-    steps: list[_Written] = []
+    steps: list[Written] = []
     for number, table in enumerate(tables, 1):
         with within(f"step {number}"):
             calls = [value for key, value in table.items() if comparable(key) == "call"]
@@ -108,80 +157,79 @@ def _steps(tables: object) -> list[_Written]:
             taken = [*CALLS, *ACCESSORS, "read", *(step.id for step in steps if step.id)]
             if label is not None and (not isinstance(label, str) or label in taken):
                 raise InputError(f"id = {label!r} must be a name that nothing else has.")
-            steps.append(_Written(call, label, values))
+            steps.append(Written(call, label, values))
     if all(step.call == "set_uncertainty" for step in steps):
         raise InputError("No step makes a result. Add one after set_uncertainty.")
     return steps
 
 
-def _sites(tables: object, names: list[str], steps: list[_Written]) -> dict[str, Table]:
-    """Each site's overrides, by `read`, a call or a step's id."""
-    calls = {step.call: step.call for step in steps} | {s.id: s.call for s in steps if s.id}
-    sites = {}
-    for name, table in known_keys(tables, names, "input's name").items():
-        with within(f"sites.{name}"):
-            overrides = known_keys(_dotted(table), ["read", *calls], "entry of this recipe's steps")
-            sites[name] = {
-                key: known_keys(values, _READ_OPTIONS, "option for reading")
-                if key == "read"
-                else known_keys(values, parameters(calls[key]), f"argument of {calls[key]}")
-                for key, values in overrides.items()
-            }
-    return sites
-
-
-def _dotted(table: Any) -> Any:
-    """Without quotes, TOML takes `baro.sea_level` for a table within a table."""
-    if not isinstance(table, Mapping):
-        return table
-    flat = {}
-    for key, value in table.items():
-        if comparable(key) in ACCESSORS and isinstance(value, Mapping):
-            flat.update({f"{key}.{method}": values for method, values in value.items()})
-        else:
-            flat[key] = value
-    return flat
-
-
 def _prepared(
-    read: Table, written: list[_Written], overrides: Table, folder: Path, name: str
-) -> tuple[Table, tuple[Step, ...], str]:
-    read = _merged(read, overrides.get("read", {}))
-    if not isinstance(read.get("units", {}), Mapping):
-        raise InputError('read.units must be a table, as in units = { TA = "degC" }.')
+    read: Table, written: list[Written], rows: list[Row], overrides: Table, folder: Path, whose: str
+) -> Table:
+    """A job's fields that depend on the recipe."""
+    tables = mapped(history(rows), as_tables) if rows else [Era[dict[str, Table]](None, {})]
     steps, record = [], []
     for number, step in enumerate(written, 1):
-        values = step.values
-        for key in (step.call, step.id):
-            values = _merged(values, overrides.get(key or "", {}))
-        with within(f"step {number} ({step.call}) for {name}"):
-            for key, parameter in parameters(step.call).items():
-                if parameter.default is parameter.empty and key not in values:
-                    raise InputError(f"{key} is missing. Give it in the step, or for each site.")
-            arguments = {key: argument(key, value, folder) for key, value in values.items()}
-            files = calibration_files(values.get("calibration"), folder)
-        steps.append(Step(step.call, arguments))
-        contents = [sha256(read_bytes(file)) for file in files]
-        contents += [sha256(repr(arguments["sensor"]).encode())] if "sensor" in arguments else []
-        record.append([step.call, values, contents])
+        with within(f"step {number} ({step.call}){whose}"):
+            eras = _values_in_time(step, tables, overrides)
+            arguments = [
+                Era(start, None if values is None else _arguments(step.call, folder, values))
+                for start, values in eras
+            ]
+            pairs = zip(contents(eras), contents(arguments), strict=True)
+            digests = [digest for pair in pairs for digest in _digests(*pair, folder)]
+        steps.append(Step(step.call, contents(arguments)[0], arguments))
+        record.append([step.call, eras[0].content if len(eras) == 1 else eras, digests])
+    options = contents(mapped(tables, lambda table: table.get(READ, {})))
+    if any(each != options[0] for each in options):
+        raise InputError(
+            f"{rows[0].place}: options for reading cannot change with the date. Give each "
+            "period's files an input of their own."
+        )
+    read = merged(merged(read, options[0]), overrides.get(READ, {}))
+    if not isinstance(read.get("units", {}), Mapping):
+        raise InputError('read.units must be a table, as in units = { TA = "degC" }.')
     recorded = dict(read)
     if (dialect := read.get("dialect")) is not None:
         with within("read.dialect"):
             written_as = path_text(dialect, "dialect") if isinstance(dialect, str) else dialect
             read["dialect"] = dialects = Dialects.of(written_as, folder)
         recorded["dialect"] = [dialect, [each.digest for each in dialects.users]]
-    text = json.dumps([recorded, record], sort_keys=True, default=str)
-    return read, tuple(steps), sha256(text.encode())
+    position = mapped(tables, lambda table: table.get(POSITION, {}))
+    text = json.dumps([recorded, record, *[position] * bool(rows)], sort_keys=True, default=str)
+    return {
+        "read": read,
+        "steps": tuple(steps),
+        "position": position,
+        "recipe_hash": sha256(text.encode()),
+    }
 
 
-def _merged(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> Table:
-    """Tables, such as thresholds, are overridden entry by entry; anything else whole."""
-    merged = dict(values)
-    for key, value in overrides.items():
-        pair = (merged.get(key), value)
-        tables = all(isinstance(side, Mapping) and not is_array(side) for side in pair)
-        merged[key] = {**merged[key], **value} if tables else value
-    return merged
+def _values_in_time(
+    step: Written, tables: list[Era[dict[str, Table]]], overrides: Table
+) -> list[Era[Table]]:
+    """A step that takes nothing from the site table holds for all times, with a row or without."""
+    eras, without = (
+        mapped(tables, lambda t: overridden(step, t, overrides)),
+        overridden(step, overrides),
+    )
+    if all(repr(values) == repr(without) for values in contents(eras)):
+        return [Era(None, without)]
+    return with_own_dates(step.call, eras)
+
+
+def _arguments(call: str, folder: Path, values: Table) -> Table:
+    for key, parameter in parameters(call).items():
+        if parameter.default is parameter.empty and key not in values:
+            raise InputError(f"{key} is missing. Give it in the step, or for each site.")
+    return {key: argument(key, value, folder) for key, value in values.items()}
+
+
+def _digests(values: Table, arguments: Table, folder: Path) -> list[str]:
+    """Of the files that a step reads."""
+    files = [read_bytes(file) for file in calibration_files(values.get("calibration"), folder)]
+    sheets = [repr(arguments["sensor"]).encode()] if "sensor" in arguments else []
+    return [sha256(content) for content in (*files, *sheets)]
 
 
 def sha256(content: bytes) -> str:

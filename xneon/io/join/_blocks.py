@@ -45,6 +45,8 @@ class Canvas(NamedTuple):
     sizes: Mapping[Hashable, int]
     dim: Hashable
     dtype: np.dtype[Any]
+    # What stands where no piece does, if that is not the type's own blank.
+    blank: Any = None
 
     def filled(self, pieces: Sequence[Piece]) -> Array:
         """Where pieces overlap the earliest counts, and later ones fill its gaps."""
@@ -53,7 +55,9 @@ class Canvas(NamedTuple):
             arrays = [self._values(piece) for piece in pieces]
             return np.concatenate(arrays, axis) if len(arrays) > 1 else arrays[0]
         blank = _BLANKS.get(self.dtype.kind, np.nan if self.dtype.kind in "fc" else 0)
-        whole = np.full(tuple(self.sizes.values()), blank, self.dtype)
+        whole = np.full(
+            tuple(self.sizes.values()), blank if self.blank is None else self.blank, self.dtype
+        )
         for piece in reversed(pieces):
             values, at = self._values(piece), (*[slice(None)] * axis, as_index(piece.at))
             gaps = pd.isna(values) | (values == blank if self.dtype.kind in "OUST" else False)
@@ -109,15 +113,17 @@ class Canvas(NamedTuple):
         )
 
 
-def edges_at_files(starts: Iterable[int], length: int, columns: int) -> list[int]:
-    """Chunks of whole text files, as far as those are small, so that none is parsed twice."""
+def even_edges_at_files(starts: Iterable[int], length: int, columns: int) -> list[int]:
+    """Chunks of one size, as Zarr needs. Where that can be whole files, none is parsed twice."""
     usual = max(min(CHUNK_VALUES // 2, _MOST_CELLS // columns), 1)
     least, edges = min(usual, length // _FEWEST_CHUNKS), [0]
     for start in sorted({*starts, length} - {0}):
         if (size := start - edges[-1]) >= least or start == length:
             count = max(round(size / usual), 1)
             edges += [edges[-1] + size * n // count for n in range(1, count + 1)]
-    return edges
+    sizes = np.diff(edges)
+    step = int(np.quantile(sizes[:-1], 0.5, method="higher")) if len(sizes) > 1 else length
+    return [*range(0, length, max(step, min(usual, length // _FEWEST_CHUNKS), 1)), length]
 
 
 def _tile(pieces: Sequence[Piece], length: int) -> bool:

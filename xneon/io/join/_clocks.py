@@ -141,15 +141,16 @@ def follows_its_clock(part: Part) -> bool:
     return jumps and len(forth) > len(back)
 
 
-def warn_of_strays(parts: Sequence[Part], times: Array) -> None:
-    """`times` are all those of the parts."""
-    if len(times) < _FEWEST_OTHERS + _MOST_STRAYS or times.dtype.kind != "M":
-        return
-    times = times if rises(times) else np.sort(times, kind="stable")
+def look_for_strays(parts: Sequence[Part], all_times: Array, *, drop: bool) -> slice | Array | None:
+    """It warns of them. If there are some to `drop`, it gives the other rows of `all_times`."""
+    if len(all_times) < _FEWEST_OTHERS + _MOST_STRAYS or all_times.dtype.kind != "M":
+        return None
+    times = all_times if rises(all_times) else np.sort(all_times, kind="stable")
+    kept: Any = None
     seconds = times[np.r_[: _MOST_STRAYS + 1, -_MOST_STRAYS - 1 : 0]].astype("M8[s]")
     gaps = np.diff(seconds)
     far = np.flatnonzero((gaps > max(_FAR, gaps[_MOST_STRAYS])) & (gaps > 10 * np.median(gaps)))
-    for gap in far[:2]:
+    for gap in far[far != _MOST_STRAYS]:
         early = gap < _MOST_STRAYS
         stray = times[gap] if early else times[gap - 2 * _MOST_STRAYS - 1]
         if not (part := next((part for part in parts if np.any(part.stamps == stray)), None)):
@@ -158,11 +159,16 @@ def warn_of_strays(parts: Sequence[Part], times: Array) -> None:
         option = (
             f"start={_text(near)[:10]!r}" if early else f"end={str(near.astype('M8[D]') + _DAY)!r}"
         )
+        outcome = f"If it is a stray, leave it out with {option}."
+        if drop:
+            outcome = "It was left out as a stray. To keep it, pass drop_strays=False."
+            others = all_times > stray if early else all_times < stray
+            kept = others if kept is None else kept & others
         warn(
             f"{part.place(int(np.argmax(part.stamps == stray)))}: the time {_text(stray)} is far "
-            f"from all the others, which {'begin' if early else 'end'} at {_text(near)}. If it is "
-            f"a stray, leave it out with {option}."
+            f"from all the others, which {'begin' if early else 'end'} at {_text(near)}. {outcome}"
         )
+    return None if kept is None else as_index(np.flatnonzero(kept))
 
 
 def _text(time: np.datetime64) -> str:

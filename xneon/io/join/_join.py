@@ -14,8 +14,9 @@ from dask.base import tokenize
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.io.join import _blocks
-from xneon.io.join._blocks import Canvas, Piece, edges_at_files
+from xneon.io.join._blocks import Canvas, Piece, even_edges_at_files
 from xneon.io.join._part import Part
+from xneon.io.join._results import is_result_file
 from xneon.io.join._sites import Sites
 from xneon.io.join._text_reads import TextReads
 from xneon.io.join._timeline import as_index, positions, united
@@ -23,6 +24,7 @@ from xneon.io.join._variables import check_alike, finest_random_step, likeness
 from xneon.io.text._stored import stored_in
 from xneon.io.text._times import exact_step
 from xneon.meaning._axes import UTC_OFFSET, bounds_name
+from xneon.outputs._context import joint_terms
 from xneon.sources._labels import text_labels
 from xneon.units._stored_times import evident_times
 
@@ -37,7 +39,7 @@ def join(sites: Sites, reading: object) -> xr.Dataset:
 
 class _Join:
     def __init__(self, sites: Sites, reading: object) -> None:
-        self._sites, self._several = sites, len(sites.parts) > 1
+        self._sites, self._several = sites, "" not in sites.parts
         self._parts = parts = [part for own in sites.parts.values() for part in own]
         self._site_of = {id(part): site for site, own in sites.parts.items() for part in own}
         axes = dict.fromkeys(axis for part in parts for axis in part.times)
@@ -62,7 +64,7 @@ class _Join:
             for axis, times in self._times.items():
                 placed = ((p, self._at[id(p), axis]) for p in parts if len(p.times.get(axis, ())))
                 starts = (int(at[row]) for part, at in placed for row in part.starts)
-                self._edges[axis] = edges_at_files(starts, len(times), names)
+                self._edges[axis] = even_edges_at_files(starts, len(times), names)
 
     def dataset(self) -> xr.Dataset:
         holders = defaultdict(list)
@@ -82,7 +84,11 @@ class _Join:
         attrs = {
             k: v for k, v in firsts[0].items() if all(str(a.get(k)) == str(v) for a in firsts[1:])
         }
-        ds = xr.Dataset(variables, coords, attrs)
+        ds = xr.Dataset(
+            variables,
+            coords,
+            attrs | joint_terms(p.ds.attrs for p in self._parts if is_result_file(p.ds)),
+        )
         for axis in self._times:
             if (bounds := bounds_name(ds.variables[axis])) in self._bounds - {None}:
                 _share_units(ds.variables[axis], ds.variables[bounds])
@@ -162,7 +168,7 @@ class _Join:
                 )
                 for n in own[:1]
             ]
-            canvas = Canvas(sizes, dim, like.dtype)
+            canvas = Canvas(sizes, dim, like.dtype, like.blank)
             array = canvas.filled(pieces) if small else self._chunked(canvas, pieces, name, number)
             arrays.append(array if first.dims else array[0, ...])
         return self._stacked(first.dims, arrays, like.attrs, like.encoding)
@@ -188,7 +194,7 @@ class _Join:
         whole = all(self._covers(tuple(id(holders[n]) for n in own), axis) for own in by_site)
         like = likeness(name, holders, with_gaps=not whole)
         arrays: list[Any] = []
-        canvas = Canvas(sizes, axis, like.dtype)
+        canvas = Canvas(sizes, axis, like.dtype, like.blank)
         at_once = self._in_memory and not any(map(stored_in, variables))
         # Small files are in memory, but must behave like large ones.
         lazy = axis in self._edges and like.dtype.kind == "f" and name not in holders[0].ds.coords
@@ -204,8 +210,10 @@ class _Join:
                 arrays.append(da.from_array(canvas.filled(pieces), chunks, key))
             else:
                 arrays.append(canvas.filled(pieces))
-        if name in self._bounds and np.dtype(widest.encoding.get("dtype", int)).kind == "f":
-            arrays = [_evident(arrays[0], widest.encoding)]
+        if name in self._bounds:
+            stored_as_floats = np.dtype(widest.encoding.get("dtype", int)).kind == "f"
+            edges = _evident(arrays[0], widest.encoding) if stored_as_floats else arrays[0]
+            return xr.Variable(tuple(sizes), edges, like.attrs, like.encoding)
         return self._stacked(tuple(sizes), arrays, like.attrs, like.encoding)
 
     def _covers(self, parts: tuple[int, ...], axis: Hashable) -> bool:
@@ -225,7 +233,7 @@ class _Join:
         return canvas.chunked(pieces, self._key(name, site), edges, self._reads)
 
     def _stacked(self, dims: tuple[Hashable, ...], arrays: list[Any], *notes: Any) -> xr.Variable:
-        if len(arrays) == 1:
+        if not self._several:
             return xr.Variable(dims, arrays[0], *notes)
         return xr.Variable((self._sites.dim, *dims), np.stack(arrays), *notes)
 

@@ -36,6 +36,8 @@ class Part:
     times: dict[Hashable, Array]
     # It was in a folder or a zip, rather than named by the caller.
     found: bool = False
+    # The manifest of a run lists it.
+    of_a_run: bool = False
     is_table: bool = False
     # A table whose numbers are to be dask arrays.
     is_lazy: bool = False

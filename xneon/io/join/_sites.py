@@ -12,6 +12,7 @@ from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
 from xneon.io.join._part import Part
+from xneon.io.join._results import is_result_file, of_sites
 from xneon.io.join._series import series_of
 from xneon.io.text._cells import fold
 from xneon.meaning._position import is_site_name, stated_position
@@ -25,7 +26,7 @@ _POSITION = (
 
 
 class Sites(NamedTuple):
-    """Each site's files. If there is only one site, it has no name and no dimension."""
+    """Each site's files. A lone site may have no name, and then has no dimension."""
 
     parts: dict[str, list[Part]]
     dim: Hashable = SITE
@@ -33,7 +34,7 @@ class Sites(NamedTuple):
 
 def by_site(parts: list[Part], counters: Collection[str]) -> Sites:
     parts, dim = _split(parts)
-    if len({fold(part.site) for part in parts} - {""}) < 2:
+    if not _are_several(parts, {fold(part.site) for part in parts} - {""}):
         if not _stations_side_by_side(parts, counters):
             return Sites({"": parts})
         parts = [replace(part, site=part.station or part.site) for part in parts]
@@ -46,7 +47,21 @@ def by_site(parts: list[Part], counters: Collection[str]) -> Sites:
                 "Open each site separately, or leave it out with exclude=."
             )
         sites[names.setdefault(fold(site), site)].append(_located(part, dim))
-    return Sites(dict(sorted(sites.items())), dim)
+    return Sites(_fitted(dict(sorted(sites.items()))), dim)
+
+
+def _are_several(parts: Sequence[Part], names: Collection[object]) -> bool:
+    """The outputs of a run lie along the sites, however few are done."""
+    return len(names) > 1 or any(part.of_a_run for part in parts)
+
+
+def _fitted(sites: dict[str, list[Part]]) -> dict[str, list[Part]]:
+    owned = [(site, part) for site, own in sites.items() for part in own]
+    if all(is_result_file(part.ds) for _, part in owned):
+        fitted = of_sites([part.ds for _, part in owned], [site for site, _ in owned])
+        for (_, part), ds in zip(owned, fitted, strict=True):
+            part.ds = ds
+    return sites
 
 
 def _split(parts: list[Part]) -> tuple[list[Part], Hashable]:
@@ -57,7 +72,7 @@ def _split(parts: list[Part]) -> tuple[list[Part], Hashable]:
         for part in parts
         if (dim := dims[id(part)])
     }
-    if len({*labels.values(), *((part.site,) for part in parts if part.site)}) < 2:
+    if not _are_several(parts, {*labels.values(), *((part.site,) for part in parts if part.site)}):
         return parts, SITE
     split = []
     for part in parts:
@@ -71,7 +86,8 @@ def _split(parts: list[Part]) -> tuple[list[Part], Hashable]:
 
 def _site_coordinate(ds: xr.Dataset) -> Hashable:
     coords = ds.coords.variables.items()
-    return next((n for n, v in coords if is_site_name(str(n)) and v.dims in ((), (n,))), "")
+    found = [n for n, v in coords if is_site_name(str(n)) and v.dims in ((), (n,))]
+    return SITE if SITE in found else next(iter(found), "")
 
 
 def _stations_side_by_side(parts: Sequence[Part], counters: Collection[str]) -> bool:

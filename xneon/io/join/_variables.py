@@ -16,7 +16,9 @@ from xneon.catalog._limits import any_quantity
 from xneon.inputs._value_checks import Screen
 from xneon.io.join._blocks import Reader
 from xneon.io.join._part import Part
+from xneon.io.join._results import is_result_file
 from xneon.meaning._attributes import GOOD_CODES, GOOD_FROM, PLACE, VALID
+from xneon.outputs._flags import blank_of
 from xneon.sources._attributes import RANDOM_STEP
 from xneon.sources._source import ORIGIN
 from xneon.units._parsing import try_unit, unit_as_found
@@ -37,23 +39,26 @@ class Likeness(NamedTuple):
     encoding: dict[Any, Any]
     dtype: np.dtype[Any]
     readers: list[Reader]
+    blank: Any = None
 
 
 def likeness(name: Hashable, holders: Sequence[Part], *, with_gaps: bool) -> Likeness:
     variables = [part.ds.variables[name] for part in holders]
     first, dtypes = variables[0], {variable.dtype for variable in variables}
+    blank = blank_of(first) if is_result_file(holders[0].ds) else None
     is_text = {dtype.kind in "OSUT" for dtype in dtypes}
     if len(is_text) > 1 or len({dtype.kind in "Mm" for dtype in dtypes}) > 1:
         dtype = np.dtype(object)
     else:
-        whole_numbers = all(dtype.kind in "biu" for dtype in dtypes)
+        # A flag or a count of xneon's has a code for a gap, and so stays whole.
+        whole_numbers = blank is None and all(dtype.kind in "biu" for dtype in dtypes)
         dtype = np.result_type(*dtypes, *([np.float32] if with_gaps and whole_numbers else []))
     kept = _AS_STORED if dtype.kind in "iuf" else ("source",)
     # A file with no values cannot show that they are a cell's.
     attrs = {k: v.attrs[k] for v in variables for k in v.attrs.keys() & {PLACE}} | first.attrs
     attrs |= finest_random_step(name, holders)
     encoding = {key: value for key, value in first.encoding.items() if key in kept}
-    like = Likeness(attrs, encoding, dtype, [_as_stored] * len(variables))
+    like = Likeness(attrs, encoding, dtype, [_as_stored] * len(variables), blank)
     limited = any(v.encoding.keys() - {"source"} or v.attrs.keys() & VALID for v in variables)
     return _with_own_limits(str(name), variables, like) if limited and dtype.kind == "f" else like
 
@@ -92,7 +97,7 @@ def check_alike(name: Hashable, holders: Sequence[Part], axes: Sequence[Hashable
         _check_source(name, holders)
     for part in holders[1:]:
         other = part.ds.variables[name]
-        if other.dims == first.dims == (part.axis,) and _meaning(other) == meaning:
+        if other.dims == first.dims == (*part.times,)[:1] and _meaning(other) == meaning:
             continue
         facts: dict[str, Any] = {k: (first.attrs.get(k), other.attrs.get(k)) for k in _MEANING}
         facts["dimensions"] = tuple(

@@ -28,6 +28,7 @@ _PARTS = {
     "minute": ("minute", "min"),
     "second": ("second", "sec", "ss"),
 }
+ZONED = r".*\d:\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)"
 _LONGEST_LOOKED_AT = 100
 _NUMPY_TIMES = xr.coders.CFDatetimeCoder(use_cftime=False)
 
@@ -119,8 +120,7 @@ def read_columns(sheet: Sheet, units: Sequence[str], columns: list[int], hints: 
 
 def has_zone(sheet: Sheet, timing: TimeColumns) -> bool:
     """Whether the times themselves state their zone, and so have been put on UTC."""
-    zone = r".*\d:\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)"
-    return any(_holds(sheet, n, zone) or is_unix_time(sheet.first_cell(n)) for n in timing.used)
+    return any(_holds(sheet, n, ZONED) or is_unix_time(sheet.first_cell(n)) for n in timing.used)
 
 
 def _holds(sheet: Sheet, column: int, pattern: str) -> bool:

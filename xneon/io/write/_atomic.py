@@ -1,6 +1,7 @@
 """Replaces a file all at once, so that a failure leaves the old one whole."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -35,6 +36,7 @@ def writing(temporary: Path, path: Path) -> Iterator[None]:
         yield
     except BaseException as error:
         cause = _disk_fault(temporary, error)
+        shutil.rmtree(temporary, ignore_errors=True)
         with suppress(OSError):
             # The netCDF library may hold a failed file open, and its space with it.
             os.truncate(temporary, 0)
@@ -45,6 +47,20 @@ def writing(temporary: Path, path: Path) -> Iterator[None]:
                 "any earlier file there is unchanged."
             ) from error
         raise
+
+
+def put_in_place(temporary: Path, path: Path) -> None:
+    """A store cannot replace another at once, so for a moment there is none."""
+    if not (temporary.is_dir() and path.exists()):
+        temporary.replace(path)
+        return
+    earlier = path.replace(partial_name(temporary))
+    try:
+        temporary.replace(path)
+    except OSError:
+        earlier.replace(path)
+        raise
+    shutil.rmtree(earlier, ignore_errors=True)
 
 
 def flush_to_disk(path: Path) -> None:
@@ -58,7 +74,7 @@ def _disk_fault(temporary: Path, error: BaseException) -> str | None:
         return None
     # The netCDF library reports a full disk as "HDF error" or "Permission denied", so ask again.
     try:
-        with temporary.open("ab") as file:
+        with (temporary / PARTIAL if temporary.is_dir() else temporary).open("ab") as file:
             file.write(bytes(2**22))
     except OSError as fault:
         return fault.strerror

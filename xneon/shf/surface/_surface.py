@@ -124,11 +124,16 @@ def _as_input(stored: Estimate, unit: Unit, inputs: Inputs) -> Operand:
 def _plate_depth(inputs: Inputs, given: "Argument | None", plate: Operand) -> Operand:
     """Depths that the flux does not vary along are those of the thermometers."""
 
-    def fits(name: str) -> bool:
-        along = set(inputs.ds.variables[name].dims)
-        return along <= set(plate.dims) and belongs_to(inputs.ds, name, plate.values)
+    # A flux that was selected at one plate has that plate's depth.
+    own = plate.holder if plate.holder is not None and inputs.owns(plate) else inputs.ds
 
-    if given is None and (given := inputs.find(DEPTH, "depth", fits)) is None:
+    def fits(name: str) -> bool:
+        along = set(own.variables[name].dims)
+        return along <= set(plate.dims) and belongs_to(own, name, plate.values)
+
+    if given is None and (found := inputs.find(DEPTH, "depth", fits)):
+        return inputs.read(inputs.peek(found).in_other(own), DEPTH)
+    if given is None:
         if (other := inputs.find(DEPTH, "depth")) is None:
             raise inputs.search.missing(DEPTH, "depth")
         raise InputError(

@@ -8,9 +8,18 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS
-from xneon.batch._time_grids import ResultGrid, mean_on, on_time_dim, stand_in, stretched, union
-from xneon.batch.recipe._calls import call, parameters
+from xneon.batch.recipe._calls import parameters
+from xneon.batch.recipe._history import contents
 from xneon.batch.recipe._load import Step
+from xneon.batch.steps._eras import run_step
+from xneon.batch.steps._time_grids import (
+    ResultGrid,
+    mean_on,
+    on_time_dim,
+    stand_in,
+    stretched,
+    union,
+)
 from xneon.catalog._quantities import STATION_PRESSURE
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._search import Search
@@ -62,7 +71,7 @@ class _Run:
         given = step.arguments["variable"]
         names = [str(name) for name in given] if isinstance(given, list) else [str(given)]
         layer = next((self._homes[name] for name in names if name in self._homes), self.current)
-        layer.view = call(step.call, layer.view, step.arguments)
+        layer.view = _with_declared(layer.view, step)
         for name in names:
             attrs = layer.view.variables[f"{name}_uncertainty"].attrs
             if str(attrs.get(ORIGIN)).startswith(DECLARED):
@@ -80,7 +89,7 @@ class _Run:
         if source is None:
             result = self._on_current_grid(step, given.get("uncertainty") == "budget")
         else:
-            result = call(step.call, source.view.assign_attrs(self.attrs), step.arguments)
+            result = run_step(step, source.view.assign_attrs(self.attrs))
             if method != "calibrations":
                 period = given["sample_period" if method == "screen" else "period"]
                 if period is None and method == "screen":
@@ -138,14 +147,14 @@ class _Run:
         """Call once with stand-ins for the finer variables, to learn which are worth averaging."""
         view, grid = self.current.view, self.current.grid
         if grid is None:
-            return call(step.call, view, step.arguments)
+            return run_step(step, view)
         view = view.drop_dims([dim for dim in time_dims(view, view.dims) if dim != grid.dim])
         finer = {name: along for name, along in self._finer(step) if name not in view.variables}
         stand_ins = {
             name: stand_in(self._homes[name].view.variables[name], along, grid, view)
             for name, along in finer.items()
         }
-        trial = call(step.call, view.assign(stand_ins), step.arguments)
+        trial = run_step(step, view.assign(stand_ins))
         graph = trial.__dask_graph__()
         used = [n for n, v in stand_ins.items() if graph and v.data.name in graph.layers]
         if not used:
@@ -155,13 +164,14 @@ class _Run:
             mean = mean_on(self._homes[name].view, name, finer[name], grid, view, level)
             view = _replaced(view, mean)
         unused = {name: variable for name, variable in stand_ins.items() if name not in used}
-        return call(step.call, view.assign(unused), step.arguments)
+        return run_step(step, view.assign(unused))
 
     def _finer(self, step: Step) -> Iterator[tuple[str, str]]:
         """The numeric variables that vary in time, each with its time dimension."""
         named = {
             word
-            for value in step.arguments.values()
+            for arguments in contents(step.eras)
+            for value in arguments.values()
             for word in (value if isinstance(value, list | dict) else [value])
             if isinstance(word, str)
         }
@@ -184,6 +194,12 @@ class _Run:
                     and name not in layer.view.dims
                 ):
                     yield str(name), along[0]
+
+
+def _with_declared(view: xr.Dataset, step: Step) -> xr.Dataset:
+    declared = run_step(step, view)
+    is_whole = declared.variables.keys() >= view.data_vars.keys() or len(step.eras) == 1
+    return declared if is_whole else _replaced(view, declared)
 
 
 def _rate_of(screened: xr.Dataset) -> Any:

@@ -1,0 +1,205 @@
+"""Reads a site table: a row for each input, or for each period of its history."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xneon._errors import InputError, first_few, suggestion
+from xneon._toml_files import comparable, known_keys
+from xneon._warn import warn
+from xneon.batch.recipe._overrides import POSITION, Address, Addresses
+from xneon.batch.recipe._paths import path_text
+from xneon.io._archive import walk
+from xneon.io._options import Options
+from xneon.io.text._cells import GAPS, fold, unprotect
+from xneon.io.text._columns import may_be_padding, names_and_units
+from xneon.io.text._sheet import Sheet
+from xneon.io.text._sheets import Sheets
+from xneon.io.text._time_columns import ZONED
+from xneon.io.text._times import TimeHints, parse_times
+from xneon.meaning._position import is_site_name, read_position
+
+_OPTIONS = ("dayfirst", "decimal", "encoding", "header_line")
+_STARTS = ("start", "startdate", "starttime", "validfrom", "from", "since", "date")
+_ENDS = ("end", "enddate", "endtime", "validto", "validuntil", "until")
+_OPEN = ("present", "now", "today", "ongoing", "current", "open")
+# What R makes of "altitude (m)".
+_MENDED_BY_R = re.compile(r"(.+)\.\.(\w+)\.")
+
+
+@dataclass
+class Row:
+    """`cells` has those that are not blank. A row with an `error` fails its input alone."""
+
+    place: str
+    start: pd.Timestamp | None = None
+    end: pd.Timestamp | None = None
+    cells: dict[Address, Any] = field(default_factory=dict)
+    error: str = ""
+
+
+class SiteTable(NamedTuple):
+    """The rows by input, and what is to be said of the columns that no step takes."""
+
+    name: str
+    rows: Mapping[str, list[Row]]
+    notes: list[str]
+
+
+def read_site_table(
+    given: object, folder: Path, inputs: list[str], addresses: Addresses
+) -> SiteTable:
+    entries: dict[str, Any] = (
+        known_keys(given, ["path", *_OPTIONS], "entry")
+        if isinstance(given, Mapping)
+        else {"path": given}
+    )
+    path = site_table_path(given, folder)
+    entries.pop("path")
+    try:
+        sheet = _sheet(path, Options.of(False, **entries))
+        reading = _Reading(sheet, addresses, TimeHints.of(entries.get("dayfirst")))
+        rows = reading.rows()
+    except InputError as error:
+        raise InputError(_with_options(str(error), path.name)) from None
+    labels = reading.sites(inputs)
+    by_input, strangers = defaultdict(list), []
+    for label, row in zip(labels, rows, strict=True):
+        row.error = _with_options(row.error, path.name)
+        if name := _input_named(label, inputs):
+            by_input[name].append(row)
+        elif label or row.cells:
+            strangers.append(label or f"a blank one in {row.place}")
+    if strangers:
+        free = [name for name in inputs if name not in by_input]
+        hint = f" No row is for {first_few(free)}." if free else ""
+        listed = ", ".join(dict.fromkeys(strangers))
+        warn(f"{path.name} has rows for sites that are no input, and are not used: {listed}.{hint}")
+    return SiteTable(path.name, by_input, reading.notes)
+
+
+def site_table_path(given: object, folder: Path) -> Path:
+    entries = given if isinstance(given, Mapping) else {"path": given}
+    named = (value for key, value in entries.items() if comparable(key) == "path")
+    return folder / path_text(next(named, None), "site_table")
+
+
+def _sheet(path: Path, options: Options) -> Sheet:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the table's file.")
+    return Sheets(options, lambda _: True).open(next(walk(path))).sheet
+
+
+def _with_options(message: str, name: str) -> str:
+    if found := re.search(rf"\b({'|'.join(_OPTIONS)})=", message):
+        return (
+            f'{message} For this table, write site_table = {{ path = "{name}", {found[1]} = ... }}.'
+        )
+    return message
+
+
+def _input_named(label: str, inputs: list[str]) -> str | None:
+    """In any letter case; or without the zeros that a spreadsheet takes from a number."""
+    alike = [name for name in inputs if comparable(name) == comparable(label)]
+    if not alike and label.isdecimal():
+        alike = [name for name in inputs if name.isdecimal() and int(name) == int(label)]
+    return alike[0] if len(alike) == 1 else None
+
+
+class _Reading:
+    def __init__(self, sheet: Sheet, addresses: Addresses, hints: TimeHints) -> None:
+        self._sheet, self._addresses, self._hints = sheet, addresses, hints
+        self._names, self._units = names_and_units(sheet, {})
+        for column, name in enumerate(self._names):
+            if mended := _MENDED_BY_R.fullmatch(name):
+                self._names[column], self._units[column] = mended.groups()
+        self._sites = [n for n, name in enumerate(self._names) if is_site_name(name)]
+        if not self._sites:
+            raise InputError(
+                f"{sheet.name} has no column site, which names each row's input. "
+                f"{suggestion('site', self._names)}"
+            )
+        self.notes: list[str] = []
+
+    def sites(self, inputs: list[str]) -> list[str]:
+        """Of several columns such as site_id and site_name, that which names the most inputs."""
+        columns = [[unprotect(cell) for cell in self._sheet.text(n)] for n in self._sites]
+        return max(
+            columns, key=lambda cells: sum(bool(_input_named(c, inputs)) for c in set(cells))
+        )
+
+    def rows(self) -> list[Row]:
+        sheet, keys = self._sheet, list(map(fold, self._names))
+        if sheet.cut_line:
+            raise InputError(
+                f"{sheet.name} ends in the middle of line {sheet.cut_line}. Save it again."
+            )
+        rows = [Row(f"{Path(sheet.name).name}, line {line}") for line in sheet.lines]
+        start = next((keys.index(key) for key in _STARTS if key in keys), None)
+        ends = (*_ENDS, "to") if "from" in keys else _ENDS
+        end = next((keys.index(key) for key in ends if key in keys), None)
+        for row, first, last in zip(rows, self._dates(start), self._dates(end), strict=True):
+            row.start, row.end = first, last
+        others = [n for n in range(len(keys)) if n not in (start, end, *self._sites)]
+        found = self._addresses.of_columns({n: self._names[n] for n in others})
+        for column in others:
+            for address in found.get(column, ()):
+                self._fill(rows, column, address)
+        self._account_for([n for n in others if n not in found])
+        return rows
+
+    def _dates(self, column: int | None) -> list[pd.Timestamp | None]:
+        if column is None:
+            return [None] * len(self._sheet)
+        cells = self._sheet.text(column)
+        cells = cells.mask(cells.isin(GAPS) | cells.str.lower().isin(_OPEN), "")
+        times = parse_times(cells, lambda row: self._sheet.where(row, column), self._hints)
+        return [
+            None
+            if np.isnat(time)
+            else pd.Timestamp(time, tz="UTC" if re.fullmatch(ZONED, cell) else None)
+            for time, cell in zip(times, cells, strict=True)
+        ]
+
+    def _fill(self, rows: list[Row], column: int, address: Address) -> None:
+        numbers, words = self._sheet.numbers(column)
+        units = self._units[column]
+        for number, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
+            if np.isnan(numbers[number]) and not words[number]:
+                continue
+            value: Any = unprotect(cell)
+            if cell.lower() in ("true", "false"):
+                value = cell.lower() == "true"
+            elif not words[number]:
+                value = float(numbers[number])
+                value = (
+                    f"{value!r} {units}" if units else int(value) if value.is_integer() else value
+                )
+            if kind := self._addresses.position_kind(address):
+                if place := read_position(value, units, kind):
+                    value = " ".join(map(str, place))
+                elif address[0] == POSITION or not cell[0].isalpha():
+                    row.error = row.error or (
+                        f"{self._sheet.where(number, column)}: {cell!r} is no {kind.label}. Write "
+                        f"a number in {kind.plain_units}, or give its units in the header."
+                    )
+            row.cells[address] = value
+
+    def _account_for(self, unused: list[int]) -> None:
+        """A spreadsheet has columns of its own. Those of numbers may be meant for a step."""
+        unused = [n for n in unused if not may_be_padding(self._sheet.names[n])]
+        doubts = {n: self._addresses.doubt(self._names[n]) for n in unused}
+        for column, doubt in doubts.items():
+            if doubt and not np.isnan(self._sheet.numbers(column)[0]).all():
+                warn(f"{self._sheet.name}: no step takes {self._names[column]!r}. {doubt}")
+        if unused:
+            names = ", ".join(self._names[n] for n in unused)
+            self.notes.append(
+                f"Columns of {Path(self._sheet.name).name} that are not used: {names}."
+            )

@@ -1,0 +1,1 @@
+"""Private: runs the steps of a recipe on one input."""

@@ -1,0 +1,210 @@
+"""Runs a step whose arguments change with a site's history, and splices its results."""
+
+from collections.abc import Hashable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon._toml_files import Table
+from xneon._typing import Array
+from xneon._warn import warn
+from xneon.batch.recipe._calls import call, parameters
+from xneon.batch.recipe._history import Era
+from xneon.batch.recipe._load import Step
+from xneon.batch.steps._time_grids import stretched
+from xneon.io._utc_offsets import UTC, as_duration
+from xneon.io.join._results import of_periods
+from xneon.io.join._timeline import as_index
+from xneon.meaning._axes import UTC_OFFSET, bounds_name, time_dims
+from xneon.meaning.companions._lookup import ancillary_names
+from xneon.sources._source import ROLE
+
+# A result may depend on the values of half a day before and after.
+_REACH = np.timedelta64(13, "h")
+
+
+def run_step(step: Step, ds: xr.Dataset) -> xr.Dataset:
+    if len(step.eras) == 1:
+        return call(step.call, ds, step.arguments)
+    dims = dated_dims(ds)
+    if not dims:
+        raise InputError(
+            "Its arguments change with the date, but its input has no dates. Give one row."
+        )
+    numbers = {dim: era_numbers(step.eras, ds, dim) for dim in dims}
+    present = [int(n) for n in np.unique(np.concatenate(list(numbers.values())))]
+    covered = [n for n in present if step.eras[n].content is not None]
+    if not covered:
+        raise InputError(
+            "No row of the site table covers the times of this input. Check the dates."
+        )
+    if len(present) == 1:
+        return call(step.call, ds, step.eras[present[0]].content or {})
+    pieces = []
+    for number in present:
+        nearest = min(covered, key=lambda other: abs(other - number))
+        piece = _of_era(step, number, step.eras[nearest].content or {}, ds, numbers, present)
+        pieces.append(piece if number == nearest else _blank(piece))
+    spliced = _spliced(pieces)
+    for dim in dated_dims(spliced)[:1]:
+        _flag_changes(spliced, dim, _starts(step.eras, spliced, dim))
+    return spliced
+
+
+def era_numbers(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
+    """The era of each time: for a window, that of its middle."""
+    edges = _edges(ds, dim)
+    times = ds[dim].to_numpy() if edges is None else edges[0] + (edges[1] - edges[0]) / 2
+    return np.searchsorted(_starts(eras, ds, dim), times, "right").astype(np.int16)
+
+
+def dated_dims(ds: xr.Dataset) -> list[str]:
+    dims = time_dims(ds, ds.dims)
+    return [dim for dim in dims if dim in ds.variables and ds[dim].dtype.kind == "M"]
+
+
+def _edges(ds: xr.Dataset, dim: str) -> tuple[Array, Array] | None:
+    if (bounds := bounds_name(ds.variables[dim])) not in ds.variables:
+        return None
+    edges = ds.variables[bounds].transpose(dim, ...).values
+    return edges.min(axis=1), edges.max(axis=1)
+
+
+def _starts(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
+    """Those of all but the first, on the clock of the data."""
+    offset = as_duration(str(ds[dim].attrs.get(UTC_OFFSET, UTC)))
+    starts = [era.start for era in eras if era.start is not None]
+    return np.array([s.tz_convert(None) + offset if s.tz else s for s in starts], "datetime64[us]")
+
+
+def _of_era(
+    step: Step,
+    number: int,
+    arguments: Table,
+    ds: xr.Dataset,
+    numbers: dict[str, Array],
+    present: list[int],
+) -> xr.Dataset:
+    """Raw readings are processed apart: an old plate's calibration says nothing of the new one."""
+    starts = _starts(step.eras, ds, next(iter(numbers)))
+    rows = {dim: own == number for dim, own in numbers.items()}
+    makes_a_grid = "start" in parameters(step.call)
+    if makes_a_grid:
+        # So that no window between two eras is lacking.
+        later = present[present.index(number) + 1 :]
+        first = {"start": starts[number - 1]} if number != present[0] else {}
+        limits = first | ({"end": starts[later[0] - 1]} if later else {})
+        arguments = arguments | _narrowed(limits, arguments)
+    elif step.call not in ("set_uncertainty", "average", "shf.calibrations"):
+        for dim, own in rows.items():
+            times = ds[dim].to_numpy()
+            if own.any():
+                rows[dim] = (times >= times[own].min() - _REACH) & (
+                    times <= times[own].max() + _REACH
+                )
+    result = call(
+        step.call, ds.isel({d: as_index(np.flatnonzero(r)) for d, r in rows.items()}), arguments
+    )
+    if step.call == "set_uncertainty":
+        result = _declared(result, np.ravel(arguments["variable"]).tolist())
+    if not (dims := dated_dims(result)):
+        raise InputError(
+            "Its arguments change with the date, but its result has no time axis. Give them in "
+            "[sites], or leave this step out."
+        )
+    if makes_a_grid or step.call == "average":
+        return result
+    inside = {dim: era_numbers(step.eras, result, dim) == number for dim in dims}
+    return result.isel({dim: as_index(np.flatnonzero(own)) for dim, own in inside.items()})
+
+
+def _narrowed(limits: Table, arguments: Table) -> Table:
+    """The step's own start or end counts where it is the narrower."""
+    for key, narrower in (("start", np.maximum), ("end", np.minimum)):
+        if key in limits and arguments.get(key):
+            limits[key] = narrower(limits[key], pd.Timestamp(arguments[key]).to_datetime64())
+    return limits
+
+
+def _declared(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """The variables and their companions, which from now on vary in time."""
+    listed = [
+        c
+        for name in names
+        for c in ancillary_names(ds[name].attrs, ds.variables)
+        if c in ds.variables
+    ]
+    own = ds[[*names, *listed]]
+    dims = dated_dims(own)[:1]
+    for name in (name for name in listed if dims and dims[0] not in own[name].dims):
+        if own[name].attrs.get(ROLE) != "source":
+            wide = own.variables[name].set_dims({**own[name].sizes, dims[0]: own.sizes[dims[0]]})
+            own[name] = (
+                wide.chunk({dims[0]: own[names[0]].chunksizes[dims[0]]})
+                if own[names[0]].chunks
+                else wide
+            )
+    return own
+
+
+def _blank(piece: xr.Dataset) -> xr.Dataset:
+    dim = dated_dims(piece)[0]
+    if piece.sizes[dim]:
+        times = piece.indexes[dim]
+        warn(
+            f"No row of the site table covers the times from {times.min()} to {times.max()}, so "
+            "the results that need one are missing there. Add a row, or widen the dates of one."
+        )
+    return stretched(piece.isel({dim: slice(0)}), dim, piece)
+
+
+def _spliced(pieces: list[xr.Dataset]) -> xr.Dataset:
+    """What has no time axis, but differs between the pieces, gets one."""
+    dim = dated_dims(pieces[0])[0]
+    # A window that holds a change is in both pieces.
+    for number, (one, other) in enumerate(pairwise(list(pieces))):
+        pieces[number] = one.isel(
+            {dim: as_index(np.flatnonzero(~one.indexes[dim].isin(other.indexes[dim])))}
+        )
+    pieces = of_periods([piece for piece in pieces if piece.sizes[dim]] or pieces[:1])
+    variables: dict[Hashable, xr.Variable] = {}
+    for name in dict.fromkeys(name for piece in pieces for name in piece.variables):
+        own = [piece.variables.get(name) for piece in pieces]
+        first = next(variable for variable in own if variable is not None)
+        if dim not in first.dims and all(v is not None and _is_same(first, v) for v in own):
+            variables[name] = first
+            continue
+        parts = []
+        for piece, variable in zip(pieces, own, strict=True):
+            sizes = {**first.sizes, dim: piece.sizes[dim]}
+            parts.append(
+                (xr.Variable((), np.nan) if variable is None else variable).set_dims(sizes)
+            )
+        joined = xr.Variable.concat([part.to_base_variable() for part in parts], dim)
+        variables[name] = xr.Variable(joined.dims, joined.data, first.attrs, first.encoding)
+    coords = {
+        name: variables.pop(name) for piece in pieces for name in piece.coords if name in variables
+    }
+    return xr.Dataset(variables, coords, pieces[0].attrs)
+
+
+def _is_same(one: xr.Variable, other: xr.Variable) -> bool:
+    """Lazy values are not computed to tell."""
+    if one.chunks is not None and other.chunks is not None:
+        return bool(one.data.name == other.data.name)
+    return one.chunks is None and other.chunks is None and one.equals(other)
+
+
+def _flag_changes(ds: xr.Dataset, dim: str, starts: Array) -> None:
+    """A window that holds a change is right for neither era."""
+    if (edges := _edges(ds, dim)) is None:
+        return
+    within = np.searchsorted(starts, edges[0], "right") < np.searchsorted(starts, edges[1])
+    for name, variable in ds.data_vars.variables.items() if within.any() else ():
+        if variable.attrs.get(ROLE) == "flag" and dim in variable.dims:
+            flagged = variable.where(~xr.Variable(dim, within), variable.dtype.type(1))
+            ds[name] = variable.copy(data=flagged.data)

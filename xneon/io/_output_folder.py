@@ -1,0 +1,100 @@
+"""Reads the manifest of a folder that `reprocess` has written, and says which outputs are whole."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from xneon._errors import InputError, first_few
+from xneon._text_files import read_bytes
+from xneon._warn import warn
+
+MANIFEST = "manifest.json"
+
+
+MANIFEST_FORMAT = 1
+
+
+Entry = dict[str, Any]
+
+
+_KINDS = {"output": str, "status": str, "warnings": list, "left_out": list, "files_read": list}
+
+
+def read_manifest(path: Path) -> dict[str, Entry] | None:
+    """The entries, or None if the file is damaged."""
+    if not path.exists():
+        return {}
+    data = read_bytes(path)
+    try:
+        content = json.loads(data)
+    except ValueError:
+        return None
+    except RecursionError:
+        raise _altered(path, "is nested too deeply") from None
+    if not isinstance(content, dict) or "xneon_manifest" not in content:
+        raise InputError(f"{path} is another program's. Move it, or choose another output folder.")
+    if content["xneon_manifest"] != MANIFEST_FORMAT:
+        raise InputError(
+            f"{path} has the format {content['xneon_manifest']!r}, from a later xneon. Upgrade "
+            "xneon, or choose another output folder."
+        )
+    entries = content.get("inputs")
+    if not isinstance(entries, dict) or not all(isinstance(e, dict) for e in entries.values()):
+        return None
+    for name, entry in entries.items():
+        for key, kind in _KINDS.items():
+            value = entry.get(key, kind())
+            texts = value if isinstance(value, list) else [value]
+            if (
+                not isinstance(value, kind)
+                or not all(isinstance(t, str) for t in texts)
+                or "\0" in value
+            ):
+                raise _altered(path, f"has {value!r:.40} as the {key} of {name!r}")
+    return entries
+
+
+def _altered(path: Path, how: str) -> InputError:
+    return InputError(
+        f"{path} {how}, so it has been edited. Restore it, or remove it to redo every input."
+    )
+
+
+def stored_files(output: Path) -> list[Path]:
+    """A file, or all the files of a store, in one order on every system."""
+    files = [file for file in output.rglob("*") if file.is_file()] if output.is_dir() else [output]
+    return sorted(files, key=Path.as_posix)
+
+
+def stored_bytes(output: Path) -> int | None:
+    return sum(file.stat().st_size for file in stored_files(output)) if output.exists() else None
+
+
+def is_in_place(folder: Path, entry: Entry) -> bool:
+    """Whether an entry's output is there, with the size that it was written with."""
+    name = entry.get("output", "")
+    return name == Path(name).name != "" and stored_bytes(folder / name) == entry.get(
+        "output_bytes", -1
+    )
+
+
+def done_outputs(folder: Path) -> dict[Path, str] | None:
+    """The outputs to trust, each with its input's name. None for a folder of any other files."""
+    path = folder / MANIFEST
+    if not path.is_file() or b"xneon_manif" not in read_bytes(path, 64):
+        return None
+    if (entries := read_manifest(path)) is None:
+        raise InputError(f"{path} is damaged, so no output is known to be whole. Reprocess again.")
+    done, others = {}, []
+    for name, entry in entries.items():
+        status = entry.get("status", "pending")
+        if status == "done" and is_in_place(folder, entry):
+            done[folder / entry["output"]] = name
+        else:
+            others.append(f"{name} ({'changed or gone' if status == 'done' else status})")
+    listed = first_few(others) or "it lists none"
+    if not done:
+        raise InputError(f"No input is done in {folder}: {listed}. Reprocess again.")
+    if others:
+        warn(f"{folder} is opened without {listed}. {MANIFEST} has the causes. Reprocess again.")
+    return done

@@ -1,0 +1,76 @@
+"""Rearranges a variable or converts its units, without reading one that is still in its file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from xneon._typing import Array
+
+
+def taken(variable: xr.Variable, axis: int, picks: Array, blank: Any) -> xr.Variable:
+    """`picks` has the old place of each new one along an axis, and -1 for a blank."""
+    return _changed(variable, _Taking(axis, picks, blank))
+
+
+def rescaled(variable: xr.Variable, scale: float, shift: float) -> xr.Variable:
+    return _changed(variable, _Scaling(scale, shift))
+
+
+@dataclass(frozen=True)
+class _Taking:
+    axis: int
+    picks: Array
+    blank: Any
+
+    def __call__(self, values: Any) -> Any:
+        present = (self.picks >= 0).reshape(-1, *[1] * (values.ndim - self.axis - 1))
+        return np.where(present, np.take(values, self.picks, self.axis), self.blank)
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    scale: float
+    shift: float
+    axis: None = None
+
+    def __call__(self, values: Any) -> Any:
+        return values * self.scale + self.shift
+
+
+def _changed(variable: xr.Variable, change: _Taking | _Scaling) -> xr.Variable:
+    stored = variable.chunks is None and not variable._in_memory
+    data = (
+        indexing.LazilyIndexedArray(_Later(variable, change)) if stored else change(variable.data)
+    )
+    source = {key: value for key, value in variable.encoding.items() if key == "source"}
+    return xr.Variable(variable.dims, data, variable.attrs, source)
+
+
+class _Later(BackendArray):
+    def __init__(self, variable: xr.Variable, change: _Taking | _Scaling) -> None:
+        self._variable, self._change = variable, change
+        sizes = list(enumerate(variable.shape))
+        sample = change(
+            np.zeros([n if axis == change.axis else 1 for axis, n in sizes], variable.dtype)
+        )
+        self.dtype = sample.dtype
+        self.shape = tuple(sample.shape[axis] if axis == change.axis else n for axis, n in sizes)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        before, after = [], []
+        for axis, each in enumerate(key):
+            if axis == self._change.axis:
+                before.append(slice(None))
+                after.append(each)
+            else:
+                before.append(each if isinstance(each, slice) else slice(each, each + 1))
+                after.append(slice(None) if isinstance(each, slice) else 0)
+        return np.asarray(self._change(self._variable[tuple(before)].values)[tuple(after)])

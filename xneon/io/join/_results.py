@@ -1,0 +1,189 @@
+"""Makes xneon's results fit one another: in their units, their labels and their budgets."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xneon._typing import Array
+from xneon.io.join._lazy_change import rescaled, taken
+from xneon.meaning._axes import time_dims
+from xneon.meaning.companions._lookup import ancillary_names, is_difference
+from xneon.outputs._flags import blank_of
+from xneon.sources._attributes import DECLARED_VALUE, PARTIAL
+from xneon.sources._labels import label_text
+from xneon.sources._obsarray import COMPONENTS, listed_components
+from xneon.sources._partial import omitted_from, partial_attrs
+from xneon.sources._source import MARK, ROLE, Source
+from xneon.sources._stored_budget import SEAL, seal
+from xneon.units._parsing import try_unit
+
+_DESCRIBING = ("identity", "correlation", "separate_along")
+
+
+def is_result_file(ds: xr.Dataset) -> bool:
+    return "xneon_format" in ds.attrs
+
+
+def of_sites(results: Sequence[xr.Dataset], sites: Sequence[str]) -> list[xr.Dataset]:
+    """Sources with one label share a row. Only a model's constant is one error at all sites."""
+    return _fitted([_at_site(*pair) for pair in zip(results, sites, strict=True)], _DESCRIBING[1:])
+
+
+def of_periods(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """A source that is another in each period has a row for each."""
+    return _fitted(results, _DESCRIBING)
+
+
+def _budget_dims(ds: xr.Dataset) -> list[Hashable]:
+    """Those whose sources are the same all along the other dimensions."""
+    dims = [dim for dim in ds.dims if dim in ds.variables and ds[dim].attrs.get(ROLE) == "source"]
+    variables = ds.variables
+    return [
+        dim
+        for dim in dims
+        if all(getattr(variables.get(f"{dim}_{key}"), "dims", ()) == (dim,) for key in _DESCRIBING)
+    ]
+
+
+def _at_site(ds: xr.Dataset, site: str) -> xr.Dataset:
+    def marked(identity: str) -> str:
+        source = Source.from_identity(identity, "systematic", "[]")
+        is_constant = source.origin == "xneon" and not source.part
+        return identity if is_constant else source.at({f"{MARK}site": site}).identity
+
+    for dim in _budget_dims(ds):
+        old = ds.variables[f"{dim}_identity"]
+        new = np.array([marked(str(text)) for text in old.values], object)
+        ds = ds.assign_coords({f"{dim}_identity": old.copy(data=new)})
+    return ds
+
+
+def _fitted(results: Sequence[xr.Dataset], telling: Sequence[str]) -> list[xr.Dataset]:
+    fitted = [ds.copy() for ds in results]
+    for dim in dict.fromkeys(dim for ds in results for dim in ds.dims):
+        holders = [n for n, ds in enumerate(fitted) if dim in ds.dims and dim in ds.variables]
+        group = [fitted[n] for n in holders]
+        if len(group) > 1 and not time_dims(group[0], [dim]):
+            is_budget = all(dim in _budget_dims(ds) for ds in group)
+            group = (
+                _on_all_sources(group, dim, telling) if is_budget else _on_all_labels(group, dim)
+            )
+            for number, ds in zip(holders, group, strict=True):
+                fitted[number] = ds
+    for name in dict.fromkeys(name for ds in fitted for name in ds.variables):
+        owners = [ds for ds in fitted if name in ds.variables and name not in ds.dims]
+        for ds in owners[1:]:
+            _into_units(ds, name, owners[0].variables[name].attrs.get("units"))
+        _share_attrs(
+            [ds.variables[name].attrs for ds in owners], {n for ds in owners for n in ds.variables}
+        )
+    return fitted
+
+
+def _on_all_labels(group: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
+    """Plates, hygrometers or tests that a site lacks are blank there. Numbers may be a grid."""
+    own = [pd.Index(ds.variables[dim].values) for ds in group]
+    is_grid = any(labels.dtype.kind == "f" or not labels.is_unique for labels in own)
+    if is_grid or all(labels.equals(own[0]) for labels in own):
+        return group
+    labels = own[0].append(own[1:]).unique().to_numpy()
+    return [
+        _rearranged(ds, dim, index.get_indexer(pd.Index(labels)), labels, {})
+        for ds, index in zip(group, own, strict=True)
+    ]
+
+
+def _on_all_sources(
+    group: list[xr.Dataset], dim: Hashable, telling: Sequence[str]
+) -> list[xr.Dataset]:
+    """A source adds 0 where it is absent, and there it is described as where it first occurs."""
+    columns = (dim, *(f"{dim}_{key}" for key in telling))
+    keys = [
+        list(zip(*(map(label_text, ds[c].values) for c in columns), strict=True)) for ds in group
+    ]
+    firsts: dict[tuple[str, ...], tuple[xr.Dataset, int]] = {}
+    for ds, own in zip(group, keys, strict=True):
+        firsts = firsts | {key: (ds, row) for row, key in enumerate(own) if key not in firsts}
+    if all(own == list(firsts) for own in keys):
+        return group
+    labels = _distinct(key[0] for key in firsts)
+    fitted = []
+    for ds, own in zip(group, keys, strict=True):
+        budgets = [name for name, v in ds.data_vars.variables.items() if dim in v.dims]
+        picks = np.array([own.index(key) if key in own else -1 for key in firsts])
+        # The degrees of freedom of nothing do not matter, but must be a number.
+        blanks = dict.fromkeys(budgets, 0.0) | {f"{dim}_degrees_of_freedom": 100.0}
+        new = _rearranged(ds, dim, picks, labels, blanks)
+        for name in (f"{dim}_{key}" for key in _DESCRIBING):
+            elsewhere = np.array(
+                [first[name].values[row] for first, row in firsts.values()], object
+            )
+            texts = np.where(picks < 0, elsewhere, new[name].values)
+            new = new.assign_coords({name: new.variables[name].copy(data=texts)})
+        for budget in budgets:
+            if new[budget].attrs.get(SEAL) == seal(key[0] for key in own):
+                new.variables[budget].attrs[SEAL] = seal(labels)
+        fitted.append(new)
+    return fitted
+
+
+def _distinct(labels: Iterable[str]) -> Array:
+    found: list[str] = []
+    for label in labels:
+        tries = (label if n == 1 else f"{label} #{n}" for n in range(1, len(found) + 2))
+        found.append(next(each for each in tries if each not in found))
+    return np.array(found, object)
+
+
+def _rearranged(
+    ds: xr.Dataset, dim: Hashable, picks: Array, labels: Array, blanks: Mapping[Hashable, Any]
+) -> xr.Dataset:
+    """`picks` has the old place of each new label, and -1 for none."""
+    along = {}
+    for name, variable in ds.variables.items():
+        if dim in variable.dims and name != dim:
+            blank = blanks.get(name, blank_of(variable))
+            if blank is None:
+                blank = {"M": np.datetime64("NaT"), "O": "", "U": ""}.get(
+                    variable.dtype.kind, np.nan
+                )
+            along[name] = taken(variable, variable.get_axis_num(dim), picks, blank)
+    new = ds.drop_dims([dim]).assign_coords({dim: (dim, labels, ds[dim].attrs)}).assign(along)
+    return new.set_coords([name for name in along if name in ds.coords])[
+        [*ds.data_vars, *ds.coords]
+    ]
+
+
+def _into_units(ds: xr.Dataset, name: Hashable, units: object) -> None:
+    variable = ds.variables[name]
+    if variable.attrs.get("units") == units:
+        return
+    own, wanted = try_unit(variable.attrs.get("units")), try_unit(units)
+    if own and wanted and own.fits(wanted):
+        zero = 0.0 if is_difference(str(name), variable.attrs) else own.offset - wanted.offset
+        converted = rescaled(variable, own.scale / wanted.scale, zero / wanted.scale)
+        converted.attrs["units"] = units
+        ds[name] = converted
+
+
+def _share_attrs(all_attrs: Sequence[dict[Any, Any]], known: set[Hashable]) -> None:
+    """The joined variable has the first one's attributes, which must then speak for all."""
+
+    def union(lists: Iterable[Iterable[str]]) -> list[str]:
+        return list(dict.fromkeys(word for words in lists for word in words))
+
+    lists = {
+        "ancillary_variables": " ".join(union(ancillary_names(a, known) for a in all_attrs)),
+        COMPONENTS: union(map(listed_components, all_attrs)),
+        PARTIAL: partial_attrs(union(map(omitted_from, all_attrs))).get(PARTIAL),
+    }
+    for key in ("ancestors", "unresolved_ancestors"):
+        lists[key] = " ".join(union(str(attrs.get(key, "")).split() for attrs in all_attrs))
+    declared = {attrs.get(DECLARED_VALUE) for attrs in all_attrs}
+    for attrs in all_attrs:
+        attrs.update({key: value for key, value in lists.items() if value})
+        if len(declared) > 1:
+            attrs.pop(DECLARED_VALUE, None)

@@ -1,0 +1,38 @@
+"""Writes a Zarr store block by block."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Final
+
+import xarray as xr
+from xarray.backends import ZarrStore
+
+from xneon.io.write._atomic import flush_to_disk
+from xneon.io.write._storable import Deferred, Targets, encodings_of, storable, stored_chunks
+
+# Each chunk is a file.
+_STORED_CHUNK = 2**18
+# Unlike the third, it specifies text and consolidated metadata, and R, GDAL and netCDF read it.
+_ZARR_FORMAT: Final = 2
+
+
+@contextmanager
+def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
+    """As `netcdf_targets`. Blocks may share a stored chunk, so only one thread may write."""
+    import zarr
+
+    ds, deferred = storable(ds), Deferred()
+    store = ZarrStore.open_group(
+        path, mode="w-", consolidated=False, zarr_format=_ZARR_FORMAT, safe_chunks=False
+    )
+    ds.dump_to_store(store, writer=deferred, encoding=encodings_of(ds, _packed))
+    yield deferred.targets
+    zarr.consolidate_metadata(path, zarr_format=_ZARR_FORMAT)
+    for file in path.rglob("*"):
+        if file.is_file():
+            flush_to_disk(file)
+
+
+def _packed(variable: xr.Variable) -> dict[str, Any]:
+    return {"chunks": stored_chunks(variable, _STORED_CHUNK)}
