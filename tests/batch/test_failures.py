@@ -1,11 +1,14 @@
 """Workers, commands and disks that fail. Every process here is real, and started by the test."""
 
+import errno
+import itertools
 import json
 import os
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import psutil
@@ -14,6 +17,8 @@ import xarray as xr
 from distributed import Client, WorkerPlugin
 
 import xneon
+from tests.batch.conftest import RAW_TO_SEA_LEVEL
+from xneon.batch import _manifest
 from xneon.batch._cluster import local_client
 from xneon.cli._main import main
 from xneon.io.join import _blocks
@@ -21,6 +26,25 @@ from xneon.io.join import _blocks
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
 SITES = "abcdefgh"
+ALTIMETER = '[[steps]]\ncall = "baro.altimeter"'
+
+
+@pytest.fixture(params=["nc", "zarr"])
+def suffix(request):
+    return request.param
+
+
+@pytest.fixture
+def recipe(recipe, suffix):
+    """For Zarr it is one that needs no compiled tests, which each new worker is slow to load."""
+
+    def write(steps=RAW_TO_SEA_LEVEL if suffix == "nc" else ALTIMETER, **options):
+        return recipe('output_format = "zarr"\n' * (suffix == "zarr") + steps, **options)
+
+    return write
+
+
+NETCDF_ONLY, ZARR_ONLY = (pytest.mark.parametrize("suffix", [each]) for each in ("nc", "zarr"))
 
 
 @pytest.fixture
@@ -39,13 +63,15 @@ def doomed():
 
 @pytest.fixture(scope="module")
 def check_outputs(simulate, by_hand, assert_same):
-    expected = {name: by_hand(simulate(days=0.25, seed=n)) for n, name in enumerate(SITES)}
+    sites = {name: simulate(days=0.25, seed=n) for n, name in enumerate(SITES)}
+    expected = {f"{name}.nc": by_hand(site) for name, site in sites.items()}
+    expected |= {f"{name}.zarr": site.baro.altimeter() for name, site in sites.items()}
 
     def check(folder):
-        names = sorted(path.stem for path in folder.glob("*.nc"))
-        for name in names:
-            assert_same(folder / f"{name}.nc", expected[name])
-        return "".join(names)
+        paths = sorted([*folder.glob("*.nc"), *folder.glob("*.zarr")])
+        for path in paths:
+            assert_same(path, expected[path.name])
+        return "".join(path.stem for path in paths)
 
     return check
 
@@ -124,7 +150,7 @@ def test_the_local_cluster_replaces_a_worker_that_dask_has_given_up(doomed):
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_command_leaves_nothing_broken_and_the_next_run_finishes(
-    tmp_path, archive, client, check_outputs, blow, capsys
+    tmp_path, archive, client, check_outputs, blow, capsys, suffix
 ):
     out = tmp_path / "out"
 
@@ -134,11 +160,10 @@ def test_a_stopped_command_leaves_nothing_broken_and_the_next_run_finishes(
             return {name: entry["status"] for name, entry in entries.items()}
         return {}
 
-    blocked = tmp_path / "hold.py"
-    blocked.write_text(HOLD)
+    blocked = holding_script(tmp_path)
     environment = {**os.environ, "DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(blocked)])}
     with started(
-        *("-m", "xneon", "reprocess", archive, "--workers", 1),
+        *("-m", "xneon", "reprocess", archive, "--workers", 1 if suffix == "nc" else 2),
         env=environment,
         stderr=subprocess.PIPE,
         start_new_session=True,
@@ -160,7 +185,7 @@ def test_a_stopped_command_leaves_nothing_broken_and_the_next_run_finishes(
     report = xneon.reprocess(archive, client=client, progress=False)
     assert set(report.index[report.status == "skipped"]) == done
     assert check_outputs(out) == SITES
-    leftovers = {path.name for path in out.iterdir() if path.suffix != ".nc"}
+    leftovers = {path.name for path in out.iterdir() if path.suffix != f".{suffix}"}
     assert leftovers - {".xneon.lock"} == {"manifest.json"}
 
 
@@ -169,43 +194,124 @@ HOLD = """
 import itertools, pathlib, threading
 
 def dask_setup(worker):
-    from xneon.io.write import _to_netcdf as _write_netcdf
+    from xneon.batch import _work
     files = itertools.count()
-    flush = _write_netcdf.flush_to_disk
+    store = _work.store_all
 
-    def hold(path):
+    def hold(targets, scheduler):
+        store(targets[:2], scheduler)
         if next(files) == 2:
-            path.parents[3].joinpath("holding").touch()
+            pathlib.Path(MARKER).touch()
             threading.Event().wait()
-        flush(path)
+        store(targets, scheduler)
 
-    _write_netcdf.flush_to_disk = hold
+    _work.store_all = hold
 """
 
 
-def test_a_write_that_the_disk_refuses_fails_alone(tmp_path, recipe, simulate):
+def holding_script(folder):
+    (path := folder / "hold.py").write_text(f"MARKER = {str(folder / 'holding')!r}{HOLD}")
+    return path
+
+
+def test_a_write_that_the_disk_refuses_fails_alone(tmp_path, recipe, simulate, suffix):
     """A limit on the size of files stands in for a full disk. The script has no main guard."""
     for name, days in (("small", 0.1), ("big", 5), ("spread", 62)):
         simulate(days=days).to_netcdf(tmp_path / f"archive/{name}.nc")
-    (tmp_path / "out").mkdir()
-    (tmp_path / "out/big.nc").write_text("an earlier output")
+    earlier = tmp_path / "out" / ("big.nc" if suffix == "nc" else "big.zarr/.zattrs")
+    earlier.parent.mkdir(parents=True)
+    earlier.write_text("an earlier output")
     script = tmp_path / "script.py"
     script.write_text(
         "import resource, sys\nfrom xneon.cli._main import main\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))\n"
         "sys.exit(main(sys.argv[1:]))"
     )
-    path = recipe('[[steps]]\ncall = "baro.altimeter"')
-    with started(script, "reprocess", path, "--workers", 1, stdout=subprocess.PIPE) as command:
+    path = recipe(ALTIMETER)
+    with started(script, "reprocess", path, "--workers", 2, stdout=subprocess.PIPE) as command:
         printed = command.communicate(timeout=240)[0].decode()
     assert command.returncode == 1
     assert printed.count("File too large") == 2
     assert "1 done, 2 failed" in printed
-    assert (tmp_path / "out/big.nc").read_text() == "an earlier output"
-    assert xr.load_dataset(tmp_path / "out/small.nc").altimeter_setting.notnull().all()
+    assert earlier.read_text() == "an earlier output"
+    assert xr.load_dataset(tmp_path / f"out/small.{suffix}").altimeter_setting.notnull().all()
     assert not list((tmp_path / "out").rglob("*partial"))
 
 
+@NETCDF_ONLY
+@pytest.mark.parametrize("room", [0, 1])
+def test_a_disk_too_full_for_the_manifest_still_gives_the_summary(
+    tmp_path, archive, client, monkeypatch, capsys, room
+):
+    saves = itertools.count()
+
+    def flush(path):
+        if next(saves) >= room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_manifest, "flush_to_disk", flush)
+        assert main(["reprocess", str(archive), "--scheduler", client.scheduler.address]) == 1
+    printed = capsys.readouterr().out
+    assert printed.count("manifest.json: No space left on device. Make room") == 1
+    assert "8 inputs: 8 failed" in printed
+    assert len(list((tmp_path / "out").glob("*.nc"))) == 8 * room
+
+
+@ZARR_ONLY
+def test_a_lost_cluster_gives_one_message(tmp_path, archive, check_outputs):
+    blocked = holding_script(tmp_path)
+    environment = {**os.environ, "DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(blocked)])}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with started(
+        "-m", "xneon", "reprocess", archive, "--workers", 1, env=environment, **pipes
+    ) as command:
+        wait_for(
+            lambda: (tmp_path / "holding").exists() and len([*tmp_path.glob("out/*.zarr")]) == 2
+        )
+        for process in command.children(recursive=True):
+            process.kill()
+        printed, errors = command.communicate(timeout=120)
+    assert (command.returncode, errors) == (1, "")
+    assert (
+        printed.count("The connection to the cluster was lost") == printed.count(" failed: ") == 1
+    )
+    assert f"{len(check_outputs(tmp_path / 'out'))} done" in printed
+
+
+@ZARR_ONLY
+def test_dask_jobqueue_with_a_worker_that_joins_late_and_one_that_leaves(
+    tmp_path, archive, check_outputs
+):
+    """The first job stops in its third input, and is then cancelled. Only a second can finish."""
+    from dask_jobqueue.local import LocalCluster
+
+    blocked = holding_script(tmp_path)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {"cores": 1, "memory": "2GiB", "local_directory": str(tmp_path), "nanny": False}
+    options["worker_extra_args"] = [
+        *("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+        *("--preload", str(blocked)),
+    ]
+    with (
+        LocalCluster(scheduler_options=loopback, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        run = pool.submit(xneon.reprocess, archive, client=client, progress=False)
+        wait_for((tmp_path / "out/.xneon-partial").exists)
+        cluster.scale(jobs=1)
+        wait_for((tmp_path / "holding").exists)
+        (first,) = (int(job.job_id) for job in cluster.workers.values())
+        blocked.write_text("")
+        cluster.scale(jobs=2)
+        client.wait_for_workers(2)
+        os.kill(first, signal.SIGKILL)
+        assert set(run.result(120).status) == {"done"}
+    assert check_outputs(tmp_path / "out") == SITES
+
+
+@NETCDF_ONLY
 def test_dask_scheduler_and_a_worker_with_four_threads(tmp_path, archive, check_outputs):
     file = tmp_path / "scheduler.json"
     common = ("--host", "127.0.0.1", "--scheduler-file", file, "--no-dashboard")

@@ -12,6 +12,7 @@ import xneon
 from tests.datasets import network, through_netcdf
 from xneon.catalog._gases import GAS_NAMES, standard_name
 from xneon.catalog._quantities import GAS_KINDS as KINDS
+from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
 CALLS = {
     "sea_level": lambda ds, **k: ds.baro.sea_level(**k),
@@ -55,6 +56,44 @@ def test_a_result_is_cf_and_survives_a_file(ds, call, cf_errors, tmp_path):
     xr.testing.assert_equal(through_netcdf(result, tmp_path / "result.nc"), result)
     if call != "average":
         assert "x" in ds.merge(result, compat="no_conflicts", join="exact")
+
+
+MORE_CALLS = {
+    "screen": lambda ds, **k: xneon.screen(ds, "t", **k),
+    "process": lambda ds, **k: xneon.process(ds, "t", period="2h", **k),
+    "12h": lambda ds, **k: ds.baro.sea_level(column_temperature="12h", **k),
+    "to_rttov": lambda ds, **k: ds.tgas.to_rttov(**k),
+    "derive": lambda ds, **k: xneon.derive(ds, lambda t: 2 * t, name="x", units="K", **k),
+    "surface_flux": lambda ds, **k: ds.shf.surface_flux(
+        flux="9 W m-2",
+        soil_temperature=ds.t.drop_attrs().assign_attrs(units="degC").rename("ts"),
+        depth=0.01,
+        heat_capacity=1e6,
+        **k,
+    ),
+    "plate": lambda _, **k: simulate_plate(days=1).chunk(3001).shf.process(FACTORY_PLATE, **k),
+}
+
+
+@pytest.mark.parametrize("call", [*CALLS, *MORE_CALLS])
+def test_a_lazy_result_goes_to_zarr_as_it_is(ds, call, tmp_path):
+    uneven = ds.chunk(time=(5, 50, 41), site=(1, 2))
+    result = (CALLS | MORE_CALLS)[call](uneven, uncertainty="budget")
+    assert any(variable.chunks for variable in result.data_vars.values())
+    result.to_zarr(tmp_path / "result.zarr", zarr_format=2)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "result.zarr"), result.compute())
+
+
+def test_files_of_any_lengths_open_in_chunks_that_zarr_takes(tmp_path):
+    rows = pd.DataFrame(
+        {"PA (kPa)": 83.0}, pd.date_range("2024", periods=2000, freq="1min", name="time")
+    )
+    for number, (start, end) in enumerate(itertools.pairwise([0, 130, 700, 950, 2000])):
+        rows[start:end].to_csv(tmp_path / f"{number}.csv")
+    ds = xneon.open_dataset(tmp_path)
+    assert len(ds.PA.chunks[0]) > 2
+    ds.to_zarr(tmp_path / "all.zarr", zarr_format=2)
+    assert xr.load_dataset(tmp_path / "all.zarr").PA.count() == 2000
 
 
 def test_each_level_adds_to_the_one_before(ds):

@@ -110,3 +110,24 @@ def test_accuracy(ax):
 def test_bad_input(draw, message):
     with pytest.raises(xneon.InputError, match=message):
         draw(network())
+
+
+def test_availability_by_site_and_month(ax):
+    """Site b logs every second hour, and has no rows for the second half of January."""
+    time = pd.date_range("2024-01-01", "2024-02-29 23:00", freq="1h")
+    pressure = np.full((2, len(time)), 83.0)
+    pressure[1, 1::2] = pressure[1, 372:744] = np.nan
+    flag = np.broadcast_to(time >= "2024-02-15 12:00", pressure.shape).astype("i1")
+    ds = xr.Dataset(
+        {"p": (("site", "time"), pressure, {"units": "kPa"}), "p_flag": (("site", "time"), flag)},
+        {"site": ["a", "$b"], "time": time},
+    )
+    assert xneon.plot.availability(ds.chunk(time=500).baro.altimeter(altitude=1650), ax=ax) is ax
+    shares = [[-bar.get_height() / 0.8 for bar in bars] for bars in ax.containers]
+    expected = [[1, 0.5, 0.5, 0.5], [0, 0.5, 0, 0.5], [0, 0, 0.5, 0]]
+    np.testing.assert_allclose(shares, expected, atol=1e-9)
+    assert legend(ax) == ["missing", "flagged", "unflagged"]
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["2024-01", "2024-02"]
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["a", r"\$b"]
+    with pytest.raises(xneon.InputError, match="no months"):
+        xneon.plot.availability(ds.isel(time=0), "p")

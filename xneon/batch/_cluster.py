@@ -1,5 +1,6 @@
 """A client of the user's cluster, or of a local one that lasts as long as the run."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from dask.system import CPU_COUNT
 from distributed import Client
@@ -48,8 +50,26 @@ def local_client(workers: int) -> Iterator[Client]:
         if not address:
             log.seek(0)
             raise OSError(f"The local cluster did not start:\n{log.read().decode()[-2000:]}")
-        with Client(address, set_as_default=False, timeout=_PATIENCE_SECONDS) as client:
+        with _own_client(address, timeout=_PATIENCE_SECONDS) as client:
             yield client
+
+
+@contextmanager
+def _own_client(cluster: object, **options: Any) -> Iterator[Client]:
+    """Without dask's tracebacks for a lost connection, which the run reports itself."""
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        return not record.exc_info and "Failed to reconnect" not in str(record.msg)
+
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
+    for logger in loggers:
+        logger.addFilter(is_wanted)
+    try:
+        with Client(cluster, set_as_default=False, **options) as client:
+            yield client
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_wanted)
 
 
 @contextmanager
@@ -59,7 +79,7 @@ def given_client(cluster: object, scratch: Path) -> Iterator[Client]:
         client = cluster
         if not isinstance(client, Client):
             try:
-                client = stack.enter_context(Client(cluster, set_as_default=False))
+                client = stack.enter_context(_own_client(cluster))
             except (OSError, ValueError, TypeError) as error:
                 raise InputError(
                     f"No dask scheduler answers at {cluster!r} ({error}). Check its address, such "

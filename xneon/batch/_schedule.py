@@ -7,6 +7,7 @@ from pathlib import Path
 
 from distributed import Client, Future, KilledWorker
 
+from xneon.batch._manifest import RunStopped
 from xneon.batch._spread import POLL_SECONDS, do_spread
 from xneon.batch._work import JobOutcome, cause_of, do_whole, topic_of
 from xneon.batch.recipe._load import Job
@@ -39,6 +40,9 @@ class Schedule:
             for job in suspects:
                 self._submit(job, 0)
                 self._wait()
+        except Exception:
+            self._stop_if_lost()
+            raise
         finally:
             if self._running and self._client.status == "running":
                 self._client.cancel(list(self._running))
@@ -80,7 +84,19 @@ class Schedule:
         future.release()
 
     def _report(self, job: Job, outcome: JobOutcome) -> None:
-        if self._client.status == "running":
-            events = self._client.get_events(topic_of(job, self._scratch))
-            outcome.warnings += [str(message) for _, message in events]
+        if outcome.error:
+            self._stop_if_lost()
+        events = self._client.get_events(topic_of(job, self._scratch))
+        outcome.warnings += [str(message) for _, message in events]
         self._finish(job, outcome)
+
+    def _stop_if_lost(self) -> None:
+        """It is asked, since a task may fail before the client has noticed."""
+        with suppress(Exception):
+            if self._client.status == "running":
+                self._client.nthreads()
+                return
+        raise RunStopped(
+            "The connection to the cluster was lost. What was done is kept: start the cluster "
+            "again if it is your own, and run the recipe again for the rest."
+        ) from None

@@ -29,11 +29,10 @@ def availability(
 
     Args:
         ds: Such as ``xneon.open_dataset("out")``. Lazy data are read piece by piece.
-        variable: By default the last result, which for a recipe is that of its last step.
+        variable: By default a result that no other was made from.
         ax: The axes to draw on.
     """
-    results = _availability.results_in(ds) if isinstance(ds, xr.Dataset) else []
-    name = choose(ds, variable or next(reversed(results), None))
+    name = choose(ds, variable or _final_result(ds))
     dims = ds[name].dims
     site = "site" if "site" in dims else next((d for d in dims if is_site_name(str(d))), None)
     found = _availability.availability(ds, name, site)
@@ -62,3 +61,9 @@ def availability(
     ax.spines["left"].set_visible(False)
     legend(ax, [], keys[::-1])
     return ax
+
+
+def _final_result(ds: xr.Dataset) -> str | None:
+    results = _availability.results_in(ds) if isinstance(ds, xr.Dataset) else []
+    used = {word for name in results for word in ds[name].inputs.split() if word != name}
+    return max(set(results) - used, default=None)

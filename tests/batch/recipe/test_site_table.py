@@ -162,7 +162,9 @@ def test_a_new_calibration_and_a_new_survey_are_errors_of_their_own(result, simu
     )
     found = result(site, text, PROCESS + ALTIMETER + 'uncertainty = "budget"')
     offsets = np.where(found.time.dt.day == 1, 0.1, -0.2)
-    assert_allclose(found.air_pressure[2::24], (site.baro.process().air_pressure + offsets)[2::24])
+    assert_allclose(
+        found.air_pressure[12::24], (site.baro.process().air_pressure + offsets)[12::24]
+    )
     surveys = found.altimeter_setting_budget.sel(
         altimeter_setting_source=["altitude", "altitude #2"]
     )

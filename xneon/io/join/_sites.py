@@ -115,7 +115,8 @@ def _located(part: Part, dim: Hashable) -> Part:
     """Global attributes cannot differ by site, so a position in them becomes coordinates."""
     coords: dict[str, xr.Variable] = {}
     for name, kind in _POSITION:
-        if name not in part.ds.variables and (stated := stated_position(part.ds.attrs, kind)):
+        is_known = not part.ds.variables.keys().isdisjoint([name, kind.standard_names[0]])
+        if not is_known and (stated := stated_position(part.ds.attrs, kind)):
             attrs = {"standard_name": kind.standard_names[0], "units": stated.units}
             coords.setdefault(name, xr.Variable((), stated.value, attrs))
     return replace(part, ds=part.ds.drop_vars([dim], errors="ignore").assign_coords(coords))
