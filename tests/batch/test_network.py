@@ -189,6 +189,18 @@ def test_one_output_outputs_without_time_and_those_of_neon_lie_along_site(
     assert "PROVISIONAL" in ds.neon_releases
 
 
+def test_sites_with_other_windows_are_not_given_the_first_ones_bounds(
+    tmp_path, recipe, run, simulate
+):
+    for name in "ab":
+        simulate(days=0.1).to_netcdf(tmp_path / f"archive/{name}.nc")
+    steps = '[[steps]]\ncall = "average"\nvariable = "PA"\nperiod = "1h"'
+    run(recipe(steps, '[sites.b.average]\nperiod = "30min"'), progress=False)
+    with pytest.raises(InputError, match=r"b\.nc has windows of 0 days 00:30:00.*exclude="):
+        xneon.open_dataset(tmp_path / "out")
+    assert xneon.open_dataset(tmp_path / "out", exclude="b.*").site.item() == "a"
+
+
 def test_the_summary_counts_the_times_that_have_no_row(tmp_path, recipe, simulate, capsys):
     site = simulate(days=1).isel(time=np.r_[:4320, 6480:8640])
     site["PA_flag"] = ("time", (np.arange(6480) < 864).astype("i1"))

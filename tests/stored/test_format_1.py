@@ -39,3 +39,13 @@ def test_a_stored_recipe_and_manifest_are_still_read(tmp_path):
     assert report.status.to_dict() == {"simulated": "ready"}
     written = json.loads((STORED / "out/manifest.json").read_text())["inputs"]["simulated"]
     assert written.items() <= Manifest(folder / "out").entries["simulated"].items()
+
+
+def test_a_stored_folder_opens_and_its_recipe_gives_the_same_again(tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "copy")
+    before = xneon.open_dataset(folder / "out").load()
+    assert before.site.item() == "simulated"
+    assert xneon.reprocess(folder / "recipe.toml", progress=False).status.item() == "done"
+    after = xneon.open_dataset(folder / "out")
+    for name in ("sea_level_pressure", "sea_level_pressure_uncertainty"):
+        np.testing.assert_allclose(after[name], before[name])

@@ -15,7 +15,7 @@ from xneon._text_table import text_table
 from xneon._warn import warn
 from xneon.batch._manifest import PARTIAL
 from xneon.io._open import FILES_READ, LEFT_OUT
-from xneon.io._output_folder import Entry
+from xneon.io._output_folder import SHARES, Entry
 from xneon.sources._partial import partial_sentence
 
 _WORDS = {
@@ -27,7 +27,6 @@ _WORDS = {
     "pending": "not finished",
     "failed": "failed",
 }
-_SHARES = ("missing", "flagged")
 _MOST_LISTED, _MOST_ROWS = 20, 100
 
 
@@ -54,7 +53,7 @@ def _row(entry: Entry, status: str, folder: Path) -> dict[str, Any]:
         FILES_READ: list(entry.get(FILES_READ, [])),
         LEFT_OUT: list(entry.get(LEFT_OUT, [])),
         **{key: entry.get(key, "") for key in ("start", "end")},
-        **{key: max((each[key] for each in shares), default=np.nan) for key in _SHARES},
+        **{key: max((each[key] for each in shares), default=np.nan) for key in SHARES},
     }
 
 
@@ -82,12 +81,12 @@ def _overview(report: pd.DataFrame) -> list[str]:
             str(name),
             *(str(len(row[key])) for key in (FILES_READ, LEFT_OUT)),
             *(row[key][:16].replace("T", " ") for key in ("start", "end")),
-            *(f"{100 * row[key]:.1f} %" for key in _SHARES),
+            *(f"{100 * row[key]:.1f} %" for key in SHARES),
         )
         for name, row in report.iloc[:_MOST_ROWS].iterrows()
     ]
     more = [f"... and {len(report) - _MOST_ROWS} more."] if len(report) > _MOST_ROWS else []
-    header = ("input", "files", "left out", "from", "to", *_SHARES)
+    header = ("input", "files", "left out", "from", "to", *SHARES)
     return [text_table([header, *rows], numeric_from=1), *more] if rows else []
 
 

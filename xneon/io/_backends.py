@@ -46,6 +46,12 @@ def open_zarr(path: Path) -> xr.Dataset:
         raise NoData(f"{path} has no variables outside its groups. Pass the folder of one group.")
     stored = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
     check_declared({name: ds.sizes[name] for name in ds.dims}, stored, str(path))
+    # Text is then as a netCDF file gives it.
+    texts = {name: v.astype(object) for name, v in ds.variables.items() if v.dtype.kind in "TU"}
+    labels = {name: texts.pop(name) for name in list(texts) if name in ds.coords}
+    ds = ds.assign(texts).assign_coords(xr.Coordinates(labels, indexes={}))
+    # A store lists its arrays in any order.
+    ds = ds[[*sorted(ds.data_vars, key=str), *ds.coords]]
     bounds = [v.attrs["bounds"] for v in ds.variables.values() if v.attrs.get("bounds") in ds]
     return with_source(ds.set_coords(bounds), str(path))
 

@@ -7,6 +7,7 @@ from typing import Any
 from xneon._errors import InputError, first_few
 from xneon._text_files import read_bytes
 from xneon._warn import warn
+from xneon.io._archive import is_hidden
 
 MANIFEST = "manifest.json"
 
@@ -14,10 +15,19 @@ MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1
 
 
+SHARES = ("missing", "flagged")
 Entry = dict[str, Any]
 
 
-_KINDS = {"output": str, "status": str, "warnings": list, "left_out": list, "files_read": list}
+_KINDS = {
+    "output": str,
+    "status": str,
+    "warnings": list,
+    "left_out": list,
+    "files_read": list,
+    "start": str,
+    "end": str,
+}
 
 
 def read_manifest(path: Path) -> dict[str, Entry] | None:
@@ -51,7 +61,16 @@ def read_manifest(path: Path) -> dict[str, Entry] | None:
                 or "\0" in value
             ):
                 raise _altered(path, f"has {value!r:.40} as the {key} of {name!r}")
+        if not _are_shares(entry.get("shares", {})):
+            raise _altered(path, f"has shares of {name!r} that are no numbers")
     return entries
+
+
+def _are_shares(by_result: object) -> bool:
+    return isinstance(by_result, dict) and all(
+        isinstance(own, dict) and all(isinstance(own.get(key), int | float) for key in SHARES)
+        for own in by_result.values()
+    )
 
 
 def _altered(path: Path, how: str) -> InputError:
@@ -62,8 +81,13 @@ def _altered(path: Path, how: str) -> InputError:
 
 def stored_files(output: Path) -> list[Path]:
     """A file, or all the files of a store, in one order on every system."""
-    files = [file for file in output.rglob("*") if file.is_file()] if output.is_dir() else [output]
-    return sorted(files, key=Path.as_posix)
+    if not output.is_dir():
+        return [output]
+    # A file browser leaves its own hidden files beside Zarr's.
+    own = (
+        file for file in output.rglob("*") if file.name.startswith(".z") or not is_hidden(file.name)
+    )
+    return sorted((file for file in own if file.is_file()), key=Path.as_posix)
 
 
 def stored_bytes(output: Path) -> int | None:
@@ -81,7 +105,7 @@ def is_in_place(folder: Path, entry: Entry) -> bool:
 def done_outputs(folder: Path) -> dict[Path, str] | None:
     """The outputs to trust, each with its input's name. None for a folder of any other files."""
     path = folder / MANIFEST
-    if not path.is_file() or b"xneon_manif" not in read_bytes(path, 64):
+    if not path.is_file() or b"xneon_manif" not in read_bytes(path):
         return None
     if (entries := read_manifest(path)) is None:
         raise InputError(f"{path} is damaged, so no output is known to be whole. Reprocess again.")

@@ -58,7 +58,7 @@ def availability(
     ax.set(xlim=(-0.5, len(numbers) - 0.5), ylim=(count - 0.5, -0.5), xlabel="month")
     ax.set_title(literal(f"Availability of {ds[name].attrs.get('long_name', name)}"), loc="left")
     ax.tick_params(axis="y", length=0)
-    ax.spines["left"].set_visible(False)
+    ax.spines[["left", "top", "right"]].set_visible(False)
     legend(ax, [], keys[::-1])
     return ax
 

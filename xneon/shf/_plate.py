@@ -158,8 +158,10 @@ def plate_settings(plate: object) -> dict[str, xr.DataArray]:
     if isinstance(plate, Mapping) and "sensitivity" in plate:
         plate = Plate(**plate)
     if not isinstance(plate, Plate) or plate.sensitivity is None:
+        fault = f"plate={plate!r:.60} is no xneon.Plate"
+        fault = "This needs a plate" if isinstance(plate, Plate) else fault
         raise InputError(
-            f"plate={plate!r:.60} is no xneon.Plate with a sensitivity. Make one from the plate's "
+            f"{fault} with a sensitivity. Make one from the plate's "
             "certificate, as in xneon.Plate(sensitivity=60e-6, film_resistance=100)."
         )
     settings = _checked(plate, _NUMBERS, _NUMBERS)

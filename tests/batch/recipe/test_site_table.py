@@ -52,6 +52,7 @@ def result(tmp_path, with_table):
     [
         ("site,altitude\na,1650.5\nBé,12\n", {}),
         ("Site;Altitude [m]\r\nA;1.650,5\r\n\r\n bé ;12\r\n;\r\n", {"encoding": "utf-8-sig"}),
+        ("SITE,ALTITUDE (M)\n,m\na,1650.5\nBé,12\n", {}),
         ("site\taltitude\n\tm\na\t1650.5\nBé\t12\n", {"encoding": "utf-16"}),
         ('"","site","altitude..m."\n"1","a",1650.5\n"2","Bé",12\n', {}),
         ("Our sites\n\nName,Site ID,Elevation (m a.s.l.)\nAlp,a,1650.5\nBay,Bé,12 m\n", {}),
@@ -120,6 +121,17 @@ def test_a_wrong_row_fails_its_input_alone(jobs, rows, message):
     found = jobs(f"site,start,end,altitude\n{rows}\nBé,,,5\n")
     assert message in found["a"].error
     assert not found["Bé"].error
+
+
+def test_mere_years_and_what_cannot_change(jobs):
+    found = jobs("site,start,end,altitude\na,2010,2019,5\n")["a"]
+    assert [str(era.start)[:10] for era in found.steps[0].eras] == [
+        "None",
+        "2010-01-01",
+        "2020-01-01",
+    ]
+    found = jobs("site,start,period\na,,1h\na,2020,30min\n", PROCESS)["a"]
+    assert "period cannot change with the date" in found.error
 
 
 def test_a_row_without_an_input_and_inputs_without_a_row(tmp_path, with_table, simulate, client):

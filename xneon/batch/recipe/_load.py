@@ -32,6 +32,8 @@ from xneon.batch.recipe._site_table import Row, read_site_table, site_table_path
 from xneon.meaning.dialects._choice import Dialects
 
 RECIPE_FORMAT = 1
+# The arguments that decide what a result is and where it lies.
+_OF_THE_RESULT = ("period", "origin", "dim", "to", "name", "uncertainty")
 _KEYS = ("format", "inputs", "output", "output_format", "read", "steps", "sites", "site_table")
 
 
@@ -215,6 +217,12 @@ def _values_in_time(
     )
     if all(repr(values) == repr(without) for values in contents(eras)):
         return [Era(None, without)]
+    fixed = (*_OF_THE_RESULT, *["sample_period"] * step.call.endswith("screen"))
+    for key in fixed:
+        if len({repr(values.get(key)) for values in contents(eras)}) > 1:
+            raise InputError(
+                f"{key} cannot change with the date. Give all of a site's rows the same."
+            )
     return with_own_dates(step.call, eras)
 
 

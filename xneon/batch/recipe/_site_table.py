@@ -18,7 +18,7 @@ from xneon.batch.recipe._paths import path_text
 from xneon.io._archive import walk
 from xneon.io._options import Options
 from xneon.io.text._cells import GAPS, fold, unprotect
-from xneon.io.text._columns import may_be_padding, names_and_units
+from xneon.io.text._columns import may_be_padding, names_and_units, with_units
 from xneon.io.text._sheet import Sheet
 from xneon.io.text._sheets import Sheets
 from xneon.io.text._time_columns import ZONED
@@ -119,6 +119,8 @@ class _Reading:
         for column, name in enumerate(self._names):
             if mended := _MENDED_BY_R.fullmatch(name):
                 self._names[column], self._units[column] = mended.groups()
+            elif repeated := with_units(name):
+                self._names[column] = repeated[1]
         self._sites = [n for n, name in enumerate(self._names) if is_site_name(name)]
         if not self._sites:
             raise InputError(
@@ -144,7 +146,7 @@ class _Reading:
         start = next((keys.index(key) for key in _STARTS if key in keys), None)
         ends = (*_ENDS, "to") if "from" in keys else _ENDS
         end = next((keys.index(key) for key in ends if key in keys), None)
-        for row, first, last in zip(rows, self._dates(start), self._dates(end), strict=True):
+        for row, first, last in zip(rows, self._dates(start, 0), self._dates(end, 1), strict=True):
             row.start, row.end = first, last
         others = [n for n in range(len(keys)) if n not in (start, end, *self._sites)]
         found = self._addresses.of_columns({n: self._names[n] for n in others})
@@ -154,11 +156,15 @@ class _Reading:
         self._account_for([n for n in others if n not in found])
         return rows
 
-    def _dates(self, column: int | None) -> list[pd.Timestamp | None]:
+    def _dates(self, column: int | None, years: int) -> list[pd.Timestamp | None]:
+        """A mere year stands for the first day of so many `years` later."""
         if column is None:
             return [None] * len(self._sheet)
         cells = self._sheet.text(column)
         cells = cells.mask(cells.isin(GAPS) | cells.str.lower().isin(_OPEN), "")
+        cells = cells.str.replace(
+            r"^(19|20)\d\d$", lambda year: f"{int(year[0]) + years}-01-01", regex=True
+        )
         times = parse_times(cells, lambda row: self._sheet.where(row, column), self._hints)
         return [
             None
@@ -169,7 +175,8 @@ class _Reading:
 
     def _fill(self, rows: list[Row], column: int, address: Address) -> None:
         numbers, words = self._sheet.numbers(column)
-        units = self._units[column]
+        kind = self._addresses.position_kind(address)
+        units = self._units[column].lower() if kind else self._units[column]
         for number, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
             if np.isnan(numbers[number]) and not words[number]:
                 continue
@@ -181,7 +188,7 @@ class _Reading:
                 value = (
                     f"{value!r} {units}" if units else int(value) if value.is_integer() else value
                 )
-            if kind := self._addresses.position_kind(address):
+            if kind:
                 if place := read_position(value, units, kind):
                     value = " ".join(map(str, place))
                 elif address[0] == POSITION or not cell[0].isalpha():

@@ -21,6 +21,7 @@ from xneon.io.join._results import of_periods
 from xneon.io.join._timeline import as_index
 from xneon.meaning._axes import UTC_OFFSET, bounds_name, time_dims
 from xneon.meaning.companions._lookup import ancillary_names
+from xneon.outputs._flags import blank_of
 from xneon.sources._source import ROLE
 
 # A result may depend on the values of half a day before and after.
@@ -178,12 +179,10 @@ def _spliced(pieces: list[xr.Dataset]) -> xr.Dataset:
         if dim not in first.dims and all(v is not None and _is_same(first, v) for v in own):
             variables[name] = first
             continue
-        parts = []
+        parts, blank = [], xr.Variable((), np.nan if (code := blank_of(first)) is None else code)
         for piece, variable in zip(pieces, own, strict=True):
             sizes = {**first.sizes, dim: piece.sizes[dim]}
-            parts.append(
-                (xr.Variable((), np.nan) if variable is None else variable).set_dims(sizes)
-            )
+            parts.append((blank if variable is None else variable).set_dims(sizes))
         joined = xr.Variable.concat([part.to_base_variable() for part in parts], dim)
         variables[name] = xr.Variable(joined.dims, joined.data, first.attrs, first.encoding)
     coords = {

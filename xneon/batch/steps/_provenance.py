@@ -1,7 +1,7 @@
 """Gives an output its site, its position and the steps that made it."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -18,8 +18,7 @@ from xneon.batch.recipe._overrides import POSITIONS
 from xneon.batch.steps._eras import dated_dims, era_numbers
 from xneon.catalog._kind import Kind
 from xneon.inputs._call_inputs import Inputs
-from xneon.meaning._axes import time_dims
-from xneon.meaning._position import read_position, stated_position
+from xneon.meaning._position import is_site_name, read_position, stated_position
 from xneon.outputs._coordinates import described_coordinate
 from xneon.sources._labels import read_now
 
@@ -42,9 +41,7 @@ def with_provenance(results: xr.Dataset, ds: xr.Dataset, job: Job) -> xr.Dataset
                 )
     if "site" not in results.variables and "site" not in results.dims:
         coords["site"] = xr.Variable((), np.array(job.name, object), {"long_name": "site"})
-    steps = json.dumps(
-        [_described(step) for step in job.steps], default=_as_json, ensure_ascii=False
-    )
+    steps = json.dumps(_plain([_described(step) for step in job.steps]), ensure_ascii=False)
     return (
         results.drop_vars(coords, errors="ignore")
         .assign_coords(coords)
@@ -89,14 +86,17 @@ def _own(kind: Kind, inputs: Inputs) -> xr.Variable | None:
 
 
 def _value(given: Any, kind: Kind, inputs: Inputs) -> xr.Variable | None:
-    """In metres or degrees. What runs along the input's own times is not the site's."""
+    """In metres or degrees. What runs along times, levels or a grid is no site's position."""
     in_metres = kind.si == "m"
     if not in_metres and isinstance(given, str) and (angle := read_position(given, "", kind)):
         return xr.Variable((), angle[0])
     located = inputs.locate(given, kind.key)
-    if time_dims(inputs.ds, located.variable.dims):
+    others = {
+        dim: size for dim, size in located.variable.sizes.items() if not is_site_name(str(dim))
+    }
+    if any(size != 1 for size in others.values()):
         return None
-    values: xr.Variable = read_now(located.variable).astype(float)
+    values: xr.Variable = read_now(located.variable.isel(dict.fromkeys(others, 0))).astype(float)
     return values * located.unit_as(kind).scale if in_metres else values
 
 
@@ -115,14 +115,26 @@ def _described(step: Step) -> dict[str, Any]:
     )
 
 
-def _as_json(value: Any) -> Any:
+def _plain(value: Any) -> Any:
+    """As JSON has it. An array is written as in a recipe."""
     if isinstance(value, xr.DataArray):
         dims = {"dim": value.dims[0]} if value.dims else {}
         labels = {"labels": value[value.dims[0]].values} if value.indexes else {}
-        return {**dims, **labels, "values": value.values, **value.attrs}
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mM":
-        return value.tolist()
-    if is_dataclass(value):
-        own = {each.name: getattr(value, each.name) for each in fields(value)}
-        return {name: each for name, each in own.items() if each is not None}
-    return str(value)
+        value = {**dims, **labels, "values": value.values, **value.attrs}
+    elif is_dataclass(value):
+        value = {each.name: getattr(value, each.name) for each in fields(value)}
+        value = {name: each for name, each in value.items() if each is not None}
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
+    elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mM":
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    is_json = (
+        value is None
+        or isinstance(value, str | int)
+        or (isinstance(value, float) and np.isfinite(value))
+    )
+    return value if is_json else str(value)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError
@@ -58,10 +60,24 @@ def _are_several(parts: Sequence[Part], names: Collection[object]) -> bool:
 def _fitted(sites: dict[str, list[Part]]) -> dict[str, list[Part]]:
     owned = [(site, part) for site, own in sites.items() for part in own]
     if all(is_result_file(part.ds) for _, part in owned):
+        _check_windows([part for _, part in owned])
         fitted = of_sites([part.ds for _, part in owned], [site for site, _ in owned])
         for (_, part), ds in zip(owned, fitted, strict=True):
             part.ds = ds
     return sites
+
+
+def _check_windows(parts: Sequence[Part]) -> None:
+    """All sites share one time axis, and its bounds. Months differ by a tenth."""
+    windowed = [part for part in parts if part.bounds and part.stamps.dtype.kind == "M"]
+    lengths = [np.ptp(p.ds.variables[p.bounds].isel({p.axis: 0}).values) for p in windowed]
+    if lengths and max(lengths) > 1.2 * min(lengths):
+        short, long = (windowed[int(find(lengths))] for find in (np.argmin, np.argmax))
+        raise InputError(
+            f"{short.name} has windows of {pd.Timedelta(min(lengths))} and {long.name} of "
+            f"{pd.Timedelta(max(lengths))}, so they cannot share a time axis. Give all sites one "
+            "period, or leave some out with exclude=."
+        )
 
 
 def _split(parts: list[Part]) -> tuple[list[Part], Hashable]:

@@ -39,7 +39,7 @@ def names_and_units(sheet: Sheet, table: Table) -> tuple[list[str], list[str]]:
         name, unit = header, ""
         if column < len(notes) and notes[column] not in ("", "-", "--"):
             unit = notes[column]
-        elif not sheet.layout.logger and (match := _with_units(header)):
+        elif not sheet.layout.logger and (match := with_units(header)):
             name, unit = match[1], match[2] or match[3] or match[4] or ""
         elif match := _UNIT_SUFFIX.fullmatch(header):
             unit = match[1] or match[2].lower()
@@ -55,7 +55,7 @@ def names_and_units(sheet: Sheet, table: Table) -> tuple[list[str], list[str]]:
     ), units
 
 
-def _with_units(header: str) -> re.Match[str] | None:
+def with_units(header: str) -> re.Match[str] | None:
     return _WITH_UNITS.fullmatch(header) if header.endswith(("]", ")", "\uff09")) else None
 
 

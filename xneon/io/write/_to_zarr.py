@@ -8,8 +8,10 @@ from typing import Any, Final
 import xarray as xr
 from xarray.backends import ZarrStore
 
+from xneon.io._output_folder import stored_files
 from xneon.io.write._atomic import flush_to_disk
 from xneon.io.write._storable import Deferred, Targets, encodings_of, storable, stored_chunks
+from xneon.meaning._axes import holds_times
 
 # Each chunk is a file.
 _STORED_CHUNK = 2**18
@@ -23,15 +25,22 @@ def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     import zarr
 
     ds, deferred = storable(ds), Deferred()
+    # Text of a fixed width needs no codec of Python's own.
+    texts = {
+        n: v.astype(str)
+        for n, v in ds.variables.items()
+        if v.dtype == object and not holds_times(v)
+    }
+    labels = {name: texts.pop(name) for name in list(texts) if name in ds.coords}
+    ds = ds.assign(texts).assign_coords(labels)
     store = ZarrStore.open_group(
         path, mode="w-", consolidated=False, zarr_format=_ZARR_FORMAT, safe_chunks=False
     )
     ds.dump_to_store(store, writer=deferred, encoding=encodings_of(ds, _packed))
     yield deferred.targets
     zarr.consolidate_metadata(path, zarr_format=_ZARR_FORMAT)
-    for file in path.rglob("*"):
-        if file.is_file():
-            flush_to_disk(file)
+    for file in stored_files(path):
+        flush_to_disk(file)
 
 
 def _packed(variable: xr.Variable) -> dict[str, Any]:
