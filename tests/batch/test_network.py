@@ -130,7 +130,13 @@ def test_a_messy_archive_is_done_in_the_first_run_and_equals_the_clean_one(
         "3490.25 m",
     )
     assert cf_errors(tmp_path / "ideal/peak.nc") == []
-    joined = xr.open_mfdataset(str(tmp_path / "ideal/*.nc"), combine="nested", concat_dim="site")
+    joined = xr.open_mfdataset(
+        str(tmp_path / "ideal/*.nc"),
+        combine="nested",
+        concat_dim="site",
+        coords="different",
+        compat="equals",
+    )
     assert_array_equal(joined.sea_level_pressure, ideal.sea_level_pressure)
 
 

@@ -6,6 +6,7 @@ import weakref
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -56,7 +57,8 @@ def test_regular_time_stamps_take_no_room_in_the_graph():
 
 
 @pytest.mark.parametrize("accessor", ["baro", "shf"])
-def test_only_a_few_chunks_are_held_at_once(accessor):
+@pytest.mark.parametrize("outage", ["0D", "20D"])
+def test_only_a_few_chunks_are_held_at_once(accessor, outage):
     alive, most = [], [0]
 
     def load(chunk):
@@ -66,6 +68,8 @@ def test_only_a_few_chunks_are_held_at_once(accessor):
         return copy
 
     raw = barometer(weather(17_280)) if accessor == "baro" else simulate_plate(2)
+    for dim, times in raw.indexes.items():
+        raw[dim] = times.where(times < times[0] + pd.Timedelta("1D"), times + pd.Timedelta(outage))
     name, argument = ("p", "p") if accessor == "baro" else ("voltage", FACTORY_PLATE)
     raw[name].data = da.from_array(raw[name].values, 432).map_blocks(load, meta=np.empty(0))
     getattr(raw, accessor).process(argument).compute(scheduler="synchronous")

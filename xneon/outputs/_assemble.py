@@ -1,6 +1,6 @@
 """Puts results and their coordinates together as a CF Dataset."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -118,13 +118,13 @@ def _is_lazy(variable: xr.Variable) -> bool:
     return variable.chunks is not None
 
 
-def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
+def is_even(sizes: Sequence[int]) -> bool:
     """Zarr takes chunks of one size, with a shorter last one."""
-    uneven = {
-        dim: max(sizes)
-        for dim, sizes in variable.chunksizes.items()
-        if len(set(sizes[:-1])) > 1 or sizes[-1] > sizes[0]
-    }
+    return len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
+
+
+def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
+    uneven = {dim: max(sizes) for dim, sizes in variable.chunksizes.items() if not is_even(sizes)}
     return variable.chunk(uneven) if uneven else variable
 
 

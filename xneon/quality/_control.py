@@ -112,7 +112,7 @@ class QualityControl:
         streams = [self.stream, *(graph.stream(c, grid.clock, self.stream) for c in companions)]
         nodes, blocks = run(graph, grid, job, streams, sensors, limits, wait=wait)
         terms = [*instrument.terms, *map(str, range(len(raw.components)))]
-        lengths = tuple(len(block.slots) // grid.window for block in blocks)
+        nodes, lengths = graph.evened(nodes, [len(block.slots) // grid.window for block in blocks])
         arrays = self._variables(nodes, lengths, instrument, terms, description.name)
         if grid.windowed:
             description = replace(description, method=f"{description.method}, window statistics")

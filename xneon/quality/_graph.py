@@ -23,6 +23,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xneon._typing import Array
+from xneon.outputs._assemble import is_even
 from xneon.quality._clock import Clock, Stamps
 from xneon.quality._sensors import Sensors
 
@@ -171,6 +172,30 @@ class Graph:
             self._tasks[name][new] = task
         return name
 
+    def evened(
+        self, nodes: list[Node], lengths: Sequence[int]
+    ) -> tuple[list[Node], tuple[int, ...]]:
+        """The same fields in blocks of one length, as Zarr needs.
+
+        The blocks pass through one chain. Else dask jumps about, and holds ever more of the input.
+        """
+        if not self.lazy or is_even(lengths):
+            return nodes, tuple(lengths)
+        edges = np.cumsum([0, *lengths])
+        size = max(int(np.median(lengths)), -(-int(edges[-1]) // (2 * len(lengths))), 1)
+        even: list[Node] = []
+        held: list[Node] = []
+        start = 0
+        for node, low, high in zip(nodes, edges, edges[1:], strict=False):
+            # What earlier blocks left over, then this one.
+            held = [self.apply("carry", partial(_carry, low - start, high - low), node, *held)]
+            first = start
+            while start + size <= high or start < high == edges[-1]:
+                rows = slice(start - first, start - first + size)
+                even.append(self.apply("even", partial(_cut, rows), *held))
+                start += size
+        return even, tuple(min(size, int(edges[-1]) - n) for n in range(0, edges[-1], size))
+
     def array(
         self,
         nodes: Sequence[Node],
@@ -284,6 +309,22 @@ def _along_axis(
 
 def _regroup(lists: list[list[Any]]) -> list[tuple[Any, ...]]:
     return list(zip(*lists, strict=True))
+
+
+def _carry(
+    left: int, length: int, fields: dict[str, Array], earlier: dict[str, Array] | None = None
+) -> dict[str, Array]:
+    carried = {}
+    for name, values in fields.items():
+        own = np.broadcast_to(values, (*np.shape(values)[:-1], length))
+        carried[name] = (
+            np.concatenate([earlier[name][..., -left:], own], -1) if earlier and left else own
+        )
+    return carried
+
+
+def _cut(rows: slice, fields: dict[str, Array]) -> dict[str, Array]:
+    return {name: values[..., rows] for name, values in fields.items()}
 
 
 def _first(value: Any, _: Any) -> Any:

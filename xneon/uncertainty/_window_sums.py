@@ -89,7 +89,9 @@ def _lazy_sums(summands: Summands, edges: Array, axis: int) -> Any:
         return parts.sum(axis + 1, keepdims=True)
     # Chunks of parts now end where windows do, so that each window is within one of them.
     part_edges = np.searchsorted(pieces, edges)
-    firsts = np.unique([0, *np.searchsorted(edges, cuts[1:-1]), len(edges) - 1])
+    # As many chunks as the input has, and all of one size.
+    count = len(edges) - 1
+    firsts = np.append(np.arange(0, count, -(-count // (len(cuts) - 1))), count)
     firsts = firsts[np.r_[True, np.diff(part_edges[firsts]) > 0]]
     firsts[-1] = len(edges) - 1
     parts = parts.rechunk({axis + 1: tuple(np.diff(part_edges[firsts]).tolist())})
