@@ -55,10 +55,10 @@ def suggestion(word: object, known: Iterable[object], most: int = 20) -> str:
     return f"Choose from: {', '.join(names[:most])}{more}." if names else "There are none."
 
 
-def first_few(names: Sequence[str], separator: str = ", ") -> str:
+def first_few(names: Sequence[str], separator: str = ", ", most: int = _FEW) -> str:
     """The first names of a list for a message, and how many more there are."""
-    more = f" and {len(names) - _FEW} more" if len(names) > _FEW else ""
-    return separator.join(names[:_FEW]) + more
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return separator.join(names[:most]) + more
 
 
 def check_choice(argument: str, value: object, known: Iterable[str]) -> None:

@@ -65,8 +65,7 @@ def summary(report: pd.DataFrame, entries: Mapping[str, Entry], notes: list[str]
     for name, error in report.loc[report["status"] == "failed", "error"].items():
         by_cause[error].append(str(name))
     for error, names in list(by_cause.items())[:_MOST_ROWS]:
-        more = f" and {len(names) - _MOST_LISTED} more" if names[_MOST_LISTED:] else ""
-        lines.append(f"{', '.join(names[:_MOST_LISTED])}{more} failed: {error}")
+        lines.append(f"{first_few(names, most=_MOST_LISTED)} failed: {error}")
     lines += _partial_notes({str(name): entries[name].get(PARTIAL) for name in report.index})
     counts = report["status"].value_counts()
     parts = ", ".join(f"{counts[key]} {words}" for key, words in _WORDS.items() if key in counts)

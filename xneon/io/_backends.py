@@ -4,6 +4,7 @@ import importlib.util
 import tempfile
 import warnings
 import zipfile
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -48,8 +49,7 @@ def open_zarr(path: Path) -> xr.Dataset:
     check_declared({name: ds.sizes[name] for name in ds.dims}, stored, str(path))
     # Text is then as a netCDF file gives it.
     texts = {name: v.astype(object) for name, v in ds.variables.items() if v.dtype.kind in "TU"}
-    labels = {name: texts.pop(name) for name in list(texts) if name in ds.coords}
-    ds = ds.assign(texts).assign_coords(xr.Coordinates(labels, indexes={}))
+    ds = with_replaced(ds, texts)
     # A store lists its arrays in any order.
     ds = ds[[*sorted(ds.data_vars, key=str), *ds.coords]]
     bounds = [v.attrs["bounds"] for v in ds.variables.values() if v.attrs.get("bounds") in ds]
@@ -109,3 +109,10 @@ def with_source(ds: xr.Dataset, source: str) -> xr.Dataset:
     for stored in (ds.encoding, *(variable.encoding for variable in ds.variables.values())):
         stored["source"] = source
     return ds
+
+
+def with_replaced(ds: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
+    """With these in place of their namesakes. A coordinate stays one, and gets no index."""
+    coords = {name: variable for name, variable in variables.items() if name in ds.coords}
+    data = {name: variable for name, variable in variables.items() if name not in coords}
+    return ds.assign(data).assign_coords(xr.Coordinates(coords, indexes={}))

@@ -10,15 +10,9 @@ from xneon._warn import warn
 from xneon.io._archive import is_hidden
 
 MANIFEST = "manifest.json"
-
-
 MANIFEST_FORMAT = 1
-
-
 SHARES = ("missing", "flagged")
 Entry = dict[str, Any]
-
-
 _KINDS = {
     "output": str,
     "status": str,

@@ -19,6 +19,8 @@ SOURCE_FIELDS = {
     "separate_along": "dimensions along which the errors are independent",
     "degrees_of_freedom": "degrees of freedom of the source",
 }
+# Those that say which source it is.
+DESCRIBING = tuple(SOURCE_FIELDS)[:3]
 # The attribute by which a budget tells whether it still has all its sources.
 SEAL = "sources_digest"
 
@@ -58,7 +60,7 @@ def stored_sources(ds: xr.Dataset, dim: str, times: Collection[Hashable] = ()) -
 
     After a join, a description may vary along other dimensions, of which ``times`` are the time.
     """
-    columns = [ds.variables.get(f"{dim}_{field}") for field in list(SOURCE_FIELDS)[:3]]
+    columns = [ds.variables.get(f"{dim}_{field}") for field in DESCRIBING]
     # Chunking a Dataset chunks these few labels too, and no graph can be built without them.
     loaded = [read_now(column) for column in columns if column is not None and dim in column.dims]
     if len(loaded) < len(columns):

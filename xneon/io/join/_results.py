@@ -17,10 +17,8 @@ from xneon.sources._labels import label_text
 from xneon.sources._obsarray import COMPONENTS, listed_components
 from xneon.sources._partial import omitted_from, partial_attrs
 from xneon.sources._source import MARK, ROLE, Source
-from xneon.sources._stored_budget import SEAL, seal
+from xneon.sources._stored_budget import DESCRIBING, SEAL, seal
 from xneon.units._parsing import try_unit
-
-_DESCRIBING = ("identity", "correlation", "separate_along")
 
 
 def is_result_file(ds: xr.Dataset) -> bool:
@@ -29,12 +27,12 @@ def is_result_file(ds: xr.Dataset) -> bool:
 
 def of_sites(results: Sequence[xr.Dataset], sites: Sequence[str]) -> list[xr.Dataset]:
     """Sources with one label share a row. Only a model's constant is one error at all sites."""
-    return _fitted([_at_site(*pair) for pair in zip(results, sites, strict=True)], _DESCRIBING[1:])
+    return _fitted([_at_site(*pair) for pair in zip(results, sites, strict=True)], DESCRIBING[1:])
 
 
 def of_periods(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     """A source that is another in each period has a row for each."""
-    return _fitted(results, _DESCRIBING)
+    return _fitted(results, DESCRIBING)
 
 
 def _budget_dims(ds: xr.Dataset) -> list[Hashable]:
@@ -44,7 +42,7 @@ def _budget_dims(ds: xr.Dataset) -> list[Hashable]:
     return [
         dim
         for dim in dims
-        if all(getattr(variables.get(f"{dim}_{key}"), "dims", ()) == (dim,) for key in _DESCRIBING)
+        if all(getattr(variables.get(f"{dim}_{key}"), "dims", ()) == (dim,) for key in DESCRIBING)
     ]
 
 
@@ -117,7 +115,7 @@ def _on_all_sources(
         # The degrees of freedom of nothing do not matter, but must be a number.
         blanks = dict.fromkeys(budgets, 0.0) | {f"{dim}_degrees_of_freedom": 100.0}
         new = _rearranged(ds, dim, picks, labels, blanks)
-        for name in (f"{dim}_{key}" for key in _DESCRIBING):
+        for name in (f"{dim}_{key}" for key in DESCRIBING):
             elsewhere = np.array(
                 [first[name].values[row] for first, row in firsts.values()], object
             )

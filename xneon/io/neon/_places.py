@@ -54,18 +54,18 @@ class Places:
         places = pd.DataFrame(index=rows.index) if listed is None else locate(rows, listed)
         if listed is not None:
             self._add_ground(product, grid, places)
-        if apart := product.depths_apart and depths is not None:
-            assert depths is not None
+        depths = depths if product.depths_apart else None
+        if depths is not None:
             places["offset"] = locate(rows, depths)["offset"]
         elif "zoffset" in rows:
             # Tables that other tools have exported carry it in each row.
             places["offset"] = places.get("offset", rows["zoffset"]).fillna(rows["zoffset"])
-        if product.depths_apart and not apart:
+        if product.depths_apart and depths is None:
             warn(_DEPTHS_APART)
         for name, vertical in product.levels.items():
             if (level := _level(places, vertical)) is not None:
                 lost = _lost(product, rows, level)
-                if listed is not None or apart:
+                if listed is not None or depths is not None:
                     self._note(product, rows[lost])
                 values = _steady(grid.spread(level), grid.spread(lost, np.False_))
                 self._add(name, values, f"{vertical} of the {product.sensor}")

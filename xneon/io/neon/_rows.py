@@ -76,9 +76,9 @@ class Download:
             self.other_periods[product].add(int(name.minutes))
         elif product:
             self._add_table(FileColumns(member, self._sheets), product)
-        elif side_table(head) == "depths":
+        elif (side := side_table(head)) == "depths":
             self.depths.append(_depths(FileColumns(member, self._sheets)))
-        elif "sensorpositions" in fold(member.name) or side_table(head) == "positions":
+        elif "sensorpositions" in fold(member.name) or side == "positions":
             if not re.search("variables|readme", member.name, re.IGNORECASE):
                 code = name.code or code_of_folder(member.place)
                 self.positions.append(_positions(FileColumns(member, self._sheets), code))

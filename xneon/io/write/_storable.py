@@ -10,9 +10,13 @@ import numpy as np
 import xarray as xr
 
 from xneon._typing import Array
+from xneon.io._backends import with_replaced
 from xneon.io.text._times import exact_step
 from xneon.meaning._axes import bounded_by, holds_times
 from xneon.meaning.companions._lookup import rename_links
+
+_CALENDAR = {"calendar": "proleptic_gregorian", "units_metadata": "leap_seconds: none"}
+_STEP_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 class Target(Protocol):
@@ -29,12 +33,6 @@ def store_all(targets: Targets, scheduler: str) -> None:
     if targets:
         arrays, variables = zip(*targets, strict=True)
         da.store(list(arrays), list(variables), lock=False, scheduler=scheduler)
-
-
-_CALENDAR = {"calendar": "proleptic_gregorian", "units_metadata": "leap_seconds: none"}
-
-
-_STEP_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 class Deferred:
@@ -83,8 +81,7 @@ def _with_counted_times(ds: xr.Dataset) -> xr.Dataset:
                 attrs["_FillValue"] = np.iinfo(np.int64).min
             counts = variable.values.astype(f"datetime64[{step}]", copy=False).view(np.int64)
             counted[name] = xr.Variable(variable.dims, counts, attrs)
-    coords = {name: counted.pop(name) for name in list(counted) if name in ds.coords}
-    return ds.assign(counted).assign_coords(xr.Coordinates(coords, indexes={}))
+    return with_replaced(ds, counted)
 
 
 def encodings_of(

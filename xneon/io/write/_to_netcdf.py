@@ -65,9 +65,9 @@ def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     flush_to_disk(path)
 
 
-def write_netcdf(ds: xr.Dataset, path: Path, scheduler: str = "threads") -> None:
+def write_netcdf(ds: xr.Dataset, path: Path) -> None:
     with netcdf_targets(ds, path) as targets:
-        store_all(targets, scheduler)
+        store_all(targets, "threads")
 
 
 def _packed(variable: xr.Variable) -> dict[str, Any]:

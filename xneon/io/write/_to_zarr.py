@@ -8,6 +8,7 @@ from typing import Any, Final
 import xarray as xr
 from xarray.backends import ZarrStore
 
+from xneon.io._backends import with_replaced
 from xneon.io._output_folder import stored_files
 from xneon.io.write._atomic import flush_to_disk
 from xneon.io.write._storable import Deferred, Targets, encodings_of, storable, stored_chunks
@@ -15,7 +16,7 @@ from xneon.meaning._axes import holds_times
 
 # Each chunk is a file.
 _STORED_CHUNK = 2**18
-# Unlike the third, it specifies text and consolidated metadata, and R, GDAL and netCDF read it.
+# Unlike the third, it specifies text and consolidated metadata.
 _ZARR_FORMAT: Final = 2
 
 
@@ -31,8 +32,7 @@ def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
         for n, v in ds.variables.items()
         if v.dtype == object and not holds_times(v)
     }
-    labels = {name: texts.pop(name) for name in list(texts) if name in ds.coords}
-    ds = ds.assign(texts).assign_coords(labels)
+    ds = with_replaced(ds, texts)
     store = ZarrStore.open_group(
         path, mode="w-", consolidated=False, zarr_format=_ZARR_FORMAT, safe_chunks=False
     )
