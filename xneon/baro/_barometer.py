@@ -9,12 +9,12 @@ import numpy as np
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.physics._barometer import calibrated_pressure
-from xneon.quality._graph import Readings
 from xneon.quality._instrument import derivatives
 from xneon.quality._regular_grid import Block, at_rows, eras_of
 from xneon.quality._settings import DAY, EARLIEST, LATEST, time_text
 from xneon.quality._windows import Statistics, statistics
 from xneon.quality.checks._in_blocks import Series
+from xneon.quality.graph._graph import Readings
 
 _NONE = -1
 _YEAR = 365.25 * DAY

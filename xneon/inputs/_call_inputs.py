@@ -12,6 +12,7 @@ import pint
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
+from xneon._internals import held_by, registry_of
 from xneon._warn import Reporter
 from xneon.catalog._kind import Kind
 from xneon.catalog._limits import aloft
@@ -124,7 +125,7 @@ class Inputs:
         if isinstance(given, xr.DataArray):
             return self._locate_array(given, argument)
         if isinstance(given, pint.Quantity) and np.ndim(given.magnitude) == 0:
-            self.registry = self.registry or given._REGISTRY
+            self.registry = self.registry or registry_of(given)
             attrs = {"units": format(given.units, "D")}
             return LocatedVariable(argument, xr.Variable((), float(given.magnitude), attrs), None)
         if isinstance(given, np.ndarray) and given.ndim == 0:
@@ -144,7 +145,7 @@ class Inputs:
         self, name: str, variable: xr.Variable, holder: xr.Dataset, *, named: bool = False
     ) -> LocatedVariable:
         if (quantity := quantity_in(variable)) is not None:
-            self.registry = self.registry or quantity._REGISTRY
+            self.registry = self.registry or registry_of(quantity)
         return LocatedVariable(name, variable, holder, named=named)
 
     def _locate_array(self, array: xr.DataArray, argument: str) -> LocatedVariable:
@@ -270,7 +271,7 @@ def _selected_like(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset | None:
 def _same_data(one: xr.Variable, other: xr.Variable) -> bool:
     if units_text(one) != units_text(other):
         return False
-    if one._data is other._data:
+    if held_by(one) is held_by(other):
         return True
     one, other = plain(one), plain(other)
     if one.chunks is None and other.chunks is None:

@@ -10,11 +10,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-from xarray.core import indexing
 
 from xneon._errors import InputError, NoData, NoTable
+from xneon._internals import XARRAY_NETCDF_LOCK, ReadLater, decoded_without_indexes
 from xneon._typing import Array
 from xneon.inputs._netcdf3_length import check_length
 
@@ -28,7 +26,7 @@ FREE_VALUES, MOST_VALUES_PER_BYTE = 2**25, 1000
 @contextmanager
 def library() -> Iterator[None]:
     """Sole use of the netCDF library, also against xarray's reads in other threads."""
-    with LOCK, NETCDF4_PYTHON_LOCK:
+    with LOCK, XARRAY_NETCDF_LOCK:
         yield
 
 
@@ -48,18 +46,14 @@ def _opened(path: Path, content: bytes | None = None) -> Iterator[netCDF4.Datase
         ) from error
 
 
-class _Stored(BackendArray):
+class _Stored(ReadLater):
     """A variable in a file, which is opened anew for each read."""
 
     def __init__(self, path: Path, variable: "netCDF4.Variable[Any]") -> None:
         self._path, self._name, self._state = path, variable.name, file_state(path)
         self.shape, self.dtype = variable.shape, np.dtype(variable.dtype).newbyteorder("=")
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> Array:
+    def read(self, key: tuple[Any, ...]) -> Array:
         with _opened(self._path) as file:
             if file_state(self._path) != self._state:
                 raise InputError(f"{self._path} changed while it was being read. Run again.")
@@ -130,14 +124,12 @@ def _variable(path: Path, stored: "netCDF4.Variable[Any]", *, lazily: bool) -> x
     elif stored.size <= _READ_AT_ONCE or not lazily:
         data = np.asarray(stored[...], np.dtype(stored.dtype).newbyteorder("="))
     else:
-        data = indexing.LazilyIndexedArray(_Stored(path, stored))
+        data = _Stored(path, stored).as_data()
     return xr.Variable(stored.dimensions, data, dict(stored.__dict__), {"source": str(path)})
 
 
 def _decode(raw: xr.Dataset) -> xr.Dataset:
-    variables, attrs, names = xr.conventions.decode_cf_variables(
-        raw.variables, raw.attrs, decode_timedelta=False
-    )
+    variables, attrs, names = decoded_without_indexes(raw)
     names |= {v.attrs["bounds"] for v in variables.values() if "bounds" in v.attrs}
     coords = {n: v for n, v in variables.items() if n in names or v.dims == (n,)}
     data = {name: variable for name, variable in variables.items() if name not in coords}

@@ -6,6 +6,7 @@ from collections.abc import Collection, Hashable, Mapping
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._internals import share_data
 from xneon.meaning._attributes import (
     DIALECT,
     GIVEN_DIALECT,
@@ -24,7 +25,7 @@ from xneon.meaning.dialects._apply import Statements
 from xneon.meaning.dialects._choice import DialectArgument, Dialects
 from xneon.meaning.dialects._schema import Dialect
 from xneon.sources._source import ROLE
-from xneon.units._pint_arrays import share_data, units_text
+from xneon.units._pint_arrays import units_text
 
 
 def annotate(ds: xr.Dataset, dialect: DialectArgument = None) -> xr.Dataset:

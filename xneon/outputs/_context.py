@@ -6,13 +6,13 @@ from typing import Any
 
 import xarray as xr
 
+from xneon._internals import share_data
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
 from xneon.meaning._attributes import ASIDE, LABEL, kind_of, standard_name_of
 from xneon.meaning._axes import holds_times, site_dims
 from xneon.meaning._position import position_attrs
 from xneon.outputs._coordinates import described_coordinate
 from xneon.sources._source import ROLE
-from xneon.units._pint_arrays import share_data
 
 RELEASES = "neon_releases"
 # The attributes that say whose the data are, and how they may be used.

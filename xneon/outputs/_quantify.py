@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from xneon._internals import registry_of
 from xneon._warn import warn
 from xneon.catalog._gases import H2O
 from xneon.meaning._annotate import annotate
@@ -45,7 +46,7 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
 
     ds = annotate(ds)
     held = (q for variable in ds.variables.values() if (q := quantity_in(variable)) is not None)
-    registry = next((q._REGISTRY for q in held), pint_xarray.unit_registry.get())
+    registry = next((registry_of(q) for q in held), pint_xarray.unit_registry.get())
     owners = {
         other: name
         for name in ds.variables

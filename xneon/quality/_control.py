@@ -16,15 +16,15 @@ from xneon.inputs._value_checks import not_negative
 from xneon.outputs._describe import Description, Level, check_level
 from xneon.outputs._flags import OUTCOMES, TESTS
 from xneon.quality._clock import Clock
-from xneon.quality._graph import Graph, Node
 from xneon.quality._instrument import Instrument
 from xneon.quality._pipeline import CONSISTENCY, INPUT_FLAG, Cleaner, Job, run
 from xneon.quality._product import Product
 from xneon.quality._regular_grid import Grid, Timing
 from xneon.quality._replicates import find_replicates
-from xneon.quality._sensors import Sensors
 from xneon.quality._settings import SECOND
 from xneon.quality.checks._limits import Limits, Rules
+from xneon.quality.graph._graph import Graph, Node
+from xneon.quality.graph._sensors import Sensors
 from xneon.sources._component import Component
 
 

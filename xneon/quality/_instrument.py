@@ -12,10 +12,10 @@ from xneon._typing import Array
 from xneon.compiler._derivatives import gradient
 from xneon.compiler._program import Program, Runner, interpret
 from xneon.compiler._trace import Graph as Trace
-from xneon.quality._graph import Readings
 from xneon.quality._regular_grid import Block, at_rows
 from xneon.quality._windows import Statistics
 from xneon.quality.checks._in_blocks import Series
+from xneon.quality.graph._graph import Readings
 from xneon.units._parsing import Unit
 
 

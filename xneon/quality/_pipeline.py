@@ -14,7 +14,6 @@ from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import Screen
 from xneon.outputs._flags import TESTS
 from xneon.quality import _windows as windows
-from xneon.quality._graph import Graph, Node, Readings, Stream
 from xneon.quality._instrument import Sensor
 from xneon.quality._regular_grid import Block, Grid, at_rows
 from xneon.quality.checks._consistency import consistency_flags, median_of
@@ -29,6 +28,7 @@ from xneon.quality.checks._in_blocks import (
 from xneon.quality.checks._limits import Limits
 from xneon.quality.checks._persistence import Opened, Scan, scan_alone, scan_on
 from xneon.quality.checks._plausibility import range_flags
+from xneon.quality.graph._graph import Graph, Node, Readings, Stream
 
 # The flag that tells where the raw input's own flags object.
 INPUT_FLAG = "input"

@@ -13,11 +13,11 @@ from xneon.inputs._call_inputs import Inputs
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
 from xneon.quality._clock import Clock
-from xneon.quality._graph import Graph
 from xneon.quality._pipeline import Cleaner
 from xneon.quality._product import outcome_attrs
 from xneon.quality._product_sources import calibration_source, estimate_of
-from xneon.quality._sensors import Sensors
+from xneon.quality.graph._graph import Graph
+from xneon.quality.graph._sensors import Sensors
 from xneon.shf._plate import Constants, plate_settings
 from xneon.shf._selfcalibration import History
 from xneon.shf._streams import Heating, Named, read_voltage

@@ -4,12 +4,12 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon.physics._plate import heat_flux, logger_uncertainty
-from xneon.quality._graph import Readings
 from xneon.quality._instrument import derivatives
 from xneon.quality._regular_grid import Block, at_rows, eras_of
 from xneon.quality._settings import EARLIEST, LATEST, SECOND
 from xneon.quality._windows import Statistics
 from xneon.quality.checks._in_blocks import Series
+from xneon.quality.graph._graph import Readings
 from xneon.shf._heater import ON, UNKNOWN
 from xneon.shf._plate import PLAIN_ERRORS, Constants
 from xneon.shf._selfcalibration import History

@@ -7,10 +7,10 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon.physics import _plate as physics
-from xneon.quality._graph import Readings
 from xneon.quality._instrument import derivatives
 from xneon.quality._pipeline import Cleaner
 from xneon.quality._settings import SECOND
+from xneon.quality.graph._graph import Readings
 from xneon.shf._heater import TOLERANCE, Cadence, Heater, Pulses, Runs, heater_of, pulses
 from xneon.shf._plate import Constants
 

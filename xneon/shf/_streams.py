@@ -13,9 +13,9 @@ from xneon.catalog._quantities import CURRENT_VOLTAGE, HEATER_STATE, PLATE_VOLTA
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
 from xneon.quality._clock import Clock, time_index
-from xneon.quality._graph import Graph, Node, Stream
 from xneon.quality._pipeline import Cleaner
 from xneon.quality._settings import EARLIEST, SECOND, duration_text
+from xneon.quality.graph._graph import Graph, Node, Stream
 from xneon.shf._heater import TOLERANCE, Cadence, runs
 from xneon.shf._selfcalibration import Schedule, calibrate, near_instants
 from xneon.units._parsing import parse_unit

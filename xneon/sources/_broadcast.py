@@ -5,6 +5,8 @@ import uuid
 import numpy as np
 import xarray as xr
 
+from xneon._internals import held_by
+
 # A lazy constant has its value in its name, which any operation on it changes.
 _CONSTANT = "xneon-constant-"
 
@@ -26,7 +28,7 @@ def spread_over(amount: xr.Variable, variable: xr.Variable) -> xr.Variable:
 
 def compact(variable: xr.Variable) -> xr.Variable:
     """The inverse, as far as it can be seen without looking at the values."""
-    data = variable._data
+    data = held_by(variable)
     if isinstance(data, np.ndarray) and data.size and 0 in data.strides:
         return variable.isel(
             {d: 0 for d, n in zip(variable.dims, data.strides, strict=True) if not n}

@@ -7,6 +7,7 @@ from typing import Any
 import pint
 import xarray as xr
 
+from xneon._internals import chunk_template, held_by, registry_of
 from xneon.units._parsing import Unit, parse_unit, try_unit
 
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -17,12 +18,12 @@ NO_UNITS = "not given"
 
 def quantity_in(variable: xr.Variable) -> Any:
     """The pint quantity that a variable wraps, or None. Nothing is read from its file."""
-    data: Any = variable._data
+    data = held_by(variable)
     # Chunking a quantity puts pint inside the chunks, which only the graph's template shows.
-    meta = None if isinstance(data, pint.Quantity) else getattr(data, "_meta", None)
+    meta = chunk_template(data)
     if isinstance(meta, pint.Quantity):
         magnitudes = data.map_blocks(operator.attrgetter("magnitude"), meta=meta.magnitude)
-        return meta._REGISTRY.Quantity(magnitudes, meta.units)
+        return registry_of(meta).Quantity(magnitudes, meta.units)
     return data if isinstance(data, pint.Quantity) else None
 
 
@@ -99,10 +100,3 @@ def in_registry(unit: Unit, registry: Any, difference: bool) -> tuple[float, Any
         else:
             factor *= parse_unit(name).scale ** power
     return factor, units
-
-
-def share_data(copy: xr.Variable, original: xr.Variable) -> xr.Variable:
-    """The copy, which now has whatever is later read from a file in common with the original."""
-    if not isinstance(original, xr.IndexVariable):
-        copy._data = original._data
-    return copy

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._internals import held_by
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS
 from xneon.batch.recipe._calls import parameters
 from xneon.batch.recipe._history import contents
@@ -244,7 +245,7 @@ def _companions(ds: xr.Dataset, names: Iterable[Any]) -> list[Any]:
 def _carried(name: Any, result: xr.Dataset, ds: xr.Dataset) -> bool:
     own = result.variables[name]
     is_context = not (is_result(own.attrs) or ROLE in own.attrs)
-    return is_context and name in ds.variables and own._data is ds.variables[name]._data
+    return is_context and name in ds.variables and held_by(own) is held_by(ds.variables[name])
 
 
 def _replaced(ds: xr.Dataset, result: xr.Dataset) -> xr.Dataset:

@@ -12,6 +12,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from xneon._errors import InputError
+from xneon._internals import chunk_template
 from xneon._typing import Array
 from xneon.io.join import _blocks
 from xneon.io.join._blocks import Canvas, Piece, even_edges_at_files
@@ -262,6 +263,8 @@ def _evident(bounds: Any, encoding: Mapping[Any, Any]) -> Any:
     if bounds.dtype.kind != "M":
         return bounds
     if isinstance(bounds, da.Array):
-        return bounds.map_blocks(_evident, dict(encoding), dtype=bounds.dtype, meta=bounds._meta)
+        return bounds.map_blocks(
+            _evident, dict(encoding), dtype=bounds.dtype, meta=chunk_template(bounds)
+        )
     rounded: Array = np.asarray(evident_times(pd.DatetimeIndex(bounds.ravel()), encoding))
     return rounded.reshape(bounds.shape)

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
+from xneon._internals import ReadLater, is_unread
 from xneon._typing import Array
 
 
@@ -42,15 +41,12 @@ class _Scaling:
 
 
 def _changed(variable: xr.Variable, change: _Taking | _Scaling) -> xr.Variable:
-    stored = variable.chunks is None and not variable._in_memory
-    data = (
-        indexing.LazilyIndexedArray(_Later(variable, change)) if stored else change(variable.data)
-    )
+    data = _Later(variable, change).as_data() if is_unread(variable) else change(variable.data)
     source = {key: value for key, value in variable.encoding.items() if key == "source"}
     return xr.Variable(variable.dims, data, variable.attrs, source)
 
 
-class _Later(BackendArray):
+class _Later(ReadLater):
     def __init__(self, variable: xr.Variable, change: _Taking | _Scaling) -> None:
         self._variable, self._change = variable, change
         sizes = list(enumerate(variable.shape))
@@ -60,11 +56,7 @@ class _Later(BackendArray):
         self.dtype = sample.dtype
         self.shape = tuple(sample.shape[axis] if axis == change.axis else n for axis, n in sizes)
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> Array:
+    def read(self, key: tuple[Any, ...]) -> Array:
         before, after = [], []
         for axis, each in enumerate(key):
             if axis == self._change.axis:

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
+from xneon._internals import ReadLater, read_later_in
 from xneon._typing import Array
 from xneon.io.join._timeline import picked
 
@@ -71,34 +70,25 @@ def as_array(rows: RowNumbers) -> Array:
     return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
 
 
-class StoredColumn(BackendArray):
+class StoredColumn(ReadLater):
     """A column of numbers. `finish` is applied to them as they are read."""
 
     __slots__ = ("body", "finish", "number", "shape")
     dtype = np.dtype(float)
+    takes_arrays = True
 
     def __init__(
         self, body: Body, number: int, finish: Callable[[Array], Array] | None = None
     ) -> None:
         self.body, self.number, self.finish, self.shape = body, number, finish, (len(body),)
 
-    def __getitem__(self, key: indexing.ExplicitIndexer | slice) -> Any:
-        if isinstance(key, slice):
-            return self._read((key,))
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> Array:
+    def read(self, key: tuple[Any, ...]) -> Array:
         rows = range(len(self))[key[0]] if isinstance(key[0], slice) else np.atleast_1d(key[0])
         values = self.finished(self.body.read([self.number], rows)[0])
         return values[0, ...] if isinstance(key[0], int | np.integer) else values
 
     def finished(self, values: Array) -> Array:
         return self.finish(values) if self.finish else values
-
-    def as_data(self) -> Any:
-        """What an `xr.Variable` can hold and index without reading."""
-        return indexing.LazilyIndexedArray(self)
 
 
 class Stored(NamedTuple):
@@ -115,11 +105,11 @@ class Stored(NamedTuple):
 
 
 def stored_in(variable: xr.Variable) -> Stored | None:
-    data: Any = variable._data
-    if not isinstance(getattr(data, "array", None), StoredColumn) or variable.ndim != 1:
+    column, selected = read_later_in(variable) or (None, ())
+    if not isinstance(column, StoredColumn) or variable.ndim != 1:
         return None
-    rows = data.key.tuple[0]
-    return Stored(data.array, range(len(data.array))[rows] if isinstance(rows, slice) else rows)
+    rows = selected[0]
+    return Stored(column, range(len(column))[rows] if isinstance(rows, slice) else rows)
 
 
 def read_stored(

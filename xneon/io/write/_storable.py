@@ -35,19 +35,6 @@ def store_all(targets: Targets, scheduler: str) -> None:
         da.store(list(arrays), list(variables), lock=False, scheduler=scheduler)
 
 
-class Deferred:
-    """Takes the place of xarray's writer, and keeps the encoded dask arrays for later."""
-
-    def __init__(self) -> None:
-        self.targets: list[tuple[da.Array, Any]] = []
-
-    def add(self, source: Any, target: Any, region: object = None) -> None:
-        if isinstance(source, da.Array):
-            self.targets.append((source, target))
-        else:
-            target[...] = source
-
-
 def storable(ds: xr.Dataset) -> xr.Dataset:
     ds = ds.copy()
     for variable in ds.variables.values():

@@ -9,11 +9,11 @@ import netCDF4
 import xarray as xr
 from xarray.backends import NetCDF4DataStore
 
+from xneon._internals import is_unread, name_of, stored_but_for_chunks
 from xneon._typing import Array
-from xneon.io._netcdf import LOCK, library
+from xneon.io._netcdf import library
 from xneon.io.write._atomic import flush_to_disk
 from xneon.io.write._storable import (
-    Deferred,
     Targets,
     encodings_of,
     storable,
@@ -39,22 +39,20 @@ class _Target:
 @contextmanager
 def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     """Create a file with all that is in memory. The caller stores each lazy array in its target."""
-    ds, deferred = storable(ds), Deferred()
-    with LOCK:
-        store = NetCDF4DataStore.open(str(path), mode="w")
-    try:
-        with LOCK:
-            ds.dump_to_store(store, writer=deferred, encoding=encodings_of(ds, _packed))
-            store.close()
-        with library():
-            file = netCDF4.Dataset(path, "a")
-    except BaseException:
-        with LOCK, suppress(RuntimeError, OSError):
-            store.close()
-        raise
+    ds = storable(ds)
+    # What is still in a file is read first, since reading needs the lock that is held below.
+    for variable in ds.variables.values():
+        if is_unread(variable):
+            variable.load()
+    encodings = encodings_of(ds, _packed)
+    with library():
+        file = netCDF4.Dataset(path, "w")
     try:
         with library():
-            targets: Targets = [(a, _Target(file[t.variable_name])) for a, t in deferred.targets]
+            left = stored_but_for_chunks(
+                ds, NetCDF4DataStore(file, mode="w", lock=False), encodings
+            )
+            targets: Targets = [(array, _Target(file[name_of(target)])) for array, target in left]
         yield targets
     except BaseException:
         with library(), suppress(RuntimeError, OSError):

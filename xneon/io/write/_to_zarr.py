@@ -8,10 +8,11 @@ from typing import Any, Final
 import xarray as xr
 from xarray.backends import ZarrStore
 
+from xneon._internals import stored_but_for_chunks
 from xneon.io._backends import with_replaced
 from xneon.io._output_folder import stored_files
 from xneon.io.write._atomic import flush_to_disk
-from xneon.io.write._storable import Deferred, Targets, encodings_of, storable, stored_chunks
+from xneon.io.write._storable import Targets, encodings_of, storable, stored_chunks
 from xneon.meaning._axes import holds_times
 
 # Each chunk is a file.
@@ -25,7 +26,7 @@ def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     """As `netcdf_targets`. Blocks may share a stored chunk, so only one thread may write."""
     import zarr
 
-    ds, deferred = storable(ds), Deferred()
+    ds = storable(ds)
     # Text of a fixed width needs no codec of Python's own.
     texts = {
         n: v.astype(str)
@@ -36,8 +37,7 @@ def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     store = ZarrStore.open_group(
         path, mode="w-", consolidated=False, zarr_format=_ZARR_FORMAT, safe_chunks=False
     )
-    ds.dump_to_store(store, writer=deferred, encoding=encodings_of(ds, _packed))
-    yield deferred.targets
+    yield stored_but_for_chunks(ds, store, encodings_of(ds, _packed))
     zarr.consolidate_metadata(path, zarr_format=_ZARR_FORMAT)
     for file in stored_files(path):
         flush_to_disk(file)

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from xneon._internals import held_by
 from xneon.meaning._attributes import stated
 from xneon.meaning._lineage import is_converted
 from xneon.meaning.companions._links import flagged_by
@@ -42,4 +43,4 @@ def owner_of(ds: xr.Dataset, name: str, uncertainty: str) -> str | None:
         return None
     # A producer may well give two variables one uncertainty. Arithmetic drops the encoding.
     as_stored = "source" in variables[name].encoding and ORIGIN not in attrs
-    return None if as_stored or variables[name]._data is variables[owner]._data else owner
+    return None if as_stored or held_by(variables[name]) is held_by(variables[owner]) else owner

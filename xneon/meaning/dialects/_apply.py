@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._internals import held_by
 from xneon._toml_files import Table
 from xneon._warn import warn
 from xneon.meaning._attributes import (
@@ -262,7 +263,7 @@ def _absent(rule: Table, attrs: Attrs) -> Table:
 
 
 def _decoded(variable: xr.Variable, **packing: Any) -> xr.Variable:
-    decoded = unpacked(xr.Variable(variable.dims, variable._data, packing))
+    decoded = unpacked(xr.Variable(variable.dims, held_by(variable), packing))
     # The old packing does not suit the new values.
     decoded.encoding = {key: value for key, value in variable.encoding.items() if key == "source"}
     return decoded

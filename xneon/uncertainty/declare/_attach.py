@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from xneon._internals import registry_of
 from xneon._warn import warn
 from xneon.inputs._operand import Operand
 from xneon.inputs.companions._companions import Companions
@@ -118,7 +119,7 @@ def _with(
 ) -> xr.Dataset:
     """With more companions, which are quantified if their variable is. It lists these ``first``."""
     if (quantity := quantity_in(ds.variables[name])) is not None:
-        added = {key: as_quantity(array, quantity._REGISTRY) for key, array in added.items()}
+        added = {key: as_quantity(array, registry_of(quantity)) for key, array in added.items()}
     result = ds.drop_vars(added, errors="ignore").assign(added).copy()
     attrs = result.variables[name].attrs
     listed = ancillary_names(attrs, result.variables)

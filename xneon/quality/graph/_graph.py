@@ -15,9 +15,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask._task_spec import convert_legacy_graph
-from dask.base import clone_key, compute
-from dask.core import flatten
+from dask.base import compute
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -25,7 +23,8 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from xneon._typing import Array
 from xneon.outputs._assemble import is_even
 from xneon.quality._clock import Clock, Stamps
-from xneon.quality._sensors import Sensors
+from xneon.quality.graph._gated_copy import first, gated_copy
+from xneon.quality.graph._sensors import Sensors
 
 # Data in memory go through the same graph, in pieces that fit the processor's cache.
 _EAGER_CHUNK = 2**17
@@ -145,31 +144,17 @@ class Graph:
         """An array's tasks under new keys, waiting for a node.
 
         Under its old keys dask would keep every chunk from the first pass until the last.
-        ``dask.graph_manipulation.bind`` is meant for this, but does not rename within ``Task``s.
         """
         gate, seed = self._node(f"{label}-after"), (self._token, label)
         waits = List(*(TaskRef((*after, *group)) for group in self.sensors.groups))
-        self._add(gate, (), _first, None, waits)
+        self._add(gate, (), first, None, waits)
         self._needs[gate.layer].add(after.layer)
-        keys = set(flatten(array.__dask_keys__()))
-        original = dict(array.dask.cull(keys))
-        tasks = convert_legacy_graph(original)
-        # Data that are in the graph, or already on a cluster, need no second reading.
-        held = {key for key in original if isinstance(tasks.get(key), DataNode | TaskRef | None)}
-        if keys <= held:
+        name, tasks = gated_copy(array, tuple(gate), seed)
+        if tasks:
+            self._needs[name].add(gate.layer)
+            self._tasks[name].update(tasks)
+        else:
             self._inputs.append(array.dask)
-            return str(array.name)
-        renamed = {key: clone_key(key, seed) for key in original if key not in held or key in keys}
-        name = str(clone_key(array.name, seed))
-        self._needs[name].add(gate.layer)
-        self._tasks[name].update({key: original[key] for key in held})
-        for key, new in renamed.items():
-            needed = () if key in held else tasks[key].dependencies
-            inner = {old: renamed[old] for old in needed if old in renamed}
-            task = TaskRef(key) if key in held else tasks[key].substitute(inner, key=new)
-            if not inner:
-                task = Task(new, _first, task, TaskRef(tuple(gate)))
-            self._tasks[name][new] = task
         return name
 
     def evened(
@@ -325,10 +310,6 @@ def _carry(
 
 def _cut(rows: slice, fields: dict[str, Array]) -> dict[str, Array]:
     return {name: values[..., rows] for name, values in fields.items()}
-
-
-def _first(value: Any, _: Any) -> Any:
-    return value
 
 
 def _stack(
