@@ -1,5 +1,6 @@
 """Delivers each InputWarning once, from this process or from a dask worker."""
 
+import inspect
 import sys
 import threading
 import uuid
@@ -28,10 +29,19 @@ def warn(message: str) -> None:
     if (held := _HELD.get()) is not None:
         held.append(message)
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    _at_the_callers_line(cut_short(message), InputWarning)
+
+
+def warn_of_the_machine(message: str) -> None:
+    """No input is at fault, so it is neither held back nor recorded with one."""
+    _at_the_callers_line(message, RuntimeWarning)
+
+
+def _at_the_callers_line(message: str, category: type[Warning]) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(cut_short(message), InputWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Laziness, the size of the graph, and how much of the input is held at once."""
 
+import operator
 import pickle
 import weakref
 
@@ -94,3 +95,21 @@ def test_a_chunked_file_and_data_that_are_on_a_cluster(tmp_path):
         derived.voltage.attrs["units"] = "V"
         for lazy in (stored, persisted, derived):
             xr.testing.assert_equal(lazy.shf.process(FACTORY_PLATE).compute(), expected)
+
+
+def test_an_input_whose_tasks_are_tuples():
+    """dask's older form, which libraries and users still write: keys, nested calls and lists."""
+    raw = simulate_plate(0.3)
+    values, half = raw.voltage.values, raw.voltage.size // 2
+    tasks = {
+        "whole": values,
+        "alias": "whole",
+        ("pieces", 0): (np.copy, (operator.getitem, "alias", slice(half))),
+        "tail": (operator.getitem, "whole", slice(half, None)),
+        ("pieces", 1): (np.concatenate, ["tail"]),
+    }
+    array = da.Array(tasks, "pieces", ((half, values.size - half),), dtype=values.dtype)
+    lazy = raw.assign(voltage=raw.voltage.copy(data=array))
+    xr.testing.assert_equal(
+        lazy.shf.process(FACTORY_PLATE).compute(), raw.shf.process(FACTORY_PLATE)
+    )

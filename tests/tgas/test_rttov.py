@@ -153,3 +153,20 @@ def test_the_advice_on_a_tie_settles_it_and_a_warning_comes_once():
         result = ds.tgas.to_rttov("ppmv_moist", sources={"co2_dry": "dry_mole_fraction"})
     assert len(caught) == 1
     assert result.co2.item() == pytest.approx(400 * (1 - 1e-6 * result.h2o.item()))
+
+
+@pytest.mark.parametrize(("number", "name"), [(0, "ppmv_dry"), (1, "kg_per_kg"), (2, "ppmv_moist")])
+def test_rttovs_own_numbers_for_the_units(number, name, tmp_path):
+    """As in its module rttov_const."""
+    ds, sources = profile("o3"), {"o3": "wet_mass_fraction"}
+    result = ds.tgas.to_rttov(np.int32(number), sources=sources)
+    xr.testing.assert_identical(result, ds.tgas.to_rttov(name, sources=sources))
+    result.to_netcdf(tmp_path / "profile.nc")
+    stored = xr.load_dataset(tmp_path / "profile.nc")
+    assert stored.gas_units == stored.o3.gas_units == stored.h2o.gas_units == number
+
+
+@pytest.mark.parametrize("wrong", [3, -1, True, 1.5, None])
+def test_another_number_is_refused(wrong):
+    with pytest.raises(xneon.InputError, match="1 or 'kg_per_kg'"):
+        profile().tgas.to_rttov(wrong)

@@ -6,9 +6,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from dask.system import CPU_COUNT
 from distributed import Client
@@ -16,9 +16,12 @@ from distributed.system import MEMORY_LIMIT
 
 from xneon._errors import InputError
 from xneon._version import __version__
+from xneon.batch._watch import Watch, in_time
+from xneon.compiler._availability import machine_code_runs
 
 _WORKER_BYTES = 2**30
-_PATIENCE_SECONDS = 30
+_CLIENT_SECONDS, _ENDING_SECONDS = 30, 30
+_SCRIPT = Path(__file__).with_name("_local_cluster.py")
 # By dask's default, glibc returns each freed chunk to the system, and a quarter of a worker's
 # time goes into getting it back.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**24)}
@@ -31,27 +34,53 @@ def most_workers() -> int:
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
-    script = Path(__file__).with_name("_local_cluster.py")
-    paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-    with (
-        tempfile.TemporaryFile() as log,
-        subprocess.Popen(
-            [sys.executable, "-P", str(script), str(workers)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            env={**_KEEP_MEMORY, **os.environ, "PYTHONPATH": paths},
-            # Ctrl-C is for this process, which then ends the cluster.
-            start_new_session=True,
-        ) as cluster,
-    ):
+    with tempfile.TemporaryFile() as log, _cluster_process(workers, log) as cluster:
         assert cluster.stdout is not None
-        address = cluster.stdout.readline().decode().strip()
+        # A cluster warns on its workers, where nobody would see it.
+        machine_code_runs()
+        try:
+            address = in_time(cluster.stdout.readline).decode().strip()
+        except TimeoutError:
+            address = ""
         if not address:
             log.seek(0)
-            raise OSError(f"The local cluster did not start:\n{log.read().decode()[-2000:]}")
-        with _own_client(address, timeout=_PATIENCE_SECONDS) as client:
+            said = log.read().decode(errors="replace")[-2000:].strip() or "It gave no sign in time."
+            raise OSError(
+                "The local cluster did not start. Let Python listen on 127.0.0.1 if a firewall "
+                f"forbids it, or pass a cluster of your own.\n{said}"
+            )
+        with _own_client(address, timeout=_CLIENT_SECONDS) as client:
             yield client
+
+
+@contextmanager
+def _cluster_process(workers: int, log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
+    paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    # Ctrl-C is for this process, which then ends the cluster.
+    apart: dict[str, Any] = {"start_new_session": True}
+    if sys.platform == "win32":
+        apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
+    cluster = subprocess.Popen(
+        [sys.executable, "-P", str(_SCRIPT), str(workers)],
+        bufsize=0,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=log,
+        env={**_KEEP_MEMORY, **os.environ, "PYTHONPATH": paths},
+        **apart,
+    )
+    assert cluster.stdin is not None and cluster.stdout is not None
+    try:
+        yield cluster
+    finally:
+        cluster.stdin.close()
+        with suppress(subprocess.TimeoutExpired):
+            cluster.wait(_ENDING_SECONDS)
+        # Its workers end with it.
+        cluster.kill()
+        with suppress(subprocess.TimeoutExpired):
+            cluster.wait(_ENDING_SECONDS)
+        cluster.stdout.close()
 
 
 @contextmanager
@@ -101,7 +130,7 @@ def _check_a_worker(client: Client, scratch: Path) -> None:
         version = importlib.import_module("xneon").__version__ if found else "none"
         return version, pathlib.Path(folder).is_dir()
 
-    version, shared = client.submit(probe, pure=False).result()
+    version, shared = Watch(client, queued=True).result(client.submit(probe, pure=False))
     if version != __version__:
         raise InputError(
             f"The workers have xneon {version}, but this is {__version__}. Install the same there."

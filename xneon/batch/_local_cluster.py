@@ -21,8 +21,23 @@ _QUIET = {
 }
 
 
-def _end_with_starter(folder: str) -> None:
-    sys.stdin.buffer.read()
+def _take_pipes() -> tuple[int, int]:
+    """The pipes from and to the starter, under numbers that no worker inherits.
+
+    On Windows, Python hangs at its start if another process is reading its standard input
+    (CPython issue 78961). And a worker that prints would fill a pipe that nobody empties.
+    """
+    pipes = os.dup(0), os.dup(1)
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+    os.dup2(2, 1)
+    return pipes
+
+
+def _end_with_starter(from_starter: int, folder: str) -> None:
+    while os.read(from_starter, 1024):
+        pass
     for worker in multiprocessing.active_children():
         worker.kill()
         worker.join(5)
@@ -31,14 +46,16 @@ def _end_with_starter(folder: str) -> None:
 
 
 def main(workers: int) -> None:
+    from_starter, to_starter = _take_pipes()
+    folder = tempfile.mkdtemp(prefix="xneon-")
+    watcher = threading.Thread(target=_end_with_starter, args=[from_starter, folder], daemon=True)
+    watcher.start()
+
     import dask
     from distributed import LocalCluster
     from distributed.core import Status
 
     ended = (Status.closed, Status.failed)
-    folder = tempfile.mkdtemp(prefix="xneon-")
-    watcher = threading.Thread(target=_end_with_starter, args=[folder], daemon=True)
-    watcher.start()
     dask.config.set({"temporary-directory": folder, **_QUIET})
     cluster = LocalCluster(
         n_workers=workers,
@@ -50,7 +67,7 @@ def main(workers: int) -> None:
         worker_dashboard_address=f"{LOOPBACK}:0",
         scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
     )
-    print(cluster.scheduler_address, flush=True)
+    os.write(to_starter, f"{cluster.scheduler_address}\n".encode())
     while watcher.is_alive():
         watcher.join(1)
         # dask gives up a worker that dies while it is starting. With none left, a run would hang.

@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from xneon._errors import InputError
 from xneon._version import __version__
 from xneon._warn import warn
 from xneon.io._output_folder import (
@@ -16,15 +17,13 @@ from xneon.io._output_folder import (
     read_manifest,
     stored_files,
 )
-from xneon.io.write._atomic import flush_to_disk
+from xneon.io.write._atomic import flush_to_disk, put_in_place
 
 # The field that has, for each result whose uncertainty is partial, the inputs that it omits.
 PARTIAL = "partial_uncertainty"
+CHECKSUM = "output_sha256"
 # Saving may take this share of a run's time, however many inputs there are.
 _SAVING_SHARE = 0.05
-
-
-CHECKSUM = "output_sha256"
 
 
 class RunStopped(OSError):
@@ -99,7 +98,9 @@ class Manifest:
         try:
             temporary.write_text(json.dumps(content, indent=2) + "\n", encoding="ascii")
             flush_to_disk(temporary)
-            temporary.replace(self._path)
+            put_in_place(temporary, self._path)
+        except InputError as error:
+            raise RunStopped(str(error)) from error
         except OSError as error:
             raise RunStopped(
                 f"Cannot write {self._path}: {error.strerror}. Make room, and run again."

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import dask
 import pandas as pd
 
+from xneon._console import forgiving_console
 from xneon._errors import InputError
 from xneon.batch._folder import claimed
 from xneon.batch._manifest import Manifest, RunStopped, basis
@@ -88,7 +89,8 @@ def reprocess(
         end = _DRY if dry_run else f"Outputs and manifest are in {plan.output}."
         pass_on_warnings(report)
     if progress:
-        print(summary(report, entries, notes, end))
+        with forgiving_console():
+            print(summary(report, entries, notes, end))
     return report
 
 
@@ -154,6 +156,7 @@ class _Run:
         # These take a third of a second to import, which a run without a cluster is spared.
         from xneon.batch._cluster import given_client, local_client, most_workers
         from xneon.batch._schedule import Schedule
+        from xneon.batch._watch import Watch
 
         # The largest first, so that none is left to run alone at the end.
         jobs.sort(key=lambda job: -self._sizes[job.name])
@@ -164,15 +167,16 @@ class _Run:
         else:
             connection = given_client(cluster, scratch)
         with connection as client, progress_bar(len(jobs), self._progress) as bar:
+            watch = Watch(client, queued=cluster is not None)
             if cluster is not None:
-                spread = self._to_spread(jobs, max(2, sum(client.nthreads().values())))
+                spread = self._to_spread(jobs, max(2, watch.threads()))
             self._begin(jobs, scratch)
 
             def finish(job: Job, outcome: JobOutcome) -> None:
                 self._finish(job, outcome)
                 bar.update()
 
-            schedule = Schedule(client, scratch, finish, lambda: self.manifest.save_if_due(scratch))
+            schedule = Schedule(watch, scratch, finish, lambda: self.manifest.save_if_due(scratch))
             whole = [job for job in jobs if job.name not in spread]
             schedule.run(whole, [job for job in jobs if job.name in spread])
 
@@ -184,7 +188,7 @@ class _Run:
         if outcome.file is not None:
             try:
                 put_in_place(outcome.file, self._recipe.output / job.output)
-            except OSError as error:
+            except (InputError, OSError) as error:
                 outcome.error = cause_of(error)
         self._record(job, "failed" if outcome.error else "done", outcome)
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from distributed import Client, Future, KilledWorker
+from distributed import Future, KilledWorker
 
-from xneon.batch._manifest import RunStopped
-from xneon.batch._spread import POLL_SECONDS, do_spread
+from xneon.batch._spread import do_spread
+from xneon.batch._watch import PATIENCE_SECONDS, POLL_SECONDS, Watch
 from xneon.batch._work import JobOutcome, cause_of, do_whole, topic_of
 from xneon.batch.recipe._load import Job
 
@@ -18,12 +18,13 @@ class Schedule:
 
     def __init__(
         self,
-        client: Client,
+        watch: Watch,
         scratch: Path,
         finish: Callable[[Job, JobOutcome], None],
         tick: Callable[[], None],
     ) -> None:
-        self._client, self._scratch, self._finish, self._tick = client, scratch, finish, tick
+        self._client = watch.client
+        self._watch, self._scratch, self._finish, self._tick = watch, scratch, finish, tick
         self._running: dict[Future[JobOutcome], Job] = {}
         self._ended: queue.SimpleQueue[Future[JobOutcome]] = queue.SimpleQueue()
         self._suspects: list[Job] | None = []
@@ -33,7 +34,7 @@ class Schedule:
             for rank, job in enumerate(whole):
                 self._submit(job, -rank)
             for job in spread:
-                self._report(job, do_spread(job, self._scratch, self._client, self._collect))
+                self._report(job, do_spread(job, self._scratch, self._watch, self._collect))
             self._wait()
             # An input that crashes its worker takes those queued there with it, so try each alone.
             suspects, self._suspects = self._suspects or [], None
@@ -41,11 +42,10 @@ class Schedule:
                 self._submit(job, 0)
                 self._wait()
         except Exception:
-            self._stop_if_lost()
+            self._watch.threads()  # If the cluster is at fault, this says so.
             raise
         finally:
-            if self._running and self._client.status == "running":
-                self._client.cancel(list(self._running))
+            self._watch.cancel(list(self._running))
 
     def _submit(self, job: Job, priority: int) -> None:
         key = f"reprocess-{self._scratch.name}-{job.name}-{'again' * (self._suspects is None)}"
@@ -63,10 +63,11 @@ class Schedule:
                 self._conclude(self._ended.get(timeout=patience))
                 patience = 0
         self._tick()
+        self._watch.check_if_due()
 
     def _conclude(self, future: "Future[JobOutcome]") -> None:
         try:
-            outcome = future.result(timeout=POLL_SECONDS if not future.done() else None)
+            outcome = future.result(timeout=PATIENCE_SECONDS if future.done() else POLL_SECONDS)
         except TimeoutError:
             # Its worker died just after the task, which is now being run again.
             future.add_done_callback(self._ended.put)
@@ -85,18 +86,7 @@ class Schedule:
 
     def _report(self, job: Job, outcome: JobOutcome) -> None:
         if outcome.error:
-            self._stop_if_lost()
-        events = self._client.get_events(topic_of(job, self._scratch))
+            self._watch.threads()
+        events = self._watch.ask(lambda: self._client.get_events(topic_of(job, self._scratch)))
         outcome.warnings += [str(message) for _, message in events]
         self._finish(job, outcome)
-
-    def _stop_if_lost(self) -> None:
-        """It is asked, since a task may fail before the client has noticed."""
-        with suppress(Exception):
-            if self._client.status == "running":
-                self._client.nthreads()
-                return
-        raise RunStopped(
-            "The connection to the cluster was lost. What was done is kept: start the cluster "
-            "again if it is your own, and run the recipe again for the rest."
-        ) from None

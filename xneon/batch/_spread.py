@@ -6,6 +6,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,37 +14,35 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.array.core import slices_from_chunks
-from distributed import Client
 
 from xneon._typing import Array
+from xneon.batch._watch import POLL_SECONDS, Watch, in_time
 from xneon.batch._work import JobOutcome, attempt, output_targets, results_of, topic_of
 from xneon.batch.recipe._load import Job
 from xneon.io._gather import MAP_FILES
 from xneon.io.write._storable import Targets
 
-POLL_SECONDS = 0.1
 
-
-def do_spread(job: Job, scratch: Path, client: Client, meanwhile: Callable[[], None]) -> JobOutcome:
+def do_spread(job: Job, scratch: Path, watch: Watch, meanwhile: Callable[[], None]) -> JobOutcome:
     """The cluster computes the chunks, and this process alone writes them into the file."""
     with attempt(topic_of(job, scratch)) as outcome:
-        earlier = MAP_FILES.set(partial(_mapped, client, meanwhile))
+        earlier = MAP_FILES.set(partial(_mapped, watch, meanwhile))
         try:
-            with client.as_current():
+            with watch.client.as_current():
                 results = results_of(job, outcome)
         finally:
             MAP_FILES.reset(earlier)
-        _warm_up(client)
+        _warm_up(watch)
         with output_targets(results, job, scratch, outcome) as targets:
             del results
             stem = uuid.uuid4().hex
             spools = [_Spool(scratch / f"{stem}.{n}") for n in range(len(targets))]
-            _gather(targets, spools, client, meanwhile)
+            _gather(targets, spools, watch, meanwhile)
     return outcome
 
 
 def _mapped(
-    client: Client,
+    watch: Watch,
     meanwhile: Callable[[], None],
     function: Callable[[Any], Any],
     items: Sequence[Any],
@@ -51,23 +50,24 @@ def _mapped(
     """The results in order. Each is dropped from the cluster once it is here."""
     name = uuid.uuid4().hex
     futures = deque(
-        client.submit(function, item, key=(f"survey-{name}", n), priority=-n)
+        watch.client.submit(function, item, key=(f"survey-{name}", n), priority=-n)
         for n, item in enumerate(items)
     )
     while futures:
-        yield futures.popleft().result()
+        yield watch.result(futures.popleft())
         meanwhile()
 
 
-def _warm_up(client: Client) -> None:
+def _warm_up(watch: Watch) -> None:
     """Have the workers import what the tasks need.
 
     One that is importing answers no other, and meanwhile those pile up chunks that wait for it.
     """
     needed = ("xneon.baro.", "xneon.shf.", "xneon.quality.")
-    client.run(
-        _import, [name for name in sys.modules if name.startswith(needed)], on_error="ignore"
-    )
+    modules = [name for name in sys.modules if name.startswith(needed)]
+    # A worker that is busy with a whole input may be slow to answer, which costs only speed.
+    with suppress(TimeoutError):
+        in_time(lambda: watch.client.run(_import, modules, on_error="ignore"))
 
 
 def _import(modules: list[str]) -> None:
@@ -99,7 +99,7 @@ class _Spool:
 def _gather(
     targets: Targets,
     spools: list[_Spool],
-    client: Client,
+    watch: Watch,
     meanwhile: Callable[[], None],
 ) -> None:
     awaited = {
@@ -112,7 +112,7 @@ def _gather(
         return
     arrays = [array for array, _ in targets]
     stores = da.store(arrays, spools, lock=False, compute=False)  # type: ignore[arg-type]
-    futures = client.compute(list(stores) if isinstance(stores, tuple) else [stores])
+    futures = watch.client.compute(list(stores) if isinstance(stores, tuple) else [stores])
     folder = next(iter(awaited)).parent
 
     def write(files: list[Path]) -> None:
@@ -127,12 +127,13 @@ def _gather(
             time.sleep(POLL_SECONDS)
             for future in futures:
                 if future.done() and future.status != "finished":
-                    future.result()
+                    watch.result(future)
             write(sorted(file for file in folder.iterdir() if file in awaited))
             meanwhile()
-        client.gather(futures)
+        for future in futures:
+            watch.result(future)
         write(list(awaited))
     finally:
-        client.cancel(futures)
+        watch.cancel(futures)
         for file in awaited:
             file.unlink(missing_ok=True)

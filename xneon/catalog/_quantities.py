@@ -157,11 +157,13 @@ ALTITUDE = _row(
 GROUND_ALTITUDE = _row(
     "ground_altitude",
     "m",
-    standard_names=("surface_altitude",),
+    standard_names=("surface_altitude", "ground_level_altitude"),
     names=names("surface_altitude elevation elev station_elevation site_elevation orog orography"),
     described_as=("surface height", "terrain height", "terrain elevation", "topography height"),
     **_ELEVATIONS,
 )
+# Under ice or water, the ground is not the surface that a station stands on.
+SECOND_CHOICES = ("ground_level_altitude",)
 HEIGHT = _row(
     "height",
     "m",
@@ -287,7 +289,10 @@ SPECIFIC_HEAT = _row(
 SOIL_WATER = _row(
     "soil_water_content",
     "1",
-    standard_names=("volume_fraction_of_condensed_water_in_soil",),
+    standard_names=(
+        "volume_fraction_of_condensed_water_in_soil",
+        "volume_fraction_of_water_in_soil",
+    ),
     names=names("water_content soil_water_content soil_moisture swc vwc"),
     usual_units=("m3 m-3", "percent"),
     plausible=(-0.05, 1),

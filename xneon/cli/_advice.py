@@ -3,6 +3,7 @@
 import argparse
 import re
 import shlex
+import sys
 
 from xneon.batch.recipe._advice import SETS_UNITS, through_a_dialect
 
@@ -19,6 +20,7 @@ _KEYWORDS = (
     "|dialect|start|end|exclude|utc_offset|rename|header_line|names|missing|time_format"
     "|column_temperature|surface_temperature"
 )
+_QUOTED_VALUE = re.compile(r"""(--[a-z-]+) '([^'"$`]*)'""")
 
 
 def in_options(message: str, args: argparse.Namespace) -> str:
@@ -29,11 +31,13 @@ def in_options(message: str, args: argparse.Namespace) -> str:
     message = through_a_dialect(message, "give its file with --dialect")
     for pattern, option in _PHRASES.items():
         message = re.sub(pattern, option, message)
-    return re.sub(
+    message = re.sub(
         rf"(?<![^\s(])({_KEYWORDS})=(?=(\S?))",
         lambda found: _option(found[1], found[2]),
         message,
     )
+    # cmd.exe would pass single quotes on as part of the value.
+    return _QUOTED_VALUE.sub(r'\1 "\2"', message) if sys.platform == "win32" else message
 
 
 def _option(keyword: str, following: str) -> str:

@@ -11,7 +11,8 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon.catalog._gases import SYNONYMS, Gas
 from xneon.catalog._quantities import GAS_KINDS
-from xneon.cli._reading import add_reading_arguments, read, result_units
+from xneon.cli._paths import from_home
+from xneon.cli._reading import add_inputs, add_reading_arguments, read, result_units
 from xneon.cli._summary import if_partial, summary
 from xneon.io.write._result_file import check_output, write_result
 from xneon.outputs._describe import LEVELS
@@ -22,7 +23,7 @@ _VALUE = "a variable's name, or a constant such as {!r}"
 
 def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "-o", "--output", type=Path, help="a .nc or .csv file; without it a summary is printed"
+        "-o", "--output", type=from_home, help="a .nc or .csv file; without it a summary is printed"
     )
     parser.add_argument("--pressure", help=_VALUE.format("83.5 kPa"))
     parser.add_argument(
@@ -35,9 +36,7 @@ def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_sea_level_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "inputs", nargs="+", type=Path, metavar="INPUT", help="files, folders or patterns"
-    )
+    add_inputs(parser)
     _add_shared_arguments(parser)
     parser.add_argument(
         "--temperature",
@@ -56,7 +55,7 @@ def add_sea_level_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_convert_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, metavar="INPUT", help="a file, a folder or a pattern")
+    add_inputs(parser)
     parser.add_argument("variable", metavar="VARIABLE", help="the variable to convert")
     parser.add_argument("to", metavar="TO", help=", ".join([*GAS_KINDS, *SYNONYMS]))
     _add_shared_arguments(parser)
@@ -93,9 +92,9 @@ def convert(args: argparse.Namespace) -> int:
         if args.gas is None:
             raise InputError("--molar-mass needs the name of the gas: add --gas NAME.")
         keywords["gas"] = Gas(args.gas, args.molar_mass)
-    with _opened([args.input], args) as ds:
+    with _opened(args.inputs, args) as ds:
         result = ds.tgas.convert(args.variable, args.to, **keywords)
-        return _deliver(result, args.output, [args.input])
+        return _deliver(result, args.output, args.inputs)
 
 
 def _opened(paths: Sequence[Path], args: argparse.Namespace) -> xr.Dataset:

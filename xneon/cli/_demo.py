@@ -4,11 +4,11 @@ import argparse
 import tempfile
 from pathlib import Path
 
-import xarray as xr
-
 from xneon._errors import InputError
+from xneon.cli._paths import from_home
 from xneon.cli._simulate import simulate_weather
 from xneon.cli._summary import summary
+from xneon.io._open import open_dataset
 from xneon.io.write._result_file import write_result
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
@@ -17,7 +17,10 @@ _WEATHER, _PLATE = "simulated_weather.nc", "simulated_plate.nc"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--keep", type=Path, metavar="FOLDER", help=f"leave {_WEATHER} and {_PLATE} in this folder"
+        "--keep",
+        type=from_home,
+        metavar="FOLDER",
+        help=f"leave {_WEATHER} and {_PLATE} in this folder",
     )
 
 
@@ -37,8 +40,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _weather(path: Path) -> None:
     write_result(simulate_weather(), path)
-    with xr.open_dataset(path) as ds:
-        print(f"\n>>> ds = xr.open_dataset({path.name!r})")
+    with open_dataset(path) as ds:
+        print(f"\n>>> ds = xneon.open_dataset({path.name!r})")
         print(">>> ds.baro.sea_level()")
         print(summary(ds.baro.sea_level()))
         print('\n>>> ds.tgas.convert("rh", "specific_humidity", units="g kg-1")')
@@ -48,7 +51,7 @@ def _weather(path: Path) -> None:
 def _plate(path: Path) -> None:
     write_result(simulate_plate(faults={3: "dead_heater"}), path)
     plate = FACTORY_PLATE
-    with xr.open_dataset(path) as ds:
-        print(f"\n>>> ds = xr.open_dataset({path.name!r})")
+    with open_dataset(path) as ds:
+        print(f"\n>>> ds = xneon.open_dataset({path.name!r})")
         print(f">>> ds.shf.process(xneon.Plate({plate.sensitivity}, {plate.film_resistance}))")
         print(summary(ds.shf.process(plate)))

@@ -1,18 +1,15 @@
 """``xneon inspect``: prints the report of :func:`xneon.inspect` for some files."""
 
 import argparse
-from pathlib import Path
 
 from xneon._errors import InputError
 from xneon.cli._advice import in_options
-from xneon.cli._reading import add_reading_arguments, read, result_units
+from xneon.cli._reading import add_inputs, add_reading_arguments, read, result_units
 from xneon.inspection._inspect import inspect
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "inputs", nargs="+", type=Path, metavar="FILE", help="files, folders or patterns"
-    )
+    add_inputs(parser)
     add_reading_arguments(parser, result_units=False)
 
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 
+from xneon._console import forgiving_console
 from xneon._errors import InputError, InputWarning
 from xneon._version import __version__
 from xneon.cli import _compute, _demo, _inspect, _reprocess
@@ -71,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def say(kind: str, message: object, *_: object, **__: object) -> None:
         print(f"xneon: {kind}: {in_options(str(message), args)}", file=sys.stderr)
 
-    with warnings.catch_warnings():
+    with forgiving_console(), warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = partial(say, "warning")
         try:

@@ -1,6 +1,7 @@
 """The options that say how input files are read."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,6 +17,12 @@ _AS_THEY_ARE = (
 )
 
 
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", type=Path, metavar="INPUT", help="files, folders or patterns"
+    )
+
+
 def add_reading_arguments(parser: argparse.ArgumentParser, *, result_units: bool = True) -> None:
     group = parser.add_argument_group("reading")
     also = "; with no NAME=, the units of the result" if result_units else ""
@@ -28,6 +35,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, result_units: bool
     )
     group.add_argument(
         "--dialect",
+        type=os.path.expanduser,
         help="what the producer's files mean: a built-in dialect's name, a TOML file or a folder "
         "of them; 'false' turns recognition off",
     )

@@ -1,11 +1,12 @@
 """``xneon reprocess``: one recipe over a whole archive."""
 
 import argparse
-from pathlib import Path
+
+from xneon.cli._paths import one_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recipe", type=Path, metavar="RECIPE", help="a TOML file")
+    parser.add_argument("recipe", type=one_file, metavar="RECIPE", help="a TOML file")
     cluster = parser.add_mutually_exclusive_group()
     cluster.add_argument(
         "--workers",

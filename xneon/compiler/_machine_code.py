@@ -19,7 +19,7 @@ from xneon.compiler._program import Program, Runner
 from xneon.compiler._trace import Expr, needed
 from xneon.compiler._vector_math import BYTES, CPU_FEATURES, FLOATS, LANES, WIDTH, VectorMath
 
-_LONG = ir.IntType(64)
+_LONG, _POINTER = ir.IntType(64), ir.PointerType()
 _compiling = threading.Lock()
 
 
@@ -70,14 +70,16 @@ class _Emitter:
         self._program, self._uniform, self._width = program, uniform, width
         self._tests = [test for test, _ in program.alarms]
         self.module = ir.Module()
-        address = ir.IntType(8).as_pointer()
-        signature = ir.FunctionType(_LONG, [_LONG, address.as_pointer()])
+        signature = ir.FunctionType(_LONG, [_LONG, _POINTER])
         function = ir.Function(self.module, signature, "kernel")
         self._size, table = function.args
         self._b = b = ir.IRBuilder(function.append_basic_block())
         self._math = VectorMath(b)
         slots = range(len(uniform) + len(program.outputs))
-        self._pointers = [b.load(b.gep(table, [_LONG(slot)])) for slot in slots]
+        self._pointers = [
+            b.load(b.gep(table, [_LONG(slot)], source_etype=_POINTER), typ=_POINTER)
+            for slot in slots
+        ]
         self._fixed: dict[int, Any] = {}
         for node in needed([*program.outputs, *self._tests]):
             varies = node.op == "input" and not uniform[node.value]
@@ -147,8 +149,7 @@ class _Emitter:
         self._b.cbranch(self._b.icmp_signed("<", following, self._size), body, done)
 
     def _element(self, slot: int, vector: Any, start: Any) -> Any:
-        first = self._b.bitcast(self._pointers[slot], vector.element.as_pointer())
-        return self._b.bitcast(self._b.gep(first, [start]), vector.as_pointer())
+        return self._b.gep(self._pointers[slot], [start], source_etype=vector.element)
 
     def _emit(self, node: Expr, values: dict[int, Any], start: Any) -> Any:
         if node.op == "constant":
@@ -156,6 +157,7 @@ class _Emitter:
         if node.op != "input":
             return self._math.apply(node.op, [values[arg.index] for arg in node.args])
         if self._uniform[node.value]:
-            first = self._b.bitcast(self._pointers[node.value], FLOATS.element.as_pointer())
-            return self._math.broadcast(self._b.load(first))
-        return self._b.load(self._element(node.value, FLOATS, start), align=1)
+            return self._math.broadcast(
+                self._b.load(self._pointers[node.value], typ=FLOATS.element)
+            )
+        return self._b.load(self._element(node.value, FLOATS, start), align=1, typ=FLOATS)

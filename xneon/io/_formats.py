@@ -61,7 +61,7 @@ def expanded(paths: Iterable[PathArgument]) -> list[Path]:
         if not isinstance(given, str | os.PathLike):
             found += expanded(given)
             continue
-        path = Path(given).expanduser()
+        path = Path(os.path.expanduser(given))  # noqa: PTH111  (Path's raises for ~$book.csv)
         is_there = os.path.exists(path)  # noqa: PTH110  (Path's raises for a name that is too long)
         matches = [] if is_there else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
         found += map(Path, matches) if matches else [path]

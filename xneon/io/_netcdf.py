@@ -1,7 +1,6 @@
 """Reads netCDF lazily, without open handles and one thread at a time."""
 
 import math
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,28 +11,20 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, NoData, NoTable
-from xneon._internals import XARRAY_NETCDF_LOCK, ReadLater, decoded_without_indexes
+from xneon._internals import ReadLater, decoded_without_indexes
 from xneon._typing import Array
 from xneon.inputs._netcdf3_length import check_length
+from xneon.io.netcdf._library import library, open_file
 
-# The netCDF library crashes when two threads use it, even on different files.
-LOCK = threading.RLock()
 _READ_AT_ONCE = 4096
 # Deflate packs about a thousand bytes into one at best.
 FREE_VALUES, MOST_VALUES_PER_BYTE = 2**25, 1000
 
 
 @contextmanager
-def library() -> Iterator[None]:
-    """Sole use of the netCDF library, also against xarray's reads in other threads."""
-    with LOCK, XARRAY_NETCDF_LOCK:
-        yield
-
-
-@contextmanager
 def _opened(path: Path, content: bytes | None = None) -> Iterator[netCDF4.Dataset]:
     try:
-        with library(), netCDF4.Dataset(path, memory=content) as file:
+        with library(), open_file(path, "r", content) as file:
             file.set_auto_maskandscale(False)
             file.set_auto_chartostring(False)
             yield file

@@ -13,7 +13,7 @@ from xneon.meaning._attributes import Attrs
 from xneon.meaning._axes import in_pressure_units, is_vertical, looks_vertical, stated_of
 from xneon.units._parsing import try_unit
 
-_TALLEST_TOWER = 500.0  # m
+TALLEST_TOWER = 500.0  # m
 _MOST_ON_A_TOWER = 16
 # Levels with higher numbers and no units are pressures.
 _HIGHEST_LABEL = 200
@@ -89,10 +89,10 @@ class Levels:
         for name, own in self._along((dim,)).items():
             unit, variable = try_unit(own.get("units")), ds.variables[name]
             if unit and HEIGHT.accepts(unit) and (span := _span(variable)) is not None:
-                return Axis.TOWER if span * unit.scale <= _TALLEST_TOWER else Axis.MODEL
+                return Axis.TOWER if span * unit.scale <= TALLEST_TOWER else Axis.MODEL
         span = _span(ds.variables[dim]) if dim in ds.variables else None
         if _is_length(dim, attrs):
-            short = size <= _MOST_ON_A_TOWER and (span or 0) <= _TALLEST_TOWER
+            short = size <= _MOST_ON_A_TOWER and (span or 0) <= TALLEST_TOWER
             return Axis.TOWER if short else Axis.MODEL
         high = span is not None and ds.variables[dim].values.max() > _HIGHEST_LABEL
         many = size > _MOST_ON_A_TOWER or attrs.get("positive") == "down"

@@ -14,6 +14,7 @@ from xneon.catalog._quantities import (
     LATITUDE,
     LONGITUDE,
     PRESSURE,
+    SECOND_CHOICES,
     SOIL_TEMPERATURE,
     TEMPERATURE,
     WIND_SPEED,
@@ -40,6 +41,7 @@ from xneon.meaning._attributes import (
     PLACE,
     PLACES,
     POSITION,
+    PREFERRED,
     SOIL,
     SURFACE,
     Attrs,
@@ -47,6 +49,7 @@ from xneon.meaning._attributes import (
     standard_name_of,
 )
 from xneon.meaning._axes import in_pressure_units, looks_vertical
+from xneon.meaning._datum import by_its_datum
 from xneon.meaning._descriptions import (
     DescriptionReading,
     beside_descriptions,
@@ -61,7 +64,7 @@ from xneon.units._parsing import try_unit
 _NOTES = ("long_name", "comment")
 _CONSULTED = (
     *(*IDENTITY, *DESCRIPTIONS, "comment", "molar_mass", "cell_methods", "positive", "axis"),
-    *(DIALECT, GIVEN_DIALECT, PLACE, POSITION),
+    *(DIALECT, GIVEN_DIALECT, PLACE, POSITION, PREFERRED),
 )
 _STATISTIC = re.compile(r":\s*(minimum|maximum|variance|standard_deviation|range)")
 _TOLD_BY_A_WORD = [kind for kind in CATALOG.values() if kind.telling_word]
@@ -111,6 +114,7 @@ def _weigh(
     where = {} if aside else _where(name, attrs, described)
     reading, guess = named, BY_PART_OF_NAME if named.partial else NAME_ONLY
     notes: dict[str, str] = {}
+    proven = False
     if unclaimed and not dialect:
         reading, overruling, allowed = beside_descriptions(name, named, described, try_unit(units))
         guess = BY_DESCRIPTION if overruling else guess
@@ -119,9 +123,13 @@ def _weigh(
             reading, guess = NameReading(PRESSURE), BY_UNITS
         if guess == NAME_ONLY and attrs.get("standard_name", "").lower() not in _NO_NAME:
             guess = BESIDE_FOREIGN
+        if datum := by_its_datum(reading.kind, attrs):
+            overruling = datum is not reading.kind and guess != BY_PART_OF_NAME
+            guess = BY_DESCRIPTION if overruling else guess
+            reading, proven = reading._replace(kind=datum), True
 
     if reading.kind and unclaimed and not (aside or dialect):
-        inferred = {**_by_well_known_name(reading.kind, units), EVIDENCE: guess}
+        inferred = {**_by_well_known_name(reading.kind, units, proven=proven), EVIDENCE: guess}
         if guess == BY_PART_OF_NAME and not _tells_enough(name, reading.kind, where):
             inferred = {HINTS: reading.kind.key, EVIDENCE: guess}
     else:
@@ -141,6 +149,8 @@ def _weigh(
             inferred[EVIDENCE] = dialect or (own if declared else guess)
     if EVIDENCE in inferred and name in _exact_names({**attrs, **inferred}):
         inferred[EXACT_NAME] = "yes"
+    if standard_name_of(attrs) in SECOND_CHOICES and PREFERRED not in attrs:
+        inferred[PREFERRED] = "no"
     if words := _telling_words(attrs):
         inferred[HINTS] = " ".join([*inferred.get(HINTS, "").split(), *words])
     if label := None if standing.is_coordinate else _LABELS.get(name.lower()):
@@ -178,13 +188,13 @@ def _tells_enough(name: str, kind: Kind, where: Attrs) -> bool:
     return not bare or where.get(POSITION) == "2m" or where.get(PLACE) in (CELL, HUT, ALOFT)
 
 
-def _by_well_known_name(kind: Kind, units: str | None) -> dict[str, str]:
+def _by_well_known_name(kind: Kind, units: str | None, *, proven: bool) -> dict[str, str]:
     """A name counts only if the units fit. Else it is a hint, for the message that follows."""
     unit = try_unit(units)
     in_degrees = kind in (LATITUDE, LONGITUDE) and (not units or units.lower().startswith("deg"))
     if not (in_degrees or (unit and kind.accepts(unit))):
         return {HINTS: kind.key}
-    if kind.standard_names and not kind.name_proves_less:
+    if kind.standard_names and (proven or not kind.name_proves_less):
         return {"standard_name": kind.standard_names[0]}
     return {"quantity": kind.key}
 

@@ -6,22 +6,18 @@ from typing import Any
 import xarray as xr
 
 from xneon.catalog._kind import Kind
-from xneon.catalog._quantities import LATITUDE, LONGITUDE
-from xneon.meaning._attributes import kind_of, stated
+from xneon.catalog._quantities import HEIGHT, LATITUDE, LONGITUDE
+from xneon.meaning._attributes import kind_of, standard_name_of, stated
 from xneon.meaning._axes import holds_times
+from xneon.meaning._levels import TALLEST_TOWER
 from xneon.units._parsing import try_unit
 from xneon.units._pint_arrays import quantity_in
 
 _TIME_KEYS = ("units", "calendar", "dtype")
-
-
 _REFERENCES = ("bounds", "ancillary_variables", "formula_terms", "climatology")
-
-
 _DEGREES = {kind.key: kind.si for kind in (LATITUDE, LONGITUDE)}
-
-
 _DIRECTIONS = {"altitude": "up", "height": "up", "depth": "down"}
+_FOOT_OF_A_TOWER = 100.0  # m
 
 
 def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
@@ -37,12 +33,26 @@ def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable
             described.encoding |= {k: v for k, v in coordinate.encoding.items() if k in _TIME_KEYS}
         if is_index:
             attrs.setdefault("standard_name", "time")
+        # Its leap_seconds came after the version of CF that results declare.
+        attrs.pop("units_metadata", None)
     elif coordinate.dtype.kind in "iuf" and quantity_in(coordinate) is None:
-        _describe_position(kind_of(coordinate.attrs), attrs)
+        kind = kind_of(coordinate.attrs)
+        unproven = kind is HEIGHT and not standard_name_of(coordinate.attrs)
+        if not unproven or (is_index and _begins_at_the_ground(coordinate)):
+            _describe_position(kind, attrs)
     if "standard_name" not in attrs:
         attrs.setdefault("long_name", str(name))
     described.attrs = attrs
     return described
+
+
+def _begins_at_the_ground(heights: xr.Variable) -> bool:
+    """CF's height is above the ground, and one that is merely called so may be above the sea."""
+    unit = try_unit(heights.attrs.get("units"))
+    if unit is None or heights.chunks is not None or not heights.size:
+        return False
+    metres = heights.values * unit.scale
+    return bool(0 <= metres.min() < _FOOT_OF_A_TOWER and metres.max() <= TALLEST_TOWER)
 
 
 def _describe_position(kind: Kind | None, attrs: dict[Hashable, Any]) -> None:

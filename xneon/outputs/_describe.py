@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import xarray as xr
@@ -19,6 +19,8 @@ from xneon.units._parsing import Unit, parse_unit
 Level = Literal["none", "standard", "expanded", "budget"]
 LEVELS: tuple[Level, ...] = ("none", "standard", "expanded", "budget")
 COVERAGE_FACTOR = 2.0
+# CF (3.1.1) forbids these beside a standard name, which says itself that it is by volume.
+_BY_VOLUME = {"ppmv": "ppm", "ppbv": "ppb"}
 
 
 def check_level(uncertainty: Level) -> Level:
@@ -56,6 +58,8 @@ class Description:
             raise InputError(
                 f"name={self.name!r} cannot name a variable. Pass name= a text with no slash."
             )
+        if self.standard_name and self.unit.text in _BY_VOLUME:
+            object.__setattr__(self, "unit", replace(self.unit, text=_BY_VOLUME[self.unit.text]))
 
 
 @dataclass

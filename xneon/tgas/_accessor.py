@@ -13,7 +13,7 @@ from xneon.inputs._humidity import HumidityArgument, phase_of
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._saturation import Phase
-from xneon.tgas import _accuracy, _convert, _models
+from xneon.tgas import _accuracy, _convert, _models, _rttov
 from xneon.tgas._absorptance import Absorptances
 from xneon.tgas._air import AirArguments, evaluate
 from xneon.tgas._analyzer import Analyzer, find_analyzer
@@ -103,7 +103,7 @@ class TgasAccessor(Particles, Absorptances):
 
     def to_rttov(
         self,
-        gas_units: Literal["ppmv_dry", "ppmv_moist", "kg_per_kg"] = "ppmv_dry",
+        gas_units: Literal["ppmv_dry", "ppmv_moist", "kg_per_kg", 0, 1, 2] = "ppmv_dry",
         *,
         sources: Mapping[str, str] | None = None,
         prefix: str = "",
@@ -117,15 +117,20 @@ class TgasAccessor(Particles, Absorptances):
         """Every gas in the Dataset in one of RTTOV's units, named ``h2o``, ``co2`` and so on.
 
         Args:
-            gas_units: ``"ppmv_dry"``, ``"ppmv_moist"`` or ``"kg_per_kg"`` (of moist air).
+            gas_units: RTTOV's number, or its name: 0 or ``"ppmv_dry"``, 1 or ``"kg_per_kg"`` (of
+                moist air), 2 or ``"ppmv_moist"``. The result and each gas have the number as
+                their attribute ``gas_units``.
             sources: The quantity of each variable whose metadata leave it open. It also chooses
                 between several variables of one gas.
             prefix: Put before each name.
         """
         air = AirArguments(pressure, temperature, humidity, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        variables = _convert.to_rttov(inputs, gas_units, sources or {}, prefix, air, uncertainty)
-        return assemble(inputs, variables, "tgas.to_rttov")
+        number = _rttov.number_of(gas_units)
+        variables = _rttov.to_rttov(inputs, number, sources or {}, prefix, air, uncertainty)
+        result = assemble(inputs, variables, "tgas.to_rttov")
+        result.attrs[_rttov.GAS_UNITS] = number
+        return result
 
     def saturation_vapor_pressure(
         self,

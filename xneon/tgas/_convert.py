@@ -1,12 +1,10 @@
-"""Converts one variable, or every gas of a Dataset for RTTOV."""
+"""Converts one variable to another measure of its gas."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import xarray as xr
 
-from xneon._errors import InputError, check_choice, suggestion
-from xneon._warn import warn
+from xneon._errors import InputError
 from xneon.catalog._gases import (
     GAS_NAMES,
     H2O,
@@ -20,23 +18,17 @@ from xneon.catalog._gases import (
 from xneon.catalog._limits import amount_of
 from xneon.catalog._quantities import GAS_KINDS, SURFACE_DEFICIT, SURFACE_TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.inputs._humidity import PhaseChoice, best_of, gas_variables, phase_of
+from xneon.inputs._humidity import PhaseChoice, phase_of
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
-from xneon.meaning._attributes import Rank, rank_of, stated
-from xneon.meaning._gas_identity import Identity, UnclearGas
+from xneon.meaning._gas_identity import Identity
 from xneon.meaning._lineage import MEAN_OF
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._gas import SATURATION_QUANTITIES, SATURATION_TEMPERATURES
 from xneon.tgas import _models
 from xneon.tgas._air import AirArguments, evaluate
-from xneon.units._parsing import parse_unit, try_unit
+from xneon.units._parsing import parse_unit
 
-_RTTOV_UNITS = {
-    "ppmv_dry": ("dry_mole_fraction", "ppmv"),
-    "ppmv_moist": ("wet_mole_fraction", "ppmv"),
-    "kg_per_kg": ("wet_mass_fraction", "kg kg-1"),
-}
 _METHOD = "NEON.DOC.000852 B, from {}"
 _FROM_FROST = (
     "There are values below freezing, and a frost point or an ice bulb does not say whether the "
@@ -151,79 +143,3 @@ def _at_a_surface(deficit: Description, to: str) -> Description:
         )
     attrs = {"quantity": SURFACE_DEFICIT.key, "saturation_phase": deficit.attrs["saturation_phase"]}
     return replace(deficit, long_name=SURFACE_DEFICIT.label, standard_name=None, attrs=attrs)
-
-
-def to_rttov(
-    inputs: Inputs,
-    gas_units: str,
-    sources: Mapping[str, str],
-    prefix: str,
-    air: AirArguments,
-    level: Level,
-) -> dict[str, xr.Variable]:
-    """The variables of every gas that the Dataset holds."""
-    check_choice("gas_units", gas_units, _RTTOV_UNITS)
-    to, units = _RTTOV_UNITS[gas_units]
-    gases = _every_gas(inputs, sources)
-    if air.humidity is None and H2O in gases:
-        located, identity = gases[H2O]
-        if located.name in sources:
-            labelled = inputs.ds[located.name].copy(deep=False)
-            labelled.attrs = {**stated(labelled.attrs), "quantity": identity.quantity}
-            labelled.attrs.pop("standard_name", None)
-            air = replace(air, humidity=labelled)
-    variables: dict[str, xr.Variable] = {}
-    for gas, (located, identity) in gases.items():
-        # Each gas finds the pressure and temperature that fit its own dimensions.
-        own = inputs.fork()
-        located = own.locate(located.name, "sources")
-        name = f"{prefix}{slug(gas.name)}"
-        variables |= convert(own, located, identity, to, air, level, name, units)
-        inputs.operands += own.operands
-        inputs.registry = inputs.registry or own.registry
-    return variables
-
-
-def _every_gas(
-    inputs: Inputs, sources: Mapping[str, str]
-) -> dict[Gas, tuple[LocatedVariable, Identity]]:
-    gases: dict[Gas, tuple[LocatedVariable, Identity]] = {}
-    if not isinstance(sources, Mapping):
-        raise InputError("sources= maps a variable to its quantity: {'o3': 'wet_mass_fraction'}.")
-    for name, source in sources.items():
-        if name not in inputs.ds.variables:
-            raise InputError(f"sources= names {name!r}. {suggestion(name, inputs.ds.variables)}")
-        try:
-            identity = inputs.peek(name).identify(source)
-        except UnclearGas:
-            raise InputError(
-                f"The gas in {name!r} is not clear. Set ds[{name!r}].attrs['gas'] = 'CO2'."
-            ) from None
-        if identity.gas in gases:
-            raise InputError(f"sources= has two variables of {identity.gas.name}. Keep one.")
-        gases[identity.gas] = inputs.peek(name), identity
-    unclear: dict[Gas, str] = {}
-    for gas, variables in gas_variables(inputs).items():
-        if gas in gases:
-            continue
-        if found := best_of(inputs, gas, variables, "sources={{{!r}: QUANTITY}}", profile=True):
-            gases[gas] = inputs.peek(found[0]), Identity(gas, found[1])
-        elif amounts := [located.name for located in variables if _could_be_gas(located)]:
-            unclear[gas] = amounts[0]
-    if names := list(unclear.values()):
-        message = (
-            f"The quantity of {', '.join(map(repr, names))} is not clear (mass or mole, wet or "
-            f"dry). Give the source of each, as in sources={{{names[0]!r}: 'dry_mole_fraction'}}."
-        )
-        certain = any(rank_of(inputs.ds[name].attrs) <= Rank.NAME_ONLY for name in names)
-        if certain and not sources:
-            raise InputError(message)
-        warn(f"{message} Until then they are left out.")
-    if not gases:
-        raise InputError("No gas was found. Name the variables and their quantities in sources=.")
-    return gases
-
-
-def _could_be_gas(located: LocatedVariable) -> bool:
-    unit = try_unit(located.variable.attrs.get("units"))
-    return unit is None or any(unit.fits(kind.unit) for kind in GAS_KINDS.values())

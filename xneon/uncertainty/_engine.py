@@ -17,6 +17,7 @@ import xarray as xr
 
 from xneon._warn import Reporter
 from xneon.catalog._kind import Kind
+from xneon.compiler._availability import machine_code_runs
 from xneon.inputs._operand import PARAMETER, Operand
 from xneon.outputs._describe import SOURCE_DIM, Estimate, Level, check_level
 from xneon.sources._component import DeferredArray
@@ -215,7 +216,7 @@ def _laid_out(
         sizes.update(zip(array.dims, array.shape, strict=True))
     dims = tuple(sizes)
     # The whole result decides, not the chunk, so that chunking does not change a single bit.
-    kernel = Kernel(plan, math.prod(sizes.values()) > COMPILE_FROM, report)
+    kernel = Kernel(plan, math.prod(sizes.values()) > COMPILE_FROM and machine_code_runs(), report)
     return kernel, dims, [_broadcastable(array, dims) for array in arrays]
 
 

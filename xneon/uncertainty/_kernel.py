@@ -11,6 +11,7 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon._warn import Reporter
+from xneon.compiler._availability import machine_code_runs
 from xneon.compiler._program import Program, Runner, interpret
 from xneon.inputs._likely_units import likely_units
 from xneon.uncertainty._plan import KernelPlan, OperandSlots, StateAlarm, ValueAlarm, trace
@@ -48,7 +49,7 @@ class Kernel:
         def fill(arrays: Sequence[Array]) -> int:
             raised = 0
             for run, inputs, _, span in self._in_blocks(
-                arrays, shape, most=_BLOCK[self.compiled], whole=self.compiled
+                arrays, shape, most=_BLOCK[self.compiled], whole=True
             ):
                 raised |= run(inputs, [output[span] for output in flat])
             return raised
@@ -139,18 +140,20 @@ class Kernel:
     def _in_blocks(
         self, arrays: Sequence[Array], shape: tuple[int, ...], *, most: int, whole: bool = False
     ) -> Iterator[tuple[Runner, list[Array], tuple[slice, ...], slice]]:
-        """Flat inputs, and where they lie. With `whole`, those that need no copy are one block."""
+        """Flat inputs, and where they lie. With `whole`, machine code may take all in one block."""
         size = math.prod(shape)
         if size == 0:
             return
         uniform = tuple(array.size == 1 for array in arrays)
-        run = _compiled(self.plan, uniform) if self.compiled else _interpreted(self.plan)
+        # A worker's machine may not allow what the one that built the graph did.
+        compiled = self.compiled and machine_code_runs()
+        run = _compiled(self.plan, uniform) if compiled else _interpreted(self.plan)
         ready = [
             array.size == 1
             or (array.shape == shape and array.dtype == np.float64 and array.flags.c_contiguous)
             for array in arrays
         ]
-        if all(ready) and (whole or size <= _BLOCK[False]):
+        if all(ready) and ((whole and compiled) or size <= _BLOCK[False]):
             index = tuple([slice(0, length) for length in shape])
             yield run, [_flat(array) for array in arrays], index, slice(0, size)
             return

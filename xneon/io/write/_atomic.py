@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,11 +11,14 @@ from pathlib import Path
 from xneon._errors import InputError
 
 PARTIAL = ".partial"
+_PAUSES = (0.05, 0.15, 0.3, 0.5)
 
 
 def partial_name(path: Path) -> Path:
     """A hidden name beside `path` that nobody else uses."""
-    return path.with_name(f".{path.name[:60]}.{uuid.uuid4().hex[:12]}{PARTIAL}")
+    # In ASCII, since the netCDF library on Windows would give any other name to another file.
+    stem = path.name[:60].encode("ascii", "ignore").decode()
+    return path.with_name(f".{stem}.{uuid.uuid4().hex[:12]}{PARTIAL}")
 
 
 @contextmanager
@@ -26,7 +30,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield temporary
         with suppress(FileNotFoundError):
             temporary.chmod(target.stat().st_mode)
-        temporary.replace(target)
+        put_in_place(temporary, target)
 
 
 @contextmanager
@@ -38,6 +42,7 @@ def writing(temporary: Path, path: Path) -> Iterator[None]:
         cause = _disk_fault(temporary, error)
         shutil.rmtree(temporary, ignore_errors=True)
         with suppress(OSError):
+            temporary.chmod(0o600)  # Windows deletes no read-only file.
             # The netCDF library may hold a failed file open, and its space with it.
             os.truncate(temporary, 0)
             temporary.unlink()
@@ -51,16 +56,33 @@ def writing(temporary: Path, path: Path) -> Iterator[None]:
 
 def put_in_place(temporary: Path, path: Path) -> None:
     """A store cannot replace another at once, so for a moment there is none."""
-    if not (temporary.is_dir() and path.exists()):
-        temporary.replace(path)
-        return
-    earlier = path.replace(partial_name(temporary))
     try:
-        temporary.replace(path)
-    except OSError:
-        earlier.replace(path)
-        raise
-    shutil.rmtree(earlier, ignore_errors=True)
+        if not (temporary.is_dir() and path.exists()):
+            _rename(temporary, path)
+            return
+        _rename(path, earlier := partial_name(temporary))
+        try:
+            _rename(temporary, path)
+        except OSError:
+            _rename(earlier, path)
+            raise
+        shutil.rmtree(earlier, ignore_errors=True)
+    except PermissionError as error:
+        raise InputError(
+            f"Cannot replace {path}: it is open in another program, such as Excel or a notebook, "
+            "or it is read-only. Close it there and run again, or choose another name; it is "
+            "unchanged."
+        ) from error
+
+
+def _rename(old: Path, new: Path) -> None:
+    """Windows renames no open file, and virus scanners open each new one for a moment."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            old.replace(new)
+            return
+        time.sleep(pause)
+    old.replace(new)
 
 
 def flush_to_disk(path: Path) -> None:

@@ -15,7 +15,6 @@ from xneon.io.text._times import exact_step
 from xneon.meaning._axes import bounded_by, holds_times
 from xneon.meaning.companions._lookup import rename_links
 
-_CALENDAR = {"calendar": "proleptic_gregorian", "units_metadata": "leap_seconds: none"}
 _STEP_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
@@ -63,7 +62,8 @@ def _with_counted_times(ds: xr.Dataset) -> xr.Dataset:
             step = exact_step(*(ds.variables[key] for key in (owner, *edges)))
             attrs = dict(variable.attrs)
             if name == owner:
-                attrs |= {"units": f"{_STEP_NAMES[step]} since 1970-01-01", **_CALENDAR}
+                units = f"{_STEP_NAMES[step]} since 1970-01-01"
+                attrs |= {"units": units, "calendar": "proleptic_gregorian"}
             if np.isnat(variable.values).any():
                 attrs["_FillValue"] = np.iinfo(np.int64).min
             counts = variable.values.astype(f"datetime64[{step}]", copy=False).view(np.int64)

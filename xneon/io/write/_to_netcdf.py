@@ -11,7 +11,7 @@ from xarray.backends import NetCDF4DataStore
 
 from xneon._internals import is_unread, name_of, stored_but_for_chunks
 from xneon._typing import Array
-from xneon.io._netcdf import library
+from xneon.io.netcdf._library import library, open_file
 from xneon.io.write._atomic import flush_to_disk
 from xneon.io.write._storable import (
     Targets,
@@ -46,7 +46,7 @@ def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
             variable.load()
     encodings = encodings_of(ds, _packed)
     with library():
-        file = netCDF4.Dataset(path, "w")
+        file = open_file(path, "w")
     try:
         with library():
             left = stored_but_for_chunks(

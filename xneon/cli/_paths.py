@@ -1,0 +1,22 @@
+"""Does for a command's paths what a Unix shell does, and Windows' shells do not."""
+
+import argparse
+import os
+from pathlib import Path
+
+from xneon._errors import first_few
+from xneon.io._formats import expanded
+
+
+def from_home(text: str) -> Path:
+    """With the user's home in place of a leading ~."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111  (Path's raises for an unknown user)
+
+
+def one_file(text: str) -> Path:
+    """The file that a name or a pattern stands for."""
+    first, *others = found = expanded([text])
+    if others:
+        names = first_few([str(path) for path in found])
+        raise argparse.ArgumentTypeError(f"{text} matches {names}. Name one of them.")
+    return first

@@ -1,0 +1,50 @@
+"""Tells whether machine code can be made and run here. Trying it unchecked can crash Python."""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+
+from xneon._warn import warn_of_the_machine
+
+_said = threading.Lock()
+
+
+@cache
+def machine_code_runs() -> bool:
+    """Whether llvmlite loads, and the system lets a program execute what it has written."""
+
+    def attempt() -> None:
+        from llvmlite import binding
+
+        binding.check_jit_execution()
+
+    return _succeeds(attempt)
+
+
+@cache
+def numba_runs() -> bool:
+    """Numba may fail where llvmlite does not, as with a NumPy that is too new for it."""
+
+    def attempt() -> None:
+        import numba
+
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError("NUMBA_DISABLE_JIT is set")
+
+    return machine_code_runs() and _succeeds(attempt)
+
+
+def _succeeds(attempt: Callable[[], None]) -> bool:
+    try:
+        attempt()
+    except Exception as error:  # A library that fails to load raises what it likes.
+        if _said.acquire(blocking=False):
+            cause = str(error).strip().partition("\n")[0].rstrip(".")
+            warn_of_the_machine(
+                f"xneon cannot run machine code here ({type(error).__name__}: {cause}), and uses "
+                "NumPy and plain Python. The results are the same but for rounding, and long "
+                "series take longer. For full speed, reinstall numba and llvmlite, or ask who "
+                "runs this computer to allow just-in-time compilers."
+            )
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""The netCDF library, and reading with it."""
