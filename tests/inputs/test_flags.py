@@ -34,6 +34,19 @@ def test_wide_masks_and_repeated_meanings():
     assert flagged("qc", xr.Variable("time", [1, 2, 3], attrs)).values.tolist() == [0, 0, 1]
 
 
+@pytest.mark.parametrize(
+    ("stored", "read"), [("i1", "u1"), ("i1", "f4"), ("i1", "i1"), ("i2", "u2"), ("u8", "u8")]
+)
+def test_the_highest_bit_counts_whatever_its_sign(stored, read):
+    """netCDF-3 has only signed attributes, also for a variable that is _Unsigned."""
+    size = np.dtype(stored).itemsize
+    codes = np.array([0, 1, 2, 2 ** (8 * size - 1)], f"u{size}")
+    masks = codes[2:].astype(stored)
+    attrs = {"flag_masks": masks, "flag_values": masks, "flag_meanings": "iced broken"}
+    flag = xr.Variable("time", codes.astype(read), attrs)
+    assert flagged("qc", flag).values.tolist() == [False, False, True, True]
+
+
 def flags_beside(flag, name="status", link=True):
     """Those of a result whose input has this flag."""
     ds = dataset(p=([83.5] * flag.size, "kPa")).assign({name: flag})

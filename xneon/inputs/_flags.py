@@ -57,9 +57,10 @@ def _of_numbers(name: str, sense: Sense, zero_masked: bool, report: Reporter, co
         unreadable = fractions if zero_masked else fractions | missing
     if sense.bad_bits is None:
         return unreadable | ~np.isin(codes, _numbers(sense))
-    bits, objects = codes.astype(np.int64), unreadable | np.zeros(codes.shape, bool)
+    bits = codes.astype(np.int64).view(np.uint64)
+    objects = unreadable | np.zeros(codes.shape, bool)
     for mask, value in sense.bad_bits:
-        under = bits & np.array(mask % 2**64, np.uint64).astype(np.int64)
+        under = bits & np.uint64(mask)
         objects |= under != 0 if value is None else under == value
     return objects
 

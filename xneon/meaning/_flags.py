@@ -51,8 +51,8 @@ class Sense(NamedTuple):
     """A flag objects unless it is one of the ``good`` codes, which for text are patterns.
 
     A bit-packed one objects where its bits under one of the masks in ``bad_bits`` are those paired
-    with it; None stands for any. If nothing says what the codes mean, the sense is not ``known``.
-    One that is a share has no codes: it objects below ``least``.
+    with it; None stands for any, and neither is negative. If nothing says what the codes mean, the
+    sense is not ``known``. One that is a share has no codes: it objects below ``least``.
     """
 
     good: tuple[Code, ...] = (0,)
@@ -97,7 +97,11 @@ def sense_of(name: str, attrs: Attrs) -> Sense:
     sound = [is_sound(meaning) for meaning in meanings]
     if masks and not any(isinstance(code, str) for code in (*masks, *values)):
         # cf-xarray's decoder would drop the bits beyond 32, and merge meanings that are repeated.
-        bits = [(int(m), int(values[n]) if values else None) for n, m in enumerate(masks)]
+        span = _span(_attribute(attrs, "flag_masks"))
+        bits = [
+            (int(mask) % span, int(values[n]) % span if values else None)
+            for n, mask in enumerate(masks)
+        ]
         return Sense(bad_bits=tuple(pair for pair, ok in zip(bits, sound, strict=True) if not ok))
     good = [code for code, ok in zip(codes, sound, strict=True) if ok]
     if any(ok and not _is_untested(m) for m, ok in zip(meanings, sound, strict=True)):
@@ -106,6 +110,12 @@ def sense_of(name: str, attrs: Attrs) -> Sense:
     bad = {code for code, meaning in zip(codes, meanings, strict=True) if _is_unsound(meaning)}
     good += [code for code in codes if code not in bad] if 0 in bad else [0]
     return Sense(tuple(map(_literally, good)), known=0 in bad or 0 not in codes)
+
+
+def _span(masks: Any) -> int:
+    """How many bit patterns there are. netCDF-3 writes the highest bit of a byte as -128."""
+    dtype = getattr(masks, "dtype", None)
+    return 1 << 8 * (dtype.itemsize if dtype is not None and dtype.kind == "i" else 8)
 
 
 def _literally(code: Code) -> Code:
