@@ -249,6 +249,15 @@ def test_a_cleaned_series_displaces_its_source():
     assert "checked" in ds.tgas.to_rttov().co2.inputs
 
 
+def test_a_cleaned_series_displaces_a_source_with_spaces_in_its_name():
+    time = pd.date_range("2024-01-01", periods=600, freq="10s")
+    noise = np.random.default_rng(0).normal(0, 0.005, 600)
+    raw = labelled(83.5 + noise, "kPa", "air_pressure")
+    ds = xr.Dataset({"Total Pressure": raw}, {"time": time})
+    both = ds.merge(ds.baro.screen(name="clean"))
+    assert "clean" in inputs_of(both.baro.altimeter(altitude=1656))
+
+
 def test_a_cleaned_series_in_wrong_units_is_refused_by_name():
     ds = dataset(p=([83.5] * 3, "kPa"))
     ds["time"] = pd.date_range("2024-01-01", periods=3, freq="10s")

@@ -56,12 +56,12 @@ class Search:
         # A dialect speaks of the file, and must not put a raw series before the cleaned one.
         lifted = Rank.GIVEN_DIALECT in ranks.values()
         for name, attrs in results.items():
-            beside_source = is_mean(attrs) and source_of(attrs) in ranks.keys() - {name}
+            beside_source = is_mean(attrs) and source_of(attrs, ranks) not in ("", name)
             if is_converted(attrs) or beside_source:
                 ranks[name] = Rank.CONVERTED
             elif lifted and ranks[name] == Rank.STATED:
                 ranks[name] = Rank.GIVEN_DIALECT
-        sources = {name: supersedes(attrs) for name, attrs in results.items()}
+        sources = {name: supersedes(attrs, ranks) for name, attrs in results.items()}
         replaced = {n: s for n, s in sources.items() if s in ranks and self._same_kind(n, s)}
         for name, source in replaced.items():
             ranks[name] = min(ranks[name], ranks[source])

@@ -1,5 +1,7 @@
 """What one of xneon's own results is to the variables that it was made from."""
 
+from collections.abc import Container
+
 from xneon.meaning._attributes import Attrs, is_result
 
 # The method of what a mean was taken of, or of a conversion that has been screened.
@@ -32,15 +34,18 @@ def is_converted(attrs: Attrs) -> bool:
     return bool(method) and not method.startswith(_CLEANING)
 
 
-def supersedes(attrs: Attrs) -> str:
+def supersedes(attrs: Attrs, known: Container[str]) -> str:
     """The name of the variable that a result is a better version of, if there is one."""
     better = MEAN_OF not in attrs and method_behind(attrs).startswith((*_CLEANING, *_CORRECTING))
-    return source_of(attrs) if better else ""
+    return source_of(attrs, known) if better else ""
 
 
-def source_of(attrs: Attrs) -> str:
-    """The name of a result's subject."""
-    return str(attrs["inputs"]).partition(" ")[0]
+def source_of(attrs: Attrs, known: Container[str]) -> str:
+    """The name of a result's subject, if it is ``known``. A name may have spaces in it."""
+    name = str(attrs["inputs"])
+    while name and name not in known:
+        name = name.rpartition(" ")[0]
+    return name
 
 
 def is_mean(attrs: Attrs) -> bool:
