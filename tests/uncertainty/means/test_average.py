@@ -334,3 +334,16 @@ def test_times_stored_as_floats_fall_into_their_own_windows(units, dtype, tmp_pa
     stored = through_netcdf(ds, tmp_path / "a.nc")
     assert not stored.time.equals(ds.time)
     assert (xneon.average(stored, "t", period="10min").t_count == 1).all()
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+@pytest.mark.parametrize("label", [slice(None, -1), slice(1, None)], ids=["start", "end"])
+def test_bounds_of_decades_place_their_values(unit, label):
+    """A hundred decades are more nanoseconds than an integer holds."""
+    edges = pd.date_range("1980", periods=5, freq="10YS", unit=unit)
+    ds = dataset(t=([1, 2, 3, 4], "degC"))
+    ds["bounds"] = ("time", "side"), np.stack([edges[:-1], edges[1:]], 1)
+    ds["time"] = "time", edges[label], {"bounds": "bounds"}
+    mean = xneon.average(ds, "t", period="YS").t.dropna("time")
+    years = [1989, 1999, 2009, 2019] if label.start else [1980, 1990, 2000, 2010]
+    assert mean.time.dt.year.values.tolist() == years

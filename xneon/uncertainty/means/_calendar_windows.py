@@ -93,8 +93,10 @@ def lengths_before(ds: xr.Dataset, dim: str, times: Any) -> Array:
     if (pairs := time_bounds(ds, dim, times)) is None:
         return none
     start, end = pairs.T
-    at_end = abs(times.values[: len(pairs)] - end) * 100 < end - start
-    return np.where(at_end, (end - start).astype("m8[ns]"), none)
+    lengths = end - start
+    # In seconds, since a hundred times three years overflow in nanoseconds.
+    at_end = in_seconds(abs(times.values[: len(pairs)] - end)) * 100 < in_seconds(lengths)
+    return np.where(at_end, lengths.astype("m8[ns]"), none)
 
 
 def time_bounds(ds: xr.Dataset, dim: str, times: Any) -> Array | None:
