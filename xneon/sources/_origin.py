@@ -1,5 +1,6 @@
 """Where an uncertainty was declared, which is part of its source's identity."""
 
+import os
 import uuid
 import weakref
 from pathlib import Path
@@ -12,7 +13,8 @@ from xneon.sources._source import ORIGIN, digest
 
 
 def file_origin(path: str | Path) -> str:
-    return "file:" + digest(str(Path(path).absolute()))
+    """The same for any letter case on Windows, or one file's error would count as two."""
+    return "file:" + digest(os.path.normcase(Path(path).absolute()))
 
 
 def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
