@@ -1,12 +1,15 @@
 """The built-in data sheets, at points worked out by hand from their sources, and users' own."""
 
+import os
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import xneon
 from tests.datasets import dataset, labelled, mean_uncertainty, series, through_netcdf
-from xneon.uncertainty.declare._data_sheet import built_in_sheets
+from xneon.uncertainty.declare import _data_sheet
+from xneon.uncertainty.declare._data_sheet import built_in_sheets, find_sheet
 
 ROOT3 = 3**0.5
 SHEET = """
@@ -165,3 +168,16 @@ def test_a_fault_in_a_sheet_is_named(old, new, message, tmp_path):
 def test_a_sheet_that_does_not_fit_is_refused(name, units, sensor, message):
     with pytest.raises(xneon.InputError, match=message):
         xneon.set_uncertainty(dataset(**{name: (12, units)}), name, sensor=sensor)
+
+
+def test_what_macos_puts_beside_a_sheet_is_none(tmp_path, monkeypatch):
+    (tmp_path / "hilltop.toml").write_text(SHEET, encoding="utf-8")
+    (tmp_path / "._hilltop.toml").write_bytes(b"\0\5\26\7\0\2\0\0Mac OS X")
+    monkeypatch.setattr(_data_sheet, "_BUILT_IN", tmp_path)
+    assert [sheet.name for sheet in built_in_sheets.__wrapped__()] == ["Hilltop"]
+
+
+def test_a_sheet_may_be_any_path_object(tmp_path):
+    (tmp_path / "hilltop.toml").write_text(SHEET, encoding="utf-8")
+    (entry,) = os.scandir(tmp_path)
+    assert find_sheet(entry).name == "Hilltop"

@@ -68,10 +68,11 @@ def find_sheet(sensor: "SensorArgument | Sheet", folder: Path = Path()) -> Sheet
     if isinstance(sensor, Mapping):
         with within("sensor="):
             return _sheet(sensor, "sensor")
-    if isinstance(sensor, os.PathLike) or str(sensor).strip().lower().endswith(".toml"):
-        return _in_file(folder / Path(str(sensor).strip()).expanduser())
+    text = (os.fspath(sensor) if isinstance(sensor, os.PathLike) else str(sensor)).strip()
+    if isinstance(sensor, os.PathLike) or text.lower().endswith(".toml"):
+        return _in_file(folder / Path(text).expanduser())
     for sheet in built_in_sheets():
-        if _folded(str(sensor)) in map(_folded, (sheet.name, *sheet.aliases)):
+        if _folded(text) in map(_folded, (sheet.name, *sheet.aliases)):
             return sheet
     # The nearest name would be another sensor's, so none is suggested.
     raise InputError(
@@ -88,7 +89,8 @@ def _folded(name: str) -> str:
 
 @cache
 def built_in_sheets() -> tuple[Sheet, ...]:
-    return tuple(map(_in_file, sorted(_BUILT_IN.glob("*.toml"))))
+    # On some disks macOS puts a hidden ._ file beside each.
+    return tuple(map(_in_file, sorted(_BUILT_IN.glob("[!.]*.toml"))))
 
 
 def _in_file(path: Path) -> Sheet:
