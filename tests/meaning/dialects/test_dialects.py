@@ -1,5 +1,8 @@
 """Dialects: the built-in ones, a user's own, and the errors in one."""
 
+from pathlib import PureWindowsPath
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,6 +13,7 @@ import xneon
 from tests.datasets import PLACE, dataset, through_netcdf
 from xneon import open_dataset
 from xneon.cli._main import main
+from xneon.meaning.dialects._choice import _files_in
 
 SGPMET = "field/netcdf/sgpmetE13.b1.20190101.000000.cdf"
 DIALECT = """
@@ -279,3 +283,8 @@ def test_any_rule_is_refused_or_is_the_same_applied_twice(rules):
     except xneon.InputError:
         return
     xr.testing.assert_identical(xneon.annotate(once, {"variables": rules}), once)
+
+
+def test_a_folders_dialects_are_tried_in_the_same_order_on_windows():
+    folder = SimpleNamespace(glob=lambda _: map(PureWindowsPath, ["acme.toml", "Hilltop.toml"]))
+    assert [file.name for file in _files_in(folder)] == ["Hilltop.toml", "acme.toml"]

@@ -34,12 +34,14 @@ def _in_package(folder: Path) -> tuple[Dialect, ...]:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    return sorted(folder.glob("[!.]*.toml"))
+    """By their names, since the first to match is taken and Windows sorts paths without case."""
+    return sorted(folder.glob("[!.]*.toml"), key=lambda file: file.name)
 
 
 def _base(name: str) -> Dialect:
     """A built-in dialect, whose file is named after it."""
-    files = {file.stem.replace("_", "-"): file for file in _OF_DATASETS.rglob("*.toml")}
+    paths = (*_files_in(_OF_DATASETS), *_files_in(_OF_TABLES))
+    files = {file.stem.replace("_", "-"): file for file in paths}
     return _built_in(files[known_name(name, sorted(files), "built-in dialect to extend")])
 
 
