@@ -30,7 +30,7 @@ def read_any(inputs: Inputs, located: LocatedVariable) -> Operand:
         unit = replace(unit, offset=0.0)
     operand = inputs.read(located, any_quantity(unit), unit)
     kind = None if difference or located.holder is None else known_kind(located, unit)
-    if kind is None or located.holder is None:
+    if kind is None:
         return operand
     here = inputs.placed(located, kind)
     if kind.key == "relative_humidity" and not may_be_over_ice(operand, here):

@@ -185,8 +185,7 @@ def _telling(words: list[str]) -> list[str]:
 
 
 def _settled(core: list[str], words: list[str], units: str | None) -> NameReading:
-    said = frozenset(core).union(word for word in words if word == "surface")
-    if kind := _BY_WORDS.get(said) or _BY_WORDS.get(frozenset(core)):
+    if kind := _BY_WORDS.get(_bag(words)) or _BY_WORDS.get(frozenset(core)):
         return NameReading(kind)
     if _TOO_LITTLE.issuperset(core) or len("".join(core)) < 2:
         return SAYS_NOTHING
@@ -198,8 +197,7 @@ def _settled(core: list[str], words: list[str], units: str | None) -> NameReadin
     return reading._replace(kind=None, aside=False)
 
 
-def _bag(phrase: str) -> frozenset[str]:
-    words = [word for part in _parts(phrase) for word in part]
+def _bag(words: list[str]) -> frozenset[str]:
     return frozenset(_telling(words)).union(word for word in words if word == "surface")
 
 
@@ -207,7 +205,8 @@ _BY_WORDS = {
     bag: kind
     for kind in OTHER_KINDS.values()
     for phrase in (*kind.names, *kind.described_as)
-    if (bag := _bag(phrase)) and not bag <= _TOO_LITTLE and len("".join(bag)) > 4
+    if (bag := _bag([word for part in _parts(phrase) for word in part]))
+    if not bag <= _TOO_LITTLE and len("".join(bag)) > 4
 }
 
 

@@ -30,9 +30,8 @@ def speaks_against(attrs: Attrs, kind: Kind) -> str:
         return f"its attributes say that it is the {own.label}"
     if not guessed and "quantity" in stated(attrs):
         return "" if kind.key in GAS_KINDS else f"its quantity is {attrs['quantity']!r}"
-    units = attrs.get("units")
     for text in descriptions_of(stated(attrs)):
-        description = read_description(text, None if units is None else str(units))
+        description = read_description(text, _units(attrs))
         other = description.reading.kind
         # A vague description has lost to the name, or else it has made the variable's own kind.
         heeded = other and (other is own or not guessed)
@@ -47,9 +46,12 @@ def speaks_against(attrs: Attrs, kind: Kind) -> str:
 
 def passed_over(attrs: Attrs, name: str, kind: Kind) -> str:
     """What speaks against a variable that has a well-known name of a kind, if anything does."""
-    units = attrs.get("units")
-    named = read_name(name, None if units is None else str(units)).kind
+    named = read_name(name, _units(attrs)).kind
     return speaks_against(attrs, kind) if named and named.key == kind.key else ""
+
+
+def _units(attrs: Attrs) -> str | None:
+    return None if (units := attrs.get("units")) is None else str(units)
 
 
 def _may_serve(own: Kind, wanted: Kind) -> bool:

@@ -15,7 +15,5 @@ UNITS_ASSUMED = "units_assumed"
 RANDOM_STEP = "random_step_seconds"
 # The inputs whose errors are not in it, here or in an earlier call.
 PARTIAL = "partial_without"
-
-
 # A plain plate's flux times this is the part of its total uncertainty that deflection gives.
 DEFLECTION_SHARE = "deflection_uncertainty_share"

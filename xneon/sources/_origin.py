@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xneon.sources._source import ORIGIN, digest
+from xneon.sources._source import IN_FILE, IN_MEMORY, ORIGIN, digest
 
 
 def file_origin(path: str | Path) -> str:
     """The same for any letter case on Windows, or one file's error would count as two."""
-    return "file:" + digest(os.path.normcase(Path(path).absolute()))
+    return IN_FILE + digest(os.path.normcase(Path(path).absolute()))
 
 
 def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
@@ -23,7 +23,7 @@ def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
         return str(companion.attrs[ORIGIN])
     if "source" in companion.encoding:
         return file_origin(companion.encoding["source"])
-    return "memory:" + digest(_storage(companion.data), _storage(values.data))
+    return IN_MEMORY + digest(_storage(companion.data), _storage(values.data))
 
 
 _buffers: dict[int, str] = {}

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 Correlation = Literal["random", "systematic"]
+CORRELATIONS: tuple[Correlation, ...] = ("random", "systematic")
 
 # The attribute by which a companion tells its role, whatever its name.
 ROLE = "companion"
@@ -30,6 +31,8 @@ PARTS = COMPONENT, CONTRIBUTION = ("component", "contribution")
 # are a call's own, and that are the same wherever one name is declared.
 ORIGIN = "source_origin"
 DECLARED, NAMED = "declared:", "named:"
+# How the origins begin of one that was not declared, but found in a file or in memory.
+IN_FILE, IN_MEMORY = "file:", "memory:"
 # The attribute of an uncertainty that is another variable's source: it holds that identity.
 SAME_AS = "source_identity"
 # Stands for the time axis in ``Source.separate``, whatever that is called by then.
@@ -93,11 +96,11 @@ class Source:
 
     @property
     def in_memory(self) -> bool:
-        return self.origin.startswith("memory:")
+        return self.origin.startswith(IN_MEMORY)
 
     @property
     def undeclared(self) -> bool:
-        return self.origin.startswith(("memory:", "file:"))
+        return self.origin.startswith((IN_MEMORY, IN_FILE))
 
     def label(self, *, full: bool = False) -> str:
         shown = [

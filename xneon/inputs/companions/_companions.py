@@ -18,7 +18,7 @@ from xneon.sources._broadcast import compact
 from xneon.sources._component import DeferredArray
 from xneon.sources._labels import scalar_coordinates
 from xneon.sources._origin import file_origin, origin_of
-from xneon.sources._source import ROLE, SAME_AS, Source
+from xneon.sources._source import IN_FILE, ROLE, SAME_AS, Source
 from xneon.sources._stored_budget import stored_sources
 from xneon.units._parsing import parse_unit
 from xneon.units._pint_arrays import plain
@@ -104,7 +104,7 @@ class Companions:
         source = source.apart_along(self.gained_dims(attrs))
         if SHARED_BY in attrs:
             return replace(source, name=str(attrs[SHARED_BY]))
-        return self._as_stored(source) if source.origin.startswith("file:") else source
+        return self._as_stored(source) if source.origin.startswith(IN_FILE) else source
 
     def gained_dims(self, attrs: dict[Any, Any]) -> list[str]:
         """Those along which sites may have been joined. A name is one error only within a site."""

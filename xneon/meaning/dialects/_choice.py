@@ -118,7 +118,7 @@ class Dialects:
         known = (*self.users, *(built_in() if self.recognise else ()))
         return {d.name for d in known if any(fits(file_name, p) for p in d.files.get("notes", ()))}
 
-    def for_dataset(self, attrs: Attrs, of_variables: Collection[Attrs] = ()) -> Dialect | None:
+    def for_dataset(self, attrs: Attrs, of_variables: Collection[Attrs]) -> Dialect | None:
         """The dialect that is recorded in a Dataset, or else that its attributes match.
 
         A table's was applied as the table was read, and says nothing of what was added since.

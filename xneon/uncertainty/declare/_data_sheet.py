@@ -12,7 +12,7 @@ from xneon._errors import InputError, within
 from xneon._toml_files import Table, known_keys, known_name, read_toml
 from xneon.catalog._gases import slug
 from xneon.catalog._quantities import CATALOG
-from xneon.sources._source import Correlation
+from xneon.sources._source import CORRELATIONS, Correlation
 from xneon.uncertainty.declare._amounts import DIVISORS
 from xneon.units._parsing import Unit, parse_unit
 
@@ -127,7 +127,7 @@ def _source(content: object) -> SheetSource:
     if not isinstance(rows := table.get("rows", [{}]), list) or not rows:
         raise InputError("rows must be a list, as in rows = [{ reading = [0, 90], value = 2 }].")
     correlation: Any = known_name(
-        table.get("correlation", "systematic"), ("random", "systematic"), "correlation"
+        table.get("correlation", "systematic"), CORRELATIONS, "correlation"
     )
     return SheetSource(
         str(table.get("name", "accuracy")),

@@ -17,7 +17,15 @@ from xneon.inputs._operand import Operand
 from xneon.meaning._axes import time_dims
 from xneon.meaning._position import station_in
 from xneon.sources._attributes import RANDOM_STEP, SENSOR, SHARED_BY, SOURCE_NAME, UNITS_ASSUMED
-from xneon.sources._source import DECLARED, NAMED, ORIGIN, PERIODS, Correlation, digest
+from xneon.sources._source import (
+    CORRELATIONS,
+    DECLARED,
+    NAMED,
+    ORIGIN,
+    PERIODS,
+    Correlation,
+    digest,
+)
 from xneon.uncertainty._time_steps import finest_step, has_dates
 from xneon.uncertainty.declare._amounts import DIVISORS, Distribution, amount_of, numbers_along
 from xneon.uncertainty.declare._attach import added_to, replaced_by
@@ -75,7 +83,7 @@ def set_uncertainty(
         0.5
     """
     names = _names(Inputs(ds).ds, variable)
-    check_choice("correlation", correlation, ("random", "systematic"))
+    check_choice("correlation", correlation, CORRELATIONS)
     if source is not None and not (isinstance(source, str) and source.strip()):
         raise InputError(f"source={source!r} must be a name, such as 'calibration'.")
     divisor = _divisor(distribution, coverage_factor)
