@@ -73,8 +73,8 @@ class OtherTime(NamedTuple):
         if operand.holder is None or self.dim not in operand.dims:
             return operand
 
-        def moved(formula: DeferredArray) -> DeferredArray:
-            return replace(formula, arrays=tuple(map(self.take, formula.arrays)))
+        def moved(deferred: DeferredArray) -> DeferredArray:
+            return replace(deferred, arrays=tuple(map(self.take, deferred.arrays)))
 
         components = []
         for component in operand.components:

@@ -26,10 +26,10 @@ def with_uncertainty(
     if value is None:
         return operand
     located = inputs.locate(value, argument)
-    return operand.with_given(argument, amount_of(inputs, operand, located, argument))
+    return operand.with_given(argument, given_amount(inputs, operand, located, argument))
 
 
-def amount_of(
+def given_amount(
     inputs: Inputs,
     operand: Operand,
     located: LocatedVariable,

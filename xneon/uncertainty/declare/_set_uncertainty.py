@@ -27,7 +27,7 @@ from xneon.sources._source import (
     digest,
 )
 from xneon.uncertainty._time_steps import finest_step, has_dates
-from xneon.uncertainty.declare._amounts import DIVISORS, Distribution, amount_of, numbers_along
+from xneon.uncertainty.declare._amounts import DIVISORS, Distribution, given_amount, numbers_along
 from xneon.uncertainty.declare._attach import added_to, replaced_by
 from xneon.uncertainty.declare._data_sheet import SensorArgument, find_sheet
 from xneon.uncertainty.declare._declaration import Declaration
@@ -184,7 +184,7 @@ def _given(
     correlation: Correlation,
 ) -> Declaration:
     located = inputs.locate(value, "value")
-    amount = amount_of(inputs, operand, located, "value", relative=relative)
+    amount = given_amount(inputs, operand, located, "value", relative=relative)
     assumed = (relative or "units" not in located.variable.attrs) and operand.unit.text
     attrs = {UNITS_ASSUMED: operand.unit.text} if assumed else {}
     origin = located.name if located.holder is inputs.ds else ""

@@ -28,7 +28,7 @@ from xneon.outputs._describe import (
 from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM
 from xneon.uncertainty._engine import propagate
 from xneon.uncertainty.means._averaged import inherited_attrs, long_name
-from xneon.uncertainty.means._axis import Axis
+from xneon.uncertainty.means._axis import MeanAxis
 from xneon.uncertainty.means._calendar_windows import calendar_windows
 from xneon.uncertainty.means._mean import mean_of
 from xneon.units._pint_arrays import plain
@@ -87,7 +87,7 @@ def average(
     windows = None if period is None else calendar_windows(holder, along, period)
     unit = result_unit(units, operand.unit, operand.kind)
 
-    axis = Axis(holder, along, windows, (operand.name, str(name or operand.name)))
+    axis = MeanAxis(holder, along, windows, (operand.name, str(name or operand.name)))
     mean, count, flag, labels = mean_of(
         operand, axis, skip_flagged=skip_flagged, uncertain=uncertainty != "none"
     )
@@ -144,7 +144,7 @@ def _states_freedom(ds: xr.Dataset, name: str) -> bool:
     return in_attrs or not roles.isdisjoint(("coverage_factor", "degrees_of_freedom"))
 
 
-def _note_inputs(estimate: Estimate, operand: Operand, axis: Axis, level: Level) -> None:
+def _note_inputs(estimate: Estimate, operand: Operand, axis: MeanAxis, level: Level) -> None:
     estimate.inputs = [operand.name]
     if level != "none":
         estimate.exact = [] if operand.components else [operand.name]
@@ -171,11 +171,11 @@ def _dimension(ds: xr.Dataset, operand: Operand, dim: str | None, period: str | 
 def _freedom(mean: Operand) -> float:
     """A lower bound on the effective degrees of freedom: those of the shared errors."""
     fixed = (c.degrees_of_freedom for c in mean.components if not c.degrees_of_freedom.arrays)
-    return min((formula.constants[0] for formula in fixed), default=DEFAULT_DEGREES_OF_FREEDOM)
+    return min((deferred.constants[0] for deferred in fixed), default=DEFAULT_DEGREES_OF_FREEDOM)
 
 
 def _altitude_of_mean(
-    ds: xr.Dataset, operand: Operand, new: str, axis: Axis
+    ds: xr.Dataset, operand: Operand, new: str, axis: MeanAxis
 ) -> dict[str, xr.Variable]:
     """``X_altitude`` follows X: without it a pressure would be put at the station's altitude."""
     if (old := operand.attrs.get(MEASURED_AT)) not in ds.coords:

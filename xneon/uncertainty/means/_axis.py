@@ -26,7 +26,7 @@ _SAMPLED_LABELS = 200
 
 
 @dataclass(frozen=True)
-class Axis:
+class MeanAxis:
     """Without ``windows``, the whole dimension is one, and is averaged away.
 
     ``subject`` has the names of the variable and of its mean.

@@ -17,7 +17,7 @@ from xneon.uncertainty._engine import FlagOf, summands
 from xneon.uncertainty._plan import Outcome
 from xneon.uncertainty._window_sums import sum_again, sum_windows
 from xneon.uncertainty.means._angles import is_angle, mean_angle, unit_vector
-from xneon.uncertainty.means._axis import Axis
+from xneon.uncertainty.means._axis import MeanAxis
 from xneon.uncertainty.means._periods import periods_along
 
 # Degrees of freedom are weighed by these powers: Welch-Satterthwaite's, and the variance.
@@ -35,7 +35,7 @@ class Mean(NamedTuple):
     labels: dict[str, xr.Variable]
 
 
-def mean_of(operand: Operand, axis: Axis, *, skip_flagged: bool, uncertain: bool) -> Mean:
+def mean_of(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain: bool) -> Mean:
     operand = replace(operand, unit=replace(operand.unit, offset=0.0))
     distinct: list[Component] = []
     for component in operand.components if uncertain else ():
@@ -111,7 +111,7 @@ def _usable(
     return Outcome(value, flagged=flagged, summands=terms)
 
 
-def _power(component: Component, axis: Axis) -> int:
+def _power(component: Component, axis: MeanAxis) -> int:
     """The power of its contributions that weighs their degrees of freedom; 0 if none is needed."""
     if axis.separates(component.source):
         return _INDEPENDENT
@@ -134,7 +134,7 @@ def _summed(
     return signed, DeferredArray.of((1 / reciprocal.where(reciprocal > 0)).fillna(np.inf))
 
 
-def _repeats(operand: Operand, used: list[Component], axis: Axis, count: xr.Variable) -> Any:
+def _repeats(operand: Operand, used: list[Component], axis: MeanAxis, count: xr.Variable) -> Any:
     """How many values have each random error in common: 1, unless they are interpolated."""
     is_random = any(TIME in component.source.separate for component in used)
     if not is_random or not operand.random_step > _REFINED * (
@@ -161,7 +161,7 @@ def _where_filled(text: str, report: Reporter, count: Array, most: Array, ratio:
     return np.where(filled, np.minimum(count, ratio), 1.0)
 
 
-def _averaged(source: Source, axis: Axis) -> Source:
+def _averaged(source: Source, axis: MeanAxis) -> Source:
     """The mean of independent errors is a new error; a shared one stays what it was."""
     dim, windows = axis.dim, axis.windows
     labels = axis.ds.variables.get(source.periods)

@@ -19,7 +19,7 @@ from xneon._warn import warn
 from xneon.sources._component import Component, DeferredArray
 from xneon.sources._labels import label_codes, read_now
 from xneon.sources._source import TIME, Source
-from xneon.uncertainty.means._axis import Axis
+from xneon.uncertainty.means._axis import MeanAxis
 from xneon.units._pint_arrays import plain
 
 _LAST = "last period"
@@ -28,7 +28,7 @@ _LAST = "last period"
 class Periods:
     """The labels of one error. It has two ``members`` if it is that of a mean already."""
 
-    def __init__(self, members: Sequence[int], sources: Sequence[Source], axis: Axis) -> None:
+    def __init__(self, members: Sequence[int], sources: Sequence[Source], axis: MeanAxis) -> None:
         self.members, self._source, self._axis = members, sources[0], axis
         labels = [read_now(plain(axis.ds.variables[source.periods])) for source in sources]
         sizes = {dim: n for each in labels for dim, n in each.sizes.items() if dim != axis.dim}
@@ -107,7 +107,7 @@ class Periods:
         return [part.transpose(*pieces[0].dims) for part in parts]
 
 
-def periods_along(axis: Axis, sources: Sequence[Source], name: str) -> Iterator[Periods]:
+def periods_along(axis: MeanAxis, sources: Sequence[Source], name: str) -> Iterator[Periods]:
     """The errors whose labels run along the axis. Each has the numbers of its sources."""
     families = defaultdict(list)
     for number, source in enumerate(sources):
