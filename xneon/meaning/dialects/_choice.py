@@ -34,12 +34,14 @@ def _in_package(folder: Path) -> tuple[Dialect, ...]:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    return sorted(folder.glob("[!.]*.toml"))
+    """By their names, since the first to match is taken and Windows sorts paths without case."""
+    return sorted(folder.glob("[!.]*.toml"), key=lambda file: file.name)
 
 
 def _base(name: str) -> Dialect:
     """A built-in dialect, whose file is named after it."""
-    files = {file.stem.replace("_", "-"): file for file in _OF_DATASETS.rglob("*.toml")}
+    paths = (*_files_in(_OF_DATASETS), *_files_in(_OF_TABLES))
+    files = {file.stem.replace("_", "-"): file for file in paths}
     return _built_in(files[known_name(name, sorted(files), "built-in dialect to extend")])
 
 
@@ -116,7 +118,7 @@ class Dialects:
         known = (*self.users, *(built_in() if self.recognise else ()))
         return {d.name for d in known if any(fits(file_name, p) for p in d.files.get("notes", ()))}
 
-    def for_dataset(self, attrs: Attrs, of_variables: Collection[Attrs] = ()) -> Dialect | None:
+    def for_dataset(self, attrs: Attrs, of_variables: Collection[Attrs]) -> Dialect | None:
         """The dialect that is recorded in a Dataset, or else that its attributes match.
 
         A table's was applied as the table was read, and says nothing of what was added since.

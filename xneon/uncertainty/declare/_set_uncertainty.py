@@ -17,9 +17,17 @@ from xneon.inputs._operand import Operand
 from xneon.meaning._axes import time_dims
 from xneon.meaning._position import station_in
 from xneon.sources._attributes import RANDOM_STEP, SENSOR, SHARED_BY, SOURCE_NAME, UNITS_ASSUMED
-from xneon.sources._source import DECLARED, NAMED, ORIGIN, PERIODS, Correlation, digest
+from xneon.sources._source import (
+    CORRELATIONS,
+    DECLARED,
+    NAMED,
+    ORIGIN,
+    PERIODS,
+    Correlation,
+    digest,
+)
 from xneon.uncertainty._time_steps import finest_step, has_dates
-from xneon.uncertainty.declare._amounts import DIVISORS, Distribution, amount_of, numbers_along
+from xneon.uncertainty.declare._amounts import DIVISORS, Distribution, given_amount, numbers_along
 from xneon.uncertainty.declare._attach import added_to, replaced_by
 from xneon.uncertainty.declare._data_sheet import SensorArgument, find_sheet
 from xneon.uncertainty.declare._declaration import Declaration
@@ -75,7 +83,7 @@ def set_uncertainty(
         0.5
     """
     names = _names(Inputs(ds).ds, variable)
-    check_choice("correlation", correlation, ("random", "systematic"))
+    check_choice("correlation", correlation, CORRELATIONS)
     if source is not None and not (isinstance(source, str) and source.strip()):
         raise InputError(f"source={source!r} must be a name, such as 'calibration'.")
     divisor = _divisor(distribution, coverage_factor)
@@ -176,7 +184,7 @@ def _given(
     correlation: Correlation,
 ) -> Declaration:
     located = inputs.locate(value, "value")
-    amount = amount_of(inputs, operand, located, "value", relative=relative)
+    amount = given_amount(inputs, operand, located, "value", relative=relative)
     assumed = (relative or "units" not in located.variable.attrs) and operand.unit.text
     attrs = {UNITS_ASSUMED: operand.unit.text} if assumed else {}
     origin = located.name if located.holder is inputs.ds else ""
