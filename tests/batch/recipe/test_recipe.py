@@ -1,13 +1,17 @@
 """What a recipe may say, and what is refused before any work."""
 
 import codecs
+import glob
 import pickle
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from types import SimpleNamespace
 
 import pytest
 import xarray as xr
 
 import xneon
 from xneon import InputError
+from xneon.batch.recipe import _paths
 from xneon.batch.recipe._calls import ACCESSORS, CALLS
 from xneon.batch.recipe._load import load_recipe
 
@@ -65,6 +69,8 @@ def test_every_accessor_method_is_a_call():
         ({"inputs": '["archive/*.nc", "archive/*.cdf"]'}, r"'archive/\*.cdf' matches nothing"),
         ({"inputs": r'"archive\*.nc"'}, "in place of each backslash"),
         ({"inputs": r'"archive\new"'}, "control character"),
+        ({"output": r'"\results"'}, "Write / for each backslash"),
+        ({"output": r'"out\t"'}, "Write / for each backslash"),
         ({"output": '"archive"'}, "would overwrite the input"),
         ({"inputs": '"archive"', "output": '"archive/out"'}, "within the input"),
         ({"output": '"recipe.toml"'}, "must be a folder"),
@@ -158,3 +164,28 @@ aerosol = [
     assert heat["plate"].sensitivity.sel(plate="b") == 61
     assert gas["gas"] == xneon.Gas("NH3", 17.031)
     assert ash["aerosol"].factor == pytest.approx(1.3431e-5, rel=1e-3)
+
+
+def test_files_are_in_one_order_whatever_the_separator(tmp_path, monkeypatch):
+    """A slash sorts before the digits, and a backslash after them."""
+    monkeypatch.setattr(_paths, "os", SimpleNamespace(sep="\\"))
+    monkeypatch.setattr(glob, "glob", lambda *_, **__: ["p10\\a.xml", "p1\\a.xml"])
+    found = _paths.matches("*/a.xml", tmp_path, "calibration")
+    assert found == [tmp_path / "p1\\a.xml", tmp_path / "p10\\a.xml"]
+
+
+def test_a_path_object_has_one_hash_on_every_system(tmp_path, archive):
+    def hashed(path):
+        content = {"inputs": archive / "*", "output": tmp_path / "out", "read": {"exclude": path}}
+        return jobs(content | {"steps": [{"call": "baro.sea_level"}]})["NIWO"].recipe_hash
+
+    assert hashed(PureWindowsPath("old/a.dat")) == hashed(PurePosixPath("old/a.dat"))
+
+
+def test_an_output_within_an_input_is_refused_in_any_letter_case(tmp_path, recipe, monkeypatch):
+    """As on macOS, where both spellings are one folder, and neither resolves to the other."""
+    if not (tmp_path / "ARCHIVE").exists():
+        (tmp_path / "ARCHIVE").symlink_to("archive")
+    monkeypatch.setattr(Path, "resolve", Path.absolute)
+    with pytest.raises(InputError, match="within the input"):
+        load_recipe(recipe(inputs='"archive"', output='"ARCHIVE/out"'))

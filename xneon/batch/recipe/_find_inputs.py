@@ -56,8 +56,10 @@ def _is_among(path: Path, ours: set[Path], output: Path) -> bool:
 
 def _refuse_overwriting(inputs: dict[str, Path], output: Path, suffix: str) -> None:
     targets = {_identity(output / f"{name}{suffix}"): name for name in inputs}
+    # By identity, since on macOS a resolved path keeps the letter case that it was written in.
+    around_output = set(map(_identity, (output.resolve(), *output.resolve().parents)))
     for path in inputs.values():
-        if path.is_dir() and output.resolve().is_relative_to(path.resolve()):
+        if path.is_dir() and _identity(path) in around_output:
             raise InputError(
                 f"The output folder {output} is within the input {path}, so outputs would "
                 "overwrite or join its files. Choose a folder outside it."

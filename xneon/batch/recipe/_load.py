@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, within
@@ -198,7 +198,9 @@ def _prepared(
             read["dialect"] = dialects = Dialects.of(written_as, folder)
         recorded["dialect"] = [dialect, [each.digest for each in dialects.users]]
     position = mapped(tables, lambda table: table.get(POSITION, {}))
-    text = json.dumps([recorded, record, *[position] * bool(rows)], sort_keys=True, default=str)
+    text = json.dumps(
+        [recorded, record, *[position] * bool(rows)], sort_keys=True, default=_as_text
+    )
     return {
         "read": read,
         "steps": tuple(steps),
@@ -238,6 +240,11 @@ def _digests(values: Table, arguments: Table, folder: Path) -> list[str]:
     files = [read_bytes(file) for file in calibration_files(values.get("calibration"), folder)]
     sheets = [repr(arguments["sensor"]).encode()] if "sensor" in arguments else []
     return [sha256(content) for content in (*files, *sheets)]
+
+
+def _as_text(value: object) -> str:
+    """A path is the same on every system."""
+    return value.as_posix() if isinstance(value, PurePath) else str(value)
 
 
 def sha256(content: bytes) -> str:

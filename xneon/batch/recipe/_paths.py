@@ -1,6 +1,7 @@
 """Matches the paths in a recipe to the files that exist."""
 
 import glob
+import os
 import re
 import unicodedata
 from pathlib import Path
@@ -13,8 +14,11 @@ def path_text(given: object, key: str) -> str:
     text = str(given).strip() if isinstance(given, str | Path) else ""
     if not text:
         raise InputError(f"{key} = {given!r} must be a path in quotes.")
-    if re.search(r"[\x00-\x1f]", text):
-        raise InputError(f"{key} = {text!r} holds a control character. Write / for each backslash.")
+    # Not the stripped text, since TOML reads "\results" as a carriage return and "esults".
+    if re.search(r"[\x00-\x1f]", str(given).removesuffix("\n")):
+        raise InputError(
+            f"{key} = {str(given)!r} holds a control character. Write / for each backslash."
+        )
     return str(Path(text.replace("\\", "/")).expanduser())
 
 
@@ -25,7 +29,9 @@ def matches(given: object, folder: Path, key: str) -> list[Path]:
         text = unicodedata.normalize(form, pattern)
         if (folder / text).exists():
             return [folder / text]
-        if found := sorted(glob.glob(text, root_dir=folder, recursive=True)):  # noqa: PTH207
+        if found := glob.glob(text, root_dir=folder, recursive=True):  # noqa: PTH207
+            # The order is part of a recipe's hash, so it must not depend on the separator.
+            found.sort(key=lambda name: name.replace(os.sep, "/"))
             return [folder / name for name in found]
     raise InputError(
         f"{key} = {str(given)!r} matches nothing. Check the pattern; it is relative to {folder}."
