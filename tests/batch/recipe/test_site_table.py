@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xneon
 from xneon import InputError, InputWarning
+from xneon.batch.recipe import _site_table
 from xneon.batch.recipe._load import load_recipe
 from xneon.shf._simulate import simulate_plate
 
@@ -230,3 +231,21 @@ def test_a_new_sensor_has_its_own_data_sheet(result, simulate):
         expected = xneon.set_uncertainty(site, "PA", sensor=sensor).baro.altimeter()
         name = "altimeter_setting_uncertainty"
         assert_allclose(found[name][rows], expected[name][rows])
+
+
+def test_a_number_names_an_input_without_its_zeros_unless_two_have_it(tmp_path, jobs):
+    for name in ("007", "08", "008"):
+        (tmp_path / f"archive/{name}.nc").touch()
+    with pytest.warns(InputWarning, match=r"not used: 8\."):
+        found = jobs("site,altitude\n7,1\n8,2\n08,3\n")
+    altitudes = [found[name].steps[0].arguments.get("altitude") for name in ("007", "08", "008")]
+    assert altitudes == ["1.0 m", "3.0 m", None]
+
+
+def test_a_row_is_not_compared_with_every_input(tmp_path, jobs, monkeypatch):
+    for number in range(100):
+        (tmp_path / f"archive/s{number}.nc").touch()
+    compared = []
+    monkeypatch.setattr(_site_table, "comparable", lambda name: compared.append(name) or name)
+    jobs("site,altitude\n" + "".join(f"s{number},1\n" for number in range(100)))
+    assert len(compared) < 500

@@ -29,6 +29,8 @@ _OPTIONS = ("dayfirst", "decimal", "encoding", "header_line")
 _STARTS = ("start", "startdate", "starttime", "validfrom", "from", "since", "date")
 _ENDS = ("end", "enddate", "endtime", "validto", "validuntil", "until")
 _OPEN = ("present", "now", "today", "ongoing", "current", "open")
+# Of a file. Python refuses to read a number of thousands of digits.
+_LONGEST_NAME = 255
 # What R makes of "altitude (m)".
 _MENDED_BY_R = re.compile(r"(.+)\.\.(\w+)\.")
 
@@ -64,15 +66,16 @@ def read_site_table(
     entries.pop("path")
     try:
         sheet = _sheet(path, Options.of(False, **entries))
-        reading = _Reading(sheet, addresses, TimeHints.of(entries.get("dayfirst")))
-        rows = reading.rows()
+        reader = _TableReader(sheet, addresses, TimeHints.of(entries.get("dayfirst")))
+        rows = reader.rows()
     except InputError as error:
         raise InputError(_with_options(str(error), path.name)) from None
-    labels = reading.sites(inputs)
+    names = _InputNames(inputs)
+    labels = reader.sites(names)
     by_input, strangers = defaultdict(list), []
     for label, row in zip(labels, rows, strict=True):
         row.error = _with_options(row.error, path.name)
-        if name := _input_named(label, inputs):
+        if name := names.find(label):
             by_input[name].append(row)
         elif label or row.cells:
             strangers.append(label or f"a blank one in {row.place}")
@@ -81,7 +84,7 @@ def read_site_table(
         hint = f" No row is for {first_few(free)}." if free else ""
         listed = ", ".join(dict.fromkeys(strangers))
         warn(f"{path.name} has rows for sites that are no input, and are not used: {listed}.{hint}")
-    return SiteTable(path.name, by_input, reading.notes)
+    return SiteTable(path.name, by_input, reader.notes)
 
 
 def site_table_path(given: object, folder: Path) -> Path:
@@ -104,15 +107,25 @@ def _with_options(message: str, name: str) -> str:
     return message
 
 
-def _input_named(label: str, inputs: list[str]) -> str | None:
-    """In any letter case; or without the zeros that a spreadsheet takes from a number."""
-    alike = [name for name in inputs if comparable(name) == comparable(label)]
-    if not alike and label.isdecimal():
-        alike = [name for name in inputs if name.isdecimal() and int(name) == int(label)]
-    return alike[0] if len(alike) == 1 else None
+class _InputNames:
+    """Finds the input that a row's label names, without comparing it with each."""
+
+    def __init__(self, inputs: list[str]) -> None:
+        self._alike: dict[str | int, list[str]] = defaultdict(list)
+        for name in inputs:
+            self._alike[comparable(name)].append(name)
+            if name.isdecimal():
+                self._alike[int(name)].append(name)
+
+    def find(self, label: str) -> str | None:
+        """In any letter case; or without the zeros that a spreadsheet takes from a number."""
+        alike = self._alike.get(comparable(label), [])
+        if not alike and label.isdecimal() and len(label) <= _LONGEST_NAME:
+            alike = self._alike.get(int(label), [])
+        return alike[0] if len(alike) == 1 else None
 
 
-class _Reading:
+class _TableReader:
     def __init__(self, sheet: Sheet, addresses: Addresses, hints: TimeHints) -> None:
         self._sheet, self._addresses, self._hints = sheet, addresses, hints
         self._names, self._units = names_and_units(sheet, {})
@@ -129,12 +142,10 @@ class _Reading:
             )
         self.notes: list[str] = []
 
-    def sites(self, inputs: list[str]) -> list[str]:
+    def sites(self, inputs: _InputNames) -> list[str]:
         """Of several columns such as site_id and site_name, that which names the most inputs."""
         columns = [[unprotect(cell) for cell in self._sheet.text(n)] for n in self._sites]
-        return max(
-            columns, key=lambda cells: sum(bool(_input_named(c, inputs)) for c in set(cells))
-        )
+        return max(columns, key=lambda cells: sum(bool(inputs.find(c)) for c in set(cells)))
 
     def rows(self) -> list[Row]:
         sheet, keys = self._sheet, list(map(fold, self._names))
