@@ -249,3 +249,27 @@ def test_a_row_is_not_compared_with_every_input(tmp_path, jobs, monkeypatch):
     monkeypatch.setattr(_site_table, "comparable", lambda name: compared.append(name) or name)
     jobs("site,altitude\n" + "".join(f"s{number},1\n" for number in range(100)))
     assert len(compared) < 500
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "units", "expected"),
+    [
+        ("longitude", 105.5, "degrees_west", -105.5),
+        ("longitude", -105.5, None, -105.5),
+        ("longitude", 1e-5, "degrees_east", 1e-5),
+        ("latitude", 40.0, "degrees_south", -40),
+        ("latitude", np.pi / 4, "rad", 45),
+        ("latitude", -9999.0, "degrees_north", np.nan),
+        ("altitude", -9999.0, "m", np.nan),
+        ("altitude", 999.0, "ft", 304.4952),
+    ],
+)
+def test_an_inputs_own_position_is_converted(result, simulate, name, value, units, expected):
+    site = simulate(days=0.01).assign({name: ((), value, {"units": units} if units else {})})
+    steps = '[[steps]]\ncall = "average"\nvariable = "PA"\nperiod = "1h"\n'
+    assert_allclose(result(site, "site,surface_altitude\na,1600\n", steps)[name], expected)
+
+
+def test_a_latitude_in_radians_is_written_in_degrees(result, simulate):
+    found = result(simulate(days=0.01), "site,latitude (rad)\na,0.5\n")
+    assert_allclose(found.latitude, np.degrees(0.5))

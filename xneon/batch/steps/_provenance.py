@@ -16,11 +16,13 @@ from xneon.batch.recipe._history import ERA, Era, contents, mapped
 from xneon.batch.recipe._load import Job, Step
 from xneon.batch.recipe._overrides import POSITIONS
 from xneon.batch.steps._eras import dated_dims, era_numbers
+from xneon.catalog._fill_values import CODES, LARGE_NEGATIVE, is_among
 from xneon.catalog._kind import Kind
 from xneon.inputs._call_inputs import Inputs
 from xneon.meaning._position import is_site_name, read_position, stated_position
 from xneon.outputs._coordinates import described_coordinate
 from xneon.sources._labels import read_now
+from xneon.units._parsing import parse_unit
 
 STEPS = "xneon_steps"
 
@@ -87,9 +89,9 @@ def _own(kind: Kind, inputs: Inputs) -> xr.Variable | None:
 
 def _value(given: Any, kind: Kind, inputs: Inputs) -> xr.Variable | None:
     """In metres or degrees. What runs along times, levels or a grid is no site's position."""
-    in_metres = kind.si == "m"
-    if not in_metres and isinstance(given, str) and (angle := read_position(given, "", kind)):
-        return xr.Variable((), angle[0])
+    is_angle = kind.si != "m"
+    if is_angle and isinstance(given, str) and read_position(given, "", kind):
+        return xr.Variable((), _degrees(given, "", kind))
     located = inputs.locate(given, kind.key)
     others = {
         dim: size for dim, size in located.variable.sizes.items() if not is_site_name(str(dim))
@@ -97,7 +99,18 @@ def _value(given: Any, kind: Kind, inputs: Inputs) -> xr.Variable | None:
     if any(size != 1 for size in others.values()):
         return None
     values: xr.Variable = read_now(located.variable.isel(dict.fromkeys(others, 0))).astype(float)
-    return values * located.unit_as(kind).scale if in_metres else values
+    if is_angle:
+        units = str(values.attrs.get("units", ""))
+        degrees = [_degrees(each, units, kind) for each in values.values.flat]
+        return xr.Variable(values.dims, np.reshape(degrees, values.shape))
+    is_fill = is_among(values.values, CODES[CODES <= LARGE_NEGATIVE])
+    return xr.Variable(values.dims, np.where(is_fill, np.nan, values)) * located.unit_as(kind).scale
+
+
+def _degrees(value: object, units: str, kind: Kind) -> float:
+    """North or east, however it is written; NaN if it is no position, as a fill value is not."""
+    angle = read_position(value, units, kind)
+    return angle[0] * parse_unit(angle[1]).scale if angle else np.nan
 
 
 def _described(step: Step) -> dict[str, Any]:
