@@ -131,3 +131,31 @@ def test_availability_by_site_and_month(ax):
     assert [text.get_text() for text in ax.get_yticklabels()] == ["a", r"\$b"]
     with pytest.raises(xneon.InputError, match="no months"):
         xneon.plot.availability(ds.isel(time=0), "p")
+
+
+def with_uncertainty(**attrs):
+    ds = dataset(p=([80.0, 80.0], "kPa"), p_unc=([1.0, 1.0], "kPa"))
+    ds.p.attrs["ancillary_variables"] = "p_unc"
+    ds.p_unc.attrs.update(attrs)
+    return ds
+
+
+@pytest.mark.parametrize(
+    ("attrs", "half"),
+    [
+        ({}, 2),
+        ({"units": "hPa"}, 0.2),
+        ({"coverage_factor": 1}, 2),
+        ({"coverage_factor": 2}, 1),
+        ({"standard_error_multiplier": 4}, 0.5),
+    ],
+)
+def test_the_band_is_of_95_percent_whatever_the_coverage_factor(ax, attrs, half):
+    xneon.plot.series(with_uncertainty(**attrs), "p", ax=ax)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(80 + half)
+
+
+def test_a_relative_uncertainty_is_no_band(ax):
+    with pytest.warns(xneon.InputWarning, match="no band is drawn"):
+        xneon.plot.series(with_uncertainty(units="%"), "p", ax=ax)
+    assert not ax.collections

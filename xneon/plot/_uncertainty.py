@@ -6,12 +6,15 @@ import numpy as np
 import xarray as xr
 
 from xneon._typing import Array
+from xneon._warn import warn
 from xneon.inputs._flags import flagged
+from xneon.inputs.companions._companions import coverage_factor
 from xneon.meaning._annotate import annotate
 from xneon.meaning.companions._lookup import companion_names
 from xneon.outputs._describe import COVERAGE_FACTOR
 from xneon.plot import _common
 from xneon.units._parsing import try_unit
+from xneon.units._pint_arrays import units_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,8 +26,11 @@ def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
     A long series is thinned to the range within each pixel, so that no extreme is lost.
     """
     shown = _common.choose(ds, variable)
-    roles, flags = companion_names(annotate(ds), shown)
+    annotated = annotate(ds)
+    roles, flags = companion_names(annotated, shown)
     band = roles.get("expanded_uncertainty") or roles.get("uncertainty")
+    expanded = "expanded_uncertainty" in roles
+    factor = _to_half_width(annotated, band, shown, expanded=expanded) if band else None
     data = _common.loaded(ds, [shown, *([band] if band else []), *flags])
     along = _common.main_dim(data, data[shown].dims)
     if along in data.indexes and not data.indexes[along].is_monotonic_increasing:
@@ -39,8 +45,8 @@ def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
         dense = len(x) > _common.MOST_POINTS
         (line,) = ax.plot(*_envelope(x, y), linewidth=0.6 if dense else 1.2, alpha=1 - 0.4 * dense)
         lines.append((line, name))
-        if band:
-            half = _half_width(one[band], one[shown], "expanded_uncertainty" in roles)
+        if factor is not None:
+            half = one[band].values * factor
             low, high = (_per_bin(np.fmin, y - half), _per_bin(np.fmax, y + half))
             ax.fill_between(x[_common.bin_starts(len(x))], low, high, **_band(line.get_color()))
             keys[_common.with_note("95 % interval", ds, shown)] = _band_key()
@@ -67,10 +73,20 @@ def _band_key() -> Any:
     return Patch(**_band("black"))
 
 
-def _half_width(companion: xr.DataArray, of: xr.DataArray, expanded: bool) -> Array:
-    own, theirs = (try_unit(array.attrs.get("units")) for array in (companion, of))
-    scale = own.scale / theirs.scale if own and theirs else 1.0
-    return np.asarray(companion.values * scale * (1.0 if expanded else COVERAGE_FACTOR))
+def _to_half_width(ds: xr.Dataset, band: str, of: str, *, expanded: bool) -> float | None:
+    """The factor from an uncertainty in an annotated Dataset to half of the 95 % band."""
+    own, theirs = (try_unit(units_text(ds.variables[name])) for name in (band, of))
+    scale = 1.0
+    if own and theirs and own.text != theirs.text:
+        if own.may_be_share_of(theirs) or not own.fits(theirs):
+            warn(
+                f"{band!r} is in {own.text!r} and {of!r} in {theirs.text!r}, so no band is drawn. "
+                "For a relative uncertainty use xneon.set_uncertainty(..., relative=True)."
+            )
+            return None
+        scale = own.scale / theirs.scale
+    stated = ds.variables[band].attrs.get("coverage_factor", COVERAGE_FACTOR) if expanded else 1
+    return scale * COVERAGE_FACTOR / coverage_factor(band, stated)
 
 
 def _per_bin(extreme: np.ufunc, y: Array) -> Array:
