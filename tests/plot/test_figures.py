@@ -159,3 +159,10 @@ def test_a_relative_uncertainty_is_no_band(ax):
     with pytest.warns(xneon.InputWarning, match="no band is drawn"):
         xneon.plot.series(with_uncertainty(units="%"), "p", ax=ax)
     assert not ax.collections
+
+
+def test_availability_of_zone_aware_times(ax):
+    time = pd.date_range("2024-01-10", periods=4, freq="1h", tz="Europe/Oslo")
+    xneon.plot.availability(xr.Dataset({"p": ("time", [1, 2, np.nan, 4])}, {"time": time}), ax=ax)
+    shares = [-bars[0].get_height() / 0.8 for bars in ax.containers]
+    np.testing.assert_allclose(shares, [0.75, 0, 0.25], atol=1e-9)

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xneon._typing import Array
@@ -47,9 +48,9 @@ def availability(ds: xr.Dataset, name: str, site: Hashable | None = None) -> Ava
     timed = dim in ds.variables and ds.variables[dim].dtype.kind == "M" and values.size > 0
     dim = dim or next(iter(d for d in values.dims if d != site), None)
     count, sites = values.sizes.get(dim, 1), values.sizes.get(site, 1)
-    clock = _Clock(ds, str(dim)) if timed else None
+    calendar = _Calendar(ds, str(dim)) if timed else None
     series = max(values.size // max(count * sites, 1), 1)
-    totals = np.zeros((2, sites, series, len(clock.months) if clock else 1))
+    totals = np.zeros((2, sites, series, len(calendar.months) if calendar else 1))
     step = max(_VALUES_AT_ONCE // (sites * series), 1)
     for start in range(0, count if values.size else 0, step):
         rows = slice(start, start + step)
@@ -63,16 +64,16 @@ def availability(ds: xr.Dataset, name: str, site: Hashable | None = None) -> Ava
         both = present, present & (block[1] != 0 if flags is not None else False)
         order = [d for d in (site, ..., dim) if d is ... or d in values.dims]
         masks = np.stack([m.transpose(*order).values.reshape(sites, series, -1) for m in both])
-        totals += clock.seconds(masks, rows) if clock else masks.sum(axis=-1, keepdims=True)
-    lengths = clock.lengths if clock else np.array([max(count, 1)])
+        totals += calendar.seconds(masks, rows) if calendar else masks.sum(axis=-1, keepdims=True)
+    lengths = calendar.lengths if calendar else np.array([max(count, 1)])
     # Rows that overlap, or a step that was misjudged, cannot fill more than the month.
     totals *= np.minimum(1, lengths / np.maximum(totals[0], 1e-9))
     sensors = np.maximum(totals[0].any(axis=-1).sum(axis=1), 1)[:, None]
-    months = clock.months if clock else np.array(["NaT"], "datetime64[M]")
+    months = calendar.months if calendar else np.array(["NaT"], "datetime64[M]")
     return Availability(months, lengths, *(totals.sum(axis=2) / sensors))
 
 
-class _Clock:
+class _Calendar:
     """A window lasts as its bounds say, and a reading as long as its series' usual step."""
 
     def __init__(self, ds: xr.Dataset, dim: str) -> None:
@@ -96,7 +97,8 @@ class _Clock:
 
     def _edges(self, rows: slice) -> tuple[Array, Array | None]:
         if self._bounds is None:
-            return _seconds(self._times[rows].values), None
+            # Through pandas, which gives zone-aware times in UTC rather than as objects.
+            return _seconds(pd.DatetimeIndex(self._times[rows].data).values), None
         edges = _seconds(
             self._bounds.isel({self._times.dims[0]: rows}).transpose(*self._times.dims, ...).values
         )
