@@ -254,7 +254,7 @@ class ShfAccessor:
             >>> result.surface_soil_heat_flux.values.round(6)
             array([ nan, 100.,  nan])
         """
-        from xneon.shf.surface._storage import Soil
+        from xneon.shf.surface._composition import Soil
         from xneon.shf.surface._surface import Layer, surface_flux
 
         soil = Soil(

@@ -1,4 +1,4 @@
-"""The heat that the soil above a plate stores, and what the soil is made of."""
+"""The heat that the soil above a plate stores."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -9,30 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon.catalog._kind import Kind
 from xneon.catalog._quantities import (
-    BULK_DENSITY,
-    HEAT_CAPACITY,
-    ICE,
     ICE_BY_MASS,
-    ORGANIC_FRACTION,
-    SOIL_WATER,
     SOIL_WATER_BY_MASS,
-    SPECIFIC_HEAT,
 )
-from xneon.inputs._call_inputs import Argument, Inputs
+from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand, parameter
-from xneon.meaning._attributes import hints_of
 from xneon.outputs._describe import Estimate, Level
 from xneon.physics import _soil
 from xneon.physics._constants import ZERO_CELSIUS, Values
 from xneon.quality._clock import in_utc, time_index
-from xneon.shf.surface._plots import in_own_plot, shallowest
+from xneon.shf.surface._composition import Soil, held_mass, soil_properties, volumetric_capacity
 from xneon.shf.surface._thermometers import Profile
 from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._other_times import HALF_A_DAY, OtherTime
 from xneon.uncertainty._plan import Outcome
-from xneon.units._parsing import Unit, try_unit
+from xneon.units._parsing import Unit
 
 # A step in time this much longer than the usual one is a gap.
 _GAP = 1.5
@@ -40,21 +32,6 @@ _GAP = 1.5
 # share of the plate's. The middle half of the layer is then the 95 % interval.
 _PLACING, _UNKNOWN_PLACING = 0.005, 0.125
 _SAMPLING = ("place in the layer", "curvature of the profile")
-_SPECIFIC_HEATS = {
-    name: parameter(f"specific_heat_of_{name}", value, value * relative)
-    for name, (value, relative) in _soil.SPECIFIC_HEATS.items()
-}
-
-
-class Soil(NamedTuple):
-    """The arguments that give the heat capacity."""
-
-    heat_capacity: "Argument | None"
-    bulk_density: "Argument | None"
-    water_content: "Argument | None"
-    specific_heat: "Argument | None"
-    organic_fraction: "Argument | None"
-    ice_content: "Argument | None"
 
 
 def storage(
@@ -76,7 +53,7 @@ def storage(
     half_days = [
         OtherTime.before(times, dim, sign * HALF_A_DAY, "") for sign in ((1, -1) if sampled else ())
     ]
-    properties = _properties(inputs, soil)
+    properties = soil_properties(inputs, soil)
     by_depth = {
         name: _by_layer(inputs, each, profile.dim)
         for name, each in properties.items()
@@ -158,11 +135,11 @@ def _storage(
     for layer in map(_Layer._make, layers):
         (fixed, share, *at), (earlier, now, later) = layer.extent, layer.temperatures
         thickness, soil = fixed + share * depth, dict(zip(names, layer.properties, strict=True))
-        capacity = _capacity(soil, by_mass)
+        capacity = volumetric_capacity(soil, by_mass)
         sensible = _soil.heat_storage(capacity, thickness, later - earlier, seconds)
         latent, lagging = 0.0, 0.0
         if layer.ice:
-            more_ice = _mass("ice", layer.ice[1] - layer.ice[0], soil, by_mass)
+            more_ice = held_mass("ice", layer.ice[1] - layer.ice[0], soil, by_mass)
             latent = _soil.latent_storage(thickness, more_ice, seconds)
         if layer.half_days:
             # Half a day apart, a daily wave lies as far above its mean as below.
@@ -185,77 +162,6 @@ def _storage(
     missed = _soil.sampling_errors(sensible, lagging, offset, depth**2 / 12 - spread * per_depth)
     error = sum(size * unit_error for size, unit_error in zip(missed, errors, strict=False))
     return Outcome(sensible + latent, error=error, flagged=flagged)
-
-
-def _mass(name: str, content: Values, soil: dict[str, Values], by_mass: frozenset[str]) -> Values:
-    """Of water or ice, in a cubic metre of soil."""
-    own = _soil.ICE_DENSITY if name == "ice" else _soil.WATER_DENSITY
-    return content * (soil["bulk_density"] if name in by_mass else own)
-
-
-def _capacity(soil: dict[str, Values], by_mass: frozenset[str]) -> Values:
-    """By volume. The air in the soil adds next to none."""
-    if "heat_capacity" in soil:
-        return soil["heat_capacity"]
-    solids = soil["minerals_heat"]
-    if "organic" in soil:
-        solids = _soil.dry_specific_heat(soil["organic"], solids, soil["organic_matter_heat"])
-    held = (name for name in ("water", "ice") if name in soil)
-    wet = sum(_mass(name, soil[name], soil, by_mass) * soil[f"{name}_heat"] for name in held)
-    return soil["bulk_density"] * solids + wet
-
-
-def _properties(inputs: Inputs, soil: Soil) -> dict[str, Operand]:
-    """The heat capacity, or what it follows from; and the ice."""
-    parts = (soil.bulk_density, soil.water_content, soil.specific_heat, soil.organic_fraction)
-    found: dict[str, Operand] = {}
-    if all(argument is None for argument in parts):
-        if capacity := inputs.optional(soil.heat_capacity, HEAT_CAPACITY, "heat_capacity"):
-            found["heat_capacity"] = capacity
-    elif soil.heat_capacity is not None:
-        raise InputError(
-            "Pass heat_capacity=, or what it follows from (bulk_density=, water_content= and so "
-            "on), but not both."
-        )
-    found = found or _constituents(inputs, soil)
-    if soil.ice_content is not None:
-        found["ice"] = _content(inputs, soil.ice_content, "ice_content", ICE, ICE_BY_MASS)
-        if "bulk_density" in found:
-            found["ice_heat"] = _SPECIFIC_HEATS["ice"]
-        elif found["ice"].kind is ICE_BY_MASS:
-            raise InputError("An ice_content by mass needs bulk_density=. Give it by volume.")
-    return found
-
-
-def _constituents(inputs: Inputs, soil: Soil) -> dict[str, Operand]:
-    density = inputs.optional(soil.bulk_density, BULK_DENSITY, "bulk_density")
-    water = soil.water_content
-    water = inputs.find(SOIL_WATER, "water_content") if water is None else water
-    if density is None or water is None:
-        raise InputError(
-            "The soil's heat capacity is needed. Pass heat_capacity=, as in '2.1 MJ m-3 K-1', or "
-            "both bulk_density= and water_content=."
-        )
-    found = {"bulk_density": density, "minerals_heat": _SPECIFIC_HEATS["minerals"]}
-    if soil.specific_heat is not None:
-        if soil.organic_fraction is not None:
-            raise InputError("specific_heat= is that of all the dry soil. Drop organic_fraction=.")
-        found["minerals_heat"] = inputs.get(soil.specific_heat, SPECIFIC_HEAT, "specific_heat")
-    if soil.organic_fraction is not None:
-        found["organic"] = inputs.get(soil.organic_fraction, ORGANIC_FRACTION, "organic_fraction")
-        found["organic_matter_heat"] = _SPECIFIC_HEATS["organic_matter"]
-    found["water"] = _content(inputs, water, "water_content", SOIL_WATER, SOIL_WATER_BY_MASS)
-    return found | {"water_heat": _SPECIFIC_HEATS["water"]}
-
-
-def _content(
-    inputs: Inputs, given: Argument, argument: str, by_volume: Kind, by_mass: Kind
-) -> Operand:
-    located = shallowest(in_own_plot(inputs, inputs.locate(given, argument), SOIL_WATER))
-    unit = try_unit(located.variable.attrs.get("units"))
-    gravimetric = SOIL_WATER.telling_word in hints_of(located.variable.attrs)
-    is_by_mass = unit.basis == "mass" if unit and unit.basis else gravimetric
-    return inputs.read(located, by_mass if is_by_mass else by_volume)
 
 
 def _spans(name: str, dim: str, times: pd.DatetimeIndex) -> xr.Variable:

@@ -28,7 +28,8 @@ from xneon.outputs._describe import (
 from xneon.physics._constants import Values
 from xneon.quality._clock import time_index
 from xneon.shf._direction import direction
-from xneon.shf.surface._storage import Soil, storage
+from xneon.shf.surface._composition import Soil
+from xneon.shf.surface._storage import storage
 from xneon.shf.surface._thermometers import Several, profile_of, read_temperatures
 from xneon.sources._component import Component, DeferredArray
 from xneon.uncertainty._engine import propagate
