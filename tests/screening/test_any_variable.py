@@ -170,3 +170,19 @@ def test_air_can_be_supersaturated_over_ice():
     assert not xneon.screen(
         ds.assign(RH=ds.RH.assign_attrs(saturation_phase="ice")), "RH"
     ).RH_flag.any()
+
+
+@pytest.mark.parametrize(
+    ("units", "scale", "long_name", "failed"),
+    [
+        ("m3 m-3", 1, "soil water content, calibrated against gravimetric samples", 20),
+        ("%", 100, "gravimetric soil water content", 0),
+        ("kg kg-1", 1, "soil water content", 0),
+    ],
+)
+def test_only_soil_water_by_mass_may_exceed_one(units, scale, long_name, failed):
+    values = 0.8 + WAVE / 100
+    values[400:420] += 0.7
+    ds = minutely(SWC=(scale * values, units))
+    ds.SWC.attrs["long_name"] = long_name
+    assert xneon.screen(ds, "SWC").SWC_range_flag.sum() == failed

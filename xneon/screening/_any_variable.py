@@ -15,7 +15,7 @@ from xneon.inputs._any_variable import known_kind, may_be_over_ice, read_any
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
-from xneon.meaning._attributes import SOIL, hints_of, stated
+from xneon.meaning._attributes import SOIL, stated
 from xneon.meaning._descriptions import is_direction
 from xneon.meaning._gas_identity import held_gas
 from xneon.meaning._lineage import MEAN_OF, SCREENING, is_converted, method_behind
@@ -30,6 +30,7 @@ from xneon.quality._settings import Instant
 from xneon.quality._thresholds import Thresholds, given_thresholds
 from xneon.quality.checks._defaults import NO_DEFAULTS, Defaults, defaults_of
 from xneon.quality.checks._limits import Rules
+from xneon.shf.surface._composition import is_by_mass
 from xneon.sources._attributes import DEFLECTION_SHARE
 from xneon.uncertainty.means._angles import is_angle
 from xneon.uncertainty.means._averaged import kept_meaning, long_name
@@ -192,7 +193,6 @@ def _defaults(
     if defaults and here.is_aloft:
         # Up there, the air can be thinner, drier and steadier than any that a tower knows.
         return defaults._replace(low=0 if kind is PRESSURE else defaults.low, change=0)
-    by_mass = raw.unit.basis == "mass" or SOIL_WATER.telling_word in hints_of(raw.attrs)
-    if defaults and kind is SOIL_WATER and by_mass:
+    if defaults and kind is SOIL_WATER and is_by_mass(raw.attrs):
         return defaults._replace(high=SOIL_WATER_BY_MASS.plausible[1])
     return defaults

@@ -16,7 +16,7 @@ from xneon.catalog._quantities import (
 )
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand, parameter
-from xneon.meaning._attributes import hints_of
+from xneon.meaning._attributes import Attrs, hints_of
 from xneon.physics import _soil
 from xneon.physics._constants import Values
 from xneon.shf.surface._plots import in_own_plot, shallowest
@@ -106,7 +106,12 @@ def _content(
     inputs: Inputs, given: Argument, argument: str, by_volume: Kind, by_mass: Kind
 ) -> Operand:
     located = shallowest(in_own_plot(inputs, inputs.locate(given, argument), SOIL_WATER))
-    unit = try_unit(located.variable.attrs.get("units"))
-    gravimetric = SOIL_WATER.telling_word in hints_of(located.variable.attrs)
-    is_by_mass = unit.basis == "mass" if unit and unit.basis else gravimetric
-    return inputs.read(located, by_mass if is_by_mass else by_volume)
+    return inputs.read(located, by_mass if is_by_mass(located.variable.attrs) else by_volume)
+
+
+def is_by_mass(attrs: Attrs) -> bool:
+    """Of a water content. Its description counts only where its units, such as %, do not say."""
+    unit = try_unit(attrs.get("units"))
+    if unit and unit.basis:
+        return unit.basis == "mass"
+    return SOIL_WATER.telling_word in hints_of(attrs)
