@@ -14,14 +14,14 @@ from xneon._text_files import read_bytes
 from xneon._toml_files import Table, comparable, known_keys, known_name, read_toml
 from xneon.batch.recipe._arguments import argument, calibration_files
 from xneon.batch.recipe._calls import ACCESSORS, CALLS, parameters
+from xneon.batch.recipe._columns import Addresses
 from xneon.batch.recipe._find_inputs import SUFFIXES, find_inputs
 from xneon.batch.recipe._history import Era, contents, history, mapped, with_own_dates
 from xneon.batch.recipe._overrides import (
     POSITION,
     READ,
     READ_OPTIONS,
-    Addresses,
-    Written,
+    WrittenStep,
     as_tables,
     merged,
     overridden,
@@ -137,7 +137,7 @@ def _recipe(content: Table, folder: Path, path: Path | None) -> Recipe:
     return Recipe(output, jobs, table.notes if table else [])
 
 
-def _steps(tables: object) -> list[Written]:
+def _steps(tables: object) -> list[WrittenStep]:
     if (
         not isinstance(tables, list)
         or not tables
@@ -146,7 +146,7 @@ def _steps(tables: object) -> list[Written]:
         raise InputError(
             'There are no steps. Begin each with [[steps]] and a line like call = "baro.sea_level".'
         )
-    steps: list[Written] = []
+    steps: list[WrittenStep] = []
     for number, table in enumerate(tables, 1):
         with within(f"step {number}"):
             calls = [value for key, value in table.items() if comparable(key) == "call"]
@@ -159,14 +159,19 @@ def _steps(tables: object) -> list[Written]:
             taken = [*CALLS, *ACCESSORS, "read", *(step.id for step in steps if step.id)]
             if label is not None and (not isinstance(label, str) or label in taken):
                 raise InputError(f"id = {label!r} must be a name that nothing else has.")
-            steps.append(Written(call, label, values))
+            steps.append(WrittenStep(call, label, values))
     if all(step.call == "set_uncertainty" for step in steps):
         raise InputError("No step makes a result. Add one after set_uncertainty.")
     return steps
 
 
 def _prepared(
-    read: Table, written: list[Written], rows: list[Row], overrides: Table, folder: Path, whose: str
+    read: Table,
+    written: list[WrittenStep],
+    rows: list[Row],
+    overrides: Table,
+    folder: Path,
+    whose: str,
 ) -> Table:
     """A job's fields that depend on the recipe."""
     tables = mapped(history(rows), as_tables) if rows else [Era[dict[str, Table]](None, {})]
@@ -210,7 +215,7 @@ def _prepared(
 
 
 def _values_in_time(
-    step: Written, tables: list[Era[dict[str, Table]]], overrides: Table
+    step: WrittenStep, tables: list[Era[dict[str, Table]]], overrides: Table
 ) -> list[Era[Table]]:
     """A step that takes nothing from the site table holds for all times, with a row or without."""
     eras, without = (

@@ -13,7 +13,8 @@ import pandas as pd
 from xneon._errors import InputError, first_few, suggestion
 from xneon._toml_files import comparable, known_keys
 from xneon._warn import warn
-from xneon.batch.recipe._overrides import POSITION, Address, Addresses
+from xneon.batch.recipe._columns import Addresses
+from xneon.batch.recipe._overrides import POSITION, Address
 from xneon.batch.recipe._paths import path_text
 from xneon.io._archive import walk
 from xneon.io._options import Options
