@@ -76,7 +76,7 @@ def find_weather(
             f"{suggestion(sensor_dim, dims)}"
         )
     dim = sensor_dim or ("hygrometer" if "hygrometer" in dims else None)
-    count = max((operand.values.sizes.get(dim, 1) for operand in operands), default=1)
+    count = max(operand.values.sizes.get(dim, 1) for operand in operands)
     if not 0 < count <= np.iinfo(np.int8).max:
         raise InputError(f"{dim!r} has {count} sensors. Select between 1 and 127 of them.")
     columns = [inputs.along(o, dim) if dim in o.dims else [o] * count for o in operands]

@@ -124,7 +124,7 @@ def _seconds(value: Any, name: str) -> float:
     try:
         if isinstance(value, str):
             value = str(value).strip()
-            if value.replace(".", "", 1).isdigit():
+            if _is_plain_number(value):
                 return float(value)
             if value.endswith("MS"):  # month starts to resample, milliseconds to Timedelta
                 raise ValueError
@@ -136,9 +136,13 @@ def _seconds(value: Any, name: str) -> float:
         ) from None
 
 
+def _is_plain_number(text: str) -> bool:
+    return text.strip().replace(".", "", 1).isdigit()
+
+
 def microseconds(value: object, name: str) -> int:
     """A period, which is the same for every sensor and must come with its unit."""
-    is_text = isinstance(value, str) and not value.strip().replace(".", "", 1).isdigit()
+    is_text = isinstance(value, str) and not _is_plain_number(value)
     if is_text or isinstance(value, datetime.timedelta | np.timedelta64 | pint.Quantity):
         seconds = float(duration(value, name))
         if 0.5 < seconds * SECOND < LATEST:

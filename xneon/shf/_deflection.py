@@ -77,10 +77,10 @@ def _without_deflection(flux: Operand) -> Operand:
     share = flux.attrs.get(DEFLECTION_SHARE)
     if share and len(flux.components) == len(kept) == 1:
         bound = DeferredArray.of(flux.values, flux.unit.scale * float(share))
-        rest = DeferredArray.combined(_rest, kept[0].amount, bound)
+        rest = DeferredArray.combined(_less_in_quadrature, kept[0].amount, bound)
         kept = [replace(kept[0], amount=rest, read_from=())]
     return replace(flux, components=tuple(kept))
 
 
-def _rest(total: Values, part: Values) -> Values:
+def _less_in_quadrature(total: Values, part: Values) -> Values:
     return np.sqrt(np.maximum(total**2 - part**2, 0.0))

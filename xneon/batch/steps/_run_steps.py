@@ -86,7 +86,7 @@ class _Run:
     def apply(self, step: Step) -> None:
         given = {key: p.default for key, p in parameters(step.call).items()} | step.arguments
         method = step.call.rpartition(".")[2]
-        source = self._own_source(method, step.call, given)
+        source = self._own_source(method, given)
         if source is None:
             result = self._on_current_grid(step, given.get("uncertainty") == "budget")
         else:
@@ -101,7 +101,7 @@ class _Run:
         layer.view = _replaced(layer.view, result).assign_attrs(result.attrs)
         self._homes |= dict.fromkeys(result.data_vars, layer)
 
-    def _own_source(self, method: str, name: str, given: dict[str, Any]) -> _Layer | None:
+    def _own_source(self, method: str, given: dict[str, Any]) -> _Layer | None:
         """Where a step that makes a grid of its own reads. It never gets means for readings."""
         variable = given.get("variable") or given.get("voltage")
         if method == "average":

@@ -174,9 +174,9 @@ class Graph:
         for node, low, high in zip(nodes, edges, edges[1:], strict=False):
             # What earlier blocks left over, then this one.
             held = [self.apply("carry", partial(_carry, low - start, high - low), node, *held)]
-            first = start
+            held_from = start
             while start + size <= high or start < high == edges[-1]:
-                rows = slice(start - first, start - first + size)
+                rows = slice(start - held_from, start - held_from + size)
                 even.append(self.apply("even", partial(_cut, rows), *held))
                 start += size
         return even, tuple(min(size, int(edges[-1]) - n) for n in range(0, edges[-1], size))

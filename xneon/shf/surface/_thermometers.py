@@ -83,7 +83,7 @@ def profile_of(
             f"for {len(known)}. Pass thermometer_depth= one for each, as in ['2 cm', '6 cm']."
         )
     return Profile(
-        _weighed(inputs, temperatures, known, _metres(depth), chosen=dim != PLOT_LEVEL), dim
+        _with_layers(inputs, temperatures, known, _metres(depth), chosen=dim != PLOT_LEVEL), dim
     )
 
 
@@ -143,7 +143,7 @@ def _profile_dim(
     return next(iter(axes), None)
 
 
-def _weighed(
+def _with_layers(
     inputs: Inputs,
     temperatures: list[Operand],
     depths: list[xr.Variable],
