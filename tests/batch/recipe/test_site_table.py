@@ -256,6 +256,7 @@ def test_a_row_is_not_compared_with_every_input(tmp_path, jobs, monkeypatch):
     [
         ("longitude", 105.5, "degrees_west", -105.5),
         ("longitude", -105.5, None, -105.5),
+        ("longitude", 10.5, "degreesE", 10.5),
         ("longitude", 1e-5, "degrees_east", 1e-5),
         ("latitude", 40.0, "degrees_south", -40),
         ("latitude", np.pi / 4, "rad", 45),

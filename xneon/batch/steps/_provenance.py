@@ -90,8 +90,8 @@ def _own(kind: Kind, inputs: Inputs) -> xr.Variable | None:
 def _value(given: Any, kind: Kind, inputs: Inputs) -> xr.Variable | None:
     """In metres or degrees. What runs along times, levels or a grid is no site's position."""
     is_angle = kind.si != "m"
-    if is_angle and isinstance(given, str) and read_position(given, "", kind):
-        return xr.Variable((), _degrees(given, "", kind))
+    if is_angle and isinstance(given, str) and (angle := read_position(given, "", kind)):
+        return _degrees(xr.Variable((), angle[0]), angle[1], kind)
     located = inputs.locate(given, kind.key)
     others = {
         dim: size for dim, size in located.variable.sizes.items() if not is_site_name(str(dim))
@@ -100,17 +100,17 @@ def _value(given: Any, kind: Kind, inputs: Inputs) -> xr.Variable | None:
         return None
     values: xr.Variable = read_now(located.variable.isel(dict.fromkeys(others, 0))).astype(float)
     if is_angle:
-        units = str(values.attrs.get("units", ""))
-        degrees = [_degrees(each, units, kind) for each in values.values.flat]
-        return xr.Variable(values.dims, np.reshape(degrees, values.shape))
+        return _degrees(values, str(values.attrs.get("units", "")), kind)
     is_fill = is_among(values.values, CODES[CODES <= LARGE_NEGATIVE])
     return xr.Variable(values.dims, np.where(is_fill, np.nan, values)) * located.unit_as(kind).scale
 
 
-def _degrees(value: object, units: str, kind: Kind) -> float:
-    """North or east, however it is written; NaN if it is no position, as a fill value is not."""
-    angle = read_position(value, units, kind)
-    return angle[0] * parse_unit(angle[1]).scale if angle else np.nan
+def _degrees(angles: xr.Variable, units: str, kind: Kind) -> xr.Variable:
+    """North or east; NaN beyond the globe, as a fill value is. Unknown units count as degrees."""
+    sign, read_as = read_position(1, units, kind) or (1, kind.si)
+    scale = 1.0 if read_as == kind.si else parse_unit(read_as).scale
+    degrees = scale * (angles.values if sign > 0 else -abs(angles.values))
+    return xr.Variable(angles.dims, np.where(abs(degrees) <= kind.plausible[1], degrees, np.nan))
 
 
 def _described(step: Step) -> dict[str, Any]:
