@@ -11,6 +11,7 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.meaning._attributes import is_result
 from xneon.meaning._axes import bounds_name, time_dims
+from xneon.quality._clock import in_utc
 from xneon.sources._source import ROLE
 from xneon.units._pint_arrays import plain
 
@@ -98,7 +99,7 @@ class _Calendar:
     def _edges(self, rows: slice) -> tuple[Array, Array | None]:
         if self._bounds is None:
             # Through pandas, which gives zone-aware times in UTC rather than as objects.
-            return _seconds(pd.DatetimeIndex(self._times[rows].data).values), None
+            return _seconds(in_utc(pd.DatetimeIndex(self._times[rows].data))), None
         edges = _seconds(
             self._bounds.isel({self._times.dims[0]: rows}).transpose(*self._times.dims, ...).values
         )
