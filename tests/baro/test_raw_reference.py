@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 import xneon  # noqa: F401
+from tests.quality.series import TESTS
 
 CASES = ["typical", "edges", "sparse", "small_window"]
-TESTS = ["null", "gap", "range", "step", "persistence", "spike"]
 FIGURES = {
     "mean": "air_pressure",
     "minimum": "air_pressure_minimum",
@@ -30,7 +30,7 @@ def read(path):
 
 def load(data, case):
     folder = data / "qc" / case
-    params = json.loads((folder / "params.json").read_text())
+    params = json.loads((folder / "params.json").read_text(encoding="utf-8"))
     rows = read(folder / "input.csv")
     time = pd.to_datetime(rows.time).dt.tz_localize(None).to_numpy()
     raw = xr.Dataset({"p": ("time", rows.value.to_numpy(), {"units": "kPa"})}, {"time": time})
