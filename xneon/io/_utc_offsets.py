@@ -12,7 +12,9 @@ _OFFSET = re.compile(
     r"(?:UTC|GMT|Z)? ?(?:([-+]?)(\d\d?)(?::?([0-5]\d)|[.,](\d+))?)?", re.IGNORECASE
 )
 # R turns the sign of an offset into a dot, so digits without one say nothing.
-_IN_A_NAME = re.compile(r"(?i)(?<![a-z])(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?|(?![a-z]|[\W_]*\d))")
+_IN_A_NAME = re.compile(
+    r"(?i)(?<![a-z])(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d|[.,](?:50?|75)\b)?|(?![a-z]|[\W_]*\d))"
+)
 _MOST_MINUTES = 14 * 60
 
 

@@ -162,3 +162,28 @@ def test_days_that_a_spreadsheet_has_taken_for_years_are_refused(read):
     with pytest.raises(InputError, match=r"line 4.*each midnight adds a year.*'dmy'"):
         read(text)
     assert read(text, time_format="dmy").time.dt.year[-1] == 2009
+
+
+@pytest.mark.parametrize(
+    ("stamp", "form", "clock", "offset"),
+    [
+        ("13:30 31-01-2024", "%H:%M %d-%m-%Y", "13:30", "+02:00"),
+        ("2401311330", "%y%m%d%H%M", "13:30", "+02:00"),
+        ("202401311330+0100", "%Y%m%d%H%M%z", "12:30", "+00:00"),
+        ("2024-01-31T13:30Z", "%Y-%m-%dT%H:%MZ", "13:30", "+00:00"),
+        ("20240131T133000Z", None, "13:30", "+00:00"),
+        ("2024-01-31 13:30 utc", None, "13:30", "+00:00"),
+    ],
+)
+def test_a_given_offset_is_that_of_times_without_a_zone(tmp_path, stamp, form, clock, offset):
+    (tmp_path / "table.csv").write_text(f"time,T\n{stamp},1\n{stamp.replace('30', '45')},2\n")
+    ds = xneon.open_dataset(tmp_path / "table.csv", time_format=form, utc_offset=2)
+    assert ds.time.values[0] == np.datetime64(f"2024-01-31T{clock}")
+    assert ds.time.attrs["utc_offset"] == offset
+
+
+@pytest.mark.parametrize(
+    ("zone", "offset"), [("UTC+5.5", "+05:30"), ("GMT+5.75", "+05:45"), ("UTC-3.5", "-03:30")]
+)
+def test_a_header_may_give_its_offset_in_decimal_hours(read, zone, offset):
+    assert read(f"Time ({zone}),T\n2024-01-31 13:30,1\n").time.attrs["utc_offset"] == offset

@@ -118,7 +118,8 @@ class _Reading:
         rows.is_lazy = sheet.layout.may_be_lazy
         if timing:
             rows.leading = [name for name in self._names[: min(timing.used)] if name in variables]
-            rows.zoned = has_zone(sheet, timing) and not self._counts_from_a_date(timing)
+            zoned = has_zone(sheet, timing, self._hints.formats)
+            rows.zoned = zoned and not self._counts_from_a_date(timing)
             rows.offset = UTC if rows.zoned else self._offset(timing)
             ends = [n for name in dialect.time.get("end_column", ()) for n in self._columns([name])]
             if ends and timing.ends is None:

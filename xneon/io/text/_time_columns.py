@@ -28,7 +28,7 @@ _PARTS = {
     "minute": ("minute", "min"),
     "second": ("second", "sec", "ss"),
 }
-ZONED = r".*\d:\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)"
+ZONED = r"(?i).*\d:\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)|\d{8}[T ]?\d{2,6}Z"
 _LONGEST_LOOKED_AT = 100
 _NUMPY_TIMES = xr.coders.CFDatetimeCoder(use_cftime=False)
 
@@ -118,9 +118,15 @@ def read_columns(sheet: Sheet, units: Sequence[str], columns: list[int], hints: 
     return parse_times(cells, lambda row: sheet.where(row, first), hints)
 
 
-def has_zone(sheet: Sheet, timing: TimeColumns) -> bool:
+def has_zone(sheet: Sheet, timing: TimeColumns, formats: Sequence[str]) -> bool:
     """Whether the times themselves state their zone, and so have been put on UTC."""
-    return any(_holds(sheet, n, ZONED) or is_unix_time(sheet.first_cell(n)) for n in timing.used)
+    looks_zoned = any(_holds(sheet, n, ZONED) for n in timing.used)
+    if not formats:
+        return looks_zoned or any(is_unix_time(sheet.first_cell(n)) for n in timing.used)
+    # In a format, 2401311330 is no Unix time, and 13:30 31-01-2024 ends in no offset.
+    if all("%z" in form.lower() for form in formats):
+        return True
+    return looks_zoned and not all(form.endswith(("%Y", "%y", "%m", "%d")) for form in formats)
 
 
 def _holds(sheet: Sheet, column: int, pattern: str) -> bool:
