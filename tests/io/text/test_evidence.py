@@ -187,3 +187,20 @@ def test_a_given_offset_is_that_of_times_without_a_zone(tmp_path, stamp, form, c
 )
 def test_a_header_may_give_its_offset_in_decimal_hours(read, zone, offset):
     assert read(f"Time ({zone}),T\n2024-01-31 13:30,1\n").time.attrs["utc_offset"] == offset
+
+
+@pytest.mark.parametrize(
+    ("names", "sound", "impossible"),
+    [
+        ("hour", "13", "99"),
+        ("hour", "1300", "133000"),
+        ("hour,minute", "13,0", "25,0"),
+        ("hour,minute", "1300,0", "1300,99"),
+        ("hour,minute,second", "13,0,0", "13,0,99"),
+    ],
+)
+def test_columns_that_make_no_time_of_day_are_refused(read, names, sound, impossible):
+    text = f"year,month,day,{names},T\n2024,1,30,{sound},1\n"
+    assert read(text).time.values[0] == np.datetime64("2024-01-30T13:00")
+    with pytest.raises(InputError, match=r"line 3.*make no time"):
+        read(f"{text}2024,1,31,{impossible},2\n")

@@ -1,7 +1,7 @@
 """Finds the columns of a table that hold its time."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._typing import Array
 from xneon.io.text._cells import DATE, GAPS, fold
 from xneon.io.text._sheet import Sheet
 from xneon.io.text._times import TimeHints, Times, is_unix_time, parse_times
@@ -167,7 +168,7 @@ def _from_parts(sheet: Sheet, found: dict[str, list[int]]) -> TimeColumns | None
         elapsed = parts["day_of_year"] - 1
         hours = hours + 24 * (np.floor(elapsed) if "hour" in parts else elapsed)
     seconds = 3600 * hours + 60 * parts.get("minute", 0) + parts.get("second", 0)
-    wrong = np.isnat(days) | ~(abs(seconds) < 400 * 86_400)
+    wrong = np.isnat(days) | ~(abs(seconds) < 400 * 86_400) | _is_off_the_clock(parts)
     if wrong.any():
         raise InputError(
             f"{sheet.where(int(wrong.argmax()), columns['year'])}: the columns "
@@ -175,6 +176,13 @@ def _from_parts(sheet: Sheet, found: dict[str, list[int]]) -> TimeColumns | None
         )
     times = days + np.round(seconds * 1000).astype("timedelta64[ms]")
     return TimeColumns(times, list(columns.values()))
+
+
+def _is_off_the_clock(parts: Mapping[str, Array]) -> Array:
+    """One hour of 99, as a code for a gap, would make HHMM of all the others."""
+    hour, minute, second = (parts.get(part, np.zeros(1)) for part in ("hour", "minute", "second"))
+    is_hhmm = (hour < 2500) & (hour % 100 < (1 if "minute" in parts else 60))
+    return ((hour > 24) & ~is_hhmm) | (minute > 60) | (second >= 61)
 
 
 def _with_unnamed_clock(sheet: Sheet, timing: TimeColumns) -> TimeColumns:
