@@ -67,6 +67,9 @@ def _binary_rows(member: Member, options: Options) -> Rows:
         [free_name(name) for name in table.names], member.place, lambda *_: False
     )
     variables, gaps = {}, missing_codes(dialect.table)
+    with np.errstate(over="ignore"):
+        # A field of four bytes holds -99.9 as -99.90000153.
+        gaps = list({*gaps, *np.array(gaps, np.float32).tolist()})
     for name, values, *notes in zip(
         names, table.columns, table.units, table.processing, strict=True
     ):

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tests.io.campbell.writers import EMPTY, MINOR, STAMP, TICKS, footer, tob1, tob3, tob3_parts
+from xneon import open_table
 from xneon._errors import InputError, InputWarning
 from xneon.io.campbell._tob import read_tob
 
@@ -316,3 +317,10 @@ def test_any_damage_gives_a_table_or_an_input_error():
         assert tracemalloc.get_traced_memory()[1] < 16 * 2**20
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("kind", ["IEEE4", "IEEE4B", "IEEE8B", "FP2"])
+def test_a_mark_for_a_gap_is_found_as_the_field_has_rounded_it(tmp_path, kind):
+    data = tob1({"a": [1.5, -99.9]}, START + np.arange(2) * SECOND, types={"a": kind})
+    (tmp_path / "x.dat").write_bytes(data)
+    assert_array_equal(open_table(tmp_path / "x.dat", missing=-99.9).a, [1.5, NAN])
