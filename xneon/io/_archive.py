@@ -23,6 +23,11 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, Runtim
 _ZIP_STARTS, _GZIP_START = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b"
 # These make a zip a document: Microsoft Office's, or OpenDocument's.
 _OF_A_DOCUMENT = frozenset({"[Content_Types].xml", "mimetype"})
+# In lower case, since Windows and a logger's card take any.
+_OF_THE_SYSTEM = frozenset(
+    {".ds_store", "__macosx", "icon\r"}
+    | {"thumbs.db", "desktop.ini", "$recycle.bin", "system volume information"}
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,16 @@ class Member:
 
 def is_hidden(name: str) -> bool:
     """Whether a file or folder is one of those that systems and editors leave behind."""
-    return name.startswith((".", "~$")) or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
+    return name.startswith(".") or _is_litter(name)
+
+
+def _is_litter(name: str) -> bool:
+    return name.startswith(("._", "~$")) or name.lower() in _OF_THE_SYSTEM
+
+
+def without_litter(paths: list[Path]) -> list[Path]:
+    """A pattern or a listing takes in the system's files too. Only alone are they meant."""
+    return [path for path in paths if not _is_litter(path.name)] or paths
 
 
 def files_under(folder: Path) -> list[Path]:
@@ -103,7 +117,8 @@ class _Unpacking:
             entries = {
                 PurePosixPath(entry.filename.replace("\\", "/")): entry
                 for entry in sorted(archive.infolist(), key=lambda entry: entry.filename)
-                if not entry.is_dir()
+                # Windows PowerShell ends a folder's name with a backslash.
+                if not entry.filename.endswith(("/", "\\"))
             }
             if not _OF_A_DOCUMENT.isdisjoint(map(str, entries)):
                 yield member

@@ -30,14 +30,17 @@ def open_zarr(path: Path) -> xr.Dataset:
     path = path.absolute()
     store: Any = path if path.is_dir() else zarr.storage.ZipStore(path, mode="r")
     try:
-        ds = xr.open_dataset(
-            store,
-            engine="zarr",
-            consolidated=False,
-            cache=False,
-            create_default_indexes=False,
-            decode_timedelta=False,
-        )
+        with warnings.catch_warnings():
+            # zarr warns of each file that a file browser has left in the store.
+            warnings.filterwarnings("ignore", r"(?i)Object at (\.|Thumbs\.db |desktop\.ini )")
+            ds = xr.open_dataset(
+                store,
+                engine="zarr",
+                consolidated=False,
+                cache=False,
+                create_default_indexes=False,
+                decode_timedelta=False,
+            )
     except Exception as error:  # zarr and its codecs share no base class
         raise InputError(
             f"{path} is a Zarr store that is damaged, or that xarray did not write "

@@ -115,7 +115,7 @@ class Gathering:
         self._relabelling.take_in(other._relabelling)
 
     def _add(self, path: Path, *, found: bool) -> None:
-        if path.is_dir() or (path.suffix == ".zip" and is_zipped_zarr(path)):
+        if path.is_dir() or (path.suffix.lower() == ".zip" and is_zipped_zarr(path)):
             self._attempt(str(path), found, lambda: self._gridded(open_zarr(path), str(path)))
             return
         if path.name.startswith("NEON") and path.suffix.lower() == ".zip":

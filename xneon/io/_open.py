@@ -8,6 +8,7 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon.io._alike import as_parts
+from xneon.io._archive import without_litter
 from xneon.io._formats import PathArgument, exclusions, expanded
 from xneon.io._gather import Gathering
 from xneon.io._options import Options
@@ -102,7 +103,7 @@ def open_dataset(
     )
     span = instant(start, "start"), instant(end, "end")
     offset = "" if utc_offset is None else read_offset(utc_offset)
-    if not (files := expanded(paths)):
+    if not (files := without_litter(expanded(paths))):
         raise InputError("open_dataset needs a path: a file, a folder or a pattern.")
     relabelling = Relabelling(options)
     gathering = Gathering(options, relabelling, exclusions(exclude))

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._warn import warn
+from xneon.io._archive import without_litter
 from xneon.io._formats import PathArgument, expanded
 from xneon.io._options import Options
 from xneon.io.join._timeline import rises
@@ -61,7 +62,7 @@ def open_neon(
         start, in UTC) and each product's sensors. The attribute ``neon_releases`` has the release
         of each month.
     """
-    if not (files := expanded(paths)):
+    if not (files := without_litter(expanded(paths))):
         raise InputError("open_neon needs a path: a zip, a folder or a table from NEON's portal.")
     options = Options.of(False, dayfirst=dayfirst, decimal=decimal, encoding=encoding)
     download = Download(_minutes(period), options, reference_gases)

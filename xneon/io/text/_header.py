@@ -1,6 +1,7 @@
 """The facts that a table's header states, found by the patterns of its dialect."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,8 @@ class Header:
     def __init__(
         self, lines: Sequence[str], file_name: str, dialect: TableDialect, beside: str = ""
     ) -> None:
+        # macOS may store an accent apart from its letter.
+        file_name = unicodedata.normalize("NFC", file_name)
         self._name, self._patterns = file_name, dialect.header
         self.line = _header_line(dialect.table.get("header_line"), lines)
         # A spreadsheet quotes these lines, and pads them with separators.
