@@ -15,6 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from xneon._typing import Array
+from xneon.io.join._blanks import blank_for
 from xneon.io.join._text_reads import TextReads
 from xneon.io.join._timeline import Positions, as_index
 from xneon.io.text._stored import stored_in
@@ -23,8 +24,6 @@ CHUNK_VALUES = 2**19
 # A chunk of text may be parsed for all its columns at once.
 _MOST_CELLS, _FEWEST_CHUNKS = 2**24, 16
 Reader: TypeAlias = Callable[[Array], Array]
-
-_BLANKS: dict[str, Any] = {"M": "NaT", "m": "NaT", "O": "", "U": "", "T": "", "S": b""}
 
 
 class Piece(NamedTuple):
@@ -54,7 +53,7 @@ class Canvas(NamedTuple):
         if _tile(pieces, self.sizes[self.dim]):
             arrays = [self._values(piece) for piece in pieces]
             return np.concatenate(arrays, axis) if len(arrays) > 1 else arrays[0]
-        blank = _BLANKS.get(self.dtype.kind, np.nan if self.dtype.kind in "fc" else 0)
+        blank = 0 if self.dtype.kind in "biu" else blank_for(self.dtype)
         whole = np.full(
             tuple(self.sizes.values()), blank if self.blank is None else self.blank, self.dtype
         )

@@ -12,7 +12,7 @@ from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io._utc_offsets import UTC, as_duration, read_offset
 from xneon.io.join._part import Part, listed
-from xneon.io.join._timeline import as_index, rises
+from xneon.io.join._timeline import EARLIEST, LATEST, as_index, rises
 
 # So few stamps, and so far from all the others, are strays.
 _MOST_STRAYS = 3
@@ -86,8 +86,7 @@ def _like(limit: pd.Timestamp, times: Array, part: Part, argument: str) -> Any:
             )
         limit = limit.tz_convert(None) + as_duration(read_offset(part.offset or UTC))
     if times.dtype.kind == "M":
-        ends = np.array(["1678", "2262"], "M8[us]")
-        return np.clip(limit.to_datetime64().astype("M8[us]"), ends[0], ends[1])
+        return np.clip(limit.to_datetime64().astype("M8[us]"), EARLIEST, LATEST)
     fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
     try:
         return times[0].replace(**{key: getattr(limit, key) for key in fields})

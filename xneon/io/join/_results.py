@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._typing import Array
+from xneon.io.join._blanks import blank_for
 from xneon.io.join._lazy_change import rescaled, taken
 from xneon.meaning._axes import time_dims
 from xneon.meaning.companions._lookup import ancillary_names, is_difference
@@ -145,9 +146,7 @@ def _rearranged(
         if dim in variable.dims and name != dim:
             blank = blanks.get(name, blank_of(variable))
             if blank is None:
-                blank = {"M": np.datetime64("NaT"), "O": "", "U": ""}.get(
-                    variable.dtype.kind, np.nan
-                )
+                blank = blank_for(variable.dtype)
             along[name] = taken(variable, variable.get_axis_num(dim), picks, blank)
     new = ds.drop_dims([dim]).assign_coords({dim: (dim, labels, ds[dim].attrs)}).assign(along)
     return new.set_coords([name for name in along if name in ds.coords])[

@@ -11,6 +11,9 @@ from xneon._typing import Array
 # Rising positions. Those without a gap are a range, which takes no memory.
 Positions: TypeAlias = range | Array
 
+# The whole years that datetime64[ns] can hold lie between these.
+EARLIEST, LATEST = np.array(["1678", "2262"], "datetime64[us]")
+
 _SAMPLED_STEPS = 10_000
 _FEWEST_STEPS = 3
 _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))

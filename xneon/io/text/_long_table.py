@@ -10,6 +10,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon._warn import warn
+from xneon.io.join._blanks import blank_for
 from xneon.io.join._timeline import rises
 from xneon.io.text._cells import fold, plain
 from xneon.io.text._stored import loaded
@@ -120,8 +121,7 @@ def _unstack(ds: xr.Dataset, keys: list[str], name: str) -> xr.Dataset:
     variables = {}
     for column, variable in ds.variables.items():
         if column not in keys:
-            blank = {"f": np.nan, "M": np.datetime64("NaT", "s")}.get(variable.dtype.kind, "")
-            grid = np.full(shape, blank, variable.dtype)
+            grid = np.full(shape, blank_for(variable.dtype), variable.dtype)
             grid.reshape(-1)[cells] = variable.to_numpy()
             variables[column] = xr.Variable(keys, grid, variable.attrs)
     coords = {key: (key, factors[n][1], ds[key].attrs) for n, key in enumerate(keys)}

@@ -12,6 +12,7 @@ from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io._options import Options
 from xneon.io._utc_offsets import UTC, in_words, offset_in_name, read_offset
+from xneon.io.join._timeline import EARLIEST, LATEST
 from xneon.io.text._cells import fold
 from xneon.io.text._columns import Columns, names_and_units
 from xneon.io.text._header import Header
@@ -32,7 +33,6 @@ from xneon.meaning.dialects._choice import TableDialect
 from xneon.meaning.dialects._schema import filled_in
 
 _TIME_NAMES = ("time", "time_start", "time_end", "time_bounds")
-_EARLIEST, _LATEST = np.array(["1678", "2262"], "datetime64[us]")
 _LEGEND_KEYS = ("units", "long_name")
 
 
@@ -222,7 +222,7 @@ def _time_coordinates(timing: TimeColumns, sheet: Sheet) -> dict[str, xr.Variabl
 
 
 def outside_years(times: Times) -> Array:
-    return np.asarray((times < _EARLIEST) | (times >= _LATEST))
+    return np.asarray((times < EARLIEST) | (times >= LATEST))
 
 
 def _check_years(times: Times, timing: TimeColumns, sheet: Sheet) -> None:
