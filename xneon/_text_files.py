@@ -53,9 +53,9 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
         return file.read(size)
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path) -> str:
     """A file's text, as `decode` gives it, but without zero bytes."""
-    return decode(read_bytes(path), str(path), encoding).replace("\0", "")
+    return decode(read_bytes(path), str(path)).replace("\0", "")
 
 
 def decode(data: bytes, name: str, encoding: str | None = None, numbers: Sequence[int] = ()) -> str:

@@ -66,7 +66,7 @@ def instant(given: Any, argument: str) -> pd.Timestamp | None:
 
 def between(part: Part, start: pd.Timestamp | None, end: pd.Timestamp | None) -> Part:
     """The rows from `start` on, and before `end`."""
-    for axis, times in part.times.items() if start or end else ():
+    for axis, times in part.times.items():
         inside = np.ones(len(times), bool)
         if start and len(times):
             inside &= times >= _like(start, times, part, "start")

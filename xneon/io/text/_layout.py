@@ -81,9 +81,9 @@ def has_open_quote(line: str) -> bool:
     return bool(line.count('"') % 2 and _OPENS.search(line))
 
 
-def find_layout(lines: list[str], name: str, dialect: TableDialect | None = None) -> Layout:
+def find_layout(lines: list[str], name: str, dialect: TableDialect) -> Layout:
     """The layout of the table that begins with these lines."""
-    table, top = (dialect.table, dialect.top) if dialect else ({}, 0)
+    table = dialect.table
     if not any(map(str.strip, lines)):
         raise NoData(f"{name} is empty. Export or download it again.")
     if table.get("header_line", 0) > len(lines):
@@ -94,7 +94,7 @@ def find_layout(lines: list[str], name: str, dialect: TableDialect | None = None
     hint = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
     separators = hint[1] if hint else SEPARATORS
     find = _under_given_names if "names" in table else _under_own_names
-    layout = find(lines, name, separators, table, top)
+    layout = find(lines, name, separators, table, dialect.top)
     check_limits(layout.names, name)
     return layout
 
