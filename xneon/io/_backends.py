@@ -82,7 +82,7 @@ def _fields(path: Path, place: str) -> xr.Dataset:
             # With no indexpath it writes no index beside the file.
             settings = {"indexpath": "", "errors": "raise"}
             groups = cfgrib.open_datasets(str(path), backend_kwargs=settings, cache=False)
-    except Exception as error:  # nor do cfgrib and ecCodes
+    except Exception as error:  # cfgrib and ecCodes share no base class
         raise InputError(
             f"{place} is a GRIB file that cfgrib cannot read ({type(error).__name__}: {error}). "
             "Download it again, or convert it to netCDF."

@@ -50,7 +50,7 @@ class Canvas(NamedTuple):
     def filled(self, pieces: Sequence[Piece]) -> Array:
         """Where pieces overlap the earliest counts, and later ones fill its gaps."""
         axis = list(self.sizes).index(self.dim)
-        if _tile(pieces, self.sizes[self.dim]):
+        if _lie_end_to_end(pieces, self.sizes[self.dim]):
             arrays = [self._values(piece) for piece in pieces]
             return np.concatenate(arrays, axis) if len(arrays) > 1 else arrays[0]
         blank = 0 if self.dtype.kind in "biu" else blank_for(self.dtype)
@@ -125,7 +125,7 @@ def even_edges_at_files(starts: Iterable[int], length: int, columns: int) -> lis
     return [*range(0, length, max(step, min(usual, length // _FEWEST_CHUNKS), 1)), length]
 
 
-def _tile(pieces: Sequence[Piece], length: int) -> bool:
+def _lie_end_to_end(pieces: Sequence[Piece], length: int) -> bool:
     """Whether each piece begins where the one before ends, and none is missing."""
     ends = [0]
     for piece in pieces:

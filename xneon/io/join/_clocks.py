@@ -69,14 +69,14 @@ def between(part: Part, start: pd.Timestamp | None, end: pd.Timestamp | None) ->
     for axis, times in part.times.items():
         inside = np.ones(len(times), bool)
         if start and len(times):
-            inside &= times >= _like(start, times, part, "start")
+            inside &= times >= _on_its_clock(start, times, part, "start")
         if end and len(times):
-            inside &= times < _like(end, times, part, "end")
+            inside &= times < _on_its_clock(end, times, part, "end")
         part = part.rows(axis, as_index(np.flatnonzero(inside)))
     return part
 
 
-def _like(limit: pd.Timestamp, times: Array, part: Part, argument: str) -> Any:
+def _on_its_clock(limit: pd.Timestamp, times: Array, part: Part, argument: str) -> Any:
     """A limit on a file's own clock, and in its calendar."""
     if limit.tz is not None:
         if part.is_table and not part.offset:

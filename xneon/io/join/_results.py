@@ -108,7 +108,7 @@ def _on_all_sources(
         firsts = firsts | {key: (ds, row) for row, key in enumerate(own) if key not in firsts}
     if all(own == list(firsts) for own in keys):
         return group
-    labels = _distinct(key[0] for key in firsts)
+    labels = _with_repeats_numbered(key[0] for key in firsts)
     fitted = []
     for ds, own in zip(group, keys, strict=True):
         budgets = [name for name, v in ds.data_vars.variables.items() if dim in v.dims]
@@ -129,7 +129,7 @@ def _on_all_sources(
     return fitted
 
 
-def _distinct(labels: Iterable[str]) -> Array:
+def _with_repeats_numbered(labels: Iterable[str]) -> Array:
     found: list[str] = []
     for label in labels:
         tries = (label if n == 1 else f"{label} #{n}" for n in range(1, len(found) + 2))

@@ -82,7 +82,7 @@ def fitting_together(
     parts = [part for part in parts if id(part) in number]
     numbers = [number[id(part)] for part in parts]
     found = list(overlaps(parts, counters))
-    _report([each for each in found if number[id(each.earlier)] == number[id(each.later)]])
+    _check_overlaps([each for each in found if number[id(each.earlier)] == number[id(each.later)]])
     _warn_of_renaming(parts, counters)
     clashes: dict[int, set[Hashable]] = defaultdict(set)
     for each in found:
@@ -122,7 +122,7 @@ def _misfit(main: Series, other: Series) -> str:
     return "" if fits else f"{step_in_words(own_step)}, and {first.name} {step_in_words(step)}"
 
 
-def _report(found: list[Overlap]) -> None:
+def _check_overlaps(found: list[Overlap]) -> None:
     """Within a series, a few other values are a clock's step or a correction. Many are not."""
     differing = [each for each in found if each.names]
     for earlier, later, names, rows, *_ in differing:
@@ -158,11 +158,11 @@ def _warn_of_renaming(parts: Sequence[Part], counters: Collection[str]) -> None:
     starts = sorted({part.stamps[0] for part in parts})
     begun: dict[tuple[object, object], list[Hashable]] = defaultdict(list)
     for name, part in firsts.items():
-        begun[part.stamps[0], _measure(part, name)].append(name)
+        begun[part.stamps[0], _dimension_of(part, name)].append(name)
     pairs = {}
     for name, part in lasts.items():
         following = bisect_right(starts, part.stamps[0])
-        new = begun[starts[following], _measure(part, name)] if following < len(starts) else []
+        new = begun[starts[following], _dimension_of(part, name)] if following < len(starts) else []
         if new and _takes_over(firsts[new[0]], part):
             pairs[name] = new.pop(0)
     for old, new_name in list(pairs.items())[:1]:
@@ -180,7 +180,7 @@ def _takes_over(later: Part, earlier: Part) -> bool:
     return bool(later.stamps[-1] > earlier.stamps[-1]) and 2 * common <= len(earlier.stamps)
 
 
-def _measure(part: Part, name: Hashable) -> object:
+def _dimension_of(part: Part, name: Hashable) -> object:
     return unit_as_found(part.ds.variables[name].attrs.get("units")).dimension
 
 

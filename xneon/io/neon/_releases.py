@@ -11,7 +11,7 @@ from xneon.io.neon._stacking import labels_in
 
 
 def releases(rows: Mapping[Product, pd.DataFrame]) -> str:
-    """A line for each run of months of one site, product and release. None if no file says."""
+    """A line for each run of months of one site, product and release. Empty if no file says."""
     if not any(any(labels_in(table["release"])) for table in rows.values()):
         return ""
     months: dict[tuple[str, str, str], set[int]] = defaultdict(set)

@@ -90,7 +90,7 @@ class CarefulSheet(Sheet):
             codes, distinct = pd.factorize(self.text(column) if part is None else part)
             cells = ["" if cell in self._gaps else _cells.plain(cell) for cell in distinct]
             mark = self._decimal_mark(cells, column, codes)
-            parsed = [_cells.number(cell, mark) if mark else _as_text(cell) for cell in cells]
+            parsed = [_cells.number(cell, mark) if mark else _nan_if_gap(cell) for cell in cells]
             values = np.array(parsed, np.float64)[codes]
             wrong = np.array([value is None for value in parsed])[codes]
         return _cells.blank_codes(values, self._codes), wrong
@@ -195,5 +195,5 @@ class CarefulSheet(Sheet):
         return 0
 
 
-def _as_text(cell: str) -> float | None:
+def _nan_if_gap(cell: str) -> float | None:
     return np.nan if cell in _cells.GAPS else None

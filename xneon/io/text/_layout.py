@@ -21,7 +21,7 @@ _TIME_WORD = re.compile(r"(start|position)?(time|date|datum|year).*")
 _NUMERIC_UNIT = re.compile(r"1(\.?0?[eE]-\d+)?")
 _OPENS = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
 _CLOSES = re.compile(r'([^"]|"")*"\s*([\t;,| ]|$)')
-LONGEST_CELL = 20
+MOST_LINES_IN_A_CELL = 20
 _LOGGER_LINES = 5
 _MOST_NOTES = 3
 # How a legend goes on after the name that it explains.
@@ -66,7 +66,7 @@ def logical_lines(lines: list[str], name: str) -> list[str]:
         )
     for first in (n for n, line in enumerate(lines) if line.count('"') % 2):
         last = first
-        while last + 1 < min(len(lines), first + LONGEST_CELL):
+        while last + 1 < min(len(lines), first + MOST_LINES_IN_A_CELL):
             last += 1
             if lines[last].count('"') % 2:
                 if _OPENS.search(lines[first]) and _CLOSES.match(lines[last]):
@@ -159,7 +159,9 @@ def _under_given_names(
     for separator in separators:
         rows = sampled_rows(lines, separator, table.get("header_line", top))
         data = {n: row for n, row in rows.items() if _holds_values(row) and row[0][:1] != "#"}
-        fitting = [n for n, row in data.items() if fewest <= len(row) and _ends(row, names)]
+        fitting = [
+            n for n, row in data.items() if fewest <= len(row) and _has_no_extra_cells(row, names)
+        ]
         if 2 * len(fitting) > len(data):
             first = next(iter(data)) if "header_line" in table else fitting[0]
             return Layout(separator, names, {}, [], first)
@@ -172,7 +174,7 @@ def _under_given_names(
     )
 
 
-def _ends(row: Row, names: Row) -> bool:
+def _has_no_extra_cells(row: Row, names: Row) -> bool:
     return not any(row[len(names) :])
 
 

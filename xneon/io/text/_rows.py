@@ -66,7 +66,7 @@ def text_rows(opened: OpenSheet, options: Options) -> Rows:
     sheet, dialect, header = opened
     if sheet.cut_line:
         warn(f"{sheet.name} ends in the middle of line {sheet.cut_line}, which was left out.")
-    return _Reading(sheet, dialect, header, options).rows()
+    return _RowReader(sheet, dialect, header, options).rows()
 
 
 def described(
@@ -92,7 +92,7 @@ def free_name(name: str) -> str:
     return f"{name}_column" if name in _TIME_NAMES else name
 
 
-class _Reading:
+class _RowReader:
     def __init__(
         self, sheet: Sheet, dialect: TableDialect, header: Header, options: Options
     ) -> None:

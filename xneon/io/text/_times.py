@@ -27,7 +27,7 @@ Times = NDArray[np.datetime64]
 
 _OFFSET = r"(?:Z|[-+]\d\d(?::?\d\d)?)"
 _ISO = rf"\d{{4}}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?{_OFFSET}?)?"
-ZONED = rf":[\d.,]+{_OFFSET}$"
+ENDS_IN_OFFSET = rf":[\d.,]+{_OFFSET}$"
 _STAMP = re.compile(
     r"(?P<date>.+?)"
     r"(?:(?:T|,? +|[:_-])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+|:\d{3})?))?"
@@ -68,7 +68,7 @@ def parse_times(cells: "pd.Series[str]", where: Callable[[int], str], hints: Tim
     rows = np.flatnonzero(present)
     times = np.full(len(cells), "NaT", "datetime64[us]")
     if len(rows):
-        column = _Column(cells[present], lambda n: where(int(rows[n])), hints)
+        column = _TimeCells(cells[present], lambda n: where(int(rows[n])), hints)
         times[present] = column.read()
     return times
 
@@ -90,7 +90,7 @@ def exact_step(*variables: xr.Variable) -> str:
 
 
 @dataclass
-class _Column:
+class _TimeCells:
     cells: "pd.Series[str]"
     where: Callable[[int], str]
     hints: TimeHints
@@ -108,7 +108,7 @@ class _Column:
         if iso.str.fullmatch(_ISO).all():
             pointed = iso.str.replace(",", ".", regex=False)
             parsed = pd.to_datetime(pointed, format="ISO8601", utc=True, errors="coerce")
-            zoned = iso.str.contains(ZONED)
+            zoned = iso.str.contains(ENDS_IN_OFFSET)
             if parsed.notna().all() and (zoned.all() or not zoned.any()):
                 return parsed.dt.tz_localize(None).to_numpy("datetime64[us]")
         cells = [plain(cell) for cell in self.cells]

@@ -14,7 +14,7 @@ from xneon._typing import Array
 from xneon.io.text import _cells
 from xneon.io.text._careful_sheet import CarefulSheet
 from xneon.io.text._data_lines import data_lines, without_skipped
-from xneon.io.text._layout import LONGEST_CELL
+from xneon.io.text._layout import MOST_LINES_IN_A_CELL
 from xneon.io.text._sheet import PlainRows, Sheet, Values
 from xneon.io.text._stored import StoredColumn
 from xneon.io.text._times import TimeHints, Times
@@ -77,7 +77,7 @@ class BulkSheet(Sheet):
             raise NotPlain
         # A quoted cell may span plain lines.
         unpaired = [n for n, line in zip(numbers, lines, strict=True) if line.count('"') % 2]
-        if np.any(np.diff(unpaired) < LONGEST_CELL):
+        if np.any(np.diff(unpaired) < MOST_LINES_IN_A_CELL):
             raise NotPlain
         lines, zeroed = without_skipped(lines, shape.table, self._first + survey.edges[-1])
         body = data_lines(lines, numbers, self.layout, shape.table, self.name, zeroed)

@@ -8,7 +8,7 @@ import pyarrow as pa
 from xneon._typing import Array
 from xneon.io.text._cells import missing_codes
 from xneon.io.text._layout import LONGEST_LINE, split
-from xneon.io.text._times import ZONED
+from xneon.io.text._times import ENDS_IN_OFFSET
 from xneon.io.text.bulk._block import Block
 from xneon.io.text.bulk._body import Source, Span, blocks_of
 from xneon.io.text.bulk._scanner import NUMBER
@@ -86,6 +86,6 @@ class Survey:
                 self.numbers |= {} if self._lazily else {column: np.empty(self._expected_lines())}
             elif _ISO_DATE.match(cell := self.first_plain[column]):
                 self.times[column] = []
-                self.zoned |= {column} if re.search(ZONED, cell) else set()
+                self.zoned |= {column} if re.search(ENDS_IN_OFFSET, cell) else set()
             else:
                 self.texts[column] = []
