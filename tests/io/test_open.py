@@ -1,6 +1,7 @@
 """Opening netCDF files, and joining files of any kind along time."""
 
 import pickle
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
@@ -140,7 +141,7 @@ def test_tables_join_and_merge_with_netcdf(tmp_path, site):
 
 def test_a_neon_folder_may_hold_earlier_results(data, tmp_path, site):
     source = next((data / "neon/harv").iterdir())
-    (tmp_path / source.name).symlink_to(source)
+    (shutil.copytree if source.is_dir() else shutil.copy)(source, tmp_path / source.name)
     with pytest.warns(InputWarning, match=r"9\.nc has a step of 10 s"):
         assert open_dataset(saved(tmp_path, site)).site.item() == "HARV"
 

@@ -1,5 +1,6 @@
 """Other files of the built-in producers: simulated, after their documentation and real headers."""
 
+import shutil
 import zipfile
 
 import numpy as np
@@ -268,7 +269,7 @@ def test_eddypros_biomet_output_is_labelled_by_its_end(read):
 def test_a_small_table_of_results_does_not_join_a_ghgs_readings(data, tmp_path):
     for pattern in ("*.ghg", "eddypro_DE*"):
         (path,) = data.glob(f"field/text/{pattern}")
-        (tmp_path / path.name).symlink_to(path)
+        shutil.copy(path, tmp_path)
     with pytest.warns(InputWarning, match=r"left out[\s\S]*full_output\.csv has no regular step"):
         assert "air_pressure" not in xneon.open_dataset(tmp_path)
 

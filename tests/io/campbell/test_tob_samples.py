@@ -22,7 +22,7 @@ def read(data, stem):
 @pytest.mark.parametrize("stem", ["TOB1_full9", "TOB3_long19", "TOB3_partial3"])
 def test_a_sample_equals_its_conversion(data, stem):
     table = read(data, stem)
-    text = (data / f"field/text/{stem}_as_TOA5.dat").read_text()
+    text = (data / f"field/text/{stem}_as_TOA5.dat").read_text("utf-8")
     assert not is_tob(text.encode())
     logger, names, units, processing, *rows = csv.reader(text.splitlines())
     assert table.logger == [stem[:4], *logger[1:]]

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import shutil
 import warnings
 import zipfile
 
@@ -171,7 +172,7 @@ def test_the_manifest_names_what_was_left_out(tmp_path):
     recipe = {"inputs": str(site), "output": str(tmp_path / "out"), "steps": [step]}
     with pytest.warns(InputWarning, match=r"read\.exclude=\.\n.*empty\.dat is empty"):
         xneon.reprocess(recipe, workers=1, progress=False)
-    entry = json.loads((tmp_path / "out/manifest.json").read_text())["inputs"]["site"]
+    entry = json.loads((tmp_path / "out/manifest.json").read_bytes())["inputs"]["site"]
     assert (entry["status"], entry["left_out"]) == ("done", [str(site / "empty.dat")])
 
 
@@ -410,7 +411,7 @@ def test_process_takes_the_averages_that_end_in_its_window(tmp_path, lazy):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_notes_beside_netcdf_do_not_stop_it_and_what_is_opened_can_be_saved(data, tmp_path):
     (site := tmp_path / "site").mkdir()
-    (site / "met.cdf").symlink_to(next(data.glob("stations/gucmetM1*")))
+    shutil.copy(next(data.glob("stations/gucmetM1*")), site / "met.cdf")
     folder(site, log_csv=b"date,what\n2023-03-01,cleaned, at last\n")
     with pytest.warns(InputWarning, match=r"log\.csv is no table .line 2 has 3 cells"):
         ds = open_dataset(site)

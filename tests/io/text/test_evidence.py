@@ -67,7 +67,7 @@ def test_any_date_order_and_decimal_mark_is_read_rightly_or_refused(
 
 @pytest.mark.parametrize("year", ["%y", "%Y"])
 @pytest.mark.parametrize("mark", "/.")
-@pytest.mark.parametrize("order", map("".join, permutations("ymd")))
+@pytest.mark.parametrize("order", ["".join(order) for order in permutations("ymd")])
 def test_one_midnight_shows_the_order(read, order, mark, year):
     # Any midnight shows which is the day. A month's end also tells the month from a short year.
     times = pd.date_range(f"2011-04-{30 if year == '%y' else 8} 22:00", periods=6, freq="h")
