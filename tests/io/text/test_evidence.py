@@ -67,7 +67,7 @@ def test_any_date_order_and_decimal_mark_is_read_rightly_or_refused(
 
 @pytest.mark.parametrize("year", ["%y", "%Y"])
 @pytest.mark.parametrize("mark", "/.")
-@pytest.mark.parametrize("order", map("".join, permutations("ymd")))
+@pytest.mark.parametrize("order", ["".join(order) for order in permutations("ymd")])
 def test_one_midnight_shows_the_order(read, order, mark, year):
     # Any midnight shows which is the day. A month's end also tells the month from a short year.
     times = pd.date_range(f"2011-04-{30 if year == '%y' else 8} 22:00", periods=6, freq="h")
@@ -162,3 +162,45 @@ def test_days_that_a_spreadsheet_has_taken_for_years_are_refused(read):
     with pytest.raises(InputError, match=r"line 4.*each midnight adds a year.*'dmy'"):
         read(text)
     assert read(text, time_format="dmy").time.dt.year[-1] == 2009
+
+
+@pytest.mark.parametrize(
+    ("stamp", "form", "clock", "offset"),
+    [
+        ("13:30 31-01-2024", "%H:%M %d-%m-%Y", "13:30", "+02:00"),
+        ("2401311330", "%y%m%d%H%M", "13:30", "+02:00"),
+        ("202401311330+0100", "%Y%m%d%H%M%z", "12:30", "+00:00"),
+        ("2024-01-31T13:30Z", "%Y-%m-%dT%H:%MZ", "13:30", "+00:00"),
+        ("20240131T133000Z", None, "13:30", "+00:00"),
+        ("2024-01-31 13:30 utc", None, "13:30", "+00:00"),
+    ],
+)
+def test_a_given_offset_is_that_of_times_without_a_zone(tmp_path, stamp, form, clock, offset):
+    (tmp_path / "table.csv").write_text(f"time,T\n{stamp},1\n{stamp.replace('30', '45')},2\n")
+    ds = xneon.open_dataset(tmp_path / "table.csv", time_format=form, utc_offset=2)
+    assert ds.time.values[0] == np.datetime64(f"2024-01-31T{clock}")
+    assert ds.time.attrs["utc_offset"] == offset
+
+
+@pytest.mark.parametrize(
+    ("zone", "offset"), [("UTC+5.5", "+05:30"), ("GMT+5.75", "+05:45"), ("UTC-3.5", "-03:30")]
+)
+def test_a_header_may_give_its_offset_in_decimal_hours(read, zone, offset):
+    assert read(f"Time ({zone}),T\n2024-01-31 13:30,1\n").time.attrs["utc_offset"] == offset
+
+
+@pytest.mark.parametrize(
+    ("names", "sound", "impossible"),
+    [
+        ("hour", "13", "99"),
+        ("hour", "1300", "133000"),
+        ("hour,minute", "13,0", "25,0"),
+        ("hour,minute", "1300,0", "1300,99"),
+        ("hour,minute,second", "13,0,0", "13,0,99"),
+    ],
+)
+def test_columns_that_make_no_time_of_day_are_refused(read, names, sound, impossible):
+    text = f"year,month,day,{names},T\n2024,1,30,{sound},1\n"
+    assert read(text).time.values[0] == np.datetime64("2024-01-30T13:00")
+    with pytest.raises(InputError, match=r"line 3.*make no time"):
+        read(f"{text}2024,1,31,{impossible},2\n")

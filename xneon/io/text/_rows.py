@@ -12,6 +12,7 @@ from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io._options import Options
 from xneon.io._utc_offsets import UTC, in_words, offset_in_name, read_offset
+from xneon.io.join._timeline import EARLIEST, LATEST
 from xneon.io.text._cells import fold
 from xneon.io.text._columns import Columns, names_and_units
 from xneon.io.text._header import Header
@@ -32,7 +33,6 @@ from xneon.meaning.dialects._choice import TableDialect
 from xneon.meaning.dialects._schema import filled_in
 
 _TIME_NAMES = ("time", "time_start", "time_end", "time_bounds")
-_EARLIEST, _LATEST = np.array(["1678", "2262"], "datetime64[us]")
 _LEGEND_KEYS = ("units", "long_name")
 
 
@@ -66,7 +66,7 @@ def text_rows(opened: OpenSheet, options: Options) -> Rows:
     sheet, dialect, header = opened
     if sheet.cut_line:
         warn(f"{sheet.name} ends in the middle of line {sheet.cut_line}, which was left out.")
-    return _Reading(sheet, dialect, header, options).rows()
+    return _RowReader(sheet, dialect, header, options).rows()
 
 
 def described(
@@ -92,7 +92,7 @@ def free_name(name: str) -> str:
     return f"{name}_column" if name in _TIME_NAMES else name
 
 
-class _Reading:
+class _RowReader:
     def __init__(
         self, sheet: Sheet, dialect: TableDialect, header: Header, options: Options
     ) -> None:
@@ -118,7 +118,8 @@ class _Reading:
         rows.is_lazy = sheet.layout.may_be_lazy
         if timing:
             rows.leading = [name for name in self._names[: min(timing.used)] if name in variables]
-            rows.zoned = has_zone(sheet, timing) and not self._counts_from_a_date(timing)
+            zoned = has_zone(sheet, timing, self._hints.formats)
+            rows.zoned = zoned and not self._counts_from_a_date(timing)
             rows.offset = UTC if rows.zoned else self._offset(timing)
             ends = [n for name in dialect.time.get("end_column", ()) for n in self._columns([name])]
             if ends and timing.ends is None:
@@ -221,7 +222,7 @@ def _time_coordinates(timing: TimeColumns, sheet: Sheet) -> dict[str, xr.Variabl
 
 
 def outside_years(times: Times) -> Array:
-    return np.asarray((times < _EARLIEST) | (times >= _LATEST))
+    return np.asarray((times < EARLIEST) | (times >= LATEST))
 
 
 def _check_years(times: Times, timing: TimeColumns, sheet: Sheet) -> None:
