@@ -119,7 +119,7 @@ def test_the_same_in_a_recipe(in_use, name):
 
 @pytest.fixture
 def ascii_only(monkeypatch):
-    """As the library does on Windows, where a drive has no short names and a code page no such letter."""
+    """As on Windows, where the drive has no short names and the code page no such letter."""
     real = netCDF4.Dataset
 
     def opening(path, mode="r", **options):
@@ -135,7 +135,7 @@ def ascii_only(monkeypatch):
 def test_a_path_with_an_accent():
     Path("José").mkdir()
     assert main(["convert", "day1.nc", *CONVERT, "-o", "José/é.nc"]) == 0
-    assert os.listdir("José") == ["é.nc"]
+    assert [path.name for path in Path("José").iterdir()] == ["é.nc"]
     assert xneon.open_dataset("José/é.nc").mixing_ratio.size == 24
 
 
@@ -145,7 +145,7 @@ def test_a_path_that_the_library_cannot_open(ascii_only, capsys):
     assert main(["convert", "day1.nc", *CONVERT, "-o", "José/out.nc"]) == 2
     assert main(["inspect", "José/day2.nc"]) == 2
     assert capsys.readouterr().err.count("because of the 'é' in that path") == 2
-    assert os.listdir("José") == ["day2.nc"]
+    assert [path.name for path in Path("José").iterdir()] == ["day2.nc"]
     assert main(["convert", "day1.nc", *CONVERT, "-o", "é.nc"]) == 0
 
 
@@ -166,3 +166,8 @@ def test_netcdf_is_written_under_the_lock_that_xarray_reads_with(monkeypatch):
         write_result(unread.assign(lazy=unread.q.chunk(5)), Path("out.nc"))
     assert held == [True] * 3
     assert (xr.load_dataset("out.nc").to_array() == 8).all()
+
+
+def test_a_pattern_excludes_a_name_whose_accent_is_stored_apart():
+    Path("day2.nc").rename("de\N{COMBINING ACUTE ACCENT}faut.nc")
+    assert xneon.open_dataset("*.nc", exclude="d\N{LATIN SMALL LETTER E WITH ACUTE}f*").q.size == 24

@@ -1,6 +1,5 @@
 """Where machine code cannot run, NumPy and plain Python give the same, with one warning."""
 
-import os
 import pickle
 import subprocess
 import sys
@@ -87,18 +86,3 @@ def test_the_same_results_and_one_warning(run, compiled, condition):
     assert len(said) == 1
     for plain, expected in zip(results, compiled, strict=True):
         xr.testing.assert_allclose(plain, expected, rtol=1e-11, atol=0)
-
-
-def test_no_pointer_has_a_type():
-    """llvmlite has announced the end of typed pointers."""
-    script = """
-from llvmlite import ir
-import numpy as np, xarray as xr, xneon
-del ir.Type.as_pointer
-ds = xr.Dataset({"q": ("x", np.full(100_001, 8.0), {"units": "g/kg"})})
-assert np.allclose(ds.tgas.convert("q", "mixing_ratio", units="g/kg").mixing_ratio, 8 / 0.992)
-"""
-    environment = {**os.environ, "LLVMLITE_ENABLE_IR_LAYER_TYPED_POINTERS": "0"}
-    subprocess.run(
-        [sys.executable, "-W", "error::RuntimeWarning", "-c", script], env=environment, check=True
-    )

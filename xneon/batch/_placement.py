@@ -9,9 +9,9 @@ from xneon.batch.recipe._load import Job
 from xneon.io._archive import walk
 from xneon.io._backends import open_zarr
 from xneon.io._formats import files_and_stores, format_of
-from xneon.io._netcdf import open_netcdf
 from xneon.io.campbell._tob import is_tob
 from xneon.io.join import _blocks
+from xneon.io.netcdf._read import open_netcdf
 
 # From this many inputs on, one for each worker is quicker than spreading them in turn.
 _ENOUGH_INPUTS = 8

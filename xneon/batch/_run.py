@@ -19,8 +19,8 @@ from xneon.batch._work import JobOutcome, cause_of, check, do_whole
 from xneon.batch.recipe._advice import in_a_recipe
 from xneon.batch.recipe._load import Job, Recipe, load_recipe, output_folder, sha256
 from xneon.io._formats import input_files
-from xneon.io._netcdf import file_state
 from xneon.io._output_folder import Entry
+from xneon.io.netcdf._read import file_state
 from xneon.io.write._atomic import put_in_place
 
 if TYPE_CHECKING:

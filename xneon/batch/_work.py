@@ -17,10 +17,10 @@ from xneon.batch.recipe._load import Job
 from xneon.batch.steps._provenance import with_provenance
 from xneon.batch.steps._run_steps import run_steps
 from xneon.io._backends import open_zarr
-from xneon.io._netcdf import open_netcdf
 from xneon.io._open import FILES_READ, LEFT_OUT, open_dataset
 from xneon.io._output_folder import Entry, stored_bytes
 from xneon.io.join._blocks import CHUNK_VALUES
+from xneon.io.netcdf._read import open_netcdf
 from xneon.io.write._atomic import partial_name, writing
 from xneon.io.write._storable import Targets, store_all
 from xneon.io.write._to_netcdf import netcdf_targets

@@ -14,7 +14,7 @@ import xarray as xr
 from xneon._errors import InputError, NoData
 from xneon.io._archive import Member
 from xneon.io._formats import ZARR_MARKS
-from xneon.io._netcdf import check_declared
+from xneon.io.netcdf._read import check_declared
 
 
 def is_zipped_zarr(path: Path) -> bool:

@@ -3,8 +3,10 @@
 import glob
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatch
+from functools import partial
 from pathlib import Path, PurePath
 from typing import Literal, TypeAlias
 
@@ -77,11 +79,14 @@ def is_excluded(place: str | Path, patterns: Sequence[str], root: Path | None = 
     """Whether a pattern fits the end of a file's path, or a folder between `root` and the file."""
     path = PurePath(place)
     inner = path.relative_to(root).parts if root and path.is_relative_to(root) else ()
+    # macOS may store an accent apart from its letter.
+    composed = partial(unicodedata.normalize, "NFC")
+    path, inner = PurePath(composed(str(path))), tuple(map(composed, inner))
     return any(
         fnmatch(str(path), pattern)
         or path.match(pattern)
         or any(fnmatch(folder, pattern.rstrip("/")) for folder in inner)
-        for pattern in patterns
+        for pattern in map(composed, patterns)
     )
 
 

@@ -16,13 +16,13 @@ from xneon.io._alike import Alike, Models
 from xneon.io._archive import Member, walk
 from xneon.io._backends import is_zipped_zarr, open_grib, open_zarr
 from xneon.io._formats import NETCDF_SUFFIXES, files_and_stores, format_of, is_excluded
-from xneon.io._netcdf import file_state, open_netcdf
 from xneon.io._options import Options
 from xneon.io._output_folder import done_outputs
 from xneon.io._relabel import Relabelling
 from xneon.io._table_file import open_text, read_table
 from xneon.io._table_parts import table_parts
 from xneon.io.join._part import Part
+from xneon.io.netcdf._read import file_state, open_netcdf
 from xneon.io.text._rows import stays_text
 from xneon.io.text._sheets import Sheets
 from xneon.meaning._attributes import DIALECT

@@ -22,7 +22,7 @@ from xneon.outputs._describe import Description, Level, describe, result_unit, u
 from xneon.physics._analyzer import PRECISION_FACTOR, cross_sensitivity, drift
 from xneon.physics._constants import ZERO_CELSIUS, Values
 from xneon.sources._origin import origin_of
-from xneon.sources._source import ROLE, digest
+from xneon.sources._source import IN_MEMORY, ROLE, digest
 from xneon.tgas._analyzer import Analyzer, Channel, channel_of
 from xneon.tgas._convert import gas_attrs
 from xneon.uncertainty._engine import FlagOf, propagate
@@ -202,7 +202,7 @@ def _with_own_errors(amount: Operand) -> Operand:
 def _errors(amount: Operand, analyzer: Analyzer) -> tuple[Operand, ...]:
     """The four sources, which belong to this variable: another analyser has its own."""
     place = origin_of(amount.values, amount.values)
-    origin = place if place.startswith("memory:") else digest(place, analyzer)
+    origin = place if place.startswith(IN_MEMORY) else digest(place, analyzer)
     sources = (
         amount.source(origin, random=term == "precision", part=term.replace("_", " "))
         for term in TERMS

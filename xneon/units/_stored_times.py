@@ -1,4 +1,4 @@
-"""Undoes the rounding of times that a file stores as floats."""
+"""The resolution of stored times: what a file's floats have rounded, and what a writer needs."""
 
 import re
 from collections.abc import Mapping
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 _SECONDS = {"sec": 1, "min": 60, "hou": 3600, "day": 86_400}
 _UNITS = re.compile(r"\s*(sec|min|hou|day)\w* since (\d{1,4})-(\d\d?)-(\d\d?)")
@@ -42,3 +43,15 @@ def evident_times(times: Any, encoding: Mapping[Any, Any]) -> Any:
         if all(np.abs(part.round(step) - part).max() <= limit for part in (times[:_SAMPLE], times)):
             return times.round(step)
     return times
+
+
+def exact_step(*variables: xr.Variable) -> str:
+    """The longest of s, ms, us and ns in which these times can be written without loss."""
+    if any(variable.chunks is not None for variable in variables):
+        return "ns"
+    arrays = [variable.values.ravel() for variable in variables]
+    pieces = [a[start : start + 2**20] for a in arrays for start in range(0, len(a), 2**20)]
+    for step in ("s", "ms", "us"):
+        if all(np.all((p.astype(f"datetime64[{step}]") == p) | np.isnat(p)) for p in pieces):
+            return step
+    return "ns"

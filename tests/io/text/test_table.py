@@ -282,3 +282,10 @@ def test_a_table_of_stations_needs_no_time(data):
     assert ds.sizes == {"row": 184}
     assert (ds.pressure_Pa.attrs["units"], ds.pressure_Pa[0]) == ("Pa", 99660)
     assert ds.barometer_altitude_m.attrs["units"] == "m"
+
+
+def test_days_of_the_year_that_count_from_zero_are_refused(tmp_path):
+    """Counted from 1, they would all be a day early."""
+    (tmp_path / "a.csv").write_text("year,doy,TA\n2024,0.5,1\n2024,1.5,2\n")
+    with pytest.raises(xneon.InputError, match="1 January is day 0"):
+        xneon.open_table(tmp_path / "a.csv")

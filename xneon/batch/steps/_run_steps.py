@@ -177,16 +177,16 @@ class _Run:
             if isinstance(word, str)
         }
         # Raw readings would compete with what was made of them.
-        consumed = {
-            (word, result.attrs.get("standard_name"))
-            for result in self.current.results.data_vars.values()
-            for word in result.attrs.get("inputs", "").split()
-        }
+        made = [result.attrs for result in self.current.results.data_vars.values()]
         for layer in self._layers:
             candidates = Search(annotate(layer.view)).candidates
             for name, variable in layer.view.variables.items():
                 along = time_dims(layer.view, variable.dims)
-                spent = (name, variable.attrs.get("standard_name", "")) in consumed
+                spent = any(
+                    f" {name} " in f" {attrs.get('inputs', '')} "
+                    and attrs.get("standard_name") == variable.attrs.get("standard_name", "")
+                    for attrs in made
+                )
                 if (
                     self._homes.get(name) is layer
                     and (name in named or (name in candidates and not spent))

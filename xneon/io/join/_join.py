@@ -23,11 +23,10 @@ from xneon.io.join._text_reads import TextReads
 from xneon.io.join._timeline import as_index, positions, united
 from xneon.io.join._variables import check_alike, finest_random_step, likeness
 from xneon.io.text._stored import stored_in
-from xneon.io.text._times import exact_step
 from xneon.meaning._axes import UTC_OFFSET, bounds_name
 from xneon.outputs._context import joint_terms
 from xneon.sources._labels import text_labels
-from xneon.units._stored_times import evident_times
+from xneon.units._stored_times import evident_times, exact_step
 
 # Tables are joined in memory, unless the gaps between them would take more than they do.
 _FREE_CELLS, _MOST_GROWTH = 10_000_000, 4

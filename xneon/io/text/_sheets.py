@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from xneon._errors import InputError
 from xneon._text_files import decode, read_bytes
 from xneon._warn import held_warnings, warn
+from xneon.compiler._availability import numba_runs
 from xneon.io._archive import Member
 from xneon.io._options import Options
 from xneon.io.text._careful_sheet import careful_sheet
@@ -62,7 +63,7 @@ class Sheets:
         worth_it = (
             size >= BULK_FROM_BYTES or max(self._opened, self._expected) > _FEW_FILES or self._known
         )
-        if worth_it and (found := self._in_bulk(member, source)):
+        if worth_it and numba_runs() and (found := self._in_bulk(member, source)):
             return found
         options = self.options
         text = decode(

@@ -166,6 +166,11 @@ def _from_parts(sheet: Sheet, found: dict[str, list[int]]) -> TimeColumns | None
         hours = hours // 100 + hours % 100 / 60
     if not calendar:
         elapsed = parts["day_of_year"] - 1
+        if (early := (elapsed >= -1) & (elapsed < 0)).any():
+            raise InputError(
+                f"{sheet.where(int(early.argmax()), columns['day_of_year'])}: the day of the year "
+                "is below 1. If 1 January is day 0 there, add 1 to that column; else mend the line."
+            )
         hours = hours + 24 * (np.floor(elapsed) if "hour" in parts else elapsed)
     seconds = 3600 * hours + 60 * parts.get("minute", 0) + parts.get("second", 0)
     wrong = np.isnat(days) | ~(abs(seconds) < 400 * 86_400) | _is_off_the_clock(parts)

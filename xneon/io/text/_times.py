@@ -9,7 +9,6 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import NDArray
 
 from xneon._errors import InputError
@@ -75,18 +74,6 @@ def parse_times(cells: "pd.Series[str]", where: Callable[[int], str], hints: Tim
 
 def is_unix_time(cell: str) -> bool:
     return re.fullmatch(r"\d{9,13}([.,]\d*)?", cell) is not None and not _is_compact(cell)
-
-
-def exact_step(*variables: xr.Variable) -> str:
-    """The longest of s, ms, us and ns in which these times can be written without loss."""
-    if any(variable.chunks is not None for variable in variables):
-        return "ns"
-    arrays = [variable.values.ravel() for variable in variables]
-    pieces = [a[start : start + 2**20] for a in arrays for start in range(0, len(a), 2**20)]
-    for step in ("s", "ms", "us"):
-        if all(np.all((p.astype(f"datetime64[{step}]") == p) | np.isnat(p)) for p in pieces):
-            return step
-    return "ns"
 
 
 @dataclass

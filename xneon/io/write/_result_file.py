@@ -10,7 +10,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._text_files import read_bytes, skim
 from xneon.io._formats import NETCDF_SUFFIXES, expanded, input_files
-from xneon.io._netcdf import open_netcdf
+from xneon.io.netcdf._read import open_netcdf
 from xneon.io.write._atomic import replacing
 from xneon.io.write._to_csv import write_csv
 from xneon.io.write._to_netcdf import write_netcdf

@@ -11,9 +11,9 @@ import xarray as xr
 
 from xneon._typing import Array
 from xneon.io._backends import with_replaced
-from xneon.io.text._times import exact_step
 from xneon.meaning._axes import bounded_by, holds_times
 from xneon.meaning.companions._lookup import rename_links
+from xneon.units._stored_times import exact_step
 
 _STEP_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 

@@ -49,4 +49,4 @@ def _as_task(graph: Mapping[Any, Any], key: Any) -> GraphNode | None:
 def _run_tuple(key: Any, entry: Any, needed: list[Any], *values: Any) -> Any:
     """dask runs a task of its older form itself, so that its rules are not repeated here."""
     given = {name: DataNode(name, value) for name, value in zip(needed, values, strict=True)}
-    return get({**given, key: entry}, key)
+    return get({**given, key: entry}, [key])[0]

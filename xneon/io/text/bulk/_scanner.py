@@ -29,14 +29,18 @@ _COMMA, _TICK, _E, _CAPITAL_E, _TILDE = b",`eE~"
 _NONE, _ONE = np.uint64(0), np.uint64(1)
 
 
+def _address(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
+    first = context.make_array(kind)(context, builder, array).data
+    return builder.gep(first, [place], source_etype=ir.IntType(8))
+
+
 @intrinsic  # type: ignore[untyped-decorator]
 def _between(_: Any, data: Any, at: Any, low: Any, high: Any) -> Any:
     """A bit for each byte of a window that is from `low` to `high`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.VectorType(ir.IntType(8), WINDOW)
-        start = builder.gep(context.make_array(data)(context, builder, args[0]).data, [args[1]])
-        window = builder.load(builder.bitcast(start, vector.as_pointer()), align=1)
+        window = builder.load(_address(context, builder, data, *args[:2]), align=1, typ=vector)
         lanes = ir.Constant(ir.VectorType(ir.IntType(32), WINDOW), None)
         limits = (builder.insert_element(vector(None), n, ir.IntType(32)(0)) for n in args[2:])
         lows, highs = (builder.shuffle_vector(limit, limit, lanes) for limit in limits)
@@ -59,13 +63,10 @@ def _copy(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
     """A fixed number of bytes, which takes one instruction and no branch."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = ir.VectorType(ir.IntType(8), _COPIED).as_pointer()
-        ends = [
-            builder.gep(context.make_array(kind)(context, builder, array).data, [place])
-            for kind, array, place in ((source, *args[:2]), (target, *args[2:]))
-        ]
-        piece = builder.load(builder.bitcast(ends[0], vector), align=1)
-        builder.store(piece, builder.bitcast(ends[1], vector), align=1)
+        into = _address(context, builder, target, *args[2:])
+        what = [into, _address(context, builder, source, *args[:2]), ir.IntType(64)(_COPIED)]
+        move = builder.module.declare_intrinsic("llvm.memmove", [each.type for each in what])
+        builder.call(move, [*what, ir.IntType(1)(0)])
 
     return types.void(source, types.int64, target, types.int64), emit
 
