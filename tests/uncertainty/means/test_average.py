@@ -347,3 +347,9 @@ def test_bounds_of_decades_place_their_values(unit, label):
     mean = xneon.average(ds, "t", period="YS").t.dropna("time")
     years = [1989, 1999, 2009, 2019] if label.start else [1980, 1990, 2000, 2010]
     assert mean.time.dt.year.values.tolist() == years
+
+
+def test_a_period_that_is_finer_than_the_times_resolution():
+    time = pd.date_range("2024-06-01", periods=6, freq="1s", unit="s")
+    ds = xr.Dataset({"a": ("time", np.arange(6.0), {"units": "m"})}, {"time": time})
+    assert xneon.average(ds, "a", period="1500ms").a.values.tolist() == [0.5, 2, 3.5, 5]

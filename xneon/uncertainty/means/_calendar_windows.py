@@ -143,7 +143,10 @@ def _limits(times: Any, period: Any) -> Any:
         # Resampling takes milliseconds to say the same.
         start = times[0] - (times[0] - times[0].normalize()) % step
         count = (times[-1] - start) // step + 2
-        return pd.date_range(start, periods=count, freq=frequency, unit=times.unit)
+        whole = not step % pd.Timedelta(1, times.unit)
+        return pd.date_range(
+            start, periods=count, freq=frequency, unit=times.unit if whole else "ns"
+        )
     first = xr.DataArray([0], {"time": times[:1].rename("time")}).resample(
         time=frequency, closed="left", label="left"
     )
