@@ -9,4 +9,6 @@ exclude_patterns = ["_build"]
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+html_theme = "furo"
+html_title = f"xneon {release}"
 html_show_copyright = False

@@ -1,40 +1,54 @@
-"""The Python examples of the README and the manual run, page by page."""
+"""The examples of the README and the manual run, page by page."""
 
 import re
 import shutil
+import tomllib
 from pathlib import Path
 
-import matplotlib
 import pytest
+import xarray as xr
 
+import xneon
+from tests.manual import HOW_TOS, PICTURE, ROOT, follow
 from xneon.cli._main import main
 
-ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *HOW_TOS]
 
 
 @pytest.fixture(scope="module")
-def demo_files(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    assert main(["demo", "--keep", str(folder)]) == 0
+def examples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("examples")
+    assert main(["examples", str(folder)]) == 0
     return folder
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if "```python" in page.read_text("utf-8")],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
-def test_examples_run(page, demo_files, tmp_path, monkeypatch):
-    matplotlib.use("agg")
-    shutil.copytree(demo_files, tmp_path, dirs_exist_ok=True)
+def test_examples_run(page, examples, tmp_path, monkeypatch):
+    shutil.copytree(examples, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for example in EXAMPLE.findall(page.read_text("utf-8")):
-        exec(compile(example, page.name, "exec"), namespace)
-    assert "xneon" in namespace
+    follow(page)
+    if page in HOW_TOS:
+        (picture,) = PICTURE.findall(page.read_text("utf-8"))
+        assert Path(picture).exists() and (page.parent / picture).exists()
+        saved = [xr.load_dataset(p) for p in Path().glob("*.nc") if "simulated" not in p.name]
+        assert saved
+        for result in saved:
+            name = next(name for name, values in result.items() if "method" in values.attrs)
+            assert (result[f"{name}_flag"] == 0).mean() > 0.8
 
 
 def test_the_readme_links_to_every_page_and_to_nothing_else():
     linked = {ROOT / link for link in re.findall(r"\]\(([^)#]+)", PAGES[0].read_text("utf-8"))}
     assert all(path.exists() for path in linked)
     assert set(PAGES[1:]) - linked == {ROOT / "docs/index.md"}
+
+
+def test_the_table_of_producers_has_every_dialect():
+    files = (Path(xneon.__file__).parent / "meaning/dialects").rglob("*.toml")
+    rows = re.findall(r"^\|[^|]*\|([^|]*)\|", (ROOT / "docs/producers.md").read_text("utf-8"), re.M)
+    listed = set(re.findall("`(.+?)`", "".join(rows)))
+    assert listed == {tomllib.loads(file.read_text("utf-8"))["name"] for file in files}

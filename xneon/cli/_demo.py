@@ -4,15 +4,14 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from xneon._errors import InputError
-from xneon.cli._paths import from_home
-from xneon.cli._simulate import simulate_weather
+from xneon.cli._paths import from_home, made_folder
+from xneon.cli._simulate import WEATHER_FILE, simulate_weather
 from xneon.cli._summary import summary
 from xneon.io._open import open_dataset
 from xneon.io.write._result_file import write_result
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
-_WEATHER, _PLATE = "simulated_weather.nc", "simulated_plate.nc"
+_PLATE_FILE = "simulated_plate.nc"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,21 +19,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--keep",
         type=from_home,
         metavar="FOLDER",
-        help=f"leave {_WEATHER} and {_PLATE} in this folder",
+        help=f"leave {WEATHER_FILE} and {_PLATE_FILE} in this folder",
     )
 
 
 def run(args: argparse.Namespace) -> int:
     with tempfile.TemporaryDirectory() as scratch:
-        folder = args.keep or Path(scratch)
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"--keep {folder} is a file. Name a folder.")
-        folder.mkdir(parents=True, exist_ok=True)
+        folder = made_folder(args.keep or Path(scratch))
         print("All data here are SIMULATED. They show how xneon works, and describe no real place.")
-        _weather(folder / _WEATHER)
-        _plate(folder / _PLATE)
+        _weather(folder / WEATHER_FILE)
+        _plate(folder / _PLATE_FILE)
     if args.keep:
-        print(f"\nThe simulated files are in {folder}. Try: xneon inspect {folder / _WEATHER}")
+        print(f"\nThe simulated files are in {folder}. Try: xneon inspect {folder / WEATHER_FILE}")
     return 0
 
 

@@ -10,7 +10,7 @@ from functools import partial
 from xneon._console import forgiving_console
 from xneon._errors import InputError, InputWarning
 from xneon._version import __version__
-from xneon.cli import _compute, _demo, _inspect, _reprocess
+from xneon.cli import _compute, _demo, _examples, _inspect, _reprocess
 from xneon.cli._advice import in_options
 
 _COMMANDS = {
@@ -18,6 +18,11 @@ _COMMANDS = {
         "simulate a few sites, process them and print the results",
         _demo.add_arguments,
         _demo.run,
+    ),
+    "examples": (
+        "write the simulated files that the manual's how-to pages use",
+        _examples.add_arguments,
+        _examples.run,
     ),
     "inspect": (
         "show which variable would serve as which input",

@@ -1,10 +1,10 @@
-"""Does for a command's paths what a Unix shell does, and Windows' shells do not."""
+"""A command's paths. Windows' shells expand neither a pattern nor a ~."""
 
 import argparse
 import os
 from pathlib import Path
 
-from xneon._errors import first_few
+from xneon._errors import InputError, first_few
 from xneon.io._formats import expanded
 
 
@@ -20,3 +20,10 @@ def one_file(text: str) -> Path:
         names = first_few([str(path) for path in found])
         raise argparse.ArgumentTypeError(f"{text} matches {names}. Name one of them.")
     return first
+
+
+def made_folder(folder: Path) -> Path:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Name a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder

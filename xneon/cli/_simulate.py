@@ -8,6 +8,7 @@ from xneon.outputs._assemble import dataset_attrs
 from xneon.outputs._coordinates import described_coordinate
 from xneon.uncertainty.declare._set_uncertainty import set_uncertainty
 
+WEATHER_FILE = "simulated_weather.nc"
 _SITES = {"coast": (12.0, 44.6), "plains": (1656.0, 40.8), "alpine": (3490.0, 40.1)}
 
 
