@@ -32,8 +32,8 @@ def follow(page):
                 exec(compile(text, page.name, "exec"), namespace)
         elif page not in HOW_TOS:
             continue
-        elif named := re.match(r":caption: (\S+)\n\n", text):
-            Path(named[1]).write_text(text[named.end() :], "utf-8")
+        elif kind == "toml":
+            Path(text.split()[1]).write_text(text, "utf-8")  # Its first line is its name.
         elif kind == "console":
             for line in text.splitlines():
                 assert main(shlex.split(line)[1:]) == 0, line
