@@ -131,7 +131,7 @@ class _Layout:
             tuple(options.items()),
             roles,
             tuple(self.readings),
-            tuple(self.freedom_calls()),
+            tuple(self.freedom_slots()),
             unit,
             self.level,
             self.student,
@@ -143,14 +143,16 @@ class _Layout:
 
     def role(self, argument: Any) -> Any:
         if isinstance(argument, FlagOf):
-            return ArgumentRole(self._reading(argument.operand), flag=True)
+            return ArgumentRole(self._operand_number(argument.operand), flag=True)
         if isinstance(argument, Operand):
-            return ArgumentRole(self._reading(argument))
+            return ArgumentRole(self._operand_number(argument))
         return tuple(self.role(part) for part in argument)
 
-    def freedom_calls(self) -> list[DeferredSlots]:
+    def freedom_slots(self) -> list[DeferredSlots]:
         used = self.student and self.level != "standard"
-        return [self._call(f if used else DeferredArray.constant(math.inf)) for f in self.freedoms]
+        return [
+            self._in_slots(f if used else DeferredArray.constant(math.inf)) for f in self.freedoms
+        ]
 
     def _slot(self, array: xr.Variable) -> int:
         for slot, known in enumerate(self.arrays):
@@ -159,9 +161,9 @@ class _Layout:
         self.arrays.append(array)
         return len(self.arrays) - 1
 
-    def _call(self, formula: DeferredArray, checked: tuple[str, ...] = ()) -> DeferredSlots:
-        slots = tuple(map(self._slot, formula.arrays))
-        return DeferredSlots(formula.function, slots, formula.constants, checked)
+    def _in_slots(self, deferred: DeferredArray, checked: tuple[str, ...] = ()) -> DeferredSlots:
+        slots = tuple(map(self._slot, deferred.arrays))
+        return DeferredSlots(deferred.function, slots, deferred.constants, checked)
 
     def _source(self, source: Source, freedom: DeferredArray) -> int:
         if (number := source.among(self.sources)) == len(self.sources):
@@ -169,20 +171,23 @@ class _Layout:
             self.freedoms.append(freedom)
         return number
 
-    def _reading(self, operand: Operand) -> int:
+    def _operand_number(self, operand: Operand) -> int:
         if operand not in self.operands:
             slot = self._slot(operand.values)
             terms = tuple(
-                (self._source(c.source, c.degrees_of_freedom), self._call(c.amount, c.read_from))
+                (
+                    self._source(c.source, c.degrees_of_freedom),
+                    self._in_slots(c.amount, c.read_from),
+                )
                 for c in (operand.components if self.level != "none" else ())
             )
             for text, test in operand.doubts if self.level != "none" else ():
-                self.doubts += [(text, self._call(test))] if test.arrays else []
+                self.doubts += [(text, self._in_slots(test))] if test.arrays else []
                 if test.number:
                     self.report(text)
             bound = operand.accuracy if self.accuracy else None
             flags = tuple(map(self._slot, operand.flags))
-            accuracy = self._call(bound, (f"{operand.name}_accuracy",)) if bound else None
+            accuracy = self._in_slots(bound, (f"{operand.name}_accuracy",)) if bound else None
             self.operands.append(operand)
             self.readings.append(
                 OperandSlots(

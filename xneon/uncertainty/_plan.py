@@ -68,9 +68,9 @@ class OperandSlots(NamedTuple):
 
 
 class ArgumentRole(NamedTuple):
-    """An argument of the model: a reading's value, or else whether it is flagged."""
+    """An argument of the model: an operand's value, or else whether it is flagged."""
 
-    reading: int
+    operand: int
     flag: bool = False
 
 
@@ -83,7 +83,7 @@ class KernelPlan(NamedTuple):
     model: Callable[..., Any]
     options: tuple[tuple[str, Any], ...]
     roles: tuple[tuple[str, Any], ...]
-    readings: tuple[OperandSlots, ...]
+    operands: tuple[OperandSlots, ...]
     freedoms: tuple[DeferredSlots, ...]
     unit: Unit
     level: Level
@@ -121,10 +121,10 @@ class _Tracer:
         self.flags: list[Any] = []
         self.flags_in_model: set[int] = set()
         self._explained: Any = False
-        for reading in plan.readings:
-            value, implausible = self._screened(reading.slot, reading.screen)
-            self.values.append(self.graph.variable(reading.unit.to_si(value)))
-            self.flags.append(_any(self.graph.input(s) != 0 for s in reading.flags) | implausible)
+        for operand in plan.operands:
+            value, implausible = self._screened(operand.slot, operand.screen)
+            self.values.append(self.graph.variable(operand.unit.to_si(value)))
+            self.flags.append(_any(self.graph.input(s) != 0 for s in operand.flags) | implausible)
             self._explained = self._explained | self.flags[-1]
 
     def _screened(self, slot: int, screen: Screen | None) -> tuple[Any, Any]:
@@ -140,41 +140,41 @@ class _Tracer:
     def implausible(self, states: Sequence[Implausible]) -> Any:
         """Where any of them holds. Of an element that is flagged already, nothing is said."""
         for test, text, suspects in states:
-            readings = [self._reading_behind(suspect) for suspect in suspects]
+            behind = [self._operand_behind(suspect) for suspect in suspects]
             alarm = StateAlarm(
-                text.format(*(repr(r.name) if r else "an input" for r in readings)),
-                next(iter(readings), None),
+                text.format(*(repr(r.name) if r else "an input" for r in behind)),
+                next(iter(behind), None),
             )
             unexplained = self.graph.lift(test) & ~self.graph.lift(self._explained)
             self.alarms[alarm] = unexplained | self.alarms.get(alarm, False)
             self._explained = self._explained | test
         return _any(state.test for state in states)
 
-    def _reading_behind(self, value: Any) -> OperandSlots | None:
+    def _operand_behind(self, value: Any) -> OperandSlots | None:
         behind = {node.index for node in needed([self.graph.lift(value)])}
-        pairs = zip(self.plan.readings, self.values, strict=True)
-        return next((reading for reading, own in pairs if own.index in behind), None)
+        pairs = zip(self.plan.operands, self.values, strict=True)
+        return next((operand for operand, own in pairs if own.index in behind), None)
 
     def argument(self, role: Any) -> Any:
         if not isinstance(role, ArgumentRole):
             return tuple(self.argument(part) for part in role)
         if role.flag:
-            self.flags_in_model.add(role.reading)
-        return self.graph.lift((self.flags if role.flag else self.values)[role.reading])
+            self.flags_in_model.add(role.operand)
+        return self.graph.lift((self.flags if role.flag else self.values)[role.operand])
 
-    def call(self, call: DeferredSlots, of: OperandSlots | None = None) -> Any:
-        for slot, name in zip(call.slots, call.checked if of else (), strict=False):
+    def evaluate(self, deferred: DeferredSlots, of: OperandSlots | None = None) -> Any:
+        for slot, name in zip(deferred.slots, deferred.checked if of else (), strict=False):
             assert of is not None
             kind = of.screen.kind if of.screen else any_quantity(of.unit)
             self._screened(slot, Screen(name, kind, of.unit, spread=True))
-        return call.function(*map(self.graph.input, call.slots), *call.constants)
+        return deferred.function(*map(self.graph.input, deferred.slots), *deferred.constants)
 
     def contributions(self, sensitivities: list[Expr | None]) -> list[Any]:
         """Signed, by source: a source that reaches the result by several inputs adds up first."""
         totals: list[Any] = [0.0] * len(self.plan.freedoms)
-        for reading, sensitivity in zip(self.plan.readings, sensitivities, strict=True):
-            for source, amount in reading.terms if sensitivity is not None else ():
-                term = _scaled_by(sensitivity, self.call(amount, reading))
+        for operand, sensitivity in zip(self.plan.operands, sensitivities, strict=True):
+            for source, amount in operand.terms if sensitivity is not None else ():
+                term = _scaled_by(sensitivity, self.evaluate(amount, operand))
                 if source in self.plan.listed or not self.plan.trusting:
                     totals[source] = totals[source] + term
         return totals
@@ -219,7 +219,7 @@ def trace(plan: KernelPlan) -> Program:
     if level >= LEVELS.index("expanded"):
         factor: Any = COVERAGE_FACTOR
         if plan.student:
-            freedoms = [tracer.call(freedom) for freedom in plan.freedoms]
+            freedoms = [tracer.evaluate(freedom) for freedom in plan.freedoms]
             reciprocal = reciprocal_freedom(contributions, freedoms, variance)
             least = min(1.0 if isinstance(f, Expr) else f for f in freedoms)
             factor = coverage_factor(reciprocal, least)
@@ -230,9 +230,9 @@ def trace(plan: KernelPlan) -> Program:
     if plan.accuracy:
         floats["accuracy"] = where_present(
             sum(
-                abs(_scaled_by(sensitivity, tracer.call(reading.accuracy, reading)))
-                for reading, sensitivity in zip(plan.readings, sensitivities, strict=True)
-                if reading.accuracy and sensitivity is not None
+                abs(_scaled_by(sensitivity, tracer.evaluate(operand.accuracy, operand)))
+                for operand, sensitivity in zip(plan.operands, sensitivities, strict=True)
+                if operand.accuracy and sensitivity is not None
             )
         )
     floats.update({f"+{name}": lift(extra) for name, extra in outcome.extras.items()})
@@ -245,11 +245,11 @@ def trace(plan: KernelPlan) -> Program:
     codes.update({f"+{name}": lift(code) for name, code in outcome.codes.items()})
     tracer.alarms.update(outcome.doubts.items())
     for text, test in plan.doubts:
-        tracer.alarms[text] = tracer.call(test) | tracer.alarms.get(text, False)
+        tracer.alarms[text] = tracer.evaluate(test) | tracer.alarms.get(text, False)
     alarms = [(lift(test), what) for what, test in tracer.alarms.items()]
     alarms = [alarm for alarm in alarms if alarm[0].value is not False]
     if outcome.summands:
-        freedoms = [tracer.call(freedom) for freedom in plan.freedoms]
+        freedoms = [tracer.evaluate(freedom) for freedom in plan.freedoms]
         terms = outcome.summands(value, codes["flag"], contributions, freedoms)
         rows = [lift(np.where(missing, 0.0, term)) for term in terms]
         while plan.trusting and _is_zero(rows[-1]):
