@@ -149,7 +149,7 @@ def test_bad_input_gives_one_message_and_status_2(
     station.with_name("half.nc").write_bytes(whole[: len(whole) // 2])
     status, out, err = xneon_command(*arguments)
     assert (status, out, len(err.splitlines())) == (2, "", 1)
-    assert message in err
+    assert message in (err.replace('"', "'") if sys.platform == "win32" else err)
     assert station.read_bytes() == whole
 
 

@@ -123,7 +123,7 @@ def ascii_only(monkeypatch):
     real = netCDF4.Dataset
 
     def opening(path, mode="r", **options):
-        if not str(path).isascii():
+        if not str(Path(path).resolve()).isascii():
             raise (PermissionError if mode == "w" else FileNotFoundError)(2, "No such file")
         return real(path, mode, **options)
 

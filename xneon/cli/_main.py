@@ -1,6 +1,7 @@
 """The ``xneon`` command: its subcommands, messages and exit status."""
 
 import argparse
+import errno
 import os
 import sys
 import warnings
@@ -70,6 +71,14 @@ def _with_signs_attached(words: Sequence[str]) -> list[str]:
     return attached
 
 
+def _is_closed_pipe(error: Exception) -> bool:
+    """Windows calls writing to one an invalid argument."""
+    invalid = isinstance(error, OSError) and (error.errno, error.filename) == (errno.EINVAL, None)
+    return isinstance(error, BrokenPipeError) or (
+        sys.platform == "win32" and invalid and not sys.stdout.isatty()
+    )
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     args = _parser().parse_args(_with_signs_attached(sys.argv[1:] if argv is None else argv))
@@ -84,11 +93,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = int(args.run(args))
             print(end="", flush=True)
             return status
-        except BrokenPipeError:
-            # The reader, such as head, has had enough. Python's flush at exit must not fail too.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 141
         except (InputError, OSError) as error:
+            if _is_closed_pipe(error):
+                # The reader, such as head, has had enough. The flush at exit must not fail too.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                return 141
             say("error", error)
             return 2 if isinstance(error, InputError) else 1
         except KeyboardInterrupt:

@@ -199,7 +199,7 @@ def test_a_renamed_column_is_noticed_and_can_be_followed(tmp_path, capsys):
         assert open_dataset(tmp_path).Baro.count() == 28
     assert_allclose(open_dataset(tmp_path, rename={"BP": "Baro"}).Baro, whole.BP)
     main(["inspect", str(tmp_path)])
-    assert "--rename 'BP=Baro'" in capsys.readouterr().err
+    assert "--rename 'BP=Baro'" in capsys.readouterr().err.replace('"', "'")
     main(["inspect", str(tmp_path), "--rename", "BP=Baro", "--utc-offset", "-07:00"])
     assert capsys.readouterr().err == ""
     with pytest.raises(InputError, match="two variables called 'RH'"):

@@ -3,6 +3,7 @@
 import csv
 import subprocess
 import sys
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -130,7 +131,8 @@ for data, name in ((ds, "a.nc"), (ds.chunk(n=1000), "b.nc"), (ds, "c.csv")):
 def test_an_input_is_never_overwritten(tmp_path, result):
     source = tmp_path / "in.nc"
     write_result(result, source)
-    (tmp_path / "link.nc").symlink_to(source)
+    # On Windows, a symbolic link takes a privilege.
+    (Path.hardlink_to if sys.platform == "win32" else Path.symlink_to)(tmp_path / "link.nc", source)
     for output, inputs in ((source, source), (tmp_path / "link.nc", source), (source, tmp_path)):
         with pytest.raises(InputError, match="also an input"):
             write_result(result, output, inputs=[inputs])

@@ -88,7 +88,7 @@ def _exchange(ordered: Array, count: int, leaving: float, entering: float) -> in
     if place > hole:
         place -= 1
         for j in range(np.uint64(hole), np.uint64(place)):
-            ordered[j] = ordered[j + one]
+            ordered[j] = ordered[np.uint64(j) + one]
     else:
         for step in range(np.uint64(hole - place)):
             k = np.uint64(hole) - np.uint64(step)
