@@ -64,7 +64,8 @@ def by_hand():
 @pytest.fixture(scope="session")
 def assert_same():
     def assert_same(found, expected):
-        found = found if isinstance(found, xr.Dataset) else xr.load_dataset(found)
+        if not isinstance(found, xr.Dataset):
+            found = xr.load_dataset(found, engine="zarr" if str(found).endswith(".zarr") else None)
         assert set(found.data_vars) - {"time_bounds"} == set(expected.data_vars)
         for name in expected.data_vars:
             xr.testing.assert_allclose(found[name].variable, expected[name].variable, 1e-12, 1e-12)

@@ -165,7 +165,7 @@ def test_netcdf_is_written_under_the_lock_that_xarray_reads_with(monkeypatch):
     with xr.open_dataset("day1.nc") as unread:
         write_result(unread.assign(lazy=unread.q.chunk(5)), Path("out.nc"))
     assert held == [True] * 3
-    assert (xr.load_dataset("out.nc").to_array() == 8).all()
+    assert (xr.load_dataset("out.nc").to_dataarray() == 8).all()
 
 
 def test_a_pattern_excludes_a_name_whose_accent_is_stored_apart():

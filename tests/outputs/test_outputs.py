@@ -81,7 +81,9 @@ def test_a_lazy_result_goes_to_zarr_as_it_is(ds, call, tmp_path):
     result = (CALLS | MORE_CALLS)[call](uneven, uncertainty="budget")
     assert any(variable.chunks for variable in result.data_vars.values())
     result.to_zarr(tmp_path / "result.zarr", zarr_format=2)
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "result.zarr"), result.compute())
+    xr.testing.assert_equal(
+        xr.load_dataset(tmp_path / "result.zarr", engine="zarr"), result.compute()
+    )
 
 
 def test_files_of_any_lengths_open_in_chunks_that_zarr_takes(tmp_path):
@@ -93,7 +95,7 @@ def test_files_of_any_lengths_open_in_chunks_that_zarr_takes(tmp_path):
     ds = xneon.open_dataset(tmp_path)
     assert len(ds.PA.chunks[0]) > 2
     ds.to_zarr(tmp_path / "all.zarr", zarr_format=2)
-    assert xr.load_dataset(tmp_path / "all.zarr").PA.count() == 2000
+    assert xr.load_dataset(tmp_path / "all.zarr", engine="zarr").PA.count() == 2000
 
 
 def test_each_level_adds_to_the_one_before(ds):

@@ -1,8 +1,10 @@
 """Unit strings, against what they mean to people and against UDUNITS."""
 
+import re
+
 import cf_units
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import xneon
@@ -122,6 +124,8 @@ def test_every_prefixed_name_is_read_as_udunits_reads_it_or_refused():
 @settings(max_examples=800)
 @given(products)
 def test_products_are_read_as_udunits_reads_them_or_refused(text):
+    # In "(m s)-1.kg" UDUNITS takes "-1." for a number, which nobody means.
+    assume(not re.search(r"\)[-+]?\d+\.", text))
     check_against_udunits(text)
 
 

@@ -92,7 +92,7 @@ class _Calendar:
             .astype("datetime64[s]")
             .astype("datetime64[M]")
         )
-        edges = np.arange(months[0], months[1] + 2)
+        edges = np.arange(months[0], months[1] + np.timedelta64(2, "M"))
         self.months, self._starts = edges[:-1], _seconds(edges)
         self.lengths: Array = np.maximum(np.diff(self._starts.clip(first, last)), 1e-9)
 
