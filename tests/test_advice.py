@@ -128,7 +128,7 @@ def test_units_on_the_command_line(tmp_path, capsys):
     )
     command = ["convert", path, "RH", "dew_point", "--over", "water", "-o", str(tmp_path / "b.nc")]
     main(command)
-    option = shlex.split(re.search(r"--units '.+?'", capsys.readouterr().err)[0])
+    option = shlex.split(re.search(r"--units (.).+?\1", capsys.readouterr().err)[0])
     assert main([*command, *option]) == 0
     assert not capsys.readouterr().err
     assert xr.load_dataset(tmp_path / "b.nc").dew_point[0] == pytest.approx(DEW_POINT, abs=0.01)
