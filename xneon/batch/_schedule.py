@@ -8,7 +8,7 @@ from pathlib import Path
 from distributed import Future, KilledWorker
 
 from xneon.batch._spread import do_spread
-from xneon.batch._watch import PATIENCE_SECONDS, POLL_SECONDS, Watch
+from xneon.batch._watch import POLL_SECONDS, Watch, fetched
 from xneon.batch._work import JobOutcome, cause_of, do_whole, topic_of
 from xneon.batch.recipe._load import Job
 
@@ -67,9 +67,8 @@ class Schedule:
 
     def _conclude(self, future: "Future[JobOutcome]") -> None:
         try:
-            outcome = future.result(timeout=PATIENCE_SECONDS if future.done() else POLL_SECONDS)
+            outcome = fetched(future)
         except TimeoutError:
-            # Its worker died just after the task, which is now being run again.
             future.add_done_callback(self._ended.put)
             return
         except KilledWorker:

@@ -43,6 +43,11 @@ def in_time(call: Callable[[], Answer]) -> Answer:
     return answer.result(timeout=0)
 
 
+def fetched(future: "Future[Answer]") -> Answer:
+    """An ended task's result. A TimeoutError if its worker has died since, and it is run again."""
+    return future.result(timeout=PATIENCE_SECONDS if future.done() else POLL_SECONDS)
+
+
 class Watch:
     """Stops a run whose scheduler is gone or silent, or that has been too long without a worker."""
 
@@ -87,11 +92,10 @@ class Watch:
             self.check_if_due()
         while True:
             try:
-                return future.result(timeout=PATIENCE_SECONDS if future.done() else POLL_SECONDS)
+                return fetched(future)
             except TimeoutError:
                 if future.status == "error":
                     raise
-                # Its worker died just after the task, which is now being run again.
                 self.check_if_due()
 
     def cancel(self, unwanted: list["Future[Any]"]) -> None:

@@ -1,7 +1,6 @@
 """The options that say how input files are read."""
 
 import argparse
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -35,7 +34,6 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, result_units: bool
     )
     group.add_argument(
         "--dialect",
-        type=os.path.expanduser,
         help="what the producer's files mean: a built-in dialect's name, a TOML file or a folder "
         "of them; 'false' turns recognition off",
     )
