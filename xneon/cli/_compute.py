@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._paths import from_home
 from xneon.catalog._gases import SYNONYMS, Gas
 from xneon.catalog._quantities import GAS_KINDS
-from xneon.cli._paths import from_home
 from xneon.cli._reading import add_inputs, add_reading_arguments, read, result_units
 from xneon.cli._summary import if_partial, summary
 from xneon.io.write._result_file import check_output, write_result

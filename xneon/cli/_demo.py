@@ -4,7 +4,8 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from xneon.cli._paths import from_home, made_folder
+from xneon._paths import from_home
+from xneon.cli._paths import made_folder
 from xneon.cli._simulate import WEATHER_FILE, simulate_weather
 from xneon.cli._summary import summary
 from xneon.io._open import open_dataset

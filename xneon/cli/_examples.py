@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xneon.cli._paths import from_home, made_folder
+from xneon._paths import from_home
+from xneon.cli._paths import made_folder
 from xneon.cli._simulate import WEATHER_FILE, simulate_weather
 from xneon.io.write._result_file import write_result
 

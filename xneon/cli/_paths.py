@@ -1,16 +1,10 @@
-"""A command's paths. Windows' shells expand neither a pattern nor a ~."""
+"""The files and folders that a command is given."""
 
 import argparse
-import os
 from pathlib import Path
 
 from xneon._errors import InputError, first_few
 from xneon.io._formats import expanded
-
-
-def from_home(text: str) -> Path:
-    """With the user's home in place of a leading ~."""
-    return Path(os.path.expanduser(text))  # noqa: PTH111  (Path's raises for an unknown user)
 
 
 def one_file(text: str) -> Path:

@@ -1,6 +1,5 @@
 """Tells a file's format by its content, and lists the files and stores of an input."""
 
-import glob
 import os
 import re
 import unicodedata
@@ -10,6 +9,7 @@ from functools import partial
 from pathlib import Path, PurePath
 from typing import Literal, TypeAlias
 
+from xneon._paths import from_home, matching
 from xneon._text_files import is_binary, skim
 from xneon.io._archive import Member, files_under, is_hidden
 from xneon.io._options import as_list
@@ -60,13 +60,10 @@ def expanded(paths: Iterable[PathArgument]) -> list[Path]:
     """Paths, lists of them and patterns, as paths. What matches nothing stays as it is."""
     found: list[Path] = []
     for given in paths:
-        if not isinstance(given, str | os.PathLike):
+        if isinstance(given, str | os.PathLike):
+            found += matching(given) or [from_home(given)]
+        else:
             found += expanded(given)
-            continue
-        path = Path(os.path.expanduser(given))  # noqa: PTH111  (Path's raises for ~$book.csv)
-        is_there = os.path.exists(path)  # noqa: PTH110  (Path's raises for a name that is too long)
-        matches = [] if is_there else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
-        found += map(Path, matches) if matches else [path]
     return found
 
 

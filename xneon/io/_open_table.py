@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._paths import from_home
 from xneon.io._archive import walk
 from xneon.io._backends import with_source
 from xneon.io._formats import format_of
@@ -79,7 +80,7 @@ def open_table(
         time_format=time_format,
         all_rows=True,
     )
-    path, relabelling = Path(path).expanduser(), Relabelling(options)
+    path, relabelling = from_home(path), Relabelling(options)
     rows = _only_table(path, options, relabelling)
     relabelling.check_all_used(str(path))
     ds = with_source(to_grid(rows.ds, rows.leading, str(path)), str(path.absolute()))

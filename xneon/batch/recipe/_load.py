@@ -10,6 +10,7 @@ from pathlib import Path, PurePath
 from typing import Any, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, within
+from xneon._paths import from_home
 from xneon._text_files import read_bytes
 from xneon._toml_files import Table, comparable, known_keys, known_name, read_toml
 from xneon.batch.recipe._arguments import argument, calibration_files
@@ -91,7 +92,7 @@ def output_folder(source: RecipeArgument) -> Path:
 @contextmanager
 def _opened(source: RecipeArgument) -> Iterator[tuple[Table, Path, Path | None]]:
     """The content, the folder that its paths start from, and its file."""
-    path = None if isinstance(source, Mapping) else Path(source).expanduser().absolute()
+    path = None if isinstance(source, Mapping) else from_home(source).absolute()
     given = source if path is None else read_toml(path)
     with within("The recipe" if path is None else str(source)):
         content = known_keys(given, _KEYS, "entry of a recipe")

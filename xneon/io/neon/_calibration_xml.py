@@ -3,13 +3,13 @@
 import math
 import os
 import re
-from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from xneon._errors import InputError
+from xneon._paths import from_home
 from xneon._text_files import read_bytes
 from xneon.baro._certificate import Calibration
 from xneon.catalog._quantities import PRESSURE
@@ -28,7 +28,7 @@ def read_calibration(path: str | os.PathLike[str]) -> Calibration:
         path: The file. XML entities are never expanded, and nothing else is opened.
     """
     try:
-        return _calibration(_root(read_bytes(Path(path).expanduser())))
+        return _calibration(_root(read_bytes(from_home(path))))
     except _Malformed as cause:
         raise InputError(
             f"{path} is not a usable NEON calibration file: {cause}. Get the file again, or give "

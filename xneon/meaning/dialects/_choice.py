@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, suggestion
+from xneon._paths import from_home
 from xneon._toml_files import Table, comparable, known_name, read_toml
 from xneon.meaning._attributes import DIALECT, Attrs
 from xneon.meaning.dialects._schema import Dialect, checked_dialect, fits
@@ -92,7 +93,7 @@ class Dialects:
         by_name = {comparable(dialect.name): dialect for dialect in built_in()}
         if isinstance(argument, str) and comparable(argument) in by_name:
             return cls(by_name[comparable(argument)])
-        path = (folder or Path()) / Path(argument).expanduser()
+        path = (folder or Path()) / from_home(argument)
         if os.path.isdir(path):  # noqa: PTH112  (Path's raises for a name that is too long)
             return cls(own=_recognisable(path))
         if not os.path.exists(path):  # noqa: PTH110

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from xneon._errors import InputError, within
+from xneon._paths import from_home
 from xneon._toml_files import Table, known_keys, known_name, read_toml
 from xneon.catalog._gases import slug
 from xneon.catalog._quantities import CATALOG
@@ -70,7 +71,7 @@ def find_sheet(sensor: "SensorArgument | Sheet", folder: Path = Path()) -> Sheet
             return _sheet(sensor, "sensor")
     text = (os.fspath(sensor) if isinstance(sensor, os.PathLike) else str(sensor)).strip()
     if isinstance(sensor, os.PathLike) or text.lower().endswith(".toml"):
-        return _in_file(folder / Path(text).expanduser())
+        return _in_file(folder / from_home(text))
     for sheet in built_in_sheets():
         if _folded(text) in map(_folded, (sheet.name, *sheet.aliases)):
             return sheet
