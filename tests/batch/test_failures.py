@@ -218,9 +218,8 @@ def test_a_write_that_the_disk_refuses_fails_alone(tmp_path, recipe, simulate, s
     """A limit on the size of files stands in for a full disk. The script has no main guard."""
     for name, days in (("small", 0.1), ("big", 5), ("spread", 62)):
         simulate(days=days).to_netcdf(tmp_path / f"archive/{name}.nc")
-    earlier = tmp_path / "out" / ("big.nc" if suffix == "nc" else "big.zarr/.zattrs")
-    earlier.parent.mkdir(parents=True)
-    earlier.write_text("an earlier output")
+    xneon.reprocess(recipe(ALTIMETER + '\nunits = "Pa"', inputs='"archive/big.nc"'), progress=False)
+    earlier = xr.load_dataset(tmp_path / f"out/big.{suffix}")
     script = tmp_path / "script.py"
     script.write_text(
         "import resource, sys\nfrom xneon.cli._main import main\n"
@@ -233,7 +232,7 @@ def test_a_write_that_the_disk_refuses_fails_alone(tmp_path, recipe, simulate, s
     assert command.returncode == 1
     assert printed.count("File too large") == 2
     assert "1 done, 2 failed" in printed
-    assert earlier.read_text() == "an earlier output"
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / f"out/big.{suffix}"), earlier)
     assert xr.load_dataset(tmp_path / f"out/small.{suffix}").altimeter_setting.notnull().all()
     assert not list((tmp_path / "out").rglob("*partial"))
 

@@ -1,6 +1,5 @@
 """The record, in an output folder, of what became of each input."""
 
-import hashlib
 import json
 import time
 from contextlib import suppress
@@ -10,18 +9,18 @@ from xneon._errors import InputError
 from xneon._version import __version__
 from xneon._warn import warn
 from xneon.io._output_folder import (
+    CHECKSUM,
     MANIFEST,
     MANIFEST_FORMAT,
+    SIZE,
     Entry,
     is_in_place,
     read_manifest,
-    stored_files,
 )
 from xneon.io.write._atomic import flush_to_disk, put_in_place
 
 # The field that has, for each result whose uncertainty is partial, the inputs that it omits.
 PARTIAL = "partial_uncertainty"
-CHECKSUM = "output_sha256"
 # Saving may take this share of a run's time, however many inputs there are.
 _SAVING_SHARE = 0.05
 
@@ -38,21 +37,6 @@ def basis(output: str, input_hash: str | None, recipe_hash: str) -> Entry:
         "recipe_hash": recipe_hash,
         "xneon_version": __version__,
     }
-
-
-def checksum(output: Path) -> str:
-    """A file's SHA-256. For a store, that of what `sha256sum` prints for its files, in order."""
-
-    def of(path: Path) -> str:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-    if not output.is_dir():
-        return of(output)
-    lines = (
-        f"{of(file)}  {file.relative_to(output).as_posix()}\n" for file in stored_files(output)
-    )
-    return hashlib.sha256("".join(lines).encode()).hexdigest()
 
 
 class Manifest:
@@ -80,6 +64,10 @@ class Manifest:
         )
 
     def record(self, name: str, entry: Entry) -> None:
+        """Replace an input's entry, but keep the record of an output that is still the last."""
+        earlier = self.entries.get(name, {})
+        if SIZE not in entry and earlier.get("output") == entry.get("output"):
+            entry = entry | {key: earlier[key] for key in (SIZE, CHECKSUM) if key in earlier}
         self.entries[name] = entry
         self.unsaved.add(name)
 

@@ -12,6 +12,7 @@ from xneon._console import forgiving_console
 from xneon._errors import InputError
 from xneon.batch._folder import claimed
 from xneon.batch._manifest import Manifest, RunStopped, basis
+from xneon.batch._ownership import Replacer
 from xneon.batch._placement import needs_no_cluster, worth_spreading
 from xneon.batch._report import pass_on_warnings, progress_bar, summary, table
 from xneon.batch._verify import verify as verify_outputs
@@ -19,9 +20,10 @@ from xneon.batch._work import JobOutcome, cause_of, check, do_whole
 from xneon.batch.recipe._advice import in_a_recipe
 from xneon.batch.recipe._load import Job, Recipe, load_recipe, output_folder, sha256
 from xneon.io._formats import input_files
-from xneon.io._output_folder import Entry
+from xneon.io._open import FILES_READ, UNUSED_OPTIONS
+from xneon.io._options import unused_option_warning
+from xneon.io._output_folder import MANIFEST, Entry
 from xneon.io.netcdf._read import file_state
-from xneon.io.write._atomic import put_in_place
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -51,9 +53,9 @@ def reprocess(
             and shut down afterwards; one small input is done without.
         workers: The number of processes of that local cluster. By default, one for each core.
         dry_run: Only check the recipe against every input's metadata, and write nothing.
-        force: Also redo the inputs that are current.
+        force: Also redo the inputs that are current. It replaces xneon's own outputs only.
         verify: Only check the outputs against their checksums. The inputs of damaged ones count
-            as failed, so that the next run redoes them.
+            as failed, so that the next run redoes them. A read-only folder is checked too.
         progress: Print a closing summary, and on a terminal or in a notebook a progress bar.
 
     Returns:
@@ -63,7 +65,8 @@ def reprocess(
         largest shares ``missing`` and ``flagged`` among its results.
 
     Raises:
-        InputError: Before any work, if the recipe is wrong or another run has the output folder.
+        InputError: Before any work, if the recipe is wrong, another run has the output folder, or
+            an output would replace something that xneon did not write.
     """
     if workers is not None and (client is not None or workers < 1):
         raise InputError(
@@ -73,18 +76,23 @@ def reprocess(
         if dry_run or force:
             raise InputError("Verifying is a run of its own, neither a dry nor a forced one.")
         folder = output_folder(recipe)
-        entries, statuses = verify_outputs(folder, progress)
-        report, notes, end = table(entries, statuses, folder), [], f"They are in {folder}."
+        entries, statuses, notes = verify_outputs(folder, progress)
+        report, end = table(entries, statuses, folder), f"They are in {folder}."
     else:
         plan = load_recipe(recipe)
         if dry_run:
             run = _Run(plan, force, progress)
             run.check()
         else:
+            if not (plan.output / MANIFEST).exists():
+                # Before the folder is claimed, so that someone else's does not even get a lock.
+                outputs = [job.output for job in plan.jobs if not job.error]
+                Replacer(plan.output, {}).refuse_foreign(outputs)
             with claimed(plan.output) as scratch:
                 run = _Run(plan, force, progress)
                 run.work(scratch, client, workers)
-        entries, notes = run.manifest.entries, plan.notes
+        entries = _with_unused_options(run.manifest.entries, plan.jobs)
+        notes = [*plan.notes, *run.replacer.notes]
         report = table(entries, run.statuses, plan.output)
         end = _DRY if dry_run else f"Outputs and manifest are in {plan.output}."
         pass_on_warnings(report)
@@ -98,6 +106,7 @@ class _Run:
     def __init__(self, recipe: Recipe, force: bool, progress: bool) -> None:
         self._recipe, self._progress = recipe, progress
         self.manifest = Manifest(recipe.output)
+        self.replacer = Replacer(recipe.output, self.manifest.entries)
         self.statuses: dict[str, str] = {}
         self._sizes: dict[str, int] = {}
         self._bases: dict[str, Entry] = {}
@@ -110,6 +119,7 @@ class _Run:
                 self._record(job, "failed", JobOutcome(error=job.error))
             elif not current:
                 self._sizes[job.name] = size
+        self.replacer.refuse_foreign(job.output for job in recipe.jobs if job.name in self._sizes)
 
     def check(self) -> None:
         jobs = [job for job in self._recipe.jobs if not job.error]
@@ -187,7 +197,7 @@ class _Run:
         """Only the holder of the folder's lock gives a file its final name."""
         if outcome.file is not None:
             try:
-                put_in_place(outcome.file, self._recipe.output / job.output)
+                self.replacer.replace(job.output, outcome.file)
             except (InputError, OSError) as error:
                 outcome.error = cause_of(error)
         self._record(job, "failed" if outcome.error else "done", outcome)
@@ -201,6 +211,18 @@ class _Run:
         entry |= {} if error else outcome.of_output
         warnings = list(dict.fromkeys(map(in_a_recipe, outcome.warnings)))
         self.manifest.record(job.name, entry | outcome.of_input | {"warnings": warnings})
+
+
+def _with_unused_options(entries: Mapping[str, Entry], jobs: list[Job]) -> dict[str, Entry]:
+    """Return the entries with a warning of each option for reading that no input had a use for."""
+    unused = {job.name: entries[job.name].get(UNUSED_OPTIONS, []) for job in jobs}
+    opened = [job for job in jobs if FILES_READ in entries[job.name]]
+    used = {option for job in opened for option in job.read if option not in unused[job.name]}
+    completed = dict(entries)
+    for name, options in unused.items():
+        more = [f"read.{unused_option_warning(each)}" for each in options if each not in used]
+        completed[name] = entries[name] | {"warnings": [*entries[name].get("warnings", []), *more]}
+    return completed
 
 
 def _fingerprint(path: Path) -> tuple[str | None, int]:

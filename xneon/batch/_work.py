@@ -11,17 +11,20 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._version import FORMAT_VERSION
+from xneon._warn import held_warnings, warn
 from xneon.batch._listening import listening
-from xneon.batch._manifest import CHECKSUM, PARTIAL, checksum
+from xneon.batch._manifest import PARTIAL
 from xneon.batch.recipe._load import Job
 from xneon.batch.steps._provenance import with_provenance
 from xneon.batch.steps._run_steps import run_steps
 from xneon.io._backends import open_zarr
-from xneon.io._open import FILES_READ, LEFT_OUT, open_dataset
-from xneon.io._output_folder import Entry, stored_bytes
+from xneon.io._open import FILES_READ, LEFT_OUT, UNUSED_OPTIONS, open_dataset
+from xneon.io._options import unused_option_warning
+from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_bytes
 from xneon.io.join._blocks import CHUNK_VALUES
 from xneon.io.netcdf._read import open_netcdf
 from xneon.io.write._atomic import partial_name, writing
+from xneon.io.write._seal import seal
 from xneon.io.write._storable import Targets, store_all
 from xneon.io.write._to_netcdf import netcdf_targets
 from xneon.io.write._to_zarr import zarr_targets
@@ -78,8 +81,9 @@ def output_targets(
         with (zarr_targets if is_zarr else netcdf_targets)(results, file) as targets:
             del results
             yield targets
+        seal(file)
         outcome.of_output |= _summary(open_zarr(file) if is_zarr else open_netcdf(file))
-        outcome.of_output |= {"output_bytes": stored_bytes(file), CHECKSUM: checksum(file)}
+        outcome.of_output |= {SIZE: stored_bytes(file), CHECKSUM: checksum(file)}
 
 
 def _summary(written: xr.Dataset) -> Entry:
@@ -96,10 +100,18 @@ def _summary(written: xr.Dataset) -> Entry:
 def results_of(job: Job, outcome: JobOutcome, *, lazy: bool = False) -> xr.Dataset:
     # One stray stamp would stretch the grid over decades.
     options: dict[str, Any] = {"drop_strays": True} | job.read
-    ds = open_dataset(job.path, **options)
+    with held_warnings() as messages:
+        ds = open_dataset(job.path, **options)
+    # A recipe's option may be meant for its other inputs, so the run warns of these at its end.
+    unused = ds.encoding[UNUSED_OPTIONS]
+    for message in messages:
+        if message not in map(unused_option_warning, unused):
+            warn(message)
     files = [_within(job.path, place) for place in ds.encoding[FILES_READ]]
     left_out = {LEFT_OUT: ds.encoding[LEFT_OUT]} if ds.encoding[LEFT_OUT] else {}
     outcome.of_input = {FILES_READ: files, **left_out}
+    if unused:
+        outcome.of_input[UNUSED_OPTIONS] = unused
     if lazy and not any(variable.chunks for variable in ds.variables.values()):
         ds = ds.assign({name: array.variable.chunk() for name, array in ds.data_vars.items()})
     results = with_provenance(run_steps(ds, job.steps, job.name), ds, job)

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from xneon._paths import from_home
-from xneon.cli._paths import made_folder
+from xneon.cli._paths import copy_new_files, made_folder
 from xneon.cli._simulate import WEATHER_FILE, simulate_weather
 from xneon.cli._summary import summary
 from xneon.io._open import open_dataset
@@ -25,13 +25,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    folder = made_folder(args.keep) if args.keep else None
     with tempfile.TemporaryDirectory() as scratch:
-        folder = made_folder(args.keep or Path(scratch))
         print("All data here are SIMULATED. They show how xneon works, and describe no real place.")
-        _weather(folder / WEATHER_FILE)
-        _plate(folder / _PLATE_FILE)
-    if args.keep:
-        print(f"\nThe simulated files are in {folder}. Try: xneon inspect {folder / WEATHER_FILE}")
+        _weather(Path(scratch, WEATHER_FILE))
+        _plate(Path(scratch, _PLATE_FILE))
+        if folder is not None and WEATHER_FILE in copy_new_files(Path(scratch), folder):
+            weather = folder / WEATHER_FILE
+            print(f"\nThe simulated files are in {folder}. Try: xneon inspect {weather}")
     return 0
 
 

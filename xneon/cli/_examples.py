@@ -1,6 +1,7 @@
 """``xneon examples``: simulated weather, in the formats that the how-to pages start from."""
 
 import argparse
+import tempfile
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._paths import from_home
-from xneon.cli._paths import made_folder
+from xneon.cli._paths import copy_new_files, made_folder
 from xneon.cli._simulate import WEATHER_FILE, simulate_weather
 from xneon.io.write._result_file import write_result
 
@@ -26,9 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     folder, weather = made_folder(args.folder), simulate_weather()
-    for name, write in _EXAMPLES.items():
-        write(weather, folder / name)
-    print(f"Wrote SIMULATED data of no real place into {folder.resolve()}:", *_EXAMPLES, sep="\n  ")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, write in _EXAMPLES.items():
+            write(weather, Path(scratch, name))
+        copied = copy_new_files(Path(scratch), folder)
+    names = [name for name in _EXAMPLES if any(file.startswith(name) for file in copied)]
+    print(f"Wrote SIMULATED data of no real place into {folder.resolve()}:", *names, sep="\n  ")
     return 0
 
 
@@ -84,7 +88,7 @@ def _neon(product: str, table: str, position: str, **streams: str) -> "_Writer":
     """A zip of two sites. `streams` has the weather's variable for each of NEON's."""
 
     def write(weather: xr.Dataset, path: Path) -> None:
-        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as download:
+        with zipfile.ZipFile(path, "w") as download:
             for code, site in {"SIMA": "coast", "SIMB": "plains"}.items():
                 here = weather.sel(site=site)
                 starts = pd.DatetimeIndex(here.indexes["time"])
@@ -97,11 +101,13 @@ def _neon(product: str, table: str, position: str, **streams: str) -> "_Writer":
                     columns[f"{stream}ExpUncert"] = 2 * here[f"{name}_uncertainty"].values
                     columns[f"{stream}FinalQF"] = here[name].isnull().values.astype(int)
                 start, end = f"NEON.D00.{code}.{product}.001", "20240810T000000Z.csv"
-                download.writestr(
+                _add(
+                    download,
                     f"{start}.{position}.030.{table}.2024-07.basic.{end}",
                     pd.DataFrame(columns).to_csv(index=False, date_format=_NEON_TIME),
                 )
-                download.writestr(
+                _add(
+                    download,
                     f"{start}.sensor_positions.{end}",
                     "HOR.VER,start,end,zOffset,referenceLatitude,referenceLongitude,"
                     f"referenceElevation\n{position},2020-01-01T00:00:00Z,,4,"
@@ -109,6 +115,11 @@ def _neon(product: str, table: str, position: str, **streams: str) -> "_Writer":
                 )
 
     return write
+
+
+def _add(download: zipfile.ZipFile, name: str, text: str) -> None:
+    """Add a file with a fixed date, so that the same command writes the same bytes."""
+    download.writestr(zipfile.ZipInfo(name, (2024, 8, 10, 0, 0, 0)), text, zipfile.ZIP_DEFLATED)
 
 
 def _era5(weather: xr.Dataset, path: Path) -> None:

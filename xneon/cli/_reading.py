@@ -37,9 +37,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, result_units: bool
         help="what the producer's files mean: a built-in dialect's name, a TOML file or a folder "
         "of them; 'false' turns recognition off",
     )
-    group.add_argument(
-        "--period", default="30min", help="which table of a NEON download: 30min (default) or 1min"
-    )
+    group.add_argument("--period", help="which table of a NEON download: 30min (default) or 1min")
     group.add_argument("--start", metavar="TIME", help="the first time to keep")
     group.add_argument("--end", metavar="TIME", help="the first time not to keep")
     for option, metavar, summary in (

@@ -22,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="check the recipe against every input's metadata, and write nothing",
     )
-    parser.add_argument("--force", action="store_true", help="also redo what is current")
+    parser.add_argument(
+        "--force", action="store_true", help="also redo the outputs that are current"
+    )
     parser.add_argument(
         "--verify",
         action="store_true",

@@ -6,6 +6,7 @@ import xarray as xr
 
 from xneon.outputs._assemble import dataset_attrs
 from xneon.outputs._coordinates import described_coordinate
+from xneon.sources._source import DECLARED, ORIGIN, digest
 from xneon.uncertainty.declare._set_uncertainty import set_uncertainty
 
 WEATHER_FILE = "simulated_weather.nc"
@@ -57,4 +58,6 @@ def simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
     ds["rh"].attrs["saturation_phase"] = "water"
     for name, uncertainty in {"pressure": 0.024, "temperature": 0.1, "rh": 1.1}.items():
         ds = set_uncertainty(ds, name, uncertainty, separate_along="site")
+        # In place of a random origin, so that the same command writes the same bytes.
+        ds[f"{name}_uncertainty"].attrs[ORIGIN] = DECLARED + digest("simulated", name, days, seed)
     return ds

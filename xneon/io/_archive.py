@@ -48,16 +48,17 @@ class Member:
 
 def is_hidden(name: str) -> bool:
     """Whether a file or folder is one of those that systems and editors leave behind."""
-    return name.startswith(".") or _is_litter(name)
+    return name.startswith(".") or is_litter(name)
 
 
-def _is_litter(name: str) -> bool:
+def is_litter(name: str) -> bool:
+    """Whether a file is one that Windows, macOS or Office leaves in any folder."""
     return name.startswith(("._", "~$")) or name.lower() in _OF_THE_SYSTEM
 
 
 def without_litter(paths: list[Path]) -> list[Path]:
     """A pattern or a listing takes in the system's files too. Only alone are they meant."""
-    return [path for path in paths if not _is_litter(path.name)] or paths
+    return [path for path in paths if not is_litter(path.name)] or paths
 
 
 def files_under(folder: Path) -> list[Path]:

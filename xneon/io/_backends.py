@@ -14,7 +14,10 @@ import xarray as xr
 from xneon._errors import InputError, NoData
 from xneon.io._archive import Member
 from xneon.io._formats import ZARR_MARKS
-from xneon.io.netcdf._read import check_declared
+from xneon.io.netcdf._read import check_declared, file_state
+
+# In a Dataset's encoding: the sizes and times that tell its files' content from any other.
+STATE = "state"
 
 
 def is_zipped_zarr(path: Path) -> bool:
@@ -27,8 +30,11 @@ def open_zarr(path: Path) -> xr.Dataset:
     """A store's decoded variables, none of which is read yet. It is a folder, or a zip of one."""
     import zarr.storage
 
+    from xneon.io._unchanged import UnchangedStore, while_unchanged
+
     path = path.absolute()
-    store: Any = path if path.is_dir() else zarr.storage.ZipStore(path, mode="r")
+    state = file_state(path)
+    store: Any = UnchangedStore(path) if path.is_dir() else zarr.storage.ZipStore(path, mode="r")
     try:
         with warnings.catch_warnings():
             # zarr warns of each file that a file browser has left in the store.
@@ -53,6 +59,11 @@ def open_zarr(path: Path) -> xr.Dataset:
     # Text is then as a netCDF file gives it.
     texts = {name: v.astype(object) for name, v in ds.variables.items() if v.dtype.kind in "TU"}
     ds = with_replaced(ds, texts)
+    if path.is_dir():
+        ds.encoding[STATE] = store.arrays
+    else:
+        ds = with_replaced(ds, while_unchanged(ds, path, state))
+        ds.encoding[STATE] = state
     # A store lists its arrays in any order.
     ds = ds[[*sorted(ds.data_vars, key=str), *ds.coords]]
     bounds = [v.attrs["bounds"] for v in ds.variables.values() if v.attrs.get("bounds") in ds]
@@ -67,7 +78,14 @@ def open_grib(member: Member) -> xr.Dataset:
             "with pip install 'xneon[grib]', or convert the file to netCDF."
         )
     if member.path is not None:
-        return _fields(member.path.absolute(), member.place)
+        from xneon.io._unchanged import while_unchanged
+
+        path = member.path.absolute()
+        state = file_state(path)
+        ds = _fields(path, member.place)
+        ds = with_replaced(ds, while_unchanged(ds, path, state))
+        ds.encoding[STATE] = state
+        return ds
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "fields.grib").write_bytes(member.read(-1))
         return _fields(path, member.place).load()

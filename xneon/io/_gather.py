@@ -14,9 +14,9 @@ from xneon._text_files import not_text
 from xneon._warn import held_warnings, warn
 from xneon.io._alike import Alike, Models
 from xneon.io._archive import Member, walk
-from xneon.io._backends import is_zipped_zarr, open_grib, open_zarr
+from xneon.io._backends import STATE, is_zipped_zarr, open_grib, open_zarr
 from xneon.io._formats import NETCDF_SUFFIXES, files_and_stores, format_of, is_excluded
-from xneon.io._options import Options
+from xneon.io._options import Form, Options
 from xneon.io._output_folder import done_outputs
 from xneon.io._relabel import Relabelling
 from xneon.io._table_file import open_text, read_table
@@ -74,10 +74,21 @@ class Gathering:
         self.left_out: dict[str, str] = {}
         self.notes: list[str] = []
         self._kept: list[str] = []
+        self._texts: set[str] = set()
+        self.has_excluded = False
 
     @property
     def files_read(self) -> list[str]:
         return sorted({*self._kept, *map(str, self.neon)} - self.left_out.keys())
+
+    @property
+    def forms_read(self) -> set[Form]:
+        """The forms of the files that gave data, as far as they have options of their own."""
+        forms = {Form.NEON} if self.neon else set()
+        for outcome in self._outcomes:
+            if outcome.place not in self.left_out and any(p.is_table for p in outcome.parts):
+                forms.add(Form.TEXT if outcome.place in self._texts else Form.BINARY_TABLE)
+        return forms
 
     def read(self, paths: Sequence[Path]) -> list[Part | Alike]:
         listed: dict[Path, tuple[Path, bool]] = {}
@@ -86,7 +97,7 @@ class Gathering:
             done = done_outputs(root) if root.is_dir() else None
             outputs |= {str(path): name for path, name in (done or {}).items()}
             for path in done or files_and_stores(root):
-                if not is_excluded(path, self._exclude, root):
+                if self._is_wanted(path, root):
                     listed.setdefault(path.absolute(), (path, path != root))
         files = list(listed.values())
         self._sheets.expect(len(files))
@@ -104,6 +115,11 @@ class Gathering:
             part.site, part.of_a_run = outputs[part.name], True
         return self._settled(paths)
 
+    def _is_wanted(self, place: str | Path, root: Path) -> bool:
+        excluded = is_excluded(place, self._exclude, root)
+        self.has_excluded |= excluded
+        return not excluded
+
     def _add_all(self, files: Sequence[tuple[Path, bool]]) -> None:
         for path, found in files:
             self._add(path, found=found)
@@ -112,6 +128,8 @@ class Gathering:
         self._outcomes += other._outcomes
         self._notes |= other._notes
         self.neon |= other.neon
+        self._texts |= other._texts
+        self.has_excluded |= other.has_excluded
         self._relabelling.take_in(other._relabelling)
 
     def _add(self, path: Path, *, found: bool) -> None:
@@ -123,7 +141,7 @@ class Gathering:
             return
         try:
             for member in walk(path):
-                if not is_excluded(member.place, self._exclude, path):
+                if self._is_wanted(member.place, path):
                     self._add_member(member, path, found=found or member.in_zip)
         except InputError as error:
             self._outcomes.append(_Outcome(str(path), False, error=error))
@@ -160,6 +178,8 @@ class Gathering:
 
     def _tabular(self, member: Member, found: bool) -> Iterable[Part | Alike]:
         opened = open_text(member, self._sheets)
+        if opened:
+            self._texts.add(member.place)
 
         def in_full() -> list[Part]:
             rows = read_table(member, opened, self._options, self._relabelling)
@@ -168,7 +188,8 @@ class Gathering:
         return self._models.read(opened, found, in_full) if opened else in_full()
 
     def _gridded(self, ds: xr.Dataset, place: str, state: object = None) -> Iterator[Part]:
-        state = state and (ds.encoding["source"], state)
+        state = ds.encoding.pop(STATE, state)
+        state = state and (str(Path(place).absolute()), state)
         yield Part.of(self._relabelling.apply(ds), place, state=state, station=station_in(ds.attrs))
 
     def _settled(self, paths: Sequence[Path]) -> list[Part | Alike]:

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._warn import warn
 from xneon.io._alike import as_parts
 from xneon.io._archive import without_litter
 from xneon.io._formats import PathArgument, exclusions, expanded
 from xneon.io._gather import Gathering
-from xneon.io._options import Options
+from xneon.io._options import Form, Options, unused_option_warning, unused_options
 from xneon.io._relabel import Relabelling
 from xneon.io._utc_offsets import UTC, read_offset
 from xneon.io.join._clocks import (
@@ -28,13 +29,15 @@ from xneon.io.join._part import Part, listed
 from xneon.io.join._series import fitting_together
 from xneon.io.join._sites import Sites, by_site
 from xneon.io.join._windows import windowed
-from xneon.io.neon._open_neon import open_neon
+from xneon.io.neon._open_neon import USUAL_PERIOD, open_neon
 from xneon.io.text._long_table import warn_of_repeats
 from xneon.meaning._annotate import annotated
 from xneon.meaning.dialects._choice import DialectArgument
 
 # In a Dataset's encoding: the files that it is from, and those that were there but gave it nothing.
 FILES_READ, LEFT_OUT = "files_read", "left_out"
+# And the options that were given, but applied to nothing.
+UNUSED_OPTIONS = "unused_options"
 
 
 def open_dataset(
@@ -47,7 +50,7 @@ def open_dataset(
     exclude: str | Sequence[str] | None = None,
     utc_offset: str | float | None = None,
     rename: Mapping[str, str] | None = None,
-    period: str = "30min",
+    period: str | None = None,
     reference_gases: bool = False,
     time: str | Sequence[str] | None = None,
     dayfirst: bool | None = None,
@@ -62,7 +65,7 @@ def open_dataset(
 
     A file's format and its producer are told by its content. Files of one site are joined along
     ``time``, and files that name different sites lie along ``site``. A warning names each file
-    that is left out, and one error names all that are bad.
+    that is left out, and each option that applies to nothing. One error names all the bad files.
 
     Args:
         *paths: Files, folders, zips and gzip files; also lists of them, and patterns such as
@@ -88,19 +91,17 @@ def open_dataset(
         offsets are put on UTC. Averages have ``time_bounds``. The position in a header becomes
         ``altitude``, ``latitude`` and ``longitude``.
     """
-    options = Options.of(
-        dialect,
-        units=units,
-        rename=rename,
-        time=time,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        encoding=encoding,
-        header_line=header_line,
-        names=names,
-        missing=missing,
-        time_format=time_format,
-    )
+    of_tables = {
+        "time": time,
+        "dayfirst": dayfirst,
+        "decimal": decimal,
+        "encoding": encoding,
+        "header_line": header_line,
+        "names": names,
+        "missing": missing,
+        "time_format": time_format,
+    }
+    options = Options.of(dialect, units=units, rename=rename, **of_tables)
     span = instant(start, "start"), instant(end, "end")
     offset = "" if utc_offset is None else read_offset(utc_offset)
     if not (files := without_litter(expanded(paths))):
@@ -111,7 +112,7 @@ def open_dataset(
     if gathering.neon:
         neon = open_neon(
             gathering.neon,
-            period=period,
+            period=USUAL_PERIOD if period is None else period,
             reference_gases=reference_gases,
             dayfirst=dayfirst,
             decimal=decimal,
@@ -126,12 +127,30 @@ def open_dataset(
     if any(span):
         parts = _within([between(part, *span) for part in parts], parts, start, end)
     sites = _arranged(parts, options.dialects.record_columns, gathering.left_out)
-    ds = _joined(sites, (dict(options.rename), span, offset), drop_strays)
+    ds = _joined(sites, (options, span, offset), drop_strays)
     gathering.warn_of_left_out()
     ds = annotated(ds, options.dialects, relabelling.fixed)
     ds.encoding[LEFT_OUT] = sorted([*gathering.left_out, *gathering.notes])
     ds.encoding[FILES_READ] = gathering.files_read
+    of_neon = {"period": period, "reference_gases": reference_gases or None}
+    unused = unused_options(of_tables | of_neon, gathering.forms_read)
+    if exclusions(exclude) and not gathering.has_excluded:
+        unused.append("exclude")
+    if offset and not any(part.times and not part.zoned for part in parts):
+        unused.append("utc_offset")
+    if _has_idle_dialect(options, gathering):
+        unused.append("dialect")
+    for option in unused:
+        warn(unused_option_warning(option))
+    ds.encoding[UNUSED_OPTIONS] = unused
     return ds
+
+
+def _has_idle_dialect(options: Options, gathering: Gathering) -> bool:
+    """A dialect with rules for variables has a warning of its own, if it names none of them."""
+    given = options.dialects.given
+    has_tables = bool(gathering.forms_read - {Form.NEON})
+    return given is not None and not given.variables and not has_tables
 
 
 def _within(cut: list[Part], whole: list[Part], start: object, end: object) -> list[Part]:

@@ -8,10 +8,11 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._paths import from_home
+from xneon._warn import warn
 from xneon.io._archive import walk
 from xneon.io._backends import with_source
 from xneon.io._formats import format_of
-from xneon.io._options import Options
+from xneon.io._options import Form, Options, unused_option_warning, unused_options
 from xneon.io._relabel import Relabelling
 from xneon.io._table_file import label_of, open_text, read_table
 from xneon.io.join._windows import Windows
@@ -67,22 +68,23 @@ def open_table(
         that tells the rows of one time apart becomes a dimension too. Times that have a zone
         are converted to UTC; the others stay as written.
     """
-    options = Options.of(
-        dialect,
-        units=units,
-        time=time,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        encoding=encoding,
-        header_line=header_line,
-        names=names,
-        missing=missing,
-        time_format=time_format,
-        all_rows=True,
-    )
+    of_tables = {
+        "time": time,
+        "dayfirst": dayfirst,
+        "decimal": decimal,
+        "encoding": encoding,
+        "header_line": header_line,
+        "names": names,
+        "missing": missing,
+        "time_format": time_format,
+    }
+    options = Options.of(dialect, units=units, all_rows=True, **of_tables)
     path, relabelling = from_home(path), Relabelling(options)
     rows = _only_table(path, options, relabelling)
     relabelling.check_all_used(str(path))
+    form = Form.BINARY_TABLE if rows.lines is None else Form.TEXT
+    for option in unused_options(of_tables, [form]):
+        warn(unused_option_warning(option))
     ds = with_source(to_grid(rows.ds, rows.leading, str(path)), str(path.absolute()))
     if "time" in ds.dims:
         times, label = ds["time"].to_numpy(), label_of(rows)

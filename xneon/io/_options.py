@@ -1,11 +1,59 @@
 """How files are to be read, as the caller says it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
 from xneon._errors import InputError, check_choice
 from xneon.meaning.dialects._choice import Dialects, TableDialect
+
+
+class Form(Enum):
+    """The forms of input that have options of their own."""
+
+    TEXT = "tables of text"
+    BINARY_TABLE = "Campbell's binary tables"
+    NEON = "NEON downloads"
+
+
+_FORMS_BY_OPTION = {
+    "period": [Form.NEON],
+    "reference_gases": [Form.NEON],
+    "time": [Form.TEXT],
+    "time_format": [Form.TEXT],
+    "header_line": [Form.TEXT],
+    "names": [Form.TEXT],
+    "missing": [Form.TEXT, Form.BINARY_TABLE],
+    "dayfirst": [Form.TEXT, Form.NEON],
+    "decimal": [Form.TEXT, Form.NEON],
+    "encoding": [Form.TEXT, Form.NEON],
+}
+_WHY_UNUSED = {
+    "period": "It chooses among the tables of a NEON download, and takes no means: for those, use "
+    "xneon.average or a recipe's step average.",
+    "exclude": "No file or folder fits it. Check the pattern, or leave it out.",
+    "utc_offset": "The input has no times, or they all state their own zone. Leave it out.",
+    "dialect": "It only says how to read a table, and the input has none. Leave it out.",
+}
+
+
+def unused_options(given: Mapping[str, object], forms: Collection[Form]) -> list[str]:
+    """Return the options that are given, but are for none of the forms that were read."""
+    return [
+        option
+        for option, own in _FORMS_BY_OPTION.items()
+        if given.get(option) is not None
+        and as_list(given[option])
+        and not any(form in forms for form in own)
+    ]
+
+
+def unused_option_warning(option: str) -> str:
+    """Say that an option had no effect, and why."""
+    forms = " and ".join(form.value for form in _FORMS_BY_OPTION.get(option, ()))
+    why = _WHY_UNUSED.get(option, f"It is for {forms} only. Leave it out.")
+    return f"{option}= applies to nothing here, and was ignored. {why}"
 
 
 @dataclass(frozen=True)

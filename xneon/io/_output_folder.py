@@ -1,6 +1,10 @@
 """Reads the manifest of a folder that `reprocess` has written, and says which outputs are whole."""
 
+import codecs
+import hashlib
 import json
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +15,10 @@ from xneon.io._archive import is_hidden
 
 MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1
+_MANIFEST_START = b'{"xneon_manifest"'
 SHARES = ("missing", "flagged")
+# The fields that describe the output which xneon last wrote for an input.
+SIZE, CHECKSUM = "output_bytes", "output_sha256"
 Entry = dict[str, Any]
 _KINDS = {
     "output": str,
@@ -19,6 +26,7 @@ _KINDS = {
     "warnings": list,
     "left_out": list,
     "files_read": list,
+    "unused_options": list,
     "start": str,
     "end": str,
 }
@@ -32,7 +40,9 @@ def read_manifest(path: Path) -> dict[str, Entry] | None:
     try:
         content = json.loads(data)
     except ValueError:
-        return None
+        if _begins_as_a_manifest(data):
+            return None
+        content = None
     except RecursionError:
         raise _altered(path, "is nested too deeply") from None
     if not isinstance(content, dict) or "xneon_manifest" not in content:
@@ -58,6 +68,12 @@ def read_manifest(path: Path) -> dict[str, Entry] | None:
         if not _are_shares(entry.get("shares", {})):
             raise _altered(path, f"has shares of {name!r} that are no numbers")
     return entries
+
+
+def _begins_as_a_manifest(data: bytes) -> bool:
+    """A manifest that was cut short, or zeroed by a power cut, still does."""
+    start = re.sub(rb"[\s\0]", b"", data).removeprefix(codecs.BOM_UTF8)
+    return start.startswith(_MANIFEST_START) or _MANIFEST_START.startswith(start)
 
 
 def _are_shares(by_result: object) -> bool:
@@ -88,12 +104,24 @@ def stored_bytes(output: Path) -> int | None:
     return sum(file.stat().st_size for file in stored_files(output)) if output.exists() else None
 
 
+def checksum(output: Path, files: Sequence[Path] | None = None) -> str:
+    """A file's SHA-256. For a store, that of what `sha256sum` prints for its files, in order."""
+
+    def of(path: Path) -> str:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    if not output.is_dir():
+        return of(output)
+    files = stored_files(output) if files is None else files
+    lines = (f"{of(file)}  {file.relative_to(output).as_posix()}\n" for file in files)
+    return hashlib.sha256("".join(lines).encode()).hexdigest()
+
+
 def is_in_place(folder: Path, entry: Entry) -> bool:
     """Whether an entry's output is there, with the size that it was written with."""
     name = entry.get("output", "")
-    return name == Path(name).name != "" and stored_bytes(folder / name) == entry.get(
-        "output_bytes", -1
-    )
+    return name == Path(name).name != "" and stored_bytes(folder / name) == entry.get(SIZE, -1)
 
 
 def done_outputs(folder: Path) -> dict[Path, str] | None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xneon._errors import NoData
+from xneon._errors import InputError, NoData
 from xneon.io._archive import Member
 from xneon.io._backends import with_source
 from xneon.io._options import Options
@@ -20,6 +20,7 @@ from xneon.io.text._sheets import OpenSheet, Sheets
 from xneon.io.text._stored import loaded, stored_in
 from xneon.meaning._annotate import in_dialect
 from xneon.meaning._attributes import CELL, PLACE
+from xneon.units._parsing import LONGEST_UNIT
 
 # A density that is further than this from the open air's is that of an analyser's cell.
 _SAME_AIR = 1e-3
@@ -36,6 +37,7 @@ def read_table(
     rows = _binary_rows(member, options) if opened is None else text_rows(opened, options)
     source = str(Path(member.place).absolute())
     ds = relabelling.apply(with_source(rows.ds, source), rows.by_header)
+    _check_units_length(ds, member.place)
     if (dialect := rows.dialect.recognised) and dialect.variables:
         ds = in_dialect(ds, dialect, relabelling.fixed)
         for variable in ds.variables.values():
@@ -46,6 +48,15 @@ def read_table(
     ds.attrs |= options.dialects.record(dialect)
     rows.ds = ds
     return rows
+
+
+def _check_units_length(ds: xr.Dataset, place: str) -> None:
+    for name, variable in ds.variables.items():
+        if (length := len(str(variable.attrs.get("units", "")))) > LONGEST_UNIT:
+            raise InputError(
+                f"{place}: the unit of {name!r} has {length:,} characters, and xneon's limit is "
+                f"{LONGEST_UNIT}. Shorten it, or replace it with units=."
+            )
 
 
 def label_of(rows: Rows) -> str:

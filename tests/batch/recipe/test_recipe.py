@@ -2,6 +2,7 @@
 
 import codecs
 import glob
+import os
 import pickle
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from types import SimpleNamespace
@@ -168,7 +169,7 @@ aerosol = [
 
 def test_files_are_in_one_order_whatever_the_separator(tmp_path, monkeypatch):
     """A slash sorts before the digits, and a backslash after them."""
-    monkeypatch.setattr(_paths, "os", SimpleNamespace(sep="\\"))
+    monkeypatch.setattr("xneon._paths.os", SimpleNamespace(sep="\\", path=os.path))
     monkeypatch.setattr(glob, "glob", lambda *_, **__: ["p10\\a.xml", "p1\\a.xml"])
     found = _paths.matches("*/a.xml", tmp_path, "calibration")
     assert found == [tmp_path / "p1\\a.xml", tmp_path / "p10\\a.xml"]

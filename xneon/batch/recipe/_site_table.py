@@ -18,7 +18,7 @@ from xneon.batch.recipe._overrides import POSITION, Address
 from xneon.batch.recipe._paths import path_text
 from xneon.io._archive import walk
 from xneon.io._options import Options
-from xneon.io.text._cells import GAPS, fold, unprotect
+from xneon.io.text._cells import GAPS, fold, is_formula_error, unprotect
 from xneon.io.text._columns import may_be_padding, names_and_units, with_units
 from xneon.io.text._sheet import Sheet
 from xneon.io.text._sheets import Sheets
@@ -162,18 +162,31 @@ class _TableReader:
             row.start, row.end = first, last
         others = [n for n in range(len(keys)) if n not in (start, end, *self._sites)]
         found = self._addresses.of_columns({n: self._names[n] for n in others})
+        for column in (start, end, *found):
+            if column is not None:
+                self._fail_for_formula_errors(rows, column)
         for column in others:
             for address in found.get(column, ()):
                 self._fill(rows, column, address)
         self._account_for([n for n in others if n not in found])
         return rows
 
+    def _fail_for_formula_errors(self, rows: list[Row], column: int) -> None:
+        """Among data such a cell is a gap. Here that would let another value take its place."""
+        for number, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
+            if is_formula_error(cell) and not row.error:
+                row.error = (
+                    f"{self._sheet.where(number, column)}: {cell} is a spreadsheet's error. Mend "
+                    "that formula, or empty the cell, and save the table again."
+                )
+
     def _dates(self, column: int | None, years: int) -> list[pd.Timestamp | None]:
         """A mere year stands for the first day of so many `years` later."""
         if column is None:
             return [None] * len(self._sheet)
         cells = self._sheet.text(column)
-        cells = cells.mask(cells.isin(GAPS) | cells.str.lower().isin(_OPEN), "")
+        is_error = np.array([is_formula_error(cell) for cell in cells], bool)
+        cells = cells.mask(cells.isin(GAPS) | cells.str.lower().isin(_OPEN) | is_error, "")
         cells = cells.str.replace(
             r"^(19|20)\d\d$", lambda year: f"{int(year[0]) + years}-01-01", regex=True
         )

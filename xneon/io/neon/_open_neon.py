@@ -29,12 +29,13 @@ from xneon.outputs._context import RELEASES
 from xneon.outputs._coordinates import window_coordinates
 from xneon.sources._labels import text_labels
 
+USUAL_PERIOD = "30min"
 _READS = ", ".join([*(f"{p.codes} ({p.title})" for p in PRODUCTS), f"{BUNDLE} (trace gases)"])
 
 
 def open_neon(
     *paths: PathArgument,
-    period: str = "30min",
+    period: str = USUAL_PERIOD,
     reference_gases: bool = False,
     dayfirst: bool | None = None,
     decimal: str | None = None,

@@ -23,7 +23,9 @@ def library() -> Iterator[None]:
         yield
 
 
-def open_file(path: Path, mode: Literal["r", "w"], content: bytes | None = None) -> netCDF4.Dataset:
+def open_file(
+    path: Path, mode: Literal["r", "r+", "w"], content: bytes | None = None
+) -> netCDF4.Dataset:
     """For use within `library`. On Windows it takes a path's bytes to be in the old code page."""
     if content is not None:
         return netCDF4.Dataset("in-memory.nc", mode, memory=content)

@@ -25,6 +25,8 @@ DATE = re.compile(
     r"|\d{8}T\d{4}"
 )
 
+# What a spreadsheet shows for a formula that fails, in any language, and for too narrow a column.
+_FORMULA_ERROR = re.compile(r"#(?:[^\s!?]{2,20}[!?]|N/[A-Z]|NV|#+)|Err:\d{3}", re.IGNORECASE)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 # Labels that a spreadsheet takes for a date, a time, a fraction, a percentage or a sum of money.
 _RETYPED = re.compile(
@@ -72,6 +74,11 @@ def is_number(cell: str) -> bool:
 def is_word(cell: str) -> bool:
     """Whether a cell is text, rather than a number, a date or a gap."""
     return cell not in GAPS and not is_number(cell) and not DATE.match(cell)
+
+
+def is_formula_error(cell: str) -> bool:
+    """Whether a cell is a spreadsheet's error, such as #REF! or #N/A."""
+    return _FORMULA_ERROR.fullmatch(cell) is not None
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -17,6 +17,7 @@ from xneon.io.text._header import Header
 from xneon.io.text._long_table import is_label_name
 from xneon.io.text._sheet import Sheet, Values
 from xneon.io.text._stored import StoredColumn
+from xneon.meaning.dialects._patterns import compiled_for
 from xneon.meaning.dialects._schema import fits
 
 # `T(1)` is an element of a logger's array, not T in units of 1.
@@ -34,6 +35,7 @@ _ROW_NAMES = re.compile(r"|X|\.\.\.1|Unnamed: 0")
 def names_and_units(sheet: Sheet, table: Table) -> tuple[list[str], list[str]]:
     headers = [unprotect(header) for header in sheet.names]
     notes = sheet.layout.notes.get("units", [])
+    in_names = compiled_for(table["units_in_names"], headers) if "units_in_names" in table else None
     names, units = [], []
     for column, header in enumerate(headers):
         name, unit = header, ""
@@ -43,8 +45,8 @@ def names_and_units(sheet: Sheet, table: Table) -> tuple[list[str], list[str]]:
             name, unit = match[1], match[2] or match[3] or match[4] or ""
         elif match := _UNIT_SUFFIX.fullmatch(header):
             unit = match[1] or match[2].lower()
-        if "units_in_names" in table:
-            found = re.search(table["units_in_names"], header)
+        if in_names is not None:
+            found = in_names.search(header)
             unit = next(filter(None, found.groups()), "") if found else ""
         names.append(name or f"column_{column + 1}")
         units.append(unit.strip())
@@ -92,9 +94,11 @@ class Columns:
                 yield name, values
             return
         cells = self._sheet.text(column)
-        parts = cells.str.extract(f"^(?:{patterns[-1]})$")
+        pattern = patterns[-1]
+        whole = compiled_for(pattern, cells.unique().tolist(), expression=f"^(?:{pattern})$")
+        parts = cells.str.extract(whole.pattern)
         yield name, self._numbers(column, parts["value"].fillna(cells))
-        for part in re.compile(patterns[-1]).groupindex:
+        for part in whole.groupindex:
             if part.endswith("flag"):
                 yield f"{name}_{part}", parts[part].fillna("").to_numpy(object)
             elif part != "value":

@@ -8,6 +8,7 @@ from xneon._errors import InputError
 from xneon._toml_files import Table
 from xneon._warn import warn
 from xneon.io.text._layout import Layout, has_open_quote, split
+from xneon.meaning.dialects._patterns import compiled_for
 
 # Short lines may stand for this many cells, beyond those that the file's size accounts for.
 FREE_CELLS = 10_000_000
@@ -35,7 +36,7 @@ def without_skipped(lines: list[str], table: Table, total: int) -> tuple[list[st
     for n in with_zeros:
         lines[n] = lines[n].replace("\0", "")
     if "skip_between" in table:
-        begin, end = map(re.compile, table["skip_between"])
+        begin, end = (compiled_for(pattern, lines) for pattern in table["skip_between"])
         skipping = False
         for n, line in enumerate(lines):
             if skipping or begin.search(line):

@@ -14,6 +14,7 @@ from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGI
 from xneon.io.text._cells import number
 from xneon.io.text._layout import HEAD_LINES
 from xneon.meaning.dialects._choice import TableDialect, line_with
+from xneon.meaning.dialects._patterns import compiled_for
 
 _POSITION = {
     "latitude": ("latitude", LATITUDE),
@@ -47,9 +48,10 @@ class Header:
         pattern = self._patterns.get(key)
         if not isinstance(pattern, str):
             return self._lines[pattern - 1 : pattern] if pattern else []
-        search = re.compile(pattern.replace("{site}", re.escape(site))).search
         longest = None if key in (*_BY_COLUMN, "names") else _LONGEST_SEARCHED
-        found = filter(None, (search(line[:longest]) for line in self._lines))
+        lines = [line[:longest] for line in self._lines]
+        expression = pattern.replace("{site}", re.escape(site))
+        found = filter(None, map(compiled_for(pattern, lines, expression=expression).search, lines))
         return [" ".join(filter(None, match.groups())).strip() for match in found]
 
     def first(self, key: str, site: str = "") -> str:
@@ -92,7 +94,8 @@ class Header:
 
     def legend(self, pattern: str) -> dict[str, dict[str, Any]]:
         """What the lines above the header say of each column, by its name."""
-        found = filter(None, (re.search(pattern, line[:_LONGEST_SEARCHED]) for line in self._lines))
+        lines = [line[:_LONGEST_SEARCHED] for line in self._lines]
+        found = filter(None, map(compiled_for(pattern, lines).search, lines))
         return {
             match["name"].strip(): {k: v.strip() for k, v in match.groupdict().items() if v}
             for match in found
@@ -119,7 +122,7 @@ def _header_line(stated: int | str | None, lines: Sequence[str]) -> int | None:
         return stated
     if (line := line_with(stated, lines)) is None:
         return None
-    found = re.search(stated, lines[line])
+    found = compiled_for(stated, [lines[line]]).search(lines[line])
     digits = (found[1] or "") if found and found.groups() else ""
     return int(digits[:9]) if digits.isdecimal() else line + 1
 

@@ -4,13 +4,17 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 
 from xneon._errors import InputError, NoData, NoTable
 from xneon._toml_files import Table
-from xneon.io.text._cells import DATE, GAPS, fold, is_number, is_word
+from xneon.io.text._cells import DATE, GAPS, fold, is_formula_error, is_number, is_word
 from xneon.meaning.dialects._choice import TableDialect
 
+# So many lines may stand above the names.
 HEAD_LINES = 200
+# And so many more are looked at, for the names and the first rows below them.
+_LINES_BELOW = 24
 MOST_COLUMNS = 16_384
 # The time that dask takes to plan a computation grows with the square of the variables in it.
 _MOST_LAZY_COLUMNS = 1000
@@ -91,6 +95,7 @@ def find_layout(lines: list[str], name: str, dialect: TableDialect) -> Layout:
             f"{name} ends before line {table['header_line']}, which should be its header. Check "
             "header_line=."
         )
+    check_names_are_near(lines, name, dialect)
     hint = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
     separators = hint[1] if hint else SEPARATORS
     find = _under_given_names if "names" in table else _under_own_names
@@ -112,11 +117,69 @@ def check_limits(names: Row, name: str) -> None:
         )
 
 
+def check_names_are_near(lines: list[str], name: str, dialect: TableDialect) -> None:
+    """Refuse a table whose names lie below the lines that are searched for them.
+
+    The notes above them would be read as a table. So the rows at the file's end show what its data
+    look like, and those are followed up to their names.
+    """
+    limit = dialect.top + HEAD_LINES
+    if len(lines) <= limit or "names" in dialect.table or dialect.table.get("header_line"):
+        return
+    separator, model = _last_row_of_values(lines)
+    if not model:
+        return
+    rows = (split(line, separator) for line in lines)
+    first = next(number for number, row in enumerate(rows) if _is_like(row, model))
+    if first <= limit:
+        return
+    # Below a table, a few rows of another shape are a summary.
+    head = [row for line in lines[:limit] if any(row := split(line, separator))]
+    if 2 * sum(map(_is_mostly_values, head)) > len(head):
+        return
+    names = None
+    for number in range(first - 1, first - 2 - _MOST_NOTES, -1):
+        row = split(lines[number], separator)
+        if _is_note(row) and 2 * _filled(row) > len(model):
+            names = number
+        elif any(row) and not _is_note(row):
+            break
+    if names is not None and names > limit:
+        raise InputError(
+            f"{name} has over {HEAD_LINES} lines above its column names, which is beyond xneon's "
+            f"limit; its data begin in line {first + 1}. Give the line of the names with "
+            "header_line=."
+        )
+
+
+def _last_row_of_values(lines: list[str]) -> tuple[str, Row]:
+    """Return a separator and the cells of one of the last lines. The very last may be cut short."""
+    last = list(islice(filter(str.strip, reversed(lines)), 3))
+    for separator in SEPARATORS:
+        rows = [split(line, separator) for line in last]
+        if found := [row for row in rows if len(row) > 1 and _holds_values(row)]:
+            return separator, max(found, key=len)
+    return "", []
+
+
+def _is_mostly_values(row: Row) -> bool:
+    return _filled(row) > max(2 * sum(map(is_word, row)), 1)
+
+
+def _is_like(row: Row, model: Row) -> bool:
+    """Whether a row could be data of the same table as the model."""
+    return (
+        len(row) == len(model)
+        and _holds_values(row)
+        and sum(map(is_word, row)) <= sum(map(is_word, model))
+    )
+
+
 def sampled_rows(lines: list[str], separator: str, first: int) -> dict[int, Row]:
     """The cells of some lines, by line. Of a wide table, a few rows are enough."""
     rows: dict[int, Row] = {}
     cells = 0
-    for number, line in enumerate(lines[first : first + HEAD_LINES], first):
+    for number, line in enumerate(lines[first : first + HEAD_LINES + _LINES_BELOW], first):
         if any(row := split(line, separator)):
             rows[number] = row
             cells += _filled(row)
@@ -283,6 +346,7 @@ def _count_notes(rows: list[Row]) -> int:
             if cell not in GAPS and not is_word(cell)
         }
         cells = [cell for column, cell in enumerate(row) if column in valued]
+        cells = [cell for cell in cells if not is_formula_error(cell)]
         if not _is_note(row) or not any(is_word(cell) or cell in ("-", "--") for cell in cells):
             break
         count += 1

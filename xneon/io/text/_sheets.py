@@ -14,7 +14,13 @@ from xneon.io._archive import Member
 from xneon.io._options import Options
 from xneon.io.text._careful_sheet import careful_sheet
 from xneon.io.text._header import Header
-from xneon.io.text._layout import HEAD_LINES, Layout, find_layout, logical_lines
+from xneon.io.text._layout import (
+    HEAD_LINES,
+    Layout,
+    check_names_are_near,
+    find_layout,
+    logical_lines,
+)
 from xneon.io.text._sheet import Sheet
 from xneon.meaning.dialects._choice import TableDialect
 
@@ -140,6 +146,7 @@ class Sheets:
                 head = _head_of(decode(top, member.place, options.encoding))
                 found = options.for_table(head[:HEAD_LINES])
                 dialect, header = self._completed(found, head, member)
+                check_names_are_near(head, member.place, dialect)
                 lines = logical_lines(
                     head[: (header.line or HEAD_LINES) + 2 * HEAD_LINES], member.place
                 )

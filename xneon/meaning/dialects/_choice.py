@@ -1,7 +1,6 @@
 """Loads dialects, and recognises the one that a file is in."""
 
 import os
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -12,6 +11,7 @@ from xneon._errors import InputError, suggestion
 from xneon._paths import from_home
 from xneon._toml_files import Table, comparable, known_name, read_toml
 from xneon.meaning._attributes import DIALECT, Attrs
+from xneon.meaning.dialects._patterns import compiled_for, trusted
 from xneon.meaning.dialects._schema import Dialect, checked_dialect, fits
 
 DialectArgument: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Literal[False] | None"
@@ -48,7 +48,9 @@ def _base(name: str) -> Dialect:
 
 @cache
 def _built_in(path: Path) -> Dialect:
-    return replace(_in_file(path), built_in=True)
+    dialect = _in_file(path)
+    tables = {key: trusted(getattr(dialect, key)) for key in ("match", "table", "header")}
+    return replace(dialect, built_in=True, **tables)
 
 
 def _in_file(path: Path) -> Dialect:
@@ -186,7 +188,7 @@ def _has_attributes(dialect: Dialect, attrs: Attrs) -> bool:
 
 def _all_found(patterns: Table, attrs: Attrs) -> bool:
     return patterns.keys() <= attrs.keys() and all(
-        re.search(pattern, str(attrs[key])[:_LONGEST_MATCHED]) for key, pattern in patterns.items()
+        line_with(pattern, [str(attrs[key])]) is not None for key, pattern in patterns.items()
     )
 
 
@@ -207,10 +209,10 @@ def _header_line(dialect: Dialect, lines: Sequence[str]) -> int | None:
 
 def line_with(pattern: str, lines: Sequence[str]) -> int | None:
     """The first of some lines that a dialect's pattern is found in."""
-    search, long_lines = re.compile(pattern).search, 0
-    for number, line in enumerate(lines):
+    searched, long_lines = [], 0
+    for line in lines:
         # A header may be long. Hundreds of such lines would take a pattern minutes.
         long_lines += len(line) > _SHORT_LINE
-        if search(line[: _LONGEST_MATCHED if long_lines <= _MOST_LONG_LINES else _SHORT_LINE]):
-            return number
-    return None
+        searched.append(line[: _LONGEST_MATCHED if long_lines <= _MOST_LONG_LINES else _SHORT_LINE])
+    search = compiled_for(pattern, searched, until_found=True).search
+    return next((number for number, line in enumerate(searched) if search(line)), None)

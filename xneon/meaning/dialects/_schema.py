@@ -12,6 +12,7 @@ from xneon._toml_files import Table, known_keys, known_name
 from xneon.catalog._gases import SYNONYMS, Gas, find_gas, read_standard_name
 from xneon.catalog._quantities import CATALOG, LONGITUDE
 from xneon.meaning._attributes import PLACES, kind_of
+from xneon.meaning.dialects._patterns import UsersPattern
 from xneon.physics._saturation import PHASES
 from xneon.sources._source import digest
 from xneon.units._parsing import parse_unit, split_scale
@@ -95,9 +96,12 @@ def _range(value: object, key: str) -> list[float]:
 
 def _pattern(value: object, key: str) -> str:
     try:
-        return re.compile(_text(value, key)).pattern
+        re.compile(_text(value, key))
     except (re.error, RecursionError, OverflowError) as error:
         raise _wrong(key, value, f"a regular expression ({error})") from None
+    pattern = UsersPattern(value)
+    pattern.key = key
+    return pattern
 
 
 def _line(value: object, key: str) -> int | str:
@@ -113,11 +117,12 @@ def _with_groups(*names: str) -> _Check:
     """A pattern that captures something: the groups of these names, else any."""
 
     def checked(value: object, key: str) -> str:
-        found = re.compile(_pattern(value, key))
+        pattern = _pattern(value, key)
+        found = re.compile(str(pattern))
         if not found.groups or not found.groupindex.keys() >= set(names):
             wanted = " and ".join(f"(?P<{name}>...)" for name in names) or "(...)"
             raise _wrong(key, value, f"a regular expression with {wanted} in it")
-        return found.pattern
+        return pattern
 
     return checked
 
