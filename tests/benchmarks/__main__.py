@@ -9,7 +9,10 @@ import operator
 import os
 import platform
 
-SUITES = ("conversions", "propagators", "quality_control", "reading", "cluster", "logger_archive")
+SUITES = (
+    *("conversions", "propagators", "quality_control", "reading", "growth"),
+    *("cluster", "logger_archive"),
+)
 COMPARISONS = {">=": operator.ge, "<=": operator.le}
 
 

@@ -16,7 +16,7 @@ from xneon._text_files import read_bytes
 from xneon.batch.steps._provenance import STEPS
 from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_bytes
 from xneon.io.write._atomic import put_in_place
-from xneon.io.write._seal import Marks, read_marks
+from xneon.io.write._content_checksum import Marks, read_marks
 from xneon.io.write._to_zarr import has_only_zarrs_files
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -56,7 +56,7 @@ def _judged(path: Path, entry: Entry) -> Occupant:
     if has_its_size and CHECKSUM in entry and checksum(path) == entry[CHECKSUM]:
         return Occupant.OWN_OUTPUT
     marks = read_marks(path)
-    if marks is not None and marks.seal_fits:
+    if marks is not None and marks.checksum_fits:
         return Occupant.OWN_OUTPUT
     # Release 0.1.0 recorded an output's size, but no checksum.
     fits_the_record = SIZE not in entry or (has_its_size and CHECKSUM not in entry)
@@ -76,7 +76,7 @@ def _has_the_form_of_an_output(path: Path) -> bool:
 
 
 def _is_of_an_earlier_release(marks: Marks, is_in_manifest: bool) -> bool:
-    """Tell an output from before the seal from a result that a user saved with xarray."""
+    """Tell an output of release 0.1.0 or 0.2.0 from a result that a user saved with xarray."""
     release = _LAST_RELEASE.search(str(marks.attrs.get("history", "")))
     if release is None:
         return False

@@ -24,7 +24,7 @@ from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_byte
 from xneon.io.join._blocks import CHUNK_VALUES
 from xneon.io.netcdf._read import open_netcdf
 from xneon.io.write._atomic import partial_name, writing
-from xneon.io.write._seal import seal
+from xneon.io.write._content_checksum import add_content_checksum
 from xneon.io.write._storable import Targets, store_all
 from xneon.io.write._to_netcdf import netcdf_targets
 from xneon.io.write._to_zarr import zarr_targets
@@ -81,7 +81,7 @@ def output_targets(
         with (zarr_targets if is_zarr else netcdf_targets)(results, file) as targets:
             del results
             yield targets
-        seal(file)
+        add_content_checksum(file)
         outcome.of_output |= _summary(open_zarr(file) if is_zarr else open_netcdf(file))
         outcome.of_output |= {SIZE: stored_bytes(file), CHECKSUM: checksum(file)}
 

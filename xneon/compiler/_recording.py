@@ -14,6 +14,8 @@ from xneon.compiler._derivatives import gradient
 from xneon.compiler._program import Program, interpret
 from xneon.compiler._trace import COMPARISONS, Expr, Graph, needed
 
+MOST_OPERATIONS = 20_000
+
 
 class Step(NamedTuple):
     """``args`` number earlier steps. ``value`` is an input's number, or a constant as text."""
@@ -30,7 +32,7 @@ class Recording(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[[Sequence[Expr]], Any], inputs: int) -> "Recording":
-        graph = Graph()
+        graph = Graph(MOST_OPERATIONS)
         try:
             result = function([graph.input(slot) for slot in range(inputs)])
         except AttributeError as error:

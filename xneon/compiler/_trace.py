@@ -4,6 +4,7 @@ A model is called once, with ``Expr`` objects in place of arrays. Equal operatio
 arguments are one node, and operations on constants are done on the spot.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from numbers import Real
@@ -60,12 +61,17 @@ _COMMUTE = frozenset({"add", "multiply", "logical_and", "logical_or"})
 class Graph:
     """The nodes of one traced function, each after its arguments."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_operations: float = math.inf) -> None:
         self._nodes: dict[tuple[Any, ...], Expr] = {}
+        self._operations, self._most_operations = 0, most_operations
 
     def _node(self, op: str, args: tuple["Expr", ...] = (), value: Any = None) -> "Expr":
         key = (op, repr(value), *(arg.index for arg in args))
         if key not in self._nodes:
+            if args:
+                self._operations += 1
+            if self._operations > self._most_operations:
+                raise _untraceable.too_long(int(self._most_operations))
             self._nodes[key] = Expr(self, len(self._nodes), op, args, value)
         return self._nodes[key]
 

@@ -84,3 +84,10 @@ def unknown(name: str) -> InputError:
         "np.isnan, np.clip and the other functions that help(xneon.derive) lists. An array from "
         "outside goes into inputs=."
     )
+
+
+def too_long(most: int) -> InputError:
+    return InputError(
+        f"The function does more than {most:,} operations on each value, which is beyond xneon's "
+        "limit. Let its loop take fewer steps, or split it into several calls of derive."
+    )

@@ -136,7 +136,7 @@ def open_dataset(
     unused = unused_options(of_tables | of_neon, gathering.forms_read)
     if exclusions(exclude) and not gathering.has_excluded:
         unused.append("exclude")
-    if offset and not any(part.times and not part.zoned for part in parts):
+    if offset and not any(part.times for part in parts):
         unused.append("utc_offset")
     if _has_idle_dialect(options, gathering):
         unused.append("dialect")

@@ -33,7 +33,7 @@ _WHY_UNUSED = {
     "period": "It chooses among the tables of a NEON download, and takes no means: for those, use "
     "xneon.average or a recipe's step average.",
     "exclude": "No file or folder fits it. Check the pattern, or leave it out.",
-    "utc_offset": "The input has no times, or they all state their own zone. Leave it out.",
+    "utc_offset": "The input has no times. Leave it out.",
     "dialect": "It only says how to read a table, and the input has none. Leave it out.",
 }
 

@@ -18,6 +18,7 @@ import xarray as xr
 from xneon._warn import Reporter
 from xneon.catalog._kind import Kind
 from xneon.compiler._availability import machine_code_runs
+from xneon.compiler._trace import needed
 from xneon.inputs._operand import PARAMETER, Operand
 from xneon.outputs._describe import SOURCE_DIM, Estimate, Level, check_level
 from xneon.sources._component import DeferredArray
@@ -26,6 +27,9 @@ from xneon.uncertainty._kernel import COMPILE_FROM, Kernel
 from xneon.uncertainty._plan import ArgumentRole, DeferredSlots, KernelPlan, OperandSlots, trace
 from xneon.uncertainty._window_sums import Summands
 from xneon.units._parsing import Unit, parse_unit
+
+# In operations, those of the uncertainty included.
+_SHORT_PROGRAM, _LONGEST_COMPILED = 600, 5000
 
 
 @dataclass(frozen=True)
@@ -221,8 +225,17 @@ def _laid_out(
         sizes.update(zip(array.dims, array.shape, strict=True))
     dims = tuple(sizes)
     # The whole result decides, not the chunk, so that chunking does not change a single bit.
-    kernel = Kernel(plan, math.prod(sizes.values()) > COMPILE_FROM and machine_code_runs(), report)
+    compiled = _is_worth_compiling(plan, math.prod(sizes.values())) and machine_code_runs()
+    kernel = Kernel(plan, compiled, report)
     return kernel, dims, [_broadcastable(array, dims) for array in arrays]
+
+
+def _is_worth_compiling(plan: KernelPlan, elements: int) -> bool:
+    """LLVM's time grows with the square of a program's length, and NumPy's only in proportion."""
+    if elements <= COMPILE_FROM:
+        return False
+    length = len(needed(trace(plan).outputs))
+    return length <= _LONGEST_COMPILED and elements > COMPILE_FROM * (length / _SHORT_PROGRAM) ** 2
 
 
 def _broadcastable(array: xr.Variable, dims: tuple[Hashable, ...]) -> Any:

@@ -49,7 +49,9 @@ def history(rows: Sequence[Row]) -> list[Era[dict[Address, Any]]]:
     for row, later in zip_longest(dated, dated[1:]):
         start, end = row.start or eras[-1].start, _end_of(row, later)
         cells = (eras[-1].content or cells) | row.cells
-        eras = [*(era for era in eras if era.start != start), Era(start, cells)]
+        if eras[-1].start == start:
+            eras.pop()
+        eras.append(Era(start, cells))
         if end and not (later and later.start == end):
             eras.append(Era(end, usual))
     return eras

@@ -1,8 +1,8 @@
-"""Runs a step whose arguments change with a site's history, and splices its results."""
+"""Runs a step whose arguments change with a site's history, once for each era."""
 
-from collections.abc import Hashable, Sequence
-from itertools import pairwise
-from typing import Any
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,24 @@ from xneon._warn import warn
 from xneon.batch.recipe._calls import call, parameters
 from xneon.batch.recipe._history import Era
 from xneon.batch.recipe._load import Step
+from xneon.batch.steps._splice import splice, without_absent_sources
 from xneon.batch.steps._time_grids import stretched
 from xneon.io._utc_offsets import UTC, as_duration
-from xneon.io.join._results import of_periods
 from xneon.io.join._timeline import as_index
 from xneon.meaning._axes import UTC_OFFSET, bounds_name, time_dims
 from xneon.meaning.companions._lookup import ancillary_names
-from xneon.outputs._flags import blank_of
 from xneon.sources._source import ROLE
 
 # A result may depend on the values of half a day before and after.
 _REACH = np.timedelta64(13, "h")
+
+
+class _History(NamedTuple):
+    """When each era but the first starts, each row's era by dimension, and the eras with rows."""
+
+    starts: Array
+    numbers: dict[str, Array]
+    present: list[int]
 
 
 def run_step(step: Step, ds: xr.Dataset) -> xr.Dataset:
@@ -36,21 +43,23 @@ def run_step(step: Step, ds: xr.Dataset) -> xr.Dataset:
         raise InputError(
             "Its arguments change with the date, but its input has no dates. Give one row."
         )
-    numbers = {dim: era_numbers(step.eras, ds, dim) for dim in dims}
-    present = [int(n) for n in np.unique(np.concatenate(list(numbers.values())))]
-    covered = [n for n in present if step.eras[n].content is not None]
-    if not covered:
+    starts = {dim: _starts(step.eras, ds, dim) for dim in dims}
+    numbers = {dim: _numbers(starts[dim], ds, dim) for dim in dims}
+    present = np.unique(np.concatenate(list(numbers.values()))).tolist()
+    covered = np.array([n for n in present if step.eras[n].content is not None])
+    if not covered.size:
         raise InputError(
             "No row of the site table covers the times of this input. Check the dates."
         )
     if len(present) == 1:
         return call(step.call, ds, step.eras[present[0]].content or {})
+    history = _History(starts[dims[0]], numbers, present)
     pieces = []
     for number in present:
-        nearest = min(covered, key=lambda other: abs(other - number))
-        piece = _of_era(step, number, step.eras[nearest].content or {}, ds, numbers, present)
+        nearest = int(covered[np.abs(covered - number).argmin()])
+        piece = _of_era(step, number, step.eras[nearest].content or {}, ds, history)
         pieces.append(piece if number == nearest else _blank(piece))
-    spliced = _spliced(pieces)
+    spliced = splice(pieces, ds, dated_dims(pieces[0])[0])
     for dim in dated_dims(spliced)[:1]:
         _flag_changes(spliced, dim, _starts(step.eras, spliced, dim))
     return spliced
@@ -58,9 +67,13 @@ def run_step(step: Step, ds: xr.Dataset) -> xr.Dataset:
 
 def era_numbers(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
     """The era of each time: for a window, that of its middle."""
+    return _numbers(_starts(eras, ds, dim), ds, dim)
+
+
+def _numbers(starts: Array, ds: xr.Dataset, dim: str) -> Array:
     edges = _edges(ds, dim)
     times = ds[dim].to_numpy() if edges is None else edges[0] + (edges[1] - edges[0]) / 2
-    return np.searchsorted(_starts(eras, ds, dim), times, "right").astype(np.int16)
+    return np.searchsorted(starts, times, "right").astype(np.min_scalar_type(len(starts)))
 
 
 def dated_dims(ds: xr.Dataset) -> list[str]:
@@ -83,22 +96,19 @@ def _starts(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
 
 
 def _of_era(
-    step: Step,
-    number: int,
-    arguments: Table,
-    ds: xr.Dataset,
-    numbers: dict[str, Array],
-    present: list[int],
+    step: Step, number: int, arguments: Table, ds: xr.Dataset, history: _History
 ) -> xr.Dataset:
     """Raw readings are processed apart: an old plate's calibration says nothing of the new one."""
-    starts = _starts(step.eras, ds, next(iter(numbers)))
+    starts, numbers, present = history
     rows = {dim: own == number for dim, own in numbers.items()}
     makes_a_grid = "start" in parameters(step.call)
     if makes_a_grid:
         # So that no window between two eras is lacking.
-        later = present[present.index(number) + 1 :]
-        first = {"start": starts[number - 1]} if number != present[0] else {}
-        limits = first | ({"end": starts[later[0] - 1]} if later else {})
+        limits = {}
+        if number != present[0]:
+            limits["start"] = starts[number - 1]
+        if number != present[-1]:
+            limits["end"] = starts[present[bisect_right(present, number)] - 1]
         arguments = arguments | _narrowed(limits, arguments)
     elif step.call not in ("set_uncertainty", "average", "shf.calibrations"):
         for dim, own in rows.items():
@@ -107,9 +117,8 @@ def _of_era(
                 rows[dim] = (times >= times[own].min() - _REACH) & (
                     times <= times[own].max() + _REACH
                 )
-    result = call(
-        step.call, ds.isel({d: as_index(np.flatnonzero(r)) for d, r in rows.items()}), arguments
-    )
+    own_rows = ds.isel({d: as_index(np.flatnonzero(r)) for d, r in rows.items()})
+    result = call(step.call, without_absent_sources(own_rows), arguments)
     if step.call == "set_uncertainty":
         result = _declared(result, np.ravel(arguments["variable"]).tolist())
     if not (dims := dated_dims(result)):
@@ -119,7 +128,7 @@ def _of_era(
         )
     if makes_a_grid or step.call == "average":
         return result
-    inside = {dim: era_numbers(step.eras, result, dim) == number for dim in dims}
+    inside = {dim: _numbers(starts, result, dim) == number for dim in dims}
     return result.isel({dim: as_index(np.flatnonzero(own)) for dim, own in inside.items()})
 
 
@@ -161,41 +170,6 @@ def _blank(piece: xr.Dataset) -> xr.Dataset:
             "the results that need one are missing there. Add a row, or widen the dates of one."
         )
     return stretched(piece.isel({dim: slice(0)}), dim, piece)
-
-
-def _spliced(pieces: list[xr.Dataset]) -> xr.Dataset:
-    """What has no time axis, but differs between the pieces, gets one."""
-    dim = dated_dims(pieces[0])[0]
-    # A window that holds a change is in both pieces.
-    for number, (one, other) in enumerate(pairwise(list(pieces))):
-        pieces[number] = one.isel(
-            {dim: as_index(np.flatnonzero(~one.indexes[dim].isin(other.indexes[dim])))}
-        )
-    pieces = of_periods([piece for piece in pieces if piece.sizes[dim]] or pieces[:1])
-    variables: dict[Hashable, xr.Variable] = {}
-    for name in dict.fromkeys(name for piece in pieces for name in piece.variables):
-        own = [piece.variables.get(name) for piece in pieces]
-        first = next(variable for variable in own if variable is not None)
-        if dim not in first.dims and all(v is not None and _is_same(first, v) for v in own):
-            variables[name] = first
-            continue
-        parts, blank = [], xr.Variable((), np.nan if (code := blank_of(first)) is None else code)
-        for piece, variable in zip(pieces, own, strict=True):
-            sizes = {**first.sizes, dim: piece.sizes[dim]}
-            parts.append((blank if variable is None else variable).set_dims(sizes))
-        joined = xr.Variable.concat([part.to_base_variable() for part in parts], dim)
-        variables[name] = xr.Variable(joined.dims, joined.data, first.attrs, first.encoding)
-    coords = {
-        name: variables.pop(name) for piece in pieces for name in piece.coords if name in variables
-    }
-    return xr.Dataset(variables, coords, pieces[0].attrs)
-
-
-def _is_same(one: xr.Variable, other: xr.Variable) -> bool:
-    """Lazy values are not computed to tell."""
-    if one.chunks is not None and other.chunks is not None:
-        return bool(one.data.name == other.data.name)
-    return one.chunks is None and other.chunks is None and one.equals(other)
 
 
 def _flag_changes(ds: xr.Dataset, dim: str, starts: Array) -> None:

@@ -1,5 +1,6 @@
 """Rearranges a variable or converts its units, without reading one that is still in its file."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,24 @@ import xarray as xr
 from xneon._internals import ReadLater, is_unread
 from xneon._typing import Array
 
+_CHUNK_BYTES = 2**24
+
 
 def taken(variable: xr.Variable, axis: int, picks: Array, blank: Any) -> xr.Variable:
     """`picks` has the old place of each new one along an axis, and -1 for a blank."""
-    return _changed(variable, _Taking(axis, picks, blank))
+    taking = _Taking(axis, picks, blank)
+    if variable.chunks is None:
+        return _changed(variable, taking)
+    # dask's own `take` makes a task for each pick, which is the square of a site's history.
+    widest = max(_CHUNK_BYTES * variable.shape[axis] // len(picks), 8)
+    data = variable.data.rechunk({axis: -1})
+    if data.itemsize * math.prod(data.chunksize) > widest:
+        others = dict.fromkeys(range(data.ndim), "auto")
+        data = data.rechunk(others | {axis: -1}, block_size_limit=widest)
+    chunks = (*data.chunks[:axis], (len(picks),), *data.chunks[axis + 1 :])
+    dtype = np.where(True, np.empty(0, data.dtype), blank).dtype
+    data = data.map_blocks(taking, chunks=chunks, meta=np.empty((0,) * data.ndim, dtype))
+    return _like(variable, data)
 
 
 def rescaled(variable: xr.Variable, scale: float, shift: float) -> xr.Variable:
@@ -42,6 +57,10 @@ class _Scaling:
 
 def _changed(variable: xr.Variable, change: _Taking | _Scaling) -> xr.Variable:
     data = _Later(variable, change).as_data() if is_unread(variable) else change(variable.data)
+    return _like(variable, data)
+
+
+def _like(variable: xr.Variable, data: Any) -> xr.Variable:
     source = {key: value for key, value in variable.encoding.items() if key == "source"}
     return xr.Variable(variable.dims, data, variable.attrs, source)
 

@@ -1,5 +1,7 @@
 """Makes xneon's results fit one another: in their units, their labels and their budgets."""
 
+import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,12 +16,14 @@ from xneon.meaning._axes import time_dims
 from xneon.meaning.companions._lookup import ancillary_names, is_difference
 from xneon.outputs._flags import blank_of
 from xneon.sources._attributes import DECLARED_VALUE, PARTIAL
-from xneon.sources._labels import label_text
+from xneon.sources._labels import label_text, read_now
 from xneon.sources._obsarray import COMPONENTS, listed_components
 from xneon.sources._partial import omitted_from, partial_attrs
 from xneon.sources._source import MARK, ROLE, Source
-from xneon.sources._stored_budget import DESCRIBING, SEAL, seal
+from xneon.sources._stored_budget import DESCRIBING, SEAL, label_strings, seal
 from xneon.units._parsing import try_unit
+
+_NUMBER = re.compile(r" #\d+$")
 
 
 def is_result_file(ds: xr.Dataset) -> bool:
@@ -28,15 +32,15 @@ def is_result_file(ds: xr.Dataset) -> bool:
 
 def of_sites(results: Sequence[xr.Dataset], sites: Sequence[str]) -> list[xr.Dataset]:
     """Sources with one label share a row. Only a model's constant is one error at all sites."""
-    return _fitted([_at_site(*pair) for pair in zip(results, sites, strict=True)], DESCRIBING[1:])
+    return _fitted([_at_site(*pair) for pair in zip(results, sites, strict=True)], by_label=True)
 
 
 def of_periods(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     """A source that is another in each period has a row for each."""
-    return _fitted(results, DESCRIBING)
+    return _fitted(results, by_label=False)
 
 
-def _budget_dims(ds: xr.Dataset) -> list[Hashable]:
+def budget_dims(ds: xr.Dataset) -> list[Hashable]:
     """Those whose sources are the same all along the other dimensions."""
     dims = [dim for dim in ds.dims if dim in ds.variables and ds[dim].attrs.get(ROLE) == "source"]
     variables = ds.variables
@@ -53,22 +57,22 @@ def _at_site(ds: xr.Dataset, site: str) -> xr.Dataset:
         is_constant = source.origin == "xneon" and not source.part
         return identity if is_constant else source.at({f"{MARK}site": site}).identity
 
-    for dim in _budget_dims(ds):
+    for dim in budget_dims(ds):
         old = ds.variables[f"{dim}_identity"]
         new = np.array([marked(str(text)) for text in old.values], object)
         ds = ds.assign_coords({f"{dim}_identity": old.copy(data=new)})
     return ds
 
 
-def _fitted(results: Sequence[xr.Dataset], telling: Sequence[str]) -> list[xr.Dataset]:
+def _fitted(results: Sequence[xr.Dataset], *, by_label: bool) -> list[xr.Dataset]:
     fitted = [ds.copy() for ds in results]
     for dim in dict.fromkeys(dim for ds in results for dim in ds.dims):
         holders = [n for n, ds in enumerate(fitted) if dim in ds.dims and dim in ds.variables]
         group = [fitted[n] for n in holders]
         if len(group) > 1 and not time_dims(group[0], [dim]):
-            is_budget = all(dim in _budget_dims(ds) for ds in group)
+            is_budget = all(dim in budget_dims(ds) for ds in group)
             group = (
-                _on_all_sources(group, dim, telling) if is_budget else _on_all_labels(group, dim)
+                _on_all_sources(group, dim, by_label) if is_budget else _on_all_labels(group, dim)
             )
             for number, ds in zip(holders, group, strict=True):
                 fitted[number] = ds
@@ -95,46 +99,56 @@ def _on_all_labels(group: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
     ]
 
 
-def _on_all_sources(
-    group: list[xr.Dataset], dim: Hashable, telling: Sequence[str]
-) -> list[xr.Dataset]:
+def _on_all_sources(group: list[xr.Dataset], dim: Hashable, by_label: bool) -> list[xr.Dataset]:
     """A source adds 0 where it is absent, and there it is described as where it first occurs."""
-    columns = (dim, *(f"{dim}_{key}" for key in telling))
+    descriptions = [f"{dim}_{key}" for key in DESCRIBING]
+    columns = (dim, *descriptions[1:]) if by_label else descriptions
     keys = [
         list(zip(*(map(label_text, ds[c].values) for c in columns), strict=True)) for ds in group
     ]
-    firsts: dict[tuple[str, ...], tuple[xr.Dataset, int]] = {}
+    firsts: dict[tuple[str, ...], list[Any]] = {}
     for ds, own in zip(group, keys, strict=True):
-        firsts = firsts | {key: (ds, row) for row, key in enumerate(own) if key not in firsts}
-    if all(own == list(firsts) for own in keys):
+        for key, *texts in zip(own, *(ds[n].values for n in (dim, *descriptions)), strict=True):
+            firsts.setdefault(key, texts)
+    all_keys = list(firsts)
+    if all(own == all_keys for own in keys):
         return group
-    labels = _with_repeats_numbered(key[0] for key in firsts)
+    new_rows = {key: row for row, key in enumerate(all_keys)}
+    first_labels, *elsewhere = np.array(list(firsts.values()), object).T
+    if not by_label:
+        # Each period has numbered its own repeats.
+        first_labels = [_NUMBER.sub("", label) for label in first_labels]
+    labels = _with_repeats_numbered(map(label_text, first_labels))
+    new_seal = seal(labels)
     fitted = []
     for ds, own in zip(group, keys, strict=True):
         budgets = [name for name, v in ds.data_vars.variables.items() if dim in v.dims]
-        picks = np.array([own.index(key) if key in own else -1 for key in firsts])
+        picks = np.full(len(labels), -1)
+        for row, key in reversed(list(enumerate(own))):
+            picks[new_rows[key]] = row
         # The degrees of freedom of nothing do not matter, but must be a number.
-        blanks = dict.fromkeys(budgets, 0.0) | {f"{dim}_degrees_of_freedom": 100.0}
-        new = _rearranged(ds, dim, picks, labels, blanks)
-        for name in (f"{dim}_{key}" for key in DESCRIBING):
-            elsewhere = np.array(
-                [first[name].values[row] for first, row in firsts.values()], object
-            )
-            texts = np.where(picks < 0, elsewhere, new[name].values)
-            new = new.assign_coords({name: new.variables[name].copy(data=texts)})
+        blanks: dict[Hashable, Any] = dict.fromkeys(budgets, 0.0)
+        blanks[f"{dim}_degrees_of_freedom"] = 100.0
+        blanks.update(zip(descriptions, elsewhere, strict=True))
+        read = {name: read_now(ds.variables[name]) for name in descriptions}
+        new = _rearranged(ds.assign_coords(read), dim, picks, labels, blanks)
         for budget in budgets:
-            if new[budget].attrs.get(SEAL) == seal(key[0] for key in own):
-                new.variables[budget].attrs[SEAL] = seal(labels)
+            if new.variables[budget].attrs.get(SEAL) == seal(label_strings(ds.variables[dim])):
+                new.variables[budget].attrs[SEAL] = new_seal
         fitted.append(new)
     return fitted
 
 
 def _with_repeats_numbered(labels: Iterable[str]) -> Array:
-    found: list[str] = []
+    found: dict[str, None] = {}
+    numbers = Counter[str]()
     for label in labels:
-        tries = (label if n == 1 else f"{label} #{n}" for n in range(1, len(found) + 2))
-        found.append(next(each for each in tries if each not in found))
-    return np.array(found, object)
+        numbered = label
+        while numbered in found:
+            numbers[label] += 1
+            numbered = f"{label} #{numbers[label] + 1}"
+        found[numbered] = None
+    return np.array(list(found), object)
 
 
 def _rearranged(

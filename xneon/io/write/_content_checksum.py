@@ -21,7 +21,7 @@ from xneon.io.netcdf._library import library, open_file
 from xneon.io.write._atomic import flush_to_disk
 from xneon.io.write._to_zarr import ROOT_METADATA, set_store_attribute
 
-SEAL = "xneon_checksum"
+CONTENT_CHECKSUM = "xneon_checksum"
 _VALUES_AT_ONCE = 2**18
 
 
@@ -29,18 +29,18 @@ class Marks(NamedTuple):
     """What a netCDF file or a Zarr store shows of who wrote it."""
 
     attrs: Mapping[str, Any]
-    seal_fits: bool
+    checksum_fits: bool
     # xarray compresses nothing unless it is asked to, and xneon's writer always does.
     is_compressed: bool
 
 
-def seal(output: Path) -> None:
+def add_content_checksum(output: Path) -> None:
     """Add the checksum to a finished netCDF file or Zarr store."""
     if output.is_dir():
-        set_store_attribute(output, SEAL, _store_checksum(output, _store_attrs(output)))
+        set_store_attribute(output, CONTENT_CHECKSUM, _store_checksum(output, _store_attrs(output)))
         return
     with library(), open_file(output, "r+") as file:
-        file.setncattr(SEAL, _netcdf_checksum(file))
+        file.setncattr(CONTENT_CHECKSUM, _netcdf_checksum(file))
     flush_to_disk(output)
 
 
@@ -49,11 +49,15 @@ def read_marks(output: Path) -> Marks | None:
     with suppress(OSError, RuntimeError, ValueError, AttributeError, TypeError, InputError):
         if output.is_dir():
             attrs = _store_attrs(output)
-            fits = SEAL in attrs and attrs[SEAL] == _store_checksum(output, attrs)
+            fits = CONTENT_CHECKSUM in attrs and attrs[CONTENT_CHECKSUM] == _store_checksum(
+                output, attrs
+            )
             return Marks(attrs, fits, is_compressed=True)
         with library(), open_file(output, "r") as file:
             attrs = dict(file.__dict__)
-            fits = SEAL in attrs and str(attrs[SEAL]) == _netcdf_checksum(file)
+            fits = CONTENT_CHECKSUM in attrs and str(attrs[CONTENT_CHECKSUM]) == _netcdf_checksum(
+                file
+            )
             filters = [variable.filters() or {} for variable in file.variables.values()]
             return Marks(attrs, fits, any(each.get("zlib") for each in filters))
     return None
@@ -64,16 +68,16 @@ def _store_attrs(store: Path) -> dict[str, Any]:
 
 
 def _store_checksum(store: Path, attrs: Mapping[str, Any]) -> str:
-    with_the_seal = [store / name for name in ROOT_METADATA]
-    files = [file for file in stored_files(store) if file not in with_the_seal]
-    return hashlib.sha256(_encoded(_without_seal(attrs), checksum(store, files))).hexdigest()
+    with_the_checksum = [store / name for name in ROOT_METADATA]
+    files = [file for file in stored_files(store) if file not in with_the_checksum]
+    return hashlib.sha256(_encoded(_other_attrs(attrs), checksum(store, files))).hexdigest()
 
 
 def _netcdf_checksum(file: netCDF4.Dataset) -> str:
     """Hash the values as they are stored, so that no later way of decoding changes the result."""
     file.set_auto_maskandscale(False)
     file.set_auto_chartostring(False)
-    digest = hashlib.sha256(_encoded(_without_seal(file.__dict__), sorted(file.groups)))
+    digest = hashlib.sha256(_encoded(_other_attrs(file.__dict__), sorted(file.groups)))
     for name, variable in sorted(file.variables.items()):
         digest.update(_encoded(name, variable.dimensions, variable.shape, variable.__dict__))
         for block in _blocks(variable):
@@ -98,8 +102,8 @@ def _blocks(variable: "netCDF4.Variable[Any]") -> Iterator[Array]:
         yield np.asarray(variable[(*before, slice(start, start + step))])
 
 
-def _without_seal(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in attrs.items() if key != SEAL}
+def _other_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if key != CONTENT_CHECKSUM}
 
 
 def _encoded(*parts: object) -> bytes:
