@@ -62,6 +62,10 @@ class Reporter:
         self._call = uuid.uuid4().hex
         self._topic = EVENT_TOPIC.get()
 
+    def __dask_tokenize__(self) -> object:
+        """Two calls may share their tasks, unless their warnings go to different places."""
+        return type(self).__name__, self._topic
+
     def __call__(self, message: str, about: str = "") -> None:
         """Of the messages ``about`` one thing, only the first is given."""
         with _lock:

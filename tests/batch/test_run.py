@@ -173,7 +173,11 @@ def test_a_second_run_redoes_only_what_is_not_current(tmp_path, recipe, run, sim
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [('{"name": "app"}', "another program"), ('{"xneon_manifest": 2}', "later")],
+    [
+        ('{"name": "app"}', "another program"),
+        ("my notes, which are no JSON", "another program"),
+        ('{"xneon_manifest": 2}', "later"),
+    ],
 )
 def test_a_manifest_that_is_not_ours_is_left_alone(tmp_path, recipe, content, message):
     (tmp_path / "archive/a.nc").touch()

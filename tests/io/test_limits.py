@@ -16,6 +16,7 @@ import xarray as xr
 import xneon
 from xneon import InputError, InputWarning
 from xneon.io import _archive
+from xneon.io.text import _sheets
 from xneon.meaning.dialects import _choice
 
 ROWS = "\n2024-01-01,1\n2024-01-02,2\n"
@@ -221,3 +222,56 @@ def test_fuzzed_dialects(data, tmp_path, dialect, pattern, rounds=20):
     for _ in range(rounds):
         (tmp_path / "own.toml").write_bytes(mutated(content, chance))
         survives(lambda: xneon.open_dataset(path, dialect=tmp_path / "own.toml"))
+
+
+@pytest.fixture(params=["line by line", "in bulk"])
+def read(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(_sheets, "BULK_FROM_BYTES", 0 if request.param == "in bulk" else 2**30)
+
+    def read(text, **options):
+        (tmp_path / "t.csv").write_text(text)
+        return xneon.open_dataset(tmp_path / "t.csv", **options)
+
+    return read
+
+
+NOTES = ["This is a note", "note {}", "# note {}", "key{},7", "note {},,", "2023-01-05 a visit", ""]
+
+
+@pytest.mark.parametrize("note", NOTES)
+@pytest.mark.parametrize(
+    "table", ["time,a" + ROWS, "b,a\n" + "5.5,1\n6.5,2\n"], ids=lambda t: t[:4]
+)
+def test_the_lines_above_the_names(read, note, table):
+    def with_notes(count):
+        return "".join(f"{note.format(n)}\n" for n in range(count)) + table
+
+    assert read(with_notes(200)).a.values.tolist() == [1, 2]
+    for count in (201, 300, 1000):
+        assert "header_line=" in refusal(read, with_notes(count))
+    assert read(with_notes(300), header_line=301).a.values.tolist() == [1, 2]
+
+
+def test_a_summary_below_a_long_table_is_not_taken_for_the_data(read):
+    with pytest.warns(InputWarning):
+        assert read("a,b,c\n" + "1,2,3\n" * 300 + "least,most\n1,3\n1,3\n1,3\n").c.count() == 300
+
+
+@pytest.mark.parametrize(
+    ("table", "most"),
+    [
+        (lambda n: f"time,{'a' * n}{ROWS}", 500),
+        (lambda n: f"time,a ({'m' * n}){ROWS}", 200),
+        (lambda n: f"time,a\nTS,{'m' * n}{ROWS}", 200),
+        (lambda n: f"time,a{ROWS}{'2024-01-03 00:00:00.':0<{n}},3\n", 80),
+        (lambda n: f"time,a{ROWS}{'2024-01-03,3.':0<{n}}\n2024-01-04,4\n", 2**20),
+    ],
+    ids=["a name", "a unit in a name", "a unit in its row", "a time", "a line"],
+)
+def test_a_length_is_read_up_to_its_limit_and_no_further(read, table, most):
+    assert len(read(table(most)).data_vars) == 1
+    assert refusal(read, table(most + 1))
+
+
+def test_too_long_a_unit_can_be_replaced(read):
+    assert read(f"time,a ({'m' * 299}){ROWS}", units={"a": "m"}).a.units == "m"

@@ -4,6 +4,7 @@ from typing import Literal
 
 import xarray as xr
 
+from xneon._dask_arrays import methods_explain_query_planning
 from xneon._errors import check_choice
 from xneon.baro import _models
 from xneon.baro._altitude import find_altitude, find_latitude, find_target
@@ -29,6 +30,7 @@ from xneon.uncertainty._engine import propagate
 _DOCUMENT = "NEON.DOC.000653 B"
 
 
+@methods_explain_query_planning
 class BaroAccessor(RawReadings):
     """Barometric pressure: quality control, and reduction to sea level or any altitude.
 

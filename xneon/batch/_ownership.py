@@ -17,7 +17,7 @@ from xneon.batch.steps._provenance import STEPS
 from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_bytes
 from xneon.io.write._atomic import put_in_place
 from xneon.io.write._content_checksum import Marks, read_marks
-from xneon.io.write._to_zarr import has_only_zarrs_files
+from xneon.io.write._to_zarr import ROOT_METADATA, has_only_zarrs_files
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Within this many bytes, an HDF5 file states how long it is.
@@ -89,7 +89,9 @@ def _is_damaged(path: Path, entry: Entry, marks: Marks | None) -> bool:
     """Tell whether this is what is left of the recorded output, rather than another file."""
     size = stored_bytes(path) or 0
     if path.is_dir():
-        return size <= entry[SIZE] and (marks is None or STEPS in marks.attrs)
+        # Either copy of the attributes may be what is damaged.
+        copies = [read_bytes(path / name) for name in ROOT_METADATA if (path / name).is_file()]
+        return size <= entry[SIZE] and any(STEPS.encode() in copy for copy in copies)
     if size == entry[SIZE] and entry.get("status") != "done":
         return True  # Verifying has found it changed.
     if marks is not None:

@@ -9,6 +9,7 @@ import dask
 import pandas as pd
 
 from xneon._console import forgiving_console
+from xneon._dask_arrays import refuse_query_planning
 from xneon._errors import InputError
 from xneon.batch._folder import claimed
 from xneon.batch._manifest import Manifest, RunStopped, basis
@@ -79,6 +80,7 @@ def reprocess(
         entries, statuses, notes = verify_outputs(folder, progress)
         report, end = table(entries, statuses, folder), f"They are in {folder}."
     else:
+        refuse_query_planning()
         plan = load_recipe(recipe)
         if dry_run:
             run = _Run(plan, force, progress)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from xneon._console import forgiving_console
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError, InputWarning
 from xneon._version import __version__
 from xneon.cli import _compute, _demo, _examples, _inspect, _reprocess
@@ -90,7 +91,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = partial(say, "warning")
         try:
-            status = int(args.run(args))
+            status = int(explains_query_planning(args.run)(args))
             print(end="", flush=True)
             return status
         except (InputError, OSError) as error:

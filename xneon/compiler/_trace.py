@@ -56,6 +56,8 @@ _TESTS = _LOGIC | COMPARISONS
 _ARITHMETIC = frozenset({"add", "subtract", "multiply", "negative"})
 _COSTLY = frozenset({"divide", "sqrt", "exp", "log", "power", "sin", "cos"})
 _COMMUTE = frozenset({"add", "multiply", "logical_and", "logical_or"})
+# A choice moves into its branches by recursion, which two long ones would take too deep.
+_MOST_NESTED_CHOICES = 40
 
 
 class Graph:
@@ -64,6 +66,7 @@ class Graph:
     def __init__(self, most_operations: float = math.inf) -> None:
         self._nodes: dict[tuple[Any, ...], Expr] = {}
         self._operations, self._most_operations = 0, most_operations
+        self.nested_choices = 0
 
     def _node(self, op: str, args: tuple["Expr", ...] = (), value: Any = None) -> "Expr":
         key = (op, repr(value), *(arg.index for arg in args))
@@ -147,8 +150,13 @@ def _chosen_first(test: "Expr", then: "Expr", otherwise: "Expr") -> Any:
     constants = scaled and then.args[1].op == otherwise.args[1].op == "constant"
     if not constants and not _both_costly(then, otherwise):
         return None
-    choose = partial(test.graph.apply, "where", test)
-    return test.graph.apply(then.op, *map(choose, then.args, otherwise.args))
+    graph = test.graph
+    if graph.nested_choices >= _MOST_NESTED_CHOICES:
+        return None
+    graph.nested_choices += 1
+    chosen = list(map(partial(graph.apply, "where", test), then.args, otherwise.args))
+    graph.nested_choices -= 1
+    return graph.apply(then.op, *chosen)
 
 
 def _both_costly(one: "Expr", other: "Expr", depth: int = 6) -> bool:

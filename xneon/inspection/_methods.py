@@ -5,6 +5,7 @@ from functools import partial
 
 import xarray as xr
 
+from xneon._dask_arrays import plans_queries
 from xneon._errors import InputError
 from xneon.baro._accessor import BaroAccessor
 from xneon.catalog._quantities import PLATE_VOLTAGE, STATION_PRESSURE
@@ -61,6 +62,8 @@ def _few_values(ds: xr.Dataset) -> xr.Dataset:
     idle = [n for n, v in ds.data_vars.variables.items() if not {NAME_READ, ROLE} & set(v.attrs)]
     ds = ds.drop_vars(idle)
     few = ds.isel(dict.fromkeys(ds.dims, slice(_FEW)))
+    if plans_queries():
+        return few.compute()
     # Not Dataset.chunk, which computes lazy text to see whether it is dates.
     return few.assign({n: v.chunk() for n, v in few.data_vars.variables.items() if not v.chunks})
 

@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.io._alike import as_parts
@@ -40,6 +41,7 @@ FILES_READ, LEFT_OUT = "files_read", "left_out"
 UNUSED_OPTIONS = "unused_options"
 
 
+@explains_query_planning
 def open_dataset(
     *paths: PathArgument,
     dialect: DialectArgument = None,

@@ -5,6 +5,7 @@ from collections.abc import Collection, Hashable, Mapping
 
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError
 from xneon._internals import share_data
 from xneon.meaning._attributes import (
@@ -28,6 +29,7 @@ from xneon.sources._source import ROLE
 from xneon.units._pint_arrays import units_text
 
 
+@explains_query_planning
 def annotate(ds: xr.Dataset, dialect: DialectArgument = None) -> xr.Dataset:
     """The same variables under the same names, with the attributes that say what they are.
 

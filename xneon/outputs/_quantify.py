@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._internals import registry_of
 from xneon._warn import warn
 from xneon.catalog._gases import H2O
@@ -27,6 +28,7 @@ from xneon.units._pint_arrays import (
 _RESPELT = {"ppb": "nmol mol-1", "ppt": "pmol mol-1"}
 
 
+@explains_query_planning
 def quantify(ds: xr.Dataset) -> xr.Dataset:
     """The annotated Dataset as pint quantities, through pint-xarray and in its registry.
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError
 from xneon.meaning._position import is_site_name
 from xneon.plot._common import axes, choose, legend, literal
@@ -19,6 +20,7 @@ _ROW = 0.8
 _MOST_TICKS = 9
 
 
+@explains_query_planning
 def availability(
     ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":

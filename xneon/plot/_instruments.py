@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError
 from xneon.plot import _common
 from xneon.units._parsing import parse_unit
@@ -16,6 +17,7 @@ _MOST_COLUMNS = 600
 _FACTORY = "factory_sensitivity"
 
 
+@explains_query_planning
 def quality(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """The share of readings that failed each test, over time, with a block of rows for each site.
 
@@ -52,6 +54,7 @@ def quality(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = 
     return ax
 
 
+@explains_query_planning
 def calibrations(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     """The in-situ sensitivity of each plate beside the factory's, from ``ds.shf.calibrations``.
 
@@ -87,6 +90,7 @@ def calibrations(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@explains_query_planning
 def accuracy(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """An analyser's accuracy against the air temperature; for a single series, its terms too."""
     name = _common.choose(ds, variable, "accuracy_terms", "Pass the result of tgas.accuracy().")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._typing import Array
 from xneon._warn import warn
 from xneon.inputs._flags import flagged
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@explains_query_planning
 def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """A line for each site, with its 95 % band and a cross on each flagged value.
 
@@ -100,6 +102,7 @@ def _envelope(x: Array, y: Array) -> tuple[Array, Array]:
     return np.repeat(x[_common.bin_starts(len(x))], 2), extremes.ravel()
 
 
+@explains_query_planning
 def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """A bar for each source and site: its contribution's root mean square over time."""
     name = _common.choose(ds, variable, "budget", 'Make the result with uncertainty="budget".')

@@ -49,7 +49,7 @@ class QualityControl:
             inputs, raw, rules.replicates, rules.of_data, wanted="consistency_max" in thresholds
         )
         self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings], self.replicates.dim)
-        self.graph = Graph(self.sensors)
+        self.graph = Graph(self.sensors, raw.values)
         self.stream = self.graph.stream(raw.values, self.grid.clock)
         self.clean = Cleaner.of(raw)
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError
 from xneon.baro._possible_range import RANGE_ADVICE, pressure_defaults
 from xneon.catalog._kind import Kind
@@ -39,6 +40,7 @@ from xneon.uncertainty.means._averaged import kept_meaning, long_name
 _KEPT = ("positive", "comment", "cell_methods", DEFLECTION_SHARE)
 
 
+@explains_query_planning
 def screen(
     ds: xr.Dataset,
     variable: str | xr.DataArray,
@@ -84,6 +86,7 @@ def screen(
     return _controlled(ds, variable, (thresholds, replicates), timing, uncertainty, name, units)
 
 
+@explains_query_planning
 def process(
     ds: xr.Dataset,
     variable: str | xr.DataArray,

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
+from xneon._dask_arrays import methods_explain_query_planning
+
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
     from datetime import timedelta
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from xneon.shf._plate import Plate
 
 
+@methods_explain_query_planning
 class ShfAccessor:
     """Soil heat flux from plates, self-calibrating or plain (NEON.DOC.000814). Down is positive."""
 

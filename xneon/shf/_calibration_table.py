@@ -62,7 +62,7 @@ def calibration_table(
         "NEON.DOC.000814 D, Eq. 1 and 2",
     )
     sensors = Sensors(inputs, [raw, *heating], [settings])
-    graph, constants = Graph(sensors), sensors.each(Constants.of, settings)
+    graph, constants = Graph(sensors, raw.values), sensors.each(Constants.of, settings)
     stream, clean = graph.stream(raw.values, Clock(raw)), Cleaner.of(raw)
     plates = graph.given("constants", constants)
     histories = graph.compute(heating.histories(graph, stream, clean, plates))

@@ -1,7 +1,5 @@
 """Gives a component its variable's shape, as other tools need, at no cost in memory or time."""
 
-import uuid
-
 import numpy as np
 import xarray as xr
 
@@ -15,9 +13,10 @@ def spread_over(amount: xr.Variable, variable: xr.Variable) -> xr.Variable:
     if variable.chunks is None or set(amount.dims) == set(variable.dims):
         return xr.Variable(variable.dims, amount.set_dims(variable.sizes).data)
     import dask.array as da
+    from dask.base import tokenize
 
     if amount.ndim == 0 and amount.chunks is None:
-        name = f"{_CONSTANT}{float(amount.values).hex()}@{uuid.uuid4().hex}"
+        name = f"{_CONSTANT}{float(amount.values).hex()}@{tokenize(variable.chunks)}"
         data = da.full(variable.shape, amount.values.item(), chunks=variable.chunks, name=name)
     else:
         own = {dim: variable.chunksizes[dim] for dim in amount.dims}

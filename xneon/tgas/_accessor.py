@@ -5,6 +5,7 @@ from typing import Literal
 
 import xarray as xr
 
+from xneon._dask_arrays import methods_explain_query_planning
 from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_quantity
 from xneon.catalog._limits import amount_of
 from xneon.catalog._quantities import GAS_KINDS, PRESSURE, SONIC_TEMPERATURE, TEMPERATURE
@@ -20,6 +21,7 @@ from xneon.tgas._analyzer import Analyzer, find_analyzer
 from xneon.tgas._particles import Particles
 
 
+@methods_explain_query_planning
 class TgasAccessor(Particles, Absorptances):
     """Trace gases, humidity, cloud and aerosol in any unit, and gas analyser accuracy.
 

@@ -6,7 +6,6 @@ functions that ``compiler`` traces, and returns its value or an ``Outcome``.
 
 import math
 import operator
-import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -248,16 +247,17 @@ def _broadcastable(array: xr.Variable, dims: tuple[Hashable, ...]) -> Any:
 
 def _run_lazily(kernel: Kernel, data: list[Any], ndim: int) -> list[Any]:
     import dask.array as da
+    from dask.base import tokenize
 
     program = trace(kernel.plan)
     index = tuple(range(ndim))
-    token = uuid.uuid4().hex
     pairs: list[Any] = []
     for array in data:
         # Each array in memory goes into the graph once, and the tasks refer to it.
-        lazy = array if isinstance(array, da.Array) else da.from_array(array, chunks=-1, name=False)
+        lazy = array if isinstance(array, da.Array) else da.from_array(array, chunks=-1)
         pairs += [lazy, index[: lazy.ndim]]
     empty = np.empty((0,) * ndim)
+    token = tokenize(kernel, *pairs)
     packed = da.blockwise(kernel, index, *pairs, name=f"xneon-{token}", meta=empty)
 
     def unpack(position: int, dtype: type, rows: int = 0) -> Any:

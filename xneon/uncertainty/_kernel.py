@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from dask.base import tokenize
 
 from xneon._typing import Array
 from xneon._warn import Reporter
@@ -34,6 +35,9 @@ class Kernel:
     plan: KernelPlan
     compiled: bool
     report: Reporter
+
+    def __dask_tokenize__(self) -> object:
+        return _token(self.plan), self.compiled, tokenize(self.report)
 
     def __call__(self, *arrays: Array) -> tuple[Array, ...]:
         """The program's floats, then its codes, then the budget as one array."""
@@ -196,6 +200,11 @@ def _blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[slice, ..
             stop = start + (last - first) * inner
             yield (*(slice(n, n + 1) for n in outer), slice(first, last), *rest), slice(start, stop)
             start = stop
+
+
+@lru_cache(maxsize=512)
+def _token(plan: KernelPlan) -> str:
+    return tokenize(plan)
 
 
 @lru_cache(maxsize=512)

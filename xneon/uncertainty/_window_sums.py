@@ -1,6 +1,5 @@
 """Sums over windows, with one task for each chunk however many windows it holds."""
 
-import uuid
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import refuse_query_planning
 from xneon._typing import Array
 
 
@@ -77,8 +77,9 @@ def _lazy_sums(summands: Summands, edges: Array, axis: int) -> Any:
     """Each chunk sums its own part of every window; then the parts of split windows are added."""
     import dask.array as da
 
+    refuse_query_planning()
     index = tuple(range(len(summands.dims)))
-    lazy = [a if isinstance(a, da.Array) else da.from_array(a, -1, False) for a in summands.arrays]
+    lazy = [a if isinstance(a, da.Array) else da.from_array(a, -1) for a in summands.arrays]
     chunks, lazy = da.unify_chunks(*(x for array in lazy for x in (array, index[: array.ndim])))
     cuts = np.cumsum([0, *chunks[axis]])
     pieces = np.union1d(edges, cuts)
@@ -111,10 +112,11 @@ def _by_chunk(
     Its edges are part of its task. As tasks of their own, they would keep the values waiting.
     """
     import dask.array as da
+    from dask.base import tokenize
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import Task, TaskRef
 
-    name = f"xneon-sums-{uuid.uuid4().hex}"
+    name = f"xneon-sums-{tokenize(sums, arrays, like, axis, edges, firsts)}"
     chunks = (*like[:axis], tuple(np.diff(firsts).tolist()), *like[axis + 1 :])
     own = [partial(sums, edges[start : stop + 1].copy()) for start, stop in pairwise(firsts)]
     tasks: dict[Any, Any] = {}

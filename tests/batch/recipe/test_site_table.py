@@ -3,12 +3,14 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xneon
 from xneon import InputError, InputWarning
+from xneon.batch._work import JobOutcome, results_of
 from xneon.batch.recipe import _site_table
 from xneon.batch.recipe._load import load_recipe
 from xneon.shf._simulate import simulate_plate
@@ -274,3 +276,63 @@ def test_an_inputs_own_position_is_converted(result, simulate, name, value, unit
 def test_a_latitude_in_radians_is_written_in_degrees(result, simulate):
     found = result(simulate(days=0.01), "site,latitude (rad)\na,0.5\n")
     assert_allclose(found.latitude, np.degrees(0.5))
+
+
+@pytest.mark.parametrize(
+    "error", ["#REF!", "#N/A", "#DIV/0!", "#BEZUG!", "#¿NOMBRE?", "Err:502", "###"]
+)
+@pytest.mark.parametrize("column", ["altitude", "altitude_uncertainty", "start", "utc_offset"])
+def test_a_spreadsheets_error_fails_its_input_alone(jobs, error, column):
+    cells = {
+        "altitude": "1650",
+        "altitude_uncertainty": "1",
+        "start": "2024-01-01",
+        "utc_offset": "1",
+    }
+    rows = {"site": cells, "a": (cells | {column: error}).values(), "Bé": cells.values()}
+    found = jobs("".join(f"{name},{','.join(row)}\n" for name, row in rows.items()))
+    assert f"line 2, column '{column}': {error} is a spreadsheet's error" in found["a"].error
+    assert not found["Bé"].error
+
+
+def test_an_error_in_a_column_that_is_not_used_does_no_harm(jobs):
+    assert not jobs("site,altitude,notes\na,1650,#REF!\nBé,12,\n")["a"].error
+
+
+def surveys(count):
+    starts = pd.date_range("2024-06-01", periods=count, freq="1D")
+    return "site,start,altitude\n" + "".join(f"a,{t:%F},{1650 + n}\n" for n, t in enumerate(starts))
+
+
+SURVEYED = 'altitude_uncertainty = 2\nuncertainty = "budget"\n'
+
+
+def test_a_later_step_keeps_each_survey_as_one_source(result, simulate):
+    """Each of its eras reads only the sources near it, and must still know them again."""
+    site = simulate(days=6).isel(time=slice(None, None, 360))
+    back = '[[steps]]\ncall = "baro.from_altimeter"\nname = "back"\nuncertainty = "budget"\n'
+    found = result(site, surveys(6), ALTIMETER + SURVEYED + back)
+    assert found.back_source.values.tolist() == [
+        "altitude",
+        *(f"altitude #{n}" for n in range(2, 7)),
+    ]
+    for day in range(6):
+        own = site.isel(time=slice(24 * day, 24 * day + 24))
+        there = own.baro.altimeter(
+            altitude=1650 + day, altitude_uncertainty=2, uncertainty="budget"
+        )
+        expected = there.baro.from_altimeter(altitude=1650 + day, name="back").back_uncertainty
+        budget = found.back_budget.sel(time=own.time)
+        assert_allclose(abs(budget[day]), expected)
+        assert_array_equal(np.delete(budget, day, 0), 0)
+
+
+def test_the_tasks_of_a_history_grow_with_its_rows(tmp_path, with_table, simulate):
+    simulate(days=40).isel(time=slice(None, None, 360)).to_netcdf(tmp_path / "archive/a.nc")
+    mean = '[[steps]]\ncall = "average"\nvariable = "altimeter_setting"\nperiod = "1D"\n'
+
+    def graph(rows):
+        (job,) = load_recipe(with_table(surveys(rows), ALTIMETER + SURVEYED + mean)).jobs
+        return results_of(job, JobOutcome()).__dask_graph__()
+
+    assert len(graph(40)) <= 10 * len(graph(4))

@@ -11,7 +11,7 @@ import xarray as xr
 
 import xneon
 from tests.datasets import dataset, network, series, through_netcdf
-from xneon.uncertainty import _kernel, _plan
+from xneon.uncertainty import _engine, _kernel, _plan
 
 
 def derive(ds, function, units="1", **options):
@@ -237,3 +237,45 @@ def test_what_cannot_be_traced_says_what_to_write(function, advice):
 def test_inputs_names_only_parameters():
     with pytest.raises(xneon.InputError, match="'tb', which is no parameter"):
         derive(soil_and_air(), lambda ta: ta, inputs={"tb": "ts"})
+
+
+def relaxed(x, steps):
+    y = x
+    for _ in range(steps):
+        y = y + 0.001 * (np.exp(-y) - x * y)
+    return y
+
+
+def test_a_long_function_is_right_and_is_not_compiled(monkeypatch):
+    monkeypatch.setattr(_kernel, "_compiled", lambda *_: pytest.fail("it was compiled"))
+    monkeypatch.setattr(_engine, "COMPILE_FROM", 0)
+    x = np.linspace(0.1, 1, 5000)
+    found = derive(dataset(x=(x, "1", 0.01)), partial(relaxed, steps=1500))
+    # The imaginary part of a complex step gives the derivative to full precision.
+    expected = relaxed(x + 1e-20j, 1500)
+    np.testing.assert_allclose(found.y, expected.real)
+    np.testing.assert_allclose(found.y_uncertainty, 0.01 * abs(expected.imag) / 1e-20)
+
+
+def test_the_length_of_a_function_has_a_limit():
+    def chain(x, operations):
+        for _ in range(operations):
+            x = np.sin(x)
+        return x
+
+    ds = dataset(x=([1.0], "1"))
+    assert derive(ds, partial(chain, operations=20_000)).y.item() == pytest.approx(chain(1, 20_000))
+    for operations in (20_001, 10**12):
+        with pytest.raises(xneon.InputError, match="more than 20,000 operations"):
+            derive(ds, partial(chain, operations=operations))
+
+
+def test_a_choice_between_two_long_branches():
+    def either(x):
+        low, high = x, 2 * x
+        for _ in range(2000):
+            low, high = np.sin(low), np.sin(high)
+        return np.where(x < 0.5, low, high)
+
+    x = np.array([0.2, 0.8])
+    np.testing.assert_allclose(derive(dataset(x=(x, "1", 0.01)), either).y, either(x))

@@ -14,6 +14,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from xneon._dask_arrays import refuse_query_planning
 from xneon._typing import Array
 from xneon.io.join._blanks import blank_for
 from xneon.io.join._text_reads import TextReads
@@ -85,6 +86,7 @@ class Canvas(NamedTuple):
     def chunked(
         self, pieces: Sequence[Piece], key: str, edges: Sequence[int], reads: TextReads
     ) -> da.Array:
+        refuse_query_planning()
         cuts: dict[int, list[_Cut]] = defaultdict(list)
         for variable, at, read in (piece for piece in pieces if len(piece.at)):
             stored = stored_in(variable)

@@ -3,6 +3,7 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import dask.array as da
@@ -12,7 +13,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from xneon._errors import InputError
-from xneon._internals import chunk_template
+from xneon._internals import chunk_template, is_unread
 from xneon._typing import Array
 from xneon.io.join import _blocks
 from xneon.io.join._blocks import Canvas, Piece, even_edges_at_files
@@ -51,20 +52,31 @@ class _Join:
         }
         self._bounds = {part.bounds for part in parts}
         self._covered: dict[tuple[Hashable, ...], bool] = {}
-        self._token = tokenize([(p.name, p.state or uuid.uuid4().hex) for p in parts], reading)
+        self._reading = reading
         names = len({name for part in parts for name in part.ds.variables})
         cells = names * len(sites.parts) * max(map(len, self._times.values()), default=1)
         read = sum(variable.size for part in parts for variable in part.ds.variables.values())
         self._in_memory = (
             all(p.is_table for p in parts) and cells <= _FREE_CELLS + _MOST_GROWTH * read
         )
-        self._reads = TextReads(f"parse-{self._token}")
         self._edges: dict[Hashable, list[int]] = {}
         if all(p.is_table for p in parts) and any(p.is_lazy for p in parts):
             for axis, times in self._times.items():
                 placed = ((p, self._at[id(p), axis]) for p in parts if len(p.times.get(axis, ())))
                 starts = (int(at[row]) for part, at in placed for row in part.starts)
                 self._edges[axis] = even_edges_at_files(starts, len(times), names)
+
+    @cached_property
+    def _token(self) -> str:
+        """The same for the same content, read in the same way, so that dask can share the work."""
+        parts = [
+            (site, p.name, _content(p)) for site, own in self._sites.parts.items() for p in own
+        ]
+        return tokenize(parts, self._reading, _blocks.CHUNK_VALUES, self._edges)
+
+    @cached_property
+    def _reads(self) -> TextReads:
+        return TextReads(f"parse-{self._token}")
 
     def dataset(self) -> xr.Dataset:
         holders = defaultdict(list)
@@ -236,6 +248,31 @@ class _Join:
         if not self._several:
             return xr.Variable(dims, arrays[0], *notes)
         return xr.Variable((self._sites.dim, *dims), np.stack(arrays), *notes)
+
+
+def _content(part: Part) -> object:
+    """Return what tells a part's values from any others, without reading any."""
+    if part.state:
+        return part.state
+    bodies: dict[int, str] = {}
+    found: list[object] = []
+    for name, variable in part.ds.variables.items():
+        if stored := stored_in(variable):
+            body = stored.column.body
+            if id(body) not in bodies:
+                bodies[id(body)] = tokenize(body)
+            values: object = (
+                bodies[id(body)],
+                stored.column.number,
+                stored.column.finish,
+                stored.rows,
+            )
+        elif is_unread(variable):
+            values = uuid.uuid4().hex
+        else:
+            values = variable.data
+        found.append((name, variable.dims, variable.attrs, values))
+    return found
 
 
 def _with_dims(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable:

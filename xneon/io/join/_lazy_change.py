@@ -62,7 +62,7 @@ def _changed(variable: xr.Variable, change: _Taking | _Scaling) -> xr.Variable:
 
 def _like(variable: xr.Variable, data: Any) -> xr.Variable:
     source = {key: value for key, value in variable.encoding.items() if key == "source"}
-    return xr.Variable(variable.dims, data, variable.attrs, source)
+    return xr.Variable(variable.dims, data, variable.attrs, source, fastpath=True)
 
 
 class _Later(ReadLater):

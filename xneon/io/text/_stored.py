@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from xneon._internals import ReadLater, read_later_in
 from xneon._typing import Array
@@ -32,6 +33,9 @@ class Chain:
 
     def __len__(self) -> int:
         return self._edges[-1]
+
+    def __dask_tokenize__(self) -> object:
+        return [tokenize(body) for body in self._bodies]
 
     def around(self, rows: range) -> tuple["Chain", range]:
         """Only the files that hold some rows, and where those are in them."""

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import refuse_query_planning
 from xneon._typing import Array
 from xneon.io._backends import with_replaced
 from xneon.meaning._axes import bounded_by, holds_times
@@ -30,6 +31,7 @@ Targets: TypeAlias = list[tuple[da.Array, Target]]
 def store_all(targets: Targets, scheduler: str) -> None:
     """Compute the arrays in this process, a few chunks at a time."""
     if targets:
+        refuse_query_planning()
         arrays, variables = zip(*targets, strict=True)
         da.store(list(arrays), list(variables), lock=False, scheduler=scheduler)
 

@@ -9,22 +9,24 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import compute
+from dask.base import compute, tokenize
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from xneon._dask_arrays import refuse_query_planning
 from xneon._typing import Array
 from xneon.outputs._assemble import is_even
 from xneon.quality._clock import Clock, Stamps
 from xneon.quality.graph._gated_copy import first, gated_copy
 from xneon.quality.graph._sensors import Sensors
+from xneon.sources._source import digest
 
 # Data in memory go through the same graph, in pieces that fit the processor's cache.
 _EAGER_CHUNK = 2**17
@@ -42,6 +44,7 @@ class Node(NamedTuple):
 
     layer: str
     number: int
+    token: str
 
 
 class Stream(NamedTuple):
@@ -60,11 +63,39 @@ class Stream(NamedTuple):
         return [range(*pair) for pair in pairwise(edges)]
 
 
+class _Token:
+    """Stands for all that has gone into a graph so far, so that equal calls get equal keys."""
+
+    def __init__(self, *, by_content: bool) -> None:
+        """Nothing is gained by hashing data in memory, so their token is random."""
+        self._by_content = by_content
+        self.text = "" if by_content else uuid.uuid4().hex
+        # Most arguments are the same for every chunk. Holding them keeps their ids from reuse.
+        self._known: dict[int, tuple[object, str]] = {}
+
+    def add(self, *facts: object) -> None:
+        if self._by_content:
+            self.text = digest(self.text, *map(self._of, facts))
+
+    def _of(self, fact: object) -> object:
+        if isinstance(fact, Node):
+            return fact.token
+        if isinstance(fact, partial):
+            return [self._of(part) for part in (fact.func, fact.keywords, *fact.args)]
+        if id(fact) not in self._known:
+            self._known[id(fact)] = fact, tokenize(fact)
+        return self._known[id(fact)][1]
+
+
 class Graph:
-    def __init__(self, sensors: Sensors) -> None:
+    def __init__(self, sensors: Sensors, readings: xr.Variable) -> None:
+        """``readings`` are the main input."""
         self.sensors = sensors
         self.lazy = False
-        self._token = uuid.uuid4().hex
+        self._token = _Token(by_content=readings.chunks is not None)
+        self._token.add(sensors.dims, sensors.chunks)
+        self._numbers = count()
+        self._layers: dict[str, str] = {}
         self._tasks: dict[str, dict[Any, Any]] = defaultdict(dict)
         self._needs: dict[str, set[str]] = defaultdict(set)
         self._sizes: dict[str, int] = defaultdict(int)
@@ -78,14 +109,17 @@ class Graph:
         shape = (*self.sensors.sizes.values(), data.shape[-1] if like is None else sum(like.chunks))
         if variable.chunks is None:
             chunks = (*self.sensors.chunks, _EAGER_CHUNK if like is None else like.chunks)
-            return Stream(_sliced(np.broadcast_to(data, shape), chunks), clock)
+            self._token.add(data, shape, chunks)
+            name = f"xneon-input-{self._token.text}-{next(self._numbers)}"
+            return Stream(_sliced(np.broadcast_to(data, shape), chunks, name), clock)
+        refuse_query_planning()
         self.lazy = True
         in_time = data.chunks[-1] if like is None else like.chunks
         return Stream(da.broadcast_to(data, shape).rechunk((*self.sensors.chunks, in_time)), clock)
 
     def given(self, label: str, items: Sequence[Any]) -> Node:
         """Objects that are known now, one for each sensor."""
-        node = self._node(label)
+        node = self._node(label, *items)
         for group in self.sensors.groups:
             members = [items[number] for number in self.sensors.members(group)]
             self._tasks[node.layer][*node, *group] = DataNode((*node, *group), members)
@@ -95,7 +129,7 @@ class Graph:
         self, label: str, function: Callable[..., Any], *arguments: Node | list[Node]
     ) -> Node:
         """Call a function for each sensor. A list of nodes arrives as a tuple of their items."""
-        node = self._node(label)
+        node = self._node(label, function, *arguments)
         for argument in arguments:
             parts = [argument] if isinstance(argument, Node) else argument
             self._needs[node.layer].update(part.layer for part in parts if part.layer != node.layer)
@@ -113,7 +147,7 @@ class Graph:
         self, label: str, function: Callable[[list[Any]], Any], of: Node, dim: Hashable
     ) -> Node:
         """Each sensor gets the function of all the items along a dimension, which is one chunk."""
-        node, axis = self._node(label), self.sensors.dims.index(dim)
+        node, axis = self._node(label, function, of, dim), self.sensors.dims.index(dim)
         self._needs[node.layer].add(of.layer)
         for group in self.sensors.groups:
             along = partial(_along_axis, function, self.sensors.shape(group), axis)
@@ -131,10 +165,10 @@ class Graph:
         edges = np.cumsum([0, *stream.chunks])
         nodes = []
         for rows in spans:
-            nodes.append(node := self._node(label))
-            self._needs[node.layer].add(name)
             pieces, shuffle = _pieces(rows, stream.clock.order, edges)
             gather = partial(_gather, stream.clock.packed(rows), list(pieces.values()), shuffle)
+            nodes.append(node := self._node(label, name, list(pieces), gather))
+            self._needs[node.layer].add(name)
             for group in self.sensors.groups:
                 chunks = List(*(TaskRef((name, *group, chunk)) for chunk in pieces))
                 self._add(node, group, gather, math.prod(self.sensors.shape(group)), chunks)
@@ -145,11 +179,11 @@ class Graph:
 
         Under its old keys dask would keep every chunk from the first pass until the last.
         """
-        gate, seed = self._node(f"{label}-after"), (self._token, label)
+        gate = self._node(f"{label}-after", after)
         waits = List(*(TaskRef((*after, *group)) for group in self.sensors.groups))
         self._add(gate, (), first, None, waits)
         self._needs[gate.layer].add(after.layer)
-        name, tasks = gated_copy(array, tuple(gate), seed)
+        name, tasks = gated_copy(array, tuple(gate), tuple(gate))
         if tasks:
             self._needs[name].add(gate.layer)
             self._tasks[name].update(tasks)
@@ -190,7 +224,8 @@ class Graph:
         leading: tuple[int, ...] = (),
     ) -> Any:
         """One field of the nodes' items, along ``leading`` axes, the sensors and time."""
-        name = f"xneon-{field.replace(' ', '-')}-{self._token}"
+        token = digest(self._token.text, field, nodes[0], len(nodes), lengths, dtype, leading)
+        name = f"xneon-{field.replace(' ', '-')}-{token}"
         tasks = {}
         for number, (node, length) in enumerate(zip(nodes, lengths, strict=True)):
             for group in self.sensors.groups:
@@ -199,9 +234,9 @@ class Graph:
                 tasks[key] = Task(key, stack, TaskRef((*node, *group)))
         graph = self._graph()
         layers = {**graph.layers, name: MaterializedLayer(tasks)}
-        graph = HighLevelGraph(layers, {**graph.dependencies, name: {nodes[0].layer}})
+        graph = HighLevelGraph(layers, {**graph.dependencies, name: {self._whole(nodes[0].layer)}})
         chunks = (*((size,) for size in leading), *self.sensors.chunks, lengths)
-        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+        return da.core.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
     def finish(self, arrays: dict[str, Any]) -> dict[str, Any]:
         """The arrays as they are if an input is lazy, and else computed in this thread."""
@@ -212,36 +247,44 @@ class Graph:
 
     def compute(self, node: Node) -> list[Any]:
         """A node's item for each sensor, now."""
-        graph = self._graph()
-        parts = [Delayed((*node, *group), graph, layer=node.layer) for group in self.sensors.groups]
+        graph, layer = self._graph(), self._whole(node.layer)
+        parts = [Delayed((*node, *group), graph, layer=layer) for group in self.sensors.groups]
         results = compute(*parts, scheduler=None if self.lazy else "synchronous")
         items: dict[int, Any] = {}
         for group, result in zip(self.sensors.groups, results, strict=True):
             items.update(zip(self.sensors.members(group), result, strict=True))
         return [items[number] for number in sorted(items)]
 
-    def _node(self, label: str) -> Node:
-        layer = f"xneon-{label}-{self._token}"
+    def _node(self, label: str, *facts: object) -> Node:
+        """A new node. The ``facts`` must hold all that its tasks depend on."""
+        self._token.add(label, *facts)
+        layer = self._layers.setdefault(label, f"xneon-{label}-{self._token.text}")
         self._sizes[layer] += 1
-        return Node(layer, self._sizes[layer] - 1)
+        return Node(layer, self._sizes[layer] - 1, self._token.text)
 
     def _add(self, node: Node, group: tuple[int, ...], *call: Any) -> None:
         self._tasks[node.layer][*node, *group] = Task((*node, *group), *call)
 
     def _graph(self) -> HighLevelGraph:
-        layers = {name: MaterializedLayer(tasks) for name, tasks in self._tasks.items()}
-        own = HighLevelGraph(layers, {name: set(self._needs[name]) for name in layers})
-        return HighLevelGraph.merge(own, *self._inputs)
+        layers, needs = {}, {}
+        for name, tasks in self._tasks.items():
+            layers[self._whole(name)] = MaterializedLayer(tasks)
+            needs[self._whole(name)] = set(map(self._whole, self._needs[name]))
+        return HighLevelGraph.merge(HighLevelGraph(layers, needs), *self._inputs)
+
+    def _whole(self, layer: str) -> str:
+        """A finished layer's name. dask would merge two that only began alike."""
+        return f"{layer}-{self._token.text}" if layer in self._tasks else layer
 
 
-def _sliced(data: Array, chunks: tuple[Any, ...]) -> Any:
+def _sliced(data: Array, chunks: tuple[Any, ...], name: str) -> Any:
     """Views of an array as a dask array. ``from_array`` would copy it."""
     chunks = da.core.normalize_chunks(chunks, data.shape)
-    name = f"xneon-input-{uuid.uuid4().hex}"
     keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
     spans = da.core.slices_from_chunks(chunks)
     tasks = {key: DataNode(key, data[span]) for key, span in zip(keys, spans, strict=True)}
-    return da.Array(tasks, name, chunks, dtype=data.dtype)
+    # Under dask's query planning, da.Array is another class, which takes no tasks.
+    return da.core.Array(tasks, name, chunks, dtype=data.dtype)
 
 
 def _pieces(rows: range, order: Array | None, edges: Array) -> tuple[dict[int, Any], Array | None]:

@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError, check_choice, suggestion
 from xneon.catalog._limits import any_quantity
 from xneon.inputs._call_inputs import Argument, Inputs
@@ -35,6 +36,7 @@ from xneon.uncertainty.declare._sensor import from_sheet
 from xneon.units._parsing import unit_as_found
 
 
+@explains_query_planning
 def set_uncertainty(
     ds: xr.Dataset,
     variable: str | Sequence[str],

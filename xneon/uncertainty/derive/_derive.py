@@ -8,6 +8,7 @@ import numpy as np
 import pint
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.catalog._cf_table import is_standard_name
@@ -27,6 +28,7 @@ from xneon.uncertainty.derive._temperatures import gives_a_difference, too_cold
 from xneon.units._parsing import Unit, parse_unit, try_unit
 
 
+@explains_query_planning
 def derive(
     ds: xr.Dataset,
     function: Callable[..., Any],

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError, suggestion
 from xneon.inputs._any_variable import read_any
 from xneon.inputs._call_inputs import Argument, Inputs
@@ -36,6 +37,7 @@ from xneon.units._pint_arrays import plain
 _LEAST_OF_A_WINDOW = 0.8
 
 
+@explains_query_planning
 def average(
     ds: xr.Dataset,
     variable: Argument,

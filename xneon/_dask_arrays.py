@@ -1,0 +1,55 @@
+"""Gives one clear message where dask's experimental query planning cannot do what xneon needs.
+
+Its arrays cannot yet be stored or made from a graph, and lack most of NumPy's functions.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import dask.array as da
+
+from xneon._errors import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_MESSAGE = (
+    "This needs parts of dask that its experimental array.query-planning still lacks. Switch that "
+    "off before dask.array is first imported: put DASK_ARRAY__QUERY_PLANNING=False in the "
+    "environment, or remove the setting from dask's configuration."
+)
+
+
+def plans_queries() -> bool:
+    """Tell whether ``array.query-planning`` was on when dask.array was imported."""
+    return da.Array is not da.core.Array
+
+
+def refuse_query_planning() -> None:
+    """Raise the error if it is on. Call this before making an array from a graph of tasks."""
+    if plans_queries():
+        raise InputError(_MESSAGE)
+
+
+def explains_query_planning(call: Callable[P, T]) -> Callable[P, T]:
+    """Make a public call raise the error in place of dask's bare NotImplementedError."""
+    if not plans_queries():
+        return call
+
+    @wraps(call)
+    def explaining(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return call(*arguments, **keywords)
+        except NotImplementedError as error:
+            raise InputError(_MESSAGE) from error
+
+    return explaining
+
+
+def methods_explain_query_planning(accessor: type[T]) -> type[T]:
+    """Do the same for each public method of an accessor."""
+    for name, method in list(vars(accessor).items()):
+        if callable(method) and not name.startswith("_"):
+            setattr(accessor, name, explains_query_planning(method))
+    return accessor
