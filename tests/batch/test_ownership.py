@@ -57,7 +57,7 @@ def output(tmp_path, suffix):
 def contents(path):
     """Every name at or below a path, with a file's bytes or a link's target."""
     if path.is_symlink():
-        return {path: os.readlink(path)}
+        return {path: path.readlink()}
     if path.is_dir():
         return {path: None} | {k: v for inner in path.iterdir() for k, v in contents(inner).items()}
     return {path: path.read_bytes()} if path.exists() else {}

@@ -83,9 +83,8 @@ def test_a_recipes_option_may_be_for_some_of_its_inputs():
 def test_a_name_that_begins_with_a_tilde_is_a_name():
     Path("w.csv").rename("~$book.csv")
     Path("~d.toml").write_text('variables.PA.long_name = "mine"')
-    Path("~r.toml").write_text(
-        'inputs = "~$book.csv"\noutput = "~out"\n[[steps]]\ncall = "baro.altimeter"\naltitude = 1656'
-    )
+    step = '[[steps]]\ncall = "baro.altimeter"\naltitude = 1656'
+    Path("~r.toml").write_text(f'inputs = "~$book.csv"\noutput = "~out"\n{step}')
     for call in (xneon.open_table, xneon.open_dataset):
         assert call("~$book.csv", dialect="~d.toml").PA.long_name == "mine"
     assert xneon.reprocess("~r.toml", progress=False).status.item() == "done"

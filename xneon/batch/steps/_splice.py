@@ -112,7 +112,8 @@ def _is_same(one: xr.Variable, other: xr.Variable) -> bool:
 def _note_spans(spliced: xr.Dataset, pieces: list[xr.Dataset], time_dim: str) -> None:
     """Record with each budget when its sources act, from the pieces that have them."""
     for dim in budget_dims(spliced):
-        firsts, lasts = {}, {}
+        firsts: dict[str, Any] = {}
+        lasts: dict[str, Any] = {}
         for piece in pieces:
             if dim in budget_dims(piece) and piece.sizes[time_dim]:
                 times = piece.indexes[time_dim]
