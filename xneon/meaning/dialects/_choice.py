@@ -209,10 +209,21 @@ def _header_line(dialect: Dialect, lines: Sequence[str]) -> int | None:
 
 def line_with(pattern: str, lines: Sequence[str]) -> int | None:
     """The first of some lines that a dialect's pattern is found in."""
-    searched, long_lines = [], 0
-    for line in lines:
-        # A header may be long. Hundreds of such lines would take a pattern minutes.
-        long_lines += len(line) > _SHORT_LINE
-        searched.append(line[: _LONGEST_MATCHED if long_lines <= _MOST_LONG_LINES else _SHORT_LINE])
+    searched = _cut_if_long(lines)
     search = compiled_for(pattern, searched, until_found=True).search
-    return next((number for number, line in enumerate(searched) if search(line)), None)
+    for number, line in enumerate(searched):
+        if search(line):
+            return number
+    return None
+
+
+def _cut_if_long(lines: Sequence[str]) -> Sequence[str]:
+    """A header may be long. Hundreds of such lines would take a pattern minutes."""
+    if max(map(len, lines), default=0) <= _SHORT_LINE:
+        return lines
+    cut, long_lines = [], 0
+    for line in lines:
+        if len(line) > _SHORT_LINE:
+            long_lines += 1
+        cut.append(line[: _LONGEST_MATCHED if long_lines <= _MOST_LONG_LINES else _SHORT_LINE])
+    return cut
