@@ -13,6 +13,7 @@ import xarray as xr
 
 import xneon
 from tests.lazy_calls import CALLS, simulated_tower
+from xneon import _dask_arrays
 from xneon.io.text import _sheets
 
 
@@ -93,3 +94,14 @@ def test_under_query_planning_each_call_works_or_names_the_setting(tmp_path):
     assert outcomes["lazy altimeter"] == "works"
     for outcome in outcomes.values():
         assert outcome == "works" or "DASK_ARRAY__QUERY_PLANNING=False" in outcome
+
+
+def test_an_accessors_inherited_methods_name_the_setting_too(monkeypatch):
+    class Mixin:
+        def method(self):
+            raise NotImplementedError
+
+    monkeypatch.setattr(_dask_arrays, "plans_queries", lambda: True)
+    accessor = _dask_arrays.methods_explain_query_planning(type("Accessor", (Mixin,), {}))
+    with pytest.raises(xneon.InputError, match="query-planning"):
+        accessor().method()

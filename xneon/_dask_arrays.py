@@ -3,6 +3,7 @@
 Its arrays cannot yet be stored or made from a graph, and lack most of NumPy's functions.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
@@ -48,8 +49,10 @@ def explains_query_planning(call: Callable[P, T]) -> Callable[P, T]:
 
 
 def methods_explain_query_planning(accessor: type[T]) -> type[T]:
-    """Do the same for each public method of an accessor."""
-    for name, method in list(vars(accessor).items()):
-        if callable(method) and not name.startswith("_"):
+    """Do the same for each public method of an accessor, the inherited ones too."""
+    if not plans_queries():
+        return accessor
+    for name, method in inspect.getmembers(accessor, inspect.isfunction):
+        if not name.startswith("_"):
             setattr(accessor, name, explains_query_planning(method))
     return accessor

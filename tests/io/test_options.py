@@ -107,3 +107,11 @@ def test_an_unknown_home_is_an_input_error_everywhere(home):
     ):
         with pytest.raises(InputError):
             call()
+
+
+def test_an_input_that_cannot_be_opened_keeps_its_warnings():
+    Path("w.csv").write_text(TABLE + "2024-06-01 01:00,oops\n")
+    recipe = {"inputs": "w.csv", "output": "out", "steps": ALTIMETER, "read": {"start": "2030"}}
+    with pytest.warns(InputWarning, match="'oops' is not a number"):
+        report = xneon.reprocess(recipe, dry_run=True, progress=False)
+    assert "leave nothing" in report.error.item()

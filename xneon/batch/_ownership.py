@@ -6,7 +6,6 @@ within the output itself.
 
 import os
 import re
-import uuid
 from collections.abc import Iterable, Mapping
 from enum import Enum, auto
 from pathlib import Path
@@ -15,7 +14,7 @@ from xneon._errors import InputError, first_few
 from xneon._text_files import read_bytes
 from xneon.batch.steps._provenance import STEPS
 from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_bytes
-from xneon.io.write._atomic import put_in_place
+from xneon.io.write._atomic import partial_name, put_in_place
 from xneon.io.write._content_checksum import Marks, read_marks
 from xneon.io.write._to_zarr import ROOT_METADATA, has_only_zarrs_files
 
@@ -126,7 +125,7 @@ class Replacer:
         self.refuse_foreign([output])
         path = self._folder / output
         if self._occupant(output) is Occupant.DAMAGED_OUTPUT:
-            kept = path.with_name(f".{output[-60:]}.{uuid.uuid4().hex[:12]}.damaged")
+            kept = partial_name(path).with_suffix(".damaged")
             put_in_place(path, kept)
             self.notes.append(
                 f"The earlier {output} was damaged. It is kept as {kept.name}, which you may "

@@ -11,15 +11,13 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._version import FORMAT_VERSION
-from xneon._warn import held_warnings, warn
 from xneon.batch._listening import listening
 from xneon.batch._manifest import PARTIAL
 from xneon.batch.recipe._load import Job
 from xneon.batch.steps._provenance import with_provenance
 from xneon.batch.steps._run_steps import run_steps
 from xneon.io._backends import open_zarr
-from xneon.io._open import FILES_READ, LEFT_OUT, UNUSED_OPTIONS, open_dataset
-from xneon.io._options import unused_option_warning
+from xneon.io._open import FILES_READ, LEFT_OUT, UNUSED_OPTIONS, WARN_OF_UNUSED, open_dataset
 from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_bytes
 from xneon.io.join._blocks import CHUNK_VALUES
 from xneon.io.netcdf._read import open_netcdf
@@ -100,17 +98,15 @@ def _summary(written: xr.Dataset) -> Entry:
 def results_of(job: Job, outcome: JobOutcome, *, lazy: bool = False) -> xr.Dataset:
     # One stray stamp would stretch the grid over decades.
     options: dict[str, Any] = {"drop_strays": True} | job.read
-    with held_warnings() as messages:
+    earlier = WARN_OF_UNUSED.set(False)
+    try:
         ds = open_dataset(job.path, **options)
-    # A recipe's option may be meant for its other inputs, so the run warns of these at its end.
-    unused = ds.encoding[UNUSED_OPTIONS]
-    for message in messages:
-        if message not in map(unused_option_warning, unused):
-            warn(message)
+    finally:
+        WARN_OF_UNUSED.reset(earlier)
     files = [_within(job.path, place) for place in ds.encoding[FILES_READ]]
     left_out = {LEFT_OUT: ds.encoding[LEFT_OUT]} if ds.encoding[LEFT_OUT] else {}
     outcome.of_input = {FILES_READ: files, **left_out}
-    if unused:
+    if unused := ds.encoding[UNUSED_OPTIONS]:
         outcome.of_input[UNUSED_OPTIONS] = unused
     if lazy and not any(variable.chunks for variable in ds.variables.values()):
         ds = ds.assign({name: array.variable.chunk() for name, array in ds.data_vars.items()})

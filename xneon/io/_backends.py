@@ -30,7 +30,7 @@ def open_zarr(path: Path) -> xr.Dataset:
     """A store's decoded variables, none of which is read yet. It is a folder, or a zip of one."""
     import zarr.storage
 
-    from xneon.io._unchanged import UnchangedStore, while_unchanged
+    from xneon.io._unchanged import UnchangedStore
 
     path = path.absolute()
     state = file_state(path)
@@ -62,8 +62,7 @@ def open_zarr(path: Path) -> xr.Dataset:
     if path.is_dir():
         ds.encoding[STATE] = store.arrays
     else:
-        ds = with_replaced(ds, while_unchanged(ds, path, state))
-        ds.encoding[STATE] = state
+        ds = _held_to(state, path, ds)
     # A store lists its arrays in any order.
     ds = ds[[*sorted(ds.data_vars, key=str), *ds.coords]]
     bounds = [v.attrs["bounds"] for v in ds.variables.values() if v.attrs.get("bounds") in ds]
@@ -78,17 +77,20 @@ def open_grib(member: Member) -> xr.Dataset:
             "with pip install 'xneon[grib]', or convert the file to netCDF."
         )
     if member.path is not None:
-        from xneon.io._unchanged import while_unchanged
-
         path = member.path.absolute()
-        state = file_state(path)
-        ds = _fields(path, member.place)
-        ds = with_replaced(ds, while_unchanged(ds, path, state))
-        ds.encoding[STATE] = state
-        return ds
+        return _held_to(file_state(path), path, _fields(path, member.place))
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "fields.grib").write_bytes(member.read(-1))
         return _fields(path, member.place).load()
+
+
+def _held_to(state: tuple[int, int], path: Path, ds: xr.Dataset) -> xr.Dataset:
+    """Return a single file's Dataset, whose values can be read only while it has this state."""
+    from xneon.io._unchanged import while_unchanged
+
+    ds = with_replaced(ds, while_unchanged(ds, path, state))
+    ds.encoding[STATE] = state
+    return ds
 
 
 def _fields(path: Path, place: str) -> xr.Dataset:

@@ -174,7 +174,9 @@ class Gathering:
             raise not_text(member.read(8), member.place)
         if member.path is None:
             return self._gridded(open_netcdf(Path(member.place), member.read(-1)), member.place)
-        return self._gridded(open_netcdf(member.path), member.place, file_state(member.path))
+        ds = open_netcdf(member.path)
+        ds.encoding[STATE] = file_state(member.path)
+        return self._gridded(ds, member.place)
 
     def _tabular(self, member: Member, found: bool) -> Iterable[Part | Alike]:
         opened = open_text(member, self._sheets)
@@ -187,8 +189,8 @@ class Gathering:
 
         return self._models.read(opened, found, in_full) if opened else in_full()
 
-    def _gridded(self, ds: xr.Dataset, place: str, state: object = None) -> Iterator[Part]:
-        state = ds.encoding.pop(STATE, state)
+    def _gridded(self, ds: xr.Dataset, place: str) -> Iterator[Part]:
+        state = ds.encoding.pop(STATE, None)
         state = state and (str(Path(place).absolute()), state)
         yield Part.of(self._relabelling.apply(ds), place, state=state, station=station_in(ds.attrs))
 

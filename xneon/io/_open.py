@@ -1,6 +1,7 @@
 """Opens whatever mix of files it is given, as one Dataset."""
 
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from datetime import date
 
 import numpy as np
@@ -39,6 +40,8 @@ from xneon.meaning.dialects._choice import DialectArgument
 FILES_READ, LEFT_OUT = "files_read", "left_out"
 # And the options that were given, but applied to nothing.
 UNUSED_OPTIONS = "unused_options"
+# A recipe switches this off, since its option may be meant for its other inputs.
+WARN_OF_UNUSED = ContextVar("xneon_warn_of_unused", default=True)
 
 
 @explains_query_planning
@@ -93,17 +96,19 @@ def open_dataset(
         offsets are put on UTC. Averages have ``time_bounds``. The position in a header becomes
         ``altitude``, ``latitude`` and ``longitude``.
     """
-    of_tables = {
-        "time": time,
-        "dayfirst": dayfirst,
-        "decimal": decimal,
-        "encoding": encoding,
-        "header_line": header_line,
-        "names": names,
-        "missing": missing,
-        "time_format": time_format,
-    }
-    options = Options.of(dialect, units=units, rename=rename, **of_tables)
+    options = Options.of(
+        dialect,
+        units=units,
+        rename=rename,
+        time=time,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        encoding=encoding,
+        header_line=header_line,
+        names=names,
+        missing=missing,
+        time_format=time_format,
+    )
     span = instant(start, "start"), instant(end, "end")
     offset = "" if utc_offset is None else read_offset(utc_offset)
     if not (files := without_litter(expanded(paths))):
@@ -134,24 +139,29 @@ def open_dataset(
     ds = annotated(ds, options.dialects, relabelling.fixed)
     ds.encoding[LEFT_OUT] = sorted([*gathering.left_out, *gathering.notes])
     ds.encoding[FILES_READ] = gathering.files_read
-    of_neon = {"period": period, "reference_gases": reference_gases or None}
-    unused = unused_options(of_tables | of_neon, gathering.forms_read)
+    named, forms = list(options.named), gathering.forms_read
+    if period is not None:
+        named.append("period")
+    if reference_gases:
+        named.append("reference_gases")
+    unused = unused_options(named, forms)
     if exclusions(exclude) and not gathering.has_excluded:
         unused.append("exclude")
     if offset and not any(part.times for part in parts):
         unused.append("utc_offset")
-    if _has_idle_dialect(options, gathering):
+    if _has_idle_dialect(options, forms):
         unused.append("dialect")
-    for option in unused:
-        warn(unused_option_warning(option))
+    if WARN_OF_UNUSED.get():
+        for option in unused:
+            warn(unused_option_warning(option))
     ds.encoding[UNUSED_OPTIONS] = unused
     return ds
 
 
-def _has_idle_dialect(options: Options, gathering: Gathering) -> bool:
+def _has_idle_dialect(options: Options, forms: set[Form]) -> bool:
     """A dialect with rules for variables has a warning of its own, if it names none of them."""
     given = options.dialects.given
-    has_tables = bool(gathering.forms_read - {Form.NEON})
+    has_tables = bool(forms - {Form.NEON})
     return given is not None and not given.variables and not has_tables
 
 

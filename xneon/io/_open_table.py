@@ -68,22 +68,24 @@ def open_table(
         that tells the rows of one time apart becomes a dimension too. Times that have a zone
         are converted to UTC; the others stay as written.
     """
-    of_tables = {
-        "time": time,
-        "dayfirst": dayfirst,
-        "decimal": decimal,
-        "encoding": encoding,
-        "header_line": header_line,
-        "names": names,
-        "missing": missing,
-        "time_format": time_format,
-    }
-    options = Options.of(dialect, units=units, all_rows=True, **of_tables)
+    options = Options.of(
+        dialect,
+        units=units,
+        time=time,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        encoding=encoding,
+        header_line=header_line,
+        names=names,
+        missing=missing,
+        time_format=time_format,
+        all_rows=True,
+    )
     path, relabelling = from_home(path), Relabelling(options)
     rows = _only_table(path, options, relabelling)
     relabelling.check_all_used(str(path))
     form = Form.BINARY_TABLE if rows.lines is None else Form.TEXT
-    for option in unused_options(of_tables, [form]):
+    for option in unused_options(options.named, [form]):
         warn(unused_option_warning(option))
     ds = with_source(to_grid(rows.ds, rows.leading, str(path)), str(path.absolute()))
     if "time" in ds.dims:

@@ -38,14 +38,12 @@ _WHY_UNUSED = {
 }
 
 
-def unused_options(given: Mapping[str, object], forms: Collection[Form]) -> list[str]:
+def unused_options(given: Collection[str], forms: Collection[Form]) -> list[str]:
     """Return the options that are given, but are for none of the forms that were read."""
     return [
         option
         for option, own in _FORMS_BY_OPTION.items()
-        if given.get(option) is not None
-        and as_list(given[option])
-        and not any(form in forms for form in own)
+        if option in given and not any(form in forms for form in own)
     ]
 
 
@@ -73,6 +71,8 @@ class Options:
     missing: Sequence[str] = ()
     # Also the rows that a dialect skips, such as a day's summary among its reports.
     all_rows: bool = False
+    # The options that the caller has set, by their public names.
+    named: Sequence[str] = ()
 
     @classmethod
     def of(cls, dialect: object, **given: Any) -> "Options":
@@ -87,7 +87,9 @@ class Options:
         line = given.get("header_line", 1)
         if not isinstance(line, int) or line < (0 if given.get("names") else 1):
             raise InputError(f"header_line={line!r} must be the number of a line, from 1.")
-        return cls(Dialects.of(dialect), time_formats=given.pop("time_format", ()), **given)
+        named = [key for key, value in given.items() if as_list(value)]
+        time_formats = given.pop("time_format", ())
+        return cls(Dialects.of(dialect), time_formats=time_formats, named=named, **given)
 
     @property
     def chooses_time(self) -> bool:
