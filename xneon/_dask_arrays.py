@@ -1,14 +1,17 @@
-"""Gives one clear message where dask's experimental query planning cannot do what xneon needs.
+"""Reads the few lazy values that shape a result, and explains dask's query planning.
 
-Its arrays cannot yet be stored or made from a graph, and lack most of NumPy's functions.
+The arrays of that experimental mode cannot yet be stored or made from a graph, and lack most of
+NumPy's functions. Where xneon needs those, it gives one clear message.
 """
 
 import inspect
+import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import dask.array as da
+import xarray as xr
 
 from xneon._errors import InputError
 
@@ -20,6 +23,18 @@ _MESSAGE = (
     "off before dask.array is first imported: put DASK_ARRAY__QUERY_PLANNING=False in the "
     "environment, or remove the setting from dask's configuration."
 )
+
+
+def read_now(variable: xr.Variable) -> xr.Variable:
+    """Compute a variable in this thread, unless it has been persisted on a cluster."""
+    if variable.chunks is None:
+        return variable
+    if "distributed" in sys.modules:
+        import distributed
+
+        if distributed.futures_of(variable.data):
+            return variable.compute()
+    return variable.compute(scheduler="synchronous")
 
 
 def plans_queries() -> bool:

@@ -229,7 +229,7 @@ def test_doubtful_input_gives_one_warning(raw, message):
         ({"period": "25s"}, "no multiple of sample_period"),
         ({"period": 30}, "period=30 must be a length of time"),
         ({"period": None}, "period=None"),
-        ({"period": "MS"}, "no fixed length"),
+        ({"sample_period": "MS"}, "no fixed length"),
         ({"sample_period": "0s"}, "sample_period='0s'"),
         ({"regularize": "nearest"}, "regularize='nearest'"),
         ({"origin": "noon"}, "origin='noon'"),

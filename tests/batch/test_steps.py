@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xneon
 from xneon import InputError, open_dataset
+from xneon.batch.recipe._history import Era
 from xneon.batch.recipe._load import Step
 from xneon.batch.steps._run_steps import run_steps
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
@@ -196,3 +197,55 @@ def test_the_context_of_a_result_does_not_replace_the_inputs_own(simulate):
     result = run(ds, step("baro.process"), step("baro.sea_level", uncertainty="budget"))
     assert "altitude" in result.sea_level_pressure_source
     assert (result.station, result.latitude, result.featureType) == ("hilltop", 40, "timeSeries")
+
+
+def changing_rate():
+    """A simulated station that logs every 10 minutes, then every minute, 7 s off the minute."""
+    seconds = np.r_[7:172_807:600, 172_807:259_207:60]
+    wave = np.sin(seconds / 13_751) + np.random.default_rng(0).normal(0, 0.01, len(seconds))
+    return xr.Dataset(
+        {
+            "TA": ("time", 15 + 5 * wave, {"units": "degC"}),
+            "PA": ("time", 90 + 0.1 * wave, {"units": "kPa"}),
+        },
+        {"time": np.datetime64("2024-06-01", "ns") + seconds.astype("m8[s]"), "latitude": 40},
+    )
+
+
+REDUCE = {"altitude": 900, "humidity": "50 %", "over": "water"}
+
+
+def test_screened_readings_of_any_rate_stay_beside_the_others():
+    ds = changing_rate()
+    screens = [step("screen", variable=name) for name in ("TA", "PA")]
+    result = run(ds, *screens, step("baro.sea_level", **REDUCE))
+    assert_array_equal(result.time, ds.time)
+    assert_allclose(result.sea_level_pressure, ds.baro.sea_level(**REDUCE).sea_level_pressure)
+    assert not result.TA_flag.any()
+
+
+def test_a_recipes_own_means_weigh_each_row_by_its_duration():
+    ds = changing_rate().isel(time=slice(72, None))
+    result = run(ds, step("process", variable="PA", period="2D"), step("baro.sea_level", **REDUCE))
+    means = xr.merge([xneon.average(ds, n, period="2D") for n in ds], compat="override")
+    assert_allclose(result.sea_level_pressure, means.baro.sea_level(**REDUCE).sea_level_pressure)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_readings_off_the_grid_can_be_screened_beside_a_barometers(order):
+    ds = changing_rate().isel(time=slice(288, None))
+    steps = [step("screen", variable="TA"), step("baro.screen", sample_period="1min")]
+    result = run(ds, *steps[::order])
+    assert_array_equal(result.TA, ds.TA)
+    assert_array_equal(result.air_pressure, ds.PA)
+
+
+@pytest.mark.parametrize("call", ["screen", "process"])
+def test_a_sites_history_moves_no_reading(call):
+    ds = changing_rate()
+    ds.time.attrs["utc_offset"] = "-05:00"
+    arguments = [{"variable": "TA", "thresholds": {"range_max": most}} for most in (50, 60)]
+    change = pd.Timestamp("2024-06-02T05:00Z")
+    history = [Era(None, arguments[0]), Era(change, arguments[1])]
+    result = run(ds, Step(call, arguments[0], history))
+    xr.testing.assert_allclose(result.TA, getattr(xneon, call)(ds, "TA").TA)

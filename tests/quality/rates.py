@@ -69,7 +69,7 @@ def rounded_series():
 
 
 def _rate(ds, name):
-    times = xneon.screen(ds, name).time.values
+    times = xneon.screen(ds, name, regularize="first").time.values
     return times[1] - times[0]
 
 

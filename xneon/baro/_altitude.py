@@ -7,8 +7,8 @@ from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._places import Placed, placed
 from xneon.meaning._attributes import ALOFT, MEASURED_AT, SURFACE
-from xneon.meaning._axes import belongs_to, site_dims
-from xneon.meaning._position import stated_position
+from xneon.meaning._axes import belongs_to
+from xneon.meaning._site import site_dims, stated_position
 from xneon.uncertainty.declare._amounts import with_uncertainty
 
 

@@ -10,11 +10,11 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.physics._barometer import calibrated_pressure
 from xneon.quality._instrument import derivatives
-from xneon.quality._regular_grid import Block, at_rows, eras_of
-from xneon.quality._settings import DAY, EARLIEST, LATEST, time_text
-from xneon.quality._windows import Statistics, statistics
+from xneon.quality._slots import Block, at_rows, eras_of
+from xneon.quality._windows import SlotWindows, Statistics, statistics
 from xneon.quality.checks._in_blocks import Series
 from xneon.quality.graph._graph import Readings
+from xneon.timeaxis._clock import DAY, EARLIEST, LATEST, time_text
 
 _NONE = -1
 _YEAR = 365.25 * DAY
@@ -90,18 +90,18 @@ class Barometer:
         return {"calibration": self.fields["single"][series.calibration], **series.extras}
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, size: int
+        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
         """The largest uncertainty of the calibrations in a window, or that of its one reading."""
-        eras = series.calibration.reshape(-1, size)
-        unused = np.isnan(series.values).reshape(-1, size)
-        term = np.where(unused, 0.0, self.fields["mean"][eras]).max(axis=1, initial=0.0)
-        alone = np.flatnonzero(figures.number == 1)
-        slots = np.argmin(np.isnan(kept.reshape(-1, size)[alone]), axis=1)
-        term[alone] = self.fields["single"][eras[alone, slots]]
+        eras = series.calibration
+        in_use = np.where(np.isnan(series.values), 0.0, self.fields["mean"][eras])
+        term = windows.reduced(np.maximum, in_use, 0.0)
+        if (alone := figures.number == 1).any():
+            single = np.where(np.isnan(kept), 0.0, self.fields["single"][eras])
+            term[alone] = windows.reduced(np.maximum, single, 0.0)[alone]
         terms = {"calibration": term}
         if (drift := series.extras.get("drift")) is not None:
-            terms["drift"] = statistics(np.where(np.isnan(kept), np.nan, drift), size).mean
+            terms["drift"] = statistics(np.where(np.isnan(kept), np.nan, drift), windows).mean
         return terms
 
 

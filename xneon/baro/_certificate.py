@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,14 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon.quality._settings import (
-    EARLIEST,
-    LATEST,
     Amount,
     Instant,
     amount,
     instants,
     refusing_unknown_names,
     require,
-    time_text,
 )
+from xneon.timeaxis._clock import EARLIEST, LATEST, Clock, time_text
 
 
 @refusing_unknown_names
@@ -36,11 +34,12 @@ class Calibration:
         c2: The curvature, in kPa-1.
         measurement_uncertainty: The standard uncertainty of one reading, in kPa (NEON's U_CVALA1).
         mean_uncertainty: The part of it that averaging leaves (U_CVALA3). By default, all of it.
-        start: The first time at which it is valid; UTC unless it names a zone.
+        start: The first time at which it is valid, on the readings' clock unless it names a zone.
         end: The time at which it expires. It is used beyond, and flagged, until another is valid.
         certificate: Of several that are valid at one time, the highest number wins.
         suspect: Whether to flag the readings that it applies to.
         drift: The standard uncertainty, in kPa, that a reading gains in each year since ``start``.
+        in_utc: Whether a ``start`` or ``end`` with no zone is in UTC, as those of NEON's files are.
 
     Example:
         >>> import xneon
@@ -60,13 +59,17 @@ class Calibration:
     certificate: "int | xr.DataArray" = 0
     suspect: "bool | xr.DataArray" = False
     drift: "Amount | None" = None
+    in_utc: bool | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        read_fields(self)
+        read_fields(self, Clock())
 
 
-def read_fields(calibration: Calibration) -> dict[str, xr.DataArray]:
-    """The fields as numbers: kPa, microseconds, and NaN for an uncertainty that is not given."""
+def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArray]:
+    """Return the fields as numbers: kPa, and NaN for an uncertainty that is not given.
+
+    Times are microseconds on the readings' clock.
+    """
     units = {"c0": "kPa", "c1": "1", "c2": "kPa-1", "certificate": "1", "suspect": "1"}
     numbers = {name: amount(getattr(calibration, name), name, unit) for name, unit in units.items()}
     for name in ("c0", "c1", "c2"):
@@ -80,8 +83,10 @@ def read_fields(calibration: Calibration) -> dict[str, xr.DataArray]:
         given = getattr(calibration, name)
         numbers[name] = amount(math.nan if given is None else given, name, "kPa")
         require(numbers[name], name, lambda x: ~(x < 0) & ~np.isinf(x), "finite, and 0 or more")
-    numbers["start"] = instants(calibration.start, "start", EARLIEST)
-    numbers["end"] = instants(calibration.end, "end", LATEST)
+    # A time with no zone is never put in the zone of zone-aware readings, whose clock is on UTC.
+    clock = Clock(clock.offset, "UTC" if calibration.in_utc else None)
+    numbers["start"] = instants(calibration.start, "start", EARLIEST, clock)
+    numbers["end"] = instants(calibration.end, "end", LATEST, clock)
     start, end = (array.values for array in xr.broadcast(numbers["start"], numbers["end"]))
     if (wrong := end <= start).any():
         raise InputError(

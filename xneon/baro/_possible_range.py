@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import read_now
 from xneon._errors import InputError
 from xneon._warn import held_warnings
 from xneon.baro._altitude import find_altitude
@@ -12,10 +13,9 @@ from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import quietly_in_si
-from xneon.meaning._axes import time_dims
 from xneon.physics._pressure import possible_pressures
 from xneon.quality.checks._defaults import PRESSURE, Defaults
-from xneon.sources._labels import read_now
+from xneon.timeaxis._dimensions import time_dims
 from xneon.units._parsing import parse_unit
 
 RANGE_ADVICE = "its units, its calibration and the altitude, and that it is not reduced already"

@@ -11,13 +11,15 @@ from xneon.baro._certificate import as_calibrations, read_fields
 from xneon.baro._possible_range import RANGE_ADVICE, pressure_defaults
 from xneon.catalog._quantities import STATION_PRESSURE
 from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.meaning._lineage import SCREENING
+from xneon.meaning._lineage import CLEANED
 from xneon.outputs._describe import Description, Level, result_unit
-from xneon.quality._control import QualityControl
+from xneon.outputs._inherited import inherited_attrs
+from xneon.quality._control import SCREENING, QualityControl
 from xneon.quality._instrument import Instrument, Uncalibrated
+from xneon.quality._reading_times import clock_of
 from xneon.quality._regular_grid import Timing
-from xneon.quality._settings import time_text
 from xneon.quality.checks._limits import Rules
+from xneon.timeaxis._clock import time_text
 from xneon.units._parsing import parse_unit
 
 _FLAGS = {
@@ -49,11 +51,13 @@ def station_pressure(
         "station pressure",
         f"NEON.DOC.000653 B, section 5: calibration, {SCREENING}",
         "air_pressure",
+        inherited_attrs(raw, same_errors=False),
+        CLEANED,
     )
     thresholds, replicates, altitude = tests
     defaults = pressure_defaults(inputs, raw, altitude)
     rules = Rules(thresholds, replicates, defaults, parse_unit("kPa"), raw.unit)
-    certificates = [read_fields(each) for each in as_calibrations(calibration)]
+    certificates = [read_fields(each, clock_of(raw)) for each in as_calibrations(calibration)]
     control = QualityControl(inputs, raw, timing, rules, certificates)
     instrument = Instrument(raw.unit)
     barometers: list[Any] = control.sensors.each(lambda _: Uncalibrated(), {})
@@ -82,7 +86,7 @@ def _calibrated(
     by_sensor = zip(*(control.sensors.each(dict, each) for each in certificates), strict=True)
     barometers = list(map(partial(Barometer.of, kilopascals=kilopascals), by_sensor))
     if rows := control.grid.rows:
-        last = control.grid.clock.stamp(rows[-1])
+        last = control.grid.times.stamp(rows[-1])
         if not all(barometer.has_calibration(last) for barometer in barometers):
             warn(
                 f"A barometer in {control.raw.name!r} has no calibration that starts before its "

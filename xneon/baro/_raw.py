@@ -51,7 +51,7 @@ class RawReadings:
                 variables. By default, the one dimension that is not of time, sites or heights.
             altitude: The barometer's, which sets the default range. By default the Dataset's.
             sample_period: The time between readings, and the length of the grid's slots. With None
-                it is told from the time stamps.
+                it is told from the time stamps, for each stretch that has a rate of its own.
             regularize: A slot takes its first reading that is not missing, or else its ``"first"``.
             start: The grid's first time. By default, the slot of the first reading.
             end: The time before which the grid ends.
@@ -60,7 +60,7 @@ class RawReadings:
             units: The units of the result. By default, the input's.
 
         Returns:
-            ``air_pressure`` and its uncertainty on the grid, in UTC. ``air_pressure_<test>_flag``
+            ``air_pressure`` and its uncertainty on the grid. ``air_pressure_<test>_flag``
             is 0 (pass), 1 (fail) or -1 (not evaluated) for the tests ``null``, ``gap``, ``range``,
             ``step``, ``persistence`` and ``spike``, and with a calibration for
             ``expired_calibration`` and ``suspect_calibration``. ``air_pressure_flag`` sums them up.
@@ -105,7 +105,8 @@ class RawReadings:
 
         Args:
             period: The length of a window: a multiple of ``sample_period``.
-            origin: Windows count from midnight UTC, or from the minute of the ``"first"`` reading.
+            origin: Windows count from midnight on the data's own clock, or from the minute of the
+                ``"first"`` reading.
 
         Returns:
             The mean ``air_pressure``, labelled by each window's start, with ``_minimum``,

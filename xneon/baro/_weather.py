@@ -21,7 +21,8 @@ from xneon.inputs._humidity import (
 from xneon.inputs._one_grid import check_one_grid
 from xneon.inputs._operand import Operand
 from xneon.meaning._attributes import AT_BAROMETER
-from xneon.meaning._axes import time_dims
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._dimensions import time_dims
 from xneon.uncertainty._engine import FlagOf
 from xneon.uncertainty._other_times import HALF_A_DAY, OtherTime
 
@@ -127,7 +128,7 @@ def _half_a_day_before(temperature: Operand, inputs: Inputs) -> OtherTime:
             f"column_temperature='12h' needs {temperature.name!r} along one dimension of dates. "
             "Reduce the whole series and select afterwards, or pass the mean as temperature=."
         )
-    shift = OtherTime.before(index, dims[0], HALF_A_DAY, label)
+    shift = OtherTime.before(TimeAxis(index), dims[0], HALF_A_DAY, label)
     if len(index) and not shift.finds_any(len(index)):
         inputs.report(
             f"No time of {temperature.name!r} has another 12 hours before it, so nothing can be "

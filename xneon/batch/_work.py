@@ -26,10 +26,11 @@ from xneon.io.write._content_checksum import add_content_checksum
 from xneon.io.write._storable import Targets, store_all
 from xneon.io.write._to_netcdf import netcdf_targets
 from xneon.io.write._to_zarr import zarr_targets
-from xneon.meaning._axes import bounds_name, time_dims
 from xneon.quality._availability import availability, results_in
 from xneon.sources._labels import label_text
 from xneon.sources._partial import partial_results
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._labels import bounds_of
 
 
 @dataclass
@@ -88,7 +89,7 @@ def _summary(written: xr.Dataset) -> Entry:
     """From the file, so that it tells of what is there, and nothing is computed twice."""
     summary: Entry = {}
     for dim in time_dims(written, written.dims)[:1]:
-        times = written.variables.get(bounds_name(written[dim].variable), written[dim].variable)
+        times = written[bounds_of(written, dim) or dim].variable
         if ends := sorted(times.isel({dim: [0, -1]}).values.flat if times.size else ()):
             summary = {"start": label_text(ends[0]), "end": label_text(ends[-1])}
     shares = {name: availability(written, name).shares() for name in results_in(written)}

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xneon._text_table import text_table
-from xneon.meaning._axes import time_dims
 from xneon.sources._labels import label_text
 from xneon.sources._partial import partial_results, partial_sentence
+from xneon.timeaxis._dimensions import time_dims
 
 _MOST_ROWS = 50
 

@@ -7,8 +7,9 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon.inputs._operand import Operand
-from xneon.meaning._axes import is_vertical, time_dims
-from xneon.units._stored_times import evident_times
+from xneon.meaning._axes import is_vertical
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._stored import evident_times
 
 
 def check_one_grid(operands: Iterable[Operand]) -> None:

@@ -10,10 +10,10 @@ import xarray as xr
 
 from xneon.catalog._kind import Kind
 from xneon.inputs._value_checks import Screen
-from xneon.meaning._axes import time_dims
 from xneon.sources._component import Component, DeferredArray, Doubt
 from xneon.sources._labels import scalar_coordinates
 from xneon.sources._source import PERIODS, TIME, Source, digest
+from xneon.timeaxis._dimensions import time_dims
 from xneon.units._parsing import Unit, parse_unit
 
 

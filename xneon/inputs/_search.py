@@ -24,7 +24,7 @@ from xneon.meaning._attributes import (
     rank_of,
 )
 from xneon.meaning._levels import Levels
-from xneon.meaning._lineage import is_converted, is_mean, source_of, supersedes
+from xneon.meaning._lineage import Lineage, source_of
 from xneon.meaning._mistaken import passed_over
 from xneon.units._parsing import try_unit
 from xneon.units._pint_arrays import plain, units_text
@@ -55,13 +55,15 @@ class Search:
         results = {n: v.attrs for n, v in self.candidates.items() if is_result(v.attrs)}
         # A dialect speaks of the file, and must not put a raw series before the cleaned one.
         lifted = Rank.GIVEN_DIALECT in ranks.values()
+        sources = {}
         for name, attrs in results.items():
-            beside_source = is_mean(attrs) and source_of(attrs, ranks) not in ("", name)
-            if is_converted(attrs) or beside_source:
+            lineage, source = Lineage.of(attrs), source_of(attrs, ranks)
+            if lineage.supersedes:
+                sources[name] = source
+            if lineage.converted or (lineage.mean and source not in ("", name)):
                 ranks[name] = Rank.CONVERTED
             elif lifted and ranks[name] == Rank.STATED:
                 ranks[name] = Rank.GIVEN_DIALECT
-        sources = {name: supersedes(attrs, ranks) for name, attrs in results.items()}
         replaced = {n: s for n, s in sources.items() if s in ranks and self._same_kind(n, s)}
         for name, source in replaced.items():
             ranks[name] = min(ranks[name], ranks[source])

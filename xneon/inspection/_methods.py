@@ -11,7 +11,7 @@ from xneon.baro._accessor import BaroAccessor
 from xneon.catalog._quantities import PLATE_VOLTAGE, STATION_PRESSURE
 from xneon.inputs._call_inputs import Inputs
 from xneon.meaning._attributes import NAME_READ
-from xneon.quality._clock import time_index
+from xneon.quality._reading_times import time_index
 from xneon.shf._accessor import ShfAccessor
 from xneon.sources._source import ROLE
 from xneon.tgas._accessor import TgasAccessor

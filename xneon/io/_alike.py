@@ -23,7 +23,7 @@ from xneon.io.text._rows import outside_years
 from xneon.io.text._sheet import PlainRows
 from xneon.io.text._sheets import OpenSheet
 from xneon.io.text._stored import Body, Chain, StoredColumn, stored_in
-from xneon.quality._clock import Stamps
+from xneon.timeaxis._stored import PackedStamps
 
 # With these keys of a dialect, a file's values or its name decide how it is read.
 _OF_EACH_FILE = {
@@ -45,7 +45,7 @@ class Alike(NamedTuple):
     model: Part
     file: File
     body: Body
-    stamps: Stamps
+    stamps: PackedStamps
     span: tuple[np.datetime64, np.datetime64]
 
 
@@ -67,7 +67,7 @@ class Models:
                 return parts
             self._models[key] = parts[0]
         file = File(opened.sheet.name, compact(opened.sheet.lines))
-        stamps, (first, last) = Stamps.pack(rows.times.view(np.int64)), rows.times[[0, -1]]
+        stamps, (first, last) = PackedStamps.pack(rows.times.view(np.int64)), rows.times[[0, -1]]
         return [Alike(self._models[key], file, rows.body, stamps, (first, last))]
 
 

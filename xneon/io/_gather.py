@@ -26,7 +26,7 @@ from xneon.io.netcdf._read import file_state, open_netcdf
 from xneon.io.text._rows import stays_text
 from xneon.io.text._sheets import Sheets
 from xneon.meaning._attributes import DIALECT
-from xneon.meaning._position import station_in
+from xneon.meaning._site import SiteNames
 
 # A file of such a name is meant as data, so it is an error if it cannot be read.
 _DATA_SUFFIXES = (*NETCDF_SUFFIXES, ".zip", ".gz", ".ghg", ".zarr")
@@ -192,7 +192,9 @@ class Gathering:
     def _gridded(self, ds: xr.Dataset, place: str) -> Iterator[Part]:
         state = ds.encoding.pop(STATE, None)
         state = state and (str(Path(place).absolute()), state)
-        yield Part.of(self._relabelling.apply(ds), place, state=state, station=station_in(ds.attrs))
+        dialects, names = self._options.dialects, SiteNames.of(ds.attrs)._asdict()
+        dialects.label_times(ds, dialects.for_dataset(ds.attrs, ()))
+        yield Part.of(self._relabelling.apply(ds), place, state=state, **names)
 
     def _settled(self, paths: Sequence[Path]) -> list[Part | Alike]:
         """Only beside files with data can others be left out."""

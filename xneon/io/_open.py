@@ -16,12 +16,10 @@ from xneon.io._formats import PathArgument, exclusions, expanded
 from xneon.io._gather import Gathering
 from xneon.io._options import Form, Options, unused_option_warning, unused_options
 from xneon.io._relabel import Relabelling
-from xneon.io._utc_offsets import UTC, read_offset
 from xneon.io.join._clocks import (
     between,
     follows_its_clock,
     in_order,
-    instant,
     look_for_strays,
     on_one_clock,
     warn_of_unknown_offsets,
@@ -30,11 +28,14 @@ from xneon.io.join._join import join
 from xneon.io.join._part import Part, listed
 from xneon.io.join._series import fitting_together
 from xneon.io.join._sites import Sites, by_site
-from xneon.io.join._windows import windowed
+from xneon.io.join._windows import with_bounds
 from xneon.io.neon._open_neon import USUAL_PERIOD, open_neon
 from xneon.io.text._long_table import warn_of_repeats
 from xneon.meaning._annotate import annotated
 from xneon.meaning.dialects._choice import DialectArgument
+from xneon.timeaxis._axis import write_label
+from xneon.timeaxis._clock import UTC, read_offset, read_time
+from xneon.timeaxis._labels import LABEL, Label
 
 # In a Dataset's encoding: the files that it is from, and those that were there but gave it nothing.
 FILES_READ, LEFT_OUT = "files_read", "left_out"
@@ -109,7 +110,7 @@ def open_dataset(
         missing=missing,
         time_format=time_format,
     )
-    span = instant(start, "start"), instant(end, "end")
+    span = read_time(start, "start"), read_time(end, "end")
     offset = "" if utc_offset is None else read_offset(utc_offset)
     if not (files := without_litter(expanded(paths))):
         raise InputError("open_dataset needs a path: a file, a folder or a pattern.")
@@ -134,7 +135,7 @@ def open_dataset(
     if any(span):
         parts = _within([between(part, *span) for part in parts], parts, start, end)
     sites = _arranged(parts, options.dialects.record_columns, gathering.left_out)
-    ds = _joined(sites, (options, span, offset), drop_strays)
+    ds = _joined(sites, (options, span, offset), drop_strays, options.dialects.users_give_label)
     gathering.warn_of_left_out()
     ds = annotated(ds, options.dialects, relabelling.fixed)
     ds.encoding[LEFT_OUT] = sorted([*gathering.left_out, *gathering.notes])
@@ -162,7 +163,9 @@ def _has_idle_dialect(options: Options, forms: set[Form]) -> bool:
     """A dialect with rules for variables has a warning of its own, if it names none of them."""
     given = options.dialects.given
     has_tables = bool(forms - {Form.NEON})
-    return given is not None and not given.variables and not has_tables
+    if given is None or given.variables or has_tables:
+        return False
+    return "label" not in given.time
 
 
 def _within(cut: list[Part], whole: list[Part], start: object, end: object) -> list[Part]:
@@ -201,7 +204,7 @@ def _arranged(parts: list[Part], counters: list[str], left_out: dict[str, str]) 
     )
 
 
-def _joined(sites: Sites, reading: object, drop_strays: bool) -> xr.Dataset:
+def _joined(sites: Sites, reading: object, drop_strays: bool, asks_for_bounds: bool) -> xr.Dataset:
     parts = [part for own in sites.parts.values() for part in own]
     labels = {part.label for part in parts} - {""}
     if len(labels) > 1:
@@ -210,10 +213,13 @@ def _joined(sites: Sites, reading: object, drop_strays: bool) -> xr.Dataset:
             "cannot be joined. Open them separately."
         )
     warn_of_unknown_offsets(parts)
-    label = next(iter(labels), "")
-    ds = join(
-        sites._replace(parts={k: windowed(v, label) for k, v in sites.parts.items()}), reading
-    )
+    label: Label = next(iter(labels), "")
+    # Bounds add a dimension, so netCDF files get them only if others have some, or if asked.
+    if asks_for_bounds or any(part.is_table or part.bounds for part in parts):
+        sites = sites._replace(parts={k: with_bounds(v, label) for k, v in sites.parts.items()})
+    ds = join(sites, reading)
+    if label and (len(parts) > 1 or LABEL not in ds.variables[parts[0].axis].attrs):
+        write_label(ds, parts[0].axis, label)
     if timed := [part for part in parts if part.times and (part.is_table or drop_strays)]:
         axis = timed[0].axis
         kept = look_for_strays(timed, ds[axis].to_numpy(), drop=drop_strays)

@@ -15,13 +15,14 @@ from xneon.io._formats import format_of
 from xneon.io._options import Form, Options, unused_option_warning, unused_options
 from xneon.io._relabel import Relabelling
 from xneon.io._table_file import label_of, open_text, read_table
-from xneon.io.join._windows import Windows
+from xneon.io.join._windows import SiteBounds
 from xneon.io.text._long_table import to_grid, warn_of_repeats
 from xneon.io.text._rows import Rows, stays_text
 from xneon.io.text._sheets import Sheets
 from xneon.meaning._annotate import annotated
-from xneon.meaning._axes import UTC_OFFSET
 from xneon.meaning.dialects._choice import DialectArgument
+from xneon.timeaxis._axis import first_label, write_label
+from xneon.timeaxis._clock import UTC_OFFSET
 
 
 def open_table(
@@ -94,8 +95,9 @@ def open_table(
             warn_of_repeats(times, str(path))
         ds["time"].attrs.update({UTC_OFFSET: rows.offset} if rows.offset else {})
         # Bounds add a dimension, which programs that call `to_dataframe` do not expect unasked.
-        if label and any("label" in each.time for each in options.dialects.users):
-            ds = Windows(times, label).add_to(ds, times)
+        if label and options.dialects.users_give_label:
+            ds = SiteBounds(times, label).add_to(ds, times)
+        write_label(ds, "time", first_label(ds, "time") or label)
     ds = rows.header.with_position(ds)
     return annotated(ds, options.dialects, relabelling.fixed) if options.dialects.users else ds
 

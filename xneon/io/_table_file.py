@@ -20,6 +20,8 @@ from xneon.io.text._sheets import OpenSheet, Sheets
 from xneon.io.text._stored import loaded, stored_in
 from xneon.meaning._annotate import in_dialect
 from xneon.meaning._attributes import CELL, PLACE
+from xneon.meaning.dialects._choice import dialect_label
+from xneon.timeaxis._labels import Label
 from xneon.units._parsing import LONGEST_UNIT
 
 # A density that is further than this from the open air's is that of an analyser's cell.
@@ -59,12 +61,11 @@ def _check_units_length(ds: xr.Dataset, place: str) -> None:
             )
 
 
-def label_of(rows: Rows) -> str:
-    """By which end its rows are labelled. A logger's table of mere samples has no ends."""
-    averaged = "cell_methods" not in rows.dialect.table or any(
-        "cell_methods" in variable.attrs for variable in rows.ds.variables.values()
+def label_of(rows: Rows) -> Label:
+    """Return the end by which a table's rows are labelled, if they are averages."""
+    return (
+        dialect_label(rows.dialect.time, rows.dialect.table, rows.ds) if "time" in rows.ds else ""
     )
-    return str(rows.dialect.time.get("label", "")) if averaged and "time" in rows.ds else ""
 
 
 def _binary_rows(member: Member, options: Options) -> Rows:

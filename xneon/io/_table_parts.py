@@ -9,11 +9,11 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.io._table_file import label_of
 from xneon.io.join._part import Part
-from xneon.io.join._sites import SITE
 from xneon.io.join._timeline import compact, rises
 from xneon.io.text._long_table import along_time, to_grid
 from xneon.io.text._rows import Rows
 from xneon.io.text._stored import loaded
+from xneon.meaning._site import SITE, SiteNames
 from xneon.sources._labels import label_text
 
 
@@ -24,7 +24,7 @@ def table_parts(rows: Rows, name: str) -> Iterator[Part]:
         ds = ds.assign_coords(time_start=ds["time"].variable, time_end=ends)
     table = ds.attrs.get("logger_table") or getattr(rows.dialect.recognised, "name", "")
     facts = {"label": label_of(rows), "offset": rows.offset, "zoned": rows.zoned}
-    facts |= {"station": ds.attrs.get("station", ""), "table": table, "is_lazy": rows.is_lazy}
+    facts |= {"station": SiteNames.of(ds.attrs).station, "table": table, "is_lazy": rows.is_lazy}
     for site, own, chosen in _sites(ds, rows.dialect.table.get("site_column")):
         if "time" in own.coords:
             kept = ~_copies(own)
@@ -44,7 +44,7 @@ def table_parts(rows: Rows, name: str) -> Iterator[Part]:
 def _sites(ds: xr.Dataset, column: str | None) -> Iterator[tuple[str, xr.Dataset, Array]]:
     """Each site's name, its rows, and which of the table's those are."""
     if column not in ds or "time" not in ds.coords:
-        yield ds.attrs.get(SITE, ""), ds, np.arange(ds.sizes.get("row", 0))
+        yield SiteNames.of(ds.attrs).site, ds, np.arange(ds.sizes.get("row", 0))
         return
     ds = loaded(ds)
     values = ds[column].to_numpy()

@@ -26,6 +26,7 @@ from xneon.meaning.dialects._apply import Statements
 from xneon.meaning.dialects._choice import DialectArgument, Dialects
 from xneon.meaning.dialects._schema import Dialect
 from xneon.sources._source import ROLE
+from xneon.timeaxis._axis import keep_labels_of_bounds
 from xneon.units._pint_arrays import units_text
 
 
@@ -89,6 +90,8 @@ def annotated(ds: xr.Dataset, dialects: Dialects, fixed_units: Collection[str] =
         if inferred or marked or names_read[name] != name:
             written[name].attrs = with_inferred(attrs, inferred, names_read[name])
     result.attrs.update(dialects.record(recognised))
+    dialects.label_times(result, recognised)
+    keep_labels_of_bounds(result)
     return result
 
 

@@ -1,12 +1,10 @@
-"""Tells time and vertical axes from the others, by cf-xarray's criteria and else by name.
+"""Tells vertical axes from the others, by cf-xarray's criteria and else by name.
 
 A dimension need not have a variable to write attributes on, so these are asked for when needed.
 """
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable
 
-import pandas as pd
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
@@ -14,9 +12,6 @@ from xneon.catalog._kind import names
 from xneon.catalog._quantities import PRESSURE
 from xneon.meaning._attributes import Attrs, stated
 from xneon.units._parsing import try_unit
-
-# On a time axis: how far its clock is ahead of UTC, as in "+01:00".
-UTC_OFFSET = "utc_offset"
 
 _VERTICAL_WORDS = frozenset(
     names(
@@ -27,27 +22,9 @@ _VERTICAL_WORDS = frozenset(
 _VERTICAL_NAMES = names("bottom_top bottom_top_stag phalf pfull")
 
 
-def holds_times(variable: xr.Variable) -> bool:
-    """Whether a coordinate holds dates: NumPy's, zone-aware ones or cftime's."""
-    if variable.dtype == object and variable.chunks is None and variable.size:
-        return hasattr(variable.values.flat[0], "timetuple")
-    return isinstance(variable.dtype, pd.DatetimeTZDtype) or variable.dtype.kind == "M"
-
-
-def time_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[str]:
-    """Those of ``dims`` that are time axes, by their values, attributes or name."""
-    return [str(dim) for dim in dims if _is_time(dim, ds.variables.get(dim))]
-
-
 def _meets(attrs: Attrs, axis: str) -> bool:
     criteria = coordinate_criteria[axis].items()
     return any(str(attrs[key]) in values for key, values in criteria if key in attrs)
-
-
-def _is_time(name: Hashable, coordinate: xr.Variable | None) -> bool:
-    if str(name).lower() == "time":
-        return True
-    return coordinate is not None and (holds_times(coordinate) or _meets(coordinate.attrs, "T"))
 
 
 def stated_of(ds: xr.Dataset, name: Hashable) -> Attrs:
@@ -83,11 +60,6 @@ def is_profile_axis(ds: xr.Dataset, name: Hashable) -> bool:
     return "depth" in str(name).lower() or is_vertical(ds, name)
 
 
-def bounds_name(coordinate: xr.Variable) -> Any:
-    """xarray has it in the encoding if it has made a coordinate of the bounds."""
-    return coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
-
-
 def bounded_by(ds: xr.Dataset) -> dict[Hashable, Hashable]:
     """The coordinates that have bounds, by the name of those."""
     # Called on the class, since an accessor on the Dataset would tie its arrays into a cycle.
@@ -105,10 +77,3 @@ def belongs_to(ds: xr.Dataset, name: str, variable: xr.Variable) -> bool:
     if coordinate.dims or name not in ds.coords or not from_file:
         return True
     return name in str(variable.encoding.get("coordinates", "")).split()
-
-
-def site_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
-    """Those of ``dims`` along which there may be several sites: all but time and height."""
-    longer = [dim for dim in dims if ds.sizes.get(dim, 0) > 1 and not is_profile_axis(ds, dim)]
-    dated = {v.dims[0] for v in ds.variables.values() if v.ndim == 1 and v.dtype.kind == "M"}
-    return [dim for dim in longer if dim not in (*dated, *time_dims(ds, longer))]

@@ -59,6 +59,7 @@ from xneon.meaning._descriptions import (
 from xneon.meaning._gas_identity import declared_gas, gas_of, identify, quantities_in
 from xneon.meaning._names import NameReading, name_words, position_of, read_name
 from xneon.meaning._place import is_place_word, place_in, position_in
+from xneon.meaning._site import may_label_sites
 from xneon.units._parsing import try_unit
 
 _NOTES = ("long_name", "comment")
@@ -70,12 +71,7 @@ _STATISTIC = re.compile(r":\s*(minimum|maximum|variance|standard_deviation|range
 _TOLD_BY_A_WORD = [kind for kind in CATALOG.values() if kind.telling_word]
 # With a height or a position, these could as well be of water or soil.
 _ANY_TEMPERATURE = frozenset(names("t temp temperature"))
-_LABELS = {
-    **dict.fromkeys(names("time times"), "time"),
-    **dict.fromkeys(
-        names("id station station_id station_name stid site site_id site_name wmo_id"), "station"
-    ),
-}
+_TIME_NAMES = names("time times")
 # What converters write where they have no standard name.
 _NO_NAME = ("", "unknown", "not defined", "none")
 
@@ -153,8 +149,10 @@ def _weigh(
         inferred[PREFERRED] = "no"
     if words := _telling_words(attrs):
         inferred[HINTS] = " ".join([*inferred.get(HINTS, "").split(), *words])
-    if label := None if standing.is_coordinate else _LABELS.get(name.lower()):
-        inferred[LABEL] = label
+    if name.lower() in _TIME_NAMES and not standing.is_coordinate:
+        inferred[LABEL] = "time"
+    elif may_label_sites(name) and not standing.is_coordinate:
+        inferred[LABEL] = "station"
     return inferred | where
 
 

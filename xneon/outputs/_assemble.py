@@ -9,12 +9,15 @@ from xneon._errors import InputError
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS, __version__
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._one_grid import aligned
-from xneon.meaning._axes import UTC_OFFSET, bounds_name, time_dims
 from xneon.meaning.companions._lookup import part_names
-from xneon.outputs._context import grid_mapping, kept_attrs, labelling_variables, terms_of_use
+from xneon.outputs._context import grid_mapping, labelling_variables
 from xneon.outputs._coordinates import described_bounds, described_coordinate
+from xneon.outputs._inherited import inherited_global_attrs
 from xneon.outputs._parts import with_contributions
 from xneon.sources._source import PARTS, ROLE
+from xneon.timeaxis._clock import UTC_OFFSET, Clock
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._labels import bounds_name
 from xneon.units._pint_arrays import as_quantity
 
 CONVENTIONS = "CF-1.11"
@@ -29,7 +32,7 @@ def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[s
         "title": earlier.get("title") or f"Results of xneon: {call}",
         "history": f"{earlier['history']}\n{history}" if earlier.get("history") else history,
         "xneon_format": FORMAT_VERSION,
-    } | terms_of_use(earlier)
+    }
 
 
 def assemble(
@@ -54,8 +57,7 @@ def assemble(
     }
     own.update(coords or {})
     for dim in own.keys() & replaced if replaced else ():
-        clock = inputs.ds.variables[dim].attrs if dim in inputs.ds.variables else {}
-        own[dim].attrs.update({key: clock[key] for key in clock.keys() & {UTC_OFFSET}})
+        own[dim].attrs.update(_offset_attrs(inputs, dim))
     data: dict[Hashable, xr.Variable] = {
         name: variable if inputs.registry is None else as_quantity(variable, inputs.registry)
         for name, variable in variables.items()
@@ -87,9 +89,18 @@ def assemble(
     if in_parts:
         attrs["xneon_format"] = FORMAT_WITH_PARTS
     if inputs.ds.attrs:
-        attrs |= kept_attrs(inputs.ds, [dim for dim in replaced if dim not in dims])
+        attrs |= inherited_global_attrs(inputs.ds, replaced, [d for d in replaced if d not in dims])
     result = xr.Dataset(data, xr.Coordinates(kept, indexes), attrs)
     return result.assign_coords(own) if own else result
+
+
+def _offset_attrs(inputs: Inputs, dim: Hashable) -> dict[str, str]:
+    """Return the attribute which says that new labels along a dimension are on the same clock."""
+    holders = [operand.holder for operand in inputs.operands if operand.holder is not None]
+    for holder in (*holders, inputs.ds):
+        if dim in holder.variables and (offset := Clock.of(holder.variables[dim]).offset):
+            return {UTC_OFFSET: offset}
+    return {}
 
 
 def _add_context(

@@ -1,48 +1,19 @@
-"""What a result keeps of its Dataset beside the coordinates: when, where, and on what terms."""
+"""The variables that a result keeps beside the coordinates, since they say when and where it is."""
 
 import re
-from collections.abc import Collection, Hashable, Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
 from xneon._internals import share_data
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
 from xneon.meaning._attributes import ASIDE, LABEL, kind_of, standard_name_of
-from xneon.meaning._axes import holds_times, site_dims
-from xneon.meaning._position import position_attrs
+from xneon.meaning._site import labels_sites
 from xneon.outputs._coordinates import described_coordinate
 from xneon.sources._source import ROLE
+from xneon.timeaxis._dimensions import holds_times
 
-RELEASES = "neon_releases"
-# The attributes that say whose the data are, and how they may be used.
-_TERMS = re.compile(
-    r"licen[sc]e(_\w+)?|source|institution|references|(\w+_)?citation|acknowledge?ments?"
-    rf"|(\w+_)?fair_use|distribution_statement|{RELEASES}",
-    re.IGNORECASE,
-)
-_STATION_STANDARD_NAMES = ("platform_id", "platform_name")
 _POSITIONS = (LATITUDE, LONGITUDE, ALTITUDE, GROUND_ALTITUDE)
-
-
-def terms_of_use(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    return {key: value for key, value in attrs.items() if _TERMS.fullmatch(str(key))}
-
-
-def joint_terms(all_attrs: Iterable[Mapping[Any, Any]]) -> dict[str, str]:
-    """Those of several results together, each line once."""
-    lines: dict[str, dict[str, None]] = {}
-    for key, text in (item for attrs in all_attrs for item in terms_of_use(attrs).items()):
-        lines.setdefault(key, {}).update(dict.fromkeys(str(text).split("\n")))
-    return {key: "\n".join(found) for key, found in lines.items()}
-
-
-def kept_attrs(ds: xr.Dataset, lost: Collection[Hashable]) -> dict[str, Any]:
-    """What still holds of where the data are, once the ``lost`` dimensions are averaged away."""
-    keys = [] if site_dims(ds, lost) else position_attrs(ds.attrs)
-    if not lost and "featureType" in ds.attrs:
-        keys.append("featureType")
-    return {key: ds.attrs[key] for key in keys}
 
 
 def labelling_variables(
@@ -55,7 +26,9 @@ def labelling_variables(
         if name not in coords and ROLE not in variable.attrs and dims.issuperset(variable.dims)
     }
     labels = [
-        name for name, each in variables.items() if _is_station(each) or _is_time(each, coords)
+        name
+        for name, each in variables.items()
+        if labels_sites(name, each) or "cf_role" in each.attrs or _is_time(each, coords)
     ]
     # A position goes with them where it differs from one to the next, or where CF asks for it.
     along = {dim for name in labels for dim in variables[name].dims if dim not in ds.xindexes}
@@ -79,12 +52,6 @@ def _is_time(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> b
     if variable.ndim > 1 or not (said or (variable.ndim and variable.dtype.kind == "M")):
         return False
     return not any(each.dims == variable.dims and holds_times(each) for each in coords.values())
-
-
-def _is_station(variable: xr.Variable) -> bool:
-    attrs = variable.attrs
-    by_name = attrs.get(LABEL) == "station" and variable.ndim < 2
-    return by_name or "cf_role" in attrs or standard_name_of(attrs) in _STATION_STANDARD_NAMES
 
 
 def grid_mapping(ds: xr.Dataset, of: xr.Variable) -> tuple[str, dict[Hashable, xr.Variable]]:

@@ -3,13 +3,17 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xneon._typing import Array
 from xneon.catalog._kind import Kind
 from xneon.catalog._quantities import HEIGHT, LATITUDE, LONGITUDE
 from xneon.meaning._attributes import kind_of, standard_name_of, stated
-from xneon.meaning._axes import holds_times
 from xneon.meaning._levels import TALLEST_TOWER
+from xneon.timeaxis._clock import in_microseconds
+from xneon.timeaxis._dimensions import holds_times
+from xneon.timeaxis._labels import label_attrs
 from xneon.units._parsing import try_unit
 from xneon.units._pint_arrays import quantity_in
 
@@ -77,8 +81,11 @@ def described_bounds(bounds: xr.Variable, of: xr.Variable) -> xr.Variable:
     return described
 
 
-def window_coordinates(dim: str, starts: Any, edges: Any, **attrs: str) -> dict[str, xr.Variable]:
+def window_coordinates(dim: str, edges: Array, **attrs: str) -> dict[str, xr.Variable]:
     """A time axis of the windows' starts, and its bounds. ``edges`` has a row for each window."""
-    time = described_coordinate(dim, xr.IndexVariable(dim, starts))
+    time = described_coordinate(dim, xr.IndexVariable(dim, edges[:, 0]))
     time.attrs.update(attrs, bounds=f"{dim}_bounds")
+    if len(edges):
+        # Of windows that differ in length, a dozen show the longest well enough.
+        time.attrs.update(label_attrs("start", np.diff(in_microseconds(edges[:12])).max()))
     return {dim: time, f"{dim}_bounds": described_bounds(xr.Variable((dim, "bounds"), edges), time)}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xneon._errors import InputError, check_choice
 from xneon.catalog._kind import Kind
+from xneon.meaning._lineage import CONVERTED, LINEAGE, Lineage
 from xneon.outputs._flags import flag_attrs
 from xneon.sources._attributes import RANDOM_STEP
 from xneon.sources._partial import partial_attrs, partial_note
@@ -44,7 +45,10 @@ def result_unit(units: str | None, default: Unit, kind: Kind) -> Unit:
 
 @dataclass(frozen=True)
 class Description:
-    """What a result is. ``attrs`` adds to the attributes that every result has."""
+    """What a result is. ``attrs`` adds to the attributes that every result has.
+
+    ``method`` is for people to read. Later calls go by the ``lineage``.
+    """
 
     name: str
     unit: Unit
@@ -52,6 +56,7 @@ class Description:
     method: str
     standard_name: str | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    lineage: Lineage = CONVERTED
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or "/" in self.name:
@@ -154,6 +159,7 @@ def describe(
         "ancillary_variables": " ".join(variables),
         "method": description.method,
         "inputs": " ".join(estimate.inputs),
+        LINEAGE: description.lineage.as_text(),
         "assumed_exact": " ".join(estimate.exact),
     }
     attrs.update({key: text for key, text in optional.items() if text})

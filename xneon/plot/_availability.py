@@ -7,7 +7,7 @@ import xarray as xr
 
 from xneon._dask_arrays import explains_query_planning
 from xneon._errors import InputError
-from xneon.meaning._position import is_site_name
+from xneon.meaning._site import is_site_dim, site_coordinate
 from xneon.plot._common import axes, choose, legend, literal
 from xneon.quality import _availability
 from xneon.sources._labels import label_text
@@ -36,7 +36,7 @@ def availability(
     """
     name = choose(ds, variable or _final_result(ds))
     dims = ds[name].dims
-    site = "site" if "site" in dims else next((d for d in dims if is_site_name(str(d))), None)
+    site = next((dim for dim in dims if is_site_dim(ds, dim)), None)
     found = _availability.availability(ds, name, site)
     if np.isnat(found.months).any():
         raise InputError(f"{name!r} has no times in the standard calendar, and so no months.")
@@ -51,7 +51,8 @@ def availability(
         bars = ax.bar(columns.ravel(), heights, 0.92, foot.ravel(), color=colour, label=words)
         foot = foot - _ROW * share
         keys.append((bars, words))
-    names = ds[site or "site"].values.ravel() if site or "site" in ds.coords else [""]
+    named_by = site or site_coordinate(ds)
+    names = ds[named_by].values.ravel() if named_by else [""]
     ax.set_yticks(range(count), [literal(label_text(each)) for each in names[:count]])
     numbers = found.months.view(np.int64)
     every = next((n for n in (1, 2, 3, 6, 12, 24, 60) if len(numbers) <= n * _MOST_TICKS), 120)

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from xneon._errors import InputError, suggestion
 from xneon._typing import Array
-from xneon.meaning._axes import holds_times, time_dims
 from xneon.sources._labels import label_text
 from xneon.sources._partial import omitted_from, partial_note
 from xneon.sources._source import ROLE
+from xneon.timeaxis._clock import Clock
+from xneon.timeaxis._dimensions import holds_times, time_dims
 from xneon.units._pint_arrays import plain, units_text
 
 if TYPE_CHECKING:
@@ -133,9 +134,9 @@ def abscissa(ax: "Axes", coordinate: xr.DataArray) -> Array:
     locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-    ax.set_xlabel("time")
-    if isinstance(coordinate.dtype, pd.DatetimeTZDtype):
-        ax.set_xlabel("time (UTC)")
+    clock = Clock.of(coordinate.variable)
+    ax.set_xlabel(f"time ({clock.name})" if clock.name else "time")
+    if clock.zone is not None:
         return np.asarray(pd.DatetimeIndex(coordinate.variable.data).tz_convert(None))
     return np.asarray(coordinate.values)
 

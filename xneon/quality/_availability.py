@@ -1,22 +1,22 @@
 """How much of each month a result covers, and how much of that is flagged."""
 
-import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xneon._typing import Array
 from xneon.meaning._attributes import is_result
-from xneon.meaning._axes import bounds_name, time_dims
-from xneon.quality._clock import in_utc
 from xneon.sources._source import ROLE
+from xneon.timeaxis._axis import TimeAxis, date_index
+from xneon.timeaxis._clock import SECOND, in_microseconds
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._stored import times_of
 from xneon.units._pint_arrays import plain
 
 _VALUES_AT_ONCE = 2**21
-_STEPS_LOOKED_AT = 2000
 
 
 class Availability(NamedTuple):
@@ -75,61 +75,52 @@ def availability(ds: xr.Dataset, name: str, site: Hashable | None = None) -> Ava
 
 
 class _Calendar:
-    """A window lasts as its bounds say, and a reading as long as its series' usual step."""
+    """A window lasts as its bounds say, and a reading as long as the step of its own series."""
 
     def __init__(self, ds: xr.Dataset, dim: str) -> None:
-        self._times = ds.variables[dim]
-        self._bounds = ds.variables.get(bounds_name(self._times))
-        spans, self._step = [], math.nan
-        for start in range(0, self._times.size, _VALUES_AT_ONCE):
-            starts, ends = self._edges(slice(start, start + _VALUES_AT_ONCE))
-            self._step = np.fmin(self._step, _usual_step(starts))
-            spans += [np.nanmin(starts), np.nanmax(starts if ends is None else ends)]
-        self._step = 1.0 if math.isnan(self._step) else self._step
-        first, last = min(spans), max(spans) + (self._step if self._bounds is None else 0)
-        months = (
-            np.array([first, max(last - 1e-3, first)])
-            .astype("datetime64[s]")
-            .astype("datetime64[M]")
-        )
+        index = ds.indexes[dim] if dim in ds.indexes else date_index(times_of(ds.variables[dim]))
+        self._axis = axis = TimeAxis.of(ds, dim, index)
+        self._rows: Array | None = None
+        if axis.order is not None:
+            self._rows = np.full(len(index), -1)
+            self._rows[axis.order] = np.arange(len(axis))
+        first = int(axis.spans(range(1))[0][0])
+        last = max(int(axis.spans(range(len(axis) - 1, len(axis)))[1][0]), axis.stamp(-1))
+        last = first + SECOND if last == first else last
+        months = np.array([first, last - 1], "M8[us]").astype("M8[M]")
         edges = np.arange(months[0], months[1] + np.timedelta64(2, "M"))
-        self.months, self._starts = edges[:-1], _seconds(edges)
-        self.lengths: Array = np.maximum(np.diff(self._starts.clip(first, last)), 1e-9)
-
-    def _edges(self, rows: slice) -> tuple[Array, Array | None]:
-        if self._bounds is None:
-            # Through pandas, which gives zone-aware times in UTC rather than as objects.
-            return _seconds(in_utc(pd.DatetimeIndex(self._times[rows].data))), None
-        edges = _seconds(
-            self._bounds.isel({self._times.dims[0]: rows}).transpose(*self._times.dims, ...).values
-        )
-        return edges.min(axis=1), edges.max(axis=1)
+        self.months, self._starts = edges[:-1], in_microseconds(edges)
+        self.lengths: Array = np.maximum(np.diff(self._starts.clip(first, last)) / SECOND, 1e-9)
 
     def seconds(self, masks: Array, rows: slice) -> Array:
         """The time in each month for which each mask is true. The first are those of presence."""
-        starts, ends = self._edges(rows)
+        axis = self._axis
+        if self._rows is None:
+            starts, ends = axis.spans(range(len(axis))[rows])
+        else:
+            in_time = self._rows[rows]
+            kept = np.argsort(in_time)[np.count_nonzero(in_time < 0) :]
+            masks = masks[..., kept]
+            starts, ends = (edges[in_time[kept]] for edges in axis.spans())
         totals = np.zeros((*masks.shape[:-1], len(self.months)))
-        for number, (low, high) in enumerate(zip(self._starts, self._starts[1:], strict=False)):
-            inside: Any = (starts < high) & (starts >= low if ends is None else ends > low)
+        for number, (low, high) in enumerate(pairwise(self._starts)):
+            inside = (starts < high) & (ends > low if axis.has_spans else starts >= low)
             if not inside.any():
                 continue
             own = masks[..., inside]
-            if ends is not None:
+            if axis.has_spans:
                 totals[..., number] = own @ (ends[inside].clip(max=high) - starts[inside].clip(low))
                 continue
-            times = starts[inside]
-            steps = [[_usual_step(times[there]) for there in site] for site in own[0]]
-            totals[..., number] = own.sum(axis=-1) * np.nan_to_num(steps, nan=self._step)
-        return totals
+            # Sites that log at different rates share one axis, with gaps for the slower.
+            for series in np.ndindex(*own.shape[1:-1]):
+                present, flagged = own[0][series], own[1][series]
+                lasting = _durations(starts[inside][present], (ends - starts)[inside][present])
+                totals[:, *series, number] = lasting.sum(), lasting[flagged[present]].sum()
+        return totals / SECOND
 
 
-def _seconds(times: Array) -> Array:
-    seconds: Array = (times - np.datetime64("1970-01-01", "s")) / np.timedelta64(1, "s")
-    return seconds
-
-
-def _usual_step(seconds: Array) -> float:
-    """A low quantile, since gaps make steps longer and nothing makes many shorter."""
-    steps = np.diff(seconds[: _STEPS_LOOKED_AT + 1])
-    steps = steps[steps > 0]
-    return float(np.quantile(steps, 0.25, method="lower")) if len(steps) else math.nan
+def _durations(times: Array, on_the_axis: Array) -> Array:
+    """Return how long each reading of one series lasts. A lone one lasts as its row does."""
+    if len(times) < 2 or times[0] == times[-1]:
+        return np.where(on_the_axis > 0, on_the_axis, SECOND)
+    return TimeAxis(date_index(times.view("M8[us]"))).durations.unpacked(len(times))

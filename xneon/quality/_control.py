@@ -15,17 +15,20 @@ from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import not_negative
 from xneon.outputs._describe import Description, Level, check_level
 from xneon.outputs._flags import OUTCOMES, TESTS
-from xneon.quality._clock import Clock
 from xneon.quality._instrument import Instrument
 from xneon.quality._pipeline import CONSISTENCY, INPUT_FLAG, Cleaner, Job, run
 from xneon.quality._product import Product
+from xneon.quality._reading_times import ReadingTimes, time_axis
 from xneon.quality._regular_grid import Grid, Timing
 from xneon.quality._replicates import find_replicates
-from xneon.quality._settings import SECOND
 from xneon.quality.checks._limits import Limits, Rules
 from xneon.quality.graph._graph import Graph, Node
 from xneon.quality.graph._sensors import Sensors
 from xneon.sources._component import Component
+from xneon.timeaxis._clock import SECOND
+
+# How the method of a screened series is worded.
+SCREENING = "plausibility tests, despiking"
 
 
 class QualityControl:
@@ -43,14 +46,17 @@ class QualityControl:
         """``others`` are further raw inputs, which may have time axes of their own."""
         self.inputs, self.raw = inputs, raw
         # Streams that are timed against each other, as a heater's, stay on their stamps.
-        self.grid = Grid(Clock(raw, by_bounds=timing.period is not None and not others), timing)
-        self.thresholds = thresholds = rules.settings(self.grid.step / SECOND)
+        dim, axis = time_axis(raw, instants=bool(others))
+        times = ReadingTimes(raw.name, dim, axis, within_spans=timing.period is not None)
+        self.grid = Grid(times, timing)
+        self._by_step = {step: rules.settings(step / SECOND) for step in set(self.grid.steps)}
+        thresholds = self._by_step[self.grid.steps[0]]
         self.replicates = find_replicates(
             inputs, raw, rules.replicates, rules.of_data, wanted="consistency_max" in thresholds
         )
         self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings], self.replicates.dim)
         self.graph = Graph(self.sensors, raw.values)
-        self.stream = self.graph.stream(raw.values, self.grid.clock)
+        self.stream = self.graph.stream(raw.values, self.grid.times)
         self.clean = Cleaner.of(raw)
 
     def result(
@@ -67,8 +73,7 @@ class QualityControl:
     ) -> xr.Dataset:
         """Screen the readings of ``sensors``, and describe the outcome."""
         grid, graph, raw = self.grid, self.graph, self.raw
-        build = partial(Limits.of, sample_seconds=grid.step / SECOND, units=instrument.unit.text)
-        limits = graph.given("limits", self.sensors.each(build, self.thresholds))
+        limits = graph.given("limits", self._limits(instrument.unit.text))
         if doubt := grid.other_rate(finer_axis=finer_axis):
             warn(doubt)
         if check_level(level) == "none":
@@ -97,7 +102,7 @@ class QualityControl:
         job = Job(
             self.clean,
             instrument.unit.text,
-            grid.window if grid.windowed else 0,
+            grid.keeps_stamps,
             instrument.alpha,
             instrument.beta,
             instrument.in_windows,
@@ -109,10 +114,10 @@ class QualityControl:
             replicates=len(self.replicates.others),
             range_advice=range_advice,
         )
-        streams = [self.stream, *(graph.stream(c, grid.clock, self.stream) for c in companions)]
+        streams = [self.stream, *(graph.stream(c, grid.times, self.stream) for c in companions)]
         nodes, blocks = run(graph, grid, job, streams, sensors, limits, wait=wait)
         terms = [*instrument.terms, *map(str, range(len(raw.components)))]
-        nodes, lengths = graph.evened(nodes, [len(block.slots) // grid.window for block in blocks])
+        nodes, lengths = graph.evened(nodes, [block.length for block in blocks])
         arrays = self._variables(nodes, lengths, instrument, terms, description.name)
         if grid.windowed:
             description = replace(description, method=f"{description.method}, window statistics")
@@ -120,6 +125,16 @@ class QualityControl:
             self.inputs, raw, self.sensors.dims, grid, instrument, description, arrays
         )
         return product.dataset(level, call)
+
+    def _limits(self, units: str) -> list[list[Limits]]:
+        """Return each sensor's limits for each stretch, at the rate of that."""
+        by_step = {
+            step: self.sensors.each(
+                partial(Limits.of, sample_seconds=step / SECOND, units=units), own
+            )
+            for step, own in self._by_step.items()
+        }
+        return [list(own) for own in zip(*(by_step[step] for step in self.grid.steps), strict=True)]
 
     def _amount(self, component: Component) -> xr.Variable:
         """An input's own uncertainty, in its units."""
@@ -168,11 +183,16 @@ class QualityControl:
                 nodes, "quality_metrics", lengths, np.float64, (len(flags), len(OUTCOMES))
             )
             arrays["quality_metrics"] = metrics
-        dims = (f"{name}_test", "outcome", *self.sensors.dims, self.grid.clock.dim)
-        return {
+        dims = (f"{name}_test", "outcome", *self.sensors.dims, self.grid.times.dim)
+        variables = {
             field: xr.Variable(dims[-array.ndim :], array).transpose(..., *self.raw.dims)
             for field, array in self.graph.finish(arrays).items()
         }
+        times = self.grid.times
+        if not self.grid.keeps_stamps or times.axis.order is None:
+            return variables
+        as_stored = {times.dim: np.argsort(times.axis.order)}
+        return {field: variable.isel(as_stored) for field, variable in variables.items()}
 
 
 def _warn_where(report: Reporter, text: str, amount: Array, test: Array) -> Array:

@@ -12,8 +12,8 @@ from xneon._typing import Array
 from xneon.compiler._derivatives import gradient
 from xneon.compiler._program import Program, Runner, interpret
 from xneon.compiler._trace import Graph as Trace
-from xneon.quality._regular_grid import Block, at_rows
-from xneon.quality._windows import Statistics
+from xneon.quality._slots import Block, at_rows
+from xneon.quality._windows import SlotWindows, Statistics
 from xneon.quality.checks._in_blocks import Series
 from xneon.quality.graph._graph import Readings
 from xneon.units._parsing import Unit
@@ -32,9 +32,9 @@ class Sensor(Protocol):
         """For each slot."""
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, size: int
+        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
-        """For the mean of each window of ``size`` slots, the standard error aside."""
+        """For the mean of each window, the standard error aside."""
 
 
 @dataclass(frozen=True)

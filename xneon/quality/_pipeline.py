@@ -1,6 +1,7 @@
 """From raw readings to the arrays of a screened series or a window product."""
 
 import operator
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,11 +16,12 @@ from xneon.inputs._value_checks import Screen
 from xneon.outputs._flags import TESTS
 from xneon.quality import _windows as windows
 from xneon.quality._instrument import Sensor
-from xneon.quality._regular_grid import Block, Grid, at_rows
+from xneon.quality._regular_grid import Grid
+from xneon.quality._slots import Block, at_rows, joined
 from xneon.quality.checks._consistency import consistency_flags, median_of
 from xneon.quality.checks._in_blocks import (
+    Excerpt,
     Series,
-    Stretch,
     Surroundings,
     Survey,
     judge,
@@ -59,13 +61,13 @@ class Job:
     """What the tasks of one call have in common.
 
     Beside the values, the input may have ``flagged`` readings and sources of uncertainty of its
-    own; ``random`` says of each whether it is. ``window`` is 0 where there are no windows. Its
-    replicates lie along ``replicate_dim``, or else are the last ``replicates`` of the streams.
+    own; ``random`` says of each whether it is. Its replicates lie along ``replicate_dim``, or else
+    are the last ``replicates`` of the streams. With ``keeps_stamps``, empty slots are left out.
     """
 
     clean: Cleaner
     units: str
-    window: int
+    keeps_stamps: bool
     alpha: Sequence[str]
     beta: Sequence[str]
     in_windows: Sequence[str]
@@ -79,9 +81,12 @@ class Job:
 
 
 class _Glance(NamedTuple):
-    """What the first pass keeps of a block. Of its ``readings``, some are ``placed`` in a slot."""
+    """What the first pass keeps of a block. Of its ``readings``, some are ``placed`` in a slot.
 
-    survey: Survey
+    It has a survey for each of the block's sections, by the number of the stretch.
+    """
+
+    surveys: dict[int, Survey]
     readings: int
     placed: int
 
@@ -98,10 +103,11 @@ def run(
 ) -> tuple[list[Node], list[Block]]:
     """Each block's results by name. ``streams`` are the values, then their flag and uncertainties.
 
-    With ``wait``, no reading starts before the sensors' calibrations have been worked out.
+    Each sensor's ``limits`` are a list with an item for each stretch. With ``wait``, no reading
+    starts before the sensors' calibrations have been worked out.
     """
     blocks = grid.blocks(streams[0].chunks)
-    spans = [grid.rows_of(block) for block in blocks]
+    spans = [block.source_rows for block in blocks]
     first_pass = graph.read(streams[0], spans, sensors if wait else None)
     glances: list[Node] = []
     scans: list[Node] = []
@@ -120,30 +126,60 @@ def run(
             continue
         judged = graph.apply("judge", partial(_judged, job, block), sensors, around, *inputs)
         median = graph.across("median", _median, judged, job.replicate_dim)
-        results.append(graph.apply("screen", partial(_finish, job), sensors, judged, median))
+        results.append(graph.apply("screen", partial(_finish, job, block), sensors, judged, median))
     return results, blocks
 
 
 def _survey(
-    job: Job, block: Block, readings: Readings, sensor: Sensor, limits: Limits
-) -> tuple[_Glance, Opened]:
+    job: Job, block: Block, readings: Readings, sensor: Sensor, limits: Sequence[Limits]
+) -> tuple[_Glance, dict[int, Opened]]:
     readings = job.clean(readings)
     series = sensor.convert(readings, block)
-    stretch = Stretch.of(series, block.slots)
+    surveys, opened = {}, {}
+    for section in block.sections:
+        excerpt = Excerpt.of(series.part(section.slots), section.numbers)
+        surveys[section.stretch] = Survey.of(excerpt, limits[section.stretch])
+        opened[section.stretch] = scan_alone(excerpt.values, limits[section.stretch])
     stamps = readings.stamps[~np.isnan(readings.values)]
     distinct = int(np.count_nonzero(stamps[1:] != stamps[:-1])) + bool(len(stamps))
-    glance = _Glance(Survey.of(stretch, limits), distinct, int((~np.isnan(series.raw)).sum()))
-    return glance, scan_alone(stretch.values, limits)
+    return _Glance(surveys, distinct, int((~np.isnan(series.raw)).sum())), opened
 
 
-def _scan(seen: tuple[_Glance, Opened], limits: Limits, earlier: Scan | None = None) -> Scan:
-    return scan_on(earlier or Scan(), seen[1], limits)
+def _scan(
+    seen: tuple[_Glance, dict[int, Opened]],
+    limits: Sequence[Limits],
+    earlier: dict[int, Scan] | None = None,
+) -> dict[int, Scan]:
+    """Carry the persistence test through a block. It starts afresh with each stretch."""
+    earlier = earlier or {}
+    return {n: scan_on(earlier.get(n, Scan()), own, limits[n]) for n, own in seen[1].items()}
 
 
 def _surroundings(
-    job: Job, glances: Sequence[_Glance], scans: Sequence[Scan], limits: Limits
-) -> list[Surroundings]:
-    surveys, readings, placed = zip(*glances, strict=True)
+    job: Job,
+    glances: Sequence[_Glance],
+    scans: Sequence[dict[int, Scan]],
+    limits: Sequence[Limits],
+) -> list[dict[int, Surroundings]]:
+    """Return the surroundings of each block's sections, by the number of their stretch."""
+    _warn_of_losses(job, glances, limits[0])
+    blocks_of: dict[int, list[int]] = defaultdict(list)
+    for block, glance in enumerate(glances):
+        for stretch in glance.surveys:
+            blocks_of[stretch].append(block)
+    found: list[dict[int, Surroundings]] = [{} for _ in glances]
+    for stretch, blocks in blocks_of.items():
+        surveys = [glances[block].surveys[stretch] for block in blocks]
+        own = surroundings(surveys, [scans[block][stretch] for block in blocks], limits[stretch])
+        for block, around in zip(blocks, own, strict=True):
+            found[block][stretch] = around
+    return found
+
+
+def _warn_of_losses(job: Job, glances: Sequence[_Glance], limits: Limits) -> None:
+    surveys = [survey for glance in glances for survey in glance.surveys.values()]
+    readings = sum(glance.readings for glance in glances)
+    placed = sum(glance.placed for glance in glances)
     name, report = job.clean.name, job.clean.report
     if sum(each.in_range for each in surveys) < sum(each.tested for each in surveys) / 2:
         report(
@@ -151,18 +187,18 @@ def _surroundings(
             f"{limits.high:g} {job.units}, and are blanked. Check {job.range_advice}, or set "
             "range_min and range_max in thresholds=."
         )
-    if job.doubt_rate and sum(readings) - sum(placed) > max(10, _CROWDED * sum(readings)):
+    if job.doubt_rate and readings - placed > max(10, _CROWDED * readings):
         report(
             f"Over {_CROWDED:.0%} of the readings of {name!r} are left out, as each slot of "
             "sample_period takes only its first. Check sample_period; if the time stamps jitter "
             "around the slots' edges, round them first."
         )
-    return surroundings(surveys, scans, limits)
 
 
 class _Judged(NamedTuple):
     """A block after its own tests. ``companions`` are its other streams, on the grid."""
 
+    stamps: Array
     series: Series
     kept: Array
     flags: dict[str, Array]
@@ -180,17 +216,21 @@ def _judged(
     job: Job,
     block: Block,
     sensor: Sensor,
-    around: Surroundings,
+    around: dict[int, Surroundings],
     readings: Readings,
     *companions: Readings,
 ) -> _Judged:
     series = sensor.convert(job.clean(readings), block)
-    kept, flags = judge(series, block.slots, around)
+    verdicts = [judge(series.part(s.slots), s.numbers, around[s.stretch]) for s in block.sections]
+    kept = joined([values for values, _ in verdicts])
+    flags = {test: joined([of_tests[test] for _, of_tests in verdicts]) for test in TESTS}
     flags |= series.flags
     own = [at_rows(companion.values, series.rows) for companion in companions]
     if job.flagged:
         flags[INPUT_FLAG] = np.where(np.isnan(series.raw), -1, own.pop(0) != 0).astype(np.int8)
-    return _Judged(series, kept, flags, own, around.limits)
+    # The limits that are still needed do not depend on the rate.
+    limits = around[block.sections[0].stretch].limits
+    return _Judged(readings.stamps, series, kept, flags, own, limits)
 
 
 def _median(replicates: list[_Judged]) -> Array:
@@ -200,14 +240,14 @@ def _median(replicates: list[_Judged]) -> Array:
 def _screen(job: Job, block: Block, sensor: Sensor, *inputs: Any) -> dict[str, Array]:
     judged = _judged(job, block, sensor, *inputs)
     if not job.replicates:
-        return _finish(job, sensor, judged)
+        return _finish(job, block, sensor, judged)
     low, high, others = judged.limits.low, judged.limits.high, judged.companions[-job.replicates :]
     in_range = [np.where(range_flags(each, low, high) == 1, np.nan, each) for each in others]
-    return _finish(job, sensor, judged, median_of([judged.voice, *in_range]))
+    return _finish(job, block, sensor, judged, median_of([judged.voice, *in_range]))
 
 
 def _finish(
-    job: Job, sensor: Sensor, judged: _Judged, median: Array | None = None
+    job: Job, block: Block, sensor: Sensor, judged: _Judged, median: Array | None = None
 ) -> dict[str, Array]:
     series, kept, own = judged.series, judged.kept, judged.companions[: len(job.random)]
     flags = judged.flags
@@ -215,17 +255,21 @@ def _finish(
         flags = flags | {CONSISTENCY: consistency_flags(kept, median, judged.limits.consistency)}
     slope = sensor.slope(series) if own else 1.0
     carried = [np.where(np.isnan(kept), np.nan, amount * slope) for amount in own]
-    if job.window:
-        return _window_product(job, sensor, judged._replace(flags=flags), carried)
+    if block.window_starts is not None:
+        in_windows = block.windows(judged.stamps)
+        return _window_product(job, sensor, judged._replace(flags=flags), carried, in_windows)
     failed = windows.any_is([flags[name] for name in (*TESTS, *job.alpha)], 1) | np.isnan(kept)
     terms = sensor.reading_terms(series) if job.uncertain else {}
-    return {
+    fields = {
         "value": kept,
         "flag": failed.view(np.int8),
         **{f"{name}_flag": flag for name, flag in flags.items()},
         **series.extras,
         **{f"term {name}": term for name, term in (*terms.items(), *enumerate(carried))},
     }
+    if job.keeps_stamps and len(kept) > block.length:
+        return {name: values[series.rows >= 0] for name, values in fields.items()}
+    return fields
 
 
 def _window_product(
@@ -233,12 +277,13 @@ def _window_product(
     sensor: Sensor,
     judged: _Judged,
     carried: list[Array],
+    in_windows: windows.SlotWindows,
 ) -> dict[str, Array]:
-    size, (series, kept, flags, _, limits) = job.window, judged
-    figures = windows.statistics(kept, size)
-    terms = sensor.mean_terms(series, kept, figures, size) if job.uncertain else {}
+    _, series, kept, flags, _, limits = judged
+    figures = windows.statistics(kept, in_windows)
+    terms = sensor.mean_terms(series, kept, figures, in_windows) if job.uncertain else {}
     for number, (term, random) in enumerate(zip(carried, job.random, strict=True)):
-        spread = windows.statistics(term, size)
+        spread = windows.statistics(term, in_windows)
         mean = np.where(spread.number == figures.number, spread.mean, np.nan)
         # The scatter of two or more readings holds their random errors already.
         terms[str(number)] = np.where(figures.number > 1, 0.0, mean) if random else mean
@@ -250,8 +295,11 @@ def _window_product(
         "count": figures.number,
         "standard_error": figures.standard_error,
         **windows.quality(
-            flags, (*TESTS, *job.alpha), (*TESTS, *job.beta), size, as_neon=limits.as_neon
+            flags, (*TESTS, *job.alpha), (*TESTS, *job.beta), in_windows, as_neon=limits.as_neon
         ),
-        **{f"{name}_flag": windows.any_in_window(flags[name], size) for name in job.in_windows},
+        **{
+            f"{name}_flag": windows.any_in_window(flags[name], in_windows)
+            for name in job.in_windows
+        },
         **{f"term {name}": term for name, term in terms.items()},
     }

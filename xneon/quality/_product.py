@@ -10,16 +10,18 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
-from xneon.meaning._axes import bounds_name, holds_times
 from xneon.outputs._assemble import assemble
 from xneon.outputs._coordinates import described_bounds, described_coordinate, window_coordinates
 from xneon.outputs._describe import Description, Estimate, Level, describe
 from xneon.outputs._flags import TESTS, flag_attrs, metric_coordinates
+from xneon.outputs._inherited import with_cell_method
 from xneon.quality._instrument import Instrument
 from xneon.quality._product_sources import calibration_source, carried, estimate_of, scatter
 from xneon.quality._regular_grid import Grid
-from xneon.quality._settings import SECOND
 from xneon.sources._component import Component, DeferredArray
+from xneon.timeaxis._clock import SECOND
+from xneon.timeaxis._dimensions import holds_times
+from xneon.timeaxis._labels import bounds_of
 from xneon.units._parsing import Unit, try_unit
 from xneon.units._pint_arrays import plain
 
@@ -58,13 +60,13 @@ class Product:
 
     def dataset(self, level: Level, call: str) -> xr.Dataset:
         description, estimate = self.description, self._estimate(level)
-        time, coords = self.grid.clock.dim, self._time_coordinates()
-        coords |= self._moving_coordinates(coords[time].values)
+        time, coords = self.grid.times.dim, self._time_coordinates()
         more = self._flags()
         if self.grid.windowed:
-            interval = f"(interval: {self.grid.step / SECOND:g} s)"
-            methods = {"cell_methods": f"{time}: mean {interval}"}
-            description = replace(description, attrs={**description.attrs, **methods})
+            method = f"{time}: mean"
+            if len(self.grid.steps) == 1:
+                method += f" (interval: {self.grid.steps[0] / SECOND:g} s)"
+            description = replace(description, attrs=with_cell_method(description.attrs, method))
             for role in ("minimum", "maximum", "standard_error"):
                 estimate.companions[role] = self._scaled(role)
             estimate.companions["count"] = self.arrays["count"]
@@ -75,7 +77,9 @@ class Product:
             variables[f"{description.name}_{role}"].attrs["cell_methods"] = f"{time}: {role}"
         for name, attrs in {} if self.grid.windowed else self.instrument.extras.items():
             variables[name] = _described(self.arrays[name], dict(attrs))
-        return assemble(self.inputs, variables, call, coords=coords, replaced=[time])
+        return assemble(
+            self.inputs, variables, call, coords=coords, replaced=coords.keys() & {time}
+        )
 
     def _scaled(self, field: str, power: int = 1) -> xr.Variable:
         array = self.arrays[field] if self.scale == 1 else self.arrays[field] * self.scale**power
@@ -102,9 +106,10 @@ class Product:
         estimate = estimate_of(self.inputs, self._scaled("value"), self._components(), level)
         estimate.companions["flag"] = self.arrays["flag"]
         estimate.ancestors, estimate.omitted = self.raw.ancestors, self.raw.omitted or ()
-        estimate.random_step = (
-            self.grid.period / SECOND if self.grid.windowed else self.raw.random_step
-        )
+        estimate.random_step = self.raw.random_step
+        if self.grid.period is not None:
+            lengths = np.diff(self.grid.limits[:13])
+            estimate.random_step = float(min(lengths, default=self.grid.period.length)) / SECOND
         if level != "none" and not self.instrument.terms and not self.raw.components:
             estimate.exact = estimate.omitted = [self.raw.name]
         return estimate
@@ -138,38 +143,61 @@ class Product:
             for field, title in shares.items()
         }
 
+    def _time_coordinates(self) -> dict[str, xr.Variable]:
+        """Return the new time axis and what lies along it, or nothing if the input's stays.
+
+        It is on the input's clock. A zone-aware axis gives UTC with no zone, which netCDF can hold.
+        """
+        grid, dim = self.grid, self.grid.times.dim
+        if grid.keeps_stamps:
+            return self._stamped_rows() if grid.times.axis.unstamped else {}
+        starts = grid.starts()
+        if grid.windowed:
+            limits = grid.dates(grid.limits)
+            edges = np.stack([limits[:-1], limits[1:]], axis=1)
+            coords = window_coordinates(dim, edges, axis="T", long_name="start of the window")
+        else:
+            attrs = {"axis": "T", **grid.times.axis.label_attrs()}
+            time = described_coordinate(dim, xr.Variable(dim, grid.dates(starts), attrs))
+            coords = {dim: time, **self._own_bounds(time)}
+        return coords | self._moving_coordinates(starts)
+
+    def _stamped_rows(self) -> dict[str, xr.Variable]:
+        """Return the input's coordinates along time, without the rows that have no timestamp."""
+        times, holder = self.grid.times, self.raw.holder
+        assert holder is not None
+        rows = {times.dim: np.sort(times.axis.stored(np.arange(len(times))))}
+        return {
+            str(name): described_coordinate(name, plain(coordinate).isel(rows))
+            for name, coordinate in holder.coords.variables.items()
+            if times.dim in coordinate.dims and set(coordinate.dims) <= set(self.raw.dims)
+        }
+
     def _moving_coordinates(self, starts: Array) -> dict[str, xr.Variable]:
         """Coordinates along time, such as a moved sensor's altitude, as of each next reading."""
-        clock, holder = self.grid.clock, self.raw.holder
+        times, holder = self.grid.times, self.raw.holder
         assert holder is not None
         moving = {
             str(name): plain(coordinate)
             for name, coordinate in holder.coords.variables.items()
-            if clock.dim in coordinate.dims
+            if times.dim in coordinate.dims
             and set(coordinate.dims) <= set(self.raw.dims)
             and not (holds_times(coordinate) or coordinate.dtype.kind == "m")
         }
-        if not moving or not len(clock):
+        if not moving or not len(times):
             return {}
-        rows = {clock.dim: clock.stored_rows_from(starts)}
+        starts = times.axis.first_stamps(starts) if self.grid.windowed else starts
+        rows = {
+            times.dim: times.axis.stored(np.minimum(times.axis.rows_from(starts), len(times) - 1))
+        }
         return {name: described_coordinate(name, each.isel(rows)) for name, each in moving.items()}
-
-    def _time_coordinates(self) -> dict[str, xr.Variable]:
-        """Naive UTC, whatever the input's zone: netCDF has no other way to store times."""
-        dim, starts = self.grid.clock.dim, self.grid.labels()
-        if not self.grid.windowed:
-            time = described_coordinate(dim, xr.Variable(dim, starts, {"axis": "T"}))
-            return {dim: time, **self._own_bounds(time)}
-        length = np.timedelta64(self.grid.period, "us")
-        edges = np.stack([starts, (starts + length).astype(starts.dtype)], axis=1)
-        return window_coordinates(dim, starts, edges, axis="T", long_name="start of the window")
 
     def _own_bounds(self, time: xr.Variable) -> dict[str, xr.Variable]:
         """Averages that stay on their stamps keep their bounds, which a later mean goes by."""
-        clock, holder = self.grid.clock, self.raw.holder
+        times, holder = self.grid.times, self.raw.holder
         assert holder is not None
-        name = bounds_name(holder.variables[clock.dim]) if clock.dim in holder.variables else None
-        if name not in holder.variables or not np.array_equal(time.values, clock.index.to_numpy()):
+        name = bounds_of(holder, times.dim)
+        if name is None or not np.array_equal(time.values, times.axis.index.to_numpy()):
             return {}
         time.attrs["bounds"] = name
         return {str(name): described_bounds(holder.variables[name], time)}

@@ -44,10 +44,11 @@ def scatter(
     sensor: Source, grid: Grid, error: xr.Variable, count: xr.Variable, *, alone: bool
 ) -> Component:
     """The standard error. If it is the one term (``alone``), one reading has no uncertainty."""
-    dims = (*sensor.dims, grid.clock.dim)
+    dims, period = (*sensor.dims, grid.times.dim), grid.period
+    assert period is not None
     source = replace(
         sensor,
-        origin=digest(sensor.origin, grid.period),
+        origin=digest(sensor.origin, period.frequency or period.length),
         part="standard error",
         dims=dims,
         correlation="random",

@@ -10,11 +10,9 @@ from xneon.inputs._any_variable import read_any
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import screened
-from xneon.meaning._axes import site_dims, time_dims
+from xneon.meaning._site import is_site_dim, site_dims
+from xneon.timeaxis._dimensions import time_dims
 from xneon.units._parsing import Unit
-
-# Sensors along these are far apart.
-_PLACES = ("site", "station", "lat", "lon")
 
 
 class Replicates(NamedTuple):
@@ -38,7 +36,7 @@ def find_replicates(
     assert raw.holder is not None
     if given is None:
         sensors = site_dims(raw.holder, raw.dims)
-        near = [dim for dim in sensors if not str(dim).lower().startswith(_PLACES)]
+        near = [dim for dim in sensors if not is_site_dim(raw.holder, dim)]
         if len(near) != 1:
             raise InputError(
                 f"consistency_max needs replicates of {raw.name!r}, and it has "

@@ -9,11 +9,12 @@ from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-import pandas as pd
 import pint
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
+from xneon.timeaxis._clock import SECOND, Clock, written_times
+from xneon.timeaxis._windows import read_duration
 from xneon.units._parsing import Unit, parse_amount, parse_unit
 from xneon.units._pint_arrays import plain
 
@@ -24,10 +25,6 @@ Amount: TypeAlias = "float | str | pint.Quantity[Any] | xr.DataArray"
 Duration: TypeAlias = "Amount | datetime.timedelta | np.timedelta64"
 Instant: TypeAlias = "str | datetime.date | np.datetime64"
 
-# Times are whole microseconds since 1970, UTC.
-SECOND = 1_000_000
-DAY = 86_400 * SECOND
-EARLIEST, LATEST = -(2**62), 2**62
 _OHM = re.compile("(k|kilo)?(?:[Oo]hms?|[\N{OHM SIGN}\N{GREEK CAPITAL LETTER OMEGA}])")
 
 
@@ -121,64 +118,17 @@ def duration(value: object, name: str) -> xr.DataArray:
 
 
 def _seconds(value: Any, name: str) -> float:
-    try:
-        if isinstance(value, str):
-            value = str(value).strip()
-            if _is_plain_number(value):
-                return float(value)
-            if value.endswith("MS"):  # month starts to resample, milliseconds to Timedelta
-                raise ValueError
-            value = f"1{value}" if value.isalpha() else value
-        return float(pd.Timedelta(value) / pd.Timedelta(seconds=1))
-    except ValueError:
-        raise InputError(
-            f"{name}={value!r} is no fixed length of time. Write it as in '10s', '30min' or '1D'."
-        ) from None
+    if isinstance(value, str) and value.strip().replace(".", "", 1).isdigit():
+        return float(value)
+    return read_duration(value, name) / SECOND
 
 
-def _is_plain_number(text: str) -> bool:
-    return text.strip().replace(".", "", 1).isdigit()
-
-
-def microseconds(value: object, name: str) -> int:
-    """A period, which is the same for every sensor and must come with its unit."""
-    is_text = isinstance(value, str) and not _is_plain_number(value)
-    if is_text or isinstance(value, datetime.timedelta | np.timedelta64 | pint.Quantity):
-        seconds = float(duration(value, name))
-        if 0.5 < seconds * SECOND < LATEST:
-            return round(seconds * SECOND)
-    raise InputError(f"{name}={value!r} must be a length of time above 0, as in '10s' or '30min'.")
-
-
-def instant(value: Any, name: str, default: int, zone: Any = None) -> int:
-    """A time in microseconds. One that names no zone is in ``zone``, or else in UTC."""
-    if value is None:
-        return default
-    if isinstance(value, xr.DataArray) and value.ndim == 0:
-        value = loaded(value).values[()]
-    try:
-        if isinstance(value, float) and np.isnan(value):
-            return default
-        if isinstance(value, Real) and not isinstance(value, np.datetime64):
-            raise TypeError
-        stamp: Any = pd.Timestamp(str(value) if isinstance(value, str) else value)
-        if stamp is pd.NaT:
-            return default
-        if stamp.tzinfo is None and zone is not None:
-            stamp = stamp.tz_localize(zone)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name}={value!r:.60} is no single time. Write it as in '2024-05-01T12:00Z'."
-        ) from None
-    return int(stamp.as_unit("us").asm8.view(np.int64))
-
-
-def instants(value: object, name: str, default: int) -> xr.DataArray:
-    """A time for each sensor, in microseconds."""
+def instants(value: object, name: str, default: int, clock: Clock) -> xr.DataArray:
+    """Return what a clock shows at a time that is given for each sensor, in microseconds."""
     if not isinstance(value, xr.DataArray):
-        return xr.DataArray(instant(value, name, default))
-    items = loaded(value).values
-    times = np.array([instant(item, name, default) for item in items.flat], np.int64)
+        return xr.DataArray(clock.microseconds(value, name, default))
+    items = written_times(loaded(value))
+    times = np.array([clock.microseconds(item, name, default) for item in items.flat], np.int64)
     return xr.DataArray(times.reshape(items.shape), value.coords, value.dims)
 
 
@@ -192,11 +142,3 @@ def require(setting: xr.DataArray, name: str, test: Callable[[Any], Any], rule: 
     wrong = setting.values[~np.asarray(test(setting.values), bool)]
     if wrong.size:
         raise InputError(f"{name} is {wrong[0]}, but must be {rule}.")
-
-
-def time_text(time: int) -> str:
-    return str(np.datetime64(int(time), "us")).removesuffix(".000000")
-
-
-def duration_text(length: float) -> str:
-    return f"{length / SECOND:.10g}s"

@@ -19,25 +19,21 @@ from xneon.inputs._operand import Operand
 from xneon.meaning._attributes import SOIL, stated
 from xneon.meaning._descriptions import is_direction
 from xneon.meaning._gas_identity import held_gas
-from xneon.meaning._lineage import MEAN_OF, SCREENING, is_converted, method_behind
+from xneon.meaning._lineage import Lineage
 from xneon.meaning.companions._lookup import is_difference
 from xneon.outputs._describe import Description, Level, result_unit
+from xneon.outputs._inherited import inherited_attrs, long_name
 from xneon.physics._gas import MOST_SATURATION_OVER_ICE
-from xneon.quality._clock import time_index
-from xneon.quality._control import QualityControl
+from xneon.quality._control import SCREENING, QualityControl
 from xneon.quality._instrument import Instrument, Uncalibrated
+from xneon.quality._reading_times import time_index
 from xneon.quality._regular_grid import Timing
 from xneon.quality._settings import Instant
 from xneon.quality._thresholds import Thresholds, given_thresholds
 from xneon.quality.checks._defaults import NO_DEFAULTS, Defaults, defaults_of
 from xneon.quality.checks._limits import Rules
 from xneon.shf.surface._composition import is_by_mass
-from xneon.sources._attributes import DEFLECTION_SHARE
 from xneon.uncertainty.means._angles import is_angle
-from xneon.uncertainty.means._averaged import kept_meaning, long_name
-
-# What else a reading still is once it has been tested.
-_KEPT = ("positive", "comment", "cell_methods", DEFLECTION_SHARE)
 
 
 @explains_query_planning
@@ -55,7 +51,11 @@ def screen(
     name: str | None = None,
     units: str | None = None,
 ) -> xr.Dataset:
-    """Put any variable's readings on a regular grid and test each, as ``ds.baro.screen`` does.
+    """Test each reading of any variable, as ``ds.baro.screen`` does.
+
+    Each reading stays at its own timestamp, so the result aligns with the input, and each stretch
+    of a logger that changed its rate is tested at that rate. Any of ``sample_period``,
+    ``regularize``, ``start`` and ``end`` asks for a regular grid instead.
 
     Temperatures, humidities, gases, pressure, wind speed and the soil's variables have default
     thresholds. Any other variable needs yours.
@@ -67,7 +67,7 @@ def screen(
             variable's units.
         replicates: For ``consistency_max``, a dimension of sensors or a list of the other
             variables. By default, the one dimension that is not of time, sites or heights.
-        sample_period: The time between readings. By default it is told from the time stamps.
+        sample_period: The length of the grid's slots. By default it is told from the timestamps.
         regularize: A slot takes its first reading that is not missing, or else its ``"first"``.
         start: The grid's first time. By default, the slot of the first reading.
         end: The time before which the grid ends.
@@ -82,7 +82,7 @@ def screen(
         >>> xneon.screen(raw.assign_coords(time=time), "TA").TA.values
         array([9.1, 9.2, nan, nan])
     """
-    timing = Timing(sample_period, regularize, start, end)
+    timing = Timing(sample_period, regularize, start, end, may_keep_stamps=True)
     return _controlled(ds, variable, (thresholds, replicates), timing, uncertainty, name, units)
 
 
@@ -105,11 +105,13 @@ def process(
 ) -> xr.Dataset:
     """Screen any variable, and sum it up over windows of time, as ``ds.baro.process`` does.
 
-    The other arguments are those of :func:`screen`.
+    Each reading counts for its duration. The other arguments are those of :func:`screen`.
 
     Args:
-        period: The length of a window: a multiple of ``sample_period``.
-        origin: Windows count from midnight UTC, or from the minute of the ``"first"`` reading.
+        period: The length of a window, such as ``"30min"``, ``"1D"`` or ``"MS"`` (months). If
+            ``sample_period`` is given, it must be a multiple of that.
+        origin: Windows count from midnight on the data's own clock, or from the minute of the
+            ``"first"`` reading.
 
     Example:
         >>> import numpy as np, xarray as xr, xneon
@@ -157,18 +159,14 @@ def _controlled(
         )
     unit, same_name = result_unit(units, raw.unit, raw.kind), name in (None, raw.name)
     own = stated(raw.attrs) if same_name else raw.attrs
-    attrs = kept_meaning(raw, same_name=same_name, replaces=True)
-    attrs |= {key: own[key] for key in _KEPT if key in own}
-    if is_converted(raw.attrs):
-        # Tested or not, it must not displace a measurement.
-        attrs[MEAN_OF] = method_behind(raw.attrs)
     description = Description(
         raw.name if name is None else name,
         replace(unit, offset=0.0) if difference else unit,
         long_name(raw),
         SCREENING,
         own.get("standard_name"),
-        attrs,
+        inherited_attrs(raw, same_name=same_name, replaces=True),
+        Lineage.of(raw.attrs).screened(),
     )
     rules = Rules(*tests, defaults or NO_DEFAULTS, raw.unit, raw.unit)
     control = QualityControl(inputs, raw, timing, rules, [])

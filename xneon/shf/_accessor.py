@@ -94,7 +94,7 @@ class ShfAccessor:
             thresholds: The limits that are to differ from xneon's defaults, in W m-2.
             replicates: For ``consistency_max``, the dimension of plates, if there are several.
             sample_period: The time between readings, and the length of the grid's slots. With None
-                it is told from the time stamps.
+                it is told from the time stamps, for each stretch that has a rate of its own.
             regularize: A slot takes its first reading that is not missing, or else its ``"first"``.
             start: The grid's first time. Calibrations before it still count.
             end: The time before which the grid ends.
@@ -148,7 +148,8 @@ class ShfAccessor:
 
         Args:
             period: The length of a window: a multiple of ``sample_period``.
-            origin: Windows count from midnight UTC, or from the minute of the ``"first"`` reading.
+            origin: Windows count from midnight on the data's own clock, or from the minute of the
+                ``"first"`` reading.
 
         Returns:
             A window product as from ``ds.baro.process``, with the four plate flags. Each is 1 if

@@ -10,12 +10,13 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.catalog._quantities import PLATE_SENSITIVITY
 from xneon.inputs._call_inputs import Inputs
+from xneon.meaning._lineage import CLEANED
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
-from xneon.quality._clock import Clock
 from xneon.quality._pipeline import Cleaner
 from xneon.quality._product import outcome_attrs
 from xneon.quality._product_sources import calibration_source, estimate_of
+from xneon.quality._reading_times import ReadingTimes
 from xneon.quality.graph._graph import Graph
 from xneon.quality.graph._sensors import Sensors
 from xneon.shf._plate import Constants, plate_settings
@@ -60,10 +61,11 @@ def calibration_table(
         result_unit(units, PLATE_SENSITIVITY.unit, PLATE_SENSITIVITY),
         "in-situ sensitivity of the plate",
         "NEON.DOC.000814 D, Eq. 1 and 2",
+        lineage=CLEANED,
     )
     sensors = Sensors(inputs, [raw, *heating], [settings])
     graph, constants = Graph(sensors, raw.values), sensors.each(Constants.of, settings)
-    stream, clean = graph.stream(raw.values, Clock(raw)), Cleaner.of(raw)
+    stream, clean = graph.stream(raw.values, ReadingTimes.of_stream(raw)), Cleaner.of(raw)
     plates = graph.given("constants", constants)
     histories = graph.compute(heating.histories(graph, stream, clean, plates))
     if not histories:

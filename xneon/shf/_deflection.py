@@ -9,17 +9,16 @@ from xneon._warn import warn
 from xneon.catalog._quantities import CONDUCTIVITY, SOIL_HEAT_FLUX
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand, parameter
-from xneon.meaning._attributes import stated
-from xneon.meaning._lineage import DEFLECTION, IN_SITU, method_behind
+from xneon.meaning._lineage import Lineage
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
+from xneon.outputs._inherited import inherited_attrs, long_name
 from xneon.physics._constants import Values
 from xneon.physics._plate import deflection
 from xneon.shf._plate import plate_shape
 from xneon.sources._attributes import DEFLECTION_SHARE
 from xneon.sources._component import DeferredArray
 from xneon.uncertainty._engine import propagate
-from xneon.uncertainty.means._averaged import kept_meaning, long_name
 
 
 def _corrected(
@@ -39,7 +38,7 @@ def correct_deflection(
 ) -> xr.Dataset:
     inputs = Inputs(ds)
     reading = inputs.get(flux, SOIL_HEAT_FLUX, "flux")
-    if any(words in method_behind(reading.attrs) for words in (DEFLECTION, IN_SITU)):
+    if Lineage.of(reading.attrs).deflection_removed:
         warn(
             f"{reading.name!r} is self-calibrated or corrected already, so its deflection is taken "
             "out twice. Correct only a plain plate's own flux."
@@ -54,18 +53,17 @@ def correct_deflection(
         )
         if setting.dims:
             inputs.add(arguments[key])
-    attrs = kept_meaning(reading, replaces=True) | {"quantity": SOIL_HEAT_FLUX.key}
-    # The sign stays the input's, and so does whatever that says of it.
-    own = stated(reading.attrs)
-    attrs |= {key: own[key] for key in ("positive", "comment") if key in own}
+    attrs = inherited_attrs(reading, replaces=True, same_errors=False)
+    attrs["quantity"] = SOIL_HEAT_FLUX.key
     known = reading.attrs.get("standard_name") in SOIL_HEAT_FLUX.standard_names
     description = Description(
         name,
         result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
         long_name(reading),
-        DEFLECTION,
+        "deflection corrected after Philip (1961)",
         reading.attrs["standard_name"] if known else None,
         attrs,
+        Lineage(supersedes=True, deflection_removed=True),
     )
     estimate = propagate(_corrected, arguments, description.unit, uncertainty, report=inputs.report)
     return assemble(inputs, describe(description, estimate), "shf.correct_deflection")

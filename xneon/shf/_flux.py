@@ -5,14 +5,14 @@ import numpy as np
 from xneon._typing import Array
 from xneon.physics._plate import heat_flux, logger_uncertainty
 from xneon.quality._instrument import derivatives
-from xneon.quality._regular_grid import Block, at_rows, eras_of
-from xneon.quality._settings import EARLIEST, LATEST, SECOND
-from xneon.quality._windows import Statistics
+from xneon.quality._slots import Block, at_rows, eras_of
+from xneon.quality._windows import SlotWindows, Statistics
 from xneon.quality.checks._in_blocks import Series
 from xneon.quality.graph._graph import Readings
 from xneon.shf._heater import ON, UNKNOWN
 from xneon.shf._plate import PLAIN_ERRORS, Constants
 from xneon.shf._selfcalibration import History
+from xneon.timeaxis._clock import EARLIEST, LATEST, SECOND
 from xneon.uncertainty.declare._amounts import DIVISORS
 
 LOGGER_TERMS = ("voltage", "current voltage", "response")
@@ -41,7 +41,7 @@ class _CalibratedPlate:
         return {"calibration": self.plate.u_a1 * series.values}
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, size: int
+        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
         """Eq. 26."""
         relative = np.where(figures.number == 1, self.plate.u_a1, self.plate.u_a3)
@@ -55,9 +55,9 @@ class PlainPlate(_CalibratedPlate):
         return super().reading_terms(series) | self._uncorrected(series.values)
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, size: int
+        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
-        return super().mean_terms(series, kept, figures, size) | self._uncorrected(figures.mean)
+        return super().mean_terms(series, kept, figures, windows) | self._uncorrected(figures.mean)
 
     def _uncorrected(self, flux: Array) -> dict[str, Array]:
         bounds = {term: getattr(self.plate, field) for term, field in PLAIN_ERRORS.items()}
@@ -85,7 +85,7 @@ class SelfCalibratingPlate(_CalibratedPlate):
         rows = block.rows(*readings)
         voltage = at_rows(readings.values, rows) * self.volts
         # A reading is judged by its own time, which may be after a pulse began within its slot.
-        times = np.where(rows < 0, block.times(), at_rows(readings.stamps, rows, 0))
+        times = np.where(rows < 0, block.times(readings.stamps), at_rows(readings.stamps, rows, 0))
 
         def held(starts: Array, values: Array, before: int) -> Array:
             taken: Array = np.insert(values, 0, before)[eras_of(times, np.append(EARLIEST, starts))]
@@ -109,20 +109,21 @@ class SelfCalibratingPlate(_CalibratedPlate):
         return super().reading_terms(series) | self._logger_terms(series, slice(None), mean=False)
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, size: int
+        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
         """Eq. 27 to 35: the logger's terms are those of the reading of greatest uncertainty."""
-        slots = _largest_of_each_calibration(kept, series.calibration, size)
+        slots = _largest_of_each_calibration(kept, series.calibration, windows)
         single = self._logger_terms(series, slots, mean=False)
         mean = self._logger_terms(series, slots, mean=True)
         variance = (self.plate.u_a1 * kept[slots]) ** 2 + sum(term**2 for term in single.values())
-        order = np.lexsort((-variance, slots // size))
-        windows, firsts = np.unique(slots[order] // size, return_index=True)
-        greatest, alone = order[firsts], figures.number[windows] == 1
-        terms = super().mean_terms(series, kept, figures, size)
+        of_slots = windows.of_slots(slots)
+        order = np.lexsort((-variance, of_slots))
+        filled, firsts = np.unique(of_slots[order], return_index=True)
+        greatest, alone = order[firsts], figures.number[filled] == 1
+        terms = super().mean_terms(series, kept, figures, windows)
         for name in LOGGER_TERMS:
             terms[name] = np.full(len(figures.mean), np.nan)
-            terms[name][windows] = np.where(alone, single[name][greatest], mean[name][greatest])
+            terms[name][filled] = np.where(alone, single[name][greatest], mean[name][greatest])
         return terms
 
     def _logger_terms(
@@ -143,14 +144,14 @@ def _derivatives(series: Series, slots: slice | Array) -> dict[str, Array]:
     return derivatives(heat_flux, list(values), **values)
 
 
-def _largest_of_each_calibration(kept: Array, numbers: Array, size: int) -> Array:
+def _largest_of_each_calibration(kept: Array, numbers: Array, windows: SlotWindows) -> Array:
     """The slots that may have a window's greatest uncertainty.
 
     Under one calibration the uncertainty grows with the size of the flux, so only the largest
     flux of each calibration in each window need be looked at.
     """
     fresh = np.diff(numbers, prepend=numbers[:1]) != 0
-    fresh[::size] = True
+    fresh[windows.edges[:-1][windows.sizes > 0]] = True
     starts = np.flatnonzero(fresh)
     sizes = abs(kept)
     largest = np.fmax.reduceat(sizes, starts)

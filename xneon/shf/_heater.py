@@ -7,8 +7,8 @@ import numpy as np
 
 from xneon._errors import InputError
 from xneon._typing import Array
-from xneon.quality._settings import EARLIEST, LATEST, SECOND
 from xneon.quality.graph._graph import Readings
+from xneon.timeaxis._clock import EARLIEST, LATEST, SECOND
 
 UNKNOWN, OFF, ON = -1, 0, 1
 # A calibration's readings, and the heater's switching, must be known to within this time.

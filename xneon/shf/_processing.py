@@ -8,11 +8,11 @@ import xarray as xr
 
 from xneon.catalog._quantities import SOIL_HEAT_FLUX
 from xneon.inputs._call_inputs import Inputs
-from xneon.meaning._lineage import IN_SITU, SCREENING
+from xneon.meaning._lineage import Lineage
 from xneon.outputs._describe import Description, Level, result_unit
-from xneon.quality._clock import time_index
-from xneon.quality._control import QualityControl
+from xneon.quality._control import SCREENING, QualityControl
 from xneon.quality._instrument import Instrument
+from xneon.quality._reading_times import time_index
 from xneon.quality._regular_grid import Timing
 from xneon.quality.checks._defaults import HEAT_FLUX
 from xneon.quality.checks._limits import Rules
@@ -56,14 +56,15 @@ def plate_flux(
         name,
         result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
         "soil heat flux, positive downward",
-        f"NEON.DOC.000814 D, section 5: {IN_SITU if heating else 'factory sensitivity'}, "
+        f"NEON.DOC.000814 D, section 5: {'in-situ' if heating else 'factory'} sensitivity, "
         f"{SCREENING}",
         "downward_heat_flux_in_soil",
         {} if heating else {DEFLECTION_SHARE: least_bound / DIVISORS["rectangular"]},
+        Lineage(supersedes=True, deflection_removed=heating is not None),
     )
     rules = Rules(*tests, HEAT_FLUX, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX.unit)
     control = QualityControl(inputs, raw, timing, rules, [settings], heating or ())
-    graph, clock = control.graph, control.grid.clock
+    graph, index = control.graph, control.grid.times.axis.index
     plates = graph.given("constants", control.sensors.each(Constants.of, settings))
     in_use = {"long_name": "sensitivity of the plate that is in use", "units": SENSITIVITY_UNITS}
     instrument = Instrument(
@@ -94,7 +95,7 @@ def plate_flux(
         uncertainty,
         "shf.process" if windowed else "shf.screen",
         wait=heating is not None,
-        finer_axis=heating is not None and time_index(heating.state)[1].equals(clock.index),
+        finer_axis=heating is not None and time_index(heating.state)[1].equals(index),
     )
     if windowed or name == "soil_heat_flux":
         return result

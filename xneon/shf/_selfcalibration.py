@@ -9,10 +9,10 @@ from xneon._typing import Array
 from xneon.physics import _plate as physics
 from xneon.quality._instrument import derivatives
 from xneon.quality._pipeline import Cleaner
-from xneon.quality._settings import SECOND
 from xneon.quality.graph._graph import Readings
 from xneon.shf._heater import TOLERANCE, Cadence, Heater, Pulses, Runs, heater_of, pulses
 from xneon.shf._plate import Constants
+from xneon.timeaxis._clock import SECOND
 
 _PULSE_TOLERANCE = 5 * SECOND
 _VOLTAGES = ("at_start", "at_peak", "at_end")

@@ -12,12 +12,12 @@ from xneon._warn import warn
 from xneon.catalog._quantities import CURRENT_VOLTAGE, HEATER_STATE, PLATE_VOLTAGE
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
-from xneon.quality._clock import Clock, time_index
 from xneon.quality._pipeline import Cleaner
-from xneon.quality._settings import EARLIEST, SECOND, duration_text
+from xneon.quality._reading_times import ReadingTimes, time_index
 from xneon.quality.graph._graph import Graph, Node, Stream
 from xneon.shf._heater import TOLERANCE, Cadence, runs
 from xneon.shf._selfcalibration import Schedule, calibrate, near_instants
+from xneon.timeaxis._clock import EARLIEST, SECOND, duration_text
 from xneon.units._parsing import parse_unit
 
 Named: TypeAlias = str | xr.DataArray
@@ -67,9 +67,11 @@ class Heating(NamedTuple):
     def histories(self, graph: Graph, voltage: Stream, clean: Cleaner, plates: Node) -> Node:
         """Each plate's ``History``: one pass finds the pulses, and a second their readings."""
         state, current = (
-            graph.stream(operand.values, Clock(operand, like=voltage.clock)) for operand in self
+            graph.stream(operand.values, ReadingTimes.of_stream(operand, voltage.times))
+            for operand in self
         )
-        cadence = _cadence(state.clock, shared=state.clock.shares_axis(voltage.clock))
+        shared = state.times.axis.index.equals(voltage.times.axis.index)
+        cadence = _cadence(self.state.name, state.times, shared=shared)
         summarise = partial(runs, self.state.name, cadence)
         chunks = [
             graph.apply("heater", summarise, r) for r in graph.read(state, state.chunk_rows())
@@ -81,8 +83,8 @@ class Heating(NamedTuple):
             pick = partial(near_instants, cleaner)
             return [graph.apply("instants", pick, chunk, schedule) for chunk in readings]
 
-        clock = voltage.clock
-        finish = partial(calibrate, clock.stamp(-1) if len(clock) else EARLIEST)
+        times = voltage.times
+        finish = partial(calibrate, times.stamp(-1) if len(times) else EARLIEST)
         of_current = near(current, Cleaner.of(self.current))
         return graph.apply("calibrate", finish, schedule, near(voltage, clean), of_current, plates)
 
@@ -97,13 +99,12 @@ def _on_own_time(operand: Operand) -> Operand:
     return replace(operand, values=values, holder=operand.holder.drop_dims(dim))
 
 
-def _cadence(clock: Clock, *, shared: bool) -> Cadence:
+def _cadence(name: str, times: ReadingTimes, *, shared: bool) -> Cadence:
     """On an axis shared with the voltage, the heater need not have a sample in every row."""
-    samples = clock.steps(range(len(clock)))
-    usual = int(np.median(np.concatenate(samples))) if samples else 5 * SECOND
+    usual = times.axis.usual_step() or 5 * SECOND
     if usual > 1.5 * TOLERANCE:
         warn(
-            f"{clock.name!r} has samples {duration_text(usual)} apart, too far to time a pulse to "
+            f"{name!r} has samples {duration_text(usual)} apart, too far to time a pulse to "
             "5 s, so calibrations may fail. Give the heater's state at least every 10 s."
         )
     return Cadence(usual, int(max(1.75 * usual, 1.2 * TOLERANCE * shared)))

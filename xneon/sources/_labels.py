@@ -1,6 +1,5 @@
 """Labels along a dimension, and the scalar coordinates that tell two sources apart."""
 
-import sys
 from collections.abc import Iterable
 
 import numpy as np
@@ -38,15 +37,3 @@ def label_codes(labels: Array) -> Array:
     """A number from 0 for each distinct label. All that are missing are one."""
     codes: Array = pd.factorize(labels.ravel(), use_na_sentinel=False)[0]
     return codes.reshape(labels.shape)
-
-
-def read_now(labels: xr.Variable) -> xr.Variable:
-    """Labels that shape a result: in this thread, unless they have been persisted on a cluster."""
-    if labels.chunks is None:
-        return labels
-    if "distributed" in sys.modules:
-        import distributed
-
-        if distributed.futures_of(labels.data):
-            return labels.compute()
-    return labels.compute(scheduler="synchronous")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xneon.sources._labels import read_now
+from xneon._dask_arrays import read_now
 from xneon.sources._source import NAMED, ROLE, Source, digest, labels
 
 # The coordinates of a budget's dimension, each named <dimension>_<field>.

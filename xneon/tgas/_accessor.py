@@ -11,6 +11,7 @@ from xneon.catalog._limits import amount_of
 from xneon.catalog._quantities import GAS_KINDS, PRESSURE, SONIC_TEMPERATURE, TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._humidity import HumidityArgument, phase_of
+from xneon.meaning._lineage import Lineage
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._saturation import Phase
@@ -307,6 +308,8 @@ class TgasAccessor(Particles, Absorptances):
             "air temperature from sonic temperature",
             "Ts = T (1 + 0.32 e / p)",
             "air_temperature",
+            # It corrects its input, but is still no measurement of the air temperature.
+            lineage=Lineage(converted=True, supersedes=True),
         )
         variables = evaluate(
             inputs,

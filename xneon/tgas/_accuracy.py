@@ -18,6 +18,7 @@ from xneon.inputs._operand import Operand, parameter
 from xneon.inputs._places import Anchors
 from xneon.inputs._search import Ambiguous, Elsewhere
 from xneon.meaning._gas_identity import held_gas
+from xneon.meaning._lineage import CLEANED
 from xneon.outputs._describe import Description, Level, describe, result_unit, unit_attrs
 from xneon.physics._analyzer import PRECISION_FACTOR, cross_sensitivity, drift
 from xneon.physics._constants import ZERO_CELSIUS, Values
@@ -140,6 +141,7 @@ def accuracy(
         f"Zhou et al. (2021), Eq. {equations}, for {analyzer.name}",
         standard_name(found, quantity) if quantity else None,
         gas_attrs(found, quantity) | adjusted,
+        CLEANED,
     )
     dim = f"{description.name}_term"
     terms = xr.Variable.concat([estimate.extras[term] for term in TERMS], dim)

@@ -22,14 +22,13 @@ from xneon.inputs._humidity import PhaseChoice, phase_of
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
 from xneon.meaning._gas_identity import Identity
-from xneon.meaning._lineage import MEAN_OF
+from xneon.meaning._lineage import Lineage
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._gas import SATURATION_QUANTITIES, SATURATION_TEMPERATURES
 from xneon.tgas import _models
 from xneon.tgas._air import AirArguments, evaluate
 from xneon.units._parsing import parse_unit
 
-_METHOD = "NEON.DOC.000852 B, from {}"
 _FROM_FROST = (
     "There are values below freezing, and a frost point or an ice bulb does not say whether the "
     '{} is wanted over water or ice. Ice was taken there (over="auto"), but NEON and most '
@@ -89,9 +88,10 @@ def convert(
         name if name is not None else to if of_water else f"{slug(gas.name)}_{to}",
         unit,
         to.replace("_", " ").replace("vapor", "vapour") if of_water else f"{gas.name} {kind.label}",
-        _METHOD.format(source),
+        f"NEON.DOC.000852 B, from {source}",
         standard_name(gas, target),
         attrs,
+        Lineage(converted=True, converted_from=source),
     )
     arguments = {"amount": amount}
     if surface_temperature is not None:
@@ -127,8 +127,8 @@ def _result_phase(amount: Operand, source: str, target: str, over: str | None) -
     phase = phase_of(amount, target, None)
     if source not in SATURATION_QUANTITIES:
         # It has the phase of what it was converted from.
-        method = str(amount.attrs.get(MEAN_OF, amount.attrs.get("method")))
-        source = next((q for q in SATURATION_TEMPERATURES if _METHOD.format(q) in method), source)
+        earlier = Lineage.of(amount.attrs).converted_from
+        source = earlier if earlier in SATURATION_TEMPERATURES else source
     from_frost = own in ("ice", "auto") and source in SATURATION_TEMPERATURES
     if from_frost and target in SATURATION_QUANTITIES and target != source:
         return PhaseChoice("auto", _FROM_FROST.format(GAS_KINDS[target].label))

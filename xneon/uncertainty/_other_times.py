@@ -2,20 +2,23 @@
 
 import operator
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xneon._dask_arrays import read_now
 from xneon._typing import Array
 from xneon.inputs._operand import Operand
 from xneon.sources._component import DeferredArray
-from xneon.sources._labels import label_codes, read_now
+from xneon.sources._labels import label_codes
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._clock import SECOND
 from xneon.units._pint_arrays import plain
 
 # A report may be some minutes off its hour.
-_MOST_MISS = 600.0  # s
+_MOST_MISS = 600 * SECOND
 HALF_A_DAY = 43_200.0  # s
 
 
@@ -27,24 +30,12 @@ class OtherTime(NamedTuple):
     rows: int | Array
 
     @classmethod
-    def before(cls, index: "pd.Index[Any]", dim: str, seconds: float, label: str) -> Self:
+    def before(cls, axis: TimeAxis, dim: str, seconds: float, label: str) -> Self:
         """The nearest time to so long before each, unless that is half a usual step away.
 
         With negative ``seconds`` it is later.
         """
-        known = np.flatnonzero(~pd.isna(np.asarray(index)))
-        if len(known) < 2:
-            return cls(label, dim, len(index))
-        elapsed = np.asarray((index - index[known[0]]) / pd.Timedelta(seconds=1), float)
-        steps = np.diff(elapsed)
-        if steps[0] > 0 and (steps == steps[0]).all() and seconds % steps[0] == 0:
-            return cls(label, dim, int(seconds // steps[0]))
-        times, firsts = np.unique(elapsed[known], return_index=True)
-        most = min(_MOST_MISS, 0.499 * float(np.median(np.diff(times)))) if times[1:].size else 0
-        nearest = pd.Index(times).get_indexer(
-            pd.Index(elapsed - seconds), "nearest", tolerance=most
-        )
-        return cls(label, dim, np.where(nearest < 0, -1, known[firsts[nearest]]))
+        return cls(label, dim, axis.rows_before(round(seconds * SECOND), _MOST_MISS))
 
     def finds_any(self, size: int) -> bool:
         return abs(self.rows) < size if isinstance(self.rows, int) else bool((self.rows >= 0).any())

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from xneon.quality._regular_grid import Timing
 from xneon.screening._any_variable import process, screen
 from xneon.uncertainty.declare._set_uncertainty import set_uncertainty
 from xneon.uncertainty.means._average import average
@@ -36,6 +37,15 @@ def call(name: str, ds: xr.Dataset, arguments: dict[str, Any]) -> xr.Dataset:
     if name in _FUNCTIONS:
         return _FUNCTIONS[name](ds, **arguments)
     return _method(name, ds)(**arguments)
+
+
+def keeps_stamps(name: str, arguments: dict[str, Any]) -> bool:
+    """Tell whether a step screens readings and leaves each at its own timestamp."""
+    if name != "screen":
+        return False
+    given = {key: each.default for key, each in parameters(name).items()} | arguments
+    options = {key: given[key] for key in ("sample_period", "regularize", "start", "end")}
+    return Timing(**options, may_keep_stamps=True).follows_readings
 
 
 @cache

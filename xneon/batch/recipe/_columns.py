@@ -19,7 +19,7 @@ from xneon.batch.recipe._overrides import (
     calls_by_target,
 )
 from xneon.catalog._kind import Kind
-from xneon.meaning._position import position_named
+from xneon.meaning._site import position_named
 
 # Options for reading that a column can name without "read".
 _OF_A_SITE = ("utc_offset", "dialect")

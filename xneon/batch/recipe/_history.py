@@ -12,7 +12,7 @@ from xneon.batch.recipe._arguments import is_array
 from xneon.batch.recipe._overrides import Address
 from xneon.batch.recipe._site_table import Row
 from xneon.catalog._quantities import ALTITUDE
-from xneon.meaning._position import read_position
+from xneon.meaning._site import read_position
 from xneon.units._parsing import parse_unit
 
 T = TypeVar("T")

@@ -24,7 +24,7 @@ from xneon.io.text._sheet import Sheet
 from xneon.io.text._sheets import Sheets
 from xneon.io.text._time_columns import ZONED
 from xneon.io.text._times import TimeHints, parse_times
-from xneon.meaning._position import is_site_name, read_position
+from xneon.meaning._site import is_site_name, read_position
 
 _OPTIONS = ("dayfirst", "decimal", "encoding", "header_line")
 _STARTS = ("start", "startdate", "starttime", "validfrom", "from", "since", "date")

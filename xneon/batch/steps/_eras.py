@@ -5,23 +5,23 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError
 from xneon._toml_files import Table
 from xneon._typing import Array
 from xneon._warn import warn
-from xneon.batch.recipe._calls import call, parameters
+from xneon.batch.recipe._calls import call, keeps_stamps, parameters
 from xneon.batch.recipe._history import Era
 from xneon.batch.recipe._load import Step
 from xneon.batch.steps._splice import splice, without_absent_sources
 from xneon.batch.steps._time_grids import stretched
-from xneon.io._utc_offsets import UTC, as_duration
 from xneon.io.join._timeline import as_index
-from xneon.meaning._axes import UTC_OFFSET, bounds_name, time_dims
 from xneon.meaning.companions._lookup import ancillary_names
 from xneon.sources._source import ROLE
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._clock import LATEST, Clock
+from xneon.timeaxis._dimensions import dated_dims
 
 # A result may depend on the values of half a day before and after.
 _REACH = np.timedelta64(13, "h")
@@ -71,28 +71,25 @@ def era_numbers(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
 
 
 def _numbers(starts: Array, ds: xr.Dataset, dim: str) -> Array:
-    edges = _edges(ds, dim)
-    times = ds[dim].to_numpy() if edges is None else edges[0] + (edges[1] - edges[0]) / 2
-    return np.searchsorted(starts, times, "right").astype(np.min_scalar_type(len(starts)))
+    times, ends = _spans(ds, dim)
+    middles: Array = times + (ends - times) // 2
+    return np.searchsorted(starts, middles, "right").astype(np.min_scalar_type(len(starts)))
 
 
-def dated_dims(ds: xr.Dataset) -> list[str]:
-    dims = time_dims(ds, ds.dims)
-    return [dim for dim in dims if dim in ds.variables and ds[dim].dtype.kind == "M"]
-
-
-def _edges(ds: xr.Dataset, dim: str) -> tuple[Array, Array] | None:
-    if (bounds := bounds_name(ds.variables[dim])) not in ds.variables:
-        return None
-    edges = ds.variables[bounds].transpose(dim, ...).values
-    return edges.min(axis=1), edges.max(axis=1)
+def _spans(ds: xr.Dataset, dim: str) -> tuple[Array, Array]:
+    """Return the start and the end of each stored row. They are equal for an instant."""
+    axis = TimeAxis.of(ds, dim)
+    edges = np.full((2, ds.sizes[dim]), LATEST)
+    edges[:, axis.stored(np.arange(len(axis)))] = (
+        axis.spans() if axis.has_spans else axis.stamps(slice(None))
+    )
+    return edges[0], edges[1]
 
 
 def _starts(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
-    """Those of all but the first, on the clock of the data."""
-    offset = as_duration(str(ds[dim].attrs.get(UTC_OFFSET, UTC)))
-    starts = [era.start for era in eras if era.start is not None]
-    return np.array([s.tz_convert(None) + offset if s.tz else s for s in starts], "datetime64[us]")
+    """Return the times at which the site's settings change, in microseconds on the data's clock."""
+    clock = Clock.of(ds.variables[dim])
+    return np.array([clock.microseconds(era.start, "start", 0) for era in eras if era.start], int)
 
 
 def _of_era(
@@ -101,7 +98,8 @@ def _of_era(
     """Raw readings are processed apart: an old plate's calibration says nothing of the new one."""
     starts, numbers, present = history
     rows = {dim: own == number for dim, own in numbers.items()}
-    makes_a_grid = "start" in parameters(step.call)
+    is_raw = "start" in parameters(step.call)
+    makes_a_grid = is_raw and not keeps_stamps(step.call, arguments)
     if makes_a_grid:
         # So that no window between two eras is lacking.
         limits = {}
@@ -109,8 +107,9 @@ def _of_era(
             limits["start"] = starts[number - 1]
         if number != present[-1]:
             limits["end"] = starts[present[bisect_right(present, number)] - 1]
-        arguments = arguments | _narrowed(limits, arguments)
-    elif step.call not in ("set_uncertainty", "average", "shf.calibrations"):
+        clock = Clock.of(ds.variables[next(iter(numbers))])
+        arguments = arguments | _narrowed(limits, arguments, clock)
+    elif not is_raw and step.call not in ("set_uncertainty", "average", "shf.calibrations"):
         for dim, own in rows.items():
             times = ds[dim].to_numpy()
             if own.any():
@@ -126,18 +125,21 @@ def _of_era(
             "Its arguments change with the date, but its result has no time axis. Give them in "
             "[sites], or leave this step out."
         )
-    if makes_a_grid or step.call == "average":
+    if is_raw or step.call == "average":
         return result
     inside = {dim: _numbers(starts, result, dim) == number for dim in dims}
     return result.isel({dim: as_index(np.flatnonzero(own)) for dim, own in inside.items()})
 
 
-def _narrowed(limits: Table, arguments: Table) -> Table:
+def _narrowed(limits: Table, arguments: Table, clock: Clock) -> Table:
     """The step's own start or end counts where it is the narrower."""
-    for key, narrower in (("start", np.maximum), ("end", np.minimum)):
-        if key in limits and arguments.get(key):
-            limits[key] = narrower(limits[key], pd.Timestamp(arguments[key]).to_datetime64())
-    return limits
+    narrowed = {}
+    for key, time in limits.items():
+        own = clock.microseconds(arguments.get(key), key, time)
+        narrowed[key] = np.datetime64(
+            int(max(time, own) if key == "start" else min(time, own)), "us"
+        )
+    return narrowed
 
 
 def _declared(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
@@ -174,8 +176,7 @@ def _blank(piece: xr.Dataset) -> xr.Dataset:
 
 def _flag_changes(ds: xr.Dataset, dim: str, starts: Array) -> None:
     """A window that holds a change is right for neither era."""
-    if (edges := _edges(ds, dim)) is None:
-        return
+    edges = _spans(ds, dim)
     within = np.searchsorted(starts, edges[0], "right") < np.searchsorted(starts, edges[1])
     for name, variable in ds.data_vars.variables.items() if within.any() else ():
         if variable.attrs.get(ROLE) == "flag" and dim in variable.dims:

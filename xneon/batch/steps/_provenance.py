@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import read_now
 from xneon._errors import InputError
 from xneon._warn import held_warnings
 from xneon.batch.recipe._calls import parameters
 from xneon.batch.recipe._history import ERA, Era, contents, mapped
 from xneon.batch.recipe._load import Job, Step
 from xneon.batch.recipe._overrides import POSITIONS
-from xneon.batch.steps._eras import dated_dims, era_numbers
+from xneon.batch.steps._eras import era_numbers
 from xneon.catalog._fill_values import CODES, LARGE_NEGATIVE, is_among
 from xneon.catalog._kind import Kind
 from xneon.inputs._call_inputs import Inputs
-from xneon.meaning._position import is_site_name, read_position, stated_position
+from xneon.meaning._site import is_site_dim, read_position, stated_position
 from xneon.outputs._coordinates import described_coordinate
-from xneon.sources._labels import read_now
+from xneon.timeaxis._dimensions import dated_dims
 from xneon.units._parsing import parse_unit
 
 STEPS = "xneon_steps"
@@ -94,7 +95,7 @@ def _value(given: Any, kind: Kind, inputs: Inputs) -> xr.Variable | None:
         return _degrees(xr.Variable((), angle[0]), angle[1], kind)
     located = inputs.locate(given, kind.key)
     others = {
-        dim: size for dim, size in located.variable.sizes.items() if not is_site_name(str(dim))
+        dim: size for dim, size in located.variable.sizes.items() if not is_site_dim(inputs.ds, dim)
     }
     if any(size != 1 for size in others.values()):
         return None

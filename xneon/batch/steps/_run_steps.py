@@ -9,8 +9,8 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._internals import held_by
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS
-from xneon.batch.recipe._calls import parameters
-from xneon.batch.recipe._history import contents
+from xneon.batch.recipe._calls import keeps_stamps, parameters
+from xneon.batch.recipe._history import contents, mapped
 from xneon.batch.recipe._load import Step
 from xneon.batch.steps._eras import run_step
 from xneon.batch.steps._time_grids import (
@@ -26,9 +26,12 @@ from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._search import Search
 from xneon.meaning._annotate import annotate
 from xneon.meaning._attributes import is_result
-from xneon.meaning._axes import time_dims
 from xneon.meaning.companions._lookup import ancillary_names
 from xneon.sources._source import DECLARED, ORIGIN, PARTS, ROLE, ROLES, digest
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._clock import duration_text
+from xneon.timeaxis._dimensions import dated_dims, time_dims
+from xneon.timeaxis._labels import bounds_of
 
 
 @dataclass(eq=False)
@@ -45,7 +48,8 @@ class _Layer:
 
 def run_steps(ds: xr.Dataset, steps: Iterable[Step], name: str) -> xr.Dataset:
     """The results on the last grid. `name` tells this input's uncertainties from another's."""
-    run = _Run(ds)
+    steps = list(steps)
+    run = _Run(ds, has_fixed_grid=any(step.call.endswith(".screen") for step in steps))
     for number, step in enumerate(steps, 1):
         try:
             if step.call == "set_uncertainty":
@@ -61,7 +65,9 @@ def run_steps(ds: xr.Dataset, steps: Iterable[Step], name: str) -> xr.Dataset:
 
 
 class _Run:
-    def __init__(self, ds: xr.Dataset) -> None:
+    def __init__(self, ds: xr.Dataset, *, has_fixed_grid: bool) -> None:
+        """With `has_fixed_grid`, a step puts its readings on NEON's grid."""
+        self._has_fixed_grid = has_fixed_grid
         self.current = self._input = _Layer(ds)
         self.attrs: dict[Any, Any] = {}
         self._layers = [self.current]
@@ -90,11 +96,11 @@ class _Run:
         if source is None:
             result = self._on_current_grid(step, given.get("uncertainty") == "budget")
         else:
+            if self._has_fixed_grid and keeps_stamps(step.call, step.arguments):
+                step = _on_a_grid(step, source.view)
             result = run_step(step, source.view.assign_attrs(self.attrs))
             if method != "calibrations":
                 period = given["sample_period" if method == "screen" else "period"]
-                if period is None and method == "screen":
-                    period = _rate_of(result)
                 result = self._move(result, ResultGrid.of(result, period, method))
         layer, self.attrs = self.current, result.attrs
         layer.results = _replaced(layer.results, result)
@@ -203,10 +209,16 @@ def _with_declared(view: xr.Dataset, step: Step) -> xr.Dataset:
     return declared if is_whole else _replaced(view, declared)
 
 
-def _rate_of(screened: xr.Dataset) -> Any:
-    """A series of one slot has none, and lies on a grid of any."""
-    times = screened.indexes[time_dims(screened, screened.dims)[0]]
-    return times[1] - times[0] if len(times) > 1 else "1s"
+def _on_a_grid(step: Step, ds: xr.Dataset) -> Step:
+    """Make a step put its readings on a grid, so that they can lie beside an accessor's."""
+    variable = ds.variables.get(step.arguments["variable"])
+    dims = [] if variable is None else [dim for dim in dated_dims(ds) if dim in variable.dims]
+    stretches = TimeAxis(ds.indexes[dims[0]]).stretches if dims else []
+    if len(stretches) != 1 or not stretches[0].step:
+        return step
+    grid = {"sample_period": duration_text(stretches[0].step)}
+    history = mapped(step.history, lambda arguments: arguments | grid)
+    return Step(step.call, step.arguments | grid, history)
 
 
 def _holds(layer: _Layer, grid: ResultGrid, result: xr.Dataset) -> bool:
@@ -217,8 +229,8 @@ def _holds(layer: _Layer, grid: ResultGrid, result: xr.Dataset) -> bool:
     if times is None or not times.equals(result.indexes[grid.dim]):
         return False
     # Readings that were regular already, or windows that were of this length already.
-    bounds = [ds[grid.dim].attrs.get("bounds") for ds in (layer.view, result)]
-    if None in bounds or bounds[0] not in layer.view.variables:
+    bounds = [bounds_of(ds, grid.dim) for ds in (layer.view, result)]
+    if None in bounds:
         return not grid.windowed
     return bool((layer.view[bounds[0]].values == result[bounds[1]].values).all())
 

@@ -8,24 +8,29 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.tseries.frequencies import to_offset
 
 from xneon._errors import InputError
-from xneon.meaning._axes import time_dims
 from xneon.outputs._describe import Level
 from xneon.outputs._flags import blanks
-from xneon.quality._settings import microseconds
 from xneon.sources._obsarray import COMPONENTS
-from xneon.uncertainty.means._average import average
-
-_CALENDAR_PERIODS = ("W", "M", "Q", "Y", "SM", "B")
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._clock import SECOND, in_microseconds
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._labels import bounds_of
+from xneon.timeaxis._windows import Period, Windows, axis_for_windows, is_too_coarse, read_period
+from xneon.uncertainty.means._average import average, average_in_windows
 
 
 @dataclass(frozen=True)
 class ResultGrid:
-    """Slots or windows of `period` along `dim`. Both are None once time is averaged away."""
+    """Slots or windows of `period` along `dim`. Both are None once time is averaged away.
+
+    The `period` of screened readings is their usual step.
+    """
 
     dim: str | None
-    period: Any
+    period: Period | None
     windowed: bool
 
     @classmethod
@@ -33,28 +38,26 @@ class ResultGrid:
         dims = time_dims(result, result.dims)
         if not dims:
             return cls(None, None, True)
-        return cls(dims[0], period, method != "screen")
-
-    @property
-    def step(self) -> pd.Timedelta | None:
-        """The length of a window, unless it is a month, a week or another of the calendar's."""
-        if str(self.period).lstrip("0123456789 ").startswith(_CALENDAR_PERIODS):
-            return None
-        return pd.Timedelta(microseconds(self.period, "period"), "us")
+        if period is None:
+            # A series of one slot has no step, and lies on a grid of any.
+            step = TimeAxis(result.indexes[dims[0]]).usual_step() or SECOND
+            period = np.timedelta64(step, "us")
+        return cls(dims[0], read_period(period), method != "screen")
 
     def continues(self, own: xr.Dataset, other: "ResultGrid", theirs: xr.Dataset) -> bool:
         """Whether another result is on this grid, though perhaps on another stretch of it."""
-        if self.dim is None or other.dim is None:
+        if self.period is None or other.period is None:
             return self.dim == other.dim
-        if (self.windowed, self.step or self.period) != (
-            other.windowed,
-            other.step or other.period,
-        ):
+        if self.windowed != other.windowed or self.period.frequency != other.period.frequency:
             return False
-        mine, others = own.indexes[self.dim], theirs.indexes[other.dim]
-        if self.step is None or not len(mine) or not len(others):
+        if self.period.frequency:
             return True
-        return bool(pd.Timedelta(mine[0] - others[0]) % self.step == pd.Timedelta(0))
+        if self.period.length != other.period.length:
+            return False
+        mine, others = own.indexes[self.dim][:1], theirs.indexes[other.dim][:1]
+        if not len(mine) or not len(others):
+            return True
+        return not np.any((in_microseconds(mine) - in_microseconds(others)) % self.period.length)
 
 
 def on_time_dim(result: xr.Dataset, old: str | None, new: str | None) -> xr.Dataset:
@@ -62,7 +65,7 @@ def on_time_dim(result: xr.Dataset, old: str | None, new: str | None) -> xr.Data
     if old == new or old is None or new is None:
         return result
     result = result.rename({old: new}).copy()
-    if (bounds := result[new].attrs.get("bounds")) in result.variables:
+    if bounds := bounds_of(result, new):
         result = result.rename({bounds: f"{new}_bounds"})
         result[new].attrs["bounds"] = f"{new}_bounds"
     for variable in result.data_vars.values():
@@ -88,7 +91,7 @@ def union(one: xr.Dataset, other: xr.Dataset, dim: str) -> xr.Dataset:
 
 
 def _axis_names(ds: xr.Dataset, dim: str) -> list[Hashable]:
-    return [name for name in (dim, ds[dim].attrs.get("bounds")) if name in ds.variables]
+    return [name for name in (dim, bounds_of(ds, dim)) if name in ds.variables]
 
 
 def stand_in(variable: xr.Variable, along: str, grid: ResultGrid, on: xr.Dataset) -> xr.Variable:
@@ -125,42 +128,36 @@ def _window_means(
     source: xr.Dataset, name: str, along: str, grid: ResultGrid, on: xr.Dataset, level: Level
 ) -> xr.Dataset:
     assert grid.dim is not None
-    starts, step, shift = on.indexes[grid.dim], grid.step, pd.Timedelta(0)
-    times: Any = source.indexes[along]
-    if step is not None and isinstance(starts, pd.DatetimeIndex) and len(starts):
-        _refuse_coarser(times, name, step)
-        # `average` counts its windows from the midnight before the first reading.
-        shift = (starts[0] - times.min().normalize()) % step
+    assert grid.period is not None
     others = [dim for dim in time_dims(source, source.dims) if dim != along]
     source = on_time_dim(source.drop_dims(others), along, grid.dim)
-    bounds = str(source[grid.dim].attrs.get("bounds"))
-    if bounds in source.variables and not grid.windowed:
-        source = source.drop_vars(bounds)
-    if shift:
-        moved = {
-            name: source.variables[name].copy(data=source[name].data - shift.to_timedelta64())
-            for name in (grid.dim, bounds)
-            if name in source.variables
-        }
-        source = source.assign_coords(moved)
-    period = grid.period if step is None else pd.tseries.frequencies.to_offset(step).freqstr
-    mean = average(source, name, period=period, dim=grid.dim, uncertainty=level)
-    if shift:
-        mean = mean.assign_coords({grid.dim: mean.indexes[grid.dim] + shift})
-    found = mean.indexes[grid.dim]
-    if len(starts) and not found.isin(starts).any():
-        raise InputError(
-            f"{name!r} runs from {times.min()} to {times.max()}, and has no window in common with "
-            f"the results from {starts[0]} to {starts[-1]}. Check its times."
-        )
+    # Screened readings lie at their timestamps, whichever end of a span those mark.
+    axis = axis_for_windows(source, grid.dim, instants=not grid.windowed)
+    _refuse_coarser(axis, name, grid.period)
+    target = TimeAxis.of(on, grid.dim, instants=not grid.windowed)
+    if not len(axis) or not len(target):
+        windows = Windows.of(axis, grid.period)
+    else:
+        starts, ends = target.spans()
+        if len(target) == 1 and not grid.windowed:
+            ends = starts + grid.period.length
+        if axis.stamp(-1) < starts[0] or axis.counts_as(0) >= ends[-1]:
+            raise InputError(
+                f"{name!r} runs from {axis.index.min()} to {axis.index.max()}, and has no window "
+                f"in common with the results from {target.index[0]} to {target.index[-1]}. Check "
+                "its times."
+            )
+        period = grid.period.frequency or to_offset(pd.Timedelta(grid.period.length, "us")).freqstr
+        windows = Windows.over(axis, starts, ends, period)
+    mean = average_in_windows(source, name, grid.dim, windows, level)
     return stretched(mean, grid.dim, on).drop_vars(f"{grid.dim}_bounds", errors="ignore")
 
 
-def _refuse_coarser(times: "pd.Index[Any]", name: str, step: pd.Timedelta) -> None:
-    steps = np.abs(np.diff(times[:10_000].to_numpy()))
-    if len(steps) and (usual := pd.Timedelta(np.median(steps))) > 1.5 * step:
+def _refuse_coarser(axis: TimeAxis, name: str, period: Period) -> None:
+    if is_too_coarse(axis, period):
+        finest = int(axis.steps.values.min())
         raise InputError(
-            f"{name!r} has a value every {usual.total_seconds():g} s, which is coarser than the "
-            f"run's grid of {step.total_seconds():g} s. Choose a longer period, or move this step "
+            f"{name!r} has a value every {finest / SECOND:g} s, which is coarser than the run's "
+            f"grid of {period.length / SECOND:g} s. Choose a longer period, or move this step "
             "before the one that changed the grid."
         )

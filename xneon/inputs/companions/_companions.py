@@ -10,7 +10,7 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon.inputs._operand import Operand
-from xneon.meaning._axes import is_profile_axis, time_dims
+from xneon.meaning._axes import is_profile_axis
 from xneon.meaning.companions._lookup import companion_names, part_names
 from xneon.meaning.companions._roles import UNCERTAINTIES
 from xneon.sources._attributes import DECLARED_ALONG, SHARED_BY, SOURCE_NAME
@@ -20,6 +20,7 @@ from xneon.sources._labels import scalar_coordinates
 from xneon.sources._origin import file_origin, origin_of
 from xneon.sources._source import IN_FILE, ROLE, SAME_AS, Source
 from xneon.sources._stored_budget import stored_sources
+from xneon.timeaxis._dimensions import time_dims
 from xneon.units._parsing import parse_unit
 from xneon.units._pint_arrays import plain
 

@@ -7,8 +7,7 @@ import xarray as xr
 
 from xneon._warn import warn
 from xneon.inputs.companions._companions import Companions, coverage_factor
-from xneon.meaning._axes import time_dims
-from xneon.meaning._position import is_site_name
+from xneon.meaning._site import is_site_dim
 from xneon.meaning.companions._lookup import companion_names
 from xneon.sources import _obsarray
 from xneon.sources._attributes import SOURCE_NAME
@@ -16,6 +15,7 @@ from xneon.sources._component import DEFAULT_FREEDOM, Component, DeferredArray
 from xneon.sources._labels import scalar_coordinates
 from xneon.sources._source import NAMED, ORIGIN, SAME_AS, Source
 from xneon.sources._stored_budget import SEAL, label_strings, seal, stored_sources
+from xneon.timeaxis._dimensions import time_dims
 from xneon.units._pint_arrays import plain
 
 
@@ -40,7 +40,7 @@ def read_budget(companions: Companions) -> tuple[Component, ...]:
     freedom = plain(ds.variables[f"{dim}_degrees_of_freedom"])
     scalars = scalar_coordinates(ds)
     # A join may have kept only the first site's identities.
-    sites = [each for each in companions.gained_dims(budget.attrs) if is_site_name(each)]
+    sites = [each for each in companions.gained_dims(budget.attrs) if is_site_dim(ds, each)]
     sources = [s.apart_along(sites) if s.origin.startswith(NAMED) else s for s in sources]
     return tuple(
         Component(

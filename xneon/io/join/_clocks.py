@@ -10,9 +10,9 @@ import pandas as pd
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon._warn import warn
-from xneon.io._utc_offsets import UTC, as_duration, read_offset
 from xneon.io.join._part import Part, listed
 from xneon.io.join._timeline import EARLIEST, LATEST, as_index, rises
+from xneon.timeaxis._clock import UTC, Clock, as_duration, read_offset
 
 # So few stamps, and so far from all the others, are strays.
 _MOST_STRAYS = 3
@@ -52,18 +52,6 @@ def _on_utc(part: Part) -> Part:
     return replace(part, ds=ds, times=times, offset=UTC)
 
 
-def instant(given: Any, argument: str) -> pd.Timestamp | None:
-    try:
-        if given is None:
-            return None
-        found: pd.Timestamp = pd.Timestamp(given)
-        if not isinstance(given, int | float) and not pd.isna(found):
-            return found
-    except (ValueError, TypeError, OverflowError):
-        pass
-    raise InputError(f"{argument}={given!r} is no time. Write it like '2024-01-31 13:30'.")
-
-
 def between(part: Part, start: pd.Timestamp | None, end: pd.Timestamp | None) -> Part:
     """The rows from `start` on, and before `end`."""
     for axis, times in part.times.items():
@@ -84,7 +72,7 @@ def _on_its_clock(limit: pd.Timestamp, times: Array, part: Part, argument: str) 
                 f"{argument}= has a zone, but {part.name} does not state its own. Leave the zone "
                 "out, or pass utc_offset=."
             )
-        limit = limit.tz_convert(None) + as_duration(read_offset(part.offset or UTC))
+        limit = Clock(part.offset).shows(limit)
     if times.dtype.kind == "M":
         return np.clip(limit.to_datetime64().astype("M8[us]"), EARLIEST, LATEST)
     fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")

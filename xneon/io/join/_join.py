@@ -24,10 +24,12 @@ from xneon.io.join._text_reads import TextReads
 from xneon.io.join._timeline import as_index, positions, united
 from xneon.io.join._variables import check_alike, finest_random_step, likeness
 from xneon.io.text._stored import stored_in
-from xneon.meaning._axes import UTC_OFFSET, bounds_name
-from xneon.outputs._context import joint_terms
+from xneon.outputs._inherited import joint_terms
 from xneon.sources._labels import text_labels
-from xneon.units._stored_times import evident_times, exact_step
+from xneon.timeaxis._axis import date_index
+from xneon.timeaxis._clock import UTC_OFFSET
+from xneon.timeaxis._labels import bounds_name
+from xneon.timeaxis._stored import evident_times, exact_step
 
 # Tables are joined in memory, unless the gaps between them would take more than they do.
 _FREE_CELLS, _MOST_GROWTH = 10_000_000, 4
@@ -153,9 +155,7 @@ class _Join:
         }
         offsets = {part.offset for part in holders if part.offset or part.is_table}
         attrs |= {UTC_OFFSET: offsets.pop()} if len(offsets) == 1 and all(offsets) else {}
-        # Given a plain array, pandas would copy it for the index.
-        index = pd.DatetimeIndex(times, copy=False) if times.dtype.kind == "M" else times
-        return xr.IndexVariable(first.dims, index, attrs, encoding)
+        return xr.IndexVariable(first.dims, date_index(times), attrs, encoding)
 
     def _constant(
         self, name: Hashable, holders: list[Part], by_site: list[list[int]]

@@ -9,8 +9,9 @@ import xarray as xr
 
 from xneon._typing import Array
 from xneon.io.join._part import Part
-from xneon.io.join._timeline import as_index, shared, usual_step
+from xneon.io.join._timeline import as_index, shared, step_of
 from xneon.io.text._stored import read_stored
+from xneon.timeaxis._clock import in_microseconds
 
 # A logger's binary file and its text hold the same number to seven digits.
 _SAME = 1e-6
@@ -139,8 +140,9 @@ def _rows_of(
 def _between(earlier: Array, later: Array, shared_rows: Array) -> Array:
     inside = np.arange(np.searchsorted(later, earlier[0]), np.searchsorted(later, earlier[-1]))
     inside = np.setdiff1d(inside, shared_rows, assume_unique=True)
-    if not len(inside) or (step := usual_step(earlier)) is None or step != usual_step(later):
+    if not len(inside) or (step := step_of(earlier)) is None or step != step_of(later):
         return inside[:0]
     after = np.searchsorted(earlier, later[inside], "right")
-    gapless: Array = inside[(earlier[after] - earlier[after - 1]).astype("m8[ns]") <= step]
+    steps = in_microseconds(earlier[after]) - in_microseconds(earlier[after - 1])
+    gapless: Array = inside[steps <= step]
     return gapless

@@ -7,17 +7,16 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xneon._errors import first_few
 from xneon._typing import Array
 from xneon.io.join._timeline import Positions, picked
-from xneon.meaning._axes import UTC_OFFSET, bounds_name, holds_times
-from xneon.units._stored_times import evident_times
-
-_DECODED_AT_ONCE = 2**19
+from xneon.timeaxis._axis import first_label
+from xneon.timeaxis._clock import UTC_OFFSET
+from xneon.timeaxis._dimensions import holds_times
+from xneon.timeaxis._labels import Label, bounds_of
+from xneon.timeaxis._stored import times_of
 
 
 class File(NamedTuple):
@@ -48,8 +47,8 @@ class Part:
     station: str = ""
     # Which of a logger's tables it is from, or else which producer's.
     table: str = ""
-    # The end by which its averages are labelled: "start", "end" or nothing.
-    label: str = ""
+    # The end by which its averages are labelled, if any.
+    label: Label = ""
     offset: str = ""
     zoned: bool = False
     # Its rows may share a time, as a station's reports do.
@@ -66,11 +65,7 @@ class Part:
         )
         if part.times:
             part.offset = part.offset or str(ds.variables[part.axis].attrs.get(UTC_OFFSET, ""))
-        if part.bounds and len(part.stamps):
-            start, end = ds.variables[part.bounds].isel({part.axis: 0}).values[[0, -1]]
-            if holds_times(ds.variables[part.bounds][:1]) and end > start:
-                along = (part.stamps[0] - start) / (end - start)
-                part.label = "start" if along < 0.01 else "end" if along > 0.99 else ""
+            part.label = first_label(ds, part.axis, part.stamps) or part.label
         return part
 
     @property
@@ -83,9 +78,7 @@ class Part:
 
     @property
     def bounds(self) -> Hashable | None:
-        name = bounds_name(self.ds.variables[self.axis]) if self.times else None
-        fits = name in self.ds.variables and self.ds.variables[name].ndim == 2
-        return name if fits and self.axis in self.ds.variables[name].dims else None
+        return bounds_of(self.ds, self.axis) if self.times else None
 
     @cached_property
     def along_time(self) -> frozenset[Hashable]:
@@ -126,15 +119,3 @@ def time_axes(ds: xr.Dataset) -> list[Hashable]:
     """The dimensions that are labelled by dates, the longest first."""
     axes = [n for n, v in ds.variables.items() if v.dims == (n,) and holds_times(v[:1])]
     return sorted(axes, key=lambda axis: (axis != "time", -ds.sizes[axis]))
-
-
-def times_of(variable: xr.Variable) -> Array:
-    """A time axis, decoded piece by piece, because decoding needs several times its size."""
-    if isinstance(variable, xr.IndexVariable) and "dtype" not in variable.encoding:
-        return np.asarray(variable.values)
-    times = np.empty(variable.size, variable.dtype)
-    for start in range(0, variable.size, _DECODED_AT_ONCE):
-        times[start : start + _DECODED_AT_ONCE] = variable[start : start + _DECODED_AT_ONCE].values
-    if times.dtype.kind == "M" and np.dtype(variable.encoding.get("dtype", int)).kind == "f":
-        return np.asarray(evident_times(pd.DatetimeIndex(times, copy=False), variable.encoding))
-    return times

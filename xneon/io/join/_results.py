@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xneon._dask_arrays import read_now
 from xneon._typing import Array
 from xneon.io.join._blanks import blank_for
 from xneon.io.join._lazy_change import rescaled, taken
-from xneon.meaning._axes import time_dims
 from xneon.meaning.companions._lookup import ancillary_names, is_difference
 from xneon.outputs._flags import blank_of
 from xneon.sources._attributes import DECLARED_VALUE, PARTIAL
-from xneon.sources._labels import label_text, read_now
+from xneon.sources._labels import label_text
 from xneon.sources._obsarray import COMPONENTS, listed_components
 from xneon.sources._partial import omitted_from, partial_attrs
 from xneon.sources._source import MARK, ROLE, Source
 from xneon.sources._stored_budget import DESCRIBING, SEAL, label_strings, seal
+from xneon.timeaxis._dimensions import time_dims
 from xneon.units._parsing import try_unit
 
 _NUMBER = re.compile(r" #\d+$")

@@ -18,8 +18,11 @@ from xneon._warn import warn
 from xneon.io._relabel import renamed
 from xneon.io.join._overlaps import Overlap, overlaps
 from xneon.io.join._part import Part, listed
-from xneon.io.join._timeline import shared, step_in_words, united, usual_step
+from xneon.io.join._timeline import shared, step_of, united
+from xneon.timeaxis._clock import SECOND, in_microseconds
 from xneon.units._parsing import unit_as_found
+
+_UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 
 @dataclass(eq=False)
@@ -34,7 +37,7 @@ class Series:
 
     @property
     def labels(self) -> set[str]:
-        return {part.label for part in self.parts} - {""}
+        return {part.label for part in self.parts if part.label}
 
     @property
     def weight(self) -> tuple[bool, int]:
@@ -106,12 +109,12 @@ def _misfit(main: Series, other: Series) -> str:
     low, high = max(main.times[0], other.times[0]), min(main.times[-1], other.times[-1])
     mine, theirs = (t[(t >= low) & (t <= high)] for t in (main.times, other.times))
     common = len(shared(mine, theirs)[0])
-    step, own_step = usual_step(main.times), usual_step(other.times)
+    step, own_step = step_of(main.times), step_of(other.times)
     if step is not None and step == own_step:
         fits = 2 * common >= min(len(mine), len(theirs))
         return "" if fits else f"its times between those of {first.name}"
     # The few rows of another table may all be on these times, and yet be its daily means.
-    coarser = step is not None and step not in np.diff(other.times)
+    coarser = step is not None and step not in np.diff(in_microseconds(other.times))
     coarser &= _are_other_tables(main.table, other.table)
     if low > high:
         # A logger's program may change its step, and keep its variables.
@@ -119,7 +122,15 @@ def _misfit(main: Series, other: Series) -> str:
         fits = too_few or not main.names.isdisjoint(other.names)
     else:
         fits = not coarser and common > 0.6 * max(len(mine), len(theirs))
-    return "" if fits else f"{step_in_words(own_step)}, and {first.name} {step_in_words(step)}"
+    return "" if fits else f"{_in_words(own_step)}, and {first.name} {_in_words(step)}"
+
+
+def _in_words(step: int | None) -> str:
+    if step is None:
+        return "no regular step"
+    seconds = step / SECOND
+    unit, size = next(each for each in _UNITS if seconds % each[1] == 0 or each[1] == 1)
+    return f"a step of {seconds / size:g} {unit}"
 
 
 def _check_overlaps(found: list[Overlap]) -> None:

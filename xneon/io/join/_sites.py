@@ -17,10 +17,9 @@ from xneon.io.join._part import Part
 from xneon.io.join._results import is_result_file, of_sites
 from xneon.io.join._series import series_of
 from xneon.io.text._cells import fold
-from xneon.meaning._position import is_site_name, stated_position
+from xneon.meaning._site import SITE, site_coordinate, stated_position
 from xneon.sources._labels import label_text
 
-SITE = "site"
 _POSITION = (
     *(("latitude", LATITUDE), ("longitude", LONGITUDE)),
     *(("altitude", ALTITUDE), ("altitude", GROUND_ALTITUDE)),
@@ -82,14 +81,16 @@ def _check_windows(parts: Sequence[Part]) -> None:
 
 def _split(parts: list[Part]) -> tuple[list[Part], Hashable]:
     """Files that have their sites as a coordinate, and differ in it, give a part for each site."""
-    dims = {id(part): _site_coordinate(part.ds) for part in parts}
+    dims = {id(part): site_coordinate(part.ds) for part in parts}
     labels = {
         id(part): tuple(map(label_text, part.ds[dim].values.ravel()))
         for part in parts
         if (dim := dims[id(part)])
     }
-    if not _are_several(parts, {*labels.values(), *((part.site,) for part in parts if part.site)}):
-        return parts, SITE
+    # A coordinate says more than an attribute, which may have another name for the same site.
+    named = {labels.get(id(part), (part.site,)) for part in parts} - {("",)}
+    if not _are_several(parts, named):
+        return [replace(p, site="") if id(p) in labels else p for p in parts], SITE
     split = []
     for part in parts:
         dim = dims[id(part)]
@@ -98,12 +99,6 @@ def _split(parts: list[Part]) -> tuple[list[Part], Hashable]:
             split.append(replace(part, ds=one, site=label))
         split += [] if dim else [part]
     return split, next(filter(None, dims.values()), SITE)
-
-
-def _site_coordinate(ds: xr.Dataset) -> Hashable:
-    coords = ds.coords.variables.items()
-    found = [n for n, v in coords if is_site_name(str(n)) and v.dims in ((), (n,))]
-    return SITE if SITE in found else next(iter(found), "")
 
 
 def _stations_side_by_side(parts: Sequence[Part], counters: Collection[str]) -> bool:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from xneon._typing import Array
+from xneon.timeaxis._axis import TimeAxis, date_index
 
 # Rising positions. Those without a gap are a range, which takes no memory.
 Positions: TypeAlias = range | Array
@@ -14,9 +15,7 @@ Positions: TypeAlias = range | Array
 # The whole years that datetime64[ns] can hold lie between these.
 EARLIEST, LATEST = np.array(["1678", "2262"], "datetime64[us]")
 
-_SAMPLED_STEPS = 10_000
 _FEWEST_STEPS = 3
-_UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 
 def united(series: Sequence[Array]) -> Array:
@@ -102,22 +101,11 @@ def as_index(rows: Positions) -> slice | Array:
     return slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0)
 
 
-def usual_step(times: Array) -> np.timedelta64 | None:
-    """The step of sorted times, if more than half of their steps are that one."""
-    steps = np.diff(times[: _SAMPLED_STEPS + 1]).astype("m8[ns]")
-    lengths, counts = np.unique(steps[steps > np.timedelta64(0, "s")], return_counts=True)
-    if counts.sum() < _FEWEST_STEPS or 2 * counts.max() <= counts.sum():
+def step_of(times: Array) -> int | None:
+    """Return the step of sorted times in microseconds, if they are regular and enough to tell."""
+    if len(times) <= _FEWEST_STEPS:
         return None
-    step: np.timedelta64 = lengths[counts.argmax()]
-    return step
-
-
-def step_in_words(step: np.timedelta64 | None) -> str:
-    if step is None:
-        return "no regular step"
-    seconds = step / np.timedelta64(1, "s")
-    unit, size = next(each for each in _UNITS if seconds % each[1] == 0 or each[1] == 1)
-    return f"a step of {seconds / size:g} {unit}"
+    return TimeAxis(date_index(times)).regular_step() or None
 
 
 def rises(times: Array) -> bool:

@@ -13,7 +13,7 @@ from xneon._paths import from_home
 from xneon._text_files import read_bytes
 from xneon.baro._certificate import Calibration
 from xneon.catalog._quantities import PRESSURE
-from xneon.quality._settings import EARLIEST, instant
+from xneon.timeaxis._clock import EARLIEST, Clock
 from xneon.units._parsing import parse_unit, try_unit
 
 
@@ -77,6 +77,7 @@ def _calibration(root: Element) -> Calibration:
             _time(root, "ValidTimeRange/EndTime"),
             int(certificate),
             bool(suspect),
+            in_utc=True,
         )
     except InputError as error:
         raise _Malformed(str(error).partition(". ")[0].rstrip(".")) from None
@@ -89,7 +90,7 @@ def _text(root: Element, path: str) -> str:
 
 
 def _time(root: Element, path: str) -> np.datetime64:
-    return np.datetime64(instant(_text(root, path), path, EARLIEST), "us")
+    return np.datetime64(Clock().microseconds(_text(root, path), path, EARLIEST), "us")
 
 
 def _numbers(root: Element, tag: str, wanted: str) -> dict[str, float]:

@@ -25,9 +25,11 @@ from xneon.io.neon._stacking import as_rows, labels_in, one_row_each
 from xneon.io.neon._variables import RowPlaces, window_product
 from xneon.meaning._attributes import BY_PLOT
 from xneon.outputs._assemble import dataset_attrs
-from xneon.outputs._context import RELEASES
 from xneon.outputs._coordinates import window_coordinates
+from xneon.outputs._inherited import RELEASES, terms_of_use
 from xneon.sources._labels import text_labels
+from xneon.timeaxis._clock import SECOND
+from xneon.timeaxis._windows import read_duration
 
 USUAL_PERIOD = "30min"
 _READS = ", ".join([*(f"{p.codes} ({p.title})" for p in PRODUCTS), f"{BUNDLE} (trace gases)"])
@@ -91,17 +93,17 @@ def open_neon(
         "title": f"NEON {', '.join(titles.values())}",
         "source": f"National Ecological Observatory Network, {', '.join(titles)}",
     }
-    ds.attrs = dataset_attrs(
-        "open_neon", about | ({RELEASES: tags} if (tags := releases(rows)) else {})
-    )
+    if tags := releases(rows):
+        about[RELEASES] = tags
+    ds.attrs = dataset_attrs("open_neon", about) | terms_of_use(about)
     ds.encoding["source"] = str(files[0].absolute())
     return ds
 
 
 def _minutes(period: str) -> int:
     try:
-        minutes = pd.Timedelta(period) / pd.Timedelta("1min")
-    except ValueError:
+        minutes = read_duration(period, "period") / (60 * SECOND)
+    except InputError:
         minutes = np.nan
     if not minutes >= 1 or minutes % 1:
         raise InputError(f"period={period!r} is not one of NEON's. Pass '30min', '9min' or '1min'.")
@@ -185,7 +187,7 @@ def _coordinates(
     else:
         ticks[:, 1] += minutes * 60_000_000_000
     coords = window_coordinates(
-        "time", starts, ticks.view(starts.dtype), long_name="start of the window, UTC", axis="T"
+        "time", ticks.view(starts.dtype), long_name="start of the window, UTC", axis="T"
     )
     coords["site"] = text_labels("site", axes["site"], "NEON site")
     for product in rows:

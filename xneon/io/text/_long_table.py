@@ -14,9 +14,9 @@ from xneon.io.join._blanks import blank_for
 from xneon.io.join._timeline import rises
 from xneon.io.text._cells import fold, plain
 from xneon.io.text._stored import loaded
-from xneon.meaning._position import SITE_NAME, is_site_name
+from xneon.meaning._site import SPELT_OUT, is_site_name, is_spelt_out
 
-_LABEL = re.compile(rf"{SITE_NAME.pattern}|plot|plate|hygrometer|sensor|location")
+_LABEL = re.compile(rf"{SPELT_OUT.pattern}|plot|plate|hygrometer|sensor|location")
 _LEVEL = re.compile(r"height|depth|level")
 _EDGES = ("time_start", "time_end")
 MOST_CELLS = 200_000_000
@@ -59,13 +59,14 @@ def _without_time(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _is_named_key(name: str) -> bool:
-    return is_label_name(name) or _LEVEL.fullmatch(fold(name)) is not None
+    return is_label_name(name) or is_site_name(name) or _LEVEL.fullmatch(fold(name)) is not None
 
 
 def _keys(ds: xr.Dataset, leading: list[str]) -> list[str]:
     """The columns that tell the rows apart, with time last."""
     names = list(map(str, ds.data_vars))
-    sites = [name for name in names if is_site_name(name)][:1]
+    # A column with a mere abbreviation becomes a dimension only where it tells rows apart.
+    sites = [name for name in names if is_spelt_out(name)][:1]
     keys = [*sites, "time"]
     if not sites and rises(ds.variables["time"].values):
         return keys
@@ -73,7 +74,7 @@ def _keys(ds: xr.Dataset, leading: list[str]) -> list[str]:
         name
         for name in names
         if name not in sites
-        and (name in leading or ds.variables[name].dtype == object or _LEVEL.fullmatch(fold(name)))
+        and (name in leading or ds.variables[name].dtype == object or _is_named_key(name))
     ]
     others = sorted(others, key=lambda name: not _is_named_key(name))[:_MOST_KEYS_TRIED]
     others.sort(key=names.index)

@@ -11,7 +11,6 @@ from xneon._toml_files import Table
 from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io._options import Options
-from xneon.io._utc_offsets import UTC, in_words, offset_in_name, read_offset
 from xneon.io.join._timeline import EARLIEST, LATEST
 from xneon.io.text._cells import fold
 from xneon.io.text._columns import Columns, names_and_units
@@ -31,6 +30,7 @@ from xneon.io.text._time_columns import (
 from xneon.io.text._times import TimeHints, Times
 from xneon.meaning.dialects._choice import TableDialect
 from xneon.meaning.dialects._schema import filled_in
+from xneon.timeaxis._clock import UTC, in_words, offset_in_name, read_offset
 
 _TIME_NAMES = ("time", "time_start", "time_end", "time_bounds")
 _LEGEND_KEYS = ("units", "long_name")

@@ -73,6 +73,7 @@ def parse_times(cells: "pd.Series[str]", where: Callable[[int], str], hints: Tim
 
 
 def is_unix_time(cell: str) -> bool:
+    cell = _AS_A_FLOAT.sub(r"\1", cell)
     return re.fullmatch(r"\d{9,13}([.,]\d*)?", cell) is not None and not _is_compact(cell)
 
 

@@ -12,9 +12,10 @@ import xarray as xr
 from xneon._dask_arrays import refuse_query_planning
 from xneon._typing import Array
 from xneon.io._backends import with_replaced
-from xneon.meaning._axes import bounded_by, holds_times
+from xneon.meaning._axes import bounded_by
 from xneon.meaning.companions._lookup import rename_links
-from xneon.units._stored_times import exact_step
+from xneon.timeaxis._dimensions import holds_times
+from xneon.timeaxis._stored import exact_step
 
 _STEP_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 

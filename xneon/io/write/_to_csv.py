@@ -12,10 +12,11 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.io.text._cells import protect
 from xneon.io.write._atomic import flush_to_disk
-from xneon.meaning._axes import bounded_by, time_dims
+from xneon.meaning._axes import bounded_by
 from xneon.sources._labels import label_text
 from xneon.sources._source import CONTRIBUTION, ROLE
-from xneon.units._stored_times import exact_step
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._stored import exact_step
 
 _CELLS_AT_ONCE = 2**19
 _VALUES_AT_ONCE = 2**24

@@ -15,7 +15,7 @@ from xneon.io._backends import with_replaced
 from xneon.io._output_folder import stored_files
 from xneon.io.write._atomic import flush_to_disk
 from xneon.io.write._storable import Targets, encodings_of, storable, stored_chunks
-from xneon.meaning._axes import holds_times
+from xneon.timeaxis._dimensions import holds_times
 
 # Each chunk is a file.
 _STORED_CHUNK = 2**18

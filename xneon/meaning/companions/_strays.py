@@ -5,7 +5,7 @@ import xarray as xr
 
 from xneon._internals import held_by
 from xneon.meaning._attributes import stated
-from xneon.meaning._lineage import is_converted
+from xneon.meaning._lineage import Lineage
 from xneon.meaning.companions._links import flagged_by
 from xneon.meaning.companions._lookup import ancillary_names
 from xneon.meaning.companions._roles import UNCERTAINTIES, role_of
@@ -27,7 +27,7 @@ def gone(ds: xr.Dataset, name: str) -> tuple[list[str], list[str]]:
     flags = [other for other, role in roles.items() if role == "flag" and other not in components]
     # Some list the raw readings too, and the flags of those.
     flags = [flag for flag in flags if flagged_by(flag) not in roles]
-    if is_converted(attrs) and f"{name}_flag" not in flags:
+    if Lineage.of(attrs).converted and f"{name}_flag" not in flags:
         # Stored under a new name, it is the user's own. Its flag only repeated its inputs'.
         flags = []
     return list(dict.fromkeys([*uncertainties, *components])), flags

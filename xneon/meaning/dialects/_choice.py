@@ -2,17 +2,24 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
+
+import xarray as xr
 
 from xneon._errors import InputError, suggestion
 from xneon._paths import from_home
 from xneon._toml_files import Table, comparable, known_name, read_toml
 from xneon.meaning._attributes import DIALECT, Attrs
 from xneon.meaning.dialects._patterns import compiled_for, trusted
-from xneon.meaning.dialects._schema import Dialect, checked_dialect, fits
+from xneon.meaning.dialects._schema import Dialect, checked_dialect, filled_in, fits
+from xneon.timeaxis._axis import write_label
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._labels import Label, bounds_of, stated_label
+from xneon.timeaxis._windows import read_duration
 
 DialectArgument: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Literal[False] | None"
 
@@ -49,7 +56,7 @@ def _base(name: str) -> Dialect:
 @cache
 def _built_in(path: Path) -> Dialect:
     dialect = _in_file(path)
-    tables = {key: trusted(getattr(dialect, key)) for key in ("match", "table", "header")}
+    tables = {key: trusted(getattr(dialect, key)) for key in ("match", "table", "header", "time")}
     return replace(dialect, built_in=True, **tables)
 
 
@@ -111,6 +118,24 @@ class Dialects:
         return [dialect for dialect in (self.given, *self.own) if dialect]
 
     @property
+    def users_give_label(self) -> bool:
+        """Tell whether the caller's own dialects say which end a timestamp marks."""
+        return any("label" in dialect.time for dialect in self.users)
+
+    def label_times(self, ds: xr.Dataset, recognised: Dialect | None) -> None:
+        """Write down which end the timestamps mark, if a dialect knows and the Dataset does not."""
+        dialects = (self.given_for(ds.attrs.get(DIALECT)), recognised)
+        dialect = next((each for each in dialects if each and "label" in each.time), None)
+        if dialect is None:
+            return
+        label, span = dialect_label(dialect.time, dialect.table, ds), 0
+        with suppress(InputError):
+            span = read_duration(filled_in(dialect.time.get("span", ""), ds.attrs), "span")
+        for dim in time_dims(ds, ds.dims):
+            if not bounds_of(ds, dim) and not stated_label(ds, dim)[0]:
+                write_label(ds, dim, label, span)
+
+    @property
     def record_columns(self) -> list[str]:
         """The columns that only number a logger's rows. Exports keep them, but lose the header."""
         tables = (dialect.table for dialect in (*self.users, *built_in()))
@@ -132,7 +157,7 @@ class Dialects:
         for known in (self.own, ours):
             for dialect in known if attrs else ():
                 remembered = dialect.name == recorded and "header" not in dialect.match
-                if remembered or _has_attributes(dialect, attrs):
+                if remembered or _has_attributes(dialect.match.get("attributes", {}), attrs):
                     return dialect
             for dialect in known:
                 wanted = dialect.match.get("variable_attributes")
@@ -180,8 +205,19 @@ def _recognisable(folder: Path) -> tuple[Dialect, ...]:
     return dialects
 
 
-def _has_attributes(dialect: Dialect, attrs: Attrs) -> bool:
-    wanted = dialect.match.get("attributes", {})
+def dialect_label(time: Table, table: Table, ds: xr.Dataset) -> Label:
+    """Return the end by which a dialect says that a Dataset's rows are labelled.
+
+    ``time`` and ``table`` are those parts of it. A logger's table of mere samples has no ends.
+    """
+    if "label_if" in time and not _has_attributes(time["label_if"], ds.attrs):
+        return ""
+    has_averages = any("cell_methods" in variable.attrs for variable in ds.variables.values())
+    label: Label = time.get("label", "") if has_averages or "cell_methods" not in table else ""
+    return label
+
+
+def _has_attributes(wanted: Table | list[Table], attrs: Attrs) -> bool:
     alternatives = wanted if isinstance(wanted, list) else [wanted]
     return any(each and _all_found(each, attrs) for each in alternatives)
 

@@ -1,7 +1,7 @@
-"""Runs the six tests on one sensor's series, block by block, as if it were in one piece.
+"""Runs the six tests on one stretch of a series, block by block, as if it were in one piece.
 
 A first pass surveys each block. From the surveys, each block gets its ``Surroundings``: all that
-the tests need to know of the rest of the series.
+the tests need to know of the rest of the stretch.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -40,55 +40,60 @@ class Series:
     extras: dict[str, Array] = field(default_factory=dict)
     cut: Array | None = None
 
+    def part(self, slots: slice) -> "Series":
+        """Return some of its slots, with all that the six tests need."""
+        cut = None if self.cut is None else self.cut[slots]
+        return Series(self.values[slots], self.rows[slots], self.raw[slots], np.empty(0), cut=cut)
 
-class Stretch(NamedTuple):
+
+class Excerpt(NamedTuple):
     """Successive values of a series, and their slots."""
 
     values: Array
     slots: Array
 
     @classmethod
-    def of(cls, series: Series, slots: range) -> "Stretch":
+    def of(cls, series: Series, slots: range) -> "Excerpt":
         whole = cls(series.values, np.arange(slots.start, slots.stop))
         return whole if series.cut is None else whole.part(~series.cut)
 
     @classmethod
-    def join(cls, *parts: "Stretch") -> "Stretch":
+    def join(cls, *parts: "Excerpt") -> "Excerpt":
         return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
-    def part(self, index: slice | Array) -> "Stretch":
-        return Stretch(self.values[index].copy(), self.slots[index].copy())
+    def part(self, index: slice | Array) -> "Excerpt":
+        return Excerpt(self.values[index].copy(), self.slots[index].copy())
 
 
-_NOTHING = Stretch(np.empty(0), np.empty(0, np.int64))
+_NOTHING = Excerpt(np.empty(0), np.empty(0, np.int64))
 
 
 class Survey(NamedTuple):
     """A block's two ends, and counts that tell whether its readings are what they should be."""
 
-    head: Stretch
-    tail: Stretch
+    head: Excerpt
+    tail: Excerpt
     tested: int
     in_range: int
     changes: Changes
 
     @classmethod
-    def of(cls, stretch: Stretch, limits: Limits) -> "Survey":
-        flags = range_flags(stretch.values, limits.low, limits.high)
+    def of(cls, excerpt: Excerpt, limits: Limits) -> "Survey":
+        flags = range_flags(excerpt.values, limits.low, limits.high)
         return cls(
-            stretch.part(slice(limits.reach)),
-            stretch.part(slice(-limits.reach, None)),
+            excerpt.part(slice(limits.reach)),
+            excerpt.part(slice(-limits.reach, None)),
             int(np.count_nonzero(flags != -1)),
             int(np.count_nonzero(flags == 0)),
-            Changes.of(stretch.values),
+            Changes.of(excerpt.values),
         )
 
 
 class Surroundings(NamedTuple):
     """The readings on each side of a block, its position, and what the whole series shows."""
 
-    before: Stretch
-    after: Stretch
+    before: Excerpt
+    after: Excerpt
     offset: int
     verdicts: Array
     limits: Limits
@@ -118,21 +123,21 @@ def surroundings(
     ]
 
 
-def _nearest(ends: Iterable[Stretch], reach: int, *, forward: bool) -> Iterator[Stretch]:
+def _nearest(ends: Iterable[Excerpt], reach: int, *, forward: bool) -> Iterator[Excerpt]:
     """For each block in turn, the nearest readings of the blocks passed, however short they are."""
     passed = _NOTHING
     for end in ends:
         yield passed
         if forward:
-            passed = Stretch.join(passed, end).part(slice(-reach, None))
+            passed = Excerpt.join(passed, end).part(slice(-reach, None))
         else:
-            passed = Stretch.join(end, passed).part(slice(reach))
+            passed = Excerpt.join(end, passed).part(slice(reach))
 
 
 def judge(series: Series, slots: range, around: Surroundings) -> tuple[Array, dict[str, Array]]:
     """A block's values with the failed ones blanked, and the flags of the six tests."""
-    own, limits = Stretch.of(series, slots), around.limits
-    wide = Stretch.join(around.before, own, around.after)
+    own, limits = Excerpt.of(series, slots), around.limits
+    wide = Excerpt.join(around.before, own, around.after)
     margin = len(around.before.values)
     inner = slice(margin, margin + len(own.values))
     flags = {

@@ -23,10 +23,11 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from xneon._dask_arrays import refuse_query_planning
 from xneon._typing import Array
 from xneon.outputs._assemble import is_even
-from xneon.quality._clock import Clock, Stamps
+from xneon.quality._reading_times import ReadingTimes
 from xneon.quality.graph._gated_copy import first, gated_copy
 from xneon.quality.graph._sensors import Sensors
 from xneon.sources._source import digest
+from xneon.timeaxis._stored import PackedStamps
 
 # Data in memory go through the same graph, in pieces that fit the processor's cache.
 _EAGER_CHUNK = 2**17
@@ -51,7 +52,7 @@ class Stream(NamedTuple):
     """An input, with the sensors' dimensions and then time, and its time axis."""
 
     array: Any
-    clock: Clock
+    times: ReadingTimes
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -59,7 +60,7 @@ class Stream(NamedTuple):
 
     def chunk_rows(self) -> list[range]:
         """As many rows, in time order, as each chunk has."""
-        edges = np.minimum(np.cumsum([0, *self.chunks]), len(self.clock)).tolist()
+        edges = np.minimum(np.cumsum([0, *self.chunks]), len(self.times)).tolist()
         return [range(*pair) for pair in pairwise(edges)]
 
 
@@ -101,9 +102,11 @@ class Graph:
         self._sizes: dict[str, int] = defaultdict(int)
         self._inputs: list[HighLevelGraph] = []
 
-    def stream(self, variable: xr.Variable, clock: Clock, like: Stream | None = None) -> Stream:
+    def stream(
+        self, variable: xr.Variable, times: ReadingTimes, like: Stream | None = None
+    ) -> Stream:
         """Lay a variable out for reading. With ``like``, it may lack the time dimension."""
-        dims: tuple[Hashable, ...] = (*self.sensors.dims, clock.dim)
+        dims: tuple[Hashable, ...] = (*self.sensors.dims, times.dim)
         own = variable.transpose(*(dim for dim in dims if dim in variable.dims))
         data = own.data[tuple(slice(None) if dim in own.dims else None for dim in dims)]
         shape = (*self.sensors.sizes.values(), data.shape[-1] if like is None else sum(like.chunks))
@@ -111,11 +114,11 @@ class Graph:
             chunks = (*self.sensors.chunks, _EAGER_CHUNK if like is None else like.chunks)
             self._token.add(data, shape, chunks)
             name = f"xneon-input-{self._token.text}-{next(self._numbers)}"
-            return Stream(_sliced(np.broadcast_to(data, shape), chunks, name), clock)
+            return Stream(_sliced(np.broadcast_to(data, shape), chunks, name), times)
         refuse_query_planning()
         self.lazy = True
         in_time = data.chunks[-1] if like is None else like.chunks
-        return Stream(da.broadcast_to(data, shape).rechunk((*self.sensors.chunks, in_time)), clock)
+        return Stream(da.broadcast_to(data, shape).rechunk((*self.sensors.chunks, in_time)), times)
 
     def given(self, label: str, items: Sequence[Any]) -> Node:
         """Objects that are known now, one for each sensor."""
@@ -165,8 +168,8 @@ class Graph:
         edges = np.cumsum([0, *stream.chunks])
         nodes = []
         for rows in spans:
-            pieces, shuffle = _pieces(rows, stream.clock.order, edges)
-            gather = partial(_gather, stream.clock.packed(rows), list(pieces.values()), shuffle)
+            pieces, shuffle = _pieces(rows, stream.times.axis.order, edges)
+            gather = partial(_gather, stream.times.packed(rows), list(pieces.values()), shuffle)
             nodes.append(node := self._node(label, name, list(pieces), gather))
             self._needs[node.layer].add(name)
             for group in self.sensors.groups:
@@ -312,7 +315,7 @@ def _pieces(rows: range, order: Array | None, edges: Array) -> tuple[dict[int, A
 
 
 def _gather(
-    packed: Stamps, takes: list[Any], shuffle: Array | None, sensors: int, chunks: list[Array]
+    packed: PackedStamps, takes: list[Any], shuffle: Array | None, sensors: int, chunks: list[Array]
 ) -> list[Readings]:
     stamps = packed.unpack()
     parts = [np.asarray(chunk)[..., take] for chunk, take in zip(chunks, takes, strict=True)]

@@ -12,8 +12,8 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand, parameter
-from xneon.meaning._axes import time_dims
-from xneon.quality._clock import time_index
+from xneon.quality._reading_times import time_index
+from xneon.timeaxis._dimensions import time_dims
 
 T = TypeVar("T")
 

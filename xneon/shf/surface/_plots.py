@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import read_now
 from xneon._errors import InputError, first_few
 from xneon._typing import Array
 from xneon.catalog._kind import Kind
@@ -13,7 +14,7 @@ from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.meaning._attributes import BY_PLOT
 from xneon.outputs._flags import blank_of
-from xneon.sources._labels import label_text, read_now
+from xneon.sources._labels import label_text
 
 # The sensors of one plot, from the top.
 PLOT_LEVEL = "soil_level"

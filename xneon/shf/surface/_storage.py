@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError
@@ -18,16 +17,16 @@ from xneon.inputs._operand import Operand, parameter
 from xneon.outputs._describe import Estimate, Level
 from xneon.physics import _soil
 from xneon.physics._constants import ZERO_CELSIUS, Values
-from xneon.quality._clock import in_utc, time_index
+from xneon.quality._reading_times import time_axis
 from xneon.shf.surface._composition import Soil, held_mass, soil_properties, volumetric_capacity
 from xneon.shf.surface._thermometers import Profile
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._clock import SECOND
 from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._other_times import HALF_A_DAY, OtherTime
 from xneon.uncertainty._plan import Outcome
 from xneon.units._parsing import Unit
 
-# A step in time this much longer than the usual one is a gap.
-_GAP = 1.5
 # The standard uncertainty of a thermometer's depth: as it is stated, in m; and if it is not, as a
 # share of the plate's. The middle half of the layer is then the 95 % interval.
 _PLACING, _UNKNOWN_PLACING = 0.005, 0.125
@@ -46,7 +45,7 @@ def storage(
 ) -> Estimate:
     """``depth`` is the plate's. With ``layer_mean``, the thermometers miss nothing of the layer."""
     first = profile.thermometers[0].temperature
-    dim, times = time_index(first)
+    dim, times = time_axis(first)
     seconds = _spans(first.name, dim, times)
     earlier, later = OtherTime("earlier", dim, 1), OtherTime("later", dim, -1)
     sampled = not layer_mean and level != "none"
@@ -164,15 +163,16 @@ def _storage(
     return Outcome(sensible + latent, error=error, flagged=flagged)
 
 
-def _spans(name: str, dim: str, times: pd.DatetimeIndex) -> xr.Variable:
-    """The seconds from the time before each to the one after it."""
-    steps = np.diff(in_utc(times)) / np.timedelta64(1, "s")
-    if not (steps > 0).all():
+def _spans(name: str, dim: str, times: TimeAxis) -> xr.Variable:
+    """Return the seconds from the row before each to the one after it, or NaN beside a gap."""
+    if times.order is not None or not times.index.is_unique:
         raise InputError(
             f"The times of {name!r} are out of order, repeated or missing. Use "
             f"ds.sortby({dim!r}).drop_duplicates({dim!r})."
         )
-    if len(steps) < 2 or (steps == steps[0]).all():
-        return xr.Variable((), 2 * steps[0] if len(steps) else np.nan)
-    steps[steps > _GAP * np.quantile(steps, 0.5, method="lower")] = np.nan
-    return xr.Variable(dim, np.pad(steps[:-1] + steps[1:], 1, constant_values=np.nan))
+    if len(times) < 3:
+        return xr.Variable((), np.nan)
+    steps = times.steps_without_gaps()
+    if isinstance(steps, int):
+        return xr.Variable((), 2 * steps / SECOND)
+    return xr.Variable(dim, np.pad((steps[:-1] + steps[1:]) / SECOND, 1, constant_values=np.nan))

@@ -26,7 +26,7 @@ from xneon.outputs._describe import (
     result_unit,
 )
 from xneon.physics._constants import Values
-from xneon.quality._clock import time_index
+from xneon.quality._reading_times import time_index
 from xneon.shf._direction import direction
 from xneon.shf.surface._composition import Soil
 from xneon.shf.surface._storage import storage

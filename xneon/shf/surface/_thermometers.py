@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import read_now
 from xneon._errors import InputError
 from xneon.catalog._quantities import DEPTH, SOIL_TEMPERATURE
 from xneon.inputs._call_inputs import Argument, Inputs
@@ -15,9 +16,8 @@ from xneon.inputs._operand import Operand
 from xneon.meaning._attributes import hints_of, kind_of
 from xneon.meaning._axes import belongs_to, is_profile_axis
 from xneon.meaning._descriptions import stated_level
-from xneon.quality._clock import time_index
+from xneon.quality._reading_times import time_index
 from xneon.shf.surface._plots import PLOT_LEVEL, in_own_plot
-from xneon.sources._labels import read_now
 
 Several: TypeAlias = "Argument | Sequence[Argument] | None"
 

@@ -9,7 +9,6 @@ import xarray as xr
 
 from xneon.inputs._operand import Operand
 from xneon.meaning._attributes import stated
-from xneon.meaning._axes import time_dims
 from xneon.outputs._describe import Description, companion_attrs
 from xneon.outputs._parts import independent_dims, longer_dims
 from xneon.sources._attributes import DECLARED_VALUE, RANDOM_STEP, SOURCE_NAME
@@ -18,6 +17,7 @@ from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM, Component
 from xneon.sources._obsarray import for_obsarray
 from xneon.sources._partial import partial_attrs
 from xneon.sources._source import COMPONENT, SAME_AS, TIME, Correlation
+from xneon.timeaxis._dimensions import time_dims
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ from xneon._errors import InputError, check_choice, suggestion
 from xneon.catalog._limits import any_quantity
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand
-from xneon.meaning._axes import time_dims
-from xneon.meaning._position import station_in
+from xneon.meaning._site import SiteNames
 from xneon.sources._attributes import RANDOM_STEP, SENSOR, SHARED_BY, SOURCE_NAME, UNITS_ASSUMED
 from xneon.sources._source import (
     CORRELATIONS,
@@ -27,7 +26,9 @@ from xneon.sources._source import (
     Correlation,
     digest,
 )
-from xneon.uncertainty._time_steps import finest_step, has_dates
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._clock import SECOND
+from xneon.timeaxis._dimensions import has_dates, time_dims
 from xneon.uncertainty.declare._amounts import DIVISORS, Distribution, given_amount, numbers_along
 from xneon.uncertainty.declare._attach import added_to, replaced_by
 from xneon.uncertainty.declare._data_sheet import SensorArgument, find_sheet
@@ -214,14 +215,14 @@ def _identified(
 ) -> Declaration:
     """With the attributes that say which error it is, and how it is correlated."""
     sharing = sorted(n for n, own in declared.items() if any(d.key == declaration.key for d in own))
-    named = NAMED + digest(station_in(ds.attrs), declaration.name, sharing)
+    named = NAMED + digest(SiteNames.of(ds.attrs).station, declaration.name, sharing)
     attrs = {**declaration.attrs, ORIGIN: unnamed if declaration.name is None else named}
     attrs |= {SHARED_BY: "+".join(sharing)} if sharing[1:] else {}
     if declaration.correlation == "systematic":
         return replace(declaration, separate=separate, attrs=attrs)
     indexes: list[Any] = [ds.indexes.get(dim) for dim in time_dims(ds, operand.dims)]
-    if step := next((finest_step(index) for index in indexes if has_dates(index)), 0):
-        attrs[RANDOM_STEP] = step
+    if step := next((TimeAxis(index).finest_step() for index in indexes if has_dates(index)), 0):
+        attrs[RANDOM_STEP] = step / SECOND
     # Random errors have no periods, and are shared along a dimension that one variable lacks.
     along = [entry for entry in separate or () if not entry.startswith(PERIODS)]
     if not along and separate != []:

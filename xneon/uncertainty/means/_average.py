@@ -13,8 +13,7 @@ from xneon.inputs._any_variable import read_any
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand, parameter
 from xneon.meaning._attributes import MEASURED_AT, stated
-from xneon.meaning._axes import time_dims
-from xneon.meaning._lineage import MEAN
+from xneon.meaning._lineage import Lineage
 from xneon.meaning.companions._lookup import companion_names, is_difference, part_names
 from xneon.outputs._assemble import assemble
 from xneon.outputs._coordinates import described_coordinate, window_coordinates
@@ -26,11 +25,13 @@ from xneon.outputs._describe import (
     describe,
     result_unit,
 )
+from xneon.outputs._inherited import inherited_attrs, long_name, with_cell_method
 from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM
+from xneon.timeaxis._clock import SECOND
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._windows import Windows, axis_for_windows, read_period
 from xneon.uncertainty._engine import propagate
-from xneon.uncertainty.means._averaged import inherited_attrs, long_name
 from xneon.uncertainty.means._axis import MeanAxis
-from xneon.uncertainty.means._calendar_windows import calendar_windows
 from xneon.uncertainty.means._mean import mean_of
 from xneon.units._pint_arrays import plain
 
@@ -53,7 +54,7 @@ def average(
     """The mean of a variable over time windows or a dimension, with its uncertainty and coverage.
 
     Errors that are independent along the dimension shrink with the count; shared ones stay whole.
-    A direction's mean is that of unit vectors.
+    Along time, each row counts for its duration. A direction's mean is that of unit vectors.
     Missing values are skipped. The uncertainty is that of the mean of the values present: it does
     not cover the gaps, but ``X_coverage`` tells the share of each window that has values, where
     rows that are absent count as missing. Without a budget, a result of several sources counts as
@@ -63,8 +64,8 @@ def average(
         ds: The Dataset.
         variable: What to average.
         period: The length of the windows, such as ``"30min"``, ``"1D"`` or ``"MS"`` (months). They
-            are labelled by their start and have ``time_bounds``. A value that is labelled by the
-            end of its bounds counts in the window before that time.
+            count from midnight on the data's own clock, are labelled by their start and have
+            ``time_bounds``. A value that is labelled by its end counts in the window before.
         dim: The dimension; by default time. Without ``period`` it is averaged away.
         skip_flagged: Leave out flagged values. If they stay in, they flag the mean.
         min_coverage: Below this share the mean is kept, but flagged. The default is 0.8 with
@@ -86,14 +87,42 @@ def average(
     operand = read_any(inputs, inputs.locate(variable, "variable"))
     holder = inputs.ds if operand.holder is None else operand.holder
     along = _dimension(holder, operand, dim, period)
-    windows = None if period is None else calendar_windows(holder, along, period)
-    unit = result_unit(units, operand.unit, operand.kind)
+    windows = None
+    if period is not None:
+        windows = Windows.of(axis_for_windows(holder, along), read_period(period))
+    return _mean(inputs, operand, along, windows, skip_flagged, least, uncertainty, name, units)
 
+
+def average_in_windows(
+    ds: xr.Dataset, variable: str, dim: str, windows: Windows, uncertainty: Level
+) -> xr.Dataset:
+    """Do what ``average`` does by default, in windows that need not follow a period."""
+    inputs = Inputs(ds)
+    operand = read_any(inputs, inputs.locate(variable, "variable"))
+    return _mean(inputs, operand, dim, windows, False, _LEAST_OF_A_WINDOW, uncertainty, None, None)
+
+
+def _mean(
+    inputs: Inputs,
+    operand: Operand,
+    along: str,
+    windows: Windows | None,
+    skip_flagged: bool,
+    least: float,
+    uncertainty: Level,
+    name: str | None,
+    units: str | None,
+) -> xr.Dataset:
+    holder = inputs.ds if operand.holder is None else operand.holder
+    unit = result_unit(units, operand.unit, operand.kind)
     axis = MeanAxis(holder, along, windows, (operand.name, str(name or operand.name)))
-    mean, count, flag, labels = mean_of(
+    mean, count, weight, flag, labels = mean_of(
         operand, axis, skip_flagged=skip_flagged, uncertain=uncertainty != "none"
     )
-    coverage = (count / axis.expected_rows()).where(count > 0, 0.0)
+    coverage = (weight / axis.full_weights()).where(count > 0, 0.0)
+    if axis.weights is not None:
+        # Sums of weights differ in their last bits, and a whole window must have exactly 1.
+        coverage = coverage.round(12)
     if least:
         flag = flag | ~(coverage >= least)
     student = operand.holder is not None and _states_freedom(holder, operand.name)
@@ -107,21 +136,21 @@ def average(
     estimate.companions |= {"count": count, "coverage": coverage}
     _note_inputs(estimate, operand, axis, uncertainty)
 
-    earlier = (
-        f"{operand.attrs.get('cell_methods', '')} " if operand.attrs.get("cell_methods") else ""
-    )
-    attrs = inherited_attrs(operand, same_name=name is None)
+    attrs = inherited_attrs(operand, same_name=name is None, lost_dim=None if windows else along)
+    method = f"mean over {along}"
     if windows is not None:
-        attrs["cell_methods"] = f"{earlier}{along}: mean"
+        attrs = with_cell_method(attrs, f"{along}: mean")
+        method += f" in windows of {windows.period}"
     description = Description(
         name or operand.name,
         unit,
         long_name(operand),
-        f"{MEAN}{along}" + (f" in windows of {period}" if period else ""),
+        method,
         stated(operand.attrs).get("standard_name"),
         attrs,
+        Lineage.of(operand.attrs).averaged(),
     )
-    coords = {} if windows is None else window_coordinates(along, windows.starts, windows.bounds)
+    coords = {} if windows is None else window_coordinates(along, windows.bounds())
     coords |= _altitude_of_mean(holder, operand, description.name, axis)
     coords |= labels if uncertainty == "budget" else {}
     variables = describe(description, estimate)
@@ -151,8 +180,8 @@ def _note_inputs(estimate: Estimate, operand: Operand, axis: MeanAxis, level: Le
     if level != "none":
         estimate.exact = [] if operand.components else [operand.name]
         estimate.ancestors, estimate.omitted = operand.ancestors, operand.lacking
-        seconds = np.zeros(0) if axis.windows is None else axis.windows.seconds
-        estimate.random_step = max(operand.random_step, float(min(seconds[:12], default=0)))
+        seconds = np.zeros(0) if axis.windows is None else axis.windows.lengths[:12] / SECOND
+        estimate.random_step = max(operand.random_step, float(min(seconds, default=0)))
 
 
 def _dimension(ds: xr.Dataset, operand: Operand, dim: str | None, period: str | None) -> str:

@@ -1,4 +1,4 @@
-"""What a mean is taken along, and how many values each of its windows should hold."""
+"""What a mean is taken along: its windows, and how much each row weighs in them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,19 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from xneon._typing import Array
-from xneon.meaning._axes import time_dims
 from xneon.sources._source import MARK, TIME, Source, digest
-from xneon.uncertainty._time_steps import (
-    commonest_step,
-    has_dates,
-    in_order,
-    in_seconds,
-    steps_in_windows,
-)
-from xneon.uncertainty.means._calendar_windows import Windows, time_bounds
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._clock import SECOND
+from xneon.timeaxis._dimensions import has_dates, time_dims
+from xneon.timeaxis._labels import Runs
+from xneon.timeaxis._windows import Windows, finest_steps, full_durations
 
-# Fewer times than this may as well be what is left of a record.
-_FEWEST_TO_SHOW_A_STEP = 4
 _SAMPLED_LABELS = 200
 
 
@@ -67,7 +61,10 @@ class MeanAxis:
 
     @property
     def order(self) -> Array | None:
-        return None if self.windows is None else self.windows.order
+        """Return the stored rows in the order of time, where that matters."""
+        if self._times is None or (self.windows is None and self.weights is None):
+            return None
+        return self._times.order
 
     def finished(self, by_window: xr.Variable) -> xr.Variable:
         return by_window.squeeze(self.dim) if self.windows is None else by_window
@@ -76,49 +73,35 @@ class MeanAxis:
         return self.finished(xr.Variable(self.dim, numbers))
 
     @cached_property
-    def _times(self) -> Any:
-        """In order; None unless they are all dates."""
+    def _times(self) -> TimeAxis | None:
+        """Return the time axis, or None unless all rows have dates."""
         if self.windows is not None:
-            return self.windows.times
-        times: Any = self.ds.indexes.get(self.dim)
-        if not has_dates(times) or not len(times) or getattr(times, "hasnans", False):
+            return self.windows.axis if len(self.windows.axis) else None
+        index = self.ds.indexes.get(self.dim)
+        if index is None or not has_dates(index) or not len(index):
             return None
-        return in_order(times)
+        times = TimeAxis.of(self.ds, self.dim)
+        return None if times.unstamped else times
 
     @cached_property
-    def step(self) -> float:
-        """The usual seconds between two values; NaN if the times do not tell."""
-        return np.nan if self._times is None else commonest_step(self._times.values)
+    def weights(self) -> Runs | None:
+        """Return each row's duration as a share of the longest, or None if all are equal."""
+        if self._times is None or len(self._times.durations.values) == 1:
+            return None
+        firsts, durations = self._times.durations
+        return Runs(firsts, durations / durations.max())
 
     @cached_property
-    def steps(self) -> Array | float:
-        """The same for each window, where a logger has changed its rate."""
-        if np.isnan(self.step):
-            return np.nan
-        return steps_in_windows(self._times.values, self.edges, self.step)
+    def steps(self) -> Array:
+        """Return the seconds between the rows of each window. NaN says that nothing tells."""
+        if self._times is None:
+            return np.full(len(self.edges) - 1, np.nan)
+        steps = finest_steps(self._times, self.edges)
+        return np.where(steps > 0, steps / SECOND, np.nan)
 
-    def expected_rows(self) -> xr.Variable:
-        """Those that are there and those that are absent; NaN if nothing tells the step."""
-        rows = np.diff(self.edges).astype(float)
-        if self._times is None or not len(self._times):
+    def full_weights(self) -> xr.Variable:
+        """Return what each window would weigh if no row were absent and no value missing."""
+        if self._times is None:
+            rows = np.diff(self.edges).astype(float)
             return self.of_windows(np.where(rows > 0, rows, np.nan))
-        times, steps = self._times.values, self.steps
-        if self.windows is None:
-            seconds = in_seconds(times[-1:] - times[:1]) + self.step
-            if np.isnan(self.step):
-                return self.of_windows(rows)
-        else:
-            seconds = self.windows.seconds
-            if len(times) < _FEWEST_TO_SHOW_A_STEP or not self.step < seconds.min():
-                steps = np.fmin(steps, self._stated_step())
-        fitting = seconds / steps
-        return self.of_windows(np.maximum(np.floor(fitting + 0.1), np.maximum(rows, 1)))
-
-    def _stated_step(self) -> float:
-        index = self.ds.indexes[self.dim]
-        if (bounds := time_bounds(self.ds, self.dim, index)) is not None:
-            length = float(np.median(in_seconds(bounds[:, 1] - bounds[:, 0])))
-            return length if length > 0 else np.nan
-        if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
-            return float((index[0] + index.freq - index[0]).total_seconds())
-        return np.nan
+        return self.of_windows(full_durations(self._times, self.windows))

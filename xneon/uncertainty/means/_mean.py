@@ -27,10 +27,14 @@ _REFINED = 1.25
 
 
 class Mean(NamedTuple):
-    """``value`` is in SI, but from its own zero. ``labels`` are those of its sources' periods."""
+    """``value`` is in SI, but from its own zero. ``labels`` are those of its sources' periods.
+
+    ``number`` counts the values that went into it, and ``weight`` is the sum of their weights.
+    """
 
     value: Operand
     number: xr.Variable
+    weight: xr.Variable
     flagged: xr.Variable
     labels: dict[str, xr.Variable]
 
@@ -51,17 +55,22 @@ def mean_of(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain: 
         powers=powers,
     )
     periods = list(periods_along(axis, [c.source for c in distinct], operand.name))
-    cuts = (
-        np.unique(np.concatenate([axis.edges, *(p.changes() for p in periods)]))
-        if periods
-        else axis.edges
-    )
+    # Windows are summed in pieces where a calibration or the weight of a row changes.
+    changes = [each.changes() for each in periods]
+    if axis.weights is not None:
+        changes.append(axis.weights.firsts)
+    cuts = np.unique(np.concatenate([axis.edges, *changes])) if changes else axis.edges
     pieces = sum_windows(terms, axis.dim, cuts, axis.order)
-    totals = sum_again(pieces, axis.dim, cuts.searchsorted(axis.edges)) if periods else pieces
+    if axis.weights is not None:
+        weights = xr.Variable(axis.dim, axis.weights.at(cuts[:-1]))
+        pieces = _weighted(pieces, weights, powers, angle=is_angle(operand))
+    totals = sum_again(pieces, axis.dim, cuts.searchsorted(axis.edges)) if changes else pieces
     sums = map(axis.finished, totals)
 
+    weight = None if axis.weights is None else next(sums)
     count, flags = next(sums), next(sums)
-    per_value = 1 / count.where(count > 0)
+    weight = count if weight is None else weight
+    per_value = 1 / weight.where(count > 0)
     value, length = next(sums) * per_value, None
     if is_angle(operand):
         value, length = mean_angle(operand, value, next(sums) * per_value, next(sums) * per_value)
@@ -94,7 +103,21 @@ def mean_of(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain: 
         labels |= coordinates
     components = tuple(component for parts in summed for component in parts)
     mean = replace(parameter(operand.name, value), components=components)
-    return Mean(mean, count.astype(np.int64), flags > 0, labels)
+    return Mean(mean, count.astype(np.int64), weight, flags > 0, labels)
+
+
+def _weighted(
+    sums: list[xr.Variable], weights: xr.Variable, powers: tuple[int, ...], *, angle: bool
+) -> list[xr.Variable]:
+    """Weigh the sums of ``_usable``'s terms over rows of one weight, and add that of the weights.
+
+    The new sum comes first.
+    """
+    exponents = [0, 0, 1, *([1, 1] if angle else [])]
+    for power in powers:
+        exponents += [1, 2, power] if power else [1]
+    weighted = [each * weights**exponent for each, exponent in zip(sums, exponents, strict=True)]
+    return [sums[0] * weights, *weighted]
 
 
 def _usable(
@@ -137,11 +160,12 @@ def _summed(
 def _repeats(operand: Operand, used: list[Component], axis: MeanAxis, count: xr.Variable) -> Any:
     """How many values have each random error in common: 1, unless they are interpolated."""
     is_random = any(TIME in component.source.separate for component in used)
-    if not is_random or not operand.random_step > _REFINED * (
-        finest := np.min(axis.steps, initial=np.inf)
-    ):
+    if not is_random or not operand.random_step:
         return 1.0
-    ratios = operand.random_step / axis.steps + np.zeros(len(axis.edges) - 1)
+    finest = np.min(axis.steps, initial=np.inf)
+    if not operand.random_step > _REFINED * finest:
+        return 1.0
+    ratios = operand.random_step / axis.steps
     text = (
         f"{operand.name!r} has a value every {finest:g} s, but its random errors are those "
         f"of one every {operand.random_step:g} s, as after interp or ffill. They shrink only as "

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneon._dask_arrays import read_now
 from xneon._typing import Array
 from xneon._warn import warn
 from xneon.sources._component import Component, DeferredArray
-from xneon.sources._labels import label_codes, read_now
+from xneon.sources._labels import label_codes
 from xneon.sources._source import TIME, Source
 from xneon.uncertainty.means._axis import MeanAxis
 from xneon.units._pint_arrays import plain

@@ -1,0 +1,192 @@
+"""Routes to one result, held against each other and the truth, on awkward simulated axes."""
+
+import datetime
+import inspect
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xneon
+from tests.timeaxis.axes import random_logger
+from xneon.shf._simulate import FACTORY_PLATE
+
+# No sound reading fails with these.
+LENIENT = {"persistence_change": 0, "step_max": 100, "spike_min": 100}
+
+
+def same(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("bounds", [True, False])
+def test_average_and_process_give_the_mean_over_time(seed, bounds):
+    logger = random_logger(seed)
+    ds = logger.dataset(bounds=bounds)
+    for period, seconds in (("1h", 3600), ("1D", 86_400)):
+        mean = xneon.average(ds, "TA", period=period)
+        processed = xneon.process(ds, "TA", period=period, thresholds=LENIENT)
+        truth = logger.true_means(seconds)
+        same(mean.TA.dropna("time"), truth["mean"])
+        same(mean.TA_coverage.sel(time=truth.time), truth.coverage)
+        same(processed.TA, mean.TA)
+        np.testing.assert_array_equal(processed.time_bounds, mean.time_bounds)
+        np.testing.assert_array_equal(processed.TA_count, mean.TA_count)
+        missing = processed.TA_quality_metrics.sel(TA_test="null", outcome="fail") / 100
+        same(1 - missing, mean.TA_coverage)
+        assert processed.time.utc_offset == mean.time.utc_offset == logger.offset
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_mean_of_means_is_the_direct_mean(seed):
+    ds = random_logger(seed, gaps=False).dataset(bounds=seed % 2)
+    ds = xneon.set_uncertainty(ds, "TA", 0.2, correlation="random", source="noise")
+    ds = xneon.set_uncertainty(ds, "TA", 0.1, source="calibration")
+    hourly = xneon.average(ds, "TA", period="1h", uncertainty="budget")
+    for last in ({"period": "1D"}, {"dim": "time"}):
+        direct, in_two_steps = (xneon.average(each, "TA", **last) for each in (ds, hourly))
+        same(in_two_steps.TA, direct.TA)
+        same(in_two_steps.TA_uncertainty, direct.TA_uncertainty)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_weighted_mean_has_the_uncertainty_of_its_weights(seed):
+    logger = random_logger(seed)
+    ds = xneon.set_uncertainty(logger.dataset(), "TA", 0.2, correlation="random", source="noise")
+    ds = xneon.set_uncertainty(ds, "TA", 0.1, source="calibration")
+    weights = logger.lengths / logger.lengths.sum()
+    expected = np.hypot(0.1, 0.2 * np.linalg.norm(weights))
+    same(xneon.average(ds, "TA", dim="time").TA_uncertainty, expected)
+
+
+def tower(logger, bounds):
+    ds = logger.dataset(bounds=bounds)
+    wave = (ds.TA - 15).values / 6
+
+    def series(mean, swing, units, **attrs):
+        return "time", mean + swing * wave, {"units": units, **attrs}
+
+    ds = ds.assign(
+        PA=series(83.5, 0.1, "kPa"),
+        slp=series(101.3, 0.1, "kPa", standard_name="air_pressure_at_mean_sea_level"),
+        RH=series(50, -10, "%", saturation_phase="water"),
+        CO2=series(420, 10, "ppm", standard_name="mole_fraction_of_carbon_dioxide_in_dry_air"),
+        WS=series(3, 1, "m s-1"),
+        G=series(0, 30, "W m-2", positive="down"),
+        TS=series(12, 2, "degC"),
+        sonic=series(16, 6, "degC", quantity="sonic_temperature"),
+        voltage=series(0, 1e-3, "V"),
+        cloud=series(2e-4, 1e-4, "kg kg-1"),
+        water=series(0.2, 0.1, "g m-3"),
+    )
+    ds = xneon.set_uncertainty(ds, ["TA", "TS"], 0.1, correlation="random")
+    return ds.assign_coords(altitude=((), 1656.0, {"units": "m"}), latitude=40.8)
+
+
+def calibrations(ds):
+    return [xneon.Calibration(0.01), xneon.Calibration(0.02, start="2024-06-02T03:00Z")]
+
+
+SOIL = {"flux": "G", "soil_temperature": "TS", "depth": 0.08, "heat_capacity": "2e6 J m-3 K-1"}
+PLATE = {"plate": FACTORY_PLATE, "heater": False, "sample_period": None}
+CALLS = {
+    "average": lambda ds: xneon.average(ds, "TA", period="1h", uncertainty="budget"),
+    "derive": lambda ds: xneon.derive(ds, lambda TA: 2 * TA, name="x", units="K"),
+    "process": lambda ds: xneon.process(ds, "TA", period="1h"),
+    "screen": lambda ds: xneon.screen(ds, "TA"),
+    "set_uncertainty": lambda ds: xneon.set_uncertainty(ds, "RH", 2, correlation="random"),
+    "baro.altimeter": lambda ds: ds.baro.altimeter(),
+    "baro.at_altitude": lambda ds: ds.baro.at_altitude("1700 m"),
+    "baro.dynamic_pressure": lambda ds: ds.baro.dynamic_pressure(),
+    "baro.from_altimeter": lambda ds: ds.baro.altimeter().baro.from_altimeter(),
+    "baro.from_sea_level": lambda ds: ds.baro.from_sea_level(),
+    "baro.process": lambda ds: ds.baro.process(sample_period=None, calibration=calibrations(ds)),
+    "baro.screen": lambda ds: ds.baro.screen(sample_period=None, calibration=calibrations(ds)),
+    "baro.sea_level": lambda ds: ds.baro.sea_level(column_temperature="12h"),
+    "shf.correct_deflection": lambda ds: ds.shf.correct_deflection(
+        "G", conductivity=1.2, plate="HFT3"
+    ),
+    "shf.process": lambda ds: ds.shf.process(**PLATE, period="2h"),
+    "shf.screen": lambda ds: ds.shf.screen(**PLATE),
+    "shf.surface_flux": lambda ds: ds.shf.surface_flux(**SOIL),
+    "tgas.air_density": lambda ds: ds.tgas.air_density(),
+    "tgas.cloud_mass_fraction": lambda ds: ds.tgas.cloud_mass_fraction("water"),
+    "tgas.cloud_water_content": lambda ds: ds.tgas.cloud_water_content("cloud"),
+    "tgas.convert": lambda ds: ds.tgas.convert("CO2", "mass_density"),
+    "tgas.saturation_vapor_pressure": lambda ds: ds.tgas.saturation_vapor_pressure(),
+    "tgas.temperature_from_sonic": lambda ds: ds.tgas.temperature_from_sonic("sonic"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*are left out")
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("seed", [1, 2, 5, 9])
+def test_lazy_equals_loaded(call, seed):
+    ds = tower(random_logger(seed), bounds=seed != 5)
+    lazy = CALLS[call](ds.chunk(time=37 * seed + 40))
+    assert lazy.chunks
+    xr.testing.assert_allclose(lazy.compute(), CALLS[call](ds), rtol=1e-12)
+
+
+def test_all_methods_that_look_along_time_are_among_the_calls():
+    for name in ("baro", "shf", "tgas"):
+        for method, function in inspect.getmembers(getattr(xr.Dataset(), name), inspect.ismethod):
+            if {"period", "sample_period", "column_temperature"} & set(
+                inspect.signature(function).parameters
+            ):
+                assert f"{name}.{method}" in CALLS
+
+
+def write_text(logger, path):
+    """As a Campbell logger writes averages or samples, or with a column for each end."""
+    times = pd.DatetimeIndex(logger.stamps).strftime("%Y-%m-%d %H:%M:%S.%f").str[:-3]
+    rows = [f'"{time}",{value}' for time, value in zip(times, logger.values, strict=True)]
+    processing = "Avg" if logger.label else "Smp"
+    head = ['"TOA5","tower","CR1000","1","Std","CPU:a.CR1","1","met"', '"TIMESTAMP","TA"']
+    path.write_text("\n".join([*head, '"TS","degC"', f'"","{processing}"', *rows, ""]))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_text_netcdf_and_a_recipe_give_the_same_result(seed, tmp_path):
+    logger = random_logger(seed, labels=("", "end"))
+    text, netcdf = tmp_path / "text.dat", tmp_path / "netcdf.nc"
+    write_text(logger, text)
+    logger.dataset().to_netcdf(netcdf)
+    for number, call in enumerate(("process", "average")):
+        expected = getattr(xneon, call)(logger.dataset(), "TA", period="1h")
+        steps = [{"call": "screen", "variable": "TA"}] * number
+        steps.append({"call": call, "variable": "TA", "period": "1h"})
+        recipe = {"inputs": [text, netcdf], "output": tmp_path / call, "steps": steps}
+        xneon.reprocess(recipe, progress=False, workers=1)
+        found = [xneon.open_dataset(tmp_path / call / f"{p.stem}.nc") for p in (text, netcdf)]
+        opened = [xneon.open_dataset(text), xneon.open_table(text), xneon.open_dataset(netcdf)]
+        found += [getattr(xneon, call)(ds, "TA", period="1h") for ds in opened]
+        for result in found:
+            np.testing.assert_array_equal(result.time, expected.time)
+            np.testing.assert_array_equal(result.TA_count, expected.TA_count)
+            same(result.TA, expected.TA)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_time_in_any_zone_selects_the_same_rows(seed, tmp_path):
+    logger = random_logger(seed, jitter=False, labels=("", "start"))
+    ds = tower(logger, bounds=True)[["TA", "PA"]].drop_vars("TA_uncertainty", errors="ignore")
+    ds["TA"].attrs = {"units": "degC"}
+    ds.to_netcdf(tmp_path / "tower.nc")
+    local = pd.Timestamp(logger.stamps[0]) + pd.Timedelta(hours=3 + seed)
+    after = ds.time.values[ds.time.values >= local]
+    instant = pd.Timestamp(f"{local.isoformat()}{logger.offset}")
+    elsewhere = instant.tz_convert(datetime.timezone(datetime.timedelta(hours=seed - 4)))
+    utc = instant.tz_convert("UTC").strftime("%Y-%m-%dT%H:%MZ")
+    for time in (local, instant.isoformat(), utc, elsewhere, elsewhere.to_pydatetime()):
+        opened = xneon.open_dataset(tmp_path / "tower.nc", start=time)
+        np.testing.assert_array_equal(opened.time, after)
+        screened = xneon.screen(ds, "TA", start=time, thresholds=LENIENT)
+        np.testing.assert_array_equal(screened.TA.dropna("time").time, after)
+        before = xneon.process(ds, "TA", end=time, thresholds=LENIENT)
+        assert before.TA_count.sum() == ds.time.size - len(after)
+        calibration = xneon.Calibration(start=time)
+        pressure = ds.baro.screen(sample_period=None, calibration=calibration, thresholds=LENIENT)
+        np.testing.assert_array_equal(pressure.air_pressure.dropna("time").time, after)

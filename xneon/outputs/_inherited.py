@@ -1,0 +1,123 @@
+"""Decides which attributes of a variable, and of its Dataset, still hold for a result.
+
+A result of another quantity inherits no attribute of a variable. One of the same quantity (a mean,
+a screened or a corrected series) inherits all that say what it is, where it was measured and what
+its sign means. Those that describe how it was stored, or its range, are left behind.
+"""
+
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from xneon.inputs._operand import Operand
+from xneon.meaning._attributes import (
+    DESCRIPTIONS,
+    DIALECT,
+    GIVEN_DIALECT,
+    NAME_READ,
+    PLACE,
+    POSITION,
+    PREFERRED,
+    stated,
+)
+from xneon.meaning._lineage import MEAN_OF, Lineage
+from xneon.meaning._site import is_site_dim, position_attrs, site_attrs, site_dims
+from xneon.meaning.companions._lookup import is_difference
+from xneon.sources._attributes import DEFLECTION_SHARE
+from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._labels import end_label_in
+
+RELEASES = "neon_releases"
+# The attributes that say whose the data are, and how they may be used.
+_TERMS = re.compile(
+    r"licen[sc]e(_\w+)?|source|institution|references|(\w+_)?citation|acknowledge?ments?"
+    rf"|(\w+_)?fair_use|distribution_statement|{RELEASES}",
+    re.IGNORECASE,
+)
+_OF_THE_QUANTITY = (
+    *("quantity", "gas", "molar_mass", "saturation_phase", "positive", "comment", "cell_methods"),
+    *(DIALECT, GIVEN_DIALECT, PLACE, POSITION, PREFERRED),
+)
+_OF_ITS_ERRORS = ("assumed_exact", "assumed_independent", DEFLECTION_SHARE)
+
+
+def long_name(operand: Operand) -> str:
+    """Return an input's description, or else its name."""
+    return next((str(operand.attrs[k]) for k in DESCRIPTIONS if k in operand.attrs), operand.name)
+
+
+def inherited_attrs(
+    operand: Operand,
+    *,
+    same_name: bool = False,
+    replaces: bool = False,
+    same_errors: bool = True,
+    lost_dim: str | None = None,
+) -> dict[str, Any]:
+    """Return the attributes of an input that hold for a result of the same quantity.
+
+    What was only inferred is not handed down as a fact, but the name that it rests on is.
+
+    Args:
+        operand: The input.
+        same_name: Whether the result has the input's name.
+        replaces: Whether later calls are to take the result in place of the input. Under another
+            name, it then has to state what was inferred.
+        same_errors: Whether the result has the input's sources of error, and no others.
+        lost_dim: A dimension that the result does not have.
+    """
+    own = operand.attrs if replaces and not same_name else stated(operand.attrs)
+    keys = (*_OF_THE_QUANTITY, *_OF_ITS_ERRORS) if same_errors else _OF_THE_QUANTITY
+    attrs = {key: own[key] for key in keys if key in own}
+    if lost_dim is not None and f"{lost_dim}:" in str(attrs.get("cell_methods", "")).split():
+        del attrs["cell_methods"]
+    if same_name and (read := operand.attrs.get(NAME_READ, operand.name)) != operand.name:
+        attrs[NAME_READ] = read
+    if operand.unit.air and operand.unit.basis:
+        attrs.setdefault("quantity", f"{operand.unit.air}_{operand.unit.basis}_fraction")
+    if operand.unit.is_temperature and is_difference(operand.name, operand.attrs):
+        attrs["units_metadata"] = "temperature: difference"
+    lineage = Lineage.of(operand.attrs)
+    if same_errors and (lineage.converted or (lineage.supersedes and not replaces)):
+        attrs[MEAN_OF] = own.get(MEAN_OF, own["method"])
+    elif MEAN_OF in own and not replaces:
+        attrs[MEAN_OF] = own[MEAN_OF]
+    return attrs
+
+
+def with_cell_method(attrs: Mapping[str, Any], method: str) -> dict[str, Any]:
+    """Add a method after the earlier ones, so that a mean of maxima still says that it is one."""
+    return {**attrs, "cell_methods": f"{attrs.get('cell_methods', '')} {method}".strip()}
+
+
+def terms_of_use(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the attributes that say whose the data are, and how they may be used."""
+    return {key: value for key, value in attrs.items() if _TERMS.fullmatch(str(key))}
+
+
+def joint_terms(all_attrs: Iterable[Mapping[Any, Any]]) -> dict[str, str]:
+    """Return the terms of use of several results together, with each line once."""
+    lines: dict[str, dict[str, None]] = {}
+    for key, text in (item for attrs in all_attrs for item in terms_of_use(attrs).items()):
+        lines.setdefault(key, {}).update(dict.fromkeys(str(text).split("\n")))
+    return {key: "\n".join(found) for key, found in lines.items()}
+
+
+def inherited_global_attrs(
+    ds: xr.Dataset, replaced: Collection[Hashable], lost: Collection[Hashable]
+) -> dict[str, Any]:
+    """Return the attributes of a Dataset that hold for a result.
+
+    The result has new labels along the ``replaced`` dimensions, and lacks the ``lost`` ones.
+    """
+    attrs = terms_of_use(ds.attrs)
+    keys: list[Any] = [] if site_dims(ds, lost) else position_attrs(ds.attrs)
+    if not any(is_site_dim(ds, dim) and ds.sizes[dim] > 1 for dim in lost if dim in ds.dims):
+        keys += site_attrs(ds.attrs)
+    if not lost and "featureType" in ds.attrs:
+        keys.append("featureType")
+    if not time_dims(ds, replaced):
+        attrs |= end_label_in(ds.attrs)
+    return attrs | {key: ds.attrs[key] for key in keys}

@@ -1,0 +1,205 @@
+"""Reads a time axis' bounds, and knows which end of its span a timestamp marks.
+
+Bounds say that best, but ``ds[[name]]`` drops them and a shifted clock leaves them behind. So the
+label is also an attribute of the time axis. The label "end" is one of the Dataset too, since new
+values for ``time`` lose the first.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xneon._dask_arrays import read_now
+from xneon._typing import Array
+from xneon._warn import warn
+from xneon.timeaxis._clock import FARTHEST_FROM_UTC, HOUR, SECOND, in_microseconds
+from xneon.timeaxis._dimensions import holds_times
+from xneon.timeaxis._steps import ROWS_AT_ONCE
+
+Label: TypeAlias = Literal["start", "end", ""]
+
+LABEL = "timestamp_label"
+# The seconds of the longest span when the label was written. xarray's resample keeps attributes,
+# but labels its longer windows by their start, so the label does not hold for a coarser series.
+LABELLED_SPAN = "timestamp_label_span"
+# A timestamp that is within this share of its span from one end marks that end.
+_AT_AN_END = 0.01
+
+
+class Runs(NamedTuple):
+    """A number for each row, as the first row of each run of equal numbers and its number."""
+
+    firsts: Array
+    values: Array
+
+    @classmethod
+    def of(cls, values: Array, first_row: int = 0) -> "Runs":
+        """Pack the numbers of the rows from ``first_row`` on."""
+        firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1])[: len(values)])
+        return cls(firsts + first_row, values[firsts])
+
+    @classmethod
+    def joined(cls, parts: list["Runs"]) -> "Runs":
+        """Join the runs of successive rows."""
+        firsts, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        distinct = cls.of(values)
+        return cls(firsts[distinct.firsts], distinct.values)
+
+    def at(self, rows: Array) -> Array:
+        """Return the numbers of some rows."""
+        found: Array = self.values[self.firsts.searchsorted(rows, "right") - 1]
+        return found
+
+    def within(self, rows: range) -> "Runs":
+        """Return the runs of a range of rows, which are then counted from its start."""
+        low = int(self.firsts.searchsorted(rows.start, "right")) - 1
+        high = max(int(self.firsts.searchsorted(rows.stop)), low + 1)
+        return Runs(np.maximum(self.firsts[low:high] - rows.start, 0), self.values[low:high].copy())
+
+    def sums_before(self, rows: Array) -> Array:
+        """Return the sum of the numbers of all rows before each of some rows."""
+        before_runs = np.append(0, np.cumsum(np.diff(self.firsts) * self.values[:-1]))
+        run = self.firsts.searchsorted(rows, "right") - 1
+        sums: Array = before_runs[run] + (rows - self.firsts[run]) * self.values[run]
+        return sums
+
+    def unpacked(self, length: int) -> Array:
+        """Return the number of each of so many rows."""
+        return np.repeat(self.values, np.diff(self.firsts, append=length))
+
+
+class Bounds(NamedTuple):
+    """What bounds say of the rows, in the order in which those are stored.
+
+    ``lengths`` are in microseconds. ``ends`` marks the rows that are labelled by their end, but
+    only where others are not, as after joining two producers' files.
+    """
+
+    label: Label
+    lengths: Runs
+    ends: Array | None = None
+
+
+def bounds_name(coordinate: xr.Variable) -> Any:
+    """Return the name of a coordinate's bounds, which xarray may have moved to the encoding."""
+    return coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
+
+
+def bounds_of(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
+    """Return the name of a time axis' bounds, if the Dataset has them."""
+    if dim not in ds.variables:
+        return None
+    name: Hashable = bounds_name(ds.variables[dim])
+    bounds = ds.variables.get(name)
+    if bounds is None or dim not in bounds.dims or bounds.size != 2 * ds.sizes[dim]:
+        return None
+    return name
+
+
+def label_attrs(label: str, longest: float = 0) -> dict[str, Any]:
+    """Return the attributes that state a label, for spans of up to so many microseconds."""
+    if not label:
+        return {}
+    if not longest:
+        return {LABEL: label}
+    return {LABEL: label, LABELLED_SPAN: longest / SECOND}
+
+
+def end_label_in(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return those of some attributes that state the label "end", which a Dataset repeats."""
+    if str(attrs.get(LABEL)) != "end":
+        return {}
+    return {key: attrs[key] for key in (LABEL, LABELLED_SPAN) if key in attrs}
+
+
+def stated_label(ds: xr.Dataset, dim: Hashable) -> tuple[Label, float]:
+    """Return the label that attributes state, and the longest span that it holds for."""
+    attrs = ds.variables[dim].attrs if dim in ds.variables else {}
+    if LABEL not in attrs and not attrs.get("bounds"):
+        attrs = ds.attrs
+    longest = float(attrs.get(LABELLED_SPAN, np.inf)) * SECOND
+    if str(attrs.get(LABEL)) == "end":
+        return "end", longest
+    return ("start" if str(attrs.get(LABEL)) == "start" else ""), longest
+
+
+def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
+    """Read the bounds of an axis, lazy ones too, a piece at a time.
+
+    ``times`` is its index, or the first rows of that if those are to speak for all.
+    """
+    name, stated = bounds_of(ds, dim), stated_label(ds, dim)[0]
+    if name is None and stated and f"{dim}_bounds" in ds.variables:
+        # New values for the time axis have lost the attribute that names its bounds.
+        name = f"{dim}_bounds"
+    if name is None or dim not in ds.variables[name].dims:
+        return None
+    if not len(times) or ds.variables[name].size != 2 * ds.sizes[dim]:
+        return None
+    lengths, ends = [], []
+    starts = outside = 0
+    first_row = None
+    for rows, edges in _in_pieces(ds.variables[name].transpose(dim, ...)[: len(times)]):
+        if not holds_times(edges) or edges.dtype.kind != times.values.dtype.kind:
+            return None
+        stamps = in_microseconds(times[rows])
+        one, other = in_microseconds(edges.values.reshape(-1, 2)).T
+        start, end = np.minimum(one, other), np.maximum(one, other)
+        # A missing bound is the least integer.
+        length = np.where(start > np.iinfo(np.int64).min // 1000, end - start, 0)
+        leeway = _AT_AN_END * length
+        lengths.append(Runs.of(length, rows.start))
+        ends.append(Runs.of(abs(stamps - end) < leeway, rows.start))
+        starts += int(np.count_nonzero(abs(stamps - start) < leeway))
+        outside += int(np.count_nonzero((length > 0) & ((stamps < start) | (stamps > end))))
+        if first_row is None and length.any():
+            row = int(np.argmax(length > 0))
+            first_row = int(stamps[row] - start[row]), int(stamps[row] - end[row])
+    if first_row is None:
+        return None
+    spans, at_end = Runs.joined(lengths), Runs.joined(ends)
+    label: Label = "start" if 2 * starts > len(times) else ""
+    if at_end.values.any():
+        if starts:
+            return Bounds("", spans, at_end.unpacked(len(times)))
+        label = "end"
+    if not label and 2 * outside > len(times):
+        return Bounds(stated or _label_before_shift(*first_row), spans)
+    if stated and stated != label and _is_shift_of_clock(first_row[stated == "end"]):
+        if label:
+            _warn_of_doubt(dim, name, stated, label)
+        label = stated
+    return Bounds(label, spans)
+
+
+def _in_pieces(bounds: xr.Variable) -> Iterator[tuple[slice, xr.Variable]]:
+    """Read whole chunks, so that none is computed twice."""
+    edges = [0]
+    sizes = [] if bounds.chunks is None else bounds.chunks[0]
+    for edge in np.cumsum(sizes).tolist() or range(ROWS_AT_ONCE, len(bounds), ROWS_AT_ONCE):
+        if edges[-1] + ROWS_AT_ONCE <= edge < len(bounds):
+            edges.append(edge)
+    for first, stop in zip(edges, [*edges[1:], len(bounds)], strict=True):
+        yield slice(first, stop), read_now(bounds[first:stop])
+
+
+def _is_shift_of_clock(shift: int) -> bool:
+    return 0 < abs(shift) <= FARTHEST_FROM_UTC and shift % HOUR == 0
+
+
+def _label_before_shift(from_start: int, from_end: int) -> Label:
+    """Tell the label of timestamps that have left their bounds by whole hours."""
+    if _is_shift_of_clock(from_start) == _is_shift_of_clock(from_end):
+        return ""
+    return "end" if _is_shift_of_clock(from_end) else "start"
+
+
+def _warn_of_doubt(dim: Hashable, bounds: Hashable, stated: Label, label: Label) -> None:
+    warn(
+        f"{dim!r} marked the {stated} of each row's span, but now lies on the {label} of "
+        f"{bounds!r}. That is taken as a shifted clock, so it still marks the {stated}. If so, "
+        f"shift {bounds!r} too. If you meant to label the rows by their {label}, set "
+        f"ds[{dim!r}].attrs[{LABEL!r}] = {label!r}."
+    )
