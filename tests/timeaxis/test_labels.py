@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import xneon
 from tests.timeaxis.axes import random_logger
 
-HOUR = np.timedelta64(1, "h")
+HOUR = np.timedelta64(60, "m")
 SHORT_WAVE = "SW_IN_M1_1_1_Avg"
 CHANGES = {
     "none": lambda ds, name: ds,
@@ -23,6 +23,8 @@ CHANGES = {
     "on a grid": lambda ds, name: xneon.screen(
         ds[[name]], name, thresholds={"range_min": 0}, sample_period="1min"
     ),
+    "moved to the start": lambda ds, name: ds.assign_coords(time=ds.time - HOUR / 60),
+    "selected and moved": lambda ds, name: ds[[name]].assign_coords(time=ds.time - HOUR / 60),
     "labelled by the start": lambda ds, name: ds.assign_coords(time=ds.time_bounds[:, 0].values),
 }
 
@@ -35,10 +37,7 @@ def test_a_loggers_end_label_survives(data, change, tmp_path):
     assert expected.iloc[1] == pytest.approx(394.46, abs=0.005)
     ds = CHANGES[change](xneon.open_dataset(path), SHORT_WAVE)
     ds.drop_vars("time_bounds", errors="ignore").to_netcdf(tmp_path / "saved.nc")
-    routes = (
-        [ds] if change == "labelled by the start" else [ds, xr.load_dataset(tmp_path / "saved.nc")]
-    )
-    for each in routes:
+    for each in (ds, xr.load_dataset(tmp_path / "saved.nc")):
         np.testing.assert_allclose(
             xneon.average(each, SHORT_WAVE, period="30min")[SHORT_WAVE], expected
         )
@@ -54,10 +53,30 @@ def test_a_resampled_series_is_labelled_by_its_start_again(data):
     np.testing.assert_allclose(found, coarser[name].resample(time="1D").mean())
 
 
+@pytest.mark.parametrize(
+    ("opener", "path", "name"),
+    [
+        (xneon.open_table, "field/text/TOA5_Feud.meteo_12.dat", None),
+        (xneon.open_dataset, "field/text/TOA5_Feud.meteo_12.dat", None),
+        (xneon.open_dataset, "field/netcdf/ozflux_wallaby.nc", "AH"),
+        (xr.load_dataset, "field/netcdf/ozflux_wallaby.nc", "AH"),
+    ],
+)
+def test_half_hours_that_a_user_moved_to_their_start_are_not_moved_again(data, opener, path, name):
+    ds = opener(data / path).compute()
+    name = name or next(n for n in ds if ds[n].attrs.get("cell_methods") == "time: mean")
+    moved = ds.assign_coords(time=ds.time - pd.Timedelta("30min"))
+    expected = moved[name].resample(time="2h").count()
+    np.testing.assert_array_equal(
+        xneon.average(moved, name, period="2h")[f"{name}_count"], expected
+    )
+    assert xneon.average(moved, name, period="30min").time[0] == moved.time[0]
+
+
 def test_an_hours_shift_of_hourly_means_is_in_doubt():
     hourly = xneon.average(random_logger(0, gaps=False).dataset(), "TA", period="1h")
     shifted = hourly.assign_coords(time=hourly.time + HOUR)
-    with pytest.warns(xneon.InputWarning, match="taken as a shifted clock"):
+    with pytest.warns(xneon.InputWarning, match="another clock or another label"):
         found = xneon.average(shifted, "TA", period="1D")
     np.testing.assert_allclose(found.TA, shifted.TA.resample(time="1D").mean())
     shifted.time.attrs["timestamp_label"] = "end"

@@ -161,7 +161,7 @@ def test_text_netcdf_and_a_recipe_give_the_same_result(seed, tmp_path):
         recipe = {"inputs": [text, netcdf], "output": tmp_path / call, "steps": steps}
         xneon.reprocess(recipe, progress=False, workers=1)
         found = [xneon.open_dataset(tmp_path / call / f"{p.stem}.nc") for p in (text, netcdf)]
-        opened = [xneon.open_dataset(text), xneon.open_table(text), xneon.open_dataset(netcdf)]
+        opened = [xneon.open_dataset(text), xneon.open_dataset(netcdf)]
         found += [getattr(xneon, call)(ds, "TA", period="1h") for ds in opened]
         for result in found:
             np.testing.assert_array_equal(result.time, expected.time)

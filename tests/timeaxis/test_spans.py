@@ -36,7 +36,7 @@ def test_a_day_on_which_the_rate_changes(call):
 
 def test_a_real_logger_that_changed_its_rate(data):
     ds, name = xneon.open_dataset(data / "more/TOA5_rate_change.dat"), "air_temperature_Avg"
-    for each in (ds, ds[[name]], xneon.open_table(data / "more/TOA5_rate_change.dat")):
+    for each in (ds, ds[[name]]):
         day = xneon.average(each, name, period="1D").sel(time="2022-03-01").compute()
         assert day[name].item() == pytest.approx(12.204, abs=5e-4)
         assert day[f"{name}_coverage"].item() == 0.9375

@@ -35,7 +35,7 @@ from xneon.meaning._annotate import annotated
 from xneon.meaning.dialects._choice import DialectArgument
 from xneon.timeaxis._axis import write_label
 from xneon.timeaxis._clock import UTC, read_offset, read_time
-from xneon.timeaxis._labels import LABEL, Label
+from xneon.timeaxis._labels import Label
 
 # In a Dataset's encoding: the files that it is from, and those that were there but gave it nothing.
 FILES_READ, LEFT_OUT = "files_read", "left_out"
@@ -218,7 +218,7 @@ def _joined(sites: Sites, reading: object, drop_strays: bool, asks_for_bounds: b
     if asks_for_bounds or any(part.is_table or part.bounds for part in parts):
         sites = sites._replace(parts={k: with_bounds(v, label) for k, v in sites.parts.items()})
     ds = join(sites, reading)
-    if label and (len(parts) > 1 or LABEL not in ds.variables[parts[0].axis].attrs):
+    if label:
         write_label(ds, parts[0].axis, label)
     if timed := [part for part in parts if part.times and (part.is_table or drop_strays)]:
         axis = timed[0].axis

@@ -21,7 +21,7 @@ from xneon.io.text._rows import Rows, stays_text
 from xneon.io.text._sheets import Sheets
 from xneon.meaning._annotate import annotated
 from xneon.meaning.dialects._choice import DialectArgument
-from xneon.timeaxis._axis import first_label, write_label
+from xneon.timeaxis._axis import keep_labels_of_bounds
 from xneon.timeaxis._clock import UTC_OFFSET
 
 
@@ -97,7 +97,8 @@ def open_table(
         # Bounds add a dimension, which programs that call `to_dataframe` do not expect unasked.
         if label and options.dialects.users_give_label:
             ds = SiteBounds(times, label).add_to(ds, times)
-        write_label(ds, "time", first_label(ds, "time") or label)
+        # Without bounds there is no label either, since programs shift such times themselves.
+        keep_labels_of_bounds(ds)
     ds = rows.header.with_position(ds)
     return annotated(ds, options.dialects, relabelling.fixed) if options.dialects.users else ds
 

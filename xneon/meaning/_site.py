@@ -98,19 +98,21 @@ def site_coordinate(ds: xr.Dataset) -> Hashable | None:
 
 
 def is_site_dim(ds: xr.Dataset, dim: Hashable) -> bool:
-    """Tell whether the places along a dimension are sites, and so too far apart to compare.
-
-    They are if its name says so, if a variable along it names them, or if it is an axis of a map.
-    """
-    if is_site_name(dim) or position_named(str(dim)) in (LATITUDE, LONGITUDE):
-        return True
-    if dim in ds.variables and kind_of(ds.variables[dim].attrs) in (LATITUDE, LONGITUDE):
+    """Tell whether a dimension is one of sites, by its name or by a variable that names them."""
+    if is_site_name(dim) or _letters(dim).startswith(("site", "station")):
         return True
     if time_dims(ds, [dim]):
         return False
     # A mere "id" may as well be a sensor's.
     along = {n: v for n, v in ds.variables.items() if v.dims == (dim,) and str(n).lower() != "id"}
     return any(labels_sites(name, each) and _varies(each) for name, each in along.items())
+
+
+def lie_far_apart(ds: xr.Dataset, dim: Hashable) -> bool:
+    """Tell whether the places along a dimension are sites, or the points of a map."""
+    if is_site_dim(ds, dim) or _letters(dim).startswith(("lat", "lon")):
+        return True
+    return dim in ds.variables and kind_of(ds.variables[dim].attrs) in (LATITUDE, LONGITUDE)
 
 
 def _varies(labels: xr.Variable) -> bool:

@@ -19,6 +19,7 @@ from xneon.quality._instrument import Instrument
 from xneon.quality._product_sources import calibration_source, carried, estimate_of, scatter
 from xneon.quality._regular_grid import Grid
 from xneon.sources._component import Component, DeferredArray
+from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._clock import SECOND
 from xneon.timeaxis._dimensions import holds_times
 from xneon.timeaxis._labels import bounds_of
@@ -157,8 +158,9 @@ class Product:
             edges = np.stack([limits[:-1], limits[1:]], axis=1)
             coords = window_coordinates(dim, edges, axis="T", long_name="start of the window")
         else:
-            attrs = {"axis": "T", **grid.times.axis.label_attrs()}
-            time = described_coordinate(dim, xr.Variable(dim, grid.dates(starts), attrs))
+            dates = grid.dates(starts)
+            label = TimeAxis(date_index(dates), grid.times.axis.label).label_attrs()
+            time = described_coordinate(dim, xr.Variable(dim, dates, {"axis": "T", **label}))
             coords = {dim: time, **self._own_bounds(time)}
         return coords | self._moving_coordinates(starts)
 

@@ -252,7 +252,10 @@ class Grid:
                 loss = "readings are left out" if faster else "slots stay empty and are flagged"
                 remedy = f"If that is its rate, pass sample_period={duration_text(step)!r}."
                 if len(self.times.axis.stretches) > 1:
-                    remedy = "Its rate changes: with sample_period=None, each stretch has its own."
+                    remedy = (
+                        "Its rate changes: with sample_period=None, each stretch has its own. In a "
+                        'recipe, write "auto" for None.'
+                    )
                 return (
                     f"{self.times.name!r} has readings {duration_text(step)} apart, but "
                     f"sample_period is {duration_text(given)}, so {loss}. {remedy}"

@@ -10,7 +10,7 @@ from xneon.inputs._any_variable import read_any
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import screened
-from xneon.meaning._site import is_site_dim, site_dims
+from xneon.meaning._site import lie_far_apart, site_dims
 from xneon.timeaxis._dimensions import time_dims
 from xneon.units._parsing import Unit
 
@@ -36,7 +36,7 @@ def find_replicates(
     assert raw.holder is not None
     if given is None:
         sensors = site_dims(raw.holder, raw.dims)
-        near = [dim for dim in sensors if not is_site_dim(raw.holder, dim)]
+        near = [dim for dim in sensors if not lie_far_apart(raw.holder, dim)]
         if len(near) != 1:
             raise InputError(
                 f"consistency_max needs replicates of {raw.name!r}, and it has "

@@ -12,14 +12,17 @@ from xneon._typing import Array
 from xneon.timeaxis._clock import DAY, LATEST, SECOND, Clock, in_microseconds
 from xneon.timeaxis._dimensions import has_dates
 from xneon.timeaxis._labels import (
+    LABELLED_TIMES,
     Bounds,
     Label,
     Runs,
     bounds_of,
-    end_label_in,
     label_attrs,
+    label_without_bounds,
+    labelled_times,
     read_bounds,
     stated_label,
+    write_label_attrs,
 )
 from xneon.timeaxis._steps import (
     NEAR,
@@ -95,10 +98,10 @@ class TimeAxis:
             return cls(index, clock=clock)
         if bounds := read_bounds(ds, dim, index):
             return cls(index, bounds.label, bounds=bounds, clock=clock)
-        label, longest = stated_label(ds, dim)
-        axis = cls(index, label, clock=clock)
-        if label and axis.finest_step() > NEAR * longest:
-            axis.label = ""
+        axis = cls(index, clock=clock)
+        if stated_label(ds, dim) and len(axis):
+            ends = [axis.stamp(0), axis.stamp(-1)]
+            axis.label = label_without_bounds(ds, dim, ends, axis.finest_step())
         return axis
 
     def __len__(self) -> int:
@@ -359,11 +362,19 @@ class TimeAxis:
             steps = np.diff(starts + (ends - starts) / 2)
         return np.where(is_gap, np.nan, steps)
 
-    def label_attrs(self) -> dict[str, Any]:
-        """Return the attributes with which the label outlasts the bounds."""
+    def label_attrs(self, longest: float = 0) -> dict[str, Any]:
+        """Return the attributes with which the label outlasts the bounds.
+
+        ``longest`` is the longest span of a row. By default the timestamps tell it.
+        """
         if not self.label or not len(self):
             return {}
-        return label_attrs(self.label, self._in_microseconds(coarsest_step(self._ticks)))
+        attrs = label_attrs(
+            self.label, longest or self._in_microseconds(coarsest_step(self._ticks))
+        )
+        if self.label == "end":
+            attrs[LABELLED_TIMES] = labelled_times(self.stamp(0), self.stamp(-1))
+        return attrs
 
 
 def _split_steps(steps: Array, usual: Array) -> Array:
@@ -388,17 +399,16 @@ def write_label(ds: xr.Dataset, dim: Hashable, label: Label, longest: float = 0)
     if not label or dim not in ds.variables:
         return
     attrs = label_attrs(label, longest)
-    if not longest and has_dates(index := ds.indexes.get(dim)):
-        attrs = TimeAxis(index, label).label_attrs()
-    ds.variables[dim].attrs.update(attrs)
-    ds.attrs.update(end_label_in(attrs))
+    if has_dates(index := ds.indexes.get(dim)):
+        attrs = TimeAxis(index, label).label_attrs(longest)
+    write_label_attrs(ds, dim, attrs)
 
 
 def keep_labels_of_bounds(ds: xr.Dataset) -> None:
     """State the labels that a Dataset's bounds show, in place, where none is stated yet."""
     for dim in ds.dims:
         bounds = bounds_of(ds, dim)
-        if bounds is None or ds.variables[bounds].chunks or stated_label(ds, dim)[0]:
+        if bounds is None or ds.variables[bounds].chunks or stated_label(ds, dim):
             continue
         if has_dates(ds.indexes.get(dim)):
             write_label(ds, dim, first_label(ds, dim))
@@ -412,7 +422,7 @@ def first_label(ds: xr.Dataset, dim: Hashable, times: Array | None = None) -> La
     index = ds.indexes[dim] if times is None else date_index(times)
     if bounds := read_bounds(ds, dim, index[:1]):
         return bounds.label
-    return TimeAxis.of(ds, dim, index).label if stated_label(ds, dim)[0] else ""
+    return TimeAxis.of(ds, dim, index).label if stated_label(ds, dim) else ""
 
 
 def date_index(times: Array) -> Any:

@@ -14,9 +14,9 @@ import xarray as xr
 from xneon._dask_arrays import read_now
 from xneon._typing import Array
 from xneon._warn import warn
-from xneon.timeaxis._clock import FARTHEST_FROM_UTC, HOUR, SECOND, in_microseconds
+from xneon.timeaxis._clock import FARTHEST_FROM_UTC, HOUR, SECOND, in_microseconds, time_text
 from xneon.timeaxis._dimensions import holds_times
-from xneon.timeaxis._steps import ROWS_AT_ONCE
+from xneon.timeaxis._steps import NEAR, ROWS_AT_ONCE
 
 Label: TypeAlias = Literal["start", "end", ""]
 
@@ -24,6 +24,10 @@ LABEL = "timestamp_label"
 # The seconds of the longest span when the label was written. xarray's resample keeps attributes,
 # but labels its longer windows by their start, so the label does not hold for a coarser series.
 LABELLED_SPAN = "timestamp_label_span"
+# The first and the last timestamp when the label "end" was written. Users move such timestamps back
+# by one step in order to label rows by their start, and without bounds only this shows that.
+LABELLED_TIMES = "timestamp_label_times"
+_MAIN_AXIS = "time"
 # A timestamp that is within this share of its span from one end marks that end.
 _AT_AN_END = 0.01
 
@@ -107,22 +111,63 @@ def label_attrs(label: str, longest: float = 0) -> dict[str, Any]:
     return {LABEL: label, LABELLED_SPAN: longest / SECOND}
 
 
+def labelled_times(first: int, last: int) -> str:
+    """Write the first and the last timestamp as their attribute has them."""
+    return f"{time_text(first)}/{time_text(last)}"
+
+
 def end_label_in(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Return those of some attributes that state the label "end", which a Dataset repeats."""
     if str(attrs.get(LABEL)) != "end":
         return {}
-    return {key: attrs[key] for key in (LABEL, LABELLED_SPAN) if key in attrs}
+    return {key: attrs[key] for key in (LABEL, LABELLED_SPAN, LABELLED_TIMES) if key in attrs}
 
 
-def stated_label(ds: xr.Dataset, dim: Hashable) -> tuple[Label, float]:
-    """Return the label that attributes state, and the longest span that it holds for."""
+def _stating(ds: xr.Dataset, dim: Hashable) -> Mapping[Any, Any]:
+    """Return the attributes that speak of an axis' label: its own, or else the Dataset's."""
     attrs = ds.variables[dim].attrs if dim in ds.variables else {}
-    if LABEL not in attrs and not attrs.get("bounds"):
-        attrs = ds.attrs
-    longest = float(attrs.get(LABELLED_SPAN, np.inf)) * SECOND
-    if str(attrs.get(LABEL)) == "end":
-        return "end", longest
-    return ("start" if str(attrs.get(LABEL)) == "start" else ""), longest
+    if LABEL in attrs or attrs.get("bounds") or dim != _MAIN_AXIS:
+        return attrs
+    return ds.attrs
+
+
+def stated_label(ds: xr.Dataset, dim: Hashable) -> Label:
+    """Return the label that attributes state."""
+    label = str(_stating(ds, dim).get(LABEL))
+    if label == "end":
+        return "end"
+    return "start" if label == "start" else ""
+
+
+def write_label_attrs(ds: xr.Dataset, dim: Hashable, attrs: dict[str, Any]) -> None:
+    """Put the attributes of a label where they belong, in place."""
+    ds.variables[dim].attrs.update(attrs)
+    if dim == _MAIN_AXIS:
+        for key in end_label_in(ds.attrs):
+            del ds.attrs[key]
+        ds.attrs.update(end_label_in(attrs))
+
+
+def label_without_bounds(ds: xr.Dataset, dim: Hashable, ends: list[int], step: int) -> Label:
+    """Return the stated label, unless the axis shows that it no longer holds.
+
+    ``ends`` are its first and its last timestamp, and ``step`` is its finest.
+    """
+    label, attrs = stated_label(ds, dim), _stating(ds, dim)
+    try:
+        longest = float(attrs.get(LABELLED_SPAN, np.inf)) * SECOND
+        written = str(attrs.get(LABELLED_TIMES, "NaT/NaT")).split("/")
+        first_shift, last_shift = (np.array(ends, "M8[us]") - np.array(written, "M8[us]")).tolist()
+    except (ValueError, TypeError):
+        return label
+    if step > NEAR * longest:
+        return ""
+    if label != "end" or first_shift is None or first_shift != last_shift:
+        return label
+    shift = round(first_shift.total_seconds() * SECOND)
+    if _is_shift_of_clock(shift):
+        return _in_doubt(dim, label, None) if shift == -step else label
+    return "start" if -longest <= shift < 0 else label
 
 
 def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
@@ -130,7 +175,7 @@ def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
 
     ``times`` is its index, or the first rows of that if those are to speak for all.
     """
-    name, stated = bounds_of(ds, dim), stated_label(ds, dim)[0]
+    name, stated = bounds_of(ds, dim), stated_label(ds, dim)
     if name is None and stated and f"{dim}_bounds" in ds.variables:
         # New values for the time axis have lost the attribute that names its bounds.
         name = f"{dim}_bounds"
@@ -168,9 +213,7 @@ def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
     if not label and 2 * outside > len(times):
         return Bounds(stated or _label_before_shift(*first_row), spans)
     if stated and stated != label and _is_shift_of_clock(first_row[stated == "end"]):
-        if label:
-            _warn_of_doubt(dim, name, stated, label)
-        label = stated
+        label = _in_doubt(dim, stated, name) if label else stated
     return Bounds(label, spans)
 
 
@@ -196,10 +239,16 @@ def _label_before_shift(from_start: int, from_end: int) -> Label:
     return "end" if _is_shift_of_clock(from_end) else "start"
 
 
-def _warn_of_doubt(dim: Hashable, bounds: Hashable, stated: Label, label: Label) -> None:
+def _in_doubt(dim: Hashable, stated: Label, bounds: Hashable | None) -> Label:
+    """Warn of timestamps that moved to the other end of their spans by whole hours.
+
+    Ends that moved back are most often meant as starts, and starts that moved on as local time.
+    """
+    other, attrs = "start" if stated == "end" else "end", f"ds[{dim!r}].attrs"
+    to_keep = f"shift {bounds!r} too" if bounds else f"delete {attrs}[{LABELLED_TIMES!r}]"
     warn(
-        f"{dim!r} marked the {stated} of each row's span, but now lies on the {label} of "
-        f"{bounds!r}. That is taken as a shifted clock, so it still marks the {stated}. If so, "
-        f"shift {bounds!r} too. If you meant to label the rows by their {label}, set "
-        f"ds[{dim!r}].attrs[{LABEL!r}] = {label!r}."
+        f"{dim!r} marked the {stated} of each row's span, and has moved to where the {other} was. "
+        "That may be another clock or another label, and it is taken to mark the start. For "
+        f"another clock, {to_keep}. For another label, set {attrs}[{LABEL!r}] = {other!r}."
     )
+    return "start"

@@ -48,6 +48,9 @@ def argument(name: str, value: Any, folder: Path) -> Any:
     try:
         if name == "calibration":
             return _calibrations(value, folder)
+        if name == "sample_period" and value == "auto":
+            # TOML has no None.
+            return None
         if name == "sensor":
             return find_sheet(path_text(value, name) if isinstance(value, str) else value, folder)
         if name == "aerosol" and not is_array(value):

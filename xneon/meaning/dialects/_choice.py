@@ -132,7 +132,8 @@ class Dialects:
         with suppress(InputError):
             span = read_duration(filled_in(dialect.time.get("span", ""), ds.attrs), "span")
         for dim in time_dims(ds, ds.dims):
-            if not bounds_of(ds, dim) and not stated_label(ds, dim)[0]:
+            is_known = bounds_of(ds, dim) or stated_label(ds, dim)
+            if not is_known and (dialect is not recognised or not _has_moved(ds, dim)):
                 write_label(ds, dim, label, span)
 
     @property
@@ -203,6 +204,12 @@ def _recognisable(folder: Path) -> tuple[Dialect, ...]:
                 "recognised. Add match.header or match.attributes, or pass that one file."
             )
     return dialects
+
+
+def _has_moved(ds: xr.Dataset, dim: str) -> bool:
+    """Tell whether a file's timestamps were replaced, as by a user who relabels them."""
+    is_from_a_file = any("source" in variable.encoding for variable in ds.variables.values())
+    return is_from_a_file and dim in ds.variables and not ds.variables[dim].encoding
 
 
 def dialect_label(time: Table, table: Table, ds: xr.Dataset) -> Label:
