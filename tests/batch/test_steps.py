@@ -249,3 +249,13 @@ def test_a_sites_history_moves_no_reading(call):
     history = [Era(None, arguments[0]), Era(change, arguments[1])]
     result = run(ds, Step(call, arguments[0], history))
     xr.testing.assert_allclose(result.TA, getattr(xneon, call)(ds, "TA").TA)
+
+
+def test_a_recipe_can_have_a_barometers_rate_told(tmp_path):
+    ds = changing_rate()
+    ds.to_netcdf(tmp_path / "tower.nc")
+    lines = ['inputs = "tower.nc"', 'output = "out"', "[[steps]]", 'call = "baro.process"']
+    (tmp_path / "recipe.toml").write_text("\n".join([*lines, 'sample_period = "auto"']))
+    xneon.reprocess(tmp_path / "recipe.toml", workers=1, progress=False)
+    result = open_dataset(tmp_path / "out/tower.nc")
+    assert_allclose(result.air_pressure, xneon.average(ds, "PA", period="30min").PA)

@@ -25,9 +25,11 @@ def run() -> list[tuple[str, float, str, float]]:
     stuck.p[month], outage.p[month] = 83.5, np.nan
     process = partial(year.baro.process, "p", calibration=CALIBRATION)
     screen = partial(year.baro.screen, "p", calibration=CALIBRATION)
+    own_slots = partial(xneon.process, year, "p")
     median = series.rolling(361, center=True).median
     rows = {
         "baro.process of a site-year, over pandas' rolling median": (process, median, 1.0),
+        "xneon.process, each reading in its own slot, over the same": (own_slots, median, 1.0),
         "a stuck month, over normal data": (stuck.baro.process, normal.baro.process, 1.0),
         "a month's outage, over normal data": (outage.baro.process, normal.baro.process, 1.0),
         "shf.process, over baro.process": (partial(plate.shf.process, FACTORY_PLATE), process, 2.0),

@@ -10,7 +10,7 @@ import xarray as xr
 
 import xneon
 from tests.timeaxis.axes import random_logger
-from xneon.shf._simulate import FACTORY_PLATE
+from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
 # No sound reading fails with these.
 LENIENT = {"persistence_change": 0, "step_max": 100, "spike_min": 100}
@@ -78,6 +78,10 @@ def tower(logger, bounds):
         TS=series(12, 2, "degC"),
         sonic=series(16, 6, "degC", quantity="sonic_temperature"),
         voltage=series(0, 1e-3, "V"),
+        dust=series(2e-8, 1e-8, "kg kg-1"),
+        number=series(20, 10, "cm-3"),
+        absorbed=series(0.1, 0.01, "1"),
+        vapour=series(900, 100, "Pa"),
         cloud=series(2e-4, 1e-4, "kg kg-1"),
         water=series(0.2, 0.1, "g m-3"),
     )
@@ -85,12 +89,13 @@ def tower(logger, bounds):
     return ds.assign_coords(altitude=((), 1656.0, {"units": "m"}), latitude=40.8)
 
 
-def calibrations(ds):
-    return [xneon.Calibration(0.01), xneon.Calibration(0.02, start="2024-06-02T03:00Z")]
+CALIBRATIONS = [xneon.Calibration(0.01), xneon.Calibration(0.02, start="2024-06-02T03:00Z")]
 
 
 SOIL = {"flux": "G", "soil_temperature": "TS", "depth": 0.08, "heat_capacity": "2e6 J m-3 K-1"}
 PLATE = {"plate": FACTORY_PLATE, "heater": False, "sample_period": None}
+ANALYSER = {"gas": "CO2", "coefficients": [150, 5000]}
+DUST = xneon.Aerosol.log_normal(mode_radius=0.07, sigma=1.95, density=2.6)
 CALLS = {
     "average": lambda ds: xneon.average(ds, "TA", period="1h", uncertainty="budget"),
     "derive": lambda ds: xneon.derive(ds, lambda TA: 2 * TA, name="x", units="K"),
@@ -102,8 +107,8 @@ CALLS = {
     "baro.dynamic_pressure": lambda ds: ds.baro.dynamic_pressure(),
     "baro.from_altimeter": lambda ds: ds.baro.altimeter().baro.from_altimeter(),
     "baro.from_sea_level": lambda ds: ds.baro.from_sea_level(),
-    "baro.process": lambda ds: ds.baro.process(sample_period=None, calibration=calibrations(ds)),
-    "baro.screen": lambda ds: ds.baro.screen(sample_period=None, calibration=calibrations(ds)),
+    "baro.process": lambda ds: ds.baro.process(sample_period=None, calibration=CALIBRATIONS),
+    "baro.screen": lambda ds: ds.baro.screen(sample_period=None, calibration=CALIBRATIONS),
     "baro.sea_level": lambda ds: ds.baro.sea_level(column_temperature="12h"),
     "shf.correct_deflection": lambda ds: ds.shf.correct_deflection(
         "G", conductivity=1.2, plate="HFT3"
@@ -111,6 +116,17 @@ CALLS = {
     "shf.process": lambda ds: ds.shf.process(**PLATE, period="2h"),
     "shf.screen": lambda ds: ds.shf.screen(**PLATE),
     "shf.surface_flux": lambda ds: ds.shf.surface_flux(**SOIL),
+    "tgas.accuracy": lambda ds: ds.tgas.accuracy("CO2", calibration_temperature="20 degC"),
+    "tgas.aerosol_mass_fraction": lambda ds: ds.tgas.aerosol_mass_fraction("number", DUST),
+    "tgas.aerosol_number_concentration": lambda ds: ds.tgas.aerosol_number_concentration(
+        "dust", DUST
+    ),
+    "tgas.from_absorptance": lambda ds: ds.tgas.from_absorptance("absorbed", **ANALYSER),
+    "tgas.saturation_temperature": lambda ds: ds.tgas.saturation_temperature(
+        "vapour", over="water"
+    ),
+    "tgas.to_rttov": lambda ds: ds.tgas.to_rttov(),
+    "tgas.zero_and_span": lambda ds: ds.tgas.zero_and_span("absorbed", **ANALYSER),
     "tgas.air_density": lambda ds: ds.tgas.air_density(),
     "tgas.cloud_mass_fraction": lambda ds: ds.tgas.cloud_mass_fraction("water"),
     "tgas.cloud_water_content": lambda ds: ds.tgas.cloud_water_content("cloud"),
@@ -130,13 +146,22 @@ def test_lazy_equals_loaded(call, seed):
     xr.testing.assert_allclose(lazy.compute(), CALLS[call](ds), rtol=1e-12)
 
 
-def test_all_methods_that_look_along_time_are_among_the_calls():
-    for name in ("baro", "shf", "tgas"):
-        for method, function in inspect.getmembers(getattr(xr.Dataset(), name), inspect.ismethod):
-            if {"period", "sample_period", "column_temperature"} & set(
-                inspect.signature(function).parameters
-            ):
-                assert f"{name}.{method}" in CALLS
+def test_a_plates_calibrations_are_the_same_lazy_and_loaded():
+    ds = simulate_plate(0.6).drop_isel(time=range(700, 900))
+    ds.time.attrs["utc_offset"] = "-05:00"
+    lazy = ds.chunk(time=333).shf.calibrations(FACTORY_PLATE)
+    xr.testing.assert_identical(lazy, ds.shf.calibrations(FACTORY_PLATE))
+
+
+def test_no_method_is_left_out():
+    accessors = {name: getattr(xr.Dataset(), name) for name in ("baro", "shf", "tgas")}
+    methods = {
+        f"{name}.{method}"
+        for name, accessor in accessors.items()
+        for method, _ in inspect.getmembers(accessor, inspect.ismethod)
+        if not method.startswith("_")
+    }
+    assert methods - CALLS.keys() == {"shf.calibrations"}
 
 
 def write_text(logger, path):

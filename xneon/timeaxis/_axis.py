@@ -201,11 +201,11 @@ class TimeAxis:
                 return Runs.of(np.array([step or self.stated_step()]))
             if lengths.values.all():
                 return lengths if self.order is None else Runs.of(lengths.at(self.order))
-        if not self.stretches[0].step or even_step(self._ticks):
-            return self.steps
         months = self._month_lengths()
         if months is not None:
             return Runs.of(months)
+        if not self.stretches[0].step or even_step(self._ticks):
+            return self.steps
         return Runs.joined([self._by_steps(rows) for rows in pieces(len(self))])
 
     def exact_lengths(self) -> Runs | None:
@@ -213,9 +213,7 @@ class TimeAxis:
 
         No span reaches into that of its neighbour.
         """
-        if even_step(self._ticks):
-            return self.steps
-        if self._month_lengths() is not None:
+        if even_step(self._ticks) or self._month_lengths() is not None:
             return self.durations
         for rows, _, _ in self.stretches:
             if not regular_step(self._ticks[rows.start : rows.stop], self._second):
@@ -226,9 +224,12 @@ class TimeAxis:
 
     def _by_steps(self, rows: range) -> Runs:
         """Give each row its stretch's step, or less where rows share one."""
-        durations = self.steps.within(rows).unpacked(len(rows))
         first = rows.start - 1 if self.label == "end" else rows.start
         steps = np.diff(self.stamps(slice(max(first, 0), first + len(rows) + 1)))
+        usual = self.steps.within(rows)
+        if len(self.stretches) == 1 and not _has_extra_rows(steps, usual.values[0]):
+            return Runs(np.array([rows.start]), usual.values)
+        durations = usual.unpacked(len(rows))
         # The row at the series' end, or at its start, has no step of its own.
         own = durations[1:] if first < 0 else durations[: len(steps)]
         is_short = _split_steps(steps, own)
@@ -247,6 +248,9 @@ class TimeAxis:
         if abs(self.stretches[0].step - count * _MONTH) > 3 * DAY:
             return None
         times = self.index[self.stored(np.arange(len(self)))]
+        # July, August and September are evenly spaced too, but so is any series of 30 days.
+        if even_step(self._ticks) and len(set(times.day)) > 1:
+            return None
         if self.label == "end":
             times = times - pd.Timedelta(seconds=1).to_pytimedelta()
         numbers = 12 * np.asarray(times.year) + np.asarray(times.month) - 1
@@ -377,16 +381,21 @@ class TimeAxis:
         return attrs
 
 
+def _has_extra_rows(steps: Array, usual: Array | int) -> bool:
+    """Tell whether some steps are short, although many are exactly the usual one."""
+    routine = np.count_nonzero(steps == usual)
+    is_routine = routine >= max(_FEWEST_ROUTINE, len(steps) * _ROUTINE_SHARE)
+    return bool(is_routine and (steps < usual).any())
+
+
 def _split_steps(steps: Array, usual: Array) -> Array:
     """Mark the short steps that together make whole usual ones, in a series that keeps to those.
 
     That is how special reports lie between a station's routine ones.
     """
-    is_short: Array = (steps > 0) & (steps < usual)
-    routine = np.count_nonzero(steps == usual)
-    if not is_short.any() or routine < max(_FEWEST_ROUTINE, len(steps) * _ROUTINE_SHARE):
+    if not _has_extra_rows(steps, usual):
         return np.zeros(len(steps), bool)
-    firsts, in_run = Runs.of(is_short)
+    firsts, in_run = Runs.of((steps > 0) & (steps < usual))
     is_whole = np.add.reduceat(steps, firsts) % usual[firsts] == 0
     return Runs(firsts, in_run & is_whole).unpacked(len(steps))
 

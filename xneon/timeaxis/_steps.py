@@ -12,7 +12,7 @@ import numpy as np
 
 from xneon._typing import Array
 
-ROWS_AT_ONCE = 2**18
+ROWS_AT_ONCE = 2**16
 # A sample is so many runs of so many steps, spread over the series.
 _SAMPLED_RUNS = _SAMPLED_STEPS = 64
 # Steps that differ by less than this factor count towards one usual step.
@@ -203,13 +203,18 @@ def _tolerance(times: Array) -> float:
     return min(max(4 * jitter, _LEAST_TOLERANCE), _MOST_TOLERANCE)
 
 
+def _breaks(steps: Array, tolerance: float) -> Array:
+    """Return the steps that differ from the one before. This is quicker than ``_changes``."""
+    allowed = np.minimum(steps[1:], steps[:-1]).astype(np.float32) * np.float32(np.expm1(tolerance))
+    return np.flatnonzero(abs(np.diff(steps)).astype(np.float32) >= allowed) + 1
+
+
 def _runs(times: Array, tolerance: float) -> list[_Run]:
     """Find the runs of equal steps, and join those that follow one another at one rate."""
     found: list[_Run] = []
     for rows in pieces(len(times) - 1):
         own = times[rows.start : rows.stop + _RUN]
-        goes_on = _changes(np.diff(own)) < tolerance
-        edges = np.concatenate([[0], np.flatnonzero(~goes_on) + 1, [len(own) - 1]])
+        edges = np.concatenate([[0], _breaks(np.diff(own), tolerance), [len(own) - 1]])
         is_long = np.diff(edges) >= _RUN
         firsts, stops = edges[:-1][is_long], edges[1:][is_long]
         if not len(firsts):
