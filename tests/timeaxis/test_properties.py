@@ -2,6 +2,7 @@
 
 import datetime
 import inspect
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -173,22 +174,21 @@ def write_text(logger, path):
     path.write_text("\n".join([*head, '"TS","degC"', f'"","{processing}"', *rows, ""]))
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_text_netcdf_and_a_recipe_give_the_same_result(seed, tmp_path):
-    logger = random_logger(seed, labels=("", "end"))
-    text, netcdf = tmp_path / "text.dat", tmp_path / "netcdf.nc"
-    write_text(logger, text)
-    logger.dataset().to_netcdf(netcdf)
-    for number, call in enumerate(("process", "average")):
-        expected = getattr(xneon, call)(logger.dataset(), "TA", period="1h")
-        steps = [{"call": "screen", "variable": "TA"}] * number
-        steps.append({"call": call, "variable": "TA", "period": "1h"})
-        recipe = {"inputs": [text, netcdf], "output": tmp_path / call, "steps": steps}
-        xneon.reprocess(recipe, progress=False, workers=1)
-        found = [xneon.open_dataset(tmp_path / call / f"{p.stem}.nc") for p in (text, netcdf)]
-        opened = [xneon.open_dataset(text), xneon.open_dataset(netcdf)]
-        found += [getattr(xneon, call)(ds, "TA", period="1h") for ds in opened]
-        for result in found:
+@pytest.mark.parametrize("call", ["process", "average"])
+def test_text_netcdf_and_a_recipe_give_the_same_result(call, tmp_path):
+    means, loggers = partial(getattr(xneon, call), variable="TA", period="1h"), {}
+    for seed in range(8):
+        logger = random_logger(seed, labels=("", "end"))
+        write_text(logger, text := tmp_path / f"text{seed}.dat")
+        logger.dataset().to_netcdf(netcdf := tmp_path / f"netcdf{seed}.nc")
+        loggers |= {text: logger, netcdf: logger}
+    steps = [{"call": "screen", "variable": "TA"}, {"call": call, **means.keywords}]
+    recipe = {"inputs": list(loggers), "output": tmp_path / "out", "steps": steps}
+    xneon.reprocess(recipe, progress=False, workers=1)
+    for path, logger in loggers.items():
+        expected = means(logger.dataset())
+        by_recipe = xneon.open_dataset(tmp_path / "out" / f"{path.stem}.nc")
+        for result in (means(xneon.open_dataset(path)), by_recipe):
             np.testing.assert_array_equal(result.time, expected.time)
             np.testing.assert_array_equal(result.TA_count, expected.TA_count)
             same(result.TA, expected.TA)
