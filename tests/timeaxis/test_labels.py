@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import xneon
-from tests.timeaxis.axes import random_logger
+from tests.timeaxis.axes import MIDNIGHT, SECOND, Logger, random_logger
 
 HOUR = np.timedelta64(60, "m")
 SHORT_WAVE = "SW_IN_M1_1_1_Avg"
@@ -43,6 +43,19 @@ def test_a_loggers_end_label_survives(data, change, tmp_path):
         )
         means = xneon.process(each, SHORT_WAVE, thresholds={"range_min": 0})
         np.testing.assert_allclose(means[SHORT_WAVE], expected)
+
+
+@pytest.mark.parametrize("hours", [-1, 1, 5])
+@pytest.mark.parametrize("label", ["start", "end"])
+def test_a_shifted_clock_keeps_the_label_of_hours_and_of_quarters(hours, label):
+    lengths = np.repeat([3600, 900], [100, 60])
+    starts = np.cumsum(lengths) - lengths
+    stamps = MIDNIGHT + (starts + (label == "end") * lengths) * SECOND
+    logger = Logger(starts, lengths, stamps, label, "+00:00", np.sin(starts / 9000))
+    ds = xneon.annotate(logger.dataset())
+    shifted = ds.assign_coords(time=ds.time + hours * HOUR)
+    truth = logger._replace(starts=starts + 3600 * (hours + 24)).true_means(86_400)
+    np.testing.assert_allclose(xneon.average(shifted, "TA", period="1D").TA, truth["mean"])
 
 
 def test_a_resampled_series_is_labelled_by_its_start_again(data):

@@ -30,6 +30,8 @@ LABELLED_TIMES = "timestamp_label_times"
 _MAIN_AXIS = "time"
 # A timestamp that is within this share of its span from one end marks that end.
 _AT_AN_END = 0.01
+# If more than this share of the timestamps are outside their bounds, the clock has been shifted.
+_LEFT_BEHIND = 0.1
 
 
 class Runs(NamedTuple):
@@ -198,20 +200,21 @@ def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
         lengths.append(Runs.of(length, rows.start))
         ends.append(Runs.of(abs(stamps - end) < leeway, rows.start))
         starts += int(np.count_nonzero(abs(stamps - start) < leeway))
-        outside += int(np.count_nonzero((length > 0) & ((stamps < start) | (stamps > end))))
+        is_outside = (stamps < start - leeway) | (stamps > end + leeway)
+        outside += int(np.count_nonzero(is_outside & (length > 0)))
         if first_row is None and length.any():
             row = int(np.argmax(length > 0))
             first_row = int(stamps[row] - start[row]), int(stamps[row] - end[row])
     if first_row is None:
         return None
     spans, at_end = Runs.joined(lengths), Runs.joined(ends)
+    if outside > _LEFT_BEHIND * len(times):
+        return Bounds(stated or _label_before_shift(*first_row), spans)
     label: Label = "start" if 2 * starts > len(times) else ""
     if at_end.values.any():
         if starts:
             return Bounds("", spans, at_end.unpacked(len(times)))
         label = "end"
-    if not label and 2 * outside > len(times):
-        return Bounds(stated or _label_before_shift(*first_row), spans)
     if stated and stated != label and _is_shift_of_clock(first_row[stated == "end"]):
         label = _in_doubt(dim, stated, name) if label else stated
     return Bounds(label, spans)
