@@ -53,7 +53,7 @@ def simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
             "co2": series(co2, "umol mol-1", "mole_fraction_of_carbon_dioxide_in_dry_air"),
         },
         {name: described_coordinate(name, values) for name, values in coordinates.items()},
-        dataset_attrs("demo", {"title": "Simulated weather"}) | {"source": "simulated"},
+        dataset_attrs("demo", {"title": "Simulated weather", "source": "simulated"}),
     )
     ds["rh"].attrs["saturation_phase"] = "water"
     for name, uncertainty in {"pressure": 0.024, "temperature": 0.1, "rh": 1.1}.items():

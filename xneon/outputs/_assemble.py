@@ -12,7 +12,7 @@ from xneon.inputs._one_grid import aligned
 from xneon.meaning.companions._lookup import part_names
 from xneon.outputs._context import grid_mapping, labelling_variables
 from xneon.outputs._coordinates import described_bounds, described_coordinate
-from xneon.outputs._inherited import inherited_global_attrs
+from xneon.outputs._inherited import inherited_global_attrs, terms_of_use
 from xneon.outputs._parts import with_contributions
 from xneon.sources._source import PARTS, ROLE
 from xneon.timeaxis._clock import UTC_OFFSET, Clock
@@ -32,7 +32,7 @@ def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[s
         "title": earlier.get("title") or f"Results of xneon: {call}",
         "history": f"{earlier['history']}\n{history}" if earlier.get("history") else history,
         "xneon_format": FORMAT_VERSION,
-    }
+    } | terms_of_use(earlier)
 
 
 def assemble(

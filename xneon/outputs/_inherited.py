@@ -108,11 +108,11 @@ def joint_terms(all_attrs: Iterable[Mapping[Any, Any]]) -> dict[str, str]:
 def inherited_global_attrs(
     ds: xr.Dataset, replaced: Collection[Hashable], lost: Collection[Hashable]
 ) -> dict[str, Any]:
-    """Return the attributes of a Dataset that hold for a result.
+    """Return the attributes of a Dataset that hold for a result, beside its terms of use.
 
     The result has new labels along the ``replaced`` dimensions, and lacks the ``lost`` ones.
     """
-    attrs = terms_of_use(ds.attrs)
+    attrs: dict[str, Any] = {}
     keys: list[Any] = [] if site_dims(ds, lost) else position_attrs(ds.attrs)
     if not any(is_site_dim(ds, dim) and ds.sizes[dim] > 1 for dim in lost if dim in ds.dims):
         keys += site_attrs(ds.attrs)

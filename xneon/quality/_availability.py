@@ -80,10 +80,7 @@ class _Calendar:
     def __init__(self, ds: xr.Dataset, dim: str) -> None:
         index = ds.indexes[dim] if dim in ds.indexes else date_index(times_of(ds.variables[dim]))
         self._axis = axis = TimeAxis.of(ds, dim, index)
-        self._rows: Array | None = None
-        if axis.order is not None:
-            self._rows = np.full(len(index), -1)
-            self._rows[axis.order] = np.arange(len(axis))
+        self._rows = None if axis.order is None else axis.as_stored(np.arange(len(axis)), -1)
         first = int(axis.spans(range(1))[0][0])
         last = max(int(axis.spans(range(len(axis) - 1, len(axis)))[1][0]), axis.stamp(-1))
         last = first + SECOND if last == first else last

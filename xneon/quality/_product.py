@@ -23,6 +23,7 @@ from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._clock import SECOND
 from xneon.timeaxis._dimensions import holds_times
 from xneon.timeaxis._labels import bounds_of
+from xneon.timeaxis._windows import as_dates, shortest_window, window_bounds
 from xneon.units._parsing import Unit, try_unit
 from xneon.units._pint_arrays import plain
 
@@ -109,8 +110,8 @@ class Product:
         estimate.ancestors, estimate.omitted = self.raw.ancestors, self.raw.omitted or ()
         estimate.random_step = self.raw.random_step
         if self.grid.period is not None:
-            lengths = np.diff(self.grid.limits[:13])
-            estimate.random_step = float(min(lengths, default=self.grid.period.length)) / SECOND
+            shortest = shortest_window(self.grid.limits)
+            estimate.random_step = shortest or self.grid.period.length / SECOND
         if level != "none" and not self.instrument.terms and not self.raw.components:
             estimate.exact = estimate.omitted = [self.raw.name]
         return estimate
@@ -154,37 +155,39 @@ class Product:
             return self._stamped_rows() if grid.times.axis.unstamped else {}
         starts = grid.starts()
         if grid.windowed:
-            limits = grid.dates(grid.limits)
-            edges = np.stack([limits[:-1], limits[1:]], axis=1)
+            edges = window_bounds(grid.limits, grid.times.axis)
             coords = window_coordinates(dim, edges, axis="T", long_name="start of the window")
         else:
-            dates = grid.dates(starts)
+            dates = as_dates(starts, grid.times.axis)
             label = TimeAxis(date_index(dates), grid.times.axis.label).label_attrs()
             time = described_coordinate(dim, xr.Variable(dim, dates, {"axis": "T", **label}))
             coords = {dim: time, **self._own_bounds(time)}
         return coords | self._moving_coordinates(starts)
 
+    def _along_time(self) -> dict[str, xr.Variable]:
+        """Return the input's coordinates that vary in time."""
+        holder = self.raw.holder
+        assert holder is not None
+        return {
+            str(name): plain(coordinate)
+            for name, coordinate in holder.coords.variables.items()
+            if self.grid.times.dim in coordinate.dims and set(coordinate.dims) <= set(self.raw.dims)
+        }
+
     def _stamped_rows(self) -> dict[str, xr.Variable]:
         """Return the input's coordinates along time, without the rows that have no timestamp."""
-        times, holder = self.grid.times, self.raw.holder
-        assert holder is not None
+        times = self.grid.times
         rows = {times.dim: np.sort(times.axis.stored(np.arange(len(times))))}
-        return {
-            str(name): described_coordinate(name, plain(coordinate).isel(rows))
-            for name, coordinate in holder.coords.variables.items()
-            if times.dim in coordinate.dims and set(coordinate.dims) <= set(self.raw.dims)
-        }
+        along = self._along_time()
+        return {name: described_coordinate(name, each.isel(rows)) for name, each in along.items()}
 
     def _moving_coordinates(self, starts: Array) -> dict[str, xr.Variable]:
         """Coordinates along time, such as a moved sensor's altitude, as of each next reading."""
-        times, holder = self.grid.times, self.raw.holder
-        assert holder is not None
+        times = self.grid.times
         moving = {
-            str(name): plain(coordinate)
-            for name, coordinate in holder.coords.variables.items()
-            if times.dim in coordinate.dims
-            and set(coordinate.dims) <= set(self.raw.dims)
-            and not (holds_times(coordinate) or coordinate.dtype.kind == "m")
+            name: coordinate
+            for name, coordinate in self._along_time().items()
+            if not (holds_times(coordinate) or coordinate.dtype.kind == "m")
         }
         if not moving or not len(times):
             return {}

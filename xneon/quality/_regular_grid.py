@@ -16,7 +16,6 @@ from xneon.timeaxis._steps import Stretch
 from xneon.timeaxis._stored import PackedStamps
 from xneon.timeaxis._windows import (
     Period,
-    as_dates,
     is_too_coarse,
     read_duration,
     read_period,
@@ -366,10 +365,6 @@ class Grid:
             return self.limits[:-1]
         slots = [np.arange(each.since, each.until, each.step) for each in self._segments]
         return np.concatenate(slots)
-
-    def dates(self, times: Array) -> Array:
-        """Return times as dates, in the input's unit of time if that is fine enough."""
-        return as_dates(times, self.times.axis)
 
 
 def _within(stretches: list[Stretch], rows: range) -> list[Stretch]:

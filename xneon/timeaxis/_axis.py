@@ -147,6 +147,14 @@ class TimeAxis:
         """Return where some rows are stored."""
         return rows if self.order is None else self.order[rows]
 
+    def as_stored(self, values: Array, unstamped: int) -> Array:
+        """Put a value for each row in the stored order. Rows with no time get ``unstamped``."""
+        if self.order is None:
+            return values
+        stored = np.full(len(self.index), unstamped, values.dtype)
+        stored[self.order] = values
+        return stored
+
     @cached_property
     def stretches(self) -> list[Stretch]:
         """Return the stretches that have one rate each. There is at least one."""
@@ -347,9 +355,7 @@ class TimeAxis:
         nearest = pd.Index(distinct).get_indexer(pd.Index(stamps - lag), "nearest")
         most = np.minimum(most_miss, 0.499 * self.steps.at(firsts[nearest]))
         is_near = abs(distinct[nearest] - (stamps - lag)) <= most
-        found = np.full(len(self.index), -1)
-        found[self.stored(np.flatnonzero(is_near))] = self.stored(firsts[nearest[is_near]])
-        return found
+        return self.as_stored(np.where(is_near, self.stored(firsts[nearest]), -1), -1)
 
     def steps_without_gaps(self) -> Array | int:
         """Return the time from the middle of each row to that of the next, or NaN across a gap.

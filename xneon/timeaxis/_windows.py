@@ -190,15 +190,19 @@ class Windows:
         limits = window_limits(axis.counts_as(0), axis.counts_as(len(axis) - 1), period, calendar)
         return cls.between(axis, limits, period.text)
 
-    @property
-    def lengths(self) -> Array:
-        """Return how long each window is."""
-        return np.diff(self.limits)
 
-    def bounds(self) -> Array:
-        """Return the start and the end of each window, as dates."""
-        dates = as_dates(self.limits, self.axis)
-        return np.stack([dates[:-1], dates[1:]], axis=1)
+def window_bounds(limits: Array, axis: TimeAxis) -> Array:
+    """Return the start and the end of each window between some limits, as dates."""
+    dates = as_dates(limits, axis)
+    return np.stack([dates[:-1], dates[1:]], axis=1)
+
+
+def shortest_window(limits: Array) -> float:
+    """Return the seconds of the shortest of the first dozen windows, which are a year of months.
+
+    That is 0 if there is no window.
+    """
+    return float(min(np.diff(limits[:13]), default=0)) / SECOND
 
 
 def axis_for_windows(ds: xr.Dataset, dim: str, *, instants: bool = False) -> TimeAxis:
@@ -241,7 +245,7 @@ def full_durations(axis: TimeAxis, windows: Windows | None) -> Array:
         outer_row = durations.values[0 if axis.label == "end" else -1]
         lengths = np.array([axis.stamp(-1) - axis.stamp(0) + outer_row])
     else:
-        edges, lengths = windows.edges, windows.lengths
+        edges, lengths = windows.edges, np.diff(windows.limits)
     longest = int(durations.values.max())
     if len(durations.values) == 1:
         # Few rows, or one in each window, may be what is left of a record.

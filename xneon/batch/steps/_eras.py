@@ -20,7 +20,7 @@ from xneon.io.join._timeline import as_index
 from xneon.meaning.companions._lookup import ancillary_names
 from xneon.sources._source import ROLE
 from xneon.timeaxis._axis import TimeAxis
-from xneon.timeaxis._clock import LATEST, Clock
+from xneon.timeaxis._clock import Clock
 from xneon.timeaxis._dimensions import dated_dims
 
 # A result may depend on the values of half a day before and after.
@@ -71,19 +71,15 @@ def era_numbers(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
 
 
 def _numbers(starts: Array, ds: xr.Dataset, dim: str) -> Array:
-    times, ends = _spans(ds, dim)
-    middles: Array = times + (ends - times) // 2
-    return np.searchsorted(starts, middles, "right").astype(np.min_scalar_type(len(starts)))
-
-
-def _spans(ds: xr.Dataset, dim: str) -> tuple[Array, Array]:
-    """Return the start and the end of each stored row. They are equal for an instant."""
-    axis = TimeAxis.of(ds, dim)
-    edges = np.full((2, ds.sizes[dim]), LATEST)
-    edges[:, axis.stored(np.arange(len(axis)))] = (
-        axis.spans() if axis.has_spans else axis.stamps(slice(None))
-    )
-    return edges[0], edges[1]
+    axis, narrow = TimeAxis.of(ds, dim), np.min_scalar_type(len(starts))
+    if axis.has_spans:
+        firsts, ends = axis.spans()
+        numbers = np.searchsorted(starts, firsts + (ends - firsts) // 2, "right").astype(narrow)
+    else:
+        # Raw readings are many, so their timestamps are searched rather than copied.
+        rows = np.diff([0, *axis.rows_from(starts), len(axis)])
+        numbers = np.repeat(np.arange(len(rows), dtype=narrow), rows)
+    return axis.as_stored(numbers, len(starts))
 
 
 def _starts(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
@@ -176,8 +172,12 @@ def _blank(piece: xr.Dataset) -> xr.Dataset:
 
 def _flag_changes(ds: xr.Dataset, dim: str, starts: Array) -> None:
     """A window that holds a change is right for neither era."""
-    edges = _spans(ds, dim)
-    within = np.searchsorted(starts, edges[0], "right") < np.searchsorted(starts, edges[1])
+    axis = TimeAxis.of(ds, dim)
+    if not axis.has_spans:
+        return
+    firsts, ends = axis.spans()
+    within = np.searchsorted(starts, firsts, "right") < np.searchsorted(starts, ends)
+    within = axis.as_stored(within, False)
     for name, variable in ds.data_vars.variables.items() if within.any() else ():
         if variable.attrs.get(ROLE) == "flag" and dim in variable.dims:
             flagged = variable.where(~xr.Variable(dim, within), variable.dtype.type(1))

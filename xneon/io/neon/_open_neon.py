@@ -26,7 +26,7 @@ from xneon.io.neon._variables import RowPlaces, window_product
 from xneon.meaning._attributes import BY_PLOT
 from xneon.outputs._assemble import dataset_attrs
 from xneon.outputs._coordinates import window_coordinates
-from xneon.outputs._inherited import RELEASES, terms_of_use
+from xneon.outputs._inherited import RELEASES
 from xneon.sources._labels import text_labels
 from xneon.timeaxis._clock import SECOND
 from xneon.timeaxis._windows import read_duration
@@ -95,7 +95,7 @@ def open_neon(
     }
     if tags := releases(rows):
         about[RELEASES] = tags
-    ds.attrs = dataset_attrs("open_neon", about) | terms_of_use(about)
+    ds.attrs = dataset_attrs("open_neon", about)
     ds.encoding["source"] = str(files[0].absolute())
     return ds
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xneon._dask_arrays import explains_query_planning
@@ -27,9 +26,14 @@ from xneon.outputs._describe import (
 )
 from xneon.outputs._inherited import inherited_attrs, long_name, with_cell_method
 from xneon.sources._component import DEFAULT_DEGREES_OF_FREEDOM
-from xneon.timeaxis._clock import SECOND
 from xneon.timeaxis._dimensions import time_dims
-from xneon.timeaxis._windows import Windows, axis_for_windows, read_period
+from xneon.timeaxis._windows import (
+    Windows,
+    axis_for_windows,
+    read_period,
+    shortest_window,
+    window_bounds,
+)
 from xneon.uncertainty._engine import propagate
 from xneon.uncertainty.means._axis import MeanAxis
 from xneon.uncertainty.means._mean import mean_of
@@ -150,7 +154,9 @@ def _mean(
         attrs,
         Lineage.of(operand.attrs).averaged(),
     )
-    coords = {} if windows is None else window_coordinates(along, windows.bounds())
+    coords = {}
+    if windows is not None:
+        coords = window_coordinates(along, window_bounds(windows.limits, windows.axis))
     coords |= _altitude_of_mean(holder, operand, description.name, axis)
     coords |= labels if uncertainty == "budget" else {}
     variables = describe(description, estimate)
@@ -180,8 +186,8 @@ def _note_inputs(estimate: Estimate, operand: Operand, axis: MeanAxis, level: Le
     if level != "none":
         estimate.exact = [] if operand.components else [operand.name]
         estimate.ancestors, estimate.omitted = operand.ancestors, operand.lacking
-        seconds = np.zeros(0) if axis.windows is None else axis.windows.lengths[:12] / SECOND
-        estimate.random_step = max(operand.random_step, float(min(seconds, default=0)))
+        shortest = 0.0 if axis.windows is None else shortest_window(axis.windows.limits)
+        estimate.random_step = max(operand.random_step, shortest)
 
 
 def _dimension(ds: xr.Dataset, operand: Operand, dim: str | None, period: str | None) -> str:

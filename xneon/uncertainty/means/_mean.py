@@ -67,9 +67,10 @@ def mean_of(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain: 
     totals = sum_again(pieces, axis.dim, cuts.searchsorted(axis.edges)) if changes else pieces
     sums = map(axis.finished, totals)
 
-    weight = None if axis.weights is None else next(sums)
-    count, flags = next(sums), next(sums)
-    weight = count if weight is None else weight
+    count = weight = next(sums)
+    if axis.weights is not None:
+        weight = next(sums)
+    flags = next(sums)
     per_value = 1 / weight.where(count > 0)
     value, length = next(sums) * per_value, None
     if is_angle(operand):
@@ -111,13 +112,13 @@ def _weighted(
 ) -> list[xr.Variable]:
     """Weigh the sums of ``_usable``'s terms over rows of one weight, and add that of the weights.
 
-    The new sum comes first.
+    The new sum follows the count.
     """
     exponents = [0, 0, 1, *([1, 1] if angle else [])]
     for power in powers:
         exponents += [1, 2, power] if power else [1]
     weighted = [each * weights**exponent for each, exponent in zip(sums, exponents, strict=True)]
-    return [sums[0] * weights, *weighted]
+    return [weighted[0], sums[0] * weights, *weighted[1:]]
 
 
 def _usable(
