@@ -254,3 +254,13 @@ def test_doubtful_streams_give_a_warning(raw):
         raw.assign(voltage=(raw.voltage * 1000).assign_attrs(units="V")).shf.screen(PLATE)
     with pytest.warns(xneon.InputWarning, match="60s apart, too far to time a pulse"):
         raw.isel(heater_time=slice(None, None, 12)).shf.screen(PLATE)
+
+
+def test_a_heaters_finer_axis_is_known_when_its_times_were_stored_as_floats():
+    ds = simulate_plate(0.6)
+    fine = ds[["voltage", "current_voltage"]].reindex(time=ds.heater_time.values)
+    fine["heater"] = ("time", ds.heater.values)
+    expected = fine.shf.process(PLATE).soil_heat_flux
+    fine["time"] = fine.time.values + (np.arange(fine.time.size) % 3 * 20).astype("m8[us]")
+    fine.time.encoding = {"units": "days since 2024-01-01", "dtype": "float64"}
+    np.testing.assert_array_equal(fine.shf.process(PLATE).soil_heat_flux, expected)

@@ -71,6 +71,11 @@ def time_axis(operand: Operand, *, instants: bool = False) -> tuple[str, TimeAxi
     return dim, TimeAxis.of(holder, dim, index, instants=instants)
 
 
+def on_same_times(one: Operand, other: Operand) -> bool:
+    """Tell whether two inputs have the same timestamps, as those are stored."""
+    return time_index(one)[1].equals(time_index(other)[1])
+
+
 def clock_of(operand: Operand) -> Clock:
     """Return the clock that an input's times are on."""
     dim, _ = time_index(operand)

@@ -12,7 +12,7 @@ from xneon.meaning._lineage import Lineage
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.quality._control import SCREENING, QualityControl
 from xneon.quality._instrument import Instrument
-from xneon.quality._reading_times import time_index
+from xneon.quality._reading_times import on_same_times
 from xneon.quality._regular_grid import Timing
 from xneon.quality.checks._defaults import HEAT_FLUX
 from xneon.quality.checks._limits import Rules
@@ -64,7 +64,7 @@ def plate_flux(
     )
     rules = Rules(*tests, HEAT_FLUX, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX.unit)
     control = QualityControl(inputs, raw, timing, rules, [settings], heating or ())
-    graph, index = control.graph, control.grid.times.axis.index
+    graph = control.graph
     plates = graph.given("constants", control.sensors.each(Constants.of, settings))
     in_use = {"long_name": "sensitivity of the plate that is in use", "units": SENSITIVITY_UNITS}
     instrument = Instrument(
@@ -95,7 +95,7 @@ def plate_flux(
         uncertainty,
         "shf.process" if windowed else "shf.screen",
         wait=heating is not None,
-        finer_axis=heating is not None and time_index(heating.state)[1].equals(index),
+        finer_axis=heating is not None and on_same_times(heating.state, raw),
     )
     if windowed or name == "soil_heat_flux":
         return result
