@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xneon
 from xneon import InputError, open_dataset
 from xneon.batch.recipe._history import Era
-from xneon.batch.recipe._load import Step
+from xneon.batch.recipe._load import RecipeStep
 from xneon.batch.steps._run_steps import run_steps
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
 
 def step(call, **arguments):
-    return Step(call, arguments)
+    return RecipeStep(call, arguments)
 
 
 def run(ds, *steps):
@@ -179,8 +179,8 @@ def test_a_result_named_with_a_space_is_replaced_with_all_its_companions(site):
 
 def test_a_fill_value_stays_out_of_the_recipes_own_means(data):
     steps = [
-        Step("baro.process", {"sample_period": "10s"}),
-        Step("baro.sea_level", {"altitude": 1656, "latitude": 40, "over": "water"}),
+        RecipeStep("baro.process", {"sample_period": "10s"}),
+        RecipeStep("baro.sea_level", {"altitude": 1656, "latitude": 40, "over": "water"}),
     ]
     ds = open_dataset(data / "field/folders/minus7999")
     undeclared = ds.assign(AirTC=ds.AirTC.fillna(-7999))
@@ -247,7 +247,7 @@ def test_a_sites_history_moves_no_reading(call):
     arguments = [{"variable": "TA", "thresholds": {"range_max": most}} for most in (50, 60)]
     change = pd.Timestamp("2024-06-02T05:00Z")
     history = [Era(None, arguments[0]), Era(change, arguments[1])]
-    result = run(ds, Step(call, arguments[0], history))
+    result = run(ds, RecipeStep(call, arguments[0], history))
     xr.testing.assert_allclose(result.TA, getattr(xneon, call)(ds, "TA").TA)
 
 

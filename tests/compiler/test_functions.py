@@ -6,7 +6,7 @@ import pytest
 from xneon.compiler._composed import UFUNCS
 from xneon.compiler._machine_code import compile_program
 from xneon.compiler._program import Program, interpret
-from xneon.compiler._trace import Graph
+from xneon.compiler._trace import Trace
 
 RNG = np.random.default_rng(0)
 EDGES = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 360, -720, np.nan]
@@ -17,7 +17,7 @@ LOGICAL = {"bitwise_and", "bitwise_or", "invert"}
 
 
 def on_both_paths(function, *arrays):
-    graph = Graph()
+    graph = Trace()
     result = graph.lift(function(*map(graph.input, range(len(arrays))))).as_number()
     program = Program({"y": result}, {}, [], [])
     for run in (interpret(program), compile_program(program, (False,) * len(arrays))):

@@ -9,12 +9,12 @@ import xneon
 from xneon.compiler._derivatives import gradient
 from xneon.compiler._machine_code import compile_program
 from xneon.compiler._program import Program, interpret
-from xneon.compiler._trace import Graph
+from xneon.compiler._trace import Trace
 
 
 @pytest.mark.parametrize("build", [interpret, lambda program: compile_program(program, (False,))])
 def test_value_derivative_and_alarm(build):
-    graph = Graph()
+    graph = Trace()
     x = graph.variable(graph.input(0))
     y = np.exp(-x) * np.sqrt(x)
     (slope,) = gradient(y, [x])

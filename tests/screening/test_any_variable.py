@@ -8,7 +8,7 @@ from GTC import ureal
 import xneon
 from tests.datasets import PLACE, series
 from tests.quality.series import barometer, weather
-from xneon.batch.recipe._load import Step
+from xneon.batch.recipe._load import RecipeStep
 from xneon.batch.steps._run_steps import run_steps
 
 MINUTES = np.arange(720)
@@ -146,9 +146,9 @@ def test_as_steps_of_a_recipe(first):
     ds = minutely(PA=(83.5 + WAVE / 20, "kPa"), TA=(WAVE + 9, "degC"), RH=(70 + WAVE, "%"))
     ds.TA[100] = 45
     steps = [
-        Step(first, {"variable": "TA"}),
-        Step("baro.process", {"sample_period": "1min"}),
-        Step("baro.sea_level", PLACE),
+        RecipeStep(first, {"variable": "TA"}),
+        RecipeStep("baro.process", {"sample_period": "1min"}),
+        RecipeStep("baro.sea_level", PLACE),
     ]
     result = run_steps(ds.chunk(time=500), steps, "site")
     means = [xneon.process(ds, "TA"), xneon.average(ds, "RH", period="30min")]

@@ -58,7 +58,7 @@ def test_derivatives_agree_with_gtc(a, b):
 
 
 def elementary(*, x):
-    return _plan.Outcome(x, extras={"exp": np.exp(x), "log": np.log(x), "sin": np.sin(x)})
+    return _plan.ModelResult(x, extras={"exp": np.exp(x), "log": np.log(x), "sin": np.sin(x)})
 
 
 def test_compiled_functions_agree_with_numpy(both_paths):

@@ -25,11 +25,11 @@ def find_altitude(
 
 
 def _search_altitude(inputs: Inputs, pressure: Operand) -> tuple[Operand, ...]:
-    holder = inputs.ds if pressure.holder is None else pressure.holder
+    dataset = inputs.ds if pressure.dataset is None else pressure.dataset
     if own := pressure.attrs.get(MEASURED_AT):
-        given = own if holder is inputs.ds else holder[own]
+        given = own if dataset is inputs.ds else dataset[own]
         return (inputs.get(given, ALTITUDE, "altitude"),)
-    here = placed(pressure.name, pressure.values, pressure.kind, inputs.levels_of(holder))
+    here = placed(pressure.name, pressure.values, pressure.kind, inputs.levels_of(dataset))
     passed_over: list[Placed] = []
     for kind in ALTITUDES:
         if parts := _of_kind(inputs, pressure, here, kind, passed_over):
@@ -67,7 +67,9 @@ def _of_kind(
 
     if (name := inputs.find(kind, "altitude", fits)) is None:
         return ()
-    return tuple(inputs.get(n, ALTITUDE, "altitude", vouched=True) for n in (name, height) if n)
+    return tuple(
+        inputs.get(n, ALTITUDE, "altitude", skip_metadata_check=True) for n in (name, height) if n
+    )
 
 
 def _own_height(inputs: Inputs, pressure: Operand, here: Placed) -> str | None:
@@ -102,7 +104,7 @@ def find_target(
     inputs: Inputs, given: Argument, uncertainty: "Argument | None"
 ) -> tuple[Operand, ...]:
     """The altitude to reduce to. A CF height of the Dataset is counted from the ground."""
-    target = inputs.get(given, ALTITUDE, "target", vouched=True)
+    target = inputs.get(given, ALTITUDE, "target", skip_metadata_check=True)
     parts = [with_uncertainty(inputs, target, uncertainty, "target_uncertainty")]
     if inputs.owns(target) and target.attrs.get("standard_name") == "height":
         ground = inputs.optional(None, GROUND_ALTITUDE, "target")
@@ -122,7 +124,7 @@ def find_latitude(inputs: Inputs, given: "Argument | None") -> Operand:
     latitude = latitude or _from_attributes(inputs, "latitude", LATITUDE)
     if latitude is None:
         raise inputs.search.missing(LATITUDE, "latitude")
-    if latitude.holder is None and not abs(latitude.values.values * latitude.unit.scale) <= 90:
+    if latitude.dataset is None and not abs(latitude.values.values * latitude.unit.scale) <= 90:
         raise InputError(f"latitude={given!r} is not between -90 and 90. Is it the longitude?")
     # NEON.DOC.000653, 6.1.2.2.3: the uncertainty of gravity is negligible.
     return latitude.exact()

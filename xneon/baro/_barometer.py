@@ -10,9 +10,9 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.physics._barometer import calibrated_pressure
 from xneon.quality._instrument import derivatives
-from xneon.quality._slots import Block, at_rows, eras_of
+from xneon.quality._slots import SlotBlock, at_rows, eras_of
 from xneon.quality._windows import SlotWindows, Statistics, statistics
-from xneon.quality.checks._in_blocks import Series
+from xneon.quality.checks._in_blocks import GriddedReadings
 from xneon.quality.graph._graph import Readings
 from xneon.timeaxis._clock import DAY, EARLIEST, LATEST, time_text
 
@@ -65,7 +65,7 @@ class Barometer:
     def _coefficients(self, eras: Array) -> dict[str, Array]:
         return {name: self.fields[name][eras] for name in ("c0", "c1", "c2")}
 
-    def convert(self, readings: Readings, block: Block) -> Series:
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
         stamps, raw = readings
         eras = eras_of(stamps, self.starts)
         calibrated = calibrated_pressure(raw, **self._coefficients(eras))
@@ -79,18 +79,20 @@ class Barometer:
         if "drift" in self.fields:
             years = (at_rows(stamps, rows, 0) - self.fields["start"][eras]) / _YEAR
             extras["drift"] = self.fields["drift"][eras] * years
-        return Series(at_rows(calibrated, rows), rows, at_rows(raw, rows), eras, flags, extras)
+        return GriddedReadings(
+            at_rows(calibrated, rows), rows, at_rows(raw, rows), eras, flags, extras
+        )
 
-    def slope(self, series: Series) -> Array:
+    def slope(self, series: GriddedReadings) -> Array:
         coefficients = self._coefficients(series.calibration)
         found = derivatives(calibrated_pressure, ["reading"], reading=series.raw, **coefficients)
         return found["reading"]
 
-    def reading_terms(self, series: Series) -> dict[str, Array]:
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
         return {"calibration": self.fields["single"][series.calibration], **series.extras}
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
         """The largest uncertainty of the calibrations in a window, or that of its one reading."""
         eras = series.calibration

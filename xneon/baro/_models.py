@@ -12,7 +12,7 @@ from xneon.physics._constants import WATER, Values
 from xneon.physics._gas import QUANTITIES, Air, air_density, possible_vapor, where_saturated
 from xneon.physics._saturation import is_frozen
 from xneon.uncertainty._implausible import Implausible, of_dew_point, of_humidity, of_station
-from xneon.uncertainty._plan import Outcome
+from xneon.uncertainty._plan import ModelResult
 
 # Each round gains more than two digits, even at 5000 m in saturated air.
 _INVERSE_ROUNDS = 7
@@ -23,7 +23,7 @@ _HEIGHT_WARNING = (
 )
 
 
-class _Sensor(NamedTuple):
+class _AirSensor(NamedTuple):
     temperature: Values
     temperature_flag: Values
     humidity: Values
@@ -40,23 +40,23 @@ def _first_present(choices: Sequence[tuple[Values, Values]]) -> tuple[Values, Va
     return value, flag | np.isnan(value)
 
 
-def _preferred(sensors: Sequence[Any], redundant: bool) -> _Sensor:
+def _preferred(sensors: Sequence[Any], redundant: bool) -> _AirSensor:
     """Table 4-2: the first complete sensor with no flag, else the first complete one."""
     read = [
-        _Sensor(*_first_present(temperatures), *_first_present(humidities), number)
+        _AirSensor(*_first_present(temperatures), *_first_present(humidities), number)
         for number, (temperatures, humidities) in enumerate(sensors)
     ]
     if not redundant:
         return read[0]
     complete = [~(np.isnan(s.temperature) | np.isnan(s.humidity)) for s in read]
     sound = [~(s.temperature_flag | s.humidity_flag) for s in read]
-    chosen = _Sensor(np.nan, True, np.nan, True, -1)
+    chosen = _AirSensor(np.nan, True, np.nan, True, -1)
     for usable, sensor in reversed(list(zip(sound + complete, read + read, strict=True))):
-        chosen = _Sensor(*(np.where(usable, *pair) for pair in zip(sensor, chosen, strict=True)))
+        chosen = _AirSensor(*(np.where(usable, *pair) for pair in zip(sensor, chosen, strict=True)))
     return chosen
 
 
-class _Surroundings:
+class _StationAir:
     """The air at the station, as the preferred sensor has it."""
 
     def __init__(
@@ -76,7 +76,7 @@ class _Surroundings:
             self.sensor = now._replace(
                 temperature_flag=now.temperature_flag | then.temperature_flag
             )
-        self.doubts: dict[str, Values] = {}
+        self.deferred_warnings: dict[str, Values] = {}
         self.quantity, self.phase = quantity, phase
         self.implausible: list[Implausible] = []
 
@@ -92,15 +92,15 @@ class _Surroundings:
             self.implausible = [state]
             if self.phase.doubt:
                 saturated_at = where_saturated(self.quantity, self.sensor.humidity, air)
-                self.doubts = {self.phase.doubt: is_frozen(saturated_at)}
+                self.deferred_warnings = {self.phase.doubt: is_frozen(saturated_at)}
         return Air(pressure, temperature, possible_vapor(vapor, pressure), pressure)
 
-    def outcome(self, value: Values, *implausible: Implausible) -> Outcome:
+    def outcome(self, value: Values, *implausible: Implausible) -> ModelResult:
         sensor = self.sensor
-        return Outcome(
+        return ModelResult(
             value,
             flagged=sensor.temperature_flag | sensor.humidity_flag,
-            doubts=self.doubts,
+            deferred_warnings=self.deferred_warnings,
             implausible=[*implausible, *self.implausible],
             codes={
                 "temperature_flag": sensor.temperature_flag,
@@ -122,9 +122,9 @@ def reduction(
     inverse: bool = False,
     doubtful_target: bool = False,
     **weather: Any,
-) -> Outcome:
+) -> ModelResult:
     """Eq. 11, from the barometer to the target or, if ``inverse``, back again."""
-    surroundings = _Surroundings(**weather)
+    surroundings = _StationAir(**weather)
     top = sum(altitude)
     thickness = top - sum(target)
     gravity = _pressure.gravity(np.where(abs(latitude) <= 90, latitude, np.nan), top)
@@ -140,7 +140,7 @@ def reduction(
     if not inverse:
         outcome = surroundings.outcome(pressure * ratio(pressure), *of_station(pressure, top))
         doubt = {_HEIGHT_WARNING: doubtful_target and thickness > _DEEPEST_PLOT}
-        return replace(outcome, doubts={**outcome.doubts, **doubt})
+        return replace(outcome, deferred_warnings={**outcome.deferred_warnings, **doubt})
     # Most kinds of humidity give a vapour pressure that depends on the pressure being sought.
     explicit = surroundings.quantity in (None, "dew_point", "partial_pressure")
     station = pressure
@@ -149,9 +149,9 @@ def reduction(
     return surroundings.outcome(station)
 
 
-def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Outcome:
+def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> ModelResult:
     top = sum(altitude)
-    return Outcome(
+    return ModelResult(
         _pressure.altimeter_setting(pressure, top), implausible=of_station(pressure, top)
     )
 
@@ -160,7 +160,7 @@ def from_altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Values:
     return _pressure.altimeter_setting(pressure, -sum(altitude))
 
 
-def dynamic_pressure(*, pressure: Values, wind_speed: Values, **weather: Any) -> Outcome:
-    surroundings = _Surroundings(**weather)
+def dynamic_pressure(*, pressure: Values, wind_speed: Values, **weather: Any) -> ModelResult:
+    surroundings = _StationAir(**weather)
     density = air_density(surroundings.air(pressure))
     return surroundings.outcome(_pressure.dynamic_pressure(density, wind_speed))

@@ -25,14 +25,14 @@ _HIGHEST = 40_000.0  # m
 
 def pressure_defaults(inputs: Inputs, pressure: Operand, given: "Argument | None") -> Defaults:
     """With the range that each barometer's altitude allows, where that is known."""
-    assert pressure.holder is not None
+    assert pressure.dataset is not None
     parts, unsure = _altitude(inputs, pressure, given)
     altitude: Any = sum(map(_metres, parts))
     if not parts or not altitude.size:
         return PRESSURE
     altitude = altitude.where((altitude > ALTITUDE.plausible[0]) & (altitude < _HIGHEST))
     # A barometer that has been moved may read what any of its altitudes allow.
-    times = time_dims(pressure.holder, pressure.dims)
+    times = time_dims(pressure.dataset, pressure.dims)
     others = [dim for dim in altitude.dims if dim in times or dim not in pressure.dims]
     highest, lowest = (
         altitude.reduce(each.reduce, dim=others or ()) for each in (np.fmax, np.fmin)
@@ -61,9 +61,9 @@ def _altitude(
     bare = [inputs.peek(name) for name in names if "units" not in inputs.ds[name].attrs]
     if len(bare) != 1 or bare[0].variable.dtype.kind not in "iuf":
         return (), False
-    return (reader.read(bare[0], ALTITUDE, ALTITUDE.unit, vouched=True),), True
+    return (reader.read(bare[0], ALTITUDE, ALTITUDE.unit, skip_metadata_check=True),), True
 
 
 def _metres(part: Operand) -> Any:
-    assert part.screen is not None
-    return quietly_in_si(read_now(part.values), part.screen)
+    assert part.limits is not None
+    return quietly_in_si(read_now(part.values), part.limits)

@@ -118,11 +118,11 @@ def _at_barometer(inputs: Inputs, usual: Operand) -> list[Operand]:
 
 def _half_a_day_before(temperature: Operand, inputs: Inputs) -> OtherTime:
     """A constant is the same at any time."""
-    label, holder = "12 h before", temperature.holder
-    if holder is None:
+    label, dataset = "12 h before", temperature.dataset
+    if dataset is None:
         return OtherTime(label, "", 0)
-    dims = time_dims(holder, temperature.dims)
-    index = holder.indexes.get(dims[0]) if len(dims) == 1 else None
+    dims = time_dims(dataset, temperature.dims)
+    index = dataset.indexes.get(dims[0]) if len(dims) == 1 else None
     if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex):
         raise InputError(
             f"column_temperature='12h' needs {temperature.name!r} along one dimension of dates. "

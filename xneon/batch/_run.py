@@ -83,7 +83,7 @@ def reprocess(
         refuse_query_planning()
         plan = load_recipe(recipe)
         if dry_run:
-            run = _Run(plan, force, progress)
+            run = _ArchiveRun(plan, force, progress)
             run.check()
         else:
             if not (plan.output / MANIFEST).exists():
@@ -91,7 +91,7 @@ def reprocess(
                 outputs = [job.output for job in plan.jobs if not job.error]
                 Replacer(plan.output, {}).refuse_foreign(outputs)
             with claimed(plan.output) as scratch:
-                run = _Run(plan, force, progress)
+                run = _ArchiveRun(plan, force, progress)
                 run.work(scratch, client, workers)
         entries = _with_unused_options(run.manifest.entries, plan.jobs)
         notes = [*plan.notes, *run.replacer.notes]
@@ -104,7 +104,7 @@ def reprocess(
     return report
 
 
-class _Run:
+class _ArchiveRun:
     def __init__(self, recipe: Recipe, force: bool, progress: bool) -> None:
         self._recipe, self._progress = recipe, progress
         self.manifest = Manifest(recipe.output)
@@ -167,7 +167,7 @@ class _Run:
     ) -> None:
         # These take a third of a second to import, which a run without a cluster is spared.
         from xneon.batch._cluster import given_client, local_client, most_workers
-        from xneon.batch._schedule import Schedule
+        from xneon.batch._schedule import Dispatcher
         from xneon.batch._watch import Watch
 
         # The largest first, so that none is left to run alone at the end.
@@ -188,7 +188,9 @@ class _Run:
                 self._finish(job, outcome)
                 bar.update()
 
-            schedule = Schedule(watch, scratch, finish, lambda: self.manifest.save_if_due(scratch))
+            schedule = Dispatcher(
+                watch, scratch, finish, lambda: self.manifest.save_if_due(scratch)
+            )
             whole = [job for job in jobs if job.name not in spread]
             schedule.run(whole, [job for job in jobs if job.name in spread])
 

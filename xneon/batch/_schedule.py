@@ -13,7 +13,7 @@ from xneon.batch._work import JobOutcome, cause_of, do_whole, topic_of
 from xneon.batch.recipe._load import Job
 
 
-class Schedule:
+class Dispatcher:
     """`finish` gets each input's outcome, and `tick` is called several times a second."""
 
     def __init__(

@@ -77,14 +77,14 @@ def _keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def sea_level(args: argparse.Namespace) -> int:
+def run_sea_level(args: argparse.Namespace) -> int:
     position = ("altitude", "altitude_uncertainty", "latitude")
     keywords = _keywords(args, *position, "sensor_dim", "column_temperature")
     with _opened(args.inputs, args) as ds:
         return _deliver(ds.baro.sea_level(**keywords), args.output, args.inputs)
 
 
-def convert(args: argparse.Namespace) -> int:
+def run_convert(args: argparse.Namespace) -> int:
     keywords = _keywords(
         args, "source", "gas", "saturation_pressure", "surface_temperature", "formula"
     )

@@ -15,7 +15,7 @@ from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 _PLATE_FILE = "simulated_plate.nc"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep",
         type=from_home,
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace) -> int:
+def run_demo(args: argparse.Namespace) -> int:
     folder = made_folder(args.keep) if args.keep else None
     with tempfile.TemporaryDirectory() as scratch:
         print("All data here are SIMULATED. They show how xneon works, and describe no real place.")

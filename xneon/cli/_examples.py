@@ -19,13 +19,13 @@ _NEON_TIME = "%Y-%m-%dT%H:%M:%SZ"
 _HALF_HOUR = pd.Timedelta("30min")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_examples_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "folder", nargs="?", type=from_home, default=Path(), help="by default, the current one"
     )
 
 
-def run(args: argparse.Namespace) -> int:
+def run_examples(args: argparse.Namespace) -> int:
     folder, weather = made_folder(args.folder), simulate_weather()
     with tempfile.TemporaryDirectory() as scratch:
         for name, write in _EXAMPLES.items():

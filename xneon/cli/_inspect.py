@@ -8,12 +8,12 @@ from xneon.cli._reading import add_inputs, add_reading_arguments, read, result_u
 from xneon.inspection._inspect import inspect
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
     add_inputs(parser)
     add_reading_arguments(parser, result_units=False)
 
 
-def run(args: argparse.Namespace) -> int:
+def run_inspect(args: argparse.Namespace) -> int:
     if (text := result_units(args)) is not None:
         raise InputError(f"--units {text} names no variable. Write it as in --units TA=degC.")
     with read(args.inputs, args) as ds:

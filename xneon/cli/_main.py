@@ -18,30 +18,34 @@ from xneon.cli._advice import in_options
 _COMMANDS = {
     "demo": (
         "simulate a few sites, process them and print the results",
-        _demo.add_arguments,
-        _demo.run,
+        _demo.add_demo_arguments,
+        _demo.run_demo,
     ),
     "examples": (
         "write the simulated files that the manual's how-to pages use",
-        _examples.add_arguments,
-        _examples.run,
+        _examples.add_examples_arguments,
+        _examples.run_examples,
     ),
     "inspect": (
         "show which variable would serve as which input",
-        _inspect.add_arguments,
-        _inspect.run,
+        _inspect.add_inspect_arguments,
+        _inspect.run_inspect,
     ),
     "sea-level": (
         "reduce station pressure to sea level",
         _compute.add_sea_level_arguments,
-        _compute.sea_level,
+        _compute.run_sea_level,
     ),
     "convert": (
         "convert a gas or a humidity to another quantity",
         _compute.add_convert_arguments,
-        _compute.convert,
+        _compute.run_convert,
     ),
-    "reprocess": ("run a recipe over an archive", _reprocess.add_arguments, _reprocess.run),
+    "reprocess": (
+        "run a recipe over an archive",
+        _reprocess.add_reprocess_arguments,
+        _reprocess.run_reprocess,
+    ),
 }
 
 

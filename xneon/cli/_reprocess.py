@@ -5,7 +5,7 @@ import argparse
 from xneon.cli._paths import one_file
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_reprocess_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recipe", type=one_file, metavar="RECIPE", help="a TOML file")
     cluster = parser.add_mutually_exclusive_group()
     cluster.add_argument(
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace) -> int:
+def run_reprocess(args: argparse.Namespace) -> int:
     from xneon.batch._run import reprocess
 
     report = reprocess(

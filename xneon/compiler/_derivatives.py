@@ -12,7 +12,7 @@ import numpy as np
 from xneon.compiler._trace import Expr, needed
 
 
-class _Term(NamedTuple):
+class _DerivativeTerm(NamedTuple):
     """A part of a derivative that counts only where its branch is ``taken``.
 
     Elsewhere it may be NaN, as that of a root is below 0, so it is cut off and not multiplied by 0.
@@ -33,26 +33,28 @@ def gradient(output: Expr, variables: Sequence[Expr]) -> list[Expr | None]:
         is_step = node.is_test or node.op == "floor"
         if not is_step and any(arg.index in varying for arg in node.args):
             varying.add(node.index)
-    terms = defaultdict(list, {output.index: [_Term(lift(True), lift(1.0))]})
+    terms = defaultdict(list, {output.index: [_DerivativeTerm(lift(True), lift(1.0))]})
     for node in (node for node in reversed(nodes) if node.index in terms):
         taken, outer = _total(terms[node.index])
         for position, arg in enumerate(node.args):
             if arg.index in varying:
                 size = lift(_chain_rule(node, position, outer))
-                terms[arg.index].append(_Term(taken & _branch(node, position), size))
+                terms[arg.index].append(_DerivativeTerm(taken & _branch(node, position), size))
     return [_total(terms[v.index]).everywhere() if v.index in terms else None for v in variables]
 
 
-def _total(terms: Sequence[_Term]) -> _Term:
-    by_branch: dict[int, _Term] = {}
+def _total(terms: Sequence[_DerivativeTerm]) -> _DerivativeTerm:
+    by_branch: dict[int, _DerivativeTerm] = {}
     for term in terms:
         known = by_branch.get(term.taken.index)
-        by_branch[term.taken.index] = _Term(term.taken, known.size + term.size) if known else term
+        by_branch[term.taken.index] = (
+            _DerivativeTerm(term.taken, known.size + term.size) if known else term
+        )
     first, *others = by_branch.values()
     if not others:
         return first
     taken = reduce(operator.or_, (term.taken for term in others), first.taken)
-    return _Term(taken, sum((term.everywhere() for term in others), first.everywhere()))
+    return _DerivativeTerm(taken, sum((term.everywhere() for term in others), first.everywhere()))
 
 
 def _branch(node: Expr, position: int) -> Any:

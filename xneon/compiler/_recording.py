@@ -12,12 +12,12 @@ import numpy as np
 from xneon.compiler import _untraceable
 from xneon.compiler._derivatives import gradient
 from xneon.compiler._program import Program, interpret
-from xneon.compiler._trace import COMPARISONS, Expr, Graph, needed
+from xneon.compiler._trace import COMPARISONS, Expr, Trace, needed
 
 MOST_OPERATIONS = 20_000
 
 
-class Step(NamedTuple):
+class RecordedOperation(NamedTuple):
     """``args`` number earlier steps. ``value`` is an input's number, or a constant as text."""
 
     op: str
@@ -28,23 +28,26 @@ class Step(NamedTuple):
 class Recording(NamedTuple):
     """The last step is the result."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[RecordedOperation, ...]
 
     @classmethod
     def of(cls, function: Callable[[Sequence[Expr]], Any], inputs: int) -> "Recording":
-        graph = Graph(MOST_OPERATIONS)
+        graph = Trace(MOST_OPERATIONS)
         try:
             result = function([graph.input(slot) for slot in range(inputs)])
         except AttributeError as error:
             if not isinstance(error.obj, Expr):
                 raise
-            raise _untraceable.unknown(str(error.name)) from error
+            raise _untraceable.unknown_function_error(str(error.name)) from error
         if not isinstance(result, Expr):
-            raise _untraceable.no_result(result)
+            raise _untraceable.no_result_error(result)
         nodes = needed([result.as_number()])
         places = {node.index: place for place, node in enumerate(nodes)}
         return cls(
-            tuple(Step(n.op, tuple(places[a.index] for a in n.args), repr(n.value)) for n in nodes)
+            tuple(
+                RecordedOperation(n.op, tuple(places[a.index] for a in n.args), repr(n.value))
+                for n in nodes
+            )
         )
 
     def replay(self, inputs: Sequence[Expr], outcomes: Iterator[Expr] | None = None) -> Expr:
@@ -82,7 +85,7 @@ class Recording(NamedTuple):
         """The values and the derivatives at some points, in branches that are taken at random."""
         tests = sum(step.op in COMPARISONS for step in self.steps)
         coins = np.random.default_rng(0).integers(2, size=(tests, len(points[0])))
-        graph = Graph()
+        graph = Trace()
         inputs = [graph.variable(graph.input(slot)) for slot in range(len(points))]
         result = self.replay(inputs, (graph.input(len(points) + n) != 0 for n in range(tests)))
         rows = [result, *(graph.lift(0.0) if d is None else d for d in gradient(result, inputs))]

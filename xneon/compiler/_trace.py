@@ -60,7 +60,7 @@ _COMMUTE = frozenset({"add", "multiply", "logical_and", "logical_or"})
 _MOST_NESTED_CHOICES = 40
 
 
-class Graph:
+class Trace:
     """The nodes of one traced function, each after its arguments."""
 
     def __init__(self, most_operations: float = math.inf) -> None:
@@ -74,7 +74,7 @@ class Graph:
             if args:
                 self._operations += 1
             if self._operations > self._most_operations:
-                raise _untraceable.too_long(int(self._most_operations))
+                raise _untraceable.too_long_error(int(self._most_operations))
             self._nodes[key] = Expr(self, len(self._nodes), op, args, value)
         return self._nodes[key]
 
@@ -88,7 +88,7 @@ class Graph:
         if isinstance(value, np.ndarray | np.generic) and not value.ndim:
             value = value.item()
         if not isinstance(value, Real):
-            raise _untraceable.outside_value(value)
+            raise _untraceable.outside_value_error(value)
         return self._node("constant", value=value if isinstance(value, bool) else float(value))
 
     def variable(self, of: Any) -> "Expr":
@@ -198,7 +198,7 @@ class Expr:
     __slots__ = ("args", "graph", "index", "is_test", "op", "value")
 
     def __init__(
-        self, graph: Graph, index: int, op: str, args: tuple["Expr", ...], value: Any
+        self, graph: Trace, index: int, op: str, args: tuple["Expr", ...], value: Any
     ) -> None:
         self.graph, self.index, self.op, self.args, self.value = graph, index, op, args, value
         passed_on = op in ("where", "shortcut") and args[-1].is_test
@@ -217,13 +217,13 @@ class Expr:
     __pow__, __rpow__ = _composed(power), _composed(power, swap=True)
     __mod__, __rmod__ = _composed(remainder), _composed(remainder, swap=True)
 
-    __bool__ = _refused(_untraceable.branch)
-    __float__ = __complex__ = _refused(_untraceable.scalar_function)
-    __int__ = __round__ = __trunc__ = _refused(_untraceable.rounding)
-    __floor__ = __ceil__ = __floordiv__ = __rfloordiv__ = _refused(_untraceable.rounding)
-    __len__ = __iter__ = __getitem__ = __array__ = _refused(_untraceable.whole_array)
-    __index__ = __hash__ = __setitem__ = _refused(_untraceable.as_index)
-    __xor__ = __rxor__ = _refused(_untraceable.caret)
+    __bool__ = _refused(_untraceable.branch_error)
+    __float__ = __complex__ = _refused(_untraceable.scalar_function_error)
+    __int__ = __round__ = __trunc__ = _refused(_untraceable.rounding_error)
+    __floor__ = __ceil__ = __floordiv__ = __rfloordiv__ = _refused(_untraceable.rounding_error)
+    __len__ = __iter__ = __getitem__ = __array__ = _refused(_untraceable.whole_array_error)
+    __index__ = __hash__ = __setitem__ = _refused(_untraceable.as_index_error)
+    __xor__ = __rxor__ = _refused(_untraceable.caret_error)
 
     def __format__(self, _: str) -> str:
         return "<stand-in for all values>"
@@ -246,13 +246,13 @@ class Expr:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
         name = ufunc.__name__
         if method != "__call__":
-            raise _untraceable.whole_array()
+            raise _untraceable.whole_array_error()
         if kwargs:
-            raise _untraceable.keywords(name)
+            raise _untraceable.keywords_error(name)
         if name in UFUNCS:
             return UFUNCS[name](*map(self.graph.lift, args))
         if name not in OPERATIONS or name == "floor":
-            raise _untraceable.unknown(name)
+            raise _untraceable.unknown_function_error(name)
         return self.graph.apply(name, *args)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -261,7 +261,7 @@ class Expr:
         if function is np.polyval:
             return self.graph.apply("polynomial", args[1], *args[0])
         if function.__name__ not in FUNCTIONS:
-            raise _untraceable.unknown(function.__name__)
+            raise _untraceable.unknown_function_error(function.__name__)
         return FUNCTIONS[function.__name__](*args, **kwargs)
 
 

@@ -29,7 +29,7 @@ def read_any(inputs: Inputs, located: LocatedVariable) -> Operand:
     if difference := is_difference(located.name, located.variable.attrs):
         unit = replace(unit, offset=0.0)
     operand = inputs.read(located, any_quantity(unit), unit)
-    kind = None if difference or located.holder is None else known_kind(located, unit)
+    kind = None if difference or located.dataset is None else known_kind(located, unit)
     if kind is None:
         return operand
     here = inputs.placed(located, kind)
@@ -37,7 +37,7 @@ def read_any(inputs: Inputs, located: LocatedVariable) -> Operand:
         kind = replace(kind, plausible=(kind.plausible[0], MOST_SATURATION))
     # It may be an anomaly that has kept its variable's attributes, so every value is kept.
     return replace(
-        operand, screen=inputs.screen(located, replace(kind, positive=False), unit, here)
+        operand, limits=inputs.limits_of(located, replace(kind, positive=False), unit, here)
     )
 
 

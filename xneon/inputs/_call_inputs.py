@@ -23,7 +23,7 @@ from xneon.inputs._one_grid import check_aligned
 from xneon.inputs._operand import Operand
 from xneon.inputs._places import Anchors, Placed, placed
 from xneon.inputs._search import Search
-from xneon.inputs._value_checks import Screen
+from xneon.inputs._value_checks import ValueLimits
 from xneon.inputs.companions._read import with_companions
 from xneon.meaning._annotate import annotate
 from xneon.meaning._attributes import SOIL
@@ -41,7 +41,7 @@ Argument: TypeAlias = "str | xr.DataArray | pint.Quantity[Any] | float"
 class Inputs:
     """The inputs of one call on one Dataset.
 
-    ``ds`` is annotated, as is every operand's holder. ``registry`` is the caller's pint registry
+    ``ds`` is annotated, as is every operand's dataset. ``registry`` is the caller's pint registry
     once a quantified input has been read.
     """
 
@@ -68,25 +68,37 @@ class Inputs:
 
     def owns(self, operand: Operand) -> bool:
         """Whether an operand is a variable of the Dataset, or a selection from one."""
-        return any(operand.holder is view for view in self._views)
+        return any(operand.dataset is view for view in self._views)
 
     def get(
-        self, given: "Argument | None", kind: Kind, argument: str, *, vouched: bool = False
+        self,
+        given: "Argument | None",
+        kind: Kind,
+        argument: str,
+        *,
+        skip_metadata_check: bool = False,
     ) -> Operand:
         """The input as given, else as found. It is an error if there is none."""
-        operand = self.optional(given, kind, argument, vouched=vouched)
+        operand = self.optional(given, kind, argument, skip_metadata_check=skip_metadata_check)
         if operand is None:
             raise self.search.missing(kind, argument)
         return operand
 
     def optional(
-        self, given: "Argument | None", kind: Kind, argument: str, *, vouched: bool = False
+        self,
+        given: "Argument | None",
+        kind: Kind,
+        argument: str,
+        *,
+        skip_metadata_check: bool = False,
     ) -> Operand | None:
         if given is None:
-            given, vouched = self.find(kind, argument), True
+            given, skip_metadata_check = self.find(kind, argument), True
         if given is None:
             return None
-        return self.read(self.locate(given, argument), kind, vouched=vouched)
+        return self.read(
+            self.locate(given, argument), kind, skip_metadata_check=skip_metadata_check
+        )
 
     def find(
         self, kind: Kind, argument: str, fits: Callable[[str], bool] | None = None
@@ -104,12 +116,12 @@ class Inputs:
         if is_name or isinstance(given, xr.DataArray):
             self.anchors.expect(self.placed(self.fork().locate(given, argument), kind))
 
-    def levels_of(self, holder: xr.Dataset) -> Levels:
-        return self.search.levels if holder is self.ds else Levels(holder)
+    def levels_of(self, dataset: xr.Dataset) -> Levels:
+        return self.search.levels if dataset is self.ds else Levels(dataset)
 
     def placed(self, located: LocatedVariable, kind: Kind) -> Placed:
-        assert located.holder is not None
-        return placed(located.name, located.variable, kind, self.levels_of(located.holder))
+        assert located.dataset is not None
+        return placed(located.name, located.variable, kind, self.levels_of(located.dataset))
 
     def locate(self, given: object, argument: str) -> LocatedVariable:
         """The variable or constant that an argument stands for."""
@@ -142,11 +154,11 @@ class Inputs:
         return LocatedVariable(name, self.ds.variables[name], self.ds, named=True)
 
     def _located(
-        self, name: str, variable: xr.Variable, holder: xr.Dataset, *, named: bool = False
+        self, name: str, variable: xr.Variable, dataset: xr.Dataset, *, named: bool = False
     ) -> LocatedVariable:
         if (quantity := quantity_in(variable)) is not None:
             self.registry = self.registry or registry_of(quantity)
-        return LocatedVariable(name, variable, holder, named=named)
+        return LocatedVariable(name, variable, dataset, named=named)
 
     def _locate_array(self, array: xr.DataArray, argument: str) -> LocatedVariable:
         """One of the Dataset's own variables, or a selection from one, keeps its companions."""
@@ -156,17 +168,17 @@ class Inputs:
             if selected is not None and _same_data(selected.variables[name], array.variable):
                 if not _same_attrs(selected.variables[name], array.variable):
                     selected = selected.assign({name: array.variable})
-                holder = self.ds if selected is self._as_given else annotate(selected)
-                self._views.append(holder)
-                return self._located(name, holder.variables[name], holder)
+                dataset = self.ds if selected is self._as_given else annotate(selected)
+                self._views.append(dataset)
+                return self._located(name, dataset.variables[name], dataset)
         name = argument if name is None else str(name)
-        holder = array.coords.to_dataset()
+        dataset = array.coords.to_dataset()
         if name not in array.indexes:
-            holder = holder.drop_vars(name, errors="ignore").assign({name: array.variable})
-        holder = annotate(holder)
+            dataset = dataset.drop_vars(name, errors="ignore").assign({name: array.variable})
+        dataset = annotate(dataset)
         # A DataArray holds no companions but its coordinates, as the caller knows.
-        keep_links_within(holder.variables[name].attrs, holder.variables)
-        return self._located(name, holder.variables[name], holder)
+        keep_links_within(dataset.variables[name].attrs, dataset.variables)
+        return self._located(name, dataset.variables[name], dataset)
 
     def read(
         self,
@@ -174,15 +186,15 @@ class Inputs:
         kind: Kind,
         unit: Unit | None = None,
         *,
-        vouched: bool = False,
+        skip_metadata_check: bool = False,
     ) -> Operand:
         """The operand, with its companions. One variable in two roles is one operand.
 
-        If the caller has ``vouched`` for what it is, its own metadata are not asked.
+        If the caller has ``skip_metadata_check`` for what it is, its own metadata are not asked.
         """
         unit = unit or located.unit_as(kind)
-        for known in self.operands if located.holder is not None else ():
-            if known.holder is located.holder and known.name == located.name:
+        for known in self.operands if located.dataset is not None else ():
+            if known.dataset is located.dataset and known.name == located.name:
                 return known
         if located.variable.dtype.kind not in "iuf":
             raise InputError(
@@ -190,33 +202,37 @@ class Inputs:
                 "must be numbers. Convert it, for example with pandas.to_numeric."
             )
         check_source(located.variable.encoding)
-        name, values, holder = located.name, located.variable, located.holder
-        if holder is None:
-            operand = Operand(name, values, unit, kind, screen=Screen.of_constant(name, unit, kind))
+        name, values, dataset = located.name, located.variable, located.dataset
+        if dataset is None:
+            operand = Operand(
+                name, values, unit, kind, limits=ValueLimits.of_constant(name, unit, kind)
+            )
             if located.uncertainty is not None:
                 operand = operand.with_given(name, xr.Variable((), located.uncertainty))
         else:
             # Other units would not make it what it is not, so none are proposed.
-            mistaken = not vouched and self._is_mistaken(located, kind)
+            mistaken = not skip_metadata_check and self._is_mistaken(located, kind)
             limits = replace(kind, usual_units=()) if mistaken else kind
             here = self.placed(located, kind)
             if crossed := self.anchors.add(here):
                 self.report(
                     f"{crossed}. They are used together, as asked; check that this is meant."
                 )
-            screen = self.screen(located, limits, unit, here)
+            value_limits = self.limits_of(located, limits, unit, here)
             operand = with_companions(
-                Operand(name, values, unit, kind, holder=holder, screen=screen), self.report
+                Operand(name, values, unit, kind, dataset=dataset, limits=value_limits), self.report
             )
         self.add(operand)
         return operand
 
-    def screen(self, located: LocatedVariable, kind: Kind, unit: Unit, here: Placed) -> Screen:
+    def limits_of(
+        self, located: LocatedVariable, kind: Kind, unit: Unit, here: Placed
+    ) -> ValueLimits:
         """The limits of a variable of the Dataset, which are wider if it may be aloft."""
-        assert located.holder is not None
-        unplaced = not here.place and self.levels_of(located.holder).reach_aloft
+        assert located.dataset is not None
+        unplaced = not here.place and self.levels_of(located.dataset).reach_aloft
         limits = aloft(kind) if here.is_aloft or unplaced else kind
-        return Screen.of(located.name, located.variable, unit, limits)
+        return ValueLimits.of(located.name, located.variable, unit, limits)
 
     def _is_mistaken(self, located: LocatedVariable, kind: Kind) -> bool:
         # A gas in the soil has the soil's temperature.
@@ -236,19 +252,19 @@ class Inputs:
     def check_aligned(self, operand: Operand) -> None:
         """Refuse an operand whose indexes disagree with those of the others."""
         for other in self.operands:
-            if other.holder is not operand.holder:
+            if other.dataset is not operand.dataset:
                 check_aligned(other, operand)
 
     def along(self, operand: Operand, dim: Hashable) -> list[Operand]:
         """An operand's slices along a dimension, each a source of its own."""
-        assert operand.holder is not None
+        assert operand.dataset is not None
         slices = []
         for index in range(operand.values.sizes[dim]):
-            holder = operand.holder.isel({dim: index})
-            if dim not in holder.coords:
-                holder = holder.assign_coords({dim: index})
-            values = plain(holder.variables[operand.name])
-            piece = replace(operand, values=values, holder=holder)
+            dataset = operand.dataset.isel({dim: index})
+            if dim not in dataset.coords:
+                dataset = dataset.assign_coords({dim: index})
+            values = plain(dataset.variables[operand.name])
+            piece = replace(operand, values=values, dataset=dataset)
             slices.append(with_companions(piece, self.report))
         return slices
 

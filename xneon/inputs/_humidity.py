@@ -11,7 +11,7 @@ from xneon.catalog._quantities import GAS_KINDS
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
-from xneon.inputs._search import rather
+from xneon.inputs._search import prefer
 from xneon.meaning._gas_identity import held_gas
 from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES, SATURATION_TEMPERATURES, WET_BULB
 from xneon.physics._saturation import PHASES
@@ -94,7 +94,7 @@ def best_of(
     kinds = {name: amount_of(gas, quantity) for name, quantity in quantities.items()}
     places = search.at_one_place(kinds, anchors, "humidity", "humidity")
     if profile:
-        places = rather(places, lambda each: each.is_aloft)
+        places = prefer(places, lambda each: each.is_aloft)
     best = search.by_rank(places)[0]
     order = (first, *QUANTITIES)
     quantity = min((quantities[name] for name in best), key=order.index)
@@ -124,7 +124,7 @@ def find_humidity(
         return None
     else:
         raise _no_humidity(inputs)
-    operand = inputs.read(located, amount_of(H2O, quantity), vouched=given is None)
+    operand = inputs.read(located, amount_of(H2O, quantity), skip_metadata_check=given is None)
     return Humidity(operand, quantity)
 
 

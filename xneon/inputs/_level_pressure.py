@@ -13,7 +13,7 @@ from xneon.catalog._limits import aloft
 from xneon.catalog._quantities import PRESSURE, STATION_PRESSURE
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
-from xneon.inputs._value_checks import Screen, screened
+from xneon.inputs._value_checks import ValueLimits, checked_in_si
 from xneon.meaning._axes import in_pressure_units
 from xneon.sources._component import DeferredArray
 from xneon.units._parsing import parse_unit
@@ -32,15 +32,15 @@ def level_pressure(inputs: Inputs) -> Operand | None:
 
     It has the flags and the uncertainty of the surface pressure.
     """
-    holder = next((o.holder for o in inputs.operands if o.holder is not None), inputs.ds)
+    dataset = next((o.dataset for o in inputs.operands if o.dataset is not None), inputs.ds)
     aloft_inputs = [one for one in inputs.anchors if one.is_aloft]
-    for name, coordinate in holder.coords.variables.items():
+    for name, coordinate in dataset.coords.variables.items():
         formula = coordinate.attrs.get("formula_terms") or coordinate.encoding.get("formula_terms")
         standard_name = str(coordinate.attrs.get("standard_name"))
         on_them = any(one.levels == set(coordinate.dims) for one in aloft_inputs)
         if formula and standard_name in _GIVE_A_PRESSURE and on_them:
             terms = dict(re.findall(r"(\w+):\s*(\S+)", str(formula)))
-            return _from_terms(inputs, holder, str(name), standard_name, terms)
+            return _from_terms(inputs, dataset, str(name), standard_name, terms)
     return None
 
 
@@ -63,15 +63,15 @@ def _from_terms(
     # All three formulas are linear in the surface pressure.
     at_zero, at_one = (_decoded(name, standard_name, numbers, ps) for ps in (0.0, 1.0))
     unit, kind = PRESSURE.unit, aloft(PRESSURE)
-    operand = Operand(name, at_zero, unit, kind, holder=ds)
+    operand = Operand(name, at_zero, unit, kind, dataset=ds)
     if "ps" in terms:
         own = inputs.fork()
         surface = own.read(
             own.locate(terms["ps"] if ds is inputs.ds else ds[terms["ps"]], "pressure"),
             STATION_PRESSURE,
         )
-        assert surface.screen is not None
-        ground = screened(surface.values, surface.screen, inputs.report)
+        assert surface.limits is not None
+        ground = checked_in_si(surface.values, surface.limits, inputs.report)
         share = at_one - at_zero
         components = [
             replace(
@@ -80,10 +80,12 @@ def _from_terms(
             for c in surface.components
         ]
         values = ground * surface.unit.scale * share + at_zero
-        flags = (*surface.flags, surface.screen.implausible(ground))
+        flags = (*surface.flags, surface.limits.implausible(ground))
         operand = replace(operand, values=values, components=tuple(components), flags=flags)
-        operand = replace(operand, doubts=surface.doubts, omitted=surface.omitted)
-    operand = replace(operand, screen=Screen(name, kind, unit))
+        operand = replace(
+            operand, deferred_warnings=surface.deferred_warnings, omitted=surface.omitted
+        )
+    operand = replace(operand, limits=ValueLimits(name, kind, unit))
     inputs.add(operand)
     return operand
 

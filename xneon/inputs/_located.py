@@ -25,23 +25,23 @@ _BRACKETED = re.compile(r"\s*\(([^()]*)\)(.*)")
 
 
 class LocatedVariable:
-    """A constant has no ``holder``, but may have a standard ``uncertainty`` in its own units."""
+    """A constant has no ``dataset``, but may have a standard ``uncertainty`` in its own units."""
 
     def __init__(
         self,
         name: str,
         variable: xr.Variable,
-        holder: xr.Dataset | None,
+        dataset: xr.Dataset | None,
         *,
         named: bool = False,
         uncertainty: float | None = None,
     ) -> None:
-        self.name, self.holder, self.named, self.uncertainty = name, holder, named, uncertainty
+        self.name, self.dataset, self.named, self.uncertainty = name, dataset, named, uncertainty
         self.variable = plain(variable)
 
-    def in_other(self, holder: xr.Dataset) -> "LocatedVariable":
+    def in_other(self, dataset: xr.Dataset) -> "LocatedVariable":
         """The variable of the same name in a selection from its Dataset."""
-        return LocatedVariable(self.name, holder.variables[self.name], holder, named=self.named)
+        return LocatedVariable(self.name, dataset.variables[self.name], dataset, named=self.named)
 
     def unit(self) -> Unit:
         """That of an amount of a gas."""
@@ -89,7 +89,7 @@ class LocatedVariable:
             source,
             gas,
             as_humidity=as_humidity,
-            constant=self.holder is None,
+            constant=self.dataset is None,
             dry_air=dry_air,
         )
 
@@ -106,13 +106,13 @@ class LocatedVariable:
         raise self._without_units(*kinds)
 
     def _without_units(self, *kinds: Kind) -> InputError:
-        if self.holder is None:
+        if self.dataset is None:
             return constant_without_units(self.name, float(self.variable.values), *kinds)
         kind = next((kind for kind in kinds if fitting_units(kind, self.variable)), kinds[0])
         return InputError(f"{self.name!r} has no units: {self._how_to_set_units(kind)}.")
 
     def _how_to_set_units(self, kind: Kind) -> str:
-        if self.holder is None:
+        if self.dataset is None:
             return f"write it with others, such as {kind.example_units!r}"
         return how_to_set_units(self.name, self.variable, kind)
 

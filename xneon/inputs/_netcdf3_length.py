@@ -36,7 +36,7 @@ def check_length(path: Path, content: bytes | None = None) -> None:
             return
         actual = os.fstat(file.fileno()).st_size if content is None else len(content)
         try:
-            needed = _Header(file, magic[3], actual).file_length()
+            needed = _Netcdf3Header(file, magic[3], actual).file_length()
         except (EOFError, KeyError, IndexError):
             raise InputError(
                 f"{path} is truncated or damaged within its header. Copy or download it again."
@@ -48,7 +48,7 @@ def check_length(path: Path, content: bytes | None = None) -> None:
         )
 
 
-class _Header:
+class _Netcdf3Header:
     """Follows the netCDF classic format specification, versions 1, 2 and 5."""
 
     def __init__(self, file: BinaryIO, version: int, size: int) -> None:

@@ -14,7 +14,7 @@ from xneon.timeaxis._stored import evident_times
 
 def check_one_grid(operands: Iterable[Operand]) -> None:
     """The inputs may not be on levels and on half levels, or on two time axes."""
-    shaped = [(o, o.holder) for o in operands if o.holder is not None and o.dims]
+    shaped = [(o, o.dataset) for o in operands if o.dataset is not None and o.dims]
     if len({operand.dims for operand, _ in shaped}) < 2:
         return
     kinds = {
@@ -50,8 +50,8 @@ def check_aligned(one: Operand, other: Operand) -> None:
     """Refuse two inputs whose indexes disagree."""
     for dim in set(one.dims) & set(other.dims):
         same = one.values.sizes[dim] == other.values.sizes[dim]
-        if same and one.holder is not None and other.holder is not None:
-            same = aligned(one.holder, other.holder, dim)
+        if same and one.dataset is not None and other.dataset is not None:
+            same = aligned(one.dataset, other.dataset, dim)
         if not same:
             raise InputError(
                 f"{one.name!r} and {other.name!r} disagree along {dim!r}, in their labels or "

@@ -9,8 +9,8 @@ from typing import Any
 import xarray as xr
 
 from xneon.catalog._kind import Kind
-from xneon.inputs._value_checks import Screen
-from xneon.sources._component import Component, DeferredArray, Doubt
+from xneon.inputs._value_checks import ValueLimits
+from xneon.sources._component import Component, DeferredArray, DeferredWarning
 from xneon.sources._labels import scalar_coordinates
 from xneon.sources._source import PERIODS, TIME, Source, digest
 from xneon.timeaxis._dimensions import time_dims
@@ -21,7 +21,7 @@ from xneon.units._parsing import Unit, parse_unit
 class Operand:
     """One input. It is flagged wherever one of ``flags`` is not zero.
 
-    ``holder`` is the Dataset that it is a variable of; constants have none. ``ancestors`` marks
+    ``dataset`` is the Dataset that it is a variable of; constants have none. ``ancestors`` marks
     the sources that went into it but can no longer be told apart, as it has no budget. The
     model's own numbers have no ``screen``. ``omitted`` names the inputs whose errors its
     uncertainty lacks; it is None if the operand is meant to be exact. Random errors are
@@ -36,9 +36,9 @@ class Operand:
     flags: tuple[xr.Variable, ...] = ()
     accuracy: DeferredArray | None = None
     ancestors: frozenset[str] = frozenset()
-    holder: xr.Dataset | None = None
-    screen: Screen | None = None
-    doubts: tuple[Doubt, ...] = ()
+    dataset: xr.Dataset | None = None
+    limits: ValueLimits | None = None
+    deferred_warnings: tuple[DeferredWarning, ...] = ()
     omitted: tuple[str, ...] | None = ()
     random_step: float = 0.0
 
@@ -64,10 +64,10 @@ class Operand:
     ) -> Source:
         """A source of this operand's error. ``separate`` has periods, and dimensions but time."""
         dims = [str(dim) for dim in self.dims]
-        holder = xr.Dataset() if self.holder is None else self.holder
-        scalars = scalar_coordinates(holder)
+        dataset = xr.Dataset() if self.dataset is None else self.dataset
+        scalars = scalar_coordinates(dataset)
         scalars.pop(self.name, None)
-        times = time_dims(holder, [*dims, *scalars])
+        times = time_dims(dataset, [*dims, *scalars])
         if separate is None:
             separate = dims if random else []
         # A systematic error is the same one at whichever time is selected.
@@ -92,13 +92,18 @@ class Operand:
     def with_only(self, *components: Component) -> "Operand":
         """The same values and flags, with these in place of all that was known of its error."""
         return replace(
-            self, components=components, ancestors=frozenset(), doubts=(), omitted=(), random_step=0
+            self,
+            components=components,
+            ancestors=frozenset(),
+            deferred_warnings=(),
+            omitted=(),
+            random_step=0,
         )
 
     def with_given(self, argument: str, amount: xr.Variable) -> "Operand":
         """With only the systematic uncertainty that an argument gives it, in its own units."""
         # The same number at the same place is the same survey, in whichever call it is given.
-        constants = (amount,) if self.holder is not None else (self.values, amount)
+        constants = (amount,) if self.dataset is not None else (self.values, amount)
         numbers = [
             float(each.values) for each in constants if not each.dims and each.chunks is None
         ]

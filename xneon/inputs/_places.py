@@ -21,7 +21,7 @@ from xneon.meaning._levels import Axis, Levels
 from xneon.meaning._place import apart
 
 
-class Part(Enum):
+class AirRole(Enum):
     """What an input is to the state of the air. The place of any other only settles ties."""
 
     PRESSURE = "pressure"
@@ -32,14 +32,14 @@ class Part(Enum):
 
 
 _PARTS = {
-    PRESSURE.key: Part.PRESSURE,
-    SEA_LEVEL_PRESSURE.key: Part.PRESSURE,
-    ALTIMETER_SETTING.key: Part.PRESSURE,
-    TEMPERATURE.key: Part.TEMPERATURE,
+    PRESSURE.key: AirRole.PRESSURE,
+    SEA_LEVEL_PRESSURE.key: AirRole.PRESSURE,
+    ALTIMETER_SETTING.key: AirRole.PRESSURE,
+    TEMPERATURE.key: AirRole.TEMPERATURE,
 }
 _REDUCED = (SEA_LEVEL_PRESSURE, ALTIMETER_SETTING)
 _OF_A_LEVEL = (GEOPOTENTIAL.key, GEOPOTENTIAL_HEIGHT.key)
-_ONE_PROBE = {Part.TEMPERATURE, Part.HUMIDITY}
+_ONE_PROBE = {AirRole.TEMPERATURE, AirRole.HUMIDITY}
 _WHERE = {
     SURFACE: "at the surface",
     ALOFT: "aloft",
@@ -53,7 +53,7 @@ class Placed(NamedTuple):
     """A variable with its place: one of ``PLACES`` or none, a position, and its vertical axes."""
 
     name: str
-    part: Part
+    part: AirRole
     place: str
     position: str
     dims: frozenset[Hashable]
@@ -73,7 +73,7 @@ class Placed(NamedTuple):
     @property
     def enclosure(self) -> str:
         # A barometer in a hut reads the pressure outside.
-        indoors = self.place == HUT and self.part is not Part.PRESSURE
+        indoors = self.place == HUT and self.part is not AirRole.PRESSURE
         return self.place if indoors or self.place == CELL else ""
 
     @property
@@ -89,12 +89,12 @@ class Placed(NamedTuple):
 
 
 def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Placed:
-    part = _PARTS.get(kind.key, Part.OTHER)
+    part = _PARTS.get(kind.key, AirRole.OTHER)
     if kind.key in GAS_KINDS:
-        part = Part.HUMIDITY if kind.of_water else Part.GAS
+        part = AirRole.HUMIDITY if kind.of_water else AirRole.GAS
     place = str(variable.attrs.get(PLACE, ""))
     place = place if place in PLACES else SURFACE if kind in _REDUCED else ""
-    if not place and (part is not Part.OTHER or kind.key in _OF_A_LEVEL) and levels.selected:
+    if not place and (part is not AirRole.OTHER or kind.key in _OF_A_LEVEL) and levels.selected:
         place = ALOFT
     position, dims = str(variable.attrs.get(POSITION, "")), frozenset(variable.dims)
     if not levels.axes:
@@ -113,12 +113,12 @@ def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Plac
     )
 
 
-class Crossing(NamedTuple):
-    """Two inputs at different places. Unless it is ``grave``, one can serve for the other."""
+class PlaceMismatch(NamedTuple):
+    """Two inputs at different places. Unless it is ``is_error``, one can serve for the other."""
 
     one: Placed
     other: Placed
-    grave: bool
+    is_error: bool
 
     def __str__(self) -> str:
         one, other = self.one, self.other
@@ -127,20 +127,22 @@ class Crossing(NamedTuple):
         return f"{one.name!r} is {one.words}, but {other.name!r} is {other.words or 'not'}"
 
 
-def crossing(anchors: Iterable[Placed], other: Placed, *, named: bool = False) -> Crossing | None:
+def find_mismatch(
+    anchors: Iterable[Placed], other: Placed, *, named: bool = False
+) -> PlaceMismatch | None:
     """The gravest crossing between an input and the earlier ones, whose first is the subject."""
     found = None
-    for number, one in enumerate(one for one in anchors if one.part is not Part.OTHER):
-        if other.part in (Part.OTHER, one.part) or not (one.is_stated or other.is_stated):
+    for number, one in enumerate(one for one in anchors if one.part is not AirRole.OTHER):
+        if other.part in (AirRole.OTHER, one.part) or not (one.is_stated or other.is_stated):
             continue
         if _at_other_levels(one, other) or _in_other_air(one, other, number == 0, named):
-            return Crossing(one, other, True)
-        if Part.PRESSURE not in (one.part, other.part) and apart(one.position, other.position):
+            return PlaceMismatch(one, other, True)
+        if AirRole.PRESSURE not in (one.part, other.part) and apart(one.position, other.position):
             if {one.part, other.part} == _ONE_PROBE:
-                return Crossing(one, other, True)
-            found = found or Crossing(one, other, False)
+                return PlaceMismatch(one, other, True)
+            found = found or PlaceMismatch(one, other, False)
         if _at_other_heights(one, other):
-            found = found or Crossing(one, other, False)
+            found = found or PlaceMismatch(one, other, False)
     return found
 
 
@@ -151,24 +153,24 @@ def _at_other_levels(one: Placed, other: Placed) -> bool:
         else (other, one)
     )
     # A well-mixed gas has no place of its own.
-    if low.levels or (low.part is Part.GAS and low.place in ("", ALOFT) and not low.position):
+    if low.levels or (low.part is AirRole.GAS and low.place in ("", ALOFT) and not low.position):
         return False
     return bool(high.levels) or (high.place == ALOFT and low.place == SURFACE)
 
 
 def _in_other_air(one: Placed, other: Placed, is_subject: bool, named: bool) -> bool:
-    if is_subject and (one.place, one.part) == (SOIL, Part.GAS) and other.part in _ONE_PROBE:
+    if is_subject and (one.place, one.part) == (SOIL, AirRole.GAS) and other.part in _ONE_PROBE:
         # The soil's air has the pressure of the air above, but not its warmth or its humidity.
         return other.place != SOIL and (bool(other.place) or not named)
     if one.enclosure == other.enclosure:
         return False
     if other.enclosure:
         # A closed-path analyser's gas seldom says that it is in the cell. The caller knows.
-        vouched = named and one.part in (Part.GAS, Part.HUMIDITY) and not one.place
-        return is_subject and not vouched and (not named or other.part is not Part.GAS)
+        vouched = named and one.part in (AirRole.GAS, AirRole.HUMIDITY) and not one.place
+        return is_subject and not vouched and (not named or other.part is not AirRole.GAS)
     # Outside air has the cell's mole fractions, and a hut's pressure.
-    state = (Part.TEMPERATURE, *([Part.PRESSURE] if one.enclosure == CELL else []))
-    return is_subject and other.part in state and one.part is not Part.PRESSURE
+    state = (AirRole.TEMPERATURE, *([AirRole.PRESSURE] if one.enclosure == CELL else []))
+    return is_subject and other.part in state and one.part is not AirRole.PRESSURE
 
 
 def _at_other_heights(one: Placed, other: Placed) -> bool:
@@ -176,12 +178,12 @@ def _at_other_heights(one: Placed, other: Placed) -> bool:
     profile, single = (one, other) if one.heights else (other, one)
     if not profile.heights or single.heights or single.levels:
         return False
-    if single.part is Part.PRESSURE:
+    if single.part is AirRole.PRESSURE:
         return profile is one and profile.unclear and single.place == SURFACE
-    if profile.part is Part.PRESSURE or Part.TEMPERATURE not in (one.part, other.part):
+    if profile.part is AirRole.PRESSURE or AirRole.TEMPERATURE not in (one.part, other.part):
         return False
     # A humidity needs its own temperature. For a gas, one is doubted only if it says where it is.
-    return profile.part is Part.HUMIDITY or bool(single.place or single.position)
+    return profile.part is AirRole.HUMIDITY or bool(single.place or single.position)
 
 
 class Anchors:
@@ -191,8 +193,8 @@ class Anchors:
     """
 
     def __init__(self) -> None:
-        self._places: dict[Part, Placed] = {}
-        self._read: set[Part] = set()
+        self._places: dict[AirRole, Placed] = {}
+        self._read: set[AirRole] = set()
 
     def __iter__(self) -> Iterator[Placed]:
         return iter(self._places.values())
@@ -201,7 +203,7 @@ class Anchors:
         if here.part not in self._places and not self._crossed_by(here):
             self._places[here.part] = here
 
-    def add(self, here: Placed) -> Crossing | None:
+    def add(self, here: Placed) -> PlaceMismatch | None:
         """One that crosses the others does not count: the rest are still sought beside those."""
         if here.part in self._read:
             return None
@@ -212,6 +214,6 @@ class Anchors:
             self._places[here.part] = here
         return crossed
 
-    def _crossed_by(self, here: Placed) -> Crossing | None:
-        found = crossing(self, here, named=True)
-        return found if found and found.grave else None
+    def _crossed_by(self, here: Placed) -> PlaceMismatch | None:
+        found = find_mismatch(self, here, named=True)
+        return found if found and found.is_error else None

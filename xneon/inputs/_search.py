@@ -10,7 +10,7 @@ from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.catalog._kind import Kind
 from xneon.inputs._likely_units import fitting_units, how_to_set_units
-from xneon.inputs._places import Crossing, Part, Placed, crossing, placed
+from xneon.inputs._places import AirRole, Placed, PlaceMismatch, find_mismatch, placed
 from xneon.meaning._attributes import (
     BY_PART_OF_NAME,
     EVIDENCE,
@@ -116,7 +116,7 @@ class Search:
         With ``low``, one near the ground is preferred.
         """
         names = self._of_kind.get(kind.key, [])
-        if positions := {one.position for one in anchors if one.part is Part.HUMIDITY} - {""}:
+        if positions := {one.position for one in anchors if one.part is AirRole.HUMIDITY} - {""}:
             # T_top is the air's if there is an RH_top.
             names = names + [
                 name
@@ -132,7 +132,7 @@ class Search:
             return None
         places = self.at_one_place(dict.fromkeys(names, kind), anchors, kind.label, argument)
         if low:
-            places = rather(places, lambda each: not each.is_aloft)
+            places = prefer(places, lambda each: not each.is_aloft)
         best = {name: places[name] for name in self.by_rank(places)[0]}
         measured = [name for name in places if self._ranks[name] < Rank.CONVERTED]
         if self.levels.selected in measured and len(measured) > 1:
@@ -145,23 +145,25 @@ class Search:
     ) -> dict[str, Placed]:
         """Those of some candidates that are nearest to the anchors. It is an error if none is."""
         places = {name: self.placed(name, kind) for name, kind in kinds.items()}
-        if all(one.part is Part.OTHER for one in anchors):
+        if all(one.part is AirRole.OTHER for one in anchors):
             places = _outdoors(places, label, argument)
         if not anchors:
             return places
-        crossings = {name: crossing(anchors, each) for name, each in places.items()}
-        grave = {name: found for name, found in crossings.items() if found and found.grave}
+        crossings = {name: find_mismatch(anchors, each) for name, each in places.items()}
+        grave = {name: found for name, found in crossings.items() if found and found.is_error}
         if len(grave) == len(places):
             raise _elsewhere(next(iter(grave.values())), label, argument)
         if len(places) == 1:
             return places
         places = {name: each for name, each in places.items() if name not in grave}
-        places = rather(places, lambda each: crossings[each.name] is None)
+        places = prefer(places, lambda each: crossings[each.name] is None)
         enclosures = {one.enclosure for one in anchors} - {""} or {""}
-        places = rather(places, lambda each: each.enclosure in enclosures)
-        places = rather(places, lambda each: any(each.levels & one.levels for one in anchors))
-        if positions := {one.position for one in anchors if one.part is not Part.PRESSURE} - {""}:
-            places = rather(places, lambda each: each.position in positions)
+        places = prefer(places, lambda each: each.enclosure in enclosures)
+        places = prefer(places, lambda each: any(each.levels & one.levels for one in anchors))
+        if positions := {one.position for one in anchors if one.part is not AirRole.PRESSURE} - {
+            ""
+        }:
+            places = prefer(places, lambda each: each.position in positions)
         return _without_surface_values(places, anchors[0])
 
     def choose(
@@ -177,7 +179,7 @@ class Search:
         if len(best) > 1:
             raise _tie(best, label, remedy)
         (name,) = best
-        if anchors and (slight := crossing(anchors, found[name])):
+        if anchors and (slight := find_mismatch(anchors, found[name])):
             warn(
                 f"{slight}. It is used as the {label} all the same. To confirm that, or to choose "
                 f"another, pass {remedy.format(name)}."
@@ -195,14 +197,14 @@ class Search:
             return {exact[0]: found[exact[0]]}
         shapes = {each.dims for each in fitting.values()}
         widest = {n: e for n, e in fitting.items() if not any(e.dims < other for other in shapes)}
-        tied = rather(
+        tied = prefer(
             widest or found, lambda each: self.candidates[each.name].attrs.get(PREFERRED) == "yes"
         )
         places, positions = (
             {getattr(one, key) for one in anchors} - {""} for key in ("place", "position")
         )
-        tied = rather(tied, lambda each: each.place in places)
-        return rather(tied, lambda each: each.position in positions)
+        tied = prefer(tied, lambda each: each.place in places)
+        return prefer(tied, lambda each: each.position in positions)
 
     def missing(self, kind: Kind, argument: str) -> InputError:
         """The error for an input that is not there, which names a near miss."""
@@ -239,16 +241,16 @@ class Search:
         )
 
 
-def rather(places: Mapping[str, Placed], test: Callable[[Placed], bool]) -> dict[str, Placed]:
+def prefer(places: Mapping[str, Placed], test: Callable[[Placed], bool]) -> dict[str, Placed]:
     """Those that pass a test, or all if none does."""
     return {name: each for name, each in places.items() if test(each)} or dict(places)
 
 
 def _outdoors(places: dict[str, Placed], label: str, argument: str) -> dict[str, Placed]:
     """With no subject, a call is about the open air. A mole fraction is the same in a cell."""
-    places = rather(places, lambda each: not each.enclosure)
+    places = prefer(places, lambda each: not each.enclosure)
     first = next(iter(places.values()))
-    if first.enclosure and first.part in (Part.PRESSURE, Part.TEMPERATURE):
+    if first.enclosure and first.part in (AirRole.PRESSURE, AirRole.TEMPERATURE):
         raise Elsewhere(
             f"No {label} of the open air was found: {first.name!r} is {first.words}. Pass "
             f"{argument}=."
@@ -261,7 +263,7 @@ def _without_surface_values(places: dict[str, Placed], subject: Placed) -> dict[
     if subject.place == SURFACE:
         return places
     others = [each.dims & subject.dims for each in places.values() if each.place != SURFACE]
-    return rather(
+    return prefer(
         places,
         lambda each: each.place != SURFACE or not any(each.dims < dims for dims in others),
     )
@@ -275,7 +277,7 @@ def _tie(names: Iterable[str], label: str, remedy: str) -> Ambiguous:
     )
 
 
-def _elsewhere(found: Crossing, label: str, argument: str) -> Elsewhere:
+def _elsewhere(found: PlaceMismatch, label: str, argument: str) -> Elsewhere:
     return Elsewhere(
         f"No {label} was found at the place of {found.one.name!r}: {found}. Pass {argument}= one "
         "that is measured there."

@@ -35,7 +35,7 @@ def _outside(raw: Any, low: float, high: float) -> Any:
 
 
 @dataclass(frozen=True)
-class Screen:
+class ValueLimits:
     """The limits of one variable, in its own units. A ``spread`` is an uncertainty of its kind."""
 
     name: str
@@ -46,11 +46,11 @@ class Screen:
     constant: bool = False
 
     @staticmethod
-    def of(name: str, variable: xr.Variable, unit: Unit, kind: Kind) -> "Screen":
+    def of(name: str, variable: xr.Variable, unit: Unit, kind: Kind) -> "ValueLimits":
         return _screen(name, kind, unit, declared_limits(variable, unit, kind))
 
     @staticmethod
-    def of_constant(name: str, unit: Unit, kind: Kind) -> "Screen":
+    def of_constant(name: str, unit: Unit, kind: Kind) -> "ValueLimits":
         """Whoever writes "1 percent" means it."""
         kind = replace(kind, doubted_below=-math.inf) if kind.of_water else kind
         return _screen(name, kind, unit, constant=True)
@@ -138,7 +138,7 @@ class Screen:
             "dialect."
         )
 
-    def report_doubts(self, raw: Array, report: Reporter) -> None:
+    def report_suspect_values(self, raw: Array, report: Reporter) -> None:
         """For values without fills. A negative uncertainty is an error."""
         if self.spread:
             not_negative(raw, self.name)
@@ -171,7 +171,7 @@ class Screen:
 
 
 # So that a repeated call finds its limits worked out.
-_screen = lru_cache(maxsize=1024)(Screen)
+_screen = lru_cache(maxsize=1024)(ValueLimits)
 
 
 def not_negative(amount: Array, name: str) -> Array:
@@ -184,24 +184,24 @@ def not_negative(amount: Array, name: str) -> Array:
     return amount
 
 
-def screened(values: xr.Variable, screen: Screen, report: Reporter) -> xr.Variable:
+def checked_in_si(values: xr.Variable, limits: ValueLimits, report: Reporter) -> xr.Variable:
     """Values that go into no kernel, without their fills. They stay lazy."""
     cleaned: xr.Variable = xr.apply_ufunc(
-        partial(_screened, screen, report), values, dask="parallelized", output_dtypes=[float]
+        partial(_checked_in_si, limits, report), values, dask="parallelized", output_dtypes=[float]
     )
     return cleaned
 
 
-def quietly_in_si(values: xr.Variable, screen: Screen) -> xr.Variable:
+def quietly_in_si(values: xr.Variable, limits: ValueLimits) -> xr.Variable:
     """Without fill values, of which the call that uses the variable will warn. They stay lazy."""
     floats = values.astype(np.float64, copy=False, keep_attrs=False)
-    in_si: xr.Variable = screen.unit.to_si(
-        xr.apply_ufunc(screen.without_fills, floats, dask="parallelized", output_dtypes=[float])
+    in_si: xr.Variable = limits.unit.to_si(
+        xr.apply_ufunc(limits.without_fills, floats, dask="parallelized", output_dtypes=[float])
     )
     return in_si
 
 
-def _screened(screen: Screen, report: Reporter, raw: Array) -> Array:
-    values = screen.without_fills(raw, report).astype(np.float64, copy=False)
-    screen.report_doubts(values, report)
+def _checked_in_si(limits: ValueLimits, report: Reporter, raw: Array) -> Array:
+    values = limits.without_fills(raw, report).astype(np.float64, copy=False)
+    limits.report_suspect_values(values, report)
     return values

@@ -16,7 +16,7 @@ from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand, parameter
 from xneon.inputs._places import placed
 from xneon.inspection._methods import method_rows
-from xneon.inspection._report import Report, Section
+from xneon.inspection._report import Report, ReportSection
 from xneon.meaning._annotate import annotate
 from xneon.meaning._attributes import DIALECT, EVIDENCE, GIVEN_DIALECT, MEASURED_AT, kind_of
 from xneon.meaning._axes import is_profile_axis
@@ -62,21 +62,23 @@ def inspect(ds: xr.Dataset, dialect: DialectArgument = None) -> Report:
     unclear: dict[str, str] = {}
     amounts = [_gas_row(inputs, located, unclear) for located in gases]
     sections = [
-        Section("Inputs", ("input", "variable", "units", "read as", *_ABOUT), chosen),
-        Section(
+        ReportSection("Inputs", ("input", "variable", "units", "read as", *_ABOUT), chosen),
+        ReportSection(
             "Gases and humidity",
             ("variable", "gas", "units", "quantity", *_ABOUT),
             amounts,
         ),
-        Section(
+        ReportSection(
             "Also found", ("variable", "units", "read as", *_ABOUT), list(_others(inputs, used))
         ),
-        Section(
+        ReportSection(
             "Missing",
             ("for", "why"),
             [[f"{r}:", why] for r, why in (*problems.items(), *unclear.items())],
         ),
-        Section("Methods", ("method", "can run", "note"), _without_repeats(methods, problems)),
+        ReportSection(
+            "Methods", ("method", "can run", "note"), _without_repeats(methods, problems)
+        ),
     ]
     return Report(_facts(inputs.ds), sections, _verdict(problems, methods[0][1] == "yes"))
 
@@ -118,8 +120,8 @@ def _input_rows(inputs: Inputs, role: str, operands: Sequence[Operand]) -> Itera
         read_as = f"{operand.kind.label} in {operand.unit.text}"
         units = str(operand.attrs.get("units", ""))
         about = ["not stated", "none", "none", "global attribute"]
-        if operand.holder is not None:
-            about = _about(operand.holder, operand.name, inputs.levels_of(operand.holder))
+        if operand.dataset is not None:
+            about = _about(operand.dataset, operand.name, inputs.levels_of(operand.dataset))
         yield [role, operand.name, units, read_as, *about]
     if not operands:
         yield [role, "missing", "", "", *[""] * len(_ABOUT)]

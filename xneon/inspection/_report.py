@@ -11,7 +11,7 @@ _SHORT = 16
 _HEADING = 'style="margin: 0.9em 0 0.3em"'
 
 
-class Section(NamedTuple):
+class ReportSection(NamedTuple):
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -20,7 +20,9 @@ class Section(NamedTuple):
 class Report:
     """What :func:`xneon.inspect` found. Print it, or leave it last in a notebook's cell."""
 
-    def __init__(self, facts: Sequence[str], sections: Sequence[Section], verdict: str) -> None:
+    def __init__(
+        self, facts: Sequence[str], sections: Sequence[ReportSection], verdict: str
+    ) -> None:
         self._facts, self._verdict = facts, verdict
         self._sections = [section for section in sections if section.rows]
 

@@ -16,7 +16,7 @@ import xarray as xr
 
 from xneon._typing import Array
 from xneon.io._backends import with_source
-from xneon.io.join._part import File, Part
+from xneon.io.join._part import File, FilePart
 from xneon.io.join._timeline import compact, rises
 from xneon.io.text._columns import may_be_padding
 from xneon.io.text._rows import outside_years
@@ -42,7 +42,7 @@ _ANY_ZONE = np.timedelta64(15, "h")
 class Alike(NamedTuple):
     """A file that is like its `model`, but for its rows."""
 
-    model: Part
+    model: FilePart
     file: File
     body: Body
     stamps: PackedStamps
@@ -53,11 +53,11 @@ class Models:
     """The files that have been read in full, by what makes others like them."""
 
     def __init__(self) -> None:
-        self._models: dict[Hashable, Part] = {}
+        self._models: dict[Hashable, FilePart] = {}
 
     def read(
-        self, opened: OpenSheet, found: bool, in_full: Callable[[], list[Part]]
-    ) -> Sequence[Part | Alike]:
+        self, opened: OpenSheet, found: bool, in_full: Callable[[], list[FilePart]]
+    ) -> Sequence[FilePart | Alike]:
         """The file as the like of a model, which it may become itself; else its parts."""
         if (rows := _plain_rows(opened)) is None:
             return in_full()
@@ -71,7 +71,7 @@ class Models:
         return [Alike(self._models[key], file, rows.body, stamps, (first, last))]
 
 
-def _is_as_stored(part: Part, rows: PlainRows, columns: int) -> bool:
+def _is_as_stored(part: FilePart, rows: PlainRows, columns: int) -> bool:
     """Whether a part holds all its file's columns, and its times, as they are."""
     variables = part.ds.variables
     return (
@@ -95,7 +95,7 @@ def _plain_rows(opened: OpenSheet) -> PlainRows | None:
     return None if outside_years(rows.times[[0, -1]]).any() else rows
 
 
-def as_parts(items: Sequence[Part | Alike], limits: Sequence[pd.Timestamp]) -> list[Part]:
+def as_parts(items: Sequence[FilePart | Alike], limits: Sequence[pd.Timestamp]) -> list[FilePart]:
     """Files that anything else comes near, as do the `limits` of time, stay apart.
 
     So do the first and the last of a series. Those are the ones that a message may have to name.
@@ -103,10 +103,10 @@ def as_parts(items: Sequence[Part | Alike], limits: Sequence[pd.Timestamp]) -> l
     series = _series(items, limits) if any(isinstance(item, Alike) for item in items) else {}
     # All their times lie in one array, which can then be the time axis too.
     times = np.empty(sum(len(item.body) for item in items if isinstance(item, Alike)), "M8[ns]")
-    parts: list[Part] = []
+    parts: list[FilePart] = []
     for _, group in groupby(enumerate(items), lambda pair: series.get(pair[0], -1 - pair[0])):
         own: list[Any] = [item for _, item in group]
-        if isinstance(own[0], Part):
+        if isinstance(own[0], FilePart):
             parts += own
             continue
         for files in [own[:1], own[1:-1], own[-1:]] if own[3:] else [[one] for one in own]:
@@ -115,7 +115,7 @@ def as_parts(items: Sequence[Part | Alike], limits: Sequence[pd.Timestamp]) -> l
     return parts
 
 
-def _series(items: Sequence[Part | Alike], limits: Sequence[pd.Timestamp]) -> dict[int, int]:
+def _series(items: Sequence[FilePart | Alike], limits: Sequence[pd.Timestamp]) -> dict[int, int]:
     """For each file that nothing comes near, the number of the first in its series."""
     if len({(item.model if isinstance(item, Alike) else item).offset for item in items}) > 1:
         return {}
@@ -132,7 +132,7 @@ def _series(items: Sequence[Part | Alike], limits: Sequence[pd.Timestamp]) -> di
 
 
 def _spans(
-    items: Sequence[Part | Alike], limits: Sequence[pd.Timestamp]
+    items: Sequence[FilePart | Alike], limits: Sequence[pd.Timestamp]
 ) -> Iterator[tuple[Any, Any, int]]:
     for number, item in enumerate(items):
         if isinstance(item, Alike):
@@ -145,7 +145,7 @@ def _spans(
         yield time - _ANY_ZONE, time + _ANY_ZONE, -1
 
 
-def _joined(files: Sequence[Alike], room: Array) -> Part:
+def _joined(files: Sequence[Alike], room: Array) -> FilePart:
     """Their times go to the start of `room`."""
     model = files[0].model
     body = Chain([each.body for each in files]) if files[1:] else files[0].body

@@ -21,7 +21,7 @@ from xneon.io._output_folder import done_outputs
 from xneon.io._relabel import Relabelling
 from xneon.io._table_file import open_text, read_table
 from xneon.io._table_parts import table_parts
-from xneon.io.join._part import Part
+from xneon.io.join._part import FilePart
 from xneon.io.netcdf._read import file_state, open_netcdf
 from xneon.io.text._rows import stays_text
 from xneon.io.text._sheets import Sheets
@@ -41,15 +41,15 @@ MAP_FILES: ContextVar[Callable[..., Iterable[Any]] | None] = ContextVar("xneon_m
 
 
 @dataclass
-class _Outcome:
+class _FileOutcome:
     place: str
     found: bool
-    items: list[Part | Alike] = field(default_factory=list)
+    items: list[FilePart | Alike] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: InputError | None = None
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[FilePart]:
         return [item.model if isinstance(item, Alike) else item for item in self.items]
 
     @property
@@ -68,7 +68,7 @@ class Gathering:
         self._options, self._relabelling, self._exclude = options, relabelling, exclude
         self._sheets = Sheets(options, stays_text, lazily=True)
         self._models = Models()
-        self._outcomes: list[_Outcome] = []
+        self._outcomes: list[_FileOutcome] = []
         self._notes: dict[str, set[str]] = {}
         self.neon: dict[Path, None] = {}
         self.left_out: dict[str, str] = {}
@@ -90,7 +90,7 @@ class Gathering:
                 forms.add(Form.TEXT if outcome.place in self._texts else Form.BINARY_TABLE)
         return forms
 
-    def read(self, paths: Sequence[Path]) -> list[Part | Alike]:
+    def read(self, paths: Sequence[Path]) -> list[FilePart | Alike]:
         listed: dict[Path, tuple[Path, bool]] = {}
         outputs: dict[str, str] = {}
         for root in paths:
@@ -144,7 +144,7 @@ class Gathering:
                 if self._is_wanted(member.place, path):
                     self._add_member(member, path, found=found or member.in_zip)
         except InputError as error:
-            self._outcomes.append(_Outcome(str(path), False, error=error))
+            self._outcomes.append(_FileOutcome(str(path), False, error=error))
 
     def _add_member(self, member: Member, path: Path, *, found: bool) -> None:
         if found and (dialects := self._options.dialects.notes_like(member.name)):
@@ -154,9 +154,11 @@ class Gathering:
         elif member.in_zip or not found or member.name.lower().endswith(_NEON_SUFFIXES):
             self.neon[path] = None
 
-    def _attempt(self, place: str, found: bool, read: Callable[[], Iterable[Part | Alike]]) -> None:
+    def _attempt(
+        self, place: str, found: bool, read: Callable[[], Iterable[FilePart | Alike]]
+    ) -> None:
         with held_warnings() as warnings:
-            outcome = _Outcome(place, found, warnings=warnings)
+            outcome = _FileOutcome(place, found, warnings=warnings)
             try:
                 outcome.items = list(read())
             except InputError as error:
@@ -165,7 +167,7 @@ class Gathering:
             part.found = found
         self._outcomes.append(outcome)
 
-    def _parts(self, member: Member, kind: str, found: bool) -> Iterable[Part | Alike]:
+    def _parts(self, member: Member, kind: str, found: bool) -> Iterable[FilePart | Alike]:
         if kind == "table":
             return self._tabular(member, found)
         if kind == "grib":
@@ -178,25 +180,25 @@ class Gathering:
         ds.encoding[STATE] = file_state(member.path)
         return self._gridded(ds, member.place)
 
-    def _tabular(self, member: Member, found: bool) -> Iterable[Part | Alike]:
+    def _tabular(self, member: Member, found: bool) -> Iterable[FilePart | Alike]:
         opened = open_text(member, self._sheets)
         if opened:
             self._texts.add(member.place)
 
-        def in_full() -> list[Part]:
+        def in_full() -> list[FilePart]:
             rows = read_table(member, opened, self._options, self._relabelling)
             return list(table_parts(rows, member.place))
 
         return self._models.read(opened, found, in_full) if opened else in_full()
 
-    def _gridded(self, ds: xr.Dataset, place: str) -> Iterator[Part]:
+    def _gridded(self, ds: xr.Dataset, place: str) -> Iterator[FilePart]:
         state = ds.encoding.pop(STATE, None)
         state = state and (str(Path(place).absolute()), state)
         dialects, names = self._options.dialects, SiteNames.of(ds.attrs)._asdict()
         dialects.label_times(ds, dialects.for_dataset(ds.attrs, ()))
-        yield Part.of(self._relabelling.apply(ds), place, state=state, **names)
+        yield FilePart.of(self._relabelling.apply(ds), place, state=state, **names)
 
-    def _settled(self, paths: Sequence[Path]) -> list[Part | Alike]:
+    def _settled(self, paths: Sequence[Path]) -> list[FilePart | Alike]:
         """Only beside files with data can others be left out."""
         timed = [each for each in self._outcomes if each.is_timed]
         readable = timed or self.neon or [each for each in self._outcomes if each.parts]
@@ -229,7 +231,7 @@ class Gathering:
         return [item for each in kept for item in each.items]
 
     @staticmethod
-    def _excuse(outcome: _Outcome, meant: set[str], read: set[str], beside_times: bool) -> str:
+    def _excuse(outcome: _FileOutcome, meant: set[str], read: set[str], beside_times: bool) -> str:
         """Why a file may be left out, if it may. Others with the suffixes in `read` were read."""
         error = outcome.error
         if isinstance(error, NoData):

@@ -25,7 +25,7 @@ from xneon.io.join._clocks import (
     warn_of_unknown_offsets,
 )
 from xneon.io.join._join import join
-from xneon.io.join._part import Part, listed
+from xneon.io.join._part import FilePart, listed
 from xneon.io.join._series import fitting_together
 from xneon.io.join._sites import Sites, by_site
 from xneon.io.join._windows import with_bounds
@@ -128,7 +128,7 @@ def open_dataset(
         )
         name = str(next(iter(gathering.neon)))
         items.insert(
-            0, Part.of(relabelling.apply(neon), name, is_table=True, offset=UTC, zoned=True)
+            0, FilePart.of(relabelling.apply(neon), name, is_table=True, offset=UTC, zoned=True)
         )
     relabelling.check_all_used("the input")
     parts = on_one_clock(as_parts(items, [limit for limit in span if limit]), offset)
@@ -168,7 +168,9 @@ def _has_idle_dialect(options: Options, forms: set[Form]) -> bool:
     return "label" not in given.time
 
 
-def _within(cut: list[Part], whole: list[Part], start: object, end: object) -> list[Part]:
+def _within(
+    cut: list[FilePart], whole: list[FilePart], start: object, end: object
+) -> list[FilePart]:
     if timeless := [part for part in whole if not part.times]:
         raise InputError(f"{listed(timeless)} has no times, so start= and end= cannot choose any.")
     if kept := [part for part in cut if len(part.stamps)]:
@@ -179,7 +181,7 @@ def _within(cut: list[Part], whole: list[Part], start: object, end: object) -> l
     raise InputError(f"start={start!r} and end={end!r} leave nothing of the input{runs}.")
 
 
-def _arranged(parts: list[Part], counters: list[str], left_out: dict[str, str]) -> Sites:
+def _arranged(parts: list[FilePart], counters: list[str], left_out: dict[str, str]) -> Sites:
     """The parts of each site, in order, without those that cannot lie beside the others."""
     if all(part.of_a_run and not part.times for part in parts):
         return by_site(parts, counters)

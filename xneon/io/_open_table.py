@@ -17,7 +17,7 @@ from xneon.io._relabel import Relabelling
 from xneon.io._table_file import label_of, open_text, read_table
 from xneon.io.join._windows import SiteBounds
 from xneon.io.text._long_table import to_grid, warn_of_repeats
-from xneon.io.text._rows import Rows, stays_text
+from xneon.io.text._rows import TableRows, stays_text
 from xneon.io.text._sheets import Sheets
 from xneon.meaning._annotate import annotated
 from xneon.meaning.dialects._choice import DialectArgument
@@ -103,11 +103,11 @@ def open_table(
     return annotated(ds, options.dialects, relabelling.fixed) if options.dialects.users else ds
 
 
-def _only_table(path: Path, options: Options, relabelling: Relabelling) -> Rows:
+def _only_table(path: Path, options: Options, relabelling: Relabelling) -> TableRows:
     several = InputError(f"{path} holds no table, or several. Open it with xneon.open_dataset.")
     if path.is_dir():
         raise several
-    tables: list[Rows] = []
+    tables: list[TableRows] = []
     sheets = Sheets(options, stays_text)
     for member in walk(path):
         if not member.in_zip or (

@@ -13,9 +13,9 @@ from xneon.io._relabel import Relabelling
 from xneon.io.campbell._tob import is_tob, read_tob
 from xneon.io.text._cells import blank_codes, missing_codes
 from xneon.io.text._columns import distinct_names
-from xneon.io.text._header import Header
+from xneon.io.text._header import TextHeader
 from xneon.io.text._layout import check_limits
-from xneon.io.text._rows import Rows, described, free_name, table_attrs, text_rows
+from xneon.io.text._rows import TableRows, described, free_name, table_attrs, text_rows
 from xneon.io.text._sheets import OpenSheet, Sheets
 from xneon.io.text._stored import loaded, stored_in
 from xneon.meaning._annotate import in_dialect
@@ -35,7 +35,7 @@ def open_text(member: Member, sheets: Sheets) -> OpenSheet | None:
 
 def read_table(
     member: Member, opened: OpenSheet | None, options: Options, relabelling: Relabelling
-) -> Rows:
+) -> TableRows:
     rows = _binary_rows(member, options) if opened is None else text_rows(opened, options)
     source = str(Path(member.place).absolute())
     ds = relabelling.apply(with_source(rows.ds, source), rows.by_header)
@@ -61,14 +61,14 @@ def _check_units_length(ds: xr.Dataset, place: str) -> None:
             )
 
 
-def label_of(rows: Rows) -> Label:
+def label_of(rows: TableRows) -> Label:
     """Return the end by which a table's rows are labelled, if they are averages."""
     return (
         dialect_label(rows.dialect.time, rows.dialect.table, rows.ds) if "time" in rows.ds else ""
     )
 
 
-def _binary_rows(member: Member, options: Options) -> Rows:
+def _binary_rows(member: Member, options: Options) -> TableRows:
     table = read_tob(member.read(-1), member.place)
     check_limits(table.names, member.place)
     if not any(map(len, table.columns)):
@@ -88,10 +88,10 @@ def _binary_rows(member: Member, options: Options) -> Rows:
         if values.dtype.kind == "f":
             blank_codes(values, gaps)
         variables[name] = described(values, notes[0], notes[1], dialect.table)
-    header = Header(head, member.name, dialect)
+    header = TextHeader(head, member.name, dialect)
     coords = {} if table.times is None else {"time": ("row", table.times)}
     ds = xr.Dataset(variables, coords, table_attrs(table.logger, dialect, header))
-    return Rows(ds, dialect, header, offset=dialect.time.get("utc_offset", ""))
+    return TableRows(ds, dialect, header, offset=dialect.time.get("utc_offset", ""))
 
 
 def _mark_cell(ds: xr.Dataset, density: str, volume: str, fraction: str) -> None:

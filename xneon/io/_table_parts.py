@@ -8,16 +8,16 @@ import xarray as xr
 
 from xneon._typing import Array
 from xneon.io._table_file import label_of
-from xneon.io.join._part import Part
+from xneon.io.join._part import FilePart
 from xneon.io.join._timeline import compact, rises
 from xneon.io.text._long_table import along_time, to_grid
-from xneon.io.text._rows import Rows
+from xneon.io.text._rows import TableRows
 from xneon.io.text._stored import loaded
 from xneon.meaning._site import SITE, SiteNames
 from xneon.sources._labels import label_text
 
 
-def table_parts(rows: Rows, name: str) -> Iterator[Part]:
+def table_parts(rows: TableRows, name: str) -> Iterator[FilePart]:
     ds, time = rows.ds, rows.dialect.time
     if rows.ends is not None:
         ends = ("row", rows.ends.astype(ds["time"].dtype))
@@ -36,7 +36,7 @@ def table_parts(rows: Rows, name: str) -> Iterator[Part]:
         own.encoding = ds.encoding
         plain = all(v.ndim < 2 for n, v in own.variables.items() if n not in own.coords)
         lines = compact(rows.lines[chosen]) if plain and rows.lines is not None else None
-        yield Part.of(
+        yield FilePart.of(
             own, name, is_table=True, site=site, repeats=bool(repeats), lines=lines, **facts
         )
 

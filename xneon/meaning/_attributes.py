@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 
 from xneon.catalog._cf_table import is_standard_name
 from xneon.catalog._kind import Kind
-from xneon.catalog._quantities import OTHER_KINDS
+from xneon.catalog._quantities import OTHER_KINDS, SOIL_WATER
+from xneon.units._parsing import try_unit
 
 Attrs: TypeAlias = Mapping[Any, Any]
 
@@ -121,6 +122,14 @@ def kind_of(attrs: Attrs) -> Kind | None:
 
 def hints_of(attrs: Attrs) -> list[str]:
     return str(attrs.get(HINTS, "")).split()
+
+
+def is_by_mass(attrs: Attrs) -> bool:
+    """Of a water content. Its description counts only where its units, such as %, do not say."""
+    unit = try_unit(attrs.get("units"))
+    if unit and unit.basis:
+        return unit.basis == "mass"
+    return SOIL_WATER.telling_word in hints_of(attrs)
 
 
 def is_result(attrs: Attrs) -> bool:

@@ -8,10 +8,10 @@ from xneon.catalog._gases import GAS_NAMES, H2O, Gas, slug
 from xneon.catalog._kind import Kind, names
 from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS
 from xneon.meaning._place import is_place_word, position_in, words_of
+from xneon.meaning.companions._roles import SPREADS
 from xneon.physics._gas import SATURATION_QUANTITIES
 from xneon.sources._source import ROLES
 
-SPREADS = names("std stddev sd")
 _STATISTICS = (*names("minimum maximum variance min max accuracy_terms"), *SPREADS)
 _ASIDE = tuple(f"_{suffix}" for suffix in (*ROLES, *_STATISTICS))
 # What loggers and flux networks append to a name, beside numbers: TA_1_1_1, AirTC_Avg, TA_F.

@@ -48,9 +48,11 @@ def assemble(
     It has the inputs' coordinates, but for those along the ``replaced`` dimensions, and ``coords``.
     """
     budgeted = any(variable.attrs.get(ROLE) == "budget" for variable in variables.values())
-    held = [(o.holder, o.name) for o in inputs.operands if budgeted and o.holder is not None]
-    if in_parts := any(part_names(holder, name, PARTS) for holder, name in held if name in holder):
-        times = {dim for holder, _ in held for dim in time_dims(holder, holder.dims)}
+    held = [(o.dataset, o.name) for o in inputs.operands if budgeted and o.dataset is not None]
+    if in_parts := any(
+        part_names(dataset, name, PARTS) for dataset, name in held if name in dataset
+    ):
+        times = {dim for dataset, _ in held for dim in time_dims(dataset, dataset.dims)}
         variables = with_contributions(variables, times)
     own: dict[Hashable, xr.Variable] = {
         name: v for name, v in variables.items() if v.attrs.get(ROLE) == "source"
@@ -96,9 +98,9 @@ def assemble(
 
 def _offset_attrs(inputs: Inputs, dim: Hashable) -> dict[str, str]:
     """Return the attribute which says that new labels along a dimension are on the same clock."""
-    holders = [operand.holder for operand in inputs.operands if operand.holder is not None]
-    for holder in (*holders, inputs.ds):
-        if dim in holder.variables and (offset := Clock.of(holder.variables[dim]).offset):
+    holders = [operand.dataset for operand in inputs.operands if operand.dataset is not None]
+    for dataset in (*holders, inputs.ds):
+        if dim in dataset.variables and (offset := Clock.of(dataset.variables[dim]).offset):
             return {UTC_OFFSET: offset}
     return {}
 
@@ -111,11 +113,11 @@ def _add_context(
     taken: set[Hashable],
 ) -> None:
     """Data variables stay so: merge refuses a name that is a coordinate on one side only."""
-    subject = next((operand for operand in inputs.operands if operand.holder is not None), None)
-    if subject is None or subject.holder is None:
+    subject = next((operand for operand in inputs.operands if operand.dataset is not None), None)
+    if subject is None or subject.dataset is None:
         return
-    context = labelling_variables(subject.holder, dims, coords)
-    mapping, named = grid_mapping(subject.holder, subject.values)
+    context = labelling_variables(subject.dataset, dims, coords)
+    mapping, named = grid_mapping(subject.dataset, subject.values)
     if mapping:
         # xarray has it in the encoding if it has made a coordinate of it.
         decoded = "grid_mapping" not in subject.attrs
@@ -144,18 +146,18 @@ def _inherited(
 ) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, Any]]:
     """The coordinates of every input's Dataset that agrees with the input on their dimensions."""
     main = inputs.ds
-    holders = {id(o.holder): o.holder for o in inputs.operands if o.holder is not None}
+    holders = {id(o.dataset): o.dataset for o in inputs.operands if o.dataset is not None}
     owners: dict[Hashable, xr.Dataset] = {}
     for operand in reversed(inputs.operands):
         for dim in operand.dims:
-            if operand.holder is not None and (dim in operand.holder.coords or dim not in owners):
-                owners[dim] = operand.holder
+            if operand.dataset is not None and (dim in operand.dataset.coords or dim not in owners):
+                owners[dim] = operand.dataset
     kept: dict[Hashable, xr.Variable] = {}
     indexes = {}
-    for holder in (holders or {0: main}).values():
-        held = holder.xindexes
-        usable = {dim for dim in dims if aligned(holder, owners.get(dim, holder), dim)}
-        for name, coordinate in holder.coords.variables.items():
+    for dataset in (holders or {0: main}).values():
+        held = dataset.xindexes
+        usable = {dim for dim in dims if aligned(dataset, owners.get(dim, dataset), dim)}
+        for name, coordinate in dataset.coords.variables.items():
             if name in kept or name in taken or not usable.issuperset(coordinate.dims):
                 continue
             # An input selected at one height does not put the whole result there.

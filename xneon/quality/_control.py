@@ -16,13 +16,13 @@ from xneon.inputs._value_checks import not_negative
 from xneon.outputs._describe import Description, Level, check_level
 from xneon.outputs._flags import OUTCOMES, TESTS
 from xneon.quality._instrument import Instrument
-from xneon.quality._pipeline import CONSISTENCY, INPUT_FLAG, Cleaner, Job, run
-from xneon.quality._product import Product
+from xneon.quality._pipeline import CONSISTENCY, INPUT_FLAG, Cleaner, TaskSettings, run
+from xneon.quality._product import QualityResult
 from xneon.quality._reading_times import ReadingTimes, time_axis
 from xneon.quality._regular_grid import Grid, Timing
 from xneon.quality._replicates import find_replicates
 from xneon.quality.checks._limits import Limits, Rules
-from xneon.quality.graph._graph import Graph, Node
+from xneon.quality.graph._graph import Node, SensorGraph
 from xneon.quality.graph._sensors import Sensors
 from xneon.sources._component import Component
 from xneon.timeaxis._clock import SECOND
@@ -55,7 +55,7 @@ class QualityControl:
             inputs, raw, rules.replicates, rules.of_data, wanted="consistency_max" in thresholds
         )
         self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings], self.replicates.dim)
-        self.graph = Graph(self.sensors, raw.values)
+        self.graph = SensorGraph(self.sensors, raw.values)
         self.stream = self.graph.stream(raw.values, self.grid.times)
         self.clean = Cleaner.of(raw)
 
@@ -79,7 +79,7 @@ class QualityControl:
         if check_level(level) == "none":
             raw, instrument = raw.exact(), replace(instrument, terms=())
         companions = [self._amount(component) for component in raw.components]
-        for text, test in raw.doubts:
+        for text, test in raw.deferred_warnings:
             if test.number is None:
                 companions[0] = self._watched(companions[0], text, test.variable())
             else:
@@ -99,7 +99,7 @@ class QualityControl:
                 alpha=(*instrument.alpha, CONSISTENCY),
                 in_windows=(*instrument.in_windows, CONSISTENCY),
             )
-        job = Job(
+        job = TaskSettings(
             self.clean,
             instrument.unit.text,
             grid.keeps_stamps,
@@ -121,7 +121,7 @@ class QualityControl:
         arrays = self._variables(nodes, lengths, instrument, terms, description.name)
         if grid.windowed:
             description = replace(description, method=f"{description.method}, window statistics")
-        product = Product(
+        product = QualityResult(
             self.inputs, raw, self.sensors.dims, grid, instrument, description, arrays
         )
         return product.dataset(level, call)

@@ -11,10 +11,10 @@ import xarray as xr
 from xneon._typing import Array
 from xneon.compiler._derivatives import gradient
 from xneon.compiler._program import Program, Runner, interpret
-from xneon.compiler._trace import Graph as Trace
-from xneon.quality._slots import Block, at_rows
+from xneon.compiler._trace import Trace as Trace
+from xneon.quality._slots import SlotBlock, at_rows
 from xneon.quality._windows import SlotWindows, Statistics
-from xneon.quality.checks._in_blocks import Series
+from xneon.quality.checks._in_blocks import GriddedReadings
 from xneon.quality.graph._graph import Readings
 from xneon.units._parsing import Unit
 
@@ -22,17 +22,17 @@ from xneon.units._parsing import Unit
 class Sensor(Protocol):
     """One sensor with its calibrations. Terms are contributions to the standard uncertainty."""
 
-    def convert(self, readings: Readings, block: Block) -> Series:
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
         """Calibrate the raw readings, and put them on the grid."""
 
-    def slope(self, series: Series) -> Array | float:
+    def slope(self, series: GriddedReadings) -> Array | float:
         """The derivative of each value by its raw reading."""
 
-    def reading_terms(self, series: Series) -> dict[str, Array]:
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
         """For each slot."""
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
         """For the mean of each window, the standard error aside."""
 
@@ -41,7 +41,7 @@ class Sensor(Protocol):
 class Instrument:
     """What the sensors of one call have in common.
 
-    ``flags`` and ``extras`` name and describe what their ``Series`` hold. Of the flags, ``alpha``
+    ``flags`` and ``extras`` name and describe what their ``GriddedReadings`` hold. Of the flags, ``alpha``
     and ``beta`` count towards the final flag, and ``in_windows`` are reported for windows too.
     ``terms`` name their sources of uncertainty, which ``settings`` determine.
     """
@@ -78,15 +78,15 @@ def _gradient(model: Callable[..., Any], by: tuple[str, ...], names: tuple[str, 
 class Uncalibrated:
     """A sensor whose readings are taken as they are."""
 
-    def convert(self, readings: Readings, block: Block) -> Series:
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
         rows = block.rows(*readings)
         values = at_rows(readings.values, rows)
-        return Series(values, rows, values, np.empty(0, np.int64))
+        return GriddedReadings(values, rows, values, np.empty(0, np.int64))
 
-    def slope(self, series: Series) -> float:
+    def slope(self, series: GriddedReadings) -> float:
         return 1.0
 
-    def reading_terms(self, series: Series) -> dict[str, Array]:
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
         return {}
 
     def mean_terms(self, *_: Any) -> dict[str, Array]:

@@ -12,25 +12,25 @@ import numpy as np
 from xneon._typing import Array
 from xneon._warn import Reporter
 from xneon.inputs._operand import Operand
-from xneon.inputs._value_checks import Screen
+from xneon.inputs._value_checks import ValueLimits
 from xneon.outputs._flags import TESTS
 from xneon.quality import _windows as windows
 from xneon.quality._instrument import Sensor
 from xneon.quality._regular_grid import Grid
-from xneon.quality._slots import Block, at_rows, joined
+from xneon.quality._slots import SlotBlock, at_rows, joined
 from xneon.quality.checks._consistency import consistency_flags, median_of
 from xneon.quality.checks._in_blocks import (
+    BlockContext,
+    BlockSummary,
     Excerpt,
-    Series,
-    Surroundings,
-    Survey,
+    GriddedReadings,
     judge,
     surroundings,
 )
 from xneon.quality.checks._limits import Limits
 from xneon.quality.checks._persistence import Opened, Scan, scan_alone, scan_on
 from xneon.quality.checks._plausibility import range_flags
-from xneon.quality.graph._graph import Graph, Node, Readings, Stream
+from xneon.quality.graph._graph import InputSeries, Node, Readings, SensorGraph
 
 # The flag that tells where the raw input's own flags object.
 INPUT_FLAG = "input"
@@ -44,20 +44,20 @@ class Cleaner:
     """Turns fill values into missing readings."""
 
     name: str
-    screen: Screen
+    limits: ValueLimits
     report: Reporter
 
     @classmethod
     def of(cls, raw: Operand) -> "Cleaner":
-        assert raw.screen is not None
-        return cls(raw.name, raw.screen, Reporter())
+        assert raw.limits is not None
+        return cls(raw.name, raw.limits, Reporter())
 
     def __call__(self, readings: Readings) -> Readings:
-        return Readings(readings.stamps, self.screen.without_fills(readings.values, self.report))
+        return Readings(readings.stamps, self.limits.without_fills(readings.values, self.report))
 
 
 @dataclass(frozen=True)
-class Job:
+class TaskSettings:
     """What the tasks of one call have in common.
 
     Beside the values, the input may have ``flagged`` readings and sources of uncertainty of its
@@ -86,21 +86,21 @@ class _Glance(NamedTuple):
     It has a survey for each of the block's sections, by the number of the stretch.
     """
 
-    surveys: dict[int, Survey]
+    surveys: dict[int, BlockSummary]
     readings: int
     placed: int
 
 
 def run(
-    graph: Graph,
+    graph: SensorGraph,
     grid: Grid,
-    job: Job,
-    streams: Sequence[Stream],
+    job: TaskSettings,
+    streams: Sequence[InputSeries],
     sensors: Node,
     limits: Node,
     *,
     wait: bool,
-) -> tuple[list[Node], list[Block]]:
+) -> tuple[list[Node], list[SlotBlock]]:
     """Each block's results by name. ``streams`` are the values, then their flag and uncertainties.
 
     Each sensor's ``limits`` are a list with an item for each stretch. With ``wait``, no reading
@@ -131,14 +131,18 @@ def run(
 
 
 def _survey(
-    job: Job, block: Block, readings: Readings, sensor: Sensor, limits: Sequence[Limits]
+    job: TaskSettings,
+    block: SlotBlock,
+    readings: Readings,
+    sensor: Sensor,
+    limits: Sequence[Limits],
 ) -> tuple[_Glance, dict[int, Opened]]:
     readings = job.clean(readings)
     series = sensor.convert(readings, block)
     surveys, opened = {}, {}
     for section in block.sections:
         excerpt = Excerpt.of(series.part(section.slots), section.numbers)
-        surveys[section.stretch] = Survey.of(excerpt, limits[section.stretch])
+        surveys[section.stretch] = BlockSummary.of(excerpt, limits[section.stretch])
         opened[section.stretch] = scan_alone(excerpt.values, limits[section.stretch])
     stamps = readings.stamps[~np.isnan(readings.values)]
     distinct = int(np.count_nonzero(stamps[1:] != stamps[:-1])) + bool(len(stamps))
@@ -156,18 +160,18 @@ def _scan(
 
 
 def _surroundings(
-    job: Job,
+    job: TaskSettings,
     glances: Sequence[_Glance],
     scans: Sequence[dict[int, Scan]],
     limits: Sequence[Limits],
-) -> list[dict[int, Surroundings]]:
+) -> list[dict[int, BlockContext]]:
     """Return the surroundings of each block's sections, by the number of their stretch."""
     _warn_of_losses(job, glances, limits[0])
     blocks_of: dict[int, list[int]] = defaultdict(list)
     for block, glance in enumerate(glances):
         for stretch in glance.surveys:
             blocks_of[stretch].append(block)
-    found: list[dict[int, Surroundings]] = [{} for _ in glances]
+    found: list[dict[int, BlockContext]] = [{} for _ in glances]
     for stretch, blocks in blocks_of.items():
         surveys = [glances[block].surveys[stretch] for block in blocks]
         own = surroundings(surveys, [scans[block][stretch] for block in blocks], limits[stretch])
@@ -176,7 +180,7 @@ def _surroundings(
     return found
 
 
-def _warn_of_losses(job: Job, glances: Sequence[_Glance], limits: Limits) -> None:
+def _warn_of_losses(job: TaskSettings, glances: Sequence[_Glance], limits: Limits) -> None:
     surveys = [survey for glance in glances for survey in glance.surveys.values()]
     readings = sum(glance.readings for glance in glances)
     placed = sum(glance.placed for glance in glances)
@@ -199,7 +203,7 @@ class _Judged(NamedTuple):
     """A block after its own tests. ``companions`` are its other streams, on the grid."""
 
     stamps: Array
-    series: Series
+    series: GriddedReadings
     kept: Array
     flags: dict[str, Array]
     companions: list[Array]
@@ -213,10 +217,10 @@ class _Judged(NamedTuple):
 
 
 def _judged(
-    job: Job,
-    block: Block,
+    job: TaskSettings,
+    block: SlotBlock,
     sensor: Sensor,
-    around: dict[int, Surroundings],
+    around: dict[int, BlockContext],
     readings: Readings,
     *companions: Readings,
 ) -> _Judged:
@@ -237,7 +241,7 @@ def _median(replicates: list[_Judged]) -> Array:
     return median_of([each.voice for each in replicates])
 
 
-def _screen(job: Job, block: Block, sensor: Sensor, *inputs: Any) -> dict[str, Array]:
+def _screen(job: TaskSettings, block: SlotBlock, sensor: Sensor, *inputs: Any) -> dict[str, Array]:
     judged = _judged(job, block, sensor, *inputs)
     if not job.replicates:
         return _finish(job, block, sensor, judged)
@@ -247,7 +251,11 @@ def _screen(job: Job, block: Block, sensor: Sensor, *inputs: Any) -> dict[str, A
 
 
 def _finish(
-    job: Job, block: Block, sensor: Sensor, judged: _Judged, median: Array | None = None
+    job: TaskSettings,
+    block: SlotBlock,
+    sensor: Sensor,
+    judged: _Judged,
+    median: Array | None = None,
 ) -> dict[str, Array]:
     series, kept, own = judged.series, judged.kept, judged.companions[: len(job.random)]
     flags = judged.flags
@@ -273,7 +281,7 @@ def _finish(
 
 
 def _window_product(
-    job: Job,
+    job: TaskSettings,
     sensor: Sensor,
     judged: _Judged,
     carried: list[Array],

@@ -45,7 +45,7 @@ def outcome_attrs(long_name: str, standard_name: str = "quality_flag") -> dict[s
 
 
 @dataclass
-class Product:
+class QualityResult:
     """``arrays`` are in the instrument's unit, and ``description`` has the unit that is wanted."""
 
     inputs: Inputs
@@ -166,11 +166,11 @@ class Product:
 
     def _along_time(self) -> dict[str, xr.Variable]:
         """Return the input's coordinates that vary in time."""
-        holder = self.raw.holder
-        assert holder is not None
+        dataset = self.raw.dataset
+        assert dataset is not None
         return {
             str(name): plain(coordinate)
-            for name, coordinate in holder.coords.variables.items()
+            for name, coordinate in dataset.coords.variables.items()
             if self.grid.times.dim in coordinate.dims and set(coordinate.dims) <= set(self.raw.dims)
         }
 
@@ -199,13 +199,13 @@ class Product:
 
     def _own_bounds(self, time: xr.Variable) -> dict[str, xr.Variable]:
         """Averages that stay on their stamps keep their bounds, which a later mean goes by."""
-        times, holder = self.grid.times, self.raw.holder
-        assert holder is not None
-        name = bounds_of(holder, times.dim)
+        times, dataset = self.grid.times, self.raw.dataset
+        assert dataset is not None
+        name = bounds_of(dataset, times.dim)
         if name is None or not np.array_equal(time.values, times.axis.index.to_numpy()):
             return {}
         time.attrs["bounds"] = name
-        return {str(name): described_bounds(holder.variables[name], time)}
+        return {str(name): described_bounds(dataset.variables[name], time)}
 
 
 def _squared_attrs(unit: Unit) -> dict[str, str]:

@@ -23,7 +23,7 @@ def calibration_source(
 ) -> Source:
     """Equal settings are one calibration in any call. Sensors with their own are independent."""
     own = {dim for setting in settings for dim in setting.dims}
-    scalars = {} if raw.holder is None else scalar_coordinates(raw.holder)
+    scalars = {} if raw.dataset is None else scalar_coordinates(raw.dataset)
     return Source(
         digest([setting.values.tolist() for setting in settings]),
         raw.name,

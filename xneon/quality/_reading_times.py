@@ -67,8 +67,8 @@ class ReadingTimes:
 def time_axis(operand: Operand, *, instants: bool = False) -> tuple[str, TimeAxis]:
     """Return an input's time dimension and its axis. With ``instants``, labels are ignored."""
     dim, index = time_index(operand)
-    holder = operand.holder if operand.holder is not None else xr.Dataset()
-    return dim, TimeAxis.of(holder, dim, index, instants=instants)
+    dataset = operand.dataset if operand.dataset is not None else xr.Dataset()
+    return dim, TimeAxis.of(dataset, dim, index, instants=instants)
 
 
 def on_same_times(one: Operand, other: Operand) -> bool:
@@ -79,15 +79,15 @@ def on_same_times(one: Operand, other: Operand) -> bool:
 def clock_of(operand: Operand) -> Clock:
     """Return the clock that an input's times are on."""
     dim, _ = time_index(operand)
-    if operand.holder is None or dim not in operand.holder.variables:
+    if operand.dataset is None or dim not in operand.dataset.variables:
         return Clock()
-    return Clock.of(operand.holder.variables[dim])
+    return Clock.of(operand.dataset.variables[dim])
 
 
 def time_index(operand: Operand) -> tuple[str, pd.DatetimeIndex]:
     """An input's time dimension, and its stamps as they are stored."""
-    holder = operand.holder if operand.holder is not None else xr.Dataset()
-    dims = time_dims(holder, operand.dims)
+    dataset = operand.dataset if operand.dataset is not None else xr.Dataset()
+    dims = time_dims(dataset, operand.dims)
     if len(dims) != 1:
         found = f"the time dimensions {dims}" if dims else "no time dimension"
         raise InputError(
@@ -97,7 +97,7 @@ def time_index(operand: Operand) -> tuple[str, pd.DatetimeIndex]:
     dim = dims[0]
     if operand.values.sizes[dim] == 0:
         return dim, pd.DatetimeIndex(np.empty(0, "M8[us]"))
-    index = holder.indexes.get(dim)
+    index = dataset.indexes.get(dim)
     if isinstance(index, pd.DatetimeIndex):
         return dim, index
     if isinstance(index, xr.CFTimeIndex):
@@ -107,7 +107,7 @@ def time_index(operand: Operand) -> tuple[str, pd.DatetimeIndex]:
                 "Use ds.convert_calendar('standard')."
             )
         return dim, index.to_datetimeindex(unsafe=True, time_unit="us")
-    if index is not None and holds_times(holder.variables[dim]):
+    if index is not None and holds_times(dataset.variables[dim]):
         return dim, pd.DatetimeIndex(pd.to_datetime(index, utc=True))
     raise InputError(
         f"{dim!r} holds no dates, which {operand.name!r} needs. Decode it with xarray.decode_cf, "

@@ -9,9 +9,9 @@ import numpy as np
 from xneon._errors import InputError, check_choice
 from xneon._typing import Array
 from xneon.quality._reading_times import ReadingTimes
-from xneon.quality._slots import Block, GridSlots, OwnSlots, Section
+from xneon.quality._slots import GridSlots, OwnSlots, SlotBlock, StretchSection
 from xneon.timeaxis._clock import DAY, EARLIEST, LATEST, SECOND, duration_text, time_text
-from xneon.timeaxis._labels import Runs
+from xneon.timeaxis._labels import RunLengths
 from xneon.timeaxis._steps import Stretch
 from xneon.timeaxis._stored import PackedStamps
 from xneon.timeaxis._windows import (
@@ -261,7 +261,7 @@ class Grid:
                 )
         return None
 
-    def blocks(self, chunks: tuple[int, ...]) -> list[Block]:
+    def blocks(self, chunks: tuple[int, ...]) -> list[SlotBlock]:
         """Cut the series into whole windows near the ends of its chunks, and within an outage."""
         weighted = len(self._segments) > 1
         if self.follows_readings and len(self.times.axis.durations.values) > 1:
@@ -276,12 +276,12 @@ class Grid:
                 first, stop = self._window_starts[:-1].searchsorted([low, high])
                 length = int(stop - first)
                 window_starts = PackedStamps.pack(self._window_starts[first:stop])
-            blocks.append(Block(sections, rows, length, window_starts, weighted))
+            blocks.append(SlotBlock(sections, rows, length, window_starts, weighted))
         return blocks
 
     def _sections(
         self, low: int, high: int, counted: list[int]
-    ) -> tuple[tuple[Section, ...], range]:
+    ) -> tuple[tuple[StretchSection, ...], range]:
         """Return the sections between two times, of which there is at least one, and their rows.
 
         ``counted`` has the number of each segment's slots so far, and is brought up to date.
@@ -297,7 +297,7 @@ class Grid:
             layout, own, count = parts[number]
             within = slice(own.start - rows.start, own.stop - rows.start)
             sections.append(
-                Section(number, layout, within, slice(slot, slot + count), counted[number])
+                StretchSection(number, layout, within, slice(slot, slot + count), counted[number])
             )
             slot += count
             counted[number] += count
@@ -352,7 +352,7 @@ class Grid:
         durations = times.axis.durations
         outer = np.where(wider == [rows.start - 1, rows.stop], durations.at(wider), step)
         inner = durations.within(rows)
-        spans = Runs(
+        spans = RunLengths(
             np.concatenate([[0], inner.firsts + 1, [len(rows) + 1]]),
             np.concatenate([outer[:1], inner.values, outer[1:]]),
         )

@@ -9,7 +9,7 @@ from xneon._errors import InputError, suggestion
 from xneon.inputs._any_variable import read_any
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
-from xneon.inputs._value_checks import screened
+from xneon.inputs._value_checks import checked_in_si
 from xneon.meaning._site import lie_far_apart, site_dims
 from xneon.timeaxis._dimensions import time_dims
 from xneon.units._parsing import Unit
@@ -33,10 +33,10 @@ def find_replicates(
         if given is not None:
             raise InputError("replicates= needs a limit. Set consistency_max in thresholds=.")
         return Replicates()
-    assert raw.holder is not None
+    assert raw.dataset is not None
     if given is None:
-        sensors = site_dims(raw.holder, raw.dims)
-        near = [dim for dim in sensors if not lie_far_apart(raw.holder, dim)]
+        sensors = site_dims(raw.dataset, raw.dims)
+        near = [dim for dim in sensors if not lie_far_apart(raw.dataset, dim)]
         if len(near) != 1:
             raise InputError(
                 f"consistency_max needs replicates of {raw.name!r}, and it has "
@@ -45,7 +45,7 @@ def find_replicates(
             )
         return Replicates(near[0])
     if isinstance(given, str) and given in raw.dims:
-        if time_dims(raw.holder, [given]):
+        if time_dims(raw.dataset, [given]):
             raise InputError(f"replicates={given!r} is the time. Name a dimension of sensors.")
         return Replicates(given)
     if isinstance(given, str) and given not in inputs.ds.variables:
@@ -70,8 +70,8 @@ def _other(inputs: Inputs, raw: Operand, given: object, unit: Unit) -> xr.Variab
             f"{raw.name!r}. Pass variables in units such as {unit.text!r}, along its dimensions."
         )
     inputs.add(other)
-    assert other.screen is not None
-    values = screened(other.values, other.screen, inputs.report)
+    assert other.limits is not None
+    values = checked_in_si(other.values, other.limits, inputs.report)
     values = values if other.unit == unit else unit.from_si(other.unit.to_si(values))
     if not other.flags:
         return values

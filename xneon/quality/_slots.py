@@ -12,7 +12,7 @@ import numpy as np
 from xneon._typing import Array
 from xneon.compiler._jit import jit
 from xneon.quality._windows import SlotWindows
-from xneon.timeaxis._labels import Runs
+from xneon.timeaxis._labels import RunLengths
 from xneon.timeaxis._stored import PackedStamps
 
 
@@ -62,7 +62,7 @@ class OwnSlots(NamedTuple):
     since: int
     until: int
     neighbours: tuple[int, int]
-    spans: Runs
+    spans: RunLengths
     labelled_by_end: bool
 
     def _empty(self, stamps: Array) -> tuple[Array, Array]:
@@ -115,7 +115,7 @@ class OwnSlots(NamedTuple):
         return at_rows(own, self._rows(self._empty(stamps)[0]), self.step)
 
 
-class Section(NamedTuple):
+class StretchSection(NamedTuple):
     """The part of one stretch that lies in a block.
 
     ``rows`` count from the block's first row, and ``slots`` from its first slot. ``offset`` is the
@@ -134,14 +134,14 @@ class Section(NamedTuple):
         return range(self.offset, self.offset + self.slots.stop - self.slots.start)
 
 
-class Block(NamedTuple):
+class SlotBlock(NamedTuple):
     """The slots that one task works on, and the rows of the series that they may take.
 
     ``length`` counts its results. With windows, ``window_starts`` has the earliest time of each,
     and ``weighted`` says whether the series has slots of different durations.
     """
 
-    sections: tuple[Section, ...]
+    sections: tuple[StretchSection, ...]
     source_rows: range
     length: int
     window_starts: PackedStamps | None

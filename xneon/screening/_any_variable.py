@@ -16,7 +16,7 @@ from xneon.inputs._any_variable import known_kind, may_be_over_ice, read_any
 from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._located import LocatedVariable
 from xneon.inputs._operand import Operand
-from xneon.meaning._attributes import SOIL, stated
+from xneon.meaning._attributes import SOIL, is_by_mass, stated
 from xneon.meaning._descriptions import is_direction
 from xneon.meaning._gas_identity import held_gas
 from xneon.meaning._lineage import Lineage
@@ -32,7 +32,6 @@ from xneon.quality._settings import Instant
 from xneon.quality._thresholds import Thresholds, given_thresholds
 from xneon.quality.checks._defaults import NO_DEFAULTS, Defaults, defaults_of
 from xneon.quality.checks._limits import Rules
-from xneon.shf.surface._composition import is_by_mass
 from xneon.uncertainty.means._angles import is_angle
 
 

@@ -259,12 +259,14 @@ class ShfAccessor:
             array([ nan, 100.,  nan])
         """
         from xneon.shf.surface._composition import Soil
-        from xneon.shf.surface._surface import Layer, surface_flux
+        from xneon.shf.surface._surface import DepthArguments, surface_flux
 
         soil = Soil(
             heat_capacity, bulk_density, water_content, specific_heat, organic_fraction, ice_content
         )
-        layer = Layer(depth, depth_uncertainty, soil_temperature, thermometer_depth, layer_mean)
+        layer = DepthArguments(
+            depth, depth_uncertainty, soil_temperature, thermometer_depth, layer_mean
+        )
         return surface_flux(self._ds, flux, positive, layer, soil, uncertainty, name, units)
 
 

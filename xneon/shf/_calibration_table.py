@@ -17,10 +17,10 @@ from xneon.quality._pipeline import Cleaner
 from xneon.quality._product import outcome_attrs
 from xneon.quality._product_sources import calibration_source, estimate_of
 from xneon.quality._reading_times import ReadingTimes
-from xneon.quality.graph._graph import Graph
+from xneon.quality.graph._graph import SensorGraph
 from xneon.quality.graph._sensors import Sensors
 from xneon.shf._plate import Constants, plate_settings
-from xneon.shf._selfcalibration import History
+from xneon.shf._selfcalibration import CalibrationHistory
 from xneon.shf._streams import Heating, Named, read_voltage
 from xneon.sources._component import Component, DeferredArray
 
@@ -31,7 +31,7 @@ _TIMES = {
     "heater_off": "time at which the heater went off (t180)",
     "end": "end of the calibration period (tc)",
 }
-_VOLTAGES = {
+_VOLTAGE_LONG_NAMES = {
     "voltage_start": "voltage of the plate at t0",
     "voltage_peak": "voltage of the plate at t180",
     "voltage_end": "voltage of the plate at tc",
@@ -64,7 +64,7 @@ def calibration_table(
         lineage=CLEANED,
     )
     sensors = Sensors(inputs, [raw, *heating], [settings])
-    graph, constants = Graph(sensors, raw.values), sensors.each(Constants.of, settings)
+    graph, constants = SensorGraph(sensors, raw.values), sensors.each(Constants.of, settings)
     stream, clean = graph.stream(raw.values, ReadingTimes.of_stream(raw)), Cleaner.of(raw)
     plates = graph.given("constants", constants)
     histories = graph.compute(heating.histories(graph, stream, clean, plates))
@@ -92,13 +92,15 @@ def calibration_table(
     return assemble(inputs, variables, "shf.calibrations", coords=coords, replaced=[_DIM])
 
 
-def _columns(history: History, plate: Constants) -> dict[str, Array]:
+def _columns(history: CalibrationHistory, plate: Constants) -> dict[str, Array]:
     times = [instants.astype("M8[us]") for instants in history.schedule.instants]
     terms = history.logger_terms(plate, plate.u_v1)
     terms["calibration"] = -plate.u_a1 * history.sensitivity
     return {
         **dict(zip(_TIMES, times, strict=True)),
-        **dict(zip(_VOLTAGES, [*history.readings.values(), history.response], strict=True)),
+        **dict(
+            zip(_VOLTAGE_LONG_NAMES, [*history.readings.values(), history.response], strict=True)
+        ),
         **{f"{name} term": term for name, term in terms.items()},
         "sensitivity": history.sensitivity,
         "failed": history.failed,
@@ -123,7 +125,7 @@ def _stacked(plates: Sequence[dict[str, Array]], sensors: Sensors) -> dict[str, 
 def _described(table: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
     attrs = {
         **{name: {"long_name": title} for name, title in _TIMES.items()},
-        **{name: {"long_name": title, "units": "V"} for name, title in _VOLTAGES.items()},
+        **{name: {"long_name": title, "units": "V"} for name, title in _VOLTAGE_LONG_NAMES.items()},
         "failed": {"long_name": "whether the calibration failed"},
         "cause": {"long_name": "why the calibration failed"},
         "heater_quality_flag": outcome_attrs("the pulse did not heat (Eq. 6)"),

@@ -49,7 +49,7 @@ def correct_deflection(
     }
     for key, setting in plate_shape(plate).items():
         arguments[key] = replace(
-            parameter(key, setting.variable), holder=setting.coords.to_dataset()
+            parameter(key, setting.variable), dataset=setting.coords.to_dataset()
         )
         if setting.dims:
             inputs.add(arguments[key])

@@ -36,9 +36,9 @@ def direction(
     elif set(temperature.dims) <= set(flux.dims):
         doubt = partial(Reporter(), f"{taken} it falls as the soil warms. {_REMEDY}")
         watch = partial(_watch, axis=flux.dims.index(dim) - len(flux.dims), doubt=doubt)
-        screens = (flux.screen, temperature.screen)
+        limits = (flux.limits, temperature.limits)
         values = xr.apply_ufunc(
-            partial(watch, screens=screens),
+            partial(watch, limits=limits),
             flux.values,
             temperature.values,
             dask="parallelized",
@@ -48,7 +48,7 @@ def direction(
     return flux, False
 
 
-def _watch(flux: Array, temperature: Array, axis: int, doubt: Any, screens: Any) -> Array:
+def _watch(flux: Array, temperature: Array, axis: int, doubt: Any, limits: Any) -> Array:
     """Heat that flows down leads the temperature by an eighth of a cycle.
 
     So it goes both with the temperature and with the warming: each correlation is near 0.7. A
@@ -58,7 +58,7 @@ def _watch(flux: Array, temperature: Array, axis: int, doubt: Any, screens: Any)
         # One fill value would swamp a correlation. The kernel warns of it.
         usable = [
             screen.without_fills(values)
-            for screen, values in zip(screens, (flux, temperature), strict=True)
+            for screen, values in zip(limits, (flux, temperature), strict=True)
         ]
         heat, warmth = (np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(*usable))
         middle, warming = heat[..., 1:-1], warmth[..., 2:] - warmth[..., :-2]

@@ -5,13 +5,13 @@ import numpy as np
 from xneon._typing import Array
 from xneon.physics._plate import heat_flux, logger_uncertainty
 from xneon.quality._instrument import derivatives
-from xneon.quality._slots import Block, at_rows, eras_of
+from xneon.quality._slots import SlotBlock, at_rows, eras_of
 from xneon.quality._windows import SlotWindows, Statistics
-from xneon.quality.checks._in_blocks import Series
+from xneon.quality.checks._in_blocks import GriddedReadings
 from xneon.quality.graph._graph import Readings
 from xneon.shf._heater import ON, UNKNOWN
 from xneon.shf._plate import PLAIN_ERRORS, Constants
-from xneon.shf._selfcalibration import History
+from xneon.shf._selfcalibration import CalibrationHistory
 from xneon.timeaxis._clock import EARLIEST, LATEST, SECOND
 from xneon.uncertainty.declare._amounts import DIVISORS
 
@@ -26,22 +26,24 @@ class _CalibratedPlate:
     def __init__(self, volts: float, plate: Constants) -> None:
         self.volts, self.plate = volts, plate
 
-    def convert(self, readings: Readings, block: Block) -> Series:
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
         rows = block.rows(*readings)
         voltage = at_rows(readings.values, rows) * self.volts
         sensitivity = np.full(len(rows), self.plate.sensitivity)
         flux = heat_flux(voltage, sensitivity)
-        return Series(flux, rows, voltage, np.empty(0), extras={"sensitivity": sensitivity})
+        return GriddedReadings(
+            flux, rows, voltage, np.empty(0), extras={"sensitivity": sensitivity}
+        )
 
-    def slope(self, series: Series) -> Array:
+    def slope(self, series: GriddedReadings) -> Array:
         return _derivatives(series, slice(None))["voltage"] * self.volts
 
-    def reading_terms(self, series: Series) -> dict[str, Array]:
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
         """Eq. 9. A contribution keeps the sign of the flux, so that means over a day are right."""
         return {"calibration": self.plate.u_a1 * series.values}
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
         """Eq. 26."""
         relative = np.where(figures.number == 1, self.plate.u_a1, self.plate.u_a3)
@@ -51,11 +53,11 @@ class _CalibratedPlate:
 class PlainPlate(_CalibratedPlate):
     """It has the errors that a self-calibration would remove, each within its bound."""
 
-    def reading_terms(self, series: Series) -> dict[str, Array]:
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
         return super().reading_terms(series) | self._uncorrected(series.values)
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
         return super().mean_terms(series, kept, figures, windows) | self._uncorrected(figures.mean)
 
@@ -67,7 +69,7 @@ class PlainPlate(_CalibratedPlate):
 class SelfCalibratingPlate(_CalibratedPlate):
     """Each sensitivity holds from the end of its calibration until the next, or its expiry."""
 
-    def __init__(self, volts: float, plate: Constants, history: History) -> None:
+    def __init__(self, volts: float, plate: Constants, history: CalibrationHistory) -> None:
         super().__init__(volts, plate)
         self.history = history
         ends = history.schedule.ends
@@ -80,7 +82,7 @@ class SelfCalibratingPlate(_CalibratedPlate):
             history.logger_terms(plate, u) for u in (plate.u_v1, plate.u_v3)
         )
 
-    def convert(self, readings: Readings, block: Block) -> Series:
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
         history, (heater, pulses, ends) = self.history, self.history.schedule
         rows = block.rows(*readings)
         voltage = at_rows(readings.values, rows) * self.volts
@@ -102,14 +104,16 @@ class SelfCalibratingPlate(_CalibratedPlate):
             "in_situ": (numbers == _FACTORY).view(np.int8),
         }
         flux, extras = heat_flux(voltage, sensitivity), {"sensitivity": sensitivity}
-        return Series(flux, rows, voltage, numbers, flags, extras, in_period | (state == ON))
+        return GriddedReadings(
+            flux, rows, voltage, numbers, flags, extras, in_period | (state == ON)
+        )
 
-    def reading_terms(self, series: Series) -> dict[str, Array]:
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
         """Eq. 20 to 23."""
         return super().reading_terms(series) | self._logger_terms(series, slice(None), mean=False)
 
     def mean_terms(
-        self, series: Series, kept: Array, figures: Statistics, windows: SlotWindows
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
         """Eq. 27 to 35: the logger's terms are those of the reading of greatest uncertainty."""
         slots = _largest_of_each_calibration(kept, series.calibration, windows)
@@ -127,7 +131,7 @@ class SelfCalibratingPlate(_CalibratedPlate):
         return terms
 
     def _logger_terms(
-        self, series: Series, slots: slice | Array, *, mean: bool
+        self, series: GriddedReadings, slots: slice | Array, *, mean: bool
     ) -> dict[str, Array]:
         """They are zero where the factory's sensitivity is in use."""
         by, numbers = _derivatives(series, slots), series.calibration[slots]
@@ -139,7 +143,7 @@ class SelfCalibratingPlate(_CalibratedPlate):
         }
 
 
-def _derivatives(series: Series, slots: slice | Array) -> dict[str, Array]:
+def _derivatives(series: GriddedReadings, slots: slice | Array) -> dict[str, Array]:
     values = {"voltage": series.raw[slots], "sensitivity": series.extras["sensitivity"][slots]}
     return derivatives(heat_flux, list(values), **values)
 

@@ -22,7 +22,7 @@ class Cadence(NamedTuple):
     longest: int
 
 
-class Runs(NamedTuple):
+class HeaterRuns(NamedTuple):
     """Unbroken runs of one state: the stamps of their first and last samples."""
 
     first: Array
@@ -46,7 +46,7 @@ class Pulses(NamedTuple):
     unseen: Array
 
 
-def runs(name: str, cadence: Cadence, readings: Readings) -> Runs:
+def runs(name: str, cadence: Cadence, readings: Readings) -> HeaterRuns:
     """A chunk of the stream, in a few numbers. Like NaN, -1 is a missing sample."""
     known = (readings.values == ON) | (readings.values == OFF)
     others = readings.values[~known]
@@ -58,10 +58,10 @@ def runs(name: str, cadence: Cadence, readings: Readings) -> Runs:
     stamps, states = readings.stamps[known], readings.values[known].astype(np.int8)
     breaks = (np.diff(states) != 0) | (np.diff(stamps) > cadence.longest)
     first, last = (np.insert(breaks, at, True)[: len(stamps)] for at in (0, len(breaks)))
-    return Runs(stamps[first], stamps[last], states[first])
+    return HeaterRuns(stamps[first], stamps[last], states[first])
 
 
-def heater_of(chunks: Sequence[Runs], cadence: Cadence) -> Heater:
+def heater_of(chunks: Sequence[HeaterRuns], cadence: Cadence) -> Heater:
     first, last, states = (np.concatenate(arrays) for arrays in zip(*chunks, strict=True))
     lapses = np.flatnonzero(np.append(first[1:], LATEST) - last > cadence.longest)
     starts = np.insert(first, lapses + 1, last[lapses] + cadence.usual)

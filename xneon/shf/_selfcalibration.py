@@ -10,7 +10,7 @@ from xneon.physics import _plate as physics
 from xneon.quality._instrument import derivatives
 from xneon.quality._pipeline import Cleaner
 from xneon.quality.graph._graph import Readings
-from xneon.shf._heater import TOLERANCE, Cadence, Heater, Pulses, Runs, heater_of, pulses
+from xneon.shf._heater import TOLERANCE, Cadence, Heater, HeaterRuns, Pulses, heater_of, pulses
 from xneon.shf._plate import Constants
 from xneon.timeaxis._clock import SECOND
 
@@ -18,7 +18,7 @@ _PULSE_TOLERANCE = 5 * SECOND
 _VOLTAGES = ("at_start", "at_peak", "at_end")
 
 
-class Schedule(NamedTuple):
+class CalibrationSchedule(NamedTuple):
     """A plate's heater record and pulses, and the end (tc) of each calibration period."""
 
     heater: Heater
@@ -26,7 +26,9 @@ class Schedule(NamedTuple):
     ends: Array
 
     @classmethod
-    def of(cls, cadence: Cadence, chunks: Sequence[Runs], plate: Constants) -> "Schedule":
+    def of(
+        cls, cadence: Cadence, chunks: Sequence[HeaterRuns], plate: Constants
+    ) -> "CalibrationSchedule":
         heater = heater_of(chunks, cadence)
         found = pulses(heater, round(plate.pulse_duration * SECOND))
         return cls(heater, found, found.on + round(plate.calibration_period * SECOND))
@@ -37,10 +39,10 @@ class Schedule(NamedTuple):
         return self.pulses.on, self.pulses.off, self.ends
 
 
-class History(NamedTuple):
+class CalibrationHistory(NamedTuple):
     """A plate's calibrations. ``causes`` is empty for those that succeeded."""
 
-    schedule: Schedule
+    schedule: CalibrationSchedule
     readings: dict[str, Array]
     response: Array
     sensitivity: Array
@@ -76,7 +78,7 @@ class History(NamedTuple):
         }
 
 
-def near_instants(clean: Cleaner, readings: Readings, schedule: Schedule) -> Readings:
+def near_instants(clean: Cleaner, readings: Readings, schedule: CalibrationSchedule) -> Readings:
     """The few readings of a chunk, in V, that a calibration may use."""
     stamps, values = clean(readings)
     instants = np.concatenate(schedule.instants)
@@ -85,16 +87,16 @@ def near_instants(clean: Cleaner, readings: Readings, schedule: Schedule) -> Rea
     spans = [np.arange(firsts[i], stops[i]) for i in np.flatnonzero(stops > firsts)]
     rows = np.unique(np.concatenate([np.empty(0, np.int64), *spans]))
     rows = rows[~np.isnan(values[rows])]
-    return Readings(stamps[rows], values[rows] * clean.screen.unit.scale)
+    return Readings(stamps[rows], values[rows] * clean.limits.unit.scale)
 
 
 def calibrate(
     last_stamp: int,
-    schedule: Schedule,
+    schedule: CalibrationSchedule,
     voltage: Sequence[Readings],
     current: Sequence[Readings],
     plate: Constants,
-) -> History:
+) -> CalibrationHistory:
     """``last_stamp`` is where the record of the plate's voltage ends."""
     on, off, end = schedule.instants
     near = _joined(voltage)
@@ -126,7 +128,7 @@ def calibrate(
         "sensitivity too high": sensitivity > plate.a * plate.sensitivity,
         "sensitivity too low": ~(sensitivity >= plate.b * plate.sensitivity),
     }
-    return History(
+    return CalibrationHistory(
         schedule,
         readings | {"current_voltage": current_voltage},
         response,
@@ -140,7 +142,7 @@ def _circuit(plate: Constants) -> dict[str, float]:
     return {"film": plate.film_resistance, "shunt": plate.shunt_resistance, "area": plate.area}
 
 
-def _heated_share(schedule: Schedule) -> Array:
+def _heated_share(schedule: CalibrationSchedule) -> Array:
     on, off, end = schedule.instants
     share: Array = (off - on) / (end - on)
     return share

@@ -14,9 +14,9 @@ from xneon.inputs._call_inputs import Inputs
 from xneon.inputs._operand import Operand
 from xneon.quality._pipeline import Cleaner
 from xneon.quality._reading_times import ReadingTimes, time_index
-from xneon.quality.graph._graph import Graph, Node, Stream
+from xneon.quality.graph._graph import InputSeries, Node, SensorGraph
 from xneon.shf._heater import TOLERANCE, Cadence, runs
-from xneon.shf._selfcalibration import Schedule, calibrate, near_instants
+from xneon.shf._selfcalibration import CalibrationSchedule, calibrate, near_instants
 from xneon.timeaxis._clock import EARLIEST, SECOND, duration_text
 from xneon.units._parsing import parse_unit
 
@@ -55,7 +55,7 @@ class Heating(NamedTuple):
                 "film_resistance on its certificate, or pass heater=False."
             )
         state = Operand(
-            located.name, located.variable, parse_unit("1"), HEATER_STATE, holder=located.holder
+            located.name, located.variable, parse_unit("1"), HEATER_STATE, dataset=located.dataset
         )
         shunt = inputs.fork()
         heating = cls(state, shunt.read(shunt.locate(current, "current_voltage"), CURRENT_VOLTAGE))
@@ -64,7 +64,9 @@ class Heating(NamedTuple):
             inputs.add(_on_own_time(operand))
         return heating
 
-    def histories(self, graph: Graph, voltage: Stream, clean: Cleaner, plates: Node) -> Node:
+    def histories(
+        self, graph: SensorGraph, voltage: InputSeries, clean: Cleaner, plates: Node
+    ) -> Node:
         """Each plate's ``History``: one pass finds the pulses, and a second their readings."""
         state, current = (
             graph.stream(operand.values, ReadingTimes.of_stream(operand, voltage.times))
@@ -76,9 +78,9 @@ class Heating(NamedTuple):
         chunks = [
             graph.apply("heater", summarise, r) for r in graph.read(state, state.chunk_rows())
         ]
-        schedule = graph.apply("schedule", partial(Schedule.of, cadence), chunks, plates)
+        schedule = graph.apply("schedule", partial(CalibrationSchedule.of, cadence), chunks, plates)
 
-        def near(stream: Stream, cleaner: Cleaner) -> list[Node]:
+        def near(stream: InputSeries, cleaner: Cleaner) -> list[Node]:
             readings = graph.read(stream, stream.chunk_rows(), after=schedule)
             pick = partial(near_instants, cleaner)
             return [graph.apply("instants", pick, chunk, schedule) for chunk in readings]
@@ -92,11 +94,11 @@ class Heating(NamedTuple):
 def _on_own_time(operand: Operand) -> Operand:
     """A stand-in that is aligned with the other inputs along all dimensions but time."""
     dim, _ = time_index(operand)
-    assert operand.holder is not None
+    assert operand.dataset is not None
     own = {dim: f"time of {operand.name}"}
     dims = [own.get(str(name), name) for name in operand.dims]
     values = xr.Variable(dims, np.broadcast_to(0.0, operand.values.shape))
-    return replace(operand, values=values, holder=operand.holder.drop_dims(dim))
+    return replace(operand, values=values, dataset=operand.dataset.drop_dims(dim))
 
 
 def _cadence(name: str, times: ReadingTimes, *, shared: bool) -> Cadence:

@@ -98,7 +98,7 @@ class Component:
     read_from: tuple[str, ...] = ()
 
 
-class Doubt(NamedTuple):
+class DeferredWarning(NamedTuple):
     """A warning about an uncertainty, given if that is used and the test holds anywhere."""
 
     text: str

@@ -208,7 +208,7 @@ def _absorptance(inputs: Inputs, given: Argument, argument: str) -> Operand:
 
 def _setting(operand: Operand) -> Operand:
     """A number that is typed into an analyser is exact, unless it is said not to be."""
-    return operand if operand.components or operand.holder is not None else operand.exact()
+    return operand if operand.components or operand.dataset is not None else operand.exact()
 
 
 def _place_of(operand: Operand) -> dict[str, object]:

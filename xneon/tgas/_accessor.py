@@ -87,7 +87,7 @@ class TgasAccessor(Particles, Absorptances):
         inputs = Inputs(self._ds)
         located = inputs.locate(variable, "variable")
         find_quantity(to, "to")
-        if gas is None and located.holder is None and to in WATER_ONLY:
+        if gas is None and located.dataset is None and to in WATER_ONLY:
             gas = H2O
         identity = located.identify(source, gas, dry_air=humidity is False)
         variables = _convert.convert(
@@ -99,7 +99,7 @@ class TgasAccessor(Particles, Absorptances):
             uncertainty,
             name,
             units,
-            vouched=source is not None,
+            skip_metadata_check=source is not None,
             surface_temperature=surface_temperature,
         )
         return assemble(inputs, variables, "tgas.convert")
@@ -150,7 +150,7 @@ class TgasAccessor(Particles, Absorptances):
         air = AirArguments(pressure, temperature, over=over, formula=formula)
         inputs = Inputs(self._ds)
         # Any temperature has one: a leaf's, the sea's, a dew point.
-        inputs.get(temperature, TEMPERATURE, "temperature", vouched=True)
+        inputs.get(temperature, TEMPERATURE, "temperature", skip_metadata_check=True)
         moisture = _models.Moisture(None, phase_of(None, "relative_humidity", over), formula)
         description = Description(
             name,
@@ -177,7 +177,9 @@ class TgasAccessor(Particles, Absorptances):
         """The temperature at which a vapour pressure saturates (Eq. 18), by default in K."""
         air = AirArguments(pressure, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        vapor = inputs.get(variable, amount_of(H2O, "partial_pressure"), "variable", vouched=True)
+        vapor = inputs.get(
+            variable, amount_of(H2O, "partial_pressure"), "variable", skip_metadata_check=True
+        )
         phase = phase_of(vapor if over is None else None, "dew_point", over)
         description = Description(
             name,

@@ -27,7 +27,7 @@ from xneon.sources._source import IN_MEMORY, ROLE, digest
 from xneon.tgas._analyzer import Analyzer, Channel, channel_of
 from xneon.tgas._convert import gas_attrs
 from xneon.uncertainty._engine import FlagOf, propagate
-from xneon.uncertainty._plan import Outcome
+from xneon.uncertainty._plan import ModelResult
 from xneon.uncertainty.declare._amounts import DIVISORS
 from xneon.units._parsing import parse_unit
 
@@ -62,7 +62,7 @@ def _model(
     channel: Channel,
     analyzer: Analyzer,
     scale: float,
-) -> Outcome:
+) -> ModelResult:
     """Eq. 6, in which each of the ``errors`` is 0 with the uncertainty of a bound of 1."""
     coldest, warmest = (limit + ZERO_CELSIUS for limit in analyzer.temperature_range)
     bounds = (
@@ -83,7 +83,7 @@ def _model(
     extras = dict(zip(TERMS, terms, strict=True))
     extras.update(accuracy=total, temperature=temperature - ZERO_CELSIUS)
     extras["relative_accuracy"] = np.where(amount == 0, np.nan, 100 * total * scale / abs(amount))
-    return Outcome(amount, error=error, flagged=flagged, extras=extras)
+    return ModelResult(amount, error=error, flagged=flagged, extras=extras)
 
 
 def accuracy(
@@ -102,7 +102,9 @@ def accuracy(
     channel = channel_of(analyzer, found)
     quantity = _mole_fraction(located, source, found)
     kind = GAS_KINDS[quantity or _MOLE_FRACTIONS[0]]
-    amount = inputs.read(located, amount_of(found, kind.key), vouched=source is not None)
+    amount = inputs.read(
+        located, amount_of(found, kind.key), skip_metadata_check=source is not None
+    )
     other = _other_gas(inputs, conditions["other_gas"], find_gas(channel.other))
     # An analyser drifts with the air around it, wherever its gas is drawn from.
     inputs.anchors = Anchors()
@@ -112,13 +114,13 @@ def accuracy(
         "other_gas": other and (other, FlagOf(other)),
     }
     arguments["temperature"] = inputs.get(
-        conditions["temperature"], TEMPERATURE, "temperature", vouched=True
+        conditions["temperature"], TEMPERATURE, "temperature", skip_metadata_check=True
     ).exact()
     adjusted = {}
     for key in ("zero_temperature", "span_temperature"):
         argument = "calibration_temperature" if conditions[key] is None else key
         given = _FACTORY_TEMPERATURE if conditions[argument] is None else conditions[argument]
-        arguments[key] = inputs.get(given, TEMPERATURE, argument, vouched=True).exact()
+        arguments[key] = inputs.get(given, TEMPERATURE, argument, skip_metadata_check=True).exact()
         if isinstance(given, str):
             adjusted[key] = given
     try:
@@ -169,7 +171,7 @@ def _other_gas(inputs: Inputs, given: "Argument | None", gas: Gas) -> Operand | 
         assert held is not None
         raise InputError(f"other_gas={located.name!r} is {held.name}. Pass the {gas.name}.")
     quantity = _mole_fraction(located, None, gas) or _MOLE_FRACTIONS[0]
-    return inputs.read(located, amount_of(gas, quantity), vouched=True).exact()
+    return inputs.read(located, amount_of(gas, quantity), skip_metadata_check=True).exact()
 
 
 def _mole_fraction(located: LocatedVariable, source: str | None, gas: Gas) -> str | None:

@@ -98,7 +98,7 @@ def evaluate(
             air.saturation_pressure,
             GAS_KINDS["partial_pressure"],
             "saturation_pressure",
-            vouched=True,
+            skip_metadata_check=True,
         )
     check_one_grid(arguments.values())
 
@@ -157,13 +157,13 @@ def _find(inputs: Inputs, given: "Argument | None", kind: Kind, argument: str) -
             raise
         dims = (*inputs.dims, *inputs.ds.variables[humidity[0]].dims)
         name = inputs.search.find(kind, argument, dims, list(inputs.anchors))
-        return inputs.optional(name, kind, argument, vouched=True)
+        return inputs.optional(name, kind, argument, skip_metadata_check=True)
 
 
 def _near_ground(inputs: Inputs, arguments: Mapping[str, Operand]) -> bool:
     """Whether a measured pressure and temperature may be held against each other."""
     pressure = arguments.get("pressure")
-    if pressure is None or pressure.holder is None or "temperature" not in arguments:
+    if pressure is None or pressure.dataset is None or "temperature" not in arguments:
         return False
     special = any(one.enclosure or one.is_aloft for one in inputs.anchors)
-    return not special and not inputs.levels_of(pressure.holder).reach_aloft
+    return not special and not inputs.levels_of(pressure.dataset).reach_aloft

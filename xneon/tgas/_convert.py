@@ -56,17 +56,17 @@ def convert(
     name: str | None,
     units: str | None,
     *,
-    vouched: bool = True,
+    skip_metadata_check: bool = True,
     surface_temperature: "Argument | None" = None,
 ) -> dict[str, xr.Variable]:
-    """The variables of one conversion. ``vouched`` is whether ``identity`` is the caller's word."""
+    """The variables of one conversion. ``skip_metadata_check`` is whether ``identity`` is the caller's word."""
     gas, source = identity
     target = find_quantity(to, "to")
     of_water = to in WATER_ONLY
     if of_water and gas != H2O:
         instead = f"Use {target!r}" if to in SYNONYMS else "Choose a fraction or a density"
         raise InputError(f"to={to!r} is for water, but {located.name!r} is {gas.name}. {instead}.")
-    amount = inputs.read(located, amount_of(gas, source), vouched=vouched)
+    amount = inputs.read(located, amount_of(gas, source), skip_metadata_check=skip_metadata_check)
     kind = GAS_KINDS[target]
     unit = result_unit(units, parse_unit(kind.usual_units[0]), kind)
     if unit.air and not target.startswith(unit.air):

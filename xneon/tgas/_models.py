@@ -24,7 +24,7 @@ from xneon.physics._gas import (
 from xneon.physics._saturation import is_frozen, range_of, saturation_temperature
 from xneon.physics._solve import solve
 from xneon.uncertainty._implausible import of_humidity, of_thin_air
-from xneon.uncertainty._plan import Outcome
+from xneon.uncertainty._plan import ModelResult
 
 # Stands in for a temperature that cancels out.
 _ANY_TEMPERATURE = 300.0
@@ -41,7 +41,7 @@ class Moisture(NamedTuple):
     formula: str = "buck1981"
 
 
-class Surroundings:
+class AmbientAir:
     """The air, from those of its inputs that a result depends on."""
 
     def __init__(
@@ -95,7 +95,7 @@ class Surroundings:
     def _doubt(self, text: str, test: Values) -> None:
         self._doubts[text] = test | self._doubts.get(text, False)
 
-    def outcome(self, value: Values, over: str | None = None) -> Outcome:
+    def outcome(self, value: Values, over: str | None = None) -> ModelResult:
         """``over`` is the result's phase, if its saturation pressure is at hand anyway."""
         air, quantity = self.air, self.moisture.quantity
         states = [of_thin_air(air.pressure, air.temperature)] if self.near_ground else []
@@ -103,7 +103,7 @@ class Surroundings:
             own_phase = quantity == "relative_humidity" or over is None
             at = air if own_phase else replace(air, over=str(over))
             states.append(of_humidity(self.humidity, quantity, at))
-        return Outcome(value, doubts=self._doubts, implausible=states)
+        return ModelResult(value, deferred_warnings=self._doubts, implausible=states)
 
 
 def _rarely(test: Values, also: Values) -> Values:
@@ -135,16 +135,16 @@ def conversion(
     moisture: Moisture,
     surface_temperature: Values = None,
     **air: Any,
-) -> Outcome:
+) -> ModelResult:
     """Any quantity to any other, through the partial pressure. Water has no ``molar_mass``."""
     same_phase = molar_mass is not None or phase.over == moisture.phase.over
     if source == target and same_phase and surface_temperature is None:
-        return Outcome(amount)
+        return ModelResult(amount)
     if molar_mass is None:
-        surroundings = Surroundings(moisture, amount, **air)
+        surroundings = AmbientAir(moisture, amount, **air)
         partial = surroundings.air.vapor
     else:
-        surroundings = Surroundings(moisture, **air)
+        surroundings = AmbientAir(moisture, **air)
         partial = QUANTITIES[source].to_partial(amount, molar_mass, surroundings.air)
     target_air = replace(surroundings.air, over=phase.over)
     if surface_temperature is not None:
@@ -157,15 +157,15 @@ def conversion(
     return surroundings.outcome(result, phase.over if target in SATURATION_QUANTITIES else None)
 
 
-def saturation_vapor_pressure(*, moisture: Moisture, **air: Any) -> Outcome:
-    surroundings = Surroundings(moisture, **air)
+def saturation_vapor_pressure(*, moisture: Moisture, **air: Any) -> ModelResult:
+    surroundings = AmbientAir(moisture, **air)
     surroundings.note_saturation(surroundings.air, moisture.phase, "relative_humidity", None)
     surroundings.check_formula(surroundings.air.saturated)
     return surroundings.outcome(surroundings.air.saturated)
 
 
-def temperature_of_saturation(*, amount: Values, moisture: Moisture, **air: Any) -> Outcome:
-    surroundings = Surroundings(moisture, **air)
+def temperature_of_saturation(*, amount: Values, moisture: Moisture, **air: Any) -> ModelResult:
+    surroundings = AmbientAir(moisture, **air)
     state = surroundings.air
     result = saturation_temperature(amount, state.enhancing_pressure, state.formula, state.over)
     surroundings.note_saturation(state, moisture.phase, "dew_point", result)
@@ -173,26 +173,26 @@ def temperature_of_saturation(*, amount: Values, moisture: Moisture, **air: Any)
     return surroundings.outcome(result)
 
 
-def density(*, moisture: Moisture, **air: Any) -> Outcome:
-    surroundings = Surroundings(moisture, **air)
+def density(*, moisture: Moisture, **air: Any) -> ModelResult:
+    surroundings = AmbientAir(moisture, **air)
     return surroundings.outcome(air_density(surroundings.air))
 
 
 def per_volume(
     *, amount: Values, particle_mass: Values = 1.0, inverse: bool, moisture: Moisture, **air: Any
-) -> Outcome:
+) -> ModelResult:
     """RTTOV's Eq. 15 and 19: mass, or particles, per volume of air from a mass fraction."""
-    surroundings = Surroundings(moisture, **air)
+    surroundings = AmbientAir(moisture, **air)
     factor = air_density(surroundings.air) / particle_mass
     return surroundings.outcome(amount / factor if inverse else amount * factor)
 
 
-def temperature_from_sonic(*, amount: Values, moisture: Moisture, **air: Any) -> Outcome:
+def temperature_from_sonic(*, amount: Values, moisture: Moisture, **air: Any) -> ModelResult:
     """Solves ``Ts = T (1 + 0.32 e / p)``, in which e may itself depend on T."""
 
-    def around(temperature: Values) -> Surroundings:
+    def around(temperature: Values) -> AmbientAir:
         # A temperature given with the humidity is that of the humidity's own probe.
-        return Surroundings(moisture, **{"temperature": temperature, **air})
+        return AmbientAir(moisture, **{"temperature": temperature, **air})
 
     first = amount.graph.variable(amount) if isinstance(amount, Expr) else amount
     factor = sonic_factor(around(first).air)

@@ -132,7 +132,9 @@ class Particles:
         aerosol: Any = None,
     ) -> xr.Dataset:
         inputs = Inputs(self._ds)
-        amount = inputs.read(inputs.locate(variable, "variable"), source.kind, vouched=True)
+        amount = inputs.read(
+            inputs.locate(variable, "variable"), source.kind, skip_metadata_check=True
+        )
         arguments = {"amount": amount}
         counted = _NUMBER in (source, target)
         if counted:
@@ -168,6 +170,6 @@ def _particle_mass(inputs: Inputs, aerosol: Any) -> Operand:
     types = aerosol.compute(scheduler="synchronous").values
     factors = np.reshape([factor_of(kind) for kind in types.ravel().tolist()], types.shape)
     masses = parameter("aerosol", xr.Variable(aerosol.dims, factors * KILOGRAMS_PER_FACTOR))
-    masses = replace(masses, holder=aerosol.coords.to_dataset().assign(_mass=masses.values))
+    masses = replace(masses, dataset=aerosol.coords.to_dataset().assign(_mass=masses.values))
     inputs.add(masses)
     return masses

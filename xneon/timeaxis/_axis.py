@@ -15,7 +15,7 @@ from xneon.timeaxis._labels import (
     LABELLED_TIMES,
     Bounds,
     Label,
-    Runs,
+    RunLengths,
     bounds_of,
     label_attrs,
     label_without_bounds,
@@ -162,10 +162,10 @@ class TimeAxis:
         return [each._replace(step=self._in_microseconds(each.step)) for each in found]
 
     @cached_property
-    def steps(self) -> Runs:
+    def steps(self) -> RunLengths:
         """Return the step of each row's stretch."""
         firsts = np.array([stretch.rows.start for stretch in self.stretches])
-        return Runs(firsts, np.array([stretch.step for stretch in self.stretches]))
+        return RunLengths(firsts, np.array([stretch.step for stretch in self.stretches]))
 
     def usual_step(self) -> int:
         """Return the commonest step of the whole axis, or 0 if it has none."""
@@ -194,7 +194,7 @@ class TimeAxis:
         return 0
 
     @cached_property
-    def durations(self) -> Runs:
+    def durations(self) -> RunLengths:
         """Return how long each row stands for. That is 0 if nothing tells.
 
         It is the length of its bounds, and else the step of its stretch. The rows of a regular
@@ -206,17 +206,17 @@ class TimeAxis:
             is_one = np.ptp(lengths.values) <= min(_ROUNDED_SHARE * longest, _ROUNDED_AT_MOST)
             if is_one:
                 step = self.stretches[0].step if len(self.stretches) == 1 else 0
-                return Runs.of(np.array([step or self.stated_step()]))
+                return RunLengths.of(np.array([step or self.stated_step()]))
             if lengths.values.all():
-                return lengths if self.order is None else Runs.of(lengths.at(self.order))
+                return lengths if self.order is None else RunLengths.of(lengths.at(self.order))
         months = self._month_lengths()
         if months is not None:
-            return Runs.of(months)
+            return RunLengths.of(months)
         if not self.stretches[0].step or even_step(self._ticks):
             return self.steps
-        return Runs.joined([self._by_steps(rows) for rows in pieces(len(self))])
+        return RunLengths.joined([self._by_steps(rows) for rows in pieces(len(self))])
 
-    def exact_lengths(self) -> Runs | None:
+    def exact_lengths(self) -> RunLengths | None:
         """Return the lengths for bounds, or None if the timestamps are too uneven to show them.
 
         No span reaches into that of its neighbour.
@@ -228,15 +228,15 @@ class TimeAxis:
                 return None
         steps = np.diff(self.stamps(slice(None)))
         room = np.insert(steps, 0, LATEST) if self.label == "end" else np.append(steps, LATEST)
-        return Runs.of(np.minimum(self.steps.unpacked(len(self)), room))
+        return RunLengths.of(np.minimum(self.steps.unpacked(len(self)), room))
 
-    def _by_steps(self, rows: range) -> Runs:
+    def _by_steps(self, rows: range) -> RunLengths:
         """Give each row its stretch's step, or less where rows share one."""
         first = rows.start - 1 if self.label == "end" else rows.start
         steps = np.diff(self.stamps(slice(max(first, 0), first + len(rows) + 1)))
         usual = self.steps.within(rows)
         if len(self.stretches) == 1 and not _has_extra_rows(steps, usual.values[0]):
-            return Runs(np.array([rows.start]), usual.values)
+            return RunLengths(np.array([rows.start]), usual.values)
         durations = usual.unpacked(len(rows))
         # The row at the series' end, or at its start, has no step of its own.
         own = durations[1:] if first < 0 else durations[: len(steps)]
@@ -246,7 +246,7 @@ class TimeAxis:
         seams = seams[(seams >= 0) & (seams < len(steps))]
         is_short[seams] |= (steps[seams] > 0) & (steps[seams] * NEAR < own[seams])
         own[is_short] = steps[is_short]
-        return Runs.of(durations, rows.start)
+        return RunLengths.of(durations, rows.start)
 
     def _month_lengths(self) -> Array | None:
         """Return each row's duration if the rows are months, quarters or years of the calendar."""
@@ -324,8 +324,10 @@ class TimeAxis:
         return self.stamp(row) - scatter - 1 if self.label == "end" else self.stamp(row) + scatter
 
     @cached_property
-    def _scatters(self) -> Runs:
-        return Runs(self.steps.firsts, np.array([self._scatter(each) for each in self.stretches]))
+    def _scatters(self) -> RunLengths:
+        return RunLengths(
+            self.steps.firsts, np.array([self._scatter(each) for each in self.stretches])
+        )
 
     def _scatter(self, stretch: Stretch) -> int:
         """Return how far a stretch's timestamps may be from round times, if they scatter so."""
@@ -401,9 +403,9 @@ def _split_steps(steps: Array, usual: Array) -> Array:
     """
     if not _has_extra_rows(steps, usual):
         return np.zeros(len(steps), bool)
-    firsts, in_run = Runs.of((steps > 0) & (steps < usual))
+    firsts, in_run = RunLengths.of((steps > 0) & (steps < usual))
     is_whole = np.add.reduceat(steps, firsts) % usual[firsts] == 0
-    return Runs(firsts, in_run & is_whole).unpacked(len(steps))
+    return RunLengths(firsts, in_run & is_whole).unpacked(len(steps))
 
 
 def write_label(ds: xr.Dataset, dim: Hashable, label: Label, longest: float = 0) -> None:

@@ -34,20 +34,20 @@ _AT_AN_END = 0.01
 _LEFT_BEHIND = 0.1
 
 
-class Runs(NamedTuple):
+class RunLengths(NamedTuple):
     """A number for each row, as the first row of each run of equal numbers and its number."""
 
     firsts: Array
     values: Array
 
     @classmethod
-    def of(cls, values: Array, first_row: int = 0) -> "Runs":
+    def of(cls, values: Array, first_row: int = 0) -> "RunLengths":
         """Pack the numbers of the rows from ``first_row`` on."""
         firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1])[: len(values)])
         return cls(firsts + first_row, values[firsts])
 
     @classmethod
-    def joined(cls, parts: list["Runs"]) -> "Runs":
+    def joined(cls, parts: list["RunLengths"]) -> "RunLengths":
         """Join the runs of successive rows."""
         firsts, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         distinct = cls.of(values)
@@ -58,11 +58,13 @@ class Runs(NamedTuple):
         found: Array = self.values[self.firsts.searchsorted(rows, "right") - 1]
         return found
 
-    def within(self, rows: range) -> "Runs":
+    def within(self, rows: range) -> "RunLengths":
         """Return the runs of a range of rows, which are then counted from its start."""
         low = int(self.firsts.searchsorted(rows.start, "right")) - 1
         high = max(int(self.firsts.searchsorted(rows.stop)), low + 1)
-        return Runs(np.maximum(self.firsts[low:high] - rows.start, 0), self.values[low:high].copy())
+        return RunLengths(
+            np.maximum(self.firsts[low:high] - rows.start, 0), self.values[low:high].copy()
+        )
 
     def sums_before(self, rows: Array) -> Array:
         """Return the sum of the numbers of all rows before each of some rows."""
@@ -84,7 +86,7 @@ class Bounds(NamedTuple):
     """
 
     label: Label
-    lengths: Runs
+    lengths: RunLengths
     ends: Array | None = None
 
 
@@ -197,8 +199,8 @@ def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
         # A missing bound is the least integer.
         length = np.where(start > np.iinfo(np.int64).min // 1000, end - start, 0)
         leeway = _AT_AN_END * length
-        lengths.append(Runs.of(length, rows.start))
-        ends.append(Runs.of(abs(stamps - end) < leeway, rows.start))
+        lengths.append(RunLengths.of(length, rows.start))
+        ends.append(RunLengths.of(abs(stamps - end) < leeway, rows.start))
         starts += int(np.count_nonzero(abs(stamps - start) < leeway))
         is_outside = (stamps < start - leeway) | (stamps > end + leeway)
         outside += int(np.count_nonzero(is_outside & (length > 0)))
@@ -207,7 +209,7 @@ def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
             first_row = int(stamps[row] - start[row]), int(stamps[row] - end[row])
     if first_row is None:
         return None
-    spans, at_end = Runs.joined(lengths), Runs.joined(ends)
+    spans, at_end = RunLengths.joined(lengths), RunLengths.joined(ends)
     if outside > _LEFT_BEHIND * len(times):
         return Bounds(stated or _label_before_shift(*first_row), spans)
     label: Label = "start" if 2 * starts > len(times) else ""

@@ -41,7 +41,7 @@ class Stretch(NamedTuple):
     jitters: bool = False
 
 
-class _Run(NamedTuple):
+class _StepRun(NamedTuple):
     """The steps from ``first`` to before ``stop``, which begin and end with equal ones."""
 
     first: int
@@ -209,9 +209,9 @@ def _breaks(steps: Array, tolerance: float) -> Array:
     return np.flatnonzero(abs(np.diff(steps)).astype(np.float32) >= allowed) + 1
 
 
-def _runs(times: Array, tolerance: float) -> list[_Run]:
+def _runs(times: Array, tolerance: float) -> list[_StepRun]:
     """Find the runs of equal steps, and join those that follow one another at one rate."""
-    found: list[_Run] = []
+    found: list[_StepRun] = []
     for rows in pieces(len(times) - 1):
         own = times[rows.start : rows.stop + _RUN]
         edges = np.concatenate([[0], _breaks(np.diff(own), tolerance), [len(own) - 1]])
@@ -226,11 +226,11 @@ def _runs(times: Array, tolerance: float) -> list[_Run]:
             step = float(steps[low:high].mean())
             if found and _are_equal(found[-1].step, step, tolerance):
                 first = found.pop().first
-            found.append(_Run(first, stop, step))
+            found.append(_StepRun(first, stop, step))
     return found
 
 
-def _is_no_chance(run: _Run, times: Array, tolerance: float) -> bool:
+def _is_no_chance(run: _StepRun, times: Array, tolerance: float) -> bool:
     """Tell whether a run is long, or else has even steps on both sides."""
     if run.stop - run.first >= _RUN_AMONG_UNEVEN:
         return True
@@ -241,7 +241,9 @@ def _is_no_chance(run: _Run, times: Array, tolerance: float) -> bool:
     return bool(np.count_nonzero(changes < tolerance) + 2 >= _EVEN_SHARE * len(changes))
 
 
-def _first_row_after_change(times: Array, earlier: _Run, later: _Run, labelled_by_end: bool) -> int:
+def _first_row_after_change(
+    times: Array, earlier: _StepRun, later: _StepRun, labelled_by_end: bool
+) -> int:
     """Cut between two runs so that the most steps lie on the side of their own rate."""
     first = min(earlier.stop, later.first)
     steps = np.diff(times[first : later.first + 1])

@@ -15,7 +15,7 @@ _SECONDS = {"sec": 1, "min": 60, "hou": 3600, "day": 86_400}
 _UNITS = re.compile(r"\s*(sec|min|hou|day)\w* since (\d{1,4})-(\d\d?)-(\d\d?)")
 _STEPS = (3600, 1800, 600, 300, 60, 1)  # s
 # Producers reach their floats by sums, which lose more than the last bit.
-_LEAST_TOLERANCE = 1e-3  # s
+_LEAST_ROUNDING = 1e-3  # s
 _DECODED_AT_ONCE = 2**19
 _DECIMALS = range(2, 8)
 _A_SECOND = np.timedelta64(1, "s")
@@ -81,7 +81,7 @@ def evident_times(times: Any, encoding: Mapping[Any, Any]) -> Any:
     unit = _SECONDS[units[1]]
     ends = np.array([times.min(), times.max()], "M8[s]")
     largest = (abs(ends - origin).max() / _A_SECOND + 86_400) / unit
-    of_floats = max(2 * float(np.spacing(dtype.type(largest))) * unit, _LEAST_TOLERANCE)
+    of_floats = max(2 * float(np.spacing(dtype.type(largest))) * unit, _LEAST_ROUNDING)
     sample = times[sampled_rows(len(times))]
     for tolerance in (of_floats + _last_decimal(sample, unit, of_floats) / 2, of_floats):
         for step in (f"{seconds}s" for seconds in _STEPS if seconds > 4 * tolerance):

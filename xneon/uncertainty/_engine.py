@@ -64,7 +64,7 @@ def propagate(
         report: Shared by several evaluations that should give each warning once between them.
     """
     report = report or Reporter()
-    layout = _Layout(check_level(level), report, student=student, accuracy=accuracy)
+    layout = _KernelArguments(check_level(level), report, student=student, accuracy=accuracy)
     plan = layout.plan(model, arguments, options or {}, unit, kind)
     program = trace(plan)
     kernel, dims, data = _laid_out(plan, layout.arrays, report)
@@ -100,18 +100,20 @@ def summands(
 ) -> Summands:
     """The terms, in SI, of a model whose ``Outcome`` has ``summands``. They are never all held."""
     report = Reporter()
-    layout = _Layout("budget" if uncertain else "none", report, student=True, accuracy=False)
+    layout = _KernelArguments(
+        "budget" if uncertain else "none", report, student=True, accuracy=False
+    )
     plan = layout.plan(model, arguments, options, parse_unit("1"), None)
     kernel, dims, data = _laid_out(plan, layout.arrays, report)
     return Summands(kernel.sums, len(trace(plan).rows), dims, data)
 
 
-class _Layout:
+class _KernelArguments:
     """Gives each array a slot, and each source a number."""
 
     def __init__(self, level: Level, report: Reporter, *, student: bool, accuracy: bool) -> None:
         self.level, self.report, self.student, self.accuracy = level, report, student, accuracy
-        self.doubts: list[tuple[str, DeferredSlots]] = []
+        self.deferred_warnings: list[tuple[str, DeferredSlots]] = []
         self.arrays: list[xr.Variable] = []
         self.operands: list[Operand] = []
         self.readings: list[OperandSlots] = []
@@ -141,7 +143,7 @@ class _Layout:
             any(reading.accuracy for reading in self.readings),
             kind,
             tuple(number for number, source in enumerate(self.sources) if not source.unlisted),
-            tuple(self.doubts),
+            tuple(self.deferred_warnings),
         )
 
     def role(self, argument: Any) -> Any:
@@ -184,8 +186,8 @@ class _Layout:
                 )
                 for c in (operand.components if self.level != "none" else ())
             )
-            for text, test in operand.doubts if self.level != "none" else ():
-                self.doubts += [(text, self._in_slots(test))] if test.arrays else []
+            for text, test in operand.deferred_warnings if self.level != "none" else ():
+                self.deferred_warnings += [(text, self._in_slots(test))] if test.arrays else []
                 if test.number:
                     self.report(text)
             bound = operand.accuracy if self.accuracy else None
@@ -194,7 +196,7 @@ class _Layout:
             self.operands.append(operand)
             self.readings.append(
                 OperandSlots(
-                    operand.name, slot, operand.unit, operand.screen, flags, terms, accuracy
+                    operand.name, slot, operand.unit, operand.limits, flags, terms, accuracy
                 )
             )
         return self.operands.index(operand)

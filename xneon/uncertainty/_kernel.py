@@ -58,7 +58,7 @@ class Kernel:
                 raised |= run(inputs, [output[span] for output in flat])
             return raised
 
-        self._screened(arrays, fill, results[len(program.floats)])
+        self._checked_value(arrays, fill, results[len(program.floats)])
         return (*results, budget) if program.rows else tuple(results)
 
     def sums(self, axis: int, edges: Array, *arrays: Array) -> Array:
@@ -69,7 +69,7 @@ class Kernel:
         sums, alarms = replace(self, plan=self.plan._replace(trusting=True))._sums(
             axis, edges, arrays
         )
-        if any(text in alarms for text, _ in self.plan.doubts):
+        if any(text in alarms for text, _ in self.plan.deferred_warnings):
             return self._sums(axis, edges, arrays)[0]
         spared = len(trace(self.plan).rows) - len(sums)
         return np.concatenate([sums, np.zeros((spared, *sums.shape[1:]))])
@@ -94,9 +94,9 @@ class Kernel:
                 sums[into] += sums_between(axis + 1, own, block)
             return raised
 
-        return sums, self._screened(arrays, fill)
+        return sums, self._checked_value(arrays, fill)
 
-    def _screened(
+    def _checked_value(
         self,
         arrays: Sequence[Array],
         fill: Callable[[Sequence[Array]], int],
@@ -114,7 +114,7 @@ class Kernel:
             alarms = _raised(program, fill(cleaned))
         for alarm in alarms:
             if isinstance(alarm, ValueAlarm):
-                alarm.screen.report_doubts(cleaned[alarm.slot], self.report)
+                alarm.limits.report_suspect_values(cleaned[alarm.slot], self.report)
             elif isinstance(alarm, StateAlarm):
                 advice = "" if flag is None else self._units_advice(alarm.suspect, cleaned, flag)
                 self.report(f"{alarm.text} Such results are flagged.{advice}", about=alarm.text)
@@ -124,9 +124,9 @@ class Kernel:
 
     def _units_advice(self, suspect: OperandSlots | None, arrays: list[Array], flag: Array) -> str:
         """Tries the suspect's usual units, the nearest first, on a sample of the elements."""
-        if suspect is None or suspect.screen is None or flag.mean() < _LEAST_SHARE:
+        if suspect is None or suspect.limits is None or flag.mean() < _LEAST_SHARE:
             return ""
-        program, own, kind = trace(self.plan), suspect.unit, suspect.screen.kind
+        program, own, kind = trace(self.plan), suspect.unit, suspect.limits.kind
         rows = np.linspace(0, flag.size - 1, min(flag.size, _SAMPLE)).astype(int)
         sample = [_flat(np.broadcast_to(array, flag.shape).flat[rows]) for array in arrays]
         values = sample[suspect.slot]
@@ -138,7 +138,7 @@ class Kernel:
             unused = [np.empty(len(rows)) for _ in program.outputs]
             left = _raised(program, _interpreted(self.plan)(trial, unused))
             if not any(isinstance(alarm, StateAlarm) for alarm in left):
-                return f" {suspect.screen.units_advice([text])}"
+                return f" {suspect.limits.units_advice([text])}"
         return ""
 
     def _in_blocks(

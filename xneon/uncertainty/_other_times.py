@@ -61,7 +61,7 @@ class OtherTime(NamedTuple):
 
         A random one is another.
         """
-        if operand.holder is None or self.dim not in operand.dims:
+        if operand.dataset is None or self.dim not in operand.dims:
             return operand
 
         def moved(deferred: DeferredArray) -> DeferredArray:
@@ -72,7 +72,7 @@ class OtherTime(NamedTuple):
             amount, freedom = moved(component.amount), moved(component.degrees_of_freedom)
             same = replace(component, amount=amount, degrees_of_freedom=freedom)
             other = replace(same, source=same.source.branch(self.label))
-            labels = operand.holder.variables.get(same.source.periods)
+            labels = operand.dataset.variables.get(same.source.periods)
             if labels is None or self.dim not in labels.dims:
                 components.append(other if same.source.correlation == "random" else same)
                 continue

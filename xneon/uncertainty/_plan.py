@@ -16,8 +16,8 @@ from xneon.catalog._kind import Kind
 from xneon.catalog._limits import any_quantity
 from xneon.compiler._derivatives import gradient
 from xneon.compiler._program import Program
-from xneon.compiler._trace import Expr, Graph, needed
-from xneon.inputs._value_checks import Screen
+from xneon.compiler._trace import Expr, Trace, needed
+from xneon.inputs._value_checks import ValueLimits
 from xneon.outputs._describe import COVERAGE_FACTOR, LEVELS, Level
 from xneon.uncertainty._coverage import coverage_factor, reciprocal_freedom
 from xneon.uncertainty._implausible import Implausible, of_result
@@ -25,11 +25,11 @@ from xneon.units._parsing import Unit
 
 
 @dataclass
-class Outcome:
+class ModelResult:
     """What a model returns if it has more to say than its value (SI).
 
     ``error`` is a term whose best estimate is 0: it is left out of the value, but not out of the
-    uncertainty. ``flagged`` raises the result's flag. Each key of ``doubts`` is a warning, given
+    uncertainty. ``flagged`` raises the result's flag. Each key of ``deferred_warnings`` is a warning, given
     if its test holds anywhere. ``extras`` become float64 arrays as they are, ``codes`` int8 ones.
 
     With ``summands`` the results are only the terms of sums, which are 0 where the value is
@@ -39,7 +39,7 @@ class Outcome:
     value: Any
     error: Any = 0.0
     flagged: Any = False
-    doubts: Mapping[str, Any] = field(default_factory=dict)
+    deferred_warnings: Mapping[str, Any] = field(default_factory=dict)
     implausible: Sequence[Implausible] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
     codes: Mapping[str, Any] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class OperandSlots(NamedTuple):
     name: str
     slot: int
     unit: Unit
-    screen: Screen | None
+    limits: ValueLimits | None
     flags: tuple[int, ...]
     terms: tuple[tuple[int, DeferredSlots], ...]
     accuracy: DeferredSlots | None
@@ -75,7 +75,7 @@ class ArgumentRole(NamedTuple):
 
 
 class KernelPlan(NamedTuple):
-    """``listed`` numbers the sources with a row in the budget. ``doubts`` are the inputs'.
+    """``listed`` numbers the sources with a row in the budget. ``deferred_warnings`` are the inputs'.
 
     A ``trusting`` plan leaves out the other sources, and the last rows if only they fill those.
     """
@@ -91,7 +91,7 @@ class KernelPlan(NamedTuple):
     accuracy: bool
     kind: Kind | None
     listed: tuple[int, ...]
-    doubts: tuple[tuple[str, DeferredSlots], ...]
+    deferred_warnings: tuple[tuple[str, DeferredSlots], ...]
     trusting: bool = False
 
 
@@ -99,7 +99,7 @@ class ValueAlarm(NamedTuple):
     """The array in a slot is worth a closer look."""
 
     slot: int
-    screen: Screen
+    limits: ValueLimits
 
 
 class StateAlarm(NamedTuple):
@@ -115,25 +115,25 @@ def _any(tests: Any) -> Any:
 
 class _Tracer:
     def __init__(self, plan: KernelPlan) -> None:
-        self.plan, self.graph = plan, Graph()
+        self.plan, self.graph = plan, Trace()
         self.alarms: dict[ValueAlarm | StateAlarm | str, Any] = {}
         self.values: list[Expr] = []
         self.flags: list[Any] = []
         self.flags_in_model: set[int] = set()
         self._explained: Any = False
         for operand in plan.operands:
-            value, implausible = self._screened(operand.slot, operand.screen)
+            value, implausible = self._checked_value(operand.slot, operand.limits)
             self.values.append(self.graph.variable(operand.unit.to_si(value)))
             self.flags.append(_any(self.graph.input(s) != 0 for s in operand.flags) | implausible)
             self._explained = self._explained | self.flags[-1]
 
-    def _screened(self, slot: int, screen: Screen | None) -> tuple[Any, Any]:
-        if screen is None:
+    def _checked_value(self, slot: int, limits: ValueLimits | None) -> tuple[Any, Any]:
+        if limits is None:
             return self.graph.input(slot), False
         raw = self.graph.input(slot)
-        value, implausible, alarm = screen.in_kernel(raw)
-        self.alarms[ValueAlarm(slot, screen)] = alarm
-        if screen.alarms_if_impossible:
+        value, implausible, alarm = limits.in_kernel(raw)
+        self.alarms[ValueAlarm(slot, limits)] = alarm
+        if limits.alarms_if_impossible:
             value = self.graph.apply("shortcut", value, raw)
         return value, self.graph.apply("shortcut", implausible, False)
 
@@ -165,8 +165,8 @@ class _Tracer:
     def evaluate(self, deferred: DeferredSlots, of: OperandSlots | None = None) -> Any:
         for slot, name in zip(deferred.slots, deferred.checked if of else (), strict=False):
             assert of is not None
-            kind = of.screen.kind if of.screen else any_quantity(of.unit)
-            self._screened(slot, Screen(name, kind, of.unit, spread=True))
+            kind = of.limits.kind if of.limits else any_quantity(of.unit)
+            self._checked_value(slot, ValueLimits(name, kind, of.unit, spread=True))
         return deferred.function(*map(self.graph.input, deferred.slots), *deferred.constants)
 
     def contributions(self, sensitivities: list[Expr | None]) -> list[Any]:
@@ -198,8 +198,8 @@ def trace(plan: KernelPlan) -> Program:
     lift = tracer.graph.lift
     arguments = {name: tracer.argument(role) for name, role in plan.roles}
     outcome = plan.model(**arguments, **dict(plan.options))
-    if not isinstance(outcome, Outcome):
-        outcome = Outcome(outcome)
+    if not isinstance(outcome, ModelResult):
+        outcome = ModelResult(outcome)
     value = plan.unit.from_si(lift(outcome.value))
     missing: Any = ~(abs(value) < np.inf)
 
@@ -243,8 +243,8 @@ def trace(plan: KernelPlan) -> Program:
         states.append(of_result(outcome.value, plan.kind, tracer.values[0]))
     codes = {"flag": lift(missing | outcome.flagged | _any(inherited) | tracer.implausible(states))}
     codes.update({f"+{name}": lift(code) for name, code in outcome.codes.items()})
-    tracer.alarms.update(outcome.doubts.items())
-    for text, test in plan.doubts:
+    tracer.alarms.update(outcome.deferred_warnings.items())
+    for text, test in plan.deferred_warnings:
         tracer.alarms[text] = tracer.evaluate(test) | tracer.alarms.get(text, False)
     alarms = [(lift(test), what) for what, test in tracer.alarms.items()]
     alarms = [alarm for alarm in alarms if alarm[0].value is not False]

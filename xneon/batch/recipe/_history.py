@@ -10,7 +10,7 @@ from xneon._errors import InputError
 from xneon._toml_files import Table
 from xneon.batch.recipe._arguments import is_array
 from xneon.batch.recipe._overrides import Address
-from xneon.batch.recipe._site_table import Row
+from xneon.batch.recipe._site_table import SiteRow
 from xneon.catalog._quantities import ALTITUDE
 from xneon.meaning._site import read_position
 from xneon.units._parsing import parse_unit
@@ -28,7 +28,7 @@ class Era(NamedTuple, Generic[T]):
     content: T | None
 
 
-def history(rows: Sequence[Row]) -> list[Era[dict[Address, Any]]]:
+def history(rows: Sequence[SiteRow]) -> list[Era[dict[Address, Any]]]:
     """A blank cell leaves a value as it was. A row without dates holds where no other does."""
     if faulty := [row.error for row in rows if row.error]:
         raise InputError(faulty[0])
@@ -57,11 +57,11 @@ def history(rows: Sequence[Row]) -> list[Era[dict[Address, Any]]]:
     return eras
 
 
-def _cells_of(rows: Sequence[Row]) -> dict[Address, Any]:
+def _cells_of(rows: Sequence[SiteRow]) -> dict[Address, Any]:
     return {address: value for row in rows for address, value in row.cells.items()}
 
 
-def _refuse_twins(rows: Sequence[Row]) -> None:
+def _refuse_twins(rows: Sequence[SiteRow]) -> None:
     cells = _cells_of(rows)
     for row in rows:
         for address in (address for address in row.cells if row.cells[address] != cells[address]):
@@ -71,7 +71,7 @@ def _refuse_twins(rows: Sequence[Row]) -> None:
             )
 
 
-def _end_of(row: Row, later: Row | None) -> pd.Timestamp | None:
+def _end_of(row: SiteRow, later: SiteRow | None) -> pd.Timestamp | None:
     """One that is written as the last day or minute before the next row's start leaves no gap."""
     if row.start and row.end and row.end <= row.start:
         raise InputError(f"{row.place}: the end is not after the start. Correct one of them.")

@@ -29,7 +29,7 @@ from xneon.batch.recipe._overrides import (
     site_overrides,
 )
 from xneon.batch.recipe._paths import path_text
-from xneon.batch.recipe._site_table import Row, read_site_table, site_table_path
+from xneon.batch.recipe._site_table import SiteRow, read_site_table, site_table_path
 from xneon.meaning.dialects._choice import Dialects
 
 RECIPE_FORMAT = 1
@@ -38,7 +38,7 @@ _OF_THE_RESULT = ("period", "origin", "dim", "to", "name", "uncertainty")
 _KEYS = ("format", "inputs", "output", "output_format", "read", "steps", "sites", "site_table")
 
 
-class Step(NamedTuple):
+class RecipeStep(NamedTuple):
     """Where a site's `history` changes the arguments, `arguments` are its earliest."""
 
     call: str
@@ -61,7 +61,7 @@ class Job:
     path: Path
     output: str
     read: Table = field(default_factory=dict)
-    steps: tuple[Step, ...] = ()
+    steps: tuple[RecipeStep, ...] = ()
     position: Sequence[Era[Table]] = ()
     recipe_hash: str = ""
     error: str = ""
@@ -169,7 +169,7 @@ def _steps(tables: object) -> list[WrittenStep]:
 def _prepared(
     read: Table,
     written: list[WrittenStep],
-    rows: list[Row],
+    rows: list[SiteRow],
     overrides: Table,
     folder: Path,
     whose: str,
@@ -186,7 +186,7 @@ def _prepared(
             ]
             pairs = zip(contents(eras), contents(arguments), strict=True)
             digests = [digest for pair in pairs for digest in _digests(*pair, folder)]
-        steps.append(Step(step.call, contents(arguments)[0], arguments))
+        steps.append(RecipeStep(step.call, contents(arguments)[0], arguments))
         record.append([step.call, eras[0].content if len(eras) == 1 else eras, digests])
     options = contents(mapped(tables, lambda table: table.get(READ, {})))
     if any(each != options[0] for each in options):

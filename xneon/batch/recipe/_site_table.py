@@ -37,7 +37,7 @@ _MENDED_BY_R = re.compile(r"(.+)\.\.(\w+)\.")
 
 
 @dataclass
-class Row:
+class SiteRow:
     """`cells` has those that are not blank. A row with an `error` fails its input alone."""
 
     place: str
@@ -51,7 +51,7 @@ class SiteTable(NamedTuple):
     """The rows by input, and what is to be said of the columns that no step takes."""
 
     name: str
-    rows: Mapping[str, list[Row]]
+    rows: Mapping[str, list[SiteRow]]
     notes: list[str]
 
 
@@ -148,13 +148,13 @@ class _TableReader:
         columns = [[unprotect(cell) for cell in self._sheet.text(n)] for n in self._sites]
         return max(columns, key=lambda cells: sum(bool(inputs.find(c)) for c in set(cells)))
 
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[SiteRow]:
         sheet, keys = self._sheet, list(map(fold, self._names))
         if sheet.cut_line:
             raise InputError(
                 f"{sheet.name} ends in the middle of line {sheet.cut_line}. Save it again."
             )
-        rows = [Row(f"{Path(sheet.name).name}, line {line}") for line in sheet.lines]
+        rows = [SiteRow(f"{Path(sheet.name).name}, line {line}") for line in sheet.lines]
         start = next((keys.index(key) for key in _STARTS if key in keys), None)
         ends = (*_ENDS, "to") if "from" in keys else _ENDS
         end = next((keys.index(key) for key in ends if key in keys), None)
@@ -171,7 +171,7 @@ class _TableReader:
         self._account_for([n for n in others if n not in found])
         return rows
 
-    def _fail_for_formula_errors(self, rows: list[Row], column: int) -> None:
+    def _fail_for_formula_errors(self, rows: list[SiteRow], column: int) -> None:
         """Among data such a cell is a gap. Here that would let another value take its place."""
         for number, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
             if is_formula_error(cell) and not row.error:
@@ -198,7 +198,7 @@ class _TableReader:
             for time, cell in zip(times, cells, strict=True)
         ]
 
-    def _fill(self, rows: list[Row], column: int, address: Address) -> None:
+    def _fill(self, rows: list[SiteRow], column: int, address: Address) -> None:
         numbers, words = self._sheet.numbers(column)
         kind = self._addresses.position_kind(address)
         units = self._units[column].lower() if kind else self._units[column]

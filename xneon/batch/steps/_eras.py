@@ -13,7 +13,7 @@ from xneon._typing import Array
 from xneon._warn import warn
 from xneon.batch.recipe._calls import call, keeps_stamps, parameters
 from xneon.batch.recipe._history import Era
-from xneon.batch.recipe._load import Step
+from xneon.batch.recipe._load import RecipeStep
 from xneon.batch.steps._splice import splice, without_absent_sources
 from xneon.batch.steps._time_grids import stretched
 from xneon.io.join._timeline import as_index
@@ -27,7 +27,7 @@ from xneon.timeaxis._dimensions import dated_dims
 _REACH = np.timedelta64(13, "h")
 
 
-class _History(NamedTuple):
+class _EraLayout(NamedTuple):
     """When each era but the first starts, each row's era by dimension, and the eras with rows."""
 
     starts: Array
@@ -35,7 +35,7 @@ class _History(NamedTuple):
     present: list[int]
 
 
-def run_step(step: Step, ds: xr.Dataset) -> xr.Dataset:
+def run_step(step: RecipeStep, ds: xr.Dataset) -> xr.Dataset:
     if len(step.eras) == 1:
         return call(step.call, ds, step.arguments)
     dims = dated_dims(ds)
@@ -53,7 +53,7 @@ def run_step(step: Step, ds: xr.Dataset) -> xr.Dataset:
         )
     if len(present) == 1:
         return call(step.call, ds, step.eras[present[0]].content or {})
-    history = _History(starts[dims[0]], numbers, present)
+    history = _EraLayout(starts[dims[0]], numbers, present)
     pieces = []
     for number in present:
         nearest = int(covered[np.abs(covered - number).argmin()])
@@ -89,7 +89,7 @@ def _starts(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
 
 
 def _of_era(
-    step: Step, number: int, arguments: Table, ds: xr.Dataset, history: _History
+    step: RecipeStep, number: int, arguments: Table, ds: xr.Dataset, history: _EraLayout
 ) -> xr.Dataset:
     """Raw readings are processed apart: an old plate's calibration says nothing of the new one."""
     starts, numbers, present = history

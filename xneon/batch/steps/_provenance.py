@@ -14,7 +14,7 @@ from xneon._errors import InputError
 from xneon._warn import held_warnings
 from xneon.batch.recipe._calls import parameters
 from xneon.batch.recipe._history import ERA, Era, contents, mapped
-from xneon.batch.recipe._load import Job, Step
+from xneon.batch.recipe._load import Job, RecipeStep
 from xneon.batch.recipe._overrides import POSITIONS
 from xneon.batch.steps._eras import era_numbers
 from xneon.catalog._fill_values import CODES, LARGE_NEGATIVE, is_among
@@ -114,7 +114,7 @@ def _degrees(angles: xr.Variable, units: str, kind: Kind) -> xr.Variable:
     return xr.Variable(angles.dims, np.where(abs(degrees) <= kind.plausible[1], degrees, np.nan))
 
 
-def _described(step: Step) -> dict[str, Any]:
+def _described(step: RecipeStep) -> dict[str, Any]:
     usual = {
         key: p.default
         for key, p in parameters(step.call).items()

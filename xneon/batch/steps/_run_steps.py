@@ -11,7 +11,7 @@ from xneon._internals import held_by
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS
 from xneon.batch.recipe._calls import keeps_stamps, parameters
 from xneon.batch.recipe._history import contents, mapped
-from xneon.batch.recipe._load import Step
+from xneon.batch.recipe._load import RecipeStep
 from xneon.batch.steps._eras import run_step
 from xneon.batch.steps._time_grids import (
     ResultGrid,
@@ -35,7 +35,7 @@ from xneon.timeaxis._labels import bounds_of
 
 
 @dataclass(eq=False)
-class _Layer:
+class _GridVariables:
     """The variables on one grid, and which of them are results.
 
     The input's layer has no `grid` until a step makes one that the input is on already.
@@ -46,10 +46,10 @@ class _Layer:
     results: xr.Dataset = field(default_factory=xr.Dataset)
 
 
-def run_steps(ds: xr.Dataset, steps: Iterable[Step], name: str) -> xr.Dataset:
+def run_steps(ds: xr.Dataset, steps: Iterable[RecipeStep], name: str) -> xr.Dataset:
     """The results on the last grid. `name` tells this input's uncertainties from another's."""
     steps = list(steps)
-    run = _Run(ds, has_fixed_grid=any(step.call.endswith(".screen") for step in steps))
+    run = _StepRunner(ds, has_fixed_grid=any(step.call.endswith(".screen") for step in steps))
     for number, step in enumerate(steps, 1):
         try:
             if step.call == "set_uncertainty":
@@ -64,17 +64,17 @@ def run_steps(ds: xr.Dataset, steps: Iterable[Step], name: str) -> xr.Dataset:
     return results.assign_attrs(run.attrs | {"xneon_format": version})
 
 
-class _Run:
+class _StepRunner:
     def __init__(self, ds: xr.Dataset, *, has_fixed_grid: bool) -> None:
         """With `has_fixed_grid`, a step puts its readings on NEON's grid."""
         self._has_fixed_grid = has_fixed_grid
-        self.current = self._input = _Layer(ds)
+        self.current = self._input = _GridVariables(ds)
         self.attrs: dict[Any, Any] = {}
         self._layers = [self.current]
         # Where the newest variable of each name is.
         self._homes = dict.fromkeys(ds.variables, self.current)
 
-    def declare(self, step: Step, origin: str) -> None:
+    def declare(self, step: RecipeStep, origin: str) -> None:
         given = step.arguments["variable"]
         names = [str(name) for name in given] if isinstance(given, list) else [str(given)]
         layer = next((self._homes[name] for name in names if name in self._homes), self.current)
@@ -89,7 +89,7 @@ class _Run:
                 present = [other for other in listed if other in layer.view.variables]
                 layer.results = _replaced(layer.results, layer.view[[name, *present]])
 
-    def apply(self, step: Step) -> None:
+    def apply(self, step: RecipeStep) -> None:
         given = {key: p.default for key, p in parameters(step.call).items()} | step.arguments
         method = step.call.rpartition(".")[2]
         source = self._own_source(method, given)
@@ -107,7 +107,7 @@ class _Run:
         layer.view = _replaced(layer.view, result).assign_attrs(result.attrs)
         self._homes |= dict.fromkeys(result.data_vars, layer)
 
-    def _own_source(self, method: str, given: dict[str, Any]) -> _Layer | None:
+    def _own_source(self, method: str, given: dict[str, Any]) -> _GridVariables | None:
         """Where a step that makes a grid of its own reads. It never gets means for readings."""
         variable = given.get("variable") or given.get("voltage")
         if method == "average":
@@ -128,7 +128,7 @@ class _Run:
         left = self.current
         layer = next((old for old in self._layers if _holds(old, grid, result)), None)
         if layer is None:
-            layer = _Layer(xr.Dataset(attrs=left.view.attrs), grid)
+            layer = _GridVariables(xr.Dataset(attrs=left.view.attrs), grid)
         else:
             self._layers.remove(layer)
         layer.grid = layer.grid or grid
@@ -150,7 +150,7 @@ class _Run:
         self.current = layer
         return result
 
-    def _on_current_grid(self, step: Step, budget: bool) -> xr.Dataset:
+    def _on_current_grid(self, step: RecipeStep, budget: bool) -> xr.Dataset:
         """Call once with stand-ins for the finer variables, to learn which are worth averaging."""
         view, grid = self.current.view, self.current.grid
         if grid is None:
@@ -173,7 +173,7 @@ class _Run:
         unused = {name: variable for name, variable in stand_ins.items() if name not in used}
         return run_step(step, view.assign(unused))
 
-    def _finer(self, step: Step) -> Iterator[tuple[str, str]]:
+    def _finer(self, step: RecipeStep) -> Iterator[tuple[str, str]]:
         """The numeric variables that vary in time, each with its time dimension."""
         named = {
             word
@@ -203,13 +203,13 @@ class _Run:
                     yield str(name), along[0]
 
 
-def _with_declared(view: xr.Dataset, step: Step) -> xr.Dataset:
+def _with_declared(view: xr.Dataset, step: RecipeStep) -> xr.Dataset:
     declared = run_step(step, view)
     is_whole = declared.variables.keys() >= view.data_vars.keys() or len(step.eras) == 1
     return declared if is_whole else _replaced(view, declared)
 
 
-def _on_a_grid(step: Step, ds: xr.Dataset) -> Step:
+def _on_a_grid(step: RecipeStep, ds: xr.Dataset) -> RecipeStep:
     """Make a step put its readings on a grid, so that they can lie beside an accessor's."""
     variable = ds.variables.get(step.arguments["variable"])
     dims = [] if variable is None else [dim for dim in dated_dims(ds) if dim in variable.dims]
@@ -218,10 +218,10 @@ def _on_a_grid(step: Step, ds: xr.Dataset) -> Step:
         return step
     grid = {"sample_period": duration_text(stretches[0].step)}
     history = mapped(step.history, lambda arguments: arguments | grid)
-    return Step(step.call, step.arguments | grid, history)
+    return RecipeStep(step.call, step.arguments | grid, history)
 
 
-def _holds(layer: _Layer, grid: ResultGrid, result: xr.Dataset) -> bool:
+def _holds(layer: _GridVariables, grid: ResultGrid, result: xr.Dataset) -> bool:
     """Whether a result lies on a layer's grid."""
     if layer.grid is not None:
         return layer.grid.continues(layer.view, grid, result)

@@ -29,8 +29,8 @@ class Companions:
     """``roles``, ``parts`` and ``flags`` hold their names. ``total`` is the role of the total."""
 
     def __init__(self, operand: Operand) -> None:
-        assert operand.holder is not None
-        self.operand, self.ds = operand, operand.holder
+        assert operand.dataset is not None
+        self.operand, self.ds = operand, operand.dataset
         self.roles, self.flags = companion_names(self.ds, operand.name)
         self.parts = part_names(self.ds, operand.name)
         self.total = next((role for role in UNCERTAINTIES if role in self.roles), None)

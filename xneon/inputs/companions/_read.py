@@ -8,10 +8,10 @@ from xneon.inputs._flags import flagged
 from xneon.inputs._operand import Operand
 from xneon.inputs.companions._companions import Companions
 from xneon.inputs.companions._parts import read_budget, read_component
-from xneon.inputs.companions._stale import doubts_of, held_to_total, what_is_gone
+from xneon.inputs.companions._stale import held_to_total, staleness_warnings, what_is_gone
 from xneon.inputs.companions._total import read_total
 from xneon.sources._attributes import RANDOM_STEP
-from xneon.sources._component import Component, DeferredArray, Doubt
+from xneon.sources._component import Component, DeferredArray, DeferredWarning
 from xneon.sources._obsarray import COMPONENTS
 from xneon.sources._partial import omitted_from
 
@@ -20,12 +20,12 @@ def with_companions(operand: Operand, report: Callable[[str], None]) -> Operand:
     if "ancillary_variables" not in operand.attrs and COMPONENTS not in operand.attrs:
         return operand
     companions = Companions(operand)
-    doubts = list(doubts_of(companions))
+    doubts = list(staleness_warnings(companions))
     loss, of_flags = what_is_gone(companions)
     if of_flags:
         report(loss)
     elif loss:
-        doubts.append(Doubt(loss))
+        doubts.append(DeferredWarning(loss))
     parts = (*read_budget(companions), *(read_component(companions, n) for n in companions.parts))
     components: tuple[Component, ...] = ()
     if parts:
@@ -43,7 +43,7 @@ def with_companions(operand: Operand, report: Callable[[str], None]) -> Operand:
         ancestors=frozenset(
             str(attrs.get("unresolved_ancestors" if parts else "ancestors", "")).split()
         ),
-        doubts=tuple(doubt for doubt in doubts if doubt.test.number != 0),
+        deferred_warnings=tuple(doubt for doubt in doubts if doubt.test.number != 0),
         omitted=omitted_from(attrs),
         random_step=float(step) if isinstance(step, Real) else 0.0,
     )

@@ -13,7 +13,7 @@ from xneon.inputs.companions._parts import is_own
 from xneon.inputs.companions._total import standard_total
 from xneon.meaning.companions._strays import gone, owner_of
 from xneon.sources._attributes import DECLARED_VALUE, UNITS_ASSUMED
-from xneon.sources._component import Component, DeferredArray, Doubt
+from xneon.sources._component import Component, DeferredArray, DeferredWarning
 from xneon.sources._obsarray import listed_components
 from xneon.units._parsing import NUMBER, try_unit
 
@@ -54,10 +54,10 @@ def what_is_gone(companions: Companions) -> tuple[str, bool]:
     return text, bool(flags)
 
 
-def doubts_of(companions: Companions) -> Iterator[Doubt]:
+def staleness_warnings(companions: Companions) -> Iterator[DeferredWarning]:
     name, total = companions.operand.name, companions.total_name
     if total is not None and (owner := owner_of(companions.ds, name, total)):
-        yield Doubt(
+        yield DeferredWarning(
             f"{name!r} has the uncertainty of {owner!r}, as happens when arithmetic keeps the "
             "attributes. It is used, but is right only for a copy. Compute with xneon.derive, "
             "which propagates it, or declare another with xneon.set_uncertainty."
@@ -69,20 +69,20 @@ def doubts_of(companions: Companions) -> Iterator[Doubt]:
             yield from _of_size(companions, companion)
 
 
-def _of_units(companions: Companions, name: str) -> Iterator[Doubt]:
+def _of_units(companions: Companions, name: str) -> Iterator[DeferredWarning]:
     operand, attrs = companions.operand, companions.ds.variables[name].attrs
     # If its units have been touched since, by hand or by pint, somebody has thought of it.
     if (assumed := attrs.get(UNITS_ASSUMED)) is None or assumed != attrs.get("units"):
         return
     if (unit := try_unit(assumed)) and not math.isclose(unit.scale, operand.unit.scale):
-        yield Doubt(
+        yield DeferredWarning(
             f"The uncertainty of {operand.name!r} was declared while that was in {assumed!r}, and "
             f"is still read so, but now it is in {operand.unit.text!r}. If the units were "
             "corrected, and not the values converted, it is wrong. Declare it again."
         )
 
 
-def _of_size(companions: Companions, name: str) -> Iterator[Doubt]:
+def _of_size(companions: Companions, name: str) -> Iterator[DeferredWarning]:
     amount, scale = companions.difference(name)
     number, _, units = str(amount.attrs.get(DECLARED_VALUE)).partition(" ")
     if units == amount.attrs.get("units", units) and NUMBER.fullmatch(number) and float(number):
@@ -91,7 +91,7 @@ def _of_size(companions: Companions, name: str) -> Iterator[Doubt]:
         limits = (0.0, _MOST_KELVIN / scale)
     else:
         return
-    yield Doubt(
+    yield DeferredWarning(
         f"An uncertainty of {companions.operand.name!r} is far from what was declared, or over "
         f"{_MOST_KELVIN:g} K. Arithmetic on a whole Dataset, as in ds + 273.15, and pint's change "
         "of a temperature scale, move the uncertainties too. Convert with xneon.derive or "
@@ -107,7 +107,7 @@ def _outside(total: Any, low: float, high: float) -> Any:
 
 def held_to_total(
     companions: Companions, parts: Sequence[Component]
-) -> tuple[tuple[Component, ...], tuple[Doubt, ...]]:
+) -> tuple[tuple[Component, ...], tuple[DeferredWarning, ...]]:
     """The parts, and whatever the total has beyond them as one more source, which is shared."""
     if companions.total in (None, "standard_error"):
         return tuple(parts), ()
@@ -125,7 +125,7 @@ def held_to_total(
         return (*parts, rest), ()
     if (differ := DeferredArray.combined(_differ, total, *amounts)).number == 0:
         return tuple(parts), ()
-    doubt = Doubt(
+    doubt = DeferredWarning(
         f"{read_from[0]!r} is no longer the sum of its sources, so one of them was changed or "
         "dropped. The larger is used, and what the sources lack counts as systematic. To add a "
         "source, use xneon.set_uncertainty(..., source=); without source= it replaces them all.",

@@ -9,15 +9,15 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.io.campbell._fields import as_text, as_times
 from xneon.io.campbell._framing import Framing, read_framing
-from xneon.io.campbell._header import Header
-from xneon.io.campbell._rows import Rows, counted
+from xneon.io.campbell._header import TobHeader
+from xneon.io.campbell._rows import TobRecords, counted
 from xneon.io.campbell._runs import RUN, find_runs, stamped, stamps, words
 from xneon.io.campbell._sequence import belonging, gaps, oldest
 
 _FIRST_LINE = re.compile(rb'"TOB[23]",(?:"[^"\r\n]{0,100}",){6}"([-0-9: ]{19})"\r\n')
 
 
-def read_frames(data: bytes, header: Header, name: str) -> Rows:
+def read_frames(data: bytes, header: TobHeader, name: str) -> TobRecords:
     framing = read_framing(header, name)
     body = np.frombuffer(data, np.uint8)[header.end :]
     whole, rest = divmod(len(body), framing.size)
@@ -42,7 +42,7 @@ def read_frames(data: bytes, header: Header, name: str) -> Rows:
         records = sliding_window_view(body, framing.record)[starts].view(header.record).ravel()
     times = as_times(np.repeat(runs["time"], counts) + place * framing.interval)
     numbers = (np.repeat(runs["number"], counts) + place).astype(np.uint32)
-    return Rows(records, times, numbers if framing.numbered else None, faults)
+    return TobRecords(records, times, numbers if framing.numbered else None, faults)
 
 
 def _trusted_runs(body: Array, framing: Framing) -> tuple[Array, list[str]]:
@@ -86,7 +86,7 @@ def _frames_in_use(body: Array, runs: Array, marked: Array, framing: Framing) ->
     return used + int(np.append(marked[used:], False).argmin())
 
 
-def _later_header(data: bytes, header: Header) -> int:
+def _later_header(data: bytes, header: TobHeader) -> int:
     """Where a file was appended, or 0. Unused space holds the headers of older files only."""
     created = header.environment[7]
     found = _FIRST_LINE.finditer(data, header.end)

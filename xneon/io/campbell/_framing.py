@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from xneon.io.campbell._fields import SECOND
-from xneon.io.campbell._header import Header, bad_header, quoted
+from xneon.io.campbell._header import TobHeader, bad_header, quoted
 
 FOOTER = 4
 
@@ -45,7 +45,7 @@ class Framing:
         return (self.size - self.head - FOOTER) // self.record
 
 
-def read_framing(header: Header, name: str) -> Framing:
+def read_framing(header: TobHeader, name: str) -> Framing:
     interval, size, _, stamp, resolution = (word.strip() for word in header.framing[1:6])
     if not (every := _INTERVAL.fullmatch("0 SEC" if interval == "0" else interval.upper())):
         raise bad_header(name, f"the record interval {quoted(interval)} is not known")

@@ -17,7 +17,7 @@ _MOST_BYTES_PER_RECORD = 2**24
 
 
 @dataclass(frozen=True)
-class Header:
+class TobHeader:
     """`framing` is the second line of a TOB2 or TOB3 file, and `end` is where the data begin."""
 
     environment: list[str]
@@ -48,7 +48,7 @@ def bad_header(name: str, cause: str) -> InputError:
     return InputError(f"{name} has a header that cannot be used: {cause}. {REMEDY}")
 
 
-def read_header(data: bytes, name: str, start: int = 0) -> Header:
+def read_header(data: bytes, name: str, start: int = 0) -> TobHeader:
     if not data.startswith(SIGNATURES, start):
         raise InputError(
             f'{name} does not begin with "TOB1", "TOB2" or "TOB3", so its fields are not known. '
@@ -72,7 +72,7 @@ def read_header(data: bytes, name: str, start: int = 0) -> Header:
         types.append(known)
     if (size := sum(known.size for known in types)) > _MOST_BYTES_PER_RECORD:
         raise bad_header(name, f"a record would take {size} bytes, more than any logger writes")
-    return Header(
+    return TobHeader(
         environment,
         framing,
         names,

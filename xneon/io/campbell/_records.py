@@ -5,14 +5,14 @@ import numpy as np
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.io.campbell._fields import SECOND, as_times
-from xneon.io.campbell._header import SIGNATURES, Header, read_header
-from xneon.io.campbell._rows import Rows, counted
+from xneon.io.campbell._header import SIGNATURES, TobHeader, read_header
+from xneon.io.campbell._rows import TobRecords, counted
 
 _YEAR = 366 * 86400
 _SECTOR = 512
 
 
-def read_records(data: bytes, header: Header, name: str) -> Rows:
+def read_records(data: bytes, header: TobHeader, name: str) -> TobRecords:
     parts, cut, zeroed, damaged = [], 0, 0, 0
     seconds, nanoseconds, number = _leading_fields(header)
     whole = memoryview(data)[header.end :]
@@ -52,10 +52,10 @@ def read_records(data: bytes, header: Header, name: str) -> Rows:
             ticks += records[nanoseconds]
         times = as_times(ticks)
     leading = sum(field is not None for field in (seconds, nanoseconds, number))
-    return Rows(records, times, records[number] if number else None, faults, leading)
+    return TobRecords(records, times, records[number] if number else None, faults, leading)
 
 
-def _leading_fields(header: Header) -> list[str | None]:
+def _leading_fields(header: TobHeader) -> list[str | None]:
     """The keys in a record of the seconds, nanoseconds and record number, each optional."""
     keys: list[str | None] = []
     fields = list(zip(header.names[:3], header.type_names[:3], strict=True))
@@ -68,7 +68,7 @@ def _leading_fields(header: Header) -> list[str | None]:
     return keys
 
 
-def _is_unbroken(body: memoryview, header: Header, number: str | None) -> bool:
+def _is_unbroken(body: memoryview, header: TobHeader, number: str | None) -> bool:
     """Whether each record's number follows the last one's, which leaves no room for a header."""
     count, rest = divmod(len(body), header.record.itemsize)
     if rest or number is None or header.record.itemsize > header.end:
@@ -76,7 +76,7 @@ def _is_unbroken(body: memoryview, header: Header, number: str | None) -> bool:
     return bool(np.all(np.diff(np.frombuffer(body, header.record, count)[number].copy()) == 1))
 
 
-def _bodies(data: bytes, header: Header, name: str) -> list[memoryview]:
+def _bodies(data: bytes, header: TobHeader, name: str) -> list[memoryview]:
     """What follows each header, for files that were joined end to end."""
     bodies, start = [], header.end
     while (end := data.find(SIGNATURES[0] + b'"', start)) >= 0:
@@ -91,7 +91,7 @@ def _bodies(data: bytes, header: Header, name: str) -> list[memoryview]:
     return [*bodies, memoryview(data)[start:]]
 
 
-def _identity(header: Header) -> tuple[object, ...]:
+def _identity(header: TobHeader) -> tuple[object, ...]:
     station, table = header.logger[1], header.logger[7]
     return station, table, header.names, header.units, header.processing, header.type_names
 

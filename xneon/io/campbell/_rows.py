@@ -6,7 +6,7 @@ from xneon._typing import Array
 
 
 @dataclass(frozen=True)
-class Rows:
+class TobRecords:
     """`records` are still as stored. Their first `leading` fields gave `times` and `numbers`."""
 
     records: Array

@@ -100,7 +100,9 @@ class Canvas(NamedTuple):
         tasks, parses = {}, False
         for number, (low, high) in enumerate(pairwise(edges)):
             name = (key, *(number if dim == self.dim else 0 for dim in self.sizes))
-            block = _Block(self._replace(sizes={**self.sizes, self.dim: high - low}), cuts[number])
+            block = _ChunkMaker(
+                self._replace(sizes={**self.sizes, self.dim: high - low}), cuts[number]
+            )
             if (parsed := (reads.name, key, number)) in reads:
                 tasks[name], parses = Task(name, block, TaskRef(parsed)), True
             else:
@@ -145,7 +147,7 @@ def _within(at: Positions, low: int, high: int) -> tuple[slice, Positions]:
     return rows, range(at.start - low, at.stop - low) if isinstance(at, range) else at - low
 
 
-class _Block:
+class _ChunkMaker:
     """Makes one chunk, from as many files as it spans."""
 
     def __init__(self, canvas: Canvas, cuts: list[_Cut]) -> None:

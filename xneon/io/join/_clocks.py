@@ -10,7 +10,7 @@ import pandas as pd
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon._warn import warn
-from xneon.io.join._part import Part, listed
+from xneon.io.join._part import FilePart, listed
 from xneon.io.join._timeline import EARLIEST, LATEST, as_index, rises
 from xneon.timeaxis._clock import UTC, Clock, as_duration, read_offset
 
@@ -23,7 +23,7 @@ _FAR = 366 * _DAY
 _CORRECTION = np.timedelta64(1, "s")
 
 
-def on_one_clock(parts: list[Part], given: str) -> list[Part]:
+def on_one_clock(parts: list[FilePart], given: str) -> list[FilePart]:
     """`given` is the offset of the files that state none or, if all do, of all that allow it."""
     timed = [part for part in parts if part.times]
     if given:
@@ -33,7 +33,7 @@ def on_one_clock(parts: list[Part], given: str) -> list[Part]:
     return [_on_utc(part) if part.offset else part for part in parts] if len(offsets) > 1 else parts
 
 
-def warn_of_unknown_offsets(parts: Sequence[Part]) -> None:
+def warn_of_unknown_offsets(parts: Sequence[FilePart]) -> None:
     known = next((part for part in parts if part.offset), None)
     if known and (unknown := [part for part in parts if part.is_table and not part.offset]):
         warn(
@@ -42,7 +42,7 @@ def warn_of_unknown_offsets(parts: Sequence[Part]) -> None:
         )
 
 
-def _on_utc(part: Part) -> Part:
+def _on_utc(part: FilePart) -> FilePart:
     shift: Any = as_duration(read_offset(part.offset))
     shift = shift if part.stamps.dtype.kind == "M" else shift.item()
     ds = part.ds
@@ -52,7 +52,7 @@ def _on_utc(part: Part) -> Part:
     return replace(part, ds=ds, times=times, offset=UTC)
 
 
-def between(part: Part, start: pd.Timestamp | None, end: pd.Timestamp | None) -> Part:
+def between(part: FilePart, start: pd.Timestamp | None, end: pd.Timestamp | None) -> FilePart:
     """The rows from `start` on, and before `end`."""
     for axis, times in part.times.items():
         inside = np.ones(len(times), bool)
@@ -64,7 +64,7 @@ def between(part: Part, start: pd.Timestamp | None, end: pd.Timestamp | None) ->
     return part
 
 
-def _on_its_clock(limit: pd.Timestamp, times: Array, part: Part, argument: str) -> Any:
+def _on_its_clock(limit: pd.Timestamp, times: Array, part: FilePart, argument: str) -> Any:
     """A limit on a file's own clock, and in its calendar."""
     if limit.tz is not None:
         if part.is_table and not part.offset:
@@ -82,13 +82,13 @@ def _on_its_clock(limit: pd.Timestamp, times: Array, part: Part, argument: str) 
         raise InputError(f"{argument}= is no date in the calendar of {part.name}.") from error
 
 
-def in_order(part: Part) -> Part:
+def in_order(part: FilePart) -> FilePart:
     for axis in part.times:
         part = _sorted(part, axis)
     return part
 
 
-def _sorted(part: Part, axis: Hashable) -> Part:
+def _sorted(part: FilePart, axis: Hashable) -> FilePart:
     times = part.times[axis]
     if np.all(times[1:] >= times[:-1]) and not pd.isna(times[:1]).any():
         return part
@@ -100,7 +100,7 @@ def _sorted(part: Part, axis: Hashable) -> Part:
     return part.rows(axis, stamped[np.argsort(times[stamped], kind="stable")])
 
 
-def follows_its_clock(part: Part) -> bool:
+def follows_its_clock(part: FilePart) -> bool:
     """Whether a table's rows are in the order of their making, though its clock was set back.
 
     It warns of that. Other tables run backwards, or are sorted by a value.
@@ -128,7 +128,9 @@ def follows_its_clock(part: Part) -> bool:
     return jumps and len(forth) > len(back)
 
 
-def look_for_strays(parts: Sequence[Part], all_times: Array, *, drop: bool) -> slice | Array | None:
+def look_for_strays(
+    parts: Sequence[FilePart], all_times: Array, *, drop: bool
+) -> slice | Array | None:
     """It warns of them. If there are some to `drop`, it gives the other rows of `all_times`."""
     if len(all_times) < _FEWEST_OTHERS + _MOST_STRAYS or all_times.dtype.kind != "M":
         return None

@@ -17,7 +17,7 @@ from xneon._internals import chunk_template, is_unread
 from xneon._typing import Array
 from xneon.io.join import _blocks
 from xneon.io.join._blocks import Canvas, Piece, even_edges_at_files
-from xneon.io.join._part import Part
+from xneon.io.join._part import FilePart
 from xneon.io.join._results import is_result_file
 from xneon.io.join._sites import Sites
 from xneon.io.join._text_reads import TextReads
@@ -109,7 +109,7 @@ class _Join:
         ds.encoding["source"] = self._parts[0].ds.encoding.get("source", self._parts[0].name)
         return ds
 
-    def _variable(self, name: Hashable, holders: list[Part]) -> xr.Variable:
+    def _variable(self, name: Hashable, holders: list[FilePart]) -> xr.Variable:
         variables = [part.ds.variables[name] for part in holders]
         first = variables[0]
         if name in self._times:
@@ -142,7 +142,7 @@ class _Join:
         # A constant that differs between files, like a moved sensor's height, varies in time.
         return self._along(name, holders, list(by_site.values()), axis or next(iter(self._times)))
 
-    def _time_axis(self, axis: Hashable, holders: list[Part]) -> xr.Variable:
+    def _time_axis(self, axis: Hashable, holders: list[FilePart]) -> xr.Variable:
         first, times = holders[0].ds.variables[axis], self._times[axis]
         # One file's units, such as seconds since its own midnight, may not suit the others.
         dropped = ("units", "dtype") if len(holders) > 1 else ()
@@ -158,7 +158,7 @@ class _Join:
         return xr.IndexVariable(first.dims, date_index(times), attrs, encoding)
 
     def _constant(
-        self, name: Hashable, holders: list[Part], by_site: list[list[int]]
+        self, name: Hashable, holders: list[FilePart], by_site: list[list[int]]
     ) -> xr.Variable:
         """A variable without a time axis: in memory if it is small."""
         first = holders[0].ds.variables[name]
@@ -186,7 +186,7 @@ class _Join:
         return self._stacked(first.dims, arrays, like.attrs, like.encoding)
 
     def _along(
-        self, name: Hashable, holders: list[Part], by_site: list[list[int]], axis: Hashable
+        self, name: Hashable, holders: list[FilePart], by_site: list[list[int]], axis: Hashable
     ) -> xr.Variable:
         variables = [part.ds.variables[name] for part in holders]
         widest = max(variables, key=lambda variable: variable.ndim)
@@ -250,7 +250,7 @@ class _Join:
         return xr.Variable((self._sites.dim, *dims), np.stack(arrays), *notes)
 
 
-def _content(part: Part) -> object:
+def _content(part: FilePart) -> object:
     """Return what tells a part's values from any others, without reading any."""
     if part.state:
         return part.state

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._typing import Array
-from xneon.io.join._part import Part
+from xneon.io.join._part import FilePart
 from xneon.io.join._timeline import as_index, shared, step_of
 from xneon.io.text._stored import read_stored
 from xneon.timeaxis._clock import in_microseconds
@@ -21,8 +21,8 @@ _COMPARED_AT_ONCE = 2**21
 class Overlap(NamedTuple):
     """Where two files that cover the same span disagree."""
 
-    earlier: Part
-    later: Part
+    earlier: FilePart
+    later: FilePart
     # The variables that differ, and the rows of the later file at which any does.
     names: list[Hashable]
     rows: Array
@@ -32,9 +32,9 @@ class Overlap(NamedTuple):
     constants: list[Hashable]
 
 
-def overlaps(parts: Sequence[Part], counters: Collection[str]) -> Iterator[Overlap]:
+def overlaps(parts: Sequence[FilePart], counters: Collection[str]) -> Iterator[Overlap]:
     """`parts` are in the order of their first times."""
-    open_parts: list[Part] = []
+    open_parts: list[FilePart] = []
     for part in parts:
         open_parts = [each for each in open_parts if _reaches(each, part)]
         for earlier in list(open_parts):
@@ -47,11 +47,13 @@ def overlaps(parts: Sequence[Part], counters: Collection[str]) -> Iterator[Overl
         open_parts.append(part)
 
 
-def _reaches(earlier: Part, later: Part) -> bool:
+def _reaches(earlier: FilePart, later: FilePart) -> bool:
     return bool(earlier.stamps[-1] >= later.stamps[0])
 
 
-def _compared(earlier: Part, later: Part, counters: Collection[str]) -> tuple[Overlap, bool]:
+def _compared(
+    earlier: FilePart, later: FilePart, counters: Collection[str]
+) -> tuple[Overlap, bool]:
     names, rows = [], np.empty(0, np.intp)
     between, covered = rows, False
     for axis in (axis for axis in later.times if axis in earlier.times):
@@ -79,7 +81,7 @@ def _compared(earlier: Part, later: Part, counters: Collection[str]) -> tuple[Ov
     return Overlap(earlier, later, names, rows, between, _constants(earlier, later)), covered
 
 
-def _constants(earlier: Part, later: Part) -> list[Hashable]:
+def _constants(earlier: FilePart, later: FilePart) -> list[Hashable]:
     theirs = earlier.ds.variables
     return [
         name

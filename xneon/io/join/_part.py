@@ -27,7 +27,7 @@ class File(NamedTuple):
 
 
 @dataclass(eq=False)
-class Part:
+class FilePart:
     """`times` has the stamps of each time axis, the main one first. `name` is for messages."""
 
     ds: xr.Dataset
@@ -59,7 +59,7 @@ class Part:
     later_files: Sequence[File] = field(default=(), repr=False)
 
     @classmethod
-    def of(cls, ds: xr.Dataset, name: str, **facts: Any) -> "Part":
+    def of(cls, ds: xr.Dataset, name: str, **facts: Any) -> "FilePart":
         part = cls(
             ds, name, {axis: times_of(ds.variables[axis]) for axis in time_axes(ds)}, **facts
         )
@@ -105,13 +105,13 @@ class Part:
         lengths = [len(file.lines) for file in self.later_files]
         return [0, *accumulate([len(self.stamps) - sum(lengths), *lengths])][:-1]
 
-    def rows(self, axis: Hashable, rows: slice | Array) -> "Part":
+    def rows(self, axis: Hashable, rows: slice | Array) -> "FilePart":
         lines = self.lines if self.lines is None or axis != self.axis else picked(self.lines, rows)
         times = self.times | {axis: self.times[axis][rows]}
         return replace(self, ds=self.ds.isel({axis: rows}), times=times, lines=lines)
 
 
-def listed(parts: Iterable[Part]) -> str:
+def listed(parts: Iterable[FilePart]) -> str:
     return first_few(list(dict.fromkeys(name for part in parts for name in part.names)))
 
 

@@ -17,7 +17,7 @@ from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io._relabel import renamed
 from xneon.io.join._overlaps import Overlap, overlaps
-from xneon.io.join._part import Part, listed
+from xneon.io.join._part import FilePart, listed
 from xneon.io.join._timeline import shared, step_of, united
 from xneon.timeaxis._clock import SECOND, in_microseconds
 from xneon.units._parsing import unit_as_found
@@ -26,10 +26,10 @@ _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 
 @dataclass(eq=False)
-class Series:
+class FileSeries:
     table: str
     names: set[Hashable] = field(default_factory=set)
-    parts: list[Part] = field(default_factory=list)
+    parts: list[FilePart] = field(default_factory=list)
 
     @cached_property
     def times(self) -> Array:
@@ -46,8 +46,8 @@ class Series:
         return not all(part.found for part in self.parts), values
 
 
-def series_of(parts: Sequence[Part], counters: Collection[str]) -> list[Series]:
-    groups: list[Series] = []
+def series_of(parts: Sequence[FilePart], counters: Collection[str]) -> list[FileSeries]:
+    groups: list[FileSeries] = []
     for part in parts:
         names = part.along_time.difference(counters)
         for group in groups:
@@ -55,7 +55,7 @@ def series_of(parts: Sequence[Part], counters: Collection[str]) -> list[Series]:
             if (alike or names == group.names) and not _are_other_tables(part.table, group.table):
                 break
         else:
-            groups.append(group := Series(part.table))
+            groups.append(group := FileSeries(part.table))
         group.names |= names
         group.parts.append(part)
     return groups
@@ -66,8 +66,8 @@ def _are_other_tables(one: str, other: str) -> bool:
 
 
 def fitting_together(
-    parts: list[Part], counters: Collection[str], left_out: dict[str, str]
-) -> list[Part]:
+    parts: list[FilePart], counters: Collection[str], left_out: dict[str, str]
+) -> list[FilePart]:
     """A site's files, which are in the order of their first times, as they can be joined."""
     groups = series_of(parts, counters)
     main = max(groups, key=lambda group: group.weight)
@@ -99,7 +99,7 @@ def fitting_together(
     return [_set_apart(part, clashes[n], n) for part, n in zip(parts, numbers, strict=True)]
 
 
-def _misfit(main: Series, other: Series) -> str:
+def _misfit(main: FileSeries, other: FileSeries) -> str:
     """Why the rows of one series are not those of another, if they are not."""
     first = main.parts[0]
     if other.parts[0].axis not in first.times:
@@ -157,10 +157,10 @@ def _check_overlaps(found: list[Overlap]) -> None:
         )
 
 
-def _warn_of_renaming(parts: Sequence[Part], counters: Collection[str]) -> None:
+def _warn_of_renaming(parts: Sequence[FilePart], counters: Collection[str]) -> None:
     """A variable that ends for good just where another of the same dimension begins."""
-    firsts: dict[Hashable, Part] = {}
-    lasts: dict[Hashable, Part] = {}
+    firsts: dict[Hashable, FilePart] = {}
+    lasts: dict[Hashable, FilePart] = {}
     for part in parts:
         for name in sorted(part.along_time.difference(counters), key=str):
             firsts.setdefault(name, part)
@@ -185,13 +185,13 @@ def _warn_of_renaming(parts: Sequence[Part], counters: Collection[str]) -> None:
         )
 
 
-def _takes_over(later: Part, earlier: Part) -> bool:
+def _takes_over(later: FilePart, earlier: FilePart) -> bool:
     """Rather than running beside it."""
     common = len(shared(earlier.stamps, later.stamps)[0])
     return bool(later.stamps[-1] > earlier.stamps[-1]) and 2 * common <= len(earlier.stamps)
 
 
-def _dimension_of(part: Part, name: Hashable) -> object:
+def _dimension_of(part: FilePart, name: Hashable) -> object:
     return unit_as_found(part.ds.variables[name].attrs.get("units")).dimension
 
 
@@ -199,7 +199,7 @@ def _own_name(name: Hashable, number: int) -> str:
     return f"{name}_file{number + 1}"
 
 
-def _warn_of_clashes(group: Series, names: set[Hashable], number: int) -> None:
+def _warn_of_clashes(group: FileSeries, names: set[Hashable], number: int) -> None:
     if names:
         new = ", ".join(repr(_own_name(name, number)) for name in sorted(names, key=str))
         warn(
@@ -208,6 +208,6 @@ def _warn_of_clashes(group: Series, names: set[Hashable], number: int) -> None:
         )
 
 
-def _set_apart(part: Part, names: set[Hashable], number: int) -> Part:
+def _set_apart(part: FilePart, names: set[Hashable], number: int) -> FilePart:
     renames = {str(name): _own_name(name, number) for name in names if name in part.ds.variables}
     return replace(part, ds=renamed(part.ds, renames)) if renames else part

@@ -13,7 +13,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
-from xneon.io.join._part import Part
+from xneon.io.join._part import FilePart
 from xneon.io.join._results import is_result_file, of_sites
 from xneon.io.join._series import series_of
 from xneon.io.text._cells import fold
@@ -29,11 +29,11 @@ _POSITION = (
 class Sites(NamedTuple):
     """Each site's files. A lone site may have no name, and then has no dimension."""
 
-    parts: dict[str, list[Part]]
+    parts: dict[str, list[FilePart]]
     dim: Hashable = SITE
 
 
-def by_site(parts: list[Part], counters: Collection[str]) -> Sites:
+def by_site(parts: list[FilePart], counters: Collection[str]) -> Sites:
     parts, dim = _split(parts)
     if not _are_several(parts, {fold(part.site) for part in parts} - {""}):
         if not _stations_side_by_side(parts, counters):
@@ -51,12 +51,12 @@ def by_site(parts: list[Part], counters: Collection[str]) -> Sites:
     return Sites(_fitted(dict(sorted(sites.items()))), dim)
 
 
-def _are_several(parts: Sequence[Part], names: Collection[object]) -> bool:
+def _are_several(parts: Sequence[FilePart], names: Collection[object]) -> bool:
     """The outputs of a run lie along the sites, however few are done."""
     return len(names) > 1 or any(part.of_a_run for part in parts)
 
 
-def _fitted(sites: dict[str, list[Part]]) -> dict[str, list[Part]]:
+def _fitted(sites: dict[str, list[FilePart]]) -> dict[str, list[FilePart]]:
     owned = [(site, part) for site, own in sites.items() for part in own]
     if all(is_result_file(part.ds) for _, part in owned):
         _check_windows([part for _, part in owned])
@@ -66,7 +66,7 @@ def _fitted(sites: dict[str, list[Part]]) -> dict[str, list[Part]]:
     return sites
 
 
-def _check_windows(parts: Sequence[Part]) -> None:
+def _check_windows(parts: Sequence[FilePart]) -> None:
     """All sites share one time axis, and its bounds. Months differ by a tenth."""
     windowed = [part for part in parts if part.bounds and part.stamps.dtype.kind == "M"]
     lengths = [np.ptp(p.ds.variables[p.bounds].isel({p.axis: 0}).values) for p in windowed]
@@ -79,7 +79,7 @@ def _check_windows(parts: Sequence[Part]) -> None:
         )
 
 
-def _split(parts: list[Part]) -> tuple[list[Part], Hashable]:
+def _split(parts: list[FilePart]) -> tuple[list[FilePart], Hashable]:
     """Files that have their sites as a coordinate, and differ in it, give a part for each site."""
     dims = {id(part): site_coordinate(part.ds) for part in parts}
     labels = {
@@ -101,7 +101,7 @@ def _split(parts: list[Part]) -> tuple[list[Part], Hashable]:
     return split, next(filter(None, dims.values()), SITE)
 
 
-def _stations_side_by_side(parts: Sequence[Part], counters: Collection[str]) -> bool:
+def _stations_side_by_side(parts: Sequence[FilePart], counters: Collection[str]) -> bool:
     """Whether stations measure the same things at the same time. Else one has followed another."""
     changes = []
     for series in series_of([replace(part, table="") for part in parts], counters):
@@ -122,7 +122,7 @@ def _stations_side_by_side(parts: Sequence[Part], counters: Collection[str]) -> 
     return False
 
 
-def _located(part: Part, dim: Hashable) -> Part:
+def _located(part: FilePart, dim: Hashable) -> FilePart:
     """Global attributes cannot differ by site, so a position in them becomes coordinates."""
     coords: dict[str, xr.Variable] = {}
     for name, kind in _POSITION:

@@ -11,10 +11,10 @@ from dask.highlevelgraph import Layer, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 
 from xneon._typing import Array
-from xneon.io.text._stored import Body, Chain, RowNumbers, Stored
+from xneon.io.text._stored import Body, Chain, ColumnSlice, RowNumbers
 
 
-class _Section(NamedTuple):
+class _FileSection(NamedTuple):
     """Some rows of a file, and by variable its column and what is done to that."""
 
     body: Body
@@ -32,11 +32,11 @@ class TextReads(MaterializedLayer):
     def __init__(self, name: str) -> None:
         self.name = name
         self._tasks: dict[Any, Task] = {}
-        self._sections: dict[Hashable, list[_Section]] = defaultdict(list)
+        self._sections: dict[Hashable, list[_FileSection]] = defaultdict(list)
         self._numbers: dict[Hashable, int] = {}
         super().__init__(self._tasks)
 
-    def add(self, variable: str, chunk: Hashable, stored: Stored) -> int:
+    def add(self, variable: str, chunk: Hashable, stored: ColumnSlice) -> int:
         """The number of the section that has these values."""
         sections = self._sections[chunk]
         number = self._numbers.setdefault((chunk, stored.place), len(sections))
@@ -44,7 +44,7 @@ class TextReads(MaterializedLayer):
             body, rows = stored.column.body, stored.rows
             if isinstance(body, Chain) and isinstance(rows, range) and rows.step == 1:
                 body, rows = body.around(rows)
-            sections.append(_Section(body, rows, {}))
+            sections.append(_FileSection(body, rows, {}))
         sections[number].columns[variable] = stored.column.number, stored.column.finish
         if (key := (self.name, variable, chunk)) not in self._tasks:
             self._tasks[key] = Task(key, partial(_parse_one, sections, variable))
@@ -65,12 +65,12 @@ class TextReads(MaterializedLayer):
         return MaterializedLayer(tasks), {k: set(task.dependencies) for k, task in tasks.items()}
 
 
-def _only(section: _Section, variables: list[str]) -> _Section:
+def _only(section: _FileSection, variables: list[str]) -> _FileSection:
     columns = section.columns
     return section._replace(columns={name: columns[name] for name in variables if name in columns})
 
 
-def _parse(sections: list[_Section]) -> dict[str, dict[int, Array]]:
+def _parse(sections: list[_FileSection]) -> dict[str, dict[int, Array]]:
     parsed: dict[str, dict[int, Array]] = defaultdict(dict)
     for number, (body, rows, columns) in enumerate(sections):
         arrays = body.read([column for column, _ in columns.values()], rows) if columns else []
@@ -79,5 +79,5 @@ def _parse(sections: list[_Section]) -> dict[str, dict[int, Array]]:
     return parsed
 
 
-def _parse_one(sections: list[_Section], variable: str) -> dict[int, Array]:
+def _parse_one(sections: list[_FileSection], variable: str) -> dict[int, Array]:
     return _parse([_only(section, [variable]) for section in sections])[variable]

@@ -13,9 +13,9 @@ from xneon._errors import InputError
 from xneon._typing import Array
 from xneon._warn import Reporter, warn
 from xneon.catalog._limits import any_quantity
-from xneon.inputs._value_checks import Screen
+from xneon.inputs._value_checks import ValueLimits
 from xneon.io.join._blocks import Reader
-from xneon.io.join._part import Part
+from xneon.io.join._part import FilePart
 from xneon.io.join._results import is_result_file
 from xneon.meaning._attributes import GOOD_CODES, GOOD_FROM, PLACE, VALID
 from xneon.outputs._flags import blank_of
@@ -42,7 +42,7 @@ class Likeness(NamedTuple):
     blank: Any = None
 
 
-def likeness(name: Hashable, holders: Sequence[Part], *, with_gaps: bool) -> Likeness:
+def likeness(name: Hashable, holders: Sequence[FilePart], *, with_gaps: bool) -> Likeness:
     variables = [part.ds.variables[name] for part in holders]
     first, dtypes = variables[0], {variable.dtype for variable in variables}
     blank = blank_of(first) if is_result_file(holders[0].ds) else None
@@ -63,7 +63,7 @@ def likeness(name: Hashable, holders: Sequence[Part], *, with_gaps: bool) -> Lik
     return _with_own_limits(str(name), variables, like) if limited and dtype.kind == "f" else like
 
 
-def finest_random_step(name: Hashable, holders: Sequence[Part]) -> dict[str, float]:
+def finest_random_step(name: Hashable, holders: Sequence[FilePart]) -> dict[str, float]:
     """Or else the values of a logger that has been sped up would look interpolated."""
     if RANDOM_STEP not in holders[0].ds.variables[name].attrs:
         return {}
@@ -73,7 +73,7 @@ def finest_random_step(name: Hashable, holders: Sequence[Part]) -> dict[str, flo
 def _with_own_limits(name: str, variables: list[xr.Variable], like: Likeness) -> Likeness:
     """Files may differ in their valid range or their packing. Each is then held to its own."""
     unit = unit_as_found(like.attrs.get("units"))
-    screens = [Screen.of(name, variable, unit, any_quantity(unit)) for variable in variables]
+    screens = [ValueLimits.of(name, variable, unit, any_quantity(unit)) for variable in variables]
     if len({screen.declared for screen in screens}) < 2:
         return like
     report = Reporter()
@@ -89,7 +89,7 @@ def _as_stored(values: Array) -> Array:
     return values
 
 
-def check_alike(name: Hashable, holders: Sequence[Part], axes: Sequence[Hashable]) -> None:
+def check_alike(name: Hashable, holders: Sequence[FilePart], axes: Sequence[Hashable]) -> None:
     """A constant in one file may have a time axis in another."""
     first = holders[0].ds.variables[name]
     meaning = _meaning(first)
@@ -117,7 +117,7 @@ def check_alike(name: Hashable, holders: Sequence[Part], axes: Sequence[Hashable
                 )
 
 
-def _check_source(name: Hashable, holders: Sequence[Part]) -> None:
+def _check_source(name: Hashable, holders: Sequence[FilePart]) -> None:
     first = holders[0].ds.variables[name].attrs
     for part, key in product(holders[1:], _OF_A_SOURCE):
         if str(theirs := part.ds.variables[name].attrs.get(key)) != str(first.get(key)):

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._typing import Array
-from xneon.io.join._part import Part
+from xneon.io.join._part import FilePart
 from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._labels import Label
 
@@ -36,7 +36,7 @@ class SiteBounds:
         return ds
 
 
-def with_bounds(parts: list[Part], label: Label) -> list[Part]:
+def with_bounds(parts: list[FilePart], label: Label) -> list[FilePart]:
     """One site's parts. A short file takes its step from the others."""
     if not label or all(part.bounds for part in parts) or parts[0].stamps.dtype.kind != "M":
         return parts

@@ -14,7 +14,7 @@ from xneon._typing import Array
 from xneon.io._archive import Member
 from xneon.io.neon._bundle_terms import BUNDLE, GROUPS, product_of, unit_text, variable_name
 from xneon.io.neon._file_columns import file_labels
-from xneon.io.neon._products import Product
+from xneon.io.neon._products import NeonProduct
 from xneon.io.neon._stacking import Columns, Labels
 from xneon.sources._labels import label_text
 
@@ -54,12 +54,12 @@ class Bundles:
 
     def __init__(self, minutes: int, reference_gases: bool) -> None:
         self._minutes, self._references = minutes, reference_gases
-        self._products: dict[str, Product] = {}
+        self._products: dict[str, NeonProduct] = {}
         self.files = 0
         self.towers: dict[str, dict[np.datetime64, Tower]] = {}
         self.periods: set[int] = set()
 
-    def read(self, member: Member) -> list[tuple[Product, Columns]]:
+    def read(self, member: Member) -> list[tuple[NeonProduct, Columns]]:
         try:
             import h5py
         except ImportError:
@@ -87,7 +87,7 @@ class Bundles:
         self.files += 1
         return found
 
-    def _site(self, root: Any, site: str, member: Member) -> list[tuple[Product, Columns]]:
+    def _site(self, root: Any, site: str, member: Member) -> list[tuple[NeonProduct, Columns]]:
         found = []
         for group, subgroup, label in self._wanted(root["dp01/data"]):
             for term, table in root["dp01/data"][group][subgroup].items():
@@ -111,7 +111,7 @@ class Bundles:
                     if int(named[4]) == self._minutes:
                         yield group, subgroup, named[3] or f"{named[1]}.{named[2]}"
 
-    def _product(self, group: str, term: str, units: str, member: Member) -> Product:
+    def _product(self, group: str, term: str, units: str, member: Member) -> NeonProduct:
         name = variable_name(group, term)
         if name not in self._products:
             self._products[name] = product_of(group, term, units, of_references=self._references)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from xneon.catalog._gases import find_gas, standard_name
 from xneon.io._archive import Member
-from xneon.io.neon._products import Product, Stream
+from xneon.io.neon._products import NeonProduct, NeonStream
 from xneon.meaning._attributes import CELL, HUT, PLACE, POSITION, PREFERRED
 
 BUNDLE = "DP4.00200"
@@ -13,7 +13,7 @@ LEVEL, REFERENCE = "level", "reference"
 _HDF5_START = b"\x89HDF"
 
 
-class _Term(NamedTuple):
+class _BundleTerm(NamedTuple):
     long_name: str
     attrs: dict[str, str]
     standard_name: str = ""
@@ -45,14 +45,16 @@ GROUPS = {
 }
 
 
-def _amount(words: str, formula: str, quantity: str, place: str = "") -> _Term:
+def _amount(words: str, formula: str, quantity: str, place: str = "") -> _BundleTerm:
     attrs = {"gas": formula, "quantity": quantity} | ({PLACE: place} if place else {})
     named = "" if place else standard_name(find_gas(formula), quantity)
-    return _Term(words.format(formula), attrs, named or "")
+    return _BundleTerm(words.format(formula), attrs, named or "")
 
 
-_CELL_PRESSURE = _Term("pressure in the cell", {"quantity": "air_pressure", PLACE: CELL})
-_CELL_TEMPERATURE = _Term("temperature in the cell", {"quantity": "air_temperature", PLACE: CELL})
+_CELL_PRESSURE = _BundleTerm("pressure in the cell", {"quantity": "air_pressure", PLACE: CELL})
+_CELL_TEMPERATURE = _BundleTerm(
+    "temperature in the cell", {"quantity": "air_temperature", PLACE: CELL}
+)
 _IN_THE_HUT = {"saturation_phase": "water", PLACE: HUT}
 _OF_AN_ANALYSER = {
     **{
@@ -69,20 +71,26 @@ _OF_AN_ANALYSER = {
     "presSum": _CELL_PRESSURE,
     "temp": _CELL_TEMPERATURE,
     "tempAve": _CELL_TEMPERATURE,
-    "tempDew": _Term("dew point in the cell", {"quantity": "dew_point", PLACE: CELL}),
-    "presAtm": _Term("air pressure beside the analyser", {PREFERRED: "no"}, "air_pressure"),
-    "tempEnvHut": _Term("temperature in the hut", {"quantity": "air_temperature", PLACE: HUT}),
+    "tempDew": _BundleTerm("dew point in the cell", {"quantity": "dew_point", PLACE: CELL}),
+    "presAtm": _BundleTerm("air pressure beside the analyser", {PREFERRED: "no"}, "air_pressure"),
+    "tempEnvHut": _BundleTerm(
+        "temperature in the hut", {"quantity": "air_temperature", PLACE: HUT}
+    ),
     # With a quantity, it would serve as any barometer in a hut does.
-    "presEnvHut": _Term("presEnvHut, of the hut's own air", {PLACE: HUT}),
-    "rhEnvHut": _Term("humidity in the hut", {"quantity": "relative_humidity", **_IN_THE_HUT}),
+    "presEnvHut": _BundleTerm("presEnvHut, of the hut's own air", {PLACE: HUT}),
+    "rhEnvHut": _BundleTerm(
+        "humidity in the hut", {"quantity": "relative_humidity", **_IN_THE_HUT}
+    ),
     "rtioMoleWetH2oEnvHut": _amount(
         "wet mole fraction of {} in the hut", "H2O", "wet_mole_fraction", HUT
     ),
 }
 _OF_THE_AIR = {
-    "temp": _Term("air temperature (tempAirLvl, tempAirTop)", {}, "air_temperature"),
-    "presAtm": _Term("station pressure", {}, "air_pressure"),
-    "presCor": _Term("sea-level pressure", {PREFERRED: "no"}, "air_pressure_at_mean_sea_level"),
+    "temp": _BundleTerm("air temperature (tempAirLvl, tempAirTop)", {}, "air_temperature"),
+    "presAtm": _BundleTerm("station pressure", {}, "air_pressure"),
+    "presCor": _BundleTerm(
+        "sea-level pressure", {PREFERRED: "no"}, "air_pressure_at_mean_sea_level"
+    ),
 }
 _UNITS = {"C": "degC", "%": "percent", "permill": "1e-3", "-": "1", "NA": "1"}
 
@@ -105,17 +113,17 @@ def unit_text(written: str) -> str:
     return _UNITS.get(written) or re.sub(r"(?<=mol)(?:Co2|H2o|Ch4)", "", written)
 
 
-def product_of(name: str, term: str, units: str, *, of_references: bool) -> Product:
+def product_of(name: str, term: str, units: str, *, of_references: bool) -> NeonProduct:
     """One term of one group. Terms may differ in their rows, so each has a grid of its own."""
     group = GROUPS[name]
     known = (_OF_AN_ANALYSER if group.analyser else _OF_THE_AIR).get(term)
-    words, attrs, standard = known or _Term(f"NEON's {term}", {})
+    words, attrs, standard = known or _BundleTerm(f"NEON's {term}", {})
     if group.analyser:
         words = f"{words}, {name}" + ", with a reference gas" * of_references
         attrs = attrs | {POSITION: group.analyser}
         if group.repeats and ("gas" not in attrs or attrs.get(PLACE) == HUT):
             attrs |= {PREFERRED: "no"}
-    stream = Stream(variable_name(name, term), "", units, standard, words, attrs=attrs)
+    stream = NeonStream(variable_name(name, term), "", units, standard, words, attrs=attrs)
     dim, sensor = (REFERENCE, "reference gas") if of_references else (LEVEL, "inlet or sensor")
     title = "eddy covariance bundle"
-    return Product({BUNDLE: name}, title, dim if group.by_level else None, sensor, (stream,))
+    return NeonProduct({BUNDLE: name}, title, dim if group.by_level else None, sensor, (stream,))

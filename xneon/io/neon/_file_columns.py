@@ -10,7 +10,7 @@ from xneon._errors import InputError
 from xneon._warn import warn
 from xneon.io._archive import Member
 from xneon.io.neon._file_names import FileName, release_of
-from xneon.io.neon._products import Product
+from xneon.io.neon._products import NeonProduct
 from xneon.io.neon._stacking import Columns, Labels
 from xneon.io.text._cells import GAPS, fold, plain
 from xneon.io.text._sheets import Sheets
@@ -68,7 +68,7 @@ class FileColumns:
         self.refuse(wrong, column, "is not a number")
         return values
 
-    def all_numbers(self, product: Product) -> dict[str, NDArray[np.float64]]:
+    def all_numbers(self, product: NeonProduct) -> dict[str, NDArray[np.float64]]:
         """Of a flag that has two columns, either can object. Other repeats must agree."""
         found: dict[str, NDArray[np.float64]] = {}
         for column, key in enumerate(map(product.column, self._sheet.names)):

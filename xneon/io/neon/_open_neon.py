@@ -18,7 +18,7 @@ from xneon.io.join._timeline import rises
 from xneon.io.neon._bundle_terms import BUNDLE, GROUPS, REFERENCE
 from xneon.io.neon._places import Places
 from xneon.io.neon._positions import name_lone_sensors, positions_of
-from xneon.io.neon._products import PRODUCTS, Product
+from xneon.io.neon._products import PRODUCTS, NeonProduct
 from xneon.io.neon._releases import releases
 from xneon.io.neon._rows import Download
 from xneon.io.neon._stacking import as_rows, labels_in, one_row_each
@@ -73,7 +73,7 @@ def open_neon(
     _check_contents(download, files, reference_gases)
     order = dict.fromkeys([*PRODUCTS, *download.tables])
     rows = {each: as_rows(download.tables.pop(each)) for each in order if each in download.tables}
-    listed = _positions(download, rows)
+    listed = _sensor_positions(download, rows)
     rows = {product: one_row_each(rows.pop(product), product) for product in list(rows)}
     axes = _axes(rows)
     places, depths = Places(axes), as_rows(download.depths) if download.depths else None
@@ -145,9 +145,9 @@ def _check_contents(download: Download, files: list[Path], reference_gases: bool
         warn(" ".join(["Some files were left out.", *remedies]))
 
 
-def _positions(
-    download: Download, rows: dict[Product, pd.DataFrame]
-) -> dict[Product, pd.DataFrame]:
+def _sensor_positions(
+    download: Download, rows: dict[NeonProduct, pd.DataFrame]
+) -> dict[NeonProduct, pd.DataFrame]:
     if not download.positions:
         return {}
     positions = as_rows(download.positions)
@@ -159,7 +159,7 @@ def _positions(
     return listed
 
 
-def _axes(rows: dict[Product, pd.DataFrame]) -> dict[str, "pd.Index[Any]"]:
+def _axes(rows: dict[NeonProduct, pd.DataFrame]) -> dict[str, "pd.Index[Any]"]:
     ticks = np.concatenate([table["time"].to_numpy().view(np.int64) for table in rows.values()])
     if not rises(ticks):
         ticks.sort()
@@ -177,7 +177,7 @@ def _axes(rows: dict[Product, pd.DataFrame]) -> dict[str, "pd.Index[Any]"]:
 
 
 def _coordinates(
-    axes: dict[str, "pd.Index[Any]"], rows: dict[Product, pd.DataFrame], minutes: int
+    axes: dict[str, "pd.Index[Any]"], rows: dict[NeonProduct, pd.DataFrame], minutes: int
 ) -> dict[str, xr.Variable]:
     starts = axes["time"].to_numpy()
     ticks = np.repeat(starts.view(np.int64), 2).reshape(-1, 2)

@@ -12,7 +12,7 @@ from xneon._warn import warn
 from xneon.io.neon._bundle import Tower
 from xneon.io.neon._bundle_terms import LEVEL
 from xneon.io.neon._positions import locate
-from xneon.io.neon._products import Product, Vertical
+from xneon.io.neon._products import NeonProduct, Vertical
 from xneon.io.neon._variables import RowPlaces
 from xneon.sources._labels import text_labels
 
@@ -44,7 +44,7 @@ class Places:
 
     def add_sensors(
         self,
-        product: Product,
+        product: NeonProduct,
         grid: RowPlaces,
         listed: pd.DataFrame | None,
         depths: pd.DataFrame | None,
@@ -70,13 +70,13 @@ class Places:
                 values = _steady(grid.spread(level), grid.spread(lost, np.False_))
                 self._add(name, values, f"{vertical} of the {product.sensor}")
 
-    def _note(self, product: Product, lost: pd.DataFrame) -> None:
+    def _note(self, product: NeonProduct, lost: pd.DataFrame) -> None:
         self._unplaced += [
             f"{site} {position} ({product.title}) from {times.min()} to {times.max()}"
             for (site, position), times in lost.groupby(["site", "position"])["time"]
         ]
 
-    def _add_ground(self, product: Product, grid: RowPlaces, places: pd.DataFrame) -> None:
+    def _add_ground(self, product: NeonProduct, grid: RowPlaces, places: pd.DataFrame) -> None:
         for name in ("latitude", "longitude"):
             # A site has one place on the map: the barometer's, else its first other sensor's.
             if product.dim:
@@ -137,7 +137,7 @@ class Places:
         return self._coords
 
 
-def _lost(product: Product, rows: pd.DataFrame, level: "pd.Series[float]") -> "pd.Series[bool]":
+def _lost(product: NeonProduct, rows: pd.DataFrame, level: "pd.Series[float]") -> "pd.Series[bool]":
     """The rows that have values, but no place."""
     lost, measured = level.isna(), rows.filter([stream.mean_column for stream in product.streams])
     return lost & measured.notna().any(axis=1) if lost.any() else lost

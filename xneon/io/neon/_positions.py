@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from xneon._errors import InputError
 from xneon.io.join._timeline import as_index
 from xneon.io.neon._file_columns import UNKNOWN_POSITION
-from xneon.io.neon._products import Product
+from xneon.io.neon._products import NeonProduct
 from xneon.io.neon._stacking import labels_in
 
 # Each figure of a place, and by how much two rows may differ in it and still agree.
@@ -18,7 +18,7 @@ _FIGURES = {"offset": 1e-6, "elevation": 1e-6, "latitude": 1e-4, "longitude": 1e
 
 
 def positions_of(
-    product: Product, positions: pd.DataFrame, rows: Mapping[Product, pd.DataFrame]
+    product: NeonProduct, positions: pd.DataFrame, rows: Mapping[NeonProduct, pd.DataFrame]
 ) -> pd.DataFrame | None:
     """None if there is no file of positions for this product.
 

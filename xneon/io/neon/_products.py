@@ -12,7 +12,7 @@ Vertical = Literal["altitude", "height", "depth"]
 
 
 @dataclass(frozen=True)
-class Stream:
+class NeonStream:
     """One measured quantity. Its columns are NEON's `prefix` followed by the statistic."""
 
     name: str
@@ -37,7 +37,7 @@ class Stream:
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
+class NeonProduct:
     """What lies on one grid. `tables` has the name of the table for each of NEON's codes.
 
     `dim` tells its sensors apart, where a site has several. `levels` are the coordinates that the
@@ -48,7 +48,7 @@ class Product:
     title: str
     dim: str | None
     sensor: str
-    streams: tuple[Stream, ...]
+    streams: tuple[NeonStream, ...]
     levels: Mapping[str, Vertical] = field(default_factory=dict)
     synonyms: Mapping[str, str] = field(default_factory=dict)
     # The key of its kind, if its sensors stand in the soil plots.
@@ -70,14 +70,14 @@ class Product:
 
 
 PRODUCTS = (
-    Product(
+    NeonProduct(
         {"DP1.00004": "BP"},
         "barometric pressure",
         None,
         "barometer",
         (
-            Stream("air_pressure", "staPres", "kPa", "air_pressure", "station pressure"),
-            Stream(
+            NeonStream("air_pressure", "staPres", "kPa", "air_pressure", "station pressure"),
+            NeonStream(
                 "neon_sea_level_pressure",
                 "corPres",
                 "kPa",
@@ -89,14 +89,14 @@ PRODUCTS = (
         ),
         {"altitude": "altitude"},
     ),
-    Product(
+    NeonProduct(
         {"DP1.00098": "RH"},
         "relative humidity",
         "hygrometer",
         "hygrometer",
         (
-            Stream("air_temperature", "tempRH", "degC", "air_temperature", "air temperature"),
-            Stream(
+            NeonStream("air_temperature", "tempRH", "degC", "air_temperature", "air temperature"),
+            NeonStream(
                 "dew_point",
                 "dewTemp",
                 "degC",
@@ -104,7 +104,7 @@ PRODUCTS = (
                 "dew point",
                 attrs={"saturation_phase": "auto"},
             ),
-            Stream(
+            NeonStream(
                 "relative_humidity",
                 "RH",
                 "percent",
@@ -115,13 +115,13 @@ PRODUCTS = (
         ),
         {"hygrometer_altitude": "altitude"},
     ),
-    Product(
+    NeonProduct(
         {"DP1.00040": "SHF"},
         "soil heat flux",
         "plate",
         "plate",
         (
-            Stream(
+            NeonStream(
                 "soil_heat_flux",
                 "SHF",
                 "W m-2",
@@ -139,13 +139,13 @@ PRODUCTS = (
         {"depth": "depth"},
         by_plot="soil_heat_flux",
     ),
-    Product(
+    NeonProduct(
         {"DP1.00002": "SAAT", "DP1.00003": "TAAT"},
         "aspirated air temperature",
         "thermometer",
         "aspirated thermometer",
         (
-            Stream(
+            NeonStream(
                 "aspirated_air_temperature",
                 "tempSingle",
                 "degC",
@@ -164,13 +164,13 @@ PRODUCTS = (
             "tempTriple": "tempSingle",
         },
     ),
-    Product(
+    NeonProduct(
         {"DP1.00041": "ST"},
         "soil temperature",
         "soil_thermometer",
         "soil thermometer",
         (
-            Stream(
+            NeonStream(
                 "soil_temperature",
                 "soilTemp",
                 "degC",
@@ -183,13 +183,13 @@ PRODUCTS = (
         {"soilTempFinalQF": "finalQF"},
         by_plot="soil_temperature",
     ),
-    Product(
+    NeonProduct(
         {"DP1.00094": "SWS"},
         "soil water content",
         "soil_water_probe",
         "soil water probe",
         (
-            Stream(
+            NeonStream(
                 "soil_water_content",
                 "VSWC",
                 "m3 m-3",
@@ -201,13 +201,13 @@ PRODUCTS = (
         by_plot="soil_water_content",
         depths_apart=True,
     ),
-    Product(
+    NeonProduct(
         {"DP1.00095": "SCO2C"},
         "soil CO2 concentration",
         "soil_co2_probe",
         "soil CO2 probe",
         (
-            Stream(
+            NeonStream(
                 "soil_co2",
                 "soilCO2concentration",
                 "umol mol-1",
@@ -225,7 +225,7 @@ PRODUCTS = (
 BY_CODE = {code: product for product in PRODUCTS for code in product.tables}
 
 
-def product_with_columns(header: str) -> Product | None:
+def product_with_columns(header: str) -> NeonProduct | None:
     """The product whose data table begins with this text, whatever the file is called."""
     # Any spelling of startDateTime has this, and few lines of data do.
     for line in (line for line in header.splitlines() if "start" in line.lower()):
@@ -237,7 +237,7 @@ def product_with_columns(header: str) -> Product | None:
     return None
 
 
-def product_with_table(name: str) -> Product | None:
+def product_with_table(name: str) -> NeonProduct | None:
     """The product whose table a file is named after."""
     named = re.search(r"(?:^|\.)([A-Z0-9]+)_\d+_?MIN", name.upper())
     return next((p for p in PRODUCTS if named and named[1] in p.tables.values()), None)

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from xneon.io.neon._products import Product
+from xneon.io.neon._products import NeonProduct
 from xneon.io.neon._stacking import labels_in
 
 
-def releases(rows: Mapping[Product, pd.DataFrame]) -> str:
+def releases(rows: Mapping[NeonProduct, pd.DataFrame]) -> str:
     """A line for each run of months of one site, product and release. Empty if no file says."""
     if not any(any(labels_in(table["release"])) for table in rows.values()):
         return ""

@@ -16,7 +16,7 @@ from xneon.io.neon._file_columns import FileColumns, stays_text
 from xneon.io.neon._file_names import FileName, code_of_folder
 from xneon.io.neon._products import (
     BY_CODE,
-    Product,
+    NeonProduct,
     product_with_columns,
     product_with_table,
     side_table,
@@ -49,10 +49,10 @@ class Download:
     def __init__(self, minutes: int, options: Options, reference_gases: bool) -> None:
         self.minutes, self._sheets = minutes, Sheets(options, stays_text)
         self.bundles = Bundles(minutes, reference_gases)
-        self.tables: dict[Product, list[Columns]] = defaultdict(list)
+        self.tables: dict[NeonProduct, list[Columns]] = defaultdict(list)
         self.positions: list[Columns] = []
         self.depths: list[Columns] = []
-        self.other_periods: dict[Product, set[int]] = defaultdict(set)
+        self.other_periods: dict[NeonProduct, set[int]] = defaultdict(set)
         self.other_products: set[str] = set()
 
     def read(self, paths: Iterable[Path]) -> None:
@@ -81,11 +81,11 @@ class Download:
         elif "sensorpositions" in fold(member.name) or side == "positions":
             if not re.search("variables|readme", member.name, re.IGNORECASE):
                 code = name.code or code_of_folder(member.place)
-                self.positions.append(_positions(FileColumns(member, self._sheets), code))
+                self.positions.append(_position_rows(FileColumns(member, self._sheets), code))
         elif name.minutes and "startdatetime" in fold(head):
             self.other_products.add(f"the table {member.name}")
 
-    def _add_table(self, columns: FileColumns, product: Product) -> None:
+    def _add_table(self, columns: FileColumns, product: NeonProduct) -> None:
         present = set(map(product.column, columns.index))
         if not any(stream.mean_column in present for stream in product.streams):
             columns.require(product.streams[0].prefix + product.streams[0].mean)
@@ -108,7 +108,7 @@ def _dated(columns: FileColumns, code: str) -> Columns:
     return rows | {k: columns.times(columns.find(*names)) for k, names in _POSITION_TIMES.items()}
 
 
-def _positions(columns: FileColumns, code: str) -> Columns:
+def _position_rows(columns: FileColumns, code: str) -> Columns:
     if columns.find("horizontalPosition") is None:
         columns.require("HOR.VER")
     numbers = {k: columns.numbers(columns.require(*n)) for k, n in _POSITION_NUMBERS.items()}

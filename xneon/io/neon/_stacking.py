@@ -9,7 +9,7 @@ import pandas as pd
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.io.join._timeline import rises
-from xneon.io.neon._products import Product
+from xneon.io.neon._products import NeonProduct
 
 KEYS = ["site", "position", "time"]
 
@@ -57,7 +57,7 @@ def labels_in(column: "pd.Series[Any]") -> list[str]:
     )
 
 
-def one_row_each(rows: pd.DataFrame, product: Product) -> pd.DataFrame:
+def one_row_each(rows: pd.DataFrame, product: NeonProduct) -> pd.DataFrame:
     """The rows of a product, with one for each sensor and window: the latest published."""
     means = [stream.mean_column for stream in product.streams if stream.mean_column in rows]
     if _has_repeats(rows, ["site", "position"]):

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from xneon.io.join._timeline import rises
-from xneon.io.neon._products import Product, Stream
+from xneon.io.neon._products import NeonProduct, NeonStream
 from xneon.io.neon._stacking import labels_in
 from xneon.io.text._cells import fold
 from xneon.meaning.companions._roles import UNCERTAINTIES
@@ -42,7 +42,7 @@ class RowPlaces:
     """Where each row of a product lies along site, time and sensor."""
 
     def __init__(
-        self, rows: pd.DataFrame, product: Product, axes: Mapping[str, "pd.Index[Any]"]
+        self, rows: pd.DataFrame, product: NeonProduct, axes: Mapping[str, "pd.Index[Any]"]
     ) -> None:
         self.rows = rows
         sensor = {product.dim: "position"} if product.dim else {}
@@ -80,7 +80,7 @@ def _places_along(axis: "pd.Index[Any]", labels: "pd.Series[Any]") -> NDArray[np
     return np.arange(len(own)) if np.array_equal(known, own) else np.searchsorted(known, own)
 
 
-def window_product(grid: RowPlaces, stream: Stream, minutes: int) -> xr.Dataset:
+def window_product(grid: RowPlaces, stream: NeonStream, minutes: int) -> xr.Dataset:
     """A stream's mean, with whatever companions its tables have."""
     unit = unit_as_found(stream.units)
     of = Description(stream.name, unit, stream.long_name, "", stream.standard_name)
@@ -147,7 +147,7 @@ def _codes(flags: NDArray[np.float64]) -> NDArray[np.int8]:
     return np.where(flags == -1, np.int8(-1), flags != 0)
 
 
-def _final_flag(grid: RowPlaces, stream: Stream) -> NDArray[np.int8]:
+def _final_flag(grid: RowPlaces, stream: NeonStream) -> NDArray[np.int8]:
     """A blank science review objects to nothing."""
     codes = _codes(grid.column(stream.quality_column("FinalQF")))
     reviewed = grid.column(stream.quality_column("FinalQFSciRvw")) >= 1
@@ -155,7 +155,7 @@ def _final_flag(grid: RowPlaces, stream: Stream) -> NDArray[np.int8]:
     return codes
 
 
-def _tests(grid: RowPlaces, stream: Stream) -> dict[str, str]:
+def _tests(grid: RowPlaces, stream: NeonStream) -> dict[str, str]:
     """NEON's names of the tests that have metrics, by xneon's."""
     pattern = re.compile(rf"{stream.quality_column('')}(\w+)passqm")
     found = [match[1] for key in grid.rows if (match := pattern.fullmatch(str(key)))]
@@ -163,7 +163,9 @@ def _tests(grid: RowPlaces, stream: Stream) -> dict[str, str]:
     return {_TEST_NAMES.get(test, test): test for test in ordered}
 
 
-def _quality_metrics(grid: RowPlaces, stream: Stream, dim: str, tests: list[str]) -> xr.Variable:
+def _quality_metrics(
+    grid: RowPlaces, stream: NeonStream, dim: str, tests: list[str]
+) -> xr.Variable:
     shares = [
         [grid.spread(grid.column(stream.quality_column(f"{test}{end}QM"))).data for end in OUTCOMES]
         for test in tests

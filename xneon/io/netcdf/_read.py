@@ -37,7 +37,7 @@ def _opened(path: Path, content: bytes | None = None) -> Iterator[netCDF4.Datase
         ) from error
 
 
-class _Stored(ReadLater):
+class _NetcdfVariable(ReadLater):
     """A variable in a file, which is opened anew for each read."""
 
     def __init__(self, path: Path, variable: "netCDF4.Variable[Any]") -> None:
@@ -115,7 +115,7 @@ def _variable(path: Path, stored: "netCDF4.Variable[Any]", *, lazily: bool) -> x
     elif stored.size <= _READ_AT_ONCE or not lazily:
         data = np.asarray(stored[...], np.dtype(stored.dtype).newbyteorder("="))
     else:
-        data = _Stored(path, stored).as_data()
+        data = _NetcdfVariable(path, stored).as_data()
     return xr.Variable(stored.dimensions, data, dict(stored.__dict__), {"source": str(path)})
 
 

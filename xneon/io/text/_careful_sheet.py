@@ -14,7 +14,7 @@ from xneon._errors import InputError, NoData
 from xneon._toml_files import Table
 from xneon.io.text import _cells
 from xneon.io.text._data_lines import DataLines, data_lines, unclosed_quote, without_skipped
-from xneon.io.text._layout import Layout, find_layout, logical_lines
+from xneon.io.text._layout import TableLayout, find_layout, logical_lines
 from xneon.io.text._sheet import Sheet
 from xneon.meaning.dialects._choice import TableDialect
 
@@ -26,7 +26,7 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 def careful_sheet(
     text: str,
     name: str,
-    labels_in: Callable[[Layout], Collection[int]],
+    labels_in: Callable[[TableLayout], Collection[int]],
     decimal: str | None,
     dialect: TableDialect,
 ) -> "CarefulSheet":
@@ -47,7 +47,7 @@ class CarefulSheet(Sheet):
     def __init__(
         self,
         body: DataLines,
-        layout: Layout,
+        layout: TableLayout,
         name: str,
         labels: Collection[int],
         decimal: str | None,

@@ -13,7 +13,7 @@ from xneon._toml_files import Table
 from xneon._typing import Array
 from xneon._warn import warn
 from xneon.io.text._cells import blank_codes, plain, unprotect
-from xneon.io.text._header import Header
+from xneon.io.text._header import TextHeader
 from xneon.io.text._long_table import is_label_name
 from xneon.io.text._sheet import Sheet, Values
 from xneon.io.text._stored import StoredColumn
@@ -77,7 +77,7 @@ def distinct_names(names: list[str], file: str, are_equal: Callable[[int, int], 
 class Columns:
     """Reads the values of a sheet's columns, and remembers the cells that were no numbers."""
 
-    def __init__(self, sheet: Sheet, table: Table, header: Header) -> None:
+    def __init__(self, sheet: Sheet, table: Table, header: TextHeader) -> None:
         self._sheet, self._table = sheet, table
         count = max((n for n, name in enumerate(sheet.names, 1) if name), default=0)
         self._missing, self._scales, self._offsets = (

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xneon._errors import InputError
 from xneon._toml_files import Table
 from xneon._warn import warn
-from xneon.io.text._layout import Layout, has_open_quote, split
+from xneon.io.text._layout import TableLayout, has_open_quote, split
 from xneon.meaning.dialects._patterns import compiled_for
 
 # Short lines may stand for this many cells, beyond those that the file's size accounts for.
@@ -48,7 +48,7 @@ def without_skipped(lines: list[str], table: Table, total: int) -> tuple[list[st
 def data_lines(
     lines: list[str],
     numbers: Sequence[int],
-    layout: Layout,
+    layout: TableLayout,
     table: Table,
     name: str,
     zeroed: set[int],

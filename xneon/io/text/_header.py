@@ -28,7 +28,7 @@ _AMOUNT = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))\W*([SW]\b)?")
 _LONGEST_SEARCHED = 2000
 
 
-class Header:
+class TextHeader:
     """`beside` is the text of a file that holds more of the header."""
 
     def __init__(
@@ -37,7 +37,7 @@ class Header:
         # macOS may store an accent apart from its letter.
         file_name = unicodedata.normalize("NFC", file_name)
         self._name, self._patterns = file_name, dialect.header
-        self.line = _header_line(dialect.table.get("header_line"), lines)
+        self.line = _stated_header_line(dialect.table.get("header_line"), lines)
         # A spreadsheet quotes these lines, and pads them with separators.
         self._lines = [
             line.replace('"', "").strip().rstrip(",;\t ")
@@ -116,7 +116,7 @@ class Header:
         return ds.assign_coords(coords) if coords else ds
 
 
-def _header_line(stated: int | str | None, lines: Sequence[str]) -> int | None:
+def _stated_header_line(stated: int | str | None, lines: Sequence[str]) -> int | None:
     """From 1. A pattern finds the line itself or, with a group, its number."""
     if not isinstance(stated, str):
         return stated

@@ -37,7 +37,7 @@ Row = list[str]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """How a table is laid out. Lines count from 0."""
 
     separator: str
@@ -85,7 +85,7 @@ def has_open_quote(line: str) -> bool:
     return bool(line.count('"') % 2 and _OPENS.search(line))
 
 
-def find_layout(lines: list[str], name: str, dialect: TableDialect) -> Layout:
+def find_layout(lines: list[str], name: str, dialect: TableDialect) -> TableLayout:
     """The layout of the table that begins with these lines."""
     table = dialect.table
     if not any(map(str.strip, lines)):
@@ -190,7 +190,7 @@ def sampled_rows(lines: list[str], separator: str, first: int) -> dict[int, Row]
 
 def _under_own_names(
     lines: list[str], name: str, separators: str, table: Table, top: int
-) -> Layout:
+) -> TableLayout:
     header = table["header_line"] - 1 if table.get("header_line") else None
     first = top if header is None else max(header - _LOGGER_LINES, 0)
     without_data = None
@@ -202,7 +202,7 @@ def _under_own_names(
             without_data = without_data or layout
     head = lines[header or 0 :][:HEAD_LINES]
     if is_word(head[0]) and all(cell in GAPS or is_number(cell) for cell in head[1:]):
-        return without_data or Layout("\t", split(head[0], "\t"), {}, [], (header or 0) + 1)
+        return without_data or TableLayout("\t", split(head[0], "\t"), {}, [], (header or 0) + 1)
     if without_data:
         return without_data
     where = f"its first {HEAD_LINES} lines" if header is None else f"line {header + 1}"
@@ -215,7 +215,7 @@ def _under_own_names(
 
 def _under_given_names(
     lines: list[str], name: str, separators: str, table: Table, top: int
-) -> Layout:
+) -> TableLayout:
     """The data begin below `header_line`, else at the first row of values that is wide enough."""
     names, widest = table["names"], (0, 0)
     fewest = len(names) // 2 + 1 if table.get("short_lines") else len(names)
@@ -227,7 +227,7 @@ def _under_given_names(
         ]
         if 2 * len(fitting) > len(data):
             first = next(iter(data)) if "header_line" in table else fitting[0]
-            return Layout(separator, names, {}, [], first)
+            return TableLayout(separator, names, {}, [], first)
         widest = max([widest, *((len(row), n) for n, row in list(data.items())[-3:])])
     if not widest[0]:
         raise NoData(f"{name} has no rows of data. Export it again.")
@@ -247,14 +247,14 @@ def _holds_values(row: Row) -> bool:
 
 def _layout(
     rows: dict[int, Row], separator: str, table: Table, header: int | None
-) -> Layout | None:
+) -> TableLayout | None:
     logger: Row = []
     marker = table.get("logger_line", "").upper()
     for line, row in list(rows.items())[:_LOGGER_LINES] if marker else ():
         if marker in (cell.upper() for cell in row):
             logger = rows.pop(line)
     declared = table.get("rows") if logger or not marker else None
-    header = _header_line(rows) if header is None else header
+    header = _find_header_line(rows) if header is None else header
     if header is None or len(rows.get(header, ())) < 2:
         return None
     below = [line for line in rows if line > header and rows[line][0][:2] not in ("# ", "#")]
@@ -272,7 +272,7 @@ def _layout(
     if _has_row_names(names, data[count:]):
         names, notes = ["", *names], [["", *note] for note in notes]
     first = below[count - 1] + 1 if count else header + 1
-    return Layout(
+    return TableLayout(
         separator,
         names,
         dict(zip(table.get("rows") or ["units"], notes, strict=False)),
@@ -281,7 +281,7 @@ def _layout(
     )
 
 
-def _header_line(rows: dict[int, Row]) -> int | None:
+def _find_header_line(rows: dict[int, Row]) -> int | None:
     """The row that names a time column, else the fullest row of words above the data."""
     full = max((_filled(row) for row in list(rows.values())[-20:]), default=0)
     wide = {line: row for line, row in rows.items() if _filled(row) >= max(2, full / 2 + 0.1)}

@@ -14,7 +14,7 @@ from xneon.io._options import Options
 from xneon.io.join._timeline import EARLIEST, LATEST
 from xneon.io.text._cells import fold
 from xneon.io.text._columns import Columns, names_and_units
-from xneon.io.text._header import Header
+from xneon.io.text._header import TextHeader
 from xneon.io.text._long_table import is_label_name
 from xneon.io.text._sheet import Sheet, Values
 from xneon.io.text._sheets import OpenSheet
@@ -37,12 +37,12 @@ _LEGEND_KEYS = ("units", "long_name")
 
 
 @dataclass
-class Rows:
+class TableRows:
     """A table along the dimension `row`, with the coordinate `time` if it has one."""
 
     ds: xr.Dataset
     dialect: TableDialect
-    header: Header
+    header: TextHeader
     lines: Array | None = None
     # The columns to the left of the time.
     leading: list[str] = field(default_factory=list)
@@ -62,7 +62,7 @@ def stays_text(name: str) -> bool:
     return is_time_name(name) or is_label_name(name)
 
 
-def text_rows(opened: OpenSheet, options: Options) -> Rows:
+def text_rows(opened: OpenSheet, options: Options) -> TableRows:
     sheet, dialect, header = opened
     if sheet.cut_line:
         warn(f"{sheet.name} ends in the middle of line {sheet.cut_line}, which was left out.")
@@ -82,7 +82,7 @@ def described(
     return xr.Variable(("row",), data, attrs, fastpath=True)
 
 
-def table_attrs(logger: Sequence[str], dialect: TableDialect, header: Header) -> dict[str, str]:
+def table_attrs(logger: Sequence[str], dialect: TableDialect, header: TextHeader) -> dict[str, str]:
     fields = dialect.table.get("logger_fields", ())
     return dict(zip(fields, logger[1:], strict=False)) | header.attrs
 
@@ -94,7 +94,7 @@ def free_name(name: str) -> str:
 
 class _RowReader:
     def __init__(
-        self, sheet: Sheet, dialect: TableDialect, header: Header, options: Options
+        self, sheet: Sheet, dialect: TableDialect, header: TextHeader, options: Options
     ) -> None:
         self._sheet, self._dialect, self._header, self._options = sheet, dialect, header, options
         self._names, self._units = names_and_units(sheet, dialect.table)
@@ -102,7 +102,7 @@ class _RowReader:
         self._hints = self._hints._replace(day=header.day)
         self._time_units = list(self._units)
 
-    def rows(self) -> Rows:
+    def rows(self) -> TableRows:
         sheet, dialect = self._sheet, self._dialect
         chosen = self._time_columns()
         timing = find_times(sheet, self._time_units, chosen, self._hints)
@@ -114,7 +114,7 @@ class _RowReader:
         coords = _time_coordinates(timing, sheet) if timing else {}
         attrs = table_attrs(sheet.layout.logger, dialect, self._header)
         ds = xr.Dataset(variables | coords, attrs=attrs).set_coords(coords)
-        rows = Rows(ds, dialect, self._header, sheet.lines, by_header=by_header)
+        rows = TableRows(ds, dialect, self._header, sheet.lines, by_header=by_header)
         rows.is_lazy = sheet.layout.may_be_lazy
         if timing:
             rows.leading = [name for name in self._names[: min(timing.used)] if name in variables]
@@ -231,7 +231,7 @@ def _check_years(times: Times, timing: TimeColumns, sheet: Sheet) -> None:
         raise InputError(f"{place}: the year is not between 1678 and 2261. Mend that line.")
 
 
-def _drop_timeless(rows: Rows, timing: TimeColumns, sheet: Sheet) -> None:
+def _drop_timeless(rows: TableRows, timing: TimeColumns, sheet: Sheet) -> None:
     if (timeless := np.isnat(timing.times)).any():
         warn(
             f"{sheet.where(int(timeless.argmax()), timing.used[0])} is empty. "

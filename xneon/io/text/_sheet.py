@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xneon._typing import Array
-from xneon.io.text._layout import Layout
+from xneon.io.text._layout import TableLayout
 from xneon.io.text._stored import Body, StoredColumn
 from xneon.io.text._times import TimeHints, Times, parse_times
 
@@ -31,7 +31,7 @@ class Sheet(ABC):
     """
 
     name: str
-    layout: Layout
+    layout: TableLayout
     lines: NDArray[np.int64]
     cut_line: int | None
 

@@ -13,10 +13,10 @@ from xneon.compiler._availability import numba_runs
 from xneon.io._archive import Member
 from xneon.io._options import Options
 from xneon.io.text._careful_sheet import careful_sheet
-from xneon.io.text._header import Header
+from xneon.io.text._header import TextHeader
 from xneon.io.text._layout import (
     HEAD_LINES,
-    Layout,
+    TableLayout,
     check_names_are_near,
     find_layout,
     logical_lines,
@@ -35,7 +35,7 @@ _HEAD_SIZE, _REMEMBERED = 2**21, 8
 class OpenSheet(NamedTuple):
     sheet: Sheet
     dialect: TableDialect
-    header: Header
+    header: TextHeader
 
 
 class _Known(NamedTuple):
@@ -89,7 +89,7 @@ class Sheets:
 
     def _completed(
         self, dialect: TableDialect, head: list[str], member: Member
-    ) -> tuple[TableDialect, Header]:
+    ) -> tuple[TableDialect, TextHeader]:
         """The dialect with what this file says for itself."""
         suffix = dialect.files.get("header")
         more = (
@@ -97,10 +97,10 @@ class Sheets:
             if suffix
             else ""
         )
-        header = Header(head, PurePath(member.place).name, dialect, more)
+        header = TextHeader(head, PurePath(member.place).name, dialect, more)
         return dialect._replace(table=header.table_keys(dialect.table)), header
 
-    def _labels(self, layout: Layout, dialect: TableDialect) -> set[int]:
+    def _labels(self, layout: TableLayout, dialect: TableDialect) -> set[int]:
         stamps = {name for columns in dialect.time.get("columns", ()) for name in columns}
         return {n for n, name in enumerate(layout.names) if name in stamps or self._is_label(name)}
 

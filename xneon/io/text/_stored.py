@@ -95,7 +95,7 @@ class StoredColumn(ReadLater):
         return self.finish(values) if self.finish else values
 
 
-class Stored(NamedTuple):
+class ColumnSlice(NamedTuple):
     """Some rows of a column."""
 
     column: StoredColumn
@@ -108,19 +108,19 @@ class Stored(NamedTuple):
         return id(self.column.body), rows if isinstance(rows, range) else rows.tobytes()
 
 
-def stored_in(variable: xr.Variable) -> Stored | None:
+def stored_in(variable: xr.Variable) -> ColumnSlice | None:
     column, selected = read_later_in(variable) or (None, ())
     if not isinstance(column, StoredColumn) or variable.ndim != 1:
         return None
     rows = selected[0]
-    return Stored(column, range(len(column))[rows] if isinstance(rows, slice) else rows)
+    return ColumnSlice(column, range(len(column))[rows] if isinstance(rows, slice) else rows)
 
 
 def read_stored(
     ds: xr.Dataset, names: Iterable[Hashable], rows: slice | Array = slice(None)
 ) -> dict[Hashable, Array]:
     """Some rows of those variables that are stored columns, in one pass through each file."""
-    together: dict[Hashable, dict[Hashable, Stored]] = defaultdict(dict)
+    together: dict[Hashable, dict[Hashable, ColumnSlice]] = defaultdict(dict)
     for name in names:
         if stored := stored_in(ds.variables[name]):
             together[stored.place][name] = stored

@@ -20,13 +20,13 @@ from xneon.timeaxis._stored import exact_step
 _STEP_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
-class Target(Protocol):
+class WriteTarget(Protocol):
     """A variable of a file that is being written."""
 
     def __setitem__(self, region: tuple[slice, ...], block: Array, /) -> None: ...
 
 
-Targets: TypeAlias = list[tuple[da.Array, Target]]
+Targets: TypeAlias = list[tuple[da.Array, WriteTarget]]
 
 
 def store_all(targets: Targets, scheduler: str) -> None:

@@ -21,15 +21,15 @@ from xneon.io.write._storable import (
     stored_chunks,
 )
 
-_STORED_CHUNK = 2**16
+_NETCDF_CHUNK = 2**16
 
 
-class _Target:
+class _NetcdfTarget:
     def __init__(self, variable: "netCDF4.Variable[Any]") -> None:
         self._variable = variable
         variable.set_auto_maskandscale(False)
         # The default keeps tens of megabytes of every variable until the file is closed.
-        variable.set_var_chunk_cache(size=4 * 8 * _STORED_CHUNK)
+        variable.set_var_chunk_cache(size=4 * 8 * _NETCDF_CHUNK)
 
     def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
         with library():
@@ -44,7 +44,7 @@ def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     for variable in ds.variables.values():
         if is_unread(variable):
             variable.load()
-    encodings = encodings_of(ds, _packed)
+    encodings = encodings_of(ds, _netcdf_encoding)
     with library():
         file = open_file(path, "w")
     try:
@@ -52,7 +52,9 @@ def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
             left = stored_but_for_chunks(
                 ds, NetCDF4DataStore(file, mode="w", lock=False), encodings
             )
-            targets: Targets = [(array, _Target(file[name_of(target)])) for array, target in left]
+            targets: Targets = [
+                (array, _NetcdfTarget(file[name_of(target)])) for array, target in left
+            ]
         yield targets
     except BaseException:
         with library(), suppress(RuntimeError, OSError):
@@ -68,6 +70,6 @@ def write_netcdf(ds: xr.Dataset, path: Path) -> None:
         store_all(targets, "threads")
 
 
-def _packed(variable: xr.Variable) -> dict[str, Any]:
-    sizes = stored_chunks(variable, _STORED_CHUNK)
+def _netcdf_encoding(variable: xr.Variable) -> dict[str, Any]:
+    sizes = stored_chunks(variable, _NETCDF_CHUNK)
     return {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": sizes}

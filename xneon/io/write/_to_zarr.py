@@ -18,7 +18,7 @@ from xneon.io.write._storable import Targets, encodings_of, storable, stored_chu
 from xneon.timeaxis._dimensions import holds_times
 
 # Each chunk is a file.
-_STORED_CHUNK = 2**18
+_ZARR_CHUNK = 2**18
 # Unlike the third, it specifies text and consolidated metadata.
 _ZARR_FORMAT: Final = 2
 # The files that hold a store's own attributes.
@@ -42,7 +42,7 @@ def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     store = ZarrStore.open_group(
         path, mode="w-", consolidated=False, zarr_format=_ZARR_FORMAT, safe_chunks=False
     )
-    yield stored_but_for_chunks(ds, store, encodings_of(ds, _packed))
+    yield stored_but_for_chunks(ds, store, encodings_of(ds, _zarr_encoding))
     zarr.consolidate_metadata(path, zarr_format=_ZARR_FORMAT)
     for file in stored_files(path):
         flush_to_disk(file)
@@ -73,5 +73,5 @@ def has_only_zarrs_files(store: Path) -> bool:
     return True
 
 
-def _packed(variable: xr.Variable) -> dict[str, Any]:
-    return {"chunks": stored_chunks(variable, _STORED_CHUNK)}
+def _zarr_encoding(variable: xr.Variable) -> dict[str, Any]:
+    return {"chunks": stored_chunks(variable, _ZARR_CHUNK)}

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xneon.meaning._attributes import FINAL_FLAG, NAME_READ, Attrs, as_text, standard_name_of
-from xneon.meaning._names import SPREADS
-from xneon.meaning.companions._roles import DIFFERENCES, STANDARD_ERROR, role_of
+from xneon.meaning.companions._roles import DIFFERENCES, SPREADS, STANDARD_ERROR, role_of
 from xneon.sources._obsarray import COMPONENTS, listed_components
 from xneon.sources._source import COMPONENT, ROLE, ROLES
 

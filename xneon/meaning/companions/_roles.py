@@ -16,6 +16,8 @@ CORRELATED = {"uncertainty_random": "random", "uncertainty_systematic": "systema
 # How the attributes end that hold a coverage factor.
 FACTORS = ("coverage_factor", "standard_error_multiplier")
 STANDARD_ERROR = " standard_error"
+# How the name of a standard deviation ends.
+SPREADS = names("std stddev sd")
 
 _UNCERTAINTY_WORDS = frozenset(names("unc sigma stderr err error"))
 _EXPANDED_MARKS = names("expanded 95 expunc exp_unc")

@@ -1,6 +1,6 @@
 """Runs the six tests on one stretch of a series, block by block, as if it were in one piece.
 
-A first pass surveys each block. From the surveys, each block gets its ``Surroundings``: all that
+A first pass surveys each block. From the surveys, each block gets its ``BlockContext``: all that
 the tests need to know of the rest of the stretch.
 """
 
@@ -24,7 +24,7 @@ BLANKING = ("range", "step", "persistence")
 
 
 @dataclass
-class Series:
+class GriddedReadings:
     """One block on the regular grid, before the tests.
 
     ``rows`` are the raw rows that the slots took, and ``raw`` their values. Slots that are ``cut``
@@ -40,10 +40,12 @@ class Series:
     extras: dict[str, Array] = field(default_factory=dict)
     cut: Array | None = None
 
-    def part(self, slots: slice) -> "Series":
+    def part(self, slots: slice) -> "GriddedReadings":
         """Return some of its slots, with all that the six tests need."""
         cut = None if self.cut is None else self.cut[slots]
-        return Series(self.values[slots], self.rows[slots], self.raw[slots], np.empty(0), cut=cut)
+        return GriddedReadings(
+            self.values[slots], self.rows[slots], self.raw[slots], np.empty(0), cut=cut
+        )
 
 
 class Excerpt(NamedTuple):
@@ -53,7 +55,7 @@ class Excerpt(NamedTuple):
     slots: Array
 
     @classmethod
-    def of(cls, series: Series, slots: range) -> "Excerpt":
+    def of(cls, series: GriddedReadings, slots: range) -> "Excerpt":
         whole = cls(series.values, np.arange(slots.start, slots.stop))
         return whole if series.cut is None else whole.part(~series.cut)
 
@@ -68,7 +70,7 @@ class Excerpt(NamedTuple):
 _NOTHING = Excerpt(np.empty(0), np.empty(0, np.int64))
 
 
-class Survey(NamedTuple):
+class BlockSummary(NamedTuple):
     """A block's two ends, and counts that tell whether its readings are what they should be."""
 
     head: Excerpt
@@ -78,7 +80,7 @@ class Survey(NamedTuple):
     changes: Changes
 
     @classmethod
-    def of(cls, excerpt: Excerpt, limits: Limits) -> "Survey":
+    def of(cls, excerpt: Excerpt, limits: Limits) -> "BlockSummary":
         flags = range_flags(excerpt.values, limits.low, limits.high)
         return cls(
             excerpt.part(slice(limits.reach)),
@@ -89,7 +91,7 @@ class Survey(NamedTuple):
         )
 
 
-class Surroundings(NamedTuple):
+class BlockContext(NamedTuple):
     """The readings on each side of a block, its position, and what the whole series shows."""
 
     before: Excerpt
@@ -100,8 +102,8 @@ class Surroundings(NamedTuple):
 
 
 def surroundings(
-    surveys: Sequence[Survey], scans: Sequence[Scan], limits: Limits
-) -> list[Surroundings]:
+    surveys: Sequence[BlockSummary], scans: Sequence[Scan], limits: Limits
+) -> list[BlockContext]:
     before = list(_nearest((each.tail for each in surveys), limits.reach, forward=True))
     seams = (
         Changes.of(np.concatenate([earlier.values[-2:], survey.head.values[:2]]))
@@ -116,7 +118,7 @@ def surroundings(
     firsts, lasts = np.searchsorted(verdicts[:, 1], starts), np.searchsorted(verdicts[:, 0], ends)
     after = list(_nearest((each.head for each in surveys[::-1]), limits.reach, forward=False))
     return [
-        Surroundings(earlier, later, start, verdicts[first:last], limits)
+        BlockContext(earlier, later, start, verdicts[first:last], limits)
         for earlier, later, start, first, last in zip(
             before, after[::-1], starts, firsts, lasts, strict=True
         )
@@ -134,7 +136,9 @@ def _nearest(ends: Iterable[Excerpt], reach: int, *, forward: bool) -> Iterator[
             passed = Excerpt.join(end, passed).part(slice(reach))
 
 
-def judge(series: Series, slots: range, around: Surroundings) -> tuple[Array, dict[str, Array]]:
+def judge(
+    series: GriddedReadings, slots: range, around: BlockContext
+) -> tuple[Array, dict[str, Array]]:
     """A block's values with the failed ones blanked, and the flags of the six tests."""
     own, limits = Excerpt.of(series, slots), around.limits
     wide = Excerpt.join(around.before, own, around.after)

@@ -48,7 +48,7 @@ class Node(NamedTuple):
     token: str
 
 
-class Stream(NamedTuple):
+class InputSeries(NamedTuple):
     """An input, with the sensors' dimensions and then time, and its time axis."""
 
     array: Any
@@ -88,7 +88,7 @@ class _Token:
         return self._known[id(fact)][1]
 
 
-class Graph:
+class SensorGraph:
     def __init__(self, sensors: Sensors, readings: xr.Variable) -> None:
         """``readings`` are the main input."""
         self.sensors = sensors
@@ -103,8 +103,8 @@ class Graph:
         self._inputs: list[HighLevelGraph] = []
 
     def stream(
-        self, variable: xr.Variable, times: ReadingTimes, like: Stream | None = None
-    ) -> Stream:
+        self, variable: xr.Variable, times: ReadingTimes, like: InputSeries | None = None
+    ) -> InputSeries:
         """Lay a variable out for reading. With ``like``, it may lack the time dimension."""
         dims: tuple[Hashable, ...] = (*self.sensors.dims, times.dim)
         own = variable.transpose(*(dim for dim in dims if dim in variable.dims))
@@ -114,11 +114,13 @@ class Graph:
             chunks = (*self.sensors.chunks, _EAGER_CHUNK if like is None else like.chunks)
             self._token.add(data, shape, chunks)
             name = f"xneon-input-{self._token.text}-{next(self._numbers)}"
-            return Stream(_sliced(np.broadcast_to(data, shape), chunks, name), times)
+            return InputSeries(_sliced(np.broadcast_to(data, shape), chunks, name), times)
         refuse_query_planning()
         self.lazy = True
         in_time = data.chunks[-1] if like is None else like.chunks
-        return Stream(da.broadcast_to(data, shape).rechunk((*self.sensors.chunks, in_time)), times)
+        return InputSeries(
+            da.broadcast_to(data, shape).rechunk((*self.sensors.chunks, in_time)), times
+        )
 
     def given(self, label: str, items: Sequence[Any]) -> Node:
         """Objects that are known now, one for each sensor."""
@@ -157,7 +159,9 @@ class Graph:
             self._add(node, group, along, TaskRef((*of, *group)))
         return node
 
-    def read(self, stream: Stream, spans: Sequence[range], after: Node | None = None) -> list[Node]:
+    def read(
+        self, stream: InputSeries, spans: Sequence[range], after: Node | None = None
+    ) -> list[Node]:
         """``Readings`` for each span of rows. ``after`` starts a new pass when it is done."""
         label = f"read-{len(self._tasks)}"
         name = stream.array.name

@@ -45,13 +45,13 @@ class Sensors:
         self._spans = [list(pairwise(accumulate(sizes, initial=0))) for sizes in self.chunks]
 
     def _admit(self, inputs: Inputs, name: str, setting: xr.DataArray) -> None:
-        holder = setting.coords.to_dataset()
-        if along := time_dims(holder, setting.dims):
+        dataset = setting.coords.to_dataset()
+        if along := time_dims(dataset, setting.dims):
             raise InputError(
                 f"{name} varies along {along[0]!r}, but may only differ between sensors. Process "
                 "each period by itself, with start= and end=."
             )
-        inputs.add(replace(parameter(name, setting.variable), holder=holder))
+        inputs.add(replace(parameter(name, setting.variable), dataset=dataset))
         self.sizes.update(setting.sizes)
 
     def each(

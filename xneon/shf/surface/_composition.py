@@ -16,11 +16,10 @@ from xneon.catalog._quantities import (
 )
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand, parameter
-from xneon.meaning._attributes import Attrs, hints_of
+from xneon.meaning._attributes import is_by_mass
 from xneon.physics import _soil
 from xneon.physics._constants import Values
 from xneon.shf.surface._plots import in_own_plot, shallowest
-from xneon.units._parsing import try_unit
 
 _SPECIFIC_HEATS = {
     name: parameter(f"specific_heat_of_{name}", value, value * relative)
@@ -107,11 +106,3 @@ def _content(
 ) -> Operand:
     located = shallowest(in_own_plot(inputs, inputs.locate(given, argument), SOIL_WATER))
     return inputs.read(located, by_mass if is_by_mass(located.variable.attrs) else by_volume)
-
-
-def is_by_mass(attrs: Attrs) -> bool:
-    """Of a water content. Its description counts only where its units, such as %, do not say."""
-    unit = try_unit(attrs.get("units"))
-    if unit and unit.basis:
-        return unit.basis == "mass"
-    return SOIL_WATER.telling_word in hints_of(attrs)

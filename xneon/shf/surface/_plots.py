@@ -26,15 +26,15 @@ def in_own_plot(inputs: Inputs, sensors: LocatedVariable, kind: Kind) -> Located
 
     The plate is the first of the inputs.
     """
-    of_plate = inputs.operands[0].holder
-    dim, plates = _labels_of(sensors.holder, kind), _labels_of(of_plate, SOIL_HEAT_FLUX)
+    of_plate = inputs.operands[0].dataset
+    dim, plates = _labels_of(sensors.dataset, kind), _labels_of(of_plate, SOIL_HEAT_FLUX)
     if (
-        sensors.holder is None
+        sensors.dataset is None
         or dim is None
-        or not {*sensors.holder[dim].dims} <= {*sensors.variable.dims}
+        or not {*sensors.dataset[dim].dims} <= {*sensors.variable.dims}
     ):
         return sensors
-    ds = _with_own_depth(sensors.holder, dim)
+    ds = _with_own_depth(sensors.dataset, dim)
     if of_plate is not None and plates is not None:
         picks = _picks(inputs, of_plate.variables[plates], ds.variables[dim], dim, kind)
         if ds.variables[dim].dims:
@@ -49,7 +49,7 @@ def in_own_plot(inputs: Inputs, sensors: LocatedVariable, kind: Kind) -> Located
 
 def shallowest(probes: LocatedVariable) -> LocatedVariable:
     """Of each plot's probes, the one that is nearest to the surface."""
-    ds = probes.holder
+    ds = probes.dataset
     if ds is None or PLOT_LEVEL not in ds.dims:
         return probes
     chosen: Any = xr.Variable((), 0)

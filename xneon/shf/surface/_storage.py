@@ -24,7 +24,7 @@ from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import SECOND
 from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._other_times import HALF_A_DAY, OtherTime
-from xneon.uncertainty._plan import Outcome
+from xneon.uncertainty._plan import ModelResult
 from xneon.units._parsing import Unit
 
 # The standard uncertainty of a thermometer's depth: as it is stated, in m; and if it is not, as a
@@ -63,7 +63,7 @@ def storage(
         own = properties | {name: slices[index] for name, slices in by_depth.items()}
         around = (earlier.of(temperature), temperature.exact(), later.of(temperature))
         ice = own.get("ice")
-        layer = _Layer(
+        layer = _SoilLayer(
             tuple(parameter("layer", each) for each in (fixed, share, at) if each is not None),
             around,
             tuple(map(FlagOf, around)),
@@ -102,7 +102,7 @@ def _by_layer(inputs: Inputs, operand: Operand, dim: Hashable) -> list[Operand]:
     return [shared(piece) for piece in inputs.along(operand, dim)]
 
 
-class _Layer(NamedTuple):
+class _SoilLayer(NamedTuple):
     """One thermometer's part of the soil, as the model takes it.
 
     ``extent`` is that of ``Thermometer``. ``temperatures`` are those one step earlier, now and one
@@ -126,12 +126,12 @@ def _storage(
     errors: Sequence[Values],
     names: tuple[str, ...],
     by_mass: frozenset[str],
-) -> Outcome:
+) -> ModelResult:
     """Each of the ``errors`` is 0, with an uncertainty of 1."""
     depth = abs(depth)
     flagged: Values = False
     terms = []
-    for layer in map(_Layer._make, layers):
+    for layer in map(_SoilLayer._make, layers):
         (fixed, share, *at), (earlier, now, later) = layer.extent, layer.temperatures
         thickness, soil = fixed + share * depth, dict(zip(names, layer.properties, strict=True))
         capacity = volumetric_capacity(soil, by_mass)
@@ -160,7 +160,7 @@ def _storage(
     offset = np.sqrt((moment * per_depth) ** 2 + placing**2 + 1e-30)
     missed = _soil.sampling_errors(sensible, lagging, offset, depth**2 / 12 - spread * per_depth)
     error = sum(size * unit_error for size, unit_error in zip(missed, errors, strict=False))
-    return Outcome(sensible + latent, error=error, flagged=flagged)
+    return ModelResult(sensible + latent, error=error, flagged=flagged)
 
 
 def _spans(name: str, dim: str, times: TimeAxis) -> xr.Variable:

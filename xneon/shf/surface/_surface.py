@@ -44,7 +44,7 @@ def _surface(flux: Values, storage: Values, upward: bool) -> Values:
     return (-flux if upward else flux) + storage
 
 
-class Layer(NamedTuple):
+class DepthArguments(NamedTuple):
     """The arguments that say where the plate and the thermometers are."""
 
     depth: "Argument | None"
@@ -58,7 +58,7 @@ def surface_flux(
     ds: xr.Dataset,
     flux: "Argument | None",
     positive: str | None,
-    layer: Layer,
+    layer: DepthArguments,
     soil: Soil,
     uncertainty: Level,
     name: str,
@@ -126,7 +126,7 @@ def _plate_depth(inputs: Inputs, given: "Argument | None", plate: Operand) -> Op
     """Depths that the flux does not vary along are those of the thermometers."""
 
     # A flux that was selected at one plate has that plate's depth.
-    own = plate.holder if plate.holder is not None and inputs.owns(plate) else inputs.ds
+    own = plate.dataset if plate.dataset is not None and inputs.owns(plate) else inputs.ds
 
     def fits(name: str) -> bool:
         along = set(own.variables[name].dims)

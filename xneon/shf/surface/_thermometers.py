@@ -53,7 +53,9 @@ def read_temperatures(inputs: Inputs, given: Several) -> list[Operand]:
         if (chosen := inputs.find(SOIL_TEMPERATURE, _ARGUMENT) if each is None else each) is None:
             raise inputs.search.missing(SOIL_TEMPERATURE, _ARGUMENT)
         located = in_own_plot(inputs, inputs.locate(chosen, _ARGUMENT), SOIL_TEMPERATURE)
-        temperatures.append(inputs.read(located, SOIL_TEMPERATURE, vouched=each is None))
+        temperatures.append(
+            inputs.read(located, SOIL_TEMPERATURE, skip_metadata_check=each is None)
+        )
     return temperatures
 
 
@@ -92,7 +94,7 @@ def _listed(given: Several) -> Sequence[Any]:
 
 
 def _read_depth(inputs: Inputs, given: Argument) -> Operand:
-    return inputs.get(given, THERMOMETER_DEPTH, "thermometer_depth", vouched=True)
+    return inputs.get(given, THERMOMETER_DEPTH, "thermometer_depth", skip_metadata_check=True)
 
 
 def _metres(depth: Operand) -> xr.Variable:
@@ -102,18 +104,18 @@ def _metres(depth: Operand) -> xr.Variable:
 
 def _own_depth(inputs: Inputs, temperature: Operand, of_plate: Operand) -> Operand | None:
     """From a coordinate, unless that is the plate's; else from its name or description."""
-    holder, reader = temperature.holder, inputs.fork()
-    for name, coordinate in holder.coords.variables.items() if holder is not None else ():
-        assert holder is not None
+    dataset, reader = temperature.dataset, inputs.fork()
+    for name, coordinate in dataset.coords.variables.items() if dataset is not None else ():
+        assert dataset is not None
         is_depth = kind_of(coordinate.attrs) is DEPTH or DEPTH.key in hints_of(coordinate.attrs)
-        is_axis = coordinate.dims == (name,) and is_profile_axis(holder, name)
+        is_axis = coordinate.dims == (name,) and is_profile_axis(dataset, name)
         its_own = set(coordinate.dims) <= set(temperature.dims) and "plate" not in str(name).lower()
         is_number = coordinate.dtype.kind == "f" or "units" in coordinate.attrs
         if not ((is_depth or is_axis) and its_own and is_number):
             continue
-        if not belongs_to(holder, str(name), temperature.values):
+        if not belongs_to(dataset, str(name), temperature.values):
             continue
-        found = _read_depth(reader, holder[name])
+        found = _read_depth(reader, dataset[name])
         # A Dataset gives a coordinate to all its variables, whichever it came with.
         shared = name in inputs.ds.variables and inputs.ds.variables[name].dims == found.dims
         same = set(found.dims) <= set(of_plate.dims) and not (
@@ -129,8 +131,8 @@ def _profile_dim(
     temperature: Operand, depths: Sequence[Operand | None], of_plate: set[Hashable]
 ) -> Hashable | None:
     others = [dim for dim in temperature.dims if dim not in of_plate]
-    holder = temperature.holder
-    axes = [dim for dim in others if holder is not None and is_profile_axis(holder, dim)]
+    dataset = temperature.dataset
+    axes = [dim for dim in others if dataset is not None and is_profile_axis(dataset, dim)]
     axes = axes or [dim for dim in others if depths[0] is not None and dim in depths[0].dims]
     if not axes and len(depths) > 1:
         time, _ = time_index(temperature)

@@ -83,8 +83,8 @@ def numbers_along(
             f"{located.name!r} ({values.dtype}, along {list(values.dims)}) does not fit "
             f"{operand.name!r}. Give numbers along some of {list(operand.dims)}."
         )
-    if located.holder is not None:
+    if located.dataset is not None:
         inputs.check_aligned(
-            replace(operand, name=located.name, values=values, holder=located.holder)
+            replace(operand, name=located.name, values=values, dataset=located.dataset)
         )
     return values.astype(np.float64, copy=False)

@@ -55,7 +55,7 @@ def added_to(
     unknown = [c for c in unknown if taken.isdisjoint(c.read_from[:1])]
     others = [Declaration.of_earlier(c, earlier) for c in unknown if not c.source.unlisted]
     others = [other for other in others if stays(other.stored_attrs)]
-    for doubt in earlier.doubts if others else ():
+    for doubt in earlier.deferred_warnings if others else ():
         if doubt.test.number:
             warn(doubt.text)
 
@@ -68,7 +68,7 @@ def added_to(
     for declaration in (*others, *declarations):
         parts.append(part_name(name, str(declaration.name), ds.variables))
         ds = _with(ds, name, declaration.as_component(parts[-1], operand), parts)
-    total = _total(replace(operand, holder=annotate(ds), ancestors=ancestors), parts, rest)
+    total = _total(replace(operand, dataset=annotate(ds), ancestors=ancestors), parts, rest)
     ds = _with(ds, name, {f"{name}_uncertainty": total}, [f"{name}_uncertainty"])
     ds.variables[name].attrs[COMPONENTS] = parts
     return ds
@@ -95,7 +95,7 @@ def _total(operand: Operand, parts: Sequence[str], rest: Sequence[Component]) ->
 
 def _without(ds: xr.Dataset, operand: Operand, kept: Sequence[str]) -> xr.Dataset:
     """Without the operand's uncertainty, but for the variables that are ``kept``."""
-    name, annotated = operand.name, operand.holder
+    name, annotated = operand.name, operand.dataset
     assert annotated is not None
     roles, _ = companion_names(annotated, name)
     old = [roles[role] for role in _SUPERSEDED if role in roles and roles[role] not in kept]

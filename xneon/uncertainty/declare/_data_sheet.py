@@ -27,7 +27,7 @@ _OF_A_SOURCE = ("name", "quantities", "units", "distribution", "coverage_factor"
 _ANY = (-math.inf, math.inf)
 
 
-class Row(NamedTuple):
+class DataSheetRow(NamedTuple):
     """``value + per_reading * |reading| + per_degree * |temperature - at|``, within two ranges."""
 
     reading: tuple[float, float] = _ANY
@@ -50,21 +50,21 @@ class SheetSource(NamedTuple):
     unit: Unit
     divisor: float
     correlation: Correlation
-    rows: tuple[Row, ...]
+    rows: tuple[DataSheetRow, ...]
     reference: str
     confidence: str
     omits: str
 
 
-class Sheet(NamedTuple):
+class DataSheet(NamedTuple):
     name: str
     aliases: tuple[str, ...]
     sources: tuple[SheetSource, ...]
 
 
-def find_sheet(sensor: "SensorArgument | Sheet", folder: Path = Path()) -> Sheet:
+def find_sheet(sensor: "SensorArgument | DataSheet", folder: Path = Path()) -> DataSheet:
     """A path is relative to ``folder``."""
-    if isinstance(sensor, Sheet):
+    if isinstance(sensor, DataSheet):
         return sensor
     if isinstance(sensor, Mapping):
         with within("sensor="):
@@ -89,18 +89,18 @@ def _folded(name: str) -> str:
 
 
 @cache
-def built_in_sheets() -> tuple[Sheet, ...]:
+def built_in_sheets() -> tuple[DataSheet, ...]:
     # On some disks macOS puts a hidden ._ file beside each.
     return tuple(map(_in_file, sorted(_BUILT_IN.glob("[!.]*.toml"))))
 
 
-def _in_file(path: Path) -> Sheet:
+def _in_file(path: Path) -> DataSheet:
     content = read_toml(path)
     with within(str(path)):
         return _sheet(content, path.stem)
 
 
-def _sheet(content: object, default_name: str) -> Sheet:
+def _sheet(content: object, default_name: str) -> DataSheet:
     table = known_keys(content, _KEYS, "entry of a data sheet")
     if table.get("format", SHEET_FORMAT) != SHEET_FORMAT:
         raise InputError(
@@ -112,11 +112,11 @@ def _sheet(content: object, default_name: str) -> Sheet:
     for number, each in enumerate(tables, 1):
         with within(f"source {number}"):
             sources.append(_source(each))
-    return Sheet(str(table.get("name", default_name)), _words(table, "aliases"), tuple(sources))
+    return DataSheet(str(table.get("name", default_name)), _words(table, "aliases"), tuple(sources))
 
 
 def _source(content: object) -> SheetSource:
-    keys = (*_OF_A_SOURCE, *_TEXTS, "rows", *Row._fields)
+    keys = (*_OF_A_SOURCE, *_TEXTS, "rows", *DataSheetRow._fields)
     table = known_keys(content, keys, "entry of a source")
     if "units" not in table:
         raise InputError('It has no units. Add a line like units = "hPa".')
@@ -124,7 +124,7 @@ def _source(content: object) -> SheetSource:
     factor = _number(table.get("coverage_factor", 1), "coverage_factor")
     if factor <= 0 or (shape != "normal" and factor != 1):
         raise InputError("coverage_factor must be above 0, and is only for a normal distribution.")
-    common = {key: table[key] for key in Row._fields if key in table}
+    common = {key: table[key] for key in DataSheetRow._fields if key in table}
     if not isinstance(rows := table.get("rows", [{}]), list) or not rows:
         raise InputError("rows must be a list, as in rows = [{ reading = [0, 90], value = 2 }].")
     correlation: Any = known_name(
@@ -136,19 +136,21 @@ def _source(content: object) -> SheetSource:
         parse_unit(table["units"]),
         DIVISORS[shape] * factor,
         correlation,
-        tuple(_row(common | known_keys(row, Row._fields, "entry of a row")) for row in rows),
+        tuple(
+            _row(common | known_keys(row, DataSheetRow._fields, "entry of a row")) for row in rows
+        ),
         *(str(table.get(key, "")) for key in _TEXTS),
     )
 
 
-def _row(table: Table) -> Row:
+def _row(table: Table) -> DataSheetRow:
     if not table.keys() & {"value", "per_reading", "per_degree"}:
         raise InputError("It has no figure. Add a line like value = 0.2.")
     fields: dict[str, Any] = {
         key: _range(given, key) if key in ("reading", "temperature") else _number(given, key)
         for key, given in table.items()
     }
-    row = Row(**fields)
+    row = DataSheetRow(**fields)
     if row.value < 0:
         raise InputError(f"value = {row.value:g} is negative. Give its size.")
     return row

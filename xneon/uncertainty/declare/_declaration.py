@@ -62,8 +62,8 @@ class Declaration:
         return {f"{of.name}_uncertainty": total} | self._freedom(of.name, of)
 
     def as_component(self, name: str, operand: Operand) -> dict[str, xr.Variable]:
-        assert operand.holder is not None
-        of, times = described(operand), time_dims(operand.holder, operand.dims)
+        assert operand.dataset is not None
+        of, times = described(operand), time_dims(operand.dataset, operand.dims)
         attrs = companion_attrs(COMPONENT, of) | self.stored_attrs
         attrs["long_name"] += f" from the source {self.name}"
         if SAME_AS not in attrs:

@@ -14,11 +14,11 @@ from xneon.inputs._any_variable import known_kind
 from xneon.inputs._call_inputs import Argument, Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._search import Ambiguous, Elsewhere
-from xneon.inputs._value_checks import Screen, quietly_in_si
+from xneon.inputs._value_checks import ValueLimits, quietly_in_si
 from xneon.physics._constants import ZERO_CELSIUS
 from xneon.sources._attributes import SENSOR
 from xneon.sources._partial import partial_attrs
-from xneon.uncertainty.declare._data_sheet import Row, Sheet, SheetSource
+from xneon.uncertainty.declare._data_sheet import DataSheet, DataSheetRow, SheetSource
 from xneon.uncertainty.declare._declaration import Declaration
 
 # A reading at the end of a range must stay within it after a change of units has rounded it.
@@ -26,7 +26,7 @@ _MARGIN = 1e-9
 
 
 def from_sheet(
-    sheet: Sheet,
+    sheet: DataSheet,
     inputs: Inputs,
     operand: Operand,
     temperature: "Argument | None",
@@ -34,7 +34,7 @@ def from_sheet(
 ) -> list[Declaration]:
     """With ``source``, they go by that name and not by the sheet's."""
     chosen = _for_quantity(sheet, inputs, operand)
-    screen = Screen.of(operand.name, operand.values, operand.unit, operand.kind)
+    screen = ValueLimits.of(operand.name, operand.values, operand.unit, operand.kind)
     reading = quietly_in_si(operand.values, screen)
     celsius: Any = np.nan
     if any(row.needs_temperature for each in chosen.values() for row in each.rows):
@@ -46,7 +46,7 @@ def from_sheet(
     declarations = []
     for key, each in chosen.items():
         amount = xr.Variable((), each.rows[0].value)
-        if each.rows[0] != Row(value=each.rows[0].value):
+        if each.rows[0] != DataSheetRow(value=each.rows[0].value):
             amount = xr.apply_ufunc(
                 partial(_figures, each.rows, inputs.report, outside),
                 each.unit.from_si(reading),
@@ -68,7 +68,7 @@ def from_sheet(
     return declarations
 
 
-def _for_quantity(sheet: Sheet, inputs: Inputs, operand: Operand) -> dict[int, SheetSource]:
+def _for_quantity(sheet: DataSheet, inputs: Inputs, operand: Operand) -> dict[int, SheetSource]:
     """By what the variable is; by its units alone if that is not known."""
     located = inputs.peek(operand.name)
     if "units" not in operand.attrs:
@@ -95,7 +95,11 @@ def _for_quantity(sheet: Sheet, inputs: Inputs, operand: Operand) -> dict[int, S
 
 
 def _temperature(
-    sheet: Sheet, inputs: Inputs, operand: Operand, reading: xr.Variable, given: "Argument | None"
+    sheet: DataSheet,
+    inputs: Inputs,
+    operand: Operand,
+    reading: xr.Variable,
+    given: "Argument | None",
 ) -> Any:
     """In kelvin; NaN where it is not known."""
     if given is None and operand.unit.is_temperature:
@@ -103,11 +107,11 @@ def _temperature(
     kind = known_kind(inputs.peek(operand.name), operand.unit) or operand.kind
     inputs.expect(operand.name, kind, "variable")
     try:
-        found = inputs.optional(given, TEMPERATURE, "temperature", vouched=True)
+        found = inputs.optional(given, TEMPERATURE, "temperature", skip_metadata_check=True)
     except (Ambiguous, Elsewhere):
         found = None
-    if found is not None and found.screen is not None and set(found.dims) <= set(operand.dims):
-        return quietly_in_si(found.values, found.screen)
+    if found is not None and found.limits is not None and set(found.dims) <= set(operand.dims):
+        return quietly_in_si(found.values, found.limits)
     if given is not None:
         raise InputError(f"temperature= has dimensions that {operand.name!r} lacks. Select one.")
     warn(
@@ -118,7 +122,7 @@ def _temperature(
 
 
 def _figures(
-    rows: tuple[Row, ...], report: Reporter, outside: str, reading: Array, celsius: Array
+    rows: tuple[DataSheetRow, ...], report: Reporter, outside: str, reading: Array, celsius: Array
 ) -> Array:
     """The first row that holds; where the temperature is not known, the largest that may."""
     reading, celsius = np.broadcast_arrays(reading, celsius)

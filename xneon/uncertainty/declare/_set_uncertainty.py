@@ -173,7 +173,7 @@ def _operand(ds: xr.Dataset, name: str) -> tuple[Inputs, Operand]:
     inputs = Inputs(ds)
     located = inputs.locate(name, "variable")
     unit = unit_as_found(located.variable.attrs.get("units"))
-    operand = Operand(name, located.variable, unit, any_quantity(unit), holder=inputs.ds)
+    operand = Operand(name, located.variable, unit, any_quantity(unit), dataset=inputs.ds)
     inputs.add(operand)
     return inputs, operand
 
@@ -190,7 +190,7 @@ def _given(
     amount = given_amount(inputs, operand, located, "value", relative=relative)
     assumed = (relative or "units" not in located.variable.attrs) and operand.unit.text
     attrs = {UNITS_ASSUMED: operand.unit.text} if assumed else {}
-    origin = located.name if located.holder is inputs.ds else ""
+    origin = located.name if located.dataset is inputs.ds else ""
     return Declaration(
         source and source.strip(), amount, correlation, attrs=attrs, taken_from=origin
     )

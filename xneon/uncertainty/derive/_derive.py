@@ -22,7 +22,7 @@ from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
 from xneon.sources._source import digest
 from xneon.uncertainty._engine import propagate
-from xneon.uncertainty._plan import Outcome
+from xneon.uncertainty._plan import ModelResult
 from xneon.uncertainty.derive._parameters import Parameters, read_parameter, to_radians
 from xneon.uncertainty.derive._temperatures import gives_a_difference, too_cold
 from xneon.units._parsing import Unit, parse_unit, try_unit
@@ -114,14 +114,14 @@ def _model(
     angles: Sequence[float],
     angle: float,
     on_scale: bool,
-) -> Outcome:
+) -> ModelResult:
     result = recording.replay([v * factor for v, factor in zip(values, angles, strict=True)])
     # A comparison with a missing value is false, and would choose a branch in silence.
     flagged: Any = False
     for number in sorted(recording.blind_inputs()):
         flagged = flagged | np.isnan(values[number])
     states = [too_cold(result)] if on_scale else []
-    return Outcome(result / angle, flagged=flagged, implausible=states)
+    return ModelResult(result / angle, flagged=flagged, implausible=states)
 
 
 def _unit_and_kind(

@@ -92,7 +92,7 @@ def read_parameter(inputs: Inputs, name: str, given: object) -> Operand:
             "or 'pmol mol-1'."
         )
     measured = kind_of(attrs) or held_gas(attrs) or hints_of(attrs)
-    if unit is None and located.holder is not None and (text is not None or measured):
+    if unit is None and located.dataset is not None and (text is not None or measured):
         why = "has no units" if text is None else f"is in {text!r}, which xneon cannot convert"
         inputs.report(
             f"{own} {why}, so the equation gets its numbers as they are, and not in SI. Set "

@@ -28,7 +28,7 @@ def gives_a_difference(recording: Recording, operands: Sequence[Operand]) -> boo
     """Whether the result depends on temperatures, but not on where their zero is."""
     on_scale = tuple(map(_is_on_scale, operands))
     difference, zeros = _zero_points(recording, on_scale)
-    in_degrees = [each.name for each in operands if each.holder is None and each.unit.offset]
+    in_degrees = [each.name for each in operands if each.dataset is None and each.unit.offset]
     if in_degrees and zeros > 1.5:
         warn(
             f"The equation adds up temperatures, and gets {in_degrees[0]!r} as one, in kelvins. If "
@@ -41,7 +41,7 @@ def _is_on_scale(operand: Operand) -> bool | None:
     """None if it is no temperature."""
     if not operand.unit.is_temperature:
         return None
-    if operand.holder is None:
+    if operand.dataset is None:
         return bool(operand.unit.to_si(operand.values.values) > _COLDEST)
     return not is_difference(operand.name, operand.attrs)
 

@@ -89,11 +89,11 @@ def average(
     least = _least_coverage(min_coverage, period)
     inputs = Inputs(ds)
     operand = read_any(inputs, inputs.locate(variable, "variable"))
-    holder = inputs.ds if operand.holder is None else operand.holder
-    along = _dimension(holder, operand, dim, period)
+    dataset = inputs.ds if operand.dataset is None else operand.dataset
+    along = _dimension(dataset, operand, dim, period)
     windows = None
     if period is not None:
-        windows = Windows.of(axis_for_windows(holder, along), read_period(period))
+        windows = Windows.of(axis_for_windows(dataset, along), read_period(period))
     return _mean(inputs, operand, along, windows, skip_flagged, least, uncertainty, name, units)
 
 
@@ -117,9 +117,9 @@ def _mean(
     name: str | None,
     units: str | None,
 ) -> xr.Dataset:
-    holder = inputs.ds if operand.holder is None else operand.holder
+    dataset = inputs.ds if operand.dataset is None else operand.dataset
     unit = result_unit(units, operand.unit, operand.kind)
-    axis = MeanAxis(holder, along, windows, (operand.name, str(name or operand.name)))
+    axis = MeanAxis(dataset, along, windows, (operand.name, str(name or operand.name)))
     mean, count, weight, flag, labels = mean_of(
         operand, axis, skip_flagged=skip_flagged, uncertain=uncertainty != "none"
     )
@@ -129,7 +129,7 @@ def _mean(
         coverage = coverage.round(12)
     if least:
         flag = flag | ~(coverage >= least)
-    student = operand.holder is not None and _states_freedom(holder, operand.name)
+    student = operand.dataset is not None and _states_freedom(dataset, operand.name)
     # Only the difference between the two zeros is applied, so 0.1 degC is not rounded in kelvin.
     zero = 0.0 if is_difference(operand.name, operand.attrs) else unit.offset
     shifted = replace(mean.unit, offset=operand.unit.offset - zero)
@@ -157,7 +157,7 @@ def _mean(
     coords = {}
     if windows is not None:
         coords = window_coordinates(along, window_bounds(windows.limits, windows.axis))
-    coords |= _altitude_of_mean(holder, operand, description.name, axis)
+    coords |= _altitude_of_mean(dataset, operand, description.name, axis)
     coords |= labels if uncertainty == "budget" else {}
     variables = describe(description, estimate)
     if "uncertainty" in estimate.companions and "degrees_of_freedom" not in estimate.companions:

@@ -13,7 +13,7 @@ from xneon.sources._source import MARK, TIME, Source, digest
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import SECOND
 from xneon.timeaxis._dimensions import has_dates, time_dims
-from xneon.timeaxis._labels import Runs
+from xneon.timeaxis._labels import RunLengths
 from xneon.timeaxis._windows import Windows, finest_steps, full_durations
 
 _SAMPLED_LABELS = 200
@@ -84,12 +84,12 @@ class MeanAxis:
         return None if times.unstamped else times
 
     @cached_property
-    def weights(self) -> Runs | None:
+    def weights(self) -> RunLengths | None:
         """Return each row's duration as a share of the longest, or None if all are equal."""
         if self._times is None or len(self._times.durations.values) == 1:
             return None
         firsts, durations = self._times.durations
-        return Runs(firsts, durations / durations.max())
+        return RunLengths(firsts, durations / durations.max())
 
     @cached_property
     def steps(self) -> Array:

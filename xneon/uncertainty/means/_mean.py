@@ -14,7 +14,7 @@ from xneon.inputs._operand import Operand, parameter
 from xneon.sources._component import Component, DeferredArray
 from xneon.sources._source import TIME, Source
 from xneon.uncertainty._engine import FlagOf, summands
-from xneon.uncertainty._plan import Outcome
+from xneon.uncertainty._plan import ModelResult
 from xneon.uncertainty._window_sums import sum_again, sum_windows
 from xneon.uncertainty.means._angles import is_angle, mean_angle, unit_vector
 from xneon.uncertainty.means._axis import MeanAxis
@@ -123,7 +123,7 @@ def _weighted(
 
 def _usable(
     *, value: Any, flagged: Any, skip_flagged: bool, angle: bool, powers: tuple[int, ...]
-) -> Outcome:
+) -> ModelResult:
     def terms(value: Any, flag: Any, contributions: list[Any], freedoms: list[Any]) -> list[Any]:
         found = [1.0, np.where(flag, 1.0, 0.0), value, *(unit_vector(value) if angle else ())]
         for amount, freedom, power in zip(contributions, freedoms, powers, strict=True):
@@ -131,8 +131,8 @@ def _usable(
         return found
 
     if skip_flagged:
-        return Outcome(np.where(flagged, np.nan, value), summands=terms)
-    return Outcome(value, flagged=flagged, summands=terms)
+        return ModelResult(np.where(flagged, np.nan, value), summands=terms)
+    return ModelResult(value, flagged=flagged, summands=terms)
 
 
 def _power(component: Component, axis: MeanAxis) -> int:

@@ -13,7 +13,7 @@ import xneon
 from tests.io.both_readers import outcome, reading
 from xneon import InputError, InputWarning
 from xneon.io import _alike
-from xneon.io.text.bulk._block import Block
+from xneon.io.text.bulk._block import TextBlock
 from xneon.io.text.bulk._body import BulkBody
 
 NAMES = ["BP", "AirTC", "RH"]
@@ -48,7 +48,9 @@ def archive(tmp_path):
 @pytest.fixture
 def parsed():
     """The columns that are turned into numbers, once for each block."""
-    with patch.object(Block, "numbers", autospec=True, side_effect=Block.numbers) as numbers:
+    with patch.object(
+        TextBlock, "numbers", autospec=True, side_effect=TextBlock.numbers
+    ) as numbers:
         yield lambda: [column for call in numbers.call_args_list for column in call.args[1]]
 
 

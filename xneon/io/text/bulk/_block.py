@@ -25,7 +25,7 @@ class Pattern(NamedTuple):
     gaps: tuple[int, ...]
 
 
-class Block:
+class TextBlock:
     """Each result has an item for each line, which is blank if the line is odd."""
 
     def __init__(self, lines: bytes, pattern: Pattern) -> None:

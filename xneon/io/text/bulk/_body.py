@@ -15,7 +15,7 @@ from xneon._text_files import opened
 from xneon._typing import Array
 from xneon.io.text._layout import LONGEST_LINE
 from xneon.io.text._stored import RowNumbers, as_array, by_stretch
-from xneon.io.text.bulk._block import Block, Pattern
+from xneon.io.text.bulk._block import Pattern, TextBlock
 
 # Small enough for the processor's cache, and large enough for a day of slow readings.
 BLOCK_BYTES = 2**21
@@ -23,7 +23,7 @@ BLOCK_BYTES = 2**21
 Source: TypeAlias = Path | bytes
 
 # A file of one block, or two that are compared, are scanned once for all their columns.
-_recent: deque[Block] = deque(maxlen=2)
+_recent: deque[TextBlock] = deque(maxlen=2)
 
 
 class Span(NamedTuple):
@@ -40,7 +40,7 @@ def _stream(source: Source) -> Iterator[IO[bytes]]:
         yield file
 
 
-def blocks_of(source: Source, start: int, pattern: Pattern) -> Iterator[Block]:
+def blocks_of(source: Source, start: int, pattern: Pattern) -> Iterator[TextBlock]:
     with _stream(source) as file:
         file.seek(start)
         while lines := file.read(BLOCK_BYTES):
@@ -49,11 +49,11 @@ def blocks_of(source: Source, start: int, pattern: Pattern) -> Iterator[Block]:
             )
 
 
-def _scanned(lines: bytes, pattern: Pattern) -> Block:
+def _scanned(lines: bytes, pattern: Pattern) -> TextBlock:
     for block in _recent.copy():
         if block.content == lines and block.pattern == pattern:
             return block
-    _recent.append(block := Block(lines, pattern))
+    _recent.append(block := TextBlock(lines, pattern))
     return block
 
 
@@ -95,7 +95,7 @@ class BulkBody:
                 array[into] = values[wanted]
         return arrays
 
-    def block(self, number: int) -> Block:
+    def block(self, number: int) -> TextBlock:
         span = self.spans[number]
         with _stream(self.source) as file:
             file.seek(span.start)

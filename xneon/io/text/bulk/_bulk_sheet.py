@@ -22,7 +22,7 @@ from xneon.io.text.bulk._block import iso_times
 from xneon.io.text.bulk._body import BulkBody, Source
 from xneon.io.text.bulk._scanner import NUMBER
 from xneon.io.text.bulk._shape import NotPlain, Shape
-from xneon.io.text.bulk._survey import Survey
+from xneon.io.text.bulk._survey import LineSurvey
 
 
 class BulkSheet(Sheet):
@@ -35,7 +35,7 @@ class BulkSheet(Sheet):
         self, source: Source, name: str, shape: Shape, encoding: str | None, *, lazily: bool
     ) -> None:
         self.name, self.layout, self._shape, self._lazily = name, shape.layout, shape, lazily
-        self._survey = survey = Survey(source, shape, lazily=lazily)
+        self._survey = survey = LineSurvey(source, shape, lazily=lazily)
         if has_only_short_lines(survey.edges[-1] + self._first, survey.size):
             raise NotPlain
         self._odd = self._read_odd_lines(encoding)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from xneon._toml_files import Table
 from xneon.io.text import _cells
-from xneon.io.text._layout import SEPARATORS, Layout, sampled_rows
-from xneon.io.text.bulk._block import Block, Pattern
+from xneon.io.text._layout import SEPARATORS, TableLayout, sampled_rows
+from xneon.io.text.bulk._block import Pattern, TextBlock
 from xneon.io.text.bulk._scanner import LABEL, LONGEST_GAP, NUMBER, TEXT
 
 _SAMPLED_LINES = 50
@@ -21,7 +21,7 @@ class Shape:
     """`header` is all that stands above the data."""
 
     header: bytes
-    layout: Layout
+    layout: TableLayout
     table: Table
     labels: Collection[int]
     pattern: Pattern
@@ -32,7 +32,7 @@ class Shape:
         cls,
         head: bytes,
         lines: list[str],
-        layout: Layout,
+        layout: TableLayout,
         table: Table,
         labels: Collection[int],
         decimal: str | None,
@@ -57,7 +57,7 @@ class Shape:
         pattern = Pattern(layout.separator, mark, kinds, tuple(sorted(packed)))
         header = head[: len(head) - len(head.split(b"\n", first)[-1])]
         # The careful reader skips the lines that repeat one of the header's.
-        if first and len(Block("\n".join([*lines[:first], ""]).encode(), pattern).odd) < first:
+        if first and len(TextBlock("\n".join([*lines[:first], ""]).encode(), pattern).odd) < first:
             raise NotPlain
         return cls(header, layout, table, labels, pattern, decimal is not None)
 
@@ -69,7 +69,7 @@ class Shape:
         # Between other separators, each file must show for itself what its commas mean.
         if self.pattern.mark == "," and self.layout.separator != ";" and not self.mark_is_given:
             return False
-        return not len(Block(head[len(self.header) : end], self.pattern).odd)
+        return not len(TextBlock(head[len(self.header) : end], self.pattern).odd)
 
 
 def _kind(cells: Sequence[str], numbers: int, gaps: Collection[str]) -> int:

@@ -9,7 +9,7 @@ from xneon._typing import Array
 from xneon.io.text._cells import missing_codes
 from xneon.io.text._layout import LONGEST_LINE, split
 from xneon.io.text._times import ENDS_IN_OFFSET
-from xneon.io.text.bulk._block import Block
+from xneon.io.text.bulk._block import TextBlock
 from xneon.io.text.bulk._body import Source, Span, blocks_of
 from xneon.io.text.bulk._scanner import NUMBER
 from xneon.io.text.bulk._shape import NotPlain, Shape
@@ -19,7 +19,7 @@ _MOST_ODD, _FREE_ODD = 0.25, 100
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-class Survey:
+class LineSurvey:
     """`numbers`, `times` and `texts` have an item for each line, by column.
 
     With `lazily`, the numbers are only checked. Lines count from the first below the header.
@@ -51,7 +51,7 @@ class Survey:
         for values in self.numbers.values():
             values.resize(self.edges[-1], refcheck=False)
 
-    def _add(self, block: Block) -> None:
+    def _add(self, block: TextBlock) -> None:
         odd, lines = block.odd, slice(self.edges[-1], self.edges[-1] + len(block))
         if len(self.odd) + len(odd) > _MOST_ODD * lines.stop + _FREE_ODD or len(odd) == lines.stop:
             raise NotPlain
@@ -79,7 +79,7 @@ class Survey:
         left = max(self._end - self.size, 0) / (self.size - len(self._shape.header))
         return int(self.edges[-1] * (1 + 1.05 * left))
 
-    def _sort_columns(self, block: Block) -> None:
+    def _sort_columns(self, block: TextBlock) -> None:
         self.first_plain = split(block.first_plain_line(), self._shape.pattern.separator)
         for column, kind in enumerate(self._shape.pattern.kinds):
             if kind == NUMBER:
