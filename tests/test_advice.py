@@ -11,7 +11,7 @@ import xarray as xr
 import xneon
 from tests.advice import arguments_advised, message_of, with_units_advised
 from tests.datasets import dataset, labelled, main_variable, tower
-from xneon.batch.recipe._advice import in_a_recipe
+from xneon.batch._advice import in_a_recipe
 from xneon.cli._main import main
 
 DEW_POINT = 280.46

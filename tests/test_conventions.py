@@ -10,8 +10,8 @@ import xarray as xr
 
 import xneon
 from tests.datasets import dataset
-from xneon.io.write._result_file import write_result
-from xneon.meaning._attributes import kind_of
+from xneon.catalog._attributes import kind_of
+from xneon.io._write import write_result
 
 TIME = pd.date_range("2024-06-01", periods=120, freq="1min")
 

@@ -13,8 +13,8 @@ import xarray as xr
 
 import xneon
 from tests.lazy_calls import CALLS, simulated_tower
-from xneon import _dask_arrays
-from xneon.io.text import _sheets
+from xneon import _dask
+from xneon.io.text import _open_sheet
 
 
 def keys(ds):
@@ -54,7 +54,7 @@ def test_a_repeated_call_warns_again():
 
 @pytest.mark.parametrize("form", ["netcdf", "zarr", "small text", "large text"])
 def test_a_file_has_the_same_keys_until_it_changes(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(_sheets, "BULK_FROM_BYTES", 0 if form == "large text" else 2**30)
+    monkeypatch.setattr(_open_sheet, "BULK_FROM_BYTES", 0 if form == "large text" else 2**30)
     path, ds = tmp_path / "data", simulated_tower()[["PA", "TA"]].drop_attrs()
 
     def opened(value):
@@ -74,7 +74,7 @@ def test_a_file_has_the_same_keys_until_it_changes(tmp_path, monkeypatch, form):
 
 
 def test_an_option_for_reading_changes_the_keys(tmp_path, monkeypatch):
-    monkeypatch.setattr(_sheets, "BULK_FROM_BYTES", 0)
+    monkeypatch.setattr(_open_sheet, "BULK_FROM_BYTES", 0)
     (path := tmp_path / "t.csv").write_text("time,a\n2024-01-01,1\n2024-01-02,2\n")
     both = dask.compute(xneon.open_dataset(path).a, xneon.open_dataset(path, missing=2).a)
     np.testing.assert_array_equal(both, [[1, 2], [1, np.nan]])
@@ -101,7 +101,7 @@ def test_an_accessors_inherited_methods_name_the_setting_too(monkeypatch):
         def method(self):
             raise NotImplementedError
 
-    monkeypatch.setattr(_dask_arrays, "plans_queries", lambda: True)
-    accessor = _dask_arrays.methods_explain_query_planning(type("Accessor", (Mixin,), {}))
+    monkeypatch.setattr(_dask, "plans_queries", lambda: True)
+    accessor = _dask.methods_explain_query_planning(type("Accessor", (Mixin,), {}))
     with pytest.raises(xneon.InputError, match="query-planning"):
         accessor().method()

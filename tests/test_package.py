@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 import tomllib
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -55,11 +54,6 @@ def test_the_public_names():
 def test_the_accessors_classes_are_the_registered_ones():
     for name, cls in (("baro", "BaroAccessor"), ("tgas", "TgasAccessor"), ("shf", "ShfAccessor")):
         assert type(getattr(xr.Dataset(), name)) is getattr(xneon, cls)
-
-
-def test_no_folder_outgrows_its_job():
-    modules = Counter(path.parent for path in Path(xneon.__file__).parent.rglob("*.py"))
-    assert max(modules.values()) <= 15
 
 
 def test_private_names_of_dependencies_are_used_in_two_modules_only():

@@ -12,38 +12,37 @@ from xneon.baro._accessor import BaroAccessor
 from xneon.catalog._gases import Gas
 from xneon.meaning._annotate import annotate
 from xneon.outputs._quantify import quantify
+from xneon.reductions._average import average
 from xneon.shf._accessor import ShfAccessor
 from xneon.tgas._accessor import TgasAccessor
-from xneon.tgas._aerosol import Aerosol
 from xneon.tgas._analyzer import Analyzer
-from xneon.uncertainty.declare._set_uncertainty import set_uncertainty
-from xneon.uncertainty.derive._derive import derive
-from xneon.uncertainty.means._average import average
+from xneon.tgas._particles import Aerosol
+from xneon.uncertainty._derive import derive
+from xneon.uncertainty._set_uncertainty import set_uncertainty
 
 if _TYPE_CHECKING:
     from xneon import plot
-    from xneon.baro._certificate import Calibration
+    from xneon.baro._calibration import Calibration
     from xneon.batch._run import reprocess
     from xneon.inspection._inspect import inspect
-    from xneon.io._open import open_dataset
-    from xneon.io._open_table import open_table
+    from xneon.io._open import open_dataset, open_table
     from xneon.io.neon._calibration_xml import read_calibration
-    from xneon.io.neon._open_neon import open_neon
+    from xneon.io.neon._open import open_neon
+    from xneon.quality._control import process, screen
     from xneon.quality._thresholds import Thresholds
-    from xneon.screening._any_variable import process, screen
     from xneon.shf._plate import Plate
 
 # Loaded on first use, which keeps `import xneon` quick.
 _HOMES = {
-    "Calibration": "xneon.baro._certificate",
+    "Calibration": "xneon.baro._calibration",
     "Plate": "xneon.shf._plate",
     "Thresholds": "xneon.quality._thresholds",
     "inspect": "xneon.inspection._inspect",
     "open_dataset": "xneon.io._open",
-    "open_neon": "xneon.io.neon._open_neon",
-    "open_table": "xneon.io._open_table",
-    "process": "xneon.screening._any_variable",
-    "screen": "xneon.screening._any_variable",
+    "open_neon": "xneon.io.neon._open",
+    "open_table": "xneon.io._open",
+    "process": "xneon.quality._control",
+    "screen": "xneon.quality._control",
     "read_calibration": "xneon.io.neon._calibration_xml",
     "reprocess": "xneon.batch._run",
 }

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xneon
 from xneon import InputError, open_dataset
-from xneon.batch.recipe._history import Era
-from xneon.batch.recipe._load import RecipeStep
-from xneon.batch.steps._run_steps import run_steps
+from xneon.batch._recipe import RecipeStep
+from xneon.batch._site_table import Era
+from xneon.batch._steps import run_steps
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
 

@@ -8,7 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import xneon
-from xneon.batch import _cluster, _watch
+from xneon.batch import _cluster
 from xneon.io.join import _blocks
 
 ALTIMETER = '[[steps]]\ncall = "baro.altimeter"'
@@ -24,8 +24,8 @@ def two_sites(tmp_path, recipe, simulate):
 @pytest.fixture
 def impatient(monkeypatch):
     for name in ("PATIENCE_SECONDS", "QUEUE_SECONDS"):
-        monkeypatch.setattr(_watch, name, 1.0)
-    monkeypatch.setattr(_watch, "_ASK_EVERY_SECONDS", 0.1)
+        monkeypatch.setattr(_cluster, name, 1.0)
+    monkeypatch.setattr(_cluster, "_ASK_EVERY_SECONDS", 0.1)
     monkeypatch.setattr(_cluster, "_ENDING_SECONDS", 0.5)
 
 

@@ -14,8 +14,8 @@ import xarray as xr
 
 import xneon
 from xneon.cli._main import main
-from xneon.io.write import _atomic
-from xneon.io.write._result_file import write_result
+from xneon.io import _write
+from xneon.io._write import write_result
 
 CONVERT = ["q", "mixing_ratio"]
 RECIPE = """inputs = "{}"
@@ -94,7 +94,7 @@ def in_use(monkeypatch):
         replace(self, target)
 
     monkeypatch.setattr(Path, "replace", refusing)
-    monkeypatch.setattr(_atomic, "_PAUSES", (0, 0))
+    monkeypatch.setattr(_write, "_PAUSES", (0, 0))
     return refusals
 
 
@@ -127,9 +127,7 @@ def ascii_only(monkeypatch):
             raise (PermissionError if mode == "w" else FileNotFoundError)(2, "No such file")
         return real(path, mode, **options)
 
-    monkeypatch.setattr(
-        "xneon.io.netcdf._library.netCDF4", type("netCDF4", (), {"Dataset": opening})
-    )
+    monkeypatch.setattr("xneon.io._netcdf.netCDF4", type("netCDF4", (), {"Dataset": opening}))
 
 
 def test_a_path_with_an_accent():

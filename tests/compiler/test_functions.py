@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from xneon.compiler._composed import UFUNCS
 from xneon.compiler._machine_code import compile_program
 from xneon.compiler._program import Program, interpret
-from xneon.compiler._trace import Trace
+from xneon.compiler._trace import UFUNCS, Trace
 
 RNG = np.random.default_rng(0)
 EDGES = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 360, -720, np.nan]

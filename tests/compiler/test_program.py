@@ -6,9 +6,8 @@ import xarray as xr
 from llvmlite import binding
 
 import xneon
-from xneon.compiler._derivatives import gradient
 from xneon.compiler._machine_code import compile_program
-from xneon.compiler._program import Program, interpret
+from xneon.compiler._program import Program, gradient, interpret
 from xneon.compiler._trace import Trace
 
 

@@ -7,16 +7,15 @@ from unittest.mock import patch
 import numpy as np
 
 import xneon
-from xneon.io.text import _sheets
-from xneon.io.text.bulk import _body
+from xneon.io.text import _bulk, _open_sheet
 
 
 @contextmanager
 def reading(*, in_bulk, block=2**21):
     with (
-        patch.multiple(_sheets, BULK_FROM_BYTES=0 if in_bulk else 2**60, _FEW_FILES=2**60),
-        patch.object(_body, "BLOCK_BYTES", block),
-        patch.object(_sheets, "careful_sheet", wraps=_sheets.careful_sheet) as careful,
+        patch.multiple(_open_sheet, BULK_FROM_BYTES=0 if in_bulk else 2**60, _FEW_FILES=2**60),
+        patch.object(_bulk, "BLOCK_BYTES", block),
+        patch.object(_open_sheet, "careful_sheet", wraps=_open_sheet.careful_sheet) as careful,
     ):
         yield careful
 

@@ -102,7 +102,7 @@ def test_a_binary_table_is_its_conversion(field, stem):
     binary, text = field(f"{stem}.dat"), field(f"{stem}_as_TOA5.dat")
     assert_array_equal(binary.time, text.time)
     assert list(binary) == list(text)
-    # The converter took these in the wrong byte order: tests/io/campbell shows it.
+    # The converter took these in the wrong byte order: test_campbell.py shows it.
     wrong = {"temp_Avg(3)", "temp(3)"} if stem == "TOB1_full9" else set()
     for name in binary.keys() - wrong:
         if binary[name].dtype.kind == "f":

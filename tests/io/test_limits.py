@@ -16,8 +16,8 @@ import xarray as xr
 import xneon
 from xneon import InputError, InputWarning
 from xneon.io import _archive
-from xneon.io.text import _sheets
-from xneon.meaning.dialects import _choice
+from xneon.io.text import _open_sheet
+from xneon.meaning.dialects import _apply
 
 ROWS = "\n2024-01-01,1\n2024-01-02,2\n"
 
@@ -218,7 +218,7 @@ def test_fuzzed_files(data, tmp_path, pattern, rounds=8):
 )
 def test_fuzzed_dialects(data, tmp_path, dialect, pattern, rounds=20):
     (path,), chance = data.glob(f"field/text/{pattern}"), random.Random(dialect)
-    content = (_choice._OF_TABLES / f"{dialect}.toml").read_bytes()
+    content = (_apply._OF_TABLES / f"{dialect}.toml").read_bytes()
     for _ in range(rounds):
         (tmp_path / "own.toml").write_bytes(mutated(content, chance))
         survives(lambda: xneon.open_dataset(path, dialect=tmp_path / "own.toml"))
@@ -226,7 +226,7 @@ def test_fuzzed_dialects(data, tmp_path, dialect, pattern, rounds=20):
 
 @pytest.fixture(params=["line by line", "in bulk"])
 def read(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(_sheets, "BULK_FROM_BYTES", 0 if request.param == "in bulk" else 2**30)
+    monkeypatch.setattr(_open_sheet, "BULK_FROM_BYTES", 0 if request.param == "in bulk" else 2**30)
 
     def read(text, **options):
         (tmp_path / "t.csv").write_text(text)

@@ -16,14 +16,14 @@ from numpy.testing import assert_array_equal
 
 from xneon import InputError, InputWarning, annotate, open_dataset
 from xneon.inputs._netcdf3_length import check_length
+from xneon.io import _netcdf
 from xneon.io.join import _blocks
-from xneon.io.netcdf import _read
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(_blocks, "CHUNK_VALUES", 16)
-    monkeypatch.setattr(_read, "_READ_AT_ONCE", 2)
+    monkeypatch.setattr(_netcdf, "_READ_AT_ONCE", 2)
 
 
 @pytest.fixture

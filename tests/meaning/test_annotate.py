@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import xneon
 from tests.datasets import PLACE, dataset, network, through_netcdf
-from xneon.inputs import _call_inputs
+from xneon.inputs import _call
 
 CO2_DRY = "mole_fraction_of_carbon_dioxide_in_dry_air"
 
@@ -189,7 +189,7 @@ def check_that_names_do_not_matter(ds, monkeypatch):
     np.testing.assert_equal(outcomes(renamed, known, meaningless), expected)
     with monkeypatch.context() as patch:
         # With no second look at any name, the attributes alone must do.
-        patch.setattr(_call_inputs, "annotate", lambda ds: ds)
+        patch.setattr(_call, "annotate", lambda ds: ds)
         np.testing.assert_equal(outcomes(renamed, known, meaningless), expected)
     return expected
 

@@ -8,7 +8,7 @@ from defusedxml import ElementTree
 
 import xneon
 from tests.datasets import dataset, labelled, main_variable, tower
-from xneon.catalog._cf_table import cf_names
+from xneon.catalog._attributes import cf_names
 
 
 def read_as(name, units, **attrs):

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xneon
 from tests.datasets import series
-from xneon.meaning._lineage import Lineage
+from xneon.catalog._attributes import Lineage
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 
 SOIL = {"depth": 0.08, "heat_capacity": "2e6 J m-3 K-1", "layer_mean": True}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from xneon.io.write._content_checksum import read_marks
+from xneon.io._checksum import read_marks
 
 
 @pytest.mark.parametrize("name", ["low.nc", "low.zarr"])

@@ -14,7 +14,7 @@ from hypothesis.extra import numpy as npst
 
 import xneon
 from tests.datasets import dataset, network
-from xneon.compiler._vector_math import WIDTH
+from xneon.compiler._machine_code import WIDTH
 from xneon.inputs._operand import parameter
 from xneon.uncertainty import _engine, _kernel, _plan
 from xneon.units._parsing import parse_unit

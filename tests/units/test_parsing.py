@@ -8,7 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import xneon
-from xneon.catalog._kind import names
+from xneon.catalog._quantities import names
 from xneon.units._parsing import parse_unit, try_unit
 
 BASE = {

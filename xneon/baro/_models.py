@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneon.inputs._humidity import PhaseChoice
+from xneon.inputs._air import PhaseChoice
 from xneon.physics import _pressure
 from xneon.physics._constants import WATER, Values
 from xneon.physics._gas import QUANTITIES, Air, air_density, possible_vapor, where_saturated
 from xneon.physics._saturation import is_frozen
-from xneon.uncertainty._implausible import Implausible, of_dew_point, of_humidity, of_station
-from xneon.uncertainty._plan import ModelResult
+from xneon.uncertainty._plan import Implausible, ModelResult, of_dew_point, of_humidity, of_station
 
 # Each round gains more than two digits, even at 5000 m in saturated air.
 _INVERSE_ROUNDS = 7

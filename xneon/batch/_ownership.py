@@ -1,4 +1,4 @@
-"""Decides what a run may replace: only what xneon can show that it wrote.
+"""Check outputs against their checksums, to verify them and to decide which a run may replace.
 
 The evidence is the manifest's record of an output or, where a killed run left none, the marks
 within the output itself.
@@ -7,16 +7,26 @@ within the output itself.
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack, suppress
 from enum import Enum, auto
 from pathlib import Path
+from typing import NamedTuple
 
 from xneon._errors import InputError, first_few
-from xneon._text_files import read_bytes
-from xneon.batch.steps._provenance import STEPS
-from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_bytes
-from xneon.io.write._atomic import partial_name, put_in_place
-from xneon.io.write._content_checksum import Marks, read_marks
-from xneon.io.write._to_zarr import ROOT_METADATA, has_only_zarrs_files
+from xneon._user_files import read_bytes
+from xneon.batch._manifest import CannotWrite, Manifest, RunStopped, claimed, progress_bar
+from xneon.batch._steps import STEPS
+from xneon.io._checksum import Marks, read_marks
+from xneon.io._output_folder import (
+    CHECKSUM,
+    MANIFEST,
+    SIZE,
+    Entry,
+    checksum,
+    is_in_place,
+    stored_bytes,
+)
+from xneon.io._write import ROOT_METADATA, has_only_zarrs_files, partial_name, put_in_place
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Within this many bytes, an HDF5 file states how long it is.
@@ -150,3 +160,76 @@ def _state_of(path: Path) -> object:
     except OSError:
         return None
     return [(each, status.st_size, status.st_mtime_ns) for each, status in statuses.items()]
+
+
+_NOT_MARKED = "xneon could not mark it to be redone, because it cannot write to the folder."
+
+
+class Verification(NamedTuple):
+    """The manifest's entries, each input's status, and lines for the summary."""
+
+    entries: dict[str, Entry]
+    statuses: dict[str, str]
+    notes: list[str]
+
+
+def verify(folder: Path, progress: bool) -> Verification:
+    """Check every output that is done. A damaged one stays, but its input has failed."""
+    if not (folder / MANIFEST).is_file():
+        raise InputError(
+            f"{folder} has no {MANIFEST}, so there is nothing to verify. Reprocess first."
+        )
+    with ExitStack() as stack:
+        scratch = None
+        with suppress(CannotWrite):
+            scratch = stack.enter_context(claimed(folder))
+        manifest = Manifest(folder)
+        statuses, faults = _check(folder, manifest.entries, progress)
+        for name, fault in faults.items():
+            manifest.record(name, manifest.entries[name] | {"status": "failed"})
+            manifest.entries[name]["error"] = f"{fault} {_remedy(folder, name, manifest)}"
+        if scratch is not None:
+            with suppress(RunStopped):
+                manifest.save(scratch)
+    for name in manifest.unsaved:
+        manifest.entries[name]["error"] = f"{faults[name]} {_NOT_MARKED}"
+    notes = []
+    if scratch is None:
+        notes.append("xneon cannot write to the folder, so it could not mark anything there.")
+    return Verification(manifest.entries, statuses, notes)
+
+
+def _check(
+    folder: Path, entries: dict[str, Entry], progress: bool
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Return each input's status, and a sentence on each output that is damaged."""
+    statuses = {name: entry.get("status", "pending") for name, entry in entries.items()}
+    done = [name for name, status in statuses.items() if status == "done"]
+    faults = {}
+    with progress_bar(len(done), progress) as bar:
+        for name in done:
+            entry = entries[name]
+            statuses[name] = "verified" if CHECKSUM in entry else "unverified"
+            if fault := _fault(folder, entry):
+                faults[name] = f"{folder / entry['output']} is damaged: {fault}."
+                statuses[name] = "failed"
+            bar.update()
+    return statuses, faults
+
+
+def _fault(folder: Path, entry: Entry) -> str:
+    output = folder / entry["output"]
+    try:
+        if not is_in_place(folder, entry):
+            return "its size has changed" if output.exists() else "it is gone"
+        differs = CHECKSUM in entry and checksum(output) != entry[CHECKSUM]
+    except OSError as error:
+        return f"it cannot be read ({error.strerror})"
+    return "its checksum has changed" if differs else ""
+
+
+def _remedy(folder: Path, name: str, manifest: Manifest) -> str:
+    output = folder / manifest.entries[name]["output"]
+    if occupant_of(output, manifest.entries) is Occupant.FOREIGN:
+        return "Someone may have edited or replaced it, so move it away before the next run."
+    return "The next run redoes it."

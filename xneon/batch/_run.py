@@ -1,7 +1,8 @@
-"""Runs a recipe over an archive."""
+"""Run a recipe over an archive."""
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,25 +10,79 @@ import dask
 import pandas as pd
 
 from xneon._console import forgiving_console
-from xneon._dask_arrays import refuse_query_planning
+from xneon._dask import refuse_query_planning
 from xneon._errors import InputError
-from xneon.batch._folder import claimed
-from xneon.batch._manifest import Manifest, RunStopped, basis
+from xneon.batch._advice import in_a_recipe
+from xneon.batch._manifest import (
+    Manifest,
+    RunStopped,
+    basis,
+    claimed,
+    pass_on_warnings,
+    progress_bar,
+    summary,
+    table,
+)
 from xneon.batch._ownership import Replacer
-from xneon.batch._placement import needs_no_cluster, worth_spreading
-from xneon.batch._report import pass_on_warnings, progress_bar, summary, table
-from xneon.batch._verify import verify as verify_outputs
+from xneon.batch._ownership import verify as verify_outputs
+from xneon.batch._recipe import Job, Recipe, load_recipe, output_folder, sha256
 from xneon.batch._work import JobOutcome, cause_of, check, do_whole
-from xneon.batch.recipe._advice import in_a_recipe
-from xneon.batch.recipe._load import Job, Recipe, load_recipe, output_folder, sha256
-from xneon.io._formats import input_files
+from xneon.io._archive import walk
+from xneon.io._campbell import is_tob
+from xneon.io._formats import files_and_stores, format_of, input_files, open_zarr
+from xneon.io._netcdf import file_state, open_netcdf
 from xneon.io._open import FILES_READ, UNUSED_OPTIONS
 from xneon.io._options import unused_option_warning
 from xneon.io._output_folder import MANIFEST, Entry
-from xneon.io.netcdf._read import file_state
+from xneon.io.join import _blocks
 
 if TYPE_CHECKING:
     from distributed import Client
+
+# From this many inputs on, one for each worker is quicker than spreading them in turn.
+_ENOUGH_INPUTS = 8
+_ALWAYS_SPREAD_BYTES = 2**28
+# About what a row of a table takes, and how many times more than it would in netCDF.
+_ROW_BYTES, _BULKIER = 128, 8
+# Less than this is done before a cluster has started.
+_SMALL_BYTES = 2**25
+
+
+def needs_no_cluster(jobs: list[Job], sizes: Mapping[str, int]) -> bool:
+    """Among several inputs, one that crashes its process must not take the others with it."""
+    small = len(jobs) == 1 and sizes[jobs[0].name] < _SMALL_BYTES
+    return small and not worth_spreading(jobs[0], sizes, 2)
+
+
+def worth_spreading(job: Job, sizes: Mapping[str, int], threads: int) -> bool:
+    """Whether an input would keep one worker busy while the others idle."""
+    size = sizes[job.name]
+    share = size * min(2 * threads, _ENOUGH_INPUTS) > sum(sizes.values())
+    if not share and size < _ALWAYS_SPREAD_BYTES:
+        return False
+    values = 0
+    for path in files_and_stores(job.path):
+        # A damaged input is left to a worker, which reports it.
+        with suppress(InputError, OSError):
+            if _is_text(path):
+                if not share and size < _BULKIER * _ALWAYS_SPREAD_BYTES:
+                    return False
+                values += path.stat().st_size // _ROW_BYTES
+            else:
+                ds = open_zarr(path) if path.is_dir() else open_netcdf(path)
+                values += max(variable.size for variable in ds.variables.values())
+        if values > _blocks.CHUNK_VALUES:
+            return True
+    return False
+
+
+def _is_text(path: Path) -> bool:
+    """Tables that are binary, or in an archive, are read whole."""
+    member = None if path.is_dir() else next(walk(path), None)
+    return bool(
+        member and member.path and format_of(member) == "table" and not is_tob(member.read(8))
+    )
+
 
 _DRY = "Dry run: nothing was written."
 
@@ -166,9 +221,7 @@ class _ArchiveRun:
         self, jobs: list[Job], scratch: Path, cluster: "Client | str | None", workers: int | None
     ) -> None:
         # These take a third of a second to import, which a run without a cluster is spared.
-        from xneon.batch._cluster import given_client, local_client, most_workers
-        from xneon.batch._schedule import Dispatcher
-        from xneon.batch._watch import Watch
+        from xneon.batch._cluster import Dispatcher, Watch, given_client, local_client, most_workers
 
         # The largest first, so that none is left to run alone at the end.
         jobs.sort(key=lambda job: -self._sizes[job.name])

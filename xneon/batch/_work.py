@@ -1,36 +1,74 @@
-"""The work on one input: checked, or done whole in one process."""
+"""Check or process one input of a run, and collect its warnings."""
 
 import gc
+import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xneon._errors import InputError
+from xneon._errors import EVENT_TOPIC, InputError, InputWarning
 from xneon._version import FORMAT_VERSION
-from xneon.batch._listening import listening
 from xneon.batch._manifest import PARTIAL
-from xneon.batch.recipe._load import Job
-from xneon.batch.steps._provenance import with_provenance
-from xneon.batch.steps._run_steps import run_steps
-from xneon.io._backends import open_zarr
+from xneon.batch._recipe import Job
+from xneon.batch._steps import run_steps, with_provenance
+from xneon.companions._sources import label_text, partial_results
+from xneon.io._checksum import add_content_checksum
+from xneon.io._formats import open_zarr
+from xneon.io._netcdf import open_netcdf
 from xneon.io._open import FILES_READ, LEFT_OUT, UNUSED_OPTIONS, WARN_OF_UNUSED, open_dataset
 from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_bytes
+from xneon.io._write import Targets, netcdf_targets, partial_name, store_all, writing, zarr_targets
 from xneon.io.join._blocks import CHUNK_VALUES
-from xneon.io.netcdf._read import open_netcdf
-from xneon.io.write._atomic import partial_name, writing
-from xneon.io.write._content_checksum import add_content_checksum
-from xneon.io.write._storable import Targets, store_all
-from xneon.io.write._to_netcdf import netcdf_targets
-from xneon.io.write._to_zarr import zarr_targets
 from xneon.quality._availability import availability, results_in
-from xneon.sources._labels import label_text
-from xneon.sources._partial import partial_results
-from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._clock import time_dims
 from xneon.timeaxis._labels import bounds_of
+
+_heard: ContextVar[list[str] | None] = ContextVar("xneon_heard", default=None)
+_lock = threading.Lock()
+_listeners: list[object] = []
+_installed = ExitStack()
+
+
+@contextmanager
+def listening(topic: str | None = None) -> Iterator[list[str]]:
+    """A list that gets this thread's InputWarnings. Those of its tasks become events of `topic`."""
+    messages: list[str] = []
+    heard, events = _heard.set(messages), EVENT_TOPIC.set(topic)
+    # The warnings module has one state for all threads: the first in sets it, the last resets it.
+    with _lock:
+        if not _listeners:
+            _install()
+        _listeners.append(messages)
+    try:
+        yield messages
+    finally:
+        with _lock:
+            _listeners.pop()
+            if not _listeners:
+                _installed.close()
+        _heard.reset(heard)
+        EVENT_TOPIC.reset(events)
+
+
+def _install() -> None:
+    _installed.enter_context(warnings.catch_warnings())
+    warnings.simplefilter("always", InputWarning)
+    show = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+        messages = _heard.get()
+        if messages is not None and issubclass(category, InputWarning):
+            messages.append(str(message))
+        else:
+            show(message, category, *rest)
+
+    warnings.showwarning = collect  # type: ignore[assignment]
 
 
 @dataclass

@@ -5,7 +5,7 @@ import re
 import shlex
 import sys
 
-from xneon.batch.recipe._advice import SETS_UNITS, through_a_dialect
+from xneon.batch._advice import SETS_UNITS, through_a_dialect
 
 _PHRASES = {
     r"\bto=('\w+')": r"\1",

@@ -9,17 +9,17 @@ from collections.abc import Sequence
 from functools import partial
 
 from xneon._console import forgiving_console
-from xneon._dask_arrays import explains_query_planning
+from xneon._dask import explains_query_planning
 from xneon._errors import InputError, InputWarning
 from xneon._version import __version__
-from xneon.cli import _compute, _demo, _examples, _inspect, _reprocess
+from xneon.cli import _commands, _examples
 from xneon.cli._advice import in_options
 
 _COMMANDS = {
     "demo": (
         "simulate a few sites, process them and print the results",
-        _demo.add_demo_arguments,
-        _demo.run_demo,
+        _examples.add_demo_arguments,
+        _examples.run_demo,
     ),
     "examples": (
         "write the simulated files that the manual's how-to pages use",
@@ -28,23 +28,23 @@ _COMMANDS = {
     ),
     "inspect": (
         "show which variable would serve as which input",
-        _inspect.add_inspect_arguments,
-        _inspect.run_inspect,
+        _commands.add_inspect_arguments,
+        _commands.run_inspect,
     ),
     "sea-level": (
         "reduce station pressure to sea level",
-        _compute.add_sea_level_arguments,
-        _compute.run_sea_level,
+        _commands.add_sea_level_arguments,
+        _commands.run_sea_level,
     ),
     "convert": (
         "convert a gas or a humidity to another quantity",
-        _compute.add_convert_arguments,
-        _compute.run_convert,
+        _commands.add_convert_arguments,
+        _commands.run_convert,
     ),
     "reprocess": (
         "run a recipe over an archive",
-        _reprocess.add_reprocess_arguments,
-        _reprocess.run_reprocess,
+        _commands.add_reprocess_arguments,
+        _commands.run_reprocess,
     ),
 }
 

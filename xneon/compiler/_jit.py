@@ -1,11 +1,57 @@
-"""Compiles loops with Numba, or leaves them to Python where machine code cannot run."""
+"""Tell whether machine code can run here, and compile loops with Numba if it can."""
 
+import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from xneon.compiler._availability import numba_runs
+from xneon._errors import warn_of_the_machine
+
+_said = threading.Lock()
+
+
+@cache
+def machine_code_runs() -> bool:
+    """Whether llvmlite loads, and the system lets a program execute what it has written."""
+
+    def attempt() -> None:
+        from llvmlite import binding
+
+        binding.check_jit_execution()
+
+    return _succeeds(attempt)
+
+
+@cache
+def numba_runs() -> bool:
+    """Numba may fail where llvmlite does not, as with a NumPy that is too new for it."""
+
+    def attempt() -> None:
+        import numba
+
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError("NUMBA_DISABLE_JIT is set")
+
+    return machine_code_runs() and _succeeds(attempt)
+
+
+def _succeeds(attempt: Callable[[], None]) -> bool:
+    try:
+        attempt()
+    except Exception as error:  # A library that fails to load raises what it likes.
+        if _said.acquire(blocking=False):
+            cause = str(error).strip().partition("\n")[0].rstrip(".")
+            warn_of_the_machine(
+                f"xneon cannot run machine code here ({type(error).__name__}: {cause}), and uses "
+                "NumPy and plain Python. The results are the same but for rounding, and long "
+                "series take longer. For full speed, reinstall numba and llvmlite, or ask who "
+                "runs this computer to allow just-in-time compilers."
+            )
+        return False
+    return True
+
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -1,23 +1,252 @@
-"""The fast path: turns a traced program into one vectorised loop of machine code, with LLVM.
+"""Compile a traced program into one vectorised loop of machine code, with LLVM.
+
+The C library's elementary functions take one number at a time, so they are written here as series
+on a reduced range, good to the last one or two bits.
 
 Compiling takes about a tenth of a second, so the code is kept in memory only. Arithmetic is IEEE
 and is not reordered: only elementary functions and polynomials round otherwise than NumPy.
 """
 
 import ctypes
+import math
 import threading
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from functools import cache, reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
+from numpy.polynomial import Chebyshev, Polynomial
 
 from xneon._typing import Array
 from xneon.compiler._program import Program, Runner
 from xneon.compiler._trace import Expr, needed
-from xneon.compiler._vector_math import BYTES, CPU_FEATURES, FLOATS, LANES, WIDTH, VectorMath
+
+try:
+    CPU_FEATURES: str = binding.get_host_cpu_features().flatten()
+except RuntimeError:
+    CPU_FEATURES = ""
+# A turn of the loop fills four registers: with fewer, the processor waits on each long chain of
+# operations. With AVX-512 they are four values, since the tests of a wider one would be repacked.
+WIDTH, LANES = (32, 8) if "+avx512f" in CPU_FEATURES.split(",") else (16, 16)
+FLOATS = ir.VectorType(ir.DoubleType(), LANES)
+LONGS = ir.VectorType(ir.IntType(64), LANES)
+BYTES = ir.VectorType(ir.IntType(8), LANES)
+
+_INSTRUCTIONS = {
+    "add": "fadd",
+    "subtract": "fsub",
+    "multiply": "fmul",
+    "divide": "fdiv",
+    "negative": "fneg",
+    "logical_and": "and_",
+    "logical_or": "or_",
+    "logical_not": "not_",
+}
+_COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
+# Adding this rounds a number to a whole one, which then stands in the low bits of the sum.
+_ROUNDER = 1.5 * 2.0**52
+_MANTISSA_BITS = 52
+
+
+def _split(exact: Decimal) -> tuple[float, float]:
+    """A constant as a head, whose small multiples are exact, and the remainder."""
+    head = math.floor(float(exact) * 2**30) / 2**30
+    return head, float(exact - Decimal(head))
+
+
+_LN2 = _split(Decimal(2).ln())
+_PI = _split(Decimal("3.141592653589793238462643383279"))
+
+
+def _economised(series: Sequence[float], span: tuple[float, float], terms: int) -> list[float]:
+    """Fewer terms that are as good within a span, by way of Chebyshev's. Highest power first."""
+    fewer = Polynomial(series).convert(span, Chebyshev).truncate(terms)
+    return [float(term) for term in fewer.convert(kind=Polynomial).coef[::-1]]
+
+
+# The leading terms stay exact, so that exp(0) is 1.
+_EXP = [*_economised([1 / math.factorial(n) for n in range(2, 18)], (-0.347, 0.347), 10), 1.0, 1.0]
+_SIN = [(-1) ** (n // 2) / math.factorial(n) for n in range(21, 0, -2)]
+_TAN_EIGHTH = math.tan(math.pi / 8)
+_ATAN = [*_economised([(-1) ** (k // 2) / k for k in range(3, 53, 2)], (0.0, 0.1716), 11), 1.0]
+_ATANH = [*_economised([2 / k for k in range(3, 33, 2)], (0.0, 0.0295), 7), 2.0]
+
+
+def splat(vector: Any, value: float) -> Any:
+    return ir.Constant(vector, [value] * LANES)
+
+
+class VectorMath:
+    """Emits operations on vectors into one function.
+
+    A test is a lane of 64 equal bits, as the processor has it; single bits would be repacked.
+    """
+
+    def __init__(self, builder: Any) -> None:
+        self.b = builder
+
+    def apply(self, op: str, args: Sequence[Any]) -> Any:
+        if op in _INSTRUCTIONS:
+            return getattr(self.b, _INSTRUCTIONS[op])(*args)
+        if op in _COMPARISONS:
+            return self.b.sext(self.b.fcmp_ordered(_COMPARISONS[op], *args), LONGS)
+        if op == "not_equal":
+            return self.b.sext(self.b.fcmp_unordered("!=", *args), LONGS)
+        if op in ("sqrt", "absolute"):
+            return self._intrinsic("sqrt" if op == "sqrt" else "fabs", *args)
+        return args[0] if op in ("variable", "shortcut") else getattr(self, f"_{op}")(*args)
+
+    def broadcast(self, scalar: Any) -> Any:
+        first = self.b.insert_element(splat(FLOATS, 0.0), scalar, ir.IntType(32)(0))
+        return self.b.shuffle_vector(first, first, _lanes([0] * LANES))
+
+    def constant(self, value: float | bool) -> Any:
+        return splat(LONGS, -value) if isinstance(value, bool) else splat(FLOATS, value)
+
+    def any(self, tests: Any) -> Any:
+        """Whether a test holds in any lane. Folding in halves spares packing the lanes."""
+        while (lanes := tests.type.count // 2) >= 4:
+            halves = (_lanes(range(first, first + lanes)) for first in (0, lanes))
+            tests = self.b.or_(*(self.b.shuffle_vector(tests, tests, half) for half in halves))
+        packed = ir.IntType(tests.type.count)
+        return self.b.icmp_unsigned("!=", self.b.bitcast(self._holds(tests), packed), packed(0))
+
+    def convert(self, value: Any, vector: Any) -> Any:
+        if value.type == LONGS:
+            return (self.b.zext if vector == BYTES else self.b.uitofp)(self._holds(value), vector)
+        return value if value.type == vector else self.b.fptosi(value, vector)
+
+    def _holds(self, tests: Any) -> Any:
+        return self.b.icmp_signed("<", tests, ir.Constant(tests.type, None))
+
+    def _where(self, tests: Any, then: Any, otherwise: Any) -> Any:
+        return self.b.select(self._holds(tests), then, otherwise)
+
+    def _intrinsic(self, name: str, *args: Any) -> Any:
+        full = f"llvm.{name}.v{LANES}f64"
+        function = self.b.module.globals.get(full) or ir.Function(
+            self.b.module, ir.FunctionType(FLOATS, [FLOATS] * len(args)), full
+        )
+        return self.b.call(function, [_floats(arg) for arg in args])
+
+    def _fma(self, a: Any, b: Any, c: Any) -> Any:
+        return self._intrinsic("fmuladd", a, b, c)
+
+    def _unless(self, x: Any, comparison: str, limit: Any, then: Any, otherwise: Any) -> Any:
+        test = self.b.fcmp_ordered(comparison, x, _floats(limit))
+        return self.b.select(test, _floats(then), _floats(otherwise))
+
+    def _polynomial(self, x: Any, *coefficients: Any) -> Any:
+        """Estrin's scheme, whose short chains keep the processor busy. Highest power first."""
+        terms = [_floats(coefficient) for coefficient in reversed(coefficients)]
+        while len(terms) > 1:
+            pairs = [terms[first : first + 2] for first in range(0, len(terms), 2)]
+            terms = [self._fma(pair[1], x, pair[0]) if pair[1:] else pair[0] for pair in pairs]
+            x = self.b.fmul(x, x)
+        return terms[0]
+
+    def _reduced(self, x: Any, period: tuple[float, float], shift: float = 0.0) -> tuple[Any, Any]:
+        """``x`` as ``count - shift`` periods and a rest. The count is in the low bits."""
+        if shift:
+            rounded = self.b.fadd(self._fma(x, 1 / sum(period), shift), _floats(_ROUNDER))
+        else:
+            rounded = self._fma(x, 1 / sum(period), _ROUNDER)
+        count = self.b.fsub(rounded, _floats(_ROUNDER))
+        count = self.b.fsub(count, _floats(shift)) if shift else count
+        rest = self._fma(count, -period[1], self._fma(count, -period[0], x))
+        return self.b.bitcast(rounded, LONGS), rest
+
+    def _exp(self, x: Any) -> Any:
+        b = self.b
+        x = self._unless(x, ">", 710.0, 710.0, x)
+        x = self._unless(x, "<", -746.0, -746.0, x)
+        count, rest = self._reduced(x, _LN2)
+        result = self._polynomial(rest, *_EXP)
+        # Two powers of two, as one would overflow before the result does, and miss subnormals.
+        biased = b.add(count, splat(LONGS, 2 * 1023))
+        half = b.lshr(biased, splat(LONGS, 1))
+        for exponent in (half, b.sub(biased, half)):
+            power = b.bitcast(b.shl(exponent, splat(LONGS, _MANTISSA_BITS)), FLOATS)
+            result = b.fmul(result, power)
+        return result
+
+    def _expm1(self, x: Any) -> Any:
+        near_zero = self.b.fmul(x, self._polynomial(x, *_EXP[:-1]))
+        far = self.b.fsub(self._exp(x), _floats(1.0))
+        return self._unless(self._intrinsic("fabs", x), "<", 0.347, near_zero, far)
+
+    def _log1p(self, x: Any) -> Any:
+        """The quotient makes up for what the sum has lost by rounding."""
+        total = self.b.fadd(x, _floats(1.0))
+        result = self.b.fmul(self._log(total), self.b.fdiv(x, self.b.fsub(total, _floats(1.0))))
+        return self._unless(total, "==", 1.0, x, self._unless(x, "==", math.inf, x, result))
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        result = self._exp(self.b.fmul(self._log(base), exponent))
+        return self._unless(exponent, "==", 0.0, 1.0, self._unless(base, "==", 1.0, 1.0, result))
+
+    def _floor(self, x: Any) -> Any:
+        """Older processors have no instruction for it."""
+        rounder = self._intrinsic("copysign", 2.0**_MANTISSA_BITS, x)
+        nearest = self.b.fsub(self.b.fadd(x, rounder), rounder)
+        below = self.b.fsub(nearest, self._unless(nearest, ">", x, 1.0, 0.0))
+        return self._unless(self._intrinsic("fabs", x), "<", 2.0**_MANTISSA_BITS, below, x)
+
+    def _log(self, x: Any) -> Any:
+        b = self.b
+        subnormal = b.fcmp_ordered("<", x, _floats(2.0**-1022))
+        bits = b.bitcast(b.select(subnormal, b.fmul(x, _floats(2.0**54)), x), LONGS)
+        # x = m 2^n with m between sqrt(1/2) and sqrt(2); then log(m) = 2 atanh((m - 1) / (m + 1)).
+        one, root = (b.bitcast(_floats(value), LONGS) for value in (1.0, math.sqrt(0.5)))
+        shifted = b.add(bits, b.sub(one, root))
+        m = b.bitcast(b.add(b.and_(shifted, splat(LONGS, 2**_MANTISSA_BITS - 1)), root), FLOATS)
+        exponent = b.lshr(shifted, splat(LONGS, _MANTISSA_BITS))
+        n = b.bitcast(b.or_(exponent, b.bitcast(_floats(2.0**52), LONGS)), FLOATS)
+        n = b.fsub(n, b.select(subnormal, _floats(2.0**52 + 1077), _floats(2.0**52 + 1023)))
+        s = b.fdiv(b.fsub(m, _floats(1.0)), b.fadd(m, _floats(1.0)))
+        series = self._polynomial(b.fmul(s, s), *_ATANH)
+        result = self._fma(n, math.log(2), b.fmul(s, series))
+        result = self._unless(x, "<", math.inf, result, x)
+        return self._unless(x, ">", 0.0, result, self._unless(x, "==", 0.0, -math.inf, math.nan))
+
+    def _sin(self, x: Any, half_turns: float = 0.0) -> Any:
+        """It may lose precision beyond a million, and is NaN where a float cannot tell the turn."""
+        count, rest = self._reduced(x, _PI, half_turns)
+        result = self.b.fmul(rest, self._polynomial(self.b.fmul(rest, rest), *_SIN))
+        sign = self.b.shl(count, splat(LONGS, 63))
+        result = self.b.bitcast(self.b.xor(self.b.bitcast(result, LONGS), sign), FLOATS)
+        return self._unless(self._intrinsic("fabs", x), "<", 2.0**50, result, math.nan)
+
+    def _cos(self, x: Any) -> Any:
+        return self._sin(x, half_turns=0.5)
+
+    def _arctan2(self, y: Any, x: Any) -> Any:
+        """The angle within the first octant, which is then mirrored into its own."""
+        b, up, across = self.b, self._intrinsic("fabs", y), self._intrinsic("fabs", x)
+        low, high = (self._unless(up, ">", across, *pair) for pair in ((across, up), (up, across)))
+        slope = self._unless(
+            low, "==", high, self._unless(low, "==", 0.0, 0.0, 1.0), b.fdiv(low, high)
+        )
+        turned = b.fdiv(b.fsub(slope, _floats(1.0)), b.fadd(slope, _floats(1.0)))
+        rest = self._unless(slope, ">", _TAN_EIGHTH, turned, slope)
+        start = self._unless(slope, ">", _TAN_EIGHTH, math.pi / 4, 0.0)
+        angle = self._fma(rest, self._polynomial(b.fmul(rest, rest), *_ATAN), start)
+        angle = self._unless(up, ">", across, b.fsub(_floats(math.pi / 2), angle), angle)
+        side = self._intrinsic("copysign", 1.0, x)
+        angle = self._unless(side, "<", 0.0, b.fsub(_floats(math.pi), angle), angle)
+        return self._intrinsic("copysign", angle, y)
+
+
+def _lanes(numbers: Sequence[int]) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(numbers)), list(numbers))
+
+
+def _floats(value: Any) -> Any:
+    return splat(FLOATS, float(value)) if isinstance(value, float | int) else value
+
 
 _LONG, _POINTER = ir.IntType(64), ir.PointerType()
 _compiling = threading.Lock()

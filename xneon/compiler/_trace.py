@@ -1,19 +1,236 @@
-"""Records a plain NumPy function as a graph of operations.
+"""Record a plain NumPy function as a graph of operations.
+
+The arguments are nodes of a graph. Each form keeps its precision near 0.
 
 A model is called once, with ``Expr`` objects in place of arrays. Equal operations on equal
 arguments are one node, and operations on constants are done on the spot.
 """
 
 import math
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
 
-from xneon.compiler import _untraceable
-from xneon.compiler._composed import FUNCTIONS, UFUNCS, power, remainder
+from xneon._errors import InputError
+
+_ROUNDING = ("floor", "ceil", "rint", "round", "around", "trunc", "fix", "floor_divide")
+_OF_WHOLE_ARRAYS = (
+    *("mean", "average", "sum", "prod", "median", "std", "var", "min", "max", "amin", "amax"),
+    *("percentile", "quantile", "cumsum", "diff", "gradient", "any", "all"),
+    *("resample", "rolling", "shift", "sel", "isel", "shape", "size"),
+)
+_CONVERSIONS = ("values", "data", "magnitude", "m", "to", "units", "astype")
+
+
+def branch_error() -> InputError:
+    return InputError(
+        "An equation gets all values at once, so it cannot use if, while, and, or, not, min() or "
+        "max() on an input. Write np.where(test, a, b), join tests with & and |, and use "
+        "np.minimum, np.maximum or np.clip."
+    )
+
+
+def scalar_function_error() -> InputError:
+    return InputError(
+        "float() and the functions of the module math take one number, not an input. Write "
+        "NumPy's instead, as in np.exp(x) for math.exp(x)."
+    )
+
+
+def rounding_error() -> InputError:
+    return InputError(
+        "Rounding has no derivative, so it would lose the uncertainty. Leave it out of the "
+        "equation, and round the result when you show it."
+    )
+
+
+def whole_array_error(
+    what: str = "A reduction, an index, a list, np.asarray or xr.where",
+) -> InputError:
+    return InputError(
+        f"{what} cannot be used: an equation works value by value. For a mean use xneon.average, "
+        "before or after, and (a + b) / 2 for that of two inputs. Select with inputs=, as in "
+        "inputs={'low': ds.t.sel(height=2)}, and choose with np.where."
+    )
+
+
+def as_index_error() -> InputError:
+    return InputError(
+        "An input cannot be an index or a key, nor be assigned to in part. Choose with "
+        "np.where(test, a, b) or np.select."
+    )
+
+
+def caret_error() -> InputError:
+    return InputError("^ is no power in Python. Write x**2.")
+
+
+def keywords_error(name: str) -> InputError:
+    return InputError(f"np.{name} takes no keywords in an equation. Choose with np.where.")
+
+
+def outside_value_error(value: object) -> InputError:
+    return InputError(
+        f"An equation can hold only plain numbers of its own, not a {type(value).__name__}. Make "
+        "that a parameter, and pass it in inputs=."
+    )
+
+
+def no_result_error(value: object) -> InputError:
+    return InputError(
+        f"The equation returns {type(value).__name__}, not one value that is worked out from its "
+        "inputs. Return that. For several results call xneon.derive for each, and pass an array or "
+        "a constant with units in inputs=."
+    )
+
+
+def unknown_function_error(name: str) -> InputError:
+    """For a function that is not traced, or an array's method or attribute."""
+    if name in _ROUNDING:
+        return rounding_error()
+    if name.removeprefix("nan") in _OF_WHOLE_ARRAYS:
+        return whole_array_error(f"{name}()")
+    if name in _CONVERSIONS:
+        return InputError(f"An equation gets plain numbers in SI units. Leave out .{name}.")
+    return InputError(
+        f"{name} cannot be used in an equation as it is. Write it with arithmetic, np.where, "
+        "np.isnan, np.clip and the other functions that help(xneon.derive) lists. An array from "
+        "outside goes into inputs=."
+    )
+
+
+def too_long_error(most: int) -> InputError:
+    return InputError(
+        f"The function does more than {most:,} operations on each value, which is beyond xneon's "
+        "limit. Let its loop take fewer steps, or split it into several calls of derive."
+    )
+
+
+# Beyond this, a power is cheaper as one operation than as products.
+_MOST_PRODUCTS = 64
+# Beyond this, 1 + x**2 is x**2.
+_LARGE = 1e9
+
+
+def power(base: Any, exponent: Any) -> Any:
+    if exponent.op == "constant":
+        return _fixed_power(base, float(exponent.value))
+    if base.op == "constant" and base.value > 0:
+        return np.exp(exponent * math.log(base.value))
+    is_odd = _floor(exponent / 2) != exponent / 2
+    sign = np.where(_floor(exponent) == exponent, np.where(is_odd, -1.0, 1.0), np.nan)
+    size = base.graph.apply("power", abs(base), exponent)
+    return size * np.where(base < 0, sign, 1.0)
+
+
+def _fixed_power(base: Any, exponent: float) -> Any:
+    if exponent == 0.5:
+        return np.sqrt(base)
+    if not exponent.is_integer():
+        return base.graph.apply("power", base, exponent)
+    if abs(exponent) > _MOST_PRODUCTS:
+        size = base.graph.apply("power", abs(base), exponent)
+        return _signed(size, base) if exponent % 2 else size
+    if exponent <= 0:
+        return 1 / _fixed_power(base, -exponent) if exponent else base.graph.lift(1.0)
+    if exponent == 1:
+        return base
+    root = _fixed_power(base, exponent // 2)
+    return root * root * base if exponent % 2 else root * root
+
+
+def _floor(x: Any) -> Any:
+    return x.graph.apply("floor", x)
+
+
+def remainder(x: Any, period: Any) -> Any:
+    rest = x - _floor(x / period) * period
+    # The quotient is rounded, so at a multiple it may be one off.
+    beyond = np.where(abs(rest) >= abs(period), rest - period, rest)
+    return np.where(rest * period < 0, rest + period, beyond)
+
+
+def _signed(size: Any, like: Any) -> Any:
+    return size * np.where(like < 0, -1.0, 1.0)
+
+
+def _sinh(x: Any) -> Any:
+    return (np.expm1(x) - np.expm1(-x)) / 2
+
+
+def _tanh(x: Any) -> Any:
+    less = np.expm1(-2 * abs(x))
+    return _signed(-less / (less + 2), x)
+
+
+def _cosine_of(sine: Any) -> Any:
+    return np.sqrt((1 - sine) * (1 + sine))
+
+
+def _arcsinh(x: Any) -> Any:
+    small = np.log1p(abs(x) + x * x / (1 + np.sqrt(1 + x * x)))
+    return _signed(np.where(abs(x) > _LARGE, np.log(abs(x)) + math.log(2), small), x)
+
+
+def _arccosh(x: Any) -> Any:
+    return np.log1p(x - 1 + np.sqrt(x - 1) * np.sqrt(x + 1))
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    a = a if low is None else np.maximum(a, low)
+    return a if high is None else np.minimum(a, high)
+
+
+def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0.0) -> Any:
+    for test, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = np.where(test, choice, default)
+    return default
+
+
+UFUNCS: dict[str, Callable[..., Any]] = {
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "bitwise_and": operator.and_,
+    "bitwise_or": operator.or_,
+    "invert": operator.invert,
+    "positive": operator.pos,
+    "fabs": abs,
+    "sign": lambda x: np.where(x < 0, -1.0, np.where(x > 0, 1.0, np.where(x == 0, 0.0, np.nan))),
+    "isnan": lambda x: x != x,
+    "isfinite": lambda x: abs(x) < math.inf,
+    "maximum": lambda a, b: np.where((a < b) | (b != b), b, a),
+    "minimum": lambda a, b: np.where((b < a) | (b != b), b, a),
+    "fmax": lambda a, b: np.where((a < b) | (a != a), b, a),
+    "fmin": lambda a, b: np.where((b < a) | (a != a), b, a),
+    "remainder": remainder,
+    "reciprocal": lambda x: 1 / x,
+    "square": lambda x: x * x,
+    "power": power,
+    "float_power": power,
+    "cbrt": lambda x: _signed(abs(x) ** (1 / 3), x),
+    "hypot": lambda a, b: np.sqrt(a * a + b * b),
+    "exp2": lambda x: 2**x,
+    "log2": lambda x: np.log(x) / math.log(2),
+    "log10": lambda x: np.log(x) / math.log(10),
+    **dict.fromkeys(("deg2rad", "radians"), lambda x: x * (math.pi / 180)),
+    **dict.fromkeys(("rad2deg", "degrees"), lambda x: x * (180 / math.pi)),
+    "tan": lambda x: np.sin(x) / np.cos(x),
+    "arcsin": lambda x: np.arctan2(x, _cosine_of(x)),
+    "arccos": lambda x: np.arctan2(_cosine_of(x), x),
+    "arctan": lambda x: np.arctan2(x, 1.0),
+    "sinh": _sinh,
+    "cosh": lambda x: (np.exp(x) + np.exp(-x)) / 2,
+    "tanh": _tanh,
+    "arcsinh": _arcsinh,
+    "arccosh": _arccosh,
+    "arctanh": lambda x: (np.log1p(x) - np.log1p(-x)) / 2,
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {"clip": _clip, "select": _select}
 
 
 def _polynomial(x: Any, *coefficients: float) -> Any:
@@ -74,7 +291,7 @@ class Trace:
             if args:
                 self._operations += 1
             if self._operations > self._most_operations:
-                raise _untraceable.too_long_error(int(self._most_operations))
+                raise too_long_error(int(self._most_operations))
             self._nodes[key] = Expr(self, len(self._nodes), op, args, value)
         return self._nodes[key]
 
@@ -88,7 +305,7 @@ class Trace:
         if isinstance(value, np.ndarray | np.generic) and not value.ndim:
             value = value.item()
         if not isinstance(value, Real):
-            raise _untraceable.outside_value_error(value)
+            raise outside_value_error(value)
         return self._node("constant", value=value if isinstance(value, bool) else float(value))
 
     def variable(self, of: Any) -> "Expr":
@@ -217,13 +434,13 @@ class Expr:
     __pow__, __rpow__ = _composed(power), _composed(power, swap=True)
     __mod__, __rmod__ = _composed(remainder), _composed(remainder, swap=True)
 
-    __bool__ = _refused(_untraceable.branch_error)
-    __float__ = __complex__ = _refused(_untraceable.scalar_function_error)
-    __int__ = __round__ = __trunc__ = _refused(_untraceable.rounding_error)
-    __floor__ = __ceil__ = __floordiv__ = __rfloordiv__ = _refused(_untraceable.rounding_error)
-    __len__ = __iter__ = __getitem__ = __array__ = _refused(_untraceable.whole_array_error)
-    __index__ = __hash__ = __setitem__ = _refused(_untraceable.as_index_error)
-    __xor__ = __rxor__ = _refused(_untraceable.caret_error)
+    __bool__ = _refused(branch_error)
+    __float__ = __complex__ = _refused(scalar_function_error)
+    __int__ = __round__ = __trunc__ = _refused(rounding_error)
+    __floor__ = __ceil__ = __floordiv__ = __rfloordiv__ = _refused(rounding_error)
+    __len__ = __iter__ = __getitem__ = __array__ = _refused(whole_array_error)
+    __index__ = __hash__ = __setitem__ = _refused(as_index_error)
+    __xor__ = __rxor__ = _refused(caret_error)
 
     def __format__(self, _: str) -> str:
         return "<stand-in for all values>"
@@ -246,13 +463,13 @@ class Expr:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
         name = ufunc.__name__
         if method != "__call__":
-            raise _untraceable.whole_array_error()
+            raise whole_array_error()
         if kwargs:
-            raise _untraceable.keywords_error(name)
+            raise keywords_error(name)
         if name in UFUNCS:
             return UFUNCS[name](*map(self.graph.lift, args))
         if name not in OPERATIONS or name == "floor":
-            raise _untraceable.unknown_function_error(name)
+            raise unknown_function_error(name)
         return self.graph.apply(name, *args)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -261,7 +478,7 @@ class Expr:
         if function is np.polyval:
             return self.graph.apply("polynomial", args[1], *args[0])
         if function.__name__ not in FUNCTIONS:
-            raise _untraceable.unknown_function_error(function.__name__)
+            raise unknown_function_error(function.__name__)
         return FUNCTIONS[function.__name__](*args, **kwargs)
 
 

@@ -1,9 +1,10 @@
-"""The one screening of an input's values: what is missing, and what is implausible.
+"""Check an input's values: which are missing, which implausible, and which units would fit.
 
 A kernel only compares each value with two limits. Where one is passed, NumPy looks closer.
 """
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
@@ -12,14 +13,167 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xneon._errors import InputError
+from xneon._errors import InputError, Reporter
 from xneon._typing import Array
-from xneon._warn import Reporter
-from xneon.catalog._fill_values import CODES, LARGE_NEGATIVE, TOLERANCE, is_among
-from xneon.catalog._kind import Kind
-from xneon.inputs._declared_limits import NOTHING_DECLARED, Declared, declared_limits
-from xneon.inputs._likely_units import likely_units
-from xneon.units._parsing import Unit
+from xneon.catalog._attributes import VALID
+from xneon.catalog._limits import CODES, LARGE_NEGATIVE, TOLERANCE, is_among
+from xneon.catalog._quantities import Kind
+from xneon.units._parsing import NUMBER, Unit, parse_unit
+
+_GLANCE = 2000
+
+
+def likely_units(kind: Kind, values: Array, telling: Array | None = None) -> list[str]:
+    """Those in which nearly all values are plausible, and the ``telling`` ones ordinary."""
+    typical = float(np.median(values if telling is None else telling))
+    low, high = kind.plausible
+    least, most = kind.ordinary_range
+    ends = np.quantile(values, [0.02, 0.98], method="nearest")
+    return [
+        text
+        for text, unit in ((text, parse_unit(text)) for text in kind.usual_units)
+        if least <= unit.to_si(typical) <= most
+        and all(low <= unit.to_si(end) <= high for end in ends)
+    ]
+
+
+def fitting_units(kind: Kind, variable: xr.Variable) -> list[str] | None:
+    """By a glance at a variable's values. None if they are lazy, or tell nothing."""
+    if variable.chunks is not None or variable.dtype.kind not in "iuf":
+        return None
+    each = int(_GLANCE ** (1 / max(variable.ndim, 1)))
+    spread = {dim: slice(None, None, -(-size // each) or 1) for dim, size in variable.sizes.items()}
+    values = np.ravel(variable.isel(spread).values).astype(np.float64)
+    values = values[abs(values) < kind.fill_from]
+    readings = values[~is_among(values, CODES)]
+    values = readings if readings.size else values[values > 0]
+    return likely_units(kind, values) if values.size else None
+
+
+def how_to_set_units(name: str, variable: xr.Variable, kind: Kind) -> str:
+    """A unit is proposed only where the values support it."""
+    fitting = fitting_units(kind, variable)
+    choices = fitting or kind.usual_units or (kind.si,)
+    if not fitting and len(choices) > 1:
+        return (
+            f"set ds[{name!r}].attrs['units'] to its own, such as {' or '.join(map(repr, choices))}"
+        )
+    others = f" (the values also fit {' and '.join(map(repr, choices[1:]))})" if choices[1:] else ""
+    return f"set ds[{name!r}].attrs['units'] = {choices[0]!r}{others}"
+
+
+def constant_without_units(argument: str, number: float, *kinds: Kind) -> InputError:
+    """The error for a plain number, which may be of one of several kinds."""
+    written = [
+        _written(number, units, kind)
+        for kind in kinds
+        for units in likely_units(kind, np.array([number]))
+    ]
+    written = list(dict.fromkeys(written))
+    if not written:
+        usual = " or ".join(map(repr, kinds[0].usual_units or (kinds[0].si,)))
+        return InputError(f"{argument}= needs units after the number, such as {usual}.")
+    others = f", or {' or '.join(map(repr, written[1:]))}" if written[1:] else ""
+    return InputError(f"{argument}= needs units. Write it as in {argument}={written[0]!r}{others}.")
+
+
+def _written(number: float, units: str, kind: Kind) -> str:
+    if units == "1":
+        units, number = kind.example_units, number / parse_unit(kind.example_units).scale
+    return f"{number:.10g} {units}"
+
+
+# netCDF's library writes these where nothing was written. The floats' is caught by its size.
+_DEFAULT_FILLS = {
+    "int16": -32767,
+    "uint16": 65535,
+    "int32": -2147483647,
+    "uint32": 4294967295,
+    "int64": -9223372036854775806,
+}
+
+
+class Declared(NamedTuple):
+    """In the variable's own units. Values within ``default_fill`` are that one integer."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    default_fill: tuple[float, float] | None = None
+
+    @property
+    def has_range(self) -> bool:
+        return self.low > -math.inf or self.high < math.inf
+
+
+NOTHING_DECLARED = Declared()
+
+
+def declared_limits(variable: xr.Variable, unit: Unit, kind: Kind) -> Declared:
+    attrs, encoding = variable.attrs, variable.encoding
+    if not encoding and not any(key in attrs for key in VALID):
+        return NOTHING_DECLARED
+    low, high = _valid_range(variable)
+    least, most = map(unit.from_si, kind.ordinary_range)
+    # xarray keeps the attributes through arithmetic, so such a range is that of earlier units.
+    if high < least or low > most or low > high:
+        low, high = -math.inf, math.inf
+    return Declared(low, high, _default_fill(variable))
+
+
+def _valid_range(variable: xr.Variable) -> tuple[float, float]:
+    """Unpacked, where CF has it packed: that is, if it is not of a wider type than the file's."""
+    attrs, encoding = variable.attrs, variable.encoding
+    both = _numbers(attrs.get("valid_range"))
+    if both.size == 2:
+        limits = [both[:1], both[1:]]
+    else:
+        limits = [_numbers(attrs.get(key))[:1] for key in VALID[1:]]
+    given = [limit for limit in limits if limit.size]
+    low, high = (
+        float(limit[0]) if limit.size and not np.isnan(limit[0]) else default
+        for limit, default in zip(limits, (-math.inf, math.inf), strict=True)
+    )
+    whole = all(limit.dtype.kind in "iu" for limit in given)
+    short = any(limit.itemsize <= 2 for limit in given)
+    if "scale_factor" in encoding or "add_offset" in encoding:
+        if whole or np.dtype(encoding.get("dtype", "i2")).kind == "f":
+            if str(encoding.get("_Unsigned")).lower() == "true" and -math.inf < high < 0:
+                high += 2 ** (8 * given[-1].itemsize)
+            half = 0.5 if whole else 0.0
+            low, high = sorted(_unpacked(stored, encoding) for stored in (low - half, high + half))
+    elif "dtype" not in encoding and variable.dtype.kind == "f" and whole and short:
+        # The packing has been forgotten, and with it what these integers stood for.
+        return -math.inf, math.inf
+    # A float32 reading that equals a float64 limit is not beyond it.
+    return low - abs(low) * TOLERANCE, high + abs(high) * TOLERANCE
+
+
+def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
+    encoding = variable.encoding
+    if "dtype" not in encoding or encoding.get("_FillValue") is not None:
+        return None
+    if (stored := _DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).name)) is None:
+        return None
+    # Wider than one integer where floats cannot hold it.
+    half = max(0.5, abs(stored) * TOLERANCE)
+    low, high = sorted(_unpacked(stored + step, encoding) for step in (-half, half))
+    return low, high
+
+
+def _unpacked(stored: float, encoding: dict[Any, Any]) -> float:
+    scale, offset = (
+        float(np.ravel(encoding.get(key, default))[0])
+        for key, default in (("scale_factor", 1), ("add_offset", 0))
+    )
+    return stored * scale + offset
+
+
+def _numbers(value: Any) -> "np.ndarray[Any, Any]":
+    """Some producers write them as text."""
+    if isinstance(value, str):
+        return np.array(re.findall(f"[-+]?{NUMBER.pattern}", value), float)
+    array = np.ravel([] if value is None else value)
+    return array if array.dtype.kind in "iuf" else np.empty(0)
 
 
 class Screened(NamedTuple):

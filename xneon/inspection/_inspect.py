@@ -1,33 +1,170 @@
-"""What a Dataset offers, by the very search that the accessors make."""
+"""Report what a Dataset offers, by the same search that the accessors make."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from html import escape
+from typing import NamedTuple
 
 import xarray as xr
 
+from xneon._console import printable, text_table
+from xneon._dask import plans_queries
 from xneon._errors import InputError, InputWarning
-from xneon.baro._altitude import find_altitude, find_latitude
-from xneon.catalog._kind import Kind
-from xneon.catalog._quantities import GAS_KINDS, STATION_PRESSURE, TEMPERATURE, WIND_SPEED
-from xneon.inputs._call_inputs import Inputs
-from xneon.inputs._humidity import find_humidity, gas_variables
-from xneon.inputs._located import LocatedVariable
-from xneon.inputs._operand import Operand, parameter
-from xneon.inputs._places import placed
-from xneon.inspection._methods import method_rows
-from xneon.inspection._report import Report, ReportSection
+from xneon.baro._accessor import BaroAccessor
+from xneon.catalog._attributes import (
+    DIALECT,
+    EVIDENCE,
+    GIVEN_DIALECT,
+    MEASURED_AT,
+    NAME_READ,
+    kind_of,
+)
+from xneon.catalog._quantities import (
+    GAS_KINDS,
+    PLATE_VOLTAGE,
+    STATION_PRESSURE,
+    TEMPERATURE,
+    WIND_SPEED,
+    Kind,
+)
+from xneon.companions._flags import sense_of
+from xneon.companions._links import UNCERTAINTIES, companion_names, part_names
+from xneon.companions._sources import ROLE, omitted_from, partial_note
+from xneon.inputs._air import find_humidity, gas_variables
+from xneon.inputs._altitude import find_altitude, find_latitude
+from xneon.inputs._call import Inputs
+from xneon.inputs._operand import LocatedVariable, Operand, parameter
+from xneon.inputs._search import placed
 from xneon.meaning._annotate import annotate
-from xneon.meaning._attributes import DIALECT, EVIDENCE, GIVEN_DIALECT, MEASURED_AT, kind_of
-from xneon.meaning._axes import is_profile_axis
-from xneon.meaning._flags import sense_of
+from xneon.meaning._axes import Levels, is_profile_axis
 from xneon.meaning._gas_identity import held_gas
-from xneon.meaning._levels import Levels
-from xneon.meaning.companions._lookup import companion_names, part_names
-from xneon.meaning.companions._roles import UNCERTAINTIES
-from xneon.meaning.dialects._choice import DialectArgument
-from xneon.sources._partial import omitted_from, partial_note
+from xneon.meaning.dialects._apply import DialectArgument
+from xneon.quality._grid import time_index
+from xneon.shf._accessor import ShfAccessor
+from xneon.tgas._accessor import TgasAccessor
 from xneon.units._pint_arrays import units_text
+
+_CELL = "text-align: left; vertical-align: top; padding: 0.2em 0.7em"
+_SHORT = 16
+_HEADING = 'style="margin: 0.9em 0 0.3em"'
+
+
+class ReportSection(NamedTuple):
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+class Report:
+    """What :func:`xneon.inspect` found. Print it, or leave it last in a notebook's cell."""
+
+    def __init__(
+        self, facts: Sequence[str], sections: Sequence[ReportSection], verdict: str
+    ) -> None:
+        self._facts, self._verdict = facts, verdict
+        self._sections = [section for section in sections if section.rows]
+
+    def __repr__(self) -> str:
+        tables = (f"{s.title}:\n{text_table([s.columns, *s.rows])}" for s in self._sections)
+        return "\n\n".join(["\n".join(map(printable, self._facts)), *tables, self._verdict])
+
+    def _repr_html_(self) -> str:
+        parts = [f"<div>{_html(fact)}</div>" for fact in self._facts]
+        for section in self._sections:
+            rows = "".join(_row("td", row) for row in section.rows)
+            parts += [
+                f"<h4 {_HEADING}>{_html(section.title)}</h4>",
+                '<table style="margin-left: 0; border-collapse: collapse; table-layout: auto">'
+                f"<thead>{_row('th', section.columns)}</thead><tbody>{rows}</tbody></table>",
+            ]
+        parts.append(f"<p>{_html(self._verdict)}</p>")
+        # The classes keep MathJax from reading a name between dollar signs as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _html(text: str) -> str:
+    return escape(printable(text))
+
+
+def _row(tag: str, cells: Sequence[str]) -> str:
+    styles = (_CELL + ("; white-space: nowrap" if len(cell) <= _SHORT else "") for cell in cells)
+    pairs = zip(styles, cells, strict=True)
+    return "<tr>" + "".join(f'<{tag} style="{s}">{_html(c)}</{tag}>' for s, c in pairs) + "</tr>"
+
+
+_FEW = 3
+# What the caller chooses, and so no Dataset can be said to have or lack.
+_NEED_ARGUMENTS = {
+    "tgas.saturation_temperature": "a vapour pressure",
+    "tgas.temperature_from_sonic": "a sonic temperature",
+    "tgas.from_absorptance, tgas.zero_and_span": "an analyser's absorptances and coefficients",
+    "tgas.cloud_*, tgas.aerosol_*": "a variable of cloud or aerosol",
+    "shf.correct_deflection": "a plate and the soil's conductivity",
+    "shf.calibrations, shf.screen, shf.process": f"a Plate and the {PLATE_VOLTAGE.label}",
+}
+
+
+def method_rows(ds: xr.Dataset, gases: list[str]) -> Iterator[list[str]]:
+    """Each method, whether it can run, and why not. ``gases`` are the variables to convert."""
+    few = _few_values(ds)
+    baro, tgas = BaroAccessor(few), TgasAccessor(few)
+    trials: dict[str, Callable[[], object]] = {
+        "baro.sea_level": baro.sea_level,
+        "baro.at_altitude": partial(baro.at_altitude, 0.0),
+        "baro.from_sea_level": baro.from_sea_level,
+        "baro.altimeter": baro.altimeter,
+        "baro.from_altimeter": baro.from_altimeter,
+        "baro.dynamic_pressure": baro.dynamic_pressure,
+        "baro.screen, baro.process": partial(_raw_pressure, few),
+        "tgas.convert": partial(_with_any, gases, partial(_convert, tgas)),
+        "tgas.accuracy": partial(_with_any, gases, tgas.accuracy),
+        "tgas.to_rttov": tgas.to_rttov,
+        "tgas.saturation_vapor_pressure": tgas.saturation_vapor_pressure,
+        "tgas.air_density": tgas.air_density,
+        "shf.surface_flux": ShfAccessor(few).surface_flux,
+    }
+    for method, trial in trials.items():
+        try:
+            outcome = trial()
+            yield [method, "yes", outcome if isinstance(outcome, str) else ""]
+        except InputError as error:
+            yield [method, "no", str(error)]
+    for method, needed in _NEED_ARGUMENTS.items():
+        yield [method, "not tried", f"You name {needed}."]
+
+
+def _few_values(ds: xr.Dataset) -> xr.Dataset:
+    """Of the variables that mean something, so that the trials take no time and read nothing."""
+    idle = [n for n, v in ds.data_vars.variables.items() if not {NAME_READ, ROLE} & set(v.attrs)]
+    ds = ds.drop_vars(idle)
+    few = ds.isel(dict.fromkeys(ds.dims, slice(_FEW)))
+    if plans_queries():
+        return few.compute()
+    # Not Dataset.chunk, which computes lazy text to see whether it is dates.
+    return few.assign({n: v.chunk() for n, v in few.data_vars.variables.items() if not v.chunks})
+
+
+def _raw_pressure(ds: xr.Dataset) -> None:
+    """Only the inputs, since building the quality tests would load their compiler."""
+    time_index(Inputs(ds).get(None, STATION_PRESSURE, "variable"))
+
+
+def _convert(tgas: TgasAccessor, name: str) -> None:
+    tgas.convert(name, "partial_pressure")
+
+
+def _with_any(names: list[str], trial: Callable[[str], object]) -> str:
+    """The first of some variables that a method takes, else the first one's error."""
+    errors = []
+    for name in names:
+        try:
+            trial(name)
+            return f"As with {name!r}."
+        except InputError as error:
+            errors.append(error)
+    raise errors[0] if errors else InputError("No gas or humidity was found. Name its variable.")
+
 
 _OF_A_REDUCTION = ("pressure", "temperature", "humidity", "altitude", "latitude")
 _ABOUT = ("place", "flags", "uncertainty", "evidence")

@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from xneon._errors import InputError
-from xneon._text_files import read_bytes
+from xneon._user_files import read_bytes
 
 MOST_NESTING = 5
 MOST_BYTES_PER_FILE = 8 * 2**30

@@ -9,23 +9,28 @@ from typing import Any
 
 import xarray as xr
 
-from xneon._errors import InputError, NoData, NoTable
-from xneon._text_files import not_text
-from xneon._warn import held_warnings, warn
-from xneon.io._alike import Alike, Models
+from xneon._errors import InputError, NoData, NoTable, held_warnings, warn
+from xneon._user_files import not_text
+from xneon.catalog._attributes import DIALECT
 from xneon.io._archive import Member, walk
-from xneon.io._backends import STATE, is_zipped_zarr, open_grib, open_zarr
-from xneon.io._formats import NETCDF_SUFFIXES, files_and_stores, format_of, is_excluded
-from xneon.io._options import Form, Options
+from xneon.io._formats import (
+    NETCDF_SUFFIXES,
+    STATE,
+    files_and_stores,
+    format_of,
+    is_excluded,
+    is_zipped_zarr,
+    open_grib,
+    open_zarr,
+)
+from xneon.io._header_cache import Alike, Models
+from xneon.io._netcdf import file_state, open_netcdf
+from xneon.io._options import Form, Options, Relabelling
 from xneon.io._output_folder import done_outputs
-from xneon.io._relabel import Relabelling
-from xneon.io._table_file import open_text, read_table
-from xneon.io._table_parts import table_parts
-from xneon.io.join._part import FilePart
-from xneon.io.netcdf._read import file_state, open_netcdf
+from xneon.io._parts import FilePart
+from xneon.io._table_file import open_text, read_table, table_parts
+from xneon.io.text._open_sheet import Sheets
 from xneon.io.text._rows import stays_text
-from xneon.io.text._sheets import Sheets
-from xneon.meaning._attributes import DIALECT
 from xneon.meaning._site import SiteNames
 
 # A file of such a name is meant as data, so it is an error if it cannot be read.

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from xneon._errors import InputError, first_few
-from xneon._text_files import read_bytes
-from xneon._warn import warn
+from xneon._errors import InputError, first_few, warn
+from xneon._user_files import read_bytes
 from xneon.io._archive import is_hidden
 
 MANIFEST = "manifest.json"

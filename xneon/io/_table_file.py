@@ -1,26 +1,30 @@
-"""Reads one table, text or binary, and gives it the meaning that its dialect knows."""
+"""Read one table, text or binary, apply its dialect, and split its rows by site."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, NoData
+from xneon._typing import Array
+from xneon.catalog._attributes import CELL, PLACE
+from xneon.companions._sources import label_text
 from xneon.io._archive import Member
-from xneon.io._backends import with_source
-from xneon.io._options import Options
-from xneon.io._relabel import Relabelling
-from xneon.io.campbell._tob import is_tob, read_tob
+from xneon.io._campbell import is_tob, read_tob
+from xneon.io._formats import with_source
+from xneon.io._options import Options, Relabelling
+from xneon.io._parts import FilePart, compact, rises
 from xneon.io.text._cells import blank_codes, missing_codes
-from xneon.io.text._columns import distinct_names
-from xneon.io.text._header import TextHeader
-from xneon.io.text._layout import check_limits
+from xneon.io.text._columns import along_time, distinct_names, to_grid
+from xneon.io.text._layout import TextHeader, check_limits
+from xneon.io.text._open_sheet import OpenSheet, Sheets
 from xneon.io.text._rows import TableRows, described, free_name, table_attrs, text_rows
-from xneon.io.text._sheets import OpenSheet, Sheets
 from xneon.io.text._stored import loaded, stored_in
 from xneon.meaning._annotate import in_dialect
-from xneon.meaning._attributes import CELL, PLACE
-from xneon.meaning.dialects._choice import dialect_label
+from xneon.meaning._site import SITE, SiteNames
+from xneon.meaning.dialects._apply import dialect_label
 from xneon.timeaxis._labels import Label
 from xneon.units._parsing import LONGEST_UNIT
 
@@ -111,3 +115,56 @@ def _mark_cell(ds: xr.Dataset, density: str, volume: str, fraction: str) -> None
             apart = abs(thousands - np.round(thousands)) * np.log(1000)
             if len(apart) and np.median(apart) > _SAME_AIR:
                 ds.variables[name].attrs[PLACE] = CELL
+
+
+def table_parts(rows: TableRows, name: str) -> Iterator[FilePart]:
+    ds, time = rows.ds, rows.dialect.time
+    if rows.ends is not None:
+        ends = ("row", rows.ends.astype(ds["time"].dtype))
+        ds = ds.assign_coords(time_start=ds["time"].variable, time_end=ends)
+    table = ds.attrs.get("logger_table") or getattr(rows.dialect.recognised, "name", "")
+    facts = {"label": label_of(rows), "offset": rows.offset, "zoned": rows.zoned}
+    facts |= {"station": SiteNames.of(ds.attrs).station, "table": table, "is_lazy": rows.is_lazy}
+    for site, own, chosen in _sites(ds, rows.dialect.table.get("site_column")):
+        if "time" in own.coords:
+            kept = ~_copies(own)
+            own, chosen = (own, chosen) if kept.all() else (own.isel(row=kept), chosen[kept])
+        leading = [column for column in rows.leading if column in own]
+        repeats = time.get("repeats") and "time" in own.coords
+        own = along_time(own) if repeats else to_grid(own, leading, name)
+        own = rows.header.with_position(own, site)
+        own.encoding = ds.encoding
+        plain = all(v.ndim < 2 for n, v in own.variables.items() if n not in own.coords)
+        lines = compact(rows.lines[chosen]) if plain and rows.lines is not None else None
+        yield FilePart.of(
+            own, name, is_table=True, site=site, repeats=bool(repeats), lines=lines, **facts
+        )
+
+
+def _sites(ds: xr.Dataset, column: str | None) -> Iterator[tuple[str, xr.Dataset, Array]]:
+    """Each site's name, its rows, and which of the table's those are."""
+    if column not in ds or "time" not in ds.coords:
+        yield SiteNames.of(ds.attrs).site, ds, np.arange(ds.sizes.get("row", 0))
+        return
+    ds = loaded(ds)
+    values = ds[column].to_numpy()
+    for label, chosen in pd.Series(values).groupby(values, dropna=False).indices.items():
+        site = f"{label:.0f}" if isinstance(label, float) else label_text(label)
+        own = ds.drop_vars([column]).isel(row=chosen)
+        yield site, own.assign_coords({SITE: site}), np.asarray(chosen)
+
+
+def _copies(ds: xr.Dataset) -> Array:
+    """The rows that only repeat an earlier one, as where two downloads were appended.
+
+    Where times repeat with other values too, the seconds may be lost, and all rows count.
+    """
+    copies = np.zeros(ds.sizes["row"], bool)
+    if rises(ds.variables["time"].values):
+        return copies
+    times = pd.Index(ds.variables["time"].values)
+    if (doubled := times.duplicated(keep=False)).any():
+        rows = loaded(ds.isel(row=doubled)).variables
+        frame = pd.DataFrame({name: v.values for name, v in rows.items() if v.dims})
+        copies[doubled] = frame.duplicated().to_numpy()
+    return copies if times[~copies].is_unique else np.zeros_like(copies)

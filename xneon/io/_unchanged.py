@@ -15,7 +15,7 @@ from zarr.storage import LocalStore, WrapperStore
 from xneon._errors import InputError
 from xneon._internals import ReadLater, is_unread
 from xneon._typing import Array
-from xneon.io.netcdf._read import file_state
+from xneon.io._netcdf import file_state
 
 # An array's own folder, and the files that describe it in Zarr's formats 2 and 3.
 _DESCRIBING = ("", ".zarray", ".zattrs", "zarr.json")

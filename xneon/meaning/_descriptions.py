@@ -1,4 +1,4 @@
-"""What a variable's description says: its long name, or a standard name that is not CF's.
+"""Read what a variable's description says: its long name, or a standard name that is not CF's.
 
 A description settles what a variable is only if it says nothing else, apart from where and how it
 was measured. But one telling word is enough to speak against a name.
@@ -8,28 +8,34 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from xneon.catalog._gases import H2O
-from xneon.catalog._kind import Kind, names
-from xneon.catalog._quantities import (
-    ALTITUDE,
-    DIRECTION,
-    GAS_KINDS,
-    GROUND_ALTITUDE,
-    OTHER_KINDS,
-    TEMPERATURE,
-)
-from xneon.meaning._attributes import (
+from xneon.catalog._attributes import (
     CELL,
     DESCRIPTIONS,
+    EVIDENCE,
+    GUESSES,
     HUT,
     NAME_READ,
     POSITION,
     Attrs,
     kind_of,
     standard_name_of,
+    stated,
+)
+from xneon.catalog._gases import H2O, read_standard_name
+from xneon.catalog._quantities import (
+    ALTITUDE,
+    ALTITUDES,
+    DIRECTION,
+    GAS_KINDS,
+    GROUND_ALTITUDE,
+    HEIGHT,
+    OTHER_KINDS,
+    TEMPERATURE,
+    Kind,
+    names,
 )
 from xneon.meaning._gas_identity import quantities_in
-from xneon.meaning._names import SAYS_NOTHING, NameReading, amount_in, read_whole
+from xneon.meaning._names import SAYS_NOTHING, NameReading, amount_in, read_name, read_whole
 from xneon.meaning._place import is_length, is_place_word, place_in, position_in, words_of
 from xneon.units._parsing import Unit
 
@@ -228,3 +234,82 @@ def stated_level(attrs: Attrs) -> str:
         return ""
     positions = [str(attrs.get(POSITION, "")), *(read_description(t, None).position for t in texts)]
     return next(filter(is_length, positions), "")
+
+
+_SHORT = {
+    **dict.fromkeys(names("asl amsl msl masl mamsl"), ALTITUDE),
+    "agl": HEIGHT,
+    "magl": HEIGHT,
+}
+_FROM = {
+    **dict.fromkeys(names("sea sealevel geoid"), ALTITUDE),
+    **dict.fromkeys(names("ground surface terrain soil"), HEIGHT),
+}
+_BEFORE = frozenset(names("above over"))
+_BETWEEN = frozenset(names("the mean local"))
+
+
+def by_its_datum(kind: Kind | None, attrs: Attrs) -> Kind | None:
+    """What a height or an altitude is by its zero, if that is said once and says more."""
+    if kind not in (HEIGHT, ALTITUDE, GROUND_ALTITUDE):
+        return None
+    found = {
+        each for text in (*descriptions_of(attrs), attrs.get("units", "")) for each in _datums(text)
+    }
+    if len(found) != 1 or (found == {ALTITUDE} and kind is not HEIGHT):
+        return None
+    return found.pop()
+
+
+def _datums(text: str) -> list[Kind]:
+    undotted = re.sub(r"(?<=\b\w)\.", "", text)
+    words = [word for word in words_of(undotted) if word not in _BETWEEN]
+    counted_from = [
+        _FROM[zero]
+        for before, zero, after in zip(words, words[1:], [*words[2:], ""], strict=False)
+        if before in _BEFORE and zero in _FROM and after not in ("floor", "bed", "of")
+    ]
+    return [*counted_from, *(_SHORT[word] for word in words if word in _SHORT)]
+
+
+_ALTITUDES = {kind.key for kind in ALTITUDES}
+
+
+def speaks_against(attrs: Attrs, kind: Kind) -> str:
+    """What an annotated variable says against being of a kind; nothing if it may be one."""
+    own, guessed = kind_of(attrs), attrs.get(EVIDENCE) in GUESSES
+    if not kind.unless or (own and _may_serve(own, kind)):
+        return ""
+    if (name := standard_name_of(stated(attrs))) and not own:
+        is_amount = kind.key in GAS_KINDS and read_standard_name(name) is not None
+        return "" if is_amount else f"its standard name is {name!r}"
+    if own and not guessed:
+        return f"its attributes say that it is the {own.label}"
+    if not guessed and "quantity" in stated(attrs):
+        return "" if kind.key in GAS_KINDS else f"its quantity is {attrs['quantity']!r}"
+    for text in descriptions_of(stated(attrs)):
+        description = read_description(text, _units(attrs))
+        other = description.reading.kind
+        # A vague description has lost to the name, or else it has made the variable's own kind.
+        heeded = other and (other is own or not guessed)
+        if description.denies(kind) or (other and heeded and not _may_serve(other, kind)):
+            return f"it is described as {text!r:.100}"
+    if own and not own.vague and len(attrs.get(NAME_READ, "")) >= TELLING_NAME:
+        return f"its name is that of the {own.label}"
+    if not own and guessed and kind.key not in GAS_KINDS and attrs.get("quantity") in GAS_KINDS:
+        return f"its name is that of the {GAS_KINDS[attrs['quantity']].label}"
+    return ""
+
+
+def passed_over(attrs: Attrs, name: str, kind: Kind) -> str:
+    """What speaks against a variable that has a well-known name of a kind, if anything does."""
+    named = read_name(name, _units(attrs)).kind
+    return speaks_against(attrs, kind) if named and named.key == kind.key else ""
+
+
+def _units(attrs: Attrs) -> str | None:
+    return None if (units := attrs.get("units")) is None else str(units)
+
+
+def _may_serve(own: Kind, wanted: Kind) -> bool:
+    return own.key == wanted.key or {own.key, wanted.key} <= _ALTITUDES

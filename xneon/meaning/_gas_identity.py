@@ -4,6 +4,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from xneon._errors import InputError
+from xneon.catalog._attributes import (
+    DESCRIBED,
+    EVIDENCE,
+    GUESSES,
+    Attrs,
+    hints_of,
+    kind_of,
+    standard_name_of,
+    stated,
+)
 from xneon.catalog._gases import (
     GAS_NAMES,
     H2O,
@@ -15,16 +25,6 @@ from xneon.catalog._gases import (
     slug,
 )
 from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS
-from xneon.meaning._attributes import (
-    DESCRIBED,
-    EVIDENCE,
-    GUESSES,
-    Attrs,
-    hints_of,
-    kind_of,
-    standard_name_of,
-    stated,
-)
 from xneon.physics._gas import SATURATION_QUANTITIES
 from xneon.units._parsing import Unit, parse_unit
 

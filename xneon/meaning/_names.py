@@ -1,16 +1,15 @@
-"""What a variable's name says, by the catalogue's word lists."""
+"""Read what a variable's name says of its quantity, by the catalogue's word lists."""
 
 import re
 from functools import lru_cache
 from typing import NamedTuple
 
 from xneon.catalog._gases import GAS_NAMES, H2O, Gas, slug
-from xneon.catalog._kind import Kind, names
-from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS
+from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS, Kind, names
+from xneon.companions._links import SPREADS
+from xneon.companions._sources import ROLES
 from xneon.meaning._place import is_place_word, position_in, words_of
-from xneon.meaning.companions._roles import SPREADS
 from xneon.physics._gas import SATURATION_QUANTITIES
-from xneon.sources._source import ROLES
 
 _STATISTICS = (*names("minimum maximum variance min max accuracy_terms"), *SPREADS)
 _ASIDE = tuple(f"_{suffix}" for suffix in (*ROLES, *_STATISTICS))

@@ -1,11 +1,11 @@
-"""What the words of a name or a description say of where a variable was measured."""
+"""Read where a variable was measured from the words of its name or its description."""
 
 import re
 from collections.abc import Sequence
 from functools import lru_cache
 
-from xneon.catalog._kind import names
-from xneon.meaning._attributes import ALOFT, CELL, HUT, SOIL, SURFACE
+from xneon.catalog._attributes import ALOFT, CELL, HUT, SOIL, SURFACE
+from xneon.catalog._quantities import names
 
 _PLACE_WORDS = {
     CELL: names("cell cavity"),

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xneon.catalog._attributes import LABEL, Attrs, kind_of, standard_name_of
 from xneon.catalog._gases import slug
-from xneon.catalog._kind import Kind, names
-from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
-from xneon.meaning._attributes import LABEL, Attrs, kind_of, standard_name_of
+from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE, Kind, names
 from xneon.meaning._axes import is_profile_axis
-from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._clock import time_dims
 from xneon.units._parsing import try_unit
 
 SITE = "site"

@@ -1,24 +1,155 @@
-"""Puts results and their coordinates together as a CF Dataset."""
+"""Put results and their coordinates together as a CF Dataset."""
 
+import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._internals import share_data
+from xneon._typing import Array
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS, __version__
-from xneon.inputs._call_inputs import Inputs
-from xneon.inputs._one_grid import aligned
-from xneon.meaning.companions._lookup import part_names
-from xneon.outputs._context import grid_mapping, labelling_variables
-from xneon.outputs._coordinates import described_bounds, described_coordinate
+from xneon.catalog._attributes import ASIDE, LABEL, kind_of, standard_name_of, stated
+from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, HEIGHT, LATITUDE, LONGITUDE, Kind
+from xneon.companions._budgets import with_contributions
+from xneon.companions._links import part_names
+from xneon.companions._sources import PARTS, ROLE
+from xneon.inputs._call import Inputs, aligned
+from xneon.meaning._axes import TALLEST_TOWER
+from xneon.meaning._site import labels_sites
 from xneon.outputs._inherited import inherited_global_attrs, terms_of_use
-from xneon.outputs._parts import with_contributions
-from xneon.sources._source import PARTS, ROLE
-from xneon.timeaxis._clock import UTC_OFFSET, Clock
-from xneon.timeaxis._dimensions import time_dims
-from xneon.timeaxis._labels import bounds_name
-from xneon.units._pint_arrays import as_quantity
+from xneon.timeaxis._clock import UTC_OFFSET, Clock, holds_times, in_microseconds, time_dims
+from xneon.timeaxis._labels import bounds_name, label_attrs
+from xneon.units._parsing import try_unit
+from xneon.units._pint_arrays import as_quantity, quantity_in
+
+_TIME_KEYS = ("units", "calendar", "dtype")
+_REFERENCES = ("bounds", "ancillary_variables", "formula_terms", "climatology")
+_DEGREES = {kind.key: kind.si for kind in (LATITUDE, LONGITUDE)}
+_DIRECTIONS = {"altitude": "up", "height": "up", "depth": "down"}
+_FOOT_OF_A_TOWER = 100.0  # m
+
+
+def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
+    """A copy with what CF asks of a coordinate, and no references to variables left behind."""
+    described = coordinate.copy(deep=False)
+    attrs = {
+        key: value for key, value in stated(coordinate.attrs).items() if key not in _REFERENCES
+    }
+    is_index = coordinate.dims == (name,)
+    described.encoding = {"_FillValue": None} if is_index else {}
+    if holds_times(coordinate):
+        if "units" in coordinate.encoding:
+            described.encoding |= {k: v for k, v in coordinate.encoding.items() if k in _TIME_KEYS}
+        if is_index:
+            attrs.setdefault("standard_name", "time")
+        # Its leap_seconds came after the version of CF that results declare.
+        attrs.pop("units_metadata", None)
+    elif coordinate.dtype.kind in "iuf" and quantity_in(coordinate) is None:
+        kind = kind_of(coordinate.attrs)
+        unproven = kind is HEIGHT and not standard_name_of(coordinate.attrs)
+        if not unproven or (is_index and _begins_at_the_ground(coordinate)):
+            _describe_position(kind, attrs)
+    if "standard_name" not in attrs:
+        attrs.setdefault("long_name", str(name))
+    described.attrs = attrs
+    return described
+
+
+def _begins_at_the_ground(heights: xr.Variable) -> bool:
+    """CF's height is above the ground, and one that is merely called so may be above the sea."""
+    unit = try_unit(heights.attrs.get("units"))
+    if unit is None or heights.chunks is not None or not heights.size:
+        return False
+    metres = heights.values * unit.scale
+    return bool(0 <= metres.min() < _FOOT_OF_A_TOWER and metres.max() <= TALLEST_TOWER)
+
+
+def _describe_position(kind: Kind | None, attrs: dict[Hashable, Any]) -> None:
+    if kind is not None and kind.key in (*_DEGREES, *_DIRECTIONS):
+        attrs.setdefault("standard_name", kind.standard_names[0])
+    standard_name = attrs.get("standard_name")
+    if standard_name in _DIRECTIONS:
+        attrs.setdefault("positive", _DIRECTIONS[standard_name])
+        if unit := try_unit(attrs.get("units")):
+            attrs["units"] = unit.text
+    elif standard_name in _DEGREES and str(attrs.get("units", "deg")).lower().startswith("deg"):
+        attrs["units"] = _DEGREES[standard_name]
+
+
+def described_bounds(bounds: xr.Variable, of: xr.Variable) -> xr.Variable:
+    """Cell bounds, which take their attributes and their units from their coordinate."""
+    described = bounds.copy(deep=False)
+    described.attrs = {}
+    if holds_times(of) and "units" not in of.encoding:
+        of.encoding.update(units="seconds since 1970-01-01", dtype="float64")
+    described.encoding = {**of.encoding, "_FillValue": None}
+    return described
+
+
+def window_coordinates(dim: str, edges: Array, **attrs: str) -> dict[str, xr.Variable]:
+    """A time axis of the windows' starts, and its bounds. ``edges`` has a row for each window."""
+    time = described_coordinate(dim, xr.IndexVariable(dim, edges[:, 0]))
+    time.attrs.update(attrs, bounds=f"{dim}_bounds")
+    if len(edges):
+        # Of windows that differ in length, a dozen show the longest well enough.
+        time.attrs.update(label_attrs("start", np.diff(in_microseconds(edges[:12])).max()))
+    return {dim: time, f"{dim}_bounds": described_bounds(xr.Variable((dim, "bounds"), edges), time)}
+
+
+_POSITIONS = (LATITUDE, LONGITUDE, ALTITUDE, GROUND_ALTITUDE)
+
+
+def labelling_variables(
+    ds: xr.Dataset, dims: set[Hashable], coords: Mapping[Hashable, xr.Variable]
+) -> dict[Hashable, xr.Variable]:
+    """The data variables that do a coordinate's work, as in a file of reports or of samples."""
+    variables = {
+        name: variable
+        for name, variable in ds.variables.items()
+        if name not in coords and ROLE not in variable.attrs and dims.issuperset(variable.dims)
+    }
+    labels = [
+        name
+        for name, each in variables.items()
+        if labels_sites(name, each) or "cf_role" in each.attrs or _is_time(each, coords)
+    ]
+    # A position goes with them where it differs from one to the next, or where CF asks for it.
+    along = {dim for name in labels for dim in variables[name].dims if dim not in ds.xindexes}
+    if (is_feature := "featureType" in ds.attrs) or along:
+        lacking = set(_POSITIONS).difference(kind_of(each.attrs) for each in coords.values())
+        labels += [
+            name
+            for name, each in variables.items()
+            if kind_of(each.attrs) in lacking and ASIDE not in each.attrs
+            if is_feature or along.intersection(each.dims)
+        ]
+    return {
+        name: share_data(described_coordinate(name, variables[name]), variables[name])
+        for name in labels
+    }
+
+
+def _is_time(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> bool:
+    """Unless a coordinate has the times already."""
+    said = "time" in (variable.attrs.get(LABEL), standard_name_of(variable.attrs))
+    if variable.ndim > 1 or not (said or (variable.ndim and variable.dtype.kind == "M")):
+        return False
+    return not any(each.dims == variable.dims and holds_times(each) for each in coords.values())
+
+
+def grid_mapping(ds: xr.Dataset, of: xr.Variable) -> tuple[str, dict[Hashable, xr.Variable]]:
+    """A variable's ``grid_mapping`` and the variables that it names, if they are all there."""
+    text = str(of.attrs.get("grid_mapping") or of.encoding.get("grid_mapping") or "")
+    # In its long form it is "crs: x y other_crs: lat lon".
+    named = re.findall(r"(\S+):", text) or text.split()
+    if not all(name in ds.variables for name in named):
+        return "", {}
+    found = {name: ds.variables[name] for name in named}
+    return text, {name: share_data(v.copy(deep=False), v) for name, v in found.items()}
+
 
 CONVENTIONS = "CF-1.11"
 

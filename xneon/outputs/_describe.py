@@ -8,13 +8,21 @@ from typing import Any, Literal
 import xarray as xr
 
 from xneon._errors import InputError, check_choice
-from xneon.catalog._kind import Kind
-from xneon.meaning._lineage import CONVERTED, LINEAGE, Lineage
-from xneon.outputs._flags import flag_attrs
-from xneon.sources._attributes import RANDOM_STEP
-from xneon.sources._partial import partial_attrs, partial_note
-from xneon.sources._source import COMPONENT, ORIGIN, ROLE, Source, digest, labels
-from xneon.sources._stored_budget import SEAL, seal, source_coordinates
+from xneon.catalog._attributes import CONVERTED, LINEAGE, Lineage
+from xneon.catalog._quantities import Kind
+from xneon.companions._budgets import SEAL, seal, source_coordinates
+from xneon.companions._flags import flag_attrs
+from xneon.companions._sources import (
+    COMPONENT,
+    ORIGIN,
+    RANDOM_STEP,
+    ROLE,
+    Source,
+    digest,
+    labels,
+    partial_attrs,
+    partial_note,
+)
 from xneon.units._parsing import Unit, parse_unit
 
 Level = Literal["none", "standard", "expanded", "budget"]

@@ -11,22 +11,23 @@ from typing import Any
 
 import xarray as xr
 
-from xneon.inputs._operand import Operand
-from xneon.meaning._attributes import (
+from xneon.catalog._attributes import (
     DESCRIPTIONS,
     DIALECT,
     GIVEN_DIALECT,
+    MEAN_OF,
     NAME_READ,
     PLACE,
     POSITION,
     PREFERRED,
+    Lineage,
     stated,
 )
-from xneon.meaning._lineage import MEAN_OF, Lineage
+from xneon.companions._links import is_difference
+from xneon.companions._sources import DEFLECTION_SHARE
+from xneon.inputs._operand import Operand
 from xneon.meaning._site import is_site_dim, position_attrs, site_attrs, site_dims
-from xneon.meaning.companions._lookup import is_difference
-from xneon.sources._attributes import DEFLECTION_SHARE
-from xneon.timeaxis._dimensions import time_dims
+from xneon.timeaxis._clock import time_dims
 from xneon.timeaxis._labels import end_label_in
 
 RELEASES = "neon_releases"

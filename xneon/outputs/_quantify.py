@@ -5,15 +5,14 @@ from typing import Any
 
 import xarray as xr
 
-from xneon._dask_arrays import explains_query_planning
+from xneon._dask import explains_query_planning
+from xneon._errors import warn
 from xneon._internals import registry_of
-from xneon._warn import warn
 from xneon.catalog._gases import H2O
+from xneon.companions._links import DIFFERENCES, companion_names, is_difference, part_names
+from xneon.companions._sources import PARTS
 from xneon.meaning._annotate import annotate
 from xneon.meaning._gas_identity import held_gas
-from xneon.meaning.companions._lookup import companion_names, is_difference, part_names
-from xneon.meaning.companions._roles import DIFFERENCES
-from xneon.sources._source import PARTS
 from xneon.units._parsing import Unit, parse_unit, try_unit
 from xneon.units._pint_arrays import (
     NO_UNITS,

@@ -1,8 +1,14 @@
-"""Pressure at another altitude. Equation numbers are those of NEON.DOC.000653, revision B."""
+"""Calibrate a barometer, and reduce its pressure. Equation numbers are NEON.DOC.000653 B's."""
 
 import numpy as np
 
 from xneon.physics._constants import STANDARD_GRAVITY, STANDARD_PRESSURE, ZERO_CELSIUS, Values
+
+
+def calibrated_pressure(reading: Values, c0: Values, c1: Values, c2: Values) -> Values:
+    """Eq. 1, in the unit that the coefficients are made for."""
+    return c2 * reading**2 + c1 * reading + c0
+
 
 # The reduction keeps the WMO's conventional value, which R / M would miss in the fifth digit.
 DRY_AIR_CONSTANT = 287.05  # J kg-1 K-1

@@ -3,8 +3,6 @@
 Each function draws on ``ax``, or on new axes, and returns them.
 """
 
-from xneon.plot._availability import availability
-from xneon.plot._instruments import accuracy, calibrations, quality
-from xneon.plot._uncertainty import budget, series
+from xneon.plot._figures import accuracy, availability, budget, calibrations, quality, series
 
 __all__ = ["accuracy", "availability", "budget", "calibrations", "quality", "series"]

@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xneon._typing import Array
-from xneon.meaning._attributes import is_result
-from xneon.sources._source import ROLE
+from xneon.catalog._attributes import is_result
+from xneon.companions._sources import ROLE
 from xneon.timeaxis._axis import TimeAxis, date_index
-from xneon.timeaxis._clock import SECOND, in_microseconds
-from xneon.timeaxis._dimensions import time_dims
-from xneon.timeaxis._stored import times_of
+from xneon.timeaxis._clock import SECOND, in_microseconds, time_dims
+from xneon.timeaxis._steps import times_of
 from xneon.units._pint_arrays import plain
 
 _VALUES_AT_ONCE = 2**21

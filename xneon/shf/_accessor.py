@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from xneon._dask_arrays import methods_explain_query_planning
+from xneon._dask import methods_explain_query_planning
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
     from datetime import timedelta
 
-    from xneon.inputs._call_inputs import Argument
+    from xneon.inputs._call import Argument
     from xneon.outputs._describe import Level
-    from xneon.quality._settings import Instant
-    from xneon.quality._thresholds import Thresholds
+    from xneon.quality._thresholds import Instant, Thresholds
     from xneon.shf._plate import Plate
 
 
@@ -58,7 +57,7 @@ class ShfAccessor:
             ``heater_quality_flag`` and ``in_situ_flag``. A plate with fewer pulses than another
             has empty rows at the end.
         """
-        from xneon.shf._calibration_table import calibration_table
+        from xneon.shf._selfcalibration import calibration_table
 
         streams = (voltage, heater, current_voltage)
         return calibration_table(self._ds, plate, streams, uncertainty, name, units)
@@ -114,8 +113,8 @@ class ShfAccessor:
             >>> raw.shf.screen(xneon.Plate(60e-6), heater=False).soil_heat_flux.values
             array([20., 25.])
         """
-        from xneon.quality._regular_grid import Timing
-        from xneon.shf._processing import plate_flux
+        from xneon.quality._grid import Timing
+        from xneon.shf._flux import plate_flux
 
         streams = (voltage, heater, current_voltage)
         timing = Timing(sample_period, regularize, start, end)
@@ -155,8 +154,8 @@ class ShfAccessor:
             A window product as from ``ds.baro.process``, with the four plate flags. Each is 1 if
             it is for any reading of the window.
         """
-        from xneon.quality._regular_grid import Timing
-        from xneon.shf._processing import plate_flux
+        from xneon.quality._grid import Timing
+        from xneon.shf._flux import plate_flux
 
         streams = (voltage, heater, current_voltage)
         timing = Timing.windowed(sample_period, regularize, start, end, period, origin)
@@ -194,7 +193,7 @@ class ShfAccessor:
             >>> round(float(result.soil_heat_flux), 1)
             100.0
         """
-        from xneon.shf._deflection import correct_deflection
+        from xneon.shf._plate import correct_deflection
 
         return correct_deflection(self._ds, flux, conductivity, plate, uncertainty, name, units)
 
@@ -258,8 +257,8 @@ class ShfAccessor:
             >>> result.surface_soil_heat_flux.values.round(6)
             array([ nan, 100.,  nan])
         """
-        from xneon.shf.surface._composition import Soil
-        from xneon.shf.surface._surface import DepthArguments, surface_flux
+        from xneon.shf._soil import Soil
+        from xneon.shf._surface import DepthArguments, surface_flux
 
         soil = Soil(
             heat_capacity, bulk_density, water_content, specific_heat, organic_fraction, ice_content

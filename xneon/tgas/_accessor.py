@@ -5,20 +5,19 @@ from typing import Literal
 
 import xarray as xr
 
-from xneon._dask_arrays import methods_explain_query_planning
+from xneon._dask import methods_explain_query_planning
+from xneon.catalog._attributes import Lineage
 from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_quantity
 from xneon.catalog._limits import amount_of
 from xneon.catalog._quantities import GAS_KINDS, PRESSURE, SONIC_TEMPERATURE, TEMPERATURE
-from xneon.inputs._call_inputs import Argument, Inputs
-from xneon.inputs._humidity import HumidityArgument, phase_of
-from xneon.meaning._lineage import Lineage
+from xneon.inputs._air import HumidityArgument, phase_of
+from xneon.inputs._call import Argument, Inputs
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._saturation import Phase
-from xneon.tgas import _accuracy, _convert, _models, _rttov
-from xneon.tgas._absorptance import Absorptances
-from xneon.tgas._air import AirArguments, evaluate
-from xneon.tgas._analyzer import Analyzer, find_analyzer
+from xneon.tgas import _analyzer, _convert, _models
+from xneon.tgas._analyzer import Absorptances, Analyzer, find_analyzer
+from xneon.tgas._convert import AirArguments, evaluate
 from xneon.tgas._particles import Particles
 
 
@@ -129,10 +128,10 @@ class TgasAccessor(Particles, Absorptances):
         """
         air = AirArguments(pressure, temperature, humidity, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        number = _rttov.number_of(gas_units)
-        variables = _rttov.to_rttov(inputs, number, sources or {}, prefix, air, uncertainty)
+        number = _convert.number_of(gas_units)
+        variables = _convert.to_rttov(inputs, number, sources or {}, prefix, air, uncertainty)
         result = assemble(inputs, variables, "tgas.to_rttov")
-        result.attrs[_rttov.GAS_UNITS] = number
+        result.attrs[_convert.GAS_UNITS] = number
         return result
 
     def saturation_vapor_pressure(
@@ -266,7 +265,7 @@ class TgasAccessor(Particles, Absorptances):
             "pressure": pressure,
             "other_gas": other_gas,
         }
-        variables = _accuracy.accuracy(
+        variables = _analyzer.accuracy(
             inputs,
             inputs.locate(variable, "variable"),
             source,

@@ -1,14 +1,20 @@
-"""The models of ``.tgas``, composed from the equations for the uncertainty engine to trace."""
+"""Compose the models of ``.tgas`` from the equations, and find which inputs each depends on.
 
+Specific humidity to mixing ratio passes through the partial pressure, but the air pressure cancels
+out on the way, and so is never asked for.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xneon.catalog._quantities import GAS_KINDS
-from xneon.compiler._derivatives import gradient
+from xneon.compiler._program import gradient
 from xneon.compiler._trace import Expr
-from xneon.inputs._humidity import PhaseChoice
+from xneon.inputs._air import PhaseChoice
 from xneon.physics._constants import STANDARD_PRESSURE, WATER, ZERO_CELSIUS, Values
 from xneon.physics._gas import (
     QUANTITIES,
@@ -23,8 +29,7 @@ from xneon.physics._gas import (
 )
 from xneon.physics._saturation import is_frozen, range_of, saturation_temperature
 from xneon.physics._solve import solve
-from xneon.uncertainty._implausible import of_humidity, of_thin_air
-from xneon.uncertainty._plan import ModelResult
+from xneon.uncertainty._plan import ModelResult, of_humidity, of_thin_air
 
 # Stands in for a temperature that cancels out.
 _ANY_TEMPERATURE = 300.0
@@ -200,3 +205,55 @@ def temperature_from_sonic(*, amount: Values, moisture: Moisture, **air: Any) ->
         return around(first).outcome(amount / factor)
     found = solve(lambda t: t * sonic_factor(around(t).air) - amount, amount, _SONIC_ROUNDS)
     return around(found).outcome(np.where(found > 0, found, np.nan))
+
+
+# Warm air, cold air, and warm air whose dew point is below freezing.
+_TRIAL = Air(
+    pressure=np.array([95_000.0, 70_000.0, 85_000.0]),
+    temperature=np.array([295.0, 260.0, 277.0]),
+    vapor=np.array([1500.0, 120.0, 400.0]),
+    enhancing_pressure=np.array([95_000.0, 70_000.0, 85_000.0]),
+)
+_TRIAL_PARTIAL_PRESSURE = 40.0
+
+
+@lru_cache(maxsize=1024)
+def needs(
+    model: Callable[..., Any],
+    options: tuple[tuple[str, Any], ...],
+    moisture: Moisture,
+    given: frozenset[str],
+) -> frozenset[str]:
+    """Those of the air's inputs that change the result.
+
+    ``given`` names the model's arguments, but for the pressure. ``enhancing_pressure`` is the
+    pressure within saturation formulas.
+    """
+    settings = dict(options)
+    air = replace(_TRIAL, formula=moisture.formula, over=moisture.phase.over)
+    trial = {
+        "pressure": air.pressure,
+        "enhancing_pressure": air.enhancing_pressure,
+        "temperature": air.temperature,
+        "saturation_pressure": air.saturated,
+        "humidity": QUANTITIES[moisture.quantity or "partial_pressure"].from_partial(
+            air.vapor, WATER, air
+        ),
+        "amount": air.temperature,
+        "surface_temperature": air.temperature + 2,
+    }
+    if "source" in settings:
+        molar_mass = settings["molar_mass"]
+        partial = _TRIAL_PARTIAL_PRESSURE if molar_mass else air.vapor
+        source = QUANTITIES[settings["source"]]
+        trial["amount"] = source.from_partial(partial, molar_mass or WATER, air)
+    trial = {key: value for key, value in trial.items() if key in given or key.endswith("pressure")}
+    if "saturation_pressure" not in given:
+        del trial["saturation_pressure"]
+
+    def result(changed: str) -> Any:
+        values = {key: value * (1.01 if key == changed else 1) for key, value in trial.items()}
+        return model(**values, **settings, moisture=moisture).value
+
+    usual = result("")
+    return frozenset(key for key in trial if not np.allclose(result(key), usual, 1e-12, 0))

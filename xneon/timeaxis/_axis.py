@@ -9,8 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._typing import Array
-from xneon.timeaxis._clock import DAY, LATEST, SECOND, Clock, in_microseconds
-from xneon.timeaxis._dimensions import has_dates
+from xneon.timeaxis._clock import DAY, LATEST, SECOND, Clock, has_dates, in_microseconds
 from xneon.timeaxis._labels import (
     LABELLED_TIMES,
     Bounds,
@@ -30,6 +29,7 @@ from xneon.timeaxis._steps import (
     Stretch,
     coarsest_step,
     even_step,
+    evident_times,
     find_stretches,
     finest_step,
     first_gap,
@@ -38,7 +38,6 @@ from xneon.timeaxis._steps import (
     sampled_rows,
     usual_step,
 )
-from xneon.timeaxis._stored import evident_times
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _MISSING = np.iinfo(np.int64).min

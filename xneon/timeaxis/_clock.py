@@ -1,19 +1,56 @@
-"""The clock of a time axis: its offset from UTC, and times as people write them.
+"""Recognise time axes, read their offset from UTC, and read times as people write them.
 
 Timestamps stay on the clock that the logger had. A time that names a zone is put on that clock, and
 one that names none is on it already.
 """
 
 import re
+from collections.abc import Hashable, Iterable
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
 
 from xneon._errors import InputError
 from xneon._typing import Array
+
+
+def holds_times(variable: xr.Variable) -> bool:
+    """Tell whether a variable holds dates: NumPy's, zone-aware ones or cftime's."""
+    if variable.dtype == object and variable.chunks is None and variable.size:
+        return hasattr(variable.values.flat[0], "timetuple")
+    return isinstance(variable.dtype, pd.DatetimeTZDtype) or variable.dtype.kind == "M"
+
+
+def has_dates(index: Any) -> bool:
+    """Tell whether an index is one of dates, in any calendar."""
+    return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
+
+
+def time_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[str]:
+    """Return those of ``dims`` that are time axes, by their values, attributes or name."""
+    return [str(dim) for dim in dims if _is_time(dim, ds.variables.get(dim))]
+
+
+def dated_dims(ds: xr.Dataset) -> list[str]:
+    """Return the time axes that have dates in the standard calendar."""
+    dims = time_dims(ds, ds.dims)
+    return [dim for dim in dims if dim in ds.variables and ds.variables[dim].dtype.kind == "M"]
+
+
+def _is_time(name: Hashable, coordinate: xr.Variable | None) -> bool:
+    if str(name).lower() == "time":
+        return True
+    if coordinate is None:
+        return False
+    if holds_times(coordinate):
+        return True
+    attrs, criteria = coordinate.attrs, coordinate_criteria["T"].items()
+    return any(str(attrs[key]) in values for key, values in criteria if key in attrs)
+
 
 # Times are whole microseconds since 1970.
 SECOND = 1_000_000

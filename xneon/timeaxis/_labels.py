@@ -11,11 +11,17 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xneon._dask_arrays import read_now
+from xneon._dask import read_now
+from xneon._errors import warn
 from xneon._typing import Array
-from xneon._warn import warn
-from xneon.timeaxis._clock import FARTHEST_FROM_UTC, HOUR, SECOND, in_microseconds, time_text
-from xneon.timeaxis._dimensions import holds_times
+from xneon.timeaxis._clock import (
+    FARTHEST_FROM_UTC,
+    HOUR,
+    SECOND,
+    holds_times,
+    in_microseconds,
+    time_text,
+)
 from xneon.timeaxis._steps import NEAR, ROWS_AT_ONCE
 
 Label: TypeAlias = Literal["start", "end", ""]

@@ -12,8 +12,7 @@ import xarray as xr
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.timeaxis._axis import TimeAxis
-from xneon.timeaxis._clock import DAY, LATEST, SECOND, in_microseconds
-from xneon.timeaxis._dimensions import has_dates
+from xneon.timeaxis._clock import DAY, LATEST, SECOND, has_dates, in_microseconds
 from xneon.timeaxis._steps import WIDEST_JITTER
 from xneon.units._parsing import parse_unit
 

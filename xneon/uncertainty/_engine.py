@@ -1,4 +1,4 @@
-"""Propagates uncertainty through a model, over labelled NumPy or dask arrays.
+"""Propagate uncertainty through a model, over labelled NumPy or dask arrays.
 
 A model is a plain function of SI numbers. It may use arithmetic, comparisons and the NumPy
 functions that ``compiler`` traces, and returns its value or an ``Outcome``.
@@ -7,25 +7,29 @@ functions that ``compiler`` traces, and returns its value or an ``Outcome``.
 import math
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xneon._warn import Reporter
-from xneon.catalog._kind import Kind
-from xneon.compiler._availability import machine_code_runs
+from xneon._dask import read_now
+from xneon._errors import Reporter
+from xneon._typing import Array
+from xneon.catalog._quantities import Kind
+from xneon.companions._sources import DeferredArray, Source, label_codes
+from xneon.compiler._jit import machine_code_runs
 from xneon.compiler._trace import needed
 from xneon.inputs._operand import PARAMETER, Operand
 from xneon.outputs._describe import SOURCE_DIM, Estimate, Level, check_level
-from xneon.sources._component import DeferredArray
-from xneon.sources._source import Source
-from xneon.uncertainty._kernel import COMPILE_FROM, Kernel
+from xneon.timeaxis._axis import TimeAxis
+from xneon.timeaxis._clock import SECOND
+from xneon.uncertainty._kernel import COMPILE_FROM, Kernel, Summands
 from xneon.uncertainty._plan import ArgumentRole, DeferredSlots, KernelPlan, OperandSlots, trace
-from xneon.uncertainty._window_sums import Summands
 from xneon.units._parsing import Unit, parse_unit
+from xneon.units._pint_arrays import plain
 
 # In operations, those of the uncertainty included.
 _SHORT_PROGRAM, _LONGEST_COMPILED = 600, 5000
@@ -279,3 +283,73 @@ def _run_lazily(kernel: Kernel, data: list[Any], ndim: int) -> list[Any]:
     if program.rows:
         results.append(unpack(len(dtypes), np.float64, len(program.rows)))
     return results
+
+
+# A report may be some minutes off its hour.
+_MOST_MISS = 600 * SECOND
+HALF_A_DAY = 43_200.0  # s
+
+
+class OtherTime(NamedTuple):
+    """For each place along ``dim``, the row to take: a fixed step back, or else -1 for none."""
+
+    label: str
+    dim: str
+    rows: int | Array
+
+    @classmethod
+    def before(cls, axis: TimeAxis, dim: str, seconds: float, label: str) -> Self:
+        """The nearest time to so long before each, unless that is half a usual step away.
+
+        With negative ``seconds`` it is later.
+        """
+        return cls(label, dim, axis.rows_before(round(seconds * SECOND), _MOST_MISS))
+
+    def finds_any(self, size: int) -> bool:
+        return abs(self.rows) < size if isinstance(self.rows, int) else bool((self.rows >= 0).any())
+
+    def take(self, array: xr.Variable, empty: float = np.nan) -> xr.Variable:
+        if self.dim not in array.dims:
+            return array
+        array = array.astype(np.float64)
+        if not self.finds_any(array.sizes[self.dim]):
+            nothing: xr.Variable = array.where(False, empty)
+            return nothing
+        if isinstance(self.rows, int):
+            shifted: xr.Variable = array.shift({self.dim: self.rows}, fill_value=empty)
+            return shifted
+        found = self.rows >= 0
+        # A row nearby stands in for none, so that a chunk reads no distant one.
+        rows = pd.Series(self.rows).where(found).ffill().bfill().fillna(0).to_numpy(int)
+        taken: xr.Variable = array.isel({self.dim: rows}).where(xr.Variable(self.dim, found), empty)
+        return taken if array.chunks is None else taken.chunk(array.chunksizes)
+
+    def of(self, operand: Operand) -> Operand:
+        """A systematic error is one source at both times, unless a new period of it has begun.
+
+        A random one is another.
+        """
+        if operand.dataset is None or self.dim not in operand.dims:
+            return operand
+
+        def moved(deferred: DeferredArray) -> DeferredArray:
+            return replace(deferred, arrays=tuple(map(self.take, deferred.arrays)))
+
+        components = []
+        for component in operand.components:
+            amount, freedom = moved(component.amount), moved(component.degrees_of_freedom)
+            same = replace(component, amount=amount, degrees_of_freedom=freedom)
+            other = replace(same, source=same.source.branch(self.label))
+            labels = operand.dataset.variables.get(same.source.periods)
+            if labels is None or self.dim not in labels.dims:
+                components.append(other if same.source.correlation == "random" else same)
+                continue
+            codes = xr.Variable(labels.dims, label_codes(read_now(plain(labels)).values))
+            changed = codes != self.take(codes)
+            for each, where in ((same, ~changed), (other, changed)):
+                share = DeferredArray.combined(operator.mul, amount, DeferredArray.of(where))
+                components.append(replace(each, amount=share))
+        flags = tuple(self.take(flag, 0) for flag in operand.flags)
+        return replace(
+            operand, values=self.take(operand.values), components=tuple(components), flags=flags
+        )

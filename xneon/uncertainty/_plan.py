@@ -1,4 +1,4 @@
-"""Derives a kernel from a model: value, sensitivities, combined and expanded uncertainty, flag.
+"""Turn a model into one program for its value, sensitivities, uncertainty and flag.
 
 A ``KernelPlan`` holds the structure of a call and none of its data, so it is the key under which
 the kernel is kept, and all that is sent to a dask worker.
@@ -7,21 +7,112 @@ the kernel is kept, and all that is sent to a dask worker.
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, reduce
+from functools import cache, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneon.catalog._kind import Kind
 from xneon.catalog._limits import any_quantity
-from xneon.compiler._derivatives import gradient
-from xneon.compiler._program import Program
+from xneon.catalog._quantities import Kind
+from xneon.compiler._program import Program, gradient
 from xneon.compiler._trace import Expr, Trace, needed
 from xneon.inputs._value_checks import ValueLimits
 from xneon.outputs._describe import COVERAGE_FACTOR, LEVELS, Level
-from xneon.uncertainty._coverage import coverage_factor, reciprocal_freedom
-from xneon.uncertainty._implausible import Implausible, of_result
+from xneon.physics._constants import Values
+from xneon.physics._gas import Air, impossible_saturation, impossibly_warm
+from xneon.physics._pressure import possible_pressures
 from xneon.units._parsing import Unit
+
+_TOLERANCE = 2e-9
+
+
+def reciprocal_freedom(contributions: Sequence[Any], freedoms: Sequence[Any], variance: Any) -> Any:
+    """One over the effective degrees of freedom (Welch-Satterthwaite; NEON.DOC.000852, Eq. 51)."""
+    per_variance = 1 / variance
+    shares = [contribution**2 * per_variance for contribution in contributions]
+    total = sum(share**2 / freedom for share, freedom in zip(shares, freedoms, strict=True))
+    return np.where(variance == 0, 0.0, total)
+
+
+def coverage_factor(reciprocal: Any, least_freedom: float = 1.0) -> Any:
+    """Student's t for 95 % at ``1 / reciprocal`` degrees of freedom, not rounded.
+
+    No source has fewer than ``least_freedom``, so neither has their sum.
+    """
+    reach = 2.0 ** -min(int(np.log2(min(least_freedom, 64))), 6)
+    factor = np.polyval(_expansion(reach), reciprocal * (2 / reach) - 1)
+    return np.where(reciprocal <= 1 + 1e-9, factor, np.nan)
+
+
+@cache
+def _expansion(reach: float) -> tuple[float, ...]:
+    """The shortest polynomial that matches SciPy's quantile, which is too slow to call."""
+    from scipy.special import stdtrit
+
+    def exact(x: Any) -> Any:
+        return stdtrit(2 / reach / (x + 1), 0.975)
+
+    probes = np.linspace(-1 + 1e-9, 1, 201)
+    for degree in range(2, 40):
+        series = np.polynomial.Chebyshev.interpolate(exact, degree)
+        if np.abs(series(probes) - exact(probes)).max() < _TOLERANCE:
+            break
+    return tuple(map(float, np.polynomial.chebyshev.cheb2poly(series.coef)[::-1]))
+
+
+# About as far above the temperature as a saturation of 145 % puts it.
+_MOST_DEW_POINT_EXCESS = 6.0  # K
+_HUMIDITY = (
+    "{} and {} give a relative humidity far outside 0 to 100 %. Check their units and sensors."
+)
+
+
+class Implausible(NamedTuple):
+    """A state that inputs give together, though each is plausible. It is flagged, with a warning.
+
+    ``text`` has a place for the name of each of the ``suspects``, which are arguments of the model.
+    The warning adds the units, if there are any, in which the first would give a plausible state.
+    """
+
+    test: Any
+    text: str
+    suspects: tuple[Any, ...] = ()
+
+
+def of_result(result: Values, kind: Kind, subject: Values) -> Implausible:
+    low, high = kind.plausible
+    text = f"{{}} and the other inputs give a result that is not plausible for the {kind.label}."
+    return Implausible((result < low) | (result > high), text, (subject,))
+
+
+def of_humidity(humidity: Values, quantity: str, air: Air) -> Implausible:
+    ratio = humidity if quantity == "relative_humidity" else air.vapor / air.saturated
+    test = impossible_saturation(ratio, air.temperature, air.over)
+    return Implausible(test, _HUMIDITY, (humidity, air.temperature))
+
+
+def of_dew_point(dew_point: Values, temperature: Values) -> Implausible:
+    """For a model that has no saturation pressure at hand."""
+    test = dew_point > temperature + _MOST_DEW_POINT_EXCESS
+    return Implausible(test, _HUMIDITY, (dew_point, temperature))
+
+
+def of_thin_air(pressure: Values, temperature: Values) -> Implausible:
+    text = "{} is below 250 hPa where {} is as warm as near the ground."
+    return Implausible(impossibly_warm(pressure, temperature), text, (pressure, temperature))
+
+
+def of_station(pressure: Values, altitude: Values) -> list[Implausible]:
+    low, high = possible_pressures(altitude)
+    too_high = (
+        "{} is too high for the altitude that {} gives. It looks reduced to sea level already; or "
+        "else that altitude is too high, or in feet."
+    )
+    too_low = "{} is too low for the altitude that {} gives. Check the altitude, and the sensor."
+    return [
+        Implausible(pressure > high, too_high, (pressure, altitude)),
+        Implausible(pressure < low, too_low, (pressure, altitude)),
+    ]
 
 
 @dataclass
@@ -29,7 +120,8 @@ class ModelResult:
     """What a model returns if it has more to say than its value (SI).
 
     ``error`` is a term whose best estimate is 0: it is left out of the value, but not out of the
-    uncertainty. ``flagged`` raises the result's flag. Each key of ``deferred_warnings`` is a warning, given
+    uncertainty. ``flagged`` raises the result's flag. Each key of ``deferred_warnings`` is a
+    warning, given
     if its test holds anywhere. ``extras`` become float64 arrays as they are, ``codes`` int8 ones.
 
     With ``summands`` the results are only the terms of sums, which are 0 where the value is
@@ -75,8 +167,9 @@ class ArgumentRole(NamedTuple):
 
 
 class KernelPlan(NamedTuple):
-    """``listed`` numbers the sources with a row in the budget. ``deferred_warnings`` are the inputs'.
+    """``listed`` numbers the sources with a row in the budget.
 
+    ``deferred_warnings`` are the inputs'.
     A ``trusting`` plan leaves out the other sources, and the last rows if only they fill those.
     """
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xneon
-from tests.io.campbell.writers import tob1, tob3
+from tests.io.campbell_writers import tob1, tob3
 from xneon import InputError, InputWarning, open_dataset
 from xneon.cli._main import main
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import xneon
 from xneon import InputError
-from xneon.io.write._result_file import write_result
+from xneon.io._write import write_result
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import xneon
 from tests.datasets import PLACE, dataset, through_netcdf
 from xneon import open_dataset
 from xneon.cli._main import main
-from xneon.meaning.dialects._choice import _files_in
+from xneon.meaning.dialects._apply import _files_in
 
 SGPMET = "field/netcdf/sgpmetE13.b1.20190101.000000.cdf"
 DIALECT = """

@@ -9,8 +9,8 @@ import xarray as xr
 
 import xneon
 from xneon import InputError
-from xneon.meaning.dialects import _patterns
-from xneon.meaning.dialects._choice import Dialects
+from xneon.meaning.dialects import _schema
+from xneon.meaning.dialects._apply import Dialects
 
 ENDLESS = r"^(\w+ ?)+$"
 TITLE = "Weather station on the north ridge logged every ten minutes (tests)"
@@ -19,7 +19,7 @@ ROWS = f"time,{TITLE[:-8]}!\n2024-06-01 00:00,{TITLE}\n2024-06-01 00:30,1\n"
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(_patterns, "SECONDS", 0.3)
+    monkeypatch.setattr(_schema, "SECONDS", 0.3)
 
 
 def nested(key, value):
@@ -69,7 +69,7 @@ def test_a_worker_gets_the_limit_with_the_dialect():
 
 
 def test_a_pattern_is_used_untried_where_no_process_can_start(tmp_path, monkeypatch):
-    _patterns._helper.end()
+    _schema._helper.end()
     monkeypatch.setattr("sys.executable", str(tmp_path / "none"))
     (path := tmp_path / "t.csv").write_text("site: A\ntime,a\n2024-06-01,1\n")
     assert xneon.open_table(path, dialect=nested("header.site", "site: (.*)")).site == "A"

@@ -1,4 +1,4 @@
-"""Puts the files' times on one clock and in order, and tells where a clock has gone wrong."""
+"""Put the files' times on one clock and in order, and give averages their bounds."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from xneon._errors import InputError
+from xneon._errors import InputError, warn
 from xneon._typing import Array
-from xneon._warn import warn
-from xneon.io.join._part import FilePart, listed
-from xneon.io.join._timeline import EARLIEST, LATEST, as_index, rises
+from xneon.io._parts import EARLIEST, LATEST, FilePart, as_index, listed, rises
+from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._clock import UTC, Clock, as_duration, read_offset
+from xneon.timeaxis._labels import Label
 
 # So few stamps, and so far from all the others, are strays.
 _MOST_STRAYS = 3
@@ -162,3 +163,36 @@ def look_for_strays(
 
 def _text(time: np.datetime64) -> str:
     return str(pd.Timestamp(time))
+
+
+class SiteBounds:
+    """The bounds of a site's averages, from the `times` of all its files."""
+
+    def __init__(self, times: Array, label: Label) -> None:
+        self._stamps, self._label = np.unique(times), label
+        self._lengths = TimeAxis(date_index(self._stamps), label).exact_lengths()
+
+    def add_to(self, ds: xr.Dataset, own: Array) -> xr.Dataset:
+        """A Dataset with `time_bounds`, if it had none and the times show how long a window is.
+
+        `own` are its times.
+        """
+        if "time" not in ds.dims or "bounds" in ds.variables["time"].attrs or "time_bounds" in ds:
+            return ds
+        if self._lengths is None:
+            return ds
+        lengths = self._lengths.at(np.searchsorted(self._stamps, own)).astype("m8[us]")
+        edges = (own - lengths, own) if self._label == "end" else (own, own + lengths)
+        ds = ds.assign_coords(
+            time_bounds=(("time", "bounds"), np.stack(edges, axis=1, dtype=own.dtype))
+        )
+        ds.variables["time"].attrs["bounds"] = "time_bounds"
+        return ds
+
+
+def with_bounds(parts: list[FilePart], label: Label) -> list[FilePart]:
+    """One site's parts. A short file takes its step from the others."""
+    if not label or all(part.bounds for part in parts) or parts[0].stamps.dtype.kind != "M":
+        return parts
+    bounds = SiteBounds(np.concatenate([part.stamps for part in parts]), label)
+    return [replace(part, ds=bounds.add_to(part.ds, part.stamps)) for part in parts]

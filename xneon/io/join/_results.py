@@ -1,28 +1,119 @@
-"""Makes xneon's results fit one another: in their units, their labels and their budgets."""
+"""Make xneon's own results fit one another in their units, labels and budgets."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xneon._dask_arrays import read_now
+from xneon._dask import read_now
+from xneon._internals import ReadLater, is_unread
 from xneon._typing import Array
-from xneon.io.join._blanks import blank_for
-from xneon.io.join._lazy_change import rescaled, taken
-from xneon.meaning.companions._lookup import ancillary_names, is_difference
-from xneon.outputs._flags import blank_of
-from xneon.sources._attributes import DECLARED_VALUE, PARTIAL
-from xneon.sources._labels import label_text
-from xneon.sources._obsarray import COMPONENTS, listed_components
-from xneon.sources._partial import omitted_from, partial_attrs
-from xneon.sources._source import MARK, ROLE, Source
-from xneon.sources._stored_budget import DESCRIBING, SEAL, label_strings, seal
-from xneon.timeaxis._dimensions import time_dims
+from xneon.companions._budgets import (
+    COMPONENTS,
+    DESCRIBING,
+    SEAL,
+    label_strings,
+    listed_components,
+    seal,
+)
+from xneon.companions._flags import blank_of
+from xneon.companions._links import ancillary_names, is_difference
+from xneon.companions._sources import (
+    DECLARED_VALUE,
+    MARK,
+    PARTIAL,
+    ROLE,
+    Source,
+    label_text,
+    omitted_from,
+    partial_attrs,
+)
+from xneon.io._parts import blank_for
+from xneon.timeaxis._clock import time_dims
 from xneon.units._parsing import try_unit
+
+_CHUNK_BYTES = 2**24
+
+
+def taken(variable: xr.Variable, axis: int, picks: Array, blank: Any) -> xr.Variable:
+    """`picks` has the old place of each new one along an axis, and -1 for a blank."""
+    taking = _Taking(axis, picks, blank)
+    if variable.chunks is None:
+        return _changed(variable, taking)
+    # dask's own `take` makes a task for each pick, which is the square of a site's history.
+    widest = max(_CHUNK_BYTES * variable.shape[axis] // len(picks), 8)
+    data = variable.data.rechunk({axis: -1})
+    if data.itemsize * math.prod(data.chunksize) > widest:
+        others = dict.fromkeys(range(data.ndim), "auto")
+        data = data.rechunk(others | {axis: -1}, block_size_limit=widest)
+    chunks = (*data.chunks[:axis], (len(picks),), *data.chunks[axis + 1 :])
+    dtype = np.where(True, np.empty(0, data.dtype), blank).dtype
+    data = data.map_blocks(taking, chunks=chunks, meta=np.empty((0,) * data.ndim, dtype))
+    return _like(variable, data)
+
+
+def rescaled(variable: xr.Variable, scale: float, shift: float) -> xr.Variable:
+    return _changed(variable, _Scaling(scale, shift))
+
+
+@dataclass(frozen=True)
+class _Taking:
+    axis: int
+    picks: Array
+    blank: Any
+
+    def __call__(self, values: Any) -> Any:
+        present = (self.picks >= 0).reshape(-1, *[1] * (values.ndim - self.axis - 1))
+        return np.where(present, np.take(values, self.picks, self.axis), self.blank)
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    scale: float
+    shift: float
+    axis: None = None
+
+    def __call__(self, values: Any) -> Any:
+        return values * self.scale + self.shift
+
+
+def _changed(variable: xr.Variable, change: _Taking | _Scaling) -> xr.Variable:
+    data = _Later(variable, change).as_data() if is_unread(variable) else change(variable.data)
+    return _like(variable, data)
+
+
+def _like(variable: xr.Variable, data: Any) -> xr.Variable:
+    source = {key: value for key, value in variable.encoding.items() if key == "source"}
+    return xr.Variable(variable.dims, data, variable.attrs, source, fastpath=True)
+
+
+class _Later(ReadLater):
+    def __init__(self, variable: xr.Variable, change: _Taking | _Scaling) -> None:
+        self._variable, self._change = variable, change
+        sizes = list(enumerate(variable.shape))
+        sample = change(
+            np.zeros([n if axis == change.axis else 1 for axis, n in sizes], variable.dtype)
+        )
+        self.dtype = sample.dtype
+        self.shape = tuple(sample.shape[axis] if axis == change.axis else n for axis, n in sizes)
+
+    def read(self, key: tuple[Any, ...]) -> Array:
+        before, after = [], []
+        for axis, each in enumerate(key):
+            if axis == self._change.axis:
+                before.append(slice(None))
+                after.append(each)
+            else:
+                before.append(each if isinstance(each, slice) else slice(each, each + 1))
+                after.append(slice(None) if isinstance(each, slice) else 0)
+        return np.asarray(self._change(self._variable[tuple(before)].values)[tuple(after)])
+
 
 _NUMBER = re.compile(r" #\d+$")
 

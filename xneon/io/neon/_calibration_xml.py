@@ -9,9 +9,8 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from xneon._errors import InputError
-from xneon._paths import from_home
-from xneon._text_files import read_bytes
-from xneon.baro._certificate import Calibration
+from xneon._user_files import from_home, read_bytes
+from xneon.baro._calibration import Calibration
 from xneon.catalog._quantities import PRESSURE
 from xneon.timeaxis._clock import EARLIEST, Clock
 from xneon.units._parsing import parse_unit, try_unit

@@ -33,7 +33,7 @@ class NeonBackend(BackendEntrypoint):
         decode_timedelta: Any = None,
         **options: Any,
     ) -> xr.Dataset:
-        from xneon.io.neon._open_neon import open_neon
+        from xneon.io.neon._open import open_neon
 
         ds = open_neon(filename_or_obj, **options)
         if decode_times is not True or use_cftime:

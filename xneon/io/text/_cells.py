@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from xneon._toml_files import Table
 from xneon._typing import Array
+from xneon._user_files import Table
 
 _GAPS = (
     *("", "-", "--", "NA", "N/A", "NaN", "-NaN", "NaT", "null", "None", "<NA>"),

@@ -12,7 +12,7 @@ from dask.base import tokenize
 
 from xneon._internals import ReadLater, read_later_in
 from xneon._typing import Array
-from xneon.io.join._timeline import picked
+from xneon.io._parts import picked
 
 RowNumbers: TypeAlias = range | Array
 

@@ -1,0 +1,113 @@
+"""A barometer's calibration certificate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xneon._errors import InputError
+from xneon.quality._thresholds import (
+    Amount,
+    Instant,
+    amount,
+    instants,
+    refusing_unknown_names,
+    require,
+)
+from xneon.timeaxis._clock import EARLIEST, LATEST, Clock, time_text
+
+
+@refusing_unknown_names
+@dataclass(frozen=True)
+class Calibration:
+    """The polynomial ``c0 + c1 p + c2 p**2`` of a reading ``p`` in kPa, and when it is valid.
+
+    Any field may be a DataArray along site or sensor dimensions. Where a coefficient is NaN, the
+    calibration does not apply to that sensor.
+
+    Attributes:
+        c0: The offset, in kPa.
+        c1: The gain.
+        c2: The curvature, in kPa-1.
+        measurement_uncertainty: The standard uncertainty of one reading, in kPa (NEON's U_CVALA1).
+        mean_uncertainty: The part of it that averaging leaves (U_CVALA3). By default, all of it.
+        start: The first time at which it is valid, on the readings' clock unless it names a zone.
+        end: The time at which it expires. It is used beyond, and flagged, until another is valid.
+        certificate: Of several that are valid at one time, the highest number wins.
+        suspect: Whether to flag the readings that it applies to.
+        drift: The standard uncertainty, in kPa, that a reading gains in each year since ``start``.
+        in_utc: Whether a ``start`` or ``end`` with no zone is in UTC, as those of NEON's files are.
+
+    Example:
+        >>> import xneon
+        >>> first = xneon.Calibration(c0=-0.012, measurement_uncertainty=0.024, end="2024-06-01")
+        >>> second = xneon.Calibration(c0="0.05 hPa", start="2024-06-01", certificate=2)
+    """
+
+    __module__ = "xneon"
+
+    c0: Amount = 0
+    c1: "float | xr.DataArray" = 1
+    c2: Amount = 0
+    measurement_uncertainty: "Amount | None" = None
+    mean_uncertainty: "Amount | None" = None
+    start: "Instant | xr.DataArray | None" = None
+    end: "Instant | xr.DataArray | None" = None
+    certificate: "int | xr.DataArray" = 0
+    suspect: "bool | xr.DataArray" = False
+    drift: "Amount | None" = None
+    in_utc: bool | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        read_fields(self, Clock())
+
+
+def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArray]:
+    """Return the fields as numbers: kPa, and NaN for an uncertainty that is not given.
+
+    Times are microseconds on the readings' clock.
+    """
+    units = {"c0": "kPa", "c1": "1", "c2": "kPa-1", "certificate": "1", "suspect": "1"}
+    numbers = {name: amount(getattr(calibration, name), name, unit) for name, unit in units.items()}
+    for name in ("c0", "c1", "c2"):
+        if numbers[name].dims:
+            require(numbers[name], name, lambda x: ~np.isinf(x), "finite")
+        else:
+            require(numbers[name], name, np.isfinite, "finite")
+    # Stored budgets know a calibration by its numbers, so one with no drift has none here.
+    drift = [] if calibration.drift is None else ["drift"]
+    for name in ("measurement_uncertainty", "mean_uncertainty", *drift):
+        given = getattr(calibration, name)
+        numbers[name] = amount(math.nan if given is None else given, name, "kPa")
+        require(numbers[name], name, lambda x: ~(x < 0) & ~np.isinf(x), "finite, and 0 or more")
+    # A time with no zone is never put in the zone of zone-aware readings, whose clock is on UTC.
+    clock = Clock(clock.offset, "UTC" if calibration.in_utc else None)
+    numbers["start"] = instants(calibration.start, "start", EARLIEST, clock)
+    numbers["end"] = instants(calibration.end, "end", LATEST, clock)
+    start, end = (array.values for array in xr.broadcast(numbers["start"], numbers["end"]))
+    if (wrong := end <= start).any():
+        raise InputError(
+            f"A calibration ends at {time_text(end[wrong][0])}, which is not after its start at "
+            f"{time_text(start[wrong][0])}. Correct start or end."
+        )
+    if drift and ((numbers["drift"] > 0) & (numbers["start"] == EARLIEST)).any():
+        raise InputError("A drift grows from the day of the calibration. Give that as start=.")
+    return numbers
+
+
+def as_calibrations(given: object) -> list[Calibration]:
+    """The argument ``calibration=`` as a list. A mapping holds the fields of one."""
+    if given is None:
+        return []
+    several = isinstance(given, Sequence) and not isinstance(given, str)
+    items: list[Any] = list(given) if several else [given]  # type: ignore[call-overload]
+    calibrations = [Calibration(**item) if isinstance(item, Mapping) else item for item in items]
+    if not calibrations or not all(isinstance(item, Calibration) for item in calibrations):
+        raise InputError(
+            f"calibration={given!r:.60} is no xneon.Calibration, nor a list of one or more. "
+            "xneon.read_calibration(path) makes one from NEON's XML; None applies none."
+        )
+    return calibrations

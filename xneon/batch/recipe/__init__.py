@@ -1,1 +1,0 @@
-"""Private: reads and checks a recipe."""

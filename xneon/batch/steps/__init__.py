@@ -1,1 +1,0 @@
-"""Private: runs the steps of a recipe on one input."""

@@ -1,1 +1,0 @@
-"""Private: Campbell Scientific's binary tables."""

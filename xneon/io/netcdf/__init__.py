@@ -1,1 +1,0 @@
-"""The netCDF library, and reading with it."""

@@ -1,1 +1,0 @@
-"""Private: writes results as netCDF or CSV, whole or not at all."""

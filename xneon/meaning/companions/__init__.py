@@ -1,1 +1,0 @@
-"""Private: which variables are the uncertainties, counts and flags of which."""

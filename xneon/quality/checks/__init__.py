@@ -1,1 +1,0 @@
-"""Private: the tests that flag single readings."""

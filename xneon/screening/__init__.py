@@ -1,1 +1,0 @@
-"""Private: quality control of any variable, with the defaults of its kind."""

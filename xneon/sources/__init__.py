@@ -1,1 +1,0 @@
-"""Private: sources of uncertainty, and how a budget stores them."""

@@ -1,1 +1,0 @@
-"""Private: runs the user's own equation through the engine."""

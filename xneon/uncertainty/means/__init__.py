@@ -1,1 +1,0 @@
-"""Private: means over windows of time or a dimension, with their uncertainty and coverage."""
