@@ -1,6 +1,7 @@
 """Define the error and the warning for bad input, and deliver each warning once."""
 
 import inspect
+import pickle
 import re
 import sys
 import threading
@@ -13,6 +14,8 @@ from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 
+from xneon._remedies import option
+
 _LONGEST_WORD = 300
 _LONGEST_LINE = 1200
 _FEW = 3
@@ -20,7 +23,8 @@ _LONG_RUN = re.compile(rf"(?<!\S)\S{{{_LONGEST_WORD},}}|(?<! ) {{100,}}")
 
 
 def cut_short(message: str) -> str:
-    """A message without the bulk of any endless name, cell or number that it quotes."""
+    """Return a message as plain text, without the bulk of any endless name or cell it quotes."""
+    message = str(message)
     if len(message) < _LONGEST_WORD:
         return message
     message = _LONG_RUN.sub(lambda run: f"{run[0][:40]}...{run[0][-40:]}", message)
@@ -30,31 +34,82 @@ def cut_short(message: str) -> str:
     )
 
 
-class InputError(ValueError):
-    """Input that xneon cannot use. The message names the cause and the remedy."""
-
-    __module__ = "xneon"
+class _KeepsMessage(Exception):
+    """An exception that shows its message cut short, and keeps it whole with its remedies."""
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(cut_short(each) if isinstance(each, str) else each for each in args))
+        self._message = args[0] if len(args) == 1 else None
+
+
+def message_of(error: object) -> str:
+    """Return the message of any error or warning. One of xneon's own still has its remedies."""
+    if isinstance(error, _KeepsMessage) and isinstance(error._message, str):
+        return error._message
+    return str(error)
+
+
+class InputError(_KeepsMessage, ValueError):
+    """Input that xneon cannot use. The message names the cause and the remedy.
+
+    Parameters
+    ----------
+    *args : object
+        The message, as for any ``ValueError``.
+
+    See Also
+    --------
+    InputWarning : Input that can be used, but is doubtful.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> try:
+    ...     xr.Dataset().baro.altimeter(pressure="835 hPa")
+    ... except xneon.InputError as error:
+    ...     print("altitude=" in str(error))
+    True
+    """
+
+    __module__ = "xneon"
 
 
 class NoData(InputError):
-    """A file that is empty, or has only a header. Among others, it is skipped."""
+    """A file that is empty, or has only a header. It is skipped if there are other files."""
 
 
 class NoTable(InputError):
-    """A file that holds something else than data. In a folder, it may well be a note."""
+    """A file that holds something other than data, such as a note in a folder of tables."""
 
 
-class InputWarning(UserWarning):
-    """Input that xneon can use, but that is probably not what was meant."""
+class InputWarning(_KeepsMessage, UserWarning):
+    """Input that xneon can use, but that is probably not what was meant.
+
+    A warning about the values of lazy data is given when they are computed.
+
+    Parameters
+    ----------
+    *args : object
+        The message, as for any ``UserWarning``.
+
+    See Also
+    --------
+    InputError : Input that cannot be used.
+
+    Examples
+    --------
+    To stop at the first doubt, turn these warnings into errors.
+
+    >>> import warnings, xneon
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", xneon.InputWarning)
+    """
 
     __module__ = "xneon"
 
 
 def suggestion(word: object, known: Iterable[object], most: int = 20) -> str:
-    """A sentence that names the nearest known word, or else lists the choices."""
+    """Write a sentence that names the nearest known word, or else lists the choices."""
     names = [str(name) for name in known]
     by_folded = {name.casefold(): name for name in names}
     if nearest := get_close_matches(str(word)[:_LONGEST_WORD].casefold(), by_folded, n=1):
@@ -64,7 +119,7 @@ def suggestion(word: object, known: Iterable[object], most: int = 20) -> str:
 
 
 def first_few(names: Sequence[str], separator: str = ", ", most: int = _FEW) -> str:
-    """The first names of a list for a message, and how many more there are."""
+    """Join the first few names for a message, and say how many more there are."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return separator.join(names[:most]) + more
 
@@ -73,7 +128,7 @@ def check_choice(argument: str, value: object, known: Iterable[str]) -> None:
     """Refuse a value that is not among an argument's choices."""
     choices = list(known)
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
+        raise InputError(option(argument, value) + f" is not known. {suggestion(value, choices)}")
 
 
 @contextmanager
@@ -82,7 +137,7 @@ def within(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{place}: " + message_of(error)) from None
 
 
 # While this is set, the graphs that are built log their workers' warnings as events of this topic.
@@ -101,24 +156,25 @@ def warn(message: str) -> None:
     if (held := _HELD.get()) is not None:
         held.append(message)
         return
-    _at_the_callers_line(cut_short(message), InputWarning)
+    _at_the_callers_line(InputWarning(message))
 
 
 def warn_of_the_machine(message: str) -> None:
-    """No input is at fault, so it is neither held back nor recorded with one."""
-    _at_the_callers_line(message, RuntimeWarning)
+    """Warn of a fault of this computer. The warning is never held back or tied to an input."""
+    _at_the_callers_line(RuntimeWarning(message))
 
 
-def _at_the_callers_line(message: str, category: type[Warning]) -> None:
+def _at_the_callers_line(warning: Warning) -> None:
+    """Issue a warning so that it points at the first line outside xneon."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Collects the warnings of a step, for a caller that may yet discard its result."""
+    """Collect the warnings of a step in a list, for a caller that may yet discard its result."""
     held: list[str] = []
     token = _HELD.set(held)
     try:
@@ -128,18 +184,18 @@ def held_warnings() -> Iterator[list[str]]:
 
 
 class Reporter:
-    """Travels with the tasks of one call, so that many chunks give one warning."""
+    """A function that warns. It travels with the tasks of a call, so many chunks warn only once."""
 
     def __init__(self) -> None:
         self._call = uuid.uuid4().hex
         self._topic = EVENT_TOPIC.get()
 
     def __dask_tokenize__(self) -> object:
-        """Two calls may share their tasks, unless their warnings go to different places."""
+        """Let two calls share their tasks, unless their warnings go to different places."""
         return type(self).__name__, self._topic
 
     def __call__(self, message: str, about: str = "") -> None:
-        """Of the messages ``about`` one thing, only the first is given."""
+        """Warn, unless this call has already given this message, or another ``about`` the same."""
         with _lock:
             if (self._call, about or message) in _said:
                 return
@@ -150,6 +206,7 @@ class Reporter:
             warn(message)
 
     def _forward(self, message: str) -> bool:
+        """Send a warning from a dask worker to its client. Return False if this is no worker."""
         if "distributed" not in sys.modules:
             return False
         import distributed
@@ -159,7 +216,8 @@ class Reporter:
         except ValueError:
             return False
         if self._topic:
-            worker.log_event(self._topic, message)
+            # An event holds only plain data, which would lose the message's remedies.
+            worker.log_event(self._topic, pickle.dumps(message))
         else:
-            distributed.warn(message, InputWarning)
+            distributed.warn(str(message), InputWarning)
         return True

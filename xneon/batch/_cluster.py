@@ -3,6 +3,7 @@
 import importlib
 import logging
 import os
+import pickle
 import queue
 import subprocess
 import sys
@@ -453,5 +454,5 @@ class Dispatcher:
         if outcome.error:
             self._watch.threads()
         events = self._watch.ask(lambda: self._client.get_events(topic_of(job, self._scratch)))
-        outcome.warnings += [str(message) for _, message in events]
+        outcome.warnings += [pickle.loads(message) for _, message in events]
         self._finish(job, outcome)

@@ -12,7 +12,7 @@ from typing import Any
 
 import xarray as xr
 
-from xneon._errors import EVENT_TOPIC, InputError, InputWarning
+from xneon._errors import EVENT_TOPIC, InputError, InputWarning, message_of
 from xneon._version import FORMAT_VERSION
 from xneon.batch._manifest import PARTIAL
 from xneon.batch._recipe import Job
@@ -64,7 +64,7 @@ def _install() -> None:
     def collect(message: Warning | str, category: type[Warning], *rest: Any) -> None:
         messages = _heard.get()
         if messages is not None and issubclass(category, InputWarning):
-            messages.append(str(message))
+            messages.append(message_of(message))
         else:
             show(message, category, *rest)
 
