@@ -6,14 +6,11 @@ from collections.abc import Hashable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
+from xneon._dask import with_merged_layers
 from xneon._errors import InputError, warn
-from xneon._internals import chunk_template
 from xneon._typing import Array
 from xneon._user_files import Table
 from xneon.batch._recipe import RecipeStep
@@ -93,24 +90,12 @@ def _merge_short_chunks(spliced: list[xr.Variable], dim: str) -> None:
 def _merge_layers(spliced: list[xr.Variable], source: xr.Dataset) -> None:
     """Put the tasks of all eras into one layer of the variables' graph, in place.
 
-    dask goes through every key for each layer, so a layer for each era would cost their square.
     The source's layers stay, since they know which columns of a text can be parsed together.
     """
-    graph = HighLevelGraph.merge(*(variable.data.dask for variable in spliced))
-    of_source = graph.layers.keys() & getattr(source.__dask_graph__(), "layers", {}).keys()
-    last = {variable.data.name for variable in spliced} - of_source
-    tasks: dict[Any, Any] = {}
-    for name, layer in graph.layers.items():
-        if name not in of_source and name not in last:
-            tasks.update(layer)
-    eras = f"xneon-eras-{tokenize(sorted(last))}"
-    layers = {name: graph.layers[name] for name in of_source | last} | {eras: tasks}
-    needs = {name: graph.dependencies[name] for name in of_source}
-    needs |= {name: {eras} for name in last} | {eras: of_source}
-    merged = HighLevelGraph(layers, needs)
-    for variable in spliced:
-        array = variable.data
-        variable.data = da.Array(merged, array.name, array.chunks, meta=chunk_template(array))
+    of_source = getattr(source.__dask_graph__(), "layers", {})
+    merged = with_merged_layers([variable.data for variable in spliced], of_source, "eras")
+    for variable, array in zip(spliced, merged, strict=True):
+        variable.data = array
 
 
 def _is_same(one: xr.Variable, other: xr.Variable) -> bool:

@@ -18,10 +18,15 @@ import numpy as np
 import xarray as xr
 from dask.base import compute, tokenize
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
-from xneon._dask import first, gated_copy, refuse_query_planning
+from xneon._dask import (
+    GraphBuilder,
+    array_from_tasks,
+    array_of_views,
+    first_of_two,
+    refuse_query_planning,
+)
 from xneon._errors import InputError
 from xneon._typing import Array
 from xneon.companions._sources import digest
@@ -161,10 +166,8 @@ class SensorGraph:
         self._token.add(sensors.dims, sensors.chunks)
         self._numbers = count()
         self._layers: dict[str, str] = {}
-        self._tasks: dict[str, dict[Any, Any]] = defaultdict(dict)
-        self._needs: dict[str, set[str]] = defaultdict(set)
         self._sizes: dict[str, int] = defaultdict(int)
-        self._inputs: list[HighLevelGraph] = []
+        self._builder = GraphBuilder()
 
     def stream(
         self, variable: xr.Variable, times: ReadingTimes, like: InputSeries | None = None
@@ -178,7 +181,7 @@ class SensorGraph:
             chunks = (*self.sensors.chunks, _EAGER_CHUNK if like is None else like.chunks)
             self._token.add(data, shape, chunks)
             name = f"xneon-input-{self._token.text}-{next(self._numbers)}"
-            return InputSeries(_sliced(np.broadcast_to(data, shape), chunks, name), times)
+            return InputSeries(array_of_views(np.broadcast_to(data, shape), chunks, name), times)
         refuse_query_planning()
         self.lazy = True
         in_time = data.chunks[-1] if like is None else like.chunks
@@ -191,7 +194,7 @@ class SensorGraph:
         node = self._node(label, *items)
         for group in self.sensors.groups:
             members = [items[number] for number in self.sensors.members(group)]
-            self._tasks[node.layer][*node, *group] = DataNode((*node, *group), members)
+            self._builder.add_data((*node, *group), members)
         return node
 
     def apply(
@@ -201,7 +204,7 @@ class SensorGraph:
         node = self._node(label, function, *arguments)
         for argument in arguments:
             parts = [argument] if isinstance(argument, Node) else argument
-            self._needs[node.layer].update(part.layer for part in parts if part.layer != node.layer)
+            self._builder.add_needs(node.layer, [part.layer for part in parts])
         for group in self.sensors.groups:
             references = [
                 TaskRef((*argument, *group))
@@ -217,7 +220,7 @@ class SensorGraph:
     ) -> Node:
         """Each sensor gets the function of all the items along a dimension, which is one chunk."""
         node, axis = self._node(label, function, of, dim), self.sensors.dims.index(dim)
-        self._needs[node.layer].add(of.layer)
+        self._builder.add_needs(node.layer, [of.layer])
         for group in self.sensors.groups:
             along = partial(_along_axis, function, self.sensors.shape(group), axis)
             self._add(node, group, along, TaskRef((*of, *group)))
@@ -227,10 +230,10 @@ class SensorGraph:
         self, stream: InputSeries, spans: Sequence[range], after: Node | None = None
     ) -> list[Node]:
         """``Readings`` for each span of rows. ``after`` starts a new pass when it is done."""
-        label = f"read-{len(self._tasks)}"
+        label = f"read-{self._builder.layer_count}"
         name = stream.array.name
         if after is None:
-            self._inputs.append(stream.array.dask)
+            self._builder.add_input(stream.array)
         else:
             name = self._copy(stream.array, after, label)
         edges = np.cumsum([0, *stream.chunks])
@@ -239,7 +242,7 @@ class SensorGraph:
             pieces, shuffle = _pieces(rows, stream.times.axis.order, edges)
             gather = partial(_gather, stream.times.packed(rows), list(pieces.values()), shuffle)
             nodes.append(node := self._node(label, name, list(pieces), gather))
-            self._needs[node.layer].add(name)
+            self._builder.add_needs(node.layer, [name])
             for group in self.sensors.groups:
                 chunks = List(*(TaskRef((name, *group, chunk)) for chunk in pieces))
                 self._add(node, group, gather, math.prod(self.sensors.shape(group)), chunks)
@@ -252,15 +255,9 @@ class SensorGraph:
         """
         gate = self._node(f"{label}-after", after)
         waits = List(*(TaskRef((*after, *group)) for group in self.sensors.groups))
-        self._add(gate, (), first, None, waits)
-        self._needs[gate.layer].add(after.layer)
-        name, tasks = gated_copy(array, tuple(gate), tuple(gate))
-        if tasks:
-            self._needs[name].add(gate.layer)
-            self._tasks[name].update(tasks)
-        else:
-            self._inputs.append(array.dask)
-        return name
+        self._add(gate, (), first_of_two, None, waits)
+        self._builder.add_needs(gate.layer, [after.layer])
+        return self._builder.add_copy(array, tuple(gate))
 
     def evened(
         self, nodes: list[Node], lengths: Sequence[int]
@@ -303,11 +300,10 @@ class SensorGraph:
                 key = (name, *(0,) * len(leading), *group, number)
                 stack = partial(_stack, field, dtype, leading, self.sensors.shape(group), length)
                 tasks[key] = Task(key, stack, TaskRef((*node, *group)))
-        graph = self._graph()
-        layers = {**graph.layers, name: MaterializedLayer(tasks)}
-        graph = HighLevelGraph(layers, {**graph.dependencies, name: {self._whole(nodes[0].layer)}})
+        graph = self._builder.graph(self._token.text)
+        layer = self._builder.finished_name(nodes[0].layer, self._token.text)
         chunks = (*((size,) for size in leading), *self.sensors.chunks, lengths)
-        return da.core.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+        return array_from_tasks(name, tasks, chunks, dtype, graph=graph, needs=[layer])
 
     def finish(self, arrays: dict[str, Any]) -> dict[str, Any]:
         """The arrays as they are if an input is lazy, and else computed in this thread."""
@@ -318,7 +314,8 @@ class SensorGraph:
 
     def compute(self, node: Node) -> list[Any]:
         """A node's item for each sensor, now."""
-        graph, layer = self._graph(), self._whole(node.layer)
+        graph = self._builder.graph(self._token.text)
+        layer = self._builder.finished_name(node.layer, self._token.text)
         parts = [Delayed((*node, *group), graph, layer=layer) for group in self.sensors.groups]
         results = compute(*parts, scheduler=None if self.lazy else "synchronous")
         items: dict[int, Any] = {}
@@ -334,28 +331,7 @@ class SensorGraph:
         return Node(layer, self._sizes[layer] - 1, self._token.text)
 
     def _add(self, node: Node, group: tuple[int, ...], *call: Any) -> None:
-        self._tasks[node.layer][*node, *group] = Task((*node, *group), *call)
-
-    def _graph(self) -> HighLevelGraph:
-        layers, needs = {}, {}
-        for name, tasks in self._tasks.items():
-            layers[self._whole(name)] = MaterializedLayer(tasks)
-            needs[self._whole(name)] = set(map(self._whole, self._needs[name]))
-        return HighLevelGraph.merge(HighLevelGraph(layers, needs), *self._inputs)
-
-    def _whole(self, layer: str) -> str:
-        """A finished layer's name. dask would merge two that only began alike."""
-        return f"{layer}-{self._token.text}" if layer in self._tasks else layer
-
-
-def _sliced(data: Array, chunks: tuple[Any, ...], name: str) -> Any:
-    """Views of an array as a dask array. ``from_array`` would copy it."""
-    chunks = da.core.normalize_chunks(chunks, data.shape)
-    keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
-    spans = da.core.slices_from_chunks(chunks)
-    tasks = {key: DataNode(key, data[span]) for key, span in zip(keys, spans, strict=True)}
-    # Under dask's query planning, da.Array is another class, which takes no tasks.
-    return da.core.Array(tasks, name, chunks, dtype=data.dtype)
+        self._builder.add_task((*node, *group), *call)
 
 
 def _pieces(rows: range, order: Array | None, edges: Array) -> tuple[dict[int, Any], Array | None]:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xneon._dask import read_now
+from xneon._dask import Output, map_with_outputs, read_now
 from xneon._errors import Reporter
 from xneon._typing import Array
 from xneon.catalog._quantities import Kind
@@ -252,37 +252,13 @@ def _broadcastable(array: xr.Variable, dims: tuple[Hashable, ...]) -> Any:
 
 
 def _run_lazily(kernel: Kernel, data: list[Any], ndim: int) -> list[Any]:
-    import dask.array as da
-    from dask.base import tokenize
-
+    """Run a kernel on each chunk. The dask arrays come in the order of the kernel's results."""
     program = trace(kernel.plan)
-    index = tuple(range(ndim))
-    pairs: list[Any] = []
-    for array in data:
-        # Each array in memory goes into the graph once, and the tasks refer to it.
-        lazy = array if isinstance(array, da.Array) else da.from_array(array, chunks=-1)
-        pairs += [lazy, index[: lazy.ndim]]
-    empty = np.empty((0,) * ndim)
-    token = tokenize(kernel, *pairs)
-    packed = da.blockwise(kernel, index, *pairs, name=f"xneon-{token}", meta=empty)
-
-    def unpack(position: int, dtype: type, rows: int = 0) -> Any:
-        new_axes = {ndim: rows} if rows else {}
-        return da.blockwise(
-            operator.itemgetter(position),
-            (*new_axes, *index),
-            packed,
-            index,
-            new_axes=new_axes,
-            name=f"xneon-result-{position}-{token}",
-            meta=np.empty((0,) * (ndim + len(new_axes)), dtype),
-        )
-
-    dtypes = [np.float64] * len(program.floats) + [np.int8] * len(program.codes)
-    results = [unpack(position, dtype) for position, dtype in enumerate(dtypes)]
+    outputs = [Output(np.float64) for _ in program.floats]
+    outputs += [Output(np.int8) for _ in program.codes]
     if program.rows:
-        results.append(unpack(len(dtypes), np.float64, len(program.rows)))
-    return results
+        outputs.append(Output(np.float64, rows=len(program.rows)))
+    return map_with_outputs(kernel, data, ndim, outputs)
 
 
 # A report may be some minutes off its hour.

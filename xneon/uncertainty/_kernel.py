@@ -8,11 +8,12 @@ from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from xneon._dask import refuse_query_planning
+from xneon._dask import as_dask_array, map_along_axis, refuse_query_planning
 from xneon._errors import Reporter
 from xneon._typing import Array
 from xneon.compiler._jit import machine_code_runs
@@ -85,11 +86,9 @@ def sums_between(axis: int, edges: Array, data: Array) -> Array:
 
 def _lazy_sums(summands: Summands, edges: Array, axis: int) -> Any:
     """Each chunk sums its own part of every window; then the parts of split windows are added."""
-    import dask.array as da
-
     refuse_query_planning()
     index = tuple(range(len(summands.dims)))
-    lazy = [a if isinstance(a, da.Array) else da.from_array(a, -1) for a in summands.arrays]
+    lazy = [as_dask_array(array) for array in summands.arrays]
     chunks, lazy = da.unify_chunks(*(x for array in lazy for x in (array, index[: array.ndim])))
     cuts = np.cumsum([0, *chunks[axis]])
     pieces = np.union1d(edges, cuts)
@@ -121,26 +120,10 @@ def _by_chunk(
 
     Its edges are part of its task. As tasks of their own, they would keep the values waiting.
     """
-    import dask.array as da
-    from dask.base import tokenize
-    from dask.highlevelgraph import HighLevelGraph
-    from dask.task_spec import Task, TaskRef
-
     name = f"xneon-sums-{tokenize(sums, arrays, like, axis, edges, firsts)}"
     chunks = (*like[:axis], tuple(np.diff(firsts).tolist()), *like[axis + 1 :])
     own = [partial(sums, edges[start : stop + 1].copy()) for start, stop in pairwise(firsts)]
-    tasks: dict[Any, Any] = {}
-    for index in np.ndindex(*map(len, chunks)):
-        blocks = [TaskRef(_key_of(array, index)) for array in arrays]
-        tasks[name, *index] = Task((name, *index), own[index[axis]], *blocks)
-    graph = HighLevelGraph.from_collections(name, tasks, arrays)
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
-
-
-def _key_of(array: Any, index: tuple[int, ...]) -> tuple[Any, ...]:
-    """The chunk that an index stands for, as the array broadcasts."""
-    own = zip(index[len(index) - array.ndim :], array.numblocks, strict=True)
-    return array.name, *(min(number, count - 1) for number, count in own)
+    return map_along_axis(name, own, arrays, chunks, axis)
 
 
 # A result with more elements than this is worth the tenth of a second that compiling takes.

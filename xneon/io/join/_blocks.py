@@ -9,15 +9,14 @@ from itertools import pairwise
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
+from dask.highlevelgraph import Layer, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 
-from xneon._dask import refuse_query_planning
+from xneon._dask import array_from_tasks, graph_of_layer, refuse_query_planning
 from xneon._typing import Array
 from xneon.io._parts import Positions, as_index, blank_for
 from xneon.io.text._stored import Body, Chain, ColumnSlice, RowNumbers, stored_in
@@ -156,7 +155,7 @@ class Canvas(NamedTuple):
 
     def chunked(
         self, pieces: Sequence[Piece], key: str, edges: Sequence[int], reads: TextReads
-    ) -> da.Array:
+    ) -> Any:
         refuse_query_planning()
         cuts: dict[int, list[_Cut]] = defaultdict(list)
         for variable, at, read in (piece for piece in pieces if len(piece.at)):
@@ -178,13 +177,11 @@ class Canvas(NamedTuple):
                 tasks[name], parses = Task(name, block, TaskRef(parsed)), True
             else:
                 tasks[name] = Task(name, block, {})
-        layers: dict[str, Any] = {key: tasks} | ({reads.name: reads} if parses else {})
-        graph = HighLevelGraph(
-            layers, {name: set() for name in layers} | {key: layers.keys() - {key}}
-        )
-        return da.Array(
-            graph, key, self.chunks(edges), meta=np.empty((0,) * len(self.sizes), self.dtype)
-        )
+        chunks = self.chunks(edges)
+        if not parses:
+            return array_from_tasks(key, tasks, chunks, self.dtype)
+        graph = graph_of_layer(reads.name, reads)
+        return array_from_tasks(key, tasks, chunks, self.dtype, graph=graph, needs=[reads.name])
 
 
 def even_edges_at_files(starts: Iterable[int], length: int, columns: int) -> list[int]:
