@@ -31,9 +31,8 @@ from xneon.catalog._quantities import (
     Kind,
 )
 from xneon.companions._links import is_difference, keep_links_within
-from xneon.inputs._companions import with_companions
 from xneon.inputs._netcdf3_length import check_source
-from xneon.inputs._operand import LocatedVariable, Operand, written_constant
+from xneon.inputs._operand import LocatedVariable, Operand, with_companions, written_constant
 from xneon.inputs._search import Anchors, Placed, Search, placed
 from xneon.inputs._value_checks import ValueLimits
 from xneon.meaning._annotate import annotate

@@ -2,10 +2,9 @@
 
 import operator
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import xarray as xr
 
@@ -14,15 +13,14 @@ from xneon.catalog._attributes import Attrs, hints_of, standard_name_of
 from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_gas, find_quantity, read_standard_name
 from xneon.catalog._limits import amount_of
 from xneon.catalog._quantities import ALTITUDE, ALTITUDES, GAS_KINDS, GEOPOTENTIAL, Kind
+from xneon.companions._budgets import COMPONENTS
+from xneon.companions._read import Companions, DimensionTests, Measurement, read_companions
 from xneon.companions._sources import (
-    PERIODS,
-    TIME,
     Component,
     DeferredArray,
     DeferredWarning,
     Source,
     digest,
-    scalar_coordinates,
 )
 from xneon.inputs._value_checks import (
     ValueLimits,
@@ -30,9 +28,10 @@ from xneon.inputs._value_checks import (
     fitting_units,
     how_to_set_units,
 )
+from xneon.meaning._axes import is_profile_axis
 from xneon.meaning._gas_identity import Identity, gas_of, held_gas, identify, possible_quantities
+from xneon.meaning._site import is_site_dim
 from xneon.physics._constants import STANDARD_GRAVITY
-from xneon.timeaxis._clock import time_dims
 from xneon.units._parsing import Unit, parse_amount, parse_unit
 from xneon.units._pint_arrays import plain
 
@@ -172,7 +171,7 @@ def _number_and_unit(text: str, argument: str) -> tuple[float, Unit | None] | No
 
 
 @dataclass(frozen=True, eq=False)
-class Operand:
+class Operand(Measurement):
     """One input. It is flagged wherever one of ``flags`` is not zero.
 
     ``dataset`` is the Dataset that it is a variable of; constants have none. ``ancestors`` marks
@@ -182,62 +181,19 @@ class Operand:
     independent only ``random_step`` seconds apart, where that is known.
     """
 
-    name: str
-    values: xr.Variable
-    unit: Unit
     kind: Kind
     components: tuple[Component, ...] = ()
     flags: tuple[xr.Variable, ...] = ()
     accuracy: DeferredArray | None = None
     ancestors: frozenset[str] = frozenset()
-    dataset: xr.Dataset | None = None
     limits: ValueLimits | None = None
     deferred_warnings: tuple[DeferredWarning, ...] = ()
     omitted: tuple[str, ...] | None = ()
     random_step: float = 0.0
 
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        return self.values.dims
-
-    @property
-    def attrs(self) -> Mapping[Any, Any]:
-        return self.values.attrs
-
     def flagged(self) -> xr.Variable:
         """Where any of its flags is set. It must have one."""
         return reduce(operator.or_, (flag != 0 for flag in self.flags))
-
-    def source(
-        self,
-        origin: str,
-        *,
-        random: bool = False,
-        separate: Sequence[str] | None = None,
-        part: str = "",
-    ) -> Source:
-        """A source of this operand's error. ``separate`` has periods, and dimensions but time."""
-        dims = [str(dim) for dim in self.dims]
-        dataset = xr.Dataset() if self.dataset is None else self.dataset
-        scalars = scalar_coordinates(dataset)
-        scalars.pop(self.name, None)
-        times = time_dims(dataset, [*dims, *scalars])
-        if separate is None:
-            separate = dims if random else []
-        # A systematic error is the same one at whichever time is selected.
-        shared = [] if random else times
-        independent = [dim for dim in dims if (random if dim in times else dim in separate)]
-        periods = (entry for entry in separate if entry.startswith(PERIODS))
-        independent += [entry for entry in periods if entry.removeprefix(PERIODS) not in scalars]
-        return Source(
-            origin,
-            self.name,
-            part,
-            fixed=tuple(sorted(item for item in scalars.items() if item[0] not in shared)),
-            dims=tuple(dim for dim in dims if dim not in shared),
-            correlation="random" if random else "systematic",
-            separate=tuple(TIME if dim in times else dim for dim in independent),
-        )
 
     def exact(self) -> "Operand":
         """The same values and flags, with no uncertainty, nor any that is missed."""
@@ -271,6 +227,19 @@ class Operand:
         if self.omitted is None or self.kind is PARAMETER:
             return self.omitted or ()
         return self.omitted if self.components else (self.name,)
+
+
+def companions_of(operand: Operand) -> Companions:
+    """Look up the companions of an operand that is a variable of a Dataset."""
+    return Companions(operand, DimensionTests(is_profile_axis, is_site_dim))
+
+
+def with_companions(operand: Operand, report: Callable[[str], None]) -> Operand:
+    """Return an operand with the uncertainty and the flags that its companions give it."""
+    if "ancillary_variables" not in operand.attrs and COMPONENTS not in operand.attrs:
+        return operand
+    facts = read_companions(companions_of(operand), report)
+    return replace(operand, **facts._asdict())
 
 
 def parameter(

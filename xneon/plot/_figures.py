@@ -16,8 +16,8 @@ from xneon._errors import InputError, suggestion, warn
 from xneon._typing import Array
 from xneon.companions._flags import flagged
 from xneon.companions._links import companion_names
+from xneon.companions._read import coverage_factor
 from xneon.companions._sources import ROLE, label_text, omitted_from, partial_note
-from xneon.inputs._companions import coverage_factor
 from xneon.meaning._annotate import annotate
 from xneon.meaning._site import is_site_dim, site_coordinate
 from xneon.outputs._describe import COVERAGE_FACTOR

@@ -19,9 +19,9 @@ from xneon.catalog._quantities import (
     SOIL_WATER_BY_MASS,
     SURFACE_HEAT_FLUX,
 )
+from xneon.companions._read import excess
 from xneon.companions._sources import Component, DeferredArray
 from xneon.inputs._call import Argument, Inputs, with_uncertainty
-from xneon.inputs._companions import excess
 from xneon.inputs._operand import PARAMETER, Operand, parameter
 from xneon.meaning._axes import belongs_to
 from xneon.outputs._assemble import assemble

@@ -25,6 +25,7 @@ from xneon.companions._links import (
     gone,
     part_names,
 )
+from xneon.companions._read import is_own, read_component
 from xneon.companions._sources import (
     COMPONENT,
     DECLARED_VALUE,
@@ -40,8 +41,7 @@ from xneon.companions._sources import (
     partial_attrs,
     spread_over,
 )
-from xneon.inputs._companions import Companions, is_own, read_component, with_companions
-from xneon.inputs._operand import Operand
+from xneon.inputs._operand import Operand, companions_of, with_companions
 from xneon.meaning._annotate import annotate
 from xneon.outputs._describe import Description, Estimate, companion_attrs, total_attrs
 from xneon.timeaxis._clock import time_dims
@@ -150,7 +150,7 @@ def added_to(
     stays: Callable[[Mapping[Any, Any]], bool],
 ) -> xr.Dataset:
     """``ds`` with these as components, beside each earlier one that ``stays`` by its attributes."""
-    name, companions = operand.name, Companions(operand)
+    name, companions = operand.name, companions_of(operand)
     attrs = {part: companions.ds.variables[part].attrs for part in companions.parts}
     own = [part for part in attrs if is_own(attrs[part]) and part.startswith(f"{name}_")]
     earlier = with_companions(operand, report=lambda _: None)
@@ -183,7 +183,7 @@ def added_to(
 
 def _total(operand: Operand, parts: Sequence[str], rest: Sequence[Component]) -> xr.Variable:
     """What an edited total had beyond its sources, the ``rest``, stays in it."""
-    companions = Companions(operand)
+    companions = companions_of(operand)
     components = [read_component(companions, part) for part in parts]
     squares = (each.amount.variable() ** 2 for each in (*components, *rest))
     total = sum(squares, xr.Variable((), 0.0)) ** 0.5 / operand.unit.scale

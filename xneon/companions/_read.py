@@ -2,10 +2,10 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,6 @@ import xarray as xr
 from xneon._errors import InputError, first_few, warn
 from xneon.companions import _budgets
 from xneon.companions._budgets import (
-    COMPONENTS,
     SEAL,
     label_strings,
     listed_components,
@@ -31,11 +30,13 @@ from xneon.companions._sources import (
     IN_FILE,
     NAMED,
     ORIGIN,
+    PERIODS,
     RANDOM_STEP,
     ROLE,
     SAME_AS,
     SHARED_BY,
     SOURCE_NAME,
+    TIME,
     UNITS_ASSUMED,
     Component,
     DeferredArray,
@@ -47,22 +48,76 @@ from xneon.companions._sources import (
     origin_of,
     scalar_coordinates,
 )
-from xneon.inputs._operand import Operand
-from xneon.meaning._axes import is_profile_axis
-from xneon.meaning._site import is_site_dim
 from xneon.timeaxis._clock import time_dims
-from xneon.units._parsing import NUMBER, parse_unit, try_unit
+from xneon.units._parsing import NUMBER, Unit, parse_unit, try_unit
 from xneon.units._pint_arrays import plain
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """A variable with its unit, and the annotated Dataset that it is in. A constant has none."""
+
+    name: str
+    values: xr.Variable
+    unit: Unit
+    dataset: xr.Dataset | None = field(default=None, kw_only=True)
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return self.values.dims
+
+    @property
+    def attrs(self) -> Mapping[Any, Any]:
+        return self.values.attrs
+
+    def source(
+        self,
+        origin: str,
+        *,
+        random: bool = False,
+        separate: Sequence[str] | None = None,
+        part: str = "",
+    ) -> Source:
+        """Make a source of this variable's error. ``separate`` has periods and dimensions."""
+        dims = [str(dim) for dim in self.dims]
+        dataset = xr.Dataset() if self.dataset is None else self.dataset
+        scalars = scalar_coordinates(dataset)
+        scalars.pop(self.name, None)
+        times = time_dims(dataset, [*dims, *scalars])
+        if separate is None:
+            separate = dims if random else []
+        # A systematic error is the same one at whichever time is selected.
+        shared = [] if random else times
+        independent = [dim for dim in dims if (random if dim in times else dim in separate)]
+        periods = (entry for entry in separate if entry.startswith(PERIODS))
+        independent += [entry for entry in periods if entry.removeprefix(PERIODS) not in scalars]
+        return Source(
+            origin,
+            self.name,
+            part,
+            fixed=tuple(sorted(item for item in scalars.items() if item[0] not in shared)),
+            dims=tuple(dim for dim in dims if dim not in shared),
+            correlation="random" if random else "systematic",
+            separate=tuple(TIME if dim in times else dim for dim in independent),
+        )
+
+
+class DimensionTests(NamedTuple):
+    """Functions that tell what a Dataset's dimension runs over. The layer ``meaning`` has them."""
+
+    is_profile: Callable[[xr.Dataset, str], bool]
+    is_site: Callable[[xr.Dataset, str], bool]
 
 
 class Companions:
     """``roles``, ``parts`` and ``flags`` hold their names. ``total`` is the role of the total."""
 
-    def __init__(self, operand: Operand) -> None:
-        assert operand.dataset is not None
-        self.operand, self.ds = operand, operand.dataset
-        self.roles, self.flags = companion_names(self.ds, operand.name)
-        self.parts = part_names(self.ds, operand.name)
+    def __init__(self, measurement: Measurement, dimension_tests: DimensionTests) -> None:
+        assert measurement.dataset is not None
+        self.dimension_tests = dimension_tests
+        self.measurement, self.ds = measurement, measurement.dataset
+        self.roles, self.flags = companion_names(self.ds, measurement.name)
+        self.parts = part_names(self.ds, measurement.name)
         self.total = next((role for role in UNCERTAINTIES if role in self.roles), None)
         self.total_name = self.roles[self.total] if self.total else None
         self.total_attrs = self.ds.variables[self.total_name].attrs if self.total_name else {}
@@ -72,9 +127,10 @@ class Companions:
         """Always the same object, so that a kernel reads it once."""
         if name not in self._fitted:
             variable = plain(self.ds.variables[name])
-            if extra := [d for d in variable.dims if d not in (*self.operand.dims, *own_dims)]:
+            if extra := [d for d in variable.dims if d not in (*self.measurement.dims, *own_dims)]:
                 raise InputError(
-                    f"{name!r} has the dimensions {extra}, which {self.operand.name!r} lacks, so "
+                    f"{name!r} has the dimensions {extra}, which {self.measurement.name!r} lacks, "
+                    "so "
                     "it cannot be its companion. Select along them, or drop it."
                 )
             self._fitted[name] = compact(variable) if name in self.parts else variable
@@ -82,12 +138,12 @@ class Companions:
 
     def difference(self, name: str, *own_dims: object) -> tuple[xr.Variable, float]:
         """A companion in its variable's units, and its factor to SI: a difference has no offset."""
-        variable, own = self.fitting(name, *own_dims), self.operand.unit
+        variable, own = self.fitting(name, *own_dims), self.measurement.unit
         text = variable.attrs.get("units")
         unit = own if text in (None, own.text) else parse_unit(text, repr(name))
         if unit.may_be_share_of(own) or not unit.fits(own) or variable.dtype.kind not in "iuf":
             raise InputError(
-                f"{name!r} ({variable.dtype}, in {text!r}) does not fit {self.operand.name!r}, "
+                f"{name!r} ({variable.dtype}, in {text!r}) does not fit {self.measurement.name!r}, "
                 f"which is in {own.text!r}. Give it as numbers in those units; for a relative "
                 "uncertainty use xneon.set_uncertainty(..., relative=True)."
             )
@@ -103,7 +159,7 @@ class Companions:
             stated = variable.values
         if stated is None:
             return None
-        what = f"degrees of freedom of {self.operand.name!r}"
+        what = f"degrees of freedom of {self.measurement.name!r}"
         return DeferredArray.constant(at_least(stated, 1, what))
 
     def source(
@@ -116,18 +172,18 @@ class Companions:
     ) -> Source:
         """That of an uncertainty. What is not given is read from its attributes."""
         stored = self.fitting(name)
-        attrs, operand = stored.attrs, self.operand
+        attrs, measurement = stored.attrs, self.measurement
         is_random = attrs.get("correlation") == "random" if random is None else random
         if SAME_AS in attrs:
             along = attrs.get("separate_along", "[]")
             known = Source.from_identity(
                 attrs[SAME_AS], "random" if is_random else "systematic", along
             )
-            return known.after_selection(scalar_coordinates(self.ds), operand.dims)
+            return known.after_selection(scalar_coordinates(self.ds), measurement.dims)
         if separate is None and not random and "separate_along" in attrs:
             separate = json.loads(attrs["separate_along"])
-        source = operand.source(
-            origin_of(stored, operand.values),
+        source = measurement.source(
+            origin_of(stored, measurement.values),
             random=is_random,
             separate=separate,
             part=part or str(attrs.get(SOURCE_NAME, "")),
@@ -143,10 +199,10 @@ class Companions:
             return []
         before, now = (
             [str(dim) for dim in dims if not time_dims(self.ds, [dim])]
-            for dims in (json.loads(attrs[DECLARED_ALONG]), self.operand.dims)
+            for dims in (json.loads(attrs[DECLARED_ALONG]), self.measurement.dims)
         )
         gained = [dim for dim in now if dim not in before] if len(now) > len(before) else []
-        return [dim for dim in gained if not is_profile_axis(self.ds, dim)]
+        return [dim for dim in gained if not self.dimension_tests.is_profile(self.ds, dim)]
 
     def _as_stored(self, source: Source) -> Source:
         """A variable saved together with a budget that names it is that budget's source."""
@@ -251,15 +307,15 @@ def read_budget(companions: Companions) -> tuple[Component, ...]:
     """The components that a budget holds; none if it is not whole."""
     if (name := companions.roles.get("budget")) is None:
         return ()
-    ds, operand = companions.ds, companions.operand
-    along = [dim for dim in ds.variables[name].dims if dim not in operand.dims]
+    ds, measurement = companions.ds, companions.measurement
+    along = [dim for dim in ds.variables[name].dims if dim not in measurement.dims]
     budget, scale = companions.difference(name, *along)
     dim = str(along[0]) if len(along) == 1 else ""
-    sources = stored_sources(ds, dim, time_dims(ds, operand.dims))
+    sources = stored_sources(ds, dim, time_dims(ds, measurement.dims))
     described = sources and {dim, f"{dim}_degrees_of_freedom"} <= ds.variables.keys()
     if not described or seal(label_strings(ds.variables[dim])) != budget.attrs.get(SEAL):
         warn(
-            f"{name!r} is no longer the whole budget of {operand.name!r}, so it is not used. "
+            f"{name!r} is no longer the whole budget of {measurement.name!r}, so it is not used. "
             "Select, join or assign a budget only with all its sources and their coordinates; drop "
             "an older one's dimension before assigning a new one. Files that are to be joined "
             "need the same named sources: set_uncertainty(..., source='calibration')."
@@ -268,11 +324,15 @@ def read_budget(companions: Companions) -> tuple[Component, ...]:
     freedom = plain(ds.variables[f"{dim}_degrees_of_freedom"])
     scalars = scalar_coordinates(ds)
     # A join may have kept only the first site's identities.
-    sites = [each for each in companions.gained_dims(budget.attrs) if is_site_dim(ds, each)]
+    sites = [
+        each
+        for each in companions.gained_dims(budget.attrs)
+        if companions.dimension_tests.is_site(ds, each)
+    ]
     sources = [s.apart_along(sites) if s.origin.startswith(NAMED) else s for s in sources]
     return tuple(
         Component(
-            source.after_selection(scalars, operand.dims),
+            source.after_selection(scalars, measurement.dims),
             DeferredArray.of(budget.isel({dim: index}), scale),
             DeferredArray.constant(freedom.values[index])
             if freedom.ndim == 1 and freedom.chunks is None
@@ -318,11 +378,13 @@ def _where_declared(amount: Any, total: Any) -> Any:
 
 
 def _foreign_amount(companions: Companions, name: str, stored: xr.Variable) -> DeferredArray:
-    operand = companions.operand
+    measurement = companions.measurement
     factor = coverage_factor(name, stored.attrs.get("coverage_factor", 1))
-    listed = name in _budgets.listed_components(operand.attrs)
+    listed = name in _budgets.listed_components(measurement.attrs)
     if listed and stored.attrs.get("units") == _budgets.RELATIVE:
-        return DeferredArray(_share, (stored, operand.values), (operand.unit.scale / 100 / factor,))
+        return DeferredArray(
+            _share, (stored, measurement.values), (measurement.unit.scale / 100 / factor,)
+        )
     return DeferredArray.of(stored, companions.difference(name)[1] / factor)
 
 
@@ -331,8 +393,8 @@ def _share(percentage: Any, value: Any, scale: float) -> Any:
 
 
 def _foreign_source(companions: Companions, name: str) -> Source:
-    operand, stored = companions.operand, companions.ds.variables[name]
-    part = name.removeprefix(f"{operand.name}_uncertainty_")
+    measurement, stored = companions.measurement, companions.ds.variables[name]
+    part = name.removeprefix(f"{measurement.name}_uncertainty_")
     forms = _budgets.correlation_forms(stored.attrs, stored.dims)
     if not forms:
         return companions.source(name, part=part)
@@ -359,7 +421,7 @@ _KEEP = (
 
 def what_is_gone(companions: Companions) -> tuple[str, bool]:
     """A warning if a loss matters, and whether it does so even where no uncertainty is wanted."""
-    name = companions.operand.name
+    name = companions.measurement.name
     uncertainties, flags = gone(companions.ds, name)
     if not uncertainties and not flags and "ancillary_variables" not in companions.total_attrs:
         return "", False
@@ -368,7 +430,7 @@ def what_is_gone(companions: Companions) -> tuple[str, bool]:
         uncertainties = []
     elif companions.total is None and companions.parts:
         uncertainties = [
-            o for o in uncertainties if o in listed_components(companions.operand.attrs)
+            o for o in uncertainties if o in listed_components(companions.measurement.attrs)
         ]
     elif (total := companions.total_name) is not None:
         # With a budget's rows or an expanded uncertainty, nothing is lost that the total lacks.
@@ -385,7 +447,7 @@ def what_is_gone(companions: Companions) -> tuple[str, bool]:
 
 
 def staleness_warnings(companions: Companions) -> Iterator[DeferredWarning]:
-    name, total = companions.operand.name, companions.total_name
+    name, total = companions.measurement.name, companions.total_name
     if total is not None and (owner := owner_of(companions.ds, name, total)):
         yield DeferredWarning(
             f"{name!r} has the uncertainty of {owner!r}, as happens when arithmetic keeps the "
@@ -394,20 +456,21 @@ def staleness_warnings(companions: Companions) -> Iterator[DeferredWarning]:
         )
     for companion in (*filter(None, [total]), *companions.parts):
         yield from _of_units(companions, companion)
-        has_zero = companion == total and companions.operand.unit.is_temperature
+        has_zero = companion == total and companions.measurement.unit.is_temperature
         if has_zero or DECLARED_VALUE in companions.ds.variables[companion].attrs:
             yield from _of_size(companions, companion)
 
 
 def _of_units(companions: Companions, name: str) -> Iterator[DeferredWarning]:
-    operand, attrs = companions.operand, companions.ds.variables[name].attrs
+    measurement, attrs = companions.measurement, companions.ds.variables[name].attrs
     # If its units have been touched since, by hand or by pint, somebody has thought of it.
     if (assumed := attrs.get(UNITS_ASSUMED)) is None or assumed != attrs.get("units"):
         return
-    if (unit := try_unit(assumed)) and not math.isclose(unit.scale, operand.unit.scale):
+    if (unit := try_unit(assumed)) and not math.isclose(unit.scale, measurement.unit.scale):
         yield DeferredWarning(
-            f"The uncertainty of {operand.name!r} was declared while that was in {assumed!r}, and "
-            f"is still read so, but now it is in {operand.unit.text!r}. If the units were "
+            f"The uncertainty of {measurement.name!r} was declared while that was in {assumed!r}, "
+            "and "
+            f"is still read so, but now it is in {measurement.unit.text!r}. If the units were "
             "corrected, and not the values converted, it is wrong. Declare it again."
         )
 
@@ -417,12 +480,12 @@ def _of_size(companions: Companions, name: str) -> Iterator[DeferredWarning]:
     number, _, units = str(amount.attrs.get(DECLARED_VALUE)).partition(" ")
     if units == amount.attrs.get("units", units) and NUMBER.fullmatch(number) and float(number):
         limits = (float(number) / _MOST_CHANGE, float(number) * _MOST_CHANGE)
-    elif companions.operand.unit.is_temperature:
+    elif companions.measurement.unit.is_temperature:
         limits = (0.0, _MOST_KELVIN / scale)
     else:
         return
     yield DeferredWarning(
-        f"An uncertainty of {companions.operand.name!r} is far from what was declared, or over "
+        f"An uncertainty of {companions.measurement.name!r} is far from what was declared, or over "
         f"{_MOST_KELVIN:g} K. Arithmetic on a whole Dataset, as in ds + 273.15, and pint's change "
         "of a temperature scale, move the uncertainties too. Convert with xneon.derive or "
         "xneon.quantify, or declare it again.",
@@ -462,7 +525,7 @@ def held_to_total(
         differ
         if differ.number
         else DeferredArray.combined(
-            _where_present, differ, DeferredArray.of(companions.operand.values)
+            _where_present, differ, DeferredArray.of(companions.measurement.values)
         ),
     )
     return (*parts, replace(rest, source=replace(rest.source, unlisted=True))), (doubt,)
@@ -483,10 +546,19 @@ def _where_present(test: Any, value: Any) -> Any:
     return test & ~np.isnan(value)
 
 
-def with_companions(operand: Operand, report: Callable[[str], None]) -> Operand:
-    if "ancillary_variables" not in operand.attrs and COMPONENTS not in operand.attrs:
-        return operand
-    companions = Companions(operand)
+class CompanionFacts(NamedTuple):
+    """All that a variable's companions say of it. ``Operand`` explains the fields."""
+
+    components: tuple[Component, ...]
+    flags: tuple[xr.Variable, ...]
+    accuracy: DeferredArray | None
+    ancestors: frozenset[str]
+    deferred_warnings: tuple[DeferredWarning, ...]
+    omitted: tuple[str, ...]
+    random_step: float
+
+
+def read_companions(companions: Companions, report: Callable[[str], None]) -> CompanionFacts:
     doubts = list(staleness_warnings(companions))
     loss, of_flags = what_is_gone(companions)
     if of_flags:
@@ -502,8 +574,7 @@ def with_companions(operand: Operand, report: Callable[[str], None]) -> Operand:
         components = read_total(companions)
     attrs, bound = companions.total_attrs, companions.roles.get("accuracy")
     step = attrs.get(RANDOM_STEP)
-    return replace(
-        operand,
+    return CompanionFacts(
         components=components,
         flags=tuple(flagged(name, companions.fitting(name)) for name in companions.flags),
         accuracy=DeferredArray.of(*companions.difference(bound)) if bound else None,
