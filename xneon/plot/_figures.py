@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from xneon._dask import explains_query_planning
 from xneon._errors import InputError, suggestion, warn
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon.companions._flags import flagged
 from xneon.companions._links import companion_names
@@ -62,7 +63,8 @@ def choose(ds: xr.Dataset, variable: str | None, companion: str = "", remedy: st
     if companion:
         found = [name for name in found if f"{name}_{companion}" in ds]
     if not found:
-        raise InputError(f"There is no {variable or 'X'}_{companion} to draw. {remedy}".strip())
+        missing = f"There is no {variable or 'X'}_{companion} to draw."
+        raise InputError(missing + " " + remedy if remedy else missing)
     if len(found) > 1:
         raise InputError(f"Name the variable to draw: {', '.join(map(repr, found[:8]))}.")
     return found[0]
@@ -255,7 +257,8 @@ def _envelope(x: Array, y: Array) -> tuple[Array, Array]:
 @explains_query_planning
 def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """A bar for each source and site: its contribution's root mean square over time."""
-    name = choose(ds, variable, "budget", 'Make the result with uncertainty="budget".')
+    remedy = "Make the result with " + option("uncertainty") + '"budget".'
+    name = choose(ds, variable, "budget", remedy)
     contributions = loaded(ds, [f"{name}_budget"])[f"{name}_budget"]
     (source,) = (dim for dim in contributions.dims if dim not in ds[name].dims)
     over = [main_dim(ds, ds[name].dims)] if ds[name].dims else []

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xneon._dask import explains_query_planning
 from xneon._errors import InputError, suggestion
+from xneon._remedies import option
 from xneon.catalog._attributes import MEASURED_AT, Lineage, stated
 from xneon.companions._links import companion_names, is_difference, part_names
 from xneon.companions._sources import DEFAULT_DEGREES_OF_FREEDOM
@@ -188,7 +189,9 @@ def _note_inputs(estimate: Estimate, operand: Operand, axis: MeanAxis, level: Le
 
 def _dimension(ds: xr.Dataset, operand: Operand, dim: str | None, period: str | None) -> str:
     if dim is None and period is None:
-        raise InputError("Say what to average over: period='1D' for windows, or dim='time'.")
+        raise InputError(
+            "Say what to average over: " + option("period", "1D") + " for windows, or dim='time'."
+        )
     if dim is None:
         times = time_dims(ds, operand.dims)
         if len(times) != 1:

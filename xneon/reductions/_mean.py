@@ -17,6 +17,7 @@ import xarray as xr
 
 from xneon._dask import read_now
 from xneon._errors import Reporter, warn
+from xneon._remedies import attribute
 from xneon._typing import Array
 from xneon.catalog._attributes import kind_of
 from xneon.catalog._quantities import DIRECTION, LATITUDE, LONGITUDE
@@ -167,7 +168,11 @@ def _watch(name: str, report: Reporter, plain: Array, direction: Array) -> Array
     if np.any(abs((plain - direction + 180) % 360 - 180) > _FAR_APART):
         report(
             f"{name!r} is an angle, and was averaged as a plain number. If it is a direction, in "
-            "which 350 and 10 give 0, say so in its long_name or its standard_name."
+            "which 350 and 10 give 0, say so in its "
+            + attribute("long_name")
+            + " or its "
+            + attribute("standard_name")
+            + "."
         )
     return plain
 

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, Reporter, warn, within
+from xneon._remedies import option, set_attribute
 from xneon._typing import Array
 from xneon._user_files import Table, from_home, known_keys, known_name, read_toml
 from xneon.catalog._gases import slug
@@ -87,8 +88,9 @@ def find_sheet(sensor: "SensorArgument | DataSheet", folder: Path = Path()) -> D
     raise InputError(
         f"sensor={sensor!r} has no built-in data sheet. Those are "
         f"{', '.join(sheet.name for sheet in built_in_sheets())}. Write its figures into a .toml "
-        "file and pass that, or declare each with value and source=. For a gas analyser use "
-        "ds.tgas.accuracy."
+        "file and pass that, or declare each with value and "
+        + option("source")
+        + ". For a gas analyser use ds.tgas.accuracy."
     )
 
 
@@ -240,7 +242,8 @@ def _for_quantity(sheet: DataSheet, inputs: Inputs, operand: Operand) -> dict[in
     if "units" not in operand.attrs:
         raise InputError(
             f"{operand.name!r} has no units, which a data sheet needs. Set "
-            f"ds[{operand.name!r}].attrs['units'] to its own."
+            + set_attribute(operand.name, "units")
+            + "."
         )
     kind = known_kind(located, operand.unit)
     chosen = {
@@ -279,10 +282,14 @@ def _temperature(
     if found is not None and found.limits is not None and set(found.dims) <= set(operand.dims):
         return quietly_in_si(found.values, found.limits)
     if given is not None:
-        raise InputError(f"temperature= has dimensions that {operand.name!r} lacks. Select one.")
+        raise InputError(
+            option("temperature") + f" has dimensions that {operand.name!r} lacks. Select one."
+        )
     warn(
         f"{sheet.name}'s accuracy depends on its temperature, and no one variable is that of "
-        f"{operand.name!r}. The sheet's largest figure is taken. Pass temperature=."
+        f"{operand.name!r}. The sheet's largest figure is taken. Pass "
+        + option("temperature")
+        + "."
     )
     return np.nan
 

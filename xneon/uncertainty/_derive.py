@@ -14,6 +14,7 @@ import xarray as xr
 
 from xneon._dask import explains_query_planning
 from xneon._errors import InputError, suggestion, warn
+from xneon._remedies import option, set_attribute
 from xneon.catalog._attributes import hints_of, is_standard_name, kind_of
 from xneon.catalog._quantities import Kind
 from xneon.companions._links import is_difference
@@ -109,7 +110,8 @@ def read_parameter(inputs: Inputs, name: str, given: object) -> Operand:
         why = "has no units" if text is None else f"is in {text!r}, which xneon cannot convert"
         inputs.report(
             f"{own} {why}, so the equation gets its numbers as they are, and not in SI. Set "
-            f"ds[{own}].attrs['units'] to its own, or to '1' if this is meant."
+            + set_attribute(located.name, "units")
+            + ", or to '1' if this is meant."
         )
     # The user's own equation may cross places.
     inputs.anchors = Anchors()
@@ -125,7 +127,9 @@ def too_cold(kelvins: Any) -> Implausible:
     return Implausible(
         kelvins < _COLDEST,
         f"The equation gives less than {_COLDEST:g} K, which is shown as a temperature far below "
-        "freezing. It gets kelvins and must return them; for a difference, pass units='K'.",
+        "freezing. It gets kelvins and must return them; for a difference, pass "
+        + option("units", "K")
+        + ".",
     )
 
 
@@ -269,10 +273,12 @@ def _unit_and_kind(
 ) -> tuple[Unit, Kind | None]:
     """Units that xneon does not know may be an input's, whose numbers were passed as they are."""
     if units is None:
-        raise InputError("units= is needed. For a pure number write units='1'.")
+        raise InputError(
+            option("units") + " is needed. For a pure number write " + option("units", "1") + "."
+        )
     text = format(units, "D") if isinstance(units, pint.Unit) else str(units)
     unknown = (each.unit for each in operands if each.unit.text == text and not try_unit(text))
-    unit = next(unknown, None) or parse_unit(text, "units=")
+    unit = next(unknown, None) or parse_unit(text, option("units"))
     if standard_name is not None and not is_standard_name(str(standard_name)):
         warn(f"standard_name={standard_name!r} is not in CF's table. Give it as long_name=.")
     kind = kind_of({"standard_name": standard_name or ""})

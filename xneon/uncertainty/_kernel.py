@@ -224,7 +224,7 @@ class Kernel:
                 alarm.limits.report_suspect_values(cleaned[alarm.slot], self.report)
             elif isinstance(alarm, StateAlarm):
                 advice = "" if flag is None else self._units_advice(alarm.suspect, cleaned, flag)
-                self.report(f"{alarm.text} Such results are flagged.{advice}", about=alarm.text)
+                self.report(alarm.text + " Such results are flagged." + advice, about=alarm.text)
             else:
                 self.report(alarm)
         return alarms
@@ -245,7 +245,7 @@ class Kernel:
             unused = [np.empty(len(rows)) for _ in program.outputs]
             left = _raised(program, _interpreted(self.plan)(trial, unused))
             if not any(isinstance(alarm, StateAlarm) for alarm in left):
-                return f" {suspect.limits.units_advice([text])}"
+                return " " + suspect.limits.units_advice([text])
         return ""
 
     def _in_blocks(

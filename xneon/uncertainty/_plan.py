@@ -234,10 +234,9 @@ class _Tracer:
         """Where any of them holds. Of an element that is flagged already, nothing is said."""
         for test, text, suspects in states:
             behind = [self._operand_behind(suspect) for suspect in suspects]
-            alarm = StateAlarm(
-                text.format(*(repr(r.name) if r else "an input" for r in behind)),
-                next(iter(behind), None),
-            )
+            if behind:
+                text = text.format(*(repr(r.name) if r else "an input" for r in behind))
+            alarm = StateAlarm(text, next(iter(behind), None))
             unexplained = self.graph.lift(test) & ~self.graph.lift(self._explained)
             self.alarms[alarm] = unexplained | self.alarms.get(alarm, False)
             self._explained = self._explained | test

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xneon._dask import explains_query_planning
 from xneon._errors import InputError, check_choice, suggestion
+from xneon._remedies import option
 from xneon.catalog._limits import any_quantity
 from xneon.companions._sources import (
     CORRELATIONS,
@@ -88,7 +89,7 @@ def set_uncertainty(
     names = _names(Inputs(ds).ds, variable)
     check_choice("correlation", correlation, CORRELATIONS)
     if source is not None and not (isinstance(source, str) and source.strip()):
-        raise InputError(f"source={source!r} must be a name, such as 'calibration'.")
+        raise InputError(option("source", source) + " must be a name, such as 'calibration'.")
     divisor = _divisor(distribution, coverage_factor)
     if (sensor is None) == (value is None):
         raise InputError(
@@ -100,7 +101,9 @@ def set_uncertainty(
             "out, and add another source with a call of its own."
         )
     if sensor is None and temperature is not None:
-        raise InputError("temperature= is for a data sheet. Give sensor=, or leave it out.")
+        raise InputError(
+            option("temperature") + " is for a data sheet. Give sensor=, or leave it out."
+        )
     sheet = None if sensor is None else find_sheet(sensor)
     ds, separate = _with_periods(ds, names, separate_along)
 
