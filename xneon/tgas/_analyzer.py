@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
+from xneon._remedies import option
 from xneon.catalog._attributes import CLEANED, PLACE, POSITION, stated
 from xneon.catalog._gases import Gas, find_gas, slug, standard_name
 from xneon.catalog._limits import amount_of
@@ -84,12 +85,12 @@ class Analyzer:
             if key.endswith("_range"):
                 pair = tuple(value) if isinstance(value, list | tuple) else ()
                 if len(pair) != 2 or not all(map(_is_number, pair)) or not pair[0] < pair[1]:
-                    raise InputError(f"{key}={value!r} must be two numbers, the lower first.")
+                    raise InputError(option(key, value) + " must be two numbers, the lower first.")
                 object.__setattr__(self, key, pair)
             elif value is not None and not (_is_number(value) and value >= 0):
-                raise InputError(f"{key}={value!r} must be a number of 0 or more.")
+                raise InputError(option(key, value) + " must be a number of 0 or more.")
             elif key.endswith("gain_drift") and (value or 0) >= 0.1:
-                raise InputError(f"{key}={value!r} is a fraction: write 0.1 % as 0.001.")
+                raise InputError(option(key, value) + " is a fraction: write 0.1 % as 0.001.")
         if self.temperature_range[0] > 150:
             raise InputError(f"temperature_range={self.temperature_range} must be in degC.")
 
@@ -519,7 +520,9 @@ def _light(
     absorptance = _absorptance(inputs, *own)
     given, argument = other
     if given is None and not (isinstance(cross_sensitivity, Real) and cross_sensitivity == 0):
-        raise InputError(f"cross_sensitivity= needs the other gas's absorptance. Pass {argument}=.")
+        raise InputError(
+            "cross_sensitivity= needs the other gas's absorptance. Pass " + option(argument) + "."
+        )
     if given is None:
         return (absorptance,)
     sensitivity = inputs.get(cross_sensitivity, CROSS_SENSITIVITY, "cross_sensitivity")

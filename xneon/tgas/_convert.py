@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError, check_choice, suggestion, warn
+from xneon._remedies import Message, Option, option, set_attribute
 from xneon.catalog._attributes import Lineage, Rank, rank_of, stated
 from xneon.catalog._gases import (
     GAS_NAMES,
@@ -197,11 +198,19 @@ def _near_ground(inputs: Inputs, arguments: Mapping[str, Operand]) -> bool:
     return not special and not inputs.levels_of(pressure.dataset).reach_aloft
 
 
-_FROM_FROST = (
-    "There are values below freezing, and a frost point or an ice bulb does not say whether the "
-    '{} is wanted over water or ice. Ice was taken there (over="auto"), but NEON and most '
-    'instruments give it over water. Pass over="water", or over="auto" to confirm.'
-)
+def _frost_warning(label: str) -> str:
+    """Write the warning that a frost point leaves the phase of another humidity open."""
+    auto = Option("over", '"auto"')
+    return Message(
+        "There are values below freezing, and a frost point or an ice bulb does not say whether "
+        f"the {label} is wanted over water or ice. Ice was taken there (",
+        auto,
+        "), but NEON and most instruments give it over water. Pass ",
+        Option("over", '"water"'),
+        ", or ",
+        auto,
+        " to confirm.",
+    )
 
 
 def gas_attrs(gas: Gas, quantity: str | None) -> dict[str, object]:
@@ -236,14 +245,18 @@ def convert(
     of_water = to in WATER_ONLY
     if of_water and gas != H2O:
         instead = f"Use {target!r}" if to in SYNONYMS else "Choose a fraction or a density"
-        raise InputError(f"to={to!r} is for water, but {located.name!r} is {gas.name}. {instead}.")
+        raise InputError(
+            option("to", to) + f" is for water, but {located.name!r} is {gas.name}. {instead}."
+        )
     amount = inputs.read(located, amount_of(gas, source), skip_metadata_check=skip_metadata_check)
     kind = GAS_KINDS[target]
     unit = result_unit(units, parse_unit(kind.usual_units[0]), kind)
     if unit.air and not target.startswith(unit.air):
-        raise InputError(f"units={units!r} are per {unit.air} air, which {to!r} is not.")
+        raise InputError(option("units", units) + f" are per {unit.air} air, which {to!r} is not.")
     if gas == H2O and unit.has("ppt"):
-        raise InputError("units='ppt' is unclear for water. Use 'mmol mol-1' or 'pmol mol-1'.")
+        raise InputError(
+            option("units", "ppt") + " is unclear for water. Use 'mmol mol-1' or 'pmol mol-1'."
+        )
 
     attrs = gas_attrs(gas, target)
     moisture, phase = None, PhaseChoice()
@@ -302,7 +315,7 @@ def _result_phase(amount: Operand, source: str, target: str, over: str | None) -
         source = earlier if earlier in SATURATION_TEMPERATURES else source
     from_frost = own in ("ice", "auto") and source in SATURATION_TEMPERATURES
     if from_frost and target in SATURATION_QUANTITIES and target != source:
-        return PhaseChoice("auto", _FROM_FROST.format(GAS_KINDS[target].label))
+        return PhaseChoice("auto", _frost_warning(GAS_KINDS[target].label))
     return phase
 
 
@@ -310,7 +323,12 @@ def _at_a_surface(deficit: Description, to: str) -> Description:
     """It is no humidity of the air, and must not be taken for one later."""
     if to != "vapor_pressure_deficit":
         raise InputError(
-            f"surface_temperature= is for to='vapor_pressure_deficit', and not for to={to!r}."
+            option("surface_temperature")
+            + " is for "
+            + option("to", "vapor_pressure_deficit")
+            + ", and not for "
+            + option("to", to)
+            + "."
         )
     attrs = {"quantity": SURFACE_DEFICIT.key, "saturation_phase": deficit.attrs["saturation_phase"]}
     return replace(deficit, long_name=SURFACE_DEFICIT.label, standard_name=None, attrs=attrs)
@@ -384,7 +402,7 @@ def _every_gas(
             identity = inputs.peek(name).identify(source)
         except UnclearGas:
             raise InputError(
-                f"The gas in {name!r} is not clear. Set ds[{name!r}].attrs['gas'] = 'CO2'."
+                f"The gas in {name!r} is not clear. Set " + set_attribute(name, "gas", "CO2") + "."
             ) from None
         if identity.gas in gases:
             raise InputError(f"sources= has two variables of {identity.gas.name}. Keep one.")

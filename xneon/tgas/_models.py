@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xneon._remedies import joined, option
 from xneon.catalog._quantities import GAS_KINDS
 from xneon.compiler._program import gradient
 from xneon.compiler._trace import Expr
@@ -119,14 +120,16 @@ def _rarely(test: Values, also: Values) -> Values:
 
 def _beyond(formula: str, side: str, limit: float, over: str) -> str:
     better = [
-        f"formula={name!r}"
+        option("formula", name)
         for name in ("murphy2005", "hardy1998")
         if range_of(name, over)[0] < limit < range_of(name, over)[1]
     ]
-    advice = f"Pass {' or '.join(better)}." if better else "Check the values and their units."
+    advice = (
+        "Pass " + joined(" or ", better) + "." if better else "Check the values and their units."
+    )
     return (
         f"Saturation over {over} is taken {side} {limit:g} degC, which is outside the range of "
-        f"{formula}: it may be off by more than 1 % there. {advice}"
+        f"{formula}: it may be off by more than 1 % there. " + advice
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, suggestion
+from xneon._remedies import option
 from xneon.catalog._quantities import CLOUD_CONTENT, PARTICLE_FRACTION, PARTICLE_NUMBER, Kind
 from xneon.inputs._air import HumidityArgument
 from xneon.inputs._call import Argument, Inputs
@@ -133,7 +134,7 @@ def _factor(
 def _check_positive(**numbers: object) -> None:
     for name, number in numbers.items():
         if not isinstance(number, Real) or not 0 < float(number) < math.inf:
-            raise InputError(f"{name}={number!r} must be a number above 0.")
+            raise InputError(option(name, number) + " must be a number above 0.")
 
 
 class _Measure(NamedTuple):
