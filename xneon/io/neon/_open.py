@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, warn
+from xneon._remedies import joined, option
 from xneon._user_files import skim
 from xneon.catalog._attributes import BY_PLOT
 from xneon.companions._sources import text_labels
@@ -224,7 +225,9 @@ def _minutes(period: str) -> int:
     except InputError:
         minutes = np.nan
     if not minutes >= 1 or minutes % 1:
-        raise InputError(f"period={period!r} is not one of NEON's. Pass '30min', '9min' or '1min'.")
+        raise InputError(
+            option("period", period) + " is not one of NEON's. Pass '30min', '9min' or '1min'."
+        )
     return int(minutes)
 
 
@@ -245,9 +248,9 @@ def _check_contents(download: Download, files: list[Path], reference_gases: bool
         lacking["reference gases" if reference_gases else "the eddy covariance bundle"] = (
             bundles.periods
         )
-    remedies = [
+    remedies: list[str] = [
         f"{where} has no {download.minutes}-minute table of {title}. To read it, pass "
-        + " or ".join(f"period='{minutes}min'" for minutes in sorted(periods))
+        + joined(" or ", (option("period", f"{minutes}min") for minutes in sorted(periods)))
         + "."
         for title, periods in lacking.items()
     ]
@@ -257,10 +260,11 @@ def _check_contents(download: Download, files: list[Path], reference_gases: bool
         remedies.append(f"{where} holds {others}, which xneon does not read. It reads {_READS}.")
     if not download.tables:
         raise InputError(
-            " ".join(remedies) or f"{where} holds no NEON data table. Pass a download of {_READS}."
+            joined(" ", remedies)
+            or f"{where} holds no NEON data table. Pass a download of {_READS}."
         )
     if remedies:
-        warn(" ".join(["Some files were left out.", *remedies]))
+        warn(joined(" ", ["Some files were left out.", *remedies]))
 
 
 def _sensor_positions(

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, warn
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon._user_files import Table
 from xneon.io._parts import blank_for, rises
@@ -250,7 +251,7 @@ class Columns:
             more = f" So it is in {len(doubts) - 1} more column(s)." if len(doubts) > 1 else ""
             warn(
                 f"{doubts[0]} is not a number, and was taken as missing.{more} If it marks a gap, "
-                "say so with missing=."
+                "say so with " + option("missing") + "."
             )
 
     def _numbers(self, column: int, cells: "pd.Series[str]") -> Array:

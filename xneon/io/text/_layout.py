@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, NoData, NoTable
+from xneon._remedies import option
 from xneon._user_files import Table
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
 from xneon.io.text import _cells
@@ -102,7 +103,8 @@ def find_layout(lines: list[str], name: str, dialect: TableDialect) -> TableLayo
     if table.get("header_line", 0) > len(lines):
         raise InputError(
             f"{name} ends before line {table['header_line']}, which should be its header. Check "
-            "header_line=."
+            + option("header_line")
+            + "."
         )
     check_names_are_near(lines, name, dialect)
     hint = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
@@ -157,7 +159,8 @@ def check_names_are_near(lines: list[str], name: str, dialect: TableDialect) -> 
         raise InputError(
             f"{name} has over {HEAD_LINES} lines above its column names, which is beyond xneon's "
             f"limit; its data begin in line {first + 1}. Give the line of the names with "
-            "header_line=."
+            + option("header_line")
+            + "."
         )
 
 
@@ -217,8 +220,11 @@ def _under_own_names(
     where = f"its first {HEAD_LINES} lines" if header is None else f"line {header + 1}"
     raise NoTable(
         f"{name} has no row of column names in {where}. A table needs one above the data, with "
-        "the columns separated by commas, semicolons or tabs. Say where it is with header_line=, "
-        "or give the names with names=."
+        "the columns separated by commas, semicolons or tabs. Say where it is with "
+        + option("header_line")
+        + ", or give the names with "
+        + option("names")
+        + "."
     )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, suggestion, warn
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon._user_files import Table
 from xneon.io._options import Options
@@ -100,7 +101,9 @@ def find_times(
         whole = [n for n in range(len(keys)) if _holds(sheet, n, f"(?:{DATE.pattern}).*")]
     if not (candidates := whole or stamps):
         if hints.formats:
-            raise InputError(f"No column of {sheet.name} is named like a time. Pass time= too.")
+            raise InputError(
+                f"No column of {sheet.name} is named like a time. Pass " + option("time") + " too."
+            )
         return None
     column = candidates[0]
     clocks = [n for n in named(_CLOCKS) if n != column and " since " not in units[column]]
@@ -372,8 +375,9 @@ class _RowReader:
         chosen = next(filter(None, map(self._columns, sets)), [])
         if sets and not chosen and options.chooses_time:
             name = next((name for name in sets[0] if not self._columns([name])), sets[0][0])
+            chooser = option("time") if options.time else "The dialect"
             raise InputError(
-                f"{'time=' if options.time else 'The dialect'} names {name!r} for the time, which "
+                chooser + f" names {name!r} for the time, which "
                 f"is not a column of {self._sheet.name}. {suggestion(name, self._names)}"
             )
         if sets and not chosen:
@@ -411,7 +415,9 @@ class _RowReader:
 
 def _time_coordinates(timing: TimeColumns, sheet: Sheet) -> dict[str, xr.Variable]:
     if np.isnat(timing.times).all():
-        raise InputError(f"{sheet.where(0, timing.used[0])} has no times. Pass time=.")
+        raise InputError(
+            f"{sheet.where(0, timing.used[0])} has no times. Pass " + option("time") + "."
+        )
     coords = {"time": timing.times}
     if timing.ends is not None:
         starts = timing.times if timing.starts is None else timing.starts

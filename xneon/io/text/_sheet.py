@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xneon._errors import InputError, NoData, warn
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon._user_files import Table
 from xneon.io.text import _cells
@@ -322,7 +323,11 @@ class CarefulSheet(Sheet):
         raise InputError(
             f"{self.where(int(np.argmax(codes == marked[0])), column)}: the file does not show "
             f"whether the mark in {cells[marked[0]]!r} is a decimal mark or groups thousands. "
-            "Pass decimal='.' or decimal=',', or save it with one decimal mark and no grouping."
+            "Pass "
+            + option("decimal", ".")
+            + " or "
+            + option("decimal", ",")
+            + ", or save it with one decimal mark and no grouping."
         )
 
     @cached_property

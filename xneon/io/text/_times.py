@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xneon._errors import InputError
+from xneon._remedies import joined, option
 from xneon.io.text._cells import GAPS, MONTHS, plain
 
 USUAL = ("ymd", "dmy", "mdy")
@@ -31,7 +32,7 @@ _FEWEST_DATES = 5
 _LEEWAY = 0.12
 _DAY, _YEAR = np.timedelta64(1, "D"), np.timedelta64(365, "D")
 
-_OPTIONS = {"dmy": "dayfirst=True", "mdy": "dayfirst=False"}
+_OPTIONS = {"dmy": option("dayfirst", True), "mdy": option("dayfirst", False)}
 
 _Days = NDArray[np.datetime64]
 
@@ -117,10 +118,13 @@ def undecided(text: str, readings: Mapping[str, date]) -> str:
     """The refusal of a date that can be read in several orders."""
     could_be = " or ".join(dict.fromkeys(map(str, readings.values())))
     parts = "day and month" if readings.keys() == {"dmy", "mdy"} else "year, month and day"
-    options = " or ".join(_OPTIONS.get(order, f"time_format={order!r}") for order in readings)
+    options = joined(
+        " or ", (_OPTIONS.get(order, option("time_format", order)) for order in readings)
+    )
     return (
-        f"{parts} cannot be told apart. {text!r} could be {could_be}. Pass {options}, or write "
-        "dates like 2024-01-31."
+        f"{parts} cannot be told apart. {text!r} could be {could_be}. Pass "
+        + options
+        + ", or write dates like 2024-01-31."
     )
 
 
@@ -213,7 +217,9 @@ class _TimeCells:
     def _refuse(self, row: int, cause: str = "is not a date and time") -> NoReturn:
         raise InputError(
             f"{self.where(row)}: {self.cells.iloc[row]!r} {cause}. Write times in full, like "
-            "2024-01-31 13:30:00, or pass time_format=; and remove any line that is not data."
+            "2024-01-31 13:30:00, or pass "
+            + option("time_format")
+            + "; and remove any line that is not data."
         )
 
     def _counts(self, cells: list[str]) -> Times:
@@ -279,12 +285,12 @@ class _TimeCells:
         if rivals := [order for order in orders if (days[order] != first).any()]:
             at = int(np.argmax(days[rivals[0]] != first))
             choices = {order: readings[order][at] for order in orders}
-            raise InputError(f"{self.where(first_rows[at])}: {undecided(distinct[at], choices)}")
+            raise InputError(f"{self.where(first_rows[at])}: " + undecided(distinct[at], choices))
         if not chosen and gains_a_year_each_day(first, codes, clock):
             raise InputError(
                 f"{self.where(first_rows[1])}: each midnight adds a year, as when a spreadsheet "
                 "has taken the days for years. Use the original file. If the dates are right, "
-                f"pass time_format={orders[0]!r}."
+                "pass " + option("time_format", orders[0]) + "."
             )
         return first[codes]
 
@@ -316,14 +322,15 @@ def _formatted(cells: "pd.Series[str]", form: str) -> Times:
                 width = sum(_DIGITS[code] for code in codes)
                 padded = parts[n] if "%Y" in codes else parts[n].str.zfill(width)
                 parts[n] = padded.where(padded.str.len() == width, "?")
-        cells = reduce(lambda joined, n: joined + " " + parts[n], parts.columns[1:], parts[0])
+        cells = reduce(lambda left, n: left + " " + parts[n], parts.columns[1:], parts[0])
 
     def parsed(texts: "pd.Series[str]") -> Times:
         try:
             times = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
         except (ValueError, re.error) as error:
             raise InputError(
-                f"time_format={form!r} cannot be used ({error}). Write it like '%d.%m.%y %H:%M'."
+                option("time_format", form)
+                + f" cannot be used ({error}). Write it like '%d.%m.%y %H:%M'."
             ) from error
         return times.dt.tz_localize(None).to_numpy("datetime64[us]", copy=True)
 
