@@ -11,6 +11,7 @@ import xarray as xr
 
 from xneon._dask import explains_query_planning
 from xneon._errors import InputError, Reporter, suggestion, warn
+from xneon._remedies import attribute
 from xneon._typing import Array
 from xneon.catalog._attributes import SOIL, Lineage, is_by_mass, stated
 from xneon.catalog._quantities import PRESSURE, SOIL_WATER, SOIL_WATER_BY_MASS, Kind
@@ -408,11 +409,11 @@ def _controlled(
     kind = None if difference else known_kind(located, raw.unit)
     defaults = kind and _defaults(inputs, located, raw, kind)
     if defaults is None and not given_thresholds(tests[0]):
-        lacking = "standard_name" if raw.unit.text else "units"
+        lacking = attribute("standard_name") if raw.unit.text else "units"
         raise InputError(
             f"xneon has no default thresholds for {raw.name!r}. Pass thresholds=, as in "
             "{'range_min': 0, 'range_max': 1500, 'step_max': 500}. If it is a temperature, a "
-            f"humidity, a gas, a pressure or of the soil, give it its {lacking} instead."
+            "humidity, a gas, a pressure or of the soil, give it its " + lacking + " instead."
         )
     unit, same_name = result_unit(units, raw.unit, raw.kind), name in (None, raw.name)
     own = stated(raw.attrs) if same_name else raw.attrs

@@ -28,6 +28,7 @@ from xneon._dask import (
     refuse_query_planning,
 )
 from xneon._errors import InputError
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon.companions._sources import digest
 from xneon.inputs._call import Inputs
@@ -71,7 +72,7 @@ class Sensors:
         if along := time_dims(dataset, setting.dims):
             raise InputError(
                 f"{name} varies along {along[0]!r}, but may only differ between sensors. Process "
-                "each period by itself, with start= and end=."
+                "each period by itself, with " + option("start") + " and " + option("end") + "."
             )
         inputs.add(replace(parameter(name, setting.variable), dataset=dataset))
         self.sizes.update(setting.sizes)

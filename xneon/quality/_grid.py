@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, check_choice, warn
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon.inputs._operand import Operand
 from xneon.quality._slots import GridSlots, OwnSlots, SlotBlock, StretchSection
@@ -199,7 +200,12 @@ class Grid:
         start = times.axis.clock.microseconds(timing.start, "start", EARLIEST)
         end = times.axis.clock.microseconds(timing.end, "end", LATEST)
         if end <= start:
-            raise InputError(f"end={timing.end!r} must be later than start={timing.start!r}.")
+            raise InputError(
+                option("end", timing.end)
+                + " must be later than "
+                + option("start", timing.start)
+                + "."
+            )
         self.rows = range(times.row_from(start), times.row_from(end))
         self._refuse_empty_spans(start, end)
         stretches = _within(stretches, self.rows)
@@ -240,8 +246,8 @@ class Grid:
             step = read_duration(timing.sample_period, "sample_period")
             if period and (period.length if period.is_fixed else DAY) % step:
                 raise InputError(
-                    f"period={timing.period!r} is no multiple of sample_period="
-                    f"{timing.sample_period!r}. Change one of them."
+                    option("period", timing.period)
+                    + f" is no multiple of sample_period={timing.sample_period!r}. Change one of them."
                 )
             return [Stretch(range(len(times)), step)]
         stretches = times.axis.stretches
@@ -252,8 +258,9 @@ class Grid:
         if period and is_too_coarse(times.axis, period):
             finest = min(stretch.step for stretch in stretches)
             raise InputError(
-                f"period={timing.period!r} is no multiple of sample_period, since {times.name!r} "
-                f"has a reading every {duration_text(finest)}. Choose a longer period."
+                option("period", timing.period)
+                + f" is no multiple of sample_period, since {times.name!r} has a reading every "
+                f"{duration_text(finest)}. Choose a longer period."
             )
         return stretches
 
@@ -266,8 +273,9 @@ class Grid:
             return window_limits(first, last, period)
         if not period.is_fixed:
             raise InputError(
-                f"origin='first' needs windows of one length, and period={period.text!r} follows "
-                "the calendar. Leave origin= out."
+                "origin='first' needs windows of one length, and "
+                + option("period", period.text)
+                + " follows the calendar. Leave origin= out."
             )
         if start == EARLIEST and times.axis.label == "end":
             first = int(times.axis.spans(rows[:1])[0][0])
@@ -325,7 +333,11 @@ class Grid:
                 raise InputError(
                     f"{times.name!r} has no reading between {time_text(since)} and "
                     f"{time_text(until)}, which is more than the {days} days that may be empty. "
-                    f"Leave out a stray time stamp with start= or end=.{keep}"
+                    "Leave out a stray time stamp with "
+                    + option("start")
+                    + " or "
+                    + option("end")
+                    + f".{keep}"
                 )
 
     def _refuse_too_many_slots(self, stretches: list[Stretch], start: int, end: int) -> None:
@@ -344,7 +356,11 @@ class Grid:
             raise InputError(
                 f"sample_period={given!r} would put the {len(rows):,} readings of {times.name!r} "
                 f"on a grid of {slots:,} slots, which is beyond xneon's limit. Check "
-                "sample_period, or choose a shorter span with start= and end=."
+                "sample_period, or choose a shorter span with "
+                + option("start")
+                + " and "
+                + option("end")
+                + "."
             )
 
     def other_rate(self, *, finer_axis: bool = False) -> str | None:

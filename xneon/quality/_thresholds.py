@@ -15,6 +15,7 @@ import xarray as xr
 
 from xneon._dask import read_now
 from xneon._errors import InputError, held_warnings, suggestion
+from xneon._remedies import Message, Option
 from xneon.catalog._gases import H2O, MOLE_FRACTIONS, Gas
 from xneon.catalog._limits import in_standard_air
 from xneon.catalog._quantities import ALTITUDE, GAS_KINDS, GROUND_ALTITUDE, Kind
@@ -110,8 +111,9 @@ def _numbers(value: object, name: str) -> tuple[xr.DataArray, str | None]:
     elif isinstance(value, Real | np.bool_):
         return xr.DataArray(float(value)), None
     raise InputError(
-        f"{name}={value!r:.60} cannot be read. Give a number, a string with units or, for several "
-        "sensors, a DataArray of numbers with named dimensions."
+        Message(Option(name, f"{value!r:.60}"))
+        + " cannot be read. Give a number, a string with units or, for several sensors, a "
+        "DataArray of numbers with named dimensions."
     )
 
 

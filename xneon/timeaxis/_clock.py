@@ -15,6 +15,7 @@ import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
 from xneon._errors import InputError
+from xneon._remedies import Message, Option, option
 from xneon._typing import Array
 
 
@@ -127,8 +128,8 @@ def read_time(given: Any, name: str) -> pd.Timestamp | None:
         time = pd.Timestamp(str(given) if isinstance(given, str) else given)
     except (TypeError, ValueError, OverflowError):
         raise InputError(
-            f"{name}={given!r:.60} is no time. Write a single time, like '2024-01-31 13:30' or "
-            "'2024-01-31T13:30Z'."
+            Message(Option(name, f"{given!r:.60}"))
+            + " is no time. Write a single time, like '2024-01-31 13:30' or '2024-01-31T13:30Z'."
         ) from None
     return None if pd.isna(time) else time
 
@@ -158,7 +159,7 @@ def duration_text(length: float) -> str:
     return f"{length / SECOND:.10g}s"
 
 
-def read_offset(written: object, place: str = "utc_offset=") -> str:
+def read_offset(written: object, place: str | None = None) -> str:
     """An offset such as ``"+1"``, ``-5.5`` or ``"GMT+02:00"`` in the form ``"+01:00"``."""
     text = str(written).strip()
     if text and (found := _OFFSET.fullmatch(text)):
@@ -166,7 +167,8 @@ def read_offset(written: object, place: str = "utc_offset=") -> str:
         minutes = 60 * int(found[2] or 0) + int(found[3] or 0) + round(60 * fraction)
         if minutes * 60 * SECOND <= FARTHEST_FROM_UTC:
             return in_words(-minutes if found[1] == "-" else minutes)
-    raise InputError(f"{place}{written!r} is no offset from UTC. Write it like '+01:00' or '-5'.")
+    subject = option("utc_offset", written) if place is None else place + repr(written)
+    raise InputError(subject + " is no offset from UTC. Write it like '+01:00' or '-5'.")
 
 
 def in_words(minutes: int) -> str:

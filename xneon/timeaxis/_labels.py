@@ -13,6 +13,7 @@ import xarray as xr
 
 from xneon._dask import read_now
 from xneon._errors import warn
+from xneon._remedies import set_attribute
 from xneon._typing import Array
 from xneon.timeaxis._clock import (
     FARTHEST_FROM_UTC,
@@ -260,6 +261,8 @@ def _in_doubt(dim: Hashable, stated: Label, bounds: Hashable | None) -> Label:
     warn(
         f"{dim!r} marked the {stated} of each row's span, and has moved to where the {other} was. "
         "That may be another clock or another label, and it is taken to mark the start. For "
-        f"another clock, {to_keep}. For another label, set {attrs}[{LABEL!r}] = {other!r}."
+        f"another clock, {to_keep}. For another label, set "
+        + set_attribute(str(dim), LABEL, other)
+        + "."
     )
     return "start"

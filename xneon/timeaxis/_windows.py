@@ -10,6 +10,7 @@ import pint
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import DAY, LATEST, SECOND, has_dates, in_microseconds
@@ -50,7 +51,9 @@ def read_period(given: object, name: str = "period") -> Period:
     if period is not None:
         return period
     fault = "is no length of time" if isinstance(given, str) else "must be a length of time"
-    raise InputError(f"{name}={given!r} {fault}. Write it as in '10s', '30min', '1D' or 'MS'.")
+    raise InputError(
+        option(name, given) + f" {fault}. Write it as in '10s', '30min', '1D' or 'MS'."
+    )
 
 
 def read_duration(given: object, name: str) -> int:
@@ -58,8 +61,8 @@ def read_duration(given: object, name: str) -> int:
     period = _period_if_any(given)
     if period is None or not period.is_fixed:
         raise InputError(
-            f"{name}={given!r} is no fixed length of time above 0. Write it as in '10s', '30min' "
-            "or '1D'."
+            option(name, given)
+            + " is no fixed length of time above 0. Write it as in '10s', '30min' or '1D'."
         )
     return period.length
 
@@ -208,7 +211,8 @@ def axis_for_windows(ds: xr.Dataset, dim: str, *, instants: bool = False) -> Tim
     """Read a time axis, and refuse one whose rows cannot all be put into windows."""
     if not has_dates(ds.indexes.get(dim)):
         raise InputError(
-            f"period= needs dates along {dim!r}. Give it a time coordinate, or use dim=."
+            option("period")
+            + f" needs dates along {dim!r}. Give it a time coordinate, or use dim=."
         )
     axis = TimeAxis.of(ds, dim, instants=instants)
     if axis.unstamped:
