@@ -247,7 +247,8 @@ class Grid:
             if period and (period.length if period.is_fixed else DAY) % step:
                 raise InputError(
                     option("period", timing.period)
-                    + f" is no multiple of sample_period={timing.sample_period!r}. Change one of them."
+                    + f" is no multiple of sample_period={timing.sample_period!r}. "
+                    "Change one of them."
                 )
             return [Stretch(range(len(times)), step)]
         stretches = times.axis.stretches
