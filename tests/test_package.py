@@ -40,7 +40,8 @@ def test_importing_changes_no_global_state_and_loads_no_compiler():
 def test_the_public_names():
     assert dir(xneon) == [
         *("Aerosol", "Analyzer", "BaroAccessor", "Calibration", "Gas", "InputError"),
-        *("InputWarning", "Plate", "ShfAccessor", "TgasAccessor", "Thresholds", "__version__"),
+        *("InputWarning", "Plate", "Report", "ShfAccessor", "TgasAccessor", "Thresholds"),
+        "__version__",
         *("annotate", "average", "derive", "inspect", "open_dataset", "open_neon", "open_table"),
         *("plot", "process", "quantify", "read_calibration", "reprocess", "screen"),
         "set_uncertainty",

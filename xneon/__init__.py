@@ -24,7 +24,7 @@ if _TYPE_CHECKING:
     from xneon import plot
     from xneon.baro._calibration import Calibration
     from xneon.batch._run import reprocess
-    from xneon.inspection._inspect import inspect
+    from xneon.inspection._inspect import Report, inspect
     from xneon.io._open import open_dataset, open_table
     from xneon.io.neon._calibration_xml import read_calibration
     from xneon.io.neon._open import open_neon
@@ -36,6 +36,7 @@ if _TYPE_CHECKING:
 _HOMES = {
     "Calibration": "xneon.baro._calibration",
     "Plate": "xneon.shf._plate",
+    "Report": "xneon.inspection._inspect",
     "Thresholds": "xneon.quality._thresholds",
     "inspect": "xneon.inspection._inspect",
     "open_dataset": "xneon.io._open",
@@ -56,6 +57,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Plate",
+    "Report",
     "ShfAccessor",
     "TgasAccessor",
     "Thresholds",

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from xneon._errors import InputError, NoTable, suggestion, warn
+from xneon._remedies import option
 
 
 def from_home(given: str | os.PathLike[str]) -> Path:
@@ -109,7 +110,7 @@ def decode(data: bytes, name: str, encoding: str | None = None, numbers: Sequenc
     try:
         text = data.decode(encoding) if encoding else _decode_unmarked(data, name, numbers)
     except LookupError as error:
-        raise InputError(f"encoding={encoding!r} is not known. Try 'cp1252'.") from error
+        raise InputError(option("encoding", encoding) + " is not known. Try 'cp1252'.") from error
     except UnicodeError as error:
         raise InputError(
             f"{name} is not valid {encoding} text ({error}). Save it again as UTF-8."
@@ -178,7 +179,7 @@ def _decode_unmarked(data: bytes, name: str, numbers: Sequence[int]) -> str:
         warn(
             f"{name} is not UTF-8, so it was read in the Western European code page (cp1252), "
             f"which gives {letters[:20]!r} in line {line}. If that is wrong, save the file as "
-            "UTF-8 or, for a table, pass encoding=."
+            "UTF-8 or, for a table, pass " + option("encoding") + "."
         )
     return decoded
 
@@ -228,7 +229,7 @@ def known_name(given: object, known: Iterable[str], what: str) -> str:
     for name in names:
         if isinstance(given, str) and comparable(name) == comparable(given):
             return name
-    raise InputError(f"{given!r} is no {what}. {suggestion(given, names)}")
+    raise InputError(f"{given!r} is no " + what + f". {suggestion(given, names)}")
 
 
 def known_keys(table: object, known: Iterable[str], what: str) -> Table:

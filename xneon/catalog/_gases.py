@@ -7,6 +7,7 @@ from functools import lru_cache
 from numbers import Real
 
 from xneon._errors import InputError, suggestion
+from xneon._remedies import Message, OwnGas, attribute, option
 from xneon.catalog._quantities import GAS_KINDS
 from xneon.physics._constants import WATER
 from xneon.physics._gas import SATURATION_QUANTITIES
@@ -103,20 +104,37 @@ def find_gas(gas: "str | Gas") -> Gas:
         known = [*(entry.gas.name for entry in _BUILT_IN), *(entry.cf_name for entry in _BUILT_IN)]
         raise InputError(
             f"The gas {gas!r} is not built in. {suggestion(gas, known, len(_BUILT_IN))} "
-            "For another gas pass xneon.Gas(name, molar_mass)."
+            "For another gas pass " + Message(OwnGas()) + "."
         )
     return GAS_NAMES[slug(gas)]
 
 
-def find_quantity(name: str, argument: str) -> str:
-    """A quantity by its name or, for water, its synonym."""
+def find_quantity(name: str, argument: str | None) -> str:
+    """Return the catalogue's key for a quantity of a gas, given that key or water's synonym for it.
+
+    ``argument`` is the keyword by which the name was passed, for the error. None means that the
+    name is the value of a variable's attribute ``quantity``.
+    """
     known = [*GAS_KINDS, *SYNONYMS]
     if name not in known:
         advice = suggestion(name, known)
         if "frost" in str(name).lower():
-            advice = f"A frost point is {argument}='dew_point' with over='ice'."
-        raise InputError(f"{argument}={name!r} is no quantity. {advice}")
+            advice = (
+                "A frost point is "
+                + _given_as(argument, "dew_point")
+                + " with "
+                + option("over", "ice")
+                + "."
+            )
+        raise InputError(_given_as(argument, name) + " is no quantity. " + advice)
     return SYNONYMS.get(name, name)
+
+
+def _given_as(argument: str | None, quantity: str) -> str:
+    """Write a quantity for a message: as a keyword argument or, if that is None, an attribute."""
+    if argument is None:
+        return attribute("the attribute quantity") + f"={quantity!r}"
+    return option(argument, quantity)
 
 
 @lru_cache(maxsize=4096)

@@ -10,7 +10,8 @@ import xarray as xr
 
 from xneon._console import printable, text_table
 from xneon._dask import plans_queries
-from xneon._errors import InputError, InputWarning
+from xneon._errors import InputError, InputWarning, cut_short, message_of
+from xneon._remedies import Message, option
 from xneon.baro._accessor import BaroAccessor
 from xneon.catalog._attributes import (
     DIALECT,
@@ -57,22 +58,55 @@ class ReportSection(NamedTuple):
 
 
 class Report:
-    """What :func:`xneon.inspect` found. Print it, or leave it last in a notebook's cell."""
+    """Show what :func:`xneon.inspect` found in a Dataset.
+
+    You get a report from :func:`xneon.inspect`, and do not make one yourself. Print it, or leave it
+    last in a notebook's cell, where it is shown as tables. It is for reading only, and has no
+    public attributes or methods.
+
+    Parameters
+    ----------
+    facts : sequence of str
+        The opening lines, which give the Dataset's dimensions and dialect.
+    sections : sequence of tuple
+        The tables, each with its ``title``, ``columns`` and ``rows``. One without rows is left out.
+    verdict : str
+        The last line, which says whether the command ``xneon sea-level`` can run.
+
+    See Also
+    --------
+    inspect : Make the report of a Dataset.
+    annotate : Write the same findings into the variables' attributes, for a program to read.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> report = xneon.inspect(xr.Dataset({"PA": ("time", [83.5, 83.6], {"units": "kPa"})}))
+    >>> isinstance(report, xneon.Report)
+    True
+    >>> print(report)  # doctest: +ELLIPSIS
+    Dimensions: time 2
+    ...
+    The command xneon sea-level needs --temperature, ...
+    """
+
+    __module__ = "xneon"
 
     def __init__(
         self, facts: Sequence[str], sections: Sequence[ReportSection], verdict: str
     ) -> None:
-        self._facts, self._verdict = facts, verdict
+        self._facts = facts
         self._sections = [section for section in sections if section.rows]
+        self._verdict = verdict
 
     def __repr__(self) -> str:
-        tables = (f"{s.title}:\n{text_table([s.columns, *s.rows])}" for s in self._sections)
-        return "\n\n".join(["\n".join(map(printable, self._facts)), *tables, self._verdict])
+        return report_text(self, reword=str)
 
     def _repr_html_(self) -> str:
+        """Lay the report out as HTML tables, for a notebook."""
         parts = [f"<div>{_html(fact)}</div>" for fact in self._facts]
         for section in self._sections:
-            rows = "".join(_row("td", row) for row in section.rows)
+            rows = "".join(_row("td", _worded_cells(row, reword=str)) for row in section.rows)
             parts += [
                 f"<h4 {_HEADING}>{_html(section.title)}</h4>",
                 '<table style="margin-left: 0; border-collapse: collapse; table-layout: auto">'
@@ -81,6 +115,29 @@ class Report:
         parts.append(f"<p>{_html(self._verdict)}</p>")
         # The classes keep MathJax from reading a name between dollar signs as a formula.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def report_text(report: Report, reword: Callable[[str], str]) -> str:
+    """Lay a report out as text, after passing each fact, cell and verdict through ``reword``.
+
+    A cell that quotes an error is a ``Message``, so a command can put its remedies as options.
+    """
+    paragraphs = ["\n".join(printable(reword(fact)) for fact in report._facts)]
+    for section in report._sections:
+        rows = [_worded_cells(row, reword) for row in (section.columns, *section.rows)]
+        paragraphs.append(f"{section.title}:\n{text_table(rows)}")
+    paragraphs.append(reword(report._verdict))
+    return "\n\n".join(paragraphs)
+
+
+def _worded_cells(row: Sequence[str], reword: Callable[[str], str]) -> list[str]:
+    """Reword the cells of a row, and cut an endless message short, as its error would show it."""
+    return [cut_short(reword(cell)) if isinstance(cell, Message) else reword(cell) for cell in row]
+
+
+def _cause(error: InputError) -> Message:
+    """Return an error's message as a cell of the report, with its remedies."""
+    return Message(message_of(error))
 
 
 def _html(text: str) -> str:
@@ -129,7 +186,7 @@ def method_rows(ds: xr.Dataset, gases: list[str]) -> Iterator[list[str]]:
             outcome = trial()
             yield [method, "yes", outcome if isinstance(outcome, str) else ""]
         except InputError as error:
-            yield [method, "no", str(error)]
+            yield [method, "no", _cause(error)]
     for method, needed in _NEED_ARGUMENTS.items():
         yield [method, "not tried", f"You name {needed}."]
 
@@ -243,12 +300,12 @@ def _search(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[str, str
         "latitude": lambda: [find_latitude(inputs, None)],
         "wind_speed": partial(one, WIND_SPEED, "wind_speed"),
     }
-    problems = {}
+    problems: dict[str, str] = {}
     for role, search in searches.items():
         try:
             found[role] = search()
         except InputError as error:
-            found[role], problems[role] = (), str(error)
+            found[role], problems[role] = (), _cause(error)
     return found, problems
 
 
@@ -272,7 +329,7 @@ def _gas_row(inputs: Inputs, located: LocatedVariable, unclear: dict[str, str]) 
     try:
         quantity = located.identify(gas=gas).quantity
     except InputError as error:
-        quantity, unclear[located.name] = "not clear", str(error)
+        quantity, unclear[located.name] = "not clear", _cause(error)
     return [
         located.name,
         gas.name,
@@ -331,7 +388,7 @@ def _place(ds: xr.Dataset, name: str, variable: xr.Variable, levels: Levels) -> 
 
 def _without_repeats(methods: list[list[str]], problems: dict[str, str]) -> list[list[str]]:
     """A cause that is explained under "Missing" is only named."""
-    roles = {why: f"Needs {role}=." for role, why in problems.items()}
+    roles = {why: "Needs " + option(role) + "." for role, why in problems.items()}
     return [[method, runs, roles.get(note, note)] for method, runs, note in methods]
 
 

@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from xneon._errors import InputError
+from xneon._remedies import attribute, option, set_attribute
 from xneon.catalog._attributes import (
     DESCRIBED,
     EVIDENCE,
@@ -81,7 +82,7 @@ def _evidence(attrs: Attrs) -> list[_Evidence]:
     gas, quantity = attrs.get("gas"), attrs.get("quantity")
     if quantity is not None:
         key = str(quantity)
-        known = [] if key in OTHER_KINDS else [find_quantity(key, "the attribute quantity")]
+        known = [] if key in OTHER_KINDS else [find_quantity(key, argument=None)]
         water = "h2o" if key in WATER_ONLY else None
         evidence.append(_Evidence(f"its quantity {key!r}", water, frozenset(known)))
     if gas is not None:
@@ -103,7 +104,7 @@ def _by_units(name: str, attrs: Attrs) -> frozenset[str]:
         return allowed
     raise InputError(
         f"{name!r} is no amount of a gas, by its units {attrs['units']!r}. Pass another variable, "
-        f"or if they are wrong, set ds[{name!r}].attrs['units'] to its own, such as 'umol mol-1'."
+        "or if they are wrong, set " + set_attribute(name, "units") + ", such as 'umol mol-1'."
     )
 
 
@@ -115,8 +116,9 @@ def possible_quantities(name: str, attrs: Attrs, *, as_humidity: bool = False) -
             continue
         if not allowed & evidence.quantities:
             raise InputError(
-                f"For {name!r}, {evidence.what} contradicts {said}. {_remedy(as_humidity)} "
-                f"By {said} it is {' or '.join(sorted(allowed))}."
+                f"For {name!r}, {evidence.what} contradicts {said}. "
+                + _remedy(as_humidity)
+                + f" By {said} it is {' or '.join(sorted(allowed))}."
             )
         if not allowed <= evidence.quantities:
             allowed, said = allowed & evidence.quantities, f"{said} with {evidence.what}"
@@ -125,8 +127,14 @@ def possible_quantities(name: str, attrs: Attrs, *, as_humidity: bool = False) -
 
 def _remedy(as_humidity: bool) -> str:
     if as_humidity:
-        return "Say which it is in its attribute quantity, or convert it first with source=."
-    return "Say which it is with source=."
+        return (
+            "Say which it is in its "
+            + attribute("attribute quantity")
+            + ", or convert it first with "
+            + option("source")
+            + "."
+        )
+    return "Say which it is with " + option("source") + "."
 
 
 def identify(
@@ -153,7 +161,9 @@ def identify(
             "loggers. Set its units to 'mmol mol-1' or 'pmol mol-1'."
         )
     if water_only and found != H2O:
-        raise InputError(f"source={source!r} is for water only, but the gas is {found.name}.")
+        raise InputError(
+            option("source", source) + f" is for water only, but the gas is {found.name}."
+        )
     if quantity is not None:
         return Identity(found, quantity)
     allowed = possible_quantities(name, attrs, as_humidity=as_humidity)
@@ -179,7 +189,7 @@ def identify(
         ]
         raise InputError(
             f"{name!r} could be {' or '.join(sorted(allowed))}: nothing in its units, "
-            f"name or attributes says {', '.join(open_points) or 'which'}. {_remedy(as_humidity)}"
+            f"name or attributes says {', '.join(open_points) or 'which'}. " + _remedy(as_humidity)
         )
     (quantity,) = allowed
     if quantity in SATURATION_QUANTITIES and found != H2O:
@@ -200,6 +210,13 @@ def gas_of(name: str, attrs: Attrs) -> Gas:
         or "neither its name nor its attributes tell"
     )
     raise UnclearGas(
-        f"The gas in {name!r} is not clear: {cause}. Pass gas=, as in gas='CO2', or for "
-        "a humidity source=, as in source='relative_humidity'."
+        f"The gas in {name!r} is not clear: {cause}. Pass "
+        + option("gas")
+        + ", as in "
+        + option("gas", "CO2")
+        + ", or for a humidity "
+        + option("source")
+        + ", as in "
+        + option("source", "relative_humidity")
+        + "."
     )

@@ -204,9 +204,9 @@ def parse_unit(text: object, owner: str = "") -> Unit:
     try:
         return _parse(str(text).strip())
     except _Unreadable as cause:
-        of = f" of {owner}" if owner else ""
+        of_owner = " of " + owner if owner else ""
         raise InputError(
-            f"The units {str(text)!r:.300}{of} cannot be read: {cause}. "
+            f"The units {str(text)!r:.300}" + of_owner + f" cannot be read: {cause}. "
             "Write them as UDUNITS does, for example 'kPa', 'degC' or 'umol mol-1'."
         ) from None
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from xneon._errors import InputError, suggestion, warn
 from xneon._internals import held_by
+from xneon._remedies import Message, Option
 from xneon._user_files import Table, comparable, from_home, known_name, read_toml
 from xneon.catalog._attributes import (
     DIALECT,
@@ -123,8 +124,8 @@ class Dialects:
             return cls(checked_dialect(argument, "your dialect", "The dialect", _base))
         if not isinstance(argument, str | os.PathLike) or not str(argument).strip():
             raise InputError(
-                f"dialect={argument!r:.60} must be a built-in dialect's name, a TOML file, a "
-                "mapping or False."
+                Message(Option("dialect", f"{argument!r:.60}"))
+                + " must be a built-in dialect's name, a TOML file, a mapping or False."
             )
         by_name = {comparable(dialect.name): dialect for dialect in built_in()}
         if isinstance(argument, str) and comparable(argument) in by_name:
@@ -134,8 +135,9 @@ class Dialects:
             return cls(own=_recognisable(path))
         if not os.path.exists(path):  # noqa: PTH110
             raise InputError(
-                f"dialect={str(argument)!r:.200} is neither a file nor a built-in dialect. "
-                f"{suggestion(argument, [dialect.name for dialect in built_in()])}"
+                Message(Option("dialect", f"{str(argument)!r:.200}"))
+                + " is neither a file nor a built-in dialect. "
+                + suggestion(argument, [dialect.name for dialect in built_in()])
             )
         return cls(_in_file(path))
 
