@@ -9,7 +9,8 @@ from typing import Any
 
 import xarray as xr
 
-from xneon._errors import InputError, NoData, NoTable, held_warnings, warn
+from xneon._errors import InputError, NoData, NoTable, held_warnings, message_of, warn
+from xneon._remedies import Message, Remedy, joined, option, remedies_in
 from xneon._user_files import not_text
 from xneon.catalog._attributes import DIALECT
 from xneon.io._archive import Member, walk
@@ -222,10 +223,12 @@ class Gathering:
             raise errors[0] if len(errors) == 1 else _all_of(errors)
         parts = [part for each in kept for part in each.parts]
         if not parts and not self.neon:
-            left = " beside those that exclude= leaves out" if self._exclude else ""
+            left = ""
+            if self._exclude:
+                left = " beside those that " + option("exclude") + " leaves out"
             raise InputError(
                 f"{', '.join(map(str, paths[:3]))} holds no netCDF file, NEON download or "
-                f"table{left}. Check the path."
+                "table" + left + ". Check the path."
             )
         producers = {part.ds.attrs.get(DIALECT) for part in parts}
         self.notes = [place for place, dialects in self._notes.items() if dialects & producers]
@@ -251,13 +254,14 @@ class Gathering:
         if outcome.suffix in meant or like_the_others or not outcome.found:
             return ""
         cause = str(error).removeprefix(outcome.place).strip(" ,:").partition(". ")[0]
-        return f"{cause}." if cause.startswith(("is ", "has ")) else f"is no table ({cause})."
+        cause = _with_remedies_of(error, cause)
+        return cause + "." if cause.startswith(("is ", "has ")) else "is no table (" + cause + ")."
 
     def warn_of_left_out(self) -> None:
         if self.left_out:
-            lines = [f"{place} {why}" for place, why in sorted(self.left_out.items())]
-            opening = f"{len(lines)} file(s) were left out. If that is meant, pass exclude=."
-            warn(_listing(opening, lines))
+            lines = [f"{place} " + why for place, why in sorted(self.left_out.items())]
+            opening = f"{len(lines)} file(s) were left out. If that is meant, pass "
+            warn(_listing(opening + option("exclude") + ".", lines))
 
 
 def _read_apart(
@@ -270,10 +274,21 @@ def _read_apart(
 
 
 def _all_of(errors: list[InputError]) -> InputError:
-    opening = f"{len(errors)} files cannot be read. Mend them, or leave them out with exclude=."
-    return InputError(_listing(opening, list(map(str, errors))))
+    opening = f"{len(errors)} files cannot be read. Mend them, or leave them out with "
+    lines = [_with_remedies_of(error, str(error)) for error in errors]
+    return InputError(_listing(opening + option("exclude") + ".", lines))
+
+
+def _with_remedies_of(error: InputError, excerpt: str) -> str:
+    """Mark the remedies of an error again in a plain excerpt of its message."""
+    parts: list[str | Remedy] = []
+    for remedy in remedies_in(message_of(error)):
+        if str(remedy) in excerpt:
+            before, _, excerpt = excerpt.partition(str(remedy))
+            parts += [before, remedy]
+    return Message(*parts, excerpt)
 
 
 def _listing(opening: str, lines: list[str]) -> str:
     more = [f"... and {len(lines) - _MOST_NAMED} more."] if lines[_MOST_NAMED:] else []
-    return "\n  ".join([opening, *lines[:_MOST_NAMED], *more])
+    return joined("\n  ", [opening, *lines[:_MOST_NAMED], *more])

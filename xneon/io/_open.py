@@ -11,6 +11,7 @@ import xarray as xr
 
 from xneon._dask import explains_query_planning
 from xneon._errors import InputError, warn
+from xneon._remedies import option
 from xneon._user_files import from_home
 from xneon.io._archive import walk, without_litter
 from xneon.io._formats import PathArgument, exclusions, expanded, format_of, with_source
@@ -157,8 +158,8 @@ def open_dataset(
     if _has_idle_dialect(options, forms):
         unused.append("dialect")
     if WARN_OF_UNUSED.get():
-        for option in unused:
-            warn(unused_option_warning(option))
+        for name in unused:
+            warn(unused_option_warning(name))
     ds.encoding[UNUSED_OPTIONS] = unused
     return ds
 
@@ -176,13 +177,24 @@ def _within(
     cut: list[FilePart], whole: list[FilePart], start: object, end: object
 ) -> list[FilePart]:
     if timeless := [part for part in whole if not part.times]:
-        raise InputError(f"{listed(timeless)} has no times, so start= and end= cannot choose any.")
+        raise InputError(
+            f"{listed(timeless)} has no times, so "
+            + option("start")
+            + " and "
+            + option("end")
+            + " cannot choose any."
+        )
     if kept := [part for part in cut if len(part.stamps)]:
         return kept
     stamps = [part.stamps for part in whole if len(part.stamps)]
     ends = sorted(edge for times in stamps for edge in (times.min(), times.max()))
     runs = f", whose times run from {ends[0]} to {ends[-1]}" if ends else ""
-    raise InputError(f"start={start!r} and end={end!r} leave nothing of the input{runs}.")
+    raise InputError(
+        option("start", start)
+        + " and "
+        + option("end", end)
+        + f" leave nothing of the input{runs}."
+    )
 
 
 def _arranged(parts: list[FilePart], counters: list[str], left_out: dict[str, str]) -> Sites:
@@ -294,8 +306,8 @@ def open_table(
     rows = _only_table(path, options, relabelling)
     relabelling.check_all_used(str(path))
     form = Form.BINARY_TABLE if rows.lines is None else Form.TEXT
-    for option in unused_options(options.named, [form]):
-        warn(unused_option_warning(option))
+    for name in unused_options(options.named, [form]):
+        warn(unused_option_warning(name))
     ds = with_source(to_grid(rows.ds, rows.leading, str(path)), str(path.absolute()))
     if "time" in ds.dims:
         times, label = ds["time"].to_numpy(), label_of(rows)

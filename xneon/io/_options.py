@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xneon._errors import InputError, check_choice, suggestion
+from xneon._remedies import option
 from xneon.companions._links import UNCERTAINTIES, companion_names, part_names, rename_links
 from xneon.io.text._cells import fold
 from xneon.meaning._annotate import annotate
@@ -46,17 +47,17 @@ _WHY_UNUSED = {
 def unused_options(given: Collection[str], forms: Collection[Form]) -> list[str]:
     """Return the options that are given, but are for none of the forms that were read."""
     return [
-        option
-        for option, own in _FORMS_BY_OPTION.items()
-        if option in given and not any(form in forms for form in own)
+        name
+        for name, own in _FORMS_BY_OPTION.items()
+        if name in given and not any(form in forms for form in own)
     ]
 
 
-def unused_option_warning(option: str) -> str:
+def unused_option_warning(name: str) -> str:
     """Say that an option had no effect, and why."""
-    forms = " and ".join(form.value for form in _FORMS_BY_OPTION.get(option, ()))
-    why = _WHY_UNUSED.get(option, f"It is for {forms} only. Leave it out.")
-    return f"{option}= applies to nothing here, and was ignored. {why}"
+    forms = " and ".join(form.value for form in _FORMS_BY_OPTION.get(name, ()))
+    why = _WHY_UNUSED.get(name, f"It is for {forms} only. Leave it out.")
+    return option(name) + f" applies to nothing here, and was ignored. {why}"
 
 
 @dataclass(frozen=True)
@@ -84,14 +85,16 @@ class Options:
         given = {key: value for key, value in given.items() if value is not None}
         for key in given.keys() & {"units", "rename"}:
             if not isinstance(given[key], Mapping):
-                raise InputError(f"{key}= must map names to text, as in {key}={{'TA': ...}}.")
+                raise InputError(
+                    option(key) + " must map names to text, as in " + option(key) + "{'TA': ...}."
+                )
         for key in given.keys() & {"time", "time_format", "names", "missing"}:
             given[key] = [str(item) for item in as_list(given[key])]
         if "decimal" in given:
             check_choice("decimal", given["decimal"], ".,")
         line = given.get("header_line", 1)
         if not isinstance(line, int) or line < (0 if given.get("names") else 1):
-            raise InputError(f"header_line={line!r} must be the number of a line, from 1.")
+            raise InputError(option("header_line", line) + " must be the number of a line, from 1.")
         named = [key for key, value in given.items() if as_list(value)]
         time_formats = given.pop("time_format", ())
         return cls(Dialects.of(dialect), time_formats=time_formats, named=named, **given)
@@ -176,10 +179,11 @@ class Relabelling:
         self.fixed |= other.fixed
 
     def check_all_used(self, place: str) -> None:
-        for option, given in (("units", self._units), ("rename", self._rename)):
-            for key in (key for key in given if (option, key) not in self._used):
+        for name, given in (("units", self._units), ("rename", self._rename)):
+            for key in (key for key in given if (name, key) not in self._used):
                 raise InputError(
-                    f"{option}= names {key!r}, which {place} lacks. {suggestion(key, self._known)}"
+                    option(name)
+                    + f" names {key!r}, which {place} lacks. {suggestion(key, self._known)}"
                 )
 
 
@@ -190,7 +194,8 @@ def _alike(key: str, names: Mapping[str, str]) -> set[str]:
 def renamed(ds: xr.Dataset, renames: Mapping[str, str]) -> xr.Dataset:
     if taken := _repeated([renames.get(str(name), str(name)) for name in ds.variables]):
         raise InputError(
-            f"rename= would give {ds.encoding.get('source')} two variables called {taken!r}. "
+            option("rename")
+            + f" would give {ds.encoding.get('source')} two variables called {taken!r}. "
             "Choose another name."
         )
     source, known = ds.encoding, set(ds.variables)

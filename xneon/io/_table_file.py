@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, NoData
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon.catalog._attributes import CELL, PLACE
 from xneon.companions._sources import label_text
@@ -61,7 +62,7 @@ def _check_units_length(ds: xr.Dataset, place: str) -> None:
         if (length := len(str(variable.attrs.get("units", "")))) > LONGEST_UNIT:
             raise InputError(
                 f"{place}: the unit of {name!r} has {length:,} characters, and xneon's limit is "
-                f"{LONGEST_UNIT}. Shorten it, or replace it with units=."
+                f"{LONGEST_UNIT}. Shorten it, or replace it with " + option("units") + "."
             )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, warn
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon.io._parts import EARLIEST, LATEST, FilePart, as_index, listed, rises
 from xneon.timeaxis._axis import TimeAxis, date_index
@@ -39,7 +40,9 @@ def warn_of_unknown_offsets(parts: Sequence[FilePart]) -> None:
     if known and (unknown := [part for part in parts if part.is_table and not part.offset]):
         warn(
             f"The times of {known.name} are at UTC{known.offset}, but {listed(unknown)} state no "
-            "offset. They were joined as they are written. Give theirs with utc_offset=."
+            "offset. They were joined as they are written. Give theirs with "
+            + option("utc_offset")
+            + "."
         )
 
 
@@ -70,8 +73,9 @@ def _on_its_clock(limit: pd.Timestamp, times: Array, part: FilePart, argument: s
     if limit.tz is not None:
         if part.is_table and not part.offset:
             raise InputError(
-                f"{argument}= has a zone, but {part.name} does not state its own. Leave the zone "
-                "out, or pass utc_offset=."
+                option(argument)
+                + f" has a zone, but {part.name} does not state its own. Leave the zone "
+                "out, or pass " + option("utc_offset") + "."
             )
         limit = Clock(part.offset).shows(limit)
     if times.dtype.kind == "M":
@@ -80,7 +84,9 @@ def _on_its_clock(limit: pd.Timestamp, times: Array, part: FilePart, argument: s
     try:
         return times[0].replace(**{key: getattr(limit, key) for key in fields})
     except ValueError as error:
-        raise InputError(f"{argument}= is no date in the calendar of {part.name}.") from error
+        raise InputError(
+            option(argument) + f" is no date in the calendar of {part.name}."
+        ) from error
 
 
 def in_order(part: FilePart) -> FilePart:
@@ -123,8 +129,11 @@ def follows_its_clock(part: FilePart) -> bool:
     if len(odd):
         warn(
             f"{part.place(odd[0])}: the time {what} ({len(odd)} such place(s)), as when a clock "
-            "is set back. All rows were kept. Correct those times, or leave them out with start= "
-            "or end=."
+            "is set back. All rows were kept. Correct those times, or leave them out with "
+            + option("start")
+            + " or "
+            + option("end")
+            + "."
         )
     return jumps and len(forth) > len(back)
 
@@ -146,17 +155,20 @@ def look_for_strays(
         if not (part := next((part for part in parts if np.any(part.stamps == stray)), None)):
             continue
         near = seconds[gap + 1] if early else seconds[gap]
-        option = (
-            f"start={_text(near)[:10]!r}" if early else f"end={str(near.astype('M8[D]') + _DAY)!r}"
-        )
-        outcome = f"If it is a stray, leave it out with {option}."
+        if early:
+            limit = option("start", _text(near)[:10])
+        else:
+            limit = option("end", str(near.astype("M8[D]") + _DAY))
+        outcome = "If it is a stray, leave it out with " + limit + "."
         if drop:
-            outcome = "It was left out as a stray. To keep it, pass drop_strays=False."
+            outcome = (
+                "It was left out as a stray. To keep it, pass " + option("drop_strays", False) + "."
+            )
             others = all_times > stray if early else all_times < stray
             kept = others if kept is None else kept & others
         warn(
             f"{part.place(int(np.argmax(part.stamps == stray)))}: the time {_text(stray)} is far "
-            f"from all the others, which {'begin' if early else 'end'} at {_text(near)}. {outcome}"
+            f"from all the others, which {'begin' if early else 'end'} at {_text(near)}. " + outcome
         )
     return None if kept is None else as_index(np.flatnonzero(kept))
 

@@ -16,6 +16,7 @@ from dask.base import tokenize
 
 from xneon._errors import InputError, Reporter, warn
 from xneon._internals import chunk_template, is_unread
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon.catalog._attributes import GOOD_CODES, GOOD_FROM, PLACE, VALID
 from xneon.catalog._limits import any_quantity
@@ -119,13 +120,13 @@ def check_alike(name: Hashable, holders: Sequence[FilePart], axes: Sequence[Hash
         for key, (mine, theirs) in facts.items():
             if str(mine) != str(theirs) and not (key == "units" and _same_unit(mine, theirs)):
                 remedy = (
-                    "Give the right ones with units="
+                    "Give the right ones with " + option("units")
                     if key == "units" and None in (mine, theirs)
                     else "Make them agree"
                 )
                 raise InputError(
                     f"{name!r} has the {key} {mine!r} in {holders[0].name} but {theirs!r} in "
-                    f"{part.name}. {remedy}, or open the files separately."
+                    f"{part.name}. " + remedy + ", or open the files separately."
                 )
 
 

@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, warn
+from xneon._remedies import Message, Rename, option
 from xneon._typing import Array
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
 from xneon.companions._sources import label_text
@@ -220,7 +221,9 @@ def fitting_together(
             if not all(part.found for part in group.parts):
                 raise InputError(
                     f"{listed(group.parts)} cannot lie on one time axis with the other files, "
-                    f"since it has {why}. Open them separately, or leave some out with exclude=."
+                    f"since it has {why}. Open them separately, or leave some out with "
+                    + option("exclude")
+                    + "."
                 )
             files = (name for part in group.parts for name in part.names)
             left_out |= dict.fromkeys(files, f"has {why}. Open it separately.")
@@ -285,7 +288,7 @@ def _check_overlaps(found: list[Overlap]) -> None:
             raise InputError(
                 f"{earlier.name} and {later.name} cover the same times with different values of "
                 f"{names[0]!r}, so they cannot be joined along time. If they are two sites or two "
-                "versions, open them separately, or leave one out with exclude=."
+                "versions, open them separately, or leave one out with " + option("exclude") + "."
             )
     for earlier, later, names, rows, *_ in differing[:1]:
         warn(
@@ -325,7 +328,8 @@ def _warn_of_renaming(parts: Sequence[FilePart], counters: Collection[str]) -> N
         warn(
             f"{old!r} ends with {lasts[old].name}, and {new_name!r} begins with "
             f"{firsts[new_name].name}. They are kept apart.{more} If a column was renamed, pass "
-            f"rename={{{old!r}: {new_name!r}}}."
+            + Message(Rename(str(old), str(new_name)))
+            + "."
         )
 
 
@@ -382,7 +386,7 @@ def by_site(parts: list[FilePart], counters: Collection[str]) -> Sites:
         if not (site := part.site or part.station):
             raise InputError(
                 f"The files are of several sites, and {part.name} does not say of which it is. "
-                "Open each site separately, or leave it out with exclude=."
+                "Open each site separately, or leave it out with " + option("exclude") + "."
             )
         sites[names.setdefault(fold(site), site)].append(_located(part, dim))
     return Sites(_fitted(dict(sorted(sites.items()))), dim)
@@ -412,7 +416,7 @@ def _check_windows(parts: Sequence[FilePart]) -> None:
         raise InputError(
             f"{short.name} has windows of {pd.Timedelta(min(lengths))} and {long.name} of "
             f"{pd.Timedelta(max(lengths))}, so they cannot share a time axis. Give all sites one "
-            "period, or leave some out with exclude=."
+            "period, or leave some out with " + option("exclude") + "."
         )
 
 
@@ -454,7 +458,7 @@ def _stations_side_by_side(parts: Sequence[FilePart], counters: Collection[str])
         warn(
             f"{other.name} is from the station {other.station!r}, but {one.name} from "
             f"{one.station!r}. They were joined as one site's. If it is another's, leave it out "
-            "with exclude=."
+            "with " + option("exclude") + "."
         )
     return False
 
