@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -160,11 +160,18 @@ class Timing(NamedTuple):
     may_keep_stamps: bool = False
 
     @classmethod
-    def windowed(cls, *arguments: Any) -> "Timing":
+    def windowed(
+        cls,
+        sample_period: object,
+        regularize: str,
+        start: object,
+        end: object,
+        period: object,
+        origin: str,
+    ) -> "Timing":
         """Take the arguments of ``process``, whose period cannot be None."""
-        timing = cls(*arguments)
-        read_period(timing.period)
-        return timing
+        read_period(period)
+        return cls(sample_period, regularize, start, end, period, origin)
 
     @property
     def follows_readings(self) -> bool:

@@ -24,8 +24,8 @@ from xneon.inputs._call import Argument, Inputs
 from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import quietly_in_si
 from xneon.physics._pressure import possible_pressures
-from xneon.timeaxis._clock import SECOND, Clock, time_dims, written_times
-from xneon.timeaxis._windows import read_duration
+from xneon.timeaxis._clock import SECOND, Clock, time_dims, values_with_zone
+from xneon.timeaxis._windows import is_plain_number, read_duration
 from xneon.units._parsing import Unit, parse_amount, parse_unit
 from xneon.units._pint_arrays import plain
 
@@ -130,7 +130,7 @@ def duration(value: object, name: str) -> xr.DataArray:
 
 
 def _seconds(value: Any, name: str) -> float:
-    if isinstance(value, str) and value.strip().replace(".", "", 1).isdigit():
+    if isinstance(value, str) and is_plain_number(value):
         return float(value)
     return read_duration(value, name) / SECOND
 
@@ -139,7 +139,7 @@ def instants(value: object, name: str, default: int, clock: Clock) -> xr.DataArr
     """Return what a clock shows at a time that is given for each sensor, in microseconds."""
     if not isinstance(value, xr.DataArray):
         return xr.DataArray(clock.microseconds(value, name, default))
-    items = written_times(loaded(value))
+    items = values_with_zone(loaded(value))
     times = np.array([clock.microseconds(item, name, default) for item in items.flat], np.int64)
     return xr.DataArray(times.reshape(items.shape), value.coords, value.dims)
 

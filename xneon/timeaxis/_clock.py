@@ -1,7 +1,8 @@
 """Recognise time axes, read their offset from UTC, and read times as people write them.
 
 Timestamps stay on the clock that the logger had. A time that names a zone is put on that clock, and
-one that names none is on it already.
+one that names none is on it already. Within xneon, a time is a whole number of microseconds since
+1970 on that clock, and a duration is a number of microseconds.
 """
 
 import re
@@ -18,6 +19,27 @@ from xneon._errors import InputError
 from xneon._remedies import Message, Option, option
 from xneon._typing import Array
 
+SECOND = 1_000_000
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+# These times stand for "no start" and "no end".
+EARLIEST, LATEST = -(2**62), 2**62
+FARTHEST_FROM_UTC = 14 * HOUR
+
+# The attribute of a time axis that says how far its clock is ahead of UTC, as in "+01:00".
+UTC_OFFSET = "utc_offset"
+UTC = "+00:00"
+
+_OFFSET = re.compile(
+    r"(?:UTC|GMT|Z)? ?"
+    r"(?:(?P<sign>[-+]?)(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d)|[.,](?P<decimals>\d+))?)?",
+    re.IGNORECASE,
+)
+# R turns the sign of an offset into a dot, so digits without a sign say nothing.
+_OFFSET_IN_A_NAME = re.compile(
+    r"(?i)(?<![a-z])(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d|[.,](?:50?|75)\b)?|(?![a-z]|[\W_]*\d))"
+)
+
 
 def holds_times(variable: xr.Variable) -> bool:
     """Tell whether a variable holds dates: NumPy's, zone-aware ones or cftime's."""
@@ -33,50 +55,34 @@ def has_dates(index: Any) -> bool:
 
 def time_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[str]:
     """Return those of ``dims`` that are time axes, by their values, attributes or name."""
-    return [str(dim) for dim in dims if _is_time(dim, ds.variables.get(dim))]
+    return [str(dim) for dim in dims if _is_time_dim(dim, ds.variables.get(dim))]
 
 
 def dated_dims(ds: xr.Dataset) -> list[str]:
-    """Return the time axes that have dates in the standard calendar."""
+    """Return a Dataset's time axes that have dates in the standard calendar."""
     dims = time_dims(ds, ds.dims)
     return [dim for dim in dims if dim in ds.variables and ds.variables[dim].dtype.kind == "M"]
 
 
-def _is_time(name: Hashable, coordinate: xr.Variable | None) -> bool:
+def _is_time_dim(name: Hashable, coordinate: xr.Variable | None) -> bool:
+    """Tell whether a dimension is named "time", has dates, or has CF's attributes of time."""
     if str(name).lower() == "time":
         return True
     if coordinate is None:
         return False
     if holds_times(coordinate):
         return True
-    attrs, criteria = coordinate.attrs, coordinate_criteria["T"].items()
-    return any(str(attrs[key]) in values for key, values in criteria if key in attrs)
-
-
-# Times are whole microseconds since 1970.
-SECOND = 1_000_000
-HOUR = 3600 * SECOND
-DAY = 24 * HOUR
-EARLIEST, LATEST = -(2**62), 2**62
-FARTHEST_FROM_UTC = 14 * HOUR
-
-# On a time axis: how far its clock is ahead of UTC, as in "+01:00".
-UTC_OFFSET = "utc_offset"
-UTC = "+00:00"
-
-_OFFSET = re.compile(
-    r"(?:UTC|GMT|Z)? ?(?:([-+]?)(\d\d?)(?::?([0-5]\d)|[.,](\d+))?)?", re.IGNORECASE
-)
-# R turns the sign of an offset into a dot, so digits without one say nothing.
-_IN_A_NAME = re.compile(
-    r"(?i)(?<![a-z])(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d|[.,](?:50?|75)\b)?|(?![a-z]|[\W_]*\d))"
-)
+    attrs = coordinate.attrs
+    criteria = coordinate_criteria["T"]
+    return any(str(attrs[key]) in values for key, values in criteria.items() if key in attrs)
 
 
 class Clock(NamedTuple):
-    """The clock of a time axis. One whose ``offset`` is not known is taken to be on UTC.
+    """The clock that the timestamps of a time axis are on.
 
-    An axis that has a ``zone`` holds its times in UTC.
+    ``offset`` is how far the clock is ahead of UTC, as in "+01:00". It is empty if that is not
+    known, and the clock is then taken to be on UTC. ``zone`` is the time zone of a zone-aware axis,
+    which holds its times in UTC, and is None for any other.
     """
 
     offset: str = ""
@@ -91,11 +97,16 @@ class Clock(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Return "UTC" or a name such as "UTC+01:00", or nothing if the offset is not known."""
-        return self.offset and f"UTC{read_offset(self.offset)}".removesuffix(UTC)
+        """Return "UTC" or a name such as "UTC+01:00", or "" if the offset is not known."""
+        if not self.offset:
+            return ""
+        return f"UTC{read_offset(self.offset)}".removesuffix(UTC)
 
     def shows(self, time: pd.Timestamp) -> pd.Timestamp:
-        """Return what the clock shows at a time, with no zone."""
+        """Return what the clock shows at a time, with no zone.
+
+        A time that names no zone is in the axis' zone if it has one, and else on the clock already.
+        """
         if time.tz is None and self.zone is not None:
             try:
                 time = time.tz_localize(self.zone)
@@ -109,7 +120,10 @@ class Clock(NamedTuple):
         return time.tz_convert(None) + as_duration(read_offset(self.offset or UTC))
 
     def microseconds(self, given: object, name: str, default: int) -> int:
-        """Read a time, and return what the clock shows then. ``default`` stands for none."""
+        """Read the argument ``name`` as a time on this clock, in microseconds since 1970.
+
+        Return ``default`` if the argument is left blank.
+        """
         time = read_time(given, name)
         if time is None:
             return default
@@ -117,14 +131,18 @@ class Clock(NamedTuple):
 
 
 def read_time(given: Any, name: str) -> pd.Timestamp | None:
-    """Read one time, with its zone if it names one. Return None if it is left blank."""
+    """Read the argument ``name`` as one time, with its zone if it names one.
+
+    Return None if it is left blank: None, NaN or NaT. A number is refused, as it has no unit.
+    """
     if isinstance(given, xr.DataArray) and given.ndim == 0:
-        given = written_times(given.compute(scheduler="synchronous"))[()]
+        given = values_with_zone(given.compute(scheduler="synchronous"))[()]
     if given is None or (isinstance(given, float) and np.isnan(given)):
         return None
     try:
         if isinstance(given, Real) and not isinstance(given, np.datetime64):
             raise TypeError
+        # pandas refuses NumPy's subclass of str.
         time = pd.Timestamp(str(given) if isinstance(given, str) else given)
     except (TypeError, ValueError, OverflowError):
         raise InputError(
@@ -134,8 +152,8 @@ def read_time(given: Any, name: str) -> pd.Timestamp | None:
     return None if pd.isna(time) else time
 
 
-def written_times(times: xr.DataArray) -> Array:
-    """Return the values of an array of times, without losing their zone."""
+def values_with_zone(times: xr.DataArray) -> Array:
+    """Return the values of an array of times. Zone-aware ones come as objects with their zone."""
     if isinstance(times.dtype, pd.DatetimeTZDtype):
         return np.asarray(pd.DatetimeIndex(times.variable.data), object).reshape(times.shape)
     return times.values
@@ -150,37 +168,51 @@ def in_microseconds(times: Any) -> Array:
 
 
 def time_text(time: int) -> str:
-    """Write a time for a message."""
+    """Write microseconds since 1970 as an ISO 8601 time, such as "2024-05-01T12:00:00"."""
     return str(np.datetime64(int(time), "us")).removesuffix(".000000")
 
 
 def duration_text(length: float) -> str:
-    """Write a duration for a message, in a form that can be passed as an argument."""
+    """Write a duration in microseconds as text that can be passed as an argument, such as "10s"."""
     return f"{length / SECOND:.10g}s"
 
 
 def read_offset(written: object, place: str | None = None) -> str:
-    """An offset such as ``"+1"``, ``-5.5`` or ``"GMT+02:00"`` in the form ``"+01:00"``."""
+    """Read an offset from UTC such as "+1", -5.5 or "GMT+02:00", and return it like "+01:00".
+
+    ``place`` begins the message of an error, and says where the offset was written. None stands for
+    the argument ``utc_offset``.
+    """
     text = str(written).strip()
-    if text and (found := _OFFSET.fullmatch(text)):
-        fraction = float(f"0.{found[4] or 0}")
-        minutes = 60 * int(found[2] or 0) + int(found[3] or 0) + round(60 * fraction)
+    match = _OFFSET.fullmatch(text) if text else None
+    if match:
+        share_of_hour = float(f"0.{match['decimals'] or 0}")
+        minutes = 60 * int(match["hours"] or 0) + int(match["minutes"] or 0)
+        minutes += round(60 * share_of_hour)
         if minutes * 60 * SECOND <= FARTHEST_FROM_UTC:
-            return in_words(-minutes if found[1] == "-" else minutes)
+            return in_words(-minutes if match["sign"] == "-" else minutes)
     subject = option("utc_offset", written) if place is None else place + repr(written)
     raise InputError(subject + " is no offset from UTC. Write it like '+01:00' or '-5'.")
 
 
 def in_words(minutes: int) -> str:
-    return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+    """Write an offset of so many minutes from UTC in the form "+01:00"."""
+    sign = "-" if minutes < 0 else "+"
+    hours, rest = divmod(abs(minutes), 60)
+    return f"{sign}{hours:02}:{rest:02}"
 
 
 def offset_in_name(header: str) -> str:
-    """The offset in a header such as `Time (UTC)` or `Date Time, GMT+02:00`, if there is one."""
-    found = _IN_A_NAME.search(header)
-    return read_offset(found[0], f"In the column's name {header!r}, ") if found else ""
+    """Return the offset from UTC in a column's name, like "+02:00", or "" if it has none.
+
+    Examples of such names are "Time (UTC)" and "Date Time, GMT+02:00".
+    """
+    match = _OFFSET_IN_A_NAME.search(header)
+    return read_offset(match[0], f"In the column's name {header!r}, ") if match else ""
 
 
 def as_duration(offset: str) -> np.timedelta64:
+    """Convert an offset from UTC in the form "+01:00" to a signed duration."""
     hours, minutes = map(int, offset[1:].split(":"))
-    return np.timedelta64((60 * hours + minutes) * (-1 if offset[0] == "-" else 1), "m")
+    sign = -1 if offset[0] == "-" else 1
+    return np.timedelta64(sign * (60 * hours + minutes), "m")

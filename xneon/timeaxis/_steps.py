@@ -1,7 +1,12 @@
 """Find the step between timestamps, also where it changes or where a file has rounded them.
 
-The functions take sorted times as integers, in any unit, and answer in that unit. ``second`` is a
-second in it. They look at a sample or at one piece at a time, so that none copies a long axis.
+A *step* is the time from one timestamp to the next. A *stretch* is a run of rows that were logged
+at one rate. The file has three parts: the steps of a series, its split into stretches, and the
+storing of times (packed for a dask task, or rounded by a file).
+
+The functions of the first two parts take sorted ``times`` as integers, in any unit, and answer in
+that unit. ``second`` is the length of a second in it. They look at a sample or at one piece at a
+time, so that none copies a long axis.
 """
 
 import re
@@ -17,43 +22,45 @@ from xneon._typing import Array
 
 ROWS_AT_ONCE = 2**16
 # A sample is so many runs of so many steps, spread over the series.
-_SAMPLED_RUNS = _SAMPLED_STEPS = 64
+_SAMPLED_RUNS = 64
+_SAMPLED_STEPS = 64
 # Steps that differ by less than this factor count towards one usual step.
-NEAR = 1.1
+SIMILAR_STEP_FACTOR = 1.1
 # Jitter can make a step longer or shorter by this factor. A longer one holds a gap.
 WIDEST_JITTER = 1.5
+# Timestamps that were rounded for storing give steps that differ by less than this share.
+_ROUNDING_SHARE = 0.01
+# A step that jitters is rounded to a multiple of the first of these that fits.
+_ROUND_TIMES = (86_400, 3600, 300, 60, 5, 1, 0.1, 0.01, 0.001)  # s
+
 # So many equal steps in a row show that a logger has changed its rate. Among uneven steps, as when
 # rows are lost at random, chance alone makes such runs, and it takes the larger number.
-_RUN, _RUN_AMONG_UNEVEN = 6, 24
+_SHORTEST_RUN = 6
+_SHORTEST_RUN_AMONG_UNEVEN = 24
+# Steps count as even if this share of them are equal to the step before.
 _EVEN_SHARE = 0.8
 # Two steps are equal if their logarithms differ by less than a tolerance between these.
 _LEAST_TOLERANCE, _MOST_TOLERANCE = 0.03, 0.35
-# Timestamps that were rounded for storing give steps that differ by less than this share.
-_ROUNDING = 0.01
-_ROUND_TIMES = (86_400, 3600, 300, 60, 5, 1, 0.1, 0.01, 0.001)  # s
+
+# CF's time units, such as "days since 2024-1-1", by the first three letters of the unit.
+_CF_TIME_UNITS = re.compile(r"\s*(sec|min|hou|day)\w* since (\d{1,4})-(\d\d?)-(\d\d?)")
+_SECONDS_PER_UNIT = {"sec": 1, "min": 60, "hou": 3600, "day": 86_400}
+# Times that were stored as floats are rounded to the first of these that fits.
+_ROUND_STEPS = (3600, 1800, 600, 300, 60, 1)  # s
+# Producers reach their floats by sums, which lose more than the last bit.
+_LEAST_FLOAT_ERROR = 1e-3  # s
+# The numbers of decimals with which a producer may have written its times.
+_WRITTEN_DECIMALS = range(2, 8)
+_DECODED_AT_ONCE = 2**19
+_CHECKED_AT_ONCE = 2**20
+_ONE_SECOND = np.timedelta64(1, "s")
 
 
-class Stretch(NamedTuple):
-    """Successive rows that were logged at one rate.
-
-    ``step`` is 0 if the times tell none. ``jitters`` says that the steps are only near it.
-    """
-
-    rows: range
-    step: int
-    jitters: bool = False
-
-
-class _StepRun(NamedTuple):
-    """The steps from ``first`` to before ``stop``, which begin and end with equal ones."""
-
-    first: int
-    stop: int
-    step: float
+# The steps of a series
 
 
 def pieces(length: int) -> Iterator[range]:
-    """Split so many rows into pieces that are small enough to copy."""
+    """Split ``length`` rows into ranges that are small enough to copy."""
     for first in range(0, length, ROWS_AT_ONCE):
         yield range(first, min(first + ROWS_AT_ONCE, length))
 
@@ -67,6 +74,7 @@ def sampled_rows(length: int) -> Array:
 
 
 def _sampled_steps(times: Array) -> Array:
+    """Return a sample of the steps between sorted times, without those of length 0."""
     rows = sampled_rows(len(times) - 1)
     steps: Array = times[rows + 1] - times[rows]
     return steps[steps > 0]
@@ -79,46 +87,62 @@ def even_step(times: Array) -> int:
     step = int(times[1]) - int(times[0])
     if int(times[-1]) - int(times[0]) != step * (len(times) - 1):
         return 0
-    # Rows from all over a long series that lie exactly where they should speak for the others.
+    # If rows from all over a long series lie exactly where they should, the others are trusted to.
     rows = sampled_rows(len(times))
     return step if (times[rows] - times[0] == rows * step).all() else 0
 
 
 def regular_step(times: Array, second: int) -> int:
-    """Return the usual step if the times keep to it exactly, gaps aside, and else 0."""
-    step, steps = usual_step(times, second)[0], _sampled_steps(times)
+    """Return the usual step if the times keep to it exactly, gaps aside, and else 0.
+
+    They keep to it if most steps are that step, or if all are multiples of it.
+    """
+    step = usual_step(times, second).length
     if not step:
         return 0
+    steps = _sampled_steps(times)
     is_regular = 2 * np.count_nonzero(steps == step) > len(steps) or not np.any(steps % step)
     return step if is_regular else 0
 
 
-def usual_step(times: Array, second: int) -> tuple[int, bool]:
-    """Return the commonest step between distinct times, or 0, and whether the steps jitter."""
+class UsualStep(NamedTuple):
+    """The commonest step of a series. ``jitters`` says that the actual steps are only near it."""
+
+    length: int
+    jitters: bool
+
+
+def usual_step(times: Array, second: int) -> UsualStep:
+    """Find the commonest step between distinct times. Its length is 0 if there are no two.
+
+    Where the steps jitter, the answer is the roundest time that agrees with their mean.
+    """
     steps = np.sort(_sampled_steps(times))
     if not len(steps):
-        return 0, False
+        return UsualStep(0, jitters=False)
     lengths, counts = np.unique(steps, return_counts=True)
     # Where most rows are lost, many multiples of the step are about as common as it is.
     if 2 * counts[0] >= counts.max() and not np.any(lengths % lengths[0]):
-        return int(lengths[0]), False
-    firsts = steps.searchsorted(lengths / NEAR)
-    stops = steps.searchsorted(lengths * NEAR, "right")
-    best = np.argmax(stops - firsts)
-    middle = steps[(firsts[best] + stops[best] - 1) // 2]
-    near = steps[(steps * WIDEST_JITTER > middle) & (steps < middle * WIDEST_JITTER)]
-    if 2 * np.count_nonzero(near == middle) > len(near):
-        # The steps that differ much from it are those of special reports.
-        nearest = near[abs(near - middle) < _ROUNDING * middle]
+        return UsualStep(int(lengths[0]), jitters=False)
+
+    # Take the median of the largest cluster of similar steps.
+    cluster_starts = steps.searchsorted(lengths / SIMILAR_STEP_FACTOR)
+    cluster_stops = steps.searchsorted(lengths * SIMILAR_STEP_FACTOR, "right")
+    largest = np.argmax(cluster_stops - cluster_starts)
+    median = steps[(cluster_starts[largest] + cluster_stops[largest] - 1) // 2]
+    near = steps[(steps * WIDEST_JITTER > median) & (steps < median * WIDEST_JITTER)]
+    if 2 * np.count_nonzero(near == median) > len(near):
+        # Most steps are exactly the median. Those that differ much are of special reports.
+        nearest = near[abs(near - median) < _ROUNDING_SHARE * median]
         if nearest[0] == nearest[-1]:
-            return int(middle), bool(len(nearest) < 0.99 * len(near))
+            return UsualStep(int(median), jitters=bool(len(nearest) < 0.99 * len(near)))
         near = nearest
-    error = 3 * float(near.std()) / len(near) ** 0.5
-    return _round_within(float(near.mean()), error, second), True
+    error_of_mean = 3 * float(near.std()) / len(near) ** 0.5
+    return UsualStep(_round_within(float(near.mean()), error_of_mean, second), jitters=True)
 
 
 def _round_within(step: float, error: float, second: int) -> int:
-    """Return the roundest time that is within the error of a step."""
+    """Return the roundest length of time that is within ``error`` of a step."""
     for seconds in _ROUND_TIMES:
         rounded = round(round(step / second / seconds) * seconds * second)
         if rounded and abs(rounded - step) <= error:
@@ -127,37 +151,66 @@ def _round_within(step: float, error: float, second: int) -> int:
 
 
 def finest_step(times: Array) -> int:
-    """Return the least step that is not 0, or 0 if there is none."""
-    least = even_step(times)
-    if least:
-        return least
+    """Return the shortest step between two distinct times, or 0 if there are no two."""
+    shortest = even_step(times)
+    if shortest:
+        return shortest
     for rows in pieces(len(times) - 1):
         steps = np.diff(times[rows.start : rows.stop + 1])
         steps = steps[steps > 0]
-        if len(steps) and (not least or steps.min() < least):
-            least = int(steps.min())
-    return least
+        if len(steps) and (not shortest or steps.min() < shortest):
+            shortest = int(steps.min())
+    return shortest
 
 
 def coarsest_step(times: Array) -> int:
-    """Return the longest step that a sample of the times keeps up for some rows, or 0."""
+    """Return the longest step that a sample of the times keeps up for several rows, or 0.
+
+    A single gap does not count, but a stretch of slower logging does.
+    """
     steps = _sampled_steps(times)
     if not len(steps):
         return 0
-    runs = np.lib.stride_tricks.sliding_window_view(steps, min(_RUN, len(steps)))
+    runs = np.lib.stride_tricks.sliding_window_view(steps, min(_SHORTEST_RUN, len(steps)))
     return int(runs.min(axis=1).max())
 
 
 def first_gap(times: Array, longest: int) -> int | None:
-    """Return the first row that is followed by a step of more than ``longest``."""
+    """Return the first row that is followed by a step of more than ``longest``, or None."""
     for rows in pieces(len(times) - 1):
-        own = times[rows.start : rows.stop + 1]
-        if int(own[-1]) - int(own[0]) > longest:
+        piece = times[rows.start : rows.stop + 1]
+        if int(piece[-1]) - int(piece[0]) > longest:
             # Unsigned, since a step of centuries overflows in nanoseconds.
-            too_long = np.diff(own).view(np.uint64) > longest
+            too_long = np.diff(piece).view(np.uint64) > longest
             if too_long.any():
                 return rows.start + int(too_long.argmax())
     return None
+
+
+# The split into stretches
+
+
+class Stretch(NamedTuple):
+    """Successive rows that were logged at one rate.
+
+    ``step`` is 0 if the rows have no two distinct times. ``jitters`` says that the actual steps
+    are only near ``step``.
+    """
+
+    rows: range
+    step: int
+    jitters: bool = False
+
+
+class _StepRun(NamedTuple):
+    """The steps from number ``first`` to before ``stop``, in which a logger shows one rate.
+
+    The run begins and ends with several steps of about ``step``. Uneven ones may lie between.
+    """
+
+    first: int
+    stop: int
+    step: float
 
 
 def find_stretches(times: Array, second: int, *, labelled_by_end: bool = False) -> list[Stretch]:
@@ -168,109 +221,123 @@ def find_stretches(times: Array, second: int, *, labelled_by_end: bool = False) 
     """
     if step := even_step(times):
         return [Stretch(range(len(times)), step)]
-    tolerance = _tolerance(times)
-    runs = [run for run in _runs(times, tolerance) if _is_no_chance(run, times, tolerance)]
+    tolerance = _step_tolerance(times)
+    runs = [run for run in _find_runs(times, tolerance) if _is_significant(run, times, tolerance)]
     cuts = [
         _first_row_after_change(times, earlier, later, labelled_by_end)
         for earlier, later in pairwise(runs)
-        if not _are_equal(earlier.step, later.step, tolerance)
+        if not _are_equal_steps(earlier.step, later.step, tolerance)
     ]
-    found: list[Stretch] = []
+    stretches: list[Stretch] = []
     for first, stop in pairwise([0, *cuts, len(times)]):
         step, jitters = usual_step(times[first:stop], second)
-        if found and (not step or _are_equal(found[-1].step, step, tolerance)):
-            earlier = found.pop()
-            first, step, jitters = earlier.rows.start, earlier.step, earlier.jitters or jitters
-        found.append(Stretch(range(first, stop), step, jitters))
-    if len(found) == 1 and cuts:
-        return [Stretch(range(len(times)), *usual_step(times, second))]
-    return found
+        if stretches and (not step or _are_equal_steps(stretches[-1].step, step, tolerance)):
+            # Taken as a whole, these rows show no new rate, so the last stretch goes on.
+            last = stretches[-1]
+            stretches[-1] = Stretch(
+                range(last.rows.start, stop), last.step, last.jitters or jitters
+            )
+        else:
+            stretches.append(Stretch(range(first, stop), step, jitters))
+    if len(stretches) == 1 and cuts:
+        # No cut has held, and all the rows tell the step better than the first part did.
+        step, jitters = usual_step(times, second)
+        return [Stretch(range(len(times)), step, jitters)]
+    return stretches
 
 
-def _are_equal(one: float, other: float, tolerance: float) -> bool:
-    return bool(one and other and abs(np.log(one / other)) < tolerance)
+def _are_equal_steps(step: float, other: float, tolerance: float) -> bool:
+    """Tell whether neither step is 0, and their logarithms differ by less than ``tolerance``."""
+    return bool(step and other and abs(np.log(step / other)) < tolerance)
 
 
-def _changes(steps: Array) -> Array:
+def _step_changes(steps: Array) -> Array:
     """Return how much each step differs from the one before, as the logarithm of their ratio."""
     with np.errstate(all="ignore"):
         changes: Array = abs(np.log(steps[1:] / steps[:-1]))
     return changes
 
 
-def _tolerance(times: Array) -> float:
-    """Return how much two steps of one rate may differ, by the jitter that the series shows."""
-    changes = _changes(_sampled_steps(times))
+def _step_tolerance(times: Array) -> float:
+    """Return how much the logarithms of two steps of one rate may differ, given the jitter."""
+    changes = _step_changes(_sampled_steps(times))
     changes = changes[changes < np.log(WIDEST_JITTER)]
     jitter = float(np.median(changes)) if len(changes) else 0.0
     return min(max(4 * jitter, _LEAST_TOLERANCE), _MOST_TOLERANCE)
 
 
-def _breaks(steps: Array, tolerance: float) -> Array:
-    """Return the steps that differ from the one before. This is quicker than ``_changes``."""
+def _find_breaks(steps: Array, tolerance: float) -> Array:
+    """Return the indices of the steps that differ from the one before.
+
+    This takes no logarithms, and so is quicker than ``_step_changes``.
+    """
     allowed = np.minimum(steps[1:], steps[:-1]).astype(np.float32) * np.float32(np.expm1(tolerance))
     return np.flatnonzero(abs(np.diff(steps)).astype(np.float32) >= allowed) + 1
 
 
-def _runs(times: Array, tolerance: float) -> list[_StepRun]:
+def _find_runs(times: Array, tolerance: float) -> list[_StepRun]:
     """Find the runs of equal steps, and join those that follow one another at one rate."""
-    found: list[_StepRun] = []
+    runs: list[_StepRun] = []
     for rows in pieces(len(times) - 1):
-        own = times[rows.start : rows.stop + _RUN]
-        edges = np.concatenate([[0], _breaks(np.diff(own), tolerance), [len(own) - 1]])
-        is_long = np.diff(edges) >= _RUN
+        # The pieces overlap, so that a run across their border is seen.
+        piece = times[rows.start : rows.stop + _SHORTEST_RUN]
+        edges = np.concatenate([[0], _find_breaks(np.diff(piece), tolerance), [len(piece) - 1]])
+        is_long = np.diff(edges) >= _SHORTEST_RUN
         firsts, stops = edges[:-1][is_long], edges[1:][is_long]
         if not len(firsts):
             continue
-        steps = (own[stops] - own[firsts]) / (stops - firsts)
-        changes = np.flatnonzero(_changes(steps) >= tolerance) + 1
-        for low, high in pairwise([0, *changes.tolist(), len(firsts)]):
-            first, stop = rows.start + int(firsts[low]), rows.start + int(stops[high - 1])
-            step = float(steps[low:high].mean())
-            if found and _are_equal(found[-1].step, step, tolerance):
-                first = found.pop().first
-            found.append(_StepRun(first, stop, step))
-    return found
+        mean_steps = (piece[stops] - piece[firsts]) / (stops - firsts)
+        new_rates = np.flatnonzero(_step_changes(mean_steps) >= tolerance) + 1
+        for low, high in pairwise([0, *new_rates.tolist(), len(firsts)]):
+            first = rows.start + int(firsts[low])
+            stop = rows.start + int(stops[high - 1])
+            step = float(mean_steps[low:high].mean())
+            if runs and _are_equal_steps(runs[-1].step, step, tolerance):
+                first = runs.pop().first
+            runs.append(_StepRun(first, stop, step))
+    return runs
 
 
-def _is_no_chance(run: _StepRun, times: Array, tolerance: float) -> bool:
-    """Tell whether a run is long, or else has even steps on both sides."""
-    if run.stop - run.first >= _RUN_AMONG_UNEVEN:
+def _is_significant(run: _StepRun, times: Array, tolerance: float) -> bool:
+    """Tell whether a run of equal steps is more than chance: it is long, or amid even steps."""
+    if run.stop - run.first >= _SHORTEST_RUN_AMONG_UNEVEN:
         return True
-    before = times[max(run.first - _RUN_AMONG_UNEVEN, 0) : run.first + 1]
-    after = times[run.stop : run.stop + _RUN_AMONG_UNEVEN + 1]
-    changes = np.concatenate([_changes(np.diff(before)), _changes(np.diff(after))])
-    # A change of rate may come with a gap, on either side.
+    before = times[max(run.first - _SHORTEST_RUN_AMONG_UNEVEN, 0) : run.first + 1]
+    after = times[run.stop : run.stop + _SHORTEST_RUN_AMONG_UNEVEN + 1]
+    changes = np.concatenate([_step_changes(np.diff(before)), _step_changes(np.diff(after))])
+    # Two uneven steps are forgiven, since a change of rate may come with a gap on either side.
     return bool(np.count_nonzero(changes < tolerance) + 2 >= _EVEN_SHARE * len(changes))
 
 
 def _first_row_after_change(
     times: Array, earlier: _StepRun, later: _StepRun, labelled_by_end: bool
 ) -> int:
-    """Cut between two runs so that the most steps lie on the side of their own rate."""
+    """Return the row between two runs at which the later run's rate begins.
+
+    The row is chosen so that the most steps between the runs lie on the side of their own rate.
+    """
     first = min(earlier.stop, later.first)
     steps = np.diff(times[first : later.first + 1])
     with np.errstate(all="ignore"):
-        to_earlier, to_later = (abs(np.log(steps / run.step)) for run in (earlier, later))
-    is_near = np.minimum(to_earlier, to_later) < np.log(NEAR) * 2
-    votes = np.where(is_near, np.where(to_earlier < to_later, 1, -1), 0)
+        from_earlier = abs(np.log(steps / earlier.step))
+        from_later = abs(np.log(steps / later.step))
+    # A step votes +1 for the earlier rate and -1 for the later one. A gap has no vote.
+    fits_a_rate = np.minimum(from_earlier, from_later) < np.log(SIMILAR_STEP_FACTOR) * 2
+    votes = np.where(fits_a_rate, np.where(from_earlier < from_later, 1, -1), 0)
     scores = np.concatenate([[0], np.cumsum(votes)])
     best = np.flatnonzero(scores == scores.max())
     return first + int(best[0] + 1 if labelled_by_end else best[-1])
 
 
-_SECONDS = {"sec": 1, "min": 60, "hou": 3600, "day": 86_400}
-_UNITS = re.compile(r"\s*(sec|min|hou|day)\w* since (\d{1,4})-(\d\d?)-(\d\d?)")
-_STEPS = (3600, 1800, 600, 300, 60, 1)  # s
-# Producers reach their floats by sums, which lose more than the last bit.
-_LEAST_ROUNDING = 1e-3  # s
-_DECODED_AT_ONCE = 2**19
-_DECIMALS = range(2, 8)
-_A_SECOND = np.timedelta64(1, "s")
+# The storing of times
 
 
 class PackedStamps(NamedTuple):
-    """Sorted timestamps as runs of equal steps. A regular series of any length is one run."""
+    """Sorted timestamps as runs of equal steps. A regular series of any length is one run.
+
+    ``first`` holds the first timestamp, and is empty if there is none. Run ``k`` has ``repeats[k]``
+    steps of ``steps[k] * unit``.
+    """
 
     first: Array
     unit: int
@@ -279,25 +346,29 @@ class PackedStamps(NamedTuple):
 
     @classmethod
     def pack(cls, stamps: Array) -> Self:
-        """Pack timestamps that are integers."""
+        """Pack sorted timestamps that are integers."""
         steps = np.diff(stamps)
         starts = np.flatnonzero(np.concatenate([[True], steps[1:] != steps[:-1]])[: len(steps)])
         unit = max(1, int(np.gcd.reduce(steps[starts])))
         repeats = np.diff(starts, append=len(steps))
-        return cls(stamps[:1].copy(), unit, _narrow(steps[starts] // unit), _narrow(repeats))
+        return cls(stamps[:1].copy(), unit, _narrowed(steps[starts] // unit), _narrowed(repeats))
 
     def unpack(self) -> Array:
-        """Return the timestamps."""
+        """Return the timestamps that were packed."""
         steps = np.repeat(self.steps.astype(np.int64) * self.unit, self.repeats.astype(np.int64))
         return np.concatenate([self.first, steps]).cumsum()
 
 
-def _narrow(counts: Array) -> Array:
+def _narrowed(counts: Array) -> Array:
+    """Return integers of 0 or more in the smallest type that holds them."""
     return counts.astype(np.min_scalar_type(counts.max(initial=0)))
 
 
 def times_of(variable: xr.Variable) -> Array:
-    """A time axis, decoded piece by piece, because decoding needs several times its size."""
+    """Load the values of a time axis, and undo their rounding if the file stores them as floats.
+
+    The axis is decoded piece by piece, because decoding needs several times its size.
+    """
     if isinstance(variable, xr.IndexVariable) and "dtype" not in variable.encoding:
         return np.asarray(variable.values)
     times = np.empty(variable.size, variable.dtype)
@@ -309,65 +380,82 @@ def times_of(variable: xr.Variable) -> Array:
 
 
 def evident_times(times: Any, encoding: Mapping[Any, Any]) -> Any:
-    """Put an index on its round step, if all of it is as near to that as its floats allow.
+    """Round an index of times that a file stored as floats to the round times that were meant.
 
     In float32, ten past midnight on the 14th is a tenth of a second off, either way. Days that are
-    written with five decimals are up to 0.4 s off.
+    written with five decimals are up to 0.4 s off. So the index is rounded to the longest round
+    step that all its times are within such an error of. Any other index comes back as it is.
+    ``encoding`` is that of the time variable.
     """
-    units = _UNITS.match(str(encoding.get("units", "")).lower())
+    units = _CF_TIME_UNITS.match(str(encoding.get("units", "")).lower())
     dtype = np.dtype(encoding.get("dtype", int))
     if not (isinstance(times, pd.DatetimeIndex) and len(times) and units and dtype.kind == "f"):
         return times
     if times.hasnans or times.tz:
         return times
+    unit_seconds = _SECONDS_PER_UNIT[units[1]]
     year, month, day = map(int, units.groups()[1:])
     origin = (
         np.datetime64(f"{year:04}-01", "M")
         + np.timedelta64(month - 1, "M")
         + np.timedelta64(day - 1, "D")
     )
-    unit = _SECONDS[units[1]]
     ends = np.array([times.min(), times.max()], "M8[s]")
-    largest = (abs(ends - origin).max() / _A_SECOND + 86_400) / unit
-    of_floats = max(2 * float(np.spacing(dtype.type(largest))) * unit, _LEAST_ROUNDING)
+    # One day is added because the origin's time of day has not been read.
+    largest_number = (abs(ends - origin).max() / _ONE_SECOND + 86_400) / unit_seconds
+    float_spacing = float(np.spacing(dtype.type(largest_number)))
+    float_error = max(2 * float_spacing * unit_seconds, _LEAST_FLOAT_ERROR)
     sample = times[sampled_rows(len(times))]
-    for tolerance in (of_floats + _last_decimal(sample, unit, of_floats) / 2, of_floats):
-        for step in (f"{seconds}s" for seconds in _STEPS if seconds > 4 * tolerance):
-            if _farthest_from(step, sample) <= tolerance:
-                farthest = _farthest_from(step, times)
-                if farthest <= tolerance:
-                    return times.round(step) if farthest else times
+    decimal_error = _seconds_of_last_decimal(sample, unit_seconds, float_error) / 2
+    for tolerance in (float_error + decimal_error, float_error):
+        steps = [f"{seconds}s" for seconds in _ROUND_STEPS if seconds > 4 * tolerance]
+        for step in steps:
+            if _largest_offset(sample, step) <= tolerance:
+                offset = _largest_offset(times, step)
+                if offset <= tolerance:
+                    return times.round(step) if offset else times
     return times
 
 
-def _last_decimal(times: pd.DatetimeIndex, unit: int, tolerance: float) -> float:
-    """Return the seconds that the last written decimal stands for, or 0 if there is no such."""
-    seconds = (times.values - times.values[0]) / _A_SECOND
-    for decimals in _DECIMALS:
-        size = unit / 10**decimals
-        is_multiple = abs(seconds - np.round(seconds / size) * size) <= 2 * tolerance
-        if size > 20 * tolerance and is_multiple.all():
+def _seconds_of_last_decimal(
+    times: pd.DatetimeIndex, unit_seconds: int, float_error: float
+) -> float:
+    """Return the seconds that the last decimal stands for, if times were rounded to few decimals.
+
+    For days with five decimals that is 0.864. It is 0 if the times show no such rounding.
+    """
+    seconds = (times.values - times.values[0]) / _ONE_SECOND
+    for decimals in _WRITTEN_DECIMALS:
+        size = unit_seconds / 10**decimals
+        is_multiple = abs(seconds - np.round(seconds / size) * size) <= 2 * float_error
+        if size > 20 * float_error and is_multiple.all():
             # Times that keep one step exactly have not been rounded.
             is_rounded = np.any(np.isclose(abs(np.diff(seconds, 2)), size, rtol=0.2))
             return size if is_rounded else 0.0
     return 0.0
 
 
-def _farthest_from(step: str, times: pd.DatetimeIndex) -> float:
-    """Return how many seconds the times are at most from multiples of a step."""
+def _largest_offset(times: pd.DatetimeIndex, step: str) -> float:
+    """Return how many seconds the times are at most from multiples of a step, such as "60s"."""
     parts = (times[rows.start : rows.stop] for rows in pieces(len(times)))
     return float(
-        max(abs(part.round(step).values - part.values).max() / _A_SECOND for part in parts)
+        max(abs(part.round(step).values - part.values).max() / _ONE_SECOND for part in parts)
     )
 
 
 def exact_step(*variables: xr.Variable) -> str:
-    """The longest of s, ms, us and ns in which these times can be written without loss."""
+    """Return the longest of "s", "ms", "us" and "ns" in which these times are whole numbers.
+
+    Lazy times are not computed, and so get "ns".
+    """
     if any(variable.chunks is not None for variable in variables):
         return "ns"
-    arrays = [variable.values.ravel() for variable in variables]
-    parts = [a[start : start + 2**20] for a in arrays for start in range(0, len(a), 2**20)]
-    for step in ("s", "ms", "us"):
-        if all(np.all((p.astype(f"datetime64[{step}]") == p) | np.isnat(p)) for p in parts):
-            return step
+    parts = []
+    for variable in variables:
+        times = variable.values.ravel()
+        for start in range(0, len(times), _CHECKED_AT_ONCE):
+            parts.append(times[start : start + _CHECKED_AT_ONCE])
+    for unit in ("s", "ms", "us"):
+        if all(np.all((part.astype(f"M8[{unit}]") == part) | np.isnat(part)) for part in parts):
+            return unit
     return "ns"

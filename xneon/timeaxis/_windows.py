@@ -1,4 +1,8 @@
-"""Reads periods, lays out their windows, and tells which window each row falls into."""
+"""Read periods, lay out their windows, and tell which window each row falls into.
+
+A *period* is the length of a window, such as "30min" or a month. The *limits* of successive windows
+are their starts and the last one's end, in microseconds. Their *edges* are the same in rows.
+"""
 
 import datetime
 from dataclasses import dataclass
@@ -17,21 +21,22 @@ from xneon.timeaxis._clock import DAY, LATEST, SECOND, has_dates, in_microsecond
 from xneon.timeaxis._steps import WIDEST_JITTER
 from xneon.units._parsing import parse_unit
 
-# More windows than this, and than rows, mean a stray timestamp rather than a record with gaps.
+# More windows than this, and than twice the rows, mean a stray timestamp rather than gaps.
 _MOST_WINDOWS = 5_000_000
 # A window is labelled by its start, whichever end of the month or year the period names.
-_STARTS = {"ME": "MS", "QE": "QS", "YE": "YS", "M": "MS", "Y": "YS"}
+_START_FREQUENCIES = {"ME": "MS", "QE": "QS", "YE": "YS", "M": "MS", "Y": "YS"}
 _ANY_MONDAY = pd.Timestamp(2001, 1, 1)
+_DIGITS = "0123456789"
 # Fewer rows than this may as well be what is left of a record.
 _FEWEST_TO_SHOW_A_STEP = 4
-# A rest that lacks only this share of a step counts as a whole one.
-_SPARE = 0.1
+# A remainder that lacks only this share of a step counts as a whole step.
+_STEP_LEEWAY = 0.1
 
 
 class Period(NamedTuple):
-    """A length of time in microseconds, and how it was written.
+    """The length of a window: as ``text`` that the caller wrote, and as microseconds.
 
-    Weeks, months and years have pandas' ``frequency``, which says where they begin. Their
+    Weeks, months and years also have pandas' ``frequency``, which says where they begin. Their
     ``length`` is only that of one of them.
     """
 
@@ -41,13 +46,13 @@ class Period(NamedTuple):
 
     @property
     def is_fixed(self) -> bool:
-        """Tell whether all its windows have one length."""
-        return not self.frequency or self.frequency.lstrip("0123456789").startswith("W")
+        """Tell whether all windows of the period have one length, as weeks do and months do not."""
+        return not self.frequency or self.frequency.lstrip(_DIGITS).startswith("W")
 
 
 def read_period(given: object, name: str = "period") -> Period:
-    """Read a period such as "30min", "120m", "1D" or "MS", a timedelta or a pint quantity."""
-    period = _period_if_any(given)
+    """Read the argument ``name`` as a period: "30min", "1D", "MS", a timedelta or a quantity."""
+    period = _try_period(given)
     if period is not None:
         return period
     fault = "is no length of time" if isinstance(given, str) else "must be a length of time"
@@ -57,8 +62,8 @@ def read_period(given: object, name: str = "period") -> Period:
 
 
 def read_duration(given: object, name: str) -> int:
-    """Read a period that must have a fixed length, and return that in microseconds."""
-    period = _period_if_any(given)
+    """Read the argument ``name`` as a period of fixed length, and return that in microseconds."""
+    period = _try_period(given)
     if period is None or not period.is_fixed:
         raise InputError(
             option(name, given)
@@ -67,89 +72,122 @@ def read_duration(given: object, name: str) -> int:
     return period.length
 
 
-def _period_if_any(given: object) -> Period | None:
+def is_plain_number(text: str) -> bool:
+    """Tell whether text is a number with no sign and no unit, such as "600" or "0.5"."""
+    return text.strip().replace(".", "", 1).isdigit()
+
+
+def _try_period(given: object) -> Period | None:
+    """Read a period, or return None if the value is no length of time above 0."""
     try:
-        period = _period(given)
+        period = _parse_period(given)
     except (ValueError, TypeError, OverflowError):
         return None
     return period if period and 0 < period.length < LATEST else None
 
 
-def _period(given: Any) -> Period | None:
+def _parse_period(given: Any) -> Period | None:
+    """Convert a value to a period of any sign. A bad value gives None, or an error from pandas."""
     if isinstance(given, pint.Quantity):
         unit = parse_unit(format(given.units, "D"))
         if not unit.fits(parse_unit("s")):
             return None
         return Period(str(given), round(float(given.magnitude) * unit.scale * SECOND))
     if isinstance(given, datetime.timedelta | np.timedelta64):
-        return _fixed(given, given)
+        return _period_of_duration(given, given)
     if isinstance(given, pd.DateOffset):
-        return _of_offset(given, given)
-    if not isinstance(given, str) or given.strip().replace(".", "", 1).isdigit():
+        return _period_of_offset(given, given)
+    if not isinstance(given, str) or is_plain_number(given):
         return None
     text = str(given).strip()
-    word = text.lstrip("0123456789")
+    word = text.lstrip(_DIGITS)
+    frequency = text.removesuffix(word) + _START_FREQUENCIES.get(word, word)
     try:
-        offset = pd.tseries.frequencies.to_offset(text.removesuffix(word) + _STARTS.get(word, word))
+        offset = pd.tseries.frequencies.to_offset(frequency)
     except ValueError:
         # A duration has more spellings than a frequency, such as "120m" and "2 hours".
-        return _fixed(given, f"1{text}" if text.isalpha() else text)
-    return _of_offset(given, offset)
+        return _period_of_duration(given, f"1{text}" if text.isalpha() else text)
+    return _period_of_offset(given, offset)
 
 
-def _fixed(given: object, duration: Any) -> Period:
+def _period_of_duration(given: object, duration: Any) -> Period:
+    """Make a period from what ``pandas.Timedelta`` reads. ``given`` is what the caller wrote."""
     return Period(str(given), round(pd.Timedelta(duration) / pd.Timedelta(1, "us")))
 
 
-def _of_offset(given: object, offset: Any) -> Period:
-    period = _fixed(given, _ANY_MONDAY + offset * 2 - (_ANY_MONDAY + offset))
+def _period_of_offset(given: object, offset: Any) -> Period:
+    """Make a period from a pandas offset. ``given`` is what the caller wrote."""
+    # The first offset from a date may only reach the start of a window, so measure the second.
+    period = _period_of_duration(given, _ANY_MONDAY + offset * 2 - (_ANY_MONDAY + offset))
     if isinstance(offset, pd.offsets.Tick | pd.offsets.Day):
         return period
     return period._replace(frequency=offset.freqstr)
 
 
 def window_limits(first: int, last: int, period: Period, calendar: str = "") -> Array:
-    """Return the starts of the windows that hold two times and all between, and the last end.
+    """Return the limits of the windows that hold the times from ``first`` to ``last``.
 
-    They count from the midnight before the first time, or from where the calendar says.
+    The windows count from the midnight before ``first``, or are the calendar's weeks, months or
+    years. ``calendar`` names that of cftime dates, and is empty for NumPy's.
     """
     if not period.frequency:
         start = first - first % DAY % period.length
         return np.arange(start, last + period.length + 1, period.length)
-    in_calendar: dict[str, Any] = {"unit": "us"}
-    ends: Any = pd.DatetimeIndex(np.array([first, last], "M8[us]"))
+    range_options: dict[str, Any] = {"freq": period.frequency}
     if calendar:
-        in_calendar = {"calendar": calendar, "use_cftime": True}
-        ends = _as_dates(np.array([first, last]), calendar)
-    frequency = period.frequency
-    one = xr.DataArray([0], {"time": ends[:1]}).resample(
-        time=frequency, closed="left", label="left"
+        range_options |= {"calendar": calendar, "use_cftime": True}
+        ends = _as_cftime_index(np.array([first, last]), calendar)
+    else:
+        range_options |= {"unit": "us"}
+        ends = pd.DatetimeIndex(np.array([first, last], "M8[us]"))
+    # Resampling the first time alone finds the start of its window, in any calendar.
+    first_window = xr.DataArray([0], {"time": ends[:1]}).resample(
+        time=period.frequency, closed="left", label="left"
     )
-    start = one.count().indexes["time"][0]
-    count = len(xr.date_range(start, ends[1], freq=frequency, **in_calendar)) + 1
-    return in_microseconds(xr.date_range(start, periods=count, freq=frequency, **in_calendar))
+    start = first_window.count().indexes["time"][0]
+    count = len(xr.date_range(start, ends[1], **range_options)) + 1
+    return in_microseconds(xr.date_range(start, periods=count, **range_options))
+
+
+def window_bounds(limits: Array, axis: TimeAxis) -> Array:
+    """Return the start and the end of each window between some limits, as dates like an axis'."""
+    dates = as_dates(limits, axis)
+    return np.stack([dates[:-1], dates[1:]], axis=1)
+
+
+def shortest_window(limits: Array) -> float:
+    """Return the seconds of the shortest window between some limits, or 0 if there is no window.
+
+    Only the first twelve windows are looked at, which for months are a whole year.
+    """
+    return float(min(np.diff(limits[:13]), default=0)) / SECOND
 
 
 def as_dates(times: Array, axis: TimeAxis) -> Array:
-    """Return times as dates like an axis' own, in its unit if that is fine enough, with no zone."""
+    """Convert microseconds to dates with no zone, in an axis' calendar.
+
+    The dates are in the axis' unit too, unless that is too coarse for them.
+    """
     if isinstance(axis.index, xr.CFTimeIndex):
-        dates: Array = _as_dates(times, axis.index.calendar).values
+        dates: Array = _as_cftime_index(times, axis.index.calendar).values
         return dates
-    coarse = {"s": SECOND, "ms": 1000}.get(axis.unit)
-    unit = "us" if coarse and np.any(times % coarse) else axis.unit
+    coarse_tick = {"s": SECOND, "ms": 1000}.get(axis.unit)
+    unit = "us" if coarse_tick and np.any(times % coarse_tick) else axis.unit
     return times.view("M8[us]").astype(f"M8[{unit}]", copy=False)
 
 
-def _as_dates(times: Array, calendar: str) -> Any:
+def _as_cftime_index(times: Array, calendar: str) -> Any:
+    """Convert microseconds since 1970 to an index of cftime dates in a calendar."""
     origin = xr.date_range("1970-01-01", periods=1, calendar=calendar, use_cftime=True)[0]
     return xr.CFTimeIndex([origin + datetime.timedelta(microseconds=t) for t in times.tolist()])
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Window ``k`` runs from ``limits[k]`` to the next, and has the rows from ``edges[k]`` on.
+    """The rows of a time axis, sorted into successive windows.
 
-    ``period`` is how the caller wrote their length.
+    Window ``k`` runs from the time ``limits[k]`` to ``limits[k + 1]``, and has the rows from
+    ``edges[k]`` to before ``edges[k + 1]``. ``period`` is how the caller wrote their length.
     """
 
     axis: TimeAxis
@@ -158,27 +196,8 @@ class Windows:
     edges: Array
 
     @classmethod
-    def between(cls, axis: TimeAxis, limits: Array, period: str) -> "Windows":
-        """Sort an axis' rows into the windows between some limits, which must hold them all."""
-        edges = axis.rows_from(axis.first_stamps(limits))
-        edges[0], edges[-1] = 0, len(axis)
-        return cls(axis, period, limits, edges)
-
-    @classmethod
-    def over(cls, axis: TimeAxis, starts: Array, ends: Array, period: str) -> "Windows":
-        """Sort an axis' rows into given windows. The times around those make further ones."""
-        ends = np.minimum(ends, np.append(starts[1:], LATEST))
-        first, stop = axis.rows_from(axis.first_stamps(np.array([starts[0], ends[-1]])))
-        limits = [starts, ends]
-        if first > 0:
-            limits.append(2 * starts[:1] - ends[:1])
-        if stop < len(axis):
-            limits.append(2 * ends[-1:] - starts[-1:])
-        return cls.between(axis, np.unique(np.concatenate(limits)), period)
-
-    @classmethod
     def of(cls, axis: TimeAxis, period: Period) -> "Windows":
-        """Sort an axis' rows into the windows of a period."""
+        """Sort an axis' rows into the windows of a period, from the first row's to the last's."""
         if not len(axis):
             return cls(axis, period.text, np.zeros(1, np.int64), np.zeros(1, np.intp))
         first, last = axis.stamp(0), axis.stamp(-1)
@@ -192,23 +211,35 @@ class Windows:
         limits = window_limits(axis.counts_as(0), axis.counts_as(len(axis) - 1), period, calendar)
         return cls.between(axis, limits, period.text)
 
+    @classmethod
+    def over(cls, axis: TimeAxis, starts: Array, ends: Array, period: str) -> "Windows":
+        """Sort an axis' rows into windows with given starts and ends.
 
-def window_bounds(limits: Array, axis: TimeAxis) -> Array:
-    """Return the start and the end of each window between some limits, as dates."""
-    dates = as_dates(limits, axis)
-    return np.stack([dates[:-1], dates[1:]], axis=1)
+        A gap between two of them becomes a further window. So do the rows before the first window,
+        and those after the last.
+        """
+        ends = np.minimum(ends, np.append(starts[1:], LATEST))
+        first_row, stop_row = axis.rows_from(axis.first_stamps(np.array([starts[0], ends[-1]])))
+        limits = [starts, ends]
+        if first_row > 0:
+            limits.append(2 * starts[:1] - ends[:1])
+        if stop_row < len(axis):
+            limits.append(2 * ends[-1:] - starts[-1:])
+        return cls.between(axis, np.unique(np.concatenate(limits)), period)
 
+    @classmethod
+    def between(cls, axis: TimeAxis, limits: Array, period: str) -> "Windows":
+        """Sort an axis' rows into the windows between some limits.
 
-def shortest_window(limits: Array) -> float:
-    """Return the seconds of the shortest of the first dozen windows, which are a year of months.
-
-    That is 0 if there is no window.
-    """
-    return float(min(np.diff(limits[:13]), default=0)) / SECOND
+        A row beyond the outer limits goes into the first or the last window.
+        """
+        edges = axis.rows_from(axis.first_stamps(limits))
+        edges[0], edges[-1] = 0, len(axis)
+        return cls(axis, period, limits, edges)
 
 
 def axis_for_windows(ds: xr.Dataset, dim: str, *, instants: bool = False) -> TimeAxis:
-    """Read a time axis, and refuse one whose rows cannot all be put into windows."""
+    """Read a time axis as ``TimeAxis.of`` does, but refuse one that lacks the date of any row."""
     if not has_dates(ds.indexes.get(dim)):
         raise InputError(
             option("period")
@@ -226,42 +257,53 @@ def is_too_coarse(axis: TimeAxis, period: Period) -> bool:
 
 
 def finest_steps(axis: TimeAxis, edges: Array) -> Array:
-    """Return the shortest step of the stretches that reach into each window of rows."""
-    firsts, steps = axis.steps
-    found = axis.steps.at(edges[:-1])
-    windows = edges.searchsorted(firsts[1:], "right") - 1
-    np.minimum.at(found, windows, steps[1:])
-    return found
+    """Return the shortest step of the stretches that reach into each window between some edges."""
+    finest = axis.steps.at(edges[:-1])
+    np.minimum.at(finest, _windows_with_new_rate(axis, edges), axis.steps.values[1:])
+    return finest
+
+
+def _windows_with_new_rate(axis: TimeAxis, edges: Array) -> Array:
+    """Return the window in which each stretch but the first begins."""
+    windows: Array = edges.searchsorted(axis.steps.firsts[1:], "right") - 1
+    return windows
 
 
 def full_durations(axis: TimeAxis, windows: Windows | None) -> Array:
-    """Return how long the rows of each window would last if none were absent.
+    """Return how long the rows of each window would last together if none were absent.
 
-    Without ``windows`` the whole axis is one. A rest that is shorter than a step is not absent.
-    The unit is the longest duration of a row. It is NaN if nothing tells how long a row lasts.
+    The unit is the longest duration of a row, so for a regular series this is the number of rows
+    in a full window. It is NaN if nothing tells how long a row lasts. A remainder that is shorter
+    than a step does not count as an absent row. Without ``windows``, the whole axis is one window.
     """
     durations = axis.durations
     if windows is None:
         if not durations.values.any():
             return np.array([float(len(axis))])
         edges = np.array([0, len(axis)])
-        outer_row = durations.values[0 if axis.label == "end" else -1]
-        lengths = np.array([axis.stamp(-1) - axis.stamp(0) + outer_row])
+        # One row's span lies beyond the timestamps: the first row's or the last row's.
+        overhang = durations.values[0 if axis.label == "end" else -1]
+        window_lengths = np.array([axis.stamp(-1) - axis.stamp(0) + overhang])
     else:
-        edges, lengths = windows.edges, np.diff(windows.limits)
+        edges = windows.edges
+        window_lengths = np.diff(windows.limits)
     longest = int(durations.values.max())
+
     if len(durations.values) == 1:
-        # Few rows, or one in each window, may be what is left of a record.
-        is_sparse = len(axis) < _FEWEST_TO_SHOW_A_STEP or not 0 < longest < lengths.min()
+        # Few rows, or one in each window, may be what is left of a record with a shorter step.
+        is_sparse = len(axis) < _FEWEST_TO_SHOW_A_STEP or not 0 < longest < window_lengths.min()
         stated = axis.stated_step() if is_sparse and windows is not None else 0
-        step = min((each for each in (longest, stated) if each), default=np.nan)
-        rows: Array = np.maximum(np.floor(lengths / step + _SPARE), np.maximum(np.diff(edges), 1))
+        step = min((known for known in (longest, stated) if known), default=np.nan)
+        expected_rows = np.floor(window_lengths / step + _STEP_LEEWAY)
+        rows: Array = np.maximum(expected_rows, np.maximum(np.diff(edges), 1))
         return rows
+
     present = np.diff(durations.sums_before(edges))
+    unfilled = window_lengths - present
     steps = np.clip(finest_steps(axis, edges), durations.values.min(), longest)
-    absent = np.maximum(np.floor((lengths - present) / steps + _SPARE), 0) * steps
+    absent = np.maximum(np.floor(unfilled / steps + _STEP_LEEWAY), 0) * steps
     # Where the rate changes, the absent rows may be of either step.
-    mixed = edges.searchsorted(axis.steps.firsts[1:], "right") - 1
-    absent[mixed] = np.where(absent[mixed] > 0, (lengths - present)[mixed], 0)
+    mixed = _windows_with_new_rate(axis, edges)
+    absent[mixed] = np.where(absent[mixed] > 0, unfilled[mixed], 0)
     full: Array = np.maximum(present + absent, 1) / longest
     return full
