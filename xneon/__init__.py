@@ -32,8 +32,8 @@ if _TYPE_CHECKING:
     from xneon.quality._thresholds import Thresholds
     from xneon.shf._plate import Plate
 
-# Loaded on first use, which keeps `import xneon` quick.
-_HOMES = {
+# The public names that are imported on first use, to keep `import xneon` quick, and their modules.
+_LAZY_MODULES = {
     "Calibration": "xneon.baro._calibration",
     "Plate": "xneon.shf._plate",
     "Report": "xneon.inspection._inspect",
@@ -80,10 +80,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
+    """Import ``plot``, or a public name that is loaded on first use."""
     if name == "plot":
         return _import_module("xneon.plot")
-    if name in _HOMES:
-        return getattr(_import_module(_HOMES[name]), name)
+    if name in _LAZY_MODULES:
+        return getattr(_import_module(_LAZY_MODULES[name]), name)
     raise AttributeError(f"module 'xneon' has no attribute {name!r}")
 
 

@@ -1,4 +1,4 @@
-"""What xneon needs of xarray, dask and pint that their public interfaces lack.
+"""Wrap what xneon needs of xarray, dask and pint that their public interfaces lack.
 
 Each name has a test of its own, which tells at once what a new release of theirs has changed.
 """
@@ -15,87 +15,107 @@ from xarray.core import indexing
 
 from xneon._typing import Array
 
-# xarray holds it while it reads or writes values with the netCDF library. It is not re-entrant.
+# The lock that xarray holds while the netCDF library reads or writes values. It is not re-entrant.
 XARRAY_NETCDF_LOCK = NETCDF4_PYTHON_LOCK
 
 
 def held_by(variable: xr.Variable) -> Any:
-    """The object behind a variable. Unlike `data`, this reads nothing from a file."""
+    """Return the array that a variable wraps. Unlike ``data``, this reads nothing from a file."""
     return variable._data
 
 
 def share_data(copy: xr.Variable, original: xr.Variable) -> xr.Variable:
-    """The copy, which now has whatever is later read from a file in common with the original."""
+    """Make a copy wrap the very array of its original, and return the copy.
+
+    Whatever either of the two later reads from a file is then in memory for both.
+    """
     if not isinstance(original, xr.IndexVariable):
         copy._data = original._data
     return copy
 
 
 def is_unread(variable: xr.Variable) -> bool:
-    """Whether it is still in its file, with no dask array around it."""
+    """Tell whether a variable's values are still in a file, with no dask array around them."""
     return variable.chunks is None and not variable._in_memory
 
 
 def chunk_template(data: object) -> Any:
-    """An empty array of the type of a dask array's chunks. None for anything else."""
+    """Return an empty array of the type of a dask array's chunks, or None for any other object."""
     return data._meta if isinstance(data, da.Array) else None
 
 
 def registry_of(quantity: Any) -> Any:
+    """Return the unit registry that a pint quantity belongs to."""
     return quantity._REGISTRY
 
 
 class ReadLater(BackendArray):
-    """An array that `read` gives piece by piece: by slices and numbers, or also by arrays."""
+    """An array in a file, of which xarray reads only the parts that are asked for.
+
+    A subclass has a ``shape`` and a ``dtype``, and implements ``read``. It sets ``takes_arrays`` if
+    ``read`` understands arrays of indices too, and not only slices and integers.
+    """
 
     __slots__ = ()
     takes_arrays: ClassVar[bool] = False
     shape: tuple[int, ...]
 
     def read(self, key: tuple[Any, ...]) -> Array:
+        """Read the values that ``key`` selects. It has one indexer for each dimension."""
         raise NotImplementedError
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, slice):
             return self.read((key,))
-        kinds = indexing.IndexingSupport
-        support = kinds.OUTER if self.takes_arrays else kinds.BASIC
+        levels = indexing.IndexingSupport
+        support = levels.OUTER if self.takes_arrays else levels.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self.read)
 
     def as_data(self) -> Any:
-        """What an `xr.Variable` can hold and index without reading."""
+        """Wrap this array so that an ``xr.Variable`` can hold and index it without reading."""
         return indexing.LazilyIndexedArray(self)
 
 
 def read_later_in(variable: xr.Variable) -> tuple[ReadLater, tuple[Any, ...]] | None:
-    """The array that `as_data` gave a variable, and the part of it that is selected."""
+    """Return the ``ReadLater`` behind a variable, and the indexers of the part that is selected.
+
+    None means that the variable's data did not come from ``as_data``.
+    """
     data = held_by(variable)
     array = getattr(data, "array", None)
     return (array, data.key.tuple) if isinstance(array, ReadLater) else None
 
 
 def decoded_without_indexes(raw: xr.Dataset) -> tuple[Mapping[Any, Any], Any, set[Any]]:
-    """The variables, attributes and coordinates' names of `xr.decode_cf`, with no axis read."""
+    """Decode as ``xr.decode_cf`` does, but build no index, which would read each axis.
+
+    Return the variables, the global attributes and the names of the coordinates.
+    """
     return decode_cf_variables(raw.variables, raw.attrs, decode_timedelta=False)
 
 
 def stored_but_for_chunks(
     ds: xr.Dataset, store: Any, encodings: Mapping[Hashable, Any]
 ) -> list[tuple[da.Array, Any]]:
-    """Write all that is in memory. Returns each encoded dask array, with the store's target."""
-    left = []
+    """Define all variables in an xarray store, and write the values that are in memory.
+
+    Return what is left to write: each dask array, already encoded, with its target in the store.
+    """
+    unwritten = []
 
     class Writer:
+        """A stand-in for xarray's ``ArrayWriter``, which leaves dask arrays to the caller."""
+
         def add(self, source: Any, target: Any, region: object = None) -> None:
             if isinstance(source, da.Array):
-                left.append((source, target))
+                unwritten.append((source, target))
             else:
                 target[...] = source
 
     ds.dump_to_store(store, writer=Writer(), encoding=encodings)
-    return left
+    return unwritten
 
 
 def name_of(target: Any) -> str:
-    """The variable that a netCDF store's target writes to."""
+    """Return the name of the variable that a target in a netCDF store writes to."""
     return str(target.variable_name)

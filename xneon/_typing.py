@@ -1,4 +1,4 @@
-"""Type aliases that several layers share."""
+"""Define the type aliases that several layers share."""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Find and read the files that users write: their paths, their text encodings and their TOML."""
+"""Find and read the files that users write, whichever system and editor they were written with.
+
+The sections are paths, text encodings, TOML, and the check of the names and keys in a TOML table.
+"""
 
 import codecs
 import glob
@@ -13,6 +16,42 @@ from typing import IO, Any, TypeAlias
 
 from xneon._errors import InputError, NoTable, suggestion, warn
 from xneon._remedies import option
+
+# A TOML table, as tomllib returns it.
+Table: TypeAlias = dict[str, Any]
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# The first bytes of binary formats, with what a message calls each format.
+_BINARY_SIGNATURES = {
+    b"PK\x03\x04": "a zip or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x89HDF": "a netCDF or HDF5 file",
+    b"CDF\x01": "a netCDF file",
+    b"CDF\x02": "a netCDF file",
+    b"\x1f\x8b": "a gzip file",
+    b'"TOB': "a binary Campbell table",
+    b"%PDF": "a PDF document",
+}
+# Beyond this many lines, a text whose lines are nearly empty is refused.
+_LINES_ALWAYS_ALLOWED = 1_000_000
+_SHORTEST_MEAN_LINE = 6  # bytes
+_CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19\x1b-\x1f]")
+# What the error handler "surrogateescape" makes of bytes that are not UTF-8.
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
+# The signs in units have the same bytes in all the European code pages.
+_UNIT_SIGNS = re.compile("[°µ²³±·\xa0]")
+# A word processor's quotes, no-break space and minus sign, and the ASCII that they stand for.
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0\u2212", '"""\'\' -')
+
+
+# Paths
 
 
 def from_home(given: str | os.PathLike[str]) -> Path:
@@ -31,7 +70,7 @@ def from_home(given: str | os.PathLike[str]) -> Path:
 
 
 def matching(pattern: str | os.PathLike[str], folder: Path = Path()) -> list[Path]:
-    """Return the existing paths that a name or a pattern stands for, relative to a folder."""
+    """Return the existing paths that a name or a glob pattern stands for, relative to a folder."""
     written = str(from_home(pattern))
     # macOS may store an accent apart from its letter.
     spellings = [written, *(unicodedata.normalize(form, written) for form in ("NFC", "NFD"))]
@@ -46,35 +85,9 @@ def matching(pattern: str | os.PathLike[str], folder: Path = Path()) -> list[Pat
     return []
 
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_BINARY = {
-    b"PK\x03\x04": "a zip or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x89HDF": "a netCDF or HDF5 file",
-    b"CDF\x01": "a netCDF file",
-    b"CDF\x02": "a netCDF file",
-    b"\x1f\x8b": "a gzip file",
-    b'"TOB': "a binary Campbell table",
-    b"%PDF": "a PDF document",
-}
-# Beyond this many lines, a text whose lines are nearly empty is refused.
-FREE_LINES = 1_000_000
-SHORTEST_MEAN_LINE = 6
-_CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19\x1b-\x1f]")
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
-# The signs in units have the same bytes in all the European code pages.
-_UNIT_SIGNS = re.compile("[°µ²³±·\xa0]")
-
-
 @contextmanager
 def opened(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file to read its bytes. Any OSError within the block becomes an InputError."""
     try:
         with path.open("rb") as file:
             yield file
@@ -83,22 +96,32 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 
 
 def read_bytes(path: Path, size: int = -1) -> bytes:
-    """A file's content, or its first `size` bytes."""
+    """Return a file's content, or its first ``size`` bytes."""
     with opened(path) as file:
         return file.read(size)
 
 
-def read_text(path: Path) -> str:
-    """A file's text, as `decode` gives it, but without zero bytes."""
-    return decode(read_bytes(path), str(path)).replace("\0", "")
+# Text encodings
 
 
-def decode(data: bytes, name: str, encoding: str | None = None, numbers: Sequence[int] = ()) -> str:
-    """Text with composed accents and one kind of line end.
+def decode(
+    data: bytes, name: str, encoding: str | None = None, line_numbers: Sequence[int] = ()
+) -> str:
+    """Decode a file's bytes into text with composed accents, and a newline as the only line end.
 
-    `name` is for messages, and so are the lines' `numbers`, if these are not all of a file's.
+    Parameters
+    ----------
+    data : bytes
+        The file's content, or some of its lines. A known binary format is refused.
+    name : str
+        What messages call the file.
+    encoding : str, optional
+        The user's choice, which a byte-order mark overrules. By default the bytes are read as
+        UTF-8, and as cp1252 where they are not valid UTF-8.
+    line_numbers : sequence of int, optional
+        The number in the file of each line in ``data``, if these are not all of its lines.
     """
-    if data.startswith(tuple(_BINARY)):
+    if data.startswith(tuple(_BINARY_SIGNATURES)):
         raise not_text(data, name)
     lines = max(data.count(b"\n"), data.count(b"\r"))
     if has_only_short_lines(lines, len(data)):
@@ -106,9 +129,11 @@ def decode(data: bytes, name: str, encoding: str | None = None, numbers: Sequenc
             f"{name} has {lines:,} lines that are empty, or nearly so, which is beyond xneon's "
             "limit. Check that it is the right file, and remove its empty lines."
         )
-    encoding = _marked_encoding(data) or encoding
+    encoding = _evident_encoding(data) or encoding
     try:
-        text = data.decode(encoding) if encoding else _decode_unmarked(data, name, numbers)
+        text = (
+            data.decode(encoding) if encoding else _decode_utf8_or_cp1252(data, name, line_numbers)
+        )
     except LookupError as error:
         raise InputError(option("encoding", encoding) + " is not known. Try 'cp1252'.") from error
     except UnicodeError as error:
@@ -118,38 +143,45 @@ def decode(data: bytes, name: str, encoding: str | None = None, numbers: Sequenc
     if not text.isascii():
         # Files that were joined end to end have a byte-order mark at each seam.
         text = unicodedata.normalize("NFC", text).replace("\ufeff", "")
+    # DOS programs end a file with Ctrl-Z.
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def has_only_short_lines(lines: int, size: int) -> bool:
-    return lines > max(FREE_LINES, size / SHORTEST_MEAN_LINE)
+    """Tell whether a text of ``size`` bytes has so many nearly empty lines that it is refused."""
+    return lines > max(_LINES_ALWAYS_ALLOWED, size / _SHORTEST_MEAN_LINE)
 
 
 def not_text(head: bytes, name: str) -> NoTable:
-    kinds = (kind for start, kind in _BINARY.items() if head.startswith(start))
-    return NoTable(
-        f"{name} is {next(kinds, 'in an unknown binary format')}, not text. Save or convert it to "
-        "a text file."
-    )
+    """Make the error for a binary file. It names the format if the file's first bytes show it."""
+    formats = (label for start, label in _BINARY_SIGNATURES.items() if head.startswith(start))
+    description = next(formats, "in an unknown binary format")
+    return NoTable(f"{name} is {description}, not text. Save or convert it to a text file.")
 
 
 def skim(data: bytes) -> str:
-    """The ASCII in a file's first bytes, to tell what it holds without judging it."""
+    """Return the ASCII characters in some bytes, to see what a file holds in any encoding."""
     return data.replace(b"\0", b"").decode("ascii", "ignore")
 
 
 def is_binary(head: bytes) -> bool:
-    """Whether a file's first bytes are no text in any encoding. Zero bytes may be damage."""
-    if head.startswith(tuple(_BINARY)):
+    """Tell whether a file's first bytes are no text in any encoding.
+
+    That is so if they begin a known binary format, or if over 2 % of them, and one more, are
+    control characters. Zero bytes are not counted, since a damaged text file has them too.
+    """
+    if head.startswith(tuple(_BINARY_SIGNATURES)):
         return True
-    controls = len(_CONTROLS.findall(head))
-    return not _marked_encoding(head) and 50 * controls > len(head.replace(b"\0", b"")) + 50
+    controls = len(_CONTROL_BYTES.findall(head))
+    return not _evident_encoding(head) and 50 * controls > len(head.replace(b"\0", b"")) + 50
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _evident_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte-order mark or UTF-16's zero bytes show, or else None."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
+    # In UTF-16, every other byte of ASCII text is zero.
     even, odd = data[0:16:2], data[1:16:2]
     if len(odd) == 8 and all(even) and not any(odd):
         return "utf-16-le"
@@ -158,24 +190,28 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode_unmarked(data: bytes, name: str, numbers: Sequence[int]) -> str:
+def _decode_utf8_or_cp1252(data: bytes, name: str, line_numbers: Sequence[int]) -> str:
+    """Decode bytes as UTF-8, and each run that is not valid UTF-8 as cp1252.
+
+    The code page is a guess, so there is a warning, unless those runs are only signs in units.
+    """
     try:
         return data.decode()
     except UnicodeDecodeError:
         text = data.decode(errors="surrogateescape")
     guesses = []
 
-    def western(match: re.Match[str]) -> str:
-        letters = match[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+    def as_cp1252(run: re.Match[str]) -> str:
+        letters = run[0].encode(errors="surrogateescape").decode("cp1252", "replace")
         if not _UNIT_SIGNS.fullmatch(letters):
-            guesses.append((match.start(), letters))
+            guesses.append((run.start(), letters))
         return letters
 
-    decoded = _NOT_UTF8.sub(western, text)
+    decoded = _NOT_UTF8.sub(as_cp1252, text)
     if guesses:
         offset, letters = guesses[0]
-        line = text.count("\n", 0, offset) + 1
-        line = numbers[line - 1] if numbers else line
+        index = text.count("\n", 0, offset)
+        line = line_numbers[index] if line_numbers else index + 1
         warn(
             f"{name} is not UTF-8, so it was read in the Western European code page (cp1252), "
             f"which gives {letters[:20]!r} in line {line}. If that is wrong, save the file as "
@@ -184,33 +220,34 @@ def _decode_unmarked(data: bytes, name: str, numbers: Sequence[int]) -> str:
     return decoded
 
 
-Table: TypeAlias = dict[str, Any]
-
-_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0\u2212", '"""\'\' -')
+# TOML
 
 
 def read_toml(path: Path) -> Table:
-    text = read_text(path)
+    """Read a TOML file in any encoding, and forgive the slips that pasting its text leaves."""
+    text = decode(read_bytes(path), str(path)).replace("\0", "")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         with suppress(ValueError, RecursionError):
-            return tomllib.loads(_retyped(text))
+            return tomllib.loads(_mend_pasted_toml(text))
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        raise InputError(f"{path} is not valid TOML: {error}. {_remedy(line)}") from error
+        raise InputError(f"{path} is not valid TOML: {error}. {_advice_on_line(line)}") from error
     except (RecursionError, ValueError):
         raise InputError(
             f"{path} is nested too deeply, or has too long a number. Mend it."
         ) from None
 
 
-def _retyped(text: str) -> str:
+def _mend_pasted_toml(text: str) -> str:
+    """Straighten typographic signs, drop Markdown's fences, and lower-case True and False."""
     text = re.sub(r"(?m)^```.*$", "", text.translate(_TYPOGRAPHY))
     return re.sub(r"(?mi)=\s*(true|false)\s*$", lambda match: match[0].lower(), text)
 
 
-def _remedy(line: str) -> str:
+def _advice_on_line(line: str) -> str:
+    """Say how to mend a line that is not valid TOML. An empty line stands for the file's end."""
     if "\\" in line:
         return f"In {line}, write / in place of each backslash."
     if re.search(r"=\s*-?\d+,\d", line):
@@ -218,13 +255,19 @@ def _remedy(line: str) -> str:
     return f'Mend {line or "its end"}; text needs quotes, as in to = "dew_point".'
 
 
+# Names and keys
+
+
 def comparable(name: str) -> str:
-    """A name without its case and padding, and with accents as every system would store them."""
+    """Return a name without its letter case and padding, and with its accents composed."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 def known_name(given: object, known: Iterable[str], what: str) -> str:
-    """The known name that is meant, in whatever letter case."""
+    """Return the known name that is meant, in whatever letter case it is given.
+
+    Any other name is refused with the words "... is no ``what``".
+    """
     names = list(known)
     for name in names:
         if isinstance(given, str) and comparable(name) == comparable(given):
@@ -233,11 +276,14 @@ def known_name(given: object, known: Iterable[str], what: str) -> str:
 
 
 def known_keys(table: object, known: Iterable[str], what: str) -> Table:
-    """A table whose keys are all among the known ones."""
+    """Return a table with each key in its known spelling, and refuse an unknown or repeated key.
+
+    ``what`` is what messages call a key, such as "entry of a recipe".
+    """
     if not isinstance(table, Mapping):
         raise InputError(f"{table!r} must be a table, each of whose keys is an {what}.")
     names = list(known)
-    found = {known_name(key, names, what): value for key, value in table.items()}
-    if len(found) < len(table):
+    respelt = {known_name(key, names, what): value for key, value in table.items()}
+    if len(respelt) < len(table):
         raise InputError(f"Two of {list(table)} are the same {what}. Remove one.")
-    return found
+    return respelt

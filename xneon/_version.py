@@ -1,6 +1,8 @@
-"""The version of the package and of the files it writes."""
+"""Hold the version of the package, and the versions of the format in which results are stored."""
 
 __version__ = "0.3.0"
 
-# The second adds a variable for each row of a budget. Only a result that has those needs it.
-FORMAT_VERSION, FORMAT_WITH_PARTS = 1, 2
+# A result states its format in the global attribute ``xneon_format``.
+FORMAT_VERSION = 1
+# This format adds a variable for each row of a budget. Only a result that has those needs it.
+FORMAT_WITH_PARTS = 2
