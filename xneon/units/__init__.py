@@ -1,1 +1,1 @@
-"""Private: reads unit strings, and takes pint off arrays and puts it back."""
+"""Private: read unit strings, and take pint's units off arrays and put them back."""

@@ -1,7 +1,11 @@
 """Read unit strings: UDUNITS products, and the spellings that loggers and people use.
 
-The list is short on purpose: a name that is not here is refused, so it cannot be misread as
-some unit of another field. Long names are pint's; the other spellings are those of UDUNITS.
+The list of units is short on purpose: a name that is not here is refused, so it cannot be misread
+as some unit of another field. Long names are pint's; the other spellings are those of UDUNITS.
+
+A string is read in three steps. Its remarks on the gas and the air are taken off, and a common
+spelling is replaced by that of UDUNITS. A small recursive parser then splits it into factors with
+their powers. Last, a private pint registry gives the size and the dimension of each single factor.
 """
 
 import math
@@ -9,11 +13,23 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import pint
 
 from xneon._errors import InputError
+
+# What a ratio compares: masses, or amounts of substance (which volumes and pressures stand for).
+Basis = Literal["mass", "mole"]
+# Whether a fraction is one of dry air, or of air with its water vapour.
+AirMoisture = Literal["dry", "wet"]
+# The factors of a product, each a unit's name or a number, with their powers.
+_Factors = list[tuple[str | float, int]]
+
+# The most characters in a unit. This also bounds how deep brackets nest, and how long a number is.
+LONGEST_UNIT = 200
+
+# The known units and their spellings
 
 _DEFINITIONS = """
 pico- = 1e-12 = p-
@@ -67,14 +83,27 @@ count = 1
 """
 
 # Kelvin at the zero of each scale. Within a product the scales count as differences.
-ZERO_POINTS = {"degree_Celsius": 273.15, "degree_Fahrenheit": 459.67 * 5 / 9}
-PARTS_BY_VOLUME = frozenset({"ppm", "ppb", "ppt"})
-TAKE_PREFIXES = frozenset(
+_ZERO_POINTS = {"degree_Celsius": 273.15, "degree_Fahrenheit": 459.67 * 5 / 9}
+_TEMPERATURE_DIMENSION = (("[temperature]", 1),)
+_PARTS_BY_VOLUME = frozenset({"ppm", "ppb", "ppt"})
+_BASIS_OF_UNIT: dict[str, Basis] = {
+    "gram": "mass",
+    "mole": "mole",
+    "liter": "mole",
+    "pascal": "mole",
+}
+_UNITS_WITH_PREFIXES = frozenset(
     {"meter", "second", "gram", "mole", "kelvin", "volt", "liter", "newton", "joule", "watt"}
     | {"pascal", "bar"}
 )
+# Valid in UDUNITS and common, so a result keeps the user's own spelling.
+_KEPT_AS_WRITTEN = frozenset(
+    {"degree_Celsius", "degrees_C", "celsius", "Celsius", "kelvin", "millibar", "hectopascal"}
+    | {"%", "ppmv", "ppbv", "1e-6", "1e-9", "1e-12", "degrees_north", "W/m2", "W/m^2", "m/s"}
+    | {"kg/kg", "g/kg", "mol/mol", "mmol/mol", "umol/mol", "nmol/mol"}
+)
 # How a unit is written, where that is not its symbol above.
-UDUNITS_NAMES = {
+_UDUNITS_NAMES = {
     "degree": "degree",
     "percent": "percent",
     "torr": "Torr",
@@ -86,7 +115,7 @@ UDUNITS_NAMES = {
 }
 
 _DEGREES = r"(?:deg(?:rees?|s)?\.?|[°º˚])[ _]?"
-# What people write for a whole unit, in any letter case.
+# What people write for a whole unit, in any letter case, and its spelling in UDUNITS.
 _SPELLINGS = {
     rf"(?:{_DEGREES})?c(?:elsius|entigrade)?|oc": "degC",
     rf"(?:{_DEGREES})?f(?:ahrenheit)?": "degF",
@@ -118,34 +147,12 @@ _SPELLINGS = {
     r"ppbv?": "ppb",
 }
 
-
-def respell(text: str) -> str:
-    """The UDUNITS form of a unit that is commonly written another way; any other text as it is."""
-    for pattern, proper in _SPELLINGS.items():
-        if re.fullmatch(pattern, text, re.IGNORECASE):
-            return proper
-    return text
-
-
-@cache
-def registry() -> "pint.UnitRegistry[Any]":
-    """A private registry: the application's own is never read or changed."""
-    units: pint.UnitRegistry[Any] = pint.UnitRegistry(None)
-    units.load_definitions(_DEFINITIONS.strip().splitlines())
-    units.define("@alias degree = degrees_north")
-    return units
-
-
-Basis = Literal["mass", "mole"]
-Air = Literal["dry", "wet"]
-_Factors = list[tuple[str | float, int]]
-
-# This also bounds how deep brackets nest, and how long a number is.
-LONGEST_UNIT = 200
+# The grammar
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺\N{MINUS SIGN}", "0123456789-+-")
 NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _NAME = re.compile(r"%|(?:[^\W\d]|[°℃])+")
+# A power as in "m^2" or "s**(-1)", and one with no operator, as in "m2" or "s-1".
 _POWER = re.compile(r"\s*(?:\^|\*\*)\s*(?:\(([-+]?\d+)\)|([-+]?\d+)(?:\.0(?!\d))?)(?!\.?\d)")
 _BARE_POWER = re.compile(r"([-+]?\d+)(?!\.?\d|[eE][-+]?\d)")
 _DIVIDE = re.compile(r"\s*/\s*|\s+per\s+", re.IGNORECASE)
@@ -153,18 +160,26 @@ _MULTIPLY = re.compile(r"\s*[*·]\s*|[.-](?=[^\W\d]|\()|\s+|(?=[^\W\d]|\()")
 # The gas's name within its unit, as in "umolCO2 mol-1".
 _GAS = re.compile(r"(?<=mol|..g)[ _]?(?:CO2|H2O|CH4|N2O)(?![^\W\d])")
 # EddyPro marks a mole of dry air as mol_d, and one of ambient air as mol_a.
-_AIR = re.compile(r"(?<=mol)_([ad])(?![^\W\d])")
+_AIR_MARK = re.compile(r"(?<=mol)_([ad])(?![^\W\d])")
 # Others say it in words, as in "mol mol-1 dry".
 _AIR_IN_WORDS = re.compile(r"[ _]\(?(dry|wet|moist)(?:[ _]air)?\)?$", re.IGNORECASE)
-_BASES: dict[str, Basis] = {"gram": "mass", "mole": "mole", "liter": "mole", "pascal": "mole"}
 
 
 @dataclass(frozen=True)
 class Unit:
-    """A unit, as ``SI value = scale * value + offset``.
+    """A unit that has been read, with ``SI value = scale * value + offset``.
 
-    ``text`` is valid in UDUNITS. ``basis`` and ``air`` keep what a ratio's spelling says and its
-    dimension does not: g/kg is by mass, mmol/mol by mole.
+    Attributes
+    ----------
+    text : str
+        Its spelling in results, which is valid in UDUNITS.
+    dimension : tuple
+        The base dimensions with their powers, sorted, such as ``(("[length]", 1),)``.
+    factors : tuple
+        The long names or numbers that it is a product of, each with its power.
+    basis, air : str or None
+        What a ratio's spelling says and its dimension does not: g/kg is by "mass", and
+        mmol/mol_d is by "mole" of "dry" air. None if the spelling does not say.
     """
 
     text: str
@@ -173,46 +188,56 @@ class Unit:
     dimension: tuple[tuple[str, int], ...]
     factors: tuple[tuple[str | float, int], ...]
     basis: Basis | None = None
-    air: Air | None = None
+    air: AirMoisture | None = None
 
     def to_si(self, value: Any) -> Any:
+        """Convert a number or an array from this unit to SI."""
         return value * self.scale + self.offset
 
     def from_si(self, value: Any) -> Any:
+        """Convert a number or an array from SI to this unit."""
         return (value - self.offset) / self.scale
 
     def fits(self, other: "Unit") -> bool:
-        """Whether the two measure the same thing."""
+        """Tell whether two units measure the same thing. A ratio by mass fits none by mole."""
         bases = {self.basis, other.basis} - {None}
         return self.dimension == other.dimension and len(bases) < 2
 
     def has(self, name: str) -> bool:
-        """Whether the unit of this long name is one of the factors."""
+        """Tell whether the unit of this long name, such as "percent", is one of the factors."""
         return any(factor == name for factor, _ in self.factors)
 
     def may_be_share_of(self, other: "Unit") -> bool:
-        """Whether an uncertainty in this unit may be a relative one, as 1 % of a value in ppm."""
+        """Tell whether an uncertainty in this unit may be relative to a value in the other.
+
+        An uncertainty of 1 % beside a value in ppm is an example.
+        """
         return self.has("percent") and (other.basis is not None or other.scale < self.scale)
 
     @property
     def is_temperature(self) -> bool:
-        return self.dimension == (("[temperature]", 1),)
+        return self.dimension == _TEMPERATURE_DIMENSION
 
 
 def parse_unit(text: object, owner: str = "") -> Unit:
-    """Read a unit, or refuse it by name. ``owner`` is the variable or argument that has it."""
+    """Read a unit, or raise an InputError that says what is wrong with it.
+
+    ``owner`` is how the error names the variable or argument that has the unit.
+    """
     try:
         return _parse(str(text).strip())
     except _Unreadable as cause:
-        of_owner = " of " + owner if owner else ""
+        subject = f"The units {str(text)!r:.300}"
+        if owner:
+            subject = subject + " of " + owner
         raise InputError(
-            f"The units {str(text)!r:.300}" + of_owner + f" cannot be read: {cause}. "
+            subject + f" cannot be read: {cause}. "
             "Write them as UDUNITS does, for example 'kPa', 'degC' or 'umol mol-1'."
         ) from None
 
 
 def try_unit(text: object) -> Unit | None:
-    """The unit, or None where there is none or it cannot be read."""
+    """Read a unit. Return None if the text is None or cannot be read."""
     try:
         return None if text is None else _parse(str(text).strip())
     except _Unreadable:
@@ -220,19 +245,28 @@ def try_unit(text: object) -> Unit | None:
 
 
 def unit_as_found(text: object) -> Unit:
-    """For work that needs no conversion: a unit that is absent or unknown fits only itself."""
+    """Read a unit for work that needs no conversion, and so refuse none.
+
+    A unit that is absent or unknown gets a dimension of its own, so that it fits only itself.
+    """
     name = "" if text is None else str(text)
-    return try_unit(text) or Unit(name, 1.0, 0.0, ((name, 1),), ())
+    return try_unit(text) or Unit(name, scale=1.0, offset=0.0, dimension=((name, 1),), factors=())
 
 
 def parse_amount(text: str, owner: str = "") -> tuple[float, Unit] | None:
-    """Read a constant such as ``"83.5 kPa"``; None if the text does not begin with a number."""
+    """Read a constant such as "83.5 kPa". Return None if the text does not begin with a number.
+
+    ``owner`` is how an error names the argument, if the unit after the number cannot be read.
+    """
     match = re.fullmatch(rf"\s*([-+]?{NUMBER.pattern})(?![\d,_])\s*(.*)", text)
     return (float(match[1]), parse_unit(match[2], owner)) if match else None
 
 
 def split_scale(text: str) -> tuple[float, str]:
-    """``"0.1 degC"`` as its factor and its unit. Any other text has the factor 1."""
+    """Split a text such as "0.1 degC" into its factor and its unit.
+
+    Any other text, such as "degC", "1e-6" or "1 per s", comes back whole, with the factor 1.
+    """
     match = re.fullmatch(rf"\s*({NUMBER.pattern})\s*((?:[^\W\deE]|[%°℃]).*)", text)
     if match and 0 < float(match[1]) < math.inf and not _DIVIDE.match(f" {match[2]}"):
         return float(match[1]), match[2]
@@ -240,150 +274,222 @@ def split_scale(text: str) -> tuple[float, str]:
 
 
 class _Unreadable(Exception):
-    pass
+    """A unit that cannot be read. The message is the cause alone, for ``parse_unit`` to quote."""
 
 
 @lru_cache(maxsize=1024)
 def _parse(written: str) -> Unit:
+    """Read a unit string that has no padding, or raise ``_Unreadable``."""
     if len(written) > LONGEST_UNIT:
         raise _Unreadable(f"they are longer than {LONGEST_UNIT} characters")
-    plain = written[1:-1].strip() if written[:1] + written[-1:] == "[]" else written
-    words = _AIR_IN_WORDS.search(plain)
-    plain = plain[: words.start()].rstrip() if words else plain
-    plain = respell(_GAS.sub("", plain.translate(_SUPERSCRIPTS)))
-    marks = set(_AIR.findall(plain))
-    if words:
-        marks.add("d" if words[1].lower() == "dry" else "a")
-    plain = _AIR.sub("", plain)
-    spelt, end = _product(plain, 0)
-    if end < len(plain):
-        raise _Unreadable(f"{plain[end:]!r} is not understood")
-    factors = [(_long_name(f) if isinstance(f, str) else f, power) for f, power in spelt]
-
-    scale, dimension = 1.0, Counter[str]()
-    for factor, power in factors:
-        size, base = _in_si(factor) if isinstance(factor, str) else (factor, {})
-        try:
-            scale *= size**power
-        except (OverflowError, ZeroDivisionError):
-            scale = math.inf
-        dimension.update({name: count * power for name, count in base.items()})
-    if not 0 < scale < math.inf:
-        raise _Unreadable("their size is zero or infinite")
-    dims = tuple(sorted((name, power) for name, power in dimension.items() if power))
-    if words and dims:
-        raise _Unreadable(f"only a fraction can be of {words[1]} air")
+    tidied = _tidy(written)
+    factors = _read_factors(tidied.product)
+    scale, dimension = _scale_and_dimension(factors)
+    if tidied.air_word and dimension:
+        raise _Unreadable(f"only a fraction can be of {tidied.air_word} air")
+    text = _udunits_text(factors)
+    if written in _KEPT_AS_WRITTEN:
+        text = written
+    elif tidied.product in _KEPT_AS_WRITTEN:
+        text = tidied.product
     return Unit(
-        text=next((t for t in (written, plain) if t in _KEPT_AS_WRITTEN), _udunits_text(factors)),
+        text=text,
         scale=scale,
-        offset=_offset(factors) if dims == (("[temperature]", 1),) else 0.0,
-        dimension=dims,
+        offset=_zero_point(factors) if dimension == _TEMPERATURE_DIMENSION else 0.0,
+        dimension=dimension,
         factors=tuple(factors),
-        basis=None if dims else _basis(factors),
-        air=None if len(marks) != 1 else "dry" if marks == {"d"} else "wet",
+        basis=None if dimension else _basis_of_ratio(factors),
+        air=tidied.air,
     )
 
 
-# Valid in UDUNITS and common, so a result keeps the user's own spelling.
-_KEPT_AS_WRITTEN = frozenset(
-    {
-        *(
-            "%",
-            "degrees_north",
-            "degree_Celsius",
-            "degrees_C",
-            "celsius",
-            "Celsius",
-            "kelvin",
-            "millibar",
-        ),
-        *("hectopascal", "ppmv", "ppbv", "1e-6", "1e-9", "1e-12", "W/m2", "W/m^2", "m/s"),
-        *("kg/kg", "g/kg", "mol/mol", "mmol/mol", "umol/mol", "nmol/mol"),
-    }
-)
+class _TidiedUnit(NamedTuple):
+    """A unit string, parted into the ``product`` of units and what it says of the air.
+
+    ``air`` is None if the string says neither wet nor dry, or says both. ``air_word`` is the word
+    for the air at the string's end, if there is one.
+    """
+
+    product: str
+    air: AirMoisture | None
+    air_word: str
 
 
-def _product(text: str, at: int) -> tuple[_Factors, int]:
-    """Factors from left to right, as UDUNITS takes them: a slash divides by one factor only."""
-    factors, at = _power(text, at)
-    while at < len(text) and text[at] != ")":
-        divide = _DIVIDE.match(text, at)
-        if not (joint := divide or _MULTIPLY.match(text, at)):
+def _tidy(written: str) -> _TidiedUnit:
+    """Take square brackets, the gas and the air off a unit string, and mend its spelling."""
+    text = written
+    if text.startswith("[") and text.endswith("]"):
+        text = text[1:-1].strip()
+    air_word = ""
+    airs: set[AirMoisture] = set()
+    if in_words := _AIR_IN_WORDS.search(text):
+        air_word = in_words[1]
+        airs.add("dry" if air_word.lower() == "dry" else "wet")
+        text = text[: in_words.start()].rstrip()
+    text = _respell(_GAS.sub("", text.translate(_SUPERSCRIPTS)))
+    for mark in _AIR_MARK.findall(text):
+        airs.add("dry" if mark == "d" else "wet")
+    air = airs.pop() if len(airs) == 1 else None
+    return _TidiedUnit(_AIR_MARK.sub("", text), air, air_word)
+
+
+def _respell(text: str) -> str:
+    """Return the UDUNITS form of a unit that is commonly written another way, or else the text."""
+    for pattern, proper in _SPELLINGS.items():
+        if re.fullmatch(pattern, text, re.IGNORECASE):
+            return proper
+    return text
+
+
+def _read_factors(text: str) -> _Factors:
+    """Split a whole product into its factors, with each unit under its long name."""
+    factors, end = _read_product(text, 0)
+    if end < len(text):
+        raise _Unreadable(f"{text[end:]!r} is not understood")
+    return [
+        (_long_name(factor) if isinstance(factor, str) else factor, power)
+        for factor, power in factors
+    ]
+
+
+def _read_product(text: str, position: int) -> tuple[_Factors, int]:
+    """Read a product that begins at ``position``. Return its factors and the position of its end.
+
+    It is read from left to right, as UDUNITS does: a slash divides by one factor only.
+    """
+    factors, position = _read_power(text, position)
+    while position < len(text) and text[position] != ")":
+        division = _DIVIDE.match(text, position)
+        operator = division or _MULTIPLY.match(text, position)
+        if not operator:
             break
-        more, at = _power(text, joint.end())
-        factors += [(factor, -power if divide else power) for factor, power in more]
-    return factors, at
+        operand, position = _read_power(text, operator.end())
+        factors += [(factor, -power if division else power) for factor, power in operand]
+    return factors, position
 
 
-def _power(text: str, at: int) -> tuple[_Factors, int]:
+def _read_power(text: str, position: int) -> tuple[_Factors, int]:
+    """Read one name, number or bracket at ``position``, and the power that may follow it.
+
+    Return its factors and the position of its end.
+    """
     factors: _Factors
-    bare = True
-    if text.startswith("(", at):
-        factors, at = _product(text, at + 1)
-        if not text.startswith(")", at):
+    takes_bare_power = True
+    if text.startswith("(", position):
+        factors, position = _read_product(text, position + 1)
+        if not text.startswith(")", position):
             raise _Unreadable("a bracket is not closed")
-        at += 1
-    elif found := NUMBER.match(text, at):
-        factors, at, bare = [(float(found[0]), 1)], found.end(), False
-    elif found := _NAME.match(text, at):
-        factors, at = [(found[0], 1)], found.end()
+        position += 1
+    elif number := NUMBER.match(text, position):
+        factors = [(float(number[0]), 1)]
+        position = number.end()
+        takes_bare_power = False
+    elif name := _NAME.match(text, position):
+        factors = [(name[0], 1)]
+        position = name.end()
     else:
-        raise _Unreadable(f"a unit is expected at {text[at:]!r}")
-    if found := _POWER.match(text, at) or (_BARE_POWER.match(text, at) if bare else None):
-        power = int(found[found.lastindex or 0])
-        return [(factor, own * power) for factor, own in factors], found.end()
-    return factors, at
+        raise _Unreadable(f"a unit is expected at {text[position:]!r}")
+
+    exponent = _POWER.match(text, position)
+    if not exponent and takes_bare_power:
+        exponent = _BARE_POWER.match(text, position)
+    if not exponent:
+        return factors, position
+    outer_power = int(exponent[exponent.lastindex or 0])
+    return [(factor, power * outer_power) for factor, power in factors], exponent.end()
+
+
+@cache
+def _registry() -> "pint.UnitRegistry[Any]":
+    """Return xneon's private pint registry. The application's own is never read or changed."""
+    units: pint.UnitRegistry[Any] = pint.UnitRegistry(None)
+    units.load_definitions(_DEFINITIONS.strip().splitlines())
+    units.define("@alias degree = degrees_north")
+    return units
 
 
 def _long_name(name: str) -> str:
+    """Return pint's long name for one unit, such as "kilopascal" for "kPa"."""
     for spelling in (name, name.lower()):
-        for prefix, unit, _ in sorted(registry().parse_unit_name(spelling)):
-            if (not prefix or unit in TAKE_PREFIXES) and _is_plain(name, spelling, prefix, unit):
+        for prefix, unit, _ in sorted(_registry().parse_unit_name(spelling)):
+            prefix_is_allowed = not prefix or unit in _UNITS_WITH_PREFIXES
+            if prefix_is_allowed and _is_safe_reading(name, spelling, prefix, unit):
                 return prefix + unit
     raise _Unreadable(f"{name!r} is no unit that xneon knows")
 
 
-def _is_plain(name: str, spelling: str, prefix: str, unit: str) -> bool:
-    """pint also reads symbols with a plural s or a long prefix, which mean others to UDUNITS."""
-    if len(spelling) > 3 and spelling.startswith(prefix + unit[:3]):
+def _is_safe_reading(name: str, spelling: str, prefix: str, unit: str) -> bool:
+    """Tell whether pint's reading of a name, as this long prefix and unit, can be trusted.
+
+    ``spelling`` is what pint was given: the name as written, or in lower case. A unit that is spelt
+    out is safe in any case and in the plural. A symbol must be exact: pint also reads one with a
+    plural s or a long prefix, but those mean other units to UDUNITS.
+    """
+    is_spelt_out = len(spelling) > 3 and spelling.startswith(prefix + unit[:3])
+    if is_spelt_out:
         return True
-    plural = spelling.endswith("s") and unit != "second" and not unit.startswith("degree")
-    return spelling == name and not plural and not (prefix and spelling.startswith(prefix))
+    is_plural = spelling.endswith("s") and unit != "second" and not unit.startswith("degree")
+    has_long_prefix = bool(prefix) and spelling.startswith(prefix)
+    return spelling == name and not is_plural and not has_long_prefix
 
 
-def _in_si(name: str) -> tuple[float, dict[str, int]]:
+def _scale_and_dimension(factors: _Factors) -> tuple[float, tuple[tuple[str, int], ...]]:
+    """Multiply factors out. Return the product's size in SI, and its sorted base dimensions."""
+    scale = 1.0
+    powers = Counter[str]()
+    for factor, power in factors:
+        size, dimension = _size_and_dimension(factor)
+        try:
+            scale *= size**power
+        except (OverflowError, ZeroDivisionError):
+            scale = math.inf
+        powers.update({base: count * power for base, count in dimension.items()})
+    if not 0 < scale < math.inf:
+        raise _Unreadable("their size is zero or infinite")
+    return scale, tuple(sorted((base, power) for base, power in powers.items() if power))
+
+
+def _size_and_dimension(factor: str | float) -> tuple[float, dict[str, int]]:
+    """Return the size in SI of one unit or number, and the power of each of its base dimensions."""
+    if not isinstance(factor, str):
+        return factor, {}
     try:
-        size, _ = registry().get_root_units(name)
-        dimension = registry().get_dimensionality(name)
+        size, _ = _registry().get_root_units(factor)
+        dimension = _registry().get_dimensionality(factor)
     except pint.PintError as error:
-        raise _Unreadable(f"{name!r} is no unit that xneon knows") from error
+        raise _Unreadable(f"{factor!r} is no unit that xneon knows") from error
     return float(size), {base: round(dimension[base]) for base in dimension}  # type: ignore[arg-type]
 
 
-def _offset(factors: _Factors) -> float:
-    if not any(factor in ZERO_POINTS for factor, _ in factors):
+def _zero_point(factors: _Factors) -> float:
+    """Return the kelvins at the zero of a temperature unit. Refuse one such as "0.1 degC"."""
+    if not any(factor in _ZERO_POINTS for factor, _ in factors):
         return 0.0
     if len(factors) > 1:
         raise _Unreadable("a multiple of a temperature scale has no certain zero")
-    return ZERO_POINTS[str(factors[0][0])]
+    ((temperature_scale, _),) = factors
+    return _ZERO_POINTS[str(temperature_scale)]
 
 
-def _basis(factors: _Factors) -> Basis | None:
+def _basis_of_ratio(factors: _Factors) -> Basis | None:
+    """Find whether a ratio is by mass or by mole. None means that it says neither, or both."""
     names = [factor for factor, _ in factors if isinstance(factor, str)]
-    bases = {basis for name in names for stem, basis in _BASES.items() if name.endswith(stem)}
-    cubes = any(str(factor).endswith("meter") and abs(power) == 3 for factor, power in factors)
-    if cubes or PARTS_BY_VOLUME.intersection(names):
+    bases = {
+        basis for unit, basis in _BASIS_OF_UNIT.items() for name in names if name.endswith(unit)
+    }
+    has_volume = any(str(factor).endswith("meter") and abs(power) == 3 for factor, power in factors)
+    if has_volume or _PARTS_BY_VOLUME.intersection(names):
         bases.add("mole")
     return bases.pop() if len(bases) == 1 else None
 
 
 def _udunits_text(factors: _Factors) -> str:
-    """The factors in the form ``kg m-3``."""
+    """Write factors in the form "kg m-3"."""
     words = []
-    for name, power in factors:
-        if isinstance(name, str):
-            word = UDUNITS_NAMES.get(name) or registry().get_symbol(name)
-            words.append(word if power == 1 else f"{word}{power}")
-        elif name != 1:
-            words.append(f"{name**power:.15g}")
+    for factor, power in factors:
+        if isinstance(factor, str):
+            symbol = _UDUNITS_NAMES.get(factor) or _registry().get_symbol(factor)
+            words.append(symbol if power == 1 else f"{symbol}{power}")
+        elif factor != 1:
+            words.append(f"{factor**power:.15g}")
     return " ".join(words) or "1"

@@ -1,4 +1,7 @@
-"""Takes pint off the inputs and puts it back on the results, in the caller's registry."""
+"""Take pint's units off the inputs, and put them back on the results in the caller's registry.
+
+xneon computes with plain arrays, whose units are in an attribute.
+"""
 
 import math
 import operator
@@ -10,46 +13,57 @@ import xarray as xr
 from xneon._internals import chunk_template, held_by, registry_of
 from xneon.units._parsing import Unit, parse_unit, try_unit
 
+# The attributes of a variable whose values are not yet masked and scaled.
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
-# pint cancels kg kg-1 and knows no dry air, so such a spelling is kept beside its units.
+# pint cancels kg kg-1 and knows no dry air, so this attribute keeps such a spelling.
 UNITS_AS_WRITTEN = "xneon_units"
+# The value of that attribute for a variable that had no units before it was quantified.
 NO_UNITS = "not given"
 
 
 def quantity_in(variable: xr.Variable) -> Any:
-    """The pint quantity that a variable wraps, or None. Nothing is read from its file."""
+    """Return the pint quantity that a variable wraps, or None. Nothing is read from its file."""
     data = held_by(variable)
     # Chunking a quantity puts pint inside the chunks, which only the graph's template shows.
-    meta = chunk_template(data)
-    if isinstance(meta, pint.Quantity):
-        magnitudes = data.map_blocks(operator.attrgetter("magnitude"), meta=meta.magnitude)
-        return registry_of(meta).Quantity(magnitudes, meta.units)
+    template = chunk_template(data)
+    if isinstance(template, pint.Quantity):
+        magnitudes = data.map_blocks(operator.attrgetter("magnitude"), meta=template.magnitude)
+        return registry_of(template).Quantity(magnitudes, template.units)
     return data if isinstance(data, pint.Quantity) else None
 
 
 def units_text(variable: xr.Variable) -> str | None:
-    """A variable's units, whether pint or an attribute holds them."""
+    """Return a variable's units, whether pint or an attribute holds them. None if it has none."""
     quantity = quantity_in(variable)
     if quantity is not None:
-        return _as_written(format(quantity.units, "D"), variable.attrs.get(UNITS_AS_WRITTEN))
+        return _original_spelling(format(quantity.units, "D"), variable.attrs.get(UNITS_AS_WRITTEN))
     units = variable.attrs.get("units")
     return None if units is None else str(units)
 
 
-def _as_written(text: str, written: object) -> str | None:
-    """What pint could not hold, unless it has since converted the values."""
+def _original_spelling(pint_text: str, written: object) -> str | None:
+    """Choose between a quantity's units in pint and those ``written`` before it was quantified.
+
+    The written units say more, so they are returned unless pint has since converted the values.
+    None means that the variable never had units.
+    """
     if written is None:
-        return text
-    own, theirs = try_unit(written), try_unit(text)
-    if own and theirs:
-        return str(written) if own.fits(theirs) and math.isclose(own.scale, theirs.scale) else text
-    if text != "dimensionless":
-        return text
+        return pint_text
+    written_unit, pint_unit = try_unit(written), try_unit(pint_text)
+    if written_unit and pint_unit:
+        same = written_unit.fits(pint_unit) and math.isclose(written_unit.scale, pint_unit.scale)
+        return str(written) if same else pint_text
+    # A variable whose units are unknown or absent is quantified as dimensionless.
+    if pint_text != "dimensionless":
+        return pint_text
     return None if written == NO_UNITS else str(written)
 
 
 def plain(variable: xr.Variable) -> xr.Variable:
-    """The variable as unpacked numbers, with its units in an attribute."""
+    """Return a variable as masked and scaled numbers, with no pint and no index around them.
+
+    Its units are in the attribute ``units``.
+    """
     quantity = quantity_in(variable)
     if quantity is not None:
         attrs = {key: value for key, value in variable.attrs.items() if key != UNITS_AS_WRITTEN}
@@ -64,22 +78,23 @@ def plain(variable: xr.Variable) -> xr.Variable:
 
 
 def unpacked(stored: xr.Variable) -> xr.Variable:
-    """Masked and scaled by xarray's decoder, which reads nothing from a file until it must."""
-    alone = xr.Dataset({"_": stored})
-    return xr.decode_cf(alone, decode_times=False, decode_timedelta=False).variables["_"]
+    """Mask and scale a variable with xarray's decoder, which reads no file until it must."""
+    wrapper = xr.Dataset({"_": stored})
+    return xr.decode_cf(wrapper, decode_times=False, decode_timedelta=False).variables["_"]
 
 
 def as_quantity(variable: xr.Variable, registry: Any) -> xr.Variable:
-    """A result as a pint quantity. Flags and counts stay as they are, unless they are lazy.
+    """Wrap a result in a pint quantity of the given registry.
 
-    xarray cannot compute a Dataset in which only some of the dask arrays are quantities.
+    Flags and counts stay as they are, unless they are lazy: xarray cannot compute a Dataset in
+    which only some of the dask arrays are quantities.
     """
     attrs = dict(variable.attrs)
-    measured = "units" in attrs and variable.dtype.kind == "f"
-    lazy = variable.chunks is not None and variable.dtype.kind in "biuf"
     if (quantity := quantity_in(variable)) is not None:
         return xr.Variable(variable.dims, quantity, attrs, variable.encoding)
-    if not (measured or lazy):
+    is_measurement = "units" in attrs and variable.dtype.kind == "f"
+    is_lazy_number = variable.chunks is not None and variable.dtype.kind in "biuf"
+    if not (is_measurement or is_lazy_number):
         return variable
     difference = attrs.get("units_metadata") == "temperature: difference"
     factor, units = in_registry(parse_unit(attrs.pop("units", "1")), registry, difference)
@@ -88,8 +103,13 @@ def as_quantity(variable: xr.Variable, registry: Any) -> xr.Variable:
 
 
 def in_registry(unit: Unit, registry: Any, difference: bool) -> tuple[float, Any]:
-    """pint's unit, and a factor for the parts that it has no name for, such as 1e-6 or ppb."""
-    factor, units = 1.0, registry.Unit("dimensionless")
+    """Translate a unit into a pint registry. Return a factor for the values, and pint's unit.
+
+    The factor stands for the parts that pint has no name for, such as 1e-6 or ppb. A temperature
+    scale becomes its ``delta_`` unit if the values are a ``difference``, or if it is in a product.
+    """
+    factor = 1.0
+    units = registry.Unit("dimensionless")
     for name, power in unit.factors:
         if not isinstance(name, str):
             factor *= name**power
