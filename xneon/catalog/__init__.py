@@ -1,1 +1,1 @@
-"""Private: every kind of quantity and every gas, with its names, units and limits."""
+"""Private: list every kind of quantity and every gas, with its names, units and limits."""

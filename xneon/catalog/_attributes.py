@@ -1,4 +1,9 @@
-"""Name and read the attributes that say what a variable is and what it was made from."""
+"""Name and read the attributes that say what a variable is and what it was made from.
+
+``annotate`` writes these attributes, and every layer above it reads them instead of a variable's
+name. The sections are the attributes' names, reading what a variable is, telling the inferred
+attributes from the stated ones, and the lineage of results.
+"""
 
 import json
 from collections.abc import Container, Mapping
@@ -13,67 +18,58 @@ from xneon.catalog._gases import read_standard_name
 from xneon.catalog._quantities import CATALOG, OTHER_KINDS, SOIL_WATER, Kind
 from xneon.units._parsing import try_unit
 
-_OURS = frozenset(name for kind in CATALOG.values() for name in kind.standard_names)
-_MODIFIERS = ("detection_minimum", "number_of_observations", "standard_error", "status_flag")
-
-
-@cache
-def cf_names() -> frozenset[str]:
-    lines = Path(__file__).with_name("cf_standard_names.txt").read_text("utf-8").splitlines()
-    return frozenset(line for line in lines if not line.startswith("#"))
-
-
-@lru_cache(maxsize=4096)
-def is_standard_name(text: str) -> bool:
-    """With or without a modifier. One that is built on CF's pattern for a gas counts too."""
-    name, _, modifier = text.partition(" ")
-    if modifier.strip() not in ("", *_MODIFIERS):
-        return False
-    return name in _OURS or read_standard_name(name) is not None or name in cf_names()
-
-
 Attrs: TypeAlias = Mapping[Any, Any]
 
-# Why a variable is taken for what it is. Without this it is used only if the caller names it.
+# The attributes that xneon writes on a variable
+
+# Why the variable is taken for what it is. Without this it is used only if the caller names it.
 EVIDENCE = "xneon_evidence"
 # What its name or description suggests but does not settle: a gas, catalogue keys, telling words.
 HINTS = "xneon_hints"
-# The amounts of a gas that its description allows.
-DESCRIBED = "xneon_described"
-# It is a statistic of some variable, or that one's altitude, and so is not searched.
+# The quantities of a gas that its description allows.
+DESCRIBED_QUANTITIES = "xneon_described"
+# The variable is a statistic or the altitude of another one, and so is not searched as an input.
 ASIDE = "xneon_aside"
-# It is named exactly after its standard name, which settles a tie.
+# The variable is named exactly after its standard name, which settles a tie.
 EXACT_NAME = "xneon_exact_name"
-# Among others of its kind, its producer means it to be used first ("yes") or last ("no").
+# Among others of its kind, its producer means the variable to be used first ("yes") or last ("no").
 PREFERRED = "xneon_preferred"
-# Where it was measured: one of PLACES, and which of several sensors or heights it is.
+# Where the variable was measured, as one of PLACES.
 PLACE = "xneon_place"
+# Which of several sensors or heights it is, such as "1_2_1", "10m" or "top".
 POSITION = "xneon_position"
-PLACES = SURFACE, ALOFT, SOIL, CELL, HUT = ("surface", "aloft", "soil", "cell", "hut")
 # The codes of a flag that let a value pass, as JSON: numbers, or patterns for text.
 GOOD_CODES = "xneon_good"
 # For a flag that is a share or a score, the least that lets a value pass.
 GOOD_FROM = "xneon_good_from"
-# By its name it labels the data, as a coordinate would: "time" or "station".
+# By its name the variable labels the data, as a coordinate would: "time" or "station".
 LABEL = "xneon_label"
-# The one of its flags that speaks for all.
+# The name of that one of its flags which sums up the others.
 FINAL_FLAG = "xneon_final_flag"
-# The variable that holds the altitude at which it was measured.
+# The name of the variable that holds the altitude at which this one was measured.
 MEASURED_AT = "xneon_altitude"
 # On the labels of sensors that are written "plot.level": the key of the kind that they measure.
 BY_PLOT = "xneon_by_plot"
-# The dimension and the label of the thermometer that a pressure is reduced with before any other.
+# On a temperature: the dimension and the label of the thermometer that is the first choice for
+# reducing a pressure.
 AT_BAROMETER = "xneon_at_barometer"
-# The name that was read, which still counts after a rename.
+# The name from which the variable's meaning was read, which still counts after a rename.
 NAME_READ = "xneon_name"
-# The attributes that were inferred, as JSON: each with its value before and after.
+# The other attributes that were inferred, as JSON: each with its value before and after.
 INFERRED = "xneon_inferred"
-_DERIVED = frozenset(
+# The dialect that said what the variable is: one that was recognised, or one that the caller gave.
+DIALECT = "xneon_dialect"
+GIVEN_DIALECT = "xneon_given_dialect"
+
+# Groups of attributes
+
+# Those that only ``annotate`` writes, and that each of its calls works out afresh.
+_ALWAYS_INFERRED = frozenset(
     {
         EVIDENCE,
         LABEL,
         HINTS,
-        DESCRIBED,
+        DESCRIBED_QUANTITIES,
         ASIDE,
         EXACT_NAME,
         FINAL_FLAG,
@@ -82,28 +78,46 @@ _DERIVED = frozenset(
         INFERRED,
     }
 )
-
-# The dialect that said what a variable is: one that was recognised, or one that the caller gave.
-DIALECT = "xneon_dialect"
-GIVEN_DIALECT = "xneon_given_dialect"
-
-# What says which quantity a variable holds.
-IDENTITY = ("standard_name", "gas", "quantity")
+# Those that say which quantity a variable holds.
+IDENTITY_ATTRS = ("standard_name", "gas", "quantity")
+# Those that limit its valid values.
 VALID = ("valid_range", "valid_min", "valid_max")
-NAME_ONLY = "name only"
-# Evidence that only serves where there is none of the others.
-BESIDE_FOREIGN = "name, as its standard name is not CF's"
-WEAK = BY_DESCRIPTION, BY_PART_OF_NAME, BY_UNITS = ("description", "part of the name", "units")
-GUESSES = (NAME_ONLY, BESIDE_FOREIGN, *WEAK)
+# Those that describe it in words.
 DESCRIPTIONS = ("long_name", "description")
 
+# The values of PLACE. Of two places that a name and a description give, the later one counts.
+
+SURFACE = "surface"  # at the ground or at screen level
+ALOFT = "aloft"  # on a model's level or a pressure level
+SOIL = "soil"
+CELL = "cell"  # in an analyser's cell
+HUT = "hut"  # indoors, or in a logger's box
+PLACES = (SURFACE, ALOFT, SOIL, CELL, HUT)
+
+# The values of EVIDENCE that are xneon's own guesses, the strongest first
+
+NAME_ONLY = "name only"
+BESIDE_FOREIGN = "name, as its standard name is not CF's"
+BY_DESCRIPTION = "description"
+BY_PART_OF_NAME = "part of the name"
+BY_UNITS = "units"
+GUESSES = (NAME_ONLY, BESIDE_FOREIGN, BY_DESCRIPTION, BY_PART_OF_NAME, BY_UNITS)
+
+
+# Reading what a variable is
+
+_CATALOGUED_NAMES = frozenset(name for kind in CATALOG.values() for name in kind.standard_names)
 _BY_STANDARD_NAME = {name: kind for kind in OTHER_KINDS.values() for name in kind.standard_names}
+# The words that CF allows after a standard name.
+_MODIFIERS = ("detection_minimum", "number_of_observations", "standard_error", "status_flag")
 
 
 class Rank(IntEnum):
-    """Of two variables of one kind, that of the lower rank is chosen.
+    """The strength of the evidence for a variable. Of two of one kind, the lower rank is chosen.
 
-    A standard name stands before a recognised dialect, so that users can choose by setting one.
+    A stated attribute, such as a standard name, ranks before a recognised dialect, so that users
+    can choose a variable by setting one. ``WEAK`` is a description, a part of a name, or the units.
+    ``CONVERTED`` is for what xneon has computed from other quantities.
     """
 
     GIVEN_DIALECT = 0
@@ -116,6 +130,7 @@ class Rank(IntEnum):
 
 
 def rank_of(attrs: Attrs) -> Rank:
+    """Return the strength of the evidence for what an annotated variable is."""
     if GIVEN_DIALECT in attrs:
         return Rank.GIVEN_DIALECT
     if DIALECT in attrs:
@@ -123,100 +138,172 @@ def rank_of(attrs: Attrs) -> Rank:
     evidence = str(attrs.get(EVIDENCE))
     if evidence not in GUESSES:
         return Rank.STATED
-    by_name = {NAME_ONLY: Rank.NAME_ONLY, BESIDE_FOREIGN: Rank.BESIDE_FOREIGN}
-    return by_name.get(evidence, Rank.WEAK)
+    if evidence == NAME_ONLY:
+        return Rank.NAME_ONLY
+    if evidence == BESIDE_FOREIGN:
+        return Rank.BESIDE_FOREIGN
+    return Rank.WEAK
 
 
 def standard_name_of(attrs: Attrs) -> str:
-    """A variable's standard name if it is CF's or a dialect's. Any other is only a description."""
+    """Return a variable's standard name if it is CF's or a dialect's, and else an empty string.
+
+    Any other text in that attribute only counts as a description.
+    """
     name = str(attrs.get("standard_name", "")).strip()
-    counts = name and (is_standard_name(name) or DIALECT in attrs or GIVEN_DIALECT in attrs)
-    return name if counts else ""
+    if name and (is_standard_name(name) or DIALECT in attrs or GIVEN_DIALECT in attrs):
+        return name
+    return ""
+
+
+@lru_cache(maxsize=4096)
+def is_standard_name(text: str) -> bool:
+    """Tell whether a text is a CF standard name, with or without a modifier.
+
+    A name that follows CF's pattern for an amount of a gas counts too, whatever the gas.
+    """
+    name, _, modifier = text.partition(" ")
+    if modifier.strip() not in ("", *_MODIFIERS):
+        return False
+    return name in _CATALOGUED_NAMES or read_standard_name(name) is not None or name in cf_names()
+
+
+@cache
+def cf_names() -> frozenset[str]:
+    """Return all names of CF's standard name table, which is read when it is first needed."""
+    lines = Path(__file__).with_name("cf_standard_names.txt").read_text("utf-8").splitlines()
+    return frozenset(line for line in lines if not line.startswith("#"))
 
 
 def kind_of(attrs: Attrs) -> Kind | None:
-    """What a variable is, unless that is an amount of a gas."""
+    """Return the kind that a variable's standard name or attribute ``quantity`` gives it.
+
+    The result is None for an amount of a gas, and for anything that is not in the catalogue.
+    """
     by_standard_name = _BY_STANDARD_NAME.get(standard_name_of(attrs))
     return by_standard_name or OTHER_KINDS.get(str(attrs.get("quantity", "")))
 
 
 def hints_of(attrs: Attrs) -> list[str]:
+    """Return the words for what a variable's name or description suggests, but does not settle."""
     return str(attrs.get(HINTS, "")).split()
 
 
 def is_by_mass(attrs: Attrs) -> bool:
-    """Of a water content. Its description counts only where its units, such as %, do not say."""
+    """Tell whether a soil's water content is by mass, and not by volume.
+
+    Its description counts only where its units, such as %, do not say.
+    """
     unit = try_unit(attrs.get("units"))
     if unit and unit.basis:
         return unit.basis == "mass"
     return SOIL_WATER.telling_word in hints_of(attrs)
 
 
-def is_result(attrs: Attrs) -> bool:
-    """Whether xneon computed a variable."""
-    return "method" in attrs and "inputs" in attrs
+def as_text(value: Any) -> str:
+    """Return an attribute as text. A list of words, as netCDF may hold, is joined by spaces."""
+    if isinstance(value, str | bytes):
+        return str(value)
+    is_list = getattr(value, "ndim", 1) == 1 and hasattr(value, "__len__")
+    return " ".join(map(str, value)) if is_list else str(value)
+
+
+# Stated and inferred attributes
 
 
 def stated(attrs: Attrs) -> dict[Any, Any]:
-    """A variable's attributes without what was inferred. A value edited since then stays."""
+    """Return a copy of a variable's attributes without what ``annotate`` inferred.
+
+    An attribute that an inference replaced gets its earlier value back. One that the user has
+    edited since then stays as it is.
+    """
     if NAME_READ not in attrs:
         return dict(attrs)
-    own = {key: value for key, value in attrs.items() if key not in _DERIVED}
-    for key, (before, after) in _inferences(str(attrs.get(INFERRED, "{}"))).items():
-        if isinstance(own.get(key), str) and own[key] == after:
-            own[key] = before
-            if before is None:
-                del own[key]
-    return own
+    kept = {key: value for key, value in attrs.items() if key not in _ALWAYS_INFERRED}
+    for key, (before, after) in _decode_inferences(str(attrs.get(INFERRED, "{}"))).items():
+        is_unedited = isinstance(kept.get(key), str) and kept[key] == after
+        if is_unedited and before is None:
+            del kept[key]
+        elif is_unedited:
+            kept[key] = before
+    return kept
 
 
-def with_inferred(own: Attrs, inferred: Mapping[str, str], name: str) -> dict[Any, Any]:
-    """The inverse of ``stated``."""
+def with_inferred(stated_attrs: Attrs, inferred: Mapping[str, str], name: str) -> dict[Any, Any]:
+    """Add inferred attributes to the stated ones, with the record by which ``stated`` undoes that.
+
+    ``name`` is the name from which the variable's meaning was read.
+    """
     changes = tuple(
-        (key, None if key not in own else as_text(own[key]), value)
+        (key, as_text(stated_attrs[key]) if key in stated_attrs else None, value)
         for key, value in inferred.items()
-        if key not in _DERIVED
+        if key not in _ALWAYS_INFERRED
     )
-    record = {INFERRED: _record(changes)} if changes else {}
-    return {**own, **inferred, NAME_READ: name, **record}
-
-
-def as_text(value: Any) -> str:
-    """An attribute that netCDF may hold as a list of words."""
-    listed = not isinstance(value, str | bytes) and getattr(value, "ndim", 1) == 1
-    return " ".join(map(str, value)) if listed and hasattr(value, "__len__") else str(value)
+    attrs = {**stated_attrs, **inferred, NAME_READ: name}
+    if changes:
+        attrs[INFERRED] = _encode_inferences(changes)
+    return attrs
 
 
 @lru_cache(maxsize=4096)
-def _record(changes: tuple[tuple[str, str | None, str], ...]) -> str:
-    return json.dumps({key: pair for key, *pair in changes}, ensure_ascii=False)
+def _encode_inferences(changes: tuple[tuple[str, str | None, str], ...]) -> str:
+    """Write as JSON each inferred attribute's value before (None if it had none) and after."""
+    return json.dumps({key: [before, after] for key, before, after in changes}, ensure_ascii=False)
 
 
 @lru_cache(maxsize=4096)
-def _inferences(record: str) -> dict[str, tuple[Any, Any]]:
+def _decode_inferences(record: str) -> dict[str, tuple[Any, Any]]:
+    """Read each inferred attribute's value before and after. A damaged record counts as empty."""
     with suppress(ValueError, TypeError, AttributeError, RecursionError):
         return {key: (before, after) for key, (before, after) in json.loads(record).items()}
     return {}
 
 
-# A result's lineage, as the names of the fields that are true, and "from:" a quantity.
+# The lineage of results
+
+# The attribute that holds a result's lineage: the names of the fields that are true, and
+# "from:" followed by a quantity.
 LINEAGE = "lineage"
-# For the reader: the method of what a mean was taken of, or of a conversion that was screened.
+# The attribute that tells a human reader the method of what a mean was taken of, or of a
+# conversion that was screened.
 MEAN_OF = "mean_of"
 _SWITCHES = ("converted", "supersedes", "mean", "deflection_removed")
 _FROM = "from:"
+
+
+def is_result(attrs: Attrs) -> bool:
+    """Tell whether xneon computed a variable."""
+    return "method" in attrs and "inputs" in attrs
+
+
+def source_of(attrs: Attrs, known: Container[str]) -> str:
+    """Return the name of a result's first input if it is ``known``, and else an empty string.
+
+    The attribute ``inputs`` parts the names by spaces, but a name may have spaces in it too. So the
+    longest known beginning of that text is taken.
+    """
+    name = str(attrs["inputs"])
+    while name and name not in known:
+        name = name.rpartition(" ")[0]
+    return name
 
 
 @dataclass(frozen=True)
 class Lineage:
     """The facts about a result on which later calls act. A measurement has none.
 
-    Attributes:
-        converted: It is computed from other quantities or for another place, so it may be stale.
-        supersedes: It is a better version of its first input.
-        mean: It is a mean that ``average`` took.
-        deflection_removed: It is a plate's flux that needs no correction for deflection.
-        converted_from: The quantity that a gas or a humidity was converted from.
+    Attributes
+    ----------
+    converted : bool
+        The result is computed from other quantities or for another place, so it may be stale.
+    supersedes : bool
+        The result is a better version of its first input.
+    mean : bool
+        The result is a mean that ``average`` took.
+    deflection_removed : bool
+        The result is a plate's flux that needs no correction for deflection.
+    converted_from : str
+        The quantity that a gas or a humidity was converted from, if any.
     """
 
     converted: bool = False
@@ -231,14 +318,14 @@ class Lineage:
         if not is_result(attrs):
             return cls()
         if LINEAGE not in attrs:
-            return _of_earlier_release(attrs)
+            return _lineage_of_earlier_release(attrs)
         words = str(attrs[LINEAGE]).split()
         sources = [word.removeprefix(_FROM) for word in words if word.startswith(_FROM)]
         switches = {name: name in words for name in _SWITCHES}
         return cls(**switches, converted_from=next(iter(sources), ""))
 
     def as_text(self) -> str:
-        """Return the value of the attribute."""
+        """Return the lineage as the text of its attribute."""
         words = [name for name in _SWITCHES if getattr(self, name)]
         if self.converted_from:
             words.append(_FROM + self.converted_from)
@@ -249,7 +336,7 @@ class Lineage:
         return replace(self, supersedes=False, mean=True)
 
     def screened(self) -> "Lineage":
-        """Return the lineage after quality control. A conversion still displaces nothing."""
+        """Return the lineage after quality control. A screened conversion supersedes nothing."""
         return replace(self, supersedes=not self.converted, mean=False)
 
 
@@ -257,7 +344,7 @@ CONVERTED = Lineage(converted=True)
 CLEANED = Lineage(supersedes=True)
 
 
-def _of_earlier_release(attrs: Attrs) -> Lineage:
+def _lineage_of_earlier_release(attrs: Attrs) -> Lineage:
     """Read the lineage of a result of 0.1.0 or 0.2.0, which only the wording of its method tells.
 
     The wordings are those of the stored files, so they must never change.
@@ -282,11 +369,3 @@ def _of_earlier_release(attrs: Attrs) -> Lineage:
         deflection_removed="deflection corrected" in method or "in-situ sensitivity" in method,
         converted_from=method.partition("NEON.DOC.000852 B, from ")[2].partition(";")[0],
     )
-
-
-def source_of(attrs: Attrs, known: Container[str]) -> str:
-    """The name of a result's subject, if it is ``known``. A name may have spaces in it."""
-    name = str(attrs["inputs"])
-    while name and name not in known:
-        name = name.rpartition(" ")[0]
-    return name

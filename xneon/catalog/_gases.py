@@ -1,10 +1,14 @@
-"""The gases: their names, molar masses and CF standard names."""
+"""List the gases that xneon knows, with their names, molar masses and CF standard names.
+
+A "quantity" here is the key of a measure of a gas in the catalogue, such as "dry_mole_fraction".
+"""
 
 import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Real
+from typing import NamedTuple
 
 from xneon._errors import InputError, suggestion
 from xneon._remedies import Message, OwnGas, attribute, option
@@ -12,19 +16,42 @@ from xneon.catalog._quantities import GAS_KINDS
 from xneon.physics._constants import WATER
 from xneon.physics._gas import SATURATION_QUANTITIES
 
+_SUBSCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
+
 
 @dataclass(frozen=True)
 class Gas:
-    """A gas that is not built in.
+    """Describe a gas that is not built in, by its name and molar mass.
 
-    Args:
-        name: Its name, which also begins the names of results.
-        molar_mass: In g mol-1.
+    Pass it as ``gas=`` to a method of ``ds.tgas``. A built-in gas needs only its formula or name:
+    H2O, CO2, CH4, N2O, CO, O3, SO2, NO, NO2, NH3, H2, COS and SF6.
 
-    Example:
-        >>> import xneon
-        >>> xneon.Gas("isoprene", 68.117)
-        Gas(name='isoprene', molar_mass=68.117)
+    Parameters
+    ----------
+    name : str
+        The name of the gas, which also begins the names of results.
+    molar_mass : float
+        The molar mass in g mol-1.
+
+    Raises
+    ------
+    InputError
+        If the name is empty, or the molar mass is not a finite number of at least 1.
+
+    See Also
+    --------
+    TgasAccessor.convert : Convert an amount of a gas to another measure.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> isoprene = xneon.Gas("isoprene", 68.117)
+    >>> isoprene
+    Gas(name='isoprene', molar_mass=68.117)
+    >>> ds = xr.Dataset({"c": ((), 2.0, {"units": "umol m-3"})})
+    >>> result = ds.tgas.convert("c", "mass_density", gas=isoprene, units="ug m-3")
+    >>> round(result.isoprene_mass_density.item(), 3)
+    136.234
     """
 
     __module__ = "xneon"
@@ -42,12 +69,24 @@ class Gas:
             )
 
 
-@dataclass(frozen=True)
-class _BuiltIn:
-    """``cf_quantities`` are those for which CF has a standard name.
+class _MoleFractions(NamedTuple):
+    """The typical mole fractions of a gas, in mol mol-1.
 
-    ``ordinary`` is the range of its mole fraction in open air, and ``most`` the highest that is
-    plausible, in soil or a chamber too.
+    Open air ordinarily has between ``low`` and ``high``. ``most`` is the highest that is plausible,
+    in soil or a chamber too.
+    """
+
+    low: float
+    high: float
+    most: float
+
+
+@dataclass(frozen=True)
+class _BuiltInGas:
+    """A gas that xneon knows by name.
+
+    ``cf_name`` is how CF's standard names spell it, and ``cf_quantities`` are the quantities for
+    which CF has a standard name. ``ordinary`` and ``most`` are its ``_MoleFractions``.
     """
 
     gas: Gas
@@ -58,12 +97,13 @@ class _BuiltIn:
     most: float = 0.05
 
 
+# The quantities that CF names for most gases.
 _IN_AIR = ("wet_mole_fraction", "wet_mass_fraction", "molar_density", "mass_density")
 _IN_DRY_AIR_TOO = (*_IN_AIR, "dry_mole_fraction")
 
 H2O = Gas("H2O", WATER * 1000)
 _BUILT_IN = (
-    _BuiltIn(
+    _BuiltInGas(
         H2O,
         "water_vapor",
         ("wet_mole_fraction", "molar_density", "mass_density"),
@@ -71,33 +111,49 @@ _BUILT_IN = (
         ordinary=(1e-4, 0.06),
         most=0.4,
     ),
-    _BuiltIn(
+    _BuiltInGas(
         Gas("CO2", 44.0095), "carbon_dioxide", _IN_DRY_AIR_TOO, ordinary=(1e-4, 5e-3), most=0.2
     ),
-    _BuiltIn(Gas("CH4", 16.04246), "methane", _IN_DRY_AIR_TOO, ordinary=(1e-6, 1e-4), most=0.15),
-    _BuiltIn(Gas("N2O", 44.0128), "nitrous_oxide", _IN_DRY_AIR_TOO, ordinary=(2e-7, 1e-5)),
-    _BuiltIn(Gas("CO", 28.0101), "carbon_monoxide", _IN_DRY_AIR_TOO, ordinary=(2e-8, 1e-5)),
-    _BuiltIn(Gas("O3", 47.9982), "ozone", (*_IN_AIR, "number_density")),
-    _BuiltIn(Gas("SO2", 64.064), "sulfur_dioxide", _IN_AIR, ("sulphur_dioxide",)),
-    _BuiltIn(Gas("NO", 30.0061), "nitrogen_monoxide", _IN_AIR, ("nitric_oxide",)),
-    _BuiltIn(Gas("NO2", 46.0055), "nitrogen_dioxide", _IN_AIR),
-    _BuiltIn(Gas("NH3", 17.03052), "ammonia", _IN_AIR),
-    _BuiltIn(Gas("H2", 2.01588), "molecular_hydrogen", _IN_AIR, ("hydrogen",)),
-    _BuiltIn(Gas("COS", 60.0751), "carbonyl_sulfide", _IN_AIR[:1], ("ocs", "carbonyl_sulphide")),
-    _BuiltIn(Gas("SF6", 146.0554), "sulfur_hexafluoride", _IN_AIR[:1], ("sulphur_hexafluoride",)),
+    _BuiltInGas(Gas("CH4", 16.04246), "methane", _IN_DRY_AIR_TOO, ordinary=(1e-6, 1e-4), most=0.15),
+    _BuiltInGas(Gas("N2O", 44.0128), "nitrous_oxide", _IN_DRY_AIR_TOO, ordinary=(2e-7, 1e-5)),
+    _BuiltInGas(Gas("CO", 28.0101), "carbon_monoxide", _IN_DRY_AIR_TOO, ordinary=(2e-8, 1e-5)),
+    _BuiltInGas(Gas("O3", 47.9982), "ozone", (*_IN_AIR, "number_density")),
+    _BuiltInGas(Gas("SO2", 64.064), "sulfur_dioxide", _IN_AIR, ("sulphur_dioxide",)),
+    _BuiltInGas(Gas("NO", 30.0061), "nitrogen_monoxide", _IN_AIR, ("nitric_oxide",)),
+    _BuiltInGas(Gas("NO2", 46.0055), "nitrogen_dioxide", _IN_AIR),
+    _BuiltInGas(Gas("NH3", 17.03052), "ammonia", _IN_AIR),
+    _BuiltInGas(Gas("H2", 2.01588), "molecular_hydrogen", _IN_AIR, ("hydrogen",)),
+    _BuiltInGas(
+        Gas("COS", 60.0751),
+        "carbonyl_sulfide",
+        ("wet_mole_fraction",),
+        ("ocs", "carbonyl_sulphide"),
+    ),
+    _BuiltInGas(
+        Gas("SF6", 146.0554),
+        "sulfur_hexafluoride",
+        ("wet_mole_fraction",),
+        ("sulphur_hexafluoride",),
+    ),
 )
+# Each built-in gas by every name that it has, as ``slug`` writes those.
 GAS_NAMES = {
     name: entry.gas
     for entry in _BUILT_IN
     for name in (entry.gas.name.lower(), entry.cf_name, *entry.aliases)
 }
-MOLE_FRACTIONS = {entry.gas: (*entry.ordinary, entry.most) for entry in _BUILT_IN}
+MOLE_FRACTIONS = {entry.gas: _MoleFractions(*entry.ordinary, entry.most) for entry in _BUILT_IN}
+# Water's own names for quantities, such as "specific_humidity", with the keys that they stand for.
 SYNONYMS = {kind.synonym: key for key, kind in GAS_KINDS.items() if kind.synonym}
+# The names of quantities that imply that the gas is water.
 WATER_ONLY = (*SYNONYMS, *SATURATION_QUANTITIES)
 
 
 def find_gas(gas: "str | Gas") -> Gas:
-    """A built-in gas by its formula or name, in any letter case."""
+    """Return the built-in gas of this formula or name, in any letter case, or raise an error.
+
+    A ``Gas`` is returned as it is, unless it has one of water's names and so is the built-in H2O.
+    """
     if isinstance(gas, Gas):
         return H2O if GAS_NAMES.get(slug(gas.name)) == H2O else gas
     if not isinstance(gas, str) or slug(gas) not in GAS_NAMES:
@@ -139,13 +195,13 @@ def _given_as(argument: str | None, quantity: str) -> str:
 
 @lru_cache(maxsize=4096)
 def slug(name: str) -> str:
-    """A name in lower case, fit to be part of a variable's name."""
-    digits = name.translate(str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789"))
-    return re.sub(r"[\W_]+", "_", digits.lower()).strip("_")
+    """Return a name in lower case, with plain digits and with underscores between its words."""
+    return re.sub(r"[\W_]+", "_", name.translate(_SUBSCRIPTS).lower()).strip("_")
 
 
 @lru_cache(maxsize=256)
 def standard_name(gas: Gas, quantity: str) -> str | None:
+    """Return CF's standard name for a quantity of a gas, or None if CF has none."""
     kind = GAS_KINDS[quantity]
     if gas == H2O and kind.standard_names:
         return kind.standard_names[0]
@@ -155,13 +211,20 @@ def standard_name(gas: Gas, quantity: str) -> str | None:
     return None
 
 
+class StandardAmount(NamedTuple):
+    """What a standard name stands for: a gas as CF spells it, built in or not, and a quantity."""
+
+    gas: str
+    quantity: str
+
+
 @lru_cache(maxsize=1024)
-def read_standard_name(name: str) -> tuple[str, str] | None:
-    """The gas, as CF spells it, and the quantity that a standard name stands for."""
+def read_standard_name(name: str) -> StandardAmount | None:
+    """Return the gas and the quantity in a standard name, or None if it is no amount of a gas."""
     for quantity, kind in GAS_KINDS.items():
         if name in kind.standard_names:
-            return "water_vapor", quantity
+            return StandardAmount("water_vapor", quantity)
         pattern = kind.gas_pattern.format("(.+)").replace("surface_", "(?:surface_)?")
-        if pattern and (found := re.fullmatch(pattern, name)):
-            return found[1], quantity
+        if pattern and (match := re.fullmatch(pattern, name)):
+            return StandardAmount(match[1], quantity)
     return None

@@ -1,6 +1,8 @@
 """List every kind of quantity that xneon knows, with its names, units and limits.
 
-A row is all that ``annotate``, ``inspect`` and the dialects need to know of a kind.
+A row is all that ``annotate``, ``inspect`` and the dialects need to know of a kind. Each call of
+``_row`` enters a kind in ``CATALOG``. A kind that is made by ``Kind(...)`` or ``replace(...)`` has
+no row of its own there: it only gives the units and limits of some method's input.
 """
 
 import math
@@ -13,35 +15,62 @@ from xneon.units._parsing import Unit, unit_as_found
 
 @dataclass(frozen=True)
 class Kind:
-    """What an input measures.
+    """A kind of quantity that an input can be, such as air pressure. All limits are in SI.
 
-    Attributes:
-        label: What messages call it.
-        si: The unit in which the equations take it.
-        key: Its name in the catalogue, and in the attribute ``quantity``.
-        standard_names: CF's. The first is written and all are read. For an amount of a gas, these
-            are water's own.
-        names: Well-known variable names, in lower case.
-        described_as: Descriptions that settle it, beside its names. Their words are in any order.
-        unless: Words by which a description says that a variable is something else.
-        usual_units: The first is the default. A message names the one in which the values would
-            be ``ordinary``.
-        plausible: The range, in SI, outside which a value is flagged.
-        ordinary: That of most values near the ground; by default ``plausible``.
-        readings: That outside which a code such as -99 is a fill value; by default ``plausible``.
-        large_negatives: Whether even -999 can be a reading.
-        doubted_below: Lower values get a warning, but only if there are no others.
-        positive: It is impossible, so NaN, at zero and below.
-        plain_units: Those of a number that comes without any.
-        fill_from: Values of this size are fill values.
-        by_mass_or_mole: Whether a ratio can be in units such as g/kg.
-        vague: Its names are used so loosely that they do not contradict a caller.
-        name_proves_less: Its standard name claims more than a name can tell, such as a direction.
-        telling_word: A word in a description that changes how it is read.
-        gas_pattern: For an amount of a gas, CF's standard name with a place for the gas.
-        name_parts: For an amount of a gas, water's names that tell even within a longer name.
-        synonym: For an amount of a gas, what it is called for water.
-        of_water: For an amount of a gas, that the gas is water vapour.
+    Attributes
+    ----------
+    label : str
+        What messages call the kind.
+    si : str
+        The unit in which the equations take it.
+    key : str
+        Its name in the catalogue, and in the attribute ``quantity``.
+    standard_names : tuple of str
+        CF's standard names. The first is written, and all are read. For an amount of a gas, these
+        are the ones for water.
+    names : tuple of str
+        Well-known variable names, in lower case.
+    described_as : tuple of str
+        Descriptions that identify the kind, beside its names. Their words may come in any order.
+    unless : tuple of str
+        Words by which a description says that a variable is something else.
+    usual_units : tuple of str
+        Common units, of which the first is the default. A message about wrong units proposes those
+        in which the values would be ordinary.
+    plausible : tuple of float
+        The range outside which a value is flagged.
+    ordinary : tuple of float or None
+        The range of most values near the ground. None means the plausible range.
+    readings : tuple of float or None
+        The range outside which a code such as -99 is taken for a fill value, and not for a reading.
+        None means the plausible range.
+    large_negatives : bool
+        Whether even -999 can be a reading.
+    doubted_below : float
+        If all values are below this, a warning says that the units may be wrong.
+    positive : bool
+        Whether values of zero and below are impossible, and so become NaN.
+    plain_units : str or None
+        The units of a number that is given without any. None means that units are required.
+    fill_from : float
+        Values of at least this magnitude are fill values.
+    by_mass_or_mole : bool
+        Whether a ratio may be in units such as g/kg or mmol/mol. A relative humidity may not.
+    vague : bool
+        Whether its names are used so loosely that they do not contradict a caller.
+    standard_name_claims_more : bool
+        Whether its standard name claims more than a variable's name can tell, such as a direction.
+        ``annotate`` then writes ``quantity`` instead.
+    telling_word : str
+        A word in a description that changes how the values are read, such as "upward".
+    gas_pattern : str
+        For an amount of a gas, CF's standard name with ``{}`` in place of the gas.
+    name_parts : tuple of str
+        For an amount of a gas, the names for water that count even within a longer name.
+    synonym : str
+        For an amount of a gas, what it is called for water, such as "specific_humidity".
+    of_water : bool
+        For an amount of a gas, whether the gas is water vapour.
     """
 
     label: str
@@ -62,7 +91,7 @@ class Kind:
     fill_from: float = 1e20
     by_mass_or_mole: bool = True
     vague: bool = False
-    name_proves_less: bool = False
+    standard_name_claims_more: bool = False
     telling_word: str = ""
     gas_pattern: str = ""
     name_parts: tuple[str, ...] = ()
@@ -71,17 +100,21 @@ class Kind:
 
     @property
     def unit(self) -> Unit:
+        """The SI unit, parsed."""
         return unit_as_found(self.si or None)
 
     @property
     def ordinary_range(self) -> tuple[float, float]:
+        """The range of most values near the ground, which by default is the plausible one."""
         return self.ordinary or self.plausible
 
     @property
     def example_units(self) -> str:
+        """The units to give as an example in a message."""
         return self.usual_units[0] if self.usual_units else self.si
 
     def accepts(self, unit: Unit) -> bool:
+        """Tell whether this kind of quantity can be in a unit."""
         return unit.fits(self.unit) and (self.by_mass_or_mole or unit.basis is None)
 
     def __hash__(self) -> int:
@@ -89,19 +122,22 @@ class Kind:
 
 
 def names(text: str) -> tuple[str, ...]:
-    """A list of words, written with spaces between them."""
+    """Split a text at its spaces, so that a long list of words needs no quotes and commas."""
     return tuple(text.split())
 
 
+# Every kind that has a row, by its key and in the order of this file.
 CATALOG: dict[str, Kind] = {}
 
 
 def _row(key: str, si: str, label: str = "", **fields: Any) -> Kind:
+    """Enter a kind in the catalogue and return it. By default its label is its key in words."""
     CATALOG[key] = Kind(label or key.replace("_", " "), si, key, **fields)
     return CATALOG[key]
 
 
-_NO_STATE = "anomaly perturbation difference tendency increment change gradient bias"
+# Words by which a description says that a variable is a change in a quantity, not its value.
+_CHANGE_WORDS = "anomaly perturbation difference tendency increment change gradient bias"
 
 # The air
 
@@ -116,8 +152,8 @@ PRESSURE = _row(
     ),
     described_as=("atmospheric air pressure", "barometric air pressure"),
     unless=names(
-        f"{_NO_STATE} sea reduced altimeter qnh qff vapor partial saturation water base reference"
-        " differential dynamic cloud tropopause thickness"
+        f"{_CHANGE_WORDS} sea reduced altimeter qnh qff vapor partial saturation water base"
+        " reference differential dynamic cloud tropopause thickness"
     ),
     usual_units=("kPa", "hPa", "Pa", "inHg"),
     plausible=(200.0, 120_000.0),
@@ -127,6 +163,7 @@ PRESSURE = _row(
     positive=True,
     vague=True,
 )
+# A barometer on the ground, for which the pressures of the upper air are not plausible.
 STATION_PRESSURE = replace(PRESSURE, plausible=(25_000.0, 120_000.0))
 SEA_LEVEL_PRESSURE = _row(
     "sea_level_pressure",
@@ -135,7 +172,7 @@ SEA_LEVEL_PRESSURE = _row(
     standard_names=("air_pressure_at_mean_sea_level", "air_pressure_at_sea_level"),
     names=names("sea_level_pressure slp mslp msl psl pmsl prmsl qff corpres"),
     described_as=("sea level air pressure", "pressure reduced to sea level"),
-    unless=names(f"{_NO_STATE} altimeter qnh"),
+    unless=names(f"{_CHANGE_WORDS} altimeter qnh"),
     usual_units=PRESSURE.usual_units,
     plausible=(84_000.0, 120_000.0),
     positive=True,
@@ -150,7 +187,7 @@ TEMPERATURE = _row(
     ),
     described_as=("dry bulb temperature", "dry bulb air temperature"),
     unless=names(
-        f"{_NO_STATE} water sea ocean lake river soil ground snow ice skin leaf potential pot"
+        f"{_CHANGE_WORDS} water sea ocean lake river soil ground snow ice skin leaf potential pot"
         " virtual sonic wet dew dewpoint frost equivalent apparent brightness radiative radiometric"
         " body case dome panel logger battery reference equilibrator cloud tropopause"
     ),
@@ -179,16 +216,16 @@ DIRECTION = _row(
     usual_units=("degree",),
     plausible=(-360.0, 720.0),
     readings=(-360.0, 720.0),
-    name_proves_less=True,  # CF's says from or to
+    standard_name_claims_more=True,  # CF's name says from or to
 )
 
-# What is easily taken for one of those
+# Quantities that are easily mistaken for those of the air
 
 ALTIMETER_SETTING = _row(
     "altimeter_setting",
     "Pa",
     names=names("altimeter_setting altimeter altim alti qnh"),
-    unless=names(f"{_NO_STATE} qff"),
+    unless=names(f"{_CHANGE_WORDS} qff"),
     usual_units=("hPa", "inHg", "kPa", "Pa"),
     plausible=SEA_LEVEL_PRESSURE.plausible,
     positive=True,
@@ -223,6 +260,7 @@ SONIC_TEMPERATURE = _row(
 
 # Position
 
+# The fields that all heights and altitudes share.
 _ELEVATIONS: dict[str, Any] = {
     "usual_units": ("m", "ft", "cm", "mm"),
     "plausible": (-1000.0, 100_000.0),
@@ -246,14 +284,15 @@ GROUND_ALTITUDE = _row(
     described_as=("surface height", "terrain height", "terrain elevation", "topography height"),
     **_ELEVATIONS,
 )
-# Under ice or water, the ground is not the surface that a station stands on.
+# Standard names that serve only if there is no other variable of their kind. Under ice or water,
+# the ground is not the surface that a station stands on.
 SECOND_CHOICES = ("ground_level_altitude",)
 HEIGHT = _row(
     "height",
     "m",
     standard_names=("height",),
     names=("height",),
-    name_proves_less=True,  # CF's is above the ground
+    standard_name_claims_more=True,  # CF's height is above the ground
     **_ELEVATIONS,
 )
 GEOPOTENTIAL_HEIGHT = _row(
@@ -268,11 +307,11 @@ GEOPOTENTIAL = _row(
     "m2 s-2",
     standard_names=("geopotential", "surface_geopotential"),
     names=names("geopotential z phis"),
-    unless=names(f"{_NO_STATE} base"),
+    unless=names(f"{_CHANGE_WORDS} base"),
     usual_units=("m2 s-2",),
     vague=True,
 )
-# What gives an altitude, in the order in which it is sought.
+# The kinds that can give an altitude, in the order in which they are sought.
 ALTITUDES = (ALTITUDE, GROUND_ALTITUDE, GEOPOTENTIAL_HEIGHT, GEOPOTENTIAL)
 DEPTH = _row(
     "depth",
@@ -321,7 +360,7 @@ SOIL_HEAT_FLUX = _row(
     plausible=(-1000, 1000),
     readings=(-900, 900),
     vague=True,
-    name_proves_less=True,
+    standard_name_claims_more=True,
     telling_word="upward",
 )
 SURFACE_HEAT_FLUX = _row(
@@ -338,7 +377,7 @@ SOIL_TEMPERATURE = _row(
     "K",
     standard_names=("soil_temperature",),
     names=names("soil_temperature soil_temp soiltemp tsoil t_soil ts tsl tcav"),
-    unless=names(f"{_NO_STATE} air sonic skin sea water snow radiometric radiative"),
+    unless=names(f"{_CHANGE_WORDS} air sonic skin sea water snow radiometric radiative"),
     usual_units=("degC", "K", "degF"),
     plausible=(200, 370),
     ordinary=(230, 335),
@@ -382,7 +421,7 @@ SOIL_WATER = _row(
     plausible=(-0.05, 1),
     readings=(-0.05, 0.98),
     plain_units="1",
-    name_proves_less=True,  # CF's is by volume
+    standard_name_claims_more=True,  # CF's water content is by volume
     telling_word="gravimetric",
 )
 # Peat holds several times its own mass.
@@ -429,24 +468,43 @@ PLATE_SENSITIVITY = _row("plate_sensitivity", "V m2 W-1", "sensitivity", usual_u
 
 # An infrared analyser's own numbers, which the caller always names
 
-_PURE: dict[str, Any] = {"usual_units": ("1",), "plain_units": "1", "by_mass_or_mole": False}
+_PURE_NUMBERS: dict[str, Any] = {
+    "usual_units": ("1",),
+    "plain_units": "1",
+    "by_mass_or_mole": False,
+}
 # Before the zero is applied, a sample can be brighter than its reference.
-ABSORPTANCE = Kind("absorptance", "1", plausible=(-1, 1), **_PURE)
-ADJUSTMENT = Kind("zero or span coefficient", "1", plausible=(0.4, 2.5), positive=True, **_PURE)
-CROSS_SENSITIVITY = Kind("cross-sensitivity", "1", plausible=(-1, 1), **_PURE)
+ABSORPTANCE = Kind("absorptance", "1", plausible=(-1, 1), **_PURE_NUMBERS)
+ADJUSTMENT = Kind(
+    "zero or span coefficient", "1", plausible=(0.4, 2.5), positive=True, **_PURE_NUMBERS
+)
+CROSS_SENSITIVITY = Kind("cross-sensitivity", "1", plausible=(-1, 1), **_PURE_NUMBERS)
 
 # Amounts of a gas. Of several `name_parts` in one name, that of the earlier row counts.
 
-
-def _amount(key: str, units: tuple[str, ...], most: float, **fields: Any) -> None:
-    """Noise around zero gives small negative readings, which are real."""
-    limits: dict[str, Any] = {"plausible": (-most / 500, most), "readings": (0, most)}
-    _row(key, units[0], usual_units=units, unless=_NO_AMOUNT, **limits, **fields)
-
-
-_NO_AMOUNT = names(f"{_NO_STATE} saturation saturated cloud liquid rain snow dissolved sea")
+# Words by which a description says that a variable is not the amount of a gas in the air.
+_NOT_IN_AIR_WORDS = names(
+    f"{_CHANGE_WORDS} saturation saturated cloud liquid rain snow dissolved sea"
+)
 _MOLE_RATIOS = ("mol mol-1", "mmol mol-1", "umol mol-1", "nmol mol-1")
 _MASS_RATIOS = ("kg kg-1", "g kg-1", "mg kg-1")
+
+
+def _gas_row(key: str, units: tuple[str, ...], most: float, **fields: Any) -> None:
+    """Enter a measure that any gas has. The first of ``units`` is SI, as is the limit ``most``.
+
+    Noise around zero gives small negative readings, which are real and so are plausible.
+    """
+    _row(
+        key,
+        units[0],
+        usual_units=units,
+        unless=_NOT_IN_AIR_WORDS,
+        plausible=(-most / 500, most),
+        readings=(0, most),
+        **fields,
+    )
+
 
 _row(
     "vapor_pressure_deficit",
@@ -466,12 +524,12 @@ _row(
     "1",
     standard_names=("relative_humidity",),
     name_parts=names("rh relative_humidity hur hurs relh relhum rel_hum rhum rh2 rh2m"),
-    unless=names(_NO_STATE),
+    unless=names(_CHANGE_WORDS),
     usual_units=("percent", "1"),
     plausible=(-0.1, MOST_SATURATION_OVER_ICE),
     ordinary=(0.02, 1.1),
     readings=(0, MOST_SATURATION_OVER_ICE),
-    # A fraction that is labelled as a percentage.
+    # Such low values are probably fractions that are labelled as percentages.
     doubted_below=0.012,
     by_mass_or_mole=False,
 )
@@ -485,7 +543,7 @@ _row(
         " frost_point_temperature frostpoint_temperature tdew t_dew dewtemp dew_temp dewpt dwpt"
         " tdp tdps dpt d2m"
     ),
-    unless=names(f"{_NO_STATE} depression bulb"),
+    unless=names(f"{_CHANGE_WORDS} depression bulb"),
     usual_units=("K", "degC", "degF"),
     plausible=(100, 345),
     ordinary=(200, 308),
@@ -501,45 +559,45 @@ _row(
         "wet_bulb_temperature wet_bulb wetbulb wet_bulb_temp wetbulb_temperature wetbulb_temp twet"
         " t_wet twb t_wb"
     ),
-    unless=names(f"{_NO_STATE} depression potential globe"),
+    unless=names(f"{_CHANGE_WORDS} depression potential globe"),
     usual_units=TEMPERATURE.usual_units,
     plausible=TEMPERATURE.plausible,
     ordinary=TEMPERATURE.ordinary,
     readings=TEMPERATURE.readings,
     positive=True,
 )
-_amount(
+_gas_row(
     "wet_mass_fraction",
     _MASS_RATIOS,
-    1,
+    most=1,
     gas_pattern="mass_fraction_of_{}_in_air",
     standard_names=("specific_humidity", "surface_specific_humidity"),
     synonym="specific_humidity",
     names=names("q sh"),
     name_parts=names("specific_humidity qv q2 q2m hus huss sh2 spfh qair shum"),
 )
-_amount(
+_gas_row(
     "dry_mass_fraction",
     _MASS_RATIOS,
-    1,
+    most=1,
     gas_pattern="mass_fraction_of_{}_in_dry_air",
     standard_names=("humidity_mixing_ratio",),
     synonym="mixing_ratio",
     names=names("mixing_ratio mr"),
     name_parts=names("humidity_mixing_ratio qvapor"),
 )
-_amount(
+_gas_row(
     "dry_mole_fraction",
     _MOLE_RATIOS,
-    1,
+    most=1,
     gas_pattern="mole_fraction_of_{}_in_dry_air",
     names=names("mixing_ratio mr"),
 )
-_amount("wet_mole_fraction", _MOLE_RATIOS, 1, gas_pattern="mole_fraction_of_{}_in_air")
-_amount(
+_gas_row("wet_mole_fraction", _MOLE_RATIOS, most=1, gas_pattern="mole_fraction_of_{}_in_air")
+_gas_row(
     "partial_pressure",
     ("Pa", "hPa", "kPa"),
-    120_000,
+    most=120_000,
     gas_pattern="surface_partial_pressure_of_{}_in_air",
     standard_names=("water_vapor_partial_pressure_in_air", "water_vapor_pressure"),
     synonym="vapor_pressure",
@@ -550,10 +608,10 @@ _amount(
         " water_vapour_partial_pressure"
     ),
 )
-_amount(
+_gas_row(
     "mass_density",
     ("kg m-3", "g m-3", "mg m-3", "ug m-3"),
-    2,
+    most=2,
     gas_pattern="mass_concentration_of_{}_in_air",
     synonym="absolute_humidity",
     names=("ah",),
@@ -562,16 +620,16 @@ _amount(
         " rhov rho_v"
     ),
 )
-_amount(
+_gas_row(
     "molar_density",
     ("mol m-3", "mmol m-3", "umol m-3"),
-    70,
+    most=70,
     gas_pattern="mole_concentration_of_{}_in_air",
 )
-_amount(
+_gas_row(
     "number_density",
     ("m-3", "cm-3"),
-    5e25,
+    most=5e25,
     gas_pattern="number_concentration_of_{}_molecules_in_air",
     fill_from=1e30,
 )

@@ -1,1 +1,1 @@
-"""Private: tells what a Dataset offers, for notebooks and for the command."""
+"""Private: tell what a Dataset offers, for notebooks and for the command ``xneon inspect``."""

@@ -1,7 +1,11 @@
-"""Report what a Dataset offers, by the same search that the accessors make."""
+"""Report what a Dataset offers, by the same search that the accessors make.
+
+The sections are the report and its layout, ``inspect`` and the search for inputs, the rows that
+describe variables, and the trials that tell which methods can run.
+"""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from html import escape
 from typing import NamedTuple
@@ -10,6 +14,7 @@ import xarray as xr
 
 from xneon._console import printable, text_table
 from xneon._dask import plans_queries
+from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, InputWarning, cut_short, message_of
 from xneon._remedies import Message, option
 from xneon.baro._accessor import BaroAccessor
@@ -37,7 +42,7 @@ from xneon.inputs._altitude import find_altitude, find_latitude
 from xneon.inputs._call import Inputs
 from xneon.inputs._operand import LocatedVariable, Operand, parameter
 from xneon.inputs._search import placed
-from xneon.meaning._annotate import annotate
+from xneon.meaning._annotate import DIALECT_DOCS, annotate
 from xneon.meaning._axes import Levels, is_profile_axis
 from xneon.meaning._gas_identity import held_gas
 from xneon.meaning.dialects._apply import DialectArgument
@@ -46,12 +51,32 @@ from xneon.shf._accessor import ShfAccessor
 from xneon.tgas._accessor import TgasAccessor
 from xneon.units._pint_arrays import units_text
 
-_CELL = "text-align: left; vertical-align: top; padding: 0.2em 0.7em"
-_SHORT = 16
-_HEADING = 'style="margin: 0.9em 0 0.3em"'
+_CELL_STYLE = "text-align: left; vertical-align: top; padding: 0.2em 0.7em"
+_HEADING_STYLE = "margin: 0.9em 0 0.3em"
+_LONGEST_UNWRAPPED_CELL = 16
+
+# The inputs of the command ``xneon sea-level``.
+_SEA_LEVEL_ROLES = ("pressure", "temperature", "humidity", "altitude", "latitude")
+# A method is tried on this many values along each dimension.
+_TRIAL_LENGTH = 3
+_MOST_GASES_TRIED = 20
+# These methods need what the caller chooses, and so no Dataset can be said to have or lack.
+_NEED_ARGUMENTS = {
+    "tgas.saturation_temperature": "a vapour pressure",
+    "tgas.temperature_from_sonic": "a sonic temperature",
+    "tgas.from_absorptance, tgas.zero_and_span": "an analyser's absorptances and coefficients",
+    "tgas.cloud_*, tgas.aerosol_*": "a variable of cloud or aerosol",
+    "shf.correct_deflection": "a plate and the soil's conductivity",
+    "shf.calibrations, shf.screen, shf.process": f"a Plate and the {PLATE_VOLTAGE.label}",
+}
+
+
+# The report and its layout
 
 
 class ReportSection(NamedTuple):
+    """One table of a report, with its title, the headings of its columns, and its rows of text."""
+
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -106,11 +131,11 @@ class Report:
         """Lay the report out as HTML tables, for a notebook."""
         parts = [f"<div>{_html(fact)}</div>" for fact in self._facts]
         for section in self._sections:
-            rows = "".join(_row("td", _worded_cells(row, reword=str)) for row in section.rows)
+            rows = "".join(_html_row("td", _worded_cells(row, reword=str)) for row in section.rows)
             parts += [
-                f"<h4 {_HEADING}>{_html(section.title)}</h4>",
+                f'<h4 style="{_HEADING_STYLE}">{_html(section.title)}</h4>',
                 '<table style="margin-left: 0; border-collapse: collapse; table-layout: auto">'
-                f"<thead>{_row('th', section.columns)}</thead><tbody>{rows}</tbody></table>",
+                f"<thead>{_html_row('th', section.columns)}</thead><tbody>{rows}</tbody></table>",
             ]
         parts.append(f"<p>{_html(self._verdict)}</p>")
         # The classes keep MathJax from reading a name between dollar signs as a formula.
@@ -135,153 +160,104 @@ def _worded_cells(row: Sequence[str], reword: Callable[[str], str]) -> list[str]
     return [cut_short(reword(cell)) if isinstance(cell, Message) else reword(cell) for cell in row]
 
 
-def _cause(error: InputError) -> Message:
-    """Return an error's message as a cell of the report, with its remedies."""
-    return Message(message_of(error))
-
-
 def _html(text: str) -> str:
+    """Escape a text for HTML, with any control characters made visible."""
     return escape(printable(text))
 
 
-def _row(tag: str, cells: Sequence[str]) -> str:
-    styles = (_CELL + ("; white-space: nowrap" if len(cell) <= _SHORT else "") for cell in cells)
-    pairs = zip(styles, cells, strict=True)
-    return "<tr>" + "".join(f'<{tag} style="{s}">{_html(c)}</{tag}>' for s, c in pairs) + "</tr>"
+def _html_row(tag: str, cells: Sequence[str]) -> str:
+    """Write a row of an HTML table, in cells of this tag. Only long cells may wrap."""
+    written = []
+    for cell in cells:
+        style = _CELL_STYLE
+        if len(cell) <= _LONGEST_UNWRAPPED_CELL:
+            style += "; white-space: nowrap"
+        written.append(f'<{tag} style="{style}">{_html(cell)}</{tag}>')
+    return f"<tr>{''.join(written)}</tr>"
 
 
-_FEW = 3
-# What the caller chooses, and so no Dataset can be said to have or lack.
-_NEED_ARGUMENTS = {
-    "tgas.saturation_temperature": "a vapour pressure",
-    "tgas.temperature_from_sonic": "a sonic temperature",
-    "tgas.from_absorptance, tgas.zero_and_span": "an analyser's absorptances and coefficients",
-    "tgas.cloud_*, tgas.aerosol_*": "a variable of cloud or aerosol",
-    "shf.correct_deflection": "a plate and the soil's conductivity",
-    "shf.calibrations, shf.screen, shf.process": f"a Plate and the {PLATE_VOLTAGE.label}",
-}
+# Making a report
 
 
-def method_rows(ds: xr.Dataset, gases: list[str]) -> Iterator[list[str]]:
-    """Each method, whether it can run, and why not. ``gases`` are the variables to convert."""
-    few = _few_values(ds)
-    baro, tgas = BaroAccessor(few), TgasAccessor(few)
-    trials: dict[str, Callable[[], object]] = {
-        "baro.sea_level": baro.sea_level,
-        "baro.at_altitude": partial(baro.at_altitude, 0.0),
-        "baro.from_sea_level": baro.from_sea_level,
-        "baro.altimeter": baro.altimeter,
-        "baro.from_altimeter": baro.from_altimeter,
-        "baro.dynamic_pressure": baro.dynamic_pressure,
-        "baro.screen, baro.process": partial(_raw_pressure, few),
-        "tgas.convert": partial(_with_any, gases, partial(_convert, tgas)),
-        "tgas.accuracy": partial(_with_any, gases, tgas.accuracy),
-        "tgas.to_rttov": tgas.to_rttov,
-        "tgas.saturation_vapor_pressure": tgas.saturation_vapor_pressure,
-        "tgas.air_density": tgas.air_density,
-        "shf.surface_flux": ShfAccessor(few).surface_flux,
-    }
-    for method, trial in trials.items():
-        try:
-            outcome = trial()
-            yield [method, "yes", outcome if isinstance(outcome, str) else ""]
-        except InputError as error:
-            yield [method, "no", _cause(error)]
-    for method, needed in _NEED_ARGUMENTS.items():
-        yield [method, "not tried", f"You name {needed}."]
-
-
-def _few_values(ds: xr.Dataset) -> xr.Dataset:
-    """Of the variables that mean something, so that the trials take no time and read nothing."""
-    idle = [n for n, v in ds.data_vars.variables.items() if not {NAME_READ, ROLE} & set(v.attrs)]
-    ds = ds.drop_vars(idle)
-    few = ds.isel(dict.fromkeys(ds.dims, slice(_FEW)))
-    if plans_queries():
-        return few.compute()
-    # Not Dataset.chunk, which computes lazy text to see whether it is dates.
-    return few.assign({n: v.chunk() for n, v in few.data_vars.variables.items() if not v.chunks})
-
-
-def _raw_pressure(ds: xr.Dataset) -> None:
-    """Only the inputs, since building the quality tests would load their compiler."""
-    time_index(Inputs(ds).get(None, STATION_PRESSURE, "variable"))
-
-
-def _convert(tgas: TgasAccessor, name: str) -> None:
-    tgas.convert(name, "partial_pressure")
-
-
-def _with_any(names: list[str], trial: Callable[[str], object]) -> str:
-    """The first of some variables that a method takes, else the first one's error."""
-    errors = []
-    for name in names:
-        try:
-            trial(name)
-            return f"As with {name!r}."
-        except InputError as error:
-            errors.append(error)
-    raise errors[0] if errors else InputError("No gas or humidity was found. Name its variable.")
-
-
-_OF_A_REDUCTION = ("pressure", "temperature", "humidity", "altitude", "latitude")
-_ABOUT = ("place", "flags", "uncertainty", "evidence")
-_MOST_GASES_TRIED = 20
-
-
+@fill_docstring(DIALECT_DOCS)
 def inspect(ds: xr.Dataset, dialect: DialectArgument = None) -> Report:
-    """What xneon takes each input for and why, and which methods can run. Nothing is computed.
+    """Report what xneon takes each variable for and why, and which methods can run.
 
-    The report is what the command ``xneon inspect`` prints. In a notebook it is shown as tables.
+    The report is the one that the command ``xneon inspect`` prints. No result is computed, and
+    ``ds`` is not changed.
 
-    Args:
-        ds: The Dataset.
-        dialect: As for :func:`annotate`.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The Dataset to look at.
+    {dialect}
 
-    Example:
-        >>> import xarray as xr, xneon
-        >>> report = xneon.inspect(xr.Dataset({"PA": ((), 83.5, {"units": "kPa"})}))
-        >>> print(report)  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
-        Dimensions: none ... pressure PA kPa air pressure in kPa not stated none none name only ...
+    Returns
+    -------
+    Report
+        Tables to print, or to show in a notebook. They list the variable that would serve as each
+        input, the gases and the other variables that were recognised, why an input is missing or a
+        gas is not clear, and the methods that can run.
+
+    Raises
+    ------
+    InputError
+        If ``ds`` is no Dataset, or the dialect cannot be found or has a fault.
+
+    See Also
+    --------
+    annotate : Write the same findings into the variables' attributes.
+
+    Notes
+    -----
+    Each method is tried on the first few values only. A fault further on, such as times that are
+    out of order, shows only when you call the method.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> report = xneon.inspect(xr.Dataset({"PA": ((), 83.5, {"units": "kPa"})}))
+    >>> print(report)  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
+    Dimensions: none
+    <BLANKLINE>
+    Inputs:
+      input        variable  units  read as              place       flags  uncertainty  evidence
+      pressure     PA        kPa    air pressure in kPa  not stated  none   none         name only
+      temperature  missing
+    ...
     """
     inputs = Inputs(annotate(ds, dialect))
     # What a call would warn of is left to that call.
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        found, problems = _search(inputs)
-        gases = [located for each in gas_variables(inputs).values() for located in each]
-        tried = [located.name for located in gases[:_MOST_GASES_TRIED]]
-        methods = list(method_rows(inputs.ds, tried))
+        found, why_missing = _search_inputs(inputs)
+        gases = [located for of_gas in gas_variables(inputs).values() for located in of_gas]
+        trials = _try_methods(inputs.ds, [located.name for located in gases[:_MOST_GASES_TRIED]])
 
-    chosen = [row for role, each in found.items() for row in _input_rows(inputs, role, each)]
+    input_section = _input_section(inputs, found)
+    gas_section, why_unclear = _gas_section(inputs, gases)
     used = {operand.name for operands in found.values() for operand in operands}
-    unclear: dict[str, str] = {}
-    amounts = [_gas_row(inputs, located, unclear) for located in gases]
+    reasons = [[f"{name}:", why] for name, why in (*why_missing.items(), *why_unclear.items())]
     sections = [
-        ReportSection("Inputs", ("input", "variable", "units", "read as", *_ABOUT), chosen),
-        ReportSection(
-            "Gases and humidity",
-            ("variable", "gas", "units", "quantity", *_ABOUT),
-            amounts,
-        ),
-        ReportSection(
-            "Also found", ("variable", "units", "read as", *_ABOUT), list(_others(inputs, used))
-        ),
-        ReportSection(
-            "Missing",
-            ("for", "why"),
-            [[f"{r}:", why] for r, why in (*problems.items(), *unclear.items())],
-        ),
-        ReportSection(
-            "Methods", ("method", "can run", "note"), _without_repeats(methods, problems)
-        ),
+        input_section,
+        gas_section,
+        _other_variables_section(inputs, used),
+        ReportSection("Missing", ("for", "why"), reasons),
+        _method_section(trials, why_missing),
     ]
-    return Report(_facts(inputs.ds), sections, _verdict(problems, methods[0][1] == "yes"))
+    verdict = _sea_level_verdict(why_missing, can_run=trials["baro.sea_level"].can_run)
+    return Report(_opening_facts(inputs.ds), sections, verdict)
 
 
-def _search(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[str, str]]:
-    """The operands of each role, none where it is missing, and why those are."""
+def _search_inputs(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[str, str]]:
+    """Search for each usual input as a method would.
+
+    Return the operands for each role, such as "pressure", and for each role that has none, the
+    message that says why. An altitude may have two operands: the ground's, and a height above it.
+    """
     found: dict[str, Sequence[Operand]] = {}
+    why_missing: dict[str, str] = {}
 
-    def one(kind: Kind, role: str) -> list[Operand]:
+    def find_kind(kind: Kind, role: str) -> list[Operand]:
         return [inputs.get(None, kind, role)]
 
     def humidity() -> list[Operand]:
@@ -289,117 +265,273 @@ def _search(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[str, str
         return [result.operand] if result else []
 
     def altitude() -> Sequence[Operand]:
+        # The altitude is sought for a pressure, so a constant stands in if none was found.
         (pressure,) = found["pressure"] or [parameter("pressure", 0.0)]
         return find_altitude(inputs, pressure, None, None)
 
     searches: dict[str, Callable[[], Sequence[Operand]]] = {
-        "pressure": partial(one, STATION_PRESSURE, "pressure"),
-        "temperature": partial(one, TEMPERATURE, "temperature"),
+        "pressure": partial(find_kind, STATION_PRESSURE, "pressure"),
+        "temperature": partial(find_kind, TEMPERATURE, "temperature"),
         "humidity": humidity,
         "altitude": altitude,
         "latitude": lambda: [find_latitude(inputs, None)],
-        "wind_speed": partial(one, WIND_SPEED, "wind_speed"),
+        "wind_speed": partial(find_kind, WIND_SPEED, "wind_speed"),
     }
-    problems: dict[str, str] = {}
     for role, search in searches.items():
         try:
             found[role] = search()
         except InputError as error:
-            found[role], problems[role] = (), _cause(error)
-    return found, problems
+            found[role] = ()
+            why_missing[role] = _error_cell(error)
+    return found, why_missing
 
 
-def _input_rows(inputs: Inputs, role: str, operands: Sequence[Operand]) -> Iterator[list[str]]:
-    for operand in operands:
-        read_as = f"{operand.kind.label} in {operand.unit.text}"
-        units = str(operand.attrs.get("units", ""))
-        about = ["not stated", "none", "none", "global attribute"]
-        if operand.dataset is not None:
-            about = _about(operand.dataset, operand.name, inputs.levels_of(operand.dataset))
-        yield [role, operand.name, units, read_as, *about]
-    if not operands:
-        yield [role, "missing", "", "", *[""] * len(_ABOUT)]
+def _error_cell(error: InputError) -> Message:
+    """Return an error's message as a cell of the report, with its remedies."""
+    return Message(message_of(error))
 
 
-def _gas_row(inputs: Inputs, located: LocatedVariable, unclear: dict[str, str]) -> list[str]:
-    """Where the quantity is not clear, the reason is added to ``unclear``."""
-    attrs = located.variable.attrs
-    gas = held_gas(attrs)
-    assert gas is not None
-    try:
-        quantity = located.identify(gas=gas).quantity
-    except InputError as error:
-        quantity, unclear[located.name] = "not clear", _cause(error)
-    return [
-        located.name,
-        gas.name,
-        str(attrs.get("units", "")),
-        quantity,
-        *_about(inputs.ds, located.name, inputs.search.levels),
-    ]
+def _opening_facts(ds: xr.Dataset) -> list[str]:
+    """Write the report's first lines: the dimensions, and the dialects if any were applied."""
+    sizes = ", ".join(f"{dim} {size}" for dim, size in ds.sizes.items())
+    facts = [f"Dimensions: {sizes or 'none'}"]
+    marks = [ds.attrs.get(DIALECT)]
+    marks += [variable.attrs.get(GIVEN_DIALECT) for variable in ds.variables.values()]
+    dialects = ", ".join(dict.fromkeys(str(mark) for mark in marks if mark is not None))
+    if dialects:
+        facts.append(f"Dialect: {dialects}")
+    return facts
 
 
-def _others(inputs: Inputs, used: set[str]) -> Iterator[list[str]]:
-    """Every other variable of a kind that the catalogue has."""
+def _sea_level_verdict(why_missing: dict[str, str], *, can_run: bool) -> str:
+    """Write the report's last line, which says what the command ``xneon sea-level`` still needs."""
+    options = ", ".join(f"--{role}" for role in _SEA_LEVEL_ROLES if role in why_missing)
+    if options:
+        return f"The command xneon sea-level needs {options}."
+    if can_run:
+        return "The command xneon sea-level can run."
+    return "The command xneon sea-level cannot run, as said above."
+
+
+# The tables of variables
+
+
+class _Details(NamedTuple):
+    """The last cells in the row of any variable. The fields' names are the columns' headings."""
+
+    place: str = ""
+    flags: str = ""
+    uncertainty: str = ""
+    evidence: str = ""
+
+
+def _input_section(inputs: Inputs, found: dict[str, Sequence[Operand]]) -> ReportSection:
+    """Make the table of the variable that serves in each role, or that says that it is missing."""
+    rows = []
+    for role, operands in found.items():
+        if not operands:
+            rows.append([role, "missing", "", "", *_Details()])
+        for operand in operands:
+            units = str(operand.attrs.get("units", ""))
+            read_as = f"{operand.kind.label} in {operand.unit.text}"
+            if operand.dataset is None:
+                details = _Details("not stated", "none", "none", evidence="global attribute")
+            else:
+                details = _details(operand.dataset, operand.name, inputs.levels_of(operand.dataset))
+            rows.append([role, operand.name, units, read_as, *details])
+    columns = ("input", "variable", "units", "read as", *_Details._fields)
+    return ReportSection("Inputs", columns, rows)
+
+
+def _gas_section(
+    inputs: Inputs, gases: list[LocatedVariable]
+) -> tuple[ReportSection, dict[str, str]]:
+    """Make the table of gases. Also return why the quantity of some variables is unclear."""
+    rows = []
+    why_unclear: dict[str, str] = {}
+    for located in gases:
+        attrs = located.variable.attrs
+        gas = held_gas(attrs)
+        assert gas is not None
+        try:
+            quantity = located.identify(gas=gas).quantity
+        except InputError as error:
+            quantity = "not clear"
+            why_unclear[located.name] = _error_cell(error)
+        details = _details(inputs.ds, located.name, inputs.search.levels)
+        rows.append([located.name, gas.name, str(attrs.get("units", "")), quantity, *details])
+    columns = ("variable", "gas", "units", "quantity", *_Details._fields)
+    return ReportSection("Gases and humidity", columns, rows), why_unclear
+
+
+def _other_variables_section(inputs: Inputs, used: set[str]) -> ReportSection:
+    """Make the table of the variables of a known kind that are not ``used`` as an input."""
+    rows = []
     for name, variable in inputs.search.candidates.items():
-        if name not in used and (kind := kind_of(variable.attrs)):
-            yield [
-                name,
-                units_text(variable) or "",
-                kind.key.replace("_", " "),
-                *_about(inputs.ds, name, inputs.search.levels),
-            ]
+        kind = kind_of(variable.attrs)
+        if kind and name not in used:
+            details = _details(inputs.ds, name, inputs.search.levels)
+            rows.append([name, units_text(variable) or "", kind.key.replace("_", " "), *details])
+    return ReportSection("Also found", ("variable", "units", "read as", *_Details._fields), rows)
 
 
-def _about(ds: xr.Dataset, name: str, levels: Levels) -> list[str]:
-    variable = ds.variables[name]
-    roles, flags = companion_names(ds, name)
-    uncertainty = next(
-        (roles[role] for role in ("budget", *UNCERTAINTIES) if role in roles), "none"
+def _details(ds: xr.Dataset, name: str, levels: Levels) -> _Details:
+    """Describe where a variable was measured, its companions, and the evidence for what it is."""
+    by_role, flags = companion_names(ds, name)
+    return _Details(
+        place=_describe_place(ds, name, levels),
+        flags=", ".join(_describe_flag(ds, flag) for flag in flags) or "none",
+        uncertainty=_describe_uncertainty(ds, name, by_role),
+        # Only the altitude in <pressure>_altitude is used without evidence of its own.
+        evidence=str(ds.variables[name].attrs.get(EVIDENCE, "named after the pressure")),
     )
-    if parts := part_names(ds, name):
-        uncertainty = ", ".join(filter(None, [roles.get("budget"), *parts]))
-    if note := partial_note(
-        omitted_from(ds.variables[roles["uncertainty"]].attrs if "uncertainty" in roles else {})
-    ):
-        uncertainty += f" ({note})"
-    evidence = str(variable.attrs.get(EVIDENCE, "named after the pressure"))
-    flagged_by = ", ".join(_flag(ds, flag) for flag in flags) or "none"
-    return [_place(ds, name, variable, levels), flagged_by, uncertainty, evidence]
 
 
-def _flag(ds: xr.Dataset, name: str) -> str:
+def _describe_place(ds: xr.Dataset, name: str, levels: Levels) -> str:
+    """Say where a variable was measured: its profile or its place, and its altitude."""
+    variable = ds.variables[name]
+    phrases = [f"along {dim}" for dim in variable.dims if is_profile_axis(ds, dim)]
+    if not phrases:
+        # A variable without a kind is a gas, and any quantity of a gas is placed alike.
+        kind = kind_of(variable.attrs) or GAS_KINDS["partial_pressure"]
+        if words := placed(name, variable, kind, levels).words:
+            phrases.append(words)
+    if MEASURED_AT in variable.attrs:
+        phrases.append(f"at {variable.attrs[MEASURED_AT]}")
+    return ", ".join(phrases) or "not stated"
+
+
+def _describe_flag(ds: xr.Dataset, name: str) -> str:
+    """Name a flag, with a remark if it cannot be read or its good codes are not known."""
     try:
-        known = sense_of(name, ds.variables[name].attrs).known
+        is_known = sense_of(name, ds.variables[name].attrs).known
     except InputError:
         return f"{name} (not readable)"
-    return name if known else f"{name} (sense not known: 0 is taken as good)"
+    return name if is_known else f"{name} (sense not known: 0 is taken as good)"
 
 
-def _place(ds: xr.Dataset, name: str, variable: xr.Variable, levels: Levels) -> str:
-    places = [f"along {dim}" for dim in variable.dims if is_profile_axis(ds, dim)]
-    kind = kind_of(variable.attrs) or GAS_KINDS["partial_pressure"]
-    if not places and (words := placed(name, variable, kind, levels).words):
-        places.append(words)
-    if MEASURED_AT in variable.attrs:
-        places.append(f"at {variable.attrs[MEASURED_AT]}")
-    return ", ".join(places) or "not stated"
+def _describe_uncertainty(ds: xr.Dataset, name: str, by_role: dict[str, str]) -> str:
+    """Name the companions that give a variable's uncertainty, and any sources that those omit.
+
+    ``by_role`` has the names of the variable's companions.
+    """
+    if components := part_names(ds, name):
+        text = ", ".join(filter(None, [by_role.get("budget"), *components]))
+    else:
+        roles = ("budget", *UNCERTAINTIES)
+        text = next((by_role[role] for role in roles if role in by_role), "none")
+    if "uncertainty" in by_role:
+        omitted = omitted_from(ds.variables[by_role["uncertainty"]].attrs)
+        if note := partial_note(omitted):
+            text += f" ({note})"
+    return text
 
 
-def _without_repeats(methods: list[list[str]], problems: dict[str, str]) -> list[list[str]]:
-    """A cause that is explained under "Missing" is only named."""
-    roles = {why: "Needs " + option(role) + "." for role, why in problems.items()}
-    return [[method, runs, roles.get(note, note)] for method, runs, note in methods]
+# Which methods can run
 
 
-def _facts(ds: xr.Dataset) -> list[str]:
-    sizes = ", ".join(f"{dim} {size}" for dim, size in ds.sizes.items())
-    marks = [ds.attrs.get(DIALECT), *(v.attrs.get(GIVEN_DIALECT) for v in ds.variables.values())]
-    dialects = ", ".join(dict.fromkeys(str(mark) for mark in marks if mark is not None))
-    return [f"Dimensions: {sizes or 'none'}", *([f"Dialect: {dialects}"] if dialects else [])]
+class _MethodTrial(NamedTuple):
+    """Whether a method can run. The ``note`` says why not, or which variable it was tried with."""
+
+    can_run: bool
+    note: str
 
 
-def _verdict(problems: dict[str, str], runs: bool) -> str:
-    options = ", ".join(f"--{role}" for role in _OF_A_REDUCTION if role in problems)
-    state = f"needs {options}" if options else "can run" if runs else "cannot run, as said above"
-    return f"The command xneon sea-level {state}."
+def _method_section(trials: dict[str, _MethodTrial], why_missing: dict[str, str]) -> ReportSection:
+    """Make the table of methods. A cause that is explained under "Missing" is only named."""
+    short_notes: dict[str, str] = {
+        why: "Needs " + option(role) + "." for role, why in why_missing.items()
+    }
+    rows = [
+        [method, "yes" if trial.can_run else "no", short_notes.get(trial.note, trial.note)]
+        for method, trial in trials.items()
+    ]
+    for method, needed in _NEED_ARGUMENTS.items():
+        rows.append([method, "not tried", f"You name {needed}."])
+    return ReportSection("Methods", ("method", "can run", "note"), rows)
+
+
+def _try_methods(ds: xr.Dataset, gas_names: list[str]) -> dict[str, _MethodTrial]:
+    """Call each method on a small sample of an annotated Dataset, to see whether it can run.
+
+    ``gas_names`` are the variables to try with the methods that take one.
+    """
+    sample = _small_sample(ds)
+    baro, tgas = BaroAccessor(sample), TgasAccessor(sample)
+    calls: dict[str, Callable[[], object]] = {
+        "baro.sea_level": baro.sea_level,
+        "baro.at_altitude": partial(baro.at_altitude, 0.0),
+        "baro.from_sea_level": baro.from_sea_level,
+        "baro.altimeter": baro.altimeter,
+        "baro.from_altimeter": baro.from_altimeter,
+        "baro.dynamic_pressure": baro.dynamic_pressure,
+        "baro.screen, baro.process": partial(_check_raw_pressure, sample),
+        "tgas.convert": partial(
+            _try_each, gas_names, lambda name: tgas.convert(name, "partial_pressure")
+        ),
+        "tgas.accuracy": partial(_try_each, gas_names, tgas.accuracy),
+        "tgas.to_rttov": tgas.to_rttov,
+        "tgas.saturation_vapor_pressure": tgas.saturation_vapor_pressure,
+        "tgas.air_density": tgas.air_density,
+        "shf.surface_flux": ShfAccessor(sample).surface_flux,
+    }
+    trials = {}
+    for method, call in calls.items():
+        try:
+            outcome = call()
+        except InputError as error:
+            trials[method] = _MethodTrial(can_run=False, note=_error_cell(error))
+        else:
+            note = outcome if isinstance(outcome, str) else ""
+            trials[method] = _MethodTrial(can_run=True, note=note)
+    return trials
+
+
+def _small_sample(ds: xr.Dataset) -> xr.Dataset:
+    """Return the first few values of the recognised variables and their companions.
+
+    They are made lazy, so that a trial takes no time and reads nothing. If dask's query planning is
+    on, which xneon's graphs do not work with, they are loaded instead.
+    """
+    unrecognised = [
+        name
+        for name, variable in ds.data_vars.variables.items()
+        if NAME_READ not in variable.attrs and ROLE not in variable.attrs
+    ]
+    ds = ds.drop_vars(unrecognised)
+    sample = ds.isel(dict.fromkeys(ds.dims, slice(_TRIAL_LENGTH)))
+    if plans_queries():
+        return sample.compute()
+    # Not Dataset.chunk, which computes lazy text to see whether it is dates.
+    chunked = {
+        name: variable.chunk()
+        for name, variable in sample.data_vars.variables.items()
+        if not variable.chunks
+    }
+    return sample.assign(chunked)
+
+
+def _check_raw_pressure(ds: xr.Dataset) -> None:
+    """Raise an InputError unless a Dataset has a pressure on a time axis, for quality control.
+
+    The tests themselves are not built, since that would load their compiler.
+    """
+    time_index(Inputs(ds).get(None, STATION_PRESSURE, "variable"))
+
+
+def _try_each(gas_names: list[str], call: Callable[[str], object]) -> str:
+    """Call a method with each variable in turn, and return a note on the first that it takes.
+
+    If it takes none, raise the error for the first variable.
+    """
+    errors = []
+    for name in gas_names:
+        try:
+            call(name)
+        except InputError as error:
+            errors.append(error)
+        else:
+            return f"As with {name!r}."
+    if errors:
+        raise errors[0]
+    raise InputError("No gas or humidity was found. Name its variable.")

@@ -1,1 +1,1 @@
-"""Private: settles what each variable is. Nothing else reads a name or a description."""
+"""Private: settle what each variable is. No other part of xneon reads a name or a description."""

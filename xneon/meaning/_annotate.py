@@ -1,4 +1,11 @@
-"""Settle what each variable of a Dataset is, and write that down as attributes."""
+"""Settle what each variable of a Dataset is, and write that down as attributes.
+
+``annotate`` takes back what an earlier call inferred, applies the dialects, links each variable to
+its companions, and then weighs the evidence for each variable. That evidence is, strongest first, a
+dialect, a standard name or the attributes ``gas`` and ``quantity``, a description, and a name.
+
+The first section does this for a Dataset, and the second weighs the evidence for one variable.
+"""
 
 import re
 from collections.abc import Collection, Hashable, Mapping
@@ -9,6 +16,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from xneon._dask import explains_query_planning
+from xneon._docstrings import fill_docstring
 from xneon._errors import InputError
 from xneon._internals import share_data
 from xneon.catalog._attributes import (
@@ -19,7 +27,7 @@ from xneon.catalog._attributes import (
     BY_PART_OF_NAME,
     BY_UNITS,
     CELL,
-    DESCRIBED,
+    DESCRIBED_QUANTITIES,
     DESCRIPTIONS,
     DIALECT,
     EVIDENCE,
@@ -27,7 +35,7 @@ from xneon.catalog._attributes import (
     GIVEN_DIALECT,
     HINTS,
     HUT,
-    IDENTITY,
+    IDENTITY_ATTRS,
     LABEL,
     MEASURED_AT,
     NAME_ONLY,
@@ -64,294 +72,208 @@ from xneon.companions._sources import ROLE
 from xneon.meaning._axes import in_pressure_units, looks_vertical
 from xneon.meaning._descriptions import (
     DescriptionReading,
-    beside_descriptions,
-    by_its_datum,
     descriptions_of,
+    kind_by_datum,
     read_description,
+    weigh_descriptions,
 )
 from xneon.meaning._gas_identity import declared_gas, gas_of, identify, quantities_in
-from xneon.meaning._names import SAYS_NOTHING, NameReading, name_words, position_of, read_name
+from xneon.meaning._names import SAYS_NOTHING, NameReading, name_words, position_in_name, read_name
 from xneon.meaning._place import is_place_word, place_in, position_in
 from xneon.meaning._site import may_label_sites
-from xneon.meaning.dialects._apply import DialectArgument, Dialects, Statements
+from xneon.meaning.dialects._apply import DialectArgument, Dialects, RuleApplier
 from xneon.meaning.dialects._schema import Dialect
 from xneon.timeaxis._axis import keep_labels_of_bounds
 from xneon.units._parsing import try_unit
 from xneon.units._pint_arrays import units_text
 
-_NOTES = ("long_name", "comment")
-_CONSULTED = (
-    *(*IDENTITY, *DESCRIPTIONS, "comment", "molar_mass", "cell_methods", "positive", "axis"),
+DIALECT_DOCS = {
+    "dialect": """
+        dialect : str, os.PathLike, dict or False, optional
+            What the variables of the Dataset's producer mean: the name of a built-in dialect, a
+            TOML file, a folder of such files, or a mapping with the keys of one. By default a
+            built-in dialect is recognised by the Dataset's attributes. False turns that off.
+        """,
+}
+
+# The attributes, beside the units, on which the inferences for a variable may depend.
+_CONSULTED_ATTRS = (
+    *IDENTITY_ATTRS,
+    *DESCRIPTIONS,
+    *("comment", "molar_mass", "cell_methods", "positive", "axis"),
     *(DIALECT, GIVEN_DIALECT, PLACE, POSITION, PREFERRED),
 )
-_STATISTIC = re.compile(r":\s*(minimum|maximum|variance|standard_deviation|range)")
-_TOLD_BY_A_WORD = [kind for kind in CATALOG.values() if kind.telling_word]
-# With a height or a position, these could as well be of water or soil.
-_ANY_TEMPERATURE = frozenset(names("t temp temperature"))
+_STATISTIC_METHOD = re.compile(r":\s*(minimum|maximum|variance|standard_deviation|range)")
+_KINDS_WITH_A_TELLING_WORD = [kind for kind in CATALOG.values() if kind.telling_word]
+# With a height or a position, these names could as well be of water or soil.
+_BARE_TEMPERATURE_NAMES = frozenset(names("t temp temperature"))
 _TIME_NAMES = names("time times")
 # What converters write where they have no standard name.
-_NO_NAME = ("", "unknown", "not defined", "none")
+_PLACEHOLDER_STANDARD_NAMES = ("", "unknown", "not defined", "none")
 
 
-class Standing(NamedTuple):
-    """What the Dataset says of a variable. One that is set ``aside`` gets only hints."""
-
-    aside: bool
-    is_dim: bool
-    is_coordinate: bool
-    # It has the attributes of one of xneon's results, but not that one's name.
-    copied: bool
-
-
-def weigh(name: str, attrs: Attrs, units: str | None, standing: Standing) -> dict[str, str]:
-    """The attributes to add."""
-    said = tuple((key, str(attrs[key])) for key in _CONSULTED if key in attrs)
-    return dict(_weigh(name, said, units, standing))
-
-
-@lru_cache(maxsize=16_384)
-def _weigh(
-    name: str, said: tuple[tuple[str, str], ...], units: str | None, standing: Standing
-) -> dict[str, str]:
-    attrs = dict(said) if units is None else dict(said, units=units)
-    named = read_name(name, units)
-    described = [read_description(text, units) for text in descriptions_of(attrs)]
-    aside = standing.aside or named.aside or bool(_STATISTIC.search(attrs.get("cell_methods", "")))
-    dialect = attrs.get(GIVEN_DIALECT) or attrs.get(DIALECT)
-    unclaimed = not standard_name_of(attrs) and attrs.get("quantity") not in CATALOG
-    try:
-        gas = declared_gas(attrs)
-    except ValueError:  # a molar mass that is none: for the call that uses this variable to report
-        return {}
-
-    where = {} if aside else _where(name, attrs, described)
-    reading, guess = named, BY_PART_OF_NAME if named.partial else NAME_ONLY
-    notes: dict[str, str] = {}
-    proven = False
-    if unclaimed and not dialect:
-        reading, overruling, allowed = beside_descriptions(name, named, described, try_unit(units))
-        guess = BY_DESCRIPTION if overruling else guess
-        notes = {DESCRIBED: " ".join(sorted(allowed))} if allowed else {}
-        if not (reading.kind or gas) and _is_pressure_axis(name, attrs, standing):
-            reading, guess = NameReading(PRESSURE), BY_UNITS
-        if guess == NAME_ONLY and attrs.get("standard_name", "").lower() not in _NO_NAME:
-            guess = BESIDE_FOREIGN
-        if datum := by_its_datum(reading.kind, attrs):
-            overruling = datum is not reading.kind and guess != BY_PART_OF_NAME
-            guess = BY_DESCRIPTION if overruling else guess
-            reading, proven = reading._replace(kind=datum), True
-
-    if reading.kind and unclaimed and not (aside or dialect):
-        inferred = {**_by_well_known_name(reading.kind, units, proven=proven), EVIDENCE: guess}
-        if guess == BY_PART_OF_NAME and not _tells_enough(name, reading.kind, where):
-            inferred = {HINTS: reading.kind.key, EVIDENCE: guess}
-    else:
-        # name= gives a result any name, so only a copy's name can contradict its quantity.
-        claimed = "quantity" in attrs and not (standing.copied and reading.plain)
-        overruled = claimed or bool(dialect and not unclaimed)
-        inferred = {**_gas_hints(reading, attrs, gas, overruled=overruled), **notes}
-        by_name = reading.plain and not (standing.is_dim or standard_name_of(attrs))
-        kind = kind_of(attrs)
-        declared = bool(kind or gas)
-        if aside and declared:
-            inferred[ASIDE] = "yes"
-        elif not aside and (declared or (by_name and reading.gas)):
-            if not kind and (held := gas or reading.gas):
-                inferred = _as_amount_of(held, {**attrs, **inferred})
-            own = "standard name" if standard_name_of(attrs) else "attributes"
-            inferred[EVIDENCE] = dialect or (own if declared else guess)
-    if EVIDENCE in inferred and name in _exact_names({**attrs, **inferred}):
-        inferred[EXACT_NAME] = "yes"
-    if standard_name_of(attrs) in SECOND_CHOICES and PREFERRED not in attrs:
-        inferred[PREFERRED] = "no"
-    if words := _telling_words(attrs):
-        inferred[HINTS] = " ".join([*inferred.get(HINTS, "").split(), *words])
-    if name.lower() in _TIME_NAMES and not standing.is_coordinate:
-        inferred[LABEL] = "time"
-    elif may_label_sites(name) and not standing.is_coordinate:
-        inferred[LABEL] = "station"
-    return inferred | where
-
-
-def _where(name: str, attrs: Attrs, described: list[DescriptionReading]) -> dict[str, str]:
-    """The place and the position, as far as the variable has none of its own."""
-    standard = standard_name_of(attrs).split("_")[:1]
-    words = [*name_words(name), *(word for word in standard if word == SURFACE)]
-    places = [place_in(words), *(each.place for each in described)]
-    positions = [position_of(name, attrs.get("units")), *(each.position for each in described)]
-    if SOIL in places:
-        # There a position only says which sensors go together, so any name can give one.
-        positions.append(position_in(name_words(name)))
-    found = {
-        PLACE: max(places, key=["", *PLACES].index),
-        POSITION: next(filter(None, positions), ""),
-    }
-    return {key: value for key, value in found.items() if value and key not in attrs}
-
-
-def _is_pressure_axis(name: str, attrs: Attrs, standing: Standing) -> bool:
-    vertical = standing.is_dim or (standing.is_coordinate and looks_vertical(name, attrs))
-    return vertical and in_pressure_units(attrs) and "hybrid" not in str(attrs).lower()
-
-
-def _tells_enough(name: str, kind: Kind, where: Attrs) -> bool:
-    """T_2m is the air's. T_surface is the ground's, and T_top could be anything's."""
-    if kind.key not in (TEMPERATURE.key, PRESSURE.key, WIND_SPEED.key, SOIL_TEMPERATURE.key):
-        return False
-    told = [word for word in name_words(name) if not is_place_word(word)]
-    bare = _ANY_TEMPERATURE.issuperset(told)
-    return not bare or where.get(POSITION) == "2m" or where.get(PLACE) in (CELL, HUT, ALOFT)
-
-
-def _by_well_known_name(kind: Kind, units: str | None, *, proven: bool) -> dict[str, str]:
-    """A name counts only if the units fit. Else it is a hint, for the message that follows."""
-    unit = try_unit(units)
-    in_degrees = kind in (LATITUDE, LONGITUDE) and (not units or units.lower().startswith("deg"))
-    if not (in_degrees or (unit and kind.accepts(unit))):
-        return {HINTS: kind.key}
-    if kind.standard_names and (proven or not kind.name_proves_less):
-        return {"standard_name": kind.standard_names[0]}
-    return {"quantity": kind.key}
-
-
-def _gas_hints(
-    reading: NameReading, attrs: Attrs, gas: Gas | None, *, overruled: bool
-) -> dict[str, str]:
-    """What a name says of a gas, as far as nothing stronger has spoken."""
-    unit = try_unit(attrs.get("units"))
-    fitting = quantities_in(unit) if unit else frozenset()
-    words = []
-    if reading.gas and (fitting or reading.plain) and not (overruled and (gas or kind_of(attrs))):
-        words.append(reading.gas.name)
-    if reading.quantities and (fitting or reading.plain) and not overruled:
-        words += sorted(reading.quantities & fitting or reading.quantities)
-    return {HINTS: " ".join(words)} if words else {}
-
-
-def _as_amount_of(gas: Gas, attrs: Attrs) -> dict[str, str]:
-    """The gas and the quantity as far as they are clear, and the hints on the rest."""
-    hints = attrs.get(HINTS, "").split()
-    settled = {}
-    if (unit := try_unit(attrs.get("units"))) and quantities_in(unit):
-        with suppress(InputError):
-            settled["gas"] = gas_of("", attrs).name
-            hints = [hint for hint in hints if hint in GAS_KINDS]
-        with suppress(InputError):
-            quantity = settled["quantity"] = identify("", attrs, gas=gas).quantity
-            hints = [hint for hint in hints if hint not in GAS_KINDS]
-            if not standard_name_of(attrs) and (cf_name := standard_name(gas, quantity)):
-                settled["standard_name"] = cf_name
-    inferred = {k: v for k, v in settled.items() if k == "standard_name" or k not in attrs}
-    if DESCRIBED in attrs and "quantity" not in settled:
-        inferred[DESCRIBED] = attrs[DESCRIBED]
-    return {**inferred, HINTS: " ".join(hints)} if hints else inferred
-
-
-def _exact_names(attrs: Attrs) -> tuple[str, ...]:
-    kind = kind_of(attrs)
-    return kind.standard_names if kind else (standard_name_of(attrs), attrs.get("quantity", ""))
-
-
-def _telling_words(attrs: Attrs) -> list[str]:
-    description = " ".join(attrs.get(key, "") for key in _NOTES).lower()
-    unit = try_unit(attrs.get("units"))
-    return [
-        kind.telling_word
-        for kind in _TOLD_BY_A_WORD
-        if kind.telling_word in description and (unit is None or kind.accepts(unit))
-    ]
+# A whole Dataset
 
 
 @explains_query_planning
+@fill_docstring(DIALECT_DOCS)
 def annotate(ds: xr.Dataset, dialect: DialectArgument = None) -> xr.Dataset:
-    """The same variables under the same names, with the attributes that say what they are.
+    """Write into each variable's attributes what xneon takes it for.
 
-    The accessors do this for themselves. Call it to see or store what xneon takes each variable
-    for, or to read a Dataset in a dialect. Nothing is computed, ``ds`` is not changed, and a second
-    call changes nothing more.
+    The accessors do this for themselves. Call it to see or store the outcome, to keep the meaning
+    of variables that you rename, or to read a Dataset in a dialect. Nothing is computed, ``ds`` is
+    not changed, and a second call changes nothing more.
 
-    Args:
-        ds: The Dataset.
-        dialect: What its producer's variables mean: the name of a built-in dialect, a TOML file,
-            a folder of such files, or a mapping. By default a built-in one is recognised by the
-            Dataset's attributes. False turns that off.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The Dataset whose variables are to be recognised.
+    {dialect}
 
-    Example:
-        >>> import xarray as xr, xneon
-        >>> ds = xneon.annotate(xr.Dataset({"TA": ((), 12.0, {"units": "degC"})}))
-        >>> ds.TA.standard_name, ds.TA.xneon_evidence
-        ('air_temperature', 'name only')
+    Returns
+    -------
+    xarray.Dataset
+        The same variables under the same names. One that is recognised has ``xneon_evidence``,
+        which says why, and as far as they are clear ``standard_name``, ``gas``, ``quantity``,
+        ``ancillary_variables``, ``xneon_place`` and ``xneon_position``. Values and units change
+        only where a dialect gives units, a scale or codes for missing values.
+
+    Raises
+    ------
+    InputError
+        If ``ds`` is no Dataset, or the dialect cannot be found or has a fault.
+
+    Warns
+    -----
+    InputWarning
+        If the rules of a given dialect seem not to fit the names of the variables.
+
+    See Also
+    --------
+    inspect : Report the same findings, and which methods can run.
+    open_dataset : Open files, and annotate what they hold.
+
+    Notes
+    -----
+    The evidence, strongest first, is a dialect, a CF standard name or the attributes ``gas`` and
+    ``quantity``, a description such as ``long_name``, and a well-known name whose units fit.
+    Each call infers afresh, so an attribute that you edit afterwards counts.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> ds = xneon.annotate(xr.Dataset({"TA": ((), 12.0, {"units": "degC"})}))
+    >>> ds.TA.standard_name, ds.TA.xneon_evidence
+    ('air_temperature', 'name only')
+
+    A dialect says what a name cannot.
+
+    >>> rules = {"ch1": {"standard_name": "air_pressure", "units": "0.1 hPa"}}
+    >>> ds = xneon.annotate(xr.Dataset({"ch1": 8350}), {"variables": rules})
+    >>> ds.ch1.item(), ds.ch1.units
+    (835.0, 'hPa')
     """
     return annotated(ds, Dialects.of(dialect))
 
 
 def annotated(ds: xr.Dataset, dialects: Dialects, fixed_units: Collection[str] = ()) -> xr.Dataset:
-    """No dialect replaces the units of the variables in ``fixed_units``."""
+    """Annotate a Dataset as ``annotate`` does, with dialects that are already loaded.
+
+    ``fixed_units`` names the variables whose units the caller has set, which no dialect replaces.
+    """
     if not isinstance(ds, xr.Dataset):
         raise InputError(
             f"A Dataset is needed, not a {type(ds).__name__}, since it holds the companions. "
             "Pass the Dataset and the variable's name."
         )
-    variables = {name: v for name, v in ds.variables.items() if isinstance(name, str)}
+    variables = {name: variable for name, variable in ds.variables.items() if isinstance(name, str)}
     names_read = {name: _name_to_read(name, variables) for name in variables}
-    by_name = {read: name for name, read in names_read.items()} | {n: n for n in variables}
-    own = {name: _own_attrs(v.attrs, names_read[name]) for name, v in variables.items()}
+    # A renamed variable is found by its earlier name too, unless another one has that now.
+    by_name = {name_read: name for name, name_read in names_read.items()}
+    by_name.update({name: name for name in variables})
+    stated_attrs = {
+        name: _without_inferences(variable.attrs, names_read[name])
+        for name, variable in variables.items()
+    }
 
-    statements = Statements(variables, own, names_read, by_name, fixed_units, ds.attrs)
-    if recognised := dialects.for_dataset(ds.attrs, own.values()):
-        statements.apply(recognised, given=False)
-    if given := dialects.given_for(ds.attrs.get(DIALECT)):
-        statements.apply(given, given=True)
+    applier = RuleApplier(variables, stated_attrs, names_read, by_name, fixed_units, ds.attrs)
+    if recognised := dialects.for_dataset(ds.attrs, stated_attrs.values()):
+        applier.apply(recognised, given=False)
+    if given := dialects.given_or_variant(ds.attrs.get(DIALECT)):
+        applier.apply(given, given=True)
 
-    links = link_companions(variables, own, names_read, by_name)
-    # X_altitude is where X was measured, and says nothing of other variables.
-    altitudes = {link[MEASURED_AT] for link in links.values() if MEASURED_AT in link}
-    result = _copy(ds, statements.new_values)
-    dims, coordinates, written = ds.dims, set(ds.coords), result.variables
-    for name, attrs in own.items():
-        written[name].attrs = attrs
-        standing = Standing(
-            aside=ROLE in attrs or name in altitudes or ROLE in links.get(name, ()),
-            is_dim=name in dims,
-            is_coordinate=name in coordinates,
-            copied=is_result(attrs) and f"{name}_flag" not in ancillary_names(attrs, variables),
-        )
-        inferred = weigh(names_read[name], attrs, units_text(written[name]), standing)
-        inferred |= links.get(name, {})
-        marked = DIALECT in attrs or GIVEN_DIALECT in attrs or name in altitudes
-        if inferred or marked or names_read[name] != name:
-            written[name].attrs = with_inferred(attrs, inferred, names_read[name])
+    links = link_companions(variables, stated_attrs, names_read, by_name)
+    result = _shallow_copy(ds, applier.new_values)
+    _write_inferences(result, stated_attrs, names_read, links)
     result.attrs.update(dialects.record(recognised))
     dialects.label_times(result, recognised)
     keep_labels_of_bounds(result)
     return result
 
 
+def _write_inferences(
+    ds: xr.Dataset,
+    stated_attrs: Mapping[str, Attrs],
+    names_read: Mapping[str, str],
+    links: Mapping[str, dict[str, str]],
+) -> None:
+    """Give each variable, in place, its stated attributes and those that are inferred from them.
+
+    ``links`` holds the attributes that link a variable to its companions, which count as inferred.
+    """
+    # X_altitude is where X was measured, and says nothing of other variables.
+    sensor_altitudes = {link[MEASURED_AT] for link in links.values() if MEASURED_AT in link}
+    variables, dims, coordinates = ds.variables, ds.dims, set(ds.coords)
+    for name, attrs in stated_attrs.items():
+        variable = variables[name]
+        variable.attrs = attrs
+        link = links.get(name, {})
+        context = _Context(
+            is_companion=ROLE in attrs or ROLE in link or name in sensor_altitudes,
+            is_dim=name in dims,
+            is_coordinate=name in coordinates,
+            is_copy=is_result(attrs) and f"{name}_flag" not in ancillary_names(attrs, stated_attrs),
+        )
+        consulted = tuple((key, str(attrs[key])) for key in _CONSULTED_ATTRS if key in attrs)
+        inferred = _infer(names_read[name], consulted, units_text(variable), context) | link
+        name_matters = DIALECT in attrs or GIVEN_DIALECT in attrs or name in sensor_altitudes
+        if inferred or name_matters or names_read[name] != name:
+            variable.attrs = with_inferred(attrs, inferred, names_read[name])
+
+
 def in_dialect(ds: xr.Dataset, dialect: Dialect, fixed_units: Collection[str]) -> xr.Dataset:
-    """A table with what the dialect that its header was recognised by says of it."""
+    """Apply to a table the rules of the dialect that its header was recognised by.
+
+    Nothing is inferred yet. ``fixed_units`` names the columns whose units the caller has set.
+    """
     variables = {str(name): variable for name, variable in ds.variables.items()}
-    known = [*dialect.variables, *(rule.get("flag", "") for rule in dialect.variables.values())]
-    mended = {_as_r_mends(key): key for key in known if "*" not in key and key not in variables}
-    names_read = {name: mended.get(name, name) for name in variables}
-    by_name = {read: name for name, read in names_read.items()}
-    own = {name: dict(variable.attrs) for name, variable in variables.items()}
-    statements = Statements(variables, own, names_read, by_name, fixed_units, ds.attrs)
-    statements.apply(dialect, given=False)
-    result = _copy(ds, statements.new_values)
-    for name, attrs in own.items():
+    flags = [rule.get("flag", "") for rule in dialect.variables.values()]
+    # A table that R has saved again has other names than its producer gave it.
+    producers_names = {
+        _name_after_read_csv(name): name
+        for name in (*dialect.variables, *flags)
+        if "*" not in name and name not in variables
+    }
+    names_read = {name: producers_names.get(name, name) for name in variables}
+    by_name = {name_read: name for name, name_read in names_read.items()}
+    new_attrs = {name: dict(variable.attrs) for name, variable in variables.items()}
+    applier = RuleApplier(variables, new_attrs, names_read, by_name, fixed_units, ds.attrs)
+    applier.apply(dialect, given=False)
+    result = _shallow_copy(ds, applier.new_values)
+    for name, attrs in new_attrs.items():
         result.variables[name].attrs = attrs
     return result
 
 
-def _as_r_mends(name: str) -> str:
-    """A column's name after ``read.csv``."""
+def _name_after_read_csv(name: str) -> str:
+    """Return what R's ``read.csv`` makes of a column's name: "[CO2]_ppm" gives "X.CO2._ppm"."""
     return re.sub(r"[^\w.]", ".", name if name[:1].isalpha() else f"X{name}")
 
 
 def _name_to_read(name: str, variables: Mapping[str, xr.Variable]) -> str:
-    """A variable's name or, if that says nothing, the one that it had when it was annotated.
+    """Return a variable's name or, if that says nothing, the one that it had when last annotated.
 
-    If another variable still has that one, this is no rename but something derived from it.
+    If another variable still has the earlier name, this one was not renamed but derived from it.
     """
     earlier = str(variables[name].attrs.get(NAME_READ, name))
     if earlier in variables or read_name(name, units_text(variables[name])) != SAYS_NOTHING:
@@ -359,19 +281,317 @@ def _name_to_read(name: str, variables: Mapping[str, xr.Variable]) -> str:
     return earlier
 
 
-def _own_attrs(attrs: Attrs, name_read: str) -> dict[str, object]:
-    """Inferences are made afresh, so that none outlives the name or the units that it rests on."""
-    own = stated(attrs)
+def _without_inferences(attrs: Attrs, name_read: str) -> dict[str, object]:
+    """Return a copy of a variable's attributes without what an earlier call inferred.
+
+    Inferences are made afresh, so that none outlives the name or the units that it rests on.
+    """
+    stated_attrs = stated(attrs)
     if str(attrs.get(NAME_READ, name_read)) != name_read:
         # The dialect spoke of another variable.
-        own = {key: value for key, value in own.items() if key not in (DIALECT, GIVEN_DIALECT)}
-    return own
+        stated_attrs.pop(DIALECT, None)
+        stated_attrs.pop(GIVEN_DIALECT, None)
+    return stated_attrs
 
 
-def _copy(ds: xr.Dataset, new_values: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
-    """A shallow copy that, unlike xarray's own, shares what is later read from a file."""
-    ds = ds.assign(new_values) if new_values else ds
+def _shallow_copy(ds: xr.Dataset, new_values: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
+    """Copy a Dataset, with some variables replaced by ``new_values``.
+
+    Unlike xarray's own shallow copy, this one shares what is later read from a file.
+    """
+    if new_values:
+        ds = ds.assign(new_values)
     copy = ds.copy()
-    for copied, variable in zip(copy.variables.values(), ds.variables.values(), strict=True):
-        share_data(copied, variable)
+    for copied, original in zip(copy.variables.values(), ds.variables.values(), strict=True):
+        share_data(copied, original)
     return copy
+
+
+# One variable
+
+
+class _Context(NamedTuple):
+    """What the rest of the Dataset says of a variable.
+
+    ``is_companion`` means that it is another variable's flag, uncertainty, altitude or the like.
+    ``is_copy`` means that it has the attributes of one of xneon's results, but not that one's name.
+    """
+
+    is_companion: bool
+    is_dim: bool
+    is_coordinate: bool
+    is_copy: bool
+
+
+class _Guess(NamedTuple):
+    """What a variable is by its name, descriptions and units, where no attribute states it.
+
+    ``evidence`` is the one of ``GUESSES`` that the reading rests on. ``allowed_quantities`` are
+    those of a gas that a description leaves; None means any. ``has_datum`` means that it is a
+    height whose description or units say what it is counted from.
+    """
+
+    reading: NameReading
+    evidence: str
+    allowed_quantities: frozenset[str] | None = None
+    has_datum: bool = False
+
+
+@lru_cache(maxsize=16_384)
+def _infer(
+    name: str, consulted: tuple[tuple[str, str], ...], units: str | None, context: _Context
+) -> dict[str, str]:
+    """Return the attributes to add to a variable. The result is cached, so it must not be changed.
+
+    ``consulted`` holds the variable's attributes as pairs of key and text, so that they can be
+    hashed. A companion or a statistic is set *aside*: it gets hints, but is not found as input.
+    """
+    attrs = dict(consulted)
+    if units is not None:
+        attrs["units"] = units
+    try:
+        gas = declared_gas(attrs)
+    except ValueError:
+        # A faulty molar mass is for the call that uses this variable to report.
+        return {}
+    by_name = read_name(name, units)
+    descriptions = [read_description(text, units) for text in descriptions_of(attrs)]
+    is_statistic = _STATISTIC_METHOD.search(attrs.get("cell_methods", "")) is not None
+    is_aside = context.is_companion or by_name.is_aside or is_statistic
+    location = {} if is_aside else _place_and_position(name, attrs, descriptions)
+
+    needs_guess = not _states_its_quantity(attrs) and not _dialect_of(attrs)
+    guess = _Guess(by_name, BY_PART_OF_NAME if by_name.is_partial else NAME_ONLY)
+    if needs_guess:
+        may_be_axis = not gas and _is_pressure_axis(name, attrs, context)
+        guess = _refine_guess(guess, name, attrs, descriptions, is_pressure_axis=may_be_axis)
+
+    if needs_guess and guess.reading.kind and not is_aside:
+        inferred = _infer_guessed_kind(guess, name, units, location)
+    else:
+        inferred = _infer_stated_kind_or_gas(guess, attrs, gas, context, is_aside=is_aside)
+    _add_marks(inferred, name, attrs, context)
+    return inferred | location
+
+
+def _states_its_quantity(attrs: Attrs) -> bool:
+    """Tell whether a variable has a valid standard name, or a ``quantity`` of the catalogue."""
+    return bool(standard_name_of(attrs)) or attrs.get("quantity") in CATALOG
+
+
+def _dialect_of(attrs: Mapping[str, str]) -> str | None:
+    """Return the name of the dialect that has said what a variable is, or None."""
+    return attrs.get(GIVEN_DIALECT) or attrs.get(DIALECT)
+
+
+def _place_and_position(
+    name: str, attrs: Attrs, descriptions: list[DescriptionReading]
+) -> dict[str, str]:
+    """Infer the attributes for a variable's place and position, as far as it does not have them."""
+    words = name_words(name)
+    if standard_name_of(attrs).partition("_")[0] == SURFACE:
+        words = [*words, SURFACE]
+    places = {place_in(words), *(description.place for description in descriptions)}
+    positions = [position_in_name(name, attrs.get("units"))]
+    positions += [description.position for description in descriptions]
+    if SOIL in places:
+        # There a position only says which sensors go together, so any name can give one.
+        positions.append(position_in(name_words(name)))
+    location = {
+        PLACE: next((place for place in reversed(PLACES) if place in places), ""),
+        POSITION: next(filter(None, positions), ""),
+    }
+    return {key: value for key, value in location.items() if value and key not in attrs}
+
+
+def _is_pressure_axis(name: str, attrs: Attrs, context: _Context) -> bool:
+    """Tell whether a variable is a dimension, or a vertical coordinate, of true pressures."""
+    is_axis = context.is_dim or (context.is_coordinate and looks_vertical(name, attrs))
+    return is_axis and in_pressure_units(attrs) and "hybrid" not in str(attrs).lower()
+
+
+def _refine_guess(
+    by_name: _Guess,
+    name: str,
+    attrs: Attrs,
+    descriptions: list[DescriptionReading],
+    *,
+    is_pressure_axis: bool,
+) -> _Guess:
+    """Correct the guess from a name by the descriptions, the units and a height's datum."""
+    joint = weigh_descriptions(name, by_name.reading, descriptions, try_unit(attrs.get("units")))
+    reading = joint.reading
+    evidence = BY_DESCRIPTION if joint.by_description else by_name.evidence
+    if is_pressure_axis and not reading.kind:
+        reading = NameReading(PRESSURE)
+        evidence = BY_UNITS
+    is_foreign = attrs.get("standard_name", "").lower() not in _PLACEHOLDER_STANDARD_NAMES
+    if evidence == NAME_ONLY and is_foreign:
+        evidence = BESIDE_FOREIGN
+    by_datum = kind_by_datum(reading.kind, attrs)
+    if by_datum:
+        if by_datum is not reading.kind and evidence != BY_PART_OF_NAME:
+            evidence = BY_DESCRIPTION
+        reading = reading._replace(kind=by_datum)
+    return _Guess(reading, evidence, joint.allowed_quantities, has_datum=by_datum is not None)
+
+
+def _infer_guessed_kind(
+    guess: _Guess, name: str, units: str | None, location: Attrs
+) -> dict[str, str]:
+    """Return the attributes for a variable that is guessed to be of a kind other than a gas.
+
+    The guess counts only if the units fit and the name says enough. Else the kind is only a hint,
+    for the message that tells why no input was found.
+    """
+    kind = guess.reading.kind
+    assert kind is not None
+    says_enough = guess.evidence != BY_PART_OF_NAME or _part_says_enough(name, kind, location)
+    if not says_enough or not _units_fit(kind, units):
+        return {HINTS: kind.key, EVIDENCE: guess.evidence}
+    if kind.standard_names and (guess.has_datum or not kind.standard_name_claims_more):
+        return {"standard_name": kind.standard_names[0], EVIDENCE: guess.evidence}
+    return {"quantity": kind.key, EVIDENCE: guess.evidence}
+
+
+def _part_says_enough(name: str, kind: Kind, location: Attrs) -> bool:
+    """Tell whether a name that is known only without its words for a place settles the kind.
+
+    T_2m is the air's temperature. But T_surface is the ground's, and T_top could be anything's.
+    """
+    if kind.key not in (TEMPERATURE.key, PRESSURE.key, WIND_SPEED.key, SOIL_TEMPERATURE.key):
+        return False
+    other_words = [word for word in name_words(name) if not is_place_word(word)]
+    if not _BARE_TEMPERATURE_NAMES.issuperset(other_words):
+        return True
+    return location.get(POSITION) == "2m" or location.get(PLACE) in (CELL, HUT, ALOFT)
+
+
+def _units_fit(kind: Kind, units: str | None) -> bool:
+    """Tell whether a kind can be in these units. A latitude or a longitude needs none."""
+    if kind in (LATITUDE, LONGITUDE) and (not units or units.lower().startswith("deg")):
+        return True
+    unit = try_unit(units)
+    return unit is not None and kind.accepts(unit)
+
+
+def _infer_stated_kind_or_gas(
+    guess: _Guess, attrs: Mapping[str, str], gas: Gas | None, context: _Context, *, is_aside: bool
+) -> dict[str, str]:
+    """Return the attributes for a variable that is not guessed to be of a kind.
+
+    Its attributes may state a kind or a ``gas``, or it may be guessed to be an amount of a gas. Any
+    other variable gets hints at most.
+    """
+    reading = guess.reading
+    dialect = _dialect_of(attrs)
+    # name= gives a result any name, so only a copy's name can contradict its quantity.
+    trusts_quantity = "quantity" in attrs and not (context.is_copy and reading.is_plain_amount)
+    name_is_overruled = trusts_quantity or bool(dialect and _states_its_quantity(attrs))
+    inferred = _gas_hints(reading, attrs, gas, name_is_overruled=name_is_overruled)
+    if guess.allowed_quantities:
+        inferred[DESCRIBED_QUANTITIES] = " ".join(sorted(guess.allowed_quantities))
+
+    kind = kind_of(attrs)
+    is_stated = bool(kind or gas)
+    if is_aside:
+        if is_stated:
+            inferred[ASIDE] = "yes"
+        return inferred
+    if not gas and reading.is_plain_amount and not (context.is_dim or standard_name_of(attrs)):
+        gas = reading.gas
+    if not kind and not gas:
+        return inferred
+
+    if gas and not kind:
+        inferred = _infer_amount(gas, {**attrs, **inferred})
+    if dialect:
+        inferred[EVIDENCE] = dialect
+    elif is_stated:
+        inferred[EVIDENCE] = "standard name" if standard_name_of(attrs) else "attributes"
+    else:
+        inferred[EVIDENCE] = guess.evidence
+    return inferred
+
+
+def _gas_hints(
+    reading: NameReading, attrs: Attrs, stated_gas: Gas | None, *, name_is_overruled: bool
+) -> dict[str, str]:
+    """Return the attribute of hints for the gas and the quantities that a name mentions, if any.
+
+    A name that is overruled gives no quantities, and a gas only if the attributes state neither a
+    gas nor a kind.
+    """
+    unit = try_unit(attrs.get("units"))
+    by_unit = quantities_in(unit) if unit else frozenset()
+    if not by_unit and not reading.is_plain_amount:
+        return {}
+    hints = []
+    if reading.gas and not (name_is_overruled and (stated_gas or kind_of(attrs))):
+        hints.append(reading.gas.name)
+    if reading.quantities and not name_is_overruled:
+        hints += sorted((reading.quantities & by_unit) or reading.quantities)
+    return {HINTS: " ".join(hints)} if hints else {}
+
+
+def _infer_amount(gas: Gas, attrs: Attrs) -> dict[str, str]:
+    """Return the attributes for an amount of a gas, whose ``attrs`` already have the hints.
+
+    The gas, the quantity and the standard name are written as far as they are clear. For the rest
+    the hints are kept, so that a later error can say what is unclear.
+    """
+    hints = attrs.get(HINTS, "").split()
+    settled = {}
+    unit = try_unit(attrs.get("units"))
+    if unit and quantities_in(unit):
+        with suppress(InputError):
+            settled["gas"] = gas_of("", attrs).name
+            hints = [hint for hint in hints if hint in GAS_KINDS]
+        with suppress(InputError):
+            settled["quantity"] = identify("", attrs, gas=gas).quantity
+            hints = [hint for hint in hints if hint not in GAS_KINDS]
+    inferred = {key: value for key, value in settled.items() if key not in attrs}
+    if "quantity" in settled:
+        cf_name = standard_name(gas, settled["quantity"])
+        if cf_name and not standard_name_of(attrs):
+            inferred["standard_name"] = cf_name
+    elif DESCRIBED_QUANTITIES in attrs:
+        inferred[DESCRIBED_QUANTITIES] = attrs[DESCRIBED_QUANTITIES]
+    if hints:
+        inferred[HINTS] = " ".join(hints)
+    return inferred
+
+
+def _add_marks(inferred: dict[str, str], name: str, attrs: Attrs, context: _Context) -> None:
+    """Add to ``inferred`` the marks that settle a tie, the telling words, and a label's mark."""
+    if EVIDENCE in inferred and name in _exact_names({**attrs, **inferred}):
+        inferred[EXACT_NAME] = "yes"
+    if standard_name_of(attrs) in SECOND_CHOICES and PREFERRED not in attrs:
+        inferred[PREFERRED] = "no"
+    if words := _telling_words(attrs):
+        inferred[HINTS] = " ".join([*inferred.get(HINTS, "").split(), *words])
+    if not context.is_coordinate:
+        if name.lower() in _TIME_NAMES:
+            inferred[LABEL] = "time"
+        elif may_label_sites(name):
+            inferred[LABEL] = "station"
+
+
+def _exact_names(attrs: Attrs) -> tuple[str, ...]:
+    """Return the names that say exactly what a variable is: standard names, or a gas's quantity."""
+    kind = kind_of(attrs)
+    return kind.standard_names if kind else (standard_name_of(attrs), attrs.get("quantity", ""))
+
+
+def _telling_words(attrs: Attrs) -> list[str]:
+    """Find the words in a long name or a comment that change how values are read, as "upward" does.
+
+    A kind's word counts only if the variable could be of that kind by its units.
+    """
+    description = f"{attrs.get('long_name', '')} {attrs.get('comment', '')}".lower()
+    unit = try_unit(attrs.get("units"))
+    return [
+        kind.telling_word
+        for kind in _KINDS_WITH_A_TELLING_WORD
+        if kind.telling_word in description and (unit is None or kind.accepts(unit))
+    ]

@@ -1,6 +1,7 @@
 """Recognise vertical axes, and tell the levels of a model from the heights of a tower.
 
-A dimension need not have a variable to write attributes on, so these are asked for when needed.
+A dimension need not have a variable to write attributes on, so ``annotate`` does not record these
+facts. They are worked out when they are needed.
 """
 
 from collections.abc import Hashable
@@ -15,6 +16,12 @@ from xneon.catalog._attributes import Attrs, stated
 from xneon.catalog._quantities import HEIGHT, PRESSURE, names
 from xneon.units._parsing import try_unit
 
+TALLEST_TOWER = 500.0  # m
+_MOST_LEVELS_ON_A_TOWER = 16
+# Levels with higher numbers and no units are pressures.
+_HIGHEST_LEVEL_NUMBER = 200
+
+# The words, and the whole names, that make an axis vertical.
 _VERTICAL_WORDS = frozenset(
     names(
         "lev levs level levels plev plevs plevel plevels ilev nlev lay lays layer layers nlay"
@@ -22,57 +29,70 @@ _VERTICAL_WORDS = frozenset(
     )
 )
 _VERTICAL_NAMES = names("bottom_top bottom_top_stag phalf pfull")
+# The pieces of a name or a description that make a vertical axis a length, or a model's.
+_LENGTH_WORDS = names("height alt depth")
+_MODEL_WORDS = names(
+    "plev isobaric hybrid sigma bottom_top half_level phalf pfull ilev metgrid model_level"
+    " atmosphere_ pressure"
+)
 
 
-def _meets(attrs: Attrs, axis: str) -> bool:
-    criteria = coordinate_criteria[axis].items()
-    return any(str(attrs[key]) in values for key, values in criteria if key in attrs)
-
-
-def stated_of(ds: xr.Dataset, name: Hashable) -> Attrs:
-    """A scalar that is merely called ``p`` is no vertical coordinate."""
-    return stated(ds.variables[name].attrs) if name in ds.variables else {}
+def is_profile_axis(ds: xr.Dataset, name: Hashable) -> bool:
+    """Tell whether a dimension runs up through the air or down through the soil."""
+    return "depth" in str(name).lower() or is_vertical(ds, name)
 
 
 def is_vertical(ds: xr.Dataset, name: Hashable) -> bool:
-    """Whether a dimension or coordinate runs up or down."""
-    attrs = stated_of(ds, name)
+    """Tell whether a dimension or a coordinate is vertical. A dimension of pressures is."""
+    attrs = _stated_attrs(ds, name)
     return looks_vertical(str(name), attrs) or (name in ds.dims and in_pressure_units(attrs))
 
 
+def looks_vertical(name: str, attrs: Attrs) -> bool:
+    """Tell whether a coordinate is vertical by its name or by CF's attributes."""
+    lower = name.lower()
+    return (
+        "positive" in attrs
+        or _meets_cf_criteria(attrs, "Z")
+        or _meets_cf_criteria(attrs, "vertical")
+        or not _VERTICAL_WORDS.isdisjoint(lower.rstrip("0123456789").split("_"))
+        or lower in _VERTICAL_NAMES
+        or lower.startswith("isobaric")
+    )
+
+
 def in_pressure_units(attrs: Attrs) -> bool:
+    """Tell whether a variable's units are those of a pressure."""
     unit = try_unit(attrs.get("units"))
     return unit is not None and PRESSURE.accepts(unit)
 
 
-def looks_vertical(name: str, attrs: Attrs) -> bool:
-    text = name.lower()
-    return (
-        "positive" in attrs
-        or _meets(attrs, "Z")
-        or _meets(attrs, "vertical")
-        or not _VERTICAL_WORDS.isdisjoint(text.rstrip("0123456789").split("_"))
-        or text in _VERTICAL_NAMES
-        or text.startswith("isobaric")
-    )
+def _meets_cf_criteria(attrs: Attrs, axis: str) -> bool:
+    """Tell whether any attribute has a value by which cf-xarray recognises this type of axis."""
+    criteria = coordinate_criteria[axis].items()
+    return any(str(attrs[key]) in values for key, values in criteria if key in attrs)
 
 
-def is_profile_axis(ds: xr.Dataset, name: Hashable) -> bool:
-    """Whether a dimension runs up through the air or down through the soil."""
-    return "depth" in str(name).lower() or is_vertical(ds, name)
+def _stated_attrs(ds: xr.Dataset, name: Hashable) -> Attrs:
+    """Return a variable's attributes without what was inferred. A bare dimension has none.
+
+    With the inferred ones, a scalar that is merely called ``p`` would be a vertical coordinate.
+    """
+    return stated(ds.variables[name].attrs) if name in ds.variables else {}
 
 
 def bounded_by(ds: xr.Dataset) -> dict[Hashable, Hashable]:
-    """The coordinates that have bounds, by the name of those."""
+    """Map the name of each variable of bounds to the name of the coordinate that it bounds."""
     # Called on the class, since an accessor on the Dataset would tie its arrays into a cycle.
-    found: dict[Hashable, list[Hashable]] = xr.Dataset.cf(ds).bounds  # type: ignore[attr-defined]
-    return {bounds: name for name in ds.variables for bounds in found.get(name, ())}
+    bounds_of: dict[Hashable, list[Hashable]] = xr.Dataset.cf(ds).bounds  # type: ignore[attr-defined]
+    return {bounds: name for name in ds.variables for bounds in bounds_of.get(name, ())}
 
 
 def belongs_to(ds: xr.Dataset, name: str, variable: xr.Variable) -> bool:
-    """False for a scalar coordinate that a file gave to other variables only.
+    """Tell whether the coordinate or variable called ``name`` applies to ``variable``.
 
-    xarray shares it among all, as it does one that is left after a selection.
+    It does, unless it is a scalar coordinate that a file gave to other variables only. xarray
+    shares such a coordinate among all variables, as it does one that is left after a selection.
     """
     coordinate = ds.variables[name]
     from_file = "source" in coordinate.encoding and "source" in variable.encoding
@@ -81,19 +101,12 @@ def belongs_to(ds: xr.Dataset, name: str, variable: xr.Variable) -> bool:
     return name in str(variable.encoding.get("coordinates", "")).split()
 
 
-TALLEST_TOWER = 500.0  # m
-_MOST_ON_A_TOWER = 16
-# Levels with higher numbers and no units are pressures.
-_HIGHEST_LABEL = 200
-_LENGTHS = names("height alt depth")
-_OF_A_MODEL = names(
-    "plev isobaric hybrid sigma bottom_top half_level phalf pfull ilev metgrid model_level"
-    " atmosphere_ pressure"
-)
-
-
 class Axis(Enum):
-    """``UNCLEAR`` is a few levels of which nothing more is said."""
+    """What a vertical dimension runs along.
+
+    ``MODEL`` levels, like those of any tall profile, reach far above the ground, and a ``TOWER``'s
+    heights do not. ``UNCLEAR`` is a few levels of which nothing more is said.
+    """
 
     MODEL = "model"
     TOWER = "tower"
@@ -101,90 +114,118 @@ class Axis(Enum):
 
 
 class Levels:
-    """The vertical coordinates of one Dataset."""
+    """The vertical dimensions and coordinates of one Dataset. Each fact is worked out only once."""
 
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
     @cached_property
     def axes(self) -> dict[Hashable, Axis]:
-        found = {dim: self._axis(dim) for dim in self._ds.dims if dim != "time"}
-        return {dim: axis for dim, axis in found.items() if axis}
+        """The vertical dimensions, each with what it runs along."""
+        classified = {dim: self._classify(dim) for dim in self._ds.dims if dim != "time"}
+        return {dim: axis for dim, axis in classified.items() if axis}
 
     @cached_property
     def selected(self) -> Hashable | None:
-        """The scalar coordinate that is left of a model's levels after one has been selected."""
-        return next(iter(self._of_a_model(())), None)
+        """The scalar coordinate that is left of a model's levels after a selection, or None."""
+        return next(iter(self._model_coordinates(dims=())), None)
 
     @cached_property
     def reach_aloft(self) -> bool:
         """Whether the Dataset may hold values from far above the ground."""
-        scalars = self._along(()).items()
-        return any(axis is not Axis.TOWER for axis in self.axes.values()) or any(
+        if any(axis is not Axis.TOWER for axis in self.axes.values()):
+            return True
+        return any(
             looks_vertical(str(name), attrs) and not _is_length(name, attrs)
-            for name, attrs in scalars
+            for name, attrs in self._coordinates_with(dims=()).items()
         )
 
     @cached_property
-    def _dims(self) -> dict[Hashable, tuple[Hashable, ...]]:
-        """Those of each coordinate."""
+    def _coordinate_dims(self) -> dict[Hashable, tuple[Hashable, ...]]:
+        """The dimensions of each coordinate."""
         variables = self._ds.variables
         return {name: variables[name].dims for name in self._ds.coords}
 
-    def _along(self, dims: tuple[Hashable, ...]) -> dict[Hashable, Attrs]:
-        return {name: stated_of(self._ds, name) for name, own in self._dims.items() if own == dims}
+    def _coordinates_with(self, dims: tuple[Hashable, ...]) -> dict[Hashable, Attrs]:
+        """Return the stated attributes of each coordinate that has exactly these dimensions."""
+        return {
+            name: _stated_attrs(self._ds, name)
+            for name, coordinate_dims in self._coordinate_dims.items()
+            if coordinate_dims == dims
+        }
 
-    def _of_a_model(self, dims: tuple[Hashable, ...]) -> list[Hashable]:
+    def _model_coordinates(self, dims: tuple[Hashable, ...]) -> list[Hashable]:
+        """List the vertical coordinates of a model that have exactly these dimensions."""
         return [
             name
-            for name, attrs in self._along(dims).items()
-            if looks_vertical(str(name), attrs) and _is_a_models(name, attrs)
+            for name, attrs in self._coordinates_with(dims).items()
+            if looks_vertical(str(name), attrs) and _is_model_level(name, attrs)
         ]
 
-    def _is_empty(self, dim: Hashable) -> bool:
-        return not any(dim in variable.dims for variable in self._ds.data_vars.variables.values())
+    def _has_data_along(self, dim: Hashable) -> bool:
+        """Tell whether any data variable has this dimension."""
+        return any(dim in variable.dims for variable in self._ds.data_vars.variables.values())
 
-    def _axis(self, dim: Hashable) -> Axis | None:
-        ds, size = self._ds, self._ds.sizes[dim]
-        attrs, vertical = stated_of(ds, dim), is_vertical(ds, dim)
-        if vertical and not looks_vertical(str(dim), attrs) and self._is_empty(dim):
+    def _classify(self, dim: Hashable) -> Axis | None:
+        """Find what a dimension runs along.
+
+        None means that it is not vertical, or has only one level and is not a model's.
+        """
+        attrs = _stated_attrs(self._ds, dim)
+        vertical = is_vertical(self._ds, dim)
+        if vertical and not looks_vertical(str(dim), attrs) and not self._has_data_along(dim):
             # Pressures that nothing was measured at are cases to work out.
             return None
-        if self._of_a_model((dim,)) or (vertical and _is_a_models(dim, attrs)):
+        if self._model_coordinates((dim,)) or (vertical and _is_model_level(dim, attrs)):
             return Axis.MODEL
-        if not vertical or size < 2:
+        if not vertical or self._ds.sizes[dim] < 2:
             return None
-        for name, own in self._along((dim,)).items():
-            unit, variable = try_unit(own.get("units")), ds.variables[name]
-            if unit and HEIGHT.accepts(unit) and (span := _span(variable)) is not None:
-                return Axis.TOWER if span * unit.scale <= TALLEST_TOWER else Axis.MODEL
-        span = _span(ds.variables[dim]) if dim in ds.variables else None
+        return self._classify_by_metres(dim) or self._classify_by_labels(dim, attrs)
+
+    def _classify_by_metres(self, dim: Hashable) -> Axis | None:
+        """Classify a dimension by the span of a coordinate in units of length, if it has one."""
+        for name, attrs in self._coordinates_with((dim,)).items():
+            unit = try_unit(attrs.get("units"))
+            if unit and HEIGHT.accepts(unit):
+                span = _span(self._ds.variables[name])
+                if span is not None:
+                    return Axis.TOWER if span * unit.scale <= TALLEST_TOWER else Axis.MODEL
+        return None
+
+    def _classify_by_labels(self, dim: Hashable, attrs: Attrs) -> Axis:
+        """Classify a vertical dimension by its name, its size and the numbers that label it."""
+        variables = self._ds.variables
+        span = _span(variables[dim]) if dim in variables else None
+        has_many_levels = self._ds.sizes[dim] > _MOST_LEVELS_ON_A_TOWER
         if _is_length(dim, attrs):
-            short = size <= _MOST_ON_A_TOWER and (span or 0) <= TALLEST_TOWER
-            return Axis.TOWER if short else Axis.MODEL
-        high = span is not None and ds.variables[dim].values.max() > _HIGHEST_LABEL
-        many = size > _MOST_ON_A_TOWER or attrs.get("positive") == "down"
-        return Axis.MODEL if high or many else Axis.UNCLEAR
+            is_tall = span is not None and span > TALLEST_TOWER
+            return Axis.MODEL if has_many_levels or is_tall else Axis.TOWER
+        has_high_numbers = span is not None and variables[dim].values.max() > _HIGHEST_LEVEL_NUMBER
+        if has_many_levels or attrs.get("positive") == "down" or has_high_numbers:
+            return Axis.MODEL
+        return Axis.UNCLEAR
 
 
-def _is_a_models(name: Hashable, attrs: Attrs) -> bool:
+def _is_model_level(name: Hashable, attrs: Attrs) -> bool:
+    """Tell whether a vertical coordinate is a model's: pressure, sigma, hybrid or the like."""
     if in_pressure_units(attrs) or "formula_terms" in attrs:
         return True
-    said = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name", "units"))
-    words = f"{name} {said}".lower().replace(" level", "_level")
-    return not _is_length(name, attrs) and any(word in words for word in _OF_A_MODEL)
+    described = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name", "units"))
+    text = f"{name} {described}".lower().replace(" level", "_level")
+    return not _is_length(name, attrs) and any(word in text for word in _MODEL_WORDS)
 
 
 def _is_length(name: Hashable, attrs: Attrs) -> bool:
-    text = str(name).lower()
-    if text.startswith("z") or any(word in text for word in _LENGTHS):
+    """Tell whether a vertical coordinate is named or described as a height, altitude or depth."""
+    lower = str(name).lower()
+    if lower.startswith("z") or any(word in lower for word in _LENGTH_WORDS):
         return True
-    described = (str(attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    return any(words.startswith(_LENGTHS) for words in described)
+    descriptions = (str(attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    return any(text.startswith(_LENGTH_WORDS) for text in descriptions)
 
 
 def _span(coordinate: xr.Variable) -> float | None:
-    """None where it is not numbers, or is lazy."""
+    """Return a coordinate's highest finite value less its lowest. None if lazy, or not numbers."""
     if coordinate.dtype.kind not in "iuf" or coordinate.chunks is not None:
         return None
     values = np.asarray(getattr(coordinate.data, "magnitude", coordinate.data), float)

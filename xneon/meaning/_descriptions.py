@@ -2,6 +2,13 @@
 
 A description settles what a variable is only if it says nothing else, apart from where and how it
 was measured. But one telling word is enough to speak against a name.
+
+A description is split into phrases, at punctuation and at words such as "at" and "of". Its *telling
+words* are those that are left without the fillers and the words for a place. They are compared with
+the catalogue in any order.
+
+The sections are reading one description, weighing descriptions against a name, directions and
+heights, and objections to using a variable as some input.
 """
 
 import re
@@ -35,21 +42,22 @@ from xneon.catalog._quantities import (
     names,
 )
 from xneon.meaning._gas_identity import quantities_in
-from xneon.meaning._names import SAYS_NOTHING, NameReading, amount_in, read_name, read_whole
+from xneon.meaning._names import SAYS_NOTHING, NameReading, amount_in, read_name, read_whole_name
 from xneon.meaning._place import is_length, is_place_word, place_in, position_in, words_of
 from xneon.units._parsing import Unit
 
+# Only this many characters of a description are read.
 _LONGEST_READ = 400
-# What follows one of these tells how a value came about, and may name anything.
-_ASIDES = frozenset(
+# What follows one of these words tells how a value came about, and may name anything.
+_STOP_WORDS = frozenset(
     names(
         "from above below not using by with for over under near after calculated computed derived"
         " corrected based"
     )
 )
-# These begin another part, as punctuation does.
-_JOINTS = frozenset(names("at in inside of to"))
-_FILLER = frozenset(
+# These words begin another phrase, as punctuation does.
+_PHRASE_BREAKS = frozenset(names("at in inside of to"))
+_FILLERS = frozenset(
     names(
         "the a mean average averaged avg daily hourly monthly minute instantaneous measured merged"
         " observed default ambient sensor instrument level boom port starboard species atmosphere"
@@ -57,259 +65,369 @@ _FILLER = frozenset(
     )
 )
 _SPELLINGS = {"vapour": "vapor", "msl": "sea", "sealevel": "sea", "mslp": "sea"}
-# Alone, these could be of water, snow or anything.
-_TOO_LITTLE = frozenset(
+# Alone, these words could be about water, snow or anything.
+_TOO_VAGUE = frozenset(
     names("temperature temp pressure press pres height depth humidity water mixing ratio")
 )
-_SPELT_OUT = 7
+_SCREEN_HEIGHTS = ("1.5m", "2m")
+
+# A shorter name is a symbol, which people use for several quantities of a gas.
+_SHORTEST_SPELT_OUT_NAME = 7
 # A shorter name, such as ts, means different things to different people.
-TELLING_NAME = 3
-_SCREEN = ("1.5m", "2m")
-_SPAN = re.compile(r"\d ?(?:c?m ?)?(?:[-\N{EN DASH}]|to|and) ?-?[\d.]+ ?c?m\b")
-_DIRECTIONS = names("direction dir wd azimuth heading bearing course yaw")
+_SHORTEST_TELLING_NAME = 3
+
+_DIRECTION_WORDS = names("direction dir wd azimuth heading bearing course yaw")
+# A range of heights or depths, such as "0-5 cm" or "2 m to 10 m".
+_LAYER = re.compile(r"\d ?(?:c?m ?)?(?:[-\N{EN DASH}]|to|and) ?-?[\d.]+ ?c?m\b")
+# What a height is counted from (its datum), and the kind that this makes it.
+_DATUM_WORDS = {
+    **dict.fromkeys(names("sea sealevel geoid"), ALTITUDE),
+    **dict.fromkeys(names("ground surface terrain soil"), HEIGHT),
+}
+_DATUM_ABBREVIATIONS = {
+    **dict.fromkeys(names("asl amsl msl masl mamsl"), ALTITUDE),
+    **dict.fromkeys(names("agl magl"), HEIGHT),
+}
+_ALTITUDE_KEYS = {kind.key for kind in ALTITUDES}
+
+
+# Reading one description
 
 
 class DescriptionReading(NamedTuple):
-    """``parts`` holds the telling words of each part, the subject's first."""
+    """What one description says of a variable.
+
+    ``reading`` is what it says of the quantity, in the terms used for a name. ``phrases`` holds the
+    telling words of each phrase that has any; the first is the subject. ``place`` and ``position``
+    are empty if it gives none.
+    """
 
     reading: NameReading = SAYS_NOTHING
-    parts: tuple[frozenset[str], ...] = ()
+    phrases: tuple[frozenset[str], ...] = ()
     place: str = ""
     position: str = ""
 
     def denies(self, kind: Kind) -> bool:
-        """ "Pressure at sea level" is no air pressure, but "Pressure at Sea Point" is one."""
-        if not self.parts or not kind.unless:
+        """Tell whether the description says that the variable is not of a kind.
+
+        One of the kind's ``unless`` words is enough in the subject, but a later phrase must have no
+        other words. So "Pressure at sea level" is no air pressure, but "Pressure at Sea Point" is.
+        """
+        if not self.phrases or not kind.unless:
             return False
-        subject, *others = self.parts
+        subject, *later_phrases = self.phrases
         if subject == {"air", "temperature"}:
-            others = []
-        unless = set(kind.unless)
-        return bool(subject & unless) or any(part <= unless for part in others)
+            later_phrases = []
+        denying_words = set(kind.unless)
+        if subject & denying_words:
+            return True
+        return any(phrase <= denying_words for phrase in later_phrases)
 
 
 def descriptions_of(attrs: Attrs) -> list[str]:
-    foreign = () if standard_name_of(attrs) else ("standard_name",)
-    return [str(attrs[key]) for key in (*DESCRIPTIONS, *foreign) if key in attrs]
+    """Return a variable's descriptions. A standard name that is not CF's is one of them."""
+    keys = DESCRIPTIONS if standard_name_of(attrs) else (*DESCRIPTIONS, "standard_name")
+    return [str(attrs[key]) for key in keys if key in attrs]
 
 
 @lru_cache(maxsize=16_384)
 def read_description(text: str, units: str | None) -> DescriptionReading:
-    parts = _parts(text[:_LONGEST_READ])
-    words = [word for part in parts for word in part]
-    telling = [_telling(part) for part in parts]
+    """Read one description of a variable that has these units."""
+    phrases = _split_phrases(text[:_LONGEST_READ])
+    words = [word for phrase in phrases for word in phrase]
+    # The empty first word keeps a description from being taken for a model's short name.
     place = place_in(["", *words])
     position = position_in([word for word in words if not word.isdecimal() and len(word) > 1])
-    core = [word for part in telling for word in part]
-    if core in (["temperature"], ["temp"]) and (position in _SCREEN or place in (CELL, HUT)):
+    is_bare_temperature = _telling_words(words) in (["temperature"], ["temp"])
+    if is_bare_temperature and (position in _SCREEN_HEIGHTS or place in (CELL, HUT)):
         reading = NameReading(TEMPERATURE)
     else:
-        reading = _settled(core, words, units)
-    # "Surface" says what where it comes first, as in "surface soil heat flux".
-    telling[0] += [word for word in parts[0] if word == "surface"]
-    return DescriptionReading(
-        reading, tuple(map(frozenset, filter(None, telling))), place, position
-    )
+        reading = _read_quantity(words, units)
+    # In the first phrase, as in "surface soil heat flux", "surface" says what and not only where.
+    telling = [_telling_set(phrases[0])]
+    telling += [frozenset(_telling_words(phrase)) for phrase in phrases[1:]]
+    return DescriptionReading(reading, tuple(filter(None, telling)), place, position)
 
 
-class Verdict(NamedTuple):
-    """What a name and its descriptions say together.
+def _split_phrases(text: str) -> list[list[str]]:
+    """Split a description into phrases, each a list of words. There is at least one, maybe empty.
 
-    The description has ``overruled`` the name, or else it ``allows`` only some amounts of a gas.
+    The text is dropped from the first stop word on that follows any telling word.
+    """
+    phrases: list[list[str]] = []
+    for clause in re.split(r"[(),;:\[\]]| [-\N{EN DASH}] ", text):
+        phrases.append([])
+        for word in words_of(clause):
+            if word in _STOP_WORDS and any(map(_telling_words, phrases)):
+                return phrases
+            if word in _PHRASE_BREAKS:
+                phrases.append([])
+            elif word not in _STOP_WORDS:
+                phrases[-1].append(_SPELLINGS.get(word, word))
+    return phrases
+
+
+def _telling_words(words: list[str]) -> list[str]:
+    """Return the words that say what is measured: all but fillers and words for a place."""
+    return [word for word in words if word not in _FILLERS and not is_place_word(word)]
+
+
+def _telling_set(words: list[str]) -> frozenset[str]:
+    """Return the telling words as a set, with "surface" counted among them."""
+    telling = frozenset(_telling_words(words))
+    return telling | {"surface"} if "surface" in words else telling
+
+
+def _index_kinds_by_words() -> dict[frozenset[str], Kind]:
+    """Map the telling words of each name and description in the catalogue to their kind.
+
+    Those that are too vague, or as short as a symbol, are left out.
+    """
+    index = {}
+    for kind in OTHER_KINDS.values():
+        for text in (*kind.names, *kind.described_as):
+            telling = _telling_set([word for phrase in _split_phrases(text) for word in phrase])
+            if not telling <= _TOO_VAGUE and len("".join(telling)) > 4:
+                index[telling] = kind
+    return index
+
+
+_KINDS_BY_WORDS = _index_kinds_by_words()
+
+
+def _read_quantity(words: list[str], units: str | None) -> NameReading:
+    """Find the kind, or else the amount of a gas, that the words of a description stand for."""
+    telling = _telling_words(words)
+    kind = _KINDS_BY_WORDS.get(_telling_set(words)) or _KINDS_BY_WORDS.get(frozenset(telling))
+    if kind:
+        return NameReading(kind)
+    if _TOO_VAGUE.issuperset(telling) or len("".join(telling)) < 2:
+        return SAYS_NOTHING
+    as_name = "_".join(telling)
+    reading = read_whole_name(as_name, units)
+    if reading.gas != H2O:
+        # Of a trace gas, people say "mixing ratio" for any fraction.
+        _, quantities = amount_in(as_name.replace("mixing_", ""), units)
+        reading = reading._replace(quantities=quantities)
+    return reading._replace(kind=None, is_aside=False)
+
+
+# Weighing descriptions against a name
+
+
+class JointReading(NamedTuple):
+    """What a variable's name and its descriptions say together.
+
+    If ``by_description`` is true, the reading is that of a description, which overruled the name.
+    ``allowed_quantities`` are those of a gas that a description leaves; None means any.
     """
 
     reading: NameReading
-    overruled: bool = False
-    allows: frozenset[str] | None = None
+    by_description: bool = False
+    allowed_quantities: frozenset[str] | None = None
 
 
-def beside_descriptions(
-    name: str, named: NameReading, described: list[DescriptionReading], unit: Unit | None
-) -> Verdict:
-    fitting = quantities_in(unit) if unit else frozenset(GAS_KINDS)
-    settled = next((each.reading for each in described if _fits(each.reading, unit, fitting)), None)
-    if settled and _says_more(name, named, settled):
-        return Verdict(named)
-    possible = (named.quantities or fitting) & fitting
-    kinds = [named.kind] if named.kind else [GAS_KINDS[quantity] for quantity in possible]
-    denied = any(all(map(each.denies, kinds)) for each in described if kinds)
-    if settled and (denied or settled[:2] != named[:2] or not (named.kind or named.plain)):
-        return Verdict(settled, overruled=True)
-    if denied and (named.kind or named.gas):
-        return Verdict(named._replace(kind=None, plain=False))
-    if named.kind:
-        return Verdict(named)
+def weigh_descriptions(
+    name: str, by_name: NameReading, descriptions: list[DescriptionReading], unit: Unit | None
+) -> JointReading:
+    """Decide between what a variable's name says and what its descriptions say.
+
+    The first description that settles the quantity, and fits the unit, overrules a name that says
+    something else, unless the name says more. One that settles nothing can still deny the name's
+    meaning, or add to it.
+    """
+    by_unit = quantities_in(unit) if unit else frozenset(GAS_KINDS)
+    readings = [description.reading for description in descriptions]
+    settled = next((reading for reading in readings if _settles(reading, unit, by_unit)), None)
+    if settled and _name_says_more(name, by_name, settled):
+        return JointReading(by_name)
+
+    possible = (by_name.quantities or by_unit) & by_unit
+    kinds = [by_name.kind] if by_name.kind else [GAS_KINDS[quantity] for quantity in possible]
+    is_denied = _denies_all(descriptions, kinds)
+    if settled:
+        agrees = (settled.kind, settled.gas) == (by_name.kind, by_name.gas)
+        if is_denied or not agrees or not by_name.is_known:
+            return JointReading(settled, by_description=True)
+    if is_denied and (by_name.kind or by_name.gas):
+        return JointReading(by_name._replace(kind=None, is_plain_amount=False))
+    if by_name.kind:
+        return JointReading(by_name)
     if settled and settled.quantities:
-        # A short name is a symbol, which people use for several quantities.
-        if len(name) < _SPELT_OUT and not possible & settled.quantities:
-            return Verdict(settled, overruled=True)
-        return Verdict(named, allows=settled.quantities)
-    # A description that says more than what it is may still name a gas, or tell wet from dry.
-    gases = {each.reading.gas for each in described} - {None, H2O}
-    if not named.gas and len(gases) == 1:
-        named = named._replace(gas=gases.pop())
-    narrowed = (possible & (each.reading.quantities or frozenset()) for each in described)
-    undecided = all(quantity.endswith("fraction") for quantity in possible)
-    return Verdict(
-        named, allows=next((q for q in narrowed if undecided and q and q < possible), None)
-    )
+        if len(name) < _SHORTEST_SPELT_OUT_NAME and not possible & settled.quantities:
+            return JointReading(settled, by_description=True)
+        return JointReading(by_name, allowed_quantities=settled.quantities)
+    return _add_gas_details(by_name, readings, possible)
 
 
-def _fits(reading: NameReading, unit: Unit | None, fitting: frozenset[str]) -> bool:
-    """Whether a description settles what a variable is, and its units do not object."""
+def _settles(reading: NameReading, unit: Unit | None, by_unit: frozenset[str]) -> bool:
+    """Tell whether a description's reading says what a variable is, and its unit does not object.
+
+    ``by_unit`` are the quantities of a gas that can be in that unit.
+    """
     if reading.kind:
         return unit is None or reading.kind.accepts(unit)
-    return reading.plain and bool((reading.quantities or fitting) & fitting)
+    return reading.is_plain_amount and bool((reading.quantities or by_unit) & by_unit)
 
 
-def _says_more(name: str, named: NameReading, settled: NameReading) -> bool:
-    """ "Air pressure" is no word against slp, and arithmetic leaves "air temperature" on a Tdew."""
-    if settled.kind is None:
-        return named.plain and named.gas != settled.gas and len(name) > 1
-    if {named.kind, settled.kind} == {ALTITUDE, GROUND_ALTITUDE}:
+def _name_says_more(name: str, by_name: NameReading, by_description: NameReading) -> bool:
+    """Tell whether a name is to be trusted over a description that settles the quantity.
+
+    A description may be vaguer than the name, as "air pressure" is for slp. Or arithmetic may have
+    left it there: "air temperature" on a Tdew, or the name of one gas on another.
+    """
+    if by_description.kind is None:
+        return by_name.is_plain_amount and by_name.gas != by_description.gas and len(name) > 1
+    if {by_name.kind, by_description.kind} == {ALTITUDE, GROUND_ALTITUDE}:
         return True
-    particular = named.kind is not None and not named.kind.vague and len(name) >= TELLING_NAME
-    return settled.kind.vague and (particular or named.plain)
+    is_particular = by_name.kind is not None and _is_telling_name(name, by_name.kind)
+    return by_description.kind.vague and (is_particular or by_name.is_plain_amount)
 
 
-def _parts(text: str) -> list[list[str]]:
-    parts: list[list[str]] = []
-    for clause in re.split(r"[(),;:\[\]]| [-\N{EN DASH}] ", text):
-        parts.append([])
-        for word in words_of(clause):
-            if word in _ASIDES and any(map(_telling, parts)):
-                return parts
-            if word in _JOINTS:
-                parts.append([])
-            elif word not in _ASIDES:
-                parts[-1].append(_SPELLINGS.get(word, word))
-    return parts
+def _is_telling_name(name: str, kind: Kind) -> bool:
+    """Tell whether a well-known name of a kind is too particular to mean anything else."""
+    return not kind.vague and len(name) >= _SHORTEST_TELLING_NAME
 
 
-def _telling(words: list[str]) -> list[str]:
-    return [word for word in words if word not in _FILLER and not is_place_word(word)]
+def _denies_all(descriptions: list[DescriptionReading], kinds: list[Kind]) -> bool:
+    """Tell whether some description denies every one of the kinds. False if there are no kinds."""
+    if not kinds:
+        return False
+    return any(all(map(description.denies, kinds)) for description in descriptions)
 
 
-def _settled(core: list[str], words: list[str], units: str | None) -> NameReading:
-    if kind := _BY_WORDS.get(_bag(words)) or _BY_WORDS.get(frozenset(core)):
-        return NameReading(kind)
-    if _TOO_LITTLE.issuperset(core) or len("".join(core)) < 2:
-        return SAYS_NOTHING
-    phrase = "_".join(core)
-    reading = read_whole(phrase, units)
-    if reading.gas != H2O:
-        # Of a trace gas, people say "mixing ratio" for any fraction.
-        reading = reading._replace(quantities=amount_in(phrase.replace("mixing_", ""), units)[1])
-    return reading._replace(kind=None, aside=False)
+def _add_gas_details(
+    by_name: NameReading, by_descriptions: list[NameReading], possible: frozenset[str]
+) -> JointReading:
+    """Take from descriptions that settle nothing a trace gas's name, and which fraction is meant.
+
+    ``possible`` are the quantities that the variable's name and units leave.
+    """
+    trace_gases = {reading.gas for reading in by_descriptions} - {None, H2O}
+    if not by_name.gas and len(trace_gases) == 1:
+        by_name = by_name._replace(gas=trace_gases.pop())
+    if all(quantity.endswith("fraction") for quantity in possible):
+        for reading in by_descriptions:
+            narrowed = possible & (reading.quantities or frozenset())
+            if narrowed and narrowed != possible:
+                return JointReading(by_name, allowed_quantities=narrowed)
+    return JointReading(by_name)
 
 
-def _bag(words: list[str]) -> frozenset[str]:
-    return frozenset(_telling(words)).union(word for word in words if word == "surface")
-
-
-_BY_WORDS = {
-    bag: kind
-    for kind in OTHER_KINDS.values()
-    for phrase in (*kind.names, *kind.described_as)
-    if (bag := _bag([word for part in _parts(phrase) for word in part]))
-    if not bag <= _TOO_LITTLE and len("".join(bag)) > 4
-}
+# Directions and heights
 
 
 def is_direction(name: str, attrs: Attrs) -> bool:
-    """Whether an angle says that it runs round the compass."""
+    """Tell whether an angle's kind, name or description says that it runs round the compass."""
     texts = (
         str(attrs.get(NAME_READ, name)),
         str(attrs.get("standard_name", "")),
         *descriptions_of(attrs),
     )
     words = {word for text in texts for word in words_of(text[:_LONGEST_READ])}
-    return kind_of(attrs) is DIRECTION or any(word.endswith(_DIRECTIONS) for word in words)
+    return kind_of(attrs) is DIRECTION or any(word.endswith(_DIRECTION_WORDS) for word in words)
 
 
 def stated_level(attrs: Attrs) -> str:
-    """The one height or depth that a name or a description gives, as in "5cm". A span is none."""
+    """Return the height or depth that an annotated variable's name or description gives, as "5cm".
+
+    The result is empty if there is none, or if a description gives a layer, such as "0-5 cm".
+    """
     texts = [text[:_LONGEST_READ] for text in descriptions_of(attrs)]
-    if any(map(_SPAN.search, texts)):
+    if any(map(_LAYER.search, texts)):
         return ""
-    positions = [str(attrs.get(POSITION, "")), *(read_description(t, None).position for t in texts)]
+    positions = [str(attrs.get(POSITION, ""))]
+    positions += [read_description(text, None).position for text in texts]
     return next(filter(is_length, positions), "")
 
 
-_SHORT = {
-    **dict.fromkeys(names("asl amsl msl masl mamsl"), ALTITUDE),
-    "agl": HEIGHT,
-    "magl": HEIGHT,
-}
-_FROM = {
-    **dict.fromkeys(names("sea sealevel geoid"), ALTITUDE),
-    **dict.fromkeys(names("ground surface terrain soil"), HEIGHT),
-}
-_BEFORE = frozenset(names("above over"))
-_BETWEEN = frozenset(names("the mean local"))
+def kind_by_datum(kind: Kind | None, attrs: Attrs) -> Kind | None:
+    """Return the kind that a height or an altitude has by what it is said to be counted from.
 
-
-def by_its_datum(kind: Kind | None, attrs: Attrs) -> Kind | None:
-    """What a height or an altitude is by its zero, if that is said once and says more."""
+    "Above ground" makes it HEIGHT, and "above sea level" makes a height ALTITUDE. The result is
+    None for other kinds, if the descriptions and units give no datum or both, or if they only
+    confirm an altitude.
+    """
     if kind not in (HEIGHT, ALTITUDE, GROUND_ALTITUDE):
         return None
-    found = {
-        each for text in (*descriptions_of(attrs), attrs.get("units", "")) for each in _datums(text)
-    }
-    if len(found) != 1 or (found == {ALTITUDE} and kind is not HEIGHT):
+    by_datum: set[Kind] = set()
+    for text in (*descriptions_of(attrs), attrs.get("units", "")):
+        by_datum.update(_datums_in(text))
+    if len(by_datum) != 1 or (by_datum == {ALTITUDE} and kind is not HEIGHT):
         return None
-    return found.pop()
+    return by_datum.pop()
 
 
-def _datums(text: str) -> list[Kind]:
-    undotted = re.sub(r"(?<=\b\w)\.", "", text)
-    words = [word for word in words_of(undotted) if word not in _BETWEEN]
-    counted_from = [
-        _FROM[zero]
-        for before, zero, after in zip(words, words[1:], [*words[2:], ""], strict=False)
-        if before in _BEFORE and zero in _FROM and after not in ("floor", "bed", "of")
-    ]
-    return [*counted_from, *(_SHORT[word] for word in words if word in _SHORT)]
+def _datums_in(text: str) -> list[Kind]:
+    """Return ALTITUDE or HEIGHT for each datum in a text, such as "above ground" or "a.s.l."."""
+    without_dots = re.sub(r"(?<=\b\w)\.", "", text)
+    words = [word for word in words_of(without_dots) if word not in ("the", "mean", "local")]
+    kinds = [_DATUM_ABBREVIATIONS[word] for word in words if word in _DATUM_ABBREVIATIONS]
+    for before, word, after in zip(words, words[1:], [*words[2:], ""], strict=False):
+        # "Above the sea floor" and "above the surface of the lake" count from something else.
+        is_other_datum = after in ("floor", "bed", "of")
+        if before in ("above", "over") and word in _DATUM_WORDS and not is_other_datum:
+            kinds.append(_DATUM_WORDS[word])
+    return kinds
 
 
-_ALTITUDES = {kind.key for kind in ALTITUDES}
+# Objections to using a variable as some input
 
 
 def speaks_against(attrs: Attrs, kind: Kind) -> str:
-    """What an annotated variable says against being of a kind; nothing if it may be one."""
-    own, guessed = kind_of(attrs), attrs.get(EVIDENCE) in GUESSES
-    if not kind.unless or (own and _may_serve(own, kind)):
+    """Say why an annotated variable seems not to be of a kind, as a clause for a message.
+
+    An example is "its standard name is 'wet_bulb_temperature'". The result is empty if the variable
+    may be of that kind, and for any kind that has no ``unless`` words.
+    """
+    annotated_kind = kind_of(attrs)
+    if not kind.unless or (annotated_kind and _may_serve_as(annotated_kind, kind)):
         return ""
-    if (name := standard_name_of(stated(attrs))) and not own:
-        is_amount = kind.key in GAS_KINDS and read_standard_name(name) is not None
-        return "" if is_amount else f"its standard name is {name!r}"
-    if own and not guessed:
-        return f"its attributes say that it is the {own.label}"
-    if not guessed and "quantity" in stated(attrs):
-        return "" if kind.key in GAS_KINDS else f"its quantity is {attrs['quantity']!r}"
-    for text in descriptions_of(stated(attrs)):
-        description = read_description(text, _units(attrs))
-        other = description.reading.kind
-        # A vague description has lost to the name, or else it has made the variable's own kind.
-        heeded = other and (other is own or not guessed)
-        if description.denies(kind) or (other and heeded and not _may_serve(other, kind)):
+    is_guess = attrs.get(EVIDENCE) in GUESSES
+    wants_gas = kind.key in GAS_KINDS
+    stated_attrs = stated(attrs)
+
+    # What the attributes state decides, one way or the other.
+    standard_name = standard_name_of(stated_attrs)
+    if standard_name and not annotated_kind:
+        is_amount = wants_gas and read_standard_name(standard_name) is not None
+        return "" if is_amount else f"its standard name is {standard_name!r}"
+    if annotated_kind and not is_guess:
+        return f"its attributes say that it is the {annotated_kind.label}"
+    if not is_guess and "quantity" in stated_attrs:
+        return "" if wants_gas else f"its quantity is {attrs['quantity']!r}"
+
+    for text in descriptions_of(stated_attrs):
+        description = read_description(text, _units_in(attrs))
+        described_kind = description.reading.kind
+        if is_guess and described_kind is not annotated_kind:
+            # This description has lost to the variable's name, so its kind does not count.
+            described_kind = None
+        if description.denies(kind) or (described_kind and not _may_serve_as(described_kind, kind)):
             return f"it is described as {text!r:.100}"
-    if own and not own.vague and len(attrs.get(NAME_READ, "")) >= TELLING_NAME:
-        return f"its name is that of the {own.label}"
-    if not own and guessed and kind.key not in GAS_KINDS and attrs.get("quantity") in GAS_KINDS:
+
+    if annotated_kind and _is_telling_name(attrs.get(NAME_READ, ""), annotated_kind):
+        return f"its name is that of the {annotated_kind.label}"
+    if not annotated_kind and is_guess and not wants_gas and attrs.get("quantity") in GAS_KINDS:
         return f"its name is that of the {GAS_KINDS[attrs['quantity']].label}"
     return ""
 
 
 def passed_over(attrs: Attrs, name: str, kind: Kind) -> str:
-    """What speaks against a variable that has a well-known name of a kind, if anything does."""
-    named = read_name(name, _units(attrs)).kind
-    return speaks_against(attrs, kind) if named and named.key == kind.key else ""
+    """Say why a variable with a well-known name of a kind was not taken for that kind.
+
+    The result is empty if it has no such name, or if nothing speaks against it.
+    """
+    named_kind = read_name(name, _units_in(attrs)).kind
+    return speaks_against(attrs, kind) if named_kind and named_kind.key == kind.key else ""
 
 
-def _units(attrs: Attrs) -> str | None:
-    return None if (units := attrs.get("units")) is None else str(units)
+def _units_in(attrs: Attrs) -> str | None:
+    """Return the attribute ``units`` as text, or None if there is none."""
+    units = attrs.get("units")
+    return None if units is None else str(units)
 
 
-def _may_serve(own: Kind, wanted: Kind) -> bool:
-    return own.key == wanted.key or {own.key, wanted.key} <= _ALTITUDES
+def _may_serve_as(actual: Kind, wanted: Kind) -> bool:
+    """Tell whether two kinds are the same, or are both among those that give an altitude."""
+    return actual.key == wanted.key or {actual.key, wanted.key} <= _ALTITUDE_KEYS

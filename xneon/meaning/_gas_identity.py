@@ -1,4 +1,9 @@
-"""Decides from a variable's attributes which gas it holds, and as which quantity."""
+"""Decide from a variable's attributes which gas it holds, and as which quantity.
+
+Its units allow some quantities. Each other piece of metadata (the attributes ``quantity`` and
+``gas``, the standard name, and the hints from its name and description) may narrow those down, and
+may name a gas. It is an error if two pieces disagree, or if more than one answer is left.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -6,7 +11,7 @@ from typing import NamedTuple
 from xneon._errors import InputError
 from xneon._remedies import attribute, option, set_attribute
 from xneon.catalog._attributes import (
-    DESCRIBED,
+    DESCRIBED_QUANTITIES,
     EVIDENCE,
     GUESSES,
     Attrs,
@@ -31,6 +36,8 @@ from xneon.units._parsing import Unit, parse_unit
 
 
 class Identity(NamedTuple):
+    """The gas that a variable holds, and the key of its quantity, such as "dry_mole_fraction"."""
+
     gas: Gas
     quantity: str
 
@@ -40,101 +47,15 @@ class UnclearGas(InputError):
 
 
 class _Evidence(NamedTuple):
-    """What one piece of metadata says. None is "nothing"."""
+    """What one piece of metadata says of a variable. ``label`` is what messages call the piece.
 
-    what: str
+    ``gas`` and ``quantities`` are None where it says nothing. An empty set of quantities means that
+    the variable is something other than an amount of a gas.
+    """
+
+    label: str
     gas: str | None = None
     quantities: frozenset[str] | None = None
-
-
-@lru_cache(maxsize=1024)
-def quantities_in(unit: Unit) -> frozenset[str]:
-    """The amounts of a gas that can be in a unit."""
-    fitting = (quantity for quantity, kind in GAS_KINDS.items() if kind.accepts(unit))
-    return frozenset(q for q in fitting if not unit.air or q.startswith(unit.air))
-
-
-def declared_gas(attrs: Attrs) -> Gas | None:
-    """The gas that a variable's attributes name, if it is built in or has its molar mass."""
-    if "gas" in attrs and "molar_mass" in attrs:
-        return Gas(str(attrs["gas"]), float(attrs["molar_mass"]))
-    if str(attrs.get("quantity")) in WATER_ONLY:
-        return H2O
-    known = read_standard_name(standard_name_of(attrs))
-    name = attrs.get("gas", known[0] if known else None)
-    return None if name is None else GAS_NAMES.get(slug(str(name)))
-
-
-def hinted_gas(attrs: Attrs) -> Gas | None:
-    return next((GAS_NAMES[h.lower()] for h in hints_of(attrs) if h.lower() in GAS_NAMES), None)
-
-
-def held_gas(attrs: Attrs) -> Gas | None:
-    """The gas that an annotated variable is taken to hold, whether or not its quantity is clear."""
-    return None if kind_of(attrs) else declared_gas(attrs) or hinted_gas(attrs)
-
-
-def _evidence(attrs: Attrs) -> list[_Evidence]:
-    if kind_of(attrs) and attrs.get(EVIDENCE) in GUESSES:
-        # The caller has named it as a gas, which counts for more than that it is called p or t.
-        attrs = stated(attrs)
-    evidence = []
-    gas, quantity = attrs.get("gas"), attrs.get("quantity")
-    if quantity is not None:
-        key = str(quantity)
-        known = [] if key in OTHER_KINDS else [find_quantity(key, argument=None)]
-        water = "h2o" if key in WATER_ONLY else None
-        evidence.append(_Evidence(f"its quantity {key!r}", water, frozenset(known)))
-    if gas is not None:
-        evidence.append(_Evidence(f"its gas {gas!r}", str(gas)))
-    if name := standard_name_of(attrs):
-        gas, quantity = read_standard_name(name) or (None, None)
-        quantities = frozenset([quantity] if quantity else [])
-        evidence.append(_Evidence(f"its standard name {name!r}", gas, quantities))
-    if hints := hints_of(attrs):
-        gas, hinted = hinted_gas(attrs), frozenset(hints).intersection(GAS_KINDS)
-        evidence.append(_Evidence("its name", gas.name if gas else None, hinted or None))
-    if DESCRIBED in attrs:
-        evidence.append(_Evidence("its description", None, frozenset(attrs[DESCRIBED].split())))
-    return evidence
-
-
-def _by_units(name: str, attrs: Attrs) -> frozenset[str]:
-    if allowed := quantities_in(parse_unit(attrs["units"], repr(name))):
-        return allowed
-    raise InputError(
-        f"{name!r} is no amount of a gas, by its units {attrs['units']!r}. Pass another variable, "
-        "or if they are wrong, set " + set_attribute(name, "units") + ", such as 'umol mol-1'."
-    )
-
-
-def possible_quantities(name: str, attrs: Attrs, *, as_humidity: bool = False) -> frozenset[str]:
-    """The quantities that agree with all that a variable says of itself. A conflict is an error."""
-    allowed, said = _by_units(name, attrs), f"its units {attrs['units']!r}"
-    for evidence in _evidence(attrs):
-        if evidence.quantities is None or (as_humidity and not evidence.quantities):
-            continue
-        if not allowed & evidence.quantities:
-            raise InputError(
-                f"For {name!r}, {evidence.what} contradicts {said}. "
-                + _remedy(as_humidity)
-                + f" By {said} it is {' or '.join(sorted(allowed))}."
-            )
-        if not allowed <= evidence.quantities:
-            allowed, said = allowed & evidence.quantities, f"{said} with {evidence.what}"
-    return allowed
-
-
-def _remedy(as_humidity: bool) -> str:
-    if as_humidity:
-        return (
-            "Say which it is in its "
-            + attribute("attribute quantity")
-            + ", or convert it first with "
-            + option("source")
-            + "."
-        )
-    return "Say which it is with " + option("source") + "."
 
 
 def identify(
@@ -147,68 +68,167 @@ def identify(
     constant: bool = False,
     dry_air: bool = False,
 ) -> Identity:
-    """The gas and the quantity of a variable that has units: as given, else by its attributes.
+    """Settle the gas and the quantity of a variable, or raise an error that says what is unclear.
 
-    In ``dry_air``, a wet and a dry fraction are the same.
+    Parameters
+    ----------
+    name : str
+        The variable's name, for messages only.
+    attrs : mapping
+        Its attributes, which must include ``units``.
+    source, gas : optional
+        The quantity and the gas, if the caller has given them. They overrule the attributes.
+    as_humidity : bool
+        Whether the variable is used as a method's humidity, and is not the one to convert.
+    constant : bool
+        Whether it is a value such as "8 g/kg", which has no attribute to say wet or dry.
+    dry_air : bool
+        Whether the air has no water, so that a trace gas's wet and dry fractions are the same.
     """
     quantity = None if source is None else find_quantity(source, "source")
-    water_only = source in WATER_ONLY
-    found = find_gas(gas) if gas is not None else H2O if water_only else gas_of(name, attrs)
+    implies_water = source in WATER_ONLY
+    if gas is not None:
+        gas = find_gas(gas)
+    elif implies_water:
+        gas = H2O
+    else:
+        gas = gas_of(name, attrs)
     unit = parse_unit(attrs["units"], repr(name))
-    if found == H2O and unit.has("ppt"):
+    if gas == H2O and unit.has("ppt"):
         raise InputError(
             f"{name!r} is water in 'ppt', which is 1e-12 to UDUNITS but 1e-3 to most "
             "loggers. Set its units to 'mmol mol-1' or 'pmol mol-1'."
         )
-    if water_only and found != H2O:
+    if implies_water and gas != H2O:
         raise InputError(
-            option("source", source) + f" is for water only, but the gas is {found.name}."
+            option("source", source) + f" is for water only, but the gas is {gas.name}."
         )
     if quantity is not None:
-        return Identity(found, quantity)
-    allowed = possible_quantities(name, attrs, as_humidity=as_humidity)
-    if found != H2O:
-        allowed = allowed.difference(SATURATION_QUANTITIES) or allowed
-    # Where nothing says otherwise, water in Pa is its partial pressure, in K its dew point, and in
-    # percent its RH.
-    if "partial_pressure" in allowed:
-        allowed = frozenset({"partial_pressure"})
-    elif "dew_point" in allowed:
-        allowed = frozenset({"dew_point"})
-    elif "relative_humidity" in allowed and unit.has("percent"):
-        allowed = frozenset({"relative_humidity"})
-    elif constant and unit.basis and found == H2O:
-        allowed = frozenset(q for q in allowed if q.startswith(unit.air or "wet"))
-    elif dry_air and found != H2O:
-        allowed = frozenset(q for q in allowed if not q.startswith("wet")) or allowed
-    if len(allowed) > 1:
-        open_points = [
-            f"{one} or {other}"
-            for one, other in (("mass", "mole"), ("wet", "dry"))
-            if all(any(word in quantity for quantity in allowed) for word in (one, other))
-        ]
-        raise InputError(
-            f"{name!r} could be {' or '.join(sorted(allowed))}: nothing in its units, "
-            f"name or attributes says {', '.join(open_points) or 'which'}. " + _remedy(as_humidity)
+        return Identity(gas, quantity)
+
+    possible = possible_quantities(name, attrs, as_humidity=as_humidity)
+    likely = _likely_quantities(possible, gas, unit, constant=constant, dry_air=dry_air)
+    if len(likely) > 1:
+        raise _unclear_quantity(name, likely, as_humidity)
+    (quantity,) = likely
+    if quantity in SATURATION_QUANTITIES and gas != H2O:
+        raise InputError(f"{name!r} is a {quantity}, which {gas.name} does not have.")
+    return Identity(gas, quantity)
+
+
+def _likely_quantities(
+    possible: frozenset[str], gas: Gas, unit: Unit, *, constant: bool, dry_air: bool
+) -> frozenset[str]:
+    """Narrow the possible quantities down by what a unit is commonly taken to mean.
+
+    Where nothing says otherwise, water in Pa is its partial pressure, in K its dew point, and in
+    percent its relative humidity. A ``constant`` ratio of water is wet, unless its unit says dry.
+    In ``dry_air`` a trace gas's fraction is taken as dry, since the wet one is the same.
+    """
+    if gas != H2O:
+        possible = possible.difference(SATURATION_QUANTITIES) or possible
+    if "partial_pressure" in possible:
+        return frozenset({"partial_pressure"})
+    if "dew_point" in possible:
+        return frozenset({"dew_point"})
+    if "relative_humidity" in possible and unit.has("percent"):
+        return frozenset({"relative_humidity"})
+    if constant and unit.basis and gas == H2O:
+        return frozenset(key for key in possible if key.startswith(unit.air or "wet"))
+    if dry_air and gas != H2O:
+        return frozenset(key for key in possible if not key.startswith("wet")) or possible
+    return possible
+
+
+def _unclear_quantity(name: str, quantities: frozenset[str], as_humidity: bool) -> InputError:
+    """Make the error for a variable that could be any of several quantities."""
+    words = {word for quantity in quantities for word in quantity.split("_")}
+    open_points = [
+        f"{first} or {second}"
+        for first, second in (("mass", "mole"), ("wet", "dry"))
+        if first in words and second in words
+    ]
+    return InputError(
+        f"{name!r} could be {' or '.join(sorted(quantities))}: nothing in its units, "
+        f"name or attributes says {', '.join(open_points) or 'which'}. "
+        + _how_to_state_quantity(as_humidity)
+    )
+
+
+def _how_to_state_quantity(as_humidity: bool) -> str:
+    """Say how a user can state a variable's quantity. ``source=`` does not apply to a humidity."""
+    if as_humidity:
+        return (
+            "Say which it is in its "
+            + attribute("attribute quantity")
+            + ", or convert it first with "
+            + option("source")
+            + "."
         )
-    (quantity,) = allowed
-    if quantity in SATURATION_QUANTITIES and found != H2O:
-        raise InputError(f"{name!r} is a {quantity}, which {found.name} does not have.")
-    return Identity(found, quantity)
+    return "Say which it is with " + option("source") + "."
+
+
+def possible_quantities(name: str, attrs: Attrs, *, as_humidity: bool = False) -> frozenset[str]:
+    """Return the quantities of a gas that agree with a variable's units and all its metadata.
+
+    A conflict is an error. But ``as_humidity`` ignores metadata that names no amount of a gas at
+    all, since the variable was chosen as the humidity.
+    """
+    possible = _quantities_by_units(name, attrs)
+    grounds = f"its units {attrs['units']!r}"
+    for evidence in _gather_evidence(attrs):
+        if evidence.quantities is None or (as_humidity and not evidence.quantities):
+            continue
+        if not possible & evidence.quantities:
+            raise InputError(
+                f"For {name!r}, {evidence.label} contradicts {grounds}. "
+                + _how_to_state_quantity(as_humidity)
+                + f" By {grounds} it is {' or '.join(sorted(possible))}."
+            )
+        if not possible <= evidence.quantities:
+            possible &= evidence.quantities
+            grounds += f" with {evidence.label}"
+    return possible
+
+
+def _quantities_by_units(name: str, attrs: Attrs) -> frozenset[str]:
+    """Return the quantities of a gas that a variable's units allow. If there are none, raise."""
+    if quantities := quantities_in(parse_unit(attrs["units"], repr(name))):
+        return quantities
+    raise InputError(
+        f"{name!r} is no amount of a gas, by its units {attrs['units']!r}. Pass another variable, "
+        "or if they are wrong, set " + set_attribute(name, "units") + ", such as 'umol mol-1'."
+    )
+
+
+@lru_cache(maxsize=1024)
+def quantities_in(unit: Unit) -> frozenset[str]:
+    """Return the quantities of a gas that can be in a unit, which may itself say wet or dry."""
+    return frozenset(
+        quantity
+        for quantity, kind in GAS_KINDS.items()
+        if kind.accepts(unit) and (not unit.air or quantity.startswith(unit.air))
+    )
 
 
 def gas_of(name: str, attrs: Attrs) -> Gas:
-    """The gas that all of a variable's attributes agree on."""
-    if "gas" in attrs and (gas := declared_gas(attrs)):
-        return gas
-    said = {find_gas(e.gas): e.what for e in _evidence(attrs) if e.gas is not None}
-    if len(said) == 1:
-        return next(iter(said))
-    _by_units(name, attrs)
-    cause = (
-        " but ".join(f"{what} says {gas.name}" for gas, what in said.items())
-        or "neither its name nor its attributes tell"
-    )
+    """Return the gas in a variable's attribute ``gas``, or else the one that its metadata agree on.
+
+    Raise ``UnclearGas`` if they name none, or several.
+    """
+    if "gas" in attrs and (declared := declared_gas(attrs)):
+        return declared
+    named_by = {
+        find_gas(evidence.gas): evidence.label
+        for evidence in _gather_evidence(attrs)
+        if evidence.gas is not None
+    }
+    if len(named_by) == 1:
+        return next(iter(named_by))
+    # Units that fit no gas at all make the more useful error.
+    _quantities_by_units(name, attrs)
+    conflict = " but ".join(f"{label} says {gas.name}" for gas, label in named_by.items())
+    cause = conflict or "neither its name nor its attributes tell"
     raise UnclearGas(
         f"The gas in {name!r} is not clear: {cause}. Pass "
         + option("gas")
@@ -220,3 +240,64 @@ def gas_of(name: str, attrs: Attrs) -> Gas:
         + option("source", "relative_humidity")
         + "."
     )
+
+
+def held_gas(attrs: Attrs) -> Gas | None:
+    """Return the gas that an annotated variable is taken to hold, or None if it holds none.
+
+    Its quantity need not be clear.
+    """
+    if kind_of(attrs):
+        return None
+    return declared_gas(attrs) or _hinted_gas(attrs)
+
+
+def declared_gas(attrs: Attrs) -> Gas | None:
+    """Return the gas that a variable's attributes name, if it is built in or has its molar mass.
+
+    Raise a ValueError if the attribute ``molar_mass`` is no valid molar mass.
+    """
+    if "gas" in attrs and "molar_mass" in attrs:
+        return Gas(str(attrs["gas"]), float(attrs["molar_mass"]))
+    if str(attrs.get("quantity")) in WATER_ONLY:
+        return H2O
+    amount = read_standard_name(standard_name_of(attrs))
+    name = attrs.get("gas", amount.gas if amount else None)
+    return None if name is None else GAS_NAMES.get(slug(str(name)))
+
+
+def _hinted_gas(attrs: Attrs) -> Gas | None:
+    """Return the first gas among the hints from a variable's name or description, or None."""
+    for hint in hints_of(attrs):
+        if hint.lower() in GAS_NAMES:
+            return GAS_NAMES[hint.lower()]
+    return None
+
+
+def _gather_evidence(attrs: Attrs) -> list[_Evidence]:
+    """List what each piece of a variable's metadata, other than its units, says of its gas."""
+    if kind_of(attrs) and attrs.get(EVIDENCE) in GUESSES:
+        # The caller has named it as a gas, which counts for more than that it is called p or t.
+        attrs = stated(attrs)
+    evidence = []
+    if attrs.get("quantity") is not None:
+        key = str(attrs["quantity"])
+        quantities = [] if key in OTHER_KINDS else [find_quantity(key, argument=None)]
+        water = "h2o" if key in WATER_ONLY else None
+        evidence.append(_Evidence(f"its quantity {key!r}", water, frozenset(quantities)))
+    if attrs.get("gas") is not None:
+        evidence.append(_Evidence(f"its gas {attrs['gas']!r}", str(attrs["gas"])))
+    if standard_name := standard_name_of(attrs):
+        label = f"its standard name {standard_name!r}"
+        if amount := read_standard_name(standard_name):
+            evidence.append(_Evidence(label, amount.gas, frozenset({amount.quantity})))
+        else:
+            evidence.append(_Evidence(label, quantities=frozenset()))
+    if hints := hints_of(attrs):
+        gas = _hinted_gas(attrs)
+        hinted_quantities = frozenset(hints).intersection(GAS_KINDS)
+        evidence.append(_Evidence("its name", gas.name if gas else None, hinted_quantities or None))
+    if DESCRIBED_QUANTITIES in attrs:
+        described = frozenset(attrs[DESCRIBED_QUANTITIES].split())
+        evidence.append(_Evidence("its description", quantities=described))
+    return evidence

@@ -1,4 +1,8 @@
-"""Read what a variable's name says of its quantity, by the catalogue's word lists."""
+"""Read what a variable's name says of its quantity, by the catalogue's word lists.
+
+A name is first looked up whole, with and without the qualifiers that loggers append to it. If that
+fails, it is split into words and looked up again without those that say where it was measured.
+"""
 
 import re
 from functools import lru_cache
@@ -11,18 +15,20 @@ from xneon.companions._sources import ROLES
 from xneon.meaning._place import is_place_word, position_in, words_of
 from xneon.physics._gas import SATURATION_QUANTITIES
 
-_STATISTICS = (*names("minimum maximum variance min max accuracy_terms"), *SPREADS)
-_ASIDE = tuple(f"_{suffix}" for suffix in (*ROLES, *_STATISTICS))
-# What loggers and flux networks append to a name, beside numbers: TA_1_1_1, AirTC_Avg, TA_F.
-_QUALIFIERS = names("avg mean smp f mds")
-
-# A plot or a tower before a position, as in PA_CF1_1_1, with the 0x05 that stands for 0.05 m.
-_LOCATION = re.compile(r"_([A-Z]{1,2}\d\d?)(?:_\d+x\d+(?=_\d)|(?=_\d+_\d))")
-
+# Only this many characters of a name are split into words.
 _LONGEST_READ = 200
 
+_STATISTICS = (*names("minimum maximum variance min max accuracy_terms"), *SPREADS)
+_ASIDE_SUFFIXES = tuple(f"_{suffix}" for suffix in (*ROLES, *_STATISTICS))
+# What loggers and flux networks append to a name, beside numbers: TA_1_1_1, AirTC_Avg, TA_F.
+_QUALIFIERS = names("avg mean smp f mds")
+# A plot or a tower before a position, as in PA_CF1_1_1, with the 0x05 that stands for 0.05 m.
+_PLOT_LABEL = re.compile(r"_([A-Z]{1,2}\d\d?)(?:_\d+x\d+(?=_\d)|(?=_\d+_\d))")
+
 _ANY_HUMIDITY = names("humidity hum")
+# Beside these words, "water" or another gas's name does not mean a gas in the air.
 _NOT_A_GAS = names("liquid ice cloud soil rain snow content sea")
+# Each part of the key of a fraction, such as "dry_mole_fraction", and the words that ask for it.
 _FRACTION_WORDS = {
     "dry": names("dry"),
     "wet": names("wet moist"),
@@ -30,7 +36,7 @@ _FRACTION_WORDS = {
     "mass": names("mmr mass"),
 }
 # The words that may stand beside a gas in the name of a plain measurement of it.
-_PLAIN_WORDS = names(
+_AMOUNT_WORDS = names(
     "dry wet moist mixing ratio volume vmr mmr mole molar mass number fraction frac density conc"
     " concentration partial pressure air in of gm"
 )
@@ -44,19 +50,36 @@ _WATER_NAMES = {
 
 
 class NameReading(NamedTuple):
-    """None is "the name does not say".
+    """What a name, or a description, says of a variable. A field is None if it does not say.
 
-    A ``plain`` name says that this is an amount of ``gas`` and nothing besides. One that is set
-    ``aside`` is that of a companion or a statistic. A ``partial`` one is known only once it is
-    split at its capitals, and the words for its place are left out.
+    Attributes
+    ----------
+    kind : Kind or None
+        The kind that it is a well-known name of. This is never an amount of a gas.
+    gas : Gas or None
+        The gas that it mentions.
+    quantities : frozenset of str or None
+        The quantities of a gas that it allows.
+    is_plain_amount : bool
+        It says that the variable is an amount of the gas and nothing besides, as co2_dry does and
+        co2_flux does not.
+    is_aside : bool
+        It is the name of a companion or a statistic, such as TA_flag or TA_max.
+    is_partial : bool
+        It is known only once it is split at its capitals and its words for a place are left out.
     """
 
     kind: Kind | None = None
     gas: Gas | None = None
     quantities: frozenset[str] | None = None
-    plain: bool = False
-    aside: bool = False
-    partial: bool = False
+    is_plain_amount: bool = False
+    is_aside: bool = False
+    is_partial: bool = False
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the name says what the variable is, and does not merely mention a gas."""
+        return self.kind is not None or self.is_plain_amount
 
 
 SAYS_NOTHING = NameReading()
@@ -64,89 +87,123 @@ SAYS_NOTHING = NameReading()
 
 @lru_cache(maxsize=16_384)
 def read_name(name: str, units: str | None) -> NameReading:
-    whole = read_whole(name, units)
-    if whole.kind or whole.plain:
+    """Read a variable's name: whole if that is known, and else without its words for a place.
+
+    ``units`` are the variable's own, which its name may repeat, as BP_kPa does.
+    """
+    whole = read_whole_name(name, units)
+    if whole.is_known:
         return whole
-    words = name_words(_LOCATION.sub(_without_location, name[:_LONGEST_READ]))
+    beginning = name[:_LONGEST_READ]
+    words = name_words(_PLOT_LABEL.sub(_drop_plot_label, beginning))
     rest = "_".join(word for word in words if not is_place_word(word))
-    part = read_whole(rest, units) if rest != "_".join(words_of(name[:_LONGEST_READ])) else whole
-    return part._replace(aside=whole.aside, partial=True) if part.kind or part.plain else whole
+    if rest == "_".join(words_of(beginning)):
+        return whole
+    part = read_whole_name(rest, units)
+    return part._replace(is_aside=whole.is_aside, is_partial=True) if part.is_known else whole
 
 
-def _without_location(found: re.Match[str]) -> str:
-    return found[0] if found[1].lower() in GAS_NAMES else ""
+def _drop_plot_label(label: re.Match[str]) -> str:
+    """Replace a plot's label by nothing, unless it is really a gas, as in X_CO2_1_1."""
+    return label[0] if label[1].lower() in GAS_NAMES else ""
 
 
 def name_words(name: str) -> list[str]:
-    """CellTemp is two words, but AirTC and dewPt are read whole before it comes to this."""
+    """Split a name into lower-case words, also at its capitals, so that CellTemp is two words.
+
+    A name that the catalogue has as one word, such as dewPt, must be looked up whole before this.
+    """
     return words_of(re.sub(r"(?<=[A-Za-z][a-z]{2})(?=[A-Z][a-z])", "_", name[:_LONGEST_READ]))
 
 
-def position_of(name: str, units: str | None) -> str:
-    """Only a name that says what is measured has one: channel_1 and channel_2 may be one probe."""
+def position_in_name(name: str, units: str | None) -> str:
+    """Return the position in a name, such as "1_2_1" for TA_1_2_1 or "3" for TA3, if it has one.
+
+    Only a name that says what is measured has a position: channel_1 and channel_2 may be one probe.
+    """
     first, *others = name_words(name) or [""]
-    stem = first.rstrip("0123456789")
-    if not _is_known(first, units) and stem != first and _is_known(stem, units):
-        return position_in([first.removeprefix(stem), *others])
-    if _is_known(first, units) or read_name(name, units)[:2] != (None, None):
+    if read_whole_name(first, units).is_known:
         return position_in([first, *others])
-    return ""
-
-
-def _is_known(word: str, units: str | None) -> bool:
-    reading = read_whole(word, units)
-    return reading.kind is not None or reading.plain
+    stem = first.rstrip("0123456789")
+    if stem != first and read_whole_name(stem, units).is_known:
+        return position_in([first.removeprefix(stem), *others])
+    reading = read_name(name, units)
+    return position_in([first, *others]) if reading.kind or reading.gas else ""
 
 
 @lru_cache(maxsize=1024)
-def read_whole(name: str, units: str | None) -> NameReading:
+def read_whole_name(name: str, units: str | None) -> NameReading:
+    """Look a name up in the catalogue, leaving out only the qualifiers and units at its end."""
     stems = _stems(name, units)
-    kind = next((_KINDS_BY_NAME[stem] for stem in stems if stem in _KINDS_BY_NAME), None)
     gas, quantities = amount_in(slug(name), units)
-    plain = gas is not None and any(_is_plain(slug(stem)) for stem in stems)
-    return NameReading(kind, gas, quantities, plain, name.lower().endswith(_ASIDE))
+    return NameReading(
+        kind=next((_KINDS_BY_NAME[stem] for stem in stems if stem in _KINDS_BY_NAME), None),
+        gas=gas,
+        quantities=quantities,
+        is_plain_amount=gas is not None and any(_is_plain_amount(slug(stem)) for stem in stems),
+        is_aside=name.lower().endswith(_ASIDE_SUFFIXES),
+    )
 
 
-def _stems(name: str, units: str | None) -> tuple[str, str, str]:
-    """A name in lower case: whole, and without its qualifiers or its own units (BP_kPa_Avg)."""
+def _stems(name: str, units: str | None) -> list[str]:
+    """Return the forms in which a name is looked up, in lower case.
+
+    For BP_kPa_Avg they are the whole name, bp_kpa without qualifiers, and bp without its units.
+    """
     words = re.sub(r"[\s.-]+", "_", name.strip().lower()).split("_")
     whole = "_".join(words)
     while len(words) > 1 and (words[-1].isdecimal() or words[-1] in _QUALIFIERS):
         words.pop()
-    bare = "_".join(words)
-    return whole, bare, bare.removesuffix(f"_{units}".lower())
-
-
-def _has(name: str, *phrases: str) -> bool:
-    """Whether a name holds one of some phrases, as whole words."""
-    padded = f"_{name}_"
-    return any(f"_{phrase}_" in padded for phrase in phrases)
+    unqualified = "_".join(words)
+    return [whole, unqualified, unqualified.removesuffix(f"_{units}".lower())]
 
 
 def amount_in(name: str, units: str | None) -> tuple[Gas | None, frozenset[str] | None]:
+    """Return the gas that a lower-case name mentions, and the quantities that its words allow.
+
+    The gas is None if the name has none, or several. The quantities are None if it does not say.
+    """
     stems = set(_stems(name, units))
     if not stems.isdisjoint(_ANY_HUMIDITY):
         return H2O, None
     if keys := [key for key, kind in GAS_KINDS.items() if not stems.isdisjoint(kind.names)]:
         return H2O, frozenset(keys)
-    gases = {gas for key, gas in GAS_NAMES.items() if key in name and _has(name, key)}
-    for key, kind in GAS_KINDS.items() if gases <= {H2O} else ():
-        if _has(name, *kind.name_parts):
-            return H2O, frozenset({key})
-    if _has(name, *_NOT_A_GAS):
+    gases = {gas for key, gas in GAS_NAMES.items() if key in name and _has_phrase(name, key)}
+    if gases <= {H2O}:
+        for key, kind in GAS_KINDS.items():
+            if _has_phrase(name, *kind.name_parts):
+                return H2O, frozenset({key})
+    if _has_phrase(name, *_NOT_A_GAS):
         gases = set()
-    traits = {trait for trait, words in _FRACTION_WORDS.items() if _has(name, *words)}
-    # A mixing ratio is per dry air, but the usage for a volume mixing ratio differs.
-    if "wet" not in traits and _has(name.replace("volume_mixing_ratio", ""), "mixing_ratio"):
-        traits.add("dry")
+    traits = _traits_of_fraction(name)
+    if not traits and not gases:
+        return None, None
     fractions = {key for key in _FRACTIONS if all(trait in key for trait in traits)}
-    allowed = frozenset(fractions | _NEITHER_WET_NOR_DRY) if traits or gases else None
-    return gases.pop() if len(gases) == 1 else None, allowed
+    only_gas = gases.pop() if len(gases) == 1 else None
+    return only_gas, frozenset(fractions | _NEITHER_WET_NOR_DRY)
 
 
-def _is_plain(stem: str) -> bool:
+def _traits_of_fraction(name: str) -> set[str]:
+    """Find which of "dry", "wet", "mole" and "mass" a name says that a fraction is."""
+    traits = {trait for trait, words in _FRACTION_WORDS.items() if _has_phrase(name, *words)}
+    # A mixing ratio is per dry air, but the usage for a volume mixing ratio differs.
+    if "wet" not in traits and _has_phrase(name.replace("volume_mixing_ratio", ""), "mixing_ratio"):
+        traits.add("dry")
+    return traits
+
+
+def _is_plain_amount(stem: str) -> bool:
+    """Tell whether a name is one of a humidity, or is a gas with only words for an amount."""
     if stem in _WATER_NAMES:
         return True
-    key = max((key for key in GAS_NAMES if _has(stem, key)), key=len, default=None)
-    rest = f"_{stem}_".replace(f"_{key}_", "_", 1).split("_")
-    return key is not None and all(word in _PLAIN_WORDS for word in rest if word)
+    gas_name = max((key for key in GAS_NAMES if _has_phrase(stem, key)), key=len, default=None)
+    if gas_name is None:
+        return False
+    other_words = f"_{stem}_".replace(f"_{gas_name}_", "_", 1).split("_")
+    return all(word in _AMOUNT_WORDS for word in other_words if word)
+
+
+def _has_phrase(name: str, *phrases: str) -> bool:
+    """Tell whether a name holds one of some phrases, as whole words between underscores."""
+    padded = f"_{name}_"
+    return any(f"_{phrase}_" in padded for phrase in phrases)

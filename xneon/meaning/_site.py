@@ -1,48 +1,59 @@
-"""What names a site, and where it lies if only a Dataset's global attributes say so."""
+"""Find what names a site, and read where it lies if only global attributes say so.
+
+The first section tells which attribute, variable or dimension says what site the data are from. The
+second reads the site's position, which here means its latitude, longitude and altitude.
+"""
 
 import re
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xneon.catalog._attributes import LABEL, Attrs, kind_of, standard_name_of
 from xneon.catalog._gases import slug
-from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE, Kind, names
+from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE, Kind
 from xneon.meaning._axes import is_profile_axis
 from xneon.timeaxis._clock import time_dims
 from xneon.units._parsing import try_unit
 
+# What xneon itself calls the attribute, coordinate or dimension that names a site.
 SITE = "site"
-# The names for a site that are spelt out, and the abbreviations that producers also use.
+# The names for a site that are spelt out.
 SPELT_OUT = re.compile(r"(site|station)(id|name|code)?")
+# All names for a site, with the abbreviations that producers also use.
 _SITE_NAME = re.compile(
     r"(site|station|stn)s?(id|name|code|no|nr|num|number|index)?s?|stid|staid|wmoid|icao"
 )
-_STANDARD_NAMES = ("platform_id", "platform_name")
+_SITE_STANDARD_NAMES = ("platform_id", "platform_name")
 
-_OWNERS = ("", "site_", "station_", "tower_")
-_KINDS = {
-    f"{owner}{name}": kind
-    for kind, words in (
-        (LATITUDE, "latitude lat"),
-        (LONGITUDE, "longitude lon"),
-        (ALTITUDE, "altitude alt"),
-        (GROUND_ALTITUDE, "elevation elev"),
-    )
-    for name in names(words)
-    for owner in _OWNERS
+_POSITION_WORDS = {
+    "latitude": LATITUDE,
+    "lat": LATITUDE,
+    "longitude": LONGITUDE,
+    "lon": LONGITUDE,
+    "altitude": ALTITUDE,
+    "alt": ALTITUDE,
+    "elevation": GROUND_ALTITUDE,
+    "elev": GROUND_ALTITUDE,
+}
+_POSITION_KINDS = {
+    prefix + word: kind
+    for word, kind in _POSITION_WORDS.items()
+    for prefix in ("", "site_", "station_", "tower_")
 }
 # ACDD's extent is a position if it is a point. Its vertical one is too often a mere 0.
-_EXTENT = ("geospatial_lat_min", "geospatial_lat_max")
-_SIDES = {LATITUDE: "n|s|north|south", LONGITUDE: "e|w|east|west"}
-_UNITS = ("_unit", "_units")
-_WRITTEN = re.compile(r"\s*([-+]?\d{1,6}(?:\.\d*)?)\s*(\D{0,30})")
+_LATITUDE_EXTENT = ("geospatial_lat_min", "geospatial_lat_max")
+_HEMISPHERES = {LATITUDE: "n|s|north|south", LONGITUDE: "e|w|east|west"}
+_NUMBER_AND_UNITS = re.compile(r"\s*([-+]?\d{1,6}(?:\.\d*)?)\s*(\D{0,30})")
+
+
+# What names a site
 
 
 class SiteNames(NamedTuple):
-    """What a file's attributes call the place where it was measured.
+    """What a file's attributes call the place where it was measured. Either name may be empty.
 
     ``site`` is a network's name for it, which tells two sites apart. ``station`` is any name, and
     may change over a site's life, as a logger's does.
@@ -54,17 +65,18 @@ class SiteNames(NamedTuple):
     @classmethod
     def of(cls, attrs: Attrs) -> "SiteNames":
         """Read the names in a Dataset's attributes."""
-        station = next((str(attrs[key]) for key in site_attrs(attrs)), "")
-        return cls(str(attrs.get(SITE, "")), station)
+        keys = site_attrs(attrs)
+        return cls(site=str(attrs.get(SITE, "")), station=str(attrs[keys[0]]) if keys else "")
 
 
-def _letters(name: Hashable) -> str:
+def _without_separators(name: Hashable) -> str:
+    """Return a name's letters and digits in lower case, so that "Site ID" becomes "siteid"."""
     return slug(str(name)).replace("_", "")
 
 
 def is_site_name(name: Hashable) -> bool:
     """Tell whether an attribute, a column or a dimension of this name says which site it is."""
-    return _SITE_NAME.fullmatch(_letters(name)) is not None
+    return _SITE_NAME.fullmatch(_without_separators(name)) is not None
 
 
 def may_label_sites(name: str) -> bool:
@@ -74,107 +86,162 @@ def may_label_sites(name: str) -> bool:
 
 def is_spelt_out(name: Hashable) -> bool:
     """Tell whether a name for a site is no abbreviation, and so comes before those that are."""
-    return SPELT_OUT.fullmatch(_letters(name)) is not None
+    return SPELT_OUT.fullmatch(_without_separators(name)) is not None
 
 
 def site_attrs(attrs: Attrs) -> list[str]:
-    """Return the attributes that name a site, the most telling first."""
+    """Return the keys of the attributes that name a site, with those that are spelt out first."""
     return sorted(filter(is_site_name, attrs), key=lambda key: not is_spelt_out(key))
 
 
 def labels_sites(name: Hashable, variable: xr.Variable) -> bool:
     """Tell whether a variable holds the names of sites, by its own name or by CF's attributes."""
     attrs = variable.attrs
-    if attrs.get("cf_role") == "timeseries_id" or standard_name_of(attrs) in _STANDARD_NAMES:
+    if attrs.get("cf_role") == "timeseries_id" or standard_name_of(attrs) in _SITE_STANDARD_NAMES:
         return True
     return variable.ndim < 2 and (attrs.get(LABEL) == "station" or is_site_name(name))
 
 
 def site_coordinate(ds: xr.Dataset) -> Hashable | None:
-    """Return the coordinate that names a Dataset's site, or that is its dimension of sites."""
-    found = [n for n, v in ds.coords.variables.items() if is_site_name(n) and v.dims in ((), (n,))]
-    return min(found, key=lambda name: (name != SITE, not is_spelt_out(name)), default=None)
+    """Return the scalar coordinate that names a Dataset's site, or its index of sites, or None.
+
+    Of several, ``site`` comes first, and then one whose name is spelt out.
+    """
+    candidates = [
+        name
+        for name, coordinate in ds.coords.variables.items()
+        if is_site_name(name) and coordinate.dims in ((), (name,))
+    ]
+    return min(candidates, key=lambda name: (name != SITE, not is_spelt_out(name)), default=None)
 
 
 def is_site_dim(ds: xr.Dataset, dim: Hashable) -> bool:
     """Tell whether a dimension is one of sites, by its name or by a variable that names them."""
-    if is_site_name(dim) or _letters(dim).startswith(("site", "station")):
+    if is_site_name(dim) or _without_separators(dim).startswith(("site", "station")):
         return True
     if time_dims(ds, [dim]):
         return False
-    # A mere "id" may as well be a sensor's.
-    along = {n: v for n, v in ds.variables.items() if v.dims == (dim,) and str(n).lower() != "id"}
-    return any(labels_sites(name, each) and _varies(each) for name, each in along.items())
+    return any(
+        labels_sites(name, variable) and not _repeats_one_label(variable)
+        for name, variable in ds.variables.items()
+        # A mere "id" may as well be a sensor's.
+        if variable.dims == (dim,) and str(name).lower() != "id"
+    )
+
+
+def _repeats_one_label(labels: xr.Variable) -> bool:
+    """Tell whether there are several labels, and all are the same. Lazy ones are not looked at."""
+    return labels.chunks is None and labels.size > 1 and len(set(labels.values.tolist())) == 1
 
 
 def lie_far_apart(ds: xr.Dataset, dim: Hashable) -> bool:
     """Tell whether the places along a dimension are sites, or the points of a map."""
-    if is_site_dim(ds, dim) or _letters(dim).startswith(("lat", "lon")):
+    if is_site_dim(ds, dim) or _without_separators(dim).startswith(("lat", "lon")):
         return True
     return dim in ds.variables and kind_of(ds.variables[dim].attrs) in (LATITUDE, LONGITUDE)
 
 
-def _varies(labels: xr.Variable) -> bool:
-    return labels.chunks is not None or labels.size < 2 or len(set(labels.values.tolist())) > 1
-
-
 def site_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
-    """Return those of ``dims`` along which the position may change: all but time and height."""
+    """Return those of ``dims`` along which the position may change.
+
+    These are all that are longer than one, and are neither of time nor of height or depth.
+    """
     longer = [dim for dim in dims if ds.sizes.get(dim, 0) > 1 and not is_profile_axis(ds, dim)]
-    dated = {v.dims[0] for v in ds.variables.values() if v.ndim == 1 and v.dtype.kind == "M"}
-    return [dim for dim in longer if dim not in (*dated, *time_dims(ds, longer))]
+    with_dates = {
+        variable.dims[0]
+        for variable in ds.variables.values()
+        if variable.ndim == 1 and variable.dtype.kind == "M"
+    }
+    return [dim for dim in longer if dim not in (*with_dates, *time_dims(ds, longer))]
 
 
-class Stated(NamedTuple):
+# Where a site lies
+
+
+class StatedPosition(NamedTuple):
+    """A latitude, a longitude or an altitude, and the name of the attribute that gives it."""
+
     attribute: str
     value: float
     units: str
 
 
-def _key(attribute: object) -> str:
+def _normalised(attribute: object) -> str:
+    """Return an attribute's name in lower case, with underscores for spaces, dots and hyphens."""
     return re.sub(r"[\s.-]+", "_", str(attribute).lower())
 
 
 def position_named(name: str) -> Kind | None:
-    """What an attribute or a column of this name says of a site's position."""
-    return _KINDS.get(_key(name))
+    """Return the part of a site's position that an attribute or a column of this name holds.
+
+    That is LATITUDE, LONGITUDE, ALTITUDE or GROUND_ALTITUDE, or None for any other name.
+    """
+    return _POSITION_KINDS.get(_normalised(name))
 
 
 def position_attrs(attrs: Attrs) -> list[str]:
-    """The attributes that a position may be read from."""
-    wanted = (*_KINDS, *_EXTENT)
-    return [name for name in attrs if re.sub(r"_units?$", "", _key(name)) in wanted]
+    """Return the keys of the attributes that a position, or its units, may be read from."""
+    wanted = (*_POSITION_KINDS, *_LATITUDE_EXTENT)
+    return [name for name in attrs if re.sub(r"_units?$", "", _normalised(name)) in wanted]
 
 
-def stated_position(attrs: Attrs, kind: Kind) -> Stated | None:
-    """The first attribute that gives a plausible value of this kind, in units that are clear."""
-    by_key = {_key(name): name for name in attrs}
-    keys = [key for key in by_key if _KINDS.get(key) is kind]
-    low, high = (str(attrs.get(key, key)).strip() for key in _EXTENT)
-    if kind is LATITUDE and low == high:
-        keys.append(_EXTENT[0])
+def stated_position(attrs: Attrs, kind: Kind) -> StatedPosition | None:
+    """Find the first global attribute that gives a plausible value of this kind, or None.
+
+    Its units may be in a second attribute, such as ``altitude_units``.
+    """
+    spellings = {_normalised(name): name for name in attrs}
+    keys = [key for key in spellings if _POSITION_KINDS.get(key) is kind]
+    if kind is LATITUDE and _extent_is_a_point(attrs):
+        keys.append(_LATITUDE_EXTENT[0])
     for key in keys:
-        units = next((attrs[by_key[key + end]] for end in _UNITS if key + end in by_key), "")
-        if found := read_position(attrs[by_key[key]], str(units), kind):
-            return Stated(str(by_key[key]), *found)
+        units_name = spellings.get(f"{key}_unit") or spellings.get(f"{key}_units")
+        units = str(attrs[units_name]) if units_name else ""
+        if position := read_position(attrs[spellings[key]], units, kind):
+            return StatedPosition(str(spellings[key]), *position)
     return None
 
 
-def read_position(value: object, units: str, kind: Kind) -> tuple[float, str] | None:
-    """A number and its units, if they are plausible. The value may have its own."""
-    written = _WRITTEN.fullmatch(str(np.ravel(value)[0]) if np.size(value) == 1 else "")  # type: ignore[call-overload,arg-type]
-    if written is None:
+def _extent_is_a_point(attrs: Attrs) -> bool:
+    """Tell whether ACDD's lowest and highest latitude are both there, and are written alike."""
+    lowest, highest = _LATITUDE_EXTENT
+    if lowest not in attrs or highest not in attrs:
+        return False
+    return str(attrs[lowest]).strip() == str(attrs[highest]).strip()
+
+
+def read_position(value: Any, units: str, kind: Kind) -> tuple[float, str] | None:
+    """Read a latitude, a longitude or an altitude, such as 1656, "5433 ft" or "37.4 S".
+
+    Return the number and its units, or None if they cannot be read or are not ordinary for the
+    kind. Units within the value come before ``units``. Without either, degrees or metres are meant.
+    """
+    text = str(np.ravel(value)[0]) if np.size(value) == 1 else ""
+    match = _NUMBER_AND_UNITS.fullmatch(text)
+    if match is None:
         return None
-    number, units = float(written[1]), written[2].strip() or units or kind.si
-    if kind in _SIDES and (
-        side := re.fullmatch(rf"(?i)(.*?)[ _]?(?<![a-z])({_SIDES[kind]})", units)
-    ):
-        # "-37 S" says south twice.
-        number = -abs(number) if side[2].lower().startswith(("s", "w")) else number
-        units = side[1] or "degree"
+    number = float(match[1])
+    units = match[2].strip() or units or kind.si
+    is_angle = kind in _HEMISPHERES
+    if is_angle:
+        number, units = _apply_hemisphere(number, units, kind)
     unit = try_unit(units)
+    # The longitude's own unit, degrees_east, is none that the parser knows.
     if unit is None or not (LATITUDE if kind is LONGITUDE else kind).accepts(unit):
         return None
     low, high = kind.ordinary_range
-    units = kind.si if kind in _SIDES and unit.scale == 1 else unit.text
-    return (number, units) if low <= number * unit.scale <= high else None
+    if not low <= number * unit.scale <= high:
+        return None
+    return number, kind.si if is_angle and unit.scale == 1 else unit.text
+
+
+def _apply_hemisphere(angle: float, units: str, kind: Kind) -> tuple[float, str]:
+    """Take a hemisphere, as in "deg S", off an angle's units. South and west make it negative."""
+    match = re.fullmatch(rf"(?i)(.*?)[ _]?(?<![a-z])({_HEMISPHERES[kind]})", units)
+    if match is None:
+        return angle, units
+    bare_units, hemisphere = match.groups()
+    if hemisphere.lower().startswith(("s", "w")):
+        # "-37 S" says south twice.
+        angle = -abs(angle)
+    return angle, bare_units or "degree"

@@ -19,7 +19,7 @@ ROWS = f"time,{TITLE[:-8]}!\n2024-06-01 00:00,{TITLE}\n2024-06-01 00:30,1\n"
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(_schema, "SECONDS", 0.3)
+    monkeypatch.setattr(_schema, "_SECONDS_PER_SEARCH", 0.3)
 
 
 def nested(key, value):

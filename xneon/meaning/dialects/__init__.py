@@ -1,1 +1,1 @@
-"""Private: what each producer's files are known to mean. One TOML file is one dialect."""
+"""Private: say what each producer's files are known to mean. One TOML file is one dialect."""

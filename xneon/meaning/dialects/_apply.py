@@ -1,9 +1,15 @@
-"""Recognise the dialect that a file is in, and write what it says as attributes."""
+"""Recognise the dialect that a file is in, and write what it says as attributes.
+
+A dialect is *given* if the caller passed it, and *recognised* if its ``[match]`` fits a table's
+header or a Dataset's attributes. A *rule* is what a dialect says of one variable, under
+``[variables.NAME]``.
+
+The sections load dialects, choose among them, match their patterns, and apply their rules.
+"""
 
 import json
 import os
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -21,7 +27,7 @@ from xneon.catalog._attributes import (
     GIVEN_DIALECT,
     GOOD_CODES,
     GOOD_FROM,
-    IDENTITY,
+    IDENTITY_ATTRS,
     PLACE,
     POSITION,
     PREFERRED,
@@ -40,7 +46,7 @@ from xneon.meaning.dialects._schema import (
     compiled_for,
     filled_in,
     fits,
-    trusted,
+    without_time_limit,
 )
 from xneon.timeaxis._axis import write_label
 from xneon.timeaxis._clock import time_dims
@@ -51,179 +57,90 @@ from xneon.units._pint_arrays import PACKING, plain, quantity_in, unpacked
 
 DialectArgument: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Literal[False] | None"
 
-# As a Dataset's attribute: no dialect is to be recognised.
-_NONE = "none"
+# The folders of the built-in dialects. Those of tables are apart, so that a call on a Dataset need
+# not load them.
+_DATASET_DIALECTS = Path(__file__).parent
+_OF_TABLES = _DATASET_DIALECTS / "tables"
+
+# As the value of a Dataset's attribute DIALECT, this says that none is to be recognised.
+_NO_DIALECT = "none"
+
+# Patterns see the first few long lines up to _LONGEST_MATCHED, and later ones up to _SHORT_LINE.
+_SHORT_LINE = 1000
 _LONGEST_MATCHED = 20_000
-_SHORT_LINE, _MOST_LONG_LINES = 1000, 4
-# Those of tables are apart, so that a call on a Dataset need not load them.
-_OF_DATASETS = Path(__file__).parent
-_OF_TABLES = _OF_DATASETS / "tables"
+_MOST_LONG_LINES = 4
+
+# The attribute with the digests of the dialects that must not be applied to a variable again.
+_APPLIED = "xneon_applied"
+# The attribute with the factor that a variable's values have been multiplied by.
+_SCALE = "xneon_scale"
+# The attributes whose numbers are in the variable's units, and so are scaled with it.
+_SCALED_ATTRS = (*VALID, "actual_range")
+_MOST_QUALIFIERS = 10
+# The keys of a rule that name a companion. They are also the roles of those companions.
+_COMPANION_KEYS = ("flag", "uncertainty")
+# The keys of a rule that say what a variable is.
+_IDENTITY_KEYS = (*IDENTITY_ATTRS, "molar_mass")
+# The keys of a rule whose values are copied as they are, and the attribute that each goes to.
+_COPIED_KEYS = {
+    "long_name": "long_name",
+    "saturation_phase": "saturation_phase",
+    "positive": "positive",
+    "coverage_factor": "coverage_factor",
+    "place": PLACE,
+    "position": POSITION,
+    "good_from": GOOD_FROM,
+}
+# For a key of a rule, the attribute by which a variable may already say the same.
+_EQUIVALENT_ATTRS = {**_COPIED_KEYS, "good": "flag_meanings", "preferred": PREFERRED}
 
 
-def built_in() -> tuple[Dialect, ...]:
-    return _in_package(_OF_DATASETS) + _in_package(_OF_TABLES)
+# Loading dialects
+
+
+def _all_built_in() -> tuple[Dialect, ...]:
+    """Return all built-in dialects: those of Datasets, and then those of tables."""
+    return _built_in_of(_DATASET_DIALECTS) + _built_in_of(_OF_TABLES)
 
 
 @cache
-def _in_package(folder: Path) -> tuple[Dialect, ...]:
-    return tuple(map(_built_in, _files_in(folder)))
-
-
-def _files_in(folder: Path) -> list[Path]:
-    """By their names, since the first to match is taken and Windows sorts paths without case."""
-    return sorted(folder.glob("[!.]*.toml"), key=lambda file: file.name)
-
-
-def _base(name: str) -> Dialect:
-    """A built-in dialect, whose file is named after it."""
-    paths = (*_files_in(_OF_DATASETS), *_files_in(_OF_TABLES))
-    files = {file.stem.replace("_", "-"): file for file in paths}
-    return _built_in(files[known_name(name, sorted(files), "built-in dialect to extend")])
+def _built_in_of(folder: Path) -> tuple[Dialect, ...]:
+    """Load the built-in dialects in one of the package's two folders."""
+    return tuple(map(_load_built_in, _files_in(folder)))
 
 
 @cache
-def _built_in(path: Path) -> Dialect:
-    dialect = _in_file(path)
-    tables = {key: trusted(getattr(dialect, key)) for key in ("match", "table", "header", "time")}
-    return replace(dialect, built_in=True, **tables)
+def _load_built_in(path: Path) -> Dialect:
+    """Load one of xneon's own dialects, whose patterns need no time limit."""
+    dialect = _load_file(path)
+    return replace(
+        dialect,
+        built_in=True,
+        match=without_time_limit(dialect.match),
+        table=without_time_limit(dialect.table),
+        header=without_time_limit(dialect.header),
+        time=without_time_limit(dialect.time),
+    )
 
 
-def _in_file(path: Path) -> Dialect:
-    if not (content := read_toml(path)):
+def _load_base(name: str) -> Dialect:
+    """Load the built-in dialect that another one extends. Its file is named after it."""
+    paths = (*_files_in(_DATASET_DIALECTS), *_files_in(_OF_TABLES))
+    files = {path.stem.replace("_", "-"): path for path in paths}
+    return _load_built_in(files[known_name(name, sorted(files), "built-in dialect to extend")])
+
+
+def _load_file(path: Path) -> Dialect:
+    """Read and check a dialect's TOML file."""
+    content = read_toml(path)
+    if not content:
         raise InputError(f"{path} is empty, so it is no dialect. Check the path.")
-    return checked_dialect(content, path.stem, str(path), _base)
+    return checked_dialect(content, path.stem, str(path), _load_base)
 
 
-class TableDialect(NamedTuple):
-    """The keys that apply to one file, and the line at which its header begins."""
-
-    table: Table
-    time: Table
-    header: Table
-    files: Table
-    top: int = 0
-    recognised: Dialect | None = None
-
-
-@dataclass(frozen=True)
-class Dialects:
-    """What ``dialect=`` stands for: one that is ``given``, and ``own`` ones to recognise first."""
-
-    given: Dialect | None = None
-    own: tuple[Dialect, ...] = ()
-    recognise: bool = True
-
-    @classmethod
-    def of(cls, argument: object, folder: Path | None = None) -> "Dialects":
-        """A path is relative to ``folder``."""
-        if isinstance(argument, Dialects):
-            return argument
-        if argument is None or argument is False:
-            return cls(recognise=argument is None)
-        if isinstance(argument, Mapping):
-            return cls(checked_dialect(argument, "your dialect", "The dialect", _base))
-        if not isinstance(argument, str | os.PathLike) or not str(argument).strip():
-            raise InputError(
-                Message(Option("dialect", f"{argument!r:.60}"))
-                + " must be a built-in dialect's name, a TOML file, a mapping or False."
-            )
-        by_name = {comparable(dialect.name): dialect for dialect in built_in()}
-        if isinstance(argument, str) and comparable(argument) in by_name:
-            return cls(by_name[comparable(argument)])
-        path = (folder or Path()) / from_home(argument)
-        if os.path.isdir(path):  # noqa: PTH112  (Path's raises for a name that is too long)
-            return cls(own=_recognisable(path))
-        if not os.path.exists(path):  # noqa: PTH110
-            raise InputError(
-                Message(Option("dialect", f"{str(argument)!r:.200}"))
-                + " is neither a file nor a built-in dialect. "
-                + suggestion(argument, [dialect.name for dialect in built_in()])
-            )
-        return cls(_in_file(path))
-
-    @property
-    def users(self) -> list[Dialect]:
-        """Those that the caller brought."""
-        return [dialect for dialect in (self.given, *self.own) if dialect]
-
-    @property
-    def users_give_label(self) -> bool:
-        """Tell whether the caller's own dialects say which end a timestamp marks."""
-        return any("label" in dialect.time for dialect in self.users)
-
-    def label_times(self, ds: xr.Dataset, recognised: Dialect | None) -> None:
-        """Write down which end the timestamps mark, if a dialect knows and the Dataset does not."""
-        dialects = (self.given_for(ds.attrs.get(DIALECT)), recognised)
-        dialect = next((each for each in dialects if each and "label" in each.time), None)
-        if dialect is None:
-            return
-        label, span = dialect_label(dialect.time, dialect.table, ds), 0
-        with suppress(InputError):
-            span = read_duration(filled_in(dialect.time.get("span", ""), ds.attrs), "span")
-        for dim in time_dims(ds, ds.dims):
-            is_known = bounds_of(ds, dim) or stated_label(ds, dim)
-            if not is_known and (dialect is not recognised or not _has_moved(ds, dim)):
-                write_label(ds, dim, label, span)
-
-    @property
-    def record_columns(self) -> list[str]:
-        """The columns that only number a logger's rows. Exports keep them, but lose the header."""
-        tables = (dialect.table for dialect in (*self.users, *built_in()))
-        return [table["record_column"] for table in tables if "record_column" in table]
-
-    def notes_like(self, file_name: str) -> set[str]:
-        """The dialects whose producers put notes of such a name beside their data."""
-        known = (*self.users, *(built_in() if self.recognise else ()))
-        return {d.name for d in known if any(fits(file_name, p) for p in d.files.get("notes", ()))}
-
-    def for_dataset(self, attrs: Attrs, of_variables: Collection[Attrs]) -> Dialect | None:
-        """The dialect that is recorded in a Dataset, or else that its attributes match.
-
-        A table's was applied as the table was read, and says nothing of what was added since.
-        """
-        recorded = str(attrs.get(DIALECT, ""))
-        ours = _in_package(_OF_DATASETS) if self.recognise and recorded != _NONE else ()
-        # Merging and selecting lose global attributes more readily than a variable's.
-        for known in (self.own, ours):
-            for dialect in known if attrs else ():
-                remembered = dialect.name == recorded and "header" not in dialect.match
-                if remembered or _has_attributes(dialect.match.get("attributes", {}), attrs):
-                    return dialect
-            for dialect in known:
-                wanted = dialect.match.get("variable_attributes")
-                if wanted and any(_all_found(wanted, each) for each in of_variables):
-                    return dialect
-        return None
-
-    def given_for(self, recognised: object) -> Dialect | None:
-        """A built-in dialect yields to its variant, if a file is known to be that."""
-        if self.given is None or not self.given.built_in:
-            return self.given
-        variants = (d for d in built_in() if d.name == recognised and self.given.name in d.bases)
-        return next(variants, self.given)
-
-    def for_table(self, lines: Sequence[str]) -> TableDialect:
-        """How to read the table that begins with these lines. The user's word replaces ours."""
-        theirs = _first_to_match(_in_package(_OF_TABLES) if self.recognise else (), lines)
-        own = _first_to_match(self.own, lines)
-        mine = self.given_for(theirs and theirs.name) or own
-        dialects = [dialect for dialect in (theirs, mine) if dialect]
-        table, time, header, files = (
-            {key: value for dialect in dialects for key, value in getattr(dialect, part).items()}
-            for part in ("table", "time", "header", "files")
-        )
-        top = _header_line(mine, lines) if mine and "logger_line" not in table else None
-        return TableDialect(table, time, header, files, top or 0, own or theirs)
-
-    def record(self, recognised: Dialect | None) -> dict[str, str]:
-        """The Dataset's attribute by which a later call comes to the same choice."""
-        if not self.recognise:
-            return {DIALECT: _NONE}
-        return {DIALECT: recognised.name} if recognised else {}
-
-
-def _recognisable(folder: Path) -> tuple[Dialect, ...]:
-    dialects = tuple(map(_in_file, _files_in(folder)))
+def _load_folder(folder: Path) -> tuple[Dialect, ...]:
+    """Load a user's folder of dialects, each of which must say how its files are recognised."""
+    dialects = tuple(map(_load_file, _files_in(folder)))
     if not dialects:
         raise InputError(f"{folder} holds no .toml file, so no dialect. Check the path.")
     for dialect in dialects:
@@ -235,96 +152,329 @@ def _recognisable(folder: Path) -> tuple[Dialect, ...]:
     return dialects
 
 
-def _has_moved(ds: xr.Dataset, dim: str) -> bool:
+def _files_in(folder: Path) -> list[Path]:
+    """List a folder's TOML files in the same order on every system.
+
+    The order matters, since the first dialect to match is taken. They are sorted by their names,
+    because Windows sorts paths without regard to letter case.
+    """
+    return sorted(folder.glob("[!.]*.toml"), key=lambda file: file.name)
+
+
+# Choosing among dialects
+
+
+class TableDialect(NamedTuple):
+    """How to read one text file, by all the dialects that apply to it.
+
+    ``table``, ``time``, ``header`` and ``files`` are those parts of the dialects, merged. ``top``
+    is the index of the line at which the header begins. ``recognised`` is the dialect that the
+    file's first lines matched, if any did.
+    """
+
+    table: Table
+    time: Table
+    header: Table
+    files: Table
+    top: int = 0
+    recognised: Dialect | None = None
+
+
+@dataclass(frozen=True)
+class Dialects:
+    """The dialects that one value of the argument ``dialect=`` stands for.
+
+    Attributes
+    ----------
+    given : Dialect or None
+        The dialect that applies whether or not it matches.
+    from_folder : tuple of Dialect
+        The dialects in a user's folder. They apply if they match, before the built-in ones.
+    recognise : bool
+        Whether built-in dialects are recognised. ``dialect=False`` turns that off.
+    """
+
+    given: Dialect | None = None
+    from_folder: tuple[Dialect, ...] = ()
+    recognise: bool = True
+
+    @classmethod
+    def of(cls, argument: object, folder: Path | None = None) -> "Dialects":
+        """Load the dialects for a value of ``dialect=``. A path is relative to ``folder``."""
+        if isinstance(argument, Dialects):
+            return argument
+        if argument is None:
+            return cls()
+        if argument is False:
+            return cls(recognise=False)
+        if isinstance(argument, Mapping):
+            return cls(given=checked_dialect(argument, "your dialect", "The dialect", _load_base))
+        if not isinstance(argument, str | os.PathLike) or not str(argument).strip():
+            raise InputError(
+                Message(Option("dialect", f"{argument!r:.60}"))
+                + " must be a built-in dialect's name, a TOML file, a mapping or False."
+            )
+        by_name = {comparable(dialect.name): dialect for dialect in _all_built_in()}
+        if isinstance(argument, str) and comparable(argument) in by_name:
+            return cls(given=by_name[comparable(argument)])
+        path = (folder or Path()) / from_home(argument)
+        # The methods of Path raise an error for a name that is too long.
+        if os.path.isdir(path):  # noqa: PTH112
+            return cls(from_folder=_load_folder(path))
+        if not os.path.exists(path):  # noqa: PTH110
+            raise InputError(
+                Message(Option("dialect", f"{str(argument)!r:.200}"))
+                + " is neither a file nor a built-in dialect. "
+                + suggestion(argument, [dialect.name for dialect in _all_built_in()])
+            )
+        return cls(given=_load_file(path))
+
+    @property
+    def users(self) -> list[Dialect]:
+        """The dialects that the caller passed: the given one, or those of a folder."""
+        return [dialect for dialect in (self.given, *self.from_folder) if dialect]
+
+    @property
+    def users_give_label(self) -> bool:
+        """Whether the caller's dialects say which end of its period a timestamp marks."""
+        return any("label" in dialect.time for dialect in self.users)
+
+    @property
+    def record_columns(self) -> list[str]:
+        """The names of the columns that only number a logger's rows, in any dialect.
+
+        All dialects count, because an export keeps such a column but loses the logger's header.
+        """
+        tables = (dialect.table for dialect in (*self.users, *_all_built_in()))
+        return [table["record_column"] for table in tables if "record_column" in table]
+
+    def notes_like(self, file_name: str) -> set[str]:
+        """Name the dialects whose producers put notes with such a file name beside their data."""
+        built_in = _all_built_in() if self.recognise else ()
+        return {
+            dialect.name
+            for dialect in (*self.users, *built_in)
+            if _fits_any(file_name, dialect.files.get("notes", []))
+        }
+
+    def for_dataset(self, attrs: Attrs, variable_attrs: Collection[Attrs]) -> Dialect | None:
+        """Recognise a Dataset's dialect by its global attributes, or else by its variables'.
+
+        The result is None if no dialect fits. The dialects of tables are not considered: they were
+        applied as the table was read, and say nothing of what was added since.
+        """
+        if dialect := _match_dataset(self.from_folder, attrs, variable_attrs):
+            return dialect
+        if not self.recognise or str(attrs.get(DIALECT, "")) == _NO_DIALECT:
+            return None
+        return _match_dataset(_built_in_of(_DATASET_DIALECTS), attrs, variable_attrs)
+
+    def for_table(self, lines: Sequence[str]) -> TableDialect:
+        """Work out how to read the table that begins with these lines.
+
+        The keys of the caller's dialect are laid over those of a built-in one that matches.
+        """
+        built_in = _match_header(_built_in_of(_OF_TABLES) if self.recognise else (), lines)
+        from_folder = _match_header(self.from_folder, lines)
+        callers = self.given_or_variant(built_in.name if built_in else None) or from_folder
+        merged = TableDialect({}, {}, {}, {}, recognised=from_folder or built_in)
+        for dialect in filter(None, (built_in, callers)):
+            merged.table.update(dialect.table)
+            merged.time.update(dialect.time)
+            merged.header.update(dialect.header)
+            merged.files.update(dialect.files)
+        if callers and "logger_line" not in merged.table:
+            return merged._replace(top=_header_line(callers, lines) or 0)
+        return merged
+
+    def given_or_variant(self, recognised_name: object) -> Dialect | None:
+        """Return the given dialect, or None if there is none.
+
+        A built-in one yields to a variant of it that a file was recognised as, as LCD does to
+        LCD-metric.
+        """
+        if self.given is None or not self.given.built_in:
+            return self.given
+        for dialect in _all_built_in():
+            if dialect.name == recognised_name and self.given.name in dialect.bases:
+                return dialect
+        return self.given
+
+    def record(self, recognised: Dialect | None) -> dict[str, str]:
+        """Return the global attribute, if any, by which a later call comes to the same choice."""
+        if not self.recognise:
+            return {DIALECT: _NO_DIALECT}
+        return {DIALECT: recognised.name} if recognised else {}
+
+    def label_times(self, ds: xr.Dataset, recognised: Dialect | None) -> None:
+        """Write down which end the timestamps mark, if a dialect knows and the Dataset does not.
+
+        The Dataset is changed in place. The given dialect comes before the ``recognised`` one.
+        """
+        dialects = filter(None, (self.given_or_variant(ds.attrs.get(DIALECT)), recognised))
+        dialect = next((dialect for dialect in dialects if "label" in dialect.time), None)
+        if dialect is None:
+            return
+        label = dialect_label(dialect.time, dialect.table, ds)
+        try:
+            span = read_duration(filled_in(dialect.time.get("span", ""), ds.attrs), "span")
+        except InputError:
+            # The timestamps will tell how long a row lasts.
+            span = 0
+        for dim in time_dims(ds, ds.dims):
+            if bounds_of(ds, dim) or stated_label(ds, dim):
+                continue
+            if dialect is not recognised or not _times_were_replaced(ds, dim):
+                write_label(ds, dim, label, span)
+
+
+def _times_were_replaced(ds: xr.Dataset, dim: str) -> bool:
     """Tell whether a file's timestamps were replaced, as by a user who relabels them."""
     is_from_a_file = any("source" in variable.encoding for variable in ds.variables.values())
     return is_from_a_file and dim in ds.variables and not ds.variables[dim].encoding
 
 
 def dialect_label(time: Table, table: Table, ds: xr.Dataset) -> Label:
-    """Return the end by which a dialect says that a Dataset's rows are labelled.
+    """Return the end by which a dialect says that a Dataset's rows are labelled, or "" for none.
 
-    ``time`` and ``table`` are those parts of it. A logger's table of mere samples has no ends.
+    ``time`` and ``table`` are those parts of the dialect. A logger's table of mere samples, in
+    which no column has a cell method, has no ends.
     """
-    if "label_if" in time and not _has_attributes(time["label_if"], ds.attrs):
+    if "label_if" in time and not _match_attributes(time["label_if"], ds.attrs):
         return ""
     has_averages = any("cell_methods" in variable.attrs for variable in ds.variables.values())
-    label: Label = time.get("label", "") if has_averages or "cell_methods" not in table else ""
+    if "cell_methods" in table and not has_averages:
+        return ""
+    label: Label = time.get("label", "")
     return label
 
 
-def _has_attributes(wanted: Table | list[Table], attrs: Attrs) -> bool:
+# Matching a dialect's patterns
+
+
+def _match_dataset(
+    dialects: Sequence[Dialect], attrs: Attrs, variable_attrs: Collection[Attrs]
+) -> Dialect | None:
+    """Return the first dialect that the global attributes record or match, or else a variable's."""
+    if attrs:
+        recorded_name = str(attrs.get(DIALECT, ""))
+        for dialect in dialects:
+            is_recorded = dialect.name == recorded_name and "header" not in dialect.match
+            if is_recorded or _match_attributes(dialect.match.get("attributes", {}), attrs):
+                return dialect
+    # Merging and selecting lose global attributes more readily than a variable's.
+    for dialect in dialects:
+        patterns = dialect.match.get("variable_attributes")
+        if patterns and any(_match_all(patterns, of_variable) for of_variable in variable_attrs):
+            return dialect
+    return None
+
+
+def _match_attributes(wanted: Table | list[Table], attrs: Attrs) -> bool:
+    """Tell whether attributes match a table of patterns, or any one of a list of such tables."""
     alternatives = wanted if isinstance(wanted, list) else [wanted]
-    return any(each and _all_found(each, attrs) for each in alternatives)
+    return any(_match_all(patterns, attrs) for patterns in alternatives if patterns)
 
 
-def _all_found(patterns: Table, attrs: Attrs) -> bool:
+def _match_all(patterns: Table, attrs: Attrs) -> bool:
+    """Tell whether each pattern is found in the attribute that has its key."""
     return patterns.keys() <= attrs.keys() and all(
         line_with(pattern, [str(attrs[key])]) is not None for key, pattern in patterns.items()
     )
 
 
-def _first_to_match(dialects: Sequence[Dialect], lines: Sequence[str]) -> Dialect | None:
-    """By the earliest line, since a cell further down can hold anything. A variant comes first."""
-    found = [(n, d) for d in dialects if (n := _header_line(d, lines)) is not None]
-    extended = {base for _, dialect in found for base in dialect.bases}
-    found = [(n, d) for n, d in found if d.name not in extended] or found
-    return min(found, key=lambda pair: pair[0])[1] if found else None
+def _match_header(dialects: Sequence[Dialect], lines: Sequence[str]) -> Dialect | None:
+    """Return the dialect whose ``match.header`` is found in a table's first lines, or None.
+
+    A variant comes before the dialect that it extends. Else the match in the earliest line wins,
+    since a cell further down can hold anything.
+    """
+    matches = []
+    for dialect in dialects:
+        line = _header_line(dialect, lines)
+        if line is not None:
+            matches.append((line, dialect))
+    if not matches:
+        return None
+    extended = {base for _, dialect in matches for base in dialect.bases}
+    variants = [(line, dialect) for line, dialect in matches if dialect.name not in extended]
+    _, earliest = min(variants or matches, key=lambda match: match[0])
+    return earliest
 
 
 def _header_line(dialect: Dialect, lines: Sequence[str]) -> int | None:
-    """The line of the first of a dialect's ``match.header``, if all of them are found."""
-    first, *others = dialect.match.get("header") or [""]
-    line = line_with(first, lines) if first else None
-    return line if line is None or all(line_with(p, lines) is not None for p in others) else None
+    """Return the index of the line with the first pattern of a dialect's ``match.header``.
+
+    The result is None unless each of those patterns is found in some line.
+    """
+    patterns = dialect.match.get("header")
+    if not patterns or not patterns[0]:
+        return None
+    line = line_with(patterns[0], lines)
+    if line is None or any(line_with(pattern, lines) is None for pattern in patterns[1:]):
+        return None
+    return line
 
 
 def line_with(pattern: str, lines: Sequence[str]) -> int | None:
-    """The first of some lines that a dialect's pattern is found in."""
-    searched = _cut_if_long(lines)
+    """Return the index of the first line in which a dialect's pattern is found, or None."""
+    searched = _cut_long_lines(lines)
     search = compiled_for(pattern, searched, until_found=True).search
-    for number, line in enumerate(searched):
+    for index, line in enumerate(searched):
         if search(line):
-            return number
+            return index
     return None
 
 
-def _cut_if_long(lines: Sequence[str]) -> Sequence[str]:
-    """A header may be long. Hundreds of such lines would take a pattern minutes."""
+def _cut_long_lines(lines: Sequence[str]) -> Sequence[str]:
+    """Cut long lines short, since hundreds of them would take a pattern minutes.
+
+    The first few are cut much less, because a line of a header may well be long.
+    """
     if max(map(len, lines), default=0) <= _SHORT_LINE:
         return lines
-    cut, long_lines = [], 0
+    cut = []
+    long_lines = 0
     for line in lines:
         if len(line) > _SHORT_LINE:
             long_lines += 1
-        cut.append(line[: _LONGEST_MATCHED if long_lines <= _MOST_LONG_LINES else _SHORT_LINE])
+        limit = _LONGEST_MATCHED if long_lines <= _MOST_LONG_LINES else _SHORT_LINE
+        cut.append(line[:limit])
     return cut
 
 
-# The digests of the dialects that must not be applied to a variable again.
-_APPLIED = "xneon_applied"
-# What a variable's values have been multiplied by.
-_SCALE = "xneon_scale"
-_MOST_QUALIFIERS = 10
-_LINKS = ("flag", "uncertainty")
-# The keys of a rule that become attributes, with the names of those.
-_COPIED = {
-    **{key: key for key in ("long_name", "saturation_phase", "positive", "coverage_factor")},
-    "place": PLACE,
-    "position": POSITION,
-    "good_from": GOOD_FROM,
-}
-# The attributes with which a variable already says what a key would.
-_SAID_BY = {**_COPIED, "good": "flag_meanings", "preferred": PREFERRED}
-_IN_ITS_UNITS = (*VALID, "actual_range")
+def _fits_any(text: str, wildcards: str | list[str]) -> bool:
+    """Tell whether a text fits a wildcard pattern, or any one of a list of them."""
+    patterns = [wildcards] if isinstance(wildcards, str) else wildcards
+    return any(fits(text, pattern) for pattern in patterns)
+
+
+# Applying a dialect's rules
 
 
 @dataclass
-class Statements:
-    """A Dataset's variables while dialects are applied. ``attrs`` are changed in place.
+class RuleApplier:
+    """The variables of one Dataset, while the rules of dialects are applied to them.
 
-    A dialect that is ``given`` replaces attributes. One that was recognised only fills in those
-    that are absent, unless its rule says ``when`` they are wrong: the user may have set them.
+    A given dialect replaces attributes. A recognised one only fills in those that are absent, since
+    the user may have set the others, unless its rule says ``when`` they are wrong.
+
+    Attributes
+    ----------
+    variables : mapping
+        The variables by name. They are not changed.
+    attrs : mapping
+        A copy of each variable's attributes, which is changed in place.
+    names_read : mapping
+        For each variable, the name by which a rule knows it. After a rename it is the earlier one.
+    by_name : mapping
+        The inverse: for each name that a rule may use, the present name of its variable.
+    fixed_units : collection of str
+        The variables whose units no rule may replace.
+    global_attrs : mapping
+        The Dataset's attributes, which a rule can quote as ``{key}``.
+    new_values : dict
+        The variables whose values a rule has masked or scaled, with their new values.
     """
 
     variables: Mapping[str, xr.Variable]
@@ -332,166 +482,256 @@ class Statements:
     names_read: Mapping[str, str]
     by_name: Mapping[str, str]
     fixed_units: Collection[str]
-    of_dataset: Attrs
+    global_attrs: Attrs
     new_values: dict[Hashable, xr.Variable] = field(default_factory=dict)
 
     def apply(self, dialect: Dialect, *, given: bool) -> None:
-        patterns = [key for key in dialect.variables if "*" in key or "?" in key]
-        keys = {name: self._keys(name, dialect, patterns) for name in self.attrs}
+        """Apply a dialect's rules, which updates ``attrs`` and ``new_values``."""
+        wildcards = [key for key in dialect.variables if "*" in key or "?" in key]
+        rule_keys = {name: self._rule_keys(name, dialect, wildcards) for name in self.attrs}
         if given and dialect.variables:
-            self._warn_of_misses(dialect, keys)
+            self._warn_of_slips(dialect, rule_keys)
         # All rules are chosen first, so that `when` sees the attributes as they came.
-        rules = {name: self._rule(name, dialect, keys[name], given) for name in keys if keys[name]}
+        rules = {
+            name: self._merged_rule(name, dialect, keys, given=given)
+            for name, keys in rule_keys.items()
+            if keys
+        }
         for name, rule in list(rules.items()):
-            self._link(name, rule, given)
-            for other in self._in_the_units_of(name) if "units" in rule else ():
-                rules[other] = {"units": rule["units"], **rules.get(other, {})}
+            self._link_companions(name, rule, given=given)
+            if "units" in rule:
+                for uncertainty in self._uncertainties_in_units_of(name):
+                    rules[uncertainty] = {"units": rule["units"], **rules.get(uncertainty, {})}
         for name, rule in rules.items():
             attrs = self.attrs[name]
-            self._identify(attrs, rule, GIVEN_DIALECT if given else DIALECT, dialect.name)
-            if self._revalue(name, rule) or (given and rule):
+            _write_identity(attrs, rule, dialect.name, given=given)
+            values_changed = self._apply_units_and_missing(name, rule)
+            if values_changed or (given and rule):
                 attrs[_APPLIED] = f"{attrs.get(_APPLIED, '')} {dialect.digest}".strip()
-            _describe(attrs, rule)
+            _write_other_attrs(attrs, rule)
 
-    def _warn_of_misses(self, dialect: Dialect, keys: Mapping[str, list[str]]) -> None:
-        """A dialect may cover more than one file has, but these look like slips."""
-        absent = {key.casefold(): key for key in dialect.variables if key not in self.by_name}
-        slips = [
-            f"has a rule for {absent[name.casefold()]!r}, but the variable is called {name!r}"
-            for name in keys
-            if name.casefold() in absent and name not in dialect.variables
-        ]
-        slips += [
-            f"gives {key!r} the {role} {other!r}, which is not there"
-            for key, rule in dialect.variables.items()
-            for role in _LINKS
-            if key in self.by_name
-            and (other := rule.get(role, key).replace("{name}", key)) not in self.by_name
-        ]
-        # A producer's dialect is for all of its files, and has no slips.
-        slips = [] if dialect.built_in else slips
-        if not slips and not any(keys.values()):
-            slips = ["names none of the variables"]
-        if slips:
-            warn(
-                f"The dialect {dialect.name!r} {slips[0]}. Under [variables], write the names as "
-                "the data have them, in the same letter case."
-            )
+    def _rule_keys(self, name: str, dialect: Dialect, wildcards: list[str]) -> list[str]:
+        """List the keys of the rules that fit a variable, the weakest first.
 
-    def _keys(self, name: str, dialect: Dialect, patterns: list[str]) -> list[str]:
-        """A variable's rules, the weakest first: its stem's, patterns in their order, its own."""
+        These are its name without qualifiers, the wildcard patterns in their order, and its name.
+        """
         names = dict.fromkeys((self.names_read[name], name))
-        stems = [stem for n in names for stem in _stems(n, dialect.qualifiers)]
-        fitting = [p for p in patterns if any(fits(n, p) for n in names)]
+        stems = [stem for spelling in names for stem in _stems(spelling, dialect.qualifiers)]
+        fitting = [key for key in wildcards if any(fits(spelling, key) for spelling in names)]
         return [key for key in (*stems, *fitting, *names) if key in dialect.variables]
 
-    def _rule(self, name: str, dialect: Dialect, keys: list[str], given: bool) -> Table:
+    def _warn_of_slips(self, dialect: Dialect, rule_keys: Mapping[str, list[str]]) -> None:
+        """Warn of the first likely slip in a given dialect, or else if it fits no variable."""
+        slips = self._find_slips(dialect)
+        # A producer's dialect is for all of its files, and has no slips.
+        if slips and not dialect.built_in:
+            problem = slips[0]
+        elif not any(rule_keys.values()):
+            problem = "names none of the variables"
+        else:
+            return
+        warn(
+            f"The dialect {dialect.name!r} {problem}. Under [variables], write the names as "
+            "the data have them, in the same letter case."
+        )
+
+    def _find_slips(self, dialect: Dialect) -> list[str]:
+        """Describe the rules whose name is in the wrong letter case, or whose companion is absent.
+
+        Any other rule without a variable is no slip: a dialect may cover more than one file has.
+        """
+        unused = {key.casefold(): key for key in dialect.variables if key not in self.by_name}
+        slips = [
+            f"has a rule for {unused[name.casefold()]!r}, but the variable is called {name!r}"
+            for name in self.attrs
+            if name.casefold() in unused and name not in dialect.variables
+        ]
+        for key, rule in dialect.variables.items():
+            if key not in self.by_name:
+                continue
+            for role in _COMPANION_KEYS:
+                companion = rule.get(role, key).replace("{name}", key)
+                if companion not in self.by_name:
+                    slips.append(f"gives {key!r} the {role} {companion!r}, which is not there")
+        return slips
+
+    def _merged_rule(self, name: str, dialect: Dialect, keys: list[str], *, given: bool) -> Table:
+        """Merge the rules of these keys into what is to be done to one variable.
+
+        Nothing is done to one of xneon's results, or to a variable that has had this dialect.
+        """
         attrs = self.attrs[name]
         if is_result(attrs) or dialect.digest in str(attrs.get(_APPLIED, "")):
             return {}
-        # A companion is not what a pattern says of its variable.
-        keys = [key for key in keys if ROLE not in attrs or key in self.by_name]
+        if ROLE in attrs:
+            # A companion is not what a wildcard says of its variable.
+            keys = [key for key in keys if key in self.by_name]
         merged: Table = {}
         stems = _stems(self.names_read[name], dialect.qualifiers)
         for key in keys:
             rule = dialect.variables[key]
             if key in stems and rule.get("preferred"):
-                # TA is preferred to TA_2, so that cannot inherit it.
-                rule = {k: value for k, value in rule.items() if k != "preferred"}
-            when = rule.get("when", {})
-            if all(_is_one_of(self._fact(name, fact), value) for fact, value in when.items()):
-                merged |= rule if given or when else _absent(rule, attrs)
+                # TA is preferred to TA_2, so TA_2 cannot inherit that.
+                rule = rule.copy()
+                del rule["preferred"]
+            conditions = rule.get("when", {})
+            if self._meets(name, conditions):
+                merged |= rule if given or conditions else _only_what_is_absent(rule, attrs)
         for key in merged.keys() & {"gas", "units"}:
-            merged[key] = filled_in(merged[key], self.of_dataset)
+            merged[key] = filled_in(merged[key], self.global_attrs)
             if merged[key] is None:
                 del merged[key]
         if name in self.fixed_units or quantity_in(self.variables[name]) is not None:
             merged.pop("units", None)
         return merged
 
-    def _fact(self, name: str, key: str) -> str:
-        """An attribute, or the type in which the file has the variable."""
-        if key == "dtype":
-            return str(self.variables[name].encoding.get(key, ""))
-        return as_text(self.attrs[name].get(key, ""))
+    def _meets(self, name: str, conditions: Table) -> bool:
+        """Tell whether a variable meets a rule's ``when``.
 
-    def _link(self, name: str, rule: Table, given: bool) -> None:
-        attrs, read = self.attrs[name], self.names_read[name]
-        for role in _LINKS:
-            other = self.by_name.get(rule.get(role, "").replace("{name}", read))
-            listed = ancillary_names(attrs, self.by_name) if other else []
-            if other is None or other == name or (other in listed and not given):
+        Each key is an attribute, or is ``dtype`` for the type in which the file has the variable.
+        """
+        for key, wildcards in conditions.items():
+            if key == "dtype":
+                actual = str(self.variables[name].encoding.get("dtype", ""))
+            else:
+                actual = as_text(self.attrs[name].get(key, ""))
+            if not _fits_any(actual, wildcards):
+                return False
+        return True
+
+    def _link_companions(self, name: str, rule: Table, *, given: bool) -> None:
+        """List the flag and the uncertainty that a rule names among a variable's companions."""
+        attrs, name_read = self.attrs[name], self.names_read[name]
+        for role in _COMPANION_KEYS:
+            companion = self.by_name.get(rule.get(role, "").replace("{name}", name_read))
+            if companion is None or companion == name:
                 continue
-            dims, theirs = (set(self.variables[each].dims) for each in (name, other))
+            listed = ancillary_names(attrs, self.by_name) if companion else []
+            fits_in_shape = set(self.variables[companion].dims) <= set(self.variables[name].dims)
             # What the user has added under xneon's own suffix is not displaced by a guess.
-            if given or (theirs <= dims and f"{read}_{role}" not in self.by_name):
-                attrs["ancillary_variables"] = " ".join(dict.fromkeys([other, *listed]))
-                self.attrs[other][ROLE] = role
+            has_one_by_suffix = f"{name_read}_{role}" in self.by_name
+            if given or (companion not in listed and fits_in_shape and not has_one_by_suffix):
+                attrs["ancillary_variables"] = " ".join(dict.fromkeys([companion, *listed]))
+                self.attrs[companion][ROLE] = role
 
-    def _in_the_units_of(self, name: str) -> list[str]:
-        """A variable's uncertainties, as far as they have its label, right or wrong, or none."""
+    def _uncertainties_in_units_of(self, name: str) -> list[str]:
+        """List the uncertainties of a variable that must follow when a rule changes its units.
+
+        These are the ones that have the same units so far, right or wrong, or that have none.
+        """
         attrs = self.attrs[name]
-        listed = ancillary_names(attrs, self.attrs)
-        others = [
-            *(o for o in listed if o in self.attrs and self.attrs[o].get(ROLE) in DIFFERENCES),
-            *(
-                self.by_name.get(f"{self.names_read[name]}_{role}")
-                for role in (*DIFFERENCES, *CORRELATED)
-            ),
+        listed = [
+            companion
+            for companion in ancillary_names(attrs, self.attrs)
+            if companion in self.attrs and self.attrs[companion].get(ROLE) in DIFFERENCES
         ]
-        labels = (None, attrs.get("units"))
-        return [other for other in others if other and self.attrs[other].get("units") in labels]
+        by_suffix = [
+            self.by_name.get(f"{self.names_read[name]}_{role}")
+            for role in (*DIFFERENCES, *CORRELATED)
+        ]
+        return [
+            companion
+            for companion in filter(None, (*listed, *by_suffix))
+            if self.attrs[companion].get("units") in (None, attrs.get("units"))
+        ]
 
-    @staticmethod
-    def _identify(attrs: dict[Any, Any], rule: Table, mark: str, dialect: str) -> None:
-        identity = {key: rule[key] for key in (*IDENTITY, "molar_mass") if key in rule}
-        if not identity:
-            return
-        if "standard_name" in rule or "quantity" in rule:
-            gas = None if "standard_name" in rule else declared_gas(attrs)
-            for key in IDENTITY:
-                attrs.pop(key, None)
-            attrs.update({"gas": gas.name} if gas else {})
-        elif not standard_name_of(attrs):
-            # The mark would make one that is not CF's count.
-            attrs.pop("standard_name", None)
-        attrs.pop(DIALECT, None)
-        attrs.update({**identity, mark: dialect})
+    def _apply_units_and_missing(self, name: str, rule: Table) -> bool:
+        """Set a variable's units and mask its missing codes. Tell whether it got new values.
 
-    def _revalue(self, name: str, rule: Table) -> bool:
-        """Set the units. Their scale goes into the values: "0.1 degC" has no certain zero."""
+        The scale in units such as "0.1 degC" goes into the values, since those units have no
+        certain zero. It replaces any scale that an earlier dialect applied: they do not multiply.
+        """
         attrs = self.attrs[name]
         variable = self.new_values.get(name, self.variables[name])
-        scale = before = float(attrs.get(_SCALE, 1))
+        old_scale = float(attrs.get(_SCALE, 1))
+        scale = old_scale
         if "units" in rule:
             scale, attrs["units"] = split_scale(rule["units"])
-        codes = [] if name in variable.dims else rule.get("missing", [])
-        if variable.dtype.kind not in "iuf" and scale != before:
-            raise InputError(
-                f"{name!r} holds {variable.dtype} values, which the units {rule['units']!r} cannot "
-                "scale. Check that the dialect is for this file."
-            )
-        if scale == before and not (codes and variable.dtype.kind in "iuf"):
+        if variable.dtype.kind not in "iuf":
+            if scale != old_scale:
+                raise InputError(
+                    f"{name!r} holds {variable.dtype} values, which the units {rule['units']!r} "
+                    "cannot scale. Check that the dialect is for this file."
+                )
             return False
+        # An index must have no gaps.
+        codes = [] if name in variable.dims else rule.get("missing", [])
+        if scale == old_scale and not codes:
+            return False
+
         if any(key in attrs for key in PACKING):
             variable = plain(variable)
         for code in codes:
-            stored = variable.dtype.type(code * before) if variable.dtype.kind == "f" else code
-            variable = _decoded(variable, missing_value=stored)
-        if scale != before:
-            variable = _decoded(variable, scale_factor=np.float64(scale / before))
+            stored = variable.dtype.type(code * old_scale) if variable.dtype.kind == "f" else code
+            variable = _lazily_decoded(variable, missing_value=stored)
+        if scale != old_scale:
+            factor = scale / old_scale
+            variable = _lazily_decoded(variable, scale_factor=np.float64(factor))
             attrs[_SCALE] = scale
-            for key in _IN_ITS_UNITS:
+            for key in _SCALED_ATTRS:
                 if np.asarray(attrs.get(key, "")).dtype.kind in "iuf":
-                    attrs[key] = np.multiply(attrs[key], scale / before)
+                    attrs[key] = np.multiply(attrs[key], factor)
         for key in PACKING:
             attrs.pop(key, None)
         self.new_values[name] = variable
         return True
 
 
-def _describe(attrs: dict[Any, Any], rule: Table) -> None:
-    attrs.update({attribute: rule[key] for key, attribute in _COPIED.items() if key in rule})
+def _stems(name: str, qualifiers: list[str]) -> list[str]:
+    """List what is left of a name as each qualifier is taken off its end, the shortest first.
+
+    The qualifier "#" stands for any number. With it, TA_1_2 has the stems TA and TA_1.
+    """
+    stems: list[str] = []
+    while qualifiers and len(stems) < _MOST_QUALIFIERS:
+        name, _, last_word = name.rpartition("_")
+        qualifier = "#" if last_word.isdecimal() else last_word
+        if qualifier not in qualifiers:
+            break
+        stems.insert(0, name)
+    return stems
+
+
+def _only_what_is_absent(rule: Table, attrs: Attrs) -> Table:
+    """Return the part of a rule on which a variable's attributes say nothing yet."""
+    is_identified = bool(standard_name_of(attrs)) or "gas" in attrs or "quantity" in attrs
+    absent = {}
+    for key, value in rule.items():
+        is_said = (
+            is_identified if key in _IDENTITY_KEYS else _EQUIVALENT_ATTRS.get(key, key) in attrs
+        )
+        if not is_said:
+            absent[key] = value
+    return absent
+
+
+def _write_identity(attrs: dict[Any, Any], rule: Table, dialect_name: str, *, given: bool) -> None:
+    """Write what a rule says that a variable is, and mark the variable with the dialect's name.
+
+    A standard name or a quantity replaces the whole earlier identity, but a quantity keeps the gas.
+    """
+    identity = {key: rule[key] for key in _IDENTITY_KEYS if key in rule}
+    if not identity:
+        return
+    if "standard_name" in rule or "quantity" in rule:
+        kept_gas = None if "standard_name" in rule else declared_gas(attrs)
+        for key in IDENTITY_ATTRS:
+            attrs.pop(key, None)
+        if kept_gas:
+            attrs["gas"] = kept_gas.name
+    elif not standard_name_of(attrs):
+        # The dialect's mark would make a standard name count that is not CF's.
+        attrs.pop("standard_name", None)
+    attrs.pop(DIALECT, None)
+    attrs.update(identity)
+    attrs[GIVEN_DIALECT if given else DIALECT] = dialect_name
+
+
+def _write_other_attrs(attrs: dict[Any, Any], rule: Table) -> None:
+    """Write the keys of a rule that are neither its identity, its companions nor its units."""
+    for key, attribute in _COPIED_KEYS.items():
+        if key in rule:
+            attrs[attribute] = rule[key]
     if "good" in rule:
         attrs[GOOD_CODES] = json.dumps(rule["good"])
     if "preferred" in rule:
@@ -499,36 +739,13 @@ def _describe(attrs: dict[Any, Any], rule: Table) -> None:
     if "valid_range" in rule:
         for key in VALID:
             attrs.pop(key, None)
-        attrs.update({"valid_range": np.array(rule["valid_range"])} if rule["valid_range"] else {})
+        # An empty list only removes the file's own range.
+        if rule["valid_range"]:
+            attrs["valid_range"] = np.array(rule["valid_range"])
 
 
-def _is_one_of(text: str, patterns: str | list[str]) -> bool:
-    choices = [patterns] if isinstance(patterns, str) else patterns
-    return any(fits(text, pattern) for pattern in choices)
-
-
-def _stems(name: str, qualifiers: list[str]) -> list[str]:
-    """A name without the qualifiers at its end, the shortest first. # is any number."""
-    stems: list[str] = []
-    while qualifiers and len(stems) < _MOST_QUALIFIERS:
-        name, _, word = name.rpartition("_")
-        if ("#" if word.isdecimal() else word) not in qualifiers:
-            break
-        stems.insert(0, name)
-    return stems
-
-
-def _absent(rule: Table, attrs: Attrs) -> Table:
-    """The part of a rule that contradicts none of a variable's attributes."""
-    identified = standard_name_of(attrs) or "gas" in attrs or "quantity" in attrs
-    return {
-        key: value
-        for key, value in rule.items()
-        if not (identified if key in (*IDENTITY, "molar_mass") else _SAID_BY.get(key, key) in attrs)
-    }
-
-
-def _decoded(variable: xr.Variable, **packing: Any) -> xr.Variable:
+def _lazily_decoded(variable: xr.Variable, **packing: Any) -> xr.Variable:
+    """Mask or scale a variable as if it had these CF attributes, without reading its file."""
     decoded = unpacked(xr.Variable(variable.dims, held_by(variable), packing))
     # The old packing does not suit the new values.
     decoded.encoding = {key: value for key, value in variable.encoding.items() if key == "source"}
