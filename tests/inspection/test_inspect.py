@@ -8,7 +8,9 @@ import xarray as xr
 
 import xneon
 from tests.datasets import dataset, network
+from xneon._remedies import reworded
 from xneon.cli._main import main
+from xneon.inspection._inspect import report_text
 
 
 def rows(report):
@@ -56,6 +58,15 @@ def test_an_unclear_gas_says_why():
     found = rows(xneon.inspect(dataset(co2=(420, "ppm"))))
     assert found["co2"][2] == "not clear"
     assert "wet or dry" in found["co2:"][0]
+
+
+def test_the_remedies_in_a_report_can_be_reworded():
+    report = xneon.inspect(dataset(co2=(420, "ppm")))
+    assert isinstance(report, xneon.Report)
+    assert report_text(report, str) == str(report)
+    found = rows(report_text(report, lambda text: reworded(text, lambda remedy: f"<{remedy}>")))
+    assert found["co2:"][0].endswith("Say which it is with <source=>.")
+    assert found["baro.altimeter"] == ["no", "Needs <pressure=>."]
 
 
 def test_an_empty_dataset():

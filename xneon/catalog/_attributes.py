@@ -230,9 +230,9 @@ def stated(attrs: Attrs) -> dict[Any, Any]:
 
 
 def with_inferred(stated_attrs: Attrs, inferred: Mapping[str, str], name: str) -> dict[Any, Any]:
-    """Add inferred attributes to the stated ones, with the record by which ``stated`` undoes that.
+    """Add inferred attributes to the stated ones, with a record of the changes.
 
-    ``name`` is the name from which the variable's meaning was read.
+    ``stated`` undoes them by that record. ``name`` is the name that the meaning was read from.
     """
     changes = tuple(
         (key, as_text(stated_attrs[key]) if key in stated_attrs else None, value)
