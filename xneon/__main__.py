@@ -1,4 +1,4 @@
-"""``python -m xneon``."""
+"""Let ``python -m xneon`` run the ``xneon`` command."""
 
 from xneon.cli._main import main
 

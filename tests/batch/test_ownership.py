@@ -156,11 +156,11 @@ def test_verifying_does_not_give_a_users_file_away(run, output, site):
 
 
 def test_a_file_that_appears_during_the_run_fails_its_input(run, output, monkeypatch):
-    def do_whole(job, scratch, work=_run.do_whole):
+    def process_whole(job, scratch, work=_run.process_whole):
         output.write_text("mine")
         return work(job, scratch)
 
-    monkeypatch.setattr(_run, "do_whole", do_whole)
+    monkeypatch.setattr(_run, "process_whole", process_whole)
     assert "did not write" in run().error.item()
     assert output.read_text() == "mine"
 

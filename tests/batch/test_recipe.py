@@ -171,7 +171,7 @@ def test_files_are_in_one_order_whatever_the_separator(tmp_path, monkeypatch):
     """A slash sorts before the digits, and a backslash after them."""
     monkeypatch.setattr("xneon._user_files.os", SimpleNamespace(sep="\\", path=os.path))
     monkeypatch.setattr(glob, "glob", lambda *_, **__: ["p10\\a.xml", "p1\\a.xml"])
-    found = _step_arguments.matches("*/a.xml", tmp_path, "calibration")
+    found = _step_arguments.matching_paths("*/a.xml", tmp_path, "calibration")
     assert found == [tmp_path / "p1\\a.xml", tmp_path / "p10\\a.xml"]
 
 

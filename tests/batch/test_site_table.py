@@ -12,7 +12,7 @@ import xneon
 from xneon import InputError, InputWarning
 from xneon.batch import _site_table
 from xneon.batch._recipe import load_recipe
-from xneon.batch._work import JobOutcome, results_of
+from xneon.batch._work import JobOutcome, build_results
 from xneon.shf._simulate import simulate_plate
 
 ALTIMETER = '[[steps]]\ncall = "baro.altimeter"\n'
@@ -333,6 +333,6 @@ def test_the_tasks_of_a_history_grow_with_its_rows(tmp_path, with_table, simulat
 
     def graph(rows):
         (job,) = load_recipe(with_table(surveys(rows), ALTIMETER + SURVEYED + mean)).jobs
-        return results_of(job, JobOutcome()).__dask_graph__()
+        return build_results(job, JobOutcome()).__dask_graph__()
 
     assert len(graph(40)) <= 10 * len(graph(4))

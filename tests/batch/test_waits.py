@@ -23,7 +23,7 @@ def two_sites(tmp_path, recipe, simulate):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    for name in ("PATIENCE_SECONDS", "QUEUE_SECONDS"):
+    for name in ("_PATIENCE_SECONDS", "_QUEUE_SECONDS"):
         monkeypatch.setattr(_cluster, name, 1.0)
     monkeypatch.setattr(_cluster, "_ASK_EVERY_SECONDS", 0.1)
     monkeypatch.setattr(_cluster, "_ENDING_SECONDS", 0.5)

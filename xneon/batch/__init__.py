@@ -1,1 +1,1 @@
-"""Private: recipes on a dask cluster."""
+"""Run a recipe over an archive of inputs, on a dask cluster. Only ``xneon.reprocess`` is public."""

@@ -1,43 +1,85 @@
-"""Puts advice on attributes, which speaks Python, into the words of a recipe or a dialect."""
+"""Put the remedies of errors and warnings into the words of a recipe.
+
+Outside Python, only a dialect can set a variable's attributes. The commands say that in the same
+way as recipes do, so they share ``reword_message`` and ``dialect_wording``.
+"""
 
 import json
 import re
+from collections.abc import Callable
 
-_NAME = r"""ds\[(?P<quote>['"])(?P<name>.+?)(?P=quote)\]\.attrs"""
-SETS_UNITS = re.compile(_NAME + r"\['units'\](?: = '(?P<units>.+?)'| to its own)")
-_SETS_ANOTHER = re.compile(_NAME + r"\['(?P<key>\w+)'\] = '(?P<value>.+?)'")
-_RENAMES = re.compile(r"\brename=\{'(?P<name>.+?)': '(?P<new>.+?)'\}")
-_READ_OPTION = re.compile(
-    r"\b((?:drop_strays|exclude|utc_offset|header_line|names|missing|time_format)=)"
+from xneon._errors import cut_short
+from xneon._remedies import (
+    NamedAttribute,
+    Option,
+    Remedy,
+    Rename,
+    SetAttribute,
+    remedies_in,
+    reworded,
 )
-_NAMES_AN_ATTRIBUTE = re.compile(
-    r"standard_name|long_name|attribute (?:quantity|saturation_phase|coverage_factor)|dialect"
+
+# The options that belong into a recipe's table [read], and that no step has too.
+_READING_OPTIONS = (
+    "drop_strays",
+    "exclude",
+    "header_line",
+    "missing",
+    "names",
+    "time_format",
+    "utc_offset",
 )
-
-
-def through_a_dialect(message: str, how: str) -> str:
-    """``how`` says where a dialect is given."""
-    message = _SETS_ANOTHER.sub(
-        lambda found: f'variables.{_key(found)}.{found["key"]} = "{found["value"]}" in a dialect',
-        message,
-    )
-    is_about_one = re.search(r"(?i)\bthe dialect\b|dialect[ =]['\"]|\.toml", message)
-    if is_about_one or "\n" in message or not _NAMES_AN_ATTRIBUTE.search(message):
-        return message
-    return f"{message} A dialect sets such attributes: {how}."
+_BARE_TOML_KEY = re.compile(r"[A-Za-z0-9_-]+")
 
 
 def in_a_recipe(message: str) -> str:
-    def option(found: re.Match[str]) -> str:
-        value = f' = "{found["units"]}"' if found["units"] else " to its own"
-        return f"read.units.{_key(found)}{value}"
-
-    message = _RENAMES.sub(lambda found: f'read.rename.{_key(found)} = "{found["new"]}"', message)
-    message = _READ_OPTION.sub(r"read.\1", message).replace("strays=False", "strays=false")
-    how = "write them as read.dialect.variables.NAME.KEY"
-    return through_a_dialect(SETS_UNITS.sub(option, message), how)
+    """Return an error's or a warning's message as plain text for the author of a recipe."""
+    return reword_message(message, _recipe_wording, "write them as read.dialect.variables.NAME.KEY")
 
 
-def _key(found: re.Match[str]) -> str:
-    name = found["name"]
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
+def _recipe_wording(remedy: Remedy) -> str:
+    """Write a remedy as the entry of a recipe that carries it out."""
+    match remedy:
+        case Option("drop_strays", "False"):
+            return "read.drop_strays=false"
+        case Option(name) if name in _READING_OPTIONS:
+            return f"read.{remedy}"
+        case Rename(old, new):
+            return f'read.rename.{_toml_key(old)} = "{new}"'
+        case SetAttribute(variable, "units", None):
+            return f"read.units.{_toml_key(variable)} to its own"
+        case SetAttribute(variable, "units", units):
+            return f'read.units.{_toml_key(variable)} = "{units}"'
+    return dialect_wording(remedy)
+
+
+def reword_message(message: str, wording: Callable[[Remedy], str], how_to_give_dialect: str) -> str:
+    """Return a message as plain text, cut short, with each remedy in the words of ``wording``.
+
+    A message of one line that asks for an attribute gets one more sentence, which points to
+    dialects and ends with ``how_to_give_dialect``.
+    """
+    text = cut_short(reworded(message, wording))
+    if "\n" not in text and any(map(_needs_a_dialect, remedies_in(message))):
+        return f"{text} A dialect sets such attributes: {how_to_give_dialect}."
+    return text
+
+
+def dialect_wording(remedy: Remedy) -> str:
+    """Write the setting of an attribute as a line of a dialect, and any other remedy as it is."""
+    if isinstance(remedy, SetAttribute) and remedy.value is not None:
+        key = f"variables.{_toml_key(remedy.variable)}.{remedy.key}"
+        return f'{key} = "{remedy.value}" in a dialect'
+    return str(remedy)
+
+
+def _needs_a_dialect(remedy: Remedy) -> bool:
+    """Tell whether a remedy asks for an attribute other than the units, which have an option."""
+    if isinstance(remedy, SetAttribute):
+        return remedy.key != "units"
+    return isinstance(remedy, NamedAttribute)
+
+
+def _toml_key(name: str) -> str:
+    """Write a variable's name as one key of TOML, in quotes if it needs them."""
+    return name if _BARE_TOML_KEY.fullmatch(name) else json.dumps(name, ensure_ascii=False)

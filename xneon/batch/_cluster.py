@@ -1,4 +1,9 @@
-"""Run the inputs of a recipe on a dask cluster, with a time limit on every wait for it."""
+"""Run the inputs of a recipe on a dask cluster, with a time limit on every wait for it.
+
+An input is processed either *whole*, as one task on one worker, or *spread*: its chunks are then
+computed by all workers, and written by this process. The file has the time limits, then the
+connection to a local or a given cluster, the dispatch of the inputs, and the work on a spread one.
+"""
 
 import importlib
 import logging
@@ -17,7 +22,7 @@ from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -34,33 +39,46 @@ from xneon.batch._recipe import Job
 from xneon.batch._work import (
     JobOutcome,
     attempt,
-    cause_of,
-    do_whole,
+    build_results,
+    event_topic,
+    failure_message,
     output_targets,
-    results_of,
-    topic_of,
+    process_whole,
 )
 from xneon.compiler._jit import machine_code_runs
 from xneon.io._gather import MAP_FILES
 from xneon.io._write import Targets
 
-Answer = TypeVar("Answer")
+T = TypeVar("T")
 
-POLL_SECONDS = 0.1
-# A first start under a virus scanner takes minutes, and so may a scheduler with a large graph.
-PATIENCE_SECONDS = 300.0
-# The workers of a batch system wait in its queue.
-QUEUE_SECONDS = 24 * 3600.0
+_POLL_SECONDS = 0.1
 _ASK_EVERY_SECONDS = 2.0
-_AGAIN = (
+# A first start under a virus scanner takes minutes, and so may a scheduler with a large graph.
+_PATIENCE_SECONDS = 300.0
+# The workers of a batch system wait in its queue.
+_QUEUE_SECONDS = 24 * 3600.0
+_CONNECTING_SECONDS = 30
+_ENDING_SECONDS = 30
+_HOW_TO_RESUME = (
     "What was done is kept: start the cluster again if it is your own, and run the recipe again "
     "for the rest."
 )
 
+# The memory that a local worker is taken to need.
+_WORKER_BYTES = 2**30
+_SCRIPT = Path(__file__).with_name("_local_cluster.py")
+# By dask's default, glibc returns each freed chunk to the system, and a quarter of a worker's
+# time goes into getting it back.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**24)}
 
-def in_time(call: Callable[[], Answer]) -> Answer:
-    """What a call returns, or a TimeoutError. dask's calls and a pipe's have no limit to set."""
-    answer: futures.Future[Answer] = futures.Future()
+
+def _call_with_timeout(call: Callable[[], T]) -> T:
+    """Return what a call returns, or raise a TimeoutError after ``_PATIENCE_SECONDS``.
+
+    This is for calls that have no limit to set, as dask's and a pipe's. The call runs in a thread,
+    which is abandoned if the time runs out.
+    """
+    answer: futures.Future[T] = futures.Future()
 
     def work() -> None:
         try:
@@ -69,145 +87,179 @@ def in_time(call: Callable[[], Answer]) -> Answer:
             answer.set_exception(error)
 
     threading.Thread(target=work, daemon=True).start()
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + _PATIENCE_SECONDS
     # In short waits, since Windows lets Ctrl-C through only between two.
     while not answer.done() and time.monotonic() < deadline:
-        futures.wait([answer], POLL_SECONDS)
+        futures.wait([answer], _POLL_SECONDS)
     return answer.result(timeout=0)
 
 
-def fetched(future: "Future[Answer]") -> Answer:
-    """An ended task's result. A TimeoutError if its worker has died since, and it is run again."""
-    return future.result(timeout=PATIENCE_SECONDS if future.done() else POLL_SECONDS)
+def _fetch_result(future: "Future[T]") -> T:
+    """Fetch the result of a task that has ended.
+
+    If its worker has died since, dask runs the task again, and this soon raises a TimeoutError.
+    """
+    return future.result(timeout=_PATIENCE_SECONDS if future.done() else _POLL_SECONDS)
 
 
-class Watch:
-    """Stops a run whose scheduler is gone or silent, or that has been too long without a worker."""
+class Watchdog:
+    """A client's guard, which raises RunStopped rather than wait for a cluster that is gone.
 
-    def __init__(self, client: Client, *, queued: bool) -> None:
+    A cluster counts as gone if its scheduler is lost or silent, or has long been without a worker.
+    With ``may_be_queued``, the workers may be in a batch system's queue, and get a day to come.
+    """
+
+    def __init__(self, client: Client, *, may_be_queued: bool) -> None:
         self.client = client
-        self._without_workers = QUEUE_SECONDS if queued else PATIENCE_SECONDS
-        self._last_asked = self._last_manned = time.monotonic()
+        self._seconds_for_workers = _QUEUE_SECONDS if may_be_queued else _PATIENCE_SECONDS
+        self._last_asked = time.monotonic()
+        self._last_had_workers = self._last_asked
         self._why_stopped = ""
 
-    def ask(self, question: Callable[[], Answer]) -> Answer:
-        """The scheduler's answer."""
+    def ask(self, question: Callable[[], T]) -> T:
+        """Make a call to the scheduler, and return its answer. After one failure, all fail."""
         if not self._why_stopped:
             try:
                 if self.client.status == "running":
-                    return in_time(question)
+                    return _call_with_timeout(question)
                 self._why_stopped = "The connection to the cluster was lost."
             except TimeoutError:
-                self._why_stopped = f"The cluster gave no answer in {_span(PATIENCE_SECONDS)}."
+                waited = _seconds_text(_PATIENCE_SECONDS)
+                self._why_stopped = f"The cluster gave no answer in {waited}."
             except Exception:
                 self._why_stopped = "The connection to the cluster was lost."
-        raise RunStopped(f"{self._why_stopped} {_AGAIN}") from None
+        raise RunStopped(f"{self._why_stopped} {_HOW_TO_RESUME}") from None
 
-    def threads(self) -> int:
-        """Of all the workers. The scheduler is asked, since a client is slow to notice its loss."""
+    def count_threads(self) -> int:
+        """Return the number of threads of all workers, or raise RunStopped if the cluster is gone.
+
+        The scheduler is asked, since a client is slow to notice its loss.
+        """
         count = sum(self.ask(self.client.nthreads).values())
         self._last_asked = time.monotonic()
         if count:
-            self._last_manned = self._last_asked
-        elif self._last_asked - self._last_manned > self._without_workers:
-            self._why_stopped = f"The cluster has had no worker for {_span(self._without_workers)}."
-            raise RunStopped(f"{self._why_stopped} {_AGAIN}")
+            self._last_had_workers = self._last_asked
+        elif self._last_asked - self._last_had_workers > self._seconds_for_workers:
+            waited = _seconds_text(self._seconds_for_workers)
+            self._why_stopped = f"The cluster has had no worker for {waited}."
+            raise RunStopped(f"{self._why_stopped} {_HOW_TO_RESUME}")
         return int(count)
 
     def check_if_due(self) -> None:
+        """Check that the cluster is still there, unless that was just done."""
         if time.monotonic() - self._last_asked > _ASK_EVERY_SECONDS:
-            self.threads()
+            self.count_threads()
 
-    def result(self, future: "Future[Answer]") -> Answer:
+    def wait_for(self, future: "Future[T]") -> T:
+        """Return a task's result or raise its error, waiting as long as the cluster is there."""
         done = threading.Event()
         future.add_done_callback(lambda _: done.set())
-        while not done.wait(POLL_SECONDS):
+        while not done.wait(_POLL_SECONDS):
             self.check_if_due()
         while True:
             try:
-                return fetched(future)
+                return _fetch_result(future)
             except TimeoutError:
                 if future.status == "error":
-                    raise
+                    raise  # The task itself has timed out.
                 self.check_if_due()
 
-    def cancel(self, unwanted: list["Future[Any]"]) -> None:
-        if unwanted:
+    def cancel(self, tasks: list["Future[Any]"]) -> None:
+        """Cancel tasks, if the cluster can still be reached."""
+        if tasks:
             with suppress(RunStopped):
-                self.ask(lambda: self.client.cancel(unwanted))
+                self.ask(lambda: self.client.cancel(tasks))
 
 
-def _span(seconds: float) -> str:
+def _seconds_text(seconds: float) -> str:
+    """Write a duration for a message, in hours if it is longer than one."""
     return f"{seconds / 3600:g} hours" if seconds > 3600 else f"{seconds:g} seconds"
 
 
-_WORKER_BYTES = 2**30
-_CLIENT_SECONDS, _ENDING_SECONDS = 30, 30
-_SCRIPT = Path(__file__).with_name("_local_cluster.py")
-# By dask's default, glibc returns each freed chunk to the system, and a quarter of a worker's
-# time goes into getting it back.
-_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**24)}
-
-
 def most_workers() -> int:
-    """One for each core, as far as memory allows."""
+    """Return how many local workers this machine can take: one for each core, as memory allows."""
     return max(1, min(int(CPU_COUNT), int(MEMORY_LIMIT) // _WORKER_BYTES - 1))
 
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
-    with tempfile.TemporaryFile() as log, _cluster_process(workers, log) as cluster:
-        assert cluster.stdout is not None
-        # A cluster warns on its workers, where nobody would see it.
+    """Start a cluster on this machine and yield its client. Raise OSError if it does not start."""
+    with tempfile.TemporaryFile() as log, _cluster_process(workers, log) as process:
+        assert process.stdout is not None
+        # If machine code is forbidden, this warns here. On the workers nobody would see that.
         machine_code_runs()
         try:
-            address = in_time(cluster.stdout.readline).decode().strip()
+            address = _call_with_timeout(process.stdout.readline).decode().strip()
         except TimeoutError:
             address = ""
         if not address:
             log.seek(0)
-            said = log.read().decode(errors="replace")[-2000:].strip() or "It gave no sign in time."
+            end_of_log = log.read().decode(errors="replace")[-2000:].strip()
+            cause = end_of_log or "It gave no sign in time."
             raise OSError(
                 "The local cluster did not start. Let Python listen on 127.0.0.1 if a firewall "
-                f"forbids it, or pass a cluster of your own.\n{said}"
+                f"forbids it, or pass a cluster of your own.\n{cause}"
             )
-        with _own_client(address, timeout=_CLIENT_SECONDS) as client:
+        with _quiet_client(address, timeout=_CONNECTING_SECONDS) as client:
             yield client
 
 
 @contextmanager
 def _cluster_process(workers: int, log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
-    paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    """Run the local cluster's script, with its errors going to ``log``, and end it afterwards."""
+    import_paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     # Ctrl-C is for this process, which then ends the cluster.
-    apart: dict[str, Any] = {"start_new_session": True}
+    detached: dict[str, Any] = {"start_new_session": True}
     if sys.platform == "win32":
-        apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
-    cluster = subprocess.Popen(
+        flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
+        detached = {"creationflags": flags}
+    process = subprocess.Popen(
         [sys.executable, "-P", str(_SCRIPT), str(workers)],
         bufsize=0,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=log,
-        env={**_KEEP_MEMORY, **os.environ, "PYTHONPATH": paths},
-        **apart,
+        env={**_KEEP_MEMORY, **os.environ, "PYTHONPATH": import_paths},
+        **detached,
     )
-    assert cluster.stdin is not None and cluster.stdout is not None
+    assert process.stdin is not None and process.stdout is not None
     try:
-        yield cluster
+        yield process
     finally:
-        cluster.stdin.close()
+        # The script takes this for its signal to end.
+        process.stdin.close()
         with suppress(subprocess.TimeoutExpired):
-            cluster.wait(_ENDING_SECONDS)
-        # Its workers end with it.
-        cluster.kill()
+            process.wait(_ENDING_SECONDS)
+        # If it is stuck, its workers end with it.
+        process.kill()
         with suppress(subprocess.TimeoutExpired):
-            cluster.wait(_ENDING_SECONDS)
-        cluster.stdout.close()
+            process.wait(_ENDING_SECONDS)
+        process.stdout.close()
 
 
 @contextmanager
-def _own_client(cluster: object, **options: Any) -> Iterator[Client]:
-    """Without dask's tracebacks for a lost connection, which the run reports itself."""
+def given_client(cluster: object, scratch: Path) -> Iterator[Client]:
+    """Yield a client of the user's cluster, after checking that a worker can do the work.
+
+    ``cluster`` is a client, which stays open, or else an address or a cluster object.
+    """
+    with ExitStack() as stack:
+        client = cluster
+        if not isinstance(client, Client):
+            try:
+                client = stack.enter_context(_quiet_client(cluster))
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"No dask scheduler answers at {cluster!r} ({error}). Check its address, such "
+                    "as tcp://HOST:8786."
+                ) from error
+        _check_a_worker(client, scratch)
+        yield client
+
+
+@contextmanager
+def _quiet_client(cluster: object, **options: Any) -> Iterator[Client]:
+    """Open a client that logs no tracebacks for a lost connection, which the run reports itself."""
 
     def is_wanted(record: logging.LogRecord) -> bool:
         return not record.exc_info and "Failed to reconnect" not in str(record.msg)
@@ -223,24 +275,8 @@ def _own_client(cluster: object, **options: Any) -> Iterator[Client]:
             logger.removeFilter(is_wanted)
 
 
-@contextmanager
-def given_client(cluster: object, scratch: Path) -> Iterator[Client]:
-    """The user's client, which stays open, or a new one for an address or a cluster object."""
-    with ExitStack() as stack:
-        client = cluster
-        if not isinstance(client, Client):
-            try:
-                client = stack.enter_context(_own_client(cluster))
-            except (OSError, ValueError, TypeError) as error:
-                raise InputError(
-                    f"No dask scheduler answers at {cluster!r} ({error}). Check its address, such "
-                    "as tcp://HOST:8786."
-                ) from error
-        _check_a_worker(client, scratch)
-        yield client
-
-
 def _check_a_worker(client: Client, scratch: Path) -> None:
+    """Refuse a cluster if a worker has another version of xneon, or cannot see ``scratch``."""
     folder = str(scratch)
 
     # Defined here so that it travels whole, to a worker that may lack xneon.
@@ -248,211 +284,251 @@ def _check_a_worker(client: Client, scratch: Path) -> None:
         import importlib.util
         import pathlib
 
-        found = importlib.util.find_spec("xneon")
-        version = importlib.import_module("xneon").__version__ if found else "none"
+        has_xneon = importlib.util.find_spec("xneon")
+        version = importlib.import_module("xneon").__version__ if has_xneon else "none"
         return version, pathlib.Path(folder).is_dir()
 
-    version, shared = Watch(client, queued=True).result(client.submit(probe, pure=False))
+    watchdog = Watchdog(client, may_be_queued=True)
+    version, sees_folder = watchdog.wait_for(client.submit(probe, pure=False))
     if version != __version__:
         raise InputError(
             f"The workers have xneon {version}, but this is {__version__}. Install the same there."
         )
-    if not shared:
+    if not sees_folder:
         raise InputError(
             f"The workers cannot see {scratch.parents[1]}. They need the inputs and the output "
             "folder on a shared file system, under the same paths."
         )
 
 
-def do_spread(job: Job, scratch: Path, watch: Watch, meanwhile: Callable[[], None]) -> JobOutcome:
-    """The cluster computes the chunks, and this process alone writes them into the file."""
-    with attempt(topic_of(job, scratch)) as outcome:
-        earlier = MAP_FILES.set(partial(_mapped, watch, meanwhile))
+class Dispatcher:
+    """One run's work on a cluster: it hands out the inputs, and collects what becomes of them.
+
+    ``on_finish`` is called with each input's outcome, and ``on_tick`` several times a second. Both
+    are called in the thread that calls ``run``.
+    """
+
+    def __init__(
+        self,
+        watchdog: Watchdog,
+        scratch: Path,
+        on_finish: Callable[[Job, JobOutcome], None],
+        on_tick: Callable[[], None],
+    ) -> None:
+        self._client = watchdog.client
+        self._watchdog = watchdog
+        self._scratch = scratch
+        self._on_finish = on_finish
+        self._on_tick = on_tick
+        self._running: dict[Future[JobOutcome], Job] = {}
+        self._ended: queue.SimpleQueue[Future[JobOutcome]] = queue.SimpleQueue()
+        # The jobs whose workers kept dying, and whether their second try has begun.
+        self._suspects: list[Job] = []
+        self._is_retrying = False
+
+    def run(self, whole: list[Job], spread: list[Job]) -> None:
+        """Submit the ``whole`` jobs, do the ``spread`` ones in turn meanwhile, and wait for all."""
         try:
-            with watch.client.as_current():
-                results = results_of(job, outcome)
+            for rank, job in enumerate(whole):
+                self._submit(job, priority=-rank)
+            for job in spread:
+                outcome = _process_spread(job, self._scratch, self._watchdog, self._collect)
+                self._report(job, outcome)
+            self._wait_for_all()
+            # An input that crashes its worker takes those queued there with it, so try each alone.
+            self._is_retrying = True
+            for job in self._suspects:
+                self._submit(job, priority=0)
+                self._wait_for_all()
+        except Exception:
+            self._watchdog.count_threads()  # If the cluster is at fault, this says so.
+            raise
         finally:
-            MAP_FILES.reset(earlier)
-        _warm_up(watch)
+            self._watchdog.cancel(list(self._running))
+
+    def _submit(self, job: Job, priority: int) -> None:
+        """Submit a job as one task. A second try has another key, or dask would not run it."""
+        suffix = "again" if self._is_retrying else ""
+        key = f"reprocess-{self._scratch.name}-{job.name}-{suffix}"
+        future = self._client.submit(process_whole, job, self._scratch, key=key, priority=priority)
+        self._running[future] = job
+        future.add_done_callback(self._ended.put)
+
+    def _wait_for_all(self) -> None:
+        """Collect outcomes until no submitted job is left."""
+        while self._running:
+            self._collect(timeout=_POLL_SECONDS)
+
+    def _collect(self, timeout: float = 0) -> None:
+        """Handle all tasks that have ended, waiting up to ``timeout`` seconds for the first."""
+        with suppress(queue.Empty):
+            while True:
+                self._handle_ended(self._ended.get(timeout=timeout))
+                timeout = 0
+        self._on_tick()
+        self._watchdog.check_if_due()
+
+    def _handle_ended(self, future: "Future[JobOutcome]") -> None:
+        """Report the outcome of a task that has ended, unless its job is to be run again."""
+        try:
+            outcome = _fetch_result(future)
+        except TimeoutError:
+            # The result was lost with its worker, and dask computes it again.
+            future.add_done_callback(self._ended.put)
+            return
+        except KilledWorker:
+            if not self._is_retrying:
+                self._suspects.append(self._running.pop(future))
+                return
+            outcome = JobOutcome(
+                error="Its worker died each time: out of memory, or a damaged file."
+            )
+        except Exception as error:
+            outcome = JobOutcome(error=failure_message(error))
+        self._report(self._running.pop(future), outcome)
+        future.release()
+
+    def _report(self, job: Job, outcome: JobOutcome) -> None:
+        """Add the warnings that a job's tasks have logged to its outcome, and pass that on."""
+        if outcome.error:
+            self._watchdog.count_threads()  # If the cluster is at fault, this says so.
+        topic = event_topic(job, self._scratch)
+        events = self._watchdog.ask(lambda: self._client.get_events(topic))
+        # The messages were pickled, so that they keep their remedies.
+        outcome.warnings += [pickle.loads(message) for _, message in events]
+        self._on_finish(job, outcome)
+
+
+def _process_spread(
+    job: Job, scratch: Path, watchdog: Watchdog, while_waiting: Callable[[], None]
+) -> JobOutcome:
+    """Process a large input: the cluster computes its chunks, and this process alone writes them.
+
+    ``while_waiting`` is called now and then, so that other inputs can be finished meanwhile.
+    """
+    with attempt(event_topic(job, scratch)) as outcome:
+        # The workers also take the first look at each of the input's files.
+        token = MAP_FILES.set(partial(_map_on_cluster, watchdog, while_waiting))
+        try:
+            with watchdog.client.as_current():
+                results = build_results(job, outcome)
+        finally:
+            MAP_FILES.reset(token)
+        _import_on_workers(watchdog.client)
         with output_targets(results, job, scratch, outcome) as targets:
+            # Free what is written already, such as a long time axis.
             del results
-            stem = uuid.uuid4().hex
-            spools = [_Spool(scratch / f"{stem}.{n}") for n in range(len(targets))]
-            _gather(targets, spools, watch, meanwhile)
+            _compute_and_write(targets, scratch, watchdog, while_waiting)
     return outcome
 
 
-def _mapped(
-    watch: Watch,
-    meanwhile: Callable[[], None],
+def _map_on_cluster(
+    watchdog: Watchdog,
+    while_waiting: Callable[[], None],
     function: Callable[[Any], Any],
     items: Sequence[Any],
 ) -> Iterator[Any]:
-    """The results in order. Each is dropped from the cluster once it is here."""
-    name = uuid.uuid4().hex
-    futures = deque(
-        watch.client.submit(function, item, key=(f"survey-{name}", n), priority=-n)
-        for n, item in enumerate(items)
-    )
-    while futures:
-        yield watch.result(futures.popleft())
-        meanwhile()
+    """Apply a function to items on the workers, and yield the results in order.
 
-
-def _warm_up(watch: Watch) -> None:
-    """Have the workers import what the tasks need.
-
-    One that is importing answers no other, and meanwhile those pile up chunks that wait for it.
+    Each result is dropped from the cluster once it is here.
     """
-    needed = ("xneon.baro.", "xneon.shf.", "xneon.quality.")
-    modules = [name for name in sys.modules if name.startswith(needed)]
+    name = f"survey-{uuid.uuid4().hex}"
+    tasks = deque(
+        watchdog.client.submit(function, item, key=(name, index), priority=-index)
+        for index, item in enumerate(items)
+    )
+    while tasks:
+        yield watchdog.wait_for(tasks.popleft())
+        while_waiting()
+
+
+def _import_on_workers(client: Client) -> None:
+    """Have the workers import the modules that the tasks need, before they get any.
+
+    A worker that is importing answers no other, and meanwhile those pile up chunks for it.
+    """
+    packages = ("xneon.baro.", "xneon.shf.", "xneon.quality.")
+    modules = [name for name in sys.modules if name.startswith(packages)]
     # A worker that is busy with a whole input may be slow to answer, which costs only speed.
     with suppress(TimeoutError):
-        in_time(lambda: watch.client.run(_import, modules, on_error="ignore"))
+        _call_with_timeout(lambda: client.run(_import_modules, modules, on_error="ignore"))
 
 
-def _import(modules: list[str]) -> None:
+def _import_modules(modules: list[str]) -> None:
+    """Import modules by their names. This runs on each worker."""
     for name in modules:
         importlib.import_module(name)
 
 
 class _Spool:
-    """Blocks on their way from the workers to the writer.
+    """A target for ``dask.array.store`` that puts each chunk of one array into a file of raw bytes.
 
-    They wait on disk, so that a slow writer fills no memory and a dead worker damages no file.
+    On their way from the workers to the writer the chunks wait on disk, so that a slow writer fills
+    no memory and a dead worker damages no output. The files' paths begin with ``stem``.
     """
 
     def __init__(self, stem: Path) -> None:
         self._stem = stem
 
     def file(self, region: tuple[slice, ...]) -> Path:
+        """Return the path of the file for the chunk that covers a region of the array."""
         return Path("-".join([str(self._stem), *(str(side.start) for side in region)]))
 
-    def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
+    def __setitem__(self, region: tuple[slice, ...], chunk: Array) -> None:
+        """Write a chunk. Its file gets its name only when it is whole."""
         temporary = self._stem.with_name(uuid.uuid4().hex)
         try:
-            temporary.write_bytes(np.ascontiguousarray(block).data)
+            temporary.write_bytes(np.ascontiguousarray(chunk).data)
             temporary.replace(self.file(region))
         finally:
             temporary.unlink(missing_ok=True)
 
 
-def _gather(
-    targets: Targets,
-    spools: list[_Spool],
-    watch: Watch,
-    meanwhile: Callable[[], None],
+class _AwaitedChunk(NamedTuple):
+    """Where a spooled chunk belongs: an output's variable, a region of that, and the data type."""
+
+    target: Any
+    region: tuple[slice, ...]
+    dtype: np.dtype[Any]
+
+
+def _compute_and_write(
+    targets: Targets, scratch: Path, watchdog: Watchdog, while_waiting: Callable[[], None]
 ) -> None:
-    awaited = {
-        spool.file(region): (target, region, array.dtype)
-        for (array, target), spool in zip(targets, spools, strict=True)
-        for region in slices_from_chunks(array.chunks)
-        if array.size
-    }
+    """Compute lazy arrays on the cluster, and write each chunk into its target as it arrives."""
+    stem = uuid.uuid4().hex
+    spools = [_Spool(scratch / f"{stem}.{index}") for index in range(len(targets))]
+    awaited: dict[Path, _AwaitedChunk] = {}
+    for (array, target), spool in zip(targets, spools, strict=True):
+        if array.size:
+            for region in slices_from_chunks(array.chunks):
+                awaited[spool.file(region)] = _AwaitedChunk(target, region, array.dtype)
     if not awaited:
         return
     arrays = [array for array, _ in targets]
     stores = da.store(arrays, spools, lock=False, compute=False)  # type: ignore[arg-type]
-    futures = watch.client.compute(list(stores) if isinstance(stores, tuple) else [stores])
-    folder = next(iter(awaited)).parent
+    tasks = watchdog.client.compute(list(stores) if isinstance(stores, tuple) else [stores])
 
-    def write(files: list[Path]) -> None:
+    def move_into_output(files: list[Path]) -> None:
         for file in files:
-            target, region, dtype = awaited[file]
-            target[region] = np.fromfile(file, dtype).reshape([s.stop - s.start for s in region])
+            chunk = awaited[file]
+            shape = [side.stop - side.start for side in chunk.region]
+            chunk.target[chunk.region] = np.fromfile(file, chunk.dtype).reshape(shape)
             file.unlink()
             del awaited[file]
 
     try:
-        while not all(future.done() for future in futures):
-            time.sleep(POLL_SECONDS)
-            for future in futures:
-                if future.done() and future.status != "finished":
-                    watch.result(future)
-            write(sorted(file for file in folder.iterdir() if file in awaited))
-            meanwhile()
-        for future in futures:
-            watch.result(future)
-        write(list(awaited))
+        while not all(task.done() for task in tasks):
+            time.sleep(_POLL_SECONDS)
+            for task in tasks:
+                if task.done() and task.status != "finished":
+                    watchdog.wait_for(task)  # This raises the task's error.
+            move_into_output(sorted(file for file in scratch.iterdir() if file in awaited))
+            while_waiting()
+        for task in tasks:
+            watchdog.wait_for(task)
+        move_into_output(list(awaited))
     finally:
-        watch.cancel(futures)
+        watchdog.cancel(tasks)
         for file in awaited:
             file.unlink(missing_ok=True)
-
-
-class Dispatcher:
-    """`finish` gets each input's outcome, and `tick` is called several times a second."""
-
-    def __init__(
-        self,
-        watch: Watch,
-        scratch: Path,
-        finish: Callable[[Job, JobOutcome], None],
-        tick: Callable[[], None],
-    ) -> None:
-        self._client = watch.client
-        self._watch, self._scratch, self._finish, self._tick = watch, scratch, finish, tick
-        self._running: dict[Future[JobOutcome], Job] = {}
-        self._ended: queue.SimpleQueue[Future[JobOutcome]] = queue.SimpleQueue()
-        self._suspects: list[Job] | None = []
-
-    def run(self, whole: list[Job], spread: list[Job]) -> None:
-        try:
-            for rank, job in enumerate(whole):
-                self._submit(job, -rank)
-            for job in spread:
-                self._report(job, do_spread(job, self._scratch, self._watch, self._collect))
-            self._wait()
-            # An input that crashes its worker takes those queued there with it, so try each alone.
-            suspects, self._suspects = self._suspects or [], None
-            for job in suspects:
-                self._submit(job, 0)
-                self._wait()
-        except Exception:
-            self._watch.threads()  # If the cluster is at fault, this says so.
-            raise
-        finally:
-            self._watch.cancel(list(self._running))
-
-    def _submit(self, job: Job, priority: int) -> None:
-        key = f"reprocess-{self._scratch.name}-{job.name}-{'again' * (self._suspects is None)}"
-        future = self._client.submit(do_whole, job, self._scratch, key=key, priority=priority)
-        self._running[future] = job
-        future.add_done_callback(self._ended.put)
-
-    def _wait(self) -> None:
-        while self._running:
-            self._collect(POLL_SECONDS)
-
-    def _collect(self, patience: float = 0) -> None:
-        with suppress(queue.Empty):
-            while True:
-                self._conclude(self._ended.get(timeout=patience))
-                patience = 0
-        self._tick()
-        self._watch.check_if_due()
-
-    def _conclude(self, future: "Future[JobOutcome]") -> None:
-        try:
-            outcome = fetched(future)
-        except TimeoutError:
-            future.add_done_callback(self._ended.put)
-            return
-        except KilledWorker:
-            outcome = JobOutcome(
-                error="Its worker died each time: out of memory, or a damaged file."
-            )
-            if self._suspects is not None:
-                self._suspects.append(self._running.pop(future))
-                return
-        except Exception as error:
-            outcome = JobOutcome(error=cause_of(error))
-        self._report(self._running.pop(future), outcome)
-        future.release()
-
-    def _report(self, job: Job, outcome: JobOutcome) -> None:
-        if outcome.error:
-            self._watch.threads()
-        events = self._watch.ask(lambda: self._client.get_events(topic_of(job, self._scratch)))
-        outcome.warnings += [pickle.loads(message) for _, message in events]
-        self._finish(job, outcome)

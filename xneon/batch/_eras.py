@@ -1,4 +1,9 @@
-"""Run a step once for each era of a site's history, and join the results along time."""
+"""Run a step once for each era of a site's history, and splice the results along time.
+
+An era is a period in which a step's arguments are constant, as between two swaps of a sensor. Eras
+are known by their number in the step's list. The file has the running of a step, then the splicing,
+and then the record of when each source of a spliced uncertainty budget is active.
+"""
 
 import math
 from bisect import bisect_right
@@ -15,8 +20,8 @@ from xneon._typing import Array
 from xneon._user_files import Table
 from xneon.batch._recipe import RecipeStep
 from xneon.batch._site_table import Era
-from xneon.batch._step_arguments import call, keeps_stamps, parameters
-from xneon.batch._time_grids import stretched
+from xneon.batch._step_arguments import keeps_timestamps, parameters, run_call
+from xneon.batch._time_grids import reindex_times
 from xneon.companions._budgets import SEAL, label_strings, seal
 from xneon.companions._flags import blank_of
 from xneon.companions._links import ancillary_names
@@ -27,261 +32,201 @@ from xneon.io.join._results import budget_dims, of_periods
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import Clock, dated_dims
 
-# In the encoding of a spliced budget, which any arithmetic on it drops.
-_SPANS = "source_spans"
-
-
-class _Spans(NamedTuple):
-    """For each source along `dim`, the first and last time at which it is not simply 0."""
-
-    dim: Hashable
-    time_dim: str
-    firsts: Array
-    lasts: Array
-
-
-def splice(pieces: list[xr.Dataset], source: xr.Dataset, dim: str) -> xr.Dataset:
-    """Join the results that were made from `source`, along their time dimension.
-
-    What has no time axis, but differs between the pieces, gets one.
-    """
-    # A window that holds a change is in both pieces.
-    for number, (one, other) in enumerate(pairwise(list(pieces))):
-        pieces[number] = one.isel(
-            {dim: as_index(np.flatnonzero(~one.indexes[dim].isin(other.indexes[dim])))}
-        )
-    unfitted = [piece for piece in pieces if piece.sizes[dim]] or pieces[:1]
-    pieces = of_periods(unfitted)
-    variables: dict[Hashable, xr.Variable] = {}
-    lazy = []
-    for name in dict.fromkeys(name for piece in pieces for name in piece.variables):
-        own = [piece.variables.get(name) for piece in pieces]
-        first = next(variable for variable in own if variable is not None)
-        if dim not in first.dims and all(v is not None and _is_same(first, v) for v in own):
-            variables[name] = first
-            continue
-        parts, blank = [], xr.Variable((), np.nan if (code := blank_of(first)) is None else code)
-        for piece, variable in zip(pieces, own, strict=True):
-            sizes = {**first.sizes, dim: piece.sizes[dim]}
-            parts.append((blank if variable is None else variable).set_dims(sizes))
-        joined = xr.Variable.concat([part.to_base_variable() for part in parts], dim)
-        variables[name] = xr.Variable(joined.dims, joined.data, first.attrs, first.encoding)
-        if joined.chunks is not None:
-            lazy.append(variables[name])
-    _merge_short_chunks(lazy, dim)
-    _merge_layers(lazy, source)
-    coords = {
-        name: variables.pop(name) for piece in pieces for name in piece.coords if name in variables
-    }
-    spliced = xr.Dataset(variables, coords, pieces[0].attrs)
-    _note_spans(spliced, unfitted, dim)
-    return spliced
-
-
-def _merge_short_chunks(spliced: list[xr.Variable], dim: str) -> None:
-    """Join the chunks of short eras, in place. A later step has a task for each and each source."""
-    widest = max((math.prod(v.shape) // max(v.sizes[dim], 1) for v in spliced), default=1)
-    rows = max(CHUNK_VALUES // max(widest, 1), 1)
-    for variable in spliced:
-        if len(variable.chunksizes[dim]) > 2 * math.ceil(variable.sizes[dim] / rows):
-            variable.data = variable.chunk({dim: rows}).data
-
-
-def _merge_layers(spliced: list[xr.Variable], source: xr.Dataset) -> None:
-    """Put the tasks of all eras into one layer of the variables' graph, in place.
-
-    The source's layers stay, since they know which columns of a text can be parsed together.
-    """
-    of_source = getattr(source.__dask_graph__(), "layers", {})
-    merged = with_merged_layers([variable.data for variable in spliced], of_source, "eras")
-    for variable, array in zip(spliced, merged, strict=True):
-        variable.data = array
-
-
-def _is_same(one: xr.Variable, other: xr.Variable) -> bool:
-    """Lazy values are not computed to tell."""
-    if one.chunks is not None and other.chunks is not None:
-        return bool(one.data.name == other.data.name)
-    return one.chunks is None and other.chunks is None and one.equals(other)
-
-
-def _note_spans(spliced: xr.Dataset, pieces: list[xr.Dataset], time_dim: str) -> None:
-    """Record with each budget when its sources act, from the pieces that have them."""
-    for dim in budget_dims(spliced):
-        firsts: dict[str, Any] = {}
-        lasts: dict[str, Any] = {}
-        for piece in pieces:
-            if dim in budget_dims(piece) and piece.sizes[time_dim]:
-                times = piece.indexes[time_dim]
-                first, last = times.min(), times.max()
-                for identity in label_strings(piece.variables[f"{dim}_identity"]):
-                    firsts[identity] = min(firsts.get(identity, first), first)
-                    lasts[identity] = max(lasts.get(identity, last), last)
-        identities = label_strings(spliced.variables[f"{dim}_identity"])
-        if not firsts.keys() >= set(identities):
-            continue
-        ends = (np.array([end[each] for each in identities], "M8[ns]") for end in (firsts, lasts))
-        spans = _Spans(dim, time_dim, *ends)
-        for budget in spliced.data_vars.variables.values():
-            if dim in budget.dims and SEAL in budget.attrs:
-                budget.encoding = budget.encoding | {_SPANS: spans}
-
-
-def without_absent_sources(era: xr.Dataset) -> xr.Dataset:
-    """Return an era's rows without those sources of a spliced budget that are 0 in all of them.
-
-    Else a later step would handle the sources of all eras in each.
-    """
-    for name, budget in list(era.data_vars.variables.items()):
-        spans = budget.encoding.get(_SPANS)
-        if spans is None or not budget.sizes.get(spans.time_dim):
-            continue
-        times = era[spans.time_dim].to_numpy()
-        acting = np.flatnonzero((spans.firsts <= times.max()) & (spans.lasts >= times.min()))
-        if 0 < len(acting) < len(spans.firsts) == budget.sizes[spans.dim]:
-            era = era.isel({spans.dim: acting})
-            era.variables[name].attrs[SEAL] = seal(label_strings(era.variables[spans.dim]))
-            era.variables[name].encoding = {}
-    return era
-
-
-# A result may depend on the values of half a day before and after.
-_REACH = np.timedelta64(13, "h")
+# A result may depend on the values of half a day before and after, so an era gets those too.
+_MARGIN = np.timedelta64(13, "h")
+_CALLS_WITHOUT_MARGIN = ("set_uncertainty", "average", "shf.calibrations")
+# The key of a spliced budget's _SourceSpans in its encoding, which any arithmetic on it drops.
+_SOURCE_SPANS = "source_spans"
 
 
 class _EraLayout(NamedTuple):
-    """When each era but the first starts, each row's era by dimension, and the eras with rows."""
+    """How a step's eras divide the rows of its input.
+
+    Attributes
+    ----------
+    starts : numpy.ndarray
+        When each era but the first starts, in microseconds on the data's clock.
+    row_eras : dict
+        For each dimension of dates, the number of each row's era.
+    present : list of int
+        The numbers of the eras that have rows, in order.
+    """
 
     starts: Array
-    numbers: dict[str, Array]
+    row_eras: dict[str, Array]
     present: list[int]
 
 
+class _SourceSpans(NamedTuple):
+    """For each source of a budget, the first and last time of the eras that have that source."""
+
+    source_dim: Hashable
+    time_dim: str
+    first_times: Array
+    last_times: Array
+
+
 def run_step(step: RecipeStep, ds: xr.Dataset) -> xr.Dataset:
+    """Run a step on a Dataset, with the arguments that hold at each time.
+
+    Where no row of the site table covers the times, the results are missing, with a warning.
+    """
     if len(step.eras) == 1:
-        return call(step.call, ds, step.arguments)
+        return run_call(step.call, ds, step.arguments)
+    layout = _lay_out(step.eras, ds)
+    covered = [number for number in layout.present if step.eras[number].content is not None]
+    if not covered:
+        raise InputError(
+            "No row of the site table covers the times of this input. Check the dates."
+        )
+    if len(layout.present) == 1:
+        return run_call(step.call, ds, step.eras[covered[0]].content or {})
+
+    pieces = []
+    for number in layout.present:
+        # An era with no arguments borrows the nearest ones, only to learn its result's times.
+        nearest = covered[np.abs(np.array(covered) - number).argmin()]
+        piece = _run_era(step.call, step.eras[nearest].content or {}, ds, layout, number)
+        pieces.append(piece if number == nearest else _blank_uncovered(piece))
+    spliced = _splice(pieces, ds, dated_dims(pieces[0])[0])
+    if dims := dated_dims(spliced):
+        _flag_windows_with_a_change(spliced, dims[0], _era_starts(step.eras, spliced, dims[0]))
+    return spliced
+
+
+def era_numbers(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
+    """Return the number of each row's era along ``dim``. A window is in the era of its middle."""
+    return _row_eras(_era_starts(eras, ds, dim), ds, dim)
+
+
+def _lay_out(eras: Sequence[Era[Table]], ds: xr.Dataset) -> _EraLayout:
+    """Find the era of every row of a step's input. Refuse an input that has no dates."""
     dims = dated_dims(ds)
     if not dims:
         raise InputError(
             "Its arguments change with the date, but its input has no dates. Give one row."
         )
-    starts = {dim: _starts(step.eras, ds, dim) for dim in dims}
-    numbers = {dim: _numbers(starts[dim], ds, dim) for dim in dims}
-    present = np.unique(np.concatenate(list(numbers.values()))).tolist()
-    covered = np.array([n for n in present if step.eras[n].content is not None])
-    if not covered.size:
-        raise InputError(
-            "No row of the site table covers the times of this input. Check the dates."
-        )
-    if len(present) == 1:
-        return call(step.call, ds, step.eras[present[0]].content or {})
-    history = _EraLayout(starts[dims[0]], numbers, present)
-    pieces = []
-    for number in present:
-        nearest = int(covered[np.abs(covered - number).argmin()])
-        piece = _of_era(step, number, step.eras[nearest].content or {}, ds, history)
-        pieces.append(piece if number == nearest else _blank(piece))
-    spliced = splice(pieces, ds, dated_dims(pieces[0])[0])
-    for dim in dated_dims(spliced)[:1]:
-        _flag_changes(spliced, dim, _starts(step.eras, spliced, dim))
-    return spliced
+    starts = {dim: _era_starts(eras, ds, dim) for dim in dims}
+    row_eras = {dim: _row_eras(starts[dim], ds, dim) for dim in dims}
+    present = np.unique(np.concatenate(list(row_eras.values()))).tolist()
+    return _EraLayout(starts[dims[0]], row_eras, present)
 
 
-def era_numbers(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
-    """The era of each time: for a window, that of its middle."""
-    return _numbers(_starts(eras, ds, dim), ds, dim)
-
-
-def _numbers(starts: Array, ds: xr.Dataset, dim: str) -> Array:
-    axis, narrow = TimeAxis.of(ds, dim), np.min_scalar_type(len(starts))
-    if axis.has_spans:
-        firsts, ends = axis.spans()
-        numbers = np.searchsorted(starts, firsts + (ends - firsts) // 2, "right").astype(narrow)
-    else:
-        # Raw readings are many, so their timestamps are searched rather than copied.
-        rows = np.diff([0, *axis.rows_from(starts), len(axis)])
-        numbers = np.repeat(np.arange(len(rows), dtype=narrow), rows)
-    return axis.as_stored(numbers, len(starts))
-
-
-def _starts(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
+def _era_starts(eras: Sequence[Era[Any]], ds: xr.Dataset, dim: str) -> Array:
     """Return the times at which the site's settings change, in microseconds on the data's clock."""
     clock = Clock.of(ds.variables[dim])
     return np.array([clock.microseconds(era.start, "start", 0) for era in eras if era.start], int)
 
 
-def _of_era(
-    step: RecipeStep, number: int, arguments: Table, ds: xr.Dataset, history: _EraLayout
+def _row_eras(starts: Array, ds: xr.Dataset, dim: str) -> Array:
+    """Return the number of each row's era, given the times from ``_era_starts``.
+
+    A window is in the era of its middle, and a row with no timestamp is in the last era.
+    """
+    axis = TimeAxis.of(ds, dim)
+    dtype = np.min_scalar_type(len(starts))
+    if axis.has_spans:
+        begins, ends = axis.spans()
+        numbers = np.searchsorted(starts, begins + (ends - begins) // 2, "right").astype(dtype)
+    else:
+        # Raw readings are many, so their timestamps are searched rather than copied.
+        row_counts = np.diff([0, *axis.rows_from(starts), len(axis)])
+        numbers = np.repeat(np.arange(len(row_counts), dtype=dtype), row_counts)
+    return axis.as_stored(numbers, len(starts))
+
+
+def _run_era(
+    call: str, arguments: Table, ds: xr.Dataset, layout: _EraLayout, number: int
 ) -> xr.Dataset:
-    """Raw readings are processed apart: an old plate's calibration says nothing of the new one."""
-    starts, numbers, present = history
-    rows = {dim: own == number for dim, own in numbers.items()}
-    is_raw = "start" in parameters(step.call)
-    makes_a_grid = is_raw and not keeps_stamps(step.call, arguments)
-    if makes_a_grid:
-        # So that no window between two eras is lacking.
-        limits = {}
-        if number != present[0]:
-            limits["start"] = starts[number - 1]
-        if number != present[-1]:
-            limits["end"] = starts[present[bisect_right(present, number)] - 1]
-        clock = Clock.of(ds.variables[next(iter(numbers))])
-        arguments = arguments | _narrowed(limits, arguments, clock)
-    elif not is_raw and step.call not in ("set_uncertainty", "average", "shf.calibrations"):
-        for dim, own in rows.items():
-            times = ds[dim].to_numpy()
-            if own.any():
-                rows[dim] = (times >= times[own].min() - _REACH) & (
-                    times <= times[own].max() + _REACH
-                )
-    own_rows = ds.isel({d: as_index(np.flatnonzero(r)) for d, r in rows.items()})
-    result = call(step.call, without_absent_sources(own_rows), arguments)
-    if step.call == "set_uncertainty":
-        result = _declared(result, np.ravel(arguments["variable"]).tolist())
-    if not (dims := dated_dims(result)):
+    """Run a call on the era with this number, and return the result for that era's times.
+
+    Most calls also see the rows around the era. Those that take raw readings do not, since an old
+    plate's calibration says nothing of the new one.
+    """
+    masks = {dim: row_eras == number for dim, row_eras in layout.row_eras.items()}
+    takes_raw_readings = "start" in parameters(call)
+    if takes_raw_readings:
+        if not keeps_timestamps(call, arguments):
+            arguments = arguments | _grid_limits(arguments, ds, layout, number)
+    elif call not in _CALLS_WITHOUT_MARGIN:
+        masks = {dim: _with_margin(mask, ds[dim].to_numpy()) for dim, mask in masks.items()}
+
+    result = run_call(call, _drop_inactive_sources(_select_rows(ds, masks)), arguments)
+    if call == "set_uncertainty":
+        result = _with_companions_along_time(result, np.ravel(arguments["variable"]).tolist())
+    dims = dated_dims(result)
+    if not dims:
         raise InputError(
             "Its arguments change with the date, but its result has no time axis. Give them in "
             "[sites], or leave this step out."
         )
-    if is_raw or step.call == "average":
+    if takes_raw_readings or call == "average":
         return result
-    inside = {dim: _numbers(starts, result, dim) == number for dim in dims}
-    return result.isel({dim: as_index(np.flatnonzero(own)) for dim, own in inside.items()})
+    return _select_rows(
+        result, {dim: _row_eras(layout.starts, result, dim) == number for dim in dims}
+    )
 
 
-def _narrowed(limits: Table, arguments: Table, clock: Clock) -> Table:
-    """The step's own start or end counts where it is the narrower."""
-    narrowed = {}
-    for key, time in limits.items():
-        own = clock.microseconds(arguments.get(key), key, time)
-        narrowed[key] = np.datetime64(
-            int(max(time, own) if key == "start" else min(time, own)), "us"
-        )
-    return narrowed
+def _select_rows(ds: xr.Dataset, masks: dict[str, Array]) -> xr.Dataset:
+    """Select the rows where each dimension's mask is true, by a slice where that is possible."""
+    return ds.isel({dim: as_index(np.flatnonzero(mask)) for dim, mask in masks.items()})
 
 
-def _declared(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
-    """The variables and their companions, which from now on vary in time."""
-    listed = [
-        c
+def _with_margin(mask: Array, times: Array) -> Array:
+    """Widen the mask of an era's rows to all times that lie within the margin around them."""
+    if not mask.any():
+        return mask
+    widened: Array = (times >= times[mask].min() - _MARGIN) & (times <= times[mask].max() + _MARGIN)
+    return widened
+
+
+def _grid_limits(arguments: Table, ds: xr.Dataset, layout: _EraLayout, number: int) -> Table:
+    """Return the ``start`` and ``end`` that make an era's grid meet those of its neighbours.
+
+    Without them, the windows between two eras' readings would be lacking. The first era gets no
+    start and the last no end. The step's own start or end counts where it is narrower.
+    """
+    clock = Clock.of(ds.variables[next(iter(layout.row_eras))])
+    limits = {}
+    if number != layout.present[0]:
+        start = layout.starts[number - 1]
+        limits["start"] = max(start, clock.microseconds(arguments.get("start"), "start", start))
+    if number != layout.present[-1]:
+        next_number = layout.present[bisect_right(layout.present, number)]
+        end = layout.starts[next_number - 1]
+        limits["end"] = min(end, clock.microseconds(arguments.get("end"), "end", end))
+    return {key: np.datetime64(int(time), "us") for key, time in limits.items()}
+
+
+def _with_companions_along_time(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Select variables with their companions, and broadcast the constant companions along time.
+
+    An uncertainty that is declared for one era may be another in the next.
+    """
+    companions = [
+        companion
         for name in names
-        for c in ancillary_names(ds[name].attrs, ds.variables)
-        if c in ds.variables
+        for companion in ancillary_names(ds[name].attrs, ds.variables)
+        if companion in ds.variables
     ]
-    own = ds[[*names, *listed]]
-    dims = dated_dims(own)[:1]
-    for name in (name for name in listed if dims and dims[0] not in own[name].dims):
-        if own[name].attrs.get(ROLE) != "source":
-            wide = own.variables[name].set_dims({**own[name].sizes, dims[0]: own.sizes[dims[0]]})
-            own[name] = (
-                wide.chunk({dims[0]: own[names[0]].chunksizes[dims[0]]})
-                if own[names[0]].chunks
-                else wide
-            )
-    return own
+    selected = ds[[*names, *companions]]
+    dims = dated_dims(selected)
+    if not dims:
+        return selected
+    dim = dims[0]
+    for name in companions:
+        companion = selected.variables[name]
+        if dim in companion.dims or companion.attrs.get(ROLE) == "source":
+            continue
+        broadcast = companion.set_dims({**companion.sizes, dim: selected.sizes[dim]})
+        if selected[names[0]].chunks:
+            broadcast = broadcast.chunk({dim: selected[names[0]].chunksizes[dim]})
+        selected[name] = broadcast
+    return selected
 
 
-def _blank(piece: xr.Dataset) -> xr.Dataset:
+def _blank_uncovered(piece: xr.Dataset) -> xr.Dataset:
+    """Warn that no row covers an era, and return its result as missing and flagged throughout."""
     dim = dated_dims(piece)[0]
     if piece.sizes[dim]:
         times = piece.indexes[dim]
@@ -289,18 +234,173 @@ def _blank(piece: xr.Dataset) -> xr.Dataset:
             f"No row of the site table covers the times from {times.min()} to {times.max()}, so "
             "the results that need one are missing there. Add a row, or widen the dates of one."
         )
-    return stretched(piece.isel({dim: slice(0)}), dim, piece)
+    return reindex_times(piece.isel({dim: slice(0)}), dim, like=piece)
 
 
-def _flag_changes(ds: xr.Dataset, dim: str, starts: Array) -> None:
-    """A window that holds a change is right for neither era."""
+def _flag_windows_with_a_change(ds: xr.Dataset, dim: str, starts: Array) -> None:
+    """Raise, in place, the flags of each window in which an era starts. It is right for neither."""
     axis = TimeAxis.of(ds, dim)
     if not axis.has_spans:
         return
-    firsts, ends = axis.spans()
-    within = np.searchsorted(starts, firsts, "right") < np.searchsorted(starts, ends)
-    within = axis.as_stored(within, False)
-    for name, variable in ds.data_vars.variables.items() if within.any() else ():
+    begins, ends = axis.spans()
+    has_change = np.searchsorted(starts, begins, "right") < np.searchsorted(starts, ends)
+    has_change = axis.as_stored(has_change, False)
+    if not has_change.any():
+        return
+    for name, variable in ds.data_vars.variables.items():
         if variable.attrs.get(ROLE) == "flag" and dim in variable.dims:
-            flagged = variable.where(~xr.Variable(dim, within), variable.dtype.type(1))
+            flagged = variable.where(~xr.Variable(dim, has_change), variable.dtype.type(1))
             ds[name] = variable.copy(data=flagged.data)
+
+
+def _splice(pieces: list[xr.Dataset], step_input: xr.Dataset, dim: str) -> xr.Dataset:
+    """Join the eras' results, which were made from ``step_input``, along their time dimension.
+
+    A variable that has no time axis, but differs between the pieces, gets one.
+    """
+    disjoint = _without_overlap(pieces, dim)
+    aligned = of_periods(disjoint)
+    variables: dict[Hashable, xr.Variable] = {}
+    lazy = []
+    for name in dict.fromkeys(name for piece in aligned for name in piece.variables):
+        versions = [piece.variables[name] for piece in aligned if name in piece.variables]
+        first = versions[0]
+        is_constant = (
+            dim not in first.dims
+            and len(versions) == len(aligned)
+            and all(_is_same_without_computing(first, version) for version in versions)
+        )
+        if is_constant:
+            variables[name] = first
+        else:
+            variables[name] = _concatenate(aligned, name, first, dim)
+            if variables[name].chunks is not None:
+                lazy.append(variables[name])
+    _merge_short_chunks(lazy, dim)
+    _merge_graph_layers(lazy, step_input)
+
+    coord_names = dict.fromkeys(name for piece in aligned for name in piece.coords)
+    coords = {name: variables.pop(name) for name in coord_names}
+    spliced = xr.Dataset(variables, coords, aligned[0].attrs)
+    _record_source_spans(spliced, disjoint, dim)
+    return spliced
+
+
+def _without_overlap(pieces: list[xr.Dataset], dim: str) -> list[xr.Dataset]:
+    """Drop from each piece the times that the next has too, and then drop the empty pieces.
+
+    A window in which an era starts is in two pieces. If all pieces are empty, the first is kept.
+    """
+    trimmed = [
+        _select_rows(piece, {dim: ~piece.indexes[dim].isin(following.indexes[dim])})
+        for piece, following in pairwise(pieces)
+    ]
+    trimmed.append(pieces[-1])
+    return [piece for piece in trimmed if piece.sizes[dim]] or trimmed[:1]
+
+
+def _is_same_without_computing(first: xr.Variable, second: xr.Variable) -> bool:
+    """Tell whether two variables are equal. Lazy ones are so only if they are one dask array."""
+    if first.chunks is not None and second.chunks is not None:
+        return bool(first.data.name == second.data.name)
+    return first.chunks is None and second.chunks is None and first.equals(second)
+
+
+def _concatenate(
+    pieces: list[xr.Dataset], name: Hashable, template: xr.Variable, dim: str
+) -> xr.Variable:
+    """Concatenate one variable of the pieces along time. It is blank where a piece lacks it.
+
+    ``template`` gives the other dimensions, the attributes and the encoding.
+    """
+    fill_value = blank_of(template)
+    blank = xr.Variable((), np.nan if fill_value is None else fill_value)
+    parts = []
+    for piece in pieces:
+        sizes = {**template.sizes, dim: piece.sizes[dim]}
+        parts.append(piece.variables.get(name, blank).set_dims(sizes).to_base_variable())
+    joined = xr.Variable.concat(parts, dim)
+    return xr.Variable(joined.dims, joined.data, template.attrs, template.encoding)
+
+
+def _merge_short_chunks(variables: list[xr.Variable], dim: str) -> None:
+    """Rechunk, in place, the lazy variables that short eras have cut into many small chunks.
+
+    A later step has a task for each chunk and each source of uncertainty.
+    """
+    values_per_row = max(
+        (math.prod(variable.shape) // max(variable.sizes[dim], 1) for variable in variables),
+        default=1,
+    )
+    rows_per_chunk = max(CHUNK_VALUES // max(values_per_row, 1), 1)
+    for variable in variables:
+        chunks_needed = math.ceil(variable.sizes[dim] / rows_per_chunk)
+        if len(variable.chunksizes[dim]) > 2 * chunks_needed:
+            variable.data = variable.chunk({dim: rows_per_chunk}).data
+
+
+def _merge_graph_layers(variables: list[xr.Variable], step_input: xr.Dataset) -> None:
+    """Put the tasks of all eras into one layer of the variables' dask graph, in place.
+
+    The input's layers stay, since they know which columns of a text can be parsed together.
+    """
+    input_layers = getattr(step_input.__dask_graph__(), "layers", {})
+    merged = with_merged_layers([variable.data for variable in variables], input_layers, "eras")
+    for variable, array in zip(variables, merged, strict=True):
+        variable.data = array
+
+
+def _record_source_spans(spliced: xr.Dataset, pieces: list[xr.Dataset], time_dim: str) -> None:
+    """Note in the encoding of each spliced budget when its sources are active."""
+    for source_dim in budget_dims(spliced):
+        spans = _find_source_spans(spliced, pieces, source_dim, time_dim)
+        if spans is None:
+            continue
+        for variable in spliced.data_vars.variables.values():
+            if source_dim in variable.dims and SEAL in variable.attrs:
+                variable.encoding = variable.encoding | {_SOURCE_SPANS: spans}
+
+
+def _find_source_spans(
+    spliced: xr.Dataset, pieces: list[xr.Dataset], source_dim: Hashable, time_dim: str
+) -> _SourceSpans | None:
+    """Find the times of the pieces that have each source. Return None if a source is in none."""
+    first_times: dict[str, Any] = {}
+    last_times: dict[str, Any] = {}
+    for piece in pieces:
+        if source_dim in budget_dims(piece) and piece.sizes[time_dim]:
+            first = piece.indexes[time_dim].min()
+            last = piece.indexes[time_dim].max()
+            for identity in label_strings(piece.variables[f"{source_dim}_identity"]):
+                first_times[identity] = min(first_times.get(identity, first), first)
+                last_times[identity] = max(last_times.get(identity, last), last)
+    identities = label_strings(spliced.variables[f"{source_dim}_identity"])
+    if any(identity not in first_times for identity in identities):
+        return None
+    return _SourceSpans(
+        source_dim,
+        time_dim,
+        first_times=np.array([first_times[identity] for identity in identities], "M8[ns]"),
+        last_times=np.array([last_times[identity] for identity in identities], "M8[ns]"),
+    )
+
+
+def _drop_inactive_sources(era: xr.Dataset) -> xr.Dataset:
+    """Return an era's rows without those sources of a spliced budget that are 0 in all of them.
+
+    Otherwise a later step would handle the sources of all eras in each era.
+    """
+    for name, budget in list(era.data_vars.variables.items()):
+        spans: _SourceSpans | None = budget.encoding.get(_SOURCE_SPANS)
+        if spans is None or not budget.sizes.get(spans.time_dim):
+            continue
+        times = era[spans.time_dim].to_numpy()
+        is_active = (spans.first_times <= times.max()) & (spans.last_times >= times.min())
+        if not is_active.any() or is_active.all():
+            continue
+        # The spans hold only while the budget has all the sources that it was spliced with.
+        if len(is_active) == budget.sizes[spans.source_dim]:
+            era = era.isel({spans.source_dim: np.flatnonzero(is_active)})
+            era.variables[name].attrs[SEAL] = seal(label_strings(era.variables[spans.source_dim]))
+            era.variables[name].encoding = {}
+    return era

@@ -1,7 +1,8 @@
-"""A script that runs a scheduler and its workers until its standard input closes.
+"""Run a dask scheduler and its workers until this script's standard input closes.
 
-In a process of its own, the cluster ends however its starter ends, and its workers do not import
-the starter's script again. It imports nothing of xneon, which keeps its start quick.
+The script takes the number of workers, and prints the scheduler's address. In a process of its own,
+the cluster ends however its parent ends, and its workers do not import the user's script again.
+It imports nothing of xneon, which keeps its start quick.
 """
 
 import multiprocessing
@@ -11,9 +12,9 @@ import sys
 import tempfile
 import threading
 
-LOOPBACK = "127.0.0.1"
+_LOOPBACK = "127.0.0.1"
 # By default every process watches itself up to a hundred times a second, on the workers' cores.
-_QUIET = {
+_LESS_MONITORING = {
     "distributed.worker.profile.enabled": False,
     "distributed.worker.memory.monitor-interval": "500ms",
     "distributed.admin.tick.interval": "1s",
@@ -21,61 +22,70 @@ _QUIET = {
 }
 
 
+def main(workers: int) -> None:
+    """Start a cluster of single-threaded workers, and keep up their number until the end."""
+    from_parent, to_parent = _take_pipes()
+    folder = tempfile.mkdtemp(prefix="xneon-")
+    watcher = threading.Thread(target=_exit_with_parent, args=[from_parent, folder], daemon=True)
+    watcher.start()
+
+    # These imports are slow, so they wait until the parent's end would be noticed.
+    import dask
+    from distributed import LocalCluster
+    from distributed.core import Status
+
+    dask.config.set({"temporary-directory": folder, **_LESS_MONITORING})
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        host=_LOOPBACK,
+        protocol="tcp://",
+        dashboard_address=None,
+        worker_dashboard_address=f"{_LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+    )
+    os.write(to_parent, f"{cluster.scheduler_address}\n".encode())
+    while watcher.is_alive():
+        watcher.join(1)
+        # dask gives up a worker that dies while it is starting. With none left, a run would hang.
+        lost = [
+            name
+            for name, nanny in list(cluster.workers.items())
+            if nanny.status in (Status.closed, Status.failed)
+        ]
+        for name in lost:
+            cluster.workers.pop(name, None)
+            cluster.worker_spec.pop(name, None)
+        if lost:
+            cluster.scale(workers)
+
+
 def _take_pipes() -> tuple[int, int]:
-    """The pipes from and to the starter, under numbers that no worker inherits.
+    """Move standard input and output to file descriptors that no worker inherits, and return those.
 
     On Windows, Python hangs at its start if another process is reading its standard input
     (CPython issue 78961). And a worker that prints would fill a pipe that nobody empties.
     """
-    pipes = os.dup(0), os.dup(1)
-    nothing = os.open(os.devnull, os.O_RDONLY)
-    os.dup2(nothing, 0)
-    os.close(nothing)
+    from_parent = os.dup(0)
+    to_parent = os.dup(1)
+    devnull = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(devnull, 0)
+    os.close(devnull)
+    # What is printed from here on goes to standard error.
     os.dup2(2, 1)
-    return pipes
+    return from_parent, to_parent
 
 
-def _end_with_starter(from_starter: int, folder: str) -> None:
-    while os.read(from_starter, 1024):
+def _exit_with_parent(from_parent: int, folder: str) -> None:
+    """Wait until the parent's pipe closes. Then kill the workers, delete ``folder``, and exit."""
+    while os.read(from_parent, 1024):
         pass
     for worker in multiprocessing.active_children():
         worker.kill()
         worker.join(5)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
-
-
-def main(workers: int) -> None:
-    from_starter, to_starter = _take_pipes()
-    folder = tempfile.mkdtemp(prefix="xneon-")
-    watcher = threading.Thread(target=_end_with_starter, args=[from_starter, folder], daemon=True)
-    watcher.start()
-
-    import dask
-    from distributed import LocalCluster
-    from distributed.core import Status
-
-    ended = (Status.closed, Status.failed)
-    dask.config.set({"temporary-directory": folder, **_QUIET})
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        processes=True,
-        host=LOOPBACK,
-        protocol="tcp://",
-        dashboard_address=None,
-        worker_dashboard_address=f"{LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-    )
-    os.write(to_starter, f"{cluster.scheduler_address}\n".encode())
-    while watcher.is_alive():
-        watcher.join(1)
-        # dask gives up a worker that dies while it is starting. With none left, a run would hang.
-        if lost := [name for name, nanny in list(cluster.workers.items()) if nanny.status in ended]:
-            for name in lost:
-                cluster.workers.pop(name, None)
-                cluster.worker_spec.pop(name, None)
-            cluster.scale(workers)
 
 
 if __name__ == "__main__":

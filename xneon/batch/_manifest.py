@@ -1,4 +1,8 @@
-"""Record in an output folder what became of each input, report that, and lock the folder."""
+"""Record in an output folder what became of each input, report that, and lock the folder.
+
+The manifest has an *entry* for each input, which is a dict of the fields that the manual lists.
+The file has the manifest, then the table and the summary that a run ends with, and then the lock.
+"""
 
 import json
 import os
@@ -36,17 +40,43 @@ from xneon.io._output_folder import (
 from xneon.io._write import flush_to_disk, put_in_place
 
 # The field that has, for each result whose uncertainty is partial, the inputs that it omits.
-PARTIAL = "partial_uncertainty"
-# Saving may take this share of a run's time, however many inputs there are.
+PARTIAL_UNCERTAINTY = "partial_uncertainty"
+# Saving the manifest may take this share of a run's time, however many inputs there are.
 _SAVING_SHARE = 0.05
+
+# How the summary's last line counts the inputs of each status, in this order.
+_STATUS_WORDS = {
+    "done": "done",
+    "ready": "to do",
+    "skipped": "already current",
+    "verified": "verified",
+    "unverified": "of the right size, but without a checksum",
+    "pending": "not finished",
+    "failed": "failed",
+}
+# The summary's limits: on the names in a line and on notes, and on rows and causes of failure.
+_MOST_LISTED = 20
+_MOST_ROWS = 100
+
+_LOCK_FILE = ".xneon.lock"
+_SCRATCH_FOLDER = ".xneon-partial"
+# Within the scratch folder, each run of any release makes a folder with such a name.
+_RUN_FOLDER_NAME = re.compile("[0-9a-f]{12}")
 
 
 class RunStopped(OSError):
-    """What ends a run for all the inputs that are not done."""
+    """A fault that ends a run for all the inputs that are not done, such as a lost cluster."""
 
 
-def basis(output: str, input_hash: str | None, recipe_hash: str) -> Entry:
-    """All that decides what an output holds."""
+class CannotWrite(InputError):
+    """The output folder is read-only or full, or a name that xneon needs in it is taken."""
+
+
+def deciding_fields(output: str, input_hash: str | None, recipe_hash: str) -> Entry:
+    """Return the fields of an entry that decide what an output holds. If one changes, it is stale.
+
+    ``output`` is the output's file name. ``input_hash`` is None if the input cannot be read.
+    """
     return {
         "output": output,
         "input_hash": input_hash,
@@ -56,22 +86,27 @@ def basis(output: str, input_hash: str | None, recipe_hash: str) -> Entry:
 
 
 class Manifest:
+    """The manifest of one output folder, in memory. A missing or damaged file gives an empty one.
+
+    Attributes
+    ----------
+    entries : dict
+        The entry of each input, by its name.
+    unsaved : set of str
+        The inputs whose latest entries the file does not have yet.
+    """
+
     def __init__(self, folder: Path) -> None:
         self._path = folder / MANIFEST
         entries = read_manifest(self._path)
         if entries is None:
             warn(f"{self._path} is damaged, so every input counts as not done.")
         self.entries = entries or {}
-        self._rest_until = 0.0
-        # The inputs whose entries the file does not have yet.
         self.unsaved: set[str] = set()
-
-    @staticmethod
-    def earlier(folder: Path) -> dict[str, Entry]:
-        return read_manifest(folder / MANIFEST) or {}
+        self._next_save_time = 0.0
 
     def is_current(self, name: str, wanted: Entry) -> bool:
-        """Whether an input's output is there, and was made from the same as it would be now."""
+        """Tell whether an input's output is there, and its entry has these ``deciding_fields``."""
         entry = self.entries.get(name, {})
         return (
             entry.get("status") == "done"
@@ -80,7 +115,11 @@ class Manifest:
         )
 
     def record(self, name: str, entry: Entry) -> None:
-        """Replace an input's entry, but keep the record of an output that is still the last."""
+        """Replace an input's entry, in memory.
+
+        An entry with no new output keeps the size and checksum of the old one, which is still
+        there. A later run needs them to know that it may replace that file.
+        """
         earlier = self.entries.get(name, {})
         if SIZE not in entry and earlier.get("output") == entry.get("output"):
             entry = entry | {key: earlier[key] for key in (SIZE, CHECKSUM) if key in earlier}
@@ -88,13 +127,15 @@ class Manifest:
         self.unsaved.add(name)
 
     def save_if_due(self, scratch: Path) -> None:
-        """A save that fails here, as on a full disk, is tried again later."""
-        if (start := time.monotonic()) >= self._rest_until:
+        """Save, unless the last save is too recent. A failure, as on a full disk, is ignored."""
+        start = time.monotonic()
+        if start >= self._next_save_time:
             with suppress(RunStopped):
                 self.save(scratch)
-            self._rest_until = start + (time.monotonic() - start) / _SAVING_SHARE
+            self._next_save_time = start + (time.monotonic() - start) / _SAVING_SHARE
 
     def save(self, scratch: Path) -> None:
+        """Write any changes, by way of a file in ``scratch``. Raise RunStopped if that fails."""
         if not self.unsaved:
             return
         content = {"xneon_manifest": MANIFEST_FORMAT, "inputs": dict(sorted(self.entries.items()))}
@@ -112,128 +153,131 @@ class Manifest:
         self.unsaved.clear()
 
 
-_WORDS = {
-    "done": "done",
-    "ready": "to do",
-    "skipped": "already current",
-    "verified": "verified",
-    "unverified": "of the right size, but without a checksum",
-    "pending": "not finished",
-    "failed": "failed",
-}
-_MOST_LISTED, _MOST_ROWS = 20, 100
-
-
 def progress_bar(total: int, wanted: bool) -> "tqdm[Any]":
-    """In a log file, each update would be a new line."""
+    """Make a bar that counts inputs. It is drawn only on a terminal or in a notebook.
+
+    In a log file, each update would be a new line.
+    """
     is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    is_seen = is_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, unit="input", disable=not (wanted and is_seen))
+    is_interactive = is_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, unit="input", disable=not (wanted and is_interactive))
 
 
-def table(entries: Mapping[str, Entry], statuses: Mapping[str, str], folder: Path) -> pd.DataFrame:
-    rows = {name: _row(entries[name], status, folder) for name, status in statuses.items()}
-    columns = list(_row({}, "", folder))
+def report_table(
+    entries: Mapping[str, Entry], statuses: Mapping[str, str], folder: Path
+) -> pd.DataFrame:
+    """Build the table that ``reprocess`` returns, with a row for each input in ``statuses``."""
+    rows = {name: _report_row(entries[name], status, folder) for name, status in statuses.items()}
+    # A table with no rows has the columns too.
+    columns = list(_report_row({}, "", folder))
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("input")
 
 
-def _row(entry: Entry, status: str, folder: Path) -> dict[str, Any]:
-    shares = list(entry.get("shares", {}).values())
-    return {
+def _report_row(entry: Entry, status: str, folder: Path) -> dict[str, Any]:
+    """Return an input's row of the report. Its shares are the largest among its results."""
+    row = {
         "status": status,
         "output": str(folder / entry.get("output", "")),
         "error": entry.get("error") or "",
         "warnings": list(entry.get("warnings", [])),
         FILES_READ: list(entry.get(FILES_READ, [])),
         LEFT_OUT: list(entry.get(LEFT_OUT, [])),
-        **{key: entry.get(key, "") for key in ("start", "end")},
-        **{key: max((each[key] for each in shares), default=np.nan) for key in SHARES},
+        "start": entry.get("start", ""),
+        "end": entry.get("end", ""),
     }
+    shares_by_result = entry.get("shares", {})
+    for key in SHARES:
+        row[key] = max((shares[key] for shares in shares_by_result.values()), default=np.nan)
+    return row
 
 
-def summary(report: pd.DataFrame, entries: Mapping[str, Entry], notes: list[str], end: str) -> str:
-    lines = _overview(
-        report[report["status"].isin(["done", "verified"]) & report["missing"].notna()]
-    )
-    by_cause = defaultdict(list)
-    for name, error in report.loc[report["status"] == "failed", "error"].items():
-        by_cause[error].append(str(name))
-    for error, names in list(by_cause.items())[:_MOST_ROWS]:
-        lines.append(f"{first_few(names, most=_MOST_LISTED)} failed: {error}")
-    lines += _partial_notes({str(name): entries[name].get(PARTIAL) for name in report.index})
+def closing_summary(
+    report: pd.DataFrame, entries: Mapping[str, Entry], notes: list[str], last_sentence: str
+) -> str:
+    """Write what a run prints at its end: outputs, failures, notes, and a count of the statuses."""
+    has_output = report["status"].isin(["done", "verified"]) & report["missing"].notna()
+    lines = _output_lines(report[has_output])
+    lines += _failure_lines(report[report["status"] == "failed"])
+    lines += _partial_uncertainty_lines({str(name): entries[name] for name in report.index})
     counts = report["status"].value_counts()
-    parts = ", ".join(f"{counts[key]} {words}" for key, words in _WORDS.items() if key in counts)
-    return "\n".join(
-        [*lines, *notes, f"{len(report)} input{'s' * (len(report) != 1)}: {parts}. {end}"]
+    tally = ", ".join(
+        f"{counts[status]} {words}" for status, words in _STATUS_WORDS.items() if status in counts
     )
+    inputs = "1 input" if len(report) == 1 else f"{len(report)} inputs"
+    return "\n".join([*lines, *notes, f"{inputs}: {tally}. {last_sentence}"])
 
 
-def _overview(report: pd.DataFrame) -> list[str]:
-    rows = [
-        (
-            str(name),
-            *(str(len(row[key])) for key in (FILES_READ, LEFT_OUT)),
-            *(row[key][:16].replace("T", " ") for key in ("start", "end")),
-            *(f"{100 * row[key]:.1f} %" for key in SHARES),
-        )
-        for name, row in report.iloc[:_MOST_ROWS].iterrows()
+def _output_lines(report: pd.DataFrame) -> list[str]:
+    """Lay out a table of each input's files, span and shares. With no inputs there is no table."""
+    if report.empty:
+        return []
+    rows = [["input", "files", "left out", "from", "to", *SHARES]]
+    for name, row in report.iloc[:_MOST_ROWS].iterrows():
+        file_counts = [str(len(row[key])) for key in (FILES_READ, LEFT_OUT)]
+        span_to_the_minute = [row[key][:16].replace("T", " ") for key in ("start", "end")]
+        percentages = [f"{100 * row[key]:.1f} %" for key in SHARES]
+        rows.append([str(name), *file_counts, *span_to_the_minute, *percentages])
+    lines = [text_table(rows, numeric_from=1)]
+    if len(report) > _MOST_ROWS:
+        lines.append(f"... and {len(report) - _MOST_ROWS} more.")
+    return lines
+
+
+def _failure_lines(failed: pd.DataFrame) -> list[str]:
+    """Return a line for each cause of failure, which names the inputs that it has failed."""
+    names_by_error = defaultdict(list)
+    for name, error in failed["error"].items():
+        names_by_error[error].append(str(name))
+    return [
+        f"{first_few(names, most=_MOST_LISTED)} failed: {error}"
+        for error, names in list(names_by_error.items())[:_MOST_ROWS]
     ]
-    more = [f"... and {len(report) - _MOST_ROWS} more."] if len(report) > _MOST_ROWS else []
-    header = ("input", "files", "left out", "from", "to", *SHARES)
-    return [text_table([header, *rows], numeric_from=1), *more] if rows else []
 
 
-def _partial_notes(by_input: Mapping[str, object]) -> list[str]:
-    notes = {
-        name: [
-            partial_sentence(result, map(str, np.ravel(omitted)))
-            for result, omitted in results.items()
-        ]
-        for name, results in by_input.items()
-        if isinstance(results, dict)
-    }
-    return _each_once(notes.items())[:_MOST_LISTED]
+def _partial_uncertainty_lines(entries: Mapping[str, Entry]) -> list[str]:
+    """Return a line for each result whose uncertainty is partial, with the inputs concerned."""
+    sentences = {}
+    for name, entry in entries.items():
+        omitted_by_result = entry.get(PARTIAL_UNCERTAINTY)
+        if isinstance(omitted_by_result, dict):
+            sentences[name] = [
+                partial_sentence(result, map(str, np.ravel(omitted)))
+                for result, omitted in omitted_by_result.items()
+            ]
+    return _group_by_message(sentences.items())[:_MOST_LISTED]
 
 
 def pass_on_warnings(report: pd.DataFrame) -> None:
-    for line in _each_once(report.loc[report["status"] != "skipped", "warnings"].items()):
+    """Issue the inputs' warnings in this process, each once. Skipped inputs do not warn again."""
+    for line in _group_by_message(report.loc[report["status"] != "skipped", "warnings"].items()):
         warn(line)
 
 
-def _each_once(by_input: Iterable[tuple[object, Iterable[str]]]) -> list[str]:
-    """Each message once, with the inputs that gave it."""
-    inputs = defaultdict(list)
-    for name, messages in by_input:
+def _group_by_message(messages_by_input: Iterable[tuple[object, Iterable[str]]]) -> list[str]:
+    """Return each distinct message once, after the names of the first few inputs that gave it."""
+    names_by_message = defaultdict(list)
+    for name, messages in messages_by_input:
         for message in messages:
-            inputs[message].append(str(name))
-    return [f"{first_few(names)}: {message}" for message, names in inputs.items()]
-
-
-_LOCK = ".xneon.lock"
-_SCRATCH = ".xneon-partial"
-# Within the scratch folder, each run of any release makes a folder with such a name.
-_OF_A_RUN = re.compile("[0-9a-f]{12}")
-
-
-class CannotWrite(InputError):
-    """The output folder is read-only or full, or a name that xneon needs in it is taken."""
+            names_by_message[message].append(str(name))
+    return [f"{first_few(names)}: {message}" for message, names in names_by_message.items()]
 
 
 @contextmanager
-def claimed(folder: Path) -> Iterator[Path]:
-    """Lock the folder, clear what a killed run left, and give a place for unfinished files.
+def claim_folder(folder: Path) -> Iterator[Path]:
+    """Lock an output folder, clear what a killed run left, and yield a folder for unfinished files.
 
-    The lock is the operating system's, so it ends with its process, however that ends.
+    That scratch folder lies two levels below the output folder, and is deleted at the end. The lock
+    is the operating system's, so it ends with its process, however that ends.
     """
     with ExitStack() as stack:
         try:
-            _refuse_foreign_namesakes(folder)
+            _refuse_foreign_run_files(folder)
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(filelock.FileLock(folder / _LOCK).acquire(blocking=False))
-            _clear(folder / _SCRATCH)
-            stack.callback(_clear, folder / _SCRATCH)
+            stack.enter_context(filelock.FileLock(folder / _LOCK_FILE).acquire(blocking=False))
+            _clear_scratch(folder / _SCRATCH_FOLDER)
+            stack.callback(_clear_scratch, folder / _SCRATCH_FOLDER)
             # A folder of its own, which the tasks of a killed run on a shared cluster cannot reach.
-            scratch = folder / _SCRATCH / uuid.uuid4().hex[:12]
+            scratch = folder / _SCRATCH_FOLDER / uuid.uuid4().hex[:12]
             scratch.mkdir(parents=True)
         except filelock.Timeout:
             raise InputError(
@@ -246,14 +290,16 @@ def claimed(folder: Path) -> Iterator[Path]:
         yield scratch
 
 
-def _refuse_foreign_namesakes(folder: Path) -> None:
-    """Refuse a folder in which something else has the name of one of a run's own files."""
-    lock, scratch = folder / _LOCK, folder / _SCRATCH
+def _refuse_foreign_run_files(folder: Path) -> None:
+    """Refuse a folder in which something else has the name of the lock, scratch or manifest."""
+    lock = folder / _LOCK_FILE
+    scratch = folder / _SCRATCH_FOLDER
+    manifest = folder / MANIFEST
     is_as_expected = {
         # xneon's lock is empty, and some versions of filelock empty any file that they lock.
         lock: lock.is_file() and lock.stat().st_size == 0,
         scratch: scratch.is_dir(),
-        folder / MANIFEST: (folder / MANIFEST).is_file(),
+        manifest: manifest.is_file(),
     }
     for path, expected in is_as_expected.items():
         if os.path.lexists(path) and (path.is_symlink() or not expected):
@@ -263,11 +309,11 @@ def _refuse_foreign_namesakes(folder: Path) -> None:
             )
 
 
-def _clear(scratch: Path) -> None:
-    """Delete the folders that runs have made, and the scratch folder if nothing else is in it."""
+def _clear_scratch(scratch_root: Path) -> None:
+    """Delete the folders that runs have made in ``scratch_root``, and that too if it is empty."""
     with suppress(OSError):
-        for path in scratch.iterdir():
-            if _OF_A_RUN.fullmatch(path.name):
+        for path in scratch_root.iterdir():
+            if _RUN_FOLDER_NAME.fullmatch(path.name):
                 # This leaves a link or a file alone.
                 shutil.rmtree(path, ignore_errors=True)
-        scratch.rmdir()
+        scratch_root.rmdir()

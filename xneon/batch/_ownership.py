@@ -1,7 +1,7 @@
-"""Check outputs against their checksums, to verify them and to decide which a run may replace.
+"""Check outputs against their checksums, to decide which a run may replace and to verify them.
 
-The evidence is the manifest's record of an output or, where a killed run left none, the marks
-within the output itself.
+A run replaces only what xneon can show that it wrote. The evidence is the manifest's record of an
+output or, where a killed run left none, the marks within the output itself.
 """
 
 import os
@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from xneon._errors import InputError, first_few
 from xneon._user_files import read_bytes
-from xneon.batch._manifest import CannotWrite, Manifest, RunStopped, claimed, progress_bar
-from xneon.batch._steps import STEPS
+from xneon.batch._manifest import CannotWrite, Manifest, RunStopped, claim_folder, progress_bar
+from xneon.batch._steps import STEPS_ATTRIBUTE
 from xneon.io._checksum import Marks, read_marks
 from xneon.io._output_folder import (
     CHECKSUM,
@@ -31,12 +31,14 @@ from xneon.io._write import ROOT_METADATA, has_only_zarrs_files, partial_name, p
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Within this many bytes, an HDF5 file states how long it is.
 _HDF5_HEADER_BYTES = 48
-_LAST_RELEASE = re.compile(r"^xneon (\S+): .*\Z", re.MULTILINE)
+# The last line of the attribute `history`, if xneon wrote that line. The group is the release.
+_LAST_HISTORY_LINE = re.compile(r"^xneon (\S+): .*\Z", re.MULTILINE)
 _MOST_NAMED = 10
+_NOT_MARKED = "xneon could not mark it to be redone, because it cannot write to the folder."
 
 
-class Occupant(Enum):
-    """What has an output's name."""
+class _Occupant(Enum):
+    """What is found under an output's name."""
 
     NOTHING = auto()
     OWN_OUTPUT = auto()
@@ -45,83 +47,24 @@ class Occupant(Enum):
     FOREIGN = auto()
 
 
-def occupant_of(path: Path, entries: Mapping[str, Entry]) -> Occupant:
-    """Tell what is at an output's path, given the entries of its folder's manifest."""
-    if not os.path.lexists(path):
-        return Occupant.NOTHING
-    entry = entries.get(path.stem, {})
-    if entry.get("output") != path.name:
-        entry = {}
-    try:
-        return _judged(path, entry)
-    except (InputError, OSError):
-        return Occupant.FOREIGN  # What cannot be read cannot be shown to be xneon's.
+class OutputGuard:
+    """The keeper of one run's output folder, which puts outputs there but spares foreign files.
 
-
-def _judged(path: Path, entry: Entry) -> Occupant:
-    if not _has_the_form_of_an_output(path):
-        return Occupant.FOREIGN
-    has_its_size = SIZE in entry and stored_bytes(path) == entry[SIZE]
-    if has_its_size and CHECKSUM in entry and checksum(path) == entry[CHECKSUM]:
-        return Occupant.OWN_OUTPUT
-    marks = read_marks(path)
-    if marks is not None and marks.checksum_fits:
-        return Occupant.OWN_OUTPUT
-    # Release 0.1.0 recorded an output's size, but no checksum.
-    fits_the_record = SIZE not in entry or (has_its_size and CHECKSUM not in entry)
-    if fits_the_record and marks is not None and _is_of_an_earlier_release(marks, bool(entry)):
-        return Occupant.OWN_OUTPUT
-    if isinstance(entry.get(SIZE), int) and _is_damaged(path, entry, marks):
-        return Occupant.DAMAGED_OUTPUT
-    return Occupant.FOREIGN
-
-
-def _has_the_form_of_an_output(path: Path) -> bool:
-    if path.is_symlink():
-        return False
-    if path.suffix == ".zarr":
-        return path.is_dir() and has_only_zarrs_files(path)
-    return path.is_file()
-
-
-def _is_of_an_earlier_release(marks: Marks, is_in_manifest: bool) -> bool:
-    """Tell an output of release 0.1.0 or 0.2.0 from a result that a user saved with xarray."""
-    release = _LAST_RELEASE.search(str(marks.attrs.get("history", "")))
-    if release is None:
-        return False
-    if release[1] == "0.1.0":
-        return is_in_manifest or marks.is_compressed
-    return release[1] == "0.2.0" and STEPS in marks.attrs
-
-
-def _is_damaged(path: Path, entry: Entry, marks: Marks | None) -> bool:
-    """Tell whether this is what is left of the recorded output, rather than another file."""
-    size = stored_bytes(path) or 0
-    if path.is_dir():
-        # Either copy of the attributes may be what is damaged.
-        copies = [read_bytes(path / name) for name in ROOT_METADATA if (path / name).is_file()]
-        return size <= entry[SIZE] and any(STEPS.encode() in copy for copy in copies)
-    if size == entry[SIZE] and entry.get("status") != "done":
-        return True  # Verifying has found it changed.
-    if marks is not None:
-        return False
-    header = read_bytes(path, _HDF5_HEADER_BYTES)
-    if not _HDF5_SIGNATURE.startswith(header[: len(_HDF5_SIGNATURE)]):
-        return False
-    return len(header) < _HDF5_HEADER_BYTES or abs(entry[SIZE]).to_bytes(8, "little") in header
-
-
-class Replacer:
-    """Puts a run's outputs in their places. `notes` tell of the damaged ones that it has kept."""
+    It judges by the manifest's ``entries`` as they were before the run. Its ``notes`` are lines for
+    the run's summary, on the damaged outputs that it has set aside.
+    """
 
     def __init__(self, folder: Path, entries: Mapping[str, Entry]) -> None:
-        self._folder, self._entries = folder, dict(entries)
-        self._judged: dict[str, tuple[object, Occupant]] = {}
+        self._folder = folder
+        self._entries = dict(entries)
+        # For each output's name, its occupant and the state of its files when that was judged.
+        self._occupants: dict[str, _Occupant] = {}
+        self._states: dict[str, object] = {}
         self.notes: list[str] = []
 
     def refuse_foreign(self, outputs: Iterable[str]) -> None:
-        """Raise an error if something that xneon did not write has one of these names."""
-        taken = [name for name in outputs if self._occupant(name) is Occupant.FOREIGN]
+        """Raise an error if something that xneon did not write has one of these file names."""
+        taken = [name for name in outputs if self._occupant(name) is _Occupant.FOREIGN]
         if taken:
             raise InputError(
                 f"The output folder {self._folder} already has "
@@ -131,10 +74,10 @@ class Replacer:
             )
 
     def replace(self, output: str, finished: Path) -> None:
-        """Give a finished file its name, unless something foreign has taken that meanwhile."""
+        """Give a finished file the name ``output``, unless something foreign has taken that."""
         self.refuse_foreign([output])
         path = self._folder / output
-        if self._occupant(output) is Occupant.DAMAGED_OUTPUT:
+        if self._occupant(output) is _Occupant.DAMAGED_OUTPUT:
             kept = partial_name(path).with_suffix(".damaged")
             put_in_place(path, kept)
             self.notes.append(
@@ -143,38 +86,116 @@ class Replacer:
             )
         put_in_place(finished, path)
 
-    def _occupant(self, output: str) -> Occupant:
-        """Judge a path again only if it has changed, since that reads all of it."""
+    def _occupant(self, output: str) -> _Occupant:
+        """Tell what has an output's name. That reads it all, so it is redone only on a change."""
         path = self._folder / output
-        state = _state_of(path)
-        if output not in self._judged or self._judged[output][0] != state:
-            self._judged[output] = state, occupant_of(path, self._entries)
-        return self._judged[output][1]
+        state = _sizes_and_times(path)
+        if output not in self._states or self._states[output] != state:
+            self._occupants[output] = _occupant_of(path, self._entries)
+            self._states[output] = state
+        return self._occupants[output]
 
 
-def _state_of(path: Path) -> object:
-    """Return the names, sizes and times of all that is at a path."""
+def _sizes_and_times(path: Path) -> object:
+    """Return the names, sizes and times of all that is at a path, or None if it cannot be seen."""
     try:
-        inner = sorted(path.rglob("*")) if path.is_dir() and not path.is_symlink() else []
-        statuses = {each: each.lstat() for each in (path, *inner)}
+        contents = sorted(path.rglob("*")) if path.is_dir() and not path.is_symlink() else []
+        statuses = {file: file.lstat() for file in (path, *contents)}
     except OSError:
         return None
-    return [(each, status.st_size, status.st_mtime_ns) for each, status in statuses.items()]
+    return [(file, status.st_size, status.st_mtime_ns) for file, status in statuses.items()]
 
 
-_NOT_MARKED = "xneon could not mark it to be redone, because it cannot write to the folder."
+def _occupant_of(path: Path, entries: Mapping[str, Entry]) -> _Occupant:
+    """Tell what is at an output's path, given the entries of its folder's manifest."""
+    if not os.path.lexists(path):
+        return _Occupant.NOTHING
+    entry = entries.get(path.stem, {})
+    if entry.get("output") != path.name:
+        entry = {}
+    try:
+        return _weigh_evidence(path, entry)
+    except (InputError, OSError):
+        return _Occupant.FOREIGN  # What cannot be read cannot be shown to be xneon's.
+
+
+def _weigh_evidence(path: Path, entry: Entry) -> _Occupant:
+    """Tell whose an existing file or store is. ``entry`` is empty if the manifest has none for it.
+
+    It is xneon's if it fits the manifest's checksum or its own, or is from a release without those.
+    """
+    if not _has_the_form_of_an_output(path):
+        return _Occupant.FOREIGN
+    has_recorded_size = SIZE in entry and stored_bytes(path) == entry[SIZE]
+    if has_recorded_size and CHECKSUM in entry and checksum(path) == entry[CHECKSUM]:
+        return _Occupant.OWN_OUTPUT
+    marks = read_marks(path)
+    if marks is not None:
+        if marks.checksum_fits:
+            return _Occupant.OWN_OUTPUT
+        # Release 0.1.0 recorded an output's size, but no checksum.
+        fits_the_record = SIZE not in entry or (has_recorded_size and CHECKSUM not in entry)
+        if fits_the_record and _is_of_an_earlier_release(marks, is_in_manifest=bool(entry)):
+            return _Occupant.OWN_OUTPUT
+    if isinstance(entry.get(SIZE), int) and _is_damaged(path, entry, marks):
+        return _Occupant.DAMAGED_OUTPUT
+    return _Occupant.FOREIGN
+
+
+def _has_the_form_of_an_output(path: Path) -> bool:
+    """Tell whether a path is a plain file, or a Zarr store with nothing else in it. No link is."""
+    if path.is_symlink():
+        return False
+    if path.suffix == ".zarr":
+        return path.is_dir() and has_only_zarrs_files(path)
+    return path.is_file()
+
+
+def _is_of_an_earlier_release(marks: Marks, *, is_in_manifest: bool) -> bool:
+    """Tell whether a file is an output of release 0.1.0 or 0.2.0, and not one that a user saved."""
+    last_line = _LAST_HISTORY_LINE.search(str(marks.attrs.get("history", "")))
+    if last_line is None:
+        return False
+    release = last_line[1]
+    if release == "0.1.0":
+        return is_in_manifest or marks.is_compressed
+    return release == "0.2.0" and STEPS_ATTRIBUTE in marks.attrs
+
+
+def _is_damaged(path: Path, entry: Entry, marks: Marks | None) -> bool:
+    """Tell whether a path has what is left of the recorded output, rather than another file.
+
+    ``marks`` is None if the file cannot be opened.
+    """
+    size = stored_bytes(path) or 0
+    if path.is_dir():
+        # Either copy of the attributes may be what is damaged.
+        copies = [read_bytes(path / name) for name in ROOT_METADATA if (path / name).is_file()]
+        return size <= entry[SIZE] and any(STEPS_ATTRIBUTE.encode() in copy for copy in copies)
+    if size == entry[SIZE] and entry.get("status") != "done":
+        return True  # Verifying has found it changed.
+    if marks is not None:
+        return False
+    # An output that was cut short still begins as HDF5 does, and states its full size.
+    header = read_bytes(path, _HDF5_HEADER_BYTES)
+    if not _HDF5_SIGNATURE.startswith(header[: len(_HDF5_SIGNATURE)]):
+        return False
+    return len(header) < _HDF5_HEADER_BYTES or abs(entry[SIZE]).to_bytes(8, "little") in header
 
 
 class Verification(NamedTuple):
-    """The manifest's entries, each input's status, and lines for the summary."""
+    """The outcome of verifying: the manifest's entries, each input's status, and summary lines."""
 
     entries: dict[str, Entry]
     statuses: dict[str, str]
     notes: list[str]
 
 
-def verify(folder: Path, progress: bool) -> Verification:
-    """Check every output that is done. A damaged one stays, but its input has failed."""
+def verify_outputs(folder: Path, progress: bool) -> Verification:
+    """Check every output that is done against the manifest's size and checksum.
+
+    A damaged output stays, but its input is recorded as failed, if the folder can be written to.
+    """
     if not (folder / MANIFEST).is_file():
         raise InputError(
             f"{folder} has no {MANIFEST}, so there is nothing to verify. Reprocess first."
@@ -182,42 +203,48 @@ def verify(folder: Path, progress: bool) -> Verification:
     with ExitStack() as stack:
         scratch = None
         with suppress(CannotWrite):
-            scratch = stack.enter_context(claimed(folder))
+            scratch = stack.enter_context(claim_folder(folder))
         manifest = Manifest(folder)
-        statuses, faults = _check(folder, manifest.entries, progress)
-        for name, fault in faults.items():
+        statuses = {name: _status_if_intact(entry) for name, entry in manifest.entries.items()}
+        damage = _find_damage(folder, manifest.entries, progress)
+        for name, sentence in damage.items():
+            statuses[name] = "failed"
+            # The status is recorded first, since what the next run will do depends on it.
             manifest.record(name, manifest.entries[name] | {"status": "failed"})
-            manifest.entries[name]["error"] = f"{fault} {_remedy(folder, name, manifest)}"
+            manifest.entries[name]["error"] = f"{sentence} {_what_next(folder, name, manifest)}"
         if scratch is not None:
             with suppress(RunStopped):
                 manifest.save(scratch)
     for name in manifest.unsaved:
-        manifest.entries[name]["error"] = f"{faults[name]} {_NOT_MARKED}"
+        manifest.entries[name]["error"] = f"{damage[name]} {_NOT_MARKED}"
     notes = []
     if scratch is None:
         notes.append("xneon cannot write to the folder, so it could not mark anything there.")
     return Verification(manifest.entries, statuses, notes)
 
 
-def _check(
-    folder: Path, entries: dict[str, Entry], progress: bool
-) -> tuple[dict[str, str], dict[str, str]]:
-    """Return each input's status, and a sentence on each output that is damaged."""
-    statuses = {name: entry.get("status", "pending") for name, entry in entries.items()}
-    done = [name for name, status in statuses.items() if status == "done"]
-    faults = {}
+def _status_if_intact(entry: Entry) -> str:
+    """Return the status that verifying gives an input if it finds no damage."""
+    status: str = entry.get("status", "pending")
+    if status != "done":
+        return status
+    return "verified" if CHECKSUM in entry else "unverified"
+
+
+def _find_damage(folder: Path, entries: dict[str, Entry], progress: bool) -> dict[str, str]:
+    """Read all outputs that are done, and return a sentence on each damaged one, by its input."""
+    done = {name: entry for name, entry in entries.items() if entry.get("status") == "done"}
+    damage = {}
     with progress_bar(len(done), progress) as bar:
-        for name in done:
-            entry = entries[name]
-            statuses[name] = "verified" if CHECKSUM in entry else "unverified"
-            if fault := _fault(folder, entry):
-                faults[name] = f"{folder / entry['output']} is damaged: {fault}."
-                statuses[name] = "failed"
+        for name, entry in done.items():
+            if fault := _describe_fault(folder, entry):
+                damage[name] = f"{folder / entry['output']} is damaged: {fault}."
             bar.update()
-    return statuses, faults
+    return damage
 
 
-def _fault(folder: Path, entry: Entry) -> str:
+def _describe_fault(folder: Path, entry: Entry) -> str | None:
+    """Say how an output differs from its entry, or return None if it does not."""
     output = folder / entry["output"]
     try:
         if not is_in_place(folder, entry):
@@ -225,11 +252,12 @@ def _fault(folder: Path, entry: Entry) -> str:
         differs = CHECKSUM in entry and checksum(output) != entry[CHECKSUM]
     except OSError as error:
         return f"it cannot be read ({error.strerror})"
-    return "its checksum has changed" if differs else ""
+    return "its checksum has changed" if differs else None
 
 
-def _remedy(folder: Path, name: str, manifest: Manifest) -> str:
+def _what_next(folder: Path, name: str, manifest: Manifest) -> str:
+    """Say whether the next run redoes an input's damaged output, or the user must move it away."""
     output = folder / manifest.entries[name]["output"]
-    if occupant_of(output, manifest.entries) is Occupant.FOREIGN:
+    if _occupant_of(output, manifest.entries) is _Occupant.FOREIGN:
         return "Someone may have edited or replaced it, so move it away before the next run."
     return "The next run redoes it."

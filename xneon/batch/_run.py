@@ -1,10 +1,15 @@
-"""Run a recipe over an archive."""
+"""Run a recipe over an archive.
+
+``reprocess`` loads the recipe, locks the output folder and skips the inputs that are current. It
+hands the others to a cluster, and records each outcome in the manifest. The end of the file decides
+whether a cluster is needed, and which inputs are spread over all its workers.
+"""
 
 import os
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
 import pandas as pd
@@ -16,17 +21,16 @@ from xneon.batch._advice import in_a_recipe
 from xneon.batch._manifest import (
     Manifest,
     RunStopped,
-    basis,
-    claimed,
+    claim_folder,
+    closing_summary,
+    deciding_fields,
     pass_on_warnings,
     progress_bar,
-    summary,
-    table,
+    report_table,
 )
-from xneon.batch._ownership import Replacer
-from xneon.batch._ownership import verify as verify_outputs
+from xneon.batch._ownership import OutputGuard, verify_outputs
 from xneon.batch._recipe import Job, Recipe, load_recipe, output_folder, sha256
-from xneon.batch._work import JobOutcome, cause_of, check, do_whole
+from xneon.batch._work import JobOutcome, check_job, failure_message, process_whole
 from xneon.io._archive import walk
 from xneon.io._campbell import is_tob
 from xneon.io._formats import files_and_stores, format_of, input_files, open_zarr
@@ -39,52 +43,14 @@ from xneon.io.join import _blocks
 if TYPE_CHECKING:
     from distributed import Client
 
+# An input of less than this is done before a cluster has started.
+_SMALL_BYTES = 2**25
 # From this many inputs on, one for each worker is quicker than spreading them in turn.
 _ENOUGH_INPUTS = 8
 _ALWAYS_SPREAD_BYTES = 2**28
-# About what a row of a table takes, and how many times more than it would in netCDF.
-_ROW_BYTES, _BULKIER = 128, 8
-# Less than this is done before a cluster has started.
-_SMALL_BYTES = 2**25
-
-
-def needs_no_cluster(jobs: list[Job], sizes: Mapping[str, int]) -> bool:
-    """Among several inputs, one that crashes its process must not take the others with it."""
-    small = len(jobs) == 1 and sizes[jobs[0].name] < _SMALL_BYTES
-    return small and not worth_spreading(jobs[0], sizes, 2)
-
-
-def worth_spreading(job: Job, sizes: Mapping[str, int], threads: int) -> bool:
-    """Whether an input would keep one worker busy while the others idle."""
-    size = sizes[job.name]
-    share = size * min(2 * threads, _ENOUGH_INPUTS) > sum(sizes.values())
-    if not share and size < _ALWAYS_SPREAD_BYTES:
-        return False
-    values = 0
-    for path in files_and_stores(job.path):
-        # A damaged input is left to a worker, which reports it.
-        with suppress(InputError, OSError):
-            if _is_text(path):
-                if not share and size < _BULKIER * _ALWAYS_SPREAD_BYTES:
-                    return False
-                values += path.stat().st_size // _ROW_BYTES
-            else:
-                ds = open_zarr(path) if path.is_dir() else open_netcdf(path)
-                values += max(variable.size for variable in ds.variables.values())
-        if values > _blocks.CHUNK_VALUES:
-            return True
-    return False
-
-
-def _is_text(path: Path) -> bool:
-    """Tables that are binary, or in an archive, are read whole."""
-    member = None if path.is_dir() else next(walk(path), None)
-    return bool(
-        member and member.path and format_of(member) == "table" and not is_tob(member.read(8))
-    )
-
-
-_DRY = "Dry run: nothing was written."
+# About what a row of a text table takes, and how many times more that is than in netCDF.
+_TEXT_ROW_BYTES = 128
+_TEXT_BULK_FACTOR = 8
 
 
 def reprocess(
@@ -99,30 +65,89 @@ def reprocess(
 ) -> pd.DataFrame:
     """Run a recipe's steps on each of its inputs, on a dask cluster.
 
-    Inputs whose outputs are current are skipped. An input that fails does so alone: it raises
-    nothing here, but has its cause in the result and in the manifest.
+    Each input gets one netCDF file or Zarr store in the recipe's output folder, and an entry in
+    ``manifest.json`` there. Inputs whose outputs are current are skipped. An input that fails does
+    so alone: it raises nothing here, but has its cause in the result and in the manifest.
 
-    Args:
-        recipe: A TOML file, or a mapping of the same content with paths relative to the working
-            directory.
-        client: A dask client, or a scheduler's address. By default a local cluster is started,
-            and shut down afterwards; one small input is done without.
-        workers: The number of processes of that local cluster. By default, one for each core.
-        dry_run: Only check the recipe against every input's metadata, and write nothing.
-        force: Also redo the inputs that are current. It replaces xneon's own outputs only.
-        verify: Only check the outputs against their checksums. The inputs of damaged ones count
-            as failed, so that the next run redoes them. A read-only folder is checked too.
-        progress: Print a closing summary, and on a terminal or in a notebook a progress bar.
+    Parameters
+    ----------
+    recipe : str, os.PathLike or mapping
+        A TOML file, or a mapping of the same content. It needs ``inputs`` (a pattern or a list of
+        them), ``output`` (a folder) and ``steps`` (each a ``call`` and its arguments). It may have
+        ``output_format``, ``read``, ``sites`` and ``site_table``. Paths are relative to the file,
+        or for a mapping to the working directory.
+    client : distributed.Client or str, optional
+        A dask client, or a scheduler's address. Its workers need this version of xneon, and the
+        inputs and the output folder under the same paths. By default a local cluster is started,
+        and shut down afterwards; one small input is done without.
+    workers : int, optional
+        The number of processes of that local cluster. By default there is one for each core, as
+        far as memory allows. It cannot be combined with ``client``.
+    dry_run : bool, default False
+        Only check the recipe against every input's metadata, and write nothing.
+    force : bool, default False
+        Also redo the inputs that are current. It replaces xneon's own outputs only.
+    verify : bool, default False
+        Only check the outputs against their checksums. The inputs of damaged ones count as failed,
+        so that the next run redoes them. A read-only folder is checked too. It cannot be combined
+        with ``dry_run`` or ``force``.
+    progress : bool, default True
+        Print a closing summary, and on a terminal or in a notebook a progress bar.
 
-    Returns:
-        A row for each input, with its ``output``, ``error``, ``warnings`` and ``status``:
-        ``"done"``, ``"skipped"``, ``"failed"``; in a dry run ``"ready"``; and with ``verify``,
-        ``"verified"``. ``files_read``, ``left_out``, ``start`` and ``end`` summarise it, with the
-        largest shares ``missing`` and ``flagged`` among its results.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each input, by its name, with these columns.
 
-    Raises:
-        InputError: Before any work, if the recipe is wrong, another run has the output folder, or
-            an output would replace something that xneon did not write.
+        - ``status``: ``"done"``, ``"skipped"`` or ``"failed"``. A dry run has ``"ready"`` for an
+          input that is to be done. Verifying gives ``"verified"``, ``"unverified"`` for an old
+          output with no checksum, or ``"pending"`` for an input that no run has finished.
+        - ``output``: the path of the output.
+        - ``error``, ``warnings``: the cause of a failure or else ``""``, and a list of messages.
+        - ``files_read``, ``left_out``: the input's files that gave data, and those that gave none.
+        - ``start``, ``end``: the output's first and last time, as text.
+        - ``missing``, ``flagged``: the largest such share among its results, from 0 to 1.
+
+    Raises
+    ------
+    InputError
+        Before any work, if the recipe is wrong, another run has the output folder, an output would
+        replace something that xneon did not write, or the given cluster cannot be used.
+    OSError
+        If the local cluster does not start.
+
+    Warns
+    -----
+    InputWarning
+        At the end, once for each distinct warning of the inputs that were not skipped.
+
+    See Also
+    --------
+    open_dataset : Open an input, or the whole output folder along ``site``.
+
+    Notes
+    -----
+    An output is current if it is there with its recorded size, and none of these has changed: the
+    names, sizes and modification times of the input's files; the recipe as it applies to that
+    input; its calibration files, data sheets and dialect; and the version of xneon.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pandas as pd, xarray as xr, xneon
+    >>> time = pd.date_range("2024-06-01", periods=3, freq="30min")
+    >>> ds = xr.Dataset({"PA": ("time", [83.5, 83.6, 83.4], {"units": "kPa"})}, {"time": time})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ds.to_netcdf(pathlib.Path(folder, "tower.nc"))
+    ...     recipe = {
+    ...         "inputs": f"{folder}/*.nc",
+    ...         "output": f"{folder}/out",
+    ...         "steps": [{"call": "baro.altimeter", "altitude": 1656}],
+    ...     }
+    ...     first = xneon.reprocess(recipe, progress=False)
+    ...     second = xneon.reprocess(recipe, progress=False)
+    >>> first.status["tower"], second.status["tower"]
+    ('done', 'skipped')
     """
     if workers is not None and (client is not None or workers < 1):
         raise InputError(
@@ -133,159 +158,269 @@ def reprocess(
             raise InputError("Verifying is a run of its own, neither a dry nor a forced one.")
         folder = output_folder(recipe)
         entries, statuses, notes = verify_outputs(folder, progress)
-        report, end = table(entries, statuses, folder), f"They are in {folder}."
+        report = report_table(entries, statuses, folder)
+        last_sentence = f"They are in {folder}."
     else:
         refuse_query_planning()
         plan = load_recipe(recipe)
         if dry_run:
-            run = _ArchiveRun(plan, force, progress)
+            run = _ArchiveRun(plan, force=force, progress=progress)
             run.check()
+            last_sentence = "Dry run: nothing was written."
         else:
-            if not (plan.output / MANIFEST).exists():
-                # Before the folder is claimed, so that someone else's does not even get a lock.
-                outputs = [job.output for job in plan.jobs if not job.error]
-                Replacer(plan.output, {}).refuse_foreign(outputs)
-            with claimed(plan.output) as scratch:
-                run = _ArchiveRun(plan, force, progress)
-                run.work(scratch, client, workers)
-        entries = _with_unused_options(run.manifest.entries, plan.jobs)
-        notes = [*plan.notes, *run.replacer.notes]
-        report = table(entries, run.statuses, plan.output)
-        end = _DRY if dry_run else f"Outputs and manifest are in {plan.output}."
+            _refuse_foreign_folder(plan)
+            with claim_folder(plan.output) as scratch:
+                run = _ArchiveRun(plan, force=force, progress=progress)
+                run.process(scratch, client, workers)
+            last_sentence = f"Outputs and manifest are in {plan.output}."
+        entries = _with_unused_option_warnings(run.manifest.entries, plan.jobs)
+        notes = [*plan.notes, *run.guard.notes]
+        report = report_table(entries, run.statuses, plan.output)
         pass_on_warnings(report)
     if progress:
         with forgiving_console():
-            print(summary(report, entries, notes, end))
+            print(closing_summary(report, entries, notes, last_sentence))
     return report
 
 
+def _refuse_foreign_folder(recipe: Recipe) -> None:
+    """Refuse an output folder that has no manifest, but foreign files under the outputs' names.
+
+    This comes before the folder is claimed, so that someone else's does not even get a lock file.
+    """
+    if not (recipe.output / MANIFEST).exists():
+        outputs = [job.output for job in recipe.jobs if not job.error]
+        OutputGuard(recipe.output, {}).refuse_foreign(outputs)
+
+
 class _ArchiveRun:
-    def __init__(self, recipe: Recipe, force: bool, progress: bool) -> None:
-        self._recipe, self._progress = recipe, progress
+    """One run of a recipe. Making it finds the inputs to do, and refuses to replace foreign files.
+
+    Attributes
+    ----------
+    manifest : Manifest
+        The output folder's manifest, with the outcomes so far.
+    guard : OutputGuard
+        What puts the outputs into their places.
+    statuses : dict
+        Each input's status in this run. Unlike the manifest's, it may be "skipped".
+    """
+
+    def __init__(self, recipe: Recipe, *, force: bool, progress: bool) -> None:
+        self._recipe = recipe
+        self._progress = progress
         self.manifest = Manifest(recipe.output)
-        self.replacer = Replacer(recipe.output, self.manifest.entries)
+        self.guard = OutputGuard(recipe.output, self.manifest.entries)
         self.statuses: dict[str, str] = {}
-        self._sizes: dict[str, int] = {}
-        self._bases: dict[str, Entry] = {}
+        self._deciding_fields: dict[str, Entry] = {}
+        # The size in bytes of each input that is to be done, and of no other.
+        self._sizes_to_do: dict[str, int] = {}
         for job in recipe.jobs:
-            input_hash, size = _fingerprint(job.path)
-            wanted = self._bases[job.name] = basis(job.output, input_hash, job.recipe_hash)
-            current = not force and self.manifest.is_current(job.name, wanted)
-            self.statuses[job.name] = "skipped" if current else "pending"
+            fingerprint = _fingerprint(job.path)
+            wanted = deciding_fields(job.output, fingerprint.hash, job.recipe_hash)
+            self._deciding_fields[job.name] = wanted
+            is_current = not force and self.manifest.is_current(job.name, wanted)
+            self.statuses[job.name] = "skipped" if is_current else "pending"
             if job.error:
                 self._record(job, "failed", JobOutcome(error=job.error))
-            elif not current:
-                self._sizes[job.name] = size
-        self.replacer.refuse_foreign(job.output for job in recipe.jobs if job.name in self._sizes)
+            elif not is_current:
+                self._sizes_to_do[job.name] = fingerprint.size
+        self.guard.refuse_foreign(job.output for job in self._jobs_to_do())
 
     def check(self) -> None:
+        """Do a dry run: try the steps on every input, current or not, without computing."""
         jobs = [job for job in self._recipe.jobs if not job.error]
         with progress_bar(len(jobs), self._progress) as bar:
             for job in jobs:
-                outcome = check(job)
-                if outcome.error or job.name in self._sizes:
-                    self._record(job, "failed" if outcome.error else "ready", outcome)
+                outcome = check_job(job)
+                if outcome.error:
+                    self._record(job, "failed", outcome)
+                elif job.name in self._sizes_to_do:
+                    self._record(job, "ready", outcome)
                 bar.update()
 
-    def work(self, scratch: Path, cluster: "Client | str | None", workers: int | None) -> None:
-        jobs = [job for job in self._recipe.jobs if job.name in self._sizes]
+    def process(self, scratch: Path, cluster: "Client | str | None", workers: int | None) -> None:
+        """Process the inputs that are to be done, and save the manifest.
+
+        If the cluster is lost or the manifest cannot be written, the inputs that are left fail.
+        """
+        jobs = self._jobs_to_do()
         try:
-            if cluster is None and needs_no_cluster(jobs, self._sizes):
-                self._begin(jobs, scratch)
-                # The input's warnings are heard in this thread only.
+            if cluster is None and _needs_no_cluster(jobs, self._sizes_to_do):
+                self._mark_pending(jobs, scratch)
+                # The input's warnings are collected in this thread only.
                 with dask.config.set(scheduler="synchronous"):
-                    self._finish(jobs[0], do_whole(jobs[0], scratch))
+                    self._finish(jobs[0], process_whole(jobs[0], scratch))
             elif jobs:
-                self._on_a_cluster(jobs, scratch, cluster, workers)
+                self._process_on_cluster(jobs, scratch, cluster, workers)
         except RunStopped as error:
-            self._give_up([job for job in jobs if self.statuses[job.name] == "pending"], error)
+            self._fail([job for job in jobs if self.statuses[job.name] == "pending"], error)
         finally:
             try:
                 self.manifest.save(scratch)
             except RunStopped as error:
                 # The next run would not know that these are done.
                 unsaved = [job for job in jobs if job.name in self.manifest.unsaved]
-                self._give_up([job for job in unsaved if self.statuses[job.name] == "done"], error)
+                self._fail([job for job in unsaved if self.statuses[job.name] == "done"], error)
 
-    def _give_up(self, jobs: list[Job], cause: RunStopped) -> None:
-        for job in jobs:
-            self._record(job, "failed", JobOutcome(error=str(cause)))
+    def _jobs_to_do(self) -> list[Job]:
+        """Return the jobs that are neither current nor faulty."""
+        return [job for job in self._recipe.jobs if job.name in self._sizes_to_do]
 
-    def _begin(self, jobs: list[Job], scratch: Path) -> None:
-        """Saved before any output changes, so that no crash leaves a new one under an old entry."""
-        for job in jobs:
-            self._record(job, "pending", JobOutcome())
-        self.manifest.save(scratch)
-
-    def _on_a_cluster(
+    def _process_on_cluster(
         self, jobs: list[Job], scratch: Path, cluster: "Client | str | None", workers: int | None
     ) -> None:
-        # These take a third of a second to import, which a run without a cluster is spared.
-        from xneon.batch._cluster import Dispatcher, Watch, given_client, local_client, most_workers
+        """Process jobs on the user's cluster, or on a local one if ``cluster`` is None."""
+        # This takes a third of a second to import, which a run without a cluster is spared.
+        from xneon.batch import _cluster
 
         # The largest first, so that none is left to run alone at the end.
-        jobs.sort(key=lambda job: -self._sizes[job.name])
+        jobs.sort(key=lambda job: -self._sizes_to_do[job.name])
         if cluster is None:
-            spread = self._to_spread(jobs, workers or most_workers())
-            needed = most_workers() if spread else min(most_workers(), len(jobs))
-            connection = local_client(workers or needed)
+            most_workers = _cluster.most_workers()
+            spread = self._names_to_spread(jobs, threads=workers or most_workers)
+            needed = most_workers if spread else min(most_workers, len(jobs))
+            connection = _cluster.local_client(workers or needed)
         else:
-            connection = given_client(cluster, scratch)
+            connection = _cluster.given_client(cluster, scratch)
         with connection as client, progress_bar(len(jobs), self._progress) as bar:
-            watch = Watch(client, queued=cluster is not None)
+            watchdog = _cluster.Watchdog(client, may_be_queued=cluster is not None)
             if cluster is not None:
-                spread = self._to_spread(jobs, max(2, watch.threads()))
-            self._begin(jobs, scratch)
+                spread = self._names_to_spread(jobs, threads=max(2, watchdog.count_threads()))
+            self._mark_pending(jobs, scratch)
 
             def finish(job: Job, outcome: JobOutcome) -> None:
                 self._finish(job, outcome)
                 bar.update()
 
-            schedule = Dispatcher(
-                watch, scratch, finish, lambda: self.manifest.save_if_due(scratch)
+            dispatcher = _cluster.Dispatcher(
+                watchdog, scratch, finish, on_tick=lambda: self.manifest.save_if_due(scratch)
             )
-            whole = [job for job in jobs if job.name not in spread]
-            schedule.run(whole, [job for job in jobs if job.name in spread])
+            dispatcher.run(
+                whole=[job for job in jobs if job.name not in spread],
+                spread=[job for job in jobs if job.name in spread],
+            )
 
-    def _to_spread(self, jobs: list[Job], threads: int) -> set[str]:
-        return {job.name for job in jobs if worth_spreading(job, self._sizes, threads)}
+    def _names_to_spread(self, jobs: list[Job], threads: int) -> set[str]:
+        """Return the names of the inputs to spread over a cluster of so many threads."""
+        return {job.name for job in jobs if _is_worth_spreading(job, self._sizes_to_do, threads)}
+
+    def _mark_pending(self, jobs: list[Job], scratch: Path) -> None:
+        """Save the jobs as pending, so that no crash leaves a new output under an old entry."""
+        for job in jobs:
+            self._record(job, "pending", JobOutcome())
+        self.manifest.save(scratch)
 
     def _finish(self, job: Job, outcome: JobOutcome) -> None:
-        """Only the holder of the folder's lock gives a file its final name."""
+        """Put a job's output in its place, if there is one, and record the outcome.
+
+        No worker does that, since only the holder of the folder's lock may replace an output.
+        """
         if outcome.file is not None:
             try:
-                self.replacer.replace(job.output, outcome.file)
+                self.guard.replace(job.output, outcome.file)
             except (InputError, OSError) as error:
-                outcome.error = cause_of(error)
+                outcome.error = failure_message(error)
         self._record(job, "failed" if outcome.error else "done", outcome)
 
+    def _fail(self, jobs: list[Job], cause: RunStopped) -> None:
+        """Record that jobs have failed because the run has stopped."""
+        for job in jobs:
+            self._record(job, "failed", JobOutcome(error=str(cause)))
+
     def _record(self, job: Job, status: str, outcome: JobOutcome) -> None:
+        """Set a job's status and its entry in the manifest, with messages in a recipe's words."""
         self.statuses[job.name] = status
-        error = outcome.error and in_a_recipe(outcome.error)
-        error = error and error + job.if_it_fails * error.startswith("step ")
-        entry: Entry = {"status": status, "error": error, "input": str(job.path)}
-        entry |= self._bases[job.name] | {"xneon_format": outcome.format}
-        entry |= {} if error else outcome.of_output
-        warnings = list(dict.fromkeys(map(in_a_recipe, outcome.warnings)))
-        self.manifest.record(job.name, entry | outcome.of_input | {"warnings": warnings})
+        error = outcome.error
+        if error:
+            error = in_a_recipe(error)
+            if error.startswith("step "):
+                error += job.failure_hint
+        entry: Entry = {
+            "status": status,
+            "error": error,
+            "input": str(job.path),
+            **self._deciding_fields[job.name],
+            "xneon_format": outcome.format_version,
+        }
+        if not error:
+            entry |= outcome.output_facts
+        entry |= outcome.input_facts
+        entry["warnings"] = list(dict.fromkeys(map(in_a_recipe, outcome.warnings)))
+        self.manifest.record(job.name, entry)
 
 
-def _with_unused_options(entries: Mapping[str, Entry], jobs: list[Job]) -> dict[str, Entry]:
-    """Return the entries with a warning of each option for reading that no input had a use for."""
-    unused = {job.name: entries[job.name].get(UNUSED_OPTIONS, []) for job in jobs}
-    opened = [job for job in jobs if FILES_READ in entries[job.name]]
-    used = {option for job in opened for option in job.read if option not in unused[job.name]}
-    completed = dict(entries)
-    for name, options in unused.items():
-        more = [f"read.{unused_option_warning(each)}" for each in options if each not in used]
-        completed[name] = entries[name] | {"warnings": [*entries[name].get("warnings", []), *more]}
-    return completed
+class _InputFingerprint(NamedTuple):
+    """A hash of the names, sizes and times of an input's files, and their total size in bytes."""
+
+    hash: str | None
+    size: int
 
 
-def _fingerprint(path: Path) -> tuple[str | None, int]:
-    """A hash of the names, sizes and times of an input's files, and their total size."""
+def _fingerprint(path: Path) -> _InputFingerprint:
+    """Take an input's fingerprint without reading its data. The hash is None if that fails."""
     try:
         states = {str(file.relative_to(path)): file_state(file) for file in input_files([path])}
     except (InputError, OSError):
-        return None, 0  # the attempt to read it will say why
-    return sha256(ascii(states).encode()), sum(size for size, _ in states.values())
+        return _InputFingerprint(None, 0)  # The attempt to read it will say why.
+    total_size = sum(size for size, _ in states.values())
+    return _InputFingerprint(sha256(ascii(states).encode()), total_size)
+
+
+def _with_unused_option_warnings(entries: Mapping[str, Entry], jobs: list[Job]) -> dict[str, Entry]:
+    """Return the entries with a warning of each option for reading that no input had a use for."""
+    unused_by_input = {job.name: entries[job.name].get(UNUSED_OPTIONS, []) for job in jobs}
+    used = set()
+    for job in jobs:
+        was_opened = FILES_READ in entries[job.name]
+        if was_opened:
+            used |= {option for option in job.read if option not in unused_by_input[job.name]}
+    completed = dict(entries)
+    for name, unused in unused_by_input.items():
+        added = [f"read.{unused_option_warning(option)}" for option in unused if option not in used]
+        completed[name] = entries[name] | {"warnings": [*entries[name].get("warnings", []), *added]}
+    return completed
+
+
+def _needs_no_cluster(jobs: list[Job], sizes: Mapping[str, int]) -> bool:
+    """Tell whether the work is one small input, which this process does quicker by itself.
+
+    Several inputs always get a cluster: one that crashes its process must not end the others.
+    """
+    if len(jobs) != 1 or sizes[jobs[0].name] >= _SMALL_BYTES:
+        return False
+    return not _is_worth_spreading(jobs[0], sizes, threads=2)
+
+
+def _is_worth_spreading(job: Job, sizes: Mapping[str, int], threads: int) -> bool:
+    """Tell whether an input, done whole, would keep one worker busy while the others idle.
+
+    It must be very large or a large share of the work, and have more than one chunk of values.
+    ``sizes`` has the bytes of all inputs that are to be done.
+    """
+    size = sizes[job.name]
+    is_large_share = size * min(2 * threads, _ENOUGH_INPUTS) > sum(sizes.values())
+    if not is_large_share and size < _ALWAYS_SPREAD_BYTES:
+        return False
+    values = 0
+    for path in files_and_stores(job.path):
+        # A damaged input is left to a worker, which reports it.
+        with suppress(InputError, OSError):
+            if _is_plain_text_table(path):
+                if not is_large_share and size < _TEXT_BULK_FACTOR * _ALWAYS_SPREAD_BYTES:
+                    return False
+                values += path.stat().st_size // _TEXT_ROW_BYTES
+            else:
+                ds = open_zarr(path) if path.is_dir() else open_netcdf(path)
+                values += max(variable.size for variable in ds.variables.values())
+        if values > _blocks.CHUNK_VALUES:
+            return True
+    return False
+
+
+def _is_plain_text_table(path: Path) -> bool:
+    """Tell whether a file is a table that is read in chunks: not binary, and not in an archive."""
+    member = None if path.is_dir() else next(walk(path), None)
+    if member is None or not member.path:
+        return False
+    return format_of(member) == "table" and not is_tob(member.read(8))

@@ -1,4 +1,9 @@
-"""Read a site table, which has a row for each input or for each period of a site's history."""
+"""Read a site table, which has a row for each input or for each period of a site's history.
+
+The header of a column says what its cells are for: their *address*, such as an argument of a step.
+The dates of a site's rows divide its history into *eras*, in each of which the values are constant.
+The file has the reading of the table, then the addresses of columns, and then the eras.
+"""
 
 import re
 from collections import defaultdict
@@ -12,7 +17,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from xneon._errors import InputError, first_few, suggestion, warn, within
+from xneon._errors import InputError, first_few, message_of, suggestion, warn, within
+from xneon._remedies import Option, remedies_in
 from xneon._user_files import Table, comparable, known_keys, known_name
 from xneon.batch._step_arguments import (
     EVERY_STEP,
@@ -23,10 +29,10 @@ from xneon.batch._step_arguments import (
     Address,
     WrittenStep,
     calls_by_target,
-    fields_of,
     is_array,
     parameters,
     path_text,
+    table_entries,
 )
 from xneon.catalog._quantities import ALTITUDE, Kind
 from xneon.io._archive import walk
@@ -40,104 +46,47 @@ from xneon.io.text._times import TimeHints, parse_times
 from xneon.meaning._site import is_site_name, position_named, read_position
 from xneon.units._parsing import parse_unit
 
-# Options for reading that a column can name without "read".
-_OF_A_SITE = ("utc_offset", "dialect")
-# In a table of sites, this is a site's.
-_NO_ARGUMENT = "name"
+T = TypeVar("T")
+U = TypeVar("U")
 
+# The dimension of an argument that holds one value for each era.
+ERA_DIM = "era"
 
-class Addresses:
-    """What the columns of a site table can be for, given a recipe's steps."""
-
-    def __init__(self, steps: Sequence[WrittenStep]) -> None:
-        self._calls = calls_by_target(steps)
-        arguments = (name for step in steps for name in parameters(step.call))
-        self._arguments = [name for name in dict.fromkeys(arguments) if name != _NO_ARGUMENT]
-
-    def of_columns(self, headers: Mapping[int, str]) -> dict[int, list[Address]]:
-        """A position is also an argument. Without an altitude, the ground's serves as that."""
-        found = {}
-        for column, header in headers.items():
-            with within(f"the column {header!r}"):
-                found[column] = self._of(header)
-        if not any((POSITION, "altitude") in own for own in found.values()):
-            for own in (own for own in found.values() if (POSITION, "surface_altitude") in own):
-                own += [(EVERY_STEP, "altitude")] * ("altitude" in self._arguments)
-        firsts: dict[Address, int] = {}
-        for column, address in ((n, address) for n, own in found.items() for address in own):
-            if (first := firsts.setdefault(address, column)) != column:
-                raise InputError(
-                    f"The columns {headers[first]!r} and {headers[column]!r} both give "
-                    f"{address[-1]}. Remove or rename one."
-                )
-        return {column: own for column, own in found.items() if own}
-
-    def _of(self, header: str) -> list[Address]:
-        parts = [part.strip().strip('"') for part in header.rstrip(".").split(".")]
-        if kind := position_named(".".join(parts)):
-            name = next(name for name, each in POSITIONS.items() if each is kind)
-            return [(POSITION, name), *[(EVERY_STEP, name)] * (name in self._arguments)]
-        words = [_word(part) for part in parts]
-        if words[0] == READ and parts[1:]:
-            return [(READ, known_name(words[1], READ_OPTIONS, "option for reading"), *parts[2:])]
-        targets = {_word(target): target for target in self._calls}
-        for count in (2, 1):
-            if (target := targets.get(".".join(words[:count]))) and words[count:]:
-                call = self._calls[target]
-                argument = known_name(words[count], parameters(call), f"argument of {call}")
-                return [(target, *_entries(argument, parts[count + 1 :]))]
-        if words[0] in self._arguments:
-            return [(EVERY_STEP, *_entries(words[0], parts[1:]))]
-        if len(words) == 1 and words[0] in _OF_A_SITE:
-            return [(READ, words[0])]
-        if meant := _near(words[0], self._arguments, 0.87):
-            raise InputError(
-                f"It is no argument of a step. Did you mean {meant!r}? If not, rename it."
-            )
-        return []
-
-    def doubt(self, header: str) -> str:
-        """Advice, if a column that is for nothing looks as if it were meant for a step."""
-        entries = {
-            entry: f"{name}.{entry}" for name in self._arguments for entry in fields_of(name)
-        }
-        known = entries | {name: name for name in self._arguments}
-        if meant := _near(_word(header.rpartition(".")[2]), known, 0.7):
-            return f"Did you mean {known[meant]!r}?"
-        return ""
-
-    @staticmethod
-    def position_kind(address: Address) -> Kind | None:
-        return POSITIONS.get(address[1]) if len(address) == 2 and address[0] != READ else None
-
-
-def _word(text: str) -> str:
-    return re.sub(r"[\s-]+", "_", comparable(text))
-
-
-def _near(word: str, known: Iterable[str], cutoff: float) -> str:
-    return next(iter(get_close_matches(word[:100], list(known), 1, cutoff)), "")
-
-
-def _entries(argument: str, parts: list[str]) -> list[str]:
-    if parts and (known := fields_of(argument)):
-        parts = [known_name(_word(parts[0]), known, f"entry of {argument}"), *parts[1:]]
-    return [argument, *parts]
-
-
-_OPTIONS = ("dayfirst", "decimal", "encoding", "header_line")
-_STARTS = ("start", "startdate", "starttime", "validfrom", "from", "since", "date")
-_ENDS = ("end", "enddate", "endtime", "validto", "validuntil", "until")
-_OPEN = ("present", "now", "today", "ongoing", "current", "open")
-# Of a file. Python refuses to read a number of thousands of digits.
-_LONGEST_NAME = 255
-# What R makes of "altitude (m)".
-_MENDED_BY_R = re.compile(r"(.+)\.\.(\w+)\.")
+# The options that a recipe can give for reading the site table itself.
+_TABLE_OPTIONS = ("dayfirst", "decimal", "encoding", "header_line")
+# The options for reading an input that a header can name without "read." in front.
+_BARE_READ_OPTIONS = ("utc_offset", "dialect")
+# The headers of the columns of dates, as `fold` writes them. An earlier one is preferred.
+_START_HEADERS = ("start", "startdate", "starttime", "validfrom", "from", "since", "date")
+_END_HEADERS = ("end", "enddate", "endtime", "validto", "validuntil", "until")
+# What people write in place of a date for a period that has not ended.
+_WORDS_FOR_NO_DATE = ("present", "now", "today", "ongoing", "current", "open")
+# What R makes of a header such as "altitude (m)": "altitude..m.".
+_HEADER_FROM_R = re.compile(r"(.+)\.\.(\w+)\.")
+# No file has a longer name. Python refuses to read a number of thousands of digits.
+_LONGEST_FILE_NAME = 255
+# How alike a header and an argument must be, from 0 to 1, for an error or for a warning.
+_ALIKE_FOR_ERROR = 0.87
+_ALIKE_FOR_WARNING = 0.7
+_DAY = pd.Timedelta("1D")
+_MINUTE = pd.Timedelta("1min")
 
 
 @dataclass
 class SiteRow:
-    """`cells` has those that are not blank. A row with an `error` fails its input alone."""
+    """One row of a site table.
+
+    Attributes
+    ----------
+    place : str
+        The file and the line, for messages.
+    start, end : pandas.Timestamp or None
+        The period in which the row holds. None leaves that side open.
+    cells : dict
+        The value of each cell that is not blank, by its address.
+    error : str
+        What is wrong with the row, if anything. That fails the row's input and no other.
+    """
 
     place: str
     start: pd.Timestamp | None = None
@@ -147,7 +96,7 @@ class SiteRow:
 
 
 class SiteTable(NamedTuple):
-    """The rows by input, and what is to be said of the columns that no step takes."""
+    """A site table: its file's name, each input's rows, and lines for the run's summary."""
 
     name: str
     rows: Mapping[str, list[SiteRow]]
@@ -155,287 +104,485 @@ class SiteTable(NamedTuple):
 
 
 def read_site_table(
-    given: object, folder: Path, inputs: list[str], addresses: Addresses
+    value: object, folder: Path, input_names: list[str], steps: Sequence[WrittenStep]
 ) -> SiteTable:
-    entries: dict[str, Any] = (
-        known_keys(given, ["path", *_OPTIONS], "entry")
-        if isinstance(given, Mapping)
-        else {"path": given}
-    )
-    path = site_table_path(given, folder)
-    entries.pop("path")
+    """Read a site table and assign its rows to the inputs. Rows for no input get a warning.
+
+    ``value`` is the recipe's ``site_table``: a path from ``folder``, or a table of ``path`` and
+    options for reading that file.
+    """
+    options: Table = {}
+    if isinstance(value, Mapping):
+        options = known_keys(value, ["path", *_TABLE_OPTIONS], "entry")
+        options.pop("path", None)
+    path = site_table_path(value, folder)
     try:
-        sheet = _sheet(path, Options.of(False, **entries))
-        reader = _TableReader(sheet, addresses, TimeHints.of(entries.get("dayfirst")))
-        rows = reader.rows()
+        sheet = _open_sheet(path, Options.of(False, **options))
+        reader = _TableReader(sheet, _ColumnAddresses(steps), TimeHints.of(options.get("dayfirst")))
+        rows = reader.read_rows()
     except InputError as error:
-        raise InputError(_with_options(str(error), path.name)) from None
-    names = _InputNames(inputs)
-    labels = reader.sites(names)
-    by_input, strangers = defaultdict(list), []
-    for label, row in zip(labels, rows, strict=True):
-        row.error = _with_options(row.error, path.name)
-        if name := names.find(label):
-            by_input[name].append(row)
+        raise InputError(_with_table_option(message_of(error), path.name)) from None
+
+    inputs = _InputNames(input_names)
+    rows_by_input = defaultdict(list)
+    unknown_sites = []
+    for label, row in zip(reader.site_labels(inputs), rows, strict=True):
+        if name := inputs.find(label):
+            rows_by_input[name].append(row)
         elif label or row.cells:
-            strangers.append(label or f"a blank one in {row.place}")
-    if strangers:
-        free = [name for name in inputs if name not in by_input]
-        hint = f" No row is for {first_few(free)}." if free else ""
-        listed = ", ".join(dict.fromkeys(strangers))
+            unknown_sites.append(label or f"a blank one in {row.place}")
+    if unknown_sites:
+        without_row = [name for name in input_names if name not in rows_by_input]
+        hint = f" No row is for {first_few(without_row)}." if without_row else ""
+        listed = ", ".join(dict.fromkeys(unknown_sites))
         warn(f"{path.name} has rows for sites that are no input, and are not used: {listed}.{hint}")
-    return SiteTable(path.name, by_input, reader.notes)
+    return SiteTable(path.name, rows_by_input, reader.notes)
 
 
-def site_table_path(given: object, folder: Path) -> Path:
-    entries = given if isinstance(given, Mapping) else {"path": given}
-    named = (value for key, value in entries.items() if comparable(key) == "path")
-    return folder / path_text(next(named, None), "site_table")
+def site_table_path(value: object, folder: Path) -> Path:
+    """Return the file that a recipe's ``site_table`` names, as a path or under the key ``path``."""
+    if isinstance(value, Mapping):
+        value = next((path for key, path in value.items() if comparable(key) == "path"), None)
+    return folder / path_text(value, "site_table")
 
 
-def _sheet(path: Path, options: Options) -> Sheet:
+def _open_sheet(path: Path, options: Options) -> Sheet:
+    """Open a site table's file as a sheet of cells."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the table's file.")
     return Sheets(options, lambda _: True).open(next(walk(path))).sheet
 
 
-def _with_options(message: str, name: str) -> str:
-    if found := re.search(rf"\b({'|'.join(_OPTIONS)})=", message):
-        return (
-            f'{message} For this table, write site_table = {{ path = "{name}", {found[1]} = ... }}.'
-        )
+def _with_table_option(message: str, file_name: str) -> str:
+    """If a message advises an option for reading, add how to give that for the site table."""
+    for remedy in remedies_in(message):
+        if isinstance(remedy, Option) and remedy.name in _TABLE_OPTIONS:
+            entry = f'site_table = {{ path = "{file_name}", {remedy.name} = ... }}'
+            return message + f" For this table, write {entry}."
     return message
 
 
 class _InputNames:
-    """Finds the input that a row's label names, without comparing it with each."""
+    """An index of the inputs' names, which finds a row's input without comparing with them all."""
 
-    def __init__(self, inputs: list[str]) -> None:
-        self._alike: dict[str | int, list[str]] = defaultdict(list)
-        for name in inputs:
-            self._alike[comparable(name)].append(name)
+    def __init__(self, input_names: list[str]) -> None:
+        self._names_by_key: dict[str | int, list[str]] = defaultdict(list)
+        for name in input_names:
+            self._names_by_key[comparable(name)].append(name)
             if name.isdecimal():
-                self._alike[int(name)].append(name)
+                self._names_by_key[int(name)].append(name)
 
     def find(self, label: str) -> str | None:
-        """In any letter case; or without the zeros that a spreadsheet takes from a number."""
-        alike = self._alike.get(comparable(label), [])
-        if not alike and label.isdecimal() and len(label) <= _LONGEST_NAME:
-            alike = self._alike.get(int(label), [])
-        return alike[0] if len(alike) == 1 else None
+        """Return the input that a row's label names, or None if none or several fit.
+
+        Letter case does not count, nor do the leading zeros that a spreadsheet drops from a number.
+        """
+        names = self._names_by_key.get(comparable(label), [])
+        if not names and label.isdecimal() and len(label) <= _LONGEST_FILE_NAME:
+            names = self._names_by_key.get(int(label), [])
+        return names[0] if len(names) == 1 else None
 
 
 class _TableReader:
-    def __init__(self, sheet: Sheet, addresses: Addresses, hints: TimeHints) -> None:
-        self._sheet, self._addresses, self._hints = sheet, addresses, hints
-        self._names, self._units = names_and_units(sheet, {})
-        for column, name in enumerate(self._names):
-            if mended := _MENDED_BY_R.fullmatch(name):
-                self._names[column], self._units[column] = mended.groups()
-            elif repeated := with_units(name):
-                self._names[column] = repeated[1]
-        self._sites = [n for n, name in enumerate(self._names) if is_site_name(name)]
-        if not self._sites:
+    """A reader of one site table's sheet. It leaves lines for the run's summary in ``notes``."""
+
+    def __init__(self, sheet: Sheet, addresses: "_ColumnAddresses", hints: TimeHints) -> None:
+        self._sheet = sheet
+        self._addresses = addresses
+        self._time_hints = hints
+        self._headers, self._units = names_and_units(sheet, {})
+        for column, header in enumerate(self._headers):
+            if from_r := _HEADER_FROM_R.fullmatch(header):
+                self._headers[column], self._units[column] = from_r.groups()
+            elif name_and_units := with_units(header):
+                # A header keeps its units if its name alone would repeat another column's.
+                self._headers[column] = name_and_units[1]
+        self._site_columns = [
+            column for column, header in enumerate(self._headers) if is_site_name(header)
+        ]
+        if not self._site_columns:
             raise InputError(
                 f"{sheet.name} has no column site, which names each row's input. "
-                f"{suggestion('site', self._names)}"
+                f"{suggestion('site', self._headers)}"
             )
         self.notes: list[str] = []
 
-    def sites(self, inputs: _InputNames) -> list[str]:
-        """Of several columns such as site_id and site_name, that which names the most inputs."""
-        columns = [[unprotect(cell) for cell in self._sheet.text(n)] for n in self._sites]
-        return max(columns, key=lambda cells: sum(bool(inputs.find(c)) for c in set(cells)))
+    def site_labels(self, inputs: _InputNames) -> list[str]:
+        """Return the label of each row's site.
 
-    def rows(self) -> list[SiteRow]:
-        sheet, keys = self._sheet, list(map(fold, self._names))
+        Of several columns, such as site_id and site_name, the one that names most inputs counts.
+        """
+
+        def inputs_named(labels: list[str]) -> int:
+            return sum(1 for label in set(labels) if inputs.find(label))
+
+        candidates = [
+            [unprotect(cell) for cell in self._sheet.text(column)] for column in self._site_columns
+        ]
+        return max(candidates, key=inputs_named)
+
+    def read_rows(self) -> list[SiteRow]:
+        """Read the dates and cells of every row, and report the columns that are not used."""
+        sheet = self._sheet
         if sheet.cut_line:
             raise InputError(
                 f"{sheet.name} ends in the middle of line {sheet.cut_line}. Save it again."
             )
-        rows = [SiteRow(f"{Path(sheet.name).name}, line {line}") for line in sheet.lines]
-        start = next((keys.index(key) for key in _STARTS if key in keys), None)
-        ends = (*_ENDS, "to") if "from" in keys else _ENDS
-        end = next((keys.index(key) for key in ends if key in keys), None)
-        for row, first, last in zip(rows, self._dates(start, 0), self._dates(end, 1), strict=True):
-            row.start, row.end = first, last
-        others = [n for n in range(len(keys)) if n not in (start, end, *self._sites)]
-        found = self._addresses.of_columns({n: self._names[n] for n in others})
-        for column in (start, end, *found):
+        start_column, end_column = self._date_columns()
+        starts = self._read_dates(start_column, is_end=False)
+        ends = self._read_dates(end_column, is_end=True)
+        rows = [
+            SiteRow(f"{Path(sheet.name).name}, line {line}", start, end)
+            for line, start, end in zip(sheet.lines, starts, ends, strict=True)
+        ]
+        value_headers = {
+            column: header
+            for column, header in enumerate(self._headers)
+            if column not in (start_column, end_column, *self._site_columns)
+        }
+        addresses = self._addresses.of_columns(value_headers)
+        for column in (start_column, end_column, *addresses):
             if column is not None:
-                self._fail_for_formula_errors(rows, column)
-        for column in others:
-            for address in found.get(column, ()):
-                self._fill(rows, column, address)
-        self._account_for([n for n in others if n not in found])
+                self._fail_rows_with_formula_errors(rows, column)
+        for column, column_addresses in addresses.items():
+            for address in column_addresses:
+                self._fill_cells(rows, column, address)
+        self._report_unused([column for column in value_headers if column not in addresses])
         return rows
 
-    def _fail_for_formula_errors(self, rows: list[SiteRow], column: int) -> None:
-        """Among data such a cell is a gap. Here that would let another value take its place."""
-        for number, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
+    def _date_columns(self) -> tuple[int | None, int | None]:
+        """Find the columns of the rows' starts and ends. None stands for one that is absent."""
+        headers = [fold(header) for header in self._headers]
+
+        def first_of(names: Iterable[str]) -> int | None:
+            return next((headers.index(name) for name in names if name in headers), None)
+
+        # Without a column "from", a column "to" is the argument of tgas.convert.
+        end_headers = (*_END_HEADERS, "to") if "from" in headers else _END_HEADERS
+        return first_of(_START_HEADERS), first_of(end_headers)
+
+    def _read_dates(self, column: int | None, *, is_end: bool) -> list[pd.Timestamp | None]:
+        """Read a column of dates, with None for a row that has none.
+
+        A mere year starts on its first day, and ends on the first day of the next. A date with a
+        zone comes back in UTC.
+        """
+        if column is None:
+            return [None] * len(self._sheet)
+
+        def date_of_year(year: re.Match[str]) -> str:
+            return f"{int(year[0]) + 1 if is_end else int(year[0])}-01-01"
+
+        cells = self._sheet.text(column)
+        is_error = np.array([is_formula_error(cell) for cell in cells], bool)
+        is_blank = cells.isin(GAPS) | cells.str.lower().isin(_WORDS_FOR_NO_DATE) | is_error
+        cells = cells.mask(is_blank, "").str.replace(r"^(19|20)\d\d$", date_of_year, regex=True)
+        times = parse_times(cells, lambda row: self._sheet.where(row, column), self._time_hints)
+        dates: list[pd.Timestamp | None] = []
+        for time, cell in zip(times, cells, strict=True):
+            if np.isnat(time):
+                dates.append(None)
+            else:
+                dates.append(pd.Timestamp(time, tz="UTC" if re.fullmatch(ZONED, cell) else None))
+        return dates
+
+    def _fail_rows_with_formula_errors(self, rows: list[SiteRow], column: int) -> None:
+        """Set the ``error`` of each row whose cell in a column is one such as ``#REF!``.
+
+        Among data such a cell is a gap. Here a gap would let another value take its place.
+        """
+        for index, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
             if is_formula_error(cell) and not row.error:
                 row.error = (
-                    f"{self._sheet.where(number, column)}: {cell} is a spreadsheet's error. Mend "
+                    f"{self._sheet.where(index, column)}: {cell} is a spreadsheet's error. Mend "
                     "that formula, or empty the cell, and save the table again."
                 )
 
-    def _dates(self, column: int | None, years: int) -> list[pd.Timestamp | None]:
-        """A mere year stands for the first day of so many `years` later."""
-        if column is None:
-            return [None] * len(self._sheet)
-        cells = self._sheet.text(column)
-        is_error = np.array([is_formula_error(cell) for cell in cells], bool)
-        cells = cells.mask(cells.isin(GAPS) | cells.str.lower().isin(_OPEN) | is_error, "")
-        cells = cells.str.replace(
-            r"^(19|20)\d\d$", lambda year: f"{int(year[0]) + years}-01-01", regex=True
-        )
-        times = parse_times(cells, lambda row: self._sheet.where(row, column), self._hints)
-        return [
-            None
-            if np.isnat(time)
-            else pd.Timestamp(time, tz="UTC" if re.fullmatch(ZONED, cell) else None)
-            for time, cell in zip(times, cells, strict=True)
-        ]
+    def _fill_cells(self, rows: list[SiteRow], column: int, address: Address) -> None:
+        """Put a column's values into the rows under an address, but for blank cells.
 
-    def _fill(self, rows: list[SiteRow], column: int, address: Address) -> None:
-        numbers, words = self._sheet.numbers(column)
-        kind = self._addresses.position_kind(address)
+        A position becomes text such as ``"1656.0 m"``. One that cannot be read fails its row.
+        """
+        numbers, is_text = self._sheet.numbers(column)
+        kind = _position_kind(address)
         units = self._units[column].lower() if kind else self._units[column]
-        for number, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
-            if np.isnan(numbers[number]) and not words[number]:
+        for index, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
+            if np.isnan(numbers[index]) and not is_text[index]:
                 continue
-            value: Any = unprotect(cell)
-            if cell.lower() in ("true", "false"):
-                value = cell.lower() == "true"
-            elif not words[number]:
-                value = float(numbers[number])
-                value = (
-                    f"{value!r} {units}" if units else int(value) if value.is_integer() else value
-                )
+            value = _cell_value(cell, None if is_text[index] else float(numbers[index]), units)
             if kind:
-                if place := read_position(value, units, kind):
-                    value = " ".join(map(str, place))
-                elif address[0] == POSITION or not cell[0].isalpha():
-                    row.error = row.error or (
-                        f"{self._sheet.where(number, column)}: {cell!r} is no {kind.label}. Write "
+                # A step's argument may also be the name of a variable.
+                may_be_name = address[0] != POSITION and cell[:1].isalpha()
+                if position := read_position(value, units, kind):
+                    value = " ".join(map(str, position))
+                elif not may_be_name and not row.error:
+                    row.error = (
+                        f"{self._sheet.where(index, column)}: {cell!r} is no {kind.label}. Write "
                         f"a number in {kind.plain_units}, or give its units in the header."
                     )
             row.cells[address] = value
 
-    def _account_for(self, unused: list[int]) -> None:
-        """A spreadsheet has columns of its own. Those of numbers may be meant for a step."""
-        unused = [n for n in unused if not may_be_padding(self._sheet.names[n])]
-        doubts = {n: self._addresses.doubt(self._names[n]) for n in unused}
-        for column, doubt in doubts.items():
-            if doubt and not np.isnan(self._sheet.numbers(column)[0]).all():
-                warn(f"{self._sheet.name}: no step takes {self._names[column]!r}. {doubt}")
-        if unused:
-            names = ", ".join(self._names[n] for n in unused)
+    def _report_unused(self, columns: list[int]) -> None:
+        """Note the columns that nothing takes, and warn of those that seem meant for a step.
+
+        A spreadsheet may well have columns of its own, so only one with numbers gets a warning.
+        """
+        columns = [column for column in columns if not may_be_padding(self._sheet.names[column])]
+        for column in columns:
+            header = self._headers[column]
+            meant = self._addresses.similar_header(header)
+            if meant and not np.isnan(self._sheet.numbers(column)[0]).all():
+                warn(f"{self._sheet.name}: no step takes {header!r}. Did you mean {meant!r}?")
+        if columns:
+            headers = ", ".join(self._headers[column] for column in columns)
             self.notes.append(
-                f"Columns of {Path(self._sheet.name).name} that are not used: {names}."
+                f"Columns of {Path(self._sheet.name).name} that are not used: {headers}."
             )
 
 
-T = TypeVar("T")
-U = TypeVar("U")
-ERA = "era"
-_DAY, _MINUTE = pd.Timedelta("1D"), pd.Timedelta("1min")
+def _cell_value(cell: str, number: float | None, units: str) -> Any:
+    """Return the value that a recipe would hold for a cell. ``number`` is None if it is text."""
+    if cell.lower() in ("true", "false"):
+        return cell.lower() == "true"
+    if number is None:
+        return unprotect(cell)
+    if units:
+        return f"{number!r} {units}"
+    return int(number) if number.is_integer() else number
+
+
+class _ColumnAddresses:
+    """The rules that say what a site table's columns are for, given one recipe's steps."""
+
+    def __init__(self, steps: Sequence[WrittenStep]) -> None:
+        self._calls = calls_by_target(steps)
+        arguments = dict.fromkeys(name for step in steps for name in parameters(step.call))
+        # In a table of sites, a column "name" holds the site's name, and not a result's.
+        self._arguments = [name for name in arguments if name != "name"]
+
+    def of_columns(self, headers: Mapping[int, str]) -> dict[int, list[Address]]:
+        """Return the addresses of each column that has any. Refuse two columns for one address.
+
+        If no column has the sensor's altitude, the steps get the ground's for it.
+        """
+        addresses = {}
+        for column, header in headers.items():
+            with within(f"the column {header!r}"):
+                addresses[column] = self._of_header(header)
+        has_altitude = any((POSITION, "altitude") in found for found in addresses.values())
+        if not has_altitude and "altitude" in self._arguments:
+            for found in addresses.values():
+                if (POSITION, "surface_altitude") in found:
+                    found.append((EVERY_STEP, "altitude"))
+
+        first_columns: dict[Address, int] = {}
+        for column, found in addresses.items():
+            for address in found:
+                first = first_columns.setdefault(address, column)
+                if first != column:
+                    raise InputError(
+                        f"The columns {headers[first]!r} and {headers[column]!r} both give "
+                        f"{address[-1]}. Remove or rename one."
+                    )
+        return {column: found for column, found in addresses.items() if found}
+
+    def _of_header(self, header: str) -> list[Address]:
+        """Return the addresses that a header names, or none if the column is not for xneon.
+
+        A header is a position, ``read.<option>``, ``<call or id>.<argument>`` or an argument of
+        any step. A position has a second address if it is also an argument.
+        """
+        parts = [part.strip().strip('"') for part in header.rstrip(".").split(".")]
+        if kind := position_named(".".join(parts)):
+            name = next(name for name in POSITIONS if POSITIONS[name] is kind)
+            if name in self._arguments:
+                return [(POSITION, name), (EVERY_STEP, name)]
+            return [(POSITION, name)]
+        words = [_as_identifier(part) for part in parts]
+        if words[0] == READ and len(words) > 1:
+            return [(READ, known_name(words[1], READ_OPTIONS, "option for reading"), *parts[2:])]
+        targets = {_as_identifier(target): target for target in self._calls}
+        # A method's call takes two words, and a function's call or an id takes one.
+        for length in (2, 1):
+            target = targets.get(".".join(words[:length]))
+            if target and len(words) > length:
+                call = self._calls[target]
+                argument = known_name(words[length], parameters(call), f"argument of {call}")
+                return [(target, argument, *_checked_entries(argument, parts[length + 1 :]))]
+        if words[0] in self._arguments:
+            return [(EVERY_STEP, words[0], *_checked_entries(words[0], parts[1:]))]
+        if len(words) == 1 and words[0] in _BARE_READ_OPTIONS:
+            return [(READ, words[0])]
+        if meant := _closest_match(words[0], self._arguments, _ALIKE_FOR_ERROR):
+            raise InputError(
+                f"It is no argument of a step. Did you mean {meant!r}? If not, rename it."
+            )
+        return []
+
+    def similar_header(self, header: str) -> str | None:
+        """Return the argument, or ``argument.entry``, that an unused header resembles, if any."""
+        headers_by_word = {}
+        for argument in self._arguments:
+            headers_by_word |= {entry: f"{argument}.{entry}" for entry in table_entries(argument)}
+        headers_by_word |= {argument: argument for argument in self._arguments}
+        last_word = _as_identifier(header.rpartition(".")[2])
+        meant = _closest_match(last_word, headers_by_word, _ALIKE_FOR_WARNING)
+        return headers_by_word[meant] if meant else None
+
+
+def _position_kind(address: Address) -> Kind | None:
+    """Return the kind of quantity if an address is that of an altitude, latitude or longitude."""
+    return POSITIONS.get(address[1]) if len(address) == 2 and address[0] != READ else None
+
+
+def _as_identifier(text: str) -> str:
+    """Write part of a header as an argument is: in lower case, with _ for spaces and dashes."""
+    return re.sub(r"[\s-]+", "_", comparable(text))
+
+
+def _closest_match(word: str, known: Iterable[str], cutoff: float) -> str | None:
+    """Return the known word that is most like ``word``, if their similarity reaches ``cutoff``."""
+    matches = get_close_matches(word[:100], list(known), n=1, cutoff=cutoff)
+    return matches[0] if matches else None
+
+
+def _checked_entries(argument: str, entries: list[str]) -> list[str]:
+    """Check the parts of a header that follow an argument, if its table has fixed keys."""
+    known = table_entries(argument)
+    if not entries or not known:
+        return entries
+    return [known_name(_as_identifier(entries[0]), known, f"entry of {argument}"), *entries[1:]]
 
 
 class Era(NamedTuple, Generic[T]):
-    """It lasts until the next begins; the first has no `start`. None is what no row covers."""
+    """A period of a site's history, which lasts until the next in its list starts.
+
+    The first era's ``start`` is None. ``content`` is what holds during the era, such as a step's
+    arguments, or None if no row of the site table covers it.
+    """
 
     start: pd.Timestamp | None
     content: T | None
 
 
-def history(rows: Sequence[SiteRow]) -> list[Era[dict[Address, Any]]]:
-    """A blank cell leaves a value as it was. A row without dates holds where no other does."""
-    if faulty := [row.error for row in rows if row.error]:
-        raise InputError(faulty[0])
-    if len({date.tz is None for row in rows for date in (row.start, row.end) if date}) > 1:
+def site_history(rows: Sequence[SiteRow]) -> list[Era[dict[Address, Any]]]:
+    """Turn one site's rows into eras, each with the cells that hold in it. Refuse faulty rows.
+
+    A blank cell leaves a value as it was. A row without dates holds where no other does.
+    """
+    for row in rows:
+        if row.error:
+            raise InputError(row.error)
+    dates = [date for row in rows for date in (row.start, row.end) if date]
+    if len({date.tz is None for date in dates}) > 1:
         raise InputError(
             f"{rows[0].place}: only some of this site's dates have a zone. Write all alike."
         )
     undated = [row for row in rows if not (row.start or row.end)]
-    _refuse_twins(undated)
-    usual = _cells_of(undated) if undated else None
-    dated = sorted(
-        (row for row in rows if row.start or row.end),
-        key=lambda r: (r.start is not None, r.start or r.end),
-    )
-    for _, twins in groupby(dated, lambda row: (row.start, row.start or row.end)):
-        _refuse_twins(list(twins))
-    eras, cells = [Era(None, usual)], usual or {}
-    for row, later in zip_longest(dated, dated[1:]):
-        start, end = row.start or eras[-1].start, _end_of(row, later)
+    _refuse_contradictions(undated)
+    default_cells = _merged_cells(undated) if undated else None
+
+    # The rows that have only an end come first.
+    dated = [row for row in rows if row.start or row.end]
+    dated.sort(key=lambda row: (row.start is not None, row.start or row.end))
+    for _, simultaneous in groupby(dated, lambda row: (row.start, row.start or row.end)):
+        _refuse_contradictions(list(simultaneous))
+
+    eras = [Era(None, default_cells)]
+    cells = default_cells or {}
+    for row, next_row in zip_longest(dated, dated[1:]):
+        start = row.start or eras[-1].start
+        end = _effective_end(row, next_row)
         cells = (eras[-1].content or cells) | row.cells
         if eras[-1].start == start:
             eras.pop()
         eras.append(Era(start, cells))
-        if end and not (later and later.start == end):
-            eras.append(Era(end, usual))
+        if end and (next_row is None or next_row.start != end):
+            eras.append(Era(end, default_cells))
     return eras
 
 
-def _cells_of(rows: Sequence[SiteRow]) -> dict[Address, Any]:
+def _merged_cells(rows: Sequence[SiteRow]) -> dict[Address, Any]:
+    """Return the cells of several rows together. A later row wins."""
     return {address: value for row in rows for address, value in row.cells.items()}
 
 
-def _refuse_twins(rows: Sequence[SiteRow]) -> None:
-    cells = _cells_of(rows)
+def _refuse_contradictions(rows: Sequence[SiteRow]) -> None:
+    """Refuse rows for the same time if they give different values for one address."""
+    last_values = _merged_cells(rows)
     for row in rows:
-        for address in (address for address in row.cells if row.cells[address] != cells[address]):
-            raise InputError(
-                f"{row.place} and a later row give different values of {'.'.join(address[1:])} for "
-                "the same time. Give each its date in a column start, or remove one."
-            )
+        for address, value in row.cells.items():
+            if value != last_values[address]:
+                raise InputError(
+                    f"{row.place} and a later row give different values of "
+                    f"{'.'.join(address[1:])} for the same time. Give each its date in a column "
+                    "start, or remove one."
+                )
 
 
-def _end_of(row: SiteRow, later: SiteRow | None) -> pd.Timestamp | None:
-    """One that is written as the last day or minute before the next row's start leaves no gap."""
+def _effective_end(row: SiteRow, next_row: SiteRow | None) -> pd.Timestamp | None:
+    """Check a row's end, and return the time at which the row ceases to hold, or None.
+
+    An end that is written as the last day or minute before the next row's start leaves no gap.
+    """
     if row.start and row.end and row.end <= row.start:
         raise InputError(f"{row.place}: the end is not after the start. Correct one of them.")
-    if row.end is None or later is None or later.start is None or later.start == row.start:
+    if row.end is None or next_row is None or next_row.start is None or next_row.start == row.start:
         return row.end
-    gap = later.start - row.end
+    gap = next_row.start - row.end
     if gap < pd.Timedelta(0):
-        raise InputError(f"{row.place} ends after {later.place} begins. Correct one of the dates.")
-    closes = gap <= _MINUTE or (gap == _DAY and row.end == row.end.normalize())
-    return later.start if closes else row.end
+        raise InputError(
+            f"{row.place} ends after {next_row.place} begins. Correct one of the dates."
+        )
+    is_inclusive = gap <= _MINUTE or (gap == _DAY and row.end == row.end.normalize())
+    return next_row.start if is_inclusive else row.end
 
 
-def mapped(eras: Sequence[Era[T]], function: Callable[[T], U]) -> list[Era[U]]:
-    """Neighbours that become equal are one."""
-    found = [Era(start, None if own is None else function(own)) for start, own in eras]
-    return [next(run) for _, run in groupby(found, lambda era: repr(era.content))]
+def map_eras(eras: Sequence[Era[T]], function: Callable[[T], U]) -> list[Era[U]]:
+    """Apply a function to each era's content, unless that is None. Equal neighbours are merged."""
+    mapped = [Era(start, None if content is None else function(content)) for start, content in eras]
+    return [next(equals) for _, equals in groupby(mapped, lambda era: repr(era.content))]
 
 
-def contents(eras: Sequence[Era[T]]) -> list[T]:
+def era_contents(eras: Sequence[Era[T]]) -> list[T]:
+    """Return the contents of the eras that have any."""
     return [era.content for era in eras if era.content is not None]
 
 
-def with_own_dates(call: str, eras: list[Era[Table]]) -> list[Era[Table]]:
-    """A barometer's tests take a history themselves, and so can see across its changes."""
+def merge_barometer_eras(call: str, eras: list[Era[Table]]) -> list[Era[Table]]:
+    """Merge the eras of a barometer's step that differ only in altitude or calibration.
+
+    ``baro.screen`` and ``baro.process`` can take all altitudes and dated calibrations at once, and
+    their tests then see across the changes. The eras of other calls stay as they are.
+    """
     if len(eras) == 1 or call not in ("baro.screen", "baro.process"):
         return eras
-    common: Table = {}
-    places = [read_position(values.get("altitude"), "", ALTITUDE) for values in contents(eras)]
-    if len(set(places)) > 1 and all(places):
-        # It only sets the range, which is then what any of them allows.
-        metres = [number * parse_unit(units).scale for number, units in filter(None, places)]
-        common["altitude"] = {"dim": ERA, "values": metres, "units": "m"}
-    certificates = mapped(eras, lambda values: values.get("calibration") or None)
-    tables = contents(certificates)
-    zoned = any(era.start is not None and era.start.tz for era in eras)
-    is_whole = all(values.get("calibration") for values in contents(eras))
-    if len(tables) > 1 and is_whole and not zoned:
-        ends = [*(era.start for era in certificates[1:]), None]
-        common["calibration"] = [
-            {"start": start, "end": end, **each}
-            if isinstance(each, Mapping) and not is_array(each)
-            else each
-            for (start, own), end in zip(certificates, ends, strict=True)
-            for each in (own if isinstance(own, list) else [own] if own else [])
-        ]
-    return mapped(eras, lambda values: values | common)
+    shared: Table = {}
+    altitudes = [
+        read_position(values.get("altitude"), "", ALTITUDE) for values in era_contents(eras)
+    ]
+    if len(set(altitudes)) > 1 and all(altitudes):
+        # The altitude only sets the range test's limits, which then allow what any of them does.
+        metres = [number * parse_unit(units).scale for number, units in filter(None, altitudes)]
+        shared["altitude"] = {"dim": ERA_DIM, "values": metres, "units": "m"}
+
+    calibrations = map_eras(eras, lambda values: values.get("calibration") or None)
+    has_zone = any(era.start is not None and era.start.tz for era in eras)
+    is_always_calibrated = all(values.get("calibration") for values in era_contents(eras))
+    if len(era_contents(calibrations)) > 1 and is_always_calibrated and not has_zone:
+        shared["calibration"] = _dated_calibrations(calibrations)
+    return map_eras(eras, lambda values: values | shared)
+
+
+def _dated_calibrations(eras: Sequence[Era[Any]]) -> list[Any]:
+    """List the calibrations of all eras. A table gets its era's dates, unless it has its own."""
+    ends = [*(era.start for era in eras[1:]), None]
+    calibrations = []
+    for (start, content), end in zip(eras, ends, strict=True):
+        if content is None:
+            continue
+        for calibration in content if isinstance(content, list) else [content]:
+            if isinstance(calibration, Mapping) and not is_array(calibration):
+                calibration = {"start": start, "end": end, **calibration}
+            calibrations.append(calibration)
+    return calibrations

@@ -1,4 +1,9 @@
-"""List what a recipe's steps can call, and turn their values and overrides into arguments."""
+"""List what a recipe's steps can call, and turn their values and overrides into arguments.
+
+A *value* is what a recipe holds: text, a number, a list or a table. An *argument* is what the call
+takes for it, such as a ``Plate`` or a DataArray. The file has the calls, then paths, the conversion
+of values to arguments, and the overrides by which a site changes a step's values.
+"""
 
 import inspect
 import re
@@ -27,29 +32,6 @@ from xneon.tgas._particles import Aerosol
 from xneon.uncertainty._data_sheets import find_sheet
 from xneon.uncertainty._set_uncertainty import set_uncertainty
 
-
-def path_text(given: object, key: str) -> str:
-    """A path as a recipe gives it, whichever system that was written on."""
-    text = str(given).strip() if isinstance(given, str | Path) else ""
-    if not text:
-        raise InputError(f"{key} = {given!r} must be a path in quotes.")
-    # Not the stripped text, since TOML reads "\results" as a carriage return and "esults".
-    if re.search(r"[\x00-\x1f]", str(given).removesuffix("\n")):
-        raise InputError(
-            f"{key} = {str(given)!r} holds a control character. Write / for each backslash."
-        )
-    return str(from_home(text.replace("\\", "/")))
-
-
-def matches(given: object, folder: Path, key: str) -> list[Path]:
-    """The paths that a pattern matches, relative to the recipe's folder. There must be some."""
-    if found := matching(path_text(given, key), folder):
-        return found
-    raise InputError(
-        f"{key} = {str(given)!r} matches nothing. Check the pattern; it is relative to {folder}."
-    )
-
-
 _FUNCTIONS: dict[str, Callable[..., xr.Dataset]] = {
     "average": average,
     "process": process,
@@ -65,38 +47,15 @@ _METHODS = {
     "shf": "calibrations screen process correct_deflection surface_flux",
 }
 ACCESSORS = tuple(_METHODS)
+# All that a step's `call` can be. A recipe can run no other code.
 CALLS = (
     *(f"{accessor}.{name}" for accessor, names in _METHODS.items() for name in names.split()),
     *_FUNCTIONS,
 )
+# The keys of a recipe's table [read]: the parameters of open_dataset, but for the path.
+READ_OPTIONS = tuple(inspect.signature(open_dataset).parameters)[1:]
 
-
-def call(name: str, ds: xr.Dataset, arguments: dict[str, Any]) -> xr.Dataset:
-    if name in _FUNCTIONS:
-        return _FUNCTIONS[name](ds, **arguments)
-    return _method(name, ds)(**arguments)
-
-
-def keeps_stamps(name: str, arguments: dict[str, Any]) -> bool:
-    """Tell whether a step screens readings and leaves each at its own timestamp."""
-    if name != "screen":
-        return False
-    given = {key: each.default for key, each in parameters(name).items()} | arguments
-    options = {key: given[key] for key in ("sample_period", "regularize", "start", "end")}
-    return Timing(**options, may_keep_stamps=True).follows_readings
-
-
-@cache
-def parameters(name: str) -> dict[str, inspect.Parameter]:
-    function = _FUNCTIONS.get(name) or _method(name, xr.Dataset())
-    return {key: p for key, p in inspect.signature(function).parameters.items() if key != "ds"}
-
-
-def _method(name: str, ds: xr.Dataset) -> Callable[..., xr.Dataset]:
-    accessor, method = name.split(".")
-    return getattr(getattr(ds, accessor), method)  # type: ignore[no-any-return]
-
-
+# The arguments that a recipe can give as a table of a class's fields.
 _CLASSES: dict[str, Any] = {
     "thresholds": Thresholds,
     "plate": Plate,
@@ -108,97 +67,13 @@ _DISTRIBUTIONS: dict[str, Callable[..., Aerosol]] = {
     "modified_gamma": Aerosol.modified_gamma,
 }
 
-
-def is_array(value: object) -> bool:
-    """Whether a table stands for a DataArray."""
-    return isinstance(value, Mapping) and "values" in value
-
-
-def fields_of(name: str) -> list[str]:
-    """The entries of an argument that is a table, if they are fixed."""
-    make = (_CLASSES | {"calibration": Calibration}).get(name)
-    return [each.name for each in fields(make)] if make else []
-
-
-def argument(name: str, value: Any, folder: Path) -> Any:
-    """What the call takes for a recipe's value. Paths are relative to `folder`."""
-    try:
-        if name == "calibration":
-            return _calibrations(value, folder)
-        if name == "sample_period" and value == "auto":
-            # TOML has no None.
-            return None
-        if name == "sensor":
-            return find_sheet(path_text(value, name) if isinstance(value, str) else value, folder)
-        if name == "aerosol" and not is_array(value):
-            return _aerosol(value)
-        needs_table = name == "thresholds" or (name == "plate" and not isinstance(value, str))
-        if name in _CLASSES and (isinstance(value, Mapping) or needs_table):
-            return _built(_CLASSES[name], value, name)
-        return _plain(value)
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} = {value!r:.80} cannot be used: {error}.") from error
-
-
-def calibration_files(value: object, folder: Path) -> list[Path]:
-    """The XML files that a `calibration` names."""
-    items = value if isinstance(value, list) else [value]
-    patterns = [item for item in items if isinstance(item, str | Path)]
-    return [file for pattern in patterns for file in matches(pattern, folder, "calibration")]
-
-
-def _calibrations(value: object, folder: Path) -> list[Calibration] | None:
-    if value is False:
-        return None
-    items = value if isinstance(value, list) else [value]
-    tables = [item for item in items if not isinstance(item, str | Path)]
-    return [
-        *map(read_calibration, calibration_files(value, folder)),
-        *(_built(Calibration, table, "calibration") for table in tables),
-    ]
-
-
-def _aerosol(value: Any) -> Any:
-    if isinstance(value, list):
-        modes = [dict(mode) for mode in value]
-        if not all("weight" in mode for mode in modes):
-            raise InputError("Each mode of an aerosol needs a weight, its share of the particles.")
-        weights = [mode.pop("weight") for mode in modes]
-        parts = [mode.get("type") or _aerosol(mode) for mode in modes]
-        return Aerosol.mixture(list(zip(weights, parts, strict=True)))
-    if not isinstance(value, Mapping):
-        return value
-    numbers = dict(value)
-    if "distribution" not in numbers:
-        return _built(Aerosol, numbers, "aerosol")
-    shape = known_name(numbers.pop("distribution"), _DISTRIBUTIONS, "distribution")
-    return _built(_DISTRIBUTIONS[shape], numbers, "aerosol")
-
-
-def _built(make: Any, table: object, name: str) -> Any:
-    is_class = inspect.isclass(make)
-    known = [f.name for f in fields(make)] if is_class else inspect.signature(make).parameters
-    given = known_keys(table, known, f"entry of {name}")
-    return make(**{key: _plain(value) for key, value in given.items()})
-
-
-def _plain(value: Any) -> Any:
-    if not is_array(value):
-        return value.strip() if isinstance(value, str) else value
-    array = known_keys(value, ("dim", "values", "labels", "units"), "entry of an array")
-    if not isinstance(dim := array.get("dim"), str):
-        raise InputError(f'The values {array["values"]} need a dimension, as in dim = "plate".')
-    coords = {dim: array["labels"]} if "labels" in array else None
-    attrs = {"units": array["units"]} if "units" in array else None
-    return xr.DataArray(array["values"], coords, [dim], attrs=attrs)
-
-
-READ_OPTIONS = tuple(inspect.signature(open_dataset).parameters)[1:]
-# What a value is for: one of these, a call or a step's id; then an argument, and its entries.
+# What a cell of a site table is for: a target, then an argument, then entries within that, as in
+# ("shf.process", "plate", "sensitivity"). A target is a call, a step's id, or one of these three.
 Address: TypeAlias = tuple[str, ...]
-READ, EVERY_STEP, POSITION = "read", "every step", "the position"
+READ = "read"
+EVERY_STEP = "every step"
+POSITION = "the position"
+# The coordinates that make up a site's position, each with its kind of quantity.
 POSITIONS = {
     "altitude": ALTITUDE,
     "latitude": LATITUDE,
@@ -208,25 +83,199 @@ POSITIONS = {
 
 
 class WrittenStep(NamedTuple):
-    """A step as the recipe has it, before a site's overrides."""
+    """A step as the recipe has it, before a site's overrides. ``id`` is None if it has none."""
 
     call: str
     id: str | None
     values: Table
 
 
-def merged(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> Table:
-    """Tables, such as thresholds, are overridden entry by entry; anything else whole."""
-    merged = dict(values)
-    for key, value in overrides.items():
-        pair = (merged.get(key), value)
-        tables = all(isinstance(side, Mapping) and not is_array(side) for side in pair)
-        merged[key] = {**merged[key], **value} if tables else value
-    return merged
+def run_call(call: str, ds: xr.Dataset, arguments: dict[str, Any]) -> xr.Dataset:
+    """Apply one of the ``CALLS``, such as ``"baro.sea_level"``, to a Dataset."""
+    if call in _FUNCTIONS:
+        return _FUNCTIONS[call](ds, **arguments)
+    return _accessor_method(call, ds)(**arguments)
 
 
-def _dotted(table: Any) -> Any:
-    """Without quotes, TOML takes `baro.sea_level` for a table within a table."""
+@cache
+def parameters(call: str) -> dict[str, inspect.Parameter]:
+    """Return the parameters of one of the ``CALLS`` by name, without that for the Dataset."""
+    function = _FUNCTIONS.get(call) or _accessor_method(call, xr.Dataset())
+    signature = inspect.signature(function)
+    return {name: parameter for name, parameter in signature.parameters.items() if name != "ds"}
+
+
+def with_defaults(call: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Complete a call's arguments with its defaults. A missing required one is Parameter.empty."""
+    return {name: parameter.default for name, parameter in parameters(call).items()} | arguments
+
+
+def keeps_timestamps(call: str, arguments: dict[str, Any]) -> bool:
+    """Tell whether a step screens readings and leaves each at its own timestamp, on no grid."""
+    if call != "screen":
+        return False
+    completed = with_defaults(call, arguments)
+    options = {key: completed[key] for key in ("sample_period", "regularize", "start", "end")}
+    return Timing(**options, may_keep_stamps=True).follows_readings
+
+
+def _accessor_method(call: str, ds: xr.Dataset) -> Callable[..., xr.Dataset]:
+    """Return the method of a Dataset's accessor that a call such as ``"shf.process"`` names."""
+    accessor, method = call.split(".")
+    return getattr(getattr(ds, accessor), method)  # type: ignore[no-any-return]
+
+
+def path_text(value: object, key: str) -> str:
+    """Check the path that a recipe gives for ``key``, and return it with ``~`` expanded.
+
+    Backslashes count as slashes, so that a recipe from Windows works anywhere.
+    """
+    text = str(value).strip() if isinstance(value, str | Path) else ""
+    if not text:
+        raise InputError(f"{key} = {value!r} must be a path in quotes.")
+    # Not the stripped text, since TOML reads "\results" as a carriage return and "esults".
+    if re.search(r"[\x00-\x1f]", str(value).removesuffix("\n")):
+        raise InputError(
+            f"{key} = {str(value)!r} holds a control character. Write / for each backslash."
+        )
+    return str(from_home(text.replace("\\", "/")))
+
+
+def matching_paths(pattern: object, folder: Path, key: str) -> list[Path]:
+    """Return the paths that a recipe's pattern for ``key`` matches, and refuse it if none does.
+
+    A relative pattern starts from ``folder``.
+    """
+    if paths := matching(path_text(pattern, key), folder):
+        return paths
+    raise InputError(
+        f"{key} = {str(pattern)!r} matches nothing. Check the pattern; it is relative to {folder}."
+    )
+
+
+def to_argument(name: str, value: Any, folder: Path) -> Any:
+    """Convert a recipe's value to the argument ``name`` of a call. Paths start from ``folder``."""
+    try:
+        if name == "calibration":
+            return _to_calibrations(value, folder)
+        if name == "sample_period" and value == "auto":
+            # TOML has no None.
+            return None
+        if name == "sensor":
+            return find_sheet(path_text(value, name) if isinstance(value, str) else value, folder)
+        if name == "aerosol" and not is_array(value):
+            return _to_aerosol(value)
+        needs_table = name == "thresholds" or (name == "plate" and not isinstance(value, str))
+        if name in _CLASSES and (isinstance(value, Mapping) or needs_table):
+            return _build_from_table(_CLASSES[name], value, name)
+        return _to_array_or_scalar(value)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} = {value!r:.80} cannot be used: {error}.") from error
+
+
+def is_array(value: object) -> bool:
+    """Tell whether a recipe's value is a table that stands for a DataArray."""
+    return isinstance(value, Mapping) and "values" in value
+
+
+def table_entries(argument: str) -> list[str]:
+    """List the keys of the table for an argument such as ``plate``, or none if they are open."""
+    dataclass = Calibration if argument == "calibration" else _CLASSES.get(argument)
+    return [field.name for field in fields(dataclass)] if dataclass else []
+
+
+def calibration_files(value: object, folder: Path) -> list[Path]:
+    """Return the XML files that the paths and patterns in a value for ``calibration`` match."""
+    items = value if isinstance(value, list) else [value]
+    files = []
+    for item in items:
+        if isinstance(item, str | Path):
+            files += matching_paths(item, folder, "calibration")
+    return files
+
+
+def _to_calibrations(value: object, folder: Path) -> list[Calibration] | None:
+    """Convert a path, a table or a list of these to calibrations, files first. False gives None."""
+    if value is False:
+        return None
+    items = value if isinstance(value, list) else [value]
+    tables = [item for item in items if not isinstance(item, str | Path)]
+    from_files = [read_calibration(file) for file in calibration_files(value, folder)]
+    return from_files + [_build_from_table(Calibration, table, "calibration") for table in tables]
+
+
+def _to_aerosol(value: Any) -> Any:
+    """Convert a table, or a list of weighted modes, to an Aerosol. A name stays as it is."""
+    if isinstance(value, list):
+        modes = [dict(mode) for mode in value]
+        if not all("weight" in mode for mode in modes):
+            raise InputError("Each mode of an aerosol needs a weight, its share of the particles.")
+        weights = [mode.pop("weight") for mode in modes]
+        aerosols = [mode.get("type") or _to_aerosol(mode) for mode in modes]
+        return Aerosol.mixture(list(zip(weights, aerosols, strict=True)))
+    if not isinstance(value, Mapping):
+        return value
+    table = dict(value)
+    if "distribution" not in table:
+        return _build_from_table(Aerosol, table, "aerosol")
+    distribution = known_name(table.pop("distribution"), _DISTRIBUTIONS, "distribution")
+    return _build_from_table(_DISTRIBUTIONS[distribution], table, "aerosol")
+
+
+def _build_from_table(constructor: Any, table: object, argument: str) -> Any:
+    """Call a dataclass or a function with a table's entries. ``argument`` is for messages."""
+    if inspect.isclass(constructor):
+        keys = [field.name for field in fields(constructor)]
+    else:
+        keys = list(inspect.signature(constructor).parameters)
+    entries = known_keys(table, keys, f"entry of {argument}")
+    return constructor(**{key: _to_array_or_scalar(value) for key, value in entries.items()})
+
+
+def _to_array_or_scalar(value: Any) -> Any:
+    """Convert an array's table to a DataArray, strip text, and return anything else as it is."""
+    if not is_array(value):
+        return value.strip() if isinstance(value, str) else value
+    table = known_keys(value, ("dim", "values", "labels", "units"), "entry of an array")
+    dim = table.get("dim")
+    if not isinstance(dim, str):
+        raise InputError(f'The values {table["values"]} need a dimension, as in dim = "plate".')
+    coords = {dim: table["labels"]} if "labels" in table else None
+    attrs = {"units": table["units"]} if "units" in table else None
+    return xr.DataArray(table["values"], coords, [dim], attrs=attrs)
+
+
+def site_overrides(
+    sites: object, input_names: list[str], steps: list[WrittenStep]
+) -> dict[str, Table]:
+    """Check a recipe's table [sites], and return each input's overrides.
+
+    An input's overrides are a table of values for each target: ``read``, a call or a step's id.
+    """
+    calls = calls_by_target(steps)
+    overrides: dict[str, Table] = {}
+    for name, table in known_keys(sites, input_names, "input's name").items():
+        with within(f"sites.{name}"):
+            by_target = known_keys(
+                _with_dotted_calls(table), [READ, *calls], "entry of this recipe's steps"
+            )
+            for target, values in by_target.items():
+                if target == READ:
+                    by_target[target] = known_keys(values, READ_OPTIONS, "option for reading")
+                else:
+                    call = calls[target]
+                    by_target[target] = known_keys(values, parameters(call), f"argument of {call}")
+        overrides[name] = by_target
+    return overrides
+
+
+def _with_dotted_calls(table: Any) -> Any:
+    """Flatten ``{"baro": {"sea_level": ...}}`` to ``{"baro.sea_level": ...}``.
+
+    Without quotes, TOML takes the key ``baro.sea_level`` for a table within a table.
+    """
     if not isinstance(table, Mapping):
         return table
     flat = {}
@@ -238,45 +287,55 @@ def _dotted(table: Any) -> Any:
     return flat
 
 
-def site_overrides(tables: object, names: list[str], steps: list[WrittenStep]) -> dict[str, Table]:
-    """Each site's overrides, by `read`, a call or a step's id."""
-    calls = calls_by_target(steps)
-    sites = {}
-    for name, table in known_keys(tables, names, "input's name").items():
-        with within(f"sites.{name}"):
-            overrides = known_keys(_dotted(table), [READ, *calls], "entry of this recipe's steps")
-            sites[name] = {
-                key: known_keys(values, READ_OPTIONS, "option for reading")
-                if key == READ
-                else known_keys(values, parameters(calls[key]), f"argument of {calls[key]}")
-                for key, values in overrides.items()
-            }
-    return sites
-
-
 def calls_by_target(steps: Sequence[WrittenStep]) -> dict[str, str]:
-    """The call behind each name that an override can be for: its own, or a step's id."""
-    return {step.call: step.call for step in steps} | {s.id: s.call for s in steps if s.id}
+    """Map each name by which an override can address steps, a call or an id, to their call."""
+    by_call = {step.call: step.call for step in steps}
+    by_id = {step.id: step.call for step in steps if step.id}
+    return by_call | by_id
 
 
-def as_tables(cells: Mapping[Address, Any]) -> dict[str, Table]:
-    """A row's cells, laid out as a site's overrides are."""
-    tables: dict[str, Any] = {}
-    for (*path, key), value in sorted(cells.items(), key=lambda cell: len(cell[0])):
-        table = tables
-        for part in path:
+def cells_as_overrides(cells: Mapping[Address, Any]) -> dict[str, Table]:
+    """Nest the cells of a site table's row by their addresses, as overrides in [sites] are."""
+    overrides: dict[str, Any] = {}
+    # Short addresses come first, so that a table's entries replace a plain value for it.
+    for address in sorted(cells, key=len):
+        table = overrides
+        for part in address[:-1]:
             if not isinstance(table.get(part), dict):
                 table[part] = {}
             table = table[part]
-        table[key] = value
-    return tables
+        table[address[-1]] = cells[address]
+    return overrides
 
 
 def overridden(step: WrittenStep, *layers: Mapping[str, Table]) -> Table:
-    """Each layer overrides the one before. Within one, the more particular counts."""
+    """Return a step's values after some layers of overrides, of which a later one wins.
+
+    Within a layer, what is for the step's id wins over what is for its call, and that over what
+    is for every step.
+    """
     values = step.values
     for layer in layers:
-        taken = {k: v for k, v in layer.get(EVERY_STEP, {}).items() if k in parameters(step.call)}
-        for overrides in (taken, layer.get(step.call, {}), layer.get(step.id or "", {})):
-            values = merged(values, overrides)
+        for_every_step = {
+            name: value
+            for name, value in layer.get(EVERY_STEP, {}).items()
+            if name in parameters(step.call)
+        }
+        for overrides in (for_every_step, layer.get(step.call, {}), layer.get(step.id or "", {})):
+            values = merge_values(values, overrides)
     return values
+
+
+def merge_values(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> Table:
+    """Apply overrides to values: entry by entry for tables such as thresholds, and else whole."""
+
+    def is_table(value: object) -> bool:
+        return isinstance(value, Mapping) and not is_array(value)
+
+    merged = dict(values)
+    for key, value in overrides.items():
+        if is_table(merged.get(key)) and is_table(value):
+            merged[key] = {**merged[key], **value}
+        else:
+            merged[key] = value
+    return merged

@@ -1,4 +1,4 @@
-"""The time grids that a recipe's results lie on, and means of finer variables on them."""
+"""Describe the time grids that a recipe's results lie on, and put other variables on them."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -23,9 +23,10 @@ from xneon.timeaxis._windows import Period, Windows, axis_for_windows, is_too_co
 
 @dataclass(frozen=True)
 class ResultGrid:
-    """Slots or windows of `period` along `dim`. Both are None once time is averaged away.
+    """The time grid of a step's result: rows of one ``period`` along the dimension ``dim``.
 
-    The `period` of screened readings is their usual step.
+    The rows are windows of means if ``windowed``, and else screened readings, whose period is their
+    usual step. ``dim`` and ``period`` are None once time is averaged away.
     """
 
     dim: str | None
@@ -33,112 +34,138 @@ class ResultGrid:
     windowed: bool
 
     @classmethod
-    def of(cls, result: xr.Dataset, period: Any, method: str) -> "ResultGrid":
+    def of(cls, result: xr.Dataset, period: Any, *, windowed: bool) -> "ResultGrid":
+        """Describe a result's grid. ``period`` is the step's argument; None takes the times'."""
         dims = time_dims(result, result.dims)
         if not dims:
-            return cls(None, None, True)
+            return cls(None, None, windowed=True)
         if period is None:
             # A series of one slot has no step, and lies on a grid of any.
             step = TimeAxis(result.indexes[dims[0]]).usual_step() or SECOND
             period = np.timedelta64(step, "us")
-        return cls(dims[0], read_period(period), method != "screen")
+        return cls(dims[0], read_period(period), windowed)
 
-    def continues(self, own: xr.Dataset, other: "ResultGrid", theirs: xr.Dataset) -> bool:
-        """Whether another result is on this grid, though perhaps on another stretch of it."""
+    def lines_up_with(self, ds: xr.Dataset, other: "ResultGrid", other_ds: xr.Dataset) -> bool:
+        """Tell whether two grids are the same, though their data may cover different times.
+
+        ``ds`` lies on this grid, and ``other_ds`` on the other. Their first times give the phase.
+        """
         if self.period is None or other.period is None:
             return self.dim == other.dim
         if self.windowed != other.windowed or self.period.frequency != other.period.frequency:
             return False
         if self.period.frequency:
+            # Periods of the calendar, such as months, always begin at the same times.
             return True
         if self.period.length != other.period.length:
             return False
-        mine, others = own.indexes[self.dim][:1], theirs.indexes[other.dim][:1]
-        if not len(mine) or not len(others):
+        first = ds.indexes[self.dim][:1]
+        other_first = other_ds.indexes[other.dim][:1]
+        if not len(first) or not len(other_first):
             return True
-        return not np.any((in_microseconds(mine) - in_microseconds(others)) % self.period.length)
+        shift = in_microseconds(first) - in_microseconds(other_first)
+        return not np.any(shift % self.period.length)
 
 
-def on_time_dim(result: xr.Dataset, old: str | None, new: str | None) -> xr.Dataset:
-    """A Dataset with its time dimension, and the bounds of that, under another name."""
+def rename_time_dim(ds: xr.Dataset, old: str | None, new: str | None) -> xr.Dataset:
+    """Rename a time dimension, also in its bounds and in cell_methods. None changes nothing."""
     if old == new or old is None or new is None:
-        return result
-    result = result.rename({old: new}).copy()
-    if bounds := bounds_of(result, new):
-        result = result.rename({bounds: f"{new}_bounds"})
-        result[new].attrs["bounds"] = f"{new}_bounds"
-    for variable in result.data_vars.values():
+        return ds
+    ds = ds.rename({old: new}).copy()
+    if bounds := bounds_of(ds, new):
+        ds = ds.rename({bounds: f"{new}_bounds"})
+        ds[new].attrs["bounds"] = f"{new}_bounds"
+    for variable in ds.data_vars.values():
         if "cell_methods" in variable.attrs:
             variable.attrs["cell_methods"] = variable.cell_methods.replace(f"{old}:", f"{new}:")
-    return result
+    return ds
 
 
-def stretched(ds: xr.Dataset, dim: str, like: xr.Dataset) -> xr.Dataset:
-    """A Dataset on the times of another: missing, flagged and of no count where it had none."""
+def reindex_times(ds: xr.Dataset, dim: str, like: xr.Dataset) -> xr.Dataset:
+    """Put a Dataset on the times and time bounds that ``like`` has along ``dim``.
+
+    In the new rows, values are missing, flags are raised and counts are 0.
+    """
     if dim not in ds.dims or ds.indexes[dim].equals(like.indexes[dim]):
         return ds
-    wider = ds.reindex({dim: like.indexes[dim]}, fill_value=blanks(ds))
-    along = {name: c for name, c in like.coords.variables.items() if name in _axis_names(like, dim)}
-    return wider.assign_coords(along)
+    reindexed = ds.reindex({dim: like.indexes[dim]}, fill_value=blanks(ds))
+    names = _time_and_bounds(like, dim)
+    axis = {name: variable for name, variable in like.coords.variables.items() if name in names}
+    return reindexed.assign_coords(axis)
 
 
-def union(one: xr.Dataset, other: xr.Dataset, dim: str) -> xr.Dataset:
-    """The times, with their bounds, that either has."""
-    axes = [ds.reset_coords()[_axis_names(ds, dim)] for ds in (one, other)]
-    both = xr.concat(axes, dim, data_vars="minimal").drop_duplicates(dim).sortby(dim)
-    return both.set_coords(_axis_names(one, dim))
+def union_of_times(first: xr.Dataset, second: xr.Dataset, dim: str) -> xr.Dataset:
+    """Return a Dataset of only the sorted times, with their bounds, that either Dataset has."""
+    axes = [ds.reset_coords()[_time_and_bounds(ds, dim)] for ds in (first, second)]
+    union = xr.concat(axes, dim, data_vars="minimal").drop_duplicates(dim).sortby(dim)
+    return union.set_coords(_time_and_bounds(first, dim))
 
 
-def _axis_names(ds: xr.Dataset, dim: str) -> list[Hashable]:
+def _time_and_bounds(ds: xr.Dataset, dim: str) -> list[Hashable]:
+    """Return the names of a time coordinate and of its bounds, as far as the Dataset has them."""
     return [name for name in (dim, bounds_of(ds, dim)) if name in ds.variables]
 
 
-def stand_in(variable: xr.Variable, along: str, grid: ResultGrid, on: xr.Dataset) -> xr.Variable:
-    """What a finer variable's mean would look like, at no cost."""
-    sizes = {
-        grid.dim if dim == along else dim: on.sizes[grid.dim] if dim == along else size
-        for dim, size in variable.sizes.items()
-        if dim != along or grid.dim
-    }
+def placeholder_for_mean(
+    variable: xr.Variable, time_dim: str, grid: ResultGrid, like: xr.Dataset
+) -> xr.Variable:
+    """Make a lazy variable of NaN that looks like a variable's mean on a grid, but costs nothing.
+
+    ``time_dim`` is the variable's own, and ``like`` has the grid's times. The dask array has a name
+    of its own, so the graph of a result shows whether a step has used the placeholder.
+    """
+    sizes: dict[Hashable, int] = {}
+    for dim, size in variable.sizes.items():
+        if dim != time_dim:
+            sizes[dim] = size
+        elif grid.dim:
+            sizes[grid.dim] = like.sizes[grid.dim]
     data = da.full(tuple(sizes.values()), np.nan, chunks=-1, name=f"stand-in-{id(variable)}")
-    links = ("ancillary_variables", COMPONENTS)
-    attrs = {key: value for key, value in variable.attrs.items() if key not in links}
+    links_to_companions = ("ancillary_variables", COMPONENTS)
+    attrs = {key: value for key, value in variable.attrs.items() if key not in links_to_companions}
     return xr.Variable(tuple(sizes), data, attrs)
 
 
-def mean_on(
-    source: xr.Dataset, name: str, along: str, grid: ResultGrid, on: xr.Dataset, level: Level
+def mean_on_grid(
+    source: xr.Dataset, name: str, time_dim: str, grid: ResultGrid, like: xr.Dataset, level: Level
 ) -> xr.Dataset:
-    """A variable of `source`, averaged along its time dimension onto the grid of `on`."""
+    """Average a variable of ``source`` along ``time_dim`` onto a grid, whose times ``like`` has.
+
+    The mean comes with its companions, and ``level`` says how much uncertainty is among them.
+    """
     attrs = source.variables[name].attrs
     source = source.copy()
     source.variables[name].attrs = {"units": "1", **attrs}
     if grid.dim is None:
-        mean = average(source, name, dim=along, uncertainty=level)
+        mean = average(source, name, dim=time_dim, uncertainty=level)
     else:
-        mean = _window_means(source, name, along, grid, on, level)
+        mean = _window_means(source, name, time_dim, grid, like, level)
     # The units stay as they were written, which may say more than their UDUNITS form.
-    kept = {key: value for key, value in mean[name].attrs.items() if key != "units"}
-    mean[name].attrs = kept | {key: attrs[key] for key in ("units",) if key in attrs}
+    mean_attrs = {key: value for key, value in mean[name].attrs.items() if key != "units"}
+    if "units" in attrs:
+        mean_attrs["units"] = attrs["units"]
+    mean[name].attrs = mean_attrs
     return mean.set_coords(name) if name in source.coords else mean
 
 
 def _window_means(
-    source: xr.Dataset, name: str, along: str, grid: ResultGrid, on: xr.Dataset, level: Level
+    source: xr.Dataset, name: str, time_dim: str, grid: ResultGrid, like: xr.Dataset, level: Level
 ) -> xr.Dataset:
+    """Do the averaging of ``mean_on_grid`` for a grid that has a time dimension."""
     assert grid.dim is not None
     assert grid.period is not None
-    others = [dim for dim in time_dims(source, source.dims) if dim != along]
-    source = on_time_dim(source.drop_dims(others), along, grid.dim)
+    other_time_dims = [dim for dim in time_dims(source, source.dims) if dim != time_dim]
+    source = rename_time_dim(source.drop_dims(other_time_dims), time_dim, grid.dim)
     # Screened readings lie at their timestamps, whichever end of a span those mark.
     axis = axis_for_windows(source, grid.dim, instants=not grid.windowed)
     _refuse_coarser(axis, name, grid.period)
-    target = TimeAxis.of(on, grid.dim, instants=not grid.windowed)
+    target = TimeAxis.of(like, grid.dim, instants=not grid.windowed)
     if not len(axis) or not len(target):
         windows = Windows.of(axis, grid.period)
     else:
         starts, ends = target.spans()
         if len(target) == 1 and not grid.windowed:
+            # A single reading has no step to give its slot a length.
             ends = starts + grid.period.length
         if axis.stamp(-1) < starts[0] or axis.counts_as(0) >= ends[-1]:
             raise InputError(
@@ -149,10 +176,11 @@ def _window_means(
         period = grid.period.frequency or to_offset(pd.Timedelta(grid.period.length, "us")).freqstr
         windows = Windows.over(axis, starts, ends, period)
     mean = average_in_windows(source, name, grid.dim, windows, level)
-    return stretched(mean, grid.dim, on).drop_vars(f"{grid.dim}_bounds", errors="ignore")
+    return reindex_times(mean, grid.dim, like).drop_vars(f"{grid.dim}_bounds", errors="ignore")
 
 
 def _refuse_coarser(axis: TimeAxis, name: str, period: Period) -> None:
+    """Refuse to average a variable into windows that are shorter than its own time step."""
     if is_too_coarse(axis, period):
         finest = int(axis.steps.values.min())
         raise InputError(

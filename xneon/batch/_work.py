@@ -1,4 +1,8 @@
-"""Check or process one input of a run, and collect its warnings."""
+"""Check or process one input of a run, and collect its warnings.
+
+This code runs on a worker, or in the calling process. Errors and warnings leave here with their
+remedies, so that the run can put them into a recipe's words.
+"""
 
 import gc
 import threading
@@ -14,7 +18,7 @@ import xarray as xr
 
 from xneon._errors import EVENT_TOPIC, InputError, InputWarning, message_of
 from xneon._version import FORMAT_VERSION
-from xneon.batch._manifest import PARTIAL
+from xneon.batch._manifest import PARTIAL_UNCERTAINTY
 from xneon.batch._recipe import Job
 from xneon.batch._steps import run_steps, with_provenance
 from xneon.companions._sources import label_text, partial_results
@@ -29,129 +33,101 @@ from xneon.quality._availability import availability, results_in
 from xneon.timeaxis._clock import time_dims
 from xneon.timeaxis._labels import bounds_of
 
-_heard: ContextVar[list[str] | None] = ContextVar("xneon_heard", default=None)
-_lock = threading.Lock()
-_listeners: list[object] = []
-_installed = ExitStack()
-
-
-@contextmanager
-def listening(topic: str | None = None) -> Iterator[list[str]]:
-    """A list that gets this thread's InputWarnings. Those of its tasks become events of `topic`."""
-    messages: list[str] = []
-    heard, events = _heard.set(messages), EVENT_TOPIC.set(topic)
-    # The warnings module has one state for all threads: the first in sets it, the last resets it.
-    with _lock:
-        if not _listeners:
-            _install()
-        _listeners.append(messages)
-    try:
-        yield messages
-    finally:
-        with _lock:
-            _listeners.pop()
-            if not _listeners:
-                _installed.close()
-        _heard.reset(heard)
-        EVENT_TOPIC.reset(events)
-
-
-def _install() -> None:
-    _installed.enter_context(warnings.catch_warnings())
-    warnings.simplefilter("always", InputWarning)
-    show = warnings.showwarning
-
-    def collect(message: Warning | str, category: type[Warning], *rest: Any) -> None:
-        messages = _heard.get()
-        if messages is not None and issubclass(category, InputWarning):
-            messages.append(message_of(message))
-        else:
-            show(message, category, *rest)
-
-    warnings.showwarning = collect  # type: ignore[assignment]
+# The list that gets this thread's InputWarnings, while it works on an input.
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("xneon_collected_warnings", default=None)
+# The warnings module has one state for all threads. So the first thread that collects installs a
+# hook there, and the last one removes it.
+_hook_lock = threading.Lock()
+_hook_users = 0
+_hook_removal = ExitStack()
 
 
 @dataclass
 class JobOutcome:
-    """An input's finished file, still under its temporary name, or else why there is none.
+    """What became of one input.
 
-    The manifest gets what is known `of_input` in any case, and `of_output` if there is no error.
+    Attributes
+    ----------
+    file : pathlib.Path or None
+        The finished output, still under its temporary name. None if there is none.
+    error : str or None
+        Why the input failed, or None.
+    warnings : list of str
+        The messages of its warnings.
+    input_facts : dict
+        Fields that its entry in the manifest gets in any case, such as the files that were read.
+    output_facts : dict
+        Fields that the entry gets only if there is no error, such as the output's checksum.
+    format_version : int
+        The version of the output's format.
     """
 
     file: Path | None = None
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
-    of_input: Entry = field(default_factory=dict)
-    of_output: Entry = field(default_factory=dict)
-    format: int = FORMAT_VERSION
+    input_facts: Entry = field(default_factory=dict)
+    output_facts: Entry = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
 
-def cause_of(error: BaseException) -> str:
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+def check_job(job: Job) -> JobOutcome:
+    """Build an input's results without computing or writing them, as a dry run does."""
+    with attempt() as outcome:
+        build_results(job, outcome, force_lazy=True)
+    return outcome
 
 
-def topic_of(job: Job, scratch: Path) -> str:
-    """Where the tasks of an input log their warnings."""
-    return f"xneon-{scratch.name}-{job.name}"
+def process_whole(job: Job, scratch: Path) -> JobOutcome:
+    """Process an input as one task, which streams its chunks into a file in ``scratch``."""
+    with (
+        attempt(event_topic(job, scratch)) as outcome,
+        output_targets(build_results(job, outcome), job, scratch, outcome) as targets,
+    ):
+        store_all(targets, "synchronous")
+    return outcome
 
 
 @contextmanager
 def attempt(topic: str | None = None) -> Iterator[JobOutcome]:
-    """Whatever goes wrong with one input is its outcome, and leaves the others alone."""
-    with listening(topic) as messages:
+    """Yield an outcome that gets the block's warnings, and its error in place of raising that.
+
+    So a faulty input leaves the others alone. Tasks that the block builds log their warnings as
+    dask events of ``topic``.
+    """
+    with _collecting_warnings(topic) as messages:
         outcome = JobOutcome(warnings=messages)
         try:
             yield outcome
         except Exception as error:
-            outcome.file, outcome.error = None, cause_of(error)
+            outcome.file = None
+            outcome.error = failure_message(error)
 
 
-@contextmanager
-def output_targets(
-    results: xr.Dataset, job: Job, scratch: Path, outcome: JobOutcome
-) -> Iterator[Targets]:
-    """Create the output under a temporary name. The caller stores each lazy array in its target."""
-    # A name for each attempt, as a worker that was taken for dead may still be writing.
-    outcome.file = file = partial_name(scratch / job.name)
-    is_zarr = job.output.endswith(".zarr")
-    with writing(file, scratch.parents[1] / job.output):
-        with (zarr_targets if is_zarr else netcdf_targets)(results, file) as targets:
-            del results
-            yield targets
-        add_content_checksum(file)
-        outcome.of_output |= _summary(open_zarr(file) if is_zarr else open_netcdf(file))
-        outcome.of_output |= {SIZE: stored_bytes(file), CHECKSUM: checksum(file)}
+def failure_message(error: BaseException) -> str:
+    """Return an InputError's message with its remedies, or another error's after its type."""
+    if isinstance(error, InputError):
+        return message_of(error)
+    return f"{type(error).__name__}: {error}"
 
 
-def _summary(written: xr.Dataset) -> Entry:
-    """From the file, so that it tells of what is there, and nothing is computed twice."""
-    summary: Entry = {}
-    for dim in time_dims(written, written.dims)[:1]:
-        times = written[bounds_of(written, dim) or dim].variable
-        if ends := sorted(times.isel({dim: [0, -1]}).values.flat if times.size else ()):
-            summary = {"start": label_text(ends[0]), "end": label_text(ends[-1])}
-    shares = {name: availability(written, name).shares() for name in results_in(written)}
-    return summary | {"shares": shares}
+def event_topic(job: Job, scratch: Path) -> str:
+    """Return the topic of the dask events by which an input's tasks log warnings in this run."""
+    return f"xneon-{scratch.name}-{job.name}"
 
 
-def results_of(job: Job, outcome: JobOutcome, *, lazy: bool = False) -> xr.Dataset:
-    # One stray stamp would stretch the grid over decades.
-    options: dict[str, Any] = {"drop_strays": True} | job.read
-    earlier = WARN_OF_UNUSED.set(False)
-    try:
-        ds = open_dataset(job.path, **options)
-    finally:
-        WARN_OF_UNUSED.reset(earlier)
-    files = [_within(job.path, place) for place in ds.encoding[FILES_READ]]
-    left_out = {LEFT_OUT: ds.encoding[LEFT_OUT]} if ds.encoding[LEFT_OUT] else {}
-    outcome.of_input = {FILES_READ: files, **left_out}
-    if unused := ds.encoding[UNUSED_OPTIONS]:
-        outcome.of_input[UNUSED_OPTIONS] = unused
-    if lazy and not any(variable.chunks for variable in ds.variables.values()):
+def build_results(job: Job, outcome: JobOutcome, *, force_lazy: bool = False) -> xr.Dataset:
+    """Open an input and run its steps. Note in ``outcome`` what the manifest is to say of both.
+
+    The results are lazy if the input is. With ``force_lazy``, one in memory is made lazy first.
+    """
+    ds = _open_input(job)
+    outcome.input_facts = _input_facts(ds, job.path)
+    if force_lazy and not any(variable.chunks for variable in ds.variables.values()):
         ds = ds.assign({name: array.variable.chunk() for name, array in ds.data_vars.items()})
     results = with_provenance(run_steps(ds, job.steps, job.name), ds, job)
-    outcome.of_output = {PARTIAL: partial} if (partial := partial_results(results)) else {}
-    outcome.format = results.attrs["xneon_format"]
+    if omitted_by_result := partial_results(results):
+        outcome.output_facts[PARTIAL_UNCERTAINTY] = omitted_by_result
+    outcome.format_version = results.attrs["xneon_format"]
     if max(ds.sizes.values(), default=0) > CHUNK_VALUES:
         # Accessors tie a Dataset into reference cycles, which would keep its long time axis.
         del ds
@@ -159,23 +135,106 @@ def results_of(job: Job, outcome: JobOutcome, *, lazy: bool = False) -> xr.Datas
     return results
 
 
-def _within(path: Path, place: str) -> str:
-    """A file's name from the input's on."""
-    return place.removeprefix(str(path)).lstrip("/\\").replace("\\", "/") or path.name
+def _open_input(job: Job) -> xr.Dataset:
+    """Open an input. Unused options get no warning here, since another input may need them."""
+    # One stray timestamp would stretch the grid over decades.
+    options: dict[str, Any] = {"drop_strays": True} | job.read
+    token = WARN_OF_UNUSED.set(False)
+    try:
+        return open_dataset(job.path, **options)
+    finally:
+        WARN_OF_UNUSED.reset(token)
 
 
-def check(job: Job) -> JobOutcome:
-    """Build an input's results without computing them."""
-    with attempt() as outcome:
-        results_of(job, outcome, lazy=True)
-    return outcome
+def _input_facts(ds: xr.Dataset, path: Path) -> Entry:
+    """Return the manifest's fields on an input: the files read and left out, and unused options."""
+    facts: Entry = {FILES_READ: [_name_within(path, file) for file in ds.encoding[FILES_READ]]}
+    for key in (LEFT_OUT, UNUSED_OPTIONS):
+        if ds.encoding[key]:
+            facts[key] = ds.encoding[key]
+    return facts
 
 
-def do_whole(job: Job, scratch: Path) -> JobOutcome:
-    """One task, which streams the input's chunks in its own thread."""
-    with (
-        attempt(topic_of(job, scratch)) as outcome,
-        output_targets(results_of(job, outcome), job, scratch, outcome) as targets,
-    ):
-        store_all(targets, "synchronous")
-    return outcome
+def _name_within(input_path: Path, file: str) -> str:
+    """Return a file's path within an input, with slashes, or its name if it is the input itself."""
+    return file.removeprefix(str(input_path)).lstrip("/\\").replace("\\", "/") or input_path.name
+
+
+@contextmanager
+def output_targets(
+    results: xr.Dataset, job: Job, scratch: Path, outcome: JobOutcome
+) -> Iterator[Targets]:
+    """Create an output in ``scratch``, and yield each lazy array with its target in that file.
+
+    The caller stores the arrays. Afterwards the file gets its checksum, and ``outcome`` its facts.
+    """
+    # A name for each attempt, as a worker that was taken for dead may still be writing.
+    file = partial_name(scratch / job.name)
+    outcome.file = file
+    is_zarr = job.output.endswith(".zarr")
+    create = zarr_targets if is_zarr else netcdf_targets
+    output_folder = scratch.parents[1]
+    with writing(file, output_folder / job.output):
+        with create(results, file) as targets:
+            # Free what is written already, such as a long time axis.
+            del results
+            yield targets
+        add_content_checksum(file)
+        outcome.output_facts |= _span_and_shares(open_zarr(file) if is_zarr else open_netcdf(file))
+        outcome.output_facts |= {SIZE: stored_bytes(file), CHECKSUM: checksum(file)}
+
+
+def _span_and_shares(written: xr.Dataset) -> Entry:
+    """Return an output's first and last time, and the shares that are missing and flagged.
+
+    They are taken from the written file, so that they are true of it and nothing is computed twice.
+    """
+    facts: Entry = {}
+    if dims := time_dims(written, written.dims):
+        times = written[bounds_of(written, dims[0]) or dims[0]].variable
+        if times.size:
+            ends = sorted(times.isel({dims[0]: [0, -1]}).values.flat)
+            facts = {"start": label_text(ends[0]), "end": label_text(ends[-1])}
+    facts["shares"] = {name: availability(written, name).shares() for name in results_in(written)}
+    return facts
+
+
+@contextmanager
+def _collecting_warnings(topic: str | None) -> Iterator[list[str]]:
+    """Yield a list that gets the messages of this thread's InputWarnings, which are not shown.
+
+    Tasks that are built meanwhile log their warnings as dask events of ``topic``.
+    """
+    global _hook_users
+    messages: list[str] = []
+    collected_token = _COLLECTED.set(messages)
+    topic_token = EVENT_TOPIC.set(topic)
+    with _hook_lock:
+        if _hook_users == 0:
+            _install_warning_hook()
+        _hook_users += 1
+    try:
+        yield messages
+    finally:
+        with _hook_lock:
+            _hook_users -= 1
+            if _hook_users == 0:
+                _hook_removal.close()
+        _COLLECTED.reset(collected_token)
+        EVENT_TOPIC.reset(topic_token)
+
+
+def _install_warning_hook() -> None:
+    """Divert the InputWarnings of each thread that collects, until ``_hook_removal`` is closed."""
+    _hook_removal.enter_context(warnings.catch_warnings())
+    warnings.simplefilter("always", InputWarning)
+    show = warnings.showwarning
+
+    def collect_or_show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+        messages = _COLLECTED.get()
+        if messages is not None and issubclass(category, InputWarning):
+            messages.append(message_of(message))
+        else:
+            show(message, category, *rest)
+
+    warnings.showwarning = collect_or_show  # type: ignore[assignment]

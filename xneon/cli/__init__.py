@@ -1,1 +1,1 @@
-"""Private: the ``xneon`` command."""
+"""Provide the ``xneon`` command. Nothing here is public in Python."""

@@ -1,50 +1,93 @@
-"""Puts the advice of an error, which speaks Python, into a command's options."""
+"""Put the remedies of errors and warnings into the words of the command line."""
 
-import argparse
-import re
 import shlex
 import sys
 
-from xneon.batch._advice import SETS_UNITS, through_a_dialect
+from xneon._remedies import Option, OwnGas, Remedy, Rename, SetAttribute
+from xneon.batch._advice import dialect_wording, reword_message
 
-_PHRASES = {
-    r"\bto=('\w+')": r"\1",
-    r"xneon\.Gas\(name, molar_mass\)": "--molar-mass too",
-    r"\brename=\{'(.+?)': '(.+?)'\}": r"--rename '\1=\2'",
-    r"\bdayfirst=True": "--dayfirst",
-    r"\bdayfirst=False": "--no-dayfirst",
-}
-_KEYWORDS = (
-    "pressure|temperature|humidity|altitude|altitude_uncertainty|latitude|sensor_dim|over|source"
-    "|gas|saturation_pressure|formula|uncertainty|name|units|period|time|decimal|encoding"
-    "|dialect|start|end|exclude|utc_offset|rename|header_line|names|missing|time_format"
-    "|column_temperature|surface_temperature"
+# The keyword arguments for which some command has an option of the same name, with dashes.
+# argparse has no public way to list a parser's options, so a test compares these with the help.
+KEYWORDS_WITH_OPTIONS = frozenset(
+    {
+        "altitude",
+        "altitude_uncertainty",
+        "column_temperature",
+        "decimal",
+        "dialect",
+        "encoding",
+        "end",
+        "exclude",
+        "formula",
+        "gas",
+        "header_line",
+        "humidity",
+        "latitude",
+        "missing",
+        "name",
+        "names",
+        "over",
+        "period",
+        "pressure",
+        "rename",
+        "saturation_pressure",
+        "sensor_dim",
+        "source",
+        "start",
+        "surface_temperature",
+        "temperature",
+        "time",
+        "time_format",
+        "uncertainty",
+        "units",
+        "utc_offset",
+    }
 )
-_QUOTED_VALUE = re.compile(r"""(--[a-z-]+) '([^'"$`]*)'""")
+# Within double quotes, a shell would not take these as they are.
+_SPECIAL_IN_QUOTES = frozenset("'\"$`")
 
 
-def in_options(message: str, args: argparse.Namespace) -> str:
-    """A recipe's messages are in its own words already."""
-    if hasattr(args, "recipe"):
-        return message
-    message = SETS_UNITS.sub(_units_option, message)
-    message = through_a_dialect(message, "give its file with --dialect")
-    for pattern, option in _PHRASES.items():
-        message = re.sub(pattern, option, message)
-    message = re.sub(
-        rf"(?<![^\s(])({_KEYWORDS})=(?=(\S?))",
-        lambda found: _option(found[1], found[2]),
-        message,
-    )
-    # cmd.exe would pass single quotes on as part of the value.
-    return _QUOTED_VALUE.sub(r'\1 "\2"', message) if sys.platform == "win32" else message
+def on_the_command_line(message: str) -> str:
+    """Return an error's or a warning's message as plain text for the user of a command."""
+    return reword_message(message, command_wording, "give its file with --dialect")
 
 
-def _option(keyword: str, following: str) -> str:
-    return f"--{keyword.replace('_', '-')}{'' if following in ('', ',', '.', ')') else ' '}"
+def command_wording(remedy: Remedy) -> str:
+    """Write a remedy as the option or argument of a command that carries it out."""
+    match remedy:
+        case Option("to", value) if value:
+            # The target of `xneon convert` is a positional argument.
+            return value
+        case Option("dayfirst", "True"):
+            return "--dayfirst"
+        case Option("dayfirst", "False"):
+            return "--no-dayfirst"
+        case Option(name, value) if name in KEYWORDS_WITH_OPTIONS:
+            flag = "--" + name.replace("_", "-")
+            return f"{flag} {_for_this_shell(value)}" if value else flag
+        case Rename(old, new):
+            return f"--rename {_pair(old, new)}"
+        case SetAttribute(variable, "units", None):
+            return f"--units {_pair(variable, 'UNIT')} with its own"
+        case SetAttribute(variable, "units", str(units)):
+            return f"--units {_pair(variable, units)}"
+        case OwnGas():
+            return "--molar-mass too"
+    return dialect_wording(remedy)
 
 
-def _units_option(found: re.Match[str]) -> str:
-    setting = f"{found['name']}={found['units'] or 'UNIT'}"
-    quoted = f"'{setting}'" if "'" not in setting else shlex.quote(setting)
-    return f"--units {quoted}" + ("" if found["units"] else " with its own")
+def _pair(name: str, value: str) -> str:
+    """Write ``name=value`` in quotes, so that a shell takes it for one word."""
+    pair = f"{name}={value}"
+    return shlex.quote(pair) if "'" in pair else _for_this_shell(f"'{pair}'")
+
+
+def _for_this_shell(value: str) -> str:
+    """On Windows, turn the single quotes around a value into double ones, where that is safe.
+
+    cmd.exe would pass single quotes on as part of the value.
+    """
+    text = value[1:-1]
+    if sys.platform == "win32" and value == f"'{text}'" and _SPECIAL_IN_QUOTES.isdisjoint(text):
+        return f'"{text}"'
+    return value

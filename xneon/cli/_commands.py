@@ -1,9 +1,13 @@
-"""Define the commands that work on a user's files: sea-level, convert, inspect and reprocess."""
+"""Define the commands that work on a user's files: sea-level, convert, inspect and reprocess.
+
+Each command has a function that adds its arguments to a parser, and one that runs it and returns
+the exit status. The summary that sea-level and convert print comes last in this file.
+"""
 
 import argparse
 import glob
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,104 +15,43 @@ import xarray as xr
 
 from xneon._console import text_table
 from xneon._errors import InputError
+from xneon._remedies import reworded
 from xneon._user_files import from_home
 from xneon.catalog._gases import SYNONYMS, Gas
 from xneon.catalog._quantities import GAS_KINDS
-from xneon.cli._advice import in_options
-from xneon.cli._options import add_inputs, add_reading_arguments, one_file, read, result_units
+from xneon.cli._advice import command_wording
+from xneon.cli._options import (
+    add_inputs,
+    add_reading_arguments,
+    one_file,
+    open_inputs,
+    result_units,
+)
 from xneon.companions._sources import label_text, partial_results, partial_sentence
-from xneon.inspection._inspect import inspect
+from xneon.inspection._inspect import inspect, report_text
 from xneon.io._write import check_output, write_result
 from xneon.outputs._describe import LEVELS
 from xneon.physics._saturation import FORMULAS, PHASES
 from xneon.timeaxis._clock import time_dims
 
+_VALUE_HELP = "a variable's name, or a constant such as {!r}"
+# The options that sea-level and convert both pass on as keyword arguments.
+_SHARED_KEYWORDS = ("pressure", "temperature", "humidity", "over", "uncertainty", "name")
+_WORDS_FOR_DRY_AIR = ("false", "none", "dry")
+# With more sites or sensors than this, the summary has one row for them all.
 _MOST_ROWS = 50
-
-
-def summary(result: xr.Dataset) -> str:
-    """The statistics of the first variable, with a row for each site or sensor."""
-    name = str(next(iter(result.data_vars)))
-    value = result[name]
-    others = [dim for dim in value.dims if dim not in time_dims(result, value.dims)]
-    by = next((dim for dim in others if dim in result.indexes), None)
-    if by is not None and (value.ndim < 2 or value.sizes[by] > _MOST_ROWS):
-        by = None
-    over = [dim for dim in value.dims if dim != by]
-    present = value.notnull()
-    columns = {
-        "values": present.sum(over),
-        "missing": (~present).sum(over),
-        "flagged": (present & (result[f"{name}_flag"] == 1)).sum(over),
-        "mean": _mean(value, over),
-        "minimum": _extreme(value.fillna(np.inf), "min", over),
-        "maximum": _extreme(value.fillna(-np.inf), "max", over),
-    }
-    for title, suffix in (("mean u", "uncertainty"), ("mean U95", "expanded_uncertainty")):
-        if f"{name}_{suffix}" in result:
-            columns[title] = _mean(result[f"{name}_{suffix}"], over)
-    figures = xr.Dataset(columns).reset_coords(drop=True).compute()
-    labels = [label_text(label) for label in result[by].values] if by else [""]
-    rows = [[str(by or ""), *columns]]
-    for index, label in enumerate(labels):
-        cells = (np.atleast_1d(figures[title].values)[index] for title in columns)
-        rows.append([label, *(_number(c, t) for c, t in zip(cells, columns, strict=True))])
-    notes = [
-        f"  {key.replace('_', ' ')}: {value.attrs[key]}"
-        for key in ("method", "inputs", "assumed_exact", "assumed_pressure")
-        if key in value.attrs
-    ]
-    table = text_table(rows, numeric_from=1)
-    return "\n".join([f"{name} ({value.attrs['units']})", *notes, "", table, *if_partial(result)])
-
-
-def if_partial(result: xr.Dataset) -> list[str]:
-    return [partial_sentence(*each) for each in partial_results(result).items()]
-
-
-def _mean(array: xr.DataArray, over: Sequence[object]) -> xr.DataArray:
-    count = array.count(over)
-    return array.sum(over) / count.where(count > 0)
-
-
-def _extreme(filled: xr.DataArray, which: str, over: Sequence[object]) -> xr.DataArray:
-    extreme: xr.DataArray = (
-        getattr(filled, which)(over) if filled.size else filled.sum(over) * np.nan
-    )
-    return extreme
-
-
-def _number(value: np.generic, title: str) -> str:
-    if isinstance(value, np.integer):
-        return str(value)
-    number = float(value)
-    return f"{number:.{3 if title.startswith('mean ') else 6}g}" if np.isfinite(number) else "-"
-
-
-_VALUE = "a variable's name, or a constant such as {!r}"
-
-
-def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o", "--output", type=from_home, help="a .nc or .csv file; without it a summary is printed"
-    )
-    parser.add_argument("--pressure", help=_VALUE.format("83.5 kPa"))
-    parser.add_argument(
-        "--humidity", help=_VALUE.format("60 percent") + "; 'false' stands for dry air"
-    )
-    parser.add_argument("--over", choices=PHASES, help="the phase that saturation refers to")
-    parser.add_argument("--uncertainty", choices=LEVELS, default="expanded")
-    parser.add_argument("--name", help="the name of the result")
-    add_reading_arguments(parser)
+# The titles of the summary's columns of uncertainty, and the suffixes of their variables.
+_UNCERTAINTY_COLUMNS = {"mean u": "uncertainty", "mean U95": "expanded_uncertainty"}
 
 
 def add_sea_level_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``xneon sea-level``."""
     add_inputs(parser)
     _add_shared_arguments(parser)
     parser.add_argument(
         "--temperature",
         action="append",
-        help=_VALUE.format("12 degC") + "; if repeated, the first present is used",
+        help=_VALUE_HELP.format("12 degC") + "; if repeated, the first present is used",
     )
     parser.add_argument("--altitude", help="of the barometer: metres, or a variable's name")
     parser.add_argument("--altitude-uncertainty", help="its standard uncertainty, in metres")
@@ -121,78 +64,104 @@ def add_sea_level_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def run_sea_level(args: argparse.Namespace) -> int:
+    """Reduce the inputs' pressure to sea level, and write or summarise the result."""
+    keywords = _given_keywords(
+        args, "altitude", "altitude_uncertainty", "latitude", "sensor_dim", "column_temperature"
+    )
+    with _open_without_output(args) as ds:
+        _write_or_summarise(ds.baro.sea_level(**keywords), args)
+    return 0
+
+
 def add_convert_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``xneon convert``."""
     add_inputs(parser)
     parser.add_argument("variable", metavar="VARIABLE", help="the variable to convert")
     parser.add_argument("to", metavar="TO", help=", ".join([*GAS_KINDS, *SYNONYMS]))
     _add_shared_arguments(parser)
-    parser.add_argument("--temperature", help=_VALUE.format("12 degC"))
+    parser.add_argument("--temperature", help=_VALUE_HELP.format("12 degC"))
     parser.add_argument("--source", help="the variable's own quantity, if its file does not say")
     parser.add_argument("--gas", help="a formula or name, such as CO2")
     parser.add_argument("--molar-mass", type=float, help="in g mol-1, for a gas not built in")
-    parser.add_argument("--saturation-pressure", help=_VALUE.format("2339 Pa"))
+    parser.add_argument("--saturation-pressure", help=_VALUE_HELP.format("2339 Pa"))
     parser.add_argument("--surface-temperature", help="a leaf's, for the leaf-to-air deficit")
     parser.add_argument("--formula", choices=FORMULAS, help="for saturation (default: buck1981)")
 
 
-def _keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    shared = ("pressure", "temperature", "humidity", "over", "uncertainty", "name")
-    given = {name: getattr(args, name) for name in (*shared, *names)}
-    given["units"] = result_units(args)
-    if str(args.humidity or "").lower() in ("false", "none", "dry"):
-        given["humidity"] = False
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def run_sea_level(args: argparse.Namespace) -> int:
-    position = ("altitude", "altitude_uncertainty", "latitude")
-    keywords = _keywords(args, *position, "sensor_dim", "column_temperature")
-    with _opened(args.inputs, args) as ds:
-        return _deliver(ds.baro.sea_level(**keywords), args.output, args.inputs)
-
-
 def run_convert(args: argparse.Namespace) -> int:
-    keywords = _keywords(
+    """Convert a variable of the inputs to another quantity, and write or summarise the result."""
+    keywords = _given_keywords(
         args, "source", "gas", "saturation_pressure", "surface_temperature", "formula"
     )
     if args.molar_mass is not None:
         if args.gas is None:
             raise InputError("--molar-mass needs the name of the gas: add --gas NAME.")
         keywords["gas"] = Gas(args.gas, args.molar_mass)
-    with _opened(args.inputs, args) as ds:
-        result = ds.tgas.convert(args.variable, args.to, **keywords)
-        return _deliver(result, args.output, args.inputs)
-
-
-def _opened(paths: Sequence[Path], args: argparse.Namespace) -> xr.Dataset:
-    if args.output is None:
-        return read(paths, args)
-    return read(paths, args, [glob.escape(str(own)) for own in check_output(args.output, paths)])
-
-
-def _deliver(result: xr.Dataset, output: Path | None, inputs: Sequence[Path]) -> int:
-    if output is None:
-        print(summary(result))
-    else:
-        write_result(result, output, inputs=inputs)
-        print(f"Wrote {output}", *if_partial(result), sep="\n")
+    with _open_without_output(args) as ds:
+        _write_or_summarise(ds.tgas.convert(args.variable, args.to, **keywords), args)
     return 0
 
 
+def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that sea-level and convert have in common."""
+    parser.add_argument(
+        "-o", "--output", type=from_home, help="a .nc or .csv file; without it a summary is printed"
+    )
+    parser.add_argument("--pressure", help=_VALUE_HELP.format("83.5 kPa"))
+    parser.add_argument(
+        "--humidity", help=_VALUE_HELP.format("60 percent") + "; 'false' stands for dry air"
+    )
+    parser.add_argument("--over", choices=PHASES, help="the phase that saturation refers to")
+    parser.add_argument("--uncertainty", choices=LEVELS, default="expanded")
+    parser.add_argument("--name", help="the name of the result")
+    add_reading_arguments(parser)
+
+
+def _given_keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return the options that the user gave, among the shared ones and ``names``, as keywords."""
+    keywords = {name: getattr(args, name) for name in (*_SHARED_KEYWORDS, *names)}
+    keywords["units"] = result_units(args)
+    if args.humidity is not None and args.humidity.lower() in _WORDS_FOR_DRY_AIR:
+        keywords["humidity"] = False
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def _open_without_output(args: argparse.Namespace) -> xr.Dataset:
+    """Check that the output may be written, and open the inputs but for an earlier output."""
+    if args.output is None:
+        return open_inputs(args)
+    output_files = check_output(args.output, args.inputs)
+    return open_inputs(args, also_exclude=[glob.escape(str(file)) for file in output_files])
+
+
+def _write_or_summarise(result: xr.Dataset, args: argparse.Namespace) -> None:
+    """Write a result into the file that --output names, or else print its summary."""
+    if args.output is None:
+        print(result_summary(result))
+    else:
+        write_result(result, args.output, inputs=args.inputs)
+        print(f"Wrote {args.output}", *_partial_uncertainty_notes(result), sep="\n")
+
+
 def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``xneon inspect``."""
     add_inputs(parser)
-    add_reading_arguments(parser, result_units=False)
+    add_reading_arguments(parser, has_result=False)
 
 
 def run_inspect(args: argparse.Namespace) -> int:
-    if (text := result_units(args)) is not None:
-        raise InputError(f"--units {text} names no variable. Write it as in --units TA=degC.")
-    with read(args.inputs, args) as ds:
-        print(in_options(str(inspect(ds)), args))
+    """Print the report of ``xneon.inspect`` on the inputs, with its advice as options."""
+    units = result_units(args)
+    if units is not None:
+        raise InputError(f"--units {units} names no variable. Write it as in --units TA=degC.")
+    with open_inputs(args) as ds:
+        print(report_text(inspect(ds), partial(reworded, wording=command_wording)))
     return 0
 
 
 def add_reprocess_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``xneon reprocess``."""
     parser.add_argument("recipe", type=one_file, metavar="RECIPE", help="a TOML file")
     cluster = parser.add_mutually_exclusive_group()
     cluster.add_argument(
@@ -220,6 +189,8 @@ def add_reprocess_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_reprocess(args: argparse.Namespace) -> int:
+    """Run a recipe. The exit status is 1 if any input failed."""
+    # Imported here, so that the other commands start without the machinery of recipes.
     from xneon.batch._run import reprocess
 
     report = reprocess(
@@ -230,4 +201,89 @@ def run_reprocess(args: argparse.Namespace) -> int:
         force=args.force,
         verify=args.verify,
     )
-    return int((report["status"] == "failed").any())
+    return 1 if (report["status"] == "failed").any() else 0
+
+
+def result_summary(result: xr.Dataset) -> str:
+    """Describe a result's first variable: how it was made, and a table of its statistics."""
+    name = str(next(iter(result.data_vars)))
+    attrs = result[name].attrs
+    table = _statistics_table(result, name)
+    lines = [f"{name} ({attrs['units']})"]
+    for key in ("method", "inputs", "assumed_exact", "assumed_pressure"):
+        if key in attrs:
+            lines.append(f"  {key.replace('_', ' ')}: {attrs[key]}")
+    return "\n".join([*lines, "", table, *_partial_uncertainty_notes(result)])
+
+
+def _partial_uncertainty_notes(result: xr.Dataset) -> list[str]:
+    """Return a sentence for each variable whose uncertainty omits that of some input."""
+    return [partial_sentence(name, omitted) for name, omitted in partial_results(result).items()]
+
+
+def _statistics_table(result: xr.Dataset, name: str) -> str:
+    """Lay out the statistics of a variable as text, with a row for each site or sensor."""
+    row_dim = _row_dim(result, name)
+    columns = _statistics(result, name, [dim for dim in result[name].dims if dim != row_dim])
+    computed = xr.Dataset(columns).reset_coords(drop=True).compute()
+    labels = [label_text(label) for label in result[row_dim].values] if row_dim else [""]
+    rows = [[str(row_dim or ""), *columns]]
+    for index, label in enumerate(labels):
+        row = [label]
+        for title in columns:
+            digits = 3 if title in _UNCERTAINTY_COLUMNS else 6
+            row.append(_number_text(np.atleast_1d(computed[title].values)[index], digits))
+        rows.append(row)
+    return text_table(rows, numeric_from=1)
+
+
+def _row_dim(result: xr.Dataset, name: str) -> Hashable | None:
+    """Return the dimension whose labels get a row each, or None for a summary of one row.
+
+    It is the variable's first dimension that has labels and is not time.
+    """
+    array = result[name]
+    times = time_dims(result, array.dims)
+    labelled = [dim for dim in array.dims if dim not in times and dim in result.indexes]
+    if not labelled or array.ndim < 2 or array.sizes[labelled[0]] > _MOST_ROWS:
+        return None
+    return labelled[0]
+
+
+def _statistics(result: xr.Dataset, name: str, dims: Sequence[Hashable]) -> dict[str, xr.DataArray]:
+    """Return a variable's statistics over ``dims``, by their titles. Lazy data stay lazy."""
+    array = result[name]
+    is_present = array.notnull()
+    columns = {
+        "values": is_present.sum(dims),
+        "missing": (~is_present).sum(dims),
+        "flagged": (is_present & (result[f"{name}_flag"] == 1)).sum(dims),
+        "mean": _mean(array, dims),
+        "minimum": _extreme(array.fillna(np.inf), xr.DataArray.min, dims),
+        "maximum": _extreme(array.fillna(-np.inf), xr.DataArray.max, dims),
+    }
+    for title, suffix in _UNCERTAINTY_COLUMNS.items():
+        if f"{name}_{suffix}" in result:
+            columns[title] = _mean(result[f"{name}_{suffix}"], dims)
+    return columns
+
+
+def _mean(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Return the mean over ``dims``. Where all values are missing it is NaN, with no warning."""
+    count = array.count(dims)
+    return array.sum(dims) / count.where(count > 0)
+
+
+def _extreme(
+    array: xr.DataArray, reduce: Callable[..., xr.DataArray], dims: Sequence[Hashable]
+) -> xr.DataArray:
+    """Take the minimum or maximum over ``dims``. An empty array, which has neither, gives NaN."""
+    return reduce(array, dims) if array.size else array.sum(dims) * np.nan
+
+
+def _number_text(value: np.generic, digits: int) -> str:
+    """Write a count in full, a finite number to ``digits`` significant digits, and else a dash."""
+    if isinstance(value, np.integer):
+        return str(value)
+    number = float(value)
+    return f"{number:.{digits}g}" if np.isfinite(number) else "-"

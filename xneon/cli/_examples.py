@@ -1,45 +1,173 @@
-"""Define the commands that write simulated files: demo and examples."""
+"""Define the commands that write simulated files: demo and examples.
+
+Both write into a temporary folder first, and copy from there only what replaces nothing. The file
+has the two commands, then that copying, the simulated weather, and a writer for each producer's
+format. The same command always writes the same bytes, so that a user's edit can be told.
+"""
 
 import argparse
+import filecmp
+import os
+import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xneon._errors import InputError, warn
 from xneon._user_files import from_home
-from xneon.cli._commands import summary
-from xneon.cli._options import copy_new_files, made_folder
+from xneon.cli._commands import result_summary
 from xneon.companions._sources import DECLARED, ORIGIN, digest
+from xneon.io._archive import files_under
 from xneon.io._open import open_dataset
-from xneon.io._write import write_result
+from xneon.io._write import replacing, write_result
 from xneon.outputs._assemble import dataset_attrs, described_coordinate
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 from xneon.uncertainty._set_uncertainty import set_uncertainty
 
-WEATHER_FILE = "simulated_weather.nc"
+_WEATHER_FILE = "simulated_weather.nc"
+_PLATE_FILE = "simulated_plate.nc"
+# Each simulated site's altitude in m, and its latitude in degrees north.
 _SITES = {"coast": (12.0, 44.6), "plains": (1656.0, 40.8), "alpine": (3490.0, 40.1)}
+# The made-up codes of NEON's sites, and the simulated site that each stands for.
+_NEON_SITES = {"SIMA": "coast", "SIMB": "plains"}
+_NEON_TIME_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
+_HALF_HOUR = pd.Timedelta("30min")
 
 
-def simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
-    """Half-hourly pressure, temperature, humidity and CO2, with one gap and one flagged spell."""
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``xneon demo``."""
+    parser.add_argument(
+        "--keep",
+        type=from_home,
+        metavar="FOLDER",
+        help=f"leave {_WEATHER_FILE} and {_PLATE_FILE} in this folder",
+    )
+
+
+def run_demo(args: argparse.Namespace) -> int:
+    """Simulate weather and a heat flux plate, and print some calls on them with their results."""
+    folder = args.keep
+    if folder is not None:
+        _make_folder(folder)
+    with tempfile.TemporaryDirectory() as scratch:
+        print("All data here are SIMULATED. They show how xneon works, and describe no real place.")
+        _demonstrate_weather(Path(scratch, _WEATHER_FILE))
+        _demonstrate_plate(Path(scratch, _PLATE_FILE))
+        if folder is not None and _WEATHER_FILE in _copy_new_files(Path(scratch), folder):
+            weather = folder / _WEATHER_FILE
+            print(f"\nThe simulated files are in {folder}. Try: xneon inspect {weather}")
+    return 0
+
+
+def _demonstrate_weather(path: Path) -> None:
+    """Write simulated weather to ``path``, and print its sea-level pressure and humidity."""
+    write_result(_simulate_weather(), path)
+    with open_dataset(path) as ds:
+        print(f"\n>>> ds = xneon.open_dataset({path.name!r})")
+        print(">>> ds.baro.sea_level()")
+        print(result_summary(ds.baro.sea_level()))
+        print('\n>>> ds.tgas.convert("rh", "specific_humidity", units="g kg-1")')
+        print(result_summary(ds.tgas.convert("rh", "specific_humidity", units="g kg-1")))
+
+
+def _demonstrate_plate(path: Path) -> None:
+    """Write a simulated plate with one failed calibration to ``path``, and print its heat flux."""
+    write_result(simulate_plate(faults={3: "dead_heater"}), path)
+    plate = FACTORY_PLATE
+    with open_dataset(path) as ds:
+        print(f"\n>>> ds = xneon.open_dataset({path.name!r})")
+        print(f">>> ds.shf.process(xneon.Plate({plate.sensitivity}, {plate.film_resistance}))")
+        print(result_summary(ds.shf.process(plate)))
+
+
+def add_examples_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``xneon examples``."""
+    parser.add_argument(
+        "folder", nargs="?", type=from_home, default=Path(), help="by default, the current one"
+    )
+
+
+def run_examples(args: argparse.Namespace) -> int:
+    """Write the simulated weather in the formats of several producers, and list the files."""
+    folder = args.folder
+    _make_folder(folder)
+    weather = _simulate_weather()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, write in _EXAMPLES.items():
+            write(weather, Path(scratch, name))
+        copied = _copy_new_files(Path(scratch), folder)
+    # An example may be a folder, whose files begin with its name.
+    names = [name for name in _EXAMPLES if any(file.startswith(name) for file in copied)]
+    print(f"Wrote SIMULATED data of no real place into {folder.resolve()}:", *names, sep="\n  ")
+    return 0
+
+
+def _make_folder(folder: Path) -> None:
+    """Make a folder and its parents, unless it exists. Refuse a file of that name."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Name a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _copy_new_files(source: Path, folder: Path) -> list[str]:
+    """Copy the files below ``source`` into a folder, without replacing anything that is there.
+
+    Return the relative names of the files that the folder then has with the same content. A
+    warning names the others.
+    """
+    copied, kept = [], []
+    for file in files_under(source):
+        name = file.relative_to(source)
+        if _copy_unless_taken(file, folder / name):
+            copied.append(name.as_posix())
+        else:
+            kept.append(str(folder / name))
+    if kept:
+        warn(
+            f"xneon kept {', '.join(kept)}: what is there differs from the simulated file, and "
+            "may hold your own work. For a fresh one, move that away or name another folder."
+        )
+    return copied
+
+
+def _copy_unless_taken(file: Path, target: Path) -> bool:
+    """Copy a file unless the target's name is taken. Tell whether the target has its content."""
+    if os.path.lexists(target):
+        return target.is_file() and filecmp.cmp(file, target, shallow=False)
+    if os.path.lexists(target.parent) and not target.parent.is_dir():
+        return False
+    target.parent.mkdir(exist_ok=True)
+    with replacing(target) as temporary:
+        shutil.copyfile(file, temporary)
+    return True
+
+
+def _simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
+    """Simulate half-hourly pressure, temperature, humidity and CO2 at three sites.
+
+    The pressure has a gap at one site and a flagged spell at another. All but the CO2 have an
+    uncertainty.
+    """
     rng = np.random.default_rng(seed)
     time = pd.date_range("2024-07-01", periods=48 * days, freq="30min")
     day = np.arange(time.size) / 48
     altitude, latitude = np.array(list(_SITES.values())).T
     shape = (len(_SITES), time.size)
 
-    daily = np.sin(2 * np.pi * (day - 0.375))
+    daily_cycle = np.sin(2 * np.pi * (day - 0.375))
     sea_level = 101.4 + 0.9 * np.sin(2 * np.pi * day / 6) + 0.3 * np.sin(2 * np.pi * day / 2.3)
     mean_temperature = 30 - 0.0065 * altitude[:, None]
-    temperature = mean_temperature + 4 * daily + rng.normal(0, 0.3, shape)
+    temperature = mean_temperature + 4 * daily_cycle + rng.normal(0, 0.3, shape)
     scale_height = 29.35 * (mean_temperature + 273.15 + 0.0065 * altitude[:, None] / 2)
     pressure = sea_level * np.exp(-altitude[:, None] / scale_height) + rng.normal(0, 0.004, shape)
-    humidity = 60 - 18 * daily + rng.normal(0, 2, shape)
-    co2 = 424 - 14 * daily + rng.normal(0, 1, shape)
+    humidity = 60 - 18 * daily_cycle + rng.normal(0, 2, shape)
+    co2 = 424 - 14 * daily_cycle + rng.normal(0, 1, shape)
     pressure[1, 200:230] = np.nan
     flag = np.zeros(shape, np.int8)
     flag[2, 400:420] = 1
@@ -74,87 +202,28 @@ def simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
     return ds
 
 
-_PLATE_FILE = "simulated_plate.nc"
+def _site_readings(weather: xr.Dataset, site: str) -> pd.DataFrame:
+    """Return one site's simulated readings as a table, indexed by time."""
+    readings = weather[["pressure", "temperature", "rh", "co2"]]
+    return readings.sel(site=site, drop=True).to_dataframe()
 
 
-def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--keep",
-        type=from_home,
-        metavar="FOLDER",
-        help=f"leave {WEATHER_FILE} and {_PLATE_FILE} in this folder",
-    )
-
-
-def run_demo(args: argparse.Namespace) -> int:
-    folder = made_folder(args.keep) if args.keep else None
-    with tempfile.TemporaryDirectory() as scratch:
-        print("All data here are SIMULATED. They show how xneon works, and describe no real place.")
-        _weather(Path(scratch, WEATHER_FILE))
-        _plate(Path(scratch, _PLATE_FILE))
-        if folder is not None and WEATHER_FILE in copy_new_files(Path(scratch), folder):
-            weather = folder / WEATHER_FILE
-            print(f"\nThe simulated files are in {folder}. Try: xneon inspect {weather}")
-    return 0
-
-
-def _weather(path: Path) -> None:
-    write_result(simulate_weather(), path)
-    with open_dataset(path) as ds:
-        print(f"\n>>> ds = xneon.open_dataset({path.name!r})")
-        print(">>> ds.baro.sea_level()")
-        print(summary(ds.baro.sea_level()))
-        print('\n>>> ds.tgas.convert("rh", "specific_humidity", units="g kg-1")')
-        print(summary(ds.tgas.convert("rh", "specific_humidity", units="g kg-1")))
-
-
-def _plate(path: Path) -> None:
-    write_result(simulate_plate(faults={3: "dead_heater"}), path)
-    plate = FACTORY_PLATE
-    with open_dataset(path) as ds:
-        print(f"\n>>> ds = xneon.open_dataset({path.name!r})")
-        print(f">>> ds.shf.process(xneon.Plate({plate.sensitivity}, {plate.film_resistance}))")
-        print(summary(ds.shf.process(plate)))
-
-
-_NEON_TIME = "%Y-%m-%dT%H:%M:%SZ"
-_HALF_HOUR = pd.Timedelta("30min")
-
-
-def add_examples_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "folder", nargs="?", type=from_home, default=Path(), help="by default, the current one"
-    )
-
-
-def run_examples(args: argparse.Namespace) -> int:
-    folder, weather = made_folder(args.folder), simulate_weather()
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, write in _EXAMPLES.items():
-            write(weather, Path(scratch, name))
-        copied = copy_new_files(Path(scratch), folder)
-    names = [name for name in _EXAMPLES if any(file.startswith(name) for file in copied)]
-    print(f"Wrote SIMULATED data of no real place into {folder.resolve()}:", *names, sep="\n  ")
-    return 0
-
-
-def _site(weather: xr.Dataset, site: str) -> pd.DataFrame:
-    return (
-        weather[["pressure", "temperature", "rh", "co2"]].sel(site=site, drop=True).to_dataframe()
-    )
-
-
-def _save(path: Path, header: list[str], table: str) -> None:
+def _write_text(path: Path, header: list[str], table: str) -> None:
+    """Write lines of header and then a table, with the line ends of Windows as loggers do."""
     path.write_text("\n".join([*header, table]), encoding="utf-8", newline="\r\n")
 
 
-def _campbell(weather: xr.Dataset, folder: Path) -> None:
-    """Three downloads of ten-minute means. They overlap, and the barometer is stuck for a night."""
-    rows = _site(weather, "plains").resample("10min").interpolate(limit=2)
+def _write_campbell(weather: xr.Dataset, folder: Path) -> None:
+    """Write three TOA5 downloads of ten-minute means into a folder.
+
+    The downloads overlap, and the barometer is stuck for a night.
+    """
+    rows = _site_readings(weather, "plains").resample("10min").interpolate(limit=2)
     noise = np.random.default_rng(1).normal(0, 0.02, len(rows))
     columns = {"BP_Avg": 10 * rows.pressure + noise, "AirTC_Avg": rows.temperature, "RH": rows.rh}
     table = pd.DataFrame({"RECORD": range(len(rows)), "BattV_Min": 12.6, **columns}).round(2)
     table.loc["2024-07-09 18:00":"2024-07-10 08:00", "BP_Avg"] = 838.0
+    # A logger's timestamp marks the end of the interval.
     table = table.shift(freq="10min")
     header = [
         '"TOA5","Simulated","CR1000X","1","CR1000X.Std.06","CPU:met.CR1X","1","Met"',
@@ -163,69 +232,79 @@ def _campbell(weather: xr.Dataset, folder: Path) -> None:
         '"","","Min","Avg","Avg","Smp"',
     ]
     folder.mkdir(exist_ok=True)
-    for first, last in (("01", "06"), ("06", "11"), ("11", "15")):
-        download = table.loc[f"2024-07-{first}" : f"2024-07-{last}"]
+    for first_day, last_day in (("01", "06"), ("06", "11"), ("11", "15")):
+        download = table.loc[f"2024-07-{first_day}" : f"2024-07-{last_day}"]
         text = download.to_csv(header=False, na_rep="NAN", lineterminator="\n")
-        _save(folder / f"Met_2024-07-{last}.dat", header, text)
+        _write_text(folder / f"Met_2024-07-{last_day}.dat", header, text)
 
 
-def _ameriflux(weather: xr.Dataset, path: Path) -> None:
-    """The hygrometer misses a day."""
-    rows = _site(weather, "plains").interpolate()
+def _write_ameriflux(weather: xr.Dataset, path: Path) -> None:
+    """Write an AmeriFlux BASE file, in which the humidity is missing for one day's daytime."""
+    rows = _site_readings(weather, "plains").interpolate()
     starts = pd.DatetimeIndex(rows.index)
-    edges = {"TIMESTAMP_START": starts, "TIMESTAMP_END": starts + _HALF_HOUR}
+    timestamps = {"TIMESTAMP_START": starts, "TIMESTAMP_END": starts + _HALF_HOUR}
     values = {
         "TA_1_1_1": rows.temperature,
         "RH_1_1_1": rows.rh,
         "PA": rows.pressure,
         "CO2": rows.co2,
     }
-    table = pd.DataFrame(values).round(3).assign(**edges)[[*edges, *values]]
+    table = pd.DataFrame(values).round(3).assign(**timestamps)[[*timestamps, *values]]
     table.loc["2024-07-09 06:00":"2024-07-09 18:00", "RH_1_1_1"] = np.nan
     text = table.to_csv(index=False, na_rep="-9999", date_format="%Y%m%d%H%M", lineterminator="\n")
-    _save(path, ["# Site: XX-Sim", "# Version: simulated"], text)
+    _write_text(path, ["# Site: XX-Sim", "# Version: simulated"], text)
 
 
-def _neon(product: str, table: str, position: str, **streams: str) -> "_Writer":
-    """A zip of two sites. `streams` has the weather's variable for each of NEON's."""
+def _write_neon(
+    weather: xr.Dataset,
+    path: Path,
+    *,
+    product: str,
+    table: str,
+    position: str,
+    streams: dict[str, str],
+) -> None:
+    """Write a NEON download of two sites: a zip of their data and their sensor positions.
 
-    def write(weather: xr.Dataset, path: Path) -> None:
-        with zipfile.ZipFile(path, "w") as download:
-            for code, site in {"SIMA": "coast", "SIMB": "plains"}.items():
-                here = weather.sel(site=site)
-                starts = pd.DatetimeIndex(here.indexes["time"])
-                columns: dict[str, object] = {
-                    "startDateTime": starts,
-                    "endDateTime": starts + _HALF_HOUR,
-                }
-                for stream, name in streams.items():
-                    columns[f"{stream}Mean"] = here[name].values.round(3)
-                    columns[f"{stream}ExpUncert"] = 2 * here[f"{name}_uncertainty"].values
-                    columns[f"{stream}FinalQF"] = here[name].isnull().values.astype(int)
-                start, end = f"NEON.D00.{code}.{product}.001", "20240810T000000Z.csv"
-                _add(
-                    download,
-                    f"{start}.{position}.030.{table}.2024-07.basic.{end}",
-                    pd.DataFrame(columns).to_csv(index=False, date_format=_NEON_TIME),
-                )
-                _add(
-                    download,
-                    f"{start}.sensor_positions.{end}",
-                    "HOR.VER,start,end,zOffset,referenceLatitude,referenceLongitude,"
-                    f"referenceElevation\n{position},2020-01-01T00:00:00Z,,4,"
-                    f"{here.latitude.item()},-100,{here.altitude.item() - 4}\n",
-                )
-
-    return write
+    ``position`` is NEON's HOR.VER code. ``streams`` maps NEON's names to those in ``weather``.
+    """
+    with zipfile.ZipFile(path, "w") as download:
+        for code, site in _NEON_SITES.items():
+            at_site = weather.sel(site=site)
+            prefix = f"NEON.D00.{code}.{product}.001"
+            suffix = "20240810T000000Z.csv"
+            _add_to_zip(
+                download,
+                f"{prefix}.{position}.030.{table}.2024-07.basic.{suffix}",
+                _neon_table(at_site, streams),
+            )
+            _add_to_zip(
+                download,
+                f"{prefix}.sensor_positions.{suffix}",
+                "HOR.VER,start,end,zOffset,referenceLatitude,referenceLongitude,"
+                f"referenceElevation\n{position},2020-01-01T00:00:00Z,,4,"
+                f"{at_site.latitude.item()},-100,{at_site.altitude.item() - 4}\n",
+            )
 
 
-def _add(download: zipfile.ZipFile, name: str, text: str) -> None:
+def _neon_table(at_site: xr.Dataset, streams: dict[str, str]) -> str:
+    """Return one site's data as NEON's CSV, with a mean, uncertainty and flag for each stream."""
+    starts = pd.DatetimeIndex(at_site.indexes["time"])
+    columns: dict[str, object] = {"startDateTime": starts, "endDateTime": starts + _HALF_HOUR}
+    for stream, name in streams.items():
+        columns[f"{stream}Mean"] = at_site[name].values.round(3)
+        columns[f"{stream}ExpUncert"] = 2 * at_site[f"{name}_uncertainty"].values
+        columns[f"{stream}FinalQF"] = at_site[name].isnull().values.astype(int)
+    return pd.DataFrame(columns).to_csv(index=False, date_format=_NEON_TIME_FORMAT)
+
+
+def _add_to_zip(download: zipfile.ZipFile, name: str, text: str) -> None:
     """Add a file with a fixed date, so that the same command writes the same bytes."""
     download.writestr(zipfile.ZipInfo(name, (2024, 8, 10, 0, 0, 0)), text, zipfile.ZIP_DEFLATED)
 
 
-def _era5(weather: xr.Dataset, path: Path) -> None:
-    """Four cells at the surface, with the names of the Climate Data Store."""
+def _write_era5(weather: xr.Dataset, path: Path) -> None:
+    """Write a week of hourly surface fields in four cells, named as by the Climate Data Store."""
     hours = weather.sel(site="plains", drop=True).interpolate_na("time").isel(time=slice(0, 336, 2))
     hours = hours.rename(time="valid_time")
     dew_point = hours.tgas.convert("rh", "dew_point", over="water").dew_point
@@ -233,16 +312,16 @@ def _era5(weather: xr.Dataset, path: Path) -> None:
         "latitude": ("latitude", [41.0, 40.75], {"units": "degrees_north"}),
         "longitude": ("longitude", [-105.0, -104.75], {"units": "degrees_east"}),
     }
-    higher = xr.DataArray([[150.0, 60.0], [90.0, 0.0]], xr.Coordinates(cells))  # m
+    above_site = xr.DataArray([[150.0, 60.0], [90.0, 0.0]], xr.Coordinates(cells))  # m
     fields = {
-        "t2m": (hours.temperature + 273.15 - 0.0065 * higher, "K", "2 metre temperature"),
-        "d2m": (dew_point - 0.002 * higher, "K", "2 metre dewpoint temperature"),
-        "sp": (1000 * hours.pressure * np.exp(-higher / 8600), "Pa", "Surface pressure"),
-        "z": ((1656 + higher) * 9.80665, "m**2 s**-2", "Geopotential"),
+        "t2m": (hours.temperature + 273.15 - 0.0065 * above_site, "K", "2 metre temperature"),
+        "d2m": (dew_point - 0.002 * above_site, "K", "2 metre dewpoint temperature"),
+        "sp": (1000 * hours.pressure * np.exp(-above_site / 8600), "Pa", "Surface pressure"),
+        "z": ((1656 + above_site) * 9.80665, "m**2 s**-2", "Geopotential"),
     }
     variables = {
-        name: (values.dims, values.values.astype("f4"), {"units": units, "long_name": title})
-        for name, (values, units, title) in fields.items()
+        name: (array.dims, array.values.astype("f4"), {"units": units, "long_name": long_name})
+        for name, (array, units, long_name) in fields.items()
     }
     coordinates = {"valid_time": hours.indexes["valid_time"], **cells}
     write_result(
@@ -250,28 +329,36 @@ def _era5(weather: xr.Dataset, path: Path) -> None:
     )
 
 
-def _unknown_logger(weather: xr.Dataset, path: Path) -> None:
-    """Numbered channels in tenths, with 9999 for a gap."""
-    rows = _site(weather, "plains")
+def _write_unknown_logger(weather: xr.Dataset, path: Path) -> None:
+    """Write the table of a logger with no dialect: numbered channels in tenths, 9999 for a gap."""
+    rows = _site_readings(weather, "plains")
     tenths = {"CH1": 10 * rows.temperature, "CH2": 10 * rows.rh, "CH3": 100 * rows.pressure}
     table = pd.DataFrame(tenths).round().fillna(9999).astype(int).shift(freq=_HALF_HOUR)
     text = table.to_csv(
         sep=";", index_label="Zeit", date_format="%d.%m.%Y %H:%M", lineterminator="\n"
     )
-    _save(path, ["Hilltop HT-3, simulated"], text)
+    _write_text(path, ["Hilltop HT-3, simulated"], text)
 
 
-_Writer = Callable[[xr.Dataset, Path], None]
-_EXAMPLES: dict[str, _Writer] = {
-    "simulated_campbell": _campbell,
-    "simulated_AMF_XX-Sim_BASE_HH.csv": _ameriflux,
-    "simulated_NEON_pressure-air.zip": _neon(
-        "DP1.00004", "BP_30min", "000.025", staPres="pressure"
+# The name of each example's file or folder, and the function that writes the weather there.
+_EXAMPLES: dict[str, Callable[[xr.Dataset, Path], None]] = {
+    "simulated_campbell": _write_campbell,
+    "simulated_AMF_XX-Sim_BASE_HH.csv": _write_ameriflux,
+    "simulated_NEON_pressure-air.zip": partial(
+        _write_neon,
+        product="DP1.00004",
+        table="BP_30min",
+        position="000.025",
+        streams={"staPres": "pressure"},
     ),
-    "simulated_NEON_rel-humidity.zip": _neon(
-        "DP1.00098", "RH_30min", "000.040", RH="rh", tempRH="temperature"
+    "simulated_NEON_rel-humidity.zip": partial(
+        _write_neon,
+        product="DP1.00098",
+        table="RH_30min",
+        position="000.040",
+        streams={"RH": "rh", "tempRH": "temperature"},
     ),
-    "simulated_era5.nc": _era5,
-    "simulated_logger.txt": _unknown_logger,
-    WEATHER_FILE: write_result,
+    "simulated_era5.nc": _write_era5,
+    "simulated_logger.txt": _write_unknown_logger,
+    _WEATHER_FILE: write_result,
 }

@@ -1,91 +1,58 @@
-"""Read the options that several commands share: files, folders, and how inputs are read."""
+"""Define and interpret the options that several commands share: the inputs and their reading."""
 
 import argparse
-import filecmp
-import os
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
 import xarray as xr
 
-from xneon._errors import InputError, first_few, warn
-from xneon.io._archive import files_under
+from xneon._errors import InputError, first_few
 from xneon.io._formats import expanded
 from xneon.io._open import open_dataset
-from xneon.io._write import replacing
 from xneon.meaning.dialects._apply import DialectArgument
 
-
-def one_file(text: str) -> Path:
-    """The file that a name or a pattern stands for."""
-    first, *others = found = expanded([text])
-    if others:
-        names = first_few([str(path) for path in found])
-        raise argparse.ArgumentTypeError(f"{text} matches {names}. Name one of them.")
-    return first
-
-
-def made_folder(folder: Path) -> Path:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Name a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
-
-
-def copy_new_files(source: Path, folder: Path) -> list[str]:
-    """Copy the files below `source` into a folder, without replacing anything that is there.
-
-    A warning names each file that is kept although it differs. Returns the names of the others.
-    """
-    present, kept = [], []
-    for file in files_under(source):
-        name = file.relative_to(source)
-        if _is_copied(file, folder / name):
-            present.append(name.as_posix())
-        else:
-            kept.append(str(folder / name))
-    if kept:
-        warn(
-            f"xneon kept {', '.join(kept)}: what is there differs from the simulated file, and "
-            "may hold your own work. For a fresh one, move that away or name another folder."
-        )
-    return present
-
-
-def _is_copied(file: Path, target: Path) -> bool:
-    """Copy a file unless its name is taken. Tell whether the target now has its content."""
-    if os.path.lexists(target):
-        return target.is_file() and filecmp.cmp(file, target, shallow=False)
-    if os.path.lexists(target.parent) and not target.parent.is_dir():
-        return False
-    target.parent.mkdir(exist_ok=True)
-    with replacing(target) as temporary:
-        shutil.copyfile(file, temporary)
-    return True
-
-
-_AS_THEY_ARE = (
-    *("start", "end", "utc_offset", "period", "time", "time_format", "dayfirst"),
-    *("decimal", "encoding", "header_line", "missing"),
+# The options that `open_dataset` takes just as argparse has parsed them.
+_PASSED_UNCHANGED = (
+    "start",
+    "end",
+    "utc_offset",
+    "period",
+    "time",
+    "time_format",
+    "dayfirst",
+    "decimal",
+    "encoding",
+    "header_line",
+    "missing",
 )
 
 
+def one_file(text: str) -> Path:
+    """Return the one file that a name or a pattern stands for. This is a ``type`` for argparse."""
+    paths = expanded([text])
+    if len(paths) > 1:
+        names = first_few([str(path) for path in paths])
+        raise argparse.ArgumentTypeError(f"{text} matches {names}. Name one of them.")
+    return paths[0]
+
+
 def add_inputs(parser: argparse.ArgumentParser) -> None:
+    """Add the positional argument that names a command's input files."""
     parser.add_argument(
         "inputs", nargs="+", type=Path, metavar="INPUT", help="files, folders or patterns"
     )
 
 
-def add_reading_arguments(parser: argparse.ArgumentParser, *, result_units: bool = True) -> None:
+def add_reading_arguments(parser: argparse.ArgumentParser, *, has_result: bool = True) -> None:
+    """Add the options of ``open_dataset``. With ``has_result``, --units also serves the result."""
     group = parser.add_argument_group("reading")
-    also = "; with no NAME=, the units of the result" if result_units else ""
+    for_the_result = "; with no NAME=, the units of the result" if has_result else ""
     group.add_argument(
         "--units",
         action="append",
         default=[],
-        metavar="[NAME=]UNIT" if result_units else "NAME=UNIT",
-        help=f"the units of an input variable, as in TA=degC{also}. May be repeated",
+        metavar="[NAME=]UNIT" if has_result else "NAME=UNIT",
+        help=f"the units of an input variable, as in TA=degC{for_the_result}. May be repeated",
     )
     group.add_argument(
         "--dialect",
@@ -126,26 +93,31 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, result_units: bool
 
 
 def result_units(args: argparse.Namespace) -> str | None:
+    """Return the units of the result: the last --units that names no variable, or None."""
     return next((text for text in reversed(args.units) if "=" not in text), None)
 
 
-def read(
-    paths: Sequence[Path], args: argparse.Namespace, ignored: Sequence[str] = ()
-) -> xr.Dataset:
-    if wrong := [text for text in args.rename if "=" not in text]:
-        raise InputError(f"--rename {wrong[0]} needs both names, as in --rename OLD=NEW.")
+def open_inputs(args: argparse.Namespace, also_exclude: Sequence[str] = ()) -> xr.Dataset:
+    """Open a command's inputs with its options. ``also_exclude`` adds patterns to --exclude."""
+    for text in args.rename:
+        if "=" not in text:
+            raise InputError(f"--rename {text} needs both names, as in --rename OLD=NEW.")
     dialect: DialectArgument = False if str(args.dialect).lower() == "false" else args.dialect
+    names = args.names
+    if names:
+        names = [name.strip() for name in names.split(",")]
     return open_dataset(
-        paths,
+        args.inputs,
         dialect=dialect,
-        units=_pairs(args.units),
-        rename=_pairs(args.rename),
-        exclude=[*args.exclude, *ignored],
-        names=args.names and [name.strip() for name in args.names.split(",")],
-        **{key: getattr(args, key) for key in _AS_THEY_ARE},
+        units=_parse_pairs(args.units),
+        rename=_parse_pairs(args.rename),
+        exclude=[*args.exclude, *also_exclude],
+        names=names,
+        **{key: getattr(args, key) for key in _PASSED_UNCHANGED},
     )
 
 
-def _pairs(texts: list[str]) -> dict[str, str]:
+def _parse_pairs(texts: list[str]) -> dict[str, str]:
+    """Turn texts such as ``TA=degC`` into a dict, and skip those with no ``=``."""
     pairs = (text.rpartition("=") for text in texts if "=" in text)
     return {name.strip(): value.strip() for name, _, value in pairs}
