@@ -3,6 +3,7 @@
 import re
 import shlex
 import tomllib
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -11,7 +12,10 @@ import xarray as xr
 import xneon
 from tests.advice import arguments_advised, message_of, with_units_advised
 from tests.datasets import dataset, labelled, main_variable, tower
+from xneon import _errors
+from xneon._remedies import Message, OwnGas, Rename, attribute, option, set_attribute
 from xneon.batch._advice import in_a_recipe
+from xneon.cli._advice import KEYWORDS_WITH_OPTIONS, on_the_command_line
 from xneon.cli._main import main
 
 DEW_POINT = 280.46
@@ -128,8 +132,8 @@ def test_units_on_the_command_line(tmp_path, capsys):
     )
     command = ["convert", path, "RH", "dew_point", "--over", "water", "-o", str(tmp_path / "b.nc")]
     main(command)
-    option = shlex.split(re.search(r"--units (.).+?\1", capsys.readouterr().err)[0])
-    assert main([*command, *option]) == 0
+    advised = shlex.split(re.search(r"--units (.).+?\1", capsys.readouterr().err)[0])
+    assert main([*command, *advised]) == 0
     assert not capsys.readouterr().err
     assert xr.load_dataset(tmp_path / "b.nc").dew_point[0] == pytest.approx(DEW_POINT, abs=0.01)
 
@@ -162,6 +166,62 @@ def test_units_and_attributes_in_a_recipe(tmp_path):
 
 @pytest.mark.parametrize("name", ["Air Temp", "it's", 'a "b"', "T.1"])
 def test_any_name_stays_one_key_in_a_recipe(name):
-    message = message_of(lambda: tower().assign({name: 15.0}).baro.sea_level(temperature=name))
+    with pytest.raises(xneon.InputError) as refusal:
+        tower().assign({name: 15.0}).baro.sea_level(temperature=name)
+    message = _errors.message_of(refusal.value)
     line = re.search(r'read\.units\..+ = ".+?"', in_a_recipe(message))[0]
     assert tomllib.loads(line) == {"read": {"units": {name: "degC"}}}
+
+
+@pytest.mark.parametrize(
+    ("remedy", "in_command", "in_recipe"),
+    [
+        (option("sensor_dim"), "--sensor-dim", "sensor_dim="),
+        (option("over", "ice"), "--over 'ice'", "over='ice'"),
+        (option("header_line", 3), "--header-line 3", "read.header_line=3"),
+        (option("to", "dew_point"), "'dew_point'", "to='dew_point'"),
+        (option("dayfirst", True), "--dayfirst", "dayfirst=True"),
+        (option("dayfirst", False), "--no-dayfirst", "dayfirst=False"),
+        (option("drop_strays", False), "drop_strays=False", "read.drop_strays=false"),
+        (set_attribute("T 1", "units", "K"), "--units 'T 1=K'", 'read.units."T 1" = "K"'),
+        (set_attribute("T", "units"), "--units 'T=UNIT' with its own", "read.units.T to its own"),
+        (Message(Rename("T", "T2")), "--rename 'T=T2'", 'read.rename.T = "T2"'),
+        (Message(OwnGas()), "--molar-mass too", "xneon.Gas(name, molar_mass)"),
+        ("a column named over='ice'", "a column named over='ice'", "a column named over='ice'"),
+    ],
+)
+def test_each_remedy_has_its_words(remedy, in_command, in_recipe, monkeypatch):
+    message = "Pass " + remedy + "."
+    assert in_a_recipe(message) == f"Pass {in_recipe}."
+    monkeypatch.setattr("xneon.cli._advice.sys", SimpleNamespace(platform="linux"))
+    assert on_the_command_line(message) == f"Pass {in_command}."
+
+
+@pytest.mark.parametrize(
+    ("remedy", "words"),
+    [
+        (option("over", "ice"), '--over "ice"'),
+        (option("name", "$x"), "--name '$x'"),
+        (set_attribute("T 1", "units", "K"), '--units "T 1=K"'),
+    ],
+)
+def test_windows_gets_double_quotes_where_they_are_safe(remedy, words, monkeypatch):
+    monkeypatch.setattr("xneon.cli._advice.sys", SimpleNamespace(platform="win32"))
+    assert on_the_command_line(remedy) == words
+
+
+def test_dialects_are_explained_once():
+    message = "Set " + set_attribute("x", "gas", "CO2") + ", or a " + attribute("long_name") + "."
+    assert on_the_command_line(message) == (
+        'Set variables.x.gas = "CO2" in a dialect, or a long_name. A dialect sets such '
+        "attributes: give its file with --dialect."
+    )
+
+
+def test_each_option_that_is_advised_exists(capsys):
+    for command in ("sea-level", "convert"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+    flags = re.findall(r"(?m)^  --([a-z-]+)", capsys.readouterr().out)
+    worded_otherwise = {"dayfirst", "molar_mass"}
+    assert {flag.replace("-", "_") for flag in flags} - worded_otherwise == KEYWORDS_WITH_OPTIONS

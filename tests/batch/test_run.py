@@ -116,6 +116,21 @@ def test_every_worker_looks_through_and_reads_a_long_text_input(
     assert_same(tmp_path / "out/long.nc", by_hand(site))
 
 
+@pytest.mark.parametrize("chunk_values", [2**11, 2**20], ids=["spread", "whole"])
+def test_advice_from_the_workers_is_in_a_recipes_words(
+    tmp_path, recipe, run, simulate, monkeypatch, chunk_values
+):
+    monkeypatch.setattr(_blocks, "CHUNK_VALUES", chunk_values)
+    site = simulate(days=1)
+    site.assign(PA=site.PA.assign_attrs(units="hPa")).to_netcdf(tmp_path / "archive/wrong.nc")
+    site.assign(PA=site.PA.drop_attrs()).to_netcdf(tmp_path / "archive/none.nc")
+    with pytest.warns(InputWarning):
+        run(recipe('[[steps]]\ncall = "baro.altimeter"'))
+    entries = manifest(tmp_path)
+    assert 'read.units.PA = "kPa"' in entries["wrong"]["warnings"][0]
+    assert "read.units.PA" in entries["none"]["error"]
+
+
 def test_one_small_input_or_none_starts_no_cluster(
     tmp_path, recipe, simulate, by_hand, assert_same, monkeypatch
 ):

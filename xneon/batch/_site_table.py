@@ -421,7 +421,7 @@ class _ColumnAddresses:
 
     def similar_header(self, header: str) -> str | None:
         """Return the argument, or ``argument.entry``, that an unused header resembles, if any."""
-        headers_by_word = {}
+        headers_by_word: dict[str, str] = {}
         for argument in self._arguments:
             headers_by_word |= {entry: f"{argument}.{entry}" for entry in table_entries(argument)}
         headers_by_word |= {argument: argument for argument in self._arguments}

@@ -8,7 +8,7 @@ of values to arguments, and the overrides by which a site changes a step's value
 import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -224,9 +224,9 @@ def _to_aerosol(value: Any) -> Any:
     return _build_from_table(_DISTRIBUTIONS[distribution], table, "aerosol")
 
 
-def _build_from_table(constructor: Any, table: object, argument: str) -> Any:
+def _build_from_table(constructor: Callable[..., Any], table: object, argument: str) -> Any:
     """Call a dataclass or a function with a table's entries. ``argument`` is for messages."""
-    if inspect.isclass(constructor):
+    if is_dataclass(constructor):
         keys = [field.name for field in fields(constructor)]
     else:
         keys = list(inspect.signature(constructor).parameters)
