@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -10,7 +11,8 @@ import numpy as np
 import xarray as xr
 from cf_xarray.parametric import TRANSFORM_FROM_STDNAME
 
-from xneon._errors import InputError, check_choice
+from xneon._errors import InputError, check_choice, message_of
+from xneon._remedies import Message, Option, attribute, option, set_attribute
 from xneon.catalog._gases import H2O, Gas
 from xneon.catalog._limits import aloft, amount_of
 from xneon.catalog._quantities import GAS_KINDS, PRESSURE, STATION_PRESSURE
@@ -28,68 +30,126 @@ from xneon.units._pint_arrays import plain
 
 HumidityArgument: TypeAlias = "Argument | Literal[False] | None"
 
+_NO_PHASE_WARNING = (
+    "There are values below freezing, and nothing says whether saturation is over water or ice. "
+    + ("Ice was taken there (" + Message(Option("over", '"auto"')) + "), ")
+    + ("but most instruments and models mean " + Message(Option("over", '"water"')) + ". ")
+    + ("Pass " + option("over") + ", or set the " + attribute("attribute saturation_phase") + ".")
+)
+# The standard names of the vertical coordinates whose formula gives a pressure.
+_PRESSURE_COORDINATES = (
+    "atmosphere_hybrid_sigma_pressure_coordinate",
+    "atmosphere_sigma_coordinate",
+    "atmosphere_ln_pressure_coordinate",
+)
+# The terms of those formulas that are pressures, apart from the surface pressure "ps".
+_PRESSURE_TERMS = ("ap", "p0", "ptop")
+
 
 class Humidity(NamedTuple):
+    """A humidity that has been read, and which quantity it is, such as ``"dew_point"``."""
+
     operand: Operand
     quantity: str
 
 
 class PhaseChoice(NamedTuple):
-    """The phase of saturation. A guess has a ``doubt``, which is told if there is frost."""
+    """Whether saturation is over water or ice.
+
+    If that is only a guess, ``doubt`` is the warning to give where there is frost.
+    """
 
     over: str = "auto"
     doubt: str = ""
 
 
-_NO_PHASE = (
-    "There are values below freezing, and nothing says whether saturation is over water or ice. "
-    'Ice was taken there (over="auto"), but most instruments and models mean over="water". '
-    "Pass over=, or set the attribute saturation_phase."
-)
-
-
 def phase_of(operand: Operand | None, quantity: str, over: str | None) -> PhaseChoice:
-    """A variable's own phase, else ``over``, else auto."""
+    """Choose a humidity's phase: its variable's own, else the argument ``over``, else auto."""
     if over is not None:
         check_choice("over", over, PHASES)
     if quantity not in SATURATION_QUANTITIES:
         return PhaseChoice(over or "auto")
-    own = None if operand is None else operand.attrs.get("saturation_phase")
-    if operand is not None and own is not None:
-        check_choice(f"The attribute of {operand.name!r} saturation_phase", own, PHASES)
-    phase = own or over
+    phase = over
+    if operand is not None and operand.attrs.get("saturation_phase") is not None:
+        phase = operand.attrs["saturation_phase"]
+        check_choice(f"The attribute of {operand.name!r} saturation_phase", phase, PHASES)
     if phase == "mixed" and quantity in SATURATION_TEMPERATURES:
         raise InputError(
-            f"A {GAS_KINDS[quantity].label} cannot be over the mixed phase. Use over='water', "
-            "'ice' or 'auto', and give a mixed relative humidity the attribute "
-            "saturation_phase='mixed'."
+            f"A {GAS_KINDS[quantity].label} cannot be over the mixed phase. Use "
+            + option("over", "water")
+            + ", 'ice' or 'auto', and give a mixed relative humidity the "
+            + attribute("attribute saturation_phase")
+            + "='mixed'."
         )
-    return PhaseChoice(phase) if phase else PhaseChoice("auto", _NO_PHASE)
+    return PhaseChoice(phase) if phase else PhaseChoice("auto", _NO_PHASE_WARNING)
+
+
+def find_humidity(
+    inputs: Inputs, given: HumidityArgument, *, first: str | None = None, or_dry: bool = False
+) -> Humidity | None:
+    """Read the humidity that the caller has ``given``, or else search for one. None is dry air.
+
+    The air is dry if ``given`` is False or, with ``or_dry``, if the Dataset has no humidity.
+    ``first`` is the quantity that the search prefers.
+    """
+    if given is False:
+        return None
+    if given is not None:
+        located = inputs.locate(given, "humidity")
+        quantity = located.identify(gas=H2O, as_humidity=True).quantity
+    elif found := search_humidity(inputs, first):
+        name, quantity = found
+        located = inputs.locate(name, "humidity")
+    elif or_dry:
+        return None
+    else:
+        raise _no_humidity_error(inputs)
+    operand = inputs.read(located, amount_of(H2O, quantity), skip_metadata_check=given is None)
+    return Humidity(operand, quantity)
+
+
+def expect_humidity(inputs: Inputs, given: HumidityArgument) -> None:
+    """Note where a humidity that the caller named is, so that the temperature is sought there."""
+    inputs.expect(given, amount_of(H2O, "partial_pressure"), "humidity")
+
+
+def search_humidity(inputs: Inputs, first: str | None = None) -> tuple[str, str] | None:
+    """Return the name and quantity of the Dataset's best humidity, preferring the ``first``."""
+    variables = gas_variables(inputs)[H2O]
+    return best_of(inputs, H2O, variables, lambda name, _: option("humidity", name), first)
 
 
 def gas_variables(inputs: Inputs) -> dict[Gas, list[LocatedVariable]]:
-    """The variables that hold each gas, those with the strongest evidence first."""
-    found: dict[Gas, list[LocatedVariable]] = defaultdict(list)
+    """List the variables that hold each gas, beginning with those with the strongest evidence."""
+    variables: dict[Gas, list[LocatedVariable]] = defaultdict(list)
     for group in inputs.search.by_rank(inputs.search.candidates):
         for name in group:
             if gas := held_gas(inputs.search.candidates[name].attrs):
-                found[gas].append(inputs.peek(name))
-    return found
+                variables[gas].append(inputs.peek(name))
+    return variables
 
 
 def best_of(
     inputs: Inputs,
     gas: Gas,
     variables: list[LocatedVariable],
-    remedy: str,
+    remedy: Callable[[str, str], str],
     first: str | None = None,
     *,
     profile: bool = False,
 ) -> tuple[str, str] | None:
-    """The name and quantity of the preferred variable. Undecidable ones are passed over.
+    """Choose the best of the variables that hold a gas, and return its name and its quantity.
 
-    ``remedy`` settles a tie, once a name and the QUANTITY are put into it. With ``profile``, one
-    that is aloft is preferred.
+    Variables whose quantity cannot be told are passed over. The result is None if none is left.
+
+    Parameters
+    ----------
+    remedy
+        Gives the argument by which the user could choose a name and a quantity, for messages.
+    first
+        The quantity to prefer. After it, the order is that of ``QUANTITIES``.
+    profile
+        Whether a variable aloft is preferred.
     """
     quantities = {}
     for located in variables:
@@ -99,156 +159,145 @@ def best_of(
     if not quantities:
         return None
     # A wet bulb is mostly worked out from another humidity, and a wick dries or freezes.
-    quantities = {name: q for name, q in quantities.items() if q != WET_BULB} or quantities
-    search, anchors = inputs.search, list(inputs.anchors)
+    if any(quantity != WET_BULB for quantity in quantities.values()):
+        quantities = {name: held for name, held in quantities.items() if held != WET_BULB}
+
+    search = inputs.search
+    anchors = list(inputs.anchors)
     kinds = {name: amount_of(gas, quantity) for name, quantity in quantities.items()}
-    places = search.at_one_place(kinds, anchors, "humidity", "humidity")
+    places = search.nearest(kinds, anchors, "humidity", "humidity")
     if profile:
-        places = prefer(places, lambda each: each.is_aloft)
+        places = prefer(places, lambda candidate: candidate.is_aloft)
     best = search.by_rank(places)[0]
     order = (first, *QUANTITIES)
     quantity = min((quantities[name] for name in best), key=order.index)
     equals = {name: places[name] for name in best if quantities[name] == quantity}
     label = f"{gas.name} {GAS_KINDS[quantity].label}"
-    remedy = remedy.replace("QUANTITY", repr(quantity))
-    return search.choose(equals, label, remedy, inputs.dims, anchors), quantity
+    chosen = search.choose(equals, label, lambda name: remedy(name, quantity), inputs.dims, anchors)
+    return chosen, quantity
 
 
-def search_humidity(inputs: Inputs, first: str | None = None) -> tuple[str, str] | None:
-    """The name and quantity of the Dataset's best humidity; ``first`` is the kind to prefer."""
-    return best_of(inputs, H2O, gas_variables(inputs)[H2O], "humidity={!r}", first)
-
-
-def find_humidity(
-    inputs: Inputs, given: HumidityArgument, *, first: str | None = None, or_dry: bool = False
-) -> Humidity | None:
-    """The humidity as given, else as found. None stands for dry air, which must be asked for."""
-    if given is False:
-        return None
-    if given is not None:
-        located = inputs.locate(given, "humidity")
-        quantity = located.identify(gas=H2O, as_humidity=True).quantity
-    elif found := search_humidity(inputs, first):
-        located, quantity = inputs.locate(found[0], "humidity"), found[1]
-    elif or_dry:
-        return None
-    else:
-        raise _no_humidity(inputs)
-    operand = inputs.read(located, amount_of(H2O, quantity), skip_metadata_check=given is None)
-    return Humidity(operand, quantity)
-
-
-def expect_humidity(inputs: Inputs, given: HumidityArgument) -> None:
-    inputs.expect(given, amount_of(H2O, "partial_pressure"), "humidity")
-
-
-def _no_humidity(inputs: Inputs) -> InputError:
-    unclear = ""
+def _no_humidity_error(inputs: Inputs) -> InputError:
+    """Make the error for a Dataset with no usable humidity. It says why one was passed over."""
+    message = (
+        ("No humidity was found. Pass " + option("humidity"))
+        + " (a variable's name, or a constant such as '5 degC' or '60 percent'), or "
+        + (option("humidity", False) + " for dry air.")
+    )
     for located in gas_variables(inputs)[H2O]:
         try:
             located.identify(gas=H2O, as_humidity=True)
         except InputError as error:
-            unclear = f" {located.name!r} was passed over: {error}"
-            break
-    return InputError(
-        "No humidity was found. Pass humidity= (a variable's name, or a constant such as "
-        f"'5 degC' or '60 percent'), or humidity=False for dry air.{unclear}"
-    )
-
-
-_GIVE_A_PRESSURE = (
-    "atmosphere_hybrid_sigma_pressure_coordinate",
-    "atmosphere_sigma_coordinate",
-    "atmosphere_ln_pressure_coordinate",
-)
-_PRESSURES = ("ap", "p0", "ptop")
+            return InputError(message + f" {located.name!r} was passed over: " + message_of(error))
+    return InputError(message)
 
 
 def level_pressure(inputs: Inputs) -> Operand | None:
-    """That of the levels that the inputs so far are on, if their coordinate has a formula.
+    """Compute the pressure on the model levels that the call's inputs are on, and add it as one.
 
-    It has the flags and the uncertainty of the surface pressure.
+    This needs a coordinate with CF's ``formula_terms``; without one, the result is None. The
+    pressure has the flags and the uncertainty of the surface pressure.
     """
-    dataset = next((o.dataset for o in inputs.operands if o.dataset is not None), inputs.ds)
-    aloft_inputs = [one for one in inputs.anchors if one.is_aloft]
+    datasets = [operand.dataset for operand in inputs.operands if operand.dataset is not None]
+    dataset = datasets[0] if datasets else inputs.ds
+    levels_in_use = [anchor.levels for anchor in inputs.anchors if anchor.is_aloft]
     for name, coordinate in dataset.coords.variables.items():
         formula = coordinate.attrs.get("formula_terms") or coordinate.encoding.get("formula_terms")
         standard_name = str(coordinate.attrs.get("standard_name"))
-        on_them = any(one.levels == set(coordinate.dims) for one in aloft_inputs)
-        if formula and standard_name in _GIVE_A_PRESSURE and on_them:
+        in_use = frozenset(coordinate.dims) in levels_in_use
+        if formula and standard_name in _PRESSURE_COORDINATES and in_use:
             terms = dict(re.findall(r"(\w+):\s*(\S+)", str(formula)))
-            return _from_terms(inputs, dataset, str(name), standard_name, terms)
+            operand = _pressure_from_formula(inputs, dataset, str(name), standard_name, terms)
+            inputs.add(operand)
+            return operand
     return None
 
 
-def _from_terms(
+def _pressure_from_formula(
     inputs: Inputs, ds: xr.Dataset, name: str, standard_name: str, terms: dict[str, str]
 ) -> Operand:
-    levels = set(ds.variables[name].dims)
-    for term, variable in terms.items():
-        absent = variable not in ds.variables
-        if absent or (term != "ps" and not set(ds.variables[variable].dims) <= levels):
-            cause = "is not in the Dataset" if absent else f"does not lie along {name!r}"
-            raise InputError(
-                f"The pressure on {name!r} needs {variable!r}, its formula's {term}, which "
-                f"{cause}. Add it, or pass pressure= one on these levels."
-            )
-    numbers = {term: _in_si(ds, term, variable) for term, variable in terms.items() if term != "ps"}
+    """Compute the pressure on the coordinate ``name``. ``terms`` gives each term's variable."""
+    _check_terms(ds, name, terms)
+    coefficients = {
+        term: _term_in_si(ds, term, variable) for term, variable in terms.items() if term != "ps"
+    }
     if "a" in terms and in_pressure_units(ds.variables[terms["a"]].attrs):
         # Some models call it a, although it is a pressure already.
-        numbers["ap"] = numbers.pop("a")
-    # All three formulas are linear in the surface pressure.
-    at_zero, at_one = (_decoded(name, standard_name, numbers, ps) for ps in (0.0, 1.0))
-    unit, kind = PRESSURE.unit, aloft(PRESSURE)
-    operand = Operand(name, at_zero, unit, kind, dataset=ds)
-    if "ps" in terms:
-        own = inputs.fork()
-        surface = own.read(
-            own.locate(terms["ps"] if ds is inputs.ds else ds[terms["ps"]], "pressure"),
-            STATION_PRESSURE,
+        coefficients["ap"] = coefficients.pop("a")
+    # All three formulas are linear in the surface pressure, so two values of it tell everything.
+    offset = _evaluate_formula(name, standard_name, coefficients, surface_pressure=0.0)
+    at_one_pascal = _evaluate_formula(name, standard_name, coefficients, surface_pressure=1.0)
+    kind = aloft(PRESSURE)
+    limits = ValueLimits(name, kind, PRESSURE.unit)
+    operand = Operand(name, offset, PRESSURE.unit, kind, dataset=ds, limits=limits)
+    if "ps" not in terms:
+        return operand
+
+    reader = inputs.fork()
+    given = terms["ps"] if ds is inputs.ds else ds[terms["ps"]]
+    surface = reader.read(reader.locate(given, "pressure"), STATION_PRESSURE)
+    assert surface.limits is not None
+    readings = checked_in_si(surface.values, surface.limits, inputs.report)
+    slope = at_one_pascal - offset
+    components = tuple(
+        replace(
+            component,
+            amount=DeferredArray.of(component.amount.variable() * slope),
+            read_from=component.read_from[:1],
         )
-        assert surface.limits is not None
-        ground = checked_in_si(surface.values, surface.limits, inputs.report)
-        share = at_one - at_zero
-        components = [
-            replace(
-                c, amount=DeferredArray.of(c.amount.variable() * share), read_from=c.read_from[:1]
-            )
-            for c in surface.components
-        ]
-        values = ground * surface.unit.scale * share + at_zero
-        flags = (*surface.flags, surface.limits.implausible(ground))
-        operand = replace(operand, values=values, components=tuple(components), flags=flags)
-        operand = replace(
-            operand, deferred_warnings=surface.deferred_warnings, omitted=surface.omitted
-        )
-    operand = replace(operand, limits=ValueLimits(name, kind, unit))
-    inputs.add(operand)
-    return operand
+        for component in surface.components
+    )
+    return replace(
+        operand,
+        values=readings * surface.unit.scale * slope + offset,
+        components=components,
+        flags=(*surface.flags, surface.limits.implausible(readings)),
+        deferred_warnings=surface.deferred_warnings,
+        omitted=surface.omitted,
+    )
 
 
-def _in_si(ds: xr.Dataset, term: str, name: str) -> xr.DataArray:
+def _check_terms(ds: xr.Dataset, name: str, terms: dict[str, str]) -> None:
+    """Refuse a formula whose terms are absent, or do not lie along the coordinate ``name``."""
+    level_dims = set(ds.variables[name].dims)
+    for term, variable in terms.items():
+        if variable not in ds.variables:
+            fault = "is not in the Dataset"
+        elif term != "ps" and not set(ds.variables[variable].dims) <= level_dims:
+            fault = f"does not lie along {name!r}"
+        else:
+            continue
+        raise InputError(
+            f"The pressure on {name!r} needs {variable!r}, its formula's {term}, which {fault}. "
+            "Add it, or pass " + option("pressure") + " one on these levels."
+        )
+
+
+def _term_in_si(ds: xr.Dataset, term: str, name: str) -> xr.DataArray:
+    """Return the variable ``name``, which is a term of a formula, in Pa if it is a pressure."""
     variable = plain(ds.variables[name])
     scale = 1.0
-    if in_pressure_units(variable.attrs) and term in (*_PRESSURES, "a"):
+    if in_pressure_units(variable.attrs) and term in (*_PRESSURE_TERMS, "a"):
         scale = parse_unit(variable.attrs["units"]).scale
-    elif term in _PRESSURES:
+    elif term in _PRESSURE_TERMS:
         raise InputError(
             f"{name!r}, the {term} of the levels' formula, has no units of pressure. Set "
-            f"ds[{name!r}].attrs['units'] to its own, such as 'Pa' or 'hPa'."
+            + set_attribute(name, "units")
+            + ", such as 'Pa' or 'hPa'."
         )
     return xr.DataArray(variable.data.astype(np.float64) * scale, dims=variable.dims)
 
 
-def _decoded(name: str, standard_name: str, numbers: dict[str, Any], surface: float) -> xr.Variable:
-    terms = {"ptop": xr.DataArray(0.0), **numbers, "ps": xr.DataArray(surface)}
+def _evaluate_formula(
+    name: str, standard_name: str, coefficients: dict[str, Any], *, surface_pressure: float
+) -> xr.Variable:
+    """Have cf-xarray compute the pressure on each level, for one surface pressure in Pa."""
+    terms = {"ptop": xr.DataArray(0.0), **coefficients, "ps": xr.DataArray(surface_pressure)}
     try:
-        pressure: xr.Variable = (
-            TRANSFORM_FROM_STDNAME[standard_name].from_terms(terms).decode().variable
-        )
+        pressure = TRANSFORM_FROM_STDNAME[standard_name].from_terms(terms).decode().variable
     except (KeyError, ValueError) as error:
         raise InputError(
             f"The formula_terms of {name!r} do not fit its standard name ({error}). Correct them, "
-            "or pass pressure= one on these levels."
+            "or pass " + option("pressure") + " one on these levels."
         ) from None
     return xr.Variable(pressure.dims, pressure.data)

@@ -167,7 +167,7 @@ class Inputs:
         kinds = (kind, *(operand.kind for operand in self.operands))
         of_a_station = any(each is STATION_PRESSURE or each is SEA_LEVEL_PRESSURE for each in kinds)
         return self.search.find(
-            kind, argument, self.dims, list(self.anchors), fits, low=of_a_station
+            kind, argument, self.dims, list(self.anchors), fits, near_ground=of_a_station
         )
 
     def expect(self, given: object, kind: Kind, argument: str) -> None:

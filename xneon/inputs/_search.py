@@ -1,4 +1,11 @@
-"""Choose an input among the variables of an annotated Dataset, by its kind and its place."""
+"""Choose an input among the variables of an annotated Dataset, by its kind and its place.
+
+A Dataset may hold several temperatures: at 2 m, on a model's levels, in an analyser's cell. The
+inputs of one call have to describe the same air. So the first half of this module says where a
+variable was measured (``Placed``), and when two places do not go together. The inputs that a call
+has so far are its ``Anchors``; the first of them is the call's subject. The second half
+(``Search``) picks the candidate that is nearest to the anchors and has the strongest evidence.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -9,6 +16,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from xneon._errors import InputError, warn
+from xneon._remedies import attribute, option
 from xneon.catalog._attributes import (
     ALOFT,
     BY_PART_OF_NAME,
@@ -49,7 +57,7 @@ from xneon.units._pint_arrays import plain, units_text
 
 
 class AirRole(Enum):
-    """What an input is to the state of the air. The place of any other only settles ties."""
+    """What an input says of the air. The place of an ``OTHER`` input only settles ties."""
 
     PRESSURE = "pressure"
     TEMPERATURE = "temperature"
@@ -58,16 +66,17 @@ class AirRole(Enum):
     OTHER = "other"
 
 
-_PARTS = {
+_ROLES = {
     PRESSURE.key: AirRole.PRESSURE,
     SEA_LEVEL_PRESSURE.key: AirRole.PRESSURE,
     ALTIMETER_SETTING.key: AirRole.PRESSURE,
     TEMPERATURE.key: AirRole.TEMPERATURE,
 }
-_REDUCED = (SEA_LEVEL_PRESSURE, ALTIMETER_SETTING)
-_OF_A_LEVEL = (GEOPOTENTIAL.key, GEOPOTENTIAL_HEIGHT.key)
+_REDUCED_PRESSURES = (SEA_LEVEL_PRESSURE, ALTIMETER_SETTING)
+_HEIGHTS_OF_A_LEVEL = (GEOPOTENTIAL.key, GEOPOTENTIAL_HEIGHT.key)
+# A humidity only has a meaning at its own temperature, so the two must come from one spot.
 _ONE_PROBE = {AirRole.TEMPERATURE, AirRole.HUMIDITY}
-_WHERE = {
+_PLACE_WORDS = {
     SURFACE: "at the surface",
     ALOFT: "aloft",
     SOIL: "in the soil",
@@ -77,173 +86,224 @@ _WHERE = {
 
 
 class Placed(NamedTuple):
-    """A variable with its place: one of ``PLACES`` or none, a position, and its vertical axes."""
+    """A variable, and where it was measured.
+
+    Attributes
+    ----------
+    place
+        One of ``PLACES``, or empty if that is not known.
+    position
+        Which of several sensors it is, such as ``"2m"`` or ``"1_2_1"``; or empty.
+    levels
+        Those of its dimensions that are the levels of a model or a sounding.
+    heights
+        Its other vertical dimensions, such as the heights of a tower.
+    heights_may_be_levels
+        Whether so little is said of its heights that they may be a model's levels after all.
+    """
 
     name: str
-    part: AirRole
+    role: AirRole
     place: str
     position: str
     dims: frozenset[Hashable]
     levels: frozenset[Hashable] = frozenset()
     heights: frozenset[Hashable] = frozenset()
-    # Its heights may be a model's levels.
-    unclear: bool = False
+    heights_may_be_levels: bool = False
 
     @property
     def is_stated(self) -> bool:
+        """Whether anything at all is known of where the variable was measured."""
         return bool(self.place or self.position or self.levels or self.heights)
 
     @property
     def is_aloft(self) -> bool:
+        """Whether the variable is of the free atmosphere, and not of the air near the ground."""
         return bool(self.levels) or self.place == ALOFT
 
     @property
     def enclosure(self) -> str:
+        """``CELL`` or ``HUT`` if the variable describes the air in one; empty for the open air."""
+        if self.place == CELL:
+            return CELL
         # A barometer in a hut reads the pressure outside.
-        indoors = self.place == HUT and self.part is not AirRole.PRESSURE
-        return self.place if indoors or self.place == CELL else ""
+        if self.place == HUT and self.role is not AirRole.PRESSURE:
+            return HUT
+        return ""
 
     @property
     def words(self) -> str:
-        """As messages and ``inspect`` put it; nothing if it is not known."""
+        """The place as messages and ``inspect`` put it, such as "at 2m". Empty if not known."""
         if axes := sorted(map(str, self.levels | self.heights)):
-            within = f"{_WHERE[self.place]}, " if self.place in (CELL, HUT) else ""
+            within = f"{_PLACE_WORDS[self.place]}, " if self.place in (CELL, HUT) else ""
             return f"{within}along {', '.join(axes)}"
-        position = f"at position {self.position}" if self.position else ""
-        if self.position[-1:] == "m" and self.position[:1].isdecimal():
+        if self.position.endswith("m") and self.position[0].isdecimal():
             return f"at {self.position}" + (" in the soil" if self.place == SOIL else "")
-        return ", ".join(filter(None, (_WHERE.get(self.place), position)))
+        phrases = []
+        if self.place:
+            phrases.append(_PLACE_WORDS[self.place])
+        if self.position:
+            phrases.append(f"at position {self.position}")
+        return ", ".join(phrases)
 
 
 def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Placed:
-    part = _PARTS.get(kind.key, AirRole.OTHER)
+    """Work out where a variable was measured, from its attributes and its Dataset's ``levels``."""
+    role = _ROLES.get(kind.key, AirRole.OTHER)
     if kind.key in GAS_KINDS:
-        part = AirRole.HUMIDITY if kind.of_water else AirRole.GAS
+        role = AirRole.HUMIDITY if kind.of_water else AirRole.GAS
     place = str(variable.attrs.get(PLACE, ""))
-    place = place if place in PLACES else SURFACE if kind in _REDUCED else ""
-    if not place and (part is not AirRole.OTHER or kind.key in _OF_A_LEVEL) and levels.selected:
+    if place not in PLACES:
+        place = SURFACE if kind in _REDUCED_PRESSURES else ""
+    varies_by_level = role is not AirRole.OTHER or kind.key in _HEIGHTS_OF_A_LEVEL
+    if not place and varies_by_level and levels.selected:
         place = ALOFT
-    position, dims = str(variable.attrs.get(POSITION, "")), frozenset(variable.dims)
+    position = str(variable.attrs.get(POSITION, ""))
+    dims = frozenset(variable.dims)
     if not levels.axes:
-        return Placed(name, part, place, position, dims)
+        return Placed(name, role, place, position, dims)
+
     axes = {dim: axis for dim, axis in levels.axes.items() if dim in variable.dims}
-    model = frozenset(dim for dim, axis in axes.items() if axis is Axis.MODEL)
+    model_levels = frozenset(dim for dim, axis in axes.items() if axis is Axis.MODEL)
     return Placed(
         name,
-        part,
-        "" if model else place,
+        role,
+        "" if model_levels else place,
         position,
         dims,
-        model,
-        frozenset(axes) - model,
-        Axis.UNCLEAR in axes.values(),
+        levels=model_levels,
+        heights=frozenset(axes) - model_levels,
+        heights_may_be_levels=Axis.UNCLEAR in axes.values(),
     )
 
 
 class PlaceMismatch(NamedTuple):
-    """Two inputs at different places. Unless it is ``is_error``, one can serve for the other."""
+    """Two inputs at different places. Unless this ``is_error``, they can be used together."""
 
-    one: Placed
-    other: Placed
+    anchor: Placed
+    candidate: Placed
     is_error: bool
 
     def __str__(self) -> str:
-        one, other = self.one, self.other
-        if not one.words:
-            one, other = other, one
-        return f"{one.name!r} is {one.words}, but {other.name!r} is {other.words or 'not'}"
+        first, second = self.anchor, self.candidate
+        if not first.words:
+            first, second = second, first
+        return f"{first.name!r} is {first.words}, but {second.name!r} is {second.words or 'not'}"
 
 
-def find_mismatch(
-    anchors: Iterable[Placed], other: Placed, *, named: bool = False
+def _find_mismatch(
+    anchors: Iterable[Placed], candidate: Placed, *, named: bool = False
 ) -> PlaceMismatch | None:
-    """The gravest crossing between an input and the earlier ones, whose first is the subject."""
-    found = None
-    for number, one in enumerate(one for one in anchors if one.part is not AirRole.OTHER):
-        if other.part in (AirRole.OTHER, one.part) or not (one.is_stated or other.is_stated):
+    """Return the most serious mismatch between a candidate's place and the anchors', if any.
+
+    ``named`` says that the caller chose the candidate, who is then trusted where little is stated.
+    """
+    if candidate.role is AirRole.OTHER:
+        return None
+    slight = None
+    of_the_air = [anchor for anchor in anchors if anchor.role is not AirRole.OTHER]
+    for number, anchor in enumerate(of_the_air):
+        if anchor.role is candidate.role or not (anchor.is_stated or candidate.is_stated):
             continue
-        if _at_other_levels(one, other) or _in_other_air(one, other, number == 0, named):
-            return PlaceMismatch(one, other, True)
-        if AirRole.PRESSURE not in (one.part, other.part) and apart(one.position, other.position):
-            if {one.part, other.part} == _ONE_PROBE:
-                return PlaceMismatch(one, other, True)
-            found = found or PlaceMismatch(one, other, False)
-        if _at_other_heights(one, other):
-            found = found or PlaceMismatch(one, other, False)
-    return found
+        roles = {anchor.role, candidate.role}
+        is_subject = number == 0
+        if _on_different_levels(anchor, candidate):
+            return PlaceMismatch(anchor, candidate, is_error=True)
+        if is_subject and _in_different_air(anchor, candidate, named=named):
+            return PlaceMismatch(anchor, candidate, is_error=True)
+        lie_apart = AirRole.PRESSURE not in roles and apart(anchor.position, candidate.position)
+        if lie_apart and roles == _ONE_PROBE:
+            return PlaceMismatch(anchor, candidate, is_error=True)
+        if slight is None and (lie_apart or _at_different_heights(anchor, candidate)):
+            slight = PlaceMismatch(anchor, candidate, is_error=False)
+    return slight
 
 
-def _at_other_levels(one: Placed, other: Placed) -> bool:
-    high, low = (
-        (one, other)
-        if (bool(one.levels), one.is_aloft) > (bool(other.levels), other.is_aloft)
-        else (other, one)
-    )
+def _on_different_levels(anchor: Placed, candidate: Placed) -> bool:
+    """Tell whether one of two inputs is aloft or on a model's levels, while the other is not."""
+    if (bool(anchor.levels), anchor.is_aloft) > (bool(candidate.levels), candidate.is_aloft):
+        high, low = anchor, candidate
+    else:
+        high, low = candidate, anchor
     # A well-mixed gas has no place of its own.
-    if low.levels or (low.part is AirRole.GAS and low.place in ("", ALOFT) and not low.position):
+    is_well_mixed = low.role is AirRole.GAS and low.place in ("", ALOFT) and not low.position
+    if low.levels or is_well_mixed:
         return False
     return bool(high.levels) or (high.place == ALOFT and low.place == SURFACE)
 
 
-def _in_other_air(one: Placed, other: Placed, is_subject: bool, named: bool) -> bool:
-    if is_subject and (one.place, one.part) == (SOIL, AirRole.GAS) and other.part in _ONE_PROBE:
+def _in_different_air(subject: Placed, candidate: Placed, *, named: bool) -> bool:
+    """Tell whether the soil, a hut or an analyser's cell separates a candidate from the subject."""
+    if subject.place == SOIL and subject.role is AirRole.GAS and candidate.role in _ONE_PROBE:
         # The soil's air has the pressure of the air above, but not its warmth or its humidity.
-        return other.place != SOIL and (bool(other.place) or not named)
-    if one.enclosure == other.enclosure:
+        return candidate.place != SOIL and (bool(candidate.place) or not named)
+    if subject.enclosure == candidate.enclosure:
         return False
-    if other.enclosure:
+    if candidate.enclosure:
+        if not named:
+            return True
         # A closed-path analyser's gas seldom says that it is in the cell. The caller knows.
-        vouched = named and one.part in (AirRole.GAS, AirRole.HUMIDITY) and not one.place
-        return is_subject and not vouched and (not named or other.part is not AirRole.GAS)
-    # Outside air has the cell's mole fractions, and a hut's pressure.
-    state = (AirRole.TEMPERATURE, *([AirRole.PRESSURE] if one.enclosure == CELL else []))
-    return is_subject and other.part in state and one.part is not AirRole.PRESSURE
+        may_be_in_cell = subject.role in (AirRole.GAS, AirRole.HUMIDITY) and not subject.place
+        return not may_be_in_cell and candidate.role is not AirRole.GAS
+    # Only the subject is enclosed. Outside air has a cell's mole fractions, and a hut's pressure.
+    if subject.role is AirRole.PRESSURE:
+        return False
+    if candidate.role is AirRole.PRESSURE:
+        return subject.enclosure == CELL
+    return candidate.role is AirRole.TEMPERATURE
 
 
-def _at_other_heights(one: Placed, other: Placed) -> bool:
-    """One barometer serves a whole tower, but a model's surface pressure does not."""
-    profile, single = (one, other) if one.heights else (other, one)
+def _at_different_heights(anchor: Placed, candidate: Placed) -> bool:
+    """Tell whether one input is a profile, and the other a single value that cannot serve it."""
+    profile, single = (anchor, candidate) if anchor.heights else (candidate, anchor)
     if not profile.heights or single.heights or single.levels:
         return False
-    if single.part is AirRole.PRESSURE:
-        return profile is one and profile.unclear and single.place == SURFACE
-    if profile.part is AirRole.PRESSURE or AirRole.TEMPERATURE not in (one.part, other.part):
+    if single.role is AirRole.PRESSURE:
+        # One barometer serves a whole tower, but a model's surface pressure does not.
+        return profile is anchor and profile.heights_may_be_levels and single.place == SURFACE
+    if profile.role is AirRole.PRESSURE or AirRole.TEMPERATURE not in (profile.role, single.role):
         return False
     # A humidity needs its own temperature. For a gas, one is doubted only if it says where it is.
-    return profile.part is AirRole.HUMIDITY or bool(single.place or single.position)
+    return profile.role is AirRole.HUMIDITY or bool(single.place or single.position)
 
 
 class Anchors:
-    """Where the inputs of a call are so far, the subject first.
+    """The places of a call's inputs so far, beginning with that of its subject.
 
-    Only the first input of each part counts: later ones are fallbacks or settings.
+    Only the first input in each role counts. Later ones are fallbacks or settings.
     """
 
     def __init__(self) -> None:
         self._places: dict[AirRole, Placed] = {}
-        self._read: set[AirRole] = set()
+        self._roles_read: set[AirRole] = set()
 
     def __iter__(self) -> Iterator[Placed]:
         return iter(self._places.values())
 
     def expect(self, here: Placed) -> None:
-        if here.part not in self._places and not self._crossed_by(here):
-            self._places[here.part] = here
+        """Note the place of an input that will be read later, unless it conflicts with others."""
+        if here.role not in self._places and not self._conflict_with(here):
+            self._places[here.role] = here
 
     def add(self, here: Placed) -> PlaceMismatch | None:
-        """One that crosses the others does not count: the rest are still sought beside those."""
-        if here.part in self._read:
-            return None
-        self._read.add(here.part)
-        if crossed := self._crossed_by(here):
-            self._places.pop(here.part, None)
-        else:
-            self._places[here.part] = here
-        return crossed
+        """Note the place of an input that has been read, or return its conflict with the others.
 
-    def _crossed_by(self, here: Placed) -> PlaceMismatch | None:
-        found = find_mismatch(self, here, named=True)
-        return found if found and found.is_error else None
+        An input that conflicts is no anchor, so the remaining inputs are sought beside the others.
+        """
+        if here.role in self._roles_read:
+            return None
+        self._roles_read.add(here.role)
+        conflict = self._conflict_with(here)
+        if conflict:
+            self._places.pop(here.role, None)
+        else:
+            self._places[here.role] = here
+        return conflict
+
+    def _conflict_with(self, here: Placed) -> PlaceMismatch | None:
+        """Return the mismatch between the anchors and a named input, if it is a serious one."""
+        mismatch = _find_mismatch(self, here, named=True)
+        return mismatch if mismatch and mismatch.is_error else None
 
 
 class Ambiguous(InputError):
@@ -255,67 +315,19 @@ class Elsewhere(InputError):
 
 
 class Search:
-    """The variables and coordinates of one annotated Dataset that could serve as an input.
+    """The search for inputs in one annotated Dataset.
 
-    ``anchors`` are the inputs so far, the subject first. Others are sought at their place.
+    ``candidates`` are the variables and coordinates of which ``annotate`` found out what they are.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
-        self._ds, self.levels = ds, Levels(ds)
-        self.candidates = {str(n): v for n, v in ds.variables.items() if EVIDENCE in v.attrs}
-
-    @cached_property
-    def _ranks(self) -> dict[str, Rank]:
-        """A series that has been cleaned has none: the result takes its place."""
-        ranks = {name: rank_of(variable.attrs) for name, variable in self.candidates.items()}
-        results = {n: v.attrs for n, v in self.candidates.items() if is_result(v.attrs)}
-        # A dialect speaks of the file, and must not put a raw series before the cleaned one.
-        lifted = Rank.GIVEN_DIALECT in ranks.values()
-        sources = {}
-        for name, attrs in results.items():
-            lineage, source = Lineage.of(attrs), source_of(attrs, ranks)
-            if lineage.supersedes:
-                sources[name] = source
-            if lineage.converted or (lineage.mean and source not in ("", name)):
-                ranks[name] = Rank.CONVERTED
-            elif lifted and ranks[name] == Rank.STATED:
-                ranks[name] = Rank.GIVEN_DIALECT
-        replaced = {n: s for n, s in sources.items() if s in ranks and self._same_kind(n, s)}
-        for name, source in replaced.items():
-            ranks[name] = min(ranks[name], ranks[source])
-        return {name: rank for name, rank in ranks.items() if name not in replaced.values()}
-
-    def _same_kind(self, result: str, source: str) -> bool:
-        mine, theirs = (kind_of(self.candidates[name].attrs) for name in (result, source))
-        return result != source and mine == theirs
-
-    def by_rank(self, names: Iterable[str]) -> list[list[str]]:
-        """Some candidates in groups, those with the strongest evidence first."""
-        groups: dict[tuple[Rank, bool], list[str]] = defaultdict(list)
-        for name in names:
-            if name in self._ranks:
-                second_choice = self.candidates[name].attrs.get(PREFERRED) == "no"
-                groups[self._ranks[name], second_choice].append(name)
-        return [groups[rank] for rank in sorted(groups)]
-
-    @cached_property
-    def _of_kind(self) -> dict[str, list[str]]:
-        found = defaultdict(list)
-        for name, variable in self.candidates.items():
-            if kind := kind_of(variable.attrs):
-                found[kind.key].append(name)
-        return found
-
-    def placed(self, name: str, kind: Kind) -> Placed:
-        return placed(name, self._ds.variables[name], kind, self.levels)
-
-    def near_misses(self, kind: Kind) -> list[str]:
-        """The variables that have a well-known name of this kind, but not its units or place."""
-        return [name for name, v in self.candidates.items() if kind.key in hints_of(v.attrs)]
-
-    def _units_fit(self, name: str, kind: Kind) -> bool | None:
-        unit = try_unit(units_text(self.candidates[name]))
-        return None if unit is None else kind.accepts(unit)
+        self._ds = ds
+        self.levels = Levels(ds)
+        self.candidates = {
+            str(name): variable
+            for name, variable in ds.variables.items()
+            if EVIDENCE in variable.attrs
+        }
 
     def find(
         self,
@@ -325,20 +337,24 @@ class Search:
         anchors: Sequence[Placed] = (),
         fits: Callable[[str], bool] | None = None,
         *,
-        low: bool = False,
+        near_ground: bool = False,
     ) -> str | None:
-        """The one variable of this kind that ``fits``, if any. ``dims`` are the inputs' so far.
+        """Return the name of the best variable of a kind, or None if there is no candidate.
 
-        With ``low``, one near the ground is preferred.
+        It is an error if two are equally good, or if none is at the place of the other inputs.
+
+        Parameters
+        ----------
+        argument
+            The keyword by which the user can choose, for messages.
+        dims, anchors
+            The dimensions and the places of the call's inputs so far.
+        fits
+            A further test that a candidate's name must pass.
+        near_ground
+            Whether a variable near the ground is preferred to one aloft.
         """
-        names = self._of_kind.get(kind.key, [])
-        if positions := {one.position for one in anchors if one.part is AirRole.HUMIDITY} - {""}:
-            # T_top is the air's if there is an RH_top.
-            names = names + [
-                name
-                for name in self.near_misses(kind)
-                if self._units_fit(name, kind) and self.placed(name, kind).position in positions
-            ]
+        names = self._names_of_kind.get(kind.key, []) + self._beside_humidity(kind, anchors)
         if fits is not None:
             names = list(filter(fits, names))
         names = [name for name in names if name in self._ranks]
@@ -346,155 +362,258 @@ class Search:
             names = [name for name in names if self._units_fit(name, kind) is not False] or names
         if not names:
             return None
-        places = self.at_one_place(dict.fromkeys(names, kind), anchors, kind.label, argument)
-        if low:
-            places = prefer(places, lambda each: not each.is_aloft)
-        best = {name: places[name] for name in self.by_rank(places)[0]}
+        places = self.nearest(dict.fromkeys(names, kind), anchors, kind.label, argument)
+        if near_ground:
+            places = prefer(places, lambda candidate: not candidate.is_aloft)
+
+        def remedy(name: str) -> str:
+            return option(argument, name)
+
         measured = [name for name in places if self._ranks[name] < Rank.CONVERTED]
         if self.levels.selected in measured and len(measured) > 1:
             # A scalar level is shared by all variables, whichever of them it came with.
-            raise _tie(measured, kind.label, f"{argument}={{!r}}")
-        return self.choose(best, kind.label, f"{argument}={{!r}}", dims, anchors)
+            raise _tie_error(measured, kind.label, remedy)
+        best = {name: places[name] for name in self.by_rank(places)[0]}
+        return self.choose(best, kind.label, remedy, dims, anchors)
 
-    def at_one_place(
+    def _beside_humidity(self, kind: Kind, anchors: Sequence[Placed]) -> list[str]:
+        """List the near misses at the humidity's position: T_top is the air's beside RH_top."""
+        positions = {
+            anchor.position
+            for anchor in anchors
+            if anchor.role is AirRole.HUMIDITY and anchor.position
+        }
+        if not positions:
+            return []
+        return [
+            name
+            for name in self.near_misses(kind)
+            if self._units_fit(name, kind) and self.placed(name, kind).position in positions
+        ]
+
+    def nearest(
         self, kinds: Mapping[str, Kind], anchors: Sequence[Placed], label: str, argument: str
     ) -> dict[str, Placed]:
-        """Those of some candidates that are nearest to the anchors. It is an error if none is."""
+        """Keep those of the candidates in ``kinds`` that are nearest to the anchors.
+
+        It is an error if none can be used with them. ``label`` and ``argument`` go into its text.
+        """
         places = {name: self.placed(name, kind) for name, kind in kinds.items()}
-        if all(one.part is AirRole.OTHER for one in anchors):
+        if all(anchor.role is AirRole.OTHER for anchor in anchors):
             places = _outdoors(places, label, argument)
         if not anchors:
             return places
-        crossings = {name: find_mismatch(anchors, each) for name, each in places.items()}
-        grave = {name: found for name, found in crossings.items() if found and found.is_error}
-        if len(grave) == len(places):
-            raise _elsewhere(next(iter(grave.values())), label, argument)
+        mismatches = {name: _find_mismatch(anchors, place) for name, place in places.items()}
+        errors = {name: found for name, found in mismatches.items() if found and found.is_error}
+        if len(errors) == len(places):
+            raise _elsewhere_error(next(iter(errors.values())), label, argument)
         if len(places) == 1:
             return places
-        places = {name: each for name, each in places.items() if name not in grave}
-        places = prefer(places, lambda each: crossings[each.name] is None)
-        enclosures = {one.enclosure for one in anchors} - {""} or {""}
-        places = prefer(places, lambda each: each.enclosure in enclosures)
-        places = prefer(places, lambda each: any(each.levels & one.levels for one in anchors))
-        if positions := {one.position for one in anchors if one.part is not AirRole.PRESSURE} - {
-            ""
-        }:
-            places = prefer(places, lambda each: each.position in positions)
+
+        places = {name: place for name, place in places.items() if name not in errors}
+        places = prefer(places, lambda candidate: mismatches[candidate.name] is None)
+        enclosures = {anchor.enclosure for anchor in anchors if anchor.enclosure} or {""}
+        places = prefer(places, lambda candidate: candidate.enclosure in enclosures)
+        levels = {dim for anchor in anchors for dim in anchor.levels}
+        places = prefer(places, lambda candidate: not levels.isdisjoint(candidate.levels))
+        positions = {
+            anchor.position
+            for anchor in anchors
+            if anchor.role is not AirRole.PRESSURE and anchor.position
+        }
+        places = prefer(places, lambda candidate: candidate.position in positions)
         return _without_surface_values(places, anchors[0])
 
     def choose(
         self,
-        found: Mapping[str, Placed],
+        equals: Mapping[str, Placed],
         label: str,
-        remedy: str,
+        remedy: Callable[[str], str],
         dims: Iterable[Hashable] = (),
         anchors: Sequence[Placed] = (),
     ) -> str:
-        """The best of equal candidates. A tie is an error, with ``remedy`` filled with a name."""
-        best = found if len(found) == 1 else self._best(found, set(dims), anchors)
+        """Choose among candidates with equal evidence. A tie is an error.
+
+        ``remedy`` gives the argument by which the user could choose a name, for messages.
+        """
+        best = equals if len(equals) == 1 else self._break_tie(equals, set(dims), anchors)
         if len(best) > 1:
-            raise _tie(best, label, remedy)
+            raise _tie_error(best, label, remedy)
         (name,) = best
-        if anchors and (slight := find_mismatch(anchors, found[name])):
+        if mismatch := _find_mismatch(anchors, equals[name]):
             warn(
-                f"{slight}. It is used as the {label} all the same. To confirm that, or to choose "
-                f"another, pass {remedy.format(name)}."
+                f"{mismatch}. It is used as the {label} all the same. To confirm that, or to "
+                "choose another, pass " + remedy(name) + "."
             )
         return name
 
-    def _best(
-        self, found: Mapping[str, Placed], dims: set[Hashable], anchors: Sequence[Placed]
+    def _break_tie(
+        self, equals: Mapping[str, Placed], dims: set[Hashable], anchors: Sequence[Placed]
     ) -> Mapping[str, Placed]:
-        fitting = {name: each for name, each in found.items() if each.dims <= dims}
-        exact = [name for name in found if EXACT_NAME in self.candidates[name].attrs]
-        if len(exact) > 1 or (fitting and not set(exact) & set(fitting)):
-            exact = [name for name in exact if name in fitting]
+        """Narrow equal candidates down by name, dimensions, the producer's choice and place."""
+        within_dims = {name: place for name, place in equals.items() if place.dims <= dims}
+        # These are named exactly after their standard name.
+        exact = [name for name in equals if EXACT_NAME in self.candidates[name].attrs]
+        if len(exact) > 1 or within_dims:
+            exact = [name for name in exact if name in within_dims]
         if len(exact) == 1:
-            return {exact[0]: found[exact[0]]}
-        shapes = {each.dims for each in fitting.values()}
-        widest = {n: e for n, e in fitting.items() if not any(e.dims < other for other in shapes)}
+            return {exact[0]: equals[exact[0]]}
+
+        shapes = {place.dims for place in within_dims.values()}
+        widest = {
+            name: place
+            for name, place in within_dims.items()
+            if not any(place.dims < shape for shape in shapes)
+        }
         tied = prefer(
-            widest or found, lambda each: self.candidates[each.name].attrs.get(PREFERRED) == "yes"
+            widest or equals,
+            lambda candidate: self.candidates[candidate.name].attrs.get(PREFERRED) == "yes",
         )
-        places, positions = (
-            {getattr(one, key) for one in anchors} - {""} for key in ("place", "position")
-        )
-        tied = prefer(tied, lambda each: each.place in places)
-        return prefer(tied, lambda each: each.position in positions)
+        places = {anchor.place for anchor in anchors if anchor.place}
+        tied = prefer(tied, lambda candidate: candidate.place in places)
+        positions = {anchor.position for anchor in anchors if anchor.position}
+        return prefer(tied, lambda candidate: candidate.position in positions)
+
+    def by_rank(self, names: Iterable[str]) -> list[list[str]]:
+        """Sort some candidates into groups of equal evidence, with the strongest group first."""
+        groups: dict[tuple[Rank, bool], list[str]] = defaultdict(list)
+        for name in names:
+            if name in self._ranks:
+                is_second_choice = self.candidates[name].attrs.get(PREFERRED) == "no"
+                groups[self._ranks[name], is_second_choice].append(name)
+        return [groups[rank] for rank in sorted(groups)]
+
+    @cached_property
+    def _ranks(self) -> dict[str, Rank]:
+        """The rank of each candidate. A raw series has none if its cleaned version is there too."""
+        ranks = {name: rank_of(variable.attrs) for name, variable in self.candidates.items()}
+        has_given_dialect = Rank.GIVEN_DIALECT in ranks.values()
+        raw_series = {}
+        for name, variable in self.candidates.items():
+            if not is_result(variable.attrs):
+                continue
+            lineage = Lineage.of(variable.attrs)
+            source = source_of(variable.attrs, ranks)
+            if lineage.supersedes and source in ranks and self._are_same_kind(name, source):
+                raw_series[name] = source
+            if lineage.converted or (lineage.mean and source not in ("", name)):
+                ranks[name] = Rank.CONVERTED
+            elif has_given_dialect and ranks[name] == Rank.STATED:
+                # A dialect speaks of the file, and must not put a raw series before a cleaned one.
+                ranks[name] = Rank.GIVEN_DIALECT
+        for cleaned, raw in raw_series.items():
+            ranks[cleaned] = min(ranks[cleaned], ranks[raw])
+        return {name: rank for name, rank in ranks.items() if name not in raw_series.values()}
+
+    def _are_same_kind(self, name: str, other: str) -> bool:
+        """Tell whether two names are different candidates that hold the same kind of quantity."""
+        if name == other:
+            return False
+        return kind_of(self.candidates[name].attrs) == kind_of(self.candidates[other].attrs)
+
+    @cached_property
+    def _names_of_kind(self) -> dict[str, list[str]]:
+        """The candidates' names, by the key of their kind."""
+        names = defaultdict(list)
+        for name, variable in self.candidates.items():
+            if kind := kind_of(variable.attrs):
+                names[kind.key].append(name)
+        return names
+
+    def placed(self, name: str, kind: Kind) -> Placed:
+        """Work out where a variable of the Dataset was measured."""
+        return placed(name, self._ds.variables[name], kind, self.levels)
+
+    def near_misses(self, kind: Kind) -> list[str]:
+        """List the variables that have a well-known name of a kind, but not its units or place."""
+        return [
+            name
+            for name, variable in self.candidates.items()
+            if kind.key in hints_of(variable.attrs)
+        ]
+
+    def _units_fit(self, name: str, kind: Kind) -> bool | None:
+        """Tell whether a candidate's units suit a kind. None if they are absent or unreadable."""
+        unit = try_unit(units_text(self.candidates[name]))
+        return None if unit is None else kind.accepts(unit)
 
     def missing(self, kind: Kind, argument: str) -> InputError:
-        """The error for an input that is not there, which names a near miss."""
-        start = f"No {kind.label} was found."
+        """Make the error for an input that was not found. It names a near miss if there is one."""
+        message = f"No {kind.label} was found."
         for name in self.near_misses(kind):
-            variable = plain(self.candidates[name])
-            units = variable.attrs.get("units")
-            if variable.attrs[EVIDENCE] == BY_PART_OF_NAME and self._units_fit(name, kind):
-                return InputError(
-                    f"{start} {name!r} may be one: if so, pass {argument}={name!r}, or else "
-                    "another."
-                )
-            # Units that are readable and of something else are not put in doubt.
-            unit = try_unit(units)
-            if not (unit and unit.text != "1") and fitting_units(kind, variable) != []:
-                has = f"is in {units!r}" if units else "has no units"
-                return InputError(
-                    f"{start} {name!r} has a likely name, but {has}. If it is the {kind.label}, "
-                    f"{how_to_set_units(name, variable, kind)}; or else pass {argument}=."
-                )
+            if advice := self._advice_on_near_miss(name, kind, argument):
+                return InputError(f"{message} " + advice)
+        for any_name, variable in self._ds.variables.items():
+            if why := passed_over(variable.attrs, str(any_name), kind):
+                message += f" {any_name!r} is none: " + why + "."
+                break
         number = f", or a number in {kind.plain_units}" if kind.plain_units else ""
-        label = (
-            f", or give a variable the standard_name {kind.standard_names[0]!r}"
-            if kind.standard_names
-            else ""
-        )
-        denied = (
-            f" {name!r} is none: {why}."
-            for name, variable in self._ds.variables.items()
-            if (why := passed_over(variable.attrs, str(name), kind))
-        )
-        return InputError(
-            f"{start}{next(denied, '')} Pass {argument}= (a variable's name{number}){label}."
+        message += " Pass " + option(argument) + f" (a variable's name{number})"
+        if kind.standard_names:
+            message += ", or give a variable the " + attribute("standard_name")
+            message += f" {kind.standard_names[0]!r}"
+        return InputError(message + ".")
+
+    def _advice_on_near_miss(self, name: str, kind: Kind, argument: str) -> str:
+        """Say how a near miss could be made the input. Return nothing if it hardly is the one."""
+        variable = plain(self.candidates[name])
+        if variable.attrs[EVIDENCE] == BY_PART_OF_NAME and self._units_fit(name, kind):
+            remedy = option(argument, name)
+            return f"{name!r} may be one: if so, pass " + remedy + ", or else another."
+        units = variable.attrs.get("units")
+        unit = try_unit(units)
+        # Units that are readable and of something else are not put in doubt.
+        if (unit and unit.text != "1") or fitting_units(kind, variable) == []:
+            return ""
+        fault = f"is in {units!r}" if units else "has no units"
+        return (
+            f"{name!r} has a likely name, but {fault}. If it is the {kind.label}, "
+            + how_to_set_units(name, variable, kind)
+            + ("; or else pass " + option(argument) + ".")
         )
 
 
 def prefer(places: Mapping[str, Placed], test: Callable[[Placed], bool]) -> dict[str, Placed]:
-    """Those that pass a test, or all if none does."""
-    return {name: each for name, each in places.items() if test(each)} or dict(places)
+    """Keep the candidates that pass a test, or all of them if none does."""
+    return {name: place for name, place in places.items() if test(place)} or dict(places)
 
 
 def _outdoors(places: dict[str, Placed], label: str, argument: str) -> dict[str, Placed]:
-    """With no subject, a call is about the open air. A mole fraction is the same in a cell."""
-    places = prefer(places, lambda each: not each.enclosure)
+    """Prefer the candidates in the open air, which a call is about until it has a subject.
+
+    An enclosed pressure or temperature is refused. A mole fraction is the same in a cell.
+    """
+    places = prefer(places, lambda candidate: not candidate.enclosure)
     first = next(iter(places.values()))
-    if first.enclosure and first.part in (AirRole.PRESSURE, AirRole.TEMPERATURE):
-        raise Elsewhere(
-            f"No {label} of the open air was found: {first.name!r} is {first.words}. Pass "
-            f"{argument}=."
-        )
+    if first.enclosure and first.role in (AirRole.PRESSURE, AirRole.TEMPERATURE):
+        cause = f"No {label} of the open air was found: {first.name!r} is {first.words}."
+        raise Elsewhere(f"{cause} Pass " + option(argument) + ".")
     return places
 
 
 def _without_surface_values(places: dict[str, Placed], subject: Placed) -> dict[str, Placed]:
-    """A sounding need not have a vertical axis, but has one that the surface's values lack."""
+    """Pass over the candidates at the surface if others follow the subject along more dimensions.
+
+    A sounding need not have a vertical axis, but it has an axis that the surface's values lack.
+    """
     if subject.place == SURFACE:
         return places
-    others = [each.dims & subject.dims for each in places.values() if each.place != SURFACE]
-    return prefer(
-        places,
-        lambda each: each.place != SURFACE or not any(each.dims < dims for dims in others),
-    )
+    shared_dims = [place.dims & subject.dims for place in places.values() if place.place != SURFACE]
+
+    def is_surface_value(candidate: Placed) -> bool:
+        return candidate.place == SURFACE and any(candidate.dims < dims for dims in shared_dims)
+
+    return prefer(places, lambda candidate: not is_surface_value(candidate))
 
 
-def _tie(names: Iterable[str], label: str, remedy: str) -> Ambiguous:
+def _tie_error(names: Iterable[str], label: str, remedy: Callable[[str], str]) -> Ambiguous:
+    """Make the error for candidates that are equally good."""
     tied = sorted(names)
-    return Ambiguous(
-        f"Several variables could be the {label}: {', '.join(map(repr, tied))}. "
-        f"Choose one, as in {remedy.format(tied[0])}."
-    )
+    cause = f"Several variables could be the {label}: {', '.join(map(repr, tied))}."
+    return Ambiguous(f"{cause} Choose one, as in " + remedy(tied[0]) + ".")
 
 
-def _elsewhere(found: PlaceMismatch, label: str, argument: str) -> Elsewhere:
-    return Elsewhere(
-        f"No {label} was found at the place of {found.one.name!r}: {found}. Pass {argument}= one "
-        "that is measured there."
-    )
+def _elsewhere_error(mismatch: PlaceMismatch, label: str, argument: str) -> Elsewhere:
+    """Make the error for a search whose candidates are all at another place."""
+    cause = f"No {label} was found at the place of {mismatch.anchor.name!r}: {mismatch}."
+    return Elsewhere(f"{cause} Pass " + option(argument) + " one that is measured there.")

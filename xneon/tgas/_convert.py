@@ -411,7 +411,14 @@ def _every_gas(
     for gas, variables in gas_variables(inputs).items():
         if gas in gases:
             continue
-        if found := best_of(inputs, gas, variables, "sources={{{!r}: QUANTITY}}", profile=True):
+        found = best_of(
+            inputs,
+            gas,
+            variables,
+            lambda name, quantity: option("sources", {name: quantity}),
+            profile=True,
+        )
+        if found:
             gases[gas] = inputs.peek(found[0]), Identity(gas, found[1])
         elif amounts := [located.name for located in variables if _could_be_gas(located)]:
             unclear[gas] = amounts[0]
