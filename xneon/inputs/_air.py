@@ -20,7 +20,7 @@ from xneon.companions._sources import DeferredArray
 from xneon.inputs._call import Argument, Inputs
 from xneon.inputs._operand import LocatedVariable, Operand
 from xneon.inputs._search import prefer
-from xneon.inputs._value_checks import ValueLimits, checked_in_si
+from xneon.inputs._value_checks import ValueLimits, checked_values
 from xneon.meaning._axes import in_pressure_units
 from xneon.meaning._gas_identity import held_gas
 from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES, SATURATION_TEMPERATURES, WET_BULB
@@ -237,7 +237,7 @@ def _pressure_from_formula(
     given = terms["ps"] if ds is inputs.ds else ds[terms["ps"]]
     surface = reader.read(reader.locate(given, "pressure"), STATION_PRESSURE)
     assert surface.limits is not None
-    readings = checked_in_si(surface.values, surface.limits, inputs.report)
+    readings = checked_values(surface.values, surface.limits, inputs.report)
     slope = at_one_pascal - offset
     components = tuple(
         replace(

@@ -1,4 +1,15 @@
-"""Read the inputs of one call, and check that they belong together."""
+"""Read the inputs of one call, and check that they belong together.
+
+A method makes one ``Inputs`` for its Dataset, and asks it for each argument in turn. An argument
+goes through three steps:
+
+1. ``find`` searches for a variable, if the caller has given none.
+2. ``locate`` turns the name, array or text into a ``LocatedVariable``.
+3. ``read`` interprets that variable's attributes, once, and returns an ``Operand``.
+
+``get`` does all three. The operand holds the unit, place, limits, uncertainty and flags as plain
+objects, and the layers above work with those.
+"""
 
 import copy
 import math
@@ -16,6 +27,7 @@ import xarray as xr
 
 from xneon._errors import InputError, Reporter, suggestion, warn
 from xneon._internals import held_by, registry_of
+from xneon._remedies import attribute, option
 from xneon.catalog._attributes import EVIDENCE, SOIL, kind_of
 from xneon.catalog._limits import aloft, amount_of, any_quantity
 from xneon.catalog._quantities import (
@@ -45,64 +57,33 @@ from xneon.timeaxis._steps import evident_times
 from xneon.units._parsing import Unit, parse_unit, unit_as_found
 from xneon.units._pint_arrays import plain, quantity_in, units_text
 
-
-def check_one_grid(operands: Iterable[Operand]) -> None:
-    """The inputs may not be on levels and on half levels, or on two time axes."""
-    shaped = [(o, o.dataset) for o in operands if o.dataset is not None and o.dims]
-    if len({operand.dims for operand, _ in shaped}) < 2:
-        return
-    kinds = {
-        "vertical grids": [{str(d) for d in o.dims if is_vertical(ds, d)} for o, ds in shaped],
-        "time axes": [set(time_dims(ds, o.dims)) for o, ds in shaped],
-    }
-    for kind, grids in kinds.items():
-        named = zip((operand.name for operand, _ in shaped), grids, strict=True)
-        for (one, own), (other, theirs) in combinations(named, 2):
-            if own - theirs and theirs - own:
-                raise InputError(
-                    f"{one!r} is on {sorted(own)} but {other!r} on {sorted(theirs)}: these are "
-                    f"different {kind}. Interpolate or average one onto the other, and pass that."
-                )
-
-
-def aligned(one: xr.Dataset, other: xr.Dataset, dim: Hashable) -> bool:
-    """Whether a dimension has the same length and the same labels, as far as both have them."""
-    if one is other:
-        return True
-    if len({ds.sizes[dim] for ds in (one, other) if dim in ds.dims}) > 1:
-        return False
-    mine, theirs = one.indexes.get(dim), other.indexes.get(dim)
-    if mine is None or theirs is None or mine.equals(theirs):
-        return True
-    mine, theirs = (
-        evident_times(ds.indexes[dim], ds.variables[dim].encoding) for ds in (one, other)
-    )
-    return bool(mine.equals(theirs))
-
-
-def check_aligned(one: Operand, other: Operand) -> None:
-    """Refuse two inputs whose indexes disagree."""
-    for dim in set(one.dims) & set(other.dims):
-        same = one.values.sizes[dim] == other.values.sizes[dim]
-        if same and one.dataset is not None and other.dataset is not None:
-            same = aligned(one.dataset, other.dataset, dim)
-        if not same:
-            raise InputError(
-                f"{one.name!r} and {other.name!r} disagree along {dim!r}, in their labels or "
-                "their order. Put them on one index first, with reindex_like, sel or interp."
-            )
-
-
 # A variable's name, a DataArray, a pint quantity, a string such as "83.5 kPa" or
 # "83.5 +/- 0.03 kPa", or a plain number.
 Argument: TypeAlias = "str | xr.DataArray | pint.Quantity[Any] | float"
+
+Distribution = Literal["normal", "rectangular", "triangular"]
+# What a half-width is divided by for the standard uncertainty (JCGM 100:2008, 4.3.7 and 4.3.9).
+DIVISORS = {"normal": 1.0, "rectangular": math.sqrt(3), "triangular": math.sqrt(6)}
+
+# Their limits are those of a barometer or a plate, and say nothing of other things of that name.
+_KINDS_WITHOUT_LIMITS = (*ALTITUDES, HEIGHT, DEPTH, LONGITUDE)
 
 
 class Inputs:
     """The inputs of one call on one Dataset.
 
-    ``ds`` is annotated, as is every operand's dataset. ``registry`` is the caller's pint registry
-    once a quantified input has been read.
+    Attributes
+    ----------
+    ds
+        The caller's Dataset, annotated.
+    operands
+        The inputs that have been read so far. The first is the subject of the call.
+    anchors
+        Where those were measured. Further inputs are sought at the same place.
+    report
+        Gives a warning, but only once in this call.
+    registry
+        The caller's pint registry, once an input has been a pint quantity. Else None.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
@@ -112,23 +93,9 @@ class Inputs:
         self.registry: Any = None
         self.operands: list[Operand] = []
         self.anchors = Anchors()
-        self._as_given = ds
-        self._views = [self.ds]
-
-    def fork(self) -> "Inputs":
-        """The same Dataset, for a part of the call that chooses inputs of its own."""
-        other = copy.copy(self)
-        other.operands, other.anchors, other._views = [], Anchors(), [self.ds]
-        return other
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        """The dimensions of the operands so far."""
-        return tuple(dict.fromkeys(dim for operand in self.operands for dim in operand.dims))
-
-    def owns(self, operand: Operand) -> bool:
-        """Whether an operand is a variable of the Dataset, or a selection from one."""
-        return any(operand.dataset is view for view in self._views)
+        self._ds_as_given = ds
+        # The Dataset, and the selections from it that the caller's DataArrays were found in.
+        self._own_datasets = [self.ds]
 
     def get(
         self,
@@ -138,7 +105,10 @@ class Inputs:
         *,
         skip_metadata_check: bool = False,
     ) -> Operand:
-        """The input as given, else as found. It is an error if there is none."""
+        """Read the input that is ``given``, or else search for one. Finding none is an error.
+
+        ``argument`` is the keyword under which users give it, for messages.
+        """
         operand = self.optional(given, kind, argument, skip_metadata_check=skip_metadata_check)
         if operand is None:
             raise self.search.missing(kind, argument)
@@ -152,47 +122,40 @@ class Inputs:
         *,
         skip_metadata_check: bool = False,
     ) -> Operand | None:
+        """Do as ``get`` does, but return None if no input is given or found."""
         if given is None:
-            given, skip_metadata_check = self.find(kind, argument), True
-        if given is None:
-            return None
-        return self.read(
-            self.locate(given, argument), kind, skip_metadata_check=skip_metadata_check
-        )
+            given = self.find(kind, argument)
+            if given is None:
+                return None
+            # The search has gone by the metadata already.
+            skip_metadata_check = True
+        located = self.locate(given, argument)
+        return self.read(located, kind, skip_metadata_check=skip_metadata_check)
 
     def find(
         self, kind: Kind, argument: str, fits: Callable[[str], bool] | None = None
     ) -> str | None:
-        """The variable of a kind that belongs with the inputs so far."""
+        """Return the name of the variable of a kind that belongs with the inputs so far, if any.
+
+        ``fits`` is a further test that the name must pass.
+        """
         kinds = (kind, *(operand.kind for operand in self.operands))
-        of_a_station = any(each is STATION_PRESSURE or each is SEA_LEVEL_PRESSURE for each in kinds)
+        at_a_station = any(each is STATION_PRESSURE or each is SEA_LEVEL_PRESSURE for each in kinds)
         return self.search.find(
-            kind, argument, self.dims, list(self.anchors), fits, near_ground=of_a_station
+            kind, argument, self.dims, list(self.anchors), fits, near_ground=at_a_station
         )
 
-    def expect(self, given: object, kind: Kind, argument: str) -> None:
-        """Note the place of an input that may be read later, so that others are sought there."""
-        is_name = isinstance(given, str) and given in self.ds.variables
-        if is_name or isinstance(given, xr.DataArray):
-            self.anchors.expect(self.placed(self.fork().locate(given, argument), kind))
-
-    def levels_of(self, dataset: xr.Dataset) -> Levels:
-        return self.search.levels if dataset is self.ds else Levels(dataset)
-
-    def placed(self, located: LocatedVariable, kind: Kind) -> Placed:
-        assert located.dataset is not None
-        return placed(located.name, located.variable, kind, self.levels_of(located.dataset))
-
     def locate(self, given: object, argument: str) -> LocatedVariable:
-        """The variable or constant that an argument stands for."""
+        """Return the variable or the constant that an argument stands for."""
         if isinstance(given, str):
             if given in self.ds.variables:
-                return self._located(given, self.ds.variables[given], self.ds, named=True)
+                return self._locate_in(self.ds, given, named=True)
             if constant := written_constant(given, argument):
                 return constant
             raise InputError(
-                f"{argument}={given!r} is neither a variable of the Dataset nor a number with "
-                f"units. {suggestion(given, self.ds.variables)}"
+                option(argument, given)
+                + " is neither a variable of the Dataset nor a number with units. "
+                + suggestion(given, self.ds.variables)
             )
         if isinstance(given, xr.DataArray):
             return self._locate_array(given, argument)
@@ -205,32 +168,32 @@ class Inputs:
         if isinstance(given, Real) and not isinstance(given, bool):
             return LocatedVariable(argument, xr.Variable((), float(given)), None)
         raise InputError(
-            f"{argument}= cannot be a {type(given).__name__}. Pass a variable's name, a string "
-            "such as '83.5 kPa', or, for several values, a DataArray with named dimensions."
+            option(argument) + f" cannot be a {type(given).__name__}. Pass a variable's name, a "
+            "string such as '83.5 kPa', or, for several values, a DataArray with named dimensions."
         )
 
-    def peek(self, name: str) -> LocatedVariable:
-        """A variable of the Dataset that may not be used, and so leaves no trace."""
-        return LocatedVariable(name, self.ds.variables[name], self.ds, named=True)
-
-    def _located(
-        self, name: str, variable: xr.Variable, dataset: xr.Dataset, *, named: bool = False
-    ) -> LocatedVariable:
+    def _locate_in(self, dataset: xr.Dataset, name: str, *, named: bool = False) -> LocatedVariable:
+        """Take a variable of an annotated Dataset, and note its pint registry if it has one."""
+        variable = dataset.variables[name]
         if (quantity := quantity_in(variable)) is not None:
             self.registry = self.registry or registry_of(quantity)
         return LocatedVariable(name, variable, dataset, named=named)
 
     def _locate_array(self, array: xr.DataArray, argument: str) -> LocatedVariable:
-        """One of the Dataset's own variables, or a selection from one, keeps its companions."""
+        """Find or make the Dataset that a DataArray is in.
+
+        One of the call's own variables, or a selection from one, keeps its companions that way.
+        """
         name = array.name
         if isinstance(name, str) and name in self.ds.variables:
-            selected = _selected_like(self._as_given, array)
+            selected = _selected_like(self._ds_as_given, array)
             if selected is not None and _same_data(selected.variables[name], array.variable):
                 if not _same_attrs(selected.variables[name], array.variable):
                     selected = selected.assign({name: array.variable})
-                dataset = self.ds if selected is self._as_given else annotate(selected)
-                self._views.append(dataset)
-                return self._located(name, dataset.variables[name], dataset)
+                dataset = self.ds if selected is self._ds_as_given else annotate(selected)
+                self._own_datasets.append(dataset)
+                return self._locate_in(dataset, name)
+
         name = argument if name is None else str(name)
         dataset = array.coords.to_dataset()
         if name not in array.indexes:
@@ -238,7 +201,7 @@ class Inputs:
         dataset = annotate(dataset)
         # A DataArray holds no companions but its coordinates, as the caller knows.
         keep_links_within(dataset.variables[name].attrs, dataset.variables)
-        return self._located(name, dataset.variables[name], dataset)
+        return self._locate_in(dataset, name)
 
     def read(
         self,
@@ -248,80 +211,133 @@ class Inputs:
         *,
         skip_metadata_check: bool = False,
     ) -> Operand:
-        """The operand, with its companions. One variable in two roles is one operand.
+        """Read a variable or a constant as an input of some kind, and add it to the call.
 
-        If the caller has ``skip_metadata_check`` for what it is, its own metadata are not asked.
+        A variable that serves for two arguments gives the same operand twice. There is a warning
+        if its metadata say that it is of another kind, unless ``skip_metadata_check`` is set.
+        ``unit`` replaces the variable's own.
         """
         unit = unit or located.unit_as(kind)
-        for known in self.operands if located.dataset is not None else ():
-            if known.dataset is located.dataset and known.name == located.name:
-                return known
+        if located.dataset is not None:
+            for known in self.operands:
+                if known.dataset is located.dataset and known.name == located.name:
+                    return known
         if located.variable.dtype.kind not in "iuf":
             raise InputError(
                 f"{located.name!r} holds {located.variable.dtype} values, but the {kind.label} "
                 "must be numbers. Convert it, for example with pandas.to_numeric."
             )
         check_source(located.variable.encoding)
-        name, values, dataset = located.name, located.variable, located.dataset
-        if dataset is None:
-            operand = Operand(
-                name, values, unit, kind, limits=ValueLimits.of_constant(name, unit, kind)
-            )
-            if located.uncertainty is not None:
-                operand = operand.with_given(name, xr.Variable((), located.uncertainty))
+        if located.dataset is None:
+            operand = _read_constant(located, kind, unit)
         else:
-            # Other units would not make it what it is not, so none are proposed.
-            mistaken = not skip_metadata_check and self._is_mistaken(located, kind)
-            limits = replace(kind, usual_units=()) if mistaken else kind
-            here = self.placed(located, kind)
-            if crossed := self.anchors.add(here):
-                self.report(
-                    f"{crossed}. They are used together, as asked; check that this is meant."
-                )
-            value_limits = self.limits_of(located, limits, unit, here)
-            operand = with_companions(
-                Operand(name, values, unit, kind, dataset=dataset, limits=value_limits), self.report
-            )
+            operand = self._read_variable(located, kind, unit, skip_metadata_check)
         self.add(operand)
         return operand
 
-    def limits_of(
-        self, located: LocatedVariable, kind: Kind, unit: Unit, here: Placed
-    ) -> ValueLimits:
-        """The limits of a variable of the Dataset, which are wider if it may be aloft."""
-        assert located.dataset is not None
-        unplaced = not here.place and self.levels_of(located.dataset).reach_aloft
-        limits = aloft(kind) if here.is_aloft or unplaced else kind
-        return ValueLimits.of(located.name, located.variable, unit, limits)
+    def _read_variable(
+        self, located: LocatedVariable, kind: Kind, unit: Unit, skip_metadata_check: bool
+    ) -> Operand:
+        """Make the operand of a Dataset's variable: its place, its limits and its companions."""
+        kind_for_limits = kind
+        if not skip_metadata_check and self._warn_if_mistaken(located, kind):
+            # Other units would not make it what it is not, so none are to be proposed.
+            kind_for_limits = replace(kind, usual_units=())
+        place = self.placed(located, kind)
+        if mismatch := self.anchors.add(place):
+            self.report(f"{mismatch}. They are used together, as asked; check that this is meant.")
+        operand = Operand(
+            located.name,
+            located.variable,
+            unit,
+            kind,
+            dataset=located.dataset,
+            place=place,
+            limits=self.limits_of(located, kind_for_limits, unit, place),
+        )
+        return with_companions(operand, self.report)
 
-    def _is_mistaken(self, located: LocatedVariable, kind: Kind) -> bool:
-        # A gas in the soil has the soil's temperature.
-        in_soil = kind is TEMPERATURE and any(one.place == SOIL for one in list(self.anchors)[:1])
-        if why := "" if in_soil else speaks_against(located.variable.attrs, kind):
+    def _warn_if_mistaken(self, located: LocatedVariable, kind: Kind) -> bool:
+        """Warn if a variable's metadata say that it is not of a kind, and tell whether they do."""
+        subject = next(iter(self.anchors), None)
+        if kind is TEMPERATURE and subject is not None and subject.place == SOIL:
+            # A gas in the soil has the soil's temperature.
+            return False
+        why = speaks_against(located.variable.attrs, kind)
+        if why:
             self.report(
-                f"{located.name!r} is taken as the {kind.label}, as asked, but {why}. Pass another "
-                "variable; or if it is one, give it the right standard_name."
+                (f"{located.name!r} is taken as the {kind.label}, as asked, but " + why)
+                + ". Pass another variable; or if it is one, give it the right "
+                + attribute("standard_name")
+                + "."
             )
         return bool(why)
 
+    def placed(self, located: LocatedVariable, kind: Kind) -> Placed:
+        """Work out where a variable was measured. It must not be a constant."""
+        assert located.dataset is not None
+        return placed(located.name, located.variable, kind, self.levels_of(located.dataset))
+
+    def limits_of(
+        self, located: LocatedVariable, kind: Kind, unit: Unit, place: Placed
+    ) -> ValueLimits:
+        """Return the limits of a variable's values, which are wider if it may be aloft."""
+        assert located.dataset is not None
+        may_be_aloft = not place.place and self.levels_of(located.dataset).reach_aloft
+        if place.is_aloft or may_be_aloft:
+            kind = aloft(kind)
+        return ValueLimits.of(located.name, located.variable, unit, kind)
+
+    def levels_of(self, dataset: xr.Dataset) -> Levels:
+        """Return the vertical axes of the call's Dataset, or of the one that an input is in."""
+        return self.search.levels if dataset is self.ds else Levels(dataset)
+
     def add(self, operand: Operand) -> None:
-        """Count an operand in, so that the result gets its coordinates."""
+        """Count an operand among the call's inputs, so that the result gets its coordinates."""
         self.check_aligned(operand)
         self.operands.append(operand)
 
     def check_aligned(self, operand: Operand) -> None:
-        """Refuse an operand whose indexes disagree with those of the others."""
+        """Refuse an operand whose indexes disagree with those of the other inputs."""
         for other in self.operands:
             if other.dataset is not operand.dataset:
-                check_aligned(other, operand)
+                _check_pair_aligned(other, operand)
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dimensions of the operands so far."""
+        return tuple(dict.fromkeys(dim for operand in self.operands for dim in operand.dims))
+
+    def fork(self) -> "Inputs":
+        """Start again with no inputs on the same Dataset, for a part of the call with its own."""
+        forked = copy.copy(self)
+        forked.operands = []
+        forked.anchors = Anchors()
+        forked._own_datasets = [self.ds]
+        return forked
+
+    def owns(self, operand: Operand) -> bool:
+        """Tell whether an operand is a variable of the call's Dataset, or a selection from one."""
+        return any(operand.dataset is dataset for dataset in self._own_datasets)
+
+    def expect(self, given: object, kind: Kind, argument: str) -> None:
+        """Note the place of an input that may be read later, so that others are sought there."""
+        is_name = isinstance(given, str) and given in self.ds.variables
+        if is_name or isinstance(given, xr.DataArray):
+            self.anchors.expect(self.placed(self.fork().locate(given, argument), kind))
+
+    def peek(self, name: str) -> LocatedVariable:
+        """Look at a variable that may not be used. Unlike ``locate``, this notes nothing of it."""
+        return LocatedVariable(name, self.ds.variables[name], self.ds, named=True)
 
     def along(self, operand: Operand, dim: Hashable) -> list[Operand]:
-        """An operand's slices along a dimension, each a source of its own."""
+        """Split an operand into its slices along a dimension, each with its own companions."""
         assert operand.dataset is not None
         slices = []
         for index in range(operand.values.sizes[dim]):
             dataset = operand.dataset.isel({dim: index})
             if dim not in dataset.coords:
+                # A scalar coordinate tells the slices' sources of error apart.
                 dataset = dataset.assign_coords({dim: index})
             values = plain(dataset.variables[operand.name])
             piece = replace(operand, values=values, dataset=dataset)
@@ -329,85 +345,172 @@ class Inputs:
         return slices
 
 
+def _read_constant(located: LocatedVariable, kind: Kind, unit: Unit) -> Operand:
+    """Make the operand of a number that the caller wrote, with any uncertainty beside it."""
+    limits = ValueLimits.of_constant(located.name, unit, kind)
+    operand = Operand(located.name, located.variable, unit, kind, limits=limits)
+    if located.uncertainty is None:
+        return operand
+    return operand.with_given(located.name, xr.Variable((), located.uncertainty))
+
+
 def _selected_like(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset | None:
-    """The Dataset at the array's labels, if it has them all."""
-    theirs, chosen = ds.xindexes, {}
+    """Select an array's labels from a Dataset. Return None if the Dataset lacks some of them."""
+    ds_indexes = ds.xindexes
+    labels = {}
     for name, coordinate in array.coords.items():
-        own = array.xindexes.get(name)
-        if name in theirs and not (own is not None and own.equals(theirs[name])):
-            chosen[name] = coordinate.values
-        elif own is not None and name not in theirs:
-            return None
+        array_index = array.xindexes.get(name)
+        if name not in ds_indexes:
+            if array_index is not None:
+                return None
+        elif array_index is None or not array_index.equals(ds_indexes[name]):
+            labels[name] = coordinate.values
     try:
-        return ds.sel(chosen) if chosen else ds
+        return ds.sel(labels) if labels else ds
     except (KeyError, ValueError, TypeError, pd.errors.InvalidIndexError):
         return None
 
 
-def _same_data(one: xr.Variable, other: xr.Variable) -> bool:
-    if units_text(one) != units_text(other):
+def _same_data(first: xr.Variable, second: xr.Variable) -> bool:
+    """Tell whether two variables have the same units and values, without computing lazy ones."""
+    if units_text(first) != units_text(second):
         return False
-    if held_by(one) is held_by(other):
+    if held_by(first) is held_by(second):
         return True
-    one, other = plain(one), plain(other)
-    if one.chunks is None and other.chunks is None:
-        return bool(one.equals(other))
-    return bool(getattr(one.data, "name", 0) == getattr(other.data, "name", 1))
+    first, second = plain(first), plain(second)
+    if first.chunks is None and second.chunks is None:
+        return bool(first.equals(second))
+    if first.chunks is None or second.chunks is None:
+        return False
+    # A dask array's name is a hash of how it is computed.
+    return bool(first.data.name == second.data.name)
 
 
-def _same_attrs(one: xr.Variable, other: xr.Variable) -> bool:
-    return one is other or repr(one.attrs) == repr(other.attrs)
+def _same_attrs(first: xr.Variable, second: xr.Variable) -> bool:
+    """Tell whether two variables have the same attributes. Some are arrays, so == will not do."""
+    return first is second or repr(first.attrs) == repr(second.attrs)
 
 
-# Their limits are those of a barometer or a plate, and say nothing of other things of that name.
-_ANY_VALUE = (*ALTITUDES, HEIGHT, DEPTH, LONGITUDE)
+# Inputs on one grid
+
+
+def check_one_grid(operands: Iterable[Operand]) -> None:
+    """Refuse inputs on two vertical grids or two time axes, which broadcasting would cross."""
+    arrays = [
+        (operand, operand.dataset)
+        for operand in operands
+        if operand.dataset is not None and operand.dims
+    ]
+    if len({operand.dims for operand, _ in arrays}) < 2:
+        return
+    names = [operand.name for operand, _ in arrays]
+    vertical = [
+        {str(dim) for dim in operand.dims if is_vertical(dataset, dim)}
+        for operand, dataset in arrays
+    ]
+    temporal = [set(time_dims(dataset, operand.dims)) for operand, dataset in arrays]
+    _refuse_crossed_dims(names, vertical, "vertical grids")
+    _refuse_crossed_dims(names, temporal, "time axes")
+
+
+def _refuse_crossed_dims(names: list[str], dims: list[set[str]], what: str) -> None:
+    """Refuse two of the named inputs if each has one of the ``dims`` that the other lacks."""
+    for first, second in combinations(range(len(names)), 2):
+        if dims[first] - dims[second] and dims[second] - dims[first]:
+            raise InputError(
+                f"{names[first]!r} is on {sorted(dims[first])} but {names[second]!r} on "
+                f"{sorted(dims[second])}: these are different {what}. Interpolate or average one "
+                "onto the other, and pass that."
+            )
+
+
+def aligned(first: xr.Dataset, second: xr.Dataset, dim: Hashable) -> bool:
+    """Tell whether a dimension has the same length and labels in two Datasets that have them."""
+    if first is second:
+        return True
+    if dim in first.dims and dim in second.dims and first.sizes[dim] != second.sizes[dim]:
+        return False
+    first_index = first.indexes.get(dim)
+    second_index = second.indexes.get(dim)
+    if first_index is None or second_index is None or first_index.equals(second_index):
+        return True
+    # Times that a file stored as floats may differ by their rounding alone.
+    first_index = evident_times(first_index, first.variables[dim].encoding)
+    second_index = evident_times(second_index, second.variables[dim].encoding)
+    return bool(first_index.equals(second_index))
+
+
+def _check_pair_aligned(first: Operand, second: Operand) -> None:
+    """Refuse two inputs that differ in the length or the labels of a dimension that they share."""
+    for dim in set(first.dims) & set(second.dims):
+        agree = first.values.sizes[dim] == second.values.sizes[dim]
+        if agree and first.dataset is not None and second.dataset is not None:
+            agree = aligned(first.dataset, second.dataset, dim)
+        if not agree:
+            raise InputError(
+                f"{first.name!r} and {second.name!r} disagree along {dim!r}, in their labels or "
+                "their order. Put them on one index first, with reindex_like, sel or interp."
+            )
+
+
+# Inputs of any kind
 
 
 def read_any(inputs: Inputs, located: LocatedVariable) -> Operand:
-    """It is screened as its kind, if that is known. A difference has no zero point."""
-    unit = unit_as_found(located.variable.attrs.get("units"))
-    if kind_of(located.variable.attrs) is LATITUDE and unit == DIRECTION.unit:
+    """Read a variable of any kind, or of none that xneon knows, and add it to the call.
+
+    If its kind is known, it gets that kind's limits. A difference, such as a spread in degC, gets a
+    unit with no zero point.
+    """
+    attrs = located.variable.attrs
+    unit = unit_as_found(attrs.get("units"))
+    if kind_of(attrs) is LATITUDE and unit == DIRECTION.unit:
         unit = LATITUDE.unit
-    if difference := is_difference(located.name, located.variable.attrs):
+    difference = is_difference(located.name, attrs)
+    if difference:
         unit = replace(unit, offset=0.0)
     operand = inputs.read(located, any_quantity(unit), unit)
-    kind = None if difference or located.dataset is None else known_kind(located, unit)
+    if difference or located.dataset is None:
+        return operand
+    kind = known_kind(located, unit)
     if kind is None:
         return operand
-    here = inputs.placed(located, kind)
-    if kind.key == "relative_humidity" and not may_be_over_ice(operand, here):
+
+    place = inputs.placed(located, kind)
+    if kind.key == "relative_humidity" and not may_be_over_ice(operand, place):
         kind = replace(kind, plausible=(kind.plausible[0], MOST_SATURATION))
-    # It may be an anomaly that has kept its variable's attributes, so every value is kept.
-    return replace(
-        operand, limits=inputs.limits_of(located, replace(kind, positive=False), unit, here)
-    )
+    # It may be an anomaly that has kept its variable's attributes, so negative values are kept.
+    kind = replace(kind, positive=False)
+    return replace(operand, limits=inputs.limits_of(located, kind, unit, place))
 
 
-def may_be_over_ice(humidity: Operand, here: Placed) -> bool:
-    """If so, it can be far above saturation."""
-    return here.is_aloft or humidity.attrs.get("saturation_phase", "water") != "water"
+def may_be_over_ice(humidity: Operand, place: Placed) -> bool:
+    """Tell whether a relative humidity may be over ice, and so can be far above 100 %."""
+    return place.is_aloft or humidity.attrs.get("saturation_phase", "water") != "water"
 
 
 def known_kind(located: LocatedVariable, unit: Unit) -> Kind | None:
+    """Return the kind whose limits hold for a variable in ``unit``, or None if none is known."""
     attrs = located.variable.attrs
     kind = kind_of(attrs)
     if EVIDENCE in attrs and "units" in attrs and (gas := held_gas(attrs)):
         with suppress(InputError):
-            # Wet or dry makes no difference to the limits.
+            # Any quantity that it could be will do, since wet or dry gives the same limits.
             kind = amount_of(gas, max(located.quantities()))
+            # The exact one is better, but this raises an error if it cannot be told.
             kind = amount_of(gas, located.identify(gas=gas).quantity)
-    return kind if kind and kind not in _ANY_VALUE and kind.accepts(unit) else None
+    if kind is None or kind in _KINDS_WITHOUT_LIMITS or not kind.accepts(unit):
+        return None
+    return kind
 
 
-Distribution = Literal["normal", "rectangular", "triangular"]
-# What a half-width is divided by for the standard uncertainty (JCGM 100:2008, 4.3.7 and 4.3.9).
-DIVISORS = {"normal": 1.0, "rectangular": math.sqrt(3), "triangular": math.sqrt(6)}
+# Uncertainties that are given as arguments
 
 
 def with_uncertainty(
     inputs: Inputs, operand: Operand, value: "Argument | None", argument: str
 ) -> Operand:
-    """The operand with the systematic uncertainty that an argument gives it, if one does."""
+    """Replace an operand's uncertainty by the ``value`` of an argument, unless that is None."""
     if value is None:
         return operand
     located = inputs.locate(value, argument)
@@ -422,32 +525,38 @@ def given_amount(
     *,
     relative: bool = False,
 ) -> xr.Variable:
-    """An uncertainty in its variable's units."""
+    """Check the uncertainty that an argument gives an operand, and return it in that one's unit.
+
+    A ``relative`` uncertainty is given as a fraction of the operand's values.
+    """
     if located.uncertainty is not None:
         raise InputError(
-            f"{argument}= is an uncertainty itself. Give only its size, as in '0.2 K'."
+            option(argument) + " is an uncertainty itself. Give only its size, as in '0.2 K'."
         )
     amount = numbers_along(inputs, operand, located, broadcast=argument != "value")
     if amount.chunks is None and (amount.values < 0).any():
         raise InputError(
-            f"The uncertainty of {operand.name!r} is negative ({argument}=). Give its size, "
-            "and NaN where it is not known."
+            (f"The uncertainty of {operand.name!r} is negative (" + option(argument))
+            + "). Give its size, and NaN where it is not known."
         )
-    text = amount.attrs.get("units")
-    expected = parse_unit("1") if relative else operand.unit
+
+    units = amount.attrs.get("units")
     # A fraction that was derived from the variable still has that one's attributes.
-    if relative and operand.unit.dimension and text == operand.attrs.get("units"):
-        text = None
-    if text is None and operand.kind.plain_units:
-        text = operand.kind.plain_units
-    unit = expected if text in (None, expected.text) else parse_unit(text, f"{argument}=")
-    share = unit.may_be_share_of(expected) and not relative and not expected.has("percent")
-    if share or not unit.fits(expected):
+    if relative and operand.unit.dimension and units == operand.attrs.get("units"):
+        units = None
+    if units is None and operand.kind.plain_units:
+        units = operand.kind.plain_units
+    expected = parse_unit("1") if relative else operand.unit
+    unit = expected if units in (None, expected.text) else parse_unit(units, option(argument))
+    # "2 %" of a mole fraction could be either a share of it or an amount.
+    is_unclear = unit.may_be_share_of(expected) and not relative and not expected.has("percent")
+    if is_unclear or not unit.fits(expected):
         raise InputError(
-            f"An uncertainty in {text!r} does not fit {operand.name!r}, which is in "
+            f"An uncertainty in {units!r} does not fit {operand.name!r}, which is in "
             f"{operand.unit.text!r}. Give it in such units, or as a fraction with relative=True."
         )
-    if relative and text is None and amount.chunks is None and (amount.values >= 1).any():
+
+    if relative and units is None and amount.chunks is None and (amount.values >= 1).any():
         size = float(np.nanmax(amount.values))
         warn(
             f"With relative=True, {size:g} is {100 * size:g} % of {operand.name!r}. For {size:g} % "
@@ -460,10 +569,13 @@ def given_amount(
 def numbers_along(
     inputs: Inputs, operand: Operand, located: LocatedVariable, *, broadcast: bool = False
 ) -> xr.Variable:
-    """A float array whose labels agree with the operand's."""
+    """Return an argument's values as floats, once it is checked that they lie along an operand.
+
+    With ``broadcast``, they may also have the dimensions of the call's other inputs.
+    """
     values = located.variable
-    extra = [dim for dim in values.dims if dim not in (inputs.dims if broadcast else operand.dims)]
-    if extra or values.dtype.kind not in "iuf":
+    allowed_dims = inputs.dims if broadcast else operand.dims
+    if not set(values.dims) <= set(allowed_dims) or values.dtype.kind not in "iuf":
         raise InputError(
             f"{located.name!r} ({values.dtype}, along {list(values.dims)}) does not fit "
             f"{operand.name!r}. Give numbers along some of {list(operand.dims)}."

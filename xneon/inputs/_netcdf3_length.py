@@ -1,4 +1,4 @@
-"""Checks the length of a netCDF-3 file, whose library reads zeros beyond a cut."""
+"""Check the length of a netCDF-3 file, whose library reads zeros beyond a cut."""
 
 import io
 import math
@@ -25,6 +25,7 @@ def check_source(encoding: Mapping[Any, Any]) -> None:
 
 @lru_cache(maxsize=256)
 def _check_once(source: str, *state: int) -> None:
+    """Check a file, unless it has been checked in this ``state``: its size and its time."""
     check_length(Path(source))
 
 
@@ -49,14 +50,16 @@ def check_length(path: Path, content: bytes | None = None) -> None:
 
 
 class _Netcdf3Header:
-    """Follows the netCDF classic format specification, versions 1, 2 and 5."""
+    """A reader of the header of a netCDF classic file, in version 1, 2 or 5 of that format."""
 
     def __init__(self, file: BinaryIO, version: int, size: int) -> None:
-        self._file, self._size = file, size
+        self._file = file
+        self._size = size
         self._count_bytes = 8 if version == 5 else 4
         self._offset_bytes = 4 if version == 1 else 8
 
     def file_length(self) -> int:
+        """Read the header, and return how many bytes the file needs for all that it describes."""
         records = self._count()
         if records == 256**self._count_bytes - 1:  # still being streamed, so not yet counted
             records = 0
@@ -74,11 +77,15 @@ class _Netcdf3Header:
         return max(ends, default=0)
 
     def _dimension(self) -> int:
+        """Read a dimension, and return its length. That of the records is stored as 0."""
         self._skip(self._count())
         return self._count()
 
     def _variable(self, lengths: list[int]) -> tuple[int, int, bool]:
-        """Where its data begin, their size (per record), and whether it has records."""
+        """Read a variable. Return where its data begin, their bytes, and whether it has records.
+
+        For a variable with records, the bytes are those of one record.
+        """
         self._skip(self._count())
         shape = [lengths[self._count()] for _ in range(self._count())]
         self._skip_attributes()
@@ -87,28 +94,34 @@ class _Netcdf3Header:
         return self._integer(self._offset_bytes), size, 0 in shape
 
     def _skip_attributes(self) -> None:
+        """Pass over a list of attributes, each of which is a name, a type and some values."""
         for _ in self._items():
             self._skip(self._count())
             self._skip(_SIZES[self._integer(4)] * self._count())
 
     def _items(self) -> range:
+        """Read the start of a list, and return a range as long as the list."""
         self._integer(4)  # the list's tag
         return range(self._count())
 
     def _count(self) -> int:
+        """Read a length or a number of items."""
         return self._integer(self._count_bytes)
 
     def _integer(self, size: int) -> int:
+        """Read a big-endian integer of ``size`` bytes."""
         data = self._file.read(size)
         if len(data) < size:
             raise EOFError
         return int.from_bytes(data, "big")
 
     def _skip(self, size: int) -> None:
+        """Pass over ``size`` bytes and their padding."""
         if size > self._size:
             raise EOFError
         self._file.seek(_padded(size), os.SEEK_CUR)
 
 
 def _padded(size: int) -> int:
+    """Round a number of bytes up to a multiple of four, as the format pads everything."""
     return size + -size % 4

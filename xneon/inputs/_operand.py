@@ -1,14 +1,20 @@
-"""Hold one input of a call: first as its argument names it, then as it has been read."""
+"""Hold one input of a call: as its argument names it, and as it is once it has been read.
+
+A ``LocatedVariable`` is the first: a variable or a constant whose attributes are not yet
+interpreted. An ``Operand`` is the second, and is what the uncertainty engine takes.
+"""
 
 import operator
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import xarray as xr
 
 from xneon._errors import InputError
+from xneon._remedies import option
 from xneon.catalog._attributes import Attrs, hints_of, standard_name_of
 from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_gas, find_quantity, read_standard_name
 from xneon.catalog._limits import amount_of
@@ -22,6 +28,7 @@ from xneon.companions._sources import (
     Source,
     digest,
 )
+from xneon.inputs._search import Placed
 from xneon.inputs._value_checks import (
     ValueLimits,
     constant_without_units,
@@ -35,150 +42,44 @@ from xneon.physics._constants import STANDARD_GRAVITY
 from xneon.units._parsing import Unit, parse_amount, parse_unit
 from xneon.units._pint_arrays import plain
 
+# The kind of the numbers that belong to a model itself, such as a lapse rate.
+PARAMETER = Kind("parameter", "1")
+
 # What a number with no units may be, the likeliest first.
-_HUMIDITIES = ("relative_humidity", "wet_mass_fraction", "dew_point")
-_TRACE_AMOUNTS = ("wet_mole_fraction", "dry_mole_fraction")
+_USUAL_HUMIDITIES = ("relative_humidity", "wet_mass_fraction", "dew_point")
+_USUAL_TRACE_AMOUNTS = ("wet_mole_fraction", "dry_mole_fraction")
 _PLUS_MINUS = re.compile(r"\+/?-|±")
+# As in "(83.5 +/- 0.03) kPa".
 _BRACKETED = re.compile(r"\s*\(([^()]*)\)(.*)")
-
-
-class LocatedVariable:
-    """A constant has no ``dataset``, but may have a standard ``uncertainty`` in its own units."""
-
-    def __init__(
-        self,
-        name: str,
-        variable: xr.Variable,
-        dataset: xr.Dataset | None,
-        *,
-        named: bool = False,
-        uncertainty: float | None = None,
-    ) -> None:
-        self.name, self.dataset, self.named, self.uncertainty = name, dataset, named, uncertainty
-        self.variable = plain(variable)
-
-    def in_other(self, dataset: xr.Dataset) -> "LocatedVariable":
-        """The variable of the same name in a selection from its Dataset."""
-        return LocatedVariable(self.name, dataset.variables[self.name], dataset, named=self.named)
-
-    def unit(self) -> Unit:
-        """That of an amount of a gas."""
-        return parse_unit(self._attrs_with_units(None, None)["units"], repr(self.name))
-
-    def unit_as(self, kind: Kind) -> Unit:
-        text = self.variable.attrs.get("units")
-        if text is None or (not str(text).strip() and kind.unit.dimension):
-            # A stored altitude could as well be in feet; a latitude is in nothing but degrees.
-            if kind.plain_units and (not self.named or kind.plain_units == "degrees_north"):
-                return parse_unit(kind.plain_units)
-            raise self._without_units(kind)
-        unit = parse_unit(text, repr(self.name))
-        if GEOPOTENTIAL.accepts(unit) and kind in ALTITUDES:
-            # Models make their geopotential from the height of the ground with this one gravity.
-            scale = unit.scale / STANDARD_GRAVITY
-            return replace(unit, scale=scale, dimension=ALTITUDE.unit.dimension)
-        if not kind.accepts(unit):
-            raise InputError(
-                f"{self.name!r} is in {text!r}, which is no unit of {kind.label}. Pass another "
-                f"variable, or if the units are wrong, {self._how_to_set_units(kind)}."
-            )
-        return unit
-
-    def gas(self) -> Gas:
-        return gas_of(self.name, self._attrs_with_units(None, None))
-
-    def quantities(self) -> frozenset[str]:
-        """The amounts of a gas that this could be."""
-        return possible_quantities(self.name, self._attrs_with_units(None, None))
-
-    def identify(
-        self,
-        source: str | None = None,
-        gas: "str | Gas | None" = None,
-        *,
-        as_humidity: bool = False,
-        dry_air: bool = False,
-    ) -> Identity:
-        """The gas and the quantity: as given, else by the attributes."""
-        attrs = self._attrs_with_units(H2O if source in WATER_ONLY else gas, source)
-        return identify(
-            self.name,
-            attrs,
-            source,
-            gas,
-            as_humidity=as_humidity,
-            constant=self.dataset is None,
-            dry_air=dry_air,
-        )
-
-    def _attrs_with_units(self, gas: "str | Gas | None", source: str | None) -> Attrs:
-        attrs = self.variable.attrs
-        if attrs.get("units") is not None:
-            return attrs
-        likely = find_gas(gas) if gas else held_gas(attrs)
-        known = read_standard_name(standard_name_of(attrs))
-        said = [find_quantity(source, "source")] if source else known[1:] if known else []
-        possible = said or [hint for hint in hints_of(attrs) if hint in GAS_KINDS] or GAS_KINDS
-        usual = [q for q in (_HUMIDITIES if likely == H2O else _TRACE_AMOUNTS) if q in possible]
-        kinds = [amount_of(likely, q) if likely else GAS_KINDS[q] for q in usual or possible]
-        raise self._without_units(*kinds)
-
-    def _without_units(self, *kinds: Kind) -> InputError:
-        if self.dataset is None:
-            return constant_without_units(self.name, float(self.variable.values), *kinds)
-        kind = next((kind for kind in kinds if fitting_units(kind, self.variable)), kinds[0])
-        return InputError(f"{self.name!r} has no units: {self._how_to_set_units(kind)}.")
-
-    def _how_to_set_units(self, kind: Kind) -> str:
-        if self.dataset is None:
-            return f"write it with others, such as {kind.example_units!r}"
-        return how_to_set_units(self.name, self.variable, kind)
-
-
-def written_constant(text: str, argument: str) -> LocatedVariable | None:
-    """Reads "83.5 kPa" or "83.5 +/- 0.03 kPa"; None if the text does not begin with a number."""
-    bracketed = _BRACKETED.fullmatch(text) if _PLUS_MINUS.search(text) else None
-    written, *spread = _PLUS_MINUS.split(" ".join(bracketed.groups()) if bracketed else text, 1)
-    if (value := _number_and_unit(written, argument)) is None:
-        return None
-    (number, unit), uncertainty = value, None
-    if spread:
-        uncertainty, own = _number_and_unit(spread[0], argument) or (-1.0, None)
-        if unit is None and own and own.has("percent") and uncertainty >= abs(number) > 0:
-            raise InputError(
-                f"In {argument}={text!r}, the % would be the units of both numbers. Give the "
-                "uncertainty of a pure number as a number, or write % after each."
-            )
-        unit, own = unit or own, own or unit
-        if unit and own and own.has("percent") and not unit.has("percent"):
-            uncertainty *= own.scale * abs(number)
-        elif unit and own:
-            uncertainty = uncertainty * own.scale / unit.scale if own.fits(unit) else -1.0
-        if uncertainty < 0:
-            raise InputError(
-                f"The uncertainty in {argument}={text!r} is not understood. Give its size in the "
-                "value's units, as in '835 +/- 0.3 hPa'."
-            )
-    variable = xr.Variable((), number, {"units": unit.text} if unit else {})
-    return LocatedVariable(argument, variable, None, uncertainty=uncertainty)
-
-
-def _number_and_unit(text: str, argument: str) -> tuple[float, Unit | None] | None:
-    if (amount := parse_amount(text, f"{argument}=")) is None:
-        return None
-    plain_number = text.strip()[-1] in "0123456789." and len(text.split()) == 1
-    return amount[0], None if plain_number and amount[1].text == "1" else amount[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Operand(Measurement):
-    """One input. It is flagged wherever one of ``flags`` is not zero.
+    """One input of a call, with all that its attributes and companions say of it.
 
-    ``dataset`` is the Dataset that it is a variable of; constants have none. ``ancestors`` marks
-    the sources that went into it but can no longer be told apart, as it has no budget. The
-    model's own numbers have no ``screen``. ``omitted`` names the inputs whose errors its
-    uncertainty lacks; it is None if the operand is meant to be exact. Random errors are
-    independent only ``random_step`` seconds apart, where that is known.
+    Attributes
+    ----------
+    kind
+        The kind of quantity that it is taken for.
+    components
+        What each source of error gives to its uncertainty.
+    flags
+        It is flagged wherever one of these is not zero.
+    accuracy
+        The half-width of its worst-case error, if it has one.
+    ancestors
+        Marks of the sources that went into it, but that can no longer be told apart because it
+        has no budget.
+    place
+        Where it was measured. Constants and computed operands have none.
+    limits
+        Which of its values are missing or implausible. A model's own numbers have none.
+    deferred_warnings
+        Warnings about its uncertainty, to be given only if that is used.
+    omitted
+        The inputs whose errors its uncertainty lacks. None if it is meant to be exact.
+    random_step
+        Its random errors are independent only this many seconds apart. 0 if that is not known.
     """
 
     kind: Kind
@@ -186,21 +87,22 @@ class Operand(Measurement):
     flags: tuple[xr.Variable, ...] = ()
     accuracy: DeferredArray | None = None
     ancestors: frozenset[str] = frozenset()
+    place: Placed | None = None
     limits: ValueLimits | None = None
     deferred_warnings: tuple[DeferredWarning, ...] = ()
     omitted: tuple[str, ...] | None = ()
     random_step: float = 0.0
 
     def flagged(self) -> xr.Variable:
-        """Where any of its flags is set. It must have one."""
+        """Return a mask of where any of the operand's flags is set. It must have a flag."""
         return reduce(operator.or_, (flag != 0 for flag in self.flags))
 
     def exact(self) -> "Operand":
-        """The same values and flags, with no uncertainty, nor any that is missed."""
+        """Return the operand with no uncertainty, and so that no result misses one."""
         return replace(self.with_only(), accuracy=None, omitted=None)
 
     def with_only(self, *components: Component) -> "Operand":
-        """The same values and flags, with these in place of all that was known of its error."""
+        """Return the operand with these components in place of all that was known of its error."""
         return replace(
             self,
             components=components,
@@ -211,11 +113,11 @@ class Operand(Measurement):
         )
 
     def with_given(self, argument: str, amount: xr.Variable) -> "Operand":
-        """With only the systematic uncertainty that an argument gives it, in its own units."""
+        """Return the operand with one systematic uncertainty only: ``amount``, in its own unit."""
         # The same number at the same place is the same survey, in whichever call it is given.
-        constants = (amount,) if self.dataset is not None else (self.values, amount)
+        identifying = (amount,) if self.dataset is not None else (self.values, amount)
         numbers = [
-            float(each.values) for each in constants if not each.dims and each.chunks is None
+            float(array.values) for array in identifying if not array.dims and array.chunks is None
         ]
         source = self.source(digest(argument, numbers))
         in_si = DeferredArray.of(amount, self.unit.scale)
@@ -223,10 +125,12 @@ class Operand(Measurement):
 
     @property
     def lacking(self) -> tuple[str, ...]:
-        """The inputs whose errors a result of this operand lacks."""
-        if self.omitted is None or self.kind is PARAMETER:
-            return self.omitted or ()
-        return self.omitted if self.components else (self.name,)
+        """The names of the inputs whose errors will be missing from a result of this operand."""
+        if self.omitted is None:
+            return ()
+        if self.components or self.kind is PARAMETER:
+            return self.omitted
+        return (self.name,)
 
 
 def companions_of(operand: Operand) -> Companions:
@@ -248,14 +152,217 @@ def parameter(
     uncertainty: float | None = None,
     source: Source | None = None,
 ) -> Operand:
-    """A number of the model itself, in SI. By default its error is the same in every call."""
+    """Make an operand of a number that belongs to a model, such as a lapse rate, in SI.
+
+    Unless a ``source`` is given, its error is the same one in every call.
+    """
     components: tuple[Component, ...] = ()
     if uncertainty is not None:
-        components = (
-            Component(source or Source("xneon", name), DeferredArray.constant(uncertainty)),
-        )
+        amount = DeferredArray.constant(uncertainty)
+        components = (Component(source or Source("xneon", name), amount),)
     values = value if isinstance(value, xr.Variable) else xr.Variable((), float(value))
     return Operand(name, values, parse_unit("1"), PARAMETER, components)
 
 
-PARAMETER = Kind("parameter", "1")
+class LocatedVariable:
+    """The variable or the constant that an argument stands for, before it is read as an input.
+
+    Attributes
+    ----------
+    name
+        The variable's name. A constant has that of its argument.
+    variable
+        Its values and attributes, with any pint units moved to the attribute ``units``.
+    dataset
+        The annotated Dataset that it is in. A constant has none.
+    named
+        Whether it was given or found by its name, and not passed as an array or a number.
+    uncertainty
+        The standard uncertainty that was written beside a constant, in that one's units.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        variable: xr.Variable,
+        dataset: xr.Dataset | None,
+        *,
+        named: bool = False,
+        uncertainty: float | None = None,
+    ) -> None:
+        self.name = name
+        self.variable = plain(variable)
+        self.dataset = dataset
+        self.named = named
+        self.uncertainty = uncertainty
+
+    def in_other(self, dataset: xr.Dataset) -> "LocatedVariable":
+        """Return the variable of the same name in another Dataset, such as a selection."""
+        return LocatedVariable(self.name, dataset.variables[self.name], dataset, named=self.named)
+
+    def unit_as(self, kind: Kind) -> Unit:
+        """Read the variable's unit, and refuse it if it does not suit a kind of quantity."""
+        text = self.variable.attrs.get("units")
+        if text is None or (not str(text).strip() and kind.unit.dimension):
+            # A stored altitude could as well be in feet; a latitude is in nothing but degrees.
+            if kind.plain_units and (not self.named or kind.plain_units == "degrees_north"):
+                return parse_unit(kind.plain_units)
+            raise self._no_units_error(kind)
+        unit = parse_unit(text, repr(self.name))
+        if GEOPOTENTIAL.accepts(unit) and kind in ALTITUDES:
+            # Models make their geopotential from the height of the ground with this one gravity.
+            scale = unit.scale / STANDARD_GRAVITY
+            return replace(unit, scale=scale, dimension=ALTITUDE.unit.dimension)
+        if not kind.accepts(unit):
+            raise InputError(
+                f"{self.name!r} is in {text!r}, which is no unit of {kind.label}. Pass another "
+                "variable, or if the units are wrong, " + self._how_to_set_units(kind) + "."
+            )
+        return unit
+
+    def unit(self) -> Unit:
+        """Read the unit of a variable that holds an amount of a gas."""
+        self._require_gas_units()
+        return parse_unit(self.variable.attrs["units"], repr(self.name))
+
+    def gas(self) -> Gas:
+        """Return the gas that the variable holds, by its attributes."""
+        self._require_gas_units()
+        return gas_of(self.name, self.variable.attrs)
+
+    def quantities(self) -> frozenset[str]:
+        """Return the measures of a gas that the variable could be, such as a wet mole fraction."""
+        self._require_gas_units()
+        return possible_quantities(self.name, self.variable.attrs)
+
+    def identify(
+        self,
+        source: str | None = None,
+        gas: "str | Gas | None" = None,
+        *,
+        as_humidity: bool = False,
+        dry_air: bool = False,
+    ) -> Identity:
+        """Settle which gas the variable holds, and as which quantity.
+
+        ``gas`` and ``source`` (the quantity) are the caller's word. The attributes tell the rest.
+        """
+        self._require_gas_units(H2O if source in WATER_ONLY else gas, source)
+        return identify(
+            self.name,
+            self.variable.attrs,
+            source,
+            gas,
+            as_humidity=as_humidity,
+            constant=self.dataset is None,
+            dry_air=dry_air,
+        )
+
+    def _require_gas_units(self, gas: "str | Gas | None" = None, source: str | None = None) -> None:
+        """Refuse an amount of a gas that has no units, and propose those that it likely is in."""
+        attrs = self.variable.attrs
+        if attrs.get("units") is not None:
+            return
+        likely_gas = find_gas(gas) if gas else held_gas(attrs)
+        possible = _stated_quantities(attrs, source) or list(GAS_KINDS)
+        usual = _USUAL_HUMIDITIES if likely_gas == H2O else _USUAL_TRACE_AMOUNTS
+        likely = [quantity for quantity in usual if quantity in possible] or possible
+        if likely_gas:
+            raise self._no_units_error(*(amount_of(likely_gas, quantity) for quantity in likely))
+        raise self._no_units_error(*(GAS_KINDS[quantity] for quantity in likely))
+
+    def _no_units_error(self, *kinds: Kind) -> InputError:
+        """Make the error for a variable or a number with no units, which is of one of ``kinds``."""
+        if self.dataset is None:
+            return constant_without_units(self.name, float(self.variable.values), *kinds)
+        kind = next((kind for kind in kinds if fitting_units(kind, self.variable)), kinds[0])
+        return InputError(f"{self.name!r} has no units: " + self._how_to_set_units(kind) + ".")
+
+    def _how_to_set_units(self, kind: Kind) -> str:
+        """Write the advice on how to give this variable or constant the units of a kind."""
+        if self.dataset is None:
+            return f"write it with others, such as {kind.example_units!r}"
+        return how_to_set_units(self.name, self.variable, kind)
+
+
+def _stated_quantities(attrs: Attrs, source: str | None) -> list[str]:
+    """List the measures of a gas that ``source``, else a standard name, else the hints allow."""
+    if source:
+        return [find_quantity(source, "source")]
+    if gas_and_quantity := read_standard_name(standard_name_of(attrs)):
+        return [gas_and_quantity[1]]
+    return [hint for hint in hints_of(attrs) if hint in GAS_KINDS]
+
+
+class _WrittenNumber(NamedTuple):
+    """A number in a text, and the unit after it. A bare number has none."""
+
+    number: float
+    unit: Unit | None
+
+
+def written_constant(text: str, argument: str) -> LocatedVariable | None:
+    """Read a constant such as "83.5 kPa" or "83.5 +/- 0.03 kPa".
+
+    The result is None if the text does not begin with a number.
+    """
+    unbracketed = text
+    if _PLUS_MINUS.search(text) and (bracketed := _BRACKETED.fullmatch(text)):
+        unbracketed = " ".join(bracketed.groups())
+    pieces = _PLUS_MINUS.split(unbracketed, 1)
+    value = _read_number(pieces[0], argument)
+    if value is None:
+        return None
+
+    unit = value.unit
+    uncertainty = None
+    if len(pieces) == 2:
+        spread = _read_number(pieces[1], argument)
+        uncertainty = _uncertainty_in_unit_of(value, spread, option(argument, text))
+        # In "83.5 +/- 0.03 kPa", the last unit is that of both numbers.
+        if unit is None and spread is not None:
+            unit = spread.unit
+    variable = xr.Variable((), value.number, {"units": unit.text} if unit else {})
+    return LocatedVariable(argument, variable, None, uncertainty=uncertainty)
+
+
+def _uncertainty_in_unit_of(
+    value: _WrittenNumber, spread: _WrittenNumber | None, written: str
+) -> float:
+    """Convert the ``spread`` after a "+/-" to its value's unit. ``written`` is for errors."""
+    not_understood = InputError(
+        "The uncertainty in " + written + " is not understood. Give its size in the value's "
+        "units, as in '835 +/- 0.3 hPa'."
+    )
+    if spread is None:
+        raise not_understood
+    in_percent = spread.unit is not None and spread.unit.has("percent")
+    if value.unit is None and in_percent and spread.number >= abs(value.number) > 0:
+        raise InputError(
+            "In " + written + ", the % would be the units of both numbers. Give the uncertainty "
+            "of a pure number as a number, or write % after each."
+        )
+    value_unit = value.unit or spread.unit
+    spread_unit = spread.unit or value.unit
+    if value_unit is None or spread_unit is None:
+        uncertainty = spread.number
+    elif in_percent and not value_unit.has("percent"):
+        uncertainty = spread.number * (spread_unit.scale * abs(value.number))
+    elif spread_unit.fits(value_unit):
+        uncertainty = spread.number * spread_unit.scale / value_unit.scale
+    else:
+        raise not_understood
+    if uncertainty < 0:
+        raise not_understood
+    return uncertainty
+
+
+def _read_number(text: str, argument: str) -> _WrittenNumber | None:
+    """Read a number and the unit after it. Return None if the text does not begin with a number."""
+    amount = parse_amount(text, option(argument))
+    if amount is None:
+        return None
+    number, unit = amount
+    # "0.5 1" has the unit 1, but "0.5" has none.
+    is_bare = text.strip()[-1] in "0123456789." and len(text.split()) == 1 and unit.text == "1"
+    return _WrittenNumber(number, None if is_bare else unit)

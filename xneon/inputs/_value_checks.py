@@ -1,6 +1,8 @@
 """Check an input's values: which are missing, which implausible, and which units would fit.
 
-A kernel only compares each value with two limits. Where one is passed, NumPy looks closer.
+``ValueLimits`` does the checks. To keep them fast, a kernel only compares each value with two
+limits, and raises an alarm where one is passed. Only then does NumPy look closer, for fill values
+such as -9999 and for signs of wrong units.
 """
 
 import math
@@ -14,75 +16,15 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, Reporter
+from xneon._remedies import attribute, option, set_attribute
 from xneon._typing import Array
 from xneon.catalog._attributes import VALID
 from xneon.catalog._limits import CODES, LARGE_NEGATIVE, TOLERANCE, is_among
 from xneon.catalog._quantities import Kind
 from xneon.units._parsing import NUMBER, Unit, parse_unit
 
-_GLANCE = 2000
-
-
-def likely_units(kind: Kind, values: Array, telling: Array | None = None) -> list[str]:
-    """Those in which nearly all values are plausible, and the ``telling`` ones ordinary."""
-    typical = float(np.median(values if telling is None else telling))
-    low, high = kind.plausible
-    least, most = kind.ordinary_range
-    ends = np.quantile(values, [0.02, 0.98], method="nearest")
-    return [
-        text
-        for text, unit in ((text, parse_unit(text)) for text in kind.usual_units)
-        if least <= unit.to_si(typical) <= most
-        and all(low <= unit.to_si(end) <= high for end in ends)
-    ]
-
-
-def fitting_units(kind: Kind, variable: xr.Variable) -> list[str] | None:
-    """By a glance at a variable's values. None if they are lazy, or tell nothing."""
-    if variable.chunks is not None or variable.dtype.kind not in "iuf":
-        return None
-    each = int(_GLANCE ** (1 / max(variable.ndim, 1)))
-    spread = {dim: slice(None, None, -(-size // each) or 1) for dim, size in variable.sizes.items()}
-    values = np.ravel(variable.isel(spread).values).astype(np.float64)
-    values = values[abs(values) < kind.fill_from]
-    readings = values[~is_among(values, CODES)]
-    values = readings if readings.size else values[values > 0]
-    return likely_units(kind, values) if values.size else None
-
-
-def how_to_set_units(name: str, variable: xr.Variable, kind: Kind) -> str:
-    """A unit is proposed only where the values support it."""
-    fitting = fitting_units(kind, variable)
-    choices = fitting or kind.usual_units or (kind.si,)
-    if not fitting and len(choices) > 1:
-        return (
-            f"set ds[{name!r}].attrs['units'] to its own, such as {' or '.join(map(repr, choices))}"
-        )
-    others = f" (the values also fit {' and '.join(map(repr, choices[1:]))})" if choices[1:] else ""
-    return f"set ds[{name!r}].attrs['units'] = {choices[0]!r}{others}"
-
-
-def constant_without_units(argument: str, number: float, *kinds: Kind) -> InputError:
-    """The error for a plain number, which may be of one of several kinds."""
-    written = [
-        _written(number, units, kind)
-        for kind in kinds
-        for units in likely_units(kind, np.array([number]))
-    ]
-    written = list(dict.fromkeys(written))
-    if not written:
-        usual = " or ".join(map(repr, kinds[0].usual_units or (kinds[0].si,)))
-        return InputError(f"{argument}= needs units after the number, such as {usual}.")
-    others = f", or {' or '.join(map(repr, written[1:]))}" if written[1:] else ""
-    return InputError(f"{argument}= needs units. Write it as in {argument}={written[0]!r}{others}.")
-
-
-def _written(number: float, units: str, kind: Kind) -> str:
-    if units == "1":
-        units, number = kind.example_units, number / parse_unit(kind.example_units).scale
-    return f"{number:.10g} {units}"
-
-
+# About how many values are looked at to propose units.
+_SAMPLE_SIZE = 2000
 # netCDF's library writes these where nothing was written. The floats' is caught by its size.
 _DEFAULT_FILLS = {
     "int16": -32767,
@@ -93,8 +35,12 @@ _DEFAULT_FILLS = {
 }
 
 
-class Declared(NamedTuple):
-    """In the variable's own units. Values within ``default_fill`` are that one integer."""
+class DeclaredLimits(NamedTuple):
+    """What a variable's own attributes and packing rule out, in its units.
+
+    ``low`` and ``high`` are CF's valid range. Values within ``default_fill`` are, once unpacked,
+    the integer that netCDF writes where nothing was written.
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -105,118 +51,60 @@ class Declared(NamedTuple):
         return self.low > -math.inf or self.high < math.inf
 
 
-NOTHING_DECLARED = Declared()
+_NOTHING_DECLARED = DeclaredLimits()
 
 
-def declared_limits(variable: xr.Variable, unit: Unit, kind: Kind) -> Declared:
-    attrs, encoding = variable.attrs, variable.encoding
-    if not encoding and not any(key in attrs for key in VALID):
-        return NOTHING_DECLARED
-    low, high = _valid_range(variable)
-    least, most = map(unit.from_si, kind.ordinary_range)
-    # xarray keeps the attributes through arithmetic, so such a range is that of earlier units.
-    if high < least or low > most or low > high:
-        low, high = -math.inf, math.inf
-    return Declared(low, high, _default_fill(variable))
-
-
-def _valid_range(variable: xr.Variable) -> tuple[float, float]:
-    """Unpacked, where CF has it packed: that is, if it is not of a wider type than the file's."""
-    attrs, encoding = variable.attrs, variable.encoding
-    both = _numbers(attrs.get("valid_range"))
-    if both.size == 2:
-        limits = [both[:1], both[1:]]
-    else:
-        limits = [_numbers(attrs.get(key))[:1] for key in VALID[1:]]
-    given = [limit for limit in limits if limit.size]
-    low, high = (
-        float(limit[0]) if limit.size and not np.isnan(limit[0]) else default
-        for limit, default in zip(limits, (-math.inf, math.inf), strict=True)
-    )
-    whole = all(limit.dtype.kind in "iu" for limit in given)
-    short = any(limit.itemsize <= 2 for limit in given)
-    if "scale_factor" in encoding or "add_offset" in encoding:
-        if whole or np.dtype(encoding.get("dtype", "i2")).kind == "f":
-            if str(encoding.get("_Unsigned")).lower() == "true" and -math.inf < high < 0:
-                high += 2 ** (8 * given[-1].itemsize)
-            half = 0.5 if whole else 0.0
-            low, high = sorted(_unpacked(stored, encoding) for stored in (low - half, high + half))
-    elif "dtype" not in encoding and variable.dtype.kind == "f" and whole and short:
-        # The packing has been forgotten, and with it what these integers stood for.
-        return -math.inf, math.inf
-    # A float32 reading that equals a float64 limit is not beyond it.
-    return low - abs(low) * TOLERANCE, high + abs(high) * TOLERANCE
-
-
-def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
-    encoding = variable.encoding
-    if "dtype" not in encoding or encoding.get("_FillValue") is not None:
-        return None
-    if (stored := _DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).name)) is None:
-        return None
-    # Wider than one integer where floats cannot hold it.
-    half = max(0.5, abs(stored) * TOLERANCE)
-    low, high = sorted(_unpacked(stored + step, encoding) for step in (-half, half))
-    return low, high
-
-
-def _unpacked(stored: float, encoding: dict[Any, Any]) -> float:
-    scale, offset = (
-        float(np.ravel(encoding.get(key, default))[0])
-        for key, default in (("scale_factor", 1), ("add_offset", 0))
-    )
-    return stored * scale + offset
-
-
-def _numbers(value: Any) -> "np.ndarray[Any, Any]":
-    """Some producers write them as text."""
-    if isinstance(value, str):
-        return np.array(re.findall(f"[-+]?{NUMBER.pattern}", value), float)
-    array = np.ravel([] if value is None else value)
-    return array if array.dtype.kind in "iuf" else np.empty(0)
-
-
-class Screened(NamedTuple):
-    """An input within a kernel. ``alarm`` holds wherever there may be something to say."""
+class CheckedValue(NamedTuple):
+    """An input within a kernel. ``alarm`` holds wherever NumPy has to look closer."""
 
     value: Any
     implausible: Any
     alarm: Any
 
 
-def _outside(raw: Any, low: float, high: float) -> Any:
-    return (low > -math.inf and raw < low) | (high < math.inf and raw > high)
-
-
 @dataclass(frozen=True)
 class ValueLimits:
-    """The limits of one variable, in its own units. A ``spread`` is an uncertainty of its kind."""
+    """The checks of one variable's values. All values and limits are in the variable's ``unit``.
+
+    Attributes
+    ----------
+    spread
+        Whether the variable is an uncertainty of something of this ``kind``, not a reading of it.
+    constant
+        Whether it is a number that the caller wrote, and so has no attributes to correct.
+    """
 
     name: str
     kind: Kind
     unit: Unit
-    declared: Declared = NOTHING_DECLARED
+    declared: DeclaredLimits = _NOTHING_DECLARED
     spread: bool = False
     constant: bool = False
 
     @staticmethod
     def of(name: str, variable: xr.Variable, unit: Unit, kind: Kind) -> "ValueLimits":
-        return _screen(name, kind, unit, declared_limits(variable, unit, kind))
+        """Return the checks for a variable of a kind, with the valid range that it declares."""
+        return _cached_limits(name, kind, unit, _declared_limits(variable, unit, kind))
 
     @staticmethod
     def of_constant(name: str, unit: Unit, kind: Kind) -> "ValueLimits":
-        """Whoever writes "1 percent" means it."""
-        kind = replace(kind, doubted_below=-math.inf) if kind.of_water else kind
-        return _screen(name, kind, unit, constant=True)
+        """Return the checks for a number that the caller wrote."""
+        if kind.of_water:
+            # Whoever writes "1 percent" means it, and has not mistaken a fraction for a percentage.
+            kind = replace(kind, doubted_below=-math.inf)
+        return _cached_limits(name, kind, unit, constant=True)
 
     @cached_property
     def _plausible(self) -> tuple[float, float]:
+        """The range outside which a value is flagged."""
+        if self.spread:
+            return 0.0, math.inf
         low, high = self.kind.plausible
-        return (0.0, math.inf) if self.spread else (self.unit.from_si(low), self.unit.from_si(high))
+        return self.unit.from_si(low), self.unit.from_si(high)
 
     @cached_property
-    def _codes(self) -> Array:
-        """Those that cannot be readings. A small positive one is more likely in other units."""
+    def _fill_codes(self) -> Array:
+        """Those of the usual codes for a missing value that cannot be readings of this variable."""
         low, high = map(self.unit.from_si, self.kind.readings or self.kind.plausible)
         # A valid range that takes in -99 says that it is a reading, if it is plausible at all.
         if self.declared.low > -math.inf:
@@ -224,112 +112,151 @@ class ValueLimits:
         if self.declared.high < math.inf:
             high = max(high, min(self.declared.high, self._plausible[1]))
         if self.spread:
-            low, high = 0.0, max(high - low, -LARGE_NEGATIVE - 1)
+            high = max(high - low, -LARGE_NEGATIVE - 1)
+            low = 0.0
         elif not self.kind.large_negatives:
             low = max(low, LARGE_NEGATIVE + 1)
+        # A positive code below the range is more likely a reading in other units, so it is kept.
         codes: Array = CODES[(min(low, 0) > CODES) | (max(high, 0) < CODES)]
         return codes
 
     @cached_property
-    def _watched(self) -> tuple[float, float]:
-        """The range within which there is nothing to say."""
-        near = np.concatenate([self._codes, [-self.kind.fill_from, self.kind.fill_from]])
-        near = near * (1 - 2 * TOLERANCE)
-        doubted = -math.inf if self.spread else self.unit.from_si(self.kind.doubted_below)
-        return (
-            float(max(self._plausible[0], self.declared.low, near[near < 0].max(), doubted)),
-            float(min(self._plausible[1], self.declared.high, near[near > 0].min())),
-        )
+    def _quiet_range(self) -> tuple[float, float]:
+        """The range that holds no fill value, no implausible value and no doubtfully low one."""
+        fills = np.concatenate([self._fill_codes, [-self.kind.fill_from, self.kind.fill_from]])
+        # A fill that has been rounded to float32 must still lie outside.
+        fills = fills * (1 - 2 * TOLERANCE)
+        doubtful = -math.inf if self.spread else self.unit.from_si(self.kind.doubted_below)
+        low = max(self._plausible[0], self.declared.low, fills[fills < 0].max(), doubtful)
+        high = min(self._plausible[1], self.declared.high, fills[fills > 0].min())
+        return float(low), float(high)
 
     def _alarm(self, raw: Any) -> Any:
-        return _outside(raw, *self._watched) | self._is_default(raw)
+        """Return a mask of the values that need a closer look."""
+        return _outside(raw, *self._quiet_range) | self._is_default_fill(raw)
 
-    def _is_default(self, raw: Any) -> Any:
-        fill = self.declared.default_fill
-        return fill is not None and (raw > fill[0]) & (raw < fill[1])
+    def _is_default_fill(self, raw: Any) -> Any:
+        """Return a mask of netCDF's default fill value, or False if the variable cannot hold it."""
+        if self.declared.default_fill is None:
+            return False
+        low, high = self.declared.default_fill
+        return (raw > low) & (raw < high)
 
-    def in_kernel(self, raw: Any) -> Screened:
-        """The value is NaN where it is impossible. Fill values are left to ``without_fills``."""
+    def implausible(self, raw: Any) -> Any:
+        """Return a mask of the values that are to be flagged."""
+        return _outside(raw, *self._plausible)
+
+    def in_kernel(self, raw: Any) -> CheckedValue:
+        """Check a traced input. An impossible value, such as a negative pressure, becomes NaN.
+
+        Fill values only raise the alarm here; ``without_fills`` removes them.
+        """
         if self.spread:
-            return Screened(raw, False, self._alarm(raw))
+            return CheckedValue(raw, False, self._alarm(raw))
         value = np.where(raw > self.unit.from_si(0.0), raw, np.nan) if self.kind.positive else raw
-        return Screened(value, self.implausible(raw), self._alarm(raw))
+        return CheckedValue(value, self.implausible(raw), self._alarm(raw))
 
     @property
     def alarms_if_impossible(self) -> bool:
-        return bool(self._watched[0] > self.unit.from_si(0.0))
-
-    def implausible(self, raw: Any) -> Any:
-        return _outside(raw, *self._plausible)
+        """Whether every value of zero or less, in SI, raises the alarm."""
+        return bool(self._quiet_range[0] > self.unit.from_si(0.0))
 
     def without_fills(self, raw: Array, report: Callable[[str], None] | None = None) -> Array:
-        """NaN for all that stands for a missing value. If nothing does, it is the same array."""
+        """Put NaN for every value that stands for a missing one, and ``report`` that.
+
+        If there is none, the very same array comes back.
+        """
         raw = np.asarray(raw)
-        odd = np.asarray(self._alarm(raw))
-        if not odd.any():
+        suspect = np.asarray(self._alarm(raw))
+        if not suspect.any():
             return raw
-        values = raw[odd].astype(np.float64)
-        fill = is_among(values, self._codes) | (abs(values) >= self.kind.fill_from)
-        fill |= _outside(values, *self.declared[:2]) | self._is_default(values)
-        if not fill.any():
+        values = raw[suspect].astype(np.float64)
+        is_fill = is_among(values, self._fill_codes) | (abs(values) >= self.kind.fill_from)
+        is_fill |= _outside(values, self.declared.low, self.declared.high)
+        is_fill |= self._is_default_fill(values)
+        if not is_fill.any():
             return raw
         if report is not None:
-            report(self._fill_message())
+            report(self._fill_warning())
         cleaned = raw.astype(np.result_type(raw.dtype, np.float32))
-        cleaned[odd] = np.where(fill, np.nan, values)
+        cleaned[suspect] = np.where(is_fill, np.nan, values)
         return cleaned
 
-    def _fill_message(self) -> str:
+    def _fill_warning(self) -> str:
+        """Write the warning that some values were taken as missing."""
         if self.declared.has_range:
             return (
                 f"{self.name!r} has values outside its valid range, {self.declared.low:.6g} to "
                 f"{self.declared.high:.6g}, or a fill value. They are taken as missing. If that "
-                "range is wrong, correct valid_range, in its attributes or in a dialect."
+                "range is wrong, correct valid_range, in its attributes or in a "
+                + attribute("dialect")
+                + "."
             )
         return (
             f"{self.name!r} holds a fill value such as -9999 or 9.97e36 that it does not declare. "
             "It is taken as missing. Declare it with _FillValue in the file, or with missing in a "
-            "dialect."
+            + attribute("dialect")
+            + "."
         )
 
     def report_suspect_values(self, raw: Array, report: Reporter) -> None:
-        """For values without fills. A negative uncertainty is an error."""
+        """Warn of implausible or doubtfully low values, and propose units that would fit them.
+
+        ``raw`` must be without fill values. A negative uncertainty is an error.
+        """
         if self.spread:
             not_negative(raw, self.name)
             return
         values = raw[~np.isnan(raw)].astype(np.float64)
-        low, high = self._plausible
-        odd = self.implausible(values) & np.ones(values.shape, bool)
-        if odd.any():
-            what = (
+        suspect = np.broadcast_to(self.implausible(values), values.shape)
+        if suspect.any():
+            low, high = self._plausible
+            fault = (
                 f"has values far outside what is plausible for the {self.kind.label} ({low:.4g} to "
                 f"{high:.4g} in its units, {self.unit.text!r}), which are flagged"
             )
         elif values.size and 0 < values.max() < self.unit.from_si(self.kind.doubted_below):
-            what = f"is far lower than the {self.kind.label} usually is, in {self.unit.text!r}"
-            odd = ~odd
+            fault = f"is far lower than the {self.kind.label} usually is, in {self.unit.text!r}"
+            suspect = np.ones(values.shape, bool)
         else:
             return
+        advice = "Check the sensor, and the units."
         # A spike is no sign of other units. But these may show only in the highest values.
-        enough = odd.mean() >= (0.5 if self.unit.is_temperature else 0.1)
-        likely = likely_units(self.kind, values, values[odd]) if enough else []
-        advice = self.units_advice(likely) if likely else "Check the sensor, and the units."
-        report(f"{self.name!r} {what}. {advice}", about=f"implausible {self.name}")
+        least_share = 0.5 if self.unit.is_temperature else 0.1
+        if suspect.mean() >= least_share:
+            likely = likely_units(self.kind, values, values[suspect])
+            if likely:
+                advice = self.units_advice(likely)
+        report(f"{self.name!r} {fault}. " + advice, about=f"implausible {self.name}")
 
     def units_advice(self, likely: list[str]) -> str:
-        others = f" (or {' or '.join(map(repr, likely[1:]))})" if likely[1:] else ""
-        others = others or (", a fraction" if likely[0] == "1" else "")
-        remedy = f"set ds[{self.name!r}].attrs['units'] = {likely[0]!r}"
-        remedy = "write it so" if self.constant else remedy
-        return f"The values look like {likely[0]!r}{others}: if so, {remedy}."
+        """Write a sentence that proposes the first of some ``likely`` units, and names the rest."""
+        first, *others = likely
+        remark = ""
+        if others:
+            remark = f" (or {' or '.join(map(repr, others))})"
+        elif first == "1":
+            remark = ", a fraction"
+        if self.constant:
+            remedy = "write it so"
+        else:
+            remedy = "set " + set_attribute(self.name, "units", first)
+        return f"The values look like {first!r}{remark}: if so, " + remedy + "."
 
 
 # So that a repeated call finds its limits worked out.
-_screen = lru_cache(maxsize=1024)(ValueLimits)
+_cached_limits = lru_cache(maxsize=1024)(ValueLimits)
+
+
+def _outside(raw: Any, low: float, high: float) -> Any:
+    """Return a mask of the values outside a range. An infinite limit costs no comparison."""
+    too_low = raw < low if low > -math.inf else False
+    too_high = raw > high if high < math.inf else False
+    return too_low | too_high
 
 
 def not_negative(amount: Array, name: str) -> Array:
-    """An uncertainty, checked as it is read."""
+    """Return the values of the uncertainty ``name`` unchanged, unless one is negative."""
     if (amount < 0).any():
         raise InputError(
             f"The uncertainty {name!r} has negative values. Give their size, and NaN where it is "
@@ -338,16 +265,29 @@ def not_negative(amount: Array, name: str) -> Array:
     return amount
 
 
-def checked_in_si(values: xr.Variable, limits: ValueLimits, report: Reporter) -> xr.Variable:
-    """Values that go into no kernel, without their fills. They stay lazy."""
-    cleaned: xr.Variable = xr.apply_ufunc(
-        partial(_checked_in_si, limits, report), values, dask="parallelized", output_dtypes=[float]
+def checked_values(values: xr.Variable, limits: ValueLimits, report: Reporter) -> xr.Variable:
+    """Do a kernel's checks on values that go into none: blank the fills, and warn as needed.
+
+    The values stay in their own unit, and stay lazy.
+    """
+    checked: xr.Variable = xr.apply_ufunc(
+        partial(_check_chunk, limits, report), values, dask="parallelized", output_dtypes=[float]
     )
-    return cleaned
+    return checked
+
+
+def _check_chunk(limits: ValueLimits, report: Reporter, raw: Array) -> Array:
+    """Return one chunk as float64 without its fill values, and warn of what is suspect in it."""
+    values = limits.without_fills(raw, report).astype(np.float64, copy=False)
+    limits.report_suspect_values(values, report)
+    return values
 
 
 def quietly_in_si(values: xr.Variable, limits: ValueLimits) -> xr.Variable:
-    """Without fill values, of which the call that uses the variable will warn. They stay lazy."""
+    """Convert values to SI, lazily and without their fills.
+
+    Nothing is reported, since the call that uses the variable as an input will do that.
+    """
     floats = values.astype(np.float64, copy=False, keep_attrs=False)
     in_si: xr.Variable = limits.unit.to_si(
         xr.apply_ufunc(limits.without_fills, floats, dask="parallelized", output_dtypes=[float])
@@ -355,7 +295,158 @@ def quietly_in_si(values: xr.Variable, limits: ValueLimits) -> xr.Variable:
     return in_si
 
 
-def _checked_in_si(limits: ValueLimits, report: Reporter, raw: Array) -> Array:
-    values = limits.without_fills(raw, report).astype(np.float64, copy=False)
-    limits.report_suspect_values(values, report)
-    return values
+# The limits that a variable declares
+
+
+def _declared_limits(variable: xr.Variable, unit: Unit, kind: Kind) -> DeclaredLimits:
+    """Read a variable's valid range, and the default fill value of its type in the file."""
+    if not variable.encoding and not any(key in variable.attrs for key in VALID):
+        return _NOTHING_DECLARED
+    low, high = _valid_range(variable)
+    least, most = map(unit.from_si, kind.ordinary_range)
+    # xarray keeps the attributes through arithmetic, so such a range is that of earlier units.
+    if high < least or low > most or low > high:
+        low, high = -math.inf, math.inf
+    return DeclaredLimits(low, high, _default_fill(variable))
+
+
+def _valid_range(variable: xr.Variable) -> tuple[float, float]:
+    """Return a variable's valid range in its unpacked values. A missing limit is infinite."""
+    attrs, encoding = variable.attrs, variable.encoding
+    # Each limit is an array of one number or of none, since its type matters.
+    both = _numbers_in(attrs.get("valid_range"))
+    if both.size == 2:
+        lower, upper = both[:1], both[1:]
+    else:
+        lower = _numbers_in(attrs.get("valid_min"))[:1]
+        upper = _numbers_in(attrs.get("valid_max"))[:1]
+    low = float(lower[0]) if lower.size and not np.isnan(lower[0]) else -math.inf
+    high = float(upper[0]) if upper.size and not np.isnan(upper[0]) else math.inf
+    given = [limit for limit in (lower, upper) if limit.size]
+    are_integers = all(limit.dtype.kind in "iu" for limit in given)
+    are_short = any(limit.itemsize <= 2 for limit in given)
+
+    if "scale_factor" in encoding or "add_offset" in encoding:
+        # CF has the range in packed values, unless it is of a wider type than the file's.
+        if are_integers or np.dtype(encoding.get("dtype", "i2")).kind == "f":
+            if str(encoding.get("_Unsigned")).lower() == "true" and -math.inf < high < 0:
+                high += 2 ** (8 * given[-1].itemsize)
+            margin = 0.5 if are_integers else 0.0
+            low, high = _unpacked_range(low - margin, high + margin, encoding)
+    elif "dtype" not in encoding and variable.dtype.kind == "f" and are_integers and are_short:
+        # The packing has been forgotten, and with it what these integers stood for.
+        return -math.inf, math.inf
+    # A float32 reading that equals a float64 limit is not beyond it.
+    return low - abs(low) * TOLERANCE, high + abs(high) * TOLERANCE
+
+
+def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
+    """Return the unpacked range around netCDF's default fill, unless the file names another."""
+    encoding = variable.encoding
+    if "dtype" not in encoding or encoding.get("_FillValue") is not None:
+        return None
+    stored = _DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).name)
+    if stored is None:
+        return None
+    # The range is wider than one integer where floats cannot hold that exactly.
+    margin = max(0.5, abs(stored) * TOLERANCE)
+    return _unpacked_range(stored - margin, stored + margin, encoding)
+
+
+def _unpacked_range(low: float, high: float, encoding: dict[Any, Any]) -> tuple[float, float]:
+    """Apply a file's scale factor, which may be negative, and its offset to a stored range."""
+    scale = float(np.ravel(encoding.get("scale_factor", 1))[0])
+    offset = float(np.ravel(encoding.get("add_offset", 0))[0])
+    low, high = sorted([low * scale + offset, high * scale + offset])
+    return low, high
+
+
+def _numbers_in(value: Any) -> "np.ndarray[Any, Any]":
+    """Return the numbers in an attribute's value, which some producers write as text."""
+    if isinstance(value, str):
+        return np.array(re.findall(f"[-+]?{NUMBER.pattern}", value), float)
+    array = np.ravel([] if value is None else value)
+    return array if array.dtype.kind in "iuf" else np.empty(0)
+
+
+# The units that would fit some values, for the advice in messages
+
+
+def likely_units(kind: Kind, values: Array, telling: Array | None = None) -> list[str]:
+    """List those of a kind's usual units that would make sense of some values.
+
+    Nearly all values must then be plausible, and the median of the ``telling`` ones (by default,
+    of all) must be ordinary.
+    """
+    typical = float(np.median(values if telling is None else telling))
+    low, high = kind.plausible
+    least, most = kind.ordinary_range
+    extremes = np.quantile(values, [0.02, 0.98], method="nearest")
+    likely = []
+    for text in kind.usual_units:
+        unit = parse_unit(text)
+        is_ordinary = least <= unit.to_si(typical) <= most
+        if is_ordinary and all(low <= unit.to_si(value) <= high for value in extremes):
+            likely.append(text)
+    return likely
+
+
+def fitting_units(kind: Kind, variable: xr.Variable) -> list[str] | None:
+    """List the units that fit a sample of a variable's values. None if lazy or missing."""
+    if variable.chunks is not None or variable.dtype.kind not in "iuf":
+        return None
+    per_dim = int(_SAMPLE_SIZE ** (1 / max(variable.ndim, 1)))
+    sample = {
+        dim: slice(None, None, max(math.ceil(size / per_dim), 1))
+        for dim, size in variable.sizes.items()
+    }
+    values = np.ravel(variable.isel(sample).values).astype(np.float64)
+    values = values[abs(values) < kind.fill_from]
+    readings = values[~is_among(values, CODES)]
+    if not readings.size:
+        # If all look like codes for a missing value, a positive one such as 999 may be a reading.
+        readings = values[values > 0]
+    return likely_units(kind, readings) if readings.size else None
+
+
+def how_to_set_units(name: str, variable: xr.Variable, kind: Kind) -> str:
+    """Write the advice to set a variable's units. One is proposed only if the values support it."""
+    fitting = fitting_units(kind, variable)
+    choices = fitting or kind.usual_units or (kind.si,)
+    if not fitting and len(choices) > 1:
+        examples = " or ".join(map(repr, choices))
+        return "set " + set_attribute(name, "units") + f", such as {examples}"
+    first, *others = choices
+    advice = "set " + set_attribute(name, "units", first)
+    if others:
+        advice += f" (the values also fit {' and '.join(map(repr, others))})"
+    return advice
+
+
+def constant_without_units(argument: str, number: float, *kinds: Kind) -> InputError:
+    """Make the error for a plain number that needs units. It may be of any of the ``kinds``."""
+    proposals = [
+        _with_units(number, units, kind)
+        for kind in kinds
+        for units in likely_units(kind, np.array([number]))
+    ]
+    if not proposals:
+        usual = " or ".join(map(repr, kinds[0].usual_units or (kinds[0].si,)))
+        return InputError(option(argument) + f" needs units after the number, such as {usual}.")
+    first, *others = dict.fromkeys(proposals)
+    message = option(argument) + " needs units. Write it as in " + option(argument, first)
+    if others:
+        message += f", or {' or '.join(map(repr, others))}"
+    return InputError(message + ".")
+
+
+def _with_units(number: float, units: str, kind: Kind) -> str:
+    """Write a number with units. A pure fraction is written in its kind's usual units instead."""
+    if units == "1":
+        units = kind.example_units
+        number = number / parse_unit(units).scale
+    return f"{number:.10g} {units}"
+
+
+# Until its callers have its present name.
+checked_in_si = checked_values
