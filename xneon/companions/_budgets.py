@@ -1,10 +1,14 @@
-"""Store the sources of an uncertainty: as a budget, or as a variable each, as obsarray does."""
+"""Store the sources of an uncertainty in a Dataset, and read them back.
+
+There are two forms. A budget is one variable with an extra dimension of sources, whose coordinates
+say what each source is; selections and netCDF files keep those. The other form has one variable for
+each source, with the attributes by which obsarray and punpy list components and their correlation.
+"""
 
 import json
 import re
 from collections.abc import Collection, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -22,39 +26,166 @@ from xneon.companions._sources import (
     Source,
     digest,
     labels,
+    text_labels,
 )
 
+# The coordinates of a budget's dimension, each named <dimension>_<field>, with their long names.
+SOURCE_FIELDS = {
+    "identity": "identity of the source",
+    "correlation": "correlation along time",
+    "separate_along": "dimensions along which the errors are independent",
+    "degrees_of_freedom": "degrees of freedom of the source",
+}
+# The fields from which a Source is rebuilt.
+DESCRIBING = ("identity", "correlation", "separate_along")
+# The attribute by which a budget tells whether it still has all its sources.
+SEAL = "sources_digest"
+
+# The attribute in which obsarray lists a variable's components.
 COMPONENTS = "unc_comps"
 # obsarray takes a component in these units as relative, even if its variable is in them too.
 RELATIVE = "%"
-FORMS = RANDOM, SYSTEMATIC = ("random", "systematic")
+# Those of obsarray's forms of correlation that xneon can follow.
+RANDOM = "random"
+SYSTEMATIC = "systematic"
+FORMS = (RANDOM, SYSTEMATIC)
+_FORM_ATTRIBUTE = re.compile(r"err_corr_(\d+)_form")
 
-_FORM = re.compile(r"err_corr_(\d+)_form")
+
+# Budgets
 
 
-def _words(value: Any) -> list[str]:
-    return [str(word) for word in np.ravel(value)]
+def seal(source_labels: Iterable[str]) -> str:
+    """Hash the labels of a budget's sources, in any order, for the attribute ``SEAL``."""
+    return digest(sorted(source_labels))
+
+
+def source_coordinates(
+    dim: str, sources: Sequence[Source], freedoms: Sequence[xr.Variable], dims: Sequence[Hashable]
+) -> dict[str, xr.Variable]:
+    """Make the coordinates that describe the sources along a budget's dimension ``dim``.
+
+    The degrees of freedom of a source may vary along the result's ``dims``.
+    """
+    freedom_sizes = {key: size for freedom in freedoms for key, size in freedom.sizes.items()}
+    sizes = {key: freedom_sizes[key] for key in dims if key in freedom_sizes}
+    all_freedoms = xr.Variable.concat([freedom.set_dims(sizes) for freedom in freedoms], dim)
+    all_freedoms.attrs = {"units": "1", "long_name": SOURCE_FIELDS["degrees_of_freedom"]}
+    texts = {
+        "identity": [source.identity for source in sources],
+        "correlation": [str(source.correlation) for source in sources],
+        "separate_along": [json.dumps(source.separate) for source in sources],
+    }
+    coordinates = {dim: text_labels(dim, labels(sources), "source of uncertainty")}
+    for field, column in texts.items():
+        coordinates[f"{dim}_{field}"] = text_labels(dim, column, SOURCE_FIELDS[field])
+    coordinates[f"{dim}_degrees_of_freedom"] = all_freedoms
+    for coordinate in coordinates.values():
+        coordinate.attrs[ROLE] = "source"
+    return coordinates
+
+
+def stored_sources(ds: xr.Dataset, dim: str, times: Collection[Hashable] = ()) -> list[Source]:
+    """Rebuild the sources along a budget's dimension. The list is empty unless all are described.
+
+    After a join, a description may vary along other dimensions, of which ``times`` are the time.
+    """
+    columns = []
+    for field in DESCRIBING:
+        column = ds.variables.get(f"{dim}_{field}")
+        if column is None or dim not in column.dims:
+            return []
+        # Chunking a Dataset chunks these few labels too, and no graph can be built without them.
+        columns.append(read_now(column))
+    sources = []
+    for row in range(ds.sizes[dim]):
+        identity, correlation, separate = (column.isel({dim: row}) for column in columns)
+        source = _source_of_row(identity, correlation, separate, times)
+        if source is None:
+            return []
+        sources.append(source)
+    return sources
+
+
+def _source_of_row(
+    identity: xr.Variable,
+    correlation: xr.Variable,
+    separate: xr.Variable,
+    times: Collection[Hashable],
+) -> Source | None:
+    """Rebuild the source of one row of a budget, or return None if no single source fits.
+
+    If budgets were joined, each piece has its own identity in the row. One source then stands for
+    all of them, and is independent between the pieces.
+    """
+    identities = _distinct_texts(identity)
+    correlations = _distinct_texts(correlation)
+    separates = _distinct_texts(separate)
+    # A join puts NaN where a piece has no such row.
+    all_described = bool(identities) and all(text.startswith("[") for text in identities)
+    if not all_described or len(correlations) != 1 or len(separates) != 1:
+        return None
+    pieces = [Source.from_identity(text, correlations[0], separates[0]) for text in identities]
+    first = pieces[0]
+    if len(pieces) == 1:
+        return first
+
+    joined_dims = [str(dim) for dim in identity.dims if (identity != identity.isel({dim: 0})).any()]
+    all_named = all(piece.origin.startswith(NAMED) for piece in pieces)
+    if first.correlation != "random" and not all_named and any(dim in times for dim in joined_dims):
+        # Whether two unnamed declarations at one site are one error, nobody has said.
+        return None
+    return replace(
+        first.apart_along([dim for dim in joined_dims if dim not in times]),
+        origin=digest(sorted(identities)),
+        fixed=tuple(item for item in first.fixed if all(item in piece.fixed for piece in pieces)),
+    )
+
+
+def _distinct_texts(variable: xr.Variable) -> list[Any]:
+    """List the distinct values of a variable as strings, in the order in which they appear."""
+    values = variable.values.ravel()
+    if values.size > 1:
+        values = pd.unique(values.astype(object))
+    return [str(value) for value in values]
+
+
+def label_strings(variable: xr.Variable) -> list[str]:
+    """Read a coordinate of one dimension as strings, even if it is lazy."""
+    return [str(text) for text in read_now(variable).values]
+
+
+# A variable for each source, as obsarray has them
 
 
 def listed_components(attrs: Mapping[Any, Any]) -> list[str]:
-    return _words(attrs[COMPONENTS]) if COMPONENTS in attrs else []
+    """Return the names of the components that a variable lists in obsarray's way."""
+    return _as_strings(attrs[COMPONENTS]) if COMPONENTS in attrs else []
 
 
 def correlation_forms(attrs: Mapping[Any, Any], dims: Iterable[Hashable]) -> dict[str, str]:
-    """The form along each dimension, or nothing if none is stated. The default is random."""
-    stated = {
-        dim: str(form)
-        for key, form in attrs.items()
-        if (match := _FORM.fullmatch(str(key)))
-        for dim in _words(attrs.get(f"err_corr_{match[1]}_dim", ()))
-    }
+    """Read a component's form of correlation along each dimension from obsarray's attributes.
+
+    The result is empty if no form is stated at all. Otherwise an unstated one is random.
+    """
+    stated = {}
+    for key, form in attrs.items():
+        if match := _FORM_ATTRIBUTE.fullmatch(str(key)):
+            for dim in _as_strings(attrs.get(f"err_corr_{match[1]}_dim", ())):
+                stated[dim] = str(form)
     return {str(dim): stated.get(str(dim), RANDOM) for dim in dims} if stated else {}
+
+
+def _as_strings(value: Any) -> list[str]:
+    """Return an attribute as a list of strings. netCDF turns a list of one into a plain string."""
+    return [str(word) for word in np.ravel(value)]
 
 
 def for_obsarray(
     attrs: Mapping[str, Any], dims: Iterable[Hashable], independent: Collection[Hashable]
 ) -> dict[str, Any]:
-    """A component's attributes with those that obsarray needs."""
+    """Add obsarray's attributes to those of a component that is random along ``independent``."""
+    # Without units, obsarray takes a component as absolute.
     written = {key: value for key, value in attrs.items() if (key, value) != ("units", RELATIVE)}
     for number, dim in enumerate(dims, 1):
         form = RANDOM if dim in independent else SYSTEMATIC
@@ -63,132 +194,55 @@ def for_obsarray(
     return written | {"pdf_shape": "gaussian"}
 
 
-# The coordinates of a budget's dimension, each named <dimension>_<field>.
-SOURCE_FIELDS = {
-    "identity": "identity of the source",
-    "correlation": "correlation along time",
-    "separate_along": "dimensions along which the errors are independent",
-    "degrees_of_freedom": "degrees of freedom of the source",
-}
-# Those that say which source it is.
-DESCRIBING = tuple(SOURCE_FIELDS)[:3]
-# The attribute by which a budget tells whether it still has all its sources.
-SEAL = "sources_digest"
-
-
-def seal(source_labels: Iterable[str]) -> str:
-    return digest(sorted(source_labels))
-
-
-def source_coordinates(
-    dim: str, sources: Sequence[Source], freedoms: Sequence[xr.Variable], dims: Sequence[Hashable]
-) -> dict[str, xr.Variable]:
-    """The coordinates of ``dim``. Degrees of freedom may vary along the result's ``dims``."""
-    sizes = {key: size for freedom in freedoms for key, size in freedom.sizes.items()}
-    sizes = {key: sizes[key] for key in dims if key in sizes}
-    freedom = xr.Variable.concat([part.set_dims(sizes) for part in freedoms], dim)
-    freedom.attrs = {"units": "1"}
-    fields = (
-        _text(dim, [source.identity for source in sources]),
-        _text(dim, [source.correlation for source in sources]),
-        _text(dim, [json.dumps(source.separate) for source in sources]),
-        freedom,
-    )
-    names = (dim, *(f"{dim}_{field}" for field in SOURCE_FIELDS))
-    coordinates = dict(zip(names, (_text(dim, labels(sources)), *fields), strict=True))
-    titles = ("source of uncertainty", *SOURCE_FIELDS.values())
-    for coordinate, title in zip(coordinates.values(), titles, strict=True):
-        coordinate.attrs.update({"long_name": title, ROLE: "source"})
-    return coordinates
-
-
-def _text(dim: str, words: Sequence[str]) -> xr.Variable:
-    return xr.Variable(dim, np.array(words, dtype=object))
-
-
-def stored_sources(ds: xr.Dataset, dim: str, times: Collection[Hashable] = ()) -> list[Source]:
-    """The sources along a dimension; none unless each is fully described.
-
-    After a join, a description may vary along other dimensions, of which ``times`` are the time.
-    """
-    columns = [ds.variables.get(f"{dim}_{field}") for field in DESCRIBING]
-    # Chunking a Dataset chunks these few labels too, and no graph can be built without them.
-    loaded = [read_now(column) for column in columns if column is not None and dim in column.dims]
-    if len(loaded) < len(columns):
-        return []
-    rows = ([column.isel({dim: row}) for column in loaded] for row in range(ds.sizes[dim]))
-    sources = [_joined(*row, times=times) for row in rows]
-    return [] if None in sources else [source for source in sources if source]
-
-
-def _joined(
-    identity: xr.Variable, *others: xr.Variable, times: Collection[Hashable]
-) -> Source | None:
-    """The one source that stands for those of all the pieces, if there is one."""
-    identities, correlations, separates = map(_distinct, (identity, *others))
-    described = bool(identities) and all(text.startswith("[") for text in identities)
-    if not described or len(correlations) != 1 or len(separates) != 1:
-        return None
-    first, *rest = (Source.from_identity(text, *correlations, *separates) for text in identities)
-    if not rest:
-        return first
-    along = [str(dim) for dim in identity.dims if (identity != identity.isel({dim: 0})).any()]
-    pieces = (first, *rest)
-    # Whether two unnamed declarations at one site are one error, nobody has said.
-    known = first.correlation == "random" or all(s.origin.startswith(NAMED) for s in pieces)
-    if not known and any(dim in times for dim in along):
-        return None
-    return replace(
-        first.apart_along([dim for dim in along if dim not in times]),
-        origin=digest(sorted(identities)),
-        fixed=tuple(item for item in first.fixed if all(item in s.fixed for s in rest)),
-    )
-
-
-def _distinct(texts: xr.Variable) -> list[Any]:
-    found = texts.values.ravel()
-    return [str(text) for text in (pd.unique(found.astype(object)) if found.size > 1 else found)]
-
-
-def label_strings(variable: xr.Variable) -> list[str]:
-    return [str(text) for text in read_now(variable).values]
-
-
 def part_name(of: str, label: str, taken: Container[object]) -> str:
+    """Name the variable for one source of the variable ``of``, avoiding the ``taken`` names."""
     stem = f"{of}_uncertainty_{slug(label) or 'source'}"
-    names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
-    return next(name for name in names if name not in taken)
+    name = stem
+    number = 1
+    while name in taken:
+        number += 1
+        name = f"{stem}_{number}"
+    return name
 
 
 def independent_dims(
     separate: Sequence[str], dims: Iterable[Hashable], times: Container[Hashable]
 ) -> list[Hashable]:
+    """List those of a variable's ``dims`` that a source's ``separate`` stands for."""
     return [dim for dim in dims if dim in separate or (dim in times and TIME in separate)]
 
 
 def longer_dims(variable: xr.Variable) -> dict[str, str]:
-    return {DECLARED_ALONG: json.dumps([str(dim) for dim, n in variable.sizes.items() if n > 1])}
+    """Return the attribute that records which of a variable's dimensions are longer than 1."""
+    dims = [str(dim) for dim, size in variable.sizes.items() if size > 1]
+    return {DECLARED_ALONG: json.dumps(dims)}
 
 
 def with_contributions(
     variables: Mapping[str, xr.Variable], times: Container[Hashable]
 ) -> dict[str, xr.Variable]:
-    """The variables, and the rows of their budgets as views. A sign keeps a covariance right."""
-    found = dict(variables)
-    for key, budget in variables.items():
+    """Add to a result's variables a view of each row of their budgets, for obsarray.
+
+    The rows keep their signs, so that the covariance of two results comes out right.
+    """
+    extended = dict(variables)
+    for budget_name, budget in variables.items():
         if budget.attrs.get(ROLE) != "budget":
             continue
-        name, along = key.removesuffix("_budget"), budget.dims[0]
-        value, parts = found[name], []
-        separates = variables[f"{along}_separate_along"].values
-        for row, label in enumerate(variables[str(along)].values):
-            attrs = {k: v for k, v in budget.attrs.items() if k.startswith("units")}
-            attrs |= {"long_name": f"row {label} of {key}", ROLE: CONTRIBUTION}
+        name = budget_name.removesuffix("_budget")
+        value = extended[name]
+        source_dim = str(budget.dims[0])
+        separates = variables[f"{source_dim}_separate_along"].values
+        parts = []
+        for row, label in enumerate(variables[source_dim].values):
+            attrs = {key: text for key, text in budget.attrs.items() if key.startswith("units")}
+            attrs |= {"long_name": f"row {label} of {budget_name}", ROLE: CONTRIBUTION}
             independent = independent_dims(json.loads(separates[row]), value.dims, times)
-            parts.append(part_name(name, label, found))
             attrs = for_obsarray(attrs, value.dims, independent)
-            found[parts[-1]] = xr.Variable(value.dims, budget.data[row, ...], attrs)
+            part = part_name(name, label, extended)
+            extended[part] = xr.Variable(value.dims, budget.data[row, ...], attrs)
+            parts.append(part)
         value.attrs["ancillary_variables"] += f" {' '.join(parts)}"
         value.attrs[COMPONENTS] = parts
         budget.attrs |= longer_dims(value)
-    return found
+    return extended

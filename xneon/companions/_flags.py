@@ -1,4 +1,9 @@
-"""Recognise and decode other people's quality flags, and describe xneon's own."""
+"""Recognise and decode other people's quality flags, and describe xneon's own.
+
+A flag *objects* to a value where it says that the value should not be used. Producers code that in
+many ways: as 0 and 1, as a list of codes with meanings, as bits, as letters or as a share.
+``flag_rule`` reads from the attributes which codes let a value pass, and ``flagged`` applies that.
+"""
 
 import json
 import re
@@ -13,6 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, Reporter
+from xneon._remedies import attribute
 from xneon._typing import Array
 from xneon.catalog._attributes import GOOD_CODES, GOOD_FROM, Attrs, standard_name_of
 from xneon.catalog._gases import slug
@@ -21,6 +27,10 @@ from xneon.companions._sources import ROLE, text_labels
 from xneon.units._parsing import try_unit
 
 Code: TypeAlias = int | float | str
+
+# The tests of xneon's quality control, and what each can say of a reading.
+TESTS = ("null", "gap", "range", "step", "persistence", "spike")
+OUTCOMES = ("pass", "fail", "na")
 
 # Producers put their own words before these, as in quality_control_flag_values.
 _FLAG_ATTRIBUTES = (
@@ -31,35 +41,68 @@ _FLAG_ATTRIBUTES = (
     GOOD_CODES,
     GOOD_FROM,
 )
-_IN_A_NAME = frozenset(names("qc qf qcflag flag flags quality status"))
-_IN_A_TITLE = frozenset(names("flag flags quality"))
+_FLAG_WORDS_IN_NAME = frozenset(names("qc qf qcflag flag flags quality status"))
+_FLAG_WORDS_IN_LONG_NAME = frozenset(names("flag flags quality"))
 _FLAG_STANDARD_NAMES = ("quality_flag", "status_flag")
 
-_SOUND_WORDS = frozenset(
+# The words by which the meaning of a code is judged.
+_GOOD_WORDS = frozenset(
     names(
         "good pass passed passes ok okay valid best accepted acceptable normal nominal fine clean"
     )
 )
-_SOUND_MEANINGS = names(
+_GOOD_MEANINGS = names(
     "no_error no_errors no_problem no_problems no_flag no_flags no_issue no_issues unflagged"
     " not_flagged none"
 )
+_UNTESTED_MEANINGS = names("not_evaluated not_tested not_checked unchecked untested")
 _NEGATIONS = frozenset(names("not no non outside out above below than"))
-_UNSOUND_PARTS = names(
+_BAD_WORD_PARTS = names(
     "bad fail reject suspect invalid missing poor discard error exceed questionable doubt"
 )
-# "Valid" here belongs to the name of a limit.
-_LIMITS = re.compile(r"(?<!in_)valid_(?:m|range|delta)")
-_ABSENCES = re.compile(r"(?<![a-z])(?:no|not|without)_[a-z]+")
-_UNTESTED_MEANINGS = names("not_evaluated not_tested not_checked unchecked untested")
+# In these, "valid" belongs to the name of a limit and is no praise.
+_NAME_OF_A_LIMIT = re.compile(r"(?<!in_)valid_(?:m|range|delta)")
+# A word that is denied, as in "no_errors".
+_DENIED_WORD = re.compile(r"(?<![a-z])(?:no|not|without)_[a-z]+")
+# The texts by which a flag with no stated codes says that nothing is wrong.
+_NOTHING_RAISED = re.compile(r"[0. ]*|nan|None")
 
 
-class Sense(NamedTuple):
-    """A flag objects unless it is one of the ``good`` codes, which for text are patterns.
+def is_flag(name: str, attrs: Attrs, dtype: Any) -> bool:
+    """Tell whether an ancillary variable holds quality flags."""
+    standard_name = standard_name_of(attrs)
+    has_flag_attribute = any(str(key).endswith(_FLAG_ATTRIBUTES) for key in attrs)
+    if standard_name.endswith(_FLAG_STANDARD_NAMES) or has_flag_attribute:
+        return True
+    unit = try_unit(attrs.get("units"))
+    is_measured = unit is not None and (bool(unit.dimension) or unit.scale != 1)
+    if is_measured or dtype.kind in "Mm":
+        return False
+    has_flag_word = not _FLAG_WORDS_IN_NAME.isdisjoint(name.lower().split("_"))
+    if has_flag_word or name.endswith(("QC", "QF", "Flag")):
+        # Some give a flag the standard name of its variable, so only this one speaks against it.
+        return standard_name != "source"
+    long_name_words = re.findall(r"\w+", str(attrs.get("long_name", "")).lower())
+    return not standard_name and not _FLAG_WORDS_IN_LONG_NAME.isdisjoint(long_name_words)
 
-    A bit-packed one objects where its bits under one of the masks in ``bad_bits`` are those paired
-    with it; None stands for any, and neither is negative. If nothing says what the codes mean, the
-    sense is not ``known``. One that is a share has no codes: it objects below ``least``.
+
+# Which codes let a value pass
+
+
+class FlagRule(NamedTuple):
+    """How to tell from a flag's code whether it objects to a value.
+
+    Attributes
+    ----------
+    good
+        The codes that let a value pass. For a flag of text they are patterns, with ``*`` and ``?``.
+    bad_bits
+        For a bit-packed flag, pairs of a mask and a value, neither of them negative. The flag
+        objects where its bits under a mask are that value. None stands for any bit.
+    known
+        False if nothing says what the codes mean, so that ``good`` is a guess.
+    least
+        For a flag that is a share or a score, the least that lets a value pass.
     """
 
     good: tuple[Code, ...] = (0,)
@@ -68,135 +111,152 @@ class Sense(NamedTuple):
     least: float | None = None
 
 
-def is_flag(name: str, attrs: Attrs, dtype: Any) -> bool:
-    """Whether an ancillary variable holds quality flags."""
-    standard_name = standard_name_of(attrs)
-    if standard_name.endswith(_FLAG_STANDARD_NAMES) or any(
-        str(key).endswith(_FLAG_ATTRIBUTES) for key in attrs
-    ):
-        return True
-    unit = try_unit(attrs.get("units"))
-    is_measured = unit is not None and (bool(unit.dimension) or unit.scale != 1)
-    if is_measured or dtype.kind in "Mm":
-        return False
-    if not _IN_A_NAME.isdisjoint(name.lower().split("_")) or name.endswith(("QC", "QF", "Flag")):
-        # Some give a flag the standard name of its variable.
-        return standard_name != "source"
-    title = re.findall(r"\w+", str(attrs.get("long_name", "")).lower())
-    return not standard_name and not _IN_A_TITLE.isdisjoint(title)
-
-
-def sense_of(name: str, attrs: Attrs) -> Sense:
+def flag_rule(name: str, attrs: Attrs) -> FlagRule:
+    """Read which of a flag's codes let a value pass: by a dialect's word, else by CF's meanings."""
     with suppress(KeyError, ValueError, TypeError):
-        return Sense((), least=float(attrs[GOOD_FROM]))
+        return FlagRule((), least=float(attrs[GOOD_FROM]))
     with suppress(KeyError, ValueError, TypeError):
-        return Sense(tuple(json.loads(attrs[GOOD_CODES])))
-    values, masks = (_codes(_attribute(attrs, key)) for key in ("flag_values", "flag_masks"))
+        return FlagRule(tuple(json.loads(attrs[GOOD_CODES])))
+
+    values = _read_codes(_flag_attribute(attrs, "flag_values"))
+    masks = _read_codes(_flag_attribute(attrs, "flag_masks"))
     codes = values or masks
-    meanings = _meanings(_attribute(attrs, "flag_meanings"), len(codes))
+    meanings = _read_meanings(_flag_attribute(attrs, "flag_meanings"), len(codes))
     if not meanings or not codes:
-        return Sense(known=bool(masks) or attrs.get("flag_method") == "bit")
+        return FlagRule(known=bool(masks) or attrs.get("flag_method") == "bit")
     if len(meanings) != len(codes) or (values and masks and len(values) != len(masks)):
         raise InputError(
-            f"The flag {name!r} has {len(meanings)} flag_meanings for {len(codes)} codes. "
-            "Correct the attributes, or give the codes that pass as good in a dialect."
+            f"The flag {name!r} has {len(meanings)} flag_meanings for {len(codes)} codes. Correct "
+            "the attributes, or give the codes that pass as good in a " + attribute("dialect") + "."
         )
-    sound = [is_sound(meaning) for meaning in meanings]
     if masks and not any(isinstance(code, str) for code in (*masks, *values)):
-        # cf-xarray's decoder would drop the bits beyond 32, and merge meanings that are repeated.
-        span = _span(_attribute(attrs, "flag_masks"))
-        bits = [
-            (int(mask) % span, int(values[n]) % span if values else None)
-            for n, mask in enumerate(masks)
-        ]
-        return Sense(bad_bits=tuple(pair for pair, ok in zip(bits, sound, strict=True) if not ok))
-    good = [code for code, ok in zip(codes, sound, strict=True) if ok]
-    if any(ok and not _is_untested(m) for m, ok in zip(meanings, sound, strict=True)):
-        return Sense(tuple(map(_literally, good)))
+        return _rule_of_bits(masks, values, meanings, _flag_attribute(attrs, "flag_masks"))
+    return _rule_of_codes(codes, meanings)
+
+
+def _rule_of_bits(
+    masks: list[Code], values: list[Code], meanings: list[str], stored_masks: Any
+) -> FlagRule:
+    """Make the rule of a bit-packed flag, which may have a value for each mask.
+
+    cf-xarray's decoder would drop the bits beyond 32, and merge meanings that are repeated.
+    """
+    # netCDF-3 writes the highest bit of a byte as -128. The modulo turns that into 128.
+    dtype = getattr(stored_masks, "dtype", None)
+    byte_count = dtype.itemsize if dtype is not None and dtype.kind == "i" else 8
+    modulus = 2 ** (8 * byte_count)
+    bad_bits = []
+    for number, (mask, meaning) in enumerate(zip(masks, meanings, strict=True)):
+        value = int(values[number]) % modulus if values else None
+        if not _lets_pass(meaning):
+            bad_bits.append((int(mask) % modulus, value))
+    return FlagRule(bad_bits=tuple(bad_bits))
+
+
+def _rule_of_codes(codes: list[Code], meanings: list[str]) -> FlagRule:
+    """Make the rule of a flag in which each code has one meaning."""
+    pairs = list(zip(codes, meanings, strict=True))
+    good = [code for code, meaning in pairs if _lets_pass(meaning)]
+    if any(_lets_pass(meaning) and not _is_untested(meaning) for meaning in meanings):
+        return FlagRule(tuple(map(_as_pattern, good)))
     # No meaning is known to be good. Then 0 is, unless it is known to be bad.
-    bad = {code for code, meaning in zip(codes, meanings, strict=True) if _is_unsound(meaning)}
-    good += [code for code in codes if code not in bad] if 0 in bad else [0]
-    return Sense(tuple(map(_literally, good)), known=0 in bad or 0 not in codes)
+    bad = {code for code, meaning in pairs if _is_bad(meaning)}
+    if 0 in bad:
+        good += [code for code in codes if code not in bad]
+    else:
+        good.append(0)
+    return FlagRule(tuple(map(_as_pattern, good)), known=0 in bad or 0 not in codes)
 
 
-def _span(masks: Any) -> int:
-    """How many bit patterns there are. netCDF-3 writes the highest bit of a byte as -128."""
-    dtype = getattr(masks, "dtype", None)
-    return 1 << 8 * (dtype.itemsize if dtype is not None and dtype.kind == "i" else 8)
-
-
-def _literally(code: Code) -> Code:
+def _as_pattern(code: Code) -> Code:
+    """Escape ``*`` and ``?`` in a code of text, so that as a pattern it matches only itself."""
     return re.sub(r"([*?])", r"[\1]", code) if isinstance(code, str) else code
 
 
-def _attribute(attrs: Attrs, key: str) -> Any:
-    return attrs.get(key, next((v for k, v in attrs.items() if str(k).endswith(key)), None))
+def _flag_attribute(attrs: Attrs, key: str) -> Any:
+    """Return the attribute ``key``, else the first whose name ends so, else None."""
+    if key in attrs:
+        return attrs[key]
+    return next((value for name, value in attrs.items() if str(name).endswith(key)), None)
 
 
-def _codes(written: Any) -> list[Code]:
-    """Numbers where they are numbers, else letters."""
+def _read_codes(written: Any) -> list[Code]:
+    """Read ``flag_values`` or ``flag_masks``: as integers if all are, and else as they are."""
     if isinstance(written, bytes):
         written = written.decode(errors="replace")
     if isinstance(written, str):
         written = re.findall(r"[^\s,;\[\]'\"]+", written)
     codes = [] if written is None else np.ravel(written).tolist()
-    texts = [code.decode(errors="replace") if isinstance(code, bytes) else code for code in codes]
+    codes = [code.decode(errors="replace") if isinstance(code, bytes) else code for code in codes]
     # CDL writes a byte as 1b.
-    numbers = [re.fullmatch(r"(-?\d{1,20})(?:\.0*)?[bsL]?", str(text)) for text in texts]
-    if all(numbers):
-        return [int(number[1]) for number in numbers if number]
-    return [text if isinstance(text, float) else str(text) for text in texts]
+    integers = [re.fullmatch(r"(-?\d{1,20})(?:\.0*)?[bsL]?", str(code)) for code in codes]
+    if all(integers):
+        return [int(integer[1]) for integer in integers if integer]
+    return [code if isinstance(code, float) else str(code) for code in codes]
 
 
-def _meanings(written: Any, count: int) -> list[str]:
-    """CF has words with spaces between them. Others have a list of sentences, or commas."""
+def _read_meanings(written: Any, count: int) -> list[str]:
+    """Split ``flag_meanings`` into ``count`` meanings if it can be, each as ``lower_case_words``.
+
+    CF has spaces between the meanings. Other producers have commas, or a list of sentences.
+    """
     if written is None:
         return []
-    ways = [np.ravel(written).tolist()]
-    if len(ways[0]) == 1:
-        text = str(ways[0][0])
-        ways = [text.split(), re.split(r"[,;\n]", text), [text]]
-    return [slug(str(each)) for each in next((w for w in ways if len(w) == count), ways[0])]
+    splits = [np.ravel(written).tolist()]
+    if len(splits[0]) == 1:
+        text = str(splits[0][0])
+        splits = [text.split(), re.split(r"[,;\n]", text), [text]]
+    meanings = next((split for split in splits if len(split) == count), splits[0])
+    return [slug(str(meaning)) for meaning in meanings]
+
+
+def _lets_pass(meaning: str) -> bool:
+    """Tell whether a code's meaning, in lower case and with underscores, lets a value pass."""
+    if _is_untested(meaning) or meaning in _GOOD_MEANINGS:
+        return True
+    words = meaning.split("_")
+    is_praise = not _GOOD_WORDS.isdisjoint(words) or words[-2:] == ["high", "quality"]
+    if not is_praise or _is_bad(meaning):
+        return False
+    if meaning.startswith(("no_", "not_flagged")):
+        return True
+
+    def without_denied_fault(denied: re.Match[str]) -> str:
+        _, _, word = denied[0].partition("_")
+        return "" if _is_bad(word) else denied[0]
+
+    # "Good, no errors" holds a negation, but is not "not good".
+    other_words = _DENIED_WORD.sub(without_denied_fault, meaning).split("_")
+    return _NEGATIONS.isdisjoint(other_words[:-1]) and not _NAME_OF_A_LIMIT.search(meaning)
 
 
 def _is_untested(meaning: str) -> bool:
+    """Tell whether a code's meaning says that the value was not tested."""
     return meaning in _UNTESTED_MEANINGS or meaning.startswith(("no_qc", "qc_not_"))
 
 
-def is_sound(meaning: str) -> bool:
-    """Whether a meaning, in lower case and with underscores, lets a value pass."""
-    if _is_untested(meaning) or meaning in _SOUND_MEANINGS:
-        return True
-    words = meaning.split("_")
-    praised = not _SOUND_WORDS.isdisjoint(words) or words[-2:] == ["high", "quality"]
-    # "Good, no errors" is not "not good".
-    rest = _ABSENCES.sub(lambda found: "" if _is_unsound(found[0][2:]) else found[0], meaning)
-    negated = not _NEGATIONS.isdisjoint(rest.split("_")[:-1]) or _LIMITS.search(meaning)
-    excused = meaning.startswith(("no_", "not_flagged"))
-    return praised and not _is_unsound(meaning) and (not negated or excused)
+def _is_bad(meaning: str) -> bool:
+    """Tell whether a code's meaning says outright that a value is bad. "No errors" does not."""
+    affirmed = _DENIED_WORD.sub("", meaning)
+    return any(part in affirmed for part in _BAD_WORD_PARTS)
 
 
-def _is_unsound(meaning: str) -> bool:
-    """Whether a meaning says outright that a value is bad."""
-    return any(part in _ABSENCES.sub("", meaning) for part in _UNSOUND_PARTS)
-
-
-_NOTHING_RAISED = re.compile(r"[0. ]*|nan|None")
+# Decoding a flag's values
 
 
 def flagged(name: str, flag: xr.Variable) -> xr.Variable:
-    """An array that is not zero where the flag objects. A missing flag objects."""
-    sense = sense_of(name, flag.attrs)
-    if flag.dtype.kind in "biu" and sense.good == (0,) and sense.bad_bits is None:
+    """Return an array that is not zero wherever a flag objects or is missing. It stays lazy."""
+    rule = flag_rule(name, flag.attrs)
+    if flag.dtype.kind in "biu" and rule.good == (0,) and rule.bad_bits is None:
         return flag
     if flag.dtype.kind in "biuf":
         # With 0 as its fill value, a flag that is clear has been read as missing.
-        zero_masked = any(
-            np.all(flag.encoding.get(k, 1) == 0) for k in ("_FillValue", "missing_value")
+        missing_is_zero = any(
+            np.all(flag.encoding.get(key, 1) == 0) for key in ("_FillValue", "missing_value")
         )
-        decode = partial(_of_numbers, name, sense, zero_masked, Reporter())
+        decode = partial(_decode_numbers, name, rule, missing_is_zero, Reporter())
     elif flag.dtype.kind in "OSUT":
-        decode = partial(_of_text, name, sense, Reporter())
+        decode = partial(_decode_text, name, rule, Reporter())
     else:
         raise InputError(
             f"The flag {name!r} holds {flag.dtype} values. Recode it as numbers, 0 for good data, "
@@ -206,60 +266,67 @@ def flagged(name: str, flag: xr.Variable) -> xr.Variable:
     return objects
 
 
-def _of_numbers(name: str, sense: Sense, zero_masked: bool, report: Reporter, codes: Array) -> Any:
-    codes, unreadable = np.asarray(codes), np.False_
-    if sense.least is not None:
-        return ~(codes >= sense.least)
+def _decode_numbers(
+    name: str, rule: FlagRule, missing_is_zero: bool, report: Reporter, codes: Array
+) -> Any:
+    """Return a mask of where one chunk of a numeric flag objects."""
+    codes = np.asarray(codes)
+    if rule.least is not None:
+        return ~(codes >= rule.least)
+    good = [code for code in rule.good if not isinstance(code, str)]
+    unreadable: Any = np.False_
     if codes.dtype.kind == "f":
         missing = ~np.isfinite(codes)
         codes = np.where(missing, 0, codes)
-        fractions = (codes != np.rint(codes)) & ~np.isin(codes, _numbers(sense))
+        fractions = (codes != np.rint(codes)) & ~np.isin(codes, good)
         if fractions.any():
             report(
                 f"The flag {name!r} holds fractions, as after a mean or an interpolation, so its "
                 "codes no longer mean what they did. Those values count as flagged. Average with "
                 "xneon.average, which keeps flags right."
             )
-        unreadable = fractions if zero_masked else fractions | missing
-    if sense.bad_bits is None:
-        return unreadable | ~np.isin(codes, _numbers(sense))
+        unreadable = fractions if missing_is_zero else fractions | missing
+    if rule.bad_bits is None:
+        return unreadable | ~np.isin(codes, good)
+
     bits = codes.astype(np.int64).view(np.uint64)
     objects = unreadable | np.zeros(codes.shape, bool)
-    for mask, value in sense.bad_bits:
-        under = bits & np.uint64(mask)
-        objects |= under != 0 if value is None else under == value
+    for mask, value in rule.bad_bits:
+        masked = bits & np.uint64(mask)
+        if value is None:
+            objects |= masked != 0
+        else:
+            objects |= masked == value
     return objects
 
 
-def _numbers(sense: Sense) -> list[float]:
-    return [code for code in sense.good if not isinstance(code, str)]
-
-
-def _of_text(name: str, sense: Sense, report: Reporter, codes: Array) -> Any:
+def _decode_text(name: str, rule: FlagRule, report: Reporter, codes: Array) -> Any:
+    """Return a mask of where one chunk of a flag of text objects. Each code is judged once."""
     rows, distinct = pd.factorize(np.ravel(codes).astype(object), use_na_sentinel=False)
     texts = [
         (code.decode(errors="replace") if isinstance(code, bytes) else str(code)).strip()
         for code in distinct
     ]
-    if sense.known and sense.bad_bits is None:
-        passes = [any(fnmatchcase(text, str(good)) for good in sense.good) for text in texts]
+    if rule.known and rule.bad_bits is None:
+        passes = [any(fnmatchcase(text, str(good)) for good in rule.good) for text in texts]
     else:
-        passes = [bool(_NOTHING_RAISED.fullmatch(text)) or is_sound(slug(text)) for text in texts]
+        passes = [bool(_NOTHING_RAISED.fullmatch(text)) or _lets_pass(slug(text)) for text in texts]
         if not all(passes):
             report(
                 f"The flag {name!r} holds text, and nothing says which codes are good. All but a "
                 "blank, 0 or a word such as 'ok' count as flagged. Give it flag_values and "
-                "flag_meanings, or give the codes that pass as good in a dialect."
+                "flag_meanings, or give the codes that pass as good in a "
+                + attribute("dialect")
+                + "."
             )
     return ~np.array(passes, bool)[rows].reshape(np.shape(codes))
 
 
-TESTS = ("null", "gap", "range", "step", "persistence", "spike")
-OUTCOMES = ("pass", "fail", "na")
+# xneon's own flags
 
 
 def flag_attrs(long_name: str, standard_name: str = "quality_flag") -> dict[str, Any]:
-    """The attributes of an int8 flag that is 0 or 1."""
+    """Return the CF attributes of an int8 flag that is 0 for pass and 1 for fail."""
     return {
         "long_name": long_name,
         "standard_name": standard_name,
@@ -269,7 +336,7 @@ def flag_attrs(long_name: str, standard_name: str = "quality_flag") -> dict[str,
 
 
 def metric_coordinates(name: str, tests: Iterable[str]) -> dict[str, xr.Variable]:
-    """The coordinates of ``<name>_quality_metrics``."""
+    """Make the coordinates of ``<name>_quality_metrics``: the tests, and their outcomes."""
     return {
         f"{name}_test": text_labels(f"{name}_test", tests, "quality test"),
         "outcome": text_labels("outcome", OUTCOMES, "outcome of a quality test"),
@@ -277,16 +344,25 @@ def metric_coordinates(name: str, tests: Iterable[str]) -> dict[str, xr.Variable
 
 
 def blank_of(variable: xr.Variable) -> Any:
-    """What one of xneon's companions holds where there is no value, unless that is NaN."""
+    """Return the number that one of xneon's companions holds at a time with no data.
+
+    That is 0 for a count, -1 for a test or a sensor, and 1 for any other flag. The result is None
+    for a variable that takes NaN there, or is no companion.
+    """
     role = variable.attrs.get(ROLE)
     if role is None or (variable.dtype.kind not in "biu" and role != "coverage"):
         return None
     if role in ("count", "coverage"):
         return variable.dtype.type(0)
-    untested = "not_evaluated" in str(variable.attrs.get("flag_meanings"))
-    return variable.dtype.type(-1 if role == "sensor" or untested else 1)
+    can_be_untested = "not_evaluated" in str(variable.attrs.get("flag_meanings"))
+    return variable.dtype.type(-1 if role == "sensor" or can_be_untested else 1)
 
 
 def blanks(ds: xr.Dataset) -> dict[Hashable, Any]:
+    """Return ``blank_of`` each variable of a Dataset that has one, as fill values for a join."""
     found = {name: blank_of(variable) for name, variable in ds.variables.items()}
     return {name: blank for name, blank in found.items() if blank is not None}
+
+
+# Until its callers have its present name.
+sense_of = flag_rule

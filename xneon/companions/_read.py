@@ -1,4 +1,13 @@
-"""Read the companions of an input as its sources of uncertainty and its flags."""
+"""Read a variable's companions as its sources of uncertainty and its flags.
+
+``read_companions`` is the way in. A variable's uncertainty may be stored in three forms: as one
+total, as a budget with a row for each source, or as a variable for each component. All three
+become a tuple of ``Component``. Nothing is computed here: each amount is a ``DeferredArray``,
+which the kernel evaluates together with the model.
+
+xarray keeps attributes through arithmetic and drops variables in a selection, so companions can go
+stale. The last section of this module notices that.
+"""
 
 import json
 import math
@@ -11,9 +20,13 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, first_few, warn
-from xneon.companions import _budgets
+from xneon._remedies import attribute
 from xneon.companions._budgets import (
+    FORMS,
+    RANDOM,
+    RELATIVE,
     SEAL,
+    correlation_forms,
     label_strings,
     listed_components,
     seal,
@@ -39,6 +52,7 @@ from xneon.companions._sources import (
     TIME,
     UNITS_ASSUMED,
     Component,
+    Correlation,
     DeferredArray,
     DeferredWarning,
     Source,
@@ -51,6 +65,17 @@ from xneon.companions._sources import (
 from xneon.timeaxis._clock import time_dims
 from xneon.units._parsing import NUMBER, Unit, parse_unit, try_unit
 from xneon.units._pint_arrays import plain
+
+# A total and its parts may differ by this share, as after packing or rounding.
+_TOLERANCE = 0.01
+# Nobody edits an uncertainty by this factor, so arithmetic on the Dataset must have changed it.
+_MOST_CHANGE = 20.0
+# An uncertainty of more kelvins than this has had the 273.15 of a temperature scale added to it.
+_MOST_KELVIN = 200.0
+_HOW_TO_KEEP_COMPANIONS = (
+    "Select a variable together with those in its ancillary_variables, and compute with "
+    "xneon.derive, which keeps them right. If this is meant, delete that attribute."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +103,12 @@ class Measurement:
         separate: Sequence[str] | None = None,
         part: str = "",
     ) -> Source:
-        """Make a source of this variable's error. ``separate`` has periods and dimensions."""
+        """Make a source of this variable's error, which was declared at ``origin``.
+
+        A ``random`` error is independent along time, and a systematic one is shared along it.
+        ``separate`` lists the other dimensions along which the error is independent, and any
+        coordinate of calibration periods. By default that is all for a random error, and else none.
+        """
         dims = [str(dim) for dim in self.dims]
         dataset = xr.Dataset() if self.dataset is None else self.dataset
         scalars = scalar_coordinates(dataset)
@@ -86,19 +116,27 @@ class Measurement:
         times = time_dims(dataset, [*dims, *scalars])
         if separate is None:
             separate = dims if random else []
+
+        independent = []
+        for dim in dims:
+            if dim in times and random:
+                independent.append(TIME)
+            elif dim not in times and dim in separate:
+                independent.append(dim)
+        for entry in separate:
+            # Once a single period has been selected, the error is shared throughout.
+            if entry.startswith(PERIODS) and entry.removeprefix(PERIODS) not in scalars:
+                independent.append(entry)
         # A systematic error is the same one at whichever time is selected.
-        shared = [] if random else times
-        independent = [dim for dim in dims if (random if dim in times else dim in separate)]
-        periods = (entry for entry in separate if entry.startswith(PERIODS))
-        independent += [entry for entry in periods if entry.removeprefix(PERIODS) not in scalars]
+        ignored = [] if random else times
         return Source(
             origin,
             self.name,
             part,
-            fixed=tuple(sorted(item for item in scalars.items() if item[0] not in shared)),
-            dims=tuple(dim for dim in dims if dim not in shared),
+            fixed=tuple(sorted(item for item in scalars.items() if item[0] not in ignored)),
+            dims=tuple(dim for dim in dims if dim not in ignored),
             correlation="random" if random else "systematic",
-            separate=tuple(TIME if dim in times else dim for dim in independent),
+            separate=tuple(independent),
         )
 
 
@@ -110,57 +148,80 @@ class DimensionTests(NamedTuple):
 
 
 class Companions:
-    """``roles``, ``parts`` and ``flags`` hold their names. ``total`` is the role of the total."""
+    """The companions of one variable of a Dataset.
+
+    Attributes
+    ----------
+    roles
+        The name of the companion in each role, such as ``"uncertainty"`` or ``"count"``.
+    flags, parts
+        The names of its flags, and of the variables that each hold one component.
+    total, total_name, total_attrs
+        The role, name and attributes of the companion that holds the total uncertainty. The first
+        two are None if there is none.
+    """
 
     def __init__(self, measurement: Measurement, dimension_tests: DimensionTests) -> None:
         assert measurement.dataset is not None
+        self.measurement = measurement
+        self.ds = measurement.dataset
         self.dimension_tests = dimension_tests
-        self.measurement, self.ds = measurement, measurement.dataset
         self.roles, self.flags = companion_names(self.ds, measurement.name)
         self.parts = part_names(self.ds, measurement.name)
         self.total = next((role for role in UNCERTAINTIES if role in self.roles), None)
         self.total_name = self.roles[self.total] if self.total else None
         self.total_attrs = self.ds.variables[self.total_name].attrs if self.total_name else {}
-        self._fitted: dict[str, xr.Variable] = {}
+        self._checked: dict[str, xr.Variable] = {}
 
-    def fitting(self, name: str, *own_dims: object) -> xr.Variable:
-        """Always the same object, so that a kernel reads it once."""
-        if name not in self._fitted:
+    def variable(self, name: str, *extra_dims: object) -> xr.Variable:
+        """Return a companion, which may only have its variable's dimensions and ``extra_dims``.
+
+        The same object comes back each time, so that a kernel reads it once.
+        """
+        if name not in self._checked:
             variable = plain(self.ds.variables[name])
-            if extra := [d for d in variable.dims if d not in (*self.measurement.dims, *own_dims)]:
+            allowed = (*self.measurement.dims, *extra_dims)
+            if others := [dim for dim in variable.dims if dim not in allowed]:
                 raise InputError(
-                    f"{name!r} has the dimensions {extra}, which {self.measurement.name!r} lacks, "
-                    "so "
-                    "it cannot be its companion. Select along them, or drop it."
+                    f"{name!r} has the dimensions {others}, which {self.measurement.name!r} lacks, "
+                    "so it cannot be its companion. Select along them, or drop it."
                 )
-            self._fitted[name] = compact(variable) if name in self.parts else variable
-        return self._fitted[name]
+            self._checked[name] = compact(variable) if name in self.parts else variable
+        return self._checked[name]
 
-    def difference(self, name: str, *own_dims: object) -> tuple[xr.Variable, float]:
-        """A companion in its variable's units, and its factor to SI: a difference has no offset."""
-        variable, own = self.fitting(name, *own_dims), self.measurement.unit
+    def with_scale(self, name: str, *extra_dims: object) -> tuple[xr.Variable, float]:
+        """Return an uncertainty, and the factor that takes it to SI. It has no zero point to add.
+
+        Its units must suit those of its variable. If it has none, it is in the same.
+        """
+        variable = self.variable(name, *extra_dims)
+        expected = self.measurement.unit
         text = variable.attrs.get("units")
-        unit = own if text in (None, own.text) else parse_unit(text, repr(name))
-        if unit.may_be_share_of(own) or not unit.fits(own) or variable.dtype.kind not in "iuf":
+        unit = expected if text in (None, expected.text) else parse_unit(text, repr(name))
+        fits = unit.fits(expected) and not unit.may_be_share_of(expected)
+        if not fits or variable.dtype.kind not in "iuf":
             raise InputError(
                 f"{name!r} ({variable.dtype}, in {text!r}) does not fit {self.measurement.name!r}, "
-                f"which is in {own.text!r}. Give it as numbers in those units; for a relative "
+                f"which is in {expected.text!r}. Give it as numbers in those units; for a relative "
                 "uncertainty use xneon.set_uncertainty(..., relative=True)."
             )
         return variable, unit.scale
 
     def stated_freedom(self, attrs: dict[Any, Any], companion: str | None) -> DeferredArray | None:
-        """The degrees of freedom in a companion, or else in an uncertainty's attributes."""
+        """Read degrees of freedom from a ``companion``, else from an uncertainty's ``attrs``.
+
+        The result is None if neither states any.
+        """
         stated = attrs.get("degrees_of_freedom")
         if companion is not None:
-            variable = self.fitting(companion)
+            variable = self.variable(companion)
             if variable.dims or variable.chunks is not None:
                 return DeferredArray.of(variable)
             stated = variable.values
         if stated is None:
             return None
         what = f"degrees of freedom of {self.measurement.name!r}"
-        return DeferredArray.constant(at_least(stated, 1, what))
+        return DeferredArray.constant(_number_of_at_least(stated, 1, what))
 
     def source(
         self,
@@ -170,20 +231,24 @@ class Companions:
         random: bool | None = None,
         separate: Sequence[str] | None = None,
     ) -> Source:
-        """That of an uncertainty. What is not given is read from its attributes."""
-        stored = self.fitting(name)
-        attrs, measurement = stored.attrs, self.measurement
+        """Identify the source of the uncertainty ``name``.
+
+        The keywords are those of ``Measurement.source``. Those that are not given are read from the
+        uncertainty's attributes.
+        """
+        stored = self.variable(name)
+        attrs = stored.attrs
         is_random = attrs.get("correlation") == "random" if random is None else random
         if SAME_AS in attrs:
+            correlation: Correlation = "random" if is_random else "systematic"
             along = attrs.get("separate_along", "[]")
-            known = Source.from_identity(
-                attrs[SAME_AS], "random" if is_random else "systematic", along
-            )
-            return known.after_selection(scalar_coordinates(self.ds), measurement.dims)
+            known = Source.from_identity(attrs[SAME_AS], correlation, along)
+            return known.after_selection(scalar_coordinates(self.ds), self.measurement.dims)
+
         if separate is None and not random and "separate_along" in attrs:
             separate = json.loads(attrs["separate_along"])
-        source = measurement.source(
-            origin_of(stored, measurement.values),
+        source = self.measurement.source(
+            origin_of(stored, self.measurement.values),
             random=is_random,
             separate=separate,
             part=part or str(attrs.get(SOURCE_NAME, "")),
@@ -191,359 +256,47 @@ class Companions:
         source = source.apart_along(self.gained_dims(attrs))
         if SHARED_BY in attrs:
             return replace(source, name=str(attrs[SHARED_BY]))
-        return self._as_stored(source) if source.origin.startswith(IN_FILE) else source
+        if source.origin.startswith(IN_FILE):
+            return self._as_in_budgets(source)
+        return source
 
     def gained_dims(self, attrs: dict[Any, Any]) -> list[str]:
-        """Those along which sites may have been joined. A name is one error only within a site."""
+        """List the dimensions that the variable has gained since an uncertainty was declared.
+
+        Sites may have been joined along those, and a named source is one error only within a site.
+        Time and vertical axes do not count.
+        """
         if DECLARED_ALONG not in attrs:
             return []
-        before, now = (
-            [str(dim) for dim in dims if not time_dims(self.ds, [dim])]
-            for dims in (json.loads(attrs[DECLARED_ALONG]), self.measurement.dims)
-        )
-        gained = [dim for dim in now if dim not in before] if len(now) > len(before) else []
+        before = self._without_time(json.loads(attrs[DECLARED_ALONG]))
+        now = self._without_time(self.measurement.dims)
+        if len(now) <= len(before):
+            # At most, a dimension has been renamed.
+            return []
+        gained = [dim for dim in now if dim not in before]
         return [dim for dim in gained if not self.dimension_tests.is_profile(self.ds, dim)]
 
-    def _as_stored(self, source: Source) -> Source:
-        """A variable saved together with a budget that names it is that budget's source."""
-        origins = {
-            stored.origin
-            for budget in self.ds.variables.values()
-            if budget.attrs.get(ROLE) == "budget"
-            and file_origin(budget.encoding.get("source", "")) == source.origin
-            for dim in budget.dims
-            for stored in stored_sources(self.ds, str(dim))
-            if stored.undeclared and stored.name == source.name
-            if not source.part or stored.part == source.part
-        }
+    def _without_time(self, dims: Sequence[Hashable]) -> list[str]:
+        """Return the names of those dimensions that are no time axes."""
+        return [str(dim) for dim in dims if not time_dims(self.ds, [dim])]
+
+    def _as_in_budgets(self, source: Source) -> Source:
+        """Give a source from a file the origin under which a budget in the same file lists it.
+
+        A variable that was saved together with a budget that names it is that budget's source.
+        """
+        origins = set()
+        for budget in self.ds.variables.values():
+            if budget.attrs.get(ROLE) != "budget":
+                continue
+            if file_origin(budget.encoding.get("source", "")) != source.origin:
+                continue
+            for dim in budget.dims:
+                for listed in stored_sources(self.ds, str(dim)):
+                    same_part = not source.part or listed.part == source.part
+                    if listed.undeclared and listed.name == source.name and same_part:
+                        origins.add(listed.origin)
         return replace(source, origin=origins.pop()) if len(origins) == 1 else source
-
-
-def at_least(value: Any, least: float, what: str) -> float:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = np.nan
-    if not number >= least:
-        bound = "above 0" if least < 1 else f"of {least:g} or more"
-        raise InputError(f"The {what} is {value!r}. Give a number {bound}.")
-    return number
-
-
-def coverage_factor(name: str, value: Any) -> float:
-    return at_least(value, 1e-9, f"coverage_factor of {name!r}")
-
-
-def standard_total(companions: Companions) -> tuple[DeferredArray, tuple[str, ...]]:
-    """The total as a standard uncertainty in SI, and the names of the variables behind it."""
-    roles, name = companions.roles, companions.total_name
-    assert name is not None
-    total, scale = companions.difference(name)
-    if companions.total != "expanded_uncertainty":
-        return DeferredArray.of(total, scale), (name,)
-    factor = total.attrs.get("coverage_factor")
-    if factor is None and "coverage_factor" in roles:
-        factors = companions.fitting(roles["coverage_factor"])
-        return DeferredArray(_divided, (total, factors), (scale,)), (name, roles["coverage_factor"])
-    if factor is None:
-        warn(f"{name!r} has no attribute coverage_factor, so 2 is assumed. Set it to confirm.")
-        factor = 2.0
-    return DeferredArray.of(total, scale / coverage_factor(name, factor)), (name,)
-
-
-def read_total(companions: Companions) -> tuple[Component, ...]:
-    roles, attrs = companions.roles, companions.total_attrs
-    amount, read_from = standard_total(companions)
-    name = read_from[0]
-    stated = companions.stated_freedom(attrs, roles.get("degrees_of_freedom"))
-    counted = DEFAULT_FREEDOM
-    if "count" in roles:
-        counted = DeferredArray(_from_count, (companions.fitting(roles["count"]),))
-    mean = "standard_error" in roles and companions.total != "standard_error"
-    if stated or not mean or len(amount.arrays) > 1:
-        only_scatter = companions.total == "standard_error" and "count" in roles
-        source = companions.source(name, random=only_scatter or None)
-        # What is declared does not come from the values that were counted.
-        unstated = DEFAULT_FREEDOM if source.origin.startswith(DECLARED) else counted
-        return (Component(source, amount, stated or unstated, read_from),)
-    error_name = roles["standard_error"]
-    error, error_scale = companions.difference(error_name)
-    return (
-        Component(
-            replace(companions.source(name, random=True), part="standard error"),
-            DeferredArray(_spread, (error,), (error_scale,)),
-            counted,
-            (error_name,),
-        ),
-        Component(
-            companions.source(name, random=False),
-            DeferredArray(
-                _beyond_spread, (*amount.arrays, error), (*amount.constants, error_scale)
-            ),
-            read_from=(name, error_name),
-        ),
-    )
-
-
-def _divided(expanded: Any, factor: Any, scale: float) -> Any:
-    return expanded * scale / factor
-
-
-def _spread(error: Any, scale: float) -> Any:
-    """A window with one reading has no standard error."""
-    return np.where(np.isnan(error), 0.0, error) * scale
-
-
-def _beyond_spread(total: Any, error: Any, total_scale: float, error_scale: float) -> Any:
-    excess = (total * total_scale) ** 2 - _spread(error, error_scale) ** 2
-    return np.sqrt(np.where(excess < 0, 0.0, excess))
-
-
-def _from_count(count: Any) -> Any:
-    return np.where(count >= 2, count - 1, DEFAULT_DEGREES_OF_FREEDOM)
-
-
-def read_budget(companions: Companions) -> tuple[Component, ...]:
-    """The components that a budget holds; none if it is not whole."""
-    if (name := companions.roles.get("budget")) is None:
-        return ()
-    ds, measurement = companions.ds, companions.measurement
-    along = [dim for dim in ds.variables[name].dims if dim not in measurement.dims]
-    budget, scale = companions.difference(name, *along)
-    dim = str(along[0]) if len(along) == 1 else ""
-    sources = stored_sources(ds, dim, time_dims(ds, measurement.dims))
-    described = sources and {dim, f"{dim}_degrees_of_freedom"} <= ds.variables.keys()
-    if not described or seal(label_strings(ds.variables[dim])) != budget.attrs.get(SEAL):
-        warn(
-            f"{name!r} is no longer the whole budget of {measurement.name!r}, so it is not used. "
-            "Select, join or assign a budget only with all its sources and their coordinates; drop "
-            "an older one's dimension before assigning a new one. Files that are to be joined "
-            "need the same named sources: set_uncertainty(..., source='calibration')."
-        )
-        return ()
-    freedom = plain(ds.variables[f"{dim}_degrees_of_freedom"])
-    scalars = scalar_coordinates(ds)
-    # A join may have kept only the first site's identities.
-    sites = [
-        each
-        for each in companions.gained_dims(budget.attrs)
-        if companions.dimension_tests.is_site(ds, each)
-    ]
-    sources = [s.apart_along(sites) if s.origin.startswith(NAMED) else s for s in sources]
-    return tuple(
-        Component(
-            source.after_selection(scalars, measurement.dims),
-            DeferredArray.of(budget.isel({dim: index}), scale),
-            DeferredArray.constant(freedom.values[index])
-            if freedom.ndim == 1 and freedom.chunks is None
-            else DeferredArray.of(freedom.isel({dim: index})),
-        )
-        for index, source in enumerate(sources)
-    )
-
-
-def is_own(attrs: dict[Any, Any]) -> bool:
-    """Whether xneon wrote a component, and so a total that is the sum of them all."""
-    return SAME_AS in attrs or (SOURCE_NAME in attrs and ORIGIN in attrs)
-
-
-def read_component(companions: Companions, name: str) -> Component:
-    """One that was declared, or that is HARP's or obsarray's."""
-    stored = companions.fitting(name)
-    attrs, own = stored.attrs, is_own(stored.attrs)
-    freedom = companions.stated_freedom(
-        attrs, companion_names(companions.ds, name)[0].get("degrees_of_freedom")
-    )
-    if freedom is None and not own:
-        freedom = companions.stated_freedom({}, companions.roles.get("degrees_of_freedom"))
-    return Component(
-        companions.source(name) if own else _foreign_source(companions, name),
-        _declared(companions, name) if own else _foreign_amount(companions, name, stored),
-        freedom or DEFAULT_FREEDOM,
-        () if SAME_AS in attrs else (name,),
-    )
-
-
-def _declared(companions: Companions, name: str) -> DeferredArray:
-    amount = DeferredArray.of(*companions.difference(name))
-    if amount.number is not None or companions.total != "uncertainty":
-        return amount
-    total = DeferredArray.of(companions.fitting(companions.roles["uncertainty"]))
-    return DeferredArray.combined(_where_declared, amount, total)
-
-
-def _where_declared(amount: Any, total: Any) -> Any:
-    """A join leaves NaN in the files that did not declare the source."""
-    return np.where(np.isnan(amount) & ~np.isnan(total), 0.0, amount)
-
-
-def _foreign_amount(companions: Companions, name: str, stored: xr.Variable) -> DeferredArray:
-    measurement = companions.measurement
-    factor = coverage_factor(name, stored.attrs.get("coverage_factor", 1))
-    listed = name in _budgets.listed_components(measurement.attrs)
-    if listed and stored.attrs.get("units") == _budgets.RELATIVE:
-        return DeferredArray(
-            _share, (stored, measurement.values), (measurement.unit.scale / 100 / factor,)
-        )
-    return DeferredArray.of(stored, companions.difference(name)[1] / factor)
-
-
-def _share(percentage: Any, value: Any, scale: float) -> Any:
-    return percentage * abs(value) * scale
-
-
-def _foreign_source(companions: Companions, name: str) -> Source:
-    measurement, stored = companions.measurement, companions.ds.variables[name]
-    part = name.removeprefix(f"{measurement.name}_uncertainty_")
-    forms = _budgets.correlation_forms(stored.attrs, stored.dims)
-    if not forms:
-        return companions.source(name, part=part)
-    if others := {dim: form for dim, form in forms.items() if form not in _budgets.FORMS}:
-        warn(
-            f"The correlation of {name!r} is {others}, which xneon cannot follow. It is taken as "
-            "shared there, which is an upper bound for a mean. To choose, declare it with "
-            "xneon.set_uncertainty."
-        )
-    separate = [dim for dim, form in forms.items() if form == _budgets.RANDOM]
-    random = bool(time_dims(companions.ds, separate))
-    return companions.source(name, part=part, random=random, separate=separate)
-
-
-# A total and its parts may differ by this share, as after packing or rounding.
-_TOLERANCE = 0.01
-# Nobody edits an uncertainty by this factor. In kelvin, one this large holds a zero point.
-_MOST_CHANGE, _MOST_KELVIN = 20.0, 200.0
-_KEEP = (
-    "Select a variable together with those in its ancillary_variables, and compute with "
-    "xneon.derive, which keeps them right. If this is meant, delete that attribute."
-)
-
-
-def what_is_gone(companions: Companions) -> tuple[str, bool]:
-    """A warning if a loss matters, and whether it does so even where no uncertainty is wanted."""
-    name = companions.measurement.name
-    uncertainties, flags = gone(companions.ds, name)
-    if not uncertainties and not flags and "ancillary_variables" not in companions.total_attrs:
-        return "", False
-    flags = [] if companions.flags else flags
-    if "budget" in companions.roles:
-        uncertainties = []
-    elif companions.total is None and companions.parts:
-        uncertainties = [
-            o for o in uncertainties if o in listed_components(companions.measurement.attrs)
-        ]
-    elif (total := companions.total_name) is not None:
-        # With a budget's rows or an expanded uncertainty, nothing is lost that the total lacks.
-        uncertainties = [] if companions.parts else gone(companions.ds, total)[0]
-    if not uncertainties and not flags:
-        return "", False
-    effects = ["it counts as unflagged"] if flags else []
-    if uncertainties:
-        how = "has only its total, as one source" if companions.total else "lacks that uncertainty"
-        effects.append(f"it {how}")
-    lost = first_few([repr(other) for other in (*uncertainties[:1], *flags, *uncertainties[1:])])
-    text = f"{name!r} comes without its companions {lost}, so {' and '.join(effects)}. {_KEEP}"
-    return text, bool(flags)
-
-
-def staleness_warnings(companions: Companions) -> Iterator[DeferredWarning]:
-    name, total = companions.measurement.name, companions.total_name
-    if total is not None and (owner := owner_of(companions.ds, name, total)):
-        yield DeferredWarning(
-            f"{name!r} has the uncertainty of {owner!r}, as happens when arithmetic keeps the "
-            "attributes. It is used, but is right only for a copy. Compute with xneon.derive, "
-            "which propagates it, or declare another with xneon.set_uncertainty."
-        )
-    for companion in (*filter(None, [total]), *companions.parts):
-        yield from _of_units(companions, companion)
-        has_zero = companion == total and companions.measurement.unit.is_temperature
-        if has_zero or DECLARED_VALUE in companions.ds.variables[companion].attrs:
-            yield from _of_size(companions, companion)
-
-
-def _of_units(companions: Companions, name: str) -> Iterator[DeferredWarning]:
-    measurement, attrs = companions.measurement, companions.ds.variables[name].attrs
-    # If its units have been touched since, by hand or by pint, somebody has thought of it.
-    if (assumed := attrs.get(UNITS_ASSUMED)) is None or assumed != attrs.get("units"):
-        return
-    if (unit := try_unit(assumed)) and not math.isclose(unit.scale, measurement.unit.scale):
-        yield DeferredWarning(
-            f"The uncertainty of {measurement.name!r} was declared while that was in {assumed!r}, "
-            "and "
-            f"is still read so, but now it is in {measurement.unit.text!r}. If the units were "
-            "corrected, and not the values converted, it is wrong. Declare it again."
-        )
-
-
-def _of_size(companions: Companions, name: str) -> Iterator[DeferredWarning]:
-    amount, scale = companions.difference(name)
-    number, _, units = str(amount.attrs.get(DECLARED_VALUE)).partition(" ")
-    if units == amount.attrs.get("units", units) and NUMBER.fullmatch(number) and float(number):
-        limits = (float(number) / _MOST_CHANGE, float(number) * _MOST_CHANGE)
-    elif companions.measurement.unit.is_temperature:
-        limits = (0.0, _MOST_KELVIN / scale)
-    else:
-        return
-    yield DeferredWarning(
-        f"An uncertainty of {companions.measurement.name!r} is far from what was declared, or over "
-        f"{_MOST_KELVIN:g} K. Arithmetic on a whole Dataset, as in ds + 273.15, and pint's change "
-        "of a temperature scale, move the uncertainties too. Convert with xneon.derive or "
-        "xneon.quantify, or declare it again.",
-        DeferredArray(_outside, (amount,), limits),
-    )
-
-
-def _outside(total: Any, low: float, high: float) -> Any:
-    # A negative one is refused.
-    return ((total >= 0) & (total < low) if low else False) | (total > high)
-
-
-def held_to_total(
-    companions: Companions, parts: Sequence[Component]
-) -> tuple[tuple[Component, ...], tuple[DeferredWarning, ...]]:
-    """The parts, and whatever the total has beyond them as one more source, which is shared."""
-    if companions.total in (None, "standard_error"):
-        return tuple(parts), ()
-    total, read_from = standard_total(companions)
-    amounts = [part.amount for part in parts]
-    rest = Component(
-        replace(companions.source(read_from[0], random=False, separate=()), part="the rest"),
-        DeferredArray.combined(excess, total, *amounts),
-        read_from=read_from,
-    )
-    if "budget" not in companions.roles and not any(
-        is_own(companions.ds.variables[name].attrs) for name in companions.parts
-    ):
-        # A producer need not give every component.
-        return (*parts, rest), ()
-    if (differ := DeferredArray.combined(_differ, total, *amounts)).number == 0:
-        return tuple(parts), ()
-    doubt = DeferredWarning(
-        f"{read_from[0]!r} is no longer the sum of its sources, so one of them was changed or "
-        "dropped. The larger is used, and what the sources lack counts as systematic. To add a "
-        "source, use xneon.set_uncertainty(..., source=); without source= it replaces them all.",
-        differ
-        if differ.number
-        else DeferredArray.combined(
-            _where_present, differ, DeferredArray.of(companions.measurement.values)
-        ),
-    )
-    return (*parts, replace(rest, source=replace(rest.source, unlisted=True))), (doubt,)
-
-
-def excess(total: Any, *parts: Any) -> Any:
-    variance = sum(part * part for part in parts)
-    beyond = total * total - variance
-    return np.sqrt(np.where(beyond > 2 * _TOLERANCE * variance, beyond, 0.0))
-
-
-def _differ(total: Any, *parts: Any) -> Any:
-    variance = sum(part * part for part in parts)
-    return abs(total * total - variance) > 2 * _TOLERANCE * variance
-
-
-def _where_present(test: Any, value: Any) -> Any:
-    return test & ~np.isnan(value)
 
 
 class CompanionFacts(NamedTuple):
@@ -559,29 +312,441 @@ class CompanionFacts(NamedTuple):
 
 
 def read_companions(companions: Companions, report: Callable[[str], None]) -> CompanionFacts:
-    doubts = list(staleness_warnings(companions))
-    loss, of_flags = what_is_gone(companions)
-    if of_flags:
-        report(loss)
-    elif loss:
-        doubts.append(DeferredWarning(loss))
-    parts = (*read_budget(companions), *(read_component(companions, n) for n in companions.parts))
+    """Read a variable's uncertainty, in whichever form it is stored, and its flags.
+
+    The loss of a flag is reported at once. Warnings about the uncertainty are deferred, since the
+    call may not use that.
+    """
+    warnings = list(_staleness_warnings(companions))
+    lost = _lost_companions(companions)
+    if lost.flags:
+        report(_loss_warning(companions, lost))
+    elif lost.uncertainties:
+        warnings.append(DeferredWarning(_loss_warning(companions, lost)))
+
+    parts = _read_budget(companions)
+    parts += tuple(read_component(companions, name) for name in companions.parts)
     components: tuple[Component, ...] = ()
     if parts:
-        components, more = held_to_total(companions, parts)
-        doubts += more
+        components, mismatch = _reconciled_with_total(companions, parts)
+        if mismatch is not None:
+            warnings.append(mismatch)
     elif companions.total is not None:
-        components = read_total(companions)
-    attrs, bound = companions.total_attrs, companions.roles.get("accuracy")
+        components = _read_total(companions)
+
+    flags = tuple(flagged(name, companions.variable(name)) for name in companions.flags)
+    accuracy = None
+    if "accuracy" in companions.roles:
+        accuracy = DeferredArray.of(*companions.with_scale(companions.roles["accuracy"]))
+    attrs = companions.total_attrs
+    # The parts account for most ancestors, and leave only those that they could not resolve.
+    ancestors = attrs.get("unresolved_ancestors" if parts else "ancestors", "")
     step = attrs.get(RANDOM_STEP)
     return CompanionFacts(
         components=components,
-        flags=tuple(flagged(name, companions.fitting(name)) for name in companions.flags),
-        accuracy=DeferredArray.of(*companions.difference(bound)) if bound else None,
-        ancestors=frozenset(
-            str(attrs.get("unresolved_ancestors" if parts else "ancestors", "")).split()
-        ),
-        deferred_warnings=tuple(doubt for doubt in doubts if doubt.test.number != 0),
+        flags=flags,
+        accuracy=accuracy,
+        ancestors=frozenset(str(ancestors).split()),
+        deferred_warnings=tuple(warning for warning in warnings if warning.test.number != 0),
         omitted=omitted_from(attrs),
         random_step=float(step) if isinstance(step, Real) else 0.0,
     )
+
+
+def coverage_factor(name: str, value: Any) -> float:
+    """Return the coverage factor that the uncertainty ``name`` states, which must be positive."""
+    return _number_of_at_least(value, 1e-9, f"coverage_factor of {name!r}")
+
+
+def _number_of_at_least(value: Any, least: float, what: str) -> float:
+    """Return an attribute's value as a number, or refuse it if it is none or is too small."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = np.nan
+    if not number >= least:
+        bound = "above 0" if least < 1 else f"of {least:g} or more"
+        raise InputError(f"The {what} is {value!r}. Give a number {bound}.")
+    return number
+
+
+# An uncertainty that is all in one variable
+
+
+def _read_total(companions: Companions) -> tuple[Component, ...]:
+    """Read a total as one source or, if it is that of a window's mean, as two.
+
+    A mean with a standard error has a random source, which is that scatter, and a systematic one,
+    which is the rest of the total.
+    """
+    roles = companions.roles
+    amount, read_from = _standard_total(companions)
+    name = read_from[0]
+    stated_freedom = companions.stated_freedom(
+        companions.total_attrs, roles.get("degrees_of_freedom")
+    )
+    counted_freedom = DEFAULT_FREEDOM
+    if "count" in roles:
+        counted_freedom = DeferredArray(_freedom_of_count, (companions.variable(roles["count"]),))
+
+    has_standard_error = "standard_error" in roles and companions.total != "standard_error"
+    if stated_freedom or not has_standard_error or len(amount.arrays) > 1:
+        is_only_scatter = companions.total == "standard_error" and "count" in roles
+        source = companions.source(name, random=True if is_only_scatter else None)
+        # What is declared does not come from the values that were counted.
+        usual_freedom = DEFAULT_FREEDOM if source.origin.startswith(DECLARED) else counted_freedom
+        return (Component(source, amount, stated_freedom or usual_freedom, read_from),)
+
+    error_name = roles["standard_error"]
+    error, error_scale = companions.with_scale(error_name)
+    scatter = Component(
+        replace(companions.source(name, random=True), part="standard error"),
+        DeferredArray(_scatter, (error,), (error_scale,)),
+        counted_freedom,
+        read_from=(error_name,),
+    )
+    rest = Component(
+        companions.source(name, random=False),
+        DeferredArray(_beyond_scatter, (*amount.arrays, error), (*amount.constants, error_scale)),
+        read_from=(name, error_name),
+    )
+    return scatter, rest
+
+
+def _standard_total(companions: Companions) -> tuple[DeferredArray, tuple[str, ...]]:
+    """Return the total as a standard uncertainty in SI, and the variables that it comes from."""
+    name = companions.total_name
+    assert name is not None
+    total, scale = companions.with_scale(name)
+    if companions.total != "expanded_uncertainty":
+        return DeferredArray.of(total, scale), (name,)
+    factor = total.attrs.get("coverage_factor")
+    if factor is None and "coverage_factor" in companions.roles:
+        factors_name = companions.roles["coverage_factor"]
+        factors = companions.variable(factors_name)
+        return DeferredArray(_unexpanded, (total, factors), (scale,)), (name, factors_name)
+    if factor is None:
+        warn(
+            (f"{name!r} has no " + attribute("attribute coverage_factor"))
+            + ", so 2 is assumed. Set it to confirm."
+        )
+        factor = 2.0
+    return DeferredArray.of(total, scale / coverage_factor(name, factor)), (name,)
+
+
+def _unexpanded(expanded: Any, factor: Any, scale: float) -> Any:
+    """Divide an expanded uncertainty by its coverage factor, and scale it to SI."""
+    return expanded * scale / factor
+
+
+def _scatter(standard_error: Any, scale: float) -> Any:
+    """Scale a standard error to SI. A window with one reading has none, which counts as 0."""
+    return np.where(np.isnan(standard_error), 0.0, standard_error) * scale
+
+
+def _beyond_scatter(total: Any, standard_error: Any, total_scale: float, error_scale: float) -> Any:
+    """Return what is left of a total, in SI, once its standard error is taken out in quadrature."""
+    variance = (total * total_scale) ** 2 - _scatter(standard_error, error_scale) ** 2
+    return np.sqrt(np.where(variance < 0, 0.0, variance))
+
+
+def _freedom_of_count(count: Any) -> Any:
+    """Return the degrees of freedom of a mean of ``count`` values."""
+    return np.where(count >= 2, count - 1, DEFAULT_DEGREES_OF_FREEDOM)
+
+
+# An uncertainty that is kept in parts
+
+
+def _read_budget(companions: Companions) -> tuple[Component, ...]:
+    """Read a component from each row of the variable's budget, if it has one.
+
+    A budget that has lost some of its rows or coordinates gives a warning, and no component.
+    """
+    name = companions.roles.get("budget")
+    if name is None:
+        return ()
+    ds, measurement = companions.ds, companions.measurement
+    extra_dims = [dim for dim in ds.variables[name].dims if dim not in measurement.dims]
+    budget, scale = companions.with_scale(name, *extra_dims)
+    dim = str(extra_dims[0]) if len(extra_dims) == 1 else ""
+    sources = stored_sources(ds, dim, time_dims(ds, measurement.dims))
+    has_coordinates = bool(sources) and {dim, f"{dim}_degrees_of_freedom"} <= ds.variables.keys()
+    if not has_coordinates or seal(label_strings(ds.variables[dim])) != budget.attrs.get(SEAL):
+        warn(
+            f"{name!r} is no longer the whole budget of {measurement.name!r}, so it is not used. "
+            "Select, join or assign a budget only with all its sources and their coordinates; drop "
+            "an older one's dimension before assigning a new one. Files that are to be joined "
+            "need the same named sources: set_uncertainty(..., source='calibration')."
+        )
+        return ()
+
+    freedoms = plain(ds.variables[f"{dim}_degrees_of_freedom"])
+    scalars = scalar_coordinates(ds)
+    site_dims = [
+        gained
+        for gained in companions.gained_dims(budget.attrs)
+        if companions.dimension_tests.is_site(ds, gained)
+    ]
+    components = []
+    for row, source in enumerate(sources):
+        if source.origin.startswith(NAMED):
+            # A join may have kept only the first site's identities.
+            source = source.apart_along(site_dims)
+        if freedoms.ndim == 1 and freedoms.chunks is None:
+            freedom = DeferredArray.constant(freedoms.values[row])
+        else:
+            freedom = DeferredArray.of(freedoms.isel({dim: row}))
+        amount = DeferredArray.of(budget.isel({dim: row}), scale)
+        components.append(
+            Component(source.after_selection(scalars, measurement.dims), amount, freedom)
+        )
+    return tuple(components)
+
+
+def is_own(attrs: dict[Any, Any]) -> bool:
+    """Tell whether xneon wrote a component. Its variable's total is then the sum of all of them."""
+    return SAME_AS in attrs or (SOURCE_NAME in attrs and ORIGIN in attrs)
+
+
+def read_component(companions: Companions, name: str) -> Component:
+    """Read a variable that holds one component: one of xneon's own, or HARP's or obsarray's."""
+    attrs = companions.variable(name).attrs
+    its_companions, _ = companion_names(companions.ds, name)
+    freedom = companions.stated_freedom(attrs, its_companions.get("degrees_of_freedom"))
+    if is_own(attrs):
+        source = companions.source(name)
+        amount = _declared_amount(companions, name)
+    else:
+        if freedom is None:
+            freedom = companions.stated_freedom({}, companions.roles.get("degrees_of_freedom"))
+        source = _foreign_source(companions, name)
+        amount = _foreign_amount(companions, name)
+    # Another variable's source contributes with a sign, so negative values are not refused.
+    read_from = () if SAME_AS in attrs else (name,)
+    return Component(source, amount, freedom or DEFAULT_FREEDOM, read_from)
+
+
+def _declared_amount(companions: Companions, name: str) -> DeferredArray:
+    """Return the size in SI of a component that xneon wrote."""
+    amount = DeferredArray.of(*companions.with_scale(name))
+    if amount.number is not None or companions.total != "uncertainty":
+        return amount
+    total = DeferredArray.of(companions.variable(companions.roles["uncertainty"]))
+    return DeferredArray.combined(_zero_where_undeclared, amount, total)
+
+
+def _zero_where_undeclared(amount: Any, total: Any) -> Any:
+    """Put 0 for the NaN that a join leaves in the files which did not declare a source."""
+    return np.where(np.isnan(amount) & ~np.isnan(total), 0.0, amount)
+
+
+def _foreign_amount(companions: Companions, name: str) -> DeferredArray:
+    """Return the standard uncertainty in SI of another tool's component, even one in percent."""
+    measurement = companions.measurement
+    stored = companions.variable(name)
+    factor = coverage_factor(name, stored.attrs.get("coverage_factor", 1))
+    is_obsarrays = name in listed_components(measurement.attrs)
+    if is_obsarrays and stored.attrs.get("units") == RELATIVE:
+        scale = measurement.unit.scale / 100 / factor
+        return DeferredArray(_share_of_value, (stored, measurement.values), (scale,))
+    _, scale = companions.with_scale(name)
+    return DeferredArray.of(stored, scale / factor)
+
+
+def _share_of_value(percentage: Any, value: Any, scale: float) -> Any:
+    """Turn a relative uncertainty into an absolute one."""
+    return percentage * abs(value) * scale
+
+
+def _foreign_source(companions: Companions, name: str) -> Source:
+    """Identify the source of another tool's component, with obsarray's correlation if any."""
+    stored = companions.ds.variables[name]
+    part = name.removeprefix(f"{companions.measurement.name}_uncertainty_")
+    forms = correlation_forms(stored.attrs, stored.dims)
+    if not forms:
+        return companions.source(name, part=part)
+    if unknown := {dim: form for dim, form in forms.items() if form not in FORMS}:
+        warn(
+            f"The correlation of {name!r} is {unknown}, which xneon cannot follow. It is taken as "
+            "shared there, which is an upper bound for a mean. To choose, declare it with "
+            "xneon.set_uncertainty."
+        )
+    separate = [dim for dim, form in forms.items() if form == RANDOM]
+    random = bool(time_dims(companions.ds, separate))
+    return companions.source(name, part=part, random=random, separate=separate)
+
+
+def _reconciled_with_total(
+    companions: Companions, parts: tuple[Component, ...]
+) -> tuple[tuple[Component, ...], DeferredWarning | None]:
+    """Add whatever the total has beyond its parts as one more source, which is systematic.
+
+    Parts that xneon wrote should add up to the total. For those, there is also a warning that is
+    given wherever they do not.
+    """
+    if companions.total in (None, "standard_error"):
+        return parts, None
+    total, read_from = _standard_total(companions)
+    amounts = [part.amount for part in parts]
+    rest = Component(
+        replace(companions.source(read_from[0], random=False, separate=()), part="the rest"),
+        DeferredArray.combined(excess, total, *amounts),
+        read_from=read_from,
+    )
+    has_own_parts = any(is_own(companions.ds.variables[name].attrs) for name in companions.parts)
+    if "budget" not in companions.roles and not has_own_parts:
+        # A producer need not give every component.
+        return (*parts, rest), None
+
+    differs = DeferredArray.combined(_differs_from_parts, total, *amounts)
+    if differs.number == 0:
+        return parts, None
+    if differs.number is None:
+        values = DeferredArray.of(companions.measurement.values)
+        differs = DeferredArray.combined(_where_present, differs, values)
+    warning = DeferredWarning(
+        f"{read_from[0]!r} is no longer the sum of its sources, so one of them was changed or "
+        "dropped. The larger is used, and what the sources lack counts as systematic. To add a "
+        "source, use xneon.set_uncertainty(..., source=); without source= it replaces them all.",
+        differs,
+    )
+    unlisted_rest = replace(rest, source=replace(rest.source, unlisted=True))
+    return (*parts, unlisted_rest), warning
+
+
+def excess(total: Any, *parts: Any) -> Any:
+    """Return what a total uncertainty has beyond its parts in quadrature, ignoring rounding."""
+    variance = sum(part * part for part in parts)
+    beyond = total * total - variance
+    return np.sqrt(np.where(beyond > 2 * _TOLERANCE * variance, beyond, 0.0))
+
+
+def _differs_from_parts(total: Any, *parts: Any) -> Any:
+    """Return a mask of where a total is not the quadrature sum of its parts."""
+    variance = sum(part * part for part in parts)
+    return abs(total * total - variance) > 2 * _TOLERANCE * variance
+
+
+def _where_present(mask: Any, value: Any) -> Any:
+    """Clear a mask wherever the value is missing."""
+    return mask & ~np.isnan(value)
+
+
+# Companions that are lost or stale
+
+
+class _Lost(NamedTuple):
+    """The names of the companions that a variable lists, but its Dataset no longer has."""
+
+    uncertainties: list[str]
+    flags: list[str]
+
+
+def _lost_companions(companions: Companions) -> _Lost:
+    """Find the lost companions that matter, because no other says what they said."""
+    measurement = companions.measurement
+    uncertainties, flags = gone(companions.ds, measurement.name)
+    if not uncertainties and not flags and "ancillary_variables" not in companions.total_attrs:
+        return _Lost([], [])
+    if companions.flags:
+        flags = []
+    if "budget" in companions.roles:
+        uncertainties = []
+    elif companions.total_name is not None and companions.parts:
+        # The parts are checked against the total instead.
+        uncertainties = []
+    elif companions.total_name is not None:
+        # An expanded uncertainty says no more than the total. Only the total's own parts count.
+        uncertainties, _ = gone(companions.ds, companions.total_name)
+    elif companions.parts:
+        listed = listed_components(measurement.attrs)
+        uncertainties = [name for name in uncertainties if name in listed]
+    return _Lost(uncertainties, flags)
+
+
+def _loss_warning(companions: Companions, lost: _Lost) -> str:
+    """Write the warning that a variable has lost some companions."""
+    effects = []
+    if lost.flags:
+        effects.append("it counts as unflagged")
+    if lost.uncertainties and companions.total:
+        effects.append("it has only its total, as one source")
+    elif lost.uncertainties:
+        effects.append("it lacks that uncertainty")
+    # Only the first few are named, and those should show both kinds.
+    names = (*lost.uncertainties[:1], *lost.flags, *lost.uncertainties[1:])
+    listing = first_few([repr(name) for name in names])
+    return (
+        f"{companions.measurement.name!r} comes without its companions {listing}, "
+        f"so {' and '.join(effects)}. {_HOW_TO_KEEP_COMPANIONS}"
+    )
+
+
+def _staleness_warnings(companions: Companions) -> Iterator[DeferredWarning]:
+    """Yield a warning for each sign that an uncertainty no longer fits its variable."""
+    name = companions.measurement.name
+    uncertainties = companions.parts
+    if companions.total_name is not None:
+        uncertainties = [companions.total_name, *uncertainties]
+        if owner := owner_of(companions.ds, name, companions.total_name):
+            yield DeferredWarning(
+                f"{name!r} has the uncertainty of {owner!r}, as happens when arithmetic keeps the "
+                "attributes. It is used, but is right only for a copy. Compute with xneon.derive, "
+                "which propagates it, or declare another with xneon.set_uncertainty."
+            )
+    for uncertainty in uncertainties:
+        if warning := _changed_units_warning(companions, uncertainty):
+            yield warning
+        if warning := _changed_size_warning(companions, uncertainty):
+            yield warning
+
+
+def _changed_units_warning(companions: Companions, name: str) -> DeferredWarning | None:
+    """Warn of an uncertainty that took its variable's units, if those have changed since."""
+    measurement = companions.measurement
+    attrs = companions.ds.variables[name].attrs
+    assumed = attrs.get(UNITS_ASSUMED)
+    # If its own units have been touched since, by hand or by pint, somebody has thought of it.
+    if assumed is None or assumed != attrs.get("units"):
+        return None
+    unit = try_unit(assumed)
+    if unit is None or math.isclose(unit.scale, measurement.unit.scale):
+        return None
+    return DeferredWarning(
+        f"The uncertainty of {measurement.name!r} was declared while that was in {assumed!r}, and "
+        f"is still read so, but now it is in {measurement.unit.text!r}. If the units were "
+        "corrected, and not the values converted, it is wrong. Declare it again."
+    )
+
+
+def _changed_size_warning(companions: Companions, name: str) -> DeferredWarning | None:
+    """Make the warning for wherever arithmetic has moved an uncertainty, if that can be told.
+
+    It can be told from the number that was declared, or from a temperature's being over 200 K.
+    """
+    is_temperature = companions.measurement.unit.is_temperature
+    is_total_of_temperature = name == companions.total_name and is_temperature
+    if not is_total_of_temperature and DECLARED_VALUE not in companions.ds.variables[name].attrs:
+        return None
+    amount, scale = companions.with_scale(name)
+    number, _, units = str(amount.attrs.get(DECLARED_VALUE)).partition(" ")
+    if units == amount.attrs.get("units", units) and NUMBER.fullmatch(number) and float(number):
+        limits = (float(number) / _MOST_CHANGE, float(number) * _MOST_CHANGE)
+    elif is_temperature:
+        limits = (0.0, _MOST_KELVIN / scale)
+    else:
+        return None
+    return DeferredWarning(
+        f"An uncertainty of {companions.measurement.name!r} is far from what was declared, or over "
+        f"{_MOST_KELVIN:g} K. Arithmetic on a whole Dataset, as in ds + 273.15, and pint's change "
+        "of a temperature scale, move the uncertainties too. Convert with xneon.derive or "
+        "xneon.quantify, or declare it again.",
+        DeferredArray(_outside, (amount,), limits),
+    )
+
+
+def _outside(uncertainty: Any, low: float, high: float) -> Any:
+    """Return a mask of the uncertainties outside a range. Negative ones are refused elsewhere."""
+    too_low = (uncertainty >= 0) & (uncertainty < low) if low else False
+    return too_low | (uncertainty > high)

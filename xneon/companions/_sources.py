@@ -1,4 +1,11 @@
-"""Identify the sources of an uncertainty, and hold the share that each of them gives."""
+"""Identify the sources of an uncertainty, and hold the share that each of them gives.
+
+A ``Source`` is one cause of error, such as one barometer's calibration. It follows a measurement
+through every call, so that an error which enters a result twice is counted as one. A ``Component``
+is the standard uncertainty that one source gives one variable, held as a ``DeferredArray``.
+
+The constants at the top are attributes of stored results, so their values must never change.
+"""
 
 import hashlib
 import json
@@ -13,39 +20,20 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.base import tokenize
 
 from xneon._internals import held_by
 from xneon._typing import Array
 from xneon.units._pint_arrays import plain
 
-# The name under which a component was declared, and the data sheet that it is from.
-SOURCE_NAME = "source_name"
-SENSOR = "sensor"
-# The variables that have one error in common.
-SHARED_BY = "shared_by"
-# The dimensions longer than 1 that its variable had, as JSON. Another holds other sites.
-DECLARED_ALONG = "declared_along"
-# The one number that was declared, with its units, against which arithmetic on it shows.
-DECLARED_VALUE = "declared_value"
-# The units that a number without any was taken to be in.
-UNITS_ASSUMED = "units_assumed"
-# The seconds between the values whose random errors are independent.
-RANDOM_STEP = "random_step_seconds"
-# The inputs whose errors are not in it, here or in an earlier call.
-PARTIAL = "partial_without"
-# A plain plate's flux times this is the part of its total uncertainty that deflection gives.
-DEFLECTION_SHARE = "deflection_uncertainty_share"
-
-
-Correlation = Literal["random", "systematic"]
-CORRELATIONS: tuple[Correlation, ...] = ("random", "systematic")
-
 # The attribute by which a companion tells its role, whatever its name.
 ROLE = "companion"
-# The companions that are read. Each is also a suffix, and stands before any that it ends with.
+# The roles of the companions that are read. Each is also the suffix of such a companion's name. A
+# suffix stands before any other that it ends with, so that the longest is found first.
 ROLES = (
     "expanded_uncertainty",
     "uncertainty",
@@ -58,34 +46,87 @@ ROLES = (
     "flag",
 )
 # The roles of which a variable can have several. A component is read as a source. A contribution
-# repeats a row of a budget for other tools.
-PARTS = COMPONENT, CONTRIBUTION = ("component", "contribution")
-# The attribute of an uncertainty that says where it was declared, and how those origins begin that
-# are a call's own, and that are the same wherever one name is declared.
+# only repeats a row of a budget, for other tools.
+COMPONENT = "component"
+CONTRIBUTION = "contribution"
+PARTS = (COMPONENT, CONTRIBUTION)
+
+# Attributes of an uncertainty
+
+# Where it was declared.
 ORIGIN = "source_origin"
-DECLARED, NAMED = "declared:", "named:"
-# How the origins begin of one that was not declared, but found in a file or in memory.
-IN_FILE, IN_MEMORY = "file:", "memory:"
-# The attribute of an uncertainty that is another variable's source: it holds that identity.
+# The identity of its source, if that is a source of another variable.
 SAME_AS = "source_identity"
-# Stands for the time axis in ``Source.separate``, whatever that is called by then.
+# The name under which a component was declared, and the data sheet that it is from.
+SOURCE_NAME = "source_name"
+SENSOR = "sensor"
+# The variables that have this one error in common.
+SHARED_BY = "shared_by"
+# The dimensions longer than 1 that its variable had then, as JSON. A new one may hold sites.
+DECLARED_ALONG = "declared_along"
+# The one number that was declared, with its units. Later arithmetic shows against it.
+DECLARED_VALUE = "declared_value"
+# The units that a number without any was taken to be in.
+UNITS_ASSUMED = "units_assumed"
+# The seconds between the values whose random errors are independent.
+RANDOM_STEP = "random_step_seconds"
+# The inputs whose errors it lacks, in this call or an earlier one.
+PARTIAL = "partial_without"
+# A plain plate's flux times this is the part of its total uncertainty that deflection gives.
+DEFLECTION_SHARE = "deflection_uncertainty_share"
+
+# How an origin begins
+
+# It was declared with no name, and is new in each call of set_uncertainty.
+DECLARED = "declared:"
+# It was declared under a name, and is the same wherever that name is declared.
+NAMED = "named:"
+# It was not declared, but found in a file or in memory.
+IN_FILE = "file:"
+IN_MEMORY = "memory:"
+
+# In ``Source.separate``, this stands for the time axis, whatever that is called by then.
 TIME = "time"
-# In ``Source.separate``, it marks a coordinate within each of whose labels errors are shared.
+# In ``Source.separate``, this begins the name of a coordinate that labels periods, such as those of
+# calibrations. An error is shared within a period, and independent between two.
 PERIODS = "time/"
-# In ``Source.fixed``, it begins a key that is no coordinate, but tells two means apart.
+# In ``Source.fixed``, this begins a key that is no coordinate, but tells two means apart.
 MARK = "/"
+
+Correlation = Literal["random", "systematic"]
+CORRELATIONS: tuple[Correlation, ...] = ("random", "systematic")
+
+# NEON.DOC.000852, 6.3: what is not measured by counting has 100 degrees of freedom.
+DEFAULT_DEGREES_OF_FREEDOM = 100.0
+
 # Coordinates that tell where a station is. They belong to an identity, but clutter a label.
-_POSITION = ("lat", "lon", "latitude", "longitude", "alt", "altitude", "elevation", "depth")
+_POSITION_NAMES = ("lat", "lon", "latitude", "longitude", "alt", "altitude", "elevation", "depth")
+# What stands between the names in the attribute PARTIAL.
+_NAME_SEPARATOR = ", "
+# A lazy constant has its value in its dask name, after this. Any operation on it changes the name.
+_LAZY_CONSTANT = "xneon-constant-"
 
 
 @dataclass(frozen=True)
 class Source:
     """One cause of error.
 
-    ``origin`` tells where the uncertainty was declared. ``fixed`` holds the scalar coordinates,
-    and ``dims`` the dimensions that give one more on selection. Errors are independent along the
-    dimensions in ``separate`` (time is one for a random source) and shared along all others. An
-    ``unlisted`` source is 0 in sound data, and so has no row in a budget.
+    Attributes
+    ----------
+    origin
+        Where the uncertainty was declared.
+    name, part
+        The variable that it is an error of, and which of that variable's errors it is.
+    fixed
+        The scalar coordinates of that variable, such as its site, as pairs of name and text.
+    dims
+        The dimensions that would each add a pair to ``fixed`` if one label were selected.
+    correlation
+        Whether the error is independent along time (random) or shared (systematic).
+    separate
+        All the dimensions along which the error is independent. It is shared along the others.
+    unlisted
+        Whether it is 0 in sound data, and so has no row in a budget.
     """
 
     origin: str
@@ -99,11 +140,13 @@ class Source:
 
     @property
     def identity(self) -> str:
+        """The JSON text under which a budget stores which source this is."""
         fields = [self.origin, self.name, self.part, dict(self.fixed), self.dims]
         return json.dumps(fields, separators=(",", ":"))
 
     @classmethod
     def from_identity(cls, identity: str, correlation: Correlation, separate: str) -> "Source":
+        """Rebuild a stored source. ``identity`` and ``separate`` are JSON texts."""
         origin, name, part, fixed, dims = json.loads(identity)
         along = tuple(json.loads(separate))
         return cls(origin, name, part, tuple(fixed.items()), tuple(dims), correlation, along)
@@ -115,249 +158,132 @@ class Source:
 
     @property
     def periods(self) -> str:
-        """The coordinate that labels the periods within which the error is shared, if any."""
-        return next((d.removeprefix(PERIODS) for d in self.separate if d.startswith(PERIODS)), "")
+        """The coordinate that labels the periods within which the error is shared, or else ""."""
+        for entry in self.separate:
+            if entry.startswith(PERIODS):
+                return entry.removeprefix(PERIODS)
+        return ""
 
     def in_periods(self, coordinate: str) -> "Source":
-        """With another such coordinate, or with none."""
+        """Return the source with another coordinate for its periods, or with none for ""."""
         dims = tuple(dim for dim in self.separate if not dim.startswith(PERIODS))
         return replace(self, separate=(*dims, PERIODS + coordinate) if coordinate else dims)
 
     def branch(self, words: str) -> "Source":
-        """Another error of the same cause."""
+        """Return an independent error of the same cause, which ``words`` tell from this one."""
         return replace(self, part=f"{self.part}, {words}" if self.part else words)
 
     @property
     def in_memory(self) -> bool:
+        """Whether the source is known only by its array's place in memory, which a copy loses."""
         return self.origin.startswith(IN_MEMORY)
 
     @property
     def undeclared(self) -> bool:
+        """Whether the uncertainty was merely found, in a file or in memory."""
         return self.origin.startswith((IN_MEMORY, IN_FILE))
 
     def label(self, *, full: bool = False) -> str:
+        """Write a label for people, such as "pressure[site=CPER] (drift)".
+
+        Only a ``full`` label shows all the scalar coordinates.
+        """
         shown = [
             f"{key.removeprefix(MARK)}={value}"
             for key, value in self.fixed
-            if full or self._shows(key)
+            if full or self._is_in_short_label(key)
         ]
         label = f"{self.name}[{','.join(shown)}]" if shown else self.name
         return f"{label} ({self.part})" if self.part else label
 
-    def _shows(self, key: str) -> bool:
-        """A named source has one label at all sites, so that their budgets can be joined."""
-        is_position = key.rpartition("_")[2] in _POSITION
-        return not (is_position or key.startswith(MARK) or self.origin.startswith(NAMED))
+    def _is_in_short_label(self, coordinate: str) -> bool:
+        """Tell whether a label that is not full shows a scalar coordinate."""
+        # A named source has one label at all sites, so that their budgets can be joined.
+        if self.origin.startswith(NAMED) or coordinate.startswith(MARK):
+            return False
+        return coordinate.rpartition("_")[2] not in _POSITION_NAMES
 
     def same_as(self, other: "Source") -> bool:
+        """Tell whether two sources are known to be one and the same error."""
         if (self.origin, self.name, self.part) != (other.origin, other.name, other.part):
             return False
         # A Dataset gives its scalar coordinates to every variable, so an extra one proves nothing.
-        mine, theirs = dict(self.fixed), dict(other.fixed)
+        # But one that the other source has as a dimension makes this a mere slice of that.
         return not (
-            any(theirs.get(key, value) != value for key, value in mine.items())
-            or any(key in (*other.dims, other.periods) for key in mine)
-            or any(key in (*self.dims, self.periods) for key in theirs)
+            self._has_other_coordinates(other)
+            or any(key in (*other.dims, other.periods) for key, _ in self.fixed)
+            or any(key in (*self.dims, self.periods) for key, _ in other.fixed)
         )
 
+    def _has_other_coordinates(self, other: "Source") -> bool:
+        """Tell whether two sources differ in a scalar coordinate that both have."""
+        others = dict(other.fixed)
+        return any(key in others and others[key] != value for key, value in self.fixed)
+
     def among(self, sources: Sequence["Source"]) -> int:
-        """Its place in a list of distinct sources, which is at the end if it is new."""
-        return next((n for n, known in enumerate(sources) if known.same_as(self)), len(sources))
+        """Return this source's index in a list of distinct ones. A new one is at the end."""
+        for index, known in enumerate(sources):
+            if known.same_as(self):
+                return index
+        return len(sources)
 
     def may_be(self, other: "Source") -> bool:
-        """Whether two sources that are not known to be the same could yet be."""
+        """Tell whether two sources that are not known to be the same error could yet be so."""
         if self.origin != other.origin:
             return self.name == other.name and (self.in_memory or other.in_memory)
-        # One declaration, under a new name or with a dimension put back.
-        theirs = dict(other.fixed)
-        apart = any(theirs.get(key, value) != value for key, value in self.fixed)
-        related = self.name == other.name or self.origin.startswith((DECLARED, NAMED))
-        return related and self.part == other.part and not apart and not self.same_as(other)
+        # They may be one declaration, under a new name or with a dimension put back.
+        are_related = self.name == other.name or self.origin.startswith((DECLARED, NAMED))
+        if not are_related or self.part != other.part or self._has_other_coordinates(other):
+            return False
+        return not self.same_as(other)
 
     def after_selection(self, scalars: Mapping[str, str], dims: Sequence[Hashable]) -> "Source":
-        """This source in data that have since lost some dimensions to ``sel``."""
+        """Return this source after a selection left these scalar coordinates and ``dims``."""
         chosen = {key: scalars[key] for key in (*self.dims, self.periods) if key in scalars}
         source = self.in_periods("") if self.periods in chosen else self
         return replace(source.at(chosen), dims=tuple(dim for dim in self.dims if dim in dims))
 
     def at(self, more: Mapping[str, str]) -> "Source":
+        """Return this source with some more scalar coordinates."""
         return replace(self, fixed=tuple(sorted({**dict(self.fixed), **more}.items())))
 
     def apart_along(self, dims: Sequence[str]) -> "Source":
-        """Another error at each place along some more dimensions."""
+        """Return this source as an independent error at each label of some more dimensions."""
         if not dims:
             return self
-        joined = (tuple(dict.fromkeys([*held, *dims])) for held in (self.dims, self.separate))
-        return replace(self, dims=next(joined), separate=next(joined))
+        return replace(
+            self,
+            dims=tuple(dict.fromkeys([*self.dims, *dims])),
+            separate=tuple(dict.fromkeys([*self.separate, *dims])),
+        )
 
 
 def labels(sources: Sequence[Source]) -> list[str]:
-    """Readable labels, no two of them alike."""
-    short = Counter(source.label() for source in sources)
+    """Write a readable label for each source, so that no two are alike."""
+    short_counts = Counter(source.label() for source in sources)
     seen = Counter[str]()
     unique = []
     for source in sources:
-        label = source.label(full=short[source.label()] > 1)
+        label = source.label(full=short_counts[source.label()] > 1)
         seen[label] += 1
         unique.append(label if seen[label] == 1 else f"{label} #{seen[label]}")
     return unique
 
 
 def digest(*parts: object) -> str:
-    """A short name that depends on nothing but its parts."""
+    """Hash the ``repr`` of some objects to 16 hexadecimal digits, the same in every process."""
     return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
 
 
-def scalar_coordinates(ds: xr.Dataset) -> dict[str, str]:
-    """The scalar coordinates as text that a trip through netCDF leaves alone. None is computed."""
-    return {
-        str(name): label_text(plain(variable).values[()])
-        for name, variable in ds.variables.items()
-        if not variable.dims and name in ds.coords
-        if variable.chunks is None and ROLE not in variable.attrs
-    }
-
-
-def label_text(value: object) -> str:
-    if isinstance(value, np.datetime64):
-        return pd.Timestamp(value).isoformat()
-    if isinstance(value, float | np.floating):
-        return f"{value:.7g}"
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def text_labels(dim: str, names: Iterable[str], long_name: str) -> xr.Variable:
-    return xr.Variable(dim, np.array(list(names), object), {"long_name": long_name})
-
-
-def label_codes(labels: Array) -> Array:
-    """A number from 0 for each distinct label. All that are missing are one."""
-    codes: Array = pd.factorize(labels.ravel(), use_na_sentinel=False)[0]
-    return codes.reshape(labels.shape)
-
-
-def file_origin(path: str | Path) -> str:
-    """The same for any letter case on Windows, or one file's error would count as two."""
-    return IN_FILE + digest(os.path.normcase(Path(path).absolute()))
-
-
-def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
-    """Where an uncertainty was declared: by its own word, in a file, or else in memory."""
-    if ORIGIN in companion.attrs:
-        return str(companion.attrs[ORIGIN])
-    if "source" in companion.encoding:
-        return file_origin(companion.encoding["source"])
-    return IN_MEMORY + digest(_storage(companion.data), _storage(values.data))
-
-
-_buffers: dict[int, str] = {}
-
-
-def _storage(data: Any) -> str:
-    """A name for an array's memory, which its views share."""
-    data = getattr(data, "magnitude", data)
-    if not isinstance(data, np.ndarray):
-        return str(getattr(data, "name", None) or uuid.uuid4().hex)
-    while isinstance(data.base, np.ndarray):
-        data = data.base
-    if id(data) not in _buffers:
-        _buffers[id(data)] = uuid.uuid4().hex
-        weakref.finalize(data, _buffers.pop, id(data), None)
-    return _buffers[id(data)]
-
-
-_BETWEEN = ", "
-
-
-def partial_attrs(names: Iterable[str]) -> dict[str, str]:
-    return {PARTIAL: text} if (text := _BETWEEN.join(dict.fromkeys(names))) else {}
-
-
-def omitted_from(attrs: Mapping[Any, Any]) -> tuple[str, ...]:
-    return tuple(str(attrs[PARTIAL]).split(_BETWEEN)) if attrs.get(PARTIAL) else ()
-
-
-def partial_note(names: Iterable[str]) -> str:
-    """The words for a description or a legend; none if nothing is omitted."""
-    return f"partial: without {text}" if (text := _BETWEEN.join(dict.fromkeys(names))) else ""
-
-
-def partial_sentence(result: str, names: Iterable[str]) -> str:
-    return f"The uncertainty of {result} is {partial_note(names)}."
-
-
-def partial_results(ds: xr.Dataset) -> dict[str, list[str]]:
-    """What each result's uncertainty omits, for those that omit anything."""
-    return {
-        str(name).removesuffix("_uncertainty"): list(omitted)
-        for name, variable in ds.variables.items()
-        if (omitted := omitted_from(variable.attrs))
-    }
-
-
-# A lazy constant has its value in its name, which any operation on it changes.
-_CONSTANT = "xneon-constant-"
-
-
-def spread_over(amount: xr.Variable, variable: xr.Variable) -> xr.Variable:
-    if variable.chunks is None or set(amount.dims) == set(variable.dims):
-        return xr.Variable(variable.dims, amount.set_dims(variable.sizes).data)
-    import dask.array as da
-    from dask.base import tokenize
-
-    if amount.ndim == 0 and amount.chunks is None:
-        name = f"{_CONSTANT}{float(amount.values).hex()}@{tokenize(variable.chunks)}"
-        data = da.full(variable.shape, amount.values.item(), chunks=variable.chunks, name=name)
-    else:
-        own = {dim: variable.chunksizes[dim] for dim in amount.dims}
-        thin = amount.chunk(own).set_dims(variable.dims).data
-        data = da.broadcast_to(thin, variable.shape, variable.chunks)
-    return xr.Variable(variable.dims, data)
-
-
-def compact(variable: xr.Variable) -> xr.Variable:
-    """The inverse, as far as it can be seen without looking at the values."""
-    data = held_by(variable)
-    if isinstance(data, np.ndarray) and data.size and 0 in data.strides:
-        return variable.isel(
-            {d: 0 for d, n in zip(variable.dims, data.strides, strict=True) if not n}
-        )
-    if (name := str(getattr(data, "name", ""))).startswith(_CONSTANT):
-        value = float.fromhex(name.removeprefix(_CONSTANT).partition("@")[0])
-        return xr.Variable((), value, variable.attrs, variable.encoding)
-    return variable
-
-
-# NEON.DOC.000852, 6.3: what is not measured by counting has 100 degrees of freedom.
-DEFAULT_DEGREES_OF_FREEDOM = 100.0
-
-
-def scaled(values: Any, factor: float) -> Any:
-    return values * factor
-
-
-def _constant(value: float) -> float:
-    return value
-
-
-@dataclass(frozen=True)
-class _Nested:
-    """A function of others' results. Each comes with how many arrays and constants it takes."""
-
-    outer: Callable[..., Any]
-    inner: tuple[tuple[Callable[..., Any], int, int], ...]
-
-    def __call__(self, *arguments: Any) -> Any:
-        arrays = iter(arguments)
-        constants = iter(arguments[sum(count for _, count, _ in self.inner) :])
-        return self.outer(
-            *(f(*islice(arrays, own), *islice(constants, fixed)) for f, own, fixed in self.inner)
-        )
+# The shares that sources give
 
 
 @dataclass(frozen=True, eq=False)
 class DeferredArray:
-    """``function(*arrays, *constants)``, left unevaluated so that a kernel can take it in."""
+    """The array ``function(*arrays, *constants)``, not yet evaluated.
+
+    A kernel traces the function together with its model, so the array never takes up memory.
+    """
 
     function: Callable[..., Any]
     arrays: tuple[xr.Variable, ...] = ()
@@ -365,30 +291,33 @@ class DeferredArray:
 
     @classmethod
     def constant(cls, value: float) -> "DeferredArray":
-        return cls(_constant, (), (float(value),))
+        """Stand for one number."""
+        return cls(_unchanged, (), (float(value),))
 
     @classmethod
     def of(cls, variable: xr.Variable, factor: float = 1.0) -> "DeferredArray":
-        return cls(scaled, (variable,), (factor,))
+        """Stand for a variable times a factor."""
+        return cls(_scaled, (variable,), (factor,))
 
     @classmethod
     def combined(cls, function: Callable[..., Any], *parts: "DeferredArray") -> "DeferredArray":
+        """Stand for a function of other deferred arrays."""
         inner = tuple((part.function, len(part.arrays), len(part.constants)) for part in parts)
         arrays = tuple(array for part in parts for array in part.arrays)
-        return cls(_Nested(function, inner), arrays, sum((part.constants for part in parts), ()))
+        constants = tuple(constant for part in parts for constant in part.constants)
+        return cls(_NestedFunction(function, inner), arrays, constants)
 
     @cached_property
     def number(self) -> float | None:
-        """The result, if it is one number that is at hand."""
+        """The result if it is a single number and is not lazy. Else None."""
         if any(array.ndim or hasattr(array.data, "chunks") for array in self.arrays):
             return None
+        scalars = [array.data.astype(float) for array in self.arrays]
         with np.errstate(all="ignore"):
-            return float(
-                self.function(*(a.data.astype(float) for a in self.arrays), *self.constants)
-            )
+            return float(self.function(*scalars, *self.constants))
 
     def variable(self) -> xr.Variable:
-        """The result as an array of its own, lazy if an argument is."""
+        """Evaluate the array outside a kernel. It is lazy if one of its ``arrays`` is."""
         if not self.arrays:
             return xr.Variable((), self.function(*self.constants))
         arrays = [array.astype(float, copy=False) for array in self.arrays]
@@ -398,6 +327,38 @@ class DeferredArray:
         return result
 
 
+def _scaled(values: Any, factor: float) -> Any:
+    """Multiply values by a factor."""
+    return values * factor
+
+
+def _unchanged(value: float) -> float:
+    """Return a number as it is."""
+    return value
+
+
+@dataclass(frozen=True)
+class _NestedFunction:
+    """An ``outer`` function of some ``inner`` ones. Unlike closures, two such can be equal.
+
+    Each inner function comes with the number of arrays and of constants that it takes. A call
+    passes the arrays of all of them first, and then the constants of all.
+    """
+
+    outer: Callable[..., Any]
+    inner: tuple[tuple[Callable[..., Any], int, int], ...]
+
+    def __call__(self, *arguments: Any) -> Any:
+        all_arrays = sum(array_count for _, array_count, _ in self.inner)
+        arrays = iter(arguments[:all_arrays])
+        constants = iter(arguments[all_arrays:])
+        results = [
+            function(*islice(arrays, array_count), *islice(constants, constant_count))
+            for function, array_count, constant_count in self.inner
+        ]
+        return self.outer(*results)
+
+
 DEFAULT_FREEDOM = DeferredArray.constant(DEFAULT_DEGREES_OF_FREEDOM)
 
 
@@ -405,8 +366,8 @@ DEFAULT_FREEDOM = DeferredArray.constant(DEFAULT_DEGREES_OF_FREEDOM)
 class Component:
     """The standard uncertainty, in SI, that one source gives an input.
 
-    ``read_from`` names the variables behind ``amount``, which must not be negative. It is empty
-    for the signed contributions of a budget.
+    ``read_from`` names the variables behind ``amount``, which are refused if they are negative. It
+    is empty for the signed contributions of a budget.
     """
 
     source: Source
@@ -416,7 +377,143 @@ class Component:
 
 
 class DeferredWarning(NamedTuple):
-    """A warning about an uncertainty, given if that is used and the test holds anywhere."""
+    """A warning about an uncertainty. It is given if that is used, and ``test`` holds anywhere."""
 
     text: str
     test: DeferredArray = DeferredArray.constant(True)
+
+
+def spread_over(amount: xr.Variable, variable: xr.Variable) -> xr.Variable:
+    """Broadcast a component to its variable's shape and chunks, at no cost in memory or time.
+
+    Other tools, such as obsarray, need the whole shape.
+    """
+    if variable.chunks is None or set(amount.dims) == set(variable.dims):
+        return xr.Variable(variable.dims, amount.set_dims(variable.sizes).data)
+    if amount.ndim == 0 and amount.chunks is None:
+        name = f"{_LAZY_CONSTANT}{float(amount.values).hex()}@{tokenize(variable.chunks)}"
+        data = da.full(variable.shape, amount.values.item(), chunks=variable.chunks, name=name)
+    else:
+        chunks = {dim: variable.chunksizes[dim] for dim in amount.dims}
+        thin = amount.chunk(chunks).set_dims(variable.dims).data
+        data = da.broadcast_to(thin, variable.shape, variable.chunks)
+    return xr.Variable(variable.dims, data)
+
+
+def compact(variable: xr.Variable) -> xr.Variable:
+    """Undo ``spread_over``, as far as that can be done without looking at the values."""
+    data = held_by(variable)
+    if isinstance(data, np.ndarray) and data.size and 0 in data.strides:
+        # NumPy broadcasts along an axis by giving it a stride of 0.
+        strides = dict(zip(variable.dims, data.strides, strict=True))
+        return variable.isel({dim: 0 for dim, stride in strides.items() if stride == 0})
+    name = str(getattr(data, "name", ""))
+    if name.startswith(_LAZY_CONSTANT):
+        value = float.fromhex(name.removeprefix(_LAZY_CONSTANT).partition("@")[0])
+        return xr.Variable((), value, variable.attrs, variable.encoding)
+    return variable
+
+
+# Where an uncertainty was declared
+
+
+def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
+    """Return the origin of an uncertainty: its attribute, else its file, else its memory."""
+    if ORIGIN in companion.attrs:
+        return str(companion.attrs[ORIGIN])
+    if "source" in companion.encoding:
+        return file_origin(companion.encoding["source"])
+    return IN_MEMORY + digest(_name_of_memory(companion.data), _name_of_memory(values.data))
+
+
+def file_origin(path: str | Path) -> str:
+    """Return the origin of the uncertainties in a file.
+
+    On Windows it ignores the path's letter case, or else one file's error would count as two.
+    """
+    return IN_FILE + digest(os.path.normcase(Path(path).absolute()))
+
+
+# The random name of each array that is alive and has been asked for one, by the array's id.
+_memory_names: dict[int, str] = {}
+
+
+def _name_of_memory(data: Any) -> str:
+    """Return a name for an array's memory, which the array's views share."""
+    data = getattr(data, "magnitude", data)
+    if not isinstance(data, np.ndarray):
+        return str(getattr(data, "name", None) or uuid.uuid4().hex)
+    while isinstance(data.base, np.ndarray):
+        data = data.base
+    if id(data) not in _memory_names:
+        _memory_names[id(data)] = uuid.uuid4().hex
+        # A later array may get the same id.
+        weakref.finalize(data, _memory_names.pop, id(data), None)
+    return _memory_names[id(data)]
+
+
+# Labels, which tell two sources apart
+
+
+def scalar_coordinates(ds: xr.Dataset) -> dict[str, str]:
+    """Return a Dataset's scalar coordinates as text. Lazy ones and companions are left out."""
+    scalars = {}
+    for name, variable in ds.variables.items():
+        is_scalar_coordinate = not variable.dims and name in ds.coords
+        if is_scalar_coordinate and variable.chunks is None and ROLE not in variable.attrs:
+            scalars[str(name)] = label_text(plain(variable).values[()])
+    return scalars
+
+
+def label_text(value: object) -> str:
+    """Write a coordinate's value as a text that is the same after a trip through netCDF."""
+    if isinstance(value, np.datetime64):
+        return pd.Timestamp(value).isoformat()
+    if isinstance(value, float | np.floating):
+        return f"{value:.7g}"
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def text_labels(dim: str, names: Iterable[str], long_name: str) -> xr.Variable:
+    """Make a coordinate of some names."""
+    return xr.Variable(dim, np.array(list(names), object), {"long_name": long_name})
+
+
+def label_codes(labels: Array) -> Array:
+    """Number the distinct labels of an array from 0. All missing labels get one number."""
+    codes: Array = pd.factorize(labels.ravel(), use_na_sentinel=False)[0]
+    return codes.reshape(labels.shape)
+
+
+# Uncertainties that are partial, because they lack the errors of some inputs
+
+
+def partial_attrs(names: Iterable[str]) -> dict[str, str]:
+    """Return the attribute which says that an uncertainty lacks the named inputs, if any."""
+    text = _NAME_SEPARATOR.join(dict.fromkeys(names))
+    return {PARTIAL: text} if text else {}
+
+
+def omitted_from(attrs: Mapping[Any, Any]) -> tuple[str, ...]:
+    """Read from an uncertainty's attributes the names of the inputs that it lacks."""
+    return tuple(str(attrs[PARTIAL]).split(_NAME_SEPARATOR)) if attrs.get(PARTIAL) else ()
+
+
+def partial_note(names: Iterable[str]) -> str:
+    """Write "partial: without ..." for a description or a legend, or "" if there are no names."""
+    attrs = partial_attrs(names)
+    return f"partial: without {attrs[PARTIAL]}" if attrs else ""
+
+
+def partial_sentence(result: str, names: Iterable[str]) -> str:
+    """Write a sentence which says that a result's uncertainty lacks the named inputs."""
+    return f"The uncertainty of {result} is {partial_note(names)}."
+
+
+def partial_results(ds: xr.Dataset) -> dict[str, list[str]]:
+    """List the inputs that each result's uncertainty lacks, for the results that lack any."""
+    results = {}
+    for name, variable in ds.variables.items():
+        if omitted := omitted_from(variable.attrs):
+            results[str(name).removesuffix("_uncertainty")] = list(omitted)
+    return results

@@ -1,4 +1,8 @@
-"""Put results and their coordinates together as a CF Dataset."""
+"""Put results and their coordinates together as a CF Dataset.
+
+``assemble`` is the last step of every method. It gives the result the coordinates of its inputs,
+the variables that say when and where it is, and its global attributes.
+"""
 
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -9,6 +13,7 @@ import xarray as xr
 
 from xneon._errors import InputError
 from xneon._internals import share_data
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS, __version__
 from xneon.catalog._attributes import ASIDE, LABEL, kind_of, standard_name_of, stated
@@ -25,15 +30,203 @@ from xneon.timeaxis._labels import bounds_name, label_attrs
 from xneon.units._parsing import try_unit
 from xneon.units._pint_arrays import as_quantity, quantity_in
 
-_TIME_KEYS = ("units", "calendar", "dtype")
+CONVENTIONS = "CF-1.11"
+
+_TIME_ENCODING = ("units", "calendar", "dtype")
+# The attributes that name other variables, which a result may not have.
 _REFERENCES = ("bounds", "ancillary_variables", "formula_terms", "climatology")
+# CF's units of latitude and longitude, and the direction of each vertical coordinate.
 _DEGREES = {kind.key: kind.si for kind in (LATITUDE, LONGITUDE)}
 _DIRECTIONS = {"altitude": "up", "height": "up", "depth": "down"}
+_POSITIONS = (LATITUDE, LONGITUDE, ALTITUDE, GROUND_ALTITUDE)
+# The lowest sensor of a tower is below this height.
 _FOOT_OF_A_TOWER = 100.0  # m
 
 
+def assemble(
+    inputs: Inputs,
+    variables: Mapping[str, xr.Variable],
+    call: str,
+    *,
+    coords: Mapping[str, xr.Variable] | None = None,
+    replaced: Collection[Hashable] = (),
+) -> xr.Dataset:
+    """Make the Dataset that a method returns.
+
+    Parameters
+    ----------
+    variables
+        The results and their companions, as ``describe`` makes them.
+    call
+        The method's name, for the attribute ``history``.
+    coords
+        New coordinates that the method has made.
+    replaced
+        The dimensions along which the inputs' coordinates no longer hold, such as time in a mean.
+    """
+    has_parts = _keeps_parts(inputs, variables)
+    if has_parts:
+        datasets = _input_datasets(inputs)
+        times = {dim for dataset in datasets for dim in time_dims(dataset, dataset.dims)}
+        variables = with_contributions(variables, times)
+
+    new_coords: dict[Hashable, xr.Variable] = {
+        name: variable
+        for name, variable in variables.items()
+        if variable.attrs.get(ROLE) == "source"
+    }
+    new_coords.update(coords or {})
+    for dim in replaced:
+        if dim in new_coords:
+            new_coords[dim].attrs.update(_offset_attrs(inputs, dim))
+    data: dict[Hashable, xr.Variable] = {
+        name: variable if inputs.registry is None else as_quantity(variable, inputs.registry)
+        for name, variable in variables.items()
+        if name not in new_coords
+    }
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    if clashes := dims.intersection(data):
+        raise InputError(
+            f"The result cannot be named {clashes.pop()!r}, like a dimension. Pass "
+            + option("name")
+            + "."
+        )
+
+    kept_dims = dims.difference(replaced)
+    taken: set[Hashable] = {*variables, *new_coords}
+    kept_coords, indexes = _inherited_coordinates(inputs, kept_dims, taken)
+    _describe_inherited(inputs.ds, kept_coords, data)
+    _add_context(inputs, data, kept_coords, kept_dims, taken)
+    for group in (kept_coords, new_coords, data):
+        _finish_lazy_variables(group, inputs.registry)
+
+    attrs = dataset_attrs(call, inputs.ds.attrs)
+    if has_parts:
+        attrs["xneon_format"] = FORMAT_WITH_PARTS
+    if inputs.ds.attrs:
+        lost_dims = [dim for dim in replaced if dim not in dims]
+        attrs |= inherited_global_attrs(inputs.ds, replaced, lost_dims)
+    result = xr.Dataset(data, xr.Coordinates(kept_coords, indexes), attrs)
+    return result.assign_coords(new_coords) if new_coords else result
+
+
+def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[str, Any]:
+    """Return a result's global attributes, which go on from the ``earlier`` ones of its input.
+
+    They hold no timestamp, so that a rerun gives the same file.
+    """
+    earlier = earlier or {}
+    history = f"xneon {__version__}: {call}"
+    return {
+        "Conventions": CONVENTIONS,
+        "title": earlier.get("title") or f"Results of xneon: {call}",
+        "history": f"{earlier['history']}\n{history}" if earlier.get("history") else history,
+        "xneon_format": FORMAT_VERSION,
+    } | terms_of_use(earlier)
+
+
+def _input_datasets(inputs: Inputs) -> list[xr.Dataset]:
+    """List the distinct Datasets that a call's operands are in, beginning with the subject's."""
+    datasets = [operand.dataset for operand in inputs.operands if operand.dataset is not None]
+    return list({id(dataset): dataset for dataset in datasets}.values())
+
+
+def _keeps_parts(inputs: Inputs, variables: Mapping[str, xr.Variable]) -> bool:
+    """Tell whether a result gets a variable for each row of its budget, as an input has them."""
+    if not any(variable.attrs.get(ROLE) == "budget" for variable in variables.values()):
+        return False
+    for operand in inputs.operands:
+        if operand.dataset is None or operand.name not in operand.dataset:
+            continue
+        if part_names(operand.dataset, operand.name, PARTS):
+            return True
+    return False
+
+
+def _offset_attrs(inputs: Inputs, dim: Hashable) -> dict[str, str]:
+    """Return the attribute which says that new labels along a dimension are on the same clock."""
+    for dataset in (*_input_datasets(inputs), inputs.ds):
+        if dim in dataset.variables and (offset := Clock.of(dataset.variables[dim]).offset):
+            return {UTC_OFFSET: offset}
+    return {}
+
+
+def _finish_lazy_variables(variables: dict[Hashable, xr.Variable], registry: Any) -> None:
+    """Give each lazy variable even chunks, in place, and make it a pint quantity if inputs were.
+
+    xarray cannot compute a Dataset in which only some of the dask arrays are quantities.
+    """
+    for name, variable in variables.items():
+        if variable.chunks is None:
+            continue
+        uneven = {
+            dim: max(sizes) for dim, sizes in variable.chunksizes.items() if not is_even(sizes)
+        }
+        if uneven:
+            variable = variable.chunk(uneven)
+        variables[name] = variable if registry is None else as_quantity(variable, registry)
+
+
+def is_even(sizes: Sequence[int]) -> bool:
+    """Tell whether chunks are as Zarr needs them: of one size, but for a shorter last one."""
+    return len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
+
+
+# The coordinates that a result inherits
+
+
+def _inherited_coordinates(
+    inputs: Inputs, dims: set[Hashable], taken: set[Hashable]
+) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, Any]]:
+    """Collect the inputs' coordinates along the result's ``dims``, and the indexes of those.
+
+    A coordinate is left out if its name is ``taken``, or if its Dataset has other labels along that
+    dimension than the input which gives the result the dimension.
+    """
+    # For each dimension, the Dataset of the first input that has labels along it.
+    label_givers: dict[Hashable, xr.Dataset] = {}
+    for operand in reversed(inputs.operands):
+        if operand.dataset is None:
+            continue
+        for dim in operand.dims:
+            if dim in operand.dataset.coords or dim not in label_givers:
+                label_givers[dim] = operand.dataset
+
+    coordinates: dict[Hashable, xr.Variable] = {}
+    indexes = {}
+    all_variables = inputs.ds.variables
+    for dataset in _input_datasets(inputs) or [inputs.ds]:
+        dataset_indexes = dataset.xindexes
+        usable_dims = {dim for dim in dims if aligned(dataset, label_givers.get(dim, dataset), dim)}
+        for name, coordinate in dataset.coords.variables.items():
+            if name in coordinates or name in taken or not usable_dims.issuperset(coordinate.dims):
+                continue
+            # An input selected at one height does not put the whole result there.
+            varies_elsewhere = name in dims or (name in all_variables and all_variables[name].dims)
+            if (varies_elsewhere and not coordinate.dims) or coordinate.attrs.get(ROLE) == "source":
+                continue
+            coordinates[name] = coordinate
+            if name in dataset_indexes:
+                indexes[name] = dataset_indexes[name]
+    return coordinates, indexes
+
+
+def _describe_inherited(
+    ds: xr.Dataset, coords: dict[Hashable, xr.Variable], data: dict[Hashable, xr.Variable]
+) -> None:
+    """Give inherited ``coords`` their CF attributes in place, and add their bounds from ``ds``."""
+    for name, coordinate in list(coords.items()):
+        bounds = bounds_name(coordinate)
+        coords[name] = described_coordinate(name, coordinate)
+        if bounds in ds.variables and ds.variables.get(name) is coordinate:
+            coords[name].attrs["bounds"] = bounds
+            # merge refuses a name that is a coordinate on one side and data on the other.
+            group = coords if bounds in ds.coords else data
+            group[bounds] = described_bounds(ds.variables[bounds], coords[name])
+
+
 def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
-    """A copy with what CF asks of a coordinate, and no references to variables left behind."""
+    """Copy a coordinate, with CF's attributes and without those that name other variables."""
     described = coordinate.copy(deep=False)
     attrs = {
         key: value for key, value in stated(coordinate.attrs).items() if key not in _REFERENCES
@@ -42,15 +235,18 @@ def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable
     described.encoding = {"_FillValue": None} if is_index else {}
     if holds_times(coordinate):
         if "units" in coordinate.encoding:
-            described.encoding |= {k: v for k, v in coordinate.encoding.items() if k in _TIME_KEYS}
+            described.encoding |= {
+                key: value for key, value in coordinate.encoding.items() if key in _TIME_ENCODING
+            }
         if is_index:
             attrs.setdefault("standard_name", "time")
         # Its leap_seconds came after the version of CF that results declare.
         attrs.pop("units_metadata", None)
     elif coordinate.dtype.kind in "iuf" and quantity_in(coordinate) is None:
         kind = kind_of(coordinate.attrs)
-        unproven = kind is HEIGHT and not standard_name_of(coordinate.attrs)
-        if not unproven or (is_index and _begins_at_the_ground(coordinate)):
+        # CF's height is above the ground, and one that is merely called so may be above the sea.
+        is_merely_called_height = kind is HEIGHT and not standard_name_of(coordinate.attrs)
+        if not is_merely_called_height or (is_index and _fit_a_tower(coordinate)):
             _describe_position(kind, attrs)
     if "standard_name" not in attrs:
         attrs.setdefault("long_name", str(name))
@@ -58,8 +254,8 @@ def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable
     return described
 
 
-def _begins_at_the_ground(heights: xr.Variable) -> bool:
-    """CF's height is above the ground, and one that is merely called so may be above the sea."""
+def _fit_a_tower(heights: xr.Variable) -> bool:
+    """Tell whether some heights begin near the ground and end no higher than a tower does."""
     unit = try_unit(heights.attrs.get("units"))
     if unit is None or heights.chunks is not None or not heights.size:
         return False
@@ -68,6 +264,7 @@ def _begins_at_the_ground(heights: xr.Variable) -> bool:
 
 
 def _describe_position(kind: Kind | None, attrs: dict[Hashable, Any]) -> None:
+    """Add CF's standard name, direction and units to the attributes of a coordinate of position."""
     if kind is not None and kind.key in (*_DEGREES, *_DIRECTIONS):
         attrs.setdefault("standard_name", kind.standard_names[0])
     standard_name = attrs.get("standard_name")
@@ -80,7 +277,10 @@ def _describe_position(kind: Kind | None, attrs: dict[Hashable, Any]) -> None:
 
 
 def described_bounds(bounds: xr.Variable, of: xr.Variable) -> xr.Variable:
-    """Cell bounds, which take their attributes and their units from their coordinate."""
+    """Copy the cell bounds of the coordinate ``of``, so that both are stored in the same way.
+
+    By CF, bounds have no attributes of their own. A time coordinate is given units if it has none.
+    """
     described = bounds.copy(deep=False)
     described.attrs = {}
     if holds_times(of) and "units" not in of.encoding:
@@ -90,7 +290,7 @@ def described_bounds(bounds: xr.Variable, of: xr.Variable) -> xr.Variable:
 
 
 def window_coordinates(dim: str, edges: Array, **attrs: str) -> dict[str, xr.Variable]:
-    """A time axis of the windows' starts, and its bounds. ``edges`` has a row for each window."""
+    """Make a time axis of some windows' starts, and its bounds. ``edges`` has a row per window."""
     time = described_coordinate(dim, xr.IndexVariable(dim, edges[:, 0]))
     time.attrs.update(attrs, bounds=f"{dim}_bounds")
     if len(edges):
@@ -99,141 +299,7 @@ def window_coordinates(dim: str, edges: Array, **attrs: str) -> dict[str, xr.Var
     return {dim: time, f"{dim}_bounds": described_bounds(xr.Variable((dim, "bounds"), edges), time)}
 
 
-_POSITIONS = (LATITUDE, LONGITUDE, ALTITUDE, GROUND_ALTITUDE)
-
-
-def labelling_variables(
-    ds: xr.Dataset, dims: set[Hashable], coords: Mapping[Hashable, xr.Variable]
-) -> dict[Hashable, xr.Variable]:
-    """The data variables that do a coordinate's work, as in a file of reports or of samples."""
-    variables = {
-        name: variable
-        for name, variable in ds.variables.items()
-        if name not in coords and ROLE not in variable.attrs and dims.issuperset(variable.dims)
-    }
-    labels = [
-        name
-        for name, each in variables.items()
-        if labels_sites(name, each) or "cf_role" in each.attrs or _is_time(each, coords)
-    ]
-    # A position goes with them where it differs from one to the next, or where CF asks for it.
-    along = {dim for name in labels for dim in variables[name].dims if dim not in ds.xindexes}
-    if (is_feature := "featureType" in ds.attrs) or along:
-        lacking = set(_POSITIONS).difference(kind_of(each.attrs) for each in coords.values())
-        labels += [
-            name
-            for name, each in variables.items()
-            if kind_of(each.attrs) in lacking and ASIDE not in each.attrs
-            if is_feature or along.intersection(each.dims)
-        ]
-    return {
-        name: share_data(described_coordinate(name, variables[name]), variables[name])
-        for name in labels
-    }
-
-
-def _is_time(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> bool:
-    """Unless a coordinate has the times already."""
-    said = "time" in (variable.attrs.get(LABEL), standard_name_of(variable.attrs))
-    if variable.ndim > 1 or not (said or (variable.ndim and variable.dtype.kind == "M")):
-        return False
-    return not any(each.dims == variable.dims and holds_times(each) for each in coords.values())
-
-
-def grid_mapping(ds: xr.Dataset, of: xr.Variable) -> tuple[str, dict[Hashable, xr.Variable]]:
-    """A variable's ``grid_mapping`` and the variables that it names, if they are all there."""
-    text = str(of.attrs.get("grid_mapping") or of.encoding.get("grid_mapping") or "")
-    # In its long form it is "crs: x y other_crs: lat lon".
-    named = re.findall(r"(\S+):", text) or text.split()
-    if not all(name in ds.variables for name in named):
-        return "", {}
-    found = {name: ds.variables[name] for name in named}
-    return text, {name: share_data(v.copy(deep=False), v) for name, v in found.items()}
-
-
-CONVENTIONS = "CF-1.11"
-
-
-def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[str, Any]:
-    """A result's global attributes. They hold no time stamp, so a rerun gives the same file."""
-    earlier = earlier or {}
-    history = f"xneon {__version__}: {call}"
-    return {
-        "Conventions": CONVENTIONS,
-        "title": earlier.get("title") or f"Results of xneon: {call}",
-        "history": f"{earlier['history']}\n{history}" if earlier.get("history") else history,
-        "xneon_format": FORMAT_VERSION,
-    } | terms_of_use(earlier)
-
-
-def assemble(
-    inputs: Inputs,
-    variables: Mapping[str, xr.Variable],
-    call: str,
-    *,
-    coords: Mapping[str, xr.Variable] | None = None,
-    replaced: Collection[Hashable] = (),
-) -> xr.Dataset:
-    """The Dataset that a method returns.
-
-    It has the inputs' coordinates, but for those along the ``replaced`` dimensions, and ``coords``.
-    """
-    budgeted = any(variable.attrs.get(ROLE) == "budget" for variable in variables.values())
-    held = [(o.dataset, o.name) for o in inputs.operands if budgeted and o.dataset is not None]
-    if in_parts := any(
-        part_names(dataset, name, PARTS) for dataset, name in held if name in dataset
-    ):
-        times = {dim for dataset, _ in held for dim in time_dims(dataset, dataset.dims)}
-        variables = with_contributions(variables, times)
-    own: dict[Hashable, xr.Variable] = {
-        name: v for name, v in variables.items() if v.attrs.get(ROLE) == "source"
-    }
-    own.update(coords or {})
-    for dim in own.keys() & replaced if replaced else ():
-        own[dim].attrs.update(_offset_attrs(inputs, dim))
-    data: dict[Hashable, xr.Variable] = {
-        name: variable if inputs.registry is None else as_quantity(variable, inputs.registry)
-        for name, variable in variables.items()
-        if name not in own
-    }
-    dims = {dim for variable in variables.values() for dim in variable.dims}
-    if clash := dims.intersection(data):
-        raise InputError(
-            f"The result cannot be named {clash.pop()!r}, like a dimension. Pass name=."
-        )
-    kept, indexes = _inherited(inputs, dims.difference(replaced), {*variables, *own})
-    for name, coordinate in list(kept.items()):
-        bounds = bounds_name(coordinate)
-        kept[name] = described_coordinate(name, coordinate)
-        if bounds in inputs.ds.variables and inputs.ds.variables.get(name) is coordinate:
-            kept[name].attrs["bounds"] = bounds
-            # merge refuses a name that is a coordinate on one side and data on the other.
-            home = kept if bounds in inputs.ds.coords else data
-            home[bounds] = described_bounds(inputs.ds.variables[bounds], kept[name])
-    _add_context(inputs, data, kept, dims.difference(replaced), {*variables, *own})
-    for group in (kept, own, data):
-        group.update({name: _evenly_chunked(v) for name, v in group.items() if _is_lazy(v)})
-    if inputs.registry is not None:
-        for group in (kept, own, data):
-            group.update(
-                {k: as_quantity(v, inputs.registry) for k, v in group.items() if _is_lazy(v)}
-            )
-    attrs = dataset_attrs(call, inputs.ds.attrs)
-    if in_parts:
-        attrs["xneon_format"] = FORMAT_WITH_PARTS
-    if inputs.ds.attrs:
-        attrs |= inherited_global_attrs(inputs.ds, replaced, [d for d in replaced if d not in dims])
-    result = xr.Dataset(data, xr.Coordinates(kept, indexes), attrs)
-    return result.assign_coords(own) if own else result
-
-
-def _offset_attrs(inputs: Inputs, dim: Hashable) -> dict[str, str]:
-    """Return the attribute which says that new labels along a dimension are on the same clock."""
-    holders = [operand.dataset for operand in inputs.operands if operand.dataset is not None]
-    for dataset in (*holders, inputs.ds):
-        if dim in dataset.variables and (offset := Clock.of(dataset.variables[dim]).offset):
-            return {UTC_OFFSET: offset}
-    return {}
+# The data variables that a result keeps, since they say when and where it is
 
 
 def _add_context(
@@ -243,59 +309,86 @@ def _add_context(
     dims: set[Hashable],
     taken: set[Hashable],
 ) -> None:
-    """Data variables stay so: merge refuses a name that is a coordinate on one side only."""
+    """Add the subject's labels and grid mapping to a result's ``data`` and ``coords``, in place.
+
+    Data variables stay so, since merge refuses a name that is a coordinate on one side only.
+    """
     subject = next((operand for operand in inputs.operands if operand.dataset is not None), None)
     if subject is None or subject.dataset is None:
         return
-    context = labelling_variables(subject.dataset, dims, coords)
-    mapping, named = grid_mapping(subject.dataset, subject.values)
+    labels = _labelling_variables(subject.dataset, dims, coords)
+    mapping, mapping_variables = _grid_mapping(subject.dataset, subject.values)
     if mapping:
-        # xarray has it in the encoding if it has made a coordinate of it.
-        decoded = "grid_mapping" not in subject.attrs
-        for name in (name for name in taken if name in data and data[name].dims):
-            (data[name].encoding if decoded else data[name].attrs)["grid_mapping"] = mapping
-        coords.update({name: v for name, v in named.items() if name in coords})
-    data.update({n: v for n, v in (context | named).items() if n not in (*taken, *coords, *data)})
-
-
-def _is_lazy(variable: xr.Variable) -> bool:
-    return variable.chunks is not None
-
-
-def is_even(sizes: Sequence[int]) -> bool:
-    """Zarr takes chunks of one size, with a shorter last one."""
-    return len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
-
-
-def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
-    uneven = {dim: max(sizes) for dim, sizes in variable.chunksizes.items() if not is_even(sizes)}
-    return variable.chunk(uneven) if uneven else variable
-
-
-def _inherited(
-    inputs: Inputs, dims: set[Hashable], taken: set[Hashable]
-) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, Any]]:
-    """The coordinates of every input's Dataset that agrees with the input on their dimensions."""
-    main = inputs.ds
-    holders = {id(o.dataset): o.dataset for o in inputs.operands if o.dataset is not None}
-    owners: dict[Hashable, xr.Dataset] = {}
-    for operand in reversed(inputs.operands):
-        for dim in operand.dims:
-            if operand.dataset is not None and (dim in operand.dataset.coords or dim not in owners):
-                owners[dim] = operand.dataset
-    kept: dict[Hashable, xr.Variable] = {}
-    indexes = {}
-    for dataset in (holders or {0: main}).values():
-        held = dataset.xindexes
-        usable = {dim for dim in dims if aligned(dataset, owners.get(dim, dataset), dim)}
-        for name, coordinate in dataset.coords.variables.items():
-            if name in kept or name in taken or not usable.issuperset(coordinate.dims):
+        for name in taken:
+            if name not in data or not data[name].dims:
                 continue
-            # An input selected at one height does not put the whole result there.
-            elsewhere = name in dims or (name in main.variables and main.variables[name].dims)
-            if (elsewhere and not coordinate.dims) or coordinate.attrs.get(ROLE) == "source":
-                continue
-            kept[name] = coordinate
-            if name in held:
-                indexes[name] = held[name]
-    return kept, indexes
+            # xarray keeps it in the encoding once it has made a coordinate of the mapping.
+            if "grid_mapping" in subject.attrs:
+                data[name].attrs["grid_mapping"] = mapping
+            else:
+                data[name].encoding["grid_mapping"] = mapping
+        for name, variable in mapping_variables.items():
+            if name in coords:
+                coords[name] = variable
+    for name, variable in (labels | mapping_variables).items():
+        if name not in taken and name not in coords:
+            data.setdefault(name, variable)
+
+
+def _labelling_variables(
+    ds: xr.Dataset, dims: set[Hashable], coords: Mapping[Hashable, xr.Variable]
+) -> dict[Hashable, xr.Variable]:
+    """Find the data variables that do a coordinate's work, as in a file of reports or of samples.
+
+    They are the stations, times and positions along the result's ``dims`` that ``coords`` lack.
+    """
+    variables = {
+        name: variable
+        for name, variable in ds.variables.items()
+        if name not in coords and ROLE not in variable.attrs and dims.issuperset(variable.dims)
+    }
+    labels = [
+        name
+        for name, variable in variables.items()
+        if labels_sites(name, variable)
+        or "cf_role" in variable.attrs
+        or _gives_the_times(variable, coords)
+    ]
+    # A position goes with them where it differs from one to the next, or where CF asks for it.
+    labelled_dims = {
+        dim for name in labels for dim in variables[name].dims if dim not in ds.xindexes
+    }
+    is_feature = "featureType" in ds.attrs
+    if is_feature or labelled_dims:
+        lacking = set(_POSITIONS).difference(kind_of(coord.attrs) for coord in coords.values())
+        for name, variable in variables.items():
+            is_position = kind_of(variable.attrs) in lacking and ASIDE not in variable.attrs
+            if is_position and (is_feature or labelled_dims.intersection(variable.dims)):
+                labels.append(name)
+    return {
+        name: share_data(described_coordinate(name, variables[name]), variables[name])
+        for name in labels
+    }
+
+
+def _gives_the_times(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> bool:
+    """Tell whether a data variable holds the rows' times, and no coordinate does so already."""
+    is_called_time = "time" in (variable.attrs.get(LABEL), standard_name_of(variable.attrs))
+    is_series_of_dates = variable.ndim == 1 and variable.dtype.kind == "M"
+    if variable.ndim > 1 or not (is_called_time or is_series_of_dates):
+        return False
+    return not any(coord.dims == variable.dims and holds_times(coord) for coord in coords.values())
+
+
+def _grid_mapping(ds: xr.Dataset, variable: xr.Variable) -> tuple[str, dict[Hashable, xr.Variable]]:
+    """Return a variable's ``grid_mapping`` and the variables that it names, if all are there."""
+    text = str(variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping") or "")
+    # In its long form it is "crs: x y other_crs: lat lon".
+    names = re.findall(r"(\S+):", text) or text.split()
+    if not all(name in ds.variables for name in names):
+        return "", {}
+    originals = {name: ds.variables[name] for name in names}
+    return text, {
+        name: share_data(original.copy(deep=False), original)
+        for name, original in originals.items()
+    }

@@ -1,4 +1,8 @@
-"""Names a result and its companions, and gives them fresh CF attributes."""
+"""Name a result and its companions, and give them fresh CF attributes.
+
+A method says in a ``Description`` what its result is, and gets the numbers from the engine as an
+``Estimate``. ``describe`` makes variables of the two.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,6 +12,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from xneon._errors import InputError, check_choice
+from xneon._remedies import option
 from xneon.catalog._attributes import CONVERTED, LINEAGE, Lineage
 from xneon.catalog._quantities import Kind
 from xneon.companions._budgets import SEAL, seal, source_coordinates
@@ -25,27 +30,49 @@ from xneon.companions._sources import (
 )
 from xneon.units._parsing import Unit, parse_unit
 
+# The choices of the argument ``uncertainty``.
 Level = Literal["none", "standard", "expanded", "budget"]
 LEVELS: tuple[Level, ...] = ("none", "standard", "expanded", "budget")
 COVERAGE_FACTOR = 2.0
+# The budget's dimension, until the result has a name.
+SOURCE_DIM = "_source"
+
 # CF (3.1.1) forbids these beside a standard name, which says itself that it is by volume.
 _BY_VOLUME = {"ppmv": "ppm", "ppbv": "ppb"}
+# The long name of the companion in each role. That of the result goes into the braces.
+_LONG_NAMES = {
+    "uncertainty": "combined standard uncertainty of {}",
+    "expanded_uncertainty": "expanded uncertainty (95 %) of {}",
+    "standard_error": "standard error of the mean of {}",
+    "budget": "signed contribution of each source to the standard uncertainty of {}",
+    "accuracy": "worst-case half-width of the error of {}",
+    "minimum": "minimum of {}",
+    "maximum": "maximum of {}",
+    "degrees_of_freedom": "effective degrees of freedom of {}",
+    "coverage_factor": "coverage factor (95 %) of {}",
+    "count": "number of values in {}",
+    "coverage": "share of each window of {} that has values",
+    COMPONENT: "standard uncertainty of {}",
+}
+_UNITLESS_ROLES = ("degrees_of_freedom", "coverage_factor", "count", "coverage")
 
 
 def check_level(uncertainty: Level) -> Level:
+    """Return the argument ``uncertainty`` as it is, or refuse it if it is none of the choices."""
     check_choice("uncertainty", uncertainty, LEVELS)
     return uncertainty
 
 
 def result_unit(units: str | None, default: Unit, kind: Kind) -> Unit:
-    """The unit that ``units=`` asks for, if it suits the result."""
+    """Return the unit that the argument ``units`` asks for, which must suit the result's kind."""
     if units is None:
         return default
-    unit = parse_unit(units if isinstance(units, str) else format(units, "D"), "units=")
+    text = units if isinstance(units, str) else format(units, "D")
+    unit = parse_unit(text, option("units"))
     if not kind.accepts(unit):
-        by = f", which is by {kind.unit.basis}" if unit.basis and kind.unit.basis else ""
+        basis = f", which is by {kind.unit.basis}" if unit.basis and kind.unit.basis else ""
         raise InputError(
-            f"units={units!r} does not suit the {kind.label}{by}. "
+            option("units", units) + f" does not suit the {kind.label}{basis}. "
             f"Use units such as {kind.example_units!r}."
         )
     return unit
@@ -69,7 +96,8 @@ class Description:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or "/" in self.name:
             raise InputError(
-                f"name={self.name!r} cannot name a variable. Pass name= a text with no slash."
+                (option("name", self.name) + " cannot name a variable. ")
+                + ("Pass " + option("name") + " a text with no slash.")
             )
         if self.standard_name and self.unit.text in _BY_VOLUME:
             object.__setattr__(self, "unit", replace(self.unit, text=_BY_VOLUME[self.unit.text]))
@@ -79,9 +107,26 @@ class Description:
 class Estimate:
     """A result's arrays, in its unit, and what went into it.
 
-    ``companions`` holds arrays by role: uncertainty, expanded_uncertainty, flag and so on. The
-    budget's first dimension runs over ``sources``, as does ``source_freedom``. ``exact`` names the
-    inputs with no uncertainty, and ``omitted`` those whose errors are missed, earlier too.
+    Attributes
+    ----------
+    companions
+        Arrays by role: uncertainty, expanded_uncertainty, flag and so on.
+    extras
+        Further arrays that the model returned, by name.
+    sources, source_freedom
+        The source of each row of the budget, and its degrees of freedom.
+    inputs
+        The names of all inputs.
+    exact
+        The inputs that have no uncertainty.
+    independent
+        The inputs that were taken as independent, although they may share a source.
+    ancestors
+        Marks of earlier sources that went into the inputs, and can no longer be told apart.
+    omitted
+        The inputs whose errors the uncertainty lacks, in this call or an earlier one.
+    random_step
+        The seconds between values whose random errors are independent, or 0 if not known.
     """
 
     value: xr.Variable
@@ -97,115 +142,125 @@ class Estimate:
     random_step: float = 0.0
 
 
-# The budget's dimension, until the result has a name.
-SOURCE_DIM = "_source"
-
-_LONG_NAMES = {
-    "uncertainty": "combined standard uncertainty of {}",
-    "expanded_uncertainty": "expanded uncertainty (95 %) of {}",
-    "standard_error": "standard error of the mean of {}",
-    "budget": "signed contribution of each source to the standard uncertainty of {}",
-    "accuracy": "worst-case half-width of the error of {}",
-    "minimum": "minimum of {}",
-    "maximum": "maximum of {}",
-    "degrees_of_freedom": "effective degrees of freedom of {}",
-    "coverage_factor": "coverage factor (95 %) of {}",
-    "count": "number of values in {}",
-    "coverage": "share of each window of {} that has values",
-    COMPONENT: "standard uncertainty of {}",
-}
-_UNITLESS = ("degrees_of_freedom", "coverage_factor", "count", "coverage")
-
-
-def unit_attrs(unit: Unit, *, difference: bool) -> dict[str, Any]:
-    attrs = {"units": unit.text} if unit.text else {}
-    if unit.is_temperature:
-        attrs["units_metadata"] = f"temperature: {'difference' if difference else 'on_scale'}"
-    return attrs
-
-
-def companion_attrs(role: str, of: Description) -> dict[str, Any]:
-    """The attributes of the companion ``<name>_<role>``."""
-    if role == "flag":
-        attrs = flag_attrs(f"final quality flag of {of.long_name}", "aggregate_quality_flag")
-        return {**attrs, ROLE: role}
-    attrs = {"long_name": _LONG_NAMES[role].format(of.long_name), ROLE: role}
-    if role in _UNITLESS:
-        return {**attrs, "units": "1"}
-    if role == "uncertainty" and of.standard_name:
-        attrs["standard_name"] = f"{of.standard_name} standard_error"
-    return {**attrs, **unit_attrs(of.unit, difference=role not in ("minimum", "maximum"))}
-
-
 def describe(
     description: Description, estimate: Estimate, more: Mapping[str, xr.Variable] | None = None
 ) -> dict[str, xr.Variable]:
-    """The variables of one result, by name. ``more`` are described companions, by suffix."""
+    """Make the variables of one result, by name: its value, its companions, and their coordinates.
+
+    ``more`` are further companions that have their attributes already, by the suffix of their name.
+    """
     name = description.name
-    variables: dict[str, xr.Variable] = {}
+    source_dim = f"{name}_source"
+    companions: dict[str, xr.Variable] = {}
     for role, array in estimate.companions.items():
-        if role == "uncertainty":
-            attrs = total_attrs(description, estimate, itemised="budget" in estimate.companions)
-        else:
-            attrs = companion_attrs(role, description)
-        if role in ("expanded_uncertainty", "budget"):
-            attrs["long_name"] += _if_partial(estimate)
-        if role == "budget":
-            attrs[SEAL] = seal(labels(estimate.sources))
-        elif role == "expanded_uncertainty" and "coverage_factor" not in estimate.companions:
-            attrs["coverage_factor"] = COVERAGE_FACTOR
-        dims = [f"{name}_source" if dim == SOURCE_DIM else dim for dim in array.dims]
-        variables[f"{name}_{role}"] = xr.Variable(dims, array.data, attrs, fastpath=True)
+        attrs = _estimated_companion_attrs(role, description, estimate)
+        dims = [source_dim if dim == SOURCE_DIM else dim for dim in array.dims]
+        companions[f"{name}_{role}"] = xr.Variable(dims, array.data, attrs, fastpath=True)
     for suffix, variable in (more or {}).items():
         variable.attrs.setdefault(ROLE, suffix)
-        variables[f"{name}_{suffix}"] = variable
+        companions[f"{name}_{suffix}"] = variable
 
+    attrs = _value_attrs(description, estimate, list(companions))
+    variables = {name: xr.Variable(estimate.value.dims, estimate.value.data, attrs), **companions}
+    if "budget" in estimate.companions:
+        variables |= source_coordinates(
+            source_dim, estimate.sources, estimate.source_freedom, estimate.value.dims
+        )
+    return variables
+
+
+def _value_attrs(
+    description: Description, estimate: Estimate, companions: list[str]
+) -> dict[str, Any]:
+    """Return the attributes of a result's value, which has the named companions."""
     attrs = {**unit_attrs(description.unit, difference=False), "long_name": description.long_name}
     if description.standard_name:
         attrs["standard_name"] = description.standard_name
-    optional = {
-        "ancillary_variables": " ".join(variables),
+    unless_empty = {
+        "ancillary_variables": " ".join(companions),
         "method": description.method,
         "inputs": " ".join(estimate.inputs),
         LINEAGE: description.lineage.as_text(),
         "assumed_exact": " ".join(estimate.exact),
     }
-    attrs.update({key: text for key, text in optional.items() if text})
+    attrs.update({key: text for key, text in unless_empty.items() if text})
     if estimate.independent:
         attrs["assumed_independent"] = " ".join(estimate.independent)
         attrs["comment"] = (
             f"Independence was assumed between {', '.join(estimate.independent)}, although they "
             'share a source of uncertainty. Make the earlier results with uncertainty="budget".'
         )
-    value = xr.Variable(estimate.value.dims, estimate.value.data, {**attrs, **description.attrs})
-    if "budget" in estimate.companions:
-        along = (f"{name}_source", estimate.sources, estimate.source_freedom)
-        variables.update(source_coordinates(*along, estimate.value.dims))
-    return {name: value, **variables}
+    return {**attrs, **description.attrs}
 
 
-def _if_partial(estimate: Estimate) -> str:
-    return f" ({note})" if (note := partial_note(estimate.omitted)) else ""
+def _estimated_companion_attrs(
+    role: str, description: Description, estimate: Estimate
+) -> dict[str, Any]:
+    """Return the attributes of one of an estimate's companions, with what the estimate adds."""
+    if role == "uncertainty":
+        return total_attrs(description, estimate, itemised="budget" in estimate.companions)
+    attrs = companion_attrs(role, description)
+    if role in ("expanded_uncertainty", "budget"):
+        attrs["long_name"] += _remark_if_partial(estimate)
+    if role == "budget":
+        attrs[SEAL] = seal(labels(estimate.sources))
+    elif role == "expanded_uncertainty" and "coverage_factor" not in estimate.companions:
+        attrs["coverage_factor"] = COVERAGE_FACTOR
+    return attrs
 
 
 def total_attrs(description: Description, estimate: Estimate, *, itemised: bool) -> dict[str, Any]:
-    """With what a later call needs to know of it. It is ``itemised`` if its parts are kept too."""
-    attrs, sources = companion_attrs("uncertainty", description), estimate.sources
-    attrs["long_name"] += _if_partial(estimate)
+    """Return the attributes of a standard uncertainty, with what later calls need to know of it.
+
+    Those say how it is correlated, and which sources are in it. It is ``itemised`` if the result
+    also keeps its parts.
+    """
+    attrs = companion_attrs("uncertainty", description)
+    attrs["long_name"] += _remark_if_partial(estimate)
+    sources = estimate.sources
     if not sources:
         return attrs
-    random = all(source.correlation == "random" for source in sources)
-    separate = [dim for dim in sources[0].separate if all(dim in s.separate for s in sources)]
-    attrs |= {
-        "correlation": "random" if random else "systematic",
-        "separate_along": json.dumps(separate),
-        "ancestors": " ".join(sorted(estimate.ancestors | {s.ancestor for s in sources})),
-    }
+    is_random = [source.correlation == "random" for source in sources]
+    # The total is independent along a dimension only if all its sources are.
+    separate = [
+        dim for dim in sources[0].separate if all(dim in source.separate for source in sources)
+    ]
+    ancestors = estimate.ancestors | {source.ancestor for source in sources}
+    attrs["correlation"] = "random" if all(is_random) else "systematic"
+    attrs["separate_along"] = json.dumps(separate)
+    attrs["ancestors"] = " ".join(sorted(ancestors))
     attrs |= partial_attrs(estimate.omitted)
-    if estimate.random_step and any(source.correlation == "random" for source in sources):
+    if estimate.random_step and any(is_random):
         attrs[RANDOM_STEP] = estimate.random_step
     if itemised and estimate.ancestors:
         attrs["unresolved_ancestors"] = " ".join(sorted(estimate.ancestors))
     if not any(source.in_memory for source in sources):
         attrs[ORIGIN] = digest(description.method, [source.identity for source in sources])
+    return attrs
+
+
+def _remark_if_partial(estimate: Estimate) -> str:
+    """Return the words to add to an uncertainty's long name if it lacks some inputs' errors."""
+    note = partial_note(estimate.omitted)
+    return f" ({note})" if note else ""
+
+
+def companion_attrs(role: str, of: Description) -> dict[str, Any]:
+    """Return the CF attributes of the companion ``<name>_<role>`` of a described result."""
+    if role == "flag":
+        attrs = flag_attrs(f"final quality flag of {of.long_name}", "aggregate_quality_flag")
+        return {**attrs, ROLE: role}
+    attrs = {"long_name": _LONG_NAMES[role].format(of.long_name), ROLE: role}
+    if role in _UNITLESS_ROLES:
+        return {**attrs, "units": "1"}
+    if role == "uncertainty" and of.standard_name:
+        attrs["standard_name"] = f"{of.standard_name} standard_error"
+    return {**attrs, **unit_attrs(of.unit, difference=role not in ("minimum", "maximum"))}
+
+
+def unit_attrs(unit: Unit, *, difference: bool) -> dict[str, Any]:
+    """Return the attribute ``units`` and, for a temperature, whether it is a difference of two."""
+    attrs = {"units": unit.text} if unit.text else {}
+    if unit.is_temperature:
+        attrs["units_metadata"] = f"temperature: {'difference' if difference else 'on_scale'}"
     return attrs

@@ -1,4 +1,4 @@
-"""Decides which attributes of a variable, and of its Dataset, still hold for a result.
+"""Decide which attributes of a variable, and of its Dataset, still hold for a result.
 
 A result of another quantity inherits no attribute of a variable. One of the same quantity (a mean,
 a screened or a corrected series) inherits all that say what it is, where it was measured and what
@@ -38,15 +38,28 @@ _TERMS = re.compile(
     re.IGNORECASE,
 )
 _OF_THE_QUANTITY = (
-    *("quantity", "gas", "molar_mass", "saturation_phase", "positive", "comment", "cell_methods"),
-    *(DIALECT, GIVEN_DIALECT, PLACE, POSITION, PREFERRED),
+    "quantity",
+    "gas",
+    "molar_mass",
+    "saturation_phase",
+    "positive",
+    "comment",
+    "cell_methods",
+    DIALECT,
+    GIVEN_DIALECT,
+    PLACE,
+    POSITION,
+    PREFERRED,
 )
 _OF_ITS_ERRORS = ("assumed_exact", "assumed_independent", DEFLECTION_SHARE)
 
 
 def long_name(operand: Operand) -> str:
     """Return an input's description, or else its name."""
-    return next((str(operand.attrs[k]) for k in DESCRIPTIONS if k in operand.attrs), operand.name)
+    for key in DESCRIPTIONS:
+        if key in operand.attrs:
+            return str(operand.attrs[key])
+    return operand.name
 
 
 def inherited_attrs(
@@ -61,30 +74,35 @@ def inherited_attrs(
 
     What was only inferred is not handed down as a fact, but the name that it rests on is.
 
-    Args:
-        operand: The input.
-        same_name: Whether the result has the input's name.
-        replaces: Whether later calls are to take the result in place of the input. Under another
-            name, it then has to state what was inferred.
-        same_errors: Whether the result has the input's sources of error, and no others.
-        lost_dim: A dimension that the result does not have.
+    Parameters
+    ----------
+    same_name
+        Whether the result has the input's name.
+    replaces
+        Whether later calls are to take the result in place of the input. Under another name, it
+        then has to state what was inferred.
+    same_errors
+        Whether the result has the input's sources of error, and no others.
+    lost_dim
+        A dimension that the result does not have.
     """
-    own = operand.attrs if replaces and not same_name else stated(operand.attrs)
+    original = operand.attrs if replaces and not same_name else stated(operand.attrs)
     keys = (*_OF_THE_QUANTITY, *_OF_ITS_ERRORS) if same_errors else _OF_THE_QUANTITY
-    attrs = {key: own[key] for key in keys if key in own}
+    attrs = {key: original[key] for key in keys if key in original}
     if lost_dim is not None and f"{lost_dim}:" in str(attrs.get("cell_methods", "")).split():
         del attrs["cell_methods"]
-    if same_name and (read := operand.attrs.get(NAME_READ, operand.name)) != operand.name:
-        attrs[NAME_READ] = read
+    name_read = operand.attrs.get(NAME_READ, operand.name)
+    if same_name and name_read != operand.name:
+        attrs[NAME_READ] = name_read
     if operand.unit.air and operand.unit.basis:
         attrs.setdefault("quantity", f"{operand.unit.air}_{operand.unit.basis}_fraction")
     if operand.unit.is_temperature and is_difference(operand.name, operand.attrs):
         attrs["units_metadata"] = "temperature: difference"
     lineage = Lineage.of(operand.attrs)
     if same_errors and (lineage.converted or (lineage.supersedes and not replaces)):
-        attrs[MEAN_OF] = own.get(MEAN_OF, own["method"])
-    elif MEAN_OF in own and not replaces:
-        attrs[MEAN_OF] = own[MEAN_OF]
+        attrs[MEAN_OF] = original.get(MEAN_OF, original["method"])
+    elif MEAN_OF in original and not replaces:
+        attrs[MEAN_OF] = original[MEAN_OF]
     return attrs
 
 
@@ -101,8 +119,9 @@ def terms_of_use(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 def joint_terms(all_attrs: Iterable[Mapping[Any, Any]]) -> dict[str, str]:
     """Return the terms of use of several results together, with each line once."""
     lines: dict[str, dict[str, None]] = {}
-    for key, text in (item for attrs in all_attrs for item in terms_of_use(attrs).items()):
-        lines.setdefault(key, {}).update(dict.fromkeys(str(text).split("\n")))
+    for attrs in all_attrs:
+        for key, text in terms_of_use(attrs).items():
+            lines.setdefault(key, {}).update(dict.fromkeys(str(text).split("\n")))
     return {key: "\n".join(found) for key, found in lines.items()}
 
 
@@ -114,6 +133,7 @@ def inherited_global_attrs(
     The result has new labels along the ``replaced`` dimensions, and lacks the ``lost`` ones.
     """
     attrs: dict[str, Any] = {}
+    # A mean over sites has no one position, and over several it has no one name.
     keys: list[Any] = [] if site_dims(ds, lost) else position_attrs(ds.attrs)
     if not any(is_site_dim(ds, dim) and ds.sizes[dim] > 1 for dim in lost if dim in ds.dims):
         keys += site_attrs(ds.attrs)

@@ -1,4 +1,4 @@
-"""Hands a Dataset to pint-xarray, in units that pint reads as xneon does."""
+"""Hand a Dataset to pint-xarray, in units that pint reads as xneon does."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -29,35 +29,47 @@ _RESPELT = {"ppb": "nmol mol-1", "ppt": "pmol mol-1"}
 
 @explains_query_planning
 def quantify(ds: xr.Dataset) -> xr.Dataset:
-    """The annotated Dataset as pint quantities, through pint-xarray and in its registry.
+    """Turn a Dataset's variables into pint quantities, whichever way their units are spelt.
 
-    Any spelling that xneon reads will do. Uncertainties and spreads are differences, so that
-    ``.pint.to("K")`` leaves 0.2 degC of uncertainty at 0.2 K. Indexes stay as they are, and so do
-    variables whose units xneon does not know, unless they are lazy: those become dimensionless,
-    with their units in ``xneon_units``. This is the only call that imports pint-xarray.
+    This annotates the Dataset, and hands it to pint-xarray in that package's registry.
+    Uncertainties and spreads become differences, so that ``.pint.to("K")`` leaves an uncertainty of
+    0.2 degC at 0.2 K. It is the only call that imports pint-xarray.
 
-    Example:
-        >>> import xarray as xr, xneon
-        >>> ds = xneon.set_uncertainty(xr.Dataset({"t": ((), 20.0, {"units": "deg C"})}), "t", 0.2)
-        >>> kelvin = xneon.quantify(ds).pint.to("K").pint.dequantify()
-        >>> float(kelvin.t), float(kelvin.t_uncertainty)
-        (293.15, 0.2)
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The data, with units in any spelling that xneon reads.
+
+    Returns
+    -------
+    xarray.Dataset
+        The same variables as pint quantities. Indexes stay as they are, and so do variables whose
+        units xneon does not know. If those are lazy they become dimensionless, and keep their units
+        in the attribute ``xneon_units``.
+
+    See Also
+    --------
+    annotate : Settle what each variable is, without pint.
+    derive : Compute with units and uncertainty, without pint.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> ds = xneon.set_uncertainty(xr.Dataset({"t": ((), 20.0, {"units": "deg C"})}), "t", 0.2)
+    >>> kelvin = xneon.quantify(ds).pint.to("K").pint.dequantify()
+    >>> float(kelvin.t), float(kelvin.t_uncertainty)
+    (293.15, 0.2)
     """
     import pint_xarray
 
     ds = annotate(ds)
-    held = (q for variable in ds.variables.values() if (q := quantity_in(variable)) is not None)
-    registry = next((registry_of(q) for q in held), pint_xarray.unit_registry.get())
-    owners = {
-        other: name
-        for name in ds.variables
-        if isinstance(name, str)
-        for role, other in companion_names(ds, name)[0].items()
-        if role in DIFFERENCES
-    }
-    owners |= {o: n for n in ds.variables if isinstance(n, str) for o in part_names(ds, n, PARTS)}
+    registry = _registry_in(ds)
+    if registry is None:
+        registry = pint_xarray.unit_registry.get()
+    owners = _owners_of_uncertainties(ds)
+    # pint-xarray leaves a variable alone if its units are None.
     units: dict[Hashable, Any] = dict.fromkeys(ds.variables)
-    ready: dict[Hashable, xr.Variable] = {}
+    prepared: dict[Hashable, xr.Variable] = {}
     indexes = ds.xindexes
     for name, variable in ds.variables.items():
         owner = ds.variables[owners.get(str(name), name)]
@@ -65,23 +77,49 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
             units[name] = quantity.units
         elif name in indexes or variable.dtype.kind not in "iuf":
             continue
-        elif unit := _unit(name, variable, owner):
+        elif unit := _readable_unit(name, variable, owner):
             difference = is_difference(str(name), variable.attrs)
-            ready[name], units[name] = _for_pint(plain(variable), unit, registry, difference)
-    if any(ds.variables[name].chunks is not None for name in ready):
+            prepared[name], units[name] = _for_pint(plain(variable), unit, registry, difference)
+
+    if any(ds.variables[name].chunks is not None for name in prepared):
         # xarray cannot compute a Dataset in which only some of the dask arrays are quantities.
-        for name in (name for name in units if units[name] is None):
-            if (variable := ds.variables[name]).chunks is not None:
-                ready[name], units[name] = _unitless(variable), registry.dimensionless
-    quantified: xr.Dataset = ds.assign(ready).pint.quantify(units)
+        for name, variable in ds.variables.items():
+            if units[name] is None and variable.chunks is not None:
+                prepared[name] = _unitless(variable)
+                units[name] = registry.dimensionless
+    quantified: xr.Dataset = ds.assign(prepared).pint.quantify(units)
     # pint-xarray drops the attribute also where it was told to leave the variable alone.
-    for name in (name for name in units if units[name] is None):
-        quantified.variables[name].attrs = dict(ds.variables[name].attrs)
+    for name, variable in ds.variables.items():
+        if units[name] is None:
+            quantified.variables[name].attrs = dict(variable.attrs)
     return quantified
 
 
-def _unit(name: Hashable, variable: xr.Variable, owner: xr.Variable) -> Unit | None:
-    """An uncertainty with no units is in its variable's."""
+def _registry_in(ds: xr.Dataset) -> Any:
+    """Return the registry of the first pint quantity in a Dataset, or None if it has none."""
+    for variable in ds.variables.values():
+        if (quantity := quantity_in(variable)) is not None:
+            return registry_of(quantity)
+    return None
+
+
+def _owners_of_uncertainties(ds: xr.Dataset) -> dict[str, str]:
+    """Map the name of each uncertainty in an annotated Dataset to that of its variable."""
+    names = [name for name in ds.variables if isinstance(name, str)]
+    owners: dict[str, str] = {}
+    for name in names:
+        roles, _ = companion_names(ds, name)
+        owners |= {companion: name for role, companion in roles.items() if role in DIFFERENCES}
+    for name in names:
+        owners |= dict.fromkeys(part_names(ds, name, PARTS), name)
+    return owners
+
+
+def _readable_unit(name: Hashable, variable: xr.Variable, owner: xr.Variable) -> Unit | None:
+    """Read a variable's unit, or return None if it is not known or is ambiguous.
+
+    An uncertainty with no units is in those of its ``owner``.
+    """
     unit = try_unit(variable.attrs.get("units", units_text(owner)))
     if unit and unit.has("ppt") and held_gas(owner.attrs) == H2O:
         warn(
@@ -95,23 +133,31 @@ def _unit(name: Hashable, variable: xr.Variable, owner: xr.Variable) -> Unit | N
 def _for_pint(
     variable: xr.Variable, unit: Unit, registry: Any, difference: bool
 ) -> tuple[xr.Variable, Any]:
+    """Return a variable without its attribute ``units``, and the pint unit that it is then in.
+
+    The values are scaled if the registry has no such unit.
+    """
     attrs = dict(variable.attrs)
     written = attrs.pop("units", unit.text)
-    respelt = next((text for name, text in _RESPELT.items() if unit.factors == ((name, 1),)), None)
-    factor, units = in_registry(parse_unit(respelt) if respelt else unit, registry, difference)
+    respelt = unit
+    for name, text in _RESPELT.items():
+        if unit.factors == ((name, 1),):
+            respelt = parse_unit(text)
+    factor, units = in_registry(respelt, registry, difference)
     if difference and units == registry.kelvin:
         # Or else .pint.to("degC") would take 273.15 off it.
         units = registry.delta_degC
     if unit.basis:
+        # pint cannot tell g/kg from mmol/mol, so an attribute remembers which it is.
         whole = "kg kg-1" if unit.basis == "mass" else "mol mol-1"
         attrs[UNITS_AS_WRITTEN] = written if factor == 1 else whole
-    data = variable.data if factor == 1 else variable.data.astype(float) * factor
-    return xr.Variable(
-        variable.dims, data, attrs, variable.encoding if factor == 1 else None
-    ), units
+    if factor == 1:
+        return xr.Variable(variable.dims, variable.data, attrs, variable.encoding), units
+    return xr.Variable(variable.dims, variable.data.astype(float) * factor, attrs), units
 
 
 def _unitless(variable: xr.Variable) -> xr.Variable:
+    """Copy a variable, with its units moved to an attribute that pint does not read."""
     attrs = dict(variable.attrs)
     attrs[UNITS_AS_WRITTEN] = attrs.pop("units", NO_UNITS)
     return xr.Variable(variable.dims, variable.data, attrs, variable.encoding)
