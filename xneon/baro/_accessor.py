@@ -1,4 +1,8 @@
-"""Define the accessor ``Dataset.baro``."""
+"""Define the accessor ``Dataset.baro``.
+
+Each reduction takes the same four steps: read the inputs, describe the result, compute it with its
+uncertainty, and assemble the Dataset.
+"""
 
 from __future__ import annotations
 
@@ -7,27 +11,27 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 from xneon._dask import methods_explain_query_planning
+from xneon._docstrings import fill_docstring
 from xneon._errors import check_choice
 from xneon.baro import _models
 from xneon.baro._reduction import (
     ColumnTemperature,
     TemperatureArgument,
     altitude_coordinates,
-    find_weather,
+    describe_with_weather,
+    read_station,
+    read_weather,
     reduce_pressure,
-    with_weather_flags,
 )
-from xneon.catalog._attributes import hints_of, kind_of
 from xneon.catalog._quantities import (
     ALTIMETER_SETTING,
-    HEIGHT,
     PRESSURE,
     SEA_LEVEL_PRESSURE,
     STATION_PRESSURE,
     WIND_SPEED,
 )
 from xneon.inputs._air import HumidityArgument
-from xneon.inputs._altitude import find_altitude, find_latitude, find_target
+from xneon.inputs._altitude import find_altitude, find_target
 from xneon.inputs._call import Argument, Inputs
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
@@ -39,137 +43,117 @@ if TYPE_CHECKING:
     from datetime import timedelta
 
     from xneon.baro._calibration import Calibration
-    from xneon.inputs._call import Argument
-    from xneon.outputs._describe import Level
     from xneon.quality._thresholds import Instant, Thresholds
-
-
-class RawReadings:
-    """The methods of ``ds.baro`` that start from a barometer's raw readings."""
-
-    def __init__(self, ds: xr.Dataset) -> None:
-        self._ds = ds
-
-    def screen(
-        self,
-        variable: str | xr.DataArray | None = None,
-        *,
-        calibration: Calibration | Sequence[Calibration] | None = None,
-        thresholds: Thresholds | Mapping[str, Any] | None = None,
-        replicates: str | Sequence[str] | None = None,
-        altitude: Argument | None = None,
-        sample_period: str | timedelta | None = "10s",
-        regularize: Literal["first_valid", "first"] = "first_valid",
-        start: Instant | None = None,
-        end: Instant | None = None,
-        uncertainty: Level = "expanded",
-        name: str = "air_pressure",
-        units: str | None = None,
-    ) -> xr.Dataset:
-        """Calibrate raw readings, put them on a regular grid, and test each (NEON.DOC.000653).
-
-        Readings that fail the range, step or persistence test are blanked. Spikes are only flagged.
-
-        Args:
-            variable: The raw pressure. By default it is found by its standard name or its name.
-            calibration: One calibration or several, each with its time of validity.
-            thresholds: The limits that are to differ from xneon's defaults.
-            replicates: For ``consistency_max``, a dimension of barometers or a list of the other
-                variables. By default, the one dimension that is not of time, sites or heights.
-            altitude: The barometer's, which sets the default range. By default the Dataset's.
-            sample_period: The time between readings, and the length of the grid's slots. With None
-                it is told from the time stamps, for each stretch that has a rate of its own.
-            regularize: A slot takes its first reading that is not missing, or else its ``"first"``.
-            start: The grid's first time. By default, the slot of the first reading.
-            end: The time before which the grid ends.
-            uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
-            name: The name of the result, and the stem of its companions' names.
-            units: The units of the result. By default, the input's.
-
-        Returns:
-            ``air_pressure`` and its uncertainty on the grid. ``air_pressure_<test>_flag``
-            is 0 (pass), 1 (fail) or -1 (not evaluated) for the tests ``null``, ``gap``, ``range``,
-            ``step``, ``persistence`` and ``spike``, and with a calibration for
-            ``expired_calibration`` and ``suspect_calibration``. ``air_pressure_flag`` sums them up.
-
-        Example:
-            >>> import numpy as np, xarray as xr, xneon
-            >>> time = np.datetime64("2024-05-01") + np.arange(4) * np.timedelta64(10, "s")
-            >>> raw = xr.Dataset({"p": ("time", [83.5, 83.51, 83.5, 0], {"units": "kPa"})})
-            >>> raw.assign_coords(time=time).baro.screen("p").air_pressure_step_flag.values
-            array([0, 0, 1, 1], dtype=int8)
-        """
-        from xneon.baro._quality_control import station_pressure
-        from xneon.quality._grid import Timing
-
-        timing = Timing(sample_period, regularize, start, end)
-        tests = (thresholds, replicates, altitude)
-        return station_pressure(
-            self._ds, variable, calibration, tests, timing, uncertainty, name, units
-        )
-
-    def process(
-        self,
-        variable: str | xr.DataArray | None = None,
-        *,
-        period: str | timedelta = "30min",
-        origin: Literal["midnight", "first"] = "midnight",
-        calibration: Calibration | Sequence[Calibration] | None = None,
-        thresholds: Thresholds | Mapping[str, Any] | None = None,
-        replicates: str | Sequence[str] | None = None,
-        altitude: Argument | None = None,
-        sample_period: str | timedelta | None = "10s",
-        regularize: Literal["first_valid", "first"] = "first_valid",
-        start: Instant | None = None,
-        end: Instant | None = None,
-        uncertainty: Level = "expanded",
-        name: str = "air_pressure",
-        units: str | None = None,
-    ) -> xr.Dataset:
-        """Screen raw readings, and sum them up over windows of time (NEON.DOC.000653).
-
-        The grid is filled up to whole windows. The other arguments are those of :meth:`screen`.
-
-        Args:
-            period: The length of a window: a multiple of ``sample_period``.
-            origin: Windows count from midnight on the data's own clock, or from the minute of the
-                ``"first"`` reading.
-
-        Returns:
-            The mean ``air_pressure``, labelled by each window's start, with ``_minimum``,
-            ``_maximum``, ``_variance``, ``_count``, ``_standard_error``, the uncertainties
-            (Eq. 17 to 19), ``_quality_metrics``, ``_alpha`` and ``_beta`` in percent, and the final
-            ``_flag``.
-
-        Example:
-            >>> import numpy as np, xarray as xr, xneon
-            >>> time = np.datetime64("2024-05-01") + np.arange(9) * np.timedelta64(10, "s")
-            >>> raw = xr.Dataset({"p": ("time", np.linspace(83.5, 83.6, 9), {"units": "kPa"})})
-            >>> raw.assign_coords(time=time).baro.process(period="1min").air_pressure_count.values
-            array([6, 3], dtype=int32)
-        """
-        from xneon.baro._quality_control import station_pressure
-        from xneon.quality._grid import Timing
-
-        timing = Timing.windowed(sample_period, regularize, start, end, period, origin)
-        tests = (thresholds, replicates, altitude)
-        return station_pressure(
-            self._ds, variable, calibration, tests, timing, uncertainty, name, units
-        )
 
 
 _DOCUMENT = "NEON.DOC.000653 B"
 
+_DOCSTRING_ENTRIES = {
+    "pressure": """
+        pressure : str, xarray.DataArray or pint.Quantity, optional
+            The station pressure: a variable's name, an array, or a value such as ``"83.5 kPa"``.
+            By default it is found in the Dataset.
+        """,
+    "temperature": """
+        temperature : str, xarray.DataArray, pint.Quantity or list of these, optional
+            The air temperature at the station, such as ``"12 degC"``. Of a list, the first that is
+            present at each time is used. By default it is found in the Dataset.
+        """,
+    "humidity": """
+        humidity : str, xarray.DataArray, pint.Quantity or False, optional
+            Any measure of the humidity at the station, such as a dew point or ``"60 percent"``.
+            False means dry air. By default it is found in the Dataset, with a dew point preferred.
+        """,
+    "altitude": """
+        altitude : str, float, xarray.DataArray or pint.Quantity, optional
+            The barometer's altitude above sea level. A plain number is in metres. By default it is
+            found among the Dataset's variables, coordinates and attributes.
+        """,
+    "altitude_uncertainty": """
+        altitude_uncertainty : str, float, xarray.DataArray or pint.Quantity, optional
+            The standard uncertainty of that altitude, in place of any that it has. A plain number
+            is in metres.
+        """,
+    "latitude": """
+        latitude : str, float, xarray.DataArray or pint.Quantity, optional
+            The station's latitude, which gravity depends on. A plain number is in degrees north.
+            By default it is found in the Dataset.
+        """,
+    "sensor_dim": """
+        sensor_dim : str, optional
+            A dimension of redundant temperature and humidity sensors, in order of preference. At
+            each time the first with no flag is used, or else the first that has both values. By
+            default it is ``"hygrometer"``, if there is such a dimension.
+        """,
+    "over": """
+        over : {"water", "ice", "auto", "mixed"}, optional
+            What a relative humidity or a deficit refers to, if its variable does not say. By
+            default it is ice below freezing, with a warning where that matters.
+        """,
+    "column_temperature": """
+        column_temperature : {"current", "12h"}, default "current"
+            ``"12h"`` gives the column of air below the station the mean of the temperatures now and
+            12 hours before. That takes most of the daily cycle out of the result.
+        """,
+    "units": """
+        units : str, optional
+            The units of the result, such as ``"hPa"``. By default they are those of the pressure.
+        """,
+    "raw_variable": """
+        variable : str or xarray.DataArray, optional
+            The raw pressure. By default it is found in the Dataset.
+        """,
+    "calibration": """
+        calibration : xneon.Calibration or list of xneon.Calibration, optional
+            One calibration, or several with their times of validity. By default the readings are
+            taken as they are.
+        """,
+    "range_altitude": """
+        altitude : str, float, xarray.DataArray or pint.Quantity, optional
+            The barometer's altitude, which sets the default limits of the range test. A plain
+            number is in metres. By default it is the Dataset's, if that has one.
+        """,
+    "weather_flags": """
+        ``<name>_temperature_flag`` and ``<name>_humidity_flag`` are 1 where that input is missing
+        or flagged. With redundant sensors, ``<name>_sensor`` is the index of the one that was used.
+        """,
+    "ICAO": """
+        The ICAO standard atmosphere: 1013.25 hPa and 288.15 K at sea level, and 0.0065 K m-1.
+        """,
+}
+
 
 @methods_explain_query_planning
-class BaroAccessor(RawReadings):
+class BaroAccessor:
     """Barometric pressure: quality control, and reduction to sea level or any altitude.
 
-    Every method returns a new Dataset, which is lazy if an input is. An input is a variable's
-    name, a DataArray, a pint quantity or a string such as ``"83.5 kPa"``; left out, it is looked
-    for by its standard name and then by well-known names.
+    Every Dataset has this accessor as ``ds.baro``, once xneon is imported. Each method returns a
+    new Dataset, which is lazy if an input is.
+
+    An input is a variable's name, a DataArray, a pint quantity or a string such as ``"83.5 kPa"``.
+    If it is left out, it is looked for by its standard name and then by well-known names.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The Dataset whose accessor this is. xarray passes it.
+
+    See Also
+    --------
+    inspect : Show which variable would serve as which input.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> ds = xr.Dataset({"pressure": ((), 835.0, {"units": "hPa"})})
+    >>> round(float(ds.baro.altimeter(altitude=1656).altimeter_setting), 1)
+    1019.8
     """
 
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    @fill_docstring(_DOCSTRING_ENTRIES)
     def sea_level(
         self,
         *,
@@ -186,59 +170,93 @@ class BaroAccessor(RawReadings):
         name: str = "sea_level_pressure",
         units: str | None = None,
     ) -> xr.Dataset:
-        """Reduce station pressure to sea level (NEON.DOC.000653, Eq. 11).
+        r"""Reduce station pressure to sea level.
 
-        ``p0 = p exp(z g / (Rd (T + a z / 2 + Ch e)))``. The lapse rates ``a`` and ``Ch`` are
-        uncertain by 20 %, which is always part of the result's uncertainty.
+        Parameters
+        ----------
+        {pressure}
+        {temperature}
+        {humidity}
+        {altitude}
+        {altitude_uncertainty}
+        {latitude}
+        {sensor_dim}
+        {over}
+        {column_temperature}
+        {uncertainty}
+        {name}
+        {units}
 
-        Args:
-            pressure: The station pressure.
-            temperature: The air temperature, or a list of which the first present is used.
-            humidity: Any kind of humidity, or False to reduce through dry air.
-            altitude: The barometer's altitude; a plain number is in metres.
-            altitude_uncertainty: Its standard uncertainty.
-            latitude: A plain number is in degrees.
-            sensor_dim: A dimension of redundant sensors in order of preference, by default
-                ``"hygrometer"``. The first with no flag is used, else the first with both values.
-            over: The phase of a relative humidity or deficit that has none of its own.
-            column_temperature: ``"12h"`` puts the mean of the temperatures now and 12 hours before
-                in place of ``T``, which takes most of the daily cycle out of the result.
-            uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
-            name: The name of the result, which its companions follow.
-            units: The units of the result; by default those of the pressure.
+        Returns
+        -------
+        xarray.Dataset
+            ``sea_level_pressure``, with its uncertainty and its ``_flag``.
+            {weather_flags}
 
-        Example:
-            >>> import xarray as xr, xneon
-            >>> result = xr.Dataset().baro.sea_level(
-            ...     pressure="83.5 kPa",
-            ...     temperature="12 degC",
-            ...     humidity="2 degC",
-            ...     altitude=1656,
-            ...     latitude=40.8,
-            ... )
-            >>> round(float(result.sea_level_pressure), 4)
-            101.3747
+        Raises
+        ------
+        InputError
+            If an input is not found, has no units, or could be one of several variables.
+
+        See Also
+        --------
+        from_sea_level : The exact inverse.
+        at_altitude : Reduce to any other altitude.
+        altimeter : Reduce through the standard atmosphere, with no temperature.
+
+        Notes
+        -----
+        This is Eq. 11 of the reference:
+
+        .. math:: p_0 = p \exp\left(\frac{z\,g}{R_d\,(T + a\,z/2 + C_h\,e)}\right)
+
+        Here p is the station pressure, z the altitude, g gravity, T the temperature and e the
+        vapour pressure. Rd is 287.05 J kg-1 K-1. The lapse rates a = 0.0065 K m-1 and
+        Ch = 1.2 K kPa-1 are each uncertain by 20 %, so even exact inputs give an uncertainty.
+
+        References
+        ----------
+        {NEON_pressure}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> result = xr.Dataset().baro.sea_level(
+        ...     pressure="83.5 kPa",
+        ...     temperature="12 degC",
+        ...     humidity="2 degC",
+        ...     altitude=1656,
+        ...     latitude=40.8,
+        ... )
+        >>> round(float(result.sea_level_pressure), 4)
+        101.3747
         """
         inputs = Inputs(self._ds)
-        station = inputs.get(pressure, STATION_PRESSURE, "pressure")
-        weather = find_weather(
-            inputs, temperature, humidity, sensor_dim, over, column=column_temperature
+        station = read_station(
+            inputs,
+            STATION_PRESSURE,
+            pressure=pressure,
+            temperature=temperature,
+            humidity=humidity,
+            altitude=altitude,
+            altitude_uncertainty=altitude_uncertainty,
+            latitude=latitude,
+            sensor_dim=sensor_dim,
+            over=over,
+            column_temperature=column_temperature,
         )
-        arguments = {
-            "pressure": station,
-            "altitude": find_altitude(inputs, station, altitude, altitude_uncertainty),
-            "latitude": find_latitude(inputs, latitude),
-        }
         description = Description(
             name,
-            result_unit(units, station.unit, PRESSURE),
-            "air pressure reduced to sea level",
-            weather.method(f"{_DOCUMENT}, Eq. 11"),
-            "air_pressure_at_mean_sea_level",
+            result_unit(units, station.pressure.unit, PRESSURE),
+            long_name="air pressure reduced to sea level",
+            method=station.weather.method(f"{_DOCUMENT}, Eq. 11"),
+            standard_name="air_pressure_at_mean_sea_level",
         )
-        variables = reduce_pressure(description, arguments, weather, uncertainty)
+        estimate = reduce_pressure(station, description.unit, uncertainty)
+        variables = describe_with_weather(description, estimate, station.weather)
         return assemble(inputs, variables, "baro.sea_level")
 
+    @fill_docstring(_DOCSTRING_ENTRIES)
     def at_altitude(
         self,
         target: Argument,
@@ -257,44 +275,101 @@ class BaroAccessor(RawReadings):
         name: str = "air_pressure_at_altitude",
         units: str | None = None,
     ) -> xr.Dataset:
-        """The pressure at another altitude: a soil plot, a water surface or a level of the tower.
+        r"""Reduce station pressure to another altitude, such as a soil plot's or a tower level's.
 
-        The other arguments are those of :meth:`sea_level`. The result has the target as its
-        coordinate ``<name>_altitude``.
+        Parameters
+        ----------
+        target : str, float, xarray.DataArray or pint.Quantity
+            The altitude above sea level, which may have dimensions of its own. A plain number is in
+            metres. A variable of the Dataset with the standard name ``height`` is added to the
+            ground's altitude.
+        target_uncertainty : str, float, xarray.DataArray or pint.Quantity, optional
+            The standard uncertainty of the target. A plain number is in metres.
+        method : {"wmo", "neon"}, default "wmo"
+            ``"wmo"`` has the layer's thickness in the lapse term (Eq. 4). ``"neon"`` has the
+            barometer's altitude there, as Eq. 11 is printed.
+        {pressure}
+        {temperature}
+        {humidity}
+        {altitude}
+        {altitude_uncertainty}
+        {latitude}
+        {sensor_dim}
+        {over}
+        {uncertainty}
+        {name}
+        {units}
 
-        Args:
-            target: The altitude above sea level, which may have dimensions of its own. A variable
-                of the Dataset with the standard name ``height`` is added to the ground's altitude.
-            target_uncertainty: Its standard uncertainty.
-            method: ``"wmo"`` has the layer's thickness in the lapse term (Eq. 4); ``"neon"`` has
-                the barometer's altitude there, as Eq. 11 is printed.
+        Returns
+        -------
+        xarray.Dataset
+            ``air_pressure_at_altitude``, with its uncertainty and its ``_flag``. The target is its
+            coordinate ``<name>_altitude``, in m.
+            {weather_flags}
+
+        See Also
+        --------
+        sea_level : Reduce to sea level.
+
+        Notes
+        -----
+        From the barometer at the altitude z to the target c:
+
+        .. math:: p_c = p \exp\left(\frac{(z - c)\,g}{R_d\,(T + a\,(z - c)/2 + C_h\,e)}\right)
+
+        Here p is the station pressure, g gravity, T the temperature and e the vapour pressure.
+        Rd is 287.05 J kg-1 K-1. The lapse rates a = 0.0065 K m-1 and Ch = 1.2 K kPa-1 are each
+        uncertain by 20 %.
+
+        References
+        ----------
+        {NEON_pressure}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> result = xr.Dataset().baro.at_altitude(
+        ...     1626,
+        ...     pressure="83.5 kPa",
+        ...     temperature="12 degC",
+        ...     humidity="2 degC",
+        ...     altitude=1656,
+        ...     latitude=40.8,
+        ... )
+        >>> round(float(result.air_pressure_at_altitude), 2)
+        83.8
         """
         check_choice("method", method, ("wmo", "neon"))
         inputs = Inputs(self._ds)
-        station = inputs.get(pressure, STATION_PRESSURE, "pressure")
-        weather = find_weather(inputs, temperature, humidity, sensor_dim, over)
-        arguments = {
-            "pressure": station,
-            "altitude": find_altitude(inputs, station, altitude, altitude_uncertainty),
-            "latitude": find_latitude(inputs, latitude),
-            "target": (parts := find_target(inputs, target, target_uncertainty)),
-        }
+        station = read_station(
+            inputs,
+            STATION_PRESSURE,
+            pressure=pressure,
+            temperature=temperature,
+            humidity=humidity,
+            altitude=altitude,
+            altitude_uncertainty=altitude_uncertainty,
+            latitude=latitude,
+            sensor_dim=sensor_dim,
+            over=over,
+        )
+        target_parts = find_target(inputs, target, target_uncertainty)
+        equation = 4 if method == "wmo" else 11
         description = Description(
             name,
-            result_unit(units, station.unit, PRESSURE),
-            "air pressure at the target altitude",
-            weather.method(f"{_DOCUMENT}, Eq. {4 if method == 'wmo' else 11} ({method})"),
-            "air_pressure",
+            result_unit(units, station.pressure.unit, PRESSURE),
+            long_name="air pressure at the target altitude",
+            method=station.weather.method(f"{_DOCUMENT}, Eq. {equation} ({method})"),
+            standard_name="air_pressure",
         )
-        target_attrs = parts[0].attrs
-        called_a_height = kind_of(target_attrs) is HEIGHT or HEIGHT.key in hints_of(target_attrs)
-        doubtful = len(parts) == 1 and called_a_height
-        variables = reduce_pressure(
-            description, arguments, weather, uncertainty, method=method, doubtful_target=doubtful
+        estimate = reduce_pressure(
+            station, description.unit, uncertainty, target=target_parts, method=method
         )
-        coords = altitude_coordinates(parts, name, uncertainty)
+        variables = describe_with_weather(description, estimate, station.weather)
+        coords = altitude_coordinates(target_parts, name, uncertainty)
         return assemble(inputs, variables, "baro.at_altitude", coords=coords)
 
+    @fill_docstring(_DOCSTRING_ENTRIES)
     def from_sea_level(
         self,
         *,
@@ -311,30 +386,88 @@ class BaroAccessor(RawReadings):
         name: str = "air_pressure",
         units: str | None = None,
     ) -> xr.Dataset:
-        """Station pressure from sea-level pressure: the exact inverse of :meth:`sea_level`.
+        r"""Compute station pressure from the pressure at sea level.
 
-        ``pressure`` is the sea-level pressure. All else describes the station, as it does there.
+        Parameters
+        ----------
+        pressure : str, xarray.DataArray or pint.Quantity, optional
+            The pressure at sea level: a variable's name, an array, or a value such as
+            ``"1013 hPa"``. By default it is found in the Dataset.
+        {temperature}
+        {humidity}
+        {altitude}
+        {altitude_uncertainty}
+        {latitude}
+        {sensor_dim}
+        {over}
+        {column_temperature}
+        {uncertainty}
+        {name}
+        {units}
+
+        Returns
+        -------
+        xarray.Dataset
+            ``air_pressure`` at the station, with its uncertainty and its ``_flag``.
+            {weather_flags}
+
+        See Also
+        --------
+        sea_level : The reduction of which this is the exact inverse.
+
+        Notes
+        -----
+        This solves Eq. 11 of the reference for the station pressure p:
+
+        .. math:: p = p_0 \exp\left(-\frac{z\,g}{R_d\,(T + a\,z/2 + C_h\,e)}\right)
+
+        Here z is the altitude, g gravity, T the temperature and e the vapour pressure. Rd is
+        287.05 J kg-1 K-1, a is 0.0065 K m-1 and Ch is 1.2 K kPa-1. Where e itself depends on p, as
+        it does for a mixing ratio, the equation is iterated.
+
+        References
+        ----------
+        {NEON_pressure}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> result = xr.Dataset().baro.from_sea_level(
+        ...     pressure="101.3747 kPa",
+        ...     temperature="12 degC",
+        ...     humidity="2 degC",
+        ...     altitude=1656,
+        ...     latitude=40.8,
+        ... )
+        >>> round(float(result.air_pressure), 3)
+        83.5
         """
         inputs = Inputs(self._ds)
-        reduced = inputs.get(pressure, SEA_LEVEL_PRESSURE, "pressure")
-        weather = find_weather(
-            inputs, temperature, humidity, sensor_dim, over, column=column_temperature
+        station = read_station(
+            inputs,
+            SEA_LEVEL_PRESSURE,
+            pressure=pressure,
+            temperature=temperature,
+            humidity=humidity,
+            altitude=altitude,
+            altitude_uncertainty=altitude_uncertainty,
+            latitude=latitude,
+            sensor_dim=sensor_dim,
+            over=over,
+            column_temperature=column_temperature,
         )
-        arguments = {
-            "pressure": reduced,
-            "altitude": find_altitude(inputs, reduced, altitude, altitude_uncertainty),
-            "latitude": find_latitude(inputs, latitude),
-        }
         description = Description(
             name,
-            result_unit(units, reduced.unit, PRESSURE),
-            "air pressure at the station",
-            weather.method(f"inverse of {_DOCUMENT}, Eq. 11"),
-            "air_pressure",
+            result_unit(units, station.pressure.unit, PRESSURE),
+            long_name="air pressure at the station",
+            method=station.weather.method(f"inverse of {_DOCUMENT}, Eq. 11"),
+            standard_name="air_pressure",
         )
-        variables = reduce_pressure(description, arguments, weather, uncertainty, inverse=True)
+        estimate = reduce_pressure(station, description.unit, uncertainty, inverse=True)
+        variables = describe_with_weather(description, estimate, station.weather)
         return assemble(inputs, variables, "baro.from_sea_level")
 
+    @fill_docstring(_DOCSTRING_ENTRIES)
     def altimeter(
         self,
         *,
@@ -345,9 +478,46 @@ class BaroAccessor(RawReadings):
         name: str = "altimeter_setting",
         units: str | None = None,
     ) -> xr.Dataset:
-        """The altimeter setting (QNH): sea-level pressure in the ICAO standard atmosphere.
+        r"""Compute the altimeter setting (QNH), which needs no measured temperature.
 
-        The arguments are those of :meth:`sea_level`. No measured temperature takes part.
+        It is the station pressure reduced to sea level through the ICAO standard atmosphere.
+
+        Parameters
+        ----------
+        {pressure}
+        {altitude}
+        {altitude_uncertainty}
+        {uncertainty}
+        {name}
+        {units}
+
+        Returns
+        -------
+        xarray.Dataset
+            ``altimeter_setting``, with its uncertainty and its ``_flag``.
+
+        See Also
+        --------
+        from_altimeter : The exact inverse.
+        sea_level : Reduce with the measured temperature and humidity.
+
+        Notes
+        -----
+        .. math:: \mathrm{QNH} = p_s \left[(p / p_s)^n + a\,z / T_s\right]^{1/n}
+
+        Here p is the station pressure and z the altitude. ps, Ts and a are the standard
+        atmosphere's pressure, temperature and lapse rate, and n = Rd a / g is 0.190263.
+
+        References
+        ----------
+        {ICAO}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> result = xr.Dataset().baro.altimeter(pressure="835 hPa", altitude=1656)
+        >>> round(float(result.altimeter_setting), 1)
+        1019.8
         """
         inputs = Inputs(self._ds)
         station = inputs.get(pressure, STATION_PRESSURE, "pressure")
@@ -355,11 +525,16 @@ class BaroAccessor(RawReadings):
             "pressure": station,
             "altitude": find_altitude(inputs, station, altitude, altitude_uncertainty),
         }
-        unit = result_unit(units, station.unit, PRESSURE)
-        description = Description(name, unit, "altimeter setting (QNH)", "ICAO standard atmosphere")
-        estimate = propagate(_models.altimeter, arguments, unit, uncertainty)
+        description = Description(
+            name,
+            result_unit(units, station.unit, PRESSURE),
+            long_name="altimeter setting (QNH)",
+            method="ICAO standard atmosphere",
+        )
+        estimate = propagate(_models.altimeter, arguments, description.unit, uncertainty)
         return assemble(inputs, describe(description, estimate), "baro.altimeter")
 
+    @fill_docstring(_DOCSTRING_ENTRIES)
     def from_altimeter(
         self,
         *,
@@ -370,9 +545,45 @@ class BaroAccessor(RawReadings):
         name: str = "air_pressure",
         units: str | None = None,
     ) -> xr.Dataset:
-        """Station pressure from the altimeter setting: the exact inverse of :meth:`altimeter`.
+        r"""Compute station pressure from the altimeter setting (QNH).
 
-        ``pressure`` is the altimeter setting (QNH), and ``altitude`` the station's.
+        Parameters
+        ----------
+        pressure : str, xarray.DataArray or pint.Quantity, optional
+            The altimeter setting: a variable's name, an array, or a value such as ``"1020 hPa"``.
+            By default it is found in the Dataset.
+        {altitude}
+        {altitude_uncertainty}
+        {uncertainty}
+        {name}
+        {units}
+
+        Returns
+        -------
+        xarray.Dataset
+            ``air_pressure`` at the station, with its uncertainty and its ``_flag``.
+
+        See Also
+        --------
+        altimeter : The reduction of which this is the exact inverse.
+
+        Notes
+        -----
+        .. math:: p = p_s \left[(\mathrm{QNH} / p_s)^n - a\,z / T_s\right]^{1/n}
+
+        Here z is the altitude. ps, Ts and a are the standard atmosphere's pressure, temperature
+        and lapse rate, and n = Rd a / g is 0.190263.
+
+        References
+        ----------
+        {ICAO}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> result = xr.Dataset().baro.from_altimeter(pressure="1013.25 hPa", altitude=1000)
+        >>> round(float(result.air_pressure), 1)
+        898.7
         """
         inputs = Inputs(self._ds)
         setting = inputs.get(pressure, ALTIMETER_SETTING, "pressure")
@@ -383,13 +594,14 @@ class BaroAccessor(RawReadings):
         description = Description(
             name,
             result_unit(units, setting.unit, PRESSURE),
-            "air pressure at the station",
-            "inverse of the altimeter setting, ICAO standard atmosphere",
-            "air_pressure",
+            long_name="air pressure at the station",
+            method="inverse of the altimeter setting, ICAO standard atmosphere",
+            standard_name="air_pressure",
         )
         estimate = propagate(_models.from_altimeter, arguments, description.unit, uncertainty)
         return assemble(inputs, describe(description, estimate), "baro.from_altimeter")
 
+    @fill_docstring(_DOCSTRING_ENTRIES)
     def dynamic_pressure(
         self,
         *,
@@ -403,32 +615,253 @@ class BaroAccessor(RawReadings):
         name: str = "dynamic_pressure",
         units: str | None = None,
     ) -> xr.Dataset:
-        """The bound on the error that wind causes: ``rho u^2 / 2`` (Eq. 15), by default in Pa.
+        r"""Compute the wind's dynamic pressure, which bounds the error that wind gives a barometer.
 
-        The other arguments are those of :meth:`sea_level`. Where there is no humidity the air is
-        taken as dry, which is denser and so keeps the result a bound.
+        If the Dataset has no humidity, the air is taken as dry. That is denser, and so keeps the
+        result a bound.
+
+        Parameters
+        ----------
+        wind_speed : str, xarray.DataArray or pint.Quantity, optional
+            The wind speed, such as ``"5 m s-1"``. By default it is found in the Dataset.
+        {pressure}
+        {temperature}
+        {humidity}
+        {sensor_dim}
+        {over}
+        {uncertainty}
+        {name}
+        units : str, optional
+            The units of the result. By default they are Pa.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``dynamic_pressure``, with its uncertainty and its ``_flag``.
+            {weather_flags}
+
+        See Also
+        --------
+        process : Test a barometer's readings, and take their means.
+
+        Notes
+        -----
+        This is Eq. 15 of the reference, for the wind speed u and the density of the moist air:
+
+        .. math:: q = \rho\,u^2 / 2
+
+        References
+        ----------
+        {NEON_pressure}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> result = xr.Dataset().baro.dynamic_pressure(
+        ...     wind_speed="10 m s-1", pressure="1013.25 hPa", temperature="15 degC"
+        ... )
+        >>> round(float(result.dynamic_pressure))
+        61
         """
         inputs = Inputs(self._ds)
-        arguments = {
-            "wind_speed": inputs.get(wind_speed, WIND_SPEED, "wind_speed"),
-            "pressure": inputs.get(pressure, STATION_PRESSURE, "pressure"),
-        }
-        weather = find_weather(inputs, temperature, humidity, sensor_dim, over, or_dry=True)
+        wind = inputs.get(wind_speed, WIND_SPEED, "wind_speed")
+        station = inputs.get(pressure, STATION_PRESSURE, "pressure")
+        weather = read_weather(inputs, temperature, humidity, sensor_dim, over, or_dry=True)
         description = Description(
             name,
             result_unit(units, PRESSURE.unit, PRESSURE),
-            "dynamic pressure of the wind",
-            weather.method(f"{_DOCUMENT}, Eq. 15"),
+            long_name="dynamic pressure of the wind",
+            method=weather.method(f"{_DOCUMENT}, Eq. 15"),
         )
         estimate = propagate(
             _models.dynamic_pressure,
-            arguments | weather.arguments,
+            {"wind_speed": wind, "pressure": station, **weather.arguments},
             description.unit,
             uncertainty,
             options=weather.options,
         )
-        variables = with_weather_flags(description, estimate, weather)
+        variables = describe_with_weather(description, estimate, weather)
         return assemble(inputs, variables, "baro.dynamic_pressure")
+
+    @fill_docstring(_DOCSTRING_ENTRIES)
+    def screen(
+        self,
+        variable: str | xr.DataArray | None = None,
+        *,
+        calibration: Calibration | Sequence[Calibration] | None = None,
+        thresholds: Thresholds | Mapping[str, Any] | None = None,
+        replicates: str | Sequence[str] | None = None,
+        altitude: Argument | None = None,
+        sample_period: str | timedelta | None = "10s",
+        regularize: Literal["first_valid", "first"] = "first_valid",
+        start: Instant | None = None,
+        end: Instant | None = None,
+        uncertainty: Level = "expanded",
+        name: str = "air_pressure",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        r"""Calibrate raw readings, put them on a regular grid, and test each of them.
+
+        Readings that fail the range, step or persistence test become NaN. Spikes are flagged but
+        kept.
+
+        Parameters
+        ----------
+        {raw_variable}
+        {calibration}
+        {thresholds}
+        {replicates}
+        {range_altitude}
+        {sample_period}
+        {regularize}
+        {grid_start}
+        {grid_end}
+        {uncertainty}
+        {name}
+        {units}
+
+        Returns
+        -------
+        xarray.Dataset
+            ``air_pressure`` on the grid, with its uncertainty. ``<name>_<test>_flag`` is 0 (pass),
+            1 (fail) or -1 (not evaluated) for the tests ``null``, ``gap``, ``range``, ``step``,
+            ``persistence`` and ``spike``, and with a calibration for ``expired_calibration`` and
+            ``suspect_calibration``. ``<name>_flag`` sums them up.
+
+        See Also
+        --------
+        process : Also take means over windows of time.
+        xneon.screen : Test any other variable.
+
+        Notes
+        -----
+        A calibration turns the raw reading x into the pressure by Eq. 1 of the reference:
+
+        .. math:: p = c_2\,x^2 + c_1\,x + c_0
+
+        References
+        ----------
+        {NEON_pressure}
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xneon
+        >>> time = np.datetime64("2024-05-01") + np.arange(4) * np.timedelta64(10, "s")
+        >>> raw = xr.Dataset({"p": ("time", [83.5, 83.51, 83.5, 0], {"units": "kPa"})})
+        >>> raw.assign_coords(time=time).baro.screen("p").air_pressure_step_flag.values
+        array([0, 0, 1, 1], dtype=int8)
+        """
+        # Quality control loads Numba, which would slow `import xneon` down.
+        from xneon.baro._quality_control import control_pressure
+        from xneon.quality._grid import Timing
+
+        timing = Timing(sample_period, regularize, start, end)
+        return control_pressure(
+            self._ds,
+            variable,
+            timing,
+            calibration=calibration,
+            thresholds=thresholds,
+            replicates=replicates,
+            altitude=altitude,
+            uncertainty=uncertainty,
+            name=name,
+            units=units,
+        )
+
+    @fill_docstring(_DOCSTRING_ENTRIES)
+    def process(
+        self,
+        variable: str | xr.DataArray | None = None,
+        *,
+        period: str | timedelta = "30min",
+        origin: Literal["midnight", "first"] = "midnight",
+        calibration: Calibration | Sequence[Calibration] | None = None,
+        thresholds: Thresholds | Mapping[str, Any] | None = None,
+        replicates: str | Sequence[str] | None = None,
+        altitude: Argument | None = None,
+        sample_period: str | timedelta | None = "10s",
+        regularize: Literal["first_valid", "first"] = "first_valid",
+        start: Instant | None = None,
+        end: Instant | None = None,
+        uncertainty: Level = "expanded",
+        name: str = "air_pressure",
+        units: str | None = None,
+    ) -> xr.Dataset:
+        r"""Calibrate and test raw readings, and take their means over windows of time.
+
+        Readings that fail the range, step or persistence test are left out of the mean. Spikes are
+        counted but kept. The grid is filled up to whole windows.
+
+        Parameters
+        ----------
+        {raw_variable}
+        {period}
+        {origin}
+        {calibration}
+        {thresholds}
+        {replicates}
+        {range_altitude}
+        {sample_period}
+        {regularize}
+        {grid_start}
+        {grid_end}
+        {uncertainty}
+        {name}
+        {units}
+
+        Returns
+        -------
+        xarray.Dataset
+            The mean ``air_pressure``, labelled by each window's start. Its companions are
+            ``_minimum``, ``_maximum``, ``_variance``, ``_count``, ``_standard_error``, the
+            uncertainties, ``_quality_metrics``, ``_alpha`` and ``_beta`` in percent, and the final
+            ``_flag``.
+
+        See Also
+        --------
+        screen : Test the readings, and keep each of them.
+        xneon.process : Do the same for any other variable.
+
+        Notes
+        -----
+        The uncertainty of a mean of n readings with the standard deviation s combines their
+        standard error with the calibration's ``mean_uncertainty`` (Eq. 17 to 19 of the reference):
+
+        .. math:: u = \sqrt{s^2 / n + u_\mathrm{cal}^2}
+
+        Alpha is the percentage of a window's slots that failed a test, and beta that of those which
+        could not be tested. A window is flagged if 2 alpha + beta is 20 % or more.
+
+        References
+        ----------
+        {NEON_pressure}
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xneon
+        >>> time = np.datetime64("2024-05-01") + np.arange(9) * np.timedelta64(10, "s")
+        >>> raw = xr.Dataset({"p": ("time", np.linspace(83.5, 83.6, 9), {"units": "kPa"})})
+        >>> raw.assign_coords(time=time).baro.process(period="1min").air_pressure_count.values
+        array([6, 3], dtype=int32)
+        """
+        # Quality control loads Numba, which would slow `import xneon` down.
+        from xneon.baro._quality_control import control_pressure
+        from xneon.quality._grid import Timing
+
+        timing = Timing.windowed(sample_period, regularize, start, end, period, origin)
+        return control_pressure(
+            self._ds,
+            variable,
+            timing,
+            calibration=calibration,
+            thresholds=thresholds,
+            replicates=replicates,
+            altitude=altitude,
+            uncertainty=uncertainty,
+            name=name,
+            units=units,
+        )
 
 
 # No decorator, since xarray's has no types and would hide the class from editors.

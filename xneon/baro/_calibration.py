@@ -1,4 +1,4 @@
-"""A barometer's calibration certificate."""
+"""Describe a barometer's calibration certificate, and read its fields as numbers."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneon._docstrings import fill_docstring
 from xneon._errors import InputError
+from xneon._remedies import option
 from xneon.quality._thresholds import (
     Amount,
     Instant,
@@ -22,29 +24,60 @@ from xneon.timeaxis._clock import EARLIEST, LATEST, Clock, time_text
 
 @refusing_unknown_names
 @dataclass(frozen=True)
+@fill_docstring()
 class Calibration:
-    """The polynomial ``c0 + c1 p + c2 p**2`` of a reading ``p`` in kPa, and when it is valid.
+    r"""A barometer's calibration: its polynomial, its uncertainty, and when it is valid.
 
     Any field may be a DataArray along site or sensor dimensions. Where a coefficient is NaN, the
     calibration does not apply to that sensor.
 
-    Attributes:
-        c0: The offset, in kPa.
-        c1: The gain.
-        c2: The curvature, in kPa-1.
-        measurement_uncertainty: The standard uncertainty of one reading, in kPa (NEON's U_CVALA1).
-        mean_uncertainty: The part of it that averaging leaves (U_CVALA3). By default, all of it.
-        start: The first time at which it is valid, on the readings' clock unless it names a zone.
-        end: The time at which it expires. It is used beyond, and flagged, until another is valid.
-        certificate: Of several that are valid at one time, the highest number wins.
-        suspect: Whether to flag the readings that it applies to.
-        drift: The standard uncertainty, in kPa, that a reading gains in each year since ``start``.
-        in_utc: Whether a ``start`` or ``end`` with no zone is in UTC, as those of NEON's files are.
+    Parameters
+    ----------
+    c0 : float, str or xarray.DataArray, default 0
+        The offset. A plain number is in kPa; a string such as ``"0.05 hPa"`` has its own units.
+    c1 : float or xarray.DataArray, default 1
+        The gain.
+    c2 : float, str or xarray.DataArray, default 0
+        The curvature. A plain number is in kPa-1.
+    measurement_uncertainty : float, str or xarray.DataArray, optional
+        The standard uncertainty of one reading (NEON's U_CVALA1). A plain number is in kPa.
+    mean_uncertainty : float, str or xarray.DataArray, optional
+        The part of that which averaging leaves (U_CVALA3). By default it is all of it.
+    start : str, datetime.datetime, numpy.datetime64 or xarray.DataArray, optional
+        The first time at which it is valid, on the readings' clock unless it names a zone.
+    end : str, datetime.datetime, numpy.datetime64 or xarray.DataArray, optional
+        The time at which it expires. Later readings still use it, and are flagged, until another
+        calibration is valid.
+    certificate : int or xarray.DataArray, default 0
+        Of several calibrations that are valid at one time, that with the highest number is used.
+    suspect : bool or xarray.DataArray, default False
+        Whether to flag the readings that it applies to.
+    drift : float, str or xarray.DataArray, optional
+        The standard uncertainty that a reading gains in each year since ``start``. A plain number
+        is in kPa.
+    in_utc : bool, optional
+        Whether a ``start`` or ``end`` with no zone is in UTC, as those of NEON's files are.
 
-    Example:
-        >>> import xneon
-        >>> first = xneon.Calibration(c0=-0.012, measurement_uncertainty=0.024, end="2024-06-01")
-        >>> second = xneon.Calibration(c0="0.05 hPa", start="2024-06-01", certificate=2)
+    See Also
+    --------
+    read_calibration : Read a calibration from NEON's XML.
+    BaroAccessor.process : Apply calibrations, test the readings and take their means.
+
+    Notes
+    -----
+    The calibrated pressure of a raw reading x, both in kPa, is Eq. 1 of the reference:
+
+    .. math:: p = c_2\,x^2 + c_1\,x + c_0
+
+    References
+    ----------
+    {NEON_pressure}
+
+    Examples
+    --------
+    >>> import xneon
+    >>> first = xneon.Calibration(c0=-0.012, measurement_uncertainty=0.024, end="2024-06-01")
+    >>> second = xneon.Calibration(c0="0.05 hPa", start="2024-06-01", certificate=2)
     """
 
     __module__ = "xneon"
@@ -66,9 +99,9 @@ class Calibration:
 
 
 def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArray]:
-    """Return the fields as numbers: kPa, and NaN for an uncertainty that is not given.
+    """Check a calibration's fields, and return them as numbers in kPa.
 
-    Times are microseconds on the readings' clock.
+    An uncertainty that is not given is NaN. Times are microseconds on the readings' clock.
     """
     units = {"c0": "kPa", "c1": "1", "c2": "kPa-1", "certificate": "1", "suspect": "1"}
     numbers = {name: amount(getattr(calibration, name), name, unit) for name, unit in units.items()}
@@ -77,9 +110,11 @@ def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArra
             require(numbers[name], name, lambda x: ~np.isinf(x), "finite")
         else:
             require(numbers[name], name, np.isfinite, "finite")
+    uncertainties = ["measurement_uncertainty", "mean_uncertainty"]
     # Stored budgets know a calibration by its numbers, so one with no drift has none here.
-    drift = [] if calibration.drift is None else ["drift"]
-    for name in ("measurement_uncertainty", "mean_uncertainty", *drift):
+    if calibration.drift is not None:
+        uncertainties.append("drift")
+    for name in uncertainties:
         given = getattr(calibration, name)
         numbers[name] = amount(math.nan if given is None else given, name, "kPa")
         require(numbers[name], name, lambda x: ~(x < 0) & ~np.isinf(x), "finite, and 0 or more")
@@ -88,22 +123,26 @@ def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArra
     numbers["start"] = instants(calibration.start, "start", EARLIEST, clock)
     numbers["end"] = instants(calibration.end, "end", LATEST, clock)
     start, end = (array.values for array in xr.broadcast(numbers["start"], numbers["end"]))
-    if (wrong := end <= start).any():
+    wrong = end <= start
+    if wrong.any():
         raise InputError(
             f"A calibration ends at {time_text(end[wrong][0])}, which is not after its start at "
             f"{time_text(start[wrong][0])}. Correct start or end."
         )
-    if drift and ((numbers["drift"] > 0) & (numbers["start"] == EARLIEST)).any():
-        raise InputError("A drift grows from the day of the calibration. Give that as start=.")
+    if "drift" in numbers and ((numbers["drift"] > 0) & (numbers["start"] == EARLIEST)).any():
+        raise InputError(
+            "A drift grows from the day of the calibration. Give that as " + option("start") + "."
+        )
     return numbers
 
 
 def as_calibrations(given: object) -> list[Calibration]:
-    """The argument ``calibration=`` as a list. A mapping holds the fields of one."""
+    """Return the argument ``calibration`` as a list. A mapping holds the fields of one."""
     if given is None:
         return []
-    several = isinstance(given, Sequence) and not isinstance(given, str)
-    items: list[Any] = list(given) if several else [given]  # type: ignore[call-overload]
+    items: list[Any] = [given]
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        items = list(given)
     calibrations = [Calibration(**item) if isinstance(item, Mapping) else item for item in items]
     if not calibrations or not all(isinstance(item, Calibration) for item in calibrations):
         raise InputError(

@@ -1,8 +1,13 @@
-"""The models of ``.baro``, composed from the equations for the uncertainty engine to trace."""
+"""Compose the models of ``.baro`` from the equations, for the uncertainty engine to trace.
+
+A model is a function of SI numbers. The engine calls it once with stand-ins for the arrays, so it
+chooses with ``np.where`` and never with ``if`` on its inputs. An altitude arrives as the parts that
+are to be added. Equation and table numbers are those of NEON.DOC.000653 B.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,8 +18,15 @@ from xneon.physics._gas import QUANTITIES, Air, air_density, possible_vapor, whe
 from xneon.physics._saturation import is_frozen
 from xneon.uncertainty._plan import Implausible, ModelResult, of_dew_point, of_humidity, of_station
 
+# A value, and whether its input is flagged.
+Reading: TypeAlias = tuple[Values, Values]
+# For each sensor in order of preference: its temperatures in that order too, and its humidity. Dry
+# air has no humidity.
+Sensors: TypeAlias = Sequence[tuple[Sequence[Reading], Sequence[Reading]]]
+
 # Each round gains more than two digits, even at 5000 m in saturated air.
 _INVERSE_ROUNDS = 7
+# No soil plot lies so far below its barometer.
 _DEEPEST_PLOT = 100.0  # m
 _HEIGHT_WARNING = (
     "The target is called a height, and lies far below the barometer. It was taken as an altitude "
@@ -22,7 +34,74 @@ _HEIGHT_WARNING = (
 )
 
 
+def reduction(
+    *,
+    pressure: Values,
+    altitude: Sequence[Values],
+    target: Sequence[Values] = (),
+    latitude: Values,
+    lapse_rate: Values,
+    vapor_lapse_rate: Values = 0.0,
+    method: str = "wmo",
+    inverse: bool = False,
+    target_may_be_height: bool = False,
+    **weather: Any,
+) -> ModelResult:
+    """Reduce a pressure from the barometer to the target by Eq. 11 or, if ``inverse``, back again.
+
+    With no ``target``, that is sea level. ``weather`` holds the arguments of ``_StationAir``.
+    """
+    station_air = _StationAir(**weather)
+    top = sum(altitude)
+    thickness = top - sum(target)
+    gravity = _pressure.gravity(np.where(abs(latitude) <= 90, latitude, np.nan), top)
+
+    def ratio(station_pressure: Values) -> Values:
+        """Return the pressure at the target over that at the station."""
+        air = station_air.at(station_pressure)
+        depth = top if method == "neon" else thickness
+        virtual = _pressure.mean_virtual_temperature(
+            station_air.column_temperature, air.vapor, depth, lapse_rate, vapor_lapse_rate
+        )
+        return _pressure.pressure_ratio(thickness, gravity, virtual)
+
+    if not inverse:
+        result = station_air.result(pressure * ratio(pressure), *of_station(pressure, top))
+        is_too_deep = thickness > _DEEPEST_PLOT if target_may_be_height else False
+        warnings = {**result.deferred_warnings, _HEIGHT_WARNING: is_too_deep}
+        return replace(result, deferred_warnings=warnings)
+
+    # Most kinds of humidity give a vapour pressure that depends on the pressure being sought.
+    is_explicit = station_air.quantity in (None, "dew_point", "partial_pressure")
+    station = pressure
+    for _ in range(1 if is_explicit else _INVERSE_ROUNDS):
+        station = pressure / ratio(station)
+    return station_air.result(station)
+
+
+def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> ModelResult:
+    """Compute the altimeter setting, and flag a station pressure that its altitude rules out."""
+    top = sum(altitude)
+    return ModelResult(
+        _pressure.altimeter_setting(pressure, top), implausible=of_station(pressure, top)
+    )
+
+
+def from_altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Values:
+    """Compute the station pressure from the altimeter setting, by going up instead of down."""
+    return _pressure.altimeter_setting(pressure, -sum(altitude))
+
+
+def dynamic_pressure(*, pressure: Values, wind_speed: Values, **weather: Any) -> ModelResult:
+    """Compute the wind's dynamic pressure by Eq. 15. ``weather`` goes to ``_StationAir``."""
+    station_air = _StationAir(**weather)
+    density = air_density(station_air.at(pressure))
+    return station_air.result(_pressure.dynamic_pressure(density, wind_speed))
+
+
 class _AirSensor(NamedTuple):
+    """One sensor's temperature and humidity, where each is flagged or missing, and its index."""
+
     temperature: Values
     temperature_flag: Values
     humidity: Values
@@ -30,71 +109,63 @@ class _AirSensor(NamedTuple):
     number: Values
 
 
-def _first_present(choices: Sequence[tuple[Values, Values]]) -> tuple[Values, Values]:
-    """A value and whether it is flagged or missing. With no choices: 0, which is sound."""
-    value, flag = choices[-1] if choices else (0.0, False)
-    for other, other_flag in reversed(choices[:-1]):
-        missing = np.isnan(other)
-        value, flag = np.where(missing, value, other), np.where(missing, flag, other_flag)
-    return value, flag | np.isnan(value)
-
-
-def _preferred(sensors: Sequence[Any], redundant: bool) -> _AirSensor:
-    """Table 4-2: the first complete sensor with no flag, else the first complete one."""
-    read = [
-        _AirSensor(*_first_present(temperatures), *_first_present(humidities), number)
-        for number, (temperatures, humidities) in enumerate(sensors)
-    ]
-    if not redundant:
-        return read[0]
-    complete = [~(np.isnan(s.temperature) | np.isnan(s.humidity)) for s in read]
-    sound = [~(s.temperature_flag | s.humidity_flag) for s in read]
-    chosen = _AirSensor(np.nan, True, np.nan, True, -1)
-    for usable, sensor in reversed(list(zip(sound + complete, read + read, strict=True))):
-        chosen = _AirSensor(*(np.where(usable, *pair) for pair in zip(sensor, chosen, strict=True)))
-    return chosen
-
-
 class _StationAir:
-    """The air at the station, as the preferred sensor has it."""
+    """The air at the station, as the preferred sensor measures it.
+
+    Parameters
+    ----------
+    quantity, phase
+        Which measure the humidity is (None for dry air), and the phase that it refers to.
+    redundant
+        Whether the sensors lie along a dimension, from which one is to be chosen at each time.
+    earlier
+        The same sensors 12 hours before, if the column is to have the mean of both temperatures.
+    """
 
     def __init__(
         self,
-        sensors: Sequence[Any],
+        sensors: Sensors,
         quantity: str | None,
         phase: PhaseChoice,
         redundant: bool,
-        earlier: Sequence[Any] = (),
+        earlier: Sensors = (),
     ) -> None:
-        self.sensor = now = _preferred(sensors, redundant)
-        # The humidity stays with the temperature of its own time.
+        self.quantity = quantity
+        self.phase = phase
+        now = _preferred_sensor(sensors, redundant)
+        self.sensor = now
         self.column_temperature = now.temperature
         if earlier:
-            then = _preferred(earlier, redundant)
+            # Only the column takes the mean. The humidity stays with the temperature of its time.
+            then = _preferred_sensor(earlier, redundant)
             self.column_temperature = (now.temperature + then.temperature) / 2
             self.sensor = now._replace(
                 temperature_flag=now.temperature_flag | then.temperature_flag
             )
         self.deferred_warnings: dict[str, Values] = {}
-        self.quantity, self.phase = quantity, phase
         self.implausible: list[Implausible] = []
 
-    def air(self, pressure: Values) -> Air:
-        temperature, vapor = self.sensor.temperature, self.sensor.humidity
-        if self.quantity == "dew_point":
-            self.implausible = [of_dew_point(vapor, temperature)]
-            vapor = _pressure.vapor_pressure_from_dew_point(vapor)
-        elif self.quantity is not None:
+    def at(self, pressure: Values) -> Air:
+        """Return the air's state at a pressure, and note for ``result`` what is doubtful in it."""
+        temperature = self.sensor.temperature
+        humidity = self.sensor.humidity
+        if self.quantity is None:
+            # The humidity of dry air is 0, or NaN where no sensor has a temperature.
+            vapor = humidity
+        elif self.quantity == "dew_point":
+            self.implausible = [of_dew_point(humidity, temperature)]
+            vapor = _pressure.vapor_pressure_from_dew_point(humidity)
+        else:
             air = Air(pressure, temperature, None, pressure, over=self.phase.over)
-            vapor = QUANTITIES[self.quantity].to_partial(vapor, WATER, air)
-            state = of_humidity(self.sensor.humidity, self.quantity, replace(air, vapor=vapor))
-            self.implausible = [state]
+            vapor = QUANTITIES[self.quantity].to_partial(humidity, WATER, air)
+            self.implausible = [of_humidity(humidity, self.quantity, replace(air, vapor=vapor))]
             if self.phase.doubt:
-                saturated_at = where_saturated(self.quantity, self.sensor.humidity, air)
+                saturated_at = where_saturated(self.quantity, humidity, air)
                 self.deferred_warnings = {self.phase.doubt: is_frozen(saturated_at)}
         return Air(pressure, temperature, possible_vapor(vapor, pressure), pressure)
 
-    def outcome(self, value: Values, *implausible: Implausible) -> ModelResult:
+    def result(self, value: Values, *implausible: Implausible) -> ModelResult:
+        """Return a model's value together with the flags, warnings and sensor of this air."""
         sensor = self.sensor
         return ModelResult(
             value,
@@ -109,57 +180,36 @@ class _StationAir:
         )
 
 
-def reduction(
-    *,
-    pressure: Values,
-    altitude: Sequence[Values],
-    target: Sequence[Values] = (),
-    latitude: Values,
-    lapse_rate: Values,
-    vapor_lapse_rate: Values = 0.0,
-    method: str = "wmo",
-    inverse: bool = False,
-    doubtful_target: bool = False,
-    **weather: Any,
-) -> ModelResult:
-    """Eq. 11, from the barometer to the target or, if ``inverse``, back again."""
-    surroundings = _StationAir(**weather)
-    top = sum(altitude)
-    thickness = top - sum(target)
-    gravity = _pressure.gravity(np.where(abs(latitude) <= 90, latitude, np.nan), top)
+def _preferred_sensor(sensors: Sensors, redundant: bool) -> _AirSensor:
+    """Choose at each time the first sensor with no flag, else the first with both its values.
 
-    def ratio(station_pressure: Values) -> Values:
-        air = surroundings.air(station_pressure)
-        depth = top if method == "neon" else thickness
-        virtual = _pressure.mean_virtual_temperature(
-            surroundings.column_temperature, air.vapor, depth, lapse_rate, vapor_lapse_rate
-        )
-        return _pressure.pressure_ratio(thickness, gravity, virtual)
-
-    if not inverse:
-        outcome = surroundings.outcome(pressure * ratio(pressure), *of_station(pressure, top))
-        doubt = {_HEIGHT_WARNING: doubtful_target and thickness > _DEEPEST_PLOT}
-        return replace(outcome, deferred_warnings={**outcome.deferred_warnings, **doubt})
-    # Most kinds of humidity give a vapour pressure that depends on the pressure being sought.
-    explicit = surroundings.quantity in (None, "dew_point", "partial_pressure")
-    station = pressure
-    for _ in range(1 if explicit else _INVERSE_ROUNDS):
-        station = pressure / ratio(station)
-    return surroundings.outcome(station)
+    That is Table 4-2. Where no sensor has both, the values are NaN and the index is -1.
+    """
+    candidates = [
+        _AirSensor(*_first_present(temperatures), *_first_present(humidities), number)
+        for number, (temperatures, humidities) in enumerate(sensors)
+    ]
+    if not redundant:
+        return candidates[0]
+    is_complete = [~(np.isnan(each.temperature) | np.isnan(each.humidity)) for each in candidates]
+    is_unflagged = [~(each.temperature_flag | each.humidity_flag) for each in candidates]
+    chosen = _AirSensor(np.nan, True, np.nan, True, -1)
+    # Go from the worst choice to the best, so that each overwrites the ones before it.
+    for masks in (is_complete, is_unflagged):
+        for sensor, usable in reversed(list(zip(candidates, masks, strict=True))):
+            fields = zip(sensor, chosen, strict=True)
+            chosen = _AirSensor(*(np.where(usable, new, old) for new, old in fields))
+    return chosen
 
 
-def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> ModelResult:
-    top = sum(altitude)
-    return ModelResult(
-        _pressure.altimeter_setting(pressure, top), implausible=of_station(pressure, top)
-    )
+def _first_present(choices: Sequence[Reading]) -> Reading:
+    """Return at each time the first value that is not missing, and whether it is flagged.
 
-
-def from_altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Values:
-    return _pressure.altimeter_setting(pressure, -sum(altitude))
-
-
-def dynamic_pressure(*, pressure: Values, wind_speed: Values, **weather: Any) -> ModelResult:
-    surroundings = _StationAir(**weather)
-    density = air_density(surroundings.air(pressure))
-    return surroundings.outcome(_pressure.dynamic_pressure(density, wind_speed))
+    Where all are missing, it is flagged. With no choices at all the value is 0, and is not flagged.
+    """
+    value, flag = choices[-1] if choices else (0.0, False)
+    for better, better_flag in reversed(choices[:-1]):
+        missing = np.isnan(better)
+        value = np.where(missing, value, better)
+        flag = np.where(missing, flag, better_flag)
+    return value, flag | np.isnan(value)

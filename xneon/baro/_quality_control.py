@@ -1,14 +1,18 @@
-"""Connect a barometer's readings, calibrations and thresholds to quality control."""
+"""Connect a barometer's readings, calibrations and thresholds to quality control.
+
+``quality`` does the work for any instrument. What is special to a barometer is that its calibration
+changes with time. An *era* is a stretch of time in which one calibration holds, or none.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, warn
+from xneon._remedies import option
 from xneon._typing import Array
 from xneon.baro._calibration import as_calibrations, read_fields
 from xneon.catalog._attributes import CLEANED
@@ -27,168 +31,60 @@ from xneon.quality._thresholds import RANGE_ADVICE, Rules, pressure_defaults
 from xneon.timeaxis._clock import DAY, EARLIEST, LATEST, time_text
 from xneon.units._parsing import parse_unit
 
-_NONE = -1
+# The era of a slot that has no reading. As an index, it takes the last row of a barometer's fields.
+_NO_ERA = -1
+_NOT_EVALUATED = -1
 _YEAR = 365.25 * DAY
-
-
-@dataclass(frozen=True)
-class Barometer:
-    """A barometer's eras: from each of ``starts``, one calibration holds, or none.
-
-    ``fields`` has that calibration's numbers for each era, in the readings' unit, and one row more
-    for the index -1, which stands for an empty slot.
-    """
-
-    starts: Array
-    fields: Mapping[str, Array]
-
-    @classmethod
-    def of(cls, calibrations: Sequence[Mapping[str, Any]], kilopascals: float) -> Self:
-        """``kilopascals`` is the size of the readings' unit."""
-        own = [c for c in calibrations if not np.isnan([c["c0"], c["c1"], c["c2"]]).any()]
-        starts = sorted({EARLIEST, *(c[edge] for c in own for edge in ("start", "end"))} - {LATEST})
-        eras = [_in_force(own, start) for start in starts]
-
-        def column(name: str, missing: float = np.nan) -> Array:
-            return np.array([*((c or {}).get(name, missing) for c, _ in eras), missing])
-
-        single, mean = column("measurement_uncertainty"), column("mean_uncertainty")
-        suspect = column("suspect", -1)
-        fields = {
-            "c0": column("c0") / kilopascals,
-            "c1": column("c1"),
-            "c2": column("c2") * kilopascals,
-            "single": single / kilopascals,
-            "mean": np.where(np.isnan(mean), single, mean) / kilopascals,
-            "expired": np.array([*(expired for _, expired in eras), -1], np.int8),
-            "suspect": np.where(np.isnan(column("c1")), -1, suspect != 0).astype(np.int8),
-        }
-        if any("drift" in c for c in calibrations):
-            fields |= {
-                "drift": np.nan_to_num(column("drift")) / kilopascals,
-                "start": column("start"),
-            }
-        return cls(np.array(starts), fields)
-
-    def has_calibration(self, time: int) -> bool:
-        return not np.isnan(self.fields["c1"][np.searchsorted(self.starts, time, "right") - 1])
-
-    def _coefficients(self, eras: Array) -> dict[str, Array]:
-        return {name: self.fields[name][eras] for name in ("c0", "c1", "c2")}
-
-    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        stamps, raw = readings
-        eras = eras_of(stamps, self.starts)
-        calibrated = calibrated_pressure(raw, **self._coefficients(eras))
-        rows = block.rows(stamps, calibrated)
-        if len(stamps) and not self.has_calibration(stamps[0]):
-            # A reading from before the first calibration is missing, but its flags say why.
-            rows = np.where(rows < 0, block.rows(stamps, raw), rows)
-        eras = at_rows(eras, rows, _NONE)
-        flags = {f"{name}_calibration": self.fields[name][eras] for name in ("expired", "suspect")}
-        extras = {}
-        if "drift" in self.fields:
-            years = (at_rows(stamps, rows, 0) - self.fields["start"][eras]) / _YEAR
-            extras["drift"] = self.fields["drift"][eras] * years
-        return GriddedReadings(
-            at_rows(calibrated, rows), rows, at_rows(raw, rows), eras, flags, extras
-        )
-
-    def slope(self, series: GriddedReadings) -> Array:
-        coefficients = self._coefficients(series.calibration)
-        found = derivatives(calibrated_pressure, ["reading"], reading=series.raw, **coefficients)
-        return found["reading"]
-
-    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
-        return {"calibration": self.fields["single"][series.calibration], **series.extras}
-
-    def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
-    ) -> dict[str, Array]:
-        """The largest uncertainty of the calibrations in a window, or that of its one reading."""
-        eras = series.calibration
-        in_use = np.where(np.isnan(series.values), 0.0, self.fields["mean"][eras])
-        term = windows.reduced(np.maximum, in_use, 0.0)
-        if (alone := figures.number == 1).any():
-            single = np.where(np.isnan(kept), 0.0, self.fields["single"][eras])
-            term[alone] = windows.reduced(np.maximum, single, 0.0)[alone]
-        terms = {"calibration": term}
-        if (drift := series.extras.get("drift")) is not None:
-            terms["drift"] = statistics(np.where(np.isnan(kept), np.nan, drift), windows).mean
-        return terms
-
-
-def _in_force(
-    calibrations: Sequence[Mapping[str, Any]], time: int
-) -> tuple[Mapping[str, Any] | None, bool]:
-    """The newest valid calibration, else the one that expired last; and whether it is not valid."""
-    begun = [c for c in calibrations if c["start"] <= time]
-    valid = [c for c in begun if time < c["end"]]
-    if not begun:
-        return None, True
-    rank = ("certificate", "start") if valid else ("end", "certificate", "start")
-    best = max([c[key] for key in rank] for c in valid or begun)
-    chosen, *rivals = (c for c in valid or begun if [c[key] for key in rank] == best)
-    for rival in rivals:
-        if not np.array_equal(list(rival.values()), list(chosen.values()), equal_nan=True):
-            since = "" if time == EARLIEST else f" from {time_text(time)}"
-            raise InputError(
-                f"Two different calibrations apply to one barometer{since}, with the same start "
-                "and certificate number. Give the newer one the higher certificate=, or a start=."
-            )
-    return chosen, not valid
-
-
-_FLAGS = {
+_CALIBRATION_FLAGS = {
     "expired_calibration": "no calibration is valid",
     "suspect_calibration": "the calibration is suspect",
 }
 
 
-def station_pressure(
+def control_pressure(
     ds: xr.Dataset,
     variable: str | xr.DataArray | None,
-    calibration: object,
-    tests: "tuple[object, object, Argument | None]",
     timing: Timing,
+    *,
+    calibration: object,
+    thresholds: object,
+    replicates: object,
+    altitude: "Argument | None",
     uncertainty: Level,
     name: str,
     units: str | None,
 ) -> xr.Dataset:
-    """The result of ``screen`` or, if ``timing`` has a period, of ``process``.
-
-    ``tests`` are the arguments ``thresholds``, ``replicates`` and ``altitude``.
-    """
+    """Do the work of ``baro.screen`` or, if ``timing`` has a period, of ``baro.process``."""
     inputs = Inputs(ds)
     raw = inputs.get(variable, STATION_PRESSURE, "variable")
     windowed = timing.period is not None
     description = Description(
         name,
         result_unit(units, raw.unit, STATION_PRESSURE),
-        "station pressure",
-        f"NEON.DOC.000653 B, section 5: calibration, {SCREENING}",
-        "air_pressure",
-        inherited_attrs(raw, same_errors=False),
-        CLEANED,
+        long_name="station pressure",
+        method=f"NEON.DOC.000653 B, section 5: calibration, {SCREENING}",
+        standard_name="air_pressure",
+        attrs=inherited_attrs(raw, same_errors=False),
+        lineage=CLEANED,
     )
-    thresholds, replicates, altitude = tests
     defaults = pressure_defaults(inputs, raw, altitude)
     rules = Rules(thresholds, replicates, defaults, parse_unit("kPa"), raw.unit)
     certificates = [read_fields(each, clock_of(raw)) for each in as_calibrations(calibration)]
     control = QualityControl(inputs, raw, timing, rules, certificates)
-    instrument = Instrument(raw.unit)
-    barometers: list[Any] = control.sensors.each(lambda _: Uncalibrated(), {})
+
+    barometers: list[Any]
     if certificates:
-        barometers = _calibrated(control, certificates)
-        known = ["measurement_uncertainty", *(["mean_uncertainty"] if windowed else [])]
-        uncertain = any(each[key].notnull().any() for each in certificates for key in known)
+        barometers = _calibrated_barometers(control, certificates)
         instrument = Instrument(
             raw.unit,
-            _FLAGS,
+            _CALIBRATION_FLAGS,
             alpha=["suspect_calibration"],
-            terms=["calibration"] * uncertain + ["drift"] * any("drift" in c for c in certificates),
-            settings=[setting for each in certificates for setting in each.values()],
+            terms=_uncertainty_terms(certificates, windowed=windowed),
+            settings=[field for certificate in certificates for field in certificate.values()],
         )
+    else:
+        barometers = control.sensors.each(lambda _: Uncalibrated(), {})
+        instrument = Instrument(raw.unit)
     sensors = control.graph.given("barometers", barometers)
     call = "baro.process" if windowed else "baro.screen"
     return control.result(
@@ -196,17 +92,177 @@ def station_pressure(
     )
 
 
-def _calibrated(
+def _uncertainty_terms(certificates: list[dict[str, xr.DataArray]], *, windowed: bool) -> list[str]:
+    """List the terms of uncertainty that some calibrations give: "calibration" and "drift"."""
+    fields = ["measurement_uncertainty"]
+    if windowed:
+        fields.append("mean_uncertainty")
+    terms = []
+    if any(certificate[field].notnull().any() for certificate in certificates for field in fields):
+        terms.append("calibration")
+    if any("drift" in certificate for certificate in certificates):
+        terms.append("drift")
+    return terms
+
+
+def _calibrated_barometers(
     control: QualityControl, certificates: list[dict[str, xr.DataArray]]
-) -> list[Barometer]:
+) -> list["Barometer"]:
+    """Make a ``Barometer`` for each sensor, and warn if one has no calibration for any reading."""
     kilopascals = control.raw.unit.scale / parse_unit("kPa").scale
-    by_sensor = zip(*(control.sensors.each(dict, each) for each in certificates), strict=True)
-    barometers = list(map(partial(Barometer.of, kilopascals=kilopascals), by_sensor))
+    # For each certificate, its numbers for each sensor.
+    numbers = [control.sensors.each(dict, certificate) for certificate in certificates]
+    barometers = [Barometer.of(of_sensor, kilopascals) for of_sensor in zip(*numbers, strict=True)]
     if rows := control.grid.rows:
         last = control.grid.times.stamp(rows[-1])
         if not all(barometer.has_calibration(last) for barometer in barometers):
             warn(
                 f"A barometer in {control.raw.name!r} has no calibration that starts before its "
-                f"last reading, at {time_text(last)}, so all its values are missing. Check start=."
+                f"last reading, at {time_text(last)}, so all its values are missing. Check "
+                + option("start")
+                + "."
             )
     return barometers
+
+
+@dataclass(frozen=True)
+class Barometer:
+    """One barometer and its calibrations, as the ``Sensor`` that quality control works with.
+
+    Attributes
+    ----------
+    starts
+        The time at which each era begins, in microseconds.
+    fields
+        The numbers of each era's calibration, in the readings' unit, with a last row for
+        ``_NO_ERA``. "single" is the uncertainty of one reading, and "mean" that of a mean.
+    """
+
+    starts: Array
+    fields: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, calibrations: Sequence[Mapping[str, Any]], kilopascals: float) -> Self:
+        """Divide time into the eras of some calibrations. ``kilopascals`` is the readings' unit."""
+        applicable = [
+            calibration
+            for calibration in calibrations
+            if not np.isnan([calibration["c0"], calibration["c1"], calibration["c2"]]).any()
+        ]
+        edges = {calibration[edge] for calibration in applicable for edge in ("start", "end")}
+        starts = sorted({EARLIEST, *edges} - {LATEST})
+        eras = [_calibration_at(applicable, start) for start in starts]
+
+        def column(name: str, missing: float = np.nan) -> Array:
+            """Return one field of each era's calibration, and then ``missing`` for no era."""
+            return np.array([*(era.calibration.get(name, missing) for era in eras), missing])
+
+        single = column("measurement_uncertainty")
+        mean = column("mean_uncertainty")
+        is_suspect = column("suspect", _NOT_EVALUATED) != 0
+        fields = {
+            "c0": column("c0") / kilopascals,
+            "c1": column("c1"),
+            "c2": column("c2") * kilopascals,
+            "single": single / kilopascals,
+            "mean": np.where(np.isnan(mean), single, mean) / kilopascals,
+            "expired": np.array([*(not era.is_valid for era in eras), _NOT_EVALUATED], np.int8),
+            "suspect": np.where(np.isnan(column("c1")), _NOT_EVALUATED, is_suspect).astype(np.int8),
+        }
+        if any("drift" in calibration for calibration in calibrations):
+            fields["drift"] = np.nan_to_num(column("drift")) / kilopascals
+            fields["start"] = column("start")
+        return cls(np.array(starts), fields)
+
+    def has_calibration(self, time: int) -> bool:
+        """Tell whether any calibration, even an expired one, applies at a time."""
+        era = np.searchsorted(self.starts, time, "right") - 1
+        return not np.isnan(self.fields["c1"][era])
+
+    def _coefficients(self, eras: Array) -> dict[str, Array]:
+        """Return the coefficients of the calibration polynomial in each of some eras."""
+        return {name: self.fields[name][eras] for name in ("c0", "c1", "c2")}
+
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
+        """Calibrate raw readings, and put them into a block's slots with their calibration flags."""
+        timestamps, raw = readings
+        eras = eras_of(timestamps, self.starts)
+        calibrated = calibrated_pressure(raw, **self._coefficients(eras))
+        rows = block.rows(timestamps, calibrated)
+        if len(timestamps) and not self.has_calibration(timestamps[0]):
+            # A reading from before the first calibration is missing, but its flags say why.
+            rows = np.where(rows < 0, block.rows(timestamps, raw), rows)
+        eras = at_rows(eras, rows, _NO_ERA)
+        flags = {f"{name}_calibration": self.fields[name][eras] for name in ("expired", "suspect")}
+        extras = {}
+        if "drift" in self.fields:
+            years = (at_rows(timestamps, rows, 0) - self.fields["start"][eras]) / _YEAR
+            extras["drift"] = self.fields["drift"][eras] * years
+        return GriddedReadings(
+            at_rows(calibrated, rows), rows, at_rows(raw, rows), eras, flags, extras
+        )
+
+    def slope(self, series: GriddedReadings) -> Array:
+        """Return the derivative of each calibrated pressure with respect to its raw reading."""
+        coefficients = self._coefficients(series.calibration)
+        slopes = derivatives(calibrated_pressure, ["reading"], reading=series.raw, **coefficients)
+        return slopes["reading"]
+
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
+        """Return the standard uncertainty that its calibration and its drift give each reading."""
+        return {"calibration": self.fields["single"][series.calibration], **series.extras}
+
+    def mean_terms(
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+    ) -> dict[str, Array]:
+        """Return the standard uncertainty that calibration and drift give each window's mean.
+
+        A window with several calibrations takes the largest. One in which a single reading was
+        ``kept`` takes the uncertainty of a reading, not that of a mean.
+        """
+        eras = series.calibration
+        of_means = np.where(np.isnan(series.values), 0.0, self.fields["mean"][eras])
+        calibration = windows.reduced(np.maximum, of_means, 0.0)
+        has_one_reading = figures.number == 1
+        if has_one_reading.any():
+            of_readings = np.where(np.isnan(kept), 0.0, self.fields["single"][eras])
+            largest = windows.reduced(np.maximum, of_readings, 0.0)
+            calibration[has_one_reading] = largest[has_one_reading]
+        terms = {"calibration": calibration}
+        if "drift" in series.extras:
+            drift = np.where(np.isnan(kept), np.nan, series.extras["drift"])
+            terms["drift"] = statistics(drift, windows).mean
+        return terms
+
+
+class _InForce(NamedTuple):
+    """The calibration that is used in an era, which is empty if there is none."""
+
+    calibration: Mapping[str, Any]
+    is_valid: bool
+
+
+def _calibration_at(calibrations: Sequence[Mapping[str, Any]], time: int) -> _InForce:
+    """Choose the calibration for a time: the newest valid one, else the one that expired last."""
+    begun = [calibration for calibration in calibrations if calibration["start"] <= time]
+    if not begun:
+        return _InForce({}, is_valid=False)
+    valid = [calibration for calibration in begun if time < calibration["end"]]
+    candidates = valid or begun
+    keys = ("certificate", "start") if valid else ("end", "certificate", "start")
+
+    def rank(calibration: Mapping[str, Any]) -> list[Any]:
+        return [calibration[key] for key in keys]
+
+    best = max(map(rank, candidates))
+    chosen, *rivals = [calibration for calibration in candidates if rank(calibration) == best]
+    for rival in rivals:
+        if not np.array_equal(list(rival.values()), list(chosen.values()), equal_nan=True):
+            since = "" if time == EARLIEST else f" from {time_text(time)}"
+            raise InputError(
+                f"Two different calibrations apply to one barometer{since}, with the same start "
+                "and certificate number. Give the newer one the higher certificate=, or a "
+                + option("start")
+                + "."
+            )
+    return _InForce(chosen, is_valid=bool(valid))

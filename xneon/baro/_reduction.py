@@ -1,17 +1,18 @@
-"""Reduce a pressure to another altitude: find the air around the barometer, and run the model."""
+"""Reduce a pressure to another altitude: read the station's inputs, and run the model on them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, check_choice, suggestion
+from xneon._remedies import option
 from xneon.baro import _models
-from xneon.catalog._attributes import AT_BAROMETER
-from xneon.catalog._quantities import ALTITUDE, TEMPERATURE
+from xneon.catalog._attributes import AT_BAROMETER, hints_of, kind_of
+from xneon.catalog._quantities import ALTITUDE, HEIGHT, TEMPERATURE, Kind
 from xneon.companions._flags import flag_attrs
 from xneon.companions._sources import SAME_AS, DeferredArray
 from xneon.inputs._air import (
@@ -21,6 +22,7 @@ from xneon.inputs._air import (
     find_humidity,
     phase_of,
 )
+from xneon.inputs._altitude import find_altitude, find_latitude
 from xneon.inputs._call import Argument, Inputs, check_one_grid
 from xneon.inputs._operand import Operand, parameter
 from xneon.outputs._describe import Description, Estimate, Level, companion_attrs, describe
@@ -28,29 +30,163 @@ from xneon.physics._pressure import LAPSE_RATE, LAPSE_RELATIVE_UNCERTAINTY, VAPO
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import time_dims
 from xneon.uncertainty._engine import HALF_A_DAY, FlagOf, OtherTime, propagate
+from xneon.units._parsing import Unit
 
 TemperatureArgument: TypeAlias = "Argument | Sequence[Argument] | None"
 ColumnTemperature = Literal["current", "12h"]
 
+_TEMPERATURE_LAPSE_RATE = parameter(
+    "temperature_lapse_rate", LAPSE_RATE, LAPSE_RATE * LAPSE_RELATIVE_UNCERTAINTY
+)
+_VAPOR_LAPSE_RATE = parameter(
+    "vapor_pressure_lapse_rate", VAPOR_LAPSE_RATE, VAPOR_LAPSE_RATE * LAPSE_RELATIVE_UNCERTAINTY
+)
+
+
+class SensorInputs(NamedTuple):
+    """One sensor's temperatures in order of preference, and its humidity unless the air is dry.
+
+    Each operand comes with its flag, because the model chooses a sensor by the flags.
+    """
+
+    temperatures: tuple[tuple[Operand, FlagOf], ...]
+    humidities: tuple[tuple[Operand, FlagOf], ...]
+
+    @classmethod
+    def of(cls, temperatures: Sequence[Operand], humidities: Sequence[Operand] = ()) -> Self:
+        """Pair each of a sensor's operands with its flag."""
+        return cls(
+            tuple((operand, FlagOf(operand)) for operand in temperatures),
+            tuple((operand, FlagOf(operand)) for operand in humidities),
+        )
+
 
 @dataclass(frozen=True)
 class Weather:
-    """Temperature and humidity, laid out as the arguments and options of a model."""
+    """The temperature and the humidity at a barometer.
 
-    arguments: dict[str, Any]
-    options: dict[str, Any]
+    Attributes
+    ----------
+    sensors
+        The inputs of each sensor, in order of preference.
+    sensor_dim
+        The dimension that those lie along. None if there is only one.
+    quantity, phase
+        Which measure the humidity is (None for dry air), and the phase that it refers to.
+    earlier
+        The sensors' temperatures 12 hours before, if the column's temperature needs them.
+    """
+
+    sensors: tuple[SensorInputs, ...]
     sensor_dim: str | None
+    quantity: str | None
+    phase: PhaseChoice
+    earlier: tuple[SensorInputs, ...] | None
 
     @property
-    def dry(self) -> bool:
-        return self.options["quantity"] is None
+    def arguments(self) -> dict[str, Any]:
+        """The operands that a model takes for its ``_StationAir``."""
+        return {"sensors": self.sensors, "earlier": self.earlier}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The settings that a model takes for its ``_StationAir``."""
+        redundant = self.sensor_dim is not None
+        return {"quantity": self.quantity, "phase": self.phase, "redundant": redundant}
 
     def method(self, equation: str) -> str:
-        column = "; mean of the temperatures now and 12 h before" * ("earlier" in self.arguments)
-        return f"{equation}{column}{'; dry air' * self.dry}"
+        """Write a result's attribute ``method``: the equation, and what was assumed of the air."""
+        method = equation
+        if self.earlier is not None:
+            method += "; mean of the temperatures now and 12 h before"
+        if self.quantity is None:
+            method += "; dry air"
+        return method
 
 
-def find_weather(
+class Station(NamedTuple):
+    """All that a reduction needs to know of a station. The parts of ``altitude`` are to be added."""
+
+    pressure: Operand
+    weather: Weather
+    altitude: tuple[Operand, ...]
+    latitude: Operand
+
+
+def read_station(
+    inputs: Inputs,
+    kind: Kind,
+    *,
+    pressure: "Argument | None",
+    temperature: TemperatureArgument,
+    humidity: HumidityArgument,
+    altitude: "Argument | None",
+    altitude_uncertainty: "Argument | None",
+    latitude: "Argument | None",
+    sensor_dim: str | None,
+    over: str | None,
+    column_temperature: ColumnTemperature = "current",
+) -> Station:
+    """Read the arguments of ``sea_level``, and search for those that are None.
+
+    ``kind`` says whether the pressure is that at the station or at sea level. It is read first, so
+    that the other inputs are sought at its place.
+    """
+    barometer = inputs.get(pressure, kind, "pressure")
+    weather = read_weather(
+        inputs, temperature, humidity, sensor_dim, over, column_temperature=column_temperature
+    )
+    return Station(
+        barometer,
+        weather,
+        find_altitude(inputs, barometer, altitude, altitude_uncertainty),
+        find_latitude(inputs, latitude),
+    )
+
+
+def reduce_pressure(
+    station: Station,
+    unit: Unit,
+    level: Level,
+    *,
+    target: tuple[Operand, ...] | None = None,
+    method: str = "wmo",
+    inverse: bool = False,
+) -> Estimate:
+    """Compute the pressure at a ``target`` altitude, by default sea level, with its uncertainty.
+
+    If ``inverse``, the station's ``pressure`` is that at sea level, and the result is its own.
+    """
+    weather = station.weather
+    arguments = {
+        "pressure": station.pressure,
+        "altitude": station.altitude,
+        "latitude": station.latitude,
+        "target": target,
+        **weather.arguments,
+        "lapse_rate": _TEMPERATURE_LAPSE_RATE,
+        # In dry air this rate has no effect, and must not appear in the budget.
+        "vapor_lapse_rate": None if weather.quantity is None else _VAPOR_LAPSE_RATE,
+    }
+    options = {
+        "method": method,
+        "inverse": inverse,
+        "target_may_be_height": target is not None and _may_be_height(target),
+        **weather.options,
+    }
+    return propagate(_models.reduction, arguments, unit, level, options=options)
+
+
+def _may_be_height(target: tuple[Operand, ...]) -> bool:
+    """Tell whether a target is called a height, although no ground's altitude was added to it."""
+    attrs = target[0].attrs
+    return len(target) == 1 and (kind_of(attrs) is HEIGHT or HEIGHT.key in hints_of(attrs))
+
+
+# Reading the temperature and the humidity
+
+
+def read_weather(
     inputs: Inputs,
     temperature: TemperatureArgument,
     humidity: HumidityArgument,
@@ -58,120 +194,115 @@ def find_weather(
     over: str | None,
     *,
     or_dry: bool = False,
-    column: ColumnTemperature = "current",
+    column_temperature: ColumnTemperature = "current",
 ) -> Weather:
-    """Each sensor's values, in order of preference. ``or_dry`` is for a humidity that may lack."""
-    check_choice("column_temperature", column, ("current", "12h"))
+    """Read the temperature and the humidity, and split them by sensor.
+
+    With ``or_dry``, the air is taken as dry if the Dataset has no humidity.
+    """
+    check_choice("column_temperature", column_temperature, ("current", "12h"))
     choices: Sequence[Any] = temperature if isinstance(temperature, list | tuple) else [temperature]
     if not choices:
-        raise InputError("temperature= is an empty list. Name at least one variable.")
+        raise InputError(option("temperature") + " is an empty list. Name at least one variable.")
     expect_humidity(inputs, humidity)
     temperatures = [inputs.get(choice, TEMPERATURE, "temperature") for choice in choices]
-    if temperature is None:
-        temperatures = _at_barometer(inputs, temperatures[0]) + temperatures
+    if temperature is None and (preferred := _thermometer_at_barometer(inputs, temperatures[0])):
+        temperatures.insert(0, preferred)
     found = find_humidity(inputs, humidity, first="dew_point", or_dry=or_dry)
-    operands = [*temperatures, *([found.operand] if found else [])]
+    humidities = [found.operand] if found else []
     check_one_grid(inputs.operands)
 
-    dims = {dim for operand in operands for dim in operand.dims}
-    if sensor_dim is not None and sensor_dim not in dims:
-        raise InputError(
-            f"sensor_dim={sensor_dim!r} is no dimension of the temperature or the humidity. "
-            f"{suggestion(sensor_dim, dims)}"
-        )
-    dim = sensor_dim or ("hygrometer" if "hygrometer" in dims else None)
-    count = max(operand.values.sizes.get(dim, 1) for operand in operands)
-    if not 0 < count <= np.iinfo(np.int8).max:
-        raise InputError(f"{dim!r} has {count} sensors. Select between 1 and 127 of them.")
-    columns = [inputs.along(o, dim) if dim in o.dims else [o] * count for o in operands]
-    sensors = tuple(
-        (
-            tuple((operand, FlagOf(operand)) for operand in row[: len(temperatures)]),
-            tuple((operand, FlagOf(operand)) for operand in row[len(temperatures) :]),
-        )
-        for row in zip(*columns, strict=True)
-    )
-    # A dew point goes through Eq. 10, which knows no phase.
-    phase = phase_of(None, "", over)
+    dim, count = _sensor_axis([*temperatures, *humidities], sensor_dim)
+    temperatures_by_sensor = _by_sensor(inputs, temperatures, dim, count)
+    humidities_by_sensor = _by_sensor(inputs, humidities, dim, count)
+    sensors = tuple(map(SensorInputs.of, temperatures_by_sensor, humidities_by_sensor))
     if found and found.quantity != "dew_point":
         phase = phase_of(found.operand, found.quantity, over)
-    options: dict[str, str | PhaseChoice | bool | None] = {
-        "quantity": found.quantity if found else None,
-        "phase": phase,
-        "redundant": dim is not None,
-    }
-    arguments: dict[str, Any] = {"sensors": sensors}
-    if column == "12h":
-        shifts = [_half_a_day_before(operand, inputs) for operand in temperatures]
-        rows = zip(*columns[: len(temperatures)], strict=True)
-        earlier = ([s.of(o) for s, o in zip(shifts, row, strict=True)] for row in rows)
-        arguments["earlier"] = tuple((tuple((o, FlagOf(o)) for o in row), ()) for row in earlier)
-    return Weather(arguments, options, dim)
+    else:
+        # A dew point goes through Eq. 10, which knows no phase.
+        phase = phase_of(None, "", over)
+
+    earlier = None
+    if column_temperature == "12h":
+        shifts = [_half_a_day_before(inputs, operand) for operand in temperatures]
+        earlier = tuple(
+            SensorInputs.of([shift.of(now) for shift, now in zip(shifts, sensor, strict=True)])
+            for sensor in temperatures_by_sensor
+        )
+    return Weather(sensors, dim, found.quantity if found else None, phase, earlier)
 
 
-def _at_barometer(inputs: Inputs, usual: Operand) -> list[Operand]:
-    """The thermometer that its producer reduces the pressure with, if it is not the usual one."""
+def _thermometer_at_barometer(inputs: Inputs, usual: Operand) -> Operand | None:
+    """Read the thermometer that a producer reduces the pressure with, if it is not the usual one."""
     for name, variable in inputs.search.candidates.items():
         dim, _, label = str(variable.attrs.get(AT_BAROMETER, "")).partition(" ")
         if name != usual.name and dim in inputs.ds.coords and label in inputs.ds[dim].values:
             ds = inputs.ds.sel({dim: label}) if dim in inputs.ds.dims else inputs.ds
-            return [inputs.read(inputs.peek(name).in_other(ds.drop_vars(dim)), TEMPERATURE)]
-    return []
+            return inputs.read(inputs.peek(name).in_other(ds.drop_vars(dim)), TEMPERATURE)
+    return None
 
 
-def _half_a_day_before(temperature: Operand, inputs: Inputs) -> OtherTime:
-    """A constant is the same at any time."""
-    label, dataset = "12 h before", temperature.dataset
+def _sensor_axis(operands: list[Operand], sensor_dim: str | None) -> tuple[str | None, int]:
+    """Return the dimension of redundant sensors and its length. With no such one: None and 1."""
+    dims = {dim for operand in operands for dim in operand.dims}
+    if sensor_dim is not None and sensor_dim not in dims:
+        raise InputError(
+            option("sensor_dim", sensor_dim)
+            + " is no dimension of the temperature or the humidity. "
+            + suggestion(sensor_dim, dims)
+        )
+    dim = sensor_dim or ("hygrometer" if "hygrometer" in dims else None)
+    count = max(operand.values.sizes.get(dim, 1) for operand in operands)
+    # The result holds the chosen sensor's index as an int8.
+    if not 0 < count <= np.iinfo(np.int8).max:
+        raise InputError(f"{dim!r} has {count} sensors. Select between 1 and 127 of them.")
+    return dim, count
+
+
+def _by_sensor(
+    inputs: Inputs, operands: list[Operand], dim: str | None, count: int
+) -> list[list[Operand]]:
+    """List for each sensor its slice of each operand. One that lacks ``dim`` serves all sensors."""
+    slices = [
+        inputs.along(operand, dim) if dim in operand.dims else [operand] * count
+        for operand in operands
+    ]
+    return [[of_operand[sensor] for of_operand in slices] for sensor in range(count)]
+
+
+def _half_a_day_before(inputs: Inputs, temperature: Operand) -> OtherTime:
+    """Find for each time of a temperature the row that lies 12 hours before it."""
+    label = "12 h before"
+    dataset = temperature.dataset
     if dataset is None:
+        # A constant is the same at any time.
         return OtherTime(label, "", 0)
     dims = time_dims(dataset, temperature.dims)
     index = dataset.indexes.get(dims[0]) if len(dims) == 1 else None
     if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex):
         raise InputError(
-            f"column_temperature='12h' needs {temperature.name!r} along one dimension of dates. "
-            "Reduce the whole series and select afterwards, or pass the mean as temperature=."
+            option("column_temperature", "12h")
+            + f" needs {temperature.name!r} along one dimension of dates. Reduce the whole series "
+            + ("and select afterwards, or pass the mean as " + option("temperature") + ".")
         )
     shift = OtherTime.before(TimeAxis(index), dims[0], HALF_A_DAY, label)
     if len(index) and not shift.finds_any(len(index)):
         inputs.report(
             f"No time of {temperature.name!r} has another 12 hours before it, so nothing can be "
-            "reduced with it. Give a longer series, or use column_temperature='current'."
+            "reduced with it. Give a longer series, or use "
+            + option("column_temperature", "current")
+            + "."
         )
     return shift
 
 
-_LAPSE_RATES = {
-    key: parameter(name, value, value * LAPSE_RELATIVE_UNCERTAINTY)
-    for key, name, value in (
-        ("lapse_rate", "temperature_lapse_rate", LAPSE_RATE),
-        ("vapor_lapse_rate", "vapor_pressure_lapse_rate", VAPOR_LAPSE_RATE),
-    )
-}
+# Describing the result
 
 
-def reduce_pressure(
-    description: Description,
-    arguments: Mapping[str, Any],
-    weather: Weather,
-    level: Level,
-    **options: Any,
-) -> dict[str, xr.Variable]:
-    """The variables of a pressure at another altitude."""
-    rates = {**_LAPSE_RATES, "vapor_lapse_rate": None} if weather.dry else _LAPSE_RATES
-    estimate = propagate(
-        _models.reduction,
-        {**arguments, **weather.arguments, **rates},
-        description.unit,
-        level,
-        options={**options, **weather.options},
-    )
-    return with_weather_flags(description, estimate, weather)
-
-
-def with_weather_flags(
+def describe_with_weather(
     description: Description, estimate: Estimate, weather: Weather
 ) -> dict[str, xr.Variable]:
-    """A result with the flags of its temperature and humidity, and the sensor that gave them."""
+    """Make a result's variables, with the flags of its temperature and humidity, and their sensor."""
     more = {}
     for what in ("temperature", "humidity"):
         more[f"{what}_flag"] = estimate.extras[f"{what}_flag"]
@@ -186,21 +317,28 @@ def with_weather_flags(
 
 
 def altitude_coordinates(
-    parts: tuple[Operand, ...], of: str, level: Level
+    parts: tuple[Operand, ...], result_name: str, level: Level
 ) -> dict[str, xr.Variable]:
-    """The sum of some lengths as the coordinate that says where a pressure holds.
+    """Add up the parts of an altitude, as the coordinate that says where a result's pressure holds.
 
-    Beside a budget it has its uncertainty, whose error moves it and the pressure together.
+    Beside a budget the altitude keeps its uncertainty, so that a later reduction knows that one
+    error moves both it and the pressure.
     """
     lengths = [DeferredArray.of(part.values, part.unit.scale).variable() for part in parts]
     total = sum(lengths[1:], lengths[0])
-    name, title = f"{of}_altitude", f"altitude of {of}"
-    attrs = {"long_name": title, "units": "m", "standard_name": "altitude", "positive": "up"}
+    name = f"{result_name}_altitude"
+    long_name = f"altitude of {result_name}"
+    attrs = {"long_name": long_name, "units": "m", "standard_name": "altitude", "positive": "up"}
     coordinates = {name: xr.Variable(total.dims, total.data, attrs)}
-    components = [c for part in parts for c in part.components if not c.source.unlisted]
+    components = [
+        component
+        for part in parts
+        for component in part.components
+        if not component.source.unlisted
+    ]
     if level == "budget" and len(components) == 1:
         amount = abs(components[0].amount.variable())
-        attrs = companion_attrs("uncertainty", Description(name, ALTITUDE.unit, title, ""))
+        attrs = companion_attrs("uncertainty", Description(name, ALTITUDE.unit, long_name, ""))
         attrs[SAME_AS] = components[0].source.identity
         coordinates[f"{name}_uncertainty"] = xr.Variable(amount.dims, amount.data, attrs)
     return coordinates
