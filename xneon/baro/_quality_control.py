@@ -184,7 +184,7 @@ class Barometer:
         return {name: self.fields[name][eras] for name in ("c0", "c1", "c2")}
 
     def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        """Calibrate raw readings, and put them into a block's slots with their calibration flags."""
+        """Calibrate raw readings, and put them into a block's slots with their flags."""
         timestamps, raw = readings
         eras = eras_of(timestamps, self.starts)
         calibrated = calibrated_pressure(raw, **self._coefficients(eras))

@@ -105,7 +105,7 @@ class Weather:
 
 
 class Station(NamedTuple):
-    """All that a reduction needs to know of a station. The parts of ``altitude`` are to be added."""
+    """All that a reduction needs of a station. The parts of ``altitude`` are to be added."""
 
     pressure: Operand
     weather: Weather
@@ -233,7 +233,7 @@ def read_weather(
 
 
 def _thermometer_at_barometer(inputs: Inputs, usual: Operand) -> Operand | None:
-    """Read the thermometer that a producer reduces the pressure with, if it is not the usual one."""
+    """Read the thermometer that a producer reduces the pressure with, if not the usual one."""
     for name, variable in inputs.search.candidates.items():
         dim, _, label = str(variable.attrs.get(AT_BAROMETER, "")).partition(" ")
         if name != usual.name and dim in inputs.ds.coords and label in inputs.ds[dim].values:
@@ -302,7 +302,7 @@ def _half_a_day_before(inputs: Inputs, temperature: Operand) -> OtherTime:
 def describe_with_weather(
     description: Description, estimate: Estimate, weather: Weather
 ) -> dict[str, xr.Variable]:
-    """Make a result's variables, with the flags of its temperature and humidity, and their sensor."""
+    """Make a result's variables, with the flags and the sensor of its temperature and humidity."""
     more = {}
     for what in ("temperature", "humidity"):
         more[f"{what}_flag"] = estimate.extras[f"{what}_flag"]
