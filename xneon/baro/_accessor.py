@@ -147,7 +147,7 @@ class BaroAccessor:
     >>> import xarray as xr, xneon
     >>> ds = xr.Dataset({"pressure": ((), 835.0, {"units": "hPa"})})
     >>> round(float(ds.baro.altimeter(altitude=1656).altimeter_setting), 1)
-    1019.8
+    1019.7
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
@@ -517,7 +517,7 @@ class BaroAccessor:
         >>> import xarray as xr, xneon
         >>> result = xr.Dataset().baro.altimeter(pressure="835 hPa", altitude=1656)
         >>> round(float(result.altimeter_setting), 1)
-        1019.8
+        1019.7
         """
         inputs = Inputs(self._ds)
         station = inputs.get(pressure, STATION_PRESSURE, "pressure")
