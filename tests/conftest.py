@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import sys
 from pathlib import Path
 
 import dask
@@ -85,3 +86,19 @@ def both_paths():
         return results
 
     return run
+
+
+@pytest.fixture(autouse=True, scope="session")
+def remedies_stay_data():
+    """Fail wherever xneon puts a message into an f-string, which would lose its remedies."""
+    from xneon._remedies import Message, remedies_in
+
+    def formatted(message, specification):
+        is_in_xneon = sys._getframe(1).f_globals["__name__"].startswith("xneon.")
+        if is_in_xneon and remedies_in(message):
+            pytest.fail(f"Join this message with +, not in an f-string: {message!s}")
+        return format(str(message), specification)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Message, "__format__", formatted, raising=False)
+        yield
