@@ -1,5 +1,6 @@
 """Every public docstring is complete numpydoc. Their examples run as doctests."""
 
+import doctest
 import inspect
 import re
 
@@ -37,3 +38,10 @@ def test_numpydoc_finds_nothing_missing(name):
 @pytest.mark.parametrize("name", [name for name in PUBLIC if "Accessor." in name])
 def test_each_method_cites_its_source(name):
     assert "References\n" in PUBLIC[name].__doc__
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isclass(PUBLIC[name])])
+def test_the_examples_of_a_class_run(name):
+    """pytest does not find those of a class that gives ``xneon`` as its module."""
+    for example in doctest.DocTestFinder().find(PUBLIC[name], name, module=False, globs={}):
+        assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
