@@ -1,1 +1,1 @@
-"""Private: bytes to Datasets and back."""
+"""Private: read files into Datasets, and write Datasets to files. Start with ``_open``."""

@@ -1,4 +1,4 @@
-"""Walks folders, nested zips and gzip files, in place and within limits."""
+"""Walk through folders, nested zips and gzip files, in place and within limits on their size."""
 
 import gzip
 import io
@@ -15,16 +15,22 @@ from xneon._user_files import read_bytes
 
 MOST_NESTING = 5
 MOST_BYTES_PER_FILE = 8 * 2**30
-# All that an archive holds, nested ones and their contents included, may unpack to this much.
+# All that an archive holds, nested ones and their contents included, may unpack to this many bytes,
+# plus this many times its size.
 FREE_BYTES = 256 * 2**20
-MOST_EXPANSION = 200
+_MOST_EXPANSION = 200
+# Each entry counts as so many bytes more, since empty entries cost time too.
+_BYTES_PER_ENTRY = 4096
+_GZIP_BYTES_AT_ONCE = 2**24
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
-_ZIP_STARTS, _GZIP_START = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b"
-# These make a zip a document: Microsoft Office's, or OpenDocument's.
-_OF_A_DOCUMENT = frozenset({"[Content_Types].xml", "mimetype"})
+# What zipfile and gzip raise for a damaged file.
+_DAMAGE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
+_ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
+_GZIP_SIGNATURE = b"\x1f\x8b"
+# These entries make a zip a document: Microsoft Office's, or OpenDocument's.
+_DOCUMENT_ENTRIES = frozenset({"[Content_Types].xml", "mimetype"})
 # In lower case, since Windows and a logger's card take any.
-_OF_THE_SYSTEM = frozenset(
+_SYSTEM_FILE_NAMES = frozenset(
     {".ds_store", "__macosx", "icon\r"}
     | {"thumbs.db", "desktop.ini", "$recycle.bin", "system volume information"}
 )
@@ -32,10 +38,23 @@ _OF_THE_SYSTEM = frozenset(
 
 @dataclass(frozen=True)
 class Member:
-    """A file on disk, at `path`, or in an archive.
+    """A file that a walk has found, on disk or in an archive.
 
-    `read` takes a size, or -1. `beside` gives the content of the file with the same stem and
-    another suffix, or nothing. Both work during the walk only.
+    Attributes
+    ----------
+    name
+        The file's name, without the ``.gz`` of a compressed one.
+    place
+        Its path for messages, which leads through any archives.
+    read
+        Returns so many bytes from the start, or all for -1. It works during the walk only.
+    beside
+        Returns the content of the file with the same stem and this suffix, or no bytes if there is
+        none. It too works during the walk only.
+    path
+        Where the file is on disk, or None if it has to be unpacked.
+    in_zip
+        Whether the file is in a zip.
     """
 
     name: str
@@ -47,22 +66,22 @@ class Member:
 
 
 def is_hidden(name: str) -> bool:
-    """Whether a file or folder is one of those that systems and editors leave behind."""
+    """Tell whether a file or folder is hidden, or is one that systems and editors leave behind."""
     return name.startswith(".") or is_litter(name)
 
 
 def is_litter(name: str) -> bool:
-    """Whether a file is one that Windows, macOS or Office leaves in any folder."""
-    return name.startswith(("._", "~$")) or name.lower() in _OF_THE_SYSTEM
+    """Tell whether a file is one that Windows, macOS or Office leaves in any folder."""
+    return name.startswith(("._", "~$")) or name.lower() in _SYSTEM_FILE_NAMES
 
 
 def without_litter(paths: list[Path]) -> list[Path]:
-    """A pattern or a listing takes in the system's files too. Only alone are they meant."""
+    """Drop the system's files that a pattern or a listing takes in, unless there are no others."""
     return [path for path in paths if not is_litter(path.name)] or paths
 
 
 def files_under(folder: Path) -> list[Path]:
-    """The files in a folder and its subfolders, in order, hidden ones aside."""
+    """List the files in a folder and its subfolders, sorted, without the hidden ones."""
     return sorted(
         path
         for path in folder.rglob("*")
@@ -71,49 +90,58 @@ def files_under(folder: Path) -> list[Path]:
 
 
 def walk(path: Path) -> Iterator[Member]:
-    """Every file at or below a path, with archives opened."""
+    """Yield every file at or below a path, with the files in an archive in place of that."""
     if not path.exists():
         raise InputError(f"Cannot read {path}: it does not exist. Check the path.")
     for file in files_under(path) if path.is_dir() else [path]:
         member = Member(
-            file.name, str(file), partial(read_bytes, file), partial(_beside, file), file
+            name=file.name,
+            place=str(file),
+            read=partial(read_bytes, file),
+            beside=partial(_read_sibling, file),
+            path=file,
         )
-        yield from _Unpacking(file).members(member, 1)
+        yield from _Unpacker(file).members(member, depth=1)
 
 
-def _beside(file: Path, suffix: str) -> bytes:
-    other = file.with_name(file.stem + suffix)
-    return read_bytes(other) if other.is_file() else b""
+def _read_sibling(file: Path, suffix: str) -> bytes:
+    """Read the file on disk that has the same stem and this suffix. No bytes mean there is none."""
+    sibling = file.with_name(file.stem + suffix)
+    return read_bytes(sibling) if sibling.is_file() else b""
 
 
-class _Unpacking:
-    """Holds all that is in one file on disk to one limit."""
+class _Unpacker:
+    """The unpacking of one file on disk, which holds all that is nested in it to one limit."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._unpacked = 0
+        self._unpacked_bytes = 0
 
     @cached_property
-    def _limit(self) -> int:
-        return FREE_BYTES + MOST_EXPANSION * self._path.stat().st_size
+    def _most_bytes(self) -> int:
+        return FREE_BYTES + _MOST_EXPANSION * self._path.stat().st_size
 
     def members(self, member: Member, depth: int) -> Iterator[Member]:
+        """Yield the files in an archive at this depth of nesting, or a plain file itself."""
         start = member.read(4)
-        is_zip = start.startswith(_ZIP_STARTS) or member.name.lower().endswith(".zip")
-        if not (is_zip or start.startswith(_GZIP_START)) or not start:
+        is_zip = start.startswith(_ZIP_SIGNATURES) or member.name.lower().endswith(".zip")
+        if not start or not (is_zip or start.startswith(_GZIP_SIGNATURE)):
             yield member
             return
         if depth > MOST_NESTING:
-            raise self._beyond(f"has archives nested more than {MOST_NESTING} deep")
+            raise self._limit_error(f"has archives nested more than {MOST_NESTING} deep")
         file = member.path or io.BytesIO(member.read(-1))
-        for inner in (self._in_zip if is_zip else self._in_gzip)(file, member):
-            yield from [inner] if inner is member else self.members(inner, depth + 1)
+        if is_zip:
+            yield from self._zip_members(file, member, depth)
+        else:
+            yield from self.members(self._gzip_member(file, member), depth + 1)
 
-    def _in_zip(self, file: Path | IO[bytes], member: Member) -> Iterator[Member]:
+    def _zip_members(self, file: Path | IO[bytes], member: Member, depth: int) -> Iterator[Member]:
+        """Yield the files in a zip, sorted. An office document is a zip too, but stays whole."""
         try:
             archive = zipfile.ZipFile(file)
-        except _DAMAGE as error:
-            raise _damaged(member.place, error) from error
+        except _DAMAGE_ERRORS as error:
+            raise _damage_error(member.place, error) from error
         with archive:
             entries = {
                 PurePosixPath(entry.filename.replace("\\", "/")): entry
@@ -121,77 +149,90 @@ class _Unpacking:
                 # Windows PowerShell ends a folder's name with a backslash.
                 if not entry.filename.endswith(("/", "\\"))
             }
-            if not _OF_A_DOCUMENT.isdisjoint(map(str, entries)):
+            if not _DOCUMENT_ENTRIES.isdisjoint(map(str, entries)):
                 yield member
                 return
             # zipfile never gives more than an entry declares, so the declared sizes bind.
             self._count([entry.file_size for entry in archive.infolist()])
 
             def read(path: PurePosixPath, size: int) -> bytes:
-                return _read(archive, entries[path], f"{member.place}/{path}", size)
+                return _read_entry(archive, entries[path], f"{member.place}/{path}", size)
 
-            def beside(path: PurePosixPath, suffix: str) -> bytes:
-                other = path.parent / (path.stem + suffix)
-                return read(other, -1) if other in entries else b""
+            def read_sibling(path: PurePosixPath, suffix: str) -> bytes:
+                sibling = path.parent / (path.stem + suffix)
+                return read(sibling, -1) if sibling in entries else b""
 
             for path in entries:
                 if path.parts and not any(map(is_hidden, path.parts)):
-                    readers = partial(read, path), partial(beside, path)
-                    yield Member(path.name, f"{member.place}/{path}", *readers, in_zip=True)
+                    inner = Member(
+                        name=path.name,
+                        place=f"{member.place}/{path}",
+                        read=partial(read, path),
+                        beside=partial(read_sibling, path),
+                        in_zip=True,
+                    )
+                    yield from self.members(inner, depth + 1)
 
-    def _in_gzip(self, file: Path | IO[bytes], member: Member) -> Iterator[Member]:
+    def _gzip_member(self, file: Path | IO[bytes], member: Member) -> Member:
+        """Return the one file in a gzip file, which is unpacked whenever it is read."""
+
         def read(size: int) -> bytes:
             if not isinstance(file, Path):
                 file.seek(0)
-            pieces = []
+            pieces: list[bytes] = []
             try:
                 with gzip.open(file) as stream:
                     if size >= 0:
                         return stream.read(size)
-                    # Its size is known only once it has been unpacked.
-                    while piece := stream.read(2**24):
+                    # The size is known only once all is unpacked, so it is checked on the way.
+                    while piece := stream.read(_GZIP_BYTES_AT_ONCE):
+                        self._count([len(piece)], earlier=_GZIP_BYTES_AT_ONCE * len(pieces))
                         pieces.append(piece)
-                        self._count([len(piece)], 2**24 * (len(pieces) - 1))
             except InputError:
                 raise
-            except _DAMAGE as error:
-                raise _damaged(member.place, error) from error
+            except _DAMAGE_ERRORS as error:
+                raise _damage_error(member.place, error) from error
             return b"".join(pieces)
 
         name = member.name[:-3] if member.name.lower().endswith(".gz") else member.name
-        yield replace(member, name=name, read=read, path=None)
+        return replace(member, name=name, read=read, path=None)
 
     def _count(self, sizes: list[int], earlier: int = 0) -> None:
-        """`earlier` bytes of the same file have been counted already."""
-        # Empty entries cost time too.
-        self._unpacked += sum(sizes) + 4096 * len(sizes)
+        """Add the sizes of some files to the total, and refuse the archive if it is too large.
+
+        ``earlier`` bytes of the same file have been counted already.
+        """
+        self._unpacked_bytes += sum(sizes) + _BYTES_PER_ENTRY * len(sizes)
         if earlier + max(sizes, default=0) > MOST_BYTES_PER_FILE:
-            raise self._beyond(f"holds a file of more than {MOST_BYTES_PER_FILE >> 30} GiB")
-        if self._unpacked > self._limit:
-            raise self._beyond(
-                f"unpacks to more than {self._limit >> 20} MiB "
-                f"({FREE_BYTES >> 20} MiB plus {MOST_EXPANSION} times its size)"
+            raise self._limit_error(f"holds a file of more than {MOST_BYTES_PER_FILE >> 30} GiB")
+        if self._unpacked_bytes > self._most_bytes:
+            raise self._limit_error(
+                f"unpacks to more than {self._most_bytes >> 20} MiB "
+                f"({FREE_BYTES >> 20} MiB plus {_MOST_EXPANSION} times its size)"
             )
 
-    def _beyond(self, what: str) -> InputError:
+    def _limit_error(self, excess: str) -> InputError:
+        """Make the error for an archive beyond a limit. ``excess`` reads on from its name."""
         return InputError(
-            f"{self._path} {what}, which is beyond xneon's limit. If you trust it, unpack it and "
+            f"{self._path} {excess}, which is beyond xneon's limit. If you trust it, unpack it and "
             "pass the folder."
         )
 
 
-def _read(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, place: str, size: int) -> bytes:
+def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, place: str, size: int) -> bytes:
+    """Read so many bytes of a file in a zip, or all for a negative ``size``."""
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        # zipfile unpacks these without a bound on the size.
+        # zipfile unpacks the other kinds without a bound on the size.
         raise InputError(f"{place} is not compressed in zip's usual way. Unpack the zip first.")
     try:
         with archive.open(entry) as file:
             return file.read(entry.file_size + 1 if size < 0 else size)
-    except _DAMAGE as error:
-        raise _damaged(place, error) from error
+    except _DAMAGE_ERRORS as error:
+        raise _damage_error(place, error) from error
 
 
-def _damaged(place: str, error: Exception) -> InputError:
+def _damage_error(place: str, error: Exception) -> InputError:
+    """Make the error for an archive, or a file in one, that cannot be unpacked."""
     return InputError(
         f"{place} cannot be unzipped ({error}). It may be truncated or damaged: download it again."
     )

@@ -1,11 +1,37 @@
 """Decode Campbell Scientific's binary tables: TOB1, TOB2 and TOB3.
 
-The type's name implies the lowest byte first, and converters read it so, but a CR1000X writes the
-highest first under the same name. Read in the wrong order, nine numbers in ten are absurd.
+The three formats
+-----------------
+Each file begins with lines of quoted text. The first describes the logger, and the last four give
+each field's name, units, kind of processing and type. Then come binary records, all of one size.
 
-A run is a head (seconds, ticks and, in TOB3, the first record's number), records and a footer.
-The footer's upper half is the validation stamp, and its lower half has flags and a size. A minor
-frame is a chain of runs that is read from its end; an empty one fills what was left over.
+TOB1
+    The records simply follow one another. The timestamp (SECONDS, NANOSECONDS) and the record
+    number (RECORD) are ordinary fields at the start of a record, and may be absent.
+TOB2
+    The records are packed into frames of one size. A second header line gives that size, the
+    interval between records, and the file's validation stamp, a 16-bit number. Only a frame's first
+    record has a timestamp. Those of the others follow from the interval.
+TOB3
+    This is TOB2 with the number of the first record beside its timestamp.
+
+A frame normally holds one *run*: a head (seconds, ticks and, in TOB3, the record number), records,
+and a footer of four bytes. The footer's upper half is the validation stamp, which tells a frame
+from unused space on the card. Its lower half has flags and a size. Where the timestamps lapse, the
+logger writes a *minor frame*: a chain of shorter runs, which is read from its end, and in which an
+empty run fills what was left over. A file may be a *ring*, whose newest frames overwrite its
+oldest. Each lap inverts the stamp.
+
+Times count from 1990-01-01. No format has a checksum, so damage can be seen only where it makes
+the structure, a timestamp or a record number impossible.
+
+The sections of this file
+-------------------------
+1. Reading a table: ``read_tob``, which uses all the rest.
+2. The header.
+3. The types of fields, and how each is decoded.
+4. TOB1's records, without those that are cut, zeroed or damaged.
+5. TOB2's and TOB3's frames: which runs are sound, and in which order they were written.
 """
 
 import csv
@@ -13,6 +39,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,667 +47,25 @@ from numpy.lib.stride_tricks import sliding_window_view
 from xneon._errors import InputError, warn
 from xneon._typing import Array
 
-SECOND = 10**9
+_TOB1_SIGNATURE = b'"TOB1",'
+_SIGNATURES = (_TOB1_SIGNATURE, b'"TOB2",', b'"TOB3",')
+_REMEDY = "Copy it from the logger or card again, or convert it to TOA5 with CardConvert."
+
+# Times are counted in nanoseconds.
+_SECOND = 10**9
 _EPOCH = np.datetime64("1990-01-01", "ns")
-_TEXT_TYPE = re.compile(r"ASCII\(([1-9][0-9]{0,17})\)")
+_RECORDS_DECODED_AT_ONCE = 2**14
 
 
-@dataclass(frozen=True)
-class FieldType:
-    size: int
-    stored_as: str
-    decode: Callable[[Array], Array]
-
-
-def as_times(nanoseconds: Array) -> Array:
-    """Times from nanoseconds since the loggers' epoch."""
-    times: Array = _EPOCH + nanoseconds.view("m8[ns]")
-    return times
-
-
-def as_text(raw: bytes) -> str:
-    """Loggers pass on the bytes of the program, whose editor wrote UTF-8 or Windows' code page."""
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
-
-
-def _floats(stored: Array) -> Array:
-    with np.errstate(invalid="ignore"):  # a logger's NAN can be a signalling one
-        values = stored.astype(np.float64)
-    values[np.isinf(values)] = np.nan
-    return values
-
-
-def _integers(stored: Array, missing: tuple[int, ...] = ()) -> Array:
-    values = stored.astype(np.float64)
-    for mark in missing:
-        values[values == mark] = np.nan
-    return values
-
-
-@cache
-def _every_fp2() -> Array:
-    bits = np.arange(2**16)
-    digits = bits & 0x1FFF
-    values = np.where(bits >> 15, -digits, digits) / np.array([1, 10, 100, 1000])[bits >> 13 & 3]
-    # No number has more than 7999 for its digits; NAN and ±INF do.
-    return np.where(digits > 7999, np.nan, values)
-
-
-def _fp2(stored: Array) -> Array:
-    return _every_fp2().take(stored)
-
-
-def _fp4(stored: Array) -> Array:
-    bits = stored.astype(np.int64)
-    size = np.ldexp((bits & 0xFFFFFF) / 2**24, (bits >> 24 & 0x7F).astype(np.int32) - 64)
-    # The ends of the range stand for what lies beyond it.
-    size[bits & 0x7FFFFFFF >= 0x7FFFFFFE] = np.nan
-    return np.where(bits >> 31, -size, size)
-
-
-def _booleans(stored: Array) -> Array:
-    return np.where(stored != 0, -1.0, 0.0)
-
-
-# Eight flags as the digits of one number, the first flag (the lowest bit) on the left.
-_EVERY_BOOL8 = np.array([float(f"{byte:08b}"[::-1]) for byte in range(256)])
-
-
-def _bool8(stored: Array) -> Array:
-    return _EVERY_BOOL8.take(stored)
-
-
-def _seconds(stored: Array) -> Array:
-    return as_times(stored.astype(np.int64) * SECOND)
-
-
-def _seconds_and_nanoseconds(stored: Array) -> Array:
-    seconds, nanoseconds = stored.astype(np.int64).T
-    times = as_times(seconds * SECOND + nanoseconds)
-    times[(nanoseconds < 0) | (nanoseconds >= SECOND)] = np.datetime64("NaT", "ns")
-    return times
-
-
-def _hundredths(stored: Array) -> Array:
-    count = stored.astype(np.int64) @ 256 ** np.arange(5, -1, -1)
-    beyond = count >= 100 * 2**32
-    times = as_times(np.where(beyond, 0, count) * (SECOND // 100))
-    times[beyond] = np.datetime64("NaT", "ns")
-    return times
-
-
-def _texts(stored: Array) -> Array:
-    letters = stored.copy().view(np.uint8).reshape(len(stored), stored.itemsize)
-    # After the terminator lie the remains of longer texts.
-    letters *= np.logical_and.accumulate(letters != 0, axis=1)
-    distinct, which = np.unique(letters.view(stored.dtype).ravel(), return_inverse=True)
-    return np.array([as_text(text) for text in distinct.tolist()], dtype=object)[which]
-
-
-# What the loggers store for NAN and INF. UINT2's 0 and 65535 are too common as counts to drop.
-_signed = partial(_integers, missing=(-(2**31), 2**31 - 1))
-_unsigned = partial(_integers, missing=(2**31, 2**32 - 1))
-
-_FIXED_SIZE: list[tuple[str, str, Callable[[Array], Array]]] = [
-    ("FP2", ">u2", _fp2),
-    ("FP4", ">u4", _fp4),
-    ("IEEE4 IEEE4L", "<f4", _floats),
-    ("IEEE4B", ">f4", _floats),
-    ("IEEE8 IEEE8L", "<f8", _floats),
-    ("IEEE8B", ">f8", _floats),
-    ("BYTE UINT1", "u1", _integers),
-    ("INT1", "i1", _integers),
-    ("USHORT", "<u2", _integers),
-    ("SHORT", "<i2", _integers),
-    ("UINT2", ">u2", _integers),
-    ("INT2", ">i2", _integers),
-    ("ULONG", "<u4", _unsigned),
-    ("LONG", "<i4", _signed),
-    ("UINT4", ">u4", _unsigned),
-    ("INT4", ">i4", _signed),
-    ("BOOL", "u1", _booleans),
-    ("BOOL2", "u2", _booleans),
-    ("BOOL4", "u4", _booleans),
-    ("BOOL8", "u1", _bool8),
-    ("SEC", ">i4", _seconds),
-    ("USEC", "(6,)u1", _hundredths),
-    ("SECNANO", "(2,)<i4", _seconds_and_nanoseconds),
-    ("NSEC", "(2,)>i4", _seconds_and_nanoseconds),
-]
-_TYPES = {
-    name: FieldType(np.dtype(stored_as).itemsize, stored_as, decode)
-    for names, stored_as, decode in _FIXED_SIZE
-    for name in names.split()
-}
-
-
-def field_type(name: str) -> FieldType | None:
-    """The type that a header's word, in capitals, stands for."""
-    if match := _TEXT_TYPE.fullmatch(name):
-        return FieldType(int(match[1]), f"S{match[1]}", _texts)
-    return _TYPES.get(name)
-
-
-_SAMPLE = 1000
-_SMALLEST, _LARGEST = 1e-30, 1e30
-
-
-def is_swapped(columns: list[Array]) -> bool | None:
-    """Whether the columns must be read in the other order. None if it matters, but is open."""
-    # All values are looked at only if a sample leaves it open.
-    for step in (len(columns[0]) // _SAMPLE + 1, 1):
-        values = np.concatenate([column[::step] for column in columns])
-        swapped = values.byteswap()
-        if lead := _absurd(values) - _absurd(swapped):
-            return lead > 0
-    return False if values.tobytes() == swapped.tobytes() else None
-
-
-def _absurd(values: Array) -> int:
-    with np.errstate(invalid="ignore"):
-        size = np.abs(values)
-        tiny = (size > 0) & (size < _SMALLEST)
-        return int(np.count_nonzero(tiny | (size > _LARGEST) & (size < np.inf)))
-
-
-SIGNATURES = (b'"TOB1",', b'"TOB2",', b'"TOB3",')
-REMEDY = "Copy it from the logger or card again, or convert it to TOA5 with CardConvert."
-
-# Far beyond any logger's memory for one record.
-_MOST_FIELDS = 2**16
-_MOST_BYTES_PER_RECORD = 2**24
-
-
-@dataclass(frozen=True)
-class TobHeader:
-    """`framing` is the second line of a TOB2 or TOB3 file, and `end` is where the data begin."""
-
-    environment: list[str]
-    framing: list[str]
-    names: list[str]
-    units: list[str]
-    processing: list[str]
-    type_names: list[str]
-    types: list[FieldType]
-    record: np.dtype[np.void]
-    end: int
-
-    @property
-    def format(self) -> str:
-        return self.environment[0]
-
-    @property
-    def logger(self) -> list[str]:
-        table = self.framing[0] if self.framing else self.environment[7]
-        return [*self.environment[:7], table]
-
-
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= 40 else f"{text[:40]}...")
-
-
-def bad_header(name: str, cause: str) -> InputError:
-    return InputError(f"{name} has a header that cannot be used: {cause}. {REMEDY}")
-
-
-def read_header(data: bytes, name: str, start: int = 0) -> TobHeader:
-    if not data.startswith(SIGNATURES, start):
-        raise InputError(
-            f'{name} does not begin with "TOB1", "TOB2" or "TOB3", so its fields are not known. '
-            "Have the logger write the file with its header."
-        )
-    framed = not data.startswith(SIGNATURES[0], start)
-    lines, end = _lines(data, name, start, 6 if framed else 5)
-    environment, framing = lines[0], lines[1] if framed else []
-    names, units, processing, declared = lines[-4:]
-    if len(environment) < 8:
-        raise bad_header(name, f"its first line has {len(environment)} entries, not 8")
-    if framed and len(framing) < 6:
-        raise bad_header(name, f"its second line has {len(framing)} entries, not 6 or more")
-    if not names or len(names) != len(declared):
-        raise bad_header(name, f"it has {len(names)} field names and {len(declared)} types")
-    type_names = [word.strip().upper() for word in declared]
-    types = []
-    for field, word, type_name in zip(names, declared, type_names, strict=True):
-        if (known := field_type(type_name)) is None:
-            raise bad_header(name, f"the type {quoted(word)} of {quoted(field)} is not known")
-        types.append(known)
-    if (size := sum(known.size for known in types)) > _MOST_BYTES_PER_RECORD:
-        raise bad_header(name, f"a record would take {size} bytes, more than any logger writes")
-    return TobHeader(
-        environment,
-        framing,
-        names,
-        _one_each(units, "units", len(names), name),
-        _one_each(processing, "kinds of processing", len(names), name),
-        type_names,
-        types,
-        np.dtype([(f"f{index}", known.stored_as) for index, known in enumerate(types)]),
-        end,
-    )
-
-
-def _lines(data: bytes, name: str, start: int, count: int) -> tuple[list[list[str]], int]:
-    lines = []
-    for number in range(1, count + 1):
-        end = data.find(b"\n", start)
-        if end < 0:
-            raise bad_header(name, f"the file ends in line {number} of {count}")
-        if data[end - 1] != ord("\r"):
-            # A transfer as text changes the same bytes within the numbers.
-            raise bad_header(name, f"line {number} does not end in CR LF, as if sent as text")
-        if data.count(b",", start, end) >= _MOST_FIELDS:
-            raise bad_header(name, f"line {number} has more than {_MOST_FIELDS} entries")
-        try:
-            lines.append(next(csv.reader([as_text(data[start:end].rstrip())])))
-        except csv.Error:
-            raise bad_header(name, f"line {number} is not a list of quoted words") from None
-        start = end + 1
-    return lines, start
-
-
-def _one_each(entries: list[str], what: str, count: int, name: str) -> list[str]:
-    if len(entries) > count:
-        raise bad_header(name, f"it has {count} field names and {len(entries)} {what}")
-    # The manual's own example leaves out the last field's entries.
-    return entries + [""] * (count - len(entries))
-
-
-@dataclass(frozen=True)
-class TobRecords:
-    """`records` are still as stored. Their first `leading` fields gave `times` and `numbers`."""
-
-    records: Array
-    times: Array | None
-    numbers: Array | None
-    faults: list[str]
-    leading: int = 0
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-_YEAR = 366 * 86400
-_SECTOR = 512
-
-
-def read_records(data: bytes, header: TobHeader, name: str) -> TobRecords:
-    parts, cut, zeroed, damaged = [], 0, 0, 0
-    seconds, nanoseconds, number = _leading_fields(header)
-    whole = memoryview(data)[header.end :]
-    for body in [whole] if _is_unbroken(whole, header, number) else _bodies(data, header, name):
-        count, rest = divmod(len(body), header.record.itemsize)
-        records = np.frombuffer(body, header.record, count)
-        cut += rest
-        if count and (key := seconds or number):
-            blank = _zeroed(body, records[key], header.record.itemsize, key == seconds)
-            zeroed += int(blank.sum())
-            records = records[~blank] if blank.any() else records
-        if count and seconds and nanoseconds:
-            bad = _damaged(
-                records[seconds], records[nanoseconds], records[number] if number else None
-            )
-            damaged += int(bad.sum())
-            records = records[~bad] if bad.any() else records
-        parts.append(records)
-    # With the type given, the fields keep their byte order.
-    records = parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=header.record)
-
-    faults = [
-        f"left out {counted(count, noun)} {why}"
-        for count, noun, why in [
-            (cut, "byte", "where the file is cut short in the middle of a record"),
-            (zeroed, "record", "overwritten with zeros, wholly or in part"),
-            (damaged, "record", "at or next to impossible time stamps, a sign of damage"),
-        ]
-        if count
-    ]
-    if not (seconds or number) and data.endswith(bytes(max(_SECTOR, header.record.itemsize))):
-        faults.append("it ends in zeros, which were kept but may never have been measured")
-    times = None
-    if seconds:
-        ticks = np.multiply(records[seconds], SECOND, dtype=np.int64)
-        if nanoseconds:
-            ticks += records[nanoseconds]
-        times = as_times(ticks)
-    leading = sum(field is not None for field in (seconds, nanoseconds, number))
-    return TobRecords(records, times, records[number] if number else None, faults, leading)
-
-
-def _leading_fields(header: TobHeader) -> list[str | None]:
-    """The keys in a record of the seconds, nanoseconds and record number, each optional."""
-    keys: list[str | None] = []
-    fields = list(zip(header.names[:3], header.type_names[:3], strict=True))
-    index = 0
-    for wanted in ("SECONDS", "NANOSECONDS", "RECORD"):
-        found = fields[index : index + 1] in ([(wanted, "ULONG")], [(wanted, "LONG")])
-        found &= wanted != "NANOSECONDS" or index == 1
-        keys.append(f"f{index}" if found else None)
-        index += found
-    return keys
-
-
-def _is_unbroken(body: memoryview, header: TobHeader, number: str | None) -> bool:
-    """Whether each record's number follows the last one's, which leaves no room for a header."""
-    count, rest = divmod(len(body), header.record.itemsize)
-    if rest or number is None or header.record.itemsize > header.end:
-        return False
-    return bool(np.all(np.diff(np.frombuffer(body, header.record, count)[number].copy()) == 1))
-
-
-def _bodies(data: bytes, header: TobHeader, name: str) -> list[memoryview]:
-    """What follows each header, for files that were joined end to end."""
-    bodies, start = [], header.end
-    while (end := data.find(SIGNATURES[0] + b'"', start)) >= 0:
-        bodies.append(memoryview(data)[start:end])
-        again = read_header(data, f"{name}, from byte {end} on,", end)
-        if _identity(again) != _identity(header):
-            raise InputError(
-                f"{name} has the header of another station, table or set of fields at byte {end}. "
-                "Split the file there, or pass the files that it was joined from."
-            )
-        start = again.end
-    return [*bodies, memoryview(data)[start:]]
-
-
-def _identity(header: TobHeader) -> tuple[object, ...]:
-    station, table = header.logger[1], header.logger[7]
-    return station, table, header.names, header.units, header.processing, header.type_names
-
-
-def _zeroed(body: memoryview, key: Array, size: int, timed: bool) -> Array:
-    """Records that are all zeros, as a power cut leaves them, and those the zeros reach into."""
-    stored = np.frombuffer(body, np.uint8)
-    rows, rest = stored[: len(key) * size].reshape(-1, size), stored[len(key) * size :]
-    blank: Array = key == 0
-    blank[blank] = ~rows[blank].any(axis=1)
-    if not timed and not blank[1:2].any():
-        blank[0] = False  # record 0 may well hold nothing but zeros
-    before = np.flatnonzero(np.append(blank[1:], len(rest) >= 4 and not rest.any()))
-    after = np.flatnonzero(blank[:-1]) + 1
-    blank[before] |= rows[before, -1] == 0
-    blank[after] |= rows[after, 0] == 0
-    return blank
-
-
-def _damaged(seconds: Array, nanoseconds: Array, numbers: Array | None) -> Array:
-    """Records that are overwritten, or out of step since bytes were lost before them."""
-    bad: Array = nanoseconds.view("<u4") >= SECOND
-    alone = np.ones(len(bad), bool)
-    if numbers is not None:
-        follows = np.diff(numbers) == 1
-        alone[1:] &= ~follows
-        alone[:-1] &= ~follows
-        if alone.any() and not alone.all():
-            usual = seconds[~alone]
-            odd = seconds[alone].astype(np.int64)
-            bad[alone] |= (odd < int(usual.min()) - _YEAR) | (odd > int(usual.max()) + _YEAR)
-    if bad.any():
-        # From here on a record needs a neighbour's number to vouch for it.
-        bad |= alone & np.logical_or.accumulate(bad)
-        # The damage may have begun in the values of the record before.
-        bad[:-1] |= bad[1:]
-    return bad
-
-
-FOOTER = 4
-
-_NANOSECONDS = {
-    "NSEC": 1,
-    "NANO": 1,
-    "USEC": 10**3,
-    "MSEC": 10**6,
-    "SEC": SECOND,
-    "MIN": 60 * SECOND,
-    "HR": 3600 * SECOND,
-    "HOUR": 3600 * SECOND,
-    "DAY": 86400 * SECOND,
-}
-_INTERVAL = re.compile(rf"([0-9]{{1,18}}) *({'|'.join(_NANOSECONDS)})S?")
-_RESOLUTION = re.compile(r"SEC(1|10|100)?(NSEC|NANO|USEC|MSEC)")
-# With the latest time stamp added, this still fits datetime64[ns].
-_LONGEST_FRAME = 4 * 10**18
-
-
-@dataclass(frozen=True)
-class Framing:
-    """Sizes are in bytes and times in nanoseconds. The interval of a table of events is 0."""
-
-    size: int
-    head: int
-    record: int
-    stamp: int
-    interval: int
-    resolution: int
-
-    @property
-    def numbered(self) -> bool:
-        return self.head == 12
-
-    @property
-    def capacity(self) -> int:
-        return (self.size - self.head - FOOTER) // self.record
-
-
-def read_framing(header: TobHeader, name: str) -> Framing:
-    interval, size, _, stamp, resolution = (word.strip() for word in header.framing[1:6])
-    if not (every := _INTERVAL.fullmatch("0 SEC" if interval == "0" else interval.upper())):
-        raise bad_header(name, f"the record interval {quoted(interval)} is not known")
-    if not (tick := _RESOLUTION.fullmatch(resolution.upper())):
-        raise bad_header(name, f"the frame time resolution {quoted(resolution)} is not known")
-    framing = Framing(
-        size=_whole(size, 2**30, "frame size", name),
-        head=12 if header.format == "TOB3" else 8,
-        record=header.record.itemsize,
-        stamp=_whole(stamp, 0xFFFF, "validation stamp", name),
-        interval=int(every[1]) * _NANOSECONDS[every[2]],
-        resolution=int(tick[1] or 1) * _NANOSECONDS[tick[2]],
-    )
-    if framing.capacity < 1 or (framing.size - framing.head - FOOTER) % framing.record:
-        raise bad_header(
-            name, f"records of {framing.record} bytes do not fill frames of {framing.size}"
-        )
-    if framing.interval * framing.capacity > _LONGEST_FRAME:
-        raise bad_header(name, f"the record interval {quoted(interval)} is too long for a frame")
-    return framing
-
-
-def _whole(word: str, most: int, what: str, name: str) -> int:
-    if not re.fullmatch("[0-9]{1,18}", word) or int(word) > most:
-        raise bad_header(name, f"the {what} {quoted(word)} is not a number from 0 to {most}")
-    return int(word)
-
-
-_MINOR, _EMPTY, _SIZE = 0x8000, 0x4000, 0x0FFF
-_MOST_RUNS_PER_FRAME = (_SIZE + 1) // FOOTER
-
-RUN = np.dtype([(field, np.int64) for field in ("frame", "start", "count", "time", "number")])
-
-
-def words(body: Array, starts: Array) -> Array:
-    """The unsigned four-byte integers at these places."""
-    return sliding_window_view(body, 4)[starts].view("<u4").ravel().astype(np.int64)
-
-
-def stamps(body: Array, frames: Array, framing: Framing) -> Array:
-    return words(body, (frames + 1) * framing.size - FOOTER) >> 16
-
-
-def stamped(body: Array, framing: Framing) -> Array:
-    """For each whole frame, whether it bears this file's stamp, as unused space does not."""
-    starts = np.arange(len(body) // framing.size) * framing.size
-    footers = words(body, starts + framing.size - FOOTER)
-    # Erased space would pass for frames where the stamp is 0 or 65535.
-    erased = ((footers == 0) | (footers == 0xFFFFFFFF)) & (words(body, starts) == footers)
-    # Each lap of a ring inverts the stamp.
-    ours: Array = np.isin(footers >> 16, (framing.stamp, framing.stamp ^ 0xFFFF)) & ~erased
-    return ours
-
-
-def find_runs(body: Array, frames: Array, framing: Framing) -> tuple[Array, Array]:
-    """The runs in these frames, in the file's order, and the frames that make no sense."""
-    found, broken = [np.empty(0, RUN)], []
-    ends = (frames + 1) * framing.size
-    for depth in range(_MOST_RUNS_PER_FRAME):
-        if not len(frames):
-            break
-        room = ends - frames * framing.size
-        footers = words(body, ends - FOOTER)
-        minor, empty = footers & _MINOR != 0, footers & _EMPTY != 0
-        sizes = np.where(minor, footers & _SIZE, room)
-        sizes[empty & (sizes == 0) & (depth == 0)] = framing.size
-        counts, rest = np.divmod(sizes - framing.head - FOOTER, framing.record)
-        # Inner stamps do not count: a run begun before the file bears the previous file's.
-        sound = (
-            (minor | (depth == 0))
-            & ((sizes == room) | (sizes <= room - FOOTER))
-            & np.where(empty, sizes >= FOOTER, (counts >= 0) & (rest == 0))
-        )
-        filled = sound & ~empty & (counts > 0)
-        starts = (ends - sizes)[filled]
-        ticks = words(body, starts + 4) * framing.resolution
-        runs = np.zeros(len(starts), RUN)
-        runs["frame"], runs["count"] = frames[filled], counts[filled]
-        runs["start"] = starts + framing.head
-        runs["time"] = words(body, starts) * SECOND + ticks
-        if framing.numbered:
-            runs["number"] = words(body, starts + 8)
-        found.append(runs)
-        broken += [frames[~sound], runs["frame"][ticks >= SECOND]]
-        more = sound & (sizes < room)
-        frames, ends = frames[more], (ends - sizes)[more]
-    runs, unsound = np.concatenate(found), np.concatenate([*broken, frames])
-    runs = runs[~np.isin(runs["frame"], unsound)]
-    return runs[np.argsort(runs["start"], kind="stable")], unsound
-
-
-def gaps(runs: Array) -> Array:
-    """How many records are missing after each run, the first following the last as in a ring."""
-    missing: Array = np.roll(runs["number"], -1) - runs["number"] - runs["count"]
-    return missing.astype(np.int32)  # the numbers start again after 2**32
-
-
-def belonging(runs: Array, sound: Array, framing: Framing) -> Array:
-    """Which runs to trust, since one unused frame in 32768 bears the stamp by chance."""
-    frames = runs["frame"]
-    beside = np.pad(sound, 1)
-    accompanied: Array = beside[frames] | beside[frames + 2] | (frames == 0)
-    if not framing.numbered:
-        return accompanied
-    unread = np.cumsum(~sound)[frames]
-    between = np.append(np.diff(unread), 0)
-    missing = gaps(runs)
-    leads = (missing >= 0) & (missing <= between * framing.capacity)
-    linked = leads | np.roll(leads, 1)
-    forward = np.append(missing[:-1] >= 0, True)
-    trusted: Array = linked | accompanied & forward & np.roll(forward, 1)
-    trusted[0] |= frames[0] == 0 and not linked[1:].any()
-    return trusted
-
-
-def oldest(runs: Array, stamps: Array, framing: Framing) -> int:
-    """The run that was written first: not the file's first if a ring has gone round."""
-    if framing.numbered:
-        missing = gaps(runs)
-        seam = int(missing.argmin())
-        if missing[-1] == 0 or (missing[-1] > 0 and stamps[seam] != stamps[seam + 1 - len(runs)]):
-            return (seam + 1) % len(runs)
-        return 0
-    return int((stamps != stamps[0]).argmax())
-
-
-_FIRST_LINE = re.compile(rb'"TOB[23]",(?:"[^"\r\n]{0,100}",){6}"([-0-9: ]{19})"\r\n')
-
-
-def read_frames(data: bytes, header: TobHeader, name: str) -> TobRecords:
-    framing = read_framing(header, name)
-    body = np.frombuffer(data, np.uint8)[header.end :]
-    whole, rest = divmod(len(body), framing.size)
-    runs, faults = _trusted_runs(body, framing) if whole else (np.empty(0, RUN), [])
-    if joined := _later_header(data, header):
-        faults.append(f"another file begins at byte {joined}, and must be split off to be read")
-    elif rest:
-        faults.append(
-            f"left out {counted(rest, 'byte')} (up to {counted(framing.capacity, 'record')}) where "
-            "the file is cut short in the middle of a frame"
-        )
-    if framing.interval == 0 and (runs["count"] > 1).any():
-        raise InputError(
-            f"{name} has no record interval, yet several records under one time stamp, so their "
-            "times are not known. Convert it to TOA5 with CardConvert."
-        )
-    counts = runs["count"]
-    place = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    records = np.empty(0, header.record)
-    if len(runs):
-        starts = np.repeat(runs["start"], counts) + place * framing.record
-        records = sliding_window_view(body, framing.record)[starts].view(header.record).ravel()
-    times = as_times(np.repeat(runs["time"], counts) + place * framing.interval)
-    numbers = (np.repeat(runs["number"], counts) + place).astype(np.uint32)
-    return TobRecords(records, times, numbers if framing.numbered else None, faults)
-
-
-def _trusted_runs(body: Array, framing: Framing) -> tuple[Array, list[str]]:
-    """The runs from the oldest to the newest, and what is wrong with the rest."""
-    marked = stamped(body, framing)
-    runs, broken = find_runs(body, np.flatnonzero(marked), framing)
-    sound = marked.copy()
-    sound[broken] = False
-    if len(runs):
-        sound[runs["frame"][~belonging(runs, sound, framing)]] = False
-        runs = runs[sound[runs["frame"]]]
-    if not len(runs):
-        if sound[0]:
-            return runs, []
-        return runs, [f"none of its {len(sound)} frames is valid, so it is unused or damaged"]
-
-    faults = []
-    lost = np.flatnonzero(~sound[: _frames_in_use(body, runs, marked, framing)])
-    if len(lost):
-        faults.append(
-            f"left out {counted(len(lost), 'damaged frame')} (up to "
-            f"{counted(len(lost) * framing.capacity, 'record')}), the first "
-            f"{lost[0] * framing.size} bytes after the header"
-        )
-    runs = np.roll(runs, -oldest(runs, stamps(body, runs["frame"], framing), framing))
-    if framing.numbered and len(back := np.flatnonzero(gaps(runs)[:-1] < 0)):
-        faults.append(
-            f"the record numbers go back to {runs['number'][back[0] + 1]}, so the records from "
-            "there on, which were kept, may be from an earlier use of the card"
-        )
-    return runs, faults
-
-
-def _frames_in_use(body: Array, runs: Array, marked: Array, framing: Framing) -> int:
-    """Damaged frames at the end differ from unused space by a stamp or by the next number."""
-    last = runs[-1]
-    used = int(last["frame"]) + 1
-    if framing.numbered and used < len(marked):
-        number = words(body, np.array([used * framing.size + 8]))[0]
-        used += bool(number == last["number"] + last["count"])
-    return used + int(np.append(marked[used:], False).argmin())
-
-
-def _later_header(data: bytes, header: TobHeader) -> int:
-    """Where a file was appended, or 0. Unused space holds the headers of older files only."""
-    created = header.environment[7]
-    found = _FIRST_LINE.finditer(data, header.end)
-    return next((line.start() for line in found if as_text(line[1]) >= created), 0)
-
-
-_DECODED_AT_ONCE = 2**14
+# 1. Reading a table
 
 
 @dataclass(frozen=True)
 class BinaryTable:
-    """A table as its conversion to TOA5 has it, but with the TIMESTAMP column apart, as `times`.
+    """A table as its conversion to TOA5 has it, but with the TIMESTAMP column apart, as ``times``.
 
-    `logger` is the format, station, model, serial number, OS, program, signature and table's name.
-    Each column is float64, datetime64[ns], or objects that are str.
+    ``logger`` is the format, station, model, serial number, OS, program, signature and table's
+    name. Each column is float64, datetime64[ns], or objects that are str.
     """
 
     logger: list[str]
@@ -691,42 +76,869 @@ class BinaryTable:
     times: Array | None
 
 
+@dataclass(frozen=True)
+class _StoredRecords:
+    """The records of a file that can be trusted, with their fields not yet decoded."""
+
+    records: Array
+    # Each record's timestamp and number, or None if the file has none.
+    times: Array | None
+    numbers: Array | None
+    # What is wrong with the file, as clauses for a warning.
+    faults: list[str]
+    # So many fields at the start of a record gave the times and numbers, and are no columns.
+    leading_field_count: int = 0
+
+
 def is_tob(head: bytes) -> bool:
-    """Whether a file's first bytes, eight or more, are those of a binary table."""
-    return head.startswith(SIGNATURES)
+    """Tell whether a file's first bytes, eight or more, are those of a binary table."""
+    return head.startswith(_SIGNATURES)
 
 
 def read_tob(data: bytes, name: str) -> BinaryTable:
-    """All records that can be trusted, with one warning if others are left out."""
-    header = read_header(data, name)
-    rows = (read_records if header.format == "TOB1" else read_frames)(data, header, name)
-    faults = list(rows.faults)
-    fields = range(rows.leading, len(header.names))
-    stored = {index: rows.records[f"f{index}"] for index in fields}
-    if doubles := [index for index in fields if header.type_names[index] == "IEEE8"]:
-        swapped = is_swapped([stored[index] for index in doubles])
-        if swapped:
-            stored |= {index: stored[index].view(">f8") for index in doubles}
-        elif swapped is None:
+    """Decode all the records in a file's bytes that can be trusted.
+
+    One warning says what was left out or is doubtful. ``name`` is the file's, for messages.
+    """
+    header = _read_header(data, name)
+    read_records = _read_tob1_records if header.format == "TOB1" else _read_framed_records
+    stored = read_records(data, header, name)
+    faults = list(stored.faults)
+    first = stored.leading_field_count
+    fields = {index: stored.records[f"f{index}"] for index in range(first, len(header.names))}
+    doubles = [index for index in fields if header.type_names[index] == "IEEE8"]
+    if doubles:
+        is_swapped = _is_byte_swapped([fields[index] for index in doubles])
+        if is_swapped:
+            fields |= {index: fields[index].view(">f8") for index in doubles}
+        elif is_swapped is None:
             faults.append("its IEEE8 values do not show their byte order, so they may be wrong")
     if faults:
-        warn(f"{name}: {'; '.join(faults)}. {REMEDY}")
+        warn(f"{name}: {'; '.join(faults)}. {_REMEDY}")
 
-    names, units, processing = (
-        line[rows.leading :] for line in (header.names, header.units, header.processing)
-    )
-    columns = _decoded([(header.types[index], stored[index]) for index in fields])
-    if rows.numbers is not None:
-        names, units, processing = ["RECORD", *names], ["RN", *units], ["", *processing]
-        columns.insert(0, rows.numbers.astype(np.float64))
-    return BinaryTable(header.logger, names, units, processing, columns, rows.times)
+    names = header.names[first:]
+    units = header.units[first:]
+    processing = header.processing[first:]
+    columns = _decode_fields(header.types[first:], list(fields.values()))
+    if stored.numbers is not None:
+        names.insert(0, "RECORD")
+        units.insert(0, "RN")
+        processing.insert(0, "")
+        columns.insert(0, stored.numbers.astype(np.float64))
+    return BinaryTable(header.logger, names, units, processing, columns, stored.times)
 
 
-def _decoded(fields: list[tuple[FieldType, Array]]) -> list[Array]:
-    """Some records at a time, which then stay in the processor's cache for all their fields."""
-    columns = [np.empty(len(stored), kind.decode(stored[:1]).dtype) for kind, stored in fields]
-    for start in range(0, max(map(len, columns), default=0), _DECODED_AT_ONCE):
-        rows = slice(start, start + _DECODED_AT_ONCE)
-        for column, (kind, stored) in zip(columns, fields, strict=True):
-            column[rows] = kind.decode(stored[rows])
+def _decode_fields(types: "list[_FieldType]", fields: list[Array]) -> list[Array]:
+    """Decode the stored values of each field into a column.
+
+    Some records are done at a time, which then stay in the processor's cache for all their fields.
+    """
+    columns = [
+        np.empty(len(stored), field_type.decode(stored[:1]).dtype)
+        for field_type, stored in zip(types, fields, strict=True)
+    ]
+    for start in range(0, max(map(len, columns), default=0), _RECORDS_DECODED_AT_ONCE):
+        rows = slice(start, start + _RECORDS_DECODED_AT_ONCE)
+        for column, field_type, stored in zip(columns, types, fields, strict=True):
+            column[rows] = field_type.decode(stored[rows])
     return columns
+
+
+def _plural(count: int, noun: str) -> str:
+    """Write a count with its noun, as in "1 record" or "2 records"."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+# 2. The header
+
+# These are far beyond any logger's memory for one record.
+_MOST_FIELDS = 2**16
+_MOST_BYTES_PER_RECORD = 2**24
+
+
+@dataclass(frozen=True)
+class _TobHeader:
+    """The lines of text at the top of a binary table, and the layout of a record that they give."""
+
+    # The first line: format, station, model, serial number, OS, program and signature. Then TOB1
+    # has the table's name, and the others the time at which the file was created.
+    environment: list[str]
+    # The second line of TOB2 and TOB3: the table's name, the record interval, the frame size, the
+    # table's size, the validation stamp and the time resolution. It is empty for TOB1.
+    frame_line: list[str]
+    names: list[str]
+    units: list[str]
+    processing: list[str]
+    type_names: list[str]
+    types: "list[_FieldType]"
+    # The structured type of a record, whose fields are called f0, f1 and so on.
+    record_dtype: np.dtype[np.void]
+    # The offset in the file at which the binary data begin.
+    data_start: int
+
+    @property
+    def format(self) -> str:
+        """Return "TOB1", "TOB2" or "TOB3"."""
+        return self.environment[0]
+
+    @property
+    def logger(self) -> list[str]:
+        """Return the first line as TOA5 and TOB1 have it, with the table's name at its end."""
+        table_name = self.frame_line[0] if self.frame_line else self.environment[7]
+        return [*self.environment[:7], table_name]
+
+
+def _read_header(data: bytes, name: str, start: int = 0) -> _TobHeader:
+    """Parse the header that begins at the offset ``start``, and refuse one that is unusable."""
+    if not data.startswith(_SIGNATURES, start):
+        raise InputError(
+            f'{name} does not begin with "TOB1", "TOB2" or "TOB3", so its fields are not known. '
+            "Have the logger write the file with its header."
+        )
+    has_frames = not data.startswith(_TOB1_SIGNATURE, start)
+    lines, data_start = _read_header_lines(data, name, start, count=6 if has_frames else 5)
+    environment = lines[0]
+    frame_line = lines[1] if has_frames else []
+    names, units, processing, written_types = lines[-4:]
+    if len(environment) < 8:
+        raise _header_error(name, f"its first line has {len(environment)} entries, not 8")
+    if has_frames and len(frame_line) < 6:
+        raise _header_error(name, f"its second line has {len(frame_line)} entries, not 6 or more")
+    if not names or len(names) != len(written_types):
+        raise _header_error(name, f"it has {len(names)} field names and {len(written_types)} types")
+    type_names = [written.strip().upper() for written in written_types]
+    types = []
+    for field, written, type_name in zip(names, written_types, type_names, strict=True):
+        field_type = _field_type(type_name)
+        if field_type is None:
+            raise _header_error(name, f"the type {_quote(written)} of {_quote(field)} is not known")
+        types.append(field_type)
+    size = sum(field_type.size for field_type in types)
+    if size > _MOST_BYTES_PER_RECORD:
+        raise _header_error(name, f"a record would take {size} bytes, more than any logger writes")
+    record_fields = [(f"f{index}", field_type.stored_as) for index, field_type in enumerate(types)]
+    return _TobHeader(
+        environment=environment,
+        frame_line=frame_line,
+        names=names,
+        units=_pad_to_field_count(units, "units", len(names), name),
+        processing=_pad_to_field_count(processing, "kinds of processing", len(names), name),
+        type_names=type_names,
+        types=types,
+        record_dtype=np.dtype(record_fields),
+        data_start=data_start,
+    )
+
+
+def _read_header_lines(
+    data: bytes, name: str, start: int, count: int
+) -> tuple[list[list[str]], int]:
+    """Split ``count`` lines from ``start`` on into entries. Return them, and the next offset."""
+    lines = []
+    for number in range(1, count + 1):
+        end = data.find(b"\n", start)
+        if end < 0:
+            raise _header_error(name, f"the file ends in line {number} of {count}")
+        if data[end - 1] != ord("\r"):
+            # A transfer as text changes the same bytes within the numbers.
+            raise _header_error(name, f"line {number} does not end in CR LF, as if sent as text")
+        if data.count(b",", start, end) >= _MOST_FIELDS:
+            raise _header_error(name, f"line {number} has more than {_MOST_FIELDS} entries")
+        try:
+            lines.append(next(csv.reader([_as_text(data[start:end].rstrip())])))
+        except csv.Error:
+            raise _header_error(name, f"line {number} is not a list of quoted words") from None
+        start = end + 1
+    return lines, start
+
+
+def _pad_to_field_count(entries: list[str], what: str, field_count: int, name: str) -> list[str]:
+    """Pad a header line with empty entries to one for each field, and refuse a longer one."""
+    if len(entries) > field_count:
+        raise _header_error(name, f"it has {field_count} field names and {len(entries)} {what}")
+    # The manual's own example leaves out the last field's entries.
+    return entries + [""] * (field_count - len(entries))
+
+
+def _header_error(name: str, cause: str) -> InputError:
+    """Make the error for a file whose header cannot be used."""
+    return InputError(f"{name} has a header that cannot be used: {cause}. {_REMEDY}")
+
+
+def _quote(text: str) -> str:
+    """Quote an entry of the header for a message, cut short if it is long."""
+    return repr(text if len(text) <= 40 else f"{text[:40]}...")
+
+
+# 3. The types of fields
+
+
+@dataclass(frozen=True)
+class _FieldType:
+    """A type of field: its size in bytes, its NumPy type as stored, and its decoder."""
+
+    size: int
+    stored_as: str
+    decode: Callable[[Array], Array]
+
+
+def _as_times(nanoseconds: Array) -> Array:
+    """Turn nanoseconds since the loggers' epoch, as int64, into datetime64."""
+    times: Array = _EPOCH + nanoseconds.view("m8[ns]")
+    return times
+
+
+def _as_text(raw: bytes) -> str:
+    """Decode a logger's text as UTF-8, or else in Windows' code page.
+
+    Loggers pass on the bytes of their program, whose editor wrote either.
+    """
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
+
+
+def _decode_floats(stored: Array) -> Array:
+    """Convert IEEE floats to float64, with NaN for the infinities."""
+    with np.errstate(invalid="ignore"):  # A logger's NAN can be a signalling one.
+        values = stored.astype(np.float64)
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _decode_integers(stored: Array, missing: tuple[int, ...] = ()) -> Array:
+    """Convert integers to float64, with NaN for the codes in ``missing``."""
+    values = stored.astype(np.float64)
+    for code in missing:
+        values[values == code] = np.nan
+    return values
+
+
+# These are what the loggers store for NAN and INF. UINT2's 0 and 65535 are too common as counts to
+# be dropped.
+_decode_int32 = partial(_decode_integers, missing=(-(2**31), 2**31 - 1))
+_decode_uint32 = partial(_decode_integers, missing=(2**31, 2**32 - 1))
+
+
+@cache
+def _fp2_lookup() -> Array:
+    """Return the value of each of the 65,536 bit patterns of Campbell's two-byte float, FP2.
+
+    It has a sign bit, two bits for the number of decimal places, and 13 for the digits.
+    """
+    bits = np.arange(2**16)
+    digits = bits & 0x1FFF
+    decimal_places = (bits >> 13) & 3
+    values = np.where(bits >> 15, -digits, digits) / np.array([1, 10, 100, 1000])[decimal_places]
+    # No number has more than 7999 for its digits; NAN and ±INF do.
+    return np.where(digits > 7999, np.nan, values)
+
+
+def _decode_fp2(stored: Array) -> Array:
+    """Convert Campbell's two-byte floats to float64."""
+    return _fp2_lookup().take(stored)
+
+
+def _decode_fp4(stored: Array) -> Array:
+    """Convert Campbell's four-byte floats to float64.
+
+    Each has a sign bit, seven bits for a power of two plus 64, and 24 for a fraction.
+    """
+    bits = stored.astype(np.int64)
+    fraction = (bits & 0xFFFFFF) / 2**24
+    exponent = ((bits >> 24) & 0x7F).astype(np.int32) - 64
+    magnitude = np.ldexp(fraction, exponent)
+    # The ends of the range stand for what lies beyond it.
+    magnitude[(bits & 0x7FFFFFFF) >= 0x7FFFFFFE] = np.nan
+    return np.where(bits >> 31, -magnitude, magnitude)
+
+
+def _decode_booleans(stored: Array) -> Array:
+    """Convert booleans to -1 for true and 0 for false, as TOA5 has them."""
+    return np.where(stored != 0, -1.0, 0.0)
+
+
+_BOOL8_LOOKUP = np.array([float(f"{byte:08b}"[::-1]) for byte in range(256)])
+
+
+def _decode_bool8(stored: Array) -> Array:
+    """Convert bytes of eight flags to numbers of eight digits, with the lowest bit on the left."""
+    return _BOOL8_LOOKUP.take(stored)
+
+
+def _decode_seconds(stored: Array) -> Array:
+    """Convert seconds since the epoch to times."""
+    return _as_times(stored.astype(np.int64) * _SECOND)
+
+
+def _decode_seconds_and_nanoseconds(stored: Array) -> Array:
+    """Convert pairs of seconds and nanoseconds to times, with NaT for impossible nanoseconds."""
+    seconds, nanoseconds = stored.astype(np.int64).T
+    times = _as_times(seconds * _SECOND + nanoseconds)
+    times[(nanoseconds < 0) | (nanoseconds >= _SECOND)] = np.datetime64("NaT", "ns")
+    return times
+
+
+def _decode_hundredths(stored: Array) -> Array:
+    """Convert six-byte counts of hundredths of a second to times, with NaT from 2**32 s on."""
+    byte_weights = 256 ** np.arange(5, -1, -1)
+    hundredths = stored.astype(np.int64) @ byte_weights
+    is_too_late = hundredths >= 100 * 2**32
+    times = _as_times(np.where(is_too_late, 0, hundredths) * (_SECOND // 100))
+    times[is_too_late] = np.datetime64("NaT", "ns")
+    return times
+
+
+def _decode_texts(stored: Array) -> Array:
+    """Convert texts of a fixed width, each of which ends at its first zero byte, to str."""
+    letters = stored.copy().view(np.uint8).reshape(len(stored), stored.itemsize)
+    # After the terminator lie the remains of longer texts.
+    letters *= np.logical_and.accumulate(letters != 0, axis=1)
+    distinct, indices = np.unique(letters.view(stored.dtype).ravel(), return_inverse=True)
+    return np.array([_as_text(text) for text in distinct.tolist()], dtype=object)[indices]
+
+
+# The names that a header may give a type, its NumPy type as stored, and its decoder.
+_FIXED_SIZE_TYPES: list[tuple[str, str, Callable[[Array], Array]]] = [
+    ("FP2", ">u2", _decode_fp2),
+    ("FP4", ">u4", _decode_fp4),
+    ("IEEE4 IEEE4L", "<f4", _decode_floats),
+    ("IEEE4B", ">f4", _decode_floats),
+    ("IEEE8 IEEE8L", "<f8", _decode_floats),
+    ("IEEE8B", ">f8", _decode_floats),
+    ("BYTE UINT1", "u1", _decode_integers),
+    ("INT1", "i1", _decode_integers),
+    ("USHORT", "<u2", _decode_integers),
+    ("SHORT", "<i2", _decode_integers),
+    ("UINT2", ">u2", _decode_integers),
+    ("INT2", ">i2", _decode_integers),
+    ("ULONG", "<u4", _decode_uint32),
+    ("LONG", "<i4", _decode_int32),
+    ("UINT4", ">u4", _decode_uint32),
+    ("INT4", ">i4", _decode_int32),
+    ("BOOL", "u1", _decode_booleans),
+    ("BOOL2", "u2", _decode_booleans),
+    ("BOOL4", "u4", _decode_booleans),
+    ("BOOL8", "u1", _decode_bool8),
+    ("SEC", ">i4", _decode_seconds),
+    ("USEC", "(6,)u1", _decode_hundredths),
+    ("SECNANO", "(2,)<i4", _decode_seconds_and_nanoseconds),
+    ("NSEC", "(2,)>i4", _decode_seconds_and_nanoseconds),
+]
+_TYPES_BY_NAME = {
+    name: _FieldType(np.dtype(stored_as).itemsize, stored_as, decode)
+    for names, stored_as, decode in _FIXED_SIZE_TYPES
+    for name in names.split()
+}
+_TEXT_TYPE = re.compile(r"ASCII\(([1-9][0-9]{0,17})\)")
+
+
+def _field_type(type_name: str) -> _FieldType | None:
+    """Return the type that a header's word, in capitals, stands for, or None if it is unknown."""
+    if match := _TEXT_TYPE.fullmatch(type_name):
+        return _FieldType(int(match[1]), f"S{match[1]}", _decode_texts)
+    return _TYPES_BY_NAME.get(type_name)
+
+
+_BYTE_ORDER_SAMPLE = 1000
+_SMALLEST_PLAUSIBLE, _LARGEST_PLAUSIBLE = 1e-30, 1e30
+
+
+def _is_byte_swapped(fields: list[Array]) -> bool | None:
+    """Tell whether fields of the type IEEE8 have their highest byte first.
+
+    The type's name implies the lowest byte first, and converters read it so, but a CR1000X writes
+    the highest first under the same name. Read in the wrong order, nine numbers in ten are absurd.
+    None means that the order matters, but that the values do not show it.
+    """
+    # All values are looked at only if a sample leaves it open.
+    for stride in (len(fields[0]) // _BYTE_ORDER_SAMPLE + 1, 1):
+        values = np.concatenate([field[::stride] for field in fields])
+        swapped = values.byteswap()
+        absurd, absurd_if_swapped = _count_absurd(values), _count_absurd(swapped)
+        if absurd != absurd_if_swapped:
+            return absurd > absurd_if_swapped
+    return False if values.tobytes() == swapped.tobytes() else None
+
+
+def _count_absurd(values: Array) -> int:
+    """Count the numbers that are too tiny or too huge to be measured, zero and infinity aside."""
+    with np.errstate(invalid="ignore"):
+        magnitude = np.abs(values)
+        is_tiny = (magnitude > 0) & (magnitude < _SMALLEST_PLAUSIBLE)
+        is_huge = (magnitude > _LARGEST_PLAUSIBLE) & (magnitude < np.inf)
+        return int(np.count_nonzero(is_tiny | is_huge))
+
+
+# 4. TOB1's records
+
+_SECONDS_PER_YEAR = 366 * 86400
+_SECTOR_BYTES = 512
+
+
+class _LeadingFields(NamedTuple):
+    """The keys in a TOB1 record of its timestamp and its number. None is for an absent field."""
+
+    seconds: str | None
+    nanoseconds: str | None
+    number: str | None
+
+
+def _read_tob1_records(data: bytes, header: _TobHeader, name: str) -> _StoredRecords:
+    """Return the records of a TOB1 file, without those that are cut, zeroed or damaged."""
+    leading = _find_leading_fields(header)
+    record_size = header.record_dtype.itemsize
+    bodies = [memoryview(data)[header.data_start :]]
+    if not _is_numbered_throughout(bodies[0], header, leading.number):
+        bodies = _split_at_repeated_headers(data, header, name)
+
+    kept = []
+    cut_bytes = zeroed_count = damaged_count = 0
+    key = leading.seconds or leading.number
+    for body in bodies:
+        count, leftover_bytes = divmod(len(body), record_size)
+        cut_bytes += leftover_bytes
+        records = np.frombuffer(body, header.record_dtype, count)
+        if count and key:
+            is_zeroed = _find_zeroed(body, records[key], record_size, key == leading.seconds)
+            if is_zeroed.any():
+                zeroed_count += int(is_zeroed.sum())
+                records = records[~is_zeroed]
+        if count and leading.seconds and leading.nanoseconds:
+            is_damaged = _find_damaged(
+                records[leading.seconds],
+                records[leading.nanoseconds],
+                records[leading.number] if leading.number else None,
+            )
+            if is_damaged.any():
+                damaged_count += int(is_damaged.sum())
+                records = records[~is_damaged]
+        kept.append(records)
+    # With the type given, the fields keep their byte order.
+    records = kept[0] if len(kept) == 1 else np.concatenate(kept, dtype=header.record_dtype)
+
+    losses = [
+        (cut_bytes, "byte", "where the file is cut short in the middle of a record"),
+        (zeroed_count, "record", "overwritten with zeros, wholly or in part"),
+        (damaged_count, "record", "at or next to impossible time stamps, a sign of damage"),
+    ]
+    faults = [f"left out {_plural(count, noun)} {why}" for count, noun, why in losses if count]
+    if not key and data.endswith(bytes(max(_SECTOR_BYTES, record_size))):
+        faults.append("it ends in zeros, which were kept but may never have been measured")
+    return _StoredRecords(
+        records=records,
+        times=_tob1_times(records, leading),
+        numbers=records[leading.number] if leading.number else None,
+        faults=faults,
+        leading_field_count=len(leading) - leading.count(None),
+    )
+
+
+def _find_leading_fields(header: _TobHeader) -> _LeadingFields:
+    """Find which of SECONDS, NANOSECONDS and RECORD a TOB1 record begins with, in that order."""
+    keys: dict[str, str] = {}
+    for wanted in ("SECONDS", "NANOSECONDS", "RECORD"):
+        index = len(keys)
+        if index == len(header.names) or (wanted == "NANOSECONDS" and "SECONDS" not in keys):
+            continue
+        if header.names[index] == wanted and header.type_names[index] in ("ULONG", "LONG"):
+            keys[wanted] = f"f{index}"
+    return _LeadingFields(keys.get("SECONDS"), keys.get("NANOSECONDS"), keys.get("RECORD"))
+
+
+def _tob1_times(records: Array, leading: _LeadingFields) -> Array | None:
+    """Return the timestamps of TOB1 records, or None if they have none."""
+    if not leading.seconds:
+        return None
+    nanoseconds = np.multiply(records[leading.seconds], _SECOND, dtype=np.int64)
+    if leading.nanoseconds:
+        nanoseconds += records[leading.nanoseconds]
+    return _as_times(nanoseconds)
+
+
+def _is_numbered_throughout(body: memoryview, header: _TobHeader, number_key: str | None) -> bool:
+    """Tell whether each record's number follows the last one's, so that no header lies between."""
+    record_size = header.record_dtype.itemsize
+    count, leftover_bytes = divmod(len(body), record_size)
+    if leftover_bytes or number_key is None or record_size > header.data_start:
+        return False
+    numbers = np.frombuffer(body, header.record_dtype, count)[number_key].copy()
+    return bool(np.all(np.diff(numbers) == 1))
+
+
+def _split_at_repeated_headers(data: bytes, header: _TobHeader, name: str) -> list[memoryview]:
+    """Return the bytes that follow each header, for TOB1 files that were joined end to end.
+
+    A header of another table is refused.
+    """
+    bodies = []
+    start = header.data_start
+    while (end := data.find(_TOB1_SIGNATURE + b'"', start)) >= 0:
+        bodies.append(memoryview(data)[start:end])
+        repeated = _read_header(data, f"{name}, from byte {end} on,", end)
+        if _table_identity(repeated) != _table_identity(header):
+            raise InputError(
+                f"{name} has the header of another station, table or set of fields at byte {end}. "
+                "Split the file there, or pass the files that it was joined from."
+            )
+        start = repeated.data_start
+    return [*bodies, memoryview(data)[start:]]
+
+
+def _table_identity(header: _TobHeader) -> tuple[object, ...]:
+    """Return what two headers must share to be of the same table of the same station."""
+    station, table_name = header.logger[1], header.logger[7]
+    return station, table_name, header.names, header.units, header.processing, header.type_names
+
+
+def _find_zeroed(body: memoryview, keys: Array, record_size: int, keys_are_times: bool) -> Array:
+    """Mark the records that are all zeros, as after a power cut, and those the zeros reach into.
+
+    ``keys`` has each record's seconds or else its number. Only where that is 0 are all the bytes
+    looked at.
+    """
+    stored = np.frombuffer(body, np.uint8)
+    whole_bytes = len(keys) * record_size
+    rows = stored[:whole_bytes].reshape(-1, record_size)
+    leftover = stored[whole_bytes:]
+    is_zeroed: Array = keys == 0
+    is_zeroed[is_zeroed] = ~rows[is_zeroed].any(axis=1)
+    if not keys_are_times and not is_zeroed[1:2].any():
+        is_zeroed[0] = False  # Record number 0 may well hold nothing but zeros.
+    # A neighbour is hit too if its nearest byte is zero.
+    ends_in_zeros = len(leftover) >= 4 and not leftover.any()
+    before_zeros = np.flatnonzero(np.append(is_zeroed[1:], ends_in_zeros))
+    after_zeros = np.flatnonzero(is_zeroed[:-1]) + 1
+    is_zeroed[before_zeros] |= rows[before_zeros, -1] == 0
+    is_zeroed[after_zeros] |= rows[after_zeros, 0] == 0
+    return is_zeroed
+
+
+def _find_damaged(seconds: Array, nanoseconds: Array, numbers: Array | None) -> Array:
+    """Mark the records that are overwritten, or out of step since bytes were lost before them.
+
+    The signs are impossible nanoseconds, or a record number that follows on from neither neighbour
+    together with a time that is more than a year from the others.
+    """
+    is_damaged: Array = nanoseconds.view("<u4") >= _SECOND
+    is_isolated = np.ones(len(is_damaged), bool)
+    if numbers is not None:
+        follows = np.diff(numbers) == 1
+        is_isolated[1:] &= ~follows
+        is_isolated[:-1] &= ~follows
+        if is_isolated.any() and not is_isolated.all():
+            trusted = seconds[~is_isolated]
+            earliest = int(trusted.min()) - _SECONDS_PER_YEAR
+            latest = int(trusted.max()) + _SECONDS_PER_YEAR
+            suspect = seconds[is_isolated].astype(np.int64)
+            is_damaged[is_isolated] |= (suspect < earliest) | (suspect > latest)
+    if is_damaged.any():
+        # After the first damage, a record is kept only if its number fits a neighbour's.
+        is_damaged |= is_isolated & np.logical_or.accumulate(is_damaged)
+        # The damage may have begun in the values of the record before.
+        is_damaged[:-1] |= is_damaged[1:]
+    return is_damaged
+
+
+# 5. TOB2's and TOB3's frames
+#
+# Here ``body`` is the array of the bytes after the header, and frames go by their index in it.
+
+_TOB2_HEAD_BYTES = 8
+_TOB3_HEAD_BYTES = 12
+_FOOTER_BYTES = 4
+# The bits in the lower half of a footer. The size, in bytes, is that of a run in a minor frame.
+_MINOR_FLAG, _EMPTY_FLAG, _SIZE_MASK = 0x8000, 0x4000, 0x0FFF
+_MOST_RUNS_PER_FRAME = (_SIZE_MASK + 1) // _FOOTER_BYTES
+
+# A run: its frame's index, the offset in the body of its first record, its count of records, and
+# the first one's time in nanoseconds and number.
+_RUN = np.dtype([(field, np.int64) for field in ("frame", "start", "count", "time", "number")])
+
+_NANOSECONDS_BY_UNIT = {
+    "NSEC": 1,
+    "NANO": 1,
+    "USEC": 10**3,
+    "MSEC": 10**6,
+    "SEC": _SECOND,
+    "MIN": 60 * _SECOND,
+    "HR": 3600 * _SECOND,
+    "HOUR": 3600 * _SECOND,
+    "DAY": 86400 * _SECOND,
+}
+_INTERVAL = re.compile(rf"([0-9]{{1,18}}) *({'|'.join(_NANOSECONDS_BY_UNIT)})S?")
+_RESOLUTION = re.compile(r"SEC(1|10|100)?(NSEC|NANO|USEC|MSEC)")
+# In nanoseconds. With the latest timestamp added, this still fits datetime64[ns].
+_LONGEST_FRAME = 4 * 10**18
+# The first line of a TOB2 or TOB3 header. The group is the time at which the file was created.
+_FIRST_LINE = re.compile(rb'"TOB[23]",(?:"[^"\r\n]{0,100}",){6}"([-0-9: ]{19})"\r\n')
+
+
+@dataclass(frozen=True)
+class _FrameLayout:
+    """How a TOB2 or TOB3 file lays out its frames. Sizes are in bytes, and times in nanoseconds."""
+
+    frame_size: int
+    head_size: int
+    record_size: int
+    validation_stamp: int
+    # The time between two records. It is 0 for a table of events.
+    interval: int
+    # The length of one tick in a run's head.
+    resolution: int
+
+    @property
+    def has_record_numbers(self) -> bool:
+        return self.head_size == _TOB3_HEAD_BYTES
+
+    @property
+    def records_per_frame(self) -> int:
+        return (self.frame_size - self.head_size - _FOOTER_BYTES) // self.record_size
+
+
+def _read_framed_records(data: bytes, header: _TobHeader, name: str) -> _StoredRecords:
+    """Return the records in the sound frames of a TOB2 or TOB3 file, the oldest first."""
+    layout = _read_frame_layout(header, name)
+    body = np.frombuffer(data, np.uint8)[header.data_start :]
+    frame_count, leftover_bytes = divmod(len(body), layout.frame_size)
+    runs, faults = _trusted_runs(body, layout) if frame_count else (np.empty(0, _RUN), [])
+    if offset := _find_appended_file(data, header):
+        faults.append(f"another file begins at byte {offset}, and must be split off to be read")
+    elif leftover_bytes:
+        faults.append(
+            f"left out {_plural(leftover_bytes, 'byte')} (up to "
+            f"{_plural(layout.records_per_frame, 'record')}) where the file is cut short in the "
+            "middle of a frame"
+        )
+    counts = runs["count"]
+    if layout.interval == 0 and (counts > 1).any():
+        raise InputError(
+            f"{name} has no record interval, yet several records under one time stamp, so their "
+            "times are not known. Convert it to TOA5 with CardConvert."
+        )
+    index_in_run = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    records = np.empty(0, header.record_dtype)
+    if len(runs):
+        starts = np.repeat(runs["start"], counts) + index_in_run * layout.record_size
+        record_bytes = sliding_window_view(body, layout.record_size)[starts]
+        records = record_bytes.view(header.record_dtype).ravel()
+    times = _as_times(np.repeat(runs["time"], counts) + index_in_run * layout.interval)
+    numbers = None
+    if layout.has_record_numbers:
+        numbers = (np.repeat(runs["number"], counts) + index_in_run).astype(np.uint32)
+    return _StoredRecords(records, times, numbers, faults)
+
+
+def _read_frame_layout(header: _TobHeader, name: str) -> _FrameLayout:
+    """Parse the second line of a TOB2 or TOB3 header, and refuse a layout that is impossible."""
+    interval, frame_size, _, stamp, resolution = [word.strip() for word in header.frame_line[1:6]]
+    interval_match = _INTERVAL.fullmatch("0 SEC" if interval == "0" else interval.upper())
+    if not interval_match:
+        raise _header_error(name, f"the record interval {_quote(interval)} is not known")
+    resolution_match = _RESOLUTION.fullmatch(resolution.upper())
+    if not resolution_match:
+        raise _header_error(name, f"the frame time resolution {_quote(resolution)} is not known")
+    layout = _FrameLayout(
+        frame_size=_read_whole_number(frame_size, 2**30, "frame size", name),
+        head_size=_TOB3_HEAD_BYTES if header.format == "TOB3" else _TOB2_HEAD_BYTES,
+        record_size=header.record_dtype.itemsize,
+        validation_stamp=_read_whole_number(stamp, 0xFFFF, "validation stamp", name),
+        interval=int(interval_match[1]) * _NANOSECONDS_BY_UNIT[interval_match[2]],
+        resolution=int(resolution_match[1] or 1) * _NANOSECONDS_BY_UNIT[resolution_match[2]],
+    )
+    room_for_records = layout.frame_size - layout.head_size - _FOOTER_BYTES
+    if layout.records_per_frame < 1 or room_for_records % layout.record_size:
+        raise _header_error(
+            name, f"records of {layout.record_size} bytes do not fill frames of {layout.frame_size}"
+        )
+    if layout.interval * layout.records_per_frame > _LONGEST_FRAME:
+        raise _header_error(name, f"the record interval {_quote(interval)} is too long for a frame")
+    return layout
+
+
+def _read_whole_number(entry: str, most: int, what: str, name: str) -> int:
+    """Parse an entry of the header as a number from 0 to ``most``. ``what`` names the entry."""
+    if not re.fullmatch("[0-9]{1,18}", entry) or int(entry) > most:
+        raise _header_error(name, f"the {what} {_quote(entry)} is not a number from 0 to {most}")
+    return int(entry)
+
+
+def _find_appended_file(data: bytes, header: _TobHeader) -> int:
+    """Return the offset at which another file was appended, or 0 if none was.
+
+    Unused space may hold headers too, but only of files that were created earlier.
+    """
+    created = header.environment[7]
+    for line in _FIRST_LINE.finditer(data, header.data_start):
+        if _as_text(line[1]) >= created:
+            return line.start()
+    return 0
+
+
+def _trusted_runs(body: Array, layout: _FrameLayout) -> tuple[Array, list[str]]:
+    """Return a file's sound runs from the oldest to the newest, and what is wrong with the rest."""
+    is_stamped = _find_stamped_frames(body, layout)
+    runs, broken_frames = _find_runs(body, np.flatnonzero(is_stamped), layout)
+    is_sound = is_stamped.copy()
+    is_sound[broken_frames] = False
+    if len(runs):
+        belongs = _find_runs_that_belong(runs, is_sound, layout)
+        is_sound[runs["frame"][~belongs]] = False
+        runs = runs[is_sound[runs["frame"]]]
+    if not len(runs):
+        if is_sound[0]:
+            return runs, []
+        return runs, [f"none of its {len(is_sound)} frames is valid, so it is unused or damaged"]
+
+    faults = []
+    lost = np.flatnonzero(~is_sound[: _count_frames_in_use(body, runs, is_stamped, layout)])
+    if len(lost):
+        faults.append(
+            f"left out {_plural(len(lost), 'damaged frame')} (up to "
+            f"{_plural(len(lost) * layout.records_per_frame, 'record')}), the first "
+            f"{lost[0] * layout.frame_size} bytes after the header"
+        )
+    runs = np.roll(runs, -_find_oldest_run(body, runs, layout))
+    if layout.has_record_numbers:
+        steps_back = np.flatnonzero(_records_missing_after(runs)[:-1] < 0)
+        if len(steps_back):
+            faults.append(
+                f"the record numbers go back to {runs['number'][steps_back[0] + 1]}, so the "
+                "records from there on, which were kept, may be from an earlier use of the card"
+            )
+    return runs, faults
+
+
+def _uint32_at(body: Array, offsets: Array) -> Array:
+    """Read the little-endian unsigned four-byte integers at these offsets, as int64."""
+    return sliding_window_view(body, 4)[offsets].view("<u4").ravel().astype(np.int64)
+
+
+def _find_stamped_frames(body: Array, layout: _FrameLayout) -> Array:
+    """Mark each whole frame that bears the file's validation stamp, as unused space does not."""
+    starts = np.arange(len(body) // layout.frame_size) * layout.frame_size
+    footers = _uint32_at(body, starts + layout.frame_size - _FOOTER_BYTES)
+    # Erased space would pass for frames where the stamp is 0 or 65535.
+    is_erased = ((footers == 0) | (footers == 0xFFFFFFFF)) & (_uint32_at(body, starts) == footers)
+    # Each lap of a ring inverts the stamp.
+    stamps = (layout.validation_stamp, layout.validation_stamp ^ 0xFFFF)
+    is_stamped: Array = np.isin(footers >> 16, stamps) & ~is_erased
+    return is_stamped
+
+
+def _find_runs(body: Array, frames: Array, layout: _FrameLayout) -> tuple[Array, Array]:
+    """Return the runs in these frames, in the file's order, and the frames that make no sense.
+
+    All frames are read together from their ends: each pass takes one more run of every frame that
+    has bytes left. A frame that makes no sense gives no runs at all.
+    """
+    found = [np.empty(0, _RUN)]
+    broken = []
+    ends = (frames + 1) * layout.frame_size
+    for depth in range(_MOST_RUNS_PER_FRAME):
+        if not len(frames):
+            break
+        is_last_run = depth == 0
+        bytes_left = ends - frames * layout.frame_size
+        footers = _uint32_at(body, ends - _FOOTER_BYTES)
+        is_minor = (footers & _MINOR_FLAG) != 0
+        is_empty = (footers & _EMPTY_FLAG) != 0
+        sizes = np.where(is_minor, footers & _SIZE_MASK, bytes_left)
+        if is_last_run:
+            sizes[is_empty & (sizes == 0)] = layout.frame_size
+        counts, excess = np.divmod(sizes - layout.head_size - _FOOTER_BYTES, layout.record_size)
+        # Inner stamps do not count: a run begun before the file bears the previous file's.
+        is_sound = (
+            (is_minor | is_last_run)
+            & ((sizes == bytes_left) | (sizes <= bytes_left - _FOOTER_BYTES))
+            & np.where(is_empty, sizes >= _FOOTER_BYTES, (counts >= 0) & (excess == 0))
+        )
+        has_records = is_sound & ~is_empty & (counts > 0)
+        heads = (ends - sizes)[has_records]
+        nanoseconds = _uint32_at(body, heads + 4) * layout.resolution
+        runs = np.zeros(len(heads), _RUN)
+        runs["frame"] = frames[has_records]
+        runs["start"] = heads + layout.head_size
+        runs["count"] = counts[has_records]
+        runs["time"] = _uint32_at(body, heads) * _SECOND + nanoseconds
+        if layout.has_record_numbers:
+            runs["number"] = _uint32_at(body, heads + 8)
+        found.append(runs)
+        broken += [frames[~is_sound], runs["frame"][nanoseconds >= _SECOND]]
+        has_more = is_sound & (sizes < bytes_left)
+        frames = frames[has_more]
+        ends = (ends - sizes)[has_more]
+    # Any frames that are still left have more runs than is possible.
+    broken_frames = np.concatenate([*broken, frames])
+    runs = np.concatenate(found)
+    runs = runs[~np.isin(runs["frame"], broken_frames)]
+    return runs[np.argsort(runs["start"], kind="stable")], broken_frames
+
+
+def _records_missing_after(runs: Array) -> Array:
+    """Count the record numbers skipped after each run. The count is negative if they go back.
+
+    The first run is taken to follow the last, as in a ring.
+    """
+    missing: Array = np.roll(runs["number"], -1) - runs["number"] - runs["count"]
+    return missing.astype(np.int32)  # The numbers start again after 2**32.
+
+
+def _find_runs_that_belong(runs: Array, is_sound: Array, layout: _FrameLayout) -> Array:
+    """Mark the runs that are this file's, since one unused frame in 32768 bears the stamp by chance.
+
+    ``is_sound`` has an entry for each frame. A run belongs if its frame is the first or is next to
+    a sound one, unless the record numbers go back there. It also belongs if its numbers link up
+    with those of a neighbouring run.
+    """
+    frames = runs["frame"]
+    padded = np.pad(is_sound, 1)
+    has_neighbour: Array = padded[frames] | padded[frames + 2] | (frames == 0)
+    if not layout.has_record_numbers:
+        return has_neighbour
+    # Two runs link up if the unsound frames between them can hold the records that are missing.
+    unsound_so_far = np.cumsum(~is_sound)[frames]
+    unsound_until_next = np.append(np.diff(unsound_so_far), 0)
+    missing = _records_missing_after(runs)
+    links_to_next = (missing >= 0) & (missing <= unsound_until_next * layout.records_per_frame)
+    is_linked = links_to_next | np.roll(links_to_next, 1)
+    goes_forward = np.append(missing[:-1] >= 0, True)
+    belongs: Array = is_linked | (has_neighbour & goes_forward & np.roll(goes_forward, 1))
+    # The very first run counts, unless others make a chain without it.
+    belongs[0] |= frames[0] == 0 and not is_linked[1:].any()
+    return belongs
+
+
+def _count_frames_in_use(body: Array, runs: Array, is_stamped: Array, layout: _FrameLayout) -> int:
+    """Count the frames that the logger has written, sound or not. The rest is unused space.
+
+    Damaged frames after the last sound one differ from unused space by their validation stamp, or
+    by having the next record number.
+    """
+    last = runs[-1]
+    count = int(last["frame"]) + 1
+    if layout.has_record_numbers and count < len(is_stamped):
+        next_number = _uint32_at(body, np.array([count * layout.frame_size + 8]))[0]
+        if next_number == last["number"] + last["count"]:
+            count += 1
+    stamped_in_a_row = int(np.append(is_stamped[count:], False).argmin())
+    return count + stamped_in_a_row
+
+
+def _find_oldest_run(body: Array, runs: Array, layout: _FrameLayout) -> int:
+    """Return the index of the run that was written first. It is 0 unless a ring has gone round.
+
+    In TOB2, the earlier lap begins where the validation stamp changes. In TOB3 it begins where the
+    record numbers fall most, if they run on from the end of the file to its start.
+    """
+    stamps = _uint32_at(body, (runs["frame"] + 1) * layout.frame_size - _FOOTER_BYTES) >> 16
+    if not layout.has_record_numbers:
+        return int((stamps != stamps[0]).argmax())
+    missing = _records_missing_after(runs)
+    newest = int(missing.argmin())
+    oldest = (newest + 1) % len(runs)
+    # If records are missing at the end of the file, only the stamps show a second lap.
+    if missing[-1] == 0 or (missing[-1] > 0 and stamps[newest] != stamps[oldest]):
+        return oldest
+    return 0

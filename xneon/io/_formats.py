@@ -1,4 +1,7 @@
-"""Tell a file's format by its content, and open the formats that xarray's backends read."""
+"""List the files of an input, tell each one's format by its content, and open Zarr and GRIB.
+
+netCDF, tables and NEON's files have modules of their own.
+"""
 
 import importlib.util
 import os
@@ -10,7 +13,6 @@ import zipfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from fnmatch import fnmatch
-from functools import partial
 from pathlib import Path, PurePath
 from typing import Any, Literal, TypeAlias
 
@@ -20,7 +22,7 @@ from xneon._errors import InputError, NoData
 from xneon._user_files import from_home, is_binary, matching, skim
 from xneon.io._archive import Member, files_under, is_hidden
 from xneon.io._campbell import is_tob
-from xneon.io._netcdf import check_declared, file_state
+from xneon.io._netcdf import check_declared_sizes, file_state
 from xneon.io._options import as_list
 from xneon.io.neon._bundle import is_bundle
 from xneon.io.neon._products import product_with_columns, side_table
@@ -28,75 +30,49 @@ from xneon.io.neon._products import product_with_columns, side_table
 Format = Literal["neon", "netcdf", "grib", "table", "other"]
 PathArgument: TypeAlias = "str | os.PathLike[str] | Iterable[str | os.PathLike[str]]"
 
+# The key in a Dataset's encoding for the sizes and times that tell its files' content from any
+# other.
+STATE = "state"
+
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
-_NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-# A message may follow the few lines of a bulletin's heading.
-_GRIB = re.compile(rb"[\s\S]{0,100}?GRIB[\s\S]{3}[\x01\x02]")
-_NEON_NAME = re.compile(
+_NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# A folder or a zip with one of these files at its top is a Zarr store.
+_ZARR_ROOT_FILES = ("zarr.json", ".zgroup", ".zmetadata")
+# A GRIB message may follow the few lines of a bulletin's heading.
+_GRIB_START = re.compile(rb"[\s\S]{0,100}?GRIB[\s\S]{3}[\x01\x02]")
+_NEON_FILE_NAME = re.compile(
     r"NEON\.D\d\d\.|sensor_positions|(variables|readme|issueLog|citation|\w+_flags)_\d{5}",
     re.IGNORECASE,
 )
 
 
-def format_of(member: Member) -> Format:
-    """By its first bytes. Only NEON's notes, and a netCDF file that is damaged, go by the name."""
-    head = member.read(16384)
-    if is_bundle(member):
-        return "neon"
-    if head.startswith(_NETCDF_STARTS):
-        return "netcdf"
-    if _GRIB.match(head):
-        return "grib"
-    if (
-        _NEON_NAME.match(member.name)
-        or product_with_columns(text := skim(head))
-        or side_table(text)
-    ):
-        return "neon"
-    if is_tob(head) or not is_binary(head):
-        return "table"
-    return "netcdf" if member.name.lower().endswith(NETCDF_SUFFIXES) else "other"
-
-
-def is_folder(path: Path) -> bool:
-    """A Zarr store is no folder of files, but one thing."""
-    return path.is_dir() and not any((path / mark).is_file() for mark in ZARR_MARKS)
+# Listing files
 
 
 def expanded(paths: Iterable[PathArgument]) -> list[Path]:
-    """Paths, lists of them and patterns, as paths. What matches nothing stays as it is."""
+    """Turn paths, lists of them and patterns into one list of paths.
+
+    A pattern that matches nothing stays as it is, so that a later error can name it.
+    """
     found: list[Path] = []
-    for given in paths:
-        if isinstance(given, str | os.PathLike):
-            found += matching(given) or [from_home(given)]
+    for path in paths:
+        if isinstance(path, str | os.PathLike):
+            found += matching(path) or [from_home(path)]
         else:
-            found += expanded(given)
+            found += expanded(path)
     return found
 
 
-def exclusions(exclude: object) -> list[str]:
-    patterns = [] if exclude is None else [str(pattern) for pattern in as_list(exclude)]
-    return [pattern for pattern in patterns if PurePath(pattern).parts]
-
-
-def is_excluded(place: str | Path, patterns: Sequence[str], root: Path | None = None) -> bool:
-    """Whether a pattern fits the end of a file's path, or a folder between `root` and the file."""
-    path = PurePath(place)
-    inner = path.relative_to(root).parts if root and path.is_relative_to(root) else ()
-    # macOS may store an accent apart from its letter.
-    composed = partial(unicodedata.normalize, "NFC")
-    path, inner = PurePath(composed(str(path))), tuple(map(composed, inner))
-    return any(
-        fnmatch(str(path), pattern)
-        or path.match(pattern)
-        or any(fnmatch(folder, pattern.rstrip("/")) for folder in inner)
-        for pattern in map(composed, patterns)
-    )
+def is_folder(path: Path) -> bool:
+    """Tell whether a path is a folder of separate files. A Zarr store counts as one file."""
+    return path.is_dir() and not any((path / name).is_file() for name in _ZARR_ROOT_FILES)
 
 
 def files_and_stores(root: Path) -> Iterator[Path]:
-    """What a folder and its subfolders hold, in order. A file or a store stands for itself."""
+    """Yield the files and Zarr stores at or below a path, in the order of their names.
+
+    Hidden files and links to folders are passed over.
+    """
     if not is_folder(root):
         yield root
         return
@@ -106,22 +82,78 @@ def files_and_stores(root: Path) -> Iterator[Path]:
 
 
 def input_files(paths: Iterable[Path]) -> list[Path]:
-    """Every file on disk that these paths stand for."""
-    return [file for path in paths for file in (files_under(path) if path.is_dir() else [path])]
+    """List every file on disk that these paths stand for, hidden ones in folders aside."""
+    files = []
+    for path in paths:
+        files += files_under(path) if path.is_dir() else [path]
+    return files
 
 
-# In a Dataset's encoding: the sizes and times that tell its files' content from any other.
-STATE = "state"
+def exclusion_patterns(exclude: object) -> list[str]:
+    """Turn the argument ``exclude`` into a list of patterns, without any that are empty."""
+    patterns = [] if exclude is None else [str(pattern) for pattern in as_list(exclude)]
+    return [pattern for pattern in patterns if PurePath(pattern).parts]
+
+
+def is_excluded(place: str | Path, patterns: Sequence[str], root: Path | None = None) -> bool:
+    """Tell whether a pattern fits the end of a file's path, or a folder below ``root`` in it."""
+    path = PurePath(place)
+    below_root = path.relative_to(root).parts if root and path.is_relative_to(root) else ()
+    names = [_with_composed_accents(name) for name in below_root]
+    path = PurePath(_with_composed_accents(str(path)))
+    return any(
+        fnmatch(str(path), pattern)
+        or path.match(pattern)
+        or any(fnmatch(name, pattern.rstrip("/")) for name in names)
+        for pattern in map(_with_composed_accents, patterns)
+    )
+
+
+def _with_composed_accents(name: str) -> str:
+    """Join each accent to its letter, since macOS may store the two apart."""
+    return unicodedata.normalize("NFC", name)
+
+
+# Telling formats
+
+
+def format_of(member: Member) -> Format:
+    """Tell a file's format by its first bytes.
+
+    Only NEON's files, and a netCDF file that is damaged, may also be told by their name.
+    """
+    head = member.read(16384)
+    if is_bundle(member):
+        return "neon"
+    if head.startswith(_NETCDF_SIGNATURES):
+        return "netcdf"
+    if _GRIB_START.match(head):
+        return "grib"
+    if _NEON_FILE_NAME.match(member.name):
+        return "neon"
+    text = skim(head)
+    if product_with_columns(text) or side_table(text):
+        return "neon"
+    if is_tob(head) or not is_binary(head):
+        return "table"
+    return "netcdf" if member.name.lower().endswith(NETCDF_SUFFIXES) else "other"
 
 
 def is_zipped_zarr(path: Path) -> bool:
+    """Tell whether a file is a zip that has a Zarr store at its top."""
     with suppress(zipfile.BadZipFile, OSError, ValueError), zipfile.ZipFile(path) as archive:
-        return not set(ZARR_MARKS).isdisjoint(archive.namelist())
+        return not set(_ZARR_ROOT_FILES).isdisjoint(archive.namelist())
     return False
 
 
+# Zarr and GRIB
+
+
 def open_zarr(path: Path) -> xr.Dataset:
-    """A store's decoded variables, none of which is read yet. It is a folder, or a zip of one."""
+    """Open a Zarr store, or a zip of one, with its variables decoded but not yet read.
+
+    Reading them fails if the store has changed by then.
+    """
     import zarr.storage
 
     from xneon.io._unchanged import UnchangedStore
@@ -148,23 +180,31 @@ def open_zarr(path: Path) -> xr.Dataset:
         ) from error
     if not ds.variables:
         raise NoData(f"{path} has no variables outside its groups. Pass the folder of one group.")
-    stored = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
-    check_declared({name: ds.sizes[name] for name in ds.dims}, stored, str(path))
+    stored_bytes = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
+    check_declared_sizes({name: ds.sizes[name] for name in ds.dims}, stored_bytes, str(path))
     # Text is then as a netCDF file gives it.
-    texts = {name: v.astype(object) for name, v in ds.variables.items() if v.dtype.kind in "TU"}
-    ds = with_replaced(ds, texts)
+    texts = {
+        name: variable.astype(object)
+        for name, variable in ds.variables.items()
+        if variable.dtype.kind in "TU"
+    }
+    ds = replace_variables(ds, texts)
     if path.is_dir():
-        ds.encoding[STATE] = store.arrays
+        ds.encoding[STATE] = store.array_states
     else:
-        ds = _held_to(state, path, ds)
+        ds = _guard_against_change(ds, path, state)
     # A store lists its arrays in any order.
     ds = ds[[*sorted(ds.data_vars, key=str), *ds.coords]]
-    bounds = [v.attrs["bounds"] for v in ds.variables.values() if v.attrs.get("bounds") in ds]
+    bounds = [
+        variable.attrs["bounds"]
+        for variable in ds.variables.values()
+        if variable.attrs.get("bounds") in ds
+    ]
     return with_source(ds.set_coords(bounds), str(path))
 
 
 def open_grib(member: Member) -> xr.Dataset:
-    """All the fields of a file, as far as they lie on one grid."""
+    """Open all the fields of a GRIB file as one Dataset: lazily, unless it is in an archive."""
     if importlib.util.find_spec("cfgrib") is None:
         raise InputError(
             f"{member.place} is a GRIB file, which xneon reads through cfgrib. Install that, as "
@@ -172,22 +212,17 @@ def open_grib(member: Member) -> xr.Dataset:
         )
     if member.path is not None:
         path = member.path.absolute()
-        return _held_to(file_state(path), path, _fields(path, member.place))
+        state = file_state(path)
+        return _guard_against_change(_open_grib_fields(path, member.place), path, state)
+    # cfgrib reads only from disk.
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "fields.grib").write_bytes(member.read(-1))
-        return _fields(path, member.place).load()
+        path = Path(folder) / "fields.grib"
+        path.write_bytes(member.read(-1))
+        return _open_grib_fields(path, member.place).load()
 
 
-def _held_to(state: tuple[int, int], path: Path, ds: xr.Dataset) -> xr.Dataset:
-    """Return a single file's Dataset, whose values can be read only while it has this state."""
-    from xneon.io._unchanged import while_unchanged
-
-    ds = with_replaced(ds, while_unchanged(ds, path, state))
-    ds.encoding[STATE] = state
-    return ds
-
-
-def _fields(path: Path, place: str) -> xr.Dataset:
+def _open_grib_fields(path: Path, place: str) -> xr.Dataset:
+    """Open a GRIB file with cfgrib, and merge its groups of fields. ``place`` is for messages."""
     try:
         import cfgrib
 
@@ -205,31 +240,52 @@ def _fields(path: Path, place: str) -> xr.Dataset:
         raise NoData(f"{place} is a GRIB file without a whole message. Download it again.")
     ds = groups[0]
     for group in groups[1:]:
-        ds = ds.merge(_set_apart(group, ds), compat="override", join="exact")
+        ds = ds.merge(_number_taken_names(group, ds), compat="override", join="exact")
     return with_source(ds, place)
 
 
-def _set_apart(group: xr.Dataset, others: xr.Dataset) -> xr.Dataset:
-    """A name that others have for something else, such as `t` on other levels, gets a number."""
-    names = {}
+def _number_taken_names(group: xr.Dataset, others: xr.Dataset) -> xr.Dataset:
+    """Rename the variables of a group whose names ``others`` have for something else.
+
+    So ``t`` on other levels becomes ``t_2``. A coordinate that is equal in both keeps its name.
+    """
+    renames = {}
     for name, variable in group.variables.items():
-        if name in others.variables and (
-            name in group.data_vars or not variable.equals(others[name])
-        ):
-            free = (f"{name}_{n}" for n in range(2, len(others.variables) + 3))
-            names[name] = next(new for new in free if new not in others.variables)
-    return group.rename(names)
+        if name not in others.variables:
+            continue
+        if name in group.data_vars or not variable.equals(others[name]):
+            number = 2
+            while f"{name}_{number}" in others.variables:
+                number += 1
+            renames[name] = f"{name}_{number}"
+    return group.rename(renames)
 
 
-def with_source(ds: xr.Dataset, source: str) -> xr.Dataset:
-    """Each variable says where it is from, as those that xarray reads do."""
-    for stored in (ds.encoding, *(variable.encoding for variable in ds.variables.values())):
-        stored["source"] = source
+def _guard_against_change(ds: xr.Dataset, path: Path, state: tuple[int, int]) -> xr.Dataset:
+    """Return a file's Dataset, whose values can be read only while the file has this state."""
+    from xneon.io._unchanged import guarded_variables
+
+    ds = replace_variables(ds, guarded_variables(ds, path, state))
+    ds.encoding[STATE] = state
     return ds
 
 
-def with_replaced(ds: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
-    """With these in place of their namesakes. A coordinate stays one, and gets no index."""
+# Helpers for the Datasets that readers give
+
+
+def with_source(ds: xr.Dataset, source: str) -> xr.Dataset:
+    """Note the file in the encoding of a Dataset and its variables, in place, as xarray does."""
+    ds.encoding["source"] = source
+    for variable in ds.variables.values():
+        variable.encoding["source"] = source
+    return ds
+
+
+def replace_variables(ds: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
+    """Return a Dataset with these variables in place of their namesakes.
+
+    A coordinate stays one, and gets no index, so that it need not be read.
+    """
     coords = {name: variable for name, variable in variables.items() if name in ds.coords}
     data = {name: variable for name, variable in variables.items() if name not in coords}
     return ds.assign(data).assign_coords(xr.Coordinates(coords, indexes={}))

@@ -1,11 +1,16 @@
-"""Reads every file of an input, and keeps account of those that are left out or bad."""
+"""Read every file of an input, and keep account of those that are left out or bad.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+All files are tried before any is judged, because a file's fate depends on the others: a note that
+cannot be read is left out beside good tables, but is an error on its own. So each file's warnings
+and error are held in a ``_FileOutcome`` until the end.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -17,6 +22,7 @@ from xneon.io._archive import Member, walk
 from xneon.io._formats import (
     NETCDF_SUFFIXES,
     STATE,
+    Format,
     files_and_stores,
     format_of,
     is_excluded,
@@ -24,259 +30,363 @@ from xneon.io._formats import (
     open_grib,
     open_zarr,
 )
-from xneon.io._header_cache import Alike, Models
+from xneon.io._header_cache import FileContent, HeaderCache, describing_part
 from xneon.io._netcdf import file_state, open_netcdf
-from xneon.io._options import Form, Options, Relabelling
+from xneon.io._options import InputForm, Options, Relabelling
 from xneon.io._output_folder import done_outputs
 from xneon.io._parts import FilePart
-from xneon.io._table_file import open_text, read_table, table_parts
+from xneon.io._table_file import open_if_text, read_table, table_parts
 from xneon.io.text._open_sheet import Sheets
 from xneon.io.text._rows import stays_text
 from xneon.meaning._site import SiteNames
 
-# A file of such a name is meant as data, so it is an error if it cannot be read.
+# A file with such a suffix is meant as data, so it is an error if it cannot be read.
 _DATA_SUFFIXES = (*NETCDF_SUFFIXES, ".zip", ".gz", ".ghg", ".zarr")
 # And so is one of these, among tables. Beside netCDF or a NEON download it may be a log book.
 _TABLE_SUFFIXES = (".csv", ".dat", ".tsv")
+# Those of the files in an unpacked NEON download that can hold data.
 _NEON_SUFFIXES = (".csv", ".h5", ".hdf5")
-_MOST_NAMED = 100
+_MOST_FILES_IN_A_MESSAGE = 100
 _FILES_IN_A_TASK = 64
 
 # While this is set, it takes the place of `map`, so that a cluster looks through the files.
 MAP_FILES: ContextVar[Callable[..., Iterable[Any]] | None] = ContextVar("xneon_map", default=None)
 
 
+class _ListedFile(NamedTuple):
+    """A file or a Zarr store to read, and whether it was in a folder rather than named itself."""
+
+    path: Path
+    in_folder: bool
+
+
 @dataclass
 class _FileOutcome:
+    """What came of reading one file: its contents or an error, and the warnings held back."""
+
     place: str
-    found: bool
-    items: list[FilePart | Alike] = field(default_factory=list)
+    # The file was found in a folder or a zip, rather than named by the caller.
+    in_folder: bool
+    contents: list[FileContent] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: InputError | None = None
 
     @property
     def parts(self) -> list[FilePart]:
-        return [item.model if isinstance(item, Alike) else item for item in self.items]
+        """Return the file's parts, or the template that stands in for its part."""
+        return [describing_part(content) for content in self.contents]
 
     @property
     def suffix(self) -> str:
         return PurePath(self.place).suffix.lower()
 
     @property
-    def is_timed(self) -> bool:
-        return any(part.times and len(part.stamps) for part in self.parts)
+    def has_timestamps(self) -> bool:
+        return any(part.times and len(part.timestamps) for part in self.parts)
 
 
-class Gathering:
-    """`left_out` has the reason for each file that gives nothing, and `notes` the expected ones."""
+class InputFileReader:
+    """The reader of all the files in one call of ``open_dataset``.
+
+    Attributes
+    ----------
+    neon_paths
+        The paths of NEON's files, as an ordered set. They are left for ``open_neon`` to read.
+    left_out
+        For each file that gave no data, the reason. It reads on from the file's name.
+    expected_notes
+        The notes that the producer of the data always puts beside them. They need no warning.
+    has_excluded
+        Whether a pattern of ``exclude`` has fitted any file.
+    """
 
     def __init__(self, options: Options, relabelling: Relabelling, exclude: Sequence[str]) -> None:
-        self._options, self._relabelling, self._exclude = options, relabelling, exclude
+        self._options = options
+        self._relabelling = relabelling
+        self._exclude = exclude
         self._sheets = Sheets(options, stays_text, lazily=True)
-        self._models = Models()
+        self._header_cache = HeaderCache()
         self._outcomes: list[_FileOutcome] = []
-        self._notes: dict[str, set[str]] = {}
-        self.neon: dict[Path, None] = {}
+        # For each file that is named like a note, the dialects that have notes of such a name.
+        self._dialects_by_note: dict[str, set[str]] = {}
+        self._kept_places: list[str] = []
+        self._text_places: set[str] = set()
+        self.neon_paths: dict[Path, None] = {}
         self.left_out: dict[str, str] = {}
-        self.notes: list[str] = []
-        self._kept: list[str] = []
-        self._texts: set[str] = set()
+        self.expected_notes: list[str] = []
         self.has_excluded = False
+
+    def read(self, roots: Sequence[Path]) -> list[FileContent]:
+        """Read the files at or below the paths that the caller gave, and return those with data.
+
+        One error names all the files that are bad. The warnings of the others are given here.
+        """
+        files, site_by_output = self._list_files(roots)
+        map_on_cluster = MAP_FILES.get()
+        if map_on_cluster is None or len(files) <= _FILES_IN_A_TASK:
+            self._read_files(files, expected_count=len(files))
+        else:
+            starts = range(0, len(files), _FILES_IN_A_TASK)
+            batches = [files[start : start + _FILES_IN_A_TASK] for start in starts]
+            read_batch = partial(_read_batch, self._options, self._exclude)
+            for batch_reader in map_on_cluster(read_batch, batches):
+                self._merge(batch_reader)
+        for outcome in self._outcomes:
+            if outcome.place in site_by_output:
+                for part in outcome.parts:
+                    part.site = site_by_output[part.name]
+                    part.is_run_output = True
+        return self._judge_outcomes(roots)
 
     @property
     def files_read(self) -> list[str]:
-        return sorted({*self._kept, *map(str, self.neon)} - self.left_out.keys())
+        """Return the paths of the files that gave data, sorted."""
+        return sorted({*self._kept_places, *map(str, self.neon_paths)} - self.left_out.keys())
 
     @property
-    def forms_read(self) -> set[Form]:
-        """The forms of the files that gave data, as far as they have options of their own."""
-        forms = {Form.NEON} if self.neon else set()
+    def forms_read(self) -> set[InputForm]:
+        """Return the forms of the files that gave data, as far as they have their own options."""
+        forms = {InputForm.NEON} if self.neon_paths else set()
         for outcome in self._outcomes:
-            if outcome.place not in self.left_out and any(p.is_table for p in outcome.parts):
-                forms.add(Form.TEXT if outcome.place in self._texts else Form.BINARY_TABLE)
+            if outcome.place not in self.left_out and any(part.is_table for part in outcome.parts):
+                is_text = outcome.place in self._text_places
+                forms.add(InputForm.TEXT if is_text else InputForm.BINARY_TABLE)
         return forms
 
-    def read(self, paths: Sequence[Path]) -> list[FilePart | Alike]:
-        listed: dict[Path, tuple[Path, bool]] = {}
-        outputs: dict[str, str] = {}
-        for root in paths:
-            done = done_outputs(root) if root.is_dir() else None
-            outputs |= {str(path): name for path, name in (done or {}).items()}
-            for path in done or files_and_stores(root):
-                if self._is_wanted(path, root):
-                    listed.setdefault(path.absolute(), (path, path != root))
-        files = list(listed.values())
-        self._sheets.expect(len(files))
-        if (mapped := MAP_FILES.get()) is None or len(files) <= _FILES_IN_A_TASK:
-            self._add_all(files)
-        else:
-            shares = [
-                files[n : n + _FILES_IN_A_TASK] for n in range(0, len(files), _FILES_IN_A_TASK)
-            ]
-            for share in mapped(partial(_read_apart, self._options, self._exclude), shares):
-                self._take_in(share)
-        for part in (
-            part for each in self._outcomes if each.place in outputs for part in each.parts
-        ):
-            part.site, part.of_a_run = outputs[part.name], True
-        return self._settled(paths)
+    def warn_of_left_out(self) -> None:
+        """Give one warning that lists the files that were left out, if there are any."""
+        if self.left_out:
+            lines = [f"{place} " + reason for place, reason in sorted(self.left_out.items())]
+            opening = f"{len(lines)} file(s) were left out. If that is meant, pass "
+            warn(_list_below(opening + option("exclude") + ".", lines))
 
-    def _is_wanted(self, place: str | Path, root: Path) -> bool:
+    # Finding the files
+
+    def _list_files(self, roots: Sequence[Path]) -> tuple[list[_ListedFile], dict[str, str]]:
+        """List the files to read, each once, and the site of each that ``reprocess`` has written.
+
+        Of an output folder of ``reprocess``, only the outputs that are done are listed.
+        """
+        files: dict[Path, _ListedFile] = {}
+        site_by_output: dict[str, str] = {}
+        for root in roots:
+            outputs = done_outputs(root) if root.is_dir() else None
+            if outputs:
+                site_by_output |= {str(path): site for path, site in outputs.items()}
+            for path in outputs or files_and_stores(root):
+                if not self._excludes(path, root):
+                    files.setdefault(path.absolute(), _ListedFile(path, in_folder=path != root))
+        return list(files.values()), site_by_output
+
+    def _excludes(self, place: str | Path, root: Path) -> bool:
+        """Tell whether a pattern of ``exclude`` fits a file, and remember if one does."""
         excluded = is_excluded(place, self._exclude, root)
         self.has_excluded |= excluded
-        return not excluded
+        return excluded
 
-    def _add_all(self, files: Sequence[tuple[Path, bool]]) -> None:
-        for path, found in files:
-            self._add(path, found=found)
+    # Reading them
 
-    def _take_in(self, other: "Gathering") -> None:
+    def _read_files(self, files: Sequence[_ListedFile], expected_count: int) -> None:
+        """Read files in turn. Their expected number decides whether to load the bulk reader."""
+        self._sheets.expect(expected_count)
+        for file in files:
+            self._read_path(file.path, in_folder=file.in_folder)
+
+    def _merge(self, other: "InputFileReader") -> None:
+        """Add what another reader has made of a batch of the files, on a worker."""
         self._outcomes += other._outcomes
-        self._notes |= other._notes
-        self.neon |= other.neon
-        self._texts |= other._texts
+        self._dialects_by_note |= other._dialects_by_note
+        self.neon_paths |= other.neon_paths
+        self._text_places |= other._text_places
         self.has_excluded |= other.has_excluded
-        self._relabelling.take_in(other._relabelling)
+        self._relabelling.merge(other._relabelling)
 
-    def _add(self, path: Path, *, found: bool) -> None:
-        if path.is_dir() or (path.suffix.lower() == ".zip" and is_zipped_zarr(path)):
-            self._attempt(str(path), found, lambda: self._gridded(open_zarr(path), str(path)))
+    def _read_path(self, path: Path, *, in_folder: bool) -> None:
+        """Read a Zarr store, a file, or all the files in an archive."""
+        place = str(path)
+        is_zip = path.suffix.lower() == ".zip"
+        if path.is_dir() or (is_zip and is_zipped_zarr(path)):
+            self._record(place, in_folder, lambda: [self._dataset_part(open_zarr(path), place)])
             return
-        if path.name.startswith("NEON") and path.suffix.lower() == ".zip":
-            self.neon[path] = None
+        if is_zip and path.name.startswith("NEON"):
+            self.neon_paths[path] = None
             return
         try:
             for member in walk(path):
-                if self._is_wanted(member.place, path):
-                    self._add_member(member, path, found=found or member.in_zip)
+                if not self._excludes(member.place, path):
+                    self._read_member(member, path, in_folder=in_folder or member.in_zip)
         except InputError as error:
-            self._outcomes.append(_FileOutcome(str(path), False, error=error))
+            # A missing file or a damaged archive is never excused, as if the caller had named it.
+            self._outcomes.append(_FileOutcome(place, in_folder=False, error=error))
 
-    def _add_member(self, member: Member, path: Path, *, found: bool) -> None:
-        if found and (dialects := self._options.dialects.notes_like(member.name)):
-            self._notes[member.place] = dialects
-        elif (kind := format_of(member)) != "neon":
-            self._attempt(member.place, found, lambda: self._parts(member, kind, found))
-        elif member.in_zip or not found or member.name.lower().endswith(_NEON_SUFFIXES):
-            self.neon[path] = None
+    def _read_member(self, member: Member, path: Path, *, in_folder: bool) -> None:
+        """Read one file, unless it is a note or NEON's. ``path`` is the file or its archive."""
+        if in_folder and (dialects := self._options.dialects.notes_like(member.name)):
+            self._dialects_by_note[member.place] = dialects
+            return
+        file_format = format_of(member)
+        if file_format != "neon":
+            read = partial(self._read_format, member, file_format, in_folder)
+            self._record(member.place, in_folder, read)
+        elif member.in_zip or not in_folder or member.name.lower().endswith(_NEON_SUFFIXES):
+            self.neon_paths[path] = None
 
-    def _attempt(
-        self, place: str, found: bool, read: Callable[[], Iterable[FilePart | Alike]]
+    def _record(
+        self, place: str, in_folder: bool, read: Callable[[], Sequence[FileContent]]
     ) -> None:
+        """Call ``read``, and record a file's outcome, with its warnings and error held back."""
         with held_warnings() as warnings:
-            outcome = _FileOutcome(place, found, warnings=warnings)
+            outcome = _FileOutcome(place, in_folder, warnings=warnings)
             try:
-                outcome.items = list(read())
+                outcome.contents = list(read())
             except InputError as error:
                 outcome.error = error
         for part in outcome.parts:
-            part.found = found
+            part.in_folder = in_folder
         self._outcomes.append(outcome)
 
-    def _parts(self, member: Member, kind: str, found: bool) -> Iterable[FilePart | Alike]:
-        if kind == "table":
-            return self._tabular(member, found)
-        if kind == "grib":
-            return self._gridded(open_grib(member), member.place)
-        if kind != "netcdf":
+    def _read_format(
+        self, member: Member, file_format: Format, in_folder: bool
+    ) -> Sequence[FileContent]:
+        """Read a file with the reader for its format, or refuse one that has none."""
+        if file_format == "table":
+            return self._read_table(member, in_folder)
+        if file_format == "grib":
+            ds = open_grib(member)
+        elif file_format != "netcdf":
             raise not_text(member.read(8), member.place)
-        if member.path is None:
-            return self._gridded(open_netcdf(Path(member.place), member.read(-1)), member.place)
-        ds = open_netcdf(member.path)
-        ds.encoding[STATE] = file_state(member.path)
-        return self._gridded(ds, member.place)
+        elif member.path is None:
+            ds = open_netcdf(Path(member.place), member.read(-1))
+        else:
+            ds = open_netcdf(member.path)
+            ds.encoding[STATE] = file_state(member.path)
+        return [self._dataset_part(ds, member.place)]
 
-    def _tabular(self, member: Member, found: bool) -> Iterable[FilePart | Alike]:
-        opened = open_text(member, self._sheets)
-        if opened:
-            self._texts.add(member.place)
+    def _read_table(self, member: Member, in_folder: bool) -> Sequence[FileContent]:
+        """Read a text or binary table. One of text may reuse an earlier file's metadata."""
+        opened = open_if_text(member, self._sheets)
 
-        def in_full() -> list[FilePart]:
+        def read_in_full() -> list[FilePart]:
             rows = read_table(member, opened, self._options, self._relabelling)
             return list(table_parts(rows, member.place))
 
-        return self._models.read(opened, found, in_full) if opened else in_full()
+        if opened is None:
+            return read_in_full()
+        self._text_places.add(member.place)
+        return self._header_cache.read(opened, in_folder, read_in_full)
 
-    def _gridded(self, ds: xr.Dataset, place: str) -> Iterator[FilePart]:
+    def _dataset_part(self, ds: xr.Dataset, place: str) -> FilePart:
+        """Make a part of the Dataset from a netCDF file, a GRIB file or a Zarr store."""
         state = ds.encoding.pop(STATE, None)
-        state = state and (str(Path(place).absolute()), state)
-        dialects, names = self._options.dialects, SiteNames.of(ds.attrs)._asdict()
+        names = SiteNames.of(ds.attrs)
+        dialects = self._options.dialects
         dialects.label_times(ds, dialects.for_dataset(ds.attrs, ()))
-        yield FilePart.of(self._relabelling.apply(ds), place, state=state, **names)
+        return FilePart.from_dataset(
+            self._relabelling.apply(ds),
+            place,
+            state=(str(Path(place).absolute()), state) if state else None,
+            site=names.site,
+            station=names.station,
+        )
 
-    def _settled(self, paths: Sequence[Path]) -> list[FilePart | Alike]:
-        """Only beside files with data can others be left out."""
-        timed = [each for each in self._outcomes if each.is_timed]
-        readable = timed or self.neon or [each for each in self._outcomes if each.parts]
-        suffixes = {each.suffix for each in timed}
-        among_tables = any(part.is_table for each in self._outcomes for part in each.parts)
-        meant = {*_DATA_SUFFIXES, *(_TABLE_SUFFIXES if among_tables else ())}
-        kept, errors = [], []
-        for each in self._outcomes:
-            if why := readable and self._excuse(each, meant, suffixes, bool(timed or self.neon)):
-                self.left_out[each.place] = why
-            elif each.error:
-                errors.append(each.error)
-            else:
-                kept.append(each)
+    # Judging them
+
+    def _judge_outcomes(self, roots: Sequence[Path]) -> list[FileContent]:
+        """Refuse the bad files, or else give the warnings of the good ones and return their data."""
+        kept = self._leave_out_excusable()
+        errors = [outcome.error for outcome in kept if outcome.error]
         if errors:
-            raise errors[0] if len(errors) == 1 else _all_of(errors)
-        parts = [part for each in kept for part in each.parts]
-        if not parts and not self.neon:
-            left = ""
+            raise errors[0] if len(errors) == 1 else _combined_error(errors)
+        parts = [part for outcome in kept for part in outcome.parts]
+        if not parts and not self.neon_paths:
+            paths = ", ".join(map(str, roots[:3]))
+            message = f"{paths} holds no netCDF file, NEON download or table"
             if self._exclude:
-                left = " beside those that " + option("exclude") + " leaves out"
-            raise InputError(
-                f"{', '.join(map(str, paths[:3]))} holds no netCDF file, NEON download or "
-                "table" + left + ". Check the path."
-            )
+                message += " beside those that " + option("exclude") + " leaves out"
+            raise InputError(message + ". Check the path.")
         producers = {part.ds.attrs.get(DIALECT) for part in parts}
-        self.notes = [place for place, dialects in self._notes.items() if dialects & producers]
-        self.left_out |= dict.fromkeys(self._notes.keys() - self.notes, "is a note, by its name.")
-        for message in dict.fromkeys(message for each in kept for message in each.warnings):
-            warn(message)
-        self._kept = [each.place for each in kept]
-        return [item for each in kept for item in each.items]
+        for place, dialects in self._dialects_by_note.items():
+            if dialects & producers:
+                self.expected_notes.append(place)
+            else:
+                self.left_out[place] = "is a note, by its name."
+        for warning in dict.fromkeys(warning for outcome in kept for warning in outcome.warnings):
+            warn(warning)
+        self._kept_places = [outcome.place for outcome in kept]
+        return [content for outcome in kept for content in outcome.contents]
 
-    @staticmethod
-    def _excuse(outcome: _FileOutcome, meant: set[str], read: set[str], beside_times: bool) -> str:
-        """Why a file may be left out, if it may. Others with the suffixes in `read` were read."""
-        error = outcome.error
-        if isinstance(error, NoData):
-            return "is empty, or has no rows of data."
-        if error is None:
-            if outcome.is_timed or not beside_times:
-                return ""
-            if any(part.times for part in outcome.parts):
-                return "has no steps of time."
-            return "has no times to join it by. Open it separately." if outcome.found else ""
-        like_the_others = outcome.suffix in read and not isinstance(error, NoTable)
-        if outcome.suffix in meant or like_the_others or not outcome.found:
-            return ""
-        cause = str(error).removeprefix(outcome.place).strip(" ,:").partition(". ")[0]
-        cause = _with_remedies_of(error, cause)
-        return cause + "." if cause.startswith(("is ", "has ")) else "is no table (" + cause + ")."
+    def _leave_out_excusable(self) -> list[_FileOutcome]:
+        """Note in ``left_out`` the files that may be left out, and return the other outcomes.
 
-    def warn_of_left_out(self) -> None:
-        if self.left_out:
-            lines = [f"{place} " + why for place, why in sorted(self.left_out.items())]
-            opening = f"{len(lines)} file(s) were left out. If that is meant, pass "
-            warn(_listing(opening + option("exclude") + ".", lines))
-
-
-def _read_apart(
-    options: Options, exclude: Sequence[str], files: list[tuple[Path, bool]]
-) -> Gathering:
-    share = Gathering(options, Relabelling(options), exclude)
-    share._sheets.expect(_FILES_IN_A_TASK)
-    share._add_all(files)
-    return share
+        Files can be left out only beside others that have data.
+        """
+        parts = [part for outcome in self._outcomes for part in outcome.parts]
+        if not parts and not self.neon_paths:
+            return self._outcomes
+        timed = [outcome for outcome in self._outcomes if outcome.has_timestamps]
+        suffixes_read = {outcome.suffix for outcome in timed}
+        data_suffixes = set(_DATA_SUFFIXES)
+        if any(part.is_table for part in parts):
+            data_suffixes.update(_TABLE_SUFFIXES)
+        kept = []
+        for outcome in self._outcomes:
+            if outcome.error is not None:
+                reason = _excuse_for_error(outcome, outcome.error, data_suffixes, suffixes_read)
+            elif timed or self.neon_paths:
+                reason = _excuse_for_no_timestamps(outcome)
+            else:
+                reason = ""
+            if reason:
+                self.left_out[outcome.place] = reason
+            else:
+                kept.append(outcome)
+        return kept
 
 
-def _all_of(errors: list[InputError]) -> InputError:
+def _read_batch(
+    options: Options, exclude: Sequence[str], files: list[_ListedFile]
+) -> InputFileReader:
+    """Read some of a call's files on a worker, and return the reader with their outcomes."""
+    reader = InputFileReader(options, Relabelling(options), exclude)
+    reader._read_files(files, expected_count=_FILES_IN_A_TASK)
+    return reader
+
+
+def _excuse_for_no_timestamps(outcome: _FileOutcome) -> str:
+    """Say why a readable file is left out beside files with timestamps. "" means that it stays."""
+    if outcome.has_timestamps:
+        return ""
+    if any(part.times for part in outcome.parts):
+        return "has no steps of time."
+    return "has no times to join it by. Open it separately." if outcome.in_folder else ""
+
+
+def _excuse_for_error(
+    outcome: _FileOutcome, error: InputError, data_suffixes: set[str], suffixes_read: set[str]
+) -> str:
+    """Say why a file that could not be read is left out. "" means that its error stands.
+
+    An empty file is always left out. Any other error stands if the caller named the file, or if
+    its suffix shows that it is meant as data: it is among ``data_suffixes``, or other files with
+    that suffix were read and this one is not plainly something else.
+    """
+    if isinstance(error, NoData):
+        return "is empty, or has no rows of data."
+    is_like_the_others = outcome.suffix in suffixes_read and not isinstance(error, NoTable)
+    if outcome.suffix in data_suffixes or is_like_the_others or not outcome.in_folder:
+        return ""
+    first_sentence = str(error).removeprefix(outcome.place).strip(" ,:").partition(". ")[0]
+    cause = _with_remedies_of(error, first_sentence)
+    if cause.startswith(("is ", "has ")):
+        return cause + "."
+    return "is no table (" + cause + ")."
+
+
+def _combined_error(errors: list[InputError]) -> InputError:
+    """Make one error that lists the messages of several files' errors."""
     opening = f"{len(errors)} files cannot be read. Mend them, or leave them out with "
     lines = [_with_remedies_of(error, str(error)) for error in errors]
-    return InputError(_listing(opening + option("exclude") + ".", lines))
+    return InputError(_list_below(opening + option("exclude") + ".", lines))
 
 
 def _with_remedies_of(error: InputError, excerpt: str) -> str:
@@ -289,6 +399,9 @@ def _with_remedies_of(error: InputError, excerpt: str) -> str:
     return Message(*parts, excerpt)
 
 
-def _listing(opening: str, lines: list[str]) -> str:
-    more = [f"... and {len(lines) - _MOST_NAMED} more."] if lines[_MOST_NAMED:] else []
-    return joined("\n  ", [opening, *lines[:_MOST_NAMED], *more])
+def _list_below(opening: str, lines: list[str]) -> str:
+    """Write a message of an opening sentence and an indented list, cut short if it is long."""
+    shown = lines[:_MOST_FILES_IN_A_MESSAGE]
+    if len(lines) > len(shown):
+        shown.append(f"... and {len(lines) - len(shown)} more.")
+    return joined("\n  ", [opening, *shown])

@@ -1,14 +1,15 @@
-"""Files of an archive that differ only in their rows.
+"""Read many text tables that have the same header at little more than the cost of their bytes.
 
-One is read in full, and is the model for the others. Those that follow one another then become one
-part, so that thousands of files cost little more than their bytes.
+A logger's archive may hold thousands of files that differ only in their rows. The first file with a
+header is read in full, and its part becomes the template for the others. Of those, only the
+timestamps are taken. ``combine_into_parts`` then makes a single part of each run of such files that
+follow one another in time.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ import xarray as xr
 
 from xneon._typing import Array
 from xneon.io._formats import with_source
-from xneon.io._parts import File, FilePart, compact, rises
+from xneon.io._parts import FileLines, FilePart, as_positions, rises
 from xneon.io.text._columns import may_be_padding
 from xneon.io.text._open_sheet import OpenSheet
 from xneon.io.text._rows import outside_years
@@ -25,7 +26,7 @@ from xneon.io.text._stored import Body, Chain, StoredColumn, stored_in
 from xneon.timeaxis._steps import PackedStamps
 
 # With these keys of a dialect, a file's values or its name decide how it is read.
-_OF_EACH_FILE = {
+_PER_FILE_KEYS = {
     "ambient_if",
     "parts",
     "site_column",
@@ -35,56 +36,74 @@ _OF_EACH_FILE = {
     "units",
 }
 # No clock is further than this from UTC.
-_ANY_ZONE = np.timedelta64(15, "h")
+_LARGEST_UTC_OFFSET = np.timedelta64(15, "h")
 
 
-class Alike(NamedTuple):
-    """A file that is like its `model`, but for its rows."""
+class TemplatedFile(NamedTuple):
+    """A text table whose variables and attributes are those of a template, with its own rows.
 
-    model: FilePart
-    file: File
+    ``body`` reads its numbers when they are needed, and ``timestamps`` are in microseconds.
+    """
+
+    template: FilePart
+    file: FileLines
     body: Body
-    stamps: PackedStamps
-    span: tuple[np.datetime64, np.datetime64]
+    timestamps: PackedStamps
+    first_time: np.datetime64
+    last_time: np.datetime64
 
 
-class Models:
-    """The files that have been read in full, by what makes others like them."""
+# What reading a file gives.
+FileContent: TypeAlias = FilePart | TemplatedFile
+
+
+def describing_part(content: FileContent) -> FilePart:
+    """Return the part that has a file's metadata: its own, or its template."""
+    return content.template if isinstance(content, TemplatedFile) else content
+
+
+class HeaderCache:
+    """The templates of one call: for each header, the part of the first file that had it."""
 
     def __init__(self) -> None:
-        self._models: dict[Hashable, FilePart] = {}
+        self._templates: dict[Hashable, FilePart] = {}
 
     def read(
-        self, opened: OpenSheet, found: bool, in_full: Callable[[], list[FilePart]]
-    ) -> Sequence[FilePart | Alike]:
-        """The file as the like of a model, which it may become itself; else its parts."""
-        if (rows := _plain_rows(opened)) is None:
-            return in_full()
-        if (key := (rows.kind, found)) not in self._models:
-            parts = in_full()
-            if len(parts) != 1 or not _is_as_stored(parts[0], rows, len(opened.sheet.names)):
+        self, opened: OpenSheet, in_folder: bool, read_in_full: Callable[[], list[FilePart]]
+    ) -> Sequence[FileContent]:
+        """Describe a table by the template for its header, which it becomes if it is the first.
+
+        A table that cannot have or be a template is returned as the parts from ``read_in_full``.
+        """
+        rows = _rows_if_plain(opened)
+        if rows is None:
+            return read_in_full()
+        sheet = opened.sheet
+        key = (rows.kind, in_folder)
+        if key not in self._templates:
+            parts = read_in_full()
+            if len(parts) != 1 or not _can_be_template(parts[0], rows, len(sheet.names)):
                 return parts
-            self._models[key] = parts[0]
-        file = File(opened.sheet.name, compact(opened.sheet.lines))
-        stamps, (first, last) = PackedStamps.pack(rows.times.view(np.int64)), rows.times[[0, -1]]
-        return [Alike(self._models[key], file, rows.body, stamps, (first, last))]
+            self._templates[key] = parts[0]
+        templated = TemplatedFile(
+            template=self._templates[key],
+            file=FileLines(sheet.name, as_positions(sheet.lines)),
+            body=rows.body,
+            timestamps=PackedStamps.pack(rows.times.view(np.int64)),
+            first_time=rows.times[0],
+            last_time=rows.times[-1],
+        )
+        return [templated]
 
 
-def _is_as_stored(part: FilePart, rows: PlainRows, columns: int) -> bool:
-    """Whether a part holds all its file's columns, and its times, as they are."""
-    variables = part.ds.variables
-    return (
-        list(part.ds.coords) == ["time"]
-        and len(variables) == columns
-        and all(stored_in(variable) for name, variable in variables.items() if name != "time")
-        and np.array_equal(part.stamps, rows.times)
-    )
+def _rows_if_plain(opened: OpenSheet) -> PlainRows | None:
+    """Return a table's rows if nothing in them can change how the table is read, and else None.
 
-
-def _plain_rows(opened: OpenSheet) -> PlainRows | None:
-    sheet, dialect, _ = opened
+    Such rows hold a timestamp and numbers only, and the timestamps increase.
+    """
+    sheet, dialect = opened.sheet, opened.dialect
     names = sheet.names
-    if dialect.header or _OF_EACH_FILE & {*dialect.table, *dialect.time} or sheet.cut_line:
+    if dialect.header or _PER_FILE_KEYS & {*dialect.table, *dialect.time} or sheet.cut_line:
         return None
     if len(set(names)) < len(names) or any(map(may_be_padding, names)):
         return None
@@ -94,74 +113,128 @@ def _plain_rows(opened: OpenSheet) -> PlainRows | None:
     return None if outside_years(rows.times[[0, -1]]).any() else rows
 
 
-def as_parts(items: Sequence[FilePart | Alike], limits: Sequence[pd.Timestamp]) -> list[FilePart]:
-    """Files that anything else comes near, as do the `limits` of time, stay apart.
+def _can_be_template(part: FilePart, rows: PlainRows, column_count: int) -> bool:
+    """Tell whether a part has its file's timestamps unchanged, and all other columns unread."""
+    variables = part.ds.variables
+    return (
+        list(part.ds.coords) == ["time"]
+        and len(variables) == column_count
+        and all(stored_in(variable) for name, variable in variables.items() if name != "time")
+        and np.array_equal(part.timestamps, rows.times)
+    )
 
-    So do the first and the last of a series. Those are the ones that a message may have to name.
+
+def combine_into_parts(
+    contents: Sequence[FileContent], cut_times: Sequence[pd.Timestamp]
+) -> list[FilePart]:
+    """Turn templated files into parts, with one part for many where they follow one another.
+
+    A file keeps a part of its own if it overlaps another, or may hold one of the ``cut_times``
+    (``start`` and ``end``). So do the first and the last file of a run. Those are the ones that a
+    message may have to name.
     """
-    series = _series(items, limits) if any(isinstance(item, Alike) for item in items) else {}
-    # All their times lie in one array, which can then be the time axis too.
-    times = np.empty(sum(len(item.body) for item in items if isinstance(item, Alike)), "M8[ns]")
+    templated = [content for content in contents if isinstance(content, TemplatedFile)]
+    continuing = _find_continuing_files(contents, cut_times) if templated else set()
+    # All their timestamps go into one array, which can then be the time axis without a copy.
+    time_buffer = np.empty(sum(len(file.body) for file in templated), "M8[ns]")
     parts: list[FilePart] = []
-    for _, group in groupby(enumerate(items), lambda pair: series.get(pair[0], -1 - pair[0])):
-        own: list[Any] = [item for _, item in group]
-        if isinstance(own[0], FilePart):
-            parts += own
+    run: list[TemplatedFile] = []
+    for index, content in enumerate(contents):
+        if isinstance(content, FilePart):
+            parts.append(content)
             continue
-        for files in [own[:1], own[1:-1], own[-1:]] if own[3:] else [[one] for one in own]:
-            parts.append(_joined(files, times))
-            times = times[len(parts[-1].stamps) :]
+        run.append(content)
+        if index + 1 in continuing:
+            continue
+        groups = [run[:1], run[1:-1], run[-1:]] if len(run) > 3 else [[file] for file in run]
+        for files in groups:
+            parts.append(_joined(files, time_buffer))
+            time_buffer = time_buffer[len(parts[-1].timestamps) :]
+        run = []
     return parts
 
 
-def _series(items: Sequence[FilePart | Alike], limits: Sequence[pd.Timestamp]) -> dict[int, int]:
-    """For each file that nothing comes near, the number of the first in its series."""
-    if len({(item.model if isinstance(item, Alike) else item).offset for item in items}) > 1:
-        return {}
-    spans = sorted(_spans(items, limits))
-    reached = np.maximum.accumulate([end for _, end, _ in spans])
-    series: dict[int, int] = {}
-    for n, (start, end, number) in enumerate(spans):
-        clear = (not n or reached[n - 1] < start) and (n + 1 == len(spans) or end < spans[n + 1][0])
-        if clear and number >= 0 and isinstance(item := items[number], Alike):
-            follows = n and spans[n - 1][2] == number - 1 and number - 1 in series
-            same = follows and getattr(items[number - 1], "model", None) is item.model
-            series[number] = series[number - 1] if same else number
-    return series
+class _TimeExtent(NamedTuple):
+    """The first and last timestamp of a file, and its index in the contents, or -1 for a cut."""
+
+    start: np.datetime64
+    end: np.datetime64
+    content_index: int
 
 
-def _spans(
-    items: Sequence[FilePart | Alike], limits: Sequence[pd.Timestamp]
-) -> Iterator[tuple[Any, Any, int]]:
-    for number, item in enumerate(items):
-        if isinstance(item, Alike):
-            yield *item.span, number
-        elif item.times and item.stamps.dtype.kind == "M" and not np.isnat(item.stamps).all():
-            ends = np.array([np.nanmin(item.stamps), np.nanmax(item.stamps)], "datetime64[us]")
-            yield ends[0], ends[1], number
-    for limit in limits:
-        time = limit.to_datetime64().astype("datetime64[us]")
-        yield time - _ANY_ZONE, time + _ANY_ZONE, -1
+def _find_continuing_files(
+    contents: Sequence[FileContent], cut_times: Sequence[pd.Timestamp]
+) -> set[int]:
+    """Return the indices of the templated files that continue the file listed before them.
+
+    The two must have one template and be neighbours in time, and nothing may overlap either.
+    """
+    if len({describing_part(content).utc_offset for content in contents}) > 1:
+        return set()
+    extents = sorted(_time_extents(contents, cut_times))
+    latest_ends = np.maximum.accumulate([extent.end for extent in extents])
+    # The template of each file so far that nothing overlaps, by its index.
+    templates: dict[int, FilePart] = {}
+    continuing = set()
+    for rank, (start, end, index) in enumerate(extents):
+        overlaps_earlier = rank > 0 and latest_ends[rank - 1] >= start
+        overlaps_later = rank + 1 < len(extents) and end >= extents[rank + 1].start
+        if overlaps_earlier or overlaps_later or index < 0:
+            continue
+        content = contents[index]
+        if isinstance(content, TemplatedFile):
+            templates[index] = content.template
+            is_next_in_time = rank > 0 and extents[rank - 1].content_index == index - 1
+            if is_next_in_time and templates.get(index - 1) is content.template:
+                continuing.add(index)
+    return continuing
 
 
-def _joined(files: Sequence[Alike], room: Array) -> FilePart:
-    """Their times go to the start of `room`."""
-    model = files[0].model
-    body = Chain([each.body for each in files]) if files[1:] else files[0].body
-    times, start = room[: len(body)], 0
-    for each in files:
-        times.view(np.int64)[start : start + len(each.body)] = each.stamps.unpack() * 1000
-        start += len(each.body)
+def _time_extents(
+    contents: Sequence[FileContent], cut_times: Sequence[pd.Timestamp]
+) -> Iterator[_TimeExtent]:
+    """Yield the extent of each file with dates, and the span in which each cut may fall."""
+    for index, content in enumerate(contents):
+        if isinstance(content, TemplatedFile):
+            yield _TimeExtent(content.first_time, content.last_time, index)
+        elif content.times:
+            times = content.timestamps
+            if times.dtype.kind == "M" and not np.isnat(times).all():
+                start, end = np.array([np.nanmin(times), np.nanmax(times)], "datetime64[us]")
+                yield _TimeExtent(start, end, index)
+    for cut_time in cut_times:
+        # The cut may be given in another zone than that of the files.
+        time = cut_time.to_datetime64().astype("datetime64[us]")
+        yield _TimeExtent(time - _LARGEST_UTC_OFFSET, time + _LARGEST_UTC_OFFSET, -1)
+
+
+def _joined(files: Sequence[TemplatedFile], time_buffer: Array) -> FilePart:
+    """Make one part of consecutive files with the same template, without reading their numbers.
+
+    Their timestamps are written to the start of ``time_buffer``, of which the part keeps a view.
+    """
+    first, template = files[0], files[0].template
+    body = Chain([file.body for file in files]) if len(files) > 1 else first.body
+    times = time_buffer[: len(body)]
+    nanoseconds = times.view(np.int64)
+    start = 0
+    for file in files:
+        nanoseconds[start : start + len(file.body)] = file.timestamps.unpack() * 1000
+        start += len(file.body)
     variables = {}
-    for name, variable in model.ds.variables.items():
+    for name, variable in template.ds.variables.items():
         if stored := stored_in(variable):
             data = StoredColumn(body, stored.column.number, stored.column.finish).as_data()
             variables[name] = xr.Variable(variable.dims, data, variable.attrs, fastpath=True)
         else:
-            variables[name] = xr.IndexVariable(
-                name, pd.DatetimeIndex(times, copy=False), variable.attrs
-            )
-    name, lines = files[0].file
-    ds = with_source(xr.Dataset(variables, attrs=model.ds.attrs), str(Path(name).absolute()))
-    others = [each.file for each in files[1:]]
-    return replace(model, ds=ds, name=name, times={"time": times}, lines=lines, later_files=others)
+            index = pd.DatetimeIndex(times, copy=False)
+            variables[name] = xr.IndexVariable(name, index, variable.attrs)
+    source = str(Path(first.file.name).absolute())
+    return replace(
+        template,
+        ds=with_source(xr.Dataset(variables, attrs=template.ds.attrs), source),
+        name=first.file.name,
+        times={"time": times},
+        lines=first.file.lines,
+        later_files=[later.file for later in files[1:]],
+    )

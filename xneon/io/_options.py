@@ -1,4 +1,8 @@
-"""Check the caller's options for reading files, and apply the names and units among them."""
+"""Check the caller's options for reading files, and apply the names and units among them.
+
+``Options`` holds the checked options, and ``Relabelling`` applies ``rename=`` and ``units=`` to
+each file. The functions at the end find the options that had no effect.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,54 +19,12 @@ from xneon.meaning._annotate import annotate
 from xneon.meaning.dialects._apply import Dialects, TableDialect
 
 
-class Form(Enum):
-    """The forms of input that have options of their own."""
-
-    TEXT = "tables of text"
-    BINARY_TABLE = "Campbell's binary tables"
-    NEON = "NEON downloads"
-
-
-_FORMS_BY_OPTION = {
-    "period": [Form.NEON],
-    "reference_gases": [Form.NEON],
-    "time": [Form.TEXT],
-    "time_format": [Form.TEXT],
-    "header_line": [Form.TEXT],
-    "names": [Form.TEXT],
-    "missing": [Form.TEXT, Form.BINARY_TABLE],
-    "dayfirst": [Form.TEXT, Form.NEON],
-    "decimal": [Form.TEXT, Form.NEON],
-    "encoding": [Form.TEXT, Form.NEON],
-}
-_WHY_UNUSED = {
-    "period": "It chooses among the tables of a NEON download, and takes no means: for those, use "
-    "xneon.average or a recipe's step average.",
-    "exclude": "No file or folder fits it. Check the pattern, or leave it out.",
-    "utc_offset": "The input has no times. Leave it out.",
-    "dialect": "It only says how to read a table, and the input has none. Leave it out.",
-}
-
-
-def unused_options(given: Collection[str], forms: Collection[Form]) -> list[str]:
-    """Return the options that are given, but are for none of the forms that were read."""
-    return [
-        name
-        for name, own in _FORMS_BY_OPTION.items()
-        if name in given and not any(form in forms for form in own)
-    ]
-
-
-def unused_option_warning(name: str) -> str:
-    """Say that an option had no effect, and why."""
-    forms = " and ".join(form.value for form in _FORMS_BY_OPTION.get(name, ()))
-    why = _WHY_UNUSED.get(name, f"It is for {forms} only. Leave it out.")
-    return option(name) + f" applies to nothing here, and was ignored. {why}"
-
-
 @dataclass(frozen=True)
 class Options:
-    """The checked options of `open_table`. Those that a dialect also has replace the dialect's."""
+    """The checked options for reading files. Those that a dialect also has replace the dialect's.
+
+    Most fields are the arguments of ``open_dataset`` with the same names.
+    """
 
     dialects: Dialects = field(default_factory=Dialects)
     units: Mapping[str, str] = field(default_factory=dict)
@@ -75,141 +37,230 @@ class Options:
     header_line: int | None = None
     names: Sequence[str] = ()
     missing: Sequence[str] = ()
-    # Also the rows that a dialect skips, such as a day's summary among its reports.
+    # Also read the rows that a dialect skips, such as a day's summary among its reports.
     all_rows: bool = False
-    # The options that the caller has set, by their public names.
-    named: Sequence[str] = ()
+    # The public names of the options that the caller has set.
+    given_names: Sequence[str] = ()
 
     @classmethod
-    def of(cls, dialect: object, **given: Any) -> "Options":
-        given = {key: value for key, value in given.items() if value is not None}
-        for key in given.keys() & {"units", "rename"}:
-            if not isinstance(given[key], Mapping):
-                raise InputError(
-                    option(key) + " must map names to text, as in " + option(key) + "{'TA': ...}."
-                )
-        for key in given.keys() & {"time", "time_format", "names", "missing"}:
-            given[key] = [str(item) for item in as_list(given[key])]
+    def of(cls, dialect: object, **arguments: Any) -> "Options":
+        """Check the caller's arguments. One that is None counts as not given."""
+        given = {name: value for name, value in arguments.items() if value is not None}
+        for name in given.keys() & {"units", "rename"}:
+            if not isinstance(given[name], Mapping):
+                example = option(name) + "{'TA': ...}"
+                raise InputError(option(name) + " must map names to text, as in " + example + ".")
+        for name in given.keys() & {"time", "time_format", "names", "missing"}:
+            given[name] = [str(item) for item in as_list(given[name])]
         if "decimal" in given:
             check_choice("decimal", given["decimal"], ".,")
         line = given.get("header_line", 1)
-        if not isinstance(line, int) or line < (0 if given.get("names") else 1):
+        # With names=, 0 says that no line is above the data.
+        lowest_line = 0 if given.get("names") else 1
+        if not isinstance(line, int) or line < lowest_line:
             raise InputError(option("header_line", line) + " must be the number of a line, from 1.")
-        named = [key for key, value in given.items() if as_list(value)]
-        time_formats = given.pop("time_format", ())
-        return cls(Dialects.of(dialect), time_formats=time_formats, named=named, **given)
+        given_names = [name for name, value in given.items() if as_list(value)]
+        formats = given.pop("time_format", ())
+        return cls(Dialects.of(dialect), time_formats=formats, given_names=given_names, **given)
 
     @property
     def chooses_time(self) -> bool:
-        """Whether it is the caller who names the time's columns, so that they must be there."""
+        """Tell whether the caller, or a dialect of the caller's own, names the time columns.
+
+        Those columns must then be there.
+        """
         return bool(self.time) or any(
-            "columns" in each.time and not each.built_in for each in self.dialects.users
+            "columns" in dialect.time and not dialect.built_in for dialect in self.dialects.users
         )
 
     def for_table(self, lines: Sequence[str]) -> TableDialect:
+        """Return the dialect of the table that begins with ``lines``, with these options in it."""
         dialect = self.dialects.for_table(lines)
-        table, time = dict(dialect.table), dict(dialect.time)
+        time = dict(dialect.time)
         if self.time and [list(self.time)] != time.get("columns", [])[:1]:
+            # The dialect's format and units are those of other columns.
             time = {key: value for key, value in time.items() if key not in ("format", "units")}
             time["columns"] = [list(self.time)]
-        time |= {"format": self.time_formats} if self.time_formats else {}
-        table |= {"names": list(self.names)} if self.names else {}
-        table |= {} if self.header_line is None else {"header_line": self.header_line}
+        if self.time_formats:
+            time["format"] = self.time_formats
+        table = dict(dialect.table)
+        if self.names:
+            table["names"] = list(self.names)
+        if self.header_line is not None:
+            table["header_line"] = self.header_line
         table["missing"] = [*table.get("missing", ()), *self.missing]
-        table |= {"skip_rows": {}} if self.all_rows else {}
+        if self.all_rows:
+            table["skip_rows"] = {}
         return dialect._replace(table=table, time=time)
 
 
-def as_list(given: Any) -> list[Any]:
-    """One thing, or several."""
-    several = hasattr(given, "__iter__") and not isinstance(given, str | bytes)
-    return list(given) if several else [given]
+def as_list(value: Any) -> list[Any]:
+    """Return the items of an iterable, or a list of the one value. A string is one value."""
+    is_several = hasattr(value, "__iter__") and not isinstance(value, str | bytes)
+    return list(value) if is_several else [value]
 
 
 class Relabelling:
-    """Follows `units=` and `rename=` through all files, to tell at the end what fitted none."""
+    """The options ``rename=`` and ``units=`` of one call, as they are applied to file after file.
+
+    A key need only fit one of the files, so those that fit none are refused at the end.
+    ``names_with_given_units`` collects the variables whose units no dialect may replace.
+    """
 
     def __init__(self, options: Options) -> None:
-        self._units, self._rename = options.units, options.rename
-        self._used: set[tuple[str, str]] = set()
-        self._known: dict[str, None] = {}
-        # The variables whose units no dialect may replace.
-        self.fixed: set[str] = set()
+        self._units = options.units
+        self._rename = options.rename
+        # Pairs of an option's name and one of its keys that fitted a variable.
+        self._used_keys: set[tuple[str, str]] = set()
+        # All the names and headers that were met, in order, to suggest one for a misspelt key.
+        self._names_met: dict[str, None] = {}
+        self.names_with_given_units: set[str] = set()
 
     def apply(self, ds: xr.Dataset, by_header: Mapping[str, str] = {}) -> xr.Dataset:
-        """`by_header` has the variable, if any, that each header of a table became."""
+        """Rename a file's variables, and then replace their units, which may be done in place.
+
+        ``by_header`` maps each header of a table to the variable that it became, or to "" if it
+        became none. So a key may be a header as well as a variable's name.
+        """
         if not (self._units or self._rename):
             return ds
-        names = {**by_header, **{str(name): str(name) for name in ds.variables}}
-        self._known |= dict.fromkeys(names)
-        renames = self._found("rename", self._rename, names)
+        variable_by_key = {**by_header, **{str(name): str(name) for name in ds.variables}}
+        self._names_met |= dict.fromkeys(variable_by_key)
+        renames = self._match_keys("rename", self._rename, variable_by_key)
         if renames:
-            ds = renamed(ds, renames)
-            names = {key: renames.get(name, name) for key, name in names.items()}
-            names |= {name: name for name in renames.values()}
-        units = self._found("units", self._units, names)
-        linked = annotate(ds, False) if units else ds
-        for name, unit in units.items():
-            attrs = ds.variables[name].attrs
-            roles, _ = companion_names(linked, name)
-            # A wrong label is as wrong on the variable's uncertainty.
-            totals = (roles[role] for role in UNCERTAINTIES if role in roles)
-            for other in {*totals, *part_names(linked, name)} - units.keys():
-                if ds.variables[other].attrs.get("units") == attrs.get("units"):
-                    ds.variables[other].attrs["units"] = unit
-            attrs["units"] = unit
-        self.fixed |= units.keys()
+            ds = rename_variables(ds, renames)
+            # Units may be given under the old name or the new.
+            variable_by_key = {
+                key: renames.get(name, name) for key, name in variable_by_key.items()
+            }
+            variable_by_key |= {name: name for name in renames.values()}
+        units = self._match_keys("units", self._units, variable_by_key)
+        if units:
+            _replace_units(ds, units)
+        self.names_with_given_units |= units.keys()
         return ds
 
-    def _found(
-        self, option: str, given: Mapping[str, str], names: Mapping[str, str]
+    def _match_keys(
+        self, option_name: str, entries: Mapping[str, str], variable_by_key: Mapping[str, str]
     ) -> dict[str, str]:
-        found: dict[str, str] = {}
-        for key, value in given.items():
-            alike = {names[key]} if key in names else _alike(key, names)
-            if len(alike) == 1:
-                self._used.add((option, key))
-                found |= {name: value for name in alike if name}
-        return found
+        """Return an option's values by the variable that their keys fit, and note those keys.
 
-    def take_in(self, other: "Relabelling") -> None:
-        """What another has met in other files."""
-        self._used |= other._used
-        self._known |= other._known
-        self.fixed |= other.fixed
+        A key that is not spelt exactly like a name or header may still fit one loosely, provided
+        that it fits only one variable.
+        """
+        matched: dict[str, str] = {}
+        for key, value in entries.items():
+            if key in variable_by_key:
+                names = {variable_by_key[key]}
+            else:
+                folded = fold(str(key))
+                names = {name for other, name in variable_by_key.items() if fold(other) == folded}
+            if len(names) == 1:
+                self._used_keys.add((option_name, key))
+                if name := names.pop():
+                    matched[name] = value
+        return matched
+
+    def merge(self, other: "Relabelling") -> None:
+        """Add what another instance has met in other files of the same call."""
+        self._used_keys |= other._used_keys
+        self._names_met |= other._names_met
+        self.names_with_given_units |= other.names_with_given_units
 
     def check_all_used(self, place: str) -> None:
-        for name, given in (("units", self._units), ("rename", self._rename)):
-            for key in (key for key in given if (name, key) not in self._used):
-                raise InputError(
-                    option(name)
-                    + f" names {key!r}, which {place} lacks. {suggestion(key, self._known)}"
-                )
+        """Refuse a key that fitted no variable of any file. ``place`` names the files."""
+        for option_name, entries in (("units", self._units), ("rename", self._rename)):
+            for key in entries:
+                if (option_name, key) not in self._used_keys:
+                    raise InputError(
+                        option(option_name)
+                        + f" names {key!r}, which {place} lacks. {suggestion(key, self._names_met)}"
+                    )
 
 
-def _alike(key: str, names: Mapping[str, str]) -> set[str]:
-    return {name for header, name in names.items() if fold(header) == fold(str(key))}
+def _replace_units(ds: xr.Dataset, units: Mapping[str, str]) -> None:
+    """Set the units of some variables in place, and of their uncertainties that had the same."""
+    linked = annotate(ds, False)
+    for name, unit in units.items():
+        attrs = ds.variables[name].attrs
+        by_role, _ = companion_names(linked, name)
+        totals = [by_role[role] for role in UNCERTAINTIES if role in by_role]
+        # A wrong label is as wrong on the variable's uncertainty.
+        for uncertainty in {*totals, *part_names(linked, name)} - units.keys():
+            if ds.variables[uncertainty].attrs.get("units") == attrs.get("units"):
+                ds.variables[uncertainty].attrs["units"] = unit
+        attrs["units"] = unit
 
 
-def renamed(ds: xr.Dataset, renames: Mapping[str, str]) -> xr.Dataset:
-    if taken := _repeated([renames.get(str(name), str(name)) for name in ds.variables]):
+def rename_variables(ds: xr.Dataset, renames: Mapping[str, str]) -> xr.Dataset:
+    """Return a copy with variables renamed, also in the attributes that refer to them."""
+    if clash := _first_repeat(renames.get(str(name), str(name)) for name in ds.variables):
         raise InputError(
             option("rename")
-            + f" would give {ds.encoding.get('source')} two variables called {taken!r}. "
+            + f" would give {ds.encoding.get('source')} two variables called {clash!r}. "
             "Choose another name."
         )
-    source, known = ds.encoding, set(ds.variables)
-    ds = ds.rename(renames).copy()
-    for variable in ds.variables.values():
-        rename_links(variable.attrs, renames, known)
-    ds.encoding = source
-    return ds
+    old_names = set(ds.variables)
+    renamed = ds.rename(renames).copy()
+    for variable in renamed.variables.values():
+        rename_links(variable.attrs, renames, old_names)
+    renamed.encoding = ds.encoding
+    return renamed
 
 
-def _repeated(names: Iterable[str]) -> str:
+def _first_repeat(names: Iterable[str]) -> str:
+    """Return the first name that occurs a second time, or "" if none does."""
     seen: set[str] = set()
     for name in names:
         if name in seen:
             return name
         seen.add(name)
     return ""
+
+
+# Options that had no effect
+
+
+class InputForm(Enum):
+    """A form of input that has options of its own. The value is what messages call it."""
+
+    TEXT = "tables of text"
+    BINARY_TABLE = "Campbell's binary tables"
+    NEON = "NEON downloads"
+
+
+_FORMS_BY_OPTION = {
+    "period": [InputForm.NEON],
+    "reference_gases": [InputForm.NEON],
+    "time": [InputForm.TEXT],
+    "time_format": [InputForm.TEXT],
+    "header_line": [InputForm.TEXT],
+    "names": [InputForm.TEXT],
+    "missing": [InputForm.TEXT, InputForm.BINARY_TABLE],
+    "dayfirst": [InputForm.TEXT, InputForm.NEON],
+    "decimal": [InputForm.TEXT, InputForm.NEON],
+    "encoding": [InputForm.TEXT, InputForm.NEON],
+}
+_WHY_UNUSED = {
+    "period": "It chooses among the tables of a NEON download, and takes no means: for those, use "
+    "xneon.average or a recipe's step average.",
+    "exclude": "No file or folder fits it. Check the pattern, or leave it out.",
+    "utc_offset": "The input has no times. Leave it out.",
+    "dialect": "It only says how to read a table, and the input has none. Leave it out.",
+}
+
+
+def unused_options(given_names: Collection[str], forms_read: Collection[InputForm]) -> list[str]:
+    """Return the options that are given, but are for none of the forms of input that were read."""
+    return [
+        name
+        for name, forms in _FORMS_BY_OPTION.items()
+        if name in given_names and not any(form in forms_read for form in forms)
+    ]
+
+
+def unused_option_warning(name: str) -> str:
+    """Write the warning that an option had no effect, with the reason."""
+    forms = " and ".join(form.value for form in _FORMS_BY_OPTION.get(name, ()))
+    why = _WHY_UNUSED.get(name, f"It is for {forms} only. Leave it out.")
+    return option(name) + f" applies to nothing here, and was ignored. {why}"

@@ -1,4 +1,8 @@
-"""Reads the manifest of a folder that `reprocess` has written, and says which outputs are whole."""
+"""Read the manifest of a folder that ``reprocess`` has written, and say which outputs are whole.
+
+The manifest is a JSON file with an entry for each input. ``batch`` writes it. Reading it is here,
+because ``open_dataset`` takes such a folder too.
+"""
 
 import codecs
 import hashlib
@@ -15,11 +19,16 @@ from xneon.io._archive import is_hidden
 MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1
 _MANIFEST_START = b'{"xneon_manifest"'
-SHARES = ("missing", "flagged")
-# The fields that describe the output which xneon last wrote for an input.
-SIZE, CHECKSUM = "output_bytes", "output_sha256"
+
+# What the manifest records of one input.
 Entry = dict[str, Any]
-_KINDS = {
+# The fields of an entry that describe the output which xneon last wrote for the input.
+SIZE = "output_bytes"
+CHECKSUM = "output_sha256"
+# The fractions of its values that an entry's field "shares" gives for each result.
+SHARES = ("missing", "flagged")
+# The fields of an entry that hold a text, or a list of texts.
+_TEXT_FIELD_TYPES = {
     "output": str,
     "status": str,
     "warnings": list,
@@ -31,8 +40,42 @@ _KINDS = {
 }
 
 
+def done_outputs(folder: Path) -> dict[Path, str] | None:
+    """Return the outputs in a folder that can be trusted, each with the name of its input.
+
+    A warning names the inputs that are not done, and it is an error if none is. Return None for a
+    folder that has no manifest of xneon's.
+    """
+    path = folder / MANIFEST
+    if not path.is_file() or b"xneon_manif" not in read_bytes(path):
+        return None
+    entries = read_manifest(path)
+    if entries is None:
+        raise InputError(f"{path} is damaged, so no output is known to be whole. Reprocess again.")
+    done = {}
+    not_done = []
+    for name, entry in entries.items():
+        status = entry.get("status", "pending")
+        if status != "done":
+            not_done.append(f"{name} ({status})")
+        elif is_in_place(folder, entry):
+            done[folder / entry["output"]] = name
+        else:
+            not_done.append(f"{name} (changed or gone)")
+    listed = first_few(not_done) or "it lists none"
+    if not done:
+        raise InputError(f"No input is done in {folder}: {listed}. Reprocess again.")
+    if not_done:
+        warn(f"{folder} is opened without {listed}. {MANIFEST} has the causes. Reprocess again.")
+    return done
+
+
 def read_manifest(path: Path) -> dict[str, Entry] | None:
-    """The entries, or None if the file is damaged."""
+    """Return a manifest's entries by the name of their input, or None if the file is damaged.
+
+    A file that does not exist has no entries. One that is another program's, is from a later xneon
+    or has been edited into nonsense is refused.
+    """
     if not path.exists():
         return {}
     data = read_bytes(path)
@@ -43,7 +86,7 @@ def read_manifest(path: Path) -> dict[str, Entry] | None:
             return None
         content = None
     except RecursionError:
-        raise _altered(path, "is nested too deeply") from None
+        raise _edited_error(path, "is nested too deeply") from None
     if not isinstance(content, dict) or "xneon_manifest" not in content:
         raise InputError(f"{path} is another program's. Move it, or choose another output folder.")
     if content["xneon_manifest"] != MANIFEST_FORMAT:
@@ -52,94 +95,90 @@ def read_manifest(path: Path) -> dict[str, Entry] | None:
             "xneon, or choose another output folder."
         )
     entries = content.get("inputs")
-    if not isinstance(entries, dict) or not all(isinstance(e, dict) for e in entries.values()):
+    if not isinstance(entries, dict):
+        return None
+    if not all(isinstance(entry, dict) for entry in entries.values()):
         return None
     for name, entry in entries.items():
-        for key, kind in _KINDS.items():
-            value = entry.get(key, kind())
-            texts = value if isinstance(value, list) else [value]
-            if (
-                not isinstance(value, kind)
-                or not all(isinstance(t, str) for t in texts)
-                or "\0" in value
-            ):
-                raise _altered(path, f"has {value!r:.40} as the {key} of {name!r}")
-        if not _are_shares(entry.get("shares", {})):
-            raise _altered(path, f"has shares of {name!r} that are no numbers")
+        _check_entry(path, name, entry)
     return entries
 
 
 def _begins_as_a_manifest(data: bytes) -> bool:
-    """A manifest that was cut short, or zeroed by a power cut, still does."""
+    """Tell whether bytes that are no JSON may be a manifest, cut short or zeroed by a power cut."""
     start = re.sub(rb"[\s\0]", b"", data).removeprefix(codecs.BOM_UTF8)
     return start.startswith(_MANIFEST_START) or _MANIFEST_START.startswith(start)
 
 
-def _are_shares(by_result: object) -> bool:
+def _check_entry(path: Path, name: str, entry: Entry) -> None:
+    """Refuse the entry for the input ``name`` if a field has a type that xneon never writes."""
+    for key, field_type in _TEXT_FIELD_TYPES.items():
+        value = entry.get(key, field_type())
+        texts = value if isinstance(value, list) else [value]
+        is_text = isinstance(value, field_type) and all(isinstance(text, str) for text in texts)
+        if not is_text or "\0" in value:
+            raise _edited_error(path, f"has {value!r:.40} as the {key} of {name!r}")
+    if not _are_valid_shares(entry.get("shares", {})):
+        raise _edited_error(path, f"has shares of {name!r} that are no numbers")
+
+
+def _are_valid_shares(by_result: object) -> bool:
+    """Tell whether an entry's field "shares" gives each result a number for each of ``SHARES``."""
     return isinstance(by_result, dict) and all(
-        isinstance(own, dict) and all(isinstance(own.get(key), int | float) for key in SHARES)
-        for own in by_result.values()
+        isinstance(shares, dict) and all(isinstance(shares.get(key), int | float) for key in SHARES)
+        for shares in by_result.values()
     )
 
 
-def _altered(path: Path, how: str) -> InputError:
+def _edited_error(path: Path, evidence: str) -> InputError:
+    """Make the error for a manifest that someone has edited. ``evidence`` follows its name."""
     return InputError(
-        f"{path} {how}, so it has been edited. Restore it, or remove it to redo every input."
+        f"{path} {evidence}, so it has been edited. Restore it, or remove it to redo every input."
     )
+
+
+# The outputs on disk
+
+
+def is_in_place(folder: Path, entry: Entry) -> bool:
+    """Tell whether an entry's output is in the folder, with the size that it was written with."""
+    name = entry.get("output", "")
+    is_plain_name = name != "" and name == Path(name).name
+    return is_plain_name and stored_bytes(folder / name) == entry.get(SIZE, -1)
 
 
 def stored_files(output: Path) -> list[Path]:
-    """A file, or all the files of a store, in one order on every system."""
+    """List the files of an output, in the same order on every system: itself, or a Zarr store's."""
     if not output.is_dir():
         return [output]
     # A file browser leaves its own hidden files beside Zarr's.
-    own = (
-        file for file in output.rglob("*") if file.name.startswith(".z") or not is_hidden(file.name)
-    )
-    return sorted((file for file in own if file.is_file()), key=Path.as_posix)
+    files = [
+        path
+        for path in output.rglob("*")
+        if (path.name.startswith(".z") or not is_hidden(path.name)) and path.is_file()
+    ]
+    return sorted(files, key=Path.as_posix)
 
 
 def stored_bytes(output: Path) -> int | None:
+    """Return the size in bytes of a file or a Zarr store, or None if it does not exist."""
     return sum(file.stat().st_size for file in stored_files(output)) if output.exists() else None
 
 
 def checksum(output: Path, files: Sequence[Path] | None = None) -> str:
-    """A file's SHA-256. For a store, that of what `sha256sum` prints for its files, in order."""
+    """Return a file's SHA-256, or for a store that of what ``sha256sum`` prints for its files.
 
-    def of(path: Path) -> str:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
+    ``files`` chooses among a store's files. By default all count.
+    """
     if not output.is_dir():
-        return of(output)
-    files = stored_files(output) if files is None else files
-    lines = (f"{of(file)}  {file.relative_to(output).as_posix()}\n" for file in files)
+        return _file_sha256(output)
+    if files is None:
+        files = stored_files(output)
+    lines = (f"{_file_sha256(file)}  {file.relative_to(output).as_posix()}\n" for file in files)
     return hashlib.sha256("".join(lines).encode()).hexdigest()
 
 
-def is_in_place(folder: Path, entry: Entry) -> bool:
-    """Whether an entry's output is there, with the size that it was written with."""
-    name = entry.get("output", "")
-    return name == Path(name).name != "" and stored_bytes(folder / name) == entry.get(SIZE, -1)
-
-
-def done_outputs(folder: Path) -> dict[Path, str] | None:
-    """The outputs to trust, each with its input's name. None for a folder of any other files."""
-    path = folder / MANIFEST
-    if not path.is_file() or b"xneon_manif" not in read_bytes(path):
-        return None
-    if (entries := read_manifest(path)) is None:
-        raise InputError(f"{path} is damaged, so no output is known to be whole. Reprocess again.")
-    done, others = {}, []
-    for name, entry in entries.items():
-        status = entry.get("status", "pending")
-        if status == "done" and is_in_place(folder, entry):
-            done[folder / entry["output"]] = name
-        else:
-            others.append(f"{name} ({'changed or gone' if status == 'done' else status})")
-    listed = first_few(others) or "it lists none"
-    if not done:
-        raise InputError(f"No input is done in {folder}: {listed}. Reprocess again.")
-    if others:
-        warn(f"{folder} is opened without {listed}. {MANIFEST} has the causes. Reprocess again.")
-    return done
+def _file_sha256(path: Path) -> str:
+    """Return the SHA-256 of a file's bytes, in hexadecimal."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

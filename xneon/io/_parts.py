@@ -1,4 +1,9 @@
-"""Hold each file's share of a Dataset, and place its rows among the times of all files."""
+"""Hold what one file contributes to a Dataset, and place its rows among the times of all files.
+
+Every reader ends in a ``FilePart``, and the package ``join`` makes one Dataset of the parts. The
+functions below the class work on arrays of timestamps and on row positions. They avoid copies,
+since a time axis may have many millions of steps.
+"""
 
 from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Sequence
@@ -17,120 +22,19 @@ from xneon.timeaxis._clock import UTC_OFFSET, holds_times
 from xneon.timeaxis._labels import Label, bounds_of
 from xneon.timeaxis._steps import times_of
 
-_BY_KIND = {"O": "", "U": "", "T": "", "S": b""}
-
-
-def blank_for(dtype: np.dtype[Any]) -> Any:
-    """NaN for all numbers, although whole ones must become floats to hold it."""
-    return np.array("NaT", dtype)[()] if dtype.kind in "Mm" else _BY_KIND.get(dtype.kind, np.nan)
-
-
-# Rising positions. Those without a gap are a range, which takes no memory.
+# Increasing row or line numbers. Consecutive ones are a range, which takes no memory.
 Positions: TypeAlias = range | Array
 
 # The whole years that datetime64[ns] can hold lie between these.
 EARLIEST, LATEST = np.array(["1678", "2262"], "datetime64[us]")
 
+# It takes this many steps between timestamps to show that they are regular.
 _FEWEST_STEPS = 3
+_EMPTY_TEXT_BY_KIND = {"O": "", "U": "", "T": "", "S": b""}
 
 
-def united(series: Sequence[Array]) -> Array:
-    """The union of sorted times. One that a file repeats is there as often."""
-    pieces: list[Array] = []
-    for times in sorted((times for times in series if len(times)), key=lambda times: times[0]):
-        tails: list[Array] = []
-        while pieces and pieces[-1][-1] >= times[0]:
-            last = pieces.pop()
-            cut = int(np.searchsorted(last, times[0]))
-            tails.insert(0, last[cut:])
-            pieces += [last[:cut]] if cut else []
-        pieces += _merged(np.concatenate(tails), times) if tails else [times]
-    return _end_to_end(pieces) if len(pieces) > 1 else (pieces or series)[0]
-
-
-def _end_to_end(pieces: list[Array]) -> Array:
-    """With no copy, if they already lie so in one array."""
-    whole = pieces[0].base
-    if isinstance(whole, np.ndarray) and (whole.ndim, whole.dtype) == (1, pieces[0].dtype):
-        first = (pieces[0].ctypes.data - whole.ctypes.data) // whole.itemsize
-        edges = list(accumulate(map(len, pieces), initial=first))
-        places = (whole[start:stop].__array_interface__ for start, stop in pairwise(edges))
-        if all(p.__array_interface__ == place for p, place in zip(pieces, places, strict=True)):
-            return whole[first : edges[-1]]
-    return np.concatenate(pieces)
-
-
-def _merged(tail: Array, times: Array) -> list[Array]:
-    """Only where they overlap, so that a long file costs no copy."""
-    own, theirs = (
-        int(np.searchsorted(a, b[-1], "right")) for a, b in ((times, tail), (tail, times))
-    )
-    head, new = tail[:theirs], times[:own]
-    if not np.array_equal(head, new):
-        absent = np.ones(len(new), bool)
-        absent[shared(head, new)[1]] = False
-        head = np.sort(np.concatenate([head, new[absent]]), kind="stable")
-    return [piece for piece in (head, tail[theirs:], times[own:]) if len(piece)]
-
-
-def _repeat_number(times: Array) -> Array:
-    """0 for the first of equal times, 1 for the second."""
-    numbers: Array = np.arange(len(times)) - np.searchsorted(times, times)
-    return numbers
-
-
-def shared(one: Array, other: Array) -> tuple[Array, Array]:
-    """The rows at which two sorted series have the same times."""
-    if not len(one) or not len(other):
-        return np.empty(0, np.intp), np.empty(0, np.intp)
-    low, high = np.searchsorted(other, one[0]), np.searchsorted(other, one[-1], "right")
-    near = other[low:high]
-    at = np.searchsorted(one, near) + _repeat_number(near)
-    same = (at < len(one)) & (one[np.minimum(at, len(one) - 1)] == near)
-    return at[same], low + np.flatnonzero(same)
-
-
-def positions(times: Array, union: Array) -> Positions:
-    if len(times) in (0, len(union)):
-        return range(len(times))
-    first = int(np.searchsorted(union, times[0]))
-    if np.array_equal(union[first : first + len(times)], times):
-        return range(first, first + len(times))
-    return shared(union, times)[0]
-
-
-def compact(rows: Array) -> Positions:
-    index = as_index(rows)
-    return range(index.start or 0, index.stop) if isinstance(index, slice) else rows
-
-
-def picked(positions: Positions, rows: slice | Array) -> Positions:
-    if isinstance(rows, slice):
-        return positions[rows]
-    return positions.start + rows if isinstance(positions, range) else positions[rows]
-
-
-def as_index(rows: Positions) -> slice | Array:
-    """A slice where one serves, since files are read far quicker by that."""
-    if len(rows) and rows[-1] - rows[0] + 1 != len(rows):
-        return np.asarray(rows)
-    return slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0)
-
-
-def step_of(times: Array) -> int | None:
-    """Return the step of sorted times in microseconds, if they are regular and enough to tell."""
-    if len(times) <= _FEWEST_STEPS:
-        return None
-    return TimeAxis(date_index(times)).regular_step() or None
-
-
-def rises(times: Array) -> bool:
-    """Whether each time is later than the one before."""
-    return bool(np.all(times[1:] > times[:-1]))
-
-
-class File(NamedTuple):
-    """A table, and the line of each of its rows."""
+class FileLines(NamedTuple):
+    """A text table's name, and the line number of each of its rows."""
 
     name: str
     lines: Positions
@@ -138,94 +42,283 @@ class File(NamedTuple):
 
 @dataclass(eq=False)
 class FilePart:
-    """`times` has the stamps of each time axis, the main one first. `name` is for messages."""
+    """The data that one file holds for one site, with what is needed to join them to others.
+
+    Attributes
+    ----------
+    ds
+        The file's variables, which may be unread as yet.
+    name
+        The file's path, as messages give it.
+    times
+        The timestamps of each time dimension, the main one first. They count in place of the
+        coordinates of ``ds``. It is empty if the file has no time axis.
+    in_folder
+        The file was found in a folder or a zip, rather than named by the caller.
+    is_run_output
+        The manifest of a run of ``reprocess`` lists the file.
+    is_table
+        The file is a text table, a Campbell binary table or a NEON download.
+    is_lazy
+        The file is a table whose numbers are to become dask arrays.
+    state
+        For a file that is read later, what tells its content from any other: its path, size and
+        time of change.
+    site
+        A network's name for the site, or "".
+    station
+        A name that may change over a site's life, such as a logger's, or "".
+    table_name
+        Which of a logger's tables the file is from, or else the name of its producer's dialect.
+    label
+        The end by which averages are labelled, or "" if it is not known or there are none.
+    utc_offset
+        The offset of the timestamps, such as ``"+01:00"``, or "" if it is not known.
+    times_state_zone
+        The timestamps state their own zone, so no option can change their offset.
+    allows_repeated_times
+        Rows may share a timestamp, as a weather station's reports do.
+    lines
+        The line number of each step of the main time axis, or None if there is no such thing.
+    later_files
+        The files with the same header whose rows follow those of the first. One part then stands
+        for all of them, and no rows may be selected from it.
+    """
 
     ds: xr.Dataset
     name: str
     times: dict[Hashable, Array]
-    # It was in a folder or a zip, rather than named by the caller.
-    found: bool = False
-    # The manifest of a run lists it.
-    of_a_run: bool = False
+    in_folder: bool = False
+    is_run_output: bool = False
     is_table: bool = False
-    # A table whose numbers are to be dask arrays.
     is_lazy: bool = False
-    # What tells this content from any other, if it is read later.
     state: object = None
-    # A network's name for the site; and a name that may change over a site's life, as a logger's.
     site: str = ""
     station: str = ""
-    # Which of a logger's tables it is from, or else which producer's.
-    table: str = ""
-    # The end by which its averages are labelled, if any.
+    table_name: str = ""
     label: Label = ""
-    offset: str = ""
-    zoned: bool = False
-    # Its rows may share a time, as a station's reports do.
-    repeats: bool = False
-    # The line of each step of the main axis.
+    utc_offset: str = ""
+    times_state_zone: bool = False
+    allows_repeated_times: bool = False
     lines: Positions | None = field(default=None, repr=False)
-    # Where files that are alike follow the first, it stands for all. Its rows are never cut.
-    later_files: Sequence[File] = field(default=(), repr=False)
+    later_files: Sequence[FileLines] = field(default=(), repr=False)
 
     @classmethod
-    def of(cls, ds: xr.Dataset, name: str, **facts: Any) -> "FilePart":
-        part = cls(
-            ds, name, {axis: times_of(ds.variables[axis]) for axis in time_axes(ds)}, **facts
-        )
-        if part.times:
-            part.offset = part.offset or str(ds.variables[part.axis].attrs.get(UTC_OFFSET, ""))
-            part.label = first_label(ds, part.axis, part.stamps) or part.label
+    def from_dataset(cls, ds: xr.Dataset, name: str, **fields: Any) -> "FilePart":
+        """Make a part, taking its timestamps from the Dataset.
+
+        A ``utc_offset`` among the ``fields`` wins over that of the Dataset's time axis, whereas a
+        ``label`` that the Dataset shows wins over the one that is given.
+        """
+        times = {dim: times_of(ds.variables[dim]) for dim in _time_dims_main_first(ds)}
+        part = cls(ds, name, times, **fields)
+        if times:
+            time_attrs = ds.variables[part.time_dim].attrs
+            part.utc_offset = part.utc_offset or str(time_attrs.get(UTC_OFFSET, ""))
+            part.label = first_label(ds, part.time_dim, part.timestamps) or part.label
         return part
 
     @property
-    def axis(self) -> Hashable:
+    def time_dim(self) -> Hashable:
+        """Return the name of the main time dimension. The part must have one."""
         return next(iter(self.times))
 
     @property
-    def stamps(self) -> Array:
-        return self.times[self.axis]
+    def timestamps(self) -> Array:
+        """Return the timestamps of the main time dimension."""
+        return self.times[self.time_dim]
 
     @property
-    def bounds(self) -> Hashable | None:
-        return bounds_of(self.ds, self.axis) if self.times else None
+    def bounds_name(self) -> Hashable | None:
+        """Return the name of the main time dimension's bounds, or None if there are none."""
+        return bounds_of(self.ds, self.time_dim) if self.times else None
 
     @cached_property
-    def along_time(self) -> frozenset[Hashable]:
-        """The variables that hold numbers along a time axis."""
-        variables = self.ds.data_vars.variables.items()
+    def numeric_names(self) -> frozenset[Hashable]:
+        """Return the names of the data variables that hold numbers along a time dimension."""
         return frozenset(
-            name for name, v in variables if v.dtype.kind in "iuf" and self.times.keys() & v.dims
+            name
+            for name, variable in self.ds.data_vars.variables.items()
+            if variable.dtype.kind in "iuf" and self.times.keys() & variable.dims
         )
 
-    def place(self, row: int) -> str:
-        if self.lines is None:
-            return self.name
-        number = bisect_right(starts := self.starts, row) - 1
-        name, lines = (File(self.name, self.lines), *self.later_files)[number]
-        return f"{name}, line {lines[row - starts[number]]}"
-
     @property
-    def names(self) -> list[str]:
+    def file_names(self) -> list[str]:
+        """Return the names of all the files that this part stands for."""
         return [self.name, *(file.name for file in self.later_files)]
 
     @property
-    def starts(self) -> list[int]:
-        """The first row of each of its files."""
-        lengths = [len(file.lines) for file in self.later_files]
-        return [0, *accumulate([len(self.stamps) - sum(lengths), *lengths])][:-1]
+    def file_starts(self) -> list[int]:
+        """Return the row at which each of the part's files begins."""
+        later_lengths = [len(file.lines) for file in self.later_files]
+        first_length = len(self.timestamps) - sum(later_lengths)
+        return [0, *accumulate([first_length, *later_lengths])][:-1]
 
-    def rows(self, axis: Hashable, rows: slice | Array) -> "FilePart":
-        lines = self.lines if self.lines is None or axis != self.axis else picked(self.lines, rows)
-        times = self.times | {axis: self.times[axis][rows]}
-        return replace(self, ds=self.ds.isel({axis: rows}), times=times, lines=lines)
+    def place_of(self, row: int) -> str:
+        """Say for a message where a row is: in which file and, if that is known, on which line."""
+        if self.lines is None:
+            return self.name
+        starts = self.file_starts
+        index = bisect_right(starts, row) - 1
+        file = (FileLines(self.name, self.lines), *self.later_files)[index]
+        return f"{file.name}, line {file.lines[row - starts[index]]}"
+
+    def select_rows(self, dim: Hashable, rows: slice | Array) -> "FilePart":
+        """Return a part with only these rows of a time dimension, in the order given."""
+        lines = self.lines
+        if lines is not None and dim == self.time_dim:
+            lines = picked(lines, rows)
+        times = self.times | {dim: self.times[dim][rows]}
+        return replace(self, ds=self.ds.isel({dim: rows}), times=times, lines=lines)
 
 
-def listed(parts: Iterable[FilePart]) -> str:
-    return first_few(list(dict.fromkeys(name for part in parts for name in part.names)))
+def _time_dims_main_first(ds: xr.Dataset) -> list[Hashable]:
+    """List the dimensions that are labelled by dates: ``time`` first, and then the longest."""
+    dims = [
+        name
+        for name, variable in ds.variables.items()
+        if variable.dims == (name,) and holds_times(variable[:1])
+    ]
+    return sorted(dims, key=lambda dim: (dim != "time", -ds.sizes[dim]))
 
 
-def time_axes(ds: xr.Dataset) -> list[Hashable]:
-    """The dimensions that are labelled by dates, the longest first."""
-    axes = [n for n, v in ds.variables.items() if v.dims == (n,) and holds_times(v[:1])]
-    return sorted(axes, key=lambda axis: (axis != "time", -ds.sizes[axis]))
+def name_files(parts: Iterable[FilePart]) -> str:
+    """Name the first few files of some parts for a message, and say how many more there are."""
+    return first_few(list(dict.fromkeys(name for part in parts for name in part.file_names)))
+
+
+def blank_for(dtype: np.dtype[Any]) -> Any:
+    """Return the value that marks a gap in an array of this type: NaT, empty text or NaN.
+
+    It is NaN for all numbers, although integers must become floats to hold it.
+    """
+    if dtype.kind in "Mm":
+        return np.array("NaT", dtype)[()]
+    return _EMPTY_TEXT_BY_KIND.get(dtype.kind, np.nan)
+
+
+# Arrays of timestamps
+
+
+def rises(times: Array) -> bool:
+    """Tell whether each timestamp is later than the one before."""
+    return bool(np.all(times[1:] > times[:-1]))
+
+
+def regular_step_of(times: Array) -> int | None:
+    """Return the step of sorted timestamps in microseconds. None means irregular, or too few."""
+    if len(times) <= _FEWEST_STEPS:
+        return None
+    return TimeAxis(date_index(times)).regular_step() or None
+
+
+def union_of_times(arrays: Sequence[Array]) -> Array:
+    """Return the sorted union of several sorted arrays of timestamps.
+
+    A timestamp that one array repeats is repeated as often in the union.
+    """
+    # The union so far, in consecutive pieces. Only the pieces that a new array overlaps are copied.
+    pieces: list[Array] = []
+    for times in sorted((times for times in arrays if len(times)), key=lambda times: times[0]):
+        overlapped: list[Array] = []
+        while pieces and pieces[-1][-1] >= times[0]:
+            last = pieces.pop()
+            cut = int(np.searchsorted(last, times[0]))
+            overlapped.insert(0, last[cut:])
+            if cut:
+                pieces.append(last[:cut])
+        if overlapped:
+            pieces += _merge_overlap(np.concatenate(overlapped), times)
+        else:
+            pieces.append(times)
+    if not pieces:
+        return arrays[0]
+    return pieces[0] if len(pieces) == 1 else _concatenate_or_view(pieces)
+
+
+def _merge_overlap(earlier: Array, later: Array) -> list[Array]:
+    """Return the union of two sorted arrays of timestamps, as consecutive pieces.
+
+    Only the stretch up to where the first of them ends is merged. The rest of the other is a view,
+    so that a long file costs no copy.
+    """
+    later_end = int(np.searchsorted(later, earlier[-1], "right"))
+    earlier_end = int(np.searchsorted(earlier, later[-1], "right"))
+    merged, added = earlier[:earlier_end], later[:later_end]
+    if not np.array_equal(merged, added):
+        is_new = np.ones(len(added), bool)
+        _, rows_in_added = shared_rows(merged, added)
+        is_new[rows_in_added] = False
+        merged = np.sort(np.concatenate([merged, added[is_new]]), kind="stable")
+    return [piece for piece in (merged, earlier[earlier_end:], later[later_end:]) if len(piece)]
+
+
+def _concatenate_or_view(pieces: list[Array]) -> Array:
+    """Concatenate arrays, with no copy if they are views that lie end to end in one array."""
+    base = pieces[0].base
+    if isinstance(base, np.ndarray) and base.ndim == 1 and base.dtype == pieces[0].dtype:
+        first = (pieces[0].ctypes.data - base.ctypes.data) // base.itemsize
+        edges = list(accumulate(map(len, pieces), initial=first))
+        if all(
+            piece.__array_interface__ == base[start:stop].__array_interface__
+            for piece, (start, stop) in zip(pieces, pairwise(edges), strict=True)
+        ):
+            return base[first : edges[-1]]
+    return np.concatenate(pieces)
+
+
+def shared_rows(first: Array, second: Array) -> tuple[Array, Array]:
+    """Find the timestamps that two sorted arrays share, and return their rows in each array.
+
+    Repeats of a timestamp are paired in order: the first with the first, the second with the
+    second.
+    """
+    if not len(first) or not len(second):
+        return np.empty(0, np.intp), np.empty(0, np.intp)
+    start = np.searchsorted(second, first[0])
+    stop = np.searchsorted(second, first[-1], "right")
+    candidates = second[start:stop]
+    # This is 0 for the first of equal timestamps, 1 for the second, and so on.
+    repeat_number = np.arange(len(candidates)) - np.searchsorted(candidates, candidates)
+    rows = np.searchsorted(first, candidates) + repeat_number
+    matches = (rows < len(first)) & (first[np.minimum(rows, len(first) - 1)] == candidates)
+    return rows[matches], start + np.flatnonzero(matches)
+
+
+# Row positions
+
+
+def positions_in_union(times: Array, union: Array) -> Positions:
+    """Return where each of a file's sorted timestamps lies in a union that holds them all."""
+    if len(times) in (0, len(union)):
+        return range(len(times))
+    first = int(np.searchsorted(union, times[0]))
+    if np.array_equal(union[first : first + len(times)], times):
+        return range(first, first + len(times))
+    rows_in_union, _ = shared_rows(union, times)
+    return rows_in_union
+
+
+def as_positions(rows: Array) -> Positions:
+    """Return increasing numbers as a range if they are consecutive, and else as they are."""
+    index = as_index(rows)
+    return range(index.start or 0, index.stop) if isinstance(index, slice) else rows
+
+
+def as_index(rows: Positions) -> slice | Array:
+    """Turn increasing row numbers into an index: a slice if they are consecutive, else an array.
+
+    Files are read far quicker by a slice.
+    """
+    if not len(rows):
+        return slice(0)
+    if rows[-1] - rows[0] + 1 == len(rows):
+        return slice(int(rows[0]), int(rows[-1]) + 1)
+    return np.asarray(rows)
+
+
+def picked(positions: Positions, rows: slice | Array) -> Positions:
+    """Return ``positions[rows]``, even where a range with step 1 is indexed by an array."""
+    if isinstance(rows, slice):
+        return positions[rows]
+    return positions.start + rows if isinstance(positions, range) else positions[rows]

@@ -1,6 +1,8 @@
-"""Makes lazy reads through xarray's backends fail once their file or store has changed.
+"""Make lazy reads through xarray's backends fail once their file or store has changed.
 
-Zarr would give the new values under the old attributes, and NaN for a chunk that is gone.
+Otherwise Zarr would give the new values under the old attributes, and NaN for a chunk that is gone.
+A change is seen from the sizes and times of the files. This module imports zarr, so it is itself
+imported only when it is needed.
 """
 
 from collections.abc import Iterable
@@ -18,46 +20,46 @@ from xneon._typing import Array
 from xneon.io._netcdf import file_state
 
 # An array's own folder, and the files that describe it in Zarr's formats 2 and 3.
-_DESCRIBING = ("", ".zarray", ".zattrs", "zarr.json")
+_METADATA_NAMES = ("", ".zarray", ".zattrs", "zarr.json")
 
 
-def _changed(path: Path) -> InputError:
-    return InputError(f"{path} has changed, or is gone, since it was opened. Open it again.")
+def guarded_variables(ds: xr.Dataset, path: Path, state: tuple[int, int]) -> dict[Any, xr.Variable]:
+    """Return a Dataset's unread variables, made to check that their file still has this state."""
+    guarded = {}
+    for name, variable in ds.variables.items():
+        if is_unread(variable):
+            data = _GuardedVariable(variable, path, state).as_data()
+            guarded[name] = xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
+    return guarded
 
 
-def _state_if_there(path: Path) -> tuple[int, int] | None:
-    with suppress(OSError):
-        return file_state(path)
-    return None
+class _GuardedVariable(ReadLater):
+    """An unread variable from a single file, which must keep its size and time of change."""
 
-
-def while_unchanged(ds: xr.Dataset, path: Path, state: tuple[int, int]) -> dict[Any, xr.Variable]:
-    """Return a Dataset's unread variables, which now check that their file has this state."""
-    return {
-        name: xr.Variable(v.dims, _Checked(v, path, state).as_data(), v.attrs, v.encoding)
-        for name, v in ds.variables.items()
-        if is_unread(v)
-    }
-
-
-class _Checked(ReadLater):
     def __init__(self, variable: xr.Variable, path: Path, state: tuple[int, int]) -> None:
-        self._variable, self._path, self._state = variable, path, state
-        self.shape, self.dtype = variable.shape, variable.dtype
+        self._variable = variable
+        self._path = path
+        self._state = state
+        self.shape = variable.shape
+        self.dtype = variable.dtype
 
     def read(self, key: tuple[Any, ...]) -> Array:
+        """Read the values at a key, and refuse if the file has changed."""
         try:
             return np.asarray(self._variable[key].values)
         finally:
             # Afterwards, so that it also explains an error, and sees a change during the read.
             if _state_if_there(self._path) != self._state:
-                raise _changed(self._path)
+                raise _changed_error(self._path)
 
 
 class _ArrayState(NamedTuple):
-    """Every task carries this, so it has one time for all the chunks rather than one for each."""
+    """The state of one array in a store: of each of its metadata files, and its latest change.
 
-    described: list[tuple[int, int] | None]
+    Every task carries this, so it has one time for all the chunks rather than one for each.
+    """
+
+    metadata: list[tuple[int, int] | None]
     last_change: int
 
 
@@ -70,38 +72,59 @@ class UnchangedStore(WrapperStore[LocalStore]):
     def __init__(self, folder: Path) -> None:
         super().__init__(LocalStore(folder, read_only=True))
         self._folder = folder
-        self.arrays = {
-            array.name: _ArrayState(_described(array), _last_change([array, *array.rglob("*")]))
+        self.array_states = {
+            array.name: _ArrayState(
+                _metadata_states(array), _last_change([array, *array.rglob("*")])
+            )
             for array in folder.iterdir()
             if array.is_dir()
         }
 
     def with_read_only(self, read_only: bool = False) -> Self:
+        """Return this store itself, which is always read-only."""
         return self
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        """Read a chunk or a metadata file as zarr asks, and refuse if its array has changed."""
         try:
             return await super().get(key, prototype, byte_range)
         finally:
-            self._check(key)
+            self._check_unchanged(key)
 
-    def _check(self, key: str) -> None:
+    def _check_unchanged(self, key: str) -> None:
+        """Refuse a key such as ``"TA/c/0"`` if its file, or its array's metadata, has changed."""
         name, *inner = key.split("/")
-        if name not in self.arrays:
+        if name not in self.array_states:
             return
-        array, then = self._folder / name, self.arrays[name]
+        array = self._folder / name
+        at_opening = self.array_states[name]
         # A chunk that has been removed shows in the time of the folder that held it.
-        chunk_and_folders = [array.joinpath(*inner[: n + 1]) for n in range(len(inner))]
-        if _described(array) != then.described or (
-            _last_change(chunk_and_folders) > then.last_change
+        chunk_and_folders = [array.joinpath(*inner[: depth + 1]) for depth in range(len(inner))]
+        if (
+            _metadata_states(array) != at_opening.metadata
+            or _last_change(chunk_and_folders) > at_opening.last_change
         ):
-            raise _changed(self._folder)
+            raise _changed_error(self._folder)
 
 
-def _described(array: Path) -> list[tuple[int, int] | None]:
-    return [_state_if_there(array / name) for name in _DESCRIBING]
+def _metadata_states(array: Path) -> list[tuple[int, int] | None]:
+    """Return the state of an array's folder and of each file that may describe the array."""
+    return [_state_if_there(array / name) for name in _METADATA_NAMES]
 
 
 def _last_change(paths: Iterable[Path]) -> int:
+    """Return the latest time of change among the paths that exist, in nanoseconds, or 0."""
     states = filter(None, map(_state_if_there, paths))
     return max((time for _, time in states), default=0)
+
+
+def _state_if_there(path: Path) -> tuple[int, int] | None:
+    """Return a file's size and time of change, or None if it cannot be found."""
+    with suppress(OSError):
+        return file_state(path)
+    return None
+
+
+def _changed_error(path: Path) -> InputError:
+    """Make the error for a file or store that is no longer as it was when it was opened."""
+    return InputError(f"{path} has changed, or is gone, since it was opened. Open it again.")

@@ -1,4 +1,12 @@
-"""Write a Dataset as netCDF, Zarr or CSV, either whole or not at all."""
+"""Write a Dataset as netCDF, Zarr or CSV, either whole or not at all.
+
+``write_result`` writes the output of a command. The sections below it replace a file safely,
+prepare a Dataset for storage, and write each of the three formats.
+
+netCDF and Zarr are written in two steps. ``netcdf_targets`` and ``zarr_targets`` create the file
+with all that is in memory, and hand out a target for each dask array. The caller then fills those,
+with ``store_all`` or from a cluster.
+"""
 
 import math
 import os
@@ -26,28 +34,92 @@ from xneon._user_files import read_bytes, skim
 from xneon.companions._links import rename_links
 from xneon.companions._sources import CONTRIBUTION, ROLE, label_text
 from xneon.io._archive import is_litter
-from xneon.io._formats import NETCDF_SUFFIXES, expanded, input_files, with_replaced
-from xneon.io._netcdf import library, open_file, open_netcdf
+from xneon.io._formats import NETCDF_SUFFIXES, expanded, input_files, replace_variables
+from xneon.io._netcdf import netcdf_lock, open_netcdf, open_netcdf_file
 from xneon.io._output_folder import stored_files
 from xneon.io.text._cells import protect
 from xneon.meaning._axes import bounded_by
 from xneon.timeaxis._clock import holds_times, time_dims
 from xneon.timeaxis._steps import exact_step
 
-PARTIAL = ".partial"
+# The suffix of a file that is still being written.
+_PARTIAL_SUFFIX = ".partial"
+# The seconds to wait before each new try at a rename.
 _PAUSES = (0.05, 0.15, 0.3, 0.5)
 
+_TIME_UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+# What netCDF does not allow in a name. A table's column may be called `w/ts_cov` or `(z-d)/L`.
+_ILLEGAL_IN_A_NAME = re.compile(r"^\W|[/\x00-\x1f]|\s$")
 
-def partial_name(path: Path) -> Path:
-    """A hidden name beside `path` that nobody else uses."""
-    # In ASCII, since the netCDF library on Windows would give any other name to another file.
-    stem = path.name[:60].encode("ascii", "ignore").decode()
-    return path.with_name(f".{stem}.{uuid.uuid4().hex[:12]}{PARTIAL}")
+# The most values in a stored chunk. Zarr's are larger, since each is a file.
+_NETCDF_CHUNK_VALUES = 2**16
+_ZARR_CHUNK_VALUES = 2**18
+# Unlike format 3, this one specifies text and consolidated metadata.
+_ZARR_FORMAT: Final = 2
+# The files that hold a store's own attributes.
+ROOT_METADATA = (".zattrs", ".zmetadata")
+# The path within a store of any file that this writer makes.
+_ZARR_FILE = re.compile(r"\.z(attrs|group|metadata)|[^/]+/(\.z(array|attrs)|\d+(\.\d+)*)")
+
+_CSV_CELLS_COMPUTED_AT_ONCE = 2**24
+_CSV_CELLS_FORMATTED_AT_ONCE = 2**19
+# A variable with its units, and further on its flag, as the header of a result in CSV has them.
+_RESULT_HEADER = re.compile(r",(\w+) \([^,]*\),(?:\1_[^,]*,)*\1_flag\b")
+
+
+def write_result(ds: xr.Dataset, path: Path, *, inputs: Sequence[Path] = ()) -> None:
+    """Write compressed CF netCDF or CSV, by the suffix. A failure leaves the old file whole.
+
+    A path that is one of the ``inputs`` is refused.
+    """
+    path = Path(path)
+    check_output(path, inputs)
+    write = _write_csv if path.suffix.lower() == ".csv" else _write_netcdf
+    with replacing(path) as temporary:
+        write(ds, temporary)
+
+
+def check_output(path: Path, inputs: Sequence[Path] = ()) -> list[Path]:
+    """Refuse an output that cannot be written, or that is one of the inputs under any name.
+
+    An earlier result that lies in an input folder of other kinds of files may be replaced. Return
+    the names that it has there, so that the caller does not read it as an input.
+    """
+    if path.is_dir():
+        raise InputError(f"The output {path} is a folder. Give a file's name, such as out.nc.")
+    named = expanded(inputs) if path.exists() else []
+    files = [file for file in input_files(named) if file.exists()]
+    aliases = [file for file in files if path.samefile(file)]
+    if aliases:
+        has_other_kinds = any(file.suffix != path.suffix and file not in aliases for file in files)
+        if not (has_other_kinds and set(aliases).isdisjoint(named) and _is_earlier_result(path)):
+            raise InputError(
+                f"The output {path} is also an input, which it would overwrite. "
+                "Choose another name."
+            )
+    if path.suffix.lower() not in (*NETCDF_SUFFIXES, ".csv"):
+        raise InputError(f"The output {path} must end in .nc for netCDF, or in .csv.")
+    if not path.absolute().parent.is_dir():
+        raise InputError(f"The output's folder {path.parent} does not exist. Create it first.")
+    return aliases
+
+
+def _is_earlier_result(path: Path) -> bool:
+    """Tell whether a CSV or netCDF file is one of xneon's results, by its header or attributes."""
+    if path.suffix.lower() == ".csv":
+        first_line = skim(read_bytes(path, 4096)).partition("\n")[0]
+        return _RESULT_HEADER.search(first_line) is not None
+    with suppress(InputError):
+        return "xneon_format" in open_netcdf(path).attrs
+    return False
+
+
+# Replacing a file safely
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name to write to, which becomes `path` if no error occurs."""
+    """Give a temporary path to write to, which replaces ``path`` if no error occurs."""
     target = path.resolve()
     temporary = partial_name(target)
     with writing(temporary, path):
@@ -57,9 +129,19 @@ def replacing(path: Path) -> Iterator[Path]:
         put_in_place(temporary, target)
 
 
+def partial_name(path: Path) -> Path:
+    """Make up a hidden name beside ``path`` that nobody else uses."""
+    # In ASCII, since the netCDF library on Windows would give any other name to another file.
+    stem = path.name[:60].encode("ascii", "ignore").decode()
+    return path.with_name(f".{stem}.{uuid.uuid4().hex[:12]}{_PARTIAL_SUFFIX}")
+
+
 @contextmanager
 def writing(temporary: Path, path: Path) -> Iterator[None]:
-    """Removes `temporary` after an error, and names the cause if the disk is at fault."""
+    """Remove the ``temporary`` file or store if an error occurs while it is written.
+
+    If the disk is at fault, the error becomes an InputError that names ``path`` and the cause.
+    """
     try:
         yield
     except BaseException as error:
@@ -78,19 +160,39 @@ def writing(temporary: Path, path: Path) -> Iterator[None]:
         raise
 
 
+def _disk_fault(temporary: Path, error: BaseException) -> str | None:
+    """Say what is wrong with the disk after a failed write. None means the cause lies elsewhere."""
+    if not isinstance(error, OSError | RuntimeError):
+        return None
+    # The netCDF library reports a full disk as "HDF error" or "Permission denied", so ask again.
+    try:
+        probe = temporary / _PARTIAL_SUFFIX if temporary.is_dir() else temporary
+        with probe.open("ab") as file:
+            file.write(bytes(2**22))
+    except OSError as fault:
+        return fault.strerror
+    if isinstance(error, OSError):
+        return error.strerror or str(error)
+    return str(error) if str(error).startswith("NetCDF") else None
+
+
 def put_in_place(temporary: Path, path: Path) -> None:
-    """A store cannot replace another at once, so for a moment there is none."""
+    """Rename a finished file or Zarr store to ``path``, replacing what is there.
+
+    One store cannot replace another at once, so for a moment there is none.
+    """
     try:
         if not (temporary.is_dir() and path.exists()):
-            _rename(temporary, path)
+            _rename_with_retries(temporary, path)
             return
-        _rename(path, earlier := partial_name(temporary))
+        set_aside = partial_name(temporary)
+        _rename_with_retries(path, set_aside)
         try:
-            _rename(temporary, path)
+            _rename_with_retries(temporary, path)
         except OSError:
-            _rename(earlier, path)
+            _rename_with_retries(set_aside, path)
             raise
-        shutil.rmtree(earlier, ignore_errors=True)
+        shutil.rmtree(set_aside, ignore_errors=True)
     except PermissionError as error:
         raise InputError(
             f"Cannot replace {path}: it is open in another program, such as Excel or a notebook, "
@@ -99,8 +201,11 @@ def put_in_place(temporary: Path, path: Path) -> None:
         ) from error
 
 
-def _rename(old: Path, new: Path) -> None:
-    """Windows renames no open file, and virus scanners open each new one for a moment."""
+def _rename_with_retries(old: Path, new: Path) -> None:
+    """Rename a file, and try again for a second if that is not permitted.
+
+    Windows renames no open file, and virus scanners open each new one for a moment.
+    """
     for pause in _PAUSES:
         with suppress(PermissionError):
             old.replace(new)
@@ -110,26 +215,15 @@ def _rename(old: Path, new: Path) -> None:
 
 
 def flush_to_disk(path: Path) -> None:
-    """Without this, a power cut after a rename can leave an empty file under the final name."""
+    """Make the system write a file's content to the disk now.
+
+    Without this, a power cut after a rename can leave an empty file under the final name.
+    """
     with path.open("r+b") as file:
         os.fsync(file.fileno())
 
 
-def _disk_fault(temporary: Path, error: BaseException) -> str | None:
-    if not isinstance(error, OSError | RuntimeError):
-        return None
-    # The netCDF library reports a full disk as "HDF error" or "Permission denied", so ask again.
-    try:
-        with (temporary / PARTIAL if temporary.is_dir() else temporary).open("ab") as file:
-            file.write(bytes(2**22))
-    except OSError as fault:
-        return fault.strerror
-    if isinstance(error, OSError):
-        return error.strerror or str(error)
-    return str(error) if str(error).startswith("NetCDF") else None
-
-
-_STEP_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+# What netCDF and Zarr share
 
 
 class WriteTarget(Protocol):
@@ -138,166 +232,189 @@ class WriteTarget(Protocol):
     def __setitem__(self, region: tuple[slice, ...], block: Array, /) -> None: ...
 
 
+# The dask arrays that are still to be written, each with the variable that it goes into.
 Targets: TypeAlias = list[tuple[da.Array, WriteTarget]]
 
 
 def store_all(targets: Targets, scheduler: str) -> None:
-    """Compute the arrays in this process, a few chunks at a time."""
+    """Compute each array into its target in this process, a few chunks at a time."""
     if targets:
         refuse_query_planning()
         arrays, variables = zip(*targets, strict=True)
         da.store(list(arrays), list(variables), lock=False, scheduler=scheduler)
 
 
-def storable(ds: xr.Dataset) -> xr.Dataset:
+def _prepare_for_storage(ds: xr.Dataset) -> xr.Dataset:
+    """Return a copy with its times and text in memory, its times as integers, and legal names."""
     ds = ds.copy()
     for variable in ds.variables.values():
         if variable.chunks is not None and variable.dtype.kind in "MOSU":
             variable.load(scheduler="synchronous")
-    ds = _with_counted_times(ds)
-    # A table's column may be called `w/ts_cov` or `(z-d)/L`; a netCDF variable may not.
-    names = {
-        name: proper
-        for name in ds.variables
-        if (proper := re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(name))) != name
-    }
-    for variable in ds.variables.values() if names else ():
-        rename_links(variable.attrs, names, ds.variables)
-    return ds.rename(names)
+    ds = _with_times_as_integers(ds)
+    renames = {}
+    for name in ds.variables:
+        legal_name = _ILLEGAL_IN_A_NAME.sub("_", str(name))
+        if legal_name != name:
+            renames[name] = legal_name
+    if renames:
+        for variable in ds.variables.values():
+            rename_links(variable.attrs, renames, ds.variables)
+    return ds.rename(renames)
 
 
-def _with_counted_times(ds: xr.Dataset) -> xr.Dataset:
-    """Times as whole steps since 1970. xarray's encoder needs several copies of a long axis."""
-    bounded = bounded_by(ds)
-    counted = {}
-    for name, variable in ds.variables.items():
-        if isinstance(variable.dtype, np.dtype) and variable.dtype.kind == "M":
-            owner = bounded.get(name, name)
-            edges = [key for key in bounded if bounded[key] == owner and key in ds.variables]
-            step = exact_step(*(ds.variables[key] for key in (owner, *edges)))
-            attrs = dict(variable.attrs)
-            if name == owner:
-                units = f"{_STEP_NAMES[step]} since 1970-01-01"
-                attrs |= {"units": units, "calendar": "proleptic_gregorian"}
-            if np.isnat(variable.values).any():
-                attrs["_FillValue"] = np.iinfo(np.int64).min
-            counts = variable.values.astype(f"datetime64[{step}]", copy=False).view(np.int64)
-            counted[name] = xr.Variable(variable.dims, counts, attrs)
-    return with_replaced(ds, counted)
+def _with_times_as_integers(ds: xr.Dataset) -> xr.Dataset:
+    """Encode each variable of times as integers since 1970, in the longest unit that loses nothing.
 
-
-def encodings_of(
-    ds: xr.Dataset, packed: Callable[[xr.Variable], dict[str, Any]]
-) -> dict[Hashable, dict[str, Any]]:
-    """Built afresh, because packing that suited an input ruins a result.
-
-    `packed` gives the chunks and the compression of an array of numbers.
+    xarray's own encoder needs several copies of a long axis. Bounds take the unit of their axis.
     """
-    bounded = bounded_by(ds)
-    encodings: dict[Hashable, dict[str, Any]] = {}
+    axis_by_bounds = bounded_by(ds)
+    encoded = {}
     for name, variable in ds.variables.items():
-        encoding = encodings[name] = {}
+        if not (isinstance(variable.dtype, np.dtype) and variable.dtype.kind == "M"):
+            continue
+        axis = axis_by_bounds.get(name, name)
+        bounds = [
+            ds.variables[bounds_name]
+            for bounds_name, bounded in axis_by_bounds.items()
+            if bounded == axis and bounds_name in ds.variables
+        ]
+        unit = exact_step(ds.variables[axis], *bounds)
+        attrs = dict(variable.attrs)
+        if name == axis:
+            attrs["units"] = f"{_TIME_UNIT_NAMES[unit]} since 1970-01-01"
+            attrs["calendar"] = "proleptic_gregorian"
+        if np.isnat(variable.values).any():
+            attrs["_FillValue"] = np.iinfo(np.int64).min
+        counts = variable.values.astype(f"datetime64[{unit}]", copy=False).view(np.int64)
+        encoded[name] = xr.Variable(variable.dims, counts, attrs)
+    return replace_variables(ds, encoded)
+
+
+def _fresh_encodings(
+    ds: xr.Dataset, numeric_encoding: Callable[[xr.Variable], dict[str, Any]]
+) -> dict[Hashable, dict[str, Any]]:
+    """Build each variable's encoding afresh, because packing that suited an input ruins a result.
+
+    ``numeric_encoding`` gives the format's chunks and compression for an array of numbers.
+    """
+    bounds_names = bounded_by(ds).keys()
+    encodings = {}
+    for name, variable in ds.variables.items():
+        encoding: dict[str, Any] = {}
         if variable.dtype == object and holds_times(variable):
             encoding.update(units="seconds since 1970-01-01", dtype="float64")
-        if (name in ds.dims or name in bounded) and "_FillValue" not in variable.attrs:
+        if (name in ds.dims or name in bounds_names) and "_FillValue" not in variable.attrs:
             encoding["_FillValue"] = None
         if variable.ndim and variable.size and variable.dtype.kind in "biuf":
-            encoding.update(packed(variable))
+            encoding.update(numeric_encoding(variable))
+        encodings[name] = encoding
     return encodings
 
 
-def stored_chunks(variable: xr.Variable, most: int) -> tuple[int, ...]:
-    """Stored chunks no larger than the computed ones, halved along their longest side to fit."""
-    sizes = [max(max(c), 1) for c in variable.chunks] if variable.chunks else list(variable.shape)
-    while math.prod(sizes) > most:
-        longest = sizes.index(max(sizes))
-        sizes[longest] = math.ceil(sizes[longest] / 2)
-    return tuple(sizes)
+def _stored_chunk_shape(variable: xr.Variable, most_values: int) -> tuple[int, ...]:
+    """Return the shape of a variable's largest chunk, halved along its longest side until it fits."""
+    if variable.chunks:
+        shape = [max(max(lengths), 1) for lengths in variable.chunks]
+    else:
+        shape = list(variable.shape)
+    while math.prod(shape) > most_values:
+        longest = shape.index(max(shape))
+        shape[longest] = math.ceil(shape[longest] / 2)
+    return tuple(shape)
 
 
-_NETCDF_CHUNK = 2**16
+# netCDF
 
 
-class _NetcdfTarget:
-    def __init__(self, variable: "netCDF4.Variable[Any]") -> None:
-        self._variable = variable
-        variable.set_auto_maskandscale(False)
-        # The default keeps tens of megabytes of every variable until the file is closed.
-        variable.set_var_chunk_cache(size=4 * 8 * _NETCDF_CHUNK)
-
-    def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
-        with library():
-            self._variable[region or ...] = block
-
-
-@contextmanager
-def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
-    """Create a file with all that is in memory. The caller stores each lazy array in its target."""
-    ds = storable(ds)
-    # What is still in a file is read first, since reading needs the lock that is held below.
-    for variable in ds.variables.values():
-        if is_unread(variable):
-            variable.load()
-    encodings = encodings_of(ds, _netcdf_encoding)
-    with library():
-        file = open_file(path, "w")
-    try:
-        with library():
-            left = stored_but_for_chunks(
-                ds, NetCDF4DataStore(file, mode="w", lock=False), encodings
-            )
-            targets: Targets = [
-                (array, _NetcdfTarget(file[name_of(target)])) for array, target in left
-            ]
-        yield targets
-    except BaseException:
-        with library(), suppress(RuntimeError, OSError):
-            file.close()
-        raise
-    with library():
-        file.close()
-    flush_to_disk(path)
-
-
-def write_netcdf(ds: xr.Dataset, path: Path) -> None:
+def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
+    """Write a compressed netCDF file, computing any dask arrays in threads."""
     with netcdf_targets(ds, path) as targets:
         store_all(targets, "threads")
 
 
+@contextmanager
+def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
+    """Create a netCDF file with all that is in memory, and give a target for each dask array.
+
+    The caller stores the arrays in their targets. The file is closed when the block ends.
+    """
+    ds = _prepare_for_storage(ds)
+    # What is still in a file is read first, since reading needs the lock that is held below.
+    for variable in ds.variables.values():
+        if is_unread(variable):
+            variable.load()
+    encodings = _fresh_encodings(ds, _netcdf_encoding)
+    with netcdf_lock():
+        file = open_netcdf_file(path, "w")
+    try:
+        with netcdf_lock():
+            store = NetCDF4DataStore(file, mode="w", lock=False)
+            targets: Targets = [
+                (array, _NetcdfTarget(file[name_of(target)]))
+                for array, target in stored_but_for_chunks(ds, store, encodings)
+            ]
+        yield targets
+    except BaseException:
+        with netcdf_lock(), suppress(RuntimeError, OSError):
+            file.close()
+        raise
+    with netcdf_lock():
+        file.close()
+    flush_to_disk(path)
+
+
 def _netcdf_encoding(variable: xr.Variable) -> dict[str, Any]:
-    sizes = stored_chunks(variable, _NETCDF_CHUNK)
-    return {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": sizes}
+    """Return the chunks and the light compression for an array of numbers in netCDF."""
+    shape = _stored_chunk_shape(variable, _NETCDF_CHUNK_VALUES)
+    return {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": shape}
 
 
-# Each chunk is a file.
-_ZARR_CHUNK = 2**18
-# Unlike the third, it specifies text and consolidated metadata.
-_ZARR_FORMAT: Final = 2
-# The files that hold a store's own attributes.
-ROOT_METADATA = (".zattrs", ".zmetadata")
-_STORED_FILE = re.compile(r"\.z(attrs|group|metadata)|[^/]+/(\.z(array|attrs)|\d+(\.\d+)*)")
+class _NetcdfTarget:
+    """A variable of an open netCDF file, which takes encoded blocks from any thread."""
+
+    def __init__(self, variable: "netCDF4.Variable[Any]") -> None:
+        self._variable = variable
+        variable.set_auto_maskandscale(False)
+        # The default keeps tens of megabytes of every variable until the file is closed.
+        variable.set_var_chunk_cache(size=4 * 8 * _NETCDF_CHUNK_VALUES)
+
+    def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
+        with netcdf_lock():
+            self._variable[region or ...] = block
+
+
+# Zarr
 
 
 @contextmanager
 def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
-    """As `netcdf_targets`. Blocks may share a stored chunk, so only one thread may write."""
+    """Create a Zarr store with all that is in memory, and give a target for each dask array.
+
+    The caller stores the arrays in their targets. Blocks may share a stored chunk, so only one
+    thread may write. The store is finished when the block ends.
+    """
     import zarr
 
-    ds = storable(ds)
+    ds = _prepare_for_storage(ds)
     # Text of a fixed width needs no codec of Python's own.
     texts = {
-        n: v.astype(str)
-        for n, v in ds.variables.items()
-        if v.dtype == object and not holds_times(v)
+        name: variable.astype(str)
+        for name, variable in ds.variables.items()
+        if variable.dtype == object and not holds_times(variable)
     }
-    ds = with_replaced(ds, texts)
+    ds = replace_variables(ds, texts)
     store = ZarrStore.open_group(
         path, mode="w-", consolidated=False, zarr_format=_ZARR_FORMAT, safe_chunks=False
     )
-    yield stored_but_for_chunks(ds, store, encodings_of(ds, _zarr_encoding))
+    yield stored_but_for_chunks(ds, store, _fresh_encodings(ds, _zarr_encoding))
     zarr.consolidate_metadata(path, zarr_format=_ZARR_FORMAT)
     for file in stored_files(path):
         flush_to_disk(file)
+
+
+def _zarr_encoding(variable: xr.Variable) -> dict[str, Any]:
+    """Return the chunks for an array of numbers in Zarr."""
+    return {"chunks": _stored_chunk_shape(variable, _ZARR_CHUNK_VALUES)}
 
 
 def set_store_attribute(store: Path, key: str, value: str) -> None:
@@ -320,156 +437,138 @@ def has_only_zarrs_files(store: Path) -> bool:
         if path.is_dir():
             if path.parent != store:
                 return False
-        elif not (_STORED_FILE.fullmatch(name) or is_litter(path.name)):
+        elif not (_ZARR_FILE.fullmatch(name) or is_litter(path.name)):
             return False
     return True
 
 
-def _zarr_encoding(variable: xr.Variable) -> dict[str, Any]:
-    return {"chunks": stored_chunks(variable, _ZARR_CHUNK)}
+# CSV
 
 
-_CELLS_AT_ONCE = 2**19
-_VALUES_AT_ONCE = 2**24
-
-
-def write_csv(ds: xr.Dataset, path: Path) -> None:
-    """One row for each time and label, and one column for each variable, with its units."""
+def _write_csv(ds: xr.Dataset, path: Path) -> None:
+    """Write a row for each time and label, and a column for each variable, with its units."""
     dims = _row_dims(ds)
-    table = xr.Dataset({f"#{n}": column for n, column in enumerate(_columns(ds, dims))})
-    header = [protect(column.attrs["header"]) for column in table.variables.values()]
-    texts = [v.values.ravel() for v in table.variables.values() if v.dtype.kind in "OU"]
-    plain = all(str(text).isascii() for text in chain(header, *texts))
-    formats = [_time_unit(variable) for variable in table.variables.values()]
+    # Headers may repeat, so the columns go by their numbers.
+    table = xr.Dataset({f"#{number}": column for number, column in enumerate(_columns(ds, dims))})
+    columns = list(table.variables.values())
+    headers = [protect(column.attrs["header"]) for column in columns]
+    texts = [column.values.ravel() for column in columns if column.dtype.kind in "OU"]
+    is_ascii = all(str(text).isascii() for text in chain(headers, *texts))
+    time_units = [exact_step(column) if column.dtype.kind == "M" else "" for column in columns]
     # Without a byte-order mark, Excel reads UTF-8 in the local code page.
-    with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
-        file.write(",".join(map(_quoted, header)) + "\n")
-        for batch in _slices(table, dims, _VALUES_AT_ONCE):
-            for piece in _slices(batch.compute(), dims, _CELLS_AT_ONCE):
+    with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
+        file.write(",".join(map(_quote_if_needed, headers)) + "\n")
+        for batch in _slices(table, dims, _CSV_CELLS_COMPUTED_AT_ONCE):
+            for piece in _slices(batch.compute(), dims, _CSV_CELLS_FORMATTED_AT_ONCE):
                 sizes = {dim: piece.sizes[dim] for dim in dims}
-                columns = [
-                    _cells(variable.set_dims(sizes).values.ravel(), unit)
-                    for variable, unit in zip(piece.variables.values(), formats, strict=True)
+                cells = [
+                    _format_cells(column.set_dims(sizes).values.ravel(), time_unit)
+                    for column, time_unit in zip(piece.variables.values(), time_units, strict=True)
                 ]
-                file.writelines(",".join(row) + "\n" for row in zip(*columns, strict=True))
+                file.writelines(",".join(row) + "\n" for row in zip(*cells, strict=True))
     flush_to_disk(path)
 
 
 def _row_dims(ds: xr.Dataset) -> list[Hashable]:
-    """The dimensions of the results, time first. Those that only companions have make columns."""
-    bounds = bounded_by(ds)
-    main = [v for name, v in ds.data_vars.items() if ROLE not in v.attrs and name not in bounds]
-    dims = list(dict.fromkeys(dim for v in main or ds.data_vars.values() for dim in v.dims))
+    """List the dimensions that make the rows: those of the main results, with time first.
+
+    A dimension that only companions have, such as that of a budget's sources, makes columns.
+    """
+    bounds_names = bounded_by(ds).keys()
+    main = [
+        variable
+        for name, variable in ds.data_vars.items()
+        if ROLE not in variable.attrs and name not in bounds_names
+    ]
+    variables = main or list(ds.data_vars.values())
+    dims = list(dict.fromkeys(dim for variable in variables for dim in variable.dims))
     times = time_dims(ds, dims)
     return sorted(dims, key=lambda dim: dim not in times)
 
 
-def _columns(ds: xr.Dataset, dims: list[Hashable]) -> Iterator[xr.Variable]:
-    def column(name: str, values: xr.Variable, units: object = None) -> xr.Variable:
-        header = f"{name} ({units})" if units else name
-        return xr.Variable(values.dims, values.data, {"header": header})
+def _columns(ds: xr.Dataset, row_dims: list[Hashable]) -> Iterator[xr.Variable]:
+    """Yield the columns of the table in order: labels, time, other coordinates, and then data.
 
-    times = time_dims(ds, dims)
-    bounds = bounded_by(ds)
-    for dim in sorted(dims, key=lambda dim: dim in times):
+    A variable with more dimensions than the rows have gives a column for each label of those.
+    """
+    times = time_dims(ds, row_dims)
+    axis_by_bounds = bounded_by(ds)
+    for dim in sorted(row_dims, key=lambda dim: dim in times):
         if dim in ds.variables or dim != "row":
-            yield column(str(dim), ds[dim].variable.to_base_variable(), ds[dim].attrs.get("units"))
+            labels = ds[dim].variable.to_base_variable()
+            yield _column(str(dim), labels, ds[dim].attrs.get("units"))
     for name, variable in {**ds.coords.variables, **ds.data_vars.variables}.items():
-        extra = [dim for dim in variable.dims if dim not in dims]
-        if name in bounds:
-            if bounds[name] in times and len(extra) == 1:
-                start, end = (variable.isel({extra[0]: side}).compute() for side in (0, -1))
-                if not np.array_equal(start.values, ds[bounds[name]].values):
-                    yield column(f"{bounds[name]}_start", start)
-                yield column(f"{bounds[name]}_end", end)
+        extra_dims = [dim for dim in variable.dims if dim not in row_dims]
+        if name in axis_by_bounds:
+            if axis_by_bounds[name] in times and len(extra_dims) == 1:
+                yield from _bounds_columns(ds, axis_by_bounds[name], variable, extra_dims[0])
         elif variable.attrs.get(ROLE) == CONTRIBUTION:
             continue  # The budget has its column.
-        elif name not in dims and not (extra and name in ds.coords):
-            for index in product(*(range(ds.sizes[dim]) for dim in extra)):
-                chosen = dict(zip(extra, index, strict=True))
-                words = [str(name), *(label_text(ds[d].values[n]) for d, n in chosen.items())]
-                yield column("_".join(words), variable.isel(chosen), variable.attrs.get("units"))
+        elif name not in row_dims and not (extra_dims and name in ds.coords):
+            for indices in product(*(range(ds.sizes[dim]) for dim in extra_dims)):
+                selection = dict(zip(extra_dims, indices, strict=True))
+                suffixes = [label_text(ds[dim].values[index]) for dim, index in selection.items()]
+                header = "_".join([str(name), *suffixes])
+                yield _column(header, variable.isel(selection), variable.attrs.get("units"))
 
 
-def _slices(table: xr.Dataset, dims: list[Hashable], cells: int) -> Iterator[xr.Dataset]:
-    if not dims:
+def _bounds_columns(
+    ds: xr.Dataset, time_dim: Hashable, bounds: xr.Variable, side_dim: Hashable
+) -> Iterator[xr.Variable]:
+    """Yield the columns for the windows' starts, unless those are the times, and for their ends."""
+    start = bounds.isel({side_dim: 0}).compute()
+    end = bounds.isel({side_dim: -1}).compute()
+    if not np.array_equal(start.values, ds[time_dim].values):
+        yield _column(f"{time_dim}_start", start)
+    yield _column(f"{time_dim}_end", end)
+
+
+def _column(name: str, variable: xr.Variable, units: object = None) -> xr.Variable:
+    """Return a variable's values with the one attribute ``header``, such as ``"TA (degC)"``."""
+    header = f"{name} ({units})" if units else name
+    return xr.Variable(variable.dims, variable.data, {"header": header})
+
+
+def _slices(table: xr.Dataset, row_dims: list[Hashable], most_cells: int) -> Iterator[xr.Dataset]:
+    """Cut a table along its first dimension into slices of about so many cells."""
+    if not row_dims:
         yield table
         return
-    width = len(table) * math.prod(table.sizes[dim] for dim in dims[1:])
-    step = max(cells // max(width, 1), 1)
-    for start in range(0, table.sizes[dims[0]], step):
-        yield table.isel({dims[0]: slice(start, start + step)})
+    cells_per_step = len(table) * math.prod(table.sizes[dim] for dim in row_dims[1:])
+    steps = max(most_cells // max(cells_per_step, 1), 1)
+    for start in range(0, table.sizes[row_dims[0]], steps):
+        yield table.isel({row_dims[0]: slice(start, start + steps)})
 
 
-def _time_unit(variable: xr.Variable) -> str:
-    return exact_step(variable) if variable.dtype.kind == "M" else ""
-
-
-def _cells(values: Array, time_unit: Any) -> list[str]:
+def _format_cells(values: Array, time_unit: Any) -> list[str]:
+    """Write a column's values as cells, with times to ``time_unit``. A missing value is empty."""
     if values.dtype.kind == "M":
         # Excel takes a space between date and time for a time, and a T for text.
-        stamps = np.datetime_as_string(values, time_unit).tolist()
-        return ["" if stamp == "NaT" else stamp.replace("T", " ") for stamp in stamps]
+        texts = np.datetime_as_string(values, time_unit).tolist()
+        return ["" if text == "NaT" else text.replace("T", " ") for text in texts]
     if values.dtype.kind in "biu":
         return list(map(str, values.astype(np.int64).tolist()))
+    # Only NaN differs from itself.
     if values.dtype.kind == "f":
+        # A float32 would gain spurious digits as one of Python's floats.
         numbers = values.tolist() if values.dtype == np.float64 else values
         return [str(number) if number == number else "" for number in numbers]
-    cells = {value: _text_cell(value) for value in set(values.tolist())}
-    return [cells[value] if value == value else "" for value in values.tolist()]
+    cell_by_value = {value: _format_text(value) for value in set(values.tolist())}
+    return [cell_by_value[value] if value == value else "" for value in values.tolist()]
 
 
-def _text_cell(value: object) -> str:
+def _format_text(value: object) -> str:
+    """Write a text, or a date that is an object, as a cell that a spreadsheet will not change."""
     if hasattr(value, "timetuple"):
         return str(value)
-    return "" if value is None else _quoted(protect(label_text(value)))
+    return "" if value is None else _quote_if_needed(protect(label_text(value)))
 
 
-def _quoted(text: str) -> str:
-    """Some spreadsheets split at semicolons or tabs, so those need quotes as commas do."""
+def _quote_if_needed(text: str) -> str:
+    """Put a cell in quotes if it has a separator, a quote or a line break, or space at an end.
+
+    Some spreadsheets split at semicolons or tabs, so those need quotes as commas do.
+    """
     if any(mark in text for mark in ',;"\t\r\n|') or text != text.strip():
         return '"' + text.replace('"', '""') + '"'
     return text
-
-
-# A variable with its units, and further on its flag, as `write_csv` puts them.
-_RESULT_HEADER = re.compile(r",(\w+) \([^,]*\),(?:\1_[^,]*,)*\1_flag\b")
-
-
-def check_output(path: Path, inputs: Sequence[Path] = ()) -> list[Path]:
-    """Refuse an output that cannot be written, or that is one of the inputs under any name.
-
-    Returns the names under which an earlier result lies in an input folder, and is no input.
-    """
-    if path.is_dir():
-        raise InputError(f"The output {path} is a folder. Give a file's name, such as out.nc.")
-    named = expanded(inputs) if path.exists() else []
-    files = [file for file in input_files(named) if file.exists()]
-    same = [file for file in files if path.samefile(file)]
-    others = [file for file in files if file.suffix != path.suffix and file not in same]
-    if same and not (others and set(same).isdisjoint(named) and _is_result(path)):
-        raise InputError(
-            f"The output {path} is also an input, which it would overwrite. Choose another name."
-        )
-    if path.suffix.lower() not in (*NETCDF_SUFFIXES, ".csv"):
-        raise InputError(f"The output {path} must end in .nc for netCDF, or in .csv.")
-    if not path.absolute().parent.is_dir():
-        raise InputError(f"The output's folder {path.parent} does not exist. Create it first.")
-    return same
-
-
-def _is_result(path: Path) -> bool:
-    if path.suffix.lower() == ".csv":
-        return _RESULT_HEADER.search(skim(read_bytes(path, 4096)).partition("\n")[0]) is not None
-    with suppress(InputError):
-        return "xneon_format" in open_netcdf(path).attrs
-    return False
-
-
-def write_result(ds: xr.Dataset, path: Path, *, inputs: Sequence[Path] = ()) -> None:
-    """Write compressed CF netCDF or CSV, by the suffix. A failure leaves the old file whole."""
-    path = Path(path)
-    check_output(path, inputs)
-    write = write_csv if path.suffix.lower() == ".csv" else write_netcdf
-    with replacing(path) as temporary:
-        write(ds, temporary)

@@ -1,4 +1,9 @@
-"""Lay the pieces of a variable on one time axis, at once or as dask chunks."""
+"""Lay the pieces that files have of a variable on one time axis, in memory or as dask chunks.
+
+A ``JoinedArray`` has the shape of the result, and makes it from ``FilePiece`` objects. Chunks of
+netCDF, Zarr or GRIB read their own pieces. Chunks of text get theirs from a ``TextParsingLayer``, so
+that variables which are computed together share one pass over the text.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -21,212 +26,295 @@ from xneon._typing import Array
 from xneon.io._parts import Positions, as_index, blank_for
 from xneon.io.text._stored import Body, Chain, ColumnSlice, RowNumbers, stored_in
 
+# The number of values that a chunk is meant to hold.
+CHUNK_VALUES = 2**19
+# A chunk of text may be parsed for all its columns at once, so its cells have a limit too.
+_MOST_CELLS_IN_A_CHUNK = 2**24
+# Short files are gathered into one chunk, but only as far as leaves about so many chunks.
+_FEWEST_CHUNKS = 16
+
+# What is done to a file's values as they are read, such as blanking those outside its valid range.
+ValueCleaner: TypeAlias = Callable[[Array], Array]
+
+
+class FilePiece(NamedTuple):
+    """One file's variable, the positions of its rows in the joined array, and its cleaner."""
+
+    variable: xr.Variable
+    positions: Positions
+    clean: ValueCleaner
+
+
+class _ChunkPiece(NamedTuple):
+    """The share of a ``FilePiece`` that lies in one chunk, with its positions within that.
+
+    For text, ``source`` is the number of the chunk's section that has the values.
+    """
+
+    source: xr.Variable | int
+    positions: Positions
+    clean: ValueCleaner
+
+
+class JoinedArray(NamedTuple):
+    """The shape and type of an array that is to be made of pieces, which lie along ``dim``.
+
+    ``blank`` stands wherever no piece does. None means the type's usual mark for a gap, which is 0
+    for integers.
+    """
+
+    sizes: Mapping[Hashable, int]
+    dim: Hashable
+    dtype: np.dtype[Any]
+    blank: Any = None
+
+    def in_memory(self, pieces: Sequence[FilePiece]) -> Array:
+        """Read the pieces into one array. The first to have a value at a position gives it."""
+        axis = list(self.sizes).index(self.dim)
+        if _lie_end_to_end(pieces, self.sizes[self.dim]):
+            arrays = [self._read(piece) for piece in pieces]
+            return np.concatenate(arrays, axis) if len(arrays) > 1 else arrays[0]
+        usual_blank = 0 if self.dtype.kind in "biu" else blank_for(self.dtype)
+        blank = usual_blank if self.blank is None else self.blank
+        joined = np.full(tuple(self.sizes.values()), blank, self.dtype)
+        # Earlier pieces overwrite later ones, except with their gaps.
+        for piece in reversed(pieces):
+            values = self._read(piece)
+            region = (*[slice(None)] * axis, as_index(piece.positions))
+            is_gap = pd.isna(values)
+            if self.dtype.kind in "OUST":
+                is_gap = is_gap | (values == usual_blank)
+            joined[region] = np.where(is_gap, joined[region], values) if is_gap.any() else values
+        return joined
+
+    def _read(self, piece: FilePiece) -> Array:
+        """Read a piece's values, clean them, and convert them to the array's type."""
+        values = piece.clean(piece.variable.values)
+        if self.dtype.kind == "O" and values.dtype.kind in "iuf":
+            # These are codes that happen to be all digits in one file, and are text in others.
+            values = np.where(np.isnan(values), "", np.char.mod("%.15g", values))
+        return np.asarray(values, self.dtype)
+
+    def even_edges(self) -> list[int]:
+        """Return edges along ``dim`` for chunks of one size, which ignore where files begin."""
+        length = self.sizes[self.dim]
+        values_per_row = math.prod(size for dim, size in self.sizes.items() if dim != self.dim)
+        rows = max(CHUNK_VALUES // max(values_per_row, 1), 1)
+        # A power of two, so that the chunks of wide and of narrow variables nest.
+        step = 2 ** int(math.log2(rows))
+        return [*range(0, max(length, 1), step), length]
+
+    def chunks(self, edges: Sequence[int]) -> tuple[tuple[int, ...], ...]:
+        """Return dask's ``chunks`` for these edges along ``dim``. Other dimensions stay whole."""
+        lengths = tuple(stop - start for start, stop in pairwise(edges))
+        return tuple(lengths if dim == self.dim else (size,) for dim, size in self.sizes.items())
+
+    def in_chunks(
+        self,
+        pieces: Sequence[FilePiece],
+        name: str,
+        edges: Sequence[int],
+        text_layer: "TextParsingLayer",
+    ) -> Any:
+        """Make a dask array of this ``name`` from the pieces, with chunks between the ``edges``.
+
+        Nothing is read. The pieces that are columns of text are added to ``text_layer``.
+        """
+        refuse_query_planning()
+        pieces_by_chunk = self._cut_into_chunks(pieces, name, edges, text_layer)
+        tasks = {}
+        needs_text = False
+        for chunk, (start, stop) in enumerate(pairwise(edges)):
+            key = (name, *(chunk if dim == self.dim else 0 for dim in self.sizes))
+            chunk_array = self._replace(sizes={**self.sizes, self.dim: stop - start})
+            make_chunk = _ChunkMaker(chunk_array, pieces_by_chunk[chunk])
+            parsed_key = (text_layer.name, name, chunk)
+            if parsed_key in text_layer:
+                tasks[key] = Task(key, make_chunk, TaskRef(parsed_key))
+                needs_text = True
+            else:
+                tasks[key] = Task(key, make_chunk, {})
+        chunks = self.chunks(edges)
+        if not needs_text:
+            return array_from_tasks(name, tasks, chunks, self.dtype)
+        graph = graph_of_layer(text_layer.name, text_layer)
+        return array_from_tasks(
+            name, tasks, chunks, self.dtype, graph=graph, needs=[text_layer.name]
+        )
+
+    def _cut_into_chunks(
+        self,
+        pieces: Sequence[FilePiece],
+        name: str,
+        edges: Sequence[int],
+        text_layer: "TextParsingLayer",
+    ) -> dict[int, list[_ChunkPiece]]:
+        """Cut the pieces at the chunks' edges, and return the shares by the chunk's number."""
+        by_chunk: dict[int, list[_ChunkPiece]] = defaultdict(list)
+        for variable, positions, clean in pieces:
+            if not len(positions):
+                continue
+            column = stored_in(variable)
+            first_chunk = bisect_right(edges, positions[0]) - 1
+            for chunk in range(first_chunk, bisect_right(edges, positions[-1])):
+                rows, positions_in_chunk = _rows_between(positions, edges[chunk], edges[chunk + 1])
+                if not len(positions_in_chunk):
+                    continue
+                source: xr.Variable | int
+                if column:
+                    source = text_layer.add(name, chunk, column._replace(rows=column.rows[rows]))
+                else:
+                    source = variable.isel({self.dim: rows})
+                by_chunk[chunk].append(_ChunkPiece(source, positions_in_chunk, clean))
+        return by_chunk
+
+
+def _lie_end_to_end(pieces: Sequence[FilePiece], length: int) -> bool:
+    """Tell whether the pieces, in their order, fill ``length`` rows with no gap and no overlap."""
+    end = 0
+    for piece in pieces:
+        positions = piece.positions
+        if not len(positions) or positions[0] != end or positions[-1] + 1 != end + len(positions):
+            return len(pieces) == 1 and len(positions) == length
+        end = positions[-1] + 1
+    return bool(pieces) and end == length
+
+
+def _rows_between(positions: Positions, start: int, stop: int) -> tuple[slice, Positions]:
+    """Return which of a piece's rows lie between two edges, and their positions from ``start``."""
+    rows = slice(bisect_left(positions, start), bisect_left(positions, stop))
+    inside = positions[rows]
+    if isinstance(inside, range):
+        return rows, range(inside.start - start, inside.stop - start)
+    return rows, inside - start
+
+
+class _ChunkMaker:
+    """The function of a dask task that makes one chunk, from as many files as it spans."""
+
+    def __init__(self, chunk: JoinedArray, pieces: list[_ChunkPiece]) -> None:
+        self._chunk = chunk
+        self._pieces = pieces
+
+    def __call__(self, parsed: Mapping[int, Array]) -> Array:
+        """Make the chunk. ``parsed`` has the values of its sections of text, by their number."""
+        pieces = []
+        for source, positions, clean in self._pieces:
+            if isinstance(source, int):
+                source = xr.Variable((self._chunk.dim,), parsed[source])
+            pieces.append(FilePiece(source, positions, clean))
+        return self._chunk.in_memory(pieces)
+
+
+def table_chunk_edges(file_starts: Iterable[int], length: int, column_count: int) -> list[int]:
+    """Return the edges of the chunks for text tables that are joined into ``length`` rows.
+
+    All chunks but the last have one size, as Zarr needs. That is the median size of chunks that
+    would end where files do. So if the files are equally long, none is parsed twice.
+    """
+    target_rows = max(min(CHUNK_VALUES // 2, _MOST_CELLS_IN_A_CHUNK // column_count), 1)
+    fewest_rows = min(target_rows, length // _FEWEST_CHUNKS)
+    # Short files are gathered into one chunk, and long ones are split evenly.
+    edges = [0]
+    for boundary in sorted({*file_starts, length} - {0}):
+        start = edges[-1]
+        rows = boundary - start
+        if rows >= fewest_rows or boundary == length:
+            count = max(round(rows / target_rows), 1)
+            edges += [start + rows * number // count for number in range(1, count + 1)]
+    sizes = np.diff(edges)
+    step = int(np.quantile(sizes[:-1], 0.5, method="higher")) if len(sizes) > 1 else length
+    return [*range(0, length, max(step, fewest_rows, 1)), length]
+
+
+# Parsing text
+
+
+class _TextColumn(NamedTuple):
+    """A column's number in its file, and what is done to its values once they are parsed."""
+
+    number: int
+    finish: Callable[[Array], Array] | None
+
 
 class _FileSection(NamedTuple):
-    """Some rows of a file, and by variable its column and what is done to that."""
+    """The rows of a text table that lie in one chunk, and its columns by their arrays' names."""
 
     body: Body
     rows: RowNumbers
-    columns: dict[str, tuple[int, Callable[[Array], Array] | None]]
+    columns: dict[str, _TextColumn]
 
 
-class TextReads(MaterializedLayer):
-    """Under the key (name, variable, chunk) it gives the variable's values in each section.
+class TextParsingLayer(MaterializedLayer):
+    """A layer of a dask graph that parses the text for all the arrays of one join.
 
-    dask culls a graph before it computes. That tells which variables are wanted, and those then
-    share one pass over the text.
+    The task with the key ``(layer's name, array's name, chunk)`` gives that array's values in each
+    section of the chunk. dask culls a graph before it computes. That tells which arrays are wanted,
+    and those then share one pass over the text. Without culling, each is parsed by itself.
     """
 
     def __init__(self, name: str) -> None:
         self.name = name
         self._tasks: dict[Any, Task] = {}
-        self._sections: dict[Hashable, list[_FileSection]] = defaultdict(list)
-        self._numbers: dict[Hashable, int] = {}
+        self._sections_by_chunk: dict[Hashable, list[_FileSection]] = defaultdict(list)
+        self._section_numbers: dict[Hashable, int] = {}
         super().__init__(self._tasks)
 
-    def add(self, variable: str, chunk: Hashable, stored: ColumnSlice) -> int:
-        """The number of the section that has these values."""
-        sections = self._sections[chunk]
-        number = self._numbers.setdefault((chunk, stored.place), len(sections))
+    def add(self, array_name: str, chunk: Hashable, stored: ColumnSlice) -> int:
+        """Note that an array's chunk needs some rows of a column. Return their section's number."""
+        sections = self._sections_by_chunk[chunk]
+        number = self._section_numbers.setdefault((chunk, stored.place), len(sections))
         if number == len(sections):
             body, rows = stored.column.body, stored.rows
             if isinstance(body, Chain) and isinstance(rows, range) and rows.step == 1:
+                # The task then carries only the files that it reads.
                 body, rows = body.around(rows)
             sections.append(_FileSection(body, rows, {}))
-        sections[number].columns[variable] = stored.column.number, stored.column.finish
-        if (key := (self.name, variable, chunk)) not in self._tasks:
-            self._tasks[key] = Task(key, partial(_parse_one, sections, variable))
+        column = _TextColumn(stored.column.number, stored.column.finish)
+        sections[number].columns[array_name] = column
+        key = (self.name, array_name, chunk)
+        if key not in self._tasks:
+            self._tasks[key] = Task(key, partial(_parse_for_one_array, sections, array_name))
         return number
 
     def cull(self, keys: set[Any], all_hlg_keys: Collection[Any]) -> tuple[Layer, Any]:
-        wanted = defaultdict(list)
-        for _, variable, chunk in sorted(keys & self._tasks.keys()):
-            wanted[chunk].append(variable)
+        """Return a layer for these keys only, which parses each chunk once, and its dependencies."""
+        wanted_by_chunk = defaultdict(list)
+        for _, array_name, chunk in sorted(keys & self._tasks.keys()):
+            wanted_by_chunk[chunk].append(array_name)
         tasks: dict[Any, Task] = {}
-        for chunk, variables in wanted.items():
-            together = (f"{self.name}-{tokenize(variables)}", chunk)
-            sections = [_only(section, variables) for section in self._sections[chunk]]
-            tasks[together] = Task(together, partial(_parse, sections))
-            for variable in variables:
-                key = (self.name, variable, chunk)
-                tasks[key] = Task(key, itemgetter(variable), TaskRef(together))
-        return MaterializedLayer(tasks), {k: set(task.dependencies) for k, task in tasks.items()}
+        for chunk, array_names in wanted_by_chunk.items():
+            shared_key = (f"{self.name}-{tokenize(array_names)}", chunk)
+            sections = _with_only(self._sections_by_chunk[chunk], array_names)
+            tasks[shared_key] = Task(shared_key, partial(_parse, sections))
+            for array_name in array_names:
+                key = (self.name, array_name, chunk)
+                tasks[key] = Task(key, itemgetter(array_name), TaskRef(shared_key))
+        dependencies = {key: set(task.dependencies) for key, task in tasks.items()}
+        return MaterializedLayer(tasks), dependencies
 
 
-def _only(section: _FileSection, variables: list[str]) -> _FileSection:
-    columns = section.columns
-    return section._replace(columns={name: columns[name] for name in variables if name in columns})
+def _with_only(sections: list[_FileSection], array_names: list[str]) -> list[_FileSection]:
+    """Return the sections with only the columns of these arrays."""
+    narrowed = []
+    for section in sections:
+        columns = {name: section.columns[name] for name in array_names if name in section.columns}
+        narrowed.append(section._replace(columns=columns))
+    return narrowed
 
 
 def _parse(sections: list[_FileSection]) -> dict[str, dict[int, Array]]:
+    """Parse each section once, and return its values by array's name and section's number."""
     parsed: dict[str, dict[int, Array]] = defaultdict(dict)
     for number, (body, rows, columns) in enumerate(sections):
-        arrays = body.read([column for column, _ in columns.values()], rows) if columns else []
-        for (variable, (_, finish)), values in zip(columns.items(), arrays, strict=True):
-            parsed[variable][number] = finish(values) if finish else values
+        if not columns:
+            continue
+        arrays = body.read([column.number for column in columns.values()], rows)
+        for (array_name, column), values in zip(columns.items(), arrays, strict=True):
+            parsed[array_name][number] = column.finish(values) if column.finish else values
     return parsed
 
 
-def _parse_one(sections: list[_FileSection], variable: str) -> dict[int, Array]:
-    return _parse([_only(section, [variable]) for section in sections])[variable]
-
-
-CHUNK_VALUES = 2**19
-# A chunk of text may be parsed for all its columns at once.
-_MOST_CELLS, _FEWEST_CHUNKS = 2**24, 16
-Reader: TypeAlias = Callable[[Array], Array]
-
-
-class Piece(NamedTuple):
-    """A file's variable, where its rows go, and what is done to its values as they are read."""
-
-    variable: xr.Variable
-    at: Positions
-    read: Reader
-
-
-# A piece within one chunk. A number stands for a section of text.
-_Cut: TypeAlias = tuple[xr.Variable | int, Positions, Reader]
-
-
-class Canvas(NamedTuple):
-    """What pieces are laid on. They lie along `dim`."""
-
-    sizes: Mapping[Hashable, int]
-    dim: Hashable
-    dtype: np.dtype[Any]
-    # What stands where no piece does, if that is not the type's own blank.
-    blank: Any = None
-
-    def filled(self, pieces: Sequence[Piece]) -> Array:
-        """Where pieces overlap the earliest counts, and later ones fill its gaps."""
-        axis = list(self.sizes).index(self.dim)
-        if _lie_end_to_end(pieces, self.sizes[self.dim]):
-            arrays = [self._values(piece) for piece in pieces]
-            return np.concatenate(arrays, axis) if len(arrays) > 1 else arrays[0]
-        blank = 0 if self.dtype.kind in "biu" else blank_for(self.dtype)
-        whole = np.full(
-            tuple(self.sizes.values()), blank if self.blank is None else self.blank, self.dtype
-        )
-        for piece in reversed(pieces):
-            values, at = self._values(piece), (*[slice(None)] * axis, as_index(piece.at))
-            gaps = pd.isna(values) | (values == blank if self.dtype.kind in "OUST" else False)
-            whole[at] = np.where(gaps, whole[at], values) if gaps.any() else values
-        return whole
-
-    def _values(self, piece: Piece) -> Array:
-        values = piece.read(piece.variable.values)
-        if self.dtype.kind == "O" and values.dtype.kind in "iuf":
-            # Codes that happen to be all digits in one file.
-            values = np.where(np.isnan(values), "", np.char.mod("%.15g", values))
-        return np.asarray(values, self.dtype)
-
-    def even_edges(self) -> list[int]:
-        """Chunks that ignore the files' boundaries."""
-        length = self.sizes[self.dim]
-        across = math.prod(size for dim, size in self.sizes.items() if dim != self.dim)
-        # A power of two, so that the chunks of wide and of narrow variables nest.
-        step = 2 ** int(math.log2(max(CHUNK_VALUES // max(across, 1), 1)))
-        return [*range(0, max(length, 1), step), length]
-
-    def chunks(self, edges: Sequence[int]) -> tuple[tuple[int, ...], ...]:
-        lengths = tuple(high - low for low, high in pairwise(edges))
-        return tuple(lengths if dim == self.dim else (n,) for dim, n in self.sizes.items())
-
-    def chunked(
-        self, pieces: Sequence[Piece], key: str, edges: Sequence[int], reads: TextReads
-    ) -> Any:
-        refuse_query_planning()
-        cuts: dict[int, list[_Cut]] = defaultdict(list)
-        for variable, at, read in (piece for piece in pieces if len(piece.at)):
-            stored = stored_in(variable)
-            for number in range(bisect_right(edges, at[0]) - 1, bisect_right(edges, at[-1])):
-                rows, own = _within(at, edges[number], edges[number + 1])
-                if len(own) and stored:
-                    section = reads.add(key, number, stored._replace(rows=stored.rows[rows]))
-                    cuts[number].append((section, own, read))
-                elif len(own):
-                    cuts[number].append((variable.isel({self.dim: rows}), own, read))
-        tasks, parses = {}, False
-        for number, (low, high) in enumerate(pairwise(edges)):
-            name = (key, *(number if dim == self.dim else 0 for dim in self.sizes))
-            block = _ChunkMaker(
-                self._replace(sizes={**self.sizes, self.dim: high - low}), cuts[number]
-            )
-            if (parsed := (reads.name, key, number)) in reads:
-                tasks[name], parses = Task(name, block, TaskRef(parsed)), True
-            else:
-                tasks[name] = Task(name, block, {})
-        chunks = self.chunks(edges)
-        if not parses:
-            return array_from_tasks(key, tasks, chunks, self.dtype)
-        graph = graph_of_layer(reads.name, reads)
-        return array_from_tasks(key, tasks, chunks, self.dtype, graph=graph, needs=[reads.name])
-
-
-def even_edges_at_files(starts: Iterable[int], length: int, columns: int) -> list[int]:
-    """Chunks of one size, as Zarr needs. Where that can be whole files, none is parsed twice."""
-    usual = max(min(CHUNK_VALUES // 2, _MOST_CELLS // columns), 1)
-    least, edges = min(usual, length // _FEWEST_CHUNKS), [0]
-    for start in sorted({*starts, length} - {0}):
-        if (size := start - edges[-1]) >= least or start == length:
-            count = max(round(size / usual), 1)
-            edges += [edges[-1] + size * n // count for n in range(1, count + 1)]
-    sizes = np.diff(edges)
-    step = int(np.quantile(sizes[:-1], 0.5, method="higher")) if len(sizes) > 1 else length
-    return [*range(0, length, max(step, min(usual, length // _FEWEST_CHUNKS), 1)), length]
-
-
-def _lie_end_to_end(pieces: Sequence[Piece], length: int) -> bool:
-    """Whether each piece begins where the one before ends, and none is missing."""
-    ends = [0]
-    for piece in pieces:
-        at = piece.at
-        if not len(at) or at[0] != ends[-1] or at[-1] + 1 != ends[-1] + len(at):
-            return len(pieces) == 1 and len(at) == length
-        ends.append(at[-1] + 1)
-    return bool(pieces) and ends[-1] == length
-
-
-def _within(at: Positions, low: int, high: int) -> tuple[slice, Positions]:
-    """Which rows lie in a chunk, and where in it."""
-    rows = slice(bisect_left(at, low), bisect_left(at, high))
-    at = at[rows]
-    return rows, range(at.start - low, at.stop - low) if isinstance(at, range) else at - low
-
-
-class _ChunkMaker:
-    """Makes one chunk, from as many files as it spans."""
-
-    def __init__(self, canvas: Canvas, cuts: list[_Cut]) -> None:
-        self._canvas, self._cuts = canvas, cuts
-
-    def __call__(self, parsed: Mapping[int, Array]) -> Array:
-        dim = self._canvas.dim
-        pieces = [
-            Piece(
-                xr.Variable((dim,), parsed[source]) if isinstance(source, int) else source, at, read
-            )
-            for source, at, read in self._cuts
-        ]
-        return self._canvas.filled(pieces)
+def _parse_for_one_array(sections: list[_FileSection], array_name: str) -> dict[int, Array]:
+    """Parse only one array's column, and return its values by the section's number."""
+    return _parse(_with_only(sections, [array_name]))[array_name]

@@ -1,4 +1,8 @@
-"""Put the files' times on one clock and in order, and give averages their bounds."""
+"""Put the files' timestamps on one clock and in order, and give averages their bounds.
+
+The sections are in the order in which ``open_dataset`` uses them: offsets from UTC, the cut to
+``start`` and ``end``, the order of rows, bounds, and stray timestamps.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -11,200 +15,293 @@ import xarray as xr
 from xneon._errors import InputError, warn
 from xneon._remedies import option
 from xneon._typing import Array
-from xneon.io._parts import EARLIEST, LATEST, FilePart, as_index, listed, rises
+from xneon.io._parts import EARLIEST, LATEST, FilePart, as_index, name_files, rises
 from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._clock import UTC, Clock, as_duration, read_offset
 from xneon.timeaxis._labels import Label
 
-# So few stamps, and so far from all the others, are strays.
-_MOST_STRAYS = 3
-_FEWEST_OTHERS = 10
 _DAY = np.timedelta64(1, "D")
-_FAR = 366 * _DAY
-# Loggers keep their clocks right by steps that are shorter than this.
-_CORRECTION = np.timedelta64(1, "s")
+# At most so many timestamps at either end, so far from at least so many others, are strays.
+_MOST_STRAYS = 3
+_STRAY_DISTANCE = 366 * _DAY
+_FEWEST_OTHERS = 10
+# Loggers keep their clocks right by steps that are shorter than this, which get no warning.
+_SMALLEST_JUMP = np.timedelta64(1, "s")
 
 
-def on_one_clock(parts: list[FilePart], given: str) -> list[FilePart]:
-    """`given` is the offset of the files that state none or, if all do, of all that allow it."""
+# Offsets from UTC
+
+
+def put_on_one_clock(parts: list[FilePart], given_offset: str) -> list[FilePart]:
+    """Apply the caller's UTC offset in place, and return the parts on UTC if their offsets differ.
+
+    ``given_offset`` is for the files that state none. If all state one, it replaces theirs, except
+    where the timestamps themselves have a zone. It is "" if the caller gave none.
+    """
     timed = [part for part in parts if part.times]
-    if given:
-        for part in [p for p in timed if not p.offset] or [p for p in timed if not p.zoned]:
-            part.offset = given
-    offsets = {read_offset(p.offset, f"{p.name}: utc_offset = ") for p in timed if p.offset}
-    return [_on_utc(part) if part.offset else part for part in parts] if len(offsets) > 1 else parts
+    if given_offset:
+        without_offset = [part for part in timed if not part.utc_offset]
+        without_zone = [part for part in timed if not part.times_state_zone]
+        for part in without_offset or without_zone:
+            part.utc_offset = given_offset
+    offsets = {
+        read_offset(part.utc_offset, f"{part.name}: utc_offset = ")
+        for part in timed
+        if part.utc_offset
+    }
+    if len(offsets) <= 1:
+        return parts
+    return [_shift_to_utc(part) if part.utc_offset else part for part in parts]
+
+
+def _shift_to_utc(part: FilePart) -> FilePart:
+    """Return a part with its timestamps and bounds moved from its own clock to UTC."""
+    shift: Any = as_duration(read_offset(part.utc_offset))
+    if part.timestamps.dtype.kind != "M":
+        shift = shift.item()  # cftime's dates take a datetime.timedelta.
+    ds = part.ds
+    bounds = part.bounds_name
+    if bounds is not None:
+        ds = ds.assign_coords({bounds: ds.variables[bounds].copy(data=ds[bounds].values - shift)})
+    times = {dim: timestamps - shift for dim, timestamps in part.times.items()}
+    return replace(part, ds=ds, times=times, utc_offset=UTC)
 
 
 def warn_of_unknown_offsets(parts: Sequence[FilePart]) -> None:
-    known = next((part for part in parts if part.offset), None)
-    if known and (unknown := [part for part in parts if part.is_table and not part.offset]):
+    """Warn if tables that state no UTC offset are joined to a file that states one."""
+    known = next((part for part in parts if part.utc_offset), None)
+    unknown = [part for part in parts if part.is_table and not part.utc_offset]
+    if known and unknown:
         warn(
-            f"The times of {known.name} are at UTC{known.offset}, but {listed(unknown)} state no "
-            "offset. They were joined as they are written. Give theirs with "
+            f"The times of {known.name} are at UTC{known.utc_offset}, but {name_files(unknown)} "
+            "state no offset. They were joined as they are written. Give theirs with "
             + option("utc_offset")
             + "."
         )
 
 
-def _on_utc(part: FilePart) -> FilePart:
-    shift: Any = as_duration(read_offset(part.offset))
-    shift = shift if part.stamps.dtype.kind == "M" else shift.item()
-    ds = part.ds
-    if (bounds := part.bounds) is not None:
-        ds = ds.assign_coords({bounds: ds.variables[bounds].copy(data=ds[bounds].values - shift)})
-    times = {axis: stamps - shift for axis, stamps in part.times.items()}
-    return replace(part, ds=ds, times=times, offset=UTC)
+# The cut to a time range
 
 
-def between(part: FilePart, start: pd.Timestamp | None, end: pd.Timestamp | None) -> FilePart:
-    """The rows from `start` on, and before `end`."""
-    for axis, times in part.times.items():
+def cut_to_time_range(
+    part: FilePart, start: pd.Timestamp | None, end: pd.Timestamp | None
+) -> FilePart:
+    """Return a part with only its rows from ``start`` on and before ``end``. None is no limit."""
+    for dim, times in part.times.items():
         inside = np.ones(len(times), bool)
         if start and len(times):
-            inside &= times >= _on_its_clock(start, times, part, "start")
+            inside &= times >= _limit_on_file_clock(start, times, part, "start")
         if end and len(times):
-            inside &= times < _on_its_clock(end, times, part, "end")
-        part = part.rows(axis, as_index(np.flatnonzero(inside)))
+            inside &= times < _limit_on_file_clock(end, times, part, "end")
+        part = part.select_rows(dim, as_index(np.flatnonzero(inside)))
     return part
 
 
-def _on_its_clock(limit: pd.Timestamp, times: Array, part: FilePart, argument: str) -> Any:
-    """A limit on a file's own clock, and in its calendar."""
+def _limit_on_file_clock(limit: pd.Timestamp, times: Array, part: FilePart, argument: str) -> Any:
+    """Express a limit on a file's clock and in its calendar, so that it compares with ``times``.
+
+    ``argument`` is the limit's name, for messages.
+    """
     if limit.tz is not None:
-        if part.is_table and not part.offset:
+        if part.is_table and not part.utc_offset:
             raise InputError(
                 option(argument)
-                + f" has a zone, but {part.name} does not state its own. Leave the zone "
-                "out, or pass " + option("utc_offset") + "."
+                + f" has a zone, but {part.name} does not state its own. Leave the zone out, or "
+                "pass " + option("utc_offset") + "."
             )
-        limit = Clock(part.offset).shows(limit)
+        limit = Clock(part.utc_offset).shows(limit)
     if times.dtype.kind == "M":
         return np.clip(limit.to_datetime64().astype("M8[us]"), EARLIEST, LATEST)
     fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
     try:
-        return times[0].replace(**{key: getattr(limit, key) for key in fields})
+        return times[0].replace(**{field: getattr(limit, field) for field in fields})
     except ValueError as error:
         raise InputError(
             option(argument) + f" is no date in the calendar of {part.name}."
         ) from error
 
 
-def in_order(part: FilePart) -> FilePart:
-    for axis in part.times:
-        part = _sorted(part, axis)
-    return part
+# The order of rows
 
 
-def _sorted(part: FilePart, axis: Hashable) -> FilePart:
-    times = part.times[axis]
-    if np.all(times[1:] >= times[:-1]) and not pd.isna(times[:1]).any():
-        return part
-    stamped = np.flatnonzero(~pd.isna(times))
-    if len(stamped) < len(times):
-        warn(
-            f"{part.name} has {len(times) - len(stamped)} step(s) with no time. They are left out."
-        )
-    return part.rows(axis, stamped[np.argsort(times[stamped], kind="stable")])
+def check_clock_jumps(part: FilePart) -> bool:
+    """Warn if a table's clock jumps or repeats a time, and tell whether it was set back.
 
-
-def follows_its_clock(part: FilePart) -> bool:
-    """Whether a table's rows are in the order of their making, though its clock was set back.
-
-    It warns of that. Other tables run backwards, or are sorted by a value.
+    True means that the rows are in the order in which they were measured, although a few steps go
+    backwards. It is False for a table in order, one that runs backwards, and one that is sorted by
+    some value.
     """
-    times = part.stamps
+    times = part.timestamps
     if rises(times):
         return False
     steps = np.diff(times)
-    back, forth = (np.flatnonzero(sign * steps > np.timedelta64(0, "s")) + 1 for sign in (-1, 1))
-    odd, usual = sorted((back, forth), key=len)
-    # A lone stray is named later, for what it is.
-    far = np.r_[False, abs(steps) > _FAR, False]
-    odd = odd[~(far[odd] & (far[odd - 1] | far[odd + 1] | np.isin(odd, (1, len(times) - 1))))]
-    jumps = bool(len(odd) and len(odd) <= max(1, len(usual) / 20) < len(usual))
-    if jumps and len(odd := odd[abs(steps[odd - 1]) >= _CORRECTION]):
-        what = f"jumps from {_text(times[odd[0] - 1])} to {_text(times[odd[0]])}"
-    elif not jumps and len(odd := np.flatnonzero(pd.Index(times).duplicated())):
-        what = f"{_text(times[odd[0]])} is repeated with other values"
-    if len(odd):
-        warn(
-            f"{part.place(odd[0])}: the time {what} ({len(odd)} such place(s)), as when a clock "
-            "is set back. All rows were kept. Correct those times, or leave them out with "
-            + option("start")
-            + " or "
-            + option("end")
-            + "."
-        )
-    return jumps and len(forth) > len(back)
+    # These are the rows at which such a step arrives.
+    backward = np.flatnonzero(steps < np.timedelta64(0, "s")) + 1
+    forward = np.flatnonzero(steps > np.timedelta64(0, "s")) + 1
+    against_trend, with_trend = sorted((backward, forward), key=len)
+    jumps = _without_strays(against_trend, steps)
+    has_few_jumps = 0 < len(jumps) <= max(1, len(with_trend) / 20) < len(with_trend)
+    if has_few_jumps:
+        rows = jumps[abs(steps[jumps - 1]) >= _SMALLEST_JUMP]
+        if len(rows):
+            before, after = _as_text(times[rows[0] - 1]), _as_text(times[rows[0]])
+            _warn_of_clock(part, rows, f"jumps from {before} to {after}")
+    else:
+        rows = np.flatnonzero(pd.Index(times).duplicated())
+        if len(rows):
+            _warn_of_clock(part, rows, f"{_as_text(times[rows[0]])} is repeated with other values")
+    return has_few_jumps and len(forward) > len(backward)
 
 
-def look_for_strays(
-    parts: Sequence[FilePart], all_times: Array, *, drop: bool
-) -> slice | Array | None:
-    """It warns of them. If there are some to `drop`, it gives the other rows of `all_times`."""
-    if len(all_times) < _FEWEST_OTHERS + _MOST_STRAYS or all_times.dtype.kind != "M":
-        return None
-    times = all_times if rises(all_times) else np.sort(all_times, kind="stable")
-    kept: Any = None
-    seconds = times[np.r_[: _MOST_STRAYS + 1, -_MOST_STRAYS - 1 : 0]].astype("M8[s]")
-    gaps = np.diff(seconds)
-    far = np.flatnonzero((gaps > max(_FAR, gaps[_MOST_STRAYS])) & (gaps > 10 * np.median(gaps)))
-    for gap in far[far != _MOST_STRAYS]:
-        early = gap < _MOST_STRAYS
-        stray = times[gap] if early else times[gap - 2 * _MOST_STRAYS - 1]
-        if not (part := next((part for part in parts if np.any(part.stamps == stray)), None)):
-            continue
-        near = seconds[gap + 1] if early else seconds[gap]
-        if early:
-            limit = option("start", _text(near)[:10])
-        else:
-            limit = option("end", str(near.astype("M8[D]") + _DAY))
-        outcome = "If it is a stray, leave it out with " + limit + "."
-        if drop:
-            outcome = (
-                "It was left out as a stray. To keep it, pass " + option("drop_strays", False) + "."
-            )
-            others = all_times > stray if early else all_times < stray
-            kept = others if kept is None else kept & others
-        warn(
-            f"{part.place(int(np.argmax(part.stamps == stray)))}: the time {_text(stray)} is far "
-            f"from all the others, which {'begin' if early else 'end'} at {_text(near)}. " + outcome
-        )
-    return None if kept is None else as_index(np.flatnonzero(kept))
+def _without_strays(rows: Array, steps: Array) -> Array:
+    """Drop the rows at which the time jumps only because of a lone stray timestamp.
+
+    ``steps`` are the differences between the table's timestamps. A stray has a huge step on both
+    sides, or is the first or last row. ``check_for_strays`` names it later, for what it is.
+    """
+    # For each row, whether the step that arrives at it is huge.
+    is_far = np.r_[False, abs(steps) > _STRAY_DISTANCE, False]
+    at_an_end = np.isin(rows, (1, len(steps)))
+    is_stray = is_far[rows] & (is_far[rows - 1] | is_far[rows + 1] | at_an_end)
+    kept: Array = rows[~is_stray]
+    return kept
 
 
-def _text(time: np.datetime64) -> str:
-    return str(pd.Timestamp(time))
+def _warn_of_clock(part: FilePart, rows: Array, what_happens: str) -> None:
+    """Warn that a table's time misbehaves at some rows, and say what happens at the first."""
+    warn(
+        f"{part.place_of(rows[0])}: the time {what_happens} ({len(rows)} such place(s)), as when a "
+        "clock is set back. All rows were kept. Correct those times, or leave them out with "
+        + option("start")
+        + " or "
+        + option("end")
+        + "."
+    )
+
+
+def sort_by_time(part: FilePart) -> FilePart:
+    """Return a part with its rows in the order of time. Rows without a time go, with a warning."""
+    for dim in part.times:
+        part = _sort_along(part, dim)
+    return part
+
+
+def _sort_along(part: FilePart, dim: Hashable) -> FilePart:
+    """Sort a part along one time dimension. Rows with equal timestamps keep their order."""
+    times = part.times[dim]
+    if np.all(times[1:] >= times[:-1]) and not pd.isna(times[:1]).any():
+        return part
+    timed_rows = np.flatnonzero(~pd.isna(times))
+    if timeless := len(times) - len(timed_rows):
+        warn(f"{part.name} has {timeless} step(s) with no time. They are left out.")
+    return part.select_rows(dim, timed_rows[np.argsort(times[timed_rows], kind="stable")])
+
+
+# Bounds
+
+
+def add_time_bounds(parts: list[FilePart], label: Label) -> list[FilePart]:
+    """Return one site's parts with bounds for their averages, which ``label`` says one end of.
+
+    The windows' lengths come from all the parts together, since a file may be too short to show
+    its step. Without a label, or in another calendar than NumPy's, nothing is added.
+    """
+    if not label or all(part.bounds_name for part in parts):
+        return parts
+    if parts[0].timestamps.dtype.kind != "M":
+        return parts
+    bounds = SiteBounds(np.concatenate([part.timestamps for part in parts]), label)
+    return [replace(part, ds=bounds.add_to(part.ds, part.timestamps)) for part in parts]
 
 
 class SiteBounds:
-    """The bounds of a site's averages, from the `times` of all its files."""
+    """The windows of a site's averages, as the timestamps of all its files show them."""
 
     def __init__(self, times: Array, label: Label) -> None:
-        self._stamps, self._label = np.unique(times), label
-        self._lengths = TimeAxis(date_index(self._stamps), label).exact_lengths()
+        self._times = np.unique(times)
+        self._label = label
+        self._lengths = TimeAxis(date_index(self._times), label).exact_lengths()
 
-    def add_to(self, ds: xr.Dataset, own: Array) -> xr.Dataset:
-        """A Dataset with `time_bounds`, if it had none and the times show how long a window is.
+    def add_to(self, ds: xr.Dataset, times: Array) -> xr.Dataset:
+        """Return one file's Dataset, whose timestamps are ``times``, with ``time_bounds``.
 
-        `own` are its times.
+        It comes back unchanged if it has bounds already, or if the windows' length is not known.
         """
         if "time" not in ds.dims or "bounds" in ds.variables["time"].attrs or "time_bounds" in ds:
             return ds
         if self._lengths is None:
             return ds
-        lengths = self._lengths.at(np.searchsorted(self._stamps, own)).astype("m8[us]")
-        edges = (own - lengths, own) if self._label == "end" else (own, own + lengths)
-        ds = ds.assign_coords(
-            time_bounds=(("time", "bounds"), np.stack(edges, axis=1, dtype=own.dtype))
-        )
+        lengths = self._lengths.at(np.searchsorted(self._times, times)).astype("m8[us]")
+        edges = (times - lengths, times) if self._label == "end" else (times, times + lengths)
+        bounds = np.stack(edges, axis=1, dtype=times.dtype)
+        ds = ds.assign_coords(time_bounds=(("time", "bounds"), bounds))
         ds.variables["time"].attrs["bounds"] = "time_bounds"
         return ds
 
 
-def with_bounds(parts: list[FilePart], label: Label) -> list[FilePart]:
-    """One site's parts. A short file takes its step from the others."""
-    if not label or all(part.bounds for part in parts) or parts[0].stamps.dtype.kind != "M":
-        return parts
-    bounds = SiteBounds(np.concatenate([part.stamps for part in parts]), label)
-    return [replace(part, ds=bounds.add_to(part.ds, part.stamps)) for part in parts]
+# Stray timestamps
+
+
+def check_for_strays(
+    parts: Sequence[FilePart], all_times: Array, *, drop: bool
+) -> slice | Array | None:
+    """Warn of the few timestamps at either end of the joined axis that are far from all others.
+
+    Only the strays in these ``parts`` count. If there are any and they are to be dropped, return
+    the rows of ``all_times`` to keep. Otherwise return None.
+    """
+    if len(all_times) < _FEWEST_OTHERS + _MOST_STRAYS or all_times.dtype.kind != "M":
+        return None
+    times = all_times if rises(all_times) else np.sort(all_times, kind="stable")
+    # The first few and the last few timestamps. The middle gap between them spans all the rest.
+    end_rows = np.r_[: _MOST_STRAYS + 1, -_MOST_STRAYS - 1 : 0]
+    ends = times[end_rows].astype("M8[s]")
+    gaps = np.diff(ends)
+    middle = _MOST_STRAYS
+    wide = np.flatnonzero(
+        (gaps > max(_STRAY_DISTANCE, gaps[middle])) & (gaps > 10 * np.median(gaps))
+    )
+    is_kept = None
+    for gap in wide[wide != middle]:
+        is_early = gap < middle
+        if is_early:
+            stray, nearest = times[end_rows[gap]], ends[gap + 1]
+        else:
+            stray, nearest = times[end_rows[gap + 1]], ends[gap]
+        part = next((part for part in parts if np.any(part.timestamps == stray)), None)
+        if part is None:
+            continue
+        if drop:
+            others = all_times > stray if is_early else all_times < stray
+            is_kept = others if is_kept is None else is_kept & others
+        _warn_of_stray(part, stray, nearest, is_early=is_early, is_dropped=drop)
+    return None if is_kept is None else as_index(np.flatnonzero(is_kept))
+
+
+def _warn_of_stray(
+    part: FilePart,
+    stray: np.datetime64,
+    nearest: np.datetime64,
+    *,
+    is_early: bool,
+    is_dropped: bool,
+) -> None:
+    """Warn of a stray timestamp. ``nearest`` is the one across the gap, towards the others."""
+    if is_dropped:
+        advice = "It was left out as a stray. To keep it, pass " + option("drop_strays", False)
+    else:
+        if is_early:
+            limit = option("start", _as_text(nearest)[:10])
+        else:
+            limit = option("end", str(nearest.astype("M8[D]") + _DAY))
+        advice = "If it is a stray, leave it out with " + limit
+    place = part.place_of(int(np.argmax(part.timestamps == stray)))
+    warn(
+        f"{place}: the time {_as_text(stray)} is far from all the others, which "
+        f"{'begin' if is_early else 'end'} at {_as_text(nearest)}. " + advice + "."
+    )
+
+
+def _as_text(time: np.datetime64) -> str:
+    """Write a timestamp as in ``2024-06-01 12:00:00``."""
+    return str(pd.Timestamp(time))

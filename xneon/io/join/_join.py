@@ -1,4 +1,15 @@
-"""Join the files of one site or several on the union of their times."""
+"""Join the files of one site or several on the union of their times.
+
+``_Join`` builds the Dataset variable by variable. A variable is one of these:
+
+- a time axis, which becomes the union of all the files' timestamps;
+- another dimension's labels, which must be the same in all files;
+- a constant of each site, such as its altitude;
+- anything else, which is laid along time. ``_blocks`` makes that array, in memory or in chunks.
+
+The later sections check that the files mean the same by a variable, and settle its attributes and
+its type. Throughout, ``parts`` beside a variable's ``name`` are those that have the variable.
+"""
 
 import math
 import uuid
@@ -23,11 +34,17 @@ from xneon.catalog._limits import any_quantity
 from xneon.companions._flags import blank_of
 from xneon.companions._sources import ORIGIN, RANDOM_STEP, text_labels
 from xneon.inputs._value_checks import ValueLimits
-from xneon.io._parts import FilePart, as_index, positions, united
+from xneon.io._parts import FilePart, Positions, as_index, positions_in_union, union_of_times
 from xneon.io.join import _blocks
-from xneon.io.join._blocks import Canvas, Piece, Reader, TextReads, even_edges_at_files
+from xneon.io.join._blocks import (
+    FilePiece,
+    JoinedArray,
+    TextParsingLayer,
+    ValueCleaner,
+    table_chunk_edges,
+)
 from xneon.io.join._results import is_result_file
-from xneon.io.join._series import Sites
+from xneon.io.join._series import PartsBySite
 from xneon.io.text._stored import stored_in
 from xneon.outputs._inherited import joint_terms
 from xneon.timeaxis._axis import date_index
@@ -38,390 +55,550 @@ from xneon.units._parsing import try_unit, unit_as_found
 from xneon.units._pint_arrays import PACKING
 
 # Attributes that say what a variable's numbers mean.
-_MEANING = ("units", "saturation_phase", "coverage_factor", "flag_meanings", GOOD_CODES, GOOD_FROM)
-# Those that say how an error behaves.
-_OF_A_SOURCE = ("correlation", "separate_along", "degrees_of_freedom")
-# What the choice and the screening of an input need to know of how it was stored.
-_AS_STORED = ("source", "coordinates", "dtype", "_Unsigned", *PACKING)
+_MEANING_ATTRS = (
+    "units",
+    "saturation_phase",
+    "coverage_factor",
+    "flag_meanings",
+    GOOD_CODES,
+    GOOD_FROM,
+)
+# Attributes that say how a source of uncertainty behaves.
+_SOURCE_ATTRS = ("correlation", "separate_along", "degrees_of_freedom")
+# What the choice of an input, and the check of its values, need to know of how it was stored.
+_KEPT_ENCODING = ("source", "coordinates", "dtype", "_Unsigned", *PACKING)
+
+# Tables are joined in memory, unless the gaps between them would make the result larger than this
+# many cells, plus this many times their own.
+_FREE_CELLS = 10_000_000
+_MOST_GROWTH = 4
 
 
-class Likeness(NamedTuple):
-    """What the joined variable is like, and what each file's values need to be like that."""
+def join_parts(sites: PartsBySite, read_settings: object) -> xr.Dataset:
+    """Join the parts of all sites into one Dataset. Where a site's overlap, the earliest counts.
 
-    attrs: dict[Any, Any]
-    encoding: dict[Any, Any]
-    dtype: np.dtype[Any]
-    readers: list[Reader]
-    blank: Any = None
-
-
-def likeness(name: Hashable, holders: Sequence[FilePart], *, with_gaps: bool) -> Likeness:
-    variables = [part.ds.variables[name] for part in holders]
-    first, dtypes = variables[0], {variable.dtype for variable in variables}
-    blank = blank_of(first) if is_result_file(holders[0].ds) else None
-    is_text = {dtype.kind in "OSUT" for dtype in dtypes}
-    if len(is_text) > 1 or len({dtype.kind in "Mm" for dtype in dtypes}) > 1:
-        dtype = np.dtype(object)
-    else:
-        # A flag or a count of xneon's has a code for a gap, and so stays whole.
-        whole_numbers = blank is None and all(dtype.kind in "biu" for dtype in dtypes)
-        dtype = np.result_type(*dtypes, *([np.float32] if with_gaps and whole_numbers else []))
-    kept = _AS_STORED if dtype.kind in "iuf" else ("source",)
-    # A file with no values cannot show that they are a cell's.
-    attrs = {k: v.attrs[k] for v in variables for k in v.attrs.keys() & {PLACE}} | first.attrs
-    attrs |= finest_random_step(name, holders)
-    encoding = {key: value for key, value in first.encoding.items() if key in kept}
-    like = Likeness(attrs, encoding, dtype, [_as_stored] * len(variables), blank)
-    limited = any(v.encoding.keys() - {"source"} or v.attrs.keys() & VALID for v in variables)
-    return _with_own_limits(str(name), variables, like) if limited and dtype.kind == "f" else like
-
-
-def finest_random_step(name: Hashable, holders: Sequence[FilePart]) -> dict[str, float]:
-    """Or else the values of a logger that has been sped up would look interpolated."""
-    if RANDOM_STEP not in holders[0].ds.variables[name].attrs:
-        return {}
-    return {RANDOM_STEP: min(p.ds.variables[name].attrs.get(RANDOM_STEP, 0.0) for p in holders)}
-
-
-def _with_own_limits(name: str, variables: list[xr.Variable], like: Likeness) -> Likeness:
-    """Files may differ in their valid range or their packing. Each is then held to its own."""
-    unit = unit_as_found(like.attrs.get("units"))
-    screens = [ValueLimits.of(name, variable, unit, any_quantity(unit)) for variable in variables]
-    if len({screen.declared for screen in screens}) < 2:
-        return like
-    report = Reporter()
-    return Likeness(
-        {key: value for key, value in like.attrs.items() if key not in VALID},
-        {key: value for key, value in like.encoding.items() if key == "source"},
-        like.dtype,
-        [partial(screen.without_fills, report=report) for screen in screens],
-    )
-
-
-def _as_stored(values: Array) -> Array:
-    return values
-
-
-def check_alike(name: Hashable, holders: Sequence[FilePart], axes: Sequence[Hashable]) -> None:
-    """A constant in one file may have a time axis in another."""
-    first = holders[0].ds.variables[name]
-    meaning = _meaning(first)
-    if ORIGIN in first.attrs:
-        _check_source(name, holders)
-    for part in holders[1:]:
-        other = part.ds.variables[name]
-        if other.dims == first.dims == (*part.times,)[:1] and _meaning(other) == meaning:
-            continue
-        facts: dict[str, Any] = {k: (first.attrs.get(k), other.attrs.get(k)) for k in _MEANING}
-        facts["dimensions"] = tuple(
-            {dim: size for dim, size in variable.sizes.items() if dim not in axes}
-            for variable in (first, other)
-        )
-        for key, (mine, theirs) in facts.items():
-            if str(mine) != str(theirs) and not (key == "units" and _same_unit(mine, theirs)):
-                remedy = (
-                    "Give the right ones with " + option("units")
-                    if key == "units" and None in (mine, theirs)
-                    else "Make them agree"
-                )
-                raise InputError(
-                    f"{name!r} has the {key} {mine!r} in {holders[0].name} but {theirs!r} in "
-                    f"{part.name}. " + remedy + ", or open the files separately."
-                )
-
-
-def _check_source(name: Hashable, holders: Sequence[FilePart]) -> None:
-    first = holders[0].ds.variables[name].attrs
-    for part, key in product(holders[1:], _OF_A_SOURCE):
-        if str(theirs := part.ds.variables[name].attrs.get(key)) != str(first.get(key)):
-            warn(
-                f"{name!r} has the {key} {first.get(key)} in {holders[0].name} but {theirs} in "
-                f"{part.name}. The first is taken for all. Declare it alike, or under two names."
-            )
-            return
-
-
-def _meaning(variable: xr.Variable) -> dict[str, str]:
-    return {key: str(value) for key, value in variable.attrs.items() if key in _MEANING}
-
-
-def _same_unit(one: object, other: object) -> bool:
-    mine, theirs = try_unit(one), try_unit(other)
-    if mine is None or theirs is None or not mine.fits(theirs):
-        return False
-    return math.isclose(mine.scale, theirs.scale) and mine.offset == theirs.offset
-
-
-# Tables are joined in memory, unless the gaps between them would take more than they do.
-_FREE_CELLS, _MOST_GROWTH = 10_000_000, 4
-
-
-def join(sites: Sites, reading: object) -> xr.Dataset:
-    """`reading` stands for all that the values depend on beside the files' content."""
-    return _Join(sites, reading).dataset()
+    ``read_settings`` is whatever the values depend on beside the files' content. It goes into the
+    names of the dask arrays.
+    """
+    return _Join(sites, read_settings).dataset()
 
 
 class _Join:
-    def __init__(self, sites: Sites, reading: object) -> None:
-        self._sites, self._several = sites, "" not in sites.parts
-        self._parts = parts = [part for own in sites.parts.values() for part in own]
-        self._site_of = {id(part): site for site, own in sites.parts.items() for part in own}
-        axes = dict.fromkeys(axis for part in parts for axis in part.times)
-        self._times = {a: united([p.times[a] for p in parts if a in p.times]) for a in axes}
-        self._at = {
-            (id(part), axis): positions(times, self._times[axis])
-            for part in parts
-            for axis, times in part.times.items()
+    """One join: the common time axes, where each part lies on them, and how they are chunked."""
+
+    def __init__(self, sites: PartsBySite, read_settings: object) -> None:
+        self._sites = sites
+        self._read_settings = read_settings
+        self._has_site_dim = "" not in sites.parts
+        self._parts = parts = sites.all_parts
+        self._site_of = {part: site for site in sites.parts for part in sites.parts[site]}
+        self._bounds_names = {part.bounds_name for part in parts} - {None}
+
+        # The joined timestamps of each time dimension, and the rows that each part has in them.
+        self._times = {
+            dim: union_of_times([part.times[dim] for part in parts if dim in part.times])
+            for dim in dict.fromkeys(dim for part in parts for dim in part.times)
         }
-        self._bounds = {part.bounds for part in parts}
-        self._covered: dict[tuple[Hashable, ...], bool] = {}
-        self._reading = reading
-        names = len({name for part in parts for name in part.ds.variables})
-        cells = names * len(sites.parts) * max(map(len, self._times.values()), default=1)
-        read = sum(variable.size for part in parts for variable in part.ds.variables.values())
-        self._in_memory = (
-            all(p.is_table for p in parts) and cells <= _FREE_CELLS + _MOST_GROWTH * read
+        self._positions = {
+            (part, dim): positions_in_union(times, self._times[dim])
+            for part in parts
+            for dim, times in part.times.items()
+        }
+        self._coverage_cache: dict[tuple[Hashable, ...], bool] = {}
+
+        only_tables = all(part.is_table for part in parts)
+        variable_count = len({name for part in parts for name in part.ds.variables})
+        self._fits_in_memory = only_tables and self._gaps_are_affordable(variable_count)
+        # For lazy tables, the edges of the chunks along each time dimension.
+        self._chunk_edges: dict[Hashable, list[int]] = {}
+        if only_tables and any(part.is_lazy for part in parts):
+            for dim, times in self._times.items():
+                starts = self._file_starts(dim)
+                self._chunk_edges[dim] = table_chunk_edges(starts, len(times), variable_count)
+
+    def _gaps_are_affordable(self, variable_count: int) -> bool:
+        """Tell whether the joined Dataset would not be much larger than the parts together."""
+        longest_axis = max(map(len, self._times.values()), default=1)
+        joined_cells = variable_count * len(self._sites.parts) * longest_axis
+        file_cells = sum(
+            variable.size for part in self._parts for variable in part.ds.variables.values()
         )
-        self._edges: dict[Hashable, list[int]] = {}
-        if all(p.is_table for p in parts) and any(p.is_lazy for p in parts):
-            for axis, times in self._times.items():
-                placed = ((p, self._at[id(p), axis]) for p in parts if len(p.times.get(axis, ())))
-                starts = (int(at[row]) for part, at in placed for row in part.starts)
-                self._edges[axis] = even_edges_at_files(starts, len(times), names)
+        return joined_cells <= _FREE_CELLS + _MOST_GROWTH * file_cells
+
+    def _file_starts(self, dim: Hashable) -> list[int]:
+        """Return the rows of a joined time dimension at which a file begins."""
+        return [
+            int(self._positions[part, dim][row])
+            for part in self._parts
+            if len(part.times.get(dim, ()))
+            for row in part.file_starts
+        ]
+
+    def _positions_of(self, part: FilePart, dim: Hashable) -> Positions:
+        """Return a part's rows in a joined time dimension: none if it lacks that dimension."""
+        return self._positions.get((part, dim), range(0))
+
+    def dataset(self) -> xr.Dataset:
+        """Join every variable, and return the Dataset."""
+        parts_by_name = defaultdict(list)
+        for part in self._parts:
+            for name in part.ds.variables:
+                parts_by_name[name].append(part)
+        variables = {name: self._variable(name, parts) for name, parts in parts_by_name.items()}
+        coord_names = dict.fromkeys(name for part in self._parts for name in part.ds.coords)
+        coords = {name: variables.pop(name) for name in coord_names}
+        if self._has_site_dim:
+            coords[self._sites.dim] = text_labels(str(self._sites.dim), self._sites.parts, "site")
+        ds = xr.Dataset(variables, coords, self._global_attrs())
+        for dim in self._times:
+            bounds = bounds_name(ds.variables[dim])
+            if bounds in self._bounds_names:
+                _share_time_encoding(ds.variables[dim], ds.variables[bounds])
+        first = self._parts[0]
+        ds.encoding["source"] = first.ds.encoding.get("source", first.name)
+        return ds
+
+    def _global_attrs(self) -> dict[Any, Any]:
+        """Return the attributes on which the sites' first files agree, and all results' terms."""
+        first, *others = [site_parts[0].ds.attrs for site_parts in self._sites.parts.values()]
+        agreed = {
+            key: value
+            for key, value in first.items()
+            if all(str(attrs.get(key)) == str(value) for attrs in others)
+        }
+        results = [part.ds for part in self._parts if is_result_file(part.ds)]
+        return agreed | joint_terms(ds.attrs for ds in results)
+
+    def _variable(self, name: Hashable, parts: list[FilePart]) -> xr.Variable:
+        """Join one variable, in the way that suits its dimensions."""
+        if name in self._times:
+            return self._time_axis(name, parts)
+        _check_same_meaning(name, parts, list(self._times))
+        variables = [part.ds.variables[name] for part in parts]
+        if variables[0].dims == (name,):
+            return _common_labels(name, parts)
+        all_dims = (dim for variable in variables for dim in variable.dims)
+        time_dim = next((dim for dim in all_dims if dim in self._times), None)
+        if name in self._bounds_names:
+            return self._bounds(name, parts, time_dim)
+        by_site: dict[str, list[FilePart]] = {site: [] for site in self._sites.parts}
+        for part in parts:
+            by_site[self._site_of[part]].append(part)
+        site_groups = list(by_site.values())
+        if time_dim is None and all(_is_same_in_all(name, group) for group in site_groups):
+            return self._constant(name, parts, site_groups)
+        # A constant that differs between files, like a moved sensor's height, varies in time.
+        return self._time_series(name, parts, site_groups, time_dim or next(iter(self._times)))
+
+    def _time_axis(self, dim: Hashable, parts: list[FilePart]) -> xr.Variable:
+        """Make the coordinate of a time dimension. Earlier files' attributes win over later."""
+        first = parts[0].ds.variables[dim]
+        # One file's units, such as seconds since its own midnight, may not suit the others.
+        dropped = ("units", "dtype") if len(parts) > 1 else ()
+        encoding = {key: value for key, value in first.encoding.items() if key not in dropped}
+        attrs: dict[Any, Any] = {}
+        for part in reversed(parts):
+            attrs.update(part.ds.variables[dim].attrs)
+        attrs.pop(UTC_OFFSET, None)
+        # A table that states no offset leaves the joined one unknown, but another file does not.
+        offsets = {part.utc_offset for part in parts if part.utc_offset or part.is_table}
+        if len(offsets) == 1 and all(offsets):
+            attrs[UTC_OFFSET] = offsets.pop()
+        return xr.IndexVariable(first.dims, date_index(self._times[dim]), attrs, encoding)
+
+    def _constant(
+        self, name: Hashable, parts: list[FilePart], site_groups: list[list[FilePart]]
+    ) -> xr.Variable:
+        """Join a variable without a time axis, from each site's first file. A small one is loaded.
+
+        ``site_groups`` has the ``parts`` of each site, and is empty for one without the variable.
+        """
+        first = parts[0].ds.variables[name]
+        is_small = first.size <= _blocks.CHUNK_VALUES or self._fits_in_memory
+        if is_small and not self._has_site_dim:
+            loaded = first.compute()
+            loaded.attrs |= _finest_random_step(name, parts)
+            return loaded
+        metadata = _joined_metadata(name, parts, has_gaps=not all(site_groups))
+        # Pieces lie along a dimension, so a scalar gets one for the time being.
+        dim = first.dims[0] if first.dims else "scalar"
+        sizes = dict(first.sizes) or {dim: 1}
+        target = JoinedArray(sizes, dim, metadata.dtype, metadata.blank)
+        arrays = []
+        for site_index, group in enumerate(site_groups):
+            pieces = []
+            if group:
+                variable = _broadcast(group[0].ds.variables[name], sizes)
+                pieces.append(FilePiece(variable, range(sizes[dim]), metadata.cleaners[group[0]]))
+            if is_small:
+                array = target.in_memory(pieces)
+            else:
+                array = self._in_chunks(target, pieces, name, site_index)
+            arrays.append(array if first.dims else array[0, ...])
+        return self._stack_sites(first.dims, arrays, metadata)
+
+    def _time_series(
+        self, name: Hashable, parts: list[FilePart], site_groups: list[list[FilePart]], dim: Hashable
+    ) -> xr.Variable:
+        """Join a variable along the time dimension ``dim``, site by site."""
+        dims, arrays, metadata = self._lay_along_time(name, parts, site_groups, dim)
+        return self._stack_sites(dims, arrays, metadata)
+
+    def _bounds(self, name: Hashable, parts: list[FilePart], dim: Hashable) -> xr.Variable:
+        """Join the bounds of the time dimension ``dim``, which all sites share."""
+        dims, (bounds,), metadata = self._lay_along_time(name, parts, [parts], dim)
+        encoding = _with_most_dims(name, parts).encoding
+        if np.dtype(encoding.get("dtype", int)).kind == "f":
+            bounds = _round_bounds(bounds, encoding)
+        return xr.Variable(dims, bounds, metadata.attrs, metadata.encoding)
+
+    def _lay_along_time(
+        self, name: Hashable, parts: list[FilePart], groups: list[list[FilePart]], dim: Hashable
+    ) -> "_GroupArrays":
+        """Make an array of a variable along the time dimension ``dim``, for each group of parts."""
+        sizes = self._joined_sizes(name, parts, dim)
+        has_gaps = not all(self._cover_every_step(group, dim) for group in groups)
+        metadata = _joined_metadata(name, parts, has_gaps=has_gaps)
+        target = JoinedArray(sizes, dim, metadata.dtype, metadata.blank)
+        joins_at_once = self._fits_in_memory and not any(
+            stored_in(part.ds.variables[name]) for part in parts
+        )
+        # Small tables are in memory, but their numbers must be dask arrays as large ones' are.
+        must_be_dask = (
+            dim in self._chunk_edges
+            and metadata.dtype.kind == "f"
+            and name not in parts[0].ds.coords
+        )
+        arrays: list[Any] = []
+        for group_index, group in enumerate(groups):
+            pieces = []
+            for part in group:
+                positions = self._positions_of(part, dim)
+                variable = _broadcast(part.ds.variables[name], sizes | {dim: len(positions)})
+                pieces.append(FilePiece(variable, positions, metadata.cleaners[part]))
+            if not joins_at_once:
+                arrays.append(self._in_chunks(target, pieces, name, group_index))
+            elif must_be_dask:
+                chunks = target.chunks(self._chunk_edges[dim])
+                dask_name = self._dask_name(name, group_index)
+                arrays.append(da.from_array(target.in_memory(pieces), chunks, dask_name))
+            else:
+                arrays.append(target.in_memory(pieces))
+        return _GroupArrays(tuple(sizes), arrays, metadata)
+
+    def _joined_sizes(
+        self, name: Hashable, parts: list[FilePart], dim: Hashable
+    ) -> dict[Hashable, int]:
+        """Return a variable's sizes at one site, once it is joined along the time dimension ``dim``.
+
+        It is refused if it would have to be joined along a second time dimension too.
+        """
+        sizes = dict(_with_most_dims(name, parts).sizes)
+        for time_dim, times in self._times.items():
+            if time_dim in sizes or time_dim == dim:
+                sizes[time_dim] = len(times)
+        if any(
+            len(self._positions[part, other_dim]) < sizes[other_dim]
+            for part in parts
+            for other_dim in part.times
+            if other_dim in sizes and other_dim != dim
+        ):
+            raise InputError(
+                f"{name!r} in {parts[0].name} lies along two time axes, so it cannot be joined. "
+                "Open the files separately."
+            )
+        return sizes
+
+    def _cover_every_step(self, parts: list[FilePart], dim: Hashable) -> bool:
+        """Tell whether some parts, between them, have every step of a joined time dimension."""
+        key = (dim, *parts)
+        if key not in self._coverage_cache:
+            is_covered = np.zeros(len(self._times[dim]), bool)
+            for part in parts:
+                is_covered[as_index(self._positions_of(part, dim))] = True
+            self._coverage_cache[key] = bool(is_covered.all())
+        return self._coverage_cache[key]
+
+    def _stack_sites(
+        self, dims: tuple[Hashable, ...], arrays: list[Any], metadata: "_JoinedMetadata"
+    ) -> xr.Variable:
+        """Make a variable of each site's array, along the dimension of sites if there is one."""
+        if not self._has_site_dim:
+            return xr.Variable(dims, arrays[0], metadata.attrs, metadata.encoding)
+        dims = (self._sites.dim, *dims)
+        return xr.Variable(dims, np.stack(arrays), metadata.attrs, metadata.encoding)
+
+    def _in_chunks(
+        self, target: JoinedArray, pieces: Sequence[FilePiece], name: Hashable, site_index: int
+    ) -> Any:
+        """Make the dask array of one variable at one site."""
+        edges = self._chunk_edges.get(target.dim) or target.even_edges()
+        return target.in_chunks(pieces, self._dask_name(name, site_index), edges, self._text_layer)
+
+    def _dask_name(self, name: Hashable, site_index: int) -> str:
+        """Name the dask array of one variable at one site."""
+        return f"read-{name}-{site_index}-{self._token}"
+
+    @cached_property
+    def _text_layer(self) -> TextParsingLayer:
+        """Return the one layer of dask tasks that parses the text for all variables."""
+        return TextParsingLayer(f"parse-{self._token}")
 
     @cached_property
     def _token(self) -> str:
-        """The same for the same content, read in the same way, so that dask can share the work."""
-        parts = [
-            (site, p.name, _content(p)) for site, own in self._sites.parts.items() for p in own
-        ]
-        return tokenize(parts, self._reading, _blocks.CHUNK_VALUES, self._edges)
-
-    @cached_property
-    def _reads(self) -> TextReads:
-        return TextReads(f"parse-{self._token}")
-
-    def dataset(self) -> xr.Dataset:
-        holders = defaultdict(list)
-        for part in self._parts:
-            for name in part.ds.variables:
-                holders[name].append(part)
-        variables = {name: self._variable(name, held) for name, held in holders.items()}
-        coords = {
-            name: variables.pop(name)
-            for p in self._parts
-            for name in p.ds.coords
-            if name in variables
-        }
-        if self._several:
-            coords[self._sites.dim] = text_labels(str(self._sites.dim), self._sites.parts, "site")
-        firsts = [own[0].ds.attrs for own in self._sites.parts.values()]
-        attrs = {
-            k: v for k, v in firsts[0].items() if all(str(a.get(k)) == str(v) for a in firsts[1:])
-        }
-        ds = xr.Dataset(
-            variables,
-            coords,
-            attrs | joint_terms(p.ds.attrs for p in self._parts if is_result_file(p.ds)),
-        )
-        for axis in self._times:
-            if (bounds := bounds_name(ds.variables[axis])) in self._bounds - {None}:
-                _share_units(ds.variables[axis], ds.variables[bounds])
-        ds.encoding["source"] = self._parts[0].ds.encoding.get("source", self._parts[0].name)
-        return ds
-
-    def _variable(self, name: Hashable, holders: list[FilePart]) -> xr.Variable:
-        variables = [part.ds.variables[name] for part in holders]
-        first = variables[0]
-        if name in self._times:
-            return self._time_axis(name, holders)
-        check_alike(name, holders, list(self._times))
-        axis = next((dim for v in variables for dim in v.dims if dim in self._times), None)
-        if first.dims == (name,):
-            if not all(first.equals(other) for other in variables[1:]):
-                other = next(
-                    p for p, v in zip(holders, variables, strict=True) if not first.equals(v)
-                )
-                raise InputError(
-                    f"{holders[0].name} and {other.name} disagree along {name!r}, so they cannot "
-                    "be joined. Open them separately."
-                )
-            return first
-        by_site: dict[str, list[int]] = {site: [] for site in self._sites.parts}
-        for number, part in enumerate(holders):
-            by_site[self._site_of[id(part)]].append(number)
-        if name in self._bounds:
-            return self._along(name, holders, [list(range(len(holders)))], axis)
-        steady = all(
-            variables[own[0]].equals(variables[n])
-            for own in by_site.values()
-            for n in own[1:]
-            if axis is None
-        )
-        if axis is None and steady:
-            return self._constant(name, holders, list(by_site.values()))
-        # A constant that differs between files, like a moved sensor's height, varies in time.
-        return self._along(name, holders, list(by_site.values()), axis or next(iter(self._times)))
-
-    def _time_axis(self, axis: Hashable, holders: list[FilePart]) -> xr.Variable:
-        first, times = holders[0].ds.variables[axis], self._times[axis]
-        # One file's units, such as seconds since its own midnight, may not suit the others.
-        dropped = ("units", "dtype") if len(holders) > 1 else ()
-        encoding = {key: value for key, value in first.encoding.items() if key not in dropped}
-        attrs = {
-            k: v
-            for p in reversed(holders)
-            for k, v in p.ds.variables[axis].attrs.items()
-            if k != UTC_OFFSET
-        }
-        offsets = {part.offset for part in holders if part.offset or part.is_table}
-        attrs |= {UTC_OFFSET: offsets.pop()} if len(offsets) == 1 and all(offsets) else {}
-        return xr.IndexVariable(first.dims, date_index(times), attrs, encoding)
-
-    def _constant(
-        self, name: Hashable, holders: list[FilePart], by_site: list[list[int]]
-    ) -> xr.Variable:
-        """A variable without a time axis: in memory if it is small."""
-        first = holders[0].ds.variables[name]
-        small = first.size <= _blocks.CHUNK_VALUES or self._in_memory
-        if small and not self._several:
-            loaded = first.compute()
-            loaded.attrs |= finest_random_step(name, holders)
-            return loaded
-        like = likeness(name, holders, with_gaps=not all(by_site))
-        dim = first.dims[0] if first.dims else "scalar"
-        sizes = dict(first.sizes) or {dim: 1}
-        arrays = []
-        for number, own in enumerate(by_site):
-            pieces = [
-                Piece(
-                    _with_dims(holders[n].ds.variables[name], sizes),
-                    range(sizes[dim]),
-                    like.readers[n],
-                )
-                for n in own[:1]
-            ]
-            canvas = Canvas(sizes, dim, like.dtype, like.blank)
-            array = canvas.filled(pieces) if small else self._chunked(canvas, pieces, name, number)
-            arrays.append(array if first.dims else array[0, ...])
-        return self._stacked(first.dims, arrays, like.attrs, like.encoding)
-
-    def _along(
-        self, name: Hashable, holders: list[FilePart], by_site: list[list[int]], axis: Hashable
-    ) -> xr.Variable:
-        variables = [part.ds.variables[name] for part in holders]
-        widest = max(variables, key=lambda variable: variable.ndim)
-        sizes = {d: len(self._times[d]) if d in self._times else n for d, n in widest.sizes.items()}
-        sizes[axis] = len(self._times[axis])
-        if any(
-            len(self._at[id(p), d]) < sizes[d]
-            for p in holders
-            for d in p.times
-            if d in sizes and d != axis
-        ):
-            raise InputError(
-                f"{name!r} in {holders[0].name} lies along two time axes, so it cannot be joined. "
-                "Open the files separately."
-            )
-        at = [self._at.get((id(part), axis), range(0)) for part in holders]
-        whole = all(self._covers(tuple(id(holders[n]) for n in own), axis) for own in by_site)
-        like = likeness(name, holders, with_gaps=not whole)
-        arrays: list[Any] = []
-        canvas = Canvas(sizes, axis, like.dtype, like.blank)
-        at_once = self._in_memory and not any(map(stored_in, variables))
-        # Small files are in memory, but must behave like large ones.
-        lazy = axis in self._edges and like.dtype.kind == "f" and name not in holders[0].ds.coords
-        for number, own in enumerate(by_site):
-            pieces = [
-                Piece(_with_dims(variables[n], sizes | {axis: len(at[n])}), at[n], like.readers[n])
-                for n in own
-            ]
-            if not at_once:
-                arrays.append(self._chunked(canvas, pieces, name, number))
-            elif lazy:
-                chunks, key = canvas.chunks(self._edges[axis]), self._key(name, number)
-                arrays.append(da.from_array(canvas.filled(pieces), chunks, key))
-            else:
-                arrays.append(canvas.filled(pieces))
-        if name in self._bounds:
-            stored_as_floats = np.dtype(widest.encoding.get("dtype", int)).kind == "f"
-            edges = _evident(arrays[0], widest.encoding) if stored_as_floats else arrays[0]
-            return xr.Variable(tuple(sizes), edges, like.attrs, like.encoding)
-        return self._stacked(tuple(sizes), arrays, like.attrs, like.encoding)
-
-    def _covers(self, parts: tuple[int, ...], axis: Hashable) -> bool:
-        """Whether some parts, between them, have every step."""
-        if (key := (axis, *parts)) not in self._covered:
-            covered = np.zeros(len(self._times[axis]), bool)
-            for part in parts:
-                covered[as_index(self._at.get((part, axis), range(0)))] = True
-            self._covered[key] = bool(covered.all())
-        return self._covered[key]
-
-    def _key(self, name: Hashable, site: int) -> str:
-        return f"read-{name}-{site}-{self._token}"
-
-    def _chunked(self, canvas: Canvas, pieces: Sequence[Piece], name: Hashable, site: int) -> Any:
-        edges = self._edges.get(canvas.dim) or canvas.even_edges()
-        return canvas.chunked(pieces, self._key(name, site), edges, self._reads)
-
-    def _stacked(self, dims: tuple[Hashable, ...], arrays: list[Any], *notes: Any) -> xr.Variable:
-        if not self._several:
-            return xr.Variable(dims, arrays[0], *notes)
-        return xr.Variable((self._sites.dim, *dims), np.stack(arrays), *notes)
+        """Hash the files' content and how it is read, so that dask can share equal work."""
+        parts = [(self._site_of[part], part.name, _content_identity(part)) for part in self._parts]
+        return tokenize(parts, self._read_settings, _blocks.CHUNK_VALUES, self._chunk_edges)
 
 
-def _content(part: FilePart) -> object:
+def _content_identity(part: FilePart) -> object:
     """Return what tells a part's values from any others, without reading any."""
     if part.state:
         return part.state
-    bodies: dict[int, str] = {}
-    found: list[object] = []
+    body_tokens: dict[int, str] = {}
+    identities: list[object] = []
     for name, variable in part.ds.variables.items():
+        values: object
         if stored := stored_in(variable):
-            body = stored.column.body
-            if id(body) not in bodies:
-                bodies[id(body)] = tokenize(body)
-            values: object = (
-                bodies[id(body)],
-                stored.column.number,
-                stored.column.finish,
-                stored.rows,
-            )
+            column = stored.column
+            if id(column.body) not in body_tokens:
+                body_tokens[id(column.body)] = tokenize(column.body)
+            values = (body_tokens[id(column.body)], column.number, column.finish, stored.rows)
         elif is_unread(variable):
             values = uuid.uuid4().hex
         else:
             values = variable.data
-        found.append((name, variable.dims, variable.attrs, values))
-    return found
+        identities.append((name, variable.dims, variable.attrs, values))
+    return identities
 
 
-def _with_dims(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable:
-    """Unlike `set_dims`, this reads nothing of a variable that has them all."""
+def _common_labels(dim: Hashable, parts: Sequence[FilePart]) -> xr.Variable:
+    """Return the coordinate of a dimension other than time, and refuse parts that differ in it."""
+    first = parts[0].ds.variables[dim]
+    for part in parts[1:]:
+        if not first.equals(part.ds.variables[dim]):
+            raise InputError(
+                f"{parts[0].name} and {part.name} disagree along {dim!r}, so they cannot "
+                "be joined. Open them separately."
+            )
+    return first
+
+
+def _is_same_in_all(name: Hashable, parts: Sequence[FilePart]) -> bool:
+    """Tell whether a variable has the same values in all these parts, of which there may be none."""
+    return all(parts[0].ds.variables[name].equals(part.ds.variables[name]) for part in parts[1:])
+
+
+def _with_most_dims(name: Hashable, parts: Sequence[FilePart]) -> xr.Variable:
+    """Return a variable from the first of the parts in which it has the most dimensions."""
+    return max((part.ds.variables[name] for part in parts), key=lambda variable: variable.ndim)
+
+
+def _broadcast(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable:
+    """Give a variable these dimensions, in this order.
+
+    Unlike ``set_dims``, this reads nothing of a variable that has them all.
+    """
     if variable.ndim == len(sizes):
         return variable if variable.dims == tuple(sizes) else variable.transpose(*sizes)
     wider: xr.Variable = variable.set_dims(sizes)
     return wider
 
 
-def _share_units(time: xr.Variable, bounds: xr.Variable) -> None:
-    """Else xarray, when it writes them, warns or, if the bounds are lazy, fails."""
+def _share_time_encoding(time: xr.Variable, bounds: xr.Variable) -> None:
+    """Give a time axis and its bounds the same units and type for storage, in place.
+
+    Otherwise xarray warns when it writes them or, if the bounds are lazy, fails.
+    """
     if "units" not in time.encoding:
-        whole = time.dtype.kind != "M" or exact_step(time) == "s"
-        step, dtype = ("seconds", "float64") if whole else ("nanoseconds", "int64")
-        time.encoding |= {"units": f"{step} since 1970-01-01", "dtype": dtype}
+        if time.dtype.kind != "M" or exact_step(time) == "s":
+            time.encoding |= {"units": "seconds since 1970-01-01", "dtype": "float64"}
+        else:
+            time.encoding |= {"units": "nanoseconds since 1970-01-01", "dtype": "int64"}
     bounds.encoding |= {
         key: time.encoding[key] for key in time.encoding.keys() & {"units", "dtype"}
     }
 
 
-def _evident(bounds: Any, encoding: Mapping[Any, Any]) -> Any:
-    """Bounds that are stored as floats are rounded as their times are."""
+def _round_bounds(bounds: Any, encoding: Mapping[Any, Any]) -> Any:
+    """Round an array of bounds that were stored as floats to their evident step, as times are."""
     if bounds.dtype.kind != "M":
         return bounds
     if isinstance(bounds, da.Array):
         return bounds.map_blocks(
-            _evident, dict(encoding), dtype=bounds.dtype, meta=chunk_template(bounds)
+            _round_bounds, dict(encoding), dtype=bounds.dtype, meta=chunk_template(bounds)
         )
     rounded: Array = np.asarray(evident_times(pd.DatetimeIndex(bounds.ravel()), encoding))
     return rounded.reshape(bounds.shape)
+
+
+# Whether the files mean the same by a variable
+
+
+def _check_same_meaning(
+    name: Hashable, parts: Sequence[FilePart], time_dims: Sequence[Hashable]
+) -> None:
+    """Refuse a variable whose units, other attributes of meaning, or shape differ between parts.
+
+    The ``time_dims`` are no part of its shape: a constant in one file may vary in time in another.
+    """
+    first = parts[0].ds.variables[name]
+    meaning = _meaning_as_text(first)
+    if ORIGIN in first.attrs:
+        _warn_if_source_differs(name, parts)
+    for part in parts[1:]:
+        other = part.ds.variables[name]
+        # The usual case, a plain column, is decided quickly, since there may be very many.
+        is_column = other.dims == first.dims == tuple(part.times)[:1]
+        if is_column and _meaning_as_text(other) == meaning:
+            continue
+        pairs = {key: (first.attrs.get(key), other.attrs.get(key)) for key in _MEANING_ATTRS}
+        pairs["dimensions"] = (_sizes_without(first, time_dims), _sizes_without(other, time_dims))
+        for key, (expected, found) in pairs.items():
+            if str(expected) == str(found) or (key == "units" and _is_same_unit(expected, found)):
+                continue
+            remedy = "Make them agree"
+            if key == "units" and None in (expected, found):
+                remedy = "Give the right ones with " + option("units")
+            raise InputError(
+                f"{name!r} has the {key} {expected!r} in {parts[0].name} but {found!r} in "
+                f"{part.name}. " + remedy + ", or open the files separately."
+            )
+
+
+def _meaning_as_text(variable: xr.Variable) -> dict[str, str]:
+    """Return the attributes that say what a variable's numbers mean, as text to compare."""
+    return {key: str(value) for key, value in variable.attrs.items() if key in _MEANING_ATTRS}
+
+
+def _sizes_without(variable: xr.Variable, dims: Sequence[Hashable]) -> dict[Hashable, int]:
+    """Return the sizes of a variable's dimensions other than these."""
+    return {dim: size for dim, size in variable.sizes.items() if dim not in dims}
+
+
+def _is_same_unit(first_spelling: object, second_spelling: object) -> bool:
+    """Tell whether two spellings are one unit, as ``"hPa"`` and ``"mbar"`` are."""
+    first, second = try_unit(first_spelling), try_unit(second_spelling)
+    if first is None or second is None or not first.fits(second):
+        return False
+    return math.isclose(first.scale, second.scale) and first.offset == second.offset
+
+
+def _warn_if_source_differs(name: Hashable, parts: Sequence[FilePart]) -> None:
+    """Warn once if the parts declare a source of uncertainty to behave in different ways."""
+    first_attrs = parts[0].ds.variables[name].attrs
+    for part, key in product(parts[1:], _SOURCE_ATTRS):
+        expected, found = first_attrs.get(key), part.ds.variables[name].attrs.get(key)
+        if str(found) != str(expected):
+            warn(
+                f"{name!r} has the {key} {expected} in {parts[0].name} but {found} in "
+                f"{part.name}. The first is taken for all. Declare it alike, or under two names."
+            )
+            return
+
+
+# The attributes and the type of a joined variable
+
+
+class _JoinedMetadata(NamedTuple):
+    """All of a joined variable but its values."""
+
+    attrs: dict[Any, Any]
+    encoding: dict[Any, Any]
+    dtype: np.dtype[Any]
+    # What is done to each part's values as they are read, so that these attributes hold for them.
+    cleaners: dict[FilePart, ValueCleaner]
+    # The value for a gap, or None for the type's usual one.
+    blank: Any = None
+
+
+class _GroupArrays(NamedTuple):
+    """A variable's array for each group of parts, with the dimensions and metadata of them all."""
+
+    dims: tuple[Hashable, ...]
+    arrays: list[Any]
+    metadata: _JoinedMetadata
+
+
+def _joined_metadata(
+    name: Hashable, parts: Sequence[FilePart], *, has_gaps: bool
+) -> _JoinedMetadata:
+    """Settle the attributes, encoding and type of a joined variable, mostly from the first part.
+
+    ``has_gaps`` says that some of its elements are in no file.
+    """
+    variables = [part.ds.variables[name] for part in parts]
+    first = variables[0]
+    # A flag or a count of xneon's has a code for a gap, and so stays an integer.
+    blank = blank_of(first) if is_result_file(parts[0].ds) else None
+    dtype = _common_dtype(variables, needs_nan=has_gaps and blank is None)
+    # Any file may say that the values are an analyser cell's, since one without values cannot.
+    attrs = {PLACE: variable.attrs[PLACE] for variable in variables if PLACE in variable.attrs}
+    attrs |= first.attrs
+    attrs |= _finest_random_step(name, parts)
+    kept = _KEPT_ENCODING if dtype.kind in "iuf" else ("source",)
+    encoding = {key: value for key, value in first.encoding.items() if key in kept}
+    metadata = _JoinedMetadata(attrs, encoding, dtype, dict.fromkeys(parts, _unchanged), blank)
+    may_have_limits = any(
+        variable.encoding.keys() - {"source"} or variable.attrs.keys() & VALID
+        for variable in variables
+    )
+    if may_have_limits and dtype.kind == "f":
+        return _with_limits_per_file(name, parts, metadata)
+    return metadata
+
+
+def _common_dtype(variables: list[xr.Variable], *, needs_nan: bool) -> np.dtype[Any]:
+    """Return a type that holds the values of all the variables, and NaN too if that is needed.
+
+    Text or times that are mixed with anything else become objects.
+    """
+    dtypes = {variable.dtype for variable in variables}
+    mixes_text = len({dtype.kind in "OSUT" for dtype in dtypes}) > 1
+    mixes_times = len({dtype.kind in "Mm" for dtype in dtypes}) > 1
+    if mixes_text or mixes_times:
+        return np.dtype(object)
+    if needs_nan and all(dtype.kind in "biu" for dtype in dtypes):
+        return np.result_type(*dtypes, np.float32)
+    return np.result_type(*dtypes)
+
+
+def _finest_random_step(name: Hashable, parts: Sequence[FilePart]) -> dict[str, float]:
+    """Return the attribute for the shortest time between independent errors, if the first has it.
+
+    With any longer time, the values of a logger that has been sped up would look interpolated.
+    """
+    if RANDOM_STEP not in parts[0].ds.variables[name].attrs:
+        return {}
+    return {RANDOM_STEP: min(part.ds.variables[name].attrs.get(RANDOM_STEP, 0.0) for part in parts)}
+
+
+def _with_limits_per_file(
+    name: Hashable, parts: Sequence[FilePart], metadata: _JoinedMetadata
+) -> _JoinedMetadata:
+    """Hold each file to its own valid range and packing as it is read, if the files differ in those.
+
+    The joined variable then declares neither. If the files agree, ``metadata`` comes back as it is.
+    """
+    unit = unit_as_found(metadata.attrs.get("units"))
+    limits_by_part = {
+        part: ValueLimits.of(str(name), part.ds.variables[name], unit, any_quantity(unit))
+        for part in parts
+    }
+    if len({limits.declared for limits in limits_by_part.values()}) < 2:
+        return metadata
+    report = Reporter()
+    return _JoinedMetadata(
+        attrs={key: value for key, value in metadata.attrs.items() if key not in VALID},
+        encoding={key: value for key, value in metadata.encoding.items() if key == "source"},
+        dtype=metadata.dtype,
+        cleaners={
+            part: partial(limits.without_fills, report=report)
+            for part, limits in limits_by_part.items()
+        },
+    )
+
+
+def _unchanged(values: Array) -> Array:
+    """Return values as they are. This is the cleaner for files that need none."""
+    return values

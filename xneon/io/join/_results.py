@@ -1,4 +1,10 @@
-"""Make xneon's own results fit one another in their units, labels and budgets."""
+"""Make xneon's own results fit one another in their units, labels and budgets.
+
+Results that are laid along sites, or spliced along time, must have the same shape in every other
+dimension. So each gets the labels of all (plates, hygrometers, tests), the sources of all the
+uncertainty budgets, and the units of the first. The last section does that to a variable without
+reading its values.
+"""
 
 import math
 import re
@@ -39,42 +45,257 @@ from xneon.timeaxis._clock import time_dims
 from xneon.units._parsing import try_unit
 
 _CHUNK_BYTES = 2**24
+# The suffix that tells a repeated label of a source from the first, as in "calibration #2".
+_REPEAT_SUFFIX = re.compile(r" #\d+$")
 
 
-def taken(variable: xr.Variable, axis: int, picks: Array, blank: Any) -> xr.Variable:
-    """`picks` has the old place of each new one along an axis, and -1 for a blank."""
-    taking = _Taking(axis, picks, blank)
-    if variable.chunks is None:
-        return _changed(variable, taking)
-    # dask's own `take` makes a task for each pick, which is the square of a site's history.
-    widest = max(_CHUNK_BYTES * variable.shape[axis] // len(picks), 8)
-    data = variable.data.rechunk({axis: -1})
-    if data.itemsize * math.prod(data.chunksize) > widest:
-        others = dict.fromkeys(range(data.ndim), "auto")
-        data = data.rechunk(others | {axis: -1}, block_size_limit=widest)
-    chunks = (*data.chunks[:axis], (len(picks),), *data.chunks[axis + 1 :])
-    dtype = np.where(True, np.empty(0, data.dtype), blank).dtype
-    data = data.map_blocks(taking, chunks=chunks, meta=np.empty((0,) * data.ndim, dtype))
-    return _like(variable, data)
+def is_result_file(ds: xr.Dataset) -> bool:
+    """Tell whether a Dataset is one of xneon's own results."""
+    return "xneon_format" in ds.attrs
 
 
-def rescaled(variable: xr.Variable, scale: float, shift: float) -> xr.Variable:
-    return _changed(variable, _Scaling(scale, shift))
+def fit_results_of_sites(results: Sequence[xr.Dataset], sites: Sequence[str]) -> list[xr.Dataset]:
+    """Make results fit to be laid along sites. ``sites`` names the site of each result.
+
+    Sources with the same label share a row of the budget, but stay separate errors. Only a model's
+    constant is one error at all sites.
+    """
+    marked = [_mark_sources_with_site(ds, site) for ds, site in zip(results, sites, strict=True)]
+    return _fit_results(marked, match_by_label=True)
+
+
+def of_periods(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Make one site's results for consecutive periods fit to be spliced along time.
+
+    A source that is another error in each period, such as a calibration, gets a row for each.
+    """
+    return _fit_results(results, match_by_label=False)
+
+
+def budget_dims(ds: xr.Dataset) -> list[Hashable]:
+    """List a Dataset's dimensions of sources, if their descriptions vary along no other."""
+    return [
+        dim
+        for dim in ds.dims
+        if dim in ds.variables
+        and ds[dim].attrs.get(ROLE) == "source"
+        and all(
+            name in ds.variables and ds.variables[name].dims == (dim,)
+            for name in _description_names(dim)
+        )
+    ]
+
+
+def _description_names(dim: Hashable) -> list[str]:
+    """Name the coordinates that say which source each row of a budget is, the identity first."""
+    return [f"{dim}_{key}" for key in DESCRIBING]
+
+
+def _mark_sources_with_site(ds: xr.Dataset, site: str) -> xr.Dataset:
+    """Return a result whose sources have the site in their identity, but for a model's constants."""
+
+    def marked(identity: str) -> str:
+        source = Source.from_identity(identity, "systematic", "[]")
+        is_constant = source.origin == "xneon" and not source.part
+        return identity if is_constant else source.at({f"{MARK}site": site}).identity
+
+    for dim in budget_dims(ds):
+        identities = ds.variables[f"{dim}_identity"]
+        new = np.array([marked(str(identity)) for identity in identities.values], object)
+        ds = ds.assign_coords({f"{dim}_identity": identities.copy(data=new)})
+    return ds
+
+
+def _fit_results(results: Sequence[xr.Dataset], *, match_by_label: bool) -> list[xr.Dataset]:
+    """Return copies of the results with the same labels, sources, units and links.
+
+    ``match_by_label`` says whether sources share a row if their labels agree, or only if their
+    identities do.
+    """
+    fitted = [ds.copy() for ds in results]
+    for dim in dict.fromkeys(dim for ds in results for dim in ds.dims):
+        indices = [
+            index for index, ds in enumerate(fitted) if dim in ds.dims and dim in ds.variables
+        ]
+        group = [fitted[index] for index in indices]
+        if len(group) < 2 or time_dims(group[0], [dim]):
+            continue
+        if all(dim in budget_dims(ds) for ds in group):
+            group = _on_all_sources(group, dim, match_by_label)
+        else:
+            group = _on_all_labels(group, dim)
+        for index, ds in zip(indices, group, strict=True):
+            fitted[index] = ds
+    for name in dict.fromkeys(name for ds in fitted for name in ds.variables):
+        group = [ds for ds in fitted if name in ds.variables and name not in ds.dims]
+        for ds in group[1:]:
+            _convert_units(ds, name, group[0].variables[name].attrs.get("units"))
+        all_names = {other for ds in group for other in ds.variables}
+        _unite_list_attrs([ds.variables[name].attrs for ds in group], all_names)
+    return fitted
+
+
+def _on_all_labels(group: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
+    """Give each result the labels that any has along ``dim``, with blanks at those it lacks.
+
+    This is for plates, hygrometers or tests. Labels that are floats, or repeat, may be a grid, and
+    are left alone.
+    """
+    indexes = [pd.Index(ds.variables[dim].values) for ds in group]
+    is_grid = any(index.dtype.kind == "f" or not index.is_unique for index in indexes)
+    if is_grid or all(index.equals(indexes[0]) for index in indexes):
+        return group
+    labels = indexes[0].append(indexes[1:]).unique().to_numpy()
+    return [
+        _reindex(ds, dim, index.get_indexer(pd.Index(labels)), labels, {})
+        for ds, index in zip(group, indexes, strict=True)
+    ]
+
+
+def _on_all_sources(
+    group: list[xr.Dataset], dim: Hashable, match_by_label: bool
+) -> list[xr.Dataset]:
+    """Give each result's budgets the sources that any has along ``dim``.
+
+    A source contributes 0 to a result that lacks it, and is described there as in the first result
+    that has it.
+    """
+    descriptions = _description_names(dim)
+    # Sources with equal values of these coordinates share a row.
+    key_names = [dim, *descriptions[1:]] if match_by_label else descriptions
+    keys_by_result = [
+        list(zip(*(map(label_text, ds[name].values) for name in key_names), strict=True))
+        for ds in group
+    ]
+    # Each source's label and descriptions, where it first occurs.
+    first_texts: dict[tuple[str, ...], list[Any]] = {}
+    for ds, keys in zip(group, keys_by_result, strict=True):
+        columns = [ds[name].values for name in (dim, *descriptions)]
+        for key, *texts in zip(keys, *columns, strict=True):
+            first_texts.setdefault(key, texts)
+    all_keys = list(first_texts)
+    if all(keys == all_keys for keys in keys_by_result):
+        return group
+
+    first_labels, *first_descriptions = np.array(list(first_texts.values()), object).T
+    if not match_by_label:
+        # Each period has numbered its own repeats.
+        first_labels = [_REPEAT_SUFFIX.sub("", label) for label in first_labels]
+    labels = _with_repeats_numbered(map(label_text, first_labels))
+    new_seal = seal(labels)
+    new_rows = {key: row for row, key in enumerate(all_keys)}
+    fitted = []
+    for ds, keys in zip(group, keys_by_result, strict=True):
+        old_rows = np.full(len(labels), -1)
+        # In reverse, so that the first of equal keys counts.
+        for row, key in reversed(list(enumerate(keys))):
+            old_rows[new_rows[key]] = row
+        budgets = [name for name, budget in ds.data_vars.variables.items() if dim in budget.dims]
+        blanks: dict[Hashable, Any] = dict.fromkeys(budgets, 0.0)
+        # The degrees of freedom of nothing do not matter, but must be a number.
+        blanks[f"{dim}_degrees_of_freedom"] = 100.0
+        blanks.update(zip(descriptions, first_descriptions, strict=True))
+        in_memory = {name: read_now(ds.variables[name]) for name in descriptions}
+        new = _reindex(ds.assign_coords(in_memory), dim, old_rows, labels, blanks)
+        for budget in budgets:
+            # A budget that had all its sources still has, which its new seal must show.
+            if new.variables[budget].attrs.get(SEAL) == seal(label_strings(ds.variables[dim])):
+                new.variables[budget].attrs[SEAL] = new_seal
+        fitted.append(new)
+    return fitted
+
+
+def _with_repeats_numbered(labels: Iterable[str]) -> Array:
+    """Make labels unique, by adding " #2", " #3" and so on to those that repeat."""
+    unique: dict[str, None] = {}
+    repeats = Counter[str]()
+    for label in labels:
+        numbered = label
+        while numbered in unique:
+            repeats[label] += 1
+            numbered = f"{label} #{repeats[label] + 1}"
+        unique[numbered] = None
+    return np.array(list(unique), object)
+
+
+def _reindex(
+    ds: xr.Dataset, dim: Hashable, old_rows: Array, labels: Array, blanks: Mapping[Hashable, Any]
+) -> xr.Dataset:
+    """Put a Dataset on new ``labels`` along ``dim``, without reading its lazy variables.
+
+    ``old_rows`` has the old position of each new label, or -1 if it had none. A variable is filled
+    there with its entry in ``blanks``, or else with its usual mark for a gap.
+    """
+    reindexed = {}
+    for name, variable in ds.variables.items():
+        if dim in variable.dims and name != dim:
+            blank = blanks.get(name, blank_of(variable))
+            if blank is None:
+                blank = blank_for(variable.dtype)
+            reindexed[name] = _take(variable, variable.get_axis_num(dim), old_rows, blank)
+    new = ds.drop_dims([dim]).assign_coords({dim: (dim, labels, ds[dim].attrs)}).assign(reindexed)
+    new = new.set_coords([name for name in reindexed if name in ds.coords])
+    return new[[*ds.data_vars, *ds.coords]]
+
+
+def _convert_units(ds: xr.Dataset, name: Hashable, units: object) -> None:
+    """Convert a Dataset's variable to ``units`` in place. Units that do not fit are left alone."""
+    variable = ds.variables[name]
+    if variable.attrs.get("units") == units:
+        return
+    old, new = try_unit(variable.attrs.get("units")), try_unit(units)
+    if old and new and old.fits(new):
+        offset = 0.0 if is_difference(str(name), variable.attrs) else old.offset - new.offset
+        converted = _apply_lazily(variable, _Rescale(old.scale / new.scale, offset / new.scale))
+        converted.attrs["units"] = units
+        ds[name] = converted
+
+
+def _unite_list_attrs(all_attrs: Sequence[dict[Any, Any]], all_names: set[Hashable]) -> None:
+    """Give one variable's attributes in each result the links, sources and ancestors of all.
+
+    The joined variable gets the first result's attributes, which must then speak for all. So a
+    declared value on which they differ is removed. ``all_names`` are the results' variables.
+    """
+
+    def union(lists: Iterable[Iterable[str]]) -> list[str]:
+        return list(dict.fromkeys(word for words in lists for word in words))
+
+    ancillaries = union(ancillary_names(attrs, all_names) for attrs in all_attrs)
+    united = {
+        "ancillary_variables": " ".join(ancillaries),
+        COMPONENTS: union(map(listed_components, all_attrs)),
+        PARTIAL: partial_attrs(union(map(omitted_from, all_attrs))).get(PARTIAL),
+    }
+    for key in ("ancestors", "unresolved_ancestors"):
+        united[key] = " ".join(union(str(attrs.get(key, "")).split() for attrs in all_attrs))
+    declared_values = {attrs.get(DECLARED_VALUE) for attrs in all_attrs}
+    for attrs in all_attrs:
+        attrs.update({key: value for key, value in united.items() if value})
+        if len(declared_values) > 1:
+            attrs.pop(DECLARED_VALUE, None)
+
+
+# Changing a variable without reading it
 
 
 @dataclass(frozen=True)
-class _Taking:
+class _TakeRows:
+    """A function that takes these rows along an axis, and puts ``blank`` where a row is -1."""
+
     axis: int
-    picks: Array
+    rows: Array
     blank: Any
 
     def __call__(self, values: Any) -> Any:
-        present = (self.picks >= 0).reshape(-1, *[1] * (values.ndim - self.axis - 1))
-        return np.where(present, np.take(values, self.picks, self.axis), self.blank)
+        is_present = (self.rows >= 0).reshape(-1, *[1] * (values.ndim - self.axis - 1))
+        return np.where(is_present, np.take(values, self.rows, self.axis), self.blank)
 
 
 @dataclass(frozen=True)
-class _Scaling:
+class _Rescale:
+    """A function that scales and shifts each value. Unlike ``_TakeRows``, it changes no axis."""
+
     scale: float
     shift: float
     axis: None = None
@@ -83,210 +304,64 @@ class _Scaling:
         return values * self.scale + self.shift
 
 
-def _changed(variable: xr.Variable, change: _Taking | _Scaling) -> xr.Variable:
-    data = _Later(variable, change).as_data() if is_unread(variable) else change(variable.data)
-    return _like(variable, data)
+def _take(variable: xr.Variable, axis: int, rows: Array, blank: Any) -> xr.Variable:
+    """Take these rows of a variable along an axis, with ``blank`` where a row is -1."""
+    take_rows = _TakeRows(axis, rows, blank)
+    if variable.chunks is None:
+        return _apply_lazily(variable, take_rows)
+    # dask's own `take` makes a task for each row, which is the square of a site's history.
+    data = variable.data.rechunk({axis: -1})
+    # A chunk grows with its rows, so it must be this small beforehand.
+    most_bytes = max(_CHUNK_BYTES * variable.shape[axis] // len(rows), 8)
+    if data.itemsize * math.prod(data.chunksize) > most_bytes:
+        automatic = dict.fromkeys(range(data.ndim), "auto")
+        data = data.rechunk(automatic | {axis: -1}, block_size_limit=most_bytes)
+    chunks = (*data.chunks[:axis], (len(rows),), *data.chunks[axis + 1 :])
+    dtype = np.where(True, np.empty(0, data.dtype), blank).dtype
+    data = data.map_blocks(take_rows, chunks=chunks, meta=np.empty((0,) * data.ndim, dtype))
+    return _with_new_data(variable, data)
 
 
-def _like(variable: xr.Variable, data: Any) -> xr.Variable:
-    source = {key: value for key, value in variable.encoding.items() if key == "source"}
-    return xr.Variable(variable.dims, data, variable.attrs, source, fastpath=True)
+def _apply_lazily(variable: xr.Variable, change: _TakeRows | _Rescale) -> xr.Variable:
+    """Apply a change to a variable's values. If they are still in a file, that waits for a read."""
+    if is_unread(variable):
+        return _with_new_data(variable, _ChangedOnRead(variable, change).as_data())
+    return _with_new_data(variable, change(variable.data))
 
 
-class _Later(ReadLater):
-    def __init__(self, variable: xr.Variable, change: _Taking | _Scaling) -> None:
-        self._variable, self._change = variable, change
+def _with_new_data(variable: xr.Variable, data: Any) -> xr.Variable:
+    """Return a variable with other data, and of its encoding only the name of its file."""
+    encoding = {key: value for key, value in variable.encoding.items() if key == "source"}
+    return xr.Variable(variable.dims, data, variable.attrs, encoding, fastpath=True)
+
+
+class _ChangedOnRead(ReadLater):
+    """A variable that is still in its file, with a change that is applied to whatever is read."""
+
+    def __init__(self, variable: xr.Variable, change: _TakeRows | _Rescale) -> None:
+        self._variable = variable
+        self._change = change
+        # A trial on a small array shows the type, and the new length of the changed axis.
         sizes = list(enumerate(variable.shape))
-        sample = change(
-            np.zeros([n if axis == change.axis else 1 for axis, n in sizes], variable.dtype)
-        )
-        self.dtype = sample.dtype
-        self.shape = tuple(sample.shape[axis] if axis == change.axis else n for axis, n in sizes)
+        trial_shape = [size if axis == change.axis else 1 for axis, size in sizes]
+        trial = change(np.zeros(trial_shape, variable.dtype))
+        self.dtype = trial.dtype
+        self.shape = tuple(trial.shape[axis] if axis == change.axis else size for axis, size in sizes)
 
     def read(self, key: tuple[Any, ...]) -> Array:
-        before, after = [], []
-        for axis, each in enumerate(key):
+        """Read and change the values at a key of slices and integers."""
+        # The change needs the whole of its own axis, and every other axis to be still there.
+        key_before: list[Any] = []
+        key_after: list[Any] = []
+        for axis, index in enumerate(key):
             if axis == self._change.axis:
-                before.append(slice(None))
-                after.append(each)
+                key_before.append(slice(None))
+                key_after.append(index)
+            elif isinstance(index, slice):
+                key_before.append(index)
+                key_after.append(slice(None))
             else:
-                before.append(each if isinstance(each, slice) else slice(each, each + 1))
-                after.append(slice(None) if isinstance(each, slice) else 0)
-        return np.asarray(self._change(self._variable[tuple(before)].values)[tuple(after)])
-
-
-_NUMBER = re.compile(r" #\d+$")
-
-
-def is_result_file(ds: xr.Dataset) -> bool:
-    return "xneon_format" in ds.attrs
-
-
-def of_sites(results: Sequence[xr.Dataset], sites: Sequence[str]) -> list[xr.Dataset]:
-    """Sources with one label share a row. Only a model's constant is one error at all sites."""
-    return _fitted([_at_site(*pair) for pair in zip(results, sites, strict=True)], by_label=True)
-
-
-def of_periods(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
-    """A source that is another in each period has a row for each."""
-    return _fitted(results, by_label=False)
-
-
-def budget_dims(ds: xr.Dataset) -> list[Hashable]:
-    """Those whose sources are the same all along the other dimensions."""
-    dims = [dim for dim in ds.dims if dim in ds.variables and ds[dim].attrs.get(ROLE) == "source"]
-    variables = ds.variables
-    return [
-        dim
-        for dim in dims
-        if all(getattr(variables.get(f"{dim}_{key}"), "dims", ()) == (dim,) for key in DESCRIBING)
-    ]
-
-
-def _at_site(ds: xr.Dataset, site: str) -> xr.Dataset:
-    def marked(identity: str) -> str:
-        source = Source.from_identity(identity, "systematic", "[]")
-        is_constant = source.origin == "xneon" and not source.part
-        return identity if is_constant else source.at({f"{MARK}site": site}).identity
-
-    for dim in budget_dims(ds):
-        old = ds.variables[f"{dim}_identity"]
-        new = np.array([marked(str(text)) for text in old.values], object)
-        ds = ds.assign_coords({f"{dim}_identity": old.copy(data=new)})
-    return ds
-
-
-def _fitted(results: Sequence[xr.Dataset], *, by_label: bool) -> list[xr.Dataset]:
-    fitted = [ds.copy() for ds in results]
-    for dim in dict.fromkeys(dim for ds in results for dim in ds.dims):
-        holders = [n for n, ds in enumerate(fitted) if dim in ds.dims and dim in ds.variables]
-        group = [fitted[n] for n in holders]
-        if len(group) > 1 and not time_dims(group[0], [dim]):
-            is_budget = all(dim in budget_dims(ds) for ds in group)
-            group = (
-                _on_all_sources(group, dim, by_label) if is_budget else _on_all_labels(group, dim)
-            )
-            for number, ds in zip(holders, group, strict=True):
-                fitted[number] = ds
-    for name in dict.fromkeys(name for ds in fitted for name in ds.variables):
-        owners = [ds for ds in fitted if name in ds.variables and name not in ds.dims]
-        for ds in owners[1:]:
-            _into_units(ds, name, owners[0].variables[name].attrs.get("units"))
-        _share_attrs(
-            [ds.variables[name].attrs for ds in owners], {n for ds in owners for n in ds.variables}
-        )
-    return fitted
-
-
-def _on_all_labels(group: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
-    """Plates, hygrometers or tests that a site lacks are blank there. Numbers may be a grid."""
-    own = [pd.Index(ds.variables[dim].values) for ds in group]
-    is_grid = any(labels.dtype.kind == "f" or not labels.is_unique for labels in own)
-    if is_grid or all(labels.equals(own[0]) for labels in own):
-        return group
-    labels = own[0].append(own[1:]).unique().to_numpy()
-    return [
-        _rearranged(ds, dim, index.get_indexer(pd.Index(labels)), labels, {})
-        for ds, index in zip(group, own, strict=True)
-    ]
-
-
-def _on_all_sources(group: list[xr.Dataset], dim: Hashable, by_label: bool) -> list[xr.Dataset]:
-    """A source adds 0 where it is absent, and there it is described as where it first occurs."""
-    descriptions = [f"{dim}_{key}" for key in DESCRIBING]
-    columns = (dim, *descriptions[1:]) if by_label else descriptions
-    keys = [
-        list(zip(*(map(label_text, ds[c].values) for c in columns), strict=True)) for ds in group
-    ]
-    firsts: dict[tuple[str, ...], list[Any]] = {}
-    for ds, own in zip(group, keys, strict=True):
-        for key, *texts in zip(own, *(ds[n].values for n in (dim, *descriptions)), strict=True):
-            firsts.setdefault(key, texts)
-    all_keys = list(firsts)
-    if all(own == all_keys for own in keys):
-        return group
-    new_rows = {key: row for row, key in enumerate(all_keys)}
-    first_labels, *elsewhere = np.array(list(firsts.values()), object).T
-    if not by_label:
-        # Each period has numbered its own repeats.
-        first_labels = [_NUMBER.sub("", label) for label in first_labels]
-    labels = _with_repeats_numbered(map(label_text, first_labels))
-    new_seal = seal(labels)
-    fitted = []
-    for ds, own in zip(group, keys, strict=True):
-        budgets = [name for name, v in ds.data_vars.variables.items() if dim in v.dims]
-        picks = np.full(len(labels), -1)
-        for row, key in reversed(list(enumerate(own))):
-            picks[new_rows[key]] = row
-        # The degrees of freedom of nothing do not matter, but must be a number.
-        blanks: dict[Hashable, Any] = dict.fromkeys(budgets, 0.0)
-        blanks[f"{dim}_degrees_of_freedom"] = 100.0
-        blanks.update(zip(descriptions, elsewhere, strict=True))
-        read = {name: read_now(ds.variables[name]) for name in descriptions}
-        new = _rearranged(ds.assign_coords(read), dim, picks, labels, blanks)
-        for budget in budgets:
-            if new.variables[budget].attrs.get(SEAL) == seal(label_strings(ds.variables[dim])):
-                new.variables[budget].attrs[SEAL] = new_seal
-        fitted.append(new)
-    return fitted
-
-
-def _with_repeats_numbered(labels: Iterable[str]) -> Array:
-    found: dict[str, None] = {}
-    numbers = Counter[str]()
-    for label in labels:
-        numbered = label
-        while numbered in found:
-            numbers[label] += 1
-            numbered = f"{label} #{numbers[label] + 1}"
-        found[numbered] = None
-    return np.array(list(found), object)
-
-
-def _rearranged(
-    ds: xr.Dataset, dim: Hashable, picks: Array, labels: Array, blanks: Mapping[Hashable, Any]
-) -> xr.Dataset:
-    """`picks` has the old place of each new label, and -1 for none."""
-    along = {}
-    for name, variable in ds.variables.items():
-        if dim in variable.dims and name != dim:
-            blank = blanks.get(name, blank_of(variable))
-            if blank is None:
-                blank = blank_for(variable.dtype)
-            along[name] = taken(variable, variable.get_axis_num(dim), picks, blank)
-    new = ds.drop_dims([dim]).assign_coords({dim: (dim, labels, ds[dim].attrs)}).assign(along)
-    return new.set_coords([name for name in along if name in ds.coords])[
-        [*ds.data_vars, *ds.coords]
-    ]
-
-
-def _into_units(ds: xr.Dataset, name: Hashable, units: object) -> None:
-    variable = ds.variables[name]
-    if variable.attrs.get("units") == units:
-        return
-    own, wanted = try_unit(variable.attrs.get("units")), try_unit(units)
-    if own and wanted and own.fits(wanted):
-        zero = 0.0 if is_difference(str(name), variable.attrs) else own.offset - wanted.offset
-        converted = rescaled(variable, own.scale / wanted.scale, zero / wanted.scale)
-        converted.attrs["units"] = units
-        ds[name] = converted
-
-
-def _share_attrs(all_attrs: Sequence[dict[Any, Any]], known: set[Hashable]) -> None:
-    """The joined variable has the first one's attributes, which must then speak for all."""
-
-    def union(lists: Iterable[Iterable[str]]) -> list[str]:
-        return list(dict.fromkeys(word for words in lists for word in words))
-
-    lists = {
-        "ancillary_variables": " ".join(union(ancillary_names(a, known) for a in all_attrs)),
-        COMPONENTS: union(map(listed_components, all_attrs)),
-        PARTIAL: partial_attrs(union(map(omitted_from, all_attrs))).get(PARTIAL),
-    }
-    for key in ("ancestors", "unresolved_ancestors"):
-        lists[key] = " ".join(union(str(attrs.get(key, "")).split() for attrs in all_attrs))
-    declared = {attrs.get(DECLARED_VALUE) for attrs in all_attrs}
-    for attrs in all_attrs:
-        attrs.update({key: value for key, value in lists.items() if value})
-        if len(declared) > 1:
-            attrs.pop(DECLARED_VALUE, None)
+                key_before.append(slice(index, index + 1))
+                key_after.append(0)
+        changed = self._change(self._variable[tuple(key_before)].values)
+        return np.asarray(changed[tuple(key_after)])

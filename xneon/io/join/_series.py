@@ -1,7 +1,12 @@
 """Sort files into sites and series, and check that they agree where their times overlap.
 
-Files that share most of their variables are one series, and follow one another. Others are from
-other instruments, and lie side by side.
+``group_by_site`` decides which site each file is of. ``fit_together`` then takes the files of one
+site. Those that share most of their variables are one series, and follow one another in time. Other
+series are from other instruments, and lie side by side. The last section compares the values of
+files that overlap.
+
+Throughout, ``record_columns`` names the columns that only number a logger's rows. They say nothing
+about what a file measures, and are never compared.
 """
 
 from bisect import bisect_right
@@ -21,9 +26,16 @@ from xneon._remedies import Message, Rename, option
 from xneon._typing import Array
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
 from xneon.companions._sources import label_text
-from xneon.io._options import renamed
-from xneon.io._parts import FilePart, as_index, listed, shared, step_of, united
-from xneon.io.join._results import is_result_file, of_sites
+from xneon.io._options import rename_variables
+from xneon.io._parts import (
+    FilePart,
+    as_index,
+    name_files,
+    regular_step_of,
+    shared_rows,
+    union_of_times,
+)
+from xneon.io.join._results import fit_results_of_sites, is_result_file
 from xneon.io.text._cells import fold
 from xneon.io.text._stored import read_stored
 from xneon.meaning._site import SITE, site_coordinate, stated_position
@@ -31,444 +43,604 @@ from xneon.timeaxis._clock import SECOND, in_microseconds
 from xneon.units._parsing import unit_as_found
 
 # A logger's binary file and its text hold the same number to seven digits.
-_SAME = 1e-6
-_COMPARED_AT_ONCE = 2**21
-
-
-class Overlap(NamedTuple):
-    """Where two files that cover the same span disagree."""
-
-    earlier: FilePart
-    later: FilePart
-    # The variables that differ, and the rows of the later file at which any does.
-    names: list[Hashable]
-    rows: Array
-    # The rows of the later file that fall between the earlier one's, where that has no gap.
-    between: Array
-    # The numbers without a time axis that differ, such as an altitude.
-    constants: list[Hashable]
-
-
-def overlaps(parts: Sequence[FilePart], counters: Collection[str]) -> Iterator[Overlap]:
-    """`parts` are in the order of their first times."""
-    open_parts: list[FilePart] = []
-    for part in parts:
-        open_parts = [each for each in open_parts if _reaches(each, part)]
-        for earlier in list(open_parts):
-            found, covered = _compared(earlier, part, counters)
-            if found.names or len(found.between) or found.constants:
-                yield found
-            # Downloads that each repeat all the earlier ones need only be compared in turn.
-            if covered and earlier.along_time <= part.along_time and not found.names:
-                open_parts.remove(earlier)
-        open_parts.append(part)
-
-
-def _reaches(earlier: FilePart, later: FilePart) -> bool:
-    return bool(earlier.stamps[-1] >= later.stamps[0])
-
-
-def _compared(
-    earlier: FilePart, later: FilePart, counters: Collection[str]
-) -> tuple[Overlap, bool]:
-    names, rows = [], np.empty(0, np.intp)
-    between, covered = rows, False
-    for axis in (axis for axis in later.times if axis in earlier.times):
-        theirs, own = shared(earlier.times[axis], later.times[axis])
-        differs = np.zeros(len(own), bool)
-        ones, others = earlier.ds.variables, later.ds.variables
-        compared = [
-            name
-            for name in sorted(earlier.along_time & later.along_time if len(own) else (), key=str)
-            if name not in counters and axis in ones[name].dims
-            if _same_shape(ones[name], others[name], axis)
-        ]
-        unequal = set()
-        for piece, name, found in _differing(earlier.ds, later.ds, compared, axis, theirs, own):
-            differs[piece] |= found
-            unequal |= {name} if found.any() else set()
-        names += [name for name in compared if name in unequal]
-        if axis == later.axis or not len(rows):
-            rows = own[differs]
-        if axis == later.axis == earlier.axis:
-            between, covered = (
-                _between(earlier.stamps, later.stamps, own),
-                len(own) == len(earlier.stamps),
-            )
-    return Overlap(earlier, later, names, rows, between, _constants(earlier, later)), covered
-
-
-def _constants(earlier: FilePart, later: FilePart) -> list[Hashable]:
-    theirs = earlier.ds.variables
-    return [
-        name
-        for name, own in later.ds.variables.items()
-        if not own.dims and own.dtype.kind in "iuf" and name in theirs and not theirs[name].dims
-        if not own.equals(theirs[name])
-    ]
-
-
-def _same_shape(one: xr.Variable, other: xr.Variable, axis: Hashable) -> bool:
-    if one.dims != other.dims or one.ndim == 1:
-        return one.dims == other.dims
-    return {**one.sizes, axis: 0} == {**other.sizes, axis: 0}
-
-
-def _differing(
-    one: xr.Dataset,
-    other: xr.Dataset,
-    names: list[Hashable],
-    axis: Hashable,
-    theirs: Array,
-    own: Array,
-) -> Iterator[tuple[slice, Hashable, Array]]:
-    """Where each variable differs, for some shared rows at a time. A gap differs from nothing."""
-    if not names:
-        return
-    across = sum(one.variables[name].size for name in names) // one.sizes[axis]
-    step = max(_COMPARED_AT_ONCE // max(across, 1), 1)
-    for start in range(0, len(own), step):
-        piece = slice(start, start + step)
-        sides = [
-            _rows_of(ds, names, axis, as_index(rows[piece]))
-            for ds, rows in ((one, theirs), (other, own))
-        ]
-        for name, a, b in zip(names, *sides, strict=True):
-            if not (a == b).all():
-                packings = (
-                    ds.variables[name].encoding.get("scale_factor", 0) for ds in (one, other)
-                )
-                close = np.isclose(a, b, _SAME, 0.75 * max(abs(float(step)) for step in packings))
-                apart = ~(close | pd.isna(a) | pd.isna(b))
-                yield piece, name, apart.reshape(len(apart), -1).any(axis=1)
-
-
-def _rows_of(
-    ds: xr.Dataset, names: list[Hashable], axis: Hashable, rows: slice | Array
-) -> Iterator[Array]:
-    stored = read_stored(ds, names, rows)
-    for name in names:
-        variable = ds.variables[name]
-        yield (
-            stored[name]
-            if name in stored
-            else np.moveaxis(variable.isel({axis: rows}).values, variable.get_axis_num(axis), 0)
-        )
-
-
-def _between(earlier: Array, later: Array, shared_rows: Array) -> Array:
-    inside = np.arange(np.searchsorted(later, earlier[0]), np.searchsorted(later, earlier[-1]))
-    inside = np.setdiff1d(inside, shared_rows, assume_unique=True)
-    if not len(inside) or (step := step_of(earlier)) is None or step != step_of(later):
-        return inside[:0]
-    after = np.searchsorted(earlier, later[inside], "right")
-    steps = in_microseconds(earlier[after]) - in_microseconds(earlier[after - 1])
-    gapless: Array = inside[steps <= step]
-    return gapless
-
-
-_UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
-
-
-@dataclass(eq=False)
-class FileSeries:
-    table: str
-    names: set[Hashable] = field(default_factory=set)
-    parts: list[FilePart] = field(default_factory=list)
-
-    @cached_property
-    def times(self) -> Array:
-        return united([part.stamps for part in self.parts])
-
-    @property
-    def labels(self) -> set[str]:
-        return {part.label for part in self.parts if part.label}
-
-    @property
-    def weight(self) -> tuple[bool, int]:
-        """What the caller has named counts most, and then what has the most values."""
-        values = sum(len(part.stamps) * len(part.along_time) for part in self.parts)
-        return not all(part.found for part in self.parts), values
-
-
-def series_of(parts: Sequence[FilePart], counters: Collection[str]) -> list[FileSeries]:
-    groups: list[FileSeries] = []
-    for part in parts:
-        names = part.along_time.difference(counters)
-        for group in groups:
-            alike = 2 * len(names & group.names) >= max(min(len(names), len(group.names)), 1)
-            if (alike or names == group.names) and not _are_other_tables(part.table, group.table):
-                break
-        else:
-            groups.append(group := FileSeries(part.table))
-        group.names |= names
-        group.parts.append(part)
-    return groups
-
-
-def _are_other_tables(one: str, other: str) -> bool:
-    return bool(one and other) and one != other
-
-
-def fitting_together(
-    parts: list[FilePart], counters: Collection[str], left_out: dict[str, str]
-) -> list[FilePart]:
-    """A site's files, which are in the order of their first times, as they can be joined."""
-    groups = series_of(parts, counters)
-    main = max(groups, key=lambda group: group.weight)
-    for group in list(groups):
-        if group is not main and (why := _misfit(main, group)):
-            if not all(part.found for part in group.parts):
-                raise InputError(
-                    f"{listed(group.parts)} cannot lie on one time axis with the other files, "
-                    f"since it has {why}. Open them separately, or leave some out with "
-                    + option("exclude")
-                    + "."
-                )
-            files = (name for part in group.parts for name in part.names)
-            left_out |= dict.fromkeys(files, f"has {why}. Open it separately.")
-            groups.remove(group)
-    number = {id(part): n for n, group in enumerate(groups) for part in group.parts}
-    parts = [part for part in parts if id(part) in number]
-    numbers = [number[id(part)] for part in parts]
-    found = list(overlaps(parts, counters))
-    _check_overlaps([each for each in found if number[id(each.earlier)] == number[id(each.later)]])
-    _warn_of_renaming(parts, counters)
-    clashes: dict[int, set[Hashable]] = defaultdict(set)
-    for each in found:
-        if (one := number[id(each.earlier)]) != (other := number[id(each.later)]):
-            clashes[max(one, other)].update(each.names, each.constants)
-    for n, names in clashes.items():
-        _warn_of_clashes(groups[n], names, n)
-    if len(groups) > 1:
-        # Each table has its own count.
-        parts = [replace(p, ds=p.ds.drop_vars(counters, errors="ignore")) for p in parts]
-    return [_set_apart(part, clashes[n], n) for part, n in zip(parts, numbers, strict=True)]
-
-
-def _misfit(main: FileSeries, other: FileSeries) -> str:
-    """Why the rows of one series are not those of another, if they are not."""
-    first = main.parts[0]
-    if other.parts[0].axis not in first.times:
-        return ""
-    if main.labels and other.labels and main.labels != other.labels:
-        return f"averages labelled by their {other.labels.pop()}, unlike {first.name}"
-    low, high = max(main.times[0], other.times[0]), min(main.times[-1], other.times[-1])
-    mine, theirs = (t[(t >= low) & (t <= high)] for t in (main.times, other.times))
-    common = len(shared(mine, theirs)[0])
-    step, own_step = step_of(main.times), step_of(other.times)
-    if step is not None and step == own_step:
-        fits = 2 * common >= min(len(mine), len(theirs))
-        return "" if fits else f"its times between those of {first.name}"
-    # The few rows of another table may all be on these times, and yet be its daily means.
-    coarser = step is not None and step not in np.diff(in_microseconds(other.times))
-    coarser &= _are_other_tables(main.table, other.table)
-    if low > high:
-        # A logger's program may change its step, and keep its variables.
-        too_few = not coarser and (step is None or own_step is None)
-        fits = too_few or not main.names.isdisjoint(other.names)
-    else:
-        fits = not coarser and common > 0.6 * max(len(mine), len(theirs))
-    return "" if fits else f"{_in_words(own_step)}, and {first.name} {_in_words(step)}"
-
-
-def _in_words(step: int | None) -> str:
-    if step is None:
-        return "no regular step"
-    seconds = step / SECOND
-    unit, size = next(each for each in _UNITS if seconds % each[1] == 0 or each[1] == 1)
-    return f"a step of {seconds / size:g} {unit}"
-
-
-def _check_overlaps(found: list[Overlap]) -> None:
-    """Within a series, a few other values are a clock's step or a correction. Many are not."""
-    differing = [each for each in found if each.names]
-    for earlier, later, names, rows, *_ in differing:
-        if 2 * len(rows) > max(len(later.stamps), 2):
-            raise InputError(
-                f"{earlier.name} and {later.name} cover the same times with different values of "
-                f"{names[0]!r}, so they cannot be joined along time. If they are two sites or two "
-                "versions, open them separately, or leave one out with " + option("exclude") + "."
-            )
-    for earlier, later, names, rows, *_ in differing[:1]:
-        warn(
-            f"{later.name} repeats {len(rows)} time(s) of {earlier.name} with other values of "
-            f"{names[0]!r} ({len(differing)} file(s) do so), as when a clock is set back. The "
-            "values of the earlier file are used."
-        )
-    for each in [each for each in found if len(each.between)][:1]:
-        warn(
-            f"{each.later.place(each.between[0])}: {len(each.between)} time(s) fall between those "
-            f"of {each.earlier.name}, as when a clock is set back. All rows were kept, and put in "
-            "order. Check these times."
-        )
-
-
-def _warn_of_renaming(parts: Sequence[FilePart], counters: Collection[str]) -> None:
-    """A variable that ends for good just where another of the same dimension begins."""
-    firsts: dict[Hashable, FilePart] = {}
-    lasts: dict[Hashable, FilePart] = {}
-    for part in parts:
-        for name in sorted(part.along_time.difference(counters), key=str):
-            firsts.setdefault(name, part)
-            if name not in lasts or part.stamps[-1] >= lasts[name].stamps[-1]:
-                lasts[name] = part
-    starts = sorted({part.stamps[0] for part in parts})
-    begun: dict[tuple[object, object], list[Hashable]] = defaultdict(list)
-    for name, part in firsts.items():
-        begun[part.stamps[0], _dimension_of(part, name)].append(name)
-    pairs = {}
-    for name, part in lasts.items():
-        following = bisect_right(starts, part.stamps[0])
-        new = begun[starts[following], _dimension_of(part, name)] if following < len(starts) else []
-        if new and _takes_over(firsts[new[0]], part):
-            pairs[name] = new.pop(0)
-    for old, new_name in list(pairs.items())[:1]:
-        more = f" So it is with {len(pairs) - 1} more." if len(pairs) > 1 else ""
-        warn(
-            f"{old!r} ends with {lasts[old].name}, and {new_name!r} begins with "
-            f"{firsts[new_name].name}. They are kept apart.{more} If a column was renamed, pass "
-            + Message(Rename(str(old), str(new_name)))
-            + "."
-        )
-
-
-def _takes_over(later: FilePart, earlier: FilePart) -> bool:
-    """Rather than running beside it."""
-    common = len(shared(earlier.stamps, later.stamps)[0])
-    return bool(later.stamps[-1] > earlier.stamps[-1]) and 2 * common <= len(earlier.stamps)
-
-
-def _dimension_of(part: FilePart, name: Hashable) -> object:
-    return unit_as_found(part.ds.variables[name].attrs.get("units")).dimension
-
-
-def _own_name(name: Hashable, number: int) -> str:
-    return f"{name}_file{number + 1}"
-
-
-def _warn_of_clashes(group: FileSeries, names: set[Hashable], number: int) -> None:
-    if names:
-        new = ", ".join(repr(_own_name(name, number)) for name in sorted(names, key=str))
-        warn(
-            f"{listed(group.parts)} and other files have different variables of the same name. "
-            f"Its own are now {new}."
-        )
-
-
-def _set_apart(part: FilePart, names: set[Hashable], number: int) -> FilePart:
-    renames = {str(name): _own_name(name, number) for name in names if name in part.ds.variables}
-    return replace(part, ds=renamed(part.ds, renames)) if renames else part
-
-
-_POSITION = (
-    *(("latitude", LATITUDE), ("longitude", LONGITUDE)),
-    *(("altitude", ALTITUDE), ("altitude", GROUND_ALTITUDE)),
+_RELATIVE_TOLERANCE = 1e-6
+_VALUES_COMPARED_AT_ONCE = 2**21
+_SECONDS_BY_UNIT = {"d": 86_400, "h": 3600, "min": 60}
+# The coordinates of a site's position, each with a quantity that may give it, the best first.
+_POSITION_COORDINATES = (
+    ("latitude", LATITUDE),
+    ("longitude", LONGITUDE),
+    ("altitude", ALTITUDE),
+    ("altitude", GROUND_ALTITUDE),
 )
 
 
-class Sites(NamedTuple):
-    """Each site's files. A lone site may have no name, and then has no dimension."""
+# Sites
+
+
+class PartsBySite(NamedTuple):
+    """Each site's parts by its name, and the name of the dimension of sites.
+
+    A lone site may have the name "", and the joined Dataset then has no such dimension.
+    """
 
     parts: dict[str, list[FilePart]]
     dim: Hashable = SITE
 
+    @property
+    def all_parts(self) -> list[FilePart]:
+        """Return the parts of all sites in one list, site by site."""
+        return [part for site_parts in self.parts.values() for part in site_parts]
 
-def by_site(parts: list[FilePart], counters: Collection[str]) -> Sites:
-    parts, dim = _split(parts)
-    if not _are_several(parts, {fold(part.site) for part in parts} - {""}):
-        if not _stations_side_by_side(parts, counters):
-            return Sites({"": parts})
+
+def group_by_site(parts: list[FilePart], record_columns: Collection[str]) -> PartsBySite:
+    """Group parts by the site that they name. Those of a single site come back under "".
+
+    Different station names make several sites only if the stations measured side by side. Names
+    that differ only in case or punctuation are one site's.
+    """
+    parts, dim = _split_site_coordinates(parts)
+    if not _needs_site_dim(parts, {fold(part.site) for part in parts} - {""}):
+        if not _stations_are_side_by_side(parts, record_columns):
+            return PartsBySite({"": parts})
         parts = [replace(part, site=part.station or part.site) for part in parts]
-    names: dict[str, str] = {}
-    sites = defaultdict(list)
+    first_spellings: dict[str, str] = {}
+    by_site = defaultdict(list)
     for part in parts:
-        if not (site := part.site or part.station):
+        site = part.site or part.station
+        if not site:
             raise InputError(
                 f"The files are of several sites, and {part.name} does not say of which it is. "
                 "Open each site separately, or leave it out with " + option("exclude") + "."
             )
-        sites[names.setdefault(fold(site), site)].append(_located(part, dim))
-    return Sites(_fitted(dict(sorted(sites.items()))), dim)
-
-
-def _are_several(parts: Sequence[FilePart], names: Collection[object]) -> bool:
-    """The outputs of a run lie along the sites, however few are done."""
-    return len(names) > 1 or any(part.of_a_run for part in parts)
-
-
-def _fitted(sites: dict[str, list[FilePart]]) -> dict[str, list[FilePart]]:
-    owned = [(site, part) for site, own in sites.items() for part in own]
-    if all(is_result_file(part.ds) for _, part in owned):
-        _check_windows([part for _, part in owned])
-        fitted = of_sites([part.ds for _, part in owned], [site for site, _ in owned])
-        for (_, part), ds in zip(owned, fitted, strict=True):
-            part.ds = ds
+        site = first_spellings.setdefault(fold(site), site)
+        by_site[site].append(_with_position_coordinates(part, dim))
+    sites = PartsBySite(dict(sorted(by_site.items())), dim)
+    if all(is_result_file(part.ds) for part in sites.all_parts):
+        _fit_result_files(sites)
     return sites
 
 
-def _check_windows(parts: Sequence[FilePart]) -> None:
-    """All sites share one time axis, and its bounds. Months differ by a tenth."""
-    windowed = [part for part in parts if part.bounds and part.stamps.dtype.kind == "M"]
-    lengths = [np.ptp(p.ds.variables[p.bounds].isel({p.axis: 0}).values) for p in windowed]
+def _needs_site_dim(parts: Sequence[FilePart], site_names: Collection[object]) -> bool:
+    """Tell whether parts are to lie along sites. Those of a run do, however few are done."""
+    return len(site_names) > 1 or any(part.is_run_output for part in parts)
+
+
+def _split_site_coordinates(parts: list[FilePart]) -> tuple[list[FilePart], Hashable]:
+    """Split the files that have a coordinate of sites into a part for each site.
+
+    Nothing is split if all files have the same sites. Return the parts, and the name for the
+    dimension of sites.
+    """
+    coordinates = {part: name for part in parts if (name := site_coordinate(part.ds))}
+    labels = {
+        part: tuple(map(label_text, part.ds[name].values.ravel()))
+        for part, name in coordinates.items()
+    }
+    # A coordinate says more than an attribute, which may have another name for the same site.
+    site_lists = {labels.get(part, (part.site,)) for part in parts} - {("",)}
+    if not _needs_site_dim(parts, site_lists):
+        return [replace(part, site="") if part in labels else part for part in parts], SITE
+    split = []
+    for part in parts:
+        if part not in coordinates:
+            split.append(part)
+            continue
+        name = coordinates[part]
+        for index, label in enumerate(labels[part]):
+            site_ds = part.ds.isel({name: index}, missing_dims="ignore").drop_vars([name])
+            split.append(replace(part, ds=site_ds, site=label))
+    return split, next(iter(coordinates.values()), SITE)
+
+
+def _stations_are_side_by_side(parts: Sequence[FilePart], record_columns: Collection[str]) -> bool:
+    """Tell whether stations of different names measure the same things at the same time.
+
+    If one name only follows another, the station was probably renamed, and there is a warning.
+    """
+    name_changes = []
+    tables_ignored = [replace(part, table_name="") for part in parts]
+    for series in _group_into_series(tables_ignored, record_columns):
+        for earlier, later in pairwise(part for part in series.parts if part.station):
+            if fold(earlier.station) == fold(later.station):
+                continue
+            overlap = min(earlier.timestamps[-1], later.timestamps[-1]) - later.timestamps[0]
+            shorter = min(part.timestamps[-1] - part.timestamps[0] for part in (earlier, later))
+            if overlap >= shorter / 2:
+                return True
+            name_changes.append((earlier, later))
+    if name_changes:
+        earlier, later = name_changes[0]
+        warn(
+            f"{later.name} is from the station {later.station!r}, but {earlier.name} from "
+            f"{earlier.station!r}. They were joined as one site's. If it is another's, leave it "
+            "out with " + option("exclude") + "."
+        )
+    return False
+
+
+def _with_position_coordinates(part: FilePart, site_dim: Hashable) -> FilePart:
+    """Return a part with the position in its global attributes as coordinates.
+
+    Unlike attributes, those can differ by site. A variable named like ``site_dim`` is dropped.
+    """
+    coords: dict[str, xr.Variable] = {}
+    for name, quantity in _POSITION_COORDINATES:
+        standard_name = quantity.standard_names[0]
+        if name in part.ds.variables or standard_name in part.ds.variables:
+            continue
+        if stated := stated_position(part.ds.attrs, quantity):
+            attrs = {"standard_name": standard_name, "units": stated.units}
+            coords.setdefault(name, xr.Variable((), stated.value, attrs))
+    return replace(part, ds=part.ds.drop_vars([site_dim], errors="ignore").assign_coords(coords))
+
+
+def _fit_result_files(sites: PartsBySite) -> None:
+    """Give xneon's own results of several sites the same units, labels and budgets, in place."""
+    parts = sites.all_parts
+    _check_window_lengths(parts)
+    site_names = [site for site, site_parts in sites.parts.items() for _ in site_parts]
+    fitted = fit_results_of_sites([part.ds for part in parts], site_names)
+    for part, ds in zip(parts, fitted, strict=True):
+        part.ds = ds
+
+
+def _check_window_lengths(parts: Sequence[FilePart]) -> None:
+    """Refuse results whose first windows differ in length, since all sites share their bounds."""
+    windowed = [part for part in parts if part.bounds_name and part.timestamps.dtype.kind == "M"]
+    lengths = [
+        np.ptp(part.ds.variables[part.bounds_name].isel({part.time_dim: 0}).values)
+        for part in windowed
+    ]
+    # The margin is for months, which differ by a tenth.
     if lengths and max(lengths) > 1.2 * min(lengths):
-        short, long = (windowed[int(find(lengths))] for find in (np.argmin, np.argmax))
+        shortest = windowed[int(np.argmin(lengths))]
+        longest = windowed[int(np.argmax(lengths))]
         raise InputError(
-            f"{short.name} has windows of {pd.Timedelta(min(lengths))} and {long.name} of "
+            f"{shortest.name} has windows of {pd.Timedelta(min(lengths))} and {longest.name} of "
             f"{pd.Timedelta(max(lengths))}, so they cannot share a time axis. Give all sites one "
             "period, or leave some out with " + option("exclude") + "."
         )
 
 
-def _split(parts: list[FilePart]) -> tuple[list[FilePart], Hashable]:
-    """Files that have their sites as a coordinate, and differ in it, give a part for each site."""
-    dims = {id(part): site_coordinate(part.ds) for part in parts}
-    labels = {
-        id(part): tuple(map(label_text, part.ds[dim].values.ravel()))
-        for part in parts
-        if (dim := dims[id(part)])
-    }
-    # A coordinate says more than an attribute, which may have another name for the same site.
-    named = {labels.get(id(part), (part.site,)) for part in parts} - {("",)}
-    if not _are_several(parts, named):
-        return [replace(p, site="") if id(p) in labels else p for p in parts], SITE
-    split = []
+# The series of one site
+
+
+@dataclass(eq=False)
+class _FileSeries:
+    """Files that share most of their variables, as those of one logger's table do."""
+
+    table_name: str
+    variable_names: set[Hashable] = field(default_factory=set)
+    parts: list[FilePart] = field(default_factory=list)
+
+    @cached_property
+    def times(self) -> Array:
+        """Return the union of the files' timestamps."""
+        return union_of_times([part.timestamps for part in self.parts])
+
+    @property
+    def labels(self) -> set[str]:
+        """Return the ends by which the files label their averages."""
+        return {part.label for part in self.parts if part.label}
+
+    @property
+    def is_named_by_caller(self) -> bool:
+        """Tell whether the caller named any of the files, rather than only their folder."""
+        return not all(part.in_folder for part in self.parts)
+
+    @property
+    def value_count(self) -> int:
+        """Count the rows of all files, times their variables."""
+        return sum(len(part.timestamps) * len(part.numeric_names) for part in self.parts)
+
+    def accepts(self, variable_names: frozenset[Hashable], table_name: str) -> bool:
+        """Tell whether a file with these variables, from this logger table, is of the series."""
+        fewer = min(len(variable_names), len(self.variable_names))
+        shares_half = 2 * len(variable_names & self.variable_names) >= max(fewer, 1)
+        is_alike = shares_half or variable_names == self.variable_names
+        return is_alike and not _are_different_tables(table_name, self.table_name)
+
+
+def fit_together(
+    parts: list[FilePart], record_columns: Collection[str], left_out: dict[str, str]
+) -> list[FilePart]:
+    """Check that one site's files can be joined, and return them as they are to be joined.
+
+    ``parts`` are in the order of their first timestamps. Files that cannot share the time axis of
+    the main series are dropped, and added to ``left_out`` with the reason. Where two series use one
+    name for different values, the variable of the later series is renamed.
+    """
+    all_series = _drop_misfits(_group_into_series(parts, record_columns), left_out)
+    series_index = {part: index for index, series in enumerate(all_series) for part in series.parts}
+    parts = [part for part in parts if part in series_index]
+    within_series = []
+    clashing_names: dict[int, set[Hashable]] = defaultdict(set)
+    for overlap in _find_disagreements(parts, record_columns):
+        earlier, later = series_index[overlap.earlier], series_index[overlap.later]
+        if earlier == later:
+            within_series.append(overlap)
+        else:
+            clashing_names[max(earlier, later)].update(overlap.names, overlap.constant_names)
+    _check_disagreements(within_series)
+    _warn_of_renamed_columns(parts, record_columns)
+    for index, names in clashing_names.items():
+        _warn_of_clashes(all_series[index], index, names)
+    fitted = []
     for part in parts:
-        dim = dims[id(part)]
-        for number, label in enumerate(labels.get(id(part), ())):
-            one = part.ds.isel({dim: number}, missing_dims="ignore").drop_vars([dim])
-            split.append(replace(part, ds=one, site=label))
-        split += [] if dim else [part]
-    return split, next(filter(None, dims.values()), SITE)
+        index = series_index[part]
+        if len(all_series) > 1:
+            # Each table has its own count of records.
+            part = replace(part, ds=part.ds.drop_vars(record_columns, errors="ignore"))
+        fitted.append(_rename_clashes(part, index, clashing_names[index]))
+    return fitted
 
 
-def _stations_side_by_side(parts: Sequence[FilePart], counters: Collection[str]) -> bool:
-    """Whether stations measure the same things at the same time. Else one has followed another."""
-    changes = []
-    for series in series_of([replace(part, table="") for part in parts], counters):
-        named = [part for part in series.parts if part.station]
-        for one, other in pairwise(named):
-            if fold(one.station) != fold(other.station):
-                overlap = min(one.stamps[-1], other.stamps[-1]) - other.stamps[0]
-                shortest = min(part.stamps[-1] - part.stamps[0] for part in (one, other))
-                if overlap >= shortest / 2:
-                    return True
-                changes.append((one, other))
-    for one, other in changes[:1]:
+def _group_into_series(
+    parts: Sequence[FilePart], record_columns: Collection[str]
+) -> list[_FileSeries]:
+    """Put each part into the first series that accepts it, or else into a new one."""
+    all_series: list[_FileSeries] = []
+    for part in parts:
+        names = part.numeric_names.difference(record_columns)
+        for series in all_series:
+            if series.accepts(names, part.table_name):
+                break
+        else:
+            series = _FileSeries(part.table_name)
+            all_series.append(series)
+        series.variable_names |= names
+        series.parts.append(part)
+    return all_series
+
+
+def _are_different_tables(first_name: str, second_name: str) -> bool:
+    """Tell whether two names of logger tables differ. An unknown one, "", differs from none."""
+    return bool(first_name and second_name) and first_name != second_name
+
+
+def _drop_misfits(all_series: list[_FileSeries], left_out: dict[str, str]) -> list[_FileSeries]:
+    """Return the series that can share a time axis with the main one, and note the others' files.
+
+    The main series is one that the caller named, if there is any, and has the most values. A misfit
+    that the caller named is refused.
+    """
+    main = max(all_series, key=lambda series: (series.is_named_by_caller, series.value_count))
+    kept = []
+    for series in all_series:
+        reason = "" if series is main else _why_misfit(main, series)
+        if not reason:
+            kept.append(series)
+        elif series.is_named_by_caller:
+            raise InputError(
+                f"{name_files(series.parts)} cannot lie on one time axis with the other files, "
+                f"since it has {reason}. Open them separately, or leave some out with "
+                + option("exclude")
+                + "."
+            )
+        else:
+            files = [name for part in series.parts for name in part.file_names]
+            left_out |= dict.fromkeys(files, f"has {reason}. Open it separately.")
+    return kept
+
+
+def _why_misfit(main: _FileSeries, other: _FileSeries) -> str:
+    """Say why another series cannot share the main one's time axis, or return "" if it can.
+
+    The reason is worded to follow "it has".
+    """
+    first = main.parts[0]
+    if other.parts[0].time_dim not in first.times:
+        return ""  # It keeps a time dimension of its own.
+    if main.labels and other.labels and main.labels != other.labels:
+        return f"averages labelled by their {other.labels.pop()}, unlike {first.name}"
+
+    # Only the span that both series cover is compared.
+    start = max(main.times[0], other.times[0])
+    end = min(main.times[-1], other.times[-1])
+    main_times = main.times[(main.times >= start) & (main.times <= end)]
+    other_times = other.times[(other.times >= start) & (other.times <= end)]
+    shared_count = len(shared_rows(main_times, other_times)[0])
+    main_step, other_step = regular_step_of(main.times), regular_step_of(other.times)
+    if main_step is not None and main_step == other_step:
+        fits = 2 * shared_count >= min(len(main_times), len(other_times))
+        return "" if fits else f"its times between those of {first.name}"
+
+    # The few rows of another table may all be on the main times, and yet be their daily means.
+    is_coarser_table = (
+        main_step is not None
+        and main_step not in np.diff(in_microseconds(other.times))
+        and _are_different_tables(main.table_name, other.table_name)
+    )
+    if start > end:
+        # One series follows the other. A logger's program may change its step, and keep its
+        # variables.
+        is_step_unknown = not is_coarser_table and (main_step is None or other_step is None)
+        fits = is_step_unknown or not main.variable_names.isdisjoint(other.variable_names)
+    else:
+        fits = not is_coarser_table and shared_count > 0.6 * max(len(main_times), len(other_times))
+    if fits:
+        return ""
+    return f"{_step_in_words(other_step)}, and {first.name} {_step_in_words(main_step)}"
+
+
+def _step_in_words(microseconds: int | None) -> str:
+    """Describe a time step for a message, as in "a step of 30 min". None is no regular step."""
+    if microseconds is None:
+        return "no regular step"
+    seconds = microseconds / SECOND
+    for unit, unit_seconds in _SECONDS_BY_UNIT.items():
+        if seconds % unit_seconds == 0:
+            return f"a step of {seconds / unit_seconds:g} {unit}"
+    return f"a step of {seconds:g} s"
+
+
+def _warn_of_renamed_columns(parts: Sequence[FilePart], record_columns: Collection[str]) -> None:
+    """Warn if a variable ends for good just where another in like units begins."""
+    first_part: dict[Hashable, FilePart] = {}
+    last_part: dict[Hashable, FilePart] = {}
+    for part in parts:
+        for name in sorted(part.numeric_names.difference(record_columns), key=str):
+            first_part.setdefault(name, part)
+            if name not in last_part or part.timestamps[-1] >= last_part[name].timestamps[-1]:
+                last_part[name] = part
+
+    # The variables by the time at which they begin, and by the dimension of their units.
+    beginning: dict[tuple[object, object], list[Hashable]] = defaultdict(list)
+    for name, part in first_part.items():
+        beginning[part.timestamps[0], _unit_dimension(part, name)].append(name)
+    file_starts = sorted({part.timestamps[0] for part in parts})
+    successors = {}
+    for name, part in last_part.items():
+        next_file = bisect_right(file_starts, part.timestamps[0])
+        if next_file < len(file_starts):
+            candidates = beginning[file_starts[next_file], _unit_dimension(part, name)]
+            if candidates and _takes_over(first_part[candidates[0]], part):
+                successors[name] = candidates.pop(0)
+
+    if successors:
+        old, new = next(iter(successors.items()))
+        more = f" So it is with {len(successors) - 1} more." if len(successors) > 1 else ""
         warn(
-            f"{other.name} is from the station {other.station!r}, but {one.name} from "
-            f"{one.station!r}. They were joined as one site's. If it is another's, leave it out "
-            "with " + option("exclude") + "."
+            f"{old!r} ends with {last_part[old].name}, and {new!r} begins with "
+            f"{first_part[new].name}. They are kept apart.{more} If a column was renamed, pass "
+            + Message(Rename(str(old), str(new)))
+            + "."
         )
-    return False
 
 
-def _located(part: FilePart, dim: Hashable) -> FilePart:
-    """Global attributes cannot differ by site, so a position in them becomes coordinates."""
-    coords: dict[str, xr.Variable] = {}
-    for name, kind in _POSITION:
-        is_known = not part.ds.variables.keys().isdisjoint([name, kind.standard_names[0]])
-        if not is_known and (stated := stated_position(part.ds.attrs, kind)):
-            attrs = {"standard_name": kind.standard_names[0], "units": stated.units}
-            coords.setdefault(name, xr.Variable((), stated.value, attrs))
-    return replace(part, ds=part.ds.drop_vars([dim], errors="ignore").assign_coords(coords))
+def _unit_dimension(part: FilePart, name: Hashable) -> object:
+    """Return the physical dimension of a variable's units, such as that of a pressure."""
+    return unit_as_found(part.ds.variables[name].attrs.get("units")).dimension
+
+
+def _takes_over(later: FilePart, earlier: FilePart) -> bool:
+    """Tell whether a later file carries on from an earlier one, rather than running beside it."""
+    shared_count = len(shared_rows(earlier.timestamps, later.timestamps)[0])
+    ends_later = bool(later.timestamps[-1] > earlier.timestamps[-1])
+    return ends_later and 2 * shared_count <= len(earlier.timestamps)
+
+
+def _numbered_name(name: Hashable, series_index: int) -> str:
+    """Return the name that sets a series' variable apart from its namesake, as in ``TA_file2``."""
+    return f"{name}_file{series_index + 1}"
+
+
+def _warn_of_clashes(series: _FileSeries, series_index: int, names: set[Hashable]) -> None:
+    """Warn that these variables of a series get new names, if there are any."""
+    if names:
+        new_names = [repr(_numbered_name(name, series_index)) for name in sorted(names, key=str)]
+        warn(
+            f"{name_files(series.parts)} and other files have different variables of the same "
+            f"name. Its own are now {', '.join(new_names)}."
+        )
+
+
+def _rename_clashes(part: FilePart, series_index: int, names: set[Hashable]) -> FilePart:
+    """Return a part in which the variables with these names have their series' number."""
+    renames = {
+        str(name): _numbered_name(name, series_index) for name in names if name in part.ds.variables
+    }
+    return replace(part, ds=rename_variables(part.ds, renames)) if renames else part
+
+
+# Files that overlap
+
+
+class _Overlap(NamedTuple):
+    """The comparison of two files whose times overlap."""
+
+    earlier: FilePart
+    later: FilePart
+    # The variables that differ at shared timestamps, and the later file's rows at which any does.
+    names: list[Hashable]
+    differing_rows: Array
+    # The rows of the later file that fall between the earlier one's, where that has no gap.
+    interleaved_rows: Array
+    # The numbers without a time axis that differ, such as an altitude.
+    constant_names: list[Hashable]
+    # The later file has every timestamp of the earlier one.
+    covers_earlier: bool
+
+
+def _find_disagreements(
+    parts: Sequence[FilePart], record_columns: Collection[str]
+) -> Iterator[_Overlap]:
+    """Compare the parts that overlap in time, and yield each comparison that shows a difference.
+
+    ``parts`` are in the order of their first timestamps.
+    """
+    # The earlier parts that may still reach into later ones.
+    active: list[FilePart] = []
+    for part in parts:
+        active = [earlier for earlier in active if earlier.timestamps[-1] >= part.timestamps[0]]
+        for earlier in list(active):
+            overlap = _compare(earlier, part, record_columns)
+            if overlap.names or len(overlap.interleaved_rows) or overlap.constant_names:
+                yield overlap
+            # Downloads that each repeat all the earlier ones need only be compared in turn.
+            is_repeated = overlap.covers_earlier and earlier.numeric_names <= part.numeric_names
+            if is_repeated and not overlap.names:
+                active.remove(earlier)
+        active.append(part)
+
+
+def _check_disagreements(overlaps: list[_Overlap]) -> None:
+    """Refuse files of one series that mostly differ where they overlap, and warn of lesser faults.
+
+    A few different values may be a clock's jump or a correction. Many are two sites or versions.
+    """
+    differing = [overlap for overlap in overlaps if overlap.names]
+    for overlap in differing:
+        if 2 * len(overlap.differing_rows) > max(len(overlap.later.timestamps), 2):
+            raise InputError(
+                f"{overlap.earlier.name} and {overlap.later.name} cover the same times with "
+                f"different values of {overlap.names[0]!r}, so they cannot be joined along time. "
+                "If they are two sites or two versions, open them separately, or leave one out "
+                "with " + option("exclude") + "."
+            )
+    if differing:
+        first = differing[0]
+        warn(
+            f"{first.later.name} repeats {len(first.differing_rows)} time(s) of "
+            f"{first.earlier.name} with other values of {first.names[0]!r} ({len(differing)} "
+            "file(s) do so), as when a clock is set back. The values of the earlier file are used."
+        )
+    interleaved = [overlap for overlap in overlaps if len(overlap.interleaved_rows)]
+    if interleaved:
+        first = interleaved[0]
+        rows = first.interleaved_rows
+        warn(
+            f"{first.later.place_of(rows[0])}: {len(rows)} time(s) fall between those of "
+            f"{first.earlier.name}, as when a clock is set back. All rows were kept, and put in "
+            "order. Check these times."
+        )
+
+
+def _compare(earlier: FilePart, later: FilePart, record_columns: Collection[str]) -> _Overlap:
+    """Compare two parts at the timestamps that they share, along each common time dimension."""
+    names: list[Hashable] = []
+    differing_rows = np.empty(0, np.intp)
+    interleaved_rows = np.empty(0, np.intp)
+    covers_earlier = False
+    for dim in later.times:
+        if dim not in earlier.times:
+            continue
+        earlier_rows, later_rows = shared_rows(earlier.times[dim], later.times[dim])
+        compared = _comparable_names(earlier, later, dim, record_columns) if len(later_rows) else []
+        differing_names, differs = _find_differences(
+            earlier.ds, later.ds, compared, dim, earlier_rows=earlier_rows, later_rows=later_rows
+        )
+        names += differing_names
+        if dim == later.time_dim or not len(differing_rows):
+            differing_rows = later_rows[differs]
+        if dim == later.time_dim == earlier.time_dim:
+            interleaved_rows = _interleaved_rows(earlier.timestamps, later.timestamps, later_rows)
+            covers_earlier = len(later_rows) == len(earlier.timestamps)
+    return _Overlap(
+        earlier=earlier,
+        later=later,
+        names=names,
+        differing_rows=differing_rows,
+        interleaved_rows=interleaved_rows,
+        constant_names=_differing_constants(earlier, later),
+        covers_earlier=covers_earlier,
+    )
+
+
+def _comparable_names(
+    earlier: FilePart, later: FilePart, dim: Hashable, record_columns: Collection[str]
+) -> list[Hashable]:
+    """List, sorted, the numeric variables that both parts have along ``dim`` in the same shape."""
+    names = []
+    for name in sorted(earlier.numeric_names & later.numeric_names, key=str):
+        first, second = earlier.ds.variables[name], later.ds.variables[name]
+        if name in record_columns or dim not in first.dims or first.dims != second.dims:
+            continue
+        if first.ndim == 1 or {**first.sizes, dim: 0} == {**second.sizes, dim: 0}:
+            names.append(name)
+    return names
+
+
+def _find_differences(
+    earlier: xr.Dataset,
+    later: xr.Dataset,
+    names: list[Hashable],
+    dim: Hashable,
+    *,
+    earlier_rows: Array,
+    later_rows: Array,
+) -> tuple[list[Hashable], Array]:
+    """Compare variables at paired rows of two Datasets, a limited number of rows at a time.
+
+    Return the names of the variables that differ, and for each pair of rows whether any does. A
+    missing value differs from nothing, and nor do values that agree as far as their packing allows.
+    """
+    differs = np.zeros(len(later_rows), bool)
+    if not names:
+        return [], differs
+    values_per_row = sum(earlier.variables[name].size for name in names) // earlier.sizes[dim]
+    batch_size = max(_VALUES_COMPARED_AT_ONCE // max(values_per_row, 1), 1)
+    differing_names = set()
+    for start in range(0, len(later_rows), batch_size):
+        batch = slice(start, start + batch_size)
+        earlier_arrays = _read_rows(earlier, names, dim, as_index(earlier_rows[batch]))
+        later_arrays = _read_rows(later, names, dim, as_index(later_rows[batch]))
+        for name, first, second in zip(names, earlier_arrays, later_arrays, strict=True):
+            if (first == second).all():
+                continue
+            packing_step = max(
+                abs(float(ds.variables[name].encoding.get("scale_factor", 0)))
+                for ds in (earlier, later)
+            )
+            is_close = np.isclose(first, second, rtol=_RELATIVE_TOLERANCE, atol=0.75 * packing_step)
+            is_apart = ~(is_close | pd.isna(first) | pd.isna(second))
+            differs[batch] |= is_apart.reshape(len(is_apart), -1).any(axis=1)
+            if is_apart.any():
+                differing_names.add(name)
+    return [name for name in names if name in differing_names], differs
+
+
+def _read_rows(
+    ds: xr.Dataset, names: list[Hashable], dim: Hashable, rows: slice | Array
+) -> Iterator[Array]:
+    """Yield each variable's values at some rows of ``dim``, with that as the first axis."""
+    # A text table's columns are parsed together, in one pass.
+    from_text = read_stored(ds, names, rows)
+    for name in names:
+        if name in from_text:
+            yield from_text[name]
+        else:
+            variable = ds.variables[name]
+            yield np.moveaxis(variable.isel({dim: rows}).values, variable.get_axis_num(dim), 0)
+
+
+def _interleaved_rows(earlier: Array, later: Array, shared_later_rows: Array) -> Array:
+    """Find the rows of ``later`` whose timestamps fall between two consecutive steps of ``earlier``.
+
+    Rows that fill a gap in ``earlier`` do not count, and there are none unless both arrays have the
+    same regular step.
+    """
+    inside = np.arange(np.searchsorted(later, earlier[0]), np.searchsorted(later, earlier[-1]))
+    inside = np.setdiff1d(inside, shared_later_rows, assume_unique=True)
+    if not len(inside):
+        return inside
+    step = regular_step_of(earlier)
+    if step is None or step != regular_step_of(later):
+        return inside[:0]
+    following = np.searchsorted(earlier, later[inside], "right")
+    gaps = in_microseconds(earlier[following]) - in_microseconds(earlier[following - 1])
+    interleaved: Array = inside[gaps <= step]
+    return interleaved
+
+
+def _differing_constants(earlier: FilePart, later: FilePart) -> list[Hashable]:
+    """List the scalar numbers that both parts have, with different values."""
+    names = []
+    for name, variable in later.ds.variables.items():
+        if variable.dims or variable.dtype.kind not in "iuf":
+            continue
+        namesake = earlier.ds.variables.get(name)
+        if namesake is not None and not namesake.dims and not variable.equals(namesake):
+            names.append(name)
+    return names
