@@ -886,7 +886,7 @@ def _records_missing_after(runs: Array) -> Array:
 
 
 def _find_runs_that_belong(runs: Array, is_sound: Array, layout: _FrameLayout) -> Array:
-    """Mark the runs that are this file's, since one unused frame in 32768 bears the stamp by chance.
+    """Mark the runs that are this file's. One unused frame in 32768 bears the stamp by chance.
 
     ``is_sound`` has an entry for each frame. A run belongs if its frame is the first or is next to
     a sound one, unless the record numbers go back there. It also belongs if its numbers link up

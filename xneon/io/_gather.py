@@ -292,7 +292,7 @@ class InputFileReader:
     # Judging them
 
     def _judge_outcomes(self, roots: Sequence[Path]) -> list[FileContent]:
-        """Refuse the bad files, or else give the warnings of the good ones and return their data."""
+        """Refuse any bad files. Otherwise give the files' warnings, and return their contents."""
         kept = self._leave_out_excusable()
         errors = [outcome.error for outcome in kept if outcome.error]
         if errors:

@@ -108,7 +108,7 @@ class _NetcdfVariable(ReadLater):
         self.dtype = np.dtype(variable.dtype).newbyteorder("=")
 
     def read(self, key: tuple[Any, ...]) -> Array:
-        """Read the stored values at a key, and refuse if the file has changed since it was opened."""
+        """Read the stored values at a key, and refuse if the file has changed meanwhile."""
         with _open_for_reading(self._path) as file:
             if file_state(self._path) != self._state:
                 raise InputError(f"{self._path} changed while it was being read. Run again.")

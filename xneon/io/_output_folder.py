@@ -142,9 +142,10 @@ def _edited_error(path: Path, evidence: str) -> InputError:
 
 def is_in_place(folder: Path, entry: Entry) -> bool:
     """Tell whether an entry's output is in the folder, with the size that it was written with."""
-    name = entry.get("output", "")
+    name: str = entry.get("output", "")
     is_plain_name = name != "" and name == Path(name).name
-    return is_plain_name and stored_bytes(folder / name) == entry.get(SIZE, -1)
+    size: int = entry.get(SIZE, -1)
+    return is_plain_name and stored_bytes(folder / name) == size
 
 
 def stored_files(output: Path) -> list[Path]:

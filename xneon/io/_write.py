@@ -312,7 +312,7 @@ def _fresh_encodings(
 
 
 def _stored_chunk_shape(variable: xr.Variable, most_values: int) -> tuple[int, ...]:
-    """Return the shape of a variable's largest chunk, halved along its longest side until it fits."""
+    """Return a variable's largest chunk shape, halved along its longest side until it fits."""
     if variable.chunks:
         shape = [max(max(lengths), 1) for lengths in variable.chunks]
     else:

@@ -1,8 +1,8 @@
 """Lay the pieces that files have of a variable on one time axis, in memory or as dask chunks.
 
 A ``JoinedArray`` has the shape of the result, and makes it from ``FilePiece`` objects. Chunks of
-netCDF, Zarr or GRIB read their own pieces. Chunks of text get theirs from a ``TextParsingLayer``, so
-that variables which are computed together share one pass over the text.
+netCDF, Zarr or GRIB read their own pieces. Chunks of text get theirs from a ``TextParsingLayer``,
+so that variables which are computed together share one pass over the text.
 """
 
 import math
@@ -278,7 +278,7 @@ class TextParsingLayer(MaterializedLayer):
         return number
 
     def cull(self, keys: set[Any], all_hlg_keys: Collection[Any]) -> tuple[Layer, Any]:
-        """Return a layer for these keys only, which parses each chunk once, and its dependencies."""
+        """Return a layer that parses each chunk once for just these keys, and its dependencies."""
         wanted_by_chunk = defaultdict(list)
         for _, array_name, chunk in sorted(keys & self._tasks.keys()):
             wanted_by_chunk[chunk].append(array_name)

@@ -238,7 +238,11 @@ class _Join:
         return self._stack_sites(first.dims, arrays, metadata)
 
     def _time_series(
-        self, name: Hashable, parts: list[FilePart], site_groups: list[list[FilePart]], dim: Hashable
+        self,
+        name: Hashable,
+        parts: list[FilePart],
+        site_groups: list[list[FilePart]],
+        dim: Hashable,
     ) -> xr.Variable:
         """Join a variable along the time dimension ``dim``, site by site."""
         dims, arrays, metadata = self._lay_along_time(name, parts, site_groups, dim)
@@ -289,7 +293,7 @@ class _Join:
     def _joined_sizes(
         self, name: Hashable, parts: list[FilePart], dim: Hashable
     ) -> dict[Hashable, int]:
-        """Return a variable's sizes at one site, once it is joined along the time dimension ``dim``.
+        """Return a variable's sizes at one site, once joined along the time dimension ``dim``.
 
         It is refused if it would have to be joined along a second time dimension too.
         """
@@ -385,7 +389,7 @@ def _common_labels(dim: Hashable, parts: Sequence[FilePart]) -> xr.Variable:
 
 
 def _is_same_in_all(name: Hashable, parts: Sequence[FilePart]) -> bool:
-    """Tell whether a variable has the same values in all these parts, of which there may be none."""
+    """Tell whether a variable has the same values in all these parts, if there are any."""
     return all(parts[0].ds.variables[name].equals(part.ds.variables[name]) for part in parts[1:])
 
 
@@ -533,7 +537,8 @@ def _joined_metadata(
     blank = blank_of(first) if is_result_file(parts[0].ds) else None
     dtype = _common_dtype(variables, needs_nan=has_gaps and blank is None)
     # Any file may say that the values are an analyser cell's, since one without values cannot.
-    attrs = {PLACE: variable.attrs[PLACE] for variable in variables if PLACE in variable.attrs}
+    places = [variable.attrs[PLACE] for variable in variables if PLACE in variable.attrs]
+    attrs: dict[Any, Any] = {PLACE: places[-1]} if places else {}
     attrs |= first.attrs
     attrs |= _finest_random_step(name, parts)
     kept = _KEPT_ENCODING if dtype.kind in "iuf" else ("source",)
@@ -576,7 +581,7 @@ def _finest_random_step(name: Hashable, parts: Sequence[FilePart]) -> dict[str, 
 def _with_limits_per_file(
     name: Hashable, parts: Sequence[FilePart], metadata: _JoinedMetadata
 ) -> _JoinedMetadata:
-    """Hold each file to its own valid range and packing as it is read, if the files differ in those.
+    """Hold each file to its own valid range and packing as it is read, if those differ.
 
     The joined variable then declares neither. If the files agree, ``metadata`` comes back as it is.
     """

@@ -92,7 +92,7 @@ def _description_names(dim: Hashable) -> list[str]:
 
 
 def _mark_sources_with_site(ds: xr.Dataset, site: str) -> xr.Dataset:
-    """Return a result whose sources have the site in their identity, but for a model's constants."""
+    """Return a result with the site in each source's identity, but for a model's constants."""
 
     def marked(identity: str) -> str:
         source = Source.from_identity(identity, "systematic", "[]")
@@ -346,7 +346,9 @@ class _ChangedOnRead(ReadLater):
         trial_shape = [size if axis == change.axis else 1 for axis, size in sizes]
         trial = change(np.zeros(trial_shape, variable.dtype))
         self.dtype = trial.dtype
-        self.shape = tuple(trial.shape[axis] if axis == change.axis else size for axis, size in sizes)
+        self.shape = tuple(
+            trial.shape[axis] if axis == change.axis else size for axis, size in sizes
+        )
 
     def read(self, key: tuple[Any, ...]) -> Array:
         """Read and change the values at a key of slices and integers."""

@@ -616,7 +616,7 @@ def _read_rows(
 
 
 def _interleaved_rows(earlier: Array, later: Array, shared_later_rows: Array) -> Array:
-    """Find the rows of ``later`` whose timestamps fall between two consecutive steps of ``earlier``.
+    """Find the rows of ``later`` whose timestamps fall between consecutive steps of ``earlier``.
 
     Rows that fill a gap in ``earlier`` do not count, and there are none unless both arrays have the
     same regular step.
