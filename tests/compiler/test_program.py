@@ -7,7 +7,7 @@ from llvmlite import binding
 
 import xneon
 from xneon.compiler._machine_code import compile_program
-from xneon.compiler._program import Program, gradient, interpret
+from xneon.compiler._program import Alarm, Program, gradient, interpret
 from xneon.compiler._trace import Trace
 
 
@@ -17,7 +17,7 @@ def test_value_derivative_and_alarm(build):
     x = graph.variable(graph.input(0))
     y = np.exp(-x) * np.sqrt(x)
     (slope,) = gradient(y, [x])
-    run = build(Program({"y": y}, {}, [slope], [(x < 0, "negative"), (x > 2, "large")]))
+    run = build(Program({"y": y}, {}, [slope], [Alarm(x < 0, "negative"), Alarm(x > 2, "large")]))
     values, outputs = np.linspace(0.1, 3, 50), np.empty((2, 50))
     assert run([values], list(outputs)) == 0b10
     expected = np.exp(-values) * np.sqrt(values)

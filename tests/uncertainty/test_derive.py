@@ -187,9 +187,13 @@ def test_an_edited_function_is_traced_again_and_an_equal_one_is_not(both_paths):
     assert run("k = 3") == [[3, 6]] * 2
     assert run("def f(x): return k + x") == [[4, 5]] * 2
     assert lazy.y.values.tolist() == [2, 4]
-    misses = [cache.cache_info().misses for cache in (_plan.trace, _kernel._compiled)]
+    misses = [
+        cache.cache_info().misses for cache in (_plan.build_program, _kernel._compiled_runner)
+    ]
     run("def f(x): return 3 + x")
-    assert [cache.cache_info().misses for cache in (_plan.trace, _kernel._compiled)] == misses
+    assert [
+        cache.cache_info().misses for cache in (_plan.build_program, _kernel._compiled_runner)
+    ] == misses
 
 
 @pytest.mark.parametrize(
@@ -247,7 +251,7 @@ def relaxed(x, steps):
 
 
 def test_a_long_function_is_right_and_is_not_compiled(monkeypatch):
-    monkeypatch.setattr(_kernel, "_compiled", lambda *_: pytest.fail("it was compiled"))
+    monkeypatch.setattr(_kernel, "_compiled_runner", lambda *_: pytest.fail("it was compiled"))
     monkeypatch.setattr(_engine, "COMPILE_FROM", 0)
     x = np.linspace(0.1, 1, 5000)
     found = derive(dataset(x=(x, "1", 0.01)), partial(relaxed, steps=1500))

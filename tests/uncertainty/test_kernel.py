@@ -139,9 +139,9 @@ def test_the_fast_path_checks_every_element(both_paths):
 
 def test_large_input_is_compiled_and_not_copied():
     ds = network(times=1_000_000).astype("float32")
-    compiled = _kernel._compiled.cache_info()
+    compiled = _kernel._compiled_runner.cache_info()
     ds.baro.sea_level()
-    assert sum(_kernel._compiled.cache_info()[:2]) > sum(compiled[:2])
+    assert sum(_kernel._compiled_runner.cache_info()[:2]) > sum(compiled[:2])
     tracemalloc.start()
     result = ds.baro.sea_level()
     peak = tracemalloc.get_traced_memory()[1]
@@ -151,7 +151,7 @@ def test_large_input_is_compiled_and_not_copied():
 
 def test_a_repeated_call_neither_traces_nor_compiles():
     network(seed=1).baro.sea_level(altitude=5, altitude_uncertainty=1)
-    caches = (_plan.trace, _kernel._compiled, _kernel._interpreted)
+    caches = (_plan.build_program, _kernel._compiled_runner, _kernel._numpy_runner)
     before = [cache.cache_info().misses for cache in caches]
     network(times=48, seed=2).baro.sea_level(altitude=6, altitude_uncertainty=2)
     assert [cache.cache_info().misses for cache in caches] == before

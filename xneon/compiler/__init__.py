@@ -1,1 +1,1 @@
-"""Private: traces a NumPy function, differentiates it and runs it. No xarray, no CF."""
+"""Private: record a NumPy function, differentiate it and run it. It knows no xarray and no CF."""

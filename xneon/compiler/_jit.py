@@ -9,12 +9,15 @@ import numpy as np
 
 from xneon._errors import warn_of_the_machine
 
-_said = threading.Lock()
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# It is taken for the first warning and never released, so that a process warns only once.
+_warned = threading.Lock()
 
 
 @cache
 def machine_code_runs() -> bool:
-    """Whether llvmlite loads, and the system lets a program execute what it has written."""
+    """Tell whether llvmlite loads, and the system lets a program execute code that it wrote."""
 
     def attempt() -> None:
         from llvmlite import binding
@@ -26,7 +29,10 @@ def machine_code_runs() -> bool:
 
 @cache
 def numba_runs() -> bool:
-    """Numba may fail where llvmlite does not, as with a NumPy that is too new for it."""
+    """Tell whether Numba can compile loops here.
+
+    It may fail where llvmlite does not, as with a NumPy that is too new for it.
+    """
 
     def attempt() -> None:
         import numba
@@ -38,10 +44,11 @@ def numba_runs() -> bool:
 
 
 def _succeeds(attempt: Callable[[], None]) -> bool:
+    """Tell whether ``attempt`` runs without an error. The first failure gives a warning."""
     try:
         attempt()
     except Exception as error:  # A library that fails to load raises what it likes.
-        if _said.acquire(blocking=False):
+        if _warned.acquire(blocking=False):
             cause = str(error).strip().partition("\n")[0].rstrip(".")
             warn_of_the_machine(
                 f"xneon cannot run machine code here ({type(error).__name__}: {cause}), and uses "
@@ -53,20 +60,18 @@ def _succeeds(attempt: Callable[[], None]) -> bool:
     return True
 
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
 def jit(function: Function) -> Function:
-    """Compile on first use, free of the GIL, with IEEE arithmetic.
+    """Have Numba compile a function on its first use, free of the GIL and with IEEE arithmetic.
 
+    Where Numba cannot run, the function stays plain Python, with NumPy's warnings silenced.
     A compiled function may call others of its own file only: that file's text keys the cache.
     """
     if not numba_runs():
         return np.errstate(all="ignore")(function)
     import numba
 
-    from xneon.compiler._private_cache import keep_privately
+    from xneon.compiler._private_cache import use_private_cache
 
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    keep_privately(compiled, function)
+    use_private_cache(compiled, function)
     return cast(Function, compiled)

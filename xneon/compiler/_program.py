@@ -1,7 +1,7 @@
-"""Differentiate a traced graph, keep it as plain data, and run it with NumPy.
+"""Run a traced graph with NumPy, differentiate it, and keep it as plain data.
 
-A recording can be compared, hashed and sent to a worker, which a lambda or a function in a notebook
-cannot. It holds the values that the function's globals had when it was made.
+The three parts of the file are ``Program`` with ``interpret``, then ``gradient``, then
+``Recording``.
 """
 
 import math
@@ -16,157 +16,239 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xneon._typing import Array
-from xneon.compiler import _trace
-from xneon.compiler._trace import COMPARISONS, OPERATIONS, Expr, Trace, needed
+from xneon.compiler._trace import (
+    COMPARISONS,
+    OPERATIONS,
+    Expr,
+    Trace,
+    no_result_error,
+    required_nodes,
+    unknown_function_error,
+)
 
-# Takes flat float64 inputs and flat outputs. Returns a bit for each alarm that went off.
+# A function that runs a program. It takes flat float64 inputs, in the order of their slots, and
+# fills flat outputs, in the order of ``Program.outputs``. It returns an integer in which the
+# ``alarm_bit`` of each alarm that went off is set.
 Runner = Callable[[Sequence[Array], Sequence[Array]], int]
-# A derivative needs most of a long function's values until its end, so those are kept short.
-_MANY_ARRAYS, _PIECE = 4096, 2048
+
+# A derivative needs most of a long function's values until its end. So a program that holds more
+# arrays than this at once is run on short pieces of its inputs, to limit its memory.
+_MANY_ARRAYS = 4096
+_PIECE_LENGTH = 2048
+# The limit on a user's own equation.
+_MAX_RECORDED_OPERATIONS = 20_000
+
+
+class Alarm(NamedTuple):
+    """A test of which a run tells only whether it held for any element.
+
+    ``reason`` is whatever the author of the program wants to get back if it did.
+    """
+
+    test: Expr
+    reason: Any
 
 
 class Program(NamedTuple):
-    """Outputs by name, and unnamed ``rows`` of floats.
+    """All that one run works out for each element, as nodes of one graph.
 
-    Each alarm is a test, with whatever its caller wants to know when the test holds.
+    ``floats`` are named float64 outputs and ``codes`` named int8 ones. ``rows`` are further float64
+    outputs without names, such as the rows of a budget.
     """
 
     floats: dict[str, Expr]
     codes: dict[str, Expr]
     rows: list[Expr]
-    alarms: list[tuple[Expr, Any]]
+    alarms: list[Alarm]
 
     @property
     def outputs(self) -> list[Expr]:
+        """The floats, codes and rows, in the order in which a runner fills them."""
         return [*self.floats.values(), *self.codes.values(), *self.rows]
+
+    def raised_alarms(self, bits: int) -> list[Any]:
+        """List the reasons of the alarms that went off, from the bits that a runner returned."""
+        if not bits:
+            return []
+        return [
+            alarm.reason for number, alarm in enumerate(self.alarms) if bits & alarm_bit(number)
+        ]
+
+
+def alarm_bit(number: int) -> int:
+    """Return the bit that stands for a program's n-th alarm. From the 64th on they share one."""
+    return 1 << min(number, 63)
 
 
 def interpret(program: Program) -> Runner:
-    """The plain path: one NumPy call for each node."""
-    kept = [*program.outputs, *(test for test, _ in program.alarms)]
-    nodes = needed(kept)
-    places = _places(nodes, kept)
-    alarms = [places[test.index] for test, _ in program.alarms]
-    results = [places[output.index] for output in program.outputs]
-    known: list[Any] = [None] * (max(places.values()) + 1)
-    slots = []
+    """Make a runner that needs no compiler, as it makes one NumPy call for each node."""
+    final_nodes = [*program.outputs, *(alarm.test for alarm in program.alarms)]
+    nodes = required_nodes(final_nodes)
+    # A run keeps its arrays in one list, in which each node has a place.
+    places = _assign_places(nodes, final_nodes)
+    output_places = [places[output.index] for output in program.outputs]
+    alarm_places = [
+        (alarm_bit(number), places[alarm.test.index]) for number, alarm in enumerate(program.alarms)
+    ]
+    constants: list[Any] = [None] * (max(places.values()) + 1)
+    input_places = []
     steps: list[tuple[int, Callable[..., Any], Any]] = []
     for node in nodes:
+        place = places[node.index]
         if node.op == "constant":
-            known[places[node.index]] = np.asarray(node.value)
+            constants[place] = np.asarray(node.value)
         elif node.op == "input":
-            slots.append((places[node.index], node.value))
+            input_places.append((place, node.value))
         else:
+            # A "variable" is no operation, and passes its argument on.
             function = OPERATIONS.get(node.op, np.asarray)
-            first, *rest = (places[arg.index] for arg in node.args)
-            pick = itemgetter(first, *rest) if rest else itemgetter(slice(first, first + 1))
-            steps.append((places[node.index], function, pick))
+            steps.append((place, function, _getter([places[arg.index] for arg in node.args])))
 
     def run(inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
-        values = known.copy()
-        for place, slot in slots:
+        """Fill the outputs, and return the bits of the alarms that went off."""
+        values = constants.copy()
+        for place, slot in input_places:
             values[place] = inputs[slot]
         with np.errstate(all="ignore"):
-            for place, function, pick in steps:
-                values[place] = function(*pick(values))
-        for output, place in zip(outputs, results, strict=True):
+            for place, function, get_arguments in steps:
+                values[place] = function(*get_arguments(values))
+        for output, place in zip(outputs, output_places, strict=True):
             output[...] = values[place]
         raised = 0
-        for bit, place in enumerate(alarms):
-            raised |= bool(np.count_nonzero(values[place])) << min(bit, 63)
+        for bit, place in alarm_places:
+            if np.count_nonzero(values[place]):
+                raised |= bit
         return raised
 
-    if len(known) <= _MANY_ARRAYS:
+    if len(constants) <= _MANY_ARRAYS:
         return run
-    return partial(_in_pieces, run)
+    return partial(_run_in_pieces, run)
 
 
-def _places(nodes: Sequence[Expr], kept: Sequence[Expr]) -> dict[int, int]:
-    """Give each node a place in a list of values, reusing those that no later node reads."""
+def _assign_places(nodes: Sequence[Expr], final_nodes: Sequence[Expr]) -> dict[int, int]:
+    """Map each node's index to a place in a list of values.
+
+    A place is used again once no later node reads it, which frees the array that it held. The
+    constants, the inputs and the ``final_nodes`` keep their places to the end.
+    """
     last_reader = {arg.index: node.index for node in nodes for arg in node.args}
-    given = {node.index for node in nodes if node.op in ("constant", "input")}
-    lasting = given | {node.index for node in kept}
+    set_at_start = {node.index for node in nodes if node.op in ("constant", "input")}
+    kept_to_end = set_at_start | {node.index for node in final_nodes}
     places: dict[int, int] = {}
-    free: list[int] = []
-    unused = count()
+    free_places: list[int] = []
+    new_places = count()
     for node in nodes:
         for index in {arg.index for arg in node.args}:
-            if last_reader[index] == node.index and index not in lasting:
-                free.append(places[index])
-        places[node.index] = free.pop() if free and node.index not in given else next(unused)
+            if last_reader[index] == node.index and index not in kept_to_end:
+                free_places.append(places[index])
+        if free_places and node.index not in set_at_start:
+            places[node.index] = free_places.pop()
+        else:
+            places[node.index] = next(new_places)
     return places
 
 
-def _in_pieces(run: Runner, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
+def _getter(places: Sequence[int]) -> Callable[[list[Any]], Sequence[Any]]:
+    """Make a fast function that takes the items at some places from a list, as a sequence."""
+    if len(places) == 1:
+        # With one number, itemgetter would return the bare item.
+        return itemgetter(slice(places[0], places[0] + 1))
+    return itemgetter(*places)
+
+
+def _run_in_pieces(run: Runner, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
     """Run a program on a few elements at a time. An input of one element stands for all."""
     raised = 0
-    for start in range(0, len(outputs[0]), _PIECE):
-        piece = slice(start, start + _PIECE)
-        own = [array if np.size(array) == 1 else array[piece] for array in inputs]
-        raised |= run(own, [output[piece] for output in outputs])
+    for start in range(0, len(outputs[0]), _PIECE_LENGTH):
+        piece = slice(start, start + _PIECE_LENGTH)
+        piece_inputs = [array if np.size(array) == 1 else array[piece] for array in inputs]
+        raised |= run(piece_inputs, [output[piece] for output in outputs])
     return raised
 
 
 class _DerivativeTerm(NamedTuple):
-    """A part of a derivative that counts only where its branch is ``taken``.
+    """A part of a derivative that counts only where its branch of an ``np.where`` is ``taken``.
 
-    Elsewhere it may be NaN, as that of a root is below 0, so it is cut off and not multiplied by 0.
+    Elsewhere its ``value`` may be NaN, as the derivative of a root is below 0. So it is cut off
+    there, and not multiplied by 0.
     """
 
     taken: Expr
-    size: Expr
+    value: Expr
 
-    def everywhere(self) -> Expr:
-        return self.size.graph.apply("where", self.taken, self.size, 0.0)
+    def zero_elsewhere(self) -> Expr:
+        """Return the term's value where its branch is taken, and 0 elsewhere."""
+        return self.value.graph.apply("where", self.taken, self.value, 0.0)
 
 
 def gradient(output: Expr, variables: Sequence[Expr]) -> list[Expr | None]:
-    """The derivative of ``output`` by each variable; None where it does not depend on it."""
-    nodes, lift = needed([output]), output.graph.lift
+    """Return the derivative of ``output`` by each variable, or None if it does not depend on it.
+
+    The derivatives are new nodes of the same graph. The chain rule is applied from the output
+    backwards, so that one pass gives them all. Tests and ``floor`` count as constant.
+    """
+    nodes = required_nodes([output])
+    lift = output.graph.lift
     varying = {variable.index for variable in variables}
     for node in nodes:
-        is_step = node.is_test or node.op == "floor"
-        if not is_step and any(arg.index in varying for arg in node.args):
+        is_stepwise = node.is_test or node.op == "floor"
+        if not is_stepwise and any(arg.index in varying for arg in node.args):
             varying.add(node.index)
+
+    # The terms of d(output)/d(node), by the node's index. Each user of a node adds one.
     terms = defaultdict(list, {output.index: [_DerivativeTerm(lift(True), lift(1.0))]})
-    for node in (node for node in reversed(nodes) if node.index in terms):
-        taken, outer = _total(terms[node.index])
+    for node in reversed(nodes):
+        if node.index not in terms:
+            continue
+        outer = _add_terms(terms[node.index])
         for position, arg in enumerate(node.args):
             if arg.index in varying:
-                size = lift(_chain_rule(node, position, outer))
-                terms[arg.index].append(_DerivativeTerm(taken & _branch(node, position), size))
-    return [_total(terms[v.index]).everywhere() if v.index in terms else None for v in variables]
+                value = lift(_chain_rule(node, position, outer.value))
+                taken = outer.taken & _where_argument_is_used(node, position)
+                terms[arg.index].append(_DerivativeTerm(taken, value))
+    return [
+        _add_terms(terms[variable.index]).zero_elsewhere() if variable.index in terms else None
+        for variable in variables
+    ]
 
 
-def _total(terms: Sequence[_DerivativeTerm]) -> _DerivativeTerm:
+def _add_terms(terms: Sequence[_DerivativeTerm]) -> _DerivativeTerm:
+    """Add the terms of a derivative. The sum counts wherever the branch of any term is taken."""
     by_branch: dict[int, _DerivativeTerm] = {}
     for term in terms:
-        known = by_branch.get(term.taken.index)
-        by_branch[term.taken.index] = (
-            _DerivativeTerm(term.taken, known.size + term.size) if known else term
-        )
+        branch = term.taken.index
+        if branch in by_branch:
+            by_branch[branch] = _DerivativeTerm(term.taken, by_branch[branch].value + term.value)
+        else:
+            by_branch[branch] = term
     first, *others = by_branch.values()
     if not others:
         return first
     taken = reduce(operator.or_, (term.taken for term in others), first.taken)
-    return _DerivativeTerm(taken, sum((term.everywhere() for term in others), first.everywhere()))
+    total = sum((term.zero_elsewhere() for term in others), first.zero_elsewhere())
+    return _DerivativeTerm(taken, total)
 
 
-def _branch(node: Expr, position: int) -> Any:
-    """Where a node depends on one of its arguments."""
+def _where_argument_is_used(node: Expr, position: int) -> Any:
+    """Return the test for where a node depends on its argument at ``position``.
+
+    That is True everywhere, except for the two branches of a "where".
+    """
     if node.op != "where":
         return True
-    other = node.args[3 - position]
+    test, then, otherwise = node.args
+    is_then = position == 1
+    other_branch = otherwise if is_then else then
     # Where the other branch is NaN there is no result, so its derivative does not matter.
-    if other.op == "constant" and math.isnan(other.value):
+    if other_branch.op == "constant" and math.isnan(other_branch.value):
         return True
-    return node.args[0] if position == 1 else ~node.args[0]
+    return test if is_then else ~test
 
 
 def _chain_rule(node: Expr, position: int, outer: Any) -> Any:
-    """``outer`` times the derivative of a node by one of its arguments."""
+    """Return ``outer`` times the derivative of a node by its argument at ``position``."""
     args: Sequence[Any] = node.args
-    x, apply = args[0], node.graph.apply
+    x = args[0]
     match node.op, position:
         case ("add" | "variable" | "where", _) | ("subtract", 0):
             return outer
@@ -189,8 +271,9 @@ def _chain_rule(node: Expr, position: int, outer: Any) -> Any:
         case "log1p", _:
             return outer / (1 + x)
         case "power", 0:
-            at_zero = np.where(args[1] > 1, 0.0, np.where(args[1] == 1, 1.0, np.inf))
-            return outer * args[1] * np.where(x == 0, at_zero, node / x)
+            exponent = args[1]
+            at_zero = np.where(exponent > 1, 0.0, np.where(exponent == 1, 1.0, np.inf))
+            return outer * exponent * np.where(x == 0, at_zero, node / x)
         case "power", _:
             return outer * np.where(node == 0, 0.0, node * np.log(x))
         case "sin", _:
@@ -198,90 +281,121 @@ def _chain_rule(node: Expr, position: int, outer: Any) -> Any:
         case "cos", _:
             return -outer * np.sin(x)
         case "arctan2", _:
-            return outer * (-x if position else args[1]) / (x * x + args[1] * args[1])
+            rise, run = args
+            return outer * (run if position == 0 else -rise) / (rise * rise + run * run)
         case "polynomial", 0:
-            slopes = [c * (len(args) - 2 - n) for n, c in enumerate(args[1:-1])]
-            return outer * apply("polynomial", x, *slopes or [0.0])
+            degree = len(args) - 2
+            slopes = [coefficient * (degree - n) for n, coefficient in enumerate(args[1:-1])]
+            return outer * node.graph.apply("polynomial", x, *(slopes or [0.0]))
         case "polynomial", _:
             return outer * x ** (len(args) - 1 - position)
     raise NotImplementedError(f"The derivative of {node.op} is not defined.")
 
 
-MOST_OPERATIONS = 20_000
-
-
 class RecordedOperation(NamedTuple):
-    """``args`` number earlier steps. ``value`` is an input's number, or a constant as text."""
+    """One node as plain data.
+
+    ``args`` are the numbers of earlier steps. ``value`` is the repr of an input's slot or of a
+    constant: as text, a NaN equals itself.
+    """
 
     op: str
     args: tuple[int, ...]
     value: str
 
+    def __repr__(self) -> str:
+        # This text is part of a recording's digest, which stored results hold.
+        return f"Step(op={self.op!r}, args={self.args!r}, value={self.value!r})"
+
 
 class Recording(NamedTuple):
-    """The last step is the result."""
+    """What a function does to its inputs, step by step. The last step is its result.
+
+    A recording can be compared, hashed and sent to a worker, which a lambda or a function in a
+    notebook cannot. It holds the values that the function's globals had when it was made.
+
+    The digest in the attribute ``method`` of ``derive``'s results is made from the repr, so the
+    names of this class and of its field must stay.
+    """
 
     steps: tuple[RecordedOperation, ...]
 
     @classmethod
-    def of(cls, function: Callable[[Sequence[Expr]], Any], inputs: int) -> "Recording":
-        graph = Trace(MOST_OPERATIONS)
+    def of(cls, function: Callable[[Sequence[Expr]], Any], input_count: int) -> "Recording":
+        """Record a function, by calling it once with a list of stand-ins for its inputs."""
+        graph = Trace(_MAX_RECORDED_OPERATIONS)
         try:
-            result = function([graph.input(slot) for slot in range(inputs)])
+            result = function([graph.input(slot) for slot in range(input_count)])
         except AttributeError as error:
             if not isinstance(error.obj, Expr):
                 raise
-            raise _trace.unknown_function_error(str(error.name)) from error
+            raise unknown_function_error(str(error.name)) from error
         if not isinstance(result, Expr):
-            raise _trace.no_result_error(result)
-        nodes = needed([result.as_number()])
-        places = {node.index: place for place, node in enumerate(nodes)}
-        return cls(
-            tuple(
-                RecordedOperation(n.op, tuple(places[a.index] for a in n.args), repr(n.value))
-                for n in nodes
-            )
-        )
+            raise no_result_error(result)
+        nodes = required_nodes([result.as_number()])
+        step_numbers = {node.index: number for number, node in enumerate(nodes)}
+        steps = []
+        for node in nodes:
+            args = tuple(step_numbers[arg.index] for arg in node.args)
+            steps.append(RecordedOperation(node.op, args, repr(node.value)))
+        return cls(tuple(steps))
 
-    def replay(self, inputs: Sequence[Expr], outcomes: Iterator[Expr] | None = None) -> Expr:
-        """The result. With ``outcomes``, those stand for the comparisons."""
-        graph, nodes = inputs[0].graph, list[Expr]()
+    def replay(self, inputs: Sequence[Expr], comparisons: Iterator[Expr] | None = None) -> Expr:
+        """Do the recorded steps on the nodes of another graph, and return the result's node.
+
+        If ``comparisons`` are given, they replace the recorded comparisons, one after the other.
+        """
+        graph = inputs[0].graph
+        nodes: list[Expr] = []
         for op, args, value in self.steps:
             if op == "input":
                 nodes.append(inputs[int(value)])
             elif op == "constant":
-                nodes.append(
-                    graph.lift(value == "True" if value in ("True", "False") else float(value))
-                )
-            elif outcomes is not None and op in COMPARISONS:
-                nodes.append(next(outcomes))
+                is_bool = value in ("True", "False")
+                nodes.append(graph.lift(value == "True" if is_bool else float(value)))
+            elif comparisons is not None and op in COMPARISONS:
+                nodes.append(next(comparisons))
             else:
-                nodes.append(graph.apply(op, *(nodes[place] for place in args)))
+                nodes.append(graph.apply(op, *(nodes[step] for step in args)))
         return nodes[-1]
 
-    def blind_inputs(self) -> set[int]:
-        """Those that a comparison reads, though nothing asks whether they are missing."""
-        behind: list[set[int]] = []
-        compared, asked = set[int](), set[int]()
-        for op, args, value in self.steps:
-            behind.append(
-                {int(value)} if op == "input" else set().union(*(behind[a] for a in args))
-            )
-            is_finite = op == "less" and self.steps[args[1]].value == "inf"
-            if is_finite or (op == "not_equal" and args[0] == args[1]):
-                asked |= behind[-1]
-            elif op in COMPARISONS:
-                compared |= behind[-1]
-        return compared - asked
+    def inputs_compared_unguarded(self) -> set[int]:
+        """Find the inputs that a comparison depends on, while nothing asks if they are missing.
 
-    def at(self, points: Sequence[Any]) -> tuple[Any, list[Any]]:
-        """The values and the derivatives at some points, in branches that are taken at random."""
-        tests = sum(step.op in COMPARISONS for step in self.steps)
-        coins = np.random.default_rng(0).integers(2, size=(tests, len(points[0])))
+        ``np.isnan`` and ``np.isfinite`` count as asking. The inputs are given by their slots.
+        """
+        inputs_of_step: list[set[int]] = []
+        compared: set[int] = set()
+        guarded: set[int] = set()
+        for op, args, value in self.steps:
+            if op == "input":
+                inputs = {int(value)}
+            else:
+                inputs = {slot for step in args for slot in inputs_of_step[step]}
+            inputs_of_step.append(inputs)
+            is_isfinite = op == "less" and self.steps[args[1]].value == "inf"
+            is_isnan = op == "not_equal" and args[0] == args[1]
+            if is_isfinite or is_isnan:
+                guarded |= inputs
+            elif op in COMPARISONS:
+                compared |= inputs
+        return compared - guarded
+
+    def probe(self, points: Sequence[Any]) -> tuple[Any, list[Any]]:
+        """Return the function's values at some points, and its derivatives by each input there.
+
+        ``points`` has a 1-D array for each input. Every comparison is decided by the toss of a
+        seeded coin, so that all branches are tried, wherever the points lie.
+        """
+        input_count, point_count = len(points), len(points[0])
+        comparison_count = sum(step.op in COMPARISONS for step in self.steps)
+        coins = np.random.default_rng(0).integers(2, size=(comparison_count, point_count))
         graph = Trace()
-        inputs = [graph.variable(graph.input(slot)) for slot in range(len(points))]
-        result = self.replay(inputs, (graph.input(len(points) + n) != 0 for n in range(tests)))
-        rows = [result, *(graph.lift(0.0) if d is None else d for d in gradient(result, inputs))]
-        found = list(np.empty((len(rows), len(points[0]))))
-        interpret(Program({}, {}, rows, []))([*points, *coins], found)
-        return found[0], found[1:]
+        inputs = [graph.variable(graph.input(slot)) for slot in range(input_count)]
+        tosses = (graph.input(input_count + n) != 0 for n in range(comparison_count))
+        result = self.replay(inputs, tosses)
+        slopes = [graph.lift(0.0) if slope is None else slope for slope in gradient(result, inputs)]
+        outputs = list(np.empty((1 + input_count, point_count)))
+        run = interpret(Program(floats={}, codes={}, rows=[result, *slopes], alarms=[]))
+        run([*points, *coins], outputs)
+        return outputs[0], outputs[1:]

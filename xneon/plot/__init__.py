@@ -1,4 +1,4 @@
-"""Figures of xneon's results. They need matplotlib, which the extra ``plot`` installs.
+"""Draw xneon's results. This needs matplotlib, which the extra ``plot`` installs.
 
 Each function draws on ``ax``, or on new axes, and returns them.
 """

@@ -1,6 +1,12 @@
-"""Draw uncertainties, the health of instruments, and the availability of data."""
+"""Draw uncertainties, the health of instruments, and the availability of data.
+
+The six public figures come first, each with its own helpers. The rest of the file serves them all:
+choosing and reading the data, thinning a long series, and labelling. matplotlib is optional, so it
+is imported only within functions.
+"""
 
 import itertools
+import math
 import re
 import textwrap
 from collections.abc import Hashable, Iterator, Sequence
@@ -12,6 +18,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xneon._dask import explains_query_planning
+from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, suggestion, warn
 from xneon._remedies import option
 from xneon._typing import Array
@@ -30,26 +37,540 @@ from xneon.units._pint_arrays import plain, units_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# More than a figure has pixels across.
-MOST_POINTS = 2000
-_MOST_SERIES = 60
-_MOST_IN_LEGEND = 12
+# More points than a figure has pixels across.
+_MAX_LINE_POINTS = 2000
+_MAX_MARKERS = 10 * _MAX_LINE_POINTS
+_MAX_QUALITY_COLUMNS = 600
+_MAX_SERIES = 60
+_MAX_SERIES_IN_LEGEND = 12
+_MAX_MONTH_TICKS = 9
+
+_BAND_STYLE: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
+_AVAILABILITY_COLOURS = {"unflagged": "#2a6f97", "flagged": "#f0a030", "missing": "#e4e4e4"}
+# The share of a row's height that its bars fill.
+_ROW_HEIGHT = 0.8
+
+_UNIT_SYMBOLS = {"degC": "°C", "degF": "°F", "percent": "%"}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+_DOCS = {
+    "ax": """
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        """,
+    "axes": """
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """,
+}
 
 
-def axes(ax: "Axes | None", height: float = 3.8) -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("xneon.plot needs matplotlib: pip install matplotlib") from error
-    new: Axes = pyplot.subplots(figsize=(9, height), layout="constrained")[1]
-    new.spines[["top", "right"]].set_visible(False)
-    return new
+@explains_query_planning
+@fill_docstring(_DOCS)
+def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a line for each site, with its 95 % band and a cross on each flagged value.
+
+    A series of more than 2000 values is thinned to the range within each pixel, so that no extreme
+    is lost. Up to 60 series are drawn, and up to 12 are named in the legend.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The Dataset that holds the variable, with its uncertainty and flags. Lazy data are computed.
+    variable : str, optional
+        The name of the variable. It is needed only if there are several results.
+    {ax}
+
+    Returns
+    -------
+    {axes}
+
+    Warns
+    -----
+    InputWarning
+        If the uncertainty is relative, or its units do not fit. No band is drawn then.
+
+    See Also
+    --------
+    budget : Draw what each source adds to the uncertainty.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, xarray as xr, xneon
+    >>> ds = xr.Dataset({"t": ("time", [11.0, 12.5, 12.0], {"units": "degC"})})
+    >>> ax = xneon.plot.series(xneon.set_uncertainty(ds, "t", 0.2), "t")
+    >>> ax.get_ylabel()
+    't (°C)'
+    >>> plt.close(ax.figure)
+    """
+    name = _choose_variable(ds, variable)
+    annotated = annotate(ds)
+    by_role, flag_names = companion_names(annotated, name)
+    band_name = by_role.get("expanded_uncertainty") or by_role.get("uncertainty")
+    band_factor = None
+    wanted = [name]
+    if band_name:
+        is_expanded = "expanded_uncertainty" in by_role
+        band_factor = _half_width_factor(annotated, band_name, name, is_expanded=is_expanded)
+        wanted.append(band_name)
+    data = _load(ds, [*wanted, *flag_names])
+    x_dim = _x_dimension(data, data[name].dims)
+    if x_dim in data.indexes and not data.indexes[x_dim].is_monotonic_increasing:
+        data = data.sortby(x_dim)
+
+    ax = _axes(ax)
+    x = _set_up_x_axis(ax, data[x_dim])
+    # In a dense series, thick and opaque lines would let the last site paint over the others.
+    is_dense = len(x) > _MAX_LINE_POINTS
+    linewidth = 0.6 if is_dense else 1.2
+    alpha = 0.6 if is_dense else 1.0
+    lines: list[tuple[Any, str]] = []
+    symbols: dict[str, Any] = {}
+    for label, selection in _each_series(data, [dim for dim in data[name].dims if dim != x_dim]):
+        y = selection[name].values
+        (line,) = ax.plot(*_thin_line(x, y), linewidth=linewidth, alpha=alpha)
+        lines.append((line, label))
+        if band_factor is not None:
+            half_width = selection[band_name].values * band_factor
+            band = _draw_band(ax, x, y, half_width, line.get_color())
+            symbols[_with_partial_note("95 % interval", ds, name)] = band
+        is_flagged = np.zeros(y.shape, bool)
+        for flag_name in flag_names:
+            is_flagged |= flagged(flag_name, selection.variables[flag_name]).values != 0
+        marked = np.flatnonzero(is_flagged & np.isfinite(y))
+        if marked.size:
+            marked = marked[_bin_starts(marked.size, _MAX_MARKERS)]
+            (symbols["flagged"],) = ax.plot(
+                x[marked], y[marked], "x", color="black", markersize=3.5, markeredgewidth=0.7
+            )
+    ax.set_ylabel(_axis_label(data[name]))
+    _draw_legend(ax, lines, symbols)
+    return ax
 
 
-def choose(ds: xr.Dataset, variable: str | None, companion: str = "", remedy: str = "") -> str:
-    """The variable to draw: as given, or else the only result that has the companion."""
+def _half_width_factor(
+    annotated: xr.Dataset, uncertainty_name: str, name: str, *, is_expanded: bool
+) -> float | None:
+    """Return the factor from a variable's uncertainty to half the width of its 95 % band.
+
+    Return None, with a warning, if the uncertainty cannot be converted to the variable's units.
+    """
+    uncertainty = annotated.variables[uncertainty_name]
+    uncertainty_unit = try_unit(units_text(uncertainty))
+    unit = try_unit(units_text(annotated.variables[name]))
+    scale = 1.0
+    if uncertainty_unit and unit and uncertainty_unit.text != unit.text:
+        if uncertainty_unit.may_be_share_of(unit) or not uncertainty_unit.fits(unit):
+            warn(
+                f"{uncertainty_name!r} is in {uncertainty_unit.text!r} and {name!r} in "
+                f"{unit.text!r}, so no band is drawn. For a relative uncertainty use "
+                "xneon.set_uncertainty(..., relative=True)."
+            )
+            return None
+        scale = uncertainty_unit.scale / unit.scale
+    stated_factor = uncertainty.attrs.get("coverage_factor", COVERAGE_FACTOR) if is_expanded else 1
+    return scale * COVERAGE_FACTOR / coverage_factor(uncertainty_name, stated_factor)
+
+
+def _draw_band(ax: "Axes", x: Array, y: Array, half_width: Array, color: Any) -> Any:
+    """Shade the band around a line, and return a grey patch that stands for it in the legend."""
+    from matplotlib.patches import Patch
+
+    low = _extreme_per_bin(np.fmin, y - half_width)
+    high = _extreme_per_bin(np.fmax, y + half_width)
+    ax.fill_between(x[_bin_starts(len(x))], low, high, color=color, **_BAND_STYLE)
+    return Patch(color="black", **_BAND_STYLE)
+
+
+@explains_query_planning
+@fill_docstring(_DOCS)
+def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw what each source adds to a result's uncertainty, with a bar for each source and site.
+
+    A bar is the root mean square of the source's contribution over time, in the result's units.
+    The largest source is at the top.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result that was made with ``uncertainty="budget"``. Lazy data are computed.
+    variable : str, optional
+        The name of the result. It is needed only if several have a budget.
+    {ax}
+
+    Returns
+    -------
+    {axes}
+
+    See Also
+    --------
+    series : Draw the result with its total uncertainty.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, xarray as xr, xneon
+    >>> ds = xr.Dataset({"a": ((), 12.0, {"units": "m"}), "b": ((), 3.0, {"units": "m"})})
+    >>> ds = xneon.set_uncertainty(xneon.set_uncertainty(ds, "a", 0.3), "b", 0.4)
+    >>> total = xneon.derive(ds, lambda a, b: a + b, name="c", units="m", uncertainty="budget")
+    >>> ax = xneon.plot.budget(total)
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['b', 'a']
+    >>> plt.close(ax.figure)
+    """
+    remedy = "Make the result with " + option("uncertainty") + '"budget".'
+    name = _choose_variable(ds, variable, "budget", remedy)
+    contributions = _load(ds, [f"{name}_budget"])[f"{name}_budget"]
+    (source_dim,) = (dim for dim in contributions.dims if dim not in ds[name].dims)
+    averaged_dims = [_x_dimension(ds, ds[name].dims)] if ds[name].dims else []
+    count = contributions.count(averaged_dims)
+    rms = ((contributions**2).sum(averaged_dims) / count.where(count > 0)) ** 0.5
+    series_dims = [dim for dim in rms.dims if dim != source_dim]
+    largest_first = np.argsort(-rms.fillna(0).sum(series_dims).values, kind="stable")
+    rms = rms.isel({source_dim: largest_first})
+
+    all_series = list(_each_series(rms.to_dataset(name="size"), series_dims))
+    rows = np.arange(rms.sizes[source_dim])
+    inches_per_row = 0.25 + 0.1 * len(all_series)
+    ax = _axes(ax, height=min(10, max(2.5, 1 + len(rows) * inches_per_row)))
+    bar_height = _ROW_HEIGHT / len(all_series)
+    bars = []
+    for number, (label, selection) in enumerate(all_series):
+        centres = rows - _ROW_HEIGHT / 2 + (number + 0.5) * bar_height
+        bars.append((ax.barh(centres, selection["size"].values, bar_height), label))
+    ax.set_yticks(rows, [_escape(str(source)) for source in rms[source_dim].values])
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlabel(_axis_label(contributions, "contribution to the uncertainty"))
+    ax.set_title(_escape(_long_name(ds[name])), loc="left")
+    symbols = {}
+    note = _with_partial_note("", ds, name)
+    if note:
+        # A line that shows nothing carries the note into the legend.
+        (symbols[note],) = ax.plot([], [], " ")
+    _draw_legend(ax, bars, symbols)
+    return ax
+
+
+@explains_query_planning
+@fill_docstring(_DOCS)
+def quality(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the share of readings that failed each test over time, in a block of rows for each site.
+
+    The last row of a block is the final flag. Where there are more windows than pixels, each cell
+    shows the worst of its windows.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The result of a ``process``, which has ``<variable>_quality_metrics``. Lazy data are
+        computed.
+    variable : str, optional
+        The name of the result. It is needed only if several have quality metrics.
+    {ax}
+
+    Returns
+    -------
+    {axes}
+
+    See Also
+    --------
+    xneon.process : Test raw readings, and average those that pass.
+    availability : Draw how much of each month is usable.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, numpy as np, xarray as xr, xneon
+    >>> time = np.datetime64("2024-05-01") + np.arange(4) * np.timedelta64(15, "m")
+    >>> raw = xr.Dataset({"RH": ("time", [60, 62, 63, 67], {"units": "%"})}, {"time": time})
+    >>> ax = xneon.plot.quality(xneon.process(raw, "RH"))
+    >>> ax.get_yticklabels()[-1].get_text()
+    'final flag'
+    >>> plt.close(ax.figure)
+    """
+    name = _choose_variable(ds, variable, "quality_metrics", "Pass the result of process().")
+    data = _load(ds, [f"{name}_quality_metrics", f"{name}_flag"])
+    x_dim = _x_dimension(ds, ds[name].dims)
+    rows, row_labels, block_ends = [], [], []
+    for site, selection in _each_series(data, [dim for dim in ds[name].dims if dim != x_dim]):
+        failed = selection[f"{name}_quality_metrics"].sel(outcome="fail").transpose(..., x_dim)
+        tests = [str(test).replace("_", " ") for test in selection[f"{name}_test"].values]
+        rows += [*failed.values, 100.0 * selection[f"{name}_flag"].values]
+        row_labels += [f"{site}: {test}" if site else test for test in (*tests, "final flag")]
+        block_ends.append(len(rows))
+
+    ax = _axes(ax, height=min(12, max(3, 1 + 0.19 * len(rows))))
+    from matplotlib.colors import PowerNorm
+
+    x = _set_up_x_axis(ax, data[x_dim])
+    starts = _bin_starts(len(x), _MAX_QUALITY_COLUMNS)
+    worst = np.fmax.reduceat(np.array(rows), starts, axis=1)
+    x_edges = np.append(x[starts], x[-1] + _window_width(x))
+    # A root scale, so that a single failed reading still shows.
+    norm = PowerNorm(0.4, 0, 100)
+    mesh = ax.pcolormesh(
+        x_edges, np.arange(len(rows) + 1), worst, cmap="OrRd", norm=norm, rasterized=True
+    )
+    for boundary in block_ends[:-1]:
+        ax.axhline(boundary, color="black", linewidth=0.8)
+    ax.set_yticks(np.arange(len(rows)) + 0.5, row_labels, fontsize="small")
+    ax.set_ylim(len(rows), 0)
+    ax.set_title(_escape(_long_name(ds[name])), loc="left")
+    ax.figure.colorbar(mesh, ax=ax, label="readings that failed (%)", ticks=[0, 1, 5, 20, 50, 100])
+    return ax
+
+
+def _window_width(x: Array) -> Any:
+    """Return the step between the windows at ``x``. A lone one gets 30 minutes, or else 1."""
+    if len(x) > 1:
+        return x[1] - x[0]
+    return np.timedelta64(30, "m") if x.dtype.kind == "M" else 1
+
+
+@explains_query_planning
+@fill_docstring(_DOCS)
+def calibrations(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the in-situ sensitivity of each heat flux plate over time, beside the factory's.
+
+    A failed calibration is a cross, on the lower edge if it gave no sensitivity at all.
+
+    Parameters
+    ----------
+    table : xarray.Dataset
+        The result of ``ds.shf.calibrations``, under its default name ``sensitivity``.
+    {ax}
+
+    Returns
+    -------
+    {axes}
+
+    See Also
+    --------
+    xneon.ShfAccessor.calibrations : Work out the calibrations from a plate's raw voltages.
+
+    Examples
+    --------
+    This small table has the variables of ``ds.shf.calibrations(plate)`` that the figure needs.
+
+    >>> import matplotlib.pyplot as plt, numpy as np, xarray as xr, xneon
+    >>> start = np.datetime64("2024-06-01") + np.arange(3) * np.timedelta64(13, "h")
+    >>> table = xr.Dataset(
+    ...     {
+    ...         "start": ("calibration", start),
+    ...         "sensitivity": ("calibration", [51.0, 51.4, 20.0], {"units": "uV/(W m-2)"}),
+    ...         "failed": ("calibration", [0, 0, 1]),
+    ...     }
+    ... )
+    >>> ax = xneon.plot.calibrations(table)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['failed']
+    >>> plt.close(ax.figure)
+    """
+    required = ["start", "sensitivity", "failed"]
+    if not isinstance(table, xr.Dataset) or any(name not in table.variables for name in required):
+        raise InputError("Pass the result of ds.shf.calibrations(plate).")
+    data = _load(table.reset_coords(), [*required, "factory_sensitivity"])
+    to_microvolts = parse_unit(data.sensitivity.attrs["units"]).scale * 1e6
+    ax = _axes(ax)
+    lines: list[tuple[Any, str]] = []
+    symbols = {}
+    plate_dims = [dim for dim in data.sensitivity.dims if dim != "calibration"]
+    for label, plate in _each_series(data, plate_dims):
+        # A plate with fewer calibrations than another has empty rows.
+        plate = plate.isel(calibration=plate.start.notnull().values)
+        x = _set_up_x_axis(ax, plate.start)
+        y = plate.sensitivity.values * to_microvolts
+        failed = plate.failed.values == 1
+        (line,) = ax.plot(x[~failed], y[~failed], "o-", markersize=3.5, linewidth=0.8)
+        lines.append((line, label))
+        _draw_failures(ax, x[failed], y[failed], line.get_color())
+        if "factory_sensitivity" in plate:
+            factory = plate["factory_sensitivity"].item() * to_microvolts
+            ax.axhline(factory, color=line.get_color(), linestyle=":")
+            (symbols["factory"],) = ax.plot([], [], ":", color="black")
+        if failed.any():
+            (symbols["failed"],) = ax.plot([], [], "x", color="black")
+    ax.set_ylabel("in-situ sensitivity (µV per W m⁻²)")
+    _draw_legend(ax, lines, symbols)
+    return ax
+
+
+def _draw_failures(ax: "Axes", x: Array, y: Array, color: Any) -> None:
+    """Draw a cross for each failed calibration: at its value, or on the lower edge without one."""
+    has_value = np.isfinite(y)
+    style: dict[str, Any] = {"color": color, "markersize": 6}
+    ax.plot(x[has_value], y[has_value], "x", **style)
+    without_value = x[~has_value]
+    on_edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+    ax.plot(without_value, np.zeros(len(without_value)), "x", **on_edge, **style)
+
+
+@explains_query_planning
+@fill_docstring(_DOCS)
+def accuracy(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a gas analyser's accuracy against the air temperature.
+
+    For a single series, the terms of the accuracy are drawn too.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The result of ``ds.tgas.accuracy``. Lazy data are computed.
+    variable : str, optional
+        The name of the result. It is needed only if several have the terms of an accuracy.
+    {ax}
+
+    Returns
+    -------
+    {axes}
+
+    See Also
+    --------
+    xneon.TgasAccessor.accuracy : Work out the accuracy from an analyser's specifications.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, xarray as xr, xneon
+    >>> ds = xr.Dataset(
+    ...     {
+    ...         "air_temperature": ("time", [-10.0, 5.0, 20.0], {"units": "degC"}),
+    ...         "co2": ("time", [415.0, 415.0, 415.0], {"units": "umol mol-1"}),
+    ...     }
+    ... )
+    >>> ax = xneon.plot.accuracy(ds.tgas.accuracy("co2"))
+    >>> ax.get_xlabel()
+    'air temperature (°C)'
+    >>> plt.close(ax.figure)
+    """
+    name = _choose_variable(ds, variable, "accuracy_terms", "Pass the result of tgas.accuracy().")
+    total = f"{name}_accuracy"
+    terms = f"{name}_accuracy_terms"
+    temperature = f"{name}_temperature"
+    data = _load(ds, [total, terms, temperature])
+    time_dim = _x_dimension(ds, ds[name].dims)
+    data = data.isel({time_dim: _bin_starts(data.sizes[time_dim], _MAX_MARKERS)})
+    all_series = list(_each_series(data, [dim for dim in ds[name].dims if dim != time_dim]))
+    ax = _axes(ax)
+    dots = []
+    for label, selection in all_series:
+        curves = [(label, selection[total])]
+        if len(all_series) == 1:
+            curves = [("total", selection[total])]
+            for term in selection[f"{name}_term"].values:
+                curves.append(
+                    (str(term).replace("_", " "), selection[terms].sel({f"{name}_term": term}))
+                )
+        x = selection[temperature]
+        for text, y in curves:
+            (points,) = ax.plot(x.values, y.values, ".", markersize=3, rasterized=x.size > 5000)
+            dots.append((points, text))
+    ax.set_xlabel(_axis_label(data[temperature], "air temperature"))
+    ax.set_ylabel(_axis_label(data[total], f"accuracy of {ds[name].attrs.get('gas', name)}, ±"))
+    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
+    _draw_legend(ax, dots, {}, marker_scale=3)
+    return ax
+
+
+@explains_query_planning
+@fill_docstring(_DOCS)
+def availability(
+    ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the shares of each month that are unflagged, flagged and missing, for each site.
+
+    A time without a row is missing. The first and the last month count only from the Dataset's
+    first time and until its last. A site's sensors are taken together.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        Any Dataset with dates, such as ``xneon.open_dataset("out")``. Lazy data are read piece by
+        piece.
+    variable : str, optional
+        The name of the variable. By default it is a result that no other was made from.
+    {ax}
+
+    Returns
+    -------
+    {axes}
+
+    Raises
+    ------
+    InputError
+        If the variable has no times in the standard calendar.
+
+    See Also
+    --------
+    quality : Draw which tests the readings failed.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, numpy as np, pandas as pd, xarray as xr, xneon
+    >>> time = pd.date_range("2024-01-01", periods=60, freq="D")
+    >>> ds = xr.Dataset({"p": ("time", np.where(time.day > 25, np.nan, 83.5))}, {"time": time})
+    >>> ax = xneon.plot.availability(ds)
+    >>> [label.get_text() for label in ax.get_xticklabels()]
+    ['2024-01', '2024-02']
+    >>> plt.close(ax.figure)
+    """
+    name = _choose_variable(ds, variable or _final_result(ds))
+    site_dim = next((dim for dim in ds[name].dims if is_site_dim(ds, dim)), None)
+    seconds = _availability.availability(ds, name, site_dim)
+    if np.isnat(seconds.months).any():
+        raise InputError(f"{name!r} has no times in the standard calendar, and so no months.")
+    site_count = len(seconds.present)
+    ax = _axes(ax, height=min(1.4 + 0.4 * site_count, 14))
+
+    flagged_share = seconds.flagged / seconds.lengths
+    present_share = seconds.present / seconds.lengths
+    shares = (present_share - flagged_share, flagged_share, 1 - present_share)
+    rows, columns = np.indices(present_share.shape)
+    # The y axis points down, so the bars are stacked up from the row's lower edge by subtracting.
+    base = np.asarray(rows + _ROW_HEIGHT / 2)
+    symbols = {}
+    for (state, colour), share in zip(_AVAILABILITY_COLOURS.items(), shares, strict=True):
+        heights = -_ROW_HEIGHT * share.ravel()
+        symbols[state] = ax.bar(
+            columns.ravel(), heights, 0.92, base.ravel(), color=colour, label=state
+        )
+        base = base - _ROW_HEIGHT * share
+
+    site_variable = site_dim or site_coordinate(ds)
+    sites = ds[site_variable].values.ravel() if site_variable else [""]
+    ax.set_yticks(range(site_count), [_escape(label_text(site)) for site in sites[:site_count]])
+    ticks = _month_ticks(seconds.months)
+    ax.set_xticks(ticks, [str(month) for month in seconds.months[ticks]])
+    ax.set(xlim=(-0.5, len(seconds.months) - 0.5), ylim=(site_count - 0.5, -0.5), xlabel="month")
+    ax.set_title(_escape(f"Availability of {_long_name(ds[name])}"), loc="left")
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    _draw_legend(ax, [], dict(reversed(symbols.items())))
+    return ax
+
+
+def _final_result(ds: xr.Dataset) -> str | None:
+    """Name a result that no other was made from: the last by alphabet, or None if there is none."""
+    results = _availability.results_in(ds) if isinstance(ds, xr.Dataset) else []
+    used = {word for name in results for word in ds[name].inputs.split() if word != name}
+    return max(set(results) - used, default=None)
+
+
+def _month_ticks(months: Array) -> NDArray[np.intp]:
+    """Choose the positions of a few months to label, at a round interval such as a quarter."""
+    intervals = (1, 2, 3, 6, 12, 24, 60)
+    interval = next((n for n in intervals if len(months) <= n * _MAX_MONTH_TICKS), 120)
+    return np.flatnonzero(months.view(np.int64) % interval == 0)
+
+
+# Choosing and reading the data.
+
+
+def _choose_variable(
+    ds: xr.Dataset, variable: str | None, companion: str = "", remedy: str = ""
+) -> str:
+    """Name the variable to draw: ``variable``, or else the Dataset's only result or only variable.
+
+    With a ``companion`` such as "budget", only a variable that has ``<name>_budget`` counts. The
+    ``remedy`` ends the error if there is none.
+    """
     if not isinstance(ds, xr.Dataset):
         raise InputError(
             "Pass the whole Dataset, which has the companions, and the variable's name."
@@ -57,85 +578,101 @@ def choose(ds: xr.Dataset, variable: str | None, companion: str = "", remedy: st
     names = [str(name) for name in ds.data_vars]
     if variable is not None and variable not in names:
         raise InputError(f"There is no variable {variable!r}. {suggestion(variable, names)}")
-    results = [name for name in names if ROLE not in ds[name].attrs and f"{name}_flag" in ds]
-    plain_names = [name for name in names if ROLE not in ds[name].attrs]
-    found = [variable] if variable else results or plain_names
+    if variable:
+        candidates = [variable]
+    else:
+        not_companions = [name for name in names if ROLE not in ds[name].attrs]
+        results = [name for name in not_companions if f"{name}_flag" in ds]
+        candidates = results or not_companions
     if companion:
-        found = [name for name in found if f"{name}_{companion}" in ds]
-    if not found:
-        missing = f"There is no {variable or 'X'}_{companion} to draw."
-        raise InputError(missing + " " + remedy if remedy else missing)
-    if len(found) > 1:
-        raise InputError(f"Name the variable to draw: {', '.join(map(repr, found[:8]))}.")
-    return found[0]
+        candidates = [name for name in candidates if f"{name}_{companion}" in ds]
+    if not candidates:
+        message = f"There is no {variable or 'X'}_{companion} to draw."
+        raise InputError(message + " " + remedy if remedy else message)
+    if len(candidates) > 1:
+        raise InputError(f"Name the variable to draw: {', '.join(map(repr, candidates[:8]))}.")
+    return candidates[0]
 
 
-def loaded(ds: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
-    """The variables that are there, without pint, computed in one go."""
+def _load(ds: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+    """Compute those of the named variables that a Dataset has, in one go and without pint."""
     subset = ds[[name for name in names if name in ds]]
-    return subset.assign(
-        {name: plain(subset.variables[name]) for name in subset.data_vars}
-    ).compute()
+    without_pint = {name: plain(subset.variables[name]) for name in subset.data_vars}
+    return subset.assign(without_pint).compute()
 
 
-def literal(text: str) -> str:
-    """Text that matplotlib will not take for a formula."""
-    return text.replace("$", r"\$")
-
-
-def pretty_units(text: str | None) -> str:
-    text = {"degC": "°C", "degF": "°F", "percent": "%"}.get(text or "", text or "")
-    text = re.sub(r"\bu(?=mol|V|g|m)", "µ", text)
-    raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-    return re.sub(r"(?<=[A-Za-z])(?<!\de)-?\d+\b", lambda m: m[0].translate(raised), text)
-
-
-def label(array: xr.DataArray, what: str | None = None) -> str:
-    what = what or str(array.attrs.get("long_name", array.name))
-    units = pretty_units(units_text(array.variable))
-    return literal(textwrap.fill(f"{what} ({units})" if units else what, 42))
-
-
-def with_note(text: str, ds: xr.Dataset, name: str) -> str:
-    """A legend's entry for a variable's uncertainty, which says if that is partial."""
-    total = ds.variables.get(f"{name}_uncertainty")
-    note = partial_note(omitted_from({} if total is None else total.attrs))
-    return literal("\n".join(filter(None, [text, textwrap.fill(note, 26)])))
-
-
-def each_series(ds: xr.Dataset, dims: Sequence[Hashable]) -> Iterator[tuple[str, xr.Dataset]]:
-    """The Dataset at each combination of sites, heights and the like, with a label."""
-    sizes = [ds.sizes[dim] for dim in dims]
-    if np.prod(sizes) > _MOST_SERIES:
-        raise InputError(
-            f"{np.prod(sizes)} series are too many to draw. Select along {list(dims)}."
-        )
-    for position in itertools.product(*map(range, sizes)):
-        words = []
-        for dim, index in zip(dims, position, strict=True):
-            value = ds[dim].values[index]
-            text = label_text(value)
-            words.append(
-                text if isinstance(value, str) and not text[:1].isdigit() else f"{dim} {text}"
-            )
-        yield literal(", ".join(words)), ds.isel(dict(zip(dims, position, strict=True)))
-
-
-def main_dim(ds: xr.Dataset, dims: Sequence[Hashable]) -> Hashable:
-    """Time, or else the longest dimension."""
+def _x_dimension(ds: xr.Dataset, dims: Sequence[Hashable]) -> Hashable:
+    """Choose the dimension that a series runs along: time, or else the longest of ``dims``."""
     if not dims:
         raise InputError("A single number makes no series. Pass data with a time dimension.")
-    return next(iter(time_dims(ds, dims)), None) or max(dims, key=ds.sizes.__getitem__)
+    times = time_dims(ds, dims)
+    return times[0] if times else max(dims, key=lambda dim: ds.sizes[dim])
 
 
-def abscissa(ax: "Axes", coordinate: xr.DataArray) -> Array:
-    """Values for the x axis, which is labelled to suit them."""
+def _each_series(ds: xr.Dataset, dims: Sequence[Hashable]) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield a label and a selection for each combination of sites, heights or other ``dims``."""
+    sizes = [ds.sizes[dim] for dim in dims]
+    count = math.prod(sizes)
+    if count > _MAX_SERIES:
+        raise InputError(f"{count} series are too many to draw. Select along {list(dims)}.")
+    for position in itertools.product(*map(range, sizes)):
+        indexers = dict(zip(dims, position, strict=True))
+        words = []
+        for dim, index in indexers.items():
+            value = ds[dim].values[index]
+            text = label_text(value)
+            # A name speaks for itself, but a number needs its dimension, as in "height 2".
+            is_name = isinstance(value, str) and not text[:1].isdigit()
+            words.append(text if is_name else f"{dim} {text}")
+        yield _escape(", ".join(words)), ds.isel(indexers)
+
+
+# Thinning a long series.
+
+
+def _bin_starts(size: int, max_bins: int = _MAX_LINE_POINTS) -> NDArray[np.intp]:
+    """Divide ``size`` values evenly into up to ``max_bins`` bins, and return where each begins."""
+    return np.arange(0, size, max(1, math.ceil(size / max_bins)))
+
+
+def _extreme_per_bin(extreme: np.ufunc, y: Array) -> Array:
+    """Reduce each bin of a series with ``np.fmin`` or ``np.fmax``, which skip missing values."""
+    return np.asarray(extreme.reduceat(y, _bin_starts(len(y)))) if len(y) else y
+
+
+def _thin_line(x: Array, y: Array) -> tuple[Array, Array]:
+    """Thin a long line to the least and the greatest value of each bin, which looks the same."""
+    if len(x) <= _MAX_LINE_POINTS:
+        return x, y
+    extremes = np.stack([_extreme_per_bin(np.fmin, y), _extreme_per_bin(np.fmax, y)], axis=1)
+    return np.repeat(x[_bin_starts(len(x))], 2), extremes.ravel()
+
+
+# Axes, labels and legends.
+
+
+def _axes(ax: "Axes | None", height: float = 3.8) -> "Axes":
+    """Return the caller's axes, or else those of a new figure that is ``height`` inches tall."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("xneon.plot needs matplotlib: pip install matplotlib") from error
+    new_axes: Axes = pyplot.subplots(figsize=(9, height), layout="constrained")[1]
+    new_axes.spines[["top", "right"]].set_visible(False)
+    return new_axes
+
+
+def _set_up_x_axis(ax: "Axes", coordinate: xr.DataArray) -> Array:
+    """Label the x axis for a coordinate, and return its values in a form that matplotlib draws."""
     from matplotlib import dates
 
     if not holds_times(coordinate.variable):
-        ax.set_xlabel(label(coordinate))
+        ax.set_xlabel(_axis_label(coordinate))
         return np.asarray(plain(coordinate.variable).values)
     if coordinate.dtype == object:
+        # matplotlib cannot draw the dates of other calendars.
         first = coordinate.values.ravel()[0]
         ax.set_xlabel(f"days since {first} ({first.calendar})")
         return np.array([(time - first).total_seconds() / 86400 for time in coordinate.values])
@@ -149,300 +686,62 @@ def abscissa(ax: "Axes", coordinate: xr.DataArray) -> Array:
     return np.asarray(coordinate.values)
 
 
-def bin_starts(size: int, most: int = MOST_POINTS) -> NDArray[np.intp]:
-    return np.arange(0, size, max(1, -(-size // most)))
+def _long_name(array: xr.DataArray) -> str:
+    """Return an array's ``long_name``, or else its name."""
+    return str(array.attrs.get("long_name", array.name))
 
 
-def legend(
+def _axis_label(array: xr.DataArray, title: str | None = None) -> str:
+    """Write the label of an axis: the ``title`` or the array's description, and its units."""
+    title = title or _long_name(array)
+    units = _pretty_units(units_text(array.variable) or "")
+    return _escape(textwrap.fill(f"{title} ({units})" if units else title, 42))
+
+
+def _pretty_units(units: str) -> str:
+    """Write units for print, as "µmol m⁻²" for "umol m-2"."""
+    units = _UNIT_SYMBOLS.get(units, units)
+    units = re.sub(r"\bu(?=mol|V|g|m)", "µ", units)
+    # A number that follows a letter is an exponent, except in a factor such as 1e-6.
+    exponent = r"(?<=[A-Za-z])(?<!\de)-?\d+\b"
+    return re.sub(exponent, lambda match: match[0].translate(_SUPERSCRIPTS), units)
+
+
+def _with_partial_note(text: str, ds: xr.Dataset, name: str) -> str:
+    """Add to a legend's entry what a variable's uncertainty leaves out, if it is partial."""
+    total = ds.variables.get(f"{name}_uncertainty")
+    note = partial_note(omitted_from({} if total is None else total.attrs))
+    lines = [text, textwrap.fill(note, 26)]
+    return _escape("\n".join(line for line in lines if line))
+
+
+def _escape(text: str) -> str:
+    """Escape dollar signs, so that matplotlib does not take a text for a formula."""
+    return text.replace("$", r"\$")
+
+
+def _draw_legend(
     ax: "Axes",
-    entries: Sequence[tuple[Any, str]],
-    keys: Sequence[tuple[Any, str]] = (),
-    scale: float = 1,
+    labelled_series: Sequence[tuple[Any, str]],
+    symbols: dict[str, Any],
+    marker_scale: float = 1,
 ) -> None:
-    """The series, if they are few enough to tell apart, and then the keys to the symbols."""
-    shown = [entry for entry in entries if entry[1]] if len(entries) <= _MOST_IN_LEGEND else []
-    if shown or keys:
-        handles, texts = zip(*shown, *keys, strict=True)
+    """Draw a legend beside the axes: the series, if few enough to tell apart, then the symbols.
+
+    ``labelled_series`` pairs each series' artist with its label, and one whose label is empty is
+    left out. ``symbols`` maps the meaning of each symbol to an artist that shows it.
+    """
+    entries = []
+    if len(labelled_series) <= _MAX_SERIES_IN_LEGEND:
+        entries = [(artist, label) for artist, label in labelled_series if label]
+    entries += [(artist, meaning) for meaning, artist in symbols.items()]
+    if entries:
+        artists, texts = zip(*entries, strict=True)
         ax.legend(
-            handles,
+            artists,
             texts,
             loc="upper left",
             bbox_to_anchor=(1.01, 1),
             frameon=False,
-            markerscale=scale,
+            markerscale=marker_scale,
         )
-
-
-@explains_query_planning
-def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """A line for each site, with its 95 % band and a cross on each flagged value.
-
-    A long series is thinned to the range within each pixel, so that no extreme is lost.
-    """
-    shown = choose(ds, variable)
-    annotated = annotate(ds)
-    roles, flags = companion_names(annotated, shown)
-    band = roles.get("expanded_uncertainty") or roles.get("uncertainty")
-    expanded = "expanded_uncertainty" in roles
-    factor = _to_half_width(annotated, band, shown, expanded=expanded) if band else None
-    data = loaded(ds, [shown, *([band] if band else []), *flags])
-    along = main_dim(data, data[shown].dims)
-    if along in data.indexes and not data.indexes[along].is_monotonic_increasing:
-        data = data.sortby(along)
-    ax = axes(ax)
-    x = abscissa(ax, data[along])
-    lines: list[tuple[Any, str]] = []
-    keys: dict[str, Any] = {}
-    for name, one in each_series(data, [d for d in data[shown].dims if d != along]):
-        y = one[shown].values
-        # In a dense series the last site would paint over the others.
-        dense = len(x) > MOST_POINTS
-        (line,) = ax.plot(*_envelope(x, y), linewidth=0.6 if dense else 1.2, alpha=1 - 0.4 * dense)
-        lines.append((line, name))
-        if factor is not None:
-            half = one[band].values * factor
-            low, high = (_per_bin(np.fmin, y - half), _per_bin(np.fmax, y + half))
-            ax.fill_between(x[bin_starts(len(x))], low, high, **_band(line.get_color()))
-            keys[with_note("95 % interval", ds, shown)] = _band_key()
-        bad = np.zeros(y.shape, bool)
-        for flag in flags:
-            bad |= flagged(flag, one.variables[flag]).values != 0
-        marked = np.flatnonzero(bad & np.isfinite(y))
-        if marked.size:
-            marked = marked[bin_starts(marked.size, 10 * MOST_POINTS)]
-            style = {"color": "black", "markersize": 3.5, "markeredgewidth": 0.7}
-            keys["flagged"] = ax.plot(x[marked], y[marked], "x", **style)[0]  # type: ignore[arg-type]
-    ax.set_ylabel(label(data[shown]))
-    legend(ax, lines, [(handle, text) for text, handle in keys.items()])
-    return ax
-
-
-def _band(color: Any) -> dict[str, Any]:
-    return {"color": color, "alpha": 0.22, "linewidth": 0}
-
-
-def _band_key() -> Any:
-    from matplotlib.patches import Patch
-
-    return Patch(**_band("black"))
-
-
-def _to_half_width(ds: xr.Dataset, band: str, of: str, *, expanded: bool) -> float | None:
-    """The factor from an uncertainty in an annotated Dataset to half of the 95 % band."""
-    own, theirs = (try_unit(units_text(ds.variables[name])) for name in (band, of))
-    scale = 1.0
-    if own and theirs and own.text != theirs.text:
-        if own.may_be_share_of(theirs) or not own.fits(theirs):
-            warn(
-                f"{band!r} is in {own.text!r} and {of!r} in {theirs.text!r}, so no band is drawn. "
-                "For a relative uncertainty use xneon.set_uncertainty(..., relative=True)."
-            )
-            return None
-        scale = own.scale / theirs.scale
-    stated = ds.variables[band].attrs.get("coverage_factor", COVERAGE_FACTOR) if expanded else 1
-    return scale * COVERAGE_FACTOR / coverage_factor(band, stated)
-
-
-def _per_bin(extreme: np.ufunc, y: Array) -> Array:
-    return np.asarray(extreme.reduceat(y, bin_starts(len(y)))) if len(y) else y
-
-
-def _envelope(x: Array, y: Array) -> tuple[Array, Array]:
-    if len(x) <= MOST_POINTS:
-        return x, y
-    extremes = np.stack([_per_bin(np.fmin, y), _per_bin(np.fmax, y)], axis=1)
-    return np.repeat(x[bin_starts(len(x))], 2), extremes.ravel()
-
-
-@explains_query_planning
-def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """A bar for each source and site: its contribution's root mean square over time."""
-    remedy = "Make the result with " + option("uncertainty") + '"budget".'
-    name = choose(ds, variable, "budget", remedy)
-    contributions = loaded(ds, [f"{name}_budget"])[f"{name}_budget"]
-    (source,) = (dim for dim in contributions.dims if dim not in ds[name].dims)
-    over = [main_dim(ds, ds[name].dims)] if ds[name].dims else []
-    count = contributions.count(over)
-    sizes = ((contributions**2).sum(over) / count.where(count > 0)) ** 0.5
-    others = [dim for dim in sizes.dims if dim != source]
-    sizes = sizes.isel({source: np.argsort(-sizes.fillna(0).sum(others).values, kind="stable")})
-
-    groups = list(each_series(sizes.to_dataset(name="size"), others))
-    rows = np.arange(sizes.sizes[source])
-    ax = axes(ax, min(10, max(2.5, 1 + len(rows) * (0.25 + 0.1 * len(groups)))))
-    height = 0.8 / len(groups)
-    bars = [
-        (ax.barh(rows - 0.4 + (index + 0.5) * height, one["size"].values, height), text)
-        for index, (text, one) in enumerate(groups)
-    ]
-    ax.set_yticks(rows, [literal(str(label)) for label in sizes[source].values])
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-    ax.set_xlabel(label(contributions, "contribution to the uncertainty"))
-    ax.set_title(literal(str(ds[name].attrs.get("long_name", name))), loc="left")
-    note = with_note("", ds, name)
-    legend(ax, bars, [(ax.plot([], [], " ")[0], note)] if note else [])
-    return ax
-
-
-_MOST_COLUMNS = 600
-_FACTORY = "factory_sensitivity"
-
-
-@explains_query_planning
-def quality(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The share of readings that failed each test, over time, with a block of rows for each site.
-
-    Where there are more windows than pixels, each cell shows the worst of its windows.
-    """
-    name = choose(ds, variable, "quality_metrics", "Pass the result of process().")
-    data = loaded(ds, [f"{name}_quality_metrics", f"{name}_flag"])
-    along = main_dim(ds, ds[name].dims)
-    starts = bin_starts(data.sizes[along], _MOST_COLUMNS)
-    rows, labels, blocks = [], [], []
-    for site, one in each_series(data, [dim for dim in ds[name].dims if dim != along]):
-        failed = one[f"{name}_quality_metrics"].sel(outcome="fail").transpose(..., along)
-        tests = [str(test).replace("_", " ") for test in one[f"{name}_test"].values]
-        rows += [*failed.values, 100.0 * one[f"{name}_flag"].values]
-        labels += [f"{site}: {test}" if site else test for test in (*tests, "final flag")]
-        blocks.append(len(rows))
-
-    ax = axes(ax, min(12, max(3, 1 + 0.19 * len(rows))))
-    x = abscissa(ax, data[along])
-    step = x[1] - x[0] if len(x) > 1 else np.timedelta64(30, "m") if x.dtype.kind == "M" else 1
-    worst = np.fmax.reduceat(np.array(rows), starts, axis=1)
-    from matplotlib.colors import PowerNorm
-
-    # A root scale, so that a single failed reading still shows.
-    shading = {"cmap": "OrRd", "norm": PowerNorm(0.4, 0, 100), "rasterized": True}
-    edges = np.append(x[starts], x[-1] + step)
-    mesh = ax.pcolormesh(edges, np.arange(len(rows) + 1), worst, **shading)  # type: ignore[arg-type]
-    for boundary in blocks[:-1]:
-        ax.axhline(boundary, color="black", linewidth=0.8)
-    ax.set_yticks(np.arange(len(rows)) + 0.5, labels, fontsize="small")
-    ax.set_ylim(len(rows), 0)
-    ax.set_title(literal(str(ds[name].attrs.get("long_name", name))), loc="left")
-    ax.figure.colorbar(mesh, ax=ax, label="readings that failed (%)", ticks=[0, 1, 5, 20, 50, 100])
-    return ax
-
-
-@explains_query_planning
-def calibrations(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
-    """The in-situ sensitivity of each plate beside the factory's, from ``ds.shf.calibrations``.
-
-    A failed calibration is a cross, on the lower edge if it gave no sensitivity at all.
-    """
-    if not isinstance(table, xr.Dataset) or not {"start", "sensitivity", "failed"} <= set(
-        table.variables
-    ):
-        raise InputError("Pass the result of ds.shf.calibrations(plate).")
-    data = loaded(table.reset_coords(), ["start", "sensitivity", "failed", _FACTORY])
-    to_microvolts = parse_unit(data.sensitivity.attrs["units"]).scale * 1e6
-    ax = axes(ax)
-    lines: list[tuple[Any, str]] = []
-    keys = {}
-    plates = [dim for dim in data.sensitivity.dims if dim != "calibration"]
-    for name, one in each_series(data, plates):
-        one = one.isel(calibration=one.start.notnull().values)
-        x = abscissa(ax, one.start)
-        y, failed = one.sensitivity.values * to_microvolts, one.failed.values == 1
-        (line,) = ax.plot(x[~failed], y[~failed], "o-", markersize=3.5, linewidth=0.8)
-        lines.append((line, name))
-        known, style = np.isfinite(y), {"color": line.get_color(), "markersize": 6}
-        ax.plot(x[failed & known], y[failed & known], "x", **style)  # type: ignore[arg-type]
-        edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, **style}
-        ax.plot(x[failed & ~known], np.zeros((failed & ~known).sum()), "x", **edge)  # type: ignore[arg-type]
-        if _FACTORY in one:
-            ax.axhline(one[_FACTORY].item() * to_microvolts, color=line.get_color(), linestyle=":")
-            keys["factory"] = ax.plot([], [], ":", color="black")[0]
-        if failed.any():
-            keys["failed"] = ax.plot([], [], "x", color="black")[0]
-    ax.set_ylabel("in-situ sensitivity (µV per W m⁻²)")
-    legend(ax, lines, [(handle, text) for text, handle in keys.items()])
-    return ax
-
-
-@explains_query_planning
-def accuracy(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """An analyser's accuracy against the air temperature; for a single series, its terms too."""
-    name = choose(ds, variable, "accuracy_terms", "Pass the result of tgas.accuracy().")
-    total, terms, around = (
-        f"{name}_{end}" for end in ("accuracy", "accuracy_terms", "temperature")
-    )
-    data = loaded(ds, [total, terms, around])
-    along = main_dim(ds, ds[name].dims)
-    data = data.isel({along: bin_starts(data.sizes[along], 10 * MOST_POINTS)})
-    groups = list(each_series(data, [dim for dim in ds[name].dims if dim != along]))
-    ax = axes(ax)
-    curves = [(text, one[around], one[total]) for text, one in groups]
-    if len(groups) == 1:
-        one = groups[0][1]
-        curves = [("total", one[around], one[total])] + [
-            (str(term).replace("_", " "), one[around], one[terms].sel({f"{name}_term": term}))
-            for term in one[f"{name}_term"].values
-        ]
-    dots = [
-        (ax.plot(x.values, y.values, ".", markersize=3, rasterized=x.size > 5000)[0], text)
-        for text, x, y in curves
-    ]
-    ax.set_xlabel(label(data[around], "air temperature"))
-    ax.set_ylabel(label(data[total], f"accuracy of {ds[name].attrs.get('gas', name)}, ±"))
-    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
-    legend(ax, dots, scale=3)
-    return ax
-
-
-_COLOURS = {"unflagged": "#2a6f97", "flagged": "#f0a030", "missing": "#e4e4e4"}
-_ROW = 0.8
-_MOST_TICKS = 9
-
-
-@explains_query_planning
-def availability(
-    ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None
-) -> "Axes":
-    """The shares of each month that are unflagged, flagged and missing, in a row for each site.
-
-    A time without a row is missing. The first and the last month count only from the Dataset's
-    first time and until its last. A site's sensors are taken together.
-
-    Args:
-        ds: Such as ``xneon.open_dataset("out")``. Lazy data are read piece by piece.
-        variable: By default a result that no other was made from.
-        ax: The axes to draw on.
-    """
-    name = choose(ds, variable or _final_result(ds))
-    dims = ds[name].dims
-    site = next((dim for dim in dims if is_site_dim(ds, dim)), None)
-    found = _availability.availability(ds, name, site)
-    if np.isnat(found.months).any():
-        raise InputError(f"{name!r} has no times in the standard calendar, and so no months.")
-    count = len(found.present)
-    ax = axes(ax, min(1.4 + 0.4 * count, 14))
-    flagged, present = found.flagged / found.lengths, found.present / found.lengths
-    shares = (present - flagged, flagged, 1 - present)
-    rows, columns = (np.asarray(each) for each in np.indices(present.shape))
-    foot, keys = rows + _ROW / 2, []
-    for (words, colour), share in zip(_COLOURS.items(), shares, strict=True):
-        heights = -_ROW * share.ravel()
-        bars = ax.bar(columns.ravel(), heights, 0.92, foot.ravel(), color=colour, label=words)
-        foot = foot - _ROW * share
-        keys.append((bars, words))
-    named_by = site or site_coordinate(ds)
-    names = ds[named_by].values.ravel() if named_by else [""]
-    ax.set_yticks(range(count), [literal(label_text(each)) for each in names[:count]])
-    numbers = found.months.view(np.int64)
-    every = next((n for n in (1, 2, 3, 6, 12, 24, 60) if len(numbers) <= n * _MOST_TICKS), 120)
-    ticks = np.flatnonzero(numbers % every == 0)
-    ax.set_xticks(ticks, [str(month) for month in found.months[ticks]])
-    ax.set(xlim=(-0.5, len(numbers) - 0.5), ylim=(count - 0.5, -0.5), xlabel="month")
-    ax.set_title(literal(f"Availability of {ds[name].attrs.get('long_name', name)}"), loc="left")
-    ax.tick_params(axis="y", length=0)
-    ax.spines[["left", "top", "right"]].set_visible(False)
-    legend(ax, [], keys[::-1])
-    return ax
-
-
-def _final_result(ds: xr.Dataset) -> str | None:
-    results = _availability.results_in(ds) if isinstance(ds, xr.Dataset) else []
-    used = {word for name in results for word in ds[name].inputs.split() if word != name}
-    return max(set(results) - used, default=None)

@@ -1,1 +1,1 @@
-"""Private: means over windows of time or along a dimension, with their uncertainty."""
+"""Private: take means over windows of time or along a dimension, with their uncertainty."""

@@ -1,4 +1,7 @@
-"""Means over time windows or a dimension, in which only random errors shrink."""
+"""Take means over windows of time or over a dimension, in which only independent errors shrink.
+
+This file reads the arguments and describes the result. ``_mean`` has the arithmetic.
+"""
 
 from dataclasses import replace
 from numbers import Real
@@ -7,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 from xneon._dask import explains_query_planning
+from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, suggestion
 from xneon._remedies import option
 from xneon.catalog._attributes import MEASURED_AT, Lineage, stated
@@ -24,7 +28,7 @@ from xneon.outputs._describe import (
     result_unit,
 )
 from xneon.outputs._inherited import inherited_attrs, long_name, with_cell_method
-from xneon.reductions._mean import MeanAxis, mean_of
+from xneon.reductions._mean import Mean, MeanAxis, take_mean
 from xneon.timeaxis._clock import time_dims
 from xneon.timeaxis._windows import (
     Windows,
@@ -34,12 +38,14 @@ from xneon.timeaxis._windows import (
     window_bounds,
 )
 from xneon.uncertainty._engine import propagate
+from xneon.units._parsing import Unit
 from xneon.units._pint_arrays import plain
 
-_LEAST_OF_A_WINDOW = 0.8
+_DEFAULT_WINDOW_COVERAGE = 0.8
 
 
 @explains_query_planning
+@fill_docstring()
 def average(
     ds: xr.Dataset,
     variable: Argument,
@@ -52,46 +58,110 @@ def average(
     name: str | None = None,
     units: str | None = None,
 ) -> xr.Dataset:
-    """The mean of a variable over time windows or a dimension, with its uncertainty and coverage.
+    r"""Average a variable over time windows or a dimension, with its uncertainty and coverage.
 
-    Errors that are independent along the dimension shrink with the count; shared ones stay whole.
-    Along time, each row counts for its duration. A direction's mean is that of unit vectors.
-    Missing values are skipped. The uncertainty is that of the mean of the values present: it does
-    not cover the gaps, but ``X_coverage`` tells the share of each window that has values, where
-    rows that are absent count as missing. Without a budget, a result of several sources counts as
-    systematic.
+    Errors that are independent along the dimension shrink with the count, and shared ones stay
+    whole. Missing values are skipped. Along time, each row counts for its duration. The mean of a
+    direction is that of its unit vectors.
 
-    Args:
-        ds: The Dataset.
-        variable: What to average.
-        period: The length of the windows, such as ``"30min"``, ``"1D"`` or ``"MS"`` (months). They
-            count from midnight on the data's own clock, are labelled by their start and have
-            ``time_bounds``. A value that is labelled by its end counts in the window before.
-        dim: The dimension; by default time. Without ``period`` it is averaged away.
-        skip_flagged: Leave out flagged values. If they stay in, they flag the mean.
-        min_coverage: Below this share the mean is kept, but flagged. The default is 0.8 with
-            ``period``, and else 0.
-        uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
-        name: The name of the result; by default the variable's.
-        units: The units of the result; by default the variable's.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The Dataset that holds the variable, with its uncertainty and flags.
+    variable : str or xarray.DataArray
+        What to average: a variable's name, or a selection from one.
+    period : str, optional
+        The length of the windows, such as ``"30min"``, ``"1D"`` or ``"MS"`` (months). They count
+        from midnight on the data's own clock, are labelled by their start and have
+        ``time_bounds``. A value that is labelled by its end counts in the window before.
+    dim : str, optional
+        The dimension to average along. With ``period`` it is time by default. Without ``period``
+        it must be given, and is averaged away.
+    skip_flagged : bool, default False
+        Whether to leave out flagged values. If they stay in, they flag the mean.
+    min_coverage : float, optional
+        Below this share, from 0 to 1, the mean is kept but flagged. The default is 0.8 with
+        ``period``, and else 0.
+    {uncertainty}
+    name : str, optional
+        The name of the result. By default it is the variable's.
+    units : str, optional
+        The units of the result. By default they are the variable's.
 
-    Example:
-        >>> import numpy as np, xarray as xr, xneon
-        >>> ds = xr.Dataset({"t": ("time", np.full(100, 12.0), {"units": "degC"})})
-        >>> ds = xneon.set_uncertainty(ds, "t", 0.5, correlation="random")
-        >>> round(float(xneon.average(ds, "t", dim="time").t_uncertainty), 6)
-        0.05
+    Returns
+    -------
+    xarray.Dataset
+        The mean ``<name>`` in ``units``, with its uncertainty and ``<name>_flag``.
+        ``<name>_count`` is the number of values in each mean. ``<name>_coverage`` is the share of
+        each window that has values, from 0 to 1, where absent rows count as missing. The coverage
+        factor is 2, unless the variable states degrees of freedom or a factor for each value.
+
+    Raises
+    ------
+    InputError
+        If neither ``period`` nor ``dim`` is given, or the variable lacks the dimension.
+
+    Warns
+    -----
+    InputWarning
+        If values with random errors seem interpolated, so that those errors shrink less. Also if
+        an angle that is not known to be a direction would have another mean if it were one.
+
+    See Also
+    --------
+    set_uncertainty : Declare which errors are random, and which are shared.
+    process : Test raw readings, and average those that pass.
+
+    Notes
+    -----
+    Let the values :math:`x_i` have the durations :math:`w_i`, and the standard uncertainties
+    :math:`u_i` from one source. The mean, and that source's contribution to it if its error is
+    shared or if its errors are independent, are
+
+    .. math::
+
+        \bar{x} = \frac{\sum_i w_i x_i}{\sum_i w_i}, \qquad
+        u_\mathrm{shared} = \frac{\sum_i w_i u_i}{\sum_i w_i}, \qquad
+        u_\mathrm{independent} = \frac{\sqrt{\sum_i w_i^2 u_i^2}}{\sum_i w_i}.
+
+    The contributions of the sources add in quadrature. This is the uncertainty of the mean of the
+    values that are present: it covers neither the gaps nor the weather's own variation.
+
+    An earlier result without a budget is one source, which is systematic unless all of its own
+    were random. So make it with ``uncertainty="budget"`` if its random parts should shrink.
+
+    References
+    ----------
+    {GUM}
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xneon
+    >>> ds = xr.Dataset({"t": ("time", np.full(100, 12.0), {"units": "degC"})})
+    >>> ds = xneon.set_uncertainty(ds, "t", 0.5, correlation="random")
+    >>> round(float(xneon.average(ds, "t", dim="time").t_uncertainty), 6)
+    0.05
     """
     check_level(uncertainty)
-    least = _least_coverage(min_coverage, period)
+    min_coverage = _read_min_coverage(min_coverage, period)
     inputs = Inputs(ds)
     operand = read_any(inputs, inputs.locate(variable, "variable"))
     dataset = inputs.ds if operand.dataset is None else operand.dataset
-    along = _dimension(dataset, operand, dim, period)
+    dim = _choose_dimension(dataset, operand, dim, period)
     windows = None
     if period is not None:
-        windows = Windows.of(axis_for_windows(dataset, along), read_period(period))
-    return _mean(inputs, operand, along, windows, skip_flagged, least, uncertainty, name, units)
+        windows = Windows.of(axis_for_windows(dataset, dim), read_period(period))
+    return _average_operand(
+        inputs,
+        operand,
+        dim,
+        windows,
+        uncertainty,
+        skip_flagged=skip_flagged,
+        min_coverage=min_coverage,
+        name=name,
+        units=units,
+    )
 
 
 def average_in_windows(
@@ -100,94 +170,22 @@ def average_in_windows(
     """Do what ``average`` does by default, in windows that need not follow a period."""
     inputs = Inputs(ds)
     operand = read_any(inputs, inputs.locate(variable, "variable"))
-    return _mean(inputs, operand, dim, windows, False, _LEAST_OF_A_WINDOW, uncertainty, None, None)
+    return _average_operand(inputs, operand, dim, windows, uncertainty)
 
 
-def _mean(
-    inputs: Inputs,
-    operand: Operand,
-    along: str,
-    windows: Windows | None,
-    skip_flagged: bool,
-    least: float,
-    uncertainty: Level,
-    name: str | None,
-    units: str | None,
-) -> xr.Dataset:
-    dataset = inputs.ds if operand.dataset is None else operand.dataset
-    unit = result_unit(units, operand.unit, operand.kind)
-    axis = MeanAxis(dataset, along, windows, (operand.name, str(name or operand.name)))
-    mean, count, weight, flag, labels = mean_of(
-        operand, axis, skip_flagged=skip_flagged, uncertain=uncertainty != "none"
-    )
-    coverage = (weight / axis.full_weights()).where(count > 0, 0.0)
-    if axis.weights is not None:
-        # Sums of weights differ in their last bits, and a whole window must have exactly 1.
-        coverage = coverage.round(12)
-    if least:
-        flag = flag | ~(coverage >= least)
-    student = operand.dataset is not None and _states_freedom(dataset, operand.name)
-    # Only the difference between the two zeros is applied, so 0.1 degC is not rounded in kelvin.
-    zero = 0.0 if is_difference(operand.name, operand.attrs) else unit.offset
-    shifted = replace(mean.unit, offset=operand.unit.offset - zero)
-    arguments = {"value": replace(mean, unit=shifted, flags=(flag,))}
-    estimate = propagate(
-        _identity, arguments, replace(unit, offset=0.0), uncertainty, student=student
-    )
-    estimate.companions |= {"count": count, "coverage": coverage}
-    _note_inputs(estimate, operand, axis, uncertainty)
-
-    attrs = inherited_attrs(operand, same_name=name is None, lost_dim=None if windows else along)
-    method = f"mean over {along}"
-    if windows is not None:
-        attrs = with_cell_method(attrs, f"{along}: mean")
-        method += f" in windows of {windows.period}"
-    description = Description(
-        name or operand.name,
-        unit,
-        long_name(operand),
-        method,
-        stated(operand.attrs).get("standard_name"),
-        attrs,
-        Lineage.of(operand.attrs).averaged(),
-    )
-    coords = {}
-    if windows is not None:
-        coords = window_coordinates(along, window_bounds(windows.limits, windows.axis))
-    coords |= _altitude_of_mean(dataset, operand, description.name, axis)
-    coords |= labels if uncertainty == "budget" else {}
-    variables = describe(description, estimate)
-    if "uncertainty" in estimate.companions and "degrees_of_freedom" not in estimate.companions:
-        # Or else a later call would take them from the count, which is right only for a scatter.
-        variables[f"{description.name}_uncertainty"].attrs["degrees_of_freedom"] = _freedom(mean)
-    return assemble(inputs, variables, "average", coords=coords, replaced=[along])
+def _read_min_coverage(min_coverage: float | None, period: str | None) -> float:
+    """Check the argument ``min_coverage``, and return it or its default."""
+    if min_coverage is None:
+        return 0.0 if period is None else _DEFAULT_WINDOW_COVERAGE
+    if not isinstance(min_coverage, Real) or not 0 <= min_coverage <= 1:
+        raise InputError(
+            f"min_coverage={min_coverage!r} must be a share from 0 to 1: write 80 % as 0.8."
+        )
+    return float(min_coverage)
 
 
-def _least_coverage(given: float | None, period: str | None) -> float:
-    if given is None:
-        return 0.0 if period is None else _LEAST_OF_A_WINDOW
-    if not isinstance(given, Real) or not 0 <= given <= 1:
-        raise InputError(f"min_coverage={given!r} must be a share from 0 to 1: write 80 % as 0.8.")
-    return float(given)
-
-
-def _states_freedom(ds: xr.Dataset, name: str) -> bool:
-    parts = part_names(ds, name)
-    roles = {role for each in (name, *parts) for role in companion_names(ds, each)[0]}
-    in_attrs = any("degrees_of_freedom" in ds.variables[part].attrs for part in parts)
-    return in_attrs or not roles.isdisjoint(("coverage_factor", "degrees_of_freedom"))
-
-
-def _note_inputs(estimate: Estimate, operand: Operand, axis: MeanAxis, level: Level) -> None:
-    estimate.inputs = [operand.name]
-    if level != "none":
-        estimate.exact = [] if operand.components else [operand.name]
-        estimate.ancestors, estimate.omitted = operand.ancestors, operand.lacking
-        shortest = 0.0 if axis.windows is None else shortest_window(axis.windows.limits)
-        estimate.random_step = max(operand.random_step, shortest)
-
-
-def _dimension(ds: xr.Dataset, operand: Operand, dim: str | None, period: str | None) -> str:
+def _choose_dimension(ds: xr.Dataset, operand: Operand, dim: str | None, period: str | None) -> str:
+    """Return the dimension to average along: ``dim``, or else the variable's only time axis."""
     if dim is None and period is None:
         raise InputError(
             "Say what to average over: " + option("period", "1D") + " for windows, or dim='time'."
@@ -204,25 +202,132 @@ def _dimension(ds: xr.Dataset, operand: Operand, dim: str | None, period: str | 
     return dim
 
 
-def _freedom(mean: Operand) -> float:
-    """A lower bound on the effective degrees of freedom: those of the shared errors."""
-    fixed = (c.degrees_of_freedom for c in mean.components if not c.degrees_of_freedom.arrays)
-    return min((deferred.constants[0] for deferred in fixed), default=DEFAULT_DEGREES_OF_FREEDOM)
+def _average_operand(
+    inputs: Inputs,
+    operand: Operand,
+    dim: str,
+    windows: Windows | None,
+    uncertainty: Level,
+    *,
+    skip_flagged: bool = False,
+    min_coverage: float = _DEFAULT_WINDOW_COVERAGE,
+    name: str | None = None,
+    units: str | None = None,
+) -> xr.Dataset:
+    """Average a variable that has been read, and return the Dataset that ``average`` does.
+
+    With no ``windows``, the whole dimension is averaged away.
+    """
+    dataset = inputs.ds if operand.dataset is None else operand.dataset
+    unit = result_unit(units, operand.unit, operand.kind)
+    axis = MeanAxis(dataset, dim, windows, operand.name, str(name or operand.name))
+    mean = take_mean(operand, axis, skip_flagged=skip_flagged, uncertain=uncertainty != "none")
+    estimate = _estimate(mean, operand, axis, unit, uncertainty, min_coverage)
+
+    description = _description(operand, axis, unit, name)
+    coords = {}
+    if windows is not None:
+        coords = window_coordinates(dim, window_bounds(windows.limits, windows.axis))
+    coords |= _altitude_coordinate(operand, description.name, axis)
+    if uncertainty == "budget":
+        coords |= mean.period_labels
+    variables = describe(description, estimate)
+    if "uncertainty" in estimate.companions and "degrees_of_freedom" not in estimate.companions:
+        # Or else a later call would take them from the count, which is right only for a scatter.
+        total = variables[f"{description.name}_uncertainty"]
+        total.attrs["degrees_of_freedom"] = _least_shared_freedom(mean.operand)
+    return assemble(inputs, variables, "average", coords=coords, replaced=[dim])
 
 
-def _altitude_of_mean(
-    ds: xr.Dataset, operand: Operand, new: str, axis: MeanAxis
-) -> dict[str, xr.Variable]:
-    """``X_altitude`` follows X: without it a pressure would be put at the station's altitude."""
-    if (old := operand.attrs.get(MEASURED_AT)) not in ds.coords:
-        return {}
-    altitude = plain(ds.variables[old])
-    if axis.dim in altitude.dims:
-        bare = parameter(str(old), xr.Variable(altitude.dims, altitude.data))
-        mean = mean_of(bare, axis, skip_flagged=False, uncertain=False).value.values
-        altitude = xr.Variable(mean.dims, mean.data, altitude.attrs)
-    return {f"{new}_altitude": described_coordinate(f"{new}_altitude", altitude)}
+def _estimate(
+    mean: Mean, original: Operand, axis: MeanAxis, unit: Unit, level: Level, min_coverage: float
+) -> Estimate:
+    """Combine the sources of a mean of ``original``, in ``unit``, and add count and coverage."""
+    coverage = (mean.weight / axis.full_weights()).where(mean.value_count > 0, 0.0)
+    if axis.weights is not None:
+        # Sums of weights differ in their last bits, and a whole window must have exactly 1.
+        coverage = coverage.round(12)
+    flag = mean.flagged
+    if min_coverage:
+        flag = flag | ~(coverage >= min_coverage)
+    student = original.dataset is not None and _states_freedom(axis.ds, original.name)
+    # Only the difference between the two zeros is applied, so 0.1 degC is not rounded in kelvin.
+    new_zero = 0.0 if is_difference(original.name, original.attrs) else unit.offset
+    shifted_unit = replace(mean.operand.unit, offset=original.unit.offset - new_zero)
+    arguments = {"value": replace(mean.operand, unit=shifted_unit, flags=(flag,))}
+    estimate = propagate(_identity, arguments, replace(unit, offset=0.0), level, student=student)
+
+    estimate.companions |= {"count": mean.value_count, "coverage": coverage}
+    estimate.inputs = [original.name]
+    if level != "none":
+        estimate.exact = [] if original.components else [original.name]
+        estimate.ancestors = original.ancestors
+        estimate.omitted = original.lacking
+        window_seconds = 0.0 if axis.windows is None else shortest_window(axis.windows.limits)
+        estimate.random_step = max(original.random_step, window_seconds)
+    return estimate
 
 
 def _identity(*, value: Any) -> Any:
+    """Return the value as it is. With this model, ``propagate`` only combines a mean's sources."""
     return value
+
+
+def _states_freedom(ds: xr.Dataset, name: str) -> bool:
+    """Tell whether a variable or a component of it has degrees of freedom or coverage factors."""
+    components = part_names(ds, name)
+    if any("degrees_of_freedom" in ds.variables[component].attrs for component in components):
+        return True
+    for owner in (name, *components):
+        by_role, _ = companion_names(ds, owner)
+        if "coverage_factor" in by_role or "degrees_of_freedom" in by_role:
+            return True
+    return False
+
+
+def _least_shared_freedom(mean: Operand) -> float:
+    """Return a lower bound on a mean's effective degrees of freedom: those of its shared errors.
+
+    Those are the sources whose degrees of freedom are still one constant.
+    """
+    freedoms = [component.degrees_of_freedom for component in mean.components]
+    constants = [freedom.constants[0] for freedom in freedoms if not freedom.arrays]
+    return min(constants, default=DEFAULT_DEGREES_OF_FREEDOM)
+
+
+def _description(operand: Operand, axis: MeanAxis, unit: Unit, name: str | None) -> Description:
+    """Describe the mean of an operand, with those of its attributes that still hold."""
+    lost_dim = None if axis.windows else axis.dim
+    attrs = inherited_attrs(operand, same_name=name is None, lost_dim=lost_dim)
+    method = f"mean over {axis.dim}"
+    if axis.windows is not None:
+        attrs = with_cell_method(attrs, f"{axis.dim}: mean")
+        method += f" in windows of {axis.windows.period}"
+    return Description(
+        name or operand.name,
+        unit,
+        long_name(operand),
+        method,
+        stated(operand.attrs).get("standard_name"),
+        attrs,
+        Lineage.of(operand.attrs).averaged(),
+    )
+
+
+def _altitude_coordinate(
+    operand: Operand, result_name: str, axis: MeanAxis
+) -> dict[str, xr.Variable]:
+    """Make ``<result_name>_altitude`` if the operand has an altitude of its own, averaged likewise.
+
+    Without it, a later call would put a reduced pressure at the station's altitude.
+    """
+    altitude_name = operand.attrs.get(MEASURED_AT)
+    if altitude_name not in axis.ds.coords:
+        return {}
+    altitude = plain(axis.ds.variables[altitude_name])
+    if axis.dim in altitude.dims:
+        numbers = parameter(str(altitude_name), xr.Variable(altitude.dims, altitude.data))
+        mean = take_mean(numbers, axis, skip_flagged=False, uncertain=False).operand.values
+        altitude = xr.Variable(mean.dims, mean.data, altitude.attrs)
+    name = f"{result_name}_altitude"
+    return {name: described_coordinate(name, altitude)}

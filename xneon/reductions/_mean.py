@@ -1,15 +1,23 @@
-"""Sum a variable and each of its errors over the windows of an axis.
+"""Take the mean of a variable, and of each of its errors, over the windows of an axis.
 
-A window keeps three parts of it: that of its first period, that of its last, and that of those in
-between. Only the first two can reach into other windows, so a later mean of these means is exact,
-and there are three parts however many periods there are.
+Everything follows from sums over each window, which ``take_mean`` makes in one pass over the data.
+With the weights w and one source's contributions u, that source gives the mean::
+
+    sum(w * u) / sum(w)                 if its error is shared along the axis
+    sqrt(sum(w**2 * u**2)) / sum(w)     if its errors are independent
+
+Windows are summed in *pieces*, which are cut wherever the weight or a calibration changes. So
+weights are applied to the pieces' sums, and no array of them is made.
+
+The file has, in this order: the axis; the mean and its sums; random errors of interpolated values;
+angles; and errors that are shared only within periods, such as those between two calibrations.
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,70 +45,84 @@ from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import SECOND, has_dates, time_dims
 from xneon.timeaxis._labels import RunLengths
 from xneon.timeaxis._windows import Windows, finest_steps, full_durations
-from xneon.uncertainty._engine import FlagOf, summands
-from xneon.uncertainty._kernel import sum_again, sum_windows
+from xneon.uncertainty._engine import FlagOf, prepare_summands
+from xneon.uncertainty._kernel import sum_pieces, sum_windows
 from xneon.uncertainty._plan import ModelResult
 from xneon.units._pint_arrays import plain
 
+# About this many labels of an axis identify the rows that a mean was taken over.
 _SAMPLED_LABELS = 200
+# Values that are this many times closer than their random errors were have been interpolated.
+_INTERPOLATED_RATIO = 1.25
+# Below this length, the mean of unit vectors points nowhere.
+_MIN_VECTOR_LENGTH = 1e-9
+# The plain mean of an angle gets a warning if it is further than this from the mean direction.
+_MAX_ANGLE_DISAGREEMENT = 10.0  # degrees
+# The words in a source's name that mark the error of each window's last period.
+_LAST_PERIOD = "last period"
+
+# A source's degrees of freedom in a mean come from sum(u**power / freedom). For independent errors
+# that is the Welch-Satterthwaite formula. A shared error's are weighted by the variance, and need
+# no sum if they are constant.
+_INDEPENDENT_POWER = 4
+_SHARED_POWER = 2
+_NO_POWER = 0
 
 
 @dataclass(frozen=True)
 class MeanAxis:
-    """Without ``windows``, the whole dimension is one, and is averaged away.
+    """The dimension along which one variable is averaged, with its windows and its weights.
 
-    ``subject`` has the names of the variable and of its mean.
+    Without ``windows``, the whole dimension is one window, and is averaged away. The names of the
+    variable and of its mean become part of the identity of the mean's errors.
     """
 
     ds: xr.Dataset
     dim: str
     windows: Windows | None
-    subject: tuple[str, str]
+    variable_name: str
+    mean_name: str
 
     @cached_property
     def names(self) -> frozenset[str]:
-        """What a source's ``separate`` may call it. A stacked dimension goes by its levels."""
+        """What ``Source.separate`` may call the axis. A stacked dimension goes by its levels."""
         levels = getattr(self.ds.indexes.get(self.dim), "names", ())
         names = [str(level) for level in levels] if len(levels) > 1 else [self.dim]
         return frozenset(TIME if time_dims(self.ds, [name]) else name for name in names)
 
-    def separates(self, source: Source) -> bool:
-        return self.dim in source.separate or self.names.issubset(source.separate)
-
-    def averaged(self, source: Source, words: str) -> Source:
-        """A mean of independent errors is a new one, which a mean of other values does not share.
-
-        Those of one variable under two names differ, as do day and night, even on the same rows.
-        """
-        marks = {f"{MARK}mean of {self.subject[0]}": self.subject[1]}
-        if self.windows is None:
-            index = self.ds.indexes.get(self.dim, pd.RangeIndex(self.ds.sizes[self.dim]))
-            sample = [*index[:: len(index) // _SAMPLED_LABELS + 1], *index[-1:], len(index)]
-            marks[f"{MARK}{self.dim} averaged"] = digest(*map(str, sample))
-        return source.branch(words).at(marks)
-
     @property
     def edges(self) -> Array:
-        return (
-            np.array([0, self.ds.sizes[self.dim]]) if self.windows is None else self.windows.edges
-        )
+        """The first row of each window, and then the end of the last one."""
+        if self.windows is None:
+            return np.array([0, self.ds.sizes[self.dim]])
+        return self.windows.edges
 
     @property
     def order(self) -> Array | None:
-        """Return the stored rows in the order of time, where that matters."""
+        """The stored rows in the order of time, or None if they are in it or it does not matter."""
         if self._times is None or (self.windows is None and self.weights is None):
             return None
         return self._times.order
 
-    def finished(self, by_window: xr.Variable) -> xr.Variable:
-        return by_window.squeeze(self.dim) if self.windows is None else by_window
+    @cached_property
+    def weights(self) -> RunLengths | None:
+        """Each row's duration as a share of the longest, or None if all rows weigh the same."""
+        if self._times is None or len(self._times.durations.values) == 1:
+            return None
+        firsts, durations = self._times.durations
+        return RunLengths(firsts, durations / durations.max())
 
-    def of_windows(self, numbers: Any) -> xr.Variable:
-        return self.finished(xr.Variable(self.dim, numbers))
+    @cached_property
+    def steps(self) -> Array:
+        """The seconds between the rows of each window, or NaN where that is not known."""
+        if self._times is None:
+            return np.full(len(self.edges) - 1, np.nan)
+        steps = finest_steps(self._times, self.edges)
+        return np.where(steps > 0, steps / SECOND, np.nan)
 
     @cached_property
     def _times(self) -> TimeAxis | None:
-        """Return the time axis, or None unless all rows have dates."""
+        """The time axis, or None unless all rows have dates."""
         if self.windows is not None:
             return self.windows.axis if len(self.windows.axis) else None
         index = self.ds.indexes.get(self.dim)
@@ -109,63 +131,375 @@ class MeanAxis:
         times = TimeAxis.of(self.ds, self.dim)
         return None if times.unstamped else times
 
-    @cached_property
-    def weights(self) -> RunLengths | None:
-        """Return each row's duration as a share of the longest, or None if all are equal."""
-        if self._times is None or len(self._times.durations.values) == 1:
-            return None
-        firsts, durations = self._times.durations
-        return RunLengths(firsts, durations / durations.max())
-
-    @cached_property
-    def steps(self) -> Array:
-        """Return the seconds between the rows of each window. NaN says that nothing tells."""
-        if self._times is None:
-            return np.full(len(self.edges) - 1, np.nan)
-        steps = finest_steps(self._times, self.edges)
-        return np.where(steps > 0, steps / SECOND, np.nan)
-
     def full_weights(self) -> xr.Variable:
         """Return what each window would weigh if no row were absent and no value missing."""
         if self._times is None:
             rows = np.diff(self.edges).astype(float)
-            return self.of_windows(np.where(rows > 0, rows, np.nan))
-        return self.of_windows(full_durations(self._times, self.windows))
+            return self.per_window(np.where(rows > 0, rows, np.nan))
+        return self.per_window(full_durations(self._times, self.windows))
+
+    def per_window(self, numbers: Any) -> xr.Variable:
+        """Turn one number for each window into a variable that aligns with the mean."""
+        return self.squeeze(xr.Variable(self.dim, numbers))
+
+    def squeeze(self, by_window: xr.Variable) -> xr.Variable:
+        """Drop the dimension from an array of windows, if the whole dimension is averaged away."""
+        return by_window.squeeze(self.dim) if self.windows is None else by_window
+
+    def is_independent(self, source: Source) -> bool:
+        """Tell whether a source's errors are independent along the axis, so that they shrink."""
+        return self.dim in source.separate or self.names.issubset(source.separate)
+
+    def source_of_mean(self, source: Source) -> Source:
+        """Return what a source becomes in the mean: a new error if independent, else the same."""
+        labels = self.ds.variables.get(source.periods)
+        if labels is None or self.dim in labels.dims:
+            source = source.in_periods("")
+        if not self.is_independent(source):
+            return replace(source, dims=tuple(dim for dim in source.dims if dim != self.dim))
+        if self.windows is not None:
+            return self.new_source(source, f"mean over {self.windows.period}")
+        source = self.new_source(source, f"mean over {self.dim}")
+        averaged_away = {self.dim, *self.names}
+        return replace(
+            source,
+            dims=tuple(dim for dim in source.dims if dim not in averaged_away),
+            separate=tuple(dim for dim in source.separate if dim not in averaged_away),
+        )
+
+    def new_source(self, source: Source, words: str) -> Source:
+        """Make the new source for a mean of a source's independent errors, labelled ``words``.
+
+        A mean of other rows does not share it. Nor does a mean of the same variable under another
+        name, since those of day and night differ even on the same rows.
+        """
+        marks = {f"{MARK}mean of {self.variable_name}": self.mean_name}
+        if self.windows is None:
+            index = self.ds.indexes.get(self.dim, pd.RangeIndex(self.ds.sizes[self.dim]))
+            sample = [*index[:: len(index) // _SAMPLED_LABELS + 1], *index[-1:], len(index)]
+            marks[f"{MARK}{self.dim} averaged"] = digest(*map(str, sample))
+        return source.branch(words).at(marks)
 
 
-# Below this length, the mean of unit vectors points nowhere.
-_NO_DIRECTION = 1e-9
-_FAR_APART = 10.0  # degrees
+# The mean and its sums.
+
+
+class Mean(NamedTuple):
+    """The mean of a variable in each window.
+
+    Attributes
+    ----------
+    operand : Operand
+        The mean, with a component for each source. It is in SI, but from the variable's own zero.
+    value_count : xarray.Variable
+        The number of values that went into it.
+    weight : xarray.Variable
+        The sum of their weights.
+    flagged : xarray.Variable
+        Whether any of them is flagged.
+    period_labels : dict
+        The coordinates that label the periods of its sources, by their names.
+    """
+
+    operand: Operand
+    value_count: xr.Variable
+    weight: xr.Variable
+    flagged: xr.Variable
+    period_labels: dict[str, xr.Variable]
+
+
+class _SourceSums(NamedTuple):
+    """The sums of one source's contributions u: of u, of u**2, and of u**power / freedom.
+
+    The last two are None for a shared error whose degrees of freedom are constant.
+    """
+
+    signed: xr.Variable
+    squares: xr.Variable | None = None
+    per_freedom: xr.Variable | None = None
+
+
+class _Sums(NamedTuple):
+    """The sums that a mean is made from, for each window or for each piece of one.
+
+    ``weight`` is the sum of the weights, and ``flag_count`` the number of flagged values.
+    ``unit_vector`` has the sums to the east and to the north for an angle, and is empty otherwise.
+    """
+
+    value_count: xr.Variable
+    weight: xr.Variable
+    flag_count: xr.Variable
+    value: xr.Variable
+    unit_vector: list[xr.Variable]
+    sources: list[_SourceSums]
+
+
+class _TermLayout(NamedTuple):
+    """The order of the terms that are summed, which the kernel knows only as a flat list.
+
+    ``powers`` has the ``_freedom_power`` of each source, and ``is_angle`` tells whether a unit
+    vector is summed too. The three methods make, weigh and name the terms in the same order.
+    """
+
+    is_angle: bool
+    powers: tuple[int, ...]
+
+    def terms(
+        self, value: Any, flag: Any, contributions: list[Any], freedoms: list[Any]
+    ) -> list[Any]:
+        """Return what one value adds to each sum. This is the ``summands`` of a ``ModelResult``."""
+        terms = [1.0, np.where(flag, 1.0, 0.0), value]
+        if self.is_angle:
+            terms += _unit_vector(value)
+        for amount, freedom, power in zip(contributions, freedoms, self.powers, strict=True):
+            terms.append(amount)
+            if power != _NO_POWER:
+                terms += [amount**2, amount**power / freedom]
+        return terms
+
+    def weigh(self, sums: list[xr.Variable], weights: xr.Variable) -> list[xr.Variable]:
+        """Apply each piece's weight to its sums, and insert the sum of weights after the count."""
+        # The two counts take no weight, and a power of a contribution takes that power of it.
+        exponents = [0, 0, 1]
+        if self.is_angle:
+            exponents += [1, 1]
+        for power in self.powers:
+            exponents.append(1)
+            if power != _NO_POWER:
+                exponents += [2, power]
+        count, *others = (
+            total * weights**exponent for total, exponent in zip(sums, exponents, strict=True)
+        )
+        return [count, sums[0] * weights, *others]
+
+    def name(self, sums: Sequence[xr.Variable], *, weighted: bool) -> _Sums:
+        """Name the sums in a flat list. ``weighted`` tells whether they went through ``weigh``."""
+        remaining = iter(sums)
+        count = next(remaining)
+        weight = next(remaining) if weighted else count
+        flag_count = next(remaining)
+        value = next(remaining)
+        unit_vector = [next(remaining), next(remaining)] if self.is_angle else []
+        sources = []
+        for power in self.powers:
+            if power == _NO_POWER:
+                sources.append(_SourceSums(next(remaining)))
+            else:
+                sources.append(_SourceSums(next(remaining), next(remaining), next(remaining)))
+        return _Sums(count, weight, flag_count, value, unit_vector, sources)
+
+
+def take_mean(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain: bool) -> Mean:
+    """Average an operand in each window of an axis, and its errors too if ``uncertain``.
+
+    Missing values are left out, and with ``skip_flagged`` so are flagged ones.
+    """
+    operand = replace(operand, unit=replace(operand.unit, offset=0.0))
+    components = _first_of_each_source(operand.components) if uncertain else []
+    layout = _TermLayout(
+        is_angle(operand), tuple(_freedom_power(component, axis) for component in components)
+    )
+    summands = prepare_summands(
+        _summand_model,
+        {"value": operand, "flagged": FlagOf(operand)},
+        uncertain=uncertain,
+        skip_flagged=skip_flagged,
+        layout=layout,
+    )
+    sources = [component.source for component in components]
+    errors_with_periods = list(_find_errors_with_periods(axis, sources, operand.name))
+
+    # Windows are summed in pieces where a calibration or the weight of a row changes.
+    changes = [error.changes() for error in errors_with_periods]
+    if axis.weights is not None:
+        changes.append(axis.weights.firsts)
+    piece_edges = np.unique(np.concatenate([axis.edges, *changes])) if changes else axis.edges
+    by_piece = sum_windows(summands, axis.dim, piece_edges, axis.order)
+    if axis.weights is not None:
+        by_piece = layout.weigh(by_piece, xr.Variable(axis.dim, axis.weights.at(piece_edges[:-1])))
+    by_window = by_piece
+    if changes:
+        by_window = sum_pieces(by_piece, axis.dim, piece_edges.searchsorted(axis.edges))
+    weighted = axis.weights is not None
+    sums = layout.name([axis.squeeze(total) for total in by_window], weighted=weighted)
+
+    per_weight = 1 / sums.weight.where(sums.value_count > 0)
+    value = sums.value * per_weight
+    vector_length = None
+    if layout.is_angle:
+        east, north = (total * per_weight for total in sums.unit_vector)
+        value, vector_length = _mean_angle(operand, value, east, north)
+    repeats = _values_per_random_error(operand, sources, axis, sums.value_count)
+    independent_factor = per_weight * repeats**0.5
+    if vector_length is not None:
+        # An upper bound: the more the directions scatter, the more each error turns their mean.
+        independent_factor = independent_factor / vector_length
+
+    by_source: list[list[Component]] = []
+    for component, source_sums, power in zip(components, sums.sources, layout.powers, strict=True):
+        amount, freedom = _contribution_to_sum(source_sums, power, component.degrees_of_freedom)
+        factor = independent_factor if axis.is_independent(component.source) else per_weight
+        source = axis.source_of_mean(component.source)
+        by_source.append([Component(source, DeferredArray.of(amount * factor), freedom)])
+
+    # An error with periods was just taken as shared throughout. Its parts replace that.
+    period_labels: dict[str, xr.Variable] = {}
+    piece_sums = layout.name(by_piece, weighted=weighted).sources
+    for error in errors_with_periods:
+        first = error.source_numbers[0]
+        signed_sums = [piece_sums[number].signed for number in error.source_numbers]
+        parts, labels = error.split(
+            signed_sums, piece_edges, by_source[first][0].degrees_of_freedom
+        )
+        for number in error.source_numbers:
+            by_source[number] = []
+        by_source[first] = [
+            replace(part, amount=DeferredArray.of(part.amount.variable() * per_weight))
+            for part in parts
+        ]
+        period_labels |= labels
+
+    mean_components = tuple(component for parts in by_source for component in parts)
+    mean = replace(parameter(operand.name, value), components=mean_components)
+    count = sums.value_count.astype(np.int64)
+    return Mean(mean, count, sums.weight, sums.flag_count > 0, period_labels)
+
+
+def _first_of_each_source(components: Sequence[Component]) -> list[Component]:
+    """Keep one component for each distinct source, in the order in which a plan numbers those."""
+    distinct: list[Component] = []
+    for component in components:
+        if component.source.among([known.source for known in distinct]) == len(distinct):
+            distinct.append(component)
+    return distinct
+
+
+def _freedom_power(component: Component, axis: MeanAxis) -> int:
+    """Choose the power of a source's contributions by which its degrees of freedom are weighted."""
+    if axis.is_independent(component.source):
+        return _INDEPENDENT_POWER
+    arrays = component.degrees_of_freedom.arrays
+    is_constant = all(array.ndim == 0 and array.chunks is None for array in arrays)
+    return _NO_POWER if is_constant else _SHARED_POWER
+
+
+def _summand_model(
+    *, value: Any, flagged: Any, skip_flagged: bool, layout: _TermLayout
+) -> ModelResult:
+    """Give the kernel the terms of the sums. A flagged value is left out, or flags the mean."""
+    if skip_flagged:
+        return ModelResult(np.where(flagged, np.nan, value), summands=layout.terms)
+    return ModelResult(value, flagged=flagged, summands=layout.terms)
+
+
+def _contribution_to_sum(
+    sums: _SourceSums, power: int, input_freedom: DeferredArray
+) -> tuple[xr.Variable, DeferredArray]:
+    """Return a source's contribution to the weighted sum of values, and its degrees of freedom."""
+    if sums.squares is None or sums.per_freedom is None:
+        return sums.signed, DeferredArray.constant(float(input_freedom.variable().values))
+    reciprocal = sums.per_freedom / sums.squares.where(sums.squares > 0) ** (power // 2)
+    freedom = DeferredArray.of((1 / reciprocal.where(reciprocal > 0)).fillna(np.inf))
+    if power == _SHARED_POWER:
+        return sums.signed, freedom
+    # The sign lets two means of one source still cancel in a chain.
+    sign = 1 - 2 * (sums.signed < 0)
+    return sums.squares**0.5 * sign, freedom
+
+
+# Random errors of interpolated values.
+
+
+def _values_per_random_error(
+    operand: Operand, sources: Sequence[Source], axis: MeanAxis, count: xr.Variable
+) -> Any:
+    """Return how many values of each window have one random error in common.
+
+    That is 1, unless the values are closer in time than when their errors were declared, as after
+    interpolation. ``count`` is the number of values in each window.
+    """
+    has_random_error = any(TIME in source.separate for source in sources)
+    if not has_random_error or not operand.random_step:
+        return 1.0
+    finest_step = np.min(axis.steps, initial=np.inf)
+    # Written with "not", so that a step of NaN counts as no interpolation.
+    if not operand.random_step > _INTERPOLATED_RATIO * finest_step:
+        return 1.0
+    warning = (
+        f"{operand.name!r} has a value every {finest_step:g} s, but its random errors are those "
+        f"of one every {operand.random_step:g} s, as after interp or ffill. They shrink only as "
+        "that number of values does. Average before you interpolate; or if these values are "
+        "measurements, declare their uncertainty again."
+    )
+    ratios = operand.random_step / axis.steps
+    max_measured = np.where(
+        ratios > _INTERPOLATED_RATIO, np.ceil(np.diff(axis.edges) / ratios), np.inf
+    )
+    return xr.apply_ufunc(
+        partial(_count_repeats, warning, Reporter()),
+        count,
+        axis.per_window(max_measured),
+        axis.per_window(ratios),
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+
+
+def _count_repeats(
+    warning: str, report: Reporter, count: Array, max_measured: Array, ratio: Array
+) -> Array:
+    """Return the values for each measurement in a window, and warn if any window has repeats.
+
+    ``ratio`` is the number of rows for each measurement. It counts only where a window has more
+    values than can have been measured, since a finer axis whose new rows are empty repeats nothing.
+    """
+    is_interpolated = count > max_measured
+    if is_interpolated.any():
+        report(warning)
+    return np.where(is_interpolated, np.minimum(count, ratio), 1.0)
+
+
+# Angles.
 
 
 def is_angle(operand: Operand) -> bool:
-    position = kind_of(operand.attrs) in (LATITUDE, LONGITUDE) or operand.unit.text == LATITUDE.si
-    angle = DIRECTION.accepts(operand.unit) and not position
-    return angle and not is_difference(operand.name, operand.attrs)
+    """Tell whether a variable is an angle that may wrap around: not a position, nor a spread."""
+    is_position = (
+        kind_of(operand.attrs) in (LATITUDE, LONGITUDE) or operand.unit.text == LATITUDE.si
+    )
+    if is_position or not DIRECTION.accepts(operand.unit):
+        return False
+    return not is_difference(operand.name, operand.attrs)
 
 
-def unit_vector(degrees: Any) -> list[Any]:
-    """Its parts to the east and to the north."""
+def _unit_vector(degrees: Any) -> list[Any]:
+    """Return the parts to the east and to the north of a direction, in degrees from north."""
     return [np.sin(angle * (np.pi / 180)) for angle in (degrees, 90 - degrees)]
 
 
-def mean_angle(
-    operand: Operand, plain: xr.Variable, east: xr.Variable, north: xr.Variable
+def _mean_angle(
+    operand: Operand, plain_mean: xr.Variable, east: xr.Variable, north: xr.Variable
 ) -> tuple[xr.Variable, xr.Variable | None]:
-    """From the means of the numbers and of their unit vectors. A direction's has a length too."""
+    """Return the mean of an angle in degrees, and for a direction the length of its mean vector.
+
+    A direction's mean is that of its unit vectors, whose means are ``east`` and ``north``. Any
+    other angle keeps its ``plain_mean``, with a warning where the two differ, and has no length.
+    """
     length = (east**2 + north**2) ** 0.5
-    length = length.where(length > _NO_DIRECTION)
+    length = length.where(length > _MIN_VECTOR_LENGTH)
     angle = xr.apply_ufunc(np.arctan2, east, north, dask="allowed") * (180 / np.pi)
     # Rounded, or a hair west of north would be 360.
     direction = (angle.round(10) % 360).where(length.notnull())
     if is_direction(operand.name, operand.attrs):
         return direction, length
-    watch = partial(_watch, operand.name, Reporter())
-    return xr.apply_ufunc(watch, plain, direction, dask="parallelized", output_dtypes=[float]), None
+    check = partial(_warn_if_wrapped, operand.name, Reporter())
+    mean = xr.apply_ufunc(check, plain_mean, direction, dask="parallelized", output_dtypes=[float])
+    return mean, None
 
 
-def _watch(name: str, report: Reporter, plain: Array, direction: Array) -> Array:
-    if np.any(abs((plain - direction + 180) % 360 - 180) > _FAR_APART):
+def _warn_if_wrapped(name: str, report: Reporter, plain_mean: Array, direction: Array) -> Array:
+    """Return the plain mean of an angle, and warn if it is far from the mean direction."""
+    if np.any(abs((plain_mean - direction + 180) % 360 - 180) > _MAX_ANGLE_DISAGREEMENT):
         report(
             f"{name!r} is an angle, and was averaged as a plain number. If it is a direction, in "
             "which 350 and 10 give 0, say so in its "
@@ -174,337 +508,250 @@ def _watch(name: str, report: Reporter, plain: Array, direction: Array) -> Array
             + attribute("standard_name")
             + "."
         )
-    return plain
+    return plain_mean
 
 
-_LAST = "last period"
+# Errors that are shared only within periods.
 
 
-class Periods:
-    """The labels of one error. It has two ``members`` if it is that of a mean already."""
+class _ErrorWithPeriods:
+    """An error that is shared within each period, and independent from one period to the next.
 
-    def __init__(self, members: Sequence[int], sources: Sequence[Source], axis: MeanAxis) -> None:
-        self.members, self._source, self._axis = members, sources[0], axis
-        labels = [read_now(plain(axis.ds.variables[source.periods])) for source in sources]
-        sizes = {dim: n for each in labels for dim, n in each.sizes.items() if dim != axis.dim}
-        self._dims: tuple[Hashable, ...] = (*sizes, axis.dim)
-        whole = sizes | {axis.dim: axis.ds.sizes[axis.dim]}
+    A coordinate along time labels the periods, with a calibration's number for example. A window
+    keeps three parts of the error: that of its first period, that of its last, and that of those
+    in between. Only the first two can reach into other windows, so a later mean of these means is
+    exact, and there are three parts however many periods there are.
+
+    ``source_numbers`` are the positions of the error's sources among the variable's. There are two
+    if the variable is a mean already: those of its first and of its last periods.
+    """
+
+    def __init__(
+        self, source_numbers: Sequence[int], sources: Sequence[Source], axis: MeanAxis
+    ) -> None:
+        self.source_numbers = source_numbers
+        self._source = sources[0]
+        self._axis = axis
+        coordinates = [read_now(plain(axis.ds.variables[source.periods])) for source in sources]
+        sizes = {
+            dim: size
+            for coordinate in coordinates
+            for dim, size in coordinate.sizes.items()
+            if dim != axis.dim
+        }
+        sizes[axis.dim] = axis.ds.sizes[axis.dim]
+        self._dims: tuple[Hashable, ...] = tuple(sizes)
         order = slice(None) if axis.order is None else axis.order
-        self._labels = [each.set_dims(whole).values[..., order] for each in labels]
+        # For each source: its labels, with the rows on the last axis and in the order of time.
+        self._labels = [coordinate.set_dims(sizes).values[..., order] for coordinate in coordinates]
 
     def changes(self) -> Array:
-        """The rows at which a label differs from the one before."""
-        found = []
+        """Return the rows at which a label differs from the one before, at any site."""
+        rows = []
         for labels in self._labels:
             codes = label_codes(labels)
             differs = codes[..., 1:] != codes[..., :-1]
-            found.append(np.flatnonzero(differs.any(tuple(range(labels.ndim - 1)))) + 1)
-        return np.concatenate(found)
+            other_axes = tuple(range(labels.ndim - 1))
+            rows.append(np.flatnonzero(differs.any(other_axes)) + 1)
+        return np.concatenate(rows)
 
-    def components(
-        self, pieces: Sequence[xr.Variable], cuts: Array, freedom: DeferredArray
+    def split(
+        self, piece_sums: Sequence[xr.Variable], piece_edges: Array, freedom: DeferredArray
     ) -> tuple[list[Component], dict[str, xr.Variable]]:
-        """Those of the windows' sums, and their labels. ``pieces`` are sums between ``cuts``."""
-        axis, source, edges = self._axis, self._source, self._axis.edges
-        stacked = np.stack([labels[..., cuts[:-1]] for labels in self._labels], -1)
-        codes = label_codes(stacked)
-        windows = edges.searchsorted(cuts[:-1], "right") - 1
-        ends = axis.windows is not None and not _recurs(codes, windows)
-        first, last, inner, number = self._by_label(pieces, codes, windows, ends)
-        degrees = DeferredArray.of(axis.finished(number) * freedom.variable())
-        between = Component(source, DeferredArray.of(axis.finished(inner)), degrees)
-        source = source.in_periods("")
-        if not ends:
-            # Windows that share a label in no simple way count as sharing the whole error.
-            return [replace(between, source=axis.averaged(source, "mean over its periods"))], {}
-        assert axis.windows is not None
-        within = replace(
-            axis.averaged(source, f"periods within {axis.windows.period}"),
-            dims=tuple(dict.fromkeys([*source.dims, axis.dim])),
-            correlation="random",
-            separate=(*source.separate, TIME),
+        """Split the error of each window's sum into its parts.
+
+        ``piece_sums`` has each source's signed sums between the ``piece_edges``, and ``freedom`` is
+        the degrees of freedom of one period. Return the parts as components, and the coordinates
+        that label each window's first and last period. There is only one part, and no coordinate,
+        if the whole dimension is averaged or a period from within a window comes back in another.
+        """
+        axis = self._axis
+        edges = axis.edges
+        piece_starts = piece_edges[:-1]
+        codes = label_codes(np.stack([labels[..., piece_starts] for labels in self._labels], -1))
+        piece_windows = edges.searchsorted(piece_starts, "right") - 1
+        keep_ends = axis.windows is not None and not _inner_period_recurs(codes, piece_windows)
+        first, last, inner, period_count = self._sum_by_period(
+            piece_sums, codes, piece_windows, keep_ends
         )
-        name = self._source.periods
+        inner_amount = DeferredArray.of(axis.squeeze(inner))
+        inner_freedom = DeferredArray.of(axis.squeeze(period_count) * freedom.variable())
+        without_periods = self._source.in_periods("")
+        if not keep_ends:
+            # Windows that share a label in no simple way count as sharing the whole error.
+            source = axis.new_source(without_periods, "mean over its periods")
+            return [Component(source, inner_amount, inner_freedom)], {}
+
+        assert axis.windows is not None
+        first_name = self._source.periods
+        last_name = f"{first_name}_last"
+        last_source = without_periods.branch(_LAST_PERIOD).in_periods(last_name)
+        inner_source = replace(
+            axis.new_source(without_periods, f"periods within {axis.windows.period}"),
+            dims=tuple(dict.fromkeys([*without_periods.dims, axis.dim])),
+            correlation="random",
+            separate=(*without_periods.separate, TIME),
+        )
         parts = [
             Component(self._source, DeferredArray.of(first), freedom),
-            Component(
-                source.branch(_LAST).in_periods(f"{name}_last"), DeferredArray.of(last), freedom
-            ),
-            replace(between, source=within),
+            Component(last_source, DeferredArray.of(last), freedom),
+            Component(inner_source, inner_amount, inner_freedom),
         ]
-        most = edges[-1] - 1
-        return parts, {
-            name: self._label(0, np.minimum(edges[:-1], most), "start"),
-            f"{name}_last": self._label(-1, np.clip(edges[1:] - 1, 0, most), "end"),
-        }
+        return parts, {first_name: self._labels_at("start"), last_name: self._labels_at("end")}
 
-    def _label(self, member: int, rows: Array, where: str) -> xr.Variable:
-        attrs = {"long_name": f"{self._source.periods} at the {where} of each window"}
-        return xr.Variable(self._dims, self._labels[member][..., rows], attrs)
+    def _labels_at(self, side: Literal["start", "end"]) -> xr.Variable:
+        """Make the coordinate that has the period's label at one side of each window."""
+        edges = self._axis.edges
+        last_row = edges[-1] - 1
+        if side == "start":
+            labels = self._labels[0][..., np.minimum(edges[:-1], last_row)]
+        else:
+            labels = self._labels[-1][..., np.clip(edges[1:] - 1, 0, last_row)]
+        attrs = {"long_name": f"{self._source.periods} at the {side} of each window"}
+        return xr.Variable(self._dims, labels, attrs)
 
-    def _by_label(
-        self, pieces: Sequence[xr.Variable], codes: Array, windows: Array, ends: bool
+    def _sum_by_period(
+        self, piece_sums: Sequence[xr.Variable], codes: Array, piece_windows: Array, keep_ends: bool
     ) -> Sequence[xr.Variable]:
-        dim, count = self._axis.dim, len(self._axis.edges) - 1
-        whole = [piece if piece.chunks is None else piece.chunk({dim: -1}) for piece in pieces]
-        labels = [xr.Variable(self._dims, codes[..., n]) for n in range(len(pieces))]
-        parts: Sequence[xr.Variable] = xr.apply_ufunc(
-            partial(_regrouped, windows, count, ends),
-            *whole,
-            *labels,
-            input_core_dims=[[dim]] * 2 * len(pieces),
+        """Apply ``_combine_periods`` to variables, which may be lazy, and return its results."""
+        dim = self._axis.dim
+        window_count = len(self._axis.edges) - 1
+        in_one_chunk = [
+            sums if sums.chunks is None else sums.chunk({dim: -1}) for sums in piece_sums
+        ]
+        source_codes = [xr.Variable(self._dims, codes[..., n]) for n in range(len(piece_sums))]
+        arguments = [*in_one_chunk, *source_codes]
+        results: Sequence[xr.Variable] = xr.apply_ufunc(
+            partial(_combine_periods, piece_windows, window_count, keep_ends),
+            *arguments,
+            input_core_dims=[[dim]] * len(arguments),
             output_core_dims=[[dim]] * 4,
             exclude_dims={dim},
             dask="parallelized",
             output_dtypes=[float] * 4,
-            dask_gufunc_kwargs={"output_sizes": {dim: count}},
+            dask_gufunc_kwargs={"output_sizes": {dim: window_count}},
         )
-        return [part.transpose(*pieces[0].dims) for part in parts]
+        return [result.transpose(*piece_sums[0].dims) for result in results]
 
 
-def periods_along(axis: MeanAxis, sources: Sequence[Source], name: str) -> Iterator[Periods]:
-    """The errors whose labels run along the axis. Each has the numbers of its sources."""
-    families = defaultdict(list)
+def _find_errors_with_periods(
+    axis: MeanAxis, sources: Sequence[Source], variable_name: str
+) -> Iterator[_ErrorWithPeriods]:
+    """Find the errors whose periods run along the axis, and warn of any whose labels are gone."""
+    # The first and the last period of an earlier mean are two sources, but one error.
+    numbers_by_error = defaultdict(list)
     for number, source in enumerate(sources):
-        if source.periods and axis.names == {TIME} and not axis.separates(source):
-            part = tuple(words for words in source.part.split(", ") if words not in ("", _LAST))
-            families[source.origin, source.name, source.fixed, part].append(number)
-    for numbers in families.values():
-        numbers.sort(key=lambda number: _LAST in sources[number].part.split(", "))
-        members = [sources[number] for number in numbers]
-        labels = [axis.ds.variables.get(member.periods) for member in members]
-        if any(each is None for each in labels):
+        if source.periods and axis.names == {TIME} and not axis.is_independent(source):
+            part = tuple(
+                words for words in source.part.split(", ") if words not in ("", _LAST_PERIOD)
+            )
+            numbers_by_error[source.origin, source.name, source.fixed, part].append(number)
+    for numbers in numbers_by_error.values():
+        numbers.sort(key=lambda number: _LAST_PERIOD in sources[number].part.split(", "))
+        error_sources = [sources[number] for number in numbers]
+        names = [source.periods for source in error_sources]
+        if any(name not in axis.ds.variables for name in names):
             warn(
-                f"An error of {name!r} is shared only within each {members[0].periods!r}, but that "
+                f"An error of {variable_name!r} is shared only within each {names[0]!r}, but that "
                 "coordinate is gone, so it is taken as shared throughout. Keep it with the data."
             )
-        elif all(each is not None and axis.dim in each.dims and each.size for each in labels):
-            yield Periods(numbers, members, axis)
+            continue
+        coordinates = [axis.ds.variables[name] for name in names]
+        if all(axis.dim in coordinate.dims and coordinate.size for coordinate in coordinates):
+            yield _ErrorWithPeriods(numbers, error_sources, axis)
 
 
-def _groups(codes: Array, windows: Array, count: int) -> tuple[Array, ...]:
-    """Each piece's group; and each group's cell, label, and whether it is first or last there.
+class _PeriodGroups(NamedTuple):
+    """The pieces of windows, grouped by their period.
 
-    ``codes`` end in pieces and members. A cell is a window of one series, a group a label in it.
+    A *cell* is one window of one series, such as a site's, and is numbered
+    ``series * window_count + window``. A *group* is all the pieces in a cell that have one label.
+
+    Attributes
+    ----------
+    group_of_piece : array
+        The number of the group for each piece and source, flattened.
+    cells, codes : array
+        The cell and the label's code of each group.
+    is_first, is_last : array
+        Whether each group begins its cell, or else ends it.
+    """
+
+    group_of_piece: Array
+    cells: Array
+    codes: Array
+    is_first: Array
+    is_last: Array
+
+
+def _group_by_period(codes: Array, piece_windows: Array, window_count: int) -> _PeriodGroups:
+    """Group pieces by their series, their window and their label.
+
+    ``codes`` are the labels as integers, with the pieces and the error's sources on the last two
+    axes. ``piece_windows`` has the window that each piece is in.
     """
     codes = codes.reshape(-1, *codes.shape[-2:])
-    cells = np.arange(len(codes))[:, None, None] * count + windows[:, None] + 0 * codes
-    cells, codes = cells.ravel(), codes.ravel()
-    keys, group = np.unique(cells * (codes.max() + 1) + codes, return_inverse=True)
-    starts = np.flatnonzero(np.r_[True, cells[1:] != cells[:-1]])
-    is_first, is_last = np.zeros((2, len(keys)), bool)
-    is_first[group[starts]] = is_last[group[np.r_[starts[1:], len(cells)] - 1]] = True
-    return group, *np.divmod(keys, codes.max() + 1), is_first, is_last & ~is_first
+    series = np.arange(len(codes))[:, None, None]
+    cells = np.broadcast_to(series * window_count + piece_windows[:, None], codes.shape).ravel()
+    code_count = codes.max() + 1
+    keys, group_of_piece = np.unique(cells * code_count + codes.ravel(), return_inverse=True)
+    group_cells, group_codes = np.divmod(keys, code_count)
+
+    cell_starts = np.flatnonzero(np.r_[True, cells[1:] != cells[:-1]])
+    cell_ends = np.r_[cell_starts[1:], len(cells)] - 1
+    is_first = np.zeros(len(keys), bool)
+    is_first[group_of_piece[cell_starts]] = True
+    is_last = np.zeros(len(keys), bool)
+    is_last[group_of_piece[cell_ends]] = True
+    return _PeriodGroups(group_of_piece, group_cells, group_codes, is_first, is_last & ~is_first)
 
 
-def _recurs(codes: Array, windows: Array) -> bool:
-    """Whether a label from the middle of a window is in another too, as when sensors take turns."""
-    count = int(windows.max()) + 1
-    _, cells, labels, is_first, is_last = _groups(codes, windows, count)
-    _, of_group, times = np.unique(
-        cells // count * (labels.max() + 1) + labels, return_inverse=True, return_counts=True
+def _inner_period_recurs(codes: Array, piece_windows: Array) -> bool:
+    """Tell whether a label from the middle of a window is in another window too.
+
+    That happens when two sensors take turns. The arguments are those of ``_group_by_period``.
+    """
+    window_count = int(piece_windows.max()) + 1
+    groups = _group_by_period(codes, piece_windows, window_count)
+    series = groups.cells // window_count
+    _, period_of_group, windows_per_period = np.unique(
+        series * (groups.codes.max() + 1) + groups.codes, return_inverse=True, return_counts=True
     )
-    return bool((times[of_group] > 1)[~is_first & ~is_last].any())
+    recurs = windows_per_period[period_of_group] > 1
+    return bool(recurs[~groups.is_first & ~groups.is_last].any())
 
 
-def _regrouped(windows: Array, count: int, ends: bool, *arrays: Array) -> tuple[Array, ...]:
-    """By window: the first part, the last, that in between, and how many periods that is worth."""
-    both = np.stack(np.broadcast_arrays(*arrays), -1)
-    amounts, codes = np.split(both, 2, -1)
-    shape = (*both.shape[:-2], count)
-    if not both.size:
+def _combine_periods(
+    piece_windows: Array, window_count: int, keep_ends: bool, *arrays: Array
+) -> tuple[Array, ...]:
+    """Add an error's pieces within each period, and then a window's inner periods in quadrature.
+
+    ``arrays`` are the signed sums of each source, and then the label codes of each, with the pieces
+    on the last axis. Unless ``keep_ends``, the first and the last period count as inner ones too.
+
+    Return four arrays by window: the parts of the first period, of the last and of the inner ones,
+    and the number of equal periods that the inner ones are worth (Welch-Satterthwaite).
+    """
+    stacked = np.stack(np.broadcast_arrays(*arrays), -1)
+    amounts, codes = np.split(stacked, 2, -1)
+    shape = (*stacked.shape[:-2], window_count)
+    if not stacked.size:
         return tuple(np.zeros((4, *shape)))
-    group, cells, _, is_first, is_last = _groups(codes.astype(np.int64), windows, count)
-    sums, inner = np.bincount(group, amounts.ravel()), ~(ends & (is_first | is_last))
+    groups = _group_by_period(codes.astype(np.int64), piece_windows, window_count)
+    sums = np.bincount(groups.group_of_piece, amounts.ravel())
+    is_inner = ~(keep_ends & (groups.is_first | groups.is_last))
 
-    def total(terms: Array, chosen: Array) -> Any:
-        return np.bincount(cells[chosen], terms[chosen], np.prod(shape)).reshape(shape) * 1.0
+    def total_by_window(terms: Array, chosen: Array) -> Any:
+        """Add up the terms of the chosen groups in each cell, as floats even if none is chosen."""
+        totals = np.bincount(groups.cells[chosen], terms[chosen], np.prod(shape))
+        return totals.reshape(shape).astype(float)
 
-    variance, squared = total(sums**2, inner), total(sums**4, inner)
-    between = np.copysign(np.sqrt(variance), total(sums, inner))
-    number = np.divide(variance**2, squared, out=np.ones(shape), where=squared > 0)
-    return total(sums, is_first), total(sums, is_last), between, number
-
-
-# Degrees of freedom are weighed by these powers: Welch-Satterthwaite's, and the variance.
-_INDEPENDENT, _SHARED = 4, 2
-# Values that are this much closer than their random errors were have been interpolated.
-_REFINED = 1.25
-
-
-class Mean(NamedTuple):
-    """``value`` is in SI, but from its own zero. ``labels`` are those of its sources' periods.
-
-    ``number`` counts the values that went into it, and ``weight`` is the sum of their weights.
-    """
-
-    value: Operand
-    number: xr.Variable
-    weight: xr.Variable
-    flagged: xr.Variable
-    labels: dict[str, xr.Variable]
-
-
-def mean_of(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain: bool) -> Mean:
-    operand = replace(operand, unit=replace(operand.unit, offset=0.0))
-    distinct: list[Component] = []
-    for component in operand.components if uncertain else ():
-        if component.source.among([known.source for known in distinct]) == len(distinct):
-            distinct.append(component)
-    powers = tuple(_power(component, axis) for component in distinct)
-    terms = summands(
-        _usable,
-        {"value": operand, "flagged": FlagOf(operand)},
-        uncertain=uncertain,
-        skip_flagged=skip_flagged,
-        angle=is_angle(operand),
-        powers=powers,
+    variance = total_by_window(sums**2, is_inner)
+    fourth_powers = total_by_window(sums**4, is_inner)
+    inner = np.copysign(np.sqrt(variance), total_by_window(sums, is_inner))
+    period_count = np.divide(
+        variance**2, fourth_powers, out=np.ones(shape), where=fourth_powers > 0
     )
-    periods = list(periods_along(axis, [c.source for c in distinct], operand.name))
-    # Windows are summed in pieces where a calibration or the weight of a row changes.
-    changes = [each.changes() for each in periods]
-    if axis.weights is not None:
-        changes.append(axis.weights.firsts)
-    cuts = np.unique(np.concatenate([axis.edges, *changes])) if changes else axis.edges
-    pieces = sum_windows(terms, axis.dim, cuts, axis.order)
-    if axis.weights is not None:
-        weights = xr.Variable(axis.dim, axis.weights.at(cuts[:-1]))
-        pieces = _weighted(pieces, weights, powers, angle=is_angle(operand))
-    totals = sum_again(pieces, axis.dim, cuts.searchsorted(axis.edges)) if changes else pieces
-    sums = map(axis.finished, totals)
-
-    count = weight = next(sums)
-    if axis.weights is not None:
-        weight = next(sums)
-    flags = next(sums)
-    per_value = 1 / weight.where(count > 0)
-    value, length = next(sums) * per_value, None
-    if is_angle(operand):
-        value, length = mean_angle(operand, value, next(sums) * per_value, next(sums) * per_value)
-    per_independent = per_value * _repeats(operand, distinct, axis, count) ** 0.5
-    if length is not None:
-        # An upper bound: the more the directions scatter, the more each error turns their mean.
-        per_independent = per_independent / length
-
-    summed: list[list[Component]] = []
-    labels: dict[str, xr.Variable] = {}
-    for component, power in zip(distinct, powers, strict=True):
-        amount, degrees = _summed(sums, power, component.degrees_of_freedom)
-        amount = amount * (per_independent if axis.separates(component.source) else per_value)
-        summed.append(
-            [Component(_averaged(component.source, axis), DeferredArray.of(amount), degrees)]
-        )
-    # Where each source's signed sum is among the terms, counted from their end.
-    firsts = np.cumsum([3 if power else 1 for power in powers[::-1]], dtype=int)[::-1]
-    for each in periods:
-        own = [pieces[-firsts[number]] for number in each.members]
-        parts, coordinates = each.components(
-            own, cuts, summed[each.members[0]][0].degrees_of_freedom
-        )
-        for number in each.members:
-            summed[number] = []
-        summed[each.members[0]] = [
-            replace(part, amount=DeferredArray.of(part.amount.variable() * per_value))
-            for part in parts
-        ]
-        labels |= coordinates
-    components = tuple(component for parts in summed for component in parts)
-    mean = replace(parameter(operand.name, value), components=components)
-    return Mean(mean, count.astype(np.int64), weight, flags > 0, labels)
-
-
-def _weighted(
-    sums: list[xr.Variable], weights: xr.Variable, powers: tuple[int, ...], *, angle: bool
-) -> list[xr.Variable]:
-    """Weigh the sums of ``_usable``'s terms over rows of one weight, and add that of the weights.
-
-    The new sum follows the count.
-    """
-    exponents = [0, 0, 1, *([1, 1] if angle else [])]
-    for power in powers:
-        exponents += [1, 2, power] if power else [1]
-    weighted = [each * weights**exponent for each, exponent in zip(sums, exponents, strict=True)]
-    return [weighted[0], sums[0] * weights, *weighted[1:]]
-
-
-def _usable(
-    *, value: Any, flagged: Any, skip_flagged: bool, angle: bool, powers: tuple[int, ...]
-) -> ModelResult:
-    def terms(value: Any, flag: Any, contributions: list[Any], freedoms: list[Any]) -> list[Any]:
-        found = [1.0, np.where(flag, 1.0, 0.0), value, *(unit_vector(value) if angle else ())]
-        for amount, freedom, power in zip(contributions, freedoms, powers, strict=True):
-            found += [amount, amount**2, amount**power / freedom] if power else [amount]
-        return found
-
-    if skip_flagged:
-        return ModelResult(np.where(flagged, np.nan, value), summands=terms)
-    return ModelResult(value, flagged=flagged, summands=terms)
-
-
-def _power(component: Component, axis: MeanAxis) -> int:
-    """The power of its contributions that weighs their degrees of freedom; 0 if none is needed."""
-    if axis.separates(component.source):
-        return _INDEPENDENT
-    fixed = all(a.ndim == 0 and a.chunks is None for a in component.degrees_of_freedom.arrays)
-    return 0 if fixed else _SHARED
-
-
-def _summed(
-    sums: Iterator[xr.Variable], power: int, freedom: DeferredArray
-) -> tuple[xr.Variable, DeferredArray]:
-    """A source's contribution to a sum, and its degrees of freedom."""
-    signed = next(sums)
-    if not power:
-        return signed, DeferredArray.constant(float(freedom.variable().values))
-    variance, weighed = next(sums), next(sums)
-    reciprocal = weighed / variance.where(variance > 0) ** (power // 2)
-    if power == _INDEPENDENT:
-        # The sign lets two means of one source still cancel in a chain.
-        signed = variance**0.5 * (1 - 2 * (signed < 0))
-    return signed, DeferredArray.of((1 / reciprocal.where(reciprocal > 0)).fillna(np.inf))
-
-
-def _repeats(operand: Operand, used: list[Component], axis: MeanAxis, count: xr.Variable) -> Any:
-    """How many values have each random error in common: 1, unless they are interpolated."""
-    is_random = any(TIME in component.source.separate for component in used)
-    if not is_random or not operand.random_step:
-        return 1.0
-    finest = np.min(axis.steps, initial=np.inf)
-    if not operand.random_step > _REFINED * finest:
-        return 1.0
-    ratios = operand.random_step / axis.steps
-    text = (
-        f"{operand.name!r} has a value every {finest:g} s, but its random errors are those "
-        f"of one every {operand.random_step:g} s, as after interp or ffill. They shrink only as "
-        "that number of values does. Average before you interpolate; or if these values are "
-        "measurements, declare their uncertainty again."
-    )
-    measured = np.where(ratios > _REFINED, np.ceil(np.diff(axis.edges) / ratios), np.inf)
-    by_window = map(axis.of_windows, (measured, ratios))
-    repeats = partial(_where_filled, text, Reporter())
-    return xr.apply_ufunc(repeats, count, *by_window, dask="parallelized", output_dtypes=[float])
-
-
-def _where_filled(text: str, report: Reporter, count: Array, most: Array, ratio: Array) -> Array:
-    """A finer axis whose new rows are empty has no more values than before."""
-    if (filled := count > most).any():
-        report(text)
-    return np.where(filled, np.minimum(count, ratio), 1.0)
-
-
-def _averaged(source: Source, axis: MeanAxis) -> Source:
-    """The mean of independent errors is a new error; a shared one stays what it was."""
-    dim, windows = axis.dim, axis.windows
-    labels = axis.ds.variables.get(source.periods)
-    if labels is None or dim in labels.dims:
-        source = source.in_periods("")
-    if not axis.separates(source):
-        return replace(source, dims=tuple(other for other in source.dims if other != dim))
-    source = axis.averaged(source, f"mean over {dim if windows is None else windows.period}")
-    if windows is not None:
-        return source
-    gone = {dim, *axis.names}
-    dims, separate = (
-        tuple(d for d in held if d not in gone) for held in (source.dims, source.separate)
-    )
-    return replace(source, dims=dims, separate=separate)
+    first = total_by_window(sums, groups.is_first)
+    last = total_by_window(sums, groups.is_last)
+    return first, last, inner, period_count

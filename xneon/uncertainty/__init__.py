@@ -1,1 +1,1 @@
-"""Private: turns a model into its value, sensitivities and companions, over NumPy or dask."""
+"""Private: declare uncertainties, and propagate them through a model over NumPy or dask arrays."""

@@ -1,4 +1,9 @@
-"""Read a sensor's data sheet, and work out its sources for the readings of one variable."""
+"""Read a sensor's data sheet, and work out its sources for the readings of one variable.
+
+A sheet is a TOML file, or a mapping of the same form, which ``docs/sensors.md`` describes. It has
+one or more sources of uncertainty. Each source has one or more rows, which give its *figure* (the
+number as the maker states it) for a range of readings and temperatures.
+"""
 
 import math
 import os
@@ -28,31 +33,66 @@ from xneon.units._parsing import Unit, parse_unit
 
 SensorArgument: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | None"
 
-SHEET_FORMAT = 1
+_SHEET_FORMAT = 1
 _BUILT_IN = Path(__file__).parent / "sensors"
-_KEYS = ("format", "name", "aliases", "sources")
-_TEXTS = ("reference", "confidence", "omits")
-_OF_A_SOURCE = ("name", "quantities", "units", "distribution", "coverage_factor", "correlation")
-_ANY = (-math.inf, math.inf)
+_SHEET_KEYS = ("format", "name", "aliases", "sources")
+# A source may also have the keys of a row, which then hold for all of its rows.
+_SOURCE_KEYS = (
+    *("name", "quantities", "units", "distribution", "coverage_factor", "correlation"),
+    *("reference", "confidence", "omits", "rows"),
+)
+_UNLIMITED = (-math.inf, math.inf)
+# A reading at the end of a range must stay within it after a change of units has rounded it.
+_RANGE_MARGIN = 1e-9
+
+
+# The repr of a sheet is part of a recipe's hash, which manifests store. So the names in the reprs
+# of the next three classes must stay.
 
 
 class DataSheetRow(NamedTuple):
-    """``value + per_reading * |reading| + per_degree * |temperature - at|``, within two ranges."""
+    """One figure of a source, which holds within a range of ``reading`` and of ``temperature``.
 
-    reading: tuple[float, float] = _ANY
-    temperature: tuple[float, float] = _ANY
+    The figure is ``value + per_reading * |reading| + per_degree * |temperature - at|``. Readings
+    and figures are in the source's unit, and temperatures in degC. The fields are keys of the file.
+    """
+
+    reading: tuple[float, float] = _UNLIMITED
+    temperature: tuple[float, float] = _UNLIMITED
     value: float = 0.0
     per_reading: float = 0.0
     per_degree: float = 0.0
     at: float = 20.0
 
+    def __repr__(self) -> str:
+        return _repr_under_name("Row", self._asdict())
+
     @property
     def needs_temperature(self) -> bool:
-        return self.temperature != _ANY or self.per_degree != 0
+        return self.temperature != _UNLIMITED or self.per_degree != 0
 
 
 class SheetSource(NamedTuple):
-    """The first row that holds gives ``divisor`` times it, in ``unit``. Temperatures are degC."""
+    """One source of uncertainty in a data sheet.
+
+    Attributes
+    ----------
+    name : str
+        What the source is called, such as "accuracy".
+    quantities : tuple of str
+        The kinds of quantity that it is for. With none, it is for any whose units fit.
+    unit : Unit
+        The unit of its figures and readings.
+    divisor : float
+        What a figure is divided by to give a standard uncertainty.
+    correlation : {"systematic", "random"}
+        Whether the error is shared along time.
+    rows : tuple of DataSheetRow
+        Its figures. The first row that holds is taken.
+    reference, confidence, omits : str
+        Where the figures are from, how their level of confidence was read, and what they leave
+        out. Each may be empty.
+    """
 
     name: str
     quantities: tuple[str, ...]
@@ -66,23 +106,39 @@ class SheetSource(NamedTuple):
 
 
 class DataSheet(NamedTuple):
+    """The sources of uncertainty of one model of sensor. ``aliases`` are its other names."""
+
     name: str
     aliases: tuple[str, ...]
     sources: tuple[SheetSource, ...]
 
+    def __repr__(self) -> str:
+        return _repr_under_name("Sheet", self._asdict())
+
+
+def _repr_under_name(name: str, fields: Mapping[str, object]) -> str:
+    """Write the repr that a NamedTuple of this name would have."""
+    return f"{name}({', '.join(f'{key}={value!r}' for key, value in fields.items())})"
+
+
+# Finding and reading a sheet.
+
 
 def find_sheet(sensor: "SensorArgument | DataSheet", folder: Path = Path()) -> DataSheet:
-    """A path is relative to ``folder``."""
+    """Return the data sheet that ``sensor=`` stands for: a built-in name, a file or a mapping.
+
+    The path of a file is relative to ``folder``.
+    """
     if isinstance(sensor, DataSheet):
         return sensor
     if isinstance(sensor, Mapping):
         with within("sensor="):
-            return _sheet(sensor, "sensor")
+            return _parse_sheet(sensor, "sensor")
     text = (os.fspath(sensor) if isinstance(sensor, os.PathLike) else str(sensor)).strip()
     if isinstance(sensor, os.PathLike) or text.lower().endswith(".toml"):
-        return _in_file(folder / from_home(text))
+        return _read_sheet(folder / from_home(text))
     for sheet in built_in_sheets():
-        if _folded(text) in map(_folded, (sheet.name, *sheet.aliases)):
+        if _comparable(text) in map(_comparable, (sheet.name, *sheet.aliases)):
             return sheet
     # The nearest name would be another sensor's, so none is suggested.
     raise InputError(
@@ -94,150 +150,178 @@ def find_sheet(sensor: "SensorArgument | DataSheet", folder: Path = Path()) -> D
     )
 
 
-def _folded(name: str) -> str:
+@cache
+def built_in_sheets() -> tuple[DataSheet, ...]:
+    """Read the data sheets that come with xneon."""
+    # On some disks macOS puts a hidden ._ file beside each.
+    return tuple(map(_read_sheet, sorted(_BUILT_IN.glob("[!.]*.toml"))))
+
+
+def _comparable(name: str) -> str:
+    """Reduce a sensor's name, so that case, spaces and punctuation make no difference."""
     return slug(name).replace("_", "")
 
 
-@cache
-def built_in_sheets() -> tuple[DataSheet, ...]:
-    # On some disks macOS puts a hidden ._ file beside each.
-    return tuple(map(_in_file, sorted(_BUILT_IN.glob("[!.]*.toml"))))
-
-
-def _in_file(path: Path) -> DataSheet:
+def _read_sheet(path: Path) -> DataSheet:
+    """Read a data sheet from a TOML file. If it has no name, it takes the file's."""
     content = read_toml(path)
     with within(str(path)):
-        return _sheet(content, path.stem)
+        return _parse_sheet(content, path.stem)
 
 
-def _sheet(content: object, default_name: str) -> DataSheet:
-    table = known_keys(content, _KEYS, "entry of a data sheet")
-    if table.get("format", SHEET_FORMAT) != SHEET_FORMAT:
+def _parse_sheet(content: object, default_name: str) -> DataSheet:
+    """Check the content of a data sheet, as TOML gives it, and return the sheet."""
+    table = known_keys(content, _SHEET_KEYS, "entry of a data sheet")
+    if table.get("format", _SHEET_FORMAT) != _SHEET_FORMAT:
         raise InputError(
-            f"format = {table['format']!r} needs a later xneon; this one reads {SHEET_FORMAT}."
+            f"format = {table['format']!r} needs a later xneon; this one reads {_SHEET_FORMAT}."
         )
-    if not isinstance(tables := table.get("sources"), list) or not tables:
+    source_tables = table.get("sources")
+    if not isinstance(source_tables, list) or not source_tables:
         raise InputError("There are no sources. Begin each with [[sources]].")
     sources: list[SheetSource] = []
-    for number, each in enumerate(tables, 1):
+    for number, source_table in enumerate(source_tables, 1):
         with within(f"source {number}"):
-            sources.append(_source(each))
-    return DataSheet(str(table.get("name", default_name)), _words(table, "aliases"), tuple(sources))
+            sources.append(_parse_source(source_table))
+    name = str(table.get("name", default_name))
+    return DataSheet(name, _parse_words(table, "aliases"), tuple(sources))
 
 
-def _source(content: object) -> SheetSource:
-    keys = (*_OF_A_SOURCE, *_TEXTS, "rows", *DataSheetRow._fields)
-    table = known_keys(content, keys, "entry of a source")
+def _parse_source(content: object) -> SheetSource:
+    """Check one ``[[sources]]`` table of a data sheet, and return the source."""
+    row_keys = DataSheetRow._fields
+    table = known_keys(content, (*_SOURCE_KEYS, *row_keys), "entry of a source")
     if "units" not in table:
         raise InputError('It has no units. Add a line like units = "hPa".')
-    shape = known_name(table.get("distribution", "normal"), DIVISORS, "distribution")
-    factor = _number(table.get("coverage_factor", 1), "coverage_factor")
-    if factor <= 0 or (shape != "normal" and factor != 1):
+    distribution = known_name(table.get("distribution", "normal"), DIVISORS, "distribution")
+    coverage_factor = _parse_number(table.get("coverage_factor", 1), "coverage_factor")
+    if coverage_factor <= 0 or (distribution != "normal" and coverage_factor != 1):
         raise InputError("coverage_factor must be above 0, and is only for a normal distribution.")
-    common = {key: table[key] for key in DataSheetRow._fields if key in table}
-    if not isinstance(rows := table.get("rows", [{}]), list) or not rows:
+    for_all_rows = {key: table[key] for key in row_keys if key in table}
+    rows = table.get("rows", [{}])
+    if not isinstance(rows, list) or not rows:
         raise InputError("rows must be a list, as in rows = [{ reading = [0, 90], value = 2 }].")
     correlation: Any = known_name(
         table.get("correlation", "systematic"), CORRELATIONS, "correlation"
     )
+    quantities = _parse_words(table, "quantities")
     return SheetSource(
-        str(table.get("name", "accuracy")),
-        tuple(known_name(word, CATALOG, "quantity") for word in _words(table, "quantities")),
-        parse_unit(table["units"]),
-        DIVISORS[shape] * factor,
-        correlation,
-        tuple(
-            _row(common | known_keys(row, DataSheetRow._fields, "entry of a row")) for row in rows
+        name=str(table.get("name", "accuracy")),
+        quantities=tuple(known_name(word, CATALOG, "quantity") for word in quantities),
+        unit=parse_unit(table["units"]),
+        divisor=DIVISORS[distribution] * coverage_factor,
+        correlation=correlation,
+        rows=tuple(
+            _parse_row(for_all_rows | known_keys(row, row_keys, "entry of a row")) for row in rows
         ),
-        *(str(table.get(key, "")) for key in _TEXTS),
+        reference=str(table.get("reference", "")),
+        confidence=str(table.get("confidence", "")),
+        omits=str(table.get("omits", "")),
     )
 
 
-def _row(table: Table) -> DataSheetRow:
-    if not table.keys() & {"value", "per_reading", "per_degree"}:
+def _parse_row(table: Table) -> DataSheetRow:
+    """Check the figure and the ranges of one row, and return the row."""
+    if table.keys().isdisjoint(("value", "per_reading", "per_degree")):
         raise InputError("It has no figure. Add a line like value = 0.2.")
-    fields: dict[str, Any] = {
-        key: _range(given, key) if key in ("reading", "temperature") else _number(given, key)
-        for key, given in table.items()
-    }
+    fields: dict[str, Any] = {}
+    for key, value in table.items():
+        is_range = key in ("reading", "temperature")
+        fields[key] = _parse_range(value, key) if is_range else _parse_number(value, key)
     row = DataSheetRow(**fields)
     if row.value < 0:
         raise InputError(f"value = {row.value:g} is negative. Give its size.")
     return row
 
 
-def _number(given: object, key: str, *, finite: bool = True) -> float:
-    is_number = isinstance(given, Real) and not isinstance(given, bool)
-    if not is_number or not (abs(given) < 1e300 or (not finite and abs(given) == math.inf)):  # type: ignore[arg-type]
-        raise InputError(f"{key} = {given!r:.40} must be a number, with no quotes and no units.")
-    return float(given)  # type: ignore[arg-type]
+def _parse_number(value: Any, key: str, *, allow_infinite: bool = False) -> float:
+    """Return the value of ``key`` as a float. Text, a bool, NaN and a huge number are refused."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        size: Any = abs(value)
+        if size < 1e300 or (allow_infinite and size == math.inf):
+            return float(value)
+    raise InputError(f"{key} = {value!r:.40} must be a number, with no quotes and no units.")
 
 
-def _range(given: object, key: str) -> tuple[float, float]:
-    ends = (
-        [_number(end, key, finite=False) for end in given]
-        if isinstance(given, list | tuple)
-        else []
-    )
-    if len(ends) != 2 or not ends[0] < ends[1]:
-        raise InputError(f"{key} = {given!r:.40} must be two numbers, the lower first.")
-    return ends[0], ends[1]
+def _parse_range(value: object, key: str) -> tuple[float, float]:
+    """Return the value of ``key`` as the lower and the upper end of a range, which may be open."""
+    if isinstance(value, list | tuple):
+        ends = [_parse_number(end, key, allow_infinite=True) for end in value]
+        if len(ends) == 2 and ends[0] < ends[1]:
+            return ends[0], ends[1]
+    raise InputError(f"{key} = {value!r:.40} must be two numbers, the lower first.")
 
 
-def _words(table: Table, key: str) -> tuple[str, ...]:
-    given = table.get(key, [])
-    return tuple(map(str, given if isinstance(given, list | tuple) else [given]))
+def _parse_words(table: Table, key: str) -> tuple[str, ...]:
+    """Return an entry that may be one word, a list of words or absent, as a tuple of words."""
+    value = table.get(key, [])
+    return tuple(map(str, value if isinstance(value, list | tuple) else [value]))
 
 
-# A reading at the end of a range must stay within it after a change of units has rounded it.
-_MARGIN = 1e-9
+# Applying a sheet to a variable.
 
 
-def from_sheet(
+def declare_from_sheet(
     sheet: DataSheet,
     inputs: Inputs,
     operand: Operand,
     temperature: "Argument | None",
-    source: str | None,
+    source_name: str | None,
 ) -> list[Declaration]:
-    """With ``source``, they go by that name and not by the sheet's."""
-    chosen = _for_quantity(sheet, inputs, operand)
-    screen = ValueLimits.of(operand.name, operand.values, operand.unit, operand.kind)
-    reading = quietly_in_si(operand.values, screen)
+    """Work out the standard uncertainty that each source of a sheet gives a variable's readings.
+
+    ``temperature`` is the sensor's, if the user gave it. The declarations are named as in
+    "HMP155 accuracy", or with a ``source_name`` as in "probe: accuracy".
+    """
+    sources = _sources_for(sheet, inputs, operand)
+    limits = ValueLimits.of(operand.name, operand.values, operand.unit, operand.kind)
+    readings = quietly_in_si(operand.values, limits)
     celsius: Any = np.nan
-    if any(row.needs_temperature for each in chosen.values() for row in each.rows):
-        celsius = _temperature(sheet, inputs, operand, reading, temperature) - ZERO_CELSIUS
-    outside = (
+    if any(row.needs_temperature for source in sources.values() for row in source.rows):
+        celsius = _sensor_temperature(sheet, inputs, operand, readings, temperature) - ZERO_CELSIUS
+    range_warning = (
         f"{operand.name!r} has readings, or temperatures, outside the ranges of {sheet.name}'s "
         "data sheet. Their uncertainty is missing. Check the units and the sensor."
     )
+    prefix = sheet.name if source_name is None else f"{source_name}:"
     declarations = []
-    for key, each in chosen.items():
-        amount = xr.Variable((), each.rows[0].value)
-        if each.rows[0] != DataSheetRow(value=each.rows[0].value):
-            amount = xr.apply_ufunc(
-                partial(_figures, each.rows, inputs.report, outside),
-                each.unit.from_si(reading),
+    for position, source in sources.items():
+        first_row = source.rows[0]
+        is_constant = first_row == DataSheetRow(value=first_row.value)
+        if is_constant:
+            figures = xr.Variable((), first_row.value)
+        else:
+            figures = xr.apply_ufunc(
+                partial(_look_up_figures, source.rows, inputs.report, range_warning),
+                source.unit.from_si(readings),
                 celsius,
                 dask="parallelized",
                 output_dtypes=[float],
             )
-        name = f"{sheet.name} {each.name}" if source is None else f"{source.strip()}: {each.name}"
-        texts = {SENSOR: sheet.name, "references": each.reference, "comment": each.confidence}
-        attrs = {attribute: text for attribute, text in texts.items() if text}
-        attrs |= partial_attrs([f"{sheet.name}'s {each.omits}"] if each.omits else [])
-        scale = each.unit.scale / operand.unit.scale / each.divisor
+        amount = figures * (source.unit.scale / operand.unit.scale / source.divisor)
         declarations.append(
-            Declaration(name, amount * scale, each.correlation, attrs=attrs, key=key)
+            Declaration(
+                f"{prefix} {source.name}",
+                amount,
+                source.correlation,
+                attrs=_source_attrs(sheet, source),
+                sheet_position=position,
+            )
         )
-    names = [each.name for each in declarations]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise InputError(f"The data sheet has two sources called {twice!r}. Name each differently.")
+    names = [declaration.name for declaration in declarations]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(
+                f"The data sheet has two sources called {name!r}. Name each differently."
+            )
     return declarations
 
 
-def _for_quantity(sheet: DataSheet, inputs: Inputs, operand: Operand) -> dict[int, SheetSource]:
-    """By what the variable is; by its units alone if that is not known."""
+def _sources_for(sheet: DataSheet, inputs: Inputs, operand: Operand) -> dict[int, SheetSource]:
+    """Choose the sources of a sheet that apply to a variable, by their positions in the sheet.
+
+    They are chosen by the variable's kind of quantity, or by its units alone if that is not known.
+    """
     located = inputs.peek(operand.name)
     if "units" not in operand.attrs:
         raise InputError(
@@ -246,14 +330,15 @@ def _for_quantity(sheet: DataSheet, inputs: Inputs, operand: Operand) -> dict[in
             + "."
         )
     kind = known_kind(located, operand.unit)
-    chosen = {
-        number: each
-        for number, each in enumerate(sheet.sources)
-        if each.unit.fits(operand.unit)
-        and (not kind or kind.key in (each.quantities or [kind.key]))
-    }
+    chosen = {}
+    for position, source in enumerate(sheet.sources):
+        suits_kind = not kind or not source.quantities or kind.key in source.quantities
+        if suits_kind and source.unit.fits(operand.unit):
+            chosen[position] = source
     if not chosen:
-        covered = (" or ".join(each.quantities) or repr(each.unit.text) for each in sheet.sources)
+        covered = [
+            " or ".join(source.quantities) or repr(source.unit.text) for source in sheet.sources
+        ]
         what = f"the {kind.label}" if kind else f"in {operand.unit.text!r}"
         raise InputError(
             f"{operand.name!r} is {what}, but xneon's sheet of {sheet.name} has figures only for "
@@ -263,25 +348,38 @@ def _for_quantity(sheet: DataSheet, inputs: Inputs, operand: Operand) -> dict[in
     return chosen
 
 
-def _temperature(
+def _source_attrs(sheet: DataSheet, source: SheetSource) -> dict[str, str]:
+    """Make the attributes that tell where a source's figures are from, and what they leave out."""
+    texts = {SENSOR: sheet.name, "references": source.reference, "comment": source.confidence}
+    attrs = {key: text for key, text in texts.items() if text}
+    if source.omits:
+        attrs |= partial_attrs([f"{sheet.name}'s {source.omits}"])
+    return attrs
+
+
+def _sensor_temperature(
     sheet: DataSheet,
     inputs: Inputs,
     operand: Operand,
-    reading: xr.Variable,
-    given: "Argument | None",
+    readings: xr.Variable,
+    argument: "Argument | None",
 ) -> Any:
-    """In kelvin; NaN where it is not known."""
-    if given is None and operand.unit.is_temperature:
-        return reading
+    """Return the temperature of the sensor in kelvins, or NaN with a warning if none is found.
+
+    It is the ``argument`` if there is one. Otherwise it is a thermometer's own ``readings`` (in
+    SI), or the air temperature at the variable's place.
+    """
+    if argument is None and operand.unit.is_temperature:
+        return readings
     kind = known_kind(inputs.peek(operand.name), operand.unit) or operand.kind
     inputs.expect(operand.name, kind, "variable")
     try:
-        found = inputs.optional(given, TEMPERATURE, "temperature", skip_metadata_check=True)
+        found = inputs.optional(argument, TEMPERATURE, "temperature", skip_metadata_check=True)
     except (Ambiguous, Elsewhere):
         found = None
     if found is not None and found.limits is not None and set(found.dims) <= set(operand.dims):
         return quietly_in_si(found.values, found.limits)
-    if given is not None:
+    if argument is not None:
         raise InputError(
             option("temperature") + f" has dimensions that {operand.name!r} lacks. Select one."
         )
@@ -294,23 +392,37 @@ def _temperature(
     return np.nan
 
 
-def _figures(
-    rows: tuple[DataSheetRow, ...], report: Reporter, outside: str, reading: Array, celsius: Array
+def _look_up_figures(
+    rows: tuple[DataSheetRow, ...],
+    report: Reporter,
+    range_warning: str,
+    readings: Array,
+    celsius: Array,
 ) -> Array:
-    """The first row that holds; where the temperature is not known, the largest that may."""
-    reading, celsius = np.broadcast_arrays(reading, celsius)
-    found, unknown = np.full(reading.shape, np.nan), np.isnan(celsius)
+    """Return the figure for each reading, from the first row whose ranges hold.
+
+    Where the temperature is NaN, it is the largest figure that may hold. Where no row holds, it is
+    NaN, and the ``range_warning`` is given.
+    """
+    readings, celsius = np.broadcast_arrays(readings, celsius)
+    unknown_temperature = np.isnan(celsius)
+    figures = np.full(readings.shape, np.nan)
     for row in rows:
-        ends = [end for end in row.temperature if np.isfinite(end)] or [row.at]
-        away = np.where(unknown, max(abs(end - row.at) for end in ends), abs(celsius - row.at))
-        figure = abs(row.value + row.per_reading * abs(reading) + row.per_degree * away)
-        holds = _within(reading, row.reading) & (unknown | _within(celsius, row.temperature))
-        replaces = np.isnan(found) | (unknown & row.needs_temperature & (figure > found))
-        found = np.where(holds & replaces, figure, found)
-    if (np.isnan(found) & ~np.isnan(reading)).any():
-        report(outside)
-    return found
+        farthest = max(
+            (abs(end - row.at) for end in row.temperature if np.isfinite(end)), default=0.0
+        )
+        degrees_off = np.where(unknown_temperature, farthest, abs(celsius - row.at))
+        figure = abs(row.value + row.per_reading * abs(readings) + row.per_degree * degrees_off)
+        temperature_may_fit = unknown_temperature | _in_range(celsius, row.temperature)
+        holds = _in_range(readings, row.reading) & temperature_may_fit
+        is_worse_case = unknown_temperature & row.needs_temperature & (figure > figures)
+        figures = np.where(holds & (np.isnan(figures) | is_worse_case), figure, figures)
+    if (np.isnan(figures) & ~np.isnan(readings)).any():
+        report(range_warning)
+    return figures
 
 
-def _within(values: Array, limits: tuple[float, float]) -> Array:
-    return (values >= limits[0] - _MARGIN) & (values <= limits[1] + _MARGIN)
+def _in_range(values: Array, limits: tuple[float, float]) -> Array:
+    """Tell for each value whether it is within a range, the ends included."""
+    low, high = limits
+    return (values >= low - _RANGE_MARGIN) & (values <= high + _RANGE_MARGIN)

@@ -1,9 +1,14 @@
-"""Describe a declared source of uncertainty, and store it in a Dataset."""
+"""Describe a declared source of uncertainty, and store it in a Dataset.
+
+An uncertainty is stored in one of two forms. A source without a name is the variable
+``X_uncertainty`` itself. Named sources are *components*, ``X_uncertainty_<name>``, and
+``X_uncertainty`` is then the root of the sum of their squares.
+"""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -47,188 +52,305 @@ from xneon.outputs._describe import Description, Estimate, companion_attrs, tota
 from xneon.timeaxis._clock import time_dims
 from xneon.units._pint_arrays import as_quantity, quantity_in
 
+# The roles of the companions that a new declaration makes out of date.
+_SUPERSEDED_ROLES = (*UNCERTAINTIES, "degrees_of_freedom", "coverage_factor", "budget")
+
 
 @dataclass(frozen=True)
 class Declaration:
-    """A standard uncertainty in its variable's units. Without a ``name`` it is the whole of it.
+    """One source of uncertainty of one variable, ready to be stored.
 
-    ``separate`` is None for the default. ``attrs`` say which error it is. Variables that are
-    declared together share those of their errors that have one ``key``. If the amount is
-    ``taken_from`` one of the variable's uncertainties, that one is being named, and not doubled.
+    Attributes
+    ----------
+    name : str or None
+        The name of the source. With None it is the variable's whole uncertainty.
+    amount : xarray.Variable
+        The standard uncertainty, in the variable's units.
+    correlation : {"systematic", "random"}
+        Whether the error is shared along time.
+    separate : sequence of str or None
+        The other dimensions along which the errors are independent. None is the default: all of
+        them for a random error, and none for a systematic one.
+    degrees_of_freedom : xarray.Variable or None
+        None is the default of 100.
+    attrs : mapping
+        Further attributes, which say which error it is and where its figure is from.
+    sheet_position : int
+        The source's position in its data sheet, and 0 without one. Variables that are declared
+        together share those of their errors that have the same position.
+    taken_from : str
+        The variable that the amount was read from, if any. If that is one of the variable's own
+        uncertainties, it is being given a name, and must not be counted twice.
     """
 
     name: str | None
     amount: xr.Variable
     correlation: Correlation = "systematic"
     separate: Sequence[str] | None = None
-    freedom: xr.Variable | None = None
+    degrees_of_freedom: xr.Variable | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    key: int = 0
+    sheet_position: int = 0
     taken_from: str = ""
 
     @classmethod
-    def of_earlier(cls, component: Component, operand: Operand) -> "Declaration":
-        """What a variable has already, in whatever form, as a component that is the same error."""
-        source, freedom = component.source, component.degrees_of_freedom
-        own = source.name == operand.name
+    def from_component(cls, component: Component, operand: Operand) -> "Declaration":
+        """Declare a source that a variable has already, so that it stays the same error."""
+        source = component.source
+        # A source that an earlier result passed on is named after the variable that it came from.
+        name = (source.part or "unnamed") if source.name == operand.name else source.label()
         attrs: dict[str, Any] = {SAME_AS: source.identity, **partial_attrs(operand.omitted or ())}
         if source.correlation == "random" and operand.random_step:
             attrs[RANDOM_STEP] = operand.random_step
-        return cls(
-            source.part or "unnamed" if own else source.label(),
-            component.amount.variable() / operand.unit.scale,
-            source.correlation,
-            source.separate,
-            None if freedom.number == DEFAULT_DEGREES_OF_FREEDOM else freedom.variable(),
-            attrs,
-        )
-
-    def as_total(self, operand: Operand) -> dict[str, xr.Variable]:
-        of = described(operand)
-        attrs = companion_attrs("uncertainty", of) | self.stored_attrs | self._number(operand)
-        total = xr.Variable(self.amount.dims, self.amount.data, attrs)
-        return {f"{of.name}_uncertainty": total} | self._freedom(of.name, of)
-
-    def as_component(self, name: str, operand: Operand) -> dict[str, xr.Variable]:
-        assert operand.dataset is not None
-        of, times = described(operand), time_dims(operand.dataset, operand.dims)
-        attrs = companion_attrs(COMPONENT, of) | self.stored_attrs
-        attrs["long_name"] += f" from the source {self.name}"
-        if SAME_AS not in attrs:
-            attrs |= longer_dims(operand.values) | self._number(operand)
-        separate = [str(dim) for dim in self.separate or () if dim not in (*times, TIME)]
-        if self.correlation == "random":
-            separate = [TIME, *(map(str, operand.dims) if self.separate is None else separate)]
-        attrs = for_obsarray(attrs, operand.dims, independent_dims(separate, operand.dims, times))
-        more = self._freedom(name, of)
-        if self.freedom is not None and not self.freedom.ndim and self.freedom.chunks is None:
-            more, attrs["degrees_of_freedom"] = {}, float(self.freedom.values)
-        attrs |= {"ancillary_variables": " ".join(more)} if more else {}
-        data = spread_over(self.amount, operand.values).data
-        return {name: xr.Variable(operand.dims, data, attrs)} | more
+        amount = component.amount.variable() / operand.unit.scale
+        freedom = None
+        if component.degrees_of_freedom.number != DEFAULT_DEGREES_OF_FREEDOM:
+            freedom = component.degrees_of_freedom.variable()
+        return cls(name, amount, source.correlation, source.separate, freedom, attrs)
 
     @property
     def stored_attrs(self) -> dict[str, Any]:
-        named = {} if self.name is None else {SOURCE_NAME: self.name}
-        along = {} if self.separate is None else {"separate_along": json.dumps(self.separate)}
-        return {**named, "correlation": self.correlation, **along, **self.attrs}
+        """The attributes that describe the source, in either form of storage."""
+        attrs: dict[str, Any] = {}
+        if self.name is not None:
+            attrs[SOURCE_NAME] = self.name
+        attrs["correlation"] = self.correlation
+        if self.separate is not None:
+            attrs["separate_along"] = json.dumps(self.separate)
+        return {**attrs, **self.attrs}
 
-    def _number(self, operand: Operand) -> dict[str, str]:
-        if self.amount.ndim or self.amount.chunks is not None:
+    def as_total(self, operand: Operand) -> dict[str, xr.Variable]:
+        """Make the variables that store this as the operand's whole uncertainty, by their names."""
+        description = _description(operand)
+        attrs = companion_attrs("uncertainty", description) | self.stored_attrs
+        attrs |= self._declared_value_attrs(operand)
+        total = xr.Variable(self.amount.dims, self.amount.data, attrs)
+        freedom = self._freedom_variables(operand.name, description)
+        return {f"{operand.name}_uncertainty": total, **freedom}
+
+    def as_component(self, name: str, operand: Operand) -> dict[str, xr.Variable]:
+        """Make the variables that store this as the operand's component called ``name``."""
+        assert operand.dataset is not None
+        description = _description(operand)
+        times = time_dims(operand.dataset, operand.dims)
+        attrs = companion_attrs(COMPONENT, description) | self.stored_attrs
+        attrs["long_name"] += f" from the source {self.name}"
+        if SAME_AS not in attrs:
+            attrs |= longer_dims(operand.values) | self._declared_value_attrs(operand)
+
+        separate = [str(dim) for dim in self.separate or () if dim not in (*times, TIME)]
+        if self.correlation == "random":
+            if self.separate is None:
+                separate = [str(dim) for dim in operand.dims]
+            separate = [TIME, *separate]
+        attrs = for_obsarray(attrs, operand.dims, independent_dims(separate, operand.dims, times))
+
+        freedom = self.degrees_of_freedom
+        freedom_variables = {}
+        if freedom is not None and _is_one_number(freedom):
+            attrs["degrees_of_freedom"] = float(freedom.values)
+        elif freedom is not None:
+            freedom_variables = self._freedom_variables(name, description)
+            attrs["ancillary_variables"] = " ".join(freedom_variables)
+        data = spread_over(self.amount, operand.values).data
+        return {name: xr.Variable(operand.dims, data, attrs), **freedom_variables}
+
+    def _declared_value_attrs(self, operand: Operand) -> dict[str, str]:
+        """Repeat an amount of one number in an attribute, so that later arithmetic on it shows."""
+        if not _is_one_number(self.amount):
             return {}
         return {DECLARED_VALUE: f"{self.amount.values:.6g} {operand.unit.text}".strip()}
 
-    def _freedom(self, stem: str, of: Description) -> dict[str, xr.Variable]:
-        if self.freedom is None:
+    def _freedom_variables(self, stem: str, description: Description) -> dict[str, xr.Variable]:
+        """Make ``<stem>_degrees_of_freedom``, or nothing if the default holds."""
+        freedom = self.degrees_of_freedom
+        if freedom is None:
             return {}
-        attrs = companion_attrs("degrees_of_freedom", of)
-        return {
-            f"{stem}_degrees_of_freedom": xr.Variable(self.freedom.dims, self.freedom.data, attrs)
-        }
+        attrs = companion_attrs("degrees_of_freedom", description)
+        return {f"{stem}_degrees_of_freedom": xr.Variable(freedom.dims, freedom.data, attrs)}
 
 
-def described(operand: Operand) -> Description:
-    title = str(operand.attrs.get("long_name", operand.name))
-    return Description(
-        operand.name, operand.unit, title, "", stated(operand.attrs).get("standard_name")
-    )
+def store_as_total(ds: xr.Dataset, operand: Operand, declaration: Declaration) -> xr.Dataset:
+    """Return the Dataset with a declaration as the operand's only source of uncertainty."""
+    variables = declaration.as_total(operand)
+    ds = _drop_uncertainty(ds, operand, keep=())
+    return _add_companions(ds, operand.name, variables, list_first=list(variables))
 
 
-_SUPERSEDED = (*UNCERTAINTIES, "degrees_of_freedom", "coverage_factor", "budget")
-
-
-def replaced_by(ds: xr.Dataset, operand: Operand, declaration: Declaration) -> xr.Dataset:
-    """``ds`` with this as the operand's only source."""
-    added = declaration.as_total(operand)
-    return _with(_without(ds, operand, kept=()), operand.name, added, list(added))
-
-
-def added_to(
+def store_as_components(
     ds: xr.Dataset,
     operand: Operand,
     declarations: Sequence[Declaration],
-    stays: Callable[[Mapping[Any, Any]], bool],
+    survives: Callable[[Mapping[Any, Any]], bool],
 ) -> xr.Dataset:
-    """``ds`` with these as components, beside each earlier one that ``stays`` by its attributes."""
-    name, companions = operand.name, companions_of(operand)
-    attrs = {part: companions.ds.variables[part].attrs for part in companions.parts}
-    own = [part for part in attrs if is_own(attrs[part]) and part.startswith(f"{name}_")]
-    earlier = with_companions(operand, report=lambda _: None)
-    known = [read_component(companions, part).source for part in own]
-    unknown = [c for c in earlier.components if c.source.among(known) == len(known)]
-    taken = {each.taken_from for each in declarations}
-    if companions.total_name in taken:
-        own, unknown = [], []
-    unknown = [c for c in unknown if taken.isdisjoint(c.read_from[:1])]
-    others = [Declaration.of_earlier(c, earlier) for c in unknown if not c.source.unlisted]
-    others = [other for other in others if stays(other.stored_attrs)]
-    for doubt in earlier.deferred_warnings if others else ():
-        if doubt.test.number:
-            warn(doubt.text)
+    """Return the Dataset with the declarations as components of the operand, and a new total.
 
-    parts = [part for part in own if stays(attrs[part]) and part not in taken]
-    rest = [c for c in unknown if c.source.unlisted and stays({})]
-    ancestors = earlier.ancestors if parts or others else frozenset()
-    # A window's standard error is a statistic too, which stays beside its component.
-    statistics = [companions.roles.get("standard_error", "")] if parts or others else []
-    ds = _without(ds, operand, kept=[*parts, *statistics])
-    for declaration in (*others, *declarations):
-        parts.append(part_name(name, str(declaration.name), ds.variables))
-        ds = _with(ds, name, declaration.as_component(parts[-1], operand), parts)
-    total = _total(replace(operand, dataset=annotate(ds), ancestors=ancestors), parts, rest)
-    ds = _with(ds, name, {f"{name}_uncertainty": total}, [f"{name}_uncertainty"])
-    ds.variables[name].attrs[COMPONENTS] = parts
+    ``survives`` tells from the attributes of each earlier source whether that is kept beside them.
+    """
+    name = operand.name
+    earlier = _surviving_sources(operand, declarations, survives)
+    ds = _drop_uncertainty(ds, operand, keep=[*earlier.component_names, *earlier.statistics])
+    component_names = list(earlier.component_names)
+    for declaration in (*earlier.redeclared, *declarations):
+        component_name = part_name(name, str(declaration.name), ds.variables)
+        component_names.append(component_name)
+        variables = declaration.as_component(component_name, operand)
+        ds = _add_companions(ds, name, variables, list_first=component_names)
+    updated = replace(operand, dataset=annotate(ds), ancestors=earlier.ancestors)
+    total = {f"{name}_uncertainty": _combine(updated, component_names, earlier.unlisted)}
+    ds = _add_companions(ds, name, total, list_first=list(total))
+    ds.variables[name].attrs[COMPONENTS] = component_names
     return ds
 
 
-def _total(operand: Operand, parts: Sequence[str], rest: Sequence[Component]) -> xr.Variable:
-    """What an edited total had beyond its sources, the ``rest``, stays in it."""
+class _SurvivingSources(NamedTuple):
+    """What is kept of a variable's earlier uncertainty when components are added.
+
+    Attributes
+    ----------
+    component_names : list of str
+        The components that xneon has stored, which stay as they are.
+    redeclared : list of Declaration
+        The sources that are in any other form, such as a plain total, and become components.
+    unlisted : list of Component
+        What an edited total has beyond its sources. It stays in the total, with no component.
+    statistics : list of str
+        A window's standard error, which is a statistic too, and so stays beside its component.
+    ancestors : frozenset of str
+        The marks of the sources that went into the surviving ones.
+    """
+
+    component_names: list[str]
+    redeclared: list[Declaration]
+    unlisted: list[Component]
+    statistics: list[str]
+    ancestors: frozenset[str]
+
+
+def _surviving_sources(
+    operand: Operand,
+    declarations: Sequence[Declaration],
+    survives: Callable[[Mapping[Any, Any]], bool],
+) -> _SurvivingSources:
+    """Read the sources that an operand has, and find those that outlast the new declarations."""
     companions = companions_of(operand)
-    components = [read_component(companions, part) for part in parts]
-    squares = (each.amount.variable() ** 2 for each in (*components, *rest))
+    variables = companions.ds.variables
+    stored_names = [
+        name
+        for name in companions.parts
+        if is_own(variables[name].attrs) and name.startswith(f"{operand.name}_")
+    ]
+    earlier = with_companions(operand, report=lambda _: None)
+    stored_sources = [read_component(companions, name).source for name in stored_names]
+    others = [
+        component
+        for component in earlier.components
+        if component.source.among(stored_sources) == len(stored_sources)
+    ]
+
+    # An uncertainty that a declaration takes its amount from lives on in that declaration.
+    renamed = {declaration.taken_from for declaration in declarations}
+    if companions.total_name in renamed:
+        stored_names = []
+        others = []
+    others = [component for component in others if renamed.isdisjoint(component.read_from[:1])]
+
+    redeclared = [
+        Declaration.from_component(component, earlier)
+        for component in others
+        if not component.source.unlisted
+    ]
+    redeclared = [declaration for declaration in redeclared if survives(declaration.stored_attrs)]
+    if redeclared:
+        for warning in earlier.deferred_warnings:
+            if warning.test.number:
+                warn(warning.text)
+
+    component_names = [
+        name for name in stored_names if survives(variables[name].attrs) and name not in renamed
+    ]
+    unlisted = [component for component in others if component.source.unlisted and survives({})]
+    if not component_names and not redeclared:
+        return _SurvivingSources([], [], unlisted, statistics=[], ancestors=frozenset())
+    statistics = [companions.roles.get("standard_error", "")]
+    return _SurvivingSources(component_names, redeclared, unlisted, statistics, earlier.ancestors)
+
+
+def _combine(
+    operand: Operand, component_names: Sequence[str], unlisted: Sequence[Component]
+) -> xr.Variable:
+    """Make an operand's total: its stored components and the ``unlisted`` ones, in quadrature."""
+    companions = companions_of(operand)
+    components = [read_component(companions, name) for name in component_names]
+    squares = (component.amount.variable() ** 2 for component in (*components, *unlisted))
     total = sum(squares, xr.Variable((), 0.0)) ** 0.5 / operand.unit.scale
     total = total.transpose(*operand.dims, missing_dims="ignore")
-    stored = [companions.ds.variables[part].attrs for part in parts]
+    component_attrs = [companions.ds.variables[name].attrs for name in component_names]
     estimate = Estimate(
         total,
         sources=[component.source for component in components],
         ancestors=operand.ancestors,
-        omitted=[name for attrs in stored for name in omitted_from(attrs)],
-        random_step=max(float(attrs.get(RANDOM_STEP, 0)) for attrs in stored),
+        omitted=[name for attrs in component_attrs for name in omitted_from(attrs)],
+        random_step=max(float(attrs.get(RANDOM_STEP, 0)) for attrs in component_attrs),
     )
-    attrs = total_attrs(described(operand), estimate, itemised=True)
-    return xr.Variable(total.dims, total.data, attrs | {"ancillary_variables": " ".join(parts)})
+    attrs = total_attrs(_description(operand), estimate, itemised=True)
+    attrs = attrs | {"ancillary_variables": " ".join(component_names)}
+    return xr.Variable(total.dims, total.data, attrs)
 
 
-def _without(ds: xr.Dataset, operand: Operand, kept: Sequence[str]) -> xr.Dataset:
-    """Without the operand's uncertainty, but for the variables that are ``kept``."""
-    name, annotated = operand.name, operand.dataset
+def _drop_uncertainty(ds: xr.Dataset, operand: Operand, keep: Sequence[str]) -> xr.Dataset:
+    """Return the Dataset without the operand's uncertainty, but for the variables to ``keep``."""
+    name = operand.name
+    annotated = operand.dataset
     assert annotated is not None
-    roles, _ = companion_names(annotated, name)
-    old = [roles[role] for role in _SUPERSEDED if role in roles and roles[role] not in kept]
-    for part in (part for part in part_names(annotated, name, PARTS) if part not in kept):
-        old += [part, *companion_names(annotated, part)[0].values()]
+    by_role, _ = companion_names(annotated, name)
+    outdated = [
+        by_role[role] for role in _SUPERSEDED_ROLES if role in by_role and by_role[role] not in keep
+    ]
+    for part in part_names(annotated, name, PARTS):
+        if part not in keep:
+            companions_of_part, _ = companion_names(annotated, part)
+            outdated += [part, *companions_of_part.values()]
     # Only companions named after the variable go: one of another name may serve other variables.
-    dropped = [other for other in old if other.startswith(f"{name}_")]
-    if "budget" in roles:
+    dropped = [other for other in outdated if other.startswith(f"{name}_")]
+    if "budget" in by_role:
         dim = f"{name}_source"
-        dropped += [dim, *(f"{dim}_{field}" for field in SOURCE_FIELDS)]
+        dropped += [dim, *(f"{dim}_{suffix}" for suffix in SOURCE_FIELDS)]
     result = ds.drop_vars(dropped, errors="ignore").copy()
-    attrs, stale = result.variables[name].attrs, (*old, *gone(annotated, name)[0])
-    listed = ancillary_names(annotated.variables[name].attrs, ds.variables)
-    attrs["ancillary_variables"] = " ".join(other for other in listed if other not in stale)
+
+    absent_uncertainties, _ = gone(annotated, name)
+    unlinked = (*outdated, *absent_uncertainties)
+    linked = ancillary_names(annotated.variables[name].attrs, ds.variables)
+    attrs = result.variables[name].attrs
+    attrs["ancillary_variables"] = " ".join(other for other in linked if other not in unlinked)
     attrs.pop(COMPONENTS, None)
     return result
 
 
-def _with(
-    ds: xr.Dataset, name: str, added: Mapping[str, xr.Variable], first: Sequence[str]
+def _add_companions(
+    ds: xr.Dataset, name: str, companions: Mapping[str, xr.Variable], list_first: Sequence[str]
 ) -> xr.Dataset:
-    """With more companions, which are quantified if their variable is. It lists these ``first``."""
-    if (quantity := quantity_in(ds.variables[name])) is not None:
-        added = {key: as_quantity(array, registry_of(quantity)) for key, array in added.items()}
-    result = ds.drop_vars(added, errors="ignore").assign(added).copy()
+    """Return the Dataset with more companions of a variable, as pint quantities if that is one.
+
+    The names in ``list_first`` go to the front of the variable's ``ancillary_variables``.
+    """
+    quantity = quantity_in(ds.variables[name])
+    if quantity is not None:
+        registry = registry_of(quantity)
+        companions = {key: as_quantity(array, registry) for key, array in companions.items()}
+    result = ds.drop_vars(companions, errors="ignore").assign(companions).copy()
     attrs = result.variables[name].attrs
-    listed = ancillary_names(attrs, result.variables)
-    attrs["ancillary_variables"] = " ".join(dict.fromkeys([*first, *listed]))
+    linked = ancillary_names(attrs, result.variables)
+    attrs["ancillary_variables"] = " ".join(dict.fromkeys([*list_first, *linked]))
     return result
+
+
+def _description(operand: Operand) -> Description:
+    """Describe an operand as if it were a result, so that its companions get the same attrs."""
+    long_name = str(operand.attrs.get("long_name", operand.name))
+    standard_name = stated(operand.attrs).get("standard_name")
+    return Description(operand.name, operand.unit, long_name, "", standard_name)
+
+
+def _is_one_number(variable: xr.Variable) -> bool:
+    """Tell whether a variable is a single number that can be read without computing."""
+    return not variable.ndim and variable.chunks is None

@@ -1,18 +1,24 @@
-"""Run the user's own equation through the engine, to give a result like any other."""
+"""Run the user's own equation through the engine, to give a result like any other.
+
+``derive`` matches the function's parameters to variables, and calls it once to make a ``Recording``
+of its arithmetic. One model of xneon's, ``_replay_model``, replays any recording. So programs are
+cached by what a function does, not by which object it is.
+"""
 
 import inspect
 import math
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pint
 import xarray as xr
 
 from xneon._dask import explains_query_planning
+from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, suggestion, warn
 from xneon._remedies import option, set_attribute
 from xneon.catalog._attributes import hints_of, is_standard_name, kind_of
@@ -30,149 +36,17 @@ from xneon.uncertainty._engine import propagate
 from xneon.uncertainty._plan import Implausible, ModelResult
 from xneon.units._parsing import Unit, parse_unit, try_unit
 
-_MANY = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-
-
-class Parameters:
-    """``given`` has what each parameter stands for, but for those that keep their default."""
-
-    def __init__(
-        self, function: Callable[..., Any], inputs: object, variables: Container[object]
-    ) -> None:
-        if not callable(function):
-            raise InputError(
-                f"{function!r:.60} is no function. Write one, as in lambda a, b: a - b."
-            )
-        if not isinstance(inputs, Mapping | None):
-            raise InputError("inputs= maps a parameter to a variable or a constant: {'t': 'TA'}.")
-        self._function, mapped = function, dict(inputs or {})
-        known = _parameters_of(function, mapped)
-        named = {name: p for name, p in known.items() if p.kind not in _MANY}
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in known.values())
-        for name in (name for name in mapped if name not in named and not takes_any):
-            raise InputError(
-                f"inputs= names {name!r}, which is no parameter. {suggestion(name, named)}"
-            )
-        fixed = function.keywords if isinstance(function, partial) else {}
-        self.given: dict[str, Any] = {}
-        for name, parameter in named.items():
-            if name in mapped or (name in variables and name not in fixed):
-                self.given[name] = mapped.get(name, name)
-            elif parameter.default is parameter.empty:
-                raise InputError(
-                    f"The parameter {name!r} is no variable of the Dataset. "
-                    f"{suggestion(name, variables)} Or say what it stands for, as in "  # type: ignore[arg-type]
-                    f"inputs={{{name!r}: 'TA'}} or {{{name!r}: '835 hPa'}}."
-                )
-        self.given |= mapped
-        if not self.given:
-            raise InputError("The equation has no input. Name its parameters after variables.")
-        self._in_order = {n: p.default for n, p in named.items() if p.kind is p.POSITIONAL_ONLY}
-
-    def call(self, values: Sequence[Any]) -> Any:
-        """The function of one value for each that is ``given``."""
-        keywords = dict(zip(self.given, values, strict=True))
-        positional = [keywords.pop(name, default) for name, default in self._in_order.items()]
-        return self._function(*positional, **keywords)
-
-
-def _parameters_of(
-    function: Callable[..., Any], mapped: Mapping[str, Any]
-) -> Mapping[str, inspect.Parameter]:
-    """A function that does not name them, as NumPy's, gets the ``mapped`` ones in their order."""
-    in_order = {n: inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY) for n in mapped}
-    try:
-        known = inspect.signature(function).parameters
-    except ValueError:
-        return in_order
-    unnamed = hasattr(function, "nin") or [p.kind for p in known.values()] == [_MANY[0]]
-    return in_order if unnamed else known
-
-
-def to_radians(unit: Unit) -> float:
-    """xneon's own equations take angles in degrees, but SI and NumPy take radians."""
-    return (math.pi / 180) ** dict(unit.dimension).get("[angle]", 0)
-
-
-def read_parameter(inputs: Inputs, name: str, given: object) -> Operand:
-    located = inputs.locate(given, name)
-    if located.variable.dtype == bool:
-        located.variable = located.variable.astype("int8")
-    attrs, own = located.variable.attrs, repr(located.name)
-    unit = try_unit(text := attrs.get("units"))
-    if unit and unit.has("ppt") and (gas := held_gas(attrs)) and gas.name == "H2O":
-        raise InputError(
-            f"{own} is water in 'ppt', which may be 1e-3 or 1e-12. Set its units to 'mmol mol-1' "
-            "or 'pmol mol-1'."
-        )
-    measured = kind_of(attrs) or held_gas(attrs) or hints_of(attrs)
-    if unit is None and located.dataset is not None and (text is not None or measured):
-        why = "has no units" if text is None else f"is in {text!r}, which xneon cannot convert"
-        inputs.report(
-            f"{own} {why}, so the equation gets its numbers as they are, and not in SI. Set "
-            + set_attribute(located.name, "units")
-            + ", or to '1' if this is meant."
-        )
-    # The user's own equation may cross places.
-    inputs.anchors = Anchors()
-    operand = read_any(inputs, located)
-    return operand.exact() if isinstance(given, Real) else operand
-
-
+# Below this, a number of kelvins is more likely a difference than a temperature.
 _COLDEST = 100.0  # K
-_PROBES = 256
+# The number of random points at which an equation is tried, to tell if it gives a difference.
+_PROBE_COUNT = 256
 
-
-def too_cold(kelvins: Any) -> Implausible:
-    return Implausible(
-        kelvins < _COLDEST,
-        f"The equation gives less than {_COLDEST:g} K, which is shown as a temperature far below "
-        "freezing. It gets kelvins and must return them; for a difference, pass "
-        + option("units", "K")
-        + ".",
-    )
-
-
-def gives_a_difference(recording: Recording, operands: Sequence[Operand]) -> bool:
-    """Whether the result depends on temperatures, but not on where their zero is."""
-    on_scale = tuple(map(_is_on_scale, operands))
-    difference, zeros = _zero_points(recording, on_scale)
-    in_degrees = [each.name for each in operands if each.dataset is None and each.unit.offset]
-    if in_degrees and zeros > 1.5:
-        warn(
-            f"The equation adds up temperatures, and gets {in_degrees[0]!r} as one, in kelvins. If "
-            "that is a correction or another difference, write it in K."
-        )
-    return difference
-
-
-def _is_on_scale(operand: Operand) -> bool | None:
-    """None if it is no temperature."""
-    if not operand.unit.is_temperature:
-        return None
-    if operand.dataset is None:
-        return bool(operand.unit.to_si(operand.values.values) > _COLDEST)
-    return not is_difference(operand.name, operand.attrs)
-
-
-@lru_cache(maxsize=512)
-def _zero_points(recording: Recording, on_scale: tuple[bool | None, ...]) -> tuple[bool, float]:
-    """Whether it gives a difference, and how many zero points its result holds at most."""
-    rng = np.random.default_rng(0)
-    points = [rng.uniform(0.1, 0.9, _PROBES) for _ in on_scale]
-    points = [
-        280 + 20 * point if each else point for point, each in zip(points, on_scale, strict=True)
-    ]
-    slopes = np.nan_to_num(recording.at(points)[1], posinf=0, neginf=0)
-    used = [n for n, each in enumerate(on_scale) if each is not None and slopes[n].any()]
-    if len(scales := slopes[[number for number in used if on_scale[number]]]):
-        zeros = scales.sum(0)
-        return bool(np.all(abs(zeros) <= 1e-9 * abs(scales).sum(0))), float(zeros.max())
-    none = [0 * point if number in used else point for number, point in enumerate(points)]
-    return bool(used) and not np.nan_to_num(recording.at(none)[0]).any(), 0.0
+# What an input is: a temperature on its scale, a difference of temperatures, or neither.
+_TemperatureRole = Literal["on_scale", "difference", "other"]
 
 
 @explains_query_planning
+@fill_docstring()
 def derive(
     ds: xr.Dataset,
     function: Callable[..., Any],
@@ -184,7 +58,7 @@ def derive(
     standard_name: str | None = None,
     long_name: str | None = None,
 ) -> xr.Dataset:
-    """Your own equation, with its uncertainty, degrees of freedom and flag.
+    r"""Evaluate your own equation, with its uncertainty, degrees of freedom and flag.
 
     The function gets SI numbers (kelvins, pascals, radians, and fractions for percentages) and
     returns one. It is called once, with stand-ins, and works value by value. It may use arithmetic,
@@ -194,92 +68,347 @@ def derive(
     ``log10``, ``polyval``, ``deg2rad``, ``rad2deg``, ``arctan2``, and the trigonometric and
     hyperbolic functions with their inverses.
 
-    Args:
-        ds: The Dataset.
-        function: The equation. Its parameters name variables; one that does not keeps its default.
-        name: The name of the result.
-        units: The units that the result is shown in. xneon cannot check that they fit the equation.
-        inputs: What a parameter stands for, if not for the variable of its name: another variable,
-            a selection from one, or a constant such as ``"835 +/- 0.3 hPa"``.
-        uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
-        standard_name: CF's name of the result.
-        long_name: Its description; by default its name.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The Dataset that holds the inputs, with their uncertainties and flags.
+    function : callable
+        The equation. Its parameters name variables. One that names none keeps its default.
+    name : str
+        The name of the result. The names of its companions begin with it.
+    units : str
+        The units that the result is shown in. xneon cannot check that they fit the equation.
+    inputs : dict, optional
+        What a parameter stands for, if not for the variable of its name: another variable's name,
+        a selection such as ``ds.t.sel(height=2)``, or a constant such as ``"835 +/- 0.3 hPa"``.
+        A bare number is exact.
+    {uncertainty}
+    standard_name : str, optional
+        CF's name of the result. If xneon knows that quantity, it flags implausible results.
+    long_name : str, optional
+        The description of the result. By default it is its name.
 
-    Example:
-        >>> import xarray as xr, xneon
-        >>> ds = xr.Dataset({"ta": ((), 12.0, {"units": "degC"}), "ts": ((), 290, {"units": "K"})})
-        >>> ds = xneon.set_uncertainty(xneon.set_uncertainty(ds, "ta", 0.3), "ts", 0.4)
-        >>> result = xneon.derive(ds, lambda ta, ts: ts - ta, name="difference", units="K")
-        >>> round(float(result.difference), 9), float(result.difference_uncertainty)
-        (4.85, 0.5)
+    Returns
+    -------
+    xarray.Dataset
+        ``<name>`` in ``units``, and ``<name>_flag``. If any input has an uncertainty, also the
+        companions that ``uncertainty`` asks for. They are lazy if an input is.
+
+    Raises
+    ------
+    InputError
+        If a parameter stands for nothing, or the function does what cannot be recorded: for
+        example an ``if`` on an input, rounding, a mean, or more than 20,000 operations.
+
+    Warns
+    -----
+    InputWarning
+        If an input's units are not known, so that the function gets its numbers as they are.
+
+    See Also
+    --------
+    set_uncertainty : Declare the uncertainty of an input.
+    average : Take a mean, which an equation cannot do.
+
+    Notes
+    -----
+    The uncertainty is propagated to first order, with the exact derivatives of the function
+    :math:`f`. If the source :math:`s` gives the input :math:`x_i` the standard uncertainty
+    :math:`u_{is}`, and has :math:`\nu_s` degrees of freedom, then
+
+    .. math::
+
+        u_s = \sum_i \frac{\partial f}{\partial x_i} u_{is}, \qquad
+        u_c^2 = \sum_s u_s^2, \qquad
+        \nu_\mathrm{eff} = \frac{u_c^4}{\sum_s u_s^4 / \nu_s}.
+
+    The expanded uncertainty is :math:`u_c` times Student's t for 95 % at :math:`\nu_\mathrm{eff}`.
+
+    xneon reads ``"0.5 degC"`` as a temperature, which is 273.65 K. For a correction of half a
+    degree, write ``"0.5 K"``. A result that does not depend on the zero of its temperatures, such
+    as ``ts - ta``, is a difference, also in ``degC``.
+
+    A comparison with a missing value is false. So the result is flagged there, unless the function
+    asks ``np.isnan`` or ``np.isfinite`` of that input.
+
+    References
+    ----------
+    {GUM}
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> ds = xr.Dataset({"ta": ((), 12.0, {"units": "degC"}), "ts": ((), 290, {"units": "K"})})
+    >>> ds = xneon.set_uncertainty(xneon.set_uncertainty(ds, "ta", 0.3), "ts", 0.4)
+    >>> result = xneon.derive(ds, lambda ta, ts: ts - ta, name="difference", units="K")
+    >>> round(float(result.difference), 9), float(result.difference_uncertainty)
+    (4.85, 0.5)
     """
-    reader = Inputs(ds)
-    parameters = Parameters(function, inputs, reader.ds.variables)
-    operands = [read_parameter(reader, *given) for given in parameters.given.items()]
+    call_inputs = Inputs(ds)
+    equation = _Equation(function, inputs, call_inputs.ds.variables)
+    operands = [
+        _read_argument(call_inputs, parameter, argument)
+        for parameter, argument in equation.arguments.items()
+    ]
     check_one_grid(operands)
-    recording = Recording.of(parameters.call, len(operands))
+    recording = Recording.of(equation.call, len(operands))
 
-    unit, kind = _unit_and_kind(units, standard_name, operands)
+    unit, kind = _result_unit_and_kind(units, standard_name, operands)
     attrs = {}
-    if unit.is_temperature and kind is None and gives_a_difference(recording, operands):
-        unit, attrs = replace(unit, offset=0.0), {"units_metadata": "temperature: difference"}
-    title = getattr(function, "__name__", type(function).__name__).strip("<>")
-    description = Description(
-        name,
-        unit,
-        str(long_name or name),
-        f"own equation {title}({', '.join(parameters.given)}), {digest(recording)}",
-        standard_name,
-        attrs,
-    )
+    if unit.is_temperature and kind is None and _gives_a_difference(recording, operands):
+        unit = replace(unit, offset=0.0)
+        attrs = {"units_metadata": "temperature: difference"}
+    function_name = getattr(function, "__name__", type(function).__name__).strip("<>")
+    method = f"own equation {function_name}({', '.join(equation.arguments)}), {digest(recording)}"
+    description = Description(name, unit, str(long_name or name), method, standard_name, attrs)
     options = {
         "recording": recording,
-        "angles": tuple(to_radians(each.unit) for each in operands),
-        "angle": to_radians(unit),
-        "on_scale": unit.offset != 0 and kind is None,
+        "input_factors": tuple(_radian_factor(operand.unit) for operand in operands),
+        "result_factor": _radian_factor(unit),
+        "flag_too_cold": unit.offset != 0 and kind is None,
     }
     estimate = propagate(
-        _model,
+        _replay_model,
         {"values": tuple(operands)},
         unit,
         uncertainty,
         options=options,
         student=True,
         kind=kind,
-        report=reader.report,
+        report=call_inputs.report,
     )
-    return assemble(reader, describe(description, estimate), "derive")
+    return assemble(call_inputs, describe(description, estimate), "derive")
 
 
-def _model(
-    *,
-    values: Sequence[Any],
-    recording: Recording,
-    angles: Sequence[float],
-    angle: float,
-    on_scale: bool,
-) -> ModelResult:
-    result = recording.replay([v * factor for v, factor in zip(values, angles, strict=True)])
-    # A comparison with a missing value is false, and would choose a branch in silence.
-    flagged: Any = False
-    for number in sorted(recording.blind_inputs()):
-        flagged = flagged | np.isnan(values[number])
-    states = [too_cold(result)] if on_scale else []
-    return ModelResult(result / angle, flagged=flagged, implausible=states)
+class _Equation:
+    """The user's function, with its parameters matched to the variables of a Dataset.
+
+    ``arguments`` maps each parameter to what it stands for: its entry of ``inputs``, or else the
+    variable of its name. A parameter that keeps its default is not in it.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], inputs: object, variable_names: Collection[object]
+    ) -> None:
+        if not callable(function):
+            raise InputError(
+                f"{function!r:.60} is no function. Write one, as in lambda a, b: a - b."
+            )
+        if not isinstance(inputs, Mapping | None):
+            raise InputError("inputs= maps a parameter to a variable or a constant: {'t': 'TA'}.")
+        mapped = dict(inputs or {})
+        parameters = _named_parameters(function, mapped)
+        # A variable of the same name does not override what functools.partial has fixed.
+        fixed = function.keywords if isinstance(function, partial) else {}
+        self.arguments: dict[str, Any] = {}
+        for name, parameter in parameters.items():
+            if name in mapped or (name in variable_names and name not in fixed):
+                self.arguments[name] = mapped.get(name, name)
+            elif parameter.default is parameter.empty:
+                raise InputError(
+                    f"The parameter {name!r} is no variable of the Dataset. "
+                    f"{suggestion(name, variable_names)} Or say what it stands for, as in "
+                    f"inputs={{{name!r}: 'TA'}} or {{{name!r}: '835 hPa'}}."
+                )
+        # Any other entries are for the function's **kwargs.
+        self.arguments |= mapped
+        if not self.arguments:
+            raise InputError("The equation has no input. Name its parameters after variables.")
+        self._function = function
+        self._positional_defaults = {
+            name: parameter.default
+            for name, parameter in parameters.items()
+            if parameter.kind is parameter.POSITIONAL_ONLY
+        }
+
+    def call(self, values: Sequence[Any]) -> Any:
+        """Call the function with one value for each of the ``arguments``, in their order."""
+        keywords = dict(zip(self.arguments, values, strict=True))
+        positional = [
+            keywords.pop(name, default) for name, default in self._positional_defaults.items()
+        ]
+        return self._function(*positional, **keywords)
 
 
-def _unit_and_kind(
+def _named_parameters(
+    function: Callable[..., Any], mapped: Mapping[str, Any]
+) -> dict[str, inspect.Parameter]:
+    """Return a function's parameters but for ``*args`` and ``**kwargs``, by their names.
+
+    ``mapped`` is ``derive``'s ``inputs``. An entry of it that no parameter takes is refused. A
+    function whose parameters have no useful names, such as NumPy's, takes the entries in order.
+    """
+    positional = inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:
+        return dict.fromkeys(mapped, positional)
+    kinds = [parameter.kind for parameter in parameters.values()]
+    is_ufunc = hasattr(function, "nin")
+    if is_ufunc or kinds == [inspect.Parameter.VAR_POSITIONAL]:
+        return dict.fromkeys(mapped, positional)
+    named = {
+        name: parameter
+        for name, parameter in parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
+    for name in mapped:
+        if name not in named and inspect.Parameter.VAR_KEYWORD not in kinds:
+            raise InputError(
+                f"inputs= names {name!r}, which is no parameter. {suggestion(name, named)}"
+            )
+    return named
+
+
+def _read_argument(inputs: Inputs, parameter: str, argument: object) -> Operand:
+    """Read the variable or constant that a parameter stands for. A bare number is exact."""
+    located = inputs.locate(argument, parameter)
+    if located.variable.dtype == bool:
+        located.variable = located.variable.astype("int8")
+    attrs = located.variable.attrs
+    units = attrs.get("units")
+    unit = try_unit(units)
+    gas = held_gas(attrs)
+    if unit and unit.has("ppt") and gas and gas.name == "H2O":
+        raise InputError(
+            f"{located.name!r} is water in 'ppt', which may be 1e-3 or 1e-12. Set its units to "
+            "'mmol mol-1' or 'pmol mol-1'."
+        )
+    # A variable with no units and no known meaning is probably a count, and needs no warning.
+    has_meaning = kind_of(attrs) or gas or hints_of(attrs)
+    if unit is None and located.dataset is not None and (units is not None or has_meaning):
+        fault = "has no units" if units is None else f"is in {units!r}, which xneon cannot convert"
+        inputs.report(
+            f"{located.name!r} {fault}, so the equation gets its numbers as they are, and not in "
+            "SI. Set " + set_attribute(located.name, "units") + ", or to '1' if this is meant."
+        )
+    # The user's own equation may combine different places, so earlier inputs set none for this one.
+    inputs.anchors = Anchors()
+    operand = read_any(inputs, located)
+    return operand.exact() if isinstance(argument, Real) else operand
+
+
+def _result_unit_and_kind(
     units: object, standard_name: str | None, operands: Sequence[Operand]
 ) -> tuple[Unit, Kind | None]:
-    """Units that xneon does not know may be an input's, whose numbers were passed as they are."""
+    """Read the result's unit, and find its kind, which is None without a known standard name.
+
+    Units that xneon cannot read are accepted if an input has them, as its numbers pass unchanged.
+    """
     if units is None:
         raise InputError(
             option("units") + " is needed. For a pure number write " + option("units", "1") + "."
         )
     text = format(units, "D") if isinstance(units, pint.Unit) else str(units)
-    unknown = (each.unit for each in operands if each.unit.text == text and not try_unit(text))
-    unit = next(unknown, None) or parse_unit(text, option("units"))
+    same_units = [operand.unit for operand in operands if operand.unit.text == text]
+    unit = same_units[0] if same_units and not try_unit(text) else parse_unit(text, option("units"))
     if standard_name is not None and not is_standard_name(str(standard_name)):
         warn(f"standard_name={standard_name!r} is not in CF's table. Give it as long_name=.")
     kind = kind_of({"standard_name": standard_name or ""})
-    return unit if kind is None else result_unit(text, unit, kind), kind
+    if kind is not None:
+        unit = result_unit(text, unit, kind)
+    return unit, kind
+
+
+def _radian_factor(unit: Unit) -> float:
+    """Return the factor that turns the degrees in a unit's base into radians: 1 if it has no angle.
+
+    xneon's own equations take angles in degrees, but SI and NumPy take radians.
+    """
+    return (math.pi / 180) ** dict(unit.dimension).get("[angle]", 0)
+
+
+def _replay_model(
+    *,
+    values: Sequence[Any],
+    recording: Recording,
+    input_factors: Sequence[float],
+    result_factor: float,
+    flag_too_cold: bool,
+) -> ModelResult:
+    """Replay the user's equation on the inputs' values, as a model for ``propagate``.
+
+    The factors are the ``_radian_factor`` of each input and of the result. ``flag_too_cold`` is
+    for a result on a scale such as degC, where a few kelvins are surely a mistake.
+    """
+    in_si = [value * factor for value, factor in zip(values, input_factors, strict=True)]
+    result = recording.replay(in_si)
+    # A comparison with a missing value is false, and would choose a branch in silence.
+    flagged: Any = False
+    for number in sorted(recording.inputs_compared_unguarded()):
+        flagged = flagged | np.isnan(values[number])
+    states = []
+    if flag_too_cold:
+        text = (
+            f"The equation gives less than {_COLDEST:g} K, which is shown as a temperature far "
+            "below freezing. It gets kelvins and must return them; for a difference, pass "
+        )
+        states.append(Implausible(result < _COLDEST, text + option("units", "K") + "."))
+    return ModelResult(result / result_factor, flagged=flagged, implausible=states)
+
+
+def _gives_a_difference(recording: Recording, operands: Sequence[Operand]) -> bool:
+    """Tell whether an equation's result depends on temperatures, but not on where their zero is.
+
+    It also warns if the equation adds a constant in degC or degF to another temperature.
+    """
+    response = _probe_zero_shift(recording, tuple(map(_temperature_role, operands)))
+    constants_in_degrees = [
+        operand.name for operand in operands if operand.dataset is None and operand.unit.offset
+    ]
+    if constants_in_degrees and response.largest_slope > 1.5:
+        warn(
+            f"The equation adds up temperatures, and gets {constants_in_degrees[0]!r} as one, in "
+            "kelvins. If that is a correction or another difference, write it in K."
+        )
+    return response.is_difference
+
+
+def _temperature_role(operand: Operand) -> _TemperatureRole:
+    """Tell a temperature from a difference: a constant by its size, a variable by its metadata."""
+    if not operand.unit.is_temperature:
+        return "other"
+    if operand.dataset is None:
+        is_on_scale = operand.unit.to_si(operand.values.values) > _COLDEST
+    else:
+        is_on_scale = not is_difference(operand.name, operand.attrs)
+    return "on_scale" if is_on_scale else "difference"
+
+
+class _ZeroShiftResponse(NamedTuple):
+    """How an equation's result moves if the zero of the temperature scale is shifted.
+
+    ``largest_slope`` is its largest change for each kelvin of the shift. That is 0 for ``ts - ta``,
+    1 for a mean of temperatures, and 2 for the sum of two.
+    """
+
+    is_difference: bool
+    largest_slope: float
+
+
+@lru_cache(maxsize=512)
+def _probe_zero_shift(
+    recording: Recording, roles: tuple[_TemperatureRole, ...]
+) -> _ZeroShiftResponse:
+    """Try an equation at random points, to see how it depends on the zero of its temperatures."""
+    rng = np.random.default_rng(0)
+    points = []
+    for role in roles:
+        fractions = rng.uniform(0.1, 0.9, _PROBE_COUNT)
+        points.append(280 + 20 * fractions if role == "on_scale" else fractions)
+    _, derivatives = recording.probe(points)
+    slopes = np.nan_to_num(derivatives, posinf=0, neginf=0)
+    used = [n for n, role in enumerate(roles) if role != "other" and slopes[n].any()]
+    if not used:
+        return _ZeroShiftResponse(is_difference=False, largest_slope=0.0)
+
+    on_scale = [n for n in used if roles[n] == "on_scale"]
+    if on_scale:
+        total = slopes[on_scale].sum(0)
+        cancels = np.all(abs(total) <= 1e-9 * abs(slopes[on_scale]).sum(0))
+        return _ZeroShiftResponse(bool(cancels), float(total.max()))
+
+    # The equation uses only differences. It gives one too if it is 0 where they all are.
+    at_zero = [0 * point if n in used else point for n, point in enumerate(points)]
+    values, _ = recording.probe(at_zero)
+    return _ZeroShiftResponse(is_difference=not np.nan_to_num(values).any(), largest_slope=0.0)

@@ -1,7 +1,18 @@
 """Propagate uncertainty through a model, over labelled NumPy or dask arrays.
 
-A model is a plain function of SI numbers. It may use arithmetic, comparisons and the NumPy
-functions that ``compiler`` traces, and returns its value or an ``Outcome``.
+A *model* is the GUM's measurement function: a plain Python function of SI numbers. It may use
+arithmetic, comparisons and the NumPy functions that ``compiler`` traces, and returns its value or a
+``ModelResult``. Its inputs are *operands*: variables or constants with their units, flags and
+sources of uncertainty. ``propagate`` takes four steps:
+
+1. It separates the data of the call from its structure. Each array gets a *slot*, which is its
+   position in one list, and each distinct source gets a number. The rest is a ``KernelPlan``.
+2. ``_plan.build_program`` turns the plan into a *program*: the formulas for the value, uncertainty
+   and flag of one element. That is where the GUM's equations are.
+3. A ``_kernel.Kernel`` evaluates the program for all elements: at once, or for each dask chunk.
+4. The arrays that come back are labelled, and gathered in an ``Estimate``.
+
+The end of the file has ``OtherTime``, which gives a model an operand's value at another time.
 """
 
 import math
@@ -19,25 +30,44 @@ from xneon._dask import Output, map_with_outputs, read_now
 from xneon._errors import Reporter
 from xneon._typing import Array
 from xneon.catalog._quantities import Kind
-from xneon.companions._sources import DeferredArray, Source, label_codes
+from xneon.companions._sources import Component, DeferredArray, Source, label_codes
 from xneon.compiler._jit import machine_code_runs
-from xneon.compiler._trace import needed
+from xneon.compiler._program import Program
+from xneon.compiler._trace import required_nodes
 from xneon.inputs._operand import PARAMETER, Operand
 from xneon.outputs._describe import SOURCE_DIM, Estimate, Level, check_level
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import SECOND
-from xneon.uncertainty._kernel import COMPILE_FROM, Kernel, Summands
-from xneon.uncertainty._plan import ArgumentRole, DeferredSlots, KernelPlan, OperandSlots, trace
+from xneon.uncertainty._kernel import Kernel, Summands
+from xneon.uncertainty._plan import (
+    EXTRA_PREFIX,
+    ArgumentRole,
+    ComponentSlots,
+    DeferredSlots,
+    KernelPlan,
+    OperandSlots,
+    build_program,
+)
 from xneon.units._parsing import Unit, parse_unit
 from xneon.units._pint_arrays import plain
 
-# In operations, those of the uncertainty included.
-_SHORT_PROGRAM, _LONGEST_COMPILED = 600, 5000
+# A result with more elements than this is worth the tenth of a second that compiling takes.
+COMPILE_FROM = 100_000
+# Lengths of programs in operations, those of the uncertainty included.
+_SHORT_PROGRAM = 600
+_LONGEST_COMPILED_PROGRAM = 5000
+
+HALF_A_DAY = 43_200.0  # s
+# A weather report may be some minutes off its hour.
+_MAX_TIME_MISMATCH = 600 * SECOND
 
 
 @dataclass(frozen=True)
 class FlagOf:
-    """Passes the model whether an operand is flagged. The model then decides what follows."""
+    """An argument that passes a model whether an operand is flagged, in place of its value.
+
+    The operand's flag then no longer raises the result's by itself: the model decides what follows.
+    """
 
     operand: Operand
 
@@ -54,77 +84,94 @@ def propagate(
     kind: Kind | None = None,
     report: Reporter | None = None,
 ) -> Estimate:
-    """Evaluate ``model(**arguments, **options)`` in ``unit``, with one task for each chunk.
+    """Evaluate ``model(**arguments, **options)`` with its uncertainty and its flag.
 
-    Args:
-        model: A module-level function. It is traced once for each structure of its arguments.
-        arguments: Operands, ``FlagOf`` them, or tuples of these. Those that are None are left out.
-        unit: The unit of the result.
-        level: How much uncertainty to derive.
-        options: Hashable arguments that are passed as they are.
-        student: Whether the coverage factor is Student's rather than 2.
-        accuracy: Whether to propagate the operands' accuracy bounds too.
-        kind: What the result is, if it is to be flagged outside that kind's plausible range.
-        report: Shared by several evaluations that should give each warning once between them.
+    Parameters
+    ----------
+    model : callable
+        A module-level function. It is traced once for each structure of its arguments.
+    arguments : mapping
+        The model's inputs: operands, ``FlagOf`` them, or tuples of these, nested to any depth. A
+        NamedTuple reaches the model as a plain tuple. An argument that is None is left out.
+    unit : Unit
+        The unit of the result.
+    level : {"none", "standard", "expanded", "budget"}
+        How much of the uncertainty to work out.
+    options : mapping, optional
+        Hashable arguments that are passed to the model as they are.
+    student : bool
+        Whether the coverage factor is Student's t rather than 2.
+    accuracy : bool
+        Whether to propagate the operands' worst-case bounds too.
+    kind : Kind, optional
+        What the result is, if it is to be flagged outside that kind's plausible range.
+    report : Reporter, optional
+        One that several evaluations share, so that they give each warning once between them.
+
+    Returns
+    -------
+    Estimate
+        The value and its companions. If an input is lazy they are too, with one task for a chunk.
     """
     report = report or Reporter()
-    layout = _KernelArguments(check_level(level), report, student=student, accuracy=accuracy)
-    plan = layout.plan(model, arguments, options or {}, unit, kind)
-    program = trace(plan)
-    kernel, dims, data = _laid_out(plan, layout.arrays, report)
+    planner = _Planner(check_level(level), report, student=student, accuracy=accuracy)
+    plan = planner.make_plan(model, arguments, options or {}, unit, kind)
+    program = build_program(plan)
+
+    kernel, dims, arrays = _prepare_kernel(plan, planner.arrays, report)
     # Variable.chunks is slow enough to show in a small call.
-    lazy = any(hasattr(array, "chunks") for array in data)
-    results = _run_lazily(kernel, data, len(dims)) if lazy else kernel(*data)
-    named = {
-        name: xr.Variable(dims, array, fastpath=True)
-        for name, array in zip([*program.floats, *program.codes], results, strict=False)
-    }
-    operands = [operand for operand in layout.operands if operand.kind is not PARAMETER]
-    estimate = Estimate(
-        named.pop("value"),
-        companions={role: array for role, array in named.items() if role[0] != "+"},
-        extras={name[1:]: array for name, array in named.items() if name[0] == "+"},
-        sources=[layout.sources[number] for number in plan.listed],
-        inputs=list(dict.fromkeys(operand.name for operand in operands)),
-    )
-    if level != "none":
-        estimate.exact = list(dict.fromkeys(o.name for o in operands if not o.components))
-        estimate.independent = _assumed_independent(operands)
-        estimate.ancestors = frozenset().union(*(operand.ancestors for operand in operands))
-        estimate.omitted = [name for operand in layout.operands for name in operand.lacking]
-        estimate.random_step = max(operand.random_step for operand in layout.operands)
-    if program.rows:
-        estimate.companions["budget"] = xr.Variable((SOURCE_DIM, *dims), results[-1])
-        estimate.source_freedom = [layout.freedoms[number].variable() for number in plan.listed]
-    return estimate
+    if any(hasattr(array, "chunks") for array in arrays):
+        results: Sequence[Any] = map_with_outputs(kernel, arrays, len(dims), _outputs(program))
+    else:
+        results = kernel(*arrays)
+
+    return _gather_estimate(planner, plan, program, dims, results)
 
 
-def summands(
+def prepare_summands(
     model: Callable[..., Any], arguments: Mapping[str, Any], *, uncertain: bool, **options: Hashable
 ) -> Summands:
-    """The terms, in SI, of a model whose ``Outcome`` has ``summands``. They are never all held."""
+    """Prepare the terms, in SI, of a model whose ``ModelResult`` has ``summands``.
+
+    Nothing is computed here: ``sum_windows`` works the terms out block by block as it adds them up.
+    ``arguments`` and ``options`` are as in ``propagate``. Unless ``uncertain``, the model's
+    ``summands`` get no sources.
+    """
     report = Reporter()
-    layout = _KernelArguments(
-        "budget" if uncertain else "none", report, student=True, accuracy=False
-    )
-    plan = layout.plan(model, arguments, options, parse_unit("1"), None)
-    kernel, dims, data = _laid_out(plan, layout.arrays, report)
-    return Summands(kernel.sums, len(trace(plan).rows), dims, data)
+    planner = _Planner("budget" if uncertain else "none", report, student=True, accuracy=False)
+    plan = planner.make_plan(model, arguments, options, parse_unit("1"), None)
+    kernel, dims, arrays = _prepare_kernel(plan, planner.arrays, report)
+    return Summands(kernel.sum_rows, len(build_program(plan).rows), dims, arrays)
 
 
-class _KernelArguments:
-    """Gives each array a slot, and each source a number."""
+class _Planner:
+    """The bookkeeping of one call, which takes the data out of its arguments and leaves a plan.
+
+    Attributes
+    ----------
+    arrays : list of xarray.Variable
+        Every array that the kernel reads, once. Its position here is its slot.
+    operands : list of Operand
+        Every operand, once, however many arguments it is passed as.
+    sources : list of Source
+        Every distinct source of error. Operands that have one in common use the same number.
+    source_freedoms : list of DeferredArray
+        The degrees of freedom of each source.
+    """
 
     def __init__(self, level: Level, report: Reporter, *, student: bool, accuracy: bool) -> None:
-        self.level, self.report, self.student, self.accuracy = level, report, student, accuracy
-        self.deferred_warnings: list[tuple[str, DeferredSlots]] = []
+        self._level = level
+        self._report = report
+        self._student = student
+        self._accuracy = accuracy
         self.arrays: list[xr.Variable] = []
         self.operands: list[Operand] = []
-        self.readings: list[OperandSlots] = []
         self.sources: list[Source] = []
-        self.freedoms: list[DeferredArray] = []
+        self.source_freedoms: list[DeferredArray] = []
+        self._operand_slots: list[OperandSlots] = []
+        self._deferred_warnings: list[tuple[str, DeferredSlots]] = []
 
-    def plan(
+    def make_plan(
         self,
         model: Callable[..., Any],
         arguments: Mapping[str, Any],
@@ -132,98 +179,105 @@ class _KernelArguments:
         unit: Unit,
         kind: Kind | None,
     ) -> KernelPlan:
+        """Register the arguments' operands, sources and arrays, and return the plan of the call."""
         roles = tuple(
-            (key, self.role(value)) for key, value in arguments.items() if value is not None
+            (name, self._role(argument))
+            for name, argument in arguments.items()
+            if argument is not None
         )
         return KernelPlan(
-            model,
-            tuple(options.items()),
-            roles,
-            tuple(self.readings),
-            tuple(self.freedom_slots()),
-            unit,
-            self.level,
-            self.student,
-            any(reading.accuracy for reading in self.readings),
-            kind,
-            tuple(number for number, source in enumerate(self.sources) if not source.unlisted),
-            tuple(self.deferred_warnings),
+            model=model,
+            options=tuple(options.items()),
+            roles=roles,
+            operands=tuple(self._operand_slots),
+            source_freedoms=self._freedom_slots(),
+            unit=unit,
+            level=self._level,
+            student=self._student,
+            accuracy=any(operand.accuracy for operand in self._operand_slots),
+            kind=kind,
+            listed_sources=tuple(
+                number for number, source in enumerate(self.sources) if not source.unlisted
+            ),
+            deferred_warnings=tuple(self._deferred_warnings),
         )
 
-    def role(self, argument: Any) -> Any:
+    def _role(self, argument: Any) -> Any:
+        """Return an argument's ``ArgumentRole``, or for a tuple of arguments a tuple of roles."""
         if isinstance(argument, FlagOf):
-            return ArgumentRole(self._operand_number(argument.operand), flag=True)
+            return ArgumentRole(self._operand_number(argument.operand), is_flag=True)
         if isinstance(argument, Operand):
             return ArgumentRole(self._operand_number(argument))
-        return tuple(self.role(part) for part in argument)
+        return tuple(self._role(part) for part in argument)
 
-    def freedom_slots(self) -> list[DeferredSlots]:
-        used = self.student and self.level != "standard"
-        return [
-            self._in_slots(f if used else DeferredArray.constant(math.inf)) for f in self.freedoms
-        ]
+    def _operand_number(self, operand: Operand) -> int:
+        """Return an operand's position in ``operands``, and register it if it is new."""
+        if operand not in self.operands:
+            self._operand_slots.append(self._register_operand(operand))
+            self.operands.append(operand)
+        return self.operands.index(operand)
+
+    def _register_operand(self, operand: Operand) -> OperandSlots:
+        """Give slots to those arrays of an operand that the call needs, and number its sources."""
+        value_slot = self._slot(operand.values)
+        components: tuple[ComponentSlots, ...] = ()
+        if self._level != "none":
+            components = tuple(map(self._register_component, operand.components))
+            self._register_warnings(operand)
+        flag_slots = tuple(map(self._slot, operand.flags))
+        accuracy = None
+        if self._accuracy and operand.accuracy is not None:
+            accuracy = self._deferred_slots(operand.accuracy, (f"{operand.name}_accuracy",))
+        return OperandSlots(
+            operand.name, value_slot, operand.unit, operand.limits, flag_slots, components, accuracy
+        )
+
+    def _register_component(self, component: Component) -> ComponentSlots:
+        """Number the source of one component of an uncertainty, and give its arrays slots."""
+        number = component.source.among(self.sources)
+        if number == len(self.sources):
+            self.sources.append(component.source)
+            self.source_freedoms.append(component.degrees_of_freedom)
+        return ComponentSlots(number, self._deferred_slots(component.amount, component.read_from))
+
+    def _register_warnings(self, operand: Operand) -> None:
+        """Leave the warnings about an operand's uncertainty to the kernel, if they need arrays.
+
+        One whose test is a single number, and true, is given at once.
+        """
+        for text, test in operand.deferred_warnings:
+            if test.arrays:
+                self._deferred_warnings.append((text, self._deferred_slots(test)))
+            if test.number:
+                self._report(text)
+
+    def _freedom_slots(self) -> tuple[DeferredSlots, ...]:
+        """Return each source's degrees of freedom for the plan: infinite if they are not needed."""
+        if self._student and self._level != "standard":
+            return tuple(map(self._deferred_slots, self.source_freedoms))
+        infinite = self._deferred_slots(DeferredArray.constant(math.inf))
+        return (infinite,) * len(self.sources)
+
+    def _deferred_slots(
+        self, deferred: DeferredArray, uncertainty_names: tuple[str, ...] = ()
+    ) -> DeferredSlots:
+        """Return a deferred array with slots in place of the arrays that it is computed from."""
+        slots = tuple(map(self._slot, deferred.arrays))
+        return DeferredSlots(deferred.function, slots, deferred.constants, uncertainty_names)
 
     def _slot(self, array: xr.Variable) -> int:
+        """Return an array's position in ``arrays``, and append it if it is new."""
         for slot, known in enumerate(self.arrays):
             if known is array:
                 return slot
         self.arrays.append(array)
         return len(self.arrays) - 1
 
-    def _in_slots(self, deferred: DeferredArray, checked: tuple[str, ...] = ()) -> DeferredSlots:
-        slots = tuple(map(self._slot, deferred.arrays))
-        return DeferredSlots(deferred.function, slots, deferred.constants, checked)
 
-    def _source(self, source: Source, freedom: DeferredArray) -> int:
-        if (number := source.among(self.sources)) == len(self.sources):
-            self.sources.append(source)
-            self.freedoms.append(freedom)
-        return number
-
-    def _operand_number(self, operand: Operand) -> int:
-        if operand not in self.operands:
-            slot = self._slot(operand.values)
-            terms = tuple(
-                (
-                    self._source(c.source, c.degrees_of_freedom),
-                    self._in_slots(c.amount, c.read_from),
-                )
-                for c in (operand.components if self.level != "none" else ())
-            )
-            for text, test in operand.deferred_warnings if self.level != "none" else ():
-                self.deferred_warnings += [(text, self._in_slots(test))] if test.arrays else []
-                if test.number:
-                    self.report(text)
-            bound = operand.accuracy if self.accuracy else None
-            flags = tuple(map(self._slot, operand.flags))
-            accuracy = self._in_slots(bound, (f"{operand.name}_accuracy",)) if bound else None
-            self.operands.append(operand)
-            self.readings.append(
-                OperandSlots(
-                    operand.name, slot, operand.unit, operand.limits, flags, terms, accuracy
-                )
-            )
-        return self.operands.index(operand)
-
-
-def _assumed_independent(operands: Sequence[Operand]) -> list[str]:
-    """The inputs that share a source, or may, in a way that no budget lets us follow."""
-    names: dict[str, None] = {}
-    for one, other in combinations(operands, 2):
-        mine, theirs = ([c.source for c in o.components] for o in (one, other))
-        lost_track = any(a.may_be(b) for a in mine for b in theirs)
-        hidden = any(
-            o.ancestors and not o.ancestors.isdisjoint([*p.ancestors, *(s.ancestor for s in held)])
-            for o, p, held in ((one, other, theirs), (other, one, mine))
-        )
-        if (lost_track or hidden) and one.name != other.name:
-            names.update({one.name: None, other.name: None})
-    return list(names)
-
-
-def _laid_out(
+def _prepare_kernel(
     plan: KernelPlan, arrays: list[xr.Variable], report: Reporter
 ) -> tuple[Kernel, tuple[Hashable, ...], list[Any]]:
+    """Return a plan's kernel, the result's dimensions, and bare arrays that broadcast to those."""
     # The array with the most dimensions sets their order, so that it is read as it lies in memory.
     sizes: dict[Hashable, int] = {}
     for array in (max(arrays, key=lambda array: array.ndim), *arrays):
@@ -231,43 +285,116 @@ def _laid_out(
     dims = tuple(sizes)
     # The whole result decides, not the chunk, so that chunking does not change a single bit.
     compiled = _is_worth_compiling(plan, math.prod(sizes.values())) and machine_code_runs()
-    kernel = Kernel(plan, compiled, report)
-    return kernel, dims, [_broadcastable(array, dims) for array in arrays]
+    return Kernel(plan, compiled, report), dims, [_broadcastable(array, dims) for array in arrays]
 
 
 def _is_worth_compiling(plan: KernelPlan, elements: int) -> bool:
-    """LLVM's time grows with the square of a program's length, and NumPy's only in proportion."""
+    """Tell whether machine code would pay for itself, for a result of so many elements.
+
+    LLVM's time grows with the square of a program's length, and NumPy's only in proportion. So a
+    long program needs a larger result.
+    """
     if elements <= COMPILE_FROM:
         return False
-    length = len(needed(trace(plan).outputs))
-    return length <= _LONGEST_COMPILED and elements > COMPILE_FROM * (length / _SHORT_PROGRAM) ** 2
+    length = len(required_nodes(build_program(plan).outputs))
+    if length > _LONGEST_COMPILED_PROGRAM:
+        return False
+    return elements > COMPILE_FROM * (length / _SHORT_PROGRAM) ** 2
 
 
 def _broadcastable(array: xr.Variable, dims: tuple[Hashable, ...]) -> Any:
-    """The data with its axes in the order of ``dims``, and length 1 where it has none."""
+    """Return an array's data with an axis for each of ``dims``, of length 1 where it has none."""
     if array.dims == dims or not array.dims:
         return array.data
     data = array.data.transpose([array.dims.index(dim) for dim in dims if dim in array.dims])
     return data[tuple(slice(None) if dim in array.dims else None for dim in dims)]
 
 
-def _run_lazily(kernel: Kernel, data: list[Any], ndim: int) -> list[Any]:
-    """Run a kernel on each chunk. The dask arrays come in the order of the kernel's results."""
-    program = trace(kernel.plan)
+def _outputs(program: Program) -> list[Output]:
+    """Describe to dask the arrays that a kernel returns, in their order."""
     outputs = [Output(np.float64) for _ in program.floats]
     outputs += [Output(np.int8) for _ in program.codes]
     if program.rows:
         outputs.append(Output(np.float64, rows=len(program.rows)))
-    return map_with_outputs(kernel, data, ndim, outputs)
+    return outputs
 
 
-# A report may be some minutes off its hour.
-_MOST_MISS = 600 * SECOND
-HALF_A_DAY = 43_200.0  # s
+def _gather_estimate(
+    planner: _Planner,
+    plan: KernelPlan,
+    program: Program,
+    dims: tuple[Hashable, ...],
+    results: Sequence[Any],
+) -> Estimate:
+    """Label the arrays that a kernel returned, and note which inputs and sources went into them."""
+    companions, extras = {}, {}
+    # The results may have one more array than there are names, which is the budget.
+    for name, array in zip([*program.floats, *program.codes], results, strict=False):
+        variable = xr.Variable(dims, array, fastpath=True)
+        if name.startswith(EXTRA_PREFIX):
+            extras[name.removeprefix(EXTRA_PREFIX)] = variable
+        else:
+            companions[name] = variable
+    value = companions.pop("value")
+
+    # The model's own numbers, such as a lapse rate, are not listed as inputs.
+    inputs = [operand for operand in planner.operands if operand.kind is not PARAMETER]
+    estimate = Estimate(
+        value,
+        companions=companions,
+        extras=extras,
+        sources=[planner.sources[number] for number in plan.listed_sources],
+        inputs=list(dict.fromkeys(operand.name for operand in inputs)),
+    )
+    if plan.level != "none":
+        exact = [operand.name for operand in inputs if not operand.components]
+        estimate.exact = list(dict.fromkeys(exact))
+        estimate.independent = _assumed_independent(inputs)
+        estimate.ancestors = frozenset().union(*(operand.ancestors for operand in inputs))
+        estimate.omitted = [name for operand in planner.operands for name in operand.lacking]
+        estimate.random_step = max(operand.random_step for operand in planner.operands)
+    if program.rows:
+        estimate.companions["budget"] = xr.Variable((SOURCE_DIM, *dims), results[-1])
+        estimate.source_freedom = [
+            planner.source_freedoms[number].variable() for number in plan.listed_sources
+        ]
+    return estimate
+
+
+def _assumed_independent(operands: Sequence[Operand]) -> list[str]:
+    """Name the inputs that were treated as independent, although they share a source or may."""
+    names = []
+    for first, second in combinations(operands, 2):
+        may_share = any(
+            a.source.may_be(b.source) for a in first.components for b in second.components
+        )
+        is_hidden = _hides_source_of(first, second) or _hides_source_of(second, first)
+        if (may_share or is_hidden) and first.name != second.name:
+            names += [first.name, second.name]
+    return list(dict.fromkeys(names))
+
+
+def _hides_source_of(result: Operand, other: Operand) -> bool:
+    """Tell whether an earlier result without a budget holds a source that ``other`` has too."""
+    if not result.ancestors:
+        return False
+    visible = [component.source.ancestor for component in other.components]
+    return not result.ancestors.isdisjoint([*other.ancestors, *visible])
 
 
 class OtherTime(NamedTuple):
-    """For each place along ``dim``, the row to take: a fixed step back, or else -1 for none."""
+    """A shift along time, which gives each row the value of another row.
+
+    Attributes
+    ----------
+    label : str
+        The words that tell the shifted errors from the unshifted ones in a budget.
+    dim : str
+        The dimension of time.
+    rows : int or array
+        One number says how many rows back the other row is, or forward if it is negative. An array
+        has the position of the other row for each row, and -1 where there is none.
+    """
 
     label: str
     dim: str
@@ -275,57 +402,78 @@ class OtherTime(NamedTuple):
 
     @classmethod
     def before(cls, axis: TimeAxis, dim: str, seconds: float, label: str) -> Self:
-        """The nearest time to so long before each, unless that is half a usual step away.
+        """Make the shift to the row that is ``seconds`` earlier, or later if they are negative.
 
-        With negative ``seconds`` it is later.
+        The nearest row is taken, unless it is off by over ten minutes or by half a usual step.
         """
-        return cls(label, dim, axis.rows_before(round(seconds * SECOND), _MOST_MISS))
+        return cls(label, dim, axis.rows_before(round(seconds * SECOND), _MAX_TIME_MISMATCH))
 
     def finds_any(self, size: int) -> bool:
-        return abs(self.rows) < size if isinstance(self.rows, int) else bool((self.rows >= 0).any())
-
-    def take(self, array: xr.Variable, empty: float = np.nan) -> xr.Variable:
-        if self.dim not in array.dims:
-            return array
-        array = array.astype(np.float64)
-        if not self.finds_any(array.sizes[self.dim]):
-            nothing: xr.Variable = array.where(False, empty)
-            return nothing
+        """Tell whether any row, on an axis of ``size`` rows, has another row to take."""
         if isinstance(self.rows, int):
-            shifted: xr.Variable = array.shift({self.dim: self.rows}, fill_value=empty)
-            return shifted
-        found = self.rows >= 0
-        # A row nearby stands in for none, so that a chunk reads no distant one.
-        rows = pd.Series(self.rows).where(found).ffill().bfill().fillna(0).to_numpy(int)
-        taken: xr.Variable = array.isel({self.dim: rows}).where(xr.Variable(self.dim, found), empty)
-        return taken if array.chunks is None else taken.chunk(array.chunksizes)
+            return abs(self.rows) < size
+        return bool((self.rows >= 0).any())
 
     def of(self, operand: Operand) -> Operand:
-        """A systematic error is one source at both times, unless a new period of it has begun.
+        """Return an operand at the other time, with its uncertainty and its flags.
 
-        A random one is another.
+        A constant, or a variable that lacks the dimension, comes back as it is.
         """
         if operand.dataset is None or self.dim not in operand.dims:
             return operand
-
-        def moved(deferred: DeferredArray) -> DeferredArray:
-            return replace(deferred, arrays=tuple(map(self.take, deferred.arrays)))
-
         components = []
         for component in operand.components:
-            amount, freedom = moved(component.amount), moved(component.degrees_of_freedom)
-            same = replace(component, amount=amount, degrees_of_freedom=freedom)
-            other = replace(same, source=same.source.branch(self.label))
-            labels = operand.dataset.variables.get(same.source.periods)
-            if labels is None or self.dim not in labels.dims:
-                components.append(other if same.source.correlation == "random" else same)
-                continue
-            codes = xr.Variable(labels.dims, label_codes(read_now(plain(labels)).values))
-            changed = codes != self.take(codes)
-            for each, where in ((same, ~changed), (other, changed)):
-                share = DeferredArray.combined(operator.mul, amount, DeferredArray.of(where))
-                components.append(replace(each, amount=share))
-        flags = tuple(self.take(flag, 0) for flag in operand.flags)
+            components += self._shift_component(component, operand.dataset)
+        flags = tuple(self._shift(flag, fill=0) for flag in operand.flags)
         return replace(
-            operand, values=self.take(operand.values), components=tuple(components), flags=flags
+            operand, values=self._shift(operand.values), components=tuple(components), flags=flags
         )
+
+    def _shift_component(self, component: Component, ds: xr.Dataset) -> list[Component]:
+        """Shift one component of an uncertainty, and settle whether it is still the same error.
+
+        A random error at another time is another source. A systematic one is the same source,
+        unless a new period of it, such as a calibration, has begun. So one with periods gives two
+        components, each of which is 0 where the other applies.
+        """
+        amount = self._shift_deferred(component.amount)
+        freedom = self._shift_deferred(component.degrees_of_freedom)
+        source = component.source
+        same_error = replace(component, amount=amount, degrees_of_freedom=freedom)
+        other_error = replace(same_error, source=source.branch(self.label))
+        periods = ds.variables.get(source.periods)
+        if periods is None or self.dim not in periods.dims:
+            return [other_error if source.correlation == "random" else same_error]
+
+        def amount_where(applies: xr.Variable) -> DeferredArray:
+            return DeferredArray.combined(operator.mul, amount, DeferredArray.of(applies))
+
+        codes = xr.Variable(periods.dims, label_codes(read_now(plain(periods)).values))
+        in_other_period = codes != self._shift(codes)
+        return [
+            replace(same_error, amount=amount_where(~in_other_period)),
+            replace(other_error, amount=amount_where(in_other_period)),
+        ]
+
+    def _shift_deferred(self, deferred: DeferredArray) -> DeferredArray:
+        """Shift each of the arrays that a deferred array is computed from."""
+        return replace(deferred, arrays=tuple(map(self._shift, deferred.arrays)))
+
+    def _shift(self, array: xr.Variable, fill: float = np.nan) -> xr.Variable:
+        """Return an array at the other time, as floats, with ``fill`` where that has no row."""
+        if self.dim not in array.dims:
+            return array
+        array = array.astype(np.float64)
+        shifted: xr.Variable
+        if not self.finds_any(array.sizes[self.dim]):
+            shifted = array.where(False, fill)
+        elif isinstance(self.rows, int):
+            shifted = array.shift({self.dim: self.rows}, fill_value=fill)
+        else:
+            found = self.rows >= 0
+            # A row nearby stands in for a missing one, so that a chunk reads no distant chunk.
+            rows = pd.Series(self.rows).where(found).ffill().bfill().fillna(0).to_numpy(int)
+            shifted = array.isel({self.dim: rows}).where(xr.Variable(self.dim, found), fill)
+            if array.chunks is not None:
+                shifted = shifted.chunk(array.chunksizes)
+        return shifted

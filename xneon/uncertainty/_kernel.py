@@ -1,11 +1,18 @@
-"""Run a plan over NumPy arrays block by block, and sum its results over windows."""
+"""Evaluate a plan's program on NumPy arrays, and sum its results over windows.
+
+A ``Kernel`` gets the arrays of a whole call, or of one dask chunk. It cuts them into *blocks* that
+fit the processor's cache, and has a *runner* work out the program for each block: NumPy calls for a
+small result, and machine code for a large one. Then it acts on the alarms that went off.
+
+The second half of the file adds up terms over windows, for means. Windows are given by *edges*:
+window ``i`` has the positions from ``edges[i]`` up to, but not including, ``edges[i + 1]``.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -17,208 +24,143 @@ from xneon._dask import as_dask_array, map_along_axis, refuse_query_planning
 from xneon._errors import Reporter
 from xneon._typing import Array
 from xneon.compiler._jit import machine_code_runs
-from xneon.compiler._program import Program, Runner, interpret
+from xneon.compiler._program import Runner, interpret
 from xneon.inputs._value_checks import likely_units
-from xneon.uncertainty._plan import KernelPlan, OperandSlots, StateAlarm, ValueAlarm, trace
+from xneon.uncertainty._plan import KernelPlan, OperandSlots, StateAlarm, ValueAlarm, build_program
 from xneon.units._parsing import parse_unit
 
-
-class Summands(NamedTuple):
-    """``sums(axis, edges, *arrays)`` has the ``terms`` first. The arrays broadcast to ``dims``."""
-
-    sums: Callable[..., Array]
-    terms: int
-    dims: tuple[Hashable, ...]
-    arrays: Sequence[Any]
-
-
-def sum_windows(
-    summands: Summands, dim: str, edges: Array, order: Array | None = None
-) -> list[xr.Variable]:
-    """Each term's sum between each two edges, once the values are put in ``order``."""
-    dims, arrays, axis = summands.dims, summands.arrays, summands.dims.index(dim)
-    length = np.broadcast_shapes(*(array.shape for array in arrays))[axis]
-    if order is not None:
-        index = (*[slice(None)] * axis, order)
-        arrays = [a[index] if a.ndim and a.shape[axis] == length else a for a in arrays]
-    if length and any(hasattr(array, "chunks") for array in arrays):
-        sums = _lazy_sums(summands._replace(arrays=arrays), edges, axis)
-    else:
-        # An array with no values has nothing to compute.
-        sums = summands.sums(axis, edges, *(_unless_lazy(array) for array in arrays))
-    return [xr.Variable(dims, sums[term, ...]) for term in range(summands.terms)]
+# Elements in a block: few enough that converted copies of the inputs stay in the processor's cache.
+_NUMPY_BLOCK = 8192
+_COMPILED_BLOCK = 32_768
+_FLOATS_PER_CACHE_LINE = 8
+# Other units are tried on a sample of this many elements.
+_SAMPLE_SIZE = 1000
+# A smaller share of flagged elements is a sensor's fault, rather than that of the units.
+_MIN_FLAGGED_SHARE = 0.1
 
 
-def sum_again(sums: Sequence[xr.Variable], dim: str, edges: Array) -> list[xr.Variable]:
-    """The sums over longer windows, from those over their pieces."""
-    arrays = [variable.data for variable in sums]
-    return sum_windows(Summands(_stacked_sums, len(sums), sums[0].dims, arrays), dim, edges)
+class _Block(NamedTuple):
+    """A part of a kernel's work: ``run(inputs, outputs)`` does it.
 
-
-def _stacked_sums(axis: int, edges: Array, *arrays: Array) -> Array:
-    return sums_between(axis + 1, edges, np.stack(arrays))
-
-
-def _unless_lazy(array: Any) -> Array:
-    return np.full(array.shape, np.nan) if hasattr(array, "chunks") else array
-
-
-def windows_within(edges: Array, start: int, stop: int) -> tuple[slice, Array]:
-    """The windows that reach into some positions, and their edges among those."""
-    first, last = int(edges.searchsorted(start, "right")) - 1, int(edges.searchsorted(stop))
-    own = edges[first : last + 1] - start
-    own[0], own[-1] = 0, stop - start
-    return slice(first, last), own
-
-
-def sums_between(axis: int, edges: Array, data: Array) -> Array:
-    """The edges run from the first value to the last. NaN is not skipped."""
-    filled = edges[1:] > edges[:-1]
-    starts = edges[:-1] - edges[0]
-    if filled.all():
-        return np.add.reduceat(data, starts, axis)
-    sums = np.zeros((*data.shape[:axis], len(filled), *data.shape[axis + 1 :]))
-    if filled.any():
-        into: tuple[Any, ...] = (*[slice(None)] * axis, filled)
-        sums[into] = np.add.reduceat(data, starts[filled], axis)
-    return sums
-
-
-def _lazy_sums(summands: Summands, edges: Array, axis: int) -> Any:
-    """Each chunk sums its own part of every window; then the parts of split windows are added."""
-    refuse_query_planning()
-    index = tuple(range(len(summands.dims)))
-    lazy = [as_dask_array(array) for array in summands.arrays]
-    chunks, lazy = da.unify_chunks(*(x for array in lazy for x in (array, index[: array.ndim])))
-    cuts = np.cumsum([0, *chunks[axis]])
-    pieces = np.union1d(edges, cuts)
-    like = ((summands.terms,), *(chunks[n] for n in index))
-    firsts = np.searchsorted(pieces, cuts)
-    parts = _by_chunk(partial(summands.sums, axis), lazy, like, axis + 1, pieces, firsts)
-    if len(edges) == 2:
-        return parts.sum(axis + 1, keepdims=True)
-    # Chunks of parts now end where windows do, so that each window is within one of them.
-    part_edges = np.searchsorted(pieces, edges)
-    # As many chunks as the input has, and all of one size.
-    count = len(edges) - 1
-    firsts = np.append(np.arange(0, count, -(-count // (len(cuts) - 1))), count)
-    firsts = firsts[np.r_[True, np.diff(part_edges[firsts]) > 0]]
-    firsts[-1] = len(edges) - 1
-    parts = parts.rechunk({axis + 1: tuple(np.diff(part_edges[firsts]).tolist())})
-    return _by_chunk(partial(sums_between, axis + 1), [parts], like, axis + 1, part_edges, firsts)
-
-
-def _by_chunk(
-    sums: Callable[..., Array],
-    arrays: Sequence[Any],
-    like: tuple[tuple[int, ...], ...],
-    axis: int,
-    edges: Array,
-    firsts: Array,
-) -> Any:
-    """Chunk ``i`` along the axis holds exactly the groups from ``firsts[i]`` to ``firsts[i + 1]``.
-
-    Its edges are part of its task. As tasks of their own, they would keep the values waiting.
+    The ``inputs`` are flat float64 arrays. ``region`` tells where the block lies in the result,
+    and ``span`` where it lies in the flattened result.
     """
-    name = f"xneon-sums-{tokenize(sums, arrays, like, axis, edges, firsts)}"
-    chunks = (*like[:axis], tuple(np.diff(firsts).tolist()), *like[axis + 1 :])
-    own = [partial(sums, edges[start : stop + 1].copy()) for start, stop in pairwise(firsts)]
-    return map_along_axis(name, own, arrays, chunks, axis)
 
-
-# A result with more elements than this is worth the tenth of a second that compiling takes.
-COMPILE_FROM = 100_000
-# Small enough that converted copies of the inputs stay in the processor's cache.
-_BLOCK = {False: 8192, True: 32_768}
-_SAMPLE = 1000
-# Fewer flagged elements than this are a sensor's fault rather than that of the units.
-_LEAST_SHARE = 0.1
+    run: Runner
+    inputs: list[Array]
+    region: tuple[slice, ...]
+    span: slice
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The task for one chunk. Its arguments broadcast against each other."""
+    """The function that evaluates a plan on arrays. With dask, it is the task for one chunk.
+
+    It takes one array for each of the plan's slots, and these broadcast against each other.
+    ``compiled`` tells whether to use machine code, and ``report`` gives the warnings.
+    """
 
     plan: KernelPlan
     compiled: bool
     report: Reporter
 
     def __dask_tokenize__(self) -> object:
-        return _token(self.plan), self.compiled, tokenize(self.report)
+        return _plan_token(self.plan), self.compiled, tokenize(self.report)
 
     def __call__(self, *arrays: Array) -> tuple[Array, ...]:
-        """The program's floats, then its codes, then the budget as one array."""
-        program = trace(self.plan)
+        """Return the program's floats, then its codes, then any budget as one array."""
+        program = build_program(self.plan)
         arrays = tuple(np.asarray(array) for array in arrays)
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
-        results = [np.empty(shape) for _ in program.floats]
-        results += [np.empty(shape, np.int8) for _ in program.codes]
+        floats = [np.empty(shape) for _ in program.floats]
+        codes = [np.empty(shape, np.int8) for _ in program.codes]
         budget = np.empty((len(program.rows), *shape))
-        outputs = [*results, *(budget[row, ...] for row in range(len(budget)))]
-        flat = [output.reshape(-1) for output in outputs]
+        rows = [budget[row, ...] for row in range(len(budget))]
+        outputs: list[Array] = [*floats, *codes, *rows]
+        flat_outputs = [output.reshape(-1) for output in outputs]
 
-        def fill(arrays: Sequence[Array]) -> int:
+        def evaluate(inputs: Sequence[Array]) -> int:
+            """Fill the outputs from these inputs, and return the alarms' bits."""
             raised = 0
-            for run, inputs, _, span in self._in_blocks(
-                arrays, shape, most=_BLOCK[self.compiled], whole=True
-            ):
-                raised |= run(inputs, [output[span] for output in flat])
+            for block in self._blocks(inputs, shape, self._block_size, may_exceed=True):
+                raised |= block.run(block.inputs, [output[block.span] for output in flat_outputs])
             return raised
 
-        self._checked_value(arrays, fill, results[len(program.floats)])
-        return (*results, budget) if program.rows else tuple(results)
+        self._evaluate_and_warn(evaluate, arrays, flag=codes[0])
+        return (*floats, *codes, budget) if program.rows else (*floats, *codes)
 
-    def sums(self, axis: int, edges: Array, *arrays: Array) -> Array:
-        """The program's rows, summed between each two edges along an axis."""
-        if len(self.plan.listed) == len(self.plan.freedoms):
-            return self._sums(axis, edges, arrays)[0]
-        # A source that is not listed is 0 unless there is a doubt, so it is summed only then.
-        sums, alarms = replace(self, plan=self.plan._replace(trusting=True))._sums(
-            axis, edges, arrays
-        )
-        if any(text in alarms for text, _ in self.plan.deferred_warnings):
-            return self._sums(axis, edges, arrays)[0]
-        spared = len(trace(self.plan).rows) - len(sums)
-        return np.concatenate([sums, np.zeros((spared, *sums.shape[1:]))])
+    def sum_rows(self, axis: int, edges: Array, *arrays: Array) -> Array:
+        """Sum each of the program's rows over windows along an axis.
 
-    def _sums(self, axis: int, edges: Array, arrays: Sequence[Array]) -> tuple[Array, list[Any]]:
+        The result has the rows on a new first axis, and the windows in place of ``axis``.
+        """
+        plan = self.plan
+        if len(plan.listed_sources) == len(plan.source_freedoms):
+            return self._sum_blocks(axis, edges, arrays)[0]
+        # An unlisted source is 0 unless a deferred warning is given, so it is summed only then.
+        without_unlisted = replace(self, plan=plan._replace(skip_unlisted=True))
+        sums, alarms = without_unlisted._sum_blocks(axis, edges, arrays)
+        if any(text in alarms for text, _ in plan.deferred_warnings):
+            return self._sum_blocks(axis, edges, arrays)[0]
+        skipped_rows = len(build_program(plan).rows) - len(sums)
+        return np.concatenate([sums, np.zeros((skipped_rows, *sums.shape[1:]))])
+
+    @property
+    def _block_size(self) -> int:
+        return _COMPILED_BLOCK if self.compiled else _NUMPY_BLOCK
+
+    def _sum_blocks(
+        self, axis: int, edges: Array, arrays: Sequence[Array]
+    ) -> tuple[Array, list[Any]]:
+        """Sum the rows over windows, one block at a time. Return the sums and the raised alarms."""
         arrays = tuple(np.asarray(array) for array in arrays)
-        shape, count = np.broadcast_shapes(*(a.shape for a in arrays)), len(trace(self.plan).rows)
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        row_count = len(build_program(self.plan).rows)
         edges = edges - edges[0]
-        sums = np.empty((count, *shape[:axis], len(edges) - 1, *shape[axis + 1 :]))
-        most = 2 * _BLOCK[self.compiled]
+        sums = np.empty((row_count, *shape[:axis], len(edges) - 1, *shape[axis + 1 :]))
+        block_size = 2 * self._block_size
         # Rows of whole cache lines, no power of two apart, so that none evicts another.
-        scratch = _aligned((count, min(math.prod(shape), most) // 8 * 8 + 72))
+        cache_lines = min(math.prod(shape), block_size) // _FLOATS_PER_CACHE_LINE + 9
+        scratch = _empty_aligned((row_count, cache_lines * _FLOATS_PER_CACHE_LINE))
 
-        def fill(arrays: Sequence[Array]) -> int:
-            raised, sums[...] = 0, 0.0
-            for run, inputs, index, span in self._in_blocks(arrays, shape, most=most):
+        def evaluate(inputs: Sequence[Array]) -> int:
+            """Fill the sums from these inputs, and return the alarms' bits."""
+            raised = 0
+            sums[...] = 0.0
+            for run, block_inputs, region, span in self._blocks(inputs, shape, block_size):
                 rows = scratch[:, : span.stop - span.start]
-                raised |= run(inputs, list(rows))
-                block = rows.reshape(count, *(side.stop - side.start for side in index))
-                windows, own = windows_within(edges, index[axis].start, index[axis].stop)
-                into = (slice(None), *index[:axis], windows, *index[axis + 1 :])
-                sums[into] += sums_between(axis + 1, own, block)
+                raised |= run(block_inputs, list(rows))
+                terms = rows.reshape(row_count, *(side.stop - side.start for side in region))
+                windows, block_edges = _windows_within(edges, region[axis].start, region[axis].stop)
+                target = (slice(None), *region[:axis], windows, *region[axis + 1 :])
+                sums[target] += _sums_between(axis + 1, block_edges, terms)
             return raised
 
-        return sums, self._checked_value(arrays, fill)
+        alarms = self._evaluate_and_warn(evaluate, arrays)
+        return sums, alarms
 
-    def _checked_value(
+    def _evaluate_and_warn(
         self,
+        evaluate: Callable[[Sequence[Array]], int],
         arrays: Sequence[Array],
-        fill: Callable[[Sequence[Array]], int],
         flag: Array | None = None,
     ) -> list[Any]:
-        """Run `fill`, which returns the alarms' bits. Act on the alarms, and return them."""
-        program = trace(self.plan)
-        if not (alarms := _raised(program, fill(arrays))):
+        """Call ``evaluate`` on the arrays, act on the alarms that go off, and return their reasons.
+
+        ``evaluate`` fills the caller's outputs and returns the alarms' bits. ``flag`` is the one of
+        those outputs that holds the result's flag, without which no other units are suggested.
+        """
+        program = build_program(self.plan)
+        alarms = program.raised_alarms(evaluate(arrays))
+        if not alarms:
             return []
-        # Fill values are rare, so a chunk that has some is done again without them.
+        # Fill values are rare, so a chunk that has some is done again with NaN in their place.
         cleaned = list(arrays)
-        for slot, screen in (alarm for alarm in alarms if isinstance(alarm, ValueAlarm)):
-            cleaned[slot] = screen.without_fills(cleaned[slot], self.report)
+        for alarm in alarms:
+            if isinstance(alarm, ValueAlarm):
+                cleaned[alarm.slot] = alarm.limits.without_fills(cleaned[alarm.slot], self.report)
         if any(new is not old for new, old in zip(cleaned, arrays, strict=True)):
-            alarms = _raised(program, fill(cleaned))
+            alarms = program.raised_alarms(evaluate(cleaned))
         for alarm in alarms:
             if isinstance(alarm, ValueAlarm):
                 alarm.limits.report_suspect_values(cleaned[alarm.slot], self.report)
@@ -230,97 +172,303 @@ class Kernel:
         return alarms
 
     def _units_advice(self, suspect: OperandSlots | None, arrays: list[Array], flag: Array) -> str:
-        """Tries the suspect's usual units, the nearest first, on a sample of the elements."""
-        if suspect is None or suspect.limits is None or flag.mean() < _LEAST_SHARE:
+        """Look for other units of an input in which no implausible state would arise.
+
+        The usual units of its kind are tried on a sample of the elements, the nearest in scale
+        first. Return a sentence that suggests them, after a space, or "" if none helps.
+        """
+        if suspect is None or suspect.limits is None or flag.mean() < _MIN_FLAGGED_SHARE:
             return ""
-        program, own, kind = trace(self.plan), suspect.unit, suspect.limits.kind
-        rows = np.linspace(0, flag.size - 1, min(flag.size, _SAMPLE)).astype(int)
-        sample = [_flat(np.broadcast_to(array, flag.shape).flat[rows]) for array in arrays]
+        program = build_program(self.plan)
+        positions = np.linspace(0, flag.size - 1, min(flag.size, _SAMPLE_SIZE)).astype(int)
+        sample = [_flat(np.broadcast_to(array, flag.shape).flat[positions]) for array in arrays]
         values = sample[suspect.slot]
-        values = values[~np.isnan(values)]
-        likely = likely_units(kind, values) if values.size else []
-        for text in sorted(likely, key=lambda t: abs(math.log(parse_unit(t).scale / own.scale))):
-            unit, trial = parse_unit(text), list(sample)
-            trial[suspect.slot] = own.from_si(unit.to_si(sample[suspect.slot]))
-            unused = [np.empty(len(rows)) for _ in program.outputs]
-            left = _raised(program, _interpreted(self.plan)(trial, unused))
-            if not any(isinstance(alarm, StateAlarm) for alarm in left):
-                return " " + suspect.limits.units_advice([text])
+        present = values[~np.isnan(values)]
+        if not present.size:
+            return ""
+
+        def distance(units: str) -> float:
+            return abs(math.log(parse_unit(units).scale / suspect.unit.scale))
+
+        for units in sorted(likely_units(suspect.limits.kind, present), key=distance):
+            trial = list(sample)
+            trial[suspect.slot] = suspect.unit.from_si(parse_unit(units).to_si(values))
+            unused_outputs = [np.empty(len(positions)) for _ in program.outputs]
+            alarms = program.raised_alarms(_numpy_runner(self.plan)(trial, unused_outputs))
+            if not any(isinstance(alarm, StateAlarm) for alarm in alarms):
+                return " " + suspect.limits.units_advice([units])
         return ""
 
-    def _in_blocks(
-        self, arrays: Sequence[Array], shape: tuple[int, ...], *, most: int, whole: bool = False
-    ) -> Iterator[tuple[Runner, list[Array], tuple[slice, ...], slice]]:
-        """Flat inputs, and where they lie. With `whole`, machine code may take all in one block."""
+    def _blocks(
+        self,
+        arrays: Sequence[Array],
+        shape: tuple[int, ...],
+        block_size: int,
+        *,
+        may_exceed: bool = False,
+    ) -> Iterator[_Block]:
+        """Cut the work on a result of ``shape`` into blocks of up to ``block_size`` elements.
+
+        With ``may_exceed``, machine code takes everything as one block if no input needs a copy.
+        """
         size = math.prod(shape)
         if size == 0:
             return
-        uniform = tuple(array.size == 1 for array in arrays)
+        is_single = tuple(array.size == 1 for array in arrays)
         # A worker's machine may not allow what the one that built the graph did.
         compiled = self.compiled and machine_code_runs()
-        run = _compiled(self.plan, uniform) if compiled else _interpreted(self.plan)
-        ready = [
+        run = _compiled_runner(self.plan, is_single) if compiled else _numpy_runner(self.plan)
+        # A runner can read these as they are. The others are broadcast or converted in blocks.
+        is_ready = [
             array.size == 1
             or (array.shape == shape and array.dtype == np.float64 and array.flags.c_contiguous)
             for array in arrays
         ]
-        if all(ready) and ((whole and compiled) or size <= _BLOCK[False]):
-            index = tuple([slice(0, length) for length in shape])
-            yield run, [_flat(array) for array in arrays], index, slice(0, size)
+        if all(is_ready) and ((may_exceed and compiled) or size <= _NUMPY_BLOCK):
+            everything = tuple([slice(0, length) for length in shape])
+            yield _Block(run, [_flat(array) for array in arrays], everything, slice(0, size))
             return
-        full = [
-            _flat(array) if is_ready else np.broadcast_to(array, shape)
-            for array, is_ready in zip(arrays, ready, strict=True)
+        whole_arrays = [
+            _flat(array) if ready else np.broadcast_to(array, shape)
+            for array, ready in zip(arrays, is_ready, strict=True)
         ]
-        for index, span in _blocks(shape, most):
-            block = [
-                array if same else array[span] if is_ready else _flat(array[index])
-                for array, same, is_ready in zip(full, uniform, ready, strict=True)
-            ]
-            yield run, block, index, span
-
-
-def _raised(program: Program, bits: int) -> list[Any]:
-    if not bits:
-        return []
-    return [alarm for bit, (_, alarm) in enumerate(program.alarms) if bits >> min(bit, 63) & 1]
-
-
-def _aligned(shape: tuple[int, ...]) -> Array:
-    """An empty array that begins at a line of the processor's cache."""
-    spare = np.empty(math.prod(shape) + 7)
-    return spare[-spare.ctypes.data % 64 // 8 :][: len(spare) - 7].reshape(shape)
-
-
-def _flat(array: Array) -> Array:
-    return np.ascontiguousarray(array, np.float64).reshape(-1)
-
-
-def _blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[tuple[slice, ...], slice]]:
-    """Pieces that are contiguous in C order: an index into the array, and into it flattened."""
-    axis = next(a for a in range(len(shape)) if math.prod(shape[a + 1 :]) <= most)
-    inner = math.prod(shape[axis + 1 :])
-    step, start, rest = most // inner, 0, [slice(0, length) for length in shape[axis + 1 :]]
-    for outer in itertools.product(*map(range, shape[:axis])):
-        for first in range(0, shape[axis], step):
-            last = min(first + step, shape[axis])
-            stop = start + (last - first) * inner
-            yield (*(slice(n, n + 1) for n in outer), slice(first, last), *rest), slice(start, stop)
-            start = stop
+        for region, span in _contiguous_pieces(shape, block_size):
+            inputs = []
+            for array, single, ready in zip(whole_arrays, is_single, is_ready, strict=True):
+                if single:
+                    inputs.append(array)
+                elif ready:
+                    inputs.append(array[span])
+                else:
+                    inputs.append(_flat(array[region]))
+            yield _Block(run, inputs, region, span)
 
 
 @lru_cache(maxsize=512)
-def _token(plan: KernelPlan) -> str:
+def _numpy_runner(plan: KernelPlan) -> Runner:
+    """Return the runner that evaluates a plan's program with NumPy calls."""
+    return interpret(build_program(plan))
+
+
+@lru_cache(maxsize=512)
+def _compiled_runner(plan: KernelPlan, is_single: tuple[bool, ...]) -> Runner:
+    """Compile a plan's program. ``is_single`` tells for each slot whether it is one number."""
+    # llvmlite is loaded only once it is needed, and known to work.
+    from xneon.compiler._machine_code import compile_program
+
+    return compile_program(build_program(plan), is_single)
+
+
+@lru_cache(maxsize=512)
+def _plan_token(plan: KernelPlan) -> str:
+    """Return dask's hash of a plan, which goes into the keys of its tasks."""
     return tokenize(plan)
 
 
-@lru_cache(maxsize=512)
-def _compiled(plan: KernelPlan, uniform: tuple[bool, ...]) -> Runner:
-    from xneon.compiler._machine_code import compile_program
+def _contiguous_pieces(
+    shape: tuple[int, ...], max_size: int
+) -> Iterator[tuple[tuple[slice, ...], slice]]:
+    """Cut an array of a shape into pieces of up to ``max_size`` that are contiguous in C order.
 
-    return compile_program(trace(plan), uniform)
+    Yield each piece's index into the array, and its slice of the flattened array.
+    """
+    # The axes after this one are taken whole, and those before it one position at a time.
+    cut_axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= max_size)
+    inner_shape = shape[cut_axis + 1 :]
+    inner_size = math.prod(inner_shape)
+    inner_index = [slice(0, length) for length in inner_shape]
+    step = max_size // inner_size
+    flat_start = 0
+    for outer_position in itertools.product(*map(range, shape[:cut_axis])):
+        outer_index = [slice(n, n + 1) for n in outer_position]
+        for start in range(0, shape[cut_axis], step):
+            stop = min(start + step, shape[cut_axis])
+            flat_stop = flat_start + (stop - start) * inner_size
+            yield (*outer_index, slice(start, stop), *inner_index), slice(flat_start, flat_stop)
+            flat_start = flat_stop
 
 
-@lru_cache(maxsize=512)
-def _interpreted(plan: KernelPlan) -> Runner:
-    return interpret(trace(plan))
+def _flat(array: Array) -> Array:
+    """Return an array as one contiguous row of float64, with no copy if it is that already."""
+    return np.ascontiguousarray(array, np.float64).reshape(-1)
+
+
+def _empty_aligned(shape: tuple[int, ...]) -> Array:
+    """Allocate a float64 array that begins at a line of the processor's cache."""
+    size = math.prod(shape)
+    buffer = np.empty(size + _FLOATS_PER_CACHE_LINE - 1)
+    bytes_to_next_line = -buffer.ctypes.data % (_FLOATS_PER_CACHE_LINE * buffer.itemsize)
+    start = bytes_to_next_line // buffer.itemsize
+    return buffer[start : start + size].reshape(shape)
+
+
+# Sums over windows.
+
+
+class Summands(NamedTuple):
+    """Several terms that are to be summed over windows, but have not been worked out.
+
+    Attributes
+    ----------
+    sum_terms : callable
+        ``sum_terms(axis, edges, *arrays)`` gives the sums for NumPy arrays, with the terms on a new
+        first axis.
+    term_count : int
+        The number of terms.
+    dims : tuple
+        The dimensions of each term.
+    arrays : sequence
+        The NumPy or dask arrays that the terms are made from. They broadcast to ``dims``.
+    """
+
+    sum_terms: Callable[..., Array]
+    term_count: int
+    dims: tuple[Hashable, ...]
+    arrays: Sequence[Any]
+
+
+def sum_windows(
+    summands: Summands, dim: str, edges: Array, order: Array | None = None
+) -> list[xr.Variable]:
+    """Return each term's sums over the windows along ``dim``. They are lazy if an array is.
+
+    If the rows are not stored in order, ``order`` lists them in the order that the edges refer to.
+    """
+    axis = summands.dims.index(dim)
+    arrays = summands.arrays
+    length = np.broadcast_shapes(*(array.shape for array in arrays))[axis]
+    if order is not None:
+        index = _index_along(axis, order)
+        arrays = [
+            array[index] if array.ndim and array.shape[axis] == length else array
+            for array in arrays
+        ]
+    if length and any(hasattr(array, "chunks") for array in arrays):
+        sums = _sum_lazily(summands._replace(arrays=arrays), edges, axis)
+    else:
+        # A lazy array gets here only if there are no rows, so any values can stand in for it.
+        arrays = [
+            np.full(array.shape, np.nan) if hasattr(array, "chunks") else array for array in arrays
+        ]
+        sums = summands.sum_terms(axis, edges, *arrays)
+    return [xr.Variable(summands.dims, sums[term, ...]) for term in range(summands.term_count)]
+
+
+def sum_pieces(piece_sums: Sequence[xr.Variable], dim: str, edges: Array) -> list[xr.Variable]:
+    """Add up each term's sums over pieces of windows. Here ``edges`` count pieces, not rows."""
+    arrays = [variable.data for variable in piece_sums]
+    return sum_windows(
+        Summands(_stack_and_sum, len(arrays), piece_sums[0].dims, arrays), dim, edges
+    )
+
+
+def _stack_and_sum(axis: int, edges: Array, *arrays: Array) -> Array:
+    """Sum each array over windows, and return the sums along a new first axis."""
+    return _sums_between(axis + 1, edges, np.stack(arrays))
+
+
+def _sums_between(axis: int, edges: Array, data: Array) -> Array:
+    """Sum an array over windows along an axis. An empty window gives 0, and NaN is not skipped.
+
+    The first edge is that of the first value, whatever its number, and the last ends the array.
+    """
+    has_values = edges[1:] > edges[:-1]
+    starts = edges[:-1] - edges[0]
+    if has_values.all():
+        return np.add.reduceat(data, starts, axis)
+    # For an empty window, reduceat would give the next value.
+    sums = np.zeros((*data.shape[:axis], len(has_values), *data.shape[axis + 1 :]))
+    if has_values.any():
+        sums[_index_along(axis, has_values)] = np.add.reduceat(data, starts[has_values], axis)
+    return sums
+
+
+def _index_along(axis: int, selection: Array) -> tuple[Any, ...]:
+    """Return the index that applies a selection to one axis, and leaves the others whole."""
+    return (*[slice(None)] * axis, selection)
+
+
+def _windows_within(edges: Array, start: int, stop: int) -> tuple[slice, Array]:
+    """Find the windows that reach into the positions from ``start`` to ``stop``.
+
+    Return their slice of all windows, and their edges, cut to those positions and counted from 0.
+    """
+    first = int(edges.searchsorted(start, "right")) - 1
+    last = int(edges.searchsorted(stop))
+    local_edges = edges[first : last + 1] - start
+    local_edges[0] = 0
+    local_edges[-1] = stop - start
+    return slice(first, last), local_edges
+
+
+def _sum_lazily(summands: Summands, edges: Array, axis: int) -> Any:
+    """Build the dask array of the windows' sums, with the terms on a new first axis.
+
+    A window that spans several chunks is cut into pieces at their borders. Each chunk first sums
+    its own pieces, and then the pieces of each window are added.
+    """
+    refuse_query_planning()
+    axes = tuple(range(len(summands.dims)))
+    arrays_and_axes: list[Any] = []
+    for array in map(as_dask_array, summands.arrays):
+        arrays_and_axes += [array, axes[: array.ndim]]
+    chunks_by_axis, arrays = da.unify_chunks(*arrays_and_axes)
+    term_chunks = ((summands.term_count,), *(chunks_by_axis[n] for n in axes))
+    sum_axis = axis + 1
+
+    chunk_edges = np.cumsum([0, *chunks_by_axis[axis]])
+    piece_edges = np.union1d(edges, chunk_edges)
+    first_pieces = np.searchsorted(piece_edges, chunk_edges)
+    sum_terms = partial(summands.sum_terms, axis)
+    piece_sums = _sum_each_chunk(
+        sum_terms, arrays, term_chunks, sum_axis, piece_edges, first_pieces
+    )
+    if len(edges) == 2:
+        return piece_sums.sum(sum_axis, keepdims=True)
+
+    # The pieces are rechunked to end where windows do, so that each window is within one chunk.
+    edges_in_pieces = np.searchsorted(piece_edges, edges)
+    first_windows = _chunk_the_windows(edges_in_pieces, len(chunk_edges) - 1)
+    pieces_per_chunk = tuple(np.diff(edges_in_pieces[first_windows]).tolist())
+    piece_sums = piece_sums.rechunk({sum_axis: pieces_per_chunk})
+    add_pieces = partial(_sums_between, sum_axis)
+    return _sum_each_chunk(
+        add_pieces, [piece_sums], term_chunks, sum_axis, edges_in_pieces, first_windows
+    )
+
+
+def _chunk_the_windows(edges: Array, chunk_count: int) -> Array:
+    """Divide windows among up to ``chunk_count`` chunks of one size.
+
+    Return the number of each chunk's first window, and then the count of all windows. A chunk whose
+    windows would all be empty is joined to a neighbour.
+    """
+    window_count = len(edges) - 1
+    per_chunk = math.ceil(window_count / chunk_count)
+    firsts: Array = np.append(np.arange(0, window_count, per_chunk), window_count)
+    firsts = firsts[np.r_[True, np.diff(edges[firsts]) > 0]]
+    firsts[-1] = window_count
+    return firsts
+
+
+def _sum_each_chunk(
+    sum_chunk: Callable[..., Array],
+    arrays: Sequence[Any],
+    chunks: tuple[tuple[int, ...], ...],
+    axis: int,
+    edges: Array,
+    firsts: Array,
+) -> Any:
+    """Build a dask array by calling ``sum_chunk(its edges, *its arrays)`` for each chunk.
+
+    Chunk ``i`` along ``axis`` must hold exactly the windows from ``firsts[i]`` to
+    ``firsts[i + 1]``. ``chunks`` gives those of the result along the other axes.
+    """
+    name = f"xneon-sums-{tokenize(sum_chunk, arrays, chunks, axis, edges, firsts)}"
+    result_chunks = (*chunks[:axis], tuple(np.diff(firsts).tolist()), *chunks[axis + 1 :])
+    # A chunk's edges are part of its task. As tasks of their own, they would keep values waiting.
+    functions = [
+        partial(sum_chunk, edges[first : last + 1].copy())
+        for first, last in itertools.pairwise(firsts)
+    ]
+    return map_along_axis(name, functions, arrays, result_chunks, axis)

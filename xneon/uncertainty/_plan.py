@@ -1,11 +1,26 @@
-"""Turn a model into one program for its value, sensitivities, uncertainty and flag.
+"""Turn a model into one program for its value, uncertainty and flag. The GUM's equations are here.
 
-A ``KernelPlan`` holds the structure of a call and none of its data, so it is the key under which
-the kernel is kept, and all that is sent to a dask worker.
+For a model y = f(x_1, ..., x_n), whose input x_i has the standard uncertainty u_is from source s::
+
+    sensitivity coefficient         c_i = df/dx_i
+    contribution of a source        u_s = sum over i of c_i * u_is
+    combined standard uncertainty   u_c = sqrt(sum over s of u_s**2)
+    effective degrees of freedom    nu = u_c**4 / (sum over s of u_s**4 / nu_s)
+    expanded uncertainty            U = k * u_c, with k = 2 or Student's t at nu
+
+Sources are independent of each other. Inputs are correlated by having a source in common.
+
+The code reads as if it worked on arrays, but it is run only once, on stand-ins (``Expr``) that
+record the arithmetic. The record is the *program*, which a kernel then evaluates on the real
+arrays. As a program cannot warn, it has *alarms*: tests that the kernel acts on if they hold for
+any element.
+
+The file has, in this order: what a model may return; the plan; ``build_program``; and the
+coverage factor.
 """
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, reduce
 from typing import Any, NamedTuple
@@ -14,64 +29,42 @@ import numpy as np
 
 from xneon.catalog._limits import any_quantity
 from xneon.catalog._quantities import Kind
-from xneon.compiler._program import Program, gradient
-from xneon.compiler._trace import Expr, Trace, needed
+from xneon.compiler._program import Alarm, Program, gradient
+from xneon.compiler._trace import Expr, Trace, required_nodes
 from xneon.inputs._value_checks import ValueLimits
-from xneon.outputs._describe import COVERAGE_FACTOR, LEVELS, Level
+from xneon.outputs._describe import COVERAGE_FACTOR, Level
 from xneon.physics._constants import Values
 from xneon.physics._gas import Air, impossible_saturation, impossibly_warm
 from xneon.physics._pressure import possible_pressures
 from xneon.units._parsing import Unit
 
-_TOLERANCE = 2e-9
+# Among a program's outputs, this begins the names of a model's own extras and codes.
+EXTRA_PREFIX = "+"
 
-
-def reciprocal_freedom(contributions: Sequence[Any], freedoms: Sequence[Any], variance: Any) -> Any:
-    """One over the effective degrees of freedom (Welch-Satterthwaite; NEON.DOC.000852, Eq. 51)."""
-    per_variance = 1 / variance
-    shares = [contribution**2 * per_variance for contribution in contributions]
-    total = sum(share**2 / freedom for share, freedom in zip(shares, freedoms, strict=True))
-    return np.where(variance == 0, 0.0, total)
-
-
-def coverage_factor(reciprocal: Any, least_freedom: float = 1.0) -> Any:
-    """Student's t for 95 % at ``1 / reciprocal`` degrees of freedom, not rounded.
-
-    No source has fewer than ``least_freedom``, so neither has their sum.
-    """
-    reach = 2.0 ** -min(int(np.log2(min(least_freedom, 64))), 6)
-    factor = np.polyval(_expansion(reach), reciprocal * (2 / reach) - 1)
-    return np.where(reciprocal <= 1 + 1e-9, factor, np.nan)
-
-
-@cache
-def _expansion(reach: float) -> tuple[float, ...]:
-    """The shortest polynomial that matches SciPy's quantile, which is too slow to call."""
-    from scipy.special import stdtrit
-
-    def exact(x: Any) -> Any:
-        return stdtrit(2 / reach / (x + 1), 0.975)
-
-    probes = np.linspace(-1 + 1e-9, 1, 201)
-    for degree in range(2, 40):
-        series = np.polynomial.Chebyshev.interpolate(exact, degree)
-        if np.abs(series(probes) - exact(probes)).max() < _TOLERANCE:
-            break
-    return tuple(map(float, np.polynomial.chebyshev.cheb2poly(series.coef)[::-1]))
-
-
-# About as far above the temperature as a saturation of 145 % puts it.
-_MOST_DEW_POINT_EXCESS = 6.0  # K
-_HUMIDITY = (
+# How closely the polynomial for Student's t must match SciPy's quantile.
+_STUDENT_TOLERANCE = 2e-9
+# About as far above the temperature as a saturation of 145 % puts the dew point.
+_MAX_DEW_POINT_EXCESS = 6.0  # K
+_HUMIDITY_WARNING = (
     "{} and {} give a relative humidity far outside 0 to 100 %. Check their units and sensors."
 )
+
+
+# What a model may return.
 
 
 class Implausible(NamedTuple):
     """A state that inputs give together, though each is plausible. It is flagged, with a warning.
 
-    ``text`` has a place for the name of each of the ``suspects``, which are arguments of the model.
-    The warning adds the units, if there are any, in which the first would give a plausible state.
+    Attributes
+    ----------
+    test : Expr or bool
+        True where the inputs are in that state.
+    text : str
+        The warning, with a ``{}`` for the variable's name of each of the suspects.
+    suspects : tuple
+        Arguments of the model. The warning adds the units, if there are any, in which the first
+        would give a plausible state.
     """
 
     test: Any
@@ -79,53 +72,28 @@ class Implausible(NamedTuple):
     suspects: tuple[Any, ...] = ()
 
 
-def of_result(result: Values, kind: Kind, subject: Values) -> Implausible:
-    low, high = kind.plausible
-    text = f"{{}} and the other inputs give a result that is not plausible for the {kind.label}."
-    return Implausible((result < low) | (result > high), text, (subject,))
-
-
-def of_humidity(humidity: Values, quantity: str, air: Air) -> Implausible:
-    ratio = humidity if quantity == "relative_humidity" else air.vapor / air.saturated
-    test = impossible_saturation(ratio, air.temperature, air.over)
-    return Implausible(test, _HUMIDITY, (humidity, air.temperature))
-
-
-def of_dew_point(dew_point: Values, temperature: Values) -> Implausible:
-    """For a model that has no saturation pressure at hand."""
-    test = dew_point > temperature + _MOST_DEW_POINT_EXCESS
-    return Implausible(test, _HUMIDITY, (dew_point, temperature))
-
-
-def of_thin_air(pressure: Values, temperature: Values) -> Implausible:
-    text = "{} is below 250 hPa where {} is as warm as near the ground."
-    return Implausible(impossibly_warm(pressure, temperature), text, (pressure, temperature))
-
-
-def of_station(pressure: Values, altitude: Values) -> list[Implausible]:
-    low, high = possible_pressures(altitude)
-    too_high = (
-        "{} is too high for the altitude that {} gives. It looks reduced to sea level already; or "
-        "else that altitude is too high, or in feet."
-    )
-    too_low = "{} is too low for the altitude that {} gives. Check the altitude, and the sensor."
-    return [
-        Implausible(pressure > high, too_high, (pressure, altitude)),
-        Implausible(pressure < low, too_low, (pressure, altitude)),
-    ]
-
-
 @dataclass
 class ModelResult:
-    """What a model returns if it has more to say than its value (SI).
+    """What a model returns if it has more to say than its value.
 
-    ``error`` is a term whose best estimate is 0: it is left out of the value, but not out of the
-    uncertainty. ``flagged`` raises the result's flag. Each key of ``deferred_warnings`` is a
-    warning, given
-    if its test holds anywhere. ``extras`` become float64 arrays as they are, ``codes`` int8 ones.
-
-    With ``summands`` the results are only the terms of sums, which are 0 where the value is
-    missing. It gets the value, the flag, and each source's contribution and degrees of freedom.
+    Attributes
+    ----------
+    value : Expr
+        The result, in SI.
+    error : Expr or float
+        A term whose best estimate is 0. It is left out of the value, but not of the uncertainty.
+    flagged : Expr or bool
+        True where the result's flag is to be raised.
+    deferred_warnings : mapping
+        A test for each text of a warning. The warning is given if its test holds anywhere.
+    implausible : sequence of Implausible
+        States that raise the flag and give a warning.
+    extras, codes : mapping
+        Further results by name, with no conversion of units: float64 and int8 arrays.
+    summands : callable, optional
+        For means. It gets the value, the flag, the list of the sources' contributions and that of
+        their degrees of freedom, and returns terms to be summed. Those are then the program's only
+        outputs, and are 0 where the value is missing.
     """
 
     value: Any
@@ -138,213 +106,436 @@ class ModelResult:
     summands: Callable[[Any, Any, list[Any], list[Any]], Sequence[Any]] | None = None
 
 
+def of_humidity(humidity: Values, quantity: str, air: Air) -> Implausible:
+    """Test for a humidity that is far outside 0 to 100 % of saturation.
+
+    ``humidity`` is the model's input, ``quantity`` names its measure, and ``air`` is the state
+    that follows from it.
+    """
+    ratio = humidity if quantity == "relative_humidity" else air.vapor / air.saturated
+    test = impossible_saturation(ratio, air.temperature, air.over)
+    return Implausible(test, _HUMIDITY_WARNING, (humidity, air.temperature))
+
+
+def of_dew_point(dew_point: Values, temperature: Values) -> Implausible:
+    """Test for a dew point far above the temperature (both in K), with no saturation pressure."""
+    test = dew_point > temperature + _MAX_DEW_POINT_EXCESS
+    return Implausible(test, _HUMIDITY_WARNING, (dew_point, temperature))
+
+
+def of_thin_air(pressure: Values, temperature: Values) -> Implausible:
+    """Test for air whose pressure (Pa) is too low for its temperature (K)."""
+    text = "{} is below 250 hPa where {} is as warm as near the ground."
+    return Implausible(impossibly_warm(pressure, temperature), text, (pressure, temperature))
+
+
+def of_station(pressure: Values, altitude: Values) -> list[Implausible]:
+    """Test for a station pressure (Pa) that is too high, or too low, for the altitude (m)."""
+    low, high = possible_pressures(altitude)
+    too_high = (
+        "{} is too high for the altitude that {} gives. It looks reduced to sea level already; or "
+        "else that altitude is too high, or in feet."
+    )
+    too_low = "{} is too low for the altitude that {} gives. Check the altitude, and the sensor."
+    return [
+        Implausible(pressure > high, too_high, (pressure, altitude)),
+        Implausible(pressure < low, too_low, (pressure, altitude)),
+    ]
+
+
+def _implausible_result(result: Values, kind: Kind, suspect: Values) -> Implausible:
+    """Test for a result (SI) outside its kind's plausible range. The warning names ``suspect``."""
+    low, high = kind.plausible
+    text = f"{{}} and the other inputs give a result that is not plausible for the {kind.label}."
+    return Implausible((result < low) | (result > high), text, (suspect,))
+
+
+# The plan. A slot is the position of an array among the kernel's arguments.
+
+
 class DeferredSlots(NamedTuple):
-    """A ``DeferredArray`` with slots for its arrays; ``checked`` names the uncertainties."""
+    """A ``DeferredArray`` without its data: ``function(*arrays in the slots, *constants)``.
+
+    If the first arrays are uncertainties, ``uncertainty_names`` has their names. They are then
+    checked for fill values and negative values.
+    """
 
     function: Callable[..., Any]
     slots: tuple[int, ...]
     constants: tuple[float, ...]
-    checked: tuple[str, ...] = ()
+    uncertainty_names: tuple[str, ...] = ()
+
+
+class ComponentSlots(NamedTuple):
+    """The standard uncertainty (``amount``, in SI) that the source of a number gives an operand."""
+
+    source: int
+    amount: DeferredSlots
 
 
 class OperandSlots(NamedTuple):
-    """An operand with slots for its arrays; ``terms`` pairs a source's number with its amount."""
+    """An ``Operand`` without its data. ``slot`` is that of its values, which are in ``unit``.
+
+    ``limits`` is None for a number of the model's own. ``accuracy`` is the worst-case bound in SI,
+    or None if there is none to propagate.
+    """
 
     name: str
     slot: int
     unit: Unit
     limits: ValueLimits | None
-    flags: tuple[int, ...]
-    terms: tuple[tuple[int, DeferredSlots], ...]
+    flag_slots: tuple[int, ...]
+    components: tuple[ComponentSlots, ...]
     accuracy: DeferredSlots | None
 
 
 class ArgumentRole(NamedTuple):
-    """An argument of the model: an operand's value, or else whether it is flagged."""
+    """What a model gets as one argument: the value of the operand of a number, or its flag."""
 
     operand: int
-    flag: bool = False
+    is_flag: bool = False
 
 
 class KernelPlan(NamedTuple):
-    """``listed`` numbers the sources with a row in the budget.
+    """The structure of one call of ``propagate``, with none of its data.
 
-    ``deferred_warnings`` are the inputs'.
-    A ``trusting`` plan leaves out the other sources, and the last rows if only they fill those.
+    It is the key under which programs and machine code are cached, so every field is hashable. It
+    is also all that a dask worker needs in order to build the program for itself.
+
+    Attributes
+    ----------
+    model, options, unit, level, student, kind
+        The arguments of ``propagate``.
+    roles : tuple
+        The name of each argument of the model, with its ``ArgumentRole`` or a tuple of those.
+    operands : tuple of OperandSlots
+        The distinct operands. A role's number is a position here.
+    source_freedoms : tuple of DeferredSlots
+        The degrees of freedom of every source. A source's number is its position here.
+    accuracy : bool
+        Whether any operand has a worst-case bound to propagate.
+    listed_sources : tuple of int
+        The sources that have a row in the budget. The others are 0 in sound data.
+    deferred_warnings : tuple
+        The text and the test of each warning about an input's uncertainty.
+    skip_unlisted : bool
+        Whether to take the other sources as 0, and to drop the last rows of the sums if that
+        leaves them 0.
     """
 
     model: Callable[..., Any]
     options: tuple[tuple[str, Any], ...]
     roles: tuple[tuple[str, Any], ...]
     operands: tuple[OperandSlots, ...]
-    freedoms: tuple[DeferredSlots, ...]
+    source_freedoms: tuple[DeferredSlots, ...]
     unit: Unit
     level: Level
     student: bool
     accuracy: bool
     kind: Kind | None
-    listed: tuple[int, ...]
+    listed_sources: tuple[int, ...]
     deferred_warnings: tuple[tuple[str, DeferredSlots], ...]
-    trusting: bool = False
+    skip_unlisted: bool = False
+
+
+# The reason for an alarm is one of the next two, or else the text of a warning.
 
 
 class ValueAlarm(NamedTuple):
-    """The array in a slot is worth a closer look."""
+    """The finding that the array in a slot has values beyond its limits, which may be fills."""
 
     slot: int
     limits: ValueLimits
 
 
 class StateAlarm(NamedTuple):
-    """An ``Implausible`` state, with the input that may be in other units."""
+    """The finding of an ``Implausible`` state, with the input that may be in other units."""
 
     text: str
     suspect: OperandSlots | None
 
 
-def _any(tests: Any) -> Any:
-    return reduce(operator.or_, tests, False)
-
-
-class _Tracer:
-    def __init__(self, plan: KernelPlan) -> None:
-        self.plan, self.graph = plan, Trace()
-        self.alarms: dict[ValueAlarm | StateAlarm | str, Any] = {}
-        self.values: list[Expr] = []
-        self.flags: list[Any] = []
-        self.flags_in_model: set[int] = set()
-        self._explained: Any = False
-        for operand in plan.operands:
-            value, implausible = self._checked_value(operand.slot, operand.limits)
-            self.values.append(self.graph.variable(operand.unit.to_si(value)))
-            self.flags.append(_any(self.graph.input(s) != 0 for s in operand.flags) | implausible)
-            self._explained = self._explained | self.flags[-1]
-
-    def _checked_value(self, slot: int, limits: ValueLimits | None) -> tuple[Any, Any]:
-        if limits is None:
-            return self.graph.input(slot), False
-        raw = self.graph.input(slot)
-        value, implausible, alarm = limits.in_kernel(raw)
-        self.alarms[ValueAlarm(slot, limits)] = alarm
-        if limits.alarms_if_impossible:
-            value = self.graph.apply("shortcut", value, raw)
-        return value, self.graph.apply("shortcut", implausible, False)
-
-    def implausible(self, states: Sequence[Implausible]) -> Any:
-        """Where any of them holds. Of an element that is flagged already, nothing is said."""
-        for test, text, suspects in states:
-            behind = [self._operand_behind(suspect) for suspect in suspects]
-            if behind:
-                text = text.format(*(repr(r.name) if r else "an input" for r in behind))
-            alarm = StateAlarm(text, next(iter(behind), None))
-            unexplained = self.graph.lift(test) & ~self.graph.lift(self._explained)
-            self.alarms[alarm] = unexplained | self.alarms.get(alarm, False)
-            self._explained = self._explained | test
-        return _any(state.test for state in states)
-
-    def _operand_behind(self, value: Any) -> OperandSlots | None:
-        behind = {node.index for node in needed([self.graph.lift(value)])}
-        pairs = zip(self.plan.operands, self.values, strict=True)
-        return next((operand for operand, own in pairs if own.index in behind), None)
-
-    def argument(self, role: Any) -> Any:
-        if not isinstance(role, ArgumentRole):
-            return tuple(self.argument(part) for part in role)
-        if role.flag:
-            self.flags_in_model.add(role.operand)
-        return self.graph.lift((self.flags if role.flag else self.values)[role.operand])
-
-    def evaluate(self, deferred: DeferredSlots, of: OperandSlots | None = None) -> Any:
-        for slot, name in zip(deferred.slots, deferred.checked if of else (), strict=False):
-            assert of is not None
-            kind = of.limits.kind if of.limits else any_quantity(of.unit)
-            self._checked_value(slot, ValueLimits(name, kind, of.unit, spread=True))
-        return deferred.function(*map(self.graph.input, deferred.slots), *deferred.constants)
-
-    def contributions(self, sensitivities: list[Expr | None]) -> list[Any]:
-        """Signed, by source: a source that reaches the result by several inputs adds up first."""
-        totals: list[Any] = [0.0] * len(self.plan.freedoms)
-        for operand, sensitivity in zip(self.plan.operands, sensitivities, strict=True):
-            for source, amount in operand.terms if sensitivity is not None else ():
-                term = _scaled_by(sensitivity, self.evaluate(amount, operand))
-                if source in self.plan.listed or not self.plan.trusting:
-                    totals[source] = totals[source] + term
-        return totals
-
-
-def _is_zero(node: Expr) -> bool:
-    return node.op == "constant" and node.value == 0
-
-
-def _scaled_by(sensitivity: Any, amount: Any) -> Any:
-    # The missing uncertainty of a sensor that is not in use must not spoil the result's.
-    if any(node.op == "where" and any(map(_is_zero, node.args)) for node in needed([sensitivity])):
-        return np.where(sensitivity == 0, 0.0, sensitivity * amount)
-    return sensitivity * amount
+# From the plan to the program.
 
 
 @lru_cache(maxsize=512)
-def trace(plan: KernelPlan) -> Program:
-    """Call the model once, and derive everything that the plan asks for."""
+def build_program(plan: KernelPlan) -> Program:
+    """Call a plan's model once, on stand-ins, and derive everything that the plan asks for.
+
+    The program's floats are the value and its companions in the plan's unit, by their roles. Its
+    first code is the flag, and its rows are the budget. For a model with ``summands`` it has only
+    rows, which are the terms.
+    """
     tracer = _Tracer(plan)
     lift = tracer.graph.lift
-    arguments = {name: tracer.argument(role) for name, role in plan.roles}
-    outcome = plan.model(**arguments, **dict(plan.options))
-    if not isinstance(outcome, ModelResult):
-        outcome = ModelResult(outcome)
-    value = plan.unit.from_si(lift(outcome.value))
+    result = tracer.call_model()
+    value = plan.unit.from_si(lift(result.value))
     missing: Any = ~(abs(value) < np.inf)
 
     def where_present(array: Any) -> Expr:
         return lift(np.where(missing, np.nan, array))
 
     floats = {"value": where_present(value)}
-    budget: list[Expr] = []
+
+    # With no source at all, the result has no uncertainty, rather than one of 0.
+    level = plan.level if plan.source_freedoms else "none"
+    measurand = value + lift(result.error) / plan.unit.scale
+    sensitivities: list[Expr | None] = []
+    if level != "none" or plan.accuracy:
+        sensitivities = gradient(measurand, tracer.values)
+
     contributions: list[Expr] = []
-    level = LEVELS.index(plan.level) if plan.freedoms else 0
-    measured = value + lift(outcome.error) / plan.unit.scale
-    sensitivities = gradient(measured, tracer.values) if level or plan.accuracy else []
-    if level:
-        contributions = [lift(total) for total in tracer.contributions(sensitivities)]
+    if level != "none":
+        contributions = tracer.contributions(sensitivities)
         variance = where_present(sum(contribution**2 for contribution in contributions))
         floats["uncertainty"] = lift(np.sqrt(variance))
-    if level >= LEVELS.index("expanded"):
+    if level in ("expanded", "budget"):
         factor: Any = COVERAGE_FACTOR
         if plan.student:
-            freedoms = [tracer.evaluate(freedom) for freedom in plan.freedoms]
-            reciprocal = reciprocal_freedom(contributions, freedoms, variance)
-            least = min(1.0 if isinstance(f, Expr) else f for f in freedoms)
-            factor = coverage_factor(reciprocal, least)
-            floats.update(degrees_of_freedom=lift(1 / reciprocal), coverage_factor=lift(factor))
+            freedoms = tracer.source_freedoms()
+            reciprocal = _reciprocal_effective_freedom(contributions, freedoms, variance)
+            factor = _student_factor(reciprocal, freedoms)
+            floats["degrees_of_freedom"] = lift(1 / reciprocal)
+            floats["coverage_factor"] = lift(factor)
         floats["expanded_uncertainty"] = floats["uncertainty"] * factor
-    if level >= LEVELS.index("budget"):
-        budget = [where_present(contributions[number]) for number in plan.listed]
+    budget = []
+    if level == "budget":
+        budget = [where_present(contributions[number]) for number in plan.listed_sources]
     if plan.accuracy:
-        floats["accuracy"] = where_present(
-            sum(
-                abs(_scaled_by(sensitivity, tracer.evaluate(operand.accuracy, operand)))
-                for operand, sensitivity in zip(plan.operands, sensitivities, strict=True)
-                if operand.accuracy and sensitivity is not None
-            )
-        )
-    floats.update({f"+{name}": lift(extra) for name, extra in outcome.extras.items()})
+        floats["accuracy"] = where_present(tracer.worst_case_error(sensitivities))
+    floats |= {EXTRA_PREFIX + name: lift(extra) for name, extra in result.extras.items()}
 
-    inherited = (f for index, f in enumerate(tracer.flags) if index not in tracer.flags_in_model)
-    states = list(outcome.implausible)
-    if plan.kind is not None:
-        states.append(of_result(outcome.value, plan.kind, tracer.values[0]))
-    codes = {"flag": lift(missing | outcome.flagged | _any(inherited) | tracer.implausible(states))}
-    codes.update({f"+{name}": lift(code) for name, code in outcome.codes.items()})
-    tracer.alarms.update(outcome.deferred_warnings.items())
-    for text, test in plan.deferred_warnings:
-        tracer.alarms[text] = tracer.evaluate(test) | tracer.alarms.get(text, False)
-    alarms = [(lift(test), what) for what, test in tracer.alarms.items()]
-    alarms = [alarm for alarm in alarms if alarm[0].value is not False]
-    if outcome.summands:
-        freedoms = [tracer.evaluate(freedom) for freedom in plan.freedoms]
-        terms = outcome.summands(value, codes["flag"], contributions, freedoms)
-        rows = [lift(np.where(missing, 0.0, term)) for term in terms]
-        while plan.trusting and _is_zero(rows[-1]):
-            rows.pop()
-        return Program({}, {}, rows, alarms)
-    return Program(floats, codes, budget, alarms)
+    flag = tracer.result_flag(result, missing)
+    codes = {"flag": flag}
+    codes |= {EXTRA_PREFIX + name: lift(code) for name, code in result.codes.items()}
+    alarms = tracer.collect_alarms(result)
+    if result.summands is None:
+        return Program(floats, codes, budget, alarms)
+
+    terms = result.summands(value, flag, contributions, tracer.source_freedoms())
+    rows = [lift(np.where(missing, 0.0, term)) for term in terms]
+    while plan.skip_unlisted and _is_zero(rows[-1]):
+        rows.pop()
+    return Program(floats={}, codes={}, rows=rows, alarms=alarms)
+
+
+class _Tracer:
+    """The stand-ins for one plan's inputs, and the steps of ``build_program`` that work on them.
+
+    ``values`` has each operand's value in SI. The sensitivities are the derivatives by these.
+    """
+
+    def __init__(self, plan: KernelPlan) -> None:
+        self._plan = plan
+        self.graph = Trace()
+        self.values: list[Expr] = []
+        # Where each operand is flagged, by its own flags or for an implausible value.
+        self._flags: list[Any] = []
+        # The numbers of the operands whose flags the model takes as arguments.
+        self._flags_left_to_model: set[int] = set()
+        # Where a flag has a known cause already, so that no further warning is due.
+        self._already_flagged: Any = False
+        self._alarm_tests: dict[ValueAlarm | StateAlarm | str, Any] = {}
+        for operand in plan.operands:
+            value, implausible = self._read_checked(operand.slot, operand.limits)
+            self.values.append(self.graph.variable(operand.unit.to_si(value)))
+            flag = _any(self.graph.input(slot) != 0 for slot in operand.flag_slots) | implausible
+            self._flags.append(flag)
+            self._already_flagged = self._already_flagged | flag
+
+    def call_model(self) -> ModelResult:
+        """Call the model with the stand-ins, and return its result as a ``ModelResult``."""
+        arguments = {name: self._argument(role) for name, role in self._plan.roles}
+        result = self._plan.model(**arguments, **dict(self._plan.options))
+        return result if isinstance(result, ModelResult) else ModelResult(result)
+
+    def contributions(self, sensitivities: list[Expr | None]) -> list[Expr]:
+        """Return each source's signed contribution to the result's standard uncertainty.
+
+        The parts of a source that reaches the result through several inputs add up with their
+        signs, so they may cancel. A sensitivity is None for an input that has no effect.
+        """
+        plan = self._plan
+        totals: list[Any] = [0.0] * len(plan.source_freedoms)
+        for operand, sensitivity in zip(plan.operands, sensitivities, strict=True):
+            if sensitivity is None:
+                continue
+            for source, amount in operand.components:
+                part = _times_sensitivity(sensitivity, self._read_uncertainty(amount, operand))
+                if source in plan.listed_sources or not plan.skip_unlisted:
+                    totals[source] = totals[source] + part
+        return [self.graph.lift(total) for total in totals]
+
+    def source_freedoms(self) -> list[Any]:
+        """Return each source's degrees of freedom: a number, or a node if they are in an array."""
+        return [self._evaluate(freedom) for freedom in self._plan.source_freedoms]
+
+    def worst_case_error(self, sensitivities: list[Expr | None]) -> Any:
+        """Return the result's accuracy: the sum over the inputs of ``|sensitivity * bound|``."""
+        total: Any = 0
+        for operand, sensitivity in zip(self._plan.operands, sensitivities, strict=True):
+            if operand.accuracy is not None and sensitivity is not None:
+                bound = self._read_uncertainty(operand.accuracy, operand)
+                total = total + abs(_times_sensitivity(sensitivity, bound))
+        return total
+
+    def result_flag(self, result: ModelResult, missing: Any) -> Expr:
+        """Return where the result is flagged.
+
+        That is where it is missing, the model flags it, an input is flagged, or the inputs are in
+        an implausible state.
+        """
+        states = list(result.implausible)
+        if self._plan.kind is not None:
+            states.append(_implausible_result(result.value, self._plan.kind, self.values[0]))
+        input_flags = [
+            flag
+            for number, flag in enumerate(self._flags)
+            if number not in self._flags_left_to_model
+        ]
+        flagged = missing | result.flagged | _any(input_flags)
+        for state in states:
+            self._add_state_alarm(state)
+        return self.graph.lift(flagged | _any(state.test for state in states))
+
+    def collect_alarms(self, result: ModelResult) -> list[Alarm]:
+        """Add the model's and the inputs' deferred warnings, and list the alarms that can hold."""
+        tests = self._alarm_tests
+        tests.update(result.deferred_warnings.items())
+        for text, test in self._plan.deferred_warnings:
+            tests[text] = self._evaluate(test) | tests.get(text, False)
+        alarms = [Alarm(self.graph.lift(test), reason) for reason, test in tests.items()]
+        return [alarm for alarm in alarms if alarm.test.value is not False]
+
+    def _argument(self, role: Any) -> Any:
+        """Return the stand-in for an ``ArgumentRole``, or a tuple of them for a tuple of roles."""
+        if not isinstance(role, ArgumentRole):
+            return tuple(self._argument(part) for part in role)
+        if role.is_flag:
+            self._flags_left_to_model.add(role.operand)
+            return self.graph.lift(self._flags[role.operand])
+        return self.values[role.operand]
+
+    def _read_checked(self, slot: int, limits: ValueLimits | None) -> tuple[Any, Any]:
+        """Read the array in a slot, and set an alarm for values beyond its limits.
+
+        Return its value in its own units, which is NaN where it is impossible, and the test for
+        where it is implausible.
+        """
+        raw = self.graph.input(slot)
+        if limits is None:
+            return raw, False
+        value, implausible, alarm_test = limits.in_kernel(raw)
+        self._alarm_tests[ValueAlarm(slot, limits)] = alarm_test
+        # Until the alarm goes off, machine code may use the last argument of each "shortcut".
+        if limits.alarms_if_impossible:
+            value = self.graph.apply("shortcut", value, raw)
+        return value, self.graph.apply("shortcut", implausible, False)
+
+    def _read_uncertainty(self, amount: DeferredSlots, operand: OperandSlots) -> Any:
+        """Return an uncertainty of an operand in SI, and set alarms on the arrays behind it."""
+        for slot, name in zip(amount.slots, amount.uncertainty_names, strict=False):
+            kind = operand.limits.kind if operand.limits else any_quantity(operand.unit)
+            self._read_checked(slot, ValueLimits(name, kind, operand.unit, spread=True))
+        return self._evaluate(amount)
+
+    def _evaluate(self, deferred: DeferredSlots) -> Any:
+        """Apply a deferred array's function to the stand-ins for its slots."""
+        return deferred.function(*map(self.graph.input, deferred.slots), *deferred.constants)
+
+    def _add_state_alarm(self, state: Implausible) -> None:
+        """Set the alarm for an implausible state, but not on elements that are flagged already."""
+        suspects = [self._operand_behind(suspect) for suspect in state.suspects]
+        if suspects:
+            names = ["an input" if operand is None else repr(operand.name) for operand in suspects]
+            alarm = StateAlarm(state.text.format(*names), suspects[0])
+        else:
+            # Formatting would lose the remedies that the text may have.
+            alarm = StateAlarm(state.text, None)
+        unexplained = self.graph.lift(state.test) & ~self.graph.lift(self._already_flagged)
+        self._alarm_tests[alarm] = unexplained | self._alarm_tests.get(alarm, False)
+        self._already_flagged = self._already_flagged | state.test
+
+    def _operand_behind(self, value: Any) -> OperandSlots | None:
+        """Find the first operand that a value within the model depends on, if there is any."""
+        used = {node.index for node in required_nodes([self.graph.lift(value)])}
+        for operand, operand_value in zip(self._plan.operands, self.values, strict=True):
+            if operand_value.index in used:
+                return operand
+        return None
+
+
+def _times_sensitivity(sensitivity: Any, amount: Any) -> Any:
+    """Multiply an input's uncertainty by its sensitivity coefficient.
+
+    A model may choose between sensors with ``np.where``. The missing uncertainty of one that is not
+    in use must not spoil the result's, so there a sensitivity of 0 gives 0 even with NaN.
+    """
+    may_be_unused = any(
+        node.op == "where" and any(map(_is_zero, node.args))
+        for node in required_nodes([sensitivity])
+    )
+    if may_be_unused:
+        return np.where(sensitivity == 0, 0.0, sensitivity * amount)
+    return sensitivity * amount
+
+
+def _any(tests: Iterable[Any]) -> Any:
+    """Join tests with "or". With none, the result is False."""
+    return reduce(operator.or_, tests, False)
+
+
+def _is_zero(node: Expr) -> bool:
+    """Tell whether a node is the constant 0."""
+    return node.op == "constant" and node.value == 0
+
+
+# The coverage factor.
+
+
+def _reciprocal_effective_freedom(
+    contributions: Sequence[Any], freedoms: Sequence[Any], variance: Any
+) -> Any:
+    """Return one over the effective degrees of freedom, which is 0 if the variance is 0.
+
+    This is the Welch-Satterthwaite formula (NEON.DOC.000852, Eq. 51), written with each source's
+    share of the combined variance.
+    """
+    per_variance = 1 / variance
+    shares = [contribution**2 * per_variance for contribution in contributions]
+    total = sum(share**2 / freedom for share, freedom in zip(shares, freedoms, strict=True))
+    return np.where(variance == 0, 0.0, total)
+
+
+def _student_factor(reciprocal: Any, freedoms: Sequence[Any]) -> Any:
+    """Return Student's t for 95 % at ``1 / reciprocal`` degrees of freedom, which are not rounded.
+
+    It is NaN below one degree of freedom. ``freedoms`` are those of the sources: the effective
+    number is never below the least of them, and a narrower range needs a shorter polynomial.
+    """
+    # Degrees of freedom that are in an array may be as few as 1.
+    least = min(1.0 if isinstance(freedom, Expr) else freedom for freedom in freedoms)
+    # A power of two from 1/64 to 1, so that there are only seven polynomials.
+    max_reciprocal = 2.0 ** -int(np.log2(min(least, 64)))
+    factor = np.polyval(_student_polynomial(max_reciprocal), reciprocal * (2 / max_reciprocal) - 1)
+    return np.where(reciprocal <= 1 + 1e-9, factor, np.nan)
+
+
+@cache
+def _student_polynomial(max_reciprocal: float) -> tuple[float, ...]:
+    """Fit the shortest polynomial that matches SciPy's quantile of t, which is too slow to call.
+
+    Its argument runs from -1 to 1 as one over the degrees of freedom runs from 0 to
+    ``max_reciprocal``. The coefficient of the highest power comes first.
+    """
+    from scipy.special import stdtrit
+
+    def exact(x: Any) -> Any:
+        return stdtrit(2 / max_reciprocal / (x + 1), 0.975)
+
+    probes = np.linspace(-1 + 1e-9, 1, 201)
+    for degree in range(2, 40):
+        series = np.polynomial.Chebyshev.interpolate(exact, degree)
+        if np.abs(series(probes) - exact(probes)).max() < _STUDENT_TOLERANCE:
+            break
+    return tuple(map(float, np.polynomial.chebyshev.cheb2poly(series.coef)[::-1]))

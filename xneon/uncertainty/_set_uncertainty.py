@@ -1,4 +1,8 @@
-"""Declares the uncertainty of a variable."""
+"""Declare the uncertainty of a variable.
+
+``set_uncertainty`` checks its arguments, turns the value or the data sheet into a ``Declaration``
+for each source and variable, records which error each of them is, and stores them.
+"""
 
 import math
 import uuid
@@ -11,6 +15,7 @@ from typing import Any
 import xarray as xr
 
 from xneon._dask import explains_query_planning
+from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, check_choice, suggestion
 from xneon._remedies import option
 from xneon.catalog._limits import any_quantity
@@ -33,12 +38,13 @@ from xneon.inputs._operand import Operand
 from xneon.meaning._site import SiteNames
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import SECOND, has_dates, time_dims
-from xneon.uncertainty._data_sheets import SensorArgument, find_sheet, from_sheet
-from xneon.uncertainty._declaration import Declaration, added_to, replaced_by
+from xneon.uncertainty._data_sheets import SensorArgument, declare_from_sheet, find_sheet
+from xneon.uncertainty._declaration import Declaration, store_as_components, store_as_total
 from xneon.units._parsing import unit_as_found
 
 
 @explains_query_planning
+@fill_docstring()
 def set_uncertainty(
     ds: xr.Dataset,
     variable: str | Sequence[str],
@@ -54,42 +60,104 @@ def set_uncertainty(
     separate_along: Sequence[str] | str | None = None,
     temperature: "Argument | None" = None,
 ) -> xr.Dataset:
-    """Return the Dataset with a source of uncertainty, and the total ``<variable>_uncertainty``.
+    r"""Declare a source of uncertainty of a variable, which later calls then propagate.
 
-    Args:
-        ds: The Dataset, which is not changed.
-        variable: The name of a data variable or coordinate. Those in a list have one error in
-            common, such as their logger's.
-        value: A number in the variable's units, a string such as ``"0.2 K"``, a pint quantity,
-            a DataArray, or the name of another variable.
-        source: A name, under which this is added to the variable's other sources, in place of
-            any of that name. It is the same error in every file of a site that declares it.
-            Without one, this replaces them all.
-        sensor: In place of ``value``, a data sheet: a built-in one's name such as ``"HMP155"``,
-            a TOML file, or a mapping. It replaces all sources but those that you have named.
-        distribution: With ``"rectangular"`` or ``"triangular"``, ``value`` is a half-width.
-        relative: Whether ``value`` is a fraction of the variable's value.
-        coverage_factor: What ``value`` is divided by, if it is an expanded uncertainty.
-        degrees_of_freedom: 1 or more; by default 100.
-        correlation: ``"random"`` if the errors are independent from one time to the next.
-        separate_along: The dimensions other than time along which the errors are independent, such
-            as ``"site"``. By default that is all of them if random, and none if systematic. It may
-            also name a coordinate along time, such as a calibration's number: the error is then
-            shared within each of its labels.
-        temperature: That of the sensor, if its sheet depends on it; by default the air's.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The Dataset, which is not changed.
+    variable : str or list of str
+        The name of a data variable or coordinate. Those in a list have one error in common, such
+        as their logger's.
+    value : float, str, pint.Quantity or xarray.DataArray, optional
+        The size of the uncertainty: a number in the variable's units, a string such as
+        ``"0.2 K"``, a quantity, an array, or the name of another variable. Give either this or
+        ``sensor``.
+    source : str, optional
+        A name, under which this is added to the variable's other sources, in place of any of that
+        name. It is the same error in every file of a site that declares it. Without a name, this
+        replaces all sources.
+    sensor : str, os.PathLike or dict, optional
+        In place of ``value``, a data sheet: a built-in one's name such as ``"HMP155"``, a TOML
+        file, or a mapping of the same form. Without ``source``, it replaces all sources but those
+        that you have named.
+    distribution : {"normal", "rectangular", "triangular"}, default "normal"
+        With ``"rectangular"`` or ``"triangular"``, ``value`` is a half-width.
+    relative : bool, default False
+        Whether ``value`` is a fraction of the variable's value.
+    coverage_factor : float, default 1
+        What ``value`` is divided by, if it is an expanded uncertainty. It is only for a normal
+        distribution.
+    degrees_of_freedom : float or xarray.DataArray, optional
+        Those of the source, 1 or more. By default it has 100.
+    correlation : {"systematic", "random"}, default "systematic"
+        A systematic error is shared by all times. Random errors are independent from one time to
+        the next, and so shrink in a mean.
+    separate_along : str or list of str, optional
+        The dimensions other than time along which the errors are independent, such as ``"site"``.
+        By default that is all of them if random, and none if systematic. It may also name a
+        coordinate along time, such as a calibration's number: the error is then shared within each
+        of its labels.
+    temperature : str, xarray.DataArray or pint.Quantity, optional
+        The temperature of the sensor, if its data sheet depends on it. By default it is the air's.
 
-    Example:
-        >>> import xarray as xr, xneon
-        >>> ds = xr.Dataset({"t": ("time", [11.0, 12.0], {"units": "degC"})})
-        >>> ds = xneon.set_uncertainty(ds, "t", "0.6 K", coverage_factor=2, source="calibration")
-        >>> ds = xneon.set_uncertainty(ds, "t", 0.4, correlation="random", source="noise")
-        >>> float(ds.t_uncertainty)
-        0.5
+    Returns
+    -------
+    xarray.Dataset
+        A copy of ``ds`` with ``<variable>_uncertainty``, the total standard uncertainty in the
+        variable's units. Each named source is also a variable, ``<variable>_uncertainty_<source>``.
+
+    Raises
+    ------
+    InputError
+        If the value is negative or its units do not fit, if the data sheet has no figure for the
+        variable, or if the arguments contradict each other.
+
+    Warns
+    -----
+    InputWarning
+        If readings are outside the data sheet's ranges, where their uncertainty is missing. Also if
+        the sheet needs a temperature and none is found, so that its largest figure is taken.
+
+    See Also
+    --------
+    derive : Propagate uncertainties through your own equation.
+    average : Take means, in which only independent errors shrink.
+
+    Notes
+    -----
+    For a ``value`` :math:`a` and a ``coverage_factor`` :math:`k`, the standard uncertainty of a
+    normal, a rectangular and a triangular distribution is
+
+    .. math::
+
+        u = \frac{a}{k}, \qquad u = \frac{a}{\sqrt{3}}, \qquad u = \frac{a}{\sqrt{6}}.
+
+    A variable's sources :math:`s` are independent of each other, so its total is
+
+    .. math::
+
+        u_c = \sqrt{\sum_s u_s^2}.
+
+    References
+    ----------
+    {GUM}
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> ds = xr.Dataset({"t": ("time", [11.0, 12.0], {"units": "degC"})})
+    >>> ds = xneon.set_uncertainty(ds, "t", "0.6 K", coverage_factor=2, source="calibration")
+    >>> ds = xneon.set_uncertainty(ds, "t", 0.4, correlation="random", source="noise")
+    >>> float(ds.t_uncertainty)
+    0.5
     """
-    names = _names(Inputs(ds).ds, variable)
+    names = _variable_names(Inputs(ds).ds, variable)
     check_choice("correlation", correlation, CORRELATIONS)
-    if source is not None and not (isinstance(source, str) and source.strip()):
-        raise InputError(option("source", source) + " must be a name, such as 'calibration'.")
+    if source is not None:
+        if not isinstance(source, str) or not source.strip():
+            raise InputError(option("source", source) + " must be a name, such as 'calibration'.")
+        source = source.strip()
     divisor = _divisor(distribution, coverage_factor)
     if (sensor is None) == (value is None):
         raise InputError(
@@ -105,30 +173,27 @@ def set_uncertainty(
             option("temperature") + " is for a data sheet. Give sensor=, or leave it out."
         )
     sheet = None if sensor is None else find_sheet(sensor)
-    ds, separate = _with_periods(ds, names, separate_along)
+    ds, separate = _read_separate_along(ds, names, separate_along)
 
-    declared: dict[str, list[Declaration]] = {}
+    by_variable: dict[str, list[Declaration]] = {}
     for name in names:
-        inputs, operand = _operand(ds, name)
+        inputs, operand = _read_variable(ds, name)
         if sheet is None:
-            found = [_given(inputs, operand, value, relative, source, correlation)]
+            declarations = [
+                _declare_value(inputs, operand, value, source, correlation, relative=relative)
+            ]
         else:
-            found = from_sheet(sheet, inputs, operand, temperature, source)
-        freedom = _freedom(inputs, operand, degrees_of_freedom)
-        declared[name] = [replace(d, amount=d.amount / divisor, freedom=freedom) for d in found]
-
-    unnamed = f"{DECLARED}{uuid.uuid4().hex[:16]}"
-    for name, own in declared.items():
-        operand = _operand(ds, name)[1]
-        own = [_identified(ds, each, operand, declared, separate, unnamed) for each in own]
-        if own[0].name is None:
-            ds = replaced_by(ds, operand, own[0])
-        else:
-            ds = added_to(ds, operand, own, partial(_stays, source, [each.name for each in own]))
-    return ds
+            declarations = declare_from_sheet(sheet, inputs, operand, temperature, source)
+        freedom = _read_freedom(inputs, operand, degrees_of_freedom)
+        by_variable[name] = [
+            replace(declaration, amount=declaration.amount / divisor, degrees_of_freedom=freedom)
+            for declaration in declarations
+        ]
+    return _store(ds, by_variable, source, separate)
 
 
-def _names(ds: xr.Dataset, variable: object) -> list[str]:
+def _variable_names(ds: xr.Dataset, variable: object) -> list[str]:
+    """Check that ``variable`` is a name in the Dataset or a list of them, and list each once."""
     names = list(variable) if isinstance(variable, list | tuple) and variable else [variable]
     for name in names:
         if not isinstance(name, str) or name not in ds.variables:
@@ -137,6 +202,7 @@ def _names(ds: xr.Dataset, variable: object) -> list[str]:
 
 
 def _divisor(distribution: Distribution, coverage_factor: float) -> float:
+    """Return what a stated figure is divided by to give a standard uncertainty."""
     check_choice("distribution", distribution, DIVISORS)
     if not isinstance(coverage_factor, Real) or not 0 < coverage_factor < math.inf:
         raise InputError(f"coverage_factor={coverage_factor!r} must be one number above 0.")
@@ -148,31 +214,47 @@ def _divisor(distribution: Distribution, coverage_factor: float) -> float:
     return DIVISORS[distribution] * coverage_factor
 
 
-def _with_periods(
-    ds: xr.Dataset, names: Sequence[str], given: Sequence[str] | str | None
+def _read_separate_along(
+    ds: xr.Dataset, names: Sequence[str], separate_along: Sequence[str] | str | None
 ) -> tuple[xr.Dataset, list[str] | None]:
-    """``separate_along`` as sources have it. Labels become a coordinate, which results keep."""
-    if given is None:
+    """Check ``separate_along``, and return the Dataset and the list for ``Source.separate``.
+
+    An entry is a dimension of all the named variables, or a variable that labels periods of time.
+    The latter gets the prefix ``PERIODS``, and becomes a coordinate so that results keep it.
+    """
+    if separate_along is None:
         return ds, None
-    dims = [d for d in ds.variables[names[0]].dims if all(d in ds.variables[n].dims for n in names)]
-    times = time_dims(ds, dims)
-    labels = [
-        name
-        for name, each in ds.variables.items()
-        if name not in (*ds.dims, *names) and {*dims} >= {*each.dims} > {*each.dims} - {*times}
+    common_dims = [
+        dim
+        for dim in ds.variables[names[0]].dims
+        if all(dim in ds.variables[name].dims for name in names)
     ]
-    separate = list(given) if isinstance(given, list | tuple) else [given]
-    for entry in separate:
-        check_choice("separate_along", entry, map(str, (*dims, *labels)))
-    if len(periods := [entry for entry in separate if entry in labels]) > 1:
+    times = time_dims(ds, common_dims)
+    possible_labels = [
+        name
+        for name, variable in ds.variables.items()
+        if name not in (*ds.dims, *names)
+        and set(variable.dims) <= set(common_dims)
+        and any(dim in times for dim in variable.dims)
+    ]
+    entries = list(separate_along) if isinstance(separate_along, list | tuple) else [separate_along]
+    for entry in entries:
+        check_choice("separate_along", entry, map(str, (*common_dims, *possible_labels)))
+    labels = [entry for entry in entries if entry in possible_labels]
+    if len(labels) > 1:
         raise InputError(
-            f"separate_along={given!r} has two coordinates along time. Make one whose label "
-            "changes whenever either does."
+            f"separate_along={separate_along!r} has two coordinates along time. Make one whose "
+            "label changes whenever either does."
         )
-    return ds.set_coords(periods), [PERIODS * (each in periods) + str(each) for each in separate]
+    separate = [f"{PERIODS}{entry}" if entry in labels else str(entry) for entry in entries]
+    return ds.set_coords(labels), separate
 
 
-def _operand(ds: xr.Dataset, name: str) -> tuple[Inputs, Operand]:
+def _read_variable(ds: xr.Dataset, name: str) -> tuple[Inputs, Operand]:
+    """Read a variable without its companions, in whatever units it has.
+
+    The ``Inputs`` that come back with it serve to read further arguments that must align with it.
+    """
     inputs = Inputs(ds)
     located = inputs.locate(name, "variable")
     unit = unit_as_found(located.variable.attrs.get("units"))
@@ -181,65 +263,128 @@ def _operand(ds: xr.Dataset, name: str) -> tuple[Inputs, Operand]:
     return inputs, operand
 
 
-def _given(
+def _declare_value(
     inputs: Inputs,
     operand: Operand,
     value: object,
-    relative: bool,
     source: str | None,
     correlation: Correlation,
+    *,
+    relative: bool,
 ) -> Declaration:
+    """Turn the argument ``value`` into a declaration, whose amount is not yet divided."""
     located = inputs.locate(value, "value")
     amount = given_amount(inputs, operand, located, "value", relative=relative)
-    assumed = (relative or "units" not in located.variable.attrs) and operand.unit.text
-    attrs = {UNITS_ASSUMED: operand.unit.text} if assumed else {}
-    origin = located.name if located.dataset is inputs.ds else ""
-    return Declaration(
-        source and source.strip(), amount, correlation, attrs=attrs, taken_from=origin
-    )
+    attrs = {}
+    takes_variables_units = relative or "units" not in located.variable.attrs
+    if takes_variables_units and operand.unit.text:
+        attrs[UNITS_ASSUMED] = operand.unit.text
+    taken_from = located.name if located.dataset is inputs.ds else ""
+    return Declaration(source, amount, correlation, attrs=attrs, taken_from=taken_from)
 
 
-def _freedom(inputs: Inputs, operand: Operand, given: object) -> xr.Variable | None:
-    if given is None:
+def _read_freedom(inputs: Inputs, operand: Operand, argument: object) -> xr.Variable | None:
+    """Read and check the argument ``degrees_of_freedom``. None stands for the default."""
+    if argument is None:
         return None
-    freedom = numbers_along(inputs, operand, inputs.locate(given, "degrees_of_freedom"))
+    freedom = numbers_along(inputs, operand, inputs.locate(argument, "degrees_of_freedom"))
     if freedom.chunks is None and (freedom.values < 1).any():
         raise InputError(f"degrees_of_freedom= of {operand.name!r} must be 1 or more.")
     return freedom
 
 
-def _identified(
+def _store(
+    ds: xr.Dataset,
+    by_variable: Mapping[str, Sequence[Declaration]],
+    source: str | None,
+    separate: Sequence[str] | None,
+) -> xr.Dataset:
+    """Return the Dataset with the declarations of one call, each marked with which error it is."""
+    call_origin = f"{DECLARED}{uuid.uuid4().hex[:16]}"
+    for name, declarations in by_variable.items():
+        _, operand = _read_variable(ds, name)
+        complete = []
+        for declaration in declarations:
+            shared_by = _variables_sharing(declaration, by_variable)
+            declaration = _with_origin(ds, declaration, shared_by, call_origin)
+            complete.append(_with_correlation(ds, declaration, operand, shared_by, separate))
+        if complete[0].name is None:
+            ds = store_as_total(ds, operand, complete[0])
+        else:
+            new_names = [declaration.name for declaration in complete]
+            ds = store_as_components(ds, operand, complete, partial(_survives, source, new_names))
+    return ds
+
+
+def _variables_sharing(
+    declaration: Declaration, by_variable: Mapping[str, Sequence[Declaration]]
+) -> list[str]:
+    """Name, in sorted order, the variables of one call that have a declaration's error."""
+    return sorted(
+        name
+        for name, declarations in by_variable.items()
+        if any(other.sheet_position == declaration.sheet_position for other in declarations)
+    )
+
+
+def _with_origin(
+    ds: xr.Dataset, declaration: Declaration, shared_by: list[str], call_origin: str
+) -> Declaration:
+    """Add the attributes by which later calls know a declared error again.
+
+    A named source has the same origin wherever it is declared for these variables at this site. One
+    without a name has ``call_origin``, which is new for each call.
+    """
+    named_origin = NAMED + digest(SiteNames.of(ds.attrs).station, declaration.name, shared_by)
+    attrs = {**declaration.attrs, ORIGIN: call_origin if declaration.name is None else named_origin}
+    if len(shared_by) > 1:
+        attrs[SHARED_BY] = "+".join(shared_by)
+    return replace(declaration, attrs=attrs)
+
+
+def _with_correlation(
     ds: xr.Dataset,
     declaration: Declaration,
     operand: Operand,
-    declared: Mapping[str, Sequence[Declaration]],
+    shared_by: Sequence[str],
     separate: Sequence[str] | None,
-    unnamed: str,
 ) -> Declaration:
-    """With the attributes that say which error it is, and how it is correlated."""
-    sharing = sorted(n for n, own in declared.items() if any(d.key == declaration.key for d in own))
-    named = NAMED + digest(SiteNames.of(ds.attrs).station, declaration.name, sharing)
-    attrs = {**declaration.attrs, ORIGIN: unnamed if declaration.name is None else named}
-    attrs |= {SHARED_BY: "+".join(sharing)} if sharing[1:] else {}
+    """Add along which dimensions a declared error is independent, and a random one's time step."""
     if declaration.correlation == "systematic":
-        return replace(declaration, separate=separate, attrs=attrs)
+        return replace(declaration, separate=separate)
+
     indexes: list[Any] = [ds.indexes.get(dim) for dim in time_dims(ds, operand.dims)]
-    if step := next((TimeAxis(index).finest_step() for index in indexes if has_dates(index)), 0):
-        attrs[RANDOM_STEP] = step / SECOND
-    # Random errors have no periods, and are shared along a dimension that one variable lacks.
-    along = [entry for entry in separate or () if not entry.startswith(PERIODS)]
-    if not along and separate != []:
-        along = [str(d) for d in operand.dims if all(d in ds.variables[n].dims for n in sharing)]
-        if len(along) == len(operand.dims):
-            return replace(declaration, attrs=attrs)
-    return replace(declaration, separate=along, attrs=attrs)
+    dated = [index for index in indexes if has_dates(index)]
+    step = TimeAxis(dated[0]).finest_step() if dated else 0
+    if step:
+        declaration = replace(declaration, attrs={**declaration.attrs, RANDOM_STEP: step / SECOND})
+
+    # Random errors have no periods.
+    dims = [entry for entry in separate or () if not entry.startswith(PERIODS)]
+    if dims or separate == []:
+        return replace(declaration, separate=dims)
+    # By default they are independent along all dimensions, except one that a variable lacks.
+    common_dims = [
+        str(dim)
+        for dim in operand.dims
+        if all(dim in ds.variables[name].dims for name in shared_by)
+    ]
+    if len(common_dims) == len(operand.dims):
+        return declaration
+    return replace(declaration, separate=common_dims)
 
 
-def _stays(source: str | None, new: Sequence[str | None], attrs: Mapping[Any, Any]) -> bool:
-    """Whether an earlier source outlasts a declaration of these names."""
+def _survives(
+    source: str | None, new_names: Sequence[str | None], attrs: Mapping[Any, Any]
+) -> bool:
+    """Tell whether the earlier source with these attributes is kept beside the newly declared ones.
+
+    ``source`` is the call's argument. If it is None, the call declares a data sheet, which leaves
+    only the sources that the user declared by value. Otherwise all stay but those of that name.
+    """
     name = str(attrs.get(SOURCE_NAME))
+    is_from_sheet = SENSOR in attrs
     if source is None:
-        return ORIGIN in attrs and SENSOR not in attrs and name not in new
-    return name != source.strip() and not (
-        SENSOR in attrs and name.startswith(f"{source.strip()}: ")
-    )
+        return ORIGIN in attrs and not is_from_sheet and name not in new_names
+    is_replaced = name == source or (is_from_sheet and name.startswith(f"{source}: "))
+    return not is_replaced
