@@ -12,9 +12,9 @@ import xarray as xr
 WORK = """
 import pickle, sys, warnings
 import numpy as np, xarray as xr, xneon
-from xneon.io.text import _sheets
+from xneon.io.text import _open_sheet
 
-_sheets.BULK_FROM_BYTES = 0
+_open_sheet.BULK_FROM_BYTES = 0
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     rh = xr.Dataset({"rh": ("x", np.linspace(10, 90, 100_001), {"units": "%"})})
