@@ -1,4 +1,4 @@
-"""Physical constants, in SI."""
+"""Physical constants, in SI units."""
 
 from typing import Any, TypeAlias
 
@@ -7,7 +7,8 @@ Values: TypeAlias = Any
 
 GAS_CONSTANT = 8.314462618  # J mol-1 K-1
 AVOGADRO = 6.02214076e23  # mol-1
-DRY_AIR = 28.9645e-3  # kg mol-1
+# The molar masses of dry air and of water.
+DRY_AIR_MOLAR_MASS = 28.9645e-3  # kg mol-1
 WATER = 18.01528e-3  # kg mol-1
 ZERO_CELSIUS = 273.15  # K
 STANDARD_GRAVITY = 9.80665  # m s-2

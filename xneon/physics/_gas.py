@@ -1,6 +1,12 @@
-"""Each measure of a gas, defined once: to and from its partial pressure.
+"""Each measure of the amount of a gas, defined once: to and from the gas's partial pressure.
 
-Equation numbers are those of NEON.DOC.000852, revision B.
+Any conversion is one measure's ``to_partial`` followed by another's ``from_partial``. The table
+``QUANTITIES`` holds the measures by name. Other properties of moist air follow it.
+
+Equation numbers are those of NEON.DOC.000852, revision B. The symbols are ``p`` for the air
+pressure, ``e`` for the vapour pressure, ``e_s`` for that at saturation and ``p_X`` for the gas's
+partial pressure, all in Pa; ``T`` for the air temperature in K; and ``M_X``, ``M_dry`` and
+``M_H2O`` for molar masses in kg mol-1.
 """
 
 from dataclasses import dataclass
@@ -8,7 +14,14 @@ from typing import Protocol
 
 import numpy as np
 
-from xneon.physics._constants import AVOGADRO, DRY_AIR, GAS_CONSTANT, WATER, ZERO_CELSIUS, Values
+from xneon.physics._constants import (
+    AVOGADRO,
+    DRY_AIR_MOLAR_MASS,
+    GAS_CONSTANT,
+    WATER,
+    ZERO_CELSIUS,
+    Values,
+)
 from xneon.physics._saturation import (
     FORMULAS,
     FREEZING,
@@ -18,13 +31,36 @@ from xneon.physics._saturation import (
 )
 from xneon.physics._solve import solve
 
+WET_BULB = "wet_bulb_temperature"
+# These humidities are themselves the temperature at which saturation is taken.
+SATURATION_TEMPERATURES = ("dew_point", WET_BULB)
+# These exist for water alone, and depend on the phase that saturation is taken over.
+SATURATION_QUANTITIES = (*SATURATION_TEMPERATURES, "relative_humidity", "vapor_pressure_deficit")
+
+# The highest credible relative humidities, as fractions. Air holds little more than saturates it
+# over water. But an open-path analyser that is wet, or a sonic temperature that is a little off,
+# gives up to 143 % in ordinary files.
+MOST_SATURATION = 1.45
+MOST_SATURATION_OVER_ICE = 2.2
+
 
 @dataclass(frozen=True, eq=False)
 class Air:
-    """The air around a gas. ``vapor`` is None while that is what is being sought.
+    """The state of the air around a gas, and how saturation is computed in it.
 
-    ``enhancing_pressure`` is the pressure as the saturation formulas see it, and ``saturation`` a
-    known saturation vapour pressure that takes the place of theirs.
+    Attributes
+    ----------
+    pressure, temperature
+        The air's, in Pa and K.
+    vapor
+        The vapour pressure in Pa, or None while the vapour pressure is what is being computed.
+    enhancing_pressure
+        The air pressure in the enhancement factor of the saturation formulas. It is kept apart
+        from ``pressure`` so that one can tell whether a result needs the pressure only there.
+    formula, over
+        The saturation formula, and the phase that saturation is taken over.
+    saturation
+        A known saturation vapour pressure at ``temperature``, which replaces the formula's.
     """
 
     pressure: Values
@@ -36,162 +72,237 @@ class Air:
     saturation: Values = None
 
     def saturated_at(self, temperature: Values) -> Values:
+        """Return the formula's saturation vapour pressure at any temperature, in Pa."""
         return saturation_pressure(temperature, self.enhancing_pressure, self.formula, self.over)
 
     @property
     def saturated(self) -> Values:
+        """Return the saturation vapour pressure at the air's own temperature, in Pa."""
         return self.saturated_at(self.temperature) if self.saturation is None else self.saturation
 
 
 class Quantity(Protocol):
-    def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values: ...
+    """A measure of the amount of a gas. Amounts are in SI, and ``molar_mass`` is in kg mol-1."""
 
-    def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values: ...
-
-
-class PartialPressure:
     def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
+        """Return the partial pressure, in Pa, of an amount in this measure."""
+
+    def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
+        """Return the amount in this measure that has a partial pressure."""
+
+
+class _PartialPressure:
+    """The partial pressure itself, in Pa."""
+
+    def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
+        """Return the amount unchanged."""
         return amount
 
     from_partial = to_partial
 
 
 @dataclass(frozen=True)
-class Density:
-    """Eq. 8, 9, 20 and 21. A mole counts ``per_mole``, or else its mass."""
+class _Density:
+    """An amount per cubic metre, by the ideal gas law: ``rho = k p_X / (R T)``.
+
+    ``k`` is what one mole counts for: ``per_mole``, which is 1 for mol m-3 and Avogadro's number
+    for m-3. If that is None, ``k`` is the molar mass, and the density is in kg m-3.
+    """
 
     per_mole: float | None = None
 
-    def _per_pascal(self, molar_mass: float, air: Air) -> Values:
-        return (self.per_mole or molar_mass) / (GAS_CONSTANT * air.temperature)
-
     def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
+        """Return ``p_X = rho R T / k`` (Eq. 8 and 9)."""
         return amount / self._per_pascal(molar_mass, air)
 
     def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
+        """Return ``rho = k p_X / (R T)`` (Eq. 20 and 21)."""
         return partial * self._per_pascal(molar_mass, air)
+
+    def _per_pascal(self, molar_mass: float, air: Air) -> Values:
+        """Return ``k / (R T)``, the density for a partial pressure of 1 Pa."""
+        return (self.per_mole or molar_mass) / (GAS_CONSTANT * air.temperature)
 
 
 @dataclass(frozen=True)
 class Fraction:
-    """Eq. 10 to 16 and 22 to 27, which all read ``x = weight p_X / (p - discount e)``."""
+    """A fraction of dry or moist air, in mol mol-1 or kg kg-1: ``x = w p_X / (p - d e)``.
+
+    Eq. 10 to 16 and 22 to 27 all have this form, with these weights ``w`` and discounts ``d``:
+
+    ==================  ===========  =================
+    Fraction            w            d
+    ==================  ===========  =================
+    dry mole fraction   1            1
+    wet mole fraction   1            0
+    dry mass fraction   M_X / M_dry  1
+    wet mass fraction   M_X / M_dry  1 - M_H2O / M_dry
+    ==================  ===========  =================
+
+    Eq. 15 and 27 are misprinted in the document, and this form corrects both.
+    """
 
     by_mass: bool
     dry: bool
 
-    def _terms(self, molar_mass: float) -> tuple[float, float]:
-        weight = molar_mass / DRY_AIR if self.by_mass else 1.0
-        return weight, 1.0 if self.dry else 1 - WATER / DRY_AIR if self.by_mass else 0.0
-
-    def reference(self, air: Air) -> Values:
-        """The air that the gas is a fraction of, as a pressure of dry air."""
-        _, discount = self._terms(DRY_AIR)
-        return air.pressure - discount * air.vapor if discount else air.pressure
-
     def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
-        weight, discount = self._terms(molar_mass)
+        """Return ``p_X = x (p - d e) / w`` (Eq. 11, 12, 14 and 16).
+
+        If the air has no vapour pressure yet, the gas is the water vapour itself. Setting
+        ``p_X = e`` then gives ``e = x p / (w + d x)`` (Eq. 10, 13 and 15).
+        """
+        weight, discount = self._weight(molar_mass), self._discount()
         if air.vapor is None and discount:
             return amount * air.pressure / (weight + discount * amount)
-        return amount * self.reference(air) / weight
+        return amount * self.reference_pressure(air) / weight
 
     def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
-        return self._terms(molar_mass)[0] * partial / self.reference(air)
+        """Return ``x = w p_X / (p - d e)`` (Eq. 22 to 27)."""
+        return self._weight(molar_mass) * partial / self.reference_pressure(air)
+
+    def reference_pressure(self, air: Air) -> Values:
+        """Return ``p - d e``: the air that the gas is a fraction of, as a pressure of dry air."""
+        discount = self._discount()
+        return air.pressure - discount * air.vapor if discount else air.pressure
+
+    def _weight(self, molar_mass: float) -> float:
+        """Return ``w``: what a mole of the gas counts for, beside a mole of dry air."""
+        return molar_mass / DRY_AIR_MOLAR_MASS if self.by_mass else 1.0
+
+    def _discount(self) -> float:
+        """Return ``d``: how much less a mole of water counts for than a mole of dry air."""
+        if self.dry:
+            return 1.0
+        return 1 - WATER / DRY_AIR_MOLAR_MASS if self.by_mass else 0.0
 
 
-class DewPoint:
-    """Eq. 5 and 17."""
+class _DewPoint:
+    """The dew point ``T_d``, in K. Over ice it is the frost point."""
 
     def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
+        """Return ``e = e_s(T_d)`` (Eq. 5)."""
         return air.saturated_at(amount)
 
     def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
+        """Return the ``T_d`` at which ``e_s(T_d) = e`` (Eq. 17)."""
         return saturation_temperature(partial, air.enhancing_pressure, air.formula, air.over)
 
 
-class RelativeHumidity:
-    """Eq. 7 and 19, as a fraction."""
+class _RelativeHumidity:
+    """The relative humidity, as a fraction rather than in percent."""
 
     def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
+        """Return ``e = RH e_s(T)`` (Eq. 7)."""
         return amount * air.saturated
 
     def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
+        """Return ``RH = e / e_s(T)`` (Eq. 19)."""
         return partial / air.saturated
 
 
-class Deficit:
+class _Deficit:
+    """The vapour pressure deficit ``D = e_s(T) - e``, in Pa."""
+
     def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
+        """Return ``e = e_s(T) - D``. The same subtraction also gives ``D`` from ``e``."""
         return air.saturated - amount
 
     from_partial = to_partial
 
 
-class WetBulb:
-    """The aspirated psychrometer of WMO-No. 8, Annex 4.B. Over ice, the bulb is frozen."""
+class _WetBulb:
+    """The wet-bulb temperature ``T_w`` of an aspirated psychrometer (WMO-No. 8, Annex 4.B), in K.
 
-    # From the air's temperature; dry desert air at 100 hPa takes the most.
-    _ROUNDS = 9
+    ``e = e_s(T_w) - A p (T - T_w)``. For a wet bulb, ``A = 6.53e-4 (1 + 0.000944 t_w)`` K-1, with
+    ``t_w`` in degC. Over ice the bulb is frozen, and ``A = 5.75e-4`` K-1.
+    """
 
-    def _vapor(self, bulb: Values, air: Air, ice: Values) -> Values:
-        saturated = FORMULAS[air.formula].vapor(bulb, air.enhancing_pressure, ice)
+    # The search starts from the air's temperature. Dry desert air at 100 hPa takes the most steps.
+    _ITERATIONS = 9
+
+    def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
+        """Return ``e`` for a wet-bulb temperature."""
+        return self._vapor_pressure(amount, air, is_ice(amount, air.over))
+
+    def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
+        """Solve for ``T_w``. Over ``"auto"``, it is frozen where a wet one would be below 0 degC."""
+        ice: Values = air.over == "ice"
+        if air.over == "auto":
+            ice = partial < self._vapor_pressure(FREEZING, air, False)
+
+        def residual(bulb: Values) -> Values:
+            return self._vapor_pressure(bulb, air, ice) - partial
+
+        return solve(residual, air.temperature, self._ITERATIONS)
+
+    def _vapor_pressure(self, bulb: Values, air: Air, ice: Values) -> Values:
+        """Evaluate the psychrometer equation, for a bulb that is frozen where ``ice`` is true."""
+        saturated = FORMULAS[air.formula].vapor_pressure(bulb, air.enhancing_pressure, ice)
         coefficient = np.where(ice, 5.75e-4, 6.53e-4 * (1 + 0.000944 * (bulb - ZERO_CELSIUS)))
         return saturated - coefficient * air.pressure * (air.temperature - bulb)
 
-    def to_partial(self, amount: Values, molar_mass: float, air: Air) -> Values:
-        return self._vapor(amount, air, is_ice(amount, air.over))
 
-    def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
-        ice: Values = air.over == "ice"
-        if air.over == "auto":
-            ice = partial < self._vapor(FREEZING, air, False)
-        start = air.temperature
-        return solve(lambda bulb: self._vapor(bulb, air, ice) - partial, start, self._ROUNDS)
-
-
-WET_BULB = "wet_bulb_temperature"
 _WET_MASS_FRACTION = Fraction(by_mass=True, dry=False)
+_MASS_DENSITY = _Density()
 
-# In the order in which a humidity is preferred.
+# Where a Dataset has several humidities, the one that comes first here is preferred.
 QUANTITIES: dict[str, Quantity] = {
     "dry_mole_fraction": Fraction(by_mass=False, dry=True),
     "wet_mole_fraction": Fraction(by_mass=False, dry=False),
     "wet_mass_fraction": _WET_MASS_FRACTION,
     "dry_mass_fraction": Fraction(by_mass=True, dry=True),
-    "partial_pressure": PartialPressure(),
-    "molar_density": Density(1.0),
-    "mass_density": Density(),
-    "number_density": Density(AVOGADRO),
-    "dew_point": DewPoint(),
-    "relative_humidity": RelativeHumidity(),
-    "vapor_pressure_deficit": Deficit(),
-    WET_BULB: WetBulb(),
+    "partial_pressure": _PartialPressure(),
+    "molar_density": _Density(per_mole=1.0),
+    "mass_density": _MASS_DENSITY,
+    "number_density": _Density(per_mole=AVOGADRO),
+    "dew_point": _DewPoint(),
+    "relative_humidity": _RelativeHumidity(),
+    "vapor_pressure_deficit": _Deficit(),
+    WET_BULB: _WetBulb(),
 }
-# These are the temperature at which saturation is taken. For the others, that is the air's.
-SATURATION_TEMPERATURES = ("dew_point", WET_BULB)
-# These depend on the phase that saturation is taken over, and exist for water alone.
-SATURATION_QUANTITIES = (*SATURATION_TEMPERATURES, "relative_humidity", "vapor_pressure_deficit")
+
+
+def air_density(air: Air) -> Values:
+    """Return the density of moist air, in kg m-3: ``(M_dry (p - e) + M_H2O e) / (R T)``.
+
+    This equals ``p / (R_moist T)`` in Eq. 15 and 16 of Vidot and Hocking (2022).
+    """
+    as_dry_air = _WET_MASS_FRACTION.reference_pressure(air)
+    return _MASS_DENSITY.from_partial(as_dry_air, DRY_AIR_MOLAR_MASS, air)
+
+
+def sonic_factor(air: Air) -> Values:
+    """Return the sonic temperature over the air temperature: ``T_s / T = 1 + 0.32 e / p``.
+
+    xneon uses this for the function that Eq. 32 of Zhou et al. (2021) leaves open.
+    """
+    return 1 + 0.32 * air.vapor / air.pressure
 
 
 def where_saturated(quantity: str, amount: Values, air: Air) -> Values:
-    """The temperature at which a humidity takes the formula's saturation; None if it takes none."""
+    """Return the temperature, in K, at which converting a humidity evaluates the formula for e_s.
+
+    That is the amount itself for a dew point or a wet bulb, and the air temperature for a relative
+    humidity or a deficit. It is None if the conversion does not use the formula.
+    """
     if quantity in SATURATION_TEMPERATURES:
         return amount
-    by_formula = quantity in SATURATION_QUANTITIES and air.saturation is None
-    return air.temperature if by_formula else None
+    if quantity in SATURATION_QUANTITIES and air.saturation is None:
+        return air.temperature
+    return None
 
 
 def possible_vapor(vapor: Values, pressure: Values) -> Values:
-    """NaN where the vapour alone would weigh more than the air."""
+    """Return a vapour pressure, with NaN where it exceeds the pressure of the whole air."""
     return np.where(vapor <= pressure, vapor, np.nan)
 
 
-# Air holds little more than saturates it over water. But an open-path analyser that is wet, or a
-# sonic temperature that is a little off, gives up to 143 % in ordinary files.
-MOST_SATURATION = 1.45
-MOST_SATURATION_OVER_ICE = 2.2
-
-
 def impossible_saturation(ratio: Values, temperature: Values, over: str) -> Values:
-    """Whether a relative humidity, as a fraction, is one that air does not have."""
+    """Tell where a relative humidity, given as a fraction, is one that air does not have.
+
+    That is below -0.1 or above ``MOST_SATURATION``. If the phase may be ice, air at or below 0 degC
+    is allowed up to ``MOST_SATURATION_OVER_ICE``.
+    """
     too_high = ratio > MOST_SATURATION
     if over != "water":
         too_high = too_high & ((ratio > MOST_SATURATION_OVER_ICE) | (temperature > ZERO_CELSIUS))
@@ -199,15 +310,8 @@ def impossible_saturation(ratio: Values, temperature: Values, over: str) -> Valu
 
 
 def impossibly_warm(pressure: Values, temperature: Values) -> Values:
-    """Whether air at the pressure of the tropopause or the lower stratosphere is near thawing."""
+    """Tell where air between 12 and 250 hPa is above 268 K.
+
+    The tropopause and the lower stratosphere are never that near to thawing.
+    """
     return (pressure > 1200) & (pressure < 25_000) & (temperature > 268)
-
-
-def air_density(air: Air) -> Values:
-    """Moist air; the same as p / (R_moist T) in RTTOV's Eq. 15 and 16."""
-    return Density().from_partial(_WET_MASS_FRACTION.reference(air), DRY_AIR, air)
-
-
-def sonic_factor(air: Air) -> Values:
-    """The sonic temperature over the air temperature."""
-    return 1 + 0.32 * air.vapor / air.pressure

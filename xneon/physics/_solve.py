@@ -1,17 +1,23 @@
-"""Solves an equation in a fixed number of steps, so that the engine can trace it."""
+"""Solve an equation in a fixed number of steps, so that the uncertainty engine can trace it."""
 
 from collections.abc import Callable
 
 from xneon.physics._constants import Values
 
-# The slope only steers, so its error of a millionth reaches neither a root nor its derivatives.
-_NUDGE = 1e-7
+# The step of the finite difference, as a fraction of the guess. The slope only steers the search,
+# so its error of a millionth reaches neither the root nor the root's derivatives.
+_RELATIVE_STEP = 1e-7
 
 
-def solve(function: Callable[[Values], Values], start: Values, rounds: int) -> Values:
-    """The root of a smooth function by Newton's method. Neither it nor ``start`` may be 0."""
+def solve(function: Callable[[Values], Values], start: Values, iterations: int) -> Values:
+    """Find the root of a smooth function by Newton's method, from the first guess ``start``.
+
+    There is no test of convergence. Neither the root nor ``start`` may be 0, because the slope is
+    taken over a step that is proportional to the guess.
+    """
     guess = start
-    for _ in range(rounds):
-        miss, step = function(guess), guess * _NUDGE
-        guess = guess - miss * step / (function(guess + step) - miss)
+    for _ in range(iterations):
+        residual = function(guess)
+        step = guess * _RELATIVE_STEP
+        guess = guess - residual * step / (function(guess + step) - residual)
     return guess

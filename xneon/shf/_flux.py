@@ -1,8 +1,14 @@
-"""Compute a plate's flux, flags and uncertainty, and connect the plate to quality control."""
+"""Compute a plate's flux, flags and uncertainty, and connect the plate to quality control.
 
+``plate_flux`` sets up a call of ``screen`` or ``process``. The classes below it are the sensors that
+quality control then asks, block by block, for fluxes and for the terms of their uncertainty. A term
+is one source's signed contribution to the standard uncertainty, in W m-2. Equation numbers are
+those of NEON.DOC.000814, revision D.
+"""
+
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -21,235 +27,304 @@ from xneon.quality._grid import Timing, on_same_times
 from xneon.quality._pipeline import Instrument, derivatives
 from xneon.quality._slots import SlotBlock, SlotWindows, Statistics, at_rows, eras_of
 from xneon.quality._thresholds import HEAT_FLUX, Rules
-from xneon.shf._plate import PLAIN_ERRORS, SENSITIVITY_UNITS, Constants, plate_settings
-from xneon.shf._selfcalibration import ON, UNKNOWN, CalibrationHistory, Heating, Named, read_voltage
+from xneon.shf._plate import PLAIN_ERRORS, SENSITIVITY_UNITS, PlateConstants, plate_settings
+from xneon.shf._selfcalibration import ON, UNKNOWN, CalibrationHistory, Heating, PlateStreams
 from xneon.timeaxis._clock import EARLIEST, LATEST, SECOND
 
-LOGGER_TERMS = ("voltage", "current voltage", "response")
-# Stands for the factory's sensitivity among the numbers of the calibrations.
-_FACTORY = -1
-
-
-class _CalibratedPlate:
-    """A plate with the factory's sensitivity. ``volts`` is the size of its readings' unit."""
-
-    def __init__(self, volts: float, plate: Constants) -> None:
-        self.volts, self.plate = volts, plate
-
-    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        rows = block.rows(*readings)
-        voltage = at_rows(readings.values, rows) * self.volts
-        sensitivity = np.full(len(rows), self.plate.sensitivity)
-        flux = heat_flux(voltage, sensitivity)
-        return GriddedReadings(
-            flux, rows, voltage, np.empty(0), extras={"sensitivity": sensitivity}
-        )
-
-    def slope(self, series: GriddedReadings) -> Array:
-        return _derivatives(series, slice(None))["voltage"] * self.volts
-
-    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
-        """Eq. 9. A contribution keeps the sign of the flux, so that means over a day are right."""
-        return {"calibration": self.plate.u_a1 * series.values}
-
-    def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
-    ) -> dict[str, Array]:
-        """Eq. 26."""
-        relative = np.where(figures.number == 1, self.plate.u_a1, self.plate.u_a3)
-        return {"calibration": relative * figures.mean}
-
-
-class PlainPlate(_CalibratedPlate):
-    """It has the errors that a self-calibration would remove, each within its bound."""
-
-    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
-        return super().reading_terms(series) | self._uncorrected(series.values)
-
-    def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
-    ) -> dict[str, Array]:
-        return super().mean_terms(series, kept, figures, windows) | self._uncorrected(figures.mean)
-
-    def _uncorrected(self, flux: Array) -> dict[str, Array]:
-        bounds = {term: getattr(self.plate, field) for term, field in PLAIN_ERRORS.items()}
-        return {term: bound / DIVISORS["rectangular"] * flux for term, bound in bounds.items()}
-
-
-class SelfCalibratingPlate(_CalibratedPlate):
-    """Each sensitivity holds from the end of its calibration until the next, or its expiry."""
-
-    def __init__(self, volts: float, plate: Constants, history: CalibrationHistory) -> None:
-        super().__init__(volts, plate)
-        self.history = history
-        ends = history.schedule.ends
-        expiry = ends + round(plate.calibration_interval * SECOND)
-        until = np.minimum(expiry, np.append(ends[1:], LATEST))
-        numbers = np.where(history.failed, _FACTORY, np.arange(len(ends)))
-        self._starts = np.append(EARLIEST, np.stack([ends, until], axis=1) + 1)
-        self._numbers = np.append(_FACTORY, np.stack([numbers, np.full_like(ends, _FACTORY)], 1))
-        self._single, self._mean = (
-            history.logger_terms(plate, u) for u in (plate.u_v1, plate.u_v3)
-        )
-
-    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        history, (heater, pulses, ends) = self.history, self.history.schedule
-        rows = block.rows(*readings)
-        voltage = at_rows(readings.values, rows) * self.volts
-        # A reading is judged by its own time, which may be after a pulse began within its slot.
-        times = np.where(rows < 0, block.times(readings.stamps), at_rows(readings.stamps, rows, 0))
-
-        def held(starts: Array, values: Array, before: int) -> Array:
-            taken: Array = np.insert(values, 0, before)[eras_of(times, np.append(EARLIEST, starts))]
-            return taken
-
-        state = held(heater.starts, heater.states, UNKNOWN)
-        in_period = times <= held(pulses.on, ends, EARLIEST)
-        numbers = held(self._starts, self._numbers, _FACTORY)
-        sensitivity = at_rows(history.sensitivity, numbers, self.plate.sensitivity)
-        flags = {
-            "heater": state,
-            "calibration": np.where(state == UNKNOWN, state, in_period),
-            "heater_quality": held(pulses.off, history.heater_quality, 0),
-            "in_situ": (numbers == _FACTORY).view(np.int8),
-        }
-        flux, extras = heat_flux(voltage, sensitivity), {"sensitivity": sensitivity}
-        return GriddedReadings(
-            flux, rows, voltage, numbers, flags, extras, in_period | (state == ON)
-        )
-
-    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
-        """Eq. 20 to 23."""
-        return super().reading_terms(series) | self._logger_terms(series, slice(None), mean=False)
-
-    def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
-    ) -> dict[str, Array]:
-        """Eq. 27 to 35: the logger's terms are those of the reading of greatest uncertainty."""
-        slots = _largest_of_each_calibration(kept, series.calibration, windows)
-        single = self._logger_terms(series, slots, mean=False)
-        mean = self._logger_terms(series, slots, mean=True)
-        variance = (self.plate.u_a1 * kept[slots]) ** 2 + sum(term**2 for term in single.values())
-        of_slots = windows.of_slots(slots)
-        order = np.lexsort((-variance, of_slots))
-        filled, firsts = np.unique(of_slots[order], return_index=True)
-        greatest, alone = order[firsts], figures.number[filled] == 1
-        terms = super().mean_terms(series, kept, figures, windows)
-        for name in LOGGER_TERMS:
-            terms[name] = np.full(len(figures.mean), np.nan)
-            terms[name][filled] = np.where(alone, single[name][greatest], mean[name][greatest])
-        return terms
-
-    def _logger_terms(
-        self, series: GriddedReadings, slots: slice | Array, *, mean: bool
-    ) -> dict[str, Array]:
-        """They are zero where the factory's sensitivity is in use."""
-        by, numbers = _derivatives(series, slots), series.calibration[slots]
-        relative = self.plate.u_v3 if mean else self.plate.u_v1
-        logged = logger_uncertainty(series.raw[slots], relative, self.plate.voltage_offset)
-        return {"voltage": np.where(numbers == _FACTORY, 0.0, by["voltage"] * logged)} | {
-            name: by["sensitivity"] * at_rows(term, numbers, 0.0)
-            for name, term in (self._mean if mean else self._single).items()
-        }
-
-
-def _derivatives(series: GriddedReadings, slots: slice | Array) -> dict[str, Array]:
-    values = {"voltage": series.raw[slots], "sensitivity": series.extras["sensitivity"][slots]}
-    return derivatives(heat_flux, list(values), **values)
-
-
-def _largest_of_each_calibration(kept: Array, numbers: Array, windows: SlotWindows) -> Array:
-    """The slots that may have a window's greatest uncertainty.
-
-    Under one calibration the uncertainty grows with the size of the flux, so only the largest
-    flux of each calibration in each window need be looked at.
-    """
-    fresh = np.diff(numbers, prepend=numbers[:1]) != 0
-    fresh[windows.edges[:-1][windows.sizes > 0]] = True
-    starts = np.flatnonzero(fresh)
-    sizes = abs(kept)
-    largest = np.fmax.reduceat(sizes, starts)
-    slots = np.flatnonzero(sizes == np.repeat(largest, np.diff(starts, append=len(kept))))
-    # A steady flux ties in every slot; the first will do.
-    first: Array = slots[np.unique(np.searchsorted(starts, slots, "right"), return_index=True)[1]]
-    return first
-
-
-FLAGS = {
+# The flags of a self-calibrating plate, each with what it means when it is raised.
+_PLATE_FLAGS = {
     "heater": "the heater is on",
     "calibration": "calibration period",
     "heater_quality": "the last pulse did not heat",
     "in_situ": "the factory sensitivity is in use",
 }
-# Table 2: those that count towards the final flag, beside the six tests.
+# Table 2: the plate flags that count towards the final flag, beside the six tests.
 _IN_FINAL_FLAG = ("calibration", "in_situ")
+_LOGGER_TERMS = ("voltage", "current voltage", "response")
+# Stands for the factory's sensitivity among the numbers of the calibrations.
+_FACTORY = -1
 
 
 def plate_flux(
     ds: xr.Dataset,
     plate: object,
-    streams: tuple[Named, Named | Literal[False], Named],
-    tests: tuple[object, object],
+    streams: PlateStreams,
     timing: Timing,
-    uncertainty: Level,
+    *,
+    thresholds: object,
+    replicates: object,
+    level: Level,
     name: str,
     units: str | None,
 ) -> xr.Dataset:
-    """The result of ``screen`` or, if ``timing`` has a period, of ``process``.
+    """Compute the result of ``ds.shf.screen`` or, if ``timing`` has a period, of ``process``."""
+    inputs = Inputs(ds)
+    settings = plate_settings(plate)
+    voltage = streams.read_voltage(inputs)
+    heating = None if streams.heater is False else Heating.read(inputs, streams, settings)
+    self_calibrating = heating is not None
+    description = _flux_description(settings, name, units, self_calibrating=self_calibrating)
 
-    ``tests`` are the arguments ``thresholds`` and ``replicates``.
-    """
-    inputs, settings = Inputs(ds), plate_settings(plate)
-    voltage, heater, current = streams
-    raw = read_voltage(inputs, voltage)
-    heating = None if heater is False else Heating.read(inputs, heater, current, settings)
-    windowed = timing.period is not None
-    least_bound = float(settings["deflection_error"].min())
-    description = Description(
-        name,
-        result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
-        "soil heat flux, positive downward",
-        f"NEON.DOC.000814 D, section 5: {'in-situ' if heating else 'factory'} sensitivity, "
-        f"{SCREENING}",
-        "downward_heat_flux_in_soil",
-        {} if heating else {DEFLECTION_SHARE: least_bound / DIVISORS["rectangular"]},
-        Lineage(supersedes=True, deflection_removed=heating is not None),
-    )
-    rules = Rules(*tests, HEAT_FLUX, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX.unit)
-    control = QualityControl(inputs, raw, timing, rules, [settings], heating or ())
+    rules = Rules(thresholds, replicates, HEAT_FLUX, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX.unit)
+    control = QualityControl(inputs, voltage, timing, rules, [settings], heating or ())
     graph = control.graph
-    plates = graph.given("constants", control.sensors.each(Constants.of, settings))
-    in_use = {"long_name": "sensitivity of the plate that is in use", "units": SENSITIVITY_UNITS}
-    instrument = Instrument(
-        SOIL_HEAT_FLUX.unit,
-        extras={"sensitivity": in_use},
-        terms=["calibration", *PLAIN_ERRORS],
-        # Stored budgets know a plate's calibration by these alone.
-        settings=[value for key, value in settings.items() if key not in PLAIN_ERRORS.values()],
-    )
+    plates = graph.given("constants", control.sensors.each(PlateConstants.from_settings, settings))
     if heating is None:
-        sensors = graph.apply("plates", partial(PlainPlate, raw.unit.scale), plates)
+        sensors = graph.apply("plates", partial(_PlainPlate, voltage.unit.scale), plates)
     else:
         histories = heating.histories(graph, control.stream, control.clean, plates)
-        build = partial(SelfCalibratingPlate, raw.unit.scale)
-        sensors = graph.apply("plates", build, plates, histories)
-        instrument = replace(
-            instrument,
-            flags=FLAGS,
-            alpha=_IN_FINAL_FLAG,
-            beta=_IN_FINAL_FLAG,
-            in_windows=list(FLAGS),
-            terms=["calibration", *LOGGER_TERMS],
-        )
+        build_sensor = partial(_SelfCalibratingPlate, voltage.unit.scale)
+        sensors = graph.apply("plates", build_sensor, plates, histories)
+
+    windowed = timing.period is not None
     result = control.result(
-        instrument,
+        _instrument(settings, self_calibrating=self_calibrating),
         sensors,
         description,
-        uncertainty,
+        level,
         "shf.process" if windowed else "shf.screen",
-        wait=heating is not None,
-        finer_axis=heating is not None and on_same_times(heating.state, raw),
+        wait=self_calibrating,
+        # An axis that also serves the faster heater may have closer timestamps than the voltage.
+        finer_axis=heating is not None and on_same_times(heating.state, voltage),
     )
     if windowed or name == "soil_heat_flux":
         return result
     return result.rename_vars(sensitivity=f"{name}_sensitivity")
+
+
+def _flux_description(
+    settings: Mapping[str, xr.DataArray], name: str, units: str | None, *, self_calibrating: bool
+) -> Description:
+    """Describe a plate's flux.
+
+    A plain plate's flux records how much uncertainty deflection gives it at the least, so that
+    ``correct_deflection`` can take that out of a total.
+    """
+    least_bound = float(settings["deflection_error"].min())
+    attrs = {} if self_calibrating else {DEFLECTION_SHARE: least_bound / DIVISORS["rectangular"]}
+    sensitivity = "in-situ" if self_calibrating else "factory"
+    return Description(
+        name=name,
+        unit=result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
+        long_name="soil heat flux, positive downward",
+        method=f"NEON.DOC.000814 D, section 5: {sensitivity} sensitivity, {SCREENING}",
+        standard_name="downward_heat_flux_in_soil",
+        attrs=attrs,
+        lineage=Lineage(supersedes=True, deflection_removed=self_calibrating),
+    )
+
+
+def _instrument(settings: Mapping[str, xr.DataArray], *, self_calibrating: bool) -> Instrument:
+    """Tell quality control which flags, terms and further variables the plates give."""
+    sensitivity_attrs = {
+        "long_name": "sensitivity of the plate that is in use",
+        "units": SENSITIVITY_UNITS,
+    }
+    plain = Instrument(
+        SOIL_HEAT_FLUX.unit,
+        extras={"sensitivity": sensitivity_attrs},
+        terms=["calibration", *PLAIN_ERRORS],
+        # Stored budgets know a plate's calibration by these alone.
+        settings=[value for key, value in settings.items() if key not in PLAIN_ERRORS.values()],
+    )
+    if not self_calibrating:
+        return plain
+    return replace(
+        plain,
+        flags=_PLATE_FLAGS,
+        alpha=_IN_FINAL_FLAG,
+        beta=_IN_FINAL_FLAG,
+        in_windows=list(_PLATE_FLAGS),
+        terms=["calibration", *_LOGGER_TERMS],
+    )
+
+
+class _PlateSensor:
+    """What both kinds of plate have in common. ``volts_per_unit`` turns a raw reading into V."""
+
+    def __init__(self, volts_per_unit: float, plate: PlateConstants) -> None:
+        self._volts_per_unit = volts_per_unit
+        self._plate = plate
+
+    def slope(self, series: GriddedReadings) -> Array:
+        """Return the derivative of each flux by its raw reading."""
+        return _flux_derivatives(series, slice(None))["voltage"] * self._volts_per_unit
+
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
+        """Return the calibration's term for each reading (Eq. 9).
+
+        It keeps the sign of the flux, so that a mean over day and night has the right uncertainty.
+        """
+        return {"calibration": self._plate.u_a1 * series.values}
+
+    def mean_terms(
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+    ) -> dict[str, Array]:
+        """Return the calibration's term for each window's mean (Eq. 26), or for its one reading."""
+        relative = np.where(figures.number == 1, self._plate.u_a1, self._plate.u_a3)
+        return {"calibration": relative * figures.mean}
+
+
+class _PlainPlate(_PlateSensor):
+    """A plate with the factory's sensitivity, and the errors that self-calibration would remove."""
+
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
+        """Put the readings on a block of the grid, and turn them into fluxes."""
+        rows = block.rows(*readings)
+        voltage = at_rows(readings.values, rows) * self._volts_per_unit
+        sensitivity = np.full(len(rows), self._plate.sensitivity)
+        flux = heat_flux(voltage, sensitivity)
+        return GriddedReadings(
+            flux, rows, voltage, np.empty(0), extras={"sensitivity": sensitivity}
+        )
+
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
+        """Return the terms of calibration, deflection and temperature for each reading."""
+        return super().reading_terms(series) | self._plain_terms(series.values)
+
+    def mean_terms(
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+    ) -> dict[str, Array]:
+        """Return the terms of calibration, deflection and temperature for each window's mean."""
+        return super().mean_terms(series, kept, figures, windows) | self._plain_terms(figures.mean)
+
+    def _plain_terms(self, flux: Array) -> dict[str, Array]:
+        """Return the terms of deflection and temperature, each rectangular within its bound."""
+        bounds = {term: getattr(self._plate, field) for term, field in PLAIN_ERRORS.items()}
+        return {term: bound / DIVISORS["rectangular"] * flux for term, bound in bounds.items()}
+
+
+class _SelfCalibratingPlate(_PlateSensor):
+    """A plate whose sensitivity is that of its last calibration, if that succeeded.
+
+    A sensitivity holds from the end of its calibration until the end of the next, or its expiry.
+    """
+
+    def __init__(
+        self, volts_per_unit: float, plate: PlateConstants, history: CalibrationHistory
+    ) -> None:
+        super().__init__(volts_per_unit, plate)
+        self._history = history
+        ends = history.schedule.ends
+        expiry = ends + round(plate.calibration_interval * SECOND)
+        valid_until = np.minimum(expiry, np.append(ends[1:], LATEST))
+        numbers = np.where(history.failed, _FACTORY, np.arange(len(ends)))
+        # Each calibration makes two switches: to its own number just after its end, and back to the
+        # factory's sensitivity just after its validity.
+        switch_times = np.stack([ends, valid_until], axis=1) + 1
+        switch_numbers = np.stack([numbers, np.full_like(ends, _FACTORY)], axis=1)
+        self._switch_times = np.append(EARLIEST, switch_times)
+        self._switch_numbers = np.append(_FACTORY, switch_numbers)
+        # The logger's terms in the uncertainty of each calibration's sensitivity.
+        self._terms_for_reading = history.logger_terms(plate, plate.u_v1)
+        self._terms_for_mean = history.logger_terms(plate, plate.u_v3)
+
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
+        """Put the readings on a block of the grid, and give them their fluxes and plate flags.
+
+        Slots in a calibration period, or with the heater on, are cut out of the series.
+        """
+        history = self._history
+        heater, pulses, ends = history.schedule
+        rows = block.rows(*readings)
+        voltage = at_rows(readings.values, rows) * self._volts_per_unit
+        # A reading is judged by its own time, which may be after a pulse began within its slot.
+        is_empty = rows < 0
+        times = np.where(is_empty, block.times(readings.stamps), at_rows(readings.stamps, rows, 0))
+
+        state = _in_force_at(times, heater.starts, heater.states, initial=UNKNOWN)
+        in_period = times <= _in_force_at(times, pulses.on, ends, initial=EARLIEST)
+        numbers = _in_force_at(times, self._switch_times, self._switch_numbers, initial=_FACTORY)
+        sensitivity = at_rows(history.sensitivity, numbers, self._plate.sensitivity)
+        flags = {
+            "heater": state,
+            "calibration": np.where(state == UNKNOWN, state, in_period),
+            "heater_quality": _in_force_at(times, pulses.off, history.heater_quality, initial=0),
+            "in_situ": (numbers == _FACTORY).view(np.int8),
+        }
+        flux = heat_flux(voltage, sensitivity)
+        extras = {"sensitivity": sensitivity}
+        cut = in_period | (state == ON)
+        return GriddedReadings(flux, rows, voltage, numbers, flags, extras, cut)
+
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
+        """Return the terms of the calibration and the logger for each reading (Eq. 20 to 23)."""
+        logger = self._logger_terms(series, slice(None), for_mean=False)
+        return super().reading_terms(series) | logger
+
+    def mean_terms(
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+    ) -> dict[str, Array]:
+        """Return the terms of the calibration and the logger for each mean (Eq. 27 to 35).
+
+        The logger's terms are those of the window's reading of greatest uncertainty. ``kept`` holds
+        the fluxes that go into the means, and NaN in the other slots.
+        """
+        candidates = _slots_of_largest_flux(kept, series.calibration, windows)
+        for_reading = self._logger_terms(series, candidates, for_mean=False)
+        for_mean = self._logger_terms(series, candidates, for_mean=True)
+        logger_variance = sum(term**2 for term in for_reading.values())
+        variance = (self._plate.u_a1 * kept[candidates]) ** 2 + logger_variance
+
+        # Sorted by window and then by falling variance, each window's first candidate is its worst.
+        window_numbers = windows.of_slots(candidates)
+        order = np.lexsort((-variance, window_numbers))
+        filled_windows, firsts = np.unique(window_numbers[order], return_index=True)
+        worst = order[firsts]
+        has_one_reading = figures.number[filled_windows] == 1
+
+        terms = super().mean_terms(series, kept, figures, windows)
+        for name in _LOGGER_TERMS:
+            terms[name] = np.full(len(figures.mean), np.nan)
+            terms[name][filled_windows] = np.where(
+                has_one_reading, for_reading[name][worst], for_mean[name][worst]
+            )
+        return terms
+
+    def _logger_terms(
+        self, series: GriddedReadings, slots: slice | Array, *, for_mean: bool
+    ) -> dict[str, Array]:
+        """Return the logger's terms at some slots. They are 0 under the factory's sensitivity."""
+        relative = self._plate.u_v3 if for_mean else self._plate.u_v1
+        sensitivity_terms = self._terms_for_mean if for_mean else self._terms_for_reading
+        flux_by = _flux_derivatives(series, slots)
+        numbers = series.calibration[slots]
+        of_voltage = logger_uncertainty(series.raw[slots], relative, self._plate.voltage_offset)
+        terms = {"voltage": np.where(numbers == _FACTORY, 0.0, flux_by["voltage"] * of_voltage)}
+        for name, term in sensitivity_terms.items():
+            terms[name] = flux_by["sensitivity"] * at_rows(term, numbers, 0.0)
+        return terms
+
+
+def _in_force_at(times: Array, starts: Array, values: Array, *, initial: int) -> Array:
+    """Look up, at sorted times, values that each hold from their start until the next start.
+
+    Before the first start, the value is ``initial``.
+    """
+    in_force: Array = np.insert(values, 0, initial)[eras_of(times, np.append(EARLIEST, starts))]
+    return in_force
+
+
+def _flux_derivatives(series: GriddedReadings, slots: slice | Array) -> dict[str, Array]:
+    """Return the derivatives of the flux by ``"voltage"`` and ``"sensitivity"``, at some slots."""
+    values = {"voltage": series.raw[slots], "sensitivity": series.extras["sensitivity"][slots]}
+    return derivatives(heat_flux, list(values), **values)
+
+
+def _slots_of_largest_flux(kept: Array, calibrations: Array, windows: SlotWindows) -> Array:
+    """Return the slot of the largest flux in each run of slots of one window and one calibration.
+
+    Under one calibration the uncertainty grows with the size of the flux, so only these slots can
+    have a window's greatest uncertainty. ``calibrations`` numbers each slot's calibration.
+    """
+    starts_run = np.diff(calibrations, prepend=calibrations[:1]) != 0
+    starts_run[windows.edges[:-1][windows.sizes > 0]] = True
+    run_starts = np.flatnonzero(starts_run)
+    run_lengths = np.diff(run_starts, append=len(kept))
+    sizes = abs(kept)
+    largest = np.fmax.reduceat(sizes, run_starts)
+    slots = np.flatnonzero(sizes == np.repeat(largest, run_lengths))
+    # A steady flux ties in every slot, and the first of each run will do.
+    _, firsts = np.unique(np.searchsorted(run_starts, slots, "right"), return_index=True)
+    chosen: Array = slots[firsts]
+    return chosen

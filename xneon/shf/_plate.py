@@ -1,7 +1,7 @@
-"""Hold the constants of a heat flux plate, and correct a plain plate for deflection."""
+"""Hold and check the constants of a heat flux plate, and correct a plain plate for deflection."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import NamedTuple, Self
 
@@ -30,48 +30,146 @@ from xneon.quality._thresholds import (
 from xneon.uncertainty._engine import propagate
 
 SENSITIVITY_UNITS = PLATE_SENSITIVITY.si
-# The sources that self-calibration removes (section 6.1.1.1), each with the field of its bound.
+# The errors that self-calibration removes (NEON.DOC.000814, section 6.1.1.1): each one's name in a
+# budget, and the field of a Plate that bounds it.
 PLAIN_ERRORS = {"deflection": "deflection_error", "temperature": "temperature_error"}
+
+
+class _FieldRule(NamedTuple):
+    """The units and the allowed range of a Plate's field, and how an error describes the two."""
+
+    units: str
+    least: float
+    most: float
+    requirement: str
+
+    def allows(self, values: Values) -> Values:
+        """Tell which values lie in the range."""
+        return (values >= self.least) & (values <= self.most)
+
+
+_FRACTION = _FieldRule("1", 0, 0.5, "a fraction from 0 to 0.5: write 1.5 % as 0.015 or '1.5 %'")
+_RESISTANCE = _FieldRule("ohm", 1e-3, 1e5, "a resistance in ohm")
+_NOT_NEGATIVE = _FieldRule("1", 0, math.inf, "0 or more")
+# The fields that turn a voltage into a flux. Stored budgets hold a digest of them in this order.
+_FLUX_FIELDS = {
+    "sensitivity": _FieldRule(
+        SENSITIVITY_UNITS,
+        1e-6,
+        2e-3,
+        "in V per W m-2, from 1e-6 to 2e-3. Write 60 uV per W m-2 as 60e-6 or '60 uV/(W m-2)'",
+    ),
+    "film_resistance": _RESISTANCE,
+    "shunt_resistance": _RESISTANCE,
+    "area": _FieldRule(
+        "m2", 1e-5, 0.25, "in m2, from 1e-5 to 0.25. Write 38.85 cm2 as '38.85 cm2'"
+    ),
+    **dict.fromkeys(("u_a1", "u_a3", "u_v1", "u_v3"), _FRACTION),
+    "voltage_offset": _FieldRule(
+        "V", 0, 1e-3, "in V, from 0 to 1e-3. Write 0.2 uV as 2e-7 or '0.2 uV'"
+    ),
+    **dict.fromkeys(("a", "b", "c", "d"), _NOT_NEGATIVE),
+    **dict.fromkeys(PLAIN_ERRORS.values(), _FRACTION),
+}
+_DURATION_FIELDS = ("calibration_period", "calibration_interval", "pulse_duration")
+# The fields that only the correction for deflection needs.
+_DEFLECTION_FIELDS = {
+    "thickness": _FieldRule(
+        "m", 1e-4, 0.03, "in m, from 0.0001 to 0.03. Write 3.93 mm as '3.93 mm'"
+    ),
+    "diameter": _FieldRule("m", 5e-3, 0.5, "in m, from 0.005 to 0.5. Write 38.56 mm as '38.56 mm'"),
+    "conductivity": _FieldRule(CONDUCTIVITY.si, 0.01, 50, "in W m-1 K-1, from 0.01 to 50"),
+    "calibration_conductivity": _FieldRule(CONDUCTIVITY.si, 0, 50, "in W m-1 K-1, from 0 to 50"),
+}
+_BUILT_IN = {
+    # The REBS HFT3, as NCAR's ISFS software has it.
+    "HFT3": {
+        "thickness": 3.93e-3,
+        "diameter": 38.56e-3,
+        "conductivity": 1.22,
+        "calibration_conductivity": 0.906,
+    }
+}
 
 
 @refusing_unknown_names
 @dataclass(frozen=True)
 class Plate:
-    """A heat flux plate and its logger. The defaults are those of NEON's Hukseflux HFP01SC.
+    """Hold the constants of a heat flux plate and its logger.
 
-    Plain numbers are in SI. Any field may be a string with units, or a DataArray along site or
-    plate dimensions.
+    The defaults are those of NEON's Hukseflux HFP01SC. Plain numbers are in SI units. A field may
+    also be a string with units, or a DataArray along dimensions of sites or plates.
 
-    Attributes:
-        sensitivity: The factory's, in V per W m-2, such as ``60e-6`` or ``"60 uV/(W m-2)"``. Only
-            ``correct_deflection`` does without.
-        film_resistance: Of the heater, in ohm. A plate with no heater needs none.
-        shunt_resistance: Of the resistor over which the heater's current is measured, in ohm.
-        area: The heated area, in m2.
-        calibration_period: From the start of a pulse until the plate has cooled.
-        calibration_interval: How long an in-situ sensitivity holds after its calibration's end.
-        pulse_duration: How long the heater should be on. A pulse may be off by 5 s.
-        u_a1: The relative standard uncertainty of the calibration, for one reading.
-        u_a3: The same for a mean.
-        u_v1: The logger's relative standard uncertainty, for one voltage.
-        u_v3: The same for a mean.
-        voltage_offset: What the logger adds to the uncertainty of any voltage, in V.
-        a: A calibration fails above ``a`` times the factory's sensitivity,
-        b: or below ``b`` times it,
-        c: or if the baseline drifts by more than ``c`` times the response,
-        d: or if the pulse raises the voltage by less than ``d`` times that drift.
-        deflection_error: The bound, as a fraction, on a plain plate's error from the difference
-            between its conductivity and the soil's.
-        temperature_error: That on its error from the temperature.
-        thickness: In m. Like the next three, it has no default, and only
-            ``correct_deflection`` needs it.
-        diameter: In m.
-        conductivity: The plate's own, in W m-1 K-1.
-        calibration_conductivity: That of the medium in which the factory calibrated it.
+    Parameters
+    ----------
+    sensitivity : float, str or xarray.DataArray, optional
+        The factory's sensitivity in V per W m-2, such as ``60e-6`` or ``"60 uV/(W m-2)"``. Only
+        ``correct_deflection`` does without it.
+    film_resistance : float, str or xarray.DataArray, optional
+        The resistance of the heater, in ohm. A plate with no heater needs none.
+    shunt_resistance : float, str or xarray.DataArray, default 5
+        The resistance over which the heater's current is measured, in ohm.
+    area : float, str or xarray.DataArray, default 0.003885
+        The heated area, in m2.
+    calibration_period : str, datetime.timedelta, float or xarray.DataArray, default "1020s"
+        The time from the start of a pulse until the plate has cooled.
+    calibration_interval : str, datetime.timedelta, float or xarray.DataArray, default "13h"
+        How long an in-situ sensitivity holds after the end of its calibration.
+    pulse_duration : str, datetime.timedelta, float or xarray.DataArray, default "180s"
+        How long the heater should be on. A pulse may be off by 5 s.
+    u_a1 : float, str or xarray.DataArray, default 0.015
+        The relative standard uncertainty of the calibration, for one reading.
+    u_a3 : float, str or xarray.DataArray, default 0.015
+        The relative standard uncertainty of the calibration, for a mean.
+    u_v1 : float, str or xarray.DataArray, default 0.000387
+        The logger's relative standard uncertainty, for one voltage.
+    u_v3 : float, str or xarray.DataArray, default 0.000374
+        The logger's relative standard uncertainty, for a mean.
+    voltage_offset : float, str or xarray.DataArray, default 2e-7
+        What the logger adds to the uncertainty of any voltage, in V.
+    a : float or xarray.DataArray, default 1.2
+        A calibration fails if it gives more than ``a`` times the factory's sensitivity.
+    b : float or xarray.DataArray, default 0.5
+        A calibration fails if it gives less than ``b`` times the factory's sensitivity.
+    c : float or xarray.DataArray, default 0.1
+        A calibration fails if the baseline drifts by more than ``c`` times the response.
+    d : float or xarray.DataArray, default 5
+        A calibration fails if the pulse raises the voltage by less than ``d`` times that drift.
+    deflection_error : float, str or xarray.DataArray, default 0.16
+        The bound, as a fraction, on a plain plate's error from the difference between its
+        conductivity and the soil's.
+    temperature_error : float, str or xarray.DataArray, default 0.05
+        The bound, as a fraction, on a plain plate's error from its temperature.
+    thickness : float, str or xarray.DataArray, optional
+        The plate's thickness, in m. Only ``correct_deflection`` needs this field and the next three.
+    diameter : float, str or xarray.DataArray, optional
+        The plate's diameter, in m.
+    conductivity : float, str or xarray.DataArray, optional
+        The plate's own thermal conductivity, in W m-1 K-1.
+    calibration_conductivity : float, str or xarray.DataArray, optional
+        The thermal conductivity of the medium in which the factory calibrated the plate.
 
-    Example:
-        >>> import xneon
-        >>> plate = xneon.Plate("61.8 uV/(W m-2)", 98.7, calibration_period="12min")
+    Raises
+    ------
+    xneon.InputError
+        If a number is plainly in other units, such as 60 for ``60e-6``.
+
+    See Also
+    --------
+    xneon.ShfAccessor.process : Turn a plate's voltages into mean fluxes.
+    xneon.ShfAccessor.calibrations : List a plate's self-calibrations.
+    xneon.ShfAccessor.correct_deflection : Correct a plain plate for the soil's conductivity.
+
+    References
+    ----------
+    NEON Algorithm Theoretical Basis Document: TIS Soil Heat Flux. NEON.DOC.000814, revision D.
+
+    Examples
+    --------
+    >>> import xneon
+    >>> plate = xneon.Plate("61.8 uV/(W m-2)", 98.7, calibration_period="12min")
+    >>> plate.shunt_resistance
+    5
     """
 
     __module__ = "xneon"
@@ -101,13 +199,19 @@ class Plate:
     calibration_conductivity: "Amount | None" = None
 
     def __post_init__(self) -> None:
-        shape = _checked(self, [name for name in _SHAPE if getattr(self, name) is not None], _SHAPE)
-        if self.sensitivity is not None or not shape:
+        """Check the fields. Only a plate that is meant for deflection may lack a sensitivity."""
+        for_deflection = {
+            name: rule
+            for name, rule in _DEFLECTION_FIELDS.items()
+            if getattr(self, name) is not None
+        }
+        _fields_in_si(self, for_deflection)
+        if self.sensitivity is not None or not for_deflection:
             plate_settings(self)
 
 
-class Constants(NamedTuple):
-    """One plate's numbers in SI."""
+class PlateConstants(NamedTuple):
+    """The fields of a ``Plate`` for a single sensor, as plain numbers in SI. Times are in s."""
 
     sensitivity: float
     film_resistance: float
@@ -129,53 +233,29 @@ class Constants(NamedTuple):
     temperature_error: float
 
     @classmethod
-    def of(cls, values: Mapping[str, float]) -> Self:
-        return cls(**values)
-
-
-_FRACTION = ("1", 0, 0.5, "a fraction from 0 to 0.5: write 1.5 % as 0.015 or '1.5 %'")
-_OHMS = ("ohm", 1e-3, 1e5, "a resistance in ohm")
-_LIMIT = ("1", 0, math.inf, "0 or more")
-# Each number's units, the least and the most that it can be, and what to say if it is not.
-_NUMBERS = {
-    "sensitivity": (
-        SENSITIVITY_UNITS,
-        1e-6,
-        2e-3,
-        "in V per W m-2, from 1e-6 to 2e-3. Write 60 uV per W m-2 as 60e-6 or '60 uV/(W m-2)'",
-    ),
-    "film_resistance": _OHMS,
-    "shunt_resistance": _OHMS,
-    "area": ("m2", 1e-5, 0.25, "in m2, from 1e-5 to 0.25. Write 38.85 cm2 as '38.85 cm2'"),
-    **dict.fromkeys(("u_a1", "u_a3", "u_v1", "u_v3"), _FRACTION),
-    "voltage_offset": ("V", 0, 1e-3, "in V, from 0 to 1e-3. Write 0.2 uV as 2e-7 or '0.2 uV'"),
-    **dict.fromkeys("abcd", _LIMIT),
-    **dict.fromkeys(PLAIN_ERRORS.values(), _FRACTION),
-}
-_SHAPE = {
-    "thickness": ("m", 1e-4, 0.03, "in m, from 0.0001 to 0.03. Write 3.93 mm as '3.93 mm'"),
-    "diameter": ("m", 5e-3, 0.5, "in m, from 0.005 to 0.5. Write 38.56 mm as '38.56 mm'"),
-    "conductivity": (CONDUCTIVITY.si, 0.01, 50, "in W m-1 K-1, from 0.01 to 50"),
-    "calibration_conductivity": (CONDUCTIVITY.si, 0, 50, "in W m-1 K-1, from 0 to 50"),
-}
-# The REBS HFT3, as NCAR's ISFS software has it.
-_BUILT_IN = {"HFT3": dict(zip(_SHAPE, (3.93e-3, 38.56e-3, 1.22, 0.906), strict=True))}
-_DURATIONS = ("calibration_period", "calibration_interval", "pulse_duration")
+    def from_settings(cls, settings: Mapping[str, float]) -> Self:
+        """Build the constants from one sensor's values of ``plate_settings``."""
+        return cls(**settings)
 
 
 def plate_settings(plate: object) -> dict[str, xr.DataArray]:
-    """The fields of a Plate, or of a mapping that stands for one, in SI."""
+    """Return the fields that turn a voltage into a flux, by name, checked and in SI.
+
+    ``plate`` is a ``Plate``, or a mapping of its fields. Each value may lie along sites or plates.
+    """
     if isinstance(plate, Mapping) and "sensitivity" in plate:
         plate = Plate(**plate)
     if not isinstance(plate, Plate) or plate.sensitivity is None:
-        fault = f"plate={plate!r:.60} is no xneon.Plate"
-        fault = "This needs a plate" if isinstance(plate, Plate) else fault
+        if isinstance(plate, Plate):
+            fault = "This needs a plate"
+        else:
+            fault = f"plate={plate!r:.60} is no xneon.Plate"
         raise InputError(
             f"{fault} with a sensitivity. Make one from the plate's "
             "certificate, as in xneon.Plate(sensitivity=60e-6, film_resistance=100)."
         )
-    settings = _checked(plate, _NUMBERS, _NUMBERS)
-    for name in _DURATIONS:
+    settings = _fields_in_si(plate, _FLUX_FIELDS)
+    for name in _DURATION_FIELDS:
         settings[name] = duration(getattr(plate, name), name)
         require(settings[name], name, lambda x: (x > 0) & (x < 1e11), "a time above 0")
     for low, high in (("b", "a"), ("pulse_duration", "calibration_period")):
@@ -184,41 +264,45 @@ def plate_settings(plate: object) -> dict[str, xr.DataArray]:
     return settings
 
 
-def plate_shape(plate: object) -> dict[str, xr.DataArray]:
-    """What deflection depends on, in SI: of a Plate, a mapping, or a built-in by its name."""
+def _deflection_settings(plate: object) -> dict[str, xr.DataArray]:
+    """Return the four fields that deflection depends on, by name, checked and in SI.
+
+    ``plate`` is a ``Plate``, a mapping of its fields, or the name of a built-in plate.
+    """
     if isinstance(plate, str):
         plate = _BUILT_IN.get(plate.upper().replace("-", ""), plate)
     if isinstance(plate, Mapping):
         plate = Plate(**plate)
-    if not isinstance(plate, Plate) or any(getattr(plate, name) is None for name in _SHAPE):
+    if not isinstance(plate, Plate) or any(
+        getattr(plate, name) is None for name in _DEFLECTION_FIELDS
+    ):
         raise InputError(
-            f"The correction needs the plate's {', '.join(_SHAPE)}. Pass plate= an xneon.Plate "
-            f"with all four, or a built-in's name: {', '.join(map(repr, _BUILT_IN))}."
+            f"The correction needs the plate's {', '.join(_DEFLECTION_FIELDS)}. Pass plate= an "
+            f"xneon.Plate with all four, or a built-in's name: {', '.join(map(repr, _BUILT_IN))}."
         )
-    return _checked(plate, _SHAPE, _SHAPE)
+    return _fields_in_si(plate, _DEFLECTION_FIELDS)
 
 
-def _checked(
-    plate: Plate, names: Iterable[str], rules: Mapping[str, tuple[str, float, float, str]]
-) -> dict[str, xr.DataArray]:
+def _fields_in_si(plate: Plate, rules: Mapping[str, _FieldRule]) -> dict[str, xr.DataArray]:
+    """Convert the fields that ``rules`` names to SI, and refuse any that is out of its range.
+
+    The film's resistance is NaN if the plate has none.
+    """
     settings = {}
-    for name in names:
-        units, least, most, rule = rules[name]
+    for name, rule in rules.items():
         if name == "film_resistance" and plate.film_resistance is None:
             settings[name] = xr.DataArray(math.nan)
             continue
-        settings[name] = setting = amount(getattr(plate, name), name, units)
+        settings[name] = amount(getattr(plate, name), name, rule.units)
+        to_check = settings[name]
         # In a table of sites and plates, NaN marks a position that has no plate.
-        if setting.dims and name in ("sensitivity", "film_resistance"):
-            setting = setting.fillna(least)
-        require(setting, name, lambda x, low=least, high=most: (x >= low) & (x <= high), rule)  # type: ignore[misc]
+        if to_check.dims and name in ("sensitivity", "film_resistance"):
+            to_check = to_check.fillna(rule.least)
+        require(to_check, name, rule.allows, rule.requirement)
     return settings
 
 
-def _corrected(
-    flux: Values, soil: Values, calibration_conductivity: Values, **plate: Values
-) -> Values:
-    return flux * deflection(calibration_conductivity, **plate) / deflection(soil, **plate)
+# The correction for deflection
 
 
 def correct_deflection(
@@ -226,10 +310,12 @@ def correct_deflection(
     flux: "Argument | None",
     conductivity: "Argument | None",
     plate: object,
-    uncertainty: Level,
+    *,
+    level: Level,
     name: str,
     units: str | None,
 ) -> xr.Dataset:
+    """Compute the result of ``ds.shf.correct_deflection``. ``conductivity`` is the soil's."""
     inputs = Inputs(ds)
     reading = inputs.get(flux, SOIL_HEAT_FLUX, "flux")
     if Lineage.of(reading.attrs).deflection_removed:
@@ -238,41 +324,71 @@ def correct_deflection(
             "out twice. Correct only a plain plate's own flux."
         )
     arguments = {
-        "flux": _without_deflection(reading),
-        "soil": inputs.get(conductivity, CONDUCTIVITY, "conductivity"),
+        "flux": _without_deflection_error(reading),
+        "soil_conductivity": inputs.get(conductivity, CONDUCTIVITY, "conductivity"),
     }
-    for key, setting in plate_shape(plate).items():
+    for key, setting in _deflection_settings(plate).items():
         arguments[key] = replace(
             parameter(key, setting.variable), dataset=setting.coords.to_dataset()
         )
+        # A setting for each plate is aligned with the other inputs, and brings its coordinates.
         if setting.dims:
             inputs.add(arguments[key])
-    attrs = inherited_attrs(reading, replaces=True, same_errors=False)
-    attrs["quantity"] = SOIL_HEAT_FLUX.key
-    known = reading.attrs.get("standard_name") in SOIL_HEAT_FLUX.standard_names
-    description = Description(
-        name,
-        result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
-        long_name(reading),
-        "deflection corrected after Philip (1961)",
-        reading.attrs["standard_name"] if known else None,
-        attrs,
-        Lineage(supersedes=True, deflection_removed=True),
-    )
-    estimate = propagate(_corrected, arguments, description.unit, uncertainty, report=inputs.report)
+
+    description = _corrected_description(reading, name, units)
+    estimate = propagate(_corrected_flux, arguments, description.unit, level, report=inputs.report)
     return assemble(inputs, describe(description, estimate), "shf.correct_deflection")
 
 
-def _without_deflection(flux: Operand) -> Operand:
-    """By its source; or, where there is only a total, by the share that this is known to hold."""
-    kept = [each for each in flux.components if "deflection" not in each.source.part]
+def _corrected_description(reading: Operand, name: str, units: str | None) -> Description:
+    """Describe a corrected flux, which keeps its input's sign and so its standard name."""
+    attrs = inherited_attrs(reading, replaces=True, same_errors=False)
+    attrs["quantity"] = SOIL_HEAT_FLUX.key
+    standard_name = reading.attrs.get("standard_name")
+    return Description(
+        name=name,
+        unit=result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX),
+        long_name=long_name(reading),
+        method="deflection corrected after Philip (1961)",
+        standard_name=standard_name if standard_name in SOIL_HEAT_FLUX.standard_names else None,
+        attrs=attrs,
+        lineage=Lineage(supersedes=True, deflection_removed=True),
+    )
+
+
+def _corrected_flux(
+    flux: Values,
+    soil_conductivity: Values,
+    thickness: Values,
+    diameter: Values,
+    conductivity: Values,
+    calibration_conductivity: Values,
+) -> Values:
+    """Return the soil's flux from a plate's reading. ``conductivity`` is the plate's own."""
+
+    def deflection_in(medium_conductivity: Values) -> Values:
+        return deflection(medium_conductivity, thickness, diameter, conductivity)
+
+    return flux * deflection_in(calibration_conductivity) / deflection_in(soil_conductivity)
+
+
+def _without_deflection_error(flux: Operand) -> Operand:
+    """Take the error from deflection out of a flux's uncertainty.
+
+    If the uncertainty is itemised, that source is dropped. If there is only a total, the share of
+    the flux that the attribute ``DEFLECTION_SHARE`` records is subtracted in quadrature.
+    """
+    kept = [component for component in flux.components if "deflection" not in component.source.part]
     share = flux.attrs.get(DEFLECTION_SHARE)
-    if share and len(flux.components) == len(kept) == 1:
-        bound = DeferredArray.of(flux.values, flux.unit.scale * float(share))
-        rest = DeferredArray.combined(_less_in_quadrature, kept[0].amount, bound)
-        kept = [replace(kept[0], amount=rest, read_from=())]
+    has_only_a_total = len(flux.components) == len(kept) == 1
+    if share and has_only_a_total:
+        total = kept[0]
+        from_deflection = DeferredArray.of(flux.values, flux.unit.scale * float(share))
+        rest = DeferredArray.combined(_subtract_in_quadrature, total.amount, from_deflection)
+        kept = [replace(total, amount=rest, read_from=())]
     return replace(flux, components=tuple(kept))
 
 
-def _less_in_quadrature(total: Values, part: Values) -> Values:
+def _subtract_in_quadrature(total: Values, part: Values) -> Values:
+    """Return what is left of a standard uncertainty without an independent part, or else 0."""
     return np.sqrt(np.maximum(total**2 - part**2, 0.0))

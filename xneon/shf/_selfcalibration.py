@@ -1,9 +1,18 @@
-"""Find a plate's heater pulses, and work out the self-calibration that each gives."""
+"""Find a plate's heating pulses, and compute the self-calibration that each gives.
 
-from collections.abc import Sequence
+Equation numbers are those of NEON.DOC.000814, revision D. The heater comes on at t0 and goes off at
+t180, and the calibration period ends at tc. All times here are in microseconds.
+
+A long record is never held whole. A first pass reduces each chunk of the heater's state to a few
+runs, from which the pulses follow. A second pass picks the few voltages near each pulse's three
+instants. ``Heating.histories`` builds the tasks of both, and the file follows their order. Its last
+part lays the calibrations out as the table that ``ds.shf.calibrations`` returns.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -22,263 +31,55 @@ from xneon.inputs._call import Inputs
 from xneon.inputs._operand import Operand
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, describe, result_unit
-from xneon.physics import _soil as physics
+from xneon.physics._soil import (
+    heater_failed,
+    in_situ_sensitivity,
+    logger_uncertainty,
+    pulse_response,
+)
 from xneon.quality._graph import InputSeries, Node, Readings, SensorGraph, Sensors
 from xneon.quality._grid import ReadingTimes, time_index
 from xneon.quality._pipeline import Cleaner, derivatives
 from xneon.quality._product import calibration_source, estimate_of, outcome_attrs
-from xneon.shf._plate import Constants, plate_settings
+from xneon.shf._plate import PlateConstants, plate_settings
 from xneon.timeaxis._clock import EARLIEST, LATEST, SECOND, duration_text
 from xneon.units._parsing import parse_unit
 
+# The states of the heater.
 UNKNOWN, OFF, ON = -1, 0, 1
 # A calibration's readings, and the heater's switching, must be known to within this time.
-TOLERANCE = 10 * SECOND
-
-
-class Cadence(NamedTuple):
-    """A sample holds until the next if that is within ``longest``, and else for ``usual``."""
-
-    usual: int
-    longest: int
-
-
-class HeaterRuns(NamedTuple):
-    """Unbroken runs of one state: the stamps of their first and last samples."""
-
-    first: Array
-    last: Array
-    states: Array
-
-
-class Heater(NamedTuple):
-    """From each of ``starts``, the heater is in one state. The first and the last are unknown."""
-
-    starts: Array
-    states: Array
-
-
-class Pulses(NamedTuple):
-    """When the heater came on and went off, and whether that was seen."""
-
-    on: Array
-    off: Array
-    at_edge: Array
-    unseen: Array
-
-
-def runs(name: str, cadence: Cadence, readings: Readings) -> HeaterRuns:
-    """A chunk of the stream, in a few numbers. Like NaN, -1 is a missing sample."""
-    known = (readings.values == ON) | (readings.values == OFF)
-    others = readings.values[~known]
-    if (odd := others[~np.isnan(others) & (others != UNKNOWN)]).size:
-        raise InputError(
-            f"{name!r} holds {odd[0]:g}, but a heater must be 0 (off), 1 (on) or missing. "
-            f"Recode it, as in heater=(ds[{name!r}] > 0).where(ds[{name!r}].notnull())."
-        )
-    stamps, states = readings.stamps[known], readings.values[known].astype(np.int8)
-    breaks = (np.diff(states) != 0) | (np.diff(stamps) > cadence.longest)
-    first, last = (np.insert(breaks, at, True)[: len(stamps)] for at in (0, len(breaks)))
-    return HeaterRuns(stamps[first], stamps[last], states[first])
-
-
-def heater_of(chunks: Sequence[HeaterRuns], cadence: Cadence) -> Heater:
-    first, last, states = (np.concatenate(arrays) for arrays in zip(*chunks, strict=True))
-    lapses = np.flatnonzero(np.append(first[1:], LATEST) - last > cadence.longest)
-    starts = np.insert(first, lapses + 1, last[lapses] + cadence.usual)
-    states = np.insert(states, lapses + 1, UNKNOWN)
-    return _changes(np.insert(starts, 0, EARLIEST), np.insert(states, 0, UNKNOWN))
-
-
-def _changes(starts: Array, states: Array) -> Heater:
-    changed = np.insert(np.diff(states) != 0, 0, True)
-    return Heater(starts[changed], states[changed])
-
-
-def pulses(heater: Heater, duration: int) -> Pulses:
-    """A lapse too short to hide a whole pulse does not split one, but may make it ``unseen``."""
-    ends = np.append(heater.starts[1:], LATEST)
-    lapse = heater.states == UNKNOWN
-    lasting = ~lapse | (ends - duration >= heater.starts)
-    starts, states = _changes(heater.starts[lasting], heater.states[lasting])
-    index = np.flatnonzero(states == ON)
-    on, off = starts[index], starts[index + 1]
-    long = lapse & (ends - TOLERANCE > heater.starts)
-    touching = np.searchsorted(heater.starts[long], off, "right") - np.searchsorted(ends[long], on)
-    return Pulses(on, off, (index == 1) | (index == len(starts) - 2), touching > 0)
-
-
+_TOLERANCE = 10 * SECOND
+# A pulse may be this much shorter or longer than the plate's ``pulse_duration``.
 _PULSE_TOLERANCE = 5 * SECOND
-_VOLTAGES = ("at_start", "at_peak", "at_end")
 
 
-class CalibrationSchedule(NamedTuple):
-    """A plate's heater record and pulses, and the end (tc) of each calibration period."""
-
-    heater: Heater
-    pulses: Pulses
-    ends: Array
-
-    @classmethod
-    def of(
-        cls, cadence: Cadence, chunks: Sequence[HeaterRuns], plate: Constants
-    ) -> "CalibrationSchedule":
-        heater = heater_of(chunks, cadence)
-        found = pulses(heater, round(plate.pulse_duration * SECOND))
-        return cls(heater, found, found.on + round(plate.calibration_period * SECOND))
-
-    @property
-    def instants(self) -> tuple[Array, Array, Array]:
-        """t0, t180 and tc."""
-        return self.pulses.on, self.pulses.off, self.ends
+# The inputs
 
 
-class CalibrationHistory(NamedTuple):
-    """A plate's calibrations. ``causes`` is empty for those that succeeded."""
+class PlateStreams(NamedTuple):
+    """The arguments that name a plate's raw streams. ``heater`` is False for a plain plate."""
 
-    schedule: CalibrationSchedule
-    readings: dict[str, Array]
-    response: Array
-    sensitivity: Array
-    heater_quality: Array
-    causes: Array
+    voltage: str | xr.DataArray
+    heater: str | xr.DataArray | Literal[False]
+    current_voltage: str | xr.DataArray
 
-    @property
-    def failed(self) -> Array:
-        failed: Array = self.causes != ""
-        return failed
-
-    def logger_terms(self, plate: Constants, relative: float) -> dict[str, Array]:
-        """What the logger adds to each sensitivity's uncertainty (Eq. 11 to 15, 31 to 33)."""
-        voltages = {name: self.readings[name] for name in _VOLTAGES}
-        current = self.readings["current_voltage"]
-        share = _heated_share(self.schedule)
-        of_response = derivatives(physics.response, _VOLTAGES, **voltages, heated_share=share)
-        of_sensitivity = derivatives(
-            physics.in_situ_sensitivity,
-            ["response", "current_voltage"],
-            response=self.response,
-            current_voltage=current,
-            **_circuit(plate),
-        )
-
-        def logged(voltage: Array) -> Any:
-            return physics.logger_uncertainty(voltage, relative, plate.voltage_offset)
-
-        response = np.sqrt(sum((of_response[n] * logged(v)) ** 2 for n, v in voltages.items()))
-        return {
-            "current voltage": of_sensitivity["current_voltage"] * logged(current),
-            "response": of_sensitivity["response"] * response,
-        }
-
-
-def near_instants(clean: Cleaner, readings: Readings, schedule: CalibrationSchedule) -> Readings:
-    """The few readings of a chunk, in V, that a calibration may use."""
-    stamps, values = clean(readings)
-    instants = np.concatenate(schedule.instants)
-    firsts = np.searchsorted(stamps, instants - TOLERANCE)
-    stops = np.searchsorted(stamps, instants, "right")
-    spans = [np.arange(firsts[i], stops[i]) for i in np.flatnonzero(stops > firsts)]
-    rows = np.unique(np.concatenate([np.empty(0, np.int64), *spans]))
-    rows = rows[~np.isnan(values[rows])]
-    return Readings(stamps[rows], values[rows] * clean.limits.unit.scale)
-
-
-def calibrate(
-    last_stamp: int,
-    schedule: CalibrationSchedule,
-    voltage: Sequence[Readings],
-    current: Sequence[Readings],
-    plate: Constants,
-) -> CalibrationHistory:
-    """``last_stamp`` is where the record of the plate's voltage ends."""
-    on, off, end = schedule.instants
-    near = _joined(voltage)
-    at_start, at_peak, at_end = (_latest(near, instants) for instants in (on, off, end))
-    current_voltage = _heating_current(_joined(current), off)
-    readings = dict(zip(_VOLTAGES, (at_start, at_peak, at_end), strict=True))
-    response = physics.response(**readings, heated_share=_heated_share(schedule))
-    with np.errstate(all="ignore"):
-        sensitivity = physics.in_situ_sensitivity(response, current_voltage, **_circuit(plate))
-    sensitivity[~np.isfinite(sensitivity)] = np.nan
-    weak = physics.heater_failed(**readings, d=plate.d)
-    overlaps = on[1:] <= np.maximum(end, off)[:-1]
-    excess = off - on - round(plate.pulse_duration * SECOND)
-    # The first that applies is the cause. The last five are Eq. 7.
-    faults = {
-        "record starts or ends inside it": schedule.pulses.at_edge
-        | (end - TOLERANCE >= last_stamp),
-        "heater data missing": schedule.pulses.unseen,
-        "overlaps another calibration": (np.append(overlaps, False) | np.append(False, overlaps))[
-            : len(on)
-        ],
-        "pulse too short": excess < -_PULSE_TOLERANCE,
-        "pulse too long": excess > _PULSE_TOLERANCE,
-        "voltage missing": np.isnan(response),
-        "current missing": np.isnan(current_voltage),
-        "heater did not heat": weak & ~(sensitivity >= plate.b * plate.sensitivity),
-        "no current": np.isnan(sensitivity),
-        "drift over the limit": weak | (abs(at_start - at_end) > plate.c * response),
-        "sensitivity too high": sensitivity > plate.a * plate.sensitivity,
-        "sensitivity too low": ~(sensitivity >= plate.b * plate.sensitivity),
-    }
-    return CalibrationHistory(
-        schedule,
-        readings | {"current_voltage": current_voltage},
-        response,
-        sensitivity,
-        np.where(np.isnan(response), -1, weak).astype(np.int8),
-        np.select(list(faults.values()), list(faults), ""),
-    )
-
-
-def _circuit(plate: Constants) -> dict[str, float]:
-    return {"film": plate.film_resistance, "shunt": plate.shunt_resistance, "area": plate.area}
-
-
-def _heated_share(schedule: CalibrationSchedule) -> Array:
-    on, off, end = schedule.instants
-    share: Array = (off - on) / (end - on)
-    return share
-
-
-def _joined(chunks: Sequence[Readings]) -> Readings:
-    """Of readings with one stamp, the first counts."""
-    stamps, values = (np.concatenate(arrays) for arrays in zip(*chunks, strict=True))
-    stamps, rows = np.unique(stamps, return_index=True)
-    return Readings(stamps, values[rows])
-
-
-def _latest(readings: Readings, instants: Array) -> Array:
-    """The last reading at each instant, or less than 10 s before it."""
-    stops = np.searchsorted(readings.stamps, instants, "right")
-    recent = stops > np.searchsorted(readings.stamps, instants - TOLERANCE, "right")
-    return np.where(recent, np.append(np.nan, readings.values)[stops], np.nan)
-
-
-def _heating_current(readings: Readings, off: Array) -> Array:
-    """A logger that switches the heater off and then measures has no current at t180 itself."""
-    latest, before = _latest(readings, off), _latest(readings, off - 1)
-    return np.where(abs(latest) < abs(before) / 2, before, latest)
-
-
-Named: TypeAlias = str | xr.DataArray
-
-
-def read_voltage(inputs: Inputs, voltage: Named) -> Operand:
-    return inputs.read(inputs.locate(voltage, "voltage"), PLATE_VOLTAGE)
+    def read_voltage(self, inputs: Inputs) -> Operand:
+        """Read the plate's output."""
+        return inputs.read(inputs.locate(self.voltage, "voltage"), PLATE_VOLTAGE)
 
 
 class Heating(NamedTuple):
-    """The heater's state and current, each of which may have a time axis of its own."""
+    """The heater's state and the voltage over its shunt. Each may have a time axis of its own."""
 
     state: Operand
     current: Operand
 
     @classmethod
     def read(
-        cls, inputs: Inputs, heater: Named, current: Named, plate: dict[str, xr.DataArray]
+        cls, inputs: Inputs, streams: PlateStreams, settings: Mapping[str, xr.DataArray]
     ) -> Self:
+        """Read both streams, and check that the plate's ``settings`` allow a self-calibration."""
+        heater = streams.heater
         is_name = isinstance(heater, str) and heater in inputs.ds.variables
         if not is_name and not isinstance(heater, xr.DataArray):
             raise InputError(
@@ -291,7 +92,7 @@ class Heating(NamedTuple):
                 f"{located.name!r} holds {located.variable.dtype} values. Give the heater's state "
                 "as booleans, or as 0 and 1 with NaN where it is missing: .astype(float) does that."
             )
-        if (plate["film_resistance"].isnull() & plate["sensitivity"].notnull()).any():
+        if (settings["film_resistance"].isnull() & settings["sensitivity"].notnull()).any():
             raise InputError(
                 "A self-calibration needs the heater's resistance. Give the Plate the "
                 "film_resistance on its certificate, or pass heater=False."
@@ -299,64 +100,383 @@ class Heating(NamedTuple):
         state = Operand(
             located.name, located.variable, parse_unit("1"), HEATER_STATE, dataset=located.dataset
         )
-        shunt = inputs.fork()
-        heating = cls(state, shunt.read(shunt.locate(current, "current_voltage"), CURRENT_VOLTAGE))
-        inputs.registry = inputs.registry or shunt.registry
-        for operand in heating:
-            inputs.add(_on_own_time(operand))
-        return heating
+        # It is read apart from the plate's voltage, whose times it need not have.
+        apart = inputs.fork()
+        current = apart.read(
+            apart.locate(streams.current_voltage, "current_voltage"), CURRENT_VOLTAGE
+        )
+        inputs.registry = inputs.registry or apart.registry
+        inputs.add(_without_times(state))
+        inputs.add(_without_times(current))
+        return cls(state, current)
 
     def histories(
-        self, graph: SensorGraph, voltage: InputSeries, clean: Cleaner, plates: Node
+        self, graph: SensorGraph, voltage: InputSeries, voltage_cleaner: Cleaner, plates: Node
     ) -> Node:
-        """Each plate's ``History``: one pass finds the pulses, and a second their readings."""
-        state, current = (
-            graph.stream(operand.values, ReadingTimes.of_stream(operand, voltage.times))
-            for operand in self
-        )
-        shared = state.times.axis.index.equals(voltage.times.axis.index)
-        cadence = _cadence(self.state.name, state.times, shared=shared)
-        summarise = partial(runs, self.state.name, cadence)
-        chunks = [
-            graph.apply("heater", summarise, r) for r in graph.read(state, state.chunk_rows())
-        ]
-        schedule = graph.apply("schedule", partial(CalibrationSchedule.of, cadence), chunks, plates)
+        """Add the tasks that give each plate's ``CalibrationHistory``, and return their node.
 
-        def near(stream: InputSeries, cleaner: Cleaner) -> list[Node]:
-            readings = graph.read(stream, stream.chunk_rows(), after=schedule)
-            pick = partial(near_instants, cleaner)
-            return [graph.apply("instants", pick, chunk, schedule) for chunk in readings]
-
+        ``plates`` is the node of each plate's ``PlateConstants``.
+        """
         times = voltage.times
-        finish = partial(calibrate, times.stamp(-1) if len(times) else EARLIEST)
-        of_current = near(current, Cleaner.of(self.current))
-        return graph.apply("calibrate", finish, schedule, near(voltage, clean), of_current, plates)
+        state = graph.stream(self.state.values, ReadingTimes.of_stream(self.state, times))
+        current = graph.stream(self.current.values, ReadingTimes.of_stream(self.current, times))
+        on_voltage_times = state.times.axis.index.equals(times.axis.index)
+        cadence = _heater_cadence(self.state.name, state.times, on_voltage_times=on_voltage_times)
+
+        find_runs = partial(_heater_runs, self.state.name, cadence)
+        state_chunks = graph.read(state, state.chunk_rows())
+        runs = [graph.apply("heater", find_runs, chunk) for chunk in state_chunks]
+        schedule = graph.apply("schedule", partial(_schedule, cadence), runs, plates)
+
+        def near_instants(stream: InputSeries, cleaner: Cleaner) -> list[Node]:
+            chunks = graph.read(stream, stream.chunk_rows(), after=schedule)
+            pick = partial(_readings_near_instants, cleaner)
+            return [graph.apply("instants", pick, chunk, schedule) for chunk in chunks]
+
+        calibrate = partial(_calibrate, times.stamp(-1) if len(times) else EARLIEST)
+        currents = near_instants(current, Cleaner.of(self.current))
+        voltages = near_instants(voltage, voltage_cleaner)
+        return graph.apply("calibrate", calibrate, schedule, voltages, currents, plates)
 
 
-def _on_own_time(operand: Operand) -> Operand:
-    """A stand-in that is aligned with the other inputs along all dimensions but time."""
-    dim, _ = time_index(operand)
+def _without_times(operand: Operand) -> Operand:
+    """Make a stand-in for an input, to be aligned with the others along all dimensions but time."""
+    time_dim, _ = time_index(operand)
     assert operand.dataset is not None
-    own = {dim: f"time of {operand.name}"}
-    dims = [own.get(str(name), name) for name in operand.dims]
+    dims = [f"time of {operand.name}" if str(dim) == time_dim else dim for dim in operand.dims]
     values = xr.Variable(dims, np.broadcast_to(0.0, operand.values.shape))
-    return replace(operand, values=values, dataset=operand.dataset.drop_dims(dim))
+    return replace(operand, values=values, dataset=operand.dataset.drop_dims(time_dim))
 
 
-def _cadence(name: str, times: ReadingTimes, *, shared: bool) -> Cadence:
-    """On an axis shared with the voltage, the heater need not have a sample in every row."""
+# The first pass: when the heater was on
+
+
+class _Cadence(NamedTuple):
+    """How long a sample of the heater's state holds.
+
+    It holds until the next sample if that comes within ``longest``, and otherwise for ``usual``.
+    """
+
+    usual: int
+    longest: int
+
+
+class _HeaterRuns(NamedTuple):
+    """Unbroken runs of one state each, with the timestamps of their first and last samples."""
+
+    first: Array
+    last: Array
+    states: Array
+
+
+class HeaterRecord(NamedTuple):
+    """The heater's state over all time: each of ``states`` holds from its entry in ``starts``.
+
+    The first and the last state are ``UNKNOWN``, for the times before and after the record.
+    """
+
+    starts: Array
+    states: Array
+
+
+class Pulses(NamedTuple):
+    """The times at which the heater came ``on`` and went ``off``, with an entry for each pulse.
+
+    A pulse is ``at_edge`` if the record starts or ends inside it. It ``lacks_data`` if the state is
+    unknown for more than 10 s, during the pulse or next to it.
+    """
+
+    on: Array
+    off: Array
+    at_edge: Array
+    lacks_data: Array
+
+
+class CalibrationSchedule(NamedTuple):
+    """A plate's heater record and pulses, and the end (tc) of each pulse's calibration period."""
+
+    heater: HeaterRecord
+    pulses: Pulses
+    ends: Array
+
+    @property
+    def instants(self) -> tuple[Array, Array, Array]:
+        """Return t0, t180 and tc of every calibration."""
+        return self.pulses.on, self.pulses.off, self.ends
+
+    @property
+    def heated_share(self) -> Array:
+        """Return the share of each calibration period for which the heater was on."""
+        on, off, end = self.instants
+        share: Array = (off - on) / (end - on)
+        return share
+
+
+def _heater_cadence(name: str, times: ReadingTimes, *, on_voltage_times: bool) -> _Cadence:
+    """Find how long the heater's samples hold, and warn if they are too far apart."""
     usual = times.axis.usual_step() or 5 * SECOND
-    if usual > 1.5 * TOLERANCE:
+    if usual > 1.5 * _TOLERANCE:
         warn(
             f"{name!r} has samples {duration_text(usual)} apart, too far to time a pulse to "
             "5 s, so calibrations may fail. Give the heater's state at least every 10 s."
         )
-    return Cadence(usual, int(max(1.75 * usual, 1.2 * TOLERANCE * shared)))
+    longest = 1.75 * usual
+    if on_voltage_times:
+        # On an axis that it shares with the voltage, the heater need not have a sample in each row.
+        longest = max(longest, 1.2 * _TOLERANCE)
+    return _Cadence(usual, int(longest))
 
+
+def _heater_runs(name: str, cadence: _Cadence, readings: Readings) -> _HeaterRuns:
+    """Reduce one chunk of the heater's state to its runs. Both NaN and -1 are missing samples."""
+    known = (readings.values == ON) | (readings.values == OFF)
+    others = readings.values[~known]
+    invalid = others[~np.isnan(others) & (others != UNKNOWN)]
+    if invalid.size:
+        raise InputError(
+            f"{name!r} holds {invalid[0]:g}, but a heater must be 0 (off), 1 (on) or missing. "
+            f"Recode it, as in heater=(ds[{name!r}] > 0).where(ds[{name!r}].notnull())."
+        )
+    stamps = readings.stamps[known]
+    states = readings.values[known].astype(np.int8)
+    breaks = (np.diff(states) != 0) | (np.diff(stamps) > cadence.longest)
+    # The slices matter only for a chunk with no samples.
+    is_first = np.append(True, breaks)[: len(stamps)]
+    is_last = np.append(breaks, True)[: len(stamps)]
+    return _HeaterRuns(stamps[is_first], stamps[is_last], states[is_first])
+
+
+def _schedule(
+    cadence: _Cadence, chunks: Sequence[_HeaterRuns], plate: PlateConstants
+) -> CalibrationSchedule:
+    """Find one plate's pulses and calibration periods from the runs of all its chunks."""
+    heater = _join_runs(chunks, cadence)
+    pulses = _find_pulses(heater, round(plate.pulse_duration * SECOND))
+    return CalibrationSchedule(heater, pulses, pulses.on + round(plate.calibration_period * SECOND))
+
+
+def _join_runs(chunks: Sequence[_HeaterRuns], cadence: _Cadence) -> HeaterRecord:
+    """Join the runs of all chunks into one record, whose state is unknown in the gaps."""
+    first = np.concatenate([chunk.first for chunk in chunks])
+    last = np.concatenate([chunk.last for chunk in chunks])
+    states = np.concatenate([chunk.states for chunk in chunks])
+    before_gaps = np.flatnonzero(np.append(first[1:], LATEST) - last > cadence.longest)
+    starts = np.insert(first, before_gaps + 1, last[before_gaps] + cadence.usual)
+    states = np.insert(states, before_gaps + 1, UNKNOWN)
+    return _without_repeats(np.insert(starts, 0, EARLIEST), np.insert(states, 0, UNKNOWN))
+
+
+def _without_repeats(starts: Array, states: Array) -> HeaterRecord:
+    """Make a record of only those entries at which the state changes."""
+    changed = np.insert(np.diff(states) != 0, 0, True)
+    return HeaterRecord(starts[changed], states[changed])
+
+
+def _find_pulses(heater: HeaterRecord, pulse_duration: int) -> Pulses:
+    """Find the spans in which the heater is on.
+
+    A gap that is too short to hide a whole pulse does not split one, but may leave it lacking data.
+    """
+    ends = np.append(heater.starts[1:], LATEST)
+    is_gap = heater.states == UNKNOWN
+    kept = ~is_gap | (ends - pulse_duration >= heater.starts)
+    starts, states = _without_repeats(heater.starts[kept], heater.states[kept])
+    index = np.flatnonzero(states == ON)
+    on, off = starts[index], starts[index + 1]
+    # The first and the last entry stand for the times outside the record.
+    at_edge = (index == 1) | (index == len(starts) - 2)
+
+    is_long_gap = is_gap & (ends - _TOLERANCE > heater.starts)
+    gaps_begun_by_off = np.searchsorted(heater.starts[is_long_gap], off, "right")
+    gaps_ended_before_on = np.searchsorted(ends[is_long_gap], on)
+    return Pulses(on, off, at_edge, lacks_data=gaps_begun_by_off > gaps_ended_before_on)
+
+
+# The second pass: what each pulse measured
+
+
+class PulseVoltages(NamedTuple):
+    """The readings of each calibration, in V: the plate's at t0, t180 and tc, and the shunt's."""
+
+    at_start: Array
+    at_peak: Array
+    at_end: Array
+    current: Array
+
+
+class CalibrationHistory(NamedTuple):
+    """All the calibrations of one plate. Each array has an entry for each pulse.
+
+    Attributes
+    ----------
+    response, sensitivity
+        The results of Eq. 1 in V, and of Eq. 2 in V per W m-2, even where the calibration failed.
+    heater_quality
+        1 if the pulse did not heat the plate (Eq. 6), 0 if it did, and -1 if a reading is missing.
+    causes
+        Why the calibration failed, or an empty text if it succeeded.
+    """
+
+    schedule: CalibrationSchedule
+    voltages: PulseVoltages
+    response: Array
+    sensitivity: Array
+    heater_quality: Array
+    causes: Array
+
+    @property
+    def failed(self) -> Array:
+        """Tell which calibrations failed."""
+        failed: Array = self.causes != ""
+        return failed
+
+    def logger_terms(self, plate: PlateConstants, relative: float) -> dict[str, Array]:
+        """Return what the logger contributes to each sensitivity's uncertainty, by source.
+
+        These are Eq. 11 to 15 and 31 to 33. ``relative`` is the logger's relative uncertainty: the
+        plate's ``u_v1`` for one reading, or its ``u_v3`` for a mean.
+        """
+        at_start, at_peak, at_end, current = self.voltages
+        plate_voltages = {"at_start": at_start, "at_peak": at_peak, "at_end": at_end}
+        response_by = derivatives(
+            pulse_response,
+            list(plate_voltages),
+            **plate_voltages,
+            heated_share=self.schedule.heated_share,
+        )
+        sensitivity_by = derivatives(
+            in_situ_sensitivity,
+            ["response", "current_voltage"],
+            response=self.response,
+            current_voltage=current,
+            film_resistance=plate.film_resistance,
+            shunt_resistance=plate.shunt_resistance,
+            area=plate.area,
+        )
+
+        def uncertainty_of(voltage: Array) -> Any:
+            return logger_uncertainty(voltage, relative, plate.voltage_offset)
+
+        response_variance = sum(
+            (response_by[name] * uncertainty_of(voltage)) ** 2
+            for name, voltage in plate_voltages.items()
+        )
+        return {
+            "current voltage": sensitivity_by["current_voltage"] * uncertainty_of(current),
+            "response": sensitivity_by["response"] * np.sqrt(response_variance),
+        }
+
+
+def _readings_near_instants(
+    cleaner: Cleaner, readings: Readings, schedule: CalibrationSchedule
+) -> Readings:
+    """Pick the few readings of a chunk that a calibration may use, and convert them to V."""
+    stamps, values = cleaner(readings)
+    instants = np.concatenate(schedule.instants)
+    firsts = np.searchsorted(stamps, instants - _TOLERANCE)
+    stops = np.searchsorted(stamps, instants, "right")
+    spans = [np.arange(firsts[i], stops[i]) for i in np.flatnonzero(stops > firsts)]
+    rows = np.unique(np.concatenate([np.empty(0, np.int64), *spans]))
+    rows = rows[~np.isnan(values[rows])]
+    return Readings(stamps[rows], values[rows] * cleaner.limits.unit.scale)
+
+
+def _calibrate(
+    last_stamp: int,
+    schedule: CalibrationSchedule,
+    voltage_chunks: Sequence[Readings],
+    current_chunks: Sequence[Readings],
+    plate: PlateConstants,
+) -> CalibrationHistory:
+    """Compute and judge all of one plate's calibrations, from the readings near their instants.
+
+    ``last_stamp`` is the time at which the record of the plate's voltage ends.
+    """
+    pulses = schedule.pulses
+    on, off, end = schedule.instants
+    voltage = _concatenated(voltage_chunks)
+    at_start = _reading_at(voltage, on)
+    at_peak = _reading_at(voltage, off)
+    at_end = _reading_at(voltage, end)
+    current = _heating_current(_concatenated(current_chunks), off)
+
+    response = pulse_response(at_start, at_peak, at_end, schedule.heated_share)
+    with np.errstate(all="ignore"):
+        sensitivity = in_situ_sensitivity(
+            response, current, plate.film_resistance, plate.shunt_resistance, plate.area
+        )
+    sensitivity[~np.isfinite(sensitivity)] = np.nan
+
+    weak_pulse = heater_failed(at_start, at_peak, at_end, plate.d)
+    too_low_or_missing = ~(sensitivity >= plate.b * plate.sensitivity)
+    extra_duration = off - on - round(plate.pulse_duration * SECOND)
+    # The first that applies is the cause. The last five are Eq. 7.
+    faults = {
+        "record starts or ends inside it": pulses.at_edge | (end - _TOLERANCE >= last_stamp),
+        "heater data missing": pulses.lacks_data,
+        "overlaps another calibration": _overlapping(schedule),
+        "pulse too short": extra_duration < -_PULSE_TOLERANCE,
+        "pulse too long": extra_duration > _PULSE_TOLERANCE,
+        "voltage missing": np.isnan(response),
+        "current missing": np.isnan(current),
+        "heater did not heat": weak_pulse & too_low_or_missing,
+        "no current": np.isnan(sensitivity),
+        "drift over the limit": weak_pulse | (abs(at_start - at_end) > plate.c * response),
+        "sensitivity too high": sensitivity > plate.a * plate.sensitivity,
+        "sensitivity too low": too_low_or_missing,
+    }
+    return CalibrationHistory(
+        schedule=schedule,
+        voltages=PulseVoltages(at_start, at_peak, at_end, current),
+        response=response,
+        sensitivity=sensitivity,
+        heater_quality=np.where(np.isnan(response), -1, weak_pulse).astype(np.int8),
+        causes=np.select(list(faults.values()), list(faults), ""),
+    )
+
+
+def _overlapping(schedule: CalibrationSchedule) -> Array:
+    """Tell which calibrations overlap the one before them or the one after them."""
+    on, off, end = schedule.instants
+    next_is_early = on[1:] <= np.maximum(end, off)[:-1]
+    overlapping = np.zeros(len(on), bool)
+    overlapping[:-1] |= next_is_early
+    overlapping[1:] |= next_is_early
+    return overlapping
+
+
+def _concatenated(chunks: Sequence[Readings]) -> Readings:
+    """Join the readings of all chunks. Of several with one timestamp, the first counts."""
+    stamps = np.concatenate([chunk.stamps for chunk in chunks])
+    values = np.concatenate([chunk.values for chunk in chunks])
+    stamps, rows = np.unique(stamps, return_index=True)
+    return Readings(stamps, values[rows])
+
+
+def _reading_at(readings: Readings, instants: Array) -> Array:
+    """Return the last reading at each instant or less than 10 s before it, or else NaN."""
+    stops = np.searchsorted(readings.stamps, instants, "right")
+    is_recent = stops > np.searchsorted(readings.stamps, instants - _TOLERANCE, "right")
+    return np.where(is_recent, np.append(np.nan, readings.values)[stops], np.nan)
+
+
+def _heating_current(readings: Readings, off: Array) -> Array:
+    """Return the voltage over the shunt at the end of each pulse.
+
+    A logger that switches the heater off and then measures has no current at t180 itself. So the
+    reading before is taken where the current has fallen by more than half.
+    """
+    at_off = _reading_at(readings, off)
+    before = _reading_at(readings, off - 1)
+    return np.where(abs(at_off) < abs(before) / 2, before, at_off)
+
+
+# The table of calibrations
 
 _DIM = "calibration"
+# The sources of a sensitivity's uncertainty.
 _TERMS = ("calibration", "current voltage", "response")
-_TIMES = {
+_TIME_LONG_NAMES = {
     "start": "time at which the heater came on (t0)",
     "heater_off": "time at which the heater went off (t180)",
     "end": "end of the calibration period (tc)",
@@ -368,52 +488,50 @@ _VOLTAGE_LONG_NAMES = {
     "current_voltage_peak": "voltage over the current-sensing resistor at t180",
     "response": "response of the plate to the pulse",
 }
-# What fills the rows of a plate that has fewer calibrations than another, by kind of data.
+# What fills the rows of a plate that has fewer calibrations than another, by NumPy's kind of data.
 _PADDING = {"M": np.datetime64("NaT", "s"), "f": np.nan, "b": False, "i": -1, "O": ""}
 
 
 def calibration_table(
     ds: xr.Dataset,
     plate: object,
-    streams: tuple[Named, Named, Named],
-    uncertainty: Level,
+    streams: PlateStreams,
+    *,
+    level: Level,
     name: str,
     units: str | None,
 ) -> xr.Dataset:
-    inputs, settings = Inputs(ds), plate_settings(plate)
-    voltage, heater, current = streams
-    if heater is False:  # type: ignore[comparison-overlap]
+    """Compute the result of ``ds.shf.calibrations``."""
+    inputs = Inputs(ds)
+    settings = plate_settings(plate)
+    if streams.heater is False:
         raise InputError("A plate with no heater has no calibrations. Use screen or process.")
-    raw = read_voltage(inputs, voltage)
-    heating = Heating.read(inputs, heater, current, settings)
+    voltage = streams.read_voltage(inputs)
+    heating = Heating.read(inputs, streams, settings)
     description = Description(
-        name,
-        result_unit(units, PLATE_SENSITIVITY.unit, PLATE_SENSITIVITY),
-        "in-situ sensitivity of the plate",
-        "NEON.DOC.000814 D, Eq. 1 and 2",
+        name=name,
+        unit=result_unit(units, PLATE_SENSITIVITY.unit, PLATE_SENSITIVITY),
+        long_name="in-situ sensitivity of the plate",
+        method="NEON.DOC.000814 D, Eq. 1 and 2",
         lineage=CLEANED,
     )
-    sensors = Sensors(inputs, [raw, *heating], [settings])
-    graph, constants = SensorGraph(sensors, raw.values), sensors.each(Constants.of, settings)
-    stream, clean = graph.stream(raw.values, ReadingTimes.of_stream(raw)), Cleaner.of(raw)
-    plates = graph.given("constants", constants)
-    histories = graph.compute(heating.histories(graph, stream, clean, plates))
-    if not histories:
-        raise InputError(f"{raw.name!r} holds no plate: a dimension other than time is empty.")
-    table = _stacked(list(map(_columns, histories, constants)), sensors)
+    sensors = Sensors(inputs, [voltage, *heating], [settings])
+    table = _compute_table(sensors, voltage, heating, settings)
 
     scale = 1 / description.unit.scale
-    source = calibration_source(raw, sensors.dims, list(settings.values()))
+    source = calibration_source(voltage, sensors.dims, list(settings.values()))
     components = [
         Component(replace(source, part=term), DeferredArray.of(table[f"{term} term"], scale))
         for term in _TERMS
     ]
-    estimate = estimate_of(inputs, table["sensitivity"] * scale, components, uncertainty)
-    estimate.companions["flag"] = (table["failed"] | table["start"].isnull()).astype(np.int8)
+    estimate = estimate_of(inputs, table["sensitivity"] * scale, components, level)
+    is_padding = table["start"].isnull()
+    estimate.companions["flag"] = (table["failed"] | is_padding).astype(np.int8)
+
     factory = settings["sensitivity"].variable * scale
     factory.attrs = {"long_name": "factory sensitivity", "units": description.unit.text}
     variables = {
-        **_described(table),
+        **_describe_columns(table),
         **describe(description, estimate),
         "factory_sensitivity": factory,
     }
@@ -422,16 +540,36 @@ def calibration_table(
     return assemble(inputs, variables, "shf.calibrations", coords=coords, replaced=[_DIM])
 
 
-def _columns(history: CalibrationHistory, plate: Constants) -> dict[str, Array]:
-    times = [instants.astype("M8[us]") for instants in history.schedule.instants]
+def _compute_table(
+    sensors: Sensors, voltage: Operand, heating: Heating, settings: Mapping[str, xr.DataArray]
+) -> dict[str, xr.Variable]:
+    """Run both passes at once, and return the columns of all plates' calibrations, in SI."""
+    graph = SensorGraph(sensors, voltage.values)
+    constants = sensors.each(PlateConstants.from_settings, settings)
+    stream = graph.stream(voltage.values, ReadingTimes.of_stream(voltage))
+    plates = graph.given("constants", constants)
+    histories = graph.compute(heating.histories(graph, stream, Cleaner.of(voltage), plates))
+    if not histories:
+        raise InputError(f"{voltage.name!r} holds no plate: a dimension other than time is empty.")
+    return _stack_plates(list(map(_plate_columns, histories, constants)), sensors)
+
+
+def _plate_columns(history: CalibrationHistory, plate: PlateConstants) -> dict[str, Array]:
+    """Return the columns of one plate, with ``"<source> term"`` for each source of uncertainty."""
+    on, off, end = history.schedule.instants
     terms = history.logger_terms(plate, plate.u_v1)
+    # It is negative, since an error that raises the flux lowers the sensitivity.
     terms["calibration"] = -plate.u_a1 * history.sensitivity
     return {
-        **dict(zip(_TIMES, times, strict=True)),
-        **dict(
-            zip(_VOLTAGE_LONG_NAMES, [*history.readings.values(), history.response], strict=True)
-        ),
-        **{f"{name} term": term for name, term in terms.items()},
+        "start": on.astype("M8[us]"),
+        "heater_off": off.astype("M8[us]"),
+        "end": end.astype("M8[us]"),
+        "voltage_start": history.voltages.at_start,
+        "voltage_peak": history.voltages.at_peak,
+        "voltage_end": history.voltages.at_end,
+        "current_voltage_peak": history.voltages.current,
+        "response": history.response,
+        **{f"{source} term": term for source, term in terms.items()},
         "sensitivity": history.sensitivity,
         "failed": history.failed,
         "cause": history.causes.astype(object),
@@ -440,25 +578,30 @@ def _columns(history: CalibrationHistory, plate: Constants) -> dict[str, Array]:
     }
 
 
-def _stacked(plates: Sequence[dict[str, Array]], sensors: Sensors) -> dict[str, xr.Variable]:
-    rows = max(len(columns["start"]) for columns in plates)
+def _stack_plates(plates: Sequence[dict[str, Array]], sensors: Sensors) -> dict[str, xr.Variable]:
+    """Lay the columns of all plates out along the sensors' dimensions, padded to one length."""
+    length = max(len(columns["start"]) for columns in plates)
+    shape = (*sensors.sizes.values(), length)
     table = {}
-    for name, first in plates[0].items():
-        data = np.full((len(plates), rows), _PADDING[first.dtype.kind], first.dtype)
-        for row, columns in zip(data, plates, strict=True):
-            row[: len(columns[name])] = columns[name]
-        shape = (*sensors.sizes.values(), rows)
+    for name, example in plates[0].items():
+        data = np.full((len(plates), length), _PADDING[example.dtype.kind], example.dtype)
+        for padded, columns in zip(data, plates, strict=True):
+            padded[: len(columns[name])] = columns[name]
         table[name] = xr.Variable((*sensors.dims, _DIM), data.reshape(shape))
     return table
 
 
-def _described(table: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    attrs = {
-        **{name: {"long_name": title} for name, title in _TIMES.items()},
+def _describe_columns(table: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Return the table's columns with their attributes, but for the sensitivity and its terms."""
+    attrs_by_name = {
+        **{name: {"long_name": title} for name, title in _TIME_LONG_NAMES.items()},
         **{name: {"long_name": title, "units": "V"} for name, title in _VOLTAGE_LONG_NAMES.items()},
         "failed": {"long_name": "whether the calibration failed"},
         "cause": {"long_name": "why the calibration failed"},
         "heater_quality_flag": outcome_attrs("the pulse did not heat (Eq. 6)"),
         "in_situ_flag": outcome_attrs("the calibration failed (Eq. 7)"),
     }
-    return {name: xr.Variable(table[name].dims, table[name].data, a) for name, a in attrs.items()}
+    return {
+        name: xr.Variable(table[name].dims, table[name].data, attrs)
+        for name, attrs in attrs_by_name.items()
+    }

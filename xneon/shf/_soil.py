@@ -1,6 +1,11 @@
-"""Find what is known of the soil above a plate: its composition, water and thermometers."""
+"""Read what is known of the soil above a plate: its heat capacity, and its thermometers.
 
-from collections.abc import Hashable, Sequence
+The first part reads the soil's composition and computes its heat capacity. The second divides the
+soil into one layer for each thermometer. The third serves both: where a Dataset has the sensors of
+several soil plots, as NEON's do, it pairs each plate with those of its own plot.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
@@ -32,145 +37,29 @@ from xneon.inputs._call import Argument, Inputs
 from xneon.inputs._operand import LocatedVariable, Operand, parameter
 from xneon.meaning._axes import belongs_to, is_profile_axis
 from xneon.meaning._descriptions import stated_level
-from xneon.physics import _soil
 from xneon.physics._constants import Values
+from xneon.physics._soil import ICE_DENSITY, SPECIFIC_HEATS, WATER_DENSITY, dry_specific_heat
 from xneon.quality._grid import time_index
 
-# The sensors of one plot, from the top.
-PLOT_LEVEL = "soil_level"
-_DEPTH = "sensor_depth"
-
-
-def in_own_plot(inputs: Inputs, sensors: LocatedVariable, kind: Kind) -> LocatedVariable:
-    """A variable along the plates and `PLOT_LEVEL`, if labels tell the plots. Else as it is.
-
-    The plate is the first of the inputs.
-    """
-    of_plate = inputs.operands[0].dataset
-    dim, plates = _labels_of(sensors.dataset, kind), _labels_of(of_plate, SOIL_HEAT_FLUX)
-    if (
-        sensors.dataset is None
-        or dim is None
-        or not {*sensors.dataset[dim].dims} <= {*sensors.variable.dims}
-    ):
-        return sensors
-    ds = _with_own_depth(sensors.dataset, dim)
-    if of_plate is not None and plates is not None:
-        picks = _picks(inputs, of_plate.variables[plates], ds.variables[dim], dim, kind)
-        if ds.variables[dim].dims:
-            ds = _regrouped(ds, dim, picks, of_plate[plates])
-    elif ds.sizes.get(dim) and len(set(_plots(ds.variables[dim]))) > 1:
-        raise InputError(
-            f"{sensors.name!r} is from several soil plots, and nothing says in which the plate is. "
-            f"Select the sensors of one plot along {dim!r}."
-        )
-    return sensors.in_other(ds)
-
-
-def shallowest(probes: LocatedVariable) -> LocatedVariable:
-    """Of each plot's probes, the one that is nearest to the surface."""
-    ds = probes.dataset
-    if ds is None or PLOT_LEVEL not in ds.dims:
-        return probes
-    chosen: Any = xr.Variable((), 0)
-    if _DEPTH in ds.variables:
-        chosen = read_now(ds.variables[_DEPTH]).fillna(np.inf).argmin(PLOT_LEVEL)
-    ds = ds.drop_vars(_DEPTH, errors="ignore")
-    first, *others = np.unique(chosen.values)
-    result = ds.isel({PLOT_LEVEL: first})
-    for name, variable in ds.variables.items():
-        for level in others if PLOT_LEVEL in variable.dims else ():
-            other = variable.isel({PLOT_LEVEL: level})
-            result[name] = _where(chosen != level, result.variables[name], other)
-    return probes.in_other(result)
-
-
-def _labels_of(ds: xr.Dataset | None, kind: Kind) -> str | None:
-    coordinates = () if ds is None else ds.coords.variables.items()
-    return next((str(n) for n, v in coordinates if v.attrs.get(BY_PLOT) == kind.key), None)
-
-
-def _plots(labels: xr.Variable) -> Array:
-    return np.array([label_text(label).partition(".")[0] for label in labels.values.ravel()])
-
-
-def _with_own_depth(ds: xr.Dataset, dim: str) -> xr.Dataset:
-    """Other sensors' depths are dropped. One that is above the ground has none."""
-    own = ds.variables.get(f"{dim}_depth")
-    ds = ds.drop_vars([name for name in ds.coords if str(name).endswith("depth")])
-    if own is None:
-        return ds
-    depth = _where(own >= 0, own, np.nan)
-    depth.attrs = own.attrs | {"standard_name": "depth"}
-    return ds.assign_coords({_DEPTH: depth})
-
-
-def _picks(inputs: Inputs, plates: xr.Variable, labels: xr.Variable, dim: str, kind: Kind) -> Array:
-    """For each plate, the numbers of its plot's sensors, and -1 where another plot has more."""
-    texts = [label_text(label) for label in labels.values.ravel()]
-    own = [
-        sorted(np.flatnonzero(_plots(labels) == p), key=texts.__getitem__) for p in _plots(plates)
-    ]
-    lacking = [label_text(n) for n, found in zip(plates.values.flat, own, strict=True) if not found]
-    if lacking and not labels.dims:
-        inputs.report(
-            f"The {kind.label} of {texts[0]} is used for the plate {first_few(lacking)}, which is "
-            f"in another plot. To pair each plate with its own, leave {dim!r} unselected."
-        )
-    elif len(lacking) == len(own):
-        raise InputError(
-            f"No {kind.label} is from the plot of the plate {first_few(lacking)}. Add that plot's "
-            f"files, or choose a sensor of another with ds.sel({dim}={texts[0]!r})."
-        )
-    elif lacking:
-        inputs.report(
-            f"The plot of the plate {first_few(lacking)} has no {kind.label}, so its surface flux "
-            "is missing. Add that plot's files, or select the other plates."
-        )
-    most = max(map(len, own))
-    return np.array([found + [-1] * (most - len(found)) for found in own])
-
-
-def _regrouped(ds: xr.Dataset, dim: str, picks: Array, plates: xr.DataArray) -> xr.Dataset:
-    def regrouped(variable: xr.Variable) -> xr.Variable:
-        blank = blank_of(variable)
-        rows = []
-        for row in picks:
-            piece = variable.isel({dim: row})
-            if (row < 0).any():
-                piece = _where(
-                    xr.Variable(dim, row >= 0), piece, np.nan if blank is None else blank
-                )
-            rows.append(
-                xr.Variable([PLOT_LEVEL if d == dim else d for d in piece.dims], piece.data)
-            )
-        stacked = xr.Variable.concat(rows, plates.dims[0]) if plates.dims else rows[0]
-        order = [
-            n for d in variable.dims for n in ((*plates.dims, PLOT_LEVEL) if d == dim else (d,))
-        ]
-        return xr.Variable(order, stacked.transpose(*order).data, variable.attrs, variable.encoding)
-
-    moved = {n: v for n, v in ds.variables.items() if dim in v.dims and v.dtype.kind in "biuf"}
-    rest = ds.drop_dims([dim, plates.name], errors="ignore")
-    rest = rest.assign_coords({plates.name: plates.variable})
-    rest = rest.assign({name: regrouped(variable) for name, variable in moved.items()})
-    return rest.set_coords([name for name in moved if name in ds.coords])
-
-
-def _where(condition: xr.Variable, variable: xr.Variable, other: Any) -> xr.Variable:
-    chosen: xr.Variable = variable.where(condition, other)
-    chosen.attrs, chosen.encoding = variable.attrs, variable.encoding
-    return chosen
-
+OneOrSeveral: TypeAlias = "Argument | Sequence[Argument] | None"
 
 _SPECIFIC_HEATS = {
-    name: parameter(f"specific_heat_of_{name}", value, value * relative)
-    for name, (value, relative) in _soil.SPECIFIC_HEATS.items()
+    name: parameter(f"specific_heat_of_{name}", heat.value, heat.value * heat.relative_uncertainty)
+    for name, heat in SPECIFIC_HEATS.items()
 }
+_THERMOMETER_DEPTH = replace(DEPTH, label="depth of the thermometer")
+# Two depths are the same within this distance. One that is stored in 32 bits is off by less.
+_SAME_DEPTH = 1e-6  # m
+# The dimension along the sensors of one plot, from the top, and the coordinate of their depths.
+_PLOT_LEVEL = "soil_level"
+_SENSOR_DEPTH = "sensor_depth"
 
 
-class Soil(NamedTuple):
-    """The arguments that give the heat capacity."""
+# The heat capacity
+
+
+class SoilArguments(NamedTuple):
+    """The arguments of ``surface_flux`` that describe the soil, as they were given."""
 
     heat_capacity: "Argument | None"
     bulk_density: "Argument | None"
@@ -180,52 +69,49 @@ class Soil(NamedTuple):
     ice_content: "Argument | None"
 
 
-def held_mass(
-    name: str, content: Values, soil: dict[str, Values], by_mass: frozenset[str]
-) -> Values:
-    """Of water or ice, in a cubic metre of soil."""
-    own = _soil.ICE_DENSITY if name == "ice" else _soil.WATER_DENSITY
-    return content * (soil["bulk_density"] if name in by_mass else own)
+def read_soil_properties(inputs: Inputs, soil: SoilArguments) -> dict[str, Operand]:
+    """Read the heat capacity or what it follows from, and any ice.
 
-
-def volumetric_capacity(soil: dict[str, Values], by_mass: frozenset[str]) -> Values:
-    """By volume. The air in the soil adds next to none."""
-    if "heat_capacity" in soil:
-        return soil["heat_capacity"]
-    solids = soil["minerals_heat"]
-    if "organic" in soil:
-        solids = _soil.dry_specific_heat(soil["organic"], solids, soil["organic_matter_heat"])
-    held = (name for name in ("water", "ice") if name in soil)
-    wet = sum(held_mass(name, soil[name], soil, by_mass) * soil[f"{name}_heat"] for name in held)
-    return soil["bulk_density"] * solids + wet
-
-
-def soil_properties(inputs: Inputs, soil: Soil) -> dict[str, Operand]:
-    """The heat capacity, or what it follows from; and the ice."""
-    parts = (soil.bulk_density, soil.water_content, soil.specific_heat, soil.organic_fraction)
-    found: dict[str, Operand] = {}
-    if all(argument is None for argument in parts):
-        if capacity := inputs.optional(soil.heat_capacity, HEAT_CAPACITY, "heat_capacity"):
-            found["heat_capacity"] = capacity
+    The result has either the key ``heat_capacity``, or the keys of ``_read_constituents``. With an
+    ice content it also has ``ice``, and beside the constituents its specific heat ``ice_heat``.
+    """
+    constituents = (
+        soil.bulk_density,
+        soil.water_content,
+        soil.specific_heat,
+        soil.organic_fraction,
+    )
+    capacity = None
+    if all(argument is None for argument in constituents):
+        capacity = inputs.optional(soil.heat_capacity, HEAT_CAPACITY, "heat_capacity")
     elif soil.heat_capacity is not None:
         raise InputError(
             "Pass heat_capacity=, or what it follows from (bulk_density=, water_content= and so "
             "on), but not both."
         )
-    found = found or _constituents(inputs, soil)
+    if capacity is None:
+        properties = _read_constituents(inputs, soil)
+    else:
+        properties = {"heat_capacity": capacity}
     if soil.ice_content is not None:
-        found["ice"] = _content(inputs, soil.ice_content, "ice_content", ICE, ICE_BY_MASS)
-        if "bulk_density" in found:
-            found["ice_heat"] = _SPECIFIC_HEATS["ice"]
-        elif found["ice"].kind is ICE_BY_MASS:
+        properties["ice"] = _read_content(inputs, soil.ice_content, "ice_content", ICE, ICE_BY_MASS)
+        if "bulk_density" in properties:
+            properties["ice_heat"] = _SPECIFIC_HEATS["ice"]
+        elif properties["ice"].kind is ICE_BY_MASS:
             raise InputError("An ice_content by mass needs bulk_density=. Give it by volume.")
-    return found
+    return properties
 
 
-def _constituents(inputs: Inputs, soil: Soil) -> dict[str, Operand]:
+def _read_constituents(inputs: Inputs, soil: SoilArguments) -> dict[str, Operand]:
+    """Read what the soil is made of, and add the specific heats.
+
+    The keys are ``bulk_density``, ``minerals_heat``, ``water`` and ``water_heat``, and with an
+    organic fraction also ``organic`` and ``organic_matter_heat``.
+    """
     density = inputs.optional(soil.bulk_density, BULK_DENSITY, "bulk_density")
     water = soil.water_content
-    water = inputs.find(SOIL_WATER, "water_content") if water is None else water
+    if water is None:
+        water = inputs.find(SOIL_WATER, "water_content")
     if density is None or water is None:
         raise InputError(
             "The soil's heat capacity is needed. Pass heat_capacity=, as in '2.1 MJ m-3 K-1', or "
@@ -239,34 +125,70 @@ def _constituents(inputs: Inputs, soil: Soil) -> dict[str, Operand]:
     if soil.organic_fraction is not None:
         found["organic"] = inputs.get(soil.organic_fraction, ORGANIC_FRACTION, "organic_fraction")
         found["organic_matter_heat"] = _SPECIFIC_HEATS["organic_matter"]
-    found["water"] = _content(inputs, water, "water_content", SOIL_WATER, SOIL_WATER_BY_MASS)
-    return found | {"water_heat": _SPECIFIC_HEATS["water"]}
+    found["water"] = _read_content(inputs, water, "water_content", SOIL_WATER, SOIL_WATER_BY_MASS)
+    found["water_heat"] = _SPECIFIC_HEATS["water"]
+    return found
 
 
-def _content(
+def _read_content(
     inputs: Inputs, given: Argument, argument: str, by_volume: Kind, by_mass: Kind
 ) -> Operand:
-    located = shallowest(in_own_plot(inputs, inputs.locate(given, argument), SOIL_WATER))
+    """Read a content of water or ice, as the one of two kinds that its attributes tell.
+
+    If it is from the probes of several soil plots, each plate gets the shallowest of its own plot.
+    """
+    probes = _in_plates_plot(inputs, inputs.locate(given, argument), SOIL_WATER)
+    located = _shallowest_probe(probes)
     return inputs.read(located, by_mass if is_by_mass(located.variable.attrs) else by_volume)
 
 
-Several: TypeAlias = "Argument | Sequence[Argument] | None"
+def volumetric_capacity(soil: Mapping[str, Values], by_mass: frozenset[str]) -> Values:
+    """Compute the soil's heat capacity, in J m-3 K-1. The air in the soil adds next to none.
 
-THERMOMETER_DEPTH = replace(DEPTH, label="depth of the thermometer")
-_ARGUMENT = "soil_temperature"
-# A depth that is stored in 32 bits is off by less.
-_SAME_DEPTH = 1e-6  # m
+    ``soil`` holds the values of ``read_soil_properties``. ``by_mass`` names those of ``"water"`` and
+    ``"ice"`` that are shares of the dry mass rather than of the volume.
+    """
+    if "heat_capacity" in soil:
+        return soil["heat_capacity"]
+    solids = soil["minerals_heat"]
+    if "organic" in soil:
+        solids = dry_specific_heat(soil["organic"], solids, soil["organic_matter_heat"])
+    water_and_ice = sum(
+        mass_per_volume(name, soil[name], soil, by_mass) * soil[f"{name}_heat"]
+        for name in ("water", "ice")
+        if name in soil
+    )
+    return soil["bulk_density"] * solids + water_and_ice
+
+
+def mass_per_volume(
+    name: str, content: Values, soil: Mapping[str, Values], by_mass: frozenset[str]
+) -> Values:
+    """Convert a content of ``"water"`` or ``"ice"`` to kg per m3 of soil.
+
+    ``soil`` and ``by_mass`` are as for ``volumetric_capacity``.
+    """
+    if name in by_mass:
+        return content * soil["bulk_density"]
+    return content * (ICE_DENSITY if name == "ice" else WATER_DENSITY)
+
+
+# The thermometers and their layers
 
 
 class Thermometer(NamedTuple):
-    """Its layer is ``fixed`` + ``share`` x the plate's depth thick. ``depth`` may not be known."""
+    """One thermometer, and the layer of soil that it stands for.
+
+    The layer is ``fixed_thickness + depth_share * plate_depth`` m thick. Only the lowest layer ends
+    at the plate, and in this form the uncertainty of the plate's depth reaches it. ``depth`` is the
+    thermometer's own in m, or None if that is not known. ``position`` is its index in the profile.
+    """
 
     temperature: Operand
     depth: xr.Variable | None
-    fixed: xr.Variable
-    share: xr.Variable
-    # Its place in a profile.
-    number: int = 0
+    fixed_thickness: xr.Variable
+    depth_share: xr.Variable
+    position: int = 0
 
 
 class Profile(NamedTuple):
@@ -276,152 +198,402 @@ class Profile(NamedTuple):
     dim: Hashable | None = None
 
 
-def read_temperatures(inputs: Inputs, given: Several) -> list[Operand]:
-    if not (listed := _listed(given)):
+def read_temperatures(inputs: Inputs, given: OneOrSeveral) -> list[Operand]:
+    """Read each soil temperature that is given, or else the one that is found."""
+    listed = _as_list(given)
+    if not listed:
         raise InputError("soil_temperature= is an empty list. Name at least one variable.")
     temperatures = []
-    for each in listed:
-        if (chosen := inputs.find(SOIL_TEMPERATURE, _ARGUMENT) if each is None else each) is None:
-            raise inputs.search.missing(SOIL_TEMPERATURE, _ARGUMENT)
-        located = in_own_plot(inputs, inputs.locate(chosen, _ARGUMENT), SOIL_TEMPERATURE)
-        temperatures.append(
-            inputs.read(located, SOIL_TEMPERATURE, skip_metadata_check=each is None)
-        )
+    for entry in listed:
+        searched = entry is None
+        chosen = inputs.find(SOIL_TEMPERATURE, "soil_temperature") if searched else entry
+        if chosen is None:
+            raise inputs.search.missing(SOIL_TEMPERATURE, "soil_temperature")
+        located = inputs.locate(chosen, "soil_temperature")
+        located = _in_plates_plot(inputs, located, SOIL_TEMPERATURE)
+        temperatures.append(inputs.read(located, SOIL_TEMPERATURE, skip_metadata_check=searched))
     return temperatures
 
 
-def profile_of(
-    inputs: Inputs, temperatures: list[Operand], given: Several, plate: Operand, depth: Operand
+def build_profile(
+    inputs: Inputs,
+    temperatures: list[Operand],
+    given_depths: OneOrSeveral,
+    flux: Operand,
+    plate_depth: Operand,
 ) -> Profile:
-    """``given`` are the thermometers' depths, and ``depth`` is the plate's."""
-    first, of_plate = temperatures[0], {*plate.dims, *depth.dims}
-    listed = [] if given is None else [_read_depth(inputs, each) for each in _listed(given)]
-    own: Sequence[Operand | None] = listed or [
-        _own_depth(inputs, each, depth) for each in temperatures
-    ]
-    dim = _profile_dim(first, own, of_plate) if len(temperatures) == 1 else None
-    depths = [None if each is None else _metres(each) for each in own]
+    """Find the depth of each thermometer, and the layer above the plate that it stands for.
+
+    A single temperature along a dimension of depths is split into one thermometer for each. A lone
+    thermometer of unknown depth stands for all the soil above the plate.
+    """
+    first = temperatures[0]
+    depth_inputs = _read_thermometer_depths(inputs, temperatures, given_depths, plate_depth)
+    dim = None
+    if len(temperatures) == 1:
+        dim = _profile_dim(first, depth_inputs, plate_dims={*flux.dims, *plate_depth.dims})
+    depths = [_in_metres(depth) for depth in depth_inputs if depth is not None]
     if dim is not None:
         temperatures = inputs.along(first, dim)
-        if len(depths) == 1 and depths[0] is not None and dim in depths[0].dims:
+        if len(depths) == 1 and dim in depths[0].dims:
             depths = [depths[0].isel({dim: index}) for index in range(len(temperatures))]
-    known = [each for each in depths if each is not None]
-    if len(temperatures) == 1 and not known:
-        whole = Thermometer(temperatures[0], None, xr.Variable((), 0.0), xr.Variable((), 1.0))
-        return Profile([whole], dim)
-    if len(known) != len(temperatures):
+
+    if len(temperatures) == 1 and not depths:
+        lone = Thermometer(
+            temperatures[0],
+            depth=None,
+            fixed_thickness=xr.Variable((), 0.0),
+            depth_share=xr.Variable((), 1.0),
+        )
+        return Profile([lone], dim)
+    if len(depths) != len(temperatures):
         along = f", along {dim!r}" if dim else ""
         raise InputError(
             f"There are {len(temperatures)} soil temperatures ({first.name!r}{along}), and depths "
-            f"for {len(known)}. Pass thermometer_depth= one for each, as in ['2 cm', '6 cm']."
+            f"for {len(depths)}. Pass thermometer_depth= one for each, as in ['2 cm', '6 cm']."
         )
-    return Profile(
-        _with_layers(inputs, temperatures, known, _metres(depth), chosen=dim != PLOT_LEVEL), dim
-    )
+    # A thermometer that is deeper than this is at or below the plate.
+    limit = _in_metres(plate_depth) - _SAME_DEPTH
+    thermometers = _divide_into_layers(temperatures, depths, limit)
+    _warn_if_too_deep(inputs, temperatures, depths, limit, whole_plot=dim == _PLOT_LEVEL)
+    return Profile(thermometers, dim)
 
 
-def _listed(given: Several) -> Sequence[Any]:
+def _as_list(given: OneOrSeveral) -> Sequence[Any]:
+    """Return a list or a tuple as it is, and anything else, even None, as a list of one."""
     return given if isinstance(given, list | tuple) else [given]
 
 
-def _read_depth(inputs: Inputs, given: Argument) -> Operand:
-    return inputs.get(given, THERMOMETER_DEPTH, "thermometer_depth", skip_metadata_check=True)
-
-
-def _metres(depth: Operand) -> xr.Variable:
+def _in_metres(depth: Operand) -> xr.Variable:
+    """Compute a depth now, as a positive number of metres."""
     metres: xr.Variable = abs(read_now(depth.values).astype(np.float64) * depth.unit.scale)
     return metres
 
 
-def _own_depth(inputs: Inputs, temperature: Operand, of_plate: Operand) -> Operand | None:
-    """From a coordinate, unless that is the plate's; else from its name or description."""
-    dataset, reader = temperature.dataset, inputs.fork()
-    for name, coordinate in dataset.coords.variables.items() if dataset is not None else ():
-        assert dataset is not None
+def _read_depth(inputs: Inputs, given: Argument) -> Operand:
+    """Read the depth of a thermometer, or of a profile of them."""
+    return inputs.get(given, _THERMOMETER_DEPTH, "thermometer_depth", skip_metadata_check=True)
+
+
+def _read_thermometer_depths(
+    inputs: Inputs, temperatures: list[Operand], given: OneOrSeveral, plate_depth: Operand
+) -> Sequence[Operand | None]:
+    """Read the depths that are given. If none are, find each temperature's, or None if unknown."""
+    if given is not None and _as_list(given):
+        return [_read_depth(inputs, depth) for depth in _as_list(given)]
+    return [_find_depth(inputs, temperature, plate_depth) for temperature in temperatures]
+
+
+def _find_depth(inputs: Inputs, temperature: Operand, plate_depth: Operand) -> Operand | None:
+    """Find a temperature's depth in a coordinate, or else in its name or description."""
+    apart = inputs.fork()
+    for coordinate in _depth_coordinates(temperature):
+        depth = _read_depth(apart, coordinate)
+        # A Dataset gives a coordinate to all its variables, whichever it came with. So one that the
+        # whole Dataset has, and that equals the plate's depth, is taken as the plate's alone.
+        in_dataset = inputs.ds.variables.get(coordinate.name)
+        is_shared = in_dataset is not None and in_dataset.dims == depth.dims
+        is_plates = _is_same_depth(depth, plate_depth)
+        if not (is_shared and is_plates):
+            return depth
+    level = stated_level(temperature.attrs)
+    return _read_depth(apart, level) if level else None
+
+
+def _depth_coordinates(temperature: Operand) -> Iterator[xr.DataArray]:
+    """Yield the numeric coordinates that may hold a temperature's depth."""
+    dataset = temperature.dataset
+    if dataset is None:
+        return
+    for name, coordinate in dataset.coords.variables.items():
         is_depth = kind_of(coordinate.attrs) is DEPTH or DEPTH.key in hints_of(coordinate.attrs)
         is_axis = coordinate.dims == (name,) and is_profile_axis(dataset, name)
-        its_own = set(coordinate.dims) <= set(temperature.dims) and "plate" not in str(name).lower()
         is_number = coordinate.dtype.kind == "f" or "units" in coordinate.attrs
-        if not ((is_depth or is_axis) and its_own and is_number):
+        if not (is_depth or is_axis) or not is_number or "plate" in str(name).lower():
             continue
-        if not belongs_to(dataset, str(name), temperature.values):
-            continue
-        found = _read_depth(reader, dataset[name])
-        # A Dataset gives a coordinate to all its variables, whichever it came with.
-        shared = name in inputs.ds.variables and inputs.ds.variables[name].dims == found.dims
-        same = set(found.dims) <= set(of_plate.dims) and not (
-            (abs(_metres(found) - _metres(of_plate)) > _SAME_DEPTH).any()
-        )
-        if not (shared and same):
-            return found
-    level = stated_level(temperature.attrs)
-    return _read_depth(reader, level) if level else None
+        fits = set(coordinate.dims) <= set(temperature.dims)
+        if fits and belongs_to(dataset, str(name), temperature.values):
+            yield dataset[name]
+
+
+def _is_same_depth(depth: Operand, plate_depth: Operand) -> bool:
+    """Tell whether a depth has only the plate's dimensions, and nowhere differs from the plate's."""
+    if not set(depth.dims) <= set(plate_depth.dims):
+        return False
+    return not (abs(_in_metres(depth) - _in_metres(plate_depth)) > _SAME_DEPTH).any()
 
 
 def _profile_dim(
-    temperature: Operand, depths: Sequence[Operand | None], of_plate: set[Hashable]
+    temperature: Operand, depths: Sequence[Operand | None], plate_dims: set[Hashable]
 ) -> Hashable | None:
-    others = [dim for dim in temperature.dims if dim not in of_plate]
-    dataset = temperature.dataset
-    axes = [dim for dim in others if dataset is not None and is_profile_axis(dataset, dim)]
-    axes = axes or [dim for dim in others if depths[0] is not None and dim in depths[0].dims]
+    """Find the dimension along which one variable holds several thermometers, if there is one.
+
+    It is none of the plate's. A vertical axis is preferred, then a dimension of the depth, and then
+    one that is as long as the list of depths.
+    """
+    candidates = [dim for dim in temperature.dims if dim not in plate_dims]
+    axes = []
+    if temperature.dataset is not None:
+        axes = [dim for dim in candidates if is_profile_axis(temperature.dataset, dim)]
+    if not axes and depths[0] is not None:
+        axes = [dim for dim in candidates if dim in depths[0].dims]
     if not axes and len(depths) > 1:
-        time, _ = time_index(temperature)
-        axes = [d for d in others if d != time and temperature.values.sizes[d] == len(depths)]
+        time_dim, _ = time_index(temperature)
+        sizes = temperature.values.sizes
+        axes = [dim for dim in candidates if dim != time_dim and sizes[dim] == len(depths)]
     if len(axes) > 1:
         raise InputError(
             f"The depths of {temperature.name!r} run along {axes}, and the plate's flux along none "
             "of these. Select the thermometers of one profile."
         )
-    return next(iter(axes), None)
+    return axes[0] if axes else None
 
 
-def _with_layers(
-    inputs: Inputs,
-    temperatures: list[Operand],
-    depths: list[xr.Variable],
-    plate: xr.Variable,
-    *,
-    chosen: bool,
+def _divide_into_layers(
+    temperatures: list[Operand], depths: list[xr.Variable], limit: xr.Variable
 ) -> list[Thermometer]:
-    """Each stands for the soil that is nearer to it than to another.
+    """Give each thermometer the soil above the plate that is nearer to it than to another.
 
-    Unless they were ``chosen`` for this, some are expected to lie below the plate.
+    A thermometer whose depth reaches ``limit`` is at or below the plate, and is used only if it is
+    the shallowest. Depths may vary from site to site, so a layer is empty where its thermometer is
+    not used. A thermometer that is used nowhere is left out.
     """
-    shallowest: Any = reduce(np.fmin, list[Any](depths))
-    too_deep = [depth >= plate - _SAME_DEPTH for depth in depths]
-    used = [d.where(~deep | (d == shallowest)) for d, deep in zip(depths, too_deep, strict=True)]
+    shallowest = _least(depths)
+    used = [depth.where(~(depth >= limit) | (depth == shallowest)) for depth in depths]
     thermometers = []
-    for index, (temperature, depth) in enumerate(zip(temperatures, used, strict=True)):
+    for position, (temperature, depth) in enumerate(zip(temperatures, used, strict=True)):
         if depth.isnull().all():
             continue
-        top = (reduce(np.fmax, [other.where(other < depth) for other in used]) + depth) / 2
-        bottom = (reduce(np.fmin, [other.where(other > depth) for other in used]) + depth) / 2
-        ties = sum((other == depth).astype(float) for other in used)
-        part: Any = (1 / np.maximum(ties, 1)) * depth.notnull()
-        fixed, share = (bottom.fillna(0) - top.fillna(0)) * part, bottom.isnull() * part
-        # Where none has a depth, the storage is not known.
-        fixed = fixed.where(shallowest.notnull())
-        thermometers.append(Thermometer(temperature, depth.fillna(0), fixed, share, index))
+        # A layer ends halfway to the next thermometer. Its top is NaN where it starts at the
+        # surface, and its bottom where it reaches the plate.
+        next_above = _greatest([other.where(other < depth) for other in used])
+        next_below = _least([other.where(other > depth) for other in used])
+        top = (next_above + depth) / 2
+        bottom = (next_below + depth) / 2
+        # Thermometers at one depth share their layer.
+        at_this_depth = sum((other == depth).astype(float) for other in used)
+        weight: Any = (1 / np.maximum(at_this_depth, 1)) * depth.notnull()
+        fixed_thickness = (bottom.fillna(0) - top.fillna(0)) * weight
+        thermometer = Thermometer(
+            temperature,
+            depth=depth.fillna(0),
+            # Where no thermometer has a depth, the storage is not known.
+            fixed_thickness=fixed_thickness.where(shallowest.notnull()),
+            depth_share=bottom.isnull() * weight,
+            position=position,
+        )
+        thermometers.append(thermometer)
     if not thermometers:
         raise InputError(
             f"The depths of {temperatures[0].name!r} are all missing. Pass thermometer_depth=."
         )
-    deep = [
-        f"{t.name!r} at {100 * float(d.where(is_deep).min()):.4g} cm"
-        for t, d, is_deep in zip(temperatures, depths, too_deep, strict=True)
-        if is_deep.any()
-    ]
-    none_above = (shallowest >= plate - _SAME_DEPTH).any()
-    if deep and (chosen or none_above):
-        outcome = (
-            "With none above, the shallowest is used: the storage is then too small, and late"
-            if none_above
-            else "Only those above it are used"
-        )
-        more = f" (and {len(deep) - 1} more)" if deep[1:] else ""
-        inputs.report(
-            f"{deep[0]}{more} is at or below the plate. {outcome}. Pass soil_temperature= those "
-            "above the plate, or correct depth= or thermometer_depth=."
-        )
     return thermometers
+
+
+def _least(depths: Sequence[Any]) -> Any:
+    """Return the least of several depths, element by element, ignoring NaN."""
+    return reduce(np.fmin, depths)
+
+
+def _greatest(depths: Sequence[Any]) -> Any:
+    """Return the greatest of several depths, element by element, ignoring NaN."""
+    return reduce(np.fmax, depths)
+
+
+def _warn_if_too_deep(
+    inputs: Inputs,
+    temperatures: list[Operand],
+    depths: list[xr.Variable],
+    limit: xr.Variable,
+    *,
+    whole_plot: bool,
+) -> None:
+    """Warn of thermometers whose depth reaches ``limit``, so that they are not above the plate.
+
+    Among those of a ``whole_plot`` some are expected to, so the warning is then given only if none
+    is above the plate.
+    """
+    too_deep = []
+    for temperature, depth in zip(temperatures, depths, strict=True):
+        is_deep = depth >= limit
+        if is_deep.any():
+            centimetres = 100 * float(depth.where(is_deep).min())
+            too_deep.append(f"{temperature.name!r} at {centimetres:.4g} cm")
+    none_above = (_least(depths) >= limit).any()
+    if not too_deep or (whole_plot and not none_above):
+        return
+    if none_above:
+        outcome = "With none above, the shallowest is used: the storage is then too small, and late"
+    else:
+        outcome = "Only those above it are used"
+    more = f" (and {len(too_deep) - 1} more)" if len(too_deep) > 1 else ""
+    inputs.report(
+        f"{too_deep[0]}{more} is at or below the plate. {outcome}. Pass soil_temperature= those "
+        "above the plate, or correct depth= or thermometer_depth=."
+    )
+
+
+# The sensors of each plate's own plot
+
+
+def _in_plates_plot(inputs: Inputs, sensors: LocatedVariable, kind: Kind) -> LocatedVariable:
+    """Regroup a variable of sensors, so that each plate has those of its own soil plot.
+
+    Such sensors and plates have labels of the form "plot.level". The result then lies along the
+    plates and ``_PLOT_LEVEL``. A variable without such labels is returned as it is. The plate's flux
+    must be the first input that was read.
+    """
+    plates_ds = inputs.operands[0].dataset
+    sensor_dim = _plot_coordinate(sensors.dataset, kind)
+    plate_dim = _plot_coordinate(plates_ds, SOIL_HEAT_FLUX)
+    if sensors.dataset is None or sensor_dim is None:
+        return sensors
+    if not set(sensors.dataset[sensor_dim].dims) <= set(sensors.variable.dims):
+        return sensors
+    ds = _with_sensor_depth(sensors.dataset, sensor_dim)
+    labels = ds.variables[sensor_dim]
+    if plates_ds is not None and plate_dim is not None:
+        indices = _sensor_indices(inputs, plates_ds.variables[plate_dim], labels, sensor_dim, kind)
+        if labels.dims:
+            ds = _regroup_by_plate(ds, sensor_dim, indices, plates_ds[plate_dim])
+    elif ds.sizes.get(sensor_dim) and len(set(_plots_of(labels))) > 1:
+        raise InputError(
+            f"{sensors.name!r} is from several soil plots, and nothing says in which the plate is. "
+            f"Select the sensors of one plot along {sensor_dim!r}."
+        )
+    return sensors.in_other(ds)
+
+
+def _plot_coordinate(ds: xr.Dataset | None, kind: Kind) -> str | None:
+    """Return the name of the coordinate that labels the sensors of a kind by plot, if any does."""
+    if ds is None:
+        return None
+    for name, coordinate in ds.coords.variables.items():
+        if coordinate.attrs.get(BY_PLOT) == kind.key:
+            return str(name)
+    return None
+
+
+def _plots_of(labels: xr.Variable) -> Array:
+    """Return the plot of each label of the form "plot.level"."""
+    return np.array([label_text(label).partition(".")[0] for label in labels.values.ravel()])
+
+
+def _with_sensor_depth(ds: xr.Dataset, sensor_dim: str) -> xr.Dataset:
+    """Replace all coordinates of depth by ``_SENSOR_DEPTH``, that of the sensors along a dimension.
+
+    It is NaN for a sensor that is above the ground.
+    """
+    stated = ds.variables.get(f"{sensor_dim}_depth")
+    ds = ds.drop_vars([name for name in ds.coords if str(name).endswith("depth")])
+    if stated is None:
+        return ds
+    depth = _where(stated >= 0, stated, np.nan)
+    depth.attrs = stated.attrs | {"standard_name": "depth"}
+    return ds.assign_coords({_SENSOR_DEPTH: depth})
+
+
+def _sensor_indices(
+    inputs: Inputs, plates: xr.Variable, sensors: xr.Variable, sensor_dim: str, kind: Kind
+) -> Array:
+    """Return a row for each plate, with the indices of its plot's sensors in their labels' order.
+
+    ``plates`` and ``sensors`` are the labels of each. A row is padded with -1 where another plot has
+    more sensors. A plate whose plot has none gets a warning, and it is an error if that holds for
+    every plate, unless the caller has selected a single sensor.
+    """
+    sensor_labels = [label_text(label) for label in sensors.values.ravel()]
+    sensor_plots = _plots_of(sensors)
+    rows = []
+    lacking = []
+    for label, plot in zip(plates.values.flat, _plots_of(plates), strict=True):
+        row = sorted(np.flatnonzero(sensor_plots == plot), key=lambda index: sensor_labels[index])
+        rows.append(row)
+        if not row:
+            lacking.append(label_text(label))
+    if lacking and not sensors.dims:
+        inputs.report(
+            f"The {kind.label} of {sensor_labels[0]} is used for the plate {first_few(lacking)}, "
+            f"which is in another plot. To pair each plate with its own, leave {sensor_dim!r} "
+            "unselected."
+        )
+    elif len(lacking) == len(rows):
+        raise InputError(
+            f"No {kind.label} is from the plot of the plate {first_few(lacking)}. Add that plot's "
+            f"files, or choose a sensor of another with ds.sel({sensor_dim}={sensor_labels[0]!r})."
+        )
+    elif lacking:
+        inputs.report(
+            f"The plot of the plate {first_few(lacking)} has no {kind.label}, so its surface flux "
+            "is missing. Add that plot's files, or select the other plates."
+        )
+    width = max(map(len, rows))
+    return np.array([row + [-1] * (width - len(row)) for row in rows])
+
+
+def _regroup_by_plate(
+    ds: xr.Dataset, sensor_dim: str, indices: Array, plates: xr.DataArray
+) -> xr.Dataset:
+    """Replace the sensors' dimension by the plates' and ``_PLOT_LEVEL``, in each numeric variable.
+
+    ``indices`` is the result of ``_sensor_indices``. Other variables along the sensors are dropped.
+    """
+    regrouped = {
+        name: _regroup_variable(variable, sensor_dim, indices, plates.dims)
+        for name, variable in ds.variables.items()
+        if sensor_dim in variable.dims and variable.dtype.kind in "biuf"
+    }
+    result = ds.drop_dims([sensor_dim, plates.name], errors="ignore")
+    result = result.assign_coords({plates.name: plates.variable}).assign(regrouped)
+    return result.set_coords([name for name in regrouped if name in ds.coords])
+
+
+def _regroup_variable(
+    variable: xr.Variable, sensor_dim: str, indices: Array, plate_dims: tuple[Hashable, ...]
+) -> xr.Variable:
+    """Gather each plate's sensors from one variable. A missing sensor gets NaN, or a blank flag."""
+    blank = blank_of(variable)
+    by_plate = []
+    for row in indices:
+        selected = variable.isel({sensor_dim: row})
+        if (row < 0).any():
+            exists = xr.Variable(sensor_dim, row >= 0)
+            selected = _where(exists, selected, np.nan if blank is None else blank)
+        dims = [_PLOT_LEVEL if dim == sensor_dim else dim for dim in selected.dims]
+        by_plate.append(xr.Variable(dims, selected.data))
+    stacked = xr.Variable.concat(by_plate, plate_dims[0]) if plate_dims else by_plate[0]
+    axis = variable.dims.index(sensor_dim)
+    order = (*variable.dims[:axis], *plate_dims, _PLOT_LEVEL, *variable.dims[axis + 1 :])
+    return xr.Variable(order, stacked.transpose(*order).data, variable.attrs, variable.encoding)
+
+
+def _shallowest_probe(probes: LocatedVariable) -> LocatedVariable:
+    """Select the probe of each plot that is nearest to the surface, or the first if none has a depth.
+
+    A variable that was not regrouped by plot is returned as it is.
+    """
+    ds = probes.dataset
+    if ds is None or _PLOT_LEVEL not in ds.dims:
+        return probes
+    chosen: Any = xr.Variable((), 0)
+    if _SENSOR_DEPTH in ds.variables:
+        chosen = read_now(ds.variables[_SENSOR_DEPTH]).fillna(np.inf).argmin(_PLOT_LEVEL)
+    ds = ds.drop_vars(_SENSOR_DEPTH, errors="ignore")
+    # One level is taken for all plots, and then replaced in those that chose another.
+    first_level, *other_levels = np.unique(chosen.values)
+    result = ds.isel({_PLOT_LEVEL: first_level})
+    for name, variable in ds.variables.items():
+        if _PLOT_LEVEL not in variable.dims:
+            continue
+        for level in other_levels:
+            at_level = variable.isel({_PLOT_LEVEL: level})
+            result[name] = _where(chosen != level, result.variables[name], at_level)
+    return probes.in_other(result)
+
+
+def _where(condition: xr.Variable, variable: xr.Variable, other: Any) -> xr.Variable:
+    """Return ``variable.where(condition, other)``, with the variable's attributes and encoding."""
+    result: xr.Variable = variable.where(condition, other)
+    result.attrs = variable.attrs
+    result.encoding = variable.encoding
+    return result

@@ -1,4 +1,7 @@
-"""``Dataset.tgas``."""
+"""Define the accessor ``Dataset.tgas``, with its methods for gases, humidity and moist air.
+
+It inherits its methods for gas analysers and for cloud and aerosol from the modules on those topics.
+"""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -6,6 +9,7 @@ from typing import Literal
 import xarray as xr
 
 from xneon._dask import methods_explain_query_planning
+from xneon._docstrings import fill_docstring
 from xneon.catalog._attributes import Lineage
 from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_quantity
 from xneon.catalog._limits import amount_of
@@ -15,20 +19,52 @@ from xneon.inputs._call import Argument, Inputs
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import Description, Level, result_unit
 from xneon.physics._saturation import Phase
-from xneon.tgas import _analyzer, _convert, _models
-from xneon.tgas._analyzer import Absorptances, Analyzer, find_analyzer
-from xneon.tgas._convert import AirArguments, evaluate
-from xneon.tgas._particles import Particles
+from xneon.tgas import _models
+from xneon.tgas._absorptance import AbsorptanceMethods
+from xneon.tgas._analyzer import AccuracyMethods
+from xneon.tgas._convert import (
+    AirArguments,
+    GasVariable,
+    convert_every_gas,
+    convert_gas,
+    read_air,
+    rttov_number,
+)
+from xneon.tgas._docstring_entries import TGAS_ENTRIES
+from xneon.tgas._models import Moisture
+from xneon.tgas._particles import ParticleMethods
 
 
 @methods_explain_query_planning
-class TgasAccessor(Particles, Absorptances):
-    """Trace gases, humidity, cloud and aerosol in any unit, and gas analyser accuracy.
+class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
+    """Convert trace gases, humidity, cloud and aerosol, and assess gas analysers.
 
-    Every method returns a new Dataset, which is lazy if an input is. The keywords that they share
-    are described at :meth:`convert`.
+    Use it as ``ds.tgas``. Each method looks for the inputs that you leave out, and only for those
+    that its result depends on. It returns a new Dataset, which is lazy if an input is.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The Dataset in which the inputs are found. It is never changed.
+
+    See Also
+    --------
+    xneon.inspect : Show what xneon takes each variable to be.
+    xneon.set_uncertainty : Declare the uncertainty of an input.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneon
+    >>> ds = xr.Dataset({"q": ((), 8.0, {"units": "g/kg"})})
+    >>> result = ds.tgas.convert("q", "mixing_ratio", units="g/kg")
+    >>> round(float(result.mixing_ratio), 3)
+    8.065
     """
 
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    @fill_docstring(TGAS_ENTRIES)
     def convert(
         self,
         variable: Argument,
@@ -47,62 +83,155 @@ class TgasAccessor(Particles, Absorptances):
         name: str | None = None,
         units: str | None = None,
     ) -> xr.Dataset:
-        """Convert a gas or a humidity to any other quantity (NEON.DOC.000852, Eq. 5 to 27).
+        r"""Convert a gas or a humidity from any measure to any other.
 
-        Only the inputs that the conversion depends on are looked for.
+        Only the inputs that the conversion depends on are looked for. Specific humidity to mixing
+        ratio needs neither a pressure nor a temperature, and water needs no separate ``humidity``.
 
-        Args:
-            variable: What to convert.
-            to: ``partial_pressure``, ``molar_density``, ``mass_density``, ``number_density``,
-                ``dry_mole_fraction``, ``wet_mole_fraction``, ``dry_mass_fraction`` or
-                ``wet_mass_fraction``. For water also ``dew_point``, ``relative_humidity``,
-                ``vapor_pressure_deficit``, ``wet_bulb_temperature``, ``vapor_pressure``,
-                ``absolute_humidity``, ``specific_humidity`` or ``mixing_ratio``.
-            source: The variable's own quantity, where its metadata leave that open or are wrong.
-            gas: A formula or name in any letter case, or an :class:`xneon.Gas`.
-            pressure: The air pressure.
-            temperature: The air temperature.
-            humidity: Any kind of humidity, or False for dry air. Water needs none.
-            saturation_pressure: A saturation vapour pressure to use in place of the formula's.
-            surface_temperature: A leaf's, for the deficit from its saturated inside to the air.
-            over: ``"water"``, ``"ice"``, ``"auto"`` (ice below 0 degC) or ``"mixed"``: the phase
-                of the result, and of an input without the attribute ``saturation_phase``.
-            formula: ``"buck1981"``, ``"sonntag1990"``, ``"alduchov1996"``, ``"ifs"``, or for the
-                cold ``"murphy2005"`` or ``"hardy1998"``.
-            uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
-            name: The name of the result. By default it is ``to`` for water's own quantities and
-                synonyms, else as in ``co2_dry_mole_fraction``.
-            units: The units of the result; by default SI, and percent for relative humidity.
+        Parameters
+        ----------
+        variable : str, xarray.DataArray or pint.Quantity
+            What to convert: a variable's name, or a value such as ``"420 ppm"``.
+        to : str
+            The quantity that is wanted: ``"partial_pressure"``, ``"molar_density"``,
+            ``"mass_density"``, ``"number_density"``, ``"dry_mole_fraction"``,
+            ``"wet_mole_fraction"``, ``"dry_mass_fraction"`` or ``"wet_mass_fraction"``. Water also
+            has ``"dew_point"``, ``"relative_humidity"``, ``"vapor_pressure_deficit"`` and
+            ``"wet_bulb_temperature"``, and the synonyms ``"vapor_pressure"``,
+            ``"absolute_humidity"``, ``"specific_humidity"`` and ``"mixing_ratio"``.
+        {source}
+        {gas}
+        {pressure}
+        {temperature}
+        {humidity}
+        saturation_pressure : str, xarray.DataArray or pint.Quantity, optional
+            A saturation vapour pressure that replaces the formula's, for a relative humidity or a
+            vapour pressure deficit.
+        surface_temperature : str, xarray.DataArray or pint.Quantity, optional
+            The temperature of a leaf or another wet surface. ``to="vapor_pressure_deficit"`` then
+            gives the deficit between that saturated surface and the air.
+        over : {"water", "ice", "auto", "mixed"}, optional
+            The phase that saturation is taken over in the result, and in an input that lacks the
+            attribute ``saturation_phase``. ``"auto"`` is ice below 0 degC, and ``"mixed"`` blends
+            the two from 250.16 to 273.16 K. By default the result takes the input's phase, or else
+            ``"auto"``.
+        {formula}
+        {uncertainty}
+        name : str, optional
+            The name of the result. By default it is ``to`` for water's own quantities and synonyms,
+            and otherwise begins with the gas, as in ``co2_dry_mole_fraction``.
+        units : str, optional
+            The units of the result. By default they are SI, but percent for a relative humidity.
 
-        Example:
-            >>> import xarray as xr, xneon
-            >>> ds = xr.Dataset(
-            ...     {"rh": ((), 100.0, {"units": "%"}), "t": ((), 35.0, {"units": "degC"})}
-            ... )
-            >>> round(float(ds.tgas.convert("rh", "dew_point", units="degC").dew_point), 6)
-            35.0
+        Returns
+        -------
+        xarray.Dataset
+            The converted variable ``<name>``, with ``<name>_flag`` and, if an input has an
+            uncertainty, ``<name>_uncertainty`` and its companions. If only the enhancement factor
+            needs a pressure and there is none, the attribute ``assumed_pressure`` says 101325 Pa.
+
+        Raises
+        ------
+        xneon.InputError
+            If the variable's gas or quantity is not clear, or a needed input is missing.
+
+        Warns
+        -----
+        xneon.InputWarning
+            If there are values below freezing and the phase is a guess, or if saturation is taken
+            outside the range of the formula.
+
+        See Also
+        --------
+        to_rttov : Convert every gas of the Dataset at once.
+        saturation_vapor_pressure : Compute the saturation vapour pressure itself.
+
+        Notes
+        -----
+        Every conversion passes through the gas's partial pressure :math:`p_X` (Eq. 5 to 27). With
+        the air pressure :math:`p`, the vapour pressure :math:`e`, the temperature :math:`T` and the
+        molar masses :math:`M`, the molar and the mass density are
+
+        .. math:: \frac{p_X}{R T}, \qquad \frac{M_X p_X}{R T},
+
+        the dry and the wet mole fraction are
+
+        .. math:: \frac{p_X}{p - e}, \qquad \frac{p_X}{p},
+
+        and the dry and the wet mass fraction are
+
+        .. math::
+
+            \frac{M_X p_X}{M_{dry} (p - e)}, \qquad \frac{M_X p_X}{M_{dry} (p - e) + M_{H_2O} e}.
+
+        With the saturation vapour pressure :math:`e_s`, the dew point :math:`T_d`, the relative
+        humidity, the deficit :math:`D` and the wet bulb :math:`T_w` follow from
+
+        .. math:: e = e_s(T_d) = \mathrm{RH}\, e_s(T) = e_s(T) - D = e_s(T_w) - A p (T - T_w).
+
+        The psychrometer's coefficient :math:`A` is 6.53e-4 (1 + 0.000944 :math:`t_w`) per K, with
+        :math:`t_w` in degC, or 5.75e-4 per K for a frozen bulb. The whole chain is differentiated
+        at once, so an input that enters several steps counts once in the uncertainty.
+
+        References
+        ----------
+        {NEON_trace_gas}
+
+        WMO-No. 8, Annex 4.B, for the psychrometer.
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> ds = xr.Dataset(
+        ...     {"rh": ((), 100.0, {"units": "%"}), "t": ((), 35.0, {"units": "degC"})}
+        ... )
+        >>> round(float(ds.tgas.convert("rh", "dew_point", units="degC").dew_point), 6)
+        35.0
+
+        A constant needs its gas and its quantity, and may have an uncertainty.
+
+        >>> result = ds.tgas.convert(
+        ...     "420 +/- 2 ppm",
+        ...     "partial_pressure",
+        ...     gas="CO2",
+        ...     source="wet_mole_fraction",
+        ...     pressure="100 kPa",
+        ... )
+        >>> round(float(result.co2_partial_pressure), 6)
+        42.0
+        >>> round(float(result.co2_partial_pressure_uncertainty), 6)
+        0.2
         """
-        air = AirArguments(pressure, temperature, humidity, saturation_pressure, over, formula)
+        air = AirArguments(
+            pressure=pressure,
+            temperature=temperature,
+            humidity=humidity,
+            saturation_pressure=saturation_pressure,
+            over=over,
+            formula=formula,
+        )
         inputs = Inputs(self._ds)
         located = inputs.locate(variable, "variable")
+        # An unknown quantity is refused before anything is asked about the variable.
         find_quantity(to, "to")
-        if gas is None and located.dataset is None and to in WATER_ONLY:
+        is_constant = located.dataset is None
+        if gas is None and is_constant and to in WATER_ONLY:
             gas = H2O
         identity = located.identify(source, gas, dry_air=humidity is False)
-        variables = _convert.convert(
+        variables = convert_gas(
             inputs,
-            located,
-            identity,
+            GasVariable(located, identity),
             to,
             air,
-            uncertainty,
-            name,
-            units,
+            level=uncertainty,
+            name=name,
+            units=units,
             skip_metadata_check=source is not None,
             surface_temperature=surface_temperature,
         )
         return assemble(inputs, variables, "tgas.convert")
 
+    @fill_docstring(TGAS_ENTRIES)
     def to_rttov(
         self,
         gas_units: Literal["ppmv_dry", "ppmv_moist", "kg_per_kg", 0, 1, 2] = "ppmv_dry",
@@ -116,24 +245,80 @@ class TgasAccessor(Particles, Absorptances):
         formula: str = "buck1981",
         uncertainty: Level = "expanded",
     ) -> xr.Dataset:
-        """Every gas in the Dataset in one of RTTOV's units, named ``h2o``, ``co2`` and so on.
+        r"""Convert every gas of the Dataset to one of the units that RTTOV takes.
 
-        Args:
-            gas_units: RTTOV's number, or its name: 0 or ``"ppmv_dry"``, 1 or ``"kg_per_kg"`` (of
-                moist air), 2 or ``"ppmv_moist"``. The result and each gas have the number as
-                their attribute ``gas_units``.
-            sources: The quantity of each variable whose metadata leave it open. It also chooses
-                between several variables of one gas.
-            prefix: Put before each name.
+        Parameters
+        ----------
+        gas_units : {"ppmv_dry", "kg_per_kg", "ppmv_moist", 0, 1, 2}, default "ppmv_dry"
+            The units, by name or by RTTOV's number: 0 is ppmv of dry air, 1 is kg per kg of moist
+            air, and 2 is ppmv of moist air.
+        sources : dict of str to str, optional
+            The quantity of each variable whose metadata leave it open, as in
+            ``{"o3_mmr": "wet_mass_fraction"}``. It also chooses among several variables of one gas.
+        prefix : str, default ""
+            A text to put before each name.
+        {pressure}
+        {temperature}
+        {humidity}
+        {over}
+        {formula}
+        {uncertainty}
+
+        Returns
+        -------
+        xarray.Dataset
+            One variable for each gas, named ``h2o``, ``co2`` and so on, in ppm or kg kg-1, with its
+            uncertainty and flag. The Dataset and each gas have RTTOV's number as their attribute
+            ``gas_units``.
+
+        Raises
+        ------
+        xneon.InputError
+            If there is no gas, or if the quantity of a gas is not clear. Once ``sources`` is given,
+            a gas whose quantity is not clear is left out with a warning instead.
+
+        See Also
+        --------
+        convert : Convert one gas to any quantity.
+        cloud_water_content : Convert cloud liquid or ice for RTTOV.
+        aerosol_number_concentration : Convert an aerosol for RTTOV.
+
+        Notes
+        -----
+        Each gas is converted as by :meth:`convert`. From a mass fraction :math:`q` of moist air to
+        ppmv of dry air, that amounts to Eq. 14 of the note:
+
+        .. math:: x = 10^6 \frac{q}{1 - q_{H_2O}} \frac{M_{dry}}{M_X}
+
+        References
+        ----------
+        {RTTOV}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> ds = xr.Dataset({"q": ((), 8.0, {"units": "g/kg"})})
+        >>> result = ds.tgas.to_rttov("ppmv_dry")
+        >>> round(float(result.h2o)), result.attrs["gas_units"]
+        (12966, 0)
         """
-        air = AirArguments(pressure, temperature, humidity, over=over, formula=formula)
+        air = AirArguments(
+            pressure=pressure,
+            temperature=temperature,
+            humidity=humidity,
+            over=over,
+            formula=formula,
+        )
         inputs = Inputs(self._ds)
-        number = _convert.number_of(gas_units)
-        variables = _convert.to_rttov(inputs, number, sources or {}, prefix, air, uncertainty)
+        number = rttov_number(gas_units)
+        variables = convert_every_gas(
+            inputs, air, gas_units=number, sources=sources or {}, prefix=prefix, level=uncertainty
+        )
         result = assemble(inputs, variables, "tgas.to_rttov")
-        result.attrs[_convert.GAS_UNITS] = number
+        result.attrs["gas_units"] = number
         return result
 
+    @fill_docstring(TGAS_ENTRIES)
     def saturation_vapor_pressure(
         self,
         *,
@@ -145,23 +330,88 @@ class TgasAccessor(Particles, Absorptances):
         name: str = "saturation_vapor_pressure",
         units: str | None = None,
     ) -> xr.Dataset:
-        """The saturation vapour pressure at the air temperature (Eq. 6), by default in Pa."""
-        air = AirArguments(pressure, temperature, over=over, formula=formula)
+        r"""Compute the saturation vapour pressure over water or ice.
+
+        Parameters
+        ----------
+        temperature : str, xarray.DataArray or pint.Quantity, optional
+            Any temperature, such as a leaf's or the sea's: a variable's name, or a value such as
+            ``"12 degC"``. By default it is the air temperature that is found in the Dataset.
+        {enhancing_pressure}
+        over : {"water", "ice", "auto", "mixed"}, optional
+            The phase that saturation is taken over. ``"auto"`` is ice below 0 degC, and ``"mixed"``
+            blends the two from 250.16 to 273.16 K. By default it is ``"auto"``.
+        {formula}
+        {uncertainty}
+        name : str, default "saturation_vapor_pressure"
+            The name of the result. The names of its companions begin with it.
+        units : str, optional
+            The units of the result. By default they are Pa.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``saturation_vapor_pressure`` in Pa, with its uncertainty and flag. Its attribute
+            ``saturation_phase`` records the phase.
+
+        Warns
+        -----
+        xneon.InputWarning
+            If there are temperatures below freezing and ``over`` is not given, or temperatures
+            outside the range of the formula.
+
+        See Also
+        --------
+        saturation_temperature : Compute the inverse.
+        convert : Convert a humidity, for example to the vapour pressure.
+
+        Notes
+        -----
+        With the temperature :math:`t` in degC, the default formula is (Eq. 6)
+
+        .. math:: e_s = f a \exp\left(\frac{b t}{c + t}\right).
+
+        Over water, :math:`a`, :math:`b` and :math:`c` are 611.21 Pa, 17.368 and 238.88 K, and the
+        enhancement factor :math:`f` is 1.0007 + 3.46e-8 :math:`p`, for a pressure in Pa. Over ice
+        they are 611.15 Pa, 22.452 and 272.55 K, and :math:`f` is 1.0003 + 4.18e-8 :math:`p`.
+
+        Over water this formula is 1.7 % low at -40 degC. For supercooled water, use
+        ``formula="murphy2005"``.
+
+        References
+        ----------
+        {NEON_trace_gas}
+
+        {Buck}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> ds = xr.Dataset({"t": ((), 20.0, {"units": "degC"})})
+        >>> result = ds.tgas.saturation_vapor_pressure(pressure="100 kPa", units="hPa")
+        >>> round(float(result.saturation_vapor_pressure), 2)
+        23.48
+        """
+        air = AirArguments(pressure=pressure, temperature=temperature, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        # Any temperature has one: a leaf's, the sea's, a dew point.
+        # Any temperature is accepted here: a leaf's, the sea's, a dew point. ``read_air`` then
+        # finds it read already, and does not ask whether it is the air's.
         inputs.get(temperature, TEMPERATURE, "temperature", skip_metadata_check=True)
-        moisture = _models.Moisture(None, phase_of(None, "relative_humidity", over), formula)
+        phase = phase_of(None, "relative_humidity", over)
         description = Description(
-            name,
-            result_unit(units, PRESSURE.unit, PRESSURE),
-            "saturation vapour pressure",
-            "NEON.DOC.000852 B, Eq. 6",
-            attrs={"saturation_phase": moisture.phase.over},
+            name=name,
+            unit=result_unit(units, PRESSURE.unit, PRESSURE),
+            long_name="saturation vapour pressure",
+            method="NEON.DOC.000852 B, Eq. 6",
+            attrs={"saturation_phase": phase.over},
         )
-        model = _models.saturation_vapor_pressure
-        variables = evaluate(inputs, model, description, uncertainty, air, moisture=moisture)
+        dry = Moisture(None, phase, formula)
+        model = read_air(inputs, _models.saturation_vapor_pressure, air, moisture=dry)
+        estimate = model.propagate(description.unit, uncertainty)
+        variables = model.describe(description, estimate)
         return assemble(inputs, variables, "tgas.saturation_vapor_pressure")
 
+    @fill_docstring(TGAS_ENTRIES)
     def saturation_temperature(
         self,
         variable: Argument,
@@ -173,31 +423,90 @@ class TgasAccessor(Particles, Absorptances):
         name: str = "saturation_temperature",
         units: str | None = None,
     ) -> xr.Dataset:
-        """The temperature at which a vapour pressure saturates (Eq. 18), by default in K."""
-        air = AirArguments(pressure, over=over, formula=formula)
+        r"""Compute the temperature at which a vapour pressure saturates the air.
+
+        Parameters
+        ----------
+        variable : str, xarray.DataArray or pint.Quantity
+            The vapour pressure: a variable's name, or a value such as ``"12 hPa"``.
+        {enhancing_pressure}
+        over : {"water", "ice", "auto"}, optional
+            The phase that saturation is taken over. ``"auto"`` is ice below 0 degC. By default it
+            is the variable's attribute ``saturation_phase``, or else ``"auto"``.
+        {formula}
+        {uncertainty}
+        name : str, default "saturation_temperature"
+            The name of the result. The names of its companions begin with it.
+        units : str, optional
+            The units of the result. By default they are K.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``saturation_temperature`` in K, with its uncertainty and flag. Its attribute
+            ``saturation_phase`` records the phase.
+
+        Warns
+        -----
+        xneon.InputWarning
+            If there are results below freezing and the phase is a guess, or results outside the
+            range of the formula.
+
+        See Also
+        --------
+        saturation_vapor_pressure : Compute the inverse.
+        convert : Compute the dew point from any humidity.
+
+        Notes
+        -----
+        With the coefficients of :meth:`saturation_vapor_pressure`, the temperature in degC is
+        (Eq. 18)
+
+        .. math:: t = \frac{c x}{b - x}, \qquad x = \ln\frac{e}{f a}.
+
+        The formulas ``"murphy2005"`` and ``"hardy1998"`` are inverted by Newton's method.
+
+        References
+        ----------
+        {NEON_trace_gas}
+
+        {Buck}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> result = xr.Dataset().tgas.saturation_temperature(
+        ...     "23.48 hPa", pressure="100 kPa", units="degC"
+        ... )
+        >>> round(float(result.saturation_temperature), 1)
+        20.0
+        """
+        air = AirArguments(pressure=pressure, over=over, formula=formula)
         inputs = Inputs(self._ds)
         vapor = inputs.get(
             variable, amount_of(H2O, "partial_pressure"), "variable", skip_metadata_check=True
         )
+        # The phase is the result's, so ``over`` outranks the variable's attribute.
         phase = phase_of(vapor if over is None else None, "dew_point", over)
         description = Description(
-            name,
-            result_unit(units, TEMPERATURE.unit, TEMPERATURE),
-            "saturation temperature",
-            "NEON.DOC.000852 B, Eq. 18",
+            name=name,
+            unit=result_unit(units, TEMPERATURE.unit, TEMPERATURE),
+            long_name="saturation temperature",
+            method="NEON.DOC.000852 B, Eq. 18",
             attrs={"saturation_phase": phase.over},
         )
-        variables = evaluate(
+        model = read_air(
             inputs,
             _models.temperature_of_saturation,
-            description,
-            uncertainty,
             air,
             arguments={"amount": vapor},
-            moisture=_models.Moisture(None, phase, formula),
+            moisture=Moisture(None, phase, formula),
         )
+        estimate = model.propagate(description.unit, uncertainty)
+        variables = model.describe(description, estimate)
         return assemble(inputs, variables, "tgas.saturation_temperature")
 
+    @fill_docstring(TGAS_ENTRIES)
     def air_density(
         self,
         *,
@@ -210,74 +519,74 @@ class TgasAccessor(Particles, Absorptances):
         name: str = "air_density",
         units: str | None = None,
     ) -> xr.Dataset:
-        """The density of moist air as an ideal gas, by default in kg m-3."""
-        air = AirArguments(pressure, temperature, humidity, over=over, formula=formula)
+        r"""Compute the density of moist air, as an ideal gas.
+
+        Parameters
+        ----------
+        {pressure}
+        {temperature}
+        {humidity}
+        {over}
+        {formula}
+        {uncertainty}
+        name : str, default "air_density"
+            The name of the result. The names of its companions begin with it.
+        units : str, optional
+            The units of the result. By default they are kg m-3.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``air_density`` in kg m-3, with its uncertainty and flag.
+
+        See Also
+        --------
+        convert : Compute the density of one gas.
+
+        Notes
+        -----
+        With the air pressure :math:`p`, the vapour pressure :math:`e` and the temperature :math:`T`,
+
+        .. math:: \rho = \frac{M_{dry} (p - e) + M_{H_2O} e}{R T}.
+
+        The molar masses are 28.9645 g mol-1 for dry air and 18.01528 g mol-1 for water. The density
+        equals :math:`p / (R_{moist} T)` in Eq. 15 and 16 of the note on RTTOV.
+
+        References
+        ----------
+        {RTTOV}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> result = xr.Dataset().tgas.air_density(
+        ...     pressure="101325 Pa", temperature="15 degC", humidity=False
+        ... )
+        >>> round(float(result.air_density), 3)
+        1.225
+        """
+        air = AirArguments(
+            pressure=pressure,
+            temperature=temperature,
+            humidity=humidity,
+            over=over,
+            formula=formula,
+        )
         inputs = Inputs(self._ds)
         kind = GAS_KINDS["mass_density"]
-        unit = result_unit(units, kind.unit, kind)
-        description = Description(name, unit, "density of moist air", "ideal gas", "air_density")
-        variables = evaluate(inputs, _models.density, description, uncertainty, air)
+        description = Description(
+            name=name,
+            unit=result_unit(units, kind.unit, kind),
+            long_name="density of moist air",
+            method="ideal gas",
+            standard_name="air_density",
+        )
+        model = read_air(inputs, _models.density_of_air, air)
+        estimate = model.propagate(description.unit, uncertainty)
+        variables = model.describe(description, estimate)
         return assemble(inputs, variables, "tgas.air_density")
 
-    def accuracy(
-        self,
-        variable: Argument,
-        *,
-        calibration_temperature: "Argument | None" = None,
-        zero_temperature: "Argument | None" = None,
-        span_temperature: "Argument | None" = None,
-        analyzer: "str | Analyzer" = "EC155",
-        other_gas: "Argument | None" = None,
-        temperature: "Argument | None" = None,
-        pressure: "Argument | None" = None,
-        source: str | None = None,
-        gas: "str | Gas | None" = None,
-        uncertainty: Level = "expanded",
-        name: str | None = None,
-        units: str | None = None,
-    ) -> xr.Dataset:
-        """A CO2 or H2O mole fraction with its analyser's accuracy (Zhou et al. 2021).
-
-        ``_accuracy`` is the worst-case half-width, the sum of the four ``_accuracy_terms``:
-        precision, zero drift, gain drift and cross-sensitivity. ``_relative_accuracy`` is the same
-        in percent. ``_uncertainty`` takes the precision as normal and the others as rectangular,
-        beside the reading's own systematic sources. The result is flagged outside the analyser's
-        ranges.
-
-        Args:
-            variable: The reading.
-            calibration_temperature: The air temperature at calibration; by default 20 degC.
-                Like the next two, it may vary in time.
-            zero_temperature: That at the last zero, if it differs.
-            span_temperature: That at the last span, if it differs.
-            analyzer: ``"EC155"`` or an :class:`xneon.Analyzer`.
-            other_gas: The measured H2O for CO2, or CO2 for H2O (Eq. 21 and 29). Without it, the
-                cross-sensitivity is the worst over that gas's range.
-            temperature: The air temperature around the analyser.
-            pressure: Used, if there is one, to flag readings outside the operating range.
-        """
-        inputs = Inputs(self._ds)
-        conditions = {
-            "calibration_temperature": calibration_temperature,
-            "zero_temperature": zero_temperature,
-            "span_temperature": span_temperature,
-            "temperature": temperature,
-            "pressure": pressure,
-            "other_gas": other_gas,
-        }
-        variables = _analyzer.accuracy(
-            inputs,
-            inputs.locate(variable, "variable"),
-            source,
-            gas,
-            find_analyzer(analyzer),
-            conditions,
-            uncertainty,
-            name,
-            units,
-        )
-        return assemble(inputs, variables, "tgas.accuracy")
-
+    @fill_docstring(TGAS_ENTRIES)
     def temperature_from_sonic(
         self,
         variable: Argument,
@@ -291,37 +600,84 @@ class TgasAccessor(Particles, Absorptances):
         name: str = "air_temperature",
         units: str | None = None,
     ) -> xr.Dataset:
-        """Air temperature from sonic temperature: ``Ts = T (1 + 0.32 e / p)``, in the same units.
+        r"""Compute the air temperature from a sonic temperature and the humidity.
 
-        If an input has an ``_accuracy``, so has the result (Zhou et al. 2021, Eq. 32).
+        Parameters
+        ----------
+        variable : str, xarray.DataArray or pint.Quantity
+            The sonic temperature: a variable's name, or a value such as ``"28 degC"``.
+        {humidity}
+        {pressure}
+        temperature : str, xarray.DataArray or pint.Quantity, optional
+            The temperature at the humidity's own probe. It is never searched for. Without it, a
+            relative humidity or a density is taken to hold at the temperature being computed.
+        {over}
+        {formula}
+        {uncertainty}
+        name : str, default "air_temperature"
+            The name of the result. The names of its companions begin with it.
+        units : str, optional
+            The units of the result. By default they are those of ``variable``.
 
-        Args:
-            variable: The sonic temperature.
-            temperature: That of the humidity's own probe. Without it, a relative humidity or a
-                density is taken to hold at the temperature being sought.
+        Returns
+        -------
+        xarray.Dataset
+            ``air_temperature``, with its uncertainty and flag. If an input has an ``_accuracy``,
+            there is ``air_temperature_accuracy`` too.
+
+        See Also
+        --------
+        accuracy : Give an analyser's humidity its accuracy.
+
+        Notes
+        -----
+        With the vapour pressure :math:`e` and the air pressure :math:`p`, the air temperature
+        :math:`T` in K solves
+
+        .. math:: T_s = T \left(1 + 0.32 \frac{e}{p}\right).
+
+        The result's accuracy is the sum of the inputs' accuracies, each times the size of the
+        result's sensitivity to that input (Eq. 32 of Zhou et al.).
+
+        References
+        ----------
+        {Zhou}
+
+        Examples
+        --------
+        >>> import xarray as xr, xneon
+        >>> ds = xr.Dataset({"ts": ((), 300.0, {"units": "K"}), "e": ((), 2.0, {"units": "kPa"})})
+        >>> result = ds.tgas.temperature_from_sonic("ts", humidity="e", pressure="100 kPa")
+        >>> round(float(result.air_temperature), 2)
+        298.09
         """
-        air = AirArguments(pressure, temperature, humidity, over=over, formula=formula)
+        air = AirArguments(
+            pressure=pressure,
+            temperature=temperature,
+            humidity=humidity,
+            over=over,
+            formula=formula,
+        )
         inputs = Inputs(self._ds)
         sonic = inputs.read(inputs.locate(variable, "variable"), SONIC_TEMPERATURE)
         description = Description(
-            name,
-            result_unit(units, sonic.unit, TEMPERATURE),
-            "air temperature from sonic temperature",
-            "Ts = T (1 + 0.32 e / p)",
-            "air_temperature",
-            # It corrects its input, but is still no measurement of the air temperature.
+            name=name,
+            unit=result_unit(units, sonic.unit, TEMPERATURE),
+            long_name="air temperature from sonic temperature",
+            method="Ts = T (1 + 0.32 e / p)",
+            standard_name="air_temperature",
+            # The result corrects its input, but is still no measurement of the air temperature.
             lineage=Lineage(converted=True, supersedes=True),
         )
-        variables = evaluate(
+        model = read_air(
             inputs,
             _models.temperature_from_sonic,
-            description,
-            uncertainty,
             air,
             arguments={"amount": sonic},
             find_temperature=False,
-            accuracy=True,
         )
+        estimate = model.propagate(description.unit, uncertainty, accuracy=True)
+        variables = model.describe(description, estimate)
         return assemble(inputs, variables, "tgas.temperature_from_sonic")
 
 

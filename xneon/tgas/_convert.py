@@ -1,14 +1,18 @@
-"""Convert a gas from one measure to another, with only as much of the air's state as is needed."""
+"""Convert a gas from one measure to another, with only as much of the air's state as is needed.
+
+The first part reads the air's pressure, temperature and humidity for any model of ``_models``. The
+second converts one gas, and the third converts all of a Dataset's gases for RTTOV.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xneon._errors import InputError, check_choice, suggestion, warn
+from xneon._errors import InputError, Reporter, check_choice, suggestion, warn
 from xneon._remedies import Message, Option, option, set_attribute
 from xneon.catalog._attributes import Lineage, Rank, rank_of, stated
 from xneon.catalog._gases import (
@@ -44,19 +48,20 @@ from xneon.inputs._call import Argument, Inputs, check_one_grid
 from xneon.inputs._operand import LocatedVariable, Operand
 from xneon.inputs._search import Ambiguous, Elsewhere
 from xneon.meaning._gas_identity import Identity, UnclearGas
-from xneon.outputs._describe import Description, Level, describe, result_unit
+from xneon.outputs._describe import Description, Estimate, Level, describe, result_unit
 from xneon.physics._constants import STANDARD_PRESSURE
 from xneon.physics._gas import SATURATION_QUANTITIES, SATURATION_TEMPERATURES, WET_BULB
-from xneon.physics._saturation import FORMULAS
-from xneon.tgas import _models
-from xneon.tgas._models import Moisture, needs
+from xneon.physics._saturation import FORMULAS, PHASES
+from xneon.tgas._models import Moisture, conversion, needed_inputs
 from xneon.uncertainty._engine import propagate
-from xneon.units._parsing import parse_unit, try_unit
+from xneon.units._parsing import Unit, parse_unit, try_unit
+
+# The air around the gas
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AirArguments:
-    """What the caller said of the air."""
+    """The arguments of a call that describe the air, as they were given."""
 
     pressure: "Argument | None" = None
     temperature: "Argument | None" = None
@@ -67,114 +72,176 @@ class AirArguments:
 
     def __post_init__(self) -> None:
         check_choice("formula", self.formula, FORMULAS)
-        phase_of(None, "", self.over)
+        if self.over is not None:
+            check_choice("over", self.over, PHASES)
 
 
-def evaluate(
+@dataclass(frozen=True, kw_only=True)
+class ModelInAir:
+    """A model of ``_models`` with all the inputs that it depends on, as ``read_air`` found them.
+
+    ``arguments`` are the inputs, and ``options`` the model's settings. ``assumes_pressure`` is
+    whether the standard pressure stands in for one that only the enhancement factor would need.
+    """
+
+    function: Callable[..., Any]
+    arguments: Mapping[str, Operand]
+    options: Mapping[str, Hashable]
+    moisture: Moisture
+    near_ground: bool
+    assumes_pressure: bool
+    report: Reporter
+
+    def propagate(
+        self, unit: Unit, level: Level, *, accuracy: bool = False, kind: Kind | None = None
+    ) -> Estimate:
+        """Evaluate the model in ``unit``, with its uncertainty.
+
+        With ``accuracy``, the inputs' accuracy bounds are propagated too. With a ``kind``, the
+        result is flagged outside that kind's plausible range.
+        """
+        return propagate(
+            self.function,
+            self.arguments,
+            unit,
+            level,
+            options={**self.options, "moisture": self.moisture, "near_ground": self.near_ground},
+            student=True,
+            accuracy=accuracy,
+            kind=kind,
+            report=self.report,
+        )
+
+    def describe(self, description: Description, estimate: Estimate) -> dict[str, xr.Variable]:
+        """Return the result's variables, with attributes that also say how the air was treated."""
+        humidity = self.moisture.quantity
+        method = description.method
+        if humidity in SATURATION_QUANTITIES or "saturation_phase" in description.attrs:
+            method += f"; saturation by {self.moisture.formula}"
+        if WET_BULB in (humidity, description.attrs.get("quantity")):
+            method += ", psychrometer of WMO-No. 8"
+        if "humidity" in self.arguments and humidity in SATURATION_QUANTITIES:
+            method += f", humidity over {self.moisture.phase.over}"
+        attrs = dict(description.attrs)
+        if self.assumes_pressure:
+            attrs["assumed_pressure"] = f"{STANDARD_PRESSURE:g} Pa"
+        return describe(replace(description, method=method, attrs=attrs), estimate)
+
+
+def read_air(
     inputs: Inputs,
     model: Callable[..., Any],
-    description: Description,
-    level: Level,
     air: AirArguments,
     *,
     arguments: Mapping[str, Operand] | None = None,
     options: Mapping[str, Hashable] | None = None,
     moisture: Moisture | None = None,
     find_temperature: bool = True,
-    accuracy: bool = False,
-    kind: Kind | None = None,
-) -> dict[str, xr.Variable]:
-    """The variables of one result. Without ``moisture``, a humidity is sought if it matters.
+) -> ModelInAir:
+    """Read those of the air's humidity, temperature and pressure that a model depends on.
 
-    The result is flagged outside the plausible range of ``kind``.
+    Parameters
+    ----------
+    arguments
+        The model's own inputs, which have been read already.
+    options
+        The model's settings.
+    moisture
+        Given if the model takes no separate humidity, as when it converts water itself. With None,
+        a humidity is sought if it changes the result.
+    find_temperature
+        Whether to search for a temperature if the call gives none.
     """
-    arguments, settings = dict(arguments or {}), tuple((options or {}).items())
-    offered = {"amount", "surface_temperature"}.intersection(arguments)
+    arguments = dict(arguments or {})
+    options = dict(options or {})
+    settings = tuple(options.items())
+    available = {"amount", "surface_temperature"}.intersection(arguments)
     if find_temperature or air.temperature is not None:
-        offered.add("temperature")
+        available.add("temperature")
     if air.saturation_pressure is not None:
-        offered.add("saturation_pressure")
+        available.add("saturation_pressure")
 
     inputs.expect(air.temperature, TEMPERATURE, "temperature")
     inputs.expect(air.pressure, PRESSURE, "pressure")
     if moisture is None:
         moisture = Moisture(formula=air.formula)
-        moist = moisture._replace(quantity="partial_pressure")
-        matters = "humidity" in needs(model, settings, moist, frozenset({*offered, "humidity"}))
-        if matters and (found := find_humidity(inputs, air.humidity)):
-            phase = phase_of(found.operand, found.quantity, air.over)
-            moisture = Moisture(found.quantity, phase, air.formula)
-            arguments["humidity"] = found.operand
-            offered.add("humidity")
-    needed = needs(model, settings, moisture, frozenset(offered))
+        # Any measure of humidity will do to try whether the humidity matters.
+        moist = Moisture("partial_pressure", formula=air.formula)
+        if_moist = needed_inputs(model, settings, moist, frozenset({*available, "humidity"}))
+        if "humidity" in if_moist and (humidity := find_humidity(inputs, air.humidity)):
+            phase = phase_of(humidity.operand, humidity.quantity, air.over)
+            moisture = Moisture(humidity.quantity, phase, air.formula)
+            arguments["humidity"] = humidity.operand
+            available.add("humidity")
 
-    # The temperature first, since a gas that has no levels of its own takes that one's.
+    needed = needed_inputs(model, settings, moisture, frozenset(available))
+    arguments |= _read_state(inputs, air, needed)
+    check_one_grid(arguments.values())
+    return ModelInAir(
+        function=model,
+        arguments=arguments,
+        options=options,
+        moisture=moisture,
+        near_ground=_is_near_ground(inputs, arguments),
+        assumes_pressure="enhancing_pressure" in needed and "pressure" not in arguments,
+        report=inputs.report,
+    )
+
+
+def _read_state(inputs: Inputs, air: AirArguments, needed: frozenset[str]) -> dict[str, Operand]:
+    """Read the pressure, the temperature and the saturation pressure, as far as they are needed.
+
+    A pressure that only the enhancement factor needs is left out if there is none.
+    """
+    # The temperature is read first, since a gas that has no levels takes the temperature's.
     temperature = None
     if "temperature" in needed:
-        temperature = _find(inputs, air.temperature, TEMPERATURE, "temperature")
+        temperature = _find_input(inputs, air.temperature, TEMPERATURE, "temperature")
         if temperature is None:
             raise inputs.search.missing(TEMPERATURE, "temperature")
-    notes = {}
-    if not needed.isdisjoint({"pressure", "enhancing_pressure"}):
-        if pressure := _find_pressure(inputs, air.pressure, required="pressure" in needed):
-            arguments["pressure"] = pressure
-        else:
-            notes["assumed_pressure"] = f"{STANDARD_PRESSURE:g} Pa"
+    # The order of the entries is that of the result's budget.
+    state = {}
+    if "pressure" in needed or "enhancing_pressure" in needed:
+        pressure = _find_pressure(inputs, air.pressure, required="pressure" in needed)
+        if pressure is not None:
+            state["pressure"] = pressure
     if temperature is not None:
-        arguments["temperature"] = temperature
+        state["temperature"] = temperature
     if "saturation_pressure" in needed:
-        arguments["saturation_pressure"] = inputs.get(
+        state["saturation_pressure"] = inputs.get(
             air.saturation_pressure,
             GAS_KINDS["partial_pressure"],
             "saturation_pressure",
             skip_metadata_check=True,
         )
-    check_one_grid(arguments.values())
-
-    estimate = propagate(
-        model,
-        arguments,
-        description.unit,
-        level,
-        options={
-            **dict(settings),
-            "moisture": moisture,
-            "near_ground": _near_ground(inputs, arguments),
-        },
-        student=True,
-        accuracy=accuracy,
-        kind=kind,
-        report=inputs.report,
-    )
-    method = description.method
-    if moisture.quantity in SATURATION_QUANTITIES or "saturation_phase" in description.attrs:
-        method += f"; saturation by {air.formula}"
-    if WET_BULB in (moisture.quantity, description.attrs.get("quantity")):
-        method += ", psychrometer of WMO-No. 8"
-    if "humidity" in arguments and moisture.quantity in SATURATION_QUANTITIES:
-        method += f", humidity over {moisture.phase.over}"
-    description = replace(description, method=method, attrs={**description.attrs, **notes})
-    return describe(description, estimate)
+    return state
 
 
 def _find_pressure(inputs: Inputs, given: "Argument | None", *, required: bool) -> Operand | None:
-    refusal: InputError | None = None
+    """Read the air pressure as given or found, or else compute that of a model's levels.
+
+    If there is none, return None, or raise the latest error if the pressure is ``required``.
+    """
+    failure: InputError | None = None
     try:
-        if pressure := _find(inputs, given, PRESSURE, "pressure"):
+        if pressure := _find_input(inputs, given, PRESSURE, "pressure"):
             return pressure
     except Elsewhere as error:
-        refusal = error
+        failure = error
     try:
         if pressure := level_pressure(inputs):
             return pressure
     except InputError as error:
-        refusal = error
+        failure = error
     if required:
-        raise refusal or inputs.search.missing(PRESSURE, "pressure")
+        raise failure or inputs.search.missing(PRESSURE, "pressure")
     return None
 
 
-def _find(inputs: Inputs, given: "Argument | None", kind: Kind, argument: str) -> Operand | None:
+def _find_input(
+    inputs: Inputs, given: "Argument | None", kind: Kind, argument: str
+) -> Operand | None:
+    """Read an input as given or found. Of several candidates, take that on the humidity's grid."""
     try:
         return inputs.optional(given, kind, argument)
     except Ambiguous:
@@ -184,18 +251,168 @@ def _find(inputs: Inputs, given: "Argument | None", kind: Kind, argument: str) -
             humidity = search_humidity(inputs.fork())
         if humidity is None:
             raise
-        dims = (*inputs.dims, *inputs.ds.variables[humidity[0]].dims)
+        humidity_name, _ = humidity
+        dims = (*inputs.dims, *inputs.ds.variables[humidity_name].dims)
         name = inputs.search.find(kind, argument, dims, list(inputs.anchors))
         return inputs.optional(name, kind, argument, skip_metadata_check=True)
 
 
-def _near_ground(inputs: Inputs, arguments: Mapping[str, Operand]) -> bool:
-    """Whether a measured pressure and temperature may be held against each other."""
+def _is_near_ground(inputs: Inputs, arguments: Mapping[str, Operand]) -> bool:
+    """Tell whether there is a measured pressure and a temperature, both of open air at the ground.
+
+    Only then can the two be checked against each other.
+    """
     pressure = arguments.get("pressure")
     if pressure is None or pressure.dataset is None or "temperature" not in arguments:
         return False
-    special = any(one.enclosure or one.is_aloft for one in inputs.anchors)
-    return not special and not inputs.levels_of(pressure.dataset).reach_aloft
+    if any(anchor.enclosure or anchor.is_aloft for anchor in inputs.anchors):
+        return False
+    return not inputs.levels_of(pressure.dataset).reach_aloft
+
+
+# One gas
+
+
+class GasVariable(NamedTuple):
+    """A variable or a constant that has not been read yet, with the gas and quantity it holds."""
+
+    located: LocatedVariable
+    identity: Identity
+
+
+def convert_gas(
+    inputs: Inputs,
+    variable: GasVariable,
+    to: str,
+    air: AirArguments,
+    *,
+    level: Level,
+    name: str | None,
+    units: str | None,
+    skip_metadata_check: bool = True,
+    surface_temperature: "Argument | None" = None,
+) -> dict[str, xr.Variable]:
+    """Convert a gas to the quantity ``to``, and return the result's variables by name.
+
+    ``to`` may be one of water's own names for a quantity, such as ``"mixing_ratio"``. With
+    ``skip_metadata_check``, the variable's identity is trusted even against its metadata.
+    """
+    gas, source = variable.identity
+    target = find_quantity(to, "to")
+    if to in WATER_ONLY and gas != H2O:
+        instead = f"Use {target!r}" if to in SYNONYMS else "Choose a fraction or a density"
+        raise InputError(
+            option("to", to)
+            + f" is for water, but {variable.located.name!r} is {gas.name}. {instead}."
+        )
+    amount = inputs.read(
+        variable.located, amount_of(gas, source), skip_metadata_check=skip_metadata_check
+    )
+    unit = _conversion_unit(gas, to, units)
+
+    attrs = gas_attrs(gas, target)
+    moisture = None
+    result_phase = PhaseChoice()
+    if gas == H2O:
+        moisture = Moisture(source, phase_of(amount, source, air.over), air.formula)
+        result_phase = _result_phase(amount, source, target, air.over)
+        # A guess is recorded where the result depends on it, but not handed down as a fact.
+        if target in SATURATION_QUANTITIES:
+            attrs["saturation_phase"] = result_phase.over
+        elif source in SATURATION_QUANTITIES and not moisture.phase.doubt:
+            attrs["saturation_phase"] = moisture.phase.over
+    description = _conversion_description(variable.identity, to, name, unit, attrs)
+    arguments = {"amount": amount}
+    if surface_temperature is not None:
+        description = _as_surface_deficit(description, to)
+        arguments["surface_temperature"] = inputs.get(
+            surface_temperature, SURFACE_TEMPERATURE, "surface_temperature"
+        )
+    options = {
+        "source": source,
+        "target": target,
+        "molar_mass": None if gas == H2O else gas.molar_mass / 1000,
+        "phase": result_phase,
+    }
+    model = read_air(
+        inputs, conversion, air, arguments=arguments, options=options, moisture=moisture
+    )
+
+    # A humidity is checked against its saturation, rather than against a fixed range.
+    uses_saturation = source in SATURATION_QUANTITIES or target in SATURATION_QUANTITIES
+    kind = None if uses_saturation else amount_of(gas, target)
+    estimate = model.propagate(description.unit, level, kind=kind)
+    return model.describe(description, estimate)
+
+
+def gas_attrs(gas: Gas, quantity: str | None) -> dict[str, object]:
+    """Return the attributes from which a later call knows a result's gas and quantity."""
+    attrs: dict[str, object] = {"gas": gas.name}
+    if quantity:
+        attrs["quantity"] = quantity
+    is_built_in = GAS_NAMES.get(slug(gas.name)) == gas
+    if not is_built_in:
+        attrs["molar_mass"] = float(gas.molar_mass)
+    return attrs
+
+
+def _conversion_unit(gas: Gas, to: str, units: str | None) -> Unit:
+    """Return the unit of a conversion's result. Refuse ``units`` that contradict the quantity."""
+    target = find_quantity(to, "to")
+    kind = GAS_KINDS[target]
+    unit = result_unit(units, parse_unit(kind.usual_units[0]), kind)
+    if unit.air and not target.startswith(unit.air):
+        raise InputError(option("units", units) + f" are per {unit.air} air, which {to!r} is not.")
+    if gas == H2O and unit.has("ppt"):
+        raise InputError(
+            option("units", "ppt") + " is unclear for water. Use 'mmol mol-1' or 'pmol mol-1'."
+        )
+    return unit
+
+
+def _conversion_description(
+    identity: Identity, to: str, name: str | None, unit: Unit, attrs: Mapping[str, object]
+) -> Description:
+    """Describe a conversion's result. Water's own names for a quantity do not mention the gas."""
+    gas, source = identity
+    target = find_quantity(to, "to")
+    if to in WATER_ONLY:
+        default_name = to
+        long_name = to.replace("_", " ").replace("vapor", "vapour")
+    else:
+        default_name = f"{slug(gas.name)}_{to}"
+        long_name = f"{gas.name} {GAS_KINDS[target].label}"
+    return Description(
+        name=default_name if name is None else name,
+        unit=unit,
+        long_name=long_name,
+        method=f"NEON.DOC.000852 B, from {source}",
+        standard_name=standard_name(gas, target),
+        attrs=attrs,
+        lineage=Lineage(converted=True, converted_from=source),
+    )
+
+
+def _result_phase(amount: Operand, source: str, target: str, over: str | None) -> PhaseChoice:
+    """Choose the phase that a converted humidity is to be over.
+
+    It is ``over`` if that is given. Otherwise it is the input's own, so that a conversion there and
+    back uses one phase. But a frost point does not settle the phase of another kind of humidity.
+    """
+    input_phase = amount.attrs.get("saturation_phase")
+    # A dew point or a wet bulb cannot take over the mixed phase.
+    if over is not None or (input_phase == "mixed" and target in SATURATION_TEMPERATURES):
+        return phase_of(None, target, over)
+    phase = phase_of(amount, target, None)
+    if source not in SATURATION_QUANTITIES:
+        # Such an input has the phase of what it was converted from.
+        converted_from = Lineage.of(amount.attrs).converted_from
+        if converted_from in SATURATION_TEMPERATURES:
+            source = converted_from
+    from_frost = input_phase in ("ice", "auto") and source in SATURATION_TEMPERATURES
+    if from_frost and target in SATURATION_QUANTITIES and target != source:
+        return PhaseChoice("auto", _frost_warning(GAS_KINDS[target].label))
+    return phase
 
 
 def _frost_warning(label: str) -> str:
@@ -213,114 +430,12 @@ def _frost_warning(label: str) -> str:
     )
 
 
-def gas_attrs(gas: Gas, quantity: str | None) -> dict[str, object]:
-    """The attributes by which a later call knows what a result is."""
-    attrs: dict[str, object] = {"gas": gas.name}
-    if quantity:
-        attrs["quantity"] = quantity
-    if GAS_NAMES.get(slug(gas.name)) != gas:
-        attrs["molar_mass"] = float(gas.molar_mass)
-    return attrs
+def _as_surface_deficit(deficit: Description, to: str) -> Description:
+    """Describe a deficit as one between a surface and the air, and refuse any other quantity.
 
-
-def convert(
-    inputs: Inputs,
-    located: LocatedVariable,
-    identity: Identity,
-    to: str,
-    air: AirArguments,
-    level: Level,
-    name: str | None,
-    units: str | None,
-    *,
-    skip_metadata_check: bool = True,
-    surface_temperature: "Argument | None" = None,
-) -> dict[str, xr.Variable]:
-    """The variables of one conversion.
-
-    ``skip_metadata_check`` is whether ``identity`` is the caller's word.
+    Such a deficit is no humidity of the air, so it loses the attributes by which a later call would
+    take it for one.
     """
-    gas, source = identity
-    target = find_quantity(to, "to")
-    of_water = to in WATER_ONLY
-    if of_water and gas != H2O:
-        instead = f"Use {target!r}" if to in SYNONYMS else "Choose a fraction or a density"
-        raise InputError(
-            option("to", to) + f" is for water, but {located.name!r} is {gas.name}. {instead}."
-        )
-    amount = inputs.read(located, amount_of(gas, source), skip_metadata_check=skip_metadata_check)
-    kind = GAS_KINDS[target]
-    unit = result_unit(units, parse_unit(kind.usual_units[0]), kind)
-    if unit.air and not target.startswith(unit.air):
-        raise InputError(option("units", units) + f" are per {unit.air} air, which {to!r} is not.")
-    if gas == H2O and unit.has("ppt"):
-        raise InputError(
-            option("units", "ppt") + " is unclear for water. Use 'mmol mol-1' or 'pmol mol-1'."
-        )
-
-    attrs = gas_attrs(gas, target)
-    moisture, phase = None, PhaseChoice()
-    if gas == H2O:
-        moisture = _models.Moisture(source, phase_of(amount, source, air.over), air.formula)
-        phase = _result_phase(amount, source, target, air.over)
-        # A guess is recorded where the result depends on it, but not handed down as a fact.
-        if target in SATURATION_QUANTITIES:
-            attrs["saturation_phase"] = phase.over
-        elif source in SATURATION_QUANTITIES and not moisture.phase.doubt:
-            attrs["saturation_phase"] = moisture.phase.over
-    description = Description(
-        name if name is not None else to if of_water else f"{slug(gas.name)}_{to}",
-        unit,
-        to.replace("_", " ").replace("vapor", "vapour") if of_water else f"{gas.name} {kind.label}",
-        f"NEON.DOC.000852 B, from {source}",
-        standard_name(gas, target),
-        attrs,
-        Lineage(converted=True, converted_from=source),
-    )
-    arguments = {"amount": amount}
-    if surface_temperature is not None:
-        description = _at_a_surface(description, to)
-        arguments["surface_temperature"] = inputs.get(
-            surface_temperature, SURFACE_TEMPERATURE, "surface_temperature"
-        )
-    options = {
-        "source": source,
-        "target": target,
-        "molar_mass": None if gas == H2O else gas.molar_mass / 1000,
-        "phase": phase,
-    }
-    return evaluate(
-        inputs,
-        _models.conversion,
-        description,
-        level,
-        air,
-        arguments=arguments,
-        options=options,
-        moisture=moisture,
-        # A humidity is held against its saturation instead.
-        kind=None if {source, target} & set(SATURATION_QUANTITIES) else amount_of(gas, target),
-    )
-
-
-def _result_phase(amount: Operand, source: str, target: str, over: str | None) -> PhaseChoice:
-    """``over``, else the input's own phase, so that there and back is the same both ways."""
-    own = amount.attrs.get("saturation_phase")
-    if over is not None or (own == "mixed" and target in SATURATION_TEMPERATURES):
-        return phase_of(None, target, over)
-    phase = phase_of(amount, target, None)
-    if source not in SATURATION_QUANTITIES:
-        # It has the phase of what it was converted from.
-        earlier = Lineage.of(amount.attrs).converted_from
-        source = earlier if earlier in SATURATION_TEMPERATURES else source
-    from_frost = own in ("ice", "auto") and source in SATURATION_TEMPERATURES
-    if from_frost and target in SATURATION_QUANTITIES and target != source:
-        return PhaseChoice("auto", _frost_warning(GAS_KINDS[target].label))
-    return phase
-
-
-def _at_a_surface(deficit: Description, to: str) -> Description:
-    """It is no humidity of the air, and must not be taken for one later."""
     if to != "vapor_pressure_deficit":
         raise InputError(
             option("surface_temperature")
@@ -334,67 +449,108 @@ def _at_a_surface(deficit: Description, to: str) -> Description:
     return replace(deficit, long_name=SURFACE_DEFICIT.label, standard_name=None, attrs=attrs)
 
 
-GAS_UNITS = "gas_units"
+# Every gas, for RTTOV
+
+
+class _RttovUnit(NamedTuple):
+    """One of RTTOV's choices of gas units, as a quantity and its units."""
+
+    quantity: str
+    units: str
+
+
 # In the order of the numbers that RTTOV gives them, from 0.
-_UNITS = {
-    "ppmv_dry": ("dry_mole_fraction", "ppmv"),
-    "kg_per_kg": ("wet_mass_fraction", "kg kg-1"),
-    "ppmv_moist": ("wet_mole_fraction", "ppmv"),
+_RTTOV_UNITS = {
+    "ppmv_dry": _RttovUnit("dry_mole_fraction", "ppmv"),
+    "kg_per_kg": _RttovUnit("wet_mass_fraction", "kg kg-1"),
+    "ppmv_moist": _RttovUnit("wet_mole_fraction", "ppmv"),
 }
 
 
-def number_of(gas_units: object) -> int:
-    """RTTOV's number for units that are given by it, or by name."""
+def rttov_number(gas_units: object) -> int:
+    """Return RTTOV's number for gas units that are given by that number or by name."""
     if isinstance(gas_units, str):
-        check_choice(GAS_UNITS, gas_units, _UNITS)
-        return list(_UNITS).index(gas_units)
+        check_choice("gas_units", gas_units, _RTTOV_UNITS)
+        return list(_RTTOV_UNITS).index(gas_units)
     if (
         isinstance(gas_units, Integral)
         and not isinstance(gas_units, bool)
-        and 0 <= int(gas_units) < len(_UNITS)
+        and 0 <= int(gas_units) < len(_RTTOV_UNITS)
     ):
         return int(gas_units)
-    known = ", ".join(f"{number} or {name!r}" for number, name in enumerate(_UNITS))
+    known = ", ".join(f"{number} or {name!r}" for number, name in enumerate(_RTTOV_UNITS))
     raise InputError(f"gas_units={gas_units!r} is none of RTTOV's. Choose from: {known}.")
 
 
-def to_rttov(
+def convert_every_gas(
     inputs: Inputs,
+    air: AirArguments,
+    *,
     gas_units: int,
     sources: Mapping[str, str],
     prefix: str,
-    air: AirArguments,
     level: Level,
 ) -> dict[str, xr.Variable]:
-    """The variables of every gas that the Dataset holds."""
-    to, units = list(_UNITS.values())[gas_units]
-    gases = _every_gas(inputs, sources)
-    if air.humidity is None and H2O in gases:
-        located, identity = gases[H2O]
-        if located.name in sources:
-            labelled = inputs.ds[located.name].copy(deep=False)
-            labelled.attrs = {**stated(labelled.attrs), "quantity": identity.quantity}
-            labelled.attrs.pop("standard_name", None)
-            air = replace(air, humidity=labelled)
+    """Convert each gas of the Dataset to RTTOV's ``gas_units``, and return all their variables.
+
+    ``sources`` maps the names of variables to their quantities, where the caller has said them.
+    """
+    to, units = list(_RTTOV_UNITS.values())[gas_units]
+    gases = _find_gases(inputs, sources)
+    water = gases.get(H2O)
+    if air.humidity is None and water is not None and water.located.name in sources:
+        air = replace(air, humidity=_with_quantity(inputs.ds, water))
     variables: dict[str, xr.Variable] = {}
     for gas, (located, identity) in gases.items():
         # Each gas finds the pressure and temperature that fit its own dimensions.
-        own = inputs.fork()
-        located = own.locate(located.name, "sources")
+        gas_inputs = inputs.fork()
+        variable = GasVariable(gas_inputs.locate(located.name, "sources"), identity)
         name = f"{prefix}{slug(gas.name)}"
-        variables |= convert(own, located, identity, to, air, level, name, units)
-        variables[name].attrs[GAS_UNITS] = gas_units
-        inputs.operands += own.operands
-        inputs.registry = inputs.registry or own.registry
+        variables |= convert_gas(gas_inputs, variable, to, air, level=level, name=name, units=units)
+        variables[name].attrs["gas_units"] = gas_units
+        inputs.operands += gas_inputs.operands
+        inputs.registry = inputs.registry or gas_inputs.registry
     return variables
 
 
-def _every_gas(
-    inputs: Inputs, sources: Mapping[str, str]
-) -> dict[Gas, tuple[LocatedVariable, Identity]]:
-    gases: dict[Gas, tuple[LocatedVariable, Identity]] = {}
+def _with_quantity(ds: xr.Dataset, water: GasVariable) -> xr.DataArray:
+    """Label the water with the quantity that the caller gave, for use as the air's humidity."""
+    labelled = ds[water.located.name].copy(deep=False)
+    labelled.attrs = {**stated(labelled.attrs), "quantity": water.identity.quantity}
+    labelled.attrs.pop("standard_name", None)
+    return labelled
+
+
+def _find_gases(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, GasVariable]:
+    """Choose one variable for each gas: that named in ``sources``, or else the Dataset's best."""
+    gases = _named_gases(inputs, sources)
+    unclear = []
+    for gas, candidates in gas_variables(inputs).items():
+        if gas in gases:
+            continue
+        best = best_of(inputs, gas, candidates, _sources_remedy, profile=True)
+        if best is not None:
+            name, quantity = best
+            gases[gas] = GasVariable(inputs.peek(name), Identity(gas, quantity))
+        elif amounts := [located.name for located in candidates if _could_be_amount(located)]:
+            unclear.append(amounts[0])
+    if unclear:
+        _report_unclear(inputs.ds, unclear, has_sources=bool(sources))
+    if not gases:
+        raise InputError("No gas was found. Name the variables and their quantities in sources=.")
+    return gases
+
+
+def _sources_remedy(name: str, quantity: str) -> str:
+    """Write the argument that settles a tie between several variables of one gas."""
+    return option("sources", {name: quantity})
+
+
+def _named_gases(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, GasVariable]:
+    """Identify the variables that ``sources`` names, each of which must hold another gas."""
     if not isinstance(sources, Mapping):
         raise InputError("sources= maps a variable to its quantity: {'o3': 'wet_mass_fraction'}.")
+    gases: dict[Gas, GasVariable] = {}
     for name, source in sources.items():
         if name not in inputs.ds.variables:
             raise InputError(f"sources= names {name!r}. {suggestion(name, inputs.ds.variables)}")
@@ -406,36 +562,27 @@ def _every_gas(
             ) from None
         if identity.gas in gases:
             raise InputError(f"sources= has two variables of {identity.gas.name}. Keep one.")
-        gases[identity.gas] = inputs.peek(name), identity
-    unclear: dict[Gas, str] = {}
-    for gas, variables in gas_variables(inputs).items():
-        if gas in gases:
-            continue
-        found = best_of(
-            inputs,
-            gas,
-            variables,
-            lambda name, quantity: option("sources", {name: quantity}),
-            profile=True,
-        )
-        if found:
-            gases[gas] = inputs.peek(found[0]), Identity(gas, found[1])
-        elif amounts := [located.name for located in variables if _could_be_gas(located)]:
-            unclear[gas] = amounts[0]
-    if names := list(unclear.values()):
-        message = (
-            f"The quantity of {', '.join(map(repr, names))} is not clear (mass or mole, wet or "
-            f"dry). Give the source of each, as in sources={{{names[0]!r}: 'dry_mole_fraction'}}."
-        )
-        certain = any(rank_of(inputs.ds[name].attrs) <= Rank.NAME_ONLY for name in names)
-        if certain and not sources:
-            raise InputError(message)
-        warn(f"{message} Until then they are left out.")
-    if not gases:
-        raise InputError("No gas was found. Name the variables and their quantities in sources=.")
+        gases[identity.gas] = GasVariable(inputs.peek(name), identity)
     return gases
 
 
-def _could_be_gas(located: LocatedVariable) -> bool:
+def _report_unclear(ds: xr.Dataset, names: list[str], *, has_sources: bool) -> None:
+    """Refuse variables of gases whose quantity is not clear, or warn that they are left out.
+
+    It is only a warning if the caller has given ``sources``, or if the evidence that they are gases
+    is weaker than a name.
+    """
+    message = (
+        f"The quantity of {', '.join(map(repr, names))} is not clear (mass or mole, wet or "
+        f"dry). Give the source of each, as in sources={{{names[0]!r}: 'dry_mole_fraction'}}."
+    )
+    surely_a_gas = any(rank_of(ds[name].attrs) <= Rank.NAME_ONLY for name in names)
+    if surely_a_gas and not has_sources:
+        raise InputError(message)
+    warn(f"{message} Until then they are left out.")
+
+
+def _could_be_amount(located: LocatedVariable) -> bool:
+    """Tell whether a variable's units are unknown, or fit some measure of a gas."""
     unit = try_unit(located.variable.attrs.get("units"))
     return unit is None or any(unit.fits(kind.unit) for kind in GAS_KINDS.values())
