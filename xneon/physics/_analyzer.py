@@ -44,7 +44,7 @@ def transmittance(
     """Return the fraction of the light that would be left if the other gas had absorbed none.
 
     This is the square bracket of Eq. 12 and 26: ``1 - alpha + S alpha_other``. An absorptance
-    ``alpha`` is 1 minus the sample's power over the reference's, and ``S`` is the cross-sensitivity.
+    ``alpha`` is 1 minus the sample's power over the reference's. ``S`` is the cross-sensitivity.
     """
     return 1 - absorptance + sensitivity * other_absorptance
 

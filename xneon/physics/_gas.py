@@ -225,7 +225,7 @@ class _WetBulb:
         return self._vapor_pressure(amount, air, is_ice(amount, air.over))
 
     def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
-        """Solve for ``T_w``. Over ``"auto"``, it is frozen where a wet one would be below 0 degC."""
+        """Solve for ``T_w``. Over ``"auto"``, the bulb is frozen where it would be below 0 degC."""
         ice: Values = air.over == "ice"
         if air.over == "auto":
             ice = partial < self._vapor_pressure(FREEZING, air, False)

@@ -52,7 +52,7 @@ def mean_virtual_temperature(
     lapse_rate: Values,
     vapor_lapse_rate: Values,
 ) -> Values:
-    """Return the mean virtual temperature, in K, of a layer that reaches ``depth`` m below a station.
+    """Return the mean virtual temperature, in K, of a layer ``depth`` m deep below a station.
 
     This is the denominator of Eq. 4: ``T_v = T + alpha depth / 2 + e C_h``, with the station's
     temperature ``T`` and vapour pressure ``e``.

@@ -133,7 +133,7 @@ class ShfAccessor:
             empty rows at the end.
 
             - ``start``, ``heater_off`` and ``end``: the times t0, t180 and tc.
-            - ``voltage_start``, ``voltage_peak`` and ``voltage_end``: the plate's output then, in V.
+            - ``voltage_start``, ``voltage_peak`` and ``voltage_end``: the output then, in V.
             - ``current_voltage_peak`` and ``response``, in V.
             - ``sensitivity``: as measured, even if the calibration failed, with its uncertainty
               and flag. ``factory_sensitivity`` is in the same units.
@@ -352,7 +352,7 @@ class ShfAccessor:
             - ``_alpha`` and ``_beta``: the percentage that failed a test, and that were not tested.
             - ``_flag``: the final flag.
             - ``_heater_flag``, ``_calibration_flag``, ``_heater_quality_flag`` and
-              ``_in_situ_flag``: the four plate flags, each 1 if it is for any reading of the window.
+              ``_in_situ_flag``: the plate flags, each 1 if it is for any reading of the window.
 
         See Also
         --------
@@ -583,8 +583,8 @@ class ShfAccessor:
             C = \rho \left(840 (1 - f) + 1920 f\right)
             + 4.18 \times 10^6 \theta_{water} + 1.9 \times 10^6 \theta_{ice}.
 
-        The uncertainties of these specific heats, and of what the thermometers miss, are xneon's
-        own estimates.
+        Uncertainties are propagated as the GUM describes. Those of the specific heats, and of what
+        the thermometers miss, are xneon's own estimates.
 
         References
         ----------

@@ -1,6 +1,6 @@
 """Compute a plate's flux, flags and uncertainty, and connect the plate to quality control.
 
-``plate_flux`` sets up a call of ``screen`` or ``process``. The classes below it are the sensors that
+``plate_flux`` sets up a call of ``screen`` or ``process``. The classes here are the sensors that
 quality control then asks, block by block, for fluxes and for the terms of their uncertainty. A term
 is one source's signed contribution to the standard uncertainty, in W m-2. Equation numbers are
 those of NEON.DOC.000814, revision D.

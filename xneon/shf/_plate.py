@@ -141,7 +141,7 @@ class Plate:
     temperature_error : float, str or xarray.DataArray, default 0.05
         The bound, as a fraction, on a plain plate's error from its temperature.
     thickness : float, str or xarray.DataArray, optional
-        The plate's thickness, in m. Only ``correct_deflection`` needs this field and the next three.
+        The plate's thickness, in m. Only ``correct_deflection`` needs this and the next three.
     diameter : float, str or xarray.DataArray, optional
         The plate's diameter, in m.
     conductivity : float, str or xarray.DataArray, optional

@@ -142,7 +142,7 @@ class _TrueRecord:
         self.heater = np.zeros(len(self.heater_time))
 
     def add_calibration(self, on: float, fault: str) -> None:
-        """Add a calibration that starts at ``on``, with one of ``FAULTS`` or with ``""`` for none."""
+        """Add a calibration that starts at ``on``, with one of ``FAULTS``, or ``""`` for none."""
         if fault == "skipped":
             return
         off = on + _FAULTY_DURATIONS.get(fault, self._plate.pulse_duration)
@@ -185,5 +185,5 @@ class _TrueRecord:
 
 
 def _rows_during(times: Array, start: float, stop: float) -> slice:
-    """Return the rows of sorted whole seconds that are at or after ``start``, and before ``stop``."""
+    """Return the rows of sorted whole seconds from ``start`` up to, but without, ``stop``."""
     return slice(*np.searchsorted(times, np.ceil([start, stop]).astype(np.int64)))

@@ -145,8 +145,8 @@ def _read_content(
 def volumetric_capacity(soil: Mapping[str, Values], by_mass: frozenset[str]) -> Values:
     """Compute the soil's heat capacity, in J m-3 K-1. The air in the soil adds next to none.
 
-    ``soil`` holds the values of ``read_soil_properties``. ``by_mass`` names those of ``"water"`` and
-    ``"ice"`` that are shares of the dry mass rather than of the volume.
+    ``soil`` holds the values of ``read_soil_properties``. ``by_mass`` names those of ``"water"``
+    and ``"ice"`` that are shares of the dry mass rather than of the volume.
     """
     if "heat_capacity" in soil:
         return soil["heat_capacity"]
@@ -317,7 +317,7 @@ def _depth_coordinates(temperature: Operand) -> Iterator[xr.DataArray]:
 
 
 def _is_same_depth(depth: Operand, plate_depth: Operand) -> bool:
-    """Tell whether a depth has only the plate's dimensions, and nowhere differs from the plate's."""
+    """Tell whether a depth has only the plate's dimensions, and equals the plate's depth."""
     if not set(depth.dims) <= set(plate_depth.dims):
         return False
     return not (abs(_in_metres(depth) - _in_metres(plate_depth)) > _SAME_DEPTH).any()
@@ -440,8 +440,8 @@ def _in_plates_plot(inputs: Inputs, sensors: LocatedVariable, kind: Kind) -> Loc
     """Regroup a variable of sensors, so that each plate has those of its own soil plot.
 
     Such sensors and plates have labels of the form "plot.level". The result then lies along the
-    plates and ``_PLOT_LEVEL``. A variable without such labels is returned as it is. The plate's flux
-    must be the first input that was read.
+    plates and ``_PLOT_LEVEL``. A variable without such labels is returned as it is. The plate's
+    flux must be the first input that was read.
     """
     plates_ds = inputs.operands[0].dataset
     sensor_dim = _plot_coordinate(sensors.dataset, kind)
@@ -498,8 +498,8 @@ def _sensor_indices(
 ) -> Array:
     """Return a row for each plate, with the indices of its plot's sensors in their labels' order.
 
-    ``plates`` and ``sensors`` are the labels of each. A row is padded with -1 where another plot has
-    more sensors. A plate whose plot has none gets a warning, and it is an error if that holds for
+    ``plates`` and ``sensors`` are the labels of each. A row is padded with -1 where another plot
+    has more sensors. A plate whose plot has none gets a warning. It is an error if that holds for
     every plate, unless the caller has selected a single sensor.
     """
     sensor_labels = [label_text(label) for label in sensors.values.ravel()]
@@ -568,7 +568,7 @@ def _regroup_variable(
 
 
 def _shallowest_probe(probes: LocatedVariable) -> LocatedVariable:
-    """Select the probe of each plot that is nearest to the surface, or the first if none has a depth.
+    """Select each plot's probe nearest to the surface, or its first if none has a depth.
 
     A variable that was not regrouped by plot is returned as it is.
     """

@@ -257,7 +257,7 @@ class _SoilLayer(NamedTuple):
 class _LayerTerms(NamedTuple):
     """What one layer adds to the sums over all layers.
 
-    The first three are in W m-2: the storage by warming, that by thawing, and the storage by warming
+    The first three are in W m-2: the storage by warming, that by thawing, and that by warming
     a quarter of a day earlier. The moments are the layer's thickness times the thermometer's offset
     from halfway down to the plate, and times the square of that offset.
     """
@@ -343,7 +343,7 @@ def _seconds_between_neighbours(name: str, dim: str, times: TimeAxis) -> xr.Vari
 
 
 def _split_along(inputs: Inputs, operand: Operand, dim: Hashable) -> list[Operand]:
-    """Split an input into its slices along a dimension. An error that all share stays one source."""
+    """Split an input into slices along a dimension. An error that all share stays one source."""
     slices = []
     for piece in inputs.along(operand, dim):
         components = []
@@ -395,8 +395,8 @@ def _storage_model(
     """Compute the rate at which all layers together store heat, in W m-2.
 
     Each of ``layers`` has the fields of a ``_SoilLayer``. ``seconds`` is the time from the earlier
-    to the later temperature. ``unit_errors`` is empty, or holds an error of 0 with an uncertainty of
-    1 for each of ``_SAMPLING_SOURCES``.
+    to the later temperature. ``unit_errors`` is empty, or holds an error of 0 with an uncertainty
+    of 1 for each of ``_SAMPLING_SOURCES``.
     """
     plate_depth = abs(plate_depth)
     layers = [_SoilLayer(*fields) for fields in layers]
@@ -507,8 +507,8 @@ def _check_direction(
 ) -> Array:
     """Call ``report`` if a chunk of the flux looks positive upward. Return the flux as float64.
 
-    Heat that flows down leads the temperature by an eighth of a cycle. So along the time ``axis`` it
-    goes both with the temperature and with the warming, and each correlation is near 0.7. A
+    Heat that flows down leads the temperature by an eighth of a cycle. So along the time ``axis``
+    it goes both with the temperature and with the warming, and each correlation is near 0.7. A
     thermometer that is deeper than the plate, or slower, shifts that towards the warming alone.
     """
     if flux.shape[axis] >= _FEWEST_TIMES:

@@ -1,6 +1,6 @@
 """Define the accessor ``Dataset.tgas``, with its methods for gases, humidity and moist air.
 
-It inherits its methods for gas analysers and for cloud and aerosol from the modules on those topics.
+Its methods for gas analysers, cloud and aerosol are inherited from the modules on those topics.
 """
 
 from collections.abc import Mapping
@@ -545,7 +545,7 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
 
         Notes
         -----
-        With the air pressure :math:`p`, the vapour pressure :math:`e` and the temperature :math:`T`,
+        With the pressure :math:`p`, the vapour pressure :math:`e` and the temperature :math:`T`,
 
         .. math:: \rho = \frac{M_{dry} (p - e) + M_{H_2O} e}{R T}.
 

@@ -433,7 +433,7 @@ def _mole_fraction_of(located: LocatedVariable, source: str | None, gas: Gas) ->
 
 
 def _read_other_gas(inputs: Inputs, given: "Argument | None", gas: Gas) -> Operand | None:
-    """Read the gas that interferes, if it is given. It only sizes a bound, so it counts as exact."""
+    """Read the gas that interferes, if given. It only sizes a bound, so it counts as exact."""
     if given is None:
         return None
     located = inputs.locate(given, "other_gas")
@@ -447,7 +447,7 @@ def _read_other_gas(inputs: Inputs, given: "Argument | None", gas: Gas) -> Opera
 def _adjustment_temperature(
     given: "Argument | None", argument: str, calibration_temperature: "Argument | None"
 ) -> tuple[Argument, str]:
-    """Return the temperature at the last zero or span, and the name of the argument that gave it."""
+    """Return the temperature at the last zero or span, and the argument that gave it."""
     if given is not None:
         return given, argument
     if calibration_temperature is None:
@@ -472,7 +472,7 @@ def _read_pressure(inputs: Inputs, given: "Argument | None") -> Operand | None:
 def _with_systematic_errors(reading: Operand) -> Operand:
     """Keep only those errors of a reading that the data sheet does not give, such as a span gas's.
 
-    The sheet's precision replaces the random errors, and its terms replace those of an earlier call.
+    The sheet's precision replaces the random errors, and its terms replace an earlier call's.
     """
     term_labels = tuple(term.replace("_", " ") for term in _TERMS)
     from_earlier_call = reading.accuracy is not None
