@@ -18,10 +18,12 @@ HFT3["calibration_conductivity"] = 0.906
 
 
 def philip(conductivity):
+    """Return Philip's factor for the HFT3 in a medium of some conductivity."""
     return 1 / (1 - 1.92 * 3.93 / 38.56 * (1 - conductivity / 1.22))
 
 
 def plain(method="screen", uncertainty="expanded", **fields):
+    """Screen or process two minutes of a plain plate that reads -50 W m-2."""
     raw = series(12, "10s", voltage=(-3.0, "mV"))
     options = {"period": "1min"} if method == "process" else {}
     plate = xneon.Plate(60e-6, **fields)

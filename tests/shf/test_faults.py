@@ -13,6 +13,7 @@ SECOND_PULSE, THIRD_END = 1470, 2550 + 102
 
 
 def simulated(fault=None):
+    """Simulate a plate whose second calibration has a fault."""
     return simulate_plate(0.34, plate=PLATE, faults={1: fault} if fault else None)
 
 
@@ -21,7 +22,7 @@ def flag(result, name):
 
 
 def assert_factory(result, rows):
-    """The factory sensitivity, the in-situ flag and no logger terms, in just these rows."""
+    """Expect the factory sensitivity, the in-situ flag and no logger terms in just these rows."""
     expected = np.zeros(result.sizes["time"], bool)
     expected[rows] = True
     np.testing.assert_array_equal(flag(result, "in_situ"), expected)

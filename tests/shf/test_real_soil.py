@@ -16,7 +16,7 @@ WARMING = np.arange(5.0)
 
 
 def profile(depths, units="m"):
-    """Each thermometer warms by as many kelvins in an hour as it is centimetres deep."""
+    """Make thermometers that each warm by as many kelvins in an hour as they are cm deep."""
     rates = np.abs(depths) * (100 if units == "m" else 1)
     ds = series(5, "1h")
     ds["soil_temperature"] = (("z", "time"), 1 + np.outer(rates, WARMING), {"units": "degC"})
@@ -24,7 +24,7 @@ def profile(depths, units="m"):
 
 
 def stored(ds, **arguments):
-    """In kelvins per hour times centimetres."""
+    """Return the storage at the middle time, in kelvins per hour times centimetres."""
     result = ds.shf.surface_flux(**SOIL | {"heat_capacity": 3.6e5} | arguments)
     return result[STORAGE].isel(time=2).values
 
@@ -127,7 +127,10 @@ def test_the_thermometers_own_terms_against_gtc(placed):
 
 
 def simulated_sites(depths, conductivity, count=300):
-    """An exact daily wave, in soils that are off by their stated uncertainties."""
+    """Simulate an exact daily wave in soils that are off by their stated uncertainties.
+
+    Return the Dataset, and the true flux at the surface.
+    """
     rng, time = np.random.default_rng(0), pd.date_range("2024-06-01", periods=96, freq="30min")
 
     def drawn(value, uncertainty):

@@ -12,7 +12,7 @@ CAPACITY, CONDUCTIVITY, DEPTH, OMEGA = 2.1e6, 1.1, 0.08, 2 * np.pi / 86_400
 
 
 def wave(minutes=30):
-    """T = 15 + 8 exp(-z / d) cos(wt - z / d), which solves the heat equation in a uniform soil."""
+    """Simulate T = 15 + 8 exp(-z / d) cos(wt - z / d), the exact wave in a uniform soil."""
     time = pd.date_range("2024-06-01", "2024-06-02", freq=f"{minutes}min")
     surface = 8 * np.exp(1j * OMEGA * (time - time[0]).total_seconds().to_numpy())
     k = (1 + 1j) * np.sqrt(OMEGA * CAPACITY / (2 * CONDUCTIVITY))
@@ -29,6 +29,7 @@ def wave(minutes=30):
 
 
 def surface(ds, **arguments):
+    """Return the flux at the surface of the simulated soil."""
     return ds.shf.surface_flux(heat_capacity=CAPACITY, **arguments).surface_soil_heat_flux
 
 

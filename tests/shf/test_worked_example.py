@@ -18,6 +18,7 @@ pytestmark = pytest.mark.parametrize("sign", [1, -1])
 
 
 def record(sign):
+    """Make an hour of raw data with one pulse, and a flux of the given sign."""
     seconds, ticks = np.arange(0, 3600, 10), np.arange(3600)
     voltage = sign * (1.2e-3 + 1e-7 * seconds + 2e-5 * np.sin(seconds / 47))
     voltage[11:29] += 9.1e-3 * np.linspace(0.3, 1, 18)
@@ -34,10 +35,12 @@ def record(sign):
 
 
 def logged(volts, relative):
+    """Give a voltage the logger's uncertainty (Eq. 10)."""
     return ureal(volts, relative * abs(volts) + OFFSET)
 
 
 def calibration(voltage, relative):
+    """Return the response (Eq. 1) and the sensitivity (Eq. 2), as GTC's numbers."""
     start, peak, end = (logged(voltage[row], relative) for row in ROWS)
     response = peak - ((end - start) / 1020 * 182 + start)
     return response, 2 * response * SHUNT**2 * AREA / (logged(CURRENT, relative) ** 2 * FILM)
@@ -73,6 +76,7 @@ def test_each_reading(sign):
 
 
 def mean_of(fluxes, logger):
+    """Return a window's mean with the calibration's, the natural and the logger's errors."""
     mean = fluxes.mean()
     natural = ureal(0, fluxes.std(ddof=1) / len(fluxes) ** 0.5)
     return mean * ureal(1, U_A3) + natural + (logger - logger.x)

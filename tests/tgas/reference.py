@@ -25,18 +25,20 @@ WATER_UNITS = UNITS | {
 
 
 def saturation(t, p):
+    """Return the saturation vapour pressure (Eq. 5 and 6), over ice below 273.15 K."""
     c1, c2, c3, c4, c5 = ICE if GTC.value(t) < 273.15 else LIQUID
     return (1 + c4 + c5 * p) * c1 * GTC.exp(c2 * (t - 273.15) / (c3 + t - 273.15))
 
 
 def dew_point(e, p):
+    """Return the dew point or frost point (Eq. 17), in K."""
     c1, c2, c3, c4, c5 = ICE if GTC.value(e) < GTC.value(saturation(273.15, p)) else LIQUID
     logarithm = GTC.log(e / ((1 + c4 + c5 * p) * c1))
     return c3 * logarithm / (c2 - logarithm) + 273.15
 
 
 def vapor_pressure(quantity, x, p, t):
-    """Table 4 for water, with Eq. 15 corrected."""
+    """Return the vapour pressure by Table 4, with Eq. 15 corrected."""
     equations = {
         "dew_point": lambda: saturation(x, p),
         "relative_humidity": lambda: saturation(t, p) * x / 100,
@@ -49,7 +51,7 @@ def vapor_pressure(quantity, x, p, t):
 
 
 def partial_pressure(quantity, x, mass, p, t, e):
-    """Table 4 for the other gases."""
+    """Return the partial pressure of a gas other than water, by Table 4."""
     return {
         "partial_pressure": x,
         "molar_density": x * R * t,
@@ -63,7 +65,7 @@ def partial_pressure(quantity, x, mass, p, t, e):
 
 
 def amount(quantity, partial, mass, p, t, e):
-    """Table 5, with Eq. 27 corrected."""
+    """Convert a partial pressure to a quantity by Table 5, with Eq. 27 corrected."""
     if quantity == "dew_point":
         return dew_point(partial, p)
     return {

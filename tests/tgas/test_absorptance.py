@@ -14,7 +14,7 @@ COEFFICIENTS = {"CO2": [150, 5e3, 4.5e7, -1.3e10, 1.7e12], "H2O": [5600, 4.2e6, 
 
 
 def printed(gas, own, other, zero, span, sensitivity, kilopascals):
-    """Eq. 12 and 26, from each gas's sample power over its reference, in mmol m-3."""
+    """Evaluate Eq. 12 and 26 in mmol m-3, from each gas's sample power over its reference."""
     brace = 1 - (own + sensitivity * (1 - other)) * zero
     terms = enumerate(COEFFICIENTS[gas], 1)
     return kilopascals * sum(a * brace**i * (span / kilopascals) ** i for i, a in terms)

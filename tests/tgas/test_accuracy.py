@@ -47,10 +47,12 @@ TABLE_2 = np.array(
 
 
 def with_co2(t, co2=415.0):
+    """Make a Dataset of temperatures in degC, with a constant CO2 in umol/mol."""
     return dataset(t=(t, "degC"), co2=(np.full(np.shape(t), co2), "umol/mol"))
 
 
 def with_h2o(t, rh):
+    """Make a Dataset whose ``h2o`` follows from a relative humidity as in the paper's Appendix A."""
     ds = dataset(t=(t, "degC"), rh=(rh, "%"), p=(101.325, "kPa"))
     options = {"formula": "sonntag1990", "over": "auto", "units": "mmol/mol", "name": "h2o"}
     return ds.merge(ds.tgas.convert("rh", "dry_mole_fraction", **options))

@@ -25,6 +25,7 @@ HARDY += (7.0229056e-10, -1.8680009e-13)
 
 
 def over_water(formula, t):
+    """Evaluate a reference formula over water as it is printed, for GTC's numbers."""
     if formula == "hardy1998":
         return GTC.exp(sum(g * t ** (i - 2) for i, g in enumerate(HARDY)) + 2.7150305 * GTC.log(t))
     blended = 53.878 - 1331.22 / t - 9.44523 * GTC.log(t) + 0.014025 * t
@@ -33,6 +34,7 @@ def over_water(formula, t):
 
 
 def saturation(kelvin, formula, over):
+    """Return xneon's saturation vapour pressure, in Pa."""
     ds = dataset(t=(kelvin, "K"))
     return ds.tgas.saturation_vapor_pressure(formula=formula, over=over).saturation_vapor_pressure
 
@@ -77,6 +79,7 @@ def test_a_dew_points_uncertainty_against_gtc(formula, kelvin, both_paths):
 
 
 def warns(call):
+    """Tell whether a call warns that a formula is used outside its range."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         call()

@@ -20,11 +20,12 @@ FORMULAS = ["buck1981", "sonntag1990", "alduchov1996", "ifs"]
 
 
 def convert(ds, source, to, gas="H2O", **options):
+    """Convert the variable ``x`` into ``y``."""
     return ds.tgas.convert("x", to, source=source, gas=gas, name="y", **{"over": "auto"} | options)
 
 
 def declared(**numbers):
-    """A Dataset of GTC's numbers, each given as (number, units)."""
+    """Make a Dataset from GTC's numbers, each given as (number, units)."""
     ds = dataset(**{name: (number.x, units) for name, (number, units) in numbers.items()})
     for name, (number, _) in numbers.items():
         ds = xneon.set_uncertainty(ds, name, number.u, degrees_of_freedom=number.df)
@@ -32,6 +33,7 @@ def declared(**numbers):
 
 
 def assert_matches(result, expected):
+    """Compare ``y`` and all its uncertainties with one of GTC's numbers."""
     assert result.y.item() == pytest.approx(expected.x, rel=1e-11)
     assert result.y_uncertainty.item() == pytest.approx(expected.u, rel=1e-9)
     assert result.y_degrees_of_freedom.item() == pytest.approx(expected.df, rel=1e-9)
@@ -209,7 +211,7 @@ PRINTED = {
 
 
 def sensitivities(source, to, gas, value, p=P):
-    """With every uncertainty 1, the budget holds the derivatives."""
+    """Return a result and its derivatives, which a budget holds if every uncertainty is 1."""
     ds = dataset(
         x=(value, WATER_UNITS[source], 1),
         p=(p, "Pa", 1),

@@ -10,11 +10,13 @@ from tests.datasets import through_netcdf
 
 
 def load(data, pattern):
+    """Load the one file that matches a pattern."""
     (path,) = data.glob(pattern)
     return xr.load_dataset(path)
 
 
 def worst(ours, theirs):
+    """Return the largest relative difference, of more than 20 pairs."""
     assert np.isfinite(ours - theirs).sum() > 20
     return float(abs(ours / theirs - 1).max())
 

@@ -35,6 +35,7 @@ TABLE_1 = {
 
 
 def profile(name="x"):
+    """Make a profile of air that holds a mass fraction called ``name``."""
     return dataset(q=(Q, "kg/kg"), p=(P_HPA, "hPa"), t=(T, "K"), **{name: (X, "kg/kg", 1e-9)})
 
 

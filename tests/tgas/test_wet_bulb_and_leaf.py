@@ -14,6 +14,7 @@ WET_BULB, DEFICIT = "wet_bulb_temperature", "vapor_pressure_deficit"
 
 
 def psychrometer(bulb, t, p):
+    """Return the vapour pressure by WMO-No. 8, Annex 4.B, for GTC's numbers in SI."""
     celsius = bulb - 273.15
     coefficient = 5.75e-4 if GTC.value(celsius) < 0 else 6.53e-4 * (1 + 0.000944 * celsius)
     return saturation(bulb, p) - coefficient * p * (t - bulb)
