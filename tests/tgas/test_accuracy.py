@@ -52,7 +52,7 @@ def with_co2(t, co2=415.0):
 
 
 def with_h2o(t, rh):
-    """Make a Dataset whose ``h2o`` follows from a relative humidity as in the paper's Appendix A."""
+    """Make a Dataset whose ``h2o`` follows from a relative humidity as in Appendix A."""
     ds = dataset(t=(t, "degC"), rh=(rh, "%"), p=(101.325, "kPa"))
     options = {"formula": "sonntag1990", "over": "auto", "units": "mmol/mol", "name": "h2o"}
     return ds.merge(ds.tgas.convert("rh", "dry_mole_fraction", **options))
