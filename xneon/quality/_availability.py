@@ -1,4 +1,4 @@
-"""How much of each month a result covers, and how much of that is flagged."""
+"""Measure how much of each month a result has values for, and how much of that is flagged."""
 
 from collections.abc import Hashable
 from itertools import pairwise
@@ -16,13 +16,24 @@ from xneon.timeaxis._steps import times_of
 from xneon.units._pint_arrays import plain
 
 _VALUES_AT_ONCE = 2**21
+# Stands for a time of 0 where that is divided by.
+_NEARLY_NO_TIME = 1e-9  # s
 
 
 class Availability(NamedTuple):
-    """In seconds, by site and month: those with a value, and those of them that are flagged.
+    """The time for which a variable has values, by site and month.
 
-    `lengths` are the months' own, as far as they lie between the first time and the last. Without
-    dates there is one month, and values are counted.
+    A variable without dates has a single month, NaT, and its values are counted instead of seconds.
+
+    Attributes
+    ----------
+    months : numpy.ndarray
+        The months, as ``datetime64[M]``.
+    lengths : numpy.ndarray
+        The seconds of each month that lie between the variable's first time and its last.
+    present, flagged : numpy.ndarray
+        Along (site, month), the seconds that have a value, and those of them that are flagged. They
+        are means over a site's sensors.
     """
 
     months: Array
@@ -31,92 +42,140 @@ class Availability(NamedTuple):
     flagged: Array
 
     def shares(self) -> dict[str, float]:
-        """Of all the time, at all sites."""
-        whole = float(self.lengths.sum() * len(self.present))
-        missing, flagged = 1 - self.present.sum() / whole, self.flagged.sum() / whole
+        """Return the fractions of all the time, at all sites, that are "missing" and "flagged"."""
+        total = float(self.lengths.sum() * len(self.present))
+        missing = 1 - self.present.sum() / total
+        flagged = self.flagged.sum() / total
+        # Adding 0.0 turns -0.0 into 0.0.
         return {"missing": round(float(missing), 6) + 0.0, "flagged": round(float(flagged), 6)}
 
 
 def results_in(ds: xr.Dataset) -> list[str]:
-    return [str(n) for n, v in ds.data_vars.items() if is_result(v.attrs) and ROLE not in v.attrs]
+    """Return the names of the variables that xneon has computed, without their companions."""
+    return [
+        str(name)
+        for name, variable in ds.data_vars.items()
+        if is_result(variable.attrs) and ROLE not in variable.attrs
+    ]
 
 
 def availability(ds: xr.Dataset, name: str, site: Hashable | None = None) -> Availability:
-    """A time that has no row is missing too. A sensor that a site does not have is not."""
-    values, flags = plain(ds.variables[name]), ds.variables.get(f"{name}_flag")
+    """Measure the availability of the variable ``name``, which is read a piece at a time.
+
+    ``site`` is the dimension of the sites, or None to take all as one. A time that has no row
+    counts as missing. A sensor that has no value at all does not, since the site may not have that
+    sensor.
+    """
+    values = plain(ds.variables[name])
+    flags = ds.variables.get(f"{name}_flag")
     dim: Hashable = next(iter(time_dims(ds, values.dims)), None)
-    timed = dim in ds.variables and ds.variables[dim].dtype.kind == "M" and values.size > 0
-    dim = dim or next(iter(d for d in values.dims if d != site), None)
-    count, sites = values.sizes.get(dim, 1), values.sizes.get(site, 1)
-    calendar = _Calendar(ds, str(dim)) if timed else None
-    series = max(values.size // max(count * sites, 1), 1)
-    totals = np.zeros((2, sites, series, len(calendar.months) if calendar else 1))
-    step = max(_VALUES_AT_ONCE // (sites * series), 1)
-    for start in range(0, count if values.size else 0, step):
-        rows = slice(start, start + step)
-        own = [
-            each.isel({dim: rows}, missing_dims="ignore")
-            for each in (values, flags)
-            if each is not None
-        ]
-        block = xr.Dataset(dict(enumerate(own))).compute()
-        present = block[0].notnull()
-        both = present, present & (block[1] != 0 if flags is not None else False)
-        order = [d for d in (site, ..., dim) if d is ... or d in values.dims]
-        masks = np.stack([m.transpose(*order).values.reshape(sites, series, -1) for m in both])
-        totals += calendar.seconds(masks, rows) if calendar else masks.sum(axis=-1, keepdims=True)
-    lengths = calendar.lengths if calendar else np.array([max(count, 1)])
+    months = None
+    if dim in ds.variables and ds.variables[dim].dtype.kind == "M" and values.size > 0:
+        months = _MonthsOfAxis(ds, str(dim))
+    # Without a time axis, the variable is read along any dimension but the sites'.
+    dim = dim or next((other for other in values.dims if other != site), None)
+    row_count = values.sizes.get(dim, 1)
+    site_count = values.sizes.get(site, 1)
+    sensor_count = max(values.size // max(row_count * site_count, 1), 1)
+
+    # The first axis has the totals of the present values, and then of the flagged ones.
+    totals = np.zeros((2, site_count, sensor_count, len(months.months) if months else 1))
+    rows_at_once = max(_VALUES_AT_ONCE // (site_count * sensor_count), 1)
+    order = [other for other in (site, ..., dim) if other is ... or other in values.dims]
+    for start in range(0, row_count if values.size else 0, rows_at_once):
+        rows = slice(start, start + rows_at_once)
+        masks = np.stack(
+            [
+                mask.transpose(*order).values.reshape(site_count, sensor_count, -1)
+                for mask in _present_and_flagged(values, flags, {dim: rows})
+            ]
+        )
+        totals += months.seconds(masks, rows) if months else masks.sum(axis=-1, keepdims=True)
+
+    lengths = months.lengths if months else np.array([max(row_count, 1)])
     # Rows that overlap, or a step that was misjudged, cannot fill more than the month.
-    totals *= np.minimum(1, lengths / np.maximum(totals[0], 1e-9))
-    sensors = np.maximum(totals[0].any(axis=-1).sum(axis=1), 1)[:, None]
-    months = calendar.months if calendar else np.array(["NaT"], "datetime64[M]")
-    return Availability(months, lengths, *(totals.sum(axis=2) / sensors))
+    totals *= np.minimum(1, lengths / np.maximum(totals[0], _NEARLY_NO_TIME))
+    sensors_in_use = np.maximum(totals[0].any(axis=-1).sum(axis=1), 1)[:, None]
+    present, flagged = totals.sum(axis=2) / sensors_in_use
+    dates = months.months if months else np.array(["NaT"], "datetime64[M]")
+    return Availability(dates, lengths, present, flagged)
 
 
-class _Calendar:
-    """A window lasts as its bounds say, and a reading as long as the step of its own series."""
+def _present_and_flagged(
+    values: xr.Variable, flags: xr.Variable | None, selection: dict[Hashable, slice]
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Load a part of a variable, and mark its present values and those of them that are flagged."""
+    # The two are computed together, as they may share tasks. Numbers cannot clash with dimensions.
+    parts = {0: values.isel(selection, missing_dims="ignore")}
+    if flags is not None:
+        parts[1] = flags.isel(selection, missing_dims="ignore")
+    loaded = xr.Dataset(parts).compute()
+    present = loaded[0].notnull()
+    is_flagged = False if flags is None else loaded[1] != 0
+    return present, present & is_flagged
+
+
+class _MonthsOfAxis:
+    """The ``months`` that a time axis reaches into, and their ``lengths`` within it, in seconds."""
 
     def __init__(self, ds: xr.Dataset, dim: str) -> None:
         index = ds.indexes[dim] if dim in ds.indexes else date_index(times_of(ds.variables[dim]))
         self._axis = axis = TimeAxis.of(ds, dim, index)
-        self._rows = None if axis.order is None else axis.as_stored(np.arange(len(axis)), -1)
-        first = int(axis.spans(range(1))[0][0])
-        last = max(int(axis.spans(range(len(axis) - 1, len(axis)))[1][0]), axis.stamp(-1))
-        last = first + SECOND if last == first else last
-        months = np.array([first, last - 1], "M8[us]").astype("M8[M]")
-        edges = np.arange(months[0], months[1] + np.timedelta64(2, "M"))
-        self.months, self._starts = edges[:-1], in_microseconds(edges)
-        self.lengths: Array = np.maximum(np.diff(self._starts.clip(first, last)) / SECOND, 1e-9)
+        # For an unsorted axis, each stored row's number in time order, or -1 if it has no time.
+        self._ranks = None if axis.order is None else axis.as_stored(np.arange(len(axis)), -1)
+        starts, _ = axis.spans(range(1))
+        _, ends = axis.spans(range(len(axis) - 1, len(axis)))
+        first = int(starts[0])
+        last = max(int(ends[0]), axis.stamp(-1))
+        if last == first:
+            last += SECOND
+        first_month, last_month = np.array([first, last - 1], "M8[us]").astype("M8[M]")
+        limits = np.arange(first_month, last_month + np.timedelta64(2, "M"))
+        self.months = limits[:-1]
+        self._limits = in_microseconds(limits)
+        seconds = np.diff(self._limits.clip(first, last)) / SECOND
+        self.lengths: Array = np.maximum(seconds, _NEARLY_NO_TIME)
 
     def seconds(self, masks: Array, rows: slice) -> Array:
-        """The time in each month for which each mask is true. The first are those of presence."""
+        """Return the seconds in each month for which the masks of some stored rows are true.
+
+        ``masks`` lie along (present or flagged, site, sensor, row), and the result has months in
+        place of rows. A row with bounds or a label lasts for its span. Any other lasts for the step
+        of its own sensor's readings.
+        """
         axis = self._axis
-        if self._rows is None:
+        if self._ranks is None:
             starts, ends = axis.spans(range(len(axis))[rows])
         else:
-            in_time = self._rows[rows]
-            kept = np.argsort(in_time)[np.count_nonzero(in_time < 0) :]
-            masks = masks[..., kept]
-            starts, ends = (edges[in_time[kept]] for edges in axis.spans())
+            ranks = self._ranks[rows]
+            in_order = np.argsort(ranks)[np.count_nonzero(ranks < 0) :]
+            masks = masks[..., in_order]
+            starts, ends = (times[ranks[in_order]] for times in axis.spans())
         totals = np.zeros((*masks.shape[:-1], len(self.months)))
-        for number, (low, high) in enumerate(pairwise(self._starts)):
-            inside = (starts < high) & (ends > low if axis.has_spans else starts >= low)
+        for month, (since, until) in enumerate(pairwise(self._limits)):
+            inside = (starts < until) & (ends > since if axis.has_spans else starts >= since)
             if not inside.any():
                 continue
-            own = masks[..., inside]
             if axis.has_spans:
-                totals[..., number] = own @ (ends[inside].clip(max=high) - starts[inside].clip(low))
+                overlaps = ends[inside].clip(max=until) - starts[inside].clip(since)
+                totals[..., month] = masks[..., inside] @ overlaps
                 continue
             # Sites that log at different rates share one axis, with gaps for the slower.
-            for series in np.ndindex(*own.shape[1:-1]):
-                present, flagged = own[0][series], own[1][series]
-                lasting = _durations(starts[inside][present], (ends - starts)[inside][present])
-                totals[:, *series, number] = lasting.sum(), lasting[flagged[present]].sum()
+            present, flagged = masks[..., inside]
+            times, row_durations = starts[inside], (ends - starts)[inside]
+            for sensor in np.ndindex(*present.shape[:-1]):
+                has_value = present[sensor]
+                durations = _reading_durations(times[has_value], row_durations[has_value])
+                flagged_time = durations[flagged[sensor][has_value]].sum()
+                totals[:, *sensor, month] = durations.sum(), flagged_time
         return totals / SECOND
 
 
-def _durations(times: Array, on_the_axis: Array) -> Array:
-    """Return how long each reading of one series lasts. A lone one lasts as its row does."""
+def _reading_durations(times: Array, row_durations: Array) -> Array:
+    """Return how long each reading of one sensor lasts, by the steps between its own ``times``.
+
+    A lone reading lasts as its row does on the shared axis, or a second if that is not known.
+    """
     if len(times) < 2 or times[0] == times[-1]:
-        return np.where(on_the_axis > 0, on_the_axis, SECOND)
+        return np.where(row_durations > 0, row_durations, SECOND)
     return TimeAxis(date_index(times.view("M8[us]"))).durations.unpacked(len(times))

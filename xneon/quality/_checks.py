@@ -1,43 +1,54 @@
-"""Test single readings: null, gap, range, step, consistency, spike and persistence.
+"""Run the six quality tests on a series of equally spaced slots.
 
-Rounded readings often repeat, and then move on by one step. Those of a stuck sensor repeat too, but
-in few spells.
+A flag is 0 (pass), 1 (fail) or -1 (not evaluated). A reading fails the test
 
-The scan restarts after each stuck stretch, so no overlap between chunks is long enough. Instead it
-hands the stretch that is still open from one chunk to the next. Only a chunk's opening waits for
-that: after the first jump between two readings, the past no longer matters.
+- *null* if it is missing;
+- *gap* if it is one of many missing readings in a row;
+- *range* if it is below the lowest or above the highest value allowed;
+- *step* if it differs too much from a neighbour;
+- *persistence* if it is in a long spell of hardly any change, as from a stuck sensor;
+- *spike* if it is far from the median of the readings around it.
 
-A first pass surveys each block. From the surveys, each block gets its ``BlockContext``: all that
-the tests need to know of the rest of the stretch.
+A seventh test, *consistency*, compares replicate sensors and runs only on request.
+
+A long series is tested block by block, in two passes. The first makes a ``BlockSummary`` of each
+block and scans it for still spells. From those, ``block_contexts`` gives each block all that the
+tests need to know of the rest of the series. In the second pass, ``run_tests`` flags each block.
+
+The file has the simple tests, despiking, the logger's resolution, persistence, and then the blocks.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from xneon._typing import Array
 from xneon.compiler._jit import jit
-from xneon.quality._slots import any_is
+from xneon.quality._slots import any_flag_is
 from xneon.quality._thresholds import Limits
 
+# Readings that fail these tests are blanked. A spike is flagged, but stays in the data.
+_BLANKING_TESTS = ("range", "step", "persistence")
 
-def null_flags(values: Array) -> Array:
+
+# The simple tests
+
+
+def _null_flags(values: Array) -> Array:
+    """Fail the missing readings, and pass all others."""
     return np.isnan(values).view(np.int8)
 
 
-def range_flags(values: Array, low: float, high: float) -> Array:
-    flags: Array = ((values < low) | (values > high)).view(np.int8) - null_flags(values)
-    return flags
-
-
 @jit
-def gap_flags(values: Array, slots: Array, least: int) -> Array:
-    """Fail runs of ``least`` missing readings or more. A break in ``slots`` ends a run."""
+def _gap_flags(values: Array, slots: Array, gap_points: int) -> Array:
+    """Fail each run of ``gap_points`` or more missing readings, and pass all others.
+
+    ``slots`` has the number of each reading's slot. A break in those numbers ends a run.
+    """
     flags = np.zeros(len(values), np.int8)
     run = 0
     for i in range(len(values)):
@@ -45,93 +56,128 @@ def gap_flags(values: Array, slots: Array, least: int) -> Array:
             run = 0
             continue
         run = run + 1 if run and slots[i] == slots[i - 1] + 1 else 1
-        if run == least:
+        if run == gap_points:
             flags[i + 1 - run : i] = 1
-        if run >= least:
+        if run >= gap_points:
             flags[i] = 1
     return flags
 
 
-@jit
-def step_flags(values: Array, slots: Array, most: float) -> Array:
-    """Fail both sides of a jump between readings in neighbouring slots."""
-    flags = np.empty(len(values), np.int8)
-    before = -1
-    for i in range(len(values)):
-        after = -1
-        if i + 1 < len(values) and slots[i + 1] == slots[i] + 1:
-            jump = abs(values[i + 1] - values[i])
-            if not np.isnan(jump):
-                after = 1 if jump > most else 0
-        flags[i] = max(before, after)
-        before = after
+def range_flags(values: Array, low: float, high: float) -> Array:
+    """Fail the readings below ``low`` or above ``high``. A missing reading gets -1."""
+    flags: Array = ((values < low) | (values > high)).view(np.int8) - _null_flags(values)
     return flags
 
 
-def median_of(replicates: Sequence[Array]) -> Array:
-    """Of those that are present in each slot. One alone has nothing to agree with."""
+@jit
+def _step_flags(values: Array, slots: Array, step_max: float) -> Array:
+    """Fail both sides of a jump of more than ``step_max`` between neighbouring slots.
+
+    ``slots`` has the number of each reading's slot. A reading gets -1 if it is missing, or if it
+    has no neighbour that is present.
+    """
+    flags = np.empty(len(values), np.int8)
+    flag_of_jump_before = -1
+    for i in range(len(values)):
+        flag_of_jump_after = -1
+        if i + 1 < len(values) and slots[i + 1] == slots[i] + 1:
+            jump = abs(values[i + 1] - values[i])
+            if not np.isnan(jump):
+                flag_of_jump_after = 1 if jump > step_max else 0
+        flags[i] = max(flag_of_jump_before, flag_of_jump_after)
+        flag_of_jump_before = flag_of_jump_after
+    return flags
+
+
+def median_of_replicates(replicates: Sequence[Array]) -> Array:
+    """Return the median of the replicates that are present in each slot.
+
+    It is NaN where fewer than two are, since one sensor alone has nothing to agree with.
+    """
     ordered = np.sort(np.stack(replicates), axis=0)
     count = np.count_nonzero(~np.isnan(ordered), axis=0)
     middle = np.take_along_axis(ordered, np.stack([(count - 1) // 2, count // 2]), axis=0)
     return np.where(count > 1, (middle[0] + middle[1]) / 2, np.nan)
 
 
-def consistency_flags(values: Array, median: Array, most: float) -> Array:
+def consistency_flags(values: Array, median: Array, consistency_max: float) -> Array:
+    """Fail the readings that are too far from their replicates' median. NaN in either gives -1."""
     distance = abs(values - median)
     # Rounded readings often lie on the limit, which passes.
-    beyond = distance > most + 1e-12 * abs(values)
-    return np.where(np.isnan(distance), -1, beyond).astype(np.int8)
+    is_beyond = distance > consistency_max + 1e-12 * abs(values)
+    return np.where(np.isnan(distance), -1, is_beyond).astype(np.int8)
 
 
+# Despiking
+
+# Scales the median absolute deviation (MAD) of a normal distribution to its standard deviation.
 _MAD_TO_SIGMA = 1.4826
-_FEWEST = 4
-# Corrects the MAD of 4 to 9 readings; n / (n - 0.8) does from 10 on.
-_SMALL_SAMPLE = (1.363, 1.206, 1.200, 1.140, 1.129, 1.107)
+_FEWEST_FOR_MAD = 4
+# These correct the MAD of 4 to 9 readings. From 10 readings on, n / (n - 0.8) does.
+_SMALL_SAMPLE_FACTORS = (1.363, 1.206, 1.200, 1.140, 1.129, 1.107)
 
 
-def spike_flags(values: Array, offset: int, limits: Limits) -> Array:
-    """The flags of the part of a series that starts at the position ``offset``."""
-    half = limits.half_window
+def _spike_flags(values: Array, offset: int, limits: Limits) -> Array:
+    """Fail the readings that are far from the median of a window around them.
+
+    A reading gets -1 if it is missing, or if no usable window judges it. ``offset`` is the position
+    of the first value in the whole series, from whose start method B counts its windows.
+    """
+    half = limits.spike_half_window
     if len(values) <= 2 * half:
         return np.full(len(values), -1, np.int8)
-    stride = limits.stride if limits.by_vote else 1
-    fewest = max(float(_FEWEST), (1 - limits.missing_share) * (2 * half + 1))
-    median, width, farthest = _windows(values, half, -offset % stride, stride, fewest, limits.mad)
+    stride = limits.spike_step if limits.spike_by_vote else 1
+    fewest = max(float(_FEWEST_FOR_MAD), (1 - limits.spike_missing_share) * (2 * half + 1))
+    medians, tolerances, farthest = _rolling_medians(
+        values, half, -offset % stride, stride, fewest, limits.spike_mad
+    )
     # Where most of a window is one value, the MAD is 0, though the spread is up to half a step.
-    rounding = limits.mad * (limits.resolution or 0.0) / 2 if limits.rounded_spikes else 0.0
-    if least := max(rounding, limits.least_spike):
-        np.maximum(width, least, out=width)
-    if limits.by_vote:
-        flags = _by_vote(values, median, width, farthest, half, limits.vote_share)
+    rounding = 0.0
+    if limits.spike_heeds_resolution:
+        rounding = limits.spike_mad * (limits.resolution or 0.0) / 2
+    if least_tolerance := max(rounding, limits.spike_min):
+        np.maximum(tolerances, least_tolerance, out=tolerances)
+    if limits.spike_by_vote:
+        flags = _flags_by_vote(
+            values, medians, tolerances, farthest, half, limits.spike_vote_fraction
+        )
     else:
-        flags = ((values < median - width) | (values > median + width)).view(np.int8)
-        flags[np.isnan(values) | np.isnan(median)] = -1
-    if limits.run > 1:
-        _pass_long_runs(flags, limits.run)
+        flags = ((values < medians - tolerances) | (values > medians + tolerances)).view(np.int8)
+        flags[np.isnan(values) | np.isnan(medians)] = -1
+    if limits.spike_run > 1:
+        _pass_long_runs(flags, limits.spike_run)
     return flags
 
 
 @jit
-def _windows(
+def _rolling_medians(
     values: Array, half: int, first: int, stride: int, fewest: float, multiplier: float
 ) -> tuple[Array, Array, Array]:
-    """At each usable window's centre: its median, its half-width, and its largest deviation.
+    """Return the median, the tolerance and the largest deviation of the window around each reading.
 
-    The windows start at ``first``, ``first + stride`` and so on. Their present readings are kept
-    sorted. The half of them nearest the median are then neighbours, and move little each time.
+    A window has ``half`` readings on each side of its centre, and its tolerance is ``multiplier``
+    scaled MADs. Only the windows that start at ``first``, ``first + stride`` and so on are used,
+    and only if at least ``fewest`` of their readings are present. At other centres the median and
+    the tolerance are NaN, and the largest deviation is not set.
+
+    The present readings of the window are kept sorted. The half of them that are nearest to the
+    median are then neighbours, and the farthest of those gives the MAD without a second sort.
     """
     size = 2 * half + 1
     medians = np.full(len(values), np.nan)
-    widths, farthest = np.empty(len(values)), np.empty(len(values))
-    widths[:] = np.nan
+    tolerances = np.full(len(values), np.nan)
+    farthest = np.empty(len(values))
     ordered = np.empty(size + 1)
-    count = near = 0
-    due = first + size - 1
+    count = 0
+    # The nearer half is ordered[near : near + rank]. It moves little from one window to the next.
+    near = 0
+    next_end = first + size - 1
     for i in range(len(values)):
-        count = _exchange(ordered, count, values[i - size] if i >= size else np.nan, values[i])
-        if i < due:
+        leaving = values[i - size] if i >= size else np.nan
+        count = _exchange(ordered, count, leaving, values[i])
+        if i < next_end:
             continue
-        due += stride
+        next_end += stride
         if count < fewest:
             continue
         rank = (count + 1) // 2
@@ -141,25 +187,32 @@ def _windows(
             near -= 1
         while near < count - rank and median - ordered[near] > ordered[near + rank] - median:
             near += 1
-        deviation = max(median - ordered[near], ordered[near + rank - 1] - median)
+        mad = max(median - ordered[near], ordered[near + rank - 1] - median)
         if count % 2 == 0:
+            # The median of an even number of deviations also takes in the next larger one.
             below = median - ordered[near - 1] if near > 0 else np.inf
             above = ordered[near + rank] - median if near + rank < count else np.inf
-            deviation = (deviation + min(below, above)) / 2
-        factor = count / (count - 0.8) if count >= 10 else _SMALL_SAMPLE[count - _FEWEST]
+            mad = (mad + min(below, above)) / 2
+        if count >= 10:
+            factor = count / (count - 0.8)
+        else:
+            factor = _SMALL_SAMPLE_FACTORS[count - _FEWEST_FOR_MAD]
         medians[i - half] = median
-        widths[i - half] = _MAD_TO_SIGMA * deviation * factor * multiplier
+        tolerances[i - half] = _MAD_TO_SIGMA * mad * factor * multiplier
         farthest[i - half] = max(median - ordered[0], ordered[count - 1] - median)
-    return medians, widths, farthest
+    return medians, tolerances, farthest
 
 
 @jit
 def _exchange(ordered: Array, count: int, leaving: float, entering: float) -> int:
-    """Swap one reading for another among the first ``count``. Either may be missing."""
+    """Replace one reading by another in the sorted ``ordered[:count]``, and return the new count.
+
+    If either reading is NaN, the other is only added or only removed.
+    """
     if leaving == entering or (np.isnan(leaving) and np.isnan(entering)):
         return count
-    hole = count if np.isnan(leaving) else _rank(ordered, count, leaving)
-    place = count if np.isnan(entering) else _rank(ordered, count, entering)
+    hole = count if np.isnan(leaving) else _count_smaller(ordered, count, leaving)
+    place = count if np.isnan(entering) else _count_smaller(ordered, count, entering)
     # Unsigned indices spare the loops a test for negative ones, so they compile to block moves.
     one = np.uint64(1)
     if place > hole:
@@ -167,21 +220,25 @@ def _exchange(ordered: Array, count: int, leaving: float, entering: float) -> in
         for j in range(np.uint64(hole), np.uint64(place)):
             ordered[j] = ordered[np.uint64(j) + one]
     else:
-        for step in range(np.uint64(hole - place)):
-            k = np.uint64(hole) - np.uint64(step)
+        for moved in range(np.uint64(hole - place)):
+            k = np.uint64(hole) - np.uint64(moved)
             ordered[k] = ordered[k - one]
     ordered[place] = entering
     return count + int(np.isnan(leaving)) - int(np.isnan(entering))
 
 
 @jit
-def _rank(ordered: Array, count: int, value: float) -> int:
-    """How many of the first ``count`` are smaller. In a short stretch, counting beats a search."""
+def _count_smaller(ordered: Array, count: int, value: float) -> int:
+    """Count the items of the sorted ``ordered[:count]`` that are smaller than a value."""
     low = 0
+    # Among 32 items or fewer, counting is quicker than going on with the binary search.
     while count > 32:
         half = count // 2
-        beyond = ordered[np.uint64(low + half)] < value
-        low, count = (low + half, count - half) if beyond else (low, half)
+        if ordered[np.uint64(low + half)] < value:
+            low += half
+            count -= half
+        else:
+            count = half
     smaller = 0
     for j in range(np.uint64(low), np.uint64(low + count)):
         smaller += ordered[j] < value
@@ -189,261 +246,364 @@ def _rank(ordered: Array, count: int, value: float) -> int:
 
 
 @jit
-def _by_vote(
-    values: Array, medians: Array, widths: Array, farthest: Array, half: int, share: float
+def _flags_by_vote(
+    values: Array, medians: Array, tolerances: Array, farthest: Array, half: int, fraction: float
 ) -> Array:
-    """Method B: each usable window votes on all its readings."""
-    against = np.zeros(len(values), np.int32)
-    more_votes = np.zeros(len(values) + 1, np.int32)
+    """Flag spikes by method B, in which each usable window votes on all its readings.
+
+    A reading fails if at least ``fraction`` of its votes call it an outlier. It gets -1 if it is
+    missing or has no vote. The three arrays of the windows come from ``_rolling_medians``.
+    """
+    outlier_votes = np.zeros(len(values), np.int32)
+    # How many more windows vote on each reading than on the one before.
+    vote_changes = np.zeros(len(values) + 1, np.int32)
     for centre in range(half, len(values) - half):
-        median, width = medians[centre], widths[centre]
+        median = medians[centre]
+        tolerance = tolerances[centre]
         if np.isnan(median):
             continue
-        more_votes[centre - half] += 1
-        more_votes[centre + half + 1] -= 1
-        if farthest[centre] > width:
+        vote_changes[centre - half] += 1
+        vote_changes[centre + half + 1] -= 1
+        if farthest[centre] > tolerance:
             for j in range(np.uint64(centre - half), np.uint64(centre + half + 1)):
-                against[j] += abs(values[j] - median) > width
+                outlier_votes[j] += abs(values[j] - median) > tolerance
     flags = np.empty(len(values), np.int8)
     votes = 0
     for i in range(len(values)):
-        votes += more_votes[i]
-        flags[i] = -1 if votes == 0 or np.isnan(values[i]) else against[i] / votes >= share
+        votes += vote_changes[i]
+        flags[i] = -1 if votes == 0 or np.isnan(values[i]) else outlier_votes[i] / votes >= fraction
     return flags
 
 
 @jit
-def _pass_long_runs(flags: Array, least: int) -> None:
+def _pass_long_runs(flags: Array, spike_run: int) -> None:
+    """Reset each run of ``spike_run`` or more failures to 0, in place: it is a real feature."""
     run = 0
     for i in range(len(flags)):
         run = run + 1 if flags[i] == 1 else 0
-        if run == least:
+        if run == spike_run:
             flags[i + 1 - run : i] = 0
-        if run >= least:
+        if run >= spike_run:
             flags[i] = 0
 
 
-# The leading 16 bits of a float give 16 bins to each doubling.
-_OTHER_BITS = 48
-_LEAST_SHARE, _LIVELY_SHARE = 0.02, 0.35
+# The logger's resolution
+
+# Sizes are binned by the leading 16 bits of their floats, which gives 16 bins to each doubling.
+_DROPPED_BITS = 48
+# In a rounded series, at least this share of the changes end a repetition.
+_LEAST_SHARE_AFTER_REPEATS = 0.02
+# A series is noisy if more than this share of its readings differ from the one before.
+_NOISY_SHARE = 0.35
 
 
-class Changes(NamedTuple):
-    """Of so many ``pairs`` of readings, the ``total`` that differ, and those that end a repetition.
+class ChangeCounts(NamedTuple):
+    """How often a series changes from one reading to the next, which shows if it is rounded.
 
-    The last are counted by their size.
+    Of so many ``pairs`` of neighbours that are both present, ``changed`` differ. ``after_repeats``
+    counts the changes that follow two equal readings, by the bin of their size.
     """
 
     pairs: int
-    total: int
+    changed: int
     after_repeats: Counter[int]
 
     @classmethod
     def of(cls, values: Array) -> Self:
-        """Those that lead to the third reading, or a later one."""
+        """Count the changes in some values. The first pair only serves to show a repetition."""
         sizes = abs(np.diff(values))
-        changed = sizes[1:] > 0
-        bins = sizes[1:][changed & (sizes[:-1] == 0)].view(np.int64) >> _OTHER_BITS
-        found, counts = np.unique(bins, return_counts=True)
-        counted = Counter(dict(zip(found.tolist(), counts.tolist(), strict=True)))
-        return cls(int(np.count_nonzero(sizes[1:] >= 0)), int(np.count_nonzero(changed)), counted)
+        is_change = sizes[1:] > 0
+        follows_repeat = sizes[:-1] == 0
+        bins = sizes[1:][is_change & follows_repeat].view(np.int64) >> _DROPPED_BITS
+        distinct_bins, counts = np.unique(bins, return_counts=True)
+        return cls(
+            pairs=int(np.count_nonzero(sizes[1:] >= 0)),
+            changed=int(np.count_nonzero(is_change)),
+            after_repeats=Counter(dict(zip(distinct_bins.tolist(), counts.tolist(), strict=True))),
+        )
 
     @classmethod
     def added(cls, parts: Iterable[Self]) -> Self:
-        pairs, total, counts = 0, 0, Counter[int]()
+        """Add up the counts of several parts of a series."""
+        pairs = changed = 0
+        after_repeats = Counter[int]()
         for part in parts:
-            pairs, total = pairs + part.pairs, total + part.total
-            counts.update(part.after_repeats)
-        return cls(pairs, total, counts)
+            pairs += part.pairs
+            changed += part.changed
+            after_repeats.update(part.after_repeats)
+        return cls(pairs, changed, after_repeats)
 
     @property
-    def lively(self) -> bool:
-        """Whether noise keeps the readings moving, however they are rounded."""
-        return self.total > _LIVELY_SHARE * self.pairs
+    def is_noisy(self) -> bool:
+        """Tell whether noise keeps the readings moving, however they are rounded."""
+        return self.changed > _NOISY_SHARE * self.pairs
 
 
-def resolution_of(changes: Changes, coarsest: float) -> float:
-    """The median change after a repetition; 0 if the readings do not look rounded."""
-    _, total, counts = changes
-    if not counts or counts.total() < _LEAST_SHARE * total:
+def _estimate_resolution(changes: ChangeCounts, coarsest: float) -> float:
+    """Estimate the logger's step as the median change that follows a repetition.
+
+    Rounded readings often repeat, and then move on by one step. Those of a stuck sensor repeat too,
+    but in few spells. The answer is at most ``coarsest``, and is 0 if the series does not look
+    rounded.
+    """
+    counts = changes.after_repeats
+    if not counts or counts.total() < _LEAST_SHARE_AFTER_REPEATS * changes.changed:
         return 0.0
     bins = np.array(sorted(counts), np.int64)
-    running = np.cumsum([counts[each] for each in bins.tolist()])
-    quantiles = bins[np.searchsorted(running, running[-1] * np.array([0.05, 0.5]))]
-    small, usual = (quantiles << _OTHER_BITS).view(np.float64).tolist()
-    # One alone may be a spike, unless it is as small as a usual logger's step.
-    enough = counts.total() > 1 or usual <= coarsest / 10 < math.inf
-    # Slow readings often move on by several steps.
-    return float(min(usual, coarsest)) if enough and small <= coarsest else 0.0
+    cumulative = np.cumsum([counts[size_bin] for size_bin in bins.tolist()])
+    quantile_bins = bins[np.searchsorted(cumulative, cumulative[-1] * np.array([0.05, 0.5]))]
+    fifth_percentile, median = (quantile_bins << _DROPPED_BITS).view(np.float64).tolist()
+    # A single such change may be a spike, unless it is as small as a usual logger's step.
+    is_enough = counts.total() > 1 or median <= coarsest / 10 < math.inf
+    # Slow readings often move on by several steps, so only the smallest changes must be one step.
+    return float(min(median, coarsest)) if is_enough and fifth_percentile <= coarsest else 0.0
 
+
+# Persistence
+
+# The columns of a table of still spells: the first and the last position of a spell, its flag, its
+# last value, and the size of the jump that ends it. The jump is NaN if an outage ends the spell.
+_FIRST, _LAST, _FLAG, _LAST_VALUE, _JUMP = range(5)
+_SPELL_COLUMNS = 5
 
 # A sound sensor leaves a still spell by a step or two. A stuck one jumps to where the truth is.
-_STEPS_OF_A_JUMP, _MOST_NATURAL_STEPS = 2.5, 10
-_RESTS_LONGER = 28
-# A lively sensor is never still for so many readings, unless it is in the sluggish soil.
-_MANY_READINGS, _SLUGGISH = 100, 6
+_STEPS_OF_A_JUMP = 2.5
+# Between slow readings, the weather itself can jump, by up to so many steps.
+_MOST_NATURAL_STEPS = 10
+# At a value where the variable rests, it may be still so many times as long as elsewhere.
+_RESTING_FACTOR = 28
+# A noisy sensor is never still for so many readings, unless it is in the sluggish soil. There the
+# longest still time is more than ``_SLUGGISH_FACTOR`` times the time after which it may be stuck.
+_TOO_STILL_FOR_NOISE = 100
+_SLUGGISH_FACTOR = 6
 
 
-class Scan(NamedTuple):
-    """The scan at the end of a chunk.
+class PersistenceScan(NamedTuple):
+    """The state of the search for still spells, at the end of a block.
 
-    ``verdicts`` has a row for each still spell: its first and last position, its flag, its last
-    value, and the jump that ends it, unless an outage does. ``positions`` and ``values`` are the
-    readings of the open stretch. The counts run from the series' start.
+    The scan restarts after each still spell, so no overlap between blocks would be long enough.
+    Instead, it hands the spell that is still open from one block to the next.
+
+    Attributes
+    ----------
+    spells : numpy.ndarray
+        The table of the long still spells that ended in this block.
+    open_positions, open_values : numpy.ndarray
+        The present readings of the open spell. Positions count from the series' start.
+    length, present : int
+        The number of slots since the series' start, and of those that have a reading.
     """
 
-    verdicts: Array = np.empty((0, 5))
-    positions: Array = np.empty(0, np.int64)
-    values: Array = np.empty(0)
+    spells: Array = np.empty((0, _SPELL_COLUMNS))
+    open_positions: Array = np.empty(0, np.int64)
+    open_values: Array = np.empty(0)
     length: int = 0
     present: int = 0
 
 
-class Opened(NamedTuple):
-    """A chunk's readings up to its first jump, and the scan of the rest from the last of those."""
+class PartialScan(NamedTuple):
+    """The part of a block's scan that needs nothing from the blocks before it.
+
+    After the first jump between two readings, the past no longer matters. ``opening`` has the
+    block's values up to the one after that jump, which must wait for the earlier blocks. ``rest``
+    is the scan from that value on, or None if the block has no jump.
+    """
 
     opening: Array
-    rest: Scan | None
+    rest: PersistenceScan | None
 
 
-def scan_alone(chunk: Array, limits: Limits) -> Opened:
-    """The part of a chunk's scan that needs nothing from the chunks before."""
-    jumps = abs(np.diff(chunk)) >= limits.change
-    if not jumps.any():
-        return Opened(chunk, None)
-    landing = int(jumps.argmax()) + 1
-    return Opened(chunk[: landing + 1].copy(), _continued(Scan(), chunk[landing:], limits))
+def start_scan(values: Array, limits: Limits) -> PartialScan:
+    """Scan a block for still spells, as far as that can be done without the blocks before it."""
+    is_jump = abs(np.diff(values)) >= limits.persistence_change
+    if not is_jump.any():
+        return PartialScan(values, None)
+    after_jump = int(is_jump.argmax()) + 1
+    rest = _continue_scan(PersistenceScan(), values[after_jump:], limits)
+    return PartialScan(values[: after_jump + 1].copy(), rest)
 
 
-def scan_on(earlier: Scan, chunk: Opened, limits: Limits) -> Scan:
-    """Carry the scan through the next chunk."""
-    scan, rest = _continued(earlier, chunk.opening, limits), chunk.rest
+def finish_scan(earlier: PersistenceScan, block: PartialScan, limits: Limits) -> PersistenceScan:
+    """Complete a block's scan, given the scan at the end of the block before."""
+    scan = _continue_scan(earlier, block.opening, limits)
+    rest = block.rest
     if rest is None:
         return scan
-    landing = scan.length - 1
-    return Scan(
-        np.concatenate([scan.verdicts, rest.verdicts + np.array([landing, landing, 0, 0, 0])]),
-        rest.positions + landing,
-        rest.values,
-        landing + rest.length,
-        scan.present - 1 + rest.present,
+    # The rest has counted from the opening's last value, which is thus in both scans.
+    offset = scan.length - 1
+    later_spells = rest.spells.copy()
+    later_spells[:, [_FIRST, _LAST]] += offset
+    return PersistenceScan(
+        spells=np.concatenate([scan.spells, later_spells]),
+        open_positions=rest.open_positions + offset,
+        open_values=rest.open_values,
+        length=offset + rest.length,
+        present=scan.present - 1 + rest.present,
     )
 
 
-def _continued(earlier: Scan, chunk: Array, limits: Limits) -> Scan:
-    where = np.flatnonzero(~np.isnan(chunk))
-    length, present = earlier.length + len(chunk), earlier.present + len(where)
-    if limits.change <= 0:
-        return Scan(length=length, present=present)
-    positions = np.concatenate([earlier.positions, where + earlier.length])
-    values = np.concatenate([earlier.values, chunk[where]])
-    verdicts, anchor = _scan(positions, values, limits.change, limits.stuck_after, limits.gap)
+def _continue_scan(earlier: PersistenceScan, more: Array, limits: Limits) -> PersistenceScan:
+    """Carry a scan through ``more`` values. The result has only the spells that end among those."""
+    filled = np.flatnonzero(~np.isnan(more))
+    length = earlier.length + len(more)
+    present = earlier.present + len(filled)
+    if limits.persistence_change <= 0:
+        return PersistenceScan(length=length, present=present)
+    positions = np.concatenate([earlier.open_positions, filled + earlier.length])
+    values = np.concatenate([earlier.open_values, more[filled]])
+    spells, anchor = _find_still_spells(
+        positions, values, limits.persistence_change, limits.stuck_after, limits.gap_points
+    )
     positions, values = positions[anchor:], values[anchor:]
     if len(values) and positions[-1] - positions[0] >= limits.stuck_after:
-        # It has a verdict for certain, so only its ends and its extremes still matter.
-        telling = np.unique([0, values.argmin(), values.argmax(), len(values) - 1])
-        positions, values = positions[telling], values[telling]
-    return Scan(verdicts, positions.copy(), values.copy(), length, present)
-
-
-def all_verdicts(scans: Sequence[Scan], limits: Limits, *, lively: bool) -> Array:
-    """The verdicts of a whole series, in order, with the stretch that is open at its end."""
-    final = scans[-1]
-    if final.present < 2:
-        return np.array([[0, final.length, -1]])
-    verdicts = [scan.verdicts for scan in scans]
-    if len(final.positions):
-        first, last = final.positions[[0, -1]]
-        stuck = last - first >= limits.stuck_after
-        if stuck or last < final.length - 1:
-            verdicts.append(np.array([[first, last, 1 if stuck else -1, final.values[-1], np.nan]]))
-    spells = np.concatenate(verdicts)
-    return spells[_unexplained(spells, limits, lively), :3].astype(np.int64)
-
-
-def _unexplained(spells: Array, limits: Limits, lively: bool) -> Array:
-    """Which verdicts stand, now that the logger's resolution is known."""
-    first, last, _, value, jump = spells.T
-    stillness, step = limits.stillness, limits.resolution or 0.0
-    if stillness is None or (stillness.change_given and step < limits.change):
-        return np.ones(len(spells), bool)
-    longest, *levels, sudden, _ = stillness
-    resting, saturated = ((value >= low) & (value <= high) for low, high in levels)
-    length, may_jump = last - first + 1, saturated | (sudden and step > 0)
-    most = longest * max(1.0, 10 * step / limits.coarsest) * np.where(resting, _RESTS_LONGER, 1)
-    if lively and limits.stuck_after >= max(_MANY_READINGS, longest / _SLUGGISH):
-        most = np.where(resting, most, limits.stuck_after)
-    # Between slow readings, the weather itself can jump.
-    natural = min(limits.least_spike / 3, _MOST_NATURAL_STEPS * step)
-    least = max(limits.change, _STEPS_OF_A_JUMP * step, natural)
-    jumps = (length >= limits.stuck_after) & (jump >= least)
-    # Where its end is not seen, only a logger's step can speak for it.
-    unseen = np.isnan(jump) & (step < limits.change)
-    unexplained: Array = (length >= most) | ((jumps | unseen) & ~may_jump)
-    return unexplained
-
-
-def persistence_flags(chunk: Array, offset: int, verdicts: Array) -> Array:
-    """The flags of the chunk that starts at the position ``offset``."""
-    flags = np.zeros(len(chunk), np.int8)
-    for first, last, flag in verdicts.tolist():
-        flags[max(first - offset, 0) : last + 1 - offset] = flag
-    flags[np.isnan(chunk)] = -1
-    return flags
+        # The open spell is long enough already, so only its ends and its extremes still matter.
+        needed = np.unique([0, values.argmin(), values.argmax(), len(values) - 1])
+        positions, values = positions[needed], values[needed]
+    return PersistenceScan(spells, positions.copy(), values.copy(), length, present)
 
 
 @jit
-def _scan(
-    positions: Array, values: Array, change: float, stuck_after: int, gap: int
+def _find_still_spells(
+    positions: Array, values: Array, change: float, stuck_after: int, gap_points: int
 ) -> tuple[Array, int]:
-    """The verdicts on present readings, and the index at which the open stretch starts.
+    """Find the long spells in which present readings move by less than ``change``.
 
-    Two queues hold the readings that may yet become the stretch's maximum and minimum, so each
-    reading is visited a fixed number of times.
+    A spell is long if the reading that ends it comes ``stuck_after`` or more positions after its
+    first, the *anchor*. It gets the flag 1, or -1 if it has only one reading. Return the table of
+    those spells, and the index of the anchor of the spell that is still open at the end.
+
+    Two queues hold the indices of the readings that may yet become the open spell's maximum and
+    minimum, so each reading is visited a fixed number of times. A queue's head is the extreme.
     """
     count = len(values)
     span = positions[-1] - positions[0] if count else 0
-    verdicts = np.empty((min(count, span // stuck_after), 5))
+    spells = np.empty((min(count, span // stuck_after), _SPELL_COLUMNS))
+    found = anchor = 0
     highs, lows = np.empty(count, np.int64), np.empty(count, np.int64)
-    found = anchor = high = low = highs_end = lows_end = 0
+    highs_head = highs_end = lows_head = lows_end = 0
     for i in range(count):
-        while highs_end > high and values[highs[highs_end - 1]] <= values[i]:
+        while highs_end > highs_head and values[highs[highs_end - 1]] <= values[i]:
             highs_end -= 1
-        while lows_end > low and values[lows[lows_end - 1]] >= values[i]:
+        while lows_end > lows_head and values[lows[lows_end - 1]] >= values[i]:
             lows_end -= 1
         highs[highs_end] = lows[lows_end] = i
         highs_end += 1
         lows_end += 1
-        while values[highs[high]] - values[lows[low]] >= change:
+        while values[highs[highs_head]] - values[lows[lows_head]] >= change:
             if positions[i] - positions[anchor] >= stuck_after:
-                verdicts[found, 0] = positions[anchor]
-                verdicts[found, 1] = positions[i - 1]
-                verdicts[found, 2] = 1 if i - anchor > 1 else -1
-                verdicts[found, 3] = values[i - 1]
-                seen = positions[i] - positions[i - 1] <= gap
-                verdicts[found, 4] = abs(values[i] - values[i - 1]) if seen else np.nan
+                # This reading ends a long spell, and begins the next.
+                spells[found, _FIRST] = positions[anchor]
+                spells[found, _LAST] = positions[i - 1]
+                spells[found, _FLAG] = 1 if i - anchor > 1 else -1
+                spells[found, _LAST_VALUE] = values[i - 1]
+                jump_is_seen = positions[i] - positions[i - 1] <= gap_points
+                spells[found, _JUMP] = abs(values[i] - values[i - 1]) if jump_is_seen else np.nan
                 found += 1
-                anchor, high, low = i, highs_end - 1, lows_end - 1
-            elif highs[high] < lows[low]:
-                anchor = highs[high] + 1
-                high += 1
+                anchor = i
+                highs_head, lows_head = highs_end - 1, lows_end - 1
+            elif highs[highs_head] < lows[lows_head]:
+                # The sensor is moving, so begin again after the earlier of the two extremes.
+                anchor = highs[highs_head] + 1
+                highs_head += 1
             else:
-                anchor = lows[low] + 1
-                low += 1
-    return verdicts[:found].copy(), anchor
+                anchor = lows[lows_head] + 1
+                lows_head += 1
+    return spells[:found].copy(), anchor
 
 
-# A spike is flagged, but stays in the data.
-BLANKING = ("range", "step", "persistence")
+def _flagged_spells(scans: Sequence[PersistenceScan], limits: Limits, *, is_noisy: bool) -> Array:
+    """Return the spells of a whole series that do not pass, given the scans of all its blocks.
+
+    They are in order, as rows of three integers: the first position, the last, and the flag.
+    """
+    final = scans[-1]
+    if final.present < 2:
+        return np.array([[0, final.length, -1]])
+    tables = [scan.spells for scan in scans]
+    if len(final.open_positions):
+        first, last = final.open_positions[[0, -1]]
+        is_long = last - first >= limits.stuck_after
+        # A short last spell passes, unless the series ends in an outage that hides its length.
+        if is_long or last < final.length - 1:
+            flag = 1 if is_long else -1
+            tables.append(np.array([[first, last, flag, final.open_values[-1], np.nan]]))
+    spells = np.concatenate(tables)
+    spells = spells[_is_unexplained(spells, limits, is_noisy=is_noisy)]
+    return spells[:, [_FIRST, _LAST, _FLAG]].astype(np.int64)
+
+
+def _is_unexplained(spells: Array, limits: Limits, *, is_noisy: bool) -> Array:
+    """Mark the still spells that neither the logger's rounding nor the variable's nature explains.
+
+    Such a spell is too long for a sound sensor, or ends with a jump, or ends unseen in a series
+    that is not coarsely rounded. ``limits.resolution`` must be known by now.
+    """
+    stillness = limits.stillness
+    resolution = limits.resolution or 0.0
+    shows_small_changes = resolution < limits.persistence_change
+    if stillness is None or (stillness.change_given and shows_small_changes):
+        return np.ones(len(spells), bool)
+    length = spells[:, _LAST] - spells[:, _FIRST] + 1
+    jump = spells[:, _JUMP]
+
+    is_resting = _is_between(spells[:, _LAST_VALUE], *stillness.rests_between)
+    coarseness = max(1.0, 10 * resolution / limits.coarsest_resolution)
+    too_long = stillness.longest * coarseness * np.where(is_resting, _RESTING_FACTOR, 1)
+    least_for_noise = max(_TOO_STILL_FOR_NOISE, stillness.longest / _SLUGGISH_FACTOR)
+    if is_noisy and limits.stuck_after >= least_for_noise:
+        too_long = np.where(is_resting, too_long, limits.stuck_after)
+
+    is_saturated = _is_between(spells[:, _LAST_VALUE], *stillness.saturates_between)
+    may_jump = is_saturated | (stillness.jumps_from_any_value and resolution > 0)
+    natural_jump = min(limits.spike_min / 3, _MOST_NATURAL_STEPS * resolution)
+    least_jump = max(limits.persistence_change, _STEPS_OF_A_JUMP * resolution, natural_jump)
+    ends_with_jump = (length >= limits.stuck_after) & (jump >= least_jump)
+    # Where a spell's end is not seen, only coarse rounding can excuse it.
+    ends_unseen = np.isnan(jump) & shows_small_changes
+    unexplained: Array = (length >= too_long) | ((ends_with_jump | ends_unseen) & ~may_jump)
+    return unexplained
+
+
+def _is_between(values: Array, low: float, high: float) -> Array:
+    """Mark the values from ``low`` to ``high``, both included."""
+    return (values >= low) & (values <= high)
+
+
+def _persistence_flags(values: Array, offset: int, spells: Array) -> Array:
+    """Give a block's readings the flags of the ``_flagged_spells`` that reach into it.
+
+    ``offset`` is the block's position in the series. A missing reading gets -1.
+    """
+    flags = np.zeros(len(values), np.int8)
+    for first, last, flag in spells.tolist():
+        flags[max(first - offset, 0) : last + 1 - offset] = flag
+    flags[np.isnan(values)] = -1
+    return flags
+
+
+# Testing a series block by block
 
 
 @dataclass
 class GriddedReadings:
-    """One block on the regular grid, before the tests.
+    """One sensor's block of readings before the tests, with an item for each slot in every array.
 
-    ``rows`` are the raw rows that the slots took, and ``raw`` their values. Slots that are ``cut``
-    are no part of the series: they pass the null and gap tests, and the others skip over them.
-    ``calibration`` numbers the calibration of each slot, in the way of its sensor.
+    Attributes
+    ----------
+    values : numpy.ndarray
+        The calibrated values, which are NaN in an empty slot.
+    rows : numpy.ndarray
+        The row of the block's raw readings that the slot took, or -1.
+    raw : numpy.ndarray
+        The value before calibration.
+    calibration : numpy.ndarray
+        The number of the calibration that applies, in the sensor's own numbering. It is empty for a
+        sensor that needs none.
+    flags, extras : dict of numpy.ndarray
+        The sensor's own flags, and its further values, by name.
+    cut : numpy.ndarray or None
+        Marks the slots that are no part of the series, as while a plate is heated. They are blanked
+        and pass the null and gap tests, and the other tests skip over them.
     """
 
     values: Array
@@ -455,7 +615,7 @@ class GriddedReadings:
     cut: Array | None = None
 
     def part(self, slots: slice) -> "GriddedReadings":
-        """Return some of its slots, with all that the six tests need."""
+        """Return some of the slots, without the calibrations, flags and extras."""
         cut = None if self.cut is None else self.cut[slots]
         return GriddedReadings(
             self.values[slots], self.rows[slots], self.raw[slots], np.empty(0), cut=cut
@@ -463,113 +623,140 @@ class GriddedReadings:
 
 
 class Excerpt(NamedTuple):
-    """Successive values of a series, and their slots."""
+    """Successive values as the tests see them, and the numbers of their slots.
+
+    The numbers have a break where slots were cut out.
+    """
 
     values: Array
     slots: Array
 
     @classmethod
     def of(cls, series: GriddedReadings, slots: range) -> "Excerpt":
+        """Take the values of a block that are not cut. ``slots`` numbers all the block's slots."""
         whole = cls(series.values, np.arange(slots.start, slots.stop))
         return whole if series.cut is None else whole.part(~series.cut)
 
     @classmethod
     def join(cls, *parts: "Excerpt") -> "Excerpt":
-        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+        """Join excerpts that follow one another."""
+        values = np.concatenate([part.values for part in parts])
+        return cls(values, np.concatenate([part.slots for part in parts]))
 
     def part(self, index: slice | Array) -> "Excerpt":
+        """Return a copy of some of the values, which does not keep the whole block in memory."""
         return Excerpt(self.values[index].copy(), self.slots[index].copy())
 
 
-_NOTHING = Excerpt(np.empty(0), np.empty(0, np.int64))
-
-
 class BlockSummary(NamedTuple):
-    """A block's two ends, and counts that tell whether its readings are what they should be."""
+    """What the first pass keeps of a block.
+
+    ``head`` and ``tail`` are as many of its first and last values as can sway a neighbour's flags.
+    ``present`` counts its readings, and ``in_range`` those of them that pass the range test.
+    """
 
     head: Excerpt
     tail: Excerpt
-    tested: int
+    present: int
     in_range: int
-    changes: Changes
+    changes: ChangeCounts
 
     @classmethod
-    def of(cls, excerpt: Excerpt, limits: Limits) -> "BlockSummary":
-        flags = range_flags(excerpt.values, limits.low, limits.high)
+    def of(cls, block: Excerpt, limits: Limits) -> "BlockSummary":
+        """Summarise the values of a block."""
+        flags = range_flags(block.values, limits.range_min, limits.range_max)
         return cls(
-            excerpt.part(slice(limits.reach)),
-            excerpt.part(slice(-limits.reach, None)),
-            int(np.count_nonzero(flags != -1)),
-            int(np.count_nonzero(flags == 0)),
-            Changes.of(excerpt.values),
+            head=block.part(slice(limits.reach)),
+            tail=block.part(slice(-limits.reach, None)),
+            present=int(np.count_nonzero(flags != -1)),
+            in_range=int(np.count_nonzero(flags == 0)),
+            changes=ChangeCounts.of(block.values),
         )
 
 
 class BlockContext(NamedTuple):
-    """The readings on each side of a block, its position, and what the whole series shows."""
+    """All that the tests of a block need to know of the rest of the series.
+
+    ``before`` and ``after`` are the values on each side of the block, and ``offset`` is its
+    position in the series. ``spells`` are those of ``_flagged_spells`` that reach into it.
+    ``limits`` have the resolution filled in.
+    """
 
     before: Excerpt
     after: Excerpt
     offset: int
-    verdicts: Array
+    spells: Array
     limits: Limits
 
 
-def surroundings(
-    surveys: Sequence[BlockSummary], scans: Sequence[Scan], limits: Limits
+def block_contexts(
+    summaries: Sequence[BlockSummary], scans: Sequence[PersistenceScan], limits: Limits
 ) -> list[BlockContext]:
-    before = list(_nearest((each.tail for each in surveys), limits.reach, forward=True))
-    seams = (
-        Changes.of(np.concatenate([earlier.values[-2:], survey.head.values[:2]]))
-        for earlier, survey in zip(before, surveys, strict=True)
-    )
-    changes = Changes.added(chain((survey.changes for survey in surveys), seams))
+    """Work out the context of each block of a series, from the first pass over all of them."""
+    before, after = _neighbouring_values(summaries, limits.reach)
+    # A block's own counts lack the changes that lead to its first two values.
+    at_seams = [
+        ChangeCounts.of(np.concatenate([earlier.values[-2:], summary.head.values[:2]]))
+        for earlier, summary in zip(before, summaries, strict=True)
+    ]
+    changes = ChangeCounts.added([summary.changes for summary in summaries] + at_seams)
     if limits.resolution is None:
-        limits = limits._replace(resolution=resolution_of(changes, limits.coarsest))
-    verdicts = all_verdicts(scans, limits, lively=changes.lively)
+        resolution = _estimate_resolution(changes, limits.coarsest_resolution)
+        limits = limits._replace(resolution=resolution)
+    spells = _flagged_spells(scans, limits, is_noisy=changes.is_noisy)
     ends = [scan.length for scan in scans]
     starts = [0, *ends[:-1]]
-    firsts, lasts = np.searchsorted(verdicts[:, 1], starts), np.searchsorted(verdicts[:, 0], ends)
-    after = list(_nearest((each.head for each in surveys[::-1]), limits.reach, forward=False))
+    first_spells = np.searchsorted(spells[:, _LAST], starts)
+    stop_spells = np.searchsorted(spells[:, _FIRST], ends)
     return [
-        BlockContext(earlier, later, start, verdicts[first:last], limits)
-        for earlier, later, start, first, last in zip(
-            before, after[::-1], starts, firsts, lasts, strict=True
-        )
+        BlockContext(before[n], after[n], start, spells[first_spells[n] : stop_spells[n]], limits)
+        for n, start in enumerate(starts)
     ]
 
 
-def _nearest(ends: Iterable[Excerpt], reach: int, *, forward: bool) -> Iterator[Excerpt]:
-    """For each block in turn, the nearest readings of the blocks passed, however short they are."""
-    passed = _NOTHING
-    for end in ends:
-        yield passed
-        if forward:
-            passed = Excerpt.join(passed, end).part(slice(-reach, None))
-        else:
-            passed = Excerpt.join(end, passed).part(slice(reach))
+def _neighbouring_values(
+    summaries: Sequence[BlockSummary], reach: int
+) -> tuple[list[Excerpt], list[Excerpt]]:
+    """Return the ``reach`` values before each block, and those after each.
+
+    Where the blocks are short, the values come from several of them.
+    """
+    nothing = Excerpt(np.empty(0), np.empty(0, np.int64))
+    before = [nothing]
+    for summary in summaries[:-1]:
+        before.append(Excerpt.join(before[-1], summary.tail).part(slice(-reach, None)))
+    after = [nothing]
+    for summary in reversed(summaries[1:]):
+        after.append(Excerpt.join(summary.head, after[-1]).part(slice(reach)))
+    return before, after[::-1]
 
 
-def judge(
-    series: GriddedReadings, slots: range, around: BlockContext
-) -> tuple[Array, dict[str, Array]]:
-    """A block's values with the failed ones blanked, and the flags of the six tests."""
-    own, limits = Excerpt.of(series, slots), around.limits
-    wide = Excerpt.join(around.before, own, around.after)
-    margin = len(around.before.values)
-    inner = slice(margin, margin + len(own.values))
+class FlaggedReadings(NamedTuple):
+    """A block's values with the failed ones blanked, and the flags of each test by its name."""
+
+    kept: Array
+    flags: dict[str, Array]
+
+
+def run_tests(series: GriddedReadings, slots: range, context: BlockContext) -> FlaggedReadings:
+    """Run the six tests on a block, whose slots have the numbers ``slots`` in their series."""
+    limits = context.limits
+    block = Excerpt.of(series, slots)
+    padded = Excerpt.join(context.before, block, context.after)
+    margin = len(context.before.values)
+    inner = slice(margin, margin + len(block.values))
     flags = {
-        "null": null_flags(own.values),
-        "gap": gap_flags(wide.values, wide.slots, limits.gap)[inner],
-        "range": range_flags(own.values, limits.low, limits.high),
-        "step": step_flags(wide.values, wide.slots, limits.step)[inner],
-        "persistence": persistence_flags(own.values, around.offset, around.verdicts),
-        "spike": spike_flags(wide.values, around.offset - margin, limits)[inner],
+        "null": _null_flags(block.values),
+        "gap": _gap_flags(padded.values, padded.slots, limits.gap_points)[inner],
+        "range": range_flags(block.values, limits.range_min, limits.range_max),
+        "step": _step_flags(padded.values, padded.slots, limits.step_max)[inner],
+        "persistence": _persistence_flags(block.values, context.offset, context.spells),
+        "spike": _spike_flags(padded.values, context.offset - margin, limits)[inner],
     }
     if series.cut is not None:
-        for test, of_uncut in list(flags.items()):
+        for test, uncut_flags in list(flags.items()):
             flags[test] = np.full(len(slots), 0 if test in ("null", "gap") else -1, np.int8)
-            flags[test][~series.cut] = of_uncut
-    failed = any_is([flags[test] for test in BLANKING], 1)
+            flags[test][~series.cut] = uncut_flags
+    failed = any_flag_is([flags[test] for test in _BLANKING_TESTS], 1)
     blanked = failed if series.cut is None else failed | series.cut
-    return np.where(blanked, np.nan, series.values), flags
+    return FlaggedReadings(np.where(blanked, np.nan, series.values), flags)

@@ -1,15 +1,20 @@
-"""Run one call of ``screen`` or ``process``, for an instrument or for any variable."""
+"""Run one call of ``screen`` or ``process``, for any variable or for an instrument.
+
+``xneon.screen`` and ``xneon.process`` come first. They use ``QualityControl``, as the methods of
+the same names in ``ds.baro`` and ``ds.shf`` do. The search for a sensor's replicates comes last.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from xneon._dask import explains_query_planning
+from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, Reporter, suggestion, warn
 from xneon._remedies import attribute
 from xneon._typing import Array
@@ -30,13 +35,14 @@ from xneon.physics._gas import MOST_SATURATION_OVER_ICE
 from xneon.quality._graph import Node, SensorGraph, Sensors
 from xneon.quality._grid import Grid, ReadingTimes, Timing, time_axis, time_index
 from xneon.quality._pipeline import (
-    CONSISTENCY,
+    CONSISTENCY_FLAG,
     INPUT_FLAG,
     Cleaner,
     Instrument,
     TaskSettings,
     Uncalibrated,
-    run,
+    add_tasks,
+    term_field,
 )
 from xneon.quality._product import QualityResult
 from xneon.quality._thresholds import (
@@ -55,246 +61,34 @@ from xneon.reductions._mean import is_angle
 from xneon.timeaxis._clock import SECOND, time_dims
 from xneon.units._parsing import Unit
 
-
-class Replicates(NamedTuple):
-    """They lie along ``dim``, or else are ``others``: NaN where flagged, in the tested unit."""
-
-    dim: Hashable | None = None
-    others: tuple[xr.Variable, ...] = ()
-
-    def __bool__(self) -> bool:
-        return self.dim is not None or bool(self.others)
-
-
-def find_replicates(
-    inputs: Inputs, raw: Operand, given: object, unit: Unit, *, wanted: bool
-) -> Replicates:
-    """``wanted`` is whether there is a threshold for them."""
-    if not wanted:
-        if given is not None:
-            raise InputError("replicates= needs a limit. Set consistency_max in thresholds=.")
-        return Replicates()
-    assert raw.dataset is not None
-    if given is None:
-        sensors = site_dims(raw.dataset, raw.dims)
-        near = [dim for dim in sensors if not lie_far_apart(raw.dataset, dim)]
-        if len(near) != 1:
-            raise InputError(
-                f"consistency_max needs replicates of {raw.name!r}, and it has "
-                f"{f'the dimensions {near}' if near else 'no dimension of sensors'}. Pass "
-                "replicates= the name of a dimension, or a list of the other variables."
-            )
-        return Replicates(near[0])
-    if isinstance(given, str) and given in raw.dims:
-        if time_dims(raw.dataset, [given]):
-            raise InputError(f"replicates={given!r} is the time. Name a dimension of sensors.")
-        return Replicates(given)
-    if isinstance(given, str) and given not in inputs.ds.variables:
-        known = [*raw.dims, *inputs.ds.data_vars]
-        raise InputError(
-            f"replicates={given!r} is no dimension of {raw.name!r}, nor a variable. "
-            f"{suggestion(given, known)}"
-        )
-    listed = given if isinstance(given, list | tuple) else [given]
-    names = [each for each in listed if not (isinstance(each, str) and each == raw.name)]
-    if not names:
-        raise InputError(f"replicates= names no variable other than {raw.name!r}. Add one.")
-    return Replicates(others=tuple(_other(inputs, raw, each, unit) for each in names))
-
-
-def _other(inputs: Inputs, raw: Operand, given: object, unit: Unit) -> xr.Variable:
-    reader = inputs.fork()
-    other = read_any(reader, reader.locate(given, "replicates"))
-    if not other.unit.fits(unit) or not set(other.dims) <= set(raw.dims):
-        raise InputError(
-            f"{other.name!r} ({other.unit.text!r}, along {list(other.dims)}) is no replicate of "
-            f"{raw.name!r}. Pass variables in units such as {unit.text!r}, along its dimensions."
-        )
-    inputs.add(other)
-    assert other.limits is not None
-    values = checked_in_si(other.values, other.limits, inputs.report)
-    values = values if other.unit == unit else unit.from_si(other.unit.to_si(values))
-    if not other.flags:
-        return values
-    unflagged: xr.Variable = values.where(~other.flagged())
-    return unflagged
-
-
-# How the method of a screened series is worded.
+# The words for the quality control in a result's attribute ``method``.
 SCREENING = "plausibility tests, despiking"
 
-
-class QualityControl:
-    """Holds the grid and the graph, while the instrument adds its sensors to them."""
-
-    def __init__(
-        self,
-        inputs: Inputs,
-        raw: Operand,
-        timing: Timing,
-        rules: Rules,
-        settings: Sequence[Mapping[str, xr.DataArray]],
-        others: Sequence[Operand] = (),
-    ) -> None:
-        """``others`` are further raw inputs, which may have time axes of their own."""
-        self.inputs, self.raw = inputs, raw
-        # Streams that are timed against each other, as a heater's, stay on their stamps.
-        dim, axis = time_axis(raw, instants=bool(others))
-        times = ReadingTimes(raw.name, dim, axis, within_spans=timing.period is not None)
-        self.grid = Grid(times, timing)
-        self._by_step = {step: rules.settings(step / SECOND) for step in set(self.grid.steps)}
-        thresholds = self._by_step[self.grid.steps[0]]
-        self.replicates = find_replicates(
-            inputs, raw, rules.replicates, rules.of_data, wanted="consistency_max" in thresholds
-        )
-        self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings], self.replicates.dim)
-        self.graph = SensorGraph(self.sensors, raw.values)
-        self.stream = self.graph.stream(raw.values, self.grid.times)
-        self.clean = Cleaner.of(raw)
-
-    def result(
-        self,
-        instrument: Instrument,
-        sensors: Node,
-        description: Description,
-        level: Level,
-        call: str,
-        *,
-        wait: bool = False,
-        finer_axis: bool = False,
-        range_advice: str = "its units and its calibration",
-    ) -> xr.Dataset:
-        """Screen the readings of ``sensors``, and describe the outcome."""
-        grid, graph, raw = self.grid, self.graph, self.raw
-        limits = graph.given("limits", self._limits(instrument.unit.text))
-        if doubt := grid.other_rate(finer_axis=finer_axis):
-            warn(doubt)
-        if check_level(level) == "none":
-            raw, instrument = raw.exact(), replace(instrument, terms=())
-        companions = [self._amount(component) for component in raw.components]
-        for text, test in raw.deferred_warnings:
-            if test.number is None:
-                companions[0] = self._watched(companions[0], text, test.variable())
-            else:
-                self.inputs.report(text)
-        if raw.flags:
-            companions.insert(0, raw.flagged())
-            instrument = replace(
-                instrument,
-                flags={**instrument.flags, INPUT_FLAG: "flags of the raw input"},
-                alpha=(*instrument.alpha, INPUT_FLAG),
-            )
-        if self.replicates:
-            companions += self.replicates.others
-            instrument = replace(
-                instrument,
-                flags={**instrument.flags, CONSISTENCY: "consistency with the replicates"},
-                alpha=(*instrument.alpha, CONSISTENCY),
-                in_windows=(*instrument.in_windows, CONSISTENCY),
-            )
-        job = TaskSettings(
-            self.clean,
-            instrument.unit.text,
-            grid.keeps_stamps,
-            instrument.alpha,
-            instrument.beta,
-            instrument.in_windows,
-            uncertain=bool(instrument.terms),
-            flagged=bool(raw.flags),
-            random=[component.source.correlation == "random" for component in raw.components],
-            doubt_rate=doubt is None,
-            replicate_dim=self.replicates.dim,
-            replicates=len(self.replicates.others),
-            range_advice=range_advice,
-        )
-        streams = [self.stream, *(graph.stream(c, grid.times, self.stream) for c in companions)]
-        nodes, blocks = run(graph, grid, job, streams, sensors, limits, wait=wait)
-        terms = [*instrument.terms, *map(str, range(len(raw.components)))]
-        nodes, lengths = graph.evened(nodes, [block.length for block in blocks])
-        arrays = self._variables(nodes, lengths, instrument, terms, description.name)
-        if grid.windowed:
-            description = replace(description, method=f"{description.method}, window statistics")
-        product = QualityResult(
-            self.inputs, raw, self.sensors.dims, grid, instrument, description, arrays
-        )
-        return product.dataset(level, call)
-
-    def _limits(self, units: str) -> list[list[Limits]]:
-        """Return each sensor's limits for each stretch, at the rate of that."""
-        by_step = {
-            step: self.sensors.each(
-                partial(Limits.of, sample_seconds=step / SECOND, units=units), own
-            )
-            for step, own in self._by_step.items()
-        }
-        return [list(own) for own in zip(*(by_step[step] for step in self.grid.steps), strict=True)]
-
-    def _amount(self, component: Component) -> xr.Variable:
-        """An input's own uncertainty, in its units."""
-        amount = component.amount.variable() / self.raw.unit.scale
-        if not component.read_from:
-            return amount
-        checked: xr.Variable = xr.apply_ufunc(
-            partial(not_negative, name=component.read_from[0]),
-            amount,
-            dask="parallelized",
-            output_dtypes=[float],
-        )
-        return checked
-
-    def _watched(self, amount: xr.Variable, text: str, test: xr.Variable) -> xr.Variable:
-        """The same amount, with a warning when it is computed, if the test holds anywhere."""
-        watch = partial(_warn_where, self.inputs.report, text)
-        watched: xr.Variable = xr.apply_ufunc(
-            watch, amount, test, dask="parallelized", output_dtypes=[float]
-        )
-        return watched
-
-    def _variables(
-        self,
-        nodes: Sequence[Node],
-        lengths: tuple[int, ...],
-        instrument: Instrument,
-        terms: Sequence[str],
-        name: str,
-    ) -> dict[str, xr.Variable]:
-        """The tasks' fields, with their dimensions in the input's order."""
-        flags = [*TESTS, *instrument.flags]
-        floats = ["value", *(f"term {term}" for term in terms)]
-        dtypes: dict[str, Any] = {}
-        if self.grid.windowed:
-            floats += ["minimum", "maximum", "variance", "standard_error", "alpha", "beta"]
-            dtypes["count"] = np.int32
-        else:
-            floats += instrument.extras
-        shown = instrument.in_windows if self.grid.windowed else flags
-        dtypes |= dict.fromkeys(floats, np.float64)
-        dtypes |= dict.fromkeys(["flag", *(f"{flag}_flag" for flag in shown)], np.int8)
-        arrays = {f: self.graph.array(nodes, f, lengths, dtype) for f, dtype in dtypes.items()}
-        if self.grid.windowed:
-            metrics = self.graph.array(
-                nodes, "quality_metrics", lengths, np.float64, (len(flags), len(OUTCOMES))
-            )
-            arrays["quality_metrics"] = metrics
-        dims = (f"{name}_test", "outcome", *self.sensors.dims, self.grid.times.dim)
-        variables = {
-            field: xr.Variable(dims[-array.ndim :], array).transpose(..., *self.raw.dims)
-            for field, array in self.graph.finish(arrays).items()
-        }
-        times = self.grid.times
-        if not self.grid.keeps_stamps or times.axis.order is None:
-            return variables
-        as_stored = {times.dim: np.argsort(times.axis.order)}
-        return {field: variable.isel(as_stored) for field, variable in variables.items()}
-
-
-def _warn_where(report: Reporter, text: str, amount: Array, test: Array) -> Array:
-    if np.any(test):
-        report(text)
-    return np.broadcast_arrays(amount, test)[0]
+_DOCSTRING_ENTRIES = {
+    "ds_and_variable": """
+        ds : xarray.Dataset
+            The Dataset that holds the readings.
+        variable : str or xarray.DataArray
+            The readings to test, or their name. They need one time dimension with dates. Every
+            other dimension is a set of separate sensors.
+        """,
+    "name_and_units": """
+        name : str, optional
+            The name of the result, with which the names of its companions begin. By default it is
+            the variable's own.
+        units : str, optional
+            The units of the result. By default they are the variable's own.
+        """,
+    "warns": """
+        InputWarning
+            If readings are fill values or have no timestamp, if most are out of range, or if they
+            come at another rate than ``sample_period``.
+        """,
+}
 
 
 @explains_query_planning
+@fill_docstring(_DOCSTRING_ENTRIES)
 def screen(
     ds: xr.Dataset,
     variable: str | xr.DataArray,
@@ -309,42 +103,100 @@ def screen(
     name: str | None = None,
     units: str | None = None,
 ) -> xr.Dataset:
-    """Test each reading of any variable, as ``ds.baro.screen`` does.
+    r"""Test each reading of any variable with NEON's six quality tests.
 
-    Each reading stays at its own timestamp, so the result aligns with the input, and each stretch
-    of a logger that changed its rate is tested at that rate. Any of ``sample_period``,
-    ``regularize``, ``start`` and ``end`` asks for a regular grid instead.
-
+    Readings that fail the range, step or persistence test are blanked. Spikes are only flagged.
     Temperatures, humidities, gases, pressure, wind speed and the soil's variables have default
-    thresholds. Any other variable needs yours.
+    thresholds. Any other variable needs yours, with plain numbers in the variable's units.
 
-    Args:
-        ds: The Dataset.
-        variable: What to test.
-        thresholds: The limits that are to differ from the defaults. Plain numbers are in the
-            variable's units.
-        replicates: For ``consistency_max``, a dimension of sensors or a list of the other
-            variables. By default, the one dimension that is not of time, sites or heights.
-        sample_period: The length of the grid's slots. By default it is told from the timestamps.
-        regularize: A slot takes its first reading that is not missing, or else its ``"first"``.
-        start: The grid's first time. By default, the slot of the first reading.
-        end: The time before which the grid ends.
-        uncertainty: ``"none"``, ``"standard"``, ``"expanded"`` or ``"budget"``.
-        name: The name of the result. By default, the variable's own.
-        units: The units of the result. By default, the variable's.
+    Each reading stays at its own timestamp, so the result aligns with the input. If a logger
+    changed its rate, each stretch is tested at its own. Any of ``sample_period``,
+    ``regularize="first"``, ``start`` and ``end`` asks for a regular grid instead.
 
-    Example:
-        >>> import numpy as np, xarray as xr, xneon
-        >>> time = np.datetime64("2024-05-01") + np.arange(4) * np.timedelta64(1, "m")
-        >>> raw = xr.Dataset({"TA": ("time", [9.1, 9.2, 9.1, 35], {"units": "degC"})})
-        >>> xneon.screen(raw.assign_coords(time=time), "TA").TA.values
-        array([9.1, 9.2, nan, nan])
+    Parameters
+    ----------
+    {ds_and_variable}
+    {thresholds}
+    {replicates}
+    {sample_period}
+    {regularize}
+    {grid_start}
+    {grid_end}
+    {uncertainty}
+    {name_and_units}
+
+    Returns
+    -------
+    xarray.Dataset
+        ``<name>`` has the readings that were kept, in ``units``, with the variable's uncertainty if
+        it has one. ``<name>_<test>_flag`` is 0 (pass), 1 (fail) or -1 (not evaluated) for the tests
+        ``null``, ``gap``, ``range``, ``step``, ``persistence`` and ``spike``. There is such a flag
+        for ``consistency`` if replicates are compared, and for ``input`` if the variable has flags
+        of its own. ``<name>_flag`` is 1 where the value is missing or any of those flags is 1.
+
+    Raises
+    ------
+    InputError
+        If the variable has neither default thresholds nor yours, if it has no dates, or if it has
+        no reading for more than 366 days.
+
+    Warns
+    -----
+    {warns}
+
+    See Also
+    --------
+    process : Test the readings, and take their means over windows of time.
+    Thresholds : The limits of the tests.
+    BaroAccessor.screen : Calibrate and test the readings of a barometer.
+
+    Notes
+    -----
+    A reading fails the null test if it is missing, and the gap test if it is one of ``gap_points``
+    or more missing in a row. It fails the range test outside ``range_min`` to ``range_max``, and
+    the step test if it differs from a neighbour by more than ``step_max``. It fails the persistence
+    test in a spell of ``persistence_seconds`` or longer that moves by less than
+    ``persistence_change``, unless rounding explains that. A reading :math:`x` is an outlier of the
+    spike test if
+
+    .. math:: |x - M| > 1.4826 \, b \, q \, \mathrm{MAD}
+
+    where :math:`M` and MAD are the median and the median absolute deviation of the :math:`n`
+    readings in a window, :math:`q` is ``spike_mad``, and :math:`b = n / (n - 0.8)` from 10 readings
+    on. The distance must also exceed ``spike_min``, and :math:`q` half steps of the resolution.
+
+    References
+    ----------
+    {NEON_pressure}
+
+    Examples
+    --------
+    Both sides of a jump fail the step test.
+
+    >>> import numpy as np, xarray as xr, xneon
+    >>> time = np.datetime64("2024-05-01") + np.arange(4) * np.timedelta64(1, "m")
+    >>> raw = xr.Dataset({"TA": ("time", [9.1, 9.2, 9.1, 35], {"units": "degC"})}, {"time": time})
+    >>> tested = xneon.screen(raw, "TA")
+    >>> tested.TA.values
+    array([9.1, 9.2, nan, nan])
+    >>> tested.TA_step_flag.values
+    array([0, 0, 1, 1], dtype=int8)
     """
     timing = Timing(sample_period, regularize, start, end, may_keep_stamps=True)
-    return _controlled(ds, variable, (thresholds, replicates), timing, uncertainty, name, units)
+    return _control_any_variable(
+        ds,
+        variable,
+        timing,
+        thresholds=thresholds,
+        replicates=replicates,
+        uncertainty=uncertainty,
+        name=name,
+        units=units,
+    )
 
 
 @explains_query_planning
+@fill_docstring(_DOCSTRING_ENTRIES)
 def process(
     ds: xr.Dataset,
     variable: str | xr.DataArray,
@@ -361,73 +213,141 @@ def process(
     name: str | None = None,
     units: str | None = None,
 ) -> xr.Dataset:
-    """Screen any variable, and sum it up over windows of time, as ``ds.baro.process`` does.
+    r"""Test the readings of any variable, and take their means over windows of time.
 
-    Each reading counts for its duration. The other arguments are those of :func:`screen`.
+    The tests are those of :func:`screen`. Readings that fail the range, step or persistence test
+    are left out of the mean. Spikes are counted but kept. Each reading weighs as much as it lasts.
 
-    Args:
-        period: The length of a window, such as ``"30min"``, ``"1D"`` or ``"MS"`` (months). If
-            ``sample_period`` is given, it must be a multiple of that.
-        origin: Windows count from midnight on the data's own clock, or from the minute of the
-            ``"first"`` reading.
+    Temperatures, humidities, gases, pressure, wind speed and the soil's variables have default
+    thresholds. Any other variable needs yours, with plain numbers in the variable's units.
 
-    Example:
-        >>> import numpy as np, xarray as xr, xneon
-        >>> time = np.datetime64("2024-05-01") + np.arange(4) * np.timedelta64(15, "m")
-        >>> raw = xr.Dataset({"RH": ("time", [60, 62, 63, 67], {"units": "%"})}, {"time": time})
-        >>> xneon.process(raw, "RH").RH.values
-        array([61., 65.])
+    Parameters
+    ----------
+    {ds_and_variable}
+    {period}
+    {origin}
+    {thresholds}
+    {replicates}
+    {sample_period}
+    {regularize}
+    {grid_start}
+    {grid_end}
+    {uncertainty}
+    {name_and_units}
+
+    Returns
+    -------
+    xarray.Dataset
+        A row for each window, which is labelled by its start and has bounds. ``<name>`` is the mean
+        in ``units``, with its uncertainty. ``<name>_minimum``, ``_maximum``, ``_variance``,
+        ``_count`` and ``_standard_error`` are of the same readings. ``<name>_quality_metrics`` has
+        the percent of the window with each outcome of each test. ``<name>_alpha`` is the percent
+        that failed any test, and ``<name>_beta`` the percent with a reading that some test could
+        not evaluate. ``<name>_flag`` is the final flag.
+
+    Raises
+    ------
+    InputError
+        If the variable has neither default thresholds nor yours, if it is a direction, if it has no
+        dates or no reading for more than 366 days, or if ``period`` does not fit its rate.
+
+    Warns
+    -----
+    {warns}
+
+    See Also
+    --------
+    screen : Test each reading, and take no means.
+    average : Take means without any tests.
+    Thresholds : The limits of the tests.
+    BaroAccessor.process : Calibrate, test and average the readings of a barometer.
+
+    Notes
+    -----
+    The final flag is 1 if
+
+    .. math:: 2 \alpha + \beta \ge 20 \, \%
+
+    In a window of fewer than 6 slots, :math:`\beta` is left out unless ``spike_window`` is set.
+    Despiking by method A cannot judge half its window at each end of a series, so by default the
+    first and the last half hour are flagged.
+
+    For :math:`n` readings :math:`x_i` of equal duration, the standard error of the mean is
+
+    .. math:: \sqrt{\frac{\sum_i (x_i - \bar{x})^2}{n (n - 1)}}
+
+    Any uncertainty that the variable has is added in quadrature. Its random part is left out of a
+    mean of two or more readings, whose standard error holds it already.
+
+    References
+    ----------
+    {NEON_pressure}
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xneon
+    >>> time = np.datetime64("2024-05-01") + np.arange(4) * np.timedelta64(15, "m")
+    >>> raw = xr.Dataset({"RH": ("time", [60, 62, 63, 67], {"units": "%"})}, {"time": time})
+    >>> xneon.process(raw, "RH").RH.values
+    array([61., 65.])
     """
     timing = Timing.windowed(sample_period, regularize, start, end, period, origin)
-    return _controlled(ds, variable, (thresholds, replicates), timing, uncertainty, name, units)
+    return _control_any_variable(
+        ds,
+        variable,
+        timing,
+        thresholds=thresholds,
+        replicates=replicates,
+        uncertainty=uncertainty,
+        name=name,
+        units=units,
+    )
 
 
-def _controlled(
+def _control_any_variable(
     ds: xr.Dataset,
     variable: str | xr.DataArray,
-    tests: tuple[object, object],
     timing: Timing,
+    *,
+    thresholds: object,
+    replicates: object,
     uncertainty: Level,
     name: str | None,
     units: str | None,
 ) -> xr.Dataset:
+    """Return the result of ``screen`` or, if ``timing`` has a period, of ``process``."""
     if not isinstance(ds, xr.Dataset):
         raise InputError(
             f"The first argument must be a Dataset, not a {type(ds).__name__}. For a DataArray, "
             "pass its .to_dataset() and its name."
         )
-    inputs, windowed = Inputs(ds), timing.period is not None
+    inputs = Inputs(ds)
     located = inputs.locate(variable, "variable")
     raw = read_any(inputs, located)
+    # A variable without dates is refused before anything is said of its thresholds.
     time_index(raw)
+    windowed = timing.period is not None
     if windowed and is_angle(raw) and is_direction(raw.name, raw.attrs):
         raise InputError(
             f"{raw.name!r} is a direction, whose mean must go round the compass. Use xneon.screen, "
             "and then xneon.average."
         )
+    # The defaults of a temperature do not suit a difference of two temperatures.
     difference = is_difference(raw.name, raw.attrs)
     kind = None if difference else known_kind(located, raw.unit)
-    defaults = kind and _defaults(inputs, located, raw, kind)
-    if defaults is None and not given_thresholds(tests[0]):
+    defaults = None if kind is None else _defaults_at_place(inputs, located, raw, kind)
+    if defaults is None and not given_thresholds(thresholds):
         lacking = attribute("standard_name") if raw.unit.text else "units"
         raise InputError(
             f"xneon has no default thresholds for {raw.name!r}. Pass thresholds=, as in "
             "{'range_min': 0, 'range_max': 1500, 'step_max': 500}. If it is a temperature, a "
             "humidity, a gas, a pressure or of the soil, give it its " + lacking + " instead."
         )
-    unit, same_name = result_unit(units, raw.unit, raw.kind), name in (None, raw.name)
-    own = stated(raw.attrs) if same_name else raw.attrs
-    description = Description(
-        raw.name if name is None else name,
-        replace(unit, offset=0.0) if difference else unit,
-        long_name(raw),
-        SCREENING,
-        own.get("standard_name"),
-        inherited_attrs(raw, same_name=same_name, replaces=True),
-        Lineage.of(raw.attrs).screened(),
+    description = _describe_result(raw, name, units, difference=difference)
+    rules = Rules(
+        thresholds, replicates, defaults or NO_DEFAULTS, of_plain=raw.unit, of_data=raw.unit
     )
-    rules = Rules(*tests, defaults or NO_DEFAULTS, raw.unit, raw.unit)
-    control = QualityControl(inputs, raw, timing, rules, [])
+    control = QualityControl(inputs, raw, timing, rules, settings=[])
     sensors = control.graph.given("sensors", control.sensors.each(lambda _: Uncalibrated(), {}))
     return control.result(
         Instrument(raw.unit),
@@ -439,19 +359,367 @@ def _controlled(
     )
 
 
-def _defaults(
+def _defaults_at_place(
     inputs: Inputs, located: LocatedVariable, raw: Operand, kind: Kind
 ) -> Defaults | None:
+    """Return a variable's default thresholds, by its kind and by where it is measured.
+
+    Return None if xneon has none for that kind.
+    """
     here = inputs.placed(located, kind)
     open_air = not (here.enclosure or here.is_aloft or here.place == SOIL)
     if kind is PRESSURE and open_air:
         return pressure_defaults(inputs, raw, None)
     defaults = defaults_of(kind, held_gas(raw.attrs), open_air=open_air)
-    if defaults and kind.key == "relative_humidity" and may_be_over_ice(raw, here):
-        defaults = defaults._replace(high=100 * MOST_SATURATION_OVER_ICE)
-    if defaults and here.is_aloft:
+    if defaults is None:
+        return None
+    if kind.key == "relative_humidity" and may_be_over_ice(raw, here):
+        defaults = defaults._replace(range_max=100 * MOST_SATURATION_OVER_ICE)
+    if here.is_aloft:
         # Up there, the air can be thinner, drier and steadier than any that a tower knows.
-        return defaults._replace(low=0 if kind is PRESSURE else defaults.low, change=0)
-    if defaults and kind is SOIL_WATER and is_by_mass(raw.attrs):
-        return defaults._replace(high=SOIL_WATER_BY_MASS.plausible[1])
+        range_min = 0 if kind is PRESSURE else defaults.range_min
+        return defaults._replace(range_min=range_min, persistence_change=0)
+    if kind is SOIL_WATER and is_by_mass(raw.attrs):
+        return defaults._replace(range_max=SOIL_WATER_BY_MASS.plausible[1])
     return defaults
+
+
+def _describe_result(
+    raw: Operand, name: str | None, units: str | None, *, difference: bool
+) -> Description:
+    """Describe a screened variable, which keeps the meaning of the raw one.
+
+    ``name`` and ``units`` are the caller's arguments. The unit of a ``difference`` has no zero
+    point.
+    """
+    unit = result_unit(units, raw.unit, raw.kind)
+    same_name = name in (None, raw.name)
+    attrs = stated(raw.attrs) if same_name else raw.attrs
+    return Description(
+        raw.name if name is None else name,
+        replace(unit, offset=0.0) if difference else unit,
+        long_name(raw),
+        SCREENING,
+        attrs.get("standard_name"),
+        inherited_attrs(raw, same_name=same_name, replaces=True),
+        Lineage.of(raw.attrs).screened(),
+    )
+
+
+class QualityControl:
+    """One call of ``screen`` or ``process``, which is made in three steps.
+
+    Creating it lays out the grid and starts the graph. The caller then adds a node with a
+    ``Sensor`` for each sensor to that graph, and passes the node to ``result``.
+
+    Attributes
+    ----------
+    raw : Operand
+        The readings that are to be tested.
+    grid : Grid
+        Their slots and windows.
+    sensors : Sensors
+        The sensors, which lie along all dimensions but time.
+    graph : SensorGraph
+        The tasks so far.
+    stream : InputSeries
+        The readings as an input of the graph.
+    clean : Cleaner
+        The function that removes their fill values.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        raw: Operand,
+        timing: Timing,
+        rules: Rules,
+        settings: Sequence[Mapping[str, xr.DataArray]],
+        others: Sequence[Operand] = (),
+    ) -> None:
+        """Read the timestamps and the thresholds, and find the sensors.
+
+        ``settings`` are the instrument's, such as its calibrations, and may differ between sensors.
+        ``others`` are further raw inputs, which may have time axes of their own.
+        """
+        self.inputs = inputs
+        self.raw = raw
+        # Inputs that are timed against each other, as a heater's, stay on their timestamps.
+        dim, axis = time_axis(raw, instants=bool(others))
+        times = ReadingTimes(raw.name, dim, axis, within_spans=timing.period is not None)
+        self.grid = Grid(times, timing)
+        self._thresholds_by_step = {
+            step: rules.settings(step / SECOND) for step in set(self.grid.steps)
+        }
+        thresholds = self._thresholds_by_step[self.grid.steps[0]]
+        self._replicates = None
+        if "consistency_max" in thresholds:
+            self._replicates = _find_replicates(inputs, raw, rules.replicates, rules.of_data)
+        elif rules.replicates is not None:
+            raise InputError("replicates= needs a limit. Set consistency_max in thresholds=.")
+        self._replicate_dim = None if self._replicates is None else self._replicates.dim
+        self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings], self._replicate_dim)
+        self.graph = SensorGraph(self.sensors, raw.values)
+        self.stream = self.graph.stream(raw.values, self.grid.times)
+        self.clean = Cleaner.of(raw)
+
+    def result(
+        self,
+        instrument: Instrument,
+        sensors: Node,
+        description: Description,
+        level: Level,
+        call: str,
+        *,
+        wait: bool = False,
+        finer_axis: bool = False,
+        range_advice: str = "its units and its calibration",
+    ) -> xr.Dataset:
+        """Calibrate and test the readings, and return the Dataset of the call.
+
+        Parameters
+        ----------
+        instrument : Instrument
+            What the sensors have in common.
+        sensors : Node
+            The node of the graph that has each sensor's ``Sensor``.
+        description : Description
+            The name, unit and attributes of the result.
+        level : Level
+            How much of the uncertainty is wanted.
+        call : str
+            The name of the public function, such as "baro.screen".
+        wait : bool
+            Whether ``sensors`` takes passes of its own over the input, which must be done first.
+        finer_axis : bool
+            Whether the time axis also serves a faster input, so that close timestamps are expected.
+        range_advice : str
+            What the user should check if most readings are out of range.
+        """
+        grid, graph, raw = self.grid, self.graph, self.raw
+        limits = graph.given("limits", self._limits(instrument.unit.text))
+        rate_warning = grid.rate_warning(finer_axis=finer_axis)
+        if rate_warning:
+            warn(rate_warning)
+        if check_level(level) == "none":
+            raw = raw.exact()
+            instrument = replace(instrument, terms=())
+        companions = self._companions(raw)
+        instrument = self._with_common_flags(instrument, raw)
+        settings = TaskSettings(
+            clean=self.clean,
+            units=instrument.unit.text,
+            range_advice=range_advice,
+            keeps_stamps=grid.keeps_stamps,
+            alpha=instrument.alpha,
+            beta=instrument.beta,
+            in_windows=instrument.in_windows,
+            has_sensor_terms=bool(instrument.terms),
+            has_input_flag=bool(raw.flags),
+            source_is_random=[part.source.correlation == "random" for part in raw.components],
+            warns_of_crowding=rate_warning is None,
+            replicate_dim=self._replicate_dim,
+        )
+        streams = [self.stream]
+        streams += [graph.stream(companion, grid.times, self.stream) for companion in companions]
+        nodes, blocks = add_tasks(graph, grid, settings, streams, sensors, limits, wait=wait)
+        nodes, lengths = graph.in_even_blocks(nodes, [block.length for block in blocks])
+        arrays = self._field_arrays(nodes, lengths, instrument, len(raw.components))
+        variables = self._as_variables(graph.finish(arrays), description.name)
+        if grid.windowed:
+            description = replace(description, method=f"{description.method}, window statistics")
+        outcome = QualityResult(
+            self.inputs, raw, self.sensors.dims, grid, instrument, description, variables
+        )
+        return outcome.dataset(level, call)
+
+    def _limits(self, units: str) -> list[list[Limits]]:
+        """Return, for each sensor, its limits in each stretch of the series, at that one's rate."""
+        by_step = {}
+        for step, thresholds in self._thresholds_by_step.items():
+            build = partial(Limits.of, sample_seconds=step / SECOND, units=units)
+            by_step[step] = self.sensors.each(build, thresholds)
+        by_stretch = [by_step[step] for step in self.grid.steps]
+        return [list(of_sensor) for of_sensor in zip(*by_stretch, strict=True)]
+
+    def _companions(self, raw: Operand) -> list[xr.Variable]:
+        """Return the variables that the tasks read beside the values, in ``TaskSettings``' order."""
+        companions = [self._uncertainty_in_raw_unit(component) for component in raw.components]
+        for text, test in raw.deferred_warnings:
+            if test.number is None:
+                companions[0] = self._warn_when_computed(companions[0], text, test.variable())
+            else:
+                self.inputs.report(text)
+        if raw.flags:
+            companions.insert(0, raw.flagged())
+        if self._replicates is not None:
+            companions += self._replicates.variables
+        return companions
+
+    def _uncertainty_in_raw_unit(self, component: Component) -> xr.Variable:
+        """Return one of the raw input's own uncertainties, in the input's unit.
+
+        One that was read from a variable is checked for negative values when it is computed.
+        """
+        amount = component.amount.variable() / self.raw.unit.scale
+        if not component.read_from:
+            return amount
+        checked: xr.Variable = xr.apply_ufunc(
+            partial(not_negative, name=component.read_from[0]),
+            amount,
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+        return checked
+
+    def _warn_when_computed(self, amount: xr.Variable, text: str, test: xr.Variable) -> xr.Variable:
+        """Return the same amount, whose computing gives a warning if ``test`` is true anywhere."""
+        watch = partial(_warn_where, self.inputs.report, text)
+        watched: xr.Variable = xr.apply_ufunc(
+            watch, amount, test, dask="parallelized", output_dtypes=[float]
+        )
+        return watched
+
+    def _with_common_flags(self, instrument: Instrument, raw: Operand) -> Instrument:
+        """Add the flags that any instrument may get: the raw input's, and that of consistency."""
+        if raw.flags:
+            instrument = replace(
+                instrument,
+                flags={**instrument.flags, INPUT_FLAG: "flags of the raw input"},
+                alpha=(*instrument.alpha, INPUT_FLAG),
+            )
+        if self._replicates is not None:
+            instrument = replace(
+                instrument,
+                flags={**instrument.flags, CONSISTENCY_FLAG: "consistency with the replicates"},
+                alpha=(*instrument.alpha, CONSISTENCY_FLAG),
+                in_windows=(*instrument.in_windows, CONSISTENCY_FLAG),
+            )
+        return instrument
+
+    def _field_arrays(
+        self,
+        nodes: Sequence[Node],
+        lengths: tuple[int, ...],
+        instrument: Instrument,
+        source_count: int,
+    ) -> dict[str, Any]:
+        """Make a dask array of each field that the blocks' ``nodes`` return, by the field's name.
+
+        ``source_count`` is the number of the raw input's own sources of uncertainty.
+        """
+        all_flags = [*TESTS, *instrument.flags]
+        floats = [
+            "value",
+            *map(term_field, instrument.terms),
+            *map(term_field, range(source_count)),
+        ]
+        dtypes: dict[str, Any] = {}
+        if self.grid.windowed:
+            floats += ["minimum", "maximum", "variance", "standard_error", "alpha", "beta"]
+            dtypes["count"] = np.int32
+            flags = instrument.in_windows
+        else:
+            floats += instrument.extras
+            flags = all_flags
+        dtypes |= dict.fromkeys(floats, np.float64)
+        dtypes |= dict.fromkeys(["flag", *(f"{flag}_flag" for flag in flags)], np.int8)
+        arrays = {
+            field: self.graph.array(nodes, field, lengths, dtype) for field, dtype in dtypes.items()
+        }
+        if self.grid.windowed:
+            leading = (len(all_flags), len(OUTCOMES))
+            metrics = self.graph.array(nodes, "quality_metrics", lengths, np.float64, leading)
+            arrays["quality_metrics"] = metrics
+        return arrays
+
+    def _as_variables(self, arrays: dict[str, Any], name: str) -> dict[str, xr.Variable]:
+        """Give the arrays of the result ``name`` their dimensions, in the order of the input's.
+
+        Readings that keep their timestamps also go back into the order in which they are stored.
+        """
+        times = self.grid.times
+        # Only the quality metrics have the first two dimensions.
+        dims = (f"{name}_test", "outcome", *self.sensors.dims, times.dim)
+        variables = {
+            field: xr.Variable(dims[-array.ndim :], array).transpose(..., *self.raw.dims)
+            for field, array in arrays.items()
+        }
+        if not self.grid.keeps_stamps or times.axis.order is None:
+            return variables
+        as_stored = {times.dim: np.argsort(times.axis.order)}
+        return {field: variable.isel(as_stored) for field, variable in variables.items()}
+
+
+def _warn_where(report: Reporter, text: str, amount: Array, test: Array) -> Array:
+    """Report a warning if ``test`` is true anywhere in a chunk, and return the chunk's amount."""
+    if np.any(test):
+        report(text)
+    return np.broadcast_arrays(amount, test)[0]
+
+
+@dataclass(frozen=True)
+class _Replicates:
+    """The sensors that the test of consistency compares with one another.
+
+    They lie along the dimension ``dim``, or else are the tested variable and other ``variables``.
+    Those are in the tested unit, and are NaN where they are flagged.
+    """
+
+    dim: Hashable | None = None
+    variables: tuple[xr.Variable, ...] = ()
+
+
+def _find_replicates(inputs: Inputs, raw: Operand, given: object, unit: Unit) -> _Replicates:
+    """Find the replicates of a variable that is tested in ``unit``.
+
+    ``given`` is the argument ``replicates``: a dimension, one or more variables, or None for the
+    one dimension of sensors that are near each other.
+    """
+    assert raw.dataset is not None
+    if given is None:
+        sensor_dims = site_dims(raw.dataset, raw.dims)
+        near = [dim for dim in sensor_dims if not lie_far_apart(raw.dataset, dim)]
+        if len(near) != 1:
+            found = f"the dimensions {near}" if near else "no dimension of sensors"
+            raise InputError(
+                f"consistency_max needs replicates of {raw.name!r}, and it has {found}. Pass "
+                "replicates= the name of a dimension, or a list of the other variables."
+            )
+        return _Replicates(dim=near[0])
+    if isinstance(given, str) and given in raw.dims:
+        if time_dims(raw.dataset, [given]):
+            raise InputError(f"replicates={given!r} is the time. Name a dimension of sensors.")
+        return _Replicates(dim=given)
+    if isinstance(given, str) and given not in inputs.ds.variables:
+        known = [*raw.dims, *inputs.ds.data_vars]
+        raise InputError(
+            f"replicates={given!r} is no dimension of {raw.name!r}, nor a variable. "
+            f"{suggestion(given, known)}"
+        )
+    listed = given if isinstance(given, list | tuple) else [given]
+    others = [item for item in listed if not (isinstance(item, str) and item == raw.name)]
+    if not others:
+        raise InputError(f"replicates= names no variable other than {raw.name!r}. Add one.")
+    return _Replicates(variables=tuple(_read_replicate(inputs, raw, item, unit) for item in others))
+
+
+def _read_replicate(inputs: Inputs, raw: Operand, given: object, unit: Unit) -> xr.Variable:
+    """Read a variable that is a replicate of ``raw``: in ``unit``, and NaN where it is flagged."""
+    reader = inputs.fork()
+    replicate = read_any(reader, reader.locate(given, "replicates"))
+    if not replicate.unit.fits(unit) or not set(replicate.dims) <= set(raw.dims):
+        raise InputError(
+            f"{replicate.name!r} ({replicate.unit.text!r}, along {list(replicate.dims)}) is no "
+            f"replicate of {raw.name!r}. Pass variables in units such as {unit.text!r}, along its "
+            "dimensions."
+        )
+    inputs.add(replicate)
+    assert replicate.limits is not None
+    values = checked_in_si(replicate.values, replicate.limits, inputs.report)
+    if replicate.unit != unit:
+        values = unit.from_si(replicate.unit.to_si(values))
+    if not replicate.flags:
+        return values
+    unflagged: xr.Variable = values.where(~replicate.flagged())
+    return unflagged

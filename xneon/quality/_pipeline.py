@@ -1,4 +1,12 @@
-"""Turn an instrument's raw readings into the arrays of a screened series or a window product."""
+"""Turn an instrument's raw readings into the arrays of a screened series or of window means.
+
+The file begins with what an instrument provides: an ``Instrument`` for the whole call, and a
+``Sensor`` for each series. ``add_tasks`` then builds the graph, and the rest are its tasks, each of
+which works on one block of one sensor. The first pass surveys the blocks. The second calibrates
+them again, tests them, and returns their *fields*: a dict of arrays along time.
+
+A *term* is one signed contribution to the standard uncertainty of a result.
+"""
 
 import operator
 from collections import defaultdict
@@ -14,58 +22,69 @@ from xneon._errors import Reporter
 from xneon._typing import Array
 from xneon.companions._flags import TESTS
 from xneon.compiler._program import Program, Runner, gradient, interpret
-from xneon.compiler._trace import Trace as Trace
+from xneon.compiler._trace import Trace
 from xneon.inputs._operand import Operand
 from xneon.inputs._value_checks import ValueLimits
-from xneon.quality import _slots as windows
 from xneon.quality._checks import (
     BlockContext,
     BlockSummary,
     Excerpt,
     GriddedReadings,
-    Opened,
-    Scan,
+    PartialScan,
+    PersistenceScan,
+    block_contexts,
     consistency_flags,
-    judge,
-    median_of,
+    finish_scan,
+    median_of_replicates,
     range_flags,
-    scan_alone,
-    scan_on,
-    surroundings,
+    run_tests,
+    start_scan,
 )
 from xneon.quality._graph import InputSeries, Node, Readings, SensorGraph
 from xneon.quality._grid import Grid
-from xneon.quality._slots import SlotBlock, SlotWindows, Statistics, at_rows, joined
+from xneon.quality._slots import (
+    SlotBlock,
+    SlotWindows,
+    Statistics,
+    any_flag_is,
+    at_rows,
+    concatenated,
+    quality_metrics,
+    statistics,
+    worst_flags,
+)
 from xneon.quality._thresholds import Limits
 from xneon.units._parsing import Unit
 
-
-class Sensor(Protocol):
-    """One sensor with its calibrations. Terms are contributions to the standard uncertainty."""
-
-    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        """Calibrate the raw readings, and put them on the grid."""
-
-    def slope(self, series: GriddedReadings) -> Array | float:
-        """The derivative of each value by its raw reading."""
-
-    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
-        """For each slot."""
-
-    def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
-    ) -> dict[str, Array]:
-        """For the mean of each window, the standard error aside."""
+# The name of the flag that is 1 where the raw input is flagged itself.
+INPUT_FLAG = "input"
+# The name of the flag that is 1 where a reading is far from those of its replicates.
+CONSISTENCY_FLAG = "consistency"
+# A warning is given if more than this share of the readings find their slot taken.
+_CROWDED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class Instrument:
     """What the sensors of one call have in common.
 
-    ``flags`` and ``extras`` name and describe what their ``GriddedReadings`` hold.
-    Of the flags, ``alpha``
-    and ``beta`` count towards the final flag, and ``in_windows`` are reported for windows too.
-    ``terms`` name their sources of uncertainty, which ``settings`` determine.
+    Attributes
+    ----------
+    unit : Unit
+        The unit of the calibrated values, in which they are tested.
+    flags : mapping of str
+        The names of the flags in the sensors' ``GriddedReadings``, and what each says.
+    alpha, beta : sequence of str
+        Those flags that count towards the final flag, beside the six tests: ``alpha`` where they
+        are 1, and ``beta`` where they are -1.
+    in_windows : sequence of str
+        Those flags that ``process`` also reports for each window.
+    extras : mapping of mapping
+        The names of the extras in the ``GriddedReadings`` that ``screen`` returns, and their attrs.
+    terms : sequence of str
+        The names of the sensors' terms of uncertainty.
+    settings : sequence of xarray.DataArray
+        The settings that identify a calibration. Calls with equal ones share its errors.
     """
 
     unit: Unit
@@ -78,53 +97,84 @@ class Instrument:
     settings: Sequence[xr.DataArray] = ()
 
 
-def derivatives(model: Callable[..., Any], by: Sequence[str], **values: Any) -> dict[str, Array]:
-    """The partial derivatives of a model at 1-D arrays or numbers, as the engine derives them.
+class Sensor(Protocol):
+    """One sensor with its calibrations, such as a barometer or a heat flux plate."""
 
-    They are never compiled, so that the size of a block cannot change a single bit.
-    """
-    arrays = np.broadcast_arrays(*values.values())
-    found = np.empty((len(by), len(arrays[0])))
-    _gradient(model, tuple(by), tuple(values))(arrays, list(found))
-    return dict(zip(by, found, strict=True))
+    def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
+        """Calibrate a block's raw readings, and put them in its slots."""
 
+    def slope(self, series: GriddedReadings) -> Array | float:
+        """Return the derivative of each calibrated value by its raw reading."""
 
-@cache
-def _gradient(model: Callable[..., Any], by: tuple[str, ...], names: tuple[str, ...]) -> Runner:
-    graph = Trace()
-    arguments = {name: graph.variable(graph.input(slot)) for slot, name in enumerate(names)}
-    partials = gradient(model(**arguments), [arguments[name] for name in by])
-    return interpret(Program(dict(zip(by, map(graph.lift, partials), strict=True)), {}, [], []))
+    def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
+        """Return the terms of uncertainty of each slot's value, by name."""
+
+    def mean_terms(
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+    ) -> dict[str, Array]:
+        """Return the terms of uncertainty of each window's mean, but for the standard error.
+
+        ``kept`` are the values that the tests did not blank, and ``figures`` their statistics.
+        """
 
 
 class Uncalibrated:
-    """A sensor whose readings are taken as they are."""
+    """A ``Sensor`` whose readings are taken as they are, and which adds no uncertainty."""
 
     def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        rows = block.rows(*readings)
+        """Put a block's raw readings in its slots."""
+        rows = block.rows(readings.stamps, readings.values)
         values = at_rows(readings.values, rows)
-        return GriddedReadings(values, rows, values, np.empty(0, np.int64))
+        return GriddedReadings(values, rows, raw=values, calibration=np.empty(0, np.int64))
 
     def slope(self, series: GriddedReadings) -> float:
+        """Return 1, since a value is its raw reading."""
         return 1.0
 
     def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
+        """Return no terms of uncertainty for the readings."""
         return {}
 
-    def mean_terms(self, *_: Any) -> dict[str, Array]:
+    def mean_terms(
+        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+    ) -> dict[str, Array]:
+        """Return no terms of uncertainty for the means."""
         return {}
 
 
-# The flag that tells where the raw input's own flags object.
-INPUT_FLAG = "input"
-CONSISTENCY = "consistency"
-# A warning is given if more than this share of the readings find their slot taken.
-_CROWDED = 0.2
+def derivatives(model: Callable[..., Any], by: Sequence[str], **values: Any) -> dict[str, Array]:
+    """Return the partial derivatives of ``model(**values)`` by the arguments that ``by`` names.
+
+    The values are numbers or 1-D arrays, and at least one is an array. The derivatives are derived
+    from the model's code. They are never compiled, so that a block's size cannot change any bit.
+    """
+    arrays = np.broadcast_arrays(*values.values())
+    results = np.empty((len(by), len(arrays[0])))
+    _gradient_runner(model, tuple(by), tuple(values))(arrays, list(results))
+    return dict(zip(by, results, strict=True))
+
+
+@cache
+def _gradient_runner(
+    model: Callable[..., Any], by: tuple[str, ...], names: tuple[str, ...]
+) -> Runner:
+    """Trace a model whose arguments are ``names``, and make a function of its derivatives.
+
+    That function takes a list of input arrays, and a list of output arrays which it fills.
+    """
+    trace = Trace()
+    arguments = {name: trace.variable(trace.input(slot)) for slot, name in enumerate(names)}
+    partials = gradient(model(**arguments), [arguments[name] for name in by])
+    outputs = dict(zip(by, map(trace.lift, partials), strict=True))
+    return interpret(Program(outputs, {}, [], []))
 
 
 @dataclass(frozen=True)
 class Cleaner:
-    """Turns fill values into missing readings."""
+    """A function that turns fill values, such as -9999, in the input ``name`` into NaN.
+
+    ``limits`` know which values those are, and ``report`` warns of them once in a call.
+    """
 
     name: str
     limits: ValueLimits
@@ -132,6 +182,7 @@ class Cleaner:
 
     @classmethod
     def of(cls, raw: Operand) -> "Cleaner":
+        """Make the function for one raw input."""
         assert raw.limits is not None
         return cls(raw.name, raw.limits, Reporter())
 
@@ -139,258 +190,379 @@ class Cleaner:
         return Readings(readings.stamps, self.limits.without_fills(readings.values, self.report))
 
 
+def term_field(term: str | int) -> str:
+    """Name the field of a term: an instrument's by its name, or the raw input's by its number."""
+    return f"term {term}"
+
+
 @dataclass(frozen=True)
 class TaskSettings:
     """What the tasks of one call have in common.
 
-    Beside the values, the input may have ``flagged`` readings and sources of uncertainty of its
-    own; ``random`` says of each whether it is. Its replicates lie along ``replicate_dim``, or else
-    are the last ``replicates`` of the streams. With ``keeps_stamps``, empty slots are left out.
+    The tasks read the raw values, and then *companion* streams in this order: the input's flag if
+    it has one, each of its own sources of uncertainty, and the replicates that are other variables.
+
+    Attributes
+    ----------
+    clean : Cleaner
+        Removes the fill values, and gives the call's warnings.
+    units, range_advice : str
+        The units of the values, and what to check, for the warning that most are out of range.
+    keeps_stamps : bool
+        Whether the result has the readings' own timestamps, and so leaves out the empty slots.
+    alpha, beta, in_windows : sequence of str
+        The names of flags, as in ``Instrument``.
+    has_sensor_terms : bool
+        Whether the sensors' terms of uncertainty are wanted.
+    has_input_flag : bool
+        Whether the raw input has flags of its own.
+    source_is_random : sequence of bool
+        For each of the raw input's sources of uncertainty, whether it is random.
+    warns_of_crowding : bool
+        Whether to warn if many readings find their slot taken.
+    replicate_dim : hashable or None
+        The dimension along which the sensors are replicates, if there is one.
     """
 
     clean: Cleaner
     units: str
+    range_advice: str
     keeps_stamps: bool
     alpha: Sequence[str]
     beta: Sequence[str]
     in_windows: Sequence[str]
-    uncertain: bool
-    flagged: bool
-    random: Sequence[bool]
-    doubt_rate: bool
+    has_sensor_terms: bool
+    has_input_flag: bool
+    source_is_random: Sequence[bool]
+    warns_of_crowding: bool
     replicate_dim: Hashable | None
-    replicates: int
-    range_advice: str
 
 
-class _Glance(NamedTuple):
-    """What the first pass keeps of a block. Of its ``readings``, some are ``placed`` in a slot.
-
-    It has a survey for each of the block's sections, by the number of the stretch.
-    """
-
-    surveys: dict[int, BlockSummary]
-    readings: int
-    placed: int
-
-
-def run(
+def add_tasks(
     graph: SensorGraph,
     grid: Grid,
-    job: TaskSettings,
+    settings: TaskSettings,
     streams: Sequence[InputSeries],
     sensors: Node,
     limits: Node,
     *,
     wait: bool,
 ) -> tuple[list[Node], list[SlotBlock]]:
-    """Each block's results by name. ``streams`` are the values, then their flag and uncertainties.
+    """Add both passes over the readings to a graph. Return each block's fields, and the blocks.
 
-    Each sensor's ``limits`` are a list with an item for each stretch. With ``wait``, no reading
-    starts before the sensors' calibrations have been worked out.
+    ``streams`` are the raw values and then their companions. For each sensor, ``sensors`` has its
+    ``Sensor`` and ``limits`` a list of ``Limits``, with an item for each stretch. With ``wait``, no
+    reading starts before the sensors' calibrations have been worked out.
     """
     blocks = grid.blocks(streams[0].chunks)
     spans = [block.source_rows for block in blocks]
-    first_pass = graph.read(streams[0], spans, sensors if wait else None)
-    glances: list[Node] = []
+
+    first_pass = graph.read(streams[0], spans, after=sensors if wait else None)
+    tallies: list[Node] = []
     scans: list[Node] = []
     for block, readings in zip(blocks, first_pass, strict=True):
-        seen = graph.apply("survey", partial(_survey, job, block), readings, sensors, limits)
-        glances.append(graph.apply("glance", operator.itemgetter(0), seen))
-        scans.append(graph.apply("persistence", _scan, seen, limits, *scans[-1:]))
-    whole = graph.apply("surroundings", partial(_surroundings, job), glances, scans, limits)
-    second_pass = zip(*(graph.read(stream, spans, whole) for stream in streams), strict=True)
+        survey = graph.apply("survey", partial(_survey, settings, block), readings, sensors, limits)
+        # The tally is a task of its own, so that the rest of the survey can be freed.
+        tallies.append(graph.apply("glance", operator.attrgetter("tally"), survey))
+        earlier_scan = scans[-1:]
+        scans.append(graph.apply("persistence", _finish_scans, survey, limits, *earlier_scan))
+    contexts = graph.apply("surroundings", partial(_contexts, settings), tallies, scans, limits)
+
+    second_pass = zip(*(graph.read(stream, spans, contexts) for stream in streams), strict=True)
     results = []
     for number, (block, inputs) in enumerate(zip(blocks, second_pass, strict=True)):
-        around = graph.apply("around", operator.itemgetter(number), whole)
-        if job.replicate_dim is None:
-            screen = partial(_screen, job, block)
-            results.append(graph.apply("screen", screen, sensors, around, *inputs))
-            continue
-        judged = graph.apply("judge", partial(_judged, job, block), sensors, around, *inputs)
-        median = graph.across("median", _median, judged, job.replicate_dim)
-        results.append(graph.apply("screen", partial(_finish, job, block), sensors, judged, median))
+        context = graph.apply("around", operator.itemgetter(number), contexts)
+        if settings.replicate_dim is None:
+            screen = partial(_screen_block, settings, block)
+            results.append(graph.apply("screen", screen, sensors, context, *inputs))
+        else:
+            # The sensors along the dimension must all be tested before any can be compared.
+            test = partial(_test_block, settings, block)
+            tested = graph.apply("judge", test, sensors, context, *inputs)
+            median = graph.across("median", _median_of_sensors, tested, settings.replicate_dim)
+            to_fields = partial(_block_fields, settings, block)
+            results.append(graph.apply("screen", to_fields, sensors, tested, median))
     return results, blocks
 
 
+# The first pass. Each stretch is tested as a series of its own, so the dicts are by its number.
+
+
+class _BlockTally(NamedTuple):
+    """The small part of a block's survey, which is kept until all blocks have been seen.
+
+    ``readings`` counts the distinct times that have a value, and ``placed`` the slots that took
+    one.
+    """
+
+    summaries: dict[int, BlockSummary]
+    readings: int
+    placed: int
+
+
+class _BlockSurvey(NamedTuple):
+    """What the first pass finds in a block, with the ``scans`` for still spells yet to finish."""
+
+    tally: _BlockTally
+    scans: dict[int, PartialScan]
+
+
 def _survey(
-    job: TaskSettings,
+    settings: TaskSettings,
     block: SlotBlock,
     readings: Readings,
     sensor: Sensor,
     limits: Sequence[Limits],
-) -> tuple[_Glance, dict[int, Opened]]:
-    readings = job.clean(readings)
+) -> _BlockSurvey:
+    """Calibrate a block's readings, summarise each section, and start its scan for still spells."""
+    readings = settings.clean(readings)
     series = sensor.convert(readings, block)
-    surveys, opened = {}, {}
+    summaries, scans = {}, {}
     for section in block.sections:
-        excerpt = Excerpt.of(series.part(section.slots), section.numbers)
-        surveys[section.stretch] = BlockSummary.of(excerpt, limits[section.stretch])
-        opened[section.stretch] = scan_alone(excerpt.values, limits[section.stretch])
+        excerpt = Excerpt.of(series.part(section.slots), section.slots_in_stretch)
+        summaries[section.stretch] = BlockSummary.of(excerpt, limits[section.stretch])
+        scans[section.stretch] = start_scan(excerpt.values, limits[section.stretch])
     stamps = readings.stamps[~np.isnan(readings.values)]
-    distinct = int(np.count_nonzero(stamps[1:] != stamps[:-1])) + bool(len(stamps))
-    return _Glance(surveys, distinct, int((~np.isnan(series.raw)).sum())), opened
+    distinct = len(stamps) - int(np.count_nonzero(stamps[1:] == stamps[:-1]))
+    placed = int((~np.isnan(series.raw)).sum())
+    return _BlockSurvey(_BlockTally(summaries, distinct, placed), scans)
 
 
-def _scan(
-    seen: tuple[_Glance, dict[int, Opened]],
+def _finish_scans(
+    survey: _BlockSurvey,
     limits: Sequence[Limits],
-    earlier: dict[int, Scan] | None = None,
-) -> dict[int, Scan]:
-    """Carry the persistence test through a block. It starts afresh with each stretch."""
+    earlier: dict[int, PersistenceScan] | None = None,
+) -> dict[int, PersistenceScan]:
+    """Carry the scans of the block before through this block. A new stretch starts afresh."""
     earlier = earlier or {}
-    return {n: scan_on(earlier.get(n, Scan()), own, limits[n]) for n, own in seen[1].items()}
+    return {
+        stretch: finish_scan(earlier.get(stretch, PersistenceScan()), scan, limits[stretch])
+        for stretch, scan in survey.scans.items()
+    }
 
 
-def _surroundings(
-    job: TaskSettings,
-    glances: Sequence[_Glance],
-    scans: Sequence[dict[int, Scan]],
+def _contexts(
+    settings: TaskSettings,
+    tallies: Sequence[_BlockTally],
+    scans: Sequence[dict[int, PersistenceScan]],
     limits: Sequence[Limits],
 ) -> list[dict[int, BlockContext]]:
-    """Return the surroundings of each block's sections, by the number of their stretch."""
-    _warn_of_losses(job, glances, limits[0])
-    blocks_of: dict[int, list[int]] = defaultdict(list)
-    for block, glance in enumerate(glances):
-        for stretch in glance.surveys:
-            blocks_of[stretch].append(block)
-    found: list[dict[int, BlockContext]] = [{} for _ in glances]
-    for stretch, blocks in blocks_of.items():
-        surveys = [glances[block].surveys[stretch] for block in blocks]
-        own = surroundings(surveys, [scans[block][stretch] for block in blocks], limits[stretch])
-        for block, around in zip(blocks, own, strict=True):
-            found[block][stretch] = around
-    return found
-
-
-def _warn_of_losses(job: TaskSettings, glances: Sequence[_Glance], limits: Limits) -> None:
-    surveys = [survey for glance in glances for survey in glance.surveys.values()]
-    readings = sum(glance.readings for glance in glances)
-    placed = sum(glance.placed for glance in glances)
-    name, report = job.clean.name, job.clean.report
-    if sum(each.in_range for each in surveys) < sum(each.tested for each in surveys) / 2:
-        report(
-            f"Most readings of a series in {name!r} are outside the range {limits.low:g} to "
-            f"{limits.high:g} {job.units}, and are blanked. Check {job.range_advice}, or set "
-            "range_min and range_max in thresholds=."
+    """End the first pass: warn of lost readings, and return each block's contexts by stretch."""
+    _warn_of_losses(settings, tallies, limits[0])
+    blocks_of_stretch: dict[int, list[int]] = defaultdict(list)
+    for block, tally in enumerate(tallies):
+        for stretch in tally.summaries:
+            blocks_of_stretch[stretch].append(block)
+    by_block: list[dict[int, BlockContext]] = [{} for _ in tallies]
+    for stretch, blocks in blocks_of_stretch.items():
+        contexts = block_contexts(
+            [tallies[block].summaries[stretch] for block in blocks],
+            [scans[block][stretch] for block in blocks],
+            limits[stretch],
         )
-    if job.doubt_rate and readings - placed > max(10, _CROWDED * readings):
+        for block, context in zip(blocks, contexts, strict=True):
+            by_block[block][stretch] = context
+    return by_block
+
+
+def _warn_of_losses(settings: TaskSettings, tallies: Sequence[_BlockTally], limits: Limits) -> None:
+    """Warn if most of a sensor's readings are out of range, or if many find their slot taken."""
+    name, report = settings.clean.name, settings.clean.report
+    summaries = [summary for tally in tallies for summary in tally.summaries.values()]
+    present = sum(summary.present for summary in summaries)
+    in_range = sum(summary.in_range for summary in summaries)
+    if in_range < present / 2:
         report(
-            f"Over {_CROWDED:.0%} of the readings of {name!r} are left out, as each slot of "
+            f"Most readings of a series in {name!r} are outside the range {limits.range_min:g} to "
+            f"{limits.range_max:g} {settings.units}, and are blanked. Check "
+            f"{settings.range_advice}, or set range_min and range_max in thresholds=."
+        )
+    readings = sum(tally.readings for tally in tallies)
+    left_out = readings - sum(tally.placed for tally in tallies)
+    if settings.warns_of_crowding and left_out > max(10, _CROWDED_SHARE * readings):
+        report(
+            f"Over {_CROWDED_SHARE:.0%} of the readings of {name!r} are left out, as each slot of "
             "sample_period takes only its first. Check sample_period; if the time stamps jitter "
             "around the slots' edges, round them first."
         )
 
 
-class _Judged(NamedTuple):
-    """A block after its own tests. ``companions`` are its other streams, on the grid."""
+# The second pass
+
+
+class _TestedBlock(NamedTuple):
+    """One sensor's block after the six tests. All arrays but ``stamps`` are along its slots.
+
+    Attributes
+    ----------
+    stamps : numpy.ndarray
+        The timestamps of the raw readings.
+    series : GriddedReadings
+        The block before the tests.
+    kept : numpy.ndarray
+        The values, with the failed ones blanked.
+    flags : dict of numpy.ndarray
+        The flags of the tests, the sensor and the raw input, by name.
+    input_terms, replicates : list of numpy.ndarray
+        The raw input's own uncertainties in its unit, and the replicates that are other variables.
+    limits : Limits
+        Those of the first section. The limits that are still needed do not depend on the rate.
+    """
 
     stamps: Array
     series: GriddedReadings
     kept: Array
     flags: dict[str, Array]
-    companions: list[Array]
+    input_terms: list[Array]
+    replicates: list[Array]
     limits: Limits
 
     @property
-    def voice(self) -> Array:
-        """Its readings as they count towards the replicates' median."""
-        objected = self.flags.get(INPUT_FLAG)
-        return self.kept if objected is None else np.where(objected == 1, np.nan, self.kept)
+    def trusted(self) -> Array:
+        """Return the kept values that the input does not flag, for the replicates' median."""
+        input_flag = self.flags.get(INPUT_FLAG)
+        return self.kept if input_flag is None else np.where(input_flag == 1, np.nan, self.kept)
 
 
-def _judged(
-    job: TaskSettings,
+def _screen_block(
+    settings: TaskSettings,
     block: SlotBlock,
     sensor: Sensor,
-    around: dict[int, BlockContext],
+    contexts: dict[int, BlockContext],
     readings: Readings,
     *companions: Readings,
-) -> _Judged:
-    series = sensor.convert(job.clean(readings), block)
-    verdicts = [judge(series.part(s.slots), s.numbers, around[s.stretch]) for s in block.sections]
-    kept = joined([values for values, _ in verdicts])
-    flags = {test: joined([of_tests[test] for _, of_tests in verdicts]) for test in TESTS}
-    flags |= series.flags
-    own = [at_rows(companion.values, series.rows) for companion in companions]
-    if job.flagged:
-        flags[INPUT_FLAG] = np.where(np.isnan(series.raw), -1, own.pop(0) != 0).astype(np.int8)
-    # The limits that are still needed do not depend on the rate.
-    limits = around[block.sections[0].stretch].limits
-    return _Judged(readings.stamps, series, kept, flags, own, limits)
+) -> dict[str, Array]:
+    """Test a block and return its fields, where its replicates, if any, are other variables."""
+    tested = _test_block(settings, block, sensor, contexts, readings, *companions)
+    if not tested.replicates:
+        return _block_fields(settings, block, sensor, tested)
+    low, high = tested.limits.range_min, tested.limits.range_max
+    in_range = [
+        np.where(range_flags(replicate, low, high) == 1, np.nan, replicate)
+        for replicate in tested.replicates
+    ]
+    median = median_of_replicates([tested.trusted, *in_range])
+    return _block_fields(settings, block, sensor, tested, median)
 
 
-def _median(replicates: list[_Judged]) -> Array:
-    return median_of([each.voice for each in replicates])
-
-
-def _screen(job: TaskSettings, block: SlotBlock, sensor: Sensor, *inputs: Any) -> dict[str, Array]:
-    judged = _judged(job, block, sensor, *inputs)
-    if not job.replicates:
-        return _finish(job, block, sensor, judged)
-    low, high, others = judged.limits.low, judged.limits.high, judged.companions[-job.replicates :]
-    in_range = [np.where(range_flags(each, low, high) == 1, np.nan, each) for each in others]
-    return _finish(job, block, sensor, judged, median_of([judged.voice, *in_range]))
-
-
-def _finish(
-    job: TaskSettings,
+def _test_block(
+    settings: TaskSettings,
     block: SlotBlock,
     sensor: Sensor,
-    judged: _Judged,
+    contexts: dict[int, BlockContext],
+    readings: Readings,
+    *companions: Readings,
+) -> _TestedBlock:
+    """Calibrate a block's readings, run the six tests, and put the companions in the same slots."""
+    series = sensor.convert(settings.clean(readings), block)
+    sections = [
+        run_tests(series.part(section.slots), section.slots_in_stretch, contexts[section.stretch])
+        for section in block.sections
+    ]
+    flags = {test: concatenated([section.flags[test] for section in sections]) for test in TESTS}
+    flags |= series.flags
+    in_slots = [at_rows(companion.values, series.rows) for companion in companions]
+    if settings.has_input_flag:
+        is_flagged = in_slots.pop(0) != 0
+        flags[INPUT_FLAG] = np.where(np.isnan(series.raw), -1, is_flagged).astype(np.int8)
+    source_count = len(settings.source_is_random)
+    return _TestedBlock(
+        stamps=readings.stamps,
+        series=series,
+        kept=concatenated([section.kept for section in sections]),
+        flags=flags,
+        input_terms=in_slots[:source_count],
+        replicates=in_slots[source_count:],
+        limits=contexts[block.sections[0].stretch].limits,
+    )
+
+
+def _median_of_sensors(replicates: list[_TestedBlock]) -> Array:
+    """Return the median, in each slot, of the sensors along the dimension of replicates."""
+    return median_of_replicates([replicate.trusted for replicate in replicates])
+
+
+def _block_fields(
+    settings: TaskSettings,
+    block: SlotBlock,
+    sensor: Sensor,
+    tested: _TestedBlock,
     median: Array | None = None,
 ) -> dict[str, Array]:
-    series, kept, own = judged.series, judged.kept, judged.companions[: len(job.random)]
-    flags = judged.flags
+    """Return a tested block's fields: for each window if there are windows, else for each slot.
+
+    ``median`` is that of the replicates, or None if there is no test of consistency.
+    """
     if median is not None:
-        flags = flags | {CONSISTENCY: consistency_flags(kept, median, judged.limits.consistency)}
-    slope = sensor.slope(series) if own else 1.0
-    carried = [np.where(np.isnan(kept), np.nan, amount * slope) for amount in own]
+        consistency = consistency_flags(tested.kept, median, tested.limits.consistency_max)
+        tested = tested._replace(flags=tested.flags | {CONSISTENCY_FLAG: consistency})
+    calibrated_terms = []
+    if tested.input_terms:
+        slope = sensor.slope(tested.series)
+        is_blank = np.isnan(tested.kept)
+        calibrated_terms = [np.where(is_blank, np.nan, term * slope) for term in tested.input_terms]
     if block.window_starts is not None:
-        in_windows = block.windows(judged.stamps)
-        return _window_product(job, sensor, judged._replace(flags=flags), carried, in_windows)
-    failed = windows.any_is([flags[name] for name in (*TESTS, *job.alpha)], 1) | np.isnan(kept)
-    terms = sensor.reading_terms(series) if job.uncertain else {}
-    fields = {
-        "value": kept,
-        "flag": failed.view(np.int8),
-        **{f"{name}_flag": flag for name, flag in flags.items()},
-        **series.extras,
-        **{f"term {name}": term for name, term in (*terms.items(), *enumerate(carried))},
-    }
-    if job.keeps_stamps and len(kept) > block.length:
-        return {name: values[series.rows >= 0] for name, values in fields.items()}
+        windows = block.windows(tested.stamps)
+        return _window_fields(settings, sensor, tested, calibrated_terms, windows)
+    fields = _slot_fields(settings, sensor, tested, calibrated_terms)
+    if settings.keeps_stamps and len(tested.kept) > block.length:
+        has_reading = tested.series.rows >= 0
+        return {name: values[has_reading] for name, values in fields.items()}
     return fields
 
 
-def _window_product(
-    job: TaskSettings,
-    sensor: Sensor,
-    judged: _Judged,
-    carried: list[Array],
-    in_windows: windows.SlotWindows,
+def _slot_fields(
+    settings: TaskSettings, sensor: Sensor, tested: _TestedBlock, input_terms: list[Array]
 ) -> dict[str, Array]:
-    _, series, kept, flags, _, limits = judged
-    figures = windows.statistics(kept, in_windows)
-    terms = sensor.mean_terms(series, kept, figures, in_windows) if job.uncertain else {}
-    for number, (term, random) in enumerate(zip(carried, job.random, strict=True)):
-        spread = windows.statistics(term, in_windows)
-        mean = np.where(spread.number == figures.number, spread.mean, np.nan)
-        # The scatter of two or more readings holds their random errors already.
-        terms[str(number)] = np.where(figures.number > 1, 0.0, mean) if random else mean
+    """Return the fields of ``screen``. ``input_terms`` are the raw input's, after calibration."""
+    counted_flags = [tested.flags[name] for name in (*TESTS, *settings.alpha)]
+    failed = any_flag_is(counted_flags, 1) | np.isnan(tested.kept)
+    sensor_terms = sensor.reading_terms(tested.series) if settings.has_sensor_terms else {}
     return {
+        "value": tested.kept,
+        "flag": failed.view(np.int8),
+        **{f"{name}_flag": flag for name, flag in tested.flags.items()},
+        **tested.series.extras,
+        **{term_field(name): term for name, term in sensor_terms.items()},
+        **{term_field(number): term for number, term in enumerate(input_terms)},
+    }
+
+
+def _window_fields(
+    settings: TaskSettings,
+    sensor: Sensor,
+    tested: _TestedBlock,
+    input_terms: list[Array],
+    windows: SlotWindows,
+) -> dict[str, Array]:
+    """Return the fields of ``process``. ``input_terms`` are the raw input's, after calibration."""
+    figures = statistics(tested.kept, windows)
+    fields = {
         "value": figures.mean,
         "minimum": figures.minimum,
         "maximum": figures.maximum,
         "variance": figures.variance,
         "count": figures.number,
         "standard_error": figures.standard_error,
-        **windows.quality(
-            flags, (*TESTS, *job.alpha), (*TESTS, *job.beta), in_windows, as_neon=limits.as_neon
-        ),
-        **{
-            f"{name}_flag": windows.any_in_window(flags[name], in_windows)
-            for name in job.in_windows
-        },
-        **{f"term {name}": term for name, term in terms.items()},
     }
+    fields |= quality_metrics(
+        tested.flags,
+        alpha_set=(*TESTS, *settings.alpha),
+        beta_set=(*TESTS, *settings.beta),
+        windows=windows,
+        as_neon=tested.limits.as_neon,
+    )
+    for name in settings.in_windows:
+        fields[f"{name}_flag"] = worst_flags(tested.flags[name], windows)
+    if settings.has_sensor_terms:
+        for name, term in sensor.mean_terms(tested.series, tested.kept, figures, windows).items():
+            fields[term_field(name)] = term
+    for number, term in enumerate(input_terms):
+        of_term = statistics(term, windows)
+        # The mean's term is not known if that of any of its readings is missing.
+        mean_term = np.where(of_term.number == figures.number, of_term.mean, np.nan)
+        if settings.source_is_random[number]:
+            # The scatter of two or more readings holds their random errors already.
+            mean_term = np.where(figures.number > 1, 0.0, mean_term)
+        fields[term_field(number)] = mean_term
+    return fields

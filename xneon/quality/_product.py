@@ -1,6 +1,6 @@
-"""Describe a screened series or a window product as a CF Dataset, with its uncertainty."""
+"""Describe a screened series or its window means as a CF Dataset, with flags and uncertainty."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +21,7 @@ from xneon.outputs._assemble import (
 from xneon.outputs._describe import Description, Estimate, Level, check_level, describe
 from xneon.outputs._inherited import with_cell_method
 from xneon.quality._grid import Grid
-from xneon.quality._pipeline import Instrument
+from xneon.quality._pipeline import Instrument, term_field
 from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._clock import SECOND, holds_times
 from xneon.timeaxis._labels import bounds_of
@@ -30,71 +30,7 @@ from xneon.uncertainty._engine import propagate
 from xneon.units._parsing import Unit, parse_unit, try_unit
 from xneon.units._pint_arrays import plain
 
-
-def calibration_source(
-    raw: Operand, dims: Sequence[Hashable], settings: Sequence[xr.DataArray]
-) -> Source:
-    """Equal settings are one calibration in any call. Sensors with their own are independent."""
-    own = {dim for setting in settings for dim in setting.dims}
-    scalars = {} if raw.dataset is None else scalar_coordinates(raw.dataset)
-    return Source(
-        digest([setting.values.tolist() for setting in settings]),
-        raw.name,
-        fixed=tuple(sorted(scalars.items())),
-        dims=tuple(map(str, dims)),
-        separate=tuple(str(dim) for dim in dims if dim in own),
-    )
-
-
-def carried(component: Component, amount: DeferredArray) -> Component:
-    """A source of the raw input on the new grid, where degrees of freedom by row do not fit."""
-    if component.degrees_of_freedom.arrays:
-        return Component(component.source, amount)
-    return Component(component.source, amount, component.degrees_of_freedom)
-
-
-def scatter(
-    sensor: Source, grid: Grid, error: xr.Variable, count: xr.Variable, *, alone: bool
-) -> Component:
-    """The standard error. If it is the one term (``alone``), one reading has no uncertainty."""
-    dims, period = (*sensor.dims, grid.times.dim), grid.period
-    assert period is not None
-    source = replace(
-        sensor,
-        origin=digest(sensor.origin, period.frequency or period.length),
-        part="standard error",
-        dims=dims,
-        correlation="random",
-        separate=dims,
-    )
-    amount = DeferredArray(_standard_error, (error, count), (np.nan if alone else 0.0,))
-    return Component(source, amount, DeferredArray(_freedom, (count,)))
-
-
-def estimate_of(
-    inputs: Inputs, value: xr.Variable, components: Sequence[Component], level: Level
-) -> Estimate:
-    """A value with the uncertainty of its components, which are in the value's own unit."""
-    estimate = Estimate(value)
-    if check_level(level) != "none" and components:
-        operand = replace(parameter("value", value), components=tuple(components))
-        estimate = propagate(_itself, {"value": operand}, parse_unit("1"), level)
-    names = [operand.name for operand in inputs.operands if operand.kind is not PARAMETER]
-    return replace(estimate, value=value, inputs=names)
-
-
-def _itself(value: Any) -> Any:
-    return value
-
-
-def _standard_error(error: Any, count: Any, of_one: float) -> Any:
-    return np.where(count > 1, error, of_one)
-
-
-def _freedom(count: Any) -> Any:
-    return np.maximum(count - 1, 1)
-
-
+# CF's standard names for the flags of the tests that have one.
 _STANDARD_NAMES = {
     "gap": "gap_test_quality_flag",
     "range": "gross_range_test_quality_flag",
@@ -104,17 +40,13 @@ _STANDARD_NAMES = {
 }
 
 
-def outcome_attrs(long_name: str, standard_name: str = "quality_flag") -> dict[str, Any]:
-    """The attributes of a flag that can also be -1."""
-    return flag_attrs(long_name, standard_name) | {
-        "flag_values": np.array([-1, 0, 1], np.int8),
-        "flag_meanings": "not_evaluated pass fail",
-    }
-
-
 @dataclass
 class QualityResult:
-    """``arrays`` are in the instrument's unit, and ``description`` has the unit that is wanted."""
+    """The outcome of one call of ``screen`` or ``process``, ready to be made into a Dataset.
+
+    ``arrays`` are the fields of the tasks by name, in the unit of the ``instrument``. The
+    ``description`` has the name, the attributes and the unit that the result is to have.
+    """
 
     inputs: Inputs
     raw: Operand
@@ -124,58 +56,56 @@ class QualityResult:
     description: Description
     arrays: dict[str, xr.Variable]
 
+    def dataset(self, level: Level, call: str) -> xr.Dataset:
+        """Assemble the Dataset, with so much uncertainty. ``call`` names the public function."""
+        estimate = self._estimate(level)
+        coords = self._time_coordinates()
+        if self.grid.windowed:
+            variables = self._window_variables(estimate)
+            coords |= metric_coordinates(self.description.name, [*TESTS, *self.instrument.flags])
+        else:
+            variables = describe(self.description, estimate, self._flags())
+            for name, attrs in self.instrument.extras.items():
+                variables[name] = _with_attrs(self.arrays[name], attrs)
+        replaced = coords.keys() & {self.grid.times.dim}
+        return assemble(self.inputs, variables, call, coords=coords, replaced=replaced)
+
+    def _window_variables(self, estimate: Estimate) -> dict[str, xr.Variable]:
+        """Return the means with all their companions, by name. ``estimate`` gains some of those."""
+        time = self.grid.times.dim
+        method = f"{time}: mean"
+        if len(self.grid.steps) == 1:
+            method += f" (interval: {self.grid.steps[0] / SECOND:g} s)"
+        attrs = with_cell_method(self.description.attrs, method)
+        description = replace(self.description, attrs=attrs)
+        for role in ("minimum", "maximum", "standard_error"):
+            estimate.companions[role] = self._in_result_unit(role)
+        estimate.companions["count"] = self.arrays["count"]
+        variables = describe(description, estimate, self._flags() | self._variance_and_metrics())
+        for role in ("minimum", "maximum", "variance"):
+            variables[f"{description.name}_{role}"].attrs["cell_methods"] = f"{time}: {role}"
+        return variables
+
     @property
-    def scale(self) -> float:
+    def _scale(self) -> float:
+        """Return the factor that converts a difference in the instrument's unit to the result's."""
         return self.instrument.unit.scale / self.description.unit.scale
 
-    def dataset(self, level: Level, call: str) -> xr.Dataset:
-        description, estimate = self.description, self._estimate(level)
-        time, coords = self.grid.times.dim, self._time_coordinates()
-        more = self._flags()
-        if self.grid.windowed:
-            method = f"{time}: mean"
-            if len(self.grid.steps) == 1:
-                method += f" (interval: {self.grid.steps[0] / SECOND:g} s)"
-            description = replace(description, attrs=with_cell_method(description.attrs, method))
-            for role in ("minimum", "maximum", "standard_error"):
-                estimate.companions[role] = self._scaled(role)
-            estimate.companions["count"] = self.arrays["count"]
-            more |= self._window_figures()
-            coords |= metric_coordinates(description.name, [*TESTS, *self.instrument.flags])
-        variables = describe(description, estimate, more)
-        for role in ("minimum", "maximum", "variance") if self.grid.windowed else ():
-            variables[f"{description.name}_{role}"].attrs["cell_methods"] = f"{time}: {role}"
-        for name, attrs in {} if self.grid.windowed else self.instrument.extras.items():
-            variables[name] = _described(self.arrays[name], dict(attrs))
-        return assemble(
-            self.inputs, variables, call, coords=coords, replaced=coords.keys() & {time}
-        )
-
-    def _scaled(self, field: str, power: int = 1) -> xr.Variable:
-        array = self.arrays[field] if self.scale == 1 else self.arrays[field] * self.scale**power
-        own, wanted = self.instrument.unit, self.description.unit
-        zero = (own.offset - wanted.offset) / wanted.scale
+    def _in_result_unit(self, field: str, power: int = 1) -> xr.Variable:
+        """Convert a field to the result's unit, or to a ``power`` of that unit."""
+        array = self.arrays[field] if self._scale == 1 else self.arrays[field] * self._scale**power
+        unit, wanted = self.instrument.unit, self.description.unit
+        zero = (unit.offset - wanted.offset) / wanted.scale
+        # The other fields are differences, which a new zero point leaves as they are.
         return array + zero if zero and field in ("value", "minimum", "maximum") else array
 
-    def _components(self) -> list[Component]:
-        """The sources of the result's uncertainty, with their contributions in its unit."""
-        own = calibration_source(self.raw, self.sensor_dims, self.instrument.settings)
-        amounts = {
-            field.removeprefix("term "): DeferredArray.of(array, self.scale)
-            for field, array in self.arrays.items()
-        }
-        components = [Component(replace(own, part=t), amounts[t]) for t in self.instrument.terms]
-        for number, component in enumerate(self.raw.components):
-            components.append(carried(component, amounts[str(number)]))
-        if not self.grid.windowed:
-            return components
-        error, count = self._scaled("standard_error"), self.arrays["count"]
-        return [scatter(own, self.grid, error, count, alone=not components), *components]
-
     def _estimate(self, level: Level) -> Estimate:
-        estimate = estimate_of(self.inputs, self._scaled("value"), self._components(), level)
+        """Return the values with their uncertainty and their final flag."""
+        value = self._in_result_unit("value")
+        estimate = estimate_of(self.inputs, value, self._components(), level)
         estimate.companions["flag"] = self.arrays["flag"]
-        estimate.ancestors, estimate.omitted = self.raw.ancestors, self.raw.omitted or ()
+        estimate.ancestors = self.raw.ancestors
+        estimate.omitted = self.raw.omitted or ()
         estimate.random_step = self.raw.random_step
         if self.grid.period is not None:
             shortest = shortest_window(self.grid.limits)
@@ -184,56 +114,99 @@ class QualityResult:
             estimate.exact = estimate.omitted = [self.raw.name]
         return estimate
 
-    def _flags(self) -> dict[str, xr.Variable]:
-        titles = {test: f"{test} test" for test in TESTS} | dict(self.instrument.flags)
-        within = ", for any reading of the window" if self.grid.windowed else ""
-        return {
-            f"{name}_flag": _described(
-                self.arrays[f"{name}_flag"],
-                outcome_attrs(
-                    f"{self.description.long_name}: {title}{within}",
-                    _STANDARD_NAMES.get(name, "quality_flag"),
-                ),
-            )
-            for name, title in titles.items()
-            if f"{name}_flag" in self.arrays
-        }
+    def _components(self) -> list[Component]:
+        """Return the sources of the result's uncertainty, with their contributions in its unit.
 
-    def _window_figures(self) -> dict[str, xr.Variable]:
-        of = self.description.long_name
-        unit = self.description.unit
-        shares = {
-            "quality_metrics": f"share of the slots of {of} with each outcome of each test",
-            "alpha": f"share of the slots of {of} that failed a test",
-            "beta": f"share of the slots of {of} that could not be tested",
+        They are a mean's standard error, the instrument's terms, and the raw input's own sources.
+        """
+        source = calibration_source(self.raw, self.sensor_dims, self.instrument.settings)
+
+        def contribution(term: str | int) -> DeferredArray:
+            return DeferredArray.of(self.arrays[term_field(term)], self._scale)
+
+        components = [
+            Component(replace(source, part=term), contribution(term))
+            for term in self.instrument.terms
+        ]
+        for number, component in enumerate(self.raw.components):
+            components.append(_on_new_grid(component, contribution(number)))
+        if not self.grid.windowed:
+            return components
+        return [self._standard_error(source, is_only_source=not components), *components]
+
+    def _standard_error(self, calibration: Source, *, is_only_source: bool) -> Component:
+        """Return the standard error of the means as a random source, apart for each window.
+
+        A mean of one reading has no standard error. It gets 0, so that the other sources give its
+        uncertainty, or NaN if there are no others.
+        """
+        period = self.grid.period
+        assert period is not None
+        dims = (*calibration.dims, self.grid.times.dim)
+        source = replace(
+            calibration,
+            origin=digest(calibration.origin, period.frequency or period.length),
+            part="standard error",
+            dims=dims,
+            correlation="random",
+            separate=dims,
+        )
+        error, count = self._in_result_unit("standard_error"), self.arrays["count"]
+        for_one_reading = np.nan if is_only_source else 0.0
+        amount = DeferredArray(_fill_single_readings, (error, count), (for_one_reading,))
+        return Component(source, amount, DeferredArray(_degrees_of_freedom, (count,)))
+
+    def _flags(self) -> dict[str, xr.Variable]:
+        """Return those flags of the tests and of the instrument that the result is to have."""
+        titles = {test: f"{test} test" for test in TESTS} | dict(self.instrument.flags)
+        scope = ", for any reading of the window" if self.grid.windowed else ""
+        flags = {}
+        for name, title in titles.items():
+            field = f"{name}_flag"
+            if field in self.arrays:
+                long_name = f"{self.description.long_name}: {title}{scope}"
+                attrs = outcome_attrs(long_name, _STANDARD_NAMES.get(name, "quality_flag"))
+                flags[field] = _with_attrs(self.arrays[field], attrs)
+        return flags
+
+    def _variance_and_metrics(self) -> dict[str, xr.Variable]:
+        """Return the variance of each window and its quality metrics, with their attributes."""
+        subject = self.description.long_name
+        attrs = {"long_name": f"variance of {subject}", **_squared_units(self.description.unit)}
+        variables = {"variance": _with_attrs(self._in_result_unit("variance", 2), attrs)}
+        long_names = {
+            "quality_metrics": f"share of the slots of {subject} with each outcome of each test",
+            "alpha": f"share of the slots of {subject} that failed a test",
+            "beta": f"share of the slots of {subject} that could not be tested",
         }
-        variance = {"long_name": f"variance of {of}", **_squared_attrs(unit)}
-        return {"variance": _described(self._scaled("variance", 2), variance)} | {
-            field: _described(self.arrays[field], {"long_name": title, "units": "percent"})
-            for field, title in shares.items()
-        }
+        for field, long_name in long_names.items():
+            attrs = {"long_name": long_name, "units": "percent"}
+            variables[field] = _with_attrs(self.arrays[field], attrs)
+        return variables
 
     def _time_coordinates(self) -> dict[str, xr.Variable]:
-        """Return the new time axis and what lies along it, or nothing if the input's stays.
+        """Return the new time axis and the coordinates along it, or nothing if the input's stay.
 
-        It is on the input's clock. A zone-aware axis gives UTC with no zone, which netCDF can hold.
+        The axis is on the input's clock. A zone-aware one gives UTC with no zone, which netCDF can
+        hold.
         """
-        grid, dim = self.grid, self.grid.times.dim
+        grid = self.grid
+        dim, axis = grid.times.dim, grid.times.axis
         if grid.keeps_stamps:
-            return self._stamped_rows() if grid.times.axis.unstamped else {}
+            return self._coordinates_of_stamped_rows() if axis.unstamped else {}
         starts = grid.starts()
         if grid.windowed:
-            edges = window_bounds(grid.limits, grid.times.axis)
-            coords = window_coordinates(dim, edges, axis="T", long_name="start of the window")
+            bounds = window_bounds(grid.limits, axis)
+            coords = window_coordinates(dim, bounds, axis="T", long_name="start of the window")
         else:
-            dates = as_dates(starts, grid.times.axis)
-            label = TimeAxis(date_index(dates), grid.times.axis.label).label_attrs()
+            dates = as_dates(starts, axis)
+            label = TimeAxis(date_index(dates), axis.label).label_attrs()
             time = described_coordinate(dim, xr.Variable(dim, dates, {"axis": "T", **label}))
-            coords = {dim: time, **self._own_bounds(time)}
-        return coords | self._moving_coordinates(starts)
+            coords = {dim: time, **self._keep_input_bounds(time)}
+        return coords | self._coordinates_at(starts)
 
-    def _along_time(self) -> dict[str, xr.Variable]:
-        """Return the input's coordinates that vary in time."""
+    def _coordinates_along_time(self) -> dict[str, xr.Variable]:
+        """Return the raw input's coordinates that have its time dimension."""
         dataset = self.raw.dataset
         assert dataset is not None
         return {
@@ -242,31 +215,43 @@ class QualityResult:
             if self.grid.times.dim in coordinate.dims and set(coordinate.dims) <= set(self.raw.dims)
         }
 
-    def _stamped_rows(self) -> dict[str, xr.Variable]:
+    def _coordinates_of_stamped_rows(self) -> dict[str, xr.Variable]:
         """Return the input's coordinates along time, without the rows that have no timestamp."""
         times = self.grid.times
-        rows = {times.dim: np.sort(times.axis.stored(np.arange(len(times))))}
-        along = self._along_time()
-        return {name: described_coordinate(name, each.isel(rows)) for name, each in along.items()}
+        rows = np.sort(times.axis.stored(np.arange(len(times))))
+        return self._select_rows(self._coordinates_along_time(), rows)
 
-    def _moving_coordinates(self, starts: Array) -> dict[str, xr.Variable]:
-        """Coordinates along time, such as a moved sensor's altitude, as of each next reading."""
+    def _coordinates_at(self, starts: Array) -> dict[str, xr.Variable]:
+        """Return the coordinates that vary in time, such as a moved sensor's altitude, on the grid.
+
+        Each slot or window takes the value of the first reading from its start on, or else of the
+        last reading. Coordinates of dates or time spans are left out.
+        """
         times = self.grid.times
-        moving = {
+        varying = {
             name: coordinate
-            for name, coordinate in self._along_time().items()
+            for name, coordinate in self._coordinates_along_time().items()
             if not (holds_times(coordinate) or coordinate.dtype.kind == "m")
         }
-        if not moving or not len(times):
+        if not varying or not len(times):
             return {}
-        starts = times.axis.first_stamps(starts) if self.grid.windowed else starts
-        rows = {
-            times.dim: times.axis.stored(np.minimum(times.axis.rows_from(starts), len(times) - 1))
-        }
-        return {name: described_coordinate(name, each.isel(rows)) for name, each in moving.items()}
+        if self.grid.windowed:
+            starts = times.axis.first_stamps(starts)
+        rows = np.minimum(times.axis.rows_from(starts), len(times) - 1)
+        return self._select_rows(varying, times.axis.stored(rows))
 
-    def _own_bounds(self, time: xr.Variable) -> dict[str, xr.Variable]:
-        """Averages that stay on their stamps keep their bounds, which a later mean goes by."""
+    def _select_rows(self, coords: dict[str, xr.Variable], rows: Array) -> dict[str, xr.Variable]:
+        """Return some stored rows in time of the input's coordinates, as those of a result."""
+        return {
+            name: described_coordinate(name, coordinate.isel({self.grid.times.dim: rows}))
+            for name, coordinate in coords.items()
+        }
+
+    def _keep_input_bounds(self, time: xr.Variable) -> dict[str, xr.Variable]:
+        """Return the input's time bounds by name, if the grid ``time`` is the input's own axis.
+
+        ``time`` then gets the attribute that names them. A later mean goes by those bounds.
+        """
         times, dataset = self.grid.times, self.raw.dataset
         assert dataset is not None
         name = bounds_of(dataset, times.dim)
@@ -276,15 +261,88 @@ class QualityResult:
         return {str(name): described_bounds(dataset.variables[name], time)}
 
 
-def _squared_attrs(unit: Unit) -> dict[str, str]:
-    """UDUNITS cannot square a scale with a zero point."""
+def calibration_source(
+    raw: Operand, dims: Sequence[Hashable], settings: Sequence[xr.DataArray]
+) -> Source:
+    """Identify the calibration of the sensors along ``dims`` as a source of uncertainty.
+
+    Equal ``settings`` are one calibration, with the same errors, in any call. Along a dimension
+    that a setting has, each sensor has its own calibration, and so independent errors.
+    """
+    setting_dims = {dim for setting in settings for dim in setting.dims}
+    scalars = {} if raw.dataset is None else scalar_coordinates(raw.dataset)
+    return Source(
+        digest([setting.values.tolist() for setting in settings]),
+        raw.name,
+        fixed=tuple(sorted(scalars.items())),
+        dims=tuple(map(str, dims)),
+        separate=tuple(str(dim) for dim in dims if dim in setting_dims),
+    )
+
+
+def estimate_of(
+    inputs: Inputs, value: xr.Variable, components: Sequence[Component], level: Level
+) -> Estimate:
+    """Combine the components of a value's uncertainty, which are in the value's own unit.
+
+    ``level`` says how much of the uncertainty the estimate is to have.
+    """
+    estimate = Estimate(value)
+    if check_level(level) != "none" and components:
+        operand = replace(parameter("value", value), components=tuple(components))
+        estimate = propagate(_identity, {"value": operand}, parse_unit("1"), level)
+    names = [operand.name for operand in inputs.operands if operand.kind is not PARAMETER]
+    return replace(estimate, value=value, inputs=names)
+
+
+def _identity(value: Any) -> Any:
+    """Return the value. Propagating through this model only combines the value's components."""
+    return value
+
+
+def _on_new_grid(component: Component, amount: DeferredArray) -> Component:
+    """Return a source of the raw input with its new ``amount``, which is on the result's time axis.
+
+    Degrees of freedom that are an array would not fit that axis, and are dropped.
+    """
+    if component.degrees_of_freedom.arrays:
+        return Component(component.source, amount)
+    return Component(component.source, amount, component.degrees_of_freedom)
+
+
+def _fill_single_readings(standard_error: Any, count: Any, fill: float) -> Any:
+    """Return the standard errors, with ``fill`` for the windows of fewer than two readings."""
+    return np.where(count > 1, standard_error, fill)
+
+
+def _degrees_of_freedom(count: Any) -> Any:
+    """Return the degrees of freedom of the standard error of so many readings, but at least 1."""
+    return np.maximum(count - 1, 1)
+
+
+def outcome_attrs(long_name: str, standard_name: str = "quality_flag") -> dict[str, Any]:
+    """Return the CF attributes of a flag that is 0 (pass), 1 (fail) or -1 (not evaluated)."""
+    return flag_attrs(long_name, standard_name) | {
+        "flag_values": np.array([-1, 0, 1], np.int8),
+        "flag_meanings": "not_evaluated pass fail",
+    }
+
+
+def _squared_units(unit: Unit) -> dict[str, str]:
+    """Return the attributes that state the square of a unit, or none if the unit is not known."""
     if not unit.text:
         return {}
-    text = unit.text if not unit.is_temperature else "K" if unit.scale == 1 else f"{unit.scale} K"
+    text = unit.text
+    if unit.is_temperature:
+        # UDUNITS cannot square a scale with a zero point.
+        text = "K" if unit.scale == 1 else f"{unit.scale} K"
     squared = try_unit(f"({text})^2")
     attrs = {"units": squared.text if squared else f"({text})^2"}
-    return attrs | ({"units_metadata": "temperature: difference"} if unit.is_temperature else {})
+    if unit.is_temperature:
+        attrs["units_metadata"] = "temperature: difference"
+    return attrs
 
 
-def _described(array: xr.Variable, attrs: dict[str, Any]) -> xr.Variable:
-    return xr.Variable(array.dims, array.data, attrs)
+def _with_attrs(array: xr.Variable, attrs: Mapping[str, Any]) -> xr.Variable:
+    """Return a variable with the same data and with new attributes."""
+    return xr.Variable(array.dims, array.data, dict(attrs))
