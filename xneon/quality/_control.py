@@ -543,7 +543,7 @@ class QualityControl:
         return [list(of_sensor) for of_sensor in zip(*by_stretch, strict=True)]
 
     def _companions(self, raw: Operand) -> list[xr.Variable]:
-        """Return the variables that the tasks read beside the values, in ``TaskSettings``' order."""
+        """Return the variables that the tasks read beside the values, as in ``TaskSettings``."""
         companions = [self._uncertainty_in_raw_unit(component) for component in raw.components]
         for text, test in raw.deferred_warnings:
             if test.number is None:
