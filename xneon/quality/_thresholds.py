@@ -655,8 +655,8 @@ def defaults_of(kind: Kind, gas: Gas | None, *, open_air: bool) -> Defaults | No
 def pressure_defaults(inputs: Inputs, pressure: Operand, given: "Argument | None") -> Defaults:
     """Return the defaults of a station's pressure, with the range that its altitude allows.
 
-    ``given`` is the argument ``altitude``. With None, the altitude is looked for in the Dataset. A
-    barometer whose altitude is not known gets the range from below sea level to 5000 m.
+    ``given`` is the caller's ``altitude``, or None to look for one in the Dataset.
+    A barometer whose altitude is not known gets the range from below sea level to 5000 m.
     """
     assert pressure.dataset is not None
     parts, may_be_in_feet = _altitude_parts(inputs, pressure, given)
