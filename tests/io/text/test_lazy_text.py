@@ -46,7 +46,7 @@ def archive(tmp_path):
 
 @pytest.fixture
 def parsed():
-    """The columns that are turned into numbers, once for each block."""
+    """Record the columns that are turned into numbers, once for each block."""
     with patch.object(
         TextBlock, "numbers", autospec=True, side_effect=TextBlock.numbers
     ) as numbers:
@@ -105,7 +105,7 @@ def edit(path, old, new):
 
 
 def mishap(rng, folder, days):
-    """One of the things that happen to an archive. Returns the options to open it with."""
+    """Do up to two of the things that happen to an archive, and return options to open it with."""
     day = int(rng.integers(days))
     path, date = folder / f"Met_{day:03}.dat", pd.Timestamp("2024-01-01") + pd.Timedelta(days=day)
     mishaps = [

@@ -41,6 +41,7 @@ def number(rng, style, mark):
 
 
 def damaged(rng, line, cells, separator, header):
+    """Return what some random mishap makes of a line with these cells."""
     cells = list(cells)
     cells[rng.randrange(len(cells))] = rng.choice(STRANGE)
     cut = rng.randrange(len(line) + 1)
@@ -64,7 +65,7 @@ def damaged(rng, line, cells, separator, header):
 
 
 def table(seed):
-    """A file's content, and the options to read it with."""
+    """Make a random file's content, and the options to read it with."""
     rng = random.Random(seed)
     separator = rng.choice(",,,;;\t |")
     mark = rng.choice(".," if separator in ";\t" else "....,")
@@ -117,7 +118,7 @@ def table(seed):
 
 
 def compare(seed, folder):
-    """Whether the bulk reader took the file."""
+    """Check that both readers agree on a random file, and tell whether the bulk reader took it."""
     content, options = table(seed)
     path = folder / "table.dat"
     path.write_bytes(content)

@@ -1,4 +1,7 @@
-"""What a table's cell can hold: a number in any locale's spelling, a gap, or protected text."""
+"""Tell what one cell of a table holds: a number in any locale's spelling, a date, a gap or text.
+
+Also protect the text that xneon writes from being changed by a spreadsheet.
+"""
 
 import re
 import unicodedata
@@ -10,14 +13,19 @@ import numpy as np
 from xneon._typing import Array
 from xneon._user_files import Table
 
-_GAPS = (
+_GAP_WORDS = (
     *("", "-", "--", "NA", "N/A", "NaN", "-NaN", "NaT", "null", "None", "<NA>"),
     *("Inf", "+Inf", "-Inf", "Infinity", "-Infinity"),
     *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NV"),
 )
-GAPS = frozenset(form for gap in _GAPS for form in (gap, gap.lower(), gap.upper()))
-MISSING_NUMBER = -9999.0
+# The cells that stand for a missing value in any table.
+GAPS = frozenset(form for gap in _GAP_WORDS for form in (gap, gap.lower(), gap.upper()))
+_USUAL_MISSING_CODE = -9999.0
+# So many values fit the processor's cache, and are compared with all codes while they are there.
+_VALUES_IN_CACHE = 2**15
+
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# How a date begins: 31.01.2024 in any order, 31-Jan-24, Jan 31, 2024 or 20240131T1330.
 DATE = re.compile(
     r"\d{1,4}([-/.])(?:\d{4}|\d\d?)\1\d{1,4}(?![\d.,])"
     r"|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
@@ -36,18 +44,19 @@ _RETYPED = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_RETYPED = 40
-_IN_CACHE = 2**15
 # As in "+0020,1", which is a value and a code.
-_PADDED = re.compile(r"[-+]?0\d+,\d*")
+_ZERO_PADDED = re.compile(r"[-+]?0\d+,\d*")
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    """Compile the pattern of a number. ``group``, a space or an apostrophe may group thousands."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
     return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+]?\d+)?")
 
 
+# By decimal mark: what a number looks like, and how to respell it for `float`.
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_PLAIN = {
+_TO_PYTHON = {
     ".": str.maketrans("dD", "ee", ", '"),
     ",": str.maketrans(",dD", ".ee", ". '"),
 }
@@ -55,34 +64,43 @@ _PLAIN = {
 
 @lru_cache(maxsize=4096)
 def fold(name: str) -> str:
-    """A column's name without case, spaces or punctuation, for comparing."""
+    """Return a column's name in lower case, without spaces or punctuation, for comparing."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def plain(cell: str) -> str:
-    """A cell without padding, and with typographic digits, signs and spaces as ASCII."""
+def normalize_cell(cell: str) -> str:
+    """Return a cell without padding, and with typographic digits, signs and spaces as ASCII."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
     return cell.strip()
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number, with either decimal mark."""
-    return any(pattern.fullmatch(plain(cell)) for pattern in _NUMBER.values())
+    """Tell whether a cell is a number, with either decimal mark."""
+    return any(pattern.fullmatch(normalize_cell(cell)) for pattern in _NUMBER.values())
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell is text, rather than a number, a date or a gap."""
+    """Tell whether a cell is text, rather than a number, a date or a gap."""
     return cell not in GAPS and not is_number(cell) and not DATE.match(cell)
 
 
 def is_formula_error(cell: str) -> bool:
-    """Whether a cell is a spreadsheet's error, such as #REF! or #N/A."""
+    """Tell whether a cell is a spreadsheet's error, such as ``#REF!`` or ``#N/A``."""
     return _FORMULA_ERROR.fullmatch(cell) is not None
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove. `1,234` and `1.234` prove none."""
+def is_zero_padded(cell: str) -> bool:
+    """Tell whether a cell is like ``0020,1``. No one who means a decimal comma pads with zeros."""
+    return _ZERO_PADDED.fullmatch(cell) is not None
+
+
+def proven_decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks, of ``.`` and ``,``, that some of these cells prove.
+
+    A cell proves a mark that it holds if it is no number with the other. ``1,5`` proves the comma.
+    ``1,234`` and ``1.234`` prove nothing, since their marks may group thousands.
+    """
     proven = set()
     for cell in cells:
         marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
@@ -91,37 +109,35 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return proven
 
 
-def is_padded(cell: str) -> bool:
-    """Whether a cell has zeros before a comma, which no one who means a decimal comma writes."""
-    return _PADDED.fullmatch(cell) is not None
+def parse_number(cell: str, decimal: str) -> float | None:
+    """Return the value of a normalized cell, with ``decimal`` as its decimal mark.
 
-
-def number(cell: str, decimal: str) -> float | None:
-    """A plain cell's value: NaN for a gap, and None if it is not a number."""
+    A gap is NaN, ``true`` and ``false`` are 1 and 0, and any other cell that is no number is None.
+    """
     if cell in GAPS:
         return float("nan")
     if _NUMBER[decimal].fullmatch(cell):
-        return float(cell.translate(_PLAIN[decimal]))
+        return float(cell.translate(_TO_PYTHON[decimal]))
     return {"true": 1.0, "false": 0.0}.get(cell.lower())
 
 
 def gap_words(table: Table) -> frozenset[str]:
-    """The usual words for a gap, and those among a table's marks."""
+    """Return the words that mark a gap: the usual ones, and those in a dialect's ``[table]``."""
     marks = {str(mark).strip() for mark in table.get("missing", ())}
     return GAPS | {mark for mark in marks if not is_number(mark)}
 
 
 def missing_codes(table: Table) -> list[float]:
-    """The numbers among a table's marks for a gap."""
+    """Return the numbers that mark a gap: -9999, and those in a dialect's ``[table]``."""
     marks = (str(mark).strip().replace(",", ".") for mark in table.get("missing", ()))
-    codes = (number(mark, ".") for mark in marks if is_number(mark))
-    return [MISSING_NUMBER, *(code for code in codes if code is not None)]
+    codes = (parse_number(mark, ".") for mark in marks if is_number(mark))
+    return [_USUAL_MISSING_CODE, *(code for code in codes if code is not None)]
 
 
 def blank_codes(values: Array, codes: Sequence[float]) -> Array:
-    """The same array, with NaN for each code and each infinity."""
-    for start in range(0, len(values), _IN_CACHE):
-        part = values[start : start + _IN_CACHE]
+    """Replace each of the ``codes`` and each infinity by NaN, in place, and return the array."""
+    for start in range(0, len(values), _VALUES_IN_CACHE):
+        part = values[start : start + _VALUES_IN_CACHE]
         blank = np.isinf(part)
         for code in codes:
             blank |= part == code
@@ -131,22 +147,26 @@ def blank_codes(values: Array, codes: Sequence[float]) -> Array:
 
 
 def protect(text: str) -> str:
-    """Text marked so that a spreadsheet makes no formula, number or date of it."""
+    """Put an apostrophe before text of which a spreadsheet would make a formula, number or date."""
     return f"'{text}" if _needs_protection(text) else text
 
 
 def unprotect(cell: str) -> str:
-    """The inverse of `protect`."""
+    """Remove the apostrophe that ``protect`` has put before a cell, and keep any other."""
     return cell[1:] if cell.startswith("'") and _needs_protection(cell[1:]) else cell
 
 
 def _needs_protection(text: str) -> bool:
+    """Tell whether a spreadsheet, or xneon's own reader, would take a text for something else.
+
+    Leading apostrophes are ignored, so that ``unprotect`` gives back a text that begins with one.
+    """
     bare = text.lstrip("' ")
     if not bare:
         return False
     return (
         bare.startswith((*_FORMULA_STARTS, "#"))
         or not is_word(bare)
-        or (number(bare, ".") is not None)
+        or (parse_number(bare, ".") is not None)
         or (len(bare) <= _LONGEST_RETYPED and _RETYPED.fullmatch(bare) is not None)
     )

@@ -1,11 +1,15 @@
-"""Give a table's columns their names, units and values, and make dimensions of its labels."""
+"""Give a table's columns their names, units and values, and make dimensions of its labels.
+
+The file has three parts. ``names_and_units`` takes the headers apart. ``ColumnReader`` reads each
+column as numbers or as text. ``to_grid`` turns a Dataset along ``row`` into one along ``time`` and
+any labels, such as ``site``, that tell the rows of one time apart.
+"""
 
 import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -16,153 +20,15 @@ from xneon._remedies import option
 from xneon._typing import Array
 from xneon._user_files import Table
 from xneon.io._parts import blank_for, rises
-from xneon.io.text._cells import blank_codes, fold, plain, unprotect
+from xneon.io.text._cells import blank_codes, fold, normalize_cell, unprotect
 from xneon.io.text._layout import TextHeader
 from xneon.io.text._sheet import Sheet, Values
 from xneon.io.text._stored import StoredColumn, loaded
 from xneon.meaning._site import SPELT_OUT, is_site_name, is_spelt_out
 from xneon.meaning.dialects._schema import compiled_for, fits
 
-_LABEL = re.compile(rf"{SPELT_OUT.pattern}|plot|plate|hygrometer|sensor|location")
-_LEVEL = re.compile(r"height|depth|level")
-_EDGES = ("time_start", "time_end")
-MOST_CELLS = 200_000_000
-_MOST_KEYS_TRIED = 30
-
-
-def is_label_name(header: str) -> bool:
-    """Whether a column of this name holds labels, which are text even if written in digits."""
-    return _LABEL.fullmatch(fold(header)) is not None
-
-
-def to_grid(ds: xr.Dataset, leading: list[str], name: str) -> xr.Dataset:
-    """Replace the dimension `row`. `leading` names the columns to the left of the time."""
-    if "time" not in ds.coords:
-        return _without_time(loaded(ds))
-    keys = _keys(ds, leading)
-    return along_time(ds) if keys == ["time"] else _described(_unstack(loaded(ds), keys, name))
-
-
-def along_time(ds: xr.Dataset) -> xr.Dataset:
-    """Each row as a step of time, even if some share theirs."""
-    return _described(ds.swap_dims(row="time"))
-
-
-def _described(ds: xr.Dataset) -> xr.Dataset:
-    ds.variables["time"].attrs.update(standard_name="time", long_name="time", axis="T")
-    if "time_end" in ds.coords:
-        edges = [ds[edge].to_numpy().reshape(-1, ds.sizes["time"]) for edge in _EDGES]
-        bounds = np.stack([np.fmax.reduce(edge) for edge in edges], axis=1)
-        ds = ds.drop_vars(_EDGES).assign_coords(time_bounds=(("time", "bounds"), bounds))
-        ds["time"].attrs["bounds"] = "time_bounds"
-    return ds
-
-
-def _without_time(ds: xr.Dataset) -> xr.Dataset:
-    for name in map(str, ds.data_vars):
-        if is_label_name(name) and pd.Index(ds.variables[name].values).is_unique:
-            return ds.set_coords(name).swap_dims(row=name)
-    return ds
-
-
-def _is_named_key(name: str) -> bool:
-    return is_label_name(name) or is_site_name(name) or _LEVEL.fullmatch(fold(name)) is not None
-
-
-def _keys(ds: xr.Dataset, leading: list[str]) -> list[str]:
-    """The columns that tell the rows apart, with time last."""
-    names = list(map(str, ds.data_vars))
-    # A column with a mere abbreviation becomes a dimension only where it tells rows apart.
-    sites = [name for name in names if is_spelt_out(name)][:1]
-    keys = [*sites, "time"]
-    if not sites and rises(ds.variables["time"].values):
-        return keys
-    others = [
-        name
-        for name in names
-        if name not in sites
-        and (name in leading or ds.variables[name].dtype == object or _is_named_key(name))
-    ]
-    others = sorted(others, key=lambda name: not _is_named_key(name))[:_MOST_KEYS_TRIED]
-    others.sort(key=names.index)
-    frame = pd.DataFrame({name: ds.variables[name].values for name in (*keys, *others)})
-    distinct = len(frame.drop_duplicates(keys))
-    for name in others:
-        if distinct == len(frame):
-            break
-        more = len(frame.drop_duplicates([name, *keys]))
-        # A dimension multiplies the rows; a record number or a remark only sets a few apart.
-        named = _is_named_key(name)
-        dense = 2 * more > distinct * frame[name].nunique()
-        if (
-            more > distinct
-            and (named or dense)
-            and (frame[name].notna() & (frame[name] != "")).all()
-        ):
-            keys.insert(-1, name)
-            distinct = more
-    guessed = [key for key in keys[:-1] if not _is_named_key(key)]
-    if guessed and len(guessed) == len(keys) - 1 and 4 * distinct < 3 * len(frame):
-        return ["time"]
-    if frame[keys[:-1]].nunique().prod() == 1 and distinct < len(frame):
-        return ["time"]
-    return keys
-
-
-def _unstack(ds: xr.Dataset, keys: list[str], name: str) -> xr.Dataset:
-    factors = [pd.factorize(ds.variables[key].values, sort=key == "time") for key in keys]
-    for key, (_, labels) in zip(keys, factors, strict=True):
-        if labels.dtype == object:
-            _warn_of_lookalikes(key, labels.tolist(), name)
-    shape = tuple(len(labels) for _, labels in factors)
-    if math.prod(shape) * len(ds.data_vars) > MOST_CELLS + 10 * ds.sizes["row"] * len(ds):
-        raise InputError(
-            f"{name} would be a nearly empty grid of {' by '.join(map(str, shape))} along "
-            f"{', '.join(keys)}. Split it into one file for each {keys[0]}."
-        )
-    cells = np.ravel_multi_index([codes for codes, _ in factors], shape)
-    rows = pd.DataFrame({str(key): ds.variables[key].values for key in ds.variables})
-    clashes = pd.Index(cells).duplicated() & ~rows.duplicated().to_numpy()
-    if clashes.any():
-        place = ", ".join(f"{key} {rows[key][int(clashes.argmax())]}" for key in keys)
-        raise InputError(f"{name} has different rows for {place}. Remove one of them.")
-    variables = {}
-    for column, variable in ds.variables.items():
-        if column not in keys:
-            grid = np.full(shape, blank_for(variable.dtype), variable.dtype)
-            grid.reshape(-1)[cells] = variable.to_numpy()
-            variables[column] = xr.Variable(keys, grid, variable.attrs)
-    coords = {key: (key, factors[n][1], ds[key].attrs) for n, key in enumerate(keys)}
-    return xr.Dataset(variables, coords, ds.attrs).set_coords([*ds.coords])
-
-
-def _warn_of_lookalikes(key: str, labels: list[str], name: str) -> None:
-    seen: dict[str, str] = {}
-    for label in labels:
-        first = seen.setdefault(plain(label).casefold().rstrip("."), label)
-        if first != label:
-            warn(
-                f"{name} has both {first!r} and {label!r} in the column {key!r}, and they are kept "
-                "apart. If they are one, spell them alike."
-            )
-            return
-
-
-def warn_of_repeats(times: Array, name: str) -> bool:
-    """Whether so many rows share their time that it has warned."""
-    if rises(times):
-        return False
-    repeats = pd.Index(times).duplicated()
-    if many := bool(4 * repeats.sum() > len(repeats)):
-        warn(
-            f"{name}: {repeats.sum()} of {len(repeats)} rows repeat a time, the first "
-            f"{pd.Timestamp(times[repeats][0])}. If a spreadsheet has dropped the seconds, use "
-            "the original file; if the rows are from several places, add a column 'site'."
-        )
-    return many
-
-
-# `T(1)` is an element of a logger's array, not T in units of 1.
+# A name, and units in brackets or in parentheses, which may be those of East Asian fonts. `T(1)` is
+# an element of a logger's array, and only `T (1)` is T in units of 1.
 _WITH_UNITS = re.compile(
     r"(.*?\S)(?:\s*\[(.*)\]|\s*[(\uff08](?![\d,]+[)\uff09])(.*)[)\uff09]|\s+\((1)\))", re.DOTALL
 )
@@ -171,146 +37,374 @@ _UNIT_SUFFIX = re.compile(
     r"|.*(?:altitude|elevation|height|depth)[_ ](m)",
     re.IGNORECASE,
 )
-_ROW_NAMES = re.compile(r"|X|\.\.\.1|Unnamed: 0")
+# What R and pandas call a column of row numbers, if anything.
+_PADDING_HEADER = re.compile(r"|X|\.\.\.1|Unnamed: 0")
+_LABEL_NAME = re.compile(rf"{SPELT_OUT.pattern}|plot|plate|hygrometer|sensor|location")
+_LEVEL_NAME = re.compile(r"height|depth|level")
+_WINDOW_EDGES = ("time_start", "time_end")
+# A grid may have so many cells, beyond ten for each cell of the table.
+_FREE_GRID_CELLS = 200_000_000
+_MOST_KEYS_TRIED = 30
 
 
 def names_and_units(sheet: Sheet, table: Table) -> tuple[list[str], list[str]]:
+    """Return a distinct name for each column of a sheet, and its units, or "" if it has none.
+
+    Units come from the row below the names, or else from the header, as in ``TA (degC)`` or
+    ``PA_kPa``. The pattern ``units_in_names`` of a dialect's ``table`` overrules both.
+    """
     headers = [unprotect(header) for header in sheet.names]
-    notes = sheet.layout.notes.get("units", [])
+    units_row = sheet.layout.notes.get("units", [])
     in_names = compiled_for(table["units_in_names"], headers) if "units_in_names" in table else None
     names, units = [], []
     for column, header in enumerate(headers):
         name, unit = header, ""
-        if column < len(notes) and notes[column] not in ("", "-", "--"):
-            unit = notes[column]
+        if column < len(units_row) and units_row[column] not in ("", "-", "--"):
+            unit = units_row[column]
         elif not sheet.layout.logger and (match := with_units(header)):
-            name, unit = match[1], match[2] or match[3] or match[4] or ""
+            name, unit = match[1], _first_filled(match.groups("")[1:])
         elif match := _UNIT_SUFFIX.fullmatch(header):
             unit = match[1] or match[2].lower()
         if in_names is not None:
-            found = in_names.search(header)
-            unit = next(filter(None, found.groups()), "") if found else ""
+            match = in_names.search(header)
+            unit = _first_filled(match.groups("")) if match else ""
         names.append(name or f"column_{column + 1}")
         units.append(unit.strip())
-    repeated = {name for name, count in Counter(names).items() if count > 1}
-    names = [h if name in repeated else name for name, h in zip(names, headers, strict=True)]
-    return distinct_names(
-        names, sheet.name, lambda a, b: sheet.text(a).equals(sheet.text(b))
-    ), units
+    # Where only their units tell columns apart, those stay in the names.
+    counts = Counter(names)
+    names = [headers[n] if counts[name] > 1 else name for n, name in enumerate(names)]
+
+    def have_equal_cells(column: int, other: int) -> bool:
+        return sheet.text(column).equals(sheet.text(other))
+
+    return distinct_names(names, sheet.name, have_equal_cells), units
+
+
+def _first_filled(groups: tuple[str, ...]) -> str:
+    """Return the first of a match's groups that is not empty, or "" if all are."""
+    return next(filter(None, groups), "")
 
 
 def with_units(header: str) -> re.Match[str] | None:
+    """Match a header such as ``TA (degC)``. Group 1 is the name, and one of the rest the units."""
+    # The test of the last character spares most headers the slower pattern.
     return _WITH_UNITS.fullmatch(header) if header.endswith(("]", ")", "\uff09")) else None
 
 
 def distinct_names(names: list[str], file: str, are_equal: Callable[[int, int], bool]) -> list[str]:
-    """A column that only repeats another needs no warning."""
-    firsts = {name: column for column, name in reversed(list(enumerate(names)))}
-    repeats = [column for column, name in enumerate(names) if firsts[name] != column]
+    """Add its column's number to each name that repeats an earlier one, as in ``p_column_3``.
+
+    This warns, unless ``are_equal`` finds that each such column is only a copy of the first.
+    """
+    first_column: dict[str, int] = {}
+    repeats = []
     distinct = list(names)
-    for column in repeats:
-        distinct[column] = f"{names[column]}_column_{column + 1}"
-    if not all(are_equal(firsts[names[column]], column) for column in repeats):
+    for column, name in enumerate(names):
+        if name in first_column:
+            repeats.append(column)
+            distinct[column] = f"{name}_column_{column + 1}"
+        else:
+            first_column[name] = column
+    if not all(are_equal(first_column[names[column]], column) for column in repeats):
         renamed = ", ".join(repr(distinct[column]) for column in repeats[:20])
         warn(f"{file} repeats column names. The repeats are now {renamed}.")
     return distinct
 
 
-class Columns:
-    """Reads the values of a sheet's columns, and remembers the cells that were no numbers."""
-
-    def __init__(self, sheet: Sheet, table: Table, header: TextHeader) -> None:
-        self._sheet, self._table = sheet, table
-        count = max((n for n, name in enumerate(sheet.names, 1) if name), default=0)
-        self._missing, self._scales, self._offsets = (
-            header.by_column(f"column_{key}", count) for key in ("missing", "scales", "offsets")
-        )
-        self._doubts: list[str] = []
-
-    def read(self, column: int, name: str) -> Iterator[tuple[str, Values]]:
-        """A column's variable, or one for each part of its cells. Padding has none."""
-        patterns = [p for key, p in self._table.get("parts", {}).items() if fits(name, key)]
-        if not patterns:
-            values = self._values(column)
-            if not _is_padding(self._sheet.names[column], column, values):
-                yield name, values
-            return
-        cells = self._sheet.text(column)
-        pattern = patterns[-1]
-        whole = compiled_for(pattern, cells.unique().tolist(), expression=f"^(?:{pattern})$")
-        parts = cells.str.extract(whole.pattern)
-        yield name, self._numbers(column, parts["value"].fillna(cells))
-        for part in whole.groupindex:
-            if part.endswith("flag"):
-                yield f"{name}_{part}", parts[part].fillna("").to_numpy(object)
-            elif part != "value":
-                yield f"{name}_{part}", self._numbers(column, parts[part].fillna(""))
-
-    def warn_of_doubts(self) -> None:
-        if doubts := self._doubts:
-            more = f" So it is in {len(doubts) - 1} more column(s)." if len(doubts) > 1 else ""
-            warn(
-                f"{doubts[0]} is not a number, and was taken as missing.{more} If it marks a gap, "
-                "say so with " + option("missing") + "."
-            )
-
-    def _numbers(self, column: int, cells: "pd.Series[str]") -> Array:
-        values, wrong = self._sheet.numbers(column, cells)
-        if wrong.any():
-            self._doubt(row := int(wrong.argmax()), column, cells[row])
-        return values
-
-    def _doubt(self, row: int, column: int, cell: str) -> None:
-        self._doubts.append(f"{self._sheet.where(row, column)}: {plain(cell)!r:.80}")
-
-    def _values(self, column: int) -> Values:
-        """A column as numbers, unless it holds labels or mostly text."""
-        sheet = self._sheet
-        header = sheet.names[column]
-        if not is_label_name(header):
-            values, words = sheet.values(column)
-            if not len(words):
-                return self._as_meant(column, values)
-            is_code = any(fits(header, pattern) for pattern in self._table.get("codes", ()))
-            if not is_code and _has_numbers(values, len(words)):
-                self._doubt(words[0], column, sheet.cell(words[0], column))
-                return self._as_meant(column, values)
-        codes, labels = pd.factorize(sheet.text(column))
-        return np.array([unprotect(label) for label in labels], object)[codes]
-
-    def _as_meant(self, column: int, values: Values) -> Values:
-        """With the mark, the scale and the offset that the header gives this column."""
-        facts = self._missing.get(column), self._scales.get(column, 1), self._offsets.get(column, 0)
-        if facts == (None, 1, 0):
-            return values
-        if isinstance(values, StoredColumn):
-            return StoredColumn(values.body, values.number, partial(_rescaled, *facts))
-        return _rescaled(*facts, values)
-
-
-def _rescaled(missing: float | None, scale: float, offset: float, values: Array) -> Array:
-    values = values if missing is None else blank_codes(values, [missing])
-    # A scale of 0 is how SMET blanks a column.
-    return values if (scale, offset) == (1, 0) else values * (scale or np.nan) + offset
-
-
-def _has_numbers(values: Values, least: int) -> bool:
-    """No more is read than it takes to tell."""
-    step = max(2 * least, 1000)
-    counts = (np.isfinite(values[n : n + step]).sum() for n in range(0, len(values), step))
-    return any(total >= least for total in accumulate(counts))
+def is_label_name(header: str) -> bool:
+    """Tell whether a column of this name holds labels, which are text even if written in digits."""
+    return _LABEL_NAME.fullmatch(fold(header)) is not None
 
 
 def may_be_padding(header: str) -> bool:
-    return _ROW_NAMES.fullmatch(header) is not None
+    """Tell whether a header is empty, or is what R or pandas call a column of row numbers."""
+    return _PADDING_HEADER.fullmatch(header) is not None
+
+
+class ColumnReader:
+    """The reader of the values of a sheet's columns, as a dialect's table and the header say.
+
+    It remembers the first word in each column of numbers, for one warning about them all.
+    """
+
+    def __init__(self, sheet: Sheet, table: Table, header: TextHeader) -> None:
+        self._sheet = sheet
+        self._table = table
+        # Columns without a name at the end come of trailing separators.
+        count = max((n for n, name in enumerate(sheet.names, 1) if name), default=0)
+        self._missing_codes = header.numbers_by_column("column_missing", count)
+        self._scales = header.numbers_by_column("column_scales", count)
+        self._offsets = header.numbers_by_column("column_offsets", count)
+        self._stray_words: list[str] = []
+
+    def read(self, column: int, name: str) -> Iterator[tuple[str, Values]]:
+        """Yield the name and the values of each variable that a column becomes.
+
+        That is one variable as a rule, none for a column of padding, and several if the dialect
+        says that the cells have ``parts``.
+        """
+        parts = self._table.get("parts", {})
+        if patterns := [pattern for key, pattern in parts.items() if fits(name, key)]:
+            yield from self._read_parts(column, name, patterns[-1])
+            return
+        values = self._read_whole(column)
+        if not _is_padding(self._sheet.names[column], column, values):
+            yield name, values
+
+    def warn_of_stray_words(self) -> None:
+        """Warn once of the words in columns of numbers, if ``read`` has met any."""
+        if not self._stray_words:
+            return
+        first, *others = self._stray_words
+        more = f" So it is in {len(others)} more column(s)." if others else ""
+        warn(
+            f"{first} is not a number, and was taken as missing.{more} If it marks a gap, "
+            "say so with " + option("missing") + "."
+        )
+
+    def _read_whole(self, column: int) -> Values:
+        """Read a column as numbers, unless it holds labels, mostly words, or a dialect's codes."""
+        sheet = self._sheet
+        header = sheet.names[column]
+        if not is_label_name(header):
+            values, word_rows = sheet.values(column)
+            if not len(word_rows):
+                return self._as_header_says(column, values)
+            holds_codes = any(fits(header, pattern) for pattern in self._table.get("codes", ()))
+            if not holds_codes and _has_numbers(values, at_least=len(word_rows)):
+                self._note_stray_word(word_rows[0], column, sheet.cell(word_rows[0], column))
+                return self._as_header_says(column, values)
+        label_of_row, labels = pd.factorize(sheet.text(column))
+        return np.array([unprotect(label) for label in labels], object)[label_of_row]
+
+    def _read_parts(self, column: int, name: str, pattern: str) -> Iterator[tuple[str, Values]]:
+        """Yield a variable for each named group of the pattern that a column's cells follow.
+
+        The group ``value`` keeps the column's name, and is the whole cell where the pattern does
+        not fit. Any other is ``<name>_<group>``: text if it ends in ``flag``, and else numbers.
+        """
+        cells = self._sheet.text(column)
+        whole = compiled_for(pattern, cells.unique().tolist(), expression=f"^(?:{pattern})$")
+        parts = cells.str.extract(whole.pattern)
+        yield name, self._part_as_numbers(column, parts["value"].fillna(cells))
+        for group in whole.groupindex:
+            if group.endswith("flag"):
+                yield f"{name}_{group}", parts[group].fillna("").to_numpy(object)
+            elif group != "value":
+                yield f"{name}_{group}", self._part_as_numbers(column, parts[group].fillna(""))
+
+    def _part_as_numbers(self, column: int, part: "pd.Series[str]") -> Array:
+        """Read one part of each cell of a column as numbers, and note the first that is a word."""
+        values, is_word = self._sheet.numbers(column, part)
+        if is_word.any():
+            row = int(is_word.argmax())
+            self._note_stray_word(row, column, part[row])
+        return values
+
+    def _note_stray_word(self, row: int, column: int, cell: str) -> None:
+        """Remember a cell that should have been a number, and its place, for the warning."""
+        self._stray_words.append(f"{self._sheet.where(row, column)}: {normalize_cell(cell)!r:.80}")
+
+    def _as_header_says(self, column: int, values: Values) -> Values:
+        """Apply the code for a gap, the scale and the offset that the header gives this column."""
+        missing_code = self._missing_codes.get(column)
+        scale = self._scales.get(column, 1)
+        offset = self._offsets.get(column, 0)
+        if missing_code is None and scale == 1 and offset == 0:
+            return values
+        rescale = partial(_rescale, missing_code, scale, offset)
+        if isinstance(values, StoredColumn):
+            return StoredColumn(values.body, values.number, rescale)
+        return rescale(values)
+
+
+def _rescale(missing_code: float | None, scale: float, offset: float, values: Array) -> Array:
+    """Blank the values that equal ``missing_code``, and return ``values * scale + offset``."""
+    if missing_code is not None:
+        values = blank_codes(values, [missing_code])
+    if scale == 1 and offset == 0:
+        return values
+    # A scale of 0 is how SMET blanks a column.
+    return values * (np.nan if scale == 0 else scale) + offset
+
+
+def _has_numbers(values: Values, at_least: int) -> bool:
+    """Tell whether a column has so many finite values, reading no more than it takes to tell."""
+    step = max(2 * at_least, 1000)
+    count = 0
+    for start in range(0, len(values), step):
+        count += int(np.isfinite(values[start : start + step]).sum())
+        if count >= at_least:
+            return True
+    return False
 
 
 def _is_padding(header: str, column: int, values: Values) -> bool:
-    """Whether a column is only the row numbers of R or pandas, or a trailing separator."""
+    """Tell whether a column is only the row numbers of R or pandas, or a trailing separator."""
     if values.dtype.kind != "f" or not may_be_padding(header):
         return False
     numbers = values[:]
     if not header and np.isnan(numbers).all():
         return True
-    counts = bool(np.all(np.diff(numbers) > 0) and np.all(numbers % 1 == 0))
-    return column < 2 and (not header or numbers[0] <= 1) and counts
+    counts_up = bool(np.all(np.diff(numbers) > 0) and np.all(numbers % 1 == 0))
+    return column < 2 and (not header or numbers[0] <= 1) and counts_up
+
+
+def to_grid(ds: xr.Dataset, leading: list[str], name: str) -> xr.Dataset:
+    """Replace the dimension ``row`` by ``time`` and by the labels that tell the rows apart.
+
+    ``leading`` names the columns to the left of the time, which may be labels even if they are
+    numbers. ``name`` is the file's, for messages. A table with no time may keep ``row``.
+    """
+    if "time" not in ds.coords:
+        return _along_labels(loaded(ds))
+    keys = _find_keys(ds, leading)
+    if keys == ["time"]:
+        return along_time(ds)
+    return _describe_time(_unstack(loaded(ds), keys, name))
+
+
+def along_time(ds: xr.Dataset) -> xr.Dataset:
+    """Make each row a step of the dimension ``time``, even if some rows share their time."""
+    return _describe_time(ds.swap_dims(row="time"))
+
+
+def _along_labels(ds: xr.Dataset) -> xr.Dataset:
+    """Replace ``row`` by the first column of labels that are all different, if there is one."""
+    for name in map(str, ds.data_vars):
+        if is_label_name(name) and pd.Index(ds.variables[name].values).is_unique:
+            return ds.set_coords(name).swap_dims(row=name)
+    return ds
+
+
+def _describe_time(ds: xr.Dataset) -> xr.Dataset:
+    """Give the time its CF attributes, and make ``time_bounds`` of the windows' starts and ends."""
+    ds.variables["time"].attrs.update(standard_name="time", long_name="time", axis="T")
+    if "time_end" in ds.coords:
+        edges = [ds[edge].to_numpy().reshape(-1, ds.sizes["time"]) for edge in _WINDOW_EDGES]
+        # In a grid, each label has its own edges, or NaT. The latest count.
+        bounds = np.stack([np.fmax.reduce(edge) for edge in edges], axis=1)
+        ds = ds.drop_vars(_WINDOW_EDGES).assign_coords(time_bounds=(("time", "bounds"), bounds))
+        ds["time"].attrs["bounds"] = "time_bounds"
+    return ds
+
+
+def _is_key_name(name: str) -> bool:
+    """Tell whether a column is named as a site, a level or another label."""
+    is_level = _LEVEL_NAME.fullmatch(fold(name)) is not None
+    return is_label_name(name) or is_site_name(name) or is_level
+
+
+def _find_keys(ds: xr.Dataset, leading: list[str]) -> list[str]:
+    """Find the columns that tell the rows apart and so become dimensions, with ``time`` last.
+
+    A column such as ``site`` is always tried first. Others are added, from left to right, while
+    some rows still share all their keys.
+    """
+    # A column with a mere abbreviation becomes a dimension only where it tells rows apart.
+    site_columns = [name for name in map(str, ds.data_vars) if is_spelt_out(name)]
+    keys = [*site_columns[:1], "time"]
+    if not site_columns and rises(ds.variables["time"].values):
+        return keys
+    candidates = _candidate_keys(ds, keys, leading)
+    frame = pd.DataFrame({name: ds.variables[name].values for name in (*keys, *candidates)})
+    distinct_rows = len(frame.drop_duplicates(keys))
+    for name in candidates:
+        if distinct_rows == len(frame):
+            break
+        distinct_with_it = len(frame.drop_duplicates([name, *keys]))
+        # A dimension multiplies the rows; a record number or a remark only sets a few apart.
+        fills_a_grid = 2 * distinct_with_it > distinct_rows * frame[name].nunique()
+        if (
+            distinct_with_it > distinct_rows
+            and (_is_key_name(name) or fills_a_grid)
+            and (frame[name].notna() & (frame[name] != "")).all()
+        ):
+            keys.insert(-1, name)
+            distinct_rows = distinct_with_it
+    labels = keys[:-1]
+    # Columns that are only guessed to be labels must tell three quarters of the rows apart.
+    if not any(map(_is_key_name, labels)) and 4 * distinct_rows < 3 * len(frame):
+        return ["time"]
+    # The times of a single site may repeat, which they could not in a grid.
+    if frame[labels].nunique().prod() == 1 and distinct_rows < len(frame):
+        return ["time"]
+    return keys
+
+
+def _candidate_keys(ds: xr.Dataset, keys: list[str], leading: list[str]) -> list[str]:
+    """List the columns beside ``keys`` that may be labels, in the table's order.
+
+    Those are the ``leading`` columns, those of text, and those named as labels. The last are
+    preferred if there are too many.
+    """
+    names = list(map(str, ds.data_vars))
+    candidates = [
+        name
+        for name in names
+        if name not in keys
+        and (name in leading or ds.variables[name].dtype == object or _is_key_name(name))
+    ]
+    candidates.sort(key=_is_key_name, reverse=True)
+    return sorted(candidates[:_MOST_KEYS_TRIED], key=names.index)
+
+
+def _unstack(ds: xr.Dataset, keys: list[str], file: str) -> xr.Dataset:
+    """Spread the rows over a grid with a dimension for each key, which is blank where none lies.
+
+    Times are sorted, and labels are in the order of their first rows. A grid that would be huge
+    and nearly empty is refused, and so are different rows for one of its cells.
+    """
+    positions, labels = {}, {}
+    for key in keys:
+        positions[key], labels[key] = pd.factorize(ds.variables[key].values, sort=key == "time")
+        if labels[key].dtype == object:
+            _warn_of_lookalikes(key, labels[key].tolist(), file)
+    shape = tuple(len(labels[key]) for key in keys)
+    if math.prod(shape) * len(ds.data_vars) > _FREE_GRID_CELLS + 10 * ds.sizes["row"] * len(ds):
+        raise InputError(
+            f"{file} would be a nearly empty grid of {' by '.join(map(str, shape))} along "
+            f"{', '.join(keys)}. Split it into one file for each {keys[0]}."
+        )
+    cell_of_row = np.ravel_multi_index([positions[key] for key in keys], shape)
+    rows = pd.DataFrame({str(name): ds.variables[name].values for name in ds.variables})
+    clashes = pd.Index(cell_of_row).duplicated() & ~rows.duplicated().to_numpy()
+    if clashes.any():
+        place = ", ".join(f"{key} {rows[key][int(clashes.argmax())]}" for key in keys)
+        raise InputError(f"{file} has different rows for {place}. Remove one of them.")
+    variables = {}
+    for name, variable in ds.variables.items():
+        if name not in keys:
+            grid = np.full(shape, blank_for(variable.dtype), variable.dtype)
+            grid.reshape(-1)[cell_of_row] = variable.to_numpy()
+            variables[name] = xr.Variable(keys, grid, variable.attrs)
+    coords = {key: (key, labels[key], ds[key].attrs) for key in keys}
+    return xr.Dataset(variables, coords, ds.attrs).set_coords([*ds.coords])
+
+
+def _warn_of_lookalikes(column: str, labels: list[str], file: str) -> None:
+    """Warn of the first two labels that differ only in case, typography or a final dot."""
+    spellings: dict[str, str] = {}
+    for label in labels:
+        first = spellings.setdefault(normalize_cell(label).casefold().rstrip("."), label)
+        if first != label:
+            warn(
+                f"{file} has both {first!r} and {label!r} in the column {column!r}, and they are "
+                "kept apart. If they are one, spell them alike."
+            )
+            return
+
+
+def warn_of_repeats(times: Array, name: str) -> bool:
+    """Warn if over a quarter of a file's rows repeat an earlier time, and tell whether they do."""
+    if rises(times):
+        return False
+    repeats = pd.Index(times).duplicated()
+    if 4 * repeats.sum() <= len(repeats):
+        return False
+    warn(
+        f"{name}: {repeats.sum()} of {len(repeats)} rows repeat a time, the first "
+        f"{pd.Timestamp(times[repeats][0])}. If a spreadsheet has dropped the seconds, use "
+        "the original file; if the rows are from several places, add a column 'site'."
+    )
+    return True

@@ -1,6 +1,15 @@
-"""Read the top of a table: its separator, its header, and the facts that the header states."""
+"""Read the top of a table: its separator, its header, and the facts that the header states.
+
+``find_layout`` tries each separator on the first lines. It looks for the row of column names, for
+rows of notes below that, such as the units, and for the first line of data. ``TextHeader`` searches
+the same lines with a dialect's patterns, for facts such as the site and its position.
+
+Lines count from 0 here, except in messages and in ``header_line``. The argument ``name`` is always
+the file's, for messages.
+"""
 
 import csv
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -16,54 +25,83 @@ from xneon._errors import InputError, NoData, NoTable
 from xneon._remedies import option
 from xneon._user_files import Table
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
-from xneon.io.text import _cells
-from xneon.io.text._cells import DATE, GAPS, fold, is_formula_error, is_number, is_word
+from xneon.io.text._cells import (
+    DATE,
+    GAPS,
+    fold,
+    is_formula_error,
+    is_number,
+    is_word,
+    parse_number,
+)
 from xneon.meaning.dialects._apply import TableDialect, line_with
 from xneon.meaning.dialects._schema import compiled_for
 
+# The cells of one line.
+Row = list[str]
+
+# In the order in which they are tried.
+SEPARATORS = "\t;,| "
 # So many lines may stand above the names.
 HEAD_LINES = 200
 # And so many more are looked at, for the names and the first rows below them.
 _LINES_BELOW = 24
-MOST_COLUMNS = 16_384
+# So many cells of the rows below a header are enough to tell notes from data.
+_SAMPLED_CELLS, _FEWEST_SAMPLED_ROWS = 50_000, 12
+# A logger says who it is within so many rows.
+_LOGGER_LINES = 5
+_MOST_NOTE_ROWS = 3
+
+LONGEST_LINE = 2**20
+MOST_LINES_IN_A_CELL = 20
+_MOST_COLUMNS = 16_384
+_LONGEST_NAME = 500
 # The time that dask takes to plan a computation grows with the square of the variables in it.
 _MOST_LAZY_COLUMNS = 1000
-LONGEST_NAME = 500
-LONGEST_LINE = 2**20
-SEPARATORS = "\t;,| "
-_TIME_WORD = re.compile(r"(start|position)?(time|date|datum|year).*")
-_NUMERIC_UNIT = re.compile(r"1(\.?0?[eE]-\d+)?")
-_OPENS = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
-_CLOSES = re.compile(r'([^"]|"")*"\s*([\t;,| ]|$)')
-MOST_LINES_IN_A_CELL = 20
-_LOGGER_LINES = 5
-_MOST_NOTES = 3
-# How a legend goes on after the name that it explains.
-_EXPLAINS = re.compile(r"\s*[=:]\s|\s-\s")
-# So many cells of the rows below a header are enough to tell notes from data.
-_SAMPLED_CELLS, _FEWEST_SAMPLED = 50_000, 12
 
-Row = list[str]
+_TIME_NAME = re.compile(r"(start|position)?(time|date|datum|year).*")
+# Units that look like numbers, such as 1 and 1e-6.
+_NUMERIC_UNIT = re.compile(r"1(\.?0?[eE]-\d+)?")
+_ENDS_IN_QUOTED_CELL = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
+_CLOSES_QUOTED_CELL = re.compile(r'([^"]|"")*"\s*([\t;,| ]|$)')
+# How a legend goes on after the name that it explains.
+_EXPLANATION_FOLLOWS = re.compile(r"\s*[=:]\s|\s-\s")
+
+# The keys of a dialect's [header] that give a position: the coordinate's name, and its quantity.
+_POSITION_KEYS = {
+    "latitude": ("latitude", LATITUDE),
+    "longitude": ("longitude", LONGITUDE),
+    "altitude": ("altitude", ALTITUDE),
+    "ground_altitude": ("altitude", GROUND_ALTITUDE),
+}
+_PER_COLUMN_KEYS = ("column_missing", "column_scales", "column_offsets")
+# Any other key becomes a global attribute.
+_READER_KEYS = (*_POSITION_KEYS, *_PER_COLUMN_KEYS, "names", "missing", "utc_offset", "date")
+_NUMBER_AND_HEMISPHERE = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))\W*([SW]\b)?")
+# So many characters of each line are searched for a fact, unless that has an item for each column.
+_LONGEST_SEARCHED = 2000
 
 
 @dataclass(frozen=True)
 class TableLayout:
-    """How a table is laid out. Lines count from 0."""
+    """How a table is laid out."""
 
     separator: str
     names: Row
     notes: dict[str, Row]  # the rows between the names and the data: "units" and "processing"
-    logger: Row  # a line above the names, on which a logger says who it is
-    first_data_line: int
+    logger: Row  # a line above the names, on which a logger says who it is; or empty
+    first_data_line: int  # from 0
 
     @property
     def may_be_lazy(self) -> bool:
+        """Tell whether the table has few enough columns for each to be a dask array."""
         return len(self.names) <= _MOST_LAZY_COLUMNS
 
 
-def split(line: str, separator: str) -> Row:
-    """The cells of one line, without padding."""
-    line = line.replace("\t", " ") if separator == " " else line
+def split_line(line: str, separator: str) -> Row:
+    """Split one line into its cells, without quotes or padding. A malformed line is one cell."""
+    if separator == " ":
+        line = line.replace("\t", " ")
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -71,32 +109,52 @@ def split(line: str, separator: str) -> Row:
     return [cell.strip() for cell in cells]
 
 
-def logical_lines(lines: list[str], name: str) -> list[str]:
-    """Lines that a quoted cell spans are joined in the first, and the rest emptied, in place."""
-    if len(longest := max(lines, key=len)) > LONGEST_LINE:
+def join_quoted_lines(lines: list[str], name: str) -> list[str]:
+    """Join the lines that a quoted cell spans, in place, and return the list.
+
+    The first of them gets all their text and the others are emptied, so that each line keeps its
+    number. A file with a line that is too long for a table is refused.
+    """
+    longest = max(lines, key=len)
+    if len(longest) > LONGEST_LINE:
         raise NoTable(
             f"{name}, line {lines.index(longest) + 1} has {len(longest):,} characters, and xneon's "
             f"limit is {LONGEST_LINE:,}. Check that it is a table, with a line for each row."
         )
-    for first in (n for n, line in enumerate(lines) if line.count('"') % 2):
-        last = first
-        while last + 1 < min(len(lines), first + MOST_LINES_IN_A_CELL):
-            last += 1
-            if lines[last].count('"') % 2:
-                if _OPENS.search(lines[first]) and _CLOSES.match(lines[last]):
-                    joined = " ".join(lines[first : last + 1])
-                    lines[first : last + 1] = [joined] + [""] * (last - first)
-                break
+    for first, line in enumerate(lines):
+        if not line.count('"') % 2:
+            continue
+        later = range(first + 1, min(len(lines), first + MOST_LINES_IN_A_CELL))
+        last = next((n for n in later if lines[n].count('"') % 2), None)
+        if last and _ENDS_IN_QUOTED_CELL.search(line) and _CLOSES_QUOTED_CELL.match(lines[last]):
+            lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
     return lines
 
 
 def has_open_quote(line: str) -> bool:
-    """Whether a line ends within a quoted cell. An inch mark in a plain cell opens none."""
-    return bool(line.count('"') % 2 and _OPENS.search(line))
+    """Tell whether a line ends within a quoted cell. An inch mark in a plain cell opens none."""
+    return bool(line.count('"') % 2 and _ENDS_IN_QUOTED_CELL.search(line))
+
+
+def sampled_rows(lines: list[str], separator: str, first: int) -> dict[int, Row]:
+    """Split the lines that may hold a header and its first rows, from the line ``first`` on.
+
+    Return the rows that are not blank, by line. Of a wide table, a few rows are enough.
+    """
+    rows: dict[int, Row] = {}
+    cells = 0
+    for number, line in enumerate(lines[first : first + HEAD_LINES + _LINES_BELOW], first):
+        row = split_line(line, separator)
+        if any(row):
+            rows[number] = row
+            cells += _count_filled(row)
+        if cells > _SAMPLED_CELLS and len(rows) > _FEWEST_SAMPLED_ROWS:
+            break
+    return rows
 
 
 def find_layout(lines: list[str], name: str, dialect: TableDialect) -> TableLayout:
-    """The layout of the table that begins with these lines."""
+    """Find the layout of the table that begins with these lines, or refuse the file."""
     table = dialect.table
     if not any(map(str.strip, lines)):
         raise NoData(f"{name} is empty. Export or download it again.")
@@ -107,117 +165,139 @@ def find_layout(lines: list[str], name: str, dialect: TableDialect) -> TableLayo
             + "."
         )
     check_names_are_near(lines, name, dialect)
+    # Excel's way to state the separator is a first line such as sep=;
     hint = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
     separators = hint[1] if hint else SEPARATORS
-    find = _under_given_names if "names" in table else _under_own_names
-    layout = find(lines, name, separators, table, dialect.top)
+    if "names" in table:
+        layout = _layout_with_given_names(lines, name, separators, table, dialect.top)
+    else:
+        layout = _layout_with_own_names(lines, name, separators, table, dialect.top)
     check_limits(layout.names, name)
     return layout
 
 
 def check_limits(names: Row, name: str) -> None:
-    if len(names) > MOST_COLUMNS:
+    """Refuse the file ``name`` if it has too many columns, or too long a name for one."""
+    if len(names) > _MOST_COLUMNS:
         raise InputError(
-            f"{name} has {len(names):,} columns, and xneon's limit is {MOST_COLUMNS:,}. Save it "
+            f"{name} has {len(names):,} columns, and xneon's limit is {_MOST_COLUMNS:,}. Save it "
             "with a row for each time, or as netCDF."
         )
-    if len(longest := max(names, key=len, default="")) > LONGEST_NAME:
+    longest = max(names, key=len, default="")
+    if len(longest) > _LONGEST_NAME:
         raise InputError(
             f"{name}: the name of column {names.index(longest) + 1} has {len(longest):,} "
-            f"characters, and xneon's limit is {LONGEST_NAME}. Shorten it."
+            f"characters, and xneon's limit is {_LONGEST_NAME}. Shorten it."
         )
 
 
 def check_names_are_near(lines: list[str], name: str, dialect: TableDialect) -> None:
     """Refuse a table whose names lie below the lines that are searched for them.
 
-    The notes above them would be read as a table. So the rows at the file's end show what its data
-    look like, and those are followed up to their names.
+    The notes above the names would be read as a table. So the rows at the file's end show what its
+    data look like, and those are followed up to their names.
     """
     limit = dialect.top + HEAD_LINES
     if len(lines) <= limit or "names" in dialect.table or dialect.table.get("header_line"):
         return
-    separator, model = _last_row_of_values(lines)
-    if not model:
+    separator, example = _last_row_of_values(lines)
+    if not example:
         return
-    rows = (split(line, separator) for line in lines)
-    first = next(number for number, row in enumerate(rows) if _is_like(row, model))
-    if first <= limit:
+    rows = (split_line(line, separator) for line in lines)
+    first_data_line = next(number for number, row in enumerate(rows) if _is_like(row, example))
+    if first_data_line <= limit:
         return
     # Below a table, a few rows of another shape are a summary.
-    head = [row for line in lines[:limit] if any(row := split(line, separator))]
-    if 2 * sum(map(_is_mostly_values, head)) > len(head):
+    top_rows = list(filter(any, (split_line(line, separator) for line in lines[:limit])))
+    if 2 * sum(map(_is_mostly_values, top_rows)) > len(top_rows):
         return
-    names = None
-    for number in range(first - 1, first - 2 - _MOST_NOTES, -1):
-        row = split(lines[number], separator)
-        if _is_note(row) and 2 * _filled(row) > len(model):
-            names = number
-        elif any(row) and not _is_note(row):
+    names_line = None
+    for number in reversed(range(first_data_line - _MOST_NOTE_ROWS - 1, first_data_line)):
+        row = split_line(lines[number], separator)
+        if not _has_no_values(row):
             break
-    if names is not None and names > limit:
+        if 2 * _count_filled(row) > len(example):
+            names_line = number
+    if names_line is not None and names_line > limit:
         raise InputError(
             f"{name} has over {HEAD_LINES} lines above its column names, which is beyond xneon's "
-            f"limit; its data begin in line {first + 1}. Give the line of the names with "
+            f"limit; its data begin in line {first_data_line + 1}. Give the line of the names with "
             + option("header_line")
             + "."
         )
 
 
 def _last_row_of_values(lines: list[str]) -> tuple[str, Row]:
-    """Return a separator and the cells of one of the last lines. The very last may be cut short."""
-    last = list(islice(filter(str.strip, reversed(lines)), 3))
+    """Return a separator and the widest row of values among the last three lines; else no cells.
+
+    The very last line alone would not do, since it may be cut short.
+    """
+    last_lines = list(islice(filter(str.strip, reversed(lines)), 3))
     for separator in SEPARATORS:
-        rows = [split(line, separator) for line in last]
-        if found := [row for row in rows if len(row) > 1 and _holds_values(row)]:
-            return separator, max(found, key=len)
+        rows = [split_line(line, separator) for line in last_lines]
+        if with_values := [row for row in rows if len(row) > 1 and _may_be_data(row)]:
+            return separator, max(with_values, key=len)
     return "", []
 
 
-def _is_mostly_values(row: Row) -> bool:
-    return _filled(row) > max(2 * sum(map(is_word, row)), 1)
+def _layout_with_given_names(
+    lines: list[str], name: str, separators: str, table: Table, top: int
+) -> TableLayout:
+    """Find the separator and the first line of data of a table whose names are given.
 
-
-def _is_like(row: Row, model: Row) -> bool:
-    """Whether a row could be data of the same table as the model."""
-    return (
-        len(row) == len(model)
-        and _holds_values(row)
-        and sum(map(is_word, row)) <= sum(map(is_word, model))
+    The separator is the first with which most rows of values have a cell for each name. The data
+    begin below ``header_line``, or else at the first such row from the line ``top`` on.
+    """
+    names = table["names"]
+    fewest_cells = len(names) // 2 + 1 if table.get("short_lines") else len(names)
+    widths_and_lines = []
+    for separator in separators:
+        rows = sampled_rows(lines, separator, table.get("header_line", top))
+        data = {n: row for n, row in rows.items() if _may_be_data(row) and row[0][:1] != "#"}
+        fitting = [
+            n for n, row in data.items() if len(row) >= fewest_cells and not any(row[len(names) :])
+        ]
+        if 2 * len(fitting) > len(data):
+            first = min(data) if "header_line" in table else fitting[0]
+            return TableLayout(separator, names, notes={}, logger=[], first_data_line=first)
+        widths_and_lines += [(len(row), n) for n, row in list(data.items())[-3:]]
+    if not widths_and_lines:
+        raise NoData(f"{name} has no rows of data. Export it again.")
+    width, line = max(widths_and_lines)
+    raise InputError(
+        f"{name}, line {line + 1} has {width} cells, but there are {len(names)} names. "
+        "Give one name for each column."
     )
 
 
-def sampled_rows(lines: list[str], separator: str, first: int) -> dict[int, Row]:
-    """The cells of some lines, by line. Of a wide table, a few rows are enough."""
-    rows: dict[int, Row] = {}
-    cells = 0
-    for number, line in enumerate(lines[first : first + HEAD_LINES + _LINES_BELOW], first):
-        if any(row := split(line, separator)):
-            rows[number] = row
-            cells += _filled(row)
-        if cells > _SAMPLED_CELLS and len(rows) > _FEWEST_SAMPLED:
-            break
-    return rows
-
-
-def _under_own_names(
+def _layout_with_own_names(
     lines: list[str], name: str, separators: str, table: Table, top: int
 ) -> TableLayout:
-    header = table["header_line"] - 1 if table.get("header_line") else None
-    first = top if header is None else max(header - _LOGGER_LINES, 0)
+    """Find the layout of a table that has a row of names, at ``header_line`` or from ``top`` on.
+
+    The separator is the first that gives a header with data below it. Failing that, the table may
+    have a header only, or a single column.
+    """
+    names_line = table["header_line"] - 1 if table.get("header_line") else None
+    first = top if names_line is None else max(names_line - _LOGGER_LINES, 0)
     without_data = None
     for separator in separators:
         rows = sampled_rows(lines, separator, first)
-        if layout := _layout(rows, separator, table, header):
-            if max(rows) >= layout.first_data_line:
-                return layout
-            without_data = without_data or layout
-    head = lines[header or 0 :][:HEAD_LINES]
-    if is_word(head[0]) and all(cell in GAPS or is_number(cell) for cell in head[1:]):
-        return without_data or TableLayout("\t", split(head[0], "\t"), {}, [], (header or 0) + 1)
+        logger = _pop_logger_row(rows, table)
+        layout = _layout_of_rows(rows, logger, separator, table, names_line)
+        if layout is None:
+            continue
+        if max(rows) >= layout.first_data_line:
+            return layout
+        without_data = without_data or layout
     if without_data:
         return without_data
-    where = f"its first {HEAD_LINES} lines" if header is None else f"line {header + 1}"
+    start = names_line or 0
+    header, *cells = lines[start : start + HEAD_LINES]
+    if is_word(header) and all(cell in GAPS or is_number(cell) for cell in cells):
+        names = split_line(header, "\t")
+        return TableLayout("\t", names, notes={}, logger=[], first_data_line=start + 1)
+    where = f"its first {HEAD_LINES} lines" if names_line is None else f"line {names_line + 1}"
     raise NoTable(
         f"{name} has no row of column names in {where}. A table needs one above the data, with "
         "the columns separated by commas, semicolons or tabs. Say where it is with "
@@ -228,150 +308,136 @@ def _under_own_names(
     )
 
 
-def _under_given_names(
-    lines: list[str], name: str, separators: str, table: Table, top: int
-) -> TableLayout:
-    """The data begin below `header_line`, else at the first row of values that is wide enough."""
-    names, widest = table["names"], (0, 0)
-    fewest = len(names) // 2 + 1 if table.get("short_lines") else len(names)
-    for separator in separators:
-        rows = sampled_rows(lines, separator, table.get("header_line", top))
-        data = {n: row for n, row in rows.items() if _holds_values(row) and row[0][:1] != "#"}
-        fitting = [
-            n for n, row in data.items() if fewest <= len(row) and _has_no_extra_cells(row, names)
-        ]
-        if 2 * len(fitting) > len(data):
-            first = next(iter(data)) if "header_line" in table else fitting[0]
-            return TableLayout(separator, names, {}, [], first)
-        widest = max([widest, *((len(row), n) for n, row in list(data.items())[-3:])])
-    if not widest[0]:
-        raise NoData(f"{name} has no rows of data. Export it again.")
-    raise InputError(
-        f"{name}, line {widest[1] + 1} has {widest[0]} cells, but there are {len(names)} names. "
-        "Give one name for each column."
-    )
+def _pop_logger_row(rows: dict[int, Row], table: Table) -> Row:
+    """Remove the first rows that have the dialect's ``logger_line`` as a cell, such as TOA5.
 
-
-def _has_no_extra_cells(row: Row, names: Row) -> bool:
-    return not any(row[len(names) :])
-
-
-def _holds_values(row: Row) -> bool:
-    return any(map(DATE.match, row)) or 2 * sum(map(is_number, row)) > sum(map(is_word, row))
-
-
-def _layout(
-    rows: dict[int, Row], separator: str, table: Table, header: int | None
-) -> TableLayout | None:
+    Return the last of them, or no cells if there is none.
+    """
     logger: Row = []
-    marker = table.get("logger_line", "").upper()
-    for line, row in list(rows.items())[:_LOGGER_LINES] if marker else ():
-        if marker in (cell.upper() for cell in row):
-            logger = rows.pop(line)
-    declared = table.get("rows") if logger or not marker else None
-    header = _find_header_line(rows) if header is None else header
-    if header is None or len(rows.get(header, ())) < 2:
-        return None
-    below = [line for line in rows if line > header and rows[line][0][:2] not in ("# ", "#")]
-    widths = Counter(len(rows[line]) for line in below)
-    if below and widths.most_common(1)[0][0] < 2:
-        return None
-    data = [rows[line] for line in below]
-    names = [rows[header][0].lstrip("# "), *rows[header][1:]]
-    # R numbers the rows of units too.
-    unnumbered = data if names[0] else [row[1:] for row in data]
-    count = _count_notes(unnumbered) if declared is None else min(len(declared), len(data))
-    if len(data) <= _MOST_NOTES and _names_a_time(names) and all(map(_is_note, data)):
-        count = len(data)
-    notes = data[:count]
-    if _has_row_names(names, data[count:]):
-        names, notes = ["", *names], [["", *note] for note in notes]
-    first = below[count - 1] + 1 if count else header + 1
-    return TableLayout(
-        separator,
-        names,
-        dict(zip(table.get("rows") or ["units"], notes, strict=False)),
-        logger,
-        first,
-    )
+    if marker := table.get("logger_line", "").upper():
+        for line, row in list(rows.items())[:_LOGGER_LINES]:
+            if marker in (cell.upper() for cell in row):
+                logger = rows.pop(line)
+    return logger
 
 
-def _find_header_line(rows: dict[int, Row]) -> int | None:
-    """The row that names a time column, else the fullest row of words above the data."""
-    full = max((_filled(row) for row in list(rows.values())[-20:]), default=0)
-    wide = {line: row for line, row in rows.items() if _filled(row) >= max(2, full / 2 + 0.1)}
-    legend = _legend(wide)
+def _layout_of_rows(
+    rows: dict[int, Row], logger: Row, separator: str, table: Table, names_line: int | None
+) -> TableLayout | None:
+    """Return the layout of the first rows, by line, or None if this separator gives no table.
+
+    ``logger`` is the logger's row, if any. With no ``names_line``, the names are searched for.
+    """
+    if names_line is None:
+        names_line = _find_names_line(rows)
+    if names_line is None or len(rows.get(names_line, ())) < 2:
+        return None
+    lines_below = [n for n, row in rows.items() if n > names_line and row[0][:2] not in ("# ", "#")]
+    rows_below = [rows[line] for line in lines_below]
+    if rows_below:
+        usual_width, _ = Counter(map(len, rows_below)).most_common(1)[0]
+        if usual_width < 2:
+            return None
+    names = [rows[names_line][0].lstrip("# "), *rows[names_line][1:]]
+    # A file that has lost the logger's line may have lost the dialect's other rows too.
+    declared_notes = table.get("rows") if logger or not table.get("logger_line") else None
+    note_count = _count_note_rows(names, rows_below, declared_notes)
+    notes = rows_below[:note_count]
+    if _has_row_numbers(names, rows_below[note_count:]):
+        names = ["", *names]
+        notes = [["", *note] for note in notes]
+    last_header_line = lines_below[note_count - 1] if note_count else names_line
+    notes_by_role = dict(zip(table.get("rows") or ["units"], notes, strict=False))
+    return TableLayout(separator, names, notes_by_role, logger, last_header_line + 1)
+
+
+def _find_names_line(rows: dict[int, Row]) -> int | None:
+    """Find the row that names a time column, or else the fullest row of words above the data.
+
+    Legends are passed over, and so are rows with at most half as many filled cells as the fullest
+    of the last rows. Return the row's line, or None if there is no such row.
+    """
+    fullest = max(map(_count_filled, list(rows.values())[-20:]), default=0)
+    fewest_cells = max(2, fullest // 2 + 1)
+    wide_rows = {line: row for line, row in rows.items() if _count_filled(row) >= fewest_cells}
+    legend = _legend_lines(wide_rows)
     candidates: list[int] = []
     among_data = False
-    for line, row in wide.items():
+    for line, row in wide_rows.items():
         if line in legend:
             continue
-        dated = any(DATE.match(cell) for cell in row)
-        wordy = not dated and not any(map(is_number, row))
+        has_date = _has_date(row)
+        only_words = not has_date and not any(map(is_number, row))
         # Below a title that looked like a header, only dates show where the real one is.
-        proven = wordy and any(DATE.match(cell) for cell in wide.get(line + 1, ()))
-        if not dated and _names_a_time(row) and (proven or not among_data):
+        above_dates = only_words and _has_date(wide_rows.get(line + 1, []))
+        if not has_date and _names_a_time(row) and (above_dates or not among_data):
             return line
-        if wordy and not among_data:
+        if only_words and not among_data:
             candidates.append(line)
-        elif candidates and not _is_note(row):
+        elif candidates and not _has_no_values(row):
             among_data = True
-    return max(candidates, key=lambda line: _filled(rows[line]), default=None)
+    return max(candidates, key=lambda line: _count_filled(rows[line]), default=None)
 
 
-def _names_a_time(row: Row) -> bool:
-    return any(_TIME_WORD.fullmatch(fold(cell)) for cell in row)
+def _legend_lines(rows: dict[int, Row]) -> set[int]:
+    """Find the lines of a legend, which each explain one name of a row further down.
 
-
-def _legend(rows: dict[int, Row]) -> set[int]:
-    """The lines that each explain one name of a row further down."""
-    subjects = {line: _EXPLAINS.split(row[0].lstrip("# "))[0].strip() for line, row in rows.items()}
-    subjects = {line: word for line, word in subjects.items() if is_word(word)}
-    for header, row in reversed(rows.items()):
-        if header not in subjects or any(map(is_number, row)) or any(map(DATE.match, row)):
+    Such a line begins with the name, as in ``T = temperature, in degC`` or ``T,temperature,degC``.
+    If there is a legend, all lines above the names that begin with a word count as part of it.
+    """
+    first_words = {}
+    for line, row in rows.items():
+        word = _EXPLANATION_FOLLOWS.split(row[0].lstrip("# "))[0].strip()
+        if is_word(word):
+            first_words[line] = word
+    for names_line, row in reversed(rows.items()):
+        if names_line not in first_words or any(map(is_number, row)) or _has_date(row):
             continue
         names = {cell.lstrip("# ") for cell in row}
-        above = [line for line in subjects if line < header and rows[line] != row]
-        legend = {line for line in above if subjects[line] in names}
-        # One such line may be the header itself, above its units.
-        spelt_out = any(_EXPLAINS.search(rows[line][0]) for line in legend)
-        if spelt_out or len({subjects[line] for line in legend}) > 1:
+        above = [line for line in first_words if line < names_line and rows[line] != row]
+        explaining = [line for line in above if first_words[line] in names]
+        # A single such line may be the header itself, above its units, unless it has a = or a :.
+        spelt_out = any(_EXPLANATION_FOLLOWS.search(rows[line][0]) for line in explaining)
+        if spelt_out or len({first_words[line] for line in explaining}) > 1:
             return set(above)
     return set()
 
 
-def _filled(row: Row) -> int:
-    return sum(map(bool, row))
+def _count_note_rows(names: Row, rows: list[Row], declared: Sequence[str] | None) -> int:
+    """Count how many of the ``rows`` below the names are notes, such as units, and not data.
 
-
-def _is_note(row: Row) -> bool:
-    return all(
-        cell in GAPS or is_word(cell) or _NUMERIC_UNIT.fullmatch(cell) is not None for cell in row
-    )
-
-
-def _count_notes(rows: list[Row]) -> int:
-    """How many rows at the top have words, or dashes, where the rows below have values."""
+    ``declared`` lists such rows, if a dialect knows them. Otherwise a note has no values, and has
+    words or dashes where the rows below it have values.
+    """
+    if len(rows) <= _MOST_NOTE_ROWS and _names_a_time(names) and all(map(_has_no_values, rows)):
+        return len(rows)  # The file has a header, and no data.
+    if declared is not None:
+        return min(len(declared), len(rows))
+    if not names[0]:
+        # R numbers the rows of units too.
+        rows = [row[1:] for row in rows]
     count = 0
-    for row in rows[:_MOST_NOTES]:
-        valued = {
+    for row in rows[:_MOST_NOTE_ROWS]:
+        columns_with_values = {
             column
-            for later in rows[count + 1 :]
-            for column, cell in enumerate(later)
+            for later_row in rows[count + 1 :]
+            for column, cell in enumerate(later_row)
             if cell not in GAPS and not is_word(cell)
         }
-        cells = [cell for column, cell in enumerate(row) if column in valued]
+        cells = [cell for column, cell in enumerate(row) if column in columns_with_values]
         cells = [cell for cell in cells if not is_formula_error(cell)]
-        if not _is_note(row) or not any(is_word(cell) or cell in ("-", "--") for cell in cells):
+        has_words = any(is_word(cell) or cell in ("-", "--") for cell in cells)
+        if not (has_words and _has_no_values(row)):
             break
         count += 1
     return count
 
 
-def _has_row_names(names: Row, data: list[Row]) -> bool:
-    """R's `write.table` numbers the rows in a column that the header leaves out."""
+def _has_row_numbers(names: Row, data: list[Row]) -> bool:
+    """Tell whether the rows begin with a number that has no name, as from R's ``write.table``."""
     if not data or not all(len(row) == len(names) + 1 and row[0].isdigit() for row in data):
         return False
+    # Else the extra cell may come of a trailing separator, and the digits be a label or a date.
     return (
         any(row[-1] for row in data)
         and len({row[0] for row in data}) == len(data)
@@ -379,116 +445,182 @@ def _has_row_names(names: Row, data: list[Row]) -> bool:
     )
 
 
-_POSITION = {
-    "latitude": ("latitude", LATITUDE),
-    "longitude": ("longitude", LONGITUDE),
-    "altitude": ("altitude", ALTITUDE),
-    "ground_altitude": ("altitude", GROUND_ALTITUDE),
-}
-_BY_COLUMN = ("column_missing", "column_scales", "column_offsets")
-_FOR_THE_READER = (*_POSITION, *_BY_COLUMN, "names", "missing", "utc_offset", "date")
-_AMOUNT = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))\W*([SW]\b)?")
-_LONGEST_SEARCHED = 2000
+def _count_filled(row: Row) -> int:
+    """Count the cells of a row that are not empty."""
+    return sum(map(bool, row))
+
+
+def _has_date(row: Row) -> bool:
+    """Tell whether some cell of a row begins with a date."""
+    return any(map(DATE.match, row))
+
+
+def _names_a_time(row: Row) -> bool:
+    """Tell whether some cell of a row could be the name of a time, a date or a year."""
+    return any(_TIME_NAME.fullmatch(fold(cell)) for cell in row)
+
+
+def _has_no_values(row: Row) -> bool:
+    """Tell whether a row has only words, gaps and units such as 1e-6, as names and notes do."""
+    return all(cell in GAPS or is_word(cell) or _NUMERIC_UNIT.fullmatch(cell) for cell in row)
+
+
+def _may_be_data(row: Row) -> bool:
+    """Tell whether a row has a date, or more than one number for every two words."""
+    return _has_date(row) or 2 * sum(map(is_number, row)) > sum(map(is_word, row))
+
+
+def _is_mostly_values(row: Row) -> bool:
+    """Tell whether a row has at least two filled cells, of which fewer than half are words."""
+    return _count_filled(row) > max(2 * sum(map(is_word, row)), 1)
+
+
+def _is_like(row: Row, example: Row) -> bool:
+    """Tell whether a row could be data of the same table as an example row."""
+    return (
+        len(row) == len(example)
+        and _may_be_data(row)
+        and sum(map(is_word, row)) <= sum(map(is_word, example))
+    )
 
 
 class TextHeader:
-    """`beside` is the text of a file that holds more of the header."""
+    """The lines above a table's data, in which the patterns of a dialect's ``[header]`` find facts.
+
+    ``lines`` are the first of the file, and ``beside`` is the text of another file that holds more
+    of the header. The file's name is searched too, as a last line.
+
+    Attributes
+    ----------
+    names_line
+        The line of the column names, from 1, if the dialect or the caller states it; else None.
+        Without it, all lines that could be the header's are searched.
+    """
 
     def __init__(
         self, lines: Sequence[str], file_name: str, dialect: TableDialect, beside: str = ""
     ) -> None:
         # macOS may store an accent apart from its letter.
-        file_name = unicodedata.normalize("NFC", file_name)
-        self._name, self._patterns = file_name, dialect.header
-        self.line = _stated_header_line(dialect.table.get("header_line"), lines)
+        self._file_name = unicodedata.normalize("NFC", file_name)
+        self._patterns = dialect.header
+        self.names_line = _stated_names_line(dialect.table.get("header_line"), lines)
+        searched = [*lines[: self.names_line or HEAD_LINES], *beside.split("\n"), self._file_name]
         # A spreadsheet quotes these lines, and pads them with separators.
-        self._lines = [
-            line.replace('"', "").strip().rstrip(",;\t ")
-            for line in (*lines[: self.line or HEAD_LINES], *beside.split("\n"), file_name)
-        ]
+        self._lines = [line.replace('"', "").strip().rstrip(",;\t ") for line in searched]
 
-    def all(self, key: str, site: str = "") -> list[str]:
+    def find_all(self, key: str, site: str = "") -> list[str]:
+        """Return what the dialect's pattern for a key finds: its groups, for each line that fits.
+
+        ``site`` takes the place of ``{site}`` in the pattern. In place of a pattern, the dialect
+        may have the number of a line, which is then returned whole.
+        """
         pattern = self._patterns.get(key)
         if not isinstance(pattern, str):
             return self._lines[pattern - 1 : pattern] if pattern else []
-        longest = None if key in (*_BY_COLUMN, "names") else _LONGEST_SEARCHED
+        longest = None if key in (*_PER_COLUMN_KEYS, "names") else _LONGEST_SEARCHED
         lines = [line[:longest] for line in self._lines]
         expression = pattern.replace("{site}", re.escape(site))
-        found = filter(None, map(compiled_for(pattern, lines, expression=expression).search, lines))
-        return [" ".join(filter(None, match.groups())).strip() for match in found]
+        compiled = compiled_for(pattern, lines, expression=expression)
+        matches = filter(None, map(compiled.search, lines))
+        return [" ".join(filter(None, match.groups())).strip() for match in matches]
 
-    def first(self, key: str, site: str = "") -> str:
-        return next(iter(self.all(key, site)), "")
+    def find(self, key: str, site: str = "") -> str:
+        """Return the first result of ``find_all``, or "" if the header does not state the fact."""
+        return next(iter(self.find_all(key, site)), "")
 
     @property
     def attrs(self) -> dict[str, str]:
-        """The facts that become global attributes."""
-        keys = (key for key in self._patterns if key not in _FOR_THE_READER)
-        return {key: value for key in keys if (value := self.first(key))}
-
-    def table_keys(self, table: Table) -> Table:
-        """A dialect's `[table]`, with what this file says for itself."""
-        keys = {key: value for key, value in table.items() if key != "header_line"}
-        keys["missing"] = [*table.get("missing", ()), *self.all("missing")]
-        if "names" not in table and (names := _items(self.first("names"))):
-            keys["names"] = names
-        return keys if self.line is None else keys | {"header_line": self.line}
+        """Return the facts that become global attributes."""
+        facts = {key: self.find(key) for key in self._patterns if key not in _READER_KEYS}
+        return {key: value for key, value in facts.items() if value}
 
     @property
-    def day(self) -> np.datetime64 | None:
-        """The day on which the table begins."""
-        digits = re.findall(r"\d{1,4}", self.first("date"))
+    def first_day(self) -> np.datetime64 | None:
+        """Return the day on which the table begins, or None if the header states no valid one."""
+        digits = re.findall(r"\d{1,4}", self.find("date"))
         try:
             year, month, day = map(int, digits[:3])
             return np.datetime64(f"{year:04}-{month:02}-{day:02}")
         except ValueError:
             return None
 
-    def by_column(self, key: str, count: int) -> dict[int, float]:
-        """A list with a number for each column. It may leave out the first, which is the time."""
-        items = _items(self.first(key))
-        values = [_cells.number(item.replace(",", "."), ".") for item in items]
+    def complete_table(self, table: Table) -> Table:
+        """Copy a dialect's ``[table]``, with this file's marks for gaps, names and header line."""
+        completed = {key: value for key, value in table.items() if key != "header_line"}
+        completed["missing"] = [*table.get("missing", ()), *self.find_all("missing")]
+        if "names" not in table and (names := _split_list(self.find("names"))):
+            completed["names"] = names
+        if self.names_line is not None:
+            completed["header_line"] = self.names_line
+        return completed
+
+    def numbers_by_column(self, key: str, count: int) -> dict[int, float]:
+        """Read a list with a number for each of ``count`` columns, such as their scales.
+
+        The list may leave out the first column, which is the time. Gaps in it have no entry.
+        """
+        items = _split_list(self.find(key))
+        values = [parse_number(item.replace(",", "."), ".") for item in items]
         if items and (len(items) not in (count, count - 1) or None in values):
             raise InputError(
-                f"{self._name}: its header should list a number for each of its {count} columns "
-                f"({key}), but has {' '.join(items)!r:.80}. Mend that line."
+                f"{self._file_name}: its header should list a number for each of its {count} "
+                f"columns ({key}), but has {' '.join(items)!r:.80}. Mend that line."
             )
-        return {n: v for n, v in enumerate(values, count - len(items)) if v is not None and v == v}
-
-    def legend(self, pattern: str) -> dict[str, dict[str, Any]]:
-        """What the lines above the header say of each column, by its name."""
-        lines = [line[:_LONGEST_SEARCHED] for line in self._lines]
-        found = filter(None, map(compiled_for(pattern, lines).search, lines))
         return {
-            match["name"].strip(): {k: v.strip() for k, v in match.groupdict().items() if v}
-            for match in found
-            if match["name"]
+            column: value
+            for column, value in enumerate(values, start=count - len(items))
+            if value is not None and not math.isnan(value)
         }
 
+    def legend(self, pattern: str) -> dict[str, dict[str, Any]]:
+        """Return what a legend says of each column, by its name: the groups of ``pattern``."""
+        lines = [line[:_LONGEST_SEARCHED] for line in self._lines]
+        legend = {}
+        for match in map(compiled_for(pattern, lines).search, lines):
+            if match and match["name"]:
+                groups = {key: text.strip() for key, text in match.groupdict().items() if text}
+                legend[groups["name"]] = groups
+        return legend
+
     def with_position(self, ds: xr.Dataset, site: str = "") -> xr.Dataset:
-        """With the stated position as coordinates, but for those that the table has as columns."""
+        """Add the latitude, longitude and altitude that the header states, as scalar coordinates.
+
+        Those that are implausible, or that the table has as columns, are left out.
+        """
         coords: dict[str, xr.Variable] = {}
-        for key, (name, kind) in _POSITION.items():
-            if name not in ds.variables and (found := _AMOUNT.match(self.first(key, site))):
-                value = float(found[1].replace(",", "."))
-                value = -abs(value) if found[2] else value
-                # Loggers write -999 or -9999 where they have not been told.
-                if kind.plausible[0] <= value <= kind.plausible[1] and value != -999:
-                    attrs = {"standard_name": kind.standard_names[0], "units": kind.si}
-                    coords[name] = xr.Variable((), value, attrs)
+        for key, (name, quantity) in _POSITION_KEYS.items():
+            if name in ds.variables:
+                continue
+            stated = _NUMBER_AND_HEMISPHERE.match(self.find(key, site))
+            if stated is None:
+                continue
+            number, south_or_west = stated.groups()
+            value = float(number.replace(",", "."))
+            if south_or_west:
+                value = -abs(value)
+            # Loggers write -999 or -9999 where they have not been told.
+            if quantity.plausible[0] <= value <= quantity.plausible[1] and value != -999:
+                attrs = {"standard_name": quantity.standard_names[0], "units": quantity.si}
+                coords[name] = xr.Variable((), value, attrs)
         return ds.assign_coords(coords) if coords else ds
 
 
-def _stated_header_line(stated: int | str | None, lines: Sequence[str]) -> int | None:
-    """From 1. A pattern finds the line itself or, with a group, its number."""
-    if not isinstance(stated, str):
-        return stated
-    if (line := line_with(stated, lines)) is None:
+def _stated_names_line(header_line: int | str | None, lines: Sequence[str]) -> int | None:
+    """Return the line of the column names, from 1, as ``header_line`` gives it; else None.
+
+    ``header_line`` is a number, or a pattern that finds the line itself or, by a group, its number.
+    """
+    if not isinstance(header_line, str):
+        return header_line
+    line = line_with(header_line, lines)
+    if line is None:
         return None
-    found = compiled_for(stated, [lines[line]]).search(lines[line])
-    digits = (found[1] or "") if found and found.groups() else ""
-    return int(digits[:9]) if digits.isdecimal() else line + 1
+    match = compiled_for(header_line, [lines[line]]).search(lines[line])
+    if match and match.groups() and match[1] and match[1].isdecimal():
+        return int(match[1][:9])
+    return line + 1
 
 
-def _items(text: str) -> list[str]:
+def _split_list(text: str) -> list[str]:
+    """Split a list in a header at white space, and at semicolons or, if it has none, at commas."""
     return [item for item in re.split(r"[;\s]+" if ";" in text else r"[,\s]+", text) if item]

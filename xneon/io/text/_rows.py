@@ -1,4 +1,9 @@
-"""Find the time of each row of a table, and collect the rows with what the header says of them."""
+"""Find the time of each row of a table, and collect the rows with what the header says of them.
+
+``text_rows`` turns an open sheet into ``TableRows``, a Dataset along the dimension ``row``. The
+second half of the file finds the time: in the columns that the caller or a dialect names, in a
+column with a usual name, in columns for the year, month and so on, or in the first that has dates.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,7 +21,7 @@ from xneon._user_files import Table
 from xneon.io._options import Options
 from xneon.io._parts import EARLIEST, LATEST
 from xneon.io.text._cells import DATE, GAPS, fold
-from xneon.io.text._columns import Columns, is_label_name, names_and_units
+from xneon.io.text._columns import ColumnReader, is_label_name, names_and_units
 from xneon.io.text._layout import TextHeader
 from xneon.io.text._open_sheet import OpenSheet
 from xneon.io.text._sheet import Sheet, Values
@@ -26,12 +31,16 @@ from xneon.meaning.dialects._apply import TableDialect
 from xneon.meaning.dialects._schema import filled_in
 from xneon.timeaxis._clock import UTC, in_words, offset_in_name, read_offset
 
-_STARTS = ("timestampstart", "startdatetime", "starttime", "timestart")
-_ENDS = ("timeend", "timestampend", "enddatetime", "endtime")
-_STAMPS = ("time", "timestamp", "datetime", *_STARTS, "tmstamp", "date", "datum", *_ENDS)
-_DATES = ("date", "datum")
-_CLOCKS = ("time", "zeit", "uhrzeit", "hour", "hhmm")
-_PARTS = {
+# The usual names of columns of time, as `_bare_name` spells them, each in order of preference.
+_START_NAMES = ("timestampstart", "startdatetime", "starttime", "timestart")
+_END_NAMES = ("timeend", "timestampend", "enddatetime", "endtime")
+_DATE_NAMES = ("date", "datum")
+_TIMESTAMP_NAMES = (
+    *("time", "timestamp", "datetime", *_START_NAMES, "tmstamp", *_DATE_NAMES),
+    *_END_NAMES,
+)
+_CLOCK_NAMES = ("time", "zeit", "uhrzeit", "hour", "hhmm")
+_CALENDAR_NAMES = {
     "year": ("year", "yyyy", "yr"),
     "month": ("month", "mo"),
     "day": ("day", "dd"),
@@ -40,190 +49,447 @@ _PARTS = {
     "minute": ("minute", "min"),
     "second": ("second", "sec", "ss"),
 }
+
+# What a cell looks like if it is a time with a zone; a time of day or a part of a date, such as
+# 13:30, 31 or 2024.5; and a time that has its time of day, such as 31.01.24 13:30 or 2401311330.
 ZONED = r"(?i).*\d:\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)|\d{8}[T ]?\d{2,6}Z"
+_PART_OF_A_TIME = r"\d\d?:\d\d.{0,12}|\d{1,4}|\d{4}\.\d+"
+_WITH_TIME_OF_DAY = r".*\d:\d\d.*|\d{10,}.*"
 _LONGEST_LOOKED_AT = 100
+
+_TIME_COORDINATES = ("time", "time_start", "time_end", "time_bounds")
+_LEGEND_ATTRS = ("units", "long_name")
 _NUMPY_TIMES = xr.coders.CFDatetimeCoder(use_cftime=False)
+_UNIX_EPOCH = np.datetime64("1970", "us")
+
+
+@dataclass
+class TableRows:
+    """A table along the dimension ``row``, with the coordinate ``time`` if it has one.
+
+    Attributes
+    ----------
+    lines
+        The line of each row in its file, from 1. A binary table has None.
+    leading
+        The variables whose columns are to the left of the time.
+    by_header
+        The name of the variable that each header became, or "" for a header that gave the time.
+    offset
+        The clock's offset from UTC, such as "+01:00", or "" if it is not known.
+    zoned
+        Whether the times state their own zone, so that no option can change it.
+    is_lazy
+        Whether ``open_dataset`` is to give the numbers as dask arrays.
+    ends
+        Where each row's window ends, if only the dialect says which column has that.
+    """
+
+    ds: xr.Dataset
+    dialect: TableDialect
+    header: TextHeader
+    lines: Array | None = None
+    leading: list[str] = field(default_factory=list)
+    by_header: dict[str, str] = field(default_factory=dict)
+    offset: str = ""
+    zoned: bool = False
+    is_lazy: bool = False
+    ends: Times | None = None
 
 
 @dataclass(frozen=True)
-class TimeColumns:
-    """Each row's time, its window if the table has one, and the columns that gave them."""
+class _RowTimes:
+    """Each row's time, the columns that gave it, and the edges of its window if it has one."""
 
     times: Times
-    used: list[int]
+    columns: list[int]
     starts: Times | None = None
     ends: Times | None = None
 
 
+def text_rows(opened: OpenSheet, options: Options) -> TableRows:
+    """Read the times and all other columns of an open text table, as a Dataset along ``row``."""
+    sheet = opened.sheet
+    if sheet.cut_line:
+        warn(f"{sheet.name} ends in the middle of line {sheet.cut_line}, which was left out.")
+    return _RowReader(opened, options).read()
+
+
+def stays_text(name: str) -> bool:
+    """Tell whether a column's cells must be kept as they are written, as times and labels must."""
+    return _is_time_name(name) or is_label_name(name)
+
+
+def described(
+    values: Values, units: str, processing: str, table: Table, legend: Mapping[str, str] = {}
+) -> xr.Variable:
+    """Make a column's variable along ``row``, with the attributes that the header gives it.
+
+    ``processing`` is a logger's word such as ``Avg``, which the dialect's ``table`` translates into
+    ``cell_methods``. ``legend`` is what a legend says of the column; ``units`` overrules it.
+    """
+    attrs = {key: legend[key] for key in _LEGEND_ATTRS if key in legend}
+    if units and values.dtype.kind != "M":
+        attrs["units"] = units
+    for word, method in table.get("cell_methods", {}).items():
+        if word.lower() == processing.lower():
+            attrs["cell_methods"] = f"time: {method}"
+    data = values.as_data() if isinstance(values, StoredColumn) else values
+    return xr.Variable(("row",), data, attrs, fastpath=True)
+
+
+def table_attrs(logger: Sequence[str], dialect: TableDialect, header: TextHeader) -> dict[str, str]:
+    """Return a table's global attributes: from the cells of its logger's line, and its header."""
+    fields = dialect.table.get("logger_fields", ())
+    return dict(zip(fields, logger[1:], strict=False)) | header.attrs
+
+
+def free_name(name: str) -> str:
+    """Return a column's name, with ``_column`` added if a coordinate of time may need the name."""
+    return f"{name}_column" if name in _TIME_COORDINATES else name
+
+
+def outside_years(times: Times) -> Array:
+    """Return a mask of the times that are not in the years 1678 to 2261, which nanoseconds span."""
+    return np.asarray((times < EARLIEST) | (times >= LATEST))
+
+
+class _RowReader:
+    """One reading of an open sheet into ``TableRows``."""
+
+    def __init__(self, opened: OpenSheet, options: Options) -> None:
+        self._sheet, self._dialect, self._header = opened
+        self._options = options
+        self._names, self._units = names_and_units(self._sheet, self._dialect.table)
+        hints = TimeHints.of(options.dayfirst, self._dialect.time.get("format", ()))
+        self._hints = hints._replace(first_day=self._header.first_day)
+        # The units in which each column is read as a time, which the dialect or an option may set.
+        self._time_units = list(self._units)
+
+    def read(self) -> TableRows:
+        """Find the time, read the other columns, and drop the rows that have no time."""
+        sheet, dialect = self._sheet, self._dialect
+        chosen = self._choose_time_columns()
+        timing = _find_times(sheet, self._time_units, chosen, self._hints)
+        # What only a producer's dialect knows for a time is a column like any other too.
+        headers = [sheet.names[column] for column in chosen]
+        usual = all(_is_time_name(header) or _is_calendar_name(header) for header in headers)
+        consumed = timing.columns if timing and (usual or self._options.chooses_time) else []
+        variables, by_header = self._read_variables(consumed, has_time=timing is not None)
+        coords = _time_coordinates(timing, sheet) if timing else {}
+        attrs = table_attrs(sheet.layout.logger, dialect, self._header)
+        ds = xr.Dataset(variables | coords, attrs=attrs).set_coords(coords)
+        rows = TableRows(ds, dialect, self._header, sheet.lines, by_header=by_header)
+        rows.is_lazy = sheet.layout.may_be_lazy
+        if timing:
+            left_of_time = self._names[: min(timing.columns)]
+            rows.leading = [name for name in left_of_time if name in variables]
+            rows.zoned = self._is_zoned(timing)
+            rows.offset = UTC if rows.zoned else self._utc_offset(timing)
+            rows.ends = self._read_end_column(timing)
+            _drop_rows_without_time(rows, timing, sheet)
+        return rows
+
+    def _read_variables(
+        self, consumed: list[int], *, has_time: bool
+    ) -> tuple[dict[str, xr.Variable], dict[str, str]]:
+        """Read all columns but those ``consumed`` for the time.
+
+        Return the variables, and the name of the variable that each header became, or "" for none.
+        """
+        sheet, table = self._sheet, self._dialect.table
+        reader = ColumnReader(sheet, table, self._header)
+        legend = self._header.legend(table["legend"]) if "legend" in table else {}
+        processing_row = dict(enumerate(sheet.layout.notes.get("processing", [])))
+        variables, by_header = {}, {}
+        for column, name in enumerate(self._names):
+            main_name = free_name(name) if has_time else name
+            if column in consumed:
+                main_name = ""
+            by_header[sheet.names[column]] = by_header[name] = main_name
+            if not main_name:
+                continue
+            for part, values in reader.read(column, main_name):
+                # Further parts of a cell, such as its flag, do not share the column's units.
+                units = self._units[column] if part == main_name else ""
+                processing = processing_row.get(column, "") if part == main_name else ""
+                variables[part] = described(values, units, processing, table, legend.get(part, {}))
+        reader.warn_of_stray_words()
+        return variables, by_header
+
+    def _find_column(self, name: str) -> int | None:
+        """Find a column by its name or its whole header; else by a loose spelling, if one fits."""
+        for names in (self._names, self._sheet.names):
+            if name in names:
+                return names.index(name)
+        alike = [column for column, other in enumerate(self._names) if fold(other) == fold(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def _find_first_set(self, sets: Sequence[Sequence[str]]) -> list[int]:
+        """Return the columns of the first set of names that each have their own; else none."""
+        for names in sets:
+            columns = [column for column in map(self._find_column, names) if column is not None]
+            if names and len(set(columns)) == len(names):
+                return columns
+        return []
+
+    def _choose_time_columns(self) -> list[int]:
+        """Return the columns of time that the options or the dialect name, which may be none.
+
+        This also settles the units and the formats in which the times are read.
+        """
+        time, options = self._dialect.time, self._options
+        sets = time.get("columns", [])
+        chosen = self._find_first_set(sets)
+        if sets and not chosen:
+            if options.chooses_time:
+                raise self._no_such_column_error(sets[0])
+            # A producer's file whose columns someone has renamed.
+            self._hints = TimeHints.of(options.dayfirst, options.time_formats)
+        elif units := time.get("units"):
+            chosen = chosen or [0]
+            for column, unit in zip(chosen, units, strict=False):
+                self._time_units[column] = filled_in(unit, {"date": self._header_date()}) or ""
+        for name, unit in options.units.items():
+            if (named := self._find_column(name)) is not None:
+                self._time_units[named] = unit
+        return chosen
+
+    def _no_such_column_error(self, names: Sequence[str]) -> InputError:
+        """Make the error for columns of time that the caller has named, and the table lacks."""
+        absent = next((name for name in names if self._find_column(name) is None), names[0])
+        chooser = option("time") if self._options.time else "The dialect"
+        return InputError(
+            chooser + f" names {absent!r} for the time, which is not a column of "
+            f"{self._sheet.name}. {suggestion(absent, self._names)}"
+        )
+
+    def _header_date(self) -> str:
+        """Return the header's first day, for units such as ``seconds since {date}``.
+
+        A header that lacks it is refused, unless the dialect looks for no date.
+        """
+        if self._header.first_day is None and "date" in self._dialect.header:
+            raise InputError(
+                f"{self._sheet.name} counts its times from a date, but its header has none where "
+                "the format puts it. Mend the header."
+            )
+        return str(self._header.first_day)
+
+    def _is_zoned(self, timing: _RowTimes) -> bool:
+        """Tell whether the times are in UTC because their cells say so."""
+        # A large count from a date in the column's own units only looks like a Unix time.
+        is_count = _counts_from_a_date(self._time_units[timing.columns[0]])
+        has_own_origin = is_count and not self._dialect.time.get("units")
+        return _cells_state_zone(self._sheet, timing, self._hints.formats) and not has_own_origin
+
+    def _utc_offset(self, timing: _RowTimes) -> str:
+        """Find the clock's offset from UTC, such as "+01:00", or return "" if nothing states it.
+
+        The header counts first, then a column of Unix time beside the local one, then the dialect,
+        and last the name or the units of a column of time.
+        """
+        sheet, time = self._sheet, self._dialect.time
+        if written := self._header.find("utc_offset"):
+            return read_offset(written, f"{sheet.name}: in its header, ")
+        utc_column = self._find_column(time["utc_column"]) if "utc_column" in time else None
+        if utc_column is not None:
+            local_seconds = (timing.times - _UNIX_EPOCH) / np.timedelta64(1, "s")
+            unix_seconds, _ = sheet.numbers(utc_column)
+            # Offsets are whole quarters of an hour, and at most 14 hours.
+            quarters = np.unique(np.round((local_seconds - unix_seconds) / 900))
+            possible = quarters[abs(quarters) <= 14 * 4]
+            if len(possible) == 1:
+                return in_words(15 * int(possible[0]))
+        headers = " ".join(f"{sheet.names[n]} {self._units[n]}" for n in timing.columns)
+        return str(time.get("utc_offset") or offset_in_name(headers))
+
+    def _read_end_column(self, timing: _RowTimes) -> Times | None:
+        """Read the windows' ends from the dialect's ``end_column``, if they are not known yet."""
+        if timing.ends is not None:
+            return None
+        for name in self._dialect.time.get("end_column", ()):
+            if (column := self._find_column(name)) is not None:
+                self._time_units[column] = self._time_units[timing.columns[0]]
+                ends = _read_times(self._sheet, self._time_units, [column], self._hints)
+                _check_years(ends, timing, self._sheet)
+                return ends
+        return None
+
+
+def _time_coordinates(timing: _RowTimes, sheet: Sheet) -> dict[str, xr.Variable]:
+    """Make ``time``, and for windows ``time_start`` and ``time_end``, in nanoseconds."""
+    if np.isnat(timing.times).all():
+        raise InputError(
+            f"{sheet.where(0, timing.columns[0])} has no times. Pass " + option("time") + "."
+        )
+    coords = {"time": timing.times}
+    if timing.ends is not None:
+        coords["time_start"] = timing.times if timing.starts is None else timing.starts
+        coords["time_end"] = timing.ends
+    for times in coords.values():
+        _check_years(times, timing, sheet)
+    return {
+        name: xr.Variable(("row",), times.astype("M8[ns]"), fastpath=True)
+        for name, times in coords.items()
+    }
+
+
+def _check_years(times: Times, timing: _RowTimes, sheet: Sheet) -> None:
+    """Refuse times that nanoseconds cannot hold. The error names the first column of ``timing``."""
+    outside = outside_years(times)
+    if outside.any():
+        place = sheet.where(int(outside.argmax()), timing.columns[0])
+        raise InputError(f"{place}: the year is not between 1678 and 2261. Mend that line.")
+
+
+def _drop_rows_without_time(rows: TableRows, timing: _RowTimes, sheet: Sheet) -> None:
+    """Remove the rows whose time is a gap from ``rows``, with a warning."""
+    timeless = np.isnat(timing.times)
+    if not timeless.any():
+        return
+    warn(
+        f"{sheet.where(int(timeless.argmax()), timing.columns[0])} is empty. "
+        f"The {timeless.sum()} row(s) without a time were left out."
+    )
+    rows.ds = rows.ds.isel(row=~timeless)
+    rows.lines = sheet.lines[~timeless]
+    if rows.ends is not None:
+        rows.ends = rows.ends[~timeless]
+
+
 @lru_cache(maxsize=4096)
-def time_key(header: str) -> str:
-    """A header without its format or zone, as in `Time (UTC)` or `date [yyyy-mm-dd]`."""
+def _bare_name(header: str) -> str:
+    """Fold a header, without a format or zone such as those of ``Time UTC`` or ``date [ymd]``."""
     return re.sub(r"(utc|gmt)\d*$", "", fold(re.split(r"[(\[]", header)[0]))
 
 
-def is_time_name(header: str) -> bool:
-    """Whether a header is one of the usual names of a date or a time."""
-    return time_key(header) in (*_STAMPS, *_CLOCKS)
+def _is_time_name(header: str) -> bool:
+    """Tell whether a header is one of the usual names of a date or a time."""
+    return _bare_name(header) in (*_TIMESTAMP_NAMES, *_CLOCK_NAMES)
 
 
-def is_calendar_name(header: str) -> bool:
-    return any(time_key(header) in names for names in _PARTS.values())
+def _is_calendar_name(header: str) -> bool:
+    """Tell whether a header is one of the usual names of a year, a month, an hour and so on."""
+    return any(_bare_name(header) in names for names in _CALENDAR_NAMES.values())
 
 
-def find_times(
+def _columns_named(sheet: Sheet, names: Sequence[str]) -> list[int]:
+    """Return the first column with each of these bare names, in the order of the names."""
+    bare_names = [_bare_name(header) for header in sheet.names]
+    return [bare_names.index(name) for name in names if name in bare_names]
+
+
+def _first_cell_matches(sheet: Sheet, column: int, pattern: str) -> bool:
+    """Tell whether the first cell of a column that is not empty has the form ``pattern``."""
+    return re.fullmatch(pattern, sheet.first_cell(column)[:_LONGEST_LOOKED_AT]) is not None
+
+
+def _counts_from_a_date(units: str) -> bool:
+    """Tell whether units are like ``hours since 2024-01-01``."""
+    return " since " in units
+
+
+def _find_times(
     sheet: Sheet, units: list[str], chosen: list[int], hints: TimeHints
-) -> TimeColumns | None:
-    """The table's time: the chosen columns, a known name, calendar parts, or the first dates.
+) -> _RowTimes | None:
+    """Find and read the time of each row, or return None if the table has no time.
 
-    Without a format, two chosen columns are a date and a time of day, and more are the year,
-    month, day and so on.
+    ``chosen`` are the columns that the caller or a dialect names. Without a format, two are a date
+    and a time of day, and more are the year, month, day and so on. If there are none, the time is
+    in a column with a usual name, else in calendar columns, else in the first column of dates.
+    ``units`` has the units of all columns.
     """
-    keys = [time_key(name) for name in sheet.names]
-
-    def named(names: tuple[str, ...]) -> list[int]:
-        return [keys.index(name) for name in names if name in keys]
-
-    def read(column: int, *others: int) -> TimeColumns:
-        times = read_columns(sheet, units, [column, *others], hints)
-        return TimeColumns(times, [column, *others])
-
     if len(chosen) == 2 or (chosen and hints.formats):
-        return read(*chosen)
+        return _RowTimes(_read_times(sheet, units, chosen, hints), chosen)
     if len(chosen) > 2:
-        calendar = [part for part in _PARTS if part != "day_of_year"]
-        return _from_parts(sheet, {part: [n] for part, n in zip(calendar, chosen, strict=False)})
-    stamps = chosen or named(_STAMPS)
-    whole = [n for n in stamps if not _holds(sheet, n, r"\d\d?:\d\d.{0,12}|\d{1,4}|\d{4}\.\d+")]
-    whole = [n for n in stamps if " since " in units[n]] or whole
-    if not whole and not chosen:
-        if parts := _from_parts(sheet, {part: named(names) for part, names in _PARTS.items()}):
-            return _with_unnamed_clock(sheet, parts)
-        whole = [n for n in range(len(keys)) if _holds(sheet, n, f"(?:{DATE.pattern}).*")]
-    if not (candidates := whole or stamps):
-        if hints.formats:
-            raise InputError(
-                f"No column of {sheet.name} is named like a time. Pass " + option("time") + " too."
-            )
-        return None
+        parts = [part for part in _CALENDAR_NAMES if part != "day_of_year"]
+        return _read_calendar_columns(sheet, dict(zip(parts, chosen, strict=False)))
+    named = chosen or _columns_named(sheet, _TIMESTAMP_NAMES)
+    counts = [column for column in named if _counts_from_a_date(units[column])]
+    with_dates = counts or [n for n in named if not _first_cell_matches(sheet, n, _PART_OF_A_TIME)]
+    if not with_dates and not chosen:
+        if timing := _read_calendar_columns(sheet, _find_calendar_columns(sheet)):
+            return _add_unnamed_clock(sheet, timing)
+        dated = f"(?:{DATE.pattern}).*"
+        with_dates = [n for n in range(len(sheet.names)) if _first_cell_matches(sheet, n, dated)]
+    if candidates := with_dates or named:
+        return _read_first_candidate(sheet, units, candidates, hints)
+    if hints.formats:
+        raise InputError(
+            f"No column of {sheet.name} is named like a time. Pass " + option("time") + " too."
+        )
+    return None
+
+
+def _read_first_candidate(
+    sheet: Sheet, units: list[str], candidates: list[int], hints: TimeHints
+) -> _RowTimes:
+    """Read the times in the first of some columns, together with the columns that go with it.
+
+    A column of bare dates takes one with the time of day. Any other takes a candidate that is named
+    as the windows' end, and then also a column that is named as their start.
+    """
     column = candidates[0]
-    clocks = [n for n in named(_CLOCKS) if n != column and " since " not in units[column]]
-    beside_a_clock = clocks and (
-        keys[column] in _DATES or not _holds(sheet, column, r".*\d:\d\d.*|\d{10,}.*")
-    )
-    if beside_a_clock and not sheet.text(column).str.contains(":").any():
-        return read(column, clocks[0])
-    ends = [n for n in named(_ENDS) if n != column and n in candidates][:1]
-    starts = [n for n in named(_STARTS) if n != column and ends][:1]
-    edges = (read(found[0]).times if found else None for found in (starts, ends))
-    return TimeColumns(read(column).times, [column, *starts, *ends], *edges)
+    clocks = [n for n in _columns_named(sheet, _CLOCK_NAMES) if n != column]
+    if clocks and not _counts_from_a_date(units[column]) and _lacks_time_of_day(sheet, column):
+        columns = [column, clocks[0]]
+        return _RowTimes(_read_times(sheet, units, columns, hints), columns)
+    times = _read_times(sheet, units, [column], hints)
+    end_columns = [n for n in _columns_named(sheet, _END_NAMES) if n != column and n in candidates]
+    if not end_columns:
+        return _RowTimes(times, [column])
+    start_column = [n for n in _columns_named(sheet, _START_NAMES) if n != column][:1]
+    end_column = end_columns[:1]
+    starts = _read_times(sheet, units, start_column, hints) if start_column else None
+    ends = _read_times(sheet, units, end_column, hints)
+    return _RowTimes(times, [column, *start_column, *end_column], starts, ends)
 
 
-def read_columns(sheet: Sheet, units: Sequence[str], columns: list[int], hints: TimeHints) -> Times:
-    """The times that some columns give together: a count and its fraction, or a date and more."""
+def _lacks_time_of_day(sheet: Sheet, column: int) -> bool:
+    """Tell whether a column holds bare dates, by its name or its first cell, and has no colon."""
+    named_as_date = _bare_name(sheet.names[column]) in _DATE_NAMES
+    if not named_as_date and _first_cell_matches(sheet, column, _WITH_TIME_OF_DAY):
+        return False
+    return not sheet.text(column).str.contains(":").any()
+
+
+def _read_times(sheet: Sheet, units: Sequence[str], columns: list[int], hints: TimeHints) -> Times:
+    """Read the times that some columns give together.
+
+    They are one column of times, a count from a date with its fraction, a date with its time of
+    day, or the words of a given format. A gap in any of them gives NaT.
+    """
     first, *others = columns
-    if " since " in units[first]:
-        return _from_counts(sheet, columns, units)
+    if _counts_from_a_date(units[first]):
+        return _read_counts(sheet, columns, units)
     if not others:
         return sheet.times(first, hints)
     cells = sheet.text(first)
     for other in others:
-        more = sheet.text(other) if hints.formats else _clock(sheet, other)
+        more = sheet.text(other) if hints.formats else _clock_cells(sheet, other)
         cells = (cells + " " + more).where(~cells.isin(GAPS) & ~more.isin(GAPS), "")
     return parse_times(cells, lambda row: sheet.where(row, first), hints)
 
 
-def has_zone(sheet: Sheet, timing: TimeColumns, formats: Sequence[str]) -> bool:
-    """Whether the times themselves state their zone, and so have been put on UTC."""
-    looks_zoned = any(_holds(sheet, n, ZONED) for n in timing.used)
-    if not formats:
-        return looks_zoned or any(is_unix_time(sheet.first_cell(n)) for n in timing.used)
-    # In a format, 2401311330 is no Unix time, and 13:30 31-01-2024 ends in no offset.
-    if all("%z" in form.lower() for form in formats):
-        return True
-    return looks_zoned and not all(form.endswith(("%Y", "%y", "%m", "%d")) for form in formats)
-
-
-def _holds(sheet: Sheet, column: int, pattern: str) -> bool:
-    """Whether a column's first cell has this form."""
-    return re.fullmatch(pattern, sheet.first_cell(column)[:_LONGEST_LOOKED_AT]) is not None
-
-
-def _clock(sheet: Sheet, column: int) -> "pd.Series[str]":
-    """Times of day, which loggers also write as whole hours or as HHMM."""
+def _clock_cells(sheet: Sheet, column: int) -> "pd.Series[str]":
+    """Return a column's times of day like 13:30. Loggers also write whole hours, or HHMM."""
     cells = sheet.text(column)
     if not cells.str.fullmatch(r"\d{0,4}").all():
         return cells
     # Within its first hour, an HHMM that is not padded has two digits too.
-    in_minutes = time_key(sheet.names[column]) in set(_CLOCKS) - {"hour"}
-    hours = not in_minutes and cells.str.len().max() <= 2
-    digits = (cells + "00" if hours else cells).str.zfill(4)
-    return (digits.str[:2] + ":" + digits.str[2:]).where(cells != "", "")
+    named_as_hhmm = _bare_name(sheet.names[column]) in set(_CLOCK_NAMES) - {"hour"}
+    are_hours = not named_as_hhmm and cells.str.len().max() <= 2
+    hhmm = (cells + "00" if are_hours else cells).str.zfill(4)
+    return (hhmm.str[:2] + ":" + hhmm.str[2:]).where(cells != "", "")
 
 
-def _from_parts(sheet: Sheet, found: dict[str, list[int]]) -> TimeColumns | None:
-    columns = {part: numbers[0] for part, numbers in found.items() if numbers}
-    calendar = {"month", "day"} <= columns.keys()
-    if "year" not in columns or not (calendar or "day_of_year" in columns):
-        return None
-    if "hour" not in columns:  # then `min` and `sec` are something else
-        columns = {part: n for part, n in columns.items() if part not in ("minute", "second")}
-    parts = {part: sheet.numbers(column)[0] for part, column in columns.items()}
-    ones = np.ones(len(sheet))
-    month, day = (parts["month"], parts["day"]) if calendar else (ones, ones)
-    year = parts["year"] + np.select([parts["year"] < 69, parts["year"] < 100], [2000, 1900], 0)
-    frame = pd.DataFrame({"year": year, "month": month, "day": day})
-    whole = frame.where((frame % 1 == 0) & (frame > 0) & (frame <= [9999, 12, 31]))
-    days = pd.to_datetime(whole, errors="coerce").to_numpy("datetime64[us]")
-    hours = parts.get("hour", 0 * ones)
-    if np.any(hours > 24):
-        hours = hours // 100 + hours % 100 / 60
-    if not calendar:
-        elapsed = parts["day_of_year"] - 1
-        if (early := (elapsed >= -1) & (elapsed < 0)).any():
-            raise InputError(
-                f"{sheet.where(int(early.argmax()), columns['day_of_year'])}: the day of the year "
-                "is below 1. If 1 January is day 0 there, add 1 to that column; else mend the line."
-            )
-        hours = hours + 24 * (np.floor(elapsed) if "hour" in parts else elapsed)
-    seconds = 3600 * hours + 60 * parts.get("minute", 0) + parts.get("second", 0)
-    wrong = np.isnat(days) | ~(abs(seconds) < 400 * 86_400) | _is_off_the_clock(parts)
-    if wrong.any():
-        raise InputError(
-            f"{sheet.where(int(wrong.argmax()), columns['year'])}: the columns "
-            f"{', '.join(sheet.names[n] for n in columns.values())} make no time. Mend that line."
-        )
-    times = days + np.round(seconds * 1000).astype("timedelta64[ms]")
-    return TimeColumns(times, list(columns.values()))
-
-
-def _is_off_the_clock(parts: Mapping[str, Array]) -> Array:
-    """One hour of 99, as a code for a gap, would make HHMM of all the others."""
-    hour, minute, second = (parts.get(part, np.zeros(1)) for part in ("hour", "minute", "second"))
-    is_hhmm = (hour < 2500) & (hour % 100 < (1 if "minute" in parts else 60))
-    return ((hour > 24) & ~is_hhmm) | (minute > 60) | (second >= 61)
-
-
-def _with_unnamed_clock(sheet: Sheet, timing: TimeColumns) -> TimeColumns:
-    """Where days repeat, the next column is HHMM if it then runs evenly across a full hour."""
-    column = max(timing.used) + 1
-    midnights = timing.times.astype("datetime64[D]") == timing.times
-    if column == len(sheet.names) or len(sheet) < 3 or not midnights.all():
-        return timing
-    hours, minutes = np.divmod(sheet.numbers(column)[0], 100)
-    if not np.all((hours >= 0) & (hours <= 24) & (minutes < 60) & (minutes % 1 == 0)):
-        return timing
-    times = timing.times + (60 * hours + minutes).astype("timedelta64[m]")
-    steps = np.diff(times)
-    even = np.mean(steps == np.median(steps)) > 0.9 and (steps > np.timedelta64(0, "s")).all()
-    return replace(timing, times=times) if even and np.ptp(hours) else timing
-
-
-def _from_counts(sheet: Sheet, columns: list[int], units: Sequence[str]) -> Times:
-    """The first column counts from a date. Any other, such as nanoseconds, is added."""
-    total = np.zeros(len(sheet), "timedelta64[us]")
+def _read_counts(sheet: Sheet, columns: list[int], units: Sequence[str]) -> Times:
+    """Read a column that counts from a date, and add any further ones, such as nanoseconds."""
+    since_epoch = np.zeros(len(sheet), "timedelta64[us]")
     for column in columns:
-        since = units[column] if column == columns[0] else f"{units[column]} since 1970-01-01"
-        counts = xr.Dataset({"t": ("row", sheet.numbers(column)[0], {"units": since})})
+        cf_units = units[column] if column == columns[0] else f"{units[column]} since 1970-01-01"
+        counts = xr.Dataset({"t": ("row", sheet.numbers(column)[0], {"units": cf_units})})
         try:
             times = xr.decode_cf(counts, decode_times=_NUMPY_TIMES)["t"].to_numpy()
             # A float's last bits are not meant.
@@ -233,217 +499,97 @@ def _from_counts(sheet: Sheet, columns: list[int], units: Sequence[str]) -> Time
                 f"{sheet.name}: column {sheet.names[column]!r} cannot be read as "
                 f"{units[column]!r}. Write its units like 'seconds since 2024-01-31 00:00'."
             ) from error
-        total += rounded - np.datetime64("1970", "us")
-    return np.datetime64("1970", "us") + total
+        since_epoch += rounded - _UNIX_EPOCH
+    return _UNIX_EPOCH + since_epoch
 
 
-_TIME_NAMES = ("time", "time_start", "time_end", "time_bounds")
-_LEGEND_KEYS = ("units", "long_name")
+def _find_calendar_columns(sheet: Sheet) -> dict[str, int]:
+    """Return the column for each part of a time, such as "year", that some header names."""
+    found = {part: _columns_named(sheet, names) for part, names in _CALENDAR_NAMES.items()}
+    return {part: columns[0] for part, columns in found.items() if columns}
 
 
-@dataclass
-class TableRows:
-    """A table along the dimension `row`, with the coordinate `time` if it has one."""
+def _read_calendar_columns(sheet: Sheet, columns: dict[str, int]) -> _RowTimes | None:
+    """Put times together from the columns of their parts, such as "year" and "hour".
 
-    ds: xr.Dataset
-    dialect: TableDialect
-    header: TextHeader
-    lines: Array | None = None
-    # The columns to the left of the time.
-    leading: list[str] = field(default_factory=list)
-    # Each variable by its header, and "" for a header that gave the time.
-    by_header: dict[str, str] = field(default_factory=dict)
-    offset: str = ""
-    # The times state their own zone, so no option can change it.
-    zoned: bool = False
-    # `open_dataset` is to give its numbers as dask arrays.
-    is_lazy: bool = False
-    # Where each row's window ends, if only the dialect says so.
-    ends: Times | None = None
-
-
-def stays_text(name: str) -> bool:
-    """Whether a column's cells must be kept as they are written."""
-    return is_time_name(name) or is_label_name(name)
-
-
-def text_rows(opened: OpenSheet, options: Options) -> TableRows:
-    sheet, dialect, header = opened
-    if sheet.cut_line:
-        warn(f"{sheet.name} ends in the middle of line {sheet.cut_line}, which was left out.")
-    return _RowReader(sheet, dialect, header, options).rows()
-
-
-def described(
-    values: Values, units: str, processing: str, table: Table, legend: Mapping[str, str] = {}
-) -> xr.Variable:
-    """A column, with the attributes that its rows of units and of processing give it."""
-    attrs = {key: legend[key] for key in _LEGEND_KEYS if key in legend}
-    attrs |= {"units": units} if units and values.dtype.kind != "M" else {}
-    for word, method in table.get("cell_methods", {}).items():
-        if word.lower() == processing.lower():
-            attrs["cell_methods"] = f"time: {method}"
-    data = values.as_data() if isinstance(values, StoredColumn) else values
-    return xr.Variable(("row",), data, attrs, fastpath=True)
-
-
-def table_attrs(logger: Sequence[str], dialect: TableDialect, header: TextHeader) -> dict[str, str]:
-    fields = dialect.table.get("logger_fields", ())
-    return dict(zip(fields, logger[1:], strict=False)) | header.attrs
-
-
-def free_name(name: str) -> str:
-    """A column's name beside the time."""
-    return f"{name}_column" if name in _TIME_NAMES else name
-
-
-class _RowReader:
-    def __init__(
-        self, sheet: Sheet, dialect: TableDialect, header: TextHeader, options: Options
-    ) -> None:
-        self._sheet, self._dialect, self._header, self._options = sheet, dialect, header, options
-        self._names, self._units = names_and_units(sheet, dialect.table)
-        self._hints = TimeHints.of(options.dayfirst, dialect.time.get("format", ()))
-        self._hints = self._hints._replace(day=header.day)
-        self._time_units = list(self._units)
-
-    def rows(self) -> TableRows:
-        sheet, dialect = self._sheet, self._dialect
-        chosen = self._time_columns()
-        timing = find_times(sheet, self._time_units, chosen, self._hints)
-        used = set(timing.used if timing else ())
-        usual = all(is_time_name(h := sheet.names[n]) or is_calendar_name(h) for n in chosen)
-        # What only a producer's dialect knows for a time is a column like any other too.
-        used = used if usual or self._options.chooses_time else set()
-        variables, by_header = self._variables(used, timed=timing is not None)
-        coords = _time_coordinates(timing, sheet) if timing else {}
-        attrs = table_attrs(sheet.layout.logger, dialect, self._header)
-        ds = xr.Dataset(variables | coords, attrs=attrs).set_coords(coords)
-        rows = TableRows(ds, dialect, self._header, sheet.lines, by_header=by_header)
-        rows.is_lazy = sheet.layout.may_be_lazy
-        if timing:
-            rows.leading = [name for name in self._names[: min(timing.used)] if name in variables]
-            zoned = has_zone(sheet, timing, self._hints.formats)
-            rows.zoned = zoned and not self._counts_from_a_date(timing)
-            rows.offset = UTC if rows.zoned else self._offset(timing)
-            ends = [n for name in dialect.time.get("end_column", ()) for n in self._columns([name])]
-            if ends and timing.ends is None:
-                self._time_units[ends[0]] = self._time_units[timing.used[0]]
-                rows.ends = read_columns(sheet, self._time_units, ends[:1], self._hints)
-                _check_years(rows.ends, timing, sheet)
-            _drop_timeless(rows, timing, sheet)
-        return rows
-
-    def _counts_from_a_date(self, timing: TimeColumns) -> bool:
-        units = self._time_units[timing.used[0]]
-        return " since " in units and not self._dialect.time.get("units")
-
-    def _variables(
-        self, used: set[int], *, timed: bool
-    ) -> tuple[dict[str, xr.Variable], dict[str, str]]:
-        sheet, table = self._sheet, self._dialect.table
-        columns = Columns(sheet, table, self._header)
-        legend = self._header.legend(table["legend"]) if "legend" in table else {}
-        processing = dict(enumerate(sheet.layout.notes.get("processing", [])))
-        variables, by_header = {}, {}
-        for column, name in enumerate(self._names):
-            own = "" if column in used else free_name(name) if timed else name
-            by_header[sheet.names[column]] = by_header[name] = own
-            for part, values in columns.read(column, own) if own else ():
-                notes = (
-                    (self._units[column], processing.get(column, "")) if part == own else ("", "")
-                )
-                variables[part] = described(values, *notes, table, legend.get(part, {}))
-        columns.warn_of_doubts()
-        return variables, by_header
-
-    def _columns(self, wanted: Sequence[str]) -> list[int]:
-        """Where some columns are, if they are all there. Letter case counts only if it must."""
-        found = []
-        for name in wanted:
-            exact = [
-                known.index(name) for known in (self._names, self._sheet.names) if name in known
-            ]
-            alike = exact[:1] or [n for n, own in enumerate(self._names) if fold(own) == fold(name)]
-            found += alike if len(alike) == 1 else []
-        return found if len(set(found)) == len(wanted) else []
-
-    def _time_columns(self) -> list[int]:
-        """Those that the options or the dialect name. Their units and formats are settled too."""
-        time, options = self._dialect.time, self._options
-        sets = time.get("columns", [])
-        chosen = next(filter(None, map(self._columns, sets)), [])
-        if sets and not chosen and options.chooses_time:
-            name = next((name for name in sets[0] if not self._columns([name])), sets[0][0])
-            chooser = option("time") if options.time else "The dialect"
+    Return None unless there is a year, and either a month and a day or a day of the year. The hour
+    may have a fraction, or be HHMM. A row whose parts make no time is refused.
+    """
+    has_month_and_day = {"month", "day"} <= columns.keys()
+    if "year" not in columns or not (has_month_and_day or "day_of_year" in columns):
+        return None
+    if "hour" not in columns:  # then `min` and `sec` are something else
+        columns = {part: n for part, n in columns.items() if part not in ("minute", "second")}
+    parts = {part: sheet.numbers(column)[0] for part, column in columns.items()}
+    hours = parts.get("hour", np.zeros(len(sheet)))
+    if np.any(hours > 24):  # They are HHMM.
+        hours = hours // 100 + hours % 100 / 60
+    if has_month_and_day:
+        dates = _dates_of(parts["year"], parts["month"], parts["day"])
+    else:
+        dates = _dates_of(parts["year"], np.ones(len(sheet)), np.ones(len(sheet)))
+        elapsed_days = parts["day_of_year"] - 1
+        day_zero = (elapsed_days >= -1) & (elapsed_days < 0)
+        if day_zero.any():
             raise InputError(
-                chooser + f" names {name!r} for the time, which "
-                f"is not a column of {self._sheet.name}. {suggestion(name, self._names)}"
+                f"{sheet.where(int(day_zero.argmax()), columns['day_of_year'])}: the day of the "
+                "year is below 1. If 1 January is day 0 there, add 1 to that column; else mend the "
+                "line."
             )
-        if sets and not chosen:
-            # A producer's file whose columns someone has renamed.
-            self._hints = TimeHints.of(options.dayfirst, options.time_formats)
-        elif units := time.get("units"):
-            chosen = chosen or [0]
-            for column, unit in zip(chosen, units, strict=False):
-                self._time_units[column] = filled_in(unit, {"date": self._day()}) or ""
-        for name, unit in options.units.items():
-            for column in self._columns([name]):
-                self._time_units[column] = unit
-        return chosen
-
-    def _day(self) -> str:
-        if self._header.day is None and "date" in self._dialect.header:
-            raise InputError(
-                f"{self._sheet.name} counts its times from a date, but its header has none where "
-                "the format puts it. Mend the header."
-            )
-        return str(self._header.day)
-
-    def _offset(self, timing: TimeColumns) -> str:
-        sheet, time = self._sheet, self._dialect.time
-        if written := self._header.first("utc_offset"):
-            return read_offset(written, f"{sheet.name}: in its header, ")
-        for column in self._columns([time["utc_column"]]) if "utc_column" in time else ():
-            local = (timing.times - np.datetime64("1970", "us")) / np.timedelta64(1, "s")
-            quarters = np.unique(np.round((local - sheet.numbers(column)[0]) / 900))
-            if len(known := quarters[abs(quarters) <= 14 * 4]) == 1:
-                return in_words(15 * int(known[0]))
-        said = " ".join(f"{sheet.names[n]} {self._units[n]}" for n in timing.used)
-        return str(time.get("utc_offset") or offset_in_name(said))
-
-
-def _time_coordinates(timing: TimeColumns, sheet: Sheet) -> dict[str, xr.Variable]:
-    if np.isnat(timing.times).all():
+        # Beside an hour, the fraction of a day says the same again.
+        hours = hours + 24 * (np.floor(elapsed_days) if "hour" in parts else elapsed_days)
+    seconds = 3600 * hours + 60 * parts.get("minute", 0) + parts.get("second", 0)
+    within_a_year = abs(seconds) < 400 * 86_400  # False for NaN
+    wrong = np.isnat(dates) | ~within_a_year | _is_off_the_clock(parts)
+    if wrong.any():
         raise InputError(
-            f"{sheet.where(0, timing.used[0])} has no times. Pass " + option("time") + "."
+            f"{sheet.where(int(wrong.argmax()), columns['year'])}: the columns "
+            f"{', '.join(sheet.names[n] for n in columns.values())} make no time. Mend that line."
         )
-    coords = {"time": timing.times}
-    if timing.ends is not None:
-        starts = timing.times if timing.starts is None else timing.starts
-        coords |= {"time_start": starts, "time_end": timing.ends}
-    for times in coords.values():
-        _check_years(times, timing, sheet)
-    return {
-        name: xr.Variable(("row",), v.astype("M8[ns]"), fastpath=True) for name, v in coords.items()
-    }
+    times = dates + np.round(seconds * 1000).astype("timedelta64[ms]")
+    return _RowTimes(times, list(columns.values()))
 
 
-def outside_years(times: Times) -> Array:
-    return np.asarray((times < EARLIEST) | (times >= LATEST))
+def _dates_of(year: Array, month: Array, day: Array) -> Times:
+    """Return the dates with these parts, or NaT for none. Years below 100 are 1969 to 2068."""
+    century = np.select([year < 69, year < 100], [2000, 1900], 0)
+    frame = pd.DataFrame({"year": year + century, "month": month, "day": day})
+    possible = frame.where((frame % 1 == 0) & (frame > 0) & (frame <= [9999, 12, 31]))
+    return pd.to_datetime(possible, errors="coerce").to_numpy("datetime64[us]")
 
 
-def _check_years(times: Times, timing: TimeColumns, sheet: Sheet) -> None:
-    if (outside := outside_years(times)).any():
-        place = sheet.where(int(outside.argmax()), timing.used[0])
-        raise InputError(f"{place}: the year is not between 1678 and 2261. Mend that line.")
+def _is_off_the_clock(parts: Mapping[str, Array]) -> Array:
+    """Return a mask of the rows whose hour, minute or second no clock shows.
+
+    An hour above 24 must be a valid HHMM, whose minutes are 00 if there is a column for those.
+    Otherwise one hour of 99, as a code for a gap, would make HHMM of all the others.
+    """
+    hour, minute, second = (parts.get(part, np.zeros(1)) for part in ("hour", "minute", "second"))
+    is_hhmm = (hour < 2500) & (hour % 100 < (1 if "minute" in parts else 60))
+    return ((hour > 24) & ~is_hhmm) | (minute > 60) | (second >= 61)
 
 
-def _drop_timeless(rows: TableRows, timing: TimeColumns, sheet: Sheet) -> None:
-    if (timeless := np.isnat(timing.times)).any():
-        warn(
-            f"{sheet.where(int(timeless.argmax()), timing.used[0])} is empty. "
-            f"The {timeless.sum()} row(s) without a time were left out."
-        )
-        rows.ds, rows.lines = rows.ds.isel(row=~timeless), sheet.lines[~timeless]
-        rows.ends = None if rows.ends is None else rows.ends[~timeless]
+def _add_unnamed_clock(sheet: Sheet, timing: _RowTimes) -> _RowTimes:
+    """Add the column after bare dates as HHMM, if the times then rise evenly across a full hour."""
+    column = max(timing.columns) + 1
+    are_midnights = timing.times.astype("datetime64[D]") == timing.times
+    if column == len(sheet.names) or len(sheet) < 3 or not are_midnights.all():
+        return timing
+    hours, minutes = np.divmod(sheet.numbers(column)[0], 100)
+    if not np.all((hours >= 0) & (hours <= 24) & (minutes < 60) & (minutes % 1 == 0)):
+        return timing
+    times = timing.times + (60 * hours + minutes).astype("timedelta64[m]")
+    steps = np.diff(times)
+    even = np.mean(steps == np.median(steps)) > 0.9 and (steps > np.timedelta64(0, "s")).all()
+    return replace(timing, times=times) if even and np.ptp(hours) > 0 else timing
+
+
+def _cells_state_zone(sheet: Sheet, timing: _RowTimes, formats: Sequence[str]) -> bool:
+    """Tell whether the cells of time state their zone or are Unix times, and so were put on UTC."""
+    looks_zoned = any(_first_cell_matches(sheet, column, ZONED) for column in timing.columns)
+    if not formats:
+        return looks_zoned or any(is_unix_time(sheet.first_cell(n)) for n in timing.columns)
+    # In a format, 2401311330 is no Unix time, and 13:30 31-01-2024 ends in no offset.
+    if all("%z" in form.lower() for form in formats):
+        return True
+    return looks_zoned and not all(form.endswith(("%Y", "%y", "%m", "%d")) for form in formats)

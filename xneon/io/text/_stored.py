@@ -1,4 +1,9 @@
-"""Columns that stay in their file until they are used."""
+"""Leave a table's columns of numbers in their text file until they are used.
+
+A ``Body`` can read any rows of any columns of a file. A ``StoredColumn`` presents one column of a
+body as a lazy array, which an ``xarray.Variable`` can hold. Reading one column takes a pass through
+the file, so ``read_stored`` and ``loaded`` read all that are wanted together.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
@@ -14,22 +19,25 @@ from xneon._internals import ReadLater, read_later_in
 from xneon._typing import Array
 from xneon.io._parts import picked
 
+# The numbers of some rows, from 0. A range takes no memory.
 RowNumbers: TypeAlias = range | Array
 
 
 class Body(Protocol):
-    """The lines below a header."""
+    """The rows of data below a table's header, which are read on demand."""
 
     def __len__(self) -> int: ...
 
-    def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]: ...
+    def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]:
+        """Return an array of floats for each of the ``columns``, with a value for each row."""
 
 
 class Chain:
-    """The bodies of several files, one below another."""
+    """The bodies of several files with the same columns, one below another, as a single body."""
 
     def __init__(self, bodies: Sequence[Body]) -> None:
-        self._bodies, self._edges = bodies, [0, *accumulate(map(len, bodies))]
+        self._bodies = bodies
+        self._edges = [0, *accumulate(map(len, bodies))]
 
     def __len__(self) -> int:
         return self._edges[-1]
@@ -38,44 +46,62 @@ class Chain:
         return [tokenize(body) for body in self._bodies]
 
     def around(self, rows: range) -> tuple["Chain", range]:
-        """Only the files that hold some rows, and where those are in them."""
-        first, last = bisect_right(self._edges, rows[0]) - 1, bisect_right(self._edges, rows[-1])
-        start = self._edges[first]
-        return Chain(self._bodies[first:last]), range(rows.start - start, rows.stop - start)
+        """Return a chain of just the files that hold some consecutive rows, and the rows in it."""
+        first = bisect_right(self._edges, rows[0]) - 1
+        stop = bisect_right(self._edges, rows[-1])
+        offset = self._edges[first]
+        return Chain(self._bodies[first:stop]), range(rows.start - offset, rows.stop - offset)
 
     def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]:
+        """Return an array of floats for each of the ``columns``, with a value for each row."""
         arrays = [np.empty(len(rows)) for _ in columns]
-        for number, into, own in by_stretch(rows, self._edges):
-            for array, values in zip(arrays, self._bodies[number].read(columns, own), strict=True):
-                array[into] = values
+        for share in split_at_edges(rows, self._edges):
+            from_file = self._bodies[share.stretch].read(columns, share.rows)
+            for array, values in zip(arrays, from_file, strict=True):
+                array[share.positions] = values
         return arrays
 
 
-def by_stretch(
-    rows: RowNumbers, edges: Sequence[int]
-) -> Iterator[tuple[int, slice | Array, RowNumbers]]:
-    """Each stretch between two edges that has some rows: which they are, and where in it."""
+class RowsInStretch(NamedTuple):
+    """Those of some wanted rows that lie in one stretch of a table, such as a file or a block."""
+
+    stretch: int  # the number of the stretch
+    positions: slice | Array  # where these rows are among all the wanted ones
+    rows: RowNumbers  # their numbers, counted from the start of the stretch
+
+
+def split_at_edges(rows: RowNumbers, edges: Sequence[int]) -> Iterator[RowsInStretch]:
+    """Share some rows out among the stretches that hold them.
+
+    Stretch ``n`` has the rows from ``edges[n]`` to before ``edges[n + 1]``. The ``rows`` may be in
+    any order. Stretches that hold none of them are left out.
+    """
     if isinstance(rows, range) and rows.step == 1:
-        for number in range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop)):
-            low, high = max(edges[number], rows.start), min(edges[number + 1], rows.stop)
+        for stretch in range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop)):
+            offset = edges[stretch]
+            low, high = max(offset, rows.start), min(edges[stretch + 1], rows.stop)
             if low < high:
-                into = slice(low - rows.start, high - rows.start)
-                yield number, into, range(low - edges[number], high - edges[number])
+                positions = slice(low - rows.start, high - rows.start)
+                yield RowsInStretch(stretch, positions, range(low - offset, high - offset))
         return
     rows = as_array(rows)
     order = np.argsort(rows, kind="stable")
     cuts = np.searchsorted(rows[order], edges)
-    for number in np.flatnonzero(np.diff(cuts)).tolist():
-        chosen = order[cuts[number] : cuts[number + 1]]
-        yield number, chosen, rows[chosen] - edges[number]
+    for stretch in np.flatnonzero(np.diff(cuts)).tolist():
+        chosen = order[cuts[stretch] : cuts[stretch + 1]]
+        yield RowsInStretch(stretch, chosen, rows[chosen] - edges[stretch])
 
 
 def as_array(rows: RowNumbers) -> Array:
+    """Return row numbers as an array, even if they are a range."""
     return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
 
 
 class StoredColumn(ReadLater):
-    """A column of numbers. `finish` is applied to them as they are read."""
+    """A lazy array of floats: the column of ``body`` that has this ``number``, from 0.
+
+    ``finish``, if there is one, is applied to the values as they are read, as to rescale them.
+    """
 
     __slots__ = ("body", "finish", "number", "shape")
     dtype = np.dtype(float)
@@ -84,60 +110,72 @@ class StoredColumn(ReadLater):
     def __init__(
         self, body: Body, number: int, finish: Callable[[Array], Array] | None = None
     ) -> None:
-        self.body, self.number, self.finish, self.shape = body, number, finish, (len(body),)
+        self.body = body
+        self.number = number
+        self.finish = finish
+        self.shape = (len(body),)
 
     def read(self, key: tuple[Any, ...]) -> Array:
-        rows = range(len(self))[key[0]] if isinstance(key[0], slice) else np.atleast_1d(key[0])
+        """Read the rows that the one index in ``key`` selects: a slice, an array or an integer."""
+        index = key[0]
+        rows = range(len(self))[index] if isinstance(index, slice) else np.atleast_1d(index)
         values = self.finished(self.body.read([self.number], rows)[0])
-        return values[0, ...] if isinstance(key[0], int | np.integer) else values
+        return values[0, ...] if isinstance(index, int | np.integer) else values
 
     def finished(self, values: Array) -> Array:
+        """Apply ``finish``, if there is one, to values that were read from the body."""
         return self.finish(values) if self.finish else values
 
 
 class ColumnSlice(NamedTuple):
-    """Some rows of a column."""
+    """Some rows of a stored column."""
 
     column: StoredColumn
     rows: RowNumbers
 
     @property
     def place(self) -> Hashable:
-        """The same for all the columns of these rows."""
-        rows = self.rows
-        return id(self.column.body), rows if isinstance(rows, range) else rows.tobytes()
+        """Return a key that is equal for slices with the same rows of the same body."""
+        rows = self.rows if isinstance(self.rows, range) else self.rows.tobytes()
+        return id(self.column.body), rows
 
 
 def stored_in(variable: xr.Variable) -> ColumnSlice | None:
-    column, selected = read_later_in(variable) or (None, ())
+    """Return the stored column and the rows that a variable holds, or None if it holds none."""
+    column, selection = read_later_in(variable) or (None, ())
     if not isinstance(column, StoredColumn) or variable.ndim != 1:
         return None
-    rows = selected[0]
+    rows = selection[0]
     return ColumnSlice(column, range(len(column))[rows] if isinstance(rows, slice) else rows)
 
 
 def read_stored(
     ds: xr.Dataset, names: Iterable[Hashable], rows: slice | Array = slice(None)
 ) -> dict[Hashable, Array]:
-    """Some rows of those variables that are stored columns, in one pass through each file."""
-    together: dict[Hashable, dict[Hashable, ColumnSlice]] = defaultdict(dict)
+    """Read some rows of the named variables, in one pass through each file.
+
+    Variables that are not stored columns are left out of the result.
+    """
+    groups: dict[Hashable, dict[Hashable, ColumnSlice]] = defaultdict(dict)
     for name in names:
         if stored := stored_in(ds.variables[name]):
-            together[stored.place][name] = stored
-    found = {}
-    for group in together.values():
-        first, own = next(iter(group.values()))
-        columns = [each.column.number for each in group.values()]
-        arrays = first.body.read(columns, picked(own, rows))
+            groups[stored.place][name] = stored
+    values_by_name = {}
+    for group in groups.values():
+        first = next(iter(group.values()))
+        columns = [stored.column.number for stored in group.values()]
+        arrays = first.column.body.read(columns, picked(first.rows, rows))
         for (name, stored), values in zip(group.items(), arrays, strict=True):
-            found[name] = stored.column.finished(values)
-    return found
+            values_by_name[name] = stored.column.finished(values)
+    return values_by_name
 
 
 def loaded(ds: xr.Dataset) -> xr.Dataset:
-    """With its stored columns in memory, which `load` would read one by one."""
-    found = read_stored(ds, ds.variables)
-    ds = ds.copy() if found else ds
-    for name, values in found.items():
+    """Return a Dataset with its stored columns in memory. ``load`` would read them one by one."""
+    values_by_name = read_stored(ds, ds.variables)
+    if not values_by_name:
+        return ds
+    ds = ds.copy()
+    for name, values in values_by_name.items():
         ds.variables[name].data = values
     return ds
