@@ -12,12 +12,14 @@ ISO = "%Y-%m-%dT%H:%M:%SZ"
 
 
 def table(prefix="staPres", values=(80.5, 80.25, 80.125, 80.0), starts=STARTS, **columns):
+    """Make a table of half hours, with these means for the stream ``prefix``."""
     windows = {"startDateTime": starts, "endDateTime": starts + pd.Timedelta("30min")}
     stats = {"Mean": values, "ExpUncert": 0.5, "StdErMean": 0.125, "NumPts": 180, "FinalQF": 0}
     return pd.DataFrame(windows | {prefix + key: cells for key, cells in stats.items()} | columns)
 
 
 def save(folder, frame, site="ABCD", position="000.025", kind="00004 BP", stamp="20240301", **csv):
+    """Save a table under NEON's name. ``kind`` is the product's number and its table's name."""
     number, name = kind.split()
     start = f"NEON.D01.{site}.DP1.{number}.001"
     name += "_30_minute" if name in ("ST", "SWS", "SCO2C") else "_30min"
@@ -27,7 +29,7 @@ def save(folder, frame, site="ABCD", position="000.025", kind="00004 BP", stamp=
 
 
 def save_positions(folder, *rows, number="00004", stamp="20240301", site="ABCD"):
-    """Each row is a position, a start, an end, a z offset and a reference elevation."""
+    """Save sensor positions. A row is a position, start, end, z offset and reference elevation."""
     header = (
         "HOR.VER,positionStartDateTime,positionEndDateTime,zOffset,locationReferenceElevation,"
         "locationReferenceLatitude,locationReferenceLongitude\n"
@@ -37,6 +39,7 @@ def save_positions(folder, *rows, number="00004", stamp="20240301", site="ABCD")
 
 
 def zipped(files):
+    """Return the bytes of a zip with these contents, by name."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, content in files.items():
@@ -45,5 +48,5 @@ def zipped(files):
 
 
 def bare(frame):
-    """Most products of one quantity call their final flag `finalQF`."""
+    """Rename the final flag to `finalQF`, as most products of one quantity call it."""
     return frame.rename(columns=lambda name: "finalQF" if name.endswith("FinalQF") else name)

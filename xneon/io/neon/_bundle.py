@@ -1,9 +1,17 @@
-"""Read the ``dp01`` tables of NEON's eddy covariance bundle, which is HDF5."""
+"""Read the ``dp01`` tables of NEON's eddy covariance bundle, which is HDF5.
+
+A table is at ``SITE/dp01/<kind>/<group>/<subgroup>/<term>``, for example at
+``ONAQ/dp01/data/isoCo2/000_010_09m/rtioMoleDryCo2``. The kind is ``data`` for the statistics,
+``ucrt`` for their uncertainty and ``qfqm`` for their flags. A group is an analyser or another kind
+of sensor. A subgroup is a level of the tower or a reference gas, with an averaging period. A term
+is a measured quantity, and becomes one variable.
+
+The first half of the file says what the terms mean, and ``BundleReader`` reads the tables.
+"""
 
 import io
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,67 +24,104 @@ from xneon.catalog._gases import find_gas, standard_name
 from xneon.companions._sources import label_text
 from xneon.io._archive import Member
 from xneon.io.neon._products import NeonProduct, NeonStream
-from xneon.io.neon._tables import Columns, Labels, file_labels
+from xneon.io.neon._tables import NANOSECONDS_PER_MINUTE, ColumnArrays, LabelColumn, file_labels
 
-BUNDLE = "DP4.00200"
-LEVEL, REFERENCE = "level", "reference"
+BUNDLE_CODE = "DP4.00200"
+LEVEL_DIM, REFERENCE_DIM = "level", "reference"
+
 _HDF5_START = b"\x89HDF"
+_NANOSECONDS_PER_SECOND = 10**9
+# As in 000_010_30m for a level, or co2High_09m for a reference gas.
+_SUBGROUP = re.compile(
+    r"(?:(?P<horizontal>\d{3})_(?P<vertical>\d{3})|(?P<gas>[A-Za-z]\w*))_(?P<minutes>\d+)m"
+)
+# The fields of each kind of table, with their folded names in NEON's other products.
+_FIELDS = {
+    "data": {
+        "mean": "mean",
+        "min": "minimum",
+        "max": "maximum",
+        "vari": "variance",
+        "numSamp": "numpts",
+    },
+    "ucrt": {"se": "stdermean"},
+    "qfqm": {"qfFinl": "finalqf", "qfSci": "finalqfscirvw", "qfSciRevw": "finalqfscirvw"},
+}
+_UNIT_SPELLINGS = {"C": "degC", "%": "percent", "permill": "1e-3", "-": "1", "NA": "1"}
+
+
+class _BundleGroup(NamedTuple):
+    """What is known of one group of the bundle.
+
+    Attributes
+    ----------
+    analyser
+        The gas analyser that the group belongs to, or "" for a sensor of the open air.
+    repeats_air
+        Whether it has the same air of cell, hut and tower as another group of its analyser.
+    by_level
+        Whether it has several levels.
+    temperature_name
+        The variable that its term ``temp`` is a part of, if several groups make one together.
+    """
+
+    analyser: str = ""
+    repeats_air: bool = False
+    by_level: bool = True
+    temperature_name: str = ""
+
+
+GROUPS = {
+    "isoCo2": _BundleGroup("CO2 isotope analyser"),
+    "ch4Conc": _BundleGroup("CO2 isotope analyser", repeats_air=True),
+    "isoH2o": _BundleGroup("water isotope analyser"),
+    "co2Stor": _BundleGroup("storage analyser"),
+    "h2oStor": _BundleGroup("storage analyser", repeats_air=True),
+    "co2Turb": _BundleGroup("turbulence analyser"),
+    "h2oTurb": _BundleGroup("turbulence analyser", repeats_air=True),
+    "tempAirLvl": _BundleGroup(temperature_name="tower_air_temperature"),
+    "tempAirTop": _BundleGroup(temperature_name="tower_air_temperature"),
+    "presBaro": _BundleGroup(by_level=False),
+}
 
 
 class _BundleTerm(NamedTuple):
+    """The attributes that say what one term of the bundle means."""
+
     long_name: str
     attrs: dict[str, str]
     standard_name: str = ""
 
 
-class _Group(NamedTuple):
-    """A group with `repeats` has the same air of cell, hut and tower as another of its analyser.
-
-    The terms in `joined` are parts of the variable of that name.
-    """
-
-    analyser: str = ""
-    repeats: bool = False
-    by_level: bool = True
-    joined: str = ""
+def _gas_term(long_name: str, formula: str, quantity: str, place: str = "") -> _BundleTerm:
+    """Describe an amount of a gas. Only the open air's, with no ``place``, has a standard name."""
+    attrs = {"gas": formula, "quantity": quantity}
+    if place:
+        return _BundleTerm(long_name, attrs | {PLACE: place})
+    return _BundleTerm(long_name, attrs, standard_name(find_gas(formula), quantity) or "")
 
 
-GROUPS = {
-    "isoCo2": _Group("CO2 isotope analyser"),
-    "ch4Conc": _Group("CO2 isotope analyser", repeats=True),
-    "isoH2o": _Group("water isotope analyser"),
-    "co2Stor": _Group("storage analyser"),
-    "h2oStor": _Group("storage analyser", repeats=True),
-    "co2Turb": _Group("turbulence analyser"),
-    "h2oTurb": _Group("turbulence analyser", repeats=True),
-    "tempAirLvl": _Group(joined="tower_air_temperature"),
-    "tempAirTop": _Group(joined="tower_air_temperature"),
-    "presBaro": _Group(by_level=False),
-}
-
-
-def _amount(words: str, formula: str, quantity: str, place: str = "") -> _BundleTerm:
-    attrs = {"gas": formula, "quantity": quantity} | ({PLACE: place} if place else {})
-    named = "" if place else standard_name(find_gas(formula), quantity)
-    return _BundleTerm(words.format(formula), attrs, named or "")
+def _terms_of_gas(suffix: str) -> dict[str, _BundleTerm]:
+    """Describe the mole fractions and the density of a gas that NEON spells like ``Co2``."""
+    gas = suffix.upper()
+    return {
+        f"rtioMoleDry{suffix}": _gas_term(f"dry mole fraction of {gas}", gas, "dry_mole_fraction"),
+        f"rtioMoleWet{suffix}": _gas_term(f"wet mole fraction of {gas}", gas, "wet_mole_fraction"),
+        # All of NEON's analysers have a closed path.
+        f"densMole{suffix}": _gas_term(
+            f"molar density of {gas} in the cell", gas, "molar_density", CELL
+        ),
+    }
 
 
 _CELL_PRESSURE = _BundleTerm("pressure in the cell", {"quantity": "air_pressure", PLACE: CELL})
 _CELL_TEMPERATURE = _BundleTerm(
     "temperature in the cell", {"quantity": "air_temperature", PLACE: CELL}
 )
-_IN_THE_HUT = {"saturation_phase": "water", PLACE: HUT}
-_OF_AN_ANALYSER = {
-    **{
-        prefix + term: _amount(words, term.upper(), quantity, place)
-        for term in ("Co2", "H2o", "Ch4")
-        for prefix, words, quantity, place in (
-            ("rtioMoleDry", "dry mole fraction of {}", "dry_mole_fraction", ""),
-            ("rtioMoleWet", "wet mole fraction of {}", "wet_mole_fraction", ""),
-            # All of NEON's analysers have a closed path.
-            ("densMole", "molar density of {} in the cell", "molar_density", CELL),
-        )
-    },
+_ANALYSER_TERMS = {
+    **_terms_of_gas("Co2"),
+    **_terms_of_gas("H2o"),
+    **_terms_of_gas("Ch4"),
     "pres": _CELL_PRESSURE,
     "presSum": _CELL_PRESSURE,
     "temp": _CELL_TEMPERATURE,
@@ -89,98 +134,121 @@ _OF_AN_ANALYSER = {
     # With a quantity, it would serve as any barometer in a hut does.
     "presEnvHut": _BundleTerm("presEnvHut, of the hut's own air", {PLACE: HUT}),
     "rhEnvHut": _BundleTerm(
-        "humidity in the hut", {"quantity": "relative_humidity", **_IN_THE_HUT}
+        "humidity in the hut",
+        {"quantity": "relative_humidity", "saturation_phase": "water", PLACE: HUT},
     ),
-    "rtioMoleWetH2oEnvHut": _amount(
-        "wet mole fraction of {} in the hut", "H2O", "wet_mole_fraction", HUT
+    "rtioMoleWetH2oEnvHut": _gas_term(
+        "wet mole fraction of H2O in the hut", "H2O", "wet_mole_fraction", HUT
     ),
 }
-_OF_THE_AIR = {
+_OPEN_AIR_TERMS = {
     "temp": _BundleTerm("air temperature (tempAirLvl, tempAirTop)", {}, "air_temperature"),
     "presAtm": _BundleTerm("station pressure", {}, "air_pressure"),
     "presCor": _BundleTerm(
         "sea-level pressure", {PREFERRED: "no"}, "air_pressure_at_mean_sea_level"
     ),
 }
-_UNITS = {"C": "degC", "%": "percent", "permill": "1e-3", "-": "1", "NA": "1"}
+
+
+def _variable_name(group: str, term: str) -> str:
+    """Name a term's variable: ``<group>_<term>``, but for the tower's joint air temperature."""
+    if term == "temp" and GROUPS[group].temperature_name:
+        return GROUPS[group].temperature_name
+    return f"{group}_{term}"
+
+
+def _term_as_product(
+    group_name: str, term: str, units: str, *, reference_gases: bool
+) -> NeonProduct:
+    """Describe one term of one group as a product with a single stream.
+
+    Terms may differ in their rows, so each has a grid of its own.
+    """
+    group = GROUPS[group_name]
+    known_terms = _ANALYSER_TERMS if group.analyser else _OPEN_AIR_TERMS
+    meaning = known_terms.get(term, _BundleTerm(f"NEON's {term}", {}))
+    long_name, attrs = meaning.long_name, dict(meaning.attrs)
+    if group.analyser:
+        long_name += f", {group_name}"
+        if reference_gases:
+            long_name += ", with a reference gas"
+        attrs[POSITION] = group.analyser
+        if group.repeats_air and ("gas" not in attrs or attrs.get(PLACE) == HUT):
+            attrs[PREFERRED] = "no"
+    stream = NeonStream(
+        name=_variable_name(group_name, term),
+        prefix="",
+        units=units,
+        standard_name=meaning.standard_name,
+        long_name=long_name,
+        attrs=attrs,
+    )
+    dim = REFERENCE_DIM if reference_gases else LEVEL_DIM
+    return NeonProduct(
+        tables={BUNDLE_CODE: group_name},
+        title="eddy covariance bundle",
+        dim=dim if group.by_level else None,
+        sensor="reference gas" if reference_gases else "inlet or sensor",
+        streams=(stream,),
+    )
 
 
 def is_bundle(member: Member, *, named: bool = False) -> bool:
-    """Whether a file is one of the bundle's. A netCDF-4 file begins as they do."""
-    is_h5 = member.name.lower().endswith((".h5", ".hdf5"))
-    if is_h5 and BUNDLE in member.name.upper():
+    """Tell whether a file is one of the bundle's, by its name or else by its first bytes.
+
+    A netCDF-4 file is HDF5 too. So any HDF5 file counts only if the caller has ``named`` it, and
+    one that was found in a folder needs the suffix and the groups of the bundle.
+    """
+    has_suffix = member.name.lower().endswith((".h5", ".hdf5"))
+    if has_suffix and BUNDLE_CODE in member.name.upper():
         return True
-    head = member.read(16384) if is_h5 or named else b""
+    if not has_suffix and not named:
+        return False
+    head = member.read(16384)
     return head.startswith(_HDF5_START) and (named or b"dp01" in head or b"objDesc" in head)
 
 
-def variable_name(group: str, term: str) -> str:
-    return (term == "temp" and GROUPS[group].joined) or f"{group}_{term}"
-
-
-def unit_text(written: str) -> str:
-    """NEON puts the species into a unit, as in `umolCo2 mol-1`."""
-    return _UNITS.get(written) or re.sub(r"(?<=mol)(?:Co2|H2o|Ch4)", "", written)
-
-
-def product_of(name: str, term: str, units: str, *, of_references: bool) -> NeonProduct:
-    """One term of one group. Terms may differ in their rows, so each has a grid of its own."""
-    group = GROUPS[name]
-    known = (_OF_AN_ANALYSER if group.analyser else _OF_THE_AIR).get(term)
-    words, attrs, standard = known or _BundleTerm(f"NEON's {term}", {})
-    if group.analyser:
-        words = f"{words}, {name}" + ", with a reference gas" * of_references
-        attrs = attrs | {POSITION: group.analyser}
-        if group.repeats and ("gas" not in attrs or attrs.get(PLACE) == HUT):
-            attrs |= {PREFERRED: "no"}
-    stream = NeonStream(variable_name(name, term), "", units, standard, words, attrs=attrs)
-    dim, sensor = (REFERENCE, "reference gas") if of_references else (LEVEL, "inlet or sensor")
-    title = "eddy covariance bundle"
-    return NeonProduct({BUNDLE: name}, title, dim if group.by_level else None, sensor, (stream,))
-
-
-_SUBGROUP = re.compile(r"(?:(\d{3})_(\d{3})|([A-Za-z]\w*))_(\d+)m")
-# The fields of each kind of table, with their names in NEON's other products.
-_FIELDS = {
-    "data": {
-        "mean": "mean",
-        "min": "minimum",
-        "max": "maximum",
-        "vari": "variance",
-        "numSamp": "numpts",
-    },
-    "ucrt": {"se": "stdermean"},
-    "qfqm": {"qfFinl": "finalqf", "qfSci": "finalqfscirvw", "qfSciRevw": "finalqfscirvw"},
-}
-_SECOND = 10**9
-_MINUTE = 60 * _SECOND
-
-
 class Tower(NamedTuple):
-    """A site's attributes: `heights` above the ground, from the lowest level."""
+    """Where a site's tower stands, as one file says. What the file does not say is NaN or empty."""
 
     latitude: float
     longitude: float
-    elevation: float
-    heights: tuple[float, ...]
+    elevation: float  # of the tower's foot, in m
+    heights: tuple[float, ...]  # of its levels above the ground, in m, from the lowest
 
     def height_of(self, position: str) -> float:
-        number, between = divmod(int(position[-3:]), 10)
-        on_it = position.startswith("000") and not between and 0 < number <= len(self.heights)
-        return self.heights[number - 1] if on_it else np.nan
+        """Return the height of a position, of which 000.010 is the lowest level; else NaN."""
+        level, between_levels = divmod(int(position[-3:]), 10)
+        if position.startswith("000") and not between_levels and 0 < level <= len(self.heights):
+            return self.heights[level - 1]
+        return np.nan
 
 
-class Bundles:
-    """The files of one call. `towers` has each site's, by the first time of each file."""
+class BundleReader:
+    """The reader of the bundle's files in one call, for one averaging period in ``minutes``.
+
+    It reads the tower's levels or, with ``reference_gases``, those instead.
+
+    Attributes
+    ----------
+    file_count
+        The number of files that were read.
+    towers
+        For each site with rows, what each file says of its tower, by the file's first time.
+    periods
+        The averaging periods, in minutes, of all the levels or reference gases that were seen.
+    """
 
     def __init__(self, minutes: int, reference_gases: bool) -> None:
-        self._minutes, self._references = minutes, reference_gases
+        self._minutes = minutes
+        self._reference_gases = reference_gases
         self._products: dict[str, NeonProduct] = {}
-        self.files = 0
+        self.file_count = 0
         self.towers: dict[str, dict[np.datetime64, Tower]] = {}
         self.periods: set[int] = set()
 
-    def read(self, member: Member) -> list[tuple[NeonProduct, Columns]]:
+    def read(self, member: Member) -> list[tuple[NeonProduct, ColumnArrays]]:
+        """Read one file, and return the product and the rows of each of its wanted tables."""
         try:
             import h5py
         except ImportError:
@@ -188,12 +256,14 @@ class Bundles:
                 f"{member.place} is of NEON's eddy covariance bundle, which xneon reads through "
                 "h5py. Install that, as with pip install 'xneon[hdf5]'."
             ) from None
+        tables = []
         try:
             # Without a lock, which some network file systems refuse.
             with h5py.File(member.path or io.BytesIO(member.read(-1)), "r", locking=False) as file:
                 sites = [name for name in file if f"{name}/dp01/data" in file]
-                found = [each for site in sites for each in self._site(file[site], site, member)]
-        except InputError:
+                for site in sites:
+                    tables += self._read_site(file[site], site, member)
+        except InputError:  # which is a ValueError too
             raise
         except (OSError, KeyError, ValueError, RuntimeError) as error:
             raise InputError(
@@ -202,99 +272,140 @@ class Bundles:
             ) from error
         if not sites:
             raise InputError(
-                f"{member.place} has no group SITE/dp01/data, so it is not of {BUNDLE}. Open "
+                f"{member.place} has no group SITE/dp01/data, so it is not of {BUNDLE_CODE}. Open "
                 "netCDF files with xneon.open_dataset."
             )
-        self.files += 1
-        return found
+        self.file_count += 1
+        return tables
 
-    def _site(self, root: Any, site: str, member: Member) -> list[tuple[NeonProduct, Columns]]:
-        found = []
-        for group, subgroup, label in self._wanted(root["dp01/data"]):
+    def _read_site(
+        self, root: Any, site: str, member: Member
+    ) -> list[tuple[NeonProduct, ColumnArrays]]:
+        """Read the wanted tables in a site's HDF5 group, ``root``, and note the site's tower."""
+        tables = []
+        for group, subgroup, position in self._wanted_subgroups(root["dp01/data"]):
             for term, table in root["dp01/data"][group][subgroup].items():
-                rows = _rows(root["dp01"], f"{group}/{subgroup}/{term}", self._minutes)
+                rows = _read_term(root["dp01"], f"{group}/{subgroup}/{term}", self._minutes)
                 if count := len(rows["time"]):
-                    labels = {"site": site, "position": label}
-                    rows |= {key: Labels.alike(text, count) for key, text in labels.items()}
-                    product = self._product(group, term, _units(table), member)
-                    found.append((product, rows | file_labels(member, count)))
-        if found:
-            first = min(rows["time"].min() for _, rows in found)
-            self.towers.setdefault(site, {})[first] = _tower(root.attrs)
-        return found
+                    rows["site"] = LabelColumn.constant(site, count)
+                    rows["position"] = LabelColumn.constant(position, count)
+                    product = self._product_for(group, term, _units_of_mean(table), member)
+                    tables.append((product, rows | file_labels(member, count)))
+        if tables:
+            first_time = min(rows["time"].min() for _, rows in tables)
+            self.towers.setdefault(site, {})[first_time] = _read_tower(root.attrs)
+        return tables
 
-    def _wanted(self, data: Any) -> Iterator[tuple[str, str, str]]:
-        for group in (name for name in GROUPS if name in data):
+    def _wanted_subgroups(self, data: Any) -> Iterator[tuple[str, str, str]]:
+        """Yield the group, the name and the position or gas of each subgroup that is to be read.
+
+        ``data`` is a site's ``dp01/data``. The other averaging periods are noted in ``periods``.
+        """
+        for group in GROUPS:
+            if group not in data:
+                continue
             for subgroup, terms in data[group].items():
-                named = _SUBGROUP.fullmatch(subgroup)
-                if named and len(terms) and bool(named[3]) == self._references:
-                    self.periods.add(int(named[4]))
-                    if int(named[4]) == self._minutes:
-                        yield group, subgroup, named[3] or f"{named[1]}.{named[2]}"
+                parts = _SUBGROUP.fullmatch(subgroup)
+                if not parts or not len(terms) or bool(parts["gas"]) != self._reference_gases:
+                    continue
+                minutes = int(parts["minutes"])
+                self.periods.add(minutes)
+                if minutes == self._minutes:
+                    position = parts["gas"] or f"{parts['horizontal']}.{parts['vertical']}"
+                    yield group, subgroup, position
 
-    def _product(self, group: str, term: str, units: str, member: Member) -> NeonProduct:
-        name = variable_name(group, term)
+    def _product_for(self, group: str, term: str, units: str, member: Member) -> NeonProduct:
+        """Return the one product of a term's variable, and refuse other units than it first had."""
+        name = _variable_name(group, term)
         if name not in self._products:
-            self._products[name] = product_of(group, term, units, of_references=self._references)
-        if (earlier := self._products[name].streams[0].units) != units:
+            self._products[name] = _term_as_product(
+                group, term, units, reference_gases=self._reference_gases
+            )
+        earlier_units = self._products[name].streams[0].units
+        if units != earlier_units:
             raise InputError(
-                f"{group}/{term} is in {units!r} in {member.place}, but elsewhere in {earlier!r}. "
-                "Open the files separately."
+                f"{group}/{term} is in {units!r} in {member.place}, but elsewhere in "
+                f"{earlier_units!r}. Open the files separately."
             )
         return self._products[name]
 
 
-def _units(table: Any) -> str:
-    """The attribute has a unit for each field, in their order; or one for all."""
+def _units_of_mean(table: Any) -> str:
+    """Return the units of an HDF5 table's field ``mean``, in a spelling that xneon reads."""
+    # The attribute has a unit for each field, in their order, or one for all.
     units = [label_text(unit) for unit in np.ravel(table.attrs.get("unit", []))]
     if len(units) not in (1, len(table.dtype.names)):
         raise ValueError(f"{table.name} has {len(units)} units for its fields")
-    return unit_text(units[0 if len(units) == 1 else table.dtype.names.index("mean")].strip())
+    written = units[0 if len(units) == 1 else table.dtype.names.index("mean")].strip()
+    # NEON puts the species into a unit, as in `umolCo2 mol-1`.
+    return _UNIT_SPELLINGS.get(written) or re.sub(r"(?<=mol)(?:Co2|H2o|Ch4)", "", written)
 
 
-def _rows(dp01: Any, path: str, minutes: int) -> Columns:
-    """A term's statistics, with the standard errors and flags of the same windows."""
+def _read_term(dp01: Any, path: str, minutes: int) -> ColumnArrays:
+    """Read a term's statistics, with the standard errors and flags of the same windows.
+
+    ``path`` is ``<group>/<subgroup>/<term>``. The columns have the names of ``_FIELDS``. Beside
+    them, ``time`` is each window's start, and ``end`` its end in nanoseconds since 1970.
+    """
     data = dp01["data"][path][()]
-    start, end = _ticks(data["timeBgn"]), _ticks(data["timeEnd"])
-    # Some groups give the time of a window's last sample as its end.
-    short = -(end - start) % _MINUTE
-    end += short[short <= _SECOND].max(initial=0)
-    rows: Columns = {"time": start.view("datetime64[ns]"), "end": end}
+    start, end = _nanoseconds(data["timeBgn"]), _nanoseconds(data["timeEnd"])
+    # Some groups give the time of a window's last sample as its end, which is up to a second short.
+    short_of_whole_minutes = (start - end) % NANOSECONDS_PER_MINUTE
+    end += short_of_whole_minutes[short_of_whole_minutes <= _NANOSECONDS_PER_SECOND].max(initial=0)
+    rows: ColumnArrays = {"time": start.view("datetime64[ns]"), "end": end}
     for kind, fields in _FIELDS.items():
-        if f"{kind}/{path}" in dp01:
-            table = data if kind == "data" else dp01[kind][path][()]
-            at = np.arange(len(data)) if table is data else _matching(table, data)
-            for field in fields.keys() & table.dtype.names:
-                rows[fields[field]] = np.append(table[field].astype(float), np.nan)[at]
+        if f"{kind}/{path}" not in dp01:
+            continue
+        if kind == "data":
+            table, matching = data, np.arange(len(data))
+        else:
+            table = dp01[kind][path][()]
+            matching = _matching_rows(table, data)
+        for field in fields.keys() & table.dtype.names:
+            # A window without a match has the index -1, and so gets the NaN.
+            rows[fields[field]] = np.append(table[field].astype(float), np.nan)[matching]
     if "stdermean" not in rows and {"variance", "numpts"} <= rows.keys():
-        # Which is how NEON has it.
-        rows["stdermean"] = np.sqrt(
-            rows["variance"] / np.where(rows["numpts"], rows["numpts"], np.nan)
-        )
+        # NEON computes its own standard error in the same way.
+        counts = np.where(rows["numpts"], rows["numpts"], np.nan)
+        rows["stdermean"] = np.sqrt(rows["variance"] / counts)
     # A day without a measurement has one blank row from midnight to midnight.
-    kept = ~(np.isnan(rows["mean"]) & (end - start > 2 * minutes * _MINUTE))
-    return {key: values[kept] for key, values in rows.items()}
+    blank_days = np.isnan(rows["mean"]) & (end - start > 2 * minutes * NANOSECONDS_PER_MINUTE)
+    return {key: values[~blank_days] for key, values in rows.items()}
 
 
-def _matching(table: Array, data: Array) -> Array:
-    """The row of `table` for each row of `data`; -1 for none."""
-    rows = {stamp: row for row, stamp in enumerate(table["timeBgn"].tolist())}
-    return np.array([rows.get(stamp, -1) for stamp in data["timeBgn"].tolist()], np.intp)
+def _matching_rows(table: Array, data: Array) -> Array:
+    """Find, for each row of ``data``, the row of ``table`` with the same start, or -1 for none."""
+    row_by_start = {start: row for row, start in enumerate(table["timeBgn"].tolist())}
+    return np.array([row_by_start.get(start, -1) for start in data["timeBgn"].tolist()], np.intp)
 
 
-def _ticks(stamps: Array) -> Array:
-    times = pd.to_datetime(stamps.astype("S").astype(str), format="ISO8601", utc=True)
+def _nanoseconds(timestamps: Array) -> Array:
+    """Convert timestamps in ISO 8601 to nanoseconds since 1970, in UTC."""
+    times = pd.to_datetime(timestamps.astype("S").astype(str), format="ISO8601", utc=True)
     if times.hasnans:
         raise ValueError("a row has no time")
     return times.tz_convert(None).as_unit("ns").to_numpy(copy=True).view(np.int64)
 
 
-def _tower(attrs: Any) -> Tower:
-    def numbers(key: str) -> list[float]:
-        with suppress(KeyError, ValueError):
-            texts = [v.decode() if isinstance(v, bytes) else str(v) for v in np.ravel(attrs[key])]
-            return [float(text) for text in " ".join(texts).replace(",", " ").split()]
-        return []
+def _read_tower(attrs: Any) -> Tower:
+    """Read a tower's place and the heights of its levels from the attributes of a site's group."""
 
-    north, east, up = ([*numbers(key), np.nan][0] for key in ("LatTow", "LonTow", "ElevRefeTow"))
-    return Tower(north, east, up, tuple(numbers("DistZaxsLvlMeasTow")))
+    def first_number(key: str) -> float:
+        return next(iter(_numbers_in_attribute(attrs, key)), np.nan)
+
+    return Tower(
+        latitude=first_number("LatTow"),
+        longitude=first_number("LonTow"),
+        elevation=first_number("ElevRefeTow"),
+        heights=tuple(_numbers_in_attribute(attrs, "DistZaxsLvlMeasTow")),
+    )
+
+
+def _numbers_in_attribute(attrs: Any, key: str) -> list[float]:
+    """Read the numbers in an HDF5 attribute, which may be text; none if it is absent or faulty."""
+    try:
+        items = np.ravel(attrs[key])
+        texts = [item.decode() if isinstance(item, bytes) else str(item) for item in items]
+        return [float(text) for text in " ".join(texts).replace(",", " ").split()]
+    except (KeyError, ValueError):
+        return []

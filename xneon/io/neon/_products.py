@@ -1,7 +1,7 @@
-"""Describe NEON's data products, and read the names of their files."""
+"""Describe NEON's data products, and recognise their files by name and by header."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -9,260 +9,18 @@ from typing import Literal
 from xneon.catalog._attributes import AT_BAROMETER, PLACE, PREFERRED, SOIL
 from xneon.io.text._cells import fold
 
+# A sensor's vertical position: above sea level, above the ground, or below the ground.
 Vertical = Literal["altitude", "height", "depth"]
 
-
-@dataclass(frozen=True)
-class NeonStream:
-    """One measured quantity. Its columns are NEON's `prefix` followed by the statistic."""
-
-    name: str
-    prefix: str
-    units: str
-    standard_name: str
-    long_name: str
-    mean: str = "Mean"
-    quality_prefix: str | None = None
-    attrs: Mapping[str, str] = field(default_factory=dict)
-    flags: Mapping[str, str] = field(default_factory=dict)  # further flags' columns, by suffix
-
-    def column(self, statistic: str) -> str:
-        return fold(self.prefix + statistic)
-
-    def quality_column(self, figure: str) -> str:
-        return fold((self.prefix if self.quality_prefix is None else self.quality_prefix) + figure)
-
-    @property
-    def mean_column(self) -> str:
-        return self.column(self.mean)
-
-
-@dataclass(frozen=True, eq=False)
-class NeonProduct:
-    """What lies on one grid. `tables` has the name of the table for each of NEON's codes.
-
-    `dim` tells its sensors apart, where a site has several. `levels` are the coordinates that the
-    sensor positions give. `synonyms` are other beginnings of its columns' names.
-    """
-
-    tables: Mapping[str, str]
-    title: str
-    dim: str | None
-    sensor: str
-    streams: tuple[NeonStream, ...]
-    levels: Mapping[str, Vertical] = field(default_factory=dict)
-    synonyms: Mapping[str, str] = field(default_factory=dict)
-    # The key of its kind, if its sensors stand in the soil plots.
-    by_plot: str = ""
-    # NEON says that its sensor positions are wrong, and publishes the depths apart.
-    depths_apart: bool = False
-
-    @property
-    def codes(self) -> str:
-        return " and ".join(self.tables)
-
-    def column(self, header: str) -> str:
-        """A header as the streams spell it."""
-        key = fold(header)
-        for other, own in self.synonyms.items():
-            if key.startswith(fold(other)):
-                return fold(own) + key.removeprefix(fold(other))
-        return key
-
-
-PRODUCTS = (
-    NeonProduct(
-        {"DP1.00004": "BP"},
-        "barometric pressure",
-        None,
-        "barometer",
-        (
-            NeonStream("air_pressure", "staPres", "kPa", "air_pressure", "station pressure"),
-            NeonStream(
-                "neon_sea_level_pressure",
-                "corPres",
-                "kPa",
-                "air_pressure_at_mean_sea_level",
-                "sea-level pressure as published by NEON",
-                mean="",
-                flags={"temperature_flag": "corPresTempQF", "humidity_flag": "corPresDewPtQF"},
-            ),
-        ),
-        {"altitude": "altitude"},
-    ),
-    NeonProduct(
-        {"DP1.00098": "RH"},
-        "relative humidity",
-        "hygrometer",
-        "hygrometer",
-        (
-            NeonStream("air_temperature", "tempRH", "degC", "air_temperature", "air temperature"),
-            NeonStream(
-                "dew_point",
-                "dewTemp",
-                "degC",
-                "dew_point_temperature",
-                "dew point",
-                attrs={"saturation_phase": "auto"},
-            ),
-            NeonStream(
-                "relative_humidity",
-                "RH",
-                "percent",
-                "relative_humidity",
-                "relative humidity",
-                attrs={"saturation_phase": "water"},
-            ),
-        ),
-        {"hygrometer_altitude": "altitude"},
-    ),
-    NeonProduct(
-        {"DP1.00040": "SHF"},
-        "soil heat flux",
-        "plate",
-        "plate",
-        (
-            NeonStream(
-                "soil_heat_flux",
-                "SHF",
-                "W m-2",
-                "downward_heat_flux_in_soil",
-                "soil heat flux",
-                quality_prefix="",
-                flags={
-                    "heater_flag": "SHFCalHeaterFlag",
-                    "calibration_flag": "SHFCalPeriodFlag",
-                    "heater_quality_flag": "SHFCalHeaterQF",
-                    "in_situ_flag": "SHFInSituCorQF",
-                },
-            ),
-        ),
-        {"depth": "depth"},
-        by_plot="soil_heat_flux",
-    ),
-    NeonProduct(
-        {"DP1.00002": "SAAT", "DP1.00003": "TAAT"},
-        "aspirated air temperature",
-        "thermometer",
-        "aspirated thermometer",
-        (
-            NeonStream(
-                "aspirated_air_temperature",
-                "tempSingle",
-                "degC",
-                "air_temperature",
-                "aspirated air temperature",
-                quality_prefix="",
-                # A humidity goes with the temperature of its own probe. Only at an aquatic site's
-                # met station does this one come first (NEON.DOC.000653, 4.2).
-                attrs={PREFERRED: "no", AT_BAROMETER: "thermometer 200.000"},
-            ),
-        ),
-        {"thermometer_height": "height", "thermometer_altitude": "altitude"},
-        {
-            "tempSingleFinalQF": "finalQF",
-            "tempTripleFinalQF": "finalQF",
-            "tempTriple": "tempSingle",
-        },
-    ),
-    NeonProduct(
-        {"DP1.00041": "ST"},
-        "soil temperature",
-        "soil_thermometer",
-        "soil thermometer",
-        (
-            NeonStream(
-                "soil_temperature",
-                "soilTemp",
-                "degC",
-                "soil_temperature",
-                "soil temperature",
-                quality_prefix="",
-            ),
-        ),
-        {"soil_thermometer_depth": "depth"},
-        {"soilTempFinalQF": "finalQF"},
-        by_plot="soil_temperature",
-    ),
-    NeonProduct(
-        {"DP1.00094": "SWS"},
-        "soil water content",
-        "soil_water_probe",
-        "soil water probe",
-        (
-            NeonStream(
-                "soil_water_content",
-                "VSWC",
-                "m3 m-3",
-                "volume_fraction_of_condensed_water_in_soil",
-                "volumetric soil water content",
-            ),
-        ),
-        {"soil_water_probe_depth": "depth"},
-        by_plot="soil_water_content",
-        depths_apart=True,
-    ),
-    NeonProduct(
-        {"DP1.00095": "SCO2C"},
-        "soil CO2 concentration",
-        "soil_co2_probe",
-        "soil CO2 probe",
-        (
-            NeonStream(
-                "soil_co2",
-                "soilCO2concentration",
-                "umol mol-1",
-                "",
-                "mole fraction of CO2 in the soil's air",
-                quality_prefix="",
-                attrs={"gas": "CO2", "quantity": "wet_mole_fraction", PLACE: SOIL, PREFERRED: "no"},
-            ),
-        ),
-        {"soil_co2_probe_depth": "depth"},
-        {"soilCO2concentrationFinalQF": "finalQF", "soilCO2FinalQF": "finalQF"},
-        by_plot="wet_mole_fraction",
-    ),
-)
-BY_CODE = {code: product for product in PRODUCTS for code in product.tables}
-
-
-def product_with_columns(header: str) -> NeonProduct | None:
-    """The product whose data table begins with this text, whatever the file is called."""
-    # Any spelling of startDateTime has this, and few lines of data do.
-    for line in (line for line in header.splitlines() if "start" in line.lower()):
-        if "startdatetime" in (names := _columns(line)):
-            for product in PRODUCTS:
-                own = {product.column(name) for name in names}
-                if any(stream.mean_column in own for stream in product.streams):
-                    return product
-    return None
-
-
-def product_with_table(name: str) -> NeonProduct | None:
-    """The product whose table a file is named after."""
-    named = re.search(r"(?:^|\.)([A-Z0-9]+)_\d+_?MIN", name.upper())
-    return next((p for p in PRODUCTS if named and named[1] in p.tables.values()), None)
-
-
-# The columns by which the tables beside the data are known, under any name.
-_BESIDE_THE_DATA = {
+# The folded columns by which the tables beside the data are known, under any name.
+_SIDE_TABLE_COLUMNS = {
     "positions": {"horver", "zoffset"},
     "depths": {"siteid", "horizontalpositionhor", "sensordepth"},
     "variables": {"table", "fieldname", "downloadpkg"},
 }
-
-
-def side_table(header: str) -> str:
-    """Which of NEON's tables that hold no data begins with this text, if any."""
-    lines = [_columns(line[:4096]) for line in header.split("\n", 5)[:5]]
-    return next((k for k, own in _BESIDE_THE_DATA.items() if any(own <= n for n in lines)), "")
-
-
-def _columns(line: str) -> set[str]:
-    return {fold(name) for name in re.split(r"[,;\t|]|\" \"", line)}
-
-
-_FIELDS = {
+# How each field of `FileName` is found in a name such as
+# NEON.D10.CPER.DP1.00004.001.000.025.030.BP_30min.2024-01.basic.20240301T000000Z.csv
+_NAME_PARTS = {
     "site": r"NEON\.D\d\d\.([A-Z]{4})\.",
     "code": r"\.(DP\d\.\d{5})\.\d{3}|(?:positions|variables|readme)_(\d{5})",
     "position": r"DP\d\.\d{5}\.\d{3}\.(\d{3}\.\d{3})\.\d{3}\.",
@@ -273,33 +31,336 @@ _RELEASE = re.compile(r"(?<![A-Z])(?:RELEASE-\d{4}|PROVISIONAL|LATEST)")
 
 
 @dataclass(frozen=True)
-class FileName:
-    """The parts of a NEON file name. Each is empty where the name lacks it."""
+class NeonStream:
+    """One measured quantity of a product, which becomes one variable with its companions.
 
-    site: str
-    code: str
-    position: str
-    minutes: str
-    published: str
+    Attributes
+    ----------
+    name, units, standard_name, long_name, attrs
+        The variable's name and attributes. ``standard_name`` is "" if CF has none.
+    prefix
+        How NEON's columns begin, such as ``staPres`` in ``staPresMinimum``.
+    mean_suffix
+        What follows the prefix in the column of the mean.
+    quality_prefix
+        How the columns of flags and quality metrics begin, or None if with ``prefix``.
+    flags
+        NEON's columns for further flags, by the suffix of the companion that each becomes.
+    """
+
+    name: str
+    prefix: str
+    units: str
+    standard_name: str
+    long_name: str
+    mean_suffix: str = "Mean"
+    quality_prefix: str | None = None
+    attrs: Mapping[str, str] = field(default_factory=dict)
+    flags: Mapping[str, str] = field(default_factory=dict)
+
+    def column(self, statistic: str) -> str:
+        """Return the folded name of the column of a statistic, such as "Minimum"."""
+        return fold(self.prefix + statistic)
+
+    def quality_column(self, suffix: str) -> str:
+        """Return the folded name of the column of a flag or quality metric, such as "FinalQF"."""
+        prefix = self.prefix if self.quality_prefix is None else self.quality_prefix
+        return fold(prefix + suffix)
+
+    @property
+    def mean_column(self) -> str:
+        """Return the folded name of the column of the mean."""
+        return self.column(self.mean_suffix)
+
+
+@dataclass(frozen=True, eq=False)
+class NeonProduct:
+    """Streams that share their rows, and so lie on one grid of sites, sensors and times.
+
+    Attributes
+    ----------
+    tables
+        The name of the table, such as ``BP``, for each of NEON's codes, such as ``DP1.00004``.
+    title, sensor
+        The words for the product and for one of its sensors, in attributes and messages.
+    dim
+        The dimension that tells the sensors of a site apart, or None if a site has only one.
+    verticals
+        The coordinates that the sensor positions give, by name.
+    synonyms
+        Other beginnings of the columns' names, each with the one that the streams use.
+    by_plot
+        The key of the quantity that its sensors measure, if they stand in the soil plots.
+    depths_apart
+        Whether NEON says that its sensor positions are wrong, and publishes the depths apart.
+    """
+
+    tables: Mapping[str, str]
+    title: str
+    dim: str | None
+    sensor: str
+    streams: tuple[NeonStream, ...]
+    verticals: Mapping[str, Vertical] = field(default_factory=dict)
+    synonyms: Mapping[str, str] = field(default_factory=dict)
+    by_plot: str = ""
+    depths_apart: bool = False
+
+    @property
+    def codes(self) -> str:
+        """Return the product's codes as text, such as "DP1.00002 and DP1.00003"."""
+        return " and ".join(self.tables)
+
+    def column(self, header: str) -> str:
+        """Return a header folded, and with any synonym replaced, as the streams spell it."""
+        folded = fold(header)
+        for synonym, usual in self.synonyms.items():
+            if folded.startswith(fold(synonym)):
+                return fold(usual) + folded.removeprefix(fold(synonym))
+        return folded
+
+    def has_mean_among(self, headers: Iterable[str]) -> bool:
+        """Tell whether one of these headers is that of the mean of one of the streams."""
+        columns = set(map(self.column, headers))
+        return any(stream.mean_column in columns for stream in self.streams)
+
+
+PRODUCTS = (
+    NeonProduct(
+        tables={"DP1.00004": "BP"},
+        title="barometric pressure",
+        dim=None,
+        sensor="barometer",
+        streams=(
+            NeonStream(
+                name="air_pressure",
+                prefix="staPres",
+                units="kPa",
+                standard_name="air_pressure",
+                long_name="station pressure",
+            ),
+            NeonStream(
+                name="neon_sea_level_pressure",
+                prefix="corPres",
+                units="kPa",
+                standard_name="air_pressure_at_mean_sea_level",
+                long_name="sea-level pressure as published by NEON",
+                mean_suffix="",
+                flags={"temperature_flag": "corPresTempQF", "humidity_flag": "corPresDewPtQF"},
+            ),
+        ),
+        verticals={"altitude": "altitude"},
+    ),
+    NeonProduct(
+        tables={"DP1.00098": "RH"},
+        title="relative humidity",
+        dim="hygrometer",
+        sensor="hygrometer",
+        streams=(
+            NeonStream(
+                name="air_temperature",
+                prefix="tempRH",
+                units="degC",
+                standard_name="air_temperature",
+                long_name="air temperature",
+            ),
+            NeonStream(
+                name="dew_point",
+                prefix="dewTemp",
+                units="degC",
+                standard_name="dew_point_temperature",
+                long_name="dew point",
+                attrs={"saturation_phase": "auto"},
+            ),
+            NeonStream(
+                name="relative_humidity",
+                prefix="RH",
+                units="percent",
+                standard_name="relative_humidity",
+                long_name="relative humidity",
+                attrs={"saturation_phase": "water"},
+            ),
+        ),
+        verticals={"hygrometer_altitude": "altitude"},
+    ),
+    NeonProduct(
+        tables={"DP1.00040": "SHF"},
+        title="soil heat flux",
+        dim="plate",
+        sensor="plate",
+        streams=(
+            NeonStream(
+                name="soil_heat_flux",
+                prefix="SHF",
+                units="W m-2",
+                standard_name="downward_heat_flux_in_soil",
+                long_name="soil heat flux",
+                quality_prefix="",
+                flags={
+                    "heater_flag": "SHFCalHeaterFlag",
+                    "calibration_flag": "SHFCalPeriodFlag",
+                    "heater_quality_flag": "SHFCalHeaterQF",
+                    "in_situ_flag": "SHFInSituCorQF",
+                },
+            ),
+        ),
+        verticals={"depth": "depth"},
+        by_plot="soil_heat_flux",
+    ),
+    NeonProduct(
+        tables={"DP1.00002": "SAAT", "DP1.00003": "TAAT"},
+        title="aspirated air temperature",
+        dim="thermometer",
+        sensor="aspirated thermometer",
+        streams=(
+            NeonStream(
+                name="aspirated_air_temperature",
+                prefix="tempSingle",
+                units="degC",
+                standard_name="air_temperature",
+                long_name="aspirated air temperature",
+                quality_prefix="",
+                # A humidity goes with the temperature of its own probe. Only at an aquatic site's
+                # met station does this one come first (NEON.DOC.000653, 4.2).
+                attrs={PREFERRED: "no", AT_BAROMETER: "thermometer 200.000"},
+            ),
+        ),
+        verticals={"thermometer_height": "height", "thermometer_altitude": "altitude"},
+        synonyms={
+            "tempSingleFinalQF": "finalQF",
+            "tempTripleFinalQF": "finalQF",
+            "tempTriple": "tempSingle",
+        },
+    ),
+    NeonProduct(
+        tables={"DP1.00041": "ST"},
+        title="soil temperature",
+        dim="soil_thermometer",
+        sensor="soil thermometer",
+        streams=(
+            NeonStream(
+                name="soil_temperature",
+                prefix="soilTemp",
+                units="degC",
+                standard_name="soil_temperature",
+                long_name="soil temperature",
+                quality_prefix="",
+            ),
+        ),
+        verticals={"soil_thermometer_depth": "depth"},
+        synonyms={"soilTempFinalQF": "finalQF"},
+        by_plot="soil_temperature",
+    ),
+    NeonProduct(
+        tables={"DP1.00094": "SWS"},
+        title="soil water content",
+        dim="soil_water_probe",
+        sensor="soil water probe",
+        streams=(
+            NeonStream(
+                name="soil_water_content",
+                prefix="VSWC",
+                units="m3 m-3",
+                standard_name="volume_fraction_of_condensed_water_in_soil",
+                long_name="volumetric soil water content",
+            ),
+        ),
+        verticals={"soil_water_probe_depth": "depth"},
+        by_plot="soil_water_content",
+        depths_apart=True,
+    ),
+    NeonProduct(
+        tables={"DP1.00095": "SCO2C"},
+        title="soil CO2 concentration",
+        dim="soil_co2_probe",
+        sensor="soil CO2 probe",
+        streams=(
+            NeonStream(
+                name="soil_co2",
+                prefix="soilCO2concentration",
+                units="umol mol-1",
+                standard_name="",
+                long_name="mole fraction of CO2 in the soil's air",
+                quality_prefix="",
+                attrs={"gas": "CO2", "quantity": "wet_mole_fraction", PLACE: SOIL, PREFERRED: "no"},
+            ),
+        ),
+        verticals={"soil_co2_probe_depth": "depth"},
+        synonyms={"soilCO2concentrationFinalQF": "finalQF", "soilCO2FinalQF": "finalQF"},
+        by_plot="wet_mole_fraction",
+    ),
+)
+KNOWN_CODES = {code for product in PRODUCTS for code in product.tables}
+
+
+def product_with_columns(header: str) -> NeonProduct | None:
+    """Find the product whose data table begins with this text, whatever the file is called."""
+    for line in header.splitlines():
+        # Any spelling of startDateTime has this, and few lines of data do.
+        if "start" not in line.lower():
+            continue
+        names = _folded_cells(line)
+        if "startdatetime" in names:
+            for product in PRODUCTS:
+                if product.has_mean_among(names):
+                    return product
+    return None
+
+
+def product_with_table(file_name: str) -> NeonProduct | None:
+    """Find the product whose table a file is named after, as in ``BP_30min.csv``."""
+    match = re.search(r"(?:^|\.)([A-Z0-9]+)_\d+_?MIN", file_name.upper())
+    if match is None:
+        return None
+    return next((product for product in PRODUCTS if match[1] in product.tables.values()), None)
+
+
+def side_table(header: str) -> str:
+    """Tell which of NEON's tables without measurements begins with this text.
+
+    Return "positions", "depths" or "variables", or "" for none of them.
+    """
+    rows = [_folded_cells(line[:4096]) for line in header.split("\n", 5)[:5]]
+    for kind, columns in _SIDE_TABLE_COLUMNS.items():
+        if any(columns <= row for row in rows):
+            return kind
+    return ""
+
+
+def _folded_cells(line: str) -> set[str]:
+    """Split a line at any usual separator, and fold its cells for comparing."""
+    return {fold(name) for name in re.split(r"[,;\t|]|\" \"", line)}
+
+
+@dataclass(frozen=True)
+class FileName:
+    """The parts of a NEON file name, in upper case. Each is empty where the name lacks it."""
+
+    site: str  # CPER
+    code: str  # of the product: DP1.00004
+    position: str  # of the sensor, horizontal and vertical: 000.025
+    minutes: str  # the averaging period: 30
+    published: str  # 20240301T000000
 
     @classmethod
-    def of(cls, name: str) -> "FileName":
-        found = {key: re.search(form, name, re.IGNORECASE) for key, form in _FIELDS.items()}
-        parts = {
-            key: match[match.lastindex or 0].upper() if match else ""
-            for key, match in found.items()
-        }
+    def parse(cls, name: str) -> "FileName":
+        """Take a file's name or path apart."""
+        parts = {}
+        for key, pattern in _NAME_PARTS.items():
+            match = re.search(pattern, name, re.IGNORECASE)
+            parts[key] = match[match.lastindex or 0].upper() if match else ""
+        # The side tables of a stacked download have only the number, as in variables_00004.csv.
         if parts["code"].isdigit():
             parts["code"] = f"DP1.{parts['code']}"
         return cls(**parts)
 
 
-def release_of(place: str) -> str:
-    """The tag in the name of the nearest folder or zip that has one."""
-    return str(["", *_RELEASE.findall(str(Path(place).absolute()))][-1])
+def release_of(path: str) -> str:
+    """Return the last release tag in a file's path, such as RELEASE-2024, or "" if it has none."""
+    tags: list[str] = _RELEASE.findall(str(Path(path).absolute()))
+    return tags[-1] if tags else ""
 
 
-def code_of_folder(place: str) -> str:
-    """The product that a file's folder is named after, if that is one only."""
-    codes = set(re.findall(r"DP1\.\d{5}", Path(place).absolute().parent.name))
+def code_of_folder(path: str) -> str:
+    """Return the product's code in the name of a file's folder, or "" unless there is just one."""
+    codes = set(re.findall(r"DP1\.\d{5}", Path(path).absolute().parent.name))
     return codes.pop() if len(codes) == 1 else ""

@@ -1,4 +1,12 @@
-"""Read the columns of NEON's text files, and stack the tables of a product."""
+"""Read the columns of NEON's text files, and stack the tables of a product.
+
+``FileColumns`` reads one file into ``ColumnArrays``. ``stack_tables`` makes one DataFrame of those
+of all files, and ``drop_superseded_rows`` leaves one row in it for each sensor and window.
+
+Beside NEON's own columns, whose names are folded, each table has ``site``, ``position``, ``file``,
+``release``, and ``published`` in seconds since 1970. One of data also has the window's start as
+``time``.
+"""
 
 import re
 from collections import defaultdict
@@ -14,100 +22,20 @@ from xneon._typing import Array
 from xneon.io._archive import Member
 from xneon.io._parts import rises
 from xneon.io.neon._products import FileName, NeonProduct, release_of
-from xneon.io.text._cells import GAPS, fold, plain
+from xneon.io.text._cells import GAPS, fold, normalize_cell
 from xneon.io.text._open_sheet import Sheets
 from xneon.io.text._times import TimeHints, Times
 
-KEYS = ["site", "position", "time"]
+# The columns of one table by name, each an array or a `LabelColumn`.
+ColumnArrays: TypeAlias = dict[str, Any]
 
+NANOSECONDS_PER_MINUTE = 60_000_000_000
+UNKNOWN_POSITION = "000.000"
+_UNKNOWN_SITE = "unknown"
+# The columns that name one window of one sensor.
+_KEYS = ["site", "position", "time"]
 
-class Labels(NamedTuple):
-    """A column of text, as each row's number among some `names`."""
-
-    numbers: Array
-    names: list[str]
-
-    @classmethod
-    def alike(cls, name: str, count: int) -> "Labels":
-        return cls(np.zeros(count, np.int8), [name])
-
-    def respelt(self, spell: Callable[[str], str]) -> "Labels":
-        return Labels(self.numbers, [spell(name) for name in self.names])
-
-
-Columns: TypeAlias = dict[str, Any]
-
-
-def as_rows(tables: list[Columns]) -> pd.DataFrame:
-    """It takes the tables' columns, so that none is held twice."""
-    lengths, whole = [len(table["published"]) for table in tables], dict[str, Any]()
-    for key in dict.fromkeys([key for table in tables for key in table]):
-        parts: list[Any] = [
-            t.pop(key, np.broadcast_to(np.nan, n)) for t, n in zip(tables, lengths, strict=True)
-        ]
-        whole[key] = _categories(parts) if isinstance(parts[0], Labels) else np.concatenate(parts)
-    return pd.DataFrame(whole, copy=False)
-
-
-def _categories(parts: list[Labels]) -> "pd.Categorical[Any]":
-    names = sorted({name for part in parts for name in part.names})
-    numbers, dtype = {name: n for n, name in enumerate(names)}, np.min_scalar_type(-len(names) - 1)
-    codes = [np.array([numbers[n] for n in part.names], dtype).take(part.numbers) for part in parts]
-    return pd.Categorical.from_codes(np.concatenate(codes), pd.Index(names), validate=False)
-
-
-def labels_in(column: "pd.Series[Any]") -> list[str]:
-    """Those that some row has."""
-    names = column.cat.categories
-    return list(
-        names if len(names) == 1 else names[np.bincount(column.cat.codes, minlength=len(names)) > 0]
-    )
-
-
-def one_row_each(rows: pd.DataFrame, product: NeonProduct) -> pd.DataFrame:
-    """The rows of a product, with one for each sensor and window: the latest published."""
-    means = [stream.mean_column for stream in product.streams if stream.mean_column in rows]
-    if _has_repeats(rows, ["site", "position"]):
-        # Of one publication, an expanded package's row is the fuller.
-        rows["filled"] = rows.notna().sum(axis=1)
-        # A release has the provisional files again, under their old dates.
-        rows = rows.sort_values(["published", "filled", "release"], kind="stable")
-        repeats = rows[rows.duplicated([*KEYS, "published"], keep=False)]
-        groups = repeats.groupby([*KEYS, "published"])[means]
-        spread = groups.transform("max") - groups.transform("min")
-        _refuse_clash(repeats[(spread > 1e-9).any(axis=1)], "Remove the one that is not wanted.")
-        rows = rows.drop_duplicates(KEYS, keep="last")
-    if product.dim is None and _has_repeats(rows, ["site"]):
-        present = rows[means].notna().any(axis=1)
-        live = rows[present]
-        remedy = "They are from two barometers: open the files of one at a time."
-        _refuse_clash(live[live.duplicated(["site", "time"], keep=False)], remedy)
-        rows = pd.concat([live, rows[~present]]).drop_duplicates(["site", "time"])
-    return rows
-
-
-def _has_repeats(rows: pd.DataFrame, labels: list[str]) -> bool:
-    """Whether two rows have the same labels and time."""
-    if rises(ticks := rows["time"].to_numpy().view(np.int64)):
-        return False
-    keys = ticks // 60_000_000_000
-    for label in labels:
-        keys = keys * len(rows[label].cat.categories) + rows[label].cat.codes.to_numpy()
-    return not rises(np.sort(keys))
-
-
-def _refuse_clash(rows: pd.DataFrame, remedy: str) -> None:
-    if len(rows):
-        first = rows.iloc[0]
-        alike = rows[(rows["site"] == first["site"]) & (rows["time"] == first["time"])]
-        raise InputError(
-            f"There are different values for {first['site']} at {first['time']}, at position "
-            f"{' and '.join(alike['position'].unique())}, in "
-            f"{' and '.join(alike['file'].unique())}. {remedy}"
-        )
-
-
-UNKNOWN_SITE, UNKNOWN_POSITION = "unknown", "000.000"
+# The folded names of the columns that are kept as text, and of those that are read as numbers.
 _TEXT_COLUMN = re.compile(
     r".*(datetime|date|position|start|end)|siteid|horver|release|.*position..."
 )
@@ -115,13 +43,53 @@ _FLAG_COLUMN = re.compile(r".*(qf|qfscirvw|flag)")
 _NUMBER_COLUMN = re.compile(
     r".*(mean|minimum|maximum|variance|numpts|expuncert|qm)|corpres|zoffset"
 )
+_HORIZONTAL_NAMES = ("horizontalPosition", "horizontalPosition.HOR")
+_VERTICAL_NAMES = ("verticalPosition", "verticalPosition.VER")
+
+
+class LabelColumn(NamedTuple):
+    """A column of text with few different cells. Row ``n`` has the text ``labels[codes[n]]``."""
+
+    codes: Array
+    labels: list[str]
+
+    @classmethod
+    def constant(cls, label: str, count: int) -> "LabelColumn":
+        """Make a column of ``count`` rows that all have one label."""
+        return cls(np.zeros(count, np.int8), [label])
+
+    def respelt(self, spell: Callable[[str], str]) -> "LabelColumn":
+        """Return the column with the function ``spell`` applied to each label."""
+        return LabelColumn(self.codes, [spell(label) for label in self.labels])
+
+
+def is_text_column(header: str) -> bool:
+    """Tell whether a column of NEON's holds times or codes, which must stay as they are written."""
+    return _TEXT_COLUMN.fullmatch(fold(header)) is not None
+
+
+def file_labels(member: Member, count: int) -> ColumnArrays:
+    """Return ``count`` rows of what a file's path says: ``published``, ``file`` and ``release``.
+
+    A file whose name has no date of publication counts as published in 1970.
+    """
+    published = np.datetime64(pd.Timestamp(FileName.parse(member.name).published or "1970"), "s")
+    return {
+        "published": np.broadcast_to(published.astype(np.int64), count),
+        "file": LabelColumn.constant(member.name, count),
+        "release": LabelColumn.constant(release_of(member.place), count),
+    }
 
 
 class FileColumns:
-    """One file's columns by name, with no tolerance for a cell that makes no sense."""
+    """The columns of one of NEON's text files, with no tolerance for a cell that makes no sense.
+
+    ``name`` has the parts of the file's name, and ``by_name`` each column by its folded header.
+    """
 
     def __init__(self, member: Member, sheets: Sheets) -> None:
-        self.name, self._member = FileName.of(member.name), member
+        self.name = FileName.parse(member.name)
+        self._member = member
         self._hints = TimeHints.of(sheets.options.dayfirst)
         self._sheet = sheets.open(member).sheet
         if self._sheet.cut_line:
@@ -129,15 +97,17 @@ class FileColumns:
                 f"{member.place} is truncated: it ends in the middle of line "
                 f"{self._sheet.cut_line}. Download it again."
             )
-        self.index = {fold(header): n for n, header in enumerate(self._sheet.names)}
+        self.by_name = {fold(header): column for column, header in enumerate(self._sheet.names)}
 
     def __len__(self) -> int:
         return len(self._sheet)
 
     def find(self, *names: str) -> int | None:
-        return next((self.index[key] for key in map(fold, names) if key in self.index), None)
+        """Return the column of the first of these names that the file has, or None."""
+        return next((self.by_name[key] for key in map(fold, names) if key in self.by_name), None)
 
     def require(self, *names: str) -> int:
+        """Return the column of the first of these names that the file has, or refuse the file."""
         column = self.find(*names)
         if column is None:
             raise InputError(
@@ -146,7 +116,8 @@ class FileColumns:
             )
         return column
 
-    def refuse(self, wrong: NDArray[np.bool_], column: int, cause: str) -> None:
+    def refuse_any(self, wrong: NDArray[np.bool_], column: int, cause: str) -> None:
+        """Refuse the first of a column's cells that is ``wrong``, if any is, and say ``cause``."""
         if wrong.any():
             row = int(wrong.argmax())
             raise InputError(
@@ -155,108 +126,205 @@ class FileColumns:
             )
 
     def numbers(self, column: int) -> NDArray[np.float64]:
-        values, wrong = self._sheet.numbers(column)
-        self.refuse(wrong, column, "is not a number")
+        """Read a column as numbers, with NaN for gaps, and refuse any other cell."""
+        values, is_word = self._sheet.numbers(column)
+        self.refuse_any(is_word, column, "is not a number")
         return values
 
     def all_numbers(self, product: NeonProduct) -> dict[str, NDArray[np.float64]]:
-        """Of a flag that has two columns, either can object. Other repeats must agree."""
-        found: dict[str, NDArray[np.float64]] = {}
+        """Read all statistics, flags and quality metrics, by the names that the product uses.
+
+        Where two columns have one name, a flag is the higher of the two. Other values must agree.
+        """
+        numbers: dict[str, NDArray[np.float64]] = {}
         for column, key in enumerate(map(product.column, self._sheet.names)):
             is_flag = _FLAG_COLUMN.fullmatch(key)
-            if is_flag or _NUMBER_COLUMN.fullmatch(key):
-                values = self.numbers(column)
-                if key in found and not is_flag:
-                    self.refuse(abs(values - found[key]) > 0, column, "contradicts its namesake")
-                found[key] = np.fmax(found[key], values) if key in found else values
-        return found
+            if not is_flag and not _NUMBER_COLUMN.fullmatch(key):
+                continue
+            values = self.numbers(column)
+            if key in numbers:
+                if not is_flag:
+                    differs = abs(values - numbers[key]) > 0  # False where either is NaN
+                    self.refuse_any(differs, column, "contradicts its namesake")
+                values = np.fmax(numbers[key], values)
+            numbers[key] = values
+        return numbers
 
     def times(self, column: int | None, *, complete: bool = False) -> Times:
+        """Read a column as times, all NaT if it is None. With ``complete``, a gap is refused."""
         if column is None:
             return np.full(len(self._sheet), "NaT", "datetime64[us]")
         times = self._sheet.times(column, self._hints)
         if complete:
-            self.refuse(np.isnat(times), column, "is not a time")
+            self.refuse_any(np.isnat(times), column, "is not a time")
         return times
 
-    def labels(self) -> Columns:
-        """Each row's site, position and publication: from a stacked table, else from the name."""
+    def labels(self) -> ColumnArrays:
+        """Return each row's ``published``, ``file``, ``release``, ``site`` and ``position``.
+
+        They come from the columns that a stacked table has, and else from the file's path.
+        """
         labels = file_labels(self._member, len(self))
-        if (published := self.find("publicationDate")) is not None:
-            own = self.times(published).astype("datetime64[s]")
-            labels["published"] = np.where(np.isnat(own), labels["published"], own.view(np.int64))
-        if (release := self.find("release")) is not None:
-            rows, tags = pd.factorize(self._sheet.text(release))
-            labels["release"] = Labels(rows, ["" if tag in GAPS else plain(tag) for tag in tags])
-        if (site := self.find("siteID")) is not None:
-            labels["site"] = self._codes(site, r"[A-Z0-9]{4}", "a site")
-        else:
-            labels["site"] = self.name.site or FileName.of(self._member.place).site or UNKNOWN_SITE
-            if labels["site"] == UNKNOWN_SITE:
-                warn(
-                    f"{self._member.place} has no column siteID and its name shows no site, so "
-                    f"its site is called {UNKNOWN_SITE!r}. Keep NEON's file names."
-                )
-        labels["position"] = self._position()
-        return {
-            k: Labels.alike(v, len(self)) if isinstance(v, str) else v for k, v in labels.items()
-        }
+        if (column := self.find("publicationDate")) is not None:
+            published = self.times(column).astype("datetime64[s]")
+            seconds = published.view(np.int64)
+            labels["published"] = np.where(np.isnat(published), labels["published"], seconds)
+        if (column := self.find("release")) is not None:
+            codes, cells = pd.factorize(self._sheet.text(column))
+            tags = ["" if cell in GAPS else normalize_cell(cell) for cell in cells]
+            labels["release"] = LabelColumn(codes, tags)
+        labels["site"] = self._sites()
+        labels["position"] = self._positions()
+        return labels
 
-    def _position(self) -> Labels | str:
-        if (both := self.find("HOR.VER")) is not None:
+    def _sites(self) -> LabelColumn:
+        """Return each row's site, from ``siteID`` or else the path. Warn if neither has it."""
+        if (column := self.find("siteID")) is not None:
+            return self._checked_labels(column, r"[A-Z0-9]{4}", "a site")
+        site = self.name.site or FileName.parse(self._member.place).site
+        if not site:
+            site = _UNKNOWN_SITE
+            warn(
+                f"{self._member.place} has no column siteID and its name shows no site, so "
+                f"its site is called {_UNKNOWN_SITE!r}. Keep NEON's file names."
+            )
+        return LabelColumn.constant(site, len(self))
+
+    def _positions(self) -> LabelColumn:
+        """Return each row's position, like 000.025: from one column, from two, or from the name."""
+        if (column := self.find("HOR.VER")) is not None:
             pattern = r"\d{1,3}([.,]\d{1,3})?|\d{4,6}|\d\.\d+E[-+]\d+"
-            return self._codes(both, pattern, "a position").respelt(_position_code)
-        halves = (
-            ("horizontalPosition", "horizontalPosition.HOR"),
-            ("verticalPosition", "verticalPosition.VER"),
-        )
-        if self.find(*halves[0], *halves[1]) is None:
-            return self.name.position or UNKNOWN_POSITION
-        across, up = (
-            self._codes(self.require(*half), r"\d{1,3}([.,]0+)?", "a position").respelt(_half_code)
-            for half in halves
-        )
-        count = len(up.names)
-        numbers, pairs = pd.factorize(across.numbers * count + up.numbers)
-        return Labels(numbers, [f"{across.names[n // count]}.{up.names[n % count]}" for n in pairs])
+            return self._checked_labels(column, pattern, "a position").respelt(_restore_position)
+        if self.find(*_HORIZONTAL_NAMES, *_VERTICAL_NAMES) is None:
+            return LabelColumn.constant(self.name.position or UNKNOWN_POSITION, len(self))
+        horizontal = self._half_positions(self.require(*_HORIZONTAL_NAMES))
+        vertical = self._half_positions(self.require(*_VERTICAL_NAMES))
+        # Each pair of codes is packed into one number, to find the distinct pairs.
+        count = len(vertical.labels)
+        codes, pairs = pd.factorize(horizontal.codes * count + vertical.codes)
+        labels = [f"{horizontal.labels[n // count]}.{vertical.labels[n % count]}" for n in pairs]
+        return LabelColumn(codes, labels)
 
-    def _codes(self, column: int, pattern: str, what: str) -> Labels:
-        rows, cells = pd.factorize(self._sheet.text(column))
-        codes = [plain(cell).upper().lstrip("'") for cell in cells]
-        wrong = np.array([code in GAPS or not re.fullmatch(pattern, code) for code in codes])
-        self.refuse(wrong[rows], column, f"is not the code of {what}")
-        return Labels(rows, codes)
+    def _half_positions(self, column: int) -> LabelColumn:
+        """Read horizontal or vertical positions, and restore their three digits: 25.0 is 025."""
+        positions = self._checked_labels(column, r"\d{1,3}([.,]0+)?", "a position")
+        return positions.respelt(lambda cell: re.sub(r"[.,]0+$", "", cell).zfill(3))
 
-
-def stays_text(header: str) -> bool:
-    return _TEXT_COLUMN.fullmatch(fold(header)) is not None
+    def _checked_labels(self, column: int, pattern: str, what: str) -> LabelColumn:
+        """Read a column of codes in upper case, and refuse one that does not fit the pattern."""
+        codes, cells = pd.factorize(self._sheet.text(column))
+        labels = [normalize_cell(cell).upper().lstrip("'") for cell in cells]
+        wrong = np.array([label in GAPS or not re.fullmatch(pattern, label) for label in labels])
+        self.refuse_any(wrong[codes], column, f"is not the code of {what}")
+        return LabelColumn(codes, labels)
 
 
-def _half_code(cell: str) -> str:
-    return re.sub(r"[.,]0+$", "", cell).zfill(3)
-
-
-def _position_code(cell: str) -> str:
-    """`000.010` from the number that a spreadsheet makes of it, such as `0.01` or `0,01`."""
+def _restore_position(cell: str) -> str:
+    """Restore a position such as 000.010 from the number that a spreadsheet makes of it: 0,01."""
     number = float(cell.replace(",", "."))
     # Where the point groups thousands, 200.000 has become 200000.
-    return f"{number / 1000 if number >= 1000 else number:07.3f}"
+    if number >= 1000:
+        number /= 1000
+    return f"{number:07.3f}"
 
 
-def file_labels(member: Member, count: int) -> Columns:
-    """What a file's name says of all its rows: the file, its publication and its release."""
-    published = np.datetime64(pd.Timestamp(FileName.of(member.name).published or "1970"), "s")
-    return {
-        "published": np.broadcast_to(published.astype(np.int64), count),
-        "file": Labels.alike(member.name, count),
-        "release": Labels.alike(release_of(member.place), count),
-    }
+def stack_tables(tables: list[ColumnArrays]) -> pd.DataFrame:
+    """Put tables one below another, with NaN where one lacks a column, and labels as categories.
+
+    The columns are taken out of ``tables``, so that none is in memory twice.
+    """
+    lengths = [len(table["published"]) for table in tables]
+    stacked: dict[str, Any] = {}
+    for key in dict.fromkeys([key for table in tables for key in table]):
+        parts: list[Any] = [
+            table.pop(key, np.broadcast_to(np.nan, length))
+            for table, length in zip(tables, lengths, strict=True)
+        ]
+        is_text = isinstance(parts[0], LabelColumn)
+        stacked[key] = _stack_labels(parts) if is_text else np.concatenate(parts)
+    return pd.DataFrame(stacked, copy=False)
 
 
-def releases(rows: Mapping[NeonProduct, pd.DataFrame]) -> str:
-    """A line for each run of months of one site, product and release. Empty if no file says."""
+def _stack_labels(parts: list[LabelColumn]) -> "pd.Categorical[Any]":
+    """Put columns of labels one below another, with all their labels as sorted categories."""
+    labels = sorted({label for part in parts for label in part.labels})
+    code_of_label = {label: code for code, label in enumerate(labels)}
+    smallest_signed = np.min_scalar_type(-len(labels) - 1)
+    codes = []
+    for part in parts:
+        new_codes = np.array([code_of_label[label] for label in part.labels], smallest_signed)
+        codes.append(new_codes.take(part.codes))
+    return pd.Categorical.from_codes(np.concatenate(codes), pd.Index(labels), validate=False)
+
+
+def labels_in(column: "pd.Series[Any]") -> list[str]:
+    """List those categories of a column that some row has. A sole category is always listed."""
+    labels = column.cat.categories
+    if len(labels) == 1:
+        return list(labels)
+    return list(labels[np.bincount(column.cat.codes, minlength=len(labels)) > 0])
+
+
+def drop_superseded_rows(rows: pd.DataFrame, product: NeonProduct) -> pd.DataFrame:
+    """Keep one of a product's rows for each sensor and window: the latest that was published.
+
+    Different means from one publication are refused. So are the means of two sensors for one
+    window, if the product has no dimension for its sensors.
+    """
+    means = [stream.mean_column for stream in product.streams if stream.mean_column in rows]
+    if _has_repeats(rows, ["site", "position"]):
+        # Of one publication, an expanded package's row is the fuller.
+        rows["filled"] = rows.notna().sum(axis=1)
+        # A release has the provisional files again, under their old dates.
+        rows = rows.sort_values(["published", "filled", "release"], kind="stable")
+        repeats = rows[rows.duplicated([*_KEYS, "published"], keep=False)]
+        groups = repeats.groupby([*_KEYS, "published"])[means]
+        spread = groups.transform("max") - groups.transform("min")
+        _refuse_clashes(repeats[(spread > 1e-9).any(axis=1)], "Remove the one that is not wanted.")
+        rows = rows.drop_duplicates(_KEYS, keep="last")
+    if product.dim is None and _has_repeats(rows, ["site"]):
+        has_values = rows[means].notna().any(axis=1)
+        measured = rows[has_values]
+        _refuse_clashes(
+            measured[measured.duplicated(["site", "time"], keep=False)],
+            "They are from two barometers: open the files of one at a time.",
+        )
+        rows = pd.concat([measured, rows[~has_values]]).drop_duplicates(["site", "time"])
+    return rows
+
+
+def _has_repeats(rows: pd.DataFrame, label_columns: list[str]) -> bool:
+    """Tell whether two rows start in the same minute, and have the same labels in these columns."""
+    nanoseconds = rows["time"].to_numpy().view(np.int64)
+    if rises(nanoseconds):
+        return False
+    # The minute and the labels are packed into one number, which is quick to sort.
+    keys = nanoseconds // NANOSECONDS_PER_MINUTE
+    for name in label_columns:
+        keys = keys * len(rows[name].cat.categories) + rows[name].cat.codes.to_numpy()
+    return not rises(np.sort(keys))
+
+
+def _refuse_clashes(clashing: pd.DataFrame, remedy: str) -> None:
+    """Refuse rows that contradict each other, if there are any, and name the first window."""
+    if len(clashing):
+        site, time = clashing.iloc[0][["site", "time"]]
+        rivals = clashing[(clashing["site"] == site) & (clashing["time"] == time)]
+        raise InputError(
+            f"There are different values for {site} at {time}, at position "
+            f"{' and '.join(rivals['position'].unique())}, in "
+            f"{' and '.join(rivals['file'].unique())}. {remedy}"
+        )
+
+
+def describe_releases(rows: Mapping[NeonProduct, pd.DataFrame]) -> str:
+    """Write a line for each run of months of one site, product and release; "" if no file says.
+
+    A line is like ``BLDE DP1.00004 2020-01 to 2020-02: RELEASE-2021``.
+    """
     if not any(any(labels_in(table["release"])) for table in rows.values()):
         return ""
+    # Months count from January 1970.
     months: dict[tuple[str, str, str], set[int]] = defaultdict(set)
     for product, table in rows.items():
         for (site, tag), times in table.groupby(["site", "release"])["time"]:
@@ -267,6 +335,6 @@ def releases(rows: Mapping[NeonProduct, pd.DataFrame]) -> str:
     for (site, codes, tag), found in months.items():
         ordered = np.array(sorted(found))
         for run in np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1):
-            span = " to ".join(map(str, np.unique(run[[0, -1]]).astype("datetime64[M]")))
-            lines.append(f"{site} {codes} {span}: {tag}")
+            first_and_last = np.unique(run[[0, -1]]).astype("datetime64[M]")
+            lines.append(f"{site} {codes} {' to '.join(map(str, first_and_last))}: {tag}")
     return "\n".join(sorted(lines))

@@ -1,9 +1,14 @@
-"""Lay the rows of a NEON table out as variables, with the position of each sensor."""
+"""Lay the rows of a NEON table out as variables, with the position of each sensor.
+
+The file has three parts. ``ProductGrid`` and ``stream_dataset`` make a variable with its companions
+of each stream. ``_locate`` matches the rows of data with those of NEON's sensor positions, by date.
+``PositionCoordinates`` makes coordinates such as ``altitude`` and ``depth`` of what that finds.
+"""
 
 import math
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,13 +20,17 @@ from xneon.companions._flags import OUTCOMES, TESTS, flag_attrs, metric_coordina
 from xneon.companions._links import UNCERTAINTIES
 from xneon.companions._sources import ORIGIN, RANDOM_STEP, ROLE, digest, text_labels
 from xneon.io._parts import as_index, rises
-from xneon.io.neon._bundle import LEVEL, Tower
+from xneon.io.neon._bundle import LEVEL_DIM, Tower
 from xneon.io.neon._products import NeonProduct, NeonStream, Vertical
 from xneon.io.neon._tables import UNKNOWN_POSITION, labels_in
 from xneon.io.text._cells import fold
 from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attrs, unit_attrs
 from xneon.units._parsing import parse_unit, unit_as_found
 
+# The labels along each dimension of the result: site, time, and those of the sensors.
+Axes: TypeAlias = Mapping[str, "pd.Index[Any]"]
+
+# NEON's suffix for each companion that has the mean's own units.
 _STATISTICS = {
     "minimum": "Minimum",
     "maximum": "Maximum",
@@ -29,7 +38,8 @@ _STATISTICS = {
     "expanded_uncertainty": "ExpUncert",
 }
 # Unlike a test that xneon could not run, NEON's -1 does not let a value pass.
-_CODES = {"flag_values": np.array([-1, 0, 1], np.int8), "flag_meanings": "unknown pass fail"}
+_FLAG_CODES = {"flag_values": np.array([-1, 0, 1], np.int8), "flag_meanings": "unknown pass fail"}
+# xneon's names for those of NEON's tests that it calls otherwise.
 _TEST_NAMES = {
     "validcal": "expired_calibration",
     "suspectcal": "suspect_calibration",
@@ -38,27 +48,57 @@ _TEST_NAMES = {
     "shfinsitucor": "in_situ",
 }
 
+# The numbers that place a sensor, and by how much two rows may differ in each and still agree.
+# They are its z offset from a reference point, and the place of that point, in m and degrees.
+_PLACE_TOLERANCES = {"offset": 1e-6, "elevation": 1e-6, "latitude": 1e-4, "longitude": 1e-4}
+_PLACE_COLUMNS = list(_PLACE_TOLERANCES)
+_PLOT_DIM = "soil_plot"
+# Only these have a standard name, so that no other is taken for the barometer's or the plate's.
+_CF_COORDINATES = {
+    "altitude": {"positive": "up"},
+    "height": {"positive": "up"},
+    "depth": {"positive": "down"},
+    "surface_altitude": {},
+    "latitude": {"units": "degrees_north"},
+    "longitude": {"units": "degrees_east"},
+}
+_WRONG_DEPTHS_WARNING = (
+    "NEON says that the depths of the soil water probes in its sensor positions are wrong. Add "
+    "its table of their true depths (swc_depthsV2.csv, in the documentation of DP1.00094) to the "
+    "paths."
+)
 
-class RowPlaces:
-    """Where each row of a product lies along site, time and sensor."""
 
-    def __init__(
-        self, rows: pd.DataFrame, product: NeonProduct, axes: Mapping[str, "pd.Index[Any]"]
-    ) -> None:
+class ProductGrid:
+    """The ``rows`` of one product, and where each lies on the grid of site, sensor and time."""
+
+    def __init__(self, rows: pd.DataFrame, product: NeonProduct, axes: Axes) -> None:
         self.rows = rows
-        sensor = {product.dim: "position"} if product.dim else {}
-        keys = {"site": "site", **sensor, "time": "time"}
-        self.dims = tuple(keys)
-        self._shape = tuple(len(axes[dim]) for dim in keys)
-        cells = _places_along(axes["time"], rows["time"])
-        for n, (dim, key) in enumerate(list(keys.items())[:-1]):
-            if self._shape[n] > 1:
-                cells += _places_along(axes[dim], rows[key]) * math.prod(self._shape[n + 1 :])
-        # The rows of one sensor's download are the grid already.
+        label_columns = {"site": "site"}
+        if product.dim:
+            label_columns[product.dim] = "position"
+        self.dims = (*label_columns, "time")
+        self._shape = tuple(len(axes[dim]) for dim in self.dims)
+        # Each row's index in the flattened grid.
+        cells = _indices_along(axes["time"], rows["time"])
+        for axis, (dim, column) in enumerate(label_columns.items()):
+            if self._shape[axis] > 1:
+                stride = math.prod(self._shape[axis + 1 :])
+                cells += _indices_along(axes[dim], rows[column]) * stride
+        # The rows of one sensor's download are the grid already, and need no index.
         self._cells = None if len(cells) == math.prod(self._shape) and rises(cells) else cells
 
+    def column(self, key: str) -> NDArray[np.float64]:
+        """Return a column of the rows as floats, all NaN if there is no such column."""
+        if key not in self.rows:
+            return np.broadcast_to(np.nan, len(self.rows))
+        return self.rows[key].to_numpy(np.float64)
+
     def spread(self, values: ArrayLike, blank: Any = np.nan) -> xr.Variable:
-        """One value for each row, and `blank` where there is no row."""
+        """Put a value for each row on the grid, with ``blank`` where there is no row.
+
+        The result has the type of ``blank``, and may share its memory with ``values``.
+        """
         if self._cells is None and np.asarray(values).flags.c_contiguous:
             grid = np.asarray(values, np.result_type(blank)).view()
             # pandas lends its columns read-only, but the rows are not needed after this.
@@ -68,58 +108,26 @@ class RowPlaces:
             grid[slice(None) if self._cells is None else self._cells] = values
         return xr.Variable(self.dims, grid.reshape(self._shape))
 
-    def column(self, key: str) -> NDArray[np.float64]:
-        if key not in self.rows:
-            return np.broadcast_to(np.nan, len(self.rows))
-        return self.rows[key].to_numpy(np.float64)
+
+def _indices_along(axis: "pd.Index[Any]", column: "pd.Series[Any]") -> NDArray[np.intp]:
+    """Return the index on an axis of each item of a column, which holds categories or times."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return axis.get_indexer(column.cat.categories)[column.cat.codes.to_numpy()]
+    all_times = axis.to_numpy().view(np.int64)
+    times = column.to_numpy().view(np.int64)
+    if np.array_equal(all_times, times):
+        return np.arange(len(times))
+    return np.searchsorted(all_times, times)
 
 
-def _places_along(axis: "pd.Index[Any]", labels: "pd.Series[Any]") -> NDArray[np.intp]:
-    if isinstance(labels.dtype, pd.CategoricalDtype):
-        return axis.get_indexer(labels.cat.categories)[labels.cat.codes.to_numpy()]
-    known, own = (times.to_numpy().view(np.int64) for times in (axis, labels))
-    return np.arange(len(own)) if np.array_equal(known, own) else np.searchsorted(known, own)
-
-
-def window_product(grid: RowPlaces, stream: NeonStream, minutes: int) -> xr.Dataset:
-    """A stream's mean, with whatever companions its tables have."""
+def stream_dataset(grid: ProductGrid, stream: NeonStream, minutes: int) -> xr.Dataset:
+    """Make the variable of a stream's means over ``minutes``, with the companions that it has."""
     unit = unit_as_found(stream.units)
-    of = Description(stream.name, unit, stream.long_name, "", stream.standard_name)
-    parts: dict[str, xr.Variable] = {}
-
-    def add(role: str, variable: xr.Variable, attrs: Mapping[str, Any] | None = None) -> None:
-        variable.attrs = {ROLE: role, **(attrs or companion_attrs(role, of))}
-        parts[role] = variable
-
-    for role, statistic in _STATISTICS.items():
-        if (key := stream.column(statistic)) in grid.rows:
-            add(role, grid.spread(grid.column(key)))
-    if "expanded_uncertainty" in parts:
-        add("uncertainty", parts["expanded_uncertainty"] / COVERAGE_FACTOR)
-        parts["expanded_uncertainty"].attrs["coverage_factor"] = COVERAGE_FACTOR
-    if (key := stream.column("Variance")) in grid.rows:
-        attrs = {"long_name": f"variance of {of.long_name}", **unit_attrs(unit, difference=True)}
-        attrs["units"] = "K2" if unit.is_temperature else parse_unit(f"({unit.text})^2").text
-        add("variance", grid.spread(grid.column(key)), attrs)
-    if (key := stream.column("NumPts")) in grid.rows:
-        add("count", grid.spread(np.nan_to_num(grid.column(key)).round(), np.int32(0)))
-    if stream.quality_column("FinalQF") in grid.rows:
-        attrs = companion_attrs("flag", of) | _CODES
-        add("flag", grid.spread(_final_flag(grid, stream), np.int8(1)), attrs)
-    for role, column in stream.flags.items():
-        if (key := fold(column)) in grid.rows:
-            attrs = flag_attrs(f"NEON's {column} of {of.long_name}")
-            add(role, grid.spread(_codes(grid.column(key)), np.int8(1)), attrs | _CODES)
-    for role in ("alpha", "beta"):
-        if (key := stream.quality_column(f"{role}QM")) in grid.rows:
-            attrs = {"long_name": f"{role} quality metric of {of.long_name}", "units": "percent"}
-            add(role, grid.spread(grid.column(key)), attrs)
-    coords = {}
-    if tests := _tests(grid, stream):
-        dim = f"{stream.name}_test"
-        attrs = {"long_name": f"quality metrics of {of.long_name}", "units": "percent"}
-        add("quality_metrics", _quality_metrics(grid, stream, dim, list(tests.values())), attrs)
-        coords = metric_coordinates(stream.name, tests)
+    description = Description(stream.name, unit, stream.long_name, "", stream.standard_name)
+    by_role = _statistics(grid, stream, description) | _flags(grid, stream, description)
+    tests = _tests_with_metrics(grid, stream)
+    by_role |= _quality_metrics(grid, stream, list(tests.values()))
+    coords = metric_coordinates(stream.name, tests) if tests else {}
     # The same rows are the same source of uncertainty, from a zip or from a folder.
     rows = grid.rows
     origin = digest(
@@ -127,299 +135,416 @@ def window_product(grid: RowPlaces, stream: NeonStream, minutes: int) -> xr.Data
         str(rows["time"].min()),
         len(rows),
     )
-    for role in parts.keys() & set(UNCERTAINTIES):
-        parts[role].attrs |= {ORIGIN: origin, RANDOM_STEP: 60.0 * minutes}
+    companions = {}
+    for role, variable in by_role.items():
+        variable.attrs = {ROLE: role, **variable.attrs}
+        if role in UNCERTAINTIES:
+            variable.attrs |= {ORIGIN: origin, RANDOM_STEP: 60.0 * minutes}
+        companions[f"{stream.name}_{role}"] = variable
 
-    companions = {f"{stream.name}_{role}": variable for role, variable in parts.items()}
     mean = grid.spread(grid.column(stream.mean_column))
-    mean.attrs = {
-        **unit_attrs(unit, difference=False),
-        **({"standard_name": stream.standard_name} if stream.standard_name else {}),
-        "long_name": stream.long_name,
-        "cell_methods": "time: mean",
-        **stream.attrs,
-        **({"ancillary_variables": " ".join(companions)} if companions else {}),
-    }
+    mean.attrs = unit_attrs(unit, difference=False)
+    if stream.standard_name:
+        mean.attrs["standard_name"] = stream.standard_name
+    mean.attrs |= {"long_name": stream.long_name, "cell_methods": "time: mean", **stream.attrs}
+    if companions:
+        mean.attrs["ancillary_variables"] = " ".join(companions)
     return xr.Dataset({stream.name: mean, **companions}, coords)
 
 
-def _codes(flags: NDArray[np.float64]) -> NDArray[np.int8]:
-    """A blank flag vouches for nothing."""
+def _statistics(
+    grid: ProductGrid, stream: NeonStream, description: Description
+) -> dict[str, xr.Variable]:
+    """Make a stream's extremes, uncertainties, variance and count, by role, if it has them."""
+    by_role = {}
+    for role, suffix in _STATISTICS.items():
+        if stream.column(suffix) in grid.rows:
+            by_role[role] = grid.spread(grid.column(stream.column(suffix)))
+            by_role[role].attrs = companion_attrs(role, description)
+    if "expanded_uncertainty" in by_role:
+        by_role["uncertainty"] = by_role["expanded_uncertainty"] / COVERAGE_FACTOR
+        by_role["uncertainty"].attrs = companion_attrs("uncertainty", description)
+        by_role["expanded_uncertainty"].attrs["coverage_factor"] = COVERAGE_FACTOR
+    if stream.column("Variance") in grid.rows:
+        unit = description.unit
+        by_role["variance"] = grid.spread(grid.column(stream.column("Variance")))
+        by_role["variance"].attrs = {
+            "long_name": f"variance of {stream.long_name}",
+            **unit_attrs(unit, difference=True),
+            "units": "K2" if unit.is_temperature else parse_unit(f"({unit.text})^2").text,
+        }
+    if stream.column("NumPts") in grid.rows:
+        counts = np.nan_to_num(grid.column(stream.column("NumPts"))).round()
+        by_role["count"] = grid.spread(counts, blank=np.int32(0))
+        by_role["count"].attrs = companion_attrs("count", description)
+    return by_role
+
+
+def _flags(
+    grid: ProductGrid, stream: NeonStream, description: Description
+) -> dict[str, xr.Variable]:
+    """Make a stream's final flag and further flags, by role. They fail where there is no row."""
+    by_role = {}
+    if stream.quality_column("FinalQF") in grid.rows:
+        by_role["flag"] = grid.spread(_final_flag(grid, stream), blank=np.int8(1))
+        by_role["flag"].attrs = companion_attrs("flag", description) | _FLAG_CODES
+    for role, header in stream.flags.items():
+        if fold(header) in grid.rows:
+            by_role[role] = grid.spread(_flag_codes(grid.column(fold(header))), blank=np.int8(1))
+            by_role[role].attrs = flag_attrs(f"NEON's {header} of {stream.long_name}") | _FLAG_CODES
+    return by_role
+
+
+def _flag_codes(flags: NDArray[np.float64]) -> NDArray[np.int8]:
+    """Convert NEON's flags to -1, 0 and 1. A blank flag vouches for nothing, and becomes 1."""
     return np.where(flags == -1, np.int8(-1), flags != 0)
 
 
-def _final_flag(grid: RowPlaces, stream: NeonStream) -> NDArray[np.int8]:
-    """A blank science review objects to nothing."""
-    codes = _codes(grid.column(stream.quality_column("FinalQF")))
-    reviewed = grid.column(stream.quality_column("FinalQFSciRvw")) >= 1
-    codes[reviewed | np.isnan(grid.column(stream.mean_column))] = 1
+def _final_flag(grid: ProductGrid, stream: NeonStream) -> NDArray[np.int8]:
+    """Return each row's final flag, which is also 1 if a science review failed or it has no mean.
+
+    A blank science review objects to nothing.
+    """
+    codes = _flag_codes(grid.column(stream.quality_column("FinalQF")))
+    failed_review = grid.column(stream.quality_column("FinalQFSciRvw")) >= 1
+    codes[failed_review | np.isnan(grid.column(stream.mean_column))] = 1
     return codes
 
 
-def _tests(grid: RowPlaces, stream: NeonStream) -> dict[str, str]:
-    """NEON's names of the tests that have metrics, by xneon's."""
+def _tests_with_metrics(grid: ProductGrid, stream: NeonStream) -> dict[str, str]:
+    """Return NEON's folded name of each test that has quality metrics, by xneon's name for it.
+
+    The tests that xneon also runs come first, in its order, and the others follow alphabetically.
+    """
     pattern = re.compile(rf"{stream.quality_column('')}(\w+)passqm")
-    found = [match[1] for key in grid.rows if (match := pattern.fullmatch(str(key)))]
-    ordered = [*(test for test in TESTS if test in found), *sorted(found)]
+    matches = [pattern.fullmatch(str(key)) for key in grid.rows]
+    tests = [match[1] for match in matches if match]
+    ordered = [test for test in TESTS if test in tests] + sorted(tests)
     return {_TEST_NAMES.get(test, test): test for test in ordered}
 
 
 def _quality_metrics(
-    grid: RowPlaces, stream: NeonStream, dim: str, tests: list[str]
-) -> xr.Variable:
-    shares = [
-        [grid.spread(grid.column(stream.quality_column(f"{test}{end}QM"))).data for end in OUTCOMES]
-        for test in tests
-    ]
-    return xr.Variable((dim, "outcome", *grid.dims), np.array(shares))
+    grid: ProductGrid, stream: NeonStream, tests: list[str]
+) -> dict[str, xr.Variable]:
+    """Make a stream's alpha and beta metrics, and the share of each outcome of its ``tests``.
 
+    All are in percent, and come back by role if the tables have them. ``tests`` has NEON's names.
+    """
 
-# Each figure of a place, and by how much two rows may differ in it and still agree.
-_FIGURES = {"offset": 1e-6, "elevation": 1e-6, "latitude": 1e-4, "longitude": 1e-4}
+    def metric(name: str) -> xr.Variable:
+        return grid.spread(grid.column(stream.quality_column(f"{name}QM")))
+
+    by_role = {}
+    for role in ("alpha", "beta"):
+        if stream.quality_column(f"{role}QM") in grid.rows:
+            long_name = f"{role} quality metric of {stream.long_name}"
+            by_role[role] = metric(role)
+            by_role[role].attrs = {"long_name": long_name, "units": "percent"}
+    if tests:
+        shares = [[metric(test + outcome).data for outcome in OUTCOMES] for test in tests]
+        dims = (f"{stream.name}_test", "outcome", *grid.dims)
+        attrs = {"long_name": f"quality metrics of {stream.long_name}", "units": "percent"}
+        by_role["quality_metrics"] = xr.Variable(dims, np.array(shares), attrs)
+    return by_role
 
 
 def positions_of(
     product: NeonProduct, positions: pd.DataFrame, rows: Mapping[NeonProduct, pd.DataFrame]
 ) -> pd.DataFrame | None:
-    """None if there is no file of positions for this product.
+    """Select a product's sensor positions from those of all files, or return None if it has none.
 
-    One that has lost its product's code counts only for sensors that no other product has.
+    A file that has lost its product's code counts only for the sensors that no other product has,
+    among the products in ``rows`` that lack a file of their own.
     """
-    own, unnamed = positions["code"].isin(list(product.tables)), positions["code"] == ""
-    if not (own | unnamed).any():
+    has_its_code = positions["code"].isin(list(product.tables))
+    has_no_code = positions["code"] == ""
+    if not (has_its_code | has_no_code).any():
         return None
-    rivals = [
-        label
-        for other, table in rows.items()
-        if other is not product and not positions["code"].isin(list(other.tables)).any()
-        for label in labels_in(table["position"])
-    ]
-    unnamed &= ~positions["position"].isin(rivals)
-    return positions[own | unnamed]
+    contested = []
+    for other, table in rows.items():
+        if other is not product and not positions["code"].isin(list(other.tables)).any():
+            contested += labels_in(table["position"])
+    return positions[has_its_code | (has_no_code & ~positions["position"].isin(contested))]
 
 
-def name_lone_sensors(rows: pd.DataFrame, listed: pd.DataFrame) -> None:
-    """A file that has lost its position with its name is of the only sensor that is listed."""
+def name_lone_sensors(rows: pd.DataFrame, positions: pd.DataFrame) -> None:
+    """Give the rows of an unknown position that of their site's only listed sensor, in place.
+
+    A monthly file has its position only in its name, and so loses it if it is renamed.
+    """
     if UNKNOWN_POSITION not in rows["position"].cat.categories:
         return
     labels = rows["position"].astype(str)
-    for site, entries in listed.groupby("site"):
-        if len(known := labels_in(entries["position"])) == 1:
-            labels[(rows["site"] == site) & (labels == UNKNOWN_POSITION)] = known[0]
+    for site, entries in positions.groupby("site"):
+        listed = labels_in(entries["position"])
+        if len(listed) == 1:
+            labels[(rows["site"] == site) & (labels == UNKNOWN_POSITION)] = listed[0]
     rows["position"] = labels.astype("category")
 
 
-def locate(rows: pd.DataFrame, listed: pd.DataFrame) -> pd.DataFrame:
-    """Each row's z offset and its reference point's place; NaN where none is listed."""
-    found = np.full((len(_FIGURES), len(rows)), np.nan)
-    listed = listed[listed["site"].isin(labels_in(rows["site"]))]
-    listed = listed.sort_values(["published", "start"], kind="stable", na_position="first")
+def _locate(rows: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
+    """Look up where the sensor of each row of data was at the row's time.
+
+    The result has the index of ``rows``, and the ``_PLACE_COLUMNS``, which are NaN where the sensor
+    ``positions`` do not cover a row.
+    """
+    located = np.full((len(_PLACE_COLUMNS), len(rows)), np.nan)
+    positions = positions[positions["site"].isin(labels_in(rows["site"]))]
+    positions = positions.sort_values(["published", "start"], kind="stable", na_position="first")
     # Every month of a download repeats the same rows.
-    stated = listed.columns.difference(["published", "file", "release"])
-    listed = listed.drop_duplicates(stated, keep="last")
-    for (site, position), entries in listed.groupby(["site", "position"]):
-        index = np.flatnonzero((rows["site"] == site) & (rows["position"] == position))
-        own = as_index(index)
-        times = rows["time"].to_numpy()[own].view(np.int64) // 1000
-        places, chosen = _places_in_time(entries, times)
-        unmoved = np.all(chosen == chosen[:1])
-        found[:, own] = places.T[:, chosen[:1] if unmoved else chosen]
-    return pd.DataFrame(found.T, rows.index, list(_FIGURES), copy=False)
+    content = positions.columns.difference(["published", "file", "release"])
+    positions = positions.drop_duplicates(content, keep="last")
+    for (site, position), entries in positions.groupby(["site", "position"]):
+        is_sensor = (rows["site"] == site) & (rows["position"] == position)
+        sensor_rows = as_index(np.flatnonzero(is_sensor))
+        microseconds = rows["time"].to_numpy()[sensor_rows].view(np.int64) // 1000
+        chosen = _entry_at_each_time(entries, microseconds)
+        if np.all(chosen == chosen[:1]):
+            chosen = chosen[:1]  # One place is broadcast, which spares a large array.
+        # The index -1 picks the row of NaN.
+        nowhere = np.full(len(_PLACE_COLUMNS), np.nan)
+        places = np.vstack([entries[_PLACE_COLUMNS].to_numpy(float), nowhere])
+        located[:, sensor_rows] = places.T[:, chosen]
+    return pd.DataFrame(located.T, rows.index, _PLACE_COLUMNS, copy=False)
 
 
-def _places_in_time(
-    entries: pd.DataFrame, times: NDArray[np.int64]
-) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
-    """One sensor's places, of which the last is nowhere, and the one that holds at each time."""
-    places = np.vstack([entries[list(_FIGURES)].to_numpy(float), np.full(len(_FIGURES), np.nan)])
+def _entry_at_each_time(entries: pd.DataFrame, times: NDArray[np.int64]) -> NDArray[np.int32]:
+    """Return the number of the entry that holds at each time, or -1 for none.
+
+    ``entries`` are the rows of one sensor in the sensor positions, sorted by publication and start.
+    ``times`` are in microseconds. The latest publication wins. Entries of one publication that hold
+    at the same time must agree.
+    """
     chosen = np.full(len(times), -1, np.int32)
     records = entries.to_dict("records")
     # From the latest publication back, so that one which has been corrected raises no error.
     for published in entries["published"].unique()[::-1]:
-        numbers = np.flatnonzero(entries["published"] == published)
-        open_times = chosen < 0
-        # A re-surveyed reference point gives one position a row for each survey.
-        for surveyed in (True, False):
-            for number in numbers[::-1]:
+        latest_first = np.flatnonzero(entries["published"] == published)[::-1]
+        undecided = chosen < 0
+        # A re-surveyed reference point gives one position a row for each survey. So the dates of
+        # the survey count at first, and are ignored only for the times that no survey covers.
+        for within_survey in (True, False):
+            for number in latest_first:
                 entry = records[number]
-                valid = open_times & _within(times, entry["start"], entry["end"])
-                if surveyed:
-                    valid &= _within(times, entry["reference_start"], entry["reference_end"])
-                    for other in np.unique(chosen[valid & (chosen >= 0)]):
-                        _check_agreement(entry, records[other], times[valid & (chosen == other)])
-                chosen[valid & (chosen < 0)] = number
-    return places, chosen
+                holds = undecided & _is_between(times, entry["start"], entry["end"])
+                if within_survey:
+                    holds &= _is_between(times, entry["reference_start"], entry["reference_end"])
+                    for rival in np.unique(chosen[holds & (chosen >= 0)]):
+                        _check_agreement(entry, records[rival], times[holds & (chosen == rival)])
+                chosen[holds & (chosen < 0)] = number
+    return chosen
 
 
 def _check_agreement(
-    one: Mapping[Hashable, Any], other: Mapping[Hashable, Any], times: NDArray[np.int64]
+    entry: Mapping[Hashable, Any], rival: Mapping[Hashable, Any], times: NDArray[np.int64]
 ) -> None:
-    for figure, tolerance in _FIGURES.items():
-        if abs(one[figure] - other[figure]) > tolerance:
-            start, end = (pd.Timestamp(tick, unit="us") for tick in (times.min(), times.max()))
-            files = " and ".join(dict.fromkeys([one["file"], other["file"]]))
+    """Refuse two entries that put one sensor in different places at these times (microseconds)."""
+    for column, tolerance in _PLACE_TOLERANCES.items():
+        if abs(entry[column] - rival[column]) > tolerance:
+            start = pd.Timestamp(times.min(), unit="us")
+            end = pd.Timestamp(times.max(), unit="us")
+            files = " and ".join(dict.fromkeys([entry["file"], rival["file"]]))
             raise InputError(
-                f"In {files}, two rows for {one['site']} {one['position']} overlap from {start} "
-                f"to {end}, and disagree: the {figure} is {one[figure]} or {other[figure]}. End "
-                "the earlier one where the later begins, or remove the wrong one. Files of two "
-                "products need NEON's names."
+                f"In {files}, two rows for {entry['site']} {entry['position']} overlap from "
+                f"{start} to {end}, and disagree: the {column} is {entry[column]} or "
+                f"{rival[column]}. End the earlier one where the later begins, or remove the wrong "
+                "one. Files of two products need NEON's names."
             )
 
 
-def _within(times: NDArray[np.int64], start: Any, end: Any) -> NDArray[np.bool_]:
-    """Which times, in microseconds, lie between two limits, of which NaT is no limit."""
-    valid = np.ones(len(times), bool)
+def _is_between(times: NDArray[np.int64], start: Any, end: Any) -> NDArray[np.bool_]:
+    """Tell which times, in microseconds, are from ``start`` to before ``end``. NaT is no limit."""
+    between = np.ones(len(times), bool)
     if not pd.isna(start):
-        valid &= times >= start.as_unit("us").asm8.view(np.int64)
+        between &= times >= start.as_unit("us").asm8.view(np.int64)
     if not pd.isna(end):
-        valid &= times < end.as_unit("us").asm8.view(np.int64)
-    return valid
+        between &= times < end.as_unit("us").asm8.view(np.int64)
+    return between
 
 
-_PLOT = "soil_plot"
-# Only these have a standard name, so that no other is taken for the barometer's or the plate's.
-_CF = {
-    "altitude": {"positive": "up"},
-    "height": {"positive": "up"},
-    "depth": {"positive": "down"},
-    "surface_altitude": {},
-    "latitude": {"units": "degrees_north"},
-    "longitude": {"units": "degrees_east"},
-}
-_DEPTHS_APART = (
-    "NEON says that the depths of the soil water probes in its sensor positions are wrong. Add "
-    "its table of their true depths (swc_depthsV2.csv, in the documentation of DP1.00094) to the "
-    "paths."
-)
+class PositionCoordinates:
+    """The coordinates that say where the sites and their sensors are, collected product by product.
 
+    Where products differ on a site's place, the first counts. A coordinate has a time axis only if
+    it needs one.
+    """
 
-class Places:
-    """Collects the coordinates. Where products differ on a site's place, the first counts."""
-
-    def __init__(self, axes: Mapping[str, "pd.Index[Any]"]) -> None:
+    def __init__(self, axes: Axes) -> None:
         self._axes = axes
         self._coords: dict[str, xr.Variable] = {}
-        self._plots: dict[str, xr.Variable] = {}
+        self._plot_altitudes: dict[str, xr.Variable] = {}
+        # Words for each sensor that has data at times which the sensor positions do not cover.
         self._unplaced: list[str] = []
 
     def add_sensors(
         self,
         product: NeonProduct,
-        grid: RowPlaces,
-        listed: pd.DataFrame | None,
+        grid: ProductGrid,
+        positions: pd.DataFrame | None,
         depths: pd.DataFrame | None,
     ) -> None:
-        """`listed` are the product's positions, and `depths` those published apart."""
+        """Add the altitudes, heights or depths of a product's sensors, and the places of its sites.
+
+        ``positions`` are the product's sensor positions, and ``depths`` those that NEON publishes
+        apart for the soil water probes. Either is None if the download lacks it.
+        """
         rows = grid.rows
-        places = pd.DataFrame(index=rows.index) if listed is None else locate(rows, listed)
-        if listed is not None:
-            self._add_ground(product, grid, places)
-        depths = depths if product.depths_apart else None
+        if positions is None:
+            places = pd.DataFrame(index=rows.index)
+        else:
+            places = _locate(rows, positions)
+            self._add_site_places(product, grid, places)
+            self._add_plot_altitudes(product, grid, places)
+        if not product.depths_apart:
+            depths = None
         if depths is not None:
-            places["offset"] = locate(rows, depths)["offset"]
+            places["offset"] = _locate(rows, depths)["offset"]
         elif "zoffset" in rows:
             # Tables that other tools have exported carry it in each row.
             places["offset"] = places.get("offset", rows["zoffset"]).fillna(rows["zoffset"])
         if product.depths_apart and depths is None:
-            warn(_DEPTHS_APART)
-        for name, vertical in product.levels.items():
-            if (level := _level(places, vertical)) is not None:
-                lost = _lost(product, rows, level)
-                if listed is not None or depths is not None:
-                    self._note(product, rows[lost])
-                values = _steady(grid.spread(level), grid.spread(lost, np.False_))
-                self._add(name, values, f"{vertical} of the {product.sensor}")
-
-    def _note(self, product: NeonProduct, lost: pd.DataFrame) -> None:
-        self._unplaced += [
-            f"{site} {position} ({product.title}) from {times.min()} to {times.max()}"
-            for (site, position), times in lost.groupby(["site", "position"])["time"]
-        ]
-
-    def _add_ground(self, product: NeonProduct, grid: RowPlaces, places: pd.DataFrame) -> None:
-        for name in ("latitude", "longitude"):
-            # A site has one place on the map: the barometer's, else its first other sensor's.
-            if product.dim:
-                by_site = grid.spread(places[name].groupby(grid.rows["site"]).transform("first"))
-                values = xr.Variable(("site", "time"), np.fmax.reduce(by_site.data, axis=1))
-            else:
-                values = grid.spread(places[name])
-            self._add(name, _steady(values), name)
-        if product.by_plot and product.dim:
-            ground = grid.spread(places["elevation"]).data
-            plots = self._axes[product.dim].str[:3]
-            for plot in plots.unique():
-                own = xr.Variable(
-                    ("site", "time"), np.fmax.reduce(ground[:, plots == plot], axis=1)
-                )
-                self._plots[plot] = _filled(self._plots.get(plot), _steady(own))
+            warn(_WRONG_DEPTHS_WARNING)
+        for name, vertical in product.verticals.items():
+            metres = _vertical_position(places, vertical)
+            if metres is None:
+                continue
+            unplaced = _measured_but_unplaced(product, rows, metres)
+            if positions is not None or depths is not None:
+                self._note_unplaced(product, rows[unplaced])
+            values = _drop_time_if_steady(grid.spread(metres), grid.spread(unplaced, np.False_))
+            self._add(name, values, f"{vertical} of the {product.sensor}")
 
     def add_towers(self, towers: Mapping[str, Mapping[np.datetime64, Tower]]) -> None:
-        """Each file's holds from its first time until the next file's."""
-        times, levels = self._axes["time"].to_numpy(), self._axes.get(LEVEL, pd.Index([]))
-        found = np.full((len(self._axes["site"]), 3 + len(levels), len(times)), np.nan)
-        for site, by_start in towers.items():
-            starts = sorted(by_start)
-            figures = [
-                [*t[:3], *map(t.height_of, levels)] for t in map(by_start.__getitem__, starts)
-            ]
-            latest = np.maximum(np.searchsorted(np.array(starts), times, "right") - 1, 0)
-            found[self._axes["site"].get_loc(site)] = np.transpose(figures)[:, latest]
-        titles = {
-            "latitude": "",
-            "longitude": "",
+        """Add each tower's place and the heights of its levels, as the bundle's files state them.
+
+        ``towers`` is by site, and by the first time of a file. What a file says holds from then
+        until the next file begins, and what the first says also holds before it.
+        """
+        sites, times = self._axes["site"], self._axes["time"].to_numpy()
+        levels = self._axes.get(LEVEL_DIM, pd.Index([]))
+        long_names = {
+            "latitude": "latitude",
+            "longitude": "longitude",
             "surface_altitude": "altitude of the tower's foot",
         }
-        for number, (name, title) in enumerate(titles.items()):
-            self._add(name, _steady(xr.Variable(("site", "time"), found[:, number])), title or name)
+        # Along the second axis lie those three, and then the height of each level.
+        values = np.full((len(sites), len(long_names) + len(levels), len(times)), np.nan)
+        for site, by_start in towers.items():
+            starts = sorted(by_start)
+            by_file = []
+            for start in starts:
+                tower = by_start[start]
+                place = [tower.latitude, tower.longitude, tower.elevation]
+                by_file.append(place + [tower.height_of(level) for level in levels])
+            file_at_time = np.maximum(np.searchsorted(np.array(starts), times, "right") - 1, 0)
+            values[sites.get_loc(site)] = np.transpose(by_file)[:, file_at_time]
+        for number, (name, long_name) in enumerate(long_names.items()):
+            by_site = xr.Variable(("site", "time"), values[:, number])
+            self._add(name, _drop_time_if_steady(by_site), long_name)
         if len(levels):
-            heights = xr.Variable(("site", LEVEL, "time"), found[:, 3:])
-            self._add("height", _steady(heights), "height of the level above the ground")
+            heights = xr.Variable(("site", LEVEL_DIM, "time"), values[:, len(long_names) :])
+            long_name = "height of the level above the ground"
+            self._add("height", _drop_time_if_steady(heights), long_name)
 
-    def _add(self, name: str, values: xr.Variable, long_name: str) -> None:
-        values = _filled(self._coords.get(name), values)
-        cf = {"standard_name": name, **_CF[name]} if name in _CF else {}
-        attrs = {"long_name": long_name, "units": "m", **cf}
-        self._coords[name] = xr.Variable(values.dims, values.data, attrs)
-
-    def coordinates(self) -> dict[str, xr.Variable]:
+    def finish(self) -> dict[str, xr.Variable]:
+        """Return all coordinates, with the soil plots', and warn of data that have no position."""
         if self._unplaced:
             unplaced = first_few(list(dict.fromkeys(self._unplaced)), "; ")
             warn(
                 f"The sensor positions do not cover {unplaced}, so the altitude or depth is "
                 "missing there. Add the sensor_positions file of that download, under NEON's name."
             )
-        if plots := sorted(p for p, ground in self._plots.items() if ground.notnull().any()):
-            arrays = xr.broadcast(*(xr.DataArray(self._plots[plot]) for plot in plots))
-            grounds = xr.concat(arrays, _PLOT).variable.transpose("site", _PLOT, ...)
-            self._add(f"{_PLOT}_altitude", grounds, "altitude of the soil plot's reference point")
-            self._coords[_PLOT] = text_labels(_PLOT, plots, "soil plot")
+        by_plot = self._plot_altitudes
+        if plots := sorted(plot for plot in by_plot if by_plot[plot].notnull().any()):
+            arrays = xr.broadcast(*(xr.DataArray(by_plot[plot]) for plot in plots))
+            altitudes = xr.concat(arrays, _PLOT_DIM).variable.transpose("site", _PLOT_DIM, ...)
+            long_name = "altitude of the soil plot's reference point"
+            self._add(f"{_PLOT_DIM}_altitude", altitudes, long_name)
+            self._coords[_PLOT_DIM] = text_labels(_PLOT_DIM, plots, "soil plot")
         return self._coords
 
+    def _add_site_places(
+        self, product: NeonProduct, grid: ProductGrid, places: pd.DataFrame
+    ) -> None:
+        """Add each site's latitude and longitude, from the ``places`` of a product's rows."""
+        for name in ("latitude", "longitude"):
+            # A site has one place on the map: the barometer's, else its first other sensor's.
+            if product.dim:
+                by_sensor = grid.spread(places[name].groupby(grid.rows["site"]).transform("first"))
+                values = xr.Variable(("site", "time"), np.fmax.reduce(by_sensor.data, axis=1))
+            else:
+                values = grid.spread(places[name])
+            self._add(name, _drop_time_if_steady(values), name)
 
-def _lost(product: NeonProduct, rows: pd.DataFrame, level: "pd.Series[float]") -> "pd.Series[bool]":
-    """The rows that have values, but no place."""
-    lost, measured = level.isna(), rows.filter([stream.mean_column for stream in product.streams])
-    return lost & measured.notna().any(axis=1) if lost.any() else lost
+    def _add_plot_altitudes(
+        self, product: NeonProduct, grid: ProductGrid, places: pd.DataFrame
+    ) -> None:
+        """Note each soil plot's reference elevation, if the product's sensors stand in plots."""
+        if not (product.by_plot and product.dim):
+            return
+        elevations = grid.spread(places["elevation"]).data
+        # A sensor's horizontal position, its first three digits, is its plot.
+        plot_of_sensor = self._axes[product.dim].str[:3]
+        for plot in plot_of_sensor.unique():
+            highest = np.fmax.reduce(elevations[:, plot_of_sensor == plot], axis=1)
+            altitude = _drop_time_if_steady(xr.Variable(("site", "time"), highest))
+            self._plot_altitudes[plot] = _fill_gaps(self._plot_altitudes.get(plot), altitude)
+
+    def _note_unplaced(self, product: NeonProduct, rows: pd.DataFrame) -> None:
+        """Remember the sensors and times of some rows that have no position, for the warning."""
+        self._unplaced += [
+            f"{site} {position} ({product.title}) from {times.min()} to {times.max()}"
+            for (site, position), times in rows.groupby(["site", "position"])["time"]
+        ]
+
+    def _add(self, name: str, values: xr.Variable, long_name: str) -> None:
+        """Add a coordinate. If there is one of that name already, only its gaps are filled."""
+        values = _fill_gaps(self._coords.get(name), values)
+        attrs = {"long_name": long_name, "units": "m"}
+        if name in _CF_COORDINATES:
+            attrs |= {"standard_name": name, **_CF_COORDINATES[name]}
+        self._coords[name] = xr.Variable(values.dims, values.data, attrs)
 
 
-def _level(places: pd.DataFrame, vertical: Vertical) -> "pd.Series[float] | None":
-    if "offset" not in places or (vertical == "altitude" and "elevation" not in places):
+def _vertical_position(places: pd.DataFrame, vertical: Vertical) -> "pd.Series[float] | None":
+    """Return each row's altitude, height or depth in m, or None if ``places`` cannot give it."""
+    if "offset" not in places:
         return None
-    if vertical == "altitude":
-        return (places["elevation"] + places["offset"]).round(6)
-    return -places["offset"] if vertical == "depth" else places["offset"]
+    if vertical == "height":
+        return places["offset"]
+    if vertical == "depth":
+        return -places["offset"]
+    if "elevation" not in places:
+        return None
+    return (places["elevation"] + places["offset"]).round(6)
 
 
-def _filled(known: xr.Variable | None, found: xr.Variable) -> xr.Variable:
-    return found if known is None else xr.DataArray(known).fillna(xr.DataArray(found)).variable
+def _measured_but_unplaced(
+    product: NeonProduct, rows: pd.DataFrame, metres: "pd.Series[float]"
+) -> "pd.Series[bool]":
+    """Return a mask of the rows that have some mean, but no vertical position in ``metres``."""
+    unplaced = metres.isna()
+    if not unplaced.any():
+        return unplaced
+    means = rows.filter([stream.mean_column for stream in product.streams])
+    return unplaced & means.notna().any(axis=1)
 
 
-def _steady(values: xr.Variable, unplaced: xr.Variable | None = None) -> xr.Variable:
-    """Without the time axis, unless a sensor moved or some data have no place."""
+def _fill_gaps(earlier: xr.Variable | None, new: xr.Variable) -> xr.Variable:
+    """Fill the gaps of an earlier variable from a new one, or return the new one if it is None."""
+    return new if earlier is None else xr.DataArray(earlier).fillna(xr.DataArray(new)).variable
+
+
+def _drop_time_if_steady(values: xr.Variable, unplaced: xr.Variable | None = None) -> xr.Variable:
+    """Remove the time axis from a coordinate whose values, but for gaps, do not change with time.
+
+    The axis stays if a sensor has a position at some times, and is ``unplaced`` at others.
+    """
     axis = values.get_axis_num("time")
-    low, high = np.fmin.reduce(values.data, axis), np.fmax.reduce(values.data, axis)
-    partly = False if unplaced is None else unplaced.data.any(axis) & ~np.isnan(low)
-    if np.any((low < high) | partly):
+    lowest, highest = np.fmin.reduce(values.data, axis), np.fmax.reduce(values.data, axis)
+    changes = lowest < highest
+    if unplaced is not None:
+        changes |= unplaced.data.any(axis) & ~np.isnan(lowest)
+    if np.any(changes):
         return values
-    return xr.Variable([dim for dim in values.dims if dim != "time"], low)
+    return xr.Variable([dim for dim in values.dims if dim != "time"], lowest)

@@ -1,4 +1,7 @@
-"""The `neon` engine of xarray. Every `open_dataset` imports this module, so it stays light."""
+"""Offer ``open_neon`` as xarray's engine ``neon``.
+
+Every ``xarray.open_dataset`` imports this module, so it stays light.
+"""
 
 import os
 from collections.abc import Iterable
@@ -10,7 +13,7 @@ from xarray.backends import BackendEntrypoint
 
 
 class NeonBackend(BackendEntrypoint):
-    """``xr.open_dataset(path, engine="neon")`` is :func:`xneon.open_neon`."""
+    """The engine by which ``xr.open_dataset(path, engine="neon")`` calls ``xneon.open_neon``."""
 
     description = "Open NEON downloads of the air, the soil and trace gases"
     open_dataset_parameters = (
@@ -33,26 +36,29 @@ class NeonBackend(BackendEntrypoint):
         decode_timedelta: Any = None,
         **options: Any,
     ) -> xr.Dataset:
+        """Open a download with the ``options`` of ``open_neon``, and apply xarray's own options."""
         from xneon.io.neon._open import open_neon
 
         ds = open_neon(filename_or_obj, **options)
-        if decode_times is not True or use_cftime:
-            coder = xr.coders.CFDatetimeCoder(use_cftime=True) if use_cftime else decode_times
-            ds = _with_times_decoded(ds, coder)
+        if use_cftime:
+            decode_times = xr.coders.CFDatetimeCoder(use_cftime=True)
+        if decode_times is not True:
+            ds = _decode_times_again(ds, decode_times)
         if not decode_coords:
             ds = ds.reset_coords()
         return ds.drop_vars(drop_variables or [], errors="ignore")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
+        """Tell whether a path is that of a zip or a CSV file whose name begins as NEON's do."""
         if not isinstance(filename_or_obj, str | os.PathLike):
             return False
         path = Path(filename_or_obj)
         return path.name.startswith(("NEON.", "NEON_")) and path.suffix.lower() in (".zip", ".csv")
 
 
-def _with_times_decoded(ds: xr.Dataset, decode_times: Any) -> xr.Dataset:
-    """As xarray would give them from a netCDF file."""
+def _decode_times_again(ds: xr.Dataset, decode_times: Any) -> xr.Dataset:
+    """Give the times the form that xarray's ``decode_times`` would give those of a netCDF file."""
     encode = xr.coders.CFDatetimeCoder().encode
-    counted = {name: encode(ds.variables[name], name) for name in ("time", "time_bounds")}
-    times = xr.decode_cf(xr.Dataset(coords=counted), decode_times=decode_times)
+    encoded = {name: encode(ds.variables[name], name) for name in ("time", "time_bounds")}
+    times = xr.decode_cf(xr.Dataset(coords=encoded), decode_times=decode_times)
     return ds.assign_coords(times.variables)
