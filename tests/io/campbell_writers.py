@@ -1,4 +1,4 @@
-"""Writes Campbell's binary tables with struct, sharing nothing with the reader."""
+"""Write Campbell's binary tables with struct, sharing nothing with the reader."""
 
 import math
 import struct
@@ -38,23 +38,25 @@ LOGGER = ["Station", "CR1000X", "1234", "CR1000X.Std.08.01", "CPU:test.cr1x", "4
 
 
 def tob1(columns, times=None, *, units=None, processing=None, types=None, first_record=0):
-    """A TOB1 file of `columns`, a dict of sequences.
+    """Return the bytes of a TOB1 file of `columns`, a dict of sequences.
 
     `units`, `processing` and `types` are dicts by name, with "", "Smp" and "IEEE4" as defaults.
     A value that is bytes is written as it is. `first_record=None` leaves out the record numbers.
     """
-    fields, records = _table(columns, units, processing, types)
+    fields, records = _fields_and_records(columns, units, processing, types)
     if first_record is not None:
         fields.insert(0, ("RECORD", "RN", "", "ULONG"))
         records = [struct.pack("<I", (first_record + i) % 2**32) + r for i, r in enumerate(records)]
     if times is not None:
         fields[:0] = [(name, name, "", "ULONG") for name in ("SECONDS", "NANOSECONDS")]
         records = [pack("SecNano", time) + r for time, r in zip(times, records, strict=True)]
-    return _lines([["TOB1", *LOGGER, "Table"], *zip(*fields, strict=True)]) + b"".join(records)
+    return _header_bytes([["TOB1", *LOGGER, "Table"], *zip(*fields, strict=True)]) + b"".join(
+        records
+    )
 
 
 def tob3(columns, times, **options):
-    """A TOB3 file. The options are those of `tob3_parts`."""
+    """Return the bytes of a TOB3 or TOB2 file. The options are those of `tob3_parts`."""
     header, frames = tob3_parts(columns, times, **options)
     return header + b"".join(frames)
 
@@ -74,11 +76,11 @@ def tob3_parts(
     ring=None,
     version=3,
 ):
-    """The header and the frames. A lapse in `times` makes a minor frame.
+    """Return the header and the list of frames. A lapse in `times` makes a minor frame.
 
     `interval` is as in the header, or else the first step. `ring` is the file's size in frames.
     """
-    fields, records = _table(columns, units, processing, types)
+    fields, records = _fields_and_records(columns, units, processing, types)
     ticks = [_since_1990(time) for time in times]
     if interval is None:
         interval = f"{(ticks[1] - ticks[0]) // 1000 if len(ticks) > 1 else 1} USEC"
@@ -95,6 +97,7 @@ def tob3_parts(
             number = (first_record + index) % 2**32
             run = struct.pack("<III", seconds, rest // TICKS[resolution], number)[:head]
             while index < len(records):
+                # A run ends at a lapse, or where its frame would have no room left for the footers.
                 left = size - len(frame) - len(run) - len(records[index]) - 4
                 lapse = len(run) > head and (not step or ticks[index] != ticks[index - 1] + step)
                 if lapse or not (left == 0 or left >= 4 or (left > 0 and not frame)):
@@ -108,20 +111,23 @@ def tob3_parts(
             frame += b"\xa5" * (left - 4) + footer(MINOR | EMPTY | left, mark)
         frames.append(frame)
     if ring:
+        # Later frames overwrite earlier ones in place.
         frames = list({index % ring: frame for index, frame in enumerate(frames)}.values())
     lines = [
         [f"TOB{version}", *LOGGER, "2024-01-01 00:00:00"],
         ["Table", interval, size, len(records), stamp, resolution, 0, 0, 0],
         *zip(*fields, strict=True),
     ]
-    return (_lines(lines)[:-2] + b"   \r\n"), frames
+    return (_header_bytes(lines)[:-2] + b"   \r\n"), frames
 
 
 def footer(flags, stamp=STAMP):
+    """Return the four bytes that end a run: its flags and size, and the validation stamp."""
     return struct.pack("<HH", flags, stamp)
 
 
 def pack(kind, value):
+    """Encode one value in the field type `kind`. Bytes are passed on as they are."""
     if isinstance(value, bytes):
         return value
     kind = kind.upper()
@@ -140,6 +146,7 @@ def pack(kind, value):
 
 
 def _fp2(value):
+    """Encode a number as Campbell's two-byte float, with as many decimals as fit."""
     if not math.isfinite(value):
         return struct.pack(">H", {math.inf: 0x1FFF, -math.inf: 0x9FFF}.get(value, 0x9FFE))
     size = abs(Decimal(str(value)))
@@ -148,11 +155,13 @@ def _fp2(value):
 
 
 def _fp4(value):
+    """Encode a number as Campbell's four-byte float."""
     fraction, exponent = math.frexp(abs(value))
     return struct.pack(">I", (value < 0) << 31 | exponent + 64 << 24 | int(fraction * 2**24))
 
 
 def _size(kind):
+    """Return the size in bytes of a field type."""
     kind = kind.upper()
     if kind.startswith("ASCII"):
         return int(kind[6:-1])
@@ -161,10 +170,12 @@ def _size(kind):
 
 
 def _since_1990(time):
+    """Return a time as nanoseconds since the loggers' epoch."""
     return int((np.datetime64(time, "ns") - np.datetime64("1990-01-01", "ns")).astype(np.int64))
 
 
-def _table(columns, units, processing, types):
+def _fields_and_records(columns, units, processing, types):
+    """Return the name, units, processing and type of each field, and each record's bytes."""
     units, processing, types = units or {}, processing or {}, types or {}
     fields = [
         (name, units.get(name, ""), processing.get(name, "Smp"), types.get(name, "IEEE4"))
@@ -176,5 +187,6 @@ def _table(columns, units, processing, types):
     ]
 
 
-def _lines(lines):
+def _header_bytes(lines):
+    """Encode the lines of a header, with every entry in quotes."""
     return "".join(",".join(f'"{word}"' for word in line) + "\r\n" for line in lines).encode()

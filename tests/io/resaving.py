@@ -1,14 +1,15 @@
-"""A table's text as Excel, Windows or R would save it again. The programs are imitated."""
+"""Imitate how Excel, Windows or R would save a table's text again."""
 
 import csv
 import io
 import re
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-STAMP = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d))?")
+TIMESTAMP = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d))?")
 
 
 def cells_of(text, separator):
+    """Split a table's text into rows of stripped cells."""
     if separator == " ":
         return [line.split() for line in text.splitlines()]
     rows = csv.reader(text.splitlines(), delimiter=separator, skipinitialspace=True)
@@ -16,12 +17,12 @@ def cells_of(text, separator):
 
 
 def excel(text, separator, *, european=False):
-    """Numbers lose their padding, dates take the locale's form, and all rows get one width."""
+    """Save a table as Excel does: bare numbers, the locale's dates, and rows of one width."""
 
-    def shown(cell):
+    def as_excel_shows(cell):
         if NUMBER.fullmatch(cell):
             return f"{float(cell):.15g}".upper().replace(".", "," if european else ".")
-        if found := STAMP.fullmatch(cell):
+        if found := TIMESTAMP.fullmatch(cell):
             year, month, day, hour, minute, second = found.groups()
             date = f"{day}.{month}.{year}" if european else f"{int(month)}/{int(day)}/{year}"
             return date + (f" {int(hour)}:{minute}:{second}" if hour else "")
@@ -31,12 +32,12 @@ def excel(text, separator, *, european=False):
     width = max(map(len, rows))
     out = io.StringIO()
     writer = csv.writer(out, delimiter=";" if european else ",", lineterminator="\r\n")
-    writer.writerows([*map(shown, row), *[""] * (width - len(row))] for row in rows)
+    writer.writerows([*map(as_excel_shows, row), *[""] * (width - len(row))] for row in rows)
     return out.getvalue().encode("utf-8-sig")
 
 
 def r_write_csv(text, separator, header):
-    """read.csv from the line `header` on, then write.csv: names are mended, and rows numbered."""
+    """Imitate R's read.csv from line `header` on, and write.csv: mended names, numbered rows."""
     names, *rows = (row for row in cells_of(text, separator)[header:] if len(row) > 1)
     names = [re.sub(r"[^\w.]", ".", n if n[:1].isalpha() else f"X{n}") for n in names]
     rows = [row + [""] * (len(names) - len(row)) for row in rows]
@@ -51,6 +52,7 @@ def r_write_csv(text, separator, header):
     return ("\n".join(lines) + "\n").encode()
 
 
+# Each function takes a table's text, its separator, and the line of its names, and returns bytes.
 WAYS = {
     "Notepad": lambda text, *_: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "PowerShell": lambda text, *_: text.replace("\n", "\r\n").encode("utf-16"),

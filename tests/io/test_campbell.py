@@ -21,22 +21,26 @@ SECOND = np.timedelta64(1, "s")
 
 
 def series(count, lapses=()):
+    """Return two columns and their times, a second apart, with 5 s more before each lapse."""
     steps = np.arange(count) + 5 * np.searchsorted(lapses, np.arange(count), side="right")
     return {"a": np.arange(count) + 0.5, "b": -1.1 - np.arange(count)}, START + steps * SECOND
 
 
 def read(data):
+    """Read a file's bytes as a binary table called x.dat."""
     return read_tob(data, "x.dat")
 
 
-def warned(data, words):
+def read_with_warning(data, words):
+    """Read a file that must give exactly one warning, with these words."""
     with pytest.warns(InputWarning, match=f"x.dat: .*{words}") as caught:
         table = read(data)
     assert len(caught) == 1
     return table
 
 
-def check(table, columns, times, rows=slice(None)):
+def assert_rows(table, columns, times, rows=slice(None)):
+    """Assert that a table holds just these rows of the columns and times."""
     assert_array_equal(table.times, times[rows])
     for name, values in columns.items():
         assert_array_equal(table.columns[table.names.index(name)], np.float32(values)[rows])
@@ -86,7 +90,7 @@ def test_every_fp2_is_the_float_of_its_text():
 
 
 def test_doubles_that_make_sense_in_both_orders_are_warned_of():
-    warned(tob1({"x": [b"\x40\1\2\3\4\5\6\x41"]}, types={"x": "IEEE8"}), "byte order")
+    read_with_warning(tob1({"x": [b"\x40\1\2\3\4\5\6\x41"]}, types={"x": "IEEE8"}), "byte order")
 
 
 @pytest.mark.parametrize("write", [tob1, tob3])
@@ -147,8 +151,8 @@ def test_tob1_cut_at_every_byte():
                 read(data[:end])
             continue
         count, rest = divmod(end - start, 20)
-        table = warned(data[:end], "cut short") if rest else read(data[:end])
-        check(table, columns, times, slice(count))
+        table = read_with_warning(data[:end], "cut short") if rest else read(data[:end])
+        assert_rows(table, columns, times, slice(count))
 
 
 def test_tob3_cut_at_every_byte():
@@ -161,15 +165,17 @@ def test_tob3_cut_at_every_byte():
                 read(data[:end])
             continue
         count, rest = divmod(end - len(header), 80)
-        table = warned(data[:end], "cut short") if rest else read(data[:end])
-        check(table, columns, times, slice([0, 8, 14][count]))
+        table = read_with_warning(data[:end], "cut short") if rest else read(data[:end])
+        assert_rows(table, columns, times, slice([0, 8, 14][count]))
 
 
 def test_joined_tob1_files():
     columns, times = series(4)
     data = tob1(columns, times, types={"b": "IEEE4B"})
-    check(read(data + data), columns, times, [0, 1, 2, 3] * 2)
-    check(warned(data[:-3] + data, "cut short"), columns, times, [0, 1, 2, 0, 1, 2, 3])
+    assert_rows(read(data + data), columns, times, [0, 1, 2, 3] * 2)
+    assert_rows(
+        read_with_warning(data[:-3] + data, "cut short"), columns, times, [0, 1, 2, 0, 1, 2, 3]
+    )
     with pytest.raises(InputError, match=f"at byte {len(data)}. Split"):
         read(data + tob1({"c": [1]}, times[:1]))
 
@@ -178,11 +184,16 @@ def test_joined_tob1_files():
 def test_a_zeroed_tail_is_left_out(lost, kept):
     columns, times = series(6)
     data = tob1(columns, times)
-    check(warned(data[: len(data) - lost] + bytes(512), "zeros"), columns, times, slice(kept))
+    assert_rows(
+        read_with_warning(data[: len(data) - lost] + bytes(512), "zeros"),
+        columns,
+        times,
+        slice(kept),
+    )
 
 
 def test_a_zeroed_tail_cannot_be_told_from_values_without_time_stamps():
-    warned(tob1({"a": [1]}, first_record=None) + bytes(512), "ends in zeros")
+    read_with_warning(tob1({"a": [1]}, first_record=None) + bytes(512), "ends in zeros")
 
 
 @pytest.mark.parametrize("lost", range(1, 20))
@@ -190,7 +201,9 @@ def test_tob1_records_that_are_out_of_step_are_left_out(lost):
     columns, times = series(40)
     data = tob1(columns, times, first_record=100)
     at = len(data) - 20 * 20 - 6
-    check(warned(data[:at] + data[at + lost :], "damage"), columns, times, slice(19))
+    assert_rows(
+        read_with_warning(data[:at] + data[at + lost :], "damage"), columns, times, slice(19)
+    )
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -198,7 +211,7 @@ def test_tob1_records_that_are_out_of_step_are_left_out(lost):
 def test_lapses(version, lapses):
     columns, times = series(30, lapses)
     table = read(tob3(columns, times, version=version, first_record=2**32 - 10))
-    check(table, columns, times)
+    assert_rows(table, columns, times)
     if version == 3:
         assert_array_equal(table.columns[0], (np.arange(30) - 10) % 2**32)
     else:
@@ -209,19 +222,19 @@ def test_lapses(version, lapses):
 def test_resolutions(resolution):
     columns, times = series(20)
     times += np.timedelta64(987 * TICKS[resolution], "ns")
-    check(read(tob3(columns, times, resolution=resolution)), columns, times)
+    assert_rows(read(tob3(columns, times, resolution=resolution)), columns, times)
 
 
 @pytest.mark.parametrize(("word", "unit"), [("MSEC", "ms"), ("MIN", "m"), ("HR", "h")])
 def test_intervals(word, unit):
     columns, times = series(20)[0], START + np.arange(20) * np.timedelta64(3, unit)
-    check(read(tob3(columns, times, interval=f"3 {word}")), columns, times)
+    assert_rows(read(tob3(columns, times, interval=f"3 {word}")), columns, times)
 
 
 @pytest.mark.parametrize("per_frame", [1, 10])
 def test_events(per_frame):
     columns, times = series(25, [1, 2, 9])
-    check(read(tob3(columns, times, interval="0 SEC", per_frame=per_frame)), columns, times)
+    assert_rows(read(tob3(columns, times, interval="0 SEC", per_frame=per_frame)), columns, times)
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -230,13 +243,13 @@ def test_events(per_frame):
 def test_a_ring_comes_out_in_order(version, ring, frames):
     columns, times = series(8 * frames - 3)
     table = read(tob3(columns, times, ring=ring, version=version))
-    check(table, columns, times, slice(8 * (frames - ring), None))
+    assert_rows(table, columns, times, slice(8 * (frames - ring), None))
 
 
 def test_a_ring_that_is_cut_short_stays_in_order():
     columns, times = series(8 * 8)
-    table = warned(tob3(columns, times, ring=6)[:-30], "cut short")
-    check(table, columns, times, np.r_[16:40, 48:64])
+    table = read_with_warning(tob3(columns, times, ring=6)[:-30], "cut short")
+    assert_rows(table, columns, times, np.r_[16:40, 48:64])
 
 
 @pytest.mark.parametrize("flags", [EMPTY, EMPTY | MINOR, EMPTY | MINOR | 80])
@@ -244,7 +257,7 @@ def test_empty_frames_are_skipped(flags):
     columns, times = series(24)
     header, frames = tob3_parts(columns, times)
     frames.insert(1, b"\x11" * 76 + footer(flags))
-    check(read(header + b"".join(frames)), columns, times)
+    assert_rows(read(header + b"".join(frames)), columns, times)
 
 
 @pytest.mark.parametrize("stamp", [STAMP, 0, 0xFFFF])
@@ -254,22 +267,26 @@ def test_unused_space_is_ignored(stamp):
     older += bytes(-len(older) % 80)
     by_chance = tob3_parts(*series(8), stamp=stamp, first_record=10**6)[1][0]
     unused = bytes(160) + b"\xff" * 160 + older + by_chance + bytes(80)
-    check(read(tob3(columns, times, stamp=stamp, first_record=9) + unused), columns, times)
+    assert_rows(read(tob3(columns, times, stamp=stamp, first_record=9) + unused), columns, times)
 
 
 def test_a_file_of_unused_space_is_warned_of():
-    assert not len(warned(tob3_parts(*series(2))[0] + bytes(800), "none of its 10").times)
+    assert not len(
+        read_with_warning(tob3_parts(*series(2))[0] + bytes(800), "none of its 10").times
+    )
 
 
 def test_older_frames_with_the_same_stamp_are_warned_of():
     older = tob3_parts(*series(16))[1]
-    warned(tob3(*series(16), first_record=500) + b"".join(older), "go back to 0")
+    read_with_warning(tob3(*series(16), first_record=500) + b"".join(older), "go back to 0")
 
 
 def test_a_joined_tob3_file_is_warned_of():
     columns, times = series(20)
     data = tob3(columns, times)
-    check(warned(data + tob3(columns, times, stamp=5), f"byte {len(data)}"), columns, times)
+    assert_rows(
+        read_with_warning(data + tob3(columns, times, stamp=5), f"byte {len(data)}"), columns, times
+    )
 
 
 @pytest.mark.parametrize("frame", range(5))
@@ -281,15 +298,17 @@ def test_a_damaged_frame_is_left_out(frame, at, damage):
     columns, times = series(40)
     header, frames = tob3_parts(columns, times)
     frames[frame] = frames[frame][:at] + damage + frames[frame][at + 4 :]
-    table = warned(header + b"".join(frames), "1 damaged frame")
-    check(table, columns, times, np.arange(40) // 8 != frame)
+    table = read_with_warning(header + b"".join(frames), "1 damaged frame")
+    assert_rows(table, columns, times, np.arange(40) // 8 != frame)
 
 
 def test_a_frame_with_a_stray_number_is_left_out():
     columns, times = series(40)
     header, frames = tob3_parts(columns, times)
     frames[2] = frames[2][:8] + b"\0\0\0\1" + frames[2][12:]
-    check(warned(header + b"".join(frames), "damaged"), columns, times, np.r_[:16, 24:40])
+    assert_rows(
+        read_with_warning(header + b"".join(frames), "damaged"), columns, times, np.r_[:16, 24:40]
+    )
 
 
 def test_any_damage_gives_a_table_or_an_input_error():

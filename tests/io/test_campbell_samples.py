@@ -14,6 +14,7 @@ MISREAD = {("TOB1_full9", "temp_Avg(3)"), ("TOB1_full9", "temp(3)")}
 
 
 def read(data, stem):
+    """Read one of the real binary tables among the test data."""
     content = (data / f"field/text/{stem}.dat").read_bytes()
     assert is_tob(content[:8])
     return read_tob(content, stem)
@@ -27,8 +28,8 @@ def test_a_sample_equals_its_conversion(data, stem):
     logger, names, units, processing, *rows = csv.reader(text.splitlines())
     assert table.logger == [stem[:4], *logger[1:]]
     assert (table.names, table.units, table.processing) == (names[1:], units[1:], processing[1:])
-    every = zip(names, [table.times, *table.columns], zip(*rows, strict=True), strict=True)
-    for name, column, cells in every:
+    comparisons = zip(names, [table.times, *table.columns], zip(*rows, strict=True), strict=True)
+    for name, column, cells in comparisons:
         if column.dtype == object:
             assert column.tolist() == list(cells)
         elif column.dtype == "M8[ns]":
@@ -42,8 +43,8 @@ def test_a_sample_equals_its_conversion(data, stem):
                 if cell == "NAN":
                     assert np.isnan(value)
                 else:
-                    half = Decimal(5).scaleb(Decimal(cell).as_tuple().exponent - 1)
-                    assert abs(Decimal(value) - Decimal(cell)) <= half, name
+                    half_of_last_digit = Decimal(5).scaleb(Decimal(cell).as_tuple().exponent - 1)
+                    assert abs(Decimal(value) - Decimal(cell)) <= half_of_last_digit, name
 
 
 def test_a_logger_s_own_doubles_agree_with_its_floats(data):

@@ -22,6 +22,8 @@ approx = pytest.approx
 
 @pytest.fixture
 def path(data):
+    """Give a function that finds the one real table whose name fits a pattern."""
+
     def only(pattern):
         (found,) = data.glob(f"field/text/{pattern}")
         return found
@@ -31,10 +33,12 @@ def path(data):
 
 @pytest.fixture
 def field(path):
+    """Give a function that opens the one real table whose name fits a pattern."""
     return lambda pattern, **options: xneon.open_dataset(path(pattern), **options)
 
 
-def stamp(ds, row=0):
+def timestamp(ds, row=0):
+    """Return the timestamp of a row as text."""
     return str(ds.indexes["time"][row])
 
 
@@ -84,7 +88,11 @@ def test_a_closed_paths_density_is_not_converted_with_the_open_air(field, data):
 
 def test_easyflux(field):
     ds = field("TOB1_23861*")
-    assert (ds.sizes["time"], stamp(ds), ds.PA[0]) == (402, "2022-04-13 00:30:00", approx(83.26377))
+    assert (ds.sizes["time"], timestamp(ds), ds.PA[0]) == (
+        402,
+        "2022-04-13 00:30:00",
+        approx(83.26377),
+    )
     found = ds.tgas.convert("RH_3_1_1", "dew_point", **CELSIUS).dew_point
     assert abs(found - ds.T_DP_3_1_1).max() < 0.2
     soil = {"depth": 0.08, "bulk_density": 1300}
@@ -138,14 +146,14 @@ def test_millimoles_that_are_labelled_moles_are_doubted(field):
 
 def test_li_cor(field):
     ds = field("*.ghg")
-    assert (stamp(ds), ds.time.utc_offset) == ("2020-02-19 21:00:00", "+00:00")
+    assert (timestamp(ds), ds.time.utc_offset) == ("2020-02-19 21:00:00", "+00:00")
     assert (np.diff(ds.time) == np.timedelta64(100, "ms")).all()
     assert (ds.altitude, ds.latitude, ds.longitude) == (59, 52.7621994, 16.30940056)
     for density in ("CO2 (mmol/m^3)", "CO2 (mg/m^3)"):
         found = ds.tgas.convert(density, "wet_mole_fraction", units="ppm")
         assert main_variable(found)[0] == approx(351.196, abs=0.1)
     ds = field("LI7810*")
-    assert (stamp(ds), ds.time.utc_offset) == ("2022-12-05 09:38:30", "+01:00")
+    assert (timestamp(ds), ds.time.utc_offset) == ("2022-12-05 09:38:30", "+01:00")
     wet = ds.tgas.convert("CO2", "wet_mole_fraction", units="ppm")
     assert_allclose(main_variable(wet), ds.CO2 * (1 - ds.H2O / 1e6))
 
@@ -168,10 +176,10 @@ def test_icos(field):
     assert main_variable(gat.tgas.convert("co2", "dry_mole_fraction", units="ppm"))[0] == approx(
         420.828
     )
-    assert (stamp(gat), gat.time.utc_offset) == ("2018-04-12 00:00:00", "+00:00")
+    assert (timestamp(gat), gat.time.utc_offset) == ("2018-04-12 00:00:00", "+00:00")
     assert (gat.altitude, gat.latitude, gat.time_bounds[0, 1].dt.hour) == (70, 53.0657, 1)
     tta = field("tta*")
-    assert (stamp(tta), tta.co2.size, tta.co2.count()) == ("2011-03-29 23:59:00", 56, 52)
+    assert (timestamp(tta), tta.co2.size, tta.co2.count()) == ("2011-03-29 23:59:00", 56, 52)
     assert xneon.average(tta, "co2", dim="time").co2 == approx(400.34, abs=0.005)
 
 
@@ -211,7 +219,7 @@ def test_lcd(field, pattern):
 
 def test_dwd(field):
     ds = field("produkt*")
-    assert (stamp(ds), stamp(ds, 1), ds.time.utc_offset) == (
+    assert (timestamp(ds), timestamp(ds, 1), ds.time.utc_offset) == (
         "2018-09-15 00:00:00",
         "2018-09-15 01:00:00",
         "+00:00",
@@ -223,7 +231,7 @@ def test_dwd(field):
 
 def test_knmi(field):
     ds = field("KNMI*")
-    assert (stamp(ds), ds["T"][0], ds.U[0]) == ("2000-01-01 01:00:00", approx(4.9), 96)
+    assert (timestamp(ds), ds["T"][0], ds.U[0]) == ("2000-01-01 01:00:00", approx(4.9), 96)
     dew_point = ds.tgas.convert("U", "dew_point", **CELSIUS).dew_point
     assert_allclose(dew_point, ds.TD, atol=0.25)
     day = xneon.average(ds, "T", period="1D")
@@ -242,7 +250,11 @@ def test_ndbc(field):
 
 def test_smet(field):
     ds = field("DAV*")
-    assert (stamp(ds), ds.time.utc_offset, ds.altitude) == ("2014-10-01 00:00:00", "+01:00", 1594)
+    assert (timestamp(ds), ds.time.utc_offset, ds.altitude) == (
+        "2014-10-01 00:00:00",
+        "+01:00",
+        1594,
+    )
     assert (ds.TA[0], ds.RH[0]) == (282.12, 0.98)
     dew_point = ds.tgas.convert("RH", "dew_point", units="K", **WATER).dew_point
     assert dew_point[0] == approx(281.82, abs=0.01)
@@ -252,10 +264,10 @@ def test_the_manuals_dialects(field, request):
     examples = request.config.rootpath / "docs/dialects"
     ds = field("surfrad*", dialect=examples / "surfrad.toml")
     assert (ds.temp[0], ds.rh[0], ds.pressure[0], ds.altitude) == (-7.6, 52.7, 773.5, 2317)
-    assert (stamp(ds, 1), ds.uvb.count()) == ("2016-01-01 00:01:00", 0)
+    assert (timestamp(ds, 1), ds.uvb.count()) == ("2016-01-01 00:01:00", 0)
     assert not any(flag_of(ds.baro.sea_level(**WATER)))
     for options in ({}, {"dialect": examples / "midc.toml"}):
-        assert stamp(field("midc*", **options), 60) == "2018-10-18 01:00:00"
+        assert timestamp(field("midc*", **options), 60) == "2018-10-18 01:00:00"
     ds = field("midc*", dialect=examples)
     assert ds.baro.sea_level(altitude=786, latitude=32.2).sea_level_pressure.count() == 200
 

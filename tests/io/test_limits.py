@@ -23,6 +23,7 @@ ROWS = "\n2024-01-01,1\n2024-01-02,2\n"
 
 
 def refusal(call, *arguments, **options):
+    """Return the message of the InputError that a call must raise, which must be short."""
     with pytest.raises(InputError) as error:
         call(*arguments, **options)
     assert len(str(error.value)) < 1000
@@ -151,22 +152,25 @@ SCRAPS = [
 ]
 
 
-def mutated(content, chance):
+def mutated(content, rng):
+    """Damage a file's bytes at random: insert scraps, cut it short, or move a line."""
     content = bytearray(content)
-    for _ in range(chance.randint(1, 4)):
-        at = int(len(content) * chance.random() ** 2)
+    for _ in range(rng.randint(1, 4)):
+        at = int(len(content) * rng.random() ** 2)
         lines = bytes(content).split(b"\n")
-        if (what := chance.random()) < 0.7:
-            content[at : at + chance.choice([0, 1, 1, 5, 40])] = chance.choice(SCRAPS)
-        elif what < 0.8:
+        draw = rng.random()
+        if draw < 0.7:
+            content[at : at + rng.choice([0, 1, 1, 5, 40])] = rng.choice(SCRAPS)
+        elif draw < 0.8:
             del content[at:]
         else:
-            lines.insert(chance.randrange(len(lines)), lines.pop(chance.randrange(len(lines))))
+            lines.insert(rng.randrange(len(lines)), lines.pop(rng.randrange(len(lines))))
             content = bytearray(b"\n".join(lines))
     return bytes(content)
 
 
-def survives(call):
+def assert_survives(call):
+    """Assert that a call returns or raises an InputError, within 64 MiB of memory."""
     tracemalloc.start()
     try:
         with suppress(InputError), warnings.catch_warnings(action="ignore", category=InputWarning):
@@ -176,6 +180,7 @@ def survives(call):
         tracemalloc.stop()
 
 
+# For each real file, how many of its first lines are damaged at random.
 FUZZED = {
     **dict.fromkeys(
         ["AMF*", "TOA5_Feud*", "HOBO*", "ISD*", "ndbc*", "produkt*", "tta*", "LGR*"], 9
@@ -197,11 +202,12 @@ FUZZED = {
 @pytest.mark.timeout(120)
 @pytest.mark.parametrize("pattern", FUZZED)
 def test_fuzzed_files(data, tmp_path, pattern, rounds=8):
-    (path,), chance = data.glob(f"field/text/{pattern}"), random.Random(pattern)
+    (path,) = data.glob(f"field/text/{pattern}")
+    rng = random.Random(pattern)
     content = b"".join(path.read_bytes().splitlines(True)[: FUZZED[pattern]])
     for _ in range(rounds):
-        (tmp_path / path.name).write_bytes(mutated(content, chance))
-        survives(lambda: xneon.open_dataset(tmp_path / path.name))
+        (tmp_path / path.name).write_bytes(mutated(content, rng))
+        assert_survives(lambda: xneon.open_dataset(tmp_path / path.name))
 
 
 @pytest.mark.timeout(120)
@@ -217,15 +223,17 @@ def test_fuzzed_files(data, tmp_path, pattern, rounds=8):
     ],
 )
 def test_fuzzed_dialects(data, tmp_path, dialect, pattern, rounds=20):
-    (path,), chance = data.glob(f"field/text/{pattern}"), random.Random(dialect)
+    (path,) = data.glob(f"field/text/{pattern}")
+    rng = random.Random(dialect)
     content = (_apply._OF_TABLES / f"{dialect}.toml").read_bytes()
     for _ in range(rounds):
-        (tmp_path / "own.toml").write_bytes(mutated(content, chance))
-        survives(lambda: xneon.open_dataset(path, dialect=tmp_path / "own.toml"))
+        (tmp_path / "own.toml").write_bytes(mutated(content, rng))
+        assert_survives(lambda: xneon.open_dataset(path, dialect=tmp_path / "own.toml"))
 
 
 @pytest.fixture(params=["line by line", "in bulk"])
 def read(request, tmp_path, monkeypatch):
+    """Give a function that opens a text as a table, with each of the two readers in turn."""
     monkeypatch.setattr(_open_sheet, "BULK_FROM_BYTES", 0 if request.param == "in bulk" else 2**30)
 
     def read(text, **options):

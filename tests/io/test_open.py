@@ -22,12 +22,14 @@ from xneon.io.join import _blocks
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
+    """Make even these small files lazy, and several chunks long."""
     monkeypatch.setattr(_blocks, "CHUNK_VALUES", 16)
     monkeypatch.setattr(_netcdf, "_READ_AT_ONCE", 2)
 
 
 @pytest.fixture
 def site():
+    """Give 50 steps of one site, with a profile and a constant."""
     return xr.Dataset(
         {
             "p": ("time", 80 + np.arange(50) / 8, {"units": "kPa"}),
@@ -39,7 +41,7 @@ def site():
 
 
 def saved(folder, *parts):
-    """Each under a name that sorts against the order given."""
+    """Save Datasets under names that sort against their order, and return a list of the folder."""
     folder.mkdir(exist_ok=True)
     for number, part in enumerate(parts):
         part.to_netcdf(folder / f"{9 - number}.nc")
@@ -47,6 +49,7 @@ def saved(folder, *parts):
 
 
 def halves(site):
+    """Cut the site's Dataset into its first and second half."""
     return site.isel(time=slice(25)), site.isel(time=slice(25, None))
 
 

@@ -17,6 +17,7 @@ ALTIMETER = [{"call": "baro.altimeter", "altitude": 1656}]
 
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
+    """Work in a home folder that has a table, its copy in netCDF, and a file without times."""
     monkeypatch.chdir(tmp_path)
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))

@@ -16,6 +16,8 @@ WATER = {"over": "water"}
 
 @pytest.fixture
 def read(tmp_path):
+    """Give a function that saves a text as a table, and opens it."""
+
     def read(text, name="table.csv", **options):
         (tmp_path / name).write_text(text, "utf-8")
         return xneon.open_dataset(tmp_path / name, **options)
@@ -24,6 +26,7 @@ def read(tmp_path):
 
 
 def days(ds):
+    """Return the dates of each row's bounds as text."""
     return ds.time_bounds.values.astype("M8[D]").astype(str).tolist()
 
 

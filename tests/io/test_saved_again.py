@@ -48,7 +48,8 @@ UNITS_LOST_IN_R = ("*.ict", "HOBO*")
     ("pattern", "way"), [(p, w) for p in TABLES for w in WAYS if (p, w) != ("DAV*", "R")]
 )
 def test_the_same_result_or_an_error(data, tmp_path, pattern, way):
-    (path,), (separator, header, name) = data.glob(f"field/text/{pattern}"), TABLES[pattern]
+    (path,) = data.glob(f"field/text/{pattern}")
+    separator, header, name = TABLES[pattern]
     text = path.read_text("utf-8-sig")
     (tmp_path / path.name).write_bytes(WAYS[way](text, separator, header))
     before = xneon.open_dataset(path)
@@ -69,5 +70,6 @@ def test_the_same_result_or_an_error(data, tmp_path, pattern, way):
     ours, theirs = after[name_after].attrs, before[name].attrs
     assert [ours.get(key) for key in MEANING] == [theirs.get(key) for key in MEANING]
     assert parse_unit(ours["units"]).scale == pytest.approx(parse_unit(theirs["units"]).scale)
-    for position in {"altitude", "latitude"} & set(before.coords) if way != "R" else ():
-        assert np.isclose(after[position], before[position])
+    if way != "R":
+        for position in {"altitude", "latitude"} & set(before.coords):
+            assert np.isclose(after[position], before[position])

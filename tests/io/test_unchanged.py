@@ -16,25 +16,28 @@ pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 
 def readings(value=83.5):
+    """Return 6000 minutes of one constant pressure."""
     time = pd.date_range("2024-06-01", periods=6000, freq="1min")
     return xr.Dataset({"PA": ("time", np.full(6000, value), {"units": "kPa"})}, {"time": time})
 
 
 def aged(path):
-    """Sets all times back, since a file system's clock may not tick within a test."""
-    for each in (path, *path.rglob("*")):
-        os.utime(each, (1e9, 1e9))
+    """Set all files' times back, since a file system's clock may not tick within a test."""
+    for file in (path, *path.rglob("*")):
+        os.utime(file, (1e9, 1e9))
     return path
 
 
 @pytest.fixture(params=[2, 3])
 def store(request, tmp_path):
+    """Give a Zarr store of six chunks, in each of Zarr's formats in turn."""
     encoding = {"PA": {"chunks": 1000}}
     readings().to_zarr(tmp_path / "a.zarr", zarr_format=request.param, encoding=encoding)
     return aged(tmp_path / "a.zarr")
 
 
 def a_chunk(store):
+    """Return the file of one of the store's chunks."""
     return next((store / "PA").rglob("3"))
 
 

@@ -24,6 +24,7 @@ SITES = ["=1+1", "007", "Ås; east"]
 
 @pytest.fixture(scope="module")
 def result():
+    """Give a result with bounds, a budget, a gap, and site names that trouble a spreadsheet."""
     times = pd.date_range("2024-01-01", periods=5, freq="30min")
     pressure = np.linspace(80, 90, 15).reshape(3, 5)
     pressure[1, 2] = np.nan
