@@ -14,7 +14,7 @@ from xneon.catalog._quantities import CATALOG, GAS_KINDS, OTHER_KINDS
 from xneon.physics._gas import QUANTITIES
 from xneon.units._parsing import parse_unit
 
-ARCHITECTURE = (Path(__file__).parents[2] / "docs/architecture.md").read_text("utf-8")
+CONTRIBUTING = (Path(__file__).parents[2] / "docs/contributing.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("kind", CATALOG.values(), ids=CATALOG)
@@ -37,8 +37,8 @@ def test_standard_names_are_cfs_and_no_name_has_two_rows():
 
 
 def example(heading):
-    """The first block of code under a heading of the architecture page."""
-    return ARCHITECTURE.split(heading)[1].split("```")[1].partition("\n")[2]
+    """The first block of code under a heading of the page for contributors."""
+    return CONTRIBUTING.split(heading)[1].split("```")[1].partition("\n")[2]
 
 
 def test_the_manuals_new_producer_and_new_kind(tmp_path):
