@@ -157,12 +157,14 @@ def find_gas(gas: "str | Gas") -> Gas:
     if isinstance(gas, Gas):
         return H2O if GAS_NAMES.get(slug(gas.name)) == H2O else gas
     if not isinstance(gas, str) or slug(gas) not in GAS_NAMES:
-        known = [*(entry.gas.name for entry in _BUILT_IN), *(entry.cf_name for entry in _BUILT_IN)]
-        raise InputError(
-            f"The gas {gas!r} is not built in. {suggestion(gas, known, len(_BUILT_IN))} "
-            "For another gas pass " + Message(OwnGas()) + "."
-        )
+        raise InputError(not_built_in(gas) + " For another gas pass " + Message(OwnGas()) + ".")
     return GAS_NAMES[slug(gas)]
+
+
+def not_built_in(gas: object) -> str:
+    """Write the sentences which say that a gas is not built in, and name the nearest that is."""
+    known = [*(entry.gas.name for entry in _BUILT_IN), *(entry.cf_name for entry in _BUILT_IN)]
+    return f"The gas {gas!r} is not built in. {suggestion(gas, known, len(_BUILT_IN))}"
 
 
 def find_quantity(name: str, argument: str | None) -> str:

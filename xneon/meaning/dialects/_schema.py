@@ -24,7 +24,7 @@ from typing import Any, TypeAlias
 from xneon._errors import InputError, within
 from xneon._user_files import Table, known_keys, known_name
 from xneon.catalog._attributes import PLACES, kind_of
-from xneon.catalog._gases import SYNONYMS, Gas, find_gas, read_standard_name
+from xneon.catalog._gases import SYNONYMS, Gas, find_gas, not_built_in, read_standard_name
 from xneon.catalog._quantities import CATALOG, LONGITUDE
 from xneon.companions._sources import digest
 from xneon.physics._saturation import PHASES
@@ -488,8 +488,8 @@ def _built_in_formula(name: str) -> str:
     """Return the formula of a built-in gas. Refuse any other, with advice that suits a dialect."""
     try:
         return find_gas(name).name
-    except InputError as error:
-        cause = str(error).partition(" For another")[0]
+    except InputError:
+        cause = not_built_in(name)
         raise InputError(f"{cause} For another gas, add molar_mass in g mol-1.") from None
 
 
