@@ -12,7 +12,7 @@ sources of uncertainty. ``propagate`` takes four steps:
 3. A ``_kernel.Kernel`` evaluates the program for all elements: at once, or for each dask chunk.
 4. The arrays that come back are labelled, and gathered in an ``Estimate``.
 
-The end of the file has ``OtherTime``, which gives a model an operand's value at another time.
+The file ends with the shift along time, which gives a model an operand's value at another time.
 """
 
 import math
