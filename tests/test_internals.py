@@ -40,8 +40,8 @@ def test_xarray_reads_under_the_lock(path):
 
 def test_held_by():
     values, squares = np.arange(3.0), Squares()
-    assert _internals.held_by(xr.Variable("x", values)) is values
-    _internals.held_by(xr.Variable("x", squares.as_data()))
+    assert _internals.wrapped_array(xr.Variable("x", values)) is values
+    _internals.wrapped_array(xr.Variable("x", squares.as_data()))
     assert not squares.keys
 
 
@@ -94,8 +94,8 @@ def test_decoded_without_indexes():
 def test_stored_but_for_chunks_and_name_of(tmp_path):
     ds = xr.Dataset({"now": ("x", [1.0, 2.0]), "later": ("x", da.ones(2))})
     store = NetCDF4DataStore.open(str(tmp_path / "a.nc"), mode="w")
-    ((array, target),) = _internals.stored_but_for_chunks(ds, store, {"later": {"dtype": "f4"}})
-    assert (array.dtype, _internals.name_of(target)) == ("f4", "later")
+    ((array, target),) = _internals.store_all_but_dask_arrays(ds, store, {"later": {"dtype": "f4"}})
+    assert (array.dtype, _internals.target_variable_name(target)) == ("f4", "later")
     store.close()
     stored = xr.load_dataset(tmp_path / "a.nc")
     assert stored.now.values.tolist() == [1, 2] and stored.later.isnull().all()

@@ -19,7 +19,7 @@ from xneon._typing import Array
 XARRAY_NETCDF_LOCK = NETCDF4_PYTHON_LOCK
 
 
-def held_by(variable: xr.Variable) -> Any:
+def wrapped_array(variable: xr.Variable) -> Any:
     """Return the array that a variable wraps. Unlike ``data``, this reads nothing from a file."""
     return variable._data
 
@@ -81,7 +81,7 @@ def read_later_in(variable: xr.Variable) -> tuple[ReadLater, tuple[Any, ...]] | 
 
     None means that the variable's data did not come from ``as_data``.
     """
-    data = held_by(variable)
+    data = wrapped_array(variable)
     array = getattr(data, "array", None)
     return (array, data.key.tuple) if isinstance(array, ReadLater) else None
 
@@ -94,7 +94,7 @@ def decoded_without_indexes(raw: xr.Dataset) -> tuple[Mapping[Any, Any], Any, se
     return decode_cf_variables(raw.variables, raw.attrs, decode_timedelta=False)
 
 
-def stored_but_for_chunks(
+def store_all_but_dask_arrays(
     ds: xr.Dataset, store: Any, encodings: Mapping[Hashable, Any]
 ) -> list[tuple[da.Array, Any]]:
     """Define all variables in an xarray store, and write the values that are in memory.
@@ -116,6 +116,6 @@ def stored_but_for_chunks(
     return unwritten
 
 
-def name_of(target: Any) -> str:
+def target_variable_name(target: Any) -> str:
     """Return the name of the variable that a target in a netCDF store writes to."""
     return str(target.variable_name)

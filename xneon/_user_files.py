@@ -54,7 +54,7 @@ _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0\u2212", '"""\'\'
 # Paths
 
 
-def from_home(given: str | os.PathLike[str]) -> Path:
+def expand_home(given: str | os.PathLike[str]) -> Path:
     """Return the path with a home folder in place of a leading ``~`` or ``~user``.
 
     A name that only begins with a tilde, such as Excel's ``~$book.csv``, stays as it is.
@@ -71,7 +71,7 @@ def from_home(given: str | os.PathLike[str]) -> Path:
 
 def matching(pattern: str | os.PathLike[str], folder: Path = Path()) -> list[Path]:
     """Return the existing paths that a name or a glob pattern stands for, relative to a folder."""
-    written = str(from_home(pattern))
+    written = str(expand_home(pattern))
     # macOS may store an accent apart from its letter.
     spellings = [written, *(unicodedata.normalize(form, written) for form in ("NFC", "NFD"))]
     for text in dict.fromkeys(spellings):
@@ -86,7 +86,7 @@ def matching(pattern: str | os.PathLike[str], folder: Path = Path()) -> list[Pat
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[IO[bytes]]:
+def open_for_reading(path: Path) -> Iterator[IO[bytes]]:
     """Open a file to read its bytes. Any OSError within the block becomes an InputError."""
     try:
         with path.open("rb") as file:
@@ -97,14 +97,14 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 
 def read_bytes(path: Path, size: int = -1) -> bytes:
     """Return a file's content, or its first ``size`` bytes."""
-    with opened(path) as file:
+    with open_for_reading(path) as file:
         return file.read(size)
 
 
 # Text encodings
 
 
-def decode(
+def decode_text(
     data: bytes, name: str, encoding: str | None = None, line_numbers: Sequence[int] = ()
 ) -> str:
     """Decode a file's bytes into text with composed accents, and a newline as the only line end.
@@ -122,7 +122,7 @@ def decode(
         The number in the file of each line in ``data``, if these are not all of its lines.
     """
     if data.startswith(tuple(_BINARY_SIGNATURES)):
-        raise not_text(data, name)
+        raise not_text_error(data, name)
     lines = max(data.count(b"\n"), data.count(b"\r"))
     if has_only_short_lines(lines, len(data)):
         raise InputError(
@@ -152,14 +152,14 @@ def has_only_short_lines(lines: int, size: int) -> bool:
     return lines > max(_LINES_ALWAYS_ALLOWED, size / _SHORTEST_MEAN_LINE)
 
 
-def not_text(head: bytes, name: str) -> NoTable:
+def not_text_error(head: bytes, name: str) -> NoTable:
     """Make the error for a binary file. It names the format if the file's first bytes show it."""
     formats = (label for start, label in _BINARY_SIGNATURES.items() if head.startswith(start))
     description = next(formats, "in an unknown binary format")
     return NoTable(f"{name} is {description}, not text. Save or convert it to a text file.")
 
 
-def skim(data: bytes) -> str:
+def ascii_in(data: bytes) -> str:
     """Return the ASCII characters in some bytes, to see what a file holds in any encoding."""
     return data.replace(b"\0", b"").decode("ascii", "ignore")
 
@@ -225,7 +225,7 @@ def _decode_utf8_or_cp1252(data: bytes, name: str, line_numbers: Sequence[int]) 
 
 def read_toml(path: Path) -> Table:
     """Read a TOML file in any encoding, and forgive the slips that pasting its text leaves."""
-    text = decode(read_bytes(path), str(path)).replace("\0", "")
+    text = decode_text(read_bytes(path), str(path)).replace("\0", "")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -258,7 +258,7 @@ def _advice_on_line(line: str) -> str:
 # Names and keys
 
 
-def comparable(name: str) -> str:
+def comparable_name(name: str) -> str:
     """Return a name without its letter case and padding, and with its accents composed."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
@@ -270,7 +270,7 @@ def known_name(given: object, known: Iterable[str], what: str) -> str:
     """
     names = list(known)
     for name in names:
-        if isinstance(given, str) and comparable(name) == comparable(given):
+        if isinstance(given, str) and comparable_name(name) == comparable_name(given):
             return name
     raise InputError(f"{given!r} is no " + what + f". {suggestion(given, names)}")
 

@@ -4,7 +4,7 @@ import ntpath
 import os
 from dataclasses import replace
 
-from xneon.companions._sources import Source, file_origin, labels
+from xneon.companions._sources import Source, file_origin, unique_labels
 
 PROFILE = Source("declared:1", "t", dims=("height",))
 
@@ -21,7 +21,11 @@ def test_a_selection_tells_sources_apart():
 
 def test_labels_differ_and_an_identity_reads_back():
     twin = replace(at("2"), origin="declared:2")
-    assert labels([at("2"), at("10"), twin]) == ["t[height=2]", "t[height=10]", "t[height=2] #2"]
+    assert unique_labels([at("2"), at("10"), twin]) == [
+        "t[height=2]",
+        "t[height=10]",
+        "t[height=2] #2",
+    ]
     assert Source.from_identity(at("2").identity, "systematic", "[]") == at("2")
 
 

@@ -225,7 +225,7 @@ def test_fuzzed_files(data, tmp_path, pattern, rounds=8):
 def test_fuzzed_dialects(data, tmp_path, dialect, pattern, rounds=20):
     (path,) = data.glob(f"field/text/{pattern}")
     rng = random.Random(dialect)
-    content = (_apply._OF_TABLES / f"{dialect}.toml").read_bytes()
+    content = (_apply._TABLE_DIALECTS / f"{dialect}.toml").read_bytes()
     for _ in range(rounds):
         (tmp_path / "own.toml").write_bytes(mutated(content, rng))
         assert_survives(lambda: xneon.open_dataset(path, dialect=tmp_path / "own.toml"))

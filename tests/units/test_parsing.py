@@ -8,7 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import xneon
-from xneon.catalog._quantities import names
+from xneon.catalog._quantities import word_list
 from xneon.units._parsing import parse_unit, try_unit
 
 BASE = {
@@ -73,13 +73,13 @@ def test_spellings_found_in_real_files(meaning, text):
     assert_means(unit, unit.text)
 
 
-NAMES = names(
+NAMES = word_list(
     "m meter metre s sec second min minute h hr hour d day g kg gram mol mole K kelvin V volt ft"
     " foot feet in inch mi mile knot kt L l liter litre N newton J joule W watt Pa pascal bar atm"
     " atmosphere torr Torr mmHg mm_Hg inHg in_Hg psi degC degF celsius degK percent % ppm ppmv ppb"
     " ppbv ppt pptv count rad degree a b t u A H S T Hz cd lm yd gr at dam nmi ph Gs pt Np rd"
 )
-PREFIXES = list(names("p n u µ m c d da h k M G T P f a nano micro milli hecto kilo deka"))
+PREFIXES = list(word_list("p n u µ m c d da h k M G T P f a nano micro milli hecto kilo deka"))
 factors = st.one_of(
     st.builds(
         "{}{}{}{}".format,

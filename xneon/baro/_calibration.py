@@ -14,10 +14,10 @@ from xneon._remedies import option
 from xneon.quality._thresholds import (
     Amount,
     Instant,
-    amount,
-    instants,
+    check_setting,
+    read_amount_setting,
+    read_time_setting,
     refusing_unknown_names,
-    require,
 )
 from xneon.timeaxis._clock import EARLIEST, LATEST, Clock, time_text
 
@@ -104,24 +104,29 @@ def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArra
     An uncertainty that is not given is NaN. Times are microseconds on the readings' clock.
     """
     units = {"c0": "kPa", "c1": "1", "c2": "kPa-1", "certificate": "1", "suspect": "1"}
-    numbers = {name: amount(getattr(calibration, name), name, unit) for name, unit in units.items()}
+    numbers = {
+        name: read_amount_setting(getattr(calibration, name), name, unit)
+        for name, unit in units.items()
+    }
     for name in ("c0", "c1", "c2"):
         if numbers[name].dims:
-            require(numbers[name], name, lambda x: ~np.isinf(x), "finite")
+            check_setting(numbers[name], name, lambda x: ~np.isinf(x), "finite")
         else:
-            require(numbers[name], name, np.isfinite, "finite")
+            check_setting(numbers[name], name, np.isfinite, "finite")
     uncertainties = ["measurement_uncertainty", "mean_uncertainty"]
     # Stored budgets know a calibration by its numbers, so one with no drift has none here.
     if calibration.drift is not None:
         uncertainties.append("drift")
     for name in uncertainties:
         given = getattr(calibration, name)
-        numbers[name] = amount(math.nan if given is None else given, name, "kPa")
-        require(numbers[name], name, lambda x: ~(x < 0) & ~np.isinf(x), "finite, and 0 or more")
+        numbers[name] = read_amount_setting(math.nan if given is None else given, name, "kPa")
+        check_setting(
+            numbers[name], name, lambda x: ~(x < 0) & ~np.isinf(x), "finite, and 0 or more"
+        )
     # A time with no zone is never put in the zone of zone-aware readings, whose clock is on UTC.
     clock = Clock(clock.offset, "UTC" if calibration.in_utc else None)
-    numbers["start"] = instants(calibration.start, "start", EARLIEST, clock)
-    numbers["end"] = instants(calibration.end, "end", LATEST, clock)
+    numbers["start"] = read_time_setting(calibration.start, "start", EARLIEST, clock)
+    numbers["end"] = read_time_setting(calibration.end, "end", LATEST, clock)
     start, end = (array.values for array in xr.broadcast(numbers["start"], numbers["end"]))
     wrong = end <= start
     if wrong.any():

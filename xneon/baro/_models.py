@@ -13,10 +13,22 @@ import numpy as np
 
 from xneon.inputs._air import PhaseChoice
 from xneon.physics import _pressure
-from xneon.physics._constants import WATER, Values
-from xneon.physics._gas import QUANTITIES, Air, air_density, possible_vapor, where_saturated
+from xneon.physics._constants import WATER_MOLAR_MASS, Values
+from xneon.physics._gas import (
+    QUANTITIES,
+    Air,
+    air_density,
+    mask_impossible_vapor,
+    temperature_of_saturation_formula,
+)
 from xneon.physics._saturation import is_frozen
-from xneon.uncertainty._plan import Implausible, ModelResult, of_dew_point, of_humidity, of_station
+from xneon.uncertainty._plan import (
+    Implausible,
+    ModelResult,
+    implausible_dew_point,
+    implausible_humidity,
+    implausible_station_pressure,
+)
 
 # A value, and whether its input is flagged.
 Reading: TypeAlias = tuple[Values, Values]
@@ -66,7 +78,9 @@ def reduction(
         return _pressure.pressure_ratio(thickness, gravity, virtual)
 
     if not inverse:
-        result = station_air.result(pressure * ratio(pressure), *of_station(pressure, top))
+        result = station_air.result(
+            pressure * ratio(pressure), *implausible_station_pressure(pressure, top)
+        )
         is_too_deep = thickness > _DEEPEST_PLOT if target_may_be_height else False
         warnings = {**result.deferred_warnings, _HEIGHT_WARNING: is_too_deep}
         return replace(result, deferred_warnings=warnings)
@@ -83,7 +97,8 @@ def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> ModelResult:
     """Compute the altimeter setting, and flag a station pressure that its altitude rules out."""
     top = sum(altitude)
     return ModelResult(
-        _pressure.altimeter_setting(pressure, top), implausible=of_station(pressure, top)
+        _pressure.altimeter_setting(pressure, top),
+        implausible=implausible_station_pressure(pressure, top),
     )
 
 
@@ -153,16 +168,18 @@ class _StationAir:
             # The humidity of dry air is 0, or NaN where no sensor has a temperature.
             vapor = humidity
         elif self.quantity == "dew_point":
-            self.implausible = [of_dew_point(humidity, temperature)]
+            self.implausible = [implausible_dew_point(humidity, temperature)]
             vapor = _pressure.vapor_pressure_from_dew_point(humidity)
         else:
             air = Air(pressure, temperature, None, pressure, over=self.phase.over)
-            vapor = QUANTITIES[self.quantity].to_partial(humidity, WATER, air)
-            self.implausible = [of_humidity(humidity, self.quantity, replace(air, vapor=vapor))]
+            vapor = QUANTITIES[self.quantity].to_partial(humidity, WATER_MOLAR_MASS, air)
+            self.implausible = [
+                implausible_humidity(humidity, self.quantity, replace(air, vapor=vapor))
+            ]
             if self.phase.doubt:
-                saturated_at = where_saturated(self.quantity, humidity, air)
+                saturated_at = temperature_of_saturation_formula(self.quantity, humidity, air)
                 self.deferred_warnings = {self.phase.doubt: is_frozen(saturated_at)}
-        return Air(pressure, temperature, possible_vapor(vapor, pressure), pressure)
+        return Air(pressure, temperature, mask_impossible_vapor(vapor, pressure), pressure)
 
     def result(self, value: Values, *implausible: Implausible) -> ModelResult:
         """Return a model's value together with the flags, warnings and sensor of this air."""

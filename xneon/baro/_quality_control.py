@@ -26,8 +26,15 @@ from xneon.quality._control import SCREENING, QualityControl
 from xneon.quality._graph import Readings
 from xneon.quality._grid import Timing, clock_of
 from xneon.quality._pipeline import Instrument, Uncalibrated, derivatives
-from xneon.quality._slots import SlotBlock, SlotWindows, Statistics, at_rows, eras_of, statistics
-from xneon.quality._thresholds import RANGE_ADVICE, Rules, pressure_defaults
+from xneon.quality._slots import (
+    SlotBlock,
+    SlotWindows,
+    Statistics,
+    at_rows,
+    era_numbers,
+    window_statistics,
+)
+from xneon.quality._thresholds import PRESSURE_RANGE_ADVICE, Rules, pressure_defaults
 from xneon.timeaxis._clock import DAY, EARLIEST, LATEST, time_text
 from xneon.units._parsing import parse_unit
 
@@ -83,12 +90,12 @@ def control_pressure(
             settings=[field for certificate in certificates for field in certificate.values()],
         )
     else:
-        barometers = control.sensors.each(lambda _: Uncalibrated(), {})
+        barometers = control.sensors.build_for_each(lambda _: Uncalibrated(), {})
         instrument = Instrument(raw.unit)
     sensors = control.graph.given("barometers", barometers)
     call = "baro.process" if windowed else "baro.screen"
     return control.result(
-        instrument, sensors, description, uncertainty, call, range_advice=RANGE_ADVICE
+        instrument, sensors, description, uncertainty, call, range_advice=PRESSURE_RANGE_ADVICE
     )
 
 
@@ -111,7 +118,7 @@ def _calibrated_barometers(
     """Make a ``Barometer`` for each sensor, and warn if one has no calibration for any reading."""
     kilopascals = control.raw.unit.scale / parse_unit("kPa").scale
     # For each certificate, its numbers for each sensor.
-    numbers = [control.sensors.each(dict, certificate) for certificate in certificates]
+    numbers = [control.sensors.build_for_each(dict, certificate) for certificate in certificates]
     barometers = [Barometer.of(of_sensor, kilopascals) for of_sensor in zip(*numbers, strict=True)]
     if rows := control.grid.rows:
         last = control.grid.times.stamp(rows[-1])
@@ -186,7 +193,7 @@ class Barometer:
     def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
         """Calibrate raw readings, and put them into a block's slots with their flags."""
         timestamps, raw = readings
-        eras = eras_of(timestamps, self.starts)
+        eras = era_numbers(timestamps, self.starts)
         calibrated = calibrated_pressure(raw, **self._coefficients(eras))
         rows = block.rows(timestamps, calibrated)
         if len(timestamps) and not self.has_calibration(timestamps[0]):
@@ -231,7 +238,7 @@ class Barometer:
         terms = {"calibration": calibration}
         if "drift" in series.extras:
             drift = np.where(np.isnan(kept), np.nan, series.extras["drift"])
-            terms["drift"] = statistics(drift, windows).mean
+            terms["drift"] = window_statistics(drift, windows).mean
         return terms
 
 

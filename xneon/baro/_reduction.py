@@ -29,7 +29,7 @@ from xneon.outputs._describe import Description, Estimate, Level, companion_attr
 from xneon.physics._pressure import LAPSE_RATE, LAPSE_RELATIVE_UNCERTAINTY, VAPOR_LAPSE_RATE
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import time_dims
-from xneon.uncertainty._engine import HALF_A_DAY, FlagOf, OtherTime, propagate
+from xneon.uncertainty._engine import HALF_A_DAY, FlagOf, TimeShift, propagate
 from xneon.units._parsing import Unit
 
 TemperatureArgument: TypeAlias = "Argument | Sequence[Argument] | None"
@@ -270,13 +270,13 @@ def _by_sensor(
     return [[of_operand[sensor] for of_operand in slices] for sensor in range(count)]
 
 
-def _half_a_day_before(inputs: Inputs, temperature: Operand) -> OtherTime:
+def _half_a_day_before(inputs: Inputs, temperature: Operand) -> TimeShift:
     """Find for each time of a temperature the row that lies 12 hours before it."""
     label = "12 h before"
     dataset = temperature.dataset
     if dataset is None:
         # A constant is the same at any time.
-        return OtherTime(label, "", 0)
+        return TimeShift(label, "", 0)
     dims = time_dims(dataset, temperature.dims)
     index = dataset.indexes.get(dims[0]) if len(dims) == 1 else None
     if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex):
@@ -285,8 +285,8 @@ def _half_a_day_before(inputs: Inputs, temperature: Operand) -> OtherTime:
             + f" needs {temperature.name!r} along one dimension of dates. Reduce the whole series "
             + ("and select afterwards, or pass the mean as " + option("temperature") + ".")
         )
-    shift = OtherTime.before(TimeAxis(index), dims[0], HALF_A_DAY, label)
-    if len(index) and not shift.finds_any(len(index)):
+    shift = TimeShift.before(TimeAxis(index), dims[0], HALF_A_DAY, label)
+    if len(index) and not shift.finds_any_row(len(index)):
         inputs.report(
             f"No time of {temperature.name!r} has another 12 hours before it, so nothing can be "
             "reduced with it. Give a longer series, or use "

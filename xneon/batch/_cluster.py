@@ -47,7 +47,7 @@ from xneon.batch._work import (
 )
 from xneon.compiler._jit import machine_code_runs
 from xneon.io._gather import MAP_FILES
-from xneon.io._write import Targets
+from xneon.io._write import WriteTargets
 
 T = TypeVar("T")
 
@@ -493,7 +493,7 @@ class _AwaitedChunk(NamedTuple):
 
 
 def _compute_and_write(
-    targets: Targets, scratch: Path, watchdog: Watchdog, while_waiting: Callable[[], None]
+    targets: WriteTargets, scratch: Path, watchdog: Watchdog, while_waiting: Callable[[], None]
 ) -> None:
     """Compute lazy arrays on the cluster, and write each chunk into its target as it arrives."""
     stem = uuid.uuid4().hex

@@ -22,13 +22,13 @@ from xneon.batch._recipe import RecipeStep
 from xneon.batch._site_table import Era
 from xneon.batch._step_arguments import keeps_timestamps, parameters, run_call
 from xneon.batch._time_grids import reindex_times
-from xneon.companions._budgets import SEAL, label_strings, seal
+from xneon.companions._budgets import SEAL, budget_seal, label_strings
 from xneon.companions._flags import blank_of
 from xneon.companions._links import ancillary_names
 from xneon.companions._sources import ROLE
 from xneon.io._parts import as_index
 from xneon.io.join._blocks import CHUNK_VALUES
-from xneon.io.join._results import budget_dims, of_periods
+from xneon.io.join._results import budget_dims, fit_results_of_periods
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import Clock, dated_dims
 
@@ -259,7 +259,7 @@ def _splice(pieces: list[xr.Dataset], step_input: xr.Dataset, dim: str) -> xr.Da
     A variable that has no time axis, but differs between the pieces, gets one.
     """
     disjoint = _without_overlap(pieces, dim)
-    aligned = of_periods(disjoint)
+    aligned = fit_results_of_periods(disjoint)
     variables: dict[Hashable, xr.Variable] = {}
     lazy = []
     for name in dict.fromkeys(name for piece in aligned for name in piece.variables):
@@ -401,6 +401,8 @@ def _drop_inactive_sources(era: xr.Dataset) -> xr.Dataset:
         # The spans hold only while the budget has all the sources that it was spliced with.
         if len(is_active) == budget.sizes[spans.source_dim]:
             era = era.isel({spans.source_dim: np.flatnonzero(is_active)})
-            era.variables[name].attrs[SEAL] = seal(label_strings(era.variables[spans.source_dim]))
+            era.variables[name].attrs[SEAL] = budget_seal(
+                label_strings(era.variables[spans.source_dim])
+            )
             era.variables[name].encoding = {}
     return era

@@ -28,12 +28,12 @@ from xneon._version import __version__
 from xneon.companions._sources import partial_sentence
 from xneon.io._open import FILES_READ, LEFT_OUT
 from xneon.io._output_folder import (
-    CHECKSUM,
     MANIFEST,
     MANIFEST_FORMAT,
+    OUTPUT_BYTES,
+    OUTPUT_CHECKSUM,
     SHARES,
-    SIZE,
-    Entry,
+    ManifestEntry,
     is_in_place,
     read_manifest,
 )
@@ -72,7 +72,7 @@ class CannotWrite(InputError):
     """The output folder is read-only or full, or a name that xneon needs in it is taken."""
 
 
-def deciding_fields(output: str, input_hash: str | None, recipe_hash: str) -> Entry:
+def deciding_fields(output: str, input_hash: str | None, recipe_hash: str) -> ManifestEntry:
     """Return the fields of an entry that decide what an output holds. If one changes, it is stale.
 
     ``output`` is the output's file name. ``input_hash`` is None if the input cannot be read.
@@ -105,7 +105,7 @@ class Manifest:
         self.unsaved: set[str] = set()
         self._next_save_time = 0.0
 
-    def is_current(self, name: str, wanted: Entry) -> bool:
+    def is_current(self, name: str, wanted: ManifestEntry) -> bool:
         """Tell whether an input's output is there, and its entry has these ``deciding_fields``."""
         entry = self.entries.get(name, {})
         return (
@@ -114,15 +114,17 @@ class Manifest:
             and is_in_place(self._path.parent, entry)
         )
 
-    def record(self, name: str, entry: Entry) -> None:
+    def record(self, name: str, entry: ManifestEntry) -> None:
         """Replace an input's entry, in memory.
 
         An entry with no new output keeps the size and checksum of the old one, which is still
         there. A later run needs them to know that it may replace that file.
         """
         earlier = self.entries.get(name, {})
-        if SIZE not in entry and earlier.get("output") == entry.get("output"):
-            entry = entry | {key: earlier[key] for key in (SIZE, CHECKSUM) if key in earlier}
+        if OUTPUT_BYTES not in entry and earlier.get("output") == entry.get("output"):
+            entry = entry | {
+                key: earlier[key] for key in (OUTPUT_BYTES, OUTPUT_CHECKSUM) if key in earlier
+            }
         self.entries[name] = entry
         self.unsaved.add(name)
 
@@ -164,7 +166,7 @@ def progress_bar(total: int, wanted: bool) -> "tqdm[Any]":
 
 
 def report_table(
-    entries: Mapping[str, Entry], statuses: Mapping[str, str], folder: Path
+    entries: Mapping[str, ManifestEntry], statuses: Mapping[str, str], folder: Path
 ) -> pd.DataFrame:
     """Build the table that ``reprocess`` returns, with a row for each input in ``statuses``."""
     rows = {name: _report_row(entries[name], status, folder) for name, status in statuses.items()}
@@ -173,7 +175,7 @@ def report_table(
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("input")
 
 
-def _report_row(entry: Entry, status: str, folder: Path) -> dict[str, Any]:
+def _report_row(entry: ManifestEntry, status: str, folder: Path) -> dict[str, Any]:
     """Return an input's row of the report. Its shares are the largest among its results."""
     row = {
         "status": status,
@@ -192,7 +194,7 @@ def _report_row(entry: Entry, status: str, folder: Path) -> dict[str, Any]:
 
 
 def closing_summary(
-    report: pd.DataFrame, entries: Mapping[str, Entry], notes: list[str], last_sentence: str
+    report: pd.DataFrame, entries: Mapping[str, ManifestEntry], notes: list[str], last_sentence: str
 ) -> str:
     """Write what a run prints at its end: outputs, failures, notes, and a count of the statuses."""
     has_output = report["status"].isin(["done", "verified"]) & report["missing"].notna()
@@ -234,7 +236,7 @@ def _failure_lines(failed: pd.DataFrame) -> list[str]:
     ]
 
 
-def _partial_uncertainty_lines(entries: Mapping[str, Entry]) -> list[str]:
+def _partial_uncertainty_lines(entries: Mapping[str, ManifestEntry]) -> list[str]:
     """Return a line for each result whose uncertainty is partial, with the inputs concerned."""
     sentences = {}
     for name, entry in entries.items():

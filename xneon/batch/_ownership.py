@@ -16,17 +16,17 @@ from xneon._errors import InputError, first_few
 from xneon._user_files import read_bytes
 from xneon.batch._manifest import CannotWrite, Manifest, RunStopped, claim_folder, progress_bar
 from xneon.batch._steps import STEPS_ATTRIBUTE
-from xneon.io._checksum import Marks, read_marks
+from xneon.io._checksum import WriterMarks, read_marks
 from xneon.io._output_folder import (
-    CHECKSUM,
     MANIFEST,
-    SIZE,
-    Entry,
+    OUTPUT_BYTES,
+    OUTPUT_CHECKSUM,
+    ManifestEntry,
     checksum,
     is_in_place,
     stored_bytes,
 )
-from xneon.io._write import ROOT_METADATA, has_only_zarrs_files, partial_name, put_in_place
+from xneon.io._write import ROOT_METADATA, has_only_zarr_files, put_in_place, temporary_name_beside
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Within this many bytes, an HDF5 file states how long it is.
@@ -54,7 +54,7 @@ class OutputGuard:
     the run's summary, on the damaged outputs that it has set aside.
     """
 
-    def __init__(self, folder: Path, entries: Mapping[str, Entry]) -> None:
+    def __init__(self, folder: Path, entries: Mapping[str, ManifestEntry]) -> None:
         self._folder = folder
         self._entries = dict(entries)
         # For each output's name, its occupant and the state of its files when that was judged.
@@ -78,7 +78,7 @@ class OutputGuard:
         self.refuse_foreign([output])
         path = self._folder / output
         if self._occupant(output) is _Occupant.DAMAGED_OUTPUT:
-            kept = partial_name(path).with_suffix(".damaged")
+            kept = temporary_name_beside(path).with_suffix(".damaged")
             put_in_place(path, kept)
             self.notes.append(
                 f"The earlier {output} was damaged. It is kept as {kept.name}, which you may "
@@ -106,7 +106,7 @@ def _sizes_and_times(path: Path) -> object:
     return [(file, status.st_size, status.st_mtime_ns) for file, status in statuses.items()]
 
 
-def _occupant_of(path: Path, entries: Mapping[str, Entry]) -> _Occupant:
+def _occupant_of(path: Path, entries: Mapping[str, ManifestEntry]) -> _Occupant:
     """Tell what is at an output's path, given the entries of its folder's manifest."""
     if not os.path.lexists(path):
         return _Occupant.NOTHING
@@ -119,25 +119,27 @@ def _occupant_of(path: Path, entries: Mapping[str, Entry]) -> _Occupant:
         return _Occupant.FOREIGN  # What cannot be read cannot be shown to be xneon's.
 
 
-def _weigh_evidence(path: Path, entry: Entry) -> _Occupant:
+def _weigh_evidence(path: Path, entry: ManifestEntry) -> _Occupant:
     """Tell whose an existing file or store is. ``entry`` is empty if the manifest has none for it.
 
     It is xneon's if it fits the manifest's checksum or its own, or is from a release without those.
     """
     if not _has_the_form_of_an_output(path):
         return _Occupant.FOREIGN
-    has_recorded_size = SIZE in entry and stored_bytes(path) == entry[SIZE]
-    if has_recorded_size and CHECKSUM in entry and checksum(path) == entry[CHECKSUM]:
+    has_recorded_size = OUTPUT_BYTES in entry and stored_bytes(path) == entry[OUTPUT_BYTES]
+    if has_recorded_size and OUTPUT_CHECKSUM in entry and checksum(path) == entry[OUTPUT_CHECKSUM]:
         return _Occupant.OWN_OUTPUT
     marks = read_marks(path)
     if marks is not None:
         if marks.checksum_fits:
             return _Occupant.OWN_OUTPUT
         # Release 0.1.0 recorded an output's size, but no checksum.
-        fits_the_record = SIZE not in entry or (has_recorded_size and CHECKSUM not in entry)
+        fits_the_record = OUTPUT_BYTES not in entry or (
+            has_recorded_size and OUTPUT_CHECKSUM not in entry
+        )
         if fits_the_record and _is_of_an_earlier_release(marks, is_in_manifest=bool(entry)):
             return _Occupant.OWN_OUTPUT
-    if isinstance(entry.get(SIZE), int) and _is_damaged(path, entry, marks):
+    if isinstance(entry.get(OUTPUT_BYTES), int) and _is_damaged(path, entry, marks):
         return _Occupant.DAMAGED_OUTPUT
     return _Occupant.FOREIGN
 
@@ -147,11 +149,11 @@ def _has_the_form_of_an_output(path: Path) -> bool:
     if path.is_symlink():
         return False
     if path.suffix == ".zarr":
-        return path.is_dir() and has_only_zarrs_files(path)
+        return path.is_dir() and has_only_zarr_files(path)
     return path.is_file()
 
 
-def _is_of_an_earlier_release(marks: Marks, *, is_in_manifest: bool) -> bool:
+def _is_of_an_earlier_release(marks: WriterMarks, *, is_in_manifest: bool) -> bool:
     """Tell whether a file is an output of release 0.1.0 or 0.2.0, and not one that a user saved."""
     last_line = _LAST_HISTORY_LINE.search(str(marks.attrs.get("history", "")))
     if last_line is None:
@@ -162,7 +164,7 @@ def _is_of_an_earlier_release(marks: Marks, *, is_in_manifest: bool) -> bool:
     return release == "0.2.0" and STEPS_ATTRIBUTE in marks.attrs
 
 
-def _is_damaged(path: Path, entry: Entry, marks: Marks | None) -> bool:
+def _is_damaged(path: Path, entry: ManifestEntry, marks: WriterMarks | None) -> bool:
     """Tell whether a path has what is left of the recorded output, rather than another file.
 
     ``marks`` is None if the file cannot be opened.
@@ -171,8 +173,10 @@ def _is_damaged(path: Path, entry: Entry, marks: Marks | None) -> bool:
     if path.is_dir():
         # Either copy of the attributes may be what is damaged.
         copies = [read_bytes(path / name) for name in ROOT_METADATA if (path / name).is_file()]
-        return size <= entry[SIZE] and any(STEPS_ATTRIBUTE.encode() in copy for copy in copies)
-    if size == entry[SIZE] and entry.get("status") != "done":
+        return size <= entry[OUTPUT_BYTES] and any(
+            STEPS_ATTRIBUTE.encode() in copy for copy in copies
+        )
+    if size == entry[OUTPUT_BYTES] and entry.get("status") != "done":
         return True  # Verifying has found it changed.
     if marks is not None:
         return False
@@ -180,13 +184,15 @@ def _is_damaged(path: Path, entry: Entry, marks: Marks | None) -> bool:
     header = read_bytes(path, _HDF5_HEADER_BYTES)
     if not _HDF5_SIGNATURE.startswith(header[: len(_HDF5_SIGNATURE)]):
         return False
-    return len(header) < _HDF5_HEADER_BYTES or abs(entry[SIZE]).to_bytes(8, "little") in header
+    return (
+        len(header) < _HDF5_HEADER_BYTES or abs(entry[OUTPUT_BYTES]).to_bytes(8, "little") in header
+    )
 
 
 class Verification(NamedTuple):
     """The outcome of verifying: the manifest's entries, each input's status, and summary lines."""
 
-    entries: dict[str, Entry]
+    entries: dict[str, ManifestEntry]
     statuses: dict[str, str]
     notes: list[str]
 
@@ -223,15 +229,15 @@ def verify_outputs(folder: Path, progress: bool) -> Verification:
     return Verification(manifest.entries, statuses, notes)
 
 
-def _status_if_intact(entry: Entry) -> str:
+def _status_if_intact(entry: ManifestEntry) -> str:
     """Return the status that verifying gives an input if it finds no damage."""
     status: str = entry.get("status", "pending")
     if status != "done":
         return status
-    return "verified" if CHECKSUM in entry else "unverified"
+    return "verified" if OUTPUT_CHECKSUM in entry else "unverified"
 
 
-def _find_damage(folder: Path, entries: dict[str, Entry], progress: bool) -> dict[str, str]:
+def _find_damage(folder: Path, entries: dict[str, ManifestEntry], progress: bool) -> dict[str, str]:
     """Read all outputs that are done, and return a sentence on each damaged one, by its input."""
     done = {name: entry for name, entry in entries.items() if entry.get("status") == "done"}
     damage = {}
@@ -243,13 +249,13 @@ def _find_damage(folder: Path, entries: dict[str, Entry], progress: bool) -> dic
     return damage
 
 
-def _describe_fault(folder: Path, entry: Entry) -> str | None:
+def _describe_fault(folder: Path, entry: ManifestEntry) -> str | None:
     """Say how an output differs from its entry, or return None if it does not."""
     output = folder / entry["output"]
     try:
         if not is_in_place(folder, entry):
             return "its size has changed" if output.exists() else "it is gone"
-        differs = CHECKSUM in entry and checksum(output) != entry[CHECKSUM]
+        differs = OUTPUT_CHECKSUM in entry and checksum(output) != entry[OUTPUT_CHECKSUM]
     except OSError as error:
         return f"it cannot be read ({error.strerror})"
     return "its checksum has changed" if differs else None

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple, TypeAlias
 from xneon._errors import InputError, message_of, within
 from xneon._user_files import (
     Table,
-    comparable,
-    from_home,
+    comparable_name,
+    expand_home,
     known_keys,
     known_name,
     read_bytes,
@@ -173,7 +173,7 @@ def sha256(content: bytes) -> str:
 @contextmanager
 def _open_recipe(source: RecipeArgument) -> Iterator[_RawRecipe]:
     """Read a recipe and check its top-level keys. Errors within the block get its name in front."""
-    file = None if isinstance(source, Mapping) else from_home(source).absolute()
+    file = None if isinstance(source, Mapping) else expand_home(source).absolute()
     content = source if file is None else read_toml(file)
     with within("The recipe" if file is None else str(source)):
         entries = known_keys(content, _RECIPE_KEYS, "entry of a recipe")
@@ -244,7 +244,7 @@ def _read_steps(tables: object) -> list[WrittenStep]:
     steps: list[WrittenStep] = []
     for number, table in enumerate(tables, 1):
         with within(f"step {number}"):
-            calls = [value for key, value in table.items() if comparable(key) == "call"]
+            calls = [value for key, value in table.items() if comparable_name(key) == "call"]
             if not calls:
                 raise InputError('It has no call. Add a line like call = "baro.sea_level".')
             call = known_name(calls[0], CALLS, "call that a recipe can make")
@@ -297,7 +297,7 @@ def _configure_job(
     if dialect is not None:
         dialects = _load_dialects(dialect, shared.folder)
         read["dialect"] = dialects
-        hashed_read["dialect"] = [dialect, [loaded.digest for loaded in dialects.users]]
+        hashed_read["dialect"] = [dialect, [loaded.digest for loaded in dialects.passed_by_caller]]
 
     position = map_eras(history, lambda by_target: by_target.get(POSITION, {}))
     hashed: list[object] = [hashed_read, hashed_steps]
@@ -396,7 +396,7 @@ def _find_inputs(
         name = path.resolve().name if path.name in ("", "..") else path.name
         if not is_folder(path):
             name = Path(name).stem
-        other = paths_by_folded_name.setdefault(comparable(name), path)
+        other = paths_by_folded_name.setdefault(comparable_name(name), path)
         if other != path:
             raise InputError(
                 f"{other} and {path} have the same stem, so both would be written to "

@@ -37,7 +37,7 @@ from xneon.io._formats import files_and_stores, format_of, input_files, open_zar
 from xneon.io._netcdf import file_state, open_netcdf
 from xneon.io._open import FILES_READ, UNUSED_OPTIONS
 from xneon.io._options import unused_option_warning
-from xneon.io._output_folder import MANIFEST, Entry
+from xneon.io._output_folder import MANIFEST, ManifestEntry
 from xneon.io.join import _blocks
 
 if TYPE_CHECKING:
@@ -212,7 +212,7 @@ class _ArchiveRun:
         self.manifest = Manifest(recipe.output)
         self.guard = OutputGuard(recipe.output, self.manifest.entries)
         self.statuses: dict[str, str] = {}
-        self._deciding_fields: dict[str, Entry] = {}
+        self._deciding_fields: dict[str, ManifestEntry] = {}
         # The size in bytes of each input that is to be done, and of no other.
         self._sizes_to_do: dict[str, int] = {}
         for job in recipe.jobs:
@@ -336,7 +336,7 @@ class _ArchiveRun:
             error = in_a_recipe(error)
             if error.startswith("step "):
                 error += job.failure_hint
-        entry: Entry = {
+        entry: ManifestEntry = {
             "status": status,
             "error": error,
             "input": str(job.path),
@@ -367,7 +367,9 @@ def _fingerprint(path: Path) -> _InputFingerprint:
     return _InputFingerprint(sha256(ascii(states).encode()), total_size)
 
 
-def _with_unused_option_warnings(entries: Mapping[str, Entry], jobs: list[Job]) -> dict[str, Entry]:
+def _with_unused_option_warnings(
+    entries: Mapping[str, ManifestEntry], jobs: list[Job]
+) -> dict[str, ManifestEntry]:
     """Return the entries with a warning of each option for reading that no input had a use for."""
     unused_by_input = {job.name: entries[job.name].get(UNUSED_OPTIONS, []) for job in jobs}
     used = set()

@@ -19,7 +19,7 @@ import pandas as pd
 
 from xneon._errors import InputError, first_few, message_of, suggestion, warn, within
 from xneon._remedies import Option, remedies_in
-from xneon._user_files import Table, comparable, known_keys, known_name
+from xneon._user_files import Table, comparable_name, known_keys, known_name
 from xneon.batch._step_arguments import (
     EVERY_STEP,
     POSITION,
@@ -37,13 +37,13 @@ from xneon.batch._step_arguments import (
 from xneon.catalog._quantities import ALTITUDE, Kind
 from xneon.io._archive import walk
 from xneon.io._options import Options
-from xneon.io.text._cells import GAPS, fold, is_formula_error, unprotect
-from xneon.io.text._columns import may_be_padding, names_and_units, with_units
-from xneon.io.text._open_sheet import Sheets
-from xneon.io.text._rows import ZONED
+from xneon.io.text._cells import GAPS, fold_name, is_formula_error, unprotect
+from xneon.io.text._columns import match_name_and_units, may_be_padding, names_and_units
+from xneon.io.text._open_sheet import SheetOpener
+from xneon.io.text._rows import ZONED_TIME
 from xneon.io.text._sheet import Sheet
 from xneon.io.text._times import TimeHints, parse_times
-from xneon.meaning._site import is_site_name, position_named, read_position
+from xneon.meaning._site import is_site_name, position_kind_named, read_position
 from xneon.units._parsing import parse_unit
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ ERA_DIM = "era"
 _TABLE_OPTIONS = ("dayfirst", "decimal", "encoding", "header_line")
 # The options for reading an input that a header can name without "read." in front.
 _BARE_READ_OPTIONS = ("utc_offset", "dialect")
-# The headers of the columns of dates, as `fold` writes them. An earlier one is preferred.
+# The headers of the columns of dates, as `fold_name` writes them. An earlier one is preferred.
 _START_HEADERS = ("start", "startdate", "starttime", "validfrom", "from", "since", "date")
 _END_HEADERS = ("end", "enddate", "endtime", "validto", "validuntil", "until")
 # What people write in place of a date for a period that has not ended.
@@ -142,7 +142,7 @@ def read_site_table(
 def site_table_path(value: object, folder: Path) -> Path:
     """Return the file that a recipe's ``site_table`` names, as a path or under the key ``path``."""
     if isinstance(value, Mapping):
-        value = next((path for key, path in value.items() if comparable(key) == "path"), None)
+        value = next((path for key, path in value.items() if comparable_name(key) == "path"), None)
     return folder / path_text(value, "site_table")
 
 
@@ -150,7 +150,7 @@ def _open_sheet(path: Path, options: Options) -> Sheet:
     """Open a site table's file as a sheet of cells."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the table's file.")
-    return Sheets(options, lambda _: True).open(next(walk(path))).sheet
+    return SheetOpener(options, lambda _: True).open(next(walk(path))).sheet
 
 
 def _with_table_option(message: str, file_name: str) -> str:
@@ -168,7 +168,7 @@ class _InputNames:
     def __init__(self, input_names: list[str]) -> None:
         self._names_by_key: dict[str | int, list[str]] = defaultdict(list)
         for name in input_names:
-            self._names_by_key[comparable(name)].append(name)
+            self._names_by_key[comparable_name(name)].append(name)
             if name.isdecimal():
                 self._names_by_key[int(name)].append(name)
 
@@ -177,7 +177,7 @@ class _InputNames:
 
         Letter case does not count, nor do the leading zeros that a spreadsheet drops from a number.
         """
-        names = self._names_by_key.get(comparable(label), [])
+        names = self._names_by_key.get(comparable_name(label), [])
         if not names and label.isdecimal() and len(label) <= _LONGEST_FILE_NAME:
             names = self._names_by_key.get(int(label), [])
         return names[0] if len(names) == 1 else None
@@ -194,7 +194,7 @@ class _TableReader:
         for column, header in enumerate(self._headers):
             if from_r := _HEADER_FROM_R.fullmatch(header):
                 self._headers[column], self._units[column] = from_r.groups()
-            elif name_and_units := with_units(header):
+            elif name_and_units := match_name_and_units(header):
                 # A header keeps its units if its name alone would repeat another column's.
                 self._headers[column] = name_and_units[1]
         self._site_columns = [
@@ -252,7 +252,7 @@ class _TableReader:
 
     def _date_columns(self) -> tuple[int | None, int | None]:
         """Find the columns of the rows' starts and ends. None stands for one that is absent."""
-        headers = [fold(header) for header in self._headers]
+        headers = [fold_name(header) for header in self._headers]
 
         def first_of(names: Iterable[str]) -> int | None:
             return next((headers.index(name) for name in names if name in headers), None)
@@ -283,7 +283,9 @@ class _TableReader:
             if np.isnat(time):
                 dates.append(None)
             else:
-                dates.append(pd.Timestamp(time, tz="UTC" if re.fullmatch(ZONED, cell) else None))
+                dates.append(
+                    pd.Timestamp(time, tz="UTC" if re.fullmatch(ZONED_TIME, cell) else None)
+                )
         return dates
 
     def _fail_rows_with_formula_errors(self, rows: list[SiteRow], column: int) -> None:
@@ -393,7 +395,7 @@ class _ColumnAddresses:
         any step. A position has a second address if it is also an argument.
         """
         parts = [part.strip().strip('"') for part in header.rstrip(".").split(".")]
-        if kind := position_named(".".join(parts)):
+        if kind := position_kind_named(".".join(parts)):
             name = next(name for name in POSITIONS if POSITIONS[name] is kind)
             if name in self._arguments:
                 return [(POSITION, name), (EVERY_STEP, name)]
@@ -437,7 +439,7 @@ def _position_kind(address: Address) -> Kind | None:
 
 def _as_identifier(text: str) -> str:
     """Write part of a header as an argument is: in lower case, with _ for spaces and dashes."""
-    return re.sub(r"[\s-]+", "_", comparable(text))
+    return re.sub(r"[\s-]+", "_", comparable_name(text))
 
 
 def _closest_match(word: str, known: Iterable[str], cutoff: float) -> str | None:

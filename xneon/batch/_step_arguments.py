@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeAlias
 import xarray as xr
 
 from xneon._errors import InputError, within
-from xneon._user_files import Table, comparable, from_home, known_keys, known_name, matching
+from xneon._user_files import Table, comparable_name, expand_home, known_keys, known_name, matching
 from xneon.baro._calibration import Calibration
 from xneon.catalog._gases import Gas
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
@@ -138,7 +138,7 @@ def path_text(value: object, key: str) -> str:
         raise InputError(
             f"{key} = {str(value)!r} holds a control character. Write / for each backslash."
         )
-    return str(from_home(text.replace("\\", "/")))
+    return str(expand_home(text.replace("\\", "/")))
 
 
 def matching_paths(pattern: object, folder: Path, key: str) -> list[Path]:
@@ -280,7 +280,7 @@ def _with_dotted_calls(table: Any) -> Any:
         return table
     flat = {}
     for key, value in table.items():
-        if comparable(key) in ACCESSORS and isinstance(value, Mapping):
+        if comparable_name(key) in ACCESSORS and isinstance(value, Mapping):
             flat.update({f"{key}.{method}": values for method, values in value.items()})
         else:
             flat[key] = value

@@ -18,7 +18,7 @@ import xarray as xr
 
 from xneon._dask import read_now
 from xneon._errors import InputError, held_warnings, message_of
-from xneon._internals import held_by
+from xneon._internals import wrapped_array
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS
 from xneon.batch._eras import era_numbers, run_step
 from xneon.batch._recipe import Job, RecipeStep
@@ -33,7 +33,7 @@ from xneon.batch._time_grids import (
     union_of_times,
 )
 from xneon.catalog._attributes import is_result
-from xneon.catalog._limits import CODES, LARGE_NEGATIVE, is_among
+from xneon.catalog._limits import FILL_CODES, LARGE_NEGATIVE, is_among
 from xneon.catalog._quantities import STATION_PRESSURE, Kind
 from xneon.companions._links import ancillary_names
 from xneon.companions._sources import DECLARED, ORIGIN, PARTS, ROLE, ROLES, digest
@@ -45,7 +45,7 @@ from xneon.outputs._assemble import described_coordinate
 from xneon.outputs._describe import Level
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import dated_dims, duration_text, time_dims
-from xneon.timeaxis._labels import bounds_of
+from xneon.timeaxis._labels import find_bounds_name
 from xneon.units._parsing import parse_unit
 
 # The attribute of an output that lists its steps, as JSON.
@@ -312,8 +312,8 @@ def _lies_on_layer(result: xr.Dataset, grid: ResultGrid, layer: _GridLayer) -> b
     if times is None or not times.equals(result.indexes[grid.dim]):
         return False
     # The input fits if its readings were regular already, or its windows of this length already.
-    input_bounds = bounds_of(layer.ds, grid.dim)
-    result_bounds = bounds_of(result, grid.dim)
+    input_bounds = find_bounds_name(layer.ds, grid.dim)
+    result_bounds = find_bounds_name(result, grid.dim)
     if input_bounds is None or result_bounds is None:
         return not grid.windowed
     return bool((layer.ds[input_bounds].values == result[result_bounds].values).all())
@@ -374,7 +374,7 @@ def _is_only_carried_along(name: Hashable, result: xr.Dataset, ds: xr.Dataset) -
     variable = result.variables[name]
     if is_result(variable.attrs) or ROLE in variable.attrs:
         return False
-    return name in ds.variables and held_by(variable) is held_by(ds.variables[name])
+    return name in ds.variables and wrapped_array(variable) is wrapped_array(ds.variables[name])
 
 
 def with_provenance(results: xr.Dataset, ds: xr.Dataset, job: Job) -> xr.Dataset:
@@ -479,7 +479,7 @@ def _read_coordinate(argument: Any, kind: Kind, inputs: Inputs) -> xr.Variable |
     values: xr.Variable = read_now(by_site).astype(float)
     if is_angle:
         return _in_degrees(values, str(values.attrs.get("units", "")), kind)
-    is_fill = is_among(values.values, CODES[CODES <= LARGE_NEGATIVE])
+    is_fill = is_among(values.values, FILL_CODES[FILL_CODES <= LARGE_NEGATIVE])
     return xr.Variable(values.dims, np.where(is_fill, np.nan, values)) * located.unit_as(kind).scale
 
 

@@ -17,7 +17,7 @@ from xneon.outputs._describe import Level
 from xneon.reductions._average import average, average_in_windows
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import SECOND, in_microseconds, time_dims
-from xneon.timeaxis._labels import bounds_of
+from xneon.timeaxis._labels import find_bounds_name
 from xneon.timeaxis._windows import Period, Windows, axis_for_windows, is_too_coarse, read_period
 
 
@@ -72,7 +72,7 @@ def rename_time_dim(ds: xr.Dataset, old: str | None, new: str | None) -> xr.Data
     if old == new or old is None or new is None:
         return ds
     ds = ds.rename({old: new}).copy()
-    if bounds := bounds_of(ds, new):
+    if bounds := find_bounds_name(ds, new):
         ds = ds.rename({bounds: f"{new}_bounds"})
         ds[new].attrs["bounds"] = f"{new}_bounds"
     for variable in ds.data_vars.values():
@@ -103,7 +103,7 @@ def union_of_times(first: xr.Dataset, second: xr.Dataset, dim: str) -> xr.Datase
 
 def _time_and_bounds(ds: xr.Dataset, dim: str) -> list[Hashable]:
     """Return the names of a time coordinate and of its bounds, as far as the Dataset has them."""
-    return [name for name in (dim, bounds_of(ds, dim)) if name in ds.variables]
+    return [name for name in (dim, find_bounds_name(ds, dim)) if name in ds.variables]
 
 
 def placeholder_for_mean(
@@ -167,7 +167,7 @@ def _window_means(
         if len(target) == 1 and not grid.windowed:
             # A single reading has no step to give its slot a length.
             ends = starts + grid.period.length
-        if axis.stamp(-1) < starts[0] or axis.counts_as(0) >= ends[-1]:
+        if axis.stamp(-1) < starts[0] or axis.time_in_window(0) >= ends[-1]:
             raise InputError(
                 f"{name!r} runs from {axis.index.min()} to {axis.index.max()}, and has no window "
                 f"in common with the results from {target.index[0]} to {target.index[-1]}. Check "

@@ -26,12 +26,25 @@ from xneon.io._checksum import add_content_checksum
 from xneon.io._formats import open_zarr
 from xneon.io._netcdf import open_netcdf
 from xneon.io._open import FILES_READ, LEFT_OUT, UNUSED_OPTIONS, WARN_OF_UNUSED, open_dataset
-from xneon.io._output_folder import CHECKSUM, SIZE, Entry, checksum, stored_bytes
-from xneon.io._write import Targets, netcdf_targets, partial_name, store_all, writing, zarr_targets
+from xneon.io._output_folder import (
+    OUTPUT_BYTES,
+    OUTPUT_CHECKSUM,
+    ManifestEntry,
+    checksum,
+    stored_bytes,
+)
+from xneon.io._write import (
+    WriteTargets,
+    netcdf_targets,
+    removed_on_error,
+    store_all,
+    temporary_name_beside,
+    zarr_targets,
+)
 from xneon.io.join._blocks import CHUNK_VALUES
 from xneon.quality._availability import availability, results_in
 from xneon.timeaxis._clock import time_dims
-from xneon.timeaxis._labels import bounds_of
+from xneon.timeaxis._labels import find_bounds_name
 
 # The list that gets this thread's InputWarnings, while it works on an input.
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("xneon_collected_warnings", default=None)
@@ -65,8 +78,8 @@ class JobOutcome:
     file: Path | None = None
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
-    input_facts: Entry = field(default_factory=dict)
-    output_facts: Entry = field(default_factory=dict)
+    input_facts: ManifestEntry = field(default_factory=dict)
+    output_facts: ManifestEntry = field(default_factory=dict)
     format_version: int = FORMAT_VERSION
 
 
@@ -146,9 +159,11 @@ def _open_input(job: Job) -> xr.Dataset:
         WARN_OF_UNUSED.reset(token)
 
 
-def _input_facts(ds: xr.Dataset, path: Path) -> Entry:
+def _input_facts(ds: xr.Dataset, path: Path) -> ManifestEntry:
     """Return the manifest's fields on an input: the files read and left out, and unused options."""
-    facts: Entry = {FILES_READ: [_name_within(path, file) for file in ds.encoding[FILES_READ]]}
+    facts: ManifestEntry = {
+        FILES_READ: [_name_within(path, file) for file in ds.encoding[FILES_READ]]
+    }
     for key in (LEFT_OUT, UNUSED_OPTIONS):
         if ds.encoding[key]:
             facts[key] = ds.encoding[key]
@@ -163,35 +178,35 @@ def _name_within(input_path: Path, file: str) -> str:
 @contextmanager
 def output_targets(
     results: xr.Dataset, job: Job, scratch: Path, outcome: JobOutcome
-) -> Iterator[Targets]:
+) -> Iterator[WriteTargets]:
     """Create an output in ``scratch``, and yield each lazy array with its target in that file.
 
     The caller stores the arrays. Afterwards the file gets its checksum, and ``outcome`` its facts.
     """
     # A name for each attempt, as a worker that was taken for dead may still be writing.
-    file = partial_name(scratch / job.name)
+    file = temporary_name_beside(scratch / job.name)
     outcome.file = file
     is_zarr = job.output.endswith(".zarr")
     create = zarr_targets if is_zarr else netcdf_targets
     output_folder = scratch.parents[1]
-    with writing(file, output_folder / job.output):
+    with removed_on_error(file, output_folder / job.output):
         with create(results, file) as targets:
             # Free what is written already, such as a long time axis.
             del results
             yield targets
         add_content_checksum(file)
         outcome.output_facts |= _span_and_shares(open_zarr(file) if is_zarr else open_netcdf(file))
-        outcome.output_facts |= {SIZE: stored_bytes(file), CHECKSUM: checksum(file)}
+        outcome.output_facts |= {OUTPUT_BYTES: stored_bytes(file), OUTPUT_CHECKSUM: checksum(file)}
 
 
-def _span_and_shares(written: xr.Dataset) -> Entry:
+def _span_and_shares(written: xr.Dataset) -> ManifestEntry:
     """Return an output's first and last time, and the shares that are missing and flagged.
 
     They are taken from the written file, so that they are true of it and nothing is computed twice.
     """
-    facts: Entry = {}
+    facts: ManifestEntry = {}
     if dims := time_dims(written, written.dims):
-        times = written[bounds_of(written, dims[0]) or dims[0]].variable
+        times = written[find_bounds_name(written, dims[0]) or dims[0]].variable
         if times.size:
             ends = sorted(times.isel({dims[0]: [0, -1]}).values.flat)
             facts = {"start": label_text(ends[0]), "end": label_text(ends[-1])}

@@ -43,7 +43,7 @@ GOOD_CODES = "xneon_good"
 # For a flag that is a share or a score, the least that lets a value pass.
 GOOD_FROM = "xneon_good_from"
 # By its name the variable labels the data, as a coordinate would: "time" or "station".
-LABEL = "xneon_label"
+LABELS_DATA = "xneon_label"
 # The name of that one of its flags which sums up the others.
 FINAL_FLAG = "xneon_final_flag"
 # The name of the variable that holds the altitude at which this one was measured.
@@ -67,7 +67,7 @@ GIVEN_DIALECT = "xneon_given_dialect"
 _ALWAYS_INFERRED = frozenset(
     {
         EVIDENCE,
-        LABEL,
+        LABELS_DATA,
         HINTS,
         DESCRIBED_QUANTITIES,
         ASIDE,
@@ -81,7 +81,7 @@ _ALWAYS_INFERRED = frozenset(
 # Those that say which quantity a variable holds.
 IDENTITY_ATTRS = ("standard_name", "gas", "quantity")
 # Those that limit its valid values.
-VALID = ("valid_range", "valid_min", "valid_max")
+VALID_RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 # Those that describe it in words.
 DESCRIPTIONS = ("long_name", "description")
 
@@ -200,7 +200,7 @@ def is_by_mass(attrs: Attrs) -> bool:
     return SOIL_WATER.telling_word in hints_of(attrs)
 
 
-def as_text(value: Any) -> str:
+def attribute_as_text(value: Any) -> str:
     """Return an attribute as text. A list of words, as netCDF may hold, is joined by spaces."""
     if isinstance(value, str | bytes):
         return str(value)
@@ -211,7 +211,7 @@ def as_text(value: Any) -> str:
 # Stated and inferred attributes
 
 
-def stated(attrs: Attrs) -> dict[Any, Any]:
+def attrs_as_stated(attrs: Attrs) -> dict[Any, Any]:
     """Return a copy of a variable's attributes without what ``annotate`` inferred.
 
     An attribute that an inference replaced gets its earlier value back. One that the user has
@@ -232,10 +232,10 @@ def stated(attrs: Attrs) -> dict[Any, Any]:
 def with_inferred(stated_attrs: Attrs, inferred: Mapping[str, str], name: str) -> dict[Any, Any]:
     """Add inferred attributes to the stated ones, with a record of the changes.
 
-    ``stated`` undoes them by that record. ``name`` is the name that the meaning was read from.
+    ``attrs_as_stated`` undoes them by that record. ``name`` is the name that the meaning was read from.
     """
     changes = tuple(
-        (key, as_text(stated_attrs[key]) if key in stated_attrs else None, value)
+        (key, attribute_as_text(stated_attrs[key]) if key in stated_attrs else None, value)
         for key, value in inferred.items()
         if key not in _ALWAYS_INFERRED
     )
@@ -276,7 +276,7 @@ def is_result(attrs: Attrs) -> bool:
     return "method" in attrs and "inputs" in attrs
 
 
-def source_of(attrs: Attrs, known: Container[str]) -> str:
+def first_input_of(attrs: Attrs, known: Container[str]) -> str:
     """Return the name of a result's first input if it is ``known``, and else an empty string.
 
     The attribute ``inputs`` parts the names by spaces, but a name may have spaces in it too. So the

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from xneon._errors import InputError, suggestion
 from xneon._remedies import Message, OwnGas, attribute, option
 from xneon.catalog._quantities import GAS_KINDS
-from xneon.physics._constants import WATER
+from xneon.physics._constants import WATER_MOLAR_MASS
 from xneon.physics._gas import SATURATION_QUANTITIES
 
 _SUBSCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
@@ -101,7 +101,7 @@ class _BuiltInGas:
 _IN_AIR = ("wet_mole_fraction", "wet_mass_fraction", "molar_density", "mass_density")
 _IN_DRY_AIR_TOO = (*_IN_AIR, "dry_mole_fraction")
 
-H2O = Gas("H2O", WATER * 1000)
+H2O = Gas("H2O", WATER_MOLAR_MASS * 1000)
 _BUILT_IN = (
     _BuiltInGas(
         H2O,

@@ -8,7 +8,7 @@ import numpy as np
 
 from xneon._typing import Array
 from xneon.catalog._gases import H2O, MOLE_FRACTIONS, Gas
-from xneon.catalog._quantities import DIRECTION, GAS_KINDS, PRESSURE, Kind
+from xneon.catalog._quantities import GAS_KINDS, PRESSURE, WIND_DIRECTION, Kind
 from xneon.physics._constants import STANDARD_PRESSURE, ZERO_CELSIUS
 from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES, Air
 from xneon.units._parsing import Unit, parse_unit
@@ -29,9 +29,9 @@ _EITHER_SIGN = [*_NINES, 6999, 7999, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**
 # ICOS's mark in an uncertainty, and ICARTT's for the limits of detection.
 _NEGATIVE_ONLY = [9.99, 9.999, 7777, 8888, 77777, 88888, 777777, 888888]
 
-CODES = np.unique([*_EITHER_SIGN, *(-code for code in (*_EITHER_SIGN, *_NEGATIVE_ONLY))])
+FILL_CODES = np.unique([*_EITHER_SIGN, *(-code for code in (*_EITHER_SIGN, *_NEGATIVE_ONLY))])
 # The relative tolerance for a code or a limit, which may have been through float32 or a scale.
-TOLERANCE = 2e-7
+FLOAT32_TOLERANCE = 2e-7
 # From here down, a code is a fill value in almost any quantity and unit.
 LARGE_NEGATIVE = -999.0
 
@@ -41,7 +41,7 @@ _READINGS_BY_DIMENSION = {
     parse_unit("Pa").dimension: (-math.inf, 900_000),
     parse_unit("W m-2").dimension: (-math.inf, 5000),
     parse_unit("m s-1").dimension: (-math.inf, 900),
-    parse_unit(DIRECTION.si).dimension: DIRECTION.plausible,
+    parse_unit(WIND_DIRECTION.si).dimension: WIND_DIRECTION.plausible,
 }
 _ANY_TEMPERATURE = (-math.inf, 1200.0)
 _ANY_PERCENTAGE = (-math.inf, 9.0)
@@ -50,8 +50,8 @@ _STANDARD_AIR = Air(STANDARD_PRESSURE, ZERO_CELSIUS, 0.0, STANDARD_PRESSURE)
 
 
 def is_among(values: Array, codes: Array) -> Array:
-    """Tell for each value whether it is one of some codes, to within ``TOLERANCE``."""
-    margins = abs(codes) * TOLERANCE
+    """Tell for each value whether it is one of some codes, to within ``FLOAT32_TOLERANCE``."""
+    margins = abs(codes) * FLOAT32_TOLERANCE
     # The intervals of neighbours such as 2**31 - 1 and 2**31 overlap, so starts and ends are
     # counted apart: a value is within an interval if more of them have begun than have ended.
     begun = np.searchsorted(np.sort(codes - margins), values)
@@ -68,7 +68,7 @@ def in_standard_air(gas: Gas, quantity: str, mole_fraction: float) -> float:
 
 
 @lru_cache(maxsize=512)
-def amount_of(gas: Gas, quantity: str) -> Kind:
+def gas_amount_kind(gas: Gas, quantity: str) -> Kind:
     """Return the kind for a quantity of one gas, with limits from its typical mole fractions.
 
     A gas that is not built in, or a quantity that depends on saturation, keeps the general limits.
@@ -93,7 +93,7 @@ def amount_of(gas: Gas, quantity: str) -> Kind:
 
 
 @lru_cache(maxsize=512)
-def aloft(kind: Kind) -> Kind:
+def kind_aloft(kind: Kind) -> Kind:
     """Return a kind with the wider limits of the upper air, which is thinner, drier and windier."""
     if kind.key in (*SATURATION_QUANTITIES, "wind_speed"):
         return replace(kind, readings=None, doubted_below=-math.inf)
@@ -103,7 +103,7 @@ def aloft(kind: Kind) -> Kind:
     return kind
 
 
-def any_quantity(unit: Unit) -> Kind:
+def kind_for_unit(unit: Unit) -> Kind:
     """Make a kind with very wide limits, for a variable of which only the unit is known."""
     is_number_density = unit.dimension == (("[length]", -3),)
     readings = _READINGS_BY_DIMENSION.get(unit.dimension, (-math.inf, math.inf))

@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from xneon.physics._gas import MOST_SATURATION_OVER_ICE, QUANTITIES
-from xneon.units._parsing import Unit, unit_as_found
+from xneon.physics._gas import MAX_SATURATION_RATIO_OVER_ICE, QUANTITIES
+from xneon.units._parsing import Unit, parse_unit_leniently
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Kind:
     @property
     def unit(self) -> Unit:
         """The SI unit, parsed."""
-        return unit_as_found(self.si or None)
+        return parse_unit_leniently(self.si or None)
 
     @property
     def ordinary_range(self) -> tuple[float, float]:
@@ -121,7 +121,7 @@ class Kind:
         return hash((self.label, self.si))
 
 
-def names(text: str) -> tuple[str, ...]:
+def word_list(text: str) -> tuple[str, ...]:
     """Split a text at its spaces, so that a long list of words needs no quotes and commas."""
     return tuple(text.split())
 
@@ -145,13 +145,13 @@ PRESSURE = _row(
     "air_pressure",
     "Pa",
     standard_names=("air_pressure", "surface_air_pressure"),
-    names=names(
+    names=word_list(
         "air_pressure pressure atmos_pressure atmospheric_pressure barometric_pressure p pa ps sp"
         " station_pressure surface_pressure pres press psurf psfc pair p_air patm p_atm ptotal bp"
         " baro stapres pressure_hl pressure_fl"
     ),
     described_as=("atmospheric air pressure", "barometric air pressure"),
-    unless=names(
+    unless=word_list(
         f"{_CHANGE_WORDS} sea reduced altimeter qnh qff vapor partial saturation water base"
         " reference differential dynamic cloud tropopause thickness"
     ),
@@ -170,9 +170,9 @@ SEA_LEVEL_PRESSURE = _row(
     "Pa",
     "sea-level pressure",
     standard_names=("air_pressure_at_mean_sea_level", "air_pressure_at_sea_level"),
-    names=names("sea_level_pressure slp mslp msl psl pmsl prmsl qff corpres"),
+    names=word_list("sea_level_pressure slp mslp msl psl pmsl prmsl qff corpres"),
     described_as=("sea level air pressure", "pressure reduced to sea level"),
-    unless=names(f"{_CHANGE_WORDS} altimeter qnh"),
+    unless=word_list(f"{_CHANGE_WORDS} altimeter qnh"),
     usual_units=PRESSURE.usual_units,
     plausible=(84_000.0, 120_000.0),
     positive=True,
@@ -181,12 +181,12 @@ TEMPERATURE = _row(
     "air_temperature",
     "K",
     standard_names=("air_temperature",),
-    names=names(
+    names=word_list(
         "air_temperature temperature t ta tas tair t_air air_t airt airtc airtemp air_temp"
         " temp_air temp t2m 2t t2 tdry temperature_hl temperature_fl"
     ),
     described_as=("dry bulb temperature", "dry bulb air temperature"),
-    unless=names(
+    unless=word_list(
         f"{_CHANGE_WORDS} water sea ocean lake river soil ground snow ice skin leaf potential pot"
         " virtual sonic wet dew dewpoint frost equivalent apparent brightness radiative radiometric"
         " body case dome panel logger battery reference equilibrator cloud tropopause"
@@ -202,17 +202,17 @@ WIND_SPEED = _row(
     "wind_speed",
     "m s-1",
     standard_names=("wind_speed",),
-    names=names("wind_speed windspeed ws wspd ws_ms sfcwind ff si10 wspd_arith"),
+    names=word_list("wind_speed windspeed ws wspd ws_ms sfcwind ff si10 wspd_arith"),
     usual_units=("m s-1", "km h-1", "cm s-1"),
     plausible=(0.0, 150.0),
     ordinary=(0.0, 50.0),
     readings=(0.0, 98.0),
 )
-DIRECTION = _row(
+WIND_DIRECTION = _row(
     "wind_direction",
     "degree",
     standard_names=("wind_from_direction", "wind_to_direction"),
-    names=names("wind_direction winddirection wind_dir winddir wd wdir dd"),
+    names=word_list("wind_direction winddirection wind_dir winddir wd wdir dd"),
     usual_units=("degree",),
     plausible=(-360.0, 720.0),
     readings=(-360.0, 720.0),
@@ -224,8 +224,8 @@ DIRECTION = _row(
 ALTIMETER_SETTING = _row(
     "altimeter_setting",
     "Pa",
-    names=names("altimeter_setting altimeter altim alti qnh"),
-    unless=names(f"{_CHANGE_WORDS} qff"),
+    names=word_list("altimeter_setting altimeter altim alti qnh"),
+    unless=word_list(f"{_CHANGE_WORDS} qff"),
     usual_units=("hPa", "inHg", "kPa", "Pa"),
     plausible=SEA_LEVEL_PRESSURE.plausible,
     positive=True,
@@ -250,7 +250,7 @@ SURFACE_DEFICIT = _row(
 SONIC_TEMPERATURE = _row(
     "sonic_temperature",
     "K",
-    names=names("sonic_temperature sonic_temp t_sonic tsonic ts_sonic"),
+    names=word_list("sonic_temperature sonic_temp t_sonic tsonic ts_sonic"),
     usual_units=TEMPERATURE.usual_units,
     plausible=TEMPERATURE.plausible,
     ordinary=TEMPERATURE.ordinary,
@@ -265,7 +265,7 @@ _ELEVATIONS: dict[str, Any] = {
     "usual_units": ("m", "ft", "cm", "mm"),
     "plausible": (-1000.0, 100_000.0),
     "ordinary": (-450.0, 9000.0),
-    "unless": names("cloud ceiling boundary canopy snow tropopause wave ellipsoid pressure"),
+    "unless": word_list("cloud ceiling boundary canopy snow tropopause wave ellipsoid pressure"),
     "plain_units": "m",
     "vague": True,
 }
@@ -273,14 +273,16 @@ ALTITUDE = _row(
     "altitude",
     "m",
     standard_names=("altitude", "height_above_mean_sea_level"),
-    names=names("altitude alt barometer_altitude station_altitude"),
+    names=word_list("altitude alt barometer_altitude station_altitude"),
     **_ELEVATIONS,
 )
 GROUND_ALTITUDE = _row(
     "ground_altitude",
     "m",
     standard_names=("surface_altitude", "ground_level_altitude"),
-    names=names("surface_altitude elevation elev station_elevation site_elevation orog orography"),
+    names=word_list(
+        "surface_altitude elevation elev station_elevation site_elevation orog orography"
+    ),
     described_as=("surface height", "terrain height", "terrain elevation", "topography height"),
     **_ELEVATIONS,
 )
@@ -299,15 +301,15 @@ GEOPOTENTIAL_HEIGHT = _row(
     "geopotential_height",
     "m",
     standard_names=("geopotential_height",),
-    names=names("geopotential_height gh zg"),
+    names=word_list("geopotential_height gh zg"),
     **_ELEVATIONS,
 )
 GEOPOTENTIAL = _row(
     "geopotential",
     "m2 s-2",
     standard_names=("geopotential", "surface_geopotential"),
-    names=names("geopotential z phis"),
-    unless=names(f"{_CHANGE_WORDS} base"),
+    names=word_list("geopotential z phis"),
+    unless=word_list(f"{_CHANGE_WORDS} base"),
     usual_units=("m2 s-2",),
     vague=True,
 )
@@ -318,8 +320,8 @@ DEPTH = _row(
     "m",
     "depth of the plate",
     standard_names=("depth",),
-    names=names("depth plate_depth"),
-    unless=names("snow water"),
+    names=word_list("depth plate_depth"),
+    unless=word_list("snow water"),
     usual_units=("m", "cm", "mm"),
     plausible=(-1, 1),
     vague=True,
@@ -329,7 +331,7 @@ LATITUDE = _row(
     "latitude",
     "degrees_north",
     standard_names=("latitude",),
-    names=names("latitude lat"),
+    names=word_list("latitude lat"),
     described_as=("station latitude",),
     usual_units=("degrees_north",),
     plausible=(-90.0, 90.0),
@@ -339,7 +341,7 @@ LONGITUDE = _row(
     "longitude",
     "degrees_east",
     standard_names=("longitude",),
-    names=names("longitude lon"),
+    names=word_list("longitude lon"),
     plausible=(-180.0, 360.0),
     plain_units="degrees_east",
 )
@@ -354,8 +356,8 @@ SOIL_HEAT_FLUX = _row(
         "upward_heat_flux_in_soil",
         "upward_heat_flux_at_ground_level_in_soil",
     ),
-    names=names("soil_heat_flux shf shfmean g g_plate ground_heat_flux"),
-    unless=names("surface storage sensible latent"),
+    names=word_list("soil_heat_flux shf shfmean g g_plate ground_heat_flux"),
+    unless=word_list("surface storage sensible latent"),
     usual_units=("W m-2",),
     plausible=(-1000, 1000),
     readings=(-900, 900),
@@ -376,8 +378,8 @@ SOIL_TEMPERATURE = _row(
     "soil_temperature",
     "K",
     standard_names=("soil_temperature",),
-    names=names("soil_temperature soil_temp soiltemp tsoil t_soil ts tsl tcav"),
-    unless=names(f"{_CHANGE_WORDS} air sonic skin sea water snow radiometric radiative"),
+    names=word_list("soil_temperature soil_temp soiltemp tsoil t_soil ts tsl tcav"),
+    unless=word_list(f"{_CHANGE_WORDS} air sonic skin sea water snow radiometric radiative"),
     usual_units=("degC", "K", "degF"),
     plausible=(200, 370),
     ordinary=(230, 335),
@@ -386,7 +388,7 @@ SOIL_TEMPERATURE = _row(
 HEAT_CAPACITY = _row(
     "volumetric_heat_capacity",
     "J m-3 K-1",
-    names=names("heat_capacity soil_heat_capacity volumetric_heat_capacity"),
+    names=word_list("heat_capacity soil_heat_capacity volumetric_heat_capacity"),
     usual_units=("J m-3 K-1", "MJ m-3 K-1", "kJ m-3 K-1"),
     plausible=(5e4, 5e6),
     positive=True,
@@ -395,7 +397,7 @@ HEAT_CAPACITY = _row(
 BULK_DENSITY = _row(
     "bulk_density",
     "kg m-3",
-    names=names("bulk_density soil_bulk_density dry_bulk_density"),
+    names=word_list("bulk_density soil_bulk_density dry_bulk_density"),
     usual_units=("kg m-3", "g cm-3"),
     plausible=(20, 2700),
     positive=True,
@@ -416,7 +418,7 @@ SOIL_WATER = _row(
         "volume_fraction_of_condensed_water_in_soil",
         "volume_fraction_of_water_in_soil",
     ),
-    names=names("water_content soil_water_content soil_moisture swc vwc"),
+    names=word_list("water_content soil_water_content soil_moisture swc vwc"),
     usual_units=("m3 m-3", "percent"),
     plausible=(-0.05, 1),
     readings=(-0.05, 0.98),
@@ -438,7 +440,7 @@ CONDUCTIVITY = _row(
     "W m-1 K-1",
     "thermal conductivity of the soil",
     standard_names=("soil_thermal_conductivity",),
-    names=names("soil_thermal_conductivity thermal_conductivity"),
+    names=word_list("soil_thermal_conductivity thermal_conductivity"),
     usual_units=("W m-1 K-1",),
     plausible=(0.02, 6),
     positive=True,
@@ -475,7 +477,7 @@ _PURE_NUMBERS: dict[str, Any] = {
 }
 # Before the zero is applied, a sample can be brighter than its reference.
 ABSORPTANCE = Kind("absorptance", "1", plausible=(-1, 1), **_PURE_NUMBERS)
-ADJUSTMENT = Kind(
+ZERO_OR_SPAN = Kind(
     "zero or span coefficient", "1", plausible=(0.4, 2.5), positive=True, **_PURE_NUMBERS
 )
 CROSS_SENSITIVITY = Kind("cross-sensitivity", "1", plausible=(-1, 1), **_PURE_NUMBERS)
@@ -483,7 +485,7 @@ CROSS_SENSITIVITY = Kind("cross-sensitivity", "1", plausible=(-1, 1), **_PURE_NU
 # Amounts of a gas. Of several `name_parts` in one name, that of the earlier row counts.
 
 # Words by which a description says that a variable is not the amount of a gas in the air.
-_NOT_IN_AIR_WORDS = names(
+_NOT_IN_AIR_WORDS = word_list(
     f"{_CHANGE_WORDS} saturation saturated cloud liquid rain snow dissolved sea"
 )
 _MOLE_RATIOS = ("mol mol-1", "mmol mol-1", "umol mol-1", "nmol mol-1")
@@ -511,7 +513,7 @@ _row(
     "Pa",
     "vapour pressure deficit",
     standard_names=("water_vapor_saturation_deficit_in_air", "water_vapor_saturation_deficit"),
-    name_parts=names(
+    name_parts=word_list(
         "vpd deficit vapor_pressure_deficit vapour_pressure_deficit saturation_deficit"
     ),
     usual_units=("Pa", "hPa", "kPa"),
@@ -523,12 +525,12 @@ _row(
     "relative_humidity",
     "1",
     standard_names=("relative_humidity",),
-    name_parts=names("rh relative_humidity hur hurs relh relhum rel_hum rhum rh2 rh2m"),
-    unless=names(_CHANGE_WORDS),
+    name_parts=word_list("rh relative_humidity hur hurs relh relhum rel_hum rhum rh2 rh2m"),
+    unless=word_list(_CHANGE_WORDS),
     usual_units=("percent", "1"),
-    plausible=(-0.1, MOST_SATURATION_OVER_ICE),
+    plausible=(-0.1, MAX_SATURATION_RATIO_OVER_ICE),
     ordinary=(0.02, 1.1),
-    readings=(0, MOST_SATURATION_OVER_ICE),
+    readings=(0, MAX_SATURATION_RATIO_OVER_ICE),
     # Such low values are probably fractions that are labelled as percentages.
     doubted_below=0.012,
     by_mass_or_mole=False,
@@ -537,13 +539,13 @@ _row(
     "dew_point",
     "K",
     standard_names=("dew_point_temperature",),
-    names=names("td dp 2d"),
-    name_parts=names(
+    names=word_list("td dp 2d"),
+    name_parts=word_list(
         "dew_point dewpoint dew_point_temperature dewpoint_temperature frost_point frostpoint"
         " frost_point_temperature frostpoint_temperature tdew t_dew dewtemp dew_temp dewpt dwpt"
         " tdp tdps dpt d2m"
     ),
-    unless=names(f"{_CHANGE_WORDS} depression bulb"),
+    unless=word_list(f"{_CHANGE_WORDS} depression bulb"),
     usual_units=("K", "degC", "degF"),
     plausible=(100, 345),
     ordinary=(200, 308),
@@ -555,11 +557,11 @@ _row(
     "K",
     "wet-bulb temperature",
     standard_names=("wet_bulb_temperature",),
-    name_parts=names(
+    name_parts=word_list(
         "wet_bulb_temperature wet_bulb wetbulb wet_bulb_temp wetbulb_temperature wetbulb_temp twet"
         " t_wet twb t_wb"
     ),
-    unless=names(f"{_CHANGE_WORDS} depression potential globe"),
+    unless=word_list(f"{_CHANGE_WORDS} depression potential globe"),
     usual_units=TEMPERATURE.usual_units,
     plausible=TEMPERATURE.plausible,
     ordinary=TEMPERATURE.ordinary,
@@ -573,8 +575,8 @@ _gas_row(
     gas_pattern="mass_fraction_of_{}_in_air",
     standard_names=("specific_humidity", "surface_specific_humidity"),
     synonym="specific_humidity",
-    names=names("q sh"),
-    name_parts=names("specific_humidity qv q2 q2m hus huss sh2 spfh qair shum"),
+    names=word_list("q sh"),
+    name_parts=word_list("specific_humidity qv q2 q2m hus huss sh2 spfh qair shum"),
 )
 _gas_row(
     "dry_mass_fraction",
@@ -583,15 +585,15 @@ _gas_row(
     gas_pattern="mass_fraction_of_{}_in_dry_air",
     standard_names=("humidity_mixing_ratio",),
     synonym="mixing_ratio",
-    names=names("mixing_ratio mr"),
-    name_parts=names("humidity_mixing_ratio qvapor"),
+    names=word_list("mixing_ratio mr"),
+    name_parts=word_list("humidity_mixing_ratio qvapor"),
 )
 _gas_row(
     "dry_mole_fraction",
     _MOLE_RATIOS,
     most=1,
     gas_pattern="mole_fraction_of_{}_in_dry_air",
-    names=names("mixing_ratio mr"),
+    names=word_list("mixing_ratio mr"),
 )
 _gas_row("wet_mole_fraction", _MOLE_RATIOS, most=1, gas_pattern="mole_fraction_of_{}_in_air")
 _gas_row(
@@ -601,8 +603,8 @@ _gas_row(
     gas_pattern="surface_partial_pressure_of_{}_in_air",
     standard_names=("water_vapor_partial_pressure_in_air", "water_vapor_pressure"),
     synonym="vapor_pressure",
-    names=names("e ea"),
-    name_parts=names(
+    names=word_list("e ea"),
+    name_parts=word_list(
         "vp vapor_pressure vapour_pressure water_vapor_pressure water_vapour_pressure"
         " vapor_partial_pressure vapour_partial_pressure water_vapor_partial_pressure"
         " water_vapour_partial_pressure"
@@ -615,7 +617,7 @@ _gas_row(
     gas_pattern="mass_concentration_of_{}_in_air",
     synonym="absolute_humidity",
     names=("ah",),
-    name_parts=names(
+    name_parts=word_list(
         "absolute_humidity vapor_density vapour_density water_vapor_density water_vapour_density"
         " rhov rho_v"
     ),

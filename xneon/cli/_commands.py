@@ -16,7 +16,7 @@ import xarray as xr
 from xneon._console import text_table
 from xneon._errors import InputError
 from xneon._remedies import reworded
-from xneon._user_files import from_home
+from xneon._user_files import expand_home
 from xneon.catalog._gases import SYNONYMS, Gas
 from xneon.catalog._quantities import GAS_KINDS
 from xneon.cli._advice import command_wording
@@ -106,7 +106,10 @@ def run_convert(args: argparse.Namespace) -> int:
 def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options that sea-level and convert have in common."""
     parser.add_argument(
-        "-o", "--output", type=from_home, help="a .nc or .csv file; without it a summary is printed"
+        "-o",
+        "--output",
+        type=expand_home,
+        help="a .nc or .csv file; without it a summary is printed",
     )
     parser.add_argument("--pressure", help=_VALUE_HELP.format("83.5 kPa"))
     parser.add_argument(

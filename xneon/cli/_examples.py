@@ -20,7 +20,7 @@ import pandas as pd
 import xarray as xr
 
 from xneon._errors import InputError, warn
-from xneon._user_files import from_home
+from xneon._user_files import expand_home
 from xneon.cli._commands import result_summary
 from xneon.companions._sources import DECLARED, ORIGIN, digest
 from xneon.io._archive import files_under
@@ -44,7 +44,7 @@ def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``xneon demo``."""
     parser.add_argument(
         "--keep",
-        type=from_home,
+        type=expand_home,
         metavar="FOLDER",
         help=f"leave {_WEATHER_FILE} and {_PLATE_FILE} in this folder",
     )
@@ -89,7 +89,7 @@ def _demonstrate_plate(path: Path) -> None:
 def add_examples_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``xneon examples``."""
     parser.add_argument(
-        "folder", nargs="?", type=from_home, default=Path(), help="by default, the current one"
+        "folder", nargs="?", type=expand_home, default=Path(), help="by default, the current one"
     )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from xneon._errors import InputError, first_few
-from xneon.io._formats import expanded
+from xneon.io._formats import expand_paths
 from xneon.io._open import open_dataset
 from xneon.meaning.dialects._apply import DialectArgument
 
@@ -29,7 +29,7 @@ _PASSED_UNCHANGED = (
 
 def one_file(text: str) -> Path:
     """Return the one file that a name or a pattern stands for. This is a ``type`` for argparse."""
-    paths = expanded([text])
+    paths = expand_paths([text])
     if len(paths) > 1:
         names = first_few([str(path) for path in paths])
         raise argparse.ArgumentTypeError(f"{text} matches {names}. Name one of them.")

@@ -25,8 +25,8 @@ from xneon.companions._sources import (
     TIME,
     Source,
     digest,
-    labels,
     text_labels,
+    unique_labels,
 )
 
 # The coordinates of a budget's dimension, each named <dimension>_<field>, with their long names.
@@ -37,7 +37,7 @@ SOURCE_FIELDS = {
     "degrees_of_freedom": "degrees of freedom of the source",
 }
 # The fields from which a Source is rebuilt.
-DESCRIBING = ("identity", "correlation", "separate_along")
+IDENTIFYING_FIELDS = ("identity", "correlation", "separate_along")
 # The attribute by which a budget tells whether it still has all its sources.
 SEAL = "sources_digest"
 
@@ -55,7 +55,7 @@ _FORM_ATTRIBUTE = re.compile(r"err_corr_(\d+)_form")
 # Budgets
 
 
-def seal(source_labels: Iterable[str]) -> str:
+def budget_seal(source_labels: Iterable[str]) -> str:
     """Hash the labels of a budget's sources, in any order, for the attribute ``SEAL``."""
     return digest(sorted(source_labels))
 
@@ -76,7 +76,7 @@ def source_coordinates(
         "correlation": [str(source.correlation) for source in sources],
         "separate_along": [json.dumps(source.separate) for source in sources],
     }
-    coordinates = {dim: text_labels(dim, labels(sources), "source of uncertainty")}
+    coordinates = {dim: text_labels(dim, unique_labels(sources), "source of uncertainty")}
     for field, column in texts.items():
         coordinates[f"{dim}_{field}"] = text_labels(dim, column, SOURCE_FIELDS[field])
     coordinates[f"{dim}_degrees_of_freedom"] = all_freedoms
@@ -91,7 +91,7 @@ def stored_sources(ds: xr.Dataset, dim: str, times: Collection[Hashable] = ()) -
     After a join, a description may vary along other dimensions, of which ``times`` are the time.
     """
     columns = []
-    for field in DESCRIBING:
+    for field in IDENTIFYING_FIELDS:
         column = ds.variables.get(f"{dim}_{field}")
         if column is None or dim not in column.dims:
             return []
@@ -212,7 +212,7 @@ def independent_dims(
     return [dim for dim in dims if dim in separate or (dim in times and TIME in separate)]
 
 
-def longer_dims(variable: xr.Variable) -> dict[str, str]:
+def declared_along_attrs(variable: xr.Variable) -> dict[str, str]:
     """Return the attribute that records which of a variable's dimensions are longer than 1."""
     dims = [str(dim) for dim, size in variable.sizes.items() if size > 1]
     return {DECLARED_ALONG: json.dumps(dims)}
@@ -244,5 +244,5 @@ def with_contributions(
             parts.append(part)
         value.attrs["ancillary_variables"] += f" {' '.join(parts)}"
         value.attrs[COMPONENTS] = parts
-        budget.attrs |= longer_dims(value)
+        budget.attrs |= declared_along_attrs(value)
     return extended

@@ -22,7 +22,7 @@ from xneon._remedies import attribute
 from xneon._typing import Array
 from xneon.catalog._attributes import GOOD_CODES, GOOD_FROM, Attrs, standard_name_of
 from xneon.catalog._gases import slug
-from xneon.catalog._quantities import names
+from xneon.catalog._quantities import word_list
 from xneon.companions._sources import ROLE, text_labels
 from xneon.units._parsing import try_unit
 
@@ -41,23 +41,23 @@ _FLAG_ATTRIBUTES = (
     GOOD_CODES,
     GOOD_FROM,
 )
-_FLAG_WORDS_IN_NAME = frozenset(names("qc qf qcflag flag flags quality status"))
-_FLAG_WORDS_IN_LONG_NAME = frozenset(names("flag flags quality"))
+_FLAG_WORDS_IN_NAME = frozenset(word_list("qc qf qcflag flag flags quality status"))
+_FLAG_WORDS_IN_LONG_NAME = frozenset(word_list("flag flags quality"))
 _FLAG_STANDARD_NAMES = ("quality_flag", "status_flag")
 
 # The words by which the meaning of a code is judged.
 _GOOD_WORDS = frozenset(
-    names(
+    word_list(
         "good pass passed passes ok okay valid best accepted acceptable normal nominal fine clean"
     )
 )
-_GOOD_MEANINGS = names(
+_GOOD_MEANINGS = word_list(
     "no_error no_errors no_problem no_problems no_flag no_flags no_issue no_issues unflagged"
     " not_flagged none"
 )
-_UNTESTED_MEANINGS = names("not_evaluated not_tested not_checked unchecked untested")
-_NEGATIONS = frozenset(names("not no non outside out above below than"))
-_BAD_WORD_PARTS = names(
+_UNTESTED_MEANINGS = word_list("not_evaluated not_tested not_checked unchecked untested")
+_NEGATIONS = frozenset(word_list("not no non outside out above below than"))
+_BAD_WORD_PARTS = word_list(
     "bad fail reject suspect invalid missing poor discard error exceed questionable doubt"
 )
 # In these, "valid" belongs to the name of a limit and is no praise.
@@ -362,7 +362,3 @@ def blanks(ds: xr.Dataset) -> dict[Hashable, Any]:
     """Return ``blank_of`` each variable of a Dataset that has one, as fill values for a join."""
     found = {name: blank_of(variable) for name, variable in ds.variables.items()}
     return {name: blank for name, blank in found.items() if blank is not None}
-
-
-# Until its callers have its present name.
-sense_of = flag_rule

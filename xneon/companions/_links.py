@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xneon._internals import held_by
+from xneon._internals import wrapped_array
 from xneon.catalog._attributes import (
     DESCRIPTIONS,
     FINAL_FLAG,
@@ -24,13 +24,13 @@ from xneon.catalog._attributes import (
     NAME_READ,
     Attrs,
     Lineage,
-    as_text,
+    attribute_as_text,
+    attrs_as_stated,
     is_result,
     standard_name_of,
-    stated,
 )
 from xneon.catalog._gases import slug
-from xneon.catalog._quantities import names
+from xneon.catalog._quantities import word_list
 from xneon.companions._budgets import COMPONENTS, listed_components
 from xneon.companions._flags import is_flag
 from xneon.companions._sources import COMPONENT, ORIGIN, PARTS, ROLE, ROLES
@@ -42,7 +42,7 @@ DIFFERENCES = (*UNCERTAINTIES, *PARTS, "budget", "accuracy")
 # HARP's suffixes of components, with their correlation.
 CORRELATED = {"uncertainty_random": "random", "uncertainty_systematic": "systematic"}
 # How the name of a standard deviation ends.
-SPREADS = names("std stddev sd")
+SPREADS = word_list("std stddev sd")
 
 # How the attributes end that hold a coverage factor.
 _FACTOR_ATTRIBUTES = ("coverage_factor", "standard_error_multiplier")
@@ -50,13 +50,13 @@ _FACTOR_IN_TEXT = re.compile(r"(?:\bk|coverage factor(?: of)?) ?=? ?([1-3](?:\.\
 # The modifier that CF puts after a standard name for any uncertainty.
 _STANDARD_ERROR = " standard_error"
 _ROLES_OF_MODIFIERS = {"standard_error": "uncertainty", "number_of_observations": "count"}
-_UNCERTAINTY_WORDS = frozenset(names("unc sigma stderr err error"))
-_EXPANDED_MARKS = names("expanded 95 expunc exp_unc")
+_UNCERTAINTY_WORDS = frozenset(word_list("unc sigma stderr err error"))
+_EXPANDED_MARKS = word_list("expanded 95 expunc exp_unc")
 _ALTITUDE = "altitude"
 _SUFFIXES = tuple(f"_{suffix}" for suffix in (*ROLES, *CORRELATED, _ALTITUDE))
 # How producers name the flag of a variable, in any letter case. The longest ending comes first.
-_FLAG_ENDINGS = names("_quality_control _quality_flag _qc_flag _qcflag _flags _flag _qc _qf")
-_FLAG_BEGINNINGS = names("qc_")
+_FLAG_ENDINGS = word_list("_quality_control _quality_flag _qc_flag _qcflag _flags _flag _qc _qf")
+_FLAG_BEGINNINGS = word_list("qc_")
 _MOST_WORDS_IN_A_NAME = 12
 
 
@@ -109,7 +109,7 @@ def ancillary_names(attrs: Attrs, known: Container[object]) -> list[str]:
     """Split ``ancillary_variables`` into names. A ``known`` name with spaces in it stays whole."""
     if "ancillary_variables" not in attrs:
         return []
-    text = as_text(attrs["ancillary_variables"])
+    text = attribute_as_text(attrs["ancillary_variables"])
     words = text.split()
     if all(map(known.__contains__, words)):
         return words
@@ -130,7 +130,7 @@ def ancillary_names(attrs: Attrs, known: Container[object]) -> list[str]:
 
 
 def rename_links(attrs: dict[Any, Any], names: Mapping[Any, str], known: Container[object]) -> None:
-    """Put the new ``names`` of its companions into a variable's attributes, in place."""
+    """Put the new ``word_list`` of its companions into a variable's attributes, in place."""
     if listed := ancillary_names(attrs, known):
         attrs["ancillary_variables"] = " ".join(names.get(name, name) for name in listed)
     if listed := listed_components(attrs):
@@ -356,7 +356,7 @@ def _stated_coverage_factor(attrs: Attrs) -> str:
     """Return the coverage factor in a producer's attribute or description as text, or else ""."""
     for key, value in attrs.items():
         if isinstance(key, str) and key.endswith(_FACTOR_ATTRIBUTES):
-            return as_text(value)
+            return attribute_as_text(value)
     if ORIGIN in attrs:
         # xneon wrote it as a standard uncertainty, whatever its description quotes.
         return ""
@@ -444,7 +444,7 @@ def _unlisted_standard_errors(attrs: Mapping[str, Attrs]) -> list[_Link]:
 # Companions that are gone, or are another variable's
 
 
-def gone(ds: xr.Dataset, name: str) -> tuple[list[str], list[str]]:
+def missing_companion_names(ds: xr.Dataset, name: str) -> tuple[list[str], list[str]]:
     """List the uncertainties, and the flags, that a variable names but its Dataset lacks."""
     variables = ds.variables
     attrs = variables[name].attrs
@@ -474,9 +474,9 @@ def owner_of(ds: xr.Dataset, name: str, uncertainty: str) -> str | None:
     owner = uncertainty.removesuffix(f"_{attrs.get(ROLE)}")
     if owner in (name, uncertainty) or owner not in variables:
         return None
-    if uncertainty not in ancillary_names(stated(variables[owner].attrs), variables):
+    if uncertainty not in ancillary_names(attrs_as_stated(variables[owner].attrs), variables):
         return None
     # A producer may well give two variables one uncertainty. Arithmetic drops the encoding.
     is_as_stored = "source" in variables[name].encoding and ORIGIN not in attrs
-    is_same_array = held_by(variables[name]) is held_by(variables[owner])
+    is_same_array = wrapped_array(variables[name]) is wrapped_array(variables[owner])
     return None if is_as_stored or is_same_array else owner

@@ -26,14 +26,20 @@ from xneon.companions._budgets import (
     RANDOM,
     RELATIVE,
     SEAL,
+    budget_seal,
     correlation_forms,
     label_strings,
     listed_components,
-    seal,
     stored_sources,
 )
 from xneon.companions._flags import flagged
-from xneon.companions._links import UNCERTAINTIES, companion_names, gone, owner_of, part_names
+from xneon.companions._links import (
+    UNCERTAINTIES,
+    companion_names,
+    missing_companion_names,
+    owner_of,
+    part_names,
+)
 from xneon.companions._sources import (
     DECLARED,
     DECLARED_ALONG,
@@ -64,7 +70,7 @@ from xneon.companions._sources import (
 )
 from xneon.timeaxis._clock import time_dims
 from xneon.units._parsing import NUMBER, Unit, parse_unit, try_unit
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 # A total and its parts may differ by this share, as after packing or rounding.
 _TOLERANCE = 0.01
@@ -179,7 +185,7 @@ class Companions:
         The same object comes back each time, so that a kernel reads it once.
         """
         if name not in self._checked:
-            variable = plain(self.ds.variables[name])
+            variable = plain_variable(self.ds.variables[name])
             allowed = (*self.measurement.dims, *extra_dims)
             if others := [dim for dim in variable.dims if dim not in allowed]:
                 raise InputError(
@@ -472,7 +478,9 @@ def _read_budget(companions: Companions) -> tuple[Component, ...]:
     dim = str(extra_dims[0]) if len(extra_dims) == 1 else ""
     sources = stored_sources(ds, dim, time_dims(ds, measurement.dims))
     has_coordinates = bool(sources) and {dim, f"{dim}_degrees_of_freedom"} <= ds.variables.keys()
-    if not has_coordinates or seal(label_strings(ds.variables[dim])) != budget.attrs.get(SEAL):
+    if not has_coordinates or budget_seal(label_strings(ds.variables[dim])) != budget.attrs.get(
+        SEAL
+    ):
         warn(
             f"{name!r} is no longer the whole budget of {measurement.name!r}, so it is not used. "
             "Select, join or assign a budget only with all its sources and their coordinates; drop "
@@ -481,7 +489,7 @@ def _read_budget(companions: Companions) -> tuple[Component, ...]:
         )
         return ()
 
-    freedoms = plain(ds.variables[f"{dim}_degrees_of_freedom"])
+    freedoms = plain_variable(ds.variables[f"{dim}_degrees_of_freedom"])
     scalars = scalar_coordinates(ds)
     site_dims = [
         gained
@@ -504,7 +512,7 @@ def _read_budget(companions: Companions) -> tuple[Component, ...]:
     return tuple(components)
 
 
-def is_own(attrs: dict[Any, Any]) -> bool:
+def is_written_by_xneon(attrs: dict[Any, Any]) -> bool:
     """Tell whether xneon wrote a component. Its variable's total is then the sum of all of them."""
     return SAME_AS in attrs or (SOURCE_NAME in attrs and ORIGIN in attrs)
 
@@ -514,7 +522,7 @@ def read_component(companions: Companions, name: str) -> Component:
     attrs = companions.variable(name).attrs
     its_companions, _ = companion_names(companions.ds, name)
     freedom = companions.stated_freedom(attrs, its_companions.get("degrees_of_freedom"))
-    if is_own(attrs):
+    if is_written_by_xneon(attrs):
         source = companions.source(name)
         amount = _declared_amount(companions, name)
     else:
@@ -591,10 +599,12 @@ def _reconciled_with_total(
     amounts = [part.amount for part in parts]
     rest = Component(
         replace(companions.source(read_from[0], random=False, separate=()), part="the rest"),
-        DeferredArray.combined(excess, total, *amounts),
+        DeferredArray.combined(excess_over_parts, total, *amounts),
         read_from=read_from,
     )
-    has_own_parts = any(is_own(companions.ds.variables[name].attrs) for name in companions.parts)
+    has_own_parts = any(
+        is_written_by_xneon(companions.ds.variables[name].attrs) for name in companions.parts
+    )
     if "budget" not in companions.roles and not has_own_parts:
         # A producer need not give every component.
         return (*parts, rest), None
@@ -615,7 +625,7 @@ def _reconciled_with_total(
     return (*parts, unlisted_rest), warning
 
 
-def excess(total: Any, *parts: Any) -> Any:
+def excess_over_parts(total: Any, *parts: Any) -> Any:
     """Return what a total uncertainty has beyond its parts in quadrature, ignoring rounding."""
     variance = sum(part * part for part in parts)
     beyond = total * total - variance
@@ -646,7 +656,7 @@ class _Lost(NamedTuple):
 def _lost_companions(companions: Companions) -> _Lost:
     """Find the lost companions that matter, because no other says what they said."""
     measurement = companions.measurement
-    uncertainties, flags = gone(companions.ds, measurement.name)
+    uncertainties, flags = missing_companion_names(companions.ds, measurement.name)
     if not uncertainties and not flags and "ancillary_variables" not in companions.total_attrs:
         return _Lost([], [])
     if companions.flags:
@@ -658,7 +668,7 @@ def _lost_companions(companions: Companions) -> _Lost:
         uncertainties = []
     elif companions.total_name is not None:
         # An expanded uncertainty says no more than the total. Only the total's own parts count.
-        uncertainties, _ = gone(companions.ds, companions.total_name)
+        uncertainties, _ = missing_companion_names(companions.ds, companions.total_name)
     elif companions.parts:
         listed = listed_components(measurement.attrs)
         uncertainties = [name for name in uncertainties if name in listed]

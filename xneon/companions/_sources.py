@@ -26,9 +26,9 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
-from xneon._internals import held_by
+from xneon._internals import wrapped_array
 from xneon._typing import Array
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 # The attribute by which a companion tells its role, whatever its name.
 ROLE = "companion"
@@ -220,7 +220,7 @@ class Source:
         others = dict(other.fixed)
         return any(key in others and others[key] != value for key, value in self.fixed)
 
-    def among(self, sources: Sequence["Source"]) -> int:
+    def index_among(self, sources: Sequence["Source"]) -> int:
         """Return this source's index in a list of distinct ones. A new one is at the end."""
         for index, known in enumerate(sources):
             if known.same_as(self):
@@ -258,7 +258,7 @@ class Source:
         )
 
 
-def labels(sources: Sequence[Source]) -> list[str]:
+def unique_labels(sources: Sequence[Source]) -> list[str]:
     """Write a readable label for each source, so that no two are alike."""
     short_counts = Counter(source.label() for source in sources)
     seen = Counter[str]()
@@ -402,7 +402,7 @@ def spread_over(amount: xr.Variable, variable: xr.Variable) -> xr.Variable:
 
 def compact(variable: xr.Variable) -> xr.Variable:
     """Undo ``spread_over``, as far as that can be done without looking at the values."""
-    data = held_by(variable)
+    data = wrapped_array(variable)
     if isinstance(data, np.ndarray) and data.size and 0 in data.strides:
         # NumPy broadcasts along an axis by giving it a stride of 0.
         strides = dict(zip(variable.dims, data.strides, strict=True))
@@ -461,7 +461,7 @@ def scalar_coordinates(ds: xr.Dataset) -> dict[str, str]:
     for name, variable in ds.variables.items():
         is_scalar_coordinate = not variable.dims and name in ds.coords
         if is_scalar_coordinate and variable.chunks is None and ROLE not in variable.attrs:
-            scalars[str(name)] = label_text(plain(variable).values[()])
+            scalars[str(name)] = label_text(plain_variable(variable).values[()])
     return scalars
 
 

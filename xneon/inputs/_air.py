@@ -14,7 +14,7 @@ from cf_xarray.parametric import TRANSFORM_FROM_STDNAME
 from xneon._errors import InputError, check_choice, message_of
 from xneon._remedies import Message, Option, attribute, option, set_attribute
 from xneon.catalog._gases import H2O, Gas
-from xneon.catalog._limits import aloft, amount_of
+from xneon.catalog._limits import gas_amount_kind, kind_aloft
 from xneon.catalog._quantities import GAS_KINDS, PRESSURE, STATION_PRESSURE
 from xneon.companions._sources import DeferredArray
 from xneon.inputs._call import Argument, Inputs
@@ -26,7 +26,7 @@ from xneon.meaning._gas_identity import held_gas
 from xneon.physics._gas import QUANTITIES, SATURATION_QUANTITIES, SATURATION_TEMPERATURES, WET_BULB
 from xneon.physics._saturation import PHASES
 from xneon.units._parsing import parse_unit
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 HumidityArgument: TypeAlias = "Argument | Literal[False] | None"
 
@@ -104,19 +104,23 @@ def find_humidity(
         return None
     else:
         raise _no_humidity_error(inputs)
-    operand = inputs.read(located, amount_of(H2O, quantity), skip_metadata_check=given is None)
+    operand = inputs.read(
+        located, gas_amount_kind(H2O, quantity), skip_metadata_check=given is None
+    )
     return Humidity(operand, quantity)
 
 
 def expect_humidity(inputs: Inputs, given: HumidityArgument) -> None:
     """Note where a humidity that the caller named is, so that the temperature is sought there."""
-    inputs.expect(given, amount_of(H2O, "partial_pressure"), "humidity")
+    inputs.expect(given, gas_amount_kind(H2O, "partial_pressure"), "humidity")
 
 
 def search_humidity(inputs: Inputs, first: str | None = None) -> tuple[str, str] | None:
     """Return the name and quantity of the Dataset's best humidity, preferring the ``first``."""
     variables = gas_variables(inputs)[H2O]
-    return best_of(inputs, H2O, variables, lambda name, _: option("humidity", name), first)
+    return best_gas_variable(
+        inputs, H2O, variables, lambda name, _: option("humidity", name), first
+    )
 
 
 def gas_variables(inputs: Inputs) -> dict[Gas, list[LocatedVariable]]:
@@ -129,7 +133,7 @@ def gas_variables(inputs: Inputs) -> dict[Gas, list[LocatedVariable]]:
     return variables
 
 
-def best_of(
+def best_gas_variable(
     inputs: Inputs,
     gas: Gas,
     variables: list[LocatedVariable],
@@ -164,7 +168,7 @@ def best_of(
 
     search = inputs.search
     anchors = list(inputs.anchors)
-    kinds = {name: amount_of(gas, quantity) for name, quantity in quantities.items()}
+    kinds = {name: gas_amount_kind(gas, quantity) for name, quantity in quantities.items()}
     places = search.nearest(kinds, anchors, "humidity", "humidity")
     if profile:
         places = prefer(places, lambda candidate: candidate.is_aloft)
@@ -227,7 +231,7 @@ def _pressure_from_formula(
     # All three formulas are linear in the surface pressure, so two values of it tell everything.
     offset = _evaluate_formula(name, standard_name, coefficients, surface_pressure=0.0)
     at_one_pascal = _evaluate_formula(name, standard_name, coefficients, surface_pressure=1.0)
-    kind = aloft(PRESSURE)
+    kind = kind_aloft(PRESSURE)
     limits = ValueLimits(name, kind, PRESSURE.unit)
     operand = Operand(name, offset, PRESSURE.unit, kind, dataset=ds, limits=limits)
     if "ps" not in terms:
@@ -275,7 +279,7 @@ def _check_terms(ds: xr.Dataset, name: str, terms: dict[str, str]) -> None:
 
 def _term_in_si(ds: xr.Dataset, term: str, name: str) -> xr.DataArray:
     """Return the variable ``name``, which is a term of a formula, in Pa if it is a pressure."""
-    variable = plain(ds.variables[name])
+    variable = plain_variable(ds.variables[name])
     scale = 1.0
     if in_pressure_units(variable.attrs) and term in (*_PRESSURE_TERMS, "a"):
         scale = parse_unit(variable.attrs["units"]).scale

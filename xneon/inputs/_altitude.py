@@ -10,8 +10,8 @@ from xneon.catalog._attributes import ALOFT, MEASURED_AT, SURFACE
 from xneon.catalog._quantities import ALTITUDE, ALTITUDES, GROUND_ALTITUDE, HEIGHT, LATITUDE, Kind
 from xneon.inputs._call import Argument, Inputs, with_uncertainty
 from xneon.inputs._operand import Operand
-from xneon.inputs._search import Placed, placed
-from xneon.meaning._axes import belongs_to
+from xneon.inputs._search import PlacedVariable, placed
+from xneon.meaning._axes import coordinate_applies_to
 from xneon.meaning._site import site_dims, stated_position
 
 
@@ -43,7 +43,7 @@ def _search_altitude(inputs: Inputs, pressure: Operand) -> tuple[Operand, ...]:
     if barometer is None:
         # A constant is wherever the Dataset is, which may be on one of a model's levels.
         barometer = placed(pressure.name, pressure.values, pressure.kind, inputs.search.levels)
-    passed_over: list[Placed] = []
+    passed_over: list[PlacedVariable] = []
     for kind in ALTITUDES:
         if parts := _altitude_of_kind(inputs, pressure, barometer, kind, passed_over):
             return parts
@@ -66,7 +66,11 @@ def _search_altitude(inputs: Inputs, pressure: Operand) -> tuple[Operand, ...]:
 
 
 def _altitude_of_kind(
-    inputs: Inputs, pressure: Operand, barometer: Placed, kind: Kind, passed_over: list[Placed]
+    inputs: Inputs,
+    pressure: Operand,
+    barometer: PlacedVariable,
+    kind: Kind,
+    passed_over: list[PlacedVariable],
 ) -> tuple[Operand, ...]:
     """Read the barometer's altitude from a variable of one kind. The tuple is empty if none serves.
 
@@ -74,7 +78,7 @@ def _altitude_of_kind(
     """
     height = _height_above_ground(inputs, pressure, barometer) if kind is GROUND_ALTITUDE else None
 
-    def is_elsewhere(candidate: Placed) -> bool:
+    def is_elsewhere(candidate: PlacedVariable) -> bool:
         # Heights that the pressure does not vary along are those of other instruments.
         if not (candidate.levels | candidate.heights) <= barometer.dims:
             return True
@@ -98,7 +102,9 @@ def _altitude_of_kind(
     return tuple(inputs.get(name, ALTITUDE, "altitude", skip_metadata_check=True) for name in names)
 
 
-def _height_above_ground(inputs: Inputs, pressure: Operand, barometer: Placed) -> str | None:
+def _height_above_ground(
+    inputs: Inputs, pressure: Operand, barometer: PlacedVariable
+) -> str | None:
     """Return the name of the variable with the barometer's height above the ground, if any."""
 
     def fits(name: str) -> bool:
@@ -107,7 +113,7 @@ def _height_above_ground(inputs: Inputs, pressure: Operand, barometer: Placed) -
         if height.size == 1 and barometer.place == SURFACE:
             return False
         follows_pressure = barometer.levels <= set(height.dims) <= barometer.dims
-        return follows_pressure and belongs_to(inputs.ds, name, pressure.values)
+        return follows_pressure and coordinate_applies_to(inputs.ds, name, pressure.values)
 
     return inputs.find(HEIGHT, "altitude", fits)
 

@@ -26,36 +26,36 @@ import pint
 import xarray as xr
 
 from xneon._errors import InputError, Reporter, suggestion, warn
-from xneon._internals import held_by, registry_of
+from xneon._internals import registry_of, wrapped_array
 from xneon._remedies import attribute, option
 from xneon.catalog._attributes import EVIDENCE, SOIL, kind_of
-from xneon.catalog._limits import aloft, amount_of, any_quantity
+from xneon.catalog._limits import gas_amount_kind, kind_aloft, kind_for_unit
 from xneon.catalog._quantities import (
     ALTITUDES,
     DEPTH,
-    DIRECTION,
     HEIGHT,
     LATITUDE,
     LONGITUDE,
     SEA_LEVEL_PRESSURE,
     STATION_PRESSURE,
     TEMPERATURE,
+    WIND_DIRECTION,
     Kind,
 )
 from xneon.companions._links import is_difference, keep_links_within
 from xneon.inputs._netcdf3_length import check_source
 from xneon.inputs._operand import LocatedVariable, Operand, with_companions, written_constant
-from xneon.inputs._search import Anchors, Placed, Search, placed
+from xneon.inputs._search import Anchors, PlacedVariable, Search, placed
 from xneon.inputs._value_checks import ValueLimits
 from xneon.meaning._annotate import annotate
 from xneon.meaning._axes import Levels, is_vertical
-from xneon.meaning._descriptions import speaks_against
+from xneon.meaning._descriptions import reason_against
 from xneon.meaning._gas_identity import held_gas
-from xneon.physics._gas import MOST_SATURATION
+from xneon.physics._gas import MAX_SATURATION_RATIO
 from xneon.timeaxis._clock import time_dims
-from xneon.timeaxis._steps import evident_times
-from xneon.units._parsing import Unit, parse_unit, unit_as_found
-from xneon.units._pint_arrays import plain, quantity_in, units_text
+from xneon.timeaxis._steps import round_float_times
+from xneon.units._parsing import Unit, parse_unit, parse_unit_leniently
+from xneon.units._pint_arrays import pint_quantity_in, plain_variable, units_text
 
 # A variable's name, a DataArray, a pint quantity, a string such as "83.5 kPa" or
 # "83.5 +/- 0.03 kPa", or a plain number.
@@ -175,7 +175,7 @@ class Inputs:
     def _locate_in(self, dataset: xr.Dataset, name: str, *, named: bool = False) -> LocatedVariable:
         """Take a variable of an annotated Dataset, and note its pint registry if it has one."""
         variable = dataset.variables[name]
-        if (quantity := quantity_in(variable)) is not None:
+        if (quantity := pint_quantity_in(variable)) is not None:
             self.registry = self.registry or registry_of(quantity)
         return LocatedVariable(name, variable, dataset, named=named)
 
@@ -263,7 +263,7 @@ class Inputs:
         if kind is TEMPERATURE and subject is not None and subject.place == SOIL:
             # A gas in the soil has the soil's temperature.
             return False
-        why = speaks_against(located.variable.attrs, kind)
+        why = reason_against(located.variable.attrs, kind)
         if why:
             self.report(
                 (f"{located.name!r} is taken as the {kind.label}, as asked, but " + why)
@@ -273,19 +273,19 @@ class Inputs:
             )
         return bool(why)
 
-    def placed(self, located: LocatedVariable, kind: Kind) -> Placed:
+    def placed(self, located: LocatedVariable, kind: Kind) -> PlacedVariable:
         """Work out where a variable was measured. It must not be a constant."""
         assert located.dataset is not None
         return placed(located.name, located.variable, kind, self.levels_of(located.dataset))
 
     def limits_of(
-        self, located: LocatedVariable, kind: Kind, unit: Unit, place: Placed
+        self, located: LocatedVariable, kind: Kind, unit: Unit, place: PlacedVariable
     ) -> ValueLimits:
         """Return the limits of a variable's values, which are wider if it may be aloft."""
         assert located.dataset is not None
         may_be_aloft = not place.place and self.levels_of(located.dataset).reach_aloft
         if place.is_aloft or may_be_aloft:
-            kind = aloft(kind)
+            kind = kind_aloft(kind)
         return ValueLimits.of(located.name, located.variable, unit, kind)
 
     def levels_of(self, dataset: xr.Dataset) -> Levels:
@@ -339,7 +339,7 @@ class Inputs:
             if dim not in dataset.coords:
                 # A scalar coordinate tells the slices' sources of error apart.
                 dataset = dataset.assign_coords({dim: index})
-            values = plain(dataset.variables[operand.name])
+            values = plain_variable(dataset.variables[operand.name])
             piece = replace(operand, values=values, dataset=dataset)
             slices.append(with_companions(piece, self.report))
         return slices
@@ -375,9 +375,9 @@ def _same_data(first: xr.Variable, second: xr.Variable) -> bool:
     """Tell whether two variables have the same units and values, without computing lazy ones."""
     if units_text(first) != units_text(second):
         return False
-    if held_by(first) is held_by(second):
+    if wrapped_array(first) is wrapped_array(second):
         return True
-    first, second = plain(first), plain(second)
+    first, second = plain_variable(first), plain_variable(second)
     if first.chunks is None and second.chunks is None:
         return bool(first.equals(second))
     if first.chunks is None or second.chunks is None:
@@ -424,7 +424,7 @@ def _refuse_crossed_dims(names: list[str], dims: list[set[str]], what: str) -> N
             )
 
 
-def aligned(first: xr.Dataset, second: xr.Dataset, dim: Hashable) -> bool:
+def is_aligned(first: xr.Dataset, second: xr.Dataset, dim: Hashable) -> bool:
     """Tell whether a dimension has the same length and labels in two Datasets that have them."""
     if first is second:
         return True
@@ -435,8 +435,8 @@ def aligned(first: xr.Dataset, second: xr.Dataset, dim: Hashable) -> bool:
     if first_index is None or second_index is None or first_index.equals(second_index):
         return True
     # Times that a file stored as floats may differ by their rounding alone.
-    first_index = evident_times(first_index, first.variables[dim].encoding)
-    second_index = evident_times(second_index, second.variables[dim].encoding)
+    first_index = round_float_times(first_index, first.variables[dim].encoding)
+    second_index = round_float_times(second_index, second.variables[dim].encoding)
     return bool(first_index.equals(second_index))
 
 
@@ -445,7 +445,7 @@ def _check_pair_aligned(first: Operand, second: Operand) -> None:
     for dim in set(first.dims) & set(second.dims):
         agree = first.values.sizes[dim] == second.values.sizes[dim]
         if agree and first.dataset is not None and second.dataset is not None:
-            agree = aligned(first.dataset, second.dataset, dim)
+            agree = is_aligned(first.dataset, second.dataset, dim)
         if not agree:
             raise InputError(
                 f"{first.name!r} and {second.name!r} disagree along {dim!r}, in their labels or "
@@ -463,13 +463,13 @@ def read_any(inputs: Inputs, located: LocatedVariable) -> Operand:
     unit with no zero point.
     """
     attrs = located.variable.attrs
-    unit = unit_as_found(attrs.get("units"))
-    if kind_of(attrs) is LATITUDE and unit == DIRECTION.unit:
+    unit = parse_unit_leniently(attrs.get("units"))
+    if kind_of(attrs) is LATITUDE and unit == WIND_DIRECTION.unit:
         unit = LATITUDE.unit
     difference = is_difference(located.name, attrs)
     if difference:
         unit = replace(unit, offset=0.0)
-    operand = inputs.read(located, any_quantity(unit), unit)
+    operand = inputs.read(located, kind_for_unit(unit), unit)
     if difference or located.dataset is None:
         return operand
     kind = known_kind(located, unit)
@@ -478,13 +478,13 @@ def read_any(inputs: Inputs, located: LocatedVariable) -> Operand:
 
     place = inputs.placed(located, kind)
     if kind.key == "relative_humidity" and not may_be_over_ice(operand, place):
-        kind = replace(kind, plausible=(kind.plausible[0], MOST_SATURATION))
+        kind = replace(kind, plausible=(kind.plausible[0], MAX_SATURATION_RATIO))
     # It may be an anomaly that has kept its variable's attributes, so negative values are kept.
     kind = replace(kind, positive=False)
     return replace(operand, limits=inputs.limits_of(located, kind, unit, place))
 
 
-def may_be_over_ice(humidity: Operand, place: Placed) -> bool:
+def may_be_over_ice(humidity: Operand, place: PlacedVariable) -> bool:
     """Tell whether a relative humidity may be over ice, and so can be far above 100 %."""
     return place.is_aloft or humidity.attrs.get("saturation_phase", "water") != "water"
 
@@ -496,9 +496,9 @@ def known_kind(located: LocatedVariable, unit: Unit) -> Kind | None:
     if EVIDENCE in attrs and "units" in attrs and (gas := held_gas(attrs)):
         with suppress(InputError):
             # Any quantity that it could be will do, since wet or dry gives the same limits.
-            kind = amount_of(gas, max(located.quantities()))
+            kind = gas_amount_kind(gas, max(located.quantities()))
             # The exact one is better, but this raises an error if it cannot be told.
-            kind = amount_of(gas, located.identify(gas=gas).quantity)
+            kind = gas_amount_kind(gas, located.identify(gas=gas).quantity)
     if kind is None or kind in _KINDS_WITHOUT_LIMITS or not kind.accepts(unit):
         return None
     return kind

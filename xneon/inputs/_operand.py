@@ -17,7 +17,7 @@ from xneon._errors import InputError
 from xneon._remedies import option
 from xneon.catalog._attributes import Attrs, hints_of, standard_name_of
 from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_gas, find_quantity, read_standard_name
-from xneon.catalog._limits import amount_of
+from xneon.catalog._limits import gas_amount_kind
 from xneon.catalog._quantities import ALTITUDE, ALTITUDES, GAS_KINDS, GEOPOTENTIAL, Kind
 from xneon.companions._budgets import COMPONENTS
 from xneon.companions._read import Companions, DimensionTests, Measurement, read_companions
@@ -28,7 +28,7 @@ from xneon.companions._sources import (
     Source,
     digest,
 )
-from xneon.inputs._search import Placed
+from xneon.inputs._search import PlacedVariable
 from xneon.inputs._value_checks import (
     ValueLimits,
     constant_without_units,
@@ -40,7 +40,7 @@ from xneon.meaning._gas_identity import Identity, gas_of, held_gas, identify, po
 from xneon.meaning._site import is_site_dim
 from xneon.physics._constants import STANDARD_GRAVITY
 from xneon.units._parsing import Unit, parse_amount, parse_unit
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 # The kind of the numbers that belong to a model itself, such as a lapse rate.
 PARAMETER = Kind("parameter", "1")
@@ -87,7 +87,7 @@ class Operand(Measurement):
     flags: tuple[xr.Variable, ...] = ()
     accuracy: DeferredArray | None = None
     ancestors: frozenset[str] = frozenset()
-    place: Placed | None = None
+    place: PlacedVariable | None = None
     limits: ValueLimits | None = None
     deferred_warnings: tuple[DeferredWarning, ...] = ()
     omitted: tuple[str, ...] | None = ()
@@ -191,7 +191,7 @@ class LocatedVariable:
         uncertainty: float | None = None,
     ) -> None:
         self.name = name
-        self.variable = plain(variable)
+        self.variable = plain_variable(variable)
         self.dataset = dataset
         self.named = named
         self.uncertainty = uncertainty
@@ -268,7 +268,9 @@ class LocatedVariable:
         usual = _USUAL_HUMIDITIES if likely_gas == H2O else _USUAL_TRACE_AMOUNTS
         likely = [quantity for quantity in usual if quantity in possible] or possible
         if likely_gas:
-            raise self._no_units_error(*(amount_of(likely_gas, quantity) for quantity in likely))
+            raise self._no_units_error(
+                *(gas_amount_kind(likely_gas, quantity) for quantity in likely)
+            )
         raise self._no_units_error(*(GAS_KINDS[quantity] for quantity in likely))
 
     def _no_units_error(self, *kinds: Kind) -> InputError:

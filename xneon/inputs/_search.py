@@ -2,7 +2,7 @@
 
 A Dataset may hold several temperatures: at 2 m, on a model's levels, in an analyser's cell. The
 inputs of one call have to describe the same air. So the first half of this module says where a
-variable was measured (``Placed``), and when two places do not go together. The inputs that a call
+variable was measured (``PlacedVariable``), and when two places do not go together. The inputs that a call
 has so far are its ``Anchors``; the first of them is the call's subject. The second half
 (``Search``) picks the candidate that is nearest to the anchors and has the strongest evidence.
 """
@@ -32,11 +32,11 @@ from xneon.catalog._attributes import (
     SURFACE,
     Lineage,
     Rank,
+    first_input_of,
     hints_of,
     is_result,
     kind_of,
     rank_of,
-    source_of,
 )
 from xneon.catalog._quantities import (
     ALTIMETER_SETTING,
@@ -50,10 +50,10 @@ from xneon.catalog._quantities import (
 )
 from xneon.inputs._value_checks import fitting_units, how_to_set_units
 from xneon.meaning._axes import Axis, Levels
-from xneon.meaning._descriptions import passed_over
-from xneon.meaning._place import apart
+from xneon.meaning._descriptions import reason_passed_over
+from xneon.meaning._place import positions_differ
 from xneon.units._parsing import try_unit
-from xneon.units._pint_arrays import plain, units_text
+from xneon.units._pint_arrays import plain_variable, units_text
 
 
 class AirRole(Enum):
@@ -85,7 +85,7 @@ _PLACE_WORDS = {
 }
 
 
-class Placed(NamedTuple):
+class PlacedVariable(NamedTuple):
     """A variable, and where it was measured.
 
     Attributes
@@ -147,7 +147,7 @@ class Placed(NamedTuple):
         return ", ".join(phrases)
 
 
-def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Placed:
+def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> PlacedVariable:
     """Work out where a variable was measured, from its attributes and its Dataset's ``levels``."""
     role = _ROLES.get(kind.key, AirRole.OTHER)
     if kind.key in GAS_KINDS:
@@ -161,11 +161,11 @@ def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Plac
     position = str(variable.attrs.get(POSITION, ""))
     dims = frozenset(variable.dims)
     if not levels.axes:
-        return Placed(name, role, place, position, dims)
+        return PlacedVariable(name, role, place, position, dims)
 
     axes = {dim: axis for dim, axis in levels.axes.items() if dim in variable.dims}
     model_levels = frozenset(dim for dim, axis in axes.items() if axis is Axis.MODEL)
-    return Placed(
+    return PlacedVariable(
         name,
         role,
         "" if model_levels else place,
@@ -180,8 +180,8 @@ def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Plac
 class PlaceMismatch(NamedTuple):
     """Two inputs at different places. Unless this ``is_error``, they can be used together."""
 
-    anchor: Placed
-    candidate: Placed
+    anchor: PlacedVariable
+    candidate: PlacedVariable
     is_error: bool
 
     def __str__(self) -> str:
@@ -192,7 +192,7 @@ class PlaceMismatch(NamedTuple):
 
 
 def _find_mismatch(
-    anchors: Iterable[Placed], candidate: Placed, *, named: bool = False
+    anchors: Iterable[PlacedVariable], candidate: PlacedVariable, *, named: bool = False
 ) -> PlaceMismatch | None:
     """Return the most serious mismatch between a candidate's place and the anchors', if any.
 
@@ -211,7 +211,9 @@ def _find_mismatch(
             return PlaceMismatch(anchor, candidate, is_error=True)
         if is_subject and _in_different_air(anchor, candidate, named=named):
             return PlaceMismatch(anchor, candidate, is_error=True)
-        lie_apart = AirRole.PRESSURE not in roles and apart(anchor.position, candidate.position)
+        lie_apart = AirRole.PRESSURE not in roles and positions_differ(
+            anchor.position, candidate.position
+        )
         if lie_apart and roles == _ONE_PROBE:
             return PlaceMismatch(anchor, candidate, is_error=True)
         if slight is None and (lie_apart or _at_different_heights(anchor, candidate)):
@@ -219,7 +221,7 @@ def _find_mismatch(
     return slight
 
 
-def _on_different_levels(anchor: Placed, candidate: Placed) -> bool:
+def _on_different_levels(anchor: PlacedVariable, candidate: PlacedVariable) -> bool:
     """Tell whether one of two inputs is aloft or on a model's levels, while the other is not."""
     if (bool(anchor.levels), anchor.is_aloft) > (bool(candidate.levels), candidate.is_aloft):
         high, low = anchor, candidate
@@ -232,7 +234,7 @@ def _on_different_levels(anchor: Placed, candidate: Placed) -> bool:
     return bool(high.levels) or (high.place == ALOFT and low.place == SURFACE)
 
 
-def _in_different_air(subject: Placed, candidate: Placed, *, named: bool) -> bool:
+def _in_different_air(subject: PlacedVariable, candidate: PlacedVariable, *, named: bool) -> bool:
     """Tell whether the soil, a hut or an analyser's cell separates a candidate from the subject."""
     if subject.place == SOIL and subject.role is AirRole.GAS and candidate.role in _ONE_PROBE:
         # The soil's air has the pressure of the air above, but not its warmth or its humidity.
@@ -253,7 +255,7 @@ def _in_different_air(subject: Placed, candidate: Placed, *, named: bool) -> boo
     return candidate.role is AirRole.TEMPERATURE
 
 
-def _at_different_heights(anchor: Placed, candidate: Placed) -> bool:
+def _at_different_heights(anchor: PlacedVariable, candidate: PlacedVariable) -> bool:
     """Tell whether one input is a profile, and the other a single value that cannot serve it."""
     profile, single = (anchor, candidate) if anchor.heights else (candidate, anchor)
     if not profile.heights or single.heights or single.levels:
@@ -274,18 +276,18 @@ class Anchors:
     """
 
     def __init__(self) -> None:
-        self._places: dict[AirRole, Placed] = {}
+        self._places: dict[AirRole, PlacedVariable] = {}
         self._roles_read: set[AirRole] = set()
 
-    def __iter__(self) -> Iterator[Placed]:
+    def __iter__(self) -> Iterator[PlacedVariable]:
         return iter(self._places.values())
 
-    def expect(self, here: Placed) -> None:
+    def expect(self, here: PlacedVariable) -> None:
         """Note the place of an input that will be read later, unless it conflicts with others."""
         if here.role not in self._places and not self._conflict_with(here):
             self._places[here.role] = here
 
-    def add(self, here: Placed) -> PlaceMismatch | None:
+    def add(self, here: PlacedVariable) -> PlaceMismatch | None:
         """Note the place of an input that has been read, or return its conflict with the others.
 
         An input that conflicts is no anchor, so the remaining inputs are sought beside the others.
@@ -300,7 +302,7 @@ class Anchors:
             self._places[here.role] = here
         return conflict
 
-    def _conflict_with(self, here: Placed) -> PlaceMismatch | None:
+    def _conflict_with(self, here: PlacedVariable) -> PlaceMismatch | None:
         """Return the mismatch between the anchors and a named input, if it is a serious one."""
         mismatch = _find_mismatch(self, here, named=True)
         return mismatch if mismatch and mismatch.is_error else None
@@ -334,7 +336,7 @@ class Search:
         kind: Kind,
         argument: str,
         dims: Iterable[Hashable] = (),
-        anchors: Sequence[Placed] = (),
+        anchors: Sequence[PlacedVariable] = (),
         fits: Callable[[str], bool] | None = None,
         *,
         near_ground: bool = False,
@@ -376,7 +378,7 @@ class Search:
         best = {name: places[name] for name in self.by_rank(places)[0]}
         return self.choose(best, kind.label, remedy, dims, anchors)
 
-    def _beside_humidity(self, kind: Kind, anchors: Sequence[Placed]) -> list[str]:
+    def _beside_humidity(self, kind: Kind, anchors: Sequence[PlacedVariable]) -> list[str]:
         """List the near misses at the humidity's position: T_top is the air's beside RH_top."""
         positions = {
             anchor.position
@@ -392,8 +394,12 @@ class Search:
         ]
 
     def nearest(
-        self, kinds: Mapping[str, Kind], anchors: Sequence[Placed], label: str, argument: str
-    ) -> dict[str, Placed]:
+        self,
+        kinds: Mapping[str, Kind],
+        anchors: Sequence[PlacedVariable],
+        label: str,
+        argument: str,
+    ) -> dict[str, PlacedVariable]:
         """Keep those of the candidates in ``kinds`` that are nearest to the anchors.
 
         It is an error if none can be used with them. ``label`` and ``argument`` go into its text.
@@ -426,11 +432,11 @@ class Search:
 
     def choose(
         self,
-        equals: Mapping[str, Placed],
+        equals: Mapping[str, PlacedVariable],
         label: str,
         remedy: Callable[[str], str],
         dims: Iterable[Hashable] = (),
-        anchors: Sequence[Placed] = (),
+        anchors: Sequence[PlacedVariable] = (),
     ) -> str:
         """Choose among candidates with equal evidence. A tie is an error.
 
@@ -448,8 +454,11 @@ class Search:
         return name
 
     def _break_tie(
-        self, equals: Mapping[str, Placed], dims: set[Hashable], anchors: Sequence[Placed]
-    ) -> Mapping[str, Placed]:
+        self,
+        equals: Mapping[str, PlacedVariable],
+        dims: set[Hashable],
+        anchors: Sequence[PlacedVariable],
+    ) -> Mapping[str, PlacedVariable]:
         """Narrow equal candidates down by name, dimensions, the producer's choice and place."""
         within_dims = {name: place for name, place in equals.items() if place.dims <= dims}
         # These are named exactly after their standard name.
@@ -493,7 +502,7 @@ class Search:
             if not is_result(variable.attrs):
                 continue
             lineage = Lineage.of(variable.attrs)
-            source = source_of(variable.attrs, ranks)
+            source = first_input_of(variable.attrs, ranks)
             if lineage.supersedes and source in ranks and self._are_same_kind(name, source):
                 raw_series[name] = source
             if lineage.converted or (lineage.mean and source not in ("", name)):
@@ -520,7 +529,7 @@ class Search:
                 names[kind.key].append(name)
         return names
 
-    def placed(self, name: str, kind: Kind) -> Placed:
+    def placed(self, name: str, kind: Kind) -> PlacedVariable:
         """Work out where a variable of the Dataset was measured."""
         return placed(name, self._ds.variables[name], kind, self.levels)
 
@@ -544,7 +553,7 @@ class Search:
             if advice := self._advice_on_near_miss(name, kind, argument):
                 return InputError(f"{message} " + advice)
         for any_name, variable in self._ds.variables.items():
-            if why := passed_over(variable.attrs, str(any_name), kind):
+            if why := reason_passed_over(variable.attrs, str(any_name), kind):
                 message += f" {any_name!r} is none: " + why + "."
                 break
         number = f", or a number in {kind.plain_units}" if kind.plain_units else ""
@@ -556,7 +565,7 @@ class Search:
 
     def _advice_on_near_miss(self, name: str, kind: Kind, argument: str) -> str:
         """Say how a near miss could be made the input. Return nothing if it hardly is the one."""
-        variable = plain(self.candidates[name])
+        variable = plain_variable(self.candidates[name])
         if variable.attrs[EVIDENCE] == BY_PART_OF_NAME and self._units_fit(name, kind):
             remedy = option(argument, name)
             return f"{name!r} may be one: if so, pass " + remedy + ", or else another."
@@ -573,12 +582,16 @@ class Search:
         )
 
 
-def prefer(places: Mapping[str, Placed], test: Callable[[Placed], bool]) -> dict[str, Placed]:
+def prefer(
+    places: Mapping[str, PlacedVariable], test: Callable[[PlacedVariable], bool]
+) -> dict[str, PlacedVariable]:
     """Keep the candidates that pass a test, or all of them if none does."""
     return {name: place for name, place in places.items() if test(place)} or dict(places)
 
 
-def _outdoors(places: dict[str, Placed], label: str, argument: str) -> dict[str, Placed]:
+def _outdoors(
+    places: dict[str, PlacedVariable], label: str, argument: str
+) -> dict[str, PlacedVariable]:
     """Prefer the candidates in the open air, which a call is about until it has a subject.
 
     An enclosed pressure or temperature is refused. A mole fraction is the same in a cell.
@@ -591,7 +604,9 @@ def _outdoors(places: dict[str, Placed], label: str, argument: str) -> dict[str,
     return places
 
 
-def _without_surface_values(places: dict[str, Placed], subject: Placed) -> dict[str, Placed]:
+def _without_surface_values(
+    places: dict[str, PlacedVariable], subject: PlacedVariable
+) -> dict[str, PlacedVariable]:
     """Pass over the candidates at the surface if others follow the subject along more dimensions.
 
     A sounding need not have a vertical axis, but it has an axis that the surface's values lack.
@@ -600,7 +615,7 @@ def _without_surface_values(places: dict[str, Placed], subject: Placed) -> dict[
         return places
     shared_dims = [place.dims & subject.dims for place in places.values() if place.place != SURFACE]
 
-    def is_surface_value(candidate: Placed) -> bool:
+    def is_surface_value(candidate: PlacedVariable) -> bool:
         return candidate.place == SURFACE and any(candidate.dims < dims for dims in shared_dims)
 
     return prefer(places, lambda candidate: not is_surface_value(candidate))

@@ -18,8 +18,8 @@ import xarray as xr
 from xneon._errors import InputError, Reporter
 from xneon._remedies import attribute, option, set_attribute
 from xneon._typing import Array
-from xneon.catalog._attributes import VALID
-from xneon.catalog._limits import CODES, LARGE_NEGATIVE, TOLERANCE, is_among
+from xneon.catalog._attributes import VALID_RANGE_ATTRS
+from xneon.catalog._limits import FILL_CODES, FLOAT32_TOLERANCE, LARGE_NEGATIVE, is_among
 from xneon.catalog._quantities import Kind
 from xneon.units._parsing import NUMBER, Unit, parse_unit
 
@@ -117,7 +117,7 @@ class ValueLimits:
         elif not self.kind.large_negatives:
             low = max(low, LARGE_NEGATIVE + 1)
         # A positive code below the range is more likely a reading in other units, so it is kept.
-        codes: Array = CODES[(min(low, 0) > CODES) | (max(high, 0) < CODES)]
+        codes: Array = FILL_CODES[(min(low, 0) > FILL_CODES) | (max(high, 0) < FILL_CODES)]
         return codes
 
     @cached_property
@@ -125,7 +125,7 @@ class ValueLimits:
         """The range that holds no fill value, no implausible value and no doubtfully low one."""
         fills = np.concatenate([self._fill_codes, [-self.kind.fill_from, self.kind.fill_from]])
         # A fill that has been rounded to float32 must still lie outside.
-        fills = fills * (1 - 2 * TOLERANCE)
+        fills = fills * (1 - 2 * FLOAT32_TOLERANCE)
         doubtful = -math.inf if self.spread else self.unit.from_si(self.kind.doubted_below)
         low = max(self._plausible[0], self.declared.low, fills[fills < 0].max(), doubtful)
         high = min(self._plausible[1], self.declared.high, fills[fills > 0].min())
@@ -205,7 +205,7 @@ class ValueLimits:
         ``raw`` must be without fill values. A negative uncertainty is an error.
         """
         if self.spread:
-            not_negative(raw, self.name)
+            refuse_negative(raw, self.name)
             return
         values = raw[~np.isnan(raw)].astype(np.float64)
         suspect = np.broadcast_to(self.implausible(values), values.shape)
@@ -255,7 +255,7 @@ def _outside(raw: Any, low: float, high: float) -> Any:
     return too_low | too_high
 
 
-def not_negative(amount: Array, name: str) -> Array:
+def refuse_negative(amount: Array, name: str) -> Array:
     """Return the values of the uncertainty ``name`` unchanged, unless one is negative."""
     if (amount < 0).any():
         raise InputError(
@@ -300,7 +300,7 @@ def quietly_in_si(values: xr.Variable, limits: ValueLimits) -> xr.Variable:
 
 def _declared_limits(variable: xr.Variable, unit: Unit, kind: Kind) -> DeclaredLimits:
     """Read a variable's valid range, and the default fill value of its type in the file."""
-    if not variable.encoding and not any(key in variable.attrs for key in VALID):
+    if not variable.encoding and not any(key in variable.attrs for key in VALID_RANGE_ATTRS):
         return _NOTHING_DECLARED
     low, high = _valid_range(variable)
     least, most = map(unit.from_si, kind.ordinary_range)
@@ -337,7 +337,7 @@ def _valid_range(variable: xr.Variable) -> tuple[float, float]:
         # The packing has been forgotten, and with it what these integers stood for.
         return -math.inf, math.inf
     # A float32 reading that equals a float64 limit is not beyond it.
-    return low - abs(low) * TOLERANCE, high + abs(high) * TOLERANCE
+    return low - abs(low) * FLOAT32_TOLERANCE, high + abs(high) * FLOAT32_TOLERANCE
 
 
 def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
@@ -349,7 +349,7 @@ def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
     if stored is None:
         return None
     # The range is wider than one integer where floats cannot hold that exactly.
-    margin = max(0.5, abs(stored) * TOLERANCE)
+    margin = max(0.5, abs(stored) * FLOAT32_TOLERANCE)
     return _unpacked_range(stored - margin, stored + margin, encoding)
 
 
@@ -402,7 +402,7 @@ def fitting_units(kind: Kind, variable: xr.Variable) -> list[str] | None:
     }
     values = np.ravel(variable.isel(sample).values).astype(np.float64)
     values = values[abs(values) < kind.fill_from]
-    readings = values[~is_among(values, CODES)]
+    readings = values[~is_among(values, FILL_CODES)]
     if not readings.size:
         # If all look like codes for a missing value, a positive one such as 999 may be a reading.
         readings = values[values > 0]
@@ -446,7 +446,3 @@ def _with_units(number: float, units: str, kind: Kind) -> str:
         units = kind.example_units
         number = number / parse_unit(units).scale
     return f"{number:.10g} {units}"
-
-
-# Until its callers have its present name.
-checked_in_si = checked_values

@@ -34,7 +34,7 @@ from xneon.catalog._quantities import (
     WIND_SPEED,
     Kind,
 )
-from xneon.companions._flags import sense_of
+from xneon.companions._flags import flag_rule
 from xneon.companions._links import UNCERTAINTIES, companion_names, part_names
 from xneon.companions._sources import ROLE, omitted_from, partial_note
 from xneon.inputs._air import find_humidity, gas_variables
@@ -404,7 +404,7 @@ def _describe_place(ds: xr.Dataset, name: str, levels: Levels) -> str:
 def _describe_flag(ds: xr.Dataset, name: str) -> str:
     """Name a flag, with a remark if it cannot be read or its good codes are not known."""
     try:
-        is_known = sense_of(name, ds.variables[name].attrs).known
+        is_known = flag_rule(name, ds.variables[name].attrs).known
     except InputError:
         return f"{name} (not readable)"
     return name if is_known else f"{name} (sense not known: 0 is taken as good)"

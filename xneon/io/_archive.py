@@ -37,7 +37,7 @@ _SYSTEM_FILE_NAMES = frozenset(
 
 
 @dataclass(frozen=True)
-class Member:
+class InputFile:
     """A file that a walk has found, on disk or in an archive.
 
     Attributes
@@ -67,17 +67,17 @@ class Member:
 
 def is_hidden(name: str) -> bool:
     """Tell whether a file or folder is hidden, or is one that systems and editors leave behind."""
-    return name.startswith(".") or is_litter(name)
+    return name.startswith(".") or is_system_file(name)
 
 
-def is_litter(name: str) -> bool:
+def is_system_file(name: str) -> bool:
     """Tell whether a file is one that Windows, macOS or Office leaves in any folder."""
     return name.startswith(("._", "~$")) or name.lower() in _SYSTEM_FILE_NAMES
 
 
-def without_litter(paths: list[Path]) -> list[Path]:
+def without_system_files(paths: list[Path]) -> list[Path]:
     """Drop the system's files that a pattern or a listing takes in, unless there are no others."""
-    return [path for path in paths if not is_litter(path.name)] or paths
+    return [path for path in paths if not is_system_file(path.name)] or paths
 
 
 def files_under(folder: Path) -> list[Path]:
@@ -89,12 +89,12 @@ def files_under(folder: Path) -> list[Path]:
     )
 
 
-def walk(path: Path) -> Iterator[Member]:
+def walk(path: Path) -> Iterator[InputFile]:
     """Yield every file at or below a path, with the files in an archive in place of that."""
     if not path.exists():
         raise InputError(f"Cannot read {path}: it does not exist. Check the path.")
     for file in files_under(path) if path.is_dir() else [path]:
-        member = Member(
+        member = InputFile(
             name=file.name,
             place=str(file),
             read=partial(read_bytes, file),
@@ -121,7 +121,7 @@ class _Unpacker:
     def _most_bytes(self) -> int:
         return FREE_BYTES + _MOST_EXPANSION * self._path.stat().st_size
 
-    def members(self, member: Member, depth: int) -> Iterator[Member]:
+    def members(self, member: InputFile, depth: int) -> Iterator[InputFile]:
         """Yield the files in an archive at this depth of nesting, or a plain file itself."""
         start = member.read(4)
         is_zip = start.startswith(_ZIP_SIGNATURES) or member.name.lower().endswith(".zip")
@@ -136,7 +136,9 @@ class _Unpacker:
         else:
             yield from self.members(self._gzip_member(file, member), depth + 1)
 
-    def _zip_members(self, file: Path | IO[bytes], member: Member, depth: int) -> Iterator[Member]:
+    def _zip_members(
+        self, file: Path | IO[bytes], member: InputFile, depth: int
+    ) -> Iterator[InputFile]:
         """Yield the files in a zip, sorted. An office document is a zip too, but stays whole."""
         try:
             archive = zipfile.ZipFile(file)
@@ -164,7 +166,7 @@ class _Unpacker:
 
             for path in entries:
                 if path.parts and not any(map(is_hidden, path.parts)):
-                    inner = Member(
+                    inner = InputFile(
                         name=path.name,
                         place=f"{member.place}/{path}",
                         read=partial(read, path),
@@ -173,7 +175,7 @@ class _Unpacker:
                     )
                     yield from self.members(inner, depth + 1)
 
-    def _gzip_member(self, file: Path | IO[bytes], member: Member) -> Member:
+    def _gzip_member(self, file: Path | IO[bytes], member: InputFile) -> InputFile:
         """Return the one file in a gzip file, which is unpacked whenever it is read."""
 
         def read(size: int) -> bytes:

@@ -25,7 +25,7 @@ _CHECKSUM_ATTR = "xneon_checksum"
 _VALUES_AT_ONCE = 2**18
 
 
-class Marks(NamedTuple):
+class WriterMarks(NamedTuple):
     """What a netCDF file or a Zarr store shows of who wrote it."""
 
     # The global attributes.
@@ -46,28 +46,28 @@ def add_content_checksum(output: Path) -> None:
     flush_to_disk(output)
 
 
-def read_marks(output: Path) -> Marks | None:
+def read_marks(output: Path) -> WriterMarks | None:
     """Return the marks of a netCDF file or a Zarr store, or None if it cannot be read as one."""
     with suppress(OSError, RuntimeError, ValueError, AttributeError, TypeError, InputError):
         return _store_marks(output) if output.is_dir() else _netcdf_marks(output)
     return None
 
 
-def _store_marks(store: Path) -> Marks:
+def _store_marks(store: Path) -> WriterMarks:
     """Read a Zarr store's marks. Any store counts as compressed."""
     attrs = _store_attrs(store)
     fits = _CHECKSUM_ATTR in attrs and attrs[_CHECKSUM_ATTR] == _store_checksum(store, attrs)
-    return Marks(attrs, checksum_fits=fits, is_compressed=True)
+    return WriterMarks(attrs, checksum_fits=fits, is_compressed=True)
 
 
-def _netcdf_marks(path: Path) -> Marks:
+def _netcdf_marks(path: Path) -> WriterMarks:
     """Read a netCDF file's marks. It counts as compressed if any of its variables is."""
     with netcdf_lock(), open_netcdf_file(path, "r") as file:
         attrs = dict(file.__dict__)
         fits = _CHECKSUM_ATTR in attrs and str(attrs[_CHECKSUM_ATTR]) == _netcdf_checksum(file)
         all_filters = [variable.filters() or {} for variable in file.variables.values()]
         is_compressed = any(filters.get("zlib") for filters in all_filters)
-        return Marks(attrs, checksum_fits=fits, is_compressed=is_compressed)
+        return WriterMarks(attrs, checksum_fits=fits, is_compressed=is_compressed)
 
 
 def _store_attrs(store: Path) -> dict[str, Any]:

@@ -19,13 +19,13 @@ from typing import Any, Literal, TypeAlias
 import xarray as xr
 
 from xneon._errors import InputError, NoData
-from xneon._user_files import from_home, is_binary, matching, skim
-from xneon.io._archive import Member, files_under, is_hidden
+from xneon._user_files import ascii_in, expand_home, is_binary, matching
+from xneon.io._archive import InputFile, files_under, is_hidden
 from xneon.io._campbell import is_tob
 from xneon.io._netcdf import check_declared_sizes, file_state
 from xneon.io._options import as_list
 from xneon.io.neon._bundle import is_bundle
-from xneon.io.neon._products import product_with_columns, side_table
+from xneon.io.neon._products import product_with_columns, side_table_kind
 
 Format = Literal["neon", "netcdf", "grib", "table", "other"]
 PathArgument: TypeAlias = "str | os.PathLike[str] | Iterable[str | os.PathLike[str]]"
@@ -49,7 +49,7 @@ _NEON_FILE_NAME = re.compile(
 # Listing files
 
 
-def expanded(paths: Iterable[PathArgument]) -> list[Path]:
+def expand_paths(paths: Iterable[PathArgument]) -> list[Path]:
     """Turn paths, lists of them and patterns into one list of paths.
 
     A pattern that matches nothing stays as it is, so that a later error can name it.
@@ -57,9 +57,9 @@ def expanded(paths: Iterable[PathArgument]) -> list[Path]:
     found: list[Path] = []
     for path in paths:
         if isinstance(path, str | os.PathLike):
-            found += matching(path) or [from_home(path)]
+            found += matching(path) or [expand_home(path)]
         else:
-            found += expanded(path)
+            found += expand_paths(path)
     return found
 
 
@@ -117,7 +117,7 @@ def _with_composed_accents(name: str) -> str:
 # Telling formats
 
 
-def format_of(member: Member) -> Format:
+def format_of(member: InputFile) -> Format:
     """Tell a file's format by its first bytes.
 
     Only NEON's files, and a netCDF file that is damaged, may also be told by their name.
@@ -131,8 +131,8 @@ def format_of(member: Member) -> Format:
         return "grib"
     if _NEON_FILE_NAME.match(member.name):
         return "neon"
-    text = skim(head)
-    if product_with_columns(text) or side_table(text):
+    text = ascii_in(head)
+    if product_with_columns(text) or side_table_kind(text):
         return "neon"
     if is_tob(head) or not is_binary(head):
         return "table"
@@ -203,7 +203,7 @@ def open_zarr(path: Path) -> xr.Dataset:
     return with_source(ds.set_coords(bounds), str(path))
 
 
-def open_grib(member: Member) -> xr.Dataset:
+def open_grib(member: InputFile) -> xr.Dataset:
     """Open all the fields of a GRIB file as one Dataset: lazily, unless it is in an archive."""
     if importlib.util.find_spec("cfgrib") is None:
         raise InputError(

@@ -16,9 +16,9 @@ import xarray as xr
 
 from xneon._errors import InputError, NoData, NoTable, held_warnings, message_of, warn
 from xneon._remedies import Message, Remedy, joined, option, remedies_in
-from xneon._user_files import not_text
+from xneon._user_files import not_text_error
 from xneon.catalog._attributes import DIALECT
-from xneon.io._archive import Member, walk
+from xneon.io._archive import InputFile, walk
 from xneon.io._formats import (
     NETCDF_SUFFIXES,
     STATE,
@@ -36,7 +36,7 @@ from xneon.io._options import InputForm, Options, Relabelling
 from xneon.io._output_folder import done_outputs
 from xneon.io._parts import FilePart
 from xneon.io._table_file import open_if_text, read_table, table_parts
-from xneon.io.text._open_sheet import Sheets
+from xneon.io.text._open_sheet import SheetOpener
 from xneon.io.text._rows import stays_text
 from xneon.meaning._site import SiteNames
 
@@ -104,7 +104,7 @@ class InputFileReader:
         self._options = options
         self._relabelling = relabelling
         self._exclude = exclude
-        self._sheets = Sheets(options, stays_text, lazily=True)
+        self._sheets = SheetOpener(options, stays_text, lazily=True)
         self._header_cache = HeaderCache()
         self._outcomes: list[_FileOutcome] = []
         # For each file that is named like a note, the dialects that have notes of such a name.
@@ -219,9 +219,9 @@ class InputFileReader:
             # A missing file or a damaged archive is never excused, as if the caller had named it.
             self._outcomes.append(_FileOutcome(place, in_folder=False, error=error))
 
-    def _read_member(self, member: Member, path: Path, *, in_folder: bool) -> None:
+    def _read_member(self, member: InputFile, path: Path, *, in_folder: bool) -> None:
         """Read one file, unless it is a note or NEON's. ``path`` is the file or its archive."""
-        if in_folder and (dialects := self._options.dialects.notes_like(member.name)):
+        if in_folder and (dialects := self._options.dialects.producers_of_note(member.name)):
             self._dialects_by_note[member.place] = dialects
             return
         file_format = format_of(member)
@@ -246,7 +246,7 @@ class InputFileReader:
         self._outcomes.append(outcome)
 
     def _read_format(
-        self, member: Member, file_format: Format, in_folder: bool
+        self, member: InputFile, file_format: Format, in_folder: bool
     ) -> Sequence[FileContent]:
         """Read a file with the reader for its format, or refuse one that has none."""
         if file_format == "table":
@@ -254,7 +254,7 @@ class InputFileReader:
         if file_format == "grib":
             ds = open_grib(member)
         elif file_format != "netcdf":
-            raise not_text(member.read(8), member.place)
+            raise not_text_error(member.read(8), member.place)
         elif member.path is None:
             ds = open_netcdf(Path(member.place), member.read(-1))
         else:
@@ -262,7 +262,7 @@ class InputFileReader:
             ds.encoding[STATE] = file_state(member.path)
         return [self._dataset_part(ds, member.place)]
 
-    def _read_table(self, member: Member, in_folder: bool) -> Sequence[FileContent]:
+    def _read_table(self, member: InputFile, in_folder: bool) -> Sequence[FileContent]:
         """Read a text or binary table. One of text may reuse an earlier file's metadata."""
         opened = open_if_text(member, self._sheets)
 

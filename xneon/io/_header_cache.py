@@ -17,12 +17,12 @@ import xarray as xr
 
 from xneon._typing import Array
 from xneon.io._formats import with_source
-from xneon.io._parts import FileLines, FilePart, as_positions, rises
+from xneon.io._parts import FileLines, FilePart, as_positions, is_strictly_increasing
 from xneon.io.text._columns import may_be_padding
 from xneon.io.text._open_sheet import OpenSheet
 from xneon.io.text._rows import outside_years
 from xneon.io.text._sheet import PlainRows
-from xneon.io.text._stored import Body, Chain, StoredColumn, stored_in
+from xneon.io.text._stored import Body, BodyChain, StoredColumn, stored_slice_in
 from xneon.timeaxis._steps import PackedStamps
 
 # With these keys of a dialect, a file's values or its name decide how it is read.
@@ -108,7 +108,7 @@ def _rows_if_plain(opened: OpenSheet) -> PlainRows | None:
     if len(set(names)) < len(names) or any(map(may_be_padding, names)):
         return None
     rows = sheet.plain_rows()
-    if rows is None or np.isnat(rows.times[0]) or not rises(rows.times):
+    if rows is None or np.isnat(rows.times[0]) or not is_strictly_increasing(rows.times):
         return None
     return None if outside_years(rows.times[[0, -1]]).any() else rows
 
@@ -119,7 +119,7 @@ def _can_be_template(part: FilePart, rows: PlainRows, column_count: int) -> bool
     return (
         list(part.ds.coords) == ["time"]
         and len(variables) == column_count
-        and all(stored_in(variable) for name, variable in variables.items() if name != "time")
+        and all(stored_slice_in(variable) for name, variable in variables.items() if name != "time")
         and np.array_equal(part.timestamps, rows.times)
     )
 
@@ -214,7 +214,7 @@ def _joined(files: Sequence[TemplatedFile], time_buffer: Array) -> FilePart:
     Their timestamps are written to the start of ``time_buffer``, of which the part keeps a view.
     """
     first, template = files[0], files[0].template
-    body = Chain([file.body for file in files]) if len(files) > 1 else first.body
+    body = BodyChain([file.body for file in files]) if len(files) > 1 else first.body
     times = time_buffer[: len(body)]
     nanoseconds = times.view(np.int64)
     start = 0
@@ -223,7 +223,7 @@ def _joined(files: Sequence[TemplatedFile], time_buffer: Array) -> FilePart:
         start += len(file.body)
     variables = {}
     for name, variable in template.ds.variables.items():
-        if stored := stored_in(variable):
+        if stored := stored_slice_in(variable):
             data = StoredColumn(body, stored.column.number, stored.column.finish).as_data()
             variables[name] = xr.Variable(variable.dims, data, variable.attrs, fastpath=True)
         else:

@@ -25,9 +25,9 @@ from xneon._dask import explains_query_planning
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, warn
 from xneon._remedies import option
-from xneon._user_files import from_home
-from xneon.io._archive import walk, without_litter
-from xneon.io._formats import PathArgument, exclusion_patterns, expanded, format_of, with_source
+from xneon._user_files import expand_home
+from xneon.io._archive import walk, without_system_files
+from xneon.io._formats import PathArgument, exclusion_patterns, expand_paths, format_of, with_source
 from xneon.io._gather import InputFileReader
 from xneon.io._header_cache import combine_into_parts
 from xneon.io._options import (
@@ -53,11 +53,11 @@ from xneon.io.join._join import join_parts
 from xneon.io.join._series import PartsBySite, fit_together, group_by_site
 from xneon.io.neon._open import USUAL_PERIOD, open_neon
 from xneon.io.text._columns import to_grid, warn_of_repeats
-from xneon.io.text._open_sheet import Sheets
+from xneon.io.text._open_sheet import SheetOpener
 from xneon.io.text._rows import TableRows, stays_text
-from xneon.meaning._annotate import annotated
+from xneon.meaning._annotate import annotate_with_dialects
 from xneon.meaning.dialects._apply import DialectArgument
-from xneon.timeaxis._axis import keep_labels_of_bounds, write_label
+from xneon.timeaxis._axis import write_label, write_labels_from_bounds
 from xneon.timeaxis._clock import UTC, UTC_OFFSET, read_offset, read_time
 from xneon.timeaxis._labels import Label
 
@@ -233,7 +233,7 @@ def open_dataset(
     start_time = read_time(start, "start")
     end_time = read_time(end, "end")
     offset = "" if utc_offset is None else read_offset(utc_offset)
-    roots = without_litter(expanded(paths))
+    roots = without_system_files(expand_paths(paths))
     if not roots:
         raise InputError("open_dataset needs a path: a file, a folder or a pattern.")
 
@@ -264,10 +264,10 @@ def open_dataset(
         sites,
         read_settings=(options, (start_time, end_time), offset),
         drop_strays=drop_strays,
-        wants_bounds=options.dialects.users_give_label,
+        wants_bounds=options.dialects.caller_gives_label,
     )
     reader.warn_of_left_out()
-    ds = annotated(ds, options.dialects, relabelling.names_with_given_units)
+    ds = annotate_with_dialects(ds, options.dialects, relabelling.names_with_given_units)
 
     # Account for the files and the options.
     ds.encoding[LEFT_OUT] = sorted([*reader.left_out, *reader.expected_notes])
@@ -515,7 +515,7 @@ def open_table(
         time_format=time_format,
         all_rows=True,
     )
-    path = from_home(path)
+    path = expand_home(path)
     relabelling = Relabelling(options)
     rows = _read_single_table(path, options, relabelling)
     relabelling.check_all_used(str(path))
@@ -531,13 +531,13 @@ def open_table(
         if rows.offset:
             ds["time"].attrs[UTC_OFFSET] = rows.offset
         # Bounds add a dimension, which programs that call `to_dataframe` do not expect unasked.
-        if label and options.dialects.users_give_label:
+        if label and options.dialects.caller_gives_label:
             ds = SiteBounds(times, label).add_to(ds, times)
         # Without bounds there is no label either, since programs shift such times themselves.
-        keep_labels_of_bounds(ds)
+        write_labels_from_bounds(ds)
     ds = rows.header.with_position(ds)
-    if options.dialects.users:
-        return annotated(ds, options.dialects, relabelling.names_with_given_units)
+    if options.dialects.passed_by_caller:
+        return annotate_with_dialects(ds, options.dialects, relabelling.names_with_given_units)
     return ds
 
 
@@ -547,10 +547,10 @@ def _read_single_table(path: Path, options: Options, relabelling: Relabelling) -
     if path.is_dir():
         raise refusal
     rows = None
-    sheets = Sheets(options, stays_text)
+    sheets = SheetOpener(options, stays_text)
     for member in walk(path):
         if member.in_zip and (
-            format_of(member) != "table" or options.dialects.notes_like(member.name)
+            format_of(member) != "table" or options.dialects.producers_of_note(member.name)
         ):
             continue
         if rows is not None:

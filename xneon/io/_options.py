@@ -14,7 +14,7 @@ import xarray as xr
 from xneon._errors import InputError, check_choice, suggestion
 from xneon._remedies import option
 from xneon.companions._links import UNCERTAINTIES, companion_names, part_names, rename_links
-from xneon.io.text._cells import fold
+from xneon.io.text._cells import fold_name
 from xneon.meaning._annotate import annotate
 from xneon.meaning.dialects._apply import Dialects, TableDialect
 
@@ -70,7 +70,8 @@ class Options:
         Those columns must then be there.
         """
         return bool(self.time) or any(
-            "columns" in dialect.time and not dialect.built_in for dialect in self.dialects.users
+            "columns" in dialect.time and not dialect.built_in
+            for dialect in self.dialects.passed_by_caller
         )
 
     def for_table(self, lines: Sequence[str]) -> TableDialect:
@@ -153,8 +154,10 @@ class Relabelling:
             if key in variable_by_key:
                 names = {variable_by_key[key]}
             else:
-                folded = fold(str(key))
-                names = {name for other, name in variable_by_key.items() if fold(other) == folded}
+                folded = fold_name(str(key))
+                names = {
+                    name for other, name in variable_by_key.items() if fold_name(other) == folded
+                }
             if len(names) == 1:
                 self._used_keys.add((option_name, key))
                 if name := names.pop():

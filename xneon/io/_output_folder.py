@@ -21,10 +21,10 @@ MANIFEST_FORMAT = 1
 _MANIFEST_START = b'{"xneon_manifest"'
 
 # What the manifest records of one input.
-Entry = dict[str, Any]
+ManifestEntry = dict[str, Any]
 # The fields of an entry that describe the output which xneon last wrote for the input.
-SIZE = "output_bytes"
-CHECKSUM = "output_sha256"
+OUTPUT_BYTES = "output_bytes"
+OUTPUT_CHECKSUM = "output_sha256"
 # The fractions of its values that an entry's field "shares" gives for each result.
 SHARES = ("missing", "flagged")
 # The fields of an entry that hold a text, or a list of texts.
@@ -70,7 +70,7 @@ def done_outputs(folder: Path) -> dict[Path, str] | None:
     return done
 
 
-def read_manifest(path: Path) -> dict[str, Entry] | None:
+def read_manifest(path: Path) -> dict[str, ManifestEntry] | None:
     """Return a manifest's entries by the name of their input, or None if the file is damaged.
 
     A file that does not exist has no entries. One that is another program's, is from a later xneon
@@ -110,7 +110,7 @@ def _begins_as_a_manifest(data: bytes) -> bool:
     return start.startswith(_MANIFEST_START) or _MANIFEST_START.startswith(start)
 
 
-def _check_entry(path: Path, name: str, entry: Entry) -> None:
+def _check_entry(path: Path, name: str, entry: ManifestEntry) -> None:
     """Refuse the entry for the input ``name`` if a field has a type that xneon never writes."""
     for key, field_type in _TEXT_FIELD_TYPES.items():
         value = entry.get(key, field_type())
@@ -140,11 +140,11 @@ def _edited_error(path: Path, evidence: str) -> InputError:
 # The outputs on disk
 
 
-def is_in_place(folder: Path, entry: Entry) -> bool:
+def is_in_place(folder: Path, entry: ManifestEntry) -> bool:
     """Tell whether an entry's output is in the folder, with the size that it was written with."""
     name: str = entry.get("output", "")
     is_plain_name = name != "" and name == Path(name).name
-    size: int = entry.get(SIZE, -1)
+    size: int = entry.get(OUTPUT_BYTES, -1)
     return is_plain_name and stored_bytes(folder / name) == size
 
 

@@ -19,8 +19,8 @@ from xneon._errors import first_few
 from xneon._typing import Array
 from xneon.timeaxis._axis import TimeAxis, date_index, first_label
 from xneon.timeaxis._clock import UTC_OFFSET, holds_times
-from xneon.timeaxis._labels import Label, bounds_of
-from xneon.timeaxis._steps import times_of
+from xneon.timeaxis._labels import Label, find_bounds_name
+from xneon.timeaxis._steps import load_times
 
 # Increasing row or line numbers. Consecutive ones are a range, which takes no memory.
 Positions: TypeAlias = range | Array
@@ -110,7 +110,7 @@ class FilePart:
         A ``utc_offset`` among the ``fields`` wins over that of the Dataset's time axis, whereas a
         ``label`` that the Dataset shows wins over the one that is given.
         """
-        times = {dim: times_of(ds.variables[dim]) for dim in _time_dims_main_first(ds)}
+        times = {dim: load_times(ds.variables[dim]) for dim in _time_dims_main_first(ds)}
         part = cls(ds, name, times, **fields)
         if times:
             time_attrs = ds.variables[part.time_dim].attrs
@@ -131,7 +131,7 @@ class FilePart:
     @property
     def bounds_name(self) -> Hashable | None:
         """Return the name of the main time dimension's bounds, or None if there are none."""
-        return bounds_of(self.ds, self.time_dim) if self.times else None
+        return find_bounds_name(self.ds, self.time_dim) if self.times else None
 
     @cached_property
     def numeric_names(self) -> frozenset[Hashable]:
@@ -167,7 +167,7 @@ class FilePart:
         """Return a part with only these rows of a time dimension, in the order given."""
         lines = self.lines
         if lines is not None and dim == self.time_dim:
-            lines = picked(lines, rows)
+            lines = select_positions(lines, rows)
         times = self.times | {dim: self.times[dim][rows]}
         return replace(self, ds=self.ds.isel({dim: rows}), times=times, lines=lines)
 
@@ -200,7 +200,7 @@ def blank_for(dtype: np.dtype[Any]) -> Any:
 # Arrays of timestamps
 
 
-def rises(times: Array) -> bool:
+def is_strictly_increasing(times: Array) -> bool:
     """Tell whether each timestamp is later than the one before."""
     return bool(np.all(times[1:] > times[:-1]))
 
@@ -317,7 +317,7 @@ def as_index(rows: Positions) -> slice | Array:
     return np.asarray(rows)
 
 
-def picked(positions: Positions, rows: slice | Array) -> Positions:
+def select_positions(positions: Positions, rows: slice | Array) -> Positions:
     """Return ``positions[rows]``, even where a range with step 1 is indexed by an array."""
     if isinstance(rows, slice):
         return positions[rows]

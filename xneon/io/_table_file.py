@@ -16,18 +16,24 @@ from xneon._remedies import option
 from xneon._typing import Array
 from xneon.catalog._attributes import CELL, PLACE
 from xneon.companions._sources import label_text
-from xneon.io._archive import Member
+from xneon.io._archive import InputFile
 from xneon.io._campbell import is_tob, read_tob
 from xneon.io._formats import with_source
 from xneon.io._options import Options, Relabelling
-from xneon.io._parts import FilePart, as_positions, rises
+from xneon.io._parts import FilePart, as_positions, is_strictly_increasing
 from xneon.io.text._cells import blank_codes, missing_codes
 from xneon.io.text._columns import along_time, distinct_names, to_grid
 from xneon.io.text._layout import TextHeader, check_limits
-from xneon.io.text._open_sheet import OpenSheet, Sheets
-from xneon.io.text._rows import TableRows, described, free_name, table_attrs, text_rows
-from xneon.io.text._stored import loaded, stored_in
-from xneon.meaning._annotate import in_dialect
+from xneon.io.text._open_sheet import OpenSheet, SheetOpener
+from xneon.io.text._rows import (
+    TableRows,
+    column_variable,
+    name_beside_time,
+    read_text_rows,
+    table_attrs,
+)
+from xneon.io.text._stored import load_stored, stored_slice_in
+from xneon.meaning._annotate import apply_table_dialect
 from xneon.meaning._site import SITE, SiteNames
 from xneon.meaning.dialects._apply import dialect_label
 from xneon.timeaxis._labels import Label
@@ -38,27 +44,27 @@ from xneon.units._parsing import LONGEST_UNIT
 _OPEN_AIR_TOLERANCE = 1e-3
 
 
-def open_if_text(member: Member, sheets: Sheets) -> OpenSheet | None:
+def open_if_text(member: InputFile, sheets: SheetOpener) -> OpenSheet | None:
     """Open a text table as a sheet. Return None for a Campbell binary table."""
     return None if is_tob(member.read(8)) else sheets.open(member)
 
 
 def read_table(
-    member: Member, opened: OpenSheet | None, options: Options, relabelling: Relabelling
+    member: InputFile, opened: OpenSheet | None, options: Options, relabelling: Relabelling
 ) -> TableRows:
     """Read a table's rows, and apply the caller's names and units and the producer's dialect.
 
     ``opened`` is what ``open_if_text`` gave for the ``member``, so None for a binary table.
     """
-    rows = _binary_rows(member, options) if opened is None else text_rows(opened, options)
+    rows = _binary_rows(member, options) if opened is None else read_text_rows(opened, options)
     source = str(Path(member.place).absolute())
     ds = relabelling.apply(with_source(rows.ds, source), rows.by_header)
     _check_units_length(ds, member.place)
     dialect = rows.dialect.recognised
     if dialect and dialect.variables:
-        ds = in_dialect(ds, dialect, relabelling.names_with_given_units)
+        ds = apply_table_dialect(ds, dialect, relabelling.names_with_given_units)
         for variable in ds.variables.values():
-            if not stored_in(variable):
+            if not stored_slice_in(variable):
                 variable.load()
     for density, (molar_volume, fraction) in rows.dialect.table.get("ambient_if", {}).items():
         _mark_densities_of_a_cell(ds, density, molar_volume, fraction)
@@ -67,7 +73,7 @@ def read_table(
     return rows
 
 
-def _binary_rows(member: Member, options: Options) -> TableRows:
+def _binary_rows(member: InputFile, options: Options) -> TableRows:
     """Read a Campbell binary table into memory, as the rows that its TOA5 text would give."""
     table = read_tob(member.read(-1), member.place)
     check_limits(table.names, member.place)
@@ -76,7 +82,7 @@ def _binary_rows(member: Member, options: Options) -> TableRows:
     header_lines = [",".join(table.logger), ",".join(table.names)]
     dialect = options.for_table(header_lines)
     names = distinct_names(
-        [free_name(name) for name in table.names], member.place, lambda *_: False
+        [name_beside_time(name) for name in table.names], member.place, lambda *_: False
     )
     codes = missing_codes(dialect.table)
     with np.errstate(over="ignore"):
@@ -88,7 +94,7 @@ def _binary_rows(member: Member, options: Options) -> TableRows:
     ):
         if values.dtype.kind == "f":
             blank_codes(values, codes)
-        variables[name] = described(values, units, processing, dialect.table)
+        variables[name] = column_variable(values, units, processing, dialect.table)
     header = TextHeader(header_lines, member.name, dialect)
     coords = {} if table.times is None else {"time": ("row", table.times)}
     ds = xr.Dataset(variables, coords, table_attrs(table.logger, dialect, header))
@@ -122,7 +128,7 @@ def _mark_densities_of_a_cell(
         names = [density_name, molar_volume_name, fraction_pattern.replace("*", gas)]
         if not all(name in ds and ds.variables[name].dtype.kind == "f" for name in names):
             continue
-        columns = loaded(ds[names]).variables
+        columns = load_stored(ds[names]).variables
         density, molar_volume, fraction = (columns[name].values for name in names)
         # The units may differ by any prefix, so the ratio is compared with a power of 1000.
         with np.errstate(all="ignore"):
@@ -196,7 +202,7 @@ def _split_by_site(
     if site_column not in ds or "time" not in ds.coords:
         yield SiteNames.of(ds.attrs).site, ds, np.arange(ds.sizes.get("row", 0))
         return
-    ds = loaded(ds)
+    ds = load_stored(ds)
     labels = ds[site_column].to_numpy()
     for label, rows in pd.Series(labels).groupby(labels, dropna=False).indices.items():
         site = f"{label:.0f}" if isinstance(label, float) else label_text(label)
@@ -211,12 +217,12 @@ def _find_duplicated_rows(ds: xr.Dataset) -> Array:
     rows can be separate readings, and none is marked.
     """
     is_copy = np.zeros(ds.sizes["row"], bool)
-    if rises(ds.variables["time"].values):
+    if is_strictly_increasing(ds.variables["time"].values):
         return is_copy
     times = pd.Index(ds.variables["time"].values)
     shares_time = times.duplicated(keep=False)
     if shares_time.any():
-        variables = loaded(ds.isel(row=shares_time)).variables
+        variables = load_stored(ds.isel(row=shares_time)).variables
         columns = {name: variable.values for name, variable in variables.items() if variable.dims}
         is_copy[shares_time] = pd.DataFrame(columns).duplicated().to_numpy()
     return is_copy if times[~is_copy].is_unique else np.zeros_like(is_copy)

@@ -28,19 +28,19 @@ from xarray.backends import NetCDF4DataStore, ZarrStore
 
 from xneon._dask import refuse_query_planning
 from xneon._errors import InputError
-from xneon._internals import is_unread, name_of, stored_but_for_chunks
+from xneon._internals import is_unread, store_all_but_dask_arrays, target_variable_name
 from xneon._typing import Array
-from xneon._user_files import read_bytes, skim
+from xneon._user_files import ascii_in, read_bytes
 from xneon.companions._links import rename_links
 from xneon.companions._sources import CONTRIBUTION, ROLE, label_text
-from xneon.io._archive import is_litter
-from xneon.io._formats import NETCDF_SUFFIXES, expanded, input_files, replace_variables
+from xneon.io._archive import is_system_file
+from xneon.io._formats import NETCDF_SUFFIXES, expand_paths, input_files, replace_variables
 from xneon.io._netcdf import netcdf_lock, open_netcdf, open_netcdf_file
 from xneon.io._output_folder import stored_files
 from xneon.io.text._cells import protect
-from xneon.meaning._axes import bounded_by
+from xneon.meaning._axes import coordinates_by_bounds
 from xneon.timeaxis._clock import holds_times, time_dims
-from xneon.timeaxis._steps import exact_step
+from xneon.timeaxis._steps import lossless_time_unit
 
 # The suffix of a file that is still being written.
 _PARTIAL_SUFFIX = ".partial"
@@ -87,7 +87,7 @@ def check_output(path: Path, inputs: Sequence[Path] = ()) -> list[Path]:
     """
     if path.is_dir():
         raise InputError(f"The output {path} is a folder. Give a file's name, such as out.nc.")
-    named = expanded(inputs) if path.exists() else []
+    named = expand_paths(inputs) if path.exists() else []
     files = [file for file in input_files(named) if file.exists()]
     aliases = [file for file in files if path.samefile(file)]
     if aliases:
@@ -107,7 +107,7 @@ def check_output(path: Path, inputs: Sequence[Path] = ()) -> list[Path]:
 def _is_earlier_result(path: Path) -> bool:
     """Tell whether a CSV or netCDF file is one of xneon's results, by its header or attributes."""
     if path.suffix.lower() == ".csv":
-        first_line = skim(read_bytes(path, 4096)).partition("\n")[0]
+        first_line = ascii_in(read_bytes(path, 4096)).partition("\n")[0]
         return _RESULT_HEADER.search(first_line) is not None
     with suppress(InputError):
         return "xneon_format" in open_netcdf(path).attrs
@@ -121,15 +121,15 @@ def _is_earlier_result(path: Path) -> bool:
 def replacing(path: Path) -> Iterator[Path]:
     """Give a temporary path to write to, which replaces ``path`` if no error occurs."""
     target = path.resolve()
-    temporary = partial_name(target)
-    with writing(temporary, path):
+    temporary = temporary_name_beside(target)
+    with removed_on_error(temporary, path):
         yield temporary
         with suppress(FileNotFoundError):
             temporary.chmod(target.stat().st_mode)
         put_in_place(temporary, target)
 
 
-def partial_name(path: Path) -> Path:
+def temporary_name_beside(path: Path) -> Path:
     """Make up a hidden name beside ``path`` that nobody else uses."""
     # In ASCII, since the netCDF library on Windows would give any other name to another file.
     stem = path.name[:60].encode("ascii", "ignore").decode()
@@ -137,7 +137,7 @@ def partial_name(path: Path) -> Path:
 
 
 @contextmanager
-def writing(temporary: Path, path: Path) -> Iterator[None]:
+def removed_on_error(temporary: Path, path: Path) -> Iterator[None]:
     """Remove the ``temporary`` file or store if an error occurs while it is written.
 
     If the disk is at fault, the error becomes an InputError that names ``path`` and the cause.
@@ -185,7 +185,7 @@ def put_in_place(temporary: Path, path: Path) -> None:
         if not (temporary.is_dir() and path.exists()):
             _rename_with_retries(temporary, path)
             return
-        set_aside = partial_name(temporary)
+        set_aside = temporary_name_beside(temporary)
         _rename_with_retries(path, set_aside)
         try:
             _rename_with_retries(temporary, path)
@@ -233,10 +233,10 @@ class WriteTarget(Protocol):
 
 
 # The dask arrays that are still to be written, each with the variable that it goes into.
-Targets: TypeAlias = list[tuple[da.Array, WriteTarget]]
+WriteTargets: TypeAlias = list[tuple[da.Array, WriteTarget]]
 
 
-def store_all(targets: Targets, scheduler: str) -> None:
+def store_all(targets: WriteTargets, scheduler: str) -> None:
     """Compute each array into its target in this process, a few chunks at a time."""
     if targets:
         refuse_query_planning()
@@ -267,7 +267,7 @@ def _with_times_as_integers(ds: xr.Dataset) -> xr.Dataset:
 
     xarray's own encoder needs several copies of a long axis. Bounds take the unit of their axis.
     """
-    axis_by_bounds = bounded_by(ds)
+    axis_by_bounds = coordinates_by_bounds(ds)
     encoded = {}
     for name, variable in ds.variables.items():
         if not (isinstance(variable.dtype, np.dtype) and variable.dtype.kind == "M"):
@@ -278,7 +278,7 @@ def _with_times_as_integers(ds: xr.Dataset) -> xr.Dataset:
             for bounds_name, bounded in axis_by_bounds.items()
             if bounded == axis and bounds_name in ds.variables
         ]
-        unit = exact_step(ds.variables[axis], *bounds)
+        unit = lossless_time_unit(ds.variables[axis], *bounds)
         attrs = dict(variable.attrs)
         if name == axis:
             attrs["units"] = f"{_TIME_UNIT_NAMES[unit]} since 1970-01-01"
@@ -297,7 +297,7 @@ def _fresh_encodings(
 
     ``numeric_encoding`` gives the format's chunks and compression for an array of numbers.
     """
-    bounds_names = bounded_by(ds).keys()
+    bounds_names = coordinates_by_bounds(ds).keys()
     encodings = {}
     for name, variable in ds.variables.items():
         encoding: dict[str, Any] = {}
@@ -333,7 +333,7 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
 
 
 @contextmanager
-def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
+def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[WriteTargets]:
     """Create a netCDF file with all that is in memory, and give a target for each dask array.
 
     The caller stores the arrays in their targets. The file is closed when the block ends.
@@ -349,9 +349,9 @@ def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     try:
         with netcdf_lock():
             store = NetCDF4DataStore(file, mode="w", lock=False)
-            targets: Targets = [
-                (array, _NetcdfTarget(file[name_of(target)]))
-                for array, target in stored_but_for_chunks(ds, store, encodings)
+            targets: WriteTargets = [
+                (array, _NetcdfTarget(file[target_variable_name(target)]))
+                for array, target in store_all_but_dask_arrays(ds, store, encodings)
             ]
         yield targets
     except BaseException:
@@ -387,7 +387,7 @@ class _NetcdfTarget:
 
 
 @contextmanager
-def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
+def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[WriteTargets]:
     """Create a Zarr store with all that is in memory, and give a target for each dask array.
 
     The caller stores the arrays in their targets. Blocks may share a stored chunk, so only one
@@ -406,7 +406,7 @@ def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[Targets]:
     store = ZarrStore.open_group(
         path, mode="w-", consolidated=False, zarr_format=_ZARR_FORMAT, safe_chunks=False
     )
-    yield stored_but_for_chunks(ds, store, _fresh_encodings(ds, _zarr_encoding))
+    yield store_all_but_dask_arrays(ds, store, _fresh_encodings(ds, _zarr_encoding))
     zarr.consolidate_metadata(path, zarr_format=_ZARR_FORMAT)
     for file in stored_files(path):
         flush_to_disk(file)
@@ -428,7 +428,7 @@ def set_store_attribute(store: Path, key: str, value: str) -> None:
         flush_to_disk(store / name)
 
 
-def has_only_zarrs_files(store: Path) -> bool:
+def has_only_zarr_files(store: Path) -> bool:
     """Tell whether a folder holds nothing but what this writer, or a file browser, puts there."""
     for path in store.rglob("*"):
         name = path.relative_to(store).as_posix()
@@ -437,7 +437,7 @@ def has_only_zarrs_files(store: Path) -> bool:
         if path.is_dir():
             if path.parent != store:
                 return False
-        elif not (_ZARR_FILE.fullmatch(name) or is_litter(path.name)):
+        elif not (_ZARR_FILE.fullmatch(name) or is_system_file(path.name)):
             return False
     return True
 
@@ -454,7 +454,9 @@ def _write_csv(ds: xr.Dataset, path: Path) -> None:
     headers = [protect(column.attrs["header"]) for column in columns]
     texts = [column.values.ravel() for column in columns if column.dtype.kind in "OU"]
     is_ascii = all(str(text).isascii() for text in chain(headers, *texts))
-    time_units = [exact_step(column) if column.dtype.kind == "M" else "" for column in columns]
+    time_units = [
+        lossless_time_unit(column) if column.dtype.kind == "M" else "" for column in columns
+    ]
     # Without a byte-order mark, Excel reads UTF-8 in the local code page.
     with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
         file.write(",".join(map(_quote_if_needed, headers)) + "\n")
@@ -474,7 +476,7 @@ def _row_dims(ds: xr.Dataset) -> list[Hashable]:
 
     A dimension that only companions have, such as that of a budget's sources, makes columns.
     """
-    bounds_names = bounded_by(ds).keys()
+    bounds_names = coordinates_by_bounds(ds).keys()
     main = [
         variable
         for name, variable in ds.data_vars.items()
@@ -492,7 +494,7 @@ def _columns(ds: xr.Dataset, row_dims: list[Hashable]) -> Iterator[xr.Variable]:
     A variable with more dimensions than the rows have gives a column for each label of those.
     """
     times = time_dims(ds, row_dims)
-    axis_by_bounds = bounded_by(ds)
+    axis_by_bounds = coordinates_by_bounds(ds)
     for dim in sorted(row_dims, key=lambda dim: dim in times):
         if dim in ds.variables or dim != "row":
             labels = ds[dim].variable.to_base_variable()

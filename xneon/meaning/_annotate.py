@@ -36,7 +36,7 @@ from xneon.catalog._attributes import (
     HINTS,
     HUT,
     IDENTITY_ATTRS,
-    LABEL,
+    LABELS_DATA,
     MEASURED_AT,
     NAME_ONLY,
     NAME_READ,
@@ -47,10 +47,10 @@ from xneon.catalog._attributes import (
     SOIL,
     SURFACE,
     Attrs,
+    attrs_as_stated,
     is_result,
     kind_of,
     standard_name_of,
-    stated,
     with_inferred,
 )
 from xneon.catalog._gases import Gas, standard_name
@@ -65,7 +65,7 @@ from xneon.catalog._quantities import (
     TEMPERATURE,
     WIND_SPEED,
     Kind,
-    names,
+    word_list,
 )
 from xneon.companions._links import ancillary_names, link_companions
 from xneon.companions._sources import ROLE
@@ -83,7 +83,7 @@ from xneon.meaning._place import is_place_word, place_in, position_in
 from xneon.meaning._site import may_label_sites
 from xneon.meaning.dialects._apply import DialectArgument, Dialects, RuleApplier
 from xneon.meaning.dialects._schema import Dialect
-from xneon.timeaxis._axis import keep_labels_of_bounds
+from xneon.timeaxis._axis import write_labels_from_bounds
 from xneon.units._parsing import try_unit
 from xneon.units._pint_arrays import units_text
 
@@ -106,8 +106,8 @@ _CONSULTED_ATTRS = (
 _STATISTIC_METHOD = re.compile(r":\s*(minimum|maximum|variance|standard_deviation|range)")
 _KINDS_WITH_A_TELLING_WORD = [kind for kind in CATALOG.values() if kind.telling_word]
 # With a height or a position, these names could as well be of water or soil.
-_BARE_TEMPERATURE_NAMES = frozenset(names("t temp temperature"))
-_TIME_NAMES = names("time times")
+_BARE_TEMPERATURE_NAMES = frozenset(word_list("t temp temperature"))
+_TIME_NAMES = word_list("time times")
 # What converters write where they have no standard name.
 _PLACEHOLDER_STANDARD_NAMES = ("", "unknown", "not defined", "none")
 
@@ -173,10 +173,12 @@ def annotate(ds: xr.Dataset, dialect: DialectArgument = None) -> xr.Dataset:
     >>> ds.ch1.item(), ds.ch1.units
     (835.0, 'hPa')
     """
-    return annotated(ds, Dialects.of(dialect))
+    return annotate_with_dialects(ds, Dialects.of(dialect))
 
 
-def annotated(ds: xr.Dataset, dialects: Dialects, fixed_units: Collection[str] = ()) -> xr.Dataset:
+def annotate_with_dialects(
+    ds: xr.Dataset, dialects: Dialects, fixed_units: Collection[str] = ()
+) -> xr.Dataset:
     """Annotate a Dataset as ``annotate`` does, with dialects that are already loaded.
 
     ``fixed_units`` names the variables whose units the caller has set, which no dialect replaces.
@@ -207,7 +209,7 @@ def annotated(ds: xr.Dataset, dialects: Dialects, fixed_units: Collection[str] =
     _write_inferences(result, stated_attrs, names_read, links)
     result.attrs.update(dialects.record(recognised))
     dialects.label_times(result, recognised)
-    keep_labels_of_bounds(result)
+    write_labels_from_bounds(result)
     return result
 
 
@@ -241,7 +243,9 @@ def _write_inferences(
             variable.attrs = with_inferred(attrs, inferred, names_read[name])
 
 
-def in_dialect(ds: xr.Dataset, dialect: Dialect, fixed_units: Collection[str]) -> xr.Dataset:
+def apply_table_dialect(
+    ds: xr.Dataset, dialect: Dialect, fixed_units: Collection[str]
+) -> xr.Dataset:
     """Apply to a table the rules of the dialect that its header was recognised by.
 
     Nothing is inferred yet. ``fixed_units`` names the columns whose units the caller has set.
@@ -286,7 +290,7 @@ def _without_inferences(attrs: Attrs, name_read: str) -> dict[str, object]:
 
     Inferences are made afresh, so that none outlives the name or the units that it rests on.
     """
-    stated_attrs = stated(attrs)
+    stated_attrs = attrs_as_stated(attrs)
     if str(attrs.get(NAME_READ, name_read)) != name_read:
         # The dialect spoke of another variable.
         stated_attrs.pop(DIALECT, None)
@@ -572,9 +576,9 @@ def _add_marks(inferred: dict[str, str], name: str, attrs: Attrs, context: _Cont
         inferred[HINTS] = " ".join([*inferred.get(HINTS, "").split(), *words])
     if not context.is_coordinate:
         if name.lower() in _TIME_NAMES:
-            inferred[LABEL] = "time"
+            inferred[LABELS_DATA] = "time"
         elif may_label_sites(name):
-            inferred[LABEL] = "station"
+            inferred[LABELS_DATA] = "station"
 
 
 def _exact_names(attrs: Attrs) -> tuple[str, ...]:

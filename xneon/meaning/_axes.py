@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
-from xneon.catalog._attributes import Attrs, stated
-from xneon.catalog._quantities import HEIGHT, PRESSURE, names
+from xneon.catalog._attributes import Attrs, attrs_as_stated
+from xneon.catalog._quantities import HEIGHT, PRESSURE, word_list
 from xneon.units._parsing import try_unit
 
 TALLEST_TOWER = 500.0  # m
@@ -23,15 +23,15 @@ _HIGHEST_LEVEL_NUMBER = 200
 
 # The words, and the whole names, that make an axis vertical.
 _VERTICAL_WORDS = frozenset(
-    names(
+    word_list(
         "lev levs level levels plev plevs plevel plevels ilev nlev lay lays layer layers nlay"
         " height heights altitude alt z hybrid"
     )
 )
-_VERTICAL_NAMES = names("bottom_top bottom_top_stag phalf pfull")
+_VERTICAL_NAMES = word_list("bottom_top bottom_top_stag phalf pfull")
 # The pieces of a name or a description that make a vertical axis a length, or a model's.
-_LENGTH_WORDS = names("height alt depth")
-_MODEL_WORDS = names(
+_LENGTH_WORDS = word_list("height alt depth")
+_MODEL_WORDS = word_list(
     "plev isobaric hybrid sigma bottom_top half_level phalf pfull ilev metgrid model_level"
     " atmosphere_ pressure"
 )
@@ -78,17 +78,17 @@ def _stated_attrs(ds: xr.Dataset, name: Hashable) -> Attrs:
 
     With the inferred ones, a scalar that is merely called ``p`` would be a vertical coordinate.
     """
-    return stated(ds.variables[name].attrs) if name in ds.variables else {}
+    return attrs_as_stated(ds.variables[name].attrs) if name in ds.variables else {}
 
 
-def bounded_by(ds: xr.Dataset) -> dict[Hashable, Hashable]:
+def coordinates_by_bounds(ds: xr.Dataset) -> dict[Hashable, Hashable]:
     """Map the name of each variable of bounds to the name of the coordinate that it bounds."""
     # Called on the class, since an accessor on the Dataset would tie its arrays into a cycle.
     bounds_of: dict[Hashable, list[Hashable]] = xr.Dataset.cf(ds).bounds  # type: ignore[attr-defined]
     return {bounds: name for name in ds.variables for bounds in bounds_of.get(name, ())}
 
 
-def belongs_to(ds: xr.Dataset, name: str, variable: xr.Variable) -> bool:
+def coordinate_applies_to(ds: xr.Dataset, name: str, variable: xr.Variable) -> bool:
     """Tell whether the coordinate or variable called ``name`` applies to ``variable``.
 
     It does, unless it is a scalar coordinate that a file gave to other variables only. xarray

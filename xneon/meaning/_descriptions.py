@@ -24,22 +24,22 @@ from xneon.catalog._attributes import (
     NAME_READ,
     POSITION,
     Attrs,
+    attrs_as_stated,
     kind_of,
     standard_name_of,
-    stated,
 )
 from xneon.catalog._gases import H2O, read_standard_name
 from xneon.catalog._quantities import (
     ALTITUDE,
     ALTITUDES,
-    DIRECTION,
     GAS_KINDS,
     GROUND_ALTITUDE,
     HEIGHT,
     OTHER_KINDS,
     TEMPERATURE,
+    WIND_DIRECTION,
     Kind,
-    names,
+    word_list,
 )
 from xneon.meaning._gas_identity import quantities_in
 from xneon.meaning._names import SAYS_NOTHING, NameReading, amount_in, read_name, read_whole_name
@@ -50,15 +50,15 @@ from xneon.units._parsing import Unit
 _LONGEST_READ = 400
 # What follows one of these words tells how a value came about, and may name anything.
 _STOP_WORDS = frozenset(
-    names(
+    word_list(
         "from above below not using by with for over under near after calculated computed derived"
         " corrected based"
     )
 )
 # These words begin another phrase, as punctuation does.
-_PHRASE_BREAKS = frozenset(names("at in inside of to"))
+_PHRASE_BREAKS = frozenset(word_list("at in inside of to"))
 _FILLERS = frozenset(
-    names(
+    word_list(
         "the a mean average averaged avg daily hourly monthly minute instantaneous measured merged"
         " observed default ambient sensor instrument level boom port starboard species atmosphere"
         " gps north east 4xdaily scalar"
@@ -67,7 +67,7 @@ _FILLERS = frozenset(
 _SPELLINGS = {"vapour": "vapor", "msl": "sea", "sealevel": "sea", "mslp": "sea"}
 # Alone, these words could be about water, snow or anything.
 _TOO_VAGUE = frozenset(
-    names("temperature temp pressure press pres height depth humidity water mixing ratio")
+    word_list("temperature temp pressure press pres height depth humidity water mixing ratio")
 )
 _SCREEN_HEIGHTS = ("1.5m", "2m")
 
@@ -76,17 +76,17 @@ _SHORTEST_SPELT_OUT_NAME = 7
 # A shorter name, such as ts, means different things to different people.
 _SHORTEST_TELLING_NAME = 3
 
-_DIRECTION_WORDS = names("direction dir wd azimuth heading bearing course yaw")
+_DIRECTION_WORDS = word_list("direction dir wd azimuth heading bearing course yaw")
 # A range of heights or depths, such as "0-5 cm" or "2 m to 10 m".
 _LAYER = re.compile(r"\d ?(?:c?m ?)?(?:[-\N{EN DASH}]|to|and) ?-?[\d.]+ ?c?m\b")
 # What a height is counted from (its datum), and the kind that this makes it.
 _DATUM_WORDS = {
-    **dict.fromkeys(names("sea sealevel geoid"), ALTITUDE),
-    **dict.fromkeys(names("ground surface terrain soil"), HEIGHT),
+    **dict.fromkeys(word_list("sea sealevel geoid"), ALTITUDE),
+    **dict.fromkeys(word_list("ground surface terrain soil"), HEIGHT),
 }
 _DATUM_ABBREVIATIONS = {
-    **dict.fromkeys(names("asl amsl msl masl mamsl"), ALTITUDE),
-    **dict.fromkeys(names("agl magl"), HEIGHT),
+    **dict.fromkeys(word_list("asl amsl msl masl mamsl"), ALTITUDE),
+    **dict.fromkeys(word_list("agl magl"), HEIGHT),
 }
 _ALTITUDE_KEYS = {kind.key for kind in ALTITUDES}
 
@@ -325,7 +325,9 @@ def is_direction(name: str, attrs: Attrs) -> bool:
         *descriptions_of(attrs),
     )
     words = {word for text in texts for word in words_of(text[:_LONGEST_READ])}
-    return kind_of(attrs) is DIRECTION or any(word.endswith(_DIRECTION_WORDS) for word in words)
+    return kind_of(attrs) is WIND_DIRECTION or any(
+        word.endswith(_DIRECTION_WORDS) for word in words
+    )
 
 
 def stated_level(attrs: Attrs) -> str:
@@ -374,7 +376,7 @@ def _datums_in(text: str) -> list[Kind]:
 # Objections to using a variable as some input
 
 
-def speaks_against(attrs: Attrs, kind: Kind) -> str:
+def reason_against(attrs: Attrs, kind: Kind) -> str:
     """Say why an annotated variable seems not to be of a kind, as a clause for a message.
 
     An example is "its standard name is 'wet_bulb_temperature'". The result is empty if the variable
@@ -385,7 +387,7 @@ def speaks_against(attrs: Attrs, kind: Kind) -> str:
         return ""
     is_guess = attrs.get(EVIDENCE) in GUESSES
     wants_gas = kind.key in GAS_KINDS
-    stated_attrs = stated(attrs)
+    stated_attrs = attrs_as_stated(attrs)
 
     # What the attributes state decides, one way or the other.
     standard_name = standard_name_of(stated_attrs)
@@ -413,13 +415,13 @@ def speaks_against(attrs: Attrs, kind: Kind) -> str:
     return ""
 
 
-def passed_over(attrs: Attrs, name: str, kind: Kind) -> str:
+def reason_passed_over(attrs: Attrs, name: str, kind: Kind) -> str:
     """Say why a variable with a well-known name of a kind was not taken for that kind.
 
     The result is empty if it has no such name, or if nothing speaks against it.
     """
     named_kind = read_name(name, _units_in(attrs)).kind
-    return speaks_against(attrs, kind) if named_kind and named_kind.key == kind.key else ""
+    return reason_against(attrs, kind) if named_kind and named_kind.key == kind.key else ""
 
 
 def _units_in(attrs: Attrs) -> str | None:

@@ -15,10 +15,10 @@ from xneon.catalog._attributes import (
     EVIDENCE,
     GUESSES,
     Attrs,
+    attrs_as_stated,
     hints_of,
     kind_of,
     standard_name_of,
-    stated,
 )
 from xneon.catalog._gases import (
     GAS_NAMES,
@@ -278,7 +278,7 @@ def _gather_evidence(attrs: Attrs) -> list[_Evidence]:
     """List what each piece of a variable's metadata, other than its units, says of its gas."""
     if kind_of(attrs) and attrs.get(EVIDENCE) in GUESSES:
         # The caller has named it as a gas, which counts for more than that it is called p or t.
-        attrs = stated(attrs)
+        attrs = attrs_as_stated(attrs)
     evidence = []
     if attrs.get("quantity") is not None:
         key = str(attrs["quantity"])

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from xneon.catalog._gases import GAS_NAMES, H2O, Gas, slug
-from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS, Kind, names
+from xneon.catalog._quantities import GAS_KINDS, OTHER_KINDS, Kind, word_list
 from xneon.companions._links import SPREADS
 from xneon.companions._sources import ROLES
 from xneon.meaning._place import is_place_word, position_in, words_of
@@ -18,25 +18,25 @@ from xneon.physics._gas import SATURATION_QUANTITIES
 # Only this many characters of a name are split into words.
 _LONGEST_READ = 200
 
-_STATISTICS = (*names("minimum maximum variance min max accuracy_terms"), *SPREADS)
+_STATISTICS = (*word_list("minimum maximum variance min max accuracy_terms"), *SPREADS)
 _ASIDE_SUFFIXES = tuple(f"_{suffix}" for suffix in (*ROLES, *_STATISTICS))
 # What loggers and flux networks append to a name, beside numbers: TA_1_1_1, AirTC_Avg, TA_F.
-_QUALIFIERS = names("avg mean smp f mds")
+_QUALIFIERS = word_list("avg mean smp f mds")
 # A plot or a tower before a position, as in PA_CF1_1_1, with the 0x05 that stands for 0.05 m.
 _PLOT_LABEL = re.compile(r"_([A-Z]{1,2}\d\d?)(?:_\d+x\d+(?=_\d)|(?=_\d+_\d))")
 
-_ANY_HUMIDITY = names("humidity hum")
+_ANY_HUMIDITY = word_list("humidity hum")
 # Beside these words, "water" or another gas's name does not mean a gas in the air.
-_NOT_A_GAS = names("liquid ice cloud soil rain snow content sea")
+_NOT_A_GAS = word_list("liquid ice cloud soil rain snow content sea")
 # Each part of the key of a fraction, such as "dry_mole_fraction", and the words that ask for it.
 _FRACTION_WORDS = {
-    "dry": names("dry"),
-    "wet": names("wet moist"),
-    "mole": names("vmr volume mole molar"),
-    "mass": names("mmr mass"),
+    "dry": word_list("dry"),
+    "wet": word_list("wet moist"),
+    "mole": word_list("vmr volume mole molar"),
+    "mass": word_list("mmr mass"),
 }
 # The words that may stand beside a gas in the name of a plain measurement of it.
-_AMOUNT_WORDS = names(
+_AMOUNT_WORDS = word_list(
     "dry wet moist mixing ratio volume vmr mmr mole molar mass number fraction frac density conc"
     " concentration partial pressure air in of gm"
 )

@@ -10,31 +10,31 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from xneon.catalog._attributes import ALOFT, CELL, HUT, SOIL, SURFACE
-from xneon.catalog._quantities import names
+from xneon.catalog._quantities import word_list
 
 # The words for each place, the most particular place first.
 _PLACE_WORDS = {
-    CELL: names("cell cavity"),
-    HUT: names("hut enclosure cabinet indoor indoors room internal logger panel box"),
-    SOIL: names("soil"),
-    SURFACE: names("surface sfc screen"),
+    CELL: word_list("cell cavity"),
+    HUT: word_list("hut enclosure cabinet indoor indoors room internal logger panel box"),
+    SOIL: word_list("soil"),
+    SURFACE: word_list("surface sfc screen"),
 }
 _PLACE_OF_WORD = {word: place for place, words in _PLACE_WORDS.items() for word in words}
 # Beside these words, a cell or a box is one of a model's grid.
-_GRID_WORDS = frozenset(names("grid center centre centers centres face faces edge edges"))
+_GRID_WORDS = frozenset(word_list("grid center centre centers centres face faces edge edges"))
 # Names that models give to what they have at the ground or at screen level.
 _SURFACE_NAMES = frozenset(
-    names(
+    word_list(
         "ps sp psfc psurf t2m 2t t2 tas d2m 2d tdps q2 q2m huss sh2 r2 rh2 rh2m hurs si10 sfcwind"
         " phis"
     )
 )
 # Names that models give to what they have on their levels only.
-_MODEL_LEVEL_NAMES = names("hus hur qvapor")
+_MODEL_LEVEL_NAMES = word_list("hus hur qvapor")
 _POSITION_WORDS = {
-    **dict.fromkeys(names("top upper u"), "top"),
-    **dict.fromkeys(names("mid middle"), "middle"),
-    **dict.fromkeys(names("bottom bot lower l"), "bottom"),
+    **dict.fromkeys(word_list("top upper u"), "top"),
+    **dict.fromkeys(word_list("mid middle"), "middle"),
+    **dict.fromkeys(word_list("bottom bot lower l"), "bottom"),
 }
 _LENGTH = re.compile(r"(\d{1,4}(?:\.\d{1,3})?)(c?m)")
 _PRESSURE_LEVEL = re.compile(r"\d{1,4}(?:hpa|mb)")
@@ -86,7 +86,7 @@ def position_in(words: Sequence[str]) -> str:
 
 
 @lru_cache(maxsize=4096)
-def apart(first: str, second: str) -> bool:
+def positions_differ(first: str, second: str) -> bool:
     """Tell whether two positions are known to differ.
 
     They are not if one is empty, or if they are of two schemes, such as "10m" and "top".

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xneon.catalog._attributes import LABEL, Attrs, kind_of, standard_name_of
+from xneon.catalog._attributes import LABELS_DATA, Attrs, kind_of, standard_name_of
 from xneon.catalog._gases import slug
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE, Kind
 from xneon.meaning._axes import is_profile_axis
@@ -21,7 +21,7 @@ from xneon.units._parsing import try_unit
 # What xneon itself calls the attribute, coordinate or dimension that names a site.
 SITE = "site"
 # The names for a site that are spelt out.
-SPELT_OUT = re.compile(r"(site|station)(id|name|code)?")
+SPELT_OUT_SITE_NAME = re.compile(r"(site|station)(id|name|code)?")
 # All names for a site, with the abbreviations that producers also use.
 _SITE_NAME = re.compile(
     r"(site|station|stn)s?(id|name|code|no|nr|num|number|index)?s?|stid|staid|wmoid|icao"
@@ -65,7 +65,7 @@ class SiteNames(NamedTuple):
     @classmethod
     def of(cls, attrs: Attrs) -> "SiteNames":
         """Read the names in a Dataset's attributes."""
-        keys = site_attrs(attrs)
+        keys = site_attr_keys(attrs)
         return cls(site=str(attrs.get(SITE, "")), station=str(attrs[keys[0]]) if keys else "")
 
 
@@ -86,10 +86,10 @@ def may_label_sites(name: str) -> bool:
 
 def is_spelt_out(name: Hashable) -> bool:
     """Tell whether a name for a site is no abbreviation, and so comes before those that are."""
-    return SPELT_OUT.fullmatch(_without_separators(name)) is not None
+    return SPELT_OUT_SITE_NAME.fullmatch(_without_separators(name)) is not None
 
 
-def site_attrs(attrs: Attrs) -> list[str]:
+def site_attr_keys(attrs: Attrs) -> list[str]:
     """Return the keys of the attributes that name a site, with those that are spelt out first."""
     return sorted(filter(is_site_name, attrs), key=lambda key: not is_spelt_out(key))
 
@@ -99,7 +99,7 @@ def labels_sites(name: Hashable, variable: xr.Variable) -> bool:
     attrs = variable.attrs
     if attrs.get("cf_role") == "timeseries_id" or standard_name_of(attrs) in _SITE_STANDARD_NAMES:
         return True
-    return variable.ndim < 2 and (attrs.get(LABEL) == "station" or is_site_name(name))
+    return variable.ndim < 2 and (attrs.get(LABELS_DATA) == "station" or is_site_name(name))
 
 
 def site_coordinate(ds: xr.Dataset) -> Hashable | None:
@@ -171,7 +171,7 @@ def _normalised(attribute: object) -> str:
     return re.sub(r"[\s.-]+", "_", str(attribute).lower())
 
 
-def position_named(name: str) -> Kind | None:
+def position_kind_named(name: str) -> Kind | None:
     """Return the part of a site's position that an attribute or a column of this name holds.
 
     That is LATITUDE, LONGITUDE, ALTITUDE or GROUND_ALTITUDE, or None for any other name.
@@ -179,7 +179,7 @@ def position_named(name: str) -> Kind | None:
     return _POSITION_KINDS.get(_normalised(name))
 
 
-def position_attrs(attrs: Attrs) -> list[str]:
+def position_attr_keys(attrs: Attrs) -> list[str]:
     """Return the keys of the attributes that a position, or its units, may be read from."""
     wanted = (*_POSITION_KINDS, *_LATITUDE_EXTENT)
     return [name for name in attrs if re.sub(r"_units?$", "", _normalised(name)) in wanted]

@@ -16,19 +16,19 @@ from xneon._internals import share_data
 from xneon._remedies import option
 from xneon._typing import Array
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS, __version__
-from xneon.catalog._attributes import ASIDE, LABEL, kind_of, standard_name_of, stated
+from xneon.catalog._attributes import ASIDE, LABELS_DATA, attrs_as_stated, kind_of, standard_name_of
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, HEIGHT, LATITUDE, LONGITUDE, Kind
 from xneon.companions._budgets import with_contributions
 from xneon.companions._links import part_names
 from xneon.companions._sources import PARTS, ROLE
-from xneon.inputs._call import Inputs, aligned
+from xneon.inputs._call import Inputs, is_aligned
 from xneon.meaning._axes import TALLEST_TOWER
 from xneon.meaning._site import labels_sites
 from xneon.outputs._inherited import inherited_global_attrs, terms_of_use
 from xneon.timeaxis._clock import UTC_OFFSET, Clock, holds_times, in_microseconds, time_dims
 from xneon.timeaxis._labels import bounds_name, label_attrs
 from xneon.units._parsing import try_unit
-from xneon.units._pint_arrays import as_quantity, quantity_in
+from xneon.units._pint_arrays import as_quantity, pint_quantity_in
 
 CONVENTIONS = "CF-1.11"
 
@@ -197,7 +197,9 @@ def _inherited_coordinates(
     all_variables = inputs.ds.variables
     for dataset in _input_datasets(inputs) or [inputs.ds]:
         dataset_indexes = dataset.xindexes
-        usable_dims = {dim for dim in dims if aligned(dataset, label_givers.get(dim, dataset), dim)}
+        usable_dims = {
+            dim for dim in dims if is_aligned(dataset, label_givers.get(dim, dataset), dim)
+        }
         for name, coordinate in dataset.coords.variables.items():
             if name in coordinates or name in taken or not usable_dims.issuperset(coordinate.dims):
                 continue
@@ -229,7 +231,9 @@ def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable
     """Copy a coordinate, with CF's attributes and without those that name other variables."""
     described = coordinate.copy(deep=False)
     attrs = {
-        key: value for key, value in stated(coordinate.attrs).items() if key not in _REFERENCES
+        key: value
+        for key, value in attrs_as_stated(coordinate.attrs).items()
+        if key not in _REFERENCES
     }
     is_index = coordinate.dims == (name,)
     described.encoding = {"_FillValue": None} if is_index else {}
@@ -242,7 +246,7 @@ def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable
             attrs.setdefault("standard_name", "time")
         # Its leap_seconds came after the version of CF that results declare.
         attrs.pop("units_metadata", None)
-    elif coordinate.dtype.kind in "iuf" and quantity_in(coordinate) is None:
+    elif coordinate.dtype.kind in "iuf" and pint_quantity_in(coordinate) is None:
         kind = kind_of(coordinate.attrs)
         # CF's height is above the ground, and one that is merely called so may be above the sea.
         is_merely_called_height = kind is HEIGHT and not standard_name_of(coordinate.attrs)
@@ -373,7 +377,7 @@ def _labelling_variables(
 
 def _gives_the_times(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> bool:
     """Tell whether a data variable holds the rows' times, and no coordinate does so already."""
-    is_called_time = "time" in (variable.attrs.get(LABEL), standard_name_of(variable.attrs))
+    is_called_time = "time" in (variable.attrs.get(LABELS_DATA), standard_name_of(variable.attrs))
     is_series_of_dates = variable.ndim == 1 and variable.dtype.kind == "M"
     if variable.ndim > 1 or not (is_called_time or is_series_of_dates):
         return False

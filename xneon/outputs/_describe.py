@@ -15,7 +15,7 @@ from xneon._errors import InputError, check_choice
 from xneon._remedies import option
 from xneon.catalog._attributes import CONVERTED, LINEAGE, Lineage
 from xneon.catalog._quantities import Kind
-from xneon.companions._budgets import SEAL, seal, source_coordinates
+from xneon.companions._budgets import SEAL, budget_seal, source_coordinates
 from xneon.companions._flags import flag_attrs
 from xneon.companions._sources import (
     COMPONENT,
@@ -24,9 +24,9 @@ from xneon.companions._sources import (
     ROLE,
     Source,
     digest,
-    labels,
     partial_attrs,
     partial_note,
+    unique_labels,
 )
 from xneon.units._parsing import Unit, parse_unit
 
@@ -203,7 +203,7 @@ def _estimated_companion_attrs(
     if role in ("expanded_uncertainty", "budget"):
         attrs["long_name"] += _remark_if_partial(estimate)
     if role == "budget":
-        attrs[SEAL] = seal(labels(estimate.sources))
+        attrs[SEAL] = budget_seal(unique_labels(estimate.sources))
     elif role == "expanded_uncertainty" and "coverage_factor" not in estimate.companions:
         attrs["coverage_factor"] = COVERAGE_FACTOR
     return attrs

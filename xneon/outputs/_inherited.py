@@ -21,12 +21,12 @@ from xneon.catalog._attributes import (
     POSITION,
     PREFERRED,
     Lineage,
-    stated,
+    attrs_as_stated,
 )
 from xneon.companions._links import is_difference
 from xneon.companions._sources import DEFLECTION_SHARE
 from xneon.inputs._operand import Operand
-from xneon.meaning._site import is_site_dim, position_attrs, site_attrs, site_dims
+from xneon.meaning._site import is_site_dim, position_attr_keys, site_attr_keys, site_dims
 from xneon.timeaxis._clock import time_dims
 from xneon.timeaxis._labels import end_label_in
 
@@ -86,7 +86,7 @@ def inherited_attrs(
     lost_dim
         A dimension that the result does not have.
     """
-    original = operand.attrs if replaces and not same_name else stated(operand.attrs)
+    original = operand.attrs if replaces and not same_name else attrs_as_stated(operand.attrs)
     keys = (*_OF_THE_QUANTITY, *_OF_ITS_ERRORS) if same_errors else _OF_THE_QUANTITY
     attrs = {key: original[key] for key in keys if key in original}
     if lost_dim is not None and f"{lost_dim}:" in str(attrs.get("cell_methods", "")).split():
@@ -134,9 +134,9 @@ def inherited_global_attrs(
     """
     attrs: dict[str, Any] = {}
     # A mean over sites has no one position, and over several it has no one name.
-    keys: list[Any] = [] if site_dims(ds, lost) else position_attrs(ds.attrs)
+    keys: list[Any] = [] if site_dims(ds, lost) else position_attr_keys(ds.attrs)
     if not any(is_site_dim(ds, dim) and ds.sizes[dim] > 1 for dim in lost if dim in ds.dims):
-        keys += site_attrs(ds.attrs)
+        keys += site_attr_keys(ds.attrs)
     if not lost and "featureType" in ds.attrs:
         keys.append("featureType")
     if not time_dims(ds, replaced):

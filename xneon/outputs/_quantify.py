@@ -18,8 +18,8 @@ from xneon.units._pint_arrays import (
     NO_UNITS,
     UNITS_AS_WRITTEN,
     in_registry,
-    plain,
-    quantity_in,
+    pint_quantity_in,
+    plain_variable,
     units_text,
 )
 
@@ -73,13 +73,15 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
     indexes = ds.xindexes
     for name, variable in ds.variables.items():
         owner = ds.variables[owners.get(str(name), name)]
-        if (quantity := quantity_in(variable)) is not None:
+        if (quantity := pint_quantity_in(variable)) is not None:
             units[name] = quantity.units
         elif name in indexes or variable.dtype.kind not in "iuf":
             continue
         elif unit := _readable_unit(name, variable, owner):
             difference = is_difference(str(name), variable.attrs)
-            prepared[name], units[name] = _for_pint(plain(variable), unit, registry, difference)
+            prepared[name], units[name] = _for_pint(
+                plain_variable(variable), unit, registry, difference
+            )
 
     if any(ds.variables[name].chunks is not None for name in prepared):
         # xarray cannot compute a Dataset in which only some of the dask arrays are quantities.
@@ -98,7 +100,7 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
 def _registry_in(ds: xr.Dataset) -> Any:
     """Return the registry of the first pint quantity in a Dataset, or None if it has none."""
     for variable in ds.variables.values():
-        if (quantity := quantity_in(variable)) is not None:
+        if (quantity := pint_quantity_in(variable)) is not None:
             return registry_of(quantity)
     return None
 

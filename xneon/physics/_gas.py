@@ -18,7 +18,7 @@ from xneon.physics._constants import (
     AVOGADRO,
     DRY_AIR_MOLAR_MASS,
     GAS_CONSTANT,
-    WATER,
+    WATER_MOLAR_MASS,
     ZERO_CELSIUS,
     Values,
 )
@@ -40,8 +40,8 @@ SATURATION_QUANTITIES = (*SATURATION_TEMPERATURES, "relative_humidity", "vapor_p
 # The highest credible relative humidities, as fractions. Air holds little more than saturates it
 # over water. But an open-path analyser that is wet, or a sonic temperature that is a little off,
 # gives up to 143 % in ordinary files.
-MOST_SATURATION = 1.45
-MOST_SATURATION_OVER_ICE = 2.2
+MAX_SATURATION_RATIO = 1.45
+MAX_SATURATION_RATIO_OVER_ICE = 2.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +173,7 @@ class Fraction:
         """Return ``d``: how much less a mole of water counts for than a mole of dry air."""
         if self.dry:
             return 1.0
-        return 1 - WATER / DRY_AIR_MOLAR_MASS if self.by_mass else 0.0
+        return 1 - WATER_MOLAR_MASS / DRY_AIR_MOLAR_MASS if self.by_mass else 0.0
 
 
 class _DewPoint:
@@ -279,7 +279,7 @@ def sonic_factor(air: Air) -> Values:
     return 1 + 0.32 * air.vapor / air.pressure
 
 
-def where_saturated(quantity: str, amount: Values, air: Air) -> Values:
+def temperature_of_saturation_formula(quantity: str, amount: Values, air: Air) -> Values:
     """Return the temperature, in K, at which converting a humidity evaluates the formula for e_s.
 
     That is the amount itself for a dew point or a wet bulb, and the air temperature for a relative
@@ -292,24 +292,26 @@ def where_saturated(quantity: str, amount: Values, air: Air) -> Values:
     return None
 
 
-def possible_vapor(vapor: Values, pressure: Values) -> Values:
+def mask_impossible_vapor(vapor: Values, pressure: Values) -> Values:
     """Return a vapour pressure, with NaN where it exceeds the pressure of the whole air."""
     return np.where(vapor <= pressure, vapor, np.nan)
 
 
-def impossible_saturation(ratio: Values, temperature: Values, over: str) -> Values:
+def is_impossible_saturation(ratio: Values, temperature: Values, over: str) -> Values:
     """Tell where a relative humidity, given as a fraction, is one that air does not have.
 
-    That is below -0.1 or above ``MOST_SATURATION``. If the phase may be ice, air at or below 0 degC
-    is allowed up to ``MOST_SATURATION_OVER_ICE``.
+    That is below -0.1 or above ``MAX_SATURATION_RATIO``. If the phase may be ice, air at or below 0 degC
+    is allowed up to ``MAX_SATURATION_RATIO_OVER_ICE``.
     """
-    too_high = ratio > MOST_SATURATION
+    too_high = ratio > MAX_SATURATION_RATIO
     if over != "water":
-        too_high = too_high & ((ratio > MOST_SATURATION_OVER_ICE) | (temperature > ZERO_CELSIUS))
+        too_high = too_high & (
+            (ratio > MAX_SATURATION_RATIO_OVER_ICE) | (temperature > ZERO_CELSIUS)
+        )
     return too_high | (ratio < -0.1)
 
 
-def impossibly_warm(pressure: Values, temperature: Values) -> Values:
+def is_impossibly_warm(pressure: Values, temperature: Values) -> Values:
     """Tell where air between 12 and 250 hPa is above 268 K.
 
     The tropopause and the lower stratosphere are never that near to thawing.

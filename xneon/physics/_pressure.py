@@ -9,7 +9,7 @@ import numpy as np
 from xneon.physics._constants import STANDARD_GRAVITY, STANDARD_PRESSURE, ZERO_CELSIUS, Values
 
 # R_d. The reduction keeps the WMO's conventional value, which R / M would miss in the fifth digit.
-DRY_AIR_CONSTANT = 287.05  # J kg-1 K-1
+DRY_AIR_GAS_CONSTANT = 287.05  # J kg-1 K-1
 LAPSE_RATE = 0.0065  # alpha, in K m-1
 VAPOR_LAPSE_RATE = 1.2e-3  # C_h, in K Pa-1
 LAPSE_RELATIVE_UNCERTAINTY = 0.2  # of both lapse rates: Eq. 31 and 39
@@ -65,7 +65,7 @@ def pressure_ratio(thickness: Values, local_gravity: Values, virtual_temperature
 
     It is ``exp(h g / (R_d T_v))``, for a layer that is ``h`` m thick.
     """
-    return np.exp(thickness * local_gravity / (DRY_AIR_CONSTANT * virtual_temperature))
+    return np.exp(thickness * local_gravity / (DRY_AIR_GAS_CONSTANT * virtual_temperature))
 
 
 def altimeter_setting(pressure: Values, altitude: Values) -> Values:

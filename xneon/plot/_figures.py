@@ -32,7 +32,7 @@ from xneon.outputs._describe import COVERAGE_FACTOR
 from xneon.quality import _availability
 from xneon.timeaxis._clock import Clock, holds_times, time_dims
 from xneon.units._parsing import parse_unit, try_unit
-from xneon.units._pint_arrays import plain, units_text
+from xneon.units._pint_arrays import plain_variable, units_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -597,7 +597,7 @@ def _choose_variable(
 def _load(ds: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     """Compute those of the named variables that a Dataset has, in one go and without pint."""
     subset = ds[[name for name in names if name in ds]]
-    without_pint = {name: plain(subset.variables[name]) for name in subset.data_vars}
+    without_pint = {name: plain_variable(subset.variables[name]) for name in subset.data_vars}
     return subset.assign(without_pint).compute()
 
 
@@ -670,7 +670,7 @@ def _set_up_x_axis(ax: "Axes", coordinate: xr.DataArray) -> Array:
 
     if not holds_times(coordinate.variable):
         ax.set_xlabel(_axis_label(coordinate))
-        return np.asarray(plain(coordinate.variable).values)
+        return np.asarray(plain_variable(coordinate.variable).values)
     if coordinate.dtype == object:
         # matplotlib cannot draw the dates of other calendars.
         first = coordinate.values.ravel()[0]

@@ -12,8 +12,8 @@ from xneon.catalog._attributes import is_result
 from xneon.companions._sources import ROLE
 from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._clock import SECOND, in_microseconds, time_dims
-from xneon.timeaxis._steps import times_of
-from xneon.units._pint_arrays import plain
+from xneon.timeaxis._steps import load_times
+from xneon.units._pint_arrays import plain_variable
 
 _VALUES_AT_ONCE = 2**21
 # Stands for a time of 0 where that is divided by.
@@ -66,7 +66,7 @@ def availability(ds: xr.Dataset, name: str, site: Hashable | None = None) -> Ava
     counts as missing. A sensor that has no value at all does not, since the site may not have that
     sensor.
     """
-    values = plain(ds.variables[name])
+    values = plain_variable(ds.variables[name])
     flags = ds.variables.get(f"{name}_flag")
     dim: Hashable = next(iter(time_dims(ds, values.dims)), None)
     months = None
@@ -119,7 +119,7 @@ class _MonthsOfAxis:
     """The ``months`` that a time axis reaches into, and their ``lengths`` within it, in seconds."""
 
     def __init__(self, ds: xr.Dataset, dim: str) -> None:
-        index = ds.indexes[dim] if dim in ds.indexes else date_index(times_of(ds.variables[dim]))
+        index = ds.indexes[dim] if dim in ds.indexes else date_index(load_times(ds.variables[dim]))
         self._axis = axis = TimeAxis.of(ds, dim, index)
         # For an unsorted axis, each stored row's number in time order, or -1 if it has no time.
         self._ranks = None if axis.order is None else axis.as_stored(np.arange(len(axis)), -1)

@@ -18,26 +18,26 @@ from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, Reporter, suggestion, warn
 from xneon._remedies import attribute
 from xneon._typing import Array
-from xneon.catalog._attributes import SOIL, Lineage, is_by_mass, stated
+from xneon.catalog._attributes import SOIL, Lineage, attrs_as_stated, is_by_mass
 from xneon.catalog._quantities import PRESSURE, SOIL_WATER, SOIL_WATER_BY_MASS, Kind
 from xneon.companions._flags import OUTCOMES, TESTS
 from xneon.companions._links import is_difference
 from xneon.companions._sources import Component
 from xneon.inputs._call import Inputs, known_kind, may_be_over_ice, read_any
 from xneon.inputs._operand import LocatedVariable, Operand
-from xneon.inputs._value_checks import checked_in_si, not_negative
+from xneon.inputs._value_checks import checked_values, refuse_negative
 from xneon.meaning._descriptions import is_direction
 from xneon.meaning._gas_identity import held_gas
 from xneon.meaning._site import lie_far_apart, site_dims
 from xneon.outputs._describe import Description, Level, check_level, result_unit
 from xneon.outputs._inherited import inherited_attrs, long_name
-from xneon.physics._gas import MOST_SATURATION_OVER_ICE
+from xneon.physics._gas import MAX_SATURATION_RATIO_OVER_ICE
 from xneon.quality._graph import Node, SensorGraph, Sensors
 from xneon.quality._grid import Grid, ReadingTimes, Timing, time_axis, time_index
 from xneon.quality._pipeline import (
     CONSISTENCY_FLAG,
     INPUT_FLAG,
-    Cleaner,
+    FillRemover,
     Instrument,
     TaskSettings,
     Uncalibrated,
@@ -47,7 +47,7 @@ from xneon.quality._pipeline import (
 from xneon.quality._product import QualityResult
 from xneon.quality._thresholds import (
     NO_DEFAULTS,
-    RANGE_ADVICE,
+    PRESSURE_RANGE_ADVICE,
     Defaults,
     Instant,
     Limits,
@@ -345,17 +345,19 @@ def _control_any_variable(
         )
     description = _describe_result(raw, name, units, difference=difference)
     rules = Rules(
-        thresholds, replicates, defaults or NO_DEFAULTS, of_plain=raw.unit, of_data=raw.unit
+        thresholds, replicates, defaults or NO_DEFAULTS, plain_unit=raw.unit, data_unit=raw.unit
     )
     control = QualityControl(inputs, raw, timing, rules, settings=[])
-    sensors = control.graph.given("sensors", control.sensors.each(lambda _: Uncalibrated(), {}))
+    sensors = control.graph.given(
+        "sensors", control.sensors.build_for_each(lambda _: Uncalibrated(), {})
+    )
     return control.result(
         Instrument(raw.unit),
         sensors,
         description,
         uncertainty,
         "process" if windowed else "screen",
-        range_advice=RANGE_ADVICE if kind is PRESSURE else "its units",
+        range_advice=PRESSURE_RANGE_ADVICE if kind is PRESSURE else "its units",
     )
 
 
@@ -374,7 +376,7 @@ def _defaults_at_place(
     if defaults is None:
         return None
     if kind.key == "relative_humidity" and may_be_over_ice(raw, here):
-        defaults = defaults._replace(range_max=100 * MOST_SATURATION_OVER_ICE)
+        defaults = defaults._replace(range_max=100 * MAX_SATURATION_RATIO_OVER_ICE)
     if here.is_aloft:
         # Up there, the air can be thinner, drier and steadier than any that a tower knows.
         range_min = 0 if kind is PRESSURE else defaults.range_min
@@ -394,7 +396,7 @@ def _describe_result(
     """
     unit = result_unit(units, raw.unit, raw.kind)
     same_name = name in (None, raw.name)
-    attrs = stated(raw.attrs) if same_name else raw.attrs
+    attrs = attrs_as_stated(raw.attrs) if same_name else raw.attrs
     return Description(
         raw.name if name is None else name,
         replace(unit, offset=0.0) if difference else unit,
@@ -454,14 +456,14 @@ class QualityControl:
         thresholds = self._thresholds_by_step[self.grid.steps[0]]
         self._replicates = None
         if "consistency_max" in thresholds:
-            self._replicates = _find_replicates(inputs, raw, rules.replicates, rules.of_data)
+            self._replicates = _find_replicates(inputs, raw, rules.replicates, rules.data_unit)
         elif rules.replicates is not None:
             raise InputError("replicates= needs a limit. Set consistency_max in thresholds=.")
         self._replicate_dim = None if self._replicates is None else self._replicates.dim
         self.sensors = Sensors(inputs, [raw, *others], [thresholds, *settings], self._replicate_dim)
         self.graph = SensorGraph(self.sensors, raw.values)
         self.stream = self.graph.stream(raw.values, self.grid.times)
-        self.clean = Cleaner.of(raw)
+        self.clean = FillRemover.of(raw)
 
     def result(
         self,
@@ -538,7 +540,7 @@ class QualityControl:
         by_step = {}
         for step, thresholds in self._thresholds_by_step.items():
             build = partial(Limits.of, sample_seconds=step / SECOND, units=units)
-            by_step[step] = self.sensors.each(build, thresholds)
+            by_step[step] = self.sensors.build_for_each(build, thresholds)
         by_stretch = [by_step[step] for step in self.grid.steps]
         return [list(of_sensor) for of_sensor in zip(*by_stretch, strict=True)]
 
@@ -565,7 +567,7 @@ class QualityControl:
         if not component.read_from:
             return amount
         checked: xr.Variable = xr.apply_ufunc(
-            partial(not_negative, name=component.read_from[0]),
+            partial(refuse_negative, name=component.read_from[0]),
             amount,
             dask="parallelized",
             output_dtypes=[float],
@@ -716,7 +718,7 @@ def _read_replicate(inputs: Inputs, raw: Operand, given: object, unit: Unit) -> 
         )
     inputs.add(replicate)
     assert replicate.limits is not None
-    values = checked_in_si(replicate.values, replicate.limits, inputs.report)
+    values = checked_values(replicate.values, replicate.limits, inputs.report)
     if replicate.unit != unit:
         values = unit.from_si(replicate.unit.to_si(values))
     if not replicate.flags:

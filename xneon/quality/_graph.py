@@ -67,11 +67,11 @@ class Sensors:
         inputs: Inputs,
         streams: Sequence[Operand],
         settings: Sequence[Mapping[str, xr.DataArray]],
-        whole: Hashable | None = None,
+        unsplit_dim: Hashable | None = None,
     ) -> None:
         """Take the dimensions of the raw ``streams`` but time, and those of the ``settings``.
 
-        The groups follow the streams' chunks, but the dimension ``whole`` is never split.
+        The groups follow the streams' chunks, but the dimension ``unsplit_dim`` is never split.
         """
         self.sizes: dict[Hashable, int] = {}
         chunks: dict[Hashable, tuple[int, ...]] = {}
@@ -85,7 +85,7 @@ class Sensors:
                 if setting.dims:
                     self._add_setting(inputs, name, setting)
         self.dims = tuple(self.sizes)
-        chunks.pop(whole, None)
+        chunks.pop(unsplit_dim, None)
         self.chunks = tuple(chunks.get(dim, (size,)) for dim, size in self.sizes.items())
         self.groups = list(product(*(range(len(lengths)) for lengths in self.chunks)))
         self._chunk_edges = [list(accumulate(lengths, initial=0)) for lengths in self.chunks]
@@ -101,7 +101,7 @@ class Sensors:
         inputs.add(replace(parameter(name, setting.variable), dataset=dataset))
         self.sizes.update(setting.sizes)
 
-    def each(
+    def build_for_each(
         self, build: Callable[[dict[str, Any]], T], values: Mapping[str, xr.DataArray]
     ) -> list[T]:
         """Build an object for each sensor, from a dict of that sensor's ``values`` of the settings.

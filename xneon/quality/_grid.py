@@ -125,7 +125,7 @@ class ReadingTimes:
             warn(f"{axis.unstamped} readings of {name!r} have no time stamp and are left out.")
 
     @classmethod
-    def of_stream(cls, operand: Operand, like: "ReadingTimes | None" = None) -> "ReadingTimes":
+    def as_stamped(cls, operand: Operand, like: "ReadingTimes | None" = None) -> "ReadingTimes":
         """Return an input's times as they are stamped, whatever its bounds and its label say.
 
         That suits readings that are timed against others, as a heater's are. If ``like`` has the
@@ -155,7 +155,7 @@ class ReadingTimes:
 
     def window_starts(self, limits: Array) -> Array:
         """Return the earliest time that belongs to a window, for windows that start at limits."""
-        return self.axis.first_stamps(limits) - self._shift_back
+        return self.axis.earliest_stamps(limits) - self._shift_back
 
     def packed(self, rows: range) -> PackedStamps:
         """Return the times of some rows, packed small enough to be put in a task."""
@@ -342,7 +342,7 @@ class Grid:
     def _window_limits(self, period: Period, start: int, end: int) -> Array:
         """Return the limits of the windows from ``start`` to ``end``, or else over the readings."""
         times, rows = self.times, self.rows
-        time_of = times.axis.counts_as if self.follows_readings else times.stamp
+        time_of = times.axis.time_in_window if self.follows_readings else times.stamp
         first = time_of(rows[0]) if start == EARLIEST else start
         last = max(time_of(rows[-1]) if end == LATEST else end - 1, first)
         if self._timing.origin == "midnight":

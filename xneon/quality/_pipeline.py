@@ -50,7 +50,7 @@ from xneon.quality._slots import (
     at_rows,
     concatenated,
     quality_metrics,
-    statistics,
+    window_statistics,
     worst_flags,
 )
 from xneon.quality._thresholds import Limits
@@ -170,7 +170,7 @@ def _gradient_runner(
 
 
 @dataclass(frozen=True)
-class Cleaner:
+class FillRemover:
     """A function that turns fill values, such as -9999, in the input ``name`` into NaN.
 
     ``limits`` know which values those are, and ``report`` warns of them once in a call.
@@ -181,7 +181,7 @@ class Cleaner:
     report: Reporter
 
     @classmethod
-    def of(cls, raw: Operand) -> "Cleaner":
+    def of(cls, raw: Operand) -> "FillRemover":
         """Make the function for one raw input."""
         assert raw.limits is not None
         return cls(raw.name, raw.limits, Reporter())
@@ -224,7 +224,7 @@ class TaskSettings:
         The dimension along which the sensors are replicates, if there is one.
     """
 
-    clean: Cleaner
+    clean: FillRemover
     units: str
     range_advice: str
     keeps_stamps: bool
@@ -536,7 +536,7 @@ def _window_fields(
     windows: SlotWindows,
 ) -> dict[str, Array]:
     """Return the fields of ``process``. ``input_terms`` are the raw input's, after calibration."""
-    figures = statistics(tested.kept, windows)
+    figures = window_statistics(tested.kept, windows)
     fields = {
         "value": figures.mean,
         "minimum": figures.minimum,
@@ -558,7 +558,7 @@ def _window_fields(
         for name, term in sensor.mean_terms(tested.series, tested.kept, figures, windows).items():
             fields[term_field(name)] = term
     for number, term in enumerate(input_terms):
-        of_term = statistics(term, windows)
+        of_term = window_statistics(term, windows)
         # The mean's term is not known if that of any of its readings is missing.
         mean_term = np.where(of_term.number == figures.number, of_term.mean, np.nan)
         if settings.source_is_random[number]:

@@ -24,11 +24,11 @@ from xneon.quality._grid import Grid
 from xneon.quality._pipeline import Instrument, term_field
 from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._clock import SECOND, holds_times
-from xneon.timeaxis._labels import bounds_of
+from xneon.timeaxis._labels import find_bounds_name
 from xneon.timeaxis._windows import as_dates, shortest_window, window_bounds
 from xneon.uncertainty._engine import propagate
 from xneon.units._parsing import Unit, parse_unit, try_unit
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 # CF's standard names for the flags of the tests that have one.
 _STANDARD_NAMES = {
@@ -102,7 +102,7 @@ class QualityResult:
     def _estimate(self, level: Level) -> Estimate:
         """Return the values with their uncertainty and their final flag."""
         value = self._in_result_unit("value")
-        estimate = estimate_of(self.inputs, value, self._components(), level)
+        estimate = combine_components(self.inputs, value, self._components(), level)
         estimate.companions["flag"] = self.arrays["flag"]
         estimate.ancestors = self.raw.ancestors
         estimate.omitted = self.raw.omitted or ()
@@ -210,7 +210,7 @@ class QualityResult:
         dataset = self.raw.dataset
         assert dataset is not None
         return {
-            str(name): plain(coordinate)
+            str(name): plain_variable(coordinate)
             for name, coordinate in dataset.coords.variables.items()
             if self.grid.times.dim in coordinate.dims and set(coordinate.dims) <= set(self.raw.dims)
         }
@@ -236,7 +236,7 @@ class QualityResult:
         if not varying or not len(times):
             return {}
         if self.grid.windowed:
-            starts = times.axis.first_stamps(starts)
+            starts = times.axis.earliest_stamps(starts)
         rows = np.minimum(times.axis.rows_from(starts), len(times) - 1)
         return self._select_rows(varying, times.axis.stored(rows))
 
@@ -254,7 +254,7 @@ class QualityResult:
         """
         times, dataset = self.grid.times, self.raw.dataset
         assert dataset is not None
-        name = bounds_of(dataset, times.dim)
+        name = find_bounds_name(dataset, times.dim)
         if name is None or not np.array_equal(time.values, times.axis.index.to_numpy()):
             return {}
         time.attrs["bounds"] = name
@@ -280,7 +280,7 @@ def calibration_source(
     )
 
 
-def estimate_of(
+def combine_components(
     inputs: Inputs, value: xr.Variable, components: Sequence[Component], level: Level
 ) -> Estimate:
     """Combine the components of a value's uncertainty, which are in the value's own unit.

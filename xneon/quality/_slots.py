@@ -224,7 +224,7 @@ def at_rows(values: Array, rows: Array, empty: float = np.nan) -> Array:
     return taken
 
 
-def eras_of(times: Array, starts: Array) -> Array:
+def era_numbers(times: Array, starts: Array) -> Array:
     """Return, for each time, the index of the last of ``starts`` that is not later.
 
     Both arrays are sorted, and no time may be before the first start.
@@ -276,7 +276,7 @@ class SlotWindows:
             return self.reduced(np.add, mask, 0, np.int32)
         return self.reduced(np.add, np.where(mask, self.durations, 0), 0)
 
-    def of_slots(self, slots: Array) -> Array:
+    def window_numbers(self, slots: Array) -> Array:
         """Return the number of the window that each of some slots is in."""
         return self.edges.searchsorted(slots, "right") - 1
 
@@ -302,7 +302,7 @@ class Statistics(NamedTuple):
         return error
 
 
-def statistics(values: Array, windows: SlotWindows) -> Statistics:
+def window_statistics(values: Array, windows: SlotWindows) -> Statistics:
     """Compute the statistics of each window, with each slot's value weighted by its duration."""
     durations = np.empty(0, np.int64) if windows.durations is None else windows.durations
     return Statistics(*_weighted_statistics(values, windows.edges, durations))

@@ -35,7 +35,7 @@ from xneon.physics._pressure import possible_pressures
 from xneon.timeaxis._clock import SECOND, Clock, time_dims, values_with_zone
 from xneon.timeaxis._windows import is_plain_number, read_duration
 from xneon.units._parsing import Unit, parse_amount, parse_unit
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 T = TypeVar("T")
 
@@ -73,7 +73,7 @@ def _check_field_names(cls: type, names: Iterable[object]) -> None:
             raise InputError(f"{cls.__name__} has no field {name!r}. {suggestion(name, known)}")
 
 
-def amount(value: object, name: str, units: str) -> xr.DataArray:
+def read_amount_setting(value: object, name: str, units: str) -> xr.DataArray:
     """Read the setting ``name`` as floats in ``units``. Plain numbers are in those already."""
     if units == "ohm":
         numbers, written_units = _numbers_and_units(value, name)
@@ -118,7 +118,7 @@ def _size_in_ohms(units: str | None, name: str) -> float:
 def _numbers_and_units(value: object, name: str) -> tuple[xr.DataArray, str | None]:
     """Split the setting ``name`` into its floats and its units, which are None if it has none."""
     if isinstance(value, xr.DataArray):
-        variable = plain(value.variable).compute(scheduler="synchronous")
+        variable = plain_variable(value.variable).compute(scheduler="synchronous")
         if variable.dtype.kind in "biuf":
             numbers = xr.DataArray(variable.values.astype(float), value.coords, value.dims)
             return numbers, variable.attrs.get("units")
@@ -139,7 +139,7 @@ def _numbers_and_units(value: object, name: str) -> tuple[xr.DataArray, str | No
     )
 
 
-def duration(value: object, name: str) -> xr.DataArray:
+def read_duration_setting(value: object, name: str) -> xr.DataArray:
     """Read the setting ``name`` as a length of time in seconds. Plain numbers are seconds."""
     if isinstance(value, xr.DataArray) and value.dtype.kind in "mOU":
         items = _loaded(value).values
@@ -150,7 +150,7 @@ def duration(value: object, name: str) -> xr.DataArray:
         return xr.DataArray(seconds, value.coords, value.dims)
     if isinstance(value, str | datetime.timedelta | np.timedelta64):
         return xr.DataArray(_seconds(value, name))
-    return amount(value, name, "s")
+    return read_amount_setting(value, name, "s")
 
 
 def _seconds(value: Any, name: str) -> float:
@@ -160,7 +160,7 @@ def _seconds(value: Any, name: str) -> float:
     return read_duration(value, name) / SECOND
 
 
-def instants(value: object, name: str, default: int, clock: Clock) -> xr.DataArray:
+def read_time_setting(value: object, name: str, default: int, clock: Clock) -> xr.DataArray:
     """Read the setting ``name`` as times on a clock, in microseconds since 1970.
 
     A time that is left blank becomes ``default``.
@@ -177,7 +177,7 @@ def _loaded(setting: xr.DataArray) -> xr.DataArray:
     return setting.compute(scheduler="synchronous")
 
 
-def require(setting: xr.DataArray, name: str, test: Callable[[Any], Any], rule: str) -> None:
+def check_setting(setting: xr.DataArray, name: str, test: Callable[[Any], Any], rule: str) -> None:
     """Refuse a setting unless all its values pass a test. ``rule`` says what they must be."""
     wrong = setting.values[~np.asarray(test(setting.values), bool)]
     if wrong.size:
@@ -361,13 +361,13 @@ def _read_threshold(name: str, value: Any, plain_unit: Unit, data_unit: Unit) ->
     if name in _IN_DATA_UNITS:
         setting = _in_unit(value, name, plain_unit, data_unit, on_scale=name in _RANGE_ENDS)
     elif name.endswith("seconds"):
-        setting = duration(value, name)
+        setting = read_duration_setting(value, name)
     elif name == "spike_method":
         setting = _loaded(xr.DataArray(value)).astype(str).str.upper()
     else:
-        setting = amount(value, name, "percent" if name.endswith("percent") else "1")
+        setting = read_amount_setting(value, name, "percent" if name.endswith("percent") else "1")
     requirement = _REQUIREMENTS[name]
-    require(setting, name, requirement.test, requirement.words)
+    check_setting(setting, name, requirement.test, requirement.words)
     return setting
 
 
@@ -481,7 +481,7 @@ _TEMPERATURE = Defaults(
     longest_still=8 * _HOUR,
     rests_between=(-1, 1),
 )
-HEAT_FLUX = Defaults(
+HEAT_FLUX_DEFAULTS = Defaults(
     units="W m-2",
     range_min=-500,
     range_max=500,
@@ -560,8 +560,8 @@ _BY_KIND = {
         rests_between=_ANY_VALUE,
         jumps_from_any_value=True,
     ),
-    "soil_heat_flux": HEAT_FLUX,
-    "surface_soil_heat_flux": HEAT_FLUX._replace(
+    "soil_heat_flux": HEAT_FLUX_DEFAULTS,
+    "surface_soil_heat_flux": HEAT_FLUX_DEFAULTS._replace(
         range_min=-800, range_max=800, step_max=(200, 200, 500, 500)
     ),
 }
@@ -620,7 +620,9 @@ _OTHER_GAS = Defaults(
 _THINNEST_AIR = 0.45
 
 # What to check if most readings of a pressure are out of range.
-RANGE_ADVICE = "its units, its calibration and the altitude, and that it is not reduced already"
+PRESSURE_RANGE_ADVICE = (
+    "its units, its calibration and the altitude, and that it is not reduced already"
+)
 # A balloon bursts below this altitude.
 _HIGHEST_ALTITUDE = 40_000.0  # m
 
@@ -652,14 +654,16 @@ def defaults_of(kind: Kind, gas: Gas | None, *, open_air: bool) -> Defaults | No
     return defaults._replace(range_min=defaults.range_min * _THINNEST_AIR)
 
 
-def pressure_defaults(inputs: Inputs, pressure: Operand, given: "Argument | None") -> Defaults:
+def pressure_defaults(
+    inputs: Inputs, pressure: Operand, altitude_argument: "Argument | None"
+) -> Defaults:
     """Return the defaults of a station's pressure, with the range that its altitude allows.
 
-    ``given`` is the caller's ``altitude``, or None to look for one in the Dataset.
+    ``altitude_argument`` is the caller's ``altitude``, or None to look for one in the Dataset.
     A barometer whose altitude is not known gets the range from below sea level to 5000 m.
     """
     assert pressure.dataset is not None
-    parts, may_be_in_feet = _altitude_parts(inputs, pressure, given)
+    parts, may_be_in_feet = _altitude_parts(inputs, pressure, altitude_argument)
     altitude: Any = sum(map(_in_metres, parts))
     if not parts or not altitude.size:
         return _PRESSURE
@@ -719,15 +723,15 @@ class Rules(NamedTuple):
     """All that decides the tests of one call.
 
     ``thresholds`` and ``replicates`` are the caller's arguments, as they were given. ``defaults``
-    fill in the thresholds that are not set. ``of_plain`` is the unit of plain numbers among the
-    thresholds, and ``of_data`` is the unit of the readings that are tested.
+    fill in the thresholds that are not set. ``plain_unit`` is the unit of plain numbers among the
+    thresholds, and ``data_unit`` is the unit of the readings that are tested.
     """
 
     thresholds: object
     replicates: object
     defaults: Defaults
-    of_plain: Unit
-    of_data: Unit
+    plain_unit: Unit
+    data_unit: Unit
 
     def settings(self, sample_seconds: float) -> dict[str, xr.DataArray]:
         """Return all that ``Limits`` is made from, for readings that are so many seconds apart.
@@ -742,21 +746,21 @@ class Rules(NamedTuple):
         if not as_neon and "spike_seconds" not in given:
             readings = _SPIKE_SECONDS // sample_seconds
             fallbacks["spike_window"] = min(max(readings, _FEWEST_IN_WINDOW), _MOST_IN_WINDOW)
-        defaults_unit = parse_unit(defaults.units) if defaults.units else self.of_data
+        defaults_unit = parse_unit(defaults.units) if defaults.units else self.data_unit
         # Whether a ratio is by mass or by mole has been settled with its defaults.
         defaults_unit = replace(defaults_unit, basis=None)
 
         settings = {}
         for name, value in (fallbacks | given).items():
             if name in given:
-                settings[name] = _read_threshold(name, value, self.of_plain, self.of_data)
+                settings[name] = _read_threshold(name, value, self.plain_unit, self.data_unit)
             elif name in _IN_DATA_UNITS:
-                settings[name] = _read_threshold(name, value, defaults_unit, self.of_data)
+                settings[name] = _read_threshold(name, value, defaults_unit, self.data_unit)
             else:
                 settings[name] = xr.DataArray(value)
 
         def converted(value: float, *, on_scale: bool) -> xr.DataArray:
-            return _in_unit(value, "", defaults_unit, self.of_data, on_scale=on_scale)
+            return _in_unit(value, "", defaults_unit, self.data_unit, on_scale=on_scale)
 
         # 0 says that no still spell is excused.
         longest_still = 0.0 if "persistence_seconds" in given else defaults.longest_still

@@ -13,7 +13,7 @@ from xneon._dask import explains_query_planning
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, suggestion
 from xneon._remedies import option
-from xneon.catalog._attributes import MEASURED_AT, Lineage, stated
+from xneon.catalog._attributes import MEASURED_AT, Lineage, attrs_as_stated
 from xneon.companions._links import companion_names, is_difference, part_names
 from xneon.companions._sources import DEFAULT_DEGREES_OF_FREEDOM
 from xneon.inputs._call import Argument, Inputs, read_any
@@ -39,7 +39,7 @@ from xneon.timeaxis._windows import (
 )
 from xneon.uncertainty._engine import propagate
 from xneon.units._parsing import Unit
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 _DEFAULT_WINDOW_COVERAGE = 0.8
 
@@ -308,7 +308,7 @@ def _description(operand: Operand, axis: MeanAxis, unit: Unit, name: str | None)
         unit,
         long_name(operand),
         method,
-        stated(operand.attrs).get("standard_name"),
+        attrs_as_stated(operand.attrs).get("standard_name"),
         attrs,
         Lineage.of(operand.attrs).averaged(),
     )
@@ -324,7 +324,7 @@ def _altitude_coordinate(
     altitude_name = operand.attrs.get(MEASURED_AT)
     if altitude_name not in axis.ds.coords:
         return {}
-    altitude = plain(axis.ds.variables[altitude_name])
+    altitude = plain_variable(axis.ds.variables[altitude_name])
     if axis.dim in altitude.dims:
         numbers = parameter(str(altitude_name), xr.Variable(altitude.dims, altitude.data))
         mean = take_mean(numbers, axis, skip_flagged=False, uncertain=False).operand.values

@@ -28,7 +28,7 @@ from xneon._errors import Reporter, warn
 from xneon._remedies import attribute
 from xneon._typing import Array
 from xneon.catalog._attributes import kind_of
-from xneon.catalog._quantities import DIRECTION, LATITUDE, LONGITUDE
+from xneon.catalog._quantities import LATITUDE, LONGITUDE, WIND_DIRECTION
 from xneon.companions._links import is_difference
 from xneon.companions._sources import (
     MARK,
@@ -48,7 +48,7 @@ from xneon.timeaxis._windows import Windows, finest_steps, full_durations
 from xneon.uncertainty._engine import FlagOf, prepare_summands
 from xneon.uncertainty._kernel import sum_pieces, sum_windows
 from xneon.uncertainty._plan import ModelResult
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 # About this many labels of an axis identify the rows that a mean was taken over.
 _SAMPLED_LABELS = 200
@@ -369,7 +369,7 @@ def _first_of_each_source(components: Sequence[Component]) -> list[Component]:
     """Keep one component for each distinct source, in the order in which a plan numbers those."""
     distinct: list[Component] = []
     for component in components:
-        if component.source.among([known.source for known in distinct]) == len(distinct):
+        if component.source.index_among([known.source for known in distinct]) == len(distinct):
             distinct.append(component)
     return distinct
 
@@ -467,7 +467,7 @@ def is_angle(operand: Operand) -> bool:
     is_position = (
         kind_of(operand.attrs) in (LATITUDE, LONGITUDE) or operand.unit.text == LATITUDE.si
     )
-    if is_position or not DIRECTION.accepts(operand.unit):
+    if is_position or not WIND_DIRECTION.accepts(operand.unit):
         return False
     return not is_difference(operand.name, operand.attrs)
 
@@ -532,7 +532,9 @@ class _ErrorWithPeriods:
         self.source_numbers = source_numbers
         self._source = sources[0]
         self._axis = axis
-        coordinates = [read_now(plain(axis.ds.variables[source.periods])) for source in sources]
+        coordinates = [
+            read_now(plain_variable(axis.ds.variables[source.periods])) for source in sources
+        ]
         sizes = {
             dim: size
             for coordinate in coordinates

@@ -25,8 +25,8 @@ from xneon.quality._control import SCREENING, QualityControl
 from xneon.quality._graph import Readings
 from xneon.quality._grid import Timing, on_same_times
 from xneon.quality._pipeline import Instrument, derivatives
-from xneon.quality._slots import SlotBlock, SlotWindows, Statistics, at_rows, eras_of
-from xneon.quality._thresholds import HEAT_FLUX, Rules
+from xneon.quality._slots import SlotBlock, SlotWindows, Statistics, at_rows, era_numbers
+from xneon.quality._thresholds import HEAT_FLUX_DEFAULTS, Rules
 from xneon.shf._plate import PLAIN_ERRORS, SENSITIVITY_UNITS, PlateConstants, plate_settings
 from xneon.shf._selfcalibration import ON, UNKNOWN, CalibrationHistory, Heating, PlateStreams
 from xneon.timeaxis._clock import EARLIEST, LATEST, SECOND
@@ -65,10 +65,14 @@ def plate_flux(
     self_calibrating = heating is not None
     description = _flux_description(settings, name, units, self_calibrating=self_calibrating)
 
-    rules = Rules(thresholds, replicates, HEAT_FLUX, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX.unit)
+    rules = Rules(
+        thresholds, replicates, HEAT_FLUX_DEFAULTS, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX.unit
+    )
     control = QualityControl(inputs, voltage, timing, rules, [settings], heating or ())
     graph = control.graph
-    plates = graph.given("constants", control.sensors.each(PlateConstants.from_settings, settings))
+    plates = graph.given(
+        "constants", control.sensors.build_for_each(PlateConstants.from_settings, settings)
+    )
     if heating is None:
         sensors = graph.apply("plates", partial(_PlainPlate, voltage.unit.scale), plates)
     else:
@@ -267,7 +271,7 @@ class _SelfCalibratingPlate(_PlateSensor):
         variance = (self._plate.u_a1 * kept[candidates]) ** 2 + logger_variance
 
         # Sorted by window and then by falling variance, each window's first candidate is its worst.
-        window_numbers = windows.of_slots(candidates)
+        window_numbers = windows.window_numbers(candidates)
         order = np.lexsort((-variance, window_numbers))
         filled_windows, firsts = np.unique(window_numbers[order], return_index=True)
         worst = order[firsts]
@@ -301,7 +305,7 @@ def _in_force_at(times: Array, starts: Array, values: Array, *, initial: int) ->
 
     Before the first start, the value is ``initial``.
     """
-    in_force: Array = np.insert(values, 0, initial)[eras_of(times, np.append(EARLIEST, starts))]
+    in_force: Array = np.insert(values, 0, initial)[era_numbers(times, np.append(EARLIEST, starts))]
     return in_force
 
 

@@ -22,10 +22,10 @@ from xneon.physics._soil import deflection
 from xneon.quality._thresholds import (
     Amount,
     Duration,
-    amount,
-    duration,
+    check_setting,
+    read_amount_setting,
+    read_duration_setting,
     refusing_unknown_names,
-    require,
 )
 from xneon.uncertainty._engine import propagate
 
@@ -256,8 +256,8 @@ def plate_settings(plate: object) -> dict[str, xr.DataArray]:
         )
     settings = _fields_in_si(plate, _FLUX_FIELDS)
     for name in _DURATION_FIELDS:
-        settings[name] = duration(getattr(plate, name), name)
-        require(settings[name], name, lambda x: (x > 0) & (x < 1e11), "a time above 0")
+        settings[name] = read_duration_setting(getattr(plate, name), name)
+        check_setting(settings[name], name, lambda x: (x > 0) & (x < 1e11), "a time above 0")
     for low, high in (("b", "a"), ("pulse_duration", "calibration_period")):
         if np.any(settings[low] >= settings[high]):
             raise InputError(f"A plate's {low} must be less than its {high}. Correct one of them.")
@@ -293,12 +293,12 @@ def _fields_in_si(plate: Plate, rules: Mapping[str, _FieldRule]) -> dict[str, xr
         if name == "film_resistance" and plate.film_resistance is None:
             settings[name] = xr.DataArray(math.nan)
             continue
-        settings[name] = amount(getattr(plate, name), name, rule.units)
+        settings[name] = read_amount_setting(getattr(plate, name), name, rule.units)
         to_check = settings[name]
         # In a table of sites and plates, NaN marks a position that has no plate.
         if to_check.dims and name in ("sensitivity", "film_resistance"):
             to_check = to_check.fillna(rule.least)
-        require(to_check, name, rule.allows, rule.requirement)
+        check_setting(to_check, name, rule.allows, rule.requirement)
     return settings
 
 

@@ -39,8 +39,8 @@ from xneon.physics._soil import (
 )
 from xneon.quality._graph import InputSeries, Node, Readings, SensorGraph, Sensors
 from xneon.quality._grid import ReadingTimes, time_index
-from xneon.quality._pipeline import Cleaner, derivatives
-from xneon.quality._product import calibration_source, estimate_of, outcome_attrs
+from xneon.quality._pipeline import FillRemover, derivatives
+from xneon.quality._product import calibration_source, combine_components, outcome_attrs
 from xneon.shf._plate import PlateConstants, plate_settings
 from xneon.timeaxis._clock import EARLIEST, LATEST, SECOND, duration_text
 from xneon.units._parsing import parse_unit
@@ -111,15 +111,15 @@ class Heating(NamedTuple):
         return cls(state, current)
 
     def histories(
-        self, graph: SensorGraph, voltage: InputSeries, voltage_cleaner: Cleaner, plates: Node
+        self, graph: SensorGraph, voltage: InputSeries, voltage_cleaner: FillRemover, plates: Node
     ) -> Node:
         """Add the tasks that give each plate's ``CalibrationHistory``, and return their node.
 
         ``plates`` is the node of each plate's ``PlateConstants``.
         """
         times = voltage.times
-        state = graph.stream(self.state.values, ReadingTimes.of_stream(self.state, times))
-        current = graph.stream(self.current.values, ReadingTimes.of_stream(self.current, times))
+        state = graph.stream(self.state.values, ReadingTimes.as_stamped(self.state, times))
+        current = graph.stream(self.current.values, ReadingTimes.as_stamped(self.current, times))
         on_voltage_times = state.times.axis.index.equals(times.axis.index)
         cadence = _heater_cadence(self.state.name, state.times, on_voltage_times=on_voltage_times)
 
@@ -128,13 +128,13 @@ class Heating(NamedTuple):
         runs = [graph.apply("heater", find_runs, chunk) for chunk in state_chunks]
         schedule = graph.apply("schedule", partial(_schedule, cadence), runs, plates)
 
-        def near_instants(stream: InputSeries, cleaner: Cleaner) -> list[Node]:
+        def near_instants(stream: InputSeries, cleaner: FillRemover) -> list[Node]:
             chunks = graph.read(stream, stream.chunk_rows(), after=schedule)
             pick = partial(_readings_near_instants, cleaner)
             return [graph.apply("instants", pick, chunk, schedule) for chunk in chunks]
 
         calibrate = partial(_calibrate, times.stamp(-1) if len(times) else EARLIEST)
-        currents = near_instants(current, Cleaner.of(self.current))
+        currents = near_instants(current, FillRemover.of(self.current))
         voltages = near_instants(voltage, voltage_cleaner)
         return graph.apply("calibrate", calibrate, schedule, voltages, currents, plates)
 
@@ -368,7 +368,7 @@ class CalibrationHistory(NamedTuple):
 
 
 def _readings_near_instants(
-    cleaner: Cleaner, readings: Readings, schedule: CalibrationSchedule
+    cleaner: FillRemover, readings: Readings, schedule: CalibrationSchedule
 ) -> Readings:
     """Pick the few readings of a chunk that a calibration may use, and convert them to V."""
     stamps, values = cleaner(readings)
@@ -524,7 +524,7 @@ def calibration_table(
         Component(replace(source, part=term), DeferredArray.of(table[f"{term} term"], scale))
         for term in _TERMS
     ]
-    estimate = estimate_of(inputs, table["sensitivity"] * scale, components, level)
+    estimate = combine_components(inputs, table["sensitivity"] * scale, components, level)
     is_padding = table["start"].isnull()
     estimate.companions["flag"] = (table["failed"] | is_padding).astype(np.int8)
 
@@ -545,10 +545,10 @@ def _compute_table(
 ) -> dict[str, xr.Variable]:
     """Run both passes at once, and return the columns of all plates' calibrations, in SI."""
     graph = SensorGraph(sensors, voltage.values)
-    constants = sensors.each(PlateConstants.from_settings, settings)
-    stream = graph.stream(voltage.values, ReadingTimes.of_stream(voltage))
+    constants = sensors.build_for_each(PlateConstants.from_settings, settings)
+    stream = graph.stream(voltage.values, ReadingTimes.as_stamped(voltage))
     plates = graph.given("constants", constants)
-    histories = graph.compute(heating.histories(graph, stream, Cleaner.of(voltage), plates))
+    histories = graph.compute(heating.histories(graph, stream, FillRemover.of(voltage), plates))
     if not histories:
         raise InputError(f"{voltage.name!r} holds no plate: a dimension other than time is empty.")
     return _stack_plates(list(map(_plate_columns, histories, constants)), sensors)

@@ -35,7 +35,7 @@ from xneon.companions._flags import blank_of
 from xneon.companions._sources import label_text
 from xneon.inputs._call import Argument, Inputs
 from xneon.inputs._operand import LocatedVariable, Operand, parameter
-from xneon.meaning._axes import belongs_to, is_profile_axis
+from xneon.meaning._axes import coordinate_applies_to, is_profile_axis
 from xneon.meaning._descriptions import stated_level
 from xneon.physics._constants import Values
 from xneon.physics._soil import ICE_DENSITY, SPECIFIC_HEATS, WATER_DENSITY, dry_specific_heat
@@ -312,7 +312,7 @@ def _depth_coordinates(temperature: Operand) -> Iterator[xr.DataArray]:
         if not (is_depth or is_axis) or not is_number or "plate" in str(name).lower():
             continue
         fits = set(coordinate.dims) <= set(temperature.dims)
-        if fits and belongs_to(dataset, str(name), temperature.values):
+        if fits and coordinate_applies_to(dataset, str(name), temperature.values):
             yield dataset[name]
 
 

@@ -24,12 +24,12 @@ from xneon.catalog._quantities import (
     SOIL_WATER_BY_MASS,
     SURFACE_HEAT_FLUX,
 )
-from xneon.companions._read import excess
+from xneon.companions._read import excess_over_parts
 from xneon.companions._sources import Component, DeferredArray
 from xneon.inputs._call import Argument, Inputs, with_uncertainty
 from xneon.inputs._operand import PARAMETER, Operand, parameter
 from xneon.inputs._value_checks import ValueLimits
-from xneon.meaning._axes import belongs_to
+from xneon.meaning._axes import coordinate_applies_to
 from xneon.outputs._assemble import assemble
 from xneon.outputs._describe import (
     LEVELS,
@@ -56,7 +56,7 @@ from xneon.shf._soil import (
 )
 from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import SECOND
-from xneon.uncertainty._engine import HALF_A_DAY, FlagOf, OtherTime, propagate
+from xneon.uncertainty._engine import HALF_A_DAY, FlagOf, TimeShift, propagate
 from xneon.uncertainty._plan import ModelResult
 from xneon.units._parsing import Unit
 
@@ -148,7 +148,9 @@ def _read_plate_depth(inputs: Inputs, given: "Argument | None", flux: Operand) -
     ds = flux.dataset if flux.dataset is not None and inputs.owns(flux) else inputs.ds
 
     def fits_flux(name: str) -> bool:
-        return set(ds.variables[name].dims) <= set(flux.dims) and belongs_to(ds, name, flux.values)
+        return set(ds.variables[name].dims) <= set(flux.dims) and coordinate_applies_to(
+            ds, name, flux.values
+        )
 
     if found := inputs.find(DEPTH, "depth", fits_flux):
         return inputs.read(inputs.peek(found).in_other(ds), DEPTH)
@@ -202,7 +204,7 @@ def _storage_as_input(storage: Estimate, unit: Unit, inputs: Inputs) -> Operand:
     ]
     if unlisted and components:
         total = DeferredArray.of(storage.companions["uncertainty"], unit.scale)
-        rest = DeferredArray.combined(excess, total, *(row.amount for row in components))
+        rest = DeferredArray.combined(excess_over_parts, total, *(row.amount for row in components))
         components.append(Component(unlisted[0].branch("storage"), rest))
     return Operand(
         "storage",
@@ -290,7 +292,7 @@ def _propagate_storage(
     unit_errors = []
     if not layer_mean and level != "none":
         for shift in (HALF_A_DAY, -HALF_A_DAY):
-            half_days.append(OtherTime.before(times, time_dim, shift, ""))
+            half_days.append(TimeShift.before(times, time_dim, shift, ""))
         separate = [str(dim) for dim in first.dims if dim != time_dim]
         for part in _SAMPLING_SOURCES:
             source = first.source("xneon", separate=separate, part=part)
@@ -358,11 +360,11 @@ def _layer_inputs(
     thermometer: Thermometer,
     properties: dict[str, Operand],
     time_dim: str,
-    half_days: Sequence[OtherTime],
+    half_days: Sequence[TimeShift],
 ) -> _SoilLayer:
     """Gather the operands of one layer, at all the times that the model looks at."""
-    step_before = OtherTime("earlier", time_dim, 1)
-    step_after = OtherTime("later", time_dim, -1)
+    step_before = TimeShift("earlier", time_dim, 1)
+    step_after = TimeShift("later", time_dim, -1)
     temperature = thermometer.temperature
     earlier = step_before.of(temperature)
     # The centred difference does not use the present temperature, so its error does not count.

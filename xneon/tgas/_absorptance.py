@@ -13,15 +13,15 @@ import xarray as xr
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError
 from xneon._remedies import option
-from xneon.catalog._attributes import PLACE, POSITION, stated
+from xneon.catalog._attributes import PLACE, POSITION, attrs_as_stated
 from xneon.catalog._gases import Gas, find_gas, slug, standard_name
-from xneon.catalog._limits import amount_of
+from xneon.catalog._limits import gas_amount_kind
 from xneon.catalog._quantities import (
     ABSORPTANCE,
-    ADJUSTMENT,
     CROSS_SENSITIVITY,
     GAS_KINDS,
     PRESSURE,
+    ZERO_OR_SPAN,
 )
 from xneon.inputs._call import Argument, Inputs, check_one_grid
 from xneon.inputs._operand import Operand
@@ -146,8 +146,8 @@ class AbsorptanceMethods:
         interference = _read_interference(inputs, other, "other", cross_sensitivity)
         arguments = {
             "light": (absorptance, *interference),
-            "zero": _exact_if_plain(inputs.get(zero, ADJUSTMENT, "zero")),
-            "span": _exact_if_plain(inputs.get(span, ADJUSTMENT, "span")),
+            "zero": _exact_if_plain(inputs.get(zero, ZERO_OR_SPAN, "zero")),
+            "span": _exact_if_plain(inputs.get(span, ZERO_OR_SPAN, "span")),
             "pressure": inputs.get(pressure, PRESSURE, "pressure"),
         }
         check_one_grid(inputs.operands)
@@ -166,7 +166,7 @@ class AbsorptanceMethods:
             uncertainty,
             options={"coefficients": polynomial},
             student=True,
-            kind=amount_of(gas, _DENSITY.key),
+            kind=gas_amount_kind(gas, _DENSITY.key),
         )
         return assemble(inputs, describe(description, estimate), "tgas.from_absorptance")
 
@@ -282,7 +282,7 @@ class AbsorptanceMethods:
             arguments = {
                 "at_zero": at_zero,
                 "at_span": at_span,
-                "known_density": inputs.get(density, amount_of(gas, _DENSITY.key), "density"),
+                "known_density": inputs.get(density, gas_amount_kind(gas, _DENSITY.key), "density"),
                 "pressure": inputs.get(pressure, PRESSURE, "pressure"),
             }
             options = {"coefficients": _coefficients_in_si(coefficients, coefficient_units)}
@@ -323,7 +323,7 @@ def _exact_if_plain(setting: Operand) -> Operand:
 
 def _place_attrs(operand: Operand) -> dict[str, object]:
     """Return the attributes in which an input states where it was measured."""
-    attrs = stated(operand.attrs)
+    attrs = attrs_as_stated(operand.attrs)
     return {key: attrs[key] for key in (PLACE, POSITION) if key in attrs}
 
 
@@ -357,11 +357,11 @@ def _propagate_adjustment(
     return propagate(
         model,
         arguments,
-        ADJUSTMENT.unit,
+        ZERO_OR_SPAN.unit,
         level,
         options=options,
         student=True,
-        kind=ADJUSTMENT,
+        kind=ZERO_OR_SPAN,
         report=inputs.report,
     )
 
@@ -370,7 +370,7 @@ def _adjustment_description(stem: str, adjustment: str, *, equation: int) -> Des
     """Describe the ``adjustment``, which is ``"zero"`` or ``"span"``."""
     return Description(
         name=f"{stem}_{adjustment}",
-        unit=ADJUSTMENT.unit,
+        unit=ZERO_OR_SPAN.unit,
         long_name=f"{adjustment} coefficient",
         method=f"adjustment of Zhou et al. (2021), Eq. {equation}",
     )

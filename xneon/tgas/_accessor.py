@@ -12,7 +12,7 @@ from xneon._dask import methods_explain_query_planning
 from xneon._docstrings import fill_docstring
 from xneon.catalog._attributes import Lineage
 from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_quantity
-from xneon.catalog._limits import amount_of
+from xneon.catalog._limits import gas_amount_kind
 from xneon.catalog._quantities import GAS_KINDS, PRESSURE, SONIC_TEMPERATURE, TEMPERATURE
 from xneon.inputs._air import HumidityArgument, phase_of
 from xneon.inputs._call import Argument, Inputs
@@ -484,7 +484,7 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         air = AirArguments(pressure=pressure, over=over, formula=formula)
         inputs = Inputs(self._ds)
         vapor = inputs.get(
-            variable, amount_of(H2O, "partial_pressure"), "variable", skip_metadata_check=True
+            variable, gas_amount_kind(H2O, "partial_pressure"), "variable", skip_metadata_check=True
         )
         # The phase is the result's, so ``over`` outranks the variable's attribute.
         phase = phase_of(vapor if over is None else None, "dew_point", over)

@@ -19,7 +19,7 @@ from xneon._errors import InputError, suggestion
 from xneon._remedies import option
 from xneon.catalog._attributes import CLEANED
 from xneon.catalog._gases import Gas, find_gas, standard_name
-from xneon.catalog._limits import amount_of
+from xneon.catalog._limits import gas_amount_kind
 from xneon.catalog._quantities import GAS_KINDS, PRESSURE, TEMPERATURE
 from xneon.companions._sources import IN_MEMORY, ROLE, digest, origin_of
 from xneon.inputs._call import DIVISORS, Argument, Inputs, check_one_grid
@@ -371,7 +371,7 @@ class AccuracyMethods:
         quantity = _mole_fraction_of(located, source, gas)
         kind = GAS_KINDS[quantity or "dry_mole_fraction"]
         reading = inputs.read(
-            located, amount_of(gas, kind.key), skip_metadata_check=source is not None
+            located, gas_amount_kind(gas, kind.key), skip_metadata_check=source is not None
         )
         other = _read_other_gas(inputs, other_gas, find_gas(channel.other_gas))
         # An analyser drifts with the air around it, wherever its gas is drawn from.
@@ -441,7 +441,7 @@ def _read_other_gas(inputs: Inputs, given: "Argument | None", gas: Gas) -> Opera
     if actual is not None and actual != gas:
         raise InputError(f"other_gas={located.name!r} is {actual.name}. Pass the {gas.name}.")
     quantity = _mole_fraction_of(located, None, gas) or "dry_mole_fraction"
-    return inputs.read(located, amount_of(gas, quantity), skip_metadata_check=True).exact()
+    return inputs.read(located, gas_amount_kind(gas, quantity), skip_metadata_check=True).exact()
 
 
 def _adjustment_temperature(

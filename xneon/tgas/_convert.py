@@ -14,7 +14,7 @@ import xarray as xr
 
 from xneon._errors import InputError, Reporter, check_choice, suggestion, warn
 from xneon._remedies import Message, Option, option, set_attribute
-from xneon.catalog._attributes import Lineage, Rank, rank_of, stated
+from xneon.catalog._attributes import Lineage, Rank, attrs_as_stated, rank_of
 from xneon.catalog._gases import (
     GAS_NAMES,
     H2O,
@@ -25,7 +25,7 @@ from xneon.catalog._gases import (
     slug,
     standard_name,
 )
-from xneon.catalog._limits import amount_of
+from xneon.catalog._limits import gas_amount_kind
 from xneon.catalog._quantities import (
     GAS_KINDS,
     PRESSURE,
@@ -37,7 +37,7 @@ from xneon.catalog._quantities import (
 from xneon.inputs._air import (
     HumidityArgument,
     PhaseChoice,
-    best_of,
+    best_gas_variable,
     find_humidity,
     gas_variables,
     level_pressure,
@@ -306,7 +306,7 @@ def convert_gas(
             + f" is for water, but {variable.located.name!r} is {gas.name}. {instead}."
         )
     amount = inputs.read(
-        variable.located, amount_of(gas, source), skip_metadata_check=skip_metadata_check
+        variable.located, gas_amount_kind(gas, source), skip_metadata_check=skip_metadata_check
     )
     unit = _conversion_unit(gas, to, units)
 
@@ -340,7 +340,7 @@ def convert_gas(
 
     # A humidity is checked against its saturation, rather than against a fixed range.
     uses_saturation = source in SATURATION_QUANTITIES or target in SATURATION_QUANTITIES
-    kind = None if uses_saturation else amount_of(gas, target)
+    kind = None if uses_saturation else gas_amount_kind(gas, target)
     estimate = model.propagate(description.unit, level, kind=kind)
     return model.describe(description, estimate)
 
@@ -516,7 +516,7 @@ def convert_every_gas(
 def _with_quantity(ds: xr.Dataset, water: GasVariable) -> xr.DataArray:
     """Label the water with the quantity that the caller gave, for use as the air's humidity."""
     labelled = ds[water.located.name].copy(deep=False)
-    labelled.attrs = {**stated(labelled.attrs), "quantity": water.identity.quantity}
+    labelled.attrs = {**attrs_as_stated(labelled.attrs), "quantity": water.identity.quantity}
     labelled.attrs.pop("standard_name", None)
     return labelled
 
@@ -528,7 +528,7 @@ def _find_gases(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, GasVari
     for gas, candidates in gas_variables(inputs).items():
         if gas in gases:
             continue
-        best = best_of(inputs, gas, candidates, _sources_remedy, profile=True)
+        best = best_gas_variable(inputs, gas, candidates, _sources_remedy, profile=True)
         if best is not None:
             name, quantity = best
             gases[gas] = GasVariable(inputs.peek(name), Identity(gas, quantity))

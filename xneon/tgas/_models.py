@@ -19,7 +19,7 @@ from xneon.catalog._quantities import GAS_KINDS
 from xneon.compiler._program import gradient
 from xneon.compiler._trace import Expr
 from xneon.inputs._air import PhaseChoice
-from xneon.physics._constants import STANDARD_PRESSURE, WATER, ZERO_CELSIUS, Values
+from xneon.physics._constants import STANDARD_PRESSURE, WATER_MOLAR_MASS, ZERO_CELSIUS, Values
 from xneon.physics._gas import (
     QUANTITIES,
     SATURATION_QUANTITIES,
@@ -27,13 +27,13 @@ from xneon.physics._gas import (
     Air,
     Fraction,
     air_density,
-    possible_vapor,
+    mask_impossible_vapor,
     sonic_factor,
-    where_saturated,
+    temperature_of_saturation_formula,
 )
 from xneon.physics._saturation import is_frozen, saturation_temperature, valid_range
 from xneon.physics._solve import solve
-from xneon.uncertainty._plan import ModelResult, of_humidity, of_thin_air
+from xneon.uncertainty._plan import ModelResult, implausible_humidity, implausible_thin_air
 
 # Stands in for a temperature that cancels out, in K.
 _ANY_TEMPERATURE = 300.0
@@ -103,11 +103,11 @@ class _AmbientAir:
         vapor = humidity
         if moisture.quantity is not None:
             quantity = QUANTITIES[moisture.quantity]
-            vapor = quantity.to_partial(humidity, WATER, air)
+            vapor = quantity.to_partial(humidity, WATER_MOLAR_MASS, air)
             self.note_saturation(air, moisture.phase, moisture.quantity, humidity)
             # A fraction's vapour pressure is in proportion to the pressure, even to a stand-in.
             if has_pressure or isinstance(quantity, Fraction):
-                vapor = possible_vapor(vapor, pressure)
+                vapor = mask_impossible_vapor(vapor, pressure)
         self.air = replace(air, vapor=vapor)
 
     def note_saturation(self, air: Air, phase: PhaseChoice, quantity: str, amount: Values) -> None:
@@ -115,7 +115,7 @@ class _AmbientAir:
 
         If the phase is only a guess, its warning applies where that temperature is below freezing.
         """
-        temperature = where_saturated(quantity, amount, air)
+        temperature = temperature_of_saturation_formula(quantity, amount, air)
         if temperature is None:
             return
         self._formula_uses.append((temperature, air))
@@ -152,11 +152,11 @@ class _AmbientAir:
         air, quantity = self.air, self._moisture.quantity
         implausible = []
         if self._near_ground:
-            implausible.append(of_thin_air(air.pressure, air.temperature))
+            implausible.append(implausible_thin_air(air.pressure, air.temperature))
         if quantity is not None and air.temperature is not _ANY_TEMPERATURE:
             if result_phase is not None and quantity != "relative_humidity":
                 air = replace(air, over=str(result_phase))
-            implausible.append(of_humidity(self._humidity, quantity, air))
+            implausible.append(implausible_humidity(self._humidity, quantity, air))
         return ModelResult(value, deferred_warnings=self._warnings, implausible=implausible)
 
     def _warn_where(self, text: str, test: Values) -> None:
@@ -219,7 +219,7 @@ def conversion(
     target_air = replace(ambient.air, over=phase.over)
     if surface_temperature is not None:
         target_air = replace(target_air, temperature=surface_temperature, saturation=None)
-    converted = QUANTITIES[target].from_partial(partial, molar_mass or WATER, target_air)
+    converted = QUANTITIES[target].from_partial(partial, molar_mass or WATER_MOLAR_MASS, target_air)
     ambient.note_saturation(target_air, phase, target, converted)
     # In the cold, a wet bulb is the air's temperature but for hundredths of a kelvin.
     if is_water and target != WET_BULB:
@@ -334,7 +334,7 @@ def _trial_inputs(settings: Mapping[str, Any], moisture: Moisture) -> dict[str, 
         "enhancing_pressure": air.enhancing_pressure,
         "temperature": air.temperature,
         "saturation_pressure": air.saturated,
-        "humidity": humidity.from_partial(air.vapor, WATER, air),
+        "humidity": humidity.from_partial(air.vapor, WATER_MOLAR_MASS, air),
         # This suits a sonic temperature, and any positive number serves the other models.
         "amount": air.temperature,
         "surface_temperature": air.temperature + 2,
@@ -344,5 +344,5 @@ def _trial_inputs(settings: Mapping[str, Any], moisture: Moisture) -> dict[str, 
         molar_mass = settings["molar_mass"]
         partial = _TRIAL_PARTIAL_PRESSURE if molar_mass else air.vapor
         source = QUANTITIES[settings["source"]]
-        trial["amount"] = source.from_partial(partial, molar_mass or WATER, air)
+        trial["amount"] = source.from_partial(partial, molar_mass or WATER_MOLAR_MASS, air)
     return trial

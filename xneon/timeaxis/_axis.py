@@ -19,7 +19,7 @@ from xneon.timeaxis._labels import (
     Bounds,
     Label,
     RunLengths,
-    bounds_of,
+    find_bounds_name,
     label_attrs,
     label_without_bounds,
     labelled_times,
@@ -33,12 +33,12 @@ from xneon.timeaxis._steps import (
     Stretch,
     coarsest_step,
     even_step,
-    evident_times,
     find_stretches,
     finest_step,
     first_gap,
     pieces,
     regular_step,
+    round_float_times,
     sampled_rows,
     usual_step,
 )
@@ -116,7 +116,7 @@ class TimeAxis:
         coordinate = ds.variables.get(dim)
         if coordinate is None:
             return cls(index)
-        index = evident_times(index, coordinate.encoding)
+        index = round_float_times(index, coordinate.encoding)
         clock = Clock.of(coordinate)
         if instants:
             return cls(index, clock=clock)
@@ -184,10 +184,10 @@ class TimeAxis:
         stored[self.order] = values
         return stored
 
-    def rows_before(self, lag: int, most_miss: int) -> int | Array:
+    def rows_before(self, lag: int, largest_miss: int) -> int | Array:
         """Find, for each stored row, the stored row that is ``lag`` microseconds before it.
 
-        A negative lag looks ahead. The row found may be off by ``most_miss``, but not by half a
+        A negative lag looks ahead. The row found may be off by ``largest_miss``, but not by half a
         step. For an even axis the answer is one number: by how many rows to shift. For any other it
         is an array of rows, with -1 where there is none.
         """
@@ -201,7 +201,7 @@ class TimeAxis:
         distinct, first_rows = np.unique(stamps, return_index=True)
         wanted = stamps - lag
         nearest = pd.Index(distinct).get_indexer(pd.Index(wanted), "nearest")
-        tolerance = np.minimum(most_miss, 0.499 * self.steps.at(first_rows[nearest]))
+        tolerance = np.minimum(largest_miss, 0.499 * self.steps.at(first_rows[nearest]))
         is_near = abs(distinct[nearest] - wanted) <= tolerance
         return self.as_stored(np.where(is_near, self.stored(first_rows[nearest]), -1), -1)
 
@@ -309,7 +309,7 @@ class TimeAxis:
             return self.steps
         return RunLengths.joined([self._durations_by_steps(rows) for rows in pieces(len(self))])
 
-    def exact_lengths(self) -> RunLengths | None:
+    def lengths_for_bounds(self) -> RunLengths | None:
         """Return the length of each row's span, from which bounds can be made.
 
         No span reaches into that of its neighbour. Return None if the timestamps are too uneven to
@@ -396,7 +396,7 @@ class TimeAxis:
 
     # The window that each row belongs to
 
-    def first_stamps(self, limits: Array) -> Array:
+    def earliest_stamps(self, limits: Array) -> Array:
         """Return the earliest timestamp that belongs to a window, for windows that start at limits.
 
         That is not always the limit itself. A row that is labelled by its end belongs to the window
@@ -419,10 +419,10 @@ class TimeAxis:
         earliest[limits < firsts[0]] -= scatters[0]
         return earliest
 
-    def counts_as(self, row: int) -> int:
+    def time_in_window(self, row: int) -> int:
         """Return a time that lies in the window which a row belongs to, whatever the period.
 
-        That is the row's timestamp, moved for its label and its scatter as in ``first_stamps``.
+        That is the row's timestamp, moved for its label and its scatter as in ``earliest_stamps``.
         """
         scatter = int(self._scatters.at(np.array([row]))[0])
         return self.stamp(row) - scatter - 1 if self.label == "end" else self.stamp(row) + scatter
@@ -491,13 +491,13 @@ def write_label(ds: xr.Dataset, dim: Hashable, label: Label, longest: float = 0)
     write_label_attrs(ds, dim, attrs)
 
 
-def keep_labels_of_bounds(ds: xr.Dataset) -> None:
+def write_labels_from_bounds(ds: xr.Dataset) -> None:
     """Write the labels that a Dataset's bounds show into its attributes, in place.
 
     An axis is left alone if it states a label already, or if its bounds are lazy.
     """
     for dim in ds.dims:
-        bounds = bounds_of(ds, dim)
+        bounds = find_bounds_name(ds, dim)
         if bounds is None or ds.variables[bounds].chunks or stated_label(ds, dim):
             continue
         if has_dates(ds.indexes.get(dim)):

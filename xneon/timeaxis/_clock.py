@@ -102,7 +102,7 @@ class Clock(NamedTuple):
             return ""
         return f"UTC{read_offset(self.offset)}".removesuffix(UTC)
 
-    def shows(self, time: pd.Timestamp) -> pd.Timestamp:
+    def time_shown(self, time: pd.Timestamp) -> pd.Timestamp:
         """Return what the clock shows at a time, with no zone.
 
         A time that names no zone is in the axis' zone if it has one, and else on the clock already.
@@ -117,7 +117,7 @@ class Clock(NamedTuple):
                 ) from None
         if time.tz is None:
             return time
-        return time.tz_convert(None) + as_duration(read_offset(self.offset or UTC))
+        return time.tz_convert(None) + offset_as_duration(read_offset(self.offset or UTC))
 
     def microseconds(self, given: object, name: str, default: int) -> int:
         """Read the argument ``name`` as a time on this clock, in microseconds since 1970.
@@ -127,7 +127,7 @@ class Clock(NamedTuple):
         time = read_time(given, name)
         if time is None:
             return default
-        return int(self.shows(time).as_unit("us").asm8.view(np.int64))
+        return int(self.time_shown(time).as_unit("us").asm8.view(np.int64))
 
 
 def read_time(given: Any, name: str) -> pd.Timestamp | None:
@@ -190,12 +190,12 @@ def read_offset(written: object, place: str | None = None) -> str:
         minutes = 60 * int(match["hours"] or 0) + int(match["minutes"] or 0)
         minutes += round(60 * share_of_hour)
         if minutes * 60 * SECOND <= FARTHEST_FROM_UTC:
-            return in_words(-minutes if match["sign"] == "-" else minutes)
+            return offset_text(-minutes if match["sign"] == "-" else minutes)
     subject = option("utc_offset", written) if place is None else place + repr(written)
     raise InputError(subject + " is no offset from UTC. Write it like '+01:00' or '-5'.")
 
 
-def in_words(minutes: int) -> str:
+def offset_text(minutes: int) -> str:
     """Write an offset of so many minutes from UTC in the form "+01:00"."""
     sign = "-" if minutes < 0 else "+"
     hours, rest = divmod(abs(minutes), 60)
@@ -211,7 +211,7 @@ def offset_in_name(header: str) -> str:
     return read_offset(match[0], f"In the column's name {header!r}, ") if match else ""
 
 
-def as_duration(offset: str) -> np.timedelta64:
+def offset_as_duration(offset: str) -> np.timedelta64:
     """Convert an offset from UTC in the form "+01:00" to a signed duration."""
     hours, minutes = map(int, offset[1:].split(":"))
     sign = -1 if offset[0] == "-" else 1

@@ -193,7 +193,7 @@ def bounds_name(coordinate: xr.Variable) -> Any:
     return coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
 
 
-def bounds_of(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
+def find_bounds_name(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
     """Return the name of a time axis' bounds, or None if the Dataset has none that fit it."""
     if dim not in ds.variables:
         return None
@@ -210,7 +210,7 @@ def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
     ``times`` is the axis' index, or its first rows if only those are to be read. Lazy bounds are
     computed, a piece at a time.
     """
-    name = bounds_of(ds, dim)
+    name = find_bounds_name(ds, dim)
     stated = stated_label(ds, dim)
     if name is None and stated and f"{dim}_bounds" in ds.variables:
         # New values for the time axis have lost the attribute that names its bounds.

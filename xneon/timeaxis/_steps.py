@@ -364,7 +364,7 @@ def _narrowed(counts: Array) -> Array:
     return counts.astype(np.min_scalar_type(counts.max(initial=0)))
 
 
-def times_of(variable: xr.Variable) -> Array:
+def load_times(variable: xr.Variable) -> Array:
     """Load the values of a time axis, and undo their rounding if the file stores them as floats.
 
     The axis is decoded piece by piece, because decoding needs several times its size.
@@ -375,11 +375,11 @@ def times_of(variable: xr.Variable) -> Array:
     for start in range(0, variable.size, _DECODED_AT_ONCE):
         times[start : start + _DECODED_AT_ONCE] = variable[start : start + _DECODED_AT_ONCE].values
     if times.dtype.kind == "M" and np.dtype(variable.encoding.get("dtype", int)).kind == "f":
-        return np.asarray(evident_times(pd.DatetimeIndex(times, copy=False), variable.encoding))
+        return np.asarray(round_float_times(pd.DatetimeIndex(times, copy=False), variable.encoding))
     return times
 
 
-def evident_times(times: Any, encoding: Mapping[Any, Any]) -> Any:
+def round_float_times(times: Any, encoding: Mapping[Any, Any]) -> Any:
     """Round an index of times that a file stored as floats to the round times that were meant.
 
     In float32, ten past midnight on the 14th is a tenth of a second off, either way. Days that are
@@ -443,7 +443,7 @@ def _largest_offset(times: pd.DatetimeIndex, step: str) -> float:
     )
 
 
-def exact_step(*variables: xr.Variable) -> str:
+def lossless_time_unit(*variables: xr.Variable) -> str:
     """Return the longest of "s", "ms", "us" and "ns" in which these times are whole numbers.
 
     Lazy times are not computed, and so get "ns".

@@ -208,7 +208,9 @@ class Windows:
                 f"of {period.text}. Drop the stray time stamp, or choose a longer period."
             )
         calendar = getattr(axis.index, "calendar", "")
-        limits = window_limits(axis.counts_as(0), axis.counts_as(len(axis) - 1), period, calendar)
+        limits = window_limits(
+            axis.time_in_window(0), axis.time_in_window(len(axis) - 1), period, calendar
+        )
         return cls.between(axis, limits, period.text)
 
     @classmethod
@@ -219,7 +221,7 @@ class Windows:
         and those after the last.
         """
         ends = np.minimum(ends, np.append(starts[1:], LATEST))
-        first_row, stop_row = axis.rows_from(axis.first_stamps(np.array([starts[0], ends[-1]])))
+        first_row, stop_row = axis.rows_from(axis.earliest_stamps(np.array([starts[0], ends[-1]])))
         limits = [starts, ends]
         if first_row > 0:
             limits.append(2 * starts[:1] - ends[:1])
@@ -233,7 +235,7 @@ class Windows:
 
         A row beyond the outer limits goes into the first or the last window.
         """
-        edges = axis.rows_from(axis.first_stamps(limits))
+        edges = axis.rows_from(axis.earliest_stamps(limits))
         edges[0], edges[-1] = 0, len(axis)
         return cls(axis, period, limits, edges)
 

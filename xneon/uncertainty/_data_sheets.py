@@ -19,7 +19,7 @@ import xarray as xr
 from xneon._errors import InputError, Reporter, warn, within
 from xneon._remedies import option, set_attribute
 from xneon._typing import Array
-from xneon._user_files import Table, from_home, known_keys, known_name, read_toml
+from xneon._user_files import Table, expand_home, known_keys, known_name, read_toml
 from xneon.catalog._gases import slug
 from xneon.catalog._quantities import CATALOG, TEMPERATURE
 from xneon.companions._sources import CORRELATIONS, SENSOR, Correlation, partial_attrs
@@ -136,7 +136,7 @@ def find_sheet(sensor: "SensorArgument | DataSheet", folder: Path = Path()) -> D
             return _parse_sheet(sensor, "sensor")
     text = (os.fspath(sensor) if isinstance(sensor, os.PathLike) else str(sensor)).strip()
     if isinstance(sensor, os.PathLike) or text.lower().endswith(".toml"):
-        return _read_sheet(folder / from_home(text))
+        return _read_sheet(folder / expand_home(text))
     for sheet in built_in_sheets():
         if _comparable(text) in map(_comparable, (sheet.name, *sheet.aliases)):
             return sheet

@@ -14,23 +14,23 @@ import xarray as xr
 
 from xneon._errors import warn
 from xneon._internals import registry_of
-from xneon.catalog._attributes import stated
+from xneon.catalog._attributes import attrs_as_stated
 from xneon.companions._budgets import (
     COMPONENTS,
     SOURCE_FIELDS,
+    declared_along_attrs,
     for_obsarray,
     independent_dims,
-    longer_dims,
     part_name,
 )
 from xneon.companions._links import (
     UNCERTAINTIES,
     ancillary_names,
     companion_names,
-    gone,
+    missing_companion_names,
     part_names,
 )
-from xneon.companions._read import is_own, read_component
+from xneon.companions._read import is_written_by_xneon, read_component
 from xneon.companions._sources import (
     COMPONENT,
     DECLARED_VALUE,
@@ -50,7 +50,7 @@ from xneon.inputs._operand import Operand, companions_of, with_companions
 from xneon.meaning._annotate import annotate
 from xneon.outputs._describe import Description, Estimate, companion_attrs, total_attrs
 from xneon.timeaxis._clock import time_dims
-from xneon.units._pint_arrays import as_quantity, quantity_in
+from xneon.units._pint_arrays import as_quantity, pint_quantity_in
 
 # The roles of the companions that a new declaration makes out of date.
 _SUPERSEDED_ROLES = (*UNCERTAINTIES, "degrees_of_freedom", "coverage_factor", "budget")
@@ -135,7 +135,7 @@ class Declaration:
         attrs = companion_attrs(COMPONENT, description) | self.stored_attrs
         attrs["long_name"] += f" from the source {self.name}"
         if SAME_AS not in attrs:
-            attrs |= longer_dims(operand.values) | self._declared_value_attrs(operand)
+            attrs |= declared_along_attrs(operand.values) | self._declared_value_attrs(operand)
 
         separate = [str(dim) for dim in self.separate or () if dim not in (*times, TIME)]
         if self.correlation == "random":
@@ -237,14 +237,14 @@ def _surviving_sources(
     stored_names = [
         name
         for name in companions.parts
-        if is_own(variables[name].attrs) and name.startswith(f"{operand.name}_")
+        if is_written_by_xneon(variables[name].attrs) and name.startswith(f"{operand.name}_")
     ]
     earlier = with_companions(operand, report=lambda _: None)
     stored_sources = [read_component(companions, name).source for name in stored_names]
     others = [
         component
         for component in earlier.components
-        if component.source.among(stored_sources) == len(stored_sources)
+        if component.source.index_among(stored_sources) == len(stored_sources)
     ]
 
     # An uncertainty that a declaration takes its amount from lives on in that declaration.
@@ -317,7 +317,7 @@ def _drop_uncertainty(ds: xr.Dataset, operand: Operand, keep: Sequence[str]) -> 
         dropped += [dim, *(f"{dim}_{suffix}" for suffix in SOURCE_FIELDS)]
     result = ds.drop_vars(dropped, errors="ignore").copy()
 
-    absent_uncertainties, _ = gone(annotated, name)
+    absent_uncertainties, _ = missing_companion_names(annotated, name)
     unlinked = (*outdated, *absent_uncertainties)
     linked = ancillary_names(annotated.variables[name].attrs, ds.variables)
     attrs = result.variables[name].attrs
@@ -333,7 +333,7 @@ def _add_companions(
 
     The names in ``list_first`` go to the front of the variable's ``ancillary_variables``.
     """
-    quantity = quantity_in(ds.variables[name])
+    quantity = pint_quantity_in(ds.variables[name])
     if quantity is not None:
         registry = registry_of(quantity)
         companions = {key: as_quantity(array, registry) for key, array in companions.items()}
@@ -347,7 +347,7 @@ def _add_companions(
 def _description(operand: Operand) -> Description:
     """Describe an operand as if it were a result, so that its companions get the same attrs."""
     long_name = str(operand.attrs.get("long_name", operand.name))
-    standard_name = stated(operand.attrs).get("standard_name")
+    standard_name = attrs_as_stated(operand.attrs).get("standard_name")
     return Description(operand.name, operand.unit, long_name, "", standard_name)
 
 

@@ -49,7 +49,7 @@ from xneon.uncertainty._plan import (
     build_program,
 )
 from xneon.units._parsing import Unit, parse_unit
-from xneon.units._pint_arrays import plain
+from xneon.units._pint_arrays import plain_variable
 
 # A result with more elements than this is worth the tenth of a second that compiling takes.
 COMPILE_FROM = 100_000
@@ -234,7 +234,7 @@ class _Planner:
 
     def _register_component(self, component: Component) -> ComponentSlots:
         """Number the source of one component of an uncertainty, and give its arrays slots."""
-        number = component.source.among(self.sources)
+        number = component.source.index_among(self.sources)
         if number == len(self.sources):
             self.sources.append(component.source)
             self.source_freedoms.append(component.degrees_of_freedom)
@@ -382,7 +382,7 @@ def _hides_source_of(result: Operand, other: Operand) -> bool:
     return not result.ancestors.isdisjoint([*other.ancestors, *visible])
 
 
-class OtherTime(NamedTuple):
+class TimeShift(NamedTuple):
     """A shift along time, which gives each row the value of another row.
 
     Attributes
@@ -408,7 +408,7 @@ class OtherTime(NamedTuple):
         """
         return cls(label, dim, axis.rows_before(round(seconds * SECOND), _MAX_TIME_MISMATCH))
 
-    def finds_any(self, size: int) -> bool:
+    def finds_any_row(self, size: int) -> bool:
         """Tell whether any row, on an axis of ``size`` rows, has another row to take."""
         if isinstance(self.rows, int):
             return abs(self.rows) < size
@@ -448,7 +448,7 @@ class OtherTime(NamedTuple):
         def amount_where(applies: xr.Variable) -> DeferredArray:
             return DeferredArray.combined(operator.mul, amount, DeferredArray.of(applies))
 
-        codes = xr.Variable(periods.dims, label_codes(read_now(plain(periods)).values))
+        codes = xr.Variable(periods.dims, label_codes(read_now(plain_variable(periods)).values))
         in_other_period = codes != self._shift(codes)
         return [
             replace(same_error, amount=amount_where(~in_other_period)),
@@ -465,7 +465,7 @@ class OtherTime(NamedTuple):
             return array
         array = array.astype(np.float64)
         shifted: xr.Variable
-        if not self.finds_any(array.sizes[self.dim]):
+        if not self.finds_any_row(array.sizes[self.dim]):
             shifted = array.where(False, fill)
         elif isinstance(self.rows, int):
             shifted = array.shift({self.dim: self.rows}, fill_value=fill)

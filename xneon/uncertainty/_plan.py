@@ -27,14 +27,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneon.catalog._limits import any_quantity
+from xneon.catalog._limits import kind_for_unit
 from xneon.catalog._quantities import Kind
 from xneon.compiler._program import Alarm, Program, gradient
 from xneon.compiler._trace import Expr, Trace, required_nodes
 from xneon.inputs._value_checks import ValueLimits
 from xneon.outputs._describe import COVERAGE_FACTOR, Level
 from xneon.physics._constants import Values
-from xneon.physics._gas import Air, impossible_saturation, impossibly_warm
+from xneon.physics._gas import Air, is_impossible_saturation, is_impossibly_warm
 from xneon.physics._pressure import possible_pressures
 from xneon.units._parsing import Unit
 
@@ -106,30 +106,30 @@ class ModelResult:
     summands: Callable[[Any, Any, list[Any], list[Any]], Sequence[Any]] | None = None
 
 
-def of_humidity(humidity: Values, quantity: str, air: Air) -> Implausible:
+def implausible_humidity(humidity: Values, quantity: str, air: Air) -> Implausible:
     """Test for a humidity that is far outside 0 to 100 % of saturation.
 
     ``humidity`` is the model's input, ``quantity`` names its measure, and ``air`` is the state
     that follows from it.
     """
     ratio = humidity if quantity == "relative_humidity" else air.vapor / air.saturated
-    test = impossible_saturation(ratio, air.temperature, air.over)
+    test = is_impossible_saturation(ratio, air.temperature, air.over)
     return Implausible(test, _HUMIDITY_WARNING, (humidity, air.temperature))
 
 
-def of_dew_point(dew_point: Values, temperature: Values) -> Implausible:
+def implausible_dew_point(dew_point: Values, temperature: Values) -> Implausible:
     """Test for a dew point far above the temperature (both in K), with no saturation pressure."""
     test = dew_point > temperature + _MAX_DEW_POINT_EXCESS
     return Implausible(test, _HUMIDITY_WARNING, (dew_point, temperature))
 
 
-def of_thin_air(pressure: Values, temperature: Values) -> Implausible:
+def implausible_thin_air(pressure: Values, temperature: Values) -> Implausible:
     """Test for air whose pressure (Pa) is too low for its temperature (K)."""
     text = "{} is below 250 hPa where {} is as warm as near the ground."
-    return Implausible(impossibly_warm(pressure, temperature), text, (pressure, temperature))
+    return Implausible(is_impossibly_warm(pressure, temperature), text, (pressure, temperature))
 
 
-def of_station(pressure: Values, altitude: Values) -> list[Implausible]:
+def implausible_station_pressure(pressure: Values, altitude: Values) -> list[Implausible]:
     """Test for a station pressure (Pa) that is too high, or too low, for the altitude (m)."""
     low, high = possible_pressures(altitude)
     too_high = (
@@ -435,7 +435,7 @@ class _Tracer:
     def _read_uncertainty(self, amount: DeferredSlots, operand: OperandSlots) -> Any:
         """Return an uncertainty of an operand in SI, and set alarms on the arrays behind it."""
         for slot, name in zip(amount.slots, amount.uncertainty_names, strict=False):
-            kind = operand.limits.kind if operand.limits else any_quantity(operand.unit)
+            kind = operand.limits.kind if operand.limits else kind_for_unit(operand.unit)
             self._read_checked(slot, ValueLimits(name, kind, operand.unit, spread=True))
         return self._evaluate(amount)
 

@@ -18,7 +18,7 @@ from xneon._dask import explains_query_planning
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, check_choice, suggestion
 from xneon._remedies import option
-from xneon.catalog._limits import any_quantity
+from xneon.catalog._limits import kind_for_unit
 from xneon.companions._sources import (
     CORRELATIONS,
     DECLARED,
@@ -40,7 +40,7 @@ from xneon.timeaxis._axis import TimeAxis
 from xneon.timeaxis._clock import SECOND, has_dates, time_dims
 from xneon.uncertainty._data_sheets import SensorArgument, declare_from_sheet, find_sheet
 from xneon.uncertainty._declaration import Declaration, store_as_components, store_as_total
-from xneon.units._parsing import unit_as_found
+from xneon.units._parsing import parse_unit_leniently
 
 
 @explains_query_planning
@@ -257,8 +257,8 @@ def _read_variable(ds: xr.Dataset, name: str) -> tuple[Inputs, Operand]:
     """
     inputs = Inputs(ds)
     located = inputs.locate(name, "variable")
-    unit = unit_as_found(located.variable.attrs.get("units"))
-    operand = Operand(name, located.variable, unit, any_quantity(unit), dataset=inputs.ds)
+    unit = parse_unit_leniently(located.variable.attrs.get("units"))
+    operand = Operand(name, located.variable, unit, kind_for_unit(unit), dataset=inputs.ds)
     inputs.add(operand)
     return inputs, operand
 

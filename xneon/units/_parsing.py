@@ -244,7 +244,7 @@ def try_unit(text: object) -> Unit | None:
         return None
 
 
-def unit_as_found(text: object) -> Unit:
+def parse_unit_leniently(text: object) -> Unit:
     """Read a unit for work that needs no conversion, and so refuse none.
 
     A unit that is absent or unknown gets a dimension of its own, so that it fits only itself.

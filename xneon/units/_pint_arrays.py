@@ -10,7 +10,7 @@ from typing import Any
 import pint
 import xarray as xr
 
-from xneon._internals import chunk_template, held_by, registry_of
+from xneon._internals import chunk_template, registry_of, wrapped_array
 from xneon.units._parsing import Unit, parse_unit, try_unit
 
 # The attributes of a variable whose values are not yet masked and scaled.
@@ -21,9 +21,9 @@ UNITS_AS_WRITTEN = "xneon_units"
 NO_UNITS = "not given"
 
 
-def quantity_in(variable: xr.Variable) -> Any:
+def pint_quantity_in(variable: xr.Variable) -> Any:
     """Return the pint quantity that a variable wraps, or None. Nothing is read from its file."""
-    data = held_by(variable)
+    data = wrapped_array(variable)
     # Chunking a quantity puts pint inside the chunks, which only the graph's template shows.
     template = chunk_template(data)
     if isinstance(template, pint.Quantity):
@@ -34,7 +34,7 @@ def quantity_in(variable: xr.Variable) -> Any:
 
 def units_text(variable: xr.Variable) -> str | None:
     """Return a variable's units, whether pint or an attribute holds them. None if it has none."""
-    quantity = quantity_in(variable)
+    quantity = pint_quantity_in(variable)
     if quantity is not None:
         return _original_spelling(format(quantity.units, "D"), variable.attrs.get(UNITS_AS_WRITTEN))
     units = variable.attrs.get("units")
@@ -59,12 +59,12 @@ def _original_spelling(pint_text: str, written: object) -> str | None:
     return None if written == NO_UNITS else str(written)
 
 
-def plain(variable: xr.Variable) -> xr.Variable:
+def plain_variable(variable: xr.Variable) -> xr.Variable:
     """Return a variable as masked and scaled numbers, with no pint and no index around them.
 
     Its units are in the attribute ``units``.
     """
-    quantity = quantity_in(variable)
+    quantity = pint_quantity_in(variable)
     if quantity is not None:
         attrs = {key: value for key, value in variable.attrs.items() if key != UNITS_AS_WRITTEN}
         if (text := units_text(variable)) is not None:
@@ -90,7 +90,7 @@ def as_quantity(variable: xr.Variable, registry: Any) -> xr.Variable:
     which only some of the dask arrays are quantities.
     """
     attrs = dict(variable.attrs)
-    if (quantity := quantity_in(variable)) is not None:
+    if (quantity := pint_quantity_in(variable)) is not None:
         return xr.Variable(variable.dims, quantity, attrs, variable.encoding)
     is_measurement = "units" in attrs and variable.dtype.kind == "f"
     is_lazy_number = variable.chunks is not None and variable.dtype.kind in "biuf"

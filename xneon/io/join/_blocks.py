@@ -24,7 +24,7 @@ from dask.task_spec import Task, TaskRef
 from xneon._dask import array_from_tasks, graph_of_layer, refuse_query_planning
 from xneon._typing import Array
 from xneon.io._parts import Positions, as_index, blank_for
-from xneon.io.text._stored import Body, Chain, ColumnSlice, RowNumbers, stored_in
+from xneon.io.text._stored import Body, BodyChain, ColumnSlice, RowNumbers, stored_slice_in
 
 # The number of values that a chunk is meant to hold.
 CHUNK_VALUES = 2**19
@@ -154,7 +154,7 @@ class JoinedArray(NamedTuple):
         for variable, positions, clean in pieces:
             if not len(positions):
                 continue
-            column = stored_in(variable)
+            column = stored_slice_in(variable)
             first_chunk = bisect_right(edges, positions[0]) - 1
             for chunk in range(first_chunk, bisect_right(edges, positions[-1])):
                 rows, positions_in_chunk = _rows_between(positions, edges[chunk], edges[chunk + 1])
@@ -266,7 +266,7 @@ class TextParsingLayer(MaterializedLayer):
         number = self._section_numbers.setdefault((chunk, stored.place), len(sections))
         if number == len(sections):
             body, rows = stored.column.body, stored.rows
-            if isinstance(body, Chain) and isinstance(rows, range) and rows.step == 1:
+            if isinstance(body, BodyChain) and isinstance(rows, range) and rows.step == 1:
                 # The task then carries only the files that it reads.
                 body, rows = body.around(rows)
             sections.append(_FileSection(body, rows, {}))

@@ -15,9 +15,9 @@ import xarray as xr
 from xneon._errors import InputError, warn
 from xneon._remedies import option
 from xneon._typing import Array
-from xneon.io._parts import EARLIEST, LATEST, FilePart, as_index, name_files, rises
+from xneon.io._parts import EARLIEST, LATEST, FilePart, as_index, is_strictly_increasing, name_files
 from xneon.timeaxis._axis import TimeAxis, date_index
-from xneon.timeaxis._clock import UTC, Clock, as_duration, read_offset
+from xneon.timeaxis._clock import UTC, Clock, offset_as_duration, read_offset
 from xneon.timeaxis._labels import Label
 
 _DAY = np.timedelta64(1, "D")
@@ -56,7 +56,7 @@ def put_on_one_clock(parts: list[FilePart], given_offset: str) -> list[FilePart]
 
 def _shift_to_utc(part: FilePart) -> FilePart:
     """Return a part with its timestamps and bounds moved from its own clock to UTC."""
-    shift: Any = as_duration(read_offset(part.utc_offset))
+    shift: Any = offset_as_duration(read_offset(part.utc_offset))
     if part.timestamps.dtype.kind != "M":
         shift = shift.item()  # cftime's dates take a datetime.timedelta.
     ds = part.ds
@@ -109,7 +109,7 @@ def _limit_on_file_clock(limit: pd.Timestamp, times: Array, part: FilePart, argu
                 + f" has a zone, but {part.name} does not state its own. Leave the zone out, or "
                 "pass " + option("utc_offset") + "."
             )
-        limit = Clock(part.utc_offset).shows(limit)
+        limit = Clock(part.utc_offset).time_shown(limit)
     if times.dtype.kind == "M":
         return np.clip(limit.to_datetime64().astype("M8[us]"), EARLIEST, LATEST)
     fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
@@ -132,7 +132,7 @@ def check_clock_jumps(part: FilePart) -> bool:
     some value.
     """
     times = part.timestamps
-    if rises(times):
+    if is_strictly_increasing(times):
         return False
     steps = np.diff(times)
     # These are the rows at which such a step arrives.
@@ -220,7 +220,7 @@ class SiteBounds:
     def __init__(self, times: Array, label: Label) -> None:
         self._times = np.unique(times)
         self._label = label
-        self._lengths = TimeAxis(date_index(self._times), label).exact_lengths()
+        self._lengths = TimeAxis(date_index(self._times), label).lengths_for_bounds()
 
     def add_to(self, ds: xr.Dataset, times: Array) -> xr.Dataset:
         """Return one file's Dataset, whose timestamps are ``times``, with ``time_bounds``.
@@ -252,7 +252,7 @@ def check_for_strays(
     """
     if len(all_times) < _FEWEST_OTHERS + _MOST_STRAYS or all_times.dtype.kind != "M":
         return None
-    times = all_times if rises(all_times) else np.sort(all_times, kind="stable")
+    times = all_times if is_strictly_increasing(all_times) else np.sort(all_times, kind="stable")
     # The first few and the last few timestamps. The middle gap between them spans all the rest.
     end_rows = np.r_[: _MOST_STRAYS + 1, -_MOST_STRAYS - 1 : 0]
     ends = times[end_rows].astype("M8[s]")

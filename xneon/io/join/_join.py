@@ -29,8 +29,8 @@ from xneon._errors import InputError, Reporter, warn
 from xneon._internals import chunk_template, is_unread
 from xneon._remedies import option
 from xneon._typing import Array
-from xneon.catalog._attributes import GOOD_CODES, GOOD_FROM, PLACE, VALID
-from xneon.catalog._limits import any_quantity
+from xneon.catalog._attributes import GOOD_CODES, GOOD_FROM, PLACE, VALID_RANGE_ATTRS
+from xneon.catalog._limits import kind_for_unit
 from xneon.companions._flags import blank_of
 from xneon.companions._sources import ORIGIN, RANDOM_STEP, text_labels
 from xneon.inputs._value_checks import ValueLimits
@@ -45,13 +45,13 @@ from xneon.io.join._blocks import (
 )
 from xneon.io.join._results import is_result_file
 from xneon.io.join._series import PartsBySite
-from xneon.io.text._stored import stored_in
+from xneon.io.text._stored import stored_slice_in
 from xneon.outputs._inherited import joint_terms
 from xneon.timeaxis._axis import date_index
 from xneon.timeaxis._clock import UTC_OFFSET
 from xneon.timeaxis._labels import bounds_name
-from xneon.timeaxis._steps import evident_times, exact_step
-from xneon.units._parsing import try_unit, unit_as_found
+from xneon.timeaxis._steps import lossless_time_unit, round_float_times
+from xneon.units._parsing import parse_unit_leniently, try_unit
 from xneon.units._pint_arrays import PACKING
 
 # Attributes that say what a variable's numbers mean.
@@ -265,7 +265,7 @@ class _Join:
         metadata = _joined_metadata(name, parts, has_gaps=has_gaps)
         target = JoinedArray(sizes, dim, metadata.dtype, metadata.blank)
         joins_at_once = self._fits_in_memory and not any(
-            stored_in(part.ds.variables[name]) for part in parts
+            stored_slice_in(part.ds.variables[name]) for part in parts
         )
         # Small tables are in memory, but their numbers must be dask arrays as large ones' are.
         must_be_dask = (
@@ -363,7 +363,7 @@ def _content_identity(part: FilePart) -> object:
     identities: list[object] = []
     for name, variable in part.ds.variables.items():
         values: object
-        if stored := stored_in(variable):
+        if stored := stored_slice_in(variable):
             column = stored.column
             if id(column.body) not in body_tokens:
                 body_tokens[id(column.body)] = tokenize(column.body)
@@ -415,7 +415,7 @@ def _share_time_encoding(time: xr.Variable, bounds: xr.Variable) -> None:
     Otherwise xarray warns when it writes them or, if the bounds are lazy, fails.
     """
     if "units" not in time.encoding:
-        if time.dtype.kind != "M" or exact_step(time) == "s":
+        if time.dtype.kind != "M" or lossless_time_unit(time) == "s":
             time.encoding |= {"units": "seconds since 1970-01-01", "dtype": "float64"}
         else:
             time.encoding |= {"units": "nanoseconds since 1970-01-01", "dtype": "int64"}
@@ -432,7 +432,7 @@ def _round_bounds(bounds: Any, encoding: Mapping[Any, Any]) -> Any:
         return bounds.map_blocks(
             _round_bounds, dict(encoding), dtype=bounds.dtype, meta=chunk_template(bounds)
         )
-    rounded: Array = np.asarray(evident_times(pd.DatetimeIndex(bounds.ravel()), encoding))
+    rounded: Array = np.asarray(round_float_times(pd.DatetimeIndex(bounds.ravel()), encoding))
     return rounded.reshape(bounds.shape)
 
 
@@ -545,7 +545,7 @@ def _joined_metadata(
     encoding = {key: value for key, value in first.encoding.items() if key in kept}
     metadata = _JoinedMetadata(attrs, encoding, dtype, dict.fromkeys(parts, _unchanged), blank)
     may_have_limits = any(
-        variable.encoding.keys() - {"source"} or variable.attrs.keys() & VALID
+        variable.encoding.keys() - {"source"} or variable.attrs.keys() & VALID_RANGE_ATTRS
         for variable in variables
     )
     if may_have_limits and dtype.kind == "f":
@@ -585,16 +585,16 @@ def _with_limits_per_file(
 
     The joined variable then declares neither. If the files agree, ``metadata`` comes back as it is.
     """
-    unit = unit_as_found(metadata.attrs.get("units"))
+    unit = parse_unit_leniently(metadata.attrs.get("units"))
     limits_by_part = {
-        part: ValueLimits.of(str(name), part.ds.variables[name], unit, any_quantity(unit))
+        part: ValueLimits.of(str(name), part.ds.variables[name], unit, kind_for_unit(unit))
         for part in parts
     }
     if len({limits.declared for limits in limits_by_part.values()}) < 2:
         return metadata
     report = Reporter()
     return _JoinedMetadata(
-        attrs={key: value for key, value in metadata.attrs.items() if key not in VALID},
+        attrs={key: value for key, value in metadata.attrs.items() if key not in VALID_RANGE_ATTRS},
         encoding={key: value for key, value in metadata.encoding.items() if key == "source"},
         dtype=metadata.dtype,
         cleaners={

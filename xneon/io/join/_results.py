@@ -22,11 +22,11 @@ from xneon._internals import ReadLater, is_unread
 from xneon._typing import Array
 from xneon.companions._budgets import (
     COMPONENTS,
-    DESCRIBING,
+    IDENTIFYING_FIELDS,
     SEAL,
+    budget_seal,
     label_strings,
     listed_components,
-    seal,
 )
 from xneon.companions._flags import blank_of
 from xneon.companions._links import ancillary_names, is_difference
@@ -64,7 +64,7 @@ def fit_results_of_sites(results: Sequence[xr.Dataset], sites: Sequence[str]) ->
     return _fit_results(marked, match_by_label=True)
 
 
-def of_periods(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+def fit_results_of_periods(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     """Make one site's results for consecutive periods fit to be spliced along time.
 
     A source that is another error in each period, such as a calibration, gets a row for each.
@@ -88,7 +88,7 @@ def budget_dims(ds: xr.Dataset) -> list[Hashable]:
 
 def _description_names(dim: Hashable) -> list[str]:
     """Name the coordinates that say which source each row of a budget is, the identity first."""
-    return [f"{dim}_{key}" for key in DESCRIBING]
+    return [f"{dim}_{key}" for key in IDENTIFYING_FIELDS]
 
 
 def _mark_sources_with_site(ds: xr.Dataset, site: str) -> xr.Dataset:
@@ -182,7 +182,7 @@ def _on_all_sources(
         # Each period has numbered its own repeats.
         first_labels = [_REPEAT_SUFFIX.sub("", label) for label in first_labels]
     labels = _with_repeats_numbered(map(label_text, first_labels))
-    new_seal = seal(labels)
+    new_seal = budget_seal(labels)
     new_rows = {key: row for row, key in enumerate(all_keys)}
     fitted = []
     for ds, keys in zip(group, keys_by_result, strict=True):
@@ -199,7 +199,9 @@ def _on_all_sources(
         new = _reindex(ds.assign_coords(in_memory), dim, old_rows, labels, blanks)
         for budget in budgets:
             # A budget that had all its sources still has, which its new seal must show.
-            if new.variables[budget].attrs.get(SEAL) == seal(label_strings(ds.variables[dim])):
+            if new.variables[budget].attrs.get(SEAL) == budget_seal(
+                label_strings(ds.variables[dim])
+            ):
                 new.variables[budget].attrs[SEAL] = new_seal
         fitted.append(new)
     return fitted

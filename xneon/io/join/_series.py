@@ -36,11 +36,11 @@ from xneon.io._parts import (
     union_of_times,
 )
 from xneon.io.join._results import fit_results_of_sites, is_result_file
-from xneon.io.text._cells import fold
+from xneon.io.text._cells import fold_name
 from xneon.io.text._stored import read_stored
 from xneon.meaning._site import SITE, site_coordinate, stated_position
 from xneon.timeaxis._clock import SECOND, in_microseconds
-from xneon.units._parsing import unit_as_found
+from xneon.units._parsing import parse_unit_leniently
 
 # A logger's binary file and its text hold the same number to seven digits.
 _RELATIVE_TOLERANCE = 1e-6
@@ -80,7 +80,7 @@ def group_by_site(parts: list[FilePart], record_columns: Collection[str]) -> Par
     that differ only in case or punctuation are one site's.
     """
     parts, dim = _split_site_coordinates(parts)
-    if not _needs_site_dim(parts, {fold(part.site) for part in parts} - {""}):
+    if not _needs_site_dim(parts, {fold_name(part.site) for part in parts} - {""}):
         if not _stations_are_side_by_side(parts, record_columns):
             return PartsBySite({"": parts})
         parts = [replace(part, site=part.station or part.site) for part in parts]
@@ -93,7 +93,7 @@ def group_by_site(parts: list[FilePart], record_columns: Collection[str]) -> Par
                 f"The files are of several sites, and {part.name} does not say of which it is. "
                 "Open each site separately, or leave it out with " + option("exclude") + "."
             )
-        site = first_spellings.setdefault(fold(site), site)
+        site = first_spellings.setdefault(fold_name(site), site)
         by_site[site].append(_with_position_coordinates(part, dim))
     sites = PartsBySite(dict(sorted(by_site.items())), dim)
     if all(is_result_file(part.ds) for part in sites.all_parts):
@@ -142,7 +142,7 @@ def _stations_are_side_by_side(parts: Sequence[FilePart], record_columns: Collec
     tables_ignored = [replace(part, table_name="") for part in parts]
     for series in _group_into_series(tables_ignored, record_columns):
         for earlier, later in pairwise(part for part in series.parts if part.station):
-            if fold(earlier.station) == fold(later.station):
+            if fold_name(earlier.station) == fold_name(later.station):
                 continue
             overlap = min(earlier.timestamps[-1], later.timestamps[-1]) - later.timestamps[0]
             shorter = min(part.timestamps[-1] - part.timestamps[0] for part in (earlier, later))
@@ -411,7 +411,7 @@ def _warn_of_renamed_columns(parts: Sequence[FilePart], record_columns: Collecti
 
 def _unit_dimension(part: FilePart, name: Hashable) -> object:
     """Return the physical dimension of a variable's units, such as that of a pressure."""
-    return unit_as_found(part.ds.variables[name].attrs.get("units")).dimension
+    return parse_unit_leniently(part.ds.variables[name].attrs.get("units")).dimension
 
 
 def _takes_over(later: FilePart, earlier: FilePart) -> bool:

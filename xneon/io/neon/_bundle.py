@@ -22,7 +22,7 @@ from xneon._typing import Array
 from xneon.catalog._attributes import CELL, HUT, PLACE, POSITION, PREFERRED
 from xneon.catalog._gases import find_gas, standard_name
 from xneon.companions._sources import label_text
-from xneon.io._archive import Member
+from xneon.io._archive import InputFile
 from xneon.io.neon._products import NeonProduct, NeonStream
 from xneon.io.neon._tables import NANOSECONDS_PER_MINUTE, ColumnArrays, LabelColumn, file_labels
 
@@ -193,7 +193,7 @@ def _term_as_product(
     )
 
 
-def is_bundle(member: Member, *, named: bool = False) -> bool:
+def is_bundle(member: InputFile, *, named: bool = False) -> bool:
     """Tell whether a file is one of the bundle's, by its name or else by its first bytes.
 
     A netCDF-4 file is HDF5 too. So any HDF5 file counts only if the caller has ``named`` it, and
@@ -247,7 +247,7 @@ class BundleReader:
         self.towers: dict[str, dict[np.datetime64, Tower]] = {}
         self.periods: set[int] = set()
 
-    def read(self, member: Member) -> list[tuple[NeonProduct, ColumnArrays]]:
+    def read(self, member: InputFile) -> list[tuple[NeonProduct, ColumnArrays]]:
         """Read one file, and return the product and the rows of each of its wanted tables."""
         try:
             import h5py
@@ -279,7 +279,7 @@ class BundleReader:
         return tables
 
     def _read_site(
-        self, root: Any, site: str, member: Member
+        self, root: Any, site: str, member: InputFile
     ) -> list[tuple[NeonProduct, ColumnArrays]]:
         """Read the wanted tables in a site's HDF5 group, ``root``, and note the site's tower."""
         tables = []
@@ -314,7 +314,7 @@ class BundleReader:
                     position = parts["gas"] or f"{parts['horizontal']}.{parts['vertical']}"
                     yield group, subgroup, position
 
-    def _product_for(self, group: str, term: str, units: str, member: Member) -> NeonProduct:
+    def _product_for(self, group: str, term: str, units: str, member: InputFile) -> NeonProduct:
         """Return the one product of a term's variable, and refuse other units than it first had."""
         name = _variable_name(group, term)
         if name not in self._products:

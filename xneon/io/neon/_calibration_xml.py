@@ -10,7 +10,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError
-from xneon._user_files import from_home, read_bytes
+from xneon._user_files import expand_home, read_bytes
 from xneon.baro._calibration import Calibration
 from xneon.catalog._quantities import PRESSURE
 from xneon.timeaxis._clock import EARLIEST, Clock
@@ -80,7 +80,7 @@ def read_calibration(path: str | os.PathLike[str]) -> Calibration:
     0.0 1.001 42
     """
     try:
-        return _calibration_in(_parse_xml(read_bytes(from_home(path))))
+        return _calibration_in(_parse_xml(read_bytes(expand_home(path))))
     except _Malformed as cause:
         raise InputError(
             f"{path} is not a usable NEON calibration file: {cause}. Get the file again, or give "

@@ -17,13 +17,13 @@ import xarray as xr
 
 from xneon._errors import InputError, warn
 from xneon._remedies import joined, option
-from xneon._user_files import skim
+from xneon._user_files import ascii_in
 from xneon.catalog._attributes import BY_PLOT
 from xneon.companions._sources import text_labels
-from xneon.io._archive import Member, walk, without_litter
-from xneon.io._formats import PathArgument, expanded
+from xneon.io._archive import InputFile, walk, without_system_files
+from xneon.io._formats import PathArgument, expand_paths
 from xneon.io._options import Options
-from xneon.io._parts import rises
+from xneon.io._parts import is_strictly_increasing
 from xneon.io.neon._bundle import BUNDLE_CODE, GROUPS, REFERENCE_DIM, BundleReader, is_bundle
 from xneon.io.neon._products import (
     KNOWN_CODES,
@@ -33,7 +33,7 @@ from xneon.io.neon._products import (
     code_of_folder,
     product_with_columns,
     product_with_table,
-    side_table,
+    side_table_kind,
 )
 from xneon.io.neon._tables import (
     NANOSECONDS_PER_MINUTE,
@@ -54,8 +54,8 @@ from xneon.io.neon._variables import (
     positions_of,
     stream_dataset,
 )
-from xneon.io.text._cells import fold
-from xneon.io.text._open_sheet import Sheets
+from xneon.io.text._cells import fold_name
+from xneon.io.text._open_sheet import SheetOpener
 from xneon.outputs._assemble import dataset_attrs, window_coordinates
 from xneon.outputs._inherited import RELEASES
 from xneon.timeaxis._clock import SECOND
@@ -171,7 +171,7 @@ def open_neon(
     >>> ds.air_pressure_uncertainty.sel(site="CPER").values.tolist()
     [0.025, 0.025]
     """
-    files = without_litter(expanded(paths))
+    files = without_system_files(expand_paths(paths))
     if not files:
         raise InputError("open_neon needs a path: a zip, a folder or a table from NEON's portal.")
     options = Options.of(False, dayfirst=dayfirst, decimal=decimal, encoding=encoding)
@@ -225,7 +225,7 @@ class _Download:
 
     def __init__(self, minutes: int, options: Options, reference_gases: bool) -> None:
         self.minutes = minutes
-        self._sheets = Sheets(options, is_text_column)
+        self._sheets = SheetOpener(options, is_text_column)
         self.bundle = BundleReader(minutes, reference_gases)
         self.tables: dict[NeonProduct, list[ColumnArrays]] = defaultdict(list)
         self.positions: list[ColumnArrays] = []
@@ -244,7 +244,7 @@ class _Download:
                 elif named or member.name.lower().endswith(".csv"):
                     self._add_text_file(member)
 
-    def _add_text_file(self, member: Member) -> None:
+    def _add_text_file(self, member: InputFile) -> None:
         """Recognise a text file by its header and its name, and read it if it is of use."""
         name = FileName.parse(member.name)
         if name.code == BUNDLE_CODE:
@@ -252,21 +252,21 @@ class _Download:
         if name.code and name.code not in KNOWN_CODES:
             self.other_products.add(name.code)
             return
-        head = skim(member.read(16384))
+        head = ascii_in(member.read(16384))
         if product := product_with_columns(head) or product_with_table(member.name):
             if name.minutes and int(name.minutes) != self.minutes:
                 self.other_periods[product].add(int(name.minutes))
             else:
                 self._add_data_table(FileColumns(member, self._sheets), product)
             return
-        kind = side_table(head)
+        kind = side_table_kind(head)
         if kind == "depths":
             self.depths.append(_read_depths(FileColumns(member, self._sheets)))
-        elif kind == "positions" or "sensorpositions" in fold(member.name):
+        elif kind == "positions" or "sensorpositions" in fold_name(member.name):
             if not re.search("variables|readme", member.name, re.IGNORECASE):
                 code = name.code or code_of_folder(member.place)
                 self.positions.append(_read_positions(FileColumns(member, self._sheets), code))
-        elif name.minutes and "startdatetime" in fold(head):
+        elif name.minutes and "startdatetime" in fold_name(head):
             self.other_products.add(f"the table {member.name}")
 
     def _add_data_table(self, columns: FileColumns, product: NeonProduct) -> None:
@@ -392,7 +392,7 @@ def _lay_out(rows: _ByProduct, positions: _ByProduct, download: _Download) -> xr
 def _common_axes(rows: _ByProduct) -> Axes:
     """Collect the sites, the windows' starts and the sensors that any product has, each sorted."""
     starts = np.concatenate([table["time"].to_numpy().view(np.int64) for table in rows.values()])
-    if not rises(starts):
+    if not is_strictly_increasing(starts):
         starts.sort()
         is_new = np.r_[True, starts[1:] > starts[:-1]]
         starts = starts[is_new]

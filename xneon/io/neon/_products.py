@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from xneon.catalog._attributes import AT_BAROMETER, PLACE, PREFERRED, SOIL
-from xneon.io.text._cells import fold
+from xneon.io.text._cells import fold_name
 
 # A sensor's vertical position: above sea level, above the ground, or below the ground.
 Vertical = Literal["altitude", "height", "depth"]
@@ -60,12 +60,12 @@ class NeonStream:
 
     def column(self, statistic: str) -> str:
         """Return the folded name of the column of a statistic, such as "Minimum"."""
-        return fold(self.prefix + statistic)
+        return fold_name(self.prefix + statistic)
 
     def quality_column(self, suffix: str) -> str:
         """Return the folded name of the column of a flag or quality metric, such as "FinalQF"."""
         prefix = self.prefix if self.quality_prefix is None else self.quality_prefix
-        return fold(prefix + suffix)
+        return fold_name(prefix + suffix)
 
     @property
     def mean_column(self) -> str:
@@ -112,10 +112,10 @@ class NeonProduct:
 
     def column(self, header: str) -> str:
         """Return a header folded, and with any synonym replaced, as the streams spell it."""
-        folded = fold(header)
+        folded = fold_name(header)
         for synonym, usual in self.synonyms.items():
-            if folded.startswith(fold(synonym)):
-                return fold(usual) + folded.removeprefix(fold(synonym))
+            if folded.startswith(fold_name(synonym)):
+                return fold_name(usual) + folded.removeprefix(fold_name(synonym))
         return folded
 
     def has_mean_among(self, headers: Iterable[str]) -> bool:
@@ -314,7 +314,7 @@ def product_with_table(file_name: str) -> NeonProduct | None:
     return next((product for product in PRODUCTS if match[1] in product.tables.values()), None)
 
 
-def side_table(header: str) -> str:
+def side_table_kind(header: str) -> str:
     """Tell which of NEON's tables without measurements begins with this text.
 
     Return "positions", "depths" or "variables", or "" for none of them.
@@ -328,7 +328,7 @@ def side_table(header: str) -> str:
 
 def _folded_cells(line: str) -> set[str]:
     """Split a line at any usual separator, and fold its cells for comparing."""
-    return {fold(name) for name in re.split(r"[,;\t|]|\" \"", line)}
+    return {fold_name(name) for name in re.split(r"[,;\t|]|\" \"", line)}
 
 
 @dataclass(frozen=True)

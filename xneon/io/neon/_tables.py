@@ -19,11 +19,11 @@ from numpy.typing import NDArray
 
 from xneon._errors import InputError, warn
 from xneon._typing import Array
-from xneon.io._archive import Member
-from xneon.io._parts import rises
+from xneon.io._archive import InputFile
+from xneon.io._parts import is_strictly_increasing
 from xneon.io.neon._products import FileName, NeonProduct, release_of
-from xneon.io.text._cells import GAPS, fold, normalize_cell
-from xneon.io.text._open_sheet import Sheets
+from xneon.io.text._cells import GAPS, fold_name, normalize_cell
+from xneon.io.text._open_sheet import SheetOpener
 from xneon.io.text._times import TimeHints, Times
 
 # The columns of one table by name, each an array or a `LabelColumn`.
@@ -65,10 +65,10 @@ class LabelColumn(NamedTuple):
 
 def is_text_column(header: str) -> bool:
     """Tell whether a column of NEON's holds times or codes, which must stay as they are written."""
-    return _TEXT_COLUMN.fullmatch(fold(header)) is not None
+    return _TEXT_COLUMN.fullmatch(fold_name(header)) is not None
 
 
-def file_labels(member: Member, count: int) -> ColumnArrays:
+def file_labels(member: InputFile, count: int) -> ColumnArrays:
     """Return ``count`` rows of what a file's path says: ``published``, ``file`` and ``release``.
 
     A file whose name has no date of publication counts as published in 1970.
@@ -87,7 +87,7 @@ class FileColumns:
     ``name`` has the parts of the file's name, and ``by_name`` each column by its folded header.
     """
 
-    def __init__(self, member: Member, sheets: Sheets) -> None:
+    def __init__(self, member: InputFile, sheets: SheetOpener) -> None:
         self.name = FileName.parse(member.name)
         self._member = member
         self._hints = TimeHints.of(sheets.options.dayfirst)
@@ -97,14 +97,18 @@ class FileColumns:
                 f"{member.place} is truncated: it ends in the middle of line "
                 f"{self._sheet.cut_line}. Download it again."
             )
-        self.by_name = {fold(header): column for column, header in enumerate(self._sheet.names)}
+        self.by_name = {
+            fold_name(header): column for column, header in enumerate(self._sheet.names)
+        }
 
     def __len__(self) -> int:
         return len(self._sheet)
 
     def find(self, *names: str) -> int | None:
         """Return the column of the first of these names that the file has, or None."""
-        return next((self.by_name[key] for key in map(fold, names) if key in self.by_name), None)
+        return next(
+            (self.by_name[key] for key in map(fold_name, names) if key in self.by_name), None
+        )
 
     def require(self, *names: str) -> int:
         """Return the column of the first of these names that the file has, or refuse the file."""
@@ -296,13 +300,13 @@ def drop_superseded_rows(rows: pd.DataFrame, product: NeonProduct) -> pd.DataFra
 def _has_repeats(rows: pd.DataFrame, label_columns: list[str]) -> bool:
     """Tell whether two rows start in the same minute, and have the same labels in these columns."""
     nanoseconds = rows["time"].to_numpy().view(np.int64)
-    if rises(nanoseconds):
+    if is_strictly_increasing(nanoseconds):
         return False
     # The minute and the labels are packed into one number, which is quick to sort.
     keys = nanoseconds // NANOSECONDS_PER_MINUTE
     for name in label_columns:
         keys = keys * len(rows[name].cat.categories) + rows[name].cat.codes.to_numpy()
-    return not rises(np.sort(keys))
+    return not is_strictly_increasing(np.sort(keys))
 
 
 def _refuse_clashes(clashing: pd.DataFrame, remedy: str) -> None:

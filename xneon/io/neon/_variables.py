@@ -19,13 +19,13 @@ from xneon._errors import InputError, first_few, warn
 from xneon.companions._flags import OUTCOMES, TESTS, flag_attrs, metric_coordinates
 from xneon.companions._links import UNCERTAINTIES
 from xneon.companions._sources import ORIGIN, RANDOM_STEP, ROLE, digest, text_labels
-from xneon.io._parts import as_index, rises
+from xneon.io._parts import as_index, is_strictly_increasing
 from xneon.io.neon._bundle import LEVEL_DIM, Tower
 from xneon.io.neon._products import NeonProduct, NeonStream, Vertical
 from xneon.io.neon._tables import UNKNOWN_POSITION, labels_in
-from xneon.io.text._cells import fold
+from xneon.io.text._cells import fold_name
 from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attrs, unit_attrs
-from xneon.units._parsing import parse_unit, unit_as_found
+from xneon.units._parsing import parse_unit, parse_unit_leniently
 
 # The labels along each dimension of the result: site, time, and those of the sensors.
 Axes: TypeAlias = Mapping[str, "pd.Index[Any]"]
@@ -86,7 +86,11 @@ class ProductGrid:
                 stride = math.prod(self._shape[axis + 1 :])
                 cells += _indices_along(axes[dim], rows[column]) * stride
         # The rows of one sensor's download are the grid already, and need no index.
-        self._cells = None if len(cells) == math.prod(self._shape) and rises(cells) else cells
+        self._cells = (
+            None
+            if len(cells) == math.prod(self._shape) and is_strictly_increasing(cells)
+            else cells
+        )
 
     def column(self, key: str) -> NDArray[np.float64]:
         """Return a column of the rows as floats, all NaN if there is no such column."""
@@ -122,7 +126,7 @@ def _indices_along(axis: "pd.Index[Any]", column: "pd.Series[Any]") -> NDArray[n
 
 def stream_dataset(grid: ProductGrid, stream: NeonStream, minutes: int) -> xr.Dataset:
     """Make the variable of a stream's means over ``minutes``, with the companions that it has."""
-    unit = unit_as_found(stream.units)
+    unit = parse_unit_leniently(stream.units)
     description = Description(stream.name, unit, stream.long_name, "", stream.standard_name)
     by_role = _statistics(grid, stream, description) | _flags(grid, stream, description)
     tests = _tests_with_metrics(grid, stream)
@@ -189,8 +193,10 @@ def _flags(
         by_role["flag"] = grid.spread(_final_flag(grid, stream), blank=np.int8(1))
         by_role["flag"].attrs = companion_attrs("flag", description) | _FLAG_CODES
     for role, header in stream.flags.items():
-        if fold(header) in grid.rows:
-            by_role[role] = grid.spread(_flag_codes(grid.column(fold(header))), blank=np.int8(1))
+        if fold_name(header) in grid.rows:
+            by_role[role] = grid.spread(
+                _flag_codes(grid.column(fold_name(header))), blank=np.int8(1)
+            )
             by_role[role].attrs = flag_attrs(f"NEON's {header} of {stream.long_name}") | _FLAG_CODES
     return by_role
 

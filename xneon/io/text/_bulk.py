@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 
 from xneon._errors import InputError
 from xneon._typing import Array
-from xneon._user_files import Table, decode, has_only_short_lines, opened
+from xneon._user_files import Table, decode_text, has_only_short_lines, open_for_reading
 from xneon.io.text import _cells
 from xneon.io.text._layout import (
     LONGEST_LINE,
@@ -334,7 +334,7 @@ def _scan(content: bytes, pattern: LinePattern) -> TextBlock:
 @contextmanager
 def _stream(source: Source) -> Iterator[IO[bytes]]:
     """Open a path, or bytes in memory, as a binary file."""
-    with opened(source) if isinstance(source, Path) else io.BytesIO(source) as file:
+    with open_for_reading(source) if isinstance(source, Path) else io.BytesIO(source) as file:
         yield file
 
 
@@ -661,7 +661,7 @@ class BulkSheet(Sheet):
         if content[-1:] in (b"", b"\n"):
             numbers.append(end_line)
         try:
-            lines = decode(content, self.name, encoding, numbers).split("\n")
+            lines = decode_text(content, self.name, encoding, numbers).split("\n")
         except InputError as error:
             raise NotPlain from error
         if len(lines) != len(numbers):

@@ -63,7 +63,7 @@ _TO_PYTHON = {
 
 
 @lru_cache(maxsize=4096)
-def fold(name: str) -> str:
+def fold_name(name: str) -> str:
     """Return a column's name in lower case, without spaces or punctuation, for comparing."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 

@@ -19,13 +19,13 @@ from xneon._errors import InputError, warn
 from xneon._remedies import option
 from xneon._typing import Array
 from xneon._user_files import Table
-from xneon.io._parts import blank_for, rises
-from xneon.io.text._cells import blank_codes, fold, normalize_cell, unprotect
+from xneon.io._parts import blank_for, is_strictly_increasing
+from xneon.io.text._cells import blank_codes, fold_name, normalize_cell, unprotect
 from xneon.io.text._layout import TextHeader
 from xneon.io.text._sheet import Sheet, Values
-from xneon.io.text._stored import StoredColumn, loaded
-from xneon.meaning._site import SPELT_OUT, is_site_name, is_spelt_out
-from xneon.meaning.dialects._schema import compiled_for, fits
+from xneon.io.text._stored import StoredColumn, load_stored
+from xneon.meaning._site import SPELT_OUT_SITE_NAME, is_site_name, is_spelt_out
+from xneon.meaning.dialects._schema import compile_with_time_limit, fits_wildcards
 
 # A name, and units in brackets or in parentheses, which may be those of East Asian fonts. `T(1)` is
 # an element of a logger's array, and only `T (1)` is T in units of 1.
@@ -39,7 +39,7 @@ _UNIT_SUFFIX = re.compile(
 )
 # What R and pandas call a column of row numbers, if anything.
 _PADDING_HEADER = re.compile(r"|X|\.\.\.1|Unnamed: 0")
-_LABEL_NAME = re.compile(rf"{SPELT_OUT.pattern}|plot|plate|hygrometer|sensor|location")
+_LABEL_NAME = re.compile(rf"{SPELT_OUT_SITE_NAME.pattern}|plot|plate|hygrometer|sensor|location")
 _LEVEL_NAME = re.compile(r"height|depth|level")
 _WINDOW_EDGES = ("time_start", "time_end")
 # A grid may have so many cells, beyond ten for each cell of the table.
@@ -55,13 +55,17 @@ def names_and_units(sheet: Sheet, table: Table) -> tuple[list[str], list[str]]:
     """
     headers = [unprotect(header) for header in sheet.names]
     units_row = sheet.layout.notes.get("units", [])
-    in_names = compiled_for(table["units_in_names"], headers) if "units_in_names" in table else None
+    in_names = (
+        compile_with_time_limit(table["units_in_names"], headers)
+        if "units_in_names" in table
+        else None
+    )
     names, units = [], []
     for column, header in enumerate(headers):
         name, unit = header, ""
         if column < len(units_row) and units_row[column] not in ("", "-", "--"):
             unit = units_row[column]
-        elif not sheet.layout.logger and (match := with_units(header)):
+        elif not sheet.layout.logger and (match := match_name_and_units(header)):
             name, unit = match[1], _first_filled(match.groups("")[1:])
         elif match := _UNIT_SUFFIX.fullmatch(header):
             unit = match[1] or match[2].lower()
@@ -85,7 +89,7 @@ def _first_filled(groups: tuple[str, ...]) -> str:
     return next(filter(None, groups), "")
 
 
-def with_units(header: str) -> re.Match[str] | None:
+def match_name_and_units(header: str) -> re.Match[str] | None:
     """Match a header such as ``TA (degC)``. Group 1 is the name, and one of the rest the units."""
     # The test of the last character spares most headers the slower pattern.
     return _WITH_UNITS.fullmatch(header) if header.endswith(("]", ")", "\uff09")) else None
@@ -113,7 +117,7 @@ def distinct_names(names: list[str], file: str, are_equal: Callable[[int, int], 
 
 def is_label_name(header: str) -> bool:
     """Tell whether a column of this name holds labels, which are text even if written in digits."""
-    return _LABEL_NAME.fullmatch(fold(header)) is not None
+    return _LABEL_NAME.fullmatch(fold_name(header)) is not None
 
 
 def may_be_padding(header: str) -> bool:
@@ -144,7 +148,7 @@ class ColumnReader:
         says that the cells have ``parts``.
         """
         parts = self._table.get("parts", {})
-        if patterns := [pattern for key, pattern in parts.items() if fits(name, key)]:
+        if patterns := [pattern for key, pattern in parts.items() if fits_wildcards(name, key)]:
             yield from self._read_parts(column, name, patterns[-1])
             return
         values = self._read_whole(column)
@@ -170,7 +174,9 @@ class ColumnReader:
             values, word_rows = sheet.values(column)
             if not len(word_rows):
                 return self._as_header_says(column, values)
-            holds_codes = any(fits(header, pattern) for pattern in self._table.get("codes", ()))
+            holds_codes = any(
+                fits_wildcards(header, pattern) for pattern in self._table.get("codes", ())
+            )
             if not holds_codes and _has_numbers(values, at_least=len(word_rows)):
                 self._note_stray_word(word_rows[0], column, sheet.cell(word_rows[0], column))
                 return self._as_header_says(column, values)
@@ -184,7 +190,9 @@ class ColumnReader:
         not fit. Any other is ``<name>_<group>``: text if it ends in ``flag``, and else numbers.
         """
         cells = self._sheet.text(column)
-        whole = compiled_for(pattern, cells.unique().tolist(), expression=f"^(?:{pattern})$")
+        whole = compile_with_time_limit(
+            pattern, cells.unique().tolist(), expression=f"^(?:{pattern})$"
+        )
         parts = cells.str.extract(whole.pattern)
         yield name, self._part_as_numbers(column, parts["value"].fillna(cells))
         for group in whole.groupindex:
@@ -257,11 +265,11 @@ def to_grid(ds: xr.Dataset, leading: list[str], name: str) -> xr.Dataset:
     numbers. ``name`` is the file's, for messages. A table with no time may keep ``row``.
     """
     if "time" not in ds.coords:
-        return _along_labels(loaded(ds))
+        return _along_labels(load_stored(ds))
     keys = _find_keys(ds, leading)
     if keys == ["time"]:
         return along_time(ds)
-    return _describe_time(_unstack(loaded(ds), keys, name))
+    return _describe_time(_unstack(load_stored(ds), keys, name))
 
 
 def along_time(ds: xr.Dataset) -> xr.Dataset:
@@ -291,7 +299,7 @@ def _describe_time(ds: xr.Dataset) -> xr.Dataset:
 
 def _is_key_name(name: str) -> bool:
     """Tell whether a column is named as a site, a level or another label."""
-    is_level = _LEVEL_NAME.fullmatch(fold(name)) is not None
+    is_level = _LEVEL_NAME.fullmatch(fold_name(name)) is not None
     return is_label_name(name) or is_site_name(name) or is_level
 
 
@@ -304,7 +312,7 @@ def _find_keys(ds: xr.Dataset, leading: list[str]) -> list[str]:
     # A column with a mere abbreviation becomes a dimension only where it tells rows apart.
     site_columns = [name for name in map(str, ds.data_vars) if is_spelt_out(name)]
     keys = [*site_columns[:1], "time"]
-    if not site_columns and rises(ds.variables["time"].values):
+    if not site_columns and is_strictly_increasing(ds.variables["time"].values):
         return keys
     candidates = _candidate_keys(ds, keys, leading)
     frame = pd.DataFrame({name: ds.variables[name].values for name in (*keys, *candidates)})
@@ -397,7 +405,7 @@ def _warn_of_lookalikes(column: str, labels: list[str], file: str) -> None:
 
 def warn_of_repeats(times: Array, name: str) -> bool:
     """Warn if over a quarter of a file's rows repeat an earlier time, and tell whether they do."""
-    if rises(times):
+    if is_strictly_increasing(times):
         return False
     repeats = pd.Index(times).duplicated()
     if 4 * repeats.sum() <= len(repeats):

@@ -28,14 +28,14 @@ from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGI
 from xneon.io.text._cells import (
     DATE,
     GAPS,
-    fold,
+    fold_name,
     is_formula_error,
     is_number,
     is_word,
     parse_number,
 )
-from xneon.meaning.dialects._apply import TableDialect, line_with
-from xneon.meaning.dialects._schema import compiled_for
+from xneon.meaning.dialects._apply import TableDialect, first_line_with
+from xneon.meaning.dialects._schema import compile_with_time_limit
 
 # The cells of one line.
 Row = list[str]
@@ -457,7 +457,7 @@ def _has_date(row: Row) -> bool:
 
 def _names_a_time(row: Row) -> bool:
     """Tell whether some cell of a row could be the name of a time, a date or a year."""
-    return any(_TIME_NAME.fullmatch(fold(cell)) for cell in row)
+    return any(_TIME_NAME.fullmatch(fold_name(cell)) for cell in row)
 
 
 def _has_no_values(row: Row) -> bool:
@@ -520,7 +520,7 @@ class TextHeader:
         longest = None if key in (*_PER_COLUMN_KEYS, "names") else _LONGEST_SEARCHED
         lines = [line[:longest] for line in self._lines]
         expression = pattern.replace("{site}", re.escape(site))
-        compiled = compiled_for(pattern, lines, expression=expression)
+        compiled = compile_with_time_limit(pattern, lines, expression=expression)
         matches = filter(None, map(compiled.search, lines))
         return [" ".join(filter(None, match.groups())).strip() for match in matches]
 
@@ -576,7 +576,7 @@ class TextHeader:
         """Return what a legend says of each column, by its name: the groups of ``pattern``."""
         lines = [line[:_LONGEST_SEARCHED] for line in self._lines]
         legend = {}
-        for match in map(compiled_for(pattern, lines).search, lines):
+        for match in map(compile_with_time_limit(pattern, lines).search, lines):
             if match and match["name"]:
                 groups = {key: text.strip() for key, text in match.groupdict().items() if text}
                 legend[groups["name"]] = groups
@@ -612,10 +612,10 @@ def _stated_names_line(header_line: int | str | None, lines: Sequence[str]) -> i
     """
     if not isinstance(header_line, str):
         return header_line
-    line = line_with(header_line, lines)
+    line = first_line_with(header_line, lines)
     if line is None:
         return None
-    match = compiled_for(header_line, [lines[line]]).search(lines[line])
+    match = compile_with_time_limit(header_line, [lines[line]]).search(lines[line])
     if match and match.groups() and match[1] and match[1].isdecimal():
         return int(match[1][:9])
     return line + 1

@@ -6,9 +6,9 @@ from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, NamedTuple
 
 from xneon._errors import InputError, held_warnings, warn
-from xneon._user_files import decode, read_bytes
+from xneon._user_files import decode_text, read_bytes
 from xneon.compiler._jit import numba_runs
-from xneon.io._archive import Member
+from xneon.io._archive import InputFile
 from xneon.io._options import Options
 from xneon.io.text._layout import (
     HEAD_LINES,
@@ -49,7 +49,7 @@ class _RecognisedHead(NamedTuple):
     dialect: TableDialect  # without what the file's header or its name adds
 
 
-class Sheets:
+class SheetOpener:
     """The opener of the tables of one call. Tables that have the same header are recognised once.
 
     ``is_label`` picks, by name, the columns whose cells must stay as they are written. With
@@ -70,7 +70,7 @@ class Sheets:
         """Note how many files will be opened, so that many are read in bulk from the first on."""
         self._files_expected = files
 
-    def open(self, member: Member) -> OpenSheet:
+    def open(self, member: InputFile) -> OpenSheet:
         """Open one text file: with the bulk reader if that pays and it can, and else with care."""
         source = member.path.absolute() if member.path else member.read(-1)
         self._files_opened += 1
@@ -79,7 +79,7 @@ class Sheets:
             if opened is not None:
                 return opened
         options = self.options
-        text = decode(
+        text = decode_text(
             source if isinstance(source, bytes) else member.read(-1), member.place, options.encoding
         )
         head = _head_lines(text)
@@ -101,12 +101,14 @@ class Sheets:
         return size >= BULK_FROM_BYTES or many_files or bool(self._recognised)
 
     def _read_header(
-        self, dialect: TableDialect, head: list[str], member: Member
+        self, dialect: TableDialect, head: list[str], member: InputFile
     ) -> tuple[TableDialect, TextHeader]:
         """Read the header in a file's first lines, and add what it says to the dialect's table."""
         beside = ""
         if suffix := dialect.files.get("header"):
-            beside = decode(member.beside(suffix), member.place + suffix, self.options.encoding)
+            beside = decode_text(
+                member.beside(suffix), member.place + suffix, self.options.encoding
+            )
         header = TextHeader(head, PurePath(member.place).name, dialect, beside)
         return dialect._replace(table=header.complete_table(dialect.table)), header
 
@@ -119,7 +121,7 @@ class Sheets:
             if name in time_names or self._is_label(name)
         }
 
-    def _open_in_bulk(self, member: Member, source: Path | bytes) -> OpenSheet | None:
+    def _open_in_bulk(self, member: InputFile, source: Path | bytes) -> OpenSheet | None:
         """Open a file with the bulk reader, or return None if it needs the careful one.
 
         The warnings of an attempt are given only if it succeeds.
@@ -149,7 +151,9 @@ class Sheets:
             return OpenSheet(sheet, dialect, header)
         return None
 
-    def _candidate_heads(self, member: Member, source: Path | bytes) -> Iterator[_RecognisedHead]:
+    def _candidate_heads(
+        self, member: InputFile, source: Path | bytes
+    ) -> Iterator[_RecognisedHead]:
         """Yield the head of an earlier file, if one fits, and then that of this file itself."""
         longest_header = max((len(head.shape.header) for head in self._recognised), default=0)
         start = _first_bytes(source, 2 * longest_header + 4096)
@@ -160,7 +164,7 @@ class Sheets:
         if own_head := self._recognise_head(member, source):
             yield own_head
 
-    def _recognise_head(self, member: Member, source: Path | bytes) -> _RecognisedHead | None:
+    def _recognise_head(self, member: InputFile, source: Path | bytes) -> _RecognisedHead | None:
         """Find a file's dialect and shape from its first lines.
 
         Return None, with no warning, if anything is wrong: the careful reader will say what.
@@ -173,7 +177,7 @@ class Sheets:
             start = start[: start.rfind(b"\n") + 1]
         try:
             with held_warnings():
-                head = _head_lines(decode(start, member.place, options.encoding))
+                head = _head_lines(decode_text(start, member.place, options.encoding))
                 recognised = options.for_table(head[:HEAD_LINES])
                 dialect, header = self._read_header(recognised, head, member)
                 check_names_are_near(head, member.place, dialect)

@@ -1,6 +1,6 @@
 """Find the time of each row of a table, and collect the rows with what the header says of them.
 
-``text_rows`` turns an open sheet into ``TableRows``, a Dataset along the dimension ``row``. The
+``read_text_rows`` turns an open sheet into ``TableRows``, a Dataset along the dimension ``row``. The
 second half of the file finds the time: in the columns that the caller or a dialect names, in a
 column with a usual name, in columns for the year, month and so on, or in the first that has dates.
 """
@@ -20,7 +20,7 @@ from xneon._typing import Array
 from xneon._user_files import Table
 from xneon.io._options import Options
 from xneon.io._parts import EARLIEST, LATEST
-from xneon.io.text._cells import DATE, GAPS, fold
+from xneon.io.text._cells import DATE, GAPS, fold_name
 from xneon.io.text._columns import ColumnReader, is_label_name, names_and_units
 from xneon.io.text._layout import TextHeader
 from xneon.io.text._open_sheet import OpenSheet
@@ -28,8 +28,8 @@ from xneon.io.text._sheet import Sheet, Values
 from xneon.io.text._stored import StoredColumn
 from xneon.io.text._times import TimeHints, Times, is_unix_time, parse_times
 from xneon.meaning.dialects._apply import TableDialect
-from xneon.meaning.dialects._schema import filled_in
-from xneon.timeaxis._clock import UTC, in_words, offset_in_name, read_offset
+from xneon.meaning.dialects._schema import fill_placeholders
+from xneon.timeaxis._clock import UTC, offset_in_name, offset_text, read_offset
 
 # The usual names of columns of time, as `_bare_name` spells them, each in order of preference.
 _START_NAMES = ("timestampstart", "startdatetime", "starttime", "timestart")
@@ -52,7 +52,7 @@ _CALENDAR_NAMES = {
 
 # What a cell looks like if it is a time with a zone; a time of day or a part of a date, such as
 # 13:30, 31 or 2024.5; and a time that has its time of day, such as 31.01.24 13:30 or 2401311330.
-ZONED = r"(?i).*\d:\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)|\d{8}[T ]?\d{2,6}Z"
+ZONED_TIME = r"(?i).*\d:\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)|\d{8}[T ]?\d{2,6}Z"
 _PART_OF_A_TIME = r"\d\d?:\d\d.{0,12}|\d{1,4}|\d{4}\.\d+"
 _WITH_TIME_OF_DAY = r".*\d:\d\d.*|\d{10,}.*"
 _LONGEST_LOOKED_AT = 100
@@ -107,7 +107,7 @@ class _RowTimes:
     ends: Times | None = None
 
 
-def text_rows(opened: OpenSheet, options: Options) -> TableRows:
+def read_text_rows(opened: OpenSheet, options: Options) -> TableRows:
     """Read the times and all other columns of an open text table, as a Dataset along ``row``."""
     sheet = opened.sheet
     if sheet.cut_line:
@@ -120,7 +120,7 @@ def stays_text(name: str) -> bool:
     return _is_time_name(name) or is_label_name(name)
 
 
-def described(
+def column_variable(
     values: Values, units: str, processing: str, table: Table, legend: Mapping[str, str] = {}
 ) -> xr.Variable:
     """Make a column's variable along ``row``, with the attributes that the header gives it.
@@ -144,7 +144,7 @@ def table_attrs(logger: Sequence[str], dialect: TableDialect, header: TextHeader
     return dict(zip(fields, logger[1:], strict=False)) | header.attrs
 
 
-def free_name(name: str) -> str:
+def name_beside_time(name: str) -> str:
     """Return a column's name, with ``_column`` added if a coordinate of time may need the name."""
     return f"{name}_column" if name in _TIME_COORDINATES else name
 
@@ -203,7 +203,7 @@ class _RowReader:
         processing_row = dict(enumerate(sheet.layout.notes.get("processing", [])))
         variables, by_header = {}, {}
         for column, name in enumerate(self._names):
-            main_name = free_name(name) if has_time else name
+            main_name = name_beside_time(name) if has_time else name
             if column in consumed:
                 main_name = ""
             by_header[sheet.names[column]] = by_header[name] = main_name
@@ -213,7 +213,9 @@ class _RowReader:
                 # Further parts of a cell, such as its flag, do not share the column's units.
                 units = self._units[column] if part == main_name else ""
                 processing = processing_row.get(column, "") if part == main_name else ""
-                variables[part] = described(values, units, processing, table, legend.get(part, {}))
+                variables[part] = column_variable(
+                    values, units, processing, table, legend.get(part, {})
+                )
         reader.warn_of_stray_words()
         return variables, by_header
 
@@ -222,7 +224,11 @@ class _RowReader:
         for names in (self._names, self._sheet.names):
             if name in names:
                 return names.index(name)
-        alike = [column for column, other in enumerate(self._names) if fold(other) == fold(name)]
+        alike = [
+            column
+            for column, other in enumerate(self._names)
+            if fold_name(other) == fold_name(name)
+        ]
         return alike[0] if len(alike) == 1 else None
 
     def _find_first_set(self, sets: Sequence[Sequence[str]]) -> list[int]:
@@ -249,7 +255,9 @@ class _RowReader:
         elif units := time.get("units"):
             chosen = chosen or [0]
             for column, unit in zip(chosen, units, strict=False):
-                self._time_units[column] = filled_in(unit, {"date": self._header_date()}) or ""
+                self._time_units[column] = (
+                    fill_placeholders(unit, {"date": self._header_date()}) or ""
+                )
         for name, unit in options.units.items():
             if (named := self._find_column(name)) is not None:
                 self._time_units[named] = unit
@@ -300,7 +308,7 @@ class _RowReader:
             quarters = np.unique(np.round((local_seconds - unix_seconds) / 900))
             possible = quarters[abs(quarters) <= 14 * 4]
             if len(possible) == 1:
-                return in_words(15 * int(possible[0]))
+                return offset_text(15 * int(possible[0]))
         headers = " ".join(f"{sheet.names[n]} {self._units[n]}" for n in timing.columns)
         return str(time.get("utc_offset") or offset_in_name(headers))
 
@@ -361,7 +369,7 @@ def _drop_rows_without_time(rows: TableRows, timing: _RowTimes, sheet: Sheet) ->
 @lru_cache(maxsize=4096)
 def _bare_name(header: str) -> str:
     """Fold a header, without a format or zone such as those of ``Time UTC`` or ``date [ymd]``."""
-    return re.sub(r"(utc|gmt)\d*$", "", fold(re.split(r"[(\[]", header)[0]))
+    return re.sub(r"(utc|gmt)\d*$", "", fold_name(re.split(r"[(\[]", header)[0]))
 
 
 def _is_time_name(header: str) -> bool:
@@ -586,7 +594,7 @@ def _add_unnamed_clock(sheet: Sheet, timing: _RowTimes) -> _RowTimes:
 
 def _cells_state_zone(sheet: Sheet, timing: _RowTimes, formats: Sequence[str]) -> bool:
     """Tell whether the cells of time state their zone or are Unix times, and so were put on UTC."""
-    looks_zoned = any(_first_cell_matches(sheet, column, ZONED) for column in timing.columns)
+    looks_zoned = any(_first_cell_matches(sheet, column, ZONED_TIME) for column in timing.columns)
     if not formats:
         return looks_zoned or any(is_unix_time(sheet.first_cell(n)) for n in timing.columns)
     # In a format, 2401311330 is no Unix time, and 13:30 31-01-2024 ends in no offset.

@@ -33,7 +33,7 @@ from xneon.io.text._layout import (
 from xneon.io.text._stored import Body, StoredColumn
 from xneon.io.text._times import TimeHints, Times, parse_times
 from xneon.meaning.dialects._apply import TableDialect
-from xneon.meaning.dialects._schema import compiled_for
+from xneon.meaning.dialects._schema import compile_with_time_limit
 
 # A column's values, in memory or still in the file.
 Values: TypeAlias = Array | StoredColumn
@@ -163,7 +163,7 @@ def clean_lines(lines: list[str], table: Table, lines_in_file: int) -> set[int]:
     for n in with_zeros:
         lines[n] = lines[n].replace("\0", "")
     if "skip_between" in table:
-        begin, end = (compiled_for(pattern, lines) for pattern in table["skip_between"])
+        begin, end = (compile_with_time_limit(pattern, lines) for pattern in table["skip_between"])
         skipping = False
         for n, line in enumerate(lines):
             if skipping or begin.search(line):

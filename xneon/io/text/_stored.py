@@ -2,7 +2,7 @@
 
 A ``Body`` can read any rows of any columns of a file. A ``StoredColumn`` presents one column of a
 body as a lazy array, which an ``xarray.Variable`` can hold. Reading one column takes a pass through
-the file, so ``read_stored`` and ``loaded`` read all that are wanted together.
+the file, so ``read_stored`` and ``load_stored`` read all that are wanted together.
 """
 
 from bisect import bisect_left, bisect_right
@@ -17,7 +17,7 @@ from dask.base import tokenize
 
 from xneon._internals import ReadLater, read_later_in
 from xneon._typing import Array
-from xneon.io._parts import picked
+from xneon.io._parts import select_positions
 
 # The numbers of some rows, from 0. A range takes no memory.
 RowNumbers: TypeAlias = range | Array
@@ -32,7 +32,7 @@ class Body(Protocol):
         """Return an array of floats for each of the ``columns``, with a value for each row."""
 
 
-class Chain:
+class BodyChain:
     """The bodies of several files with the same columns, one below another, as a single body."""
 
     def __init__(self, bodies: Sequence[Body]) -> None:
@@ -45,12 +45,12 @@ class Chain:
     def __dask_tokenize__(self) -> object:
         return [tokenize(body) for body in self._bodies]
 
-    def around(self, rows: range) -> tuple["Chain", range]:
+    def around(self, rows: range) -> tuple["BodyChain", range]:
         """Return a chain of just the files that hold some consecutive rows, and the rows in it."""
         first = bisect_right(self._edges, rows[0]) - 1
         stop = bisect_right(self._edges, rows[-1])
         offset = self._edges[first]
-        return Chain(self._bodies[first:stop]), range(rows.start - offset, rows.stop - offset)
+        return BodyChain(self._bodies[first:stop]), range(rows.start - offset, rows.stop - offset)
 
     def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]:
         """Return an array of floats for each of the ``columns``, with a value for each row."""
@@ -140,7 +140,7 @@ class ColumnSlice(NamedTuple):
         return id(self.column.body), rows
 
 
-def stored_in(variable: xr.Variable) -> ColumnSlice | None:
+def stored_slice_in(variable: xr.Variable) -> ColumnSlice | None:
     """Return the stored column and the rows that a variable holds, or None if it holds none."""
     column, selection = read_later_in(variable) or (None, ())
     if not isinstance(column, StoredColumn) or variable.ndim != 1:
@@ -158,19 +158,19 @@ def read_stored(
     """
     groups: dict[Hashable, dict[Hashable, ColumnSlice]] = defaultdict(dict)
     for name in names:
-        if stored := stored_in(ds.variables[name]):
+        if stored := stored_slice_in(ds.variables[name]):
             groups[stored.place][name] = stored
     values_by_name = {}
     for group in groups.values():
         first = next(iter(group.values()))
         columns = [stored.column.number for stored in group.values()]
-        arrays = first.column.body.read(columns, picked(first.rows, rows))
+        arrays = first.column.body.read(columns, select_positions(first.rows, rows))
         for (name, stored), values in zip(group.items(), arrays, strict=True):
             values_by_name[name] = stored.column.finished(values)
     return values_by_name
 
 
-def loaded(ds: xr.Dataset) -> xr.Dataset:
+def load_stored(ds: xr.Dataset) -> xr.Dataset:
     """Return a Dataset with its stored columns in memory. ``load`` would read them one by one."""
     values_by_name = read_stored(ds, ds.variables)
     if not values_by_name:

@@ -19,9 +19,9 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError, suggestion, warn
-from xneon._internals import held_by
+from xneon._internals import wrapped_array
 from xneon._remedies import Message, Option
-from xneon._user_files import Table, comparable, from_home, known_name, read_toml
+from xneon._user_files import Table, comparable_name, expand_home, known_name, read_toml
 from xneon.catalog._attributes import (
     DIALECT,
     GIVEN_DIALECT,
@@ -31,9 +31,9 @@ from xneon.catalog._attributes import (
     PLACE,
     POSITION,
     PREFERRED,
-    VALID,
+    VALID_RANGE_ATTRS,
     Attrs,
-    as_text,
+    attribute_as_text,
     is_result,
     standard_name_of,
 )
@@ -43,24 +43,24 @@ from xneon.meaning._gas_identity import declared_gas
 from xneon.meaning.dialects._schema import (
     Dialect,
     checked_dialect,
-    compiled_for,
-    filled_in,
-    fits,
+    compile_with_time_limit,
+    fill_placeholders,
+    fits_wildcards,
     without_time_limit,
 )
 from xneon.timeaxis._axis import write_label
 from xneon.timeaxis._clock import time_dims
-from xneon.timeaxis._labels import Label, bounds_of, stated_label
+from xneon.timeaxis._labels import Label, find_bounds_name, stated_label
 from xneon.timeaxis._windows import read_duration
 from xneon.units._parsing import split_scale
-from xneon.units._pint_arrays import PACKING, plain, quantity_in, unpacked
+from xneon.units._pint_arrays import PACKING, pint_quantity_in, plain_variable, unpacked
 
 DialectArgument: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Literal[False] | None"
 
 # The folders of the built-in dialects. Those of tables are apart, so that a call on a Dataset need
 # not load them.
 _DATASET_DIALECTS = Path(__file__).parent
-_OF_TABLES = _DATASET_DIALECTS / "tables"
+_TABLE_DIALECTS = _DATASET_DIALECTS / "tables"
 
 # As the value of a Dataset's attribute DIALECT, this says that none is to be recognised.
 _NO_DIALECT = "none"
@@ -75,7 +75,7 @@ _APPLIED = "xneon_applied"
 # The attribute with the factor that a variable's values have been multiplied by.
 _SCALE = "xneon_scale"
 # The attributes whose numbers are in the variable's units, and so are scaled with it.
-_SCALED_ATTRS = (*VALID, "actual_range")
+_SCALED_ATTRS = (*VALID_RANGE_ATTRS, "actual_range")
 _MOST_QUALIFIERS = 10
 # The keys of a rule that name a companion. They are also the roles of those companions.
 _COMPANION_KEYS = ("flag", "uncertainty")
@@ -100,7 +100,7 @@ _EQUIVALENT_ATTRS = {**_COPIED_KEYS, "good": "flag_meanings", "preferred": PREFE
 
 def _all_built_in() -> tuple[Dialect, ...]:
     """Return all built-in dialects: those of Datasets, and then those of tables."""
-    return _built_in_of(_DATASET_DIALECTS) + _built_in_of(_OF_TABLES)
+    return _built_in_of(_DATASET_DIALECTS) + _built_in_of(_TABLE_DIALECTS)
 
 
 @cache
@@ -125,7 +125,7 @@ def _load_built_in(path: Path) -> Dialect:
 
 def _load_base(name: str) -> Dialect:
     """Load the built-in dialect that another one extends. Its file is named after it."""
-    paths = (*_files_in(_DATASET_DIALECTS), *_files_in(_OF_TABLES))
+    paths = (*_files_in(_DATASET_DIALECTS), *_files_in(_TABLE_DIALECTS))
     files = {path.stem.replace("_", "-"): path for path in paths}
     return _load_built_in(files[known_name(name, sorted(files), "built-in dialect to extend")])
 
@@ -214,10 +214,10 @@ class Dialects:
                 Message(Option("dialect", f"{argument!r:.60}"))
                 + " must be a built-in dialect's name, a TOML file, a mapping or False."
             )
-        by_name = {comparable(dialect.name): dialect for dialect in _all_built_in()}
-        if isinstance(argument, str) and comparable(argument) in by_name:
-            return cls(given=by_name[comparable(argument)])
-        path = (folder or Path()) / from_home(argument)
+        by_name = {comparable_name(dialect.name): dialect for dialect in _all_built_in()}
+        if isinstance(argument, str) and comparable_name(argument) in by_name:
+            return cls(given=by_name[comparable_name(argument)])
+        path = (folder or Path()) / expand_home(argument)
         # The methods of Path raise an error for a name that is too long.
         if os.path.isdir(path):  # noqa: PTH112
             return cls(from_folder=_load_folder(path))
@@ -230,14 +230,14 @@ class Dialects:
         return cls(given=_load_file(path))
 
     @property
-    def users(self) -> list[Dialect]:
+    def passed_by_caller(self) -> list[Dialect]:
         """The dialects that the caller passed: the given one, or those of a folder."""
         return [dialect for dialect in (self.given, *self.from_folder) if dialect]
 
     @property
-    def users_give_label(self) -> bool:
+    def caller_gives_label(self) -> bool:
         """Whether the caller's dialects say which end of its period a timestamp marks."""
-        return any("label" in dialect.time for dialect in self.users)
+        return any("label" in dialect.time for dialect in self.passed_by_caller)
 
     @property
     def record_columns(self) -> list[str]:
@@ -245,15 +245,15 @@ class Dialects:
 
         All dialects count, because an export keeps such a column but loses the logger's header.
         """
-        tables = (dialect.table for dialect in (*self.users, *_all_built_in()))
+        tables = (dialect.table for dialect in (*self.passed_by_caller, *_all_built_in()))
         return [table["record_column"] for table in tables if "record_column" in table]
 
-    def notes_like(self, file_name: str) -> set[str]:
+    def producers_of_note(self, file_name: str) -> set[str]:
         """Name the dialects whose producers put notes with such a file name beside their data."""
         built_in = _all_built_in() if self.recognise else ()
         return {
             dialect.name
-            for dialect in (*self.users, *built_in)
+            for dialect in (*self.passed_by_caller, *built_in)
             if _fits_any(file_name, dialect.files.get("notes", []))
         }
 
@@ -274,7 +274,7 @@ class Dialects:
 
         The keys of the caller's dialect are laid over those of a built-in one that matches.
         """
-        built_in = _match_header(_built_in_of(_OF_TABLES) if self.recognise else (), lines)
+        built_in = _match_header(_built_in_of(_TABLE_DIALECTS) if self.recognise else (), lines)
         from_folder = _match_header(self.from_folder, lines)
         callers = self.given_or_variant(built_in.name if built_in else None) or from_folder
         merged = TableDialect({}, {}, {}, {}, recognised=from_folder or built_in)
@@ -317,12 +317,12 @@ class Dialects:
             return
         label = dialect_label(dialect.time, dialect.table, ds)
         try:
-            span = read_duration(filled_in(dialect.time.get("span", ""), ds.attrs), "span")
+            span = read_duration(fill_placeholders(dialect.time.get("span", ""), ds.attrs), "span")
         except InputError:
             # The timestamps will tell how long a row lasts.
             span = 0
         for dim in time_dims(ds, ds.dims):
-            if bounds_of(ds, dim) or stated_label(ds, dim):
+            if find_bounds_name(ds, dim) or stated_label(ds, dim):
                 continue
             if dialect is not recognised or not _times_were_replaced(ds, dim):
                 write_label(ds, dim, label, span)
@@ -379,7 +379,7 @@ def _match_attributes(wanted: Table | list[Table], attrs: Attrs) -> bool:
 def _match_all(patterns: Table, attrs: Attrs) -> bool:
     """Tell whether each pattern is found in the attribute that has its key."""
     return patterns.keys() <= attrs.keys() and all(
-        line_with(pattern, [str(attrs[key])]) is not None for key, pattern in patterns.items()
+        first_line_with(pattern, [str(attrs[key])]) is not None for key, pattern in patterns.items()
     )
 
 
@@ -410,16 +410,16 @@ def _header_line(dialect: Dialect, lines: Sequence[str]) -> int | None:
     patterns = dialect.match.get("header")
     if not patterns or not patterns[0]:
         return None
-    line = line_with(patterns[0], lines)
-    if line is None or any(line_with(pattern, lines) is None for pattern in patterns[1:]):
+    line = first_line_with(patterns[0], lines)
+    if line is None or any(first_line_with(pattern, lines) is None for pattern in patterns[1:]):
         return None
     return line
 
 
-def line_with(pattern: str, lines: Sequence[str]) -> int | None:
+def first_line_with(pattern: str, lines: Sequence[str]) -> int | None:
     """Return the index of the first line in which a dialect's pattern is found, or None."""
     searched = _cut_long_lines(lines)
-    search = compiled_for(pattern, searched, until_found=True).search
+    search = compile_with_time_limit(pattern, searched, until_found=True).search
     for index, line in enumerate(searched):
         if search(line):
             return index
@@ -446,7 +446,7 @@ def _cut_long_lines(lines: Sequence[str]) -> Sequence[str]:
 def _fits_any(text: str, wildcards: str | list[str]) -> bool:
     """Tell whether a text fits a wildcard pattern, or any one of a list of them."""
     patterns = [wildcards] if isinstance(wildcards, str) else wildcards
-    return any(fits(text, pattern) for pattern in patterns)
+    return any(fits_wildcards(text, pattern) for pattern in patterns)
 
 
 # Applying a dialect's rules
@@ -517,7 +517,9 @@ class RuleApplier:
         """
         names = dict.fromkeys((self.names_read[name], name))
         stems = [stem for spelling in names for stem in _stems(spelling, dialect.qualifiers)]
-        fitting = [key for key in wildcards if any(fits(spelling, key) for spelling in names)]
+        fitting = [
+            key for key in wildcards if any(fits_wildcards(spelling, key) for spelling in names)
+        ]
         return [key for key in (*stems, *fitting, *names) if key in dialect.variables]
 
     def _warn_of_slips(self, dialect: Dialect, rule_keys: Mapping[str, list[str]]) -> None:
@@ -578,10 +580,10 @@ class RuleApplier:
             if self._meets(name, conditions):
                 merged |= rule if given or conditions else _only_what_is_absent(rule, attrs)
         for key in merged.keys() & {"gas", "units"}:
-            merged[key] = filled_in(merged[key], self.global_attrs)
+            merged[key] = fill_placeholders(merged[key], self.global_attrs)
             if merged[key] is None:
                 del merged[key]
-        if name in self.fixed_units or quantity_in(self.variables[name]) is not None:
+        if name in self.fixed_units or pint_quantity_in(self.variables[name]) is not None:
             merged.pop("units", None)
         return merged
 
@@ -594,7 +596,7 @@ class RuleApplier:
             if key == "dtype":
                 actual = str(self.variables[name].encoding.get("dtype", ""))
             else:
-                actual = as_text(self.attrs[name].get(key, ""))
+                actual = attribute_as_text(self.attrs[name].get(key, ""))
             if not _fits_any(actual, wildcards):
                 return False
         return True
@@ -660,7 +662,7 @@ class RuleApplier:
             return False
 
         if any(key in attrs for key in PACKING):
-            variable = plain(variable)
+            variable = plain_variable(variable)
         for code in codes:
             stored = variable.dtype.type(code * old_scale) if variable.dtype.kind == "f" else code
             variable = _lazily_decoded(variable, missing_value=stored)
@@ -737,7 +739,7 @@ def _write_other_attrs(attrs: dict[Any, Any], rule: Table) -> None:
     if "preferred" in rule:
         attrs[PREFERRED] = "yes" if rule["preferred"] else "no"
     if "valid_range" in rule:
-        for key in VALID:
+        for key in VALID_RANGE_ATTRS:
             attrs.pop(key, None)
         # An empty list only removes the file's own range.
         if rule["valid_range"]:
@@ -746,7 +748,7 @@ def _write_other_attrs(attrs: dict[Any, Any], rule: Table) -> None:
 
 def _lazily_decoded(variable: xr.Variable, **packing: Any) -> xr.Variable:
     """Mask or scale a variable as if it had these CF attributes, without reading its file."""
-    decoded = unpacked(xr.Variable(variable.dims, held_by(variable), packing))
+    decoded = unpacked(xr.Variable(variable.dims, wrapped_array(variable), packing))
     # The old packing does not suit the new values.
     decoded.encoding = {key: value for key, value in variable.encoding.items() if key == "source"}
     return decoded

@@ -111,12 +111,12 @@ def _merged_with_base(tables: Table, base: Dialect) -> Table:
     return merged
 
 
-def fits(text: str, pattern: str) -> bool:
+def fits_wildcards(text: str, pattern: str) -> bool:
     """Tell whether a whole text fits a pattern in which only ``*`` and ``?`` are wildcards."""
     return fnmatchcase(text, pattern.replace("[", "[[]"))
 
 
-def filled_in(text: str, facts: Mapping[Any, Any]) -> str | None:
+def fill_placeholders(text: str, facts: Mapping[Any, Any]) -> str | None:
     """Replace each ``{key}`` or ``{key|default}`` in a text by the fact that a file states.
 
     Return None if some key has neither a fact nor a default.
@@ -174,7 +174,7 @@ def without_time_limit(value: Any) -> Any:
     return str(value) if isinstance(value, _UsersPattern) else value
 
 
-def compiled_for(
+def compile_with_time_limit(
     pattern: str, texts: Sequence[str], *, expression: str = "", until_found: bool = False
 ) -> re.Pattern[str]:
     """Compile a dialect's pattern, or refuse it if searching these texts takes too long.
@@ -501,7 +501,7 @@ def _check_units(rule: Table) -> None:
     amount = read_standard_name(rule.get("standard_name", ""))
     quantity: str = rule.get("quantity", amount.quantity if amount else "")
     kind = kind_of(rule) or CATALOG.get(SYNONYMS.get(quantity, quantity))
-    units = filled_in(rule.get("units", ""), {})
+    units = fill_placeholders(rule.get("units", ""), {})
     # A longitude's unit, degrees_east, is none that the parser knows.
     if not units or kind is None or kind is LONGITUDE:
         return
