@@ -232,7 +232,7 @@ def attrs_as_stated(attrs: Attrs) -> dict[Any, Any]:
 def with_inferred(stated_attrs: Attrs, inferred: Mapping[str, str], name: str) -> dict[Any, Any]:
     """Add inferred attributes to the stated ones, with a record of the changes.
 
-    ``attrs_as_stated`` undoes them by that record. ``name`` is the name that the meaning was read from.
+    ``attrs_as_stated`` undoes them by that record. The meaning was read from ``name``.
     """
     changes = tuple(
         (key, attribute_as_text(stated_attrs[key]) if key in stated_attrs else None, value)

@@ -2,8 +2,8 @@
 
 A Dataset may hold several temperatures: at 2 m, on a model's levels, in an analyser's cell. The
 inputs of one call have to describe the same air. So the first half of this module says where a
-variable was measured (``PlacedVariable``), and when two places do not go together. The inputs that a call
-has so far are its ``Anchors``; the first of them is the call's subject. The second half
+variable was measured (``PlacedVariable``), and when two places do not go together. The inputs that
+a call has so far are its ``Anchors``; the first of them is the call's subject. The second half
 (``Search``) picks the candidate that is nearest to the anchors and has the strongest evidence.
 """
 

@@ -300,8 +300,8 @@ def mask_impossible_vapor(vapor: Values, pressure: Values) -> Values:
 def is_impossible_saturation(ratio: Values, temperature: Values, over: str) -> Values:
     """Tell where a relative humidity, given as a fraction, is one that air does not have.
 
-    That is below -0.1 or above ``MAX_SATURATION_RATIO``. If the phase may be ice, air at or below 0 degC
-    is allowed up to ``MAX_SATURATION_RATIO_OVER_ICE``.
+    That is below -0.1 or above ``MAX_SATURATION_RATIO``. If the phase may be ice, air at or below 0
+    degC is allowed up to ``MAX_SATURATION_RATIO_OVER_ICE``.
     """
     too_high = ratio > MAX_SATURATION_RATIO
     if over != "water":

@@ -1,7 +1,7 @@
 """Find the time of each row of a table, and collect the rows with what the header says of them.
 
-``read_text_rows`` turns an open sheet into ``TableRows``, a Dataset along the dimension ``row``. The
-second half of the file finds the time: in the columns that the caller or a dialect names, in a
+``read_text_rows`` turns an open sheet into ``TableRows``, a Dataset along the dimension ``row``.
+The second half of the file finds the time: in the columns that the caller or a dialect names, in a
 column with a usual name, in columns for the year, month and so on, or in the first that has dates.
 """
 
