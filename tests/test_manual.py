@@ -52,3 +52,13 @@ def test_the_table_of_producers_has_every_dialect():
     rows = re.findall(r"^\|[^|]*\|([^|]*)\|", (ROOT / "docs/producers.md").read_text("utf-8"), re.M)
     listed = set(re.findall("`(.+?)`", "".join(rows)))
     assert listed == {tomllib.loads(file.read_text("utf-8"))["name"] for file in files}
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "contributing.md"])
+def test_the_files_and_names_that_the_developers_pages_quote_exist(page):
+    quoted = set(re.findall(r"`([\w./]+)`", (ROOT / "docs" / page).read_text("utf-8")))
+    paths = {text for text in quoted if text.endswith(".py")}
+    assert not [p for p in paths if not (ROOT / "xneon" / p).exists() and not (ROOT / p).exists()]
+    source = " ".join(path.read_text("utf-8") for path in (ROOT / "xneon").rglob("*.py"))
+    names = {text for text in quoted if re.fullmatch(r"\w*(_|[a-z][A-Z])\w*", text)}
+    assert names - set(re.findall(r"\w+", source)) <= {"FutureWarning"}
