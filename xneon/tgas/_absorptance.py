@@ -82,8 +82,8 @@ class AbsorptanceMethods:
         Parameters
         ----------
         variable : str, xarray.DataArray or float
-            The gas's absorptance :math:`\alpha`, which is 1 minus the sample's power over the
-            reference's: a variable's name, or a number. It needs no units.
+            The gas's absorptance :math:`\alpha`, which is 1 minus the ratio of the sample beam's
+            power to the reference beam's power: a variable's name, or a number. It needs no units.
         {measured_gas}
         coefficients : sequence of float
             The analyser's own :math:`a_1`, :math:`a_2` and so on, for a pressure in kPa.
@@ -217,14 +217,15 @@ class AbsorptanceMethods:
         {coefficient_units}
         {uncertainty}
         name : str, optional
-            What the names of the results begin with. By default it is the gas, as in ``co2``.
+            The prefix of the results' names. By default it is the gas, as in ``co2``.
 
         Returns
         -------
         xarray.Dataset
             The pure numbers ``<name>_zero`` and, with a span gas, ``<name>_span``, each with its
             uncertainty and flag. The span is NaN and flagged if no value gives the known density.
-            The two share errors, which ``uncertainty="budget"`` keeps track of.
+            The errors of the zero and the span are correlated, which ``uncertainty="budget"`` keeps
+            track of.
 
         See Also
         --------
@@ -292,7 +293,7 @@ class AbsorptanceMethods:
 
 
 def _read_absorptance(inputs: Inputs, given: Argument, argument: str) -> Operand:
-    """Read an absorptance. It may lack units, since analysers write none and it can have none."""
+    """Read an absorptance. It is a pure number, so it may lack units, as analysers' files do."""
     located = inputs.locate(given, argument)
     unit = None if "units" in located.variable.attrs else ABSORPTANCE.unit
     return inputs.read(located, ABSORPTANCE, unit)
@@ -303,7 +304,8 @@ def _read_interference(
 ) -> tuple[Operand, ...]:
     """Read the other gas's absorptance and the cross-sensitivity, as ``transmittance`` takes them.
 
-    ``argument`` is the keyword that ``other`` was given as. Without it, the result is empty.
+    ``argument`` is the keyword that ``other`` was given as. If ``other`` is None, the result is
+    empty, and the cross-sensitivity must be 0.
     """
     if other is None:
         if isinstance(cross_sensitivity, Real) and cross_sensitivity == 0:
@@ -316,7 +318,10 @@ def _read_interference(
 
 
 def _exact_if_plain(setting: Operand) -> Operand:
-    """Mark a constant with no uncertainty as exact, as a number typed into an analyser is."""
+    """Mark an analyser's setting as exact if it is a plain number with no stated uncertainty.
+
+    The analyser uses just the number that was typed into it, so no uncertainty is missing.
+    """
     is_plain = setting.dataset is None and not setting.components
     return setting.exact() if is_plain else setting
 
@@ -328,7 +333,11 @@ def _place_attrs(operand: Operand) -> dict[str, object]:
 
 
 def _coefficients_in_si(coefficients: Sequence[float], units: str) -> tuple[float, ...]:
-    """Convert coefficients for kPa and a density in ``units`` to those for Pa and mol m-3."""
+    """Convert the coefficients of an analyser's calibration polynomial to Pa and mol m-3.
+
+    They are given for a pressure in kPa and a density in ``units``. Coefficients that are all 0, or
+    that are not finite numbers, are refused.
+    """
     unit = parse_unit(units, "coefficient_units=")
     if not _DENSITY.accepts(unit):
         raise InputError(f"coefficient_units={units!r} is no molar density, such as 'mmol m-3'.")
@@ -341,7 +350,8 @@ def _coefficients_in_si(coefficients: Sequence[float], units: str) -> tuple[floa
             f"coefficients={coefficients!r:.60} must be a list of numbers, a_1 first, from the "
             "analyser's certificate."
         )
-    # The term of a_i has the pressure to the power 1 - i.
+    # In rho = P sum(a_i x^i), x is proportional to 1 / P. So a_i multiplies P^(1 - i), and going
+    # from kPa to Pa scales a_i by 1000^(i - 1).
     return tuple(a * unit.scale * _KILOPASCAL**power for power, a in enumerate(numbers))
 
 
@@ -367,7 +377,7 @@ def _propagate_adjustment(
 
 
 def _adjustment_description(stem: str, adjustment: str, *, equation: int) -> Description:
-    """Describe the ``adjustment``, which is ``"zero"`` or ``"span"``."""
+    """Describe the result ``<stem>_zero`` or ``<stem>_span``, as ``adjustment`` says."""
     return Description(
         name=f"{stem}_{adjustment}",
         unit=ZERO_OR_SPAN.unit,

@@ -39,8 +39,8 @@ from xneon.tgas._particles import ParticleMethods
 class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
     """Convert trace gases, humidity, cloud and aerosol, and assess gas analysers.
 
-    Use it as ``ds.tgas``. Each method looks for the inputs that you leave out, and only for those
-    that its result depends on. It returns a new Dataset, which is lazy if an input is.
+    Use it as ``ds.tgas``. Each method looks for the inputs that you leave out, but only for the
+    inputs that its result depends on. It returns a new Dataset, which is lazy if an input is.
 
     Parameters
     ----------
@@ -113,13 +113,14 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         over : {"water", "ice", "auto", "mixed"}, optional
             The phase that saturation is taken over in the result, and in an input that lacks the
             attribute ``saturation_phase``. ``"auto"`` is ice below 0 degC, and ``"mixed"`` blends
-            the two from 250.16 to 273.16 K. By default the result takes the input's phase, or else
-            ``"auto"``.
+            the two from 250.16 to 273.16 K. By default the result takes the input's phase. It takes
+            ``"auto"`` if the input has no phase, or if a frost point or an ice bulb is converted to
+            another humidity.
         {formula}
         {uncertainty}
         name : str, optional
-            The name of the result. By default it is ``to`` for water's own quantities and synonyms,
-            and otherwise begins with the gas, as in ``co2_dry_mole_fraction``.
+            The name of the result. By default it is ``to`` if only water has that quantity or
+            synonym, and otherwise it begins with the gas, as in ``co2_dry_mole_fraction``.
         units : str, optional
             The units of the result. By default they are SI, but percent for a relative humidity.
 
@@ -127,8 +128,9 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         -------
         xarray.Dataset
             The converted variable ``<name>``, with ``<name>_flag`` and, if an input has an
-            uncertainty, ``<name>_uncertainty`` and its companions. If only the enhancement factor
-            needs a pressure and there is none, the attribute ``assumed_pressure`` says 101325 Pa.
+            uncertainty, ``<name>_uncertainty`` and the other variables that ``uncertainty`` asks
+            for. If only the enhancement factor needs a pressure and there is none, the attribute
+            ``assumed_pressure`` says 101325 Pa.
 
         Raises
         ------
@@ -215,6 +217,7 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         # An unknown quantity is refused before anything is asked about the variable.
         find_quantity(to, "to")
         is_constant = located.dataset is None
+        # A constant has no metadata to name its gas, but some targets exist only for water.
         if gas is None and is_constant and to in WATER_ONLY:
             gas = H2O
         identity = located.identify(source, gas, dry_air=humidity is False)
@@ -253,7 +256,7 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
             The units, by name or by RTTOV's number: 0 is ppmv of dry air, 1 is kg per kg of moist
             air, and 2 is ppmv of moist air.
         sources : dict of str to str, optional
-            The quantity of each variable whose metadata leave it open, as in
+            The quantity of each variable whose metadata do not tell it, as in
             ``{"o3_mmr": "wet_mass_fraction"}``. It also chooses among several variables of one gas.
         prefix : str, default ""
             A text to put before each name.
@@ -267,15 +270,17 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         Returns
         -------
         xarray.Dataset
-            One variable for each gas, named ``h2o``, ``co2`` and so on, in ppm or kg kg-1, with its
-            uncertainty and flag. The Dataset and each gas have RTTOV's number as their attribute
+            One variable for each gas, named ``h2o``, ``co2`` and so on, in ppmv or kg kg-1, with
+            its uncertainty and flag. As CF requires, ppmv is written ``ppm`` if the variable has a
+            standard name. The Dataset and each gas have RTTOV's number as their attribute
             ``gas_units``.
 
         Raises
         ------
         xneon.InputError
             If there is no gas, or if the quantity of a gas is not clear. Once ``sources`` is given,
-            a gas whose quantity is not clear is left out with a warning instead.
+            a gas whose quantity is not clear is left out with a warning instead. So is a variable
+            that may not be a gas at all.
 
         See Also
         --------
@@ -375,8 +380,8 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         enhancement factor :math:`f` is 1.0007 + 3.46e-8 :math:`p`, for a pressure in Pa. Over ice
         they are 611.15 Pa, 22.452 and 272.55 K, and :math:`f` is 1.0003 + 4.18e-8 :math:`p`.
 
-        Over water this formula is 1.7 % low at -40 degC. For supercooled water, use
-        ``formula="murphy2005"``.
+        Over water this formula, apart from :math:`f`, is 1.7 % low at -40 degC. For supercooled
+        water, use ``formula="murphy2005"``.
 
         References
         ----------
@@ -394,9 +399,10 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         """
         air = AirArguments(pressure=pressure, temperature=temperature, over=over, formula=formula)
         inputs = Inputs(self._ds)
-        # Any temperature is accepted here: a leaf's, the sea's, a dew point. ``read_air`` then
-        # finds it read already, and does not ask whether it is the air's.
+        # Any temperature is accepted here, such as a leaf temperature or a dew point. Reading it
+        # first makes ``read_air`` reuse it, without checking that it is an air temperature.
         inputs.get(temperature, TEMPERATURE, "temperature", skip_metadata_check=True)
+        # Saturation at a given temperature allows the same phases as a relative humidity does.
         phase = phase_of(None, "relative_humidity", over)
         description = Description(
             name=name,
@@ -486,7 +492,8 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         vapor = inputs.get(
             variable, gas_amount_kind(H2O, "partial_pressure"), "variable", skip_metadata_check=True
         )
-        # The phase is the result's, so ``over`` outranks the variable's attribute.
+        # The result is a dew point, and ``over`` is the result's phase. So the variable's attribute
+        # counts only if ``over`` is not given.
         phase = phase_of(vapor if over is None else None, "dew_point", over)
         description = Description(
             name=name,
@@ -609,8 +616,9 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         {humidity}
         {pressure}
         temperature : str, xarray.DataArray or pint.Quantity, optional
-            The temperature at the humidity's own probe. It is never searched for. Without it, a
-            relative humidity or a density is taken to hold at the temperature being computed.
+            The temperature at the probe that measured the humidity. It is never searched for.
+            Without it, a relative humidity or a density is taken to hold at the temperature being
+            computed.
         {over}
         {formula}
         {uncertainty}
@@ -622,8 +630,8 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
         Returns
         -------
         xarray.Dataset
-            ``air_temperature``, with its uncertainty and flag. If an input has an ``_accuracy``,
-            there is ``air_temperature_accuracy`` too.
+            ``air_temperature`` in the units of ``variable``, with its uncertainty and flag. If an
+            input has an ``_accuracy``, there is ``air_temperature_accuracy`` too.
 
         See Also
         --------
@@ -666,7 +674,7 @@ class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
             long_name="air temperature from sonic temperature",
             method="Ts = T (1 + 0.32 e / p)",
             standard_name="air_temperature",
-            # The result corrects its input, but is still no measurement of the air temperature.
+            # The result supersedes the sonic temperature, but it is computed and not measured.
             lineage=Lineage(converted=True, supersedes=True),
         )
         model = read_air(

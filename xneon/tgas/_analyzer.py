@@ -36,7 +36,7 @@ from xneon.uncertainty._engine import FlagOf, propagate
 from xneon.uncertainty._plan import ModelResult
 from xneon.units._parsing import Unit, parse_unit
 
-# The terms of the error, each with its standard deviation if its bound is 1.
+# The four terms of a reading's error, each with its standard deviation if its bound is 1.
 _TERMS = {
     "precision": 1 / PRECISION_FACTOR,
     "zero_drift": 1 / DIVISORS["rectangular"],
@@ -156,7 +156,10 @@ def _checked_range(key: str, value: object) -> tuple[float, ...]:
 
 
 def _check_number(key: str, value: float) -> None:
-    """Refuse a data sheet's number that is negative, or a gain drift that looks like percent."""
+    """Refuse a data sheet's number unless it is finite and 0 or more.
+
+    A gain drift of 0.1 or more is refused too, because it was probably given in percent.
+    """
     if not (_is_finite_number(value) and value >= 0):
         raise InputError(option(key, value) + " must be a number of 0 or more.")
     if key.endswith("gain_drift") and value >= 0.1:
@@ -185,7 +188,7 @@ _BUILT_IN = {
 
 
 def _find_analyzer(analyzer: "str | Analyzer") -> Analyzer:
-    """Return a data sheet as it is given, or the built-in one of that name in any letter case."""
+    """Return an ``Analyzer`` unchanged, or look up a built-in one by name, in any letter case."""
     if isinstance(analyzer, Analyzer):
         return analyzer
     if str(analyzer).upper() not in _BUILT_IN:
@@ -200,7 +203,8 @@ class _Channel(NamedTuple):
     """What a data sheet says of one gas, with all amounts in mol mol-1.
 
     The drifts are over the whole operating range, and ``limits`` is the calibration range.
-    ``other_gas`` names the gas that interferes, which causes no error at ``other_reference``.
+    ``other_gas`` names the gas that interferes. That gas causes no error when its amount is
+    ``other_reference``, and ``other_limits`` is its calibration range.
     """
 
     precision: float
@@ -229,8 +233,8 @@ def _channel_of(analyzer: Analyzer, gas: Gas) -> _Channel:
         low, high = getattr(analyzer, f"{gas_key}_range")
         return low * _SHEET_UNITS[gas_key], high * _SHEET_UNITS[gas_key]
 
-    other = "h2o" if key == "co2" else "co2"
-    scale, other_scale = _SHEET_UNITS[key], _SHEET_UNITS[other]
+    other_key = "h2o" if key == "co2" else "co2"
+    scale, other_scale = _SHEET_UNITS[key], _SHEET_UNITS[other_key]
     coldest, warmest = analyzer.temperature_range
     to_whole_range = warmest - coldest if analyzer.drift_per_degree else 1.0
     return _Channel(
@@ -238,10 +242,10 @@ def _channel_of(analyzer: Analyzer, gas: Gas) -> _Channel:
         zero_drift=zero_drift * to_whole_range * scale,
         gain_drift=gain_drift * to_whole_range,
         limits=range_in_si(key),
-        other_gas=other,
+        other_gas=other_key,
         cross_sensitivity=getattr(analyzer, f"{key}_cross_sensitivity") * scale / other_scale,
-        other_reference=analyzer.co2_reference * other_scale if other == "co2" else 0.0,
-        other_limits=range_in_si(other),
+        other_reference=analyzer.co2_reference * other_scale if other_key == "co2" else 0.0,
+        other_limits=range_in_si(other_key),
     )
 
 
@@ -288,7 +292,7 @@ class AccuracyMethods:
             The air temperature :math:`T_s` at the last span. It may vary in time. By default it is
             ``calibration_temperature``.
         analyzer : str or xneon.Analyzer, default "EC155"
-            The data sheet. Only that of the EC155 is built in.
+            The analyser's data sheet. Only the EC155 is built in.
         other_gas : str, xarray.DataArray or pint.Quantity, optional
             The measured mole fraction :math:`\chi'` of the other gas: H2O for CO2, and CO2 for H2O.
             It is never searched for. Where it is left out, missing or flagged, the
@@ -310,12 +314,13 @@ class AccuracyMethods:
         Returns
         -------
         xarray.Dataset
-            The reading ``<name>``, with these companions, in its own units unless noted.
+            The reading ``<name>`` and these variables, in the reading's units unless noted.
 
             - ``<name>_accuracy``: the worst-case half-width of the error.
-            - ``<name>_accuracy_terms``: its four terms, along ``<name>_term``.
+            - ``<name>_accuracy_terms``: the four bounds that add up to the accuracy, along
+              ``<name>_term``.
             - ``<name>_relative_accuracy``: the accuracy in percent of the reading.
-            - ``<name>_uncertainty`` and its companions.
+            - ``<name>_uncertainty``, and the other variables that ``uncertainty`` asks for.
             - ``<name>_temperature``: the air temperature, in degC.
             - ``<name>_flag``: also set outside the analyser's ranges.
 
@@ -340,12 +345,12 @@ class AccuracyMethods:
             + \delta_g |\chi| \frac{|T - T_s|}{\Delta T} + s |\chi' - \chi'_0|
 
         The data sheet gives :math:`\sigma`, :math:`d_z`, :math:`\delta_g`, :math:`s` and the width
-        :math:`\Delta T` of the operating range. :math:`\chi'_0` is 0 for H2O, and the sheet's
-        ``co2_reference`` for CO2.
+        :math:`\Delta T` of the operating range. :math:`\chi'_0` is 0 if the other gas is H2O, and
+        the data sheet's ``co2_reference`` if the other gas is CO2.
 
         The accuracy is no standard uncertainty. The uncertainty takes the precision as a random,
-        normal error, and the other three bounds as rectangular. It keeps the reading's own
-        systematic sources, and replaces its random ones.
+        normal error, and the other three bounds as rectangular. If the reading already has an
+        uncertainty, its systematic sources are kept, and the precision replaces its random sources.
 
         References
         ----------
@@ -374,7 +379,8 @@ class AccuracyMethods:
             located, gas_amount_kind(gas, kind.key), skip_metadata_check=source is not None
         )
         other = _read_other_gas(inputs, other_gas, find_gas(channel.other_gas))
-        # An analyser drifts with the air around it, wherever its gas is drawn from.
+        # An analyser drifts with the air around it, wherever its gas is drawn from. So forget where
+        # the gas was measured before searching for the temperature and the pressure.
         inputs.anchors = Anchors()
         adjustments = {"zero_temperature": zero_temperature, "span_temperature": span_temperature}
         arguments: dict[str, object] = {
@@ -397,7 +403,8 @@ class AccuracyMethods:
         estimate = propagate(
             _accuracy_model, arguments, unit, uncertainty, options=options, student=True
         )
-        # The data sheet stands for the reading's error, and the other inputs only size its bounds.
+        # List no input as assumed exact: the data sheet gives the reading's uncertainty, and the
+        # other inputs only set the size of its bounds.
         estimate.exact = ()
         estimate.companions["accuracy"] = estimate.extras["accuracy"]
 
@@ -417,11 +424,13 @@ class AccuracyMethods:
 def _mole_fraction_of(located: LocatedVariable, source: str | None, gas: Gas) -> str | None:
     """Return which mole fraction a variable holds, and refuse any other quantity.
 
-    The result is None if the variable leaves wet or dry open, since the model serves for both.
+    The result is None if the variable does not say whether it is wet or dry, since the accuracy is
+    computed in the same way for both.
     """
-    # The unit ppt is left to ``identify``, because it is unclear for water.
-    may_stay_open = source is None and not located.unit().has("ppt")
-    if may_stay_open and located.quantities() == set(_MOLE_FRACTIONS):
+    # A variable in ppt must go through ``identify``, because for water ppt may mean parts per
+    # thousand or per trillion.
+    may_be_undecided = source is None and not located.unit().has("ppt")
+    if may_be_undecided and located.quantities() == set(_MOLE_FRACTIONS):
         return None
     quantity = located.identify(source, gas).quantity
     if quantity not in _MOLE_FRACTIONS:
@@ -433,13 +442,16 @@ def _mole_fraction_of(located: LocatedVariable, source: str | None, gas: Gas) ->
 
 
 def _read_other_gas(inputs: Inputs, given: "Argument | None", gas: Gas) -> Operand | None:
-    """Read the gas that interferes, if given. It only sizes a bound, so it counts as exact."""
+    """Read the mole fraction of the interfering ``gas``, or return None if it is not given.
+
+    It only sets the size of an error bound, so its own uncertainty is dropped.
+    """
     if given is None:
         return None
     located = inputs.locate(given, "other_gas")
-    actual = held_gas(located.variable.attrs)
-    if actual is not None and actual != gas:
-        raise InputError(f"other_gas={located.name!r} is {actual.name}. Pass the {gas.name}.")
+    stated_gas = held_gas(located.variable.attrs)
+    if stated_gas is not None and stated_gas != gas:
+        raise InputError(f"other_gas={located.name!r} is {stated_gas.name}. Pass the {gas.name}.")
     quantity = _mole_fraction_of(located, None, gas) or "dry_mole_fraction"
     return inputs.read(located, gas_amount_kind(gas, quantity), skip_metadata_check=True).exact()
 
@@ -447,7 +459,10 @@ def _read_other_gas(inputs: Inputs, given: "Argument | None", gas: Gas) -> Opera
 def _adjustment_temperature(
     given: "Argument | None", argument: str, calibration_temperature: "Argument | None"
 ) -> tuple[Argument, str]:
-    """Return the temperature at the last zero or span, and the argument that gave it."""
+    """Return the temperature at the last zero or span, and the name of the argument that gave it.
+
+    It is ``given``, or else ``calibration_temperature``, or else the factory's 20 degC.
+    """
     if given is not None:
         return given, argument
     if calibration_temperature is None:
@@ -456,12 +471,18 @@ def _adjustment_temperature(
 
 
 def _read_temperature(inputs: Inputs, given: "Argument | None", argument: str) -> Operand:
-    """Read a temperature as given or found. It only sizes a bound, so it counts as exact."""
+    """Read a temperature as given or found, and drop its uncertainty.
+
+    The temperature only sets the size of an error bound.
+    """
     return inputs.get(given, TEMPERATURE, argument, skip_metadata_check=True).exact()
 
 
 def _read_pressure(inputs: Inputs, given: "Argument | None") -> Operand | None:
-    """Read the pressure without its flags and uncertainty, or return None if none is clear."""
+    """Read the pressure without its flags and uncertainty, since only its range is checked.
+
+    Return None if the Dataset has no pressure, several equally good ones, or one only elsewhere.
+    """
     try:
         pressure = inputs.optional(given, PRESSURE, "pressure")
     except (Ambiguous, Elsewhere):
@@ -470,33 +491,38 @@ def _read_pressure(inputs: Inputs, given: "Argument | None") -> Operand | None:
 
 
 def _with_systematic_errors(reading: Operand) -> Operand:
-    """Keep only those errors of a reading that the data sheet does not give, such as a span gas's.
+    """Keep only the sources of a reading's uncertainty that the data sheet does not cover.
 
-    The sheet's precision replaces the random errors, and its terms replace an earlier call's.
+    An example is the error of a span gas. Random sources are dropped, because the data sheet's
+    precision replaces them. If the reading is itself a result of ``accuracy``, the four error terms
+    from that earlier call are dropped too.
     """
     term_labels = tuple(term.replace("_", " ") for term in _TERMS)
     from_earlier_call = reading.accuracy is not None
-    kept = [
+    kept_components = [
         component
         for component in reading.components
         if component.source.correlation != "random"
         and not (from_earlier_call and component.source.part.startswith(term_labels))
     ]
-    # An earlier call's total is replaced too, unless it had sources other than the data sheet.
+    # An earlier result without a budget has only a total uncertainty. If that total has a single
+    # ancestor, it comes from the data sheet alone, and is dropped too.
     only_earlier_total = (
         from_earlier_call and len(reading.ancestors) == 1 and len(reading.components) == 1
     )
-    if not kept or only_earlier_total:
+    if not kept_components or only_earlier_total:
         return reading.exact()
-    return replace(reading, components=tuple(kept))
+    return replace(reading, components=tuple(kept_components))
 
 
 def _unit_errors(reading: Operand, analyzer: Analyzer) -> tuple[Operand, ...]:
-    """Make an error for each term: a value of 0, with the uncertainty of a bound of 1.
+    """Make an input for each of the four error terms, which the model multiplies by its bound.
 
-    Their sources belong to this variable, since another analyser has errors of its own.
+    Each input has the value 0, and the standard uncertainty that the term has if its bound is 1.
+    The sources of uncertainty are tied to this reading, since another analyser errs independently.
     """
     origin = origin_of(reading.values, reading.values)
+    # An origin in memory is recognised by its prefix, which a digest would hide.
     if not origin.startswith(IN_MEMORY):
         origin = digest(origin, analyzer)
     errors = []
@@ -509,7 +535,10 @@ def _unit_errors(reading: Operand, analyzer: Analyzer) -> tuple[Operand, ...]:
 def _describe_accuracy(
     description: Description, estimate: Estimate, unit: Unit
 ) -> dict[str, xr.Variable]:
-    """Return the variables of a reading with its accuracy, whose terms are in ``unit``."""
+    """Return all the variables of the result of ``accuracy``, by name and with their attributes.
+
+    ``unit`` is the unit of the reading, and so of the four terms of its accuracy.
+    """
     term_dim = f"{description.name}_term"
     terms = xr.Variable.concat([estimate.extras[term] for term in _TERMS], term_dim)
     terms.attrs = unit_attrs(unit, difference=True)
@@ -550,9 +579,13 @@ def _accuracy_model(
 ) -> ModelResult:
     """Model a reading as its value plus four errors (Eq. 6), each a unit error times its bound.
 
-    ``other_gas`` holds that gas's amount and its flag, or nothing. The extras are the bounds and
-    their sum in the result's unit, whose size is ``unit_scale``; the relative accuracy in percent;
-    and the temperature in degC.
+    ``unit_errors`` are four zeros that carry the uncertainty of a bound of 1. ``other_gas`` holds
+    the interfering gas's amount and its flag, or is empty. ``unit_scale`` is the size of the
+    result's unit in mol mol-1.
+
+    The extra outputs are the four bounds and their sum (the accuracy) in the result's unit, the
+    relative accuracy in percent, and the temperature in degC. A reading is flagged where it has no
+    accuracy, or where it, a temperature or the pressure is outside the analyser's range.
     """
     coldest, warmest = (limit + ZERO_CELSIUS for limit in analyzer.temperature_range)
     bounds = (
@@ -561,7 +594,8 @@ def _accuracy_model(
         drift(channel.gain_drift * amount, temperature, span_temperature, warmest - coldest),
         _cross_sensitivity_bound(channel, other_gas),
     )
-    # A missing temperature leaves the reading as it is, with no uncertainty.
+    # A missing reading has no bounds. A missing temperature makes the drifts, and so the
+    # uncertainty, NaN, but leaves the reading as it is.
     terms = [np.where(np.isnan(amount), np.nan, bound / unit_scale) for bound in bounds]
     accuracy: Values = sum(terms)
     error = sum(bound * unit_error for bound, unit_error in zip(bounds, unit_errors, strict=True))
@@ -570,7 +604,7 @@ def _accuracy_model(
     for value in (temperature, zero_temperature, span_temperature):
         flagged |= _is_outside(value, coldest, warmest)
     if pressure is not None:
-        flagged |= _is_outside(pressure / 1000, *analyzer.pressure_range)
+        flagged |= _is_outside(pressure / 1000, *analyzer.pressure_range)  # in kPa
 
     extras = dict(zip(_TERMS, terms, strict=True))
     extras["accuracy"] = accuracy
@@ -582,9 +616,10 @@ def _accuracy_model(
 
 
 def _cross_sensitivity_bound(channel: _Channel, other_gas: Sequence[Values]) -> Values:
-    """Bound the error from the other gas, of which ``other_gas`` holds the amount and the flag.
+    """Return the bound on the error that the interfering gas causes, in mol mol-1.
 
-    Where the amount is not given, missing or flagged, the bound is the worst over the gas's range.
+    ``other_gas`` holds that gas's amount and its flag, or is empty. Where the amount is not given,
+    missing or flagged, the bound is the worst over that gas's calibration range.
     """
 
     def bound_at(amount: Values) -> Values:
@@ -598,6 +633,6 @@ def _cross_sensitivity_bound(channel: _Channel, other_gas: Sequence[Values]) -> 
 
 
 def _is_outside(value: Values, low: float, high: float) -> Values:
-    """Tell where a value lies outside a range by more than a change of units may have rounded."""
+    """Tell where a value is outside a range, allowing for the rounding of a change of units."""
     margin = 1e-12 * (high - low)
     return (value < low - margin) | (value > high + margin)

@@ -80,8 +80,10 @@ class AirArguments:
 class ModelInAir:
     """A model of ``_models`` with all the inputs that it depends on, as ``read_air`` found them.
 
-    ``arguments`` are the inputs, and ``options`` the model's settings. ``assumes_pressure`` is
-    whether the standard pressure stands in for one that only the enhancement factor would need.
+    ``arguments`` are the inputs, and ``options`` the model's settings. ``near_ground`` is whether
+    the pressure and the temperature can be checked against each other. ``assumes_pressure`` is
+    whether the standard pressure stands in for a missing pressure that only the enhancement factor
+    of the saturation formula needs.
     """
 
     function: Callable[..., Any]
@@ -97,8 +99,8 @@ class ModelInAir:
     ) -> Estimate:
         """Evaluate the model in ``unit``, with its uncertainty.
 
-        With ``accuracy``, the inputs' accuracy bounds are propagated too. With a ``kind``, the
-        result is flagged outside that kind's plausible range.
+        With ``accuracy``, the inputs' accuracy bounds are propagated too. With a ``kind`` of
+        quantity, the result is flagged outside that kind's plausible range.
         """
         return propagate(
             self.function,
@@ -114,13 +116,13 @@ class ModelInAir:
 
     def describe(self, description: Description, estimate: Estimate) -> dict[str, xr.Variable]:
         """Return the result's variables, with attributes that also say how the air was treated."""
-        humidity = self.moisture.quantity
+        humidity_quantity = self.moisture.quantity
         method = description.method
-        if humidity in SATURATION_QUANTITIES or "saturation_phase" in description.attrs:
+        if humidity_quantity in SATURATION_QUANTITIES or "saturation_phase" in description.attrs:
             method += f"; saturation by {self.moisture.formula}"
-        if WET_BULB in (humidity, description.attrs.get("quantity")):
+        if WET_BULB in (humidity_quantity, description.attrs.get("quantity")):
             method += ", psychrometer of WMO-No. 8"
-        if "humidity" in self.arguments and humidity in SATURATION_QUANTITIES:
+        if "humidity" in self.arguments and humidity_quantity in SATURATION_QUANTITIES:
             method += f", humidity over {self.moisture.phase.over}"
         attrs = dict(description.attrs)
         if self.assumes_pressure:
@@ -138,7 +140,7 @@ def read_air(
     moisture: Moisture | None = None,
     find_temperature: bool = True,
 ) -> ModelInAir:
-    """Read those of the air's humidity, temperature and pressure that a model depends on.
+    """Read the air's humidity, temperature and pressure, each only if a model depends on it.
 
     Parameters
     ----------
@@ -147,34 +149,40 @@ def read_air(
     options
         The model's settings.
     moisture
-        Given if the model takes no separate humidity, as when it converts water itself. With None,
-        a humidity is sought if it changes the result.
+        How the model is to interpret humidity. Pass it if the model takes no separate humidity
+        input, as when it converts water itself. With None, a humidity is searched for if it changes
+        the result.
     find_temperature
         Whether to search for a temperature if the call gives none.
     """
     arguments = dict(arguments or {})
     options = dict(options or {})
-    settings = tuple(options.items())
+    hashable_options = tuple(options.items())
+    # The names of the inputs that the model could be given. ``needed_inputs`` tries each of them.
     available = {"amount", "surface_temperature"}.intersection(arguments)
     if find_temperature or air.temperature is not None:
         available.add("temperature")
     if air.saturation_pressure is not None:
         available.add("saturation_pressure")
 
+    # Note where a given temperature and pressure were measured, so that the humidity is searched
+    # for at the same place.
     inputs.expect(air.temperature, TEMPERATURE, "temperature")
     inputs.expect(air.pressure, PRESSURE, "pressure")
     if moisture is None:
         moisture = Moisture(formula=air.formula)
-        # Any measure of humidity will do to try whether the humidity matters.
+        # Try whether a humidity changes the result. Any measure of humidity will do for that.
         moist = Moisture("partial_pressure", formula=air.formula)
-        if_moist = needed_inputs(model, settings, moist, frozenset({*available, "humidity"}))
-        if "humidity" in if_moist and (humidity := find_humidity(inputs, air.humidity)):
+        needed_if_moist = needed_inputs(
+            model, hashable_options, moist, frozenset({*available, "humidity"})
+        )
+        if "humidity" in needed_if_moist and (humidity := find_humidity(inputs, air.humidity)):
             phase = phase_of(humidity.operand, humidity.quantity, air.over)
             moisture = Moisture(humidity.quantity, phase, air.formula)
             arguments["humidity"] = humidity.operand
             available.add("humidity")
 
-    needed = needed_inputs(model, settings, moisture, frozenset(available))
+    needed = needed_inputs(model, hashable_options, moisture, frozenset(available))
     arguments |= _read_state(inputs, air, needed)
     check_one_grid(arguments.values())
     return ModelInAir(
@@ -189,17 +197,19 @@ def read_air(
 
 
 def _read_state(inputs: Inputs, air: AirArguments, needed: frozenset[str]) -> dict[str, Operand]:
-    """Read the pressure, the temperature and the saturation pressure, as far as they are needed.
+    """Read the pressure, the temperature and the saturation pressure, each if it is ``needed``.
 
-    A pressure that only the enhancement factor needs is left out if there is none.
+    If only the enhancement factor of the saturation formula needs the pressure, and no pressure is
+    found, the result leaves the pressure out.
     """
-    # The temperature is read first, since a gas that has no levels takes the temperature's.
+    # The temperature is read first. If the gas has no vertical levels, the pressure is then found
+    # for the temperature's levels.
     temperature = None
     if "temperature" in needed:
         temperature = _find_input(inputs, air.temperature, TEMPERATURE, "temperature")
         if temperature is None:
             raise inputs.search.missing(TEMPERATURE, "temperature")
-    # The order of the entries is that of the result's budget.
+    # The order of these entries sets the order of the rows in the result's uncertainty budget.
     state = {}
     if "pressure" in needed or "enhancing_pressure" in needed:
         pressure = _find_pressure(inputs, air.pressure, required="pressure" in needed)
@@ -218,9 +228,10 @@ def _read_state(inputs: Inputs, air: AirArguments, needed: frozenset[str]) -> di
 
 
 def _find_pressure(inputs: Inputs, given: "Argument | None", *, required: bool) -> Operand | None:
-    """Read the air pressure as given or found, or else compute that of a model's levels.
+    """Read the air pressure as given or found, or else compute it for a weather model's levels.
 
-    If there is none, return None, or raise the latest error if the pressure is ``required``.
+    If neither works, return None. If the pressure is ``required``, raise an error instead: the last
+    one that these attempts gave, or else the error that no pressure was found.
     """
     failure: InputError | None = None
     try:
@@ -241,11 +252,15 @@ def _find_pressure(inputs: Inputs, given: "Argument | None", *, required: bool) 
 def _find_input(
     inputs: Inputs, given: "Argument | None", kind: Kind, argument: str
 ) -> Operand | None:
-    """Read an input as given or found. Of several candidates, take that on the humidity's grid."""
+    """Read an input as given or found, or return None if there is none.
+
+    If several variables fit equally well, prefer the variable on the humidity's dimensions.
+    """
     try:
         return inputs.optional(given, kind, argument)
     except Ambiguous:
-        # A well-mixed gas has no grid of its own. It belongs where the other gases are.
+        # A well-mixed gas has no dimensions of its own to choose by, so assume that it is where the
+        # water vapour is. The fork keeps this search from affecting the call's inputs.
         humidity = None
         with suppress(InputError):
             humidity = search_humidity(inputs.fork())
@@ -260,7 +275,8 @@ def _find_input(
 def _is_near_ground(inputs: Inputs, arguments: Mapping[str, Operand]) -> bool:
     """Tell whether there is a measured pressure and a temperature, both of open air at the ground.
 
-    Only then can the two be checked against each other.
+    Only then can the two be checked against each other. A constant pressure does not count as
+    measured. An anchor is the place at which one of the call's inputs was measured.
     """
     pressure = arguments.get("pressure")
     if pressure is None or pressure.dataset is None or "temperature" not in arguments:
@@ -294,8 +310,9 @@ def convert_gas(
 ) -> dict[str, xr.Variable]:
     """Convert a gas to the quantity ``to``, and return the result's variables by name.
 
-    ``to`` may be one of water's own names for a quantity, such as ``"mixing_ratio"``. With
-    ``skip_metadata_check``, the variable's identity is trusted even against its metadata.
+    ``to`` may be a synonym that only water has, such as ``"mixing_ratio"``. With
+    ``skip_metadata_check``, the gas and quantity in ``variable.identity`` are trusted even if the
+    variable's metadata contradict them.
     """
     gas, source = variable.identity
     target = find_quantity(to, "to")
@@ -316,7 +333,9 @@ def convert_gas(
     if gas == H2O:
         moisture = Moisture(source, phase_of(amount, source, air.over), air.formula)
         result_phase = _result_phase(amount, source, target, air.over)
-        # A guess is recorded where the result depends on it, but not handed down as a fact.
+        # A result that depends on the phase records it, even if it is a guess. Any other result
+        # records the input's phase only if that is known, so that no later call takes a guess for a
+        # fact.
         if target in SATURATION_QUANTITIES:
             attrs["saturation_phase"] = result_phase.over
         elif source in SATURATION_QUANTITIES and not moisture.phase.doubt:
@@ -331,6 +350,7 @@ def convert_gas(
     options = {
         "source": source,
         "target": target,
+        # In kg mol-1. None tells the model that the gas is water.
         "molar_mass": None if gas == H2O else gas.molar_mass / 1000,
         "phase": result_phase,
     }
@@ -346,7 +366,10 @@ def convert_gas(
 
 
 def gas_attrs(gas: Gas, quantity: str | None) -> dict[str, object]:
-    """Return the attributes from which a later call knows a result's gas and quantity."""
+    """Return the attributes from which a later call knows a result's gas and quantity.
+
+    A gas that is not built in cannot be looked up by name, so its molar mass is included.
+    """
     attrs: dict[str, object] = {"gas": gas.name}
     if quantity:
         attrs["quantity"] = quantity
@@ -361,6 +384,8 @@ def _conversion_unit(gas: Gas, to: str, units: str | None) -> Unit:
     target = find_quantity(to, "to")
     kind = GAS_KINDS[target]
     unit = result_unit(units, parse_unit(kind.usual_units[0]), kind)
+    # Some units say whether they are per dry or per wet air. The quantity's name must then begin
+    # with the same word.
     if unit.air and not target.startswith(unit.air):
         raise InputError(option("units", units) + f" are per {unit.air} air, which {to!r} is not.")
     if gas == H2O and unit.has("ppt"):
@@ -373,7 +398,10 @@ def _conversion_unit(gas: Gas, to: str, units: str | None) -> Unit:
 def _conversion_description(
     identity: Identity, to: str, name: str | None, unit: Unit, attrs: Mapping[str, object]
 ) -> Description:
-    """Describe a conversion's result. Water's own names for a quantity do not mention the gas."""
+    """Describe the result of converting a gas to the quantity ``to``.
+
+    The default name begins with the gas, unless ``to`` is only for water, as ``"dew_point"`` is.
+    """
     gas, source = identity
     target = find_quantity(to, "to")
     if to in WATER_ONLY:
@@ -394,18 +422,20 @@ def _conversion_description(
 
 
 def _result_phase(amount: Operand, source: str, target: str, over: str | None) -> PhaseChoice:
-    """Choose the phase that a converted humidity is to be over.
+    """Choose the phase, such as water or ice, that a converted humidity's saturation is over.
 
-    It is ``over`` if that is given. Otherwise it is the input's own, so that a conversion there and
-    back uses one phase. But a frost point does not settle the phase of another kind of humidity.
+    It is ``over`` if that is given. Otherwise it is the phase of the input ``amount``, so that a
+    conversion there and back uses one phase. But a frost point or an ice bulb does not settle the
+    phase of another measure of humidity, which then gets ``"auto"`` and a warning below freezing.
     """
     input_phase = amount.attrs.get("saturation_phase")
-    # A dew point or a wet bulb cannot take over the mixed phase.
+    # A dew point or a wet bulb cannot inherit the mixed phase from the input.
     if over is not None or (input_phase == "mixed" and target in SATURATION_TEMPERATURES):
         return phase_of(None, target, over)
     phase = phase_of(amount, target, None)
     if source not in SATURATION_QUANTITIES:
-        # Such an input has the phase of what it was converted from.
+        # An input such as a vapour pressure has a phase only from the humidity that it was
+        # converted from, so judge by that humidity.
         converted_from = Lineage.of(amount.attrs).converted_from
         if converted_from in SATURATION_TEMPERATURES:
             source = converted_from
@@ -416,7 +446,7 @@ def _result_phase(amount: Operand, source: str, target: str, over: str | None) -
 
 
 def _frost_warning(label: str) -> str:
-    """Write the warning that a frost point leaves the phase of another humidity open."""
+    """Write the warning that a frost point does not tell the phase of the humidity ``label``."""
     auto = Option("over", '"auto"')
     return Message(
         "There are values below freezing, and a frost point or an ice bulb does not say whether "
@@ -431,10 +461,10 @@ def _frost_warning(label: str) -> str:
 
 
 def _as_surface_deficit(deficit: Description, to: str) -> Description:
-    """Describe a deficit as one between a surface and the air, and refuse any other quantity.
+    """Describe a vapour pressure deficit as being between a wet surface and the air.
 
-    Such a deficit is no humidity of the air, so it loses the attributes by which a later call would
-    take it for one.
+    Such a deficit is not a humidity of the air, so it loses the attributes by which a later call
+    would take it for a humidity. Any ``to`` other than the deficit is refused.
     """
     if to != "vapor_pressure_deficit":
         raise InputError(
@@ -493,11 +523,14 @@ def convert_every_gas(
 ) -> dict[str, xr.Variable]:
     """Convert each gas of the Dataset to RTTOV's ``gas_units``, and return all their variables.
 
-    ``sources`` maps the names of variables to their quantities, where the caller has said them.
+    ``sources`` maps the names of variables to their quantities, as far as the caller has given
+    them.
     """
     to, units = list(_RTTOV_UNITS.values())[gas_units]
     gases = _find_gases(inputs, sources)
     water = gases.get(H2O)
+    # If ``sources`` names the water variable, that variable is the humidity for the other gases
+    # too.
     if air.humidity is None and water is not None and water.located.name in sources:
         air = replace(air, humidity=_with_quantity(inputs.ds, water))
     variables: dict[str, xr.Variable] = {}
@@ -508,13 +541,17 @@ def convert_every_gas(
         name = f"{prefix}{slug(gas.name)}"
         variables |= convert_gas(gas_inputs, variable, to, air, level=level, name=name, units=units)
         variables[name].attrs["gas_units"] = gas_units
+        # The result as a whole needs every gas's inputs, and their pint registry if they had one.
         inputs.operands += gas_inputs.operands
         inputs.registry = inputs.registry or gas_inputs.registry
     return variables
 
 
 def _with_quantity(ds: xr.Dataset, water: GasVariable) -> xr.DataArray:
-    """Label the water with the quantity that the caller gave, for use as the air's humidity."""
+    """Return the water variable with the caller's quantity as an attribute, for use as a humidity.
+
+    The standard name is dropped, since it could contradict that quantity.
+    """
     labelled = ds[water.located.name].copy(deep=False)
     labelled.attrs = {**attrs_as_stated(labelled.attrs), "quantity": water.identity.quantity}
     labelled.attrs.pop("standard_name", None)
@@ -522,9 +559,13 @@ def _with_quantity(ds: xr.Dataset, water: GasVariable) -> xr.DataArray:
 
 
 def _find_gases(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, GasVariable]:
-    """Choose one variable for each gas: that named in ``sources``, or else the Dataset's best."""
+    """Choose one variable for each gas: the variable named in ``sources``, or else the best found.
+
+    If a gas has variables, but the quantity of none of them is clear, that is an error or a
+    warning.
+    """
     gases = _named_gases(inputs, sources)
-    unclear = []
+    unclear_names = []
     for gas, candidates in gas_variables(inputs).items():
         if gas in gases:
             continue
@@ -532,10 +573,10 @@ def _find_gases(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, GasVari
         if best is not None:
             name, quantity = best
             gases[gas] = GasVariable(inputs.peek(name), Identity(gas, quantity))
-        elif amounts := [located.name for located in candidates if _could_be_amount(located)]:
-            unclear.append(amounts[0])
-    if unclear:
-        _report_unclear(inputs.ds, unclear, has_sources=bool(sources))
+        elif amount_names := [located.name for located in candidates if _could_be_amount(located)]:
+            unclear_names.append(amount_names[0])
+    if unclear_names:
+        _report_unclear(inputs.ds, unclear_names, has_sources=bool(sources))
     if not gases:
         raise InputError("No gas was found. Name the variables and their quantities in sources=.")
     return gases
@@ -547,7 +588,7 @@ def _sources_remedy(name: str, quantity: str) -> str:
 
 
 def _named_gases(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, GasVariable]:
-    """Identify the variables that ``sources`` names, each of which must hold another gas."""
+    """Identify the gas of each variable that ``sources`` names. No two may hold the same gas."""
     if not isinstance(sources, Mapping):
         raise InputError("sources= maps a variable to its quantity: {'o3': 'wet_mass_fraction'}.")
     gases: dict[Gas, GasVariable] = {}
@@ -569,13 +610,14 @@ def _named_gases(inputs: Inputs, sources: Mapping[str, str]) -> dict[Gas, GasVar
 def _report_unclear(ds: xr.Dataset, names: list[str], *, has_sources: bool) -> None:
     """Refuse variables of gases whose quantity is not clear, or warn that they are left out.
 
-    It is only a warning if the caller has given ``sources``, or if the evidence that they are gases
-    is weaker than a name.
+    It is only a warning if the caller has given ``sources``, or if only weak evidence, such as a
+    description or the units, suggests that the variables are gases.
     """
     message = (
         f"The quantity of {', '.join(map(repr, names))} is not clear (mass or mole, wet or "
         f"dry). Give the source of each, as in sources={{{names[0]!r}: 'dry_mole_fraction'}}."
     )
+    # A lower rank is stronger evidence.
     surely_a_gas = any(rank_of(ds[name].attrs) <= Rank.NAME_ONLY for name in names)
     if surely_a_gas and not has_sources:
         raise InputError(message)

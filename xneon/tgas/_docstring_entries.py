@@ -4,8 +4,8 @@ TGAS_ENTRIES = {
     "pressure": """
         pressure : str, xarray.DataArray or pint.Quantity, optional
             The air pressure: a variable's name, or a value such as ``"83.5 kPa"`` or
-            ``"83.5 +/- 0.03 kPa"``. By default it is found in the Dataset, or computed from the
-            formula of a model's levels.
+            ``"83.5 +/- 0.03 kPa"``. By default it is found in the Dataset, or computed from the CF
+            ``formula_terms`` of a weather model's levels.
         """,
     "enhancing_pressure": """
         pressure : str, xarray.DataArray or pint.Quantity, optional
@@ -38,7 +38,7 @@ TGAS_ENTRIES = {
     "source": """
         source : str, optional
             The quantity that ``variable`` holds, such as ``"dry_mole_fraction"``, if its metadata
-            leave that open or are wrong.
+            do not tell or are wrong.
         """,
     "gas": """
         gas : str or xneon.Gas, optional

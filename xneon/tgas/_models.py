@@ -1,10 +1,12 @@
 """Compose the models of ``.tgas`` from the equations, and find which inputs each depends on.
 
-A model is a function of SI numbers that the uncertainty engine traces. Each one here takes its own
-arguments, a ``Moisture``, and as further keywords those inputs of ``_AmbientAir`` that it needs.
+A model is a function of SI numbers that the uncertainty engine traces. Each model here takes its
+own arguments and a ``Moisture``. Its ``**air_inputs``, such as the pressure and the temperature,
+are passed on to ``_AmbientAir``.
 
-``needed_inputs`` finds these by trial. Specific humidity to mixing ratio passes through the partial
-pressure, for example, but the air pressure cancels out on the way, and so is never asked for.
+``needed_inputs`` finds by trial which inputs a model needs. Specific humidity to mixing ratio
+passes through the partial pressure, for example, but the air pressure cancels out on the way, and
+so is never asked for.
 """
 
 from collections.abc import Callable, Mapping
@@ -37,7 +39,8 @@ from xneon.uncertainty._plan import ModelResult, implausible_humidity, implausib
 
 # Stands in for a temperature that cancels out, in K.
 _ANY_TEMPERATURE = 300.0
-# Newton's method, started from the sonic temperature, has converged by then in saturated hot air.
+# Started from the sonic temperature, Newton's method converges in this many steps even in saturated
+# hot air.
 _SONIC_ITERATIONS = 6
 _RELATIVE_HUMIDITY = GAS_KINDS["relative_humidity"]
 
@@ -52,9 +55,10 @@ _TRIAL_PARTIAL_PRESSURE = 40.0  # Pa, of a gas other than water
 
 
 class Moisture(NamedTuple):
-    """How a model reads its humidity: as which quantity, over which phase, by which formula.
+    """How a model interprets its humidity input.
 
-    If ``quantity`` is None, the air is dry.
+    ``quantity`` is the measure of humidity, or None for dry air. ``phase`` is what saturation is
+    taken over, and ``formula`` names the saturation formula.
     """
 
     quantity: str | None = None
@@ -66,8 +70,9 @@ class _AmbientAir:
     """The state of the air within one model, and the warnings that its use gives rise to.
 
     The attribute ``air`` is that state, with the vapour pressure that follows from ``humidity``.
-    An input that the result does not depend on is left out, and a stand-in takes its place.
-    ``near_ground`` is whether the pressure and the temperature can be checked against each other.
+    The caller leaves out any input that the result does not depend on, and an arbitrary ordinary
+    value takes its place. ``near_ground`` is whether the pressure and the temperature can be
+    checked against each other.
     """
 
     def __init__(
@@ -105,7 +110,9 @@ class _AmbientAir:
             quantity = QUANTITIES[moisture.quantity]
             vapor = quantity.to_partial(humidity, WATER_MOLAR_MASS, air)
             self.note_saturation(air, moisture.phase, moisture.quantity, humidity)
-            # A fraction's vapour pressure is in proportion to the pressure, even to a stand-in.
+            # A vapour pressure can be compared only with a real air pressure. The exception is a
+            # humidity given as a fraction: its vapour pressure is proportional to the air pressure,
+            # so any will do.
             if has_pressure or isinstance(quantity, Fraction):
                 vapor = mask_impossible_vapor(vapor, pressure)
         self.air = replace(air, vapor=vapor)
@@ -113,7 +120,9 @@ class _AmbientAir:
     def note_saturation(self, air: Air, phase: PhaseChoice, quantity: str, amount: Values) -> None:
         """Record the temperature at which a humidity uses the saturation formula, if it does.
 
-        If the phase is only a guess, its warning applies where that temperature is below freezing.
+        The humidity is an ``amount`` of the measure ``quantity``. If the phase is only a guess,
+        also add the warning ``phase.doubt``, which applies where that temperature is below
+        freezing.
         """
         temperature = temperature_of_saturation_formula(quantity, amount, air)
         if temperature is None:
@@ -123,36 +132,39 @@ class _AmbientAir:
             self._warn_where(phase.doubt, is_frozen(temperature))
 
     def check_formula_range(self, value: Values) -> None:
-        """Warn where a value exists, but took its saturation from outside the formula's range.
+        """Warn where the result ``value`` is not NaN, and used the saturation formula out of range.
 
-        This is for a result that is as wrong as the saturation. The error hardly reaches the amount
-        of another gas, or the air's density.
+        Call this only for a result that errs as much as the saturation pressure does. That error
+        hardly affects the amount of another gas, or the air's density.
         """
-        present = ~np.isnan(value)
+        has_value = ~np.isnan(value)
         if self._moisture.quantity == _RELATIVE_HUMIDITY.key:
-            # In air this dry a probe errs by far more, and a warning about its units is given.
-            present = present & (self._humidity >= _RELATIVE_HUMIDITY.doubted_below)
+            # Skip very dry air. A probe's own error is far larger there than the formula's, and
+            # such values get a separate warning about their units.
+            has_value = has_value & (self._humidity >= _RELATIVE_HUMIDITY.doubted_below)
         for temperature, air in self._formula_uses:
             low, high = valid_range(air.formula, air.over)
             too_cold = temperature < low + ZERO_CELSIUS
             too_warm = temperature > high + ZERO_CELSIUS
             cold_phase = "water" if air.over == "water" else "ice"
             text = _range_warning(air.formula, "below", low, cold_phase)
-            self._warn_where(text, _both(too_cold, present))
+            self._warn_where(text, _both(too_cold, has_value))
             if high < np.inf:
                 text = _range_warning(air.formula, "above", high, "water")
-                self._warn_where(text, _both(too_warm, present))
+                self._warn_where(text, _both(too_warm, has_value))
 
     def result(self, value: Values, result_phase: str | None = None) -> ModelResult:
         """Return a model's value with the warnings, and with tests for implausible states of air.
 
-        ``result_phase`` is the phase of a result that has computed a saturation pressure. The test
-        of the humidity then takes the same phase, so that it need not compute another.
+        ``result_phase`` is given if the result needed a saturation pressure, and is the phase of
+        that pressure. The test of the humidity then uses the same phase, to save computing a second
+        saturation pressure.
         """
         air, quantity = self.air, self._moisture.quantity
         implausible = []
         if self._near_ground:
             implausible.append(implausible_thin_air(air.pressure, air.temperature))
+        # The humidity can be tested only against a real temperature, not against the stand-in.
         if quantity is not None and air.temperature is not _ANY_TEMPERATURE:
             if result_phase is not None and quantity != "relative_humidity":
                 air = replace(air, over=str(result_phase))
@@ -165,13 +177,21 @@ class _AmbientAir:
 
 
 def _both(rare: Values, other: Values) -> Values:
-    """Return ``rare & other``. A compiled loop skips ``other`` until ``rare`` holds somewhere."""
+    """Return ``rare & other``, for a condition ``rare`` that is seldom true.
+
+    When the model is being traced, the result is marked as a shortcut. The compiled loop then does
+    not evaluate ``other`` until ``rare`` is true somewhere.
+    """
     both = rare & other
     return both.graph.apply("shortcut", both, rare) if isinstance(both, Expr) else both
 
 
 def _range_warning(formula: str, side: str, limit: float, over: str) -> str:
-    """Write the warning that a formula is used on the wrong ``side`` of its ``limit`` in degC."""
+    """Write the warning that a saturation formula is used outside its range.
+
+    ``side`` is ``"below"`` or ``"above"``, and ``limit`` is in degC. The warning recommends any
+    reference formula that holds beyond that limit.
+    """
     better_formulas = []
     for name in ("murphy2005", "hardy1998"):
         low, high = valid_range(name, over)
@@ -203,8 +223,8 @@ def conversion(
     """Convert an amount from the quantity ``source`` to ``target``, through the partial pressure.
 
     ``molar_mass`` is in kg mol-1. It is None for water, whose amount is itself the air's humidity.
-    ``phase`` is that of the result. With a ``surface_temperature``, the result's saturation is
-    taken at that temperature rather than at the air's.
+    ``phase`` is what the result's saturation is taken over. With a ``surface_temperature``, that
+    saturation is taken at the surface temperature rather than at the air temperature.
     """
     is_water = molar_mass is None
     changes_phase = is_water and phase.over != moisture.phase.over
@@ -212,16 +232,19 @@ def conversion(
         return ModelResult(amount)
     if molar_mass is None:
         ambient = _AmbientAir(moisture, amount, **air_inputs)
-        partial = ambient.air.vapor
+        partial_pressure = ambient.air.vapor
     else:
         ambient = _AmbientAir(moisture, **air_inputs)
-        partial = QUANTITIES[source].to_partial(amount, molar_mass, ambient.air)
+        partial_pressure = QUANTITIES[source].to_partial(amount, molar_mass, ambient.air)
     target_air = replace(ambient.air, over=phase.over)
     if surface_temperature is not None:
         target_air = replace(target_air, temperature=surface_temperature, saturation=None)
-    converted = QUANTITIES[target].from_partial(partial, molar_mass or WATER_MOLAR_MASS, target_air)
+    converted = QUANTITIES[target].from_partial(
+        partial_pressure, molar_mass or WATER_MOLAR_MASS, target_air
+    )
     ambient.note_saturation(target_air, phase, target, converted)
-    # In the cold, a wet bulb is the air's temperature but for hundredths of a kelvin.
+    # In air too cold for the formula, the wet bulb is within hundredths of a kelvin of the air
+    # temperature, so the formula's error does not matter.
     if is_water and target != WET_BULB:
         ambient.check_formula_range(converted)
     return ambient.result(converted, phase.over if target in SATURATION_QUANTITIES else None)
@@ -230,7 +253,7 @@ def conversion(
 def saturation_vapor_pressure(*, moisture: Moisture, **air_inputs: Any) -> ModelResult:
     """Compute the saturation vapour pressure at the air temperature, in Pa."""
     ambient = _AmbientAir(moisture, **air_inputs)
-    # It uses the formula as a relative humidity does: at the air temperature.
+    # This model evaluates the formula at the air temperature, just as a relative humidity does.
     ambient.note_saturation(ambient.air, moisture.phase, "relative_humidity", None)
     ambient.check_formula_range(ambient.air.saturated)
     return ambient.result(ambient.air.saturated)
@@ -280,13 +303,16 @@ def temperature_from_sonic(*, amount: Values, moisture: Moisture, **air_inputs: 
     """
 
     def ambient_at(temperature: Values) -> _AmbientAir:
-        # A temperature among the inputs wins, since it is that of the humidity's own probe.
+        # A temperature in ``air_inputs`` overrides this one, since it was measured at the humidity
+        # probe.
         return _AmbientAir(moisture, **{"temperature": temperature, **air_inputs})
 
     def residual(temperature: Values) -> Values:
         return temperature * sonic_factor(ambient_at(temperature).air) - amount
 
-    # As a variable of its own, the guess shows whether the factor depends on the temperature.
+    # Make the guess a separate variable of the trace, so that the factor can be differentiated by
+    # it. If the factor does not depend on the guess, one division solves the equation. Plain
+    # numbers, which come from the trials of ``needed_inputs``, take that way too.
     guess = amount.graph.variable(amount) if isinstance(amount, Expr) else amount
     factor = sonic_factor(ambient_at(guess).air)
     if not isinstance(factor, Expr) or gradient(factor, [guess])[0] is None:
@@ -315,8 +341,8 @@ def needed_inputs(
     tried = available | {"pressure", "enhancing_pressure"}
     trial = {key: value for key, value in _trial_inputs(settings, moisture).items() if key in tried}
 
-    def result_with(raised: str | None) -> Any:
-        values = {key: value * (1.01 if key == raised else 1) for key, value in trial.items()}
+    def result_with(raised_key: str | None) -> Any:
+        values = {key: value * (1.01 if key == raised_key else 1) for key, value in trial.items()}
         return model(**values, **settings, moisture=moisture).value
 
     unchanged = result_with(None)
@@ -326,15 +352,19 @@ def needed_inputs(
 
 
 def _trial_inputs(settings: Mapping[str, Any], moisture: Moisture) -> dict[str, Values]:
-    """Return values of every input that a model may take, all consistent with ``_TRIAL_AIR``."""
+    """Return trial values of every input that a model may take, consistent with ``_TRIAL_AIR``.
+
+    ``settings`` are the model's options. If they are the options of ``conversion``, the ``amount``
+    is in the quantity that is converted from.
+    """
     air = replace(_TRIAL_AIR, formula=moisture.formula, over=moisture.phase.over)
-    humidity = QUANTITIES[moisture.quantity or "partial_pressure"]
+    humidity_measure = QUANTITIES[moisture.quantity or "partial_pressure"]
     trial = {
         "pressure": air.pressure,
         "enhancing_pressure": air.enhancing_pressure,
         "temperature": air.temperature,
         "saturation_pressure": air.saturated,
-        "humidity": humidity.from_partial(air.vapor, WATER_MOLAR_MASS, air),
+        "humidity": humidity_measure.from_partial(air.vapor, WATER_MOLAR_MASS, air),
         # This suits a sonic temperature, and any positive number serves the other models.
         "amount": air.temperature,
         "surface_temperature": air.temperature + 2,
@@ -342,7 +372,9 @@ def _trial_inputs(settings: Mapping[str, Any], moisture: Moisture) -> dict[str, 
     is_conversion = "source" in settings
     if is_conversion:
         molar_mass = settings["molar_mass"]
-        partial = _TRIAL_PARTIAL_PRESSURE if molar_mass else air.vapor
-        source = QUANTITIES[settings["source"]]
-        trial["amount"] = source.from_partial(partial, molar_mass or WATER_MOLAR_MASS, air)
+        partial_pressure = _TRIAL_PARTIAL_PRESSURE if molar_mass else air.vapor
+        source_measure = QUANTITIES[settings["source"]]
+        trial["amount"] = source_measure.from_partial(
+            partial_pressure, molar_mass or WATER_MOLAR_MASS, air
+        )
     return trial

@@ -227,7 +227,8 @@ class Aerosol:
         """
         _check_positive(mode_radius=mode_radius, alpha=alpha, gamma=gamma)
         if a is None:
-            # The integral over all radii is a Gamma(shape) / (gamma rate^shape).
+            # The integral over all radii is a * Gamma(shape) / (gamma * rate^shape), which must be
+            # 1.
             shape = (alpha + 1) / gamma
             rate = alpha / gamma / mode_radius**gamma
             a = gamma * math.exp(shape * math.log(rate) - math.lgamma(shape))
@@ -246,14 +247,14 @@ class Aerosol:
         Parameters
         ----------
         modes : sequence of tuple
-            Pairs of a weight and a type. A weight is the type's share of the number of particles,
-            and the weights must add up to 1, within 0.01. A type is an :class:`xneon.Aerosol`, or
-            the name or number of one of RTTOV's.
+            Pairs of a weight and a type. A weight is the type's fraction of the number of
+            particles, and the weights must add up to 1, within 0.01. A type is an
+            :class:`xneon.Aerosol`, or the name or number of one of RTTOV's types.
 
         Returns
         -------
         xneon.Aerosol
-            The type whose ``factor`` is the weighted sum of theirs.
+            The type whose ``factor`` is the weighted sum of the factors of the ``modes``.
 
         See Also
         --------
@@ -285,7 +286,10 @@ class Aerosol:
 
 
 def _factor_of(aerosol: object) -> float:
-    """Return M* of an ``Aerosol``, or of an RTTOV type that is given by its name or number."""
+    """Return M*, the mass in g m-3 of one particle per cm3, for a type of aerosol.
+
+    The type is an ``Aerosol``, or the name or number of one of RTTOV's types.
+    """
     if isinstance(aerosol, Aerosol):
         return aerosol.factor
     if isinstance(aerosol, bytes):
@@ -308,7 +312,10 @@ def _integrate_factor(
     max_radius: float,
     mode_radius: float,
 ) -> float:
-    """Compute M* of a size distribution (Eq. 20), for radii in um and a density in g cm-3."""
+    """Compute M*, the mass in g m-3 of one particle per cm3, from a size distribution (Eq. 20).
+
+    The radii are in um, and the particles' ``density`` is in g cm-3.
+    """
     _check_positive(density=density, min_radius=min_radius, max_radius=max_radius)
     if density > _DENSEST_SOLID:
         raise InputError(f"density={density!r} is denser than any solid. Give it in g cm-3.")
@@ -545,7 +552,7 @@ class ParticleMethods:
 
         .. math:: N = q \frac{p}{R_{moist} T M^*}.
 
-        :math:`M^*` counts as exact. That of VOLA is the value in the note's Table 1, which is 1000
+        :math:`M^*` counts as exact. For VOLA it is the value in the note's Table 1, which is 1000
         times what the note's size distribution gives.
 
         References
@@ -682,7 +689,8 @@ def _convert_particles(
 ) -> dict[str, xr.Variable]:
     """Convert cloud or aerosol to or from a mass fraction, and return the result's variables.
 
-    ``aerosol`` is the type of the particles, which is needed if either measure is their number.
+    ``aerosol`` is the type of the particles. It is needed if ``source`` or ``target`` is a number
+    concentration.
     """
     amount = inputs.read(inputs.locate(variable, "variable"), source.kind, skip_metadata_check=True)
     arguments = {"amount": amount}
@@ -691,7 +699,8 @@ def _convert_particles(
         arguments["particle_mass"] = _particle_mass(inputs, aerosol)
     to_fraction = target is _FRACTION
     stem = amount.name.removesuffix(f"_{source.suffix}")
-    # The standard names of these kinds are for liquid water, so the input must say that it is that.
+    # The standard names for cloud are for liquid water, and the input may be ice. So the result
+    # gets a standard name only if the input has the corresponding one.
     is_liquid = not is_aerosol and amount.attrs.get("standard_name") in source.kind.standard_names
     description = Description(
         name=name or f"{stem if to_fraction else amount.name}_{target.suffix}",
@@ -706,12 +715,15 @@ def _convert_particles(
 
 
 def _particle_mass(inputs: Inputs, aerosol: object) -> Operand:
-    """Return the mean mass of a particle, in kg, for one type of aerosol or an array of types."""
+    """Return the mean mass of a particle, in kg, for one type of aerosol or an array of types.
+
+    A string is the name of an RTTOV type, or failing that the name of a variable of types.
+    """
     if isinstance(aerosol, str) and aerosol.upper() not in RTTOV_FACTORS and aerosol in inputs.ds:
         aerosol = inputs.ds[aerosol]
     if not isinstance(aerosol, xr.DataArray):
         return parameter("aerosol", _factor_of(aerosol) * KILOGRAMS_PER_FACTOR)
-    # A type is a label, which has to be known to build the result, even where it is chunked.
+    # The masses are looked up by label, so even a lazy array of labels is computed at once.
     types = aerosol.compute(scheduler="synchronous").values
     factors = np.reshape([_factor_of(label) for label in types.ravel().tolist()], types.shape)
     masses = parameter("aerosol", xr.Variable(aerosol.dims, factors * KILOGRAMS_PER_FACTOR))
