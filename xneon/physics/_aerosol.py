@@ -66,6 +66,7 @@ def mean_volume(
     from scipy.integrate import quad
 
     def volume_per_log_radius(log_radius: float) -> float:
+        # The integral is over ln r, and dr = r d(ln r) gives the fourth power of the radius.
         radius = np.exp(log_radius)
         return float(4 / 3 * np.pi * radius**4 * distribution(radius))
 

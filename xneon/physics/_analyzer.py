@@ -13,7 +13,7 @@ from xneon.physics._solve import solve
 
 # Eq. 11 and 25: the precision term is a 95 % bound, of this many standard deviations.
 PRECISION_FACTOR = 1.96
-# A polynomial of the fifth order needs this many for a span gas at the top of its range.
+# A polynomial of the fifth order needs this many steps for a span gas at the top of its range.
 _SPAN_ITERATIONS = 12
 
 
@@ -32,8 +32,9 @@ def drift(
 def cross_sensitivity(sensitivity: float, other_gas: Values, reference: float) -> Values:
     """Return the bound on the error that the other gas causes (Eq. 21 and 29), in mol mol-1.
 
-    It is ``|s (x - x_ref)|``, where ``x`` is the other gas's mole fraction, and ``x_ref`` that
-    during the calibration. Eq. 22 and 30 are its worst case over the other gas's range.
+    It is ``|s (x - x_ref)|``, where ``x`` is the other gas's mole fraction, and ``x_ref`` is that
+    gas's mole fraction during the calibration. Eq. 22 and 30 are its worst case over the other
+    gas's range.
     """
     return abs(sensitivity * (other_gas - reference))
 
@@ -44,7 +45,8 @@ def transmittance(
     """Return the fraction of the light that would be left if the other gas had absorbed none.
 
     This is the square bracket of Eq. 12 and 26: ``1 - alpha + S alpha_other``. An absorptance
-    ``alpha`` is 1 minus the sample's power over the reference's. ``S`` is the cross-sensitivity.
+    ``alpha`` is 1 minus the ratio of the sample beam's power to the reference beam's power. ``S``
+    is the cross-sensitivity.
     """
     return 1 - absorptance + sensitivity * other_absorptance
 
@@ -63,6 +65,7 @@ def molar_density(
     ``t``, ``zero`` is ``Z`` and ``span`` is ``G``. The ``coefficients`` begin with ``a_1``, and are
     for a pressure ``P`` in Pa.
     """
+    # The polynomial has no constant term.
     highest_first = [*coefficients[::-1], 0.0]
     return pressure * np.polyval(highest_first, (1 - transmitted * zero) * span / pressure)
 
@@ -77,7 +80,7 @@ def span_coefficient(
     """Find the span ``G`` with which ``molar_density`` gives the span gas's known density (Eq. 15).
 
     Eq. 15 minimises the difference between the two densities, and that minimum is 0. The result is
-    NaN where the search finds no positive ``G`` that reaches it.
+    NaN where the search finds no positive ``G`` that makes the two densities equal.
     """
 
     def relative_error(span: Values) -> Values:

@@ -4,9 +4,9 @@ Any conversion is one measure's ``to_partial`` followed by another's ``from_part
 ``QUANTITIES`` holds the measures by name. Other properties of moist air follow it.
 
 Equation numbers are those of NEON.DOC.000852, revision B. The symbols are ``p`` for the air
-pressure, ``e`` for the vapour pressure, ``e_s`` for that at saturation and ``p_X`` for the gas's
-partial pressure, all in Pa; ``T`` for the air temperature in K; and ``M_X``, ``M_dry`` and
-``M_H2O`` for molar masses in kg mol-1.
+pressure, ``e`` for the vapour pressure, ``e_s`` for the saturation vapour pressure and ``p_X`` for
+the gas's partial pressure, all in Pa; ``T`` for the air temperature in K; and ``M_X``, ``M_dry``
+and ``M_H2O`` for molar masses in kg mol-1.
 """
 
 from dataclasses import dataclass
@@ -37,9 +37,9 @@ SATURATION_TEMPERATURES = ("dew_point", WET_BULB)
 # These exist for water alone, and depend on the phase that saturation is taken over.
 SATURATION_QUANTITIES = (*SATURATION_TEMPERATURES, "relative_humidity", "vapor_pressure_deficit")
 
-# The highest credible relative humidities, as fractions. Air holds little more than saturates it
-# over water. But an open-path analyser that is wet, or a sonic temperature that is a little off,
-# gives up to 143 % in ordinary files.
+# The highest credible relative humidities, as fractions. Real air hardly exceeds saturation over
+# water. But an open-path analyser that is wet, or a sonic temperature that is a little off, gives
+# up to 143 % in ordinary files.
 MAX_SATURATION_RATIO = 1.45
 MAX_SATURATION_RATIO_OVER_ICE = 2.2
 
@@ -51,7 +51,7 @@ class Air:
     Attributes
     ----------
     pressure, temperature
-        The air's, in Pa and K.
+        The air pressure in Pa, and the air temperature in K.
     vapor
         The vapour pressure in Pa, or None while the vapour pressure is what is being computed.
     enhancing_pressure
@@ -88,7 +88,7 @@ class Quantity(Protocol):
         """Return the partial pressure, in Pa, of an amount in this measure."""
 
     def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
-        """Return the amount in this measure that has a partial pressure."""
+        """Convert a partial pressure, in Pa, to an amount in this measure."""
 
 
 class _PartialPressure:
@@ -105,8 +105,9 @@ class _PartialPressure:
 class _Density:
     """An amount per cubic metre, by the ideal gas law: ``rho = k p_X / (R T)``.
 
-    ``k`` is what one mole counts for: ``per_mole``, which is 1 for mol m-3 and Avogadro's number
-    for m-3. If that is None, ``k`` is the molar mass, and the density is in kg m-3.
+    ``k`` converts moles to what the density counts. It is ``per_mole``: 1 for mol m-3, and
+    Avogadro's number for m-3. If ``per_mole`` is None, ``k`` is the molar mass, and the density is
+    in kg m-3.
     """
 
     per_mole: float | None = None
@@ -152,6 +153,7 @@ class Fraction:
         ``p_X = e`` then gives ``e = x p / (w + d x)`` (Eq. 10, 13 and 15).
         """
         weight, discount = self._weight(molar_mass), self._discount()
+        # Where d is 0, the general form does not need e, so it serves for the water vapour too.
         if air.vapor is None and discount:
             return amount * air.pressure / (weight + discount * amount)
         return amount * self.reference_pressure(air) / weight
@@ -161,16 +163,20 @@ class Fraction:
         return self._weight(molar_mass) * partial / self.reference_pressure(air)
 
     def reference_pressure(self, air: Air) -> Values:
-        """Return ``p - d e``: the air that the gas is a fraction of, as a pressure of dry air."""
+        """Return ``p - d e``, the denominator of the fraction, in Pa.
+
+        It is the pressure of dry air that has the same moles (or mass) as the dry or moist air that
+        the gas is a fraction of.
+        """
         discount = self._discount()
         return air.pressure - discount * air.vapor if discount else air.pressure
 
     def _weight(self, molar_mass: float) -> float:
-        """Return ``w``: what a mole of the gas counts for, beside a mole of dry air."""
+        """Return ``w``: ``M_X / M_dry`` for a mass fraction, and 1 for a mole fraction."""
         return molar_mass / DRY_AIR_MOLAR_MASS if self.by_mass else 1.0
 
     def _discount(self) -> float:
-        """Return ``d``: how much less a mole of water counts for than a mole of dry air."""
+        """Return ``d``, the part of the vapour pressure that the denominator ``p - d e`` omits."""
         if self.dry:
             return 1.0
         return 1 - WATER_MOLAR_MASS / DRY_AIR_MOLAR_MASS if self.by_mass else 0.0
@@ -225,7 +231,11 @@ class _WetBulb:
         return self._vapor_pressure(amount, air, is_ice(amount, air.over))
 
     def from_partial(self, partial: Values, molar_mass: float, air: Air) -> Values:
-        """Solve for ``T_w``. Over ``"auto"``, the bulb is frozen where it would be below 0 degC."""
+        """Solve the psychrometer equation for the wet-bulb temperature ``T_w``, in K.
+
+        With the phase ``"auto"``, the bulb is taken as frozen where a wet bulb would be below 0
+        degC.
+        """
         ice: Values = air.over == "ice"
         if air.over == "auto":
             ice = partial < self._vapor_pressure(FREEZING, air, False)
@@ -267,14 +277,16 @@ def air_density(air: Air) -> Values:
 
     This equals ``p / (R_moist T)`` in Eq. 15 and 16 of Vidot and Hocking (2022).
     """
+    # This is the pressure at which dry air would have the same density as the moist air.
     as_dry_air = _WET_MASS_FRACTION.reference_pressure(air)
     return _MASS_DENSITY.from_partial(as_dry_air, DRY_AIR_MOLAR_MASS, air)
 
 
 def sonic_factor(air: Air) -> Values:
-    """Return the sonic temperature over the air temperature: ``T_s / T = 1 + 0.32 e / p``.
+    """Return the ratio of the sonic to the air temperature: ``T_s / T = 1 + 0.32 e / p``.
 
-    xneon uses this for the function that Eq. 32 of Zhou et al. (2021) leaves open.
+    Eq. 32 of Zhou et al. (2021) relates the two temperatures by a function that it does not
+    specify. xneon uses this one.
     """
     return 1 + 0.32 * air.vapor / air.pressure
 
@@ -298,10 +310,10 @@ def mask_impossible_vapor(vapor: Values, pressure: Values) -> Values:
 
 
 def is_impossible_saturation(ratio: Values, temperature: Values, over: str) -> Values:
-    """Tell where a relative humidity, given as a fraction, is one that air does not have.
+    """Tell where a relative humidity, given as the fraction ``ratio``, is physically impossible.
 
-    That is below -0.1 or above ``MAX_SATURATION_RATIO``. If the phase may be ice, air at or below 0
-    degC is allowed up to ``MAX_SATURATION_RATIO_OVER_ICE``.
+    That is below -0.1 or above ``MAX_SATURATION_RATIO``. If the phase ``over`` may be ice, air at
+    or below 0 degC is allowed up to ``MAX_SATURATION_RATIO_OVER_ICE``.
     """
     too_high = ratio > MAX_SATURATION_RATIO
     if over != "water":

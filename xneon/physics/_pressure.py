@@ -61,7 +61,7 @@ def mean_virtual_temperature(
 
 
 def pressure_ratio(thickness: Values, local_gravity: Values, virtual_temperature: Values) -> Values:
-    """Return the pressure at the bottom of a layer over that at its top (Eq. 11).
+    """Return the ratio of the pressure at a layer's bottom to the pressure at its top (Eq. 11).
 
     It is ``exp(h g / (R_d T_v))``, for a layer that is ``h`` m thick.
     """
@@ -71,9 +71,9 @@ def pressure_ratio(thickness: Values, local_gravity: Values, virtual_temperature
 def altimeter_setting(pressure: Values, altitude: Values) -> Values:
     """Return the altimeter setting (QNH) for a station's pressure and altitude, in Pa.
 
-    ``QNH = p_0 ((p / p_0)^n + alpha z / T_0)^(1 / n)``. This follows the ICAO standard atmosphere
-    down by ``z`` from the level that has the station's pressure. With the sign of the altitude
-    changed, the function is its own inverse.
+    ``QNH = p_0 ((p / p_0)^n + alpha z / T_0)^(1 / n)``. This finds the level of the ICAO standard
+    atmosphere that has the station's pressure ``p``, and gives the pressure ``z`` m below that
+    level. With the sign of the altitude changed, the function is its own inverse.
     """
     # Both are temperatures of the standard atmosphere, as fractions of T_0.
     at_station = (pressure / STANDARD_PRESSURE) ** _ICAO_EXPONENT
@@ -84,9 +84,10 @@ def altimeter_setting(pressure: Values, altitude: Values) -> Values:
 def possible_pressures(altitude: Values) -> tuple[Values, Values]:
     """Return the lowest and the highest pressure that weather gives at an altitude, in Pa.
 
-    They are 0.85 and 1.075 of the ICAO standard atmosphere's ``p_0 (1 - alpha z / T_0)^(1 / n)``,
-    which at sea level is 861 to 1089 hPa. Cold and warm columns of air widen the range with
-    altitude, here by 0.01 on each side for each km. These limits are xneon's own.
+    They are 0.85 and 1.075 times the ICAO standard atmosphere's pressure
+    ``p_0 (1 - alpha z / T_0)^(1 / n)``, which at sea level is 861 to 1089 hPa. Cold and warm
+    columns of air widen the range with altitude, here by 0.01 on each side for each km. These
+    limits are xneon's own.
     """
     temperature_ratio = 1 - LAPSE_RATE * altitude / _STANDARD_TEMPERATURE
     standard = STANDARD_PRESSURE * temperature_ratio ** (1 / _ICAO_EXPONENT)

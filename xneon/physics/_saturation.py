@@ -61,14 +61,15 @@ def is_frozen(temperature: Values) -> Values:
 
 
 def is_ice(temperature: Values, over: str) -> Values:
-    """Tell where saturation at a temperature is taken over ice."""
+    """Tell where saturation at a temperature is taken over ice, given the phase ``over``."""
     return is_frozen(temperature) if over == "auto" else over == "ice"
 
 
 def valid_range(formula: str, over: str) -> tuple[float, float]:
     """Return the lowest and the highest temperature at which a formula holds, in degC.
 
-    Over ice there is no upper limit: ice above its melting point is a convention, with no error.
+    With ``over="ice"`` there is no upper limit. Saturation over ice above the melting point is only
+    a convention, so there is no true value to err from.
     """
     valid = FORMULAS[formula].valid
     low = valid.coldest_water if over == "water" else valid.coldest_ice
@@ -77,7 +78,10 @@ def valid_range(formula: str, over: str) -> tuple[float, float]:
 
 
 class _ValidRange(NamedTuple):
-    """Where a formula holds, in degC: its authors' range, and beyond while it errs by under 1 %."""
+    """The temperatures between which a saturation formula holds, in degC.
+
+    They span the range that its authors give, extended as far as the formula errs by under 1 %.
+    """
 
     coldest_water: float
     warmest_water: float
@@ -117,7 +121,10 @@ class _MagnusFormula(NamedTuple):
         return c * exponent / (b - exponent) + self.zero
 
     def _coefficients(self, pressure: Values, ice: Values) -> tuple[Values, Values, Values]:
-        """Return ``f a``, ``b`` and ``c``. Choosing them first leaves one exponential for both."""
+        """Return ``f a``, ``b`` and ``c``: for ice where ``ice`` is true, and elsewhere for water.
+
+        Choosing among the coefficients, rather than the results, needs only one exponential.
+        """
         ice_scale = self.ice.a * self.ice.enhancement(pressure)
         water_scale = self.water.a * self.water.enhancement(pressure)
         return (

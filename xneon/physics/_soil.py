@@ -39,15 +39,15 @@ SPECIFIC_HEATS = {
 
 
 def pulse_response(
-    at_start: Values, at_peak: Values, at_end: Values, heated_share: Values
+    at_start: Values, at_peak: Values, at_end: Values, heated_fraction: Values
 ) -> Values:
     """Return the voltage that a heating pulse adds to a straight baseline from t0 to tc (Eq. 1).
 
-    ``V_a = V(t180) - ((V(tc) - V(t0)) (t180 - t0) / (tc - t0) + V(t0))``. The plate's voltages at
-    t0, t180 and tc are ``at_start``, ``at_peak`` and ``at_end``. ``heated_share`` is
-    ``(t180 - t0) / (tc - t0)``.
+    ``V_a = V(t180) - ((V(tc) - V(t0)) (t180 - t0) / (tc - t0) + V(t0))``. The heater comes on at t0
+    and goes off at t180, and by tc the plate has cooled. The plate's voltages at these times are
+    ``at_start``, ``at_peak`` and ``at_end``. ``heated_fraction`` is ``(t180 - t0) / (tc - t0)``.
     """
-    return at_peak - ((at_end - at_start) * heated_share + at_start)
+    return at_peak - ((at_end - at_start) * heated_fraction + at_start)
 
 
 def in_situ_sensitivity(
@@ -74,7 +74,9 @@ def heat_flux(voltage: Values, sensitivity: Values) -> Values:
 def heater_failed(at_start: Values, at_peak: Values, at_end: Values, d: Values) -> Values:
     """Tell where a pulse did not heat the plate (Eq. 6): ``V(t180) - V(t0) < d |V(tc) - V(t0)|``.
 
-    No rise at all is a failure too, which the equation misses where nothing drifts.
+    The voltages are the plate's when the heater comes on, when it goes off, and when the plate has
+    cooled. The rise must be at least ``d`` times the baseline's drift. No rise at all is a failure
+    too, which the equation alone would miss where the drift is 0.
     """
     rise = at_peak - at_start
     return (rise < d * abs(at_end - at_start)) | (rise <= 0)
@@ -92,7 +94,7 @@ def logger_uncertainty(voltage: Values, relative: Values, offset: Values) -> Val
 def deflection(
     medium_conductivity: Values, thickness: Values, diameter: Values, plate_conductivity: Values
 ) -> Values:
-    """Return the flux through a round plate over the flux in the medium around it (Philip 1961).
+    """Return the ratio of the flux through a round plate to the flux around it (Philip 1961).
 
     ``f = 1 / (1 - 1.92 (thickness / diameter) (1 - lambda_medium / lambda_plate))``, with lengths
     in m and thermal conductivities in W m-1 K-1.
@@ -144,13 +146,14 @@ def sampling_errors(
     offset
         The thermometers' mean distance from the layer's middle, in m.
     missed_spread
-        How much less their mean square distance from the middle is than the layer's, in m2.
+        The mean square distance from the middle over the whole layer, minus the thermometers' mean
+        square distance from the middle, in m2.
 
     Returns
     -------
     tuple
-        The error from the thermometers' place in the layer, ``offset (S - S') / D``, and that from
-        the curvature of the temperature profile, ``missed_spread S' / D^2``.
+        The error from the thermometers' place in the layer, ``offset (S - S') / D``, and the error
+        from the curvature of the temperature profile, ``missed_spread S' / D^2``.
     """
     from_place = offset / _DAMPING_DEPTH * (storage - lagged_storage)
     from_curvature = missed_spread / _DAMPING_DEPTH**2 * lagged_storage

@@ -12,8 +12,9 @@ _RELATIVE_STEP = 1e-7
 def solve(function: Callable[[Values], Values], start: Values, iterations: int) -> Values:
     """Find the root of a smooth function by Newton's method, from the first guess ``start``.
 
-    There is no test of convergence. Neither the root nor ``start`` may be 0, because the slope is
-    taken over a step that is proportional to the guess.
+    It always takes ``iterations`` steps, with no test of convergence, because the uncertainty
+    engine cannot trace a branch on the values. Neither the root nor ``start`` may be 0, because the
+    slope is taken over a step that is proportional to the guess.
     """
     guess = start
     for _ in range(iterations):

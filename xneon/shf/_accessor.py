@@ -33,8 +33,9 @@ _SHF_ENTRIES = {
     "heater": """
         heater : str, xarray.DataArray or False, default "heater"
             The heater's state, at least every 10 s: booleans, or 0 and 1 with NaN where it is
-            missing. It may have a time axis of its own. False stands for a plain plate, which has
-            the factory's sensitivity and none of the four plate flags.
+            missing. It may have a time axis of its own. False stands for a plain plate, which does
+            not calibrate itself. It has the factory's sensitivity, and none of the four flags about
+            heating and calibration.
         """,
     "current_voltage": """
         current_voltage : str or xarray.DataArray, default "current_voltage"
@@ -48,8 +49,9 @@ _SHF_ENTRIES = {
         """,
     "sample_period": """
         sample_period : str, datetime.timedelta or None, default "10s"
-            The time between two readings, which is the length of a slot of the regular grid. With
-            None it is found from the timestamps, for each stretch that has a rate of its own.
+            The time between two readings, which is the length of a slot of the regular time grid.
+            With None it is found from the timestamps, separately for each period with its own
+            sampling rate.
         """,
     "flux_name": """
         name : str, default "soil_heat_flux"
@@ -70,8 +72,8 @@ class ShfAccessor:
     """Compute the soil heat flux from self-calibrating or plain plates.
 
     Use it as ``ds.shf``. The methods follow NEON.DOC.000814, revision D, and a flux is positive
-    downward. Each returns a new Dataset. Except for that of :meth:`calibrations`, it is lazy if an
-    input is.
+    downward. Each method returns a new Dataset, which is lazy if an input is. Only
+    :meth:`calibrations` always computes at once.
 
     Parameters
     ----------
@@ -110,7 +112,7 @@ class ShfAccessor:
         r"""Find each heating pulse of a plate, and compute the calibration that it gives.
 
         This method computes at once even if its inputs are lazy, since the number of pulses is not
-        known before.
+        known in advance.
 
         Parameters
         ----------
@@ -133,12 +135,14 @@ class ShfAccessor:
             empty rows at the end.
 
             - ``start``, ``heater_off`` and ``end``: the times t0, t180 and tc.
-            - ``voltage_start``, ``voltage_peak`` and ``voltage_end``: the output then, in V.
-            - ``current_voltage_peak`` and ``response``, in V.
+            - ``voltage_start``, ``voltage_peak`` and ``voltage_end``: the plate's output at those
+              times, in V.
+            - ``current_voltage_peak`` and ``response``: :math:`V_{cur}` and :math:`V_a`, in V.
             - ``sensitivity``: as measured, even if the calibration failed, with its uncertainty
               and flag. ``factory_sensitivity`` is in the same units.
             - ``failed``, and the ``cause`` of a failure in words.
-            - ``heater_quality_flag`` (Eq. 6) and ``in_situ_flag`` (Eq. 7).
+            - ``heater_quality_flag``: the pulse did not heat the plate (Eq. 6).
+            - ``in_situ_flag``: the calibration failed (Eq. 7).
 
         Raises
         ------
@@ -164,8 +168,9 @@ class ShfAccessor:
 
         .. math:: E_f = \frac{2 V_a R_r^2 A_s}{V_{cur}^2 R_s}.
 
-        A calibration fails if it lacks a reading, overlaps another, has a pulse that is off by more
-        than 5 s, or breaks one of the plate's limits ``a`` to ``d``.
+        A calibration fails if the record starts or ends inside it, or if it lacks a reading or a
+        current. It also fails if it overlaps another calibration, has a pulse that is more than 5 s
+        too long or too short, or breaks one of the plate's limits ``a`` to ``d``.
 
         References
         ----------
@@ -214,11 +219,12 @@ class ShfAccessor:
         name: str = "soil_heat_flux",
         units: str | None = None,
     ) -> xr.Dataset:
-        r"""Turn a plate's voltages into fluxes on a regular grid, and test each.
+        r"""Turn a plate's voltages into fluxes on a regular time grid, and test each flux.
 
         A calibration's sensitivity holds from its end until the end of the next, or until it
-        expires. At other times the factory's is used. Calibrations before ``start`` still count.
-        Readings in a calibration period, or with the heater on, are dropped.
+        expires. At other times, and after a failed calibration, the factory's sensitivity is used.
+        Calibrations before ``start`` still count. Readings in a calibration period, or with the
+        heater on, are dropped.
 
         Parameters
         ----------
@@ -250,8 +256,8 @@ class ShfAccessor:
             - ``_heater_quality_flag``: the last pulse did not heat the plate.
             - ``_in_situ_flag``: the factory's sensitivity is in use.
 
-            ``sensitivity`` is the one in use, in V per W m-2. With another ``name``, it is called
-            ``<name>_sensitivity``.
+            ``sensitivity`` is the sensitivity in use for each reading, in V per W m-2. With another
+            ``name``, it is called ``<name>_sensitivity``.
 
         See Also
         --------
@@ -265,9 +271,10 @@ class ShfAccessor:
 
         .. math:: \varphi = \frac{V_s}{E_f}
 
-        Its uncertainty (Eq. 9 to 24) has the calibration's share ``u_a1`` of the flux. Under an
-        in-situ sensitivity, it also has the logger's errors in the voltage, the current and the
-        response. A plain plate has its ``deflection_error`` and ``temperature_error`` instead.
+        Its uncertainty (Eq. 9 to 24) includes the calibration's uncertainty, which is the fraction
+        ``u_a1`` of the flux. Under an in-situ sensitivity, it also includes the logger's errors in
+        the voltage, the current and the response. A plain plate has its ``deflection_error`` and
+        ``temperature_error`` instead of the logger's errors.
 
         References
         ----------
@@ -344,15 +351,18 @@ class ShfAccessor:
         -------
         xarray.Dataset
             A row for each window, labelled by its start. ``soil_heat_flux`` is the mean in W m-2,
-            positive downward. It has its uncertainty and these companions.
+            positive downward. It comes with its uncertainty and these variables.
 
             - ``_minimum``, ``_maximum``, ``_variance``, ``_standard_error`` and ``_count``: the
               statistics of the readings that are kept.
-            - ``_quality_metrics``: the percentage of slots with each outcome of each test.
-            - ``_alpha`` and ``_beta``: the percentage that failed a test, and that were not tested.
+            - ``_quality_metrics``: the percentage of the window's time slots with each outcome of
+              each test.
+            - ``_alpha`` and ``_beta``: the percentage of slots that failed a test, and the
+              percentage that could not be tested.
             - ``_flag``: the final flag.
             - ``_heater_flag``, ``_calibration_flag``, ``_heater_quality_flag`` and
-              ``_in_situ_flag``: the plate flags, each 1 if it is for any reading of the window.
+              ``_in_situ_flag``: the flags of a self-calibrating plate. Each is 1 if it is raised
+              for any reading of the window.
 
         See Also
         --------
@@ -366,9 +376,10 @@ class ShfAccessor:
 
         .. math:: \bar\varphi = \frac{1}{n} \sum_{i=1}^n \frac{V_{s,i}}{E_{f,i}}
 
-        Its uncertainty (Eq. 25 to 36) has the standard error, and the calibration's share ``u_a3``
-        of the mean. The logger's terms are those of the reading of greatest uncertainty. A plain
-        plate has its ``deflection_error`` and ``temperature_error`` instead of these.
+        Its uncertainty (Eq. 25 to 36) includes the standard error and the calibration's
+        uncertainty, which is the fraction ``u_a3`` of the mean (``u_a1`` if the window has one
+        reading). The logger's errors are taken at the window's most uncertain reading. A plain
+        plate has its ``deflection_error`` and ``temperature_error`` instead of the logger's errors.
 
         References
         ----------
@@ -432,7 +443,7 @@ class ShfAccessor:
         -------
         xarray.Dataset
             ``soil_heat_flux`` in W m-2, with its uncertainty and flag. The conductivity's
-            uncertainty takes the place of the flux's own term for deflection.
+            uncertainty replaces the part of the flux's uncertainty that allowed for deflection.
 
         Warns
         -----
@@ -447,7 +458,7 @@ class ShfAccessor:
         Notes
         -----
         In a medium of conductivity :math:`\lambda`, a plate of thickness :math:`h`, diameter
-        :math:`d` and conductivity :math:`\lambda_p` carries this share of the medium's flux:
+        :math:`d` and conductivity :math:`\lambda_p` carries this fraction of the medium's flux:
 
         .. math:: f(\lambda) = \frac{1}{1 - 1.92 \frac{h}{d} (1 - \lambda / \lambda_p)}
 
@@ -456,7 +467,7 @@ class ShfAccessor:
 
         References
         ----------
-        Philip (1961), for the formula. The figures of the REBS HFT3 are those of NCAR's ISFS
+        Philip (1961), for the formula. The constants of the REBS HFT3 come from NCAR's ISFS
         software.
 
         {NEON_soil}
@@ -513,8 +524,8 @@ class ShfAccessor:
             The depth of each thermometer. By default it is taken from their coordinate, or else
             from their names or descriptions. A single thermometer needs none.
         layer_mean : bool, default False
-            Whether the temperature is the layer's true mean, as a model's is. Otherwise what the
-            thermometers miss of the layer is part of the uncertainty.
+            Whether the temperature is the layer's true mean, as in a soil model's output. Otherwise
+            the uncertainty includes the error of sampling the layer at only a few depths.
         depth : str, xarray.DataArray, pint.Quantity or float, optional
             The depth of the plate, with either sign. A plain number is in m. By default it is found
             in the Dataset.
@@ -527,17 +538,18 @@ class ShfAccessor:
             The density of the dry soil. A plain number is in kg m-3. By default it is found in the
             Dataset, if there is no heat capacity.
         water_content : str, xarray.DataArray, pint.Quantity or float, optional
-            The water's share of the volume, unless its units (kg kg-1) or its long name
+            The water's fraction of the soil's volume, unless its units (kg kg-1) or its long name
             (gravimetric) say that it is by mass. By default it is found in the Dataset, if there is
             no heat capacity.
         specific_heat : str, xarray.DataArray, pint.Quantity or float, optional
             The specific heat of all the dry soil. By default it is 840 J kg-1 K-1 for the minerals,
             and 1920 J kg-1 K-1 for any ``organic_fraction``.
         organic_fraction : str, xarray.DataArray or float, optional
-            The share of organic matter in the dry soil's mass. By default there is none.
+            The fraction of organic matter in the dry soil's mass. By default there is none.
         ice_content : str, xarray.DataArray or float, optional
-            The ice's share of the volume, or of the mass as for water. ``water_content`` is then
-            the liquid alone. Without it, a layer at or below 0 degC is flagged.
+            The ice's fraction of the soil's volume, or of its dry mass as for ``water_content``.
+            ``water_content`` is then the liquid alone. Without ``ice_content``, a layer at or below
+            0 degC is flagged.
         positive : {"down", "up"}, optional
             The direction in which ``flux`` is positive. By default it is down, unless the flux's
             standard name or its attribute ``positive`` says otherwise.
@@ -552,7 +564,8 @@ class ShfAccessor:
         xarray.Dataset
             ``soil_heat_storage``, and ``surface_soil_heat_flux``, which is positive downward. Both
             are in W m-2, with their uncertainties and flags. They are NaN at both ends of the
-            record, and on both sides of a gap.
+            record, at a missing temperature, and on both sides of a missing temperature or a gap in
+            time.
 
         Warns
         -----
@@ -576,15 +589,15 @@ class ShfAccessor:
 
         with :math:`L` = 3.34e5 J kg-1. The derivatives are centred differences between the times
         before and after. In SI units, with the bulk density :math:`\rho`, the organic fraction
-        :math:`f` and the shares of the volume :math:`\theta`,
+        :math:`f` and the volume fractions :math:`\theta`,
 
         .. math::
 
             C = \rho \left(840 (1 - f) + 1920 f\right)
             + 4.18 \times 10^6 \theta_{water} + 1.9 \times 10^6 \theta_{ice}.
 
-        Uncertainties are propagated as the GUM describes. Those of the specific heats, and of what
-        the thermometers miss, are xneon's own estimates.
+        Uncertainties are propagated as the GUM describes. The uncertainties of the specific heats,
+        and of the storage that the thermometers miss, are xneon's own estimates.
 
         References
         ----------

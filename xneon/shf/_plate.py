@@ -30,13 +30,16 @@ from xneon.quality._thresholds import (
 from xneon.uncertainty._engine import propagate
 
 SENSITIVITY_UNITS = PLATE_SENSITIVITY.si
-# The errors that self-calibration removes (NEON.DOC.000814, section 6.1.1.1): each one's name in a
-# budget, and the field of a Plate that bounds it.
+# The errors that self-calibration removes (NEON.DOC.000814, section 6.1.1.1). Each key is the
+# error's name in an uncertainty budget, and each value is the field of a Plate that bounds it.
 PLAIN_ERRORS = {"deflection": "deflection_error", "temperature": "temperature_error"}
 
 
 class _FieldRule(NamedTuple):
-    """The units and the allowed range of a Plate's field, and how an error describes the two."""
+    """The units and the allowed range of one field of a ``Plate``.
+
+    ``requirement`` states both in words, for the error message.
+    """
 
     units: str
     least: float
@@ -103,8 +106,8 @@ class Plate:
     Parameters
     ----------
     sensitivity : float, str or xarray.DataArray, optional
-        The factory's sensitivity in V per W m-2, such as ``60e-6`` or ``"60 uV/(W m-2)"``. Only
-        ``correct_deflection`` does without it.
+        The factory's sensitivity in V per W m-2, such as ``60e-6`` or ``"60 uV/(W m-2)"``. Every
+        method that takes a plate needs it, except ``correct_deflection``.
     film_resistance : float, str or xarray.DataArray, optional
         The resistance of the heater, in ohm. A plate with no heater needs none.
     shunt_resistance : float, str or xarray.DataArray, default 5
@@ -116,7 +119,7 @@ class Plate:
     calibration_interval : str, datetime.timedelta, float or xarray.DataArray, default "13h"
         How long an in-situ sensitivity holds after the end of its calibration.
     pulse_duration : str, datetime.timedelta, float or xarray.DataArray, default "180s"
-        How long the heater should be on. A pulse may be off by 5 s.
+        How long the heater should be on. A pulse may be up to 5 s longer or shorter.
     u_a1 : float, str or xarray.DataArray, default 0.015
         The relative standard uncertainty of the calibration, for one reading.
     u_a3 : float, str or xarray.DataArray, default 0.015
@@ -200,13 +203,14 @@ class Plate:
 
     def __post_init__(self) -> None:
         """Check the fields. Only a plate that is meant for deflection may lack a sensitivity."""
-        for_deflection = {
+        given_deflection_rules = {
             name: rule
             for name, rule in _DEFLECTION_FIELDS.items()
             if getattr(self, name) is not None
         }
-        _fields_in_si(self, for_deflection)
-        if self.sensitivity is not None or not for_deflection:
+        # Both calls are made only for the errors that they raise.
+        _fields_in_si(self, given_deflection_rules)
+        if self.sensitivity is not None or not given_deflection_rules:
             plate_settings(self)
 
 
@@ -239,33 +243,36 @@ class PlateConstants(NamedTuple):
 
 
 def plate_settings(plate: object) -> dict[str, xr.DataArray]:
-    """Return the fields that turn a voltage into a flux, by name, checked and in SI.
+    """Return the plate's constants that turn a voltage into a flux, by name, checked and in SI.
 
-    ``plate`` is a ``Plate``, or a mapping of its fields. Each value may lie along sites or plates.
+    ``plate`` is a ``Plate``, or a mapping of its fields. Each value is a scalar, or an array along
+    dimensions of sites or plates.
     """
     if isinstance(plate, Mapping) and "sensitivity" in plate:
         plate = Plate(**plate)
     if not isinstance(plate, Plate) or plate.sensitivity is None:
         if isinstance(plate, Plate):
-            fault = "This needs a plate"
+            message_start = "This needs a plate"
         else:
-            fault = f"plate={plate!r:.60} is no xneon.Plate"
+            message_start = f"plate={plate!r:.60} is no xneon.Plate"
         raise InputError(
-            f"{fault} with a sensitivity. Make one from the plate's "
+            f"{message_start} with a sensitivity. Make one from the plate's "
             "certificate, as in xneon.Plate(sensitivity=60e-6, film_resistance=100)."
         )
     settings = _fields_in_si(plate, _FLUX_FIELDS)
     for name in _DURATION_FIELDS:
         settings[name] = read_duration_setting(getattr(plate, name), name)
         check_setting(settings[name], name, lambda x: (x > 0) & (x < 1e11), "a time above 0")
-    for low, high in (("b", "a"), ("pulse_duration", "calibration_period")):
-        if np.any(settings[low] >= settings[high]):
-            raise InputError(f"A plate's {low} must be less than its {high}. Correct one of them.")
+    for smaller, larger in (("b", "a"), ("pulse_duration", "calibration_period")):
+        if np.any(settings[smaller] >= settings[larger]):
+            raise InputError(
+                f"A plate's {smaller} must be less than its {larger}. Correct one of them."
+            )
     return settings
 
 
 def _deflection_settings(plate: object) -> dict[str, xr.DataArray]:
-    """Return the four fields that deflection depends on, by name, checked and in SI.
+    """Return the plate's four constants that deflection depends on, by name, checked and in SI.
 
     ``plate`` is a ``Plate``, a mapping of its fields, or the name of a built-in plate.
     """
@@ -284,9 +291,9 @@ def _deflection_settings(plate: object) -> dict[str, xr.DataArray]:
 
 
 def _fields_in_si(plate: Plate, rules: Mapping[str, _FieldRule]) -> dict[str, xr.DataArray]:
-    """Convert the fields that ``rules`` names to SI, and refuse any that is out of its range.
+    """Convert the fields of a plate that ``rules`` names to SI, and refuse any out of its range.
 
-    The film's resistance is NaN if the plate has none.
+    The film's resistance is NaN if the plate has no heater.
     """
     settings = {}
     for name, rule in rules.items():
@@ -295,7 +302,8 @@ def _fields_in_si(plate: Plate, rules: Mapping[str, _FieldRule]) -> dict[str, xr
             continue
         settings[name] = read_amount_setting(getattr(plate, name), name, rule.units)
         to_check = settings[name]
-        # In a table of sites and plates, NaN marks a position that has no plate.
+        # In a table of sites and plates, NaN marks a position that has no plate, and must pass the
+        # check.
         if to_check.dims and name in ("sensitivity", "film_resistance"):
             to_check = to_check.fillna(rule.least)
         check_setting(to_check, name, rule.allows, rule.requirement)
@@ -315,7 +323,10 @@ def correct_deflection(
     name: str,
     units: str | None,
 ) -> xr.Dataset:
-    """Compute the result of ``ds.shf.correct_deflection``. ``conductivity`` is the soil's."""
+    """Compute the result of ``ds.shf.correct_deflection``.
+
+    ``conductivity`` is the thermal conductivity of the soil.
+    """
     inputs = Inputs(ds)
     reading = inputs.get(flux, SOIL_HEAT_FLUX, "flux")
     if Lineage.of(reading.attrs).deflection_removed:
@@ -341,7 +352,10 @@ def correct_deflection(
 
 
 def _corrected_description(reading: Operand, name: str, units: str | None) -> Description:
-    """Describe a corrected flux, which keeps its input's sign and so its standard name."""
+    """Describe a flux that is corrected for deflection.
+
+    The correction keeps the input's sign convention, so the input's standard name still applies.
+    """
     attrs = inherited_attrs(reading, replaces=True, same_errors=False)
     attrs["quantity"] = SOIL_HEAT_FLUX.key
     standard_name = reading.attrs.get("standard_name")
@@ -364,7 +378,11 @@ def _corrected_flux(
     conductivity: Values,
     calibration_conductivity: Values,
 ) -> Values:
-    """Return the soil's flux from a plate's reading. ``conductivity`` is the plate's own."""
+    """Return the soil's flux, from a plate's flux that the factory calibrated in another medium.
+
+    ``thickness``, ``diameter`` and ``conductivity`` describe the plate.
+    ``calibration_conductivity`` is the thermal conductivity of the factory's medium.
+    """
 
     def deflection_in(medium_conductivity: Values) -> Values:
         return deflection(medium_conductivity, thickness, diameter, conductivity)
@@ -375,20 +393,26 @@ def _corrected_flux(
 def _without_deflection_error(flux: Operand) -> Operand:
     """Take the error from deflection out of a flux's uncertainty.
 
-    If the uncertainty is itemised, that source is dropped. If there is only a total, the share of
-    the flux that the attribute ``DEFLECTION_SHARE`` records is subtracted in quadrature.
+    If the uncertainty is itemised by source, the source for deflection is dropped. If there is only
+    a total, deflection's part is subtracted in quadrature. The flux's attribute
+    ``DEFLECTION_SHARE`` gives that part as a fraction of the flux. Without the attribute, the total
+    stays as it is.
     """
-    kept = [component for component in flux.components if "deflection" not in component.source.part]
-    share = flux.attrs.get(DEFLECTION_SHARE)
-    has_only_a_total = len(flux.components) == len(kept) == 1
-    if share and has_only_a_total:
-        total = kept[0]
-        from_deflection = DeferredArray.of(flux.values, flux.unit.scale * float(share))
-        rest = DeferredArray.combined(_subtract_in_quadrature, total.amount, from_deflection)
-        kept = [replace(total, amount=rest, read_from=())]
-    return replace(flux, components=tuple(kept))
+    kept_components = [
+        component for component in flux.components if "deflection" not in component.source.part
+    ]
+    deflection_fraction = flux.attrs.get(DEFLECTION_SHARE)
+    has_only_a_total = len(flux.components) == len(kept_components) == 1
+    if deflection_fraction and has_only_a_total:
+        total = kept_components[0]
+        from_deflection = DeferredArray.of(
+            flux.values, flux.unit.scale * float(deflection_fraction)
+        )
+        remainder = DeferredArray.combined(_subtract_in_quadrature, total.amount, from_deflection)
+        kept_components = [replace(total, amount=remainder, read_from=())]
+    return replace(flux, components=tuple(kept_components))
 
 
 def _subtract_in_quadrature(total: Values, part: Values) -> Values:
-    """Return what is left of a standard uncertainty without an independent part, or else 0."""
+    """Remove an independent ``part`` from a standard uncertainty. Give 0 if the part is larger."""
     return np.sqrt(np.maximum(total**2 - part**2, 0.0))

@@ -78,7 +78,10 @@ class Heating(NamedTuple):
     def read(
         cls, inputs: Inputs, streams: PlateStreams, settings: Mapping[str, xr.DataArray]
     ) -> Self:
-        """Read both streams, and check that the plate's ``settings`` allow a self-calibration."""
+        """Read the heater's state and current, and check that the plate can calibrate itself.
+
+        ``settings`` are the plate's constants, which must include the heater's resistance.
+        """
         heater = streams.heater
         is_name = isinstance(heater, str) and heater in inputs.ds.variables
         if not is_name and not isinstance(heater, xr.DataArray):
@@ -100,12 +103,13 @@ class Heating(NamedTuple):
         state = Operand(
             located.name, located.variable, parse_unit("1"), HEATER_STATE, dataset=located.dataset
         )
-        # It is read apart from the plate's voltage, whose times it need not have.
-        apart = inputs.fork()
-        current = apart.read(
-            apart.locate(streams.current_voltage, "current_voltage"), CURRENT_VOLTAGE
+        # The current need not have the times of the plate's voltage. So it is read in a fork, which
+        # does not align it with the other inputs. Only the pint registry, if any, is carried back.
+        forked_inputs = inputs.fork()
+        current = forked_inputs.read(
+            forked_inputs.locate(streams.current_voltage, "current_voltage"), CURRENT_VOLTAGE
         )
-        inputs.registry = inputs.registry or apart.registry
+        inputs.registry = inputs.registry or forked_inputs.registry
         inputs.add(_without_times(state))
         inputs.add(_without_times(current))
         return cls(state, current)
@@ -115,7 +119,9 @@ class Heating(NamedTuple):
     ) -> Node:
         """Add the tasks that give each plate's ``CalibrationHistory``, and return their node.
 
-        ``plates`` is the node of each plate's ``PlateConstants``.
+        A first pass over the heater's state finds the pulses. A second pass picks the voltages near
+        the start, the peak and the end of each calibration. ``plates`` is the node of each plate's
+        ``PlateConstants``, and ``voltage_cleaner`` removes fill values from the plate's voltage.
         """
         times = voltage.times
         state = graph.stream(self.state.values, ReadingTimes.as_stamped(self.state, times))
@@ -140,7 +146,10 @@ class Heating(NamedTuple):
 
 
 def _without_times(operand: Operand) -> Operand:
-    """Make a stand-in for an input, to be aligned with the others along all dimensions but time."""
+    """Make a stand-in for an input, to be aligned with the others along all dimensions but time.
+
+    Its values are zeros, and its time dimension has a name of its own and no coordinate.
+    """
     time_dim, _ = time_index(operand)
     assert operand.dataset is not None
     dims = [f"time of {operand.name}" if str(dim) == time_dim else dim for dim in operand.dims]
@@ -152,9 +161,10 @@ def _without_times(operand: Operand) -> Operand:
 
 
 class _Cadence(NamedTuple):
-    """How long a sample of the heater's state holds.
+    """How long a sample of the heater's state stays valid, in microseconds.
 
-    It holds until the next sample if that comes within ``longest``, and otherwise for ``usual``.
+    A sample holds until the next sample if that comes within ``longest``. Otherwise it holds for
+    the ``usual`` time between samples, and the state is unknown after that.
     """
 
     usual: int
@@ -162,7 +172,10 @@ class _Cadence(NamedTuple):
 
 
 class _HeaterRuns(NamedTuple):
-    """Unbroken runs of one state each, with the timestamps of their first and last samples."""
+    """Runs of samples in which the heater's state neither changes nor has a gap in time.
+
+    ``first`` and ``last`` are the timestamps of each run's first and last sample.
+    """
 
     first: Array
     last: Array
@@ -201,19 +214,22 @@ class CalibrationSchedule(NamedTuple):
 
     @property
     def instants(self) -> tuple[Array, Array, Array]:
-        """Return t0, t180 and tc of every calibration."""
+        """Return each calibration's times of heater on (t0), heater off (t180) and end (tc)."""
         return self.pulses.on, self.pulses.off, self.ends
 
     @property
-    def heated_share(self) -> Array:
-        """Return the share of each calibration period for which the heater was on."""
+    def heated_fraction(self) -> Array:
+        """Return the fraction of each calibration period for which the heater was on."""
         on, off, end = self.instants
-        share: Array = (off - on) / (end - on)
-        return share
+        fraction: Array = (off - on) / (end - on)
+        return fraction
 
 
 def _heater_cadence(name: str, times: ReadingTimes, *, on_voltage_times: bool) -> _Cadence:
-    """Find how long the heater's samples hold, and warn if they are too far apart."""
+    """Find how long each sample of the heater's state holds, and warn if samples are too sparse.
+
+    ``on_voltage_times`` is whether the heater has the same time axis as the plate's voltage.
+    """
     usual = times.axis.usual_step() or 5 * SECOND
     if usual > 1.5 * _TOLERANCE:
         warn(
@@ -228,75 +244,97 @@ def _heater_cadence(name: str, times: ReadingTimes, *, on_voltage_times: bool) -
 
 
 def _heater_runs(name: str, cadence: _Cadence, readings: Readings) -> _HeaterRuns:
-    """Reduce one chunk of the heater's state to its runs. Both NaN and -1 are missing samples."""
-    known = (readings.values == ON) | (readings.values == OFF)
-    others = readings.values[~known]
-    invalid = others[~np.isnan(others) & (others != UNKNOWN)]
-    if invalid.size:
+    """Reduce one chunk of the heater's state to runs of samples that have the same state.
+
+    Both NaN and -1 are missing samples, and any other value but 0 and 1 is refused. A run also ends
+    where the next known sample comes later than ``cadence.longest``.
+    """
+    is_known = (readings.values == ON) | (readings.values == OFF)
+    other_values = readings.values[~is_known]
+    bad_values = other_values[~np.isnan(other_values) & (other_values != UNKNOWN)]
+    if bad_values.size:
         raise InputError(
-            f"{name!r} holds {invalid[0]:g}, but a heater must be 0 (off), 1 (on) or missing. "
+            f"{name!r} holds {bad_values[0]:g}, but a heater must be 0 (off), 1 (on) or missing. "
             f"Recode it, as in heater=(ds[{name!r}] > 0).where(ds[{name!r}].notnull())."
         )
-    stamps = readings.stamps[known]
-    states = readings.values[known].astype(np.int8)
-    breaks = (np.diff(states) != 0) | (np.diff(stamps) > cadence.longest)
-    # The slices matter only for a chunk with no samples.
-    is_first = np.append(True, breaks)[: len(stamps)]
-    is_last = np.append(breaks, True)[: len(stamps)]
-    return _HeaterRuns(stamps[is_first], stamps[is_last], states[is_first])
+    timestamps = readings.stamps[is_known]
+    states = readings.values[is_known].astype(np.int8)
+    is_break = (np.diff(states) != 0) | (np.diff(timestamps) > cadence.longest)
+    # For a chunk with no samples, the slices cut off the True that would mark a first or last
+    # sample.
+    is_first = np.append(True, is_break)[: len(timestamps)]
+    is_last = np.append(is_break, True)[: len(timestamps)]
+    return _HeaterRuns(timestamps[is_first], timestamps[is_last], states[is_first])
 
 
 def _schedule(
     cadence: _Cadence, chunks: Sequence[_HeaterRuns], plate: PlateConstants
 ) -> CalibrationSchedule:
-    """Find one plate's pulses and calibration periods from the runs of all its chunks."""
+    """Find one plate's pulses and calibration periods, from the heater's runs in every chunk."""
     heater = _join_runs(chunks, cadence)
     pulses = _find_pulses(heater, round(plate.pulse_duration * SECOND))
     return CalibrationSchedule(heater, pulses, pulses.on + round(plate.calibration_period * SECOND))
 
 
 def _join_runs(chunks: Sequence[_HeaterRuns], cadence: _Cadence) -> HeaterRecord:
-    """Join the runs of all chunks into one record, whose state is unknown in the gaps."""
-    first = np.concatenate([chunk.first for chunk in chunks])
-    last = np.concatenate([chunk.last for chunk in chunks])
+    """Join the heater's runs from all chunks into one record of its state.
+
+    The state is unknown before the first run, after the last, and wherever two runs are more than
+    ``cadence.longest`` apart.
+    """
+    first_times = np.concatenate([chunk.first for chunk in chunks])
+    last_times = np.concatenate([chunk.last for chunk in chunks])
     states = np.concatenate([chunk.states for chunk in chunks])
-    before_gaps = np.flatnonzero(np.append(first[1:], LATEST) - last > cadence.longest)
-    starts = np.insert(first, before_gaps + 1, last[before_gaps] + cadence.usual)
-    states = np.insert(states, before_gaps + 1, UNKNOWN)
+    indices_before_gaps = np.flatnonzero(
+        np.append(first_times[1:], LATEST) - last_times > cadence.longest
+    )
+    starts = np.insert(
+        first_times, indices_before_gaps + 1, last_times[indices_before_gaps] + cadence.usual
+    )
+    states = np.insert(states, indices_before_gaps + 1, UNKNOWN)
     return _without_repeats(np.insert(starts, 0, EARLIEST), np.insert(states, 0, UNKNOWN))
 
 
 def _without_repeats(starts: Array, states: Array) -> HeaterRecord:
-    """Make a record of only those entries at which the state changes."""
+    """Make a record of the heater's state, keeping only the entries at which the state changes."""
     changed = np.insert(np.diff(states) != 0, 0, True)
     return HeaterRecord(starts[changed], states[changed])
 
 
 def _find_pulses(heater: HeaterRecord, pulse_duration: int) -> Pulses:
-    """Find the spans in which the heater is on.
+    """Find the pulses, which are the spans of time in which the heater is on.
 
-    A gap that is too short to hide a whole pulse does not split one, but may leave it lacking data.
+    A gap is a span in which the state is unknown. A gap shorter than ``pulse_duration`` cannot hide
+    a whole pulse, so the state before it is taken to continue. But a pulse that touches a gap of
+    more than 10 s is marked as lacking data.
     """
     ends = np.append(heater.starts[1:], LATEST)
     is_gap = heater.states == UNKNOWN
-    kept = ~is_gap | (ends - pulse_duration >= heater.starts)
-    starts, states = _without_repeats(heater.starts[kept], heater.states[kept])
-    index = np.flatnonzero(states == ON)
-    on, off = starts[index], starts[index + 1]
-    # The first and the last entry stand for the times outside the record.
-    at_edge = (index == 1) | (index == len(starts) - 2)
+    is_kept = ~is_gap | (ends - pulse_duration >= heater.starts)
+    starts, states = _without_repeats(heater.starts[is_kept], heater.states[is_kept])
+    on_indices = np.flatnonzero(states == ON)
+    on, off = starts[on_indices], starts[on_indices + 1]
+    # The first and the last entry stand for the times outside the record, so a pulse next to either
+    # may be cut off.
+    at_edge = (on_indices == 1) | (on_indices == len(starts) - 2)
 
     is_long_gap = is_gap & (ends - _TOLERANCE > heater.starts)
-    gaps_begun_by_off = np.searchsorted(heater.starts[is_long_gap], off, "right")
-    gaps_ended_before_on = np.searchsorted(ends[is_long_gap], on)
-    return Pulses(on, off, at_edge, lacks_data=gaps_begun_by_off > gaps_ended_before_on)
+    # A long gap touches a pulse if it has begun by the pulse's end, and has not ended before its
+    # start.
+    begun_gap_count = np.searchsorted(heater.starts[is_long_gap], off, "right")
+    ended_gap_count = np.searchsorted(ends[is_long_gap], on)
+    return Pulses(on, off, at_edge, lacks_data=begun_gap_count > ended_gap_count)
 
 
 # The second pass: what each pulse measured
 
 
 class PulseVoltages(NamedTuple):
-    """The readings of each calibration, in V: the plate's at t0, t180 and tc, and the shunt's."""
+    """The readings of each calibration, in V.
+
+    The first three are the plate's voltage when the heater comes on (t0), when it goes off (t180)
+    and when the plate has cooled (tc). ``current`` is the voltage over the shunt at t180.
+    """
 
     at_start: Array
     at_peak: Array
@@ -333,18 +371,18 @@ class CalibrationHistory(NamedTuple):
     def logger_terms(self, plate: PlateConstants, relative: float) -> dict[str, Array]:
         """Return what the logger contributes to each sensitivity's uncertainty, by source.
 
-        These are Eq. 11 to 15 and 31 to 33. ``relative`` is the logger's relative uncertainty: the
-        plate's ``u_v1`` for one reading, or its ``u_v3`` for a mean.
+        These are Eq. 11 to 15 and 31 to 33, in V per W m-2. ``relative`` is the logger's relative
+        uncertainty: the plate's ``u_v1`` for one reading, or its ``u_v3`` for a mean.
         """
         at_start, at_peak, at_end, current = self.voltages
         plate_voltages = {"at_start": at_start, "at_peak": at_peak, "at_end": at_end}
-        response_by = derivatives(
+        response_derivatives = derivatives(
             pulse_response,
             list(plate_voltages),
             **plate_voltages,
-            heated_share=self.schedule.heated_share,
+            heated_fraction=self.schedule.heated_fraction,
         )
-        sensitivity_by = derivatives(
+        sensitivity_derivatives = derivatives(
             in_situ_sensitivity,
             ["response", "current_voltage"],
             response=self.response,
@@ -358,39 +396,46 @@ class CalibrationHistory(NamedTuple):
             return logger_uncertainty(voltage, relative, plate.voltage_offset)
 
         response_variance = sum(
-            (response_by[name] * uncertainty_of(voltage)) ** 2
+            (response_derivatives[name] * uncertainty_of(voltage)) ** 2
             for name, voltage in plate_voltages.items()
         )
         return {
-            "current voltage": sensitivity_by["current_voltage"] * uncertainty_of(current),
-            "response": sensitivity_by["response"] * np.sqrt(response_variance),
+            "current voltage": sensitivity_derivatives["current_voltage"] * uncertainty_of(current),
+            "response": sensitivity_derivatives["response"] * np.sqrt(response_variance),
         }
 
 
 def _readings_near_instants(
     cleaner: FillRemover, readings: Readings, schedule: CalibrationSchedule
 ) -> Readings:
-    """Pick the few readings of a chunk that a calibration may use, and convert them to V."""
-    stamps, values = cleaner(readings)
+    """Pick the few readings of a chunk that a calibration may use, and convert them to V.
+
+    They are the valid readings in the 10 s up to each calibration's start, peak and end.
+    """
+    timestamps, values = cleaner(readings)
     instants = np.concatenate(schedule.instants)
-    firsts = np.searchsorted(stamps, instants - _TOLERANCE)
-    stops = np.searchsorted(stamps, instants, "right")
-    spans = [np.arange(firsts[i], stops[i]) for i in np.flatnonzero(stops > firsts)]
-    rows = np.unique(np.concatenate([np.empty(0, np.int64), *spans]))
+    first_rows = np.searchsorted(timestamps, instants - _TOLERANCE)
+    stop_rows = np.searchsorted(timestamps, instants, "right")
+    row_ranges = [
+        np.arange(first_rows[i], stop_rows[i]) for i in np.flatnonzero(stop_rows > first_rows)
+    ]
+    # The empty array lets the concatenation work for a chunk with no such readings.
+    rows = np.unique(np.concatenate([np.empty(0, np.int64), *row_ranges]))
     rows = rows[~np.isnan(values[rows])]
-    return Readings(stamps[rows], values[rows] * cleaner.limits.unit.scale)
+    return Readings(timestamps[rows], values[rows] * cleaner.limits.unit.scale)
 
 
 def _calibrate(
-    last_stamp: int,
+    last_timestamp: int,
     schedule: CalibrationSchedule,
     voltage_chunks: Sequence[Readings],
     current_chunks: Sequence[Readings],
     plate: PlateConstants,
 ) -> CalibrationHistory:
-    """Compute and judge all of one plate's calibrations, from the readings near their instants.
+    """Compute all of one plate's calibrations, and decide which of them failed and why.
 
-    ``last_stamp`` is the time at which the record of the plate's voltage ends.
+    The chunks hold the readings near each calibration's start, peak and end. ``last_timestamp`` is
+    the time at which the record of the plate's voltage ends.
     """
     pulses = schedule.pulses
     on, off, end = schedule.instants
@@ -400,7 +445,7 @@ def _calibrate(
     at_end = _reading_at(voltage, end)
     current = _heating_current(_concatenated(current_chunks), off)
 
-    response = pulse_response(at_start, at_peak, at_end, schedule.heated_share)
+    response = pulse_response(at_start, at_peak, at_end, schedule.heated_fraction)
     with np.errstate(all="ignore"):
         sensitivity = in_situ_sensitivity(
             response, current, plate.film_resistance, plate.shunt_resistance, plate.area
@@ -410,9 +455,9 @@ def _calibrate(
     weak_pulse = heater_failed(at_start, at_peak, at_end, plate.d)
     too_low_or_missing = ~(sensitivity >= plate.b * plate.sensitivity)
     extra_duration = off - on - round(plate.pulse_duration * SECOND)
-    # The first that applies is the cause. The last five are Eq. 7.
+    # The first fault that applies is reported as the cause. The last five are Eq. 7.
     faults = {
-        "record starts or ends inside it": pulses.at_edge | (end - _TOLERANCE >= last_stamp),
+        "record starts or ends inside it": pulses.at_edge | (end - _TOLERANCE >= last_timestamp),
         "heater data missing": pulses.lacks_data,
         "overlaps another calibration": _overlapping(schedule),
         "pulse too short": extra_duration < -_PULSE_TOLERANCE,
@@ -446,28 +491,29 @@ def _overlapping(schedule: CalibrationSchedule) -> Array:
 
 
 def _concatenated(chunks: Sequence[Readings]) -> Readings:
-    """Join the readings of all chunks. Of several with one timestamp, the first counts."""
-    stamps = np.concatenate([chunk.stamps for chunk in chunks])
+    """Join the readings of all chunks. If a timestamp repeats, its first reading is kept."""
+    timestamps = np.concatenate([chunk.stamps for chunk in chunks])
     values = np.concatenate([chunk.values for chunk in chunks])
-    stamps, rows = np.unique(stamps, return_index=True)
-    return Readings(stamps, values[rows])
+    timestamps, rows = np.unique(timestamps, return_index=True)
+    return Readings(timestamps, values[rows])
 
 
 def _reading_at(readings: Readings, instants: Array) -> Array:
     """Return the last reading at each instant or less than 10 s before it, or else NaN."""
-    stops = np.searchsorted(readings.stamps, instants, "right")
-    is_recent = stops > np.searchsorted(readings.stamps, instants - _TOLERANCE, "right")
-    return np.where(is_recent, np.append(np.nan, readings.values)[stops], np.nan)
+    stop_rows = np.searchsorted(readings.stamps, instants, "right")
+    is_recent = stop_rows > np.searchsorted(readings.stamps, instants - _TOLERANCE, "right")
+    # With NaN put in front, the index ``stop_rows`` selects the reading just before that row.
+    return np.where(is_recent, np.append(np.nan, readings.values)[stop_rows], np.nan)
 
 
 def _heating_current(readings: Readings, off: Array) -> Array:
-    """Return the voltage over the shunt at the end of each pulse.
+    """Return the voltage over the shunt at the end of each pulse, at the times ``off``.
 
-    A logger that switches the heater off and then measures has no current at t180 itself. So the
-    reading before is taken where the current has fallen by more than half.
+    A logger that switches the heater off and then measures records no current at that very time. So
+    the previous reading is taken where the current has fallen by more than half.
     """
     at_off = _reading_at(readings, off)
-    before = _reading_at(readings, off - 1)
+    before = _reading_at(readings, off - 1)  # one microsecond earlier
     return np.where(abs(at_off) < abs(before) / 2, before, at_off)
 
 
@@ -525,25 +571,28 @@ def calibration_table(
         for term in _TERMS
     ]
     estimate = combine_components(inputs, table["sensitivity"] * scale, components, level)
+    # A plate with fewer calibrations than another has empty rows at the end, which are flagged.
     is_padding = table["start"].isnull()
     estimate.companions["flag"] = (table["failed"] | is_padding).astype(np.int8)
 
-    factory = settings["sensitivity"].variable * scale
-    factory.attrs = {"long_name": "factory sensitivity", "units": description.unit.text}
+    factory_sensitivity = settings["sensitivity"].variable * scale
+    factory_sensitivity.attrs = {"long_name": "factory sensitivity", "units": description.unit.text}
     variables = {
         **_describe_columns(table),
         **describe(description, estimate),
-        "factory_sensitivity": factory,
+        "factory_sensitivity": factory_sensitivity,
     }
-    numbers = np.arange(table["start"].sizes[_DIM], dtype=np.int32)
-    coords = {_DIM: xr.Variable(_DIM, numbers, {"long_name": "number of the calibration"})}
+    calibration_numbers = np.arange(table["start"].sizes[_DIM], dtype=np.int32)
+    coords = {
+        _DIM: xr.Variable(_DIM, calibration_numbers, {"long_name": "number of the calibration"})
+    }
     return assemble(inputs, variables, "shf.calibrations", coords=coords, replaced=[_DIM])
 
 
 def _compute_table(
     sensors: Sensors, voltage: Operand, heating: Heating, settings: Mapping[str, xr.DataArray]
 ) -> dict[str, xr.Variable]:
-    """Run both passes at once, and return the columns of all plates' calibrations, in SI."""
+    """Find and compute all plates' calibrations at once, and return the table's columns in SI."""
     graph = SensorGraph(sensors, voltage.values)
     constants = sensors.build_for_each(PlateConstants.from_settings, settings)
     stream = graph.stream(voltage.values, ReadingTimes.as_stamped(voltage))
@@ -555,10 +604,14 @@ def _compute_table(
 
 
 def _plate_columns(history: CalibrationHistory, plate: PlateConstants) -> dict[str, Array]:
-    """Return the columns of one plate, with ``"<source> term"`` for each source of uncertainty."""
+    """Return one plate's columns of the table of calibrations, in SI.
+
+    For each source of the sensitivity's uncertainty, a column ``"<source> term"`` holds its signed
+    contribution.
+    """
     on, off, end = history.schedule.instants
     terms = history.logger_terms(plate, plate.u_v1)
-    # It is negative, since an error that raises the flux lowers the sensitivity.
+    # This term is negative, since an error that raises the flux lowers the sensitivity.
     terms["calibration"] = -plate.u_a1 * history.sensitivity
     return {
         "start": on.astype("M8[us]"),
@@ -579,20 +632,26 @@ def _plate_columns(history: CalibrationHistory, plate: PlateConstants) -> dict[s
 
 
 def _stack_plates(plates: Sequence[dict[str, Array]], sensors: Sensors) -> dict[str, xr.Variable]:
-    """Lay the columns of all plates out along the sensors' dimensions, padded to one length."""
+    """Stack the columns of all plates into variables along the sensors' dimensions.
+
+    A plate with fewer calibrations than another is padded with empty rows at the end.
+    """
     length = max(len(columns["start"]) for columns in plates)
     shape = (*sensors.sizes.values(), length)
     table = {}
-    for name, example in plates[0].items():
-        data = np.full((len(plates), length), _PADDING[example.dtype.kind], example.dtype)
-        for padded, columns in zip(data, plates, strict=True):
-            padded[: len(columns[name])] = columns[name]
+    for name, first_column in plates[0].items():
+        data = np.full((len(plates), length), _PADDING[first_column.dtype.kind], first_column.dtype)
+        for padded_column, columns in zip(data, plates, strict=True):
+            padded_column[: len(columns[name])] = columns[name]
         table[name] = xr.Variable((*sensors.dims, _DIM), data.reshape(shape))
     return table
 
 
 def _describe_columns(table: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    """Return the table's columns with their attributes, but for the sensitivity and its terms."""
+    """Return the table's columns with their attributes.
+
+    The sensitivity and its uncertainty terms are left out, since the caller describes them.
+    """
     attrs_by_name = {
         **{name: {"long_name": title} for name, title in _TIME_LONG_NAMES.items()},
         **{name: {"long_name": title, "units": "V"} for name, title in _VOLTAGE_LONG_NAMES.items()},

@@ -61,7 +61,7 @@ def simulate_plate(
     plate
         The factory's constants and the schedule of pulses. Process the result with the same plate.
     sensitivity_ratio
-        The true sensitivity at the start, over the factory's.
+        The ratio of the true sensitivity at the start to the factory's sensitivity.
     drift
         The true sensitivity's relative change in a day.
     noise
@@ -71,7 +71,7 @@ def simulate_plate(
     first_pulse
         The seconds from the start to the first pulse.
     faults
-        One of ``FAULTS`` for any pulse, by the pulse's number from 0.
+        Maps the number of a pulse, counted from 0, to one of ``FAULTS``.
     start
         The first time, in UTC.
     seed
@@ -91,8 +91,8 @@ def simulate_plate(
 
     record = _TrueRecord(round(days * _DAY), constants, amplitude)
     pulse_starts = np.arange(first_pulse, days * _DAY, constants.calibration_interval)
-    for number, on in enumerate(pulse_starts):
-        record.add_calibration(on, faults.get(number, ""))
+    for number, pulse_start in enumerate(pulse_starts):
+        record.add_calibration(pulse_start, faults.get(number, ""))
 
     sensitivity = constants.sensitivity * sensitivity_ratio * (1 + drift * record.time / _DAY)
     random = np.random.default_rng(seed)
@@ -142,7 +142,10 @@ class _TrueRecord:
         self.heater = np.zeros(len(self.heater_time))
 
     def add_calibration(self, on: float, fault: str) -> None:
-        """Add a calibration that starts at ``on``, with one of ``FAULTS``, or ``""`` for none."""
+        """Add a calibration whose heater comes on at the second ``on``.
+
+        ``fault`` is one of ``FAULTS``, or ``""`` for a sound calibration.
+        """
         if fault == "skipped":
             return
         off = on + _FAULTY_DURATIONS.get(fault, self._plate.pulse_duration)
@@ -151,6 +154,7 @@ class _TrueRecord:
         missing_at = {"missing_start": on, "missing_peak": off, "missing_end": end}
         if fault in missing_at:
             instant = missing_at[fault]
+            # NaN here makes the plate's voltage missing at that instant and for 15 s before it.
             self.film_flux[_rows_during(self.time, instant - 15, instant + 1)] = np.nan
         elif fault == "missing_current":
             self.current_voltage[_rows_during(self.time, on, off + 1)] = np.nan
@@ -167,7 +171,10 @@ class _TrueRecord:
             self.flux[rows] += np.interp(self.time[rows], [off, end, end + 7200], [0, 25, 0])
 
     def _add_pulse(self, on: float, off: float, *, heats: bool) -> None:
-        """Switch the heater on for a while. Unless it ``heats``, no current flows."""
+        """Record the heater as on between the seconds ``on`` and ``off``, and add its effects.
+
+        If ``heats`` is false, the heater is recorded as on, but no current flows.
+        """
         self.heater[_rows_during(self.heater_time, on, off)] = 1
         if not heats:
             return
@@ -185,5 +192,5 @@ class _TrueRecord:
 
 
 def _rows_during(times: Array, start: float, stop: float) -> slice:
-    """Return the rows of sorted whole seconds from ``start`` up to, but without, ``stop``."""
+    """Return the rows at which ``start <= times < stop``. ``times`` are sorted whole seconds."""
     return slice(*np.searchsorted(times, np.ceil([start, stop]).astype(np.int64)))

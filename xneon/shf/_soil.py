@@ -2,7 +2,7 @@
 
 The first part reads the soil's composition and computes its heat capacity. The second divides the
 soil into one layer for each thermometer. The third serves both: where a Dataset has the sensors of
-several soil plots, as NEON's do, it pairs each plate with those of its own plot.
+several soil plots, as NEON's do, it pairs each plate with the sensors of its own plot.
 """
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -48,7 +48,7 @@ _SPECIFIC_HEATS = {
     for name, heat in SPECIFIC_HEATS.items()
 }
 _THERMOMETER_DEPTH = replace(DEPTH, label="depth of the thermometer")
-# Two depths are the same within this distance. One that is stored in 32 bits is off by less.
+# Two depths count as the same within this distance, which covers the rounding of 32-bit floats.
 _SAME_DEPTH = 1e-6  # m
 # The dimension along the sensors of one plot, from the top, and the coordinate of their depths.
 _PLOT_LEVEL = "soil_level"
@@ -70,10 +70,11 @@ class SoilArguments(NamedTuple):
 
 
 def read_soil_properties(inputs: Inputs, soil: SoilArguments) -> dict[str, Operand]:
-    """Read the heat capacity or what it follows from, and any ice.
+    """Read the soil's heat capacity, or the properties that it follows from, and any ice content.
 
     The result has either the key ``heat_capacity``, or the keys of ``_read_constituents``. With an
-    ice content it also has ``ice``, and beside the constituents its specific heat ``ice_heat``.
+    ice content it also has the key ``ice``. If the heat capacity is to be computed, the ice's
+    specific heat is added as ``ice_heat``.
     """
     constituents = (
         soil.bulk_density,
@@ -133,9 +134,10 @@ def _read_constituents(inputs: Inputs, soil: SoilArguments) -> dict[str, Operand
 def _read_content(
     inputs: Inputs, given: Argument, argument: str, by_volume: Kind, by_mass: Kind
 ) -> Operand:
-    """Read a content of water or ice, as the one of two kinds that its attributes tell.
+    """Read the soil's content of water or ice, by volume or by mass as its attributes tell.
 
-    If it is from the probes of several soil plots, each plate gets the shallowest of its own plot.
+    ``by_volume`` and ``by_mass`` are the kinds of quantity for these two cases. If the variable
+    holds the probes of several soil plots, each plate gets the shallowest probe of its own plot.
     """
     probes = _in_plates_plot(inputs, inputs.locate(given, argument), SOIL_WATER)
     located = _shallowest_probe(probes)
@@ -143,22 +145,24 @@ def _read_content(
 
 
 def volumetric_capacity(soil: Mapping[str, Values], by_mass: frozenset[str]) -> Values:
-    """Compute the soil's heat capacity, in J m-3 K-1. The air in the soil adds next to none.
+    """Compute the soil's heat capacity, in J m-3 K-1. The air in the soil is negligible.
 
-    ``soil`` holds the values of ``read_soil_properties``. ``by_mass`` names those of ``"water"``
-    and ``"ice"`` that are shares of the dry mass rather than of the volume.
+    ``soil`` holds the values of ``read_soil_properties``. ``by_mass`` contains ``"water"`` or
+    ``"ice"`` if that content is a fraction of the dry mass rather than of the volume.
     """
     if "heat_capacity" in soil:
         return soil["heat_capacity"]
-    solids = soil["minerals_heat"]
+    solids_specific_heat = soil["minerals_heat"]
     if "organic" in soil:
-        solids = dry_specific_heat(soil["organic"], solids, soil["organic_matter_heat"])
-    water_and_ice = sum(
+        solids_specific_heat = dry_specific_heat(
+            soil["organic"], solids_specific_heat, soil["organic_matter_heat"]
+        )
+    water_and_ice_capacity = sum(
         mass_per_volume(name, soil[name], soil, by_mass) * soil[f"{name}_heat"]
         for name in ("water", "ice")
         if name in soil
     )
-    return soil["bulk_density"] * solids + water_and_ice
+    return soil["bulk_density"] * solids_specific_heat + water_and_ice_capacity
 
 
 def mass_per_volume(
@@ -166,7 +170,8 @@ def mass_per_volume(
 ) -> Values:
     """Convert a content of ``"water"`` or ``"ice"`` to kg per m3 of soil.
 
-    ``soil`` and ``by_mass`` are as for ``volumetric_capacity``.
+    If ``name`` is in ``by_mass``, the content is a fraction of the dry mass, and ``soil`` gives the
+    bulk density. Otherwise the content is a fraction of the volume.
     """
     if name in by_mass:
         return content * soil["bulk_density"]
@@ -179,39 +184,42 @@ def mass_per_volume(
 class Thermometer(NamedTuple):
     """One thermometer, and the layer of soil that it stands for.
 
-    The layer is ``fixed_thickness + depth_share * plate_depth`` m thick. Only the lowest layer ends
-    at the plate, and in this form the uncertainty of the plate's depth reaches it. ``depth`` is the
-    thermometer's own in m, or None if that is not known. ``position`` is its index in the profile.
+    The layer is ``fixed_thickness + plate_depth_weight * plate_depth`` m thick. The weight is 0
+    except for the lowest layer, which ends at the plate. Written in this form, the thickness
+    inherits the uncertainty of the plate's depth.
+
+    ``depth`` is the thermometer's depth in m, or None if that is not known. ``profile_index`` is
+    the thermometer's index among all thermometers, including those that are not used.
     """
 
     temperature: Operand
     depth: xr.Variable | None
     fixed_thickness: xr.Variable
-    depth_share: xr.Variable
-    position: int = 0
+    plate_depth_weight: xr.Variable
+    profile_index: int = 0
 
 
 class Profile(NamedTuple):
-    """The thermometers that count, and the dimension that they were taken from, if any."""
+    """The thermometers that are used, and the dimension of depths that they came from, if any."""
 
     thermometers: list[Thermometer]
     dim: Hashable | None = None
 
 
 def read_temperatures(inputs: Inputs, given: OneOrSeveral) -> list[Operand]:
-    """Read each soil temperature that is given, or else the one that is found."""
+    """Read each soil temperature that is given. If none is given, search the Dataset for one."""
     listed = _as_list(given)
     if not listed:
         raise InputError("soil_temperature= is an empty list. Name at least one variable.")
     temperatures = []
     for entry in listed:
-        searched = entry is None
-        chosen = inputs.find(SOIL_TEMPERATURE, "soil_temperature") if searched else entry
+        must_search = entry is None
+        chosen = inputs.find(SOIL_TEMPERATURE, "soil_temperature") if must_search else entry
         if chosen is None:
             raise inputs.search.missing(SOIL_TEMPERATURE, "soil_temperature")
         located = inputs.locate(chosen, "soil_temperature")
         located = _in_plates_plot(inputs, located, SOIL_TEMPERATURE)
-        temperatures.append(inputs.read(located, SOIL_TEMPERATURE, skip_metadata_check=searched))
+        temperatures.append(inputs.read(located, SOIL_TEMPERATURE, skip_metadata_check=must_search))
     return temperatures
 
 
@@ -224,17 +232,19 @@ def build_profile(
 ) -> Profile:
     """Find the depth of each thermometer, and the layer above the plate that it stands for.
 
-    A single temperature along a dimension of depths is split into one thermometer for each. A lone
-    thermometer of unknown depth stands for all the soil above the plate.
+    A single variable along a dimension of depths is split into one thermometer for each depth. A
+    lone thermometer of unknown depth stands for all the soil above the plate.
     """
-    first = temperatures[0]
+    first_temperature = temperatures[0]
     depth_inputs = _read_thermometer_depths(inputs, temperatures, given_depths, plate_depth)
     dim = None
     if len(temperatures) == 1:
-        dim = _profile_dim(first, depth_inputs, plate_dims={*flux.dims, *plate_depth.dims})
+        dim = _profile_dim(
+            first_temperature, depth_inputs, plate_dims={*flux.dims, *plate_depth.dims}
+        )
     depths = [_in_metres(depth) for depth in depth_inputs if depth is not None]
     if dim is not None:
-        temperatures = inputs.along(first, dim)
+        temperatures = inputs.along(first_temperature, dim)
         if len(depths) == 1 and dim in depths[0].dims:
             depths = [depths[0].isel({dim: index}) for index in range(len(temperatures))]
 
@@ -243,29 +253,30 @@ def build_profile(
             temperatures[0],
             depth=None,
             fixed_thickness=xr.Variable((), 0.0),
-            depth_share=xr.Variable((), 1.0),
+            plate_depth_weight=xr.Variable((), 1.0),
         )
         return Profile([lone], dim)
     if len(depths) != len(temperatures):
         along = f", along {dim!r}" if dim else ""
         raise InputError(
-            f"There are {len(temperatures)} soil temperatures ({first.name!r}{along}), and depths "
-            f"for {len(depths)}. Pass thermometer_depth= one for each, as in ['2 cm', '6 cm']."
+            f"There are {len(temperatures)} soil temperatures ({first_temperature.name!r}{along}), "
+            f"and depths for {len(depths)}. Pass thermometer_depth= one for each, as in "
+            "['2 cm', '6 cm']."
         )
     # A thermometer that is deeper than this is at or below the plate.
-    limit = _in_metres(plate_depth) - _SAME_DEPTH
-    thermometers = _divide_into_layers(temperatures, depths, limit)
-    _warn_if_too_deep(inputs, temperatures, depths, limit, whole_plot=dim == _PLOT_LEVEL)
+    depth_limit = _in_metres(plate_depth) - _SAME_DEPTH
+    thermometers = _divide_into_layers(temperatures, depths, depth_limit)
+    _warn_if_too_deep(inputs, temperatures, depths, depth_limit, whole_plot=dim == _PLOT_LEVEL)
     return Profile(thermometers, dim)
 
 
 def _as_list(given: OneOrSeveral) -> Sequence[Any]:
-    """Return a list or a tuple as it is, and anything else, even None, as a list of one."""
+    """Return a list or a tuple as it is, and wrap anything else, even None, in a list."""
     return given if isinstance(given, list | tuple) else [given]
 
 
 def _in_metres(depth: Operand) -> xr.Variable:
-    """Compute a depth now, as a positive number of metres."""
+    """Return a depth as a positive number of metres. A lazy depth is computed at once."""
     metres: xr.Variable = abs(read_now(depth.values).astype(np.float64) * depth.unit.scale)
     return metres
 
@@ -278,30 +289,42 @@ def _read_depth(inputs: Inputs, given: Argument) -> Operand:
 def _read_thermometer_depths(
     inputs: Inputs, temperatures: list[Operand], given: OneOrSeveral, plate_depth: Operand
 ) -> Sequence[Operand | None]:
-    """Read the depths that are given. If none are, find each temperature's, or None if unknown."""
+    """Read the thermometers' depths if they are given, or else find the depth of each temperature.
+
+    An entry of the result is None if that temperature's depth cannot be found.
+    """
     if given is not None and _as_list(given):
         return [_read_depth(inputs, depth) for depth in _as_list(given)]
     return [_find_depth(inputs, temperature, plate_depth) for temperature in temperatures]
 
 
 def _find_depth(inputs: Inputs, temperature: Operand, plate_depth: Operand) -> Operand | None:
-    """Find a temperature's depth in a coordinate, or else in its name or description."""
-    apart = inputs.fork()
+    """Find a temperature's depth in a coordinate, or else in its name or description.
+
+    Return None if neither gives a depth.
+    """
+    # Candidates are read in a fork, so that they do not become inputs of the call.
+    forked_inputs = inputs.fork()
     for coordinate in _depth_coordinates(temperature):
-        depth = _read_depth(apart, coordinate)
-        # A Dataset gives a coordinate to all its variables, whichever it came with. So one that the
-        # whole Dataset has, and that equals the plate's depth, is taken as the plate's alone.
-        in_dataset = inputs.ds.variables.get(coordinate.name)
-        is_shared = in_dataset is not None and in_dataset.dims == depth.dims
-        is_plates = _is_same_depth(depth, plate_depth)
-        if not (is_shared and is_plates):
+        depth = _read_depth(forked_inputs, coordinate)
+        # xarray attaches a coordinate to all of a Dataset's variables, whichever it came with. So a
+        # coordinate that the whole Dataset has, and that equals the plate's depth, is taken to
+        # describe the plate and not the thermometer.
+        dataset_variable = inputs.ds.variables.get(coordinate.name)
+        is_shared = dataset_variable is not None and dataset_variable.dims == depth.dims
+        equals_plate_depth = _is_same_depth(depth, plate_depth)
+        if not (is_shared and equals_plate_depth):
             return depth
-    level = stated_level(temperature.attrs)
-    return _read_depth(apart, level) if level else None
+    stated_depth = stated_level(temperature.attrs)
+    return _read_depth(forked_inputs, stated_depth) if stated_depth else None
 
 
 def _depth_coordinates(temperature: Operand) -> Iterator[xr.DataArray]:
-    """Yield the numeric coordinates that may hold a temperature's depth."""
+    """Yield the numeric coordinates that may hold a temperature's depth.
+
+    A coordinate must be a depth or a vertical axis, must not have "plate" in its name, and must
+    have no dimension that the temperature lacks.
+    """
     dataset = temperature.dataset
     if dataset is None:
         return
@@ -311,14 +334,17 @@ def _depth_coordinates(temperature: Operand) -> Iterator[xr.DataArray]:
         is_number = coordinate.dtype.kind == "f" or "units" in coordinate.attrs
         if not (is_depth or is_axis) or not is_number or "plate" in str(name).lower():
             continue
-        fits = set(coordinate.dims) <= set(temperature.dims)
-        if fits and coordinate_applies_to(dataset, str(name), temperature.values):
+        has_no_other_dims = set(coordinate.dims).issubset(temperature.dims)
+        if has_no_other_dims and coordinate_applies_to(dataset, str(name), temperature.values):
             yield dataset[name]
 
 
 def _is_same_depth(depth: Operand, plate_depth: Operand) -> bool:
-    """Tell whether a depth has only the plate's dimensions, and equals the plate's depth."""
-    if not set(depth.dims) <= set(plate_depth.dims):
+    """Tell whether a depth has only the plate's dimensions, and equals the plate's depth.
+
+    A position at which either depth is NaN does not count as a difference.
+    """
+    if not set(depth.dims).issubset(plate_depth.dims):
         return False
     return not (abs(_in_metres(depth) - _in_metres(plate_depth)) > _SAME_DEPTH).any()
 
@@ -328,8 +354,9 @@ def _profile_dim(
 ) -> Hashable | None:
     """Find the dimension along which one variable holds several thermometers, if there is one.
 
-    It is none of the plate's. A vertical axis is preferred, then a dimension of the depth, and then
-    one that is as long as the list of depths.
+    The plate's own dimensions are ruled out. A vertical axis is preferred, then a dimension of the
+    thermometers' depth, and then a dimension that is as long as the list of ``depths``. It is an
+    error if several dimensions fit equally well.
     """
     candidates = [dim for dim in temperature.dims if dim not in plate_dims]
     axes = []
@@ -354,33 +381,35 @@ def _divide_into_layers(
 ) -> list[Thermometer]:
     """Give each thermometer the soil above the plate that is nearer to it than to another.
 
-    A thermometer whose depth reaches ``limit`` is at or below the plate, and is used only if it is
-    the shallowest. Depths may vary from site to site, so a layer is empty where its thermometer is
-    not used. A thermometer that is used nowhere is left out.
+    A thermometer at the depth ``limit`` or deeper is at or below the plate, and is used only if it
+    is the shallowest. Depths may vary from site to site, so a layer is empty at the sites where its
+    thermometer is not used. A thermometer that is used nowhere is left out.
     """
     shallowest = _least(depths)
-    used = [depth.where(~(depth >= limit) | (depth == shallowest)) for depth in depths]
+    used_depths = [depth.where(~(depth >= limit) | (depth == shallowest)) for depth in depths]
     thermometers = []
-    for position, (temperature, depth) in enumerate(zip(temperatures, used, strict=True)):
+    for index, (temperature, depth) in enumerate(zip(temperatures, used_depths, strict=True)):
         if depth.isnull().all():
             continue
-        # A layer ends halfway to the next thermometer. Its top is NaN where it starts at the
-        # surface, and its bottom where it reaches the plate.
-        next_above = _greatest([other.where(other < depth) for other in used])
-        next_below = _least([other.where(other > depth) for other in used])
+        # A layer ends halfway to the next thermometer. ``top`` is NaN where the layer starts at the
+        # surface, and ``bottom`` is NaN where it reaches the plate.
+        next_above = _greatest([other.where(other < depth) for other in used_depths])
+        next_below = _least([other.where(other > depth) for other in used_depths])
         top = (next_above + depth) / 2
         bottom = (next_below + depth) / 2
-        # Thermometers at one depth share their layer.
-        at_this_depth = sum((other == depth).astype(float) for other in used)
-        weight: Any = (1 / np.maximum(at_this_depth, 1)) * depth.notnull()
+        # Thermometers at the same depth split their layer equally.
+        count_at_this_depth = sum((other == depth).astype(float) for other in used_depths)
+        weight: Any = (1 / np.maximum(count_at_this_depth, 1)) * depth.notnull()
+        # Where the layer reaches the plate, this is just minus its top. The plate's depth is added
+        # later, through ``plate_depth_weight``.
         fixed_thickness = (bottom.fillna(0) - top.fillna(0)) * weight
         thermometer = Thermometer(
             temperature,
             depth=depth.fillna(0),
             # Where no thermometer has a depth, the storage is not known.
             fixed_thickness=fixed_thickness.where(shallowest.notnull()),
-            depth_share=bottom.isnull() * weight,
-            position=position,
+            plate_depth_weight=bottom.isnull() * weight,
+            profile_index=index,
         )
         thermometers.append(thermometer)
     if not thermometers:
@@ -408,27 +437,27 @@ def _warn_if_too_deep(
     *,
     whole_plot: bool,
 ) -> None:
-    """Warn of thermometers whose depth reaches ``limit``, so that they are not above the plate.
+    """Warn of thermometers at the depth ``limit`` or deeper, which are not above the plate.
 
-    Among those of a ``whole_plot`` some are expected to, so the warning is then given only if none
-    is above the plate.
+    ``whole_plot`` says that these are all the thermometers of a soil plot, some of which are
+    expected to be deeper. The warning is then given only if a plate has no thermometer above it.
     """
-    too_deep = []
+    deep_labels = []
     for temperature, depth in zip(temperatures, depths, strict=True):
         is_deep = depth >= limit
         if is_deep.any():
             centimetres = 100 * float(depth.where(is_deep).min())
-            too_deep.append(f"{temperature.name!r} at {centimetres:.4g} cm")
+            deep_labels.append(f"{temperature.name!r} at {centimetres:.4g} cm")
     none_above = (_least(depths) >= limit).any()
-    if not too_deep or (whole_plot and not none_above):
+    if not deep_labels or (whole_plot and not none_above):
         return
     if none_above:
         outcome = "With none above, the shallowest is used: the storage is then too small, and late"
     else:
         outcome = "Only those above it are used"
-    more = f" (and {len(too_deep) - 1} more)" if len(too_deep) > 1 else ""
+    more = f" (and {len(deep_labels) - 1} more)" if len(deep_labels) > 1 else ""
     inputs.report(
-        f"{too_deep[0]}{more} is at or below the plate. {outcome}. Pass soil_temperature= those "
+        f"{deep_labels[0]}{more} is at or below the plate. {outcome}. Pass soil_temperature= those "
         "above the plate, or correct depth= or thermometer_depth=."
     )
 
@@ -437,23 +466,27 @@ def _warn_if_too_deep(
 
 
 def _in_plates_plot(inputs: Inputs, sensors: LocatedVariable, kind: Kind) -> LocatedVariable:
-    """Regroup a variable of sensors, so that each plate has those of its own soil plot.
+    """Regroup a variable of sensors, so that each plate has the sensors of its own soil plot.
 
     Such sensors and plates have labels of the form "plot.level". The result then lies along the
-    plates and ``_PLOT_LEVEL``. A variable without such labels is returned as it is. The plate's
-    flux must be the first input that was read.
+    plates and ``_PLOT_LEVEL``. The plate's flux must be the first input that was read.
+
+    The variable is not regrouped if it has no such labels, or if the user has selected a single
+    sensor. If only the plates lack labels, the sensors must all be from one plot.
     """
     plates_ds = inputs.operands[0].dataset
     sensor_dim = _plot_coordinate(sensors.dataset, kind)
     plate_dim = _plot_coordinate(plates_ds, SOIL_HEAT_FLUX)
     if sensors.dataset is None or sensor_dim is None:
         return sensors
-    if not set(sensors.dataset[sensor_dim].dims) <= set(sensors.variable.dims):
+    if not set(sensors.dataset[sensor_dim].dims).issubset(sensors.variable.dims):
         return sensors
     ds = _with_sensor_depth(sensors.dataset, sensor_dim)
     labels = ds.variables[sensor_dim]
     if plates_ds is not None and plate_dim is not None:
         indices = _sensor_indices(inputs, plates_ds.variables[plate_dim], labels, sensor_dim, kind)
+        # A scalar label means that one sensor was selected. It serves every plate, so the indices
+        # are not used, and the call above only warns of plates in other plots.
         if labels.dims:
             ds = _regroup_by_plate(ds, sensor_dim, indices, plates_ds[plate_dim])
     elif ds.sizes.get(sensor_dim) and len(set(_plots_of(labels))) > 1:
@@ -465,7 +498,10 @@ def _in_plates_plot(inputs: Inputs, sensors: LocatedVariable, kind: Kind) -> Loc
 
 
 def _plot_coordinate(ds: xr.Dataset | None, kind: Kind) -> str | None:
-    """Return the name of the coordinate that labels the sensors of a kind by plot, if any does."""
+    """Return the name of the coordinate that has "plot.level" labels for a ``kind`` of sensor.
+
+    The result is None if the Dataset has no such coordinate.
+    """
     if ds is None:
         return None
     for name, coordinate in ds.coords.variables.items():
@@ -480,51 +516,57 @@ def _plots_of(labels: xr.Variable) -> Array:
 
 
 def _with_sensor_depth(ds: xr.Dataset, sensor_dim: str) -> xr.Dataset:
-    """Replace all coordinates of depth by ``_SENSOR_DEPTH``, that of the sensors along a dimension.
+    """Replace all coordinates of depth by one, ``_SENSOR_DEPTH``, for the sensors on a dimension.
 
-    It is NaN for a sensor that is above the ground.
+    The new coordinate comes from ``<sensor_dim>_depth``, and is left out if that does not exist. It
+    is NaN for a sensor that is above the ground.
     """
-    stated = ds.variables.get(f"{sensor_dim}_depth")
+    stated_depth = ds.variables.get(f"{sensor_dim}_depth")
     ds = ds.drop_vars([name for name in ds.coords if str(name).endswith("depth")])
-    if stated is None:
+    if stated_depth is None:
         return ds
-    depth = _where(stated >= 0, stated, np.nan)
-    depth.attrs = stated.attrs | {"standard_name": "depth"}
+    depth = _where(stated_depth >= 0, stated_depth, np.nan)
+    depth.attrs = stated_depth.attrs | {"standard_name": "depth"}
     return ds.assign_coords({_SENSOR_DEPTH: depth})
 
 
 def _sensor_indices(
     inputs: Inputs, plates: xr.Variable, sensors: xr.Variable, sensor_dim: str, kind: Kind
 ) -> Array:
-    """Return a row for each plate, with the indices of its plot's sensors in their labels' order.
+    """Return a table with a row for each plate, which lists the sensors in that plate's soil plot.
 
-    ``plates`` and ``sensors`` are the labels of each. A row is padded with -1 where another plot
-    has more sensors. A plate whose plot has none gets a warning. It is an error if that holds for
-    every plate, unless the caller has selected a single sensor.
+    ``plates`` and ``sensors`` hold labels of the form "plot.level". A row has indices into
+    ``sensors``, sorted by the sensors' labels, and is padded with -1 to the length of the longest
+    row.
+
+    A plate whose plot has no sensor causes a warning. If no plate has a sensor in its plot, that is
+    an error. The exception is a single sensor that the user has selected, so that ``sensors`` is a
+    scalar: the caller then ignores the table and uses that sensor for every plate.
     """
     sensor_labels = [label_text(label) for label in sensors.values.ravel()]
     sensor_plots = _plots_of(sensors)
     rows = []
-    lacking = []
+    unpaired = []  # the labels of the plates whose plot has no sensor
     for label, plot in zip(plates.values.flat, _plots_of(plates), strict=True):
         row = sorted(np.flatnonzero(sensor_plots == plot), key=lambda index: sensor_labels[index])
         rows.append(row)
         if not row:
-            lacking.append(label_text(label))
-    if lacking and not sensors.dims:
+            unpaired.append(label_text(label))
+    one_sensor_is_selected = not sensors.dims
+    if unpaired and one_sensor_is_selected:
         inputs.report(
-            f"The {kind.label} of {sensor_labels[0]} is used for the plate {first_few(lacking)}, "
+            f"The {kind.label} of {sensor_labels[0]} is used for the plate {first_few(unpaired)}, "
             f"which is in another plot. To pair each plate with its own, leave {sensor_dim!r} "
             "unselected."
         )
-    elif len(lacking) == len(rows):
+    elif len(unpaired) == len(rows):
         raise InputError(
-            f"No {kind.label} is from the plot of the plate {first_few(lacking)}. Add that plot's "
+            f"No {kind.label} is from the plot of the plate {first_few(unpaired)}. Add that plot's "
             f"files, or choose a sensor of another with ds.sel({sensor_dim}={sensor_labels[0]!r})."
         )
-    elif lacking:
+    elif unpaired:
         inputs.report(
-            f"The plot of the plate {first_few(lacking)} has no {kind.label}, so its surface flux "
+            f"The plot of the plate {first_few(unpaired)} has no {kind.label}, so its surface flux "
             "is missing. Add that plot's files, or select the other plates."
         )
     width = max(map(len, rows))
@@ -534,9 +576,10 @@ def _sensor_indices(
 def _regroup_by_plate(
     ds: xr.Dataset, sensor_dim: str, indices: Array, plates: xr.DataArray
 ) -> xr.Dataset:
-    """Replace the sensors' dimension by the plates' and ``_PLOT_LEVEL``, in each numeric variable.
+    """Replace the sensors' dimension by two: the plates, and ``_PLOT_LEVEL`` within each plot.
 
-    ``indices`` is the result of ``_sensor_indices``. Other variables along the sensors are dropped.
+    ``indices`` has a row for each plate, with the indices of the sensors in its plot, or -1 as
+    padding. Variables along the sensors are dropped unless they are numeric.
     """
     regrouped = {
         name: _regroup_variable(variable, sensor_dim, indices, plates.dims)
@@ -551,7 +594,11 @@ def _regroup_by_plate(
 def _regroup_variable(
     variable: xr.Variable, sensor_dim: str, indices: Array, plate_dims: tuple[Hashable, ...]
 ) -> xr.Variable:
-    """Gather each plate's sensors from one variable. A missing sensor gets NaN, or a blank flag."""
+    """Gather each plate's sensors from one variable, along the plates and ``_PLOT_LEVEL``.
+
+    ``indices`` has a row of sensor indices for each plate. An index of -1 is padding, which gets
+    NaN, or in a flag or a count the value that stands for no data.
+    """
     blank = blank_of(variable)
     by_plate = []
     for row in indices:
@@ -568,26 +615,27 @@ def _regroup_variable(
 
 
 def _shallowest_probe(probes: LocatedVariable) -> LocatedVariable:
-    """Select each plot's probe nearest to the surface, or its first if none has a depth.
+    """Select each plot's probe nearest to the surface, or its first probe if none has a depth.
 
     A variable that was not regrouped by plot is returned as it is.
     """
     ds = probes.dataset
     if ds is None or _PLOT_LEVEL not in ds.dims:
         return probes
-    chosen: Any = xr.Variable((), 0)
+    chosen_levels: Any = xr.Variable((), 0)
     if _SENSOR_DEPTH in ds.variables:
-        chosen = read_now(ds.variables[_SENSOR_DEPTH]).fillna(np.inf).argmin(_PLOT_LEVEL)
+        chosen_levels = read_now(ds.variables[_SENSOR_DEPTH]).fillna(np.inf).argmin(_PLOT_LEVEL)
     ds = ds.drop_vars(_SENSOR_DEPTH, errors="ignore")
-    # One level is taken for all plots, and then replaced in those that chose another.
-    first_level, *other_levels = np.unique(chosen.values)
+    # Take one level for all plots, and then overwrite the plots whose shallowest probe is at
+    # another.
+    first_level, *other_levels = np.unique(chosen_levels.values)
     result = ds.isel({_PLOT_LEVEL: first_level})
     for name, variable in ds.variables.items():
         if _PLOT_LEVEL not in variable.dims:
             continue
         for level in other_levels:
             at_level = variable.isel({_PLOT_LEVEL: level})
-            result[name] = _where(chosen != level, result.variables[name], at_level)
+            result[name] = _where(chosen_levels != level, result.variables[name], at_level)
     return probes.in_other(result)
 
 

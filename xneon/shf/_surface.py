@@ -60,25 +60,26 @@ from xneon.uncertainty._engine import HALF_A_DAY, FlagOf, TimeShift, propagate
 from xneon.uncertainty._plan import ModelResult
 from xneon.units._parsing import Unit
 
-# The companion that each of the levels "standard", "expanded" and "budget" adds.
+# The variable that each of the levels "standard", "expanded" and "budget" adds to a result.
 _ADDED_BY_LEVEL = ("uncertainty", "expanded_uncertainty", "budget")
 
 # The standard uncertainty of a thermometer's stated depth.
 _DEPTH_UNCERTAINTY = 0.005  # m
-# That of an unknown depth, as a share of the plate's. The layer's middle half is then the 95 %
-# interval.
+# The standard uncertainty of an unknown depth, as a fraction of the plate's depth. The layer's
+# middle half is then the 95 % interval.
 _UNKNOWN_DEPTH_UNCERTAINTY = 0.125
-# The names in a budget of the two results of ``sampling_errors``.
+# The names, in an uncertainty budget, of the two results of ``sampling_errors``.
 _SAMPLING_SOURCES = ("place in the layer", "curvature of the profile")
 
 _DIRECTION_REMEDY = "Pass positive='up' or positive='down'."
-# The direction of a flux is judged only from this many times, and by a correlation this strong.
+# The direction of a flux is judged only from at least this many times, and only by a correlation at
+# least this strong.
 _FEWEST_TIMES = 24
 _CLEARLY_OPPOSED = -0.7
 
 
 class LayerArguments(NamedTuple):
-    """The arguments of ``surface_flux`` on the plate's depth and the thermometers above it."""
+    """The arguments of ``surface_flux`` about the plate's depth and the thermometers above it."""
 
     depth: "Argument | None"
     depth_uncertainty: "Argument | None"
@@ -107,13 +108,14 @@ def surface_flux(
     depth = with_uncertainty(inputs, depth, layer.depth_uncertainty, "depth_uncertainty")
     unit = result_unit(units, SOIL_HEAT_FLUX.unit, SOIL_HEAT_FLUX)
 
-    # The sum needs the storage's budget, even if the caller wants less.
+    # The sum needs the storage's full uncertainty budget, even if the caller wants less detail.
     storage_level: Level = "none" if check_level(level) == "none" else "budget"
     storage = _propagate_storage(
         inputs, profile, depth, soil, unit, storage_level, layer_mean=layer.layer_mean
     )
     flux, upward = _settle_direction(flux, positive, profile.thermometers[0].temperature)
     total = _propagate_sum(inputs, flux, storage, unit, level, upward=upward)
+    # Drop the storage's uncertainty variables that go beyond the level that the caller asked for.
     for unwanted in _ADDED_BY_LEVEL[LEVELS.index(level) :]:
         storage.companions.pop(unwanted, None)
 
@@ -140,25 +142,25 @@ def surface_flux(
 def _read_plate_depth(inputs: Inputs, given: "Argument | None", flux: Operand) -> Operand:
     """Read the plate's depth as given, or else find one that belongs to its flux.
 
-    A depth along a dimension that the flux lacks is that of other sensors, such as thermometers.
+    A depth along a dimension that the flux lacks belongs to other sensors, such as thermometers,
+    and is refused.
     """
     if given is not None:
         return inputs.get(given, DEPTH, "depth")
-    # A flux that was selected at one plate has that plate's depth.
+    # If the flux was selected at one plate, read the depth from the same selection.
     ds = flux.dataset if flux.dataset is not None and inputs.owns(flux) else inputs.ds
 
     def fits_flux(name: str) -> bool:
-        return set(ds.variables[name].dims) <= set(flux.dims) and coordinate_applies_to(
-            ds, name, flux.values
-        )
+        has_no_other_dims = set(ds.variables[name].dims).issubset(flux.dims)
+        return has_no_other_dims and coordinate_applies_to(ds, name, flux.values)
 
-    if found := inputs.find(DEPTH, "depth", fits_flux):
-        return inputs.read(inputs.peek(found).in_other(ds), DEPTH)
-    other = inputs.find(DEPTH, "depth")
-    if other is None:
+    if depth_name := inputs.find(DEPTH, "depth", fits_flux):
+        return inputs.read(inputs.peek(depth_name).in_other(ds), DEPTH)
+    other_name = inputs.find(DEPTH, "depth")
+    if other_name is None:
         raise inputs.search.missing(DEPTH, "depth")
     raise InputError(
-        f"{other!r} is not the depth of the plate {flux.name!r}, but of other sensors. Pass "
+        f"{other_name!r} is not the depth of the plate {flux.name!r}, but of other sensors. Pass "
         "depth=, in metres."
     )
 
@@ -166,7 +168,10 @@ def _read_plate_depth(inputs: Inputs, given: "Argument | None", flux: Operand) -
 def _propagate_sum(
     inputs: Inputs, flux: Operand, storage: Estimate, unit: Unit, level: Level, *, upward: bool
 ) -> Estimate:
-    """Add the storage to the plate's flux. The sum also records what went into the storage."""
+    """Add the storage to the plate's flux, and propagate the uncertainty of both.
+
+    The storage enters as a single input, so the record of its own inputs is copied to the sum.
+    """
     arguments = {"flux": flux, "storage": _storage_as_input(storage, unit, inputs)}
     total = propagate(
         _sum_model, arguments, unit, level, options={"upward": upward}, kind=SURFACE_HEAT_FLUX
@@ -184,28 +189,33 @@ def _sum_model(flux: Values, storage: Values, upward: bool) -> Values:
 
 
 def _storage_as_input(storage: Estimate, unit: Unit, inputs: Inputs) -> Operand:
-    """Turn the storage and its budget into an input of the sum.
+    """Turn the computed storage, with its uncertainty budget, into an input of the sum.
 
-    In this way the storage's own inputs are read, and warned of, only once.
+    In this way the storage's own inputs are read only once, and their warnings given only once.
     """
     budget = storage.companions.get("budget", ())
     components = [
-        Component(source, DeferredArray.of(amount, unit.scale), DeferredArray.of(freedom))
-        for source, amount, freedom in zip(
+        Component(
+            source, DeferredArray.of(amount, unit.scale), DeferredArray.of(degrees_of_freedom)
+        )
+        for source, amount, degrees_of_freedom in zip(
             storage.sources, budget, storage.source_freedom, strict=True
         )
     ]
-    # Unlisted sources have no row in a budget, so what the total has beyond its rows is added.
-    unlisted = [
+    # An unlisted source of uncertainty, which is 0 in sound data, has no row in the budget.
+    # Whatever the total uncertainty has beyond the budget's rows is added as one more component.
+    unlisted_sources = [
         component.source
         for operand in inputs.operands
         for component in operand.components
         if component.source.unlisted
     ]
-    if unlisted and components:
+    if unlisted_sources and components:
         total = DeferredArray.of(storage.companions["uncertainty"], unit.scale)
-        rest = DeferredArray.combined(excess_over_parts, total, *(row.amount for row in components))
-        components.append(Component(unlisted[0].branch("storage"), rest))
+        remainder = DeferredArray.combined(
+            excess_over_parts, total, *(row.amount for row in components)
+        )
+        components.append(Component(unlisted_sources[0].branch("storage"), remainder))
     return Operand(
         "storage",
         storage.value,
@@ -222,14 +232,15 @@ def _storage_as_input(storage: Estimate, unit: Unit, inputs: Inputs) -> Operand:
 
 
 class _SoilLayer(NamedTuple):
-    """The inputs for one thermometer's layer: operands, which reach the model as their values.
+    """The inputs of the storage model for one thermometer's layer.
 
-    The engine passes on only tuples, so a field that may be absent is a tuple that may be empty.
+    The fields hold operands when the layer is built, and their values inside the model. The
+    uncertainty engine passes on only tuples, so an optional field is a tuple that may be empty.
 
     Attributes
     ----------
-    fixed_thickness, depth_share
-        The extent of the layer, as in ``Thermometer``.
+    fixed_thickness, plate_depth_weight
+        The layer is ``fixed_thickness + plate_depth_weight * plate_depth`` m thick.
     depth
         The thermometer's depth, if it is known.
     earlier, now, later
@@ -239,13 +250,13 @@ class _SoilLayer(NamedTuple):
     half_days
         The temperatures 12 hours earlier and later, if sampling errors are wanted.
     properties
-        The values of ``read_soil_properties``, in the order of their names.
+        The values of ``read_soil_properties``, in the order of the model's ``property_names``.
     ice
         The ice content one step earlier and one step later, if it is given.
     """
 
     fixed_thickness: Any
-    depth_share: Any
+    plate_depth_weight: Any
     depth: Sequence[Any]
     earlier: Any
     now: Any
@@ -259,9 +270,10 @@ class _SoilLayer(NamedTuple):
 class _LayerTerms(NamedTuple):
     """What one layer adds to the sums over all layers.
 
-    The first three are in W m-2: the storage by warming, that by thawing, and that by warming
-    a quarter of a day earlier. The moments are the layer's thickness times the thermometer's offset
-    from halfway down to the plate, and times the square of that offset.
+    ``sensible`` is the storage by warming, ``latent`` is the storage by thawing, and ``lagged`` is
+    the storage by warming a quarter of a day earlier, all in W m-2. The moments are the layer's
+    thickness times the thermometer's offset from halfway down to the plate, and times the square of
+    that offset.
     """
 
     sensible: Values
@@ -283,20 +295,23 @@ def _propagate_storage(
 ) -> Estimate:
     """Read the soil's properties, and compute the rate at which the soil stores heat.
 
-    With ``layer_mean``, the thermometers miss nothing of the soil, so there are no sampling errors.
+    The uncertainty includes the errors of sampling the soil at only a few depths, unless
+    ``layer_mean`` says that each temperature is its layer's true mean.
     """
-    first = profile.thermometers[0].temperature
-    time_dim, times = time_axis(first)
-    seconds = _seconds_between_neighbours(first.name, time_dim, times)
-    half_days = []
+    first_temperature = profile.thermometers[0].temperature
+    time_dim, times = time_axis(first_temperature)
+    seconds = _seconds_between_neighbours(first_temperature.name, time_dim, times)
+    half_day_shifts = []
     unit_errors = []
     if not layer_mean and level != "none":
         for shift in (HALF_A_DAY, -HALF_A_DAY):
-            half_days.append(TimeShift.before(times, time_dim, shift, ""))
-        separate = [str(dim) for dim in first.dims if dim != time_dim]
-        for part in _SAMPLING_SOURCES:
-            source = first.source("xneon", separate=separate, part=part)
-            unit_errors.append(parameter(part, 0.0, 1.0, source))
+            half_day_shifts.append(TimeShift.before(times, time_dim, shift, ""))
+        # Each sampling error is an input of 0 with an uncertainty of 1, which the model scales. It
+        # is the same error at all times, but independent between sites or plates.
+        independent_dims = [str(dim) for dim in first_temperature.dims if dim != time_dim]
+        for source_name in _SAMPLING_SOURCES:
+            source = first_temperature.source("xneon", separate=independent_dims, part=source_name)
+            unit_errors.append(parameter(source_name, 0.0, 1.0, source))
 
     properties = read_soil_properties(inputs, soil)
     # A property along the profile's dimension has a value for each thermometer's layer.
@@ -307,8 +322,12 @@ def _propagate_storage(
     }
     layers = []
     for thermometer in profile.thermometers:
-        of_this_layer = {name: slices[thermometer.position] for name, slices in by_layer.items()}
-        layers.append(_layer_inputs(thermometer, properties | of_this_layer, time_dim, half_days))
+        layer_properties = {
+            name: slices[thermometer.profile_index] for name, slices in by_layer.items()
+        }
+        layers.append(
+            _layer_inputs(thermometer, properties | layer_properties, time_dim, half_day_shifts)
+        )
 
     arguments = {
         "layers": tuple(layers),
@@ -322,15 +341,21 @@ def _propagate_storage(
     storage = propagate(
         _storage_model, arguments, unit, level, options=options, report=inputs.report
     )
-    # The present temperature went in as exact, but the same variable's earlier and later did not.
+    # ``storage.exact`` lists the inputs that had no uncertainty. The present temperature went in as
+    # exact, but its earlier and later values did not, so take the variable off that list.
     temperatures = [thermometer.temperature for thermometer in profile.thermometers]
-    uncertain = {temperature.name for temperature in temperatures if temperature.components}
-    storage.exact = [name for name in storage.exact if name not in uncertain]
+    uncertain_names = {temperature.name for temperature in temperatures if temperature.components}
+    storage.exact = [name for name in storage.exact if name not in uncertain_names]
     return storage
 
 
 def _seconds_between_neighbours(name: str, dim: str, times: TimeAxis) -> xr.Variable:
-    """Return the seconds from the row before each row to the one after it, or NaN beside a gap."""
+    """Return, for each row, the seconds from the previous row to the next row.
+
+    The result is NaN beside a gap in time and at both ends. It is a single number if the times are
+    evenly spaced, and a single NaN if there are fewer than three. ``name`` is for the error
+    message.
+    """
     if times.order is not None or not times.index.is_unique:
         raise InputError(
             f"The times of {name!r} are out of order, repeated or missing. Use "
@@ -345,14 +370,24 @@ def _seconds_between_neighbours(name: str, dim: str, times: TimeAxis) -> xr.Vari
 
 
 def _split_along(inputs: Inputs, operand: Operand, dim: Hashable) -> list[Operand]:
-    """Split an input into slices along a dimension. An error that all share stays one source."""
+    """Split an input into its slices along a dimension.
+
+    An error that is common to all slices keeps the whole input's source of uncertainty, so that it
+    stays fully correlated between the slices.
+    """
     slices = []
-    for piece in inputs.along(operand, dim):
+    for one_slice in inputs.along(operand, dim):
         components = []
-        for of_piece, of_whole in zip(piece.components, operand.components, strict=True):
-            is_shared = dim not in of_whole.source.separate
-            components.append(replace(of_piece, source=of_whole.source) if is_shared else of_piece)
-        slices.append(replace(piece, components=tuple(components)))
+        for slice_component, whole_component in zip(
+            one_slice.components, operand.components, strict=True
+        ):
+            is_shared = dim not in whole_component.source.separate
+            components.append(
+                replace(slice_component, source=whole_component.source)
+                if is_shared
+                else slice_component
+            )
+        slices.append(replace(one_slice, components=tuple(components)))
     return slices
 
 
@@ -362,7 +397,10 @@ def _layer_inputs(
     time_dim: str,
     half_days: Sequence[TimeShift],
 ) -> _SoilLayer:
-    """Gather the operands of one layer, at all the times that the model looks at."""
+    """Gather the inputs of one thermometer's layer, at all the times that the storage model uses.
+
+    ``half_days`` are the shifts to 12 hours earlier and later, or empty without sampling errors.
+    """
     step_before = TimeShift("earlier", time_dim, 1)
     step_after = TimeShift("later", time_dim, -1)
     temperature = thermometer.temperature
@@ -373,12 +411,13 @@ def _layer_inputs(
     ice = properties.get("ice")
     return _SoilLayer(
         fixed_thickness=parameter("layer", thermometer.fixed_thickness),
-        depth_share=parameter("layer", thermometer.depth_share),
+        plate_depth_weight=parameter("layer", thermometer.plate_depth_weight),
         depth=() if thermometer.depth is None else (parameter("layer", thermometer.depth),),
         earlier=earlier,
         now=now,
         later=later,
         flags=(FlagOf(earlier), FlagOf(now), FlagOf(later)),
+        # These only set the size of the sampling errors, so their flags do not count.
         half_days=tuple(shift.of(replace(now, flags=())) for shift in half_days),
         properties=tuple(properties.values()),
         ice=() if ice is None else (step_before.of(ice), step_after.of(ice)),
@@ -398,7 +437,9 @@ def _storage_model(
 
     Each of ``layers`` has the fields of a ``_SoilLayer``. ``seconds`` is the time from the earlier
     to the later temperature. ``unit_errors`` is empty, or holds an error of 0 with an uncertainty
-    of 1 for each of ``_SAMPLING_SOURCES``.
+    of 1 for each of the two errors of sampling the soil at only a few depths. ``property_names``
+    names each layer's soil properties, and ``by_mass`` names the contents of water or ice that are
+    by mass.
     """
     plate_depth = abs(plate_depth)
     layers = [_SoilLayer(*fields) for fields in layers]
@@ -408,23 +449,29 @@ def _storage_model(
         soil = dict(zip(property_names, layer.properties, strict=True))
         terms = _layer_terms(layer, soil, by_mass, plate_depth, seconds)
         # Where a thermometer is not used, even its missing values and flags must not count.
-        unused = (layer.fixed_thickness == 0) & (layer.depth_share == 0)
-        terms_by_layer.append([np.where(unused, 0.0, term) for term in terms])
+        is_unused = (layer.fixed_thickness == 0) & (layer.plate_depth_weight == 0)
+        terms_by_layer.append([np.where(is_unused, 0.0, term) for term in terms])
         # Without an ice content, the latent heat of frozen soil would be missed.
         may_freeze = False if layer.ice else layer.now <= ZERO_CELSIUS + 1e-6
-        flagged |= ~unused & (layer.flags[0] | layer.flags[1] | layer.flags[2] | may_freeze)
+        flagged |= ~is_unused & (layer.flags[0] | layer.flags[1] | layer.flags[2] | may_freeze)
 
     # Only a lone thermometer can lack a depth.
     has_depths = bool(layers[-1].depth)
-    placing = _DEPTH_UNCERTAINTY if has_depths else _UNKNOWN_DEPTH_UNCERTAINTY * plate_depth
+    depth_uncertainty = (
+        _DEPTH_UNCERTAINTY if has_depths else _UNKNOWN_DEPTH_UNCERTAINTY * plate_depth
+    )
     total = _LayerTerms(*(sum(term) for term in zip(*terms_by_layer, strict=True)))
-    # A plate at the surface has no layer to miss.
-    per_depth = np.where(plate_depth == 0, 0.0, 1 / plate_depth)
-    # The tiny constant keeps the root's derivative finite at 0.
-    offset = np.sqrt((total.first_moment * per_depth) ** 2 + placing**2 + 1e-30)
-    missed_spread = plate_depth**2 / 12 - total.second_moment * per_depth
-    sizes = sampling_errors(total.sensible, total.lagged, offset, missed_spread)
-    error = sum(size * unit_error for size, unit_error in zip(sizes, unit_errors, strict=False))
+    # A plate at the surface has no soil above it, and so no sampling error.
+    inverse_depth = np.where(plate_depth == 0, 0.0, 1 / plate_depth)
+    # The thermometers' mean offset from halfway down to the plate is combined with the uncertainty
+    # of their depth. The tiny constant keeps the root's derivative finite at 0.
+    offset = np.sqrt((total.first_moment * inverse_depth) ** 2 + depth_uncertainty**2 + 1e-30)
+    # Over a uniform layer, the mean square distance from the middle is its thickness squared / 12.
+    missed_spread = plate_depth**2 / 12 - total.second_moment * inverse_depth
+    error_sizes = sampling_errors(total.sensible, total.lagged, offset, missed_spread)
+    error = sum(
+        size * unit_error for size, unit_error in zip(error_sizes, unit_errors, strict=False)
+    )
     return ModelResult(total.sensible + total.latent, error=error, flagged=flagged)
 
 
@@ -435,8 +482,12 @@ def _layer_terms(
     plate_depth: Values,
     seconds: Values,
 ) -> _LayerTerms:
-    """Compute one layer's storage, and what the estimate of the sampling errors needs of it."""
-    thickness = layer.fixed_thickness + layer.depth_share * plate_depth
+    """Compute one layer's heat storage, and the layer's part in estimating the sampling errors.
+
+    The storage is NaN where the present temperature is missing, although the centred difference
+    does not use that temperature.
+    """
+    thickness = layer.fixed_thickness + layer.plate_depth_weight * plate_depth
     capacity = volumetric_capacity(soil, by_mass)
     sensible = heat_storage(capacity, thickness, layer.later - layer.earlier, seconds)
     latent = 0.0
@@ -449,6 +500,7 @@ def _layer_terms(
         # Half a day apart, a daily wave lies as far above its mean as below. Its height above the
         # mean, times its frequency, is its rate of warming a quarter of a day earlier.
         before, after = layer.half_days
+        # Prefer the earlier value, then the later one. With neither, the height comes out as 0.
         opposite = np.where(np.isnan(before), np.where(np.isnan(after), layer.now, after), before)
         above_mean = (layer.now - opposite) / 2
         lagged = heat_storage(capacity, thickness, above_mean, 1 / DAILY_FREQUENCY)
@@ -470,26 +522,30 @@ def _settle_direction(
 ) -> tuple[Operand, bool]:
     """Return the flux, and whether it is positive upward by ``positive`` or by its attributes.
 
-    If neither says, it is taken as downward. The flux that is returned then warns, when its values
-    are computed, if they run against the soil's temperature.
+    If neither says, the flux is taken as positive downward. There is a warning at once if its
+    description says "upward". Otherwise, if the flux has all the temperature's dimensions, the
+    returned flux carries a check: when its values are computed, it warns if they fall as the soil
+    warms.
     """
     if positive is not None:
         check_choice("positive", positive, ("down", "up"))
         return flux, positive == "up"
-    stated = f"{flux.attrs.get('standard_name', '')} {flux.attrs.get('positive', '')}".lower()
-    if word := re.search(r"(?<![a-z])(up|down)(ward)?(?![a-z])", stated):
-        return flux, word[1] == "up"
-    taken = f"{flux.name!r} is taken as positive downward, but"
+    stated_text = f"{flux.attrs.get('standard_name', '')} {flux.attrs.get('positive', '')}".lower()
+    if match := re.search(r"(?<![a-z])(up|down)(ward)?(?![a-z])", stated_text):
+        return flux, match[1] == "up"
+    message_start = f"{flux.name!r} is taken as positive downward, but"
     if SOIL_HEAT_FLUX.telling_word in hints_of(flux.attrs):
-        warn(f"{taken} its description says 'upward'. {_DIRECTION_REMEDY}")
-    elif set(temperature.dims) <= set(flux.dims):
+        warn(f"{message_start} its description says 'upward'. {_DIRECTION_REMEDY}")
+    elif set(temperature.dims).issubset(flux.dims):
         time_dim, _ = time_index(temperature)
         check = partial(
             _check_direction,
-            axis=flux.dims.index(time_dim) - len(flux.dims),
+            axis=flux.dims.index(time_dim) - len(flux.dims),  # counted from the end
             flux_limits=flux.limits,
             temperature_limits=temperature.limits,
-            report=partial(Reporter(), f"{taken} it falls as the soil warms. {_DIRECTION_REMEDY}"),
+            report=partial(
+                Reporter(), f"{message_start} it falls as the soil warms. {_DIRECTION_REMEDY}"
+            ),
         )
         values = xr.apply_ufunc(
             check, flux.values, temperature.values, dask="parallelized", output_dtypes=[float]
@@ -509,16 +565,19 @@ def _check_direction(
 ) -> Array:
     """Call ``report`` if a chunk of the flux looks positive upward. Return the flux as float64.
 
-    Heat that flows down leads the temperature by an eighth of a cycle. So along the time ``axis``
-    it goes both with the temperature and with the warming, and each correlation is near 0.7. A
-    thermometer that is deeper than the plate, or slower, shifts that towards the warming alone.
+    A downward flux leads the temperature by an eighth of a cycle. So along the time ``axis`` it
+    correlates both with the temperature and with the rate of warming, each by about 0.7. With a
+    thermometer that is deeper than the plate, or slower, the flux correlates more with the warming
+    alone. An upward flux has the opposite signs.
     """
     if flux.shape[axis] >= _FEWEST_TIMES:
         assert flux_limits is not None and temperature_limits is not None
-        # One fill value would swamp a correlation. The kernel warns of it.
+        # One fill value would swamp a correlation. The warning about fill values is given
+        # elsewhere, when the result is evaluated.
         fluxes, temperatures = np.broadcast_arrays(
             flux_limits.without_fills(flux), temperature_limits.without_fills(temperature)
         )
+        # The warming is a centred difference, which does not exist at the first and the last time.
         fluxes = np.moveaxis(fluxes, axis, -1)[..., 1:-1]
         temperatures = np.moveaxis(temperatures, axis, -1)
         with_temperature = _correlation(fluxes, temperatures[..., 1:-1])
@@ -530,15 +589,15 @@ def _check_direction(
 
 def _correlation(first: Array, second: Array) -> Array:
     """Return Pearson's correlation along the last axis, or NaN where there are too few pairs."""
-    paired = np.isfinite(first) & np.isfinite(second)
-    count = paired.sum(axis=-1, keepdims=True)
+    is_paired = np.isfinite(first) & np.isfinite(second)
+    pair_count = is_paired.sum(axis=-1, keepdims=True)
 
     def anomaly(values: Array) -> Array:
-        mean = values.sum(axis=-1, where=paired, keepdims=True) / count
-        return np.where(paired, values - mean, 0)
+        mean = values.sum(axis=-1, where=is_paired, keepdims=True) / pair_count
+        return np.where(is_paired, values - mean, 0)
 
     with np.errstate(all="ignore"):
         x, y = anomaly(first), anomaly(second)
         correlation = (x * y).sum(axis=-1) / np.sqrt((x * x).sum(axis=-1) * (y * y).sum(axis=-1))
-    # The centred difference has cost the first and the last time.
-    return np.where(count[..., 0] >= _FEWEST_TIMES - 2, correlation, np.nan)
+    # The caller has cut off the first and the last time, so two pairs fewer are enough.
+    return np.where(pair_count[..., 0] >= _FEWEST_TIMES - 2, correlation, np.nan)
