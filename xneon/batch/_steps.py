@@ -2,9 +2,9 @@
 
 Steps such as ``process`` and ``average`` move their results to another time grid. So a run keeps
 the variables of each grid in a *layer*, and one layer is current. Any other step works on the
-current layer, and the variables that it needs from finer grids are averaged onto that. The output
-is the results in the last layer. The second half of the file adds the site's name and position to
-them, and the list of steps.
+current layer, and the variables that it needs from finer grids are averaged onto the current grid.
+The output is the results in the last layer. The end of the file adds the site's name and position,
+and the list of steps, to the output.
 """
 
 import json
@@ -20,7 +20,7 @@ from xneon._dask import read_now
 from xneon._errors import InputError, held_warnings, message_of
 from xneon._internals import wrapped_array
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS
-from xneon.batch._eras import era_numbers, run_step
+from xneon.batch._eras import era_indices, run_step
 from xneon.batch._recipe import Job, RecipeStep
 from xneon.batch._site_table import ERA_DIM, Era, era_contents, map_eras
 from xneon.batch._step_arguments import POSITIONS, keeps_timestamps, parameters, with_defaults
@@ -61,7 +61,7 @@ class _GridLayer:
     ds : xarray.Dataset
         All that a step on this grid sees: inputs, and the results that have replaced some of them.
     grid : ResultGrid or None
-        The grid. The input's layer has none until a step makes one that the input is on already.
+        The time grid. In the input's layer it is None until a step's result has the input's times.
     results : xarray.Dataset
         The results alone, which become the output if this layer is the last.
     """
@@ -72,9 +72,10 @@ class _GridLayer:
 
 
 def run_steps(ds: xr.Dataset, steps: Iterable[RecipeStep], input_name: str) -> xr.Dataset:
-    """Run steps on an input, and return the results that are on the last time grid or on none.
+    """Run a recipe's steps on one input, and return the results on the last time grid.
 
-    ``input_name`` tells the uncertainties that are declared for this input from another input's.
+    Results that have no time axis are returned too. ``input_name`` goes into the identity of each
+    uncertainty that a step declares, so that two inputs do not seem to have the same errors.
     """
     steps = list(steps)
     runner = _StepRunner(ds, has_fixed_grid=any(step.call.endswith(".screen") for step in steps))
@@ -89,15 +90,17 @@ def run_steps(ds: xr.Dataset, steps: Iterable[RecipeStep], input_name: str) -> x
             raise InputError(f"step {number} ({step.call}): " + message_of(error)) from error
     results = runner.current.results
     roles = (str(variable.attrs.get(ROLE)) for variable in results.variables.values())
+    # Only an output with a variable for each row of an uncertainty budget needs the later format.
     version = FORMAT_WITH_PARTS if any(role in PARTS for role in roles) else FORMAT_VERSION
     return results.assign_attrs(runner.attrs | {"xneon_format": version})
 
 
 class _StepRunner:
-    """The state of one input between two steps: its layers, of which one is ``current``.
+    """The runner of one input's steps, which keeps the variables of each time grid in a layer.
 
-    ``attrs`` are the global attributes of the latest result. ``has_fixed_grid`` says that the
-    recipe has an accessor's ``screen``, which puts its readings on NEON's regular grid.
+    ``current`` is the layer of the latest result, and ``attrs`` are that result's global
+    attributes. ``has_fixed_grid`` says that the recipe has an accessor's ``screen``, such as
+    ``baro.screen``, which puts its readings on NEON's regular grid.
     """
 
     def __init__(self, ds: xr.Dataset, *, has_fixed_grid: bool) -> None:
@@ -105,15 +108,16 @@ class _StepRunner:
         self._input = _GridLayer(ds)
         self.current = self._input
         self.attrs: dict[Any, Any] = {}
-        # In the order in which they were last current.
+        # The layers, in the order in which they were last current.
         self._layers = [self._input]
         # The layer that has the newest variable of each name.
         self._layer_of = dict.fromkeys(ds.variables, self._input)
 
     def declare_uncertainty(self, step: RecipeStep, origin: str) -> None:
-        """Run ``set_uncertainty`` in the layer of its variables.
+        """Run a ``set_uncertainty`` step in the layer (the time grid) that has its variables.
 
-        ``origin`` identifies the errors in place of a random text, so a rerun writes the same file.
+        ``set_uncertainty`` identifies a new source of error by a random text. ``origin`` replaces
+        that text, so that a rerun writes the same file.
         """
         variable = step.arguments["variable"]
         names = [str(name) for name in variable] if isinstance(variable, list) else [str(variable)]
@@ -124,23 +128,30 @@ class _StepRunner:
             attrs = layer.ds.variables[f"{name}_uncertainty"].attrs
             if str(attrs.get(ORIGIN)).startswith(DECLARED):
                 attrs[ORIGIN] = DECLARED + origin
+            # If the variable is a result, the output gets its new uncertainty too.
             if name in layer.results:
                 listed = ancillary_names(layer.ds.variables[name].attrs, layer.ds.variables)
                 companions = [other for other in listed if other in layer.ds.variables]
                 layer.results = _merge_result(layer.results, layer.ds[[name, *companions]])
 
     def apply(self, step: RecipeStep) -> None:
-        """Run any other step, and add its result to the layer that is current afterwards."""
+        """Run any step but ``set_uncertainty``, and store its result in its time grid's layer.
+
+        A step that makes a time grid, such as ``process``, also makes that grid's layer current.
+        """
         arguments = with_defaults(step.call, step.arguments)
         method = step.call.rpartition(".")[2]
-        source = self._layer_to_resample(method, arguments)
-        if source is None:
-            level: Level = "budget" if arguments.get("uncertainty") == "budget" else "expanded"
-            result = self._run_on_current_grid(step, level)
+        source_layer = self._layer_to_resample(method, arguments)
+        if source_layer is None:
+            uncertainty_level: Level = (
+                "budget" if arguments.get("uncertainty") == "budget" else "expanded"
+            )
+            result = self._run_on_current_grid(step, uncertainty_level)
         else:
             if self._has_fixed_grid and keeps_timestamps(step.call, step.arguments):
-                step = _with_sample_period(step, source.ds)
-            result = run_step(step, source.ds.assign_attrs(self.attrs))
+                step = _with_sample_period(step, source_layer.ds)
+            result = run_step(step, source_layer.ds.assign_attrs(self.attrs))
+            # Plate calibrations are a list of events, which is no grid for later steps.
             if method != "calibrations":
                 windowed = method != "screen"
                 period = arguments["period" if windowed else "sample_period"]
@@ -153,10 +164,11 @@ class _StepRunner:
         self._layer_of |= dict.fromkeys(result.data_vars, layer)
 
     def _layer_to_resample(self, method: str, arguments: dict[str, Any]) -> _GridLayer | None:
-        """Return the layer that a step reads if it makes a time axis of its own, and else None.
+        """Return the layer that a step reads if the step makes a new time axis, and else None.
 
-        An average over time reads the newest version of its variable. Quality control and plate
-        calibrations read the newest version that is still readings, and never means.
+        A layer holds the variables of one time grid. An average over time reads the newest version
+        of its variable. Quality control and plate calibrations read the newest version that still
+        consists of readings rather than means, or else the input.
         """
         variable = arguments.get("variable") or arguments.get("voltage")
         if method == "average":
@@ -167,15 +179,18 @@ class _StepRunner:
             return None
         for layer in reversed(self._layers):
             if layer is self._input or (layer.grid and not layer.grid.windowed):
+                # Only a barometer's step can leave its variable to be searched for.
                 name = variable or Inputs(layer.ds).find(STATION_PRESSURE, "variable")
                 if name in layer.ds.variables:
                     return layer
         return self._input
 
     def _switch_to_grid(self, result: xr.Dataset, grid: ResultGrid) -> xr.Dataset:
-        """Make the layer of a result's grid current, and return the result as it lies there.
+        """Make the layer of a result's time grid current, and return the result on its times.
 
-        A layer that exists is widened to the times of both. Variables with no time axis come along.
+        If that grid has no layer yet, a new layer is made. Otherwise the layer and the result are
+        both widened to the union of their times. Variables with no time axis are copied from the
+        previous layer.
         """
         previous = self.current
         layer = next((old for old in self._layers if _lies_on_layer(result, grid, old)), None)
@@ -207,11 +222,12 @@ class _StepRunner:
             target.results = _merge_result(target.results, constant_results[names])
         self._layer_of |= dict.fromkeys(constants.variables, target)
 
-    def _run_on_current_grid(self, step: RecipeStep, level: Level) -> xr.Dataset:
-        """Run a step on the current layer, with the means of what it needs from other grids.
+    def _run_on_current_grid(self, step: RecipeStep, uncertainty_level: Level) -> xr.Dataset:
+        """Run a step on the current time grid, with the means of what it needs from other grids.
 
-        A trial with placeholders for the means shows which of them are worth making. ``level`` is
-        how much uncertainty they get.
+        The step first runs as a trial, with lazy placeholders for all means that it might need.
+        Only the placeholders that appear in the trial's dask graph are replaced by real means.
+        ``uncertainty_level`` says how much detail of their uncertainty those means get.
         """
         ds = self.current.ds
         grid = self.current.grid
@@ -226,23 +242,26 @@ class _StepRunner:
         }
         trial = run_step(step, ds.assign(placeholders))
         graph = trial.__dask_graph__()
-        used = [
+        used_names = [
             name for name in placeholders if graph and placeholders[name].data.name in graph.layers
         ]
-        if not used:
+        if not used_names:
             return trial
-        for name in used:
-            mean = mean_on_grid(self._layer_of[name].ds, name, time_dim_of[name], grid, ds, level)
+        for name in used_names:
+            mean = mean_on_grid(
+                self._layer_of[name].ds, name, time_dim_of[name], grid, ds, uncertainty_level
+            )
             ds = _merge_result(ds, mean)
             del placeholders[name]
         return run_step(step, ds.assign(placeholders))
 
     def _possible_inputs(self, step: RecipeStep) -> dict[str, str]:
-        """Find the numeric time series in any layer that a step may use, each with its dimension.
+        """Find the numeric time series that a step may use, and map each to its time dimension.
 
-        These are the variables that its arguments name, and those that a search could choose.
+        These are the variables, on any time grid, that the step's arguments name or that xneon's
+        automatic search for inputs could choose. Only the newest variable of each name counts.
         """
-        named = _words_in_arguments(step)
+        names_in_arguments = _strings_in_arguments(step)
         time_dim_of = {}
         for layer in self._layers:
             candidates = Search(annotate(layer.ds)).candidates
@@ -253,17 +272,18 @@ class _StepRunner:
                 )
                 if not is_series or self._layer_of.get(name) is not layer:
                     continue
-                if name in named or (
+                if name in names_in_arguments or (
                     name in candidates and not self._is_superseded(name, variable)
                 ):
                     time_dim_of[str(name)] = dims[0]
         return time_dim_of
 
     def _is_superseded(self, name: Hashable, variable: xr.Variable) -> bool:
-        """Tell whether a current result is the same quantity as a variable, and was made from it.
+        """Tell whether a current result was made from a variable, and is the same quantity.
 
-        In a search for an input, raw readings would compete with such a result.
+        In a search for a step's input, the raw readings would compete with such a result.
         """
+        # The attribute `inputs` has names between spaces. The added spaces match a whole name.
         return any(
             f" {name} " in f" {result.attrs.get('inputs', '')} "
             and result.attrs.get("standard_name") == variable.attrs.get("standard_name", "")
@@ -271,31 +291,34 @@ class _StepRunner:
         )
 
 
-def _words_in_arguments(step: RecipeStep) -> set[str]:
+def _strings_in_arguments(step: RecipeStep) -> set[str]:
     """Collect the strings that could name variables: arguments, items of lists, keys of tables."""
-    words: set[str] = set()
+    strings: set[str] = set()
     for arguments in era_contents(step.eras):
         for value in arguments.values():
             items = value if isinstance(value, list | dict) else [value]
-            words.update(item for item in items if isinstance(item, str))
-    return words
+            strings.update(item for item in items if isinstance(item, str))
+    return strings
 
 
 def _with_declared_uncertainty(ds: xr.Dataset, step: RecipeStep) -> xr.Dataset:
     """Run a ``set_uncertainty`` step, and return the whole Dataset with the new uncertainty."""
     declared = run_step(step, ds)
-    # Over several eras, only the declared variables and their companions come back.
+    # If the arguments change with the date, only the declared variables come back, with their
+    # uncertainties and flags.
     is_whole = declared.variables.keys() >= ds.data_vars.keys() or len(step.eras) == 1
     return declared if is_whole else _merge_result(ds, declared)
 
 
 def _with_sample_period(step: RecipeStep, ds: xr.Dataset) -> RecipeStep:
-    """Make a ``screen`` step put its readings on a grid, so that they can lie beside an accessor's.
+    """Give a plain ``screen`` step a ``sample_period``, so that it puts its readings on a grid.
 
-    The step stays as it is unless its variable has one sampling rate throughout.
+    They can then share a time axis with the result of an accessor's ``screen``. The step is
+    returned unchanged unless its variable has one sampling rate throughout.
     """
     variable = ds.variables.get(step.arguments["variable"])
     dims = [] if variable is None else [dim for dim in dated_dims(ds) if dim in variable.dims]
+    # A stretch is a run of rows with one sampling rate.
     stretches = TimeAxis(ds.indexes[dims[0]]).stretches if dims else []
     if len(stretches) != 1 or not stretches[0].step:
         return step
@@ -305,13 +328,15 @@ def _with_sample_period(step: RecipeStep, ds: xr.Dataset) -> RecipeStep:
 
 
 def _lies_on_layer(result: xr.Dataset, grid: ResultGrid, layer: _GridLayer) -> bool:
-    """Tell whether a result, whose own grid is ``grid``, lies on the grid of a layer."""
+    """Tell whether a result, whose own time grid is ``grid``, fits the time axis of a layer."""
     if layer.grid is not None:
         return layer.grid.lines_up_with(layer.ds, grid, result)
+    # Only the input's layer has no grid. It must have exactly the result's times.
     times = layer.ds.indexes.get(grid.dim)
     if times is None or not times.equals(result.indexes[grid.dim]):
         return False
-    # The input fits if its readings were regular already, or its windows of this length already.
+    # If both have time bounds, the bounds must be equal too. Otherwise only screened readings fit,
+    # and means over windows do not.
     input_bounds = find_bounds_name(layer.ds, grid.dim)
     result_bounds = find_bounds_name(result, grid.dim)
     if input_bounds is None or result_bounds is None:
@@ -320,22 +345,24 @@ def _lies_on_layer(result: xr.Dataset, grid: ResultGrid, layer: _GridLayer) -> b
 
 
 def _without_time(ds: xr.Dataset) -> xr.Dataset:
-    """Drop the variables that have a time axis, together with all their companions."""
-    kept = ds.drop_dims(time_dims(ds, ds.dims))
-    dropped = [name for name in ds.data_vars if name not in kept.variables]
-    return kept.drop_vars(_companion_names(ds, dropped), errors="ignore")
+    """Drop the variables that have a time axis, together with their uncertainties and flags."""
+    timeless = ds.drop_dims(time_dims(ds, ds.dims))
+    dropped_names = [name for name in ds.data_vars if name not in timeless.variables]
+    return timeless.drop_vars(_companion_names(ds, dropped_names), errors="ignore")
 
 
 def _companion_names(ds: xr.Dataset, names: Iterable[Hashable]) -> list[Hashable]:
     """List the names that the uncertainties, flags and budgets of some variables have or may have.
 
-    Such companions would be stale beside another variable of the same name.
+    Some of the names may not be in ``ds``. Callers drop these companions together with their
+    variable, since they would be wrong for a new variable of the same name.
     """
     companions: list[Hashable] = []
     for name in names:
         listed = ancillary_names(ds.variables[name].attrs, ds.variables)
         companions += [other for other in listed if other.startswith(f"{name}_")]
         companions += [f"{name}_{role}" for role in ROLES]
+        # Whatever lies along one of these dimensions describes this variable alone.
         private_dims = {f"{name}_source", f"{name}_test", f"{name}_term"}
         companions += [
             other
@@ -346,8 +373,12 @@ def _companion_names(ds: xr.Dataset, names: Iterable[Hashable]) -> list[Hashable
 
 
 def _merge_result(ds: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
-    """Add a result to a Dataset, in place of variables of the same names and their companions."""
-    # A station or a position that a result only carries along has lost its companions there.
+    """Add a result to a Dataset, replacing any variables of the same names.
+
+    The uncertainties and flags of the replaced variables are dropped.
+    """
+    # A result may repeat a variable of `ds`, such as a station's position, without its uncertainty
+    # and flags. The version in `ds` is kept, since it has them.
     result = result.drop_vars(
         [name for name in result.data_vars if _is_only_carried_along(name, result, ds)]
     )
@@ -364,13 +395,14 @@ def _merge_result(ds: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
             f"Its result does not fit the earlier variables ({first_sentence}). "
             "Give a dimension of another length another name."
         ) from error
+    # Put the earlier variables before the new ones.
     merged = merged[[*rest.data_vars, *result.data_vars, *merged.coords]]
     merged.attrs = dict(ds.attrs)
     return merged
 
 
 def _is_only_carried_along(name: Hashable, result: xr.Dataset, ds: xr.Dataset) -> bool:
-    """Tell whether a result's variable was not computed, but is the very data that ``ds`` has."""
+    """Tell whether a result's variable was not computed, but is the same array as in ``ds``."""
     variable = result.variables[name]
     if is_result(variable.attrs) or ROLE in variable.attrs:
         return False
@@ -380,42 +412,52 @@ def _is_only_carried_along(name: Hashable, result: xr.Dataset, ds: xr.Dataset) -
 def with_provenance(results: xr.Dataset, ds: xr.Dataset, job: Job) -> xr.Dataset:
     """Add the site's position and name to the results, and the list of steps as an attribute.
 
-    The position is the recipe's, or else that of the input ``ds``. A position that cannot be read
-    is left out silently. Results that name their own sites keep those names.
+    Each coordinate of the position, such as ``altitude``, comes from the first of these that has
+    it: the recipe, the results, the input ``ds``. A coordinate is silently not added if it cannot
+    be read, or if its dimensions do not fit the results. Results that already have a ``site`` keep
+    it.
     """
     inputs = Inputs(ds)
     coords = {}
     for name, kind in POSITIONS.items():
-        eras = _position_in_recipe(job, name)
-        if name in results.dims or (name in results.variables and not eras):
+        history_in_recipe = _coordinate_history(job, name)
+        # The recipe's value replaces a variable of the results, but never one of their dimensions.
+        if name in results.dims or (name in results.variables and not history_in_recipe):
             continue
+        # The warnings are collected only to be discarded.
         with suppress(InputError), held_warnings():
-            if eras:
-                position = _position_over_time(eras, kind, inputs, results)
+            if history_in_recipe:
+                coordinate = _coordinate_over_time(history_in_recipe, kind, inputs, results)
             else:
-                position = _position_in_input(kind, inputs)
-            if position is not None and position.sizes.items() <= results.sizes.items():
+                coordinate = _coordinate_in_input(kind, inputs)
+            # `<=` tests for a subset: the results must have each of the coordinate's dimensions,
+            # with the same length.
+            if coordinate is not None and coordinate.sizes.items() <= results.sizes.items():
                 attrs = {"standard_name": name, "units": kind.si}
-                variable = xr.Variable(position.dims, position.data, attrs)
+                variable = xr.Variable(coordinate.dims, coordinate.data, attrs)
                 coords[name] = described_coordinate(name, variable)
     if "site" not in results.variables and "site" not in results.dims:
         coords["site"] = xr.Variable((), np.array(job.name, object), {"long_name": "site"})
-    steps = json.dumps(_to_json([_describe_step(step) for step in job.steps]), ensure_ascii=False)
+    steps_json = json.dumps(
+        _to_json([_describe_step(step) for step in job.steps]), ensure_ascii=False
+    )
     return (
         results.drop_vars(coords, errors="ignore")
         .assign_coords(coords)
-        .assign_attrs({STEPS_ATTRIBUTE: steps})
+        .assign_attrs({STEPS_ATTRIBUTE: steps_json})
     )
 
 
-def _position_in_recipe(job: Job, name: str) -> list[Era[Any]]:
-    """Return a coordinate such as ``altitude`` in each era, or no eras if the recipe lacks it.
+def _coordinate_history(job: Job, name: str) -> list[Era[Any]]:
+    """Return the recipe's value of a coordinate such as ``altitude`` in each period (era).
 
-    The first step that is given the coordinate counts, and else the site table.
+    The value comes from the first step that has it as an argument, or else from the site table. The
+    list is empty if neither has it.
     """
-    # Quality control comes last, since its range test needs no exact position.
+    # Steps of quality control, which take `thresholds`, come last, since their range test needs no
+    # exact position.
     steps = sorted(job.steps, key=lambda step: "thresholds" in parameters(step.call))
-    # A barometer's step may have the altitudes of all eras in one array, which has no dates.
+    # Skip a barometer's step that has the altitudes of all eras in one array, without their dates.
     histories = [
         step.eras for step in steps if ERA_DIM not in getattr(step.arguments.get(name), "dims", ())
     ]
@@ -426,33 +468,37 @@ def _position_in_recipe(job: Job, name: str) -> list[Era[Any]]:
     return []
 
 
-def _position_over_time(
+def _coordinate_over_time(
     eras: Sequence[Era[Any]], kind: Kind, inputs: Inputs, results: xr.Dataset
 ) -> xr.Variable | None:
-    """Return the coordinate that the eras give: along time if it changes during the results.
+    """Turn a coordinate's value in each period (era) into one variable for the results.
 
-    Return None if there are several eras but the results have no dates.
+    The variable runs along time only if the results span several eras. It is then NaN in an era
+    that has no single value. Return None if there are several eras but the results have no dates,
+    or if the only era that matters has no value.
     """
-    positions = [
+    value_by_era = [
         None if era.content is None else _read_coordinate(era.content, kind, inputs) for era in eras
     ]
     if len(eras) == 1:
-        return positions[0]
+        return value_by_era[0]
     dims = dated_dims(results)
     if not dims:
         return None
-    numbers = era_numbers(eras, results, dims[0])
-    if numbers.size and (numbers == numbers[0]).all():
-        return positions[int(numbers[0])]
+    era_of_row = era_indices(eras, results, dims[0])
+    if era_of_row.size and (era_of_row == era_of_row[0]).all():
+        return value_by_era[int(era_of_row[0])]
     scalars = [
-        np.nan if position is None or position.dims else float(position.values)
-        for position in positions
+        np.nan if value is None or value.dims else float(value.values) for value in value_by_era
     ]
-    return xr.Variable(dims[0], np.array(scalars)[numbers])
+    return xr.Variable(dims[0], np.array(scalars)[era_of_row])
 
 
-def _position_in_input(kind: Kind, inputs: Inputs) -> xr.Variable | None:
-    """Return a coordinate of the input, from a variable or a global attribute, or None."""
+def _coordinate_in_input(kind: Kind, inputs: Inputs) -> xr.Variable | None:
+    """Return the input's altitude, latitude or the like, from a variable or a global attribute.
+
+    ``kind`` is the quantity to look for. Return None if the input does not have it.
+    """
     if name := inputs.find(kind, kind.key):
         return _read_coordinate(name, kind, inputs)
     stated = stated_position(inputs.ds.attrs, kind)
@@ -462,8 +508,8 @@ def _position_in_input(kind: Kind, inputs: Inputs) -> xr.Variable | None:
 def _read_coordinate(argument: Any, kind: Kind, inputs: Inputs) -> xr.Variable | None:
     """Read an altitude in metres or an angle in degrees, from a value or a variable's name.
 
-    Fill values become NaN. Return None for what runs along times, levels or a grid, since that is
-    no site's position.
+    Fill values become NaN. Return None for a variable that has several values along any dimension
+    but the site's, such as time or level, since that is not a site's position.
     """
     is_angle = kind.si != "m"
     if is_angle and isinstance(argument, str):
@@ -486,9 +532,9 @@ def _read_coordinate(argument: Any, kind: Kind, inputs: Inputs) -> xr.Variable |
 def _in_degrees(angles: xr.Variable, units: str, kind: Kind) -> xr.Variable:
     """Convert latitudes or longitudes to degrees north or east. Unknown units count as degrees.
 
-    An angle beyond the globe, as a fill value is, becomes NaN.
+    An impossible angle, such as the fill value -9999, becomes NaN.
     """
-    # An angle of 1 is read as -1 if the units say south or west.
+    # Read a trial angle of 1, which comes back as -1 if the units say south or west.
     sign, plain_units = read_position(1, units, kind) or (1, kind.si)
     scale = 1.0 if plain_units == kind.si else parse_unit(plain_units).scale
     degrees = scale * (angles.values if sign > 0 else -abs(angles.values))
@@ -496,7 +542,10 @@ def _in_degrees(angles: xr.Variable, units: str, kind: Kind) -> xr.Variable:
 
 
 def _describe_step(step: RecipeStep) -> dict[str, Any]:
-    """Describe a step by its call and its ``arguments`` with defaults, or by its ``periods``."""
+    """Describe a step for the output's attribute: its call, and its arguments with their defaults.
+
+    If the arguments change with the date, the key ``periods`` lists each start with its arguments.
+    """
     defaults = {
         name: parameter.default
         for name, parameter in parameters(step.call).items()
@@ -512,7 +561,11 @@ def _describe_step(step: RecipeStep) -> dict[str, Any]:
 
 
 def _to_json(value: Any) -> Any:
-    """Convert a value to the types of JSON: a DataArray as in a recipe, and the unknown as text."""
+    """Convert a value, and all that it contains, to the types of JSON.
+
+    A DataArray becomes the table that a recipe would write for it, and a dataclass or a named tuple
+    becomes a dict. Whatever else JSON lacks, such as a date or NaN, becomes text.
+    """
     if isinstance(value, xr.DataArray):
         dim = {"dim": value.dims[0]} if value.dims else {}
         labels = {"labels": value[value.dims[0]].values} if value.indexes else {}

@@ -25,8 +25,9 @@ from xneon.timeaxis._windows import Period, Windows, axis_for_windows, is_too_co
 class ResultGrid:
     """The time grid of a step's result: rows of one ``period`` along the dimension ``dim``.
 
-    The rows are windows of means if ``windowed``, and else screened readings, whose period is their
-    usual step. ``dim`` and ``period`` are None once time is averaged away.
+    If ``windowed``, each row is a mean over a window. Otherwise the rows are quality-screened
+    readings, and ``period`` is their usual time step. ``dim`` and ``period`` are None for a result
+    that has no time axis.
     """
 
     dim: str | None
@@ -35,12 +36,16 @@ class ResultGrid:
 
     @classmethod
     def of(cls, result: xr.Dataset, period: Any, *, windowed: bool) -> "ResultGrid":
-        """Describe a result's grid. ``period`` is the step's argument; None takes the times'."""
+        """Describe the time grid that a step's result lies on.
+
+        ``period`` is the argument that the step was given. If it is None, the usual step between
+        the result's timestamps is used.
+        """
         dims = time_dims(result, result.dims)
         if not dims:
             return cls(None, None, windowed=True)
         if period is None:
-            # A series of one slot has no step, and lies on a grid of any.
+            # A single timestamp has no step. It fits a grid of any period, so take a second.
             step = TimeAxis(result.indexes[dims[0]]).usual_step() or SECOND
             period = np.timedelta64(step, "us")
         return cls(dims[0], read_period(period), windowed)
@@ -48,7 +53,8 @@ class ResultGrid:
     def lines_up_with(self, ds: xr.Dataset, other: "ResultGrid", other_ds: xr.Dataset) -> bool:
         """Tell whether two grids are the same, though their data may cover different times.
 
-        ``ds`` lies on this grid, and ``other_ds`` on the other. Their first times give the phase.
+        ``ds`` lies on this grid, and ``other_ds`` on ``other``. For a period of fixed length, their
+        first times must be a whole number of periods apart.
         """
         if self.period is None or other.period is None:
             return self.dim == other.dim
@@ -59,6 +65,7 @@ class ResultGrid:
             return True
         if self.period.length != other.period.length:
             return False
+        # Slice rather than index, since a time axis may be empty.
         first = ds.indexes[self.dim][:1]
         other_first = other_ds.indexes[other.dim][:1]
         if not len(first) or not len(other_first):
@@ -68,7 +75,10 @@ class ResultGrid:
 
 
 def rename_time_dim(ds: xr.Dataset, old: str | None, new: str | None) -> xr.Dataset:
-    """Rename a time dimension, also in its bounds and in cell_methods. None changes nothing."""
+    """Rename a time dimension, also in the name of its bounds and in ``cell_methods``.
+
+    If ``old`` or ``new`` is None, the Dataset is returned unchanged.
+    """
     if old == new or old is None or new is None:
         return ds
     ds = ds.rename({old: new}).copy()
@@ -111,8 +121,8 @@ def placeholder_for_mean(
 ) -> xr.Variable:
     """Make a lazy variable of NaN that looks like a variable's mean on a grid, but costs nothing.
 
-    ``time_dim`` is the variable's own, and ``like`` has the grid's times. The dask array has a name
-    of its own, so the graph of a result shows whether a step has used the placeholder.
+    ``time_dim`` is the variable's own time dimension, and ``like`` has the grid's times. The dask
+    array has a unique name, so the graph of a result shows whether a step has used the placeholder.
     """
     sizes: dict[Hashable, int] = {}
     for dim, size in variable.sizes.items():
@@ -121,6 +131,7 @@ def placeholder_for_mean(
         elif grid.dim:
             sizes[grid.dim] = like.sizes[grid.dim]
     data = da.full(tuple(sizes.values()), np.nan, chunks=-1, name=f"stand-in-{id(variable)}")
+    # These attributes name uncertainties and flags, which the placeholder does not have.
     links_to_companions = ("ancillary_variables", COMPONENTS)
     attrs = {key: value for key, value in variable.attrs.items() if key not in links_to_companions}
     return xr.Variable(tuple(sizes), data, attrs)
@@ -131,16 +142,19 @@ def mean_on_grid(
 ) -> xr.Dataset:
     """Average a variable of ``source`` along ``time_dim`` onto a grid, whose times ``like`` has.
 
-    The mean comes with its companions, and ``level`` says how much uncertainty is among them.
+    The returned Dataset has the mean with its flags and uncertainties. ``level`` says how much
+    detail of the uncertainty is included. If the grid has no time dimension, the mean is over all
+    times.
     """
     attrs = source.variables[name].attrs
     source = source.copy()
+    # A variable without units is averaged as a pure number.
     source.variables[name].attrs = {"units": "1", **attrs}
     if grid.dim is None:
         mean = average(source, name, dim=time_dim, uncertainty=level)
     else:
         mean = _window_means(source, name, time_dim, grid, like, level)
-    # The units stay as they were written, which may say more than their UDUNITS form.
+    # Restore the units as they were written, which may say more than their UDUNITS form.
     mean_attrs = {key: value for key, value in mean[name].attrs.items() if key != "units"}
     if "units" in attrs:
         mean_attrs["units"] = attrs["units"]
@@ -151,12 +165,17 @@ def mean_on_grid(
 def _window_means(
     source: xr.Dataset, name: str, time_dim: str, grid: ResultGrid, like: xr.Dataset, level: Level
 ) -> xr.Dataset:
-    """Do the averaging of ``mean_on_grid`` for a grid that has a time dimension."""
+    """Average the variable ``name`` of ``source`` into each row of a time grid.
+
+    ``like`` has the grid's times, and ``level`` says how much detail of the uncertainty is
+    included. A variable that is coarser than the grid, or does not overlap it in time, is refused.
+    """
     assert grid.dim is not None
     assert grid.period is not None
     other_time_dims = [dim for dim in time_dims(source, source.dims) if dim != time_dim]
     source = rename_time_dim(source.drop_dims(other_time_dims), time_dim, grid.dim)
-    # Screened readings lie at their timestamps, whichever end of a span those mark.
+    # On a grid of screened readings, each value counts at its timestamp, even if that timestamp
+    # marks the start or the end of an interval.
     axis = axis_for_windows(source, grid.dim, instants=not grid.windowed)
     _refuse_coarser(axis, name, grid.period)
     target = TimeAxis.of(like, grid.dim, instants=not grid.windowed)
@@ -165,7 +184,7 @@ def _window_means(
     else:
         starts, ends = target.spans()
         if len(target) == 1 and not grid.windowed:
-            # A single reading has no step to give its slot a length.
+            # A single reading has no time step from which its slot of the grid gets a length.
             ends = starts + grid.period.length
         if axis.stamp(-1) < starts[0] or axis.time_in_window(0) >= ends[-1]:
             raise InputError(

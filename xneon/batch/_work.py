@@ -1,7 +1,7 @@
 """Check or process one input of a run, and collect its warnings.
 
 This code runs on a worker, or in the calling process. Errors and warnings leave here with their
-remedies, so that the run can put them into a recipe's words.
+suggested fixes (remedies), so that the run can write those fixes in a recipe's syntax.
 """
 
 import gc
@@ -51,7 +51,7 @@ _COLLECTED: ContextVar[list[str] | None] = ContextVar("xneon_collected_warnings"
 # The warnings module has one state for all threads. So the first thread that collects installs a
 # hook there, and the last one removes it.
 _hook_lock = threading.Lock()
-_hook_users = 0
+_hook_user_count = 0
 _hook_removal = ExitStack()
 
 
@@ -62,15 +62,15 @@ class JobOutcome:
     Attributes
     ----------
     file : pathlib.Path or None
-        The finished output, still under its temporary name. None if there is none.
+        The finished output, still under its temporary name. None if no output was made.
     error : str or None
         Why the input failed, or None.
     warnings : list of str
         The messages of its warnings.
     input_facts : dict
-        Fields that its entry in the manifest gets in any case, such as the files that were read.
+        Items that the input's entry in the manifest always gets, such as the files that were read.
     output_facts : dict
-        Fields that the entry gets only if there is no error, such as the output's checksum.
+        Items that the entry gets only if there is no error, such as the output's checksum.
     format_version : int
         The version of the output's format.
     """
@@ -102,10 +102,10 @@ def process_whole(job: Job, scratch: Path) -> JobOutcome:
 
 @contextmanager
 def attempt(topic: str | None = None) -> Iterator[JobOutcome]:
-    """Yield an outcome that gets the block's warnings, and its error in place of raising that.
+    """Yield a ``JobOutcome`` that records the warnings and any error of the ``with`` block.
 
-    So a faulty input leaves the others alone. Tasks that the block builds log their warnings as
-    dask events of ``topic``.
+    The error is not raised, so a faulty input does not stop the others. Dask tasks that are built
+    within the block log their warnings as dask events of ``topic``.
     """
     with _collecting_warnings(topic) as messages:
         outcome = JobOutcome(warnings=messages)
@@ -117,7 +117,11 @@ def attempt(topic: str | None = None) -> Iterator[JobOutcome]:
 
 
 def failure_message(error: BaseException) -> str:
-    """Return an InputError's message with its remedies, or another error's after its type."""
+    """Return the message to report for an error.
+
+    An InputError's message keeps its suggested fixes, so that they can be reworded. Any other
+    error's message is prefixed with the name of its type.
+    """
     if isinstance(error, InputError):
         return message_of(error)
     return f"{type(error).__name__}: {error}"
@@ -129,9 +133,10 @@ def event_topic(job: Job, scratch: Path) -> str:
 
 
 def build_results(job: Job, outcome: JobOutcome, *, force_lazy: bool = False) -> xr.Dataset:
-    """Open an input and run its steps. Note in ``outcome`` what the manifest is to say of both.
+    """Open an input, run its steps and return the results. Note facts for the manifest on the way.
 
-    The results are lazy if the input is. With ``force_lazy``, one in memory is made lazy first.
+    The facts go into ``outcome``. The results are lazy if the input is. With ``force_lazy``, an
+    input that is in memory is made lazy first.
     """
     ds = _open_input(job)
     outcome.input_facts = _input_facts(ds, job.path)
@@ -142,7 +147,8 @@ def build_results(job: Job, outcome: JobOutcome, *, force_lazy: bool = False) ->
         outcome.output_facts[PARTIAL_UNCERTAINTY] = omitted_by_result
     outcome.format_version = results.attrs["xneon_format"]
     if max(ds.sizes.values(), default=0) > CHUNK_VALUES:
-        # Accessors tie a Dataset into reference cycles, which would keep its long time axis.
+        # Accessors tie a Dataset into reference cycles, which would keep its long time axis in
+        # memory.
         del ds
         gc.collect()
     return results
@@ -150,7 +156,7 @@ def build_results(job: Job, outcome: JobOutcome, *, force_lazy: bool = False) ->
 
 def _open_input(job: Job) -> xr.Dataset:
     """Open an input. Unused options get no warning here, since another input may need them."""
-    # One stray timestamp would stretch the grid over decades.
+    # By default drop stray timestamps, since one of them could stretch the time grid over decades.
     options: dict[str, Any] = {"drop_strays": True} | job.read
     token = WARN_OF_UNUSED.set(False)
     try:
@@ -160,7 +166,7 @@ def _open_input(job: Job) -> xr.Dataset:
 
 
 def _input_facts(ds: xr.Dataset, path: Path) -> ManifestEntry:
-    """Return the manifest's fields on an input: the files read and left out, and unused options."""
+    """Return what the manifest says of an input: files read, files left out and unused options."""
     facts: ManifestEntry = {
         FILES_READ: [_name_within(path, file) for file in ds.encoding[FILES_READ]]
     }
@@ -171,7 +177,10 @@ def _input_facts(ds: xr.Dataset, path: Path) -> ManifestEntry:
 
 
 def _name_within(input_path: Path, file: str) -> str:
-    """Return a file's path within an input, with slashes, or its name if it is the input itself."""
+    """Return a file's path relative to an input folder, with forward slashes.
+
+    If the input is that file itself, return the file's name.
+    """
     return file.removeprefix(str(input_path)).lstrip("/\\").replace("\\", "/") or input_path.name
 
 
@@ -181,9 +190,11 @@ def output_targets(
 ) -> Iterator[WriteTargets]:
     """Create an output in ``scratch``, and yield each lazy array with its target in that file.
 
-    The caller stores the arrays. Afterwards the file gets its checksum, and ``outcome`` its facts.
+    ``scratch`` is the run's folder for unfinished files, two levels below the output folder. The
+    caller stores the arrays. Afterwards a checksum is written into the file, and the file's time
+    span, size and so on are added to ``outcome``.
     """
-    # A name for each attempt, as a worker that was taken for dead may still be writing.
+    # Each attempt gets a new name, as a worker that was taken for dead may still be writing.
     file = temporary_name_beside(scratch / job.name)
     outcome.file = file
     is_zarr = job.output.endswith(".zarr")
@@ -191,21 +202,27 @@ def output_targets(
     output_folder = scratch.parents[1]
     with removed_on_error(file, output_folder / job.output):
         with create(results, file) as targets:
-            # Free what is written already, such as a long time axis.
+            # Free the memory of what is written already, such as a long time axis.
             del results
             yield targets
         add_content_checksum(file)
-        outcome.output_facts |= _span_and_shares(open_zarr(file) if is_zarr else open_netcdf(file))
+        outcome.output_facts |= _time_span_and_fractions(
+            open_zarr(file) if is_zarr else open_netcdf(file)
+        )
         outcome.output_facts |= {OUTPUT_BYTES: stored_bytes(file), OUTPUT_CHECKSUM: checksum(file)}
 
 
-def _span_and_shares(written: xr.Dataset) -> ManifestEntry:
-    """Return an output's first and last time, and the shares that are missing and flagged.
+def _time_span_and_fractions(written: xr.Dataset) -> ManifestEntry:
+    """Return an output's first and last time, and the fractions of missing and flagged values.
 
-    They are taken from the written file, so that they are true of it and nothing is computed twice.
+    The times are under the keys ``start`` and ``end``, which an output with no times lacks. The
+    fractions of each result are under ``shares``. All are read from the written file, so that they
+    describe what was stored, and no result is computed twice.
     """
     facts: ManifestEntry = {}
+    # Pick out the time axes among all the output's dimensions, and use the first.
     if dims := time_dims(written, written.dims):
+        # With time bounds, the span runs from the first window's start to the last window's end.
         times = written[find_bounds_name(written, dims[0]) or dims[0]].variable
         if times.size:
             ends = sorted(times.isel({dims[0]: [0, -1]}).values.flat)
@@ -220,27 +237,30 @@ def _collecting_warnings(topic: str | None) -> Iterator[list[str]]:
 
     Tasks that are built meanwhile log their warnings as dask events of ``topic``.
     """
-    global _hook_users
+    global _hook_user_count
     messages: list[str] = []
     collected_token = _COLLECTED.set(messages)
     topic_token = EVENT_TOPIC.set(topic)
     with _hook_lock:
-        if _hook_users == 0:
+        if _hook_user_count == 0:
             _install_warning_hook()
-        _hook_users += 1
+        _hook_user_count += 1
     try:
         yield messages
     finally:
         with _hook_lock:
-            _hook_users -= 1
-            if _hook_users == 0:
+            _hook_user_count -= 1
+            if _hook_user_count == 0:
                 _hook_removal.close()
         _COLLECTED.reset(collected_token)
         EVENT_TOPIC.reset(topic_token)
 
 
 def _install_warning_hook() -> None:
-    """Divert the InputWarnings of each thread that collects, until ``_hook_removal`` is closed."""
+    """Send each InputWarning to the list in its thread's ``_COLLECTED``, if that thread has a list.
+
+    Other warnings are shown as usual. Closing ``_hook_removal`` undoes this.
+    """
     _hook_removal.enter_context(warnings.catch_warnings())
     warnings.simplefilter("always", InputWarning)
     show = warnings.showwarning
