@@ -70,15 +70,15 @@ _RECIPE_KEYS = (
     "site_table",
 )
 _OUTPUT_SUFFIXES = {"netcdf": ".nc", "zarr": ".zarr"}
-# These decide what a result is and which grid it lies on, so all eras must have the same.
+# These decide what a result is and which time grid it lies on, so they cannot change with the date.
 _CONSTANT_ARGUMENTS = ("period", "origin", "dim", "to", "name", "uncertainty")
 
 
 class RecipeStep(NamedTuple):
     """A step that is ready to run on one input: a call, and its arguments.
 
-    If the arguments change with the date, ``history`` has those of each era, and ``arguments``
-    are the earliest.
+    If the arguments change with the date, ``history`` has the arguments of each era (a period in
+    which they stay the same), and ``arguments`` are the earliest of them.
     """
 
     call: str
@@ -87,7 +87,7 @@ class RecipeStep(NamedTuple):
 
     @property
     def eras(self) -> Sequence[Era[Table]]:
-        """The arguments of each era. A step with no history has one era, for all times."""
+        """The arguments in each period. A step with no ``history`` has one period for all times."""
         return self.history or [Era(None, self.arguments)]
 
 
@@ -108,9 +108,9 @@ class Job:
     steps : tuple of RecipeStep
         The steps, with this site's overrides.
     position : sequence of Era
-        The altitude, latitude and so on that the site table gives, in each era.
+        The altitude, latitude and so on that the site table gives for each period.
     recipe_hash : str
-        A hash of the three fields above, and of the files that they name.
+        A hash of ``read``, ``steps`` and ``position``, and of the files that they name.
     error : str
         Why the job cannot be run at all, or empty.
     failure_hint : str
@@ -138,7 +138,7 @@ class Recipe:
 
 
 class _RawRecipe(NamedTuple):
-    """A recipe's entries, the folder that its paths start from, and its file if it has one."""
+    """A recipe's entries, the folder that its paths are relative to, and its file or None."""
 
     entries: Table
     folder: Path
@@ -172,7 +172,10 @@ def sha256(content: bytes) -> str:
 
 @contextmanager
 def _open_recipe(source: RecipeArgument) -> Iterator[_RawRecipe]:
-    """Read a recipe and check its top-level keys. Errors within the block get its name in front."""
+    """Read a recipe, check its top-level keys, and yield it.
+
+    The message of an InputError within the ``with`` block is prefixed with the recipe's name.
+    """
     file = None if isinstance(source, Mapping) else expand_home(source).absolute()
     content = source if file is None else read_toml(file)
     with within("The recipe" if file is None else str(source)):
@@ -191,7 +194,8 @@ def _open_recipe(source: RecipeArgument) -> Iterator[_RawRecipe]:
 def _build_recipe(raw: _RawRecipe) -> Recipe:
     """Check all of a recipe's entries, and make a job for each input.
 
-    With a site table, a fault in a site's settings fails only that site's job.
+    With a site table, a fault in a site's settings fails only that site's job. Without a site
+    table, such a fault is raised.
     """
     entries, folder, file = raw
     steps = _read_steps(entries.get("steps"))
@@ -210,24 +214,25 @@ def _build_recipe(raw: _RawRecipe) -> Recipe:
             table = read_site_table(entries["site_table"], folder, list(inputs), steps)
 
     shared = _SharedSettings(read, steps, folder)
-    # All inputs with no settings of their own get copies of one job, which has the key None.
-    configured: dict[str | None, Job] = {}
+    # The jobs by input name. Inputs with no settings of their own get copies of one job, which is
+    # stored under the key None.
+    configured_jobs: dict[str | None, Job] = {}
     jobs = []
     for name, path in inputs.items():
         rows = table.rows.get(name, []) if table else []
         hint = f" {table.name} has no row for it." if table and not rows else ""
         job = Job(name, path, name + suffix, failure_hint=hint)
         key = name if name in overrides or rows else None
-        if key not in configured:
+        if key not in configured_jobs:
             try:
-                configured[key] = _configure_job(
+                configured_jobs[key] = _configure_job(
                     job, shared, rows, overrides.get(name, {}), name_in_errors=table is None
                 )
             except InputError as error:
                 if table is None:
                     raise
-                configured[key] = replace(job, error=message_of(error))
-        jobs.append(replace(configured[key], name=name, path=path, output=job.output))
+                configured_jobs[key] = replace(job, error=message_of(error))
+        jobs.append(replace(configured_jobs[key], name=name, path=path, output=job.output))
     return Recipe(output, jobs, table.notes if table else [])
 
 
@@ -251,8 +256,8 @@ def _read_steps(tables: object) -> list[WrittenStep]:
             values = known_keys(table, ["call", "id", *parameters(call)], f"argument of {call}")
             del values["call"]
             step_id = values.pop("id", None)
-            taken = [*CALLS, *ACCESSORS, READ, *(step.id for step in steps if step.id)]
-            if step_id is not None and (not isinstance(step_id, str) or step_id in taken):
+            taken_names = [*CALLS, *ACCESSORS, READ, *(step.id for step in steps if step.id)]
+            if step_id is not None and (not isinstance(step_id, str) or step_id in taken_names):
                 raise InputError(f"id = {step_id!r} must be a name that nothing else has.")
             steps.append(WrittenStep(call, step_id, values))
     if all(step.call == "set_uncertainty" for step in steps):
@@ -268,24 +273,27 @@ def _configure_job(
     *,
     name_in_errors: bool,
 ) -> Job:
-    """Return a job with its site's options for reading, steps and position, and their hash.
+    """Return a job with its site's reading options, steps and position filled in, and their hash.
 
-    ``rows`` are the site's in the site table, and ``overrides`` its entries in [sites], which win.
+    ``rows`` are the site's rows in the site table. ``overrides`` are its entries in the recipe's
+    [sites], which win over the rows. ``name_in_errors`` adds the input's name to a step's errors.
+
     The hash is stored in manifests: if what goes into it changes, every output is redone.
     """
+    # The site table's overrides in each era, a period in which they stay the same.
     history: list[Era[dict[str, Table]]] = [Era(None, {})]
     if rows:
         history = map_eras(site_history(rows), cells_as_overrides)
 
     steps, hashed_steps = [], []
     for_whom = f" for {job.name}" if name_in_errors else ""
-    for number, written in enumerate(shared.steps, 1):
-        with within(f"step {number} ({written.call}){for_whom}"):
-            values = _values_by_era(written, history, overrides)
-            step = _convert_step(written.call, values, shared.folder)
-            file_hashes = _file_hashes(values, step, shared.folder)
+    for number, written_step in enumerate(shared.steps, 1):
+        with within(f"step {number} ({written_step.call}){for_whom}"):
+            values_by_era = _values_by_era(written_step, history, overrides)
+            step = _convert_step(written_step.call, values_by_era, shared.folder)
+            file_hashes = _file_hashes(values_by_era, step, shared.folder)
         steps.append(step)
-        hashed_values = values[0].content if len(values) == 1 else values
+        hashed_values = values_by_era[0].content if len(values_by_era) == 1 else values_by_era
         hashed_steps.append([step.call, hashed_values, file_hashes])
 
     read = merge_values(shared.read, _read_options_in_rows(history, rows))
@@ -310,9 +318,11 @@ def _configure_job(
 def _values_by_era(
     step: WrittenStep, history: list[Era[dict[str, Table]]], overrides: Table
 ) -> list[Era[Table]]:
-    """Return a step's values in each era of a site's history, with the site's overrides on top.
+    """Return a step's values in each period (era) of a site's history.
 
-    A step that takes nothing from the site table has one era, even where no row covers the times.
+    ``history`` has the site table's overrides in each era. ``overrides``, from the recipe's
+    [sites], win over those. A step that takes nothing from the site table gets a single era for all
+    times, including times that no row covers.
     """
     eras = map_eras(history, lambda from_table: overridden(step, from_table, overrides))
     without_table = overridden(step, overrides)
@@ -330,7 +340,7 @@ def _values_by_era(
 
 
 def _convert_step(call: str, values_by_era: list[Era[Table]], folder: Path) -> RecipeStep:
-    """Make a step that can be run, by converting the values of each era to arguments."""
+    """Make a runnable step, by converting the recipe's values for each period into arguments."""
     history = [
         Era(start, None if values is None else _to_arguments(call, values, folder))
         for start, values in values_by_era
@@ -339,7 +349,7 @@ def _convert_step(call: str, values_by_era: list[Era[Table]], folder: Path) -> R
 
 
 def _to_arguments(call: str, values: Table, folder: Path) -> Table:
-    """Convert a step's values to its call's arguments, and refuse them if one is missing."""
+    """Convert a step's values into its call's arguments. Refuse a missing required argument."""
     for key, parameter in parameters(call).items():
         if parameter.default is parameter.empty and key not in values:
             raise InputError(f"{key} is missing. Give it in the step, or for each site.")
@@ -358,7 +368,10 @@ def _file_hashes(values_by_era: list[Era[Table]], step: RecipeStep, folder: Path
 
 
 def _read_options_in_rows(history: list[Era[dict[str, Table]]], rows: list[SiteRow]) -> Table:
-    """Return the options for reading that a site's rows give. All eras must have the same."""
+    """Return the reading options that a site's rows give. Refuse options that change with time.
+
+    ``history`` has the overrides that the rows give in each period. ``rows`` is for the message.
+    """
     options = era_contents(map_eras(history, lambda by_target: by_target.get(READ, {})))
     if any(later != options[0] for later in options):
         raise InputError(
@@ -369,7 +382,7 @@ def _read_options_in_rows(history: list[Era[dict[str, Table]]], rows: list[SiteR
 
 
 def _load_dialects(value: Any, folder: Path) -> Dialects:
-    """Load the dialects that a recipe's ``read.dialect`` gives. A path starts from ``folder``."""
+    """Load the format descriptions in a recipe's ``read.dialect``, with paths from ``folder``."""
     with within("read.dialect"):
         return Dialects.of(path_text(value, "dialect") if isinstance(value, str) else value, folder)
 
@@ -384,15 +397,17 @@ def _find_inputs(
 ) -> dict[str, Path]:
     """Return the path of each input by its name: a file's stem, or a folder's whole name.
 
-    ``suffix`` is that of the outputs. Inputs whose outputs would clash with each other, or with
-    an input, are refused.
+    ``suffix`` is the outputs' file suffix. ``recipe_files``, the recipe and its site table, do not
+    count as inputs. Inputs whose outputs would clash with each other, or with an input, are
+    refused.
     """
     if output.exists() and not output.is_dir():
         raise InputError(f"output must be a folder, but {output} is a file. Choose another name.")
     inputs: dict[str, Path] = {}
-    # Some file systems take names that differ only in case for one.
+    # Some file systems treat names that differ only in case as the same name.
     paths_by_folded_name: dict[str, Path] = {}
     for path in _match_inputs(patterns, folder, output, recipe_files):
+        # A path such as `.` or `..` shows its folder's name only when it is resolved.
         name = path.resolve().name if path.name in ("", "..") else path.name
         if not is_folder(path):
             name = Path(name).stem
@@ -415,10 +430,10 @@ def _match_inputs(
     A pattern such as ``**/*`` also matches hidden files, the ``recipe_files`` and what the last run
     wrote. Those are left out, unless the pattern matches nothing else.
     """
-    written = [output / MANIFEST]
+    earlier_outputs = [output / MANIFEST]
     for name in read_manifest(output / MANIFEST) or {}:
-        written += [output / (name + suffix) for suffix in _OUTPUT_SUFFIXES.values()]
-    not_inputs = {path.resolve() for path in (*recipe_files, *written)}
+        earlier_outputs += [output / (name + suffix) for suffix in _OUTPUT_SUFFIXES.values()]
+    not_inputs = {path.resolve() for path in (*recipe_files, *earlier_outputs)}
     resolved_output = output.resolve()
 
     def is_input(path: Path) -> bool:
@@ -438,10 +453,11 @@ def _match_inputs(
 def _refuse_overwriting(inputs: dict[str, Path], output: Path, suffix: str) -> None:
     """Refuse a run in which an output would be an input's file, or lie in an input's folder."""
     names_by_output = {_file_identity(output / f"{name}{suffix}"): name for name in inputs}
-    # By identity, since on macOS a resolved path keeps the letter case that it was written in.
-    around_output = set(map(_file_identity, (output.resolve(), *output.resolve().parents)))
+    # Compare inodes rather than paths, since on macOS a resolved path keeps the letter case that it
+    # was written in.
+    output_and_parents = set(map(_file_identity, (output.resolve(), *output.resolve().parents)))
     for path in inputs.values():
-        if path.is_dir() and _file_identity(path) in around_output:
+        if path.is_dir() and _file_identity(path) in output_and_parents:
             raise InputError(
                 f"The output folder {output} is within the input {path}, so outputs would "
                 "overwrite or join its files. Choose a folder outside it."

@@ -63,7 +63,8 @@ _END_HEADERS = ("end", "enddate", "endtime", "validto", "validuntil", "until")
 _WORDS_FOR_NO_DATE = ("present", "now", "today", "ongoing", "current", "open")
 # What R makes of a header such as "altitude (m)": "altitude..m.".
 _HEADER_FROM_R = re.compile(r"(.+)\.\.(\w+)\.")
-# No file has a longer name. Python refuses to read a number of thousands of digits.
+# A longer label cannot name a file. It is not read as a number, since Python refuses to convert
+# thousands of digits.
 _LONGEST_FILE_NAME = 255
 # How alike a header and an argument must be, from 0 to 1, for an error or for a warning.
 _ALIKE_FOR_ERROR = 0.87
@@ -83,9 +84,10 @@ class SiteRow:
     start, end : pandas.Timestamp or None
         The period in which the row holds. None leaves that side open.
     cells : dict
-        The value of each cell that is not blank, by its address.
+        The value of each cell that is not blank, by its address: the setting that the cell is for,
+        such as ``("shf.process", "plate", "sensitivity")``.
     error : str
-        What is wrong with the row, if anything. That fails the row's input and no other.
+        What is wrong with the row, or empty. An error fails only the input that the row is for.
     """
 
     place: str
@@ -108,8 +110,8 @@ def read_site_table(
 ) -> SiteTable:
     """Read a site table and assign its rows to the inputs. Rows for no input get a warning.
 
-    ``value`` is the recipe's ``site_table``: a path from ``folder``, or a table of ``path`` and
-    options for reading that file.
+    ``value`` is the recipe's ``site_table``: a path relative to ``folder``, or a table with
+    ``path`` and options for reading that file.
     """
     options: Table = {}
     if isinstance(value, Mapping):
@@ -117,6 +119,7 @@ def read_site_table(
         options.pop("path", None)
     path = site_table_path(value, folder)
     try:
+        # False turns off the recognition of producers' formats (dialects).
         sheet = _open_sheet(path, Options.of(False, **options))
         reader = _TableReader(sheet, _ColumnAddresses(steps), TimeHints.of(options.get("dayfirst")))
         rows = reader.read_rows()
@@ -150,6 +153,7 @@ def _open_sheet(path: Path, options: Options) -> Sheet:
     """Open a site table's file as a sheet of cells."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the table's file.")
+    # The lambda keeps the cells of every column as they are written.
     return SheetOpener(options, lambda _: True).open(next(walk(path))).sheet
 
 
@@ -163,7 +167,7 @@ def _with_table_option(message: str, file_name: str) -> str:
 
 
 class _InputNames:
-    """An index of the inputs' names, which finds a row's input without comparing with them all."""
+    """An index of the inputs' names, for finding quickly which input a row's site label names."""
 
     def __init__(self, input_names: list[str]) -> None:
         self._names_by_key: dict[str | int, list[str]] = defaultdict(list)
@@ -173,7 +177,7 @@ class _InputNames:
                 self._names_by_key[int(name)].append(name)
 
     def find(self, label: str) -> str | None:
-        """Return the input that a row's label names, or None if none or several fit.
+        """Return the name of the input that a row's label names, or None unless exactly one fits.
 
         Letter case does not count, nor do the leading zeros that a spreadsheet drops from a number.
         """
@@ -184,7 +188,7 @@ class _InputNames:
 
 
 class _TableReader:
-    """A reader of one site table's sheet. It leaves lines for the run's summary in ``notes``."""
+    """A reader of the cells of one site table. It leaves lines for the summary in ``notes``."""
 
     def __init__(self, sheet: Sheet, addresses: "_ColumnAddresses", hints: TimeHints) -> None:
         self._sheet = sheet
@@ -195,7 +199,8 @@ class _TableReader:
             if from_r := _HEADER_FROM_R.fullmatch(header):
                 self._headers[column], self._units[column] = from_r.groups()
             elif name_and_units := match_name_and_units(header):
-                # A header keeps its units if its name alone would repeat another column's.
+                # `names_and_units` leaves the units in a header whose name alone would repeat
+                # another column's. Take only the name here.
                 self._headers[column] = name_and_units[1]
         self._site_columns = [
             column for column, header in enumerate(self._headers) if is_site_name(header)
@@ -210,16 +215,17 @@ class _TableReader:
     def site_labels(self, inputs: _InputNames) -> list[str]:
         """Return the label of each row's site.
 
-        Of several columns, such as site_id and site_name, the one that names most inputs counts.
+        If several columns could name the site, such as ``site_id`` and ``site_name``, the column
+        whose labels match the most inputs is used.
         """
 
-        def inputs_named(labels: list[str]) -> int:
+        def count_matches(labels: list[str]) -> int:
             return sum(1 for label in set(labels) if inputs.find(label))
 
         candidates = [
             [unprotect(cell) for cell in self._sheet.text(column)] for column in self._site_columns
         ]
-        return max(candidates, key=inputs_named)
+        return max(candidates, key=count_matches)
 
     def read_rows(self) -> list[SiteRow]:
         """Read the dates and cells of every row, and report the columns that are not used."""
@@ -240,6 +246,7 @@ class _TableReader:
             for column, header in enumerate(self._headers)
             if column not in (start_column, end_column, *self._site_columns)
         }
+        # A column's addresses are the settings that it gives, such as an argument of a step.
         addresses = self._addresses.of_columns(value_headers)
         for column in (start_column, end_column, *addresses):
             if column is not None:
@@ -251,7 +258,7 @@ class _TableReader:
         return rows
 
     def _date_columns(self) -> tuple[int | None, int | None]:
-        """Find the columns of the rows' starts and ends. None stands for one that is absent."""
+        """Return the indices of the columns of start and end dates. An absent column is None."""
         headers = [fold_name(header) for header in self._headers]
 
         def first_of(names: Iterable[str]) -> int | None:
@@ -262,10 +269,10 @@ class _TableReader:
         return first_of(_START_HEADERS), first_of(end_headers)
 
     def _read_dates(self, column: int | None, *, is_end: bool) -> list[pd.Timestamp | None]:
-        """Read a column of dates, with None for a row that has none.
+        """Read a column of dates, with None for each row that has no date.
 
-        A mere year starts on its first day, and ends on the first day of the next. A date with a
-        zone comes back in UTC.
+        If ``column`` is None, no row has a date. A bare year means 1 January of that year or, with
+        ``is_end``, of the next year. A date with a time zone comes back in UTC.
         """
         if column is None:
             return [None] * len(self._sheet)
@@ -289,9 +296,10 @@ class _TableReader:
         return dates
 
     def _fail_rows_with_formula_errors(self, rows: list[SiteRow], column: int) -> None:
-        """Set the ``error`` of each row whose cell in a column is one such as ``#REF!``.
+        """Set the ``error`` of each row that has a spreadsheet error, such as #REF!, in a column.
 
-        Among data such a cell is a gap. Here a gap would let another value take its place.
+        In a table of data, such a cell is a missing value. In a site table, a missing value would
+        silently let an earlier row's value or the recipe's value apply.
         """
         for index, (row, cell) in enumerate(zip(rows, self._sheet.text(column), strict=True)):
             if is_formula_error(cell) and not row.error:
@@ -301,9 +309,11 @@ class _TableReader:
                 )
 
     def _fill_cells(self, rows: list[SiteRow], column: int, address: Address) -> None:
-        """Put a column's values into the rows under an address, but for blank cells.
+        """Store a column's values in each row's ``cells``, and skip blank cells.
 
-        A position becomes text such as ``"1656.0 m"``. One that cannot be read fails its row.
+        They are stored under ``address``, the setting that the column is for. An altitude, latitude
+        or longitude becomes text such as ``"1656.0 m"``. If it cannot be read, the row gets an
+        ``error``.
         """
         numbers, is_text = self._sheet.numbers(column)
         kind = _position_kind(address)
@@ -325,16 +335,19 @@ class _TableReader:
             row.cells[address] = value
 
     def _report_unused(self, columns: list[int]) -> None:
-        """Note the columns that nothing takes, and warn of those that seem meant for a step.
+        """List the unused columns in ``notes``, and warn of headers that look like arguments.
 
-        A spreadsheet may well have columns of its own, so only one with numbers gets a warning.
+        A spreadsheet may well have columns for other purposes, so only a column with numbers gets a
+        warning. Columns with no header, or of row numbers, are ignored.
         """
         columns = [column for column in columns if not may_be_padding(self._sheet.names[column])]
         for column in columns:
             header = self._headers[column]
-            meant = self._addresses.similar_header(header)
-            if meant and not np.isnan(self._sheet.numbers(column)[0]).all():
-                warn(f"{self._sheet.name}: no step takes {header!r}. Did you mean {meant!r}?")
+            likely_header = self._addresses.similar_header(header)
+            if likely_header and not np.isnan(self._sheet.numbers(column)[0]).all():
+                warn(
+                    f"{self._sheet.name}: no step takes {header!r}. Did you mean {likely_header!r}?"
+                )
         if columns:
             headers = ", ".join(self._headers[column] for column in columns)
             self.notes.append(
@@ -354,45 +367,58 @@ def _cell_value(cell: str, number: float | None, units: str) -> Any:
 
 
 class _ColumnAddresses:
-    """The rules that say what a site table's columns are for, given one recipe's steps."""
+    """The rules that say what a site table's columns are for, given one recipe's steps.
+
+    The answer is an address: a tuple that names a setting, such as ``("baro.sea_level",
+    "altitude")``.
+    """
 
     def __init__(self, steps: Sequence[WrittenStep]) -> None:
         self._calls = calls_by_target(steps)
         arguments = dict.fromkeys(name for step in steps for name in parameters(step.call))
-        # In a table of sites, a column "name" holds the site's name, and not a result's.
+        # In a table of sites, a column "name" holds the site's name, and not the argument `name`.
         self._arguments = [name for name in arguments if name != "name"]
 
     def of_columns(self, headers: Mapping[int, str]) -> dict[int, list[Address]]:
-        """Return the addresses of each column that has any. Refuse two columns for one address.
+        """Map the index of each used column to its addresses, the settings that the column gives.
 
-        If no column has the sensor's altitude, the steps get the ground's for it.
+        Two columns for the same setting are refused. If no column has the sensor's altitude, the
+        column of the ground's altitude also gives the steps their ``altitude``.
         """
         addresses = {}
         for column, header in headers.items():
             with within(f"the column {header!r}"):
                 addresses[column] = self._of_header(header)
-        has_altitude = any((POSITION, "altitude") in found for found in addresses.values())
+        has_altitude = any(
+            (POSITION, "altitude") in column_addresses for column_addresses in addresses.values()
+        )
         if not has_altitude and "altitude" in self._arguments:
-            for found in addresses.values():
-                if (POSITION, "surface_altitude") in found:
-                    found.append((EVERY_STEP, "altitude"))
+            for column_addresses in addresses.values():
+                if (POSITION, "surface_altitude") in column_addresses:
+                    column_addresses.append((EVERY_STEP, "altitude"))
 
         first_columns: dict[Address, int] = {}
-        for column, found in addresses.items():
-            for address in found:
-                first = first_columns.setdefault(address, column)
-                if first != column:
+        for column, column_addresses in addresses.items():
+            for address in column_addresses:
+                first_column = first_columns.setdefault(address, column)
+                if first_column != column:
                     raise InputError(
-                        f"The columns {headers[first]!r} and {headers[column]!r} both give "
+                        f"The columns {headers[first_column]!r} and {headers[column]!r} both give "
                         f"{address[-1]}. Remove or rename one."
                     )
-        return {column: found for column, found in addresses.items() if found}
+        return {
+            column: column_addresses
+            for column, column_addresses in addresses.items()
+            if column_addresses
+        }
 
     def _of_header(self, header: str) -> list[Address]:
-        """Return the addresses that a header names, or none if the column is not for xneon.
+        """Return the addresses (settings) that a header names, or [] if it is not for xneon.
 
-        A header is a position, ``read.<option>``, ``<call or id>.<argument>`` or an argument of
-        any step. A position has a second address if it is also an argument.
+        A header is a coordinate of the site's position, ``read.<option>``, ``<call or
+        id>.<argument>``, an argument of any step, or one of the ``_BARE_READ_OPTIONS``. A
+        coordinate has a second address if it is also an argument. A header that is very nearly an
+        argument's name is refused as a misspelling.
         """
         parts = [part.strip().strip('"') for part in header.rstrip(".").split(".")]
         if kind := position_kind_named(".".join(parts)):
@@ -404,20 +430,21 @@ class _ColumnAddresses:
         if words[0] == READ and len(words) > 1:
             return [(READ, known_name(words[1], READ_OPTIONS, "option for reading"), *parts[2:])]
         targets = {_as_identifier(target): target for target in self._calls}
-        # A method's call takes two words, and a function's call or an id takes one.
-        for length in (2, 1):
-            target = targets.get(".".join(words[:length]))
-            if target and len(words) > length:
+        # A call such as baro.sea_level takes two words. A call such as average, or an id, takes
+        # one.
+        for word_count in (2, 1):
+            target = targets.get(".".join(words[:word_count]))
+            if target and len(words) > word_count:
                 call = self._calls[target]
-                argument = known_name(words[length], parameters(call), f"argument of {call}")
-                return [(target, argument, *_checked_entries(argument, parts[length + 1 :]))]
+                argument = known_name(words[word_count], parameters(call), f"argument of {call}")
+                return [(target, argument, *_checked_entries(argument, parts[word_count + 1 :]))]
         if words[0] in self._arguments:
             return [(EVERY_STEP, words[0], *_checked_entries(words[0], parts[1:]))]
         if len(words) == 1 and words[0] in _BARE_READ_OPTIONS:
             return [(READ, words[0])]
-        if meant := _closest_match(words[0], self._arguments, _ALIKE_FOR_ERROR):
+        if likely_argument := _closest_match(words[0], self._arguments, _ALIKE_FOR_ERROR):
             raise InputError(
-                f"It is no argument of a step. Did you mean {meant!r}? If not, rename it."
+                f"It is no argument of a step. Did you mean {likely_argument!r}? If not, rename it."
             )
         return []
 
@@ -428,17 +455,20 @@ class _ColumnAddresses:
             headers_by_word |= {entry: f"{argument}.{entry}" for entry in table_entries(argument)}
         headers_by_word |= {argument: argument for argument in self._arguments}
         last_word = _as_identifier(header.rpartition(".")[2])
-        meant = _closest_match(last_word, headers_by_word, _ALIKE_FOR_WARNING)
-        return headers_by_word[meant] if meant else None
+        closest_word = _closest_match(last_word, headers_by_word, _ALIKE_FOR_WARNING)
+        return headers_by_word[closest_word] if closest_word else None
 
 
 def _position_kind(address: Address) -> Kind | None:
-    """Return the kind of quantity if an address is that of an altitude, latitude or longitude."""
+    """Return the quantity if a column's setting is an altitude, latitude or longitude, else None.
+
+    ``address`` names the setting: first what it is for, such as a step, and then the argument.
+    """
     return POSITIONS.get(address[1]) if len(address) == 2 and address[0] != READ else None
 
 
 def _as_identifier(text: str) -> str:
-    """Write part of a header as an argument is: in lower case, with _ for spaces and dashes."""
+    """Spell part of a header like an argument's name: in lower case, with _ for space and dash."""
     return re.sub(r"[\s-]+", "_", comparable_name(text))
 
 
@@ -449,7 +479,11 @@ def _closest_match(word: str, known: Iterable[str], cutoff: float) -> str | None
 
 
 def _checked_entries(argument: str, entries: list[str]) -> list[str]:
-    """Check the parts of a header that follow an argument, if its table has fixed keys."""
+    """Check and return the parts of a header that follow the name of an argument.
+
+    In ``plate.sensitivity``, ``entries`` is ``["sensitivity"]``. If the argument is a table with
+    fixed keys, the first entry must be one of those keys, and comes back in the key's spelling.
+    """
     known = table_entries(argument)
     if not entries or not known:
         return entries
@@ -457,10 +491,10 @@ def _checked_entries(argument: str, entries: list[str]) -> list[str]:
 
 
 class Era(NamedTuple, Generic[T]):
-    """A period of a site's history, which lasts until the next in its list starts.
+    """A period in which a site's settings stay the same. It lasts until the next era starts.
 
-    The first era's ``start`` is None. ``content`` is what holds during the era, such as a step's
-    arguments, or None if no row of the site table covers it.
+    In a list of eras, the first has the ``start`` None. ``content`` is what holds during the era,
+    such as a step's arguments, or None if no row of the site table covers the era.
     """
 
     start: pd.Timestamp | None
@@ -468,9 +502,11 @@ class Era(NamedTuple, Generic[T]):
 
 
 def site_history(rows: Sequence[SiteRow]) -> list[Era[dict[Address, Any]]]:
-    """Turn one site's rows into eras, each with the cells that hold in it. Refuse faulty rows.
+    """Turn one site's rows into consecutive periods (eras), each with the cells that hold in it.
 
-    A blank cell leaves a value as it was. A row without dates holds where no other does.
+    A blank cell leaves a value as it was. A row without dates holds at the times that no dated row
+    covers. If there is no such row, the eras at those times have the content None. Rows that are
+    faulty or contradict each other are refused.
     """
     for row in rows:
         if row.error:
@@ -495,10 +531,13 @@ def site_history(rows: Sequence[SiteRow]) -> list[Era[dict[Address, Any]]]:
     for row, next_row in zip_longest(dated, dated[1:]):
         start = row.start or eras[-1].start
         end = _effective_end(row, next_row)
+        # After a time that no row covers, continue from the cells of the last dated row.
         cells = (eras[-1].content or cells) | row.cells
+        # The previous era would have no length, so this row's era replaces it.
         if eras[-1].start == start:
             eras.pop()
         eras.append(Era(start, cells))
+        # Unless the next row begins at once, the undated rows hold again after this row's end.
         if end and (next_row is None or next_row.start != end):
             eras.append(Era(end, default_cells))
     return eras
@@ -510,7 +549,7 @@ def _merged_cells(rows: Sequence[SiteRow]) -> dict[Address, Any]:
 
 
 def _refuse_contradictions(rows: Sequence[SiteRow]) -> None:
-    """Refuse rows for the same time if they give different values for one address."""
+    """Refuse rows for the same time if they give different values for the same setting."""
     last_values = _merged_cells(rows)
     for row in rows:
         for address, value in row.cells.items():
@@ -523,9 +562,10 @@ def _refuse_contradictions(rows: Sequence[SiteRow]) -> None:
 
 
 def _effective_end(row: SiteRow, next_row: SiteRow | None) -> pd.Timestamp | None:
-    """Check a row's end, and return the time at which the row ceases to hold, or None.
+    """Check a row's end, and return the time at which the row ceases to hold, or None for no end.
 
-    An end that is written as the last day or minute before the next row's start leaves no gap.
+    People often write the last day or minute that is included, such as 31 May before a row that
+    starts on 1 June. Such an end is moved to the next row's start, so that no time is left out.
     """
     if row.start and row.end and row.end <= row.start:
         raise InputError(f"{row.place}: the end is not after the start. Correct one of them.")
@@ -541,43 +581,52 @@ def _effective_end(row: SiteRow, next_row: SiteRow | None) -> pd.Timestamp | Non
 
 
 def map_eras(eras: Sequence[Era[T]], function: Callable[[T], U]) -> list[Era[U]]:
-    """Apply a function to each era's content, unless that is None. Equal neighbours are merged."""
+    """Apply a function to the content of each period (era), unless the content is None.
+
+    Consecutive eras whose new contents are equal are merged into one era.
+    """
     mapped = [Era(start, None if content is None else function(content)) for start, content in eras]
-    return [next(equals) for _, equals in groupby(mapped, lambda era: repr(era.content))]
+    return [next(equal_eras) for _, equal_eras in groupby(mapped, lambda era: repr(era.content))]
 
 
 def era_contents(eras: Sequence[Era[T]]) -> list[T]:
-    """Return the contents of the eras that have any."""
+    """Return what holds in each period (era), and skip the periods that no row covers."""
     return [era.content for era in eras if era.content is not None]
 
 
 def merge_barometer_eras(call: str, eras: list[Era[Table]]) -> list[Era[Table]]:
-    """Merge the eras of a barometer's step that differ only in altitude or calibration.
+    """Merge the periods (eras) of a barometer's step that differ only in altitude or calibration.
 
     ``baro.screen`` and ``baro.process`` can take all altitudes and dated calibrations at once, and
-    their tests then see across the changes. The eras of other calls stay as they are.
+    their quality tests then run across the changes. The eras of other calls stay as they are.
     """
     if len(eras) == 1 or call not in ("baro.screen", "baro.process"):
         return eras
-    shared: Table = {}
+    for_all_eras: Table = {}
     altitudes = [
         read_position(values.get("altitude"), "", ALTITUDE) for values in era_contents(eras)
     ]
     if len(set(altitudes)) > 1 and all(altitudes):
-        # The altitude only sets the range test's limits, which then allow what any of them does.
+        # The altitude only sets the limits of the range test. Given several altitudes, that test
+        # allows any pressure that is plausible at one of them.
         metres = [number * parse_unit(units).scale for number, units in filter(None, altitudes)]
-        shared["altitude"] = {"dim": ERA_DIM, "values": metres, "units": "m"}
+        for_all_eras["altitude"] = {"dim": ERA_DIM, "values": metres, "units": "m"}
 
     calibrations = map_eras(eras, lambda values: values.get("calibration") or None)
     has_zone = any(era.start is not None and era.start.tz for era in eras)
     is_always_calibrated = all(values.get("calibration") for values in era_contents(eras))
     if len(era_contents(calibrations)) > 1 and is_always_calibrated and not has_zone:
-        shared["calibration"] = _dated_calibrations(calibrations)
-    return map_eras(eras, lambda values: values | shared)
+        for_all_eras["calibration"] = _dated_calibrations(calibrations)
+    # `map_eras` merges the eras that this has made equal.
+    return map_eras(eras, lambda values: values | for_all_eras)
 
 
 def _dated_calibrations(eras: Sequence[Era[Any]]) -> list[Any]:
-    """List the calibrations of all eras. A table gets its era's dates, unless it has its own."""
+    """Gather the calibrations of all periods (eras) into one list.
+
+    A calibration that is a table of coefficients gets its era's ``start`` and ``end``, unless it
+    has its own. Any other calibration, such as a file's path, stays as it is.
+    """
     ends = [*(era.start for era in eras[1:]), None]
     calibrations = []
     for (start, content), end in zip(eras, ends, strict=True):

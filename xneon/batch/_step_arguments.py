@@ -83,7 +83,7 @@ POSITIONS = {
 
 
 class WrittenStep(NamedTuple):
-    """A step as the recipe has it, before a site's overrides. ``id`` is None if it has none."""
+    """A step as the recipe has it, before a site's overrides. ``id`` is its optional name."""
 
     call: str
     id: str | None
@@ -99,19 +99,22 @@ def run_call(call: str, ds: xr.Dataset, arguments: dict[str, Any]) -> xr.Dataset
 
 @cache
 def parameters(call: str) -> dict[str, inspect.Parameter]:
-    """Return the parameters of one of the ``CALLS`` by name, without that for the Dataset."""
+    """Return the parameters of one of the ``CALLS`` by name, except the Dataset ``ds``."""
     function = _FUNCTIONS.get(call) or _accessor_method(call, xr.Dataset())
     signature = inspect.signature(function)
     return {name: parameter for name, parameter in signature.parameters.items() if name != "ds"}
 
 
 def with_defaults(call: str, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Complete a call's arguments with its defaults. A missing required one is Parameter.empty."""
+    """Add a call's defaults to its arguments. A missing required argument is Parameter.empty."""
     return {name: parameter.default for name, parameter in parameters(call).items()} | arguments
 
 
 def keeps_timestamps(call: str, arguments: dict[str, Any]) -> bool:
-    """Tell whether a step screens readings and leaves each at its own timestamp, on no grid."""
+    """Tell whether a step is a plain ``screen`` that leaves each reading at its own timestamp.
+
+    Other steps that screen readings move them onto a regular time grid.
+    """
     if call != "screen":
         return False
     completed = with_defaults(call, arguments)
@@ -133,7 +136,8 @@ def path_text(value: object, key: str) -> str:
     text = str(value).strip() if isinstance(value, str | Path) else ""
     if not text:
         raise InputError(f"{key} = {value!r} must be a path in quotes.")
-    # Not the stripped text, since TOML reads "\results" as a carriage return and "esults".
+    # Search the unstripped value: TOML reads "\results" as a carriage return and "esults", and
+    # stripping would hide that mistake.
     if re.search(r"[\x00-\x1f]", str(value).removesuffix("\n")):
         raise InputError(
             f"{key} = {str(value)!r} holds a control character. Write / for each backslash."
@@ -142,9 +146,9 @@ def path_text(value: object, key: str) -> str:
 
 
 def matching_paths(pattern: object, folder: Path, key: str) -> list[Path]:
-    """Return the paths that a recipe's pattern for ``key`` matches, and refuse it if none does.
+    """Return the paths that a recipe's pattern matches, and refuse a pattern with no match.
 
-    A relative pattern starts from ``folder``.
+    A relative pattern starts from ``folder``. ``key`` names the recipe's entry, for messages.
     """
     if paths := matching(path_text(pattern, key), folder):
         return paths
@@ -167,6 +171,7 @@ def to_argument(name: str, value: Any, folder: Path) -> Any:
             return _to_aerosol(value)
         needs_table = name == "thresholds" or (name == "plate" and not isinstance(value, str))
         if name in _CLASSES and (isinstance(value, Mapping) or needs_table):
+            # If the value must be a table but is not, this raises the error that says so.
             return _build_from_table(_CLASSES[name], value, name)
         return _to_array_or_scalar(value)
     except InputError:
@@ -181,7 +186,10 @@ def is_array(value: object) -> bool:
 
 
 def table_entries(argument: str) -> list[str]:
-    """List the keys of the table for an argument such as ``plate``, or none if they are open."""
+    """List the keys that a recipe's table for an argument such as ``plate`` may have.
+
+    The list is empty for an argument that has no fixed set of keys.
+    """
     dataclass = Calibration if argument == "calibration" else _CLASSES.get(argument)
     return [field.name for field in fields(dataclass)] if dataclass else []
 
@@ -197,7 +205,10 @@ def calibration_files(value: object, folder: Path) -> list[Path]:
 
 
 def _to_calibrations(value: object, folder: Path) -> list[Calibration] | None:
-    """Convert a path, a table or a list of these to calibrations, files first. False gives None."""
+    """Convert a path, a table, or a list of paths and tables, to a list of calibrations.
+
+    The calibrations from files come first. The value False, for no calibration, gives None.
+    """
     if value is False:
         return None
     items = value if isinstance(value, list) else [value]
@@ -213,6 +224,7 @@ def _to_aerosol(value: Any) -> Any:
         if not all("weight" in mode for mode in modes):
             raise InputError("Each mode of an aerosol needs a weight, its share of the particles.")
         weights = [mode.pop("weight") for mode in modes]
+        # A mode either names a built-in type, or is the table of an aerosol.
         aerosols = [mode.get("type") or _to_aerosol(mode) for mode in modes]
         return Aerosol.mixture(list(zip(weights, aerosols, strict=True)))
     if not isinstance(value, Mapping):
@@ -225,7 +237,10 @@ def _to_aerosol(value: Any) -> Any:
 
 
 def _build_from_table(constructor: Callable[..., Any], table: object, argument: str) -> Any:
-    """Call a dataclass or a function with a table's entries. ``argument`` is for messages."""
+    """Call a dataclass or a function with a table's entries as keywords. Refuse unknown keys.
+
+    ``argument`` names the step's argument that the table is for, in messages.
+    """
     if is_dataclass(constructor):
         keys = [field.name for field in fields(constructor)]
     else:
@@ -235,7 +250,10 @@ def _build_from_table(constructor: Callable[..., Any], table: object, argument: 
 
 
 def _to_array_or_scalar(value: Any) -> Any:
-    """Convert an array's table to a DataArray, strip text, and return anything else as it is."""
+    """Convert a table with the key ``values`` to a DataArray, and strip the spaces around text.
+
+    Any other value is returned as it is.
+    """
     if not is_array(value):
         return value.strip() if isinstance(value, str) else value
     table = known_keys(value, ("dim", "values", "labels", "units"), "entry of an array")
@@ -288,16 +306,19 @@ def _with_dotted_calls(table: Any) -> Any:
 
 
 def calls_by_target(steps: Sequence[WrittenStep]) -> dict[str, str]:
-    """Map each name by which an override can address steps, a call or an id, to their call."""
+    """Map each name by which an override can refer to a step, its call or its id, to the call."""
     by_call = {step.call: step.call for step in steps}
     by_id = {step.id: step.call for step in steps if step.id}
     return by_call | by_id
 
 
 def cells_as_overrides(cells: Mapping[Address, Any]) -> dict[str, Table]:
-    """Nest the cells of a site table's row by their addresses, as overrides in [sites] are."""
+    """Turn the cells of a site table's row into nested dicts, like the overrides in [sites].
+
+    Each cell's key is its path in those dicts, as in ``("shf.process", "plate", "sensitivity")``.
+    """
     overrides: dict[str, Any] = {}
-    # Short addresses come first, so that a table's entries replace a plain value for it.
+    # Short paths come first, so that a cell for `plate.sensitivity` replaces a cell for `plate`.
     for address in sorted(cells, key=len):
         table = overrides
         for part in address[:-1]:
@@ -309,10 +330,10 @@ def cells_as_overrides(cells: Mapping[Address, Any]) -> dict[str, Table]:
 
 
 def overridden(step: WrittenStep, *layers: Mapping[str, Table]) -> Table:
-    """Return a step's values after some layers of overrides, of which a later one wins.
+    """Return a step's values after applying some layers of overrides. A later layer wins.
 
-    Within a layer, what is for the step's id wins over what is for its call, and that over what
-    is for every step.
+    Within a layer, an override for the step's id wins over an override for its call, which wins
+    over an override for every step.
     """
     values = step.values
     for layer in layers:
@@ -327,7 +348,11 @@ def overridden(step: WrittenStep, *layers: Mapping[str, Table]) -> Table:
 
 
 def merge_values(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> Table:
-    """Apply overrides to values: entry by entry for tables such as thresholds, and else whole."""
+    """Return ``values`` with ``overrides`` applied.
+
+    Two tables under the same key, such as ``thresholds``, are merged entry by entry. Any other
+    value, including a table that stands for an array, is replaced whole.
+    """
 
     def is_table(value: object) -> bool:
         return isinstance(value, Mapping) and not is_array(value)
