@@ -19,7 +19,7 @@ from xneon._remedies import (
     reworded,
 )
 
-# The options that belong into a recipe's table [read], and that no step has too.
+# The options that belong in a recipe's table [read], and are not also arguments of a step.
 _READING_OPTIONS = (
     "drop_strays",
     "exclude",
@@ -33,12 +33,12 @@ _BARE_TOML_KEY = re.compile(r"[A-Za-z0-9_-]+")
 
 
 def in_a_recipe(message: str) -> str:
-    """Return an error's or a warning's message as plain text for the author of a recipe."""
+    """Return an error's or a warning's message, with its advice written in a recipe's syntax."""
     return reword_message(message, _recipe_wording, "write them as read.dialect.variables.NAME.KEY")
 
 
 def _recipe_wording(remedy: Remedy) -> str:
-    """Write a remedy as the entry of a recipe that carries it out."""
+    """Write a remedy (a fix that a message suggests) as the recipe's entry that carries it out."""
     match remedy:
         case Option("drop_strays", "False"):
             return "read.drop_strays=false"
@@ -54,10 +54,11 @@ def _recipe_wording(remedy: Remedy) -> str:
 
 
 def reword_message(message: str, wording: Callable[[Remedy], str], how_to_give_dialect: str) -> str:
-    """Return a message as plain text, cut short, with each remedy in the words of ``wording``.
+    """Return a message as plain text of limited length, with its suggested fixes reworded.
 
-    A message of one line that asks for an attribute gets one more sentence, which points to
-    dialects and ends with ``how_to_give_dialect``.
+    ``wording`` writes each suggested fix (remedy). If a message of one line asks the user to set an
+    attribute, a sentence is added. It points to dialects, the files that describe a producer's
+    format, and ends with ``how_to_give_dialect``.
     """
     text = cut_short(reworded(message, wording))
     if "\n" not in text and any(map(_needs_a_dialect, remedies_in(message))):
@@ -66,7 +67,10 @@ def reword_message(message: str, wording: Callable[[Remedy], str], how_to_give_d
 
 
 def dialect_wording(remedy: Remedy) -> str:
-    """Write the setting of an attribute as a line of a dialect, and any other remedy as it is."""
+    """Write a suggested fix that sets an attribute as a line for a dialect's TOML file.
+
+    Any other fix keeps its default wording.
+    """
     if isinstance(remedy, SetAttribute) and remedy.value is not None:
         key = f"variables.{_toml_key(remedy.variable)}.{remedy.key}"
         return f'{key} = "{remedy.value}" in a dialect'
@@ -74,7 +78,10 @@ def dialect_wording(remedy: Remedy) -> str:
 
 
 def _needs_a_dialect(remedy: Remedy) -> bool:
-    """Tell whether a remedy asks for an attribute other than the units, which have an option."""
+    """Tell whether a suggested fix needs an attribute that only a dialect file can set.
+
+    That is any attribute but ``units``, for which there is an option.
+    """
     if isinstance(remedy, SetAttribute):
         return remedy.key != "units"
     return isinstance(remedy, NamedAttribute)

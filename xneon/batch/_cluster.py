@@ -2,7 +2,8 @@
 
 An input is processed either *whole*, as one task on one worker, or *spread*: its chunks are then
 computed by all workers, and written by this process. The file has the time limits, then the
-connection to a local or a given cluster, the dispatch of the inputs, and the work on a spread one.
+connection to a local or a given cluster, the dispatch of the inputs, and the work on a spread
+input.
 """
 
 import importlib
@@ -75,8 +76,8 @@ _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": 
 def _call_with_timeout(call: Callable[[], T]) -> T:
     """Return what a call returns, or raise a TimeoutError after ``_PATIENCE_SECONDS``.
 
-    This is for calls that have no limit to set, as dask's and a pipe's. The call runs in a thread,
-    which is abandoned if the time runs out.
+    This is for calls that take no timeout themselves, such as some of dask's, or reading a pipe.
+    The call runs in a thread, which is abandoned if the time runs out.
     """
     answer: futures.Future[T] = futures.Future()
 
@@ -88,7 +89,7 @@ def _call_with_timeout(call: Callable[[], T]) -> T:
 
     threading.Thread(target=work, daemon=True).start()
     deadline = time.monotonic() + _PATIENCE_SECONDS
-    # In short waits, since Windows lets Ctrl-C through only between two.
+    # Wait in short steps, since Windows lets Ctrl-C through only between two waits.
     while not answer.done() and time.monotonic() < deadline:
         futures.wait([answer], _POLL_SECONDS)
     return answer.result(timeout=0)
@@ -97,7 +98,8 @@ def _call_with_timeout(call: Callable[[], T]) -> T:
 def _fetch_result(future: "Future[T]") -> T:
     """Fetch the result of a task that has ended.
 
-    If its worker has died since, dask runs the task again, and this soon raises a TimeoutError.
+    If the task's worker has died since, dask runs the task again, and the future is no longer done.
+    This function then raises a TimeoutError after a short wait.
     """
     return future.result(timeout=_PATIENCE_SECONDS if future.done() else _POLL_SECONDS)
 
@@ -117,7 +119,10 @@ class Watchdog:
         self._why_stopped = ""
 
     def ask(self, question: Callable[[], T]) -> T:
-        """Make a call to the scheduler, and return its answer. After one failure, all fail."""
+        """Make a call to the scheduler and return its answer, or raise RunStopped if it fails.
+
+        After one failure, every later call raises RunStopped at once.
+        """
         if not self._why_stopped:
             try:
                 if self.client.status == "running":
@@ -135,15 +140,15 @@ class Watchdog:
 
         The scheduler is asked, since a client is slow to notice its loss.
         """
-        count = sum(self.ask(self.client.nthreads).values())
+        thread_count = sum(self.ask(self.client.nthreads).values())
         self._last_asked = time.monotonic()
-        if count:
+        if thread_count:
             self._last_had_workers = self._last_asked
         elif self._last_asked - self._last_had_workers > self._seconds_for_workers:
             waited = _seconds_text(self._seconds_for_workers)
             self._why_stopped = f"The cluster has had no worker for {waited}."
             raise RunStopped(f"{self._why_stopped} {_HOW_TO_RESUME}")
-        return int(count)
+        return int(thread_count)
 
     def check_if_due(self) -> None:
         """Check that the cluster is still there, unless that was just done."""
@@ -162,6 +167,7 @@ class Watchdog:
             except TimeoutError:
                 if future.status == "error":
                     raise  # The task itself has timed out.
+                # The result was lost with its worker, and dask computes it again.
                 self.check_if_due()
 
     def cancel(self, tasks: list["Future[Any]"]) -> None:
@@ -172,12 +178,13 @@ class Watchdog:
 
 
 def _seconds_text(seconds: float) -> str:
-    """Write a duration for a message, in hours if it is longer than one."""
+    """Write a duration for a message: in hours if it is over an hour, and else in seconds."""
     return f"{seconds / 3600:g} hours" if seconds > 3600 else f"{seconds:g} seconds"
 
 
 def most_workers() -> int:
     """Return how many local workers this machine can take: one for each core, as memory allows."""
+    # One worker's worth of memory is left over.
     return max(1, min(int(CPU_COUNT), int(MEMORY_LIMIT) // _WORKER_BYTES - 1))
 
 
@@ -186,9 +193,11 @@ def local_client(workers: int) -> Iterator[Client]:
     """Start a cluster on this machine and yield its client. Raise OSError if it does not start."""
     with tempfile.TemporaryFile() as log, _cluster_process(workers, log) as process:
         assert process.stdout is not None
-        # If machine code is forbidden, this warns here. On the workers nobody would see that.
+        # If the system forbids running compiled code, this call warns of that. On a worker, nobody
+        # would see the warning.
         machine_code_runs()
         try:
+            # The script prints the scheduler's address once the cluster has started.
             address = _call_with_timeout(process.stdout.readline).decode().strip()
         except TimeoutError:
             address = ""
@@ -208,11 +217,11 @@ def local_client(workers: int) -> Iterator[Client]:
 def _cluster_process(workers: int, log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
     """Run the local cluster's script, with its errors going to ``log``, and end it afterwards."""
     import_paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-    # Ctrl-C is for this process, which then ends the cluster.
-    detached: dict[str, Any] = {"start_new_session": True}
+    # Detach the script, so that Ctrl-C reaches only this process, which then ends the cluster.
+    detach_options: dict[str, Any] = {"start_new_session": True}
     if sys.platform == "win32":
         flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
-        detached = {"creationflags": flags}
+        detach_options = {"creationflags": flags}
     process = subprocess.Popen(
         [sys.executable, "-P", str(_SCRIPT), str(workers)],
         bufsize=0,
@@ -220,17 +229,17 @@ def _cluster_process(workers: int, log: IO[bytes]) -> Iterator["subprocess.Popen
         stdout=subprocess.PIPE,
         stderr=log,
         env={**_KEEP_MEMORY, **os.environ, "PYTHONPATH": import_paths},
-        **detached,
+        **detach_options,
     )
     assert process.stdin is not None and process.stdout is not None
     try:
         yield process
     finally:
-        # The script takes this for its signal to end.
+        # The script exits when its standard input closes.
         process.stdin.close()
         with suppress(subprocess.TimeoutExpired):
             process.wait(_ENDING_SECONDS)
-        # If it is stuck, its workers end with it.
+        # Kill the script in case it is stuck. Its workers end with it.
         process.kill()
         with suppress(subprocess.TimeoutExpired):
             process.wait(_ENDING_SECONDS)
@@ -241,7 +250,8 @@ def _cluster_process(workers: int, log: IO[bytes]) -> Iterator["subprocess.Popen
 def given_client(cluster: object, scratch: Path) -> Iterator[Client]:
     """Yield a client of the user's cluster, after checking that a worker can do the work.
 
-    ``cluster`` is a client, which stays open, or else an address or a cluster object.
+    ``cluster`` is a client, which stays open, or else an address or a cluster object. ``scratch``
+    is the run's folder for unfinished files, which the workers must be able to see.
     """
     with ExitStack() as stack:
         client = cluster
@@ -276,10 +286,13 @@ def _quiet_client(cluster: object, **options: Any) -> Iterator[Client]:
 
 
 def _check_a_worker(client: Client, scratch: Path) -> None:
-    """Refuse a cluster if a worker has another version of xneon, or cannot see ``scratch``."""
+    """Ask one worker, and refuse the cluster if its xneon differs or it cannot see ``scratch``.
+
+    ``scratch`` is the run's folder for unfinished files, two levels below the output folder.
+    """
     folder = str(scratch)
 
-    # Defined here so that it travels whole, to a worker that may lack xneon.
+    # A nested function is pickled with its code, so it also runs on a worker that lacks xneon.
     def probe() -> tuple[str, bool]:
         import importlib.util
         import pathlib
@@ -302,7 +315,7 @@ def _check_a_worker(client: Client, scratch: Path) -> None:
 
 
 class Dispatcher:
-    """One run's work on a cluster: it hands out the inputs, and collects what becomes of them.
+    """The part of a run that hands the inputs to a cluster, and collects their outcomes.
 
     ``on_finish`` is called with each input's outcome, and ``on_tick`` several times a second. Both
     are called in the thread that calls ``run``.
@@ -323,11 +336,15 @@ class Dispatcher:
         self._running: dict[Future[JobOutcome], Job] = {}
         self._ended: queue.SimpleQueue[Future[JobOutcome]] = queue.SimpleQueue()
         # The jobs whose workers kept dying, and whether their second try has begun.
-        self._suspects: list[Job] = []
+        self._crashed_jobs: list[Job] = []
         self._is_retrying = False
 
     def run(self, whole: list[Job], spread: list[Job]) -> None:
-        """Submit the ``whole`` jobs, do the ``spread`` ones in turn meanwhile, and wait for all."""
+        """Process all jobs on the cluster, and return when each has been reported.
+
+        Each job in ``whole`` is one task on one worker. Meanwhile the jobs in ``spread`` are done
+        one after another, each with its chunks spread over all workers.
+        """
         try:
             for rank, job in enumerate(whole):
                 self._submit(job, priority=-rank)
@@ -335,19 +352,20 @@ class Dispatcher:
                 outcome = _process_spread(job, self._scratch, self._watchdog, self._collect)
                 self._report(job, outcome)
             self._wait_for_all()
-            # An input that crashes its worker takes those queued there with it, so try each alone.
+            # An input that crashes its worker also fails the other inputs that are queued on that
+            # worker. So each of the crashed jobs gets a second try by itself.
             self._is_retrying = True
-            for job in self._suspects:
+            for job in self._crashed_jobs:
                 self._submit(job, priority=0)
                 self._wait_for_all()
         except Exception:
-            self._watchdog.count_threads()  # If the cluster is at fault, this says so.
+            self._watchdog.count_threads()  # This raises RunStopped if the cluster is gone.
             raise
         finally:
             self._watchdog.cancel(list(self._running))
 
     def _submit(self, job: Job, priority: int) -> None:
-        """Submit a job as one task. A second try has another key, or dask would not run it."""
+        """Submit a job as one task. A second try gets another key, or dask would not run it."""
         suffix = "again" if self._is_retrying else ""
         key = f"reprocess-{self._scratch.name}-{job.name}-{suffix}"
         future = self._client.submit(process_whole, job, self._scratch, key=key, priority=priority)
@@ -360,7 +378,10 @@ class Dispatcher:
             self._collect(timeout=_POLL_SECONDS)
 
     def _collect(self, timeout: float = 0) -> None:
-        """Handle all tasks that have ended, waiting up to ``timeout`` seconds for the first."""
+        """Handle all tasks that have ended, waiting up to ``timeout`` seconds for the first.
+
+        Then call ``on_tick``, and check that the cluster is still there.
+        """
         with suppress(queue.Empty):
             while True:
                 self._handle_ended(self._ended.get(timeout=timeout))
@@ -378,7 +399,7 @@ class Dispatcher:
             return
         except KilledWorker:
             if not self._is_retrying:
-                self._suspects.append(self._running.pop(future))
+                self._crashed_jobs.append(self._running.pop(future))
                 return
             outcome = JobOutcome(
                 error="Its worker died each time: out of memory, or a damaged file."
@@ -389,12 +410,12 @@ class Dispatcher:
         future.release()
 
     def _report(self, job: Job, outcome: JobOutcome) -> None:
-        """Add the warnings that a job's tasks have logged to its outcome, and pass that on."""
+        """Add the warnings that a job's tasks logged to its outcome, and call ``on_finish``."""
         if outcome.error:
-            self._watchdog.count_threads()  # If the cluster is at fault, this says so.
+            self._watchdog.count_threads()  # This raises RunStopped if the cluster is gone.
         topic = event_topic(job, self._scratch)
         events = self._watchdog.ask(lambda: self._client.get_events(topic))
-        # The messages were pickled, so that they keep their remedies.
+        # The messages were pickled, so that their suggested fixes can still be reworded.
         outcome.warnings += [pickle.loads(message) for _, message in events]
         self._on_finish(job, outcome)
 
@@ -407,7 +428,7 @@ def _process_spread(
     ``while_waiting`` is called now and then, so that other inputs can be finished meanwhile.
     """
     with attempt(event_topic(job, scratch)) as outcome:
-        # The workers also take the first look at each of the input's files.
+        # While the input is opened, the workers also do the first scan of each of its files.
         token = MAP_FILES.set(partial(_map_on_cluster, watchdog, while_waiting))
         try:
             with watchdog.client.as_current():
@@ -416,7 +437,7 @@ def _process_spread(
             MAP_FILES.reset(token)
         _import_on_workers(watchdog.client)
         with output_targets(results, job, scratch, outcome) as targets:
-            # Free what is written already, such as a long time axis.
+            # Free the memory of what is written already, such as a long time axis.
             del results
             _compute_and_write(targets, scratch, watchdog, while_waiting)
     return outcome
@@ -430,7 +451,8 @@ def _map_on_cluster(
 ) -> Iterator[Any]:
     """Apply a function to items on the workers, and yield the results in order.
 
-    Each result is dropped from the cluster once it is here.
+    Each result is dropped from the cluster once it has been fetched. ``while_waiting`` is called
+    after each result.
     """
     name = f"survey-{uuid.uuid4().hex}"
     tasks = deque(
@@ -443,13 +465,14 @@ def _map_on_cluster(
 
 
 def _import_on_workers(client: Client) -> None:
-    """Have the workers import the modules that the tasks need, before they get any.
+    """Have the workers import the modules that the tasks need, before any task is submitted.
 
-    A worker that is importing answers no other, and meanwhile those pile up chunks for it.
+    A worker that is busy importing does not answer the other workers, which meanwhile pile up the
+    chunks that are meant for it.
     """
     packages = ("xneon.baro.", "xneon.shf.", "xneon.quality.")
     modules = [name for name in sys.modules if name.startswith(packages)]
-    # A worker that is busy with a whole input may be slow to answer, which costs only speed.
+    # A worker that is busy with another input may not answer in time, which costs only speed.
     with suppress(TimeoutError):
         _call_with_timeout(lambda: client.run(_import_modules, modules, on_error="ignore"))
 
@@ -472,10 +495,10 @@ class _Spool:
 
     def file(self, region: tuple[slice, ...]) -> Path:
         """Return the path of the file for the chunk that covers a region of the array."""
-        return Path("-".join([str(self._stem), *(str(side.start) for side in region)]))
+        return Path("-".join([str(self._stem), *(str(axis_slice.start) for axis_slice in region)]))
 
     def __setitem__(self, region: tuple[slice, ...], chunk: Array) -> None:
-        """Write a chunk. Its file gets its name only when it is whole."""
+        """Write a chunk under a temporary name and rename it, so no reader sees half a file."""
         temporary = self._stem.with_name(uuid.uuid4().hex)
         try:
             temporary.write_bytes(np.ascontiguousarray(chunk).data)
@@ -485,7 +508,7 @@ class _Spool:
 
 
 class _AwaitedChunk(NamedTuple):
-    """Where a spooled chunk belongs: an output's variable, a region of that, and the data type."""
+    """Where a chunk that waits on disk belongs: the output's variable, the region, and the type."""
 
     target: Any
     region: tuple[slice, ...]
@@ -495,7 +518,12 @@ class _AwaitedChunk(NamedTuple):
 def _compute_and_write(
     targets: WriteTargets, scratch: Path, watchdog: Watchdog, while_waiting: Callable[[], None]
 ) -> None:
-    """Compute lazy arrays on the cluster, and write each chunk into its target as it arrives."""
+    """Compute lazy arrays on the cluster, and write each chunk into its target as it arrives.
+
+    ``targets`` pairs each lazy array with its variable in the output. The workers save each chunk
+    as a file in ``scratch``, and this process copies those files into the output and deletes them.
+    ``while_waiting`` is called after each look for new files.
+    """
     stem = uuid.uuid4().hex
     spools = [_Spool(scratch / f"{stem}.{index}") for index in range(len(targets))]
     awaited: dict[Path, _AwaitedChunk] = {}
@@ -512,7 +540,7 @@ def _compute_and_write(
     def move_into_output(files: list[Path]) -> None:
         for file in files:
             chunk = awaited[file]
-            shape = [side.stop - side.start for side in chunk.region]
+            shape = [axis_slice.stop - axis_slice.start for axis_slice in chunk.region]
             chunk.target[chunk.region] = np.fromfile(file, chunk.dtype).reshape(shape)
             file.unlink()
             del awaited[file]

@@ -23,13 +23,13 @@ _LESS_MONITORING = {
 
 
 def main(workers: int) -> None:
-    """Start a cluster of single-threaded workers, and keep up their number until the end."""
+    """Start a cluster of single-threaded workers, and replace lost ones until the parent ends."""
     from_parent, to_parent = _take_pipes()
     folder = tempfile.mkdtemp(prefix="xneon-")
     watcher = threading.Thread(target=_exit_with_parent, args=[from_parent, folder], daemon=True)
     watcher.start()
 
-    # These imports are slow, so they wait until the parent's end would be noticed.
+    # These imports are slow, so they come after the start of the thread that watches the parent.
     import dask
     from distributed import LocalCluster
     from distributed.core import Status
@@ -48,24 +48,28 @@ def main(workers: int) -> None:
     os.write(to_parent, f"{cluster.scheduler_address}\n".encode())
     while watcher.is_alive():
         watcher.join(1)
-        # dask gives up a worker that dies while it is starting. With none left, a run would hang.
-        lost = [
+        # dask does not restart a worker that dies while it is starting. With no worker left, a run
+        # would hang.
+        lost_names = [
             name
             for name, nanny in list(cluster.workers.items())
             if nanny.status in (Status.closed, Status.failed)
         ]
-        for name in lost:
+        for name in lost_names:
             cluster.workers.pop(name, None)
             cluster.worker_spec.pop(name, None)
-        if lost:
+        if lost_names:
             cluster.scale(workers)
 
 
 def _take_pipes() -> tuple[int, int]:
-    """Move standard input and output to file descriptors that no worker inherits, and return those.
+    """Move this script's standard input and output to file descriptors that no worker inherits.
 
-    On Windows, Python hangs at its start if another process is reading its standard input
-    (CPython issue 78961). And a worker that prints would fill a pipe that nobody empties.
+    Both are pipes to the parent process. Return the new descriptors, for reading and for writing.
+
+    A thread of this script is always reading the input pipe. On Windows, a worker that inherited
+    that pipe as its own standard input would hang at its start (CPython issue 78961). A worker that
+    inherited the output pipe and printed would fill it, since the parent reads only one line.
     """
     from_parent = os.dup(0)
     to_parent = os.dup(1)

@@ -1,6 +1,6 @@
 """Record in an output folder what became of each input, report that, and lock the folder.
 
-The manifest has an *entry* for each input, which is a dict of the fields that the manual lists.
+The manifest has an *entry* for each input, which is a dict with the keys that the manual lists.
 The file has the manifest, then the table and the summary that a run ends with, and then the lock.
 """
 
@@ -39,10 +39,10 @@ from xneon.io._output_folder import (
 )
 from xneon.io._write import flush_to_disk, put_in_place
 
-# The field that has, for each result whose uncertainty is partial, the inputs that it omits.
+# The key of an entry that lists, for each result, the inputs whose uncertainty the result omits.
 PARTIAL_UNCERTAINTY = "partial_uncertainty"
-# Saving the manifest may take this share of a run's time, however many inputs there are.
-_SAVING_SHARE = 0.05
+# Saving the manifest may take this fraction of a run's time, however many inputs there are.
+_SAVING_FRACTION = 0.05
 
 # How the summary's last line counts the inputs of each status, in this order.
 _STATUS_WORDS = {
@@ -54,8 +54,9 @@ _STATUS_WORDS = {
     "pending": "not finished",
     "failed": "failed",
 }
-# The summary's limits: on the names in a line and on notes, and on rows and causes of failure.
+# The summary's limit on the input names in one line, and on the notes about partial uncertainty.
 _MOST_LISTED = 20
+# The summary's limit on the rows of its table, and on the causes of failure.
 _MOST_ROWS = 100
 
 _LOCK_FILE = ".xneon.lock"
@@ -73,9 +74,10 @@ class CannotWrite(InputError):
 
 
 def deciding_fields(output: str, input_hash: str | None, recipe_hash: str) -> ManifestEntry:
-    """Return the fields of an entry that decide what an output holds. If one changes, it is stale.
+    """Return the items of a manifest entry that determine the content of an output.
 
-    ``output`` is the output's file name. ``input_hash`` is None if the input cannot be read.
+    If any of them differs from the recorded entry, the output is stale. ``output`` is the output's
+    file name. ``input_hash`` is None if the input cannot be read.
     """
     return {
         "output": output,
@@ -86,14 +88,14 @@ def deciding_fields(output: str, input_hash: str | None, recipe_hash: str) -> Ma
 
 
 class Manifest:
-    """The manifest of one output folder, in memory. A missing or damaged file gives an empty one.
+    """The manifest of one output folder, in memory. It is empty if its file is absent or damaged.
 
     Attributes
     ----------
     entries : dict
         The entry of each input, by its name.
     unsaved : set of str
-        The inputs whose latest entries the file does not have yet.
+        The names of the inputs whose latest entries are not yet in the file.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -106,7 +108,11 @@ class Manifest:
         self._next_save_time = 0.0
 
     def is_current(self, name: str, wanted: ManifestEntry) -> bool:
-        """Tell whether an input's output is there, and its entry has these ``deciding_fields``."""
+        """Tell whether an input is done, its output is still there, and its entry is up to date.
+
+        ``wanted`` has the hashes and the version that the entry must have, from
+        ``deciding_fields``.
+        """
         entry = self.entries.get(name, {})
         return (
             entry.get("status") == "done"
@@ -117,8 +123,9 @@ class Manifest:
     def record(self, name: str, entry: ManifestEntry) -> None:
         """Replace an input's entry, in memory.
 
-        An entry with no new output keeps the size and checksum of the old one, which is still
-        there. A later run needs them to know that it may replace that file.
+        If the new entry has no output size, as after a failure, the earlier output is still on
+        disk. Its size and checksum are then carried over, since a later run needs them to know that
+        it may replace that file.
         """
         earlier = self.entries.get(name, {})
         if OUTPUT_BYTES not in entry and earlier.get("output") == entry.get("output"):
@@ -134,7 +141,8 @@ class Manifest:
         if start >= self._next_save_time:
             with suppress(RunStopped):
                 self.save(scratch)
-            self._next_save_time = start + (time.monotonic() - start) / _SAVING_SHARE
+            # The longer this save took, the longer the wait until the next.
+            self._next_save_time = start + (time.monotonic() - start) / _SAVING_FRACTION
 
     def save(self, scratch: Path) -> None:
         """Write any changes, by way of a file in ``scratch``. Raise RunStopped if that fails."""
@@ -156,7 +164,7 @@ class Manifest:
 
 
 def progress_bar(total: int, wanted: bool) -> "tqdm[Any]":
-    """Make a bar that counts inputs. It is drawn only on a terminal or in a notebook.
+    """Make a bar that counts inputs. It is drawn only if ``wanted``, on a terminal or a notebook.
 
     In a log file, each update would be a new line.
     """
@@ -176,7 +184,11 @@ def report_table(
 
 
 def _report_row(entry: ManifestEntry, status: str, folder: Path) -> dict[str, Any]:
-    """Return an input's row of the report. Its shares are the largest among its results."""
+    """Return an input's row of the report, from its entry in the manifest.
+
+    ``missing`` and ``flagged`` are fractions of the values. Each is the largest among the input's
+    results, or NaN if the entry has no results.
+    """
     row = {
         "status": status,
         "output": str(folder / entry.get("output", "")),
@@ -187,9 +199,11 @@ def _report_row(entry: ManifestEntry, status: str, folder: Path) -> dict[str, An
         "start": entry.get("start", ""),
         "end": entry.get("end", ""),
     }
-    shares_by_result = entry.get("shares", {})
+    fractions_by_result = entry.get("shares", {})
     for key in SHARES:
-        row[key] = max((shares[key] for shares in shares_by_result.values()), default=np.nan)
+        row[key] = max(
+            (fractions[key] for fractions in fractions_by_result.values()), default=np.nan
+        )
     return row
 
 
@@ -205,12 +219,15 @@ def closing_summary(
     tally = ", ".join(
         f"{counts[status]} {words}" for status, words in _STATUS_WORDS.items() if status in counts
     )
-    inputs = "1 input" if len(report) == 1 else f"{len(report)} inputs"
-    return "\n".join([*lines, *notes, f"{inputs}: {tally}. {last_sentence}"])
+    input_count_text = "1 input" if len(report) == 1 else f"{len(report)} inputs"
+    return "\n".join([*lines, *notes, f"{input_count_text}: {tally}. {last_sentence}"])
 
 
 def _output_lines(report: pd.DataFrame) -> list[str]:
-    """Lay out a table of each input's files, span and shares. With no inputs there is no table."""
+    """Lay out a table of each input's file counts, time span, and percent missing and flagged.
+
+    Return the text in a list, which is empty if the report has no rows.
+    """
     if report.empty:
         return []
     rows = [["input", "files", "left out", "from", "to", *SHARES]]
@@ -226,7 +243,7 @@ def _output_lines(report: pd.DataFrame) -> list[str]:
 
 
 def _failure_lines(failed: pd.DataFrame) -> list[str]:
-    """Return a line for each cause of failure, which names the inputs that it has failed."""
+    """Return a line for each distinct error, with the names of the inputs that failed with it."""
     names_by_error = defaultdict(list)
     for name, error in failed["error"].items():
         names_by_error[error].append(str(name))
@@ -237,7 +254,10 @@ def _failure_lines(failed: pd.DataFrame) -> list[str]:
 
 
 def _partial_uncertainty_lines(entries: Mapping[str, ManifestEntry]) -> list[str]:
-    """Return a line for each result whose uncertainty is partial, with the inputs concerned."""
+    """Return a line for each result whose uncertainty omits the uncertainty of some variable.
+
+    Each line begins with the names of the run's inputs to which it applies.
+    """
     sentences = {}
     for name, entry in entries.items():
         omitted_by_result = entry.get(PARTIAL_UNCERTAINTY)
@@ -250,7 +270,7 @@ def _partial_uncertainty_lines(entries: Mapping[str, ManifestEntry]) -> list[str
 
 
 def pass_on_warnings(report: pd.DataFrame) -> None:
-    """Issue the inputs' warnings in this process, each once. Skipped inputs do not warn again."""
+    """Issue each distinct warning of the report once, except the warnings of skipped inputs."""
     for line in _group_by_message(report.loc[report["status"] != "skipped", "warnings"].items()):
         warn(line)
 
@@ -268,8 +288,8 @@ def _group_by_message(messages_by_input: Iterable[tuple[object, Iterable[str]]])
 def claim_folder(folder: Path) -> Iterator[Path]:
     """Lock an output folder, clear what a killed run left, and yield a folder for unfinished files.
 
-    That scratch folder lies two levels below the output folder, and is deleted at the end. The lock
-    is the operating system's, so it ends with its process, however that ends.
+    That scratch folder lies two levels below the output folder, and is deleted at the end. The
+    operating system holds the lock, and releases it even if this process is killed.
     """
     with ExitStack() as stack:
         try:
@@ -278,7 +298,8 @@ def claim_folder(folder: Path) -> Iterator[Path]:
             stack.enter_context(filelock.FileLock(folder / _LOCK_FILE).acquire(blocking=False))
             _clear_scratch(folder / _SCRATCH_FOLDER)
             stack.callback(_clear_scratch, folder / _SCRATCH_FOLDER)
-            # A folder of its own, which the tasks of a killed run on a shared cluster cannot reach.
+            # Each run has its own folder, since the tasks of a killed run may still be writing on a
+            # shared cluster.
             scratch = folder / _SCRATCH_FOLDER / uuid.uuid4().hex[:12]
             scratch.mkdir(parents=True)
         except filelock.Timeout:
@@ -293,18 +314,21 @@ def claim_folder(folder: Path) -> Iterator[Path]:
 
 
 def _refuse_foreign_run_files(folder: Path) -> None:
-    """Refuse a folder in which something else has the name of the lock, scratch or manifest."""
+    """Refuse an output folder in which a foreign file has a name that xneon needs for itself.
+
+    These are the names of the lock file, the scratch folder and the manifest.
+    """
     lock = folder / _LOCK_FILE
     scratch = folder / _SCRATCH_FOLDER
     manifest = folder / MANIFEST
-    is_as_expected = {
+    looks_like_ours_by_path = {
         # xneon's lock is empty, and some versions of filelock empty any file that they lock.
         lock: lock.is_file() and lock.stat().st_size == 0,
         scratch: scratch.is_dir(),
         manifest: manifest.is_file(),
     }
-    for path, expected in is_as_expected.items():
-        if os.path.lexists(path) and (path.is_symlink() or not expected):
+    for path, looks_like_ours in looks_like_ours_by_path.items():
+        if os.path.lexists(path) and (path.is_symlink() or not looks_like_ours):
             raise CannotWrite(
                 f"xneon needs the name {path} for itself, but did not write what is there. Move "
                 "that away, or choose another output folder."
@@ -312,10 +336,10 @@ def _refuse_foreign_run_files(folder: Path) -> None:
 
 
 def _clear_scratch(scratch_root: Path) -> None:
-    """Delete the folders that runs have made in ``scratch_root``, and that too if it is empty."""
+    """Delete the folders that runs have made in ``scratch_root``, and then the root if empty."""
     with suppress(OSError):
         for path in scratch_root.iterdir():
             if _RUN_FOLDER_NAME.fullmatch(path.name):
-                # This leaves a link or a file alone.
+                # If the path is a link or a file rather than a folder, this leaves it alone.
                 shutil.rmtree(path, ignore_errors=True)
         scratch_root.rmdir()

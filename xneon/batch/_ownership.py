@@ -1,7 +1,7 @@
 """Check outputs against their checksums, to decide which a run may replace and to verify them.
 
 A run replaces only what xneon can show that it wrote. The evidence is the manifest's record of an
-output or, where a killed run left none, the marks within the output itself.
+output or, where a killed run left no record, the checksum and attributes within the output itself.
 """
 
 import os
@@ -42,22 +42,23 @@ class _Occupant(Enum):
 
     NOTHING = auto()
     OWN_OUTPUT = auto()
-    # Damage cannot always be told from an edit, so this is set aside rather than deleted.
+    # Damage cannot always be told from a user's edit, so such a file is set aside, not deleted.
     DAMAGED_OUTPUT = auto()
+    # Something that xneon did not write, or that someone has changed since.
     FOREIGN = auto()
 
 
 class OutputGuard:
-    """The keeper of one run's output folder, which puts outputs there but spares foreign files.
+    """The guard that moves a run's outputs into their folder, but never over someone else's files.
 
     It judges by the manifest's ``entries`` as they were before the run. Its ``notes`` are lines for
-    the run's summary, on the damaged outputs that it has set aside.
+    the run's summary, about the damaged outputs that it has set aside.
     """
 
     def __init__(self, folder: Path, entries: Mapping[str, ManifestEntry]) -> None:
         self._folder = folder
         self._entries = dict(entries)
-        # For each output's name, its occupant and the state of its files when that was judged.
+        # By output name: what was found there, and the files' sizes and times at that moment.
         self._occupants: dict[str, _Occupant] = {}
         self._states: dict[str, object] = {}
         self.notes: list[str] = []
@@ -74,20 +75,26 @@ class OutputGuard:
             )
 
     def replace(self, output: str, finished: Path) -> None:
-        """Give a finished file the name ``output``, unless something foreign has taken that."""
+        """Move a finished file to the name ``output``, unless someone else's file has that name.
+
+        An intact earlier output is replaced. A damaged output is first moved aside, with a note.
+        """
         self.refuse_foreign([output])
         path = self._folder / output
         if self._occupant(output) is _Occupant.DAMAGED_OUTPUT:
-            kept = temporary_name_beside(path).with_suffix(".damaged")
-            put_in_place(path, kept)
+            backup = temporary_name_beside(path).with_suffix(".damaged")
+            put_in_place(path, backup)
             self.notes.append(
-                f"The earlier {output} was damaged. It is kept as {kept.name}, which you may "
+                f"The earlier {output} was damaged. It is kept as {backup.name}, which you may "
                 "delete."
             )
         put_in_place(finished, path)
 
     def _occupant(self, output: str) -> _Occupant:
-        """Tell what has an output's name. That reads it all, so it is redone only on a change."""
+        """Tell what lies under an output's name: nothing, xneon's output, or someone else's file.
+
+        Finding that out reads the whole file, so the answer is reused until the file changes.
+        """
         path = self._folder / output
         state = _sizes_and_times(path)
         if output not in self._states or self._states[output] != state:
@@ -97,7 +104,10 @@ class OutputGuard:
 
 
 def _sizes_and_times(path: Path) -> object:
-    """Return the names, sizes and times of all that is at a path, or None if it cannot be seen."""
+    """List the path, size and modification time of a file, or of a folder and all within it.
+
+    Return None if the path is absent or cannot be read.
+    """
     try:
         contents = sorted(path.rglob("*")) if path.is_dir() and not path.is_symlink() else []
         statuses = {file: file.lstat() for file in (path, *contents)}
@@ -107,7 +117,10 @@ def _sizes_and_times(path: Path) -> object:
 
 
 def _occupant_of(path: Path, entries: Mapping[str, ManifestEntry]) -> _Occupant:
-    """Tell what is at an output's path, given the entries of its folder's manifest."""
+    """Tell what is at an output's path: nothing, xneon's output (perhaps damaged) or another file.
+
+    ``entries`` are from the manifest of the output folder.
+    """
     if not os.path.lexists(path):
         return _Occupant.NOTHING
     entry = entries.get(path.stem, {})
@@ -120,9 +133,11 @@ def _occupant_of(path: Path, entries: Mapping[str, ManifestEntry]) -> _Occupant:
 
 
 def _weigh_evidence(path: Path, entry: ManifestEntry) -> _Occupant:
-    """Tell whose an existing file or store is. ``entry`` is empty if the manifest has none for it.
+    """Tell whether an existing file or store is xneon's output, a damaged output, or foreign.
 
-    It is xneon's if it fits the manifest's checksum or its own, or is from a release without those.
+    It is xneon's if it matches the checksum in the manifest or the checksum stored within it, or if
+    it is from an early release that stored no checksum. ``entry`` is the output's entry in the
+    manifest, and is empty if the manifest does not list the output.
     """
     if not _has_the_form_of_an_output(path):
         return _Occupant.FOREIGN
@@ -145,7 +160,7 @@ def _weigh_evidence(path: Path, entry: ManifestEntry) -> _Occupant:
 
 
 def _has_the_form_of_an_output(path: Path) -> bool:
-    """Tell whether a path is a plain file, or a Zarr store with nothing else in it. No link is."""
+    """Tell whether a path is a plain file, or a Zarr store with no other files, and is no link."""
     if path.is_symlink():
         return False
     if path.suffix == ".zarr":
@@ -154,33 +169,41 @@ def _has_the_form_of_an_output(path: Path) -> bool:
 
 
 def _is_of_an_earlier_release(marks: WriterMarks, *, is_in_manifest: bool) -> bool:
-    """Tell whether a file is an output of release 0.1.0 or 0.2.0, and not one that a user saved."""
+    """Tell whether a file is an output of release 0.1.0 or 0.2.0, rather than saved by a user.
+
+    ``marks`` has the file's global attributes, and says whether its data are compressed.
+    """
     last_line = _LAST_HISTORY_LINE.search(str(marks.attrs.get("history", "")))
     if last_line is None:
         return False
     release = last_line[1]
     if release == "0.1.0":
+        # xneon's writer always compresses, and xarray by default does not.
         return is_in_manifest or marks.is_compressed
+    # Only a recipe's output has the list of steps.
     return release == "0.2.0" and STEPS_ATTRIBUTE in marks.attrs
 
 
 def _is_damaged(path: Path, entry: ManifestEntry, marks: WriterMarks | None) -> bool:
-    """Tell whether a path has what is left of the recorded output, rather than another file.
+    """Tell whether a path holds a damaged copy of the output in ``entry``, not some other file.
 
-    ``marks`` is None if the file cannot be opened.
+    ``marks`` is what was read from within the file, or None if the file cannot be opened.
     """
     size = stored_bytes(path) or 0
     if path.is_dir():
-        # Either copy of the attributes may be what is damaged.
+        # A damaged Zarr store has not grown, and still has the attribute that lists the steps. It
+        # has two copies of its attributes, and either may be the damaged part.
         copies = [read_bytes(path / name) for name in ROOT_METADATA if (path / name).is_file()]
         return size <= entry[OUTPUT_BYTES] and any(
             STEPS_ATTRIBUTE.encode() in copy for copy in copies
         )
     if size == entry[OUTPUT_BYTES] and entry.get("status") != "done":
-        return True  # Verifying has found it changed.
+        # A run with `verify` has found a changed checksum, and has marked the input as failed.
+        return True
     if marks is not None:
-        return False
-    # An output that was cut short still begins as HDF5 does, and states its full size.
+        return False  # The file opens, so it was edited or replaced rather than cut short.
+    # An output that was cut short still begins with HDF5's signature. Its header states the
+    # original size, unless the header itself is cut.
     header = read_bytes(path, _HDF5_HEADER_BYTES)
     if not _HDF5_SIGNATURE.startswith(header[: len(_HDF5_SIGNATURE)]):
         return False
@@ -200,7 +223,8 @@ class Verification(NamedTuple):
 def verify_outputs(folder: Path, progress: bool) -> Verification:
     """Check every output that is done against the manifest's size and checksum.
 
-    A damaged output stays, but its input is recorded as failed, if the folder can be written to.
+    A damaged output stays where it is, but its input is recorded as failed, so that the next run
+    redoes it. A folder that cannot be written to is checked too, but nothing is recorded there.
     """
     if not (folder / MANIFEST).is_file():
         raise InputError(
@@ -221,6 +245,7 @@ def verify_outputs(folder: Path, progress: bool) -> Verification:
         if scratch is not None:
             with suppress(RunStopped):
                 manifest.save(scratch)
+    # Names are left here only if the manifest could not be saved.
     for name in manifest.unsaved:
         manifest.entries[name]["error"] = f"{damage[name]} {_NOT_MARKED}"
     notes = []
@@ -238,7 +263,7 @@ def _status_if_intact(entry: ManifestEntry) -> str:
 
 
 def _find_damage(folder: Path, entries: dict[str, ManifestEntry], progress: bool) -> dict[str, str]:
-    """Read all outputs that are done, and return a sentence on each damaged one, by its input."""
+    """Check each output that is done, and map the input of each damaged output to a message."""
     done = {name: entry for name, entry in entries.items() if entry.get("status") == "done"}
     damage = {}
     with progress_bar(len(done), progress) as bar:
@@ -250,7 +275,7 @@ def _find_damage(folder: Path, entries: dict[str, ManifestEntry], progress: bool
 
 
 def _describe_fault(folder: Path, entry: ManifestEntry) -> str | None:
-    """Say how an output differs from its entry, or return None if it does not."""
+    """Say how an output differs from its entry in the manifest, or return None if it matches."""
     output = folder / entry["output"]
     try:
         if not is_in_place(folder, entry):

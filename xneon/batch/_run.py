@@ -43,13 +43,15 @@ from xneon.io.join import _blocks
 if TYPE_CHECKING:
     from distributed import Client
 
-# An input of less than this is done before a cluster has started.
+# An input of fewer bytes is processed in less time than a cluster takes to start.
 _SMALL_BYTES = 2**25
-# From this many inputs on, one for each worker is quicker than spreading them in turn.
+# From this many inputs on, giving each worker whole inputs is quicker than spreading the chunks of
+# each input over all workers.
 _ENOUGH_INPUTS = 8
 _ALWAYS_SPREAD_BYTES = 2**28
-# About what a row of a text table takes, and how many times more that is than in netCDF.
+# About how many bytes a row of a text table takes.
 _TEXT_ROW_BYTES = 128
+# About how many times larger a text table is than the same data in netCDF.
 _TEXT_BULK_FACTOR = 8
 
 
@@ -67,7 +69,7 @@ def reprocess(
 
     Each input gets one netCDF file or Zarr store in the recipe's output folder, and an entry in
     ``manifest.json`` there. Inputs whose outputs are current are skipped. An input that fails does
-    so alone: it raises nothing here, but has its cause in the result and in the manifest.
+    not stop the others, and raises nothing. Its error is in the returned table and in the manifest.
 
     Parameters
     ----------
@@ -79,7 +81,7 @@ def reprocess(
     client : distributed.Client or str, optional
         A dask client, or a scheduler's address. Its workers need this version of xneon, and the
         inputs and the output folder under the same paths. By default a local cluster is started,
-        and shut down afterwards; one small input is done without.
+        and shut down afterwards; a single small input needs no cluster.
     workers : int, optional
         The number of processes of that local cluster. By default there is one for each core, as
         far as memory allows. It cannot be combined with ``client``.
@@ -88,9 +90,9 @@ def reprocess(
     force : bool, default False
         Also redo the inputs that are current. It replaces xneon's own outputs only.
     verify : bool, default False
-        Only check the outputs against their checksums. The inputs of damaged ones count as failed,
-        so that the next run redoes them. A read-only folder is checked too. It cannot be combined
-        with ``dry_run`` or ``force``.
+        Only check the outputs against their checksums. An input whose output is damaged counts as
+        failed, so that the next run redoes it. A read-only folder is checked too. It cannot be
+        combined with ``dry_run`` or ``force``.
     progress : bool, default True
         Print a closing summary, and on a terminal or in a notebook a progress bar.
 
@@ -104,9 +106,10 @@ def reprocess(
           output with no checksum, or ``"pending"`` for an input that no run has finished.
         - ``output``: the path of the output.
         - ``error``, ``warnings``: the cause of a failure or else ``""``, and a list of messages.
-        - ``files_read``, ``left_out``: the input's files that gave data, and those that gave none.
+        - ``files_read``, ``left_out``: the input's files that gave data, and its other files.
         - ``start``, ``end``: the output's first and last time, as text.
-        - ``missing``, ``flagged``: the largest such share among its results, from 0 to 1.
+        - ``missing``, ``flagged``: the fraction of values that are missing or flagged, from 0 to 1.
+          With several results, each column has the largest fraction.
 
     Raises
     ------
@@ -184,9 +187,10 @@ def reprocess(
 
 
 def _refuse_foreign_folder(recipe: Recipe) -> None:
-    """Refuse an output folder that has no manifest, but foreign files under the outputs' names.
+    """Refuse an output folder with no manifest if others' files there have the outputs' names.
 
-    This comes before the folder is claimed, so that someone else's does not even get a lock file.
+    This check comes before the folder is locked, so that no lock file is left in someone else's
+    folder.
     """
     if not (recipe.output / MANIFEST).exists():
         outputs = [job.output for job in recipe.jobs if not job.error]
@@ -194,16 +198,19 @@ def _refuse_foreign_folder(recipe: Recipe) -> None:
 
 
 class _ArchiveRun:
-    """One run of a recipe. Making it finds the inputs to do, and refuses to replace foreign files.
+    """One run of a recipe over its inputs.
+
+    The constructor finds the inputs that need processing. It raises an InputError if an output
+    would replace a file that xneon did not write.
 
     Attributes
     ----------
     manifest : Manifest
         The output folder's manifest, with the outcomes so far.
     guard : OutputGuard
-        What puts the outputs into their places.
+        The object that moves finished outputs into the output folder.
     statuses : dict
-        Each input's status in this run. Unlike the manifest's, it may be "skipped".
+        Each input's status in this run. Unlike a status in the manifest, it may be "skipped".
     """
 
     def __init__(self, recipe: Recipe, *, force: bool, progress: bool) -> None:
@@ -212,8 +219,9 @@ class _ArchiveRun:
         self.manifest = Manifest(recipe.output)
         self.guard = OutputGuard(recipe.output, self.manifest.entries)
         self.statuses: dict[str, str] = {}
+        # For each input, the hashes and the version by which an output counts as up to date.
         self._deciding_fields: dict[str, ManifestEntry] = {}
-        # The size in bytes of each input that is to be done, and of no other.
+        # The inputs that are to be done, each with its size in bytes.
         self._sizes_to_do: dict[str, int] = {}
         for job in recipe.jobs:
             fingerprint = _fingerprint(job.path)
@@ -228,7 +236,7 @@ class _ArchiveRun:
         self.guard.refuse_foreign(job.output for job in self._jobs_to_do())
 
     def check(self) -> None:
-        """Do a dry run: try the steps on every input, current or not, without computing."""
+        """Do a dry run: try the steps on every input, even an up-to-date one, without computing."""
         jobs = [job for job in self._recipe.jobs if not job.error]
         with progress_bar(len(jobs), self._progress) as bar:
             for job in jobs:
@@ -248,7 +256,7 @@ class _ArchiveRun:
         try:
             if cluster is None and _needs_no_cluster(jobs, self._sizes_to_do):
                 self._mark_pending(jobs, scratch)
-                # The input's warnings are collected in this thread only.
+                # Compute in this thread, since the warnings of other threads are not collected.
                 with dask.config.set(scheduler="synchronous"):
                     self._finish(jobs[0], process_whole(jobs[0], scratch))
             elif jobs:
@@ -264,29 +272,32 @@ class _ArchiveRun:
                 self._fail([job for job in unsaved if self.statuses[job.name] == "done"], error)
 
     def _jobs_to_do(self) -> list[Job]:
-        """Return the jobs that are neither current nor faulty."""
+        """Return the jobs whose outputs are not up to date, except jobs with faulty settings."""
         return [job for job in self._recipe.jobs if job.name in self._sizes_to_do]
 
     def _process_on_cluster(
         self, jobs: list[Job], scratch: Path, cluster: "Client | str | None", workers: int | None
     ) -> None:
-        """Process jobs on the user's cluster, or on a local one if ``cluster`` is None."""
+        """Process jobs on the user's cluster, or on a local cluster if ``cluster`` is None.
+
+        A large input is spread: all workers compute its chunks. Any other input is one task.
+        """
         # This takes a third of a second to import, which a run without a cluster is spared.
         from xneon.batch import _cluster
 
-        # The largest first, so that none is left to run alone at the end.
+        # Start with the largest inputs, so that no large input is left to run alone at the end.
         jobs.sort(key=lambda job: -self._sizes_to_do[job.name])
         if cluster is None:
             most_workers = _cluster.most_workers()
-            spread = self._names_to_spread(jobs, threads=workers or most_workers)
-            needed = most_workers if spread else min(most_workers, len(jobs))
-            connection = _cluster.local_client(workers or needed)
+            spread_names = self._names_to_spread(jobs, threads=workers or most_workers)
+            workers_needed = most_workers if spread_names else min(most_workers, len(jobs))
+            connection = _cluster.local_client(workers or workers_needed)
         else:
             connection = _cluster.given_client(cluster, scratch)
         with connection as client, progress_bar(len(jobs), self._progress) as bar:
             watchdog = _cluster.Watchdog(client, may_be_queued=cluster is not None)
             if cluster is not None:
-                spread = self._names_to_spread(jobs, threads=max(2, watchdog.count_threads()))
+                spread_names = self._names_to_spread(jobs, threads=max(2, watchdog.count_threads()))
             self._mark_pending(jobs, scratch)
 
             def finish(job: Job, outcome: JobOutcome) -> None:
@@ -297,12 +308,12 @@ class _ArchiveRun:
                 watchdog, scratch, finish, on_tick=lambda: self.manifest.save_if_due(scratch)
             )
             dispatcher.run(
-                whole=[job for job in jobs if job.name not in spread],
-                spread=[job for job in jobs if job.name in spread],
+                whole=[job for job in jobs if job.name not in spread_names],
+                spread=[job for job in jobs if job.name in spread_names],
             )
 
     def _names_to_spread(self, jobs: list[Job], threads: int) -> set[str]:
-        """Return the names of the inputs to spread over a cluster of so many threads."""
+        """Return the names of the inputs whose chunks are to be spread over all workers."""
         return {job.name for job in jobs if _is_worth_spreading(job, self._sizes_to_do, threads)}
 
     def _mark_pending(self, jobs: list[Job], scratch: Path) -> None:
@@ -312,9 +323,9 @@ class _ArchiveRun:
         self.manifest.save(scratch)
 
     def _finish(self, job: Job, outcome: JobOutcome) -> None:
-        """Put a job's output in its place, if there is one, and record the outcome.
+        """Move a job's finished file, if any, into the output folder, and record the outcome.
 
-        No worker does that, since only the holder of the folder's lock may replace an output.
+        Workers do not move files, since only the holder of the folder's lock may replace an output.
         """
         if outcome.file is not None:
             try:
@@ -329,11 +340,12 @@ class _ArchiveRun:
             self._record(job, "failed", JobOutcome(error=str(cause)))
 
     def _record(self, job: Job, status: str, outcome: JobOutcome) -> None:
-        """Set a job's status and its entry in the manifest, with messages in a recipe's words."""
+        """Set a job's status and its entry in the manifest, with advice in a recipe's syntax."""
         self.statuses[job.name] = status
         error = outcome.error
         if error:
             error = in_a_recipe(error)
+            # Only a step's error gets the hint, which says that the site table lacks this input.
             if error.startswith("step "):
                 error += job.failure_hint
         entry: ManifestEntry = {
@@ -370,24 +382,36 @@ def _fingerprint(path: Path) -> _InputFingerprint:
 def _with_unused_option_warnings(
     entries: Mapping[str, ManifestEntry], jobs: list[Job]
 ) -> dict[str, ManifestEntry]:
-    """Return the entries with a warning of each option for reading that no input had a use for."""
+    """Return a copy of the manifest's entries, with warnings about unused reading options.
+
+    An option gets a warning only if no input of the run used it.
+    """
     unused_by_input = {job.name: entries[job.name].get(UNUSED_OPTIONS, []) for job in jobs}
-    used = set()
+    used_options = set()
     for job in jobs:
         was_opened = FILES_READ in entries[job.name]
         if was_opened:
-            used |= {option for option in job.read if option not in unused_by_input[job.name]}
-    completed = dict(entries)
-    for name, unused in unused_by_input.items():
-        added = [f"read.{unused_option_warning(option)}" for option in unused if option not in used]
-        completed[name] = entries[name] | {"warnings": [*entries[name].get("warnings", []), *added]}
-    return completed
+            used_options |= {
+                option for option in job.read if option not in unused_by_input[job.name]
+            }
+    updated_entries = dict(entries)
+    for name, unused_options in unused_by_input.items():
+        new_warnings = [
+            f"read.{unused_option_warning(option)}"
+            for option in unused_options
+            if option not in used_options
+        ]
+        updated_entries[name] = entries[name] | {
+            "warnings": [*entries[name].get("warnings", []), *new_warnings]
+        }
+    return updated_entries
 
 
 def _needs_no_cluster(jobs: list[Job], sizes: Mapping[str, int]) -> bool:
     """Tell whether the work is one small input, which this process does quicker by itself.
 
-    Several inputs always get a cluster: one that crashes its process must not end the others.
+    Several inputs always get a cluster, so that an input that crashes its process does not stop the
+    others. ``sizes`` has each input's size in bytes.
     """
     if len(jobs) != 1 or sizes[jobs[0].name] >= _SMALL_BYTES:
         return False
@@ -395,34 +419,40 @@ def _needs_no_cluster(jobs: list[Job], sizes: Mapping[str, int]) -> bool:
 
 
 def _is_worth_spreading(job: Job, sizes: Mapping[str, int], threads: int) -> bool:
-    """Tell whether an input, done whole, would keep one worker busy while the others idle.
+    """Tell whether an input's chunks should be spread over all workers, rather than be one task.
 
-    It must be very large or a large share of the work, and have more than one chunk of values.
-    ``sizes`` has the bytes of all inputs that are to be done.
+    As one task, a large input would keep one worker busy while the others idle. To be spread, it
+    must be very large or a large fraction of the work, and have more than one chunk of values.
+    ``sizes`` has the bytes of all inputs that are to be done, and ``threads`` counts the cluster's
+    threads.
     """
     size = sizes[job.name]
-    is_large_share = size * min(2 * threads, _ENOUGH_INPUTS) > sum(sizes.values())
-    if not is_large_share and size < _ALWAYS_SPREAD_BYTES:
+    # True if the input has over half of one thread's part of all the bytes. With many threads, it
+    # must still have over 1 / _ENOUGH_INPUTS of the bytes.
+    is_large_fraction = size * min(2 * threads, _ENOUGH_INPUTS) > sum(sizes.values())
+    if not is_large_fraction and size < _ALWAYS_SPREAD_BYTES:
         return False
-    values = 0
+    value_count = 0
     for path in files_and_stores(job.path):
         # A damaged input is left to a worker, which reports it.
         with suppress(InputError, OSError):
             if _is_plain_text_table(path):
-                if not is_large_share and size < _TEXT_BULK_FACTOR * _ALWAYS_SPREAD_BYTES:
+                # Text is bulkier than netCDF, so it needs more bytes to count as very large.
+                if not is_large_fraction and size < _TEXT_BULK_FACTOR * _ALWAYS_SPREAD_BYTES:
                     return False
-                values += path.stat().st_size // _TEXT_ROW_BYTES
+                value_count += path.stat().st_size // _TEXT_ROW_BYTES
             else:
                 ds = open_zarr(path) if path.is_dir() else open_netcdf(path)
-                values += max(variable.size for variable in ds.variables.values())
-        if values > _blocks.CHUNK_VALUES:
+                value_count += max(variable.size for variable in ds.variables.values())
+        if value_count > _blocks.CHUNK_VALUES:
             return True
     return False
 
 
 def _is_plain_text_table(path: Path) -> bool:
     """Tell whether a file is a table that is read in chunks: not binary, and not in an archive."""
-    member = None if path.is_dir() else next(walk(path), None)
-    if member is None or not member.path:
+    first_file = None if path.is_dir() else next(walk(path), None)
+    # A file within an archive has no path of its own.
+    if first_file is None or not first_file.path:
         return False
-    return format_of(member) == "table" and not is_tob(member.read(8))
+    return format_of(first_file) == "table" and not is_tob(first_file.read(8))
