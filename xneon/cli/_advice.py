@@ -48,12 +48,12 @@ _SPECIAL_IN_QUOTES = frozenset("'\"$`")
 
 
 def on_the_command_line(message: str) -> str:
-    """Return an error's or a warning's message as plain text for the user of a command."""
+    """Return an error's or a warning's message, with its advice written as command options."""
     return reword_message(message, command_wording, "give its file with --dialect")
 
 
 def command_wording(remedy: Remedy) -> str:
-    """Write a remedy as the option or argument of a command that carries it out."""
+    """Write a remedy (a fix that a message suggests) as the command's option or argument for it."""
     match remedy:
         case Option("to", value) if value:
             # The target of `xneon convert` is a positional argument.
@@ -77,7 +77,7 @@ def command_wording(remedy: Remedy) -> str:
 
 
 def _pair(name: str, value: str) -> str:
-    """Write ``name=value`` in quotes, so that a shell takes it for one word."""
+    """Write ``name=value`` in quotes, so that a shell takes it as one argument."""
     pair = f"{name}={value}"
     return shlex.quote(pair) if "'" in pair else _for_this_shell(f"'{pair}'")
 
@@ -85,9 +85,14 @@ def _pair(name: str, value: str) -> str:
 def _for_this_shell(value: str) -> str:
     """On Windows, turn the single quotes around a value into double ones, where that is safe.
 
-    cmd.exe would pass single quotes on as part of the value.
+    cmd.exe would pass single quotes on as part of the value. A value that is not in single quotes,
+    and any value on another system, is returned unchanged.
     """
-    text = value[1:-1]
-    if sys.platform == "win32" and value == f"'{text}'" and _SPECIAL_IN_QUOTES.isdisjoint(text):
-        return f'"{text}"'
+    unquoted = value[1:-1]
+    if (
+        sys.platform == "win32"
+        and value == f"'{unquoted}'"
+        and _SPECIAL_IN_QUOTES.isdisjoint(unquoted)
+    ):
+        return f'"{unquoted}"'
     return value

@@ -69,7 +69,7 @@ def run_sea_level(args: argparse.Namespace) -> int:
     keywords = _given_keywords(
         args, "altitude", "altitude_uncertainty", "latitude", "sensor_dim", "column_temperature"
     )
-    with _open_without_output(args) as ds:
+    with _check_output_and_open_inputs(args) as ds:
         _write_or_summarise(ds.baro.sea_level(**keywords), args)
     return 0
 
@@ -98,7 +98,7 @@ def run_convert(args: argparse.Namespace) -> int:
         if args.gas is None:
             raise InputError("--molar-mass needs the name of the gas: add --gas NAME.")
         keywords["gas"] = Gas(args.gas, args.molar_mass)
-    with _open_without_output(args) as ds:
+    with _check_output_and_open_inputs(args) as ds:
         _write_or_summarise(ds.tgas.convert(args.variable, args.to, **keywords), args)
     return 0
 
@@ -122,7 +122,10 @@ def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _given_keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """Return the options that the user gave, among the shared ones and ``names``, as keywords."""
+    """Return the options that the user gave as keyword arguments for the computation.
+
+    These are ``names``, the ``_SHARED_KEYWORDS`` and the result's ``units``.
+    """
     keywords = {name: getattr(args, name) for name in (*_SHARED_KEYWORDS, *names)}
     keywords["units"] = result_units(args)
     if args.humidity is not None and args.humidity.lower() in _WORDS_FOR_DRY_AIR:
@@ -130,8 +133,11 @@ def _given_keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value is not None}
 
 
-def _open_without_output(args: argparse.Namespace) -> xr.Dataset:
-    """Check that the output may be written, and open the inputs but for an earlier output."""
+def _check_output_and_open_inputs(args: argparse.Namespace) -> xr.Dataset:
+    """Check that the file of --output may be written, and open the inputs.
+
+    If an earlier run left that file in an input folder, it is not read as an input.
+    """
     if args.output is None:
         return open_inputs(args)
     output_files = check_output(args.output, args.inputs)
@@ -220,7 +226,7 @@ def result_summary(result: xr.Dataset) -> str:
 
 
 def _partial_uncertainty_notes(result: xr.Dataset) -> list[str]:
-    """Return a sentence for each variable whose uncertainty omits that of some input."""
+    """Return a sentence for each variable whose uncertainty omits some input's uncertainty."""
     return [partial_sentence(name, omitted) for name, omitted in partial_results(result).items()]
 
 
@@ -243,14 +249,15 @@ def _statistics_table(result: xr.Dataset, name: str) -> str:
 def _row_dim(result: xr.Dataset, name: str) -> Hashable | None:
     """Return the dimension whose labels get a row each, or None for a summary of one row.
 
-    It is the variable's first dimension that has labels and is not time.
+    It is the variable's first dimension that has labels and is not time. The result is None if that
+    dimension is the variable's only dimension, or has more than ``_MOST_ROWS`` labels.
     """
     array = result[name]
-    times = time_dims(result, array.dims)
-    labelled = [dim for dim in array.dims if dim not in times and dim in result.indexes]
-    if not labelled or array.ndim < 2 or array.sizes[labelled[0]] > _MOST_ROWS:
+    dims_of_time = time_dims(result, array.dims)
+    labelled_dims = [dim for dim in array.dims if dim not in dims_of_time and dim in result.indexes]
+    if not labelled_dims or array.ndim < 2 or array.sizes[labelled_dims[0]] > _MOST_ROWS:
         return None
-    return labelled[0]
+    return labelled_dims[0]
 
 
 def _statistics(result: xr.Dataset, name: str, dims: Sequence[Hashable]) -> dict[str, xr.DataArray]:
@@ -262,8 +269,8 @@ def _statistics(result: xr.Dataset, name: str, dims: Sequence[Hashable]) -> dict
         "missing": (~is_present).sum(dims),
         "flagged": (is_present & (result[f"{name}_flag"] == 1)).sum(dims),
         "mean": _mean(array, dims),
-        "minimum": _extreme(array.fillna(np.inf), xr.DataArray.min, dims),
-        "maximum": _extreme(array.fillna(-np.inf), xr.DataArray.max, dims),
+        "minimum": _min_or_max(array.fillna(np.inf), xr.DataArray.min, dims),
+        "maximum": _min_or_max(array.fillna(-np.inf), xr.DataArray.max, dims),
     }
     for title, suffix in _UNCERTAINTY_COLUMNS.items():
         if f"{name}_{suffix}" in result:
@@ -277,15 +284,16 @@ def _mean(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     return array.sum(dims) / count.where(count > 0)
 
 
-def _extreme(
+def _min_or_max(
     array: xr.DataArray, reduce: Callable[..., xr.DataArray], dims: Sequence[Hashable]
 ) -> xr.DataArray:
-    """Take the minimum or maximum over ``dims``. An empty array, which has neither, gives NaN."""
+    """Take the minimum or maximum over ``dims`` with ``reduce``. An empty array gives NaN."""
+    # The sum only gives the NaN the right shape.
     return reduce(array, dims) if array.size else array.sum(dims) * np.nan
 
 
 def _number_text(value: np.generic, digits: int) -> str:
-    """Write a count in full, a finite number to ``digits`` significant digits, and else a dash."""
+    """Write an integer in full, a float to ``digits`` significant digits, and NaN or inf as -."""
     if isinstance(value, np.integer):
         return str(value)
     number = float(value)

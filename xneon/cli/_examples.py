@@ -1,8 +1,8 @@
 """Define the commands that write simulated files: demo and examples.
 
-Both write into a temporary folder first, and copy from there only what replaces nothing. The file
+Both write into a temporary folder first, and copy from there without replacing any file. The file
 has the two commands, then that copying, the simulated weather, and a writer for each producer's
-format. The same command always writes the same bytes, so that a user's edit can be told.
+format. The same command always writes the same bytes, so that a user's edit can be detected.
 """
 
 import argparse
@@ -102,7 +102,7 @@ def run_examples(args: argparse.Namespace) -> int:
         for name, write in _EXAMPLES.items():
             write(weather, Path(scratch, name))
         copied = _copy_new_files(Path(scratch), folder)
-    # An example may be a folder, whose files begin with its name.
+    # An example may be a folder. The paths of its files then begin with the example's name.
     names = [name for name in _EXAMPLES if any(file.startswith(name) for file in copied)]
     print(f"Wrote SIMULATED data of no real place into {folder.resolve()}:", *names, sep="\n  ")
     return 0
@@ -118,26 +118,29 @@ def _make_folder(folder: Path) -> None:
 def _copy_new_files(source: Path, folder: Path) -> list[str]:
     """Copy the files below ``source`` into a folder, without replacing anything that is there.
 
-    Return the relative names of the files that the folder then has with the same content. A
-    warning names the others.
+    Return the relative paths of the files that were copied, or were already there with the same
+    content. A warning names the files that were not copied because something else has their name.
     """
-    copied, kept = [], []
+    copied_names, clashes = [], []
     for file in files_under(source):
         name = file.relative_to(source)
         if _copy_unless_taken(file, folder / name):
-            copied.append(name.as_posix())
+            copied_names.append(name.as_posix())
         else:
-            kept.append(str(folder / name))
-    if kept:
+            clashes.append(str(folder / name))
+    if clashes:
         warn(
-            f"xneon kept {', '.join(kept)}: what is there differs from the simulated file, and "
+            f"xneon kept {', '.join(clashes)}: what is there differs from the simulated file, and "
             "may hold your own work. For a fresh one, move that away or name another folder."
         )
-    return copied
+    return copied_names
 
 
 def _copy_unless_taken(file: Path, target: Path) -> bool:
-    """Copy a file unless the target's name is taken. Tell whether the target has its content."""
+    """Copy a file to ``target``, unless something is there or in the place of its folder.
+
+    Return True if ``target`` afterwards has the same content as ``file``.
+    """
     if os.path.lexists(target):
         return target.is_file() and filecmp.cmp(file, target, shallow=False)
     if os.path.lexists(target.parent) and not target.parent.is_dir():
@@ -151,8 +154,8 @@ def _copy_unless_taken(file: Path, target: Path) -> bool:
 def _simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
     """Simulate half-hourly pressure, temperature, humidity and CO2 at three sites.
 
-    The pressure has a gap at one site and a flagged spell at another. All but the CO2 have an
-    uncertainty.
+    The pressure has a run of missing values at one site, and a run of flagged values at another.
+    All variables but the CO2 have an uncertainty.
     """
     rng = np.random.default_rng(seed)
     time = pd.date_range("2024-07-01", periods=48 * days, freq="30min")
@@ -197,7 +200,8 @@ def _simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
     ds["rh"].attrs["saturation_phase"] = "water"
     for name, uncertainty in {"pressure": 0.024, "temperature": 0.1, "rh": 1.1}.items():
         ds = set_uncertainty(ds, name, uncertainty, separate_along="site")
-        # In place of a random origin, so that the same command writes the same bytes.
+        # Replace the random identifier of this source of error, so that the same command writes the
+        # same bytes.
         ds[f"{name}_uncertainty"].attrs[ORIGIN] = DECLARED + digest("simulated", name, days, seed)
     return ds
 
@@ -209,12 +213,12 @@ def _site_readings(weather: xr.Dataset, site: str) -> pd.DataFrame:
 
 
 def _write_text(path: Path, header: list[str], table: str) -> None:
-    """Write lines of header and then a table, with the line ends of Windows as loggers do."""
+    """Write header lines and then a table, with Windows line endings as loggers write them."""
     path.write_text("\n".join([*header, table]), encoding="utf-8", newline="\r\n")
 
 
 def _write_campbell(weather: xr.Dataset, folder: Path) -> None:
-    """Write three TOA5 downloads of ten-minute means into a folder.
+    """Write three downloads of ten-minute means into a folder, in Campbell's TOA5 text format.
 
     The downloads overlap, and the barometer is stuck for a night.
     """
@@ -266,7 +270,8 @@ def _write_neon(
 ) -> None:
     """Write a NEON download of two sites: a zip of their data and their sensor positions.
 
-    ``position`` is NEON's HOR.VER code. ``streams`` maps NEON's names to those in ``weather``.
+    ``product`` and ``table`` go into the file names. ``position`` is NEON's HOR.VER code for the
+    sensor's place on the tower. ``streams`` maps NEON's variable names to the names in ``weather``.
     """
     with zipfile.ZipFile(path, "w") as download:
         for code, site in _NEON_SITES.items():
@@ -288,7 +293,10 @@ def _write_neon(
 
 
 def _neon_table(at_site: xr.Dataset, streams: dict[str, str]) -> str:
-    """Return one site's data as NEON's CSV, with a mean, uncertainty and flag for each stream."""
+    """Return one site's data as NEON's CSV, with a mean, uncertainty and flag for each variable.
+
+    ``streams`` maps NEON's variable names to the names in ``at_site``.
+    """
     starts = pd.DatetimeIndex(at_site.indexes["time"])
     columns: dict[str, object] = {"startDateTime": starts, "endDateTime": starts + _HALF_HOUR}
     for stream, name in streams.items():
@@ -304,33 +312,47 @@ def _add_to_zip(download: zipfile.ZipFile, name: str, text: str) -> None:
 
 
 def _write_era5(weather: xr.Dataset, path: Path) -> None:
-    """Write a week of hourly surface fields in four cells, named as by the Climate Data Store."""
-    hours = weather.sel(site="plains", drop=True).interpolate_na("time").isel(time=slice(0, 336, 2))
-    hours = hours.rename(time="valid_time")
-    dew_point = hours.tgas.convert("rh", "dew_point", over="water").dew_point
-    cells = {
+    """Write a week of hourly surface data on a 2 x 2 grid, with the variable names of ERA5."""
+    # Take every second row of the first 336 half-hours, which are one week.
+    hourly = (
+        weather.sel(site="plains", drop=True).interpolate_na("time").isel(time=slice(0, 336, 2))
+    )
+    hourly = hourly.rename(time="valid_time")
+    dew_point = hourly.tgas.convert("rh", "dew_point", over="water").dew_point
+    grid_coords = {
         "latitude": ("latitude", [41.0, 40.75], {"units": "degrees_north"}),
         "longitude": ("longitude", [-105.0, -104.75], {"units": "degrees_east"}),
     }
-    above_site = xr.DataArray([[150.0, 60.0], [90.0, 0.0]], xr.Coordinates(cells))  # m
-    fields = {
-        "t2m": (hours.temperature + 273.15 - 0.0065 * above_site, "K", "2 metre temperature"),
-        "d2m": (dew_point - 0.002 * above_site, "K", "2 metre dewpoint temperature"),
-        "sp": (1000 * hours.pressure * np.exp(-above_site / 8600), "Pa", "Surface pressure"),
-        "z": ((1656 + above_site) * 9.80665, "m**2 s**-2", "Geopotential"),
+    metres_above_site = xr.DataArray([[150.0, 60.0], [90.0, 0.0]], xr.Coordinates(grid_coords))
+    arrays_with_attrs = {
+        "t2m": (
+            hourly.temperature + 273.15 - 0.0065 * metres_above_site,
+            "K",
+            "2 metre temperature",
+        ),
+        "d2m": (dew_point - 0.002 * metres_above_site, "K", "2 metre dewpoint temperature"),
+        "sp": (
+            1000 * hourly.pressure * np.exp(-metres_above_site / 8600),
+            "Pa",
+            "Surface pressure",
+        ),
+        "z": ((1656 + metres_above_site) * 9.80665, "m**2 s**-2", "Geopotential"),
     }
     variables = {
         name: (array.dims, array.values.astype("f4"), {"units": units, "long_name": long_name})
-        for name, (array, units, long_name) in fields.items()
+        for name, (array, units, long_name) in arrays_with_attrs.items()
     }
-    coordinates = {"valid_time": hours.indexes["valid_time"], **cells}
+    coordinates = {"valid_time": hourly.indexes["valid_time"], **grid_coords}
     write_result(
         xr.Dataset(variables, coordinates, {"GRIB_centre": "ecmf", "source": "simulated"}), path
     )
 
 
 def _write_unknown_logger(weather: xr.Dataset, path: Path) -> None:
-    """Write the table of a logger with no dialect: numbered channels in tenths, 9999 for a gap."""
+    """Write a table in a logger format that xneon does not know.
+
+    Its channels are numbered, and hold tenths of degC, percent and hPa. 9999 marks a missing value.
+    """
     rows = _site_readings(weather, "plains")
     tenths = {"CH1": 10 * rows.temperature, "CH2": 10 * rows.rh, "CH3": 100 * rows.pressure}
     table = pd.DataFrame(tenths).round().fillna(9999).astype(int).shift(freq=_HALF_HOUR)

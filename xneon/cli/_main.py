@@ -24,7 +24,7 @@ _SIGNED_OPTIONS = ("--utc-offset", "--missing")
 
 
 class _Command(NamedTuple):
-    """A subcommand: its line of help, what fills its parser, and what returns its exit status."""
+    """A subcommand: its line of help, a function to add its arguments, and a function to run it."""
 
     summary: str
     add_arguments: Callable[[argparse.ArgumentParser], None]
@@ -66,15 +66,16 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. ``argv`` is by default that of the process.
+    """Run a command and return its exit status. ``argv`` defaults to the process's arguments.
 
-    The status is 0 for success, 1 if some of the work failed, and 2 for bad input.
+    The status is 0 for success, 1 if some of the work failed, and 2 for bad input. As in a shell,
+    it is 130 after Ctrl-C, and 141 if the output's pipe was closed.
     """
     words = sys.argv[1:] if argv is None else argv
     args = _parser().parse_args(_attach_signed_values(words))
 
     def show(severity: str, problem: object, *_: object, **__: object) -> None:
-        # A run of a recipe has put its messages into the recipe's words already.
+        # `reprocess` has already written the advice in its messages in a recipe's syntax.
         is_recipe = args.run is _commands.run_reprocess
         text = str(problem) if is_recipe else on_the_command_line(message_of(problem))
         print(f"xneon: {severity}: {text}", file=sys.stderr)
@@ -100,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    """Build the parser of all subcommands. It puts the chosen one's function into ``run``."""
+    """Build the parser of all subcommands. It sets ``args.run`` to the command's function."""
     parser = argparse.ArgumentParser(
         prog="xneon",
         description="Barometric pressure, trace gases and soil heat flux, with uncertainty.",
@@ -109,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"xneon {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, command in _COMMANDS.items():
-        # An abbreviation that works today would break when a similar option is added.
+        # Options cannot be abbreviated, since adding a similar option would break an abbreviation.
         subparser = subparsers.add_parser(
             name, help=command.summary, description=command.summary, allow_abbrev=False
         )

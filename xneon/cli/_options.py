@@ -44,7 +44,10 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser, *, has_result: bool = True) -> None:
-    """Add the options of ``open_dataset``. With ``has_result``, --units also serves the result."""
+    """Add the options of ``open_dataset``.
+
+    ``has_result`` is for a command that computes a result, whose units --units can then also set.
+    """
     group = parser.add_argument_group("reading")
     for_the_result = "; with no NAME=, the units of the result" if has_result else ""
     group.add_argument(
@@ -93,7 +96,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, has_result: bool =
 
 
 def result_units(args: argparse.Namespace) -> str | None:
-    """Return the units of the result: the last --units that names no variable, or None."""
+    """Return the units of the result: the last --units that has no ``NAME=``, or None."""
     return next((text for text in reversed(args.units) if "=" not in text), None)
 
 
