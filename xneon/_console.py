@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 @contextmanager
 def forgiving_console() -> Iterator[None]:
-    """Let stdout and stderr print any character within the block, rather than raise an error.
+    """Let stdout and stderr print any character within the ``with`` block, and raise no error.
 
     A character that the terminal's code page lacks, such as the subscript 2 of CO2, is shown as a
     backslash and its code point.

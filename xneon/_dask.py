@@ -40,7 +40,10 @@ _MESSAGE = (
 
 
 def read_now(variable: xr.Variable) -> xr.Variable:
-    """Compute a variable in this thread, unless it has been persisted on a cluster."""
+    """Return a variable with its values in memory, computing them in this thread if it is lazy.
+
+    A variable that has been persisted on a cluster is computed by the default scheduler instead.
+    """
     if variable.chunks is None:
         return variable
     if "distributed" in sys.modules:
@@ -57,13 +60,20 @@ def plans_queries() -> bool:
 
 
 def refuse_query_planning() -> None:
-    """Raise the error if it is on. Call this before making an array from a graph of tasks."""
+    """Raise an InputError if dask's experimental query planning is on.
+
+    Call this before making an array from a graph of tasks, which query planning cannot do.
+    """
     if plans_queries():
         raise InputError(_MESSAGE)
 
 
 def explains_query_planning(call: Callable[P, T]) -> Callable[P, T]:
-    """Make a public call raise the error in place of dask's bare NotImplementedError."""
+    """Decorate a public function so that it explains a failure under dask's query planning.
+
+    If that experimental mode is on, dask's bare NotImplementedError becomes an InputError that says
+    how to switch the mode off. Otherwise the function is returned unchanged.
+    """
     if not plans_queries():
         return call
 
@@ -78,7 +88,7 @@ def explains_query_planning(call: Callable[P, T]) -> Callable[P, T]:
 
 
 def methods_explain_query_planning(accessor: type[T]) -> type[T]:
-    """Do the same for each public method of an accessor, the inherited ones too."""
+    """Apply ``explains_query_planning`` to each public method of a class, inherited or not."""
     if not plans_queries():
         return accessor
     for name, method in inspect.getmembers(accessor, inspect.isfunction):
@@ -88,7 +98,10 @@ def methods_explain_query_planning(accessor: type[T]) -> type[T]:
 
 
 def as_dask_array(array: Any) -> Any:
-    """Wrap an array in memory as one chunk, so that it goes into a graph only once."""
+    """Wrap an in-memory array as a dask array of one chunk. A dask array is returned as it is.
+
+    With one chunk, the values go into a graph only once.
+    """
     return array if isinstance(array, da.Array) else da.from_array(array, chunks=-1)
 
 
@@ -115,7 +128,7 @@ def array_from_tasks(
 
 
 def graph_of_layer(name: str, layer: Layer) -> HighLevelGraph:
-    """Make a graph of one layer that needs no other."""
+    """Make a dask graph of a single layer, which depends on no other layer."""
     return HighLevelGraph({name: layer}, {name: set()})
 
 
@@ -135,27 +148,37 @@ def map_along_axis(
     chunks: Chunks,
     axis: int,
 ) -> Any:
-    """Make a float array by calling the n-th function for the n-th chunk along ``axis``.
+    """Make a float dask array by calling the n-th function for the n-th chunk along ``axis``.
 
-    A function gets a chunk of each of the arrays, which broadcast as in NumPy.
+    A function gets one chunk of each of the dask ``arrays``, which broadcast as in NumPy. ``name``
+    and ``chunks`` are the result's dask name and chunk lengths.
     """
     tasks: dict[Any, GraphNode] = {}
     for index in np.ndindex(*map(len, chunks)):
-        blocks = [TaskRef(_broadcast_key(array, index)) for array in arrays]
-        tasks[name, *index] = Task((name, *index), functions[index[axis]], *blocks)
+        input_chunks = [TaskRef(_broadcast_key(array, index)) for array in arrays]
+        tasks[name, *index] = Task((name, *index), functions[index[axis]], *input_chunks)
     graph = HighLevelGraph.merge(*(array.dask for array in arrays))
     needs = [layer for array in arrays for layer in array.__dask_layers__()]
     return array_from_tasks(name, tasks, chunks, np.float64, graph=graph, needs=needs)
 
 
 def _broadcast_key(array: Any, index: tuple[int, ...]) -> tuple[Any, ...]:
-    """Return the key of the array's chunk that broadcasts to the result's chunk at ``index``."""
-    own_index = zip(index[len(index) - array.ndim :], array.numblocks, strict=True)
-    return array.name, *(min(number, count - 1) for number, count in own_index)
+    """Return the key of the array's chunk that broadcasts to the result's chunk at ``index``.
+
+    As in NumPy, the array's axes line up with the last axes of the result. Along an axis with only
+    one chunk, that chunk serves every chunk of the result.
+    """
+    indices_and_counts = zip(index[len(index) - array.ndim :], array.numblocks, strict=True)
+    return array.name, *(
+        min(chunk_index, chunk_count - 1) for chunk_index, chunk_count in indices_and_counts
+    )
 
 
 class Output(NamedTuple):
-    """One of the arrays that a function returns. With ``rows``, it has one more axis in front."""
+    """A description of one of the arrays that the function in ``map_with_outputs`` returns.
+
+    If ``rows`` is not zero, the array has an extra first axis of that length.
+    """
 
     dtype: type
     rows: int = 0
@@ -167,23 +190,28 @@ def map_with_outputs(
     ndim: int,
     outputs: Sequence[Output],
 ) -> list[Any]:
-    """Call a function once for each chunk, and make a dask array of each array that it returns."""
-    index = tuple(range(ndim))
-    arrays_and_indexes: list[Any] = []
+    """Call a function once for each chunk, and make a dask array of each array that it returns.
+
+    The function gets one chunk of each of the ``arrays``, and returns one array for each of the
+    ``outputs``. The results have ``ndim`` axes, plus a first axis if their ``Output`` has ``rows``.
+    """
+    axes = tuple(range(ndim))
+    arrays_and_axes: list[Any] = []
     for array in map(as_dask_array, arrays):
-        arrays_and_indexes += [array, index[: array.ndim]]
-    token = tokenize(function, *arrays_and_indexes)
+        arrays_and_axes += [array, axes[: array.ndim]]
+    token = tokenize(function, *arrays_and_axes)
+    # Each chunk of `packed` is the whole sequence of arrays that one call returns.
     packed = da.blockwise(
-        function, index, *arrays_and_indexes, name=f"xneon-{token}", meta=np.empty((0,) * ndim)
+        function, axes, *arrays_and_axes, name=f"xneon-{token}", meta=np.empty((0,) * ndim)
     )
     results = []
     for position, output in enumerate(outputs):
         new_axes = {ndim: output.rows} if output.rows else {}
         unpacked = da.blockwise(
             operator.itemgetter(position),
-            (*new_axes, *index),
+            (*new_axes, *axes),
             packed,
-            index,
+            axes,
             new_axes=new_axes,
             name=f"xneon-result-{position}-{token}",
             meta=np.empty((0,) * (ndim + len(new_axes)), output.dtype),
@@ -193,31 +221,36 @@ def map_with_outputs(
 
 
 def with_merged_layers(arrays: Sequence[Any], keep: Iterable[str], label: str) -> list[Any]:
-    """Return the same arrays, with all the layers between those to ``keep`` and the last in one.
+    """Return the same dask arrays, with the intermediate layers of their graph merged into one.
 
-    dask goes through every key for each layer, so many layers cost the square of their number.
+    The layers named in ``keep`` and each array's final layer stay separate. ``label`` goes into the
+    merged layer's name. dask goes through every key of the graph for each layer, so its work grows
+    with the square of the number of layers.
     """
     graph = HighLevelGraph.merge(*(array.dask for array in arrays))
-    kept = graph.layers.keys() & set(keep)
-    last = {array.name for array in arrays} - kept
+    kept_names = graph.layers.keys() & set(keep)
+    final_names = {array.name for array in arrays} - kept_names
     tasks: dict[Any, Any] = {}
     for name, layer in graph.layers.items():
-        if name not in kept and name not in last:
+        if name not in kept_names and name not in final_names:
             tasks.update(layer)
-    middle = f"xneon-{label}-{tokenize(sorted(last))}"
-    layers = {name: graph.layers[name] for name in kept | last} | {middle: tasks}
-    needs = {name: graph.dependencies[name] for name in kept}
-    needs |= {name: {middle} for name in last} | {middle: kept}
-    merged = HighLevelGraph(layers, needs)
-    return [da.Array(merged, each.name, each.chunks, meta=chunk_template(each)) for each in arrays]
+    merged_name = f"xneon-{label}-{tokenize(sorted(final_names))}"
+    layers = {name: graph.layers[name] for name in kept_names | final_names} | {merged_name: tasks}
+    dependencies = {name: graph.dependencies[name] for name in kept_names}
+    dependencies |= {name: {merged_name} for name in final_names} | {merged_name: kept_names}
+    merged = HighLevelGraph(layers, dependencies)
+    return [
+        da.Array(merged, array.name, array.chunks, meta=chunk_template(array)) for array in arrays
+    ]
 
 
 def copy_that_waits(array: Any, gate: Any) -> tuple[str, dict[Any, Any]]:
     """Copy an array's tasks under new keys, so that they run again once the task ``gate`` is done.
 
-    Returns the copy's name and tasks. An array that is data in the graph, or is held on a cluster,
-    keeps its name and needs no tasks. ``dask.graph_manipulation.bind`` is meant for this job, but
-    does not rename the keys inside a ``Task``.
+    Return the dask name of the copy, and its tasks. If the array's chunks are plain data in the
+    graph, or are held on a cluster, there is nothing to run again: the array's own name comes back,
+    with no tasks. ``dask.graph_manipulation.bind`` is meant for this job, but does not rename the
+    keys inside a ``Task``.
     """
     chunk_keys = set(flatten(array.__dask_keys__()))
     original = dict(array.dask.cull(chunk_keys))
@@ -232,12 +265,13 @@ def copy_that_waits(array: Any, gate: Any) -> tuple[str, dict[Any, Any]]:
     copy = {key: data for key, data in original.items() if key not in tasks}
     for key, new_key in new_keys.items():
         if key not in tasks:
+            # This chunk is plain data, which is only passed on under its new key.
             copy[new_key] = Task(new_key, first_of_two, TaskRef(key), TaskRef(gate))
             continue
         renamed_needs = {old: new_keys[old] for old in tasks[key].dependencies if old in new_keys}
         renamed = tasks[key].substitute(renamed_needs, key=new_key)
         if renamed_needs:
-            # It waits for other copied tasks, and so for the gate.
+            # This task depends on other copied tasks, so it already waits for the gate.
             copy[new_key] = renamed
         else:
             copy[new_key] = Task(new_key, first_of_two, renamed, TaskRef(gate))
@@ -245,26 +279,34 @@ def copy_that_waits(array: Any, gate: Any) -> tuple[str, dict[Any, Any]]:
 
 
 def first_of_two(value: Any, _: Any) -> Any:
-    """Return the first argument. As a task, this waits for the second."""
+    """Return the first argument. As a dask task, this delays it until the second is computed."""
     return value
 
 
 def _as_task(graph: Mapping[Any, Any], key: Any) -> GraphNode | None:
-    """Return a graph's entry as a task whose dependencies can be renamed, or None if it is data."""
+    """Return a graph's entry as a task whose dependencies can be renamed, or None if it is data.
+
+    An entry that only refers to its own key counts as data too.
+    """
     entry = graph[key]
-    needed = list(get_dependencies(graph, key))
-    if isinstance(entry, DataNode) or needed == [key]:
+    needed_keys = list(get_dependencies(graph, key))
+    if isinstance(entry, DataNode) or needed_keys == [key]:
         return None
     if isinstance(entry, GraphNode):
         return entry
-    if not (needed or istask(entry)):
+    if not (needed_keys or istask(entry)):
         return None
-    return Task(key, partial(_run_tuple_task, key, entry, needed), *map(TaskRef, needed))
+    # What is left is a task in dask's older form, such as a tuple.
+    return Task(key, partial(_run_tuple_task, key, entry, needed_keys), *map(TaskRef, needed_keys))
 
 
-def _run_tuple_task(key: Any, entry: Any, needed: list[Any], *values: Any) -> Any:
-    """Have dask run a task that is a tuple, its older form, so its rules are not repeated here."""
-    given = {name: DataNode(name, value) for name, value in zip(needed, values, strict=True)}
+def _run_tuple_task(key: Any, entry: Any, needed_keys: list[Any], *values: Any) -> Any:
+    """Run a task that is written in dask's older form, a tuple, and return its result.
+
+    ``values`` are the results of the keys in ``needed_keys``. dask itself evaluates the tuple, so
+    that its rules for tuples are not repeated here.
+    """
+    given = {name: DataNode(name, value) for name, value in zip(needed_keys, values, strict=True)}
     return get({**given, key: entry}, [key])[0]
 
 
@@ -285,11 +327,11 @@ class GraphBuilder:
         self._inputs.append(array.dask)
 
     def add_task(self, key: tuple[Any, ...], function: Callable[..., Any], *arguments: Any) -> None:
-        """Add a task to the layer with whose name its key begins."""
+        """Add a task that calls ``function``. The first item of ``key`` names the task's layer."""
         self._tasks[key[0]][key] = Task(key, function, *arguments)
 
     def add_data(self, key: tuple[Any, ...], value: object) -> None:
-        """Add a value that is known already to the layer with whose name its key begins."""
+        """Add a value that is already known. The first item of ``key`` names the value's layer."""
         self._tasks[key[0]][key] = DataNode(key, value)
 
     def add_needs(self, layer: str, others: Iterable[str]) -> None:
@@ -297,7 +339,10 @@ class GraphBuilder:
         self._needs[layer].update(other for other in others if other != layer)
 
     def add_copy(self, array: Any, gate: tuple[Any, ...]) -> str:
-        """Add an array that is computed anew after the task ``gate``, and return its name."""
+        """Add a copy of a dask array that is computed again once the task ``gate`` is done.
+
+        Return the copy's dask name. An array with no tasks to repeat is added as a plain input.
+        """
         name, tasks = copy_that_waits(array, gate)
         if tasks:
             self._needs[name].add(gate[0])
@@ -316,5 +361,9 @@ class GraphBuilder:
         return HighLevelGraph.merge(HighLevelGraph(layers, needs), *self._inputs)
 
     def finished_name(self, layer: str, token: str) -> str:
-        """Return a layer's name in ``graph``. dask would merge two layers that only began alike."""
+        """Return the name that a layer has in the result of ``graph(token)``.
+
+        A layer built here gets the token as a suffix. Otherwise dask would take two layers that
+        began alike, but were given different tasks later, for one. An input's layer keeps its name.
+        """
         return f"{layer}-{token}" if layer in self._tasks else layer

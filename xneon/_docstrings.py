@@ -83,7 +83,8 @@ _SHARED = _RESULT | _QUALITY_CONTROL | _REFERENCES
 def fill_docstring(*own: Mapping[str, str]) -> Callable[[Documented], Documented]:
     """Make a decorator that fills in the ``{key}`` lines of a function's or a class's docstring.
 
-    A key is looked up in the module's ``own`` entries, and else in the shared ones.
+    ``own`` are the calling module's mappings from a key to its text. A key that is not in them is
+    looked up in the entries that all modules share.
     """
     entries = dict(_SHARED)
     for more in own:

@@ -23,7 +23,11 @@ _LONG_RUN = re.compile(rf"(?<!\S)\S{{{_LONGEST_WORD},}}|(?<! ) {{100,}}")
 
 
 def cut_short(message: str) -> str:
-    """Return a message as plain text, without the bulk of any endless name or cell it quotes."""
+    """Return a message as plain text, with the middle cut out of any very long word or line.
+
+    Such words come from the names and cells that a message quotes. A very long run of spaces is
+    shortened too.
+    """
     message = str(message)
     if len(message) < _LONGEST_WORD:
         return message
@@ -35,7 +39,10 @@ def cut_short(message: str) -> str:
 
 
 class _KeepsMessage(Exception):
-    """An exception that shows its message cut short, and keeps it whole with its remedies."""
+    """An exception that shows a shortened message, and keeps the original for ``message_of``.
+
+    The original may be a ``Message``, whose advice a command can reword for the command line.
+    """
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(cut_short(each) if isinstance(each, str) else each for each in args))
@@ -43,7 +50,11 @@ class _KeepsMessage(Exception):
 
 
 def message_of(error: object) -> str:
-    """Return the message of any error or warning. One of xneon's own still has its remedies."""
+    """Return the message of any error or warning.
+
+    For xneon's own errors and warnings this is the original, unshortened text. It may be a
+    ``Message``, whose advice a command can reword for the command line.
+    """
     if isinstance(error, _KeepsMessage) and isinstance(error._message, str):
         return error._message
     return str(error)
@@ -109,7 +120,7 @@ class InputWarning(_KeepsMessage, UserWarning):
 
 
 def suggestion(word: object, known: Iterable[object], most: int = 20) -> str:
-    """Write a sentence that names the nearest known word, or else lists the choices."""
+    """Write a sentence that names the nearest known word, or else lists up to ``most`` choices."""
     names = [str(name) for name in known]
     by_folded = {name.casefold(): name for name in names}
     if nearest := get_close_matches(str(word)[:_LONGEST_WORD].casefold(), by_folded, n=1):
@@ -119,7 +130,7 @@ def suggestion(word: object, known: Iterable[object], most: int = 20) -> str:
 
 
 def first_few(names: Sequence[str], separator: str = ", ", most: int = _FEW) -> str:
-    """Join the first few names for a message, and say how many more there are."""
+    """Join the first ``most`` names for a message, and say how many more there are."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return separator.join(names[:most]) + more
 
@@ -133,7 +144,10 @@ def check_choice(argument: str, value: object, known: Iterable[str]) -> None:
 
 @contextmanager
 def within(place: str) -> Iterator[None]:
-    """Begin the message of an error with the file, table or key that it is in."""
+    """Prefix the message of any InputError in the ``with`` block with ``place``.
+
+    ``place`` is the file, table or key in which the fault lies.
+    """
     try:
         yield
     except InputError as error:
@@ -152,7 +166,10 @@ _lock = threading.Lock()
 
 
 def warn(message: str) -> None:
-    """Warn now, and point at the caller's line rather than at xneon's."""
+    """Issue an InputWarning that points at the user's line of code rather than at xneon's.
+
+    Within ``held_warnings``, the message is only added to that context's list.
+    """
     if (held := _HELD.get()) is not None:
         held.append(message)
         return
@@ -160,7 +177,10 @@ def warn(message: str) -> None:
 
 
 def warn_of_the_machine(message: str) -> None:
-    """Warn of a fault of this computer. The warning is never held back or tied to an input."""
+    """Issue a RuntimeWarning about a fault of this computer, rather than of the input.
+
+    ``held_warnings`` does not hold this warning back.
+    """
     _at_the_callers_line(RuntimeWarning(message))
 
 
@@ -174,7 +194,10 @@ def _at_the_callers_line(warning: Warning) -> None:
 
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Collect the warnings of a step in a list, for a caller that may yet discard its result."""
+    """Collect the messages of ``warn`` in a list during the ``with`` block, and issue no warning.
+
+    The caller can issue the messages later, or drop them together with a result that it discards.
+    """
     held: list[str] = []
     token = _HELD.set(held)
     try:
@@ -184,18 +207,27 @@ def held_warnings() -> Iterator[list[str]]:
 
 
 class Reporter:
-    """A function that warns. It travels with the tasks of a call, so many chunks warn only once."""
+    """A callable that issues each warning only once, however many chunks of an array give it.
+
+    One ``Reporter`` is made for a call of xneon, and travels with that call's dask tasks.
+    """
 
     def __init__(self) -> None:
         self._call = uuid.uuid4().hex
         self._topic = EVENT_TOPIC.get()
 
     def __dask_tokenize__(self) -> object:
-        """Let two calls share their tasks, unless their warnings go to different places."""
+        """Leave the call's id out of dask's hash, so that two equal calls share their tasks.
+
+        Calls whose warnings are logged under different event topics do not share tasks.
+        """
         return type(self).__name__, self._topic
 
     def __call__(self, message: str, about: str = "") -> None:
-        """Warn, unless this call has already given this message, or another ``about`` the same."""
+        """Warn, unless this reporter has already given the same message.
+
+        If ``about`` is given, all messages with the same ``about`` count as the same message.
+        """
         with _lock:
             if (self._call, about or message) in _said:
                 return
@@ -206,7 +238,7 @@ class Reporter:
             warn(message)
 
     def _forward(self, message: str) -> bool:
-        """Send a warning from a dask worker to its client. Return False if this is no worker."""
+        """Send a warning from a dask worker to its client. Return False if not on a worker."""
         if "distributed" not in sys.modules:
             return False
         import distributed

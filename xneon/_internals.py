@@ -25,9 +25,10 @@ def wrapped_array(variable: xr.Variable) -> Any:
 
 
 def share_data(copy: xr.Variable, original: xr.Variable) -> xr.Variable:
-    """Make a copy wrap the very array of its original, and return the copy.
+    """Make a copied variable wrap the same array object as the original, and return the copy.
 
-    Whatever either of the two later reads from a file is then in memory for both.
+    Whatever either of the two later reads from a file is then in memory for both. An index variable
+    is left as it is.
     """
     if not isinstance(original, xr.IndexVariable):
         copy._data = original._data
@@ -77,9 +78,9 @@ class ReadLater(BackendArray):
 
 
 def read_later_in(variable: xr.Variable) -> tuple[ReadLater, tuple[Any, ...]] | None:
-    """Return the ``ReadLater`` behind a variable, and the indexers of the part that is selected.
+    """Return the ``ReadLater`` array behind a variable, and the indexers of the selected part.
 
-    None means that the variable's data did not come from ``as_data``.
+    Return None if the variable's data did not come from ``ReadLater.as_data``.
     """
     data = wrapped_array(variable)
     array = getattr(data, "array", None)

@@ -27,7 +27,7 @@ class Option:
 
 @dataclass(frozen=True)
 class SetAttribute:
-    """The advice to set a variable's attribute. ``value`` is None if only the user knows it."""
+    """The advice to set a variable's attribute. ``value`` is None if xneon cannot propose one."""
 
     variable: str
     key: str
@@ -42,7 +42,10 @@ class SetAttribute:
 
 @dataclass(frozen=True)
 class NamedAttribute:
-    """Words that tell the user to give some attribute. Outside Python, that takes a dialect."""
+    """The words in a message that ask the user to set some attribute, such as "standard_name".
+
+    They are marked because a user outside Python has to set attributes through a dialect file.
+    """
 
     words: str
 
@@ -73,7 +76,11 @@ Remedy: TypeAlias = Option | SetAttribute | NamedAttribute | Rename | OwnGas
 
 
 class Message(str):
-    """A string that remembers which of its ``parts`` are remedies."""
+    """A string that remembers which of its ``parts`` are remedies.
+
+    A remedy is a piece of advice, such as ``altitude=``, that is kept as data so that a command can
+    reword it as ``--altitude``. ``+`` keeps the parts, but an f-string or ``str.join`` loses them.
+    """
 
     parts: tuple[str | Remedy, ...]
 
@@ -111,7 +118,7 @@ def attribute(words: str) -> Message:
 
 
 def joined(separator: str, messages: Iterable[str]) -> Message:
-    """Join messages as ``separator.join`` does, but keep their remedies."""
+    """Join messages as ``separator.join`` does, but keep their remedies (rewordable advice)."""
     parts: list[str] = []
     for message in messages:
         if parts:
@@ -121,11 +128,11 @@ def joined(separator: str, messages: Iterable[str]) -> Message:
 
 
 def remedies_in(message: str) -> list[Remedy]:
-    """List the remedies of a message. Plain text has none."""
+    """List the remedies in a message: its pieces of rewordable advice. Plain text has none."""
     return [part for part in Message(message).parts if not isinstance(part, str)]
 
 
 def reworded(message: str, wording: Callable[[Remedy], str]) -> str:
-    """Return a message as plain text, with each remedy in the words that ``wording`` gives it."""
+    """Return a message as plain text, with each remedy (its advice) written by ``wording``."""
     parts = Message(message).parts
     return "".join(part if isinstance(part, str) else wording(part) for part in parts)

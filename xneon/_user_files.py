@@ -70,7 +70,10 @@ def expand_home(given: str | os.PathLike[str]) -> Path:
 
 
 def matching(pattern: str | os.PathLike[str], folder: Path = Path()) -> list[Path]:
-    """Return the existing paths that a name or a glob pattern stands for, relative to a folder."""
+    """Return the existing paths that a name or a glob pattern stands for, relative to a folder.
+
+    If a file has exactly this name, the name is not read as a pattern.
+    """
     written = str(expand_home(pattern))
     # macOS may store an accent apart from its letter.
     spellings = [written, *(unicodedata.normalize(form, written) for form in ("NFC", "NFD"))]
@@ -79,7 +82,8 @@ def matching(pattern: str | os.PathLike[str], folder: Path = Path()) -> list[Pat
         if os.path.exists(folder / text):  # noqa: PTH110
             return [folder / text]
         if found := glob.glob(text, root_dir=folder, recursive=True):  # noqa: PTH207
-            # The order is part of a recipe's hash, so it must not depend on the separator.
+            # The order of the files goes into a recipe's hash, so it must not depend on the
+            # system's path separator.
             found.sort(key=lambda name: name.replace(os.sep, "/"))
             return [folder / name for name in found]
     return []
@@ -119,15 +123,15 @@ def decode_text(
         The user's choice, which a byte-order mark overrules. By default the bytes are read as
         UTF-8, and as cp1252 where they are not valid UTF-8.
     line_numbers : sequence of int, optional
-        The number in the file of each line in ``data``, if these are not all of its lines.
+        If ``data`` is only part of the file, the line number in the file of each of its lines.
     """
     if data.startswith(tuple(_BINARY_SIGNATURES)):
         raise not_text_error(data, name)
-    lines = max(data.count(b"\n"), data.count(b"\r"))
-    if has_only_short_lines(lines, len(data)):
+    line_count = max(data.count(b"\n"), data.count(b"\r"))
+    if has_only_short_lines(line_count, len(data)):
         raise InputError(
-            f"{name} has {lines:,} lines that are empty, or nearly so, which is beyond xneon's "
-            "limit. Check that it is the right file, and remove its empty lines."
+            f"{name} has {line_count:,} lines that are empty, or nearly so, which is beyond "
+            "xneon's limit. Check that it is the right file, and remove its empty lines."
         )
     encoding = _evident_encoding(data) or encoding
     try:
@@ -147,9 +151,9 @@ def decode_text(
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def has_only_short_lines(lines: int, size: int) -> bool:
+def has_only_short_lines(line_count: int, size: int) -> bool:
     """Tell whether a text of ``size`` bytes has so many nearly empty lines that it is refused."""
-    return lines > max(_LINES_ALWAYS_ALLOWED, size / _SHORTEST_MEAN_LINE)
+    return line_count > max(_LINES_ALWAYS_ALLOWED, size / _SHORTEST_MEAN_LINE)
 
 
 def not_text_error(head: bytes, name: str) -> NoTable:
@@ -165,15 +169,16 @@ def ascii_in(data: bytes) -> str:
 
 
 def is_binary(head: bytes) -> bool:
-    """Tell whether a file's first bytes are no text in any encoding.
+    """Tell whether a file's first bytes show that it is not text, in any encoding.
 
-    That is so if they begin a known binary format, or if over 2 % of them, and one more, are
-    control characters. Zero bytes are not counted, since a damaged text file has them too.
+    That is so if they begin a known binary format, or if they hold more control characters than 2 %
+    of the bytes plus one. Zero bytes are not counted, since a damaged text file has them too. Bytes
+    with a byte-order mark, or with the zero bytes of UTF-16, are always text.
     """
     if head.startswith(tuple(_BINARY_SIGNATURES)):
         return True
-    controls = len(_CONTROL_BYTES.findall(head))
-    return not _evident_encoding(head) and 50 * controls > len(head.replace(b"\0", b"")) + 50
+    control_count = len(_CONTROL_BYTES.findall(head))
+    return not _evident_encoding(head) and 50 * control_count > len(head.replace(b"\0", b"")) + 50
 
 
 def _evident_encoding(data: bytes) -> str | None:
@@ -182,18 +187,20 @@ def _evident_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # In UTF-16, every other byte of ASCII text is zero.
-    even, odd = data[0:16:2], data[1:16:2]
-    if len(odd) == 8 and all(even) and not any(odd):
+    even_bytes, odd_bytes = data[0:16:2], data[1:16:2]
+    if len(odd_bytes) == 8 and all(even_bytes) and not any(odd_bytes):
         return "utf-16-le"
-    if len(odd) == 8 and all(odd) and not any(even):
+    if len(odd_bytes) == 8 and all(odd_bytes) and not any(even_bytes):
         return "utf-16-be"
     return None
 
 
 def _decode_utf8_or_cp1252(data: bytes, name: str, line_numbers: Sequence[int]) -> str:
-    """Decode bytes as UTF-8, and each run that is not valid UTF-8 as cp1252.
+    """Decode bytes as UTF-8, and each run of bytes that is not valid UTF-8 as cp1252.
 
-    The code page is a guess, so there is a warning, unless those runs are only signs in units.
+    The code page is a guess, so there is a warning, unless those runs are only symbols in units,
+    such as the degree sign. The warning quotes the file's ``name`` and the line of the first guess.
+    ``line_numbers``, if not empty, gives the number in the file of each line in ``data``.
     """
     try:
         return data.decode()
@@ -210,12 +217,12 @@ def _decode_utf8_or_cp1252(data: bytes, name: str, line_numbers: Sequence[int]) 
     decoded = _NOT_UTF8.sub(as_cp1252, text)
     if guesses:
         offset, letters = guesses[0]
-        index = text.count("\n", 0, offset)
-        line = line_numbers[index] if line_numbers else index + 1
+        line_index = text.count("\n", 0, offset)
+        line_number = line_numbers[line_index] if line_numbers else line_index + 1
         warn(
             f"{name} is not UTF-8, so it was read in the Western European code page (cp1252), "
-            f"which gives {letters[:20]!r} in line {line}. If that is wrong, save the file as "
-            "UTF-8 or, for a table, pass " + option("encoding") + "."
+            f"which gives {letters[:20]!r} in line {line_number}. If that is wrong, save the file "
+            "as UTF-8 or, for a table, pass " + option("encoding") + "."
         )
     return decoded
 
@@ -224,7 +231,7 @@ def _decode_utf8_or_cp1252(data: bytes, name: str, line_numbers: Sequence[int]) 
 
 
 def read_toml(path: Path) -> Table:
-    """Read a TOML file in any encoding, and forgive the slips that pasting its text leaves."""
+    """Read a TOML file in any encoding, tolerating pasted curly quotes and Markdown fences."""
     text = decode_text(read_bytes(path), str(path)).replace("\0", "")
     try:
         return tomllib.loads(text)
@@ -241,7 +248,7 @@ def read_toml(path: Path) -> Table:
 
 
 def _mend_pasted_toml(text: str) -> str:
-    """Straighten typographic signs, drop Markdown's fences, and lower-case True and False."""
+    """Turn curly quotes and the like into ASCII, drop Markdown fences, and lower-case booleans."""
     text = re.sub(r"(?m)^```.*$", "", text.translate(_TYPOGRAPHY))
     return re.sub(r"(?mi)=\s*(true|false)\s*$", lambda match: match[0].lower(), text)
 
@@ -264,9 +271,10 @@ def comparable_name(name: str) -> str:
 
 
 def known_name(given: object, known: Iterable[str], what: str) -> str:
-    """Return the known name that is meant, in whatever letter case it is given.
+    """Return the name in ``known`` that equals ``given``, ignoring letter case and padding.
 
-    Any other name is refused with the words "... is no ``what``".
+    If there is no such name, raise an InputError. ``what`` is what its message calls a known name,
+    such as "built-in dialect".
     """
     names = list(known)
     for name in names:
@@ -276,9 +284,10 @@ def known_name(given: object, known: Iterable[str], what: str) -> str:
 
 
 def known_keys(table: object, known: Iterable[str], what: str) -> Table:
-    """Return a table with each key in its known spelling, and refuse an unknown or repeated key.
+    """Return a TOML table with each key spelt as in ``known``. Refuse an unknown or repeated key.
 
-    ``what`` is what messages call a key, such as "entry of a recipe".
+    Keys may be in any letter case. ``what`` is what messages call a key, such as "entry of a
+    recipe".
     """
     if not isinstance(table, Mapping):
         raise InputError(f"{table!r} must be a table, each of whose keys is an {what}.")

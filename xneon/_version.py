@@ -4,5 +4,6 @@ __version__ = "0.3.0"
 
 # A result states its format in the global attribute ``xneon_format``.
 FORMAT_VERSION = 1
-# This format adds a variable for each row of a budget. Only a result that has those needs it.
+# This format adds a variable for each row of an uncertainty budget. Only a result that has such
+# variables needs it.
 FORMAT_WITH_PARTS = 2
