@@ -118,7 +118,7 @@ _PLACEHOLDER_STANDARD_NAMES = ("", "unknown", "not defined", "none")
 @explains_query_planning
 @fill_docstring(DIALECT_DOCS)
 def annotate(ds: xr.Dataset, dialect: DialectArgument = None) -> xr.Dataset:
-    """Write into each variable's attributes what xneon takes it for.
+    """Recognise what each variable is, and write the findings into its attributes.
 
     The accessors do this for themselves. Call it to see or store the outcome, to keep the meaning
     of variables that you rename, or to read a Dataset in a dialect. Nothing is computed, ``ds`` is
@@ -181,7 +181,8 @@ def annotate_with_dialects(
 ) -> xr.Dataset:
     """Annotate a Dataset as ``annotate`` does, with dialects that are already loaded.
 
-    ``fixed_units`` names the variables whose units the caller has set, which no dialect replaces.
+    A dialect says what one producer's variables mean. ``fixed_units`` names the variables whose
+    units the caller has set, which no dialect replaces.
     """
     if not isinstance(ds, xr.Dataset):
         raise InputError(
@@ -190,7 +191,7 @@ def annotate_with_dialects(
         )
     variables = {name: variable for name, variable in ds.variables.items() if isinstance(name, str)}
     names_read = {name: _name_to_read(name, variables) for name in variables}
-    # A renamed variable is found by its earlier name too, unless another one has that now.
+    # A renamed variable is found by its earlier name too, unless another variable has that name.
     by_name = {name_read: name for name, name_read in names_read.items()}
     by_name.update({name: name for name in variables})
     stated_attrs = {
@@ -219,11 +220,15 @@ def _write_inferences(
     names_read: Mapping[str, str],
     links: Mapping[str, dict[str, str]],
 ) -> None:
-    """Give each variable, in place, its stated attributes and those that are inferred from them.
+    """Set each variable's attributes, in place, to its stated attributes plus the inferred ones.
 
-    ``links`` holds the attributes that link a variable to its companions, which count as inferred.
+    All three mappings are keyed by variable name. ``stated_attrs`` come from the file, the user or
+    a dialect. ``names_read`` gives the name to read the meaning from, which after a rename is the
+    earlier name. ``links`` holds the attributes that tie a variable to its flags, uncertainties and
+    altitude, and these count as inferred.
     """
-    # X_altitude is where X was measured, and says nothing of other variables.
+    # A variable X_altitude is the altitude at which X was measured. It says nothing of the altitude
+    # of other variables.
     sensor_altitudes = {link[MEASURED_AT] for link in links.values() if MEASURED_AT in link}
     variables, dims, coordinates = ds.variables, ds.dims, set(ds.coords)
     for name, attrs in stated_attrs.items():
@@ -238,6 +243,7 @@ def _write_inferences(
         )
         consulted = tuple((key, str(attrs[key])) for key in _CONSULTED_ATTRS if key in attrs)
         inferred = _infer(names_read[name], consulted, units_text(variable), context) | link
+        # Even with nothing inferred, a later call may need the name that the meaning was read from.
         name_matters = DIALECT in attrs or GIVEN_DIALECT in attrs or name in sensor_altitudes
         if inferred or name_matters or names_read[name] != name:
             variable.attrs = with_inferred(attrs, inferred, names_read[name])
@@ -246,16 +252,18 @@ def _write_inferences(
 def apply_table_dialect(
     ds: xr.Dataset, dialect: Dialect, fixed_units: Collection[str]
 ) -> xr.Dataset:
-    """Apply to a table the rules of the dialect that its header was recognised by.
+    """Apply a dialect's rules to the columns of a table whose header matched that dialect.
 
-    Nothing is inferred yet. ``fixed_units`` names the columns whose units the caller has set.
+    Return a copy, in which nothing is inferred yet. ``fixed_units`` names the columns whose units
+    the caller has set, which no rule replaces.
     """
     variables = {str(name): variable for name, variable in ds.variables.items()}
-    flags = [rule.get("flag", "") for rule in dialect.variables.values()]
-    # A table that R has saved again has other names than its producer gave it.
+    flag_names = [rule.get("flag", "") for rule in dialect.variables.values()]
+    # If R has read the table and saved it again, its columns have R's spelling of the producer's
+    # names. Map that spelling back to the names that the rules use.
     producers_names = {
         _name_after_read_csv(name): name
-        for name in (*dialect.variables, *flags)
+        for name in (*dialect.variables, *flag_names)
         if "*" not in name and name not in variables
     }
     names_read = {name: producers_names.get(name, name) for name in variables}
@@ -275,9 +283,11 @@ def _name_after_read_csv(name: str) -> str:
 
 
 def _name_to_read(name: str, variables: Mapping[str, xr.Variable]) -> str:
-    """Return a variable's name or, if that says nothing, the one that it had when last annotated.
+    """Return the name from which a variable's meaning is to be read.
 
-    If another variable still has the earlier name, this one was not renamed but derived from it.
+    That is its present name or, if the present name says nothing, the name that it had when it was
+    last annotated. But if another variable still has the earlier name, this variable was derived
+    from that one rather than renamed, so the present name is used.
     """
     earlier = str(variables[name].attrs.get(NAME_READ, name))
     if earlier in variables or read_name(name, units_text(variables[name])) != SAYS_NOTHING:
@@ -286,13 +296,14 @@ def _name_to_read(name: str, variables: Mapping[str, xr.Variable]) -> str:
 
 
 def _without_inferences(attrs: Attrs, name_read: str) -> dict[str, object]:
-    """Return a copy of a variable's attributes without what an earlier call inferred.
+    """Return a copy of a variable's attributes without what an earlier ``annotate`` inferred.
 
-    Inferences are made afresh, so that none outlives the name or the units that it rests on.
+    Inferences are made afresh, so that no inference outlives the name or the units that it rests
+    on. ``name_read`` is the name from which the meaning is read this time.
     """
     stated_attrs = attrs_as_stated(attrs)
     if str(attrs.get(NAME_READ, name_read)) != name_read:
-        # The dialect spoke of another variable.
+        # The name has changed, so the dialect's rule was meant for another variable.
         stated_attrs.pop(DIALECT, None)
         stated_attrs.pop(GIVEN_DIALECT, None)
     return stated_attrs
@@ -318,7 +329,8 @@ class _Context(NamedTuple):
     """What the rest of the Dataset says of a variable.
 
     ``is_companion`` means that it is another variable's flag, uncertainty, altitude or the like.
-    ``is_copy`` means that it has the attributes of one of xneon's results, but not that one's name.
+    ``is_copy`` means that it has the attributes of a result of xneon under another name than the
+    result had, which shows in that it lists no flag called ``<name>_flag``.
     """
 
     is_companion: bool
@@ -328,11 +340,12 @@ class _Context(NamedTuple):
 
 
 class _Guess(NamedTuple):
-    """What a variable is by its name, descriptions and units, where no attribute states it.
+    """What a variable seems to be by its name, descriptions and units, if no attribute says.
 
-    ``evidence`` is the one of ``GUESSES`` that the reading rests on. ``allowed_quantities`` are
-    those of a gas that a description leaves; None means any. ``has_datum`` means that it is a
-    height whose description or units say what it is counted from.
+    ``evidence`` says what the reading rests on, and is a value from ``GUESSES``.
+    ``allowed_quantities`` are the measures of a gas that a description allows; None means any.
+    ``has_datum`` means that the variable is a height whose description or units say what it is
+    counted from.
     """
 
     reading: NameReading
@@ -345,10 +358,11 @@ class _Guess(NamedTuple):
 def _infer(
     name: str, consulted: tuple[tuple[str, str], ...], units: str | None, context: _Context
 ) -> dict[str, str]:
-    """Return the attributes to add to a variable. The result is cached, so it must not be changed.
+    """Work out what a variable is, and return the attributes to add to it.
 
     ``consulted`` holds the variable's attributes as pairs of key and text, so that they can be
-    hashed. A companion or a statistic is set *aside*: it gets hints, but is not found as input.
+    hashed. The result is cached, so it must not be changed. A flag, an uncertainty or a statistic
+    such as a maximum is set *aside*: it gets hints, but the search for inputs passes it over.
     """
     attrs = dict(consulted)
     if units is not None:
@@ -367,8 +381,8 @@ def _infer(
     needs_guess = not _states_its_quantity(attrs) and not _dialect_of(attrs)
     guess = _Guess(by_name, BY_PART_OF_NAME if by_name.is_partial else NAME_ONLY)
     if needs_guess:
-        may_be_axis = not gas and _is_pressure_axis(name, attrs, context)
-        guess = _refine_guess(guess, name, attrs, descriptions, is_pressure_axis=may_be_axis)
+        is_axis = not gas and _is_pressure_axis(name, attrs, context)
+        guess = _refine_guess(guess, name, attrs, descriptions, is_pressure_axis=is_axis)
 
     if needs_guess and guess.reading.kind and not is_aside:
         inferred = _infer_guessed_kind(guess, name, units, location)
@@ -391,7 +405,11 @@ def _dialect_of(attrs: Mapping[str, str]) -> str | None:
 def _place_and_position(
     name: str, attrs: Attrs, descriptions: list[DescriptionReading]
 ) -> dict[str, str]:
-    """Infer the attributes for a variable's place and position, as far as it does not have them."""
+    """Infer where a variable was measured: its place, such as "soil", and its sensor's position.
+
+    Return them as attributes. An attribute that the variable already has, or that neither its name
+    nor its descriptions give, is left out.
+    """
     words = name_words(name)
     if standard_name_of(attrs).partition("_")[0] == SURFACE:
         words = [*words, SURFACE]
@@ -399,9 +417,11 @@ def _place_and_position(
     positions = [position_in_name(name, attrs.get("units"))]
     positions += [description.position for description in descriptions]
     if SOIL in places:
-        # There a position only says which sensors go together, so any name can give one.
+        # In the soil a position only says which sensors go together, so it may come even from a
+        # name that is not recognised.
         positions.append(position_in(name_words(name)))
     location = {
+        # Of several places, the one that comes last in PLACES counts.
         PLACE: next((place for place in reversed(PLACES) if place in places), ""),
         POSITION: next(filter(None, positions), ""),
     }
@@ -409,7 +429,10 @@ def _place_and_position(
 
 
 def _is_pressure_axis(name: str, attrs: Attrs, context: _Context) -> bool:
-    """Tell whether a variable is a dimension, or a vertical coordinate, of true pressures."""
+    """Tell whether a variable is a dimension, or a vertical coordinate, that holds pressures.
+
+    Hybrid levels do not count, since they are not true pressures even if their units are hPa.
+    """
     is_axis = context.is_dim or (context.is_coordinate and looks_vertical(name, attrs))
     return is_axis and in_pressure_units(attrs) and "hybrid" not in str(attrs).lower()
 
@@ -422,46 +445,58 @@ def _refine_guess(
     *,
     is_pressure_axis: bool,
 ) -> _Guess:
-    """Correct the guess from a name by the descriptions, the units and a height's datum."""
+    """Correct the guess from a variable's name by its descriptions and units.
+
+    A vertical axis in pressure units is taken for the air pressure. A height or an altitude is
+    reclassified if the texts say what it is counted from, as "above ground" does.
+    """
     joint = weigh_descriptions(name, by_name.reading, descriptions, try_unit(attrs.get("units")))
     reading = joint.reading
     evidence = BY_DESCRIPTION if joint.by_description else by_name.evidence
     if is_pressure_axis and not reading.kind:
         reading = NameReading(PRESSURE)
         evidence = BY_UNITS
-    is_foreign = attrs.get("standard_name", "").lower() not in _PLACEHOLDER_STANDARD_NAMES
-    if evidence == NAME_ONLY and is_foreign:
+    # A standard name that is not CF's makes the variable's own name weaker evidence.
+    has_foreign_standard_name = (
+        attrs.get("standard_name", "").lower() not in _PLACEHOLDER_STANDARD_NAMES
+    )
+    if evidence == NAME_ONLY and has_foreign_standard_name:
         evidence = BESIDE_FOREIGN
-    by_datum = kind_by_datum(reading.kind, attrs)
-    if by_datum:
-        if by_datum is not reading.kind and evidence != BY_PART_OF_NAME:
+    datum_kind = kind_by_datum(reading.kind, attrs)
+    if datum_kind:
+        if datum_kind is not reading.kind and evidence != BY_PART_OF_NAME:
             evidence = BY_DESCRIPTION
-        reading = reading._replace(kind=by_datum)
-    return _Guess(reading, evidence, joint.allowed_quantities, has_datum=by_datum is not None)
+        reading = reading._replace(kind=datum_kind)
+    return _Guess(reading, evidence, joint.allowed_quantities, has_datum=datum_kind is not None)
 
 
 def _infer_guessed_kind(
     guess: _Guess, name: str, units: str | None, location: Attrs
 ) -> dict[str, str]:
-    """Return the attributes for a variable that is guessed to be of a kind other than a gas.
+    """Return the attributes for a variable that is guessed to be some quantity other than a gas.
 
-    The guess counts only if the units fit and the name says enough. Else the kind is only a hint,
-    for the message that tells why no input was found.
+    The guess counts only if the units fit and the name says enough. Otherwise the kind of quantity
+    is only written as a hint, for the message that tells why no input was found. ``location`` holds
+    the inferred attributes for place and position.
     """
     kind = guess.reading.kind
     assert kind is not None
     says_enough = guess.evidence != BY_PART_OF_NAME or _part_says_enough(name, kind, location)
     if not says_enough or not _units_fit(kind, units):
         return {HINTS: kind.key, EVIDENCE: guess.evidence}
+    # Some standard names claim more than a guess can know, as CF's "height" means above the ground.
+    # Such a name is written only if the datum is stated.
     if kind.standard_names and (guess.has_datum or not kind.standard_name_claims_more):
         return {"standard_name": kind.standard_names[0], EVIDENCE: guess.evidence}
     return {"quantity": kind.key, EVIDENCE: guess.evidence}
 
 
 def _part_says_enough(name: str, kind: Kind, location: Attrs) -> bool:
-    """Tell whether a name that is known only without its words for a place settles the kind.
+    """Tell whether to trust a name that was recognised only without its words for a place.
 
-    T_2m is the air's temperature. But T_surface is the ground's, and T_top could be anything's.
+    Such a name is trusted only for air and soil temperature, pressure and wind speed. A bare "T" or
+    "temp" also needs a ``location`` that implies air: T_2m is the air's temperature, but T_surface
+    is the ground's, and T_top could be the temperature of anything.
     """
     if kind.key not in (TEMPERATURE.key, PRESSURE.key, WIND_SPEED.key, SOIL_TEMPERATURE.key):
         return False
@@ -472,7 +507,10 @@ def _part_says_enough(name: str, kind: Kind, location: Attrs) -> bool:
 
 
 def _units_fit(kind: Kind, units: str | None) -> bool:
-    """Tell whether a kind can be in these units. A latitude or a longitude needs none."""
+    """Tell whether a kind of quantity can be in these units.
+
+    A latitude or a longitude may have no units, or any units that begin with "deg".
+    """
     if kind in (LATITUDE, LONGITUDE) and (not units or units.lower().startswith("deg")):
         return True
     unit = try_unit(units)
@@ -482,14 +520,16 @@ def _units_fit(kind: Kind, units: str | None) -> bool:
 def _infer_stated_kind_or_gas(
     guess: _Guess, attrs: Mapping[str, str], gas: Gas | None, context: _Context, *, is_aside: bool
 ) -> dict[str, str]:
-    """Return the attributes for a variable that is not guessed to be of a kind.
+    """Return the attributes to add to a variable whose quantity is stated, or that may be a gas.
 
-    Its attributes may state a kind or a ``gas``, or it may be guessed to be an amount of a gas. Any
-    other variable gets hints at most.
+    The variable's attributes may state a kind of quantity or a ``gas``, or ``guess`` may say that
+    it is an amount of a gas. Any other variable gets hints at most. ``is_aside`` means a flag, an
+    uncertainty or a statistic, which gets no evidence and so is not found as an input.
     """
     reading = guess.reading
     dialect = _dialect_of(attrs)
-    # name= gives a result any name, so only a copy's name can contradict its quantity.
+    # `name=` can give a result any name, so a result's name does not contradict its quantity. Only
+    # a copy of a result, under the name of an amount of a gas, casts doubt on the quantity.
     trusts_quantity = "quantity" in attrs and not (context.is_copy and reading.is_plain_amount)
     name_is_overruled = trusts_quantity or bool(dialect and _states_its_quantity(attrs))
     inferred = _gas_hints(reading, attrs, gas, name_is_overruled=name_is_overruled)
@@ -521,28 +561,31 @@ def _infer_stated_kind_or_gas(
 def _gas_hints(
     reading: NameReading, attrs: Attrs, stated_gas: Gas | None, *, name_is_overruled: bool
 ) -> dict[str, str]:
-    """Return the attribute of hints for the gas and the quantities that a name mentions, if any.
+    """Return the ``HINTS`` attribute, with the gas and the measures of it that a name suggests.
 
-    A name that is overruled gives no quantities, and a gas only if the attributes state neither a
-    gas nor a kind.
+    The result is empty if there are no hints, or if neither the units nor the name fit an amount of
+    a gas. ``name_is_overruled`` means that the attributes state the quantity. The name then gives
+    no measures, and gives a gas only if the attributes state neither a gas nor another kind of
+    quantity.
     """
     unit = try_unit(attrs.get("units"))
-    by_unit = quantities_in(unit) if unit else frozenset()
-    if not by_unit and not reading.is_plain_amount:
+    quantities_by_unit = quantities_in(unit) if unit else frozenset()
+    if not quantities_by_unit and not reading.is_plain_amount:
         return {}
     hints = []
     if reading.gas and not (name_is_overruled and (stated_gas or kind_of(attrs))):
         hints.append(reading.gas.name)
     if reading.quantities and not name_is_overruled:
-        hints += sorted((reading.quantities & by_unit) or reading.quantities)
+        hints += sorted((reading.quantities & quantities_by_unit) or reading.quantities)
     return {HINTS: " ".join(hints)} if hints else {}
 
 
 def _infer_amount(gas: Gas, attrs: Attrs) -> dict[str, str]:
-    """Return the attributes for an amount of a gas, whose ``attrs`` already have the hints.
+    """Return the attributes to add to a variable that is an amount of a gas.
 
-    The gas, the quantity and the standard name are written as far as they are clear. For the rest
-    the hints are kept, so that a later error can say what is unclear.
+    ``attrs`` already include the hints from the variable's name. The gas, the quantity and the
+    standard name are written as far as they are clear. The hints on whatever is not clear are kept,
+    so that a later error can explain the doubt.
     """
     hints = attrs.get(HINTS, "").split()
     settled = {}
@@ -550,6 +593,7 @@ def _infer_amount(gas: Gas, attrs: Attrs) -> dict[str, str]:
     if unit and quantities_in(unit):
         with suppress(InputError):
             settled["gas"] = gas_of("", attrs).name
+            # The gas is clear, so only the hints on the quantity are still needed.
             hints = [hint for hint in hints if hint in GAS_KINDS]
         with suppress(InputError):
             settled["quantity"] = identify("", attrs, gas=gas).quantity
@@ -567,7 +611,12 @@ def _infer_amount(gas: Gas, attrs: Attrs) -> dict[str, str]:
 
 
 def _add_marks(inferred: dict[str, str], name: str, attrs: Attrs, context: _Context) -> None:
-    """Add to ``inferred`` the marks that settle a tie, the telling words, and a label's mark."""
+    """Add the remaining attributes for a variable to ``inferred``, in place.
+
+    ``EXACT_NAME`` and ``PREFERRED`` break a tie between variables of the same kind. ``HINTS`` gains
+    words such as "upward", which change how values are read. ``LABELS_DATA`` marks a data variable
+    that holds times or station names.
+    """
     if EVIDENCE in inferred and name in _exact_names({**attrs, **inferred}):
         inferred[EXACT_NAME] = "yes"
     if standard_name_of(attrs) in SECOND_CHOICES and PREFERRED not in attrs:
@@ -582,15 +631,19 @@ def _add_marks(inferred: dict[str, str], name: str, attrs: Attrs, context: _Cont
 
 
 def _exact_names(attrs: Attrs) -> tuple[str, ...]:
-    """Return the names that say exactly what a variable is: standard names, or a gas's quantity."""
+    """Return the names that say exactly what a variable is.
+
+    These are its kind's standard names or, for a gas, its standard name and its ``quantity``.
+    """
     kind = kind_of(attrs)
     return kind.standard_names if kind else (standard_name_of(attrs), attrs.get("quantity", ""))
 
 
 def _telling_words(attrs: Attrs) -> list[str]:
-    """Find the words in a long name or a comment that change how values are read, as "upward" does.
+    """Find the words in a long name or a comment that change how values are read, like "upward".
 
-    A kind's word counts only if the variable could be of that kind by its units.
+    Each such word belongs to a kind of quantity, and counts only if the variable's units allow that
+    kind.
     """
     description = f"{attrs.get('long_name', '')} {attrs.get('comment', '')}".lower()
     unit = try_unit(attrs.get("units"))

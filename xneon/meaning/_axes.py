@@ -43,7 +43,10 @@ def is_profile_axis(ds: xr.Dataset, name: Hashable) -> bool:
 
 
 def is_vertical(ds: xr.Dataset, name: Hashable) -> bool:
-    """Tell whether a dimension or a coordinate is vertical. A dimension of pressures is."""
+    """Tell whether a dimension or a coordinate is vertical, by its name or CF's attributes.
+
+    A dimension in units of pressure counts as vertical too.
+    """
     attrs = _stated_attrs(ds, name)
     return looks_vertical(str(name), attrs) or (name in ds.dims and in_pressure_units(attrs))
 
@@ -62,7 +65,7 @@ def looks_vertical(name: str, attrs: Attrs) -> bool:
 
 
 def in_pressure_units(attrs: Attrs) -> bool:
-    """Tell whether a variable's units are those of a pressure."""
+    """Tell whether a variable's attribute ``units`` is a unit of pressure."""
     unit = try_unit(attrs.get("units"))
     return unit is not None and PRESSURE.accepts(unit)
 
@@ -74,16 +77,18 @@ def _meets_cf_criteria(attrs: Attrs, axis: str) -> bool:
 
 
 def _stated_attrs(ds: xr.Dataset, name: Hashable) -> Attrs:
-    """Return a variable's attributes without what was inferred. A bare dimension has none.
+    """Return a variable's attributes without those that ``annotate`` inferred.
 
-    With the inferred ones, a scalar that is merely called ``p`` would be a vertical coordinate.
+    With the inferred attributes, a scalar that is merely called ``p`` would count as a vertical
+    coordinate. The result is empty for a dimension that has no variable.
     """
     return attrs_as_stated(ds.variables[name].attrs) if name in ds.variables else {}
 
 
 def coordinates_by_bounds(ds: xr.Dataset) -> dict[Hashable, Hashable]:
     """Map the name of each variable of bounds to the name of the coordinate that it bounds."""
-    # Called on the class, since an accessor on the Dataset would tie its arrays into a cycle.
+    # cf-xarray's accessor is called on the class, since `ds.cf` would be cached on the Dataset, and
+    # that reference cycle would keep its arrays in memory.
     bounds_of: dict[Hashable, list[Hashable]] = xr.Dataset.cf(ds).bounds  # type: ignore[attr-defined]
     return {bounds: name for name in ds.variables for bounds in bounds_of.get(name, ())}
 
@@ -91,8 +96,9 @@ def coordinates_by_bounds(ds: xr.Dataset) -> dict[Hashable, Hashable]:
 def coordinate_applies_to(ds: xr.Dataset, name: str, variable: xr.Variable) -> bool:
     """Tell whether the coordinate or variable called ``name`` applies to ``variable``.
 
-    It does, unless it is a scalar coordinate that a file gave to other variables only. xarray
-    shares such a coordinate among all variables, as it does one that is left after a selection.
+    xarray attaches a scalar coordinate to all variables of a Dataset, even if the file listed it
+    for only some. So a scalar coordinate from a file applies only if the variable's CF attribute
+    ``coordinates`` lists it. In every other case the answer is True.
     """
     coordinate = ds.variables[name]
     from_file = "source" in coordinate.encoding and "source" in variable.encoding
@@ -104,8 +110,9 @@ def coordinate_applies_to(ds: xr.Dataset, name: str, variable: xr.Variable) -> b
 class Axis(Enum):
     """What a vertical dimension runs along.
 
-    ``MODEL`` levels, like those of any tall profile, reach far above the ground, and a ``TOWER``'s
-    heights do not. ``UNCLEAR`` is a few levels of which nothing more is said.
+    ``MODEL`` stands for a model's levels, or any other profile that reaches far above the ground.
+    ``TOWER`` stands for heights near the ground. ``UNCLEAR`` stands for a few levels that nothing
+    describes further.
     """
 
     MODEL = "model"
@@ -121,18 +128,22 @@ class Levels:
 
     @cached_property
     def axes(self) -> dict[Hashable, Axis]:
-        """The vertical dimensions, each with what it runs along."""
+        """The vertical dimensions, each classified as a model's levels, a tower's, or unclear."""
         classified = {dim: self._classify(dim) for dim in self._ds.dims if dim != "time"}
         return {dim: axis for dim, axis in classified.items() if axis}
 
     @cached_property
     def selected(self) -> Hashable | None:
-        """The scalar coordinate that is left of a model's levels after a selection, or None."""
+        """The name of the scalar coordinate left by selecting one of a model's levels, or None."""
         return next(iter(self._model_coordinates(dims=())), None)
 
     @cached_property
     def reach_aloft(self) -> bool:
-        """Whether the Dataset may hold values from far above the ground."""
+        """Whether the Dataset may hold values from far above the ground.
+
+        It may if it has a vertical dimension other than a tower's heights, or a scalar vertical
+        coordinate that is not a height, an altitude or a depth.
+        """
         if any(axis is not Axis.TOWER for axis in self.axes.values()):
             return True
         return any(
@@ -147,7 +158,7 @@ class Levels:
         return {name: variables[name].dims for name in self._ds.coords}
 
     def _coordinates_with(self, dims: tuple[Hashable, ...]) -> dict[Hashable, Attrs]:
-        """Return the stated attributes of each coordinate that has exactly these dimensions."""
+        """Map each coordinate with exactly these dimensions to its original attributes."""
         return {
             name: _stated_attrs(self._ds, name)
             for name, coordinate_dims in self._coordinate_dims.items()
@@ -155,7 +166,7 @@ class Levels:
         }
 
     def _model_coordinates(self, dims: tuple[Hashable, ...]) -> list[Hashable]:
-        """List the vertical coordinates of a model that have exactly these dimensions."""
+        """List the coordinates that hold a model's levels and have exactly these dimensions."""
         return [
             name
             for name, attrs in self._coordinates_with(dims).items()
@@ -167,23 +178,32 @@ class Levels:
         return any(dim in variable.dims for variable in self._ds.data_vars.variables.values())
 
     def _classify(self, dim: Hashable) -> Axis | None:
-        """Find what a dimension runs along.
+        """Classify a dimension as a model's levels, a tower's heights, or unclear.
 
-        None means that it is not vertical, or has only one level and is not a model's.
+        Return None if the dimension is not vertical, or if it has only one level and is not a
+        model's.
         """
         attrs = _stated_attrs(self._ds, dim)
-        vertical = is_vertical(self._ds, dim)
-        if vertical and not looks_vertical(str(dim), attrs) and not self._has_data_along(dim):
-            # Pressures that nothing was measured at are cases to work out.
+        dim_is_vertical = is_vertical(self._ds, dim)
+        if (
+            dim_is_vertical
+            and not looks_vertical(str(dim), attrs)
+            and not self._has_data_along(dim)
+        ):
+            # Only its pressure units make it look vertical, and no data lie along it. So these
+            # are pressures to compute results for, and not levels.
             return None
-        if self._model_coordinates((dim,)) or (vertical and _is_model_level(dim, attrs)):
+        if self._model_coordinates((dim,)) or (dim_is_vertical and _is_model_level(dim, attrs)):
             return Axis.MODEL
-        if not vertical or self._ds.sizes[dim] < 2:
+        if not dim_is_vertical or self._ds.sizes[dim] < 2:
             return None
         return self._classify_by_metres(dim) or self._classify_by_labels(dim, attrs)
 
     def _classify_by_metres(self, dim: Hashable) -> Axis | None:
-        """Classify a dimension by the span of a coordinate in units of length, if it has one."""
+        """Classify a dimension as a tower's or a model's by the range of heights along it.
+
+        Return None if the dimension has no coordinate in units of length whose values are at hand.
+        """
         for name, attrs in self._coordinates_with((dim,)).items():
             unit = try_unit(attrs.get("units"))
             if unit and HEIGHT.accepts(unit):
@@ -207,7 +227,7 @@ class Levels:
 
 
 def _is_model_level(name: Hashable, attrs: Attrs) -> bool:
-    """Tell whether a vertical coordinate is a model's: pressure, sigma, hybrid or the like."""
+    """Tell whether a vertical coordinate holds a model's levels: pressure, sigma, hybrid, etc."""
     if in_pressure_units(attrs) or "formula_terms" in attrs:
         return True
     described = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name", "units"))
@@ -225,7 +245,10 @@ def _is_length(name: Hashable, attrs: Attrs) -> bool:
 
 
 def _span(coordinate: xr.Variable) -> float | None:
-    """Return a coordinate's highest finite value less its lowest. None if lazy, or not numbers."""
+    """Return a coordinate's highest finite value minus its lowest.
+
+    Return None if the coordinate is lazy, is not numeric, or has no finite value.
+    """
     if coordinate.dtype.kind not in "iuf" or coordinate.chunks is not None:
         return None
     values = np.asarray(getattr(coordinate.data, "magnitude", coordinate.data), float)

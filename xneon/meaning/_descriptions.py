@@ -95,11 +95,12 @@ _ALTITUDE_KEYS = {kind.key for kind in ALTITUDES}
 
 
 class DescriptionReading(NamedTuple):
-    """What one description says of a variable.
+    """What one description of a variable, such as its long name, says.
 
-    ``reading`` is what it says of the quantity, in the terms used for a name. ``phrases`` holds the
-    telling words of each phrase that has any; the first is the subject. ``place`` and ``position``
-    are empty if it gives none.
+    ``reading`` is what the text says of the quantity, in the same form as for a variable's name.
+    ``phrases`` holds a set of words for each phrase of the text, without fillers and words for a
+    place. Phrases with no words left are dropped, and the first phrase is the subject. ``place``,
+    such as "soil", and ``position``, such as "10m", are empty if the text does not give them.
     """
 
     reading: NameReading = SAYS_NOTHING
@@ -108,10 +109,12 @@ class DescriptionReading(NamedTuple):
     position: str = ""
 
     def denies(self, kind: Kind) -> bool:
-        """Tell whether the description says that the variable is not of a kind.
+        """Tell whether the description says that the variable is not this kind of quantity.
 
-        One of the kind's ``unless`` words is enough in the subject, but a later phrase must have no
-        other words. So "Pressure at sea level" is no air pressure, but "Pressure at Sea Point" is.
+        ``kind.unless`` lists the words that rule the kind out. One such word is enough in the
+        subject, the first phrase. A later phrase must consist only of such words. So "Pressure at
+        sea level" is not air pressure, but "Pressure at Sea Point" is. If the subject is exactly
+        "air temperature", later phrases are ignored.
         """
         if not self.phrases or not kind.unless:
             return False
@@ -125,34 +128,47 @@ class DescriptionReading(NamedTuple):
 
 
 def descriptions_of(attrs: Attrs) -> list[str]:
-    """Return a variable's descriptions. A standard name that is not CF's is one of them."""
+    """Return the texts that describe a variable: ``long_name`` and ``description``, if present.
+
+    A ``standard_name`` that is not in CF's table counts as a description too.
+    """
     keys = DESCRIPTIONS if standard_name_of(attrs) else (*DESCRIPTIONS, "standard_name")
     return [str(attrs[key]) for key in keys if key in attrs]
 
 
 @lru_cache(maxsize=16_384)
 def read_description(text: str, units: str | None) -> DescriptionReading:
-    """Read one description of a variable that has these units."""
+    """Read the quantity, place and position from a variable's description, such as its long name.
+
+    ``units`` are the variable's units, which the text may repeat.
+    """
     phrases = _split_phrases(text[:_LONGEST_READ])
     words = [word for phrase in phrases for word in phrase]
-    # The empty first word keeps a description from being taken for a model's short name.
+    # place_in reads a first word such as "t2m" as a model's short name. An empty first word turns
+    # that off.
     place = place_in(["", *words])
+    # Bare numbers and single letters are not read as a position in a description.
     position = position_in([word for word in words if not word.isdecimal() and len(word) > 1])
+    # "Temperature" alone is too vague, but at screen height, in an analyser's cell or in a hut it
+    # is the temperature of the air there.
     is_bare_temperature = _telling_words(words) in (["temperature"], ["temp"])
     if is_bare_temperature and (position in _SCREEN_HEIGHTS or place in (CELL, HUT)):
         reading = NameReading(TEMPERATURE)
     else:
         reading = _read_quantity(words, units)
-    # In the first phrase, as in "surface soil heat flux", "surface" says what and not only where.
-    telling = [_telling_set(phrases[0])]
-    telling += [frozenset(_telling_words(phrase)) for phrase in phrases[1:]]
-    return DescriptionReading(reading, tuple(filter(None, telling)), place, position)
+    # "Surface" is kept in the first phrase, since in "surface soil heat flux" it says what is
+    # measured and not only where.
+    phrase_words = [_telling_set(phrases[0])]
+    phrase_words += [frozenset(_telling_words(phrase)) for phrase in phrases[1:]]
+    return DescriptionReading(reading, tuple(filter(None, phrase_words)), place, position)
 
 
 def _split_phrases(text: str) -> list[list[str]]:
-    """Split a description into phrases, each a list of words. There is at least one, maybe empty.
+    """Split a description into phrases, at punctuation and at words such as "at" and "of".
 
-    The text is dropped from the first stop word on that follows any telling word.
+    Each phrase is a list of words. There is at least one phrase, which may be empty. Once some word
+    has said what is measured, a stop word such as "from" or "using" ends the reading, since the
+    text after it may name anything.
     """
     phrases: list[list[str]] = []
     for clause in re.split(r"[(),;:\[\]]| [-\N{EN DASH}] ", text):
@@ -173,15 +189,16 @@ def _telling_words(words: list[str]) -> list[str]:
 
 
 def _telling_set(words: list[str]) -> frozenset[str]:
-    """Return the telling words as a set, with "surface" counted among them."""
+    """Return the set of words that say what is measured, counting "surface" as such a word."""
     telling = frozenset(_telling_words(words))
     return telling | {"surface"} if "surface" in words else telling
 
 
 def _index_kinds_by_words() -> dict[frozenset[str], Kind]:
-    """Map the telling words of each name and description in the catalogue to their kind.
+    """Map the set of meaningful words in each catalogue name and description to its ``Kind``.
 
-    Those that are too vague, or as short as a symbol, are left out.
+    Amounts of a gas are not included. Nor are sets of words that are too vague, such as "pressure",
+    or as short as a symbol (four characters or fewer).
     """
     index = {}
     for kind in OTHER_KINDS.values():
@@ -196,7 +213,11 @@ _KINDS_BY_WORDS = _index_kinds_by_words()
 
 
 def _read_quantity(words: list[str], units: str | None) -> NameReading:
-    """Find the kind, or else the amount of a gas, that the words of a description stand for."""
+    """Find the kind of quantity, or else the amount of a gas, that a description's words name.
+
+    If the words match no kind in the catalogue, they are joined and read like a variable's name.
+    Only what that name says of a gas is kept.
+    """
     telling = _telling_words(words)
     kind = _KINDS_BY_WORDS.get(_telling_set(words)) or _KINDS_BY_WORDS.get(frozenset(telling))
     if kind:
@@ -218,8 +239,9 @@ def _read_quantity(words: list[str], units: str | None) -> NameReading:
 class JointReading(NamedTuple):
     """What a variable's name and its descriptions say together.
 
-    If ``by_description`` is true, the reading is that of a description, which overruled the name.
-    ``allowed_quantities`` are those of a gas that a description leaves; None means any.
+    If ``by_description`` is true, ``reading`` comes from a description that overruled the name.
+    ``allowed_quantities`` are the measures of a gas, such as "dry_mole_fraction", that a
+    description allows. None means that it allows any.
     """
 
     reading: NameReading
@@ -230,67 +252,86 @@ class JointReading(NamedTuple):
 def weigh_descriptions(
     name: str, by_name: NameReading, descriptions: list[DescriptionReading], unit: Unit | None
 ) -> JointReading:
-    """Decide between what a variable's name says and what its descriptions say.
+    """Decide what a variable is, from what its name says and what its descriptions say.
 
-    The first description that settles the quantity, and fits the unit, overrules a name that says
-    something else, unless the name says more. One that settles nothing can still deny the name's
-    meaning, or add to it.
+    The first description that identifies the quantity, and fits the unit, overrules a name that
+    says something else, unless the name is more specific. A description that identifies nothing can
+    still rule out the name's meaning, or add details of a gas. In the code, a ``kind`` is a
+    quantity other than a gas, and ``quantities`` are measures of a gas, such as
+    "dry_mole_fraction".
     """
-    by_unit = quantities_in(unit) if unit else frozenset(GAS_KINDS)
+    quantities_by_unit = quantities_in(unit) if unit else frozenset(GAS_KINDS)
     readings = [description.reading for description in descriptions]
-    settled = next((reading for reading in readings if _settles(reading, unit, by_unit)), None)
-    if settled and _name_says_more(name, by_name, settled):
+    decisive = next(
+        (reading for reading in readings if _settles(reading, unit, quantities_by_unit)), None
+    )
+    if decisive and _name_says_more(name, by_name, decisive):
         return JointReading(by_name)
 
-    possible = (by_name.quantities or by_unit) & by_unit
-    kinds = [by_name.kind] if by_name.kind else [GAS_KINDS[quantity] for quantity in possible]
+    possible_quantities = (by_name.quantities or quantities_by_unit) & quantities_by_unit
+    kinds = (
+        [by_name.kind]
+        if by_name.kind
+        else [GAS_KINDS[quantity] for quantity in possible_quantities]
+    )
     is_denied = _denies_all(descriptions, kinds)
-    if settled:
-        agrees = (settled.kind, settled.gas) == (by_name.kind, by_name.gas)
+    if decisive:
+        agrees = (decisive.kind, decisive.gas) == (by_name.kind, by_name.gas)
         if is_denied or not agrees or not by_name.is_known:
-            return JointReading(settled, by_description=True)
+            return JointReading(decisive, by_description=True)
     if is_denied and (by_name.kind or by_name.gas):
+        # A description rules out what the name says, and offers nothing in its place.
         return JointReading(by_name._replace(kind=None, is_plain_amount=False))
     if by_name.kind:
         return JointReading(by_name)
-    if settled and settled.quantities:
-        if len(name) < _SHORTEST_SPELT_OUT_NAME and not possible & settled.quantities:
-            return JointReading(settled, by_description=True)
-        return JointReading(by_name, allowed_quantities=settled.quantities)
-    return _add_gas_details(by_name, readings, possible)
+    if decisive and decisive.quantities:
+        # Name and description agree on the gas. A short name is a symbol that people use for
+        # several measures, so the description wins if the two have no measure in common.
+        if len(name) < _SHORTEST_SPELT_OUT_NAME and not possible_quantities & decisive.quantities:
+            return JointReading(decisive, by_description=True)
+        return JointReading(by_name, allowed_quantities=decisive.quantities)
+    return _add_gas_details(by_name, readings, possible_quantities)
 
 
-def _settles(reading: NameReading, unit: Unit | None, by_unit: frozenset[str]) -> bool:
-    """Tell whether a description's reading says what a variable is, and its unit does not object.
+def _settles(reading: NameReading, unit: Unit | None, quantities_by_unit: frozenset[str]) -> bool:
+    """Tell whether a description's reading identifies a variable, and agrees with its unit.
 
-    ``by_unit`` are the quantities of a gas that can be in that unit.
+    ``quantities_by_unit`` are the measures of a gas, such as "dry_mole_fraction", that the unit
+    allows.
     """
     if reading.kind:
         return unit is None or reading.kind.accepts(unit)
-    return reading.is_plain_amount and bool((reading.quantities or by_unit) & by_unit)
+    return reading.is_plain_amount and bool(
+        (reading.quantities or quantities_by_unit) & quantities_by_unit
+    )
 
 
 def _name_says_more(name: str, by_name: NameReading, by_description: NameReading) -> bool:
-    """Tell whether a name is to be trusted over a description that settles the quantity.
+    """Tell whether a variable's name is to be trusted over a description that identifies it.
 
-    A description may be vaguer than the name, as "air pressure" is for slp. Or arithmetic may have
-    left it there: "air temperature" on a Tdew, or the name of one gas on another.
+    A description may be vaguer than the name, as "air pressure" is for slp. Or it may be left over
+    from the variable that this one was computed from: "air temperature" on a Tdew, or the name of
+    one gas on another gas.
     """
     if by_description.kind is None:
+        # The description names a gas. A name for another gas wins, unless it is a single letter.
         return by_name.is_plain_amount and by_name.gas != by_description.gas and len(name) > 1
     if {by_name.kind, by_description.kind} == {ALTITUDE, GROUND_ALTITUDE}:
         return True
-    is_particular = by_name.kind is not None and _is_telling_name(name, by_name.kind)
-    return by_description.kind.vague and (is_particular or by_name.is_plain_amount)
+    name_is_specific = by_name.kind is not None and _is_telling_name(name, by_name.kind)
+    return by_description.kind.vague and (name_is_specific or by_name.is_plain_amount)
 
 
 def _is_telling_name(name: str, kind: Kind) -> bool:
-    """Tell whether a well-known name of a kind is too particular to mean anything else."""
+    """Tell whether a well-known name for a quantity is too specific to mean anything else.
+
+    It is, unless the name is very short or the kind's names are used loosely.
+    """
     return not kind.vague and len(name) >= _SHORTEST_TELLING_NAME
 
 
 def _denies_all(descriptions: list[DescriptionReading], kinds: list[Kind]) -> bool:
-    """Tell whether some description denies every one of the kinds. False if there are no kinds."""
+    """Tell whether one description rules out all these kinds of quantity. False for no kinds."""
     if not kinds:
         return False
     return any(all(map(description.denies, kinds)) for description in descriptions)
@@ -299,9 +340,11 @@ def _denies_all(descriptions: list[DescriptionReading], kinds: list[Kind]) -> bo
 def _add_gas_details(
     by_name: NameReading, by_descriptions: list[NameReading], possible: frozenset[str]
 ) -> JointReading:
-    """Take from descriptions that settle nothing a trace gas's name, and which fraction is meant.
+    """Complete the reading of a name with what inconclusive descriptions say of a gas.
 
-    ``possible`` are the quantities that the variable's name and units leave.
+    If the name mentions no gas and the descriptions mention exactly one trace gas, that gas is
+    taken. ``possible`` are the measures of a gas that the variable's name and units allow. If they
+    are all fractions, a description may narrow them down, for example to the dry fractions.
     """
     trace_gases = {reading.gas for reading in by_descriptions} - {None, H2O}
     if not by_name.gas and len(trace_gases) == 1:
@@ -318,7 +361,7 @@ def _add_gas_details(
 
 
 def is_direction(name: str, attrs: Attrs) -> bool:
-    """Tell whether an angle's kind, name or description says that it runs round the compass."""
+    """Tell whether an angle is a compass direction, by its kind, its name or its descriptions."""
     texts = (
         str(attrs.get(NAME_READ, name)),
         str(attrs.get("standard_name", "")),
@@ -344,11 +387,11 @@ def stated_level(attrs: Attrs) -> str:
 
 
 def kind_by_datum(kind: Kind | None, attrs: Attrs) -> Kind | None:
-    """Return the kind that a height or an altitude has by what it is said to be counted from.
+    """Return HEIGHT or ALTITUDE by the datum that a variable's descriptions or units state.
 
-    "Above ground" makes it HEIGHT, and "above sea level" makes a height ALTITUDE. The result is
-    None for other kinds, if the descriptions and units give no datum or both, or if they only
-    confirm an altitude.
+    ``kind`` is what the variable has been taken for so far. "Above ground" gives HEIGHT, and "above
+    sea level" turns a HEIGHT into ALTITUDE. The result is None if ``kind`` is no height or
+    altitude, if the texts give neither datum or both, or if they only confirm an altitude.
     """
     if kind not in (HEIGHT, ALTITUDE, GROUND_ALTITUDE):
         return None
@@ -361,7 +404,7 @@ def kind_by_datum(kind: Kind | None, attrs: Attrs) -> Kind | None:
 
 
 def _datums_in(text: str) -> list[Kind]:
-    """Return ALTITUDE or HEIGHT for each datum in a text, such as "above ground" or "a.s.l."."""
+    """List the datums in a text: HEIGHT for "above ground", ALTITUDE for "a.s.l.", and the like."""
     without_dots = re.sub(r"(?<=\b\w)\.", "", text)
     words = [word for word in words_of(without_dots) if word not in ("the", "mean", "local")]
     kinds = [_DATUM_ABBREVIATIONS[word] for word in words if word in _DATUM_ABBREVIATIONS]
@@ -377,10 +420,11 @@ def _datums_in(text: str) -> list[Kind]:
 
 
 def reason_against(attrs: Attrs, kind: Kind) -> str:
-    """Say why an annotated variable seems not to be of a kind, as a clause for a message.
+    """Say why an annotated variable seems not to be this kind of quantity, for a message.
 
-    An example is "its standard name is 'wet_bulb_temperature'". The result is empty if the variable
-    may be of that kind, and for any kind that has no ``unless`` words.
+    The result is a clause, such as "its standard name is 'wet_bulb_temperature'". It is empty if
+    the variable may be of that kind. It is always empty for a kind that has no ``unless`` words,
+    the words by which a description rules a kind out.
     """
     annotated_kind = kind_of(attrs)
     if not kind.unless or (annotated_kind and _may_serve_as(annotated_kind, kind)):
@@ -389,7 +433,8 @@ def reason_against(attrs: Attrs, kind: Kind) -> str:
     wants_gas = kind.key in GAS_KINDS
     stated_attrs = attrs_as_stated(attrs)
 
-    # What the attributes state decides, one way or the other.
+    # A stated standard name or quantity decides, for or against. Descriptions come next, and the
+    # variable's name comes last.
     standard_name = standard_name_of(stated_attrs)
     if standard_name and not annotated_kind:
         is_amount = wants_gas and read_standard_name(standard_name) is not None
@@ -403,7 +448,8 @@ def reason_against(attrs: Attrs, kind: Kind) -> str:
         description = read_description(text, _units_in(attrs))
         described_kind = description.reading.kind
         if is_guess and described_kind is not annotated_kind:
-            # This description has lost to the variable's name, so its kind does not count.
+            # annotate preferred the variable's name to this description, so the kind that the
+            # description names does not count.
             described_kind = None
         if description.denies(kind) or (described_kind and not _may_serve_as(described_kind, kind)):
             return f"it is described as {text!r:.100}"
@@ -416,9 +462,10 @@ def reason_against(attrs: Attrs, kind: Kind) -> str:
 
 
 def reason_passed_over(attrs: Attrs, name: str, kind: Kind) -> str:
-    """Say why a variable with a well-known name of a kind was not taken for that kind.
+    """Say why a variable was not taken for a kind of quantity, although its name suggests it.
 
-    The result is empty if it has no such name, or if nothing speaks against it.
+    The result is a clause for a message. It is empty if ``name`` is not a well-known name for
+    ``kind``, or if nothing in ``attrs`` speaks against that kind.
     """
     named_kind = read_name(name, _units_in(attrs)).kind
     return reason_against(attrs, kind) if named_kind and named_kind.key == kind.key else ""
@@ -431,5 +478,5 @@ def _units_in(attrs: Attrs) -> str | None:
 
 
 def _may_serve_as(actual: Kind, wanted: Kind) -> bool:
-    """Tell whether two kinds are the same, or are both among those that give an altitude."""
+    """Tell whether two kinds of quantity are the same, or can both give an altitude."""
     return actual.key == wanted.key or {actual.key, wanted.key} <= _ALTITUDE_KEYS

@@ -43,14 +43,15 @@ class Identity(NamedTuple):
 
 
 class UnclearGas(InputError):
-    """Nothing says which gas a variable holds, or two things disagree."""
+    """Nothing says which gas a variable holds, or two pieces of its metadata disagree."""
 
 
 class _Evidence(NamedTuple):
     """What one piece of metadata says of a variable. ``label`` is what messages call the piece.
 
-    ``gas`` and ``quantities`` are None where it says nothing. An empty set of quantities means that
-    the variable is something other than an amount of a gas.
+    ``gas`` is the gas that it names, and ``quantities`` are the measures of a gas that it allows.
+    Each is None if the metadata does not say. An empty set of quantities means that the variable is
+    something other than an amount of a gas.
     """
 
     label: str
@@ -68,7 +69,9 @@ def identify(
     constant: bool = False,
     dry_air: bool = False,
 ) -> Identity:
-    """Settle the gas and the quantity of a variable, or raise an error that says what is unclear.
+    """Decide which gas a variable holds, and as which quantity, such as "dry_mole_fraction".
+
+    Raise an InputError that says what is unclear if the metadata conflict or leave a choice.
 
     Parameters
     ----------
@@ -79,7 +82,7 @@ def identify(
     source, gas : optional
         The quantity and the gas, if the caller has given them. They overrule the attributes.
     as_humidity : bool
-        Whether the variable is used as a method's humidity, and is not the one to convert.
+        Whether the variable serves as a method's humidity, rather than as the variable to convert.
     constant : bool
         Whether it is a value such as "8 g/kg", which has no attribute to say wet or dry.
     dry_air : bool
@@ -119,13 +122,16 @@ def identify(
 def _likely_quantities(
     possible: frozenset[str], gas: Gas, unit: Unit, *, constant: bool, dry_air: bool
 ) -> frozenset[str]:
-    """Narrow the possible quantities down by what a unit is commonly taken to mean.
+    """Narrow the possible quantities of a gas down by what a unit is commonly taken to mean.
 
     Where nothing says otherwise, water in Pa is its partial pressure, in K its dew point, and in
-    percent its relative humidity. A ``constant`` ratio of water is wet, unless its unit says dry.
-    In ``dry_air`` a trace gas's fraction is taken as dry, since the wet one is the same.
+    percent its relative humidity. A ``constant`` such as "8 g/kg" of water is per wet air, unless
+    its unit says dry. In ``dry_air`` a trace gas's fraction is taken as dry, since its wet fraction
+    is the same.
     """
     if gas != H2O:
+        # Only water has quantities such as a dew point. If nothing else is possible, they are kept
+        # for the caller to refuse.
         possible = possible.difference(SATURATION_QUANTITIES) or possible
     if "partial_pressure" in possible:
         return frozenset({"partial_pressure"})
@@ -156,7 +162,10 @@ def _unclear_quantity(name: str, quantities: frozenset[str], as_humidity: bool) 
 
 
 def _how_to_state_quantity(as_humidity: bool) -> str:
-    """Say how a user can state a variable's quantity. ``source=`` does not apply to a humidity."""
+    """Write the advice on how to state a variable's quantity.
+
+    ``source=`` describes the variable to convert, so a method's humidity gets different advice.
+    """
     if as_humidity:
         return (
             "Say which it is in its "
@@ -171,8 +180,8 @@ def _how_to_state_quantity(as_humidity: bool) -> str:
 def possible_quantities(name: str, attrs: Attrs, *, as_humidity: bool = False) -> frozenset[str]:
     """Return the quantities of a gas that agree with a variable's units and all its metadata.
 
-    A conflict is an error. But ``as_humidity`` ignores metadata that names no amount of a gas at
-    all, since the variable was chosen as the humidity.
+    A conflict raises an InputError. With ``as_humidity``, metadata which says that the variable is
+    no amount of a gas at all is ignored, since the variable was chosen as the humidity.
     """
     possible = _quantities_by_units(name, attrs)
     grounds = f"its units {attrs['units']!r}"
@@ -185,6 +194,7 @@ def possible_quantities(name: str, attrs: Attrs, *, as_humidity: bool = False) -
                 + _how_to_state_quantity(as_humidity)
                 + f" By {grounds} it is {' or '.join(sorted(possible))}."
             )
+        # Only evidence that rules something out is named in a later error.
         if not possible <= evidence.quantities:
             possible &= evidence.quantities
             grounds += f" with {evidence.label}"
@@ -212,22 +222,23 @@ def quantities_in(unit: Unit) -> frozenset[str]:
 
 
 def gas_of(name: str, attrs: Attrs) -> Gas:
-    """Return the gas in a variable's attribute ``gas``, or else the one that its metadata agree on.
+    """Return the gas in a variable's attribute ``gas``, or else the gas that its metadata name.
 
-    Raise ``UnclearGas`` if they name none, or several.
+    Raise ``UnclearGas`` if the metadata name no gas, or several gases. ``name`` is only for
+    messages.
     """
     if "gas" in attrs and (declared := declared_gas(attrs)):
         return declared
-    named_by = {
+    label_by_gas = {
         find_gas(evidence.gas): evidence.label
         for evidence in _gather_evidence(attrs)
         if evidence.gas is not None
     }
-    if len(named_by) == 1:
-        return next(iter(named_by))
-    # Units that fit no gas at all make the more useful error.
+    if len(label_by_gas) == 1:
+        return next(iter(label_by_gas))
+    # This raises if the units fit no gas at all, which is the more useful error.
     _quantities_by_units(name, attrs)
-    conflict = " but ".join(f"{label} says {gas.name}" for gas, label in named_by.items())
+    conflict = " but ".join(f"{label} says {gas.name}" for gas, label in label_by_gas.items())
     cause = conflict or "neither its name nor its attributes tell"
     raise UnclearGas(
         f"The gas in {name!r} is not clear: {cause}. Pass "
@@ -243,9 +254,9 @@ def gas_of(name: str, attrs: Attrs) -> Gas:
 
 
 def held_gas(attrs: Attrs) -> Gas | None:
-    """Return the gas that an annotated variable is taken to hold, or None if it holds none.
+    """Return the gas that an annotated variable is taken to hold, or None if it is no gas.
 
-    Its quantity need not be clear.
+    The gas is returned even if it is unclear which measure of it the variable holds.
     """
     if kind_of(attrs):
         return None
@@ -253,9 +264,10 @@ def held_gas(attrs: Attrs) -> Gas | None:
 
 
 def declared_gas(attrs: Attrs) -> Gas | None:
-    """Return the gas that a variable's attributes name, if it is built in or has its molar mass.
+    """Return the gas that a variable's ``gas``, ``quantity`` or ``standard_name`` names, or None.
 
-    Raise a ValueError if the attribute ``molar_mass`` is no valid molar mass.
+    A gas that is not built in counts only if the attribute ``molar_mass`` is there too. Raise a
+    ValueError if that attribute is not a valid molar mass.
     """
     if "gas" in attrs and "molar_mass" in attrs:
         return Gas(str(attrs["gas"]), float(attrs["molar_mass"]))
@@ -277,7 +289,8 @@ def _hinted_gas(attrs: Attrs) -> Gas | None:
 def _gather_evidence(attrs: Attrs) -> list[_Evidence]:
     """List what each piece of a variable's metadata, other than its units, says of its gas."""
     if kind_of(attrs) and attrs.get(EVIDENCE) in GUESSES:
-        # The caller has named it as a gas, which counts for more than that it is called p or t.
+        # The caller uses this variable as a gas. That outweighs annotate's guess, from a name such
+        # as p or t, that it is something else.
         attrs = attrs_as_stated(attrs)
     evidence = []
     if attrs.get("quantity") is not None:

@@ -55,18 +55,19 @@ class NameReading(NamedTuple):
     Attributes
     ----------
     kind : Kind or None
-        The kind that it is a well-known name of. This is never an amount of a gas.
+        The kind of quantity for which this is a well-known name. It is never an amount of a gas.
     gas : Gas or None
-        The gas that it mentions.
+        The gas that the name mentions.
     quantities : frozenset of str or None
-        The quantities of a gas that it allows.
+        The measures of a gas that the name allows, such as "dry_mole_fraction".
     is_plain_amount : bool
-        It says that the variable is an amount of the gas and nothing besides, as co2_dry does and
-        co2_flux does not.
+        The name says that the variable is an amount of the gas and nothing besides, as co2_dry does
+        and co2_flux does not.
     is_aside : bool
-        It is the name of a companion or a statistic, such as TA_flag or TA_max.
+        The name is for another variable's flag, uncertainty or statistic, as TA_flag or TA_max is.
     is_partial : bool
-        It is known only once it is split at its capitals and its words for a place are left out.
+        The name was recognised only after it was split at its capitals and its words for a place
+        were left out.
     """
 
     kind: Kind | None = None
@@ -87,24 +88,34 @@ SAYS_NOTHING = NameReading()
 
 @lru_cache(maxsize=16_384)
 def read_name(name: str, units: str | None) -> NameReading:
-    """Read a variable's name: whole if that is known, and else without its words for a place.
+    """Read what a variable's name says of its quantity.
 
-    ``units`` are the variable's own, which its name may repeat, as BP_kPa does.
+    The whole name is looked up first. If it is not known, it is looked up again without the words
+    that say where it was measured, such as "2m" or "cell". ``units`` are the variable's units,
+    which its name may repeat, as BP_kPa does.
     """
-    whole = read_whole_name(name, units)
-    if whole.is_known:
-        return whole
+    whole_reading = read_whole_name(name, units)
+    if whole_reading.is_known:
+        return whole_reading
     beginning = name[:_LONGEST_READ]
     words = name_words(_PLOT_LABEL.sub(_drop_plot_label, beginning))
-    rest = "_".join(word for word in words if not is_place_word(word))
-    if rest == "_".join(words_of(beginning)):
-        return whole
-    part = read_whole_name(rest, units)
-    return part._replace(is_aside=whole.is_aside, is_partial=True) if part.is_known else whole
+    name_without_place = "_".join(word for word in words if not is_place_word(word))
+    # If nothing was split or dropped, there is no other form to look up.
+    if name_without_place == "_".join(words_of(beginning)):
+        return whole_reading
+    partial_reading = read_whole_name(name_without_place, units)
+    return (
+        partial_reading._replace(is_aside=whole_reading.is_aside, is_partial=True)
+        if partial_reading.is_known
+        else whole_reading
+    )
 
 
 def _drop_plot_label(label: re.Match[str]) -> str:
-    """Replace a plot's label by nothing, unless it is really a gas, as in X_CO2_1_1."""
+    """Return the replacement for a plot's label in a name, such as the _CF1 in PA_CF1_1_1.
+
+    The label is dropped, unless it is really the formula of a gas, as in X_CO2_1_1.
+    """
     return label[0] if label[1].lower() in GAS_NAMES else ""
 
 
@@ -117,9 +128,10 @@ def name_words(name: str) -> list[str]:
 
 
 def position_in_name(name: str, units: str | None) -> str:
-    """Return the position in a name, such as "1_2_1" for TA_1_2_1 or "3" for TA3, if it has one.
+    """Return the sensor position in a name, such as "1_2_1" for TA_1_2_1 or "3" for TA3, or "".
 
-    Only a name that says what is measured has a position: channel_1 and channel_2 may be one probe.
+    Only a name that says what is measured has a position, since channel_1 and channel_2 may belong
+    to the same probe.
     """
     first, *others = name_words(name) or [""]
     if read_whole_name(first, units).is_known:
@@ -133,7 +145,7 @@ def position_in_name(name: str, units: str | None) -> str:
 
 @lru_cache(maxsize=1024)
 def read_whole_name(name: str, units: str | None) -> NameReading:
-    """Look a name up in the catalogue, leaving out only the qualifiers and units at its end."""
+    """Look a name up in the catalogue, as it is and without suffixes such as _Avg, _1 or _kPa."""
     stems = _stems(name, units)
     gas, quantities = amount_in(slug(name), units)
     return NameReading(
@@ -146,9 +158,10 @@ def read_whole_name(name: str, units: str | None) -> NameReading:
 
 
 def _stems(name: str, units: str | None) -> list[str]:
-    """Return the forms in which a name is looked up, in lower case.
+    """Return the three forms in which a name is looked up, in lower case.
 
-    For BP_kPa_Avg they are the whole name, bp_kpa without qualifiers, and bp without its units.
+    For BP_kPa_Avg they are the whole name, bp_kpa without the logger's suffixes, and bp without its
+    units too.
     """
     words = re.sub(r"[\s.-]+", "_", name.strip().lower()).split("_")
     whole = "_".join(words)
@@ -159,9 +172,10 @@ def _stems(name: str, units: str | None) -> list[str]:
 
 
 def amount_in(name: str, units: str | None) -> tuple[Gas | None, frozenset[str] | None]:
-    """Return the gas that a lower-case name mentions, and the quantities that its words allow.
+    """Return the gas that a lower-case name mentions, and the measures that the name allows.
 
-    The gas is None if the name has none, or several. The quantities are None if it does not say.
+    The measures are catalogue keys, such as "dry_mole_fraction", or None if the name gives no hint
+    of any. The gas is None if the name mentions no gas, or several gases.
     """
     stems = set(_stems(name, units))
     if not stems.isdisjoint(_ANY_HUMIDITY):
@@ -169,6 +183,7 @@ def amount_in(name: str, units: str | None) -> tuple[Gas | None, frozenset[str] 
     if keys := [key for key, kind in GAS_KINDS.items() if not stems.isdisjoint(kind.names)]:
         return H2O, frozenset(keys)
     gases = {gas for key, gas in GAS_NAMES.items() if key in name and _has_phrase(name, key)}
+    # If no gas other than water is mentioned, look for a humidity's name, such as "rh", within.
     if gases <= {H2O}:
         for key, kind in GAS_KINDS.items():
             if _has_phrase(name, *kind.name_parts):
@@ -180,20 +195,25 @@ def amount_in(name: str, units: str | None) -> tuple[Gas | None, frozenset[str] 
         return None, None
     fractions = {key for key in _FRACTIONS if all(trait in key for trait in traits)}
     only_gas = gases.pop() if len(gases) == 1 else None
+    # Words such as "dry" only choose among fractions, so densities and pressures stay possible.
     return only_gas, frozenset(fractions | _NEITHER_WET_NOR_DRY)
 
 
 def _traits_of_fraction(name: str) -> set[str]:
     """Find which of "dry", "wet", "mole" and "mass" a name says that a fraction is."""
     traits = {trait for trait, words in _FRACTION_WORDS.items() if _has_phrase(name, *words)}
-    # A mixing ratio is per dry air, but the usage for a volume mixing ratio differs.
+    # A mixing ratio is per dry air, but "volume mixing ratio" is used for both wet and dry air.
     if "wet" not in traits and _has_phrase(name.replace("volume_mixing_ratio", ""), "mixing_ratio"):
         traits.add("dry")
     return traits
 
 
 def _is_plain_amount(stem: str) -> bool:
-    """Tell whether a name is one of a humidity, or is a gas with only words for an amount."""
+    """Tell whether a name stands for an amount of a gas and nothing else.
+
+    That is so for a humidity's name, and for the name of a gas with only words such as "dry" or
+    "conc" beside it. So co2_dry is a plain amount, and co2_flux is not.
+    """
     if stem in _WATER_NAMES:
         return True
     gas_name = max((key for key in GAS_NAMES if _has_phrase(stem, key)), key=len, default=None)

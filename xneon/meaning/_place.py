@@ -55,17 +55,19 @@ def words_of(text: str) -> list[str]:
 
 
 def place_in(words: Sequence[str]) -> str:
-    """Return the most particular place that some words name, or an empty string for none.
+    """Return the place of measurement that some words name, such as "soil", or an empty string.
 
-    A model's short name, such as t2m, counts only as the first word.
+    Of several places, the most specific is taken. A pressure level means aloft, and a height of up
+    to 10 m means the surface. A model's short name, such as t2m, counts only as the first word.
     """
     if any(map(_is_pressure_level, words)) or (len(words) == 1 and words[0] in _MODEL_LEVEL_NAMES):
         return ALOFT
-    named = {_PLACE_OF_WORD[word] for word in words if word in _PLACE_OF_WORD}
+    named_places = {_PLACE_OF_WORD[word] for word in words if word in _PLACE_OF_WORD}
     if not _GRID_WORDS.isdisjoint(words):
-        named -= {CELL, HUT}
+        # Here "cell" or "box" belongs to a model's grid, and not to an instrument.
+        named_places -= {CELL, HUT}
     for place in _PLACE_WORDS:
-        if place in named:
+        if place in named_places:
             return place
     if words and words[0] in _SURFACE_NAMES:
         return SURFACE
@@ -75,7 +77,7 @@ def place_in(words: Sequence[str]) -> str:
 
 
 def position_in(words: Sequence[str]) -> str:
-    """Return the position that some words give, such as "1_2_1", "10m" or "top", or else ""."""
+    """Return the sensor position that some words give, such as "1_2_1", "10m" or "top", or ""."""
     labels = []
     for word in filter(_is_position, words):
         if word.isdecimal():
@@ -87,9 +89,10 @@ def position_in(words: Sequence[str]) -> str:
 
 @lru_cache(maxsize=4096)
 def positions_differ(first: str, second: str) -> bool:
-    """Tell whether two positions are known to differ.
+    """Tell whether two sensor positions, such as "10m", "1_2_1" or "top", are known to differ.
 
-    They are not if one is empty, or if they are of two schemes, such as "10m" and "top".
+    The answer is False if either is empty, or if they follow different schemes, as "10m" and "top"
+    do. Heights within ``_SAME_HEIGHT`` of each other count as the same position.
     """
     if not first or not second or first == second:
         return False
@@ -98,13 +101,17 @@ def positions_differ(first: str, second: str) -> bool:
     first_parts, second_parts = first.split("_"), second.split("_")
     parts = first_parts + second_parts
     if all(part.isdecimal() and len(part) <= _MOST_POSITION_DIGITS for part in parts):
-        # In the flux networks' H_V_R, the last number tells apart sensors at one spot.
+        # Flux networks number a position as horizontal_vertical_replicate. Replicates are at the
+        # same spot, so only the first two numbers are compared.
         return len(first_parts) == len(second_parts) and first_parts[:2] != second_parts[:2]
     return first.isalpha() and second.isalpha()
 
 
 def is_place_word(word: str) -> bool:
-    """Tell whether a word only says where something was measured. "Soil" also says what."""
+    """Tell whether a word only says where something was measured, as "cell" and "2m" do.
+
+    "Soil" is not such a word, because it also says what was measured.
+    """
     names_a_place = word in _PLACE_OF_WORD and word != SOIL
     return names_a_place or _is_position(word) or _is_pressure_level(word)
 
@@ -115,7 +122,7 @@ def is_length(word: str) -> bool:
 
 
 def _is_position(word: str) -> bool:
-    """Tell whether a word can be part of a position: a number, a length, or one like "top"."""
+    """Tell whether a word can be part of a sensor's position: a number, a length, "top", etc."""
     return word in _POSITION_WORDS or word.isdecimal() or is_length(word)
 
 

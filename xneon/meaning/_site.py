@@ -55,8 +55,9 @@ _NUMBER_AND_UNITS = re.compile(r"\s*([-+]?\d{1,6}(?:\.\d*)?)\s*(\D{0,30})")
 class SiteNames(NamedTuple):
     """What a file's attributes call the place where it was measured. Either name may be empty.
 
-    ``site`` is a network's name for it, which tells two sites apart. ``station`` is any name, and
-    may change over a site's life, as a logger's does.
+    ``site`` is the attribute "site", a network's name for the place, which tells two sites apart.
+    ``station`` comes from any attribute that names a site or a station. That name may change over a
+    site's life, as a logger's station name does.
     """
 
     site: str
@@ -85,12 +86,12 @@ def may_label_sites(name: str) -> bool:
 
 
 def is_spelt_out(name: Hashable) -> bool:
-    """Tell whether a name for a site is no abbreviation, and so comes before those that are."""
+    """Tell whether a name such as "station_id" is spelt out, unlike the abbreviation "stid"."""
     return SPELT_OUT_SITE_NAME.fullmatch(_without_separators(name)) is not None
 
 
 def site_attr_keys(attrs: Attrs) -> list[str]:
-    """Return the keys of the attributes that name a site, with those that are spelt out first."""
+    """Return the keys of the attributes that name a site, with abbreviations such as "stn" last."""
     return sorted(filter(is_site_name, attrs), key=lambda key: not is_spelt_out(key))
 
 
@@ -103,9 +104,10 @@ def labels_sites(name: Hashable, variable: xr.Variable) -> bool:
 
 
 def site_coordinate(ds: xr.Dataset) -> Hashable | None:
-    """Return the scalar coordinate that names a Dataset's site, or its index of sites, or None.
+    """Return the name of the coordinate that says which site a Dataset is from, or None.
 
-    Of several, ``site`` comes first, and then one whose name is spelt out.
+    The coordinate is a scalar, or the index of a dimension of sites. If there are several, ``site``
+    comes first, and a name that is spelt out comes before an abbreviation.
     """
     candidates = [
         name
@@ -116,7 +118,7 @@ def site_coordinate(ds: xr.Dataset) -> Hashable | None:
 
 
 def is_site_dim(ds: xr.Dataset, dim: Hashable) -> bool:
-    """Tell whether a dimension is one of sites, by its name or by a variable that names them."""
+    """Tell whether a dimension runs over sites, by its name or by a variable of site names."""
     if is_site_name(dim) or _without_separators(dim).startswith(("site", "station")):
         return True
     if time_dims(ds, [dim]):
@@ -130,29 +132,29 @@ def is_site_dim(ds: xr.Dataset, dim: Hashable) -> bool:
 
 
 def _repeats_one_label(labels: xr.Variable) -> bool:
-    """Tell whether there are several labels, and all are the same. Lazy ones are not looked at."""
+    """Tell whether there are several labels, and all are the same. False if they are lazy."""
     return labels.chunks is None and labels.size > 1 and len(set(labels.values.tolist())) == 1
 
 
 def lie_far_apart(ds: xr.Dataset, dim: Hashable) -> bool:
-    """Tell whether the places along a dimension are sites, or the points of a map."""
+    """Tell whether a dimension runs over distant places: sites, latitudes or longitudes."""
     if is_site_dim(ds, dim) or _without_separators(dim).startswith(("lat", "lon")):
         return True
     return dim in ds.variables and kind_of(ds.variables[dim].attrs) in (LATITUDE, LONGITUDE)
 
 
 def site_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
-    """Return those of ``dims`` along which the position may change.
+    """Return the dimensions among ``dims`` along which the geographic position may change.
 
-    These are all that are longer than one, and are neither of time nor of height or depth.
+    These are the dimensions that have more than one element, and are not time, height or depth.
     """
-    longer = [dim for dim in dims if ds.sizes.get(dim, 0) > 1 and not is_profile_axis(ds, dim)]
-    with_dates = {
+    candidates = [dim for dim in dims if ds.sizes.get(dim, 0) > 1 and not is_profile_axis(ds, dim)]
+    dims_with_dates = {
         variable.dims[0]
         for variable in ds.variables.values()
         if variable.ndim == 1 and variable.dtype.kind == "M"
     }
-    return [dim for dim in longer if dim not in (*with_dates, *time_dims(ds, longer))]
+    return [dim for dim in candidates if dim not in (*dims_with_dates, *time_dims(ds, candidates))]
 
 
 # Where a site lies
@@ -172,7 +174,7 @@ def _normalised(attribute: object) -> str:
 
 
 def position_kind_named(name: str) -> Kind | None:
-    """Return the part of a site's position that an attribute or a column of this name holds.
+    """Return the part of a site's geographic position that a name such as "lat" stands for.
 
     That is LATITUDE, LONGITUDE, ALTITUDE or GROUND_ALTITUDE, or None for any other name.
     """
@@ -180,15 +182,17 @@ def position_kind_named(name: str) -> Kind | None:
 
 
 def position_attr_keys(attrs: Attrs) -> list[str]:
-    """Return the keys of the attributes that a position, or its units, may be read from."""
+    """Return the keys of the attributes that may give a geographic position, or its units."""
     wanted = (*_POSITION_KINDS, *_LATITUDE_EXTENT)
     return [name for name in attrs if re.sub(r"_units?$", "", _normalised(name)) in wanted]
 
 
 def stated_position(attrs: Attrs, kind: Kind) -> StatedPosition | None:
-    """Find the first global attribute that gives a plausible value of this kind, or None.
+    """Find a site's latitude, longitude or altitude, as ``kind`` asks, in the global attributes.
 
-    Its units may be in a second attribute, such as ``altitude_units``.
+    The first attribute with an ordinary value is taken, and the result is None if there is none.
+    Its units may be in a second attribute, such as ``altitude_units``. For a latitude, the last
+    resort is ``geospatial_lat_min``, if it equals ``geospatial_lat_max``.
     """
     spellings = {_normalised(name): name for name in attrs}
     keys = [key for key in spellings if _POSITION_KINDS.get(key) is kind]
@@ -203,7 +207,10 @@ def stated_position(attrs: Attrs, kind: Kind) -> StatedPosition | None:
 
 
 def _extent_is_a_point(attrs: Attrs) -> bool:
-    """Tell whether ACDD's lowest and highest latitude are both there, and are written alike."""
+    """Tell whether ``geospatial_lat_min`` and ``geospatial_lat_max`` are both there, and equal.
+
+    They are compared as text.
+    """
     lowest, highest = _LATITUDE_EXTENT
     if lowest not in attrs or highest not in attrs:
         return False
@@ -213,8 +220,9 @@ def _extent_is_a_point(attrs: Attrs) -> bool:
 def read_position(value: Any, units: str, kind: Kind) -> tuple[float, str] | None:
     """Read a latitude, a longitude or an altitude, such as 1656, "5433 ft" or "37.4 S".
 
-    Return the number and its units, or None if they cannot be read or are not ordinary for the
-    kind. Units within the value come before ``units``. Without either, degrees or metres are meant.
+    Return the number and its units. Return None if they cannot be read, or if the number is outside
+    the ordinary range of ``kind``. Units within ``value`` come before ``units``. Without either,
+    degrees or metres are meant.
     """
     text = str(np.ravel(value)[0]) if np.size(value) == 1 else ""
     match = _NUMBER_AND_UNITS.fullmatch(text)
@@ -226,12 +234,14 @@ def read_position(value: Any, units: str, kind: Kind) -> tuple[float, str] | Non
     if is_angle:
         number, units = _apply_hemisphere(number, units, kind)
     unit = try_unit(units)
-    # The longitude's own unit, degrees_east, is none that the parser knows.
+    # The parser does not know a longitude's unit, degrees_east, so a longitude is checked against
+    # the unit of a latitude.
     if unit is None or not (LATITUDE if kind is LONGITUDE else kind).accepts(unit):
         return None
     low, high = kind.ordinary_range
     if not low <= number * unit.scale <= high:
         return None
+    # An angle in plain degrees gets CF's spelling, degrees_north or degrees_east.
     return number, kind.si if is_angle and unit.scale == 1 else unit.text
 
 
@@ -242,6 +252,6 @@ def _apply_hemisphere(angle: float, units: str, kind: Kind) -> tuple[float, str]
         return angle, units
     bare_units, hemisphere = match.groups()
     if hemisphere.lower().startswith(("s", "w")):
-        # "-37 S" says south twice.
+        # "-37 S" says south twice, and must stay negative.
         angle = -abs(angle)
     return angle, bare_units or "degree"

@@ -99,7 +99,7 @@ _EQUIVALENT_ATTRS = {**_COPIED_KEYS, "good": "flag_meanings", "preferred": PREFE
 
 
 def _all_built_in() -> tuple[Dialect, ...]:
-    """Return all built-in dialects: those of Datasets, and then those of tables."""
+    """Return all built-in dialects: first the dialects for Datasets, then those for text tables."""
     return _built_in_of(_DATASET_DIALECTS) + _built_in_of(_TABLE_DIALECTS)
 
 
@@ -111,7 +111,7 @@ def _built_in_of(folder: Path) -> tuple[Dialect, ...]:
 
 @cache
 def _load_built_in(path: Path) -> Dialect:
-    """Load one of xneon's own dialects, whose patterns need no time limit."""
+    """Load a built-in dialect, whose regular expressions are trusted and need no time limit."""
     dialect = _load_file(path)
     return replace(
         dialect,
@@ -124,7 +124,10 @@ def _load_built_in(path: Path) -> Dialect:
 
 
 def _load_base(name: str) -> Dialect:
-    """Load the built-in dialect that another one extends. Its file is named after it."""
+    """Load a built-in dialect by name, for another dialect to extend.
+
+    A built-in dialect's file is named after the dialect, with underscores for hyphens.
+    """
     paths = (*_files_in(_DATASET_DIALECTS), *_files_in(_TABLE_DIALECTS))
     files = {path.stem.replace("_", "-"): path for path in paths}
     return _load_built_in(files[known_name(name, sorted(files), "built-in dialect to extend")])
@@ -165,11 +168,11 @@ def _files_in(folder: Path) -> list[Path]:
 
 
 class TableDialect(NamedTuple):
-    """How to read one text file, by all the dialects that apply to it.
+    """How to read one text file, according to all the dialects that apply to it.
 
-    ``table``, ``time``, ``header`` and ``files`` are those parts of the dialects, merged. ``top``
-    is the index of the line at which the header begins. ``recognised`` is the dialect that the
-    file's first lines matched, if any did.
+    ``table``, ``time``, ``header`` and ``files`` are the TOML tables of those names, merged over
+    the dialects. ``top`` is the index of the line at which the file's header begins. ``recognised``
+    is the dialect that the file's first lines matched, if any did.
     """
 
     table: Table
@@ -183,6 +186,8 @@ class TableDialect(NamedTuple):
 @dataclass(frozen=True)
 class Dialects:
     """The dialects that one value of the argument ``dialect=`` stands for.
+
+    A dialect says how one producer's files are laid out, and what their variables mean.
 
     Attributes
     ----------
@@ -231,12 +236,12 @@ class Dialects:
 
     @property
     def passed_by_caller(self) -> list[Dialect]:
-        """The dialects that the caller passed: the given one, or those of a folder."""
+        """The dialects that the caller passed: a single dialect, or all dialects in a folder."""
         return [dialect for dialect in (self.given, *self.from_folder) if dialect]
 
     @property
     def caller_gives_label(self) -> bool:
-        """Whether the caller's dialects say which end of its period a timestamp marks."""
+        """Whether the caller's dialects say if a timestamp marks the start or end of its period."""
         return any("label" in dialect.time for dialect in self.passed_by_caller)
 
     @property
@@ -249,7 +254,10 @@ class Dialects:
         return [table["record_column"] for table in tables if "record_column" in table]
 
     def producers_of_note(self, file_name: str) -> set[str]:
-        """Name the dialects whose producers put notes with such a file name beside their data."""
+        """Return the names of the dialects that list this file name as a note, and not as data.
+
+        A note is a file, such as a README, that a producer puts beside its data files.
+        """
         built_in = _all_built_in() if self.recognise else ()
         return {
             dialect.name
@@ -258,10 +266,11 @@ class Dialects:
         }
 
     def for_dataset(self, attrs: Attrs, variable_attrs: Collection[Attrs]) -> Dialect | None:
-        """Recognise a Dataset's dialect by its global attributes, or else by its variables'.
+        """Recognise a Dataset's dialect by its global attributes, or else by variable attributes.
 
-        The result is None if no dialect fits. The dialects of tables are not considered: they were
-        applied as the table was read, and say nothing of what was added since.
+        The result is None if no dialect fits. The built-in dialects for text tables are not
+        considered: they were applied as the table was read, and say nothing of what was added
+        since.
         """
         if dialect := _match_dataset(self.from_folder, attrs, variable_attrs):
             return dialect
@@ -272,26 +281,29 @@ class Dialects:
     def for_table(self, lines: Sequence[str]) -> TableDialect:
         """Work out how to read the table that begins with these lines.
 
-        The keys of the caller's dialect are laid over those of a built-in one that matches.
+        The settings of the caller's dialect override the settings of a built-in dialect that
+        matches. The header is taken to begin at the line that matches the caller's dialect, unless
+        the format has a logger's line, such as TOA5, above the column names.
         """
         built_in = _match_header(_built_in_of(_TABLE_DIALECTS) if self.recognise else (), lines)
         from_folder = _match_header(self.from_folder, lines)
-        callers = self.given_or_variant(built_in.name if built_in else None) or from_folder
+        callers_dialect = self.given_or_variant(built_in.name if built_in else None) or from_folder
         merged = TableDialect({}, {}, {}, {}, recognised=from_folder or built_in)
-        for dialect in filter(None, (built_in, callers)):
+        for dialect in filter(None, (built_in, callers_dialect)):
             merged.table.update(dialect.table)
             merged.time.update(dialect.time)
             merged.header.update(dialect.header)
             merged.files.update(dialect.files)
-        if callers and "logger_line" not in merged.table:
-            return merged._replace(top=_header_line(callers, lines) or 0)
+        if callers_dialect and "logger_line" not in merged.table:
+            return merged._replace(top=_header_line(callers_dialect, lines) or 0)
         return merged
 
     def given_or_variant(self, recognised_name: object) -> Dialect | None:
-        """Return the given dialect, or None if there is none.
+        """Return the dialect that the caller gave, or None if no dialect was given.
 
-        A built-in one yields to a variant of it that a file was recognised as, as LCD does to
-        LCD-metric.
+        ``recognised_name`` names the dialect that the file was recognised as. If the caller gave a
+        built-in dialect, and the recognised dialect extends it, the recognised dialect is returned
+        instead. So LCD yields to LCD-metric.
         """
         if self.given is None or not self.given.built_in:
             return self.given
@@ -301,15 +313,20 @@ class Dialects:
         return self.given
 
     def record(self, recognised: Dialect | None) -> dict[str, str]:
-        """Return the global attribute, if any, by which a later call comes to the same choice."""
+        """Return the global attribute that makes a later call choose the same dialect.
+
+        The attribute names the ``recognised`` dialect, or says that recognition is turned off. If
+        neither applies, the result is empty.
+        """
         if not self.recognise:
             return {DIALECT: _NO_DIALECT}
         return {DIALECT: recognised.name} if recognised else {}
 
     def label_times(self, ds: xr.Dataset, recognised: Dialect | None) -> None:
-        """Write down which end the timestamps mark, if a dialect knows and the Dataset does not.
+        """Write into a Dataset whether its timestamps mark the start or the end of their periods.
 
-        The Dataset is changed in place. The given dialect comes before the ``recognised`` one.
+        This is done in place, if a dialect knows and the Dataset does not yet say. The dialect that
+        the caller gave comes before the ``recognised`` dialect.
         """
         dialects = filter(None, (self.given_or_variant(ds.attrs.get(DIALECT)), recognised))
         dialect = next((dialect for dialect in dialects if "label" in dialect.time), None)
@@ -324,21 +341,26 @@ class Dialects:
         for dim in time_dims(ds, ds.dims):
             if find_bounds_name(ds, dim) or stated_label(ds, dim):
                 continue
+            # A recognised dialect only knows the file's own timestamps, not any that replaced them.
             if dialect is not recognised or not _times_were_replaced(ds, dim):
                 write_label(ds, dim, label, span)
 
 
 def _times_were_replaced(ds: xr.Dataset, dim: str) -> bool:
-    """Tell whether a file's timestamps were replaced, as by a user who relabels them."""
+    """Tell whether a file's timestamps were replaced, as by a user who shifts them.
+
+    It shows in a time coordinate that has no encoding, in a Dataset that was read from a file.
+    """
     is_from_a_file = any("source" in variable.encoding for variable in ds.variables.values())
     return is_from_a_file and dim in ds.variables and not ds.variables[dim].encoding
 
 
 def dialect_label(time: Table, table: Table, ds: xr.Dataset) -> Label:
-    """Return the end by which a dialect says that a Dataset's rows are labelled, or "" for none.
+    """Return whether a dialect says that timestamps mark the "start" or the "end" of a period.
 
-    ``time`` and ``table`` are those parts of the dialect. A logger's table of mere samples, in
-    which no column has a cell method, has no ends.
+    ``time`` and ``table`` are the dialect's TOML tables of those names. The result is "" if the
+    dialect does not say, or if the Dataset's attributes do not meet its ``label_if``. It is also ""
+    for a logger's table of instantaneous samples, in which no column has a cell method.
     """
     if "label_if" in time and not _match_attributes(time["label_if"], ds.attrs):
         return ""
@@ -355,10 +377,15 @@ def dialect_label(time: Table, table: Table, ds: xr.Dataset) -> Label:
 def _match_dataset(
     dialects: Sequence[Dialect], attrs: Attrs, variable_attrs: Collection[Attrs]
 ) -> Dialect | None:
-    """Return the first dialect that the global attributes record or match, or else a variable's."""
+    """Return the first dialect that a Dataset's global ``attrs`` name or match.
+
+    Failing that, return the first dialect that some variable's attributes match, or else None.
+    """
     if attrs:
         recorded_name = str(attrs.get(DIALECT, ""))
         for dialect in dialects:
+            # A dialect that is matched by a table's header was applied as the table was read, so
+            # its recorded name does not count here.
             is_recorded = dialect.name == recorded_name and "header" not in dialect.match
             if is_recorded or _match_attributes(dialect.match.get("attributes", {}), attrs):
                 return dialect
@@ -371,14 +398,19 @@ def _match_dataset(
 
 
 def _match_attributes(wanted: Table | list[Table], attrs: Attrs) -> bool:
-    """Tell whether attributes match a table of patterns, or any one of a list of such tables."""
+    """Tell whether attributes match a mapping of patterns, or any mapping in a list of them.
+
+    Each mapping goes from an attribute's name to a regular expression. An empty mapping never
+    matches.
+    """
     alternatives = wanted if isinstance(wanted, list) else [wanted]
     return any(_match_all(patterns, attrs) for patterns in alternatives if patterns)
 
 
 def _match_all(patterns: Table, attrs: Attrs) -> bool:
-    """Tell whether each pattern is found in the attribute that has its key."""
-    return patterns.keys() <= attrs.keys() and all(
+    """Tell whether each attribute named in ``patterns`` exists, and matches its pattern."""
+    has_all_attrs = patterns.keys() <= attrs.keys()
+    return has_all_attrs and all(
         first_line_with(pattern, [str(attrs[key])]) is not None for key, pattern in patterns.items()
     )
 
@@ -386,34 +418,38 @@ def _match_all(patterns: Table, attrs: Attrs) -> bool:
 def _match_header(dialects: Sequence[Dialect], lines: Sequence[str]) -> Dialect | None:
     """Return the dialect whose ``match.header`` is found in a table's first lines, or None.
 
-    A variant comes before the dialect that it extends. Else the match in the earliest line wins,
-    since a cell further down can hold anything.
+    If several match, a dialect that extends another comes before that base. Otherwise the match in
+    the earliest line wins, since a cell further down can hold anything.
     """
     matches = []
     for dialect in dialects:
-        line = _header_line(dialect, lines)
-        if line is not None:
-            matches.append((line, dialect))
+        line_index = _header_line(dialect, lines)
+        if line_index is not None:
+            matches.append((line_index, dialect))
     if not matches:
         return None
-    extended = {base for _, dialect in matches for base in dialect.bases}
-    variants = [(line, dialect) for line, dialect in matches if dialect.name not in extended]
+    base_names = {base for _, dialect in matches for base in dialect.bases}
+    variants = [
+        (line_index, dialect) for line_index, dialect in matches if dialect.name not in base_names
+    ]
     _, earliest = min(variants or matches, key=lambda match: match[0])
     return earliest
 
 
 def _header_line(dialect: Dialect, lines: Sequence[str]) -> int | None:
-    """Return the index of the line with the first pattern of a dialect's ``match.header``.
+    """Return the index of the line that matches the first pattern in ``match.header``.
 
-    The result is None unless each of those patterns is found in some line.
+    The result is None unless every pattern in ``match.header`` is found in some line.
     """
     patterns = dialect.match.get("header")
     if not patterns or not patterns[0]:
         return None
-    line = first_line_with(patterns[0], lines)
-    if line is None or any(first_line_with(pattern, lines) is None for pattern in patterns[1:]):
+    line_index = first_line_with(patterns[0], lines)
+    if line_index is None or any(
+        first_line_with(pattern, lines) is None for pattern in patterns[1:]
+    ):
         return None
-    return line
+    return line_index
 
 
 def first_line_with(pattern: str, lines: Sequence[str]) -> int | None:
@@ -427,20 +463,20 @@ def first_line_with(pattern: str, lines: Sequence[str]) -> int | None:
 
 
 def _cut_long_lines(lines: Sequence[str]) -> Sequence[str]:
-    """Cut long lines short, since hundreds of them would take a pattern minutes.
+    """Shorten long lines, since a regular expression could take minutes over hundreds of them.
 
-    The first few are cut much less, because a line of a header may well be long.
+    The first few long lines are cut much less, because a line of a header may well be long.
     """
     if max(map(len, lines), default=0) <= _SHORT_LINE:
         return lines
-    cut = []
-    long_lines = 0
+    shortened = []
+    long_line_count = 0
     for line in lines:
         if len(line) > _SHORT_LINE:
-            long_lines += 1
-        limit = _LONGEST_MATCHED if long_lines <= _MOST_LONG_LINES else _SHORT_LINE
-        cut.append(line[:limit])
-    return cut
+            long_line_count += 1
+        limit = _LONGEST_MATCHED if long_line_count <= _MOST_LONG_LINES else _SHORT_LINE
+        shortened.append(line[:limit])
+    return shortened
 
 
 def _fits_any(text: str, wildcards: str | list[str]) -> bool:
@@ -456,8 +492,9 @@ def _fits_any(text: str, wildcards: str | list[str]) -> bool:
 class RuleApplier:
     """The variables of one Dataset, while the rules of dialects are applied to them.
 
-    A given dialect replaces attributes. A recognised one only fills in those that are absent, since
-    the user may have set the others, unless its rule says ``when`` they are wrong.
+    A rule is what a dialect says of one variable. A dialect that the caller gave replaces
+    attributes. A dialect that was recognised only fills in absent attributes, since the user may
+    have set the others, unless the rule has a ``when`` condition that says that they are wrong.
 
     Attributes
     ----------
@@ -466,7 +503,7 @@ class RuleApplier:
     attrs : mapping
         A copy of each variable's attributes, which is changed in place.
     names_read : mapping
-        For each variable, the name by which a rule knows it. After a rename it is the earlier one.
+        For each variable, the name by which a rule knows it: after a rename, its earlier name.
     by_name : mapping
         The inverse: for each name that a rule may use, the present name of its variable.
     fixed_units : collection of str
@@ -486,7 +523,10 @@ class RuleApplier:
     new_values: dict[Hashable, xr.Variable] = field(default_factory=dict)
 
     def apply(self, dialect: Dialect, *, given: bool) -> None:
-        """Apply a dialect's rules, which updates ``attrs`` and ``new_values``."""
+        """Apply a dialect's rules for variables, which updates ``attrs`` and ``new_values``.
+
+        ``given`` means that the caller passed the dialect, rather than that it was recognised.
+        """
         wildcards = [key for key in dialect.variables if "*" in key or "?" in key]
         rule_keys = {name: self._rule_keys(name, dialect, wildcards) for name in self.attrs}
         if given and dialect.variables:
@@ -500,6 +540,7 @@ class RuleApplier:
         for name, rule in list(rules.items()):
             self._link_companions(name, rule, given=given)
             if "units" in rule:
+                # An uncertainty follows its variable's units, unless its own rule gives units.
                 for uncertainty in self._uncertainties_in_units_of(name):
                     rules[uncertainty] = {"units": rule["units"], **rules.get(uncertainty, {})}
         for name, rule in rules.items():
@@ -507,13 +548,15 @@ class RuleApplier:
             _write_identity(attrs, rule, dialect.name, given=given)
             values_changed = self._apply_units_and_missing(name, rule)
             if values_changed or (given and rule):
+                # Note the dialect's hash, so that a later call does not apply it again.
                 attrs[_APPLIED] = f"{attrs.get(_APPLIED, '')} {dialect.digest}".strip()
             _write_other_attrs(attrs, rule)
 
     def _rule_keys(self, name: str, dialect: Dialect, wildcards: list[str]) -> list[str]:
-        """List the keys of the rules that fit a variable, the weakest first.
+        """List the keys in ``dialect.variables`` that fit a variable, the weakest first.
 
-        These are its name without qualifiers, the wildcard patterns in their order, and its name.
+        First come the variable's name without suffixes such as _1 or _F, then the ``wildcards``
+        that fit, and last its full name. A renamed variable is matched by both of its names.
         """
         names = dict.fromkeys((self.names_read[name], name))
         stems = [stem for spelling in names for stem in _stems(spelling, dialect.qualifiers)]
@@ -523,9 +566,12 @@ class RuleApplier:
         return [key for key in (*stems, *fitting, *names) if key in dialect.variables]
 
     def _warn_of_slips(self, dialect: Dialect, rule_keys: Mapping[str, list[str]]) -> None:
-        """Warn of the first likely slip in a given dialect, or else if it fits no variable."""
+        """Warn of the first likely mistake in the caller's dialect, or if it fits no variable.
+
+        ``rule_keys`` lists, for each variable, the keys of the rules that fit it.
+        """
         slips = self._find_slips(dialect)
-        # A producer's dialect is for all of its files, and has no slips.
+        # A built-in dialect covers all of a producer's files, so an absent name is no mistake.
         if slips and not dialect.built_in:
             problem = slips[0]
         elif not any(rule_keys.values()):
@@ -538,9 +584,11 @@ class RuleApplier:
         )
 
     def _find_slips(self, dialect: Dialect) -> list[str]:
-        """Describe the rules whose name is in the wrong letter case, or whose companion is absent.
+        """Describe the likely mistakes in a dialect, each as a clause for a warning.
 
-        Any other rule without a variable is no slip: a dialect may cover more than one file has.
+        A mistake is a rule whose name is in the wrong letter case, or that names a flag or an
+        uncertainty that is absent. Any other rule without a variable is no mistake, since a dialect
+        may cover more variables than one file has.
         """
         unused = {key.casefold(): key for key in dialect.variables if key not in self.by_name}
         slips = [
@@ -552,28 +600,32 @@ class RuleApplier:
             if key not in self.by_name:
                 continue
             for role in _COMPANION_KEYS:
+                # If the rule names no such companion, `key` stands in, which passes the test.
                 companion = rule.get(role, key).replace("{name}", key)
                 if companion not in self.by_name:
                     slips.append(f"gives {key!r} the {role} {companion!r}, which is not there")
         return slips
 
     def _merged_rule(self, name: str, dialect: Dialect, keys: list[str], *, given: bool) -> Table:
-        """Merge the rules of these keys into what is to be done to one variable.
+        """Merge the dialect's rules under ``keys`` into one rule for the variable ``name``.
 
-        Nothing is done to one of xneon's results, or to a variable that has had this dialect.
+        A later rule overrides an earlier rule. Unless the caller has ``given`` the dialect, a rule
+        without a ``when`` condition only fills in absent attributes. The result is empty for a
+        variable that xneon computed, or that this dialect has already been applied to.
         """
         attrs = self.attrs[name]
         if is_result(attrs) or dialect.digest in str(attrs.get(_APPLIED, "")):
             return {}
         if ROLE in attrs:
-            # A companion is not what a wildcard says of its variable.
+            # This is a flag or an uncertainty. A wildcard that fits its name is meant for the
+            # measurement, so only rules under a variable's exact name apply.
             keys = [key for key in keys if key in self.by_name]
         merged: Table = {}
         stems = _stems(self.names_read[name], dialect.qualifiers)
         for key in keys:
             rule = dialect.variables[key]
             if key in stems and rule.get("preferred"):
-                # TA is preferred to TA_2, so TA_2 cannot inherit that.
+                # The rule for TA also applies to TA_2, but only TA itself is the preferred one.
                 rule = rule.copy()
                 del rule["preferred"]
             conditions = rule.get("when", {})
@@ -583,14 +635,16 @@ class RuleApplier:
             merged[key] = fill_placeholders(merged[key], self.global_attrs)
             if merged[key] is None:
                 del merged[key]
+        # Units that the caller has set, or that pint holds, are never replaced.
         if name in self.fixed_units or pint_quantity_in(self.variables[name]) is not None:
             merged.pop("units", None)
         return merged
 
     def _meets(self, name: str, conditions: Table) -> bool:
-        """Tell whether a variable meets a rule's ``when``.
+        """Tell whether a variable meets all the ``conditions`` in a rule's ``when`` table.
 
-        Each key is an attribute, or is ``dtype`` for the type in which the file has the variable.
+        Each key names an attribute, or is ``dtype`` for the type in which the file stores the
+        variable. Each value holds the wildcard patterns, one of which must fit.
         """
         for key, wildcards in conditions.items():
             if key == "dtype":
@@ -602,24 +656,30 @@ class RuleApplier:
         return True
 
     def _link_companions(self, name: str, rule: Table, *, given: bool) -> None:
-        """List the flag and the uncertainty that a rule names among a variable's companions."""
+        """Add the flag and the uncertainty that a rule names to a variable's ancillary variables.
+
+        Unless the caller has ``given`` the dialect, a companion is added only if it is not yet
+        listed, has no extra dimension, and has no rival called ``<name>_flag`` or
+        ``<name>_uncertainty``.
+        """
         attrs, name_read = self.attrs[name], self.names_read[name]
         for role in _COMPANION_KEYS:
             companion = self.by_name.get(rule.get(role, "").replace("{name}", name_read))
             if companion is None or companion == name:
                 continue
             listed = ancillary_names(attrs, self.by_name) if companion else []
-            fits_in_shape = set(self.variables[companion].dims) <= set(self.variables[name].dims)
-            # What the user has added under xneon's own suffix is not displaced by a guess.
-            has_one_by_suffix = f"{name_read}_{role}" in self.by_name
-            if given or (companion not in listed and fits_in_shape and not has_one_by_suffix):
+            has_no_extra_dim = set(self.variables[companion].dims) <= set(self.variables[name].dims)
+            # A recognised dialect does not displace what the user added under xneon's own suffix.
+            has_rival = f"{name_read}_{role}" in self.by_name
+            if given or (companion not in listed and has_no_extra_dim and not has_rival):
                 attrs["ancillary_variables"] = " ".join(dict.fromkeys([companion, *listed]))
                 self.attrs[companion][ROLE] = role
 
     def _uncertainties_in_units_of(self, name: str) -> list[str]:
-        """List the uncertainties of a variable that must follow when a rule changes its units.
+        """List the uncertainties that must follow when a rule changes a variable's units.
 
-        These are the ones that have the same units so far, right or wrong, or that have none.
+        These are the uncertainties that so far have the same units as the variable, right or wrong,
+        or that have no units.
         """
         attrs = self.attrs[name]
         listed = [
@@ -638,10 +698,11 @@ class RuleApplier:
         ]
 
     def _apply_units_and_missing(self, name: str, rule: Table) -> bool:
-        """Set a variable's units and mask its missing codes. Tell whether it got new values.
+        """Apply a rule's units and missing-value markers. Return whether there are new values.
 
-        The scale in units such as "0.1 degC" goes into the values, since those units have no
-        certain zero. It replaces any scale that an earlier dialect applied: they do not multiply.
+        The factor in units such as "0.1 degC" is multiplied into the values, since such units have
+        no certain zero. It replaces any factor that an earlier dialect applied, rather than adding
+        to it.
         """
         attrs = self.attrs[name]
         variable = self.new_values.get(name, self.variables[name])
@@ -656,7 +717,7 @@ class RuleApplier:
                     "cannot scale. Check that the dialect is for this file."
                 )
             return False
-        # An index must have no gaps.
+        # A dimension's coordinate must have no missing values, so it is not masked.
         codes = [] if name in variable.dims else rule.get("missing", [])
         if scale == old_scale and not codes:
             return False
@@ -664,6 +725,7 @@ class RuleApplier:
         if any(key in attrs for key in PACKING):
             variable = plain_variable(variable)
         for code in codes:
+            # Match the marker as it is in the values: already scaled, and in their precision.
             stored = variable.dtype.type(code * old_scale) if variable.dtype.kind == "f" else code
             variable = _lazily_decoded(variable, missing_value=stored)
         if scale != old_scale:
@@ -680,7 +742,7 @@ class RuleApplier:
 
 
 def _stems(name: str, qualifiers: list[str]) -> list[str]:
-    """List what is left of a name as each qualifier is taken off its end, the shortest first.
+    """List what is left of a name as each suffix in ``qualifiers`` is taken off, shortest first.
 
     The qualifier "#" stands for any number. With it, TA_1_2 has the stems TA and TA_1.
     """
@@ -695,7 +757,11 @@ def _stems(name: str, qualifiers: list[str]) -> list[str]:
 
 
 def _only_what_is_absent(rule: Table, attrs: Attrs) -> Table:
-    """Return the part of a rule on which a variable's attributes say nothing yet."""
+    """Return the entries of a dialect's rule that a variable's attributes do not yet cover.
+
+    If the variable has a standard name, a gas or a quantity, all entries that say what it is are
+    left out together.
+    """
     is_identified = bool(standard_name_of(attrs)) or "gas" in attrs or "quantity" in attrs
     absent = {}
     for key, value in rule.items():
@@ -708,9 +774,11 @@ def _only_what_is_absent(rule: Table, attrs: Attrs) -> Table:
 
 
 def _write_identity(attrs: dict[Any, Any], rule: Table, dialect_name: str, *, given: bool) -> None:
-    """Write what a rule says that a variable is, and mark the variable with the dialect's name.
+    """Write a rule's standard name, gas, quantity and molar mass into a variable's attributes.
 
-    A standard name or a quantity replaces the whole earlier identity, but a quantity keeps the gas.
+    The variable is also marked with the dialect's name, as ``given`` by the caller or as
+    recognised. A standard name in the rule replaces the earlier standard name, gas and quantity. A
+    quantity replaces them too, but keeps the gas.
     """
     identity = {key: rule[key] for key in _IDENTITY_KEYS if key in rule}
     if not identity:
@@ -722,7 +790,7 @@ def _write_identity(attrs: dict[Any, Any], rule: Table, dialect_name: str, *, gi
         if kept_gas:
             attrs["gas"] = kept_gas.name
     elif not standard_name_of(attrs):
-        # The dialect's mark would make a standard name count that is not CF's.
+        # Beside a dialect's mark any standard name is trusted, so drop a name that is not CF's.
         attrs.pop("standard_name", None)
     attrs.pop(DIALECT, None)
     attrs.update(identity)
@@ -730,7 +798,11 @@ def _write_identity(attrs: dict[Any, Any], rule: Table, dialect_name: str, *, gi
 
 
 def _write_other_attrs(attrs: dict[Any, Any], rule: Table) -> None:
-    """Write the keys of a rule that are neither its identity, its companions nor its units."""
+    """Write the remaining entries of a dialect's rule, such as ``long_name``, as attributes.
+
+    Other functions apply the entries for what the variable is, for its flag and uncertainty, and
+    for its units and missing values.
+    """
     for key, attribute in _COPIED_KEYS.items():
         if key in rule:
             attrs[attribute] = rule[key]

@@ -48,18 +48,18 @@ class Dialect:
     Attributes
     ----------
     digest : str
-        A hash of its content, which tells it from any other dialect and from an edited one.
+        A hash of its content, which differs between dialects and changes with an edit.
     match : dict
         The patterns by which its files are recognised.
     table, time, header, files : dict
         How to read a text file: its layout, its timestamps, the facts in its header, and the files
         that lie beside it.
     variables : dict
-        The rule for each variable, by its name or by a pattern with wildcards.
+        The rule (units, meaning and so on) for each variable, by its name or a wildcard pattern.
     qualifiers : list of str
-        The words that may follow a variable's name and leave its rule in force.
+        The suffixes that may follow a variable's name and leave its rule in force.
     bases : tuple of str
-        The names of the dialects that it extends, whose keys are among its own.
+        The names of the dialects that it extends. Their tables are already merged into its own.
     """
 
     name: str
@@ -80,11 +80,12 @@ def checked_dialect(
 ) -> Dialect:
     """Check the content of a dialect's file, or a user's mapping, and make a ``Dialect`` of it.
 
-    ``place`` begins the message of any error. ``load_base`` returns the dialect of a name, and is
-    called if this one extends another.
+    ``place``, such as the file's path, begins the message of any error. If the content extends
+    another dialect, ``load_base`` is called with that dialect's name to load it.
     """
     with within(place):
-        # This comes first, since a later format may have keys that this one lacks.
+        # The format is checked first, since a later format may have keys that the schema would
+        # refuse.
         if content.get("format", _DIALECT_FORMAT) != _DIALECT_FORMAT:
             raise InputError(
                 f"format = {content['format']!r:.20} cannot be read by this xneon, which reads "
@@ -100,7 +101,10 @@ def checked_dialect(
 
 
 def _merged_with_base(tables: Table, base: Dialect) -> Table:
-    """Lay a dialect's tables over those of the base that it extends. ``match`` is not inherited."""
+    """Merge a dialect's TOML tables over the tables of the ``base`` dialect that it extends.
+
+    The dialect's own keys win. ``match`` is not inherited.
+    """
     merged = {part: getattr(base, part) | tables.get(part, {}) for part in _INHERITED_PARTS}
     rules = dict(base.variables)
     for name, rule in tables.get("variables", {}).items():
@@ -117,9 +121,10 @@ def fits_wildcards(text: str, pattern: str) -> bool:
 
 
 def fill_placeholders(text: str, facts: Mapping[Any, Any]) -> str | None:
-    """Replace each ``{key}`` or ``{key|default}`` in a text by the fact that a file states.
+    """Replace each ``{key}`` or ``{key|default}`` in a text by that key's value in ``facts``.
 
-    Return None if some key has neither a fact nor a default.
+    ``facts`` are a file's global attributes, or the values in its header. Return None if some key
+    has neither a value nor a default.
     """
 
     def value_of(placeholder: re.Match[str]) -> object:
@@ -159,14 +164,21 @@ while True:
 
 
 class _UsersPattern(str):
-    """A regular expression that knows its key in a dialect, and whether it has proved too slow."""
+    """A regular expression from a dialect, which has to be searched under a time limit.
+
+    ``key`` is its dotted key in the dialect, for messages. ``is_too_slow`` is set once a search has
+    run out of time.
+    """
 
     key = ""
     is_too_slow = False
 
 
 def without_time_limit(value: Any) -> Any:
-    """Return a dialect's tables with plain text for each pattern, so that none is tried first."""
+    """Copy a dialect's nested tables, turning each ``_UsersPattern`` into a plain string.
+
+    ``compile_with_time_limit`` compiles a plain string at once, with no timed trial.
+    """
     if isinstance(value, dict):
         return {key: without_time_limit(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -177,10 +189,12 @@ def without_time_limit(value: Any) -> Any:
 def compile_with_time_limit(
     pattern: str, texts: Sequence[str], *, expression: str = "", until_found: bool = False
 ) -> re.Pattern[str]:
-    """Compile a dialect's pattern, or refuse it if searching these texts takes too long.
+    """Compile a dialect's regular expression, or refuse it if searching ``texts`` is too slow.
 
-    ``expression`` is what the caller has made of the pattern, if it is not used as it is. With
-    ``until_found``, the caller stops at the first text that matches.
+    Only a user's pattern is timed, by a trial search in another process. If the caller has built
+    another ``expression`` from the pattern, that expression is timed and compiled instead.
+    ``until_found`` says that the caller stops at the first text that matches, so the trial does
+    too.
     """
     expression = expression or str(pattern)
     if isinstance(pattern, _UsersPattern):
@@ -197,18 +211,29 @@ def compile_with_time_limit(
 
 
 class _SearchHelper:
-    """The process that tries searches. It starts when first needed, and ends with its input."""
+    """A child process that runs trial searches for regular expressions, under a time limit.
+
+    The process starts when it is first needed, and exits when its standard input is closed or a
+    search runs out of time.
+    """
 
     def __init__(self) -> None:
         self.forget()
 
     def forget(self) -> None:
-        """Let go of the process without ending it, as a forked child must: it is the parent's."""
+        """Drop the reference to the process without ending the process.
+
+        This runs after a fork, where the process still belongs to the parent.
+        """
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
 
     def finishes(self, expression: str, texts: list[str], until_found: bool) -> bool:
-        """Tell whether the search ends in time. Where no process can start, assume that it does."""
+        """Tell whether searching ``texts`` for a regular expression ends within the time limit.
+
+        With ``until_found``, the search stops at the first match. If no process can be started, the
+        answer is True.
+        """
         seconds = _SECONDS_PER_SEARCH + _SECONDS_PER_CHARACTER * sum(map(len, texts))
         with self._lock:
             finished = False
@@ -218,7 +243,8 @@ class _SearchHelper:
                 finished = self._send(pickle.dumps((expression, texts, until_found, seconds)))
                 return finished
             finally:
-                # Also after an interrupt, whose late answer the next search would take for its own.
+                # End the process after a keyboard interrupt too. Otherwise the next search would
+                # take the late answer to this search for its own.
                 if not finished:
                     self.end()
 
@@ -237,6 +263,7 @@ class _SearchHelper:
                 stderr=subprocess.DEVNULL,
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
+            # An empty request only waits for the process to say that it is ready.
             return self._send(b"")
         return False
 
@@ -252,7 +279,7 @@ class _SearchHelper:
         """End the process, if there is one."""
         process, self._process = self._process, None
         if process is not None:
-            # Leaving the block closes the pipes, and waits.
+            # Leaving the `with` block closes the pipes, and waits for the process to exit.
             with suppress(OSError), process:
                 process.kill()
 
@@ -286,7 +313,7 @@ def _number(value: object, key: str) -> float:
 
 
 def _code(value: object, key: str) -> float | str:
-    """Check a code for a flag or a gap: text or a number. A whole number becomes an int."""
+    """Check a flag's code or a missing-value marker: text or a number. 1.0 becomes the int 1."""
     if isinstance(value, str):
         return value
     number = _number(value, key)
@@ -310,7 +337,7 @@ def _range(value: object, key: str) -> list[float]:
 
 
 def _pattern(value: object, key: str) -> str:
-    """Check that a value is a regular expression, and mark it as one that needs the time limit."""
+    """Check that a value is a regular expression, and mark it as needing the time limit."""
     try:
         re.compile(_text(value, key))
     except (re.error, RecursionError, OverflowError) as error:
@@ -361,7 +388,10 @@ def _utc_offset(value: object, key: str) -> str:
 
 
 def _pattern_with_groups(*names: str) -> _Check:
-    """Make a check for a regular expression with the groups of these names, or else any group."""
+    """Make a check for a regular expression that has a named group for each of ``names``.
+
+    Without ``names``, the expression must have at least one group of any sort.
+    """
 
     def checked(value: object, key: str) -> str:
         pattern = _pattern(value, key)
@@ -375,7 +405,7 @@ def _pattern_with_groups(*names: str) -> _Check:
 
 
 def _one_of(*choices: str) -> _Check:
-    """Make a check for one of some words, in any letter case."""
+    """Make a check that a value is one of the ``choices``, in any letter case."""
     return lambda value, key: known_name(value, choices, f"value of {key}")
 
 
@@ -470,7 +500,10 @@ _RULE_KEYS = _table(
 
 
 def _rule(value: object, key: str) -> Table:
-    """Check what a dialect says of one variable: each key, and then its gas and its units."""
+    """Check a dialect's rule for one variable: each key, and then the gas and the units.
+
+    A built-in gas is returned under its formula. A gas that is a ``{placeholder}`` is not checked.
+    """
     rule: Table = _RULE_KEYS(value, key)
     if "molar_mass" in rule:
         with within(f"{key}.molar_mass"):
@@ -485,7 +518,7 @@ def _rule(value: object, key: str) -> Table:
 
 
 def _built_in_formula(name: str) -> str:
-    """Return the formula of a built-in gas. Refuse any other, with advice that suits a dialect."""
+    """Return the formula of a built-in gas. Refuse any other gas, with advice for a dialect."""
     try:
         return find_gas(name).name
     except InputError:
@@ -494,15 +527,16 @@ def _built_in_formula(name: str) -> str:
 
 
 def _check_units(rule: Table) -> None:
-    """Refuse a rule whose units do not fit the quantity that it names.
+    """Refuse a dialect's rule for a variable if its units do not fit the quantity that it names.
 
-    Only a quantity that xneon uses is checked: any other may be in units that xneon does not know.
+    Only the quantities in xneon's catalogue are checked, since any other quantity may be in units
+    that xneon does not know.
     """
     amount = read_standard_name(rule.get("standard_name", ""))
     quantity: str = rule.get("quantity", amount.quantity if amount else "")
     kind = kind_of(rule) or CATALOG.get(SYNONYMS.get(quantity, quantity))
     units = fill_placeholders(rule.get("units", ""), {})
-    # A longitude's unit, degrees_east, is none that the parser knows.
+    # The parser does not know a longitude's unit, degrees_east.
     if not units or kind is None or kind is LONGITUDE:
         return
     _, unscaled = split_scale(units)
