@@ -40,11 +40,11 @@ PLACE = "xneon_place"
 POSITION = "xneon_position"
 # The codes of a flag that let a value pass, as JSON: numbers, or patterns for text.
 GOOD_CODES = "xneon_good"
-# For a flag that is a share or a score, the least that lets a value pass.
+# For a flag that is a fraction or a score, the lowest value that lets a value pass.
 GOOD_FROM = "xneon_good_from"
 # By its name the variable labels the data, as a coordinate would: "time" or "station".
 LABELS_DATA = "xneon_label"
-# The name of that one of its flags which sums up the others.
+# The name of the flag that sums up the variable's other flags.
 FINAL_FLAG = "xneon_final_flag"
 # The name of the variable that holds the altitude at which this one was measured.
 MEASURED_AT = "xneon_altitude"
@@ -113,11 +113,13 @@ _MODIFIERS = ("detection_minimum", "number_of_observations", "standard_error", "
 
 
 class Rank(IntEnum):
-    """The strength of the evidence for a variable. Of two of one kind, the lower rank is chosen.
+    """The strength of the evidence for what a variable is. A lower rank is stronger.
 
-    A stated attribute, such as a standard name, ranks before a recognised dialect, so that users
-    can choose a variable by setting one. ``WEAK`` is a description, a part of a name, or the units.
-    ``CONVERTED`` is for what xneon has computed from other quantities.
+    Of two variables of the same kind, the one with the lower rank is chosen as an input. A stated
+    attribute, such as a standard name, ranks before a recognised dialect, so that users can choose
+    a variable by setting that attribute. ``BESIDE_FOREIGN`` is a well-known name beside a standard
+    name that is not CF's. ``WEAK`` is a description, a part of a name, or the units. ``CONVERTED``
+    is for what xneon has computed from other quantities.
     """
 
     GIVEN_DIALECT = 0
@@ -146,8 +148,9 @@ def rank_of(attrs: Attrs) -> Rank:
 
 
 def standard_name_of(attrs: Attrs) -> str:
-    """Return a variable's standard name if it is CF's or a dialect's, and else an empty string.
+    """Return a variable's standard name if it is valid, and else an empty string.
 
+    A standard name is valid if it is in CF's table, or if a dialect has identified the variable.
     Any other text in that attribute only counts as a description.
     """
     name = str(attrs.get("standard_name", "")).strip()
@@ -176,7 +179,7 @@ def cf_names() -> frozenset[str]:
 
 
 def kind_of(attrs: Attrs) -> Kind | None:
-    """Return the kind that a variable's standard name or attribute ``quantity`` gives it.
+    """Return the kind of quantity that a variable's ``standard_name`` or ``quantity`` states.
 
     The result is None for an amount of a gas, and for anything that is not in the catalogue.
     """
@@ -192,7 +195,8 @@ def hints_of(attrs: Attrs) -> list[str]:
 def is_by_mass(attrs: Attrs) -> bool:
     """Tell whether a soil's water content is by mass, and not by volume.
 
-    Its description counts only where its units, such as %, do not say.
+    Units such as kg kg-1 or m3 m-3 decide. With units that do not say, such as %, the content is by
+    mass if its description has the word "gravimetric".
     """
     unit = try_unit(attrs.get("units"))
     if unit and unit.basis:
@@ -214,25 +218,27 @@ def attribute_as_text(value: Any) -> str:
 def attrs_as_stated(attrs: Attrs) -> dict[Any, Any]:
     """Return a copy of a variable's attributes without what ``annotate`` inferred.
 
-    An attribute that an inference replaced gets its earlier value back. One that the user has
-    edited since then stays as it is.
+    An attribute that an inference replaced gets its earlier value back. An attribute that the user
+    has edited since then stays as it is.
     """
     if NAME_READ not in attrs:
+        # annotate has written nothing on this variable.
         return dict(attrs)
-    kept = {key: value for key, value in attrs.items() if key not in _ALWAYS_INFERRED}
+    stated = {key: value for key, value in attrs.items() if key not in _ALWAYS_INFERRED}
     for key, (before, after) in _decode_inferences(str(attrs.get(INFERRED, "{}"))).items():
-        is_unedited = isinstance(kept.get(key), str) and kept[key] == after
+        is_unedited = isinstance(stated.get(key), str) and stated[key] == after
         if is_unedited and before is None:
-            del kept[key]
+            del stated[key]
         elif is_unedited:
-            kept[key] = before
-    return kept
+            stated[key] = before
+    return stated
 
 
 def with_inferred(stated_attrs: Attrs, inferred: Mapping[str, str], name: str) -> dict[Any, Any]:
-    """Add inferred attributes to the stated ones, with a record of the changes.
+    """Return a variable's stated attributes plus the inferred ones, and record the changes.
 
-    ``attrs_as_stated`` undoes them by that record. The meaning was read from ``name``.
+    ``attrs_as_stated`` uses that record to undo the changes. ``name`` is the variable name from
+    which the meaning was read, and is stored too.
     """
     changes = tuple(
         (key, attribute_as_text(stated_attrs[key]) if key in stated_attrs else None, value)
@@ -277,10 +283,10 @@ def is_result(attrs: Attrs) -> bool:
 
 
 def first_input_of(attrs: Attrs, known: Container[str]) -> str:
-    """Return the name of a result's first input if it is ``known``, and else an empty string.
+    """Return the name of a result's first input if it is in ``known``, and else an empty string.
 
-    The attribute ``inputs`` parts the names by spaces, but a name may have spaces in it too. So the
-    longest known beginning of that text is taken.
+    The attribute ``inputs`` separates the names by spaces, but a name may have spaces in it too. So
+    words are dropped from the end of that text until a known name is left.
     """
     name = str(attrs["inputs"])
     while name and name not in known:
@@ -290,7 +296,9 @@ def first_input_of(attrs: Attrs, known: Container[str]) -> str:
 
 @dataclass(frozen=True)
 class Lineage:
-    """The facts about a result on which later calls act. A measurement has none.
+    """The facts about how a result was made, on which later calls act.
+
+    For a variable that xneon did not compute, all fields are false or empty.
 
     Attributes
     ----------
@@ -320,9 +328,9 @@ class Lineage:
         if LINEAGE not in attrs:
             return _lineage_of_earlier_release(attrs)
         words = str(attrs[LINEAGE]).split()
-        sources = [word.removeprefix(_FROM) for word in words if word.startswith(_FROM)]
+        source_quantities = [word.removeprefix(_FROM) for word in words if word.startswith(_FROM)]
         switches = {name: name in words for name in _SWITCHES}
-        return cls(**switches, converted_from=next(iter(sources), ""))
+        return cls(**switches, converted_from=next(iter(source_quantities), ""))
 
     def as_text(self) -> str:
         """Return the lineage as the text of its attribute."""
@@ -336,7 +344,10 @@ class Lineage:
         return replace(self, supersedes=False, mean=True)
 
     def screened(self) -> "Lineage":
-        """Return the lineage after quality control. A screened conversion supersedes nothing."""
+        """Return this variable's lineage after quality control.
+
+        The screened variable supersedes its input, unless that input was itself a conversion.
+        """
         return replace(self, supersedes=not self.converted, mean=False)
 
 
@@ -345,11 +356,13 @@ CLEANED = Lineage(supersedes=True)
 
 
 def _lineage_of_earlier_release(attrs: Attrs) -> Lineage:
-    """Read the lineage of a result of 0.1.0 or 0.2.0, which only the wording of its method tells.
+    """Work out the lineage of a result of xneon 0.1.0 or 0.2.0 from its attribute ``method``.
 
-    The wordings are those of the stored files, so they must never change.
+    Those releases wrote no attribute ``lineage``. The strings here must match the text in their
+    files, and so must never change.
     """
     is_mean = str(attrs["method"]).startswith("mean over ")
+    # For a mean or a screened conversion, MEAN_OF holds the method of the variable behind it.
     method = str(attrs.get(MEAN_OF, attrs["method"]))
     if method.startswith("mean over "):
         return Lineage(mean=is_mean)

@@ -72,8 +72,8 @@ class Gas:
 class _MoleFractions(NamedTuple):
     """The typical mole fractions of a gas, in mol mol-1.
 
-    Open air ordinarily has between ``low`` and ``high``. ``most`` is the highest that is plausible,
-    in soil or a chamber too.
+    In open air the fraction is ordinarily between ``low`` and ``high``. ``most`` is the highest
+    fraction that is plausible anywhere, even in soil or a chamber.
     """
 
     low: float
@@ -86,7 +86,8 @@ class _BuiltInGas:
     """A gas that xneon knows by name.
 
     ``cf_name`` is how CF's standard names spell it, and ``cf_quantities`` are the quantities for
-    which CF has a standard name. ``ordinary`` and ``most`` are its ``_MoleFractions``.
+    which CF has a standard name. ``ordinary`` is the range of its mole fraction in open air, and
+    ``most`` is the highest plausible mole fraction.
     """
 
     gas: Gas
@@ -152,7 +153,8 @@ WATER_ONLY = (*SYNONYMS, *SATURATION_QUANTITIES)
 def find_gas(gas: "str | Gas") -> Gas:
     """Return the built-in gas of this formula or name, in any letter case, or raise an error.
 
-    A ``Gas`` is returned as it is, unless it has one of water's names and so is the built-in H2O.
+    A ``Gas`` object is returned as it is, unless it is named as water: then the built-in H2O is
+    returned.
     """
     if isinstance(gas, Gas):
         return H2O if GAS_NAMES.get(slug(gas.name)) == H2O else gas
@@ -162,16 +164,17 @@ def find_gas(gas: "str | Gas") -> Gas:
 
 
 def not_built_in(gas: object) -> str:
-    """Write the sentences which say that a gas is not built in, and name the nearest that is."""
+    """Write the message that a gas is not built in, with the nearest built-in name or a list."""
     known = [*(entry.gas.name for entry in _BUILT_IN), *(entry.cf_name for entry in _BUILT_IN)]
     return f"The gas {gas!r} is not built in. {suggestion(gas, known, len(_BUILT_IN))}"
 
 
 def find_quantity(name: str, argument: str | None) -> str:
-    """Return the catalogue's key for a quantity of a gas, given that key or water's synonym for it.
+    """Return the catalogue's key for a measure of a gas, or raise an InputError.
 
-    ``argument`` is the keyword by which the name was passed, for the error. None means that the
-    name is the value of a variable's attribute ``quantity``.
+    ``name`` is that key, such as "wet_mass_fraction", or its synonym for water, such as
+    "specific_humidity". ``argument`` is the keyword by which the name was passed, for the error.
+    None means that the name is the value of a variable's attribute ``quantity``.
     """
     known = [*GAS_KINDS, *SYNONYMS]
     if name not in known:
@@ -189,7 +192,10 @@ def find_quantity(name: str, argument: str | None) -> str:
 
 
 def _given_as(argument: str | None, quantity: str) -> str:
-    """Write a quantity for a message: as a keyword argument or, if that is None, an attribute."""
+    """Write a quantity for a message, as ``argument='dew_point'``.
+
+    If ``argument`` is None, the quantity is written as the value of the attribute ``quantity``.
+    """
     if argument is None:
         return attribute("the attribute quantity") + f"={quantity!r}"
     return option(argument, quantity)
@@ -226,6 +232,7 @@ def read_standard_name(name: str) -> StandardAmount | None:
     for quantity, kind in GAS_KINDS.items():
         if name in kind.standard_names:
             return StandardAmount("water_vapor", quantity)
+        # The group captures the gas. CF's prefix "surface_" on a partial pressure is optional.
         pattern = kind.gas_pattern.format("(.+)").replace("surface_", "(?:surface_)?")
         if pattern and (match := re.fullmatch(pattern, name)):
             return StandardAmount(match[1], quantity)

@@ -50,13 +50,13 @@ _STANDARD_AIR = Air(STANDARD_PRESSURE, ZERO_CELSIUS, 0.0, STANDARD_PRESSURE)
 
 
 def is_among(values: Array, codes: Array) -> Array:
-    """Tell for each value whether it is one of some codes, to within ``FLOAT32_TOLERANCE``."""
+    """Tell for each value whether it equals any of the ``codes``, within ``FLOAT32_TOLERANCE``."""
     margins = abs(codes) * FLOAT32_TOLERANCE
     # The intervals of neighbours such as 2**31 - 1 and 2**31 overlap, so starts and ends are
     # counted apart: a value is within an interval if more of them have begun than have ended.
-    begun = np.searchsorted(np.sort(codes - margins), values)
-    ended = np.searchsorted(np.sort(codes + margins), values)
-    among: Array = begun > ended
+    begun_count = np.searchsorted(np.sort(codes - margins), values)
+    ended_count = np.searchsorted(np.sort(codes + margins), values)
+    among: Array = begun_count > ended_count
     return among
 
 
@@ -69,9 +69,11 @@ def in_standard_air(gas: Gas, quantity: str, mole_fraction: float) -> float:
 
 @lru_cache(maxsize=512)
 def gas_amount_kind(gas: Gas, quantity: str) -> Kind:
-    """Return the kind for a quantity of one gas, with limits from its typical mole fractions.
+    """Return the ``Kind``, with its units and limits, for one measure of one gas.
 
-    A gas that is not built in, or a quantity that depends on saturation, keeps the general limits.
+    ``quantity`` is the measure, such as "dry_mole_fraction". The limits come from the gas's typical
+    mole fractions. A gas that is not built in, or a measure that depends on saturation, such as the
+    dew point, keeps the catalogue's general limits.
     """
     is_water = gas == H2O
     kind = replace(GAS_KINDS[quantity], of_water=is_water)
@@ -83,6 +85,7 @@ def gas_amount_kind(gas: Gas, quantity: str) -> Kind:
         return replace(kind, ordinary=(low, high), readings=(0, most))
     return replace(
         kind,
+        # Water keeps only the two largest units, such as mol mol-1 and mmol mol-1.
         usual_units=kind.usual_units[:2] if is_water else kind.usual_units,
         label=f"{kind.label} of {gas.name}",
         # Noise around zero gives small negative readings.
@@ -94,17 +97,21 @@ def gas_amount_kind(gas: Gas, quantity: str) -> Kind:
 
 @lru_cache(maxsize=512)
 def kind_aloft(kind: Kind) -> Kind:
-    """Return a kind with the wider limits of the upper air, which is thinner, drier and windier."""
+    """Return a kind of quantity with wider limits, for the thinner, drier and windier upper air.
+
+    Kinds other than pressure, wind speed and the humidities that depend on saturation are returned
+    unchanged.
+    """
     if kind.key in (*SATURATION_QUANTITIES, "wind_speed"):
         return replace(kind, readings=None, doubted_below=-math.inf)
-    # A station pressure has the same key, but keeps its own range.
+    # STATION_PRESSURE has the same key as PRESSURE but a narrower range, which it keeps.
     if kind.key == PRESSURE.key and kind.plausible == PRESSURE.plausible:
         return replace(kind, plausible=(0.0, kind.plausible[1]), doubted_below=-math.inf)
     return kind
 
 
 def kind_for_unit(unit: Unit) -> Kind:
-    """Make a kind with very wide limits, for a variable of which only the unit is known."""
+    """Make a ``Kind`` with very wide limits, for a variable of which only the unit is known."""
     is_number_density = unit.dimension == (("[length]", -3),)
     readings = _READINGS_BY_DIMENSION.get(unit.dimension, (-math.inf, math.inf))
     if unit.is_temperature:
@@ -114,9 +121,11 @@ def kind_for_unit(unit: Unit) -> Kind:
     return Kind(
         "variable",
         unit.text,
-        # Negative kelvins may be a difference that does not say so, but a difference in degC or
-        # degF is seldom as low as absolute zero.
+        # Only degC and degF, the units with an offset, are limited to above absolute zero. A
+        # negative value in K may be a temperature difference that is not marked as such, but a
+        # difference in degC or degF is seldom as low as absolute zero.
         plausible=(0.0 if unit.offset else -math.inf, math.inf),
         readings=readings,
+        # A number density, in molecules per cubic metre, can be well above 1e20.
         fill_from=1e30 if is_number_density else 1e20,
     )

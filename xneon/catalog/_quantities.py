@@ -22,12 +22,12 @@ class Kind:
     label : str
         What messages call the kind.
     si : str
-        The unit in which the equations take it.
+        The SI unit, in which the equations take the quantity.
     key : str
         Its name in the catalogue, and in the attribute ``quantity``.
     standard_names : tuple of str
         CF's standard names. The first is written, and all are read. For an amount of a gas, these
-        are the ones for water.
+        are the standard names for water vapour.
     names : tuple of str
         Well-known variable names, in lower case.
     described_as : tuple of str
@@ -35,8 +35,8 @@ class Kind:
     unless : tuple of str
         Words by which a description says that a variable is something else.
     usual_units : tuple of str
-        Common units, of which the first is the default. A message about wrong units proposes those
-        in which the values would be ordinary.
+        Common units, of which the first is the default. A message about wrong units proposes the
+        units among them in which the values would be ordinary.
     plausible : tuple of float
         The range outside which a value is flagged.
     ordinary : tuple of float or None
@@ -57,7 +57,8 @@ class Kind:
     by_mass_or_mole : bool
         Whether a ratio may be in units such as g/kg or mmol/mol. A relative humidity may not.
     vague : bool
-        Whether its names are used so loosely that they do not contradict a caller.
+        Whether its names are used so loosely, as "pressure" is, that they do not rule out another
+        kind of quantity.
     standard_name_claims_more : bool
         Whether its standard name claims more than a variable's name can tell, such as a direction.
         ``annotate`` then writes ``quantity`` instead.
@@ -105,7 +106,7 @@ class Kind:
 
     @property
     def ordinary_range(self) -> tuple[float, float]:
-        """The range of most values near the ground, which by default is the plausible one."""
+        """The range of most values near the ground, which by default is the plausible range."""
         return self.ordinary or self.plausible
 
     @property
@@ -131,7 +132,11 @@ CATALOG: dict[str, Kind] = {}
 
 
 def _row(key: str, si: str, label: str = "", **fields: Any) -> Kind:
-    """Enter a kind in the catalogue and return it. By default its label is its key in words."""
+    """Enter a kind of quantity in ``CATALOG``, and return it.
+
+    ``fields`` are further attributes of the ``Kind``. By default its label is its key, with spaces
+    for underscores.
+    """
     CATALOG[key] = Kind(label or key.replace("_", " "), si, key, **fields)
     return CATALOG[key]
 
@@ -493,8 +498,9 @@ _MASS_RATIOS = ("kg kg-1", "g kg-1", "mg kg-1")
 
 
 def _gas_row(key: str, units: tuple[str, ...], most: float, **fields: Any) -> None:
-    """Enter a measure that any gas has. The first of ``units`` is SI, as is the limit ``most``.
+    """Enter in ``CATALOG`` a measure that any gas has, such as its mass fraction.
 
+    The first of ``units`` is the SI unit, and ``most`` is the highest plausible value in that unit.
     Noise around zero gives small negative readings, which are real and so are plausible.
     """
     _row(

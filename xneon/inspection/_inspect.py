@@ -143,9 +143,10 @@ class Report:
 
 
 def report_text(report: Report, reword: Callable[[str], str]) -> str:
-    """Lay a report out as text, after passing each fact, cell and verdict through ``reword``.
+    """Lay a report out as text, after passing its lines and cells through ``reword``.
 
-    A cell that quotes an error is a ``Message``, so a command can put its remedies as options.
+    A cell that quotes an error is a ``Message``, so a command can use ``reword`` to turn advice
+    such as ``altitude=`` into ``--altitude``.
     """
     paragraphs = ["\n".join(printable(reword(fact)) for fact in report._facts)]
     for section in report._sections:
@@ -156,7 +157,7 @@ def report_text(report: Report, reword: Callable[[str], str]) -> str:
 
 
 def _worded_cells(row: Sequence[str], reword: Callable[[str], str]) -> list[str]:
-    """Reword the cells of a row, and cut an endless message short, as its error would show it."""
+    """Pass the cells of a row through ``reword``, and shorten any very long error message."""
     return [cut_short(reword(cell)) if isinstance(cell, Message) else reword(cell) for cell in row]
 
 
@@ -181,7 +182,7 @@ def _html_row(tag: str, cells: Sequence[str]) -> str:
 
 @fill_docstring(DIALECT_DOCS)
 def inspect(ds: xr.Dataset, dialect: DialectArgument = None) -> Report:
-    """Report what xneon takes each variable for and why, and which methods can run.
+    """Report what xneon recognises each variable as, and why, and which methods can run.
 
     The report is the one that the command ``xneon inspect`` prints. No result is computed, and
     ``ds`` is not changed.
@@ -227,7 +228,7 @@ def inspect(ds: xr.Dataset, dialect: DialectArgument = None) -> Report:
     ...
     """
     inputs = Inputs(annotate(ds, dialect))
-    # What a call would warn of is left to that call.
+    # Warnings about the input are silenced here. The user gets them on calling the method.
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         found, why_missing = _search_inputs(inputs)
         gases = [located for of_gas in gas_variables(inputs).values() for located in of_gas]
@@ -249,10 +250,12 @@ def inspect(ds: xr.Dataset, dialect: DialectArgument = None) -> Report:
 
 
 def _search_inputs(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[str, str]]:
-    """Search for each usual input as a method would.
+    """Search the Dataset for each usual input, as a method would.
 
-    Return the operands for each role, such as "pressure", and for each role that has none, the
-    message that says why. An altitude may have two operands: the ground's, and a height above it.
+    Return two dicts by role, such as "pressure". The first has the operands that were found: the
+    variables or constants, with their units. An altitude may have two, the ground's altitude and a
+    height above the ground. The second dict has the error message for each role whose search
+    failed.
     """
     found: dict[str, Sequence[Operand]] = {}
     why_missing: dict[str, str] = {}
@@ -287,7 +290,7 @@ def _search_inputs(inputs: Inputs) -> tuple[dict[str, Sequence[Operand]], dict[s
 
 
 def _error_cell(error: InputError) -> Message:
-    """Return an error's message as a cell of the report, with its remedies."""
+    """Return an error's message as a cell of the report, keeping its advice rewordable."""
     return Message(message_of(error))
 
 
@@ -295,9 +298,9 @@ def _opening_facts(ds: xr.Dataset) -> list[str]:
     """Write the report's first lines: the dimensions, and the dialects if any were applied."""
     sizes = ", ".join(f"{dim} {size}" for dim, size in ds.sizes.items())
     facts = [f"Dimensions: {sizes or 'none'}"]
-    marks = [ds.attrs.get(DIALECT)]
-    marks += [variable.attrs.get(GIVEN_DIALECT) for variable in ds.variables.values()]
-    dialects = ", ".join(dict.fromkeys(str(mark) for mark in marks if mark is not None))
+    dialect_names = [ds.attrs.get(DIALECT)]
+    dialect_names += [variable.attrs.get(GIVEN_DIALECT) for variable in ds.variables.values()]
+    dialects = ", ".join(dict.fromkeys(str(name) for name in dialect_names if name is not None))
     if dialects:
         facts.append(f"Dialect: {dialects}")
     return facts
@@ -326,7 +329,7 @@ class _Details(NamedTuple):
 
 
 def _input_section(inputs: Inputs, found: dict[str, Sequence[Operand]]) -> ReportSection:
-    """Make the table of the variable that serves in each role, or that says that it is missing."""
+    """Make the table of the variable found for each input, such as the pressure, or "missing"."""
     rows = []
     for role, operands in found.items():
         if not operands:
@@ -346,7 +349,7 @@ def _input_section(inputs: Inputs, found: dict[str, Sequence[Operand]]) -> Repor
 def _gas_section(
     inputs: Inputs, gases: list[LocatedVariable]
 ) -> tuple[ReportSection, dict[str, str]]:
-    """Make the table of gases. Also return why the quantity of some variables is unclear."""
+    """Make the table of gases. Also return the error for each variable of unclear quantity."""
     rows = []
     why_unclear: dict[str, str] = {}
     for located in gases:
@@ -365,7 +368,7 @@ def _gas_section(
 
 
 def _other_variables_section(inputs: Inputs, used: set[str]) -> ReportSection:
-    """Make the table of the variables of a known kind that are not ``used`` as an input."""
+    """Make the table of the recognised variables that are neither gases nor ``used`` as inputs."""
     rows = []
     for name, variable in inputs.search.candidates.items():
         kind = kind_of(variable.attrs)
@@ -376,23 +379,28 @@ def _other_variables_section(inputs: Inputs, used: set[str]) -> ReportSection:
 
 
 def _details(ds: xr.Dataset, name: str, levels: Levels) -> _Details:
-    """Describe where a variable was measured, its companions, and the evidence for what it is."""
+    """Describe a variable's place, flags and uncertainty, and the evidence for what it is."""
     by_role, flags = companion_names(ds, name)
     return _Details(
         place=_describe_place(ds, name, levels),
         flags=", ".join(_describe_flag(ds, flag) for flag in flags) or "none",
         uncertainty=_describe_uncertainty(ds, name, by_role),
-        # Only the altitude in <pressure>_altitude is used without evidence of its own.
+        # The only variable that is used without evidence of its own is the barometer's altitude,
+        # which is found by the name <pressure>_altitude.
         evidence=str(ds.variables[name].attrs.get(EVIDENCE, "named after the pressure")),
     )
 
 
 def _describe_place(ds: xr.Dataset, name: str, levels: Levels) -> str:
-    """Say where a variable was measured: its profile or its place, and its altitude."""
+    """Say where a variable was measured: along which vertical dimension, or else at which place.
+
+    If another variable holds the sensor's altitude, that variable is named too.
+    """
     variable = ds.variables[name]
     phrases = [f"along {dim}" for dim in variable.dims if is_profile_axis(ds, dim)]
     if not phrases:
-        # A variable without a kind is a gas, and any quantity of a gas is placed alike.
+        # A variable without a kind is a gas. The place is the same for every measure of a gas, so
+        # any measure will do.
         kind = kind_of(variable.attrs) or GAS_KINDS["partial_pressure"]
         if words := placed(name, variable, kind, levels).words:
             phrases.append(words)
@@ -402,7 +410,7 @@ def _describe_place(ds: xr.Dataset, name: str, levels: Levels) -> str:
 
 
 def _describe_flag(ds: xr.Dataset, name: str) -> str:
-    """Name a flag, with a remark if it cannot be read or its good codes are not known."""
+    """Name a flag, with a remark if it cannot be read or if it is unknown which codes are good."""
     try:
         is_known = flag_rule(name, ds.variables[name].attrs).known
     except InputError:
@@ -411,9 +419,11 @@ def _describe_flag(ds: xr.Dataset, name: str) -> str:
 
 
 def _describe_uncertainty(ds: xr.Dataset, name: str, by_role: dict[str, str]) -> str:
-    """Name the companions that give a variable's uncertainty, and any sources that those omit.
+    """Name the variables that hold a variable's uncertainty, and any sources that they omit.
 
-    ``by_role`` has the names of the variable's companions.
+    ``by_role`` maps a role, such as "budget" or "uncertainty", to the name of the variable in that
+    role. Variables for separate uncertainty components are all named, after the budget. Without
+    such variables, only the first role that is present is named.
     """
     if components := part_names(ds, name):
         text = ", ".join(filter(None, [by_role.get("budget"), *components]))
@@ -438,7 +448,11 @@ class _MethodTrial(NamedTuple):
 
 
 def _method_section(trials: dict[str, _MethodTrial], why_missing: dict[str, str]) -> ReportSection:
-    """Make the table of methods. A cause that is explained under "Missing" is only named."""
+    """Make the table that says which methods can run.
+
+    If a method fails for an input in ``why_missing``, its row only names that input, since the
+    table "Missing" already gives the whole message.
+    """
     short_notes: dict[str, str] = {
         why: "Needs " + option(role) + "." for role, why in why_missing.items()
     }
@@ -454,7 +468,7 @@ def _method_section(trials: dict[str, _MethodTrial], why_missing: dict[str, str]
 def _try_methods(ds: xr.Dataset, gas_names: list[str]) -> dict[str, _MethodTrial]:
     """Call each method on a small sample of an annotated Dataset, to see whether it can run.
 
-    ``gas_names`` are the variables to try with the methods that take one.
+    ``gas_names`` are the variables to try with the methods that need the name of a gas variable.
     """
     sample = _small_sample(ds)
     baro, tgas = BaroAccessor(sample), TgasAccessor(sample)
@@ -482,16 +496,17 @@ def _try_methods(ds: xr.Dataset, gas_names: list[str]) -> dict[str, _MethodTrial
         except InputError as error:
             trials[method] = _MethodTrial(can_run=False, note=_error_cell(error))
         else:
+            # Only _try_each returns text, which names the variable that worked.
             note = outcome if isinstance(outcome, str) else ""
             trials[method] = _MethodTrial(can_run=True, note=note)
     return trials
 
 
 def _small_sample(ds: xr.Dataset) -> xr.Dataset:
-    """Return the first few values of the recognised variables and their companions.
+    """Return the first few values of the recognised variables and their flags and uncertainties.
 
-    They are made lazy, so that a trial takes no time and reads nothing. If dask's query planning is
-    on, which xneon's graphs do not work with, they are loaded instead.
+    The values are made lazy, so that trying a method on them takes no time and reads nothing. If
+    dask's query planning is on, which xneon's graphs do not work with, they are loaded instead.
     """
     unrecognised = [
         name
@@ -502,7 +517,7 @@ def _small_sample(ds: xr.Dataset) -> xr.Dataset:
     sample = ds.isel(dict.fromkeys(ds.dims, slice(_TRIAL_LENGTH)))
     if plans_queries():
         return sample.compute()
-    # Not Dataset.chunk, which computes lazy text to see whether it is dates.
+    # Dataset.chunk is not used, since it computes lazy text to see whether it holds dates.
     chunked = {
         name: variable.chunk()
         for name, variable in sample.data_vars.variables.items()
@@ -512,17 +527,17 @@ def _small_sample(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _check_raw_pressure(ds: xr.Dataset) -> None:
-    """Raise an InputError unless a Dataset has a pressure on a time axis, for quality control.
+    """Raise an InputError unless a Dataset has the pressure on a time axis that screening needs.
 
-    The tests themselves are not built, since that would load their compiler.
+    The quality tests themselves are not built, since that would load the compiler that they use.
     """
     time_index(Inputs(ds).get(None, STATION_PRESSURE, "variable"))
 
 
 def _try_each(gas_names: list[str], call: Callable[[str], object]) -> str:
-    """Call a method with each variable in turn, and return a note on the first that it takes.
+    """Call a method with each gas variable in turn, and return a note on the first that works.
 
-    If it takes none, raise the error for the first variable.
+    If no variable works, raise the error for the first variable, or an error that there is no gas.
     """
     errors = []
     for name in gas_names:

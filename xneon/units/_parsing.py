@@ -176,7 +176,7 @@ class Unit:
     dimension : tuple
         The base dimensions with their powers, sorted, such as ``(("[length]", 1),)``.
     factors : tuple
-        The long names or numbers that it is a product of, each with its power.
+        The unit names (such as "kilopascal") and numbers that it is a product of, with powers.
     basis, air : str or None
         What a ratio's spelling says and its dimension does not: g/kg is by "mass", and
         mmol/mol_d is by "mole" of "dry" air. None if the spelling does not say.
@@ -199,18 +199,19 @@ class Unit:
         return (value - self.offset) / self.scale
 
     def fits(self, other: "Unit") -> bool:
-        """Tell whether two units measure the same thing. A ratio by mass fits none by mole."""
+        """Tell whether two units measure the same thing. A mass ratio does not fit a mole ratio."""
         bases = {self.basis, other.basis} - {None}
         return self.dimension == other.dimension and len(bases) < 2
 
     def has(self, name: str) -> bool:
-        """Tell whether the unit of this long name, such as "percent", is one of the factors."""
+        """Tell whether a unit, given by its full name such as "percent", is one of the factors."""
         return any(factor == name for factor, _ in self.factors)
 
     def may_be_share_of(self, other: "Unit") -> bool:
-        """Tell whether an uncertainty in this unit may be relative to a value in the other.
+        """Tell whether an uncertainty in this unit could be a fraction of a value in ``other``.
 
-        An uncertainty of 1 % beside a value in ppm is an example.
+        An uncertainty of 1 % beside a value in ppm could be relative or absolute. The same holds
+        for a percentage beside any ratio by mass or by mole, or any unit smaller than a percent.
         """
         return self.has("percent") and (other.basis is not None or other.scale < self.scale)
 
@@ -245,7 +246,7 @@ def try_unit(text: object) -> Unit | None:
 
 
 def parse_unit_leniently(text: object) -> Unit:
-    """Read a unit for work that needs no conversion, and so refuse none.
+    """Read a unit without ever raising an error, for work that needs no conversion.
 
     A unit that is absent or unknown gets a dimension of its own, so that it fits only itself.
     """
@@ -254,9 +255,10 @@ def parse_unit_leniently(text: object) -> Unit:
 
 
 def parse_amount(text: str, owner: str = "") -> tuple[float, Unit] | None:
-    """Read a constant such as "83.5 kPa". Return None if the text does not begin with a number.
+    """Read a constant such as "83.5 kPa", and return its number and its unit.
 
-    ``owner`` is how an error names the argument, if the unit after the number cannot be read.
+    Return None if the text does not begin with a number. ``owner`` is how an error names the
+    argument, if the unit after the number cannot be read.
     """
     match = re.fullmatch(rf"\s*([-+]?{NUMBER.pattern})(?![\d,_])\s*(.*)", text)
     return (float(match[1]), parse_unit(match[2], owner)) if match else None
@@ -279,7 +281,7 @@ class _Unreadable(Exception):
 
 @lru_cache(maxsize=1024)
 def _parse(written: str) -> Unit:
-    """Read a unit string that has no padding, or raise ``_Unreadable``."""
+    """Read a unit string that has no spaces around it, or raise ``_Unreadable``."""
     if len(written) > LONGEST_UNIT:
         raise _Unreadable(f"they are longer than {LONGEST_UNIT} characters")
     tidied = _tidy(written)
@@ -304,10 +306,10 @@ def _parse(written: str) -> Unit:
 
 
 class _TidiedUnit(NamedTuple):
-    """A unit string, parted into the ``product`` of units and what it says of the air.
+    """A unit string, split into the ``product`` of units and its remark on wet or dry air.
 
     ``air`` is None if the string says neither wet nor dry, or says both. ``air_word`` is the word
-    for the air at the string's end, if there is one.
+    "dry", "wet" or "moist" at the string's end, or is empty.
     """
 
     product: str
@@ -316,20 +318,24 @@ class _TidiedUnit(NamedTuple):
 
 
 def _tidy(written: str) -> _TidiedUnit:
-    """Take square brackets, the gas and the air off a unit string, and mend its spelling."""
+    """Prepare a unit string for parsing, and mend common misspellings.
+
+    Square brackets around it are dropped, as is a gas's name, as in "umolCO2". A remark on wet or
+    dry air, as in "mol_d" or "mol mol-1 dry", is taken off and returned separately.
+    """
     text = written
     if text.startswith("[") and text.endswith("]"):
         text = text[1:-1].strip()
     air_word = ""
-    airs: set[AirMoisture] = set()
+    moistures: set[AirMoisture] = set()
     if in_words := _AIR_IN_WORDS.search(text):
         air_word = in_words[1]
-        airs.add("dry" if air_word.lower() == "dry" else "wet")
+        moistures.add("dry" if air_word.lower() == "dry" else "wet")
         text = text[: in_words.start()].rstrip()
     text = _respell(_GAS.sub("", text.translate(_SUPERSCRIPTS)))
     for mark in _AIR_MARK.findall(text):
-        airs.add("dry" if mark == "d" else "wet")
-    air = airs.pop() if len(airs) == 1 else None
+        moistures.add("dry" if mark == "d" else "wet")
+    air = moistures.pop() if len(moistures) == 1 else None
     return _TidiedUnit(_AIR_MARK.sub("", text), air, air_word)
 
 
@@ -342,7 +348,10 @@ def _respell(text: str) -> str:
 
 
 def _read_factors(text: str) -> _Factors:
-    """Split a whole product into its factors, with each unit under its long name."""
+    """Split a product such as "kg m-3" into pairs of a factor and its power.
+
+    A factor is a number, or a unit's full name such as "kilogram".
+    """
     factors, end = _read_product(text, 0)
     if end < len(text):
         raise _Unreadable(f"{text[end:]!r} is not understood")
@@ -353,9 +362,10 @@ def _read_factors(text: str) -> _Factors:
 
 
 def _read_product(text: str, position: int) -> tuple[_Factors, int]:
-    """Read a product that begins at ``position``. Return its factors and the position of its end.
+    """Read a product of units that begins at index ``position`` of the text.
 
-    It is read from left to right, as UDUNITS does: a slash divides by one factor only.
+    Return its factors with their powers, and the index at which it ends. The product is read from
+    left to right, as UDUNITS does: a slash divides by the next factor only.
     """
     factors, position = _read_power(text, position)
     while position < len(text) and text[position] != ")":
@@ -363,15 +373,16 @@ def _read_product(text: str, position: int) -> tuple[_Factors, int]:
         operator = division or _MULTIPLY.match(text, position)
         if not operator:
             break
-        operand, position = _read_power(text, operator.end())
-        factors += [(factor, -power if division else power) for factor, power in operand]
+        next_factors, position = _read_power(text, operator.end())
+        factors += [(factor, -power if division else power) for factor, power in next_factors]
     return factors, position
 
 
 def _read_power(text: str, position: int) -> tuple[_Factors, int]:
-    """Read one name, number or bracket at ``position``, and the power that may follow it.
+    """Read one unit name, number or bracket at index ``position``, and any power after it.
 
-    Return its factors and the position of its end.
+    Return its factors with their powers, and the index at which it ends. A bare power, as in "m2"
+    or "s-1", may follow a name or a bracket, but not a number.
     """
     factors: _Factors
     takes_bare_power = True
@@ -395,13 +406,14 @@ def _read_power(text: str, position: int) -> tuple[_Factors, int]:
         exponent = _BARE_POWER.match(text, position)
     if not exponent:
         return factors, position
+    # The patterns have the digits in different groups, and `lastindex` is the group that matched.
     outer_power = int(exponent[exponent.lastindex or 0])
     return [(factor, power * outer_power) for factor, power in factors], exponent.end()
 
 
 @cache
 def _registry() -> "pint.UnitRegistry[Any]":
-    """Return xneon's private pint registry. The application's own is never read or changed."""
+    """Return xneon's private pint registry. The user's own registry is never read or changed."""
     units: pint.UnitRegistry[Any] = pint.UnitRegistry(None)
     units.load_definitions(_DEFINITIONS.strip().splitlines())
     units.define("@alias degree = degrees_north")
@@ -419,11 +431,12 @@ def _long_name(name: str) -> str:
 
 
 def _is_safe_reading(name: str, spelling: str, prefix: str, unit: str) -> bool:
-    """Tell whether pint's reading of a name, as this long prefix and unit, can be trusted.
+    """Tell whether pint's reading of a ``name`` as ``prefix`` plus ``unit`` can be trusted.
 
-    ``spelling`` is what pint was given: the name as written, or in lower case. A unit that is spelt
-    out is safe in any case and in the plural. A symbol must be exact: pint also reads one with a
-    plural s or a long prefix, but those mean other units to UDUNITS.
+    ``prefix`` and ``unit`` are full names, such as "kilo" and "pascal". ``spelling`` is what pint
+    was given: the name as written, or in lower case. A unit that is spelt out is safe in any letter
+    case and in the plural. A symbol must be exact: pint also accepts a symbol with a plural s or a
+    spelt-out prefix, but UDUNITS reads such spellings as other units.
     """
     is_spelt_out = len(spelling) > 3 and spelling.startswith(prefix + unit[:3])
     if is_spelt_out:
@@ -443,7 +456,7 @@ def _scale_and_dimension(factors: _Factors) -> tuple[float, tuple[tuple[str, int
             scale *= size**power
         except (OverflowError, ZeroDivisionError):
             scale = math.inf
-        powers.update({base: count * power for base, count in dimension.items()})
+        powers.update({base: base_power * power for base, base_power in dimension.items()})
     if not 0 < scale < math.inf:
         raise _Unreadable("their size is zero or infinite")
     return scale, tuple(sorted((base, power) for base, power in powers.items() if power))
@@ -462,7 +475,10 @@ def _size_and_dimension(factor: str | float) -> tuple[float, dict[str, int]]:
 
 
 def _zero_point(factors: _Factors) -> float:
-    """Return the kelvins at the zero of a temperature unit. Refuse one such as "0.1 degC"."""
+    """Return the kelvins at the zero of a temperature unit, such as 273.15 for degC.
+
+    Refuse a multiple of such a scale, as in "0.1 degC".
+    """
     if not any(factor in _ZERO_POINTS for factor, _ in factors):
         return 0.0
     if len(factors) > 1:
@@ -478,6 +494,7 @@ def _basis_of_ratio(factors: _Factors) -> Basis | None:
         basis for unit, basis in _BASIS_OF_UNIT.items() for name in names if name.endswith(unit)
     }
     has_volume = any(str(factor).endswith("meter") and abs(power) == 3 for factor, power in factors)
+    # For a gas, a ratio of volumes is a ratio of moles.
     if has_volume or _PARTS_BY_VOLUME.intersection(names):
         bases.add("mole")
     return bases.pop() if len(bases) == 1 else None

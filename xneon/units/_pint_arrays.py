@@ -24,7 +24,8 @@ NO_UNITS = "not given"
 def pint_quantity_in(variable: xr.Variable) -> Any:
     """Return the pint quantity that a variable wraps, or None. Nothing is read from its file."""
     data = wrapped_array(variable)
-    # Chunking a quantity puts pint inside the chunks, which only the graph's template shows.
+    # Chunking a quantity gives a dask array whose chunks are quantities, which only the array's
+    # template (dask's "meta") shows. Turn that inside out, into a quantity around a dask array.
     template = chunk_template(data)
     if isinstance(template, pint.Quantity):
         magnitudes = data.map_blocks(operator.attrgetter("magnitude"), meta=template.magnitude)
@@ -42,17 +43,20 @@ def units_text(variable: xr.Variable) -> str | None:
 
 
 def _original_spelling(pint_text: str, written: object) -> str | None:
-    """Choose between a quantity's units in pint and those ``written`` before it was quantified.
+    """Return the units that a variable had as ``written`` before pint wrapped its values.
 
-    The written units say more, so they are returned unless pint has since converted the values.
-    None means that the variable never had units.
+    The written units say more, since pint cancels kg kg-1 and knows no dry air. But ``pint_text``,
+    pint's spelling of the present units, is returned if pint has since converted the values, or if
+    no written units were kept. None means that the variable never had units.
     """
     if written is None:
         return pint_text
     written_unit, pint_unit = try_unit(written), try_unit(pint_text)
     if written_unit and pint_unit:
-        same = written_unit.fits(pint_unit) and math.isclose(written_unit.scale, pint_unit.scale)
-        return str(written) if same else pint_text
+        is_same_unit = written_unit.fits(pint_unit) and math.isclose(
+            written_unit.scale, pint_unit.scale
+        )
+        return str(written) if is_same_unit else pint_text
     # A variable whose units are unknown or absent is quantified as dimensionless.
     if pint_text != "dimensionless":
         return pint_text
@@ -60,9 +64,9 @@ def _original_spelling(pint_text: str, written: object) -> str | None:
 
 
 def plain_variable(variable: xr.Variable) -> xr.Variable:
-    """Return a variable as masked and scaled numbers, with no pint and no index around them.
+    """Return a variable as plain, masked and scaled numbers, not as a pint quantity or an index.
 
-    Its units are in the attribute ``units``.
+    The result's units are in its attribute ``units``.
     """
     quantity = pint_quantity_in(variable)
     if quantity is not None:
@@ -96,8 +100,8 @@ def as_quantity(variable: xr.Variable, registry: Any) -> xr.Variable:
     is_lazy_number = variable.chunks is not None and variable.dtype.kind in "biuf"
     if not (is_measurement or is_lazy_number):
         return variable
-    difference = attrs.get("units_metadata") == "temperature: difference"
-    factor, units = in_registry(parse_unit(attrs.pop("units", "1")), registry, difference)
+    is_difference = attrs.get("units_metadata") == "temperature: difference"
+    factor, units = in_registry(parse_unit(attrs.pop("units", "1")), registry, is_difference)
     data = variable.data if factor == 1 else variable.data * factor
     return xr.Variable(variable.dims, registry.Quantity(data, units), attrs, variable.encoding)
 
