@@ -38,7 +38,10 @@ ValueCleaner: TypeAlias = Callable[[Array], Array]
 
 
 class FilePiece(NamedTuple):
-    """One file's variable, the positions of its rows in the joined array, and its cleaner."""
+    """One file's variable, and the positions of its rows in the joined array.
+
+    ``clean`` is applied to the values as they are read, as to blank those outside a valid range.
+    """
 
     variable: xr.Variable
     positions: Positions
@@ -46,9 +49,10 @@ class FilePiece(NamedTuple):
 
 
 class _ChunkPiece(NamedTuple):
-    """The share of a ``FilePiece`` that lies in one chunk, with its positions within that.
+    """The rows of a file's variable that lie in one dask chunk, and their positions in it.
 
-    For text, ``source`` is the number of the chunk's section that has the values.
+    ``source`` is the variable at those rows. For a text table it is instead the index of the
+    section (one file's rows in the chunk) whose parsed values are passed in later.
     """
 
     source: xr.Variable | int
@@ -57,10 +61,10 @@ class _ChunkPiece(NamedTuple):
 
 
 class JoinedArray(NamedTuple):
-    """The shape and type of an array that is to be made of pieces, which lie along ``dim``.
+    """The shape and type of an array to be joined along ``dim`` from several files' variables.
 
-    ``blank`` stands wherever no piece does. None means the type's usual mark for a gap, which is 0
-    for integers.
+    ``blank`` fills the positions that no file has. None means the type's usual missing-value
+    marker, or 0 for integers.
     """
 
     sizes: Mapping[Hashable, int]
@@ -69,7 +73,10 @@ class JoinedArray(NamedTuple):
     blank: Any = None
 
     def in_memory(self, pieces: Sequence[FilePiece]) -> Array:
-        """Read the pieces into one array. The first to have a value at a position gives it."""
+        """Read each file's piece of the variable into one NumPy array.
+
+        Where pieces overlap, the first piece whose value is not missing wins.
+        """
         axis = list(self.sizes).index(self.dim)
         if _lie_end_to_end(pieces, self.sizes[self.dim]):
             arrays = [self._read(piece) for piece in pieces]
@@ -77,18 +84,20 @@ class JoinedArray(NamedTuple):
         usual_blank = 0 if self.dtype.kind in "biu" else blank_for(self.dtype)
         blank = usual_blank if self.blank is None else self.blank
         joined = np.full(tuple(self.sizes.values()), blank, self.dtype)
-        # Earlier pieces overwrite later ones, except with their gaps.
+        # Earlier pieces overwrite later ones, except with their missing values.
         for piece in reversed(pieces):
             values = self._read(piece)
             region = (*[slice(None)] * axis, as_index(piece.positions))
-            is_gap = pd.isna(values)
+            is_missing = pd.isna(values)
             if self.dtype.kind in "OUST":
-                is_gap = is_gap | (values == usual_blank)
-            joined[region] = np.where(is_gap, joined[region], values) if is_gap.any() else values
+                is_missing = is_missing | (values == usual_blank)
+            joined[region] = (
+                np.where(is_missing, joined[region], values) if is_missing.any() else values
+            )
         return joined
 
     def _read(self, piece: FilePiece) -> Array:
-        """Read a piece's values, clean them, and convert them to the array's type."""
+        """Read one file's values, clean them, and convert them to the joined array's type."""
         values = piece.clean(piece.variable.values)
         if self.dtype.kind == "O" and values.dtype.kind in "iuf":
             # These are codes that happen to be all digits in one file, and are text in others.
@@ -99,9 +108,9 @@ class JoinedArray(NamedTuple):
         """Return edges along ``dim`` for chunks of one size, which ignore where files begin."""
         length = self.sizes[self.dim]
         values_per_row = math.prod(size for dim, size in self.sizes.items() if dim != self.dim)
-        rows = max(CHUNK_VALUES // max(values_per_row, 1), 1)
+        rows_per_chunk = max(CHUNK_VALUES // max(values_per_row, 1), 1)
         # A power of two, so that the chunks of wide and of narrow variables nest.
-        step = 2 ** int(math.log2(rows))
+        step = 2 ** int(math.log2(rows_per_chunk))
         return [*range(0, max(length, 1), step), length]
 
     def chunks(self, edges: Sequence[int]) -> tuple[tuple[int, ...], ...]:
@@ -116,19 +125,21 @@ class JoinedArray(NamedTuple):
         edges: Sequence[int],
         text_layer: "TextParsingLayer",
     ) -> Any:
-        """Make a dask array of this ``name`` from the pieces, with chunks between the ``edges``.
+        """Join the files' pieces of a variable as a dask array, with chunks between the ``edges``.
 
-        Nothing is read. The pieces that are columns of text are added to ``text_layer``.
+        Nothing is read. ``name`` is the dask array's name. Pieces that are columns of text are
+        added to ``text_layer``, whose tasks parse the text and pass the values to this array's
+        tasks.
         """
         refuse_query_planning()
         pieces_by_chunk = self._cut_into_chunks(pieces, name, edges, text_layer)
         tasks = {}
         needs_text = False
-        for chunk, (start, stop) in enumerate(pairwise(edges)):
-            key = (name, *(chunk if dim == self.dim else 0 for dim in self.sizes))
+        for chunk_index, (start, stop) in enumerate(pairwise(edges)):
+            key = (name, *(chunk_index if dim == self.dim else 0 for dim in self.sizes))
             chunk_array = self._replace(sizes={**self.sizes, self.dim: stop - start})
-            make_chunk = _ChunkMaker(chunk_array, pieces_by_chunk[chunk])
-            parsed_key = (text_layer.name, name, chunk)
+            make_chunk = _ChunkMaker(chunk_array, pieces_by_chunk[chunk_index])
+            parsed_key = (text_layer.name, name, chunk_index)
             if parsed_key in text_layer:
                 tasks[key] = Task(key, make_chunk, TaskRef(parsed_key))
                 needs_text = True
@@ -149,28 +160,35 @@ class JoinedArray(NamedTuple):
         edges: Sequence[int],
         text_layer: "TextParsingLayer",
     ) -> dict[int, list[_ChunkPiece]]:
-        """Cut the pieces at the chunks' edges, and return the shares by the chunk's number."""
+        """Cut each file's piece of a variable at the ``edges``, and group the cuts by chunk index.
+
+        Pieces that are columns of text are added to ``text_layer``, for the dask array ``name``.
+        """
         by_chunk: dict[int, list[_ChunkPiece]] = defaultdict(list)
         for variable, positions, clean in pieces:
             if not len(positions):
                 continue
-            column = stored_slice_in(variable)
+            text_column = stored_slice_in(variable)
             first_chunk = bisect_right(edges, positions[0]) - 1
-            for chunk in range(first_chunk, bisect_right(edges, positions[-1])):
-                rows, positions_in_chunk = _rows_between(positions, edges[chunk], edges[chunk + 1])
+            for chunk_index in range(first_chunk, bisect_right(edges, positions[-1])):
+                rows, positions_in_chunk = _rows_between(
+                    positions, edges[chunk_index], edges[chunk_index + 1]
+                )
                 if not len(positions_in_chunk):
                     continue
                 source: xr.Variable | int
-                if column:
-                    source = text_layer.add(name, chunk, column._replace(rows=column.rows[rows]))
+                if text_column:
+                    source = text_layer.add(
+                        name, chunk_index, text_column._replace(rows=text_column.rows[rows])
+                    )
                 else:
                     source = variable.isel({self.dim: rows})
-                by_chunk[chunk].append(_ChunkPiece(source, positions_in_chunk, clean))
+                by_chunk[chunk_index].append(_ChunkPiece(source, positions_in_chunk, clean))
         return by_chunk
 
 
 def _lie_end_to_end(pieces: Sequence[FilePiece], length: int) -> bool:
-    """Tell whether the pieces, in their order, fill ``length`` rows with no gap and no overlap."""
+    """Tell whether the files' rows, in this order, fill ``length`` rows with no gap or overlap."""
     end = 0
     for piece in pieces:
         positions = piece.positions
@@ -181,7 +199,11 @@ def _lie_end_to_end(pieces: Sequence[FilePiece], length: int) -> bool:
 
 
 def _rows_between(positions: Positions, start: int, stop: int) -> tuple[slice, Positions]:
-    """Return which of a piece's rows lie between two edges, and their positions from ``start``."""
+    """Find which of a file's rows lie in the chunk from ``start`` to ``stop`` of a joined array.
+
+    ``positions`` has each row's position in the joined array. Return the slice of those rows, and
+    their positions counted from ``start``.
+    """
     rows = slice(bisect_left(positions, start), bisect_left(positions, stop))
     inside = positions[rows]
     if isinstance(inside, range):
@@ -197,7 +219,7 @@ class _ChunkMaker:
         self._pieces = pieces
 
     def __call__(self, parsed: Mapping[int, Array]) -> Array:
-        """Make the chunk. ``parsed`` has the values of its sections of text, by their number."""
+        """Make the chunk. ``parsed`` has the values from each text file in it, by section index."""
         pieces = []
         for source, positions, clean in self._pieces:
             if isinstance(source, int):
@@ -207,10 +229,11 @@ class _ChunkMaker:
 
 
 def table_chunk_edges(file_starts: Iterable[int], length: int, column_count: int) -> list[int]:
-    """Return the edges of the chunks for text tables that are joined into ``length`` rows.
+    """Return the edges of the dask chunks for text tables that are joined into ``length`` rows.
 
-    All chunks but the last have one size, as Zarr needs. That is the median size of chunks that
-    would end where files do. So if the files are equally long, none is parsed twice.
+    All chunks but the last have one size, as Zarr needs. To choose it, trial chunks are made that
+    end where files end, and their median size is taken. So if the files are equally long, no file
+    is parsed twice.
     """
     target_rows = max(min(CHUNK_VALUES // 2, _MOST_CELLS_IN_A_CHUNK // column_count), 1)
     fewest_rows = min(target_rows, length // _FEWEST_CHUNKS)
@@ -218,11 +241,14 @@ def table_chunk_edges(file_starts: Iterable[int], length: int, column_count: int
     edges = [0]
     for boundary in sorted({*file_starts, length} - {0}):
         start = edges[-1]
-        rows = boundary - start
-        if rows >= fewest_rows or boundary == length:
-            count = max(round(rows / target_rows), 1)
-            edges += [start + rows * number // count for number in range(1, count + 1)]
+        row_count = boundary - start
+        if row_count >= fewest_rows or boundary == length:
+            chunk_count = max(round(row_count / target_rows), 1)
+            edges += [
+                start + row_count * number // chunk_count for number in range(1, chunk_count + 1)
+            ]
     sizes = np.diff(edges)
+    # The last trial chunk is only a remainder, so it does not count.
     step = int(np.quantile(sizes[:-1], 0.5, method="higher")) if len(sizes) > 1 else length
     return [*range(0, length, max(step, fewest_rows, 1)), length]
 
@@ -249,8 +275,9 @@ class TextParsingLayer(MaterializedLayer):
     """A layer of a dask graph that parses the text for all the arrays of one join.
 
     The task with the key ``(layer's name, array's name, chunk)`` gives that array's values in each
-    section of the chunk. dask culls a graph before it computes. That tells which arrays are wanted,
-    and those then share one pass over the text. Without culling, each is parsed by itself.
+    section of the chunk, a section being one file's rows. Before dask computes, it culls the graph
+    to the tasks that are needed. That tells which arrays are wanted, and those arrays then share
+    one pass over the text. Without culling, each array is parsed by itself.
     """
 
     def __init__(self, name: str) -> None:
@@ -261,24 +288,31 @@ class TextParsingLayer(MaterializedLayer):
         super().__init__(self._tasks)
 
     def add(self, array_name: str, chunk: Hashable, stored: ColumnSlice) -> int:
-        """Note that an array's chunk needs some rows of a column. Return their section's number."""
+        """Note that a chunk of the dask array ``array_name`` needs some rows of a text column.
+
+        Return the index of those rows among the chunk's sections. A section is one file's rows in
+        the chunk, and is shared by all the arrays that need a column of it.
+        """
         sections = self._sections_by_chunk[chunk]
-        number = self._section_numbers.setdefault((chunk, stored.place), len(sections))
-        if number == len(sections):
+        section_index = self._section_numbers.setdefault((chunk, stored.place), len(sections))
+        if section_index == len(sections):  # No other array has asked for these rows yet.
             body, rows = stored.column.body, stored.rows
             if isinstance(body, BodyChain) and isinstance(rows, range) and rows.step == 1:
                 # The task then carries only the files that it reads.
                 body, rows = body.around(rows)
             sections.append(_FileSection(body, rows, {}))
         column = _TextColumn(stored.column.number, stored.column.finish)
-        sections[number].columns[array_name] = column
+        sections[section_index].columns[array_name] = column
         key = (self.name, array_name, chunk)
         if key not in self._tasks:
             self._tasks[key] = Task(key, partial(_parse_for_one_array, sections, array_name))
-        return number
+        return section_index
 
     def cull(self, keys: set[Any], all_hlg_keys: Collection[Any]) -> tuple[Layer, Any]:
-        """Return a layer that parses each chunk once for just these keys, and its dependencies."""
+        """Return a layer with only the tasks for ``keys``, and each task's dependencies.
+
+        In the new layer, one task parses a chunk's text for all the arrays that are wanted.
+        """
         wanted_by_chunk = defaultdict(list)
         for _, array_name, chunk in sorted(keys & self._tasks.keys()):
             wanted_by_chunk[chunk].append(array_name)
@@ -295,7 +329,7 @@ class TextParsingLayer(MaterializedLayer):
 
 
 def _with_only(sections: list[_FileSection], array_names: list[str]) -> list[_FileSection]:
-    """Return the sections with only the columns of these arrays."""
+    """Return the sections (each one file's rows) with only the columns that these arrays need."""
     narrowed = []
     for section in sections:
         columns = {name: section.columns[name] for name in array_names if name in section.columns}
@@ -304,17 +338,17 @@ def _with_only(sections: list[_FileSection], array_names: list[str]) -> list[_Fi
 
 
 def _parse(sections: list[_FileSection]) -> dict[str, dict[int, Array]]:
-    """Parse each section once, and return its values by array's name and section's number."""
+    """Parse each section (one file's rows) once. Return values by array name and section index."""
     parsed: dict[str, dict[int, Array]] = defaultdict(dict)
-    for number, (body, rows, columns) in enumerate(sections):
+    for section_index, (body, rows, columns) in enumerate(sections):
         if not columns:
             continue
         arrays = body.read([column.number for column in columns.values()], rows)
         for (array_name, column), values in zip(columns.items(), arrays, strict=True):
-            parsed[array_name][number] = column.finish(values) if column.finish else values
+            parsed[array_name][section_index] = column.finish(values) if column.finish else values
     return parsed
 
 
 def _parse_for_one_array(sections: list[_FileSection], array_name: str) -> dict[int, Array]:
-    """Parse only one array's column, and return its values by the section's number."""
+    """Parse only one array's column, and return the values by the index in ``sections``."""
     return _parse(_with_only(sections, [array_name]))[array_name]

@@ -21,7 +21,7 @@ from xneon.timeaxis._clock import UTC, Clock, offset_as_duration, read_offset
 from xneon.timeaxis._labels import Label
 
 _DAY = np.timedelta64(1, "D")
-# At most so many timestamps at either end, so far from at least so many others, are strays.
+# Strays are a few timestamps at either end of a time axis that are far from many others.
 _MOST_STRAYS = 3
 _STRAY_DISTANCE = 366 * _DAY
 _FEWEST_OTHERS = 10
@@ -33,10 +33,11 @@ _SMALLEST_JUMP = np.timedelta64(1, "s")
 
 
 def put_on_one_clock(parts: list[FilePart], given_offset: str) -> list[FilePart]:
-    """Apply the caller's UTC offset in place, and return the parts on UTC if their offsets differ.
+    """Give the files the caller's UTC offset in place, and shift them to UTC if offsets differ.
 
-    ``given_offset`` is for the files that state none. If all state one, it replaces theirs, except
-    where the timestamps themselves have a zone. It is "" if the caller gave none.
+    ``given_offset`` is for the files that state no offset. If every file states an offset, it
+    replaces their offsets, except where the timestamps themselves have a zone. It is "" if the
+    caller gave no offset. A file whose offset is still unknown is never shifted.
     """
     timed = [part for part in parts if part.times]
     if given_offset:
@@ -55,7 +56,7 @@ def put_on_one_clock(parts: list[FilePart], given_offset: str) -> list[FilePart]
 
 
 def _shift_to_utc(part: FilePart) -> FilePart:
-    """Return a part with its timestamps and bounds moved from its own clock to UTC."""
+    """Return a file's data with its timestamps and bounds moved from its own clock to UTC."""
     shift: Any = offset_as_duration(read_offset(part.utc_offset))
     if part.timestamps.dtype.kind != "M":
         shift = shift.item()  # cftime's dates take a datetime.timedelta.
@@ -68,7 +69,7 @@ def _shift_to_utc(part: FilePart) -> FilePart:
 
 
 def warn_of_unknown_offsets(parts: Sequence[FilePart]) -> None:
-    """Warn if tables that state no UTC offset are joined to a file that states one."""
+    """Warn if tables that state no UTC offset are joined to a file that does state an offset."""
     known = next((part for part in parts if part.utc_offset), None)
     unknown = [part for part in parts if part.is_table and not part.utc_offset]
     if known and unknown:
@@ -86,7 +87,7 @@ def warn_of_unknown_offsets(parts: Sequence[FilePart]) -> None:
 def cut_to_time_range(
     part: FilePart, start: pd.Timestamp | None, end: pd.Timestamp | None
 ) -> FilePart:
-    """Return a part with only its rows from ``start`` on and before ``end``. None is no limit."""
+    """Return a file's rows from ``start`` on and before ``end``. None is no limit."""
     for dim, times in part.times.items():
         inside = np.ones(len(times), bool)
         if start and len(times):
@@ -98,9 +99,9 @@ def cut_to_time_range(
 
 
 def _limit_on_file_clock(limit: pd.Timestamp, times: Array, part: FilePart, argument: str) -> Any:
-    """Express a limit on a file's clock and in its calendar, so that it compares with ``times``.
+    """Convert ``start`` or ``end`` to a file's clock and calendar, to compare it with ``times``.
 
-    ``argument`` is the limit's name, for messages.
+    ``argument`` says which of the two options ``limit`` is, for messages.
     """
     if limit.tz is not None:
         if part.is_table and not part.utc_offset:
@@ -112,6 +113,7 @@ def _limit_on_file_clock(limit: pd.Timestamp, times: Array, part: FilePart, argu
         limit = Clock(part.utc_offset).time_shown(limit)
     if times.dtype.kind == "M":
         return np.clip(limit.to_datetime64().astype("M8[us]"), EARLIEST, LATEST)
+    # Make a cftime date in the file's calendar, by replacing every field of one of its dates.
     fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
     try:
         return times[0].replace(**{field: getattr(limit, field) for field in fields})
@@ -135,11 +137,12 @@ def check_clock_jumps(part: FilePart) -> bool:
     if is_strictly_increasing(times):
         return False
     steps = np.diff(times)
-    # These are the rows at which such a step arrives.
+    # The rows that are earlier than the row before them, and the rows that are later.
     backward = np.flatnonzero(steps < np.timedelta64(0, "s")) + 1
     forward = np.flatnonzero(steps > np.timedelta64(0, "s")) + 1
     against_trend, with_trend = sorted((backward, forward), key=len)
     jumps = _without_strays(against_trend, steps)
+    # Few means a single jump, or up to one for every 20 steps in the table's main direction.
     has_few_jumps = 0 < len(jumps) <= max(1, len(with_trend) / 20) < len(with_trend)
     if has_few_jumps:
         rows = jumps[abs(steps[jumps - 1]) >= _SMALLEST_JUMP]
@@ -154,17 +157,18 @@ def check_clock_jumps(part: FilePart) -> bool:
 
 
 def _without_strays(rows: Array, steps: Array) -> Array:
-    """Drop the rows at which the time jumps only because of a lone stray timestamp.
+    """Return ``rows`` without the rows where the time jumps only because of a stray timestamp.
 
-    ``steps`` are the differences between the table's timestamps. A stray has a huge step on both
-    sides, or is the first or last row. ``check_for_strays`` names it later, for what it is.
+    ``steps`` are the differences between the table's timestamps. A stray is a lone timestamp with a
+    huge step on both sides, or on its only side in the first or last row. ``check_for_strays``
+    warns of it later.
     """
     # For each row, whether the step that arrives at it is huge.
     is_far = np.r_[False, abs(steps) > _STRAY_DISTANCE, False]
     at_an_end = np.isin(rows, (1, len(steps)))
     is_stray = is_far[rows] & (is_far[rows - 1] | is_far[rows + 1] | at_an_end)
-    kept: Array = rows[~is_stray]
-    return kept
+    kept_rows: Array = rows[~is_stray]
+    return kept_rows
 
 
 def _warn_of_clock(part: FilePart, rows: Array, what_happens: str) -> None:
@@ -180,20 +184,21 @@ def _warn_of_clock(part: FilePart, rows: Array, what_happens: str) -> None:
 
 
 def sort_by_time(part: FilePart) -> FilePart:
-    """Return a part with its rows in the order of time. Rows without a time go, with a warning."""
+    """Return a file's data sorted by time. Rows without a time are dropped, with a warning."""
     for dim in part.times:
         part = _sort_along(part, dim)
     return part
 
 
 def _sort_along(part: FilePart, dim: Hashable) -> FilePart:
-    """Sort a part along one time dimension. Rows with equal timestamps keep their order."""
+    """Sort a file's data along one time dimension, stably, and drop the rows without a time."""
     times = part.times[dim]
+    # A missing time fails any comparison, so only a lone first row needs a check of its own.
     if np.all(times[1:] >= times[:-1]) and not pd.isna(times[:1]).any():
         return part
     timed_rows = np.flatnonzero(~pd.isna(times))
-    if timeless := len(times) - len(timed_rows):
-        warn(f"{part.name} has {timeless} step(s) with no time. They are left out.")
+    if timeless_count := len(times) - len(timed_rows):
+        warn(f"{part.name} has {timeless_count} step(s) with no time. They are left out.")
     return part.select_rows(dim, timed_rows[np.argsort(times[timed_rows], kind="stable")])
 
 
@@ -201,10 +206,11 @@ def _sort_along(part: FilePart, dim: Hashable) -> FilePart:
 
 
 def add_time_bounds(parts: list[FilePart], label: Label) -> list[FilePart]:
-    """Return one site's parts with bounds for their averages, which ``label`` says one end of.
+    """Return the data of one site's files with ``time_bounds`` for their averages.
 
-    The windows' lengths come from all the parts together, since a file may be too short to show
-    its step. Without a label, or in another calendar than NumPy's, nothing is added.
+    ``label`` says whether a timestamp marks the start or the end of its window. The windows'
+    lengths come from all the files together, since a file may be too short to show its step.
+    Without a label, or in another calendar than NumPy's, nothing is added.
     """
     if not label or all(part.bounds_name for part in parts):
         return parts
@@ -215,7 +221,7 @@ def add_time_bounds(parts: list[FilePart], label: Label) -> list[FilePart]:
 
 
 class SiteBounds:
-    """The windows of a site's averages, as the timestamps of all its files show them."""
+    """The averaging windows of a site, inferred from the timestamps of all its files."""
 
     def __init__(self, times: Array, label: Label) -> None:
         self._times = np.unique(times)
@@ -245,10 +251,10 @@ class SiteBounds:
 def check_for_strays(
     parts: Sequence[FilePart], all_times: Array, *, drop: bool
 ) -> slice | Array | None:
-    """Warn of the few timestamps at either end of the joined axis that are far from all others.
+    """Warn of strays: a few timestamps at either end of the joined axis, far from all the others.
 
-    Only the strays in these ``parts`` count. If there are any and they are to be dropped, return
-    the rows of ``all_times`` to keep. Otherwise return None.
+    Only a stray that comes from one of the files in ``parts`` counts. If there are strays and
+    ``drop`` is set, return the rows of ``all_times`` to keep. Otherwise return None.
     """
     if len(all_times) < _FEWEST_OTHERS + _MOST_STRAYS or all_times.dtype.kind != "M":
         return None
@@ -257,23 +263,24 @@ def check_for_strays(
     end_rows = np.r_[: _MOST_STRAYS + 1, -_MOST_STRAYS - 1 : 0]
     ends = times[end_rows].astype("M8[s]")
     gaps = np.diff(ends)
-    middle = _MOST_STRAYS
-    wide = np.flatnonzero(
-        (gaps > max(_STRAY_DISTANCE, gaps[middle])) & (gaps > 10 * np.median(gaps))
+    middle_index = _MOST_STRAYS
+    # A wide gap is over a year, longer than the rest of the data, and ten times the usual gap.
+    wide_indices = np.flatnonzero(
+        (gaps > max(_STRAY_DISTANCE, gaps[middle_index])) & (gaps > 10 * np.median(gaps))
     )
     is_kept = None
-    for gap in wide[wide != middle]:
-        is_early = gap < middle
+    for gap_index in wide_indices[wide_indices != middle_index]:
+        is_early = gap_index < middle_index
         if is_early:
-            stray, nearest = times[end_rows[gap]], ends[gap + 1]
+            stray, nearest = times[end_rows[gap_index]], ends[gap_index + 1]
         else:
-            stray, nearest = times[end_rows[gap + 1]], ends[gap]
+            stray, nearest = times[end_rows[gap_index + 1]], ends[gap_index]
         part = next((part for part in parts if np.any(part.timestamps == stray)), None)
         if part is None:
             continue
         if drop:
-            others = all_times > stray if is_early else all_times < stray
-            is_kept = others if is_kept is None else is_kept & others
+            is_beyond_stray = all_times > stray if is_early else all_times < stray
+            is_kept = is_beyond_stray if is_kept is None else is_kept & is_beyond_stray
         _warn_of_stray(part, stray, nearest, is_early=is_early, is_dropped=drop)
     return None if is_kept is None else as_index(np.flatnonzero(is_kept))
 
@@ -286,7 +293,10 @@ def _warn_of_stray(
     is_early: bool,
     is_dropped: bool,
 ) -> None:
-    """Warn of a stray timestamp. ``nearest`` is the one across the gap, towards the others."""
+    """Warn of a stray timestamp, which is far before (``is_early``) or after all the others.
+
+    ``nearest`` is the closest timestamp on the side of the others.
+    """
     if is_dropped:
         advice = "It was left out as a stray. To keep it, pass " + option("drop_strays", False)
     else:

@@ -75,16 +75,19 @@ _MOST_GROWTH = 4
 
 
 def join_parts(sites: PartsBySite, read_settings: object) -> xr.Dataset:
-    """Join the parts of all sites into one Dataset. Where a site's overlap, the earliest counts.
+    """Join the files of all sites into one Dataset, on the union of their times.
 
-    ``read_settings`` is whatever the values depend on beside the files' content. It goes into the
-    names of the dask arrays.
+    Where a site's files overlap, the earliest file's values win. ``read_settings`` is whatever the
+    values depend on beside the files' content. It goes into the names of the dask arrays.
     """
     return _Join(sites, read_settings).dataset()
 
 
 class _Join:
-    """One join: the common time axes, where each part lies on them, and how they are chunked."""
+    """One join: the common time axes, where each part lies on them, and how they are chunked.
+
+    A part is one file's data for one site.
+    """
 
     def __init__(self, sites: PartsBySite, read_settings: object) -> None:
         self._sites = sites
@@ -117,7 +120,7 @@ class _Join:
                 self._chunk_edges[dim] = table_chunk_edges(starts, len(times), variable_count)
 
     def _gaps_are_affordable(self, variable_count: int) -> bool:
-        """Tell whether the joined Dataset would not be much larger than the parts together."""
+        """Tell whether the joined Dataset, gaps included, is not much larger than the files."""
         longest_axis = max(map(len, self._times.values()), default=1)
         joined_cells = variable_count * len(self._sites.parts) * longest_axis
         file_cells = sum(
@@ -135,7 +138,7 @@ class _Join:
         ]
 
     def _positions_of(self, part: FilePart, dim: Hashable) -> Positions:
-        """Return a part's rows in a joined time dimension: none if it lacks that dimension."""
+        """Return a file's rows in a joined time dimension, which are empty if the file lacks it."""
         return self._positions.get((part, dim), range(0))
 
     def dataset(self) -> xr.Dataset:
@@ -159,7 +162,7 @@ class _Join:
         return ds
 
     def _global_attrs(self) -> dict[Any, Any]:
-        """Return the attributes on which the sites' first files agree, and all results' terms."""
+        """Return the attributes on which the sites' first files agree, plus all terms of use."""
         first, *others = [site_parts[0].ds.attrs for site_parts in self._sites.parts.values()]
         agreed = {
             key: value
@@ -170,7 +173,11 @@ class _Join:
         return agreed | joint_terms(ds.attrs for ds in results)
 
     def _variable(self, name: Hashable, parts: list[FilePart]) -> xr.Variable:
-        """Join one variable, in the way that suits its dimensions."""
+        """Join the variable ``name`` from ``parts``, the files that have it.
+
+        It may be a time axis, another dimension's labels, time bounds, a constant of each site, or
+        a time series.
+        """
         if name in self._times:
             return self._time_axis(name, parts)
         _check_same_meaning(name, parts, list(self._times))
@@ -200,7 +207,8 @@ class _Join:
         for part in reversed(parts):
             attrs.update(part.ds.variables[dim].attrs)
         attrs.pop(UTC_OFFSET, None)
-        # A table that states no offset leaves the joined one unknown, but another file does not.
+        # A table without a UTC offset makes the joined offset unknown. Other files without an
+        # offset are ignored.
         offsets = {part.utc_offset for part in parts if part.utc_offset or part.is_table}
         if len(offsets) == 1 and all(offsets):
             attrs[UTC_OFFSET] = offsets.pop()
@@ -209,9 +217,10 @@ class _Join:
     def _constant(
         self, name: Hashable, parts: list[FilePart], site_groups: list[list[FilePart]]
     ) -> xr.Variable:
-        """Join a variable without a time axis, from each site's first file. A small one is loaded.
+        """Join a variable that has no time axis, taking it from each site's first file.
 
-        ``site_groups`` has the ``parts`` of each site, and is empty for one without the variable.
+        ``parts`` are the files that have the variable. ``site_groups`` splits them by site, with an
+        empty list for a site that lacks the variable. A small variable is loaded into memory.
         """
         first = parts[0].ds.variables[name]
         is_small = first.size <= _blocks.CHUNK_VALUES or self._fits_in_memory
@@ -220,7 +229,7 @@ class _Join:
             loaded.attrs |= _finest_random_step(name, parts)
             return loaded
         metadata = _joined_metadata(name, parts, has_gaps=not all(site_groups))
-        # Pieces lie along a dimension, so a scalar gets one for the time being.
+        # `JoinedArray` needs a dimension to join along, so a scalar gets a temporary dimension.
         dim = first.dims[0] if first.dims else "scalar"
         sizes = dict(first.sizes) or {dim: 1}
         target = JoinedArray(sizes, dim, metadata.dtype, metadata.blank)
@@ -249,7 +258,7 @@ class _Join:
         return self._stack_sites(dims, arrays, metadata)
 
     def _bounds(self, name: Hashable, parts: list[FilePart], dim: Hashable) -> xr.Variable:
-        """Join the bounds of the time dimension ``dim``, which all sites share."""
+        """Join the bounds of the time dimension ``dim`` into one array, which all sites share."""
         dims, (bounds,), metadata = self._lay_along_time(name, parts, [parts], dim)
         encoding = _with_most_dims(name, parts).encoding
         if np.dtype(encoding.get("dtype", int)).kind == "f":
@@ -259,15 +268,20 @@ class _Join:
     def _lay_along_time(
         self, name: Hashable, parts: list[FilePart], groups: list[list[FilePart]], dim: Hashable
     ) -> "_GroupArrays":
-        """Make an array of a variable along the time dimension ``dim``, for each group of parts."""
+        """Join a variable along the time dimension ``dim``, into one array for each group of files.
+
+        ``parts`` are all the files that have the variable. ``groups`` splits them by site, or is a
+        single group for time bounds, which all sites share.
+        """
         sizes = self._joined_sizes(name, parts, dim)
         has_gaps = not all(self._cover_every_step(group, dim) for group in groups)
         metadata = _joined_metadata(name, parts, has_gaps=has_gaps)
         target = JoinedArray(sizes, dim, metadata.dtype, metadata.blank)
-        joins_at_once = self._fits_in_memory and not any(
+        joins_in_memory = self._fits_in_memory and not any(
             stored_slice_in(part.ds.variables[name]) for part in parts
         )
-        # Small tables are in memory, but their numbers must be dask arrays as large ones' are.
+        # A small text table is in memory already, but its numbers must become dask arrays, just as
+        # a large table's numbers do.
         must_be_dask = (
             dim in self._chunk_edges
             and metadata.dtype.kind == "f"
@@ -280,7 +294,7 @@ class _Join:
                 positions = self._positions_of(part, dim)
                 variable = _broadcast(part.ds.variables[name], sizes | {dim: len(positions)})
                 pieces.append(FilePiece(variable, positions, metadata.cleaners[part]))
-            if not joins_at_once:
+            if not joins_in_memory:
                 arrays.append(self._in_chunks(target, pieces, name, group_index))
             elif must_be_dask:
                 chunks = target.chunks(self._chunk_edges[dim])
@@ -314,7 +328,7 @@ class _Join:
         return sizes
 
     def _cover_every_step(self, parts: list[FilePart], dim: Hashable) -> bool:
-        """Tell whether some parts, between them, have every step of a joined time dimension."""
+        """Tell whether these files, taken together, have every step of a joined time dimension."""
         key = (dim, *parts)
         if key not in self._coverage_cache:
             is_covered = np.zeros(len(self._times[dim]), bool)
@@ -356,7 +370,11 @@ class _Join:
 
 
 def _content_identity(part: FilePart) -> object:
-    """Return what tells a part's values from any others, without reading any."""
+    """Return something to hash that identifies a file's values, without reading any from disk.
+
+    That is the file's path, size and modification time if they are known, and else a description of
+    each variable.
+    """
     if part.state:
         return part.state
     body_tokens: dict[int, str] = {}
@@ -369,6 +387,7 @@ def _content_identity(part: FilePart) -> object:
                 body_tokens[id(column.body)] = tokenize(column.body)
             values = (body_tokens[id(column.body)], column.number, column.finish, stored.rows)
         elif is_unread(variable):
+            # Nothing identifies these values, so they must never match any others.
             values = uuid.uuid4().hex
         else:
             values = variable.data
@@ -377,7 +396,7 @@ def _content_identity(part: FilePart) -> object:
 
 
 def _common_labels(dim: Hashable, parts: Sequence[FilePart]) -> xr.Variable:
-    """Return the coordinate of a dimension other than time, and refuse parts that differ in it."""
+    """Return the coordinate of a dimension other than time, and refuse files that differ in it."""
     first = parts[0].ds.variables[dim]
     for part in parts[1:]:
         if not first.equals(part.ds.variables[dim]):
@@ -389,12 +408,12 @@ def _common_labels(dim: Hashable, parts: Sequence[FilePart]) -> xr.Variable:
 
 
 def _is_same_in_all(name: Hashable, parts: Sequence[FilePart]) -> bool:
-    """Tell whether a variable has the same values in all these parts, if there are any."""
+    """Tell whether a variable has the same values in all these files. For no files, it does."""
     return all(parts[0].ds.variables[name].equals(part.ds.variables[name]) for part in parts[1:])
 
 
 def _with_most_dims(name: Hashable, parts: Sequence[FilePart]) -> xr.Variable:
-    """Return a variable from the first of the parts in which it has the most dimensions."""
+    """Return the variable ``name`` from the first file in which it has the most dimensions."""
     return max((part.ds.variables[name] for part in parts), key=lambda variable: variable.ndim)
 
 
@@ -425,7 +444,10 @@ def _share_time_encoding(time: xr.Variable, bounds: xr.Variable) -> None:
 
 
 def _round_bounds(bounds: Any, encoding: Mapping[Any, Any]) -> Any:
-    """Round an array of bounds that were stored as floats to their evident step, as times are."""
+    """Round time bounds that were stored as floats, to remove the floats' rounding errors.
+
+    The time axis is rounded in the same way. ``encoding`` says how the bounds were stored.
+    """
     if bounds.dtype.kind != "M":
         return bounds
     if isinstance(bounds, da.Array):
@@ -442,17 +464,18 @@ def _round_bounds(bounds: Any, encoding: Mapping[Any, Any]) -> Any:
 def _check_same_meaning(
     name: Hashable, parts: Sequence[FilePart], time_dims: Sequence[Hashable]
 ) -> None:
-    """Refuse a variable whose units, other attributes of meaning, or shape differ between parts.
+    """Refuse a variable whose units, shape or other ``_MEANING_ATTRS`` differ between files.
 
-    The ``time_dims`` are no part of its shape: a constant in one file may vary in time in another.
+    The ``time_dims`` do not count for the shape: a constant in one file may vary in time in
+    another.
     """
     first = parts[0].ds.variables[name]
     meaning = _meaning_as_text(first)
-    if ORIGIN in first.attrs:
+    if ORIGIN in first.attrs:  # The variable is a declared uncertainty.
         _warn_if_source_differs(name, parts)
     for part in parts[1:]:
         other = part.ds.variables[name]
-        # The usual case, a plain column, is decided quickly, since there may be very many.
+        # Decide the usual case quickly: a column along the main time dimension, which is the first.
         is_column = other.dims == first.dims == tuple(part.times)[:1]
         if is_column and _meaning_as_text(other) == meaning:
             continue
@@ -489,7 +512,7 @@ def _is_same_unit(first_spelling: object, second_spelling: object) -> bool:
 
 
 def _warn_if_source_differs(name: Hashable, parts: Sequence[FilePart]) -> None:
-    """Warn once if the parts declare a source of uncertainty to behave in different ways."""
+    """Warn once if files describe the uncertainty ``name`` differently, as in its correlation."""
     first_attrs = parts[0].ds.variables[name].attrs
     for part, key in product(parts[1:], _SOURCE_ATTRS):
         expected, found = first_attrs.get(key), part.ds.variables[name].attrs.get(key)
@@ -505,19 +528,19 @@ def _warn_if_source_differs(name: Hashable, parts: Sequence[FilePart]) -> None:
 
 
 class _JoinedMetadata(NamedTuple):
-    """All of a joined variable but its values."""
+    """Everything about a joined variable except its values."""
 
     attrs: dict[Any, Any]
     encoding: dict[Any, Any]
     dtype: np.dtype[Any]
     # What is done to each part's values as they are read, so that these attributes hold for them.
     cleaners: dict[FilePart, ValueCleaner]
-    # The value for a gap, or None for the type's usual one.
+    # The missing-value marker, or None for the type's usual marker.
     blank: Any = None
 
 
 class _GroupArrays(NamedTuple):
-    """A variable's array for each group of parts, with the dimensions and metadata of them all."""
+    """A variable's array for each group of files, with the dimensions and metadata they share."""
 
     dims: tuple[Hashable, ...]
     arrays: list[Any]
@@ -527,23 +550,25 @@ class _GroupArrays(NamedTuple):
 def _joined_metadata(
     name: Hashable, parts: Sequence[FilePart], *, has_gaps: bool
 ) -> _JoinedMetadata:
-    """Settle the attributes, encoding and type of a joined variable, mostly from the first part.
+    """Settle the attributes, encoding and type of a joined variable, mostly from the first file.
 
-    ``has_gaps`` says that some of its elements are in no file.
+    ``has_gaps`` says that some elements of the joined variable are in no file.
     """
     variables = [part.ds.variables[name] for part in parts]
     first = variables[0]
-    # A flag or a count of xneon's has a code for a gap, and so stays an integer.
+    # A flag or a count of xneon's has its own missing-value marker, and so stays an integer.
     blank = blank_of(first) if is_result_file(parts[0].ds) else None
     dtype = _common_dtype(variables, needs_nan=has_gaps and blank is None)
-    # Any file may say that the values are an analyser cell's, since one without values cannot.
+    # Whether a gas density is from an analyser's cell is found from its values, which the first
+    # file may lack. So the attribute is taken from any file that has it.
     places = [variable.attrs[PLACE] for variable in variables if PLACE in variable.attrs]
     attrs: dict[Any, Any] = {PLACE: places[-1]} if places else {}
     attrs |= first.attrs
     attrs |= _finest_random_step(name, parts)
-    kept = _KEPT_ENCODING if dtype.kind in "iuf" else ("source",)
-    encoding = {key: value for key, value in first.encoding.items() if key in kept}
+    kept_keys = _KEPT_ENCODING if dtype.kind in "iuf" else ("source",)
+    encoding = {key: value for key, value in first.encoding.items() if key in kept_keys}
     metadata = _JoinedMetadata(attrs, encoding, dtype, dict.fromkeys(parts, _unchanged), blank)
+    # A stored type or packing, which the encoding holds, limits values as a valid range does.
     may_have_limits = any(
         variable.encoding.keys() - {"source"} or variable.attrs.keys() & VALID_RANGE_ATTRS
         for variable in variables
@@ -569,9 +594,11 @@ def _common_dtype(variables: list[xr.Variable], *, needs_nan: bool) -> np.dtype[
 
 
 def _finest_random_step(name: Hashable, parts: Sequence[FilePart]) -> dict[str, float]:
-    """Return the attribute for the shortest time between independent errors, if the first has it.
+    """Return an uncertainty's attribute ``RANDOM_STEP``, with its smallest value in any file.
 
-    With any longer time, the values of a logger that has been sped up would look interpolated.
+    It is the time between values whose random errors are independent. With any longer time, the
+    values of a logger that has been sped up would look interpolated. The dict is empty if the first
+    file lacks the attribute.
     """
     if RANDOM_STEP not in parts[0].ds.variables[name].attrs:
         return {}
@@ -581,9 +608,11 @@ def _finest_random_step(name: Hashable, parts: Sequence[FilePart]) -> dict[str, 
 def _with_limits_per_file(
     name: Hashable, parts: Sequence[FilePart], metadata: _JoinedMetadata
 ) -> _JoinedMetadata:
-    """Hold each file to its own valid range and packing as it is read, if those differ.
+    """Return metadata by which each file's values are checked against that file's own limits.
 
-    The joined variable then declares neither. If the files agree, ``metadata`` comes back as it is.
+    The limits are a variable's valid range and packing. If they differ between files, values
+    outside a file's limits become NaN as they are read, and the joined variable declares no limits.
+    If the files agree, ``metadata`` comes back as it is.
     """
     unit = parse_unit_leniently(metadata.attrs.get("units"))
     limits_by_part = {
@@ -605,5 +634,5 @@ def _with_limits_per_file(
 
 
 def _unchanged(values: Array) -> Array:
-    """Return values as they are. This is the cleaner for files that need none."""
+    """Return values as they are. This is the ``ValueCleaner`` for files that need no cleaning."""
     return values

@@ -55,25 +55,30 @@ def is_result_file(ds: xr.Dataset) -> bool:
 
 
 def fit_results_of_sites(results: Sequence[xr.Dataset], sites: Sequence[str]) -> list[xr.Dataset]:
-    """Make results fit to be laid along sites. ``sites`` names the site of each result.
+    """Give several sites' results the same units, labels and uncertainty sources, to stack them.
 
-    Sources with the same label share a row of the budget, but stay separate errors. Only a model's
-    constant is one error at all sites.
+    ``sites`` names the site of each result. Sources of uncertainty with the same label share a row
+    of the budget, but stay independent errors. Only the error of a model's constant is the same
+    error at all sites.
     """
     marked = [_mark_sources_with_site(ds, site) for ds, site in zip(results, sites, strict=True)]
     return _fit_results(marked, match_by_label=True)
 
 
 def fit_results_of_periods(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
-    """Make one site's results for consecutive periods fit to be spliced along time.
+    """Give consecutive periods' results the same units, labels and uncertainty sources.
 
-    A source that is another error in each period, such as a calibration, gets a row for each.
+    They can then be spliced along time. A source of uncertainty that is a different error in each
+    period, such as a calibration, gets a row of the budget for each period.
     """
     return _fit_results(results, match_by_label=False)
 
 
 def budget_dims(ds: xr.Dataset) -> list[Hashable]:
-    """List a Dataset's dimensions of sources, if their descriptions vary along no other."""
+    """List the dimensions along which a Dataset's uncertainty budgets list their sources.
+
+    A dimension counts only if the coordinates that describe its sources lie along it alone.
+    """
     return [
         dim
         for dim in ds.dims
@@ -87,30 +92,37 @@ def budget_dims(ds: xr.Dataset) -> list[Hashable]:
 
 
 def _description_names(dim: Hashable) -> list[str]:
-    """Name the coordinates that say which source each row of a budget is, the identity first."""
+    """Name the coordinates that identify each source of an uncertainty budget, identity first."""
     return [f"{dim}_{key}" for key in IDENTIFYING_FIELDS]
 
 
 def _mark_sources_with_site(ds: xr.Dataset, site: str) -> xr.Dataset:
-    """Return a result with the site in each source's identity, but for a model's constants."""
+    """Return a result with the site added to the identity of each source of uncertainty.
+
+    The sources of different sites then count as independent errors. A model's constant is left as
+    it is, because its error is the same at all sites.
+    """
 
     def marked(identity: str) -> str:
+        # The last two arguments are placeholders, since they are not part of the identity.
         source = Source.from_identity(identity, "systematic", "[]")
         is_constant = source.origin == "xneon" and not source.part
         return identity if is_constant else source.at({f"{MARK}site": site}).identity
 
     for dim in budget_dims(ds):
         identities = ds.variables[f"{dim}_identity"]
-        new = np.array([marked(str(identity)) for identity in identities.values], object)
-        ds = ds.assign_coords({f"{dim}_identity": identities.copy(data=new)})
+        new_identities = np.array([marked(str(identity)) for identity in identities.values], object)
+        ds = ds.assign_coords({f"{dim}_identity": identities.copy(data=new_identities)})
     return ds
 
 
 def _fit_results(results: Sequence[xr.Dataset], *, match_by_label: bool) -> list[xr.Dataset]:
-    """Return copies of the results with the same labels, sources, units and links.
+    """Return copies of the results that agree in all but time, so that they can be joined.
 
-    ``match_by_label`` says whether sources share a row if their labels agree, or only if their
-    identities do.
+    They get the same labels along each other dimension, the same sources in their uncertainty
+    budgets, the first result's units, and the same lists of ancillary variables. With
+    ``match_by_label``, sources share a row of a budget if their labels agree, and otherwise only if
+    their identities agree.
     """
     fitted = [ds.copy() for ds in results]
     for dim in dict.fromkeys(dim for ds in results for dim in ds.dims):
@@ -136,10 +148,10 @@ def _fit_results(results: Sequence[xr.Dataset], *, match_by_label: bool) -> list
 
 
 def _on_all_labels(group: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
-    """Give each result the labels that any has along ``dim``, with blanks at those it lacks.
+    """Reindex the results to the union of their labels along ``dim``, adding missing values.
 
-    This is for plates, hygrometers or tests. Labels that are floats, or repeat, may be a grid, and
-    are left alone.
+    This is for dimensions such as plates, hygrometers or tests. Labels that are floats, or that
+    repeat, may be a grid, and then the results are left alone.
     """
     indexes = [pd.Index(ds.variables[dim].values) for ds in group]
     is_grid = any(index.dtype.kind == "f" or not index.is_unique for index in indexes)
@@ -155,13 +167,14 @@ def _on_all_labels(group: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
 def _on_all_sources(
     group: list[xr.Dataset], dim: Hashable, match_by_label: bool
 ) -> list[xr.Dataset]:
-    """Give each result's budgets the sources that any has along ``dim``.
+    """Reindex the results' uncertainty budgets to the union of their sources along ``dim``.
 
     A source contributes 0 to a result that lacks it, and is described there as in the first result
-    that has it.
+    that has it. With ``match_by_label``, sources are matched by label rather than by identity.
     """
     descriptions = _description_names(dim)
-    # Sources with equal values of these coordinates share a row.
+    # Sources with equal values of these coordinates share a row. The first description is the
+    # identity, for which the label may stand in.
     key_names = [dim, *descriptions[1:]] if match_by_label else descriptions
     keys_by_result = [
         list(zip(*(map(label_text, ds[name].values) for name in key_names), strict=True))
@@ -179,7 +192,7 @@ def _on_all_sources(
 
     first_labels, *first_descriptions = np.array(list(first_texts.values()), object).T
     if not match_by_label:
-        # Each period has numbered its own repeats.
+        # Each period has numbered its own repeated labels, so remove that " #2" and number afresh.
         first_labels = [_REPEAT_SUFFIX.sub("", label) for label in first_labels]
     labels = _with_repeats_numbered(map(label_text, first_labels))
     new_seal = budget_seal(labels)
@@ -190,20 +203,23 @@ def _on_all_sources(
         # In reverse, so that the first of equal keys counts.
         for row, key in reversed(list(enumerate(keys))):
             old_rows[new_rows[key]] = row
-        budgets = [name for name, budget in ds.data_vars.variables.items() if dim in budget.dims]
-        blanks: dict[Hashable, Any] = dict.fromkeys(budgets, 0.0)
-        # The degrees of freedom of nothing do not matter, but must be a number.
+        budget_names = [
+            name for name, budget in ds.data_vars.variables.items() if dim in budget.dims
+        ]
+        blanks: dict[Hashable, Any] = dict.fromkeys(budget_names, 0.0)
+        # The degrees of freedom of a zero contribution do not matter, but must be a number.
         blanks[f"{dim}_degrees_of_freedom"] = 100.0
         blanks.update(zip(descriptions, first_descriptions, strict=True))
         in_memory = {name: read_now(ds.variables[name]) for name in descriptions}
-        new = _reindex(ds.assign_coords(in_memory), dim, old_rows, labels, blanks)
-        for budget in budgets:
-            # A budget that had all its sources still has, which its new seal must show.
-            if new.variables[budget].attrs.get(SEAL) == budget_seal(
+        reindexed = _reindex(ds.assign_coords(in_memory), dim, old_rows, labels, blanks)
+        for budget in budget_names:
+            # The seal is a hash of the sources' labels, which shows that a budget is complete. A
+            # budget that was complete still is, so it gets the seal of the new labels.
+            if reindexed.variables[budget].attrs.get(SEAL) == budget_seal(
                 label_strings(ds.variables[dim])
             ):
-                new.variables[budget].attrs[SEAL] = new_seal
-        fitted.append(new)
+                reindexed.variables[budget].attrs[SEAL] = new_seal
+        fitted.append(reindexed)
     return fitted
 
 
@@ -226,7 +242,7 @@ def _reindex(
     """Put a Dataset on new ``labels`` along ``dim``, without reading its lazy variables.
 
     ``old_rows`` has the old position of each new label, or -1 if it had none. A variable is filled
-    there with its entry in ``blanks``, or else with its usual mark for a gap.
+    there with its entry in ``blanks``, or else with its usual missing-value marker.
     """
     reindexed = {}
     for name, variable in ds.variables.items():
@@ -245,19 +261,27 @@ def _convert_units(ds: xr.Dataset, name: Hashable, units: object) -> None:
     variable = ds.variables[name]
     if variable.attrs.get("units") == units:
         return
-    old, new = try_unit(variable.attrs.get("units")), try_unit(units)
-    if old and new and old.fits(new):
-        offset = 0.0 if is_difference(str(name), variable.attrs) else old.offset - new.offset
-        converted = _apply_lazily(variable, _Rescale(old.scale / new.scale, offset / new.scale))
+    old_unit, new_unit = try_unit(variable.attrs.get("units")), try_unit(units)
+    if old_unit and new_unit and old_unit.fits(new_unit):
+        # A difference, such as the uncertainty of a temperature, is scaled but not shifted.
+        offset = (
+            0.0 if is_difference(str(name), variable.attrs) else old_unit.offset - new_unit.offset
+        )
+        converted = _apply_lazily(
+            variable, _Rescale(old_unit.scale / new_unit.scale, offset / new_unit.scale)
+        )
         converted.attrs["units"] = units
         ds[name] = converted
 
 
 def _unite_list_attrs(all_attrs: Sequence[dict[Any, Any]], all_names: set[Hashable]) -> None:
-    """Give one variable's attributes in each result the links, sources and ancestors of all.
+    """Merge, in place, the attributes of one variable that hold lists, across several results.
 
-    The joined variable gets the first result's attributes, which must then speak for all. So a
-    declared value on which they differ is removed. ``all_names`` are the results' variables.
+    ``all_attrs`` has the variable's attributes in each result. The lists are its ancillary
+    variables, uncertainty components, inputs whose uncertainty is omitted, and ancestors. The
+    joined variable gets the first result's attributes, which must then be true of all results. So a
+    declared value on which the results differ is removed. ``all_names`` are the names of the
+    results' variables.
     """
 
     def union(lists: Iterable[Iterable[str]]) -> list[str]:
@@ -311,9 +335,10 @@ def _take(variable: xr.Variable, axis: int, rows: Array, blank: Any) -> xr.Varia
     take_rows = _TakeRows(axis, rows, blank)
     if variable.chunks is None:
         return _apply_lazily(variable, take_rows)
-    # dask's own `take` makes a task for each row, which is the square of a site's history.
+    # dask's own `take` makes a task for each row. Rows and chunks both grow with a site's history,
+    # so the number of tasks would grow with its square.
     data = variable.data.rechunk({axis: -1})
-    # A chunk grows with its rows, so it must be this small beforehand.
+    # A chunk grows as it gains rows, so it must start this small to end within `_CHUNK_BYTES`.
     most_bytes = max(_CHUNK_BYTES * variable.shape[axis] // len(rows), 8)
     if data.itemsize * math.prod(data.chunksize) > most_bytes:
         automatic = dict.fromkeys(range(data.ndim), "auto")
@@ -325,14 +350,14 @@ def _take(variable: xr.Variable, axis: int, rows: Array, blank: Any) -> xr.Varia
 
 
 def _apply_lazily(variable: xr.Variable, change: _TakeRows | _Rescale) -> xr.Variable:
-    """Apply a change to a variable's values. If they are still in a file, that waits for a read."""
+    """Apply a change to a variable's values, or if they are still in a file, when they are read."""
     if is_unread(variable):
         return _with_new_data(variable, _ChangedOnRead(variable, change).as_data())
     return _with_new_data(variable, change(variable.data))
 
 
 def _with_new_data(variable: xr.Variable, data: Any) -> xr.Variable:
-    """Return a variable with other data, and of its encoding only the name of its file."""
+    """Return a variable with other data. Its encoding keeps only the name of its file."""
     encoding = {key: value for key, value in variable.encoding.items() if key == "source"}
     return xr.Variable(variable.dims, data, variable.attrs, encoding, fastpath=True)
 

@@ -59,9 +59,10 @@ _POSITION_COORDINATES = (
 
 
 class PartsBySite(NamedTuple):
-    """Each site's parts by its name, and the name of the dimension of sites.
+    """The parts of each site by the site's name, and the name of the dimension of sites.
 
-    A lone site may have the name "", and the joined Dataset then has no such dimension.
+    A part is one file's data for one site. A lone site may have the name "", and the joined Dataset
+    then has no dimension of sites.
     """
 
     parts: dict[str, list[FilePart]]
@@ -74,10 +75,11 @@ class PartsBySite(NamedTuple):
 
 
 def group_by_site(parts: list[FilePart], record_columns: Collection[str]) -> PartsBySite:
-    """Group parts by the site that they name. Those of a single site come back under "".
+    """Group the files' data (parts) by site. A single site gets the name "".
 
-    Different station names make several sites only if the stations measured side by side. Names
-    that differ only in case or punctuation are one site's.
+    The outputs of ``reprocess`` keep their site's name even if there is only one. Files that name
+    no different sites, but different stations (loggers), are several sites only if the stations
+    measured side by side. Names that differ only in case or punctuation are the same site.
     """
     parts, dim = _split_site_coordinates(parts)
     if not _needs_site_dim(parts, {fold_name(part.site) for part in parts} - {""}):
@@ -102,20 +104,23 @@ def group_by_site(parts: list[FilePart], record_columns: Collection[str]) -> Par
 
 
 def _needs_site_dim(parts: Sequence[FilePart], site_names: Collection[object]) -> bool:
-    """Tell whether parts are to lie along sites. Those of a run do, however few are done."""
+    """Tell whether the joined Dataset needs a dimension of sites.
+
+    It does for several sites, and for the outputs of ``reprocess``, however few are done.
+    """
     return len(site_names) > 1 or any(part.is_run_output for part in parts)
 
 
 def _split_site_coordinates(parts: list[FilePart]) -> tuple[list[FilePart], Hashable]:
-    """Split the files that have a coordinate of sites into a part for each site.
+    """Split each file that has a coordinate of sites into a ``FilePart`` for each site.
 
-    Nothing is split if all files have the same sites. Return the parts, and the name for the
-    dimension of sites.
+    Nothing is split if all files have the same sites, unless they are outputs of ``reprocess``.
+    Return the parts, and the name for the dimension of sites.
     """
-    coordinates = {part: name for part in parts if (name := site_coordinate(part.ds))}
+    coordinate_names = {part: name for part in parts if (name := site_coordinate(part.ds))}
     labels = {
         part: tuple(map(label_text, part.ds[name].values.ravel()))
-        for part, name in coordinates.items()
+        for part, name in coordinate_names.items()
     }
     # A coordinate says more than an attribute, which may have another name for the same site.
     site_lists = {labels.get(part, (part.site,)) for part in parts} - {("",)}
@@ -123,20 +128,22 @@ def _split_site_coordinates(parts: list[FilePart]) -> tuple[list[FilePart], Hash
         return [replace(part, site="") if part in labels else part for part in parts], SITE
     split = []
     for part in parts:
-        if part not in coordinates:
+        if part not in coordinate_names:
             split.append(part)
             continue
-        name = coordinates[part]
+        name = coordinate_names[part]
         for index, label in enumerate(labels[part]):
             site_ds = part.ds.isel({name: index}, missing_dims="ignore").drop_vars([name])
             split.append(replace(part, ds=site_ds, site=label))
-    return split, next(iter(coordinates.values()), SITE)
+    return split, next(iter(coordinate_names.values()), SITE)
 
 
 def _stations_are_side_by_side(parts: Sequence[FilePart], record_columns: Collection[str]) -> bool:
     """Tell whether stations of different names measure the same things at the same time.
 
-    If one name only follows another, the station was probably renamed, and there is a warning.
+    They do if two of their files overlap for at least half the shorter file. If one station only
+    follows another, it was probably renamed, and there is a warning. ``record_columns``, which only
+    number a logger's rows, do not count as things measured.
     """
     name_changes = []
     tables_ignored = [replace(part, table_name="") for part in parts]
@@ -160,9 +167,9 @@ def _stations_are_side_by_side(parts: Sequence[FilePart], record_columns: Collec
 
 
 def _with_position_coordinates(part: FilePart, site_dim: Hashable) -> FilePart:
-    """Return a part with the position in its global attributes as coordinates.
+    """Return a file's data with coordinates for the position that its global attributes state.
 
-    Unlike attributes, those can differ by site. A variable named like ``site_dim`` is dropped.
+    Unlike attributes, coordinates can differ by site. A variable named ``site_dim`` is dropped.
     """
     coords: dict[str, xr.Variable] = {}
     for name, quantity in _POSITION_COORDINATES:
@@ -176,7 +183,10 @@ def _with_position_coordinates(part: FilePart, site_dim: Hashable) -> FilePart:
 
 
 def _fit_result_files(sites: PartsBySite) -> None:
-    """Give xneon's own results of several sites the same units, labels and budgets, in place."""
+    """Give xneon's results for several sites the same units, labels and uncertainty sources.
+
+    The Datasets in ``sites`` are replaced in place.
+    """
     parts = sites.all_parts
     _check_window_lengths(parts)
     site_names = [site for site, site_parts in sites.parts.items() for _ in site_parts]
@@ -186,7 +196,7 @@ def _fit_result_files(sites: PartsBySite) -> None:
 
 
 def _check_window_lengths(parts: Sequence[FilePart]) -> None:
-    """Refuse results whose first windows differ in length, since all sites share their bounds."""
+    """Refuse results whose first averaging windows differ in length: sites share their bounds."""
     windowed = [part for part in parts if part.bounds_name and part.timestamps.dtype.kind == "M"]
     lengths = [
         np.ptp(part.ds.variables[part.bounds_name].isel({part.time_dim: 0}).values)
@@ -221,7 +231,7 @@ class _FileSeries:
 
     @property
     def labels(self) -> set[str]:
-        """Return the ends by which the files label their averages."""
+        """Return whether the files' timestamps mark the "start" or "end" of averages, or both."""
         return {part.label for part in self.parts if part.label}
 
     @property
@@ -231,14 +241,18 @@ class _FileSeries:
 
     @property
     def value_count(self) -> int:
-        """Count the rows of all files, times their variables."""
+        """Count the values in all files, as rows times numeric variables."""
         return sum(len(part.timestamps) * len(part.numeric_names) for part in self.parts)
 
     def accepts(self, variable_names: frozenset[Hashable], table_name: str) -> bool:
-        """Tell whether a file with these variables, from this logger table, is of the series."""
-        fewer = min(len(variable_names), len(self.variable_names))
-        shares_half = 2 * len(variable_names & self.variable_names) >= max(fewer, 1)
-        is_alike = shares_half or variable_names == self.variable_names
+        """Tell whether a file with these variables, from this logger table, belongs to the series.
+
+        It does if the two have half of the smaller set of variables in common, or both have no
+        variables, and they are not from different logger tables.
+        """
+        smaller_count = min(len(variable_names), len(self.variable_names))
+        has_half_in_common = 2 * len(variable_names & self.variable_names) >= max(smaller_count, 1)
+        is_alike = has_half_in_common or variable_names == self.variable_names
         return is_alike and not _are_different_tables(table_name, self.table_name)
 
 
@@ -247,9 +261,11 @@ def fit_together(
 ) -> list[FilePart]:
     """Check that one site's files can be joined, and return them as they are to be joined.
 
-    ``parts`` are in the order of their first timestamps. Files that cannot share the time axis of
-    the main series are dropped, and added to ``left_out`` with the reason. Where two series use one
-    name for different values, the variable of the later series is renamed.
+    ``parts`` are the files' data, in the order of their first timestamps. A series is the files
+    that have most variables in common, such as one logger table. Files that cannot share the time
+    axis of the main series are dropped, and added to ``left_out`` with the reason. Where two series
+    use one name for different values, the later series' variable is renamed. ``record_columns``
+    only number a logger's rows, and are dropped if there are several series.
     """
     all_series = _drop_misfits(_group_into_series(parts, record_columns), left_out)
     series_index = {part: index for index, series in enumerate(all_series) for part in series.parts}
@@ -257,11 +273,13 @@ def fit_together(
     within_series = []
     clashing_names: dict[int, set[Hashable]] = defaultdict(set)
     for overlap in _find_disagreements(parts, record_columns):
-        earlier, later = series_index[overlap.earlier], series_index[overlap.later]
-        if earlier == later:
+        earlier_index, later_index = series_index[overlap.earlier], series_index[overlap.later]
+        if earlier_index == later_index:
             within_series.append(overlap)
         else:
-            clashing_names[max(earlier, later)].update(overlap.names, overlap.constant_names)
+            clashing_names[max(earlier_index, later_index)].update(
+                overlap.names, overlap.constant_names
+            )
     _check_disagreements(within_series)
     _warn_of_renamed_columns(parts, record_columns)
     for index, names in clashing_names.items():
@@ -279,7 +297,11 @@ def fit_together(
 def _group_into_series(
     parts: Sequence[FilePart], record_columns: Collection[str]
 ) -> list[_FileSeries]:
-    """Put each part into the first series that accepts it, or else into a new one."""
+    """Group files into series, which have most variables in common, as one logger table's do.
+
+    Each file joins the first series that accepts it. ``record_columns``, which only number a
+    logger's rows, do not count as variables.
+    """
     all_series: list[_FileSeries] = []
     for part in parts:
         names = part.numeric_names.difference(record_columns)
@@ -295,22 +317,23 @@ def _group_into_series(
 
 
 def _are_different_tables(first_name: str, second_name: str) -> bool:
-    """Tell whether two names of logger tables differ. An unknown one, "", differs from none."""
+    """Tell whether two names of logger tables differ. If either is unknown (""), they do not."""
     return bool(first_name and second_name) and first_name != second_name
 
 
 def _drop_misfits(all_series: list[_FileSeries], left_out: dict[str, str]) -> list[_FileSeries]:
-    """Return the series that can share a time axis with the main one, and note the others' files.
+    """Return the series of files that can share a time axis with the main series.
 
-    The main series is one that the caller named, if there is any, and has the most values. A misfit
-    that the caller named is refused.
+    The main series has the most values, though a series with a file that the caller named comes
+    first. The files of a series that does not fit are added to ``left_out`` with the reason, or
+    refused if the caller named any of them.
     """
     main = max(all_series, key=lambda series: (series.is_named_by_caller, series.value_count))
-    kept = []
+    kept_series = []
     for series in all_series:
         reason = "" if series is main else _why_misfit(main, series)
         if not reason:
-            kept.append(series)
+            kept_series.append(series)
         elif series.is_named_by_caller:
             raise InputError(
                 f"{name_files(series.parts)} cannot lie on one time axis with the other files, "
@@ -321,11 +344,11 @@ def _drop_misfits(all_series: list[_FileSeries], left_out: dict[str, str]) -> li
         else:
             files = [name for part in series.parts for name in part.file_names]
             left_out |= dict.fromkeys(files, f"has {reason}. Open it separately.")
-    return kept
+    return kept_series
 
 
 def _why_misfit(main: _FileSeries, other: _FileSeries) -> str:
-    """Say why another series cannot share the main one's time axis, or return "" if it can.
+    """Say why another series of files cannot share the main series' time axis. "" means it can.
 
     The reason is worded to follow "it has".
     """
@@ -343,18 +366,20 @@ def _why_misfit(main: _FileSeries, other: _FileSeries) -> str:
     shared_count = len(shared_rows(main_times, other_times)[0])
     main_step, other_step = regular_step_of(main.times), regular_step_of(other.times)
     if main_step is not None and main_step == other_step:
+        # With equal steps, at least half of the timestamps must coincide.
         fits = 2 * shared_count >= min(len(main_times), len(other_times))
         return "" if fits else f"its times between those of {first.name}"
 
-    # The few rows of another table may all be on the main times, and yet be their daily means.
+    # Another logger table may have too few rows to show its step, all of them on the main series'
+    # times, and yet hold daily means. It is coarser if no two of its rows are one main step apart.
     is_coarser_table = (
         main_step is not None
         and main_step not in np.diff(in_microseconds(other.times))
         and _are_different_tables(main.table_name, other.table_name)
     )
     if start > end:
-        # One series follows the other. A logger's program may change its step, and keep its
-        # variables.
+        # One series follows the other. They fit if a step is unknown, or if they have a variable
+        # in common, since a logger's program may change its step and keep its variables.
         is_step_unknown = not is_coarser_table and (main_step is None or other_step is None)
         fits = is_step_unknown or not main.variable_names.isdisjoint(other.variable_names)
     else:
@@ -376,7 +401,11 @@ def _step_in_words(microseconds: int | None) -> str:
 
 
 def _warn_of_renamed_columns(parts: Sequence[FilePart], record_columns: Collection[str]) -> None:
-    """Warn if a variable ends for good just where another in like units begins."""
+    """Warn if a column seems to have been renamed between two files.
+
+    That is when a variable ends for good, and the next file begins a new variable of the same
+    physical dimension. ``record_columns``, which only number a logger's rows, are ignored.
+    """
     first_part: dict[Hashable, FilePart] = {}
     last_part: dict[Hashable, FilePart] = {}
     for part in parts:
@@ -386,15 +415,15 @@ def _warn_of_renamed_columns(parts: Sequence[FilePart], record_columns: Collecti
                 last_part[name] = part
 
     # The variables by the time at which they begin, and by the dimension of their units.
-    beginning: dict[tuple[object, object], list[Hashable]] = defaultdict(list)
+    names_by_start: dict[tuple[object, object], list[Hashable]] = defaultdict(list)
     for name, part in first_part.items():
-        beginning[part.timestamps[0], _unit_dimension(part, name)].append(name)
+        names_by_start[part.timestamps[0], _unit_dimension(part, name)].append(name)
     file_starts = sorted({part.timestamps[0] for part in parts})
     successors = {}
     for name, part in last_part.items():
-        next_file = bisect_right(file_starts, part.timestamps[0])
-        if next_file < len(file_starts):
-            candidates = beginning[file_starts[next_file], _unit_dimension(part, name)]
+        next_file_index = bisect_right(file_starts, part.timestamps[0])
+        if next_file_index < len(file_starts):
+            candidates = names_by_start[file_starts[next_file_index], _unit_dimension(part, name)]
             if candidates and _takes_over(first_part[candidates[0]], part):
                 successors[name] = candidates.pop(0)
 
@@ -415,19 +444,22 @@ def _unit_dimension(part: FilePart, name: Hashable) -> object:
 
 
 def _takes_over(later: FilePart, earlier: FilePart) -> bool:
-    """Tell whether a later file carries on from an earlier one, rather than running beside it."""
+    """Tell whether a later file carries on from an earlier file, rather than running beside it.
+
+    It must end later, and repeat at most half of the earlier file's timestamps.
+    """
     shared_count = len(shared_rows(earlier.timestamps, later.timestamps)[0])
     ends_later = bool(later.timestamps[-1] > earlier.timestamps[-1])
     return ends_later and 2 * shared_count <= len(earlier.timestamps)
 
 
 def _numbered_name(name: Hashable, series_index: int) -> str:
-    """Return the name that sets a series' variable apart from its namesake, as in ``TA_file2``."""
+    """Add the number of a series of files to a variable's name, as in ``TA_file2``."""
     return f"{name}_file{series_index + 1}"
 
 
 def _warn_of_clashes(series: _FileSeries, series_index: int, names: set[Hashable]) -> None:
-    """Warn that these variables of a series get new names, if there are any."""
+    """Warn that these variables of a series of files are renamed, as other files use the names."""
     if names:
         new_names = [repr(_numbered_name(name, series_index)) for name in sorted(names, key=str)]
         warn(
@@ -437,7 +469,7 @@ def _warn_of_clashes(series: _FileSeries, series_index: int, names: set[Hashable
 
 
 def _rename_clashes(part: FilePart, series_index: int, names: set[Hashable]) -> FilePart:
-    """Return a part in which the variables with these names have their series' number."""
+    """Return a file's data with its series' number added to these names, as in ``TA_file2``."""
     renames = {
         str(name): _numbered_name(name, series_index) for name in names if name in part.ds.variables
     }
@@ -455,9 +487,9 @@ class _Overlap(NamedTuple):
     # The variables that differ at shared timestamps, and the later file's rows at which any does.
     names: list[Hashable]
     differing_rows: Array
-    # The rows of the later file that fall between the earlier one's, where that has no gap.
+    # The later file's rows whose times fall between two consecutive steps of the earlier file.
     interleaved_rows: Array
-    # The numbers without a time axis that differ, such as an altitude.
+    # The scalar variables that differ, such as an altitude.
     constant_names: list[Hashable]
     # The later file has every timestamp of the earlier one.
     covers_earlier: bool
@@ -466,9 +498,10 @@ class _Overlap(NamedTuple):
 def _find_disagreements(
     parts: Sequence[FilePart], record_columns: Collection[str]
 ) -> Iterator[_Overlap]:
-    """Compare the parts that overlap in time, and yield each comparison that shows a difference.
+    """Compare the files that overlap in time, and yield each comparison that shows a difference.
 
-    ``parts`` are in the order of their first timestamps.
+    ``parts`` are the files' data, in the order of their first timestamps. ``record_columns``, which
+    only number a logger's rows, are not compared.
     """
     # The earlier parts that may still reach into later ones.
     active: list[FilePart] = []
@@ -478,17 +511,20 @@ def _find_disagreements(
             overlap = _compare(earlier, part, record_columns)
             if overlap.names or len(overlap.interleaved_rows) or overlap.constant_names:
                 yield overlap
-            # Downloads that each repeat all the earlier ones need only be compared in turn.
-            is_repeated = overlap.covers_earlier and earlier.numeric_names <= part.numeric_names
+            # A file that repeats all of an earlier file stands in for it in later comparisons.
+            has_all_variables = earlier.numeric_names <= part.numeric_names
+            is_repeated = overlap.covers_earlier and has_all_variables
             if is_repeated and not overlap.names:
                 active.remove(earlier)
         active.append(part)
 
 
 def _check_disagreements(overlaps: list[_Overlap]) -> None:
-    """Refuse files of one series that mostly differ where they overlap, and warn of lesser faults.
+    """Refuse overlapping files of one series that mostly differ, and warn of lesser differences.
 
-    A few different values may be a clock's jump or a correction. Many are two sites or versions.
+    A few different values may be a clock's jump or a correction. If more than half of the later
+    file's rows differ, and more than one row, the files are two sites or two versions. Timestamps
+    that fall between the earlier file's steps get a warning too.
     """
     differing = [overlap for overlap in overlaps if overlap.names]
     for overlap in differing:
@@ -518,7 +554,10 @@ def _check_disagreements(overlaps: list[_Overlap]) -> None:
 
 
 def _compare(earlier: FilePart, later: FilePart, record_columns: Collection[str]) -> _Overlap:
-    """Compare two parts at the timestamps that they share, along each common time dimension."""
+    """Compare two files at the timestamps that they share, along each common time dimension.
+
+    ``record_columns``, which only number a logger's rows, are not compared.
+    """
     names: list[Hashable] = []
     differing_rows = np.empty(0, np.intp)
     interleaved_rows = np.empty(0, np.intp)
@@ -527,11 +566,19 @@ def _compare(earlier: FilePart, later: FilePart, record_columns: Collection[str]
         if dim not in earlier.times:
             continue
         earlier_rows, later_rows = shared_rows(earlier.times[dim], later.times[dim])
-        compared = _comparable_names(earlier, later, dim, record_columns) if len(later_rows) else []
+        compared_names = (
+            _comparable_names(earlier, later, dim, record_columns) if len(later_rows) else []
+        )
         differing_names, differs = _find_differences(
-            earlier.ds, later.ds, compared, dim, earlier_rows=earlier_rows, later_rows=later_rows
+            earlier.ds,
+            later.ds,
+            compared_names,
+            dim,
+            earlier_rows=earlier_rows,
+            later_rows=later_rows,
         )
         names += differing_names
+        # The rows of another time dimension are reported only if no rows differ so far.
         if dim == later.time_dim or not len(differing_rows):
             differing_rows = later_rows[differs]
         if dim == later.time_dim == earlier.time_dim:
@@ -551,12 +598,13 @@ def _compare(earlier: FilePart, later: FilePart, record_columns: Collection[str]
 def _comparable_names(
     earlier: FilePart, later: FilePart, dim: Hashable, record_columns: Collection[str]
 ) -> list[Hashable]:
-    """List, sorted, the numeric variables that both parts have along ``dim`` in the same shape."""
+    """List, sorted, the numeric variables that both files have along ``dim`` in the same shape."""
     names = []
     for name in sorted(earlier.numeric_names & later.numeric_names, key=str):
         first, second = earlier.ds.variables[name], later.ds.variables[name]
         if name in record_columns or dim not in first.dims or first.dims != second.dims:
             continue
+        # The sizes must be equal in every dimension but `dim`.
         if first.ndim == 1 or {**first.sizes, dim: 0} == {**second.sizes, dim: 0}:
             names.append(name)
     return names
@@ -573,8 +621,9 @@ def _find_differences(
 ) -> tuple[list[Hashable], Array]:
     """Compare variables at paired rows of two Datasets, a limited number of rows at a time.
 
-    Return the names of the variables that differ, and for each pair of rows whether any does. A
-    missing value differs from nothing, and nor do values that agree as far as their packing allows.
+    Return the names of the variables that differ, and a mask of the pairs of rows at which any
+    variable differs. A missing value never counts as a difference. Nor does a difference that
+    rounding, or packing into integers, can explain.
     """
     differs = np.zeros(len(later_rows), bool)
     if not names:
@@ -604,7 +653,7 @@ def _find_differences(
 def _read_rows(
     ds: xr.Dataset, names: list[Hashable], dim: Hashable, rows: slice | Array
 ) -> Iterator[Array]:
-    """Yield each variable's values at some rows of ``dim``, with that as the first axis."""
+    """Yield each variable's values at some rows of ``dim``, with ``dim`` as the first axis."""
     # A text table's columns are parsed together, in one pass.
     from_text = read_stored(ds, names, rows)
     for name in names:
@@ -618,24 +667,25 @@ def _read_rows(
 def _interleaved_rows(earlier: Array, later: Array, shared_later_rows: Array) -> Array:
     """Find the rows of ``later`` whose timestamps fall between consecutive steps of ``earlier``.
 
-    Rows that fill a gap in ``earlier`` do not count, and there are none unless both arrays have the
-    same regular step.
+    ``shared_later_rows`` are the rows whose timestamps ``earlier`` has too. They do not count, nor
+    do rows that fill a gap in ``earlier``. The result is empty unless both arrays have the same
+    regular step.
     """
-    inside = np.arange(np.searchsorted(later, earlier[0]), np.searchsorted(later, earlier[-1]))
-    inside = np.setdiff1d(inside, shared_later_rows, assume_unique=True)
-    if not len(inside):
-        return inside
+    inside_rows = np.arange(np.searchsorted(later, earlier[0]), np.searchsorted(later, earlier[-1]))
+    inside_rows = np.setdiff1d(inside_rows, shared_later_rows, assume_unique=True)
+    if not len(inside_rows):
+        return inside_rows
     step = regular_step_of(earlier)
     if step is None or step != regular_step_of(later):
-        return inside[:0]
-    following = np.searchsorted(earlier, later[inside], "right")
-    gaps = in_microseconds(earlier[following]) - in_microseconds(earlier[following - 1])
-    interleaved: Array = inside[gaps <= step]
+        return inside_rows[:0]
+    following_rows = np.searchsorted(earlier, later[inside_rows], "right")
+    gaps = in_microseconds(earlier[following_rows]) - in_microseconds(earlier[following_rows - 1])
+    interleaved: Array = inside_rows[gaps <= step]
     return interleaved
 
 
 def _differing_constants(earlier: FilePart, later: FilePart) -> list[Hashable]:
-    """List the scalar numbers that both parts have, with different values."""
+    """Name the numeric scalar variables that both files have, but with different values."""
     names = []
     for name, variable in later.ds.variables.items():
         if variable.dims or variable.dtype.kind not in "iuf":
