@@ -47,10 +47,10 @@ class InputFile:
     place
         Its path for messages, which leads through any archives.
     read
-        Returns so many bytes from the start, or all for -1. It works during the walk only.
+        ``read(n)`` returns the first ``n`` bytes, or all for -1. It works during the walk only.
     beside
-        Returns the content of the file with the same stem and this suffix, or no bytes if there is
-        none. It too works during the walk only.
+        ``beside(suffix)`` returns the content of the file with the same stem and that suffix, or
+        ``b""`` if there is no such file. It too works during the walk only.
     path
         Where the file is on disk, or None if it has to be unpacked.
     in_zip
@@ -66,7 +66,7 @@ class InputFile:
 
 
 def is_hidden(name: str) -> bool:
-    """Tell whether a file or folder is hidden, or is one that systems and editors leave behind."""
+    """Tell whether a file or folder is hidden, or is left behind by a system or an editor."""
     return name.startswith(".") or is_system_file(name)
 
 
@@ -76,7 +76,7 @@ def is_system_file(name: str) -> bool:
 
 
 def without_system_files(paths: list[Path]) -> list[Path]:
-    """Drop the system's files that a pattern or a listing takes in, unless there are no others."""
+    """Drop files such as ``Thumbs.db`` from a list of paths, unless that would leave it empty."""
     return [path for path in paths if not is_system_file(path.name)] or paths
 
 
@@ -90,7 +90,7 @@ def files_under(folder: Path) -> list[Path]:
 
 
 def walk(path: Path) -> Iterator[InputFile]:
-    """Yield every file at or below a path, with the files in an archive in place of that."""
+    """Yield every file at or below a path. For an archive, yield the files in it instead."""
     if not path.exists():
         raise InputError(f"Cannot read {path}: it does not exist. Check the path.")
     for file in files_under(path) if path.is_dir() else [path]:
@@ -105,13 +105,13 @@ def walk(path: Path) -> Iterator[InputFile]:
 
 
 def _read_sibling(file: Path, suffix: str) -> bytes:
-    """Read the file on disk that has the same stem and this suffix. No bytes mean there is none."""
+    """Read the file that has the same stem and this suffix. Return ``b""`` if it is absent."""
     sibling = file.with_name(file.stem + suffix)
     return read_bytes(sibling) if sibling.is_file() else b""
 
 
 class _Unpacker:
-    """The unpacking of one file on disk, which holds all that is nested in it to one limit."""
+    """An unpacker for one file on disk. All archives nested in the file share one size limit."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -122,10 +122,13 @@ class _Unpacker:
         return FREE_BYTES + _MOST_EXPANSION * self._path.stat().st_size
 
     def members(self, member: InputFile, depth: int) -> Iterator[InputFile]:
-        """Yield the files in an archive at this depth of nesting, or a plain file itself."""
-        start = member.read(4)
-        is_zip = start.startswith(_ZIP_SIGNATURES) or member.name.lower().endswith(".zip")
-        if not start or not (is_zip or start.startswith(_GZIP_SIGNATURE)):
+        """Yield the files in ``member`` if it is a zip or gzip file, and else ``member`` itself.
+
+        ``depth`` is 1 for a file on disk, and one more for each archive around the file.
+        """
+        first_bytes = member.read(4)
+        is_zip = first_bytes.startswith(_ZIP_SIGNATURES) or member.name.lower().endswith(".zip")
+        if not first_bytes or not (is_zip or first_bytes.startswith(_GZIP_SIGNATURE)):
             yield member
             return
         if depth > MOST_NESTING:
@@ -154,8 +157,8 @@ class _Unpacker:
             if not _DOCUMENT_ENTRIES.isdisjoint(map(str, entries)):
                 yield member
                 return
-            # zipfile never gives more than an entry declares, so the declared sizes bind.
-            self._count([entry.file_size for entry in archive.infolist()])
+            # zipfile never gives more than an entry declares, so those sizes can be trusted.
+            self._count_unpacked([entry.file_size for entry in archive.infolist()])
 
             def read(path: PurePosixPath, size: int) -> bytes:
                 return _read_entry(archive, entries[path], f"{member.place}/{path}", size)
@@ -188,7 +191,9 @@ class _Unpacker:
                         return stream.read(size)
                     # The size is known only once all is unpacked, so it is checked on the way.
                     while piece := stream.read(_GZIP_BYTES_AT_ONCE):
-                        self._count([len(piece)], earlier=_GZIP_BYTES_AT_ONCE * len(pieces))
+                        self._count_unpacked(
+                            [len(piece)], earlier_bytes=_GZIP_BYTES_AT_ONCE * len(pieces)
+                        )
                         pieces.append(piece)
             except InputError:
                 raise
@@ -199,13 +204,13 @@ class _Unpacker:
         name = member.name[:-3] if member.name.lower().endswith(".gz") else member.name
         return replace(member, name=name, read=read, path=None)
 
-    def _count(self, sizes: list[int], earlier: int = 0) -> None:
+    def _count_unpacked(self, sizes: list[int], earlier_bytes: int = 0) -> None:
         """Add the sizes of some files to the total, and refuse the archive if it is too large.
 
-        ``earlier`` bytes of the same file have been counted already.
+        For a file that is counted piece by piece, ``earlier_bytes`` is its size before this piece.
         """
         self._unpacked_bytes += sum(sizes) + _BYTES_PER_ENTRY * len(sizes)
-        if earlier + max(sizes, default=0) > MOST_BYTES_PER_FILE:
+        if earlier_bytes + max(sizes, default=0) > MOST_BYTES_PER_FILE:
             raise self._limit_error(f"holds a file of more than {MOST_BYTES_PER_FILE >> 30} GiB")
         if self._unpacked_bytes > self._most_bytes:
             raise self._limit_error(
@@ -214,7 +219,7 @@ class _Unpacker:
             )
 
     def _limit_error(self, excess: str) -> InputError:
-        """Make the error for an archive beyond a limit. ``excess`` reads on from its name."""
+        """Make the error for an archive beyond a limit. ``excess`` follows the archive's path."""
         return InputError(
             f"{self._path} {excess}, which is beyond xneon's limit. If you trust it, unpack it and "
             "pass the folder."
@@ -222,7 +227,7 @@ class _Unpacker:
 
 
 def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, place: str, size: int) -> bytes:
-    """Read so many bytes of a file in a zip, or all for a negative ``size``."""
+    """Read the first ``size`` bytes of a file in a zip, or all for a negative ``size``."""
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         # zipfile unpacks the other kinds without a bound on the size.
         raise InputError(f"{place} is not compressed in zip's usual way. Unpack the zip first.")

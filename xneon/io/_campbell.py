@@ -11,7 +11,7 @@ TOB1
 TOB2
     The records are packed into frames of one size. A second header line gives that size, the
     interval between records, and the file's validation stamp, a 16-bit number. Only a frame's first
-    record has a timestamp. Those of the others follow from the interval.
+    record has a timestamp. The other records' times follow from the interval.
 TOB3
     This is TOB2 with the number of the first record beside its timestamp.
 
@@ -62,7 +62,7 @@ _RECORDS_DECODED_AT_ONCE = 2**14
 
 @dataclass(frozen=True)
 class BinaryTable:
-    """A table as its conversion to TOA5 has it, but with the TIMESTAMP column apart, as ``times``.
+    """A decoded table: the columns that its TOA5 text would have, with TIMESTAMP as ``times``.
 
     ``logger`` is the format, station, model, serial number, OS, program, signature and table's
     name. Each column is float64, datetime64[ns], or objects that are str.
@@ -86,40 +86,42 @@ class _StoredRecords:
     numbers: Array | None
     # What is wrong with the file, as clauses for a warning.
     faults: list[str]
-    # So many fields at the start of a record gave the times and numbers, and are no columns.
+    # How many fields at the start of a record gave the times and numbers. They become no columns.
     leading_field_count: int = 0
 
 
 def is_tob(head: bytes) -> bool:
-    """Tell whether a file's first bytes, eight or more, are those of a binary table."""
+    """Tell from a file's first eight or more bytes whether it is a Campbell binary table."""
     return head.startswith(_SIGNATURES)
 
 
 def read_tob(data: bytes, name: str) -> BinaryTable:
-    """Decode all the records in a file's bytes that can be trusted.
+    """Decode the bytes of a Campbell binary table, keeping every record that can be trusted.
 
-    One warning says what was left out or is doubtful. ``name`` is the file's, for messages.
+    One warning says what was left out or is doubtful. ``name`` names the file in messages.
     """
     header = _read_header(data, name)
     read_records = _read_tob1_records if header.format == "TOB1" else _read_framed_records
     stored = read_records(data, header, name)
     faults = list(stored.faults)
-    first = stored.leading_field_count
-    fields = {index: stored.records[f"f{index}"] for index in range(first, len(header.names))}
-    doubles = [index for index in fields if header.type_names[index] == "IEEE8"]
-    if doubles:
-        is_swapped = _is_byte_swapped([fields[index] for index in doubles])
+    first_column = stored.leading_field_count
+    fields = {
+        index: stored.records[f"f{index}"] for index in range(first_column, len(header.names))
+    }
+    double_indices = [index for index in fields if header.type_names[index] == "IEEE8"]
+    if double_indices:
+        is_swapped = _is_byte_swapped([fields[index] for index in double_indices])
         if is_swapped:
-            fields |= {index: fields[index].view(">f8") for index in doubles}
+            fields |= {index: fields[index].view(">f8") for index in double_indices}
         elif is_swapped is None:
             faults.append("its IEEE8 values do not show their byte order, so they may be wrong")
     if faults:
         warn(f"{name}: {'; '.join(faults)}. {_REMEDY}")
 
-    names = header.names[first:]
-    units = header.units[first:]
-    processing = header.processing[first:]
-    columns = _decode_fields(header.types[first:], list(fields.values()))
+    names = header.names[first_column:]
+    units = header.units[first_column:]
+    processing = header.processing[first_column:]
+    columns = _decode_fields(header.types[first_column:], list(fields.values()))
     if stored.numbers is not None:
         names.insert(0, "RECORD")
         units.insert(0, "RN")
@@ -131,8 +133,10 @@ def read_tob(data: bytes, name: str) -> BinaryTable:
 def _decode_fields(types: "list[_FieldType]", fields: list[Array]) -> list[Array]:
     """Decode the stored values of each field into a column.
 
-    Some records are done at a time, which then stay in the processor's cache for all their fields.
+    The records are decoded in batches, so that a batch stays in the processor's cache while each of
+    its fields is decoded.
     """
+    # Decoding a single value shows which type the column needs.
     columns = [
         np.empty(len(stored), field_type.decode(stored[:1]).dtype)
         for field_type, stored in zip(types, fields, strict=True)
@@ -189,7 +193,7 @@ class _TobHeader:
 
 
 def _read_header(data: bytes, name: str, start: int = 0) -> _TobHeader:
-    """Parse the header that begins at the offset ``start``, and refuse one that is unusable."""
+    """Parse the TOB header that begins at byte ``start``, and refuse it if it is unusable."""
     if not data.startswith(_SIGNATURES, start):
         raise InputError(
             f'{name} does not begin with "TOB1", "TOB2" or "TOB3", so its fields are not known. '
@@ -233,14 +237,17 @@ def _read_header(data: bytes, name: str, start: int = 0) -> _TobHeader:
 def _read_header_lines(
     data: bytes, name: str, start: int, count: int
 ) -> tuple[list[list[str]], int]:
-    """Split ``count`` lines from ``start`` on into entries. Return them, and the next offset."""
+    """Read ``count`` header lines from byte ``start`` on, and split each line at its commas.
+
+    Return the entries of each line, and the offset of the first byte after the last line.
+    """
     lines = []
     for number in range(1, count + 1):
         end = data.find(b"\n", start)
         if end < 0:
             raise _header_error(name, f"the file ends in line {number} of {count}")
         if data[end - 1] != ord("\r"):
-            # A transfer as text changes the same bytes within the numbers.
+            # A transfer that changed the line ends has also changed such bytes in the binary data.
             raise _header_error(name, f"line {number} does not end in CR LF, as if sent as text")
         if data.count(b",", start, end) >= _MOST_FIELDS:
             raise _header_error(name, f"line {number} has more than {_MOST_FIELDS} entries")
@@ -253,7 +260,10 @@ def _read_header_lines(
 
 
 def _pad_to_field_count(entries: list[str], what: str, field_count: int, name: str) -> list[str]:
-    """Pad a header line with empty entries to one for each field, and refuse a longer one."""
+    """Pad a header line with empty entries until each field has an entry. Refuse a longer line.
+
+    ``what`` says what the entries are, and ``name`` names the file, both for the error message.
+    """
     if len(entries) > field_count:
         raise _header_error(name, f"it has {field_count} field names and {len(entries)} {what}")
     # The manual's own example leaves out the last field's entries.
@@ -283,7 +293,7 @@ class _FieldType:
 
 
 def _as_times(nanoseconds: Array) -> Array:
-    """Turn nanoseconds since the loggers' epoch, as int64, into datetime64."""
+    """Turn nanoseconds since 1990-01-01, the loggers' epoch, from int64 into datetime64."""
     times: Array = _EPOCH + nanoseconds.view("m8[ns]")
     return times
 
@@ -291,7 +301,7 @@ def _as_times(nanoseconds: Array) -> Array:
 def _as_text(raw: bytes) -> str:
     """Decode a logger's text as UTF-8, or else in Windows' code page.
 
-    Loggers pass on the bytes of their program, whose editor wrote either.
+    A logger copies such text from its program, which may have been saved in either encoding.
     """
     try:
         return raw.decode()
@@ -301,7 +311,7 @@ def _as_text(raw: bytes) -> str:
 
 def _decode_floats(stored: Array) -> Array:
     """Convert IEEE floats to float64, with NaN for the infinities."""
-    with np.errstate(invalid="ignore"):  # A logger's NAN can be a signalling one.
+    with np.errstate(invalid="ignore"):  # A logger's NAN can be a signalling NaN.
         values = stored.astype(np.float64)
     values[np.isinf(values)] = np.nan
     return values
@@ -331,7 +341,7 @@ def _fp2_lookup() -> Array:
     digits = bits & 0x1FFF
     decimal_places = (bits >> 13) & 3
     values = np.where(bits >> 15, -digits, digits) / np.array([1, 10, 100, 1000])[decimal_places]
-    # No number has more than 7999 for its digits; NAN and ±INF do.
+    # The digits of a real number go up to 7999. Higher digits encode NAN and ±INF.
     return np.where(digits > 7999, np.nan, values)
 
 
@@ -349,7 +359,7 @@ def _decode_fp4(stored: Array) -> Array:
     fraction = (bits & 0xFFFFFF) / 2**24
     exponent = ((bits >> 24) & 0x7F).astype(np.int32) - 64
     magnitude = np.ldexp(fraction, exponent)
-    # The ends of the range stand for what lies beyond it.
+    # The two largest magnitudes stand for values that are out of range.
     magnitude[(bits & 0x7FFFFFFF) >= 0x7FFFFFFE] = np.nan
     return np.where(bits >> 31, -magnitude, magnitude)
 
@@ -393,10 +403,10 @@ def _decode_hundredths(stored: Array) -> Array:
 def _decode_texts(stored: Array) -> Array:
     """Convert texts of a fixed width, each of which ends at its first zero byte, to str."""
     letters = stored.copy().view(np.uint8).reshape(len(stored), stored.itemsize)
-    # After the terminator lie the remains of longer texts.
+    # Clear the bytes after the first zero byte, which are left over from earlier, longer texts.
     letters *= np.logical_and.accumulate(letters != 0, axis=1)
-    distinct, indices = np.unique(letters.view(stored.dtype).ravel(), return_inverse=True)
-    return np.array([_as_text(text) for text in distinct.tolist()], dtype=object)[indices]
+    distinct_texts, indices = np.unique(letters.view(stored.dtype).ravel(), return_inverse=True)
+    return np.array([_as_text(text) for text in distinct_texts.tolist()], dtype=object)[indices]
 
 
 # The names that a header may give a type, its NumPy type as stored, and its decoder.
@@ -446,19 +456,20 @@ _SMALLEST_PLAUSIBLE, _LARGEST_PLAUSIBLE = 1e-30, 1e30
 
 
 def _is_byte_swapped(fields: list[Array]) -> bool | None:
-    """Tell whether fields of the type IEEE8 have their highest byte first.
+    """Tell whether a table's columns of 8-byte floats (IEEE8) have their highest byte first.
 
-    The type's name implies the lowest byte first, and converters read it so, but a CR1000X writes
-    the highest first under the same name. Read in the wrong order, nine numbers in ten are absurd.
-    None means that the order matters, but that the values do not show it.
+    The type's name implies the lowest byte first, and converters read it so, but a CR1000X logger
+    writes the highest byte first under the same name. Read in the wrong order, nine numbers in ten
+    are absurdly tiny or huge. If both orders give equally many absurd numbers, return None, or
+    False if the order makes no difference to the values.
     """
-    # All values are looked at only if a sample leaves it open.
+    # Try a sample first, and all the values only if the sample does not decide.
     for stride in (len(fields[0]) // _BYTE_ORDER_SAMPLE + 1, 1):
         values = np.concatenate([field[::stride] for field in fields])
         swapped = values.byteswap()
-        absurd, absurd_if_swapped = _count_absurd(values), _count_absurd(swapped)
-        if absurd != absurd_if_swapped:
-            return absurd > absurd_if_swapped
+        absurd_count, absurd_count_if_swapped = _count_absurd(values), _count_absurd(swapped)
+        if absurd_count != absurd_count_if_swapped:
+            return absurd_count > absurd_count_if_swapped
     return False if values.tobytes() == swapped.tobytes() else None
 
 
@@ -478,7 +489,10 @@ _SECTOR_BYTES = 512
 
 
 class _LeadingFields(NamedTuple):
-    """The keys in a TOB1 record of its timestamp and its number. None is for an absent field."""
+    """The keys, such as "f0", of the timestamp and the record number in a TOB1 record.
+
+    A key is None if the records lack that field.
+    """
 
     seconds: str | None
     nanoseconds: str | None
@@ -489,19 +503,23 @@ def _read_tob1_records(data: bytes, header: _TobHeader, name: str) -> _StoredRec
     """Return the records of a TOB1 file, without those that are cut, zeroed or damaged."""
     leading = _find_leading_fields(header)
     record_size = header.record_dtype.itemsize
+    # A body is the bytes after a header. Files that were joined end to end have several.
     bodies = [memoryview(data)[header.data_start :]]
     if not _is_numbered_throughout(bodies[0], header, leading.number):
         bodies = _split_at_repeated_headers(data, header, name)
 
-    kept = []
+    kept_records = []
     cut_bytes = zeroed_count = damaged_count = 0
-    key = leading.seconds or leading.number
+    # Zeroed records are found by the seconds or the record number, which are rarely 0 otherwise.
+    counter_key = leading.seconds or leading.number
     for body in bodies:
         count, leftover_bytes = divmod(len(body), record_size)
         cut_bytes += leftover_bytes
         records = np.frombuffer(body, header.record_dtype, count)
-        if count and key:
-            is_zeroed = _find_zeroed(body, records[key], record_size, key == leading.seconds)
+        if count and counter_key:
+            is_zeroed = _find_zeroed(
+                body, records[counter_key], record_size, counter_key == leading.seconds
+            )
             if is_zeroed.any():
                 zeroed_count += int(is_zeroed.sum())
                 records = records[~is_zeroed]
@@ -514,9 +532,13 @@ def _read_tob1_records(data: bytes, header: _TobHeader, name: str) -> _StoredRec
             if is_damaged.any():
                 damaged_count += int(is_damaged.sum())
                 records = records[~is_damaged]
-        kept.append(records)
+        kept_records.append(records)
     # With the type given, the fields keep their byte order.
-    records = kept[0] if len(kept) == 1 else np.concatenate(kept, dtype=header.record_dtype)
+    records = (
+        kept_records[0]
+        if len(kept_records) == 1
+        else np.concatenate(kept_records, dtype=header.record_dtype)
+    )
 
     losses = [
         (cut_bytes, "byte", "where the file is cut short in the middle of a record"),
@@ -524,7 +546,7 @@ def _read_tob1_records(data: bytes, header: _TobHeader, name: str) -> _StoredRec
         (damaged_count, "record", "at or next to impossible time stamps, a sign of damage"),
     ]
     faults = [f"left out {_plural(count, noun)} {why}" for count, noun, why in losses if count]
-    if not key and data.endswith(bytes(max(_SECTOR_BYTES, record_size))):
+    if not counter_key and data.endswith(bytes(max(_SECTOR_BYTES, record_size))):
         faults.append("it ends in zeros, which were kept but may never have been measured")
     return _StoredRecords(
         records=records,
@@ -539,7 +561,7 @@ def _find_leading_fields(header: _TobHeader) -> _LeadingFields:
     """Find which of SECONDS, NANOSECONDS and RECORD a TOB1 record begins with, in that order."""
     keys: dict[str, str] = {}
     for wanted in ("SECONDS", "NANOSECONDS", "RECORD"):
-        index = len(keys)
+        index = len(keys)  # The first field after those that have been found.
         if index == len(header.names) or (wanted == "NANOSECONDS" and "SECONDS" not in keys):
             continue
         if header.names[index] == wanted and header.type_names[index] in ("ULONG", "LONG"):
@@ -558,7 +580,11 @@ def _tob1_times(records: Array, leading: _LeadingFields) -> Array | None:
 
 
 def _is_numbered_throughout(body: memoryview, header: _TobHeader, number_key: str | None) -> bool:
-    """Tell whether each record's number follows the last one's, so that no header lies between."""
+    """Tell whether the record numbers rise by 1 throughout, which rules out a second header.
+
+    ``body`` is the bytes after the first header. The answer is also False where this quick test
+    cannot tell: for a cut record, records without numbers, or records longer than a header.
+    """
     record_size = header.record_dtype.itemsize
     count, leftover_bytes = divmod(len(body), record_size)
     if leftover_bytes or number_key is None or record_size > header.data_start:
@@ -593,10 +619,11 @@ def _table_identity(header: _TobHeader) -> tuple[object, ...]:
 
 
 def _find_zeroed(body: memoryview, keys: Array, record_size: int, keys_are_times: bool) -> Array:
-    """Mark the records that are all zeros, as after a power cut, and those the zeros reach into.
+    """Return a mask of the records that are overwritten with zeros, wholly or in part.
 
-    ``keys`` has each record's seconds or else its number. Only where that is 0 are all the bytes
-    looked at.
+    A power cut leaves such zeros. ``body`` is the records' bytes. ``keys`` has each record's
+    seconds if ``keys_are_times``, and else its record number. Only a record whose key is 0 has all
+    its bytes checked.
     """
     stored = np.frombuffer(body, np.uint8)
     whole_bytes = len(keys) * record_size
@@ -606,7 +633,8 @@ def _find_zeroed(body: memoryview, keys: Array, record_size: int, keys_are_times
     is_zeroed[is_zeroed] = ~rows[is_zeroed].any(axis=1)
     if not keys_are_times and not is_zeroed[1:2].any():
         is_zeroed[0] = False  # Record number 0 may well hold nothing but zeros.
-    # A neighbour is hit too if its nearest byte is zero.
+    # The zeros may reach into the record before or after them, if its adjoining byte is zero too.
+    # The bytes of a cut record at the end of the file can be such zeros as well.
     ends_in_zeros = len(leftover) >= 4 and not leftover.any()
     before_zeros = np.flatnonzero(np.append(is_zeroed[1:], ends_in_zeros))
     after_zeros = np.flatnonzero(is_zeroed[:-1]) + 1
@@ -616,10 +644,10 @@ def _find_zeroed(body: memoryview, keys: Array, record_size: int, keys_are_times
 
 
 def _find_damaged(seconds: Array, nanoseconds: Array, numbers: Array | None) -> Array:
-    """Mark the records that are overwritten, or out of step since bytes were lost before them.
+    """Return a mask of the TOB1 records that are overwritten, or misaligned after lost bytes.
 
-    The signs are impossible nanoseconds, or a record number that follows on from neither neighbour
-    together with a time that is more than a year from the others.
+    One sign is nanoseconds of a second or more. The other is an isolated record, whose number is
+    consecutive with neither neighbour's, with a time more than a year from the other records.
     """
     is_damaged: Array = nanoseconds.view("<u4") >= _SECOND
     is_isolated = np.ones(len(is_damaged), bool)
@@ -628,11 +656,11 @@ def _find_damaged(seconds: Array, nanoseconds: Array, numbers: Array | None) -> 
         is_isolated[1:] &= ~follows
         is_isolated[:-1] &= ~follows
         if is_isolated.any() and not is_isolated.all():
-            trusted = seconds[~is_isolated]
-            earliest = int(trusted.min()) - _SECONDS_PER_YEAR
-            latest = int(trusted.max()) + _SECONDS_PER_YEAR
-            suspect = seconds[is_isolated].astype(np.int64)
-            is_damaged[is_isolated] |= (suspect < earliest) | (suspect > latest)
+            trusted_seconds = seconds[~is_isolated]
+            earliest = int(trusted_seconds.min()) - _SECONDS_PER_YEAR
+            latest = int(trusted_seconds.max()) + _SECONDS_PER_YEAR
+            suspect_seconds = seconds[is_isolated].astype(np.int64)
+            is_damaged[is_isolated] |= (suspect_seconds < earliest) | (suspect_seconds > latest)
     if is_damaged.any():
         # After the first damage, a record is kept only if its number fits a neighbour's.
         is_damaged |= is_isolated & np.logical_or.accumulate(is_damaged)
@@ -677,15 +705,19 @@ _FIRST_LINE = re.compile(rb'"TOB[23]",(?:"[^"\r\n]{0,100}",){6}"([-0-9: ]{19})"\
 
 @dataclass(frozen=True)
 class _FrameLayout:
-    """How a TOB2 or TOB3 file lays out its frames. Sizes are in bytes, and times in nanoseconds."""
+    """How a TOB2 or TOB3 file lays out its frames. Sizes are in bytes, and times in nanoseconds.
+
+    A frame is a block of fixed size with a head (time and record number), records and a footer.
+    """
 
     frame_size: int
     head_size: int
     record_size: int
+    # The 16-bit number in a frame's footer that tells this file's frames from unused space.
     validation_stamp: int
     # The time between two records. It is 0 for a table of events.
     interval: int
-    # The length of one tick in a run's head.
+    # The length of one tick, in which a head counts the fraction of a second.
     resolution: int
 
     @property
@@ -698,7 +730,11 @@ class _FrameLayout:
 
 
 def _read_framed_records(data: bytes, header: _TobHeader, name: str) -> _StoredRecords:
-    """Return the records in the sound frames of a TOB2 or TOB3 file, the oldest first."""
+    """Return the records in the undamaged frames of a TOB2 or TOB3 file, the oldest first.
+
+    A frame is a block of fixed size that holds runs of consecutive records. Only the first record
+    of a run has a stored time and number, from which the other records' are counted on.
+    """
     layout = _read_frame_layout(header, name)
     body = np.frombuffer(data, np.uint8)[header.data_start :]
     frame_count, leftover_bytes = divmod(len(body), layout.frame_size)
@@ -732,7 +768,9 @@ def _read_framed_records(data: bytes, header: _TobHeader, name: str) -> _StoredR
 
 def _read_frame_layout(header: _TobHeader, name: str) -> _FrameLayout:
     """Parse the second line of a TOB2 or TOB3 header, and refuse a layout that is impossible."""
-    interval, frame_size, _, stamp, resolution = [word.strip() for word in header.frame_line[1:6]]
+    interval, frame_size, _, validation_stamp, resolution = [
+        word.strip() for word in header.frame_line[1:6]
+    ]
     interval_match = _INTERVAL.fullmatch("0 SEC" if interval == "0" else interval.upper())
     if not interval_match:
         raise _header_error(name, f"the record interval {_quote(interval)} is not known")
@@ -743,7 +781,7 @@ def _read_frame_layout(header: _TobHeader, name: str) -> _FrameLayout:
         frame_size=_read_whole_number(frame_size, 2**30, "frame size", name),
         head_size=_TOB3_HEAD_BYTES if header.format == "TOB3" else _TOB2_HEAD_BYTES,
         record_size=header.record_dtype.itemsize,
-        validation_stamp=_read_whole_number(stamp, 0xFFFF, "validation stamp", name),
+        validation_stamp=_read_whole_number(validation_stamp, 0xFFFF, "validation stamp", name),
         interval=int(interval_match[1]) * _NANOSECONDS_BY_UNIT[interval_match[2]],
         resolution=int(resolution_match[1] or 1) * _NANOSECONDS_BY_UNIT[resolution_match[2]],
     )
@@ -767,7 +805,8 @@ def _read_whole_number(entry: str, most: int, what: str, name: str) -> int:
 def _find_appended_file(data: bytes, header: _TobHeader) -> int:
     """Return the offset at which another file was appended, or 0 if none was.
 
-    Unused space may hold headers too, but only of files that were created earlier.
+    The card's unused space may hold headers too, but those are from files created earlier. So a
+    header counts only if its time of creation is not before this file's.
     """
     created = header.environment[7]
     for line in _FIRST_LINE.finditer(data, header.data_start):
@@ -777,7 +816,11 @@ def _find_appended_file(data: bytes, header: _TobHeader) -> int:
 
 
 def _trusted_runs(body: Array, layout: _FrameLayout) -> tuple[Array, list[str]]:
-    """Return a file's sound runs from the oldest to the newest, and what is wrong with the rest."""
+    """Return a file's undamaged runs of records, oldest first, and its faults for a warning.
+
+    ``body`` is the bytes after the header. The runs are an array of the type ``_RUN``. A frame with
+    any run that cannot be trusted is left out whole.
+    """
     is_stamped = _find_stamped_frames(body, layout)
     runs, broken_frames = _find_runs(body, np.flatnonzero(is_stamped), layout)
     is_sound = is_stamped.copy()
@@ -787,17 +830,17 @@ def _trusted_runs(body: Array, layout: _FrameLayout) -> tuple[Array, list[str]]:
         is_sound[runs["frame"][~belongs]] = False
         runs = runs[is_sound[runs["frame"]]]
     if not len(runs):
-        if is_sound[0]:
+        if is_sound[0]:  # A valid first frame without records is an empty table, and no fault.
             return runs, []
         return runs, [f"none of its {len(is_sound)} frames is valid, so it is unused or damaged"]
 
     faults = []
-    lost = np.flatnonzero(~is_sound[: _count_frames_in_use(body, runs, is_stamped, layout)])
-    if len(lost):
+    lost_frames = np.flatnonzero(~is_sound[: _count_frames_in_use(body, runs, is_stamped, layout)])
+    if len(lost_frames):
         faults.append(
-            f"left out {_plural(len(lost), 'damaged frame')} (up to "
-            f"{_plural(len(lost) * layout.records_per_frame, 'record')}), the first "
-            f"{lost[0] * layout.frame_size} bytes after the header"
+            f"left out {_plural(len(lost_frames), 'damaged frame')} (up to "
+            f"{_plural(len(lost_frames) * layout.records_per_frame, 'record')}), the first "
+            f"{lost_frames[0] * layout.frame_size} bytes after the header"
         )
     runs = np.roll(runs, -_find_oldest_run(body, runs, layout))
     if layout.has_record_numbers:
@@ -816,22 +859,27 @@ def _uint32_at(body: Array, offsets: Array) -> Array:
 
 
 def _find_stamped_frames(body: Array, layout: _FrameLayout) -> Array:
-    """Mark each whole frame that bears the file's validation stamp, as unused space does not."""
+    """Return a mask of the frames that bear the file's validation stamp. Unused space lacks it.
+
+    The validation stamp is a 16-bit number in the upper half of a frame's footer.
+    """
     starts = np.arange(len(body) // layout.frame_size) * layout.frame_size
     footers = _uint32_at(body, starts + layout.frame_size - _FOOTER_BYTES)
     # Erased space would pass for frames where the stamp is 0 or 65535.
     is_erased = ((footers == 0) | (footers == 0xFFFFFFFF)) & (_uint32_at(body, starts) == footers)
-    # Each lap of a ring inverts the stamp.
+    # A full file may overwrite its oldest frames, and each such lap inverts the validation stamp.
     stamps = (layout.validation_stamp, layout.validation_stamp ^ 0xFFFF)
     is_stamped: Array = np.isin(footers >> 16, stamps) & ~is_erased
     return is_stamped
 
 
 def _find_runs(body: Array, frames: Array, layout: _FrameLayout) -> tuple[Array, Array]:
-    """Return the runs in these frames, in the file's order, and the frames that make no sense.
+    """Return the runs of records in some frames, in file order, and the broken frames' indices.
 
-    All frames are read together from their ends: each pass takes one more run of every frame that
-    has bytes left. A frame that makes no sense gives no runs at all.
+    ``frames`` holds indices of frames in ``body``. A run is a head, consecutive records and a
+    footer. A frame is one run, or if its footer flags it as minor, a chain of shorter runs whose
+    footers give their sizes. So all frames are read together from their ends: each pass takes one
+    more run from every frame that has bytes left. A broken frame gives no runs at all.
     """
     found = [np.empty(0, _RUN)]
     broken = []
@@ -847,23 +895,26 @@ def _find_runs(body: Array, frames: Array, layout: _FrameLayout) -> tuple[Array,
         sizes = np.where(is_minor, footers & _SIZE_MASK, bytes_left)
         if is_last_run:
             sizes[is_empty & (sizes == 0)] = layout.frame_size
-        counts, excess = np.divmod(sizes - layout.head_size - _FOOTER_BYTES, layout.record_size)
-        # Inner stamps do not count: a run begun before the file bears the previous file's.
+        counts, excess_bytes = np.divmod(
+            sizes - layout.head_size - _FOOTER_BYTES, layout.record_size
+        )
+        # The validation stamps within a frame are not checked, because a run that was begun before
+        # this file bears the previous file's validation stamp.
         is_sound = (
             (is_minor | is_last_run)
             & ((sizes == bytes_left) | (sizes <= bytes_left - _FOOTER_BYTES))
-            & np.where(is_empty, sizes >= _FOOTER_BYTES, (counts >= 0) & (excess == 0))
+            & np.where(is_empty, sizes >= _FOOTER_BYTES, (counts >= 0) & (excess_bytes == 0))
         )
         has_records = is_sound & ~is_empty & (counts > 0)
-        heads = (ends - sizes)[has_records]
-        nanoseconds = _uint32_at(body, heads + 4) * layout.resolution
-        runs = np.zeros(len(heads), _RUN)
+        head_offsets = (ends - sizes)[has_records]
+        nanoseconds = _uint32_at(body, head_offsets + 4) * layout.resolution
+        runs = np.zeros(len(head_offsets), _RUN)
         runs["frame"] = frames[has_records]
-        runs["start"] = heads + layout.head_size
+        runs["start"] = head_offsets + layout.head_size
         runs["count"] = counts[has_records]
-        runs["time"] = _uint32_at(body, heads) * _SECOND + nanoseconds
+        runs["time"] = _uint32_at(body, head_offsets) * _SECOND + nanoseconds
         if layout.has_record_numbers:
-            runs["number"] = _uint32_at(body, heads + 8)
+            runs["number"] = _uint32_at(body, head_offsets + 8)
         found.append(runs)
         broken += [frames[~is_sound], runs["frame"][nanoseconds >= _SECOND]]
         has_more = is_sound & (sizes < bytes_left)
@@ -877,20 +928,21 @@ def _find_runs(body: Array, frames: Array, layout: _FrameLayout) -> tuple[Array,
 
 
 def _records_missing_after(runs: Array) -> Array:
-    """Count the record numbers skipped after each run. The count is negative if they go back.
+    """Count the record numbers skipped after each run of records. A step back counts as negative.
 
-    The first run is taken to follow the last, as in a ring.
+    The first run is taken to follow the last, as in a full file that overwrites its oldest frames.
     """
     missing: Array = np.roll(runs["number"], -1) - runs["number"] - runs["count"]
     return missing.astype(np.int32)  # The numbers start again after 2**32.
 
 
 def _find_runs_that_belong(runs: Array, is_sound: Array, layout: _FrameLayout) -> Array:
-    """Mark the runs that are this file's. One unused frame in 32768 bears the stamp by chance.
+    """Return a mask of the runs of records that belong to this file, and not to unused space.
 
-    ``is_sound`` has an entry for each frame. A run belongs if its frame is the first or is next to
-    a sound one, unless the record numbers go back there. It also belongs if its numbers link up
-    with those of a neighbouring run.
+    One unused frame in 32768 bears the file's validation stamp by chance. ``is_sound`` marks the
+    undamaged frames. A run belongs if its frame is the first or is next to an undamaged frame,
+    unless the record numbers go back there. It also belongs if its record numbers link up with a
+    neighbouring run's numbers.
     """
     frames = runs["frame"]
     padded = np.pad(is_sound, 1)
@@ -900,10 +952,12 @@ def _find_runs_that_belong(runs: Array, is_sound: Array, layout: _FrameLayout) -
     # Two runs link up if the unsound frames between them can hold the records that are missing.
     unsound_so_far = np.cumsum(~is_sound)[frames]
     unsound_until_next = np.append(np.diff(unsound_so_far), 0)
-    missing = _records_missing_after(runs)
-    links_to_next = (missing >= 0) & (missing <= unsound_until_next * layout.records_per_frame)
+    missing_counts = _records_missing_after(runs)
+    links_to_next = (missing_counts >= 0) & (
+        missing_counts <= unsound_until_next * layout.records_per_frame
+    )
     is_linked = links_to_next | np.roll(links_to_next, 1)
-    goes_forward = np.append(missing[:-1] >= 0, True)
+    goes_forward = np.append(missing_counts[:-1] >= 0, True)
     belongs: Array = is_linked | (has_neighbour & goes_forward & np.roll(goes_forward, 1))
     # The very first run counts, unless others make a chain without it.
     belongs[0] |= frames[0] == 0 and not is_linked[1:].any()
@@ -911,10 +965,10 @@ def _find_runs_that_belong(runs: Array, is_sound: Array, layout: _FrameLayout) -
 
 
 def _count_frames_in_use(body: Array, runs: Array, is_stamped: Array, layout: _FrameLayout) -> int:
-    """Count the frames that the logger has written, sound or not. The rest is unused space.
+    """Count the frames that the logger has written, damaged or not. The rest is unused space.
 
-    Damaged frames after the last sound one differ from unused space by their validation stamp, or
-    by having the next record number.
+    After the last good run of records, a damaged frame is told from unused space by having the next
+    record number, or by bearing the file's validation stamp (``is_stamped``).
     """
     last = runs[-1]
     count = int(last["frame"]) + 1
@@ -922,23 +976,30 @@ def _count_frames_in_use(body: Array, runs: Array, is_stamped: Array, layout: _F
         next_number = _uint32_at(body, np.array([count * layout.frame_size + 8]))[0]
         if next_number == last["number"] + last["count"]:
             count += 1
+    # `argmin` finds the first False, and so counts the leading Trues.
     stamped_in_a_row = int(np.append(is_stamped[count:], False).argmin())
     return count + stamped_in_a_row
 
 
 def _find_oldest_run(body: Array, runs: Array, layout: _FrameLayout) -> int:
-    """Return the index of the run that was written first. It is 0 unless a ring has gone round.
+    """Return the index of the run of records that was written first.
 
-    In TOB2, the earlier lap begins where the validation stamp changes. In TOB3 it begins where the
-    record numbers fall most, if they run on from the end of the file to its start.
+    It is 0 unless the file filled up and began a second lap, overwriting its oldest frames. In
+    TOB2, the earlier lap begins where the validation stamp changes. In TOB3 it begins where the
+    record numbers fall most, provided that they run on from the end of the file to its start.
     """
-    stamps = _uint32_at(body, (runs["frame"] + 1) * layout.frame_size - _FOOTER_BYTES) >> 16
+    validation_stamps = (
+        _uint32_at(body, (runs["frame"] + 1) * layout.frame_size - _FOOTER_BYTES) >> 16
+    )
     if not layout.has_record_numbers:
-        return int((stamps != stamps[0]).argmax())
-    missing = _records_missing_after(runs)
-    newest = int(missing.argmin())
-    oldest = (newest + 1) % len(runs)
-    # If records are missing at the end of the file, only the stamps show a second lap.
-    if missing[-1] == 0 or (missing[-1] > 0 and stamps[newest] != stamps[oldest]):
-        return oldest
+        return int((validation_stamps != validation_stamps[0]).argmax())
+    missing_counts = _records_missing_after(runs)
+    newest_index = int(missing_counts.argmin())
+    oldest_index = (newest_index + 1) % len(runs)
+    # If records are missing at the end of the file, only the validation stamps show a second lap.
+    if missing_counts[-1] == 0 or (
+        missing_counts[-1] > 0
+        and validation_stamps[newest_index] != validation_stamps[oldest_index]
+    ):
+        return oldest_index
     return 0

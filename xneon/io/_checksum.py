@@ -26,18 +26,18 @@ _VALUES_AT_ONCE = 2**18
 
 
 class WriterMarks(NamedTuple):
-    """What a netCDF file or a Zarr store shows of who wrote it."""
+    """The evidence in a netCDF file or a Zarr store of whether xneon wrote it."""
 
     # The global attributes.
     attrs: Mapping[str, Any]
-    # It has xneon's checksum, and that is still the one of its content.
+    # The file has xneon's checksum attribute, and the checksum still matches the content.
     checksum_fits: bool
     # xarray compresses nothing unless it is asked to, and xneon's writer always does.
     is_compressed: bool
 
 
 def add_content_checksum(output: Path) -> None:
-    """Add the checksum to a finished netCDF file or Zarr store."""
+    """Store a checksum of a finished netCDF file's or Zarr store's content in its attributes."""
     if output.is_dir():
         set_store_attribute(output, _CHECKSUM_ATTR, _store_checksum(output, _store_attrs(output)))
         return
@@ -47,21 +47,24 @@ def add_content_checksum(output: Path) -> None:
 
 
 def read_marks(output: Path) -> WriterMarks | None:
-    """Return the marks of a netCDF file or a Zarr store, or None if it cannot be read as one."""
+    """Read the evidence of whether xneon wrote a netCDF file or a Zarr store.
+
+    Return None if ``output`` cannot be read as either.
+    """
     with suppress(OSError, RuntimeError, ValueError, AttributeError, TypeError, InputError):
         return _store_marks(output) if output.is_dir() else _netcdf_marks(output)
     return None
 
 
 def _store_marks(store: Path) -> WriterMarks:
-    """Read a Zarr store's marks. Any store counts as compressed."""
+    """Read the evidence of who wrote a Zarr store. Any store counts as compressed."""
     attrs = _store_attrs(store)
     fits = _CHECKSUM_ATTR in attrs and attrs[_CHECKSUM_ATTR] == _store_checksum(store, attrs)
     return WriterMarks(attrs, checksum_fits=fits, is_compressed=True)
 
 
 def _netcdf_marks(path: Path) -> WriterMarks:
-    """Read a netCDF file's marks. It counts as compressed if any of its variables is."""
+    """Read the evidence of who wrote a netCDF file. One compressed variable makes it compressed."""
     with netcdf_lock(), open_netcdf_file(path, "r") as file:
         attrs = dict(file.__dict__)
         fits = _CHECKSUM_ATTR in attrs and str(attrs[_CHECKSUM_ATTR]) == _netcdf_checksum(file)
@@ -76,7 +79,7 @@ def _store_attrs(store: Path) -> dict[str, Any]:
 
 
 def _store_checksum(store: Path, attrs: Mapping[str, Any]) -> str:
-    """Hash a store's global attributes and files, but for those that hold the checksum itself."""
+    """Hash a Zarr store's attributes and files, leaving out the files that hold the checksum."""
     root_files = [store / name for name in ROOT_METADATA]
     files = [file for file in stored_files(store) if file not in root_files]
     return hashlib.sha256(_as_json(_without_checksum(attrs), checksum(store, files))).hexdigest()
@@ -105,7 +108,7 @@ def _read_in_blocks(variable: "netCDF4.Variable[Any]") -> Iterator[Array]:
     if variable.size <= _VALUES_AT_ONCE:
         yield np.asarray(variable[...])
         return
-    # The default keeps tens of megabytes of every variable until the file is closed.
+    # The default cache keeps tens of megabytes of every variable until the file is closed.
     variable.set_var_chunk_cache(size=8 * _VALUES_AT_ONCE)
     length = max(variable.shape)
     leading_axes = [slice(None)] * variable.shape.index(length)

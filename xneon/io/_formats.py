@@ -30,8 +30,8 @@ from xneon.io.neon._products import product_with_columns, side_table_kind
 Format = Literal["neon", "netcdf", "grib", "table", "other"]
 PathArgument: TypeAlias = "str | os.PathLike[str] | Iterable[str | os.PathLike[str]]"
 
-# The key in a Dataset's encoding for the sizes and times that tell its files' content from any
-# other.
+# The key in a Dataset's encoding for its files' sizes and modification times, which identify the
+# files' content.
 STATE = "state"
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -82,7 +82,7 @@ def files_and_stores(root: Path) -> Iterator[Path]:
 
 
 def input_files(paths: Iterable[Path]) -> list[Path]:
-    """List every file on disk that these paths stand for, hidden ones in folders aside."""
+    """List these paths, with each folder replaced by the files below it that are not hidden."""
     files = []
     for path in paths:
         files += files_under(path) if path.is_dir() else [path]
@@ -96,7 +96,11 @@ def exclusion_patterns(exclude: object) -> list[str]:
 
 
 def is_excluded(place: str | Path, patterns: Sequence[str], root: Path | None = None) -> bool:
-    """Tell whether a pattern fits the end of a file's path, or a folder below ``root`` in it."""
+    """Tell whether any of the glob ``patterns`` matches the file at the path ``place``.
+
+    A pattern may match the whole path, the end of the path, or the name of any folder between
+    ``root`` and the file.
+    """
     path = PurePath(place)
     below_root = path.relative_to(root).parts if root and path.is_relative_to(root) else ()
     names = [_with_composed_accents(name) for name in below_root]
@@ -182,7 +186,7 @@ def open_zarr(path: Path) -> xr.Dataset:
         raise NoData(f"{path} has no variables outside its groups. Pass the folder of one group.")
     stored_bytes = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
     check_declared_sizes({name: ds.sizes[name] for name in ds.dims}, stored_bytes, str(path))
-    # Text is then as a netCDF file gives it.
+    # Text becomes an array of objects, as it is when read from a netCDF file.
     texts = {
         name: variable.astype(object)
         for name, variable in ds.variables.items()
@@ -190,21 +194,21 @@ def open_zarr(path: Path) -> xr.Dataset:
     }
     ds = replace_variables(ds, texts)
     if path.is_dir():
-        ds.encoding[STATE] = store.array_states
+        ds.encoding[STATE] = store.array_states  # This store checks for changes itself.
     else:
         ds = _guard_against_change(ds, path, state)
-    # A store lists its arrays in any order.
+    # Sort the variables, because a store lists its arrays in no fixed order.
     ds = ds[[*sorted(ds.data_vars, key=str), *ds.coords]]
-    bounds = [
+    bounds_names = [
         variable.attrs["bounds"]
         for variable in ds.variables.values()
         if variable.attrs.get("bounds") in ds
     ]
-    return with_source(ds.set_coords(bounds), str(path))
+    return with_source(ds.set_coords(bounds_names), str(path))
 
 
 def open_grib(member: InputFile) -> xr.Dataset:
-    """Open all the fields of a GRIB file as one Dataset: lazily, unless it is in an archive."""
+    """Open all the variables of a GRIB file as one Dataset: lazily, unless it is in an archive."""
     if importlib.util.find_spec("cfgrib") is None:
         raise InputError(
             f"{member.place} is a GRIB file, which xneon reads through cfgrib. Install that, as "
@@ -222,13 +226,13 @@ def open_grib(member: InputFile) -> xr.Dataset:
 
 
 def _open_grib_fields(path: Path, place: str) -> xr.Dataset:
-    """Open a GRIB file with cfgrib, and merge its groups of fields. ``place`` is for messages."""
+    """Open a GRIB file with cfgrib, and merge the Datasets it gives. ``place`` is for messages."""
     try:
         import cfgrib
 
         # cfgrib's own use of xarray is nothing that a user could mend.
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            # With no indexpath it writes no index beside the file.
+            # With an empty `indexpath`, cfgrib writes no index beside the file.
             settings = {"indexpath": "", "errors": "raise"}
             groups = cfgrib.open_datasets(str(path), backend_kwargs=settings, cache=False)
     except Exception as error:  # cfgrib and ecCodes share no base class
@@ -245,7 +249,7 @@ def _open_grib_fields(path: Path, place: str) -> xr.Dataset:
 
 
 def _number_taken_names(group: xr.Dataset, others: xr.Dataset) -> xr.Dataset:
-    """Rename the variables of a group whose names ``others`` have for something else.
+    """Add a number to each variable of ``group`` whose name ``others`` uses for something else.
 
     So ``t`` on other levels becomes ``t_2``. A coordinate that is equal in both keeps its name.
     """
@@ -262,7 +266,10 @@ def _number_taken_names(group: xr.Dataset, others: xr.Dataset) -> xr.Dataset:
 
 
 def _guard_against_change(ds: xr.Dataset, path: Path, state: tuple[int, int]) -> xr.Dataset:
-    """Return a file's Dataset, whose values can be read only while the file has this state."""
+    """Return the Dataset of a file, changed so that a lazy read fails once the file has changed.
+
+    ``state`` is the file's size and modification time at opening. It also goes into the encoding.
+    """
     from xneon.io._unchanged import guarded_variables
 
     ds = replace_variables(ds, guarded_variables(ds, path, state))
@@ -282,9 +289,9 @@ def with_source(ds: xr.Dataset, source: str) -> xr.Dataset:
 
 
 def replace_variables(ds: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
-    """Return a Dataset with these variables in place of their namesakes.
+    """Return a Dataset in which these variables replace the variables of the same names.
 
-    A coordinate stays one, and gets no index, so that it need not be read.
+    A coordinate stays a coordinate, but gets no index, since building an index would read it.
     """
     coords = {name: variable for name, variable in variables.items() if name in ds.coords}
     data = {name: variable for name, variable in variables.items() if name not in coords}

@@ -42,9 +42,9 @@ from xneon.meaning._site import SiteNames
 
 # A file with such a suffix is meant as data, so it is an error if it cannot be read.
 _DATA_SUFFIXES = (*NETCDF_SUFFIXES, ".zip", ".gz", ".ghg", ".zarr")
-# And so is one of these, among tables. Beside netCDF or a NEON download it may be a log book.
+# These suffixes mean data only among tables. Beside netCDF, such a file may be a log book.
 _TABLE_SUFFIXES = (".csv", ".dat", ".tsv")
-# Those of the files in an unpacked NEON download that can hold data.
+# The suffixes of the files in an unpacked NEON download that can hold data.
 _NEON_SUFFIXES = (".csv", ".h5", ".hdf5")
 _MOST_FILES_IN_A_MESSAGE = 100
 _FILES_IN_A_TASK = 64
@@ -64,6 +64,7 @@ class _ListedFile(NamedTuple):
 class _FileOutcome:
     """What came of reading one file: its contents or an error, and the warnings held back."""
 
+    # The file's path, as messages give it.
     place: str
     # The file was found in a folder or a zip, rather than named by the caller.
     in_folder: bool
@@ -73,7 +74,11 @@ class _FileOutcome:
 
     @property
     def parts(self) -> list[FilePart]:
-        """Return the file's parts, or the template that stands in for its part."""
+        """Return the file's parts: its data, split by site.
+
+        If the file reuses the metadata of an earlier file with the same header, that file's part
+        stands in for it.
+        """
         return [describing_part(content) for content in self.contents]
 
     @property
@@ -93,9 +98,9 @@ class InputFileReader:
     neon_paths
         The paths of NEON's files, as an ordered set. They are left for ``open_neon`` to read.
     left_out
-        For each file that gave no data, the reason. It reads on from the file's name.
+        For each file that gave no data, the reason, worded to follow the file's name.
     expected_notes
-        The notes that the producer of the data always puts beside them. They need no warning.
+        The paths of notes that the data's producer always adds to its data. They need no warning.
     has_excluded
         Whether a pattern of ``exclude`` has fitted any file.
     """
@@ -107,7 +112,7 @@ class InputFileReader:
         self._sheets = SheetOpener(options, stays_text, lazily=True)
         self._header_cache = HeaderCache()
         self._outcomes: list[_FileOutcome] = []
-        # For each file that is named like a note, the dialects that have notes of such a name.
+        # For each file that is named like a note, the dialects (producers) that write such notes.
         self._dialects_by_note: dict[str, set[str]] = {}
         self._kept_places: list[str] = []
         self._text_places: set[str] = set()
@@ -117,9 +122,10 @@ class InputFileReader:
         self.has_excluded = False
 
     def read(self, roots: Sequence[Path]) -> list[FileContent]:
-        """Read the files at or below the paths that the caller gave, and return those with data.
+        """Read the files at or below the caller's paths, and return the contents of the data files.
 
-        One error names all the files that are bad. The warnings of the others are given here.
+        One error names all the files that are bad. The other files' warnings are given here. NEON's
+        files are not read, but only collected in ``neon_paths``.
         """
         files, site_by_output = self._list_files(roots)
         map_on_cluster = MAP_FILES.get()
@@ -131,6 +137,7 @@ class InputFileReader:
             read_batch = partial(_read_batch, self._options, self._exclude)
             for batch_reader in map_on_cluster(read_batch, batches):
                 self._merge(batch_reader)
+        # For an output of `reprocess`, the site is the name that the run's manifest gives it.
         for outcome in self._outcomes:
             if outcome.place in site_by_output:
                 for part in outcome.parts:
@@ -145,7 +152,7 @@ class InputFileReader:
 
     @property
     def forms_read(self) -> set[InputForm]:
-        """Return the forms of the files that gave data, as far as they have their own options."""
+        """Return which forms of input gave data, out of text, binary tables and NEON downloads."""
         forms = {InputForm.NEON} if self.neon_paths else set()
         for outcome in self._outcomes:
             if outcome.place not in self.left_out and any(part.is_table for part in outcome.parts):
@@ -163,9 +170,9 @@ class InputFileReader:
     # Finding the files
 
     def _list_files(self, roots: Sequence[Path]) -> tuple[list[_ListedFile], dict[str, str]]:
-        """List the files to read, each once, and the site of each that ``reprocess`` has written.
+        """List the files to read, each once. Also return the site of each output of ``reprocess``.
 
-        Of an output folder of ``reprocess``, only the outputs that are done are listed.
+        From an output folder of ``reprocess``, only the outputs that are done are listed.
         """
         files: dict[Path, _ListedFile] = {}
         site_by_output: dict[str, str] = {}
@@ -187,13 +194,17 @@ class InputFileReader:
     # Reading them
 
     def _read_files(self, files: Sequence[_ListedFile], expected_count: int) -> None:
-        """Read files in turn. Their expected number decides whether to load the bulk reader."""
+        """Read files in turn, and record the outcome of each.
+
+        ``expected_count``, the number of files to expect, decides whether it pays to load the bulk
+        reader of text.
+        """
         self._sheets.expect(expected_count)
         for file in files:
             self._read_path(file.path, in_folder=file.in_folder)
 
     def _merge(self, other: "InputFileReader") -> None:
-        """Add what another reader has made of a batch of the files, on a worker."""
+        """Add the outcomes of another reader, which has read a batch of the files on a worker."""
         self._outcomes += other._outcomes
         self._dialects_by_note |= other._dialects_by_note
         self.neon_paths |= other.neon_paths
@@ -202,7 +213,7 @@ class InputFileReader:
         self._relabelling.merge(other._relabelling)
 
     def _read_path(self, path: Path, *, in_folder: bool) -> None:
-        """Read a Zarr store, a file, or all the files in an archive."""
+        """Read a Zarr store, a file, or all the files in an archive. A NEON zip is only noted."""
         place = str(path)
         is_zip = path.suffix.lower() == ".zip"
         if path.is_dir() or (is_zip and is_zipped_zarr(path)):
@@ -216,11 +227,15 @@ class InputFileReader:
                 if not self._excludes(member.place, path):
                     self._read_member(member, path, in_folder=in_folder or member.in_zip)
         except InputError as error:
-            # A missing file or a damaged archive is never excused, as if the caller had named it.
+            # `in_folder=False` makes a missing file or a damaged archive an error even in a folder.
             self._outcomes.append(_FileOutcome(place, in_folder=False, error=error))
 
     def _read_member(self, member: InputFile, path: Path, *, in_folder: bool) -> None:
-        """Read one file, unless it is a note or NEON's. ``path`` is the file or its archive."""
+        """Read one file. ``path`` is the file itself on disk, or the archive that holds it.
+
+        A file in a folder that is named like a producer's note is only remembered. NEON's files are
+        collected in ``neon_paths``, except the files of an unpacked download that cannot hold data.
+        """
         if in_folder and (dialects := self._options.dialects.producers_of_note(member.name)):
             self._dialects_by_note[member.place] = dialects
             return
@@ -248,14 +263,14 @@ class InputFileReader:
     def _read_format(
         self, member: InputFile, file_format: Format, in_folder: bool
     ) -> Sequence[FileContent]:
-        """Read a file with the reader for its format, or refuse one that has none."""
+        """Read a file with the reader for its format, and refuse a format that has no reader."""
         if file_format == "table":
             return self._read_table(member, in_folder)
         if file_format == "grib":
             ds = open_grib(member)
         elif file_format != "netcdf":
             raise not_text_error(member.read(8), member.place)
-        elif member.path is None:
+        elif member.path is None:  # The netCDF file is in an archive.
             ds = open_netcdf(Path(member.place), member.read(-1))
         else:
             ds = open_netcdf(member.path)
@@ -263,7 +278,7 @@ class InputFileReader:
         return [self._dataset_part(ds, member.place)]
 
     def _read_table(self, member: InputFile, in_folder: bool) -> Sequence[FileContent]:
-        """Read a text or binary table. One of text may reuse an earlier file's metadata."""
+        """Read a text or binary table. A text table may reuse an earlier file's metadata."""
         opened = open_if_text(member, self._sheets)
 
         def read_in_full() -> list[FilePart]:
@@ -276,71 +291,75 @@ class InputFileReader:
         return self._header_cache.read(opened, in_folder, read_in_full)
 
     def _dataset_part(self, ds: xr.Dataset, place: str) -> FilePart:
-        """Make a part of the Dataset from a netCDF file, a GRIB file or a Zarr store."""
+        """Relabel a netCDF, GRIB or Zarr Dataset as the caller asks, and wrap it for the join."""
         state = ds.encoding.pop(STATE, None)
-        names = SiteNames.of(ds.attrs)
+        site_names = SiteNames.of(ds.attrs)
         dialects = self._options.dialects
         dialects.label_times(ds, dialects.for_dataset(ds.attrs, ()))
         return FilePart.from_dataset(
             self._relabelling.apply(ds),
             place,
             state=(str(Path(place).absolute()), state) if state else None,
-            site=names.site,
-            station=names.station,
+            site=site_names.site,
+            station=site_names.station,
         )
 
     # Judging them
 
     def _judge_outcomes(self, roots: Sequence[Path]) -> list[FileContent]:
         """Refuse any bad files. Otherwise give the files' warnings, and return their contents."""
-        kept = self._leave_out_excusable()
-        errors = [outcome.error for outcome in kept if outcome.error]
+        kept_outcomes = self._leave_out_excusable()
+        errors = [outcome.error for outcome in kept_outcomes if outcome.error]
         if errors:
             raise errors[0] if len(errors) == 1 else _combined_error(errors)
-        parts = [part for outcome in kept for part in outcome.parts]
+        parts = [part for outcome in kept_outcomes for part in outcome.parts]
         if not parts and not self.neon_paths:
             paths = ", ".join(map(str, roots[:3]))
             message = f"{paths} holds no netCDF file, NEON download or table"
             if self._exclude:
                 message += " beside those that " + option("exclude") + " leaves out"
             raise InputError(message + ". Check the path.")
+        # A note is expected only beside data from the producer that writes such notes.
         producers = {part.ds.attrs.get(DIALECT) for part in parts}
         for place, dialects in self._dialects_by_note.items():
             if dialects & producers:
                 self.expected_notes.append(place)
             else:
                 self.left_out[place] = "is a note, by its name."
-        for warning in dict.fromkeys(warning for outcome in kept for warning in outcome.warnings):
+        for warning in dict.fromkeys(
+            warning for outcome in kept_outcomes for warning in outcome.warnings
+        ):
             warn(warning)
-        self._kept_places = [outcome.place for outcome in kept]
-        return [content for outcome in kept for content in outcome.contents]
+        self._kept_places = [outcome.place for outcome in kept_outcomes]
+        return [content for outcome in kept_outcomes for content in outcome.contents]
 
     def _leave_out_excusable(self) -> list[_FileOutcome]:
-        """Note in ``left_out`` the files that may be left out, and return the other outcomes.
+        """Note in ``left_out`` the files that can be skipped, and return the other files' outcomes.
 
-        Files can be left out only beside others that have data.
+        A file that is empty, is not meant as data or has no timestamps may be skipped, but only if
+        other files have data. The outcomes that are returned may still hold errors.
         """
         parts = [part for outcome in self._outcomes for part in outcome.parts]
         if not parts and not self.neon_paths:
             return self._outcomes
-        timed = [outcome for outcome in self._outcomes if outcome.has_timestamps]
-        suffixes_read = {outcome.suffix for outcome in timed}
+        with_timestamps = [outcome for outcome in self._outcomes if outcome.has_timestamps]
+        suffixes_read = {outcome.suffix for outcome in with_timestamps}
         data_suffixes = set(_DATA_SUFFIXES)
         if any(part.is_table for part in parts):
             data_suffixes.update(_TABLE_SUFFIXES)
-        kept = []
+        kept_outcomes = []
         for outcome in self._outcomes:
             if outcome.error is not None:
                 reason = _excuse_for_error(outcome, outcome.error, data_suffixes, suffixes_read)
-            elif timed or self.neon_paths:
+            elif with_timestamps or self.neon_paths:
                 reason = _excuse_for_no_timestamps(outcome)
             else:
                 reason = ""
             if reason:
                 self.left_out[outcome.place] = reason
             else:
-                kept.append(outcome)
-        return kept
+                kept_outcomes.append(outcome)
+        return kept_outcomes
 
 
 def _read_batch(
@@ -353,7 +372,11 @@ def _read_batch(
 
 
 def _excuse_for_no_timestamps(outcome: _FileOutcome) -> str:
-    """Say why a readable file is left out beside files with timestamps. "" means that it stays."""
+    """Say why a readable file is left out beside files with timestamps, or return "" if it stays.
+
+    A file with an empty time axis is always left out. A file with no time axis is left out only if
+    it was found in a folder, rather than named by the caller.
+    """
     if outcome.has_timestamps:
         return ""
     if any(part.times for part in outcome.parts):
@@ -368,7 +391,7 @@ def _excuse_for_error(
 
     An empty file is always left out. Any other error stands if the caller named the file, or if
     its suffix shows that it is meant as data: it is among ``data_suffixes``, or other files with
-    that suffix were read and this one is not plainly something else.
+    that suffix were read (``suffixes_read``) and the error is not that the file holds no table.
     """
     if isinstance(error, NoData):
         return "is empty, or has no rows of data."
@@ -390,7 +413,10 @@ def _combined_error(errors: list[InputError]) -> InputError:
 
 
 def _with_remedies_of(error: InputError, excerpt: str) -> str:
-    """Mark the remedies of an error again in a plain excerpt of its message."""
+    """Return ``excerpt``, a plain piece of an error's message, with its remedies marked again.
+
+    A remedy is the mention of an option, marked so that the command line can word it its own way.
+    """
     parts: list[str | Remedy] = []
     for remedy in remedies_in(message_of(error)):
         if str(remedy) in excerpt:

@@ -40,9 +40,9 @@ _LARGEST_UTC_OFFSET = np.timedelta64(15, "h")
 
 
 class TemplatedFile(NamedTuple):
-    """A text table whose variables and attributes are those of a template, with its own rows.
+    """A text table that reuses the metadata of ``template``, the first file with the same header.
 
-    ``body`` reads its numbers when they are needed, and ``timestamps`` are in microseconds.
+    ``body`` reads this file's numbers when they are needed, and ``timestamps`` are in microseconds.
     """
 
     template: FilePart
@@ -58,12 +58,12 @@ FileContent: TypeAlias = FilePart | TemplatedFile
 
 
 def describing_part(content: FileContent) -> FilePart:
-    """Return the part that has a file's metadata: its own, or its template."""
+    """Return a file's own ``FilePart``, or else the template whose metadata the file reuses."""
     return content.template if isinstance(content, TemplatedFile) else content
 
 
 class HeaderCache:
-    """The templates of one call: for each header, the part of the first file that had it."""
+    """A cache of templates: for each header, the ``FilePart`` of the first file that had it."""
 
     def __init__(self) -> None:
         self._templates: dict[Hashable, FilePart] = {}
@@ -71,9 +71,11 @@ class HeaderCache:
     def read(
         self, opened: OpenSheet, in_folder: bool, read_in_full: Callable[[], list[FilePart]]
     ) -> Sequence[FileContent]:
-        """Describe a table by the template for its header, which it becomes if it is the first.
+        """Read a text table, reusing the metadata of an earlier file with the same header.
 
-        A table that cannot have or be a template is returned as the parts from ``read_in_full``.
+        The first file with a header is read with ``read_in_full``, and kept as that header's
+        template. If a table is not plain enough to use or to be a template, the result of
+        ``read_in_full`` is returned instead of a ``TemplatedFile``.
         """
         rows = _rows_if_plain(opened)
         if rows is None:
@@ -110,11 +112,16 @@ def _rows_if_plain(opened: OpenSheet) -> PlainRows | None:
     rows = sheet.plain_rows()
     if rows is None or np.isnat(rows.times[0]) or not is_strictly_increasing(rows.times):
         return None
+    # The timestamps are sorted, so only the first and the last need checking.
     return None if outside_years(rows.times[[0, -1]]).any() else rows
 
 
 def _can_be_template(part: FilePart, rows: PlainRows, column_count: int) -> bool:
-    """Tell whether a part has its file's timestamps unchanged, and all other columns unread."""
+    """Tell whether a file that was read in full can lend its metadata to files with its header.
+
+    It can if reading changed nothing: ``part`` has the timestamps of ``rows`` as its only
+    coordinate, and each other column is a variable whose values have not been parsed yet.
+    """
     variables = part.ds.variables
     return (
         list(part.ds.coords) == ["time"]
@@ -127,14 +134,14 @@ def _can_be_template(part: FilePart, rows: PlainRows, column_count: int) -> bool
 def combine_into_parts(
     contents: Sequence[FileContent], cut_times: Sequence[pd.Timestamp]
 ) -> list[FilePart]:
-    """Turn templated files into parts, with one part for many where they follow one another.
+    """Turn what was read into ``FilePart`` objects, merging consecutive files with one header.
 
-    A file keeps a part of its own if it overlaps another, or may hold one of the ``cut_times``
-    (``start`` and ``end``). So do the first and the last file of a run. Those are the ones that a
-    message may have to name.
+    A file is not merged if it overlaps another file, or may hold one of the ``cut_times`` (the
+    options ``start`` and ``end``). Nor are the first and the last file of a consecutive run,
+    because a message may have to name them.
     """
     templated = [content for content in contents if isinstance(content, TemplatedFile)]
-    continuing = _find_continuing_files(contents, cut_times) if templated else set()
+    continuing_indices = _find_continuing_files(contents, cut_times) if templated else set()
     # All their timestamps go into one array, which can then be the time axis without a copy.
     time_buffer = np.empty(sum(len(file.body) for file in templated), "M8[ns]")
     parts: list[FilePart] = []
@@ -144,7 +151,7 @@ def combine_into_parts(
             parts.append(content)
             continue
         run.append(content)
-        if index + 1 in continuing:
+        if index + 1 in continuing_indices:
             continue
         groups = [run[:1], run[1:-1], run[-1:]] if len(run) > 3 else [[file] for file in run]
         for files in groups:
@@ -155,7 +162,10 @@ def combine_into_parts(
 
 
 class _TimeExtent(NamedTuple):
-    """The first and last timestamp of a file, and its index in the contents, or -1 for a cut."""
+    """The first and last timestamp of a file, and the file's index in the list of contents.
+
+    The index is -1 for the span in which the option ``start`` or ``end`` may fall.
+    """
 
     start: np.datetime64
     end: np.datetime64
@@ -165,21 +175,24 @@ class _TimeExtent(NamedTuple):
 def _find_continuing_files(
     contents: Sequence[FileContent], cut_times: Sequence[pd.Timestamp]
 ) -> set[int]:
-    """Return the indices of the templated files that continue the file listed before them.
+    """Return the indices of the files that can be merged with the file listed before them.
 
-    The two must have one template and be neighbours in time, and nothing may overlap either.
+    The two files must have the same template (header) and be neighbours in time. Neither may
+    overlap another file, or be near one of the ``cut_times`` (the options ``start`` and ``end``).
+    If the files' UTC offsets differ, no files are merged.
     """
     if len({describing_part(content).utc_offset for content in contents}) > 1:
         return set()
     extents = sorted(_time_extents(contents, cut_times))
     latest_ends = np.maximum.accumulate([extent.end for extent in extents])
-    # The template of each file so far that nothing overlaps, by its index.
+    # By index in `contents`, the template of each file so far that overlaps nothing.
     templates: dict[int, FilePart] = {}
     continuing = set()
     for rank, (start, end, index) in enumerate(extents):
         overlaps_earlier = rank > 0 and latest_ends[rank - 1] >= start
         overlaps_later = rank + 1 < len(extents) and end >= extents[rank + 1].start
-        if overlaps_earlier or overlaps_later or index < 0:
+        is_cut_time = index < 0
+        if overlaps_earlier or overlaps_later or is_cut_time:
             continue
         content = contents[index]
         if isinstance(content, TemplatedFile):
@@ -193,7 +206,7 @@ def _find_continuing_files(
 def _time_extents(
     contents: Sequence[FileContent], cut_times: Sequence[pd.Timestamp]
 ) -> Iterator[_TimeExtent]:
-    """Yield the extent of each file with dates, and the span in which each cut may fall."""
+    """Yield the time span of each file with dates, and the span in which each cut time may fall."""
     for index, content in enumerate(contents):
         if isinstance(content, TemplatedFile):
             yield _TimeExtent(content.first_time, content.last_time, index)
@@ -203,15 +216,16 @@ def _time_extents(
                 start, end = np.array([np.nanmin(times), np.nanmax(times)], "datetime64[us]")
                 yield _TimeExtent(start, end, index)
     for cut_time in cut_times:
-        # The cut may be given in another zone than that of the files.
+        # `start` and `end` may be given in another time zone than the files use.
         time = cut_time.to_datetime64().astype("datetime64[us]")
         yield _TimeExtent(time - _LARGEST_UTC_OFFSET, time + _LARGEST_UTC_OFFSET, -1)
 
 
 def _joined(files: Sequence[TemplatedFile], time_buffer: Array) -> FilePart:
-    """Make one part of consecutive files with the same template, without reading their numbers.
+    """Make one ``FilePart`` of consecutive files with one header, without reading their numbers.
 
-    Their timestamps are written to the start of ``time_buffer``, of which the part keeps a view.
+    The files' timestamps are written to the start of ``time_buffer``, and the result keeps a view
+    of that array.
     """
     first, template = files[0], files[0].template
     body = BodyChain([file.body for file in files]) if len(files) > 1 else first.body
@@ -226,7 +240,7 @@ def _joined(files: Sequence[TemplatedFile], time_buffer: Array) -> FilePart:
         if stored := stored_slice_in(variable):
             data = StoredColumn(body, stored.column.number, stored.column.finish).as_data()
             variables[name] = xr.Variable(variable.dims, data, variable.attrs, fastpath=True)
-        else:
+        else:  # Only the time coordinate is not an unparsed column.
             index = pd.DatetimeIndex(times, copy=False)
             variables[name] = xr.IndexVariable(name, index, variable.attrs)
     source = str(Path(first.file.name).absolute())

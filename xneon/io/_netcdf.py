@@ -20,8 +20,8 @@ from xneon.inputs._netcdf3_length import check_length
 
 # A variable with no more values than this is read when its file is opened.
 _READ_AT_ONCE = 4096
-# A variable may declare so many values, plus so many for each stored byte. Deflate packs about a
-# thousand bytes into one at best.
+# A variable may declare `_FREE_VALUES` values, plus `_MOST_VALUES_PER_BYTE` for each stored byte.
+# Deflate packs about a thousand bytes into one at best.
 _FREE_VALUES = 2**25
 _MOST_VALUES_PER_BYTE = 1000
 # Variables of these types are passed over, unless they hold strings.
@@ -30,10 +30,10 @@ _LONGEST_WINDOWS_PATH = 2**15
 
 
 def open_netcdf(path: Path, content: bytes | None = None) -> xr.Dataset:
-    """Open a netCDF file with its variables decoded. Large ones are not read until they are used.
+    """Open a netCDF file with its variables decoded. Large variables are read only when used.
 
-    A file in an archive has no ``path`` that could be read later. It gives its ``content``, and is
-    read at once. A truncated file is refused.
+    For a file in an archive, pass its bytes as ``content``. It is then read at once, and ``path``
+    only names it. A truncated file is refused.
     """
     path = path.absolute()
     if content is not None:
@@ -73,7 +73,7 @@ def open_netcdf(path: Path, content: bytes | None = None) -> xr.Dataset:
 
 
 def _raw_variable(path: Path, stored: "netCDF4.Variable[Any]", *, lazily: bool) -> xr.Variable:
-    """Wrap a variable of an open file, not yet decoded. Text and small ones are always read."""
+    """Wrap an open file's variable, undecoded. Text and small variables are never left lazy."""
     data: Any
     if stored.dtype is str:
         data = np.array(stored[...], object)
@@ -98,7 +98,7 @@ def _decode(raw: xr.Dataset) -> xr.Dataset:
 
 
 class _NetcdfVariable(ReadLater):
-    """A variable in a file, which is opened anew for each read."""
+    """A lazy variable in a netCDF file. The file is opened anew for each read."""
 
     def __init__(self, path: Path, variable: "netCDF4.Variable[Any]") -> None:
         self._path = path
@@ -122,7 +122,7 @@ def file_state(path: Path) -> tuple[int, int]:
 
 
 def check_declared_sizes(sizes: Mapping[Any, int], stored_bytes: int, place: str) -> None:
-    """Refuse a file that declares more values of a variable than its bytes can hold."""
+    """Refuse a file if any of its ``sizes``, in values, is more than its bytes could hold."""
     for name, size in sizes.items():
         if size > _FREE_VALUES + _MOST_VALUES_PER_BYTE * stored_bytes:
             raise InputError(
@@ -170,7 +170,8 @@ def open_netcdf_file(
         return netCDF4.Dataset("in-memory.nc", mode, memory=content)
     if str(path).isascii():
         return netCDF4.Dataset(path, mode)
-    # What Python cannot open either has another cause. And a short name needs its file to exist.
+    # Open the file with Python first. If that fails too, the spelling is not the cause. It also
+    # creates a new file, which must exist before Windows can give its short name.
     with path.open(f"{mode}b") as file:
         if mode == "w":
             file.write(bytes(4096))

@@ -61,8 +61,8 @@ from xneon.timeaxis._axis import write_label, write_labels_from_bounds
 from xneon.timeaxis._clock import UTC, UTC_OFFSET, read_offset, read_time
 from xneon.timeaxis._labels import Label
 
-# Keys of a Dataset's encoding: the files that it is from, those that were there but gave it
-# nothing, and the options that were given but applied to nothing.
+# Keys of a Dataset's encoding: the files that it is from, the files that gave it no data, and the
+# options that were given but applied to nothing.
 FILES_READ = "files_read"
 LEFT_OUT = "left_out"
 UNUSED_OPTIONS = "unused_options"
@@ -99,7 +99,7 @@ _TABLE_PARAMETERS = {
         """,
     "missing": """
         missing : float, str or list, optional
-            More marks for a missing value in a table, such as ``[-999, "MM"]``.
+            More missing-value markers in a table, such as ``[-999, "MM"]``.
         """,
     "time_format": """
         time_format : str, optional
@@ -160,7 +160,8 @@ def open_dataset(
         Patterns for the files or folders to leave out, such as ``"*Status*"``.
     utc_offset : str or float, optional
         How far the clock is ahead of UTC, such as ``"+01:00"`` or ``-5``, for the files that do
-        not say. If all files do, it replaces what they say, but not a timestamp's own zone.
+        not say. If all files state an offset, this one replaces it, except where the timestamps
+        themselves have a zone.
     rename : dict of str, optional
         New names by old name, as for a column that was renamed between two files.
     period : str, optional
@@ -253,7 +254,7 @@ def open_dataset(
         contents.insert(0, _neon_part(relabelling.apply(neon), next(iter(reader.neon_paths))))
     relabelling.check_all_used("the input")
 
-    # Make one Dataset of them.
+    # Make one Dataset of the files. A part is one file's data for one site.
     cut_times = [limit for limit in (start_time, end_time) if limit]
     parts = put_on_one_clock(combine_into_parts(contents, cut_times), offset)
     if cut_times:
@@ -293,7 +294,7 @@ def open_dataset(
 
 
 def _neon_part(ds: xr.Dataset, first_path: Path) -> FilePart:
-    """Wrap the Dataset of all NEON downloads as one part, which is named after the first."""
+    """Wrap the Dataset of all NEON downloads for the join, under the first download's path."""
     return FilePart.from_dataset(
         ds, str(first_path), is_table=True, utc_offset=UTC, times_state_zone=True
     )
@@ -302,10 +303,10 @@ def _neon_part(ds: xr.Dataset, first_path: Path) -> FilePart:
 def _parts_with_rows_left(
     cut_parts: list[FilePart], whole_parts: list[FilePart], start: object, end: object
 ) -> list[FilePart]:
-    """Return the parts that still have rows after the cut to a time range, and refuse if none has.
+    """Return the files' data (parts) that still have rows after the cut to ``start`` and ``end``.
 
-    A part without times is refused too. ``whole_parts`` are the parts before the cut, and
-    ``start`` and ``end`` are as the caller wrote them, for the message.
+    Refuse if no part has rows left, or if any part has no time axis. ``whole_parts`` are the parts
+    before the cut, and ``start`` and ``end`` are as the caller wrote them, for the message.
     """
     if timeless := [part for part in whole_parts if not part.times]:
         raise InputError(
@@ -315,8 +316,8 @@ def _parts_with_rows_left(
             + option("end")
             + " cannot choose any."
         )
-    if kept := [part for part in cut_parts if len(part.timestamps)]:
-        return kept
+    if with_rows := [part for part in cut_parts if len(part.timestamps)]:
+        return with_rows
     all_times = [part.timestamps for part in whole_parts if len(part.timestamps)]
     extent = ""
     if all_times:
@@ -333,12 +334,14 @@ def _parts_with_rows_left(
 def _arrange_by_site(
     parts: list[FilePart], record_columns: list[str], left_out: dict[str, str]
 ) -> PartsBySite:
-    """Group the parts by site, in the order of time, and check that a site's can be joined.
+    """Group the files' data (parts) by site and in time order, and check that they can be joined.
 
     ``record_columns`` names the columns that only number a logger's rows. A file from a folder that
-    does not fit the others is dropped, and added to ``left_out`` with the reason. A lone file keeps
-    the order of its rows if it is no table, or if its clock was set back.
+    does not fit the other files is dropped, and added to ``left_out`` with the reason. A lone file
+    keeps the order of its rows if it is not a table with times, or if its clock was set back. The
+    site's name is "" if the result needs no dimension of sites.
     """
+    # Outputs of `reprocess` that have no time axis only need to be laid along sites.
     if all(part.is_run_output and not part.times for part in parts):
         return group_by_site(parts, record_columns)
     is_lone = len(parts) == 1
@@ -350,7 +353,7 @@ def _arrange_by_site(
         if not part.is_table or part.allows_repeated_times:
             continue
         if warn_of_repeats(part.timestamps, part.name):
-            continue
+            continue  # This warning stands in for the one about the clock.
         was_set_back = check_clock_jumps(part)
         if was_set_back and is_lone:
             # Sorting would shuffle the rows from before the clock's jump with those from after it.
@@ -365,7 +368,7 @@ def _arrange_by_site(
 
 
 def _check_times_are_comparable(parts: list[FilePart]) -> None:
-    """Refuse parts unless each has a time axis, and all use one calendar."""
+    """Refuse the files unless each has a time axis, and all use one calendar."""
     if timeless := [part for part in parts if not part.times]:
         raise InputError(
             f"{timeless[0].name} has no time axis, so it cannot be joined to the other files. "
@@ -379,10 +382,12 @@ def _check_times_are_comparable(parts: list[FilePart]) -> None:
 def _join_with_bounds(
     sites: PartsBySite, *, read_settings: object, drop_strays: bool, wants_bounds: bool
 ) -> xr.Dataset:
-    """Give averages their bounds, join all parts into one Dataset, and look for stray timestamps.
+    """Give averages their time bounds, join all files into one Dataset, and warn of stray times.
 
-    ``read_settings`` is whatever the values depend on beside the files' content. With
-    ``wants_bounds``, even netCDF files that have no bounds get some.
+    A stray is a timestamp that is far from all the others. Strays are looked for in tables only,
+    unless ``drop_strays`` asks to drop them from any file. ``read_settings`` is whatever the values
+    depend on beside the files' content. With ``wants_bounds``, bounds are added even to netCDF
+    files that have no bounds.
     """
     parts = sites.all_parts
     label = _common_label(parts)
@@ -396,16 +401,19 @@ def _join_with_bounds(
     ds = join_parts(sites, read_settings)
     if label:
         write_label(ds, parts[0].time_dim, label)
-    suspects = [part for part in parts if part.times and (part.is_table or drop_strays)]
-    if not suspects:
+    parts_to_check = [part for part in parts if part.times and (part.is_table or drop_strays)]
+    if not parts_to_check:
         return ds
-    dim = suspects[0].time_dim
-    kept_rows = check_for_strays(suspects, ds[dim].to_numpy(), drop=drop_strays)
+    dim = parts_to_check[0].time_dim
+    kept_rows = check_for_strays(parts_to_check, ds[dim].to_numpy(), drop=drop_strays)
     return ds if kept_rows is None else ds.isel({dim: kept_rows})
 
 
 def _common_label(parts: list[FilePart]) -> Label:
-    """Return the end by which the parts label their averages, or "". Refuse a mix of both ends."""
+    """Return whether the files' timestamps mark the "start" or the "end" of their averages.
+
+    Return "" if no file says, and refuse files that disagree.
+    """
     labels = {part.label for part in parts} - {""}
     if len(labels) > 1:
         raise InputError(
@@ -416,10 +424,10 @@ def _common_label(parts: list[FilePart]) -> Label:
 
 
 def _is_dialect_unused(options: Options, forms_read: set[InputForm]) -> bool:
-    """Tell whether the caller's dialect only says how to read a table, though none was read.
+    """Tell whether the caller's dialect only says how to read a table, and no table was read.
 
-    A dialect with rules for variables does not count. It has a warning of its own if it names none
-    of them.
+    A dialect that says which end of an average a timestamp marks (``label``) applies to any format.
+    So does a dialect with rules for variables, which has a warning of its own if no rule fits.
     """
     dialect = options.dialects.given
     has_tables = bool(forms_read - {InputForm.NEON})

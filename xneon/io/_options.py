@@ -21,7 +21,7 @@ from xneon.meaning.dialects._apply import Dialects, TableDialect
 
 @dataclass(frozen=True)
 class Options:
-    """The checked options for reading files. Those that a dialect also has replace the dialect's.
+    """The checked options for reading files. They override the same settings of a dialect.
 
     Most fields are the arguments of ``open_dataset`` with the same names.
     """
@@ -44,7 +44,7 @@ class Options:
 
     @classmethod
     def of(cls, dialect: object, **arguments: Any) -> "Options":
-        """Check the caller's arguments. One that is None counts as not given."""
+        """Check the caller's arguments, and make the options. None counts as not given."""
         given = {name: value for name, value in arguments.items() if value is not None}
         for name in given.keys() & {"units", "rename"}:
             if not isinstance(given[name], Mapping):
@@ -75,11 +75,15 @@ class Options:
         )
 
     def for_table(self, lines: Sequence[str]) -> TableDialect:
-        """Return the dialect of the table that begins with ``lines``, with these options in it."""
+        """Return the dialect (a producer's conventions) of the table that begins with ``lines``.
+
+        The caller's options for the time columns, the header and missing values are merged into it.
+        """
         dialect = self.dialects.for_table(lines)
         time = dict(dialect.time)
+        # A dialect lists several choices of time columns, with the preferred choice first.
         if self.time and [list(self.time)] != time.get("columns", [])[:1]:
-            # The dialect's format and units are those of other columns.
+            # The caller names other columns, to which the dialect's format and units do not apply.
             time = {key: value for key, value in time.items() if key not in ("format", "units")}
             time["columns"] = [list(self.time)]
         if self.time_formats:
@@ -104,7 +108,7 @@ def as_list(value: Any) -> list[Any]:
 class Relabelling:
     """The options ``rename=`` and ``units=`` of one call, as they are applied to file after file.
 
-    A key need only fit one of the files, so those that fit none are refused at the end.
+    A key need only match in one file, so keys that match nothing are refused only at the end.
     ``names_with_given_units`` collects the variables whose units no dialect may replace.
     """
 
@@ -121,7 +125,7 @@ class Relabelling:
         """Rename a file's variables, and then replace their units, which may be done in place.
 
         ``by_header`` maps each header of a table to the variable that it became, or to "" if it
-        became none. So a key may be a header as well as a variable's name.
+        became no variable. So a key of ``rename=`` or ``units=`` may be a header or a name.
         """
         if not (self._units or self._rename):
             return ds
@@ -144,10 +148,11 @@ class Relabelling:
     def _match_keys(
         self, option_name: str, entries: Mapping[str, str], variable_by_key: Mapping[str, str]
     ) -> dict[str, str]:
-        """Return an option's values by the variable that their keys fit, and note those keys.
+        """Return the values of ``rename=`` or ``units=`` by the variable that each key matches.
 
-        A key that is not spelt exactly like a name or header may still fit one loosely, provided
-        that it fits only one variable.
+        ``entries`` is the option's mapping, and ``variable_by_key`` gives the variable for each
+        name or header. A key that is not spelt exactly like one of those may differ in case or
+        punctuation, if it then matches only one variable. Each key that matches is noted as used.
         """
         matched: dict[str, str] = {}
         for key, value in entries.items():
@@ -160,12 +165,12 @@ class Relabelling:
                 }
             if len(names) == 1:
                 self._used_keys.add((option_name, key))
-                if name := names.pop():
+                if name := names.pop():  # It is "" for a header that became no variable.
                     matched[name] = value
         return matched
 
     def merge(self, other: "Relabelling") -> None:
-        """Add what another instance has met in other files of the same call."""
+        """Add the keys and names that another instance has met in other files of the same call."""
         self._used_keys |= other._used_keys
         self._names_met |= other._names_met
         self.names_with_given_units |= other.names_with_given_units
@@ -182,14 +187,19 @@ class Relabelling:
 
 
 def _replace_units(ds: xr.Dataset, units: Mapping[str, str]) -> None:
-    """Set the units of some variables in place, and of their uncertainties that had the same."""
-    linked = annotate(ds, False)
+    """Set the units of some variables in place.
+
+    A variable's uncertainties get the new units too, if they had the variable's old units and are
+    not in ``units`` themselves.
+    """
+    # Annotating links each variable to its uncertainties.
+    linked = annotate(ds, dialect=False)
     for name, unit in units.items():
         attrs = ds.variables[name].attrs
         by_role, _ = companion_names(linked, name)
-        totals = [by_role[role] for role in UNCERTAINTIES if role in by_role]
-        # A wrong label is as wrong on the variable's uncertainty.
-        for uncertainty in {*totals, *part_names(linked, name)} - units.keys():
+        total_names = [by_role[role] for role in UNCERTAINTIES if role in by_role]
+        # Units that are wrong on a variable are as wrong on its total and component uncertainties.
+        for uncertainty in {*total_names, *part_names(linked, name)} - units.keys():
             if ds.variables[uncertainty].attrs.get("units") == attrs.get("units"):
                 ds.variables[uncertainty].attrs["units"] = unit
         attrs["units"] = unit
@@ -212,7 +222,7 @@ def rename_variables(ds: xr.Dataset, renames: Mapping[str, str]) -> xr.Dataset:
 
 
 def _first_repeat(names: Iterable[str]) -> str:
-    """Return the first name that occurs a second time, or "" if none does."""
+    """Return the first name that occurs a second time, or "" if all names differ."""
     seen: set[str] = set()
     for name in names:
         if name in seen:
@@ -254,7 +264,7 @@ _WHY_UNUSED = {
 
 
 def unused_options(given_names: Collection[str], forms_read: Collection[InputForm]) -> list[str]:
-    """Return the options that are given, but are for none of the forms of input that were read."""
+    """Return the given options that apply only to forms of input that were not read."""
     return [
         name
         for name, forms in _FORMS_BY_OPTION.items()

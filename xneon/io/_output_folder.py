@@ -25,7 +25,7 @@ ManifestEntry = dict[str, Any]
 # The fields of an entry that describe the output which xneon last wrote for the input.
 OUTPUT_BYTES = "output_bytes"
 OUTPUT_CHECKSUM = "output_sha256"
-# The fractions of its values that an entry's field "shares" gives for each result.
+# For each result, an entry's "shares" holds the fraction of values that are missing, and flagged.
 SHARES = ("missing", "flagged")
 # The fields of an entry that hold a text, or a list of texts.
 _TEXT_FIELD_TYPES = {
@@ -41,12 +41,13 @@ _TEXT_FIELD_TYPES = {
 
 
 def done_outputs(folder: Path) -> dict[Path, str] | None:
-    """Return the outputs in a folder that can be trusted, each with the name of its input.
+    """Return the finished outputs in a folder of ``reprocess``, each with the name of its input.
 
-    A warning names the inputs that are not done, and it is an error if none is. Return None for a
-    folder that has no manifest of xneon's.
+    A warning names the inputs that are not done, or whose output has changed size or is gone. It is
+    an error if no input is done. Return None for a folder that has no manifest of xneon's.
     """
     path = folder / MANIFEST
+    # Only the start of the key "xneon_manifest" is sought, to recognise a file that is cut short.
     if not path.is_file() or b"xneon_manif" not in read_bytes(path):
         return None
     entries = read_manifest(path)
@@ -73,8 +74,8 @@ def done_outputs(folder: Path) -> dict[Path, str] | None:
 def read_manifest(path: Path) -> dict[str, ManifestEntry] | None:
     """Return a manifest's entries by the name of their input, or None if the file is damaged.
 
-    A file that does not exist has no entries. One that is another program's, is from a later xneon
-    or has been edited into nonsense is refused.
+    A file that does not exist has no entries. A file is refused if it is another program's, is from
+    a later xneon, or has been edited into nonsense.
     """
     if not path.exists():
         return {}
@@ -118,20 +119,21 @@ def _check_entry(path: Path, name: str, entry: ManifestEntry) -> None:
         is_text = isinstance(value, field_type) and all(isinstance(text, str) for text in texts)
         if not is_text or "\0" in value:
             raise _edited_error(path, f"has {value!r:.40} as the {key} of {name!r}")
-    if not _are_valid_shares(entry.get("shares", {})):
+    if not _are_valid_fractions(entry.get("shares", {})):
         raise _edited_error(path, f"has shares of {name!r} that are no numbers")
 
 
-def _are_valid_shares(by_result: object) -> bool:
-    """Tell whether an entry's field "shares" gives each result a number for each of ``SHARES``."""
+def _are_valid_fractions(by_result: object) -> bool:
+    """Tell whether each result has numbers for its fractions of missing and of flagged values."""
     return isinstance(by_result, dict) and all(
-        isinstance(shares, dict) and all(isinstance(shares.get(key), int | float) for key in SHARES)
-        for shares in by_result.values()
+        isinstance(fractions, dict)
+        and all(isinstance(fractions.get(key), int | float) for key in SHARES)
+        for fractions in by_result.values()
     )
 
 
 def _edited_error(path: Path, evidence: str) -> InputError:
-    """Make the error for a manifest that someone has edited. ``evidence`` follows its name."""
+    """Make the error for a manifest that someone has edited. ``evidence`` follows its path."""
     return InputError(
         f"{path} {evidence}, so it has been edited. Restore it, or remove it to redo every input."
     )
@@ -141,7 +143,7 @@ def _edited_error(path: Path, evidence: str) -> InputError:
 
 
 def is_in_place(folder: Path, entry: ManifestEntry) -> bool:
-    """Tell whether an entry's output is in the folder, with the size that it was written with."""
+    """Tell whether the output of a manifest's entry is in the folder, with its recorded size."""
     name: str = entry.get("output", "")
     is_plain_name = name != "" and name == Path(name).name
     size: int = entry.get(OUTPUT_BYTES, -1)
@@ -149,7 +151,7 @@ def is_in_place(folder: Path, entry: ManifestEntry) -> bool:
 
 
 def stored_files(output: Path) -> list[Path]:
-    """List the files of an output, in the same order on every system: itself, or a Zarr store's."""
+    """List a Zarr store's files in the same order on every system. A plain file lists itself."""
     if not output.is_dir():
         return [output]
     # A file browser leaves its own hidden files beside Zarr's.
@@ -167,9 +169,10 @@ def stored_bytes(output: Path) -> int | None:
 
 
 def checksum(output: Path, files: Sequence[Path] | None = None) -> str:
-    """Return a file's SHA-256, or for a store that of what ``sha256sum`` prints for its files.
+    """Return the SHA-256 of a file, or of a Zarr store.
 
-    ``files`` chooses among a store's files. By default all count.
+    For a store, the text that ``sha256sum`` would print for its files is hashed. ``files`` chooses
+    among those files, and by default all count.
     """
     if not output.is_dir():
         return _file_sha256(output)

@@ -51,8 +51,8 @@ class FilePart:
     name
         The file's path, as messages give it.
     times
-        The timestamps of each time dimension, the main one first. They count in place of the
-        coordinates of ``ds``. It is empty if the file has no time axis.
+        The timestamps of each time dimension, the main dimension first. They override the time
+        coordinates of ``ds``. The dict is empty if the file has no time axis.
     in_folder
         The file was found in a folder or a zip, rather than named by the caller.
     is_run_output
@@ -62,8 +62,8 @@ class FilePart:
     is_lazy
         The file is a table whose numbers are to become dask arrays.
     state
-        For a file that is read later, what tells its content from any other: its path, size and
-        time of change.
+        For a file that is read lazily, what identifies its content: its path, size and
+        modification time.
     site
         A network's name for the site, or "".
     station
@@ -71,7 +71,8 @@ class FilePart:
     table_name
         Which of a logger's tables the file is from, or else the name of its producer's dialect.
     label
-        The end by which averages are labelled, or "" if it is not known or there are none.
+        Whether a timestamp marks the "start" or the "end" of an average. It is "" if that is not
+        known, or if the values are not averages.
     utc_offset
         The offset of the timestamps, such as ``"+01:00"``, or "" if it is not known.
     times_state_zone
@@ -79,10 +80,10 @@ class FilePart:
     allows_repeated_times
         Rows may share a timestamp, as a weather station's reports do.
     lines
-        The line number of each step of the main time axis, or None if there is no such thing.
+        The line of text that each step of the main time axis is from, or None if not known.
     later_files
-        The files with the same header whose rows follow those of the first. One part then stands
-        for all of them, and no rows may be selected from it.
+        The files with the same header whose rows follow the first file's. One part then stands
+        for all these files, and no rows may be selected from it.
     """
 
     ds: xr.Dataset
@@ -105,10 +106,11 @@ class FilePart:
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset, name: str, **fields: Any) -> "FilePart":
-        """Make a part, taking its timestamps from the Dataset.
+        """Wrap a file's Dataset as a ``FilePart``, and load its timestamps.
 
-        A ``utc_offset`` among the ``fields`` wins over that of the Dataset's time axis, whereas a
-        ``label`` that the Dataset shows wins over the one that is given.
+        ``fields`` are further attributes of the class. A ``utc_offset`` among them wins over the
+        offset on the Dataset's time axis. A ``label`` among them is used only if the Dataset shows
+        no label.
         """
         times = {dim: load_times(ds.variables[dim]) for dim in _time_dims_main_first(ds)}
         part = cls(ds, name, times, **fields)
@@ -188,7 +190,7 @@ def name_files(parts: Iterable[FilePart]) -> str:
 
 
 def blank_for(dtype: np.dtype[Any]) -> Any:
-    """Return the value that marks a gap in an array of this type: NaT, empty text or NaN.
+    """Return the missing-value marker for an array of this type: NaT, empty text or NaN.
 
     It is NaN for all numbers, although integers must become floats to hold it.
     """
@@ -239,8 +241,8 @@ def union_of_times(arrays: Sequence[Array]) -> Array:
 def _merge_overlap(earlier: Array, later: Array) -> list[Array]:
     """Return the union of two sorted arrays of timestamps, as consecutive pieces.
 
-    Only the stretch up to where the first of them ends is merged. The rest of the other is a view,
-    so that a long file costs no copy.
+    The arrays are merged only up to the time at which the first of them ends. The rest of the other
+    array is returned as a view, so that a long file costs no copy.
     """
     later_end = int(np.searchsorted(later, earlier[-1], "right"))
     earlier_end = int(np.searchsorted(earlier, later[-1], "right"))
@@ -257,13 +259,14 @@ def _concatenate_or_view(pieces: list[Array]) -> Array:
     """Concatenate arrays, with no copy if they are views that lie end to end in one array."""
     base = pieces[0].base
     if isinstance(base, np.ndarray) and base.ndim == 1 and base.dtype == pieces[0].dtype:
-        first = (pieces[0].ctypes.data - base.ctypes.data) // base.itemsize
-        edges = list(accumulate(map(len, pieces), initial=first))
+        # Each piece must be the very memory that the next slice of `base` would be.
+        first_index = (pieces[0].ctypes.data - base.ctypes.data) // base.itemsize
+        edges = list(accumulate(map(len, pieces), initial=first_index))
         if all(
             piece.__array_interface__ == base[start:stop].__array_interface__
             for piece, (start, stop) in zip(pieces, pairwise(edges), strict=True)
         ):
-            return base[first : edges[-1]]
+            return base[first_index : edges[-1]]
     return np.concatenate(pieces)
 
 
@@ -290,11 +293,11 @@ def shared_rows(first: Array, second: Array) -> tuple[Array, Array]:
 
 def positions_in_union(times: Array, union: Array) -> Positions:
     """Return where each of a file's sorted timestamps lies in a union that holds them all."""
-    if len(times) in (0, len(union)):
+    if len(times) in (0, len(union)):  # The file has no timestamps, or all of the union's.
         return range(len(times))
-    first = int(np.searchsorted(union, times[0]))
-    if np.array_equal(union[first : first + len(times)], times):
-        return range(first, first + len(times))
+    first_row = int(np.searchsorted(union, times[0]))
+    if np.array_equal(union[first_row : first_row + len(times)], times):
+        return range(first_row, first_row + len(times))
     rows_in_union, _ = shared_rows(union, times)
     return rows_in_union
 
@@ -318,7 +321,10 @@ def as_index(rows: Positions) -> slice | Array:
 
 
 def select_positions(positions: Positions, rows: slice | Array) -> Positions:
-    """Return ``positions[rows]``, even where a range with step 1 is indexed by an array."""
+    """Return ``positions[rows]``, even though a ``range`` cannot be indexed by an array.
+
+    In that case the range must have a step of 1.
+    """
     if isinstance(rows, slice):
         return positions[rows]
     return positions.start + rows if isinstance(positions, range) else positions[rows]

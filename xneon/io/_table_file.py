@@ -45,7 +45,7 @@ _OPEN_AIR_TOLERANCE = 1e-3
 
 
 def open_if_text(member: InputFile, sheets: SheetOpener) -> OpenSheet | None:
-    """Open a text table as a sheet. Return None for a Campbell binary table."""
+    """Open a text table, to give its cells and its header. Return None for a binary table."""
     return None if is_tob(member.read(8)) else sheets.open(member)
 
 
@@ -63,9 +63,11 @@ def read_table(
     dialect = rows.dialect.recognised
     if dialect and dialect.variables:
         ds = apply_table_dialect(ds, dialect, relabelling.names_with_given_units)
+        # Only columns that are still plain, unparsed text stay lazy.
         for variable in ds.variables.values():
             if not stored_slice_in(variable):
                 variable.load()
+    # `ambient_if` names the columns that show whether a gas density was measured in the open air.
     for density, (molar_volume, fraction) in rows.dialect.table.get("ambient_if", {}).items():
         _mark_densities_of_a_cell(ds, density, molar_volume, fraction)
     ds.attrs |= options.dialects.record(dialect)
@@ -81,12 +83,13 @@ def _binary_rows(member: InputFile, options: Options) -> TableRows:
         raise NoData(f"{member.place} has a header but no records. Collect it again.")
     header_lines = [",".join(table.logger), ",".join(table.names)]
     dialect = options.for_table(header_lines)
+    # Columns with the same name are never taken for copies, so a repeated name always warns.
     names = distinct_names(
-        [name_beside_time(name) for name in table.names], member.place, lambda *_: False
+        [name_beside_time(name) for name in table.names], member.place, are_equal=lambda *_: False
     )
     codes = missing_codes(dialect.table)
     with np.errstate(over="ignore"):
-        # A field of four bytes holds -99.9 as -99.90000153.
+        # Add each missing-value marker as a float32 too, which holds -99.9 as -99.90000153.
         codes = list({*codes, *np.array(codes, np.float32).tolist()})
     variables = {}
     for name, values, units, processing in zip(
@@ -115,10 +118,11 @@ def _check_units_length(ds: xr.Dataset, place: str) -> None:
 def _mark_densities_of_a_cell(
     ds: xr.Dataset, density_pattern: str, molar_volume_name: str, fraction_pattern: str
 ) -> None:
-    """Mark, in place, the gas densities that are an analyser cell's and not the open air's.
+    """Mark, in place, the gas densities measured in an analyser's cell rather than in open air.
 
-    In the open air, a density times the air's molar volume is the mole fraction. The patterns name
-    the columns, with ``*`` for the gas, as in ``"*_density"``.
+    In the open air, a density times the air's molar volume is the mole fraction. A density that
+    does not fit this is marked. The patterns name the columns, with ``*`` for the gas, as in
+    ``"*_density"``.
     """
     prefix, _, suffix = density_pattern.partition("*")
     for density_name in map(str, ds.data_vars):
@@ -140,19 +144,22 @@ def _mark_densities_of_a_cell(
 
 
 def table_label(rows: TableRows) -> Label:
-    """Return the end by which a table's rows are labelled if they are averages, and else ""."""
+    """Return whether a table's timestamps mark the "start" or the "end" of its averages.
+
+    Return "" if the rows are not known to be averages.
+    """
     if "time" not in rows.ds:
         return ""
     return dialect_label(rows.dialect.time, rows.dialect.table, rows.ds)
 
 
 def table_parts(rows: TableRows, name: str) -> Iterator[FilePart]:
-    """Yield a part for each site in a table, along time and without duplicated rows.
+    """Yield one ``FilePart`` for each site in a table, along time and without duplicated rows.
 
     ``name`` is the file's path, as messages give it.
     """
     ds = rows.ds
-    if rows.ends is not None:
+    if rows.ends is not None:  # The table gives the end of each average as well as its start.
         ends = ("row", rows.ends.astype(ds["time"].dtype))
         ds = ds.assign_coords(time_start=ds["time"].variable, time_end=ends)
     table_name = ds.attrs.get("logger_table") or getattr(rows.dialect.recognised, "name", "")
@@ -169,6 +176,8 @@ def table_parts(rows: TableRows, name: str) -> Iterator[FilePart]:
         if allows_repeated_times:
             site_ds = along_time(site_ds)
         else:
+            # Columns such as `height`, which tell the rows of one time apart, become dimensions.
+            # `leading` names the columns left of the time, which may be labels even if numeric.
             leading = [column for column in rows.leading if column in site_ds]
             site_ds = to_grid(site_ds, leading, name)
         site_ds = rows.header.with_position(site_ds, site)
@@ -214,15 +223,15 @@ def _find_duplicated_rows(ds: xr.Dataset) -> Array:
     """Return a mask of the rows that only repeat an earlier one, as in two appended downloads.
 
     If timestamps also repeat with other values, the table may have lost its seconds. Then equal
-    rows can be separate readings, and none is marked.
+    rows can be separate readings, and no row is marked.
     """
     is_copy = np.zeros(ds.sizes["row"], bool)
     if is_strictly_increasing(ds.variables["time"].values):
         return is_copy
     times = pd.Index(ds.variables["time"].values)
-    shares_time = times.duplicated(keep=False)
-    if shares_time.any():
-        variables = load_stored(ds.isel(row=shares_time)).variables
+    has_repeated_time = times.duplicated(keep=False)
+    if has_repeated_time.any():
+        variables = load_stored(ds.isel(row=has_repeated_time)).variables
         columns = {name: variable.values for name, variable in variables.items() if variable.dims}
-        is_copy[shares_time] = pd.DataFrame(columns).duplicated().to_numpy()
+        is_copy[has_repeated_time] = pd.DataFrame(columns).duplicated().to_numpy()
     return is_copy if times[~is_copy].is_unique else np.zeros_like(is_copy)

@@ -24,7 +24,10 @@ _METADATA_NAMES = ("", ".zarray", ".zattrs", "zarr.json")
 
 
 def guarded_variables(ds: xr.Dataset, path: Path, state: tuple[int, int]) -> dict[Any, xr.Variable]:
-    """Return a Dataset's unread variables, made to check that their file still has this state."""
+    """Return a Dataset's lazy variables, wrapped so that a read fails if their file has changed.
+
+    ``state`` is the file's size and modification time when it was opened.
+    """
     guarded = {}
     for name, variable in ds.variables.items():
         if is_unread(variable):
@@ -34,7 +37,7 @@ def guarded_variables(ds: xr.Dataset, path: Path, state: tuple[int, int]) -> dic
 
 
 class _GuardedVariable(ReadLater):
-    """An unread variable from a single file, which must keep its size and time of change."""
+    """A lazy variable that can be read only while its file keeps its size and modification time."""
 
     def __init__(self, variable: xr.Variable, path: Path, state: tuple[int, int]) -> None:
         self._variable = variable
@@ -48,15 +51,17 @@ class _GuardedVariable(ReadLater):
         try:
             return np.asarray(self._variable[key].values)
         finally:
-            # Afterwards, so that it also explains an error, and sees a change during the read.
+            # Checking afterwards also explains a failed read, and sees a change during the read.
             if _state_if_there(self._path) != self._state:
                 raise _changed_error(self._path)
 
 
 class _ArrayState(NamedTuple):
-    """The state of one array in a store: of each of its metadata files, and its latest change.
+    """The evidence of whether one array in a Zarr store has changed.
 
-    Every task carries this, so it has one time for all the chunks rather than one for each.
+    ``metadata`` has the size and modification time of the array's folder and of each metadata file.
+    ``last_change`` is the latest modification time of any of its files. Every dask task carries
+    this object, so it holds one time for all the chunks rather than a time for each.
     """
 
     metadata: list[tuple[int, int] | None]
@@ -64,9 +69,9 @@ class _ArrayState(NamedTuple):
 
 
 class UnchangedStore(WrapperStore[LocalStore]):
-    """A store in a folder, whose arrays can be read only as long as they stay as they are now.
+    """A Zarr store in a folder, whose arrays can be read only while they stay as when opened.
 
-    Each array is checked apart, so results can still be added to the store that they come from.
+    Each array is checked separately, so results can still be added to the store of their inputs.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -96,30 +101,32 @@ class UnchangedStore(WrapperStore[LocalStore]):
         name, *inner = key.split("/")
         if name not in self.array_states:
             return
-        array = self._folder / name
+        array_folder = self._folder / name
         at_opening = self.array_states[name]
         # A chunk that has been removed shows in the time of the folder that held it.
-        chunk_and_folders = [array.joinpath(*inner[: depth + 1]) for depth in range(len(inner))]
+        chunk_and_folders = [
+            array_folder.joinpath(*inner[: depth + 1]) for depth in range(len(inner))
+        ]
         if (
-            _metadata_states(array) != at_opening.metadata
+            _metadata_states(array_folder) != at_opening.metadata
             or _last_change(chunk_and_folders) > at_opening.last_change
         ):
             raise _changed_error(self._folder)
 
 
-def _metadata_states(array: Path) -> list[tuple[int, int] | None]:
-    """Return the state of an array's folder and of each file that may describe the array."""
-    return [_state_if_there(array / name) for name in _METADATA_NAMES]
+def _metadata_states(array_folder: Path) -> list[tuple[int, int] | None]:
+    """Return the size and modification time of a Zarr array's folder and its metadata files."""
+    return [_state_if_there(array_folder / name) for name in _METADATA_NAMES]
 
 
 def _last_change(paths: Iterable[Path]) -> int:
-    """Return the latest time of change among the paths that exist, in nanoseconds, or 0."""
+    """Return the latest modification time among the paths that exist, in nanoseconds, or 0."""
     states = filter(None, map(_state_if_there, paths))
     return max((time for _, time in states), default=0)
 
 
 def _state_if_there(path: Path) -> tuple[int, int] | None:
-    """Return a file's size and time of change, or None if it cannot be found."""
+    """Return a file's size and modification time, or None if it cannot be found."""
     with suppress(OSError):
         return file_state(path)
     return None

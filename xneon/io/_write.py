@@ -80,19 +80,23 @@ def write_result(ds: xr.Dataset, path: Path, *, inputs: Sequence[Path] = ()) -> 
 
 
 def check_output(path: Path, inputs: Sequence[Path] = ()) -> list[Path]:
-    """Refuse an output that cannot be written, or that is one of the inputs under any name.
+    """Refuse an output path that cannot be written, or that is one of the inputs under any name.
 
-    An earlier result that lies in an input folder of other kinds of files may be replaced. Return
-    the names that it has there, so that the caller does not read it as an input.
+    The exception is an earlier result of xneon's that merely lies in an input folder, among files
+    with other suffixes. It may be replaced. Return its paths among the inputs, so that the caller
+    does not read it. Otherwise the list is empty.
     """
     if path.is_dir():
         raise InputError(f"The output {path} is a folder. Give a file's name, such as out.nc.")
-    named = expand_paths(inputs) if path.exists() else []
-    files = [file for file in input_files(named) if file.exists()]
+    named_inputs = expand_paths(inputs) if path.exists() else []
+    files = [file for file in input_files(named_inputs) if file.exists()]
     aliases = [file for file in files if path.samefile(file)]
     if aliases:
-        has_other_kinds = any(file.suffix != path.suffix and file not in aliases for file in files)
-        if not (has_other_kinds and set(aliases).isdisjoint(named) and _is_earlier_result(path)):
+        has_other_suffixes = any(
+            file.suffix != path.suffix and file not in aliases for file in files
+        )
+        is_only_in_folder = set(aliases).isdisjoint(named_inputs)
+        if not (has_other_suffixes and is_only_in_folder and _is_earlier_result(path)):
             raise InputError(
                 f"The output {path} is also an input, which it would overwrite. "
                 "Choose another name."
@@ -124,14 +128,14 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = temporary_name_beside(target)
     with removed_on_error(temporary, path):
         yield temporary
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError):  # Keep the old file's permissions, if there is one.
             temporary.chmod(target.stat().st_mode)
         put_in_place(temporary, target)
 
 
 def temporary_name_beside(path: Path) -> Path:
     """Make up a hidden name beside ``path`` that nobody else uses."""
-    # In ASCII, since the netCDF library on Windows would give any other name to another file.
+    # In ASCII, since the netCDF library on Windows may misread other characters.
     stem = path.name[:60].encode("ascii", "ignore").decode()
     return path.with_name(f".{stem}.{uuid.uuid4().hex[:12]}{_PARTIAL_SUFFIX}")
 
@@ -164,7 +168,8 @@ def _disk_fault(temporary: Path, error: BaseException) -> str | None:
     """Say what is wrong with the disk after a failed write. None means the cause lies elsewhere."""
     if not isinstance(error, OSError | RuntimeError):
         return None
-    # The netCDF library reports a full disk as "HDF error" or "Permission denied", so ask again.
+    # The netCDF library reports a full disk as "HDF error" or "Permission denied", so a trial
+    # write of 4 MiB finds the true cause.
     try:
         probe = temporary / _PARTIAL_SUFFIX if temporary.is_dir() else temporary
         with probe.open("ab") as file:
@@ -179,7 +184,8 @@ def _disk_fault(temporary: Path, error: BaseException) -> str | None:
 def put_in_place(temporary: Path, path: Path) -> None:
     """Rename a finished file or Zarr store to ``path``, replacing what is there.
 
-    One store cannot replace another at once, so for a moment there is none.
+    A folder cannot replace another in one step. So an old store is first set aside, and for a
+    moment nothing is at ``path``.
     """
     try:
         if not (temporary.is_dir() and path.exists()):
@@ -204,7 +210,7 @@ def put_in_place(temporary: Path, path: Path) -> None:
 def _rename_with_retries(old: Path, new: Path) -> None:
     """Rename a file, and try again for a second if that is not permitted.
 
-    Windows renames no open file, and virus scanners open each new one for a moment.
+    Windows renames no open file, and virus scanners open each new file for a moment.
     """
     for pause in _PAUSES:
         with suppress(PermissionError):
@@ -272,15 +278,16 @@ def _with_times_as_integers(ds: xr.Dataset) -> xr.Dataset:
     for name, variable in ds.variables.items():
         if not (isinstance(variable.dtype, np.dtype) and variable.dtype.kind == "M"):
             continue
-        axis = axis_by_bounds.get(name, name)
+        # For bounds, this names their time axis. Any other variable is its own axis.
+        axis_name = axis_by_bounds.get(name, name)
         bounds = [
             ds.variables[bounds_name]
             for bounds_name, bounded in axis_by_bounds.items()
-            if bounded == axis and bounds_name in ds.variables
+            if bounded == axis_name and bounds_name in ds.variables
         ]
-        unit = lossless_time_unit(ds.variables[axis], *bounds)
+        unit = lossless_time_unit(ds.variables[axis_name], *bounds)
         attrs = dict(variable.attrs)
-        if name == axis:
+        if name == axis_name:
             attrs["units"] = f"{_TIME_UNIT_NAMES[unit]} since 1970-01-01"
             attrs["calendar"] = "proleptic_gregorian"
         if np.isnat(variable.values).any():
@@ -293,15 +300,16 @@ def _with_times_as_integers(ds: xr.Dataset) -> xr.Dataset:
 def _fresh_encodings(
     ds: xr.Dataset, numeric_encoding: Callable[[xr.Variable], dict[str, Any]]
 ) -> dict[Hashable, dict[str, Any]]:
-    """Build each variable's encoding afresh, because packing that suited an input ruins a result.
+    """Build a new encoding for each variable, ignoring the encoding that it was read with.
 
-    ``numeric_encoding`` gives the format's chunks and compression for an array of numbers.
+    An input's packing into integers could ruin a result's values. ``numeric_encoding`` gives the
+    format's chunks and compression for an array of numbers. Axes and bounds get no fill value.
     """
     bounds_names = coordinates_by_bounds(ds).keys()
     encodings = {}
     for name, variable in ds.variables.items():
         encoding: dict[str, Any] = {}
-        if variable.dtype == object and holds_times(variable):
+        if variable.dtype == object and holds_times(variable):  # These are cftime's dates.
             encoding.update(units="seconds since 1970-01-01", dtype="float64")
         if (name in ds.dims or name in bounds_names) and "_FillValue" not in variable.attrs:
             encoding["_FillValue"] = None
@@ -312,7 +320,11 @@ def _fresh_encodings(
 
 
 def _stored_chunk_shape(variable: xr.Variable, most_values: int) -> tuple[int, ...]:
-    """Return a variable's largest chunk shape, halved along its longest side until it fits."""
+    """Return the chunk shape in which to store a variable, with at most ``most_values`` values.
+
+    The variable's largest dask chunk, or its whole shape, is halved along its longest side until it
+    is small enough.
+    """
     if variable.chunks:
         shape = [max(max(lengths), 1) for lengths in variable.chunks]
     else:
@@ -336,7 +348,7 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
 def netcdf_targets(ds: xr.Dataset, path: Path) -> Iterator[WriteTargets]:
     """Create a netCDF file with all that is in memory, and give a target for each dask array.
 
-    The caller stores the arrays in their targets. The file is closed when the block ends.
+    The caller stores the arrays in their targets. The file is closed when the ``with`` block ends.
     """
     ds = _prepare_for_storage(ds)
     # What is still in a file is read first, since reading needs the lock that is held below.
@@ -375,7 +387,7 @@ class _NetcdfTarget:
     def __init__(self, variable: "netCDF4.Variable[Any]") -> None:
         self._variable = variable
         variable.set_auto_maskandscale(False)
-        # The default keeps tens of megabytes of every variable until the file is closed.
+        # The default cache keeps tens of megabytes of every variable until the file is closed.
         variable.set_var_chunk_cache(size=4 * 8 * _NETCDF_CHUNK_VALUES)
 
     def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
@@ -390,8 +402,8 @@ class _NetcdfTarget:
 def zarr_targets(ds: xr.Dataset, path: Path) -> Iterator[WriteTargets]:
     """Create a Zarr store with all that is in memory, and give a target for each dask array.
 
-    The caller stores the arrays in their targets. Blocks may share a stored chunk, so only one
-    thread may write. The store is finished when the block ends.
+    The caller stores the arrays in their targets. Two dask chunks may fall in one stored chunk, so
+    only one thread may write. The store is finished when the ``with`` block ends.
     """
     import zarr
 
@@ -472,40 +484,42 @@ def _write_csv(ds: xr.Dataset, path: Path) -> None:
 
 
 def _row_dims(ds: xr.Dataset) -> list[Hashable]:
-    """List the dimensions that make the rows: those of the main results, with time first.
+    """List the dimensions that make a CSV file's rows: the main results' dimensions, time first.
 
-    A dimension that only companions have, such as that of a budget's sources, makes columns.
+    A dimension that only uncertainties, flags and other ancillary variables have makes columns
+    instead. An example is the sources of an uncertainty budget.
     """
     bounds_names = coordinates_by_bounds(ds).keys()
-    main = [
+    main_results = [
         variable
         for name, variable in ds.data_vars.items()
         if ROLE not in variable.attrs and name not in bounds_names
     ]
-    variables = main or list(ds.data_vars.values())
+    variables = main_results or list(ds.data_vars.values())
     dims = list(dict.fromkeys(dim for variable in variables for dim in variable.dims))
-    times = time_dims(ds, dims)
-    return sorted(dims, key=lambda dim: dim not in times)
+    time_names = time_dims(ds, dims)
+    return sorted(dims, key=lambda dim: dim not in time_names)
 
 
 def _columns(ds: xr.Dataset, row_dims: list[Hashable]) -> Iterator[xr.Variable]:
-    """Yield the columns of the table in order: labels, time, other coordinates, and then data.
+    """Yield the columns of a CSV file in order: labels, time, other coordinates, and then data.
 
-    A variable with more dimensions than the rows have gives a column for each label of those.
+    A data variable with dimensions beyond ``row_dims`` gives a column for each label along them,
+    whereas such a coordinate is left out. Time bounds become columns of starts and ends.
     """
-    times = time_dims(ds, row_dims)
+    time_names = time_dims(ds, row_dims)
     axis_by_bounds = coordinates_by_bounds(ds)
-    for dim in sorted(row_dims, key=lambda dim: dim in times):
-        if dim in ds.variables or dim != "row":
+    for dim in sorted(row_dims, key=lambda dim: dim in time_names):
+        if dim in ds.variables or dim != "row":  # Bare row numbers get no column.
             labels = ds[dim].variable.to_base_variable()
             yield _column(str(dim), labels, ds[dim].attrs.get("units"))
     for name, variable in {**ds.coords.variables, **ds.data_vars.variables}.items():
         extra_dims = [dim for dim in variable.dims if dim not in row_dims]
         if name in axis_by_bounds:
-            if axis_by_bounds[name] in times and len(extra_dims) == 1:
+            if axis_by_bounds[name] in time_names and len(extra_dims) == 1:
                 yield from _bounds_columns(ds, axis_by_bounds[name], variable, extra_dims[0])
         elif variable.attrs.get(ROLE) == CONTRIBUTION:
-            continue  # The budget has its column.
+            continue  # The uncertainty budget gives a column for this source already.
         elif name not in row_dims and not (extra_dims and name in ds.coords):
             for indices in product(*(range(ds.sizes[dim]) for dim in extra_dims)):
                 selection = dict(zip(extra_dims, indices, strict=True))
@@ -517,7 +531,7 @@ def _columns(ds: xr.Dataset, row_dims: list[Hashable]) -> Iterator[xr.Variable]:
 def _bounds_columns(
     ds: xr.Dataset, time_dim: Hashable, bounds: xr.Variable, side_dim: Hashable
 ) -> Iterator[xr.Variable]:
-    """Yield the columns for the windows' starts, unless those are the times, and for their ends."""
+    """Yield columns for the averaging windows' starts, unless they equal the times, and ends."""
     start = bounds.isel({side_dim: 0}).compute()
     end = bounds.isel({side_dim: -1}).compute()
     if not np.array_equal(start.values, ds[time_dim].values):
@@ -532,7 +546,7 @@ def _column(name: str, variable: xr.Variable, units: object = None) -> xr.Variab
 
 
 def _slices(table: xr.Dataset, row_dims: list[Hashable], most_cells: int) -> Iterator[xr.Dataset]:
-    """Cut a table along its first dimension into slices of about so many cells."""
+    """Cut a table along the first of ``row_dims`` into slices of about ``most_cells`` cells."""
     if not row_dims:
         yield table
         return
