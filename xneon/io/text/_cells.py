@@ -1,4 +1,4 @@
-"""Tell what one cell of a table holds: a number in any locale's spelling, a date, a gap or text.
+"""Tell what one cell of a table holds: a number in any locale's spelling, a date, text or nothing.
 
 Also protect the text that xneon writes from being changed by a spreadsheet.
 """
@@ -13,13 +13,13 @@ import numpy as np
 from xneon._typing import Array
 from xneon._user_files import Table
 
-_GAP_WORDS = (
+_USUAL_MARKERS = (
     *("", "-", "--", "NA", "N/A", "NaN", "-NaN", "NaT", "null", "None", "<NA>"),
     *("Inf", "+Inf", "-Inf", "Infinity", "-Infinity"),
     *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NV"),
 )
 # The cells that stand for a missing value in any table.
-GAPS = frozenset(form for gap in _GAP_WORDS for form in (gap, gap.lower(), gap.upper()))
+GAPS = frozenset(form for word in _USUAL_MARKERS for form in (word, word.lower(), word.upper()))
 _USUAL_MISSING_CODE = -9999.0
 # So many values fit the processor's cache, and are compared with all codes while they are there.
 _VALUES_IN_CACHE = 2**15
@@ -44,12 +44,15 @@ _RETYPED = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_RETYPED = 40
-# As in "+0020,1", which is a value and a code.
+# As in "+0020,1", where the comma separates a value from a code.
 _ZERO_PADDED = re.compile(r"[-+]?0\d+,\d*")
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    """Compile the pattern of a number. ``group``, a space or an apostrophe may group thousands."""
+    """Compile the pattern of a number with this ``decimal`` mark.
+
+    Thousands may be grouped by the character ``group``, by a space or by an apostrophe.
+    """
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
     return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+]?\d+)?")
 
@@ -81,7 +84,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Tell whether a cell is text, rather than a number, a date or a gap."""
+    """Tell whether a cell is text, rather than a number, a date or a missing-value marker."""
     return cell not in GAPS and not is_number(cell) and not DATE.match(cell)
 
 
@@ -98,8 +101,9 @@ def is_zero_padded(cell: str) -> bool:
 def proven_decimal_marks(cells: Iterable[str]) -> set[str]:
     """Return the decimal marks, of ``.`` and ``,``, that some of these cells prove.
 
-    A cell proves a mark that it holds if it is no number with the other. ``1,5`` proves the comma.
-    ``1,234`` and ``1.234`` prove nothing, since their marks may group thousands.
+    A cell proves a mark if it contains that mark, and is not a valid number with the other decimal
+    mark. ``1,5`` proves the comma. ``1,234`` and ``1.234`` prove nothing, since their marks may
+    group thousands.
     """
     proven = set()
     for cell in cells:
@@ -112,7 +116,8 @@ def proven_decimal_marks(cells: Iterable[str]) -> set[str]:
 def parse_number(cell: str, decimal: str) -> float | None:
     """Return the value of a normalized cell, with ``decimal`` as its decimal mark.
 
-    A gap is NaN, ``true`` and ``false`` are 1 and 0, and any other cell that is no number is None.
+    A missing-value marker gives NaN, and ``true`` and ``false`` give 1 and 0. Any other cell that
+    is not a number gives None.
     """
     if cell in GAPS:
         return float("nan")
@@ -121,45 +126,46 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return {"true": 1.0, "false": 0.0}.get(cell.lower())
 
 
-def gap_words(table: Table) -> frozenset[str]:
-    """Return the words that mark a gap: the usual ones, and those in a dialect's ``[table]``."""
-    marks = {str(mark).strip() for mark in table.get("missing", ())}
-    return GAPS | {mark for mark in marks if not is_number(mark)}
+def missing_markers(table: Table) -> frozenset[str]:
+    """Return the missing-value markers that are text: the usual ones, and the dialect's own."""
+    markers = {str(marker).strip() for marker in table.get("missing", ())}
+    return GAPS | {marker for marker in markers if not is_number(marker)}
 
 
 def missing_codes(table: Table) -> list[float]:
-    """Return the numbers that mark a gap: -9999, and those in a dialect's ``[table]``."""
-    marks = (str(mark).strip().replace(",", ".") for mark in table.get("missing", ()))
-    codes = (parse_number(mark, ".") for mark in marks if is_number(mark))
+    """Return the numbers that mark a missing value: -9999, and any in a dialect's ``[table]``."""
+    markers = (str(marker).strip().replace(",", ".") for marker in table.get("missing", ()))
+    codes = (parse_number(marker, ".") for marker in markers if is_number(marker))
     return [_USUAL_MISSING_CODE, *(code for code in codes if code is not None)]
 
 
 def blank_codes(values: Array, codes: Sequence[float]) -> Array:
-    """Replace each of the ``codes`` and each infinity by NaN, in place, and return the array."""
+    """Replace the missing-value ``codes`` and infinities by NaN, in place, and return the array."""
     for start in range(0, len(values), _VALUES_IN_CACHE):
-        part = values[start : start + _VALUES_IN_CACHE]
-        blank = np.isinf(part)
+        chunk = values[start : start + _VALUES_IN_CACHE]
+        is_missing = np.isinf(chunk)
         for code in codes:
-            blank |= part == code
-        if blank.any():
-            part[blank] = np.nan
+            is_missing |= chunk == code
+        if is_missing.any():
+            chunk[is_missing] = np.nan
     return values
 
 
 def protect(text: str) -> str:
-    """Put an apostrophe before text of which a spreadsheet would make a formula, number or date."""
+    """Prefix an apostrophe to text that a spreadsheet would take for a formula, number or date."""
     return f"'{text}" if _needs_protection(text) else text
 
 
 def unprotect(cell: str) -> str:
-    """Remove the apostrophe that ``protect`` has put before a cell, and keep any other."""
+    """Remove the apostrophe that ``protect`` has put before a cell, and keep other apostrophes."""
     return cell[1:] if cell.startswith("'") and _needs_protection(cell[1:]) else cell
 
 
 def _needs_protection(text: str) -> bool:
     """Tell whether a spreadsheet, or xneon's own reader, would take a text for something else.
 
-    Leading apostrophes are ignored, so that ``unprotect`` gives back a text that begins with one.
+    Leading apostrophes are ignored. A text such as ``'=1`` therefore gets a second apostrophe, and
+    ``unprotect`` gives it back unchanged.
     """
     bare = text.lstrip("' ")
     if not bare:
@@ -167,6 +173,7 @@ def _needs_protection(text: str) -> bool:
     return (
         bare.startswith((*_FORMULA_STARTS, "#"))
         or not is_word(bare)
+        # `true` and `false` are words, but are read as numbers.
         or (parse_number(bare, ".") is not None)
         or (len(bare) <= _LONGEST_RETYPED and _RETYPED.fullmatch(bare) is not None)
     )

@@ -27,8 +27,8 @@ from xneon.io.text._stored import StoredColumn, load_stored
 from xneon.meaning._site import SPELT_OUT_SITE_NAME, is_site_name, is_spelt_out
 from xneon.meaning.dialects._schema import compile_with_time_limit, fits_wildcards
 
-# A name, and units in brackets or in parentheses, which may be those of East Asian fonts. `T(1)` is
-# an element of a logger's array, and only `T (1)` is T in units of 1.
+# A name, and units in brackets or in parentheses, including full-width East Asian parentheses.
+# `T(1)` is an element of a logger's array, and only `T (1)` is T in units of 1.
 _WITH_UNITS = re.compile(
     r"(.*?\S)(?:\s*\[(.*)\]|\s*[(\uff08](?![\d,]+[)\uff09])(.*)[)\uff09]|\s+\((1)\))", re.DOTALL
 )
@@ -55,7 +55,7 @@ def names_and_units(sheet: Sheet, table: Table) -> tuple[list[str], list[str]]:
     """
     headers = [unprotect(header) for header in sheet.names]
     units_row = sheet.layout.notes.get("units", [])
-    in_names = (
+    units_pattern = (
         compile_with_time_limit(table["units_in_names"], headers)
         if "units_in_names" in table
         else None
@@ -65,16 +65,17 @@ def names_and_units(sheet: Sheet, table: Table) -> tuple[list[str], list[str]]:
         name, unit = header, ""
         if column < len(units_row) and units_row[column] not in ("", "-", "--"):
             unit = units_row[column]
+        # Brackets are not searched for units if the file has a logger's line, as TOA5 files do.
         elif not sheet.layout.logger and (match := match_name_and_units(header)):
             name, unit = match[1], _first_filled(match.groups("")[1:])
         elif match := _UNIT_SUFFIX.fullmatch(header):
             unit = match[1] or match[2].lower()
-        if in_names is not None:
-            match = in_names.search(header)
+        if units_pattern is not None:
+            match = units_pattern.search(header)
             unit = _first_filled(match.groups("")) if match else ""
         names.append(name or f"column_{column + 1}")
         units.append(unit.strip())
-    # Where only their units tell columns apart, those stay in the names.
+    # Columns that would get the same name keep their whole headers, with the units.
     counts = Counter(names)
     names = [headers[n] if counts[name] > 1 else name for n, name in enumerate(names)]
 
@@ -90,29 +91,30 @@ def _first_filled(groups: tuple[str, ...]) -> str:
 
 
 def match_name_and_units(header: str) -> re.Match[str] | None:
-    """Match a header such as ``TA (degC)``. Group 1 is the name, and one of the rest the units."""
+    """Match a header such as ``TA (degC)``. Group 1 is the name, and a later group the units."""
     # The test of the last character spares most headers the slower pattern.
     return _WITH_UNITS.fullmatch(header) if header.endswith(("]", ")", "\uff09")) else None
 
 
 def distinct_names(names: list[str], file: str, are_equal: Callable[[int, int], bool]) -> list[str]:
-    """Add its column's number to each name that repeats an earlier one, as in ``p_column_3``.
+    """Add the column number to each name that repeats an earlier name, as in ``p_column_3``.
 
-    This warns, unless ``are_equal`` finds that each such column is only a copy of the first.
+    This warns, unless ``are_equal`` finds that each such column is a copy of the first column of
+    that name. ``file`` is the file's name, for the warning.
     """
     first_column: dict[str, int] = {}
-    repeats = []
-    distinct = list(names)
+    repeating_columns = []
+    new_names = list(names)
     for column, name in enumerate(names):
         if name in first_column:
-            repeats.append(column)
-            distinct[column] = f"{name}_column_{column + 1}"
+            repeating_columns.append(column)
+            new_names[column] = f"{name}_column_{column + 1}"
         else:
             first_column[name] = column
-    if not all(are_equal(first_column[names[column]], column) for column in repeats):
-        renamed = ", ".join(repr(distinct[column]) for column in repeats[:20])
+    if not all(are_equal(first_column[names[column]], column) for column in repeating_columns):
+        renamed = ", ".join(repr(new_names[column]) for column in repeating_columns[:20])
         warn(f"{file} repeats column names. The repeats are now {renamed}.")
-    return distinct
+    return new_names
 
 
 def is_label_name(header: str) -> bool:
@@ -126,26 +128,27 @@ def may_be_padding(header: str) -> bool:
 
 
 class ColumnReader:
-    """The reader of the values of a sheet's columns, as a dialect's table and the header say.
+    """The reader of the values in a table's columns, by the dialect's ``[table]`` and the header.
 
-    It remembers the first word in each column of numbers, for one warning about them all.
+    It remembers the first cell of text in each column of numbers, to give one warning for all.
     """
 
     def __init__(self, sheet: Sheet, table: Table, header: TextHeader) -> None:
         self._sheet = sheet
         self._table = table
-        # Columns without a name at the end come of trailing separators.
-        count = max((n for n, name in enumerate(sheet.names, 1) if name), default=0)
-        self._missing_codes = header.numbers_by_column("column_missing", count)
-        self._scales = header.numbers_by_column("column_scales", count)
-        self._offsets = header.numbers_by_column("column_offsets", count)
+        # Unnamed columns at the end are caused by trailing separators, and are not counted.
+        column_count = max((n for n, name in enumerate(sheet.names, 1) if name), default=0)
+        self._missing_codes = header.numbers_by_column("column_missing", column_count)
+        self._scales = header.numbers_by_column("column_scales", column_count)
+        self._offsets = header.numbers_by_column("column_offsets", column_count)
         self._stray_words: list[str] = []
 
     def read(self, column: int, name: str) -> Iterator[tuple[str, Values]]:
         """Yield the name and the values of each variable that a column becomes.
 
-        That is one variable as a rule, none for a column of padding, and several if the dialect
-        says that the cells have ``parts``.
+        Most columns become one variable. A column that is only row numbers or a trailing separator
+        is skipped. A column becomes several variables if the dialect's ``parts`` has a pattern that
+        splits its cells. If several patterns apply to the name, the last is used.
         """
         parts = self._table.get("parts", {})
         if patterns := [pattern for key, pattern in parts.items() if fits_wildcards(name, key)]:
@@ -156,7 +159,7 @@ class ColumnReader:
             yield name, values
 
     def warn_of_stray_words(self) -> None:
-        """Warn once of the words in columns of numbers, if ``read`` has met any."""
+        """Warn once about the text that ``read`` has found in columns of numbers, if any."""
         if not self._stray_words:
             return
         first, *others = self._stray_words
@@ -167,7 +170,12 @@ class ColumnReader:
         )
 
     def _read_whole(self, column: int) -> Values:
-        """Read a column as numbers, unless it holds labels, mostly words, or a dialect's codes."""
+        """Read a column as numbers or as text, without splitting its cells.
+
+        It is text if its name is a label's, such as ``site``, or if it has more words than numbers.
+        A column that the dialect lists under ``codes`` is text if it has any word. Otherwise words
+        become NaN, and the first is noted for a warning.
+        """
         sheet = self._sheet
         header = sheet.names[column]
         if not is_label_name(header):
@@ -187,22 +195,23 @@ class ColumnReader:
         """Yield a variable for each named group of the pattern that a column's cells follow.
 
         The group ``value`` keeps the column's name, and is the whole cell where the pattern does
-        not fit. Any other is ``<name>_<group>``: text if it ends in ``flag``, and else numbers.
+        not match. Any other group becomes ``<name>_<group>``, which is text if the group's name
+        ends in ``flag``, and else numbers.
         """
         cells = self._sheet.text(column)
-        whole = compile_with_time_limit(
+        anchored = compile_with_time_limit(
             pattern, cells.unique().tolist(), expression=f"^(?:{pattern})$"
         )
-        parts = cells.str.extract(whole.pattern)
+        parts = cells.str.extract(anchored.pattern)
         yield name, self._part_as_numbers(column, parts["value"].fillna(cells))
-        for group in whole.groupindex:
+        for group in anchored.groupindex:
             if group.endswith("flag"):
                 yield f"{name}_{group}", parts[group].fillna("").to_numpy(object)
             elif group != "value":
                 yield f"{name}_{group}", self._part_as_numbers(column, parts[group].fillna(""))
 
     def _part_as_numbers(self, column: int, part: "pd.Series[str]") -> Array:
-        """Read one part of each cell of a column as numbers, and note the first that is a word."""
+        """Parse ``part``, a piece of each cell, as numbers. Note the first that is not a number."""
         values, is_word = self._sheet.numbers(column, part)
         if is_word.any():
             row = int(is_word.argmax())
@@ -214,7 +223,7 @@ class ColumnReader:
         self._stray_words.append(f"{self._sheet.where(row, column)}: {normalize_cell(cell)!r:.80}")
 
     def _as_header_says(self, column: int, values: Values) -> Values:
-        """Apply the code for a gap, the scale and the offset that the header gives this column."""
+        """Apply the missing-value code, scale and offset that the header gives this column."""
         missing_code = self._missing_codes.get(column)
         scale = self._scales.get(column, 1)
         offset = self._offsets.get(column, 0)
@@ -227,17 +236,17 @@ class ColumnReader:
 
 
 def _rescale(missing_code: float | None, scale: float, offset: float, values: Array) -> Array:
-    """Blank the values that equal ``missing_code``, and return ``values * scale + offset``."""
+    """Set values equal to ``missing_code`` to NaN, and return ``values * scale + offset``."""
     if missing_code is not None:
         values = blank_codes(values, [missing_code])
     if scale == 1 and offset == 0:
         return values
-    # A scale of 0 is how SMET blanks a column.
+    # In the SMET format, a scale of 0 marks the whole column as missing.
     return values * (np.nan if scale == 0 else scale) + offset
 
 
 def _has_numbers(values: Values, at_least: int) -> bool:
-    """Tell whether a column has so many finite values, reading no more than it takes to tell."""
+    """Tell whether a column has ``at_least`` finite values, reading no more of it than needed."""
     step = max(2 * at_least, 1000)
     count = 0
     for start in range(0, len(values), step):
@@ -255,6 +264,8 @@ def _is_padding(header: str, column: int, values: Values) -> bool:
     if not header and np.isnan(numbers).all():
         return True
     counts_up = bool(np.all(np.diff(numbers) > 0) and np.all(numbers % 1 == 0))
+    # Row numbers are in one of the first two columns. Under a name such as `X`, they must also
+    # start at 1 or below.
     return column < 2 and (not header or numbers[0] <= 1) and counts_up
 
 
@@ -262,7 +273,8 @@ def to_grid(ds: xr.Dataset, leading: list[str], name: str) -> xr.Dataset:
     """Replace the dimension ``row`` by ``time`` and by the labels that tell the rows apart.
 
     ``leading`` names the columns to the left of the time, which may be labels even if they are
-    numbers. ``name`` is the file's, for messages. A table with no time may keep ``row``.
+    numbers. ``name`` is the file's name, for messages. A table with no time gets a column of unique
+    labels as its dimension, or else keeps ``row``.
     """
     if "time" not in ds.coords:
         return _along_labels(load_stored(ds))
@@ -290,7 +302,8 @@ def _describe_time(ds: xr.Dataset) -> xr.Dataset:
     ds.variables["time"].attrs.update(standard_name="time", long_name="time", axis="T")
     if "time_end" in ds.coords:
         edges = [ds[edge].to_numpy().reshape(-1, ds.sizes["time"]) for edge in _WINDOW_EDGES]
-        # In a grid, each label has its own edges, or NaT. The latest count.
+        # If the table has a dimension such as `site`, each site has its own edges, or NaT. The
+        # latest start and the latest end are used.
         bounds = np.stack([np.fmax.reduce(edge) for edge in edges], axis=1)
         ds = ds.drop_vars(_WINDOW_EDGES).assign_coords(time_bounds=(("time", "bounds"), bounds))
         ds["time"].attrs["bounds"] = "time_bounds"
@@ -298,53 +311,57 @@ def _describe_time(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _is_key_name(name: str) -> bool:
-    """Tell whether a column is named as a site, a level or another label."""
+    """Tell whether a column's name, such as ``site`` or ``depth``, suggests a dimension."""
     is_level = _LEVEL_NAME.fullmatch(fold_name(name)) is not None
     return is_label_name(name) or is_site_name(name) or is_level
 
 
 def _find_keys(ds: xr.Dataset, leading: list[str]) -> list[str]:
-    """Find the columns that tell the rows apart and so become dimensions, with ``time`` last.
+    """Find the key columns, which tell the rows apart and become dimensions. ``time`` is last.
 
-    A column such as ``site`` is always tried first. Others are added, from left to right, while
-    some rows still share all their keys.
+    A column such as ``site`` is always tried first. Other columns are added, from left to right,
+    while some rows still agree in all keys. ``leading`` names the columns to the left of the time.
+    Only ``time`` is returned if the keys that were found would make a poor grid.
     """
-    # A column with a mere abbreviation becomes a dimension only where it tells rows apart.
+    # A column whose name only abbreviates "site" is an ordinary candidate, and becomes a dimension
+    # only if it tells rows apart.
     site_columns = [name for name in map(str, ds.data_vars) if is_spelt_out(name)]
     keys = [*site_columns[:1], "time"]
     if not site_columns and is_strictly_increasing(ds.variables["time"].values):
         return keys
     candidates = _candidate_keys(ds, keys, leading)
     frame = pd.DataFrame({name: ds.variables[name].values for name in (*keys, *candidates)})
-    distinct_rows = len(frame.drop_duplicates(keys))
+    distinct_count = len(frame.drop_duplicates(keys))
     for name in candidates:
-        if distinct_rows == len(frame):
+        if distinct_count == len(frame):
             break
-        distinct_with_it = len(frame.drop_duplicates([name, *keys]))
-        # A dimension multiplies the rows; a record number or a remark only sets a few apart.
-        fills_a_grid = 2 * distinct_with_it > distinct_rows * frame[name].nunique()
+        count_with_column = len(frame.drop_duplicates([name, *keys]))
+        # A true dimension fills over half of the grid that it would span. A record number or a
+        # remark only sets a few rows apart.
+        fills_a_grid = 2 * count_with_column > distinct_count * frame[name].nunique()
         if (
-            distinct_with_it > distinct_rows
+            count_with_column > distinct_count
             and (_is_key_name(name) or fills_a_grid)
             and (frame[name].notna() & (frame[name] != "")).all()
         ):
             keys.insert(-1, name)
-            distinct_rows = distinct_with_it
-    labels = keys[:-1]
+            distinct_count = count_with_column
+    label_keys = keys[:-1]
     # Columns that are only guessed to be labels must tell three quarters of the rows apart.
-    if not any(map(_is_key_name, labels)) and 4 * distinct_rows < 3 * len(frame):
+    if not any(map(_is_key_name, label_keys)) and 4 * distinct_count < 3 * len(frame):
         return ["time"]
     # The times of a single site may repeat, which they could not in a grid.
-    if frame[labels].nunique().prod() == 1 and distinct_rows < len(frame):
+    if frame[label_keys].nunique().prod() == 1 and distinct_count < len(frame):
         return ["time"]
     return keys
 
 
 def _candidate_keys(ds: xr.Dataset, keys: list[str], leading: list[str]) -> list[str]:
-    """List the columns beside ``keys`` that may be labels, in the table's order.
+    """List the columns other than ``keys`` that could become dimensions, in the table's order.
 
-    Those are the ``leading`` columns, those of text, and those named as labels. The last are
-    preferred if there are too many.
+    They are the ``leading`` columns, which lie left of the time, the columns of text, and columns
+    with a name such as ``site`` or ``depth``. If there are too many, columns with such a name are
+    preferred.
     """
     names = list(map(str, ds.data_vars))
     candidates = [
@@ -358,10 +375,11 @@ def _candidate_keys(ds: xr.Dataset, keys: list[str], leading: list[str]) -> list
 
 
 def _unstack(ds: xr.Dataset, keys: list[str], file: str) -> xr.Dataset:
-    """Spread the rows over a grid with a dimension for each key, which is blank where none lies.
+    """Spread the rows over a grid with a dimension for each of the columns ``keys``.
 
-    Times are sorted, and labels are in the order of their first rows. A grid that would be huge
-    and nearly empty is refused, and so are different rows for one of its cells.
+    Grid cells without a row are missing. Times are sorted, and labels keep the order in which they
+    first appear. A huge and nearly empty grid is refused, and so are two different rows for the
+    same grid cell.
     """
     positions, labels = {}, {}
     for key in keys:
@@ -407,12 +425,12 @@ def warn_of_repeats(times: Array, name: str) -> bool:
     """Warn if over a quarter of a file's rows repeat an earlier time, and tell whether they do."""
     if is_strictly_increasing(times):
         return False
-    repeats = pd.Index(times).duplicated()
-    if 4 * repeats.sum() <= len(repeats):
+    is_repeat = pd.Index(times).duplicated()
+    if 4 * is_repeat.sum() <= len(is_repeat):
         return False
     warn(
-        f"{name}: {repeats.sum()} of {len(repeats)} rows repeat a time, the first "
-        f"{pd.Timestamp(times[repeats][0])}. If a spreadsheet has dropped the seconds, use "
+        f"{name}: {is_repeat.sum()} of {len(is_repeat)} rows repeat a time, the first "
+        f"{pd.Timestamp(times[is_repeat][0])}. If a spreadsheet has dropped the seconds, use "
         "the original file; if the rows are from several places, add a column 'site'."
     )
     return True

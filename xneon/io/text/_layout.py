@@ -4,8 +4,8 @@
 rows of notes below that, such as the units, and for the first line of data. ``TextHeader`` searches
 the same lines with a dialect's patterns, for facts such as the site and its position.
 
-Lines count from 0 here, except in messages and in ``header_line``. The argument ``name`` is always
-the file's, for messages.
+Lines count from 0 here, except in messages and in ``header_line``. The argument ``file`` is the
+file's name, for messages.
 """
 
 import csv
@@ -89,7 +89,7 @@ class TableLayout:
     separator: str
     names: Row
     notes: dict[str, Row]  # the rows between the names and the data: "units" and "processing"
-    logger: Row  # a line above the names, on which a logger says who it is; or empty
+    logger: Row  # a line above the names, that identifies the logger; or empty
     first_data_line: int  # from 0
 
     @property
@@ -109,23 +109,23 @@ def split_line(line: str, separator: str) -> Row:
     return [cell.strip() for cell in cells]
 
 
-def join_quoted_lines(lines: list[str], name: str) -> list[str]:
+def join_quoted_lines(lines: list[str], file: str) -> list[str]:
     """Join the lines that a quoted cell spans, in place, and return the list.
 
-    The first of them gets all their text and the others are emptied, so that each line keeps its
-    number. A file with a line that is too long for a table is refused.
+    The first of those lines gets all their text and the others are emptied, so that each line keeps
+    its number. A file with a line that is too long for a table is refused.
     """
     longest = max(lines, key=len)
     if len(longest) > LONGEST_LINE:
         raise NoTable(
-            f"{name}, line {lines.index(longest) + 1} has {len(longest):,} characters, and xneon's "
+            f"{file}, line {lines.index(longest) + 1} has {len(longest):,} characters, and xneon's "
             f"limit is {LONGEST_LINE:,}. Check that it is a table, with a line for each row."
         )
     for first, line in enumerate(lines):
         if not line.count('"') % 2:
             continue
-        later = range(first + 1, min(len(lines), first + MOST_LINES_IN_A_CELL))
-        last = next((n for n in later if lines[n].count('"') % 2), None)
+        later_lines = range(first + 1, min(len(lines), first + MOST_LINES_IN_A_CELL))
+        last = next((n for n in later_lines if lines[n].count('"') % 2), None)
         if last and _ENDS_IN_QUOTED_CELL.search(line) and _CLOSES_QUOTED_CELL.match(lines[last]):
             lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
     return lines
@@ -139,63 +139,64 @@ def has_open_quote(line: str) -> bool:
 def sampled_rows(lines: list[str], separator: str, first: int) -> dict[int, Row]:
     """Split the lines that may hold a header and its first rows, from the line ``first`` on.
 
-    Return the rows that are not blank, by line. Of a wide table, a few rows are enough.
+    Return the rows that are not blank, by line number. Sampling stops early in a wide table.
     """
     rows: dict[int, Row] = {}
-    cells = 0
+    cell_count = 0
     for number, line in enumerate(lines[first : first + HEAD_LINES + _LINES_BELOW], first):
         row = split_line(line, separator)
         if any(row):
             rows[number] = row
-            cells += _count_filled(row)
-        if cells > _SAMPLED_CELLS and len(rows) > _FEWEST_SAMPLED_ROWS:
+            cell_count += _count_filled(row)
+        if cell_count > _SAMPLED_CELLS and len(rows) > _FEWEST_SAMPLED_ROWS:
             break
     return rows
 
 
-def find_layout(lines: list[str], name: str, dialect: TableDialect) -> TableLayout:
+def find_layout(lines: list[str], file: str, dialect: TableDialect) -> TableLayout:
     """Find the layout of the table that begins with these lines, or refuse the file."""
     table = dialect.table
     if not any(map(str.strip, lines)):
-        raise NoData(f"{name} is empty. Export or download it again.")
+        raise NoData(f"{file} is empty. Export or download it again.")
     if table.get("header_line", 0) > len(lines):
         raise InputError(
-            f"{name} ends before line {table['header_line']}, which should be its header. Check "
+            f"{file} ends before line {table['header_line']}, which should be its header. Check "
             + option("header_line")
             + "."
         )
-    check_names_are_near(lines, name, dialect)
+    check_names_are_near(lines, file, dialect)
     # Excel's way to state the separator is a first line such as sep=;
     hint = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
     separators = hint[1] if hint else SEPARATORS
     if "names" in table:
-        layout = _layout_with_given_names(lines, name, separators, table, dialect.top)
+        layout = _layout_with_given_names(lines, file, separators, table, dialect.top)
     else:
-        layout = _layout_with_own_names(lines, name, separators, table, dialect.top)
-    check_limits(layout.names, name)
+        layout = _layout_with_own_names(lines, file, separators, table, dialect.top)
+    check_limits(layout.names, file)
     return layout
 
 
-def check_limits(names: Row, name: str) -> None:
-    """Refuse the file ``name`` if it has too many columns, or too long a name for one."""
+def check_limits(names: Row, file: str) -> None:
+    """Refuse a file that has too many columns, or a column whose name is too long."""
     if len(names) > _MOST_COLUMNS:
         raise InputError(
-            f"{name} has {len(names):,} columns, and xneon's limit is {_MOST_COLUMNS:,}. Save it "
+            f"{file} has {len(names):,} columns, and xneon's limit is {_MOST_COLUMNS:,}. Save it "
             "with a row for each time, or as netCDF."
         )
     longest = max(names, key=len, default="")
     if len(longest) > _LONGEST_NAME:
         raise InputError(
-            f"{name}: the name of column {names.index(longest) + 1} has {len(longest):,} "
+            f"{file}: the name of column {names.index(longest) + 1} has {len(longest):,} "
             f"characters, and xneon's limit is {_LONGEST_NAME}. Shorten it."
         )
 
 
-def check_names_are_near(lines: list[str], name: str, dialect: TableDialect) -> None:
-    """Refuse a table whose names lie below the lines that are searched for them.
+def check_names_are_near(lines: list[str], file: str, dialect: TableDialect) -> None:
+    """Refuse a table whose column names lie below the first ``HEAD_LINES`` lines.
 
-    The notes above the names would be read as a table. So the rows at the file's end show what its
-    data look like, and those are followed up to their names.
+    Only those lines are searched for the names, so the notes above the names would be read as the
+    table. To detect this, a row from the end of the file serves as an example of the data. The
+    names are expected just above the first row that resembles it.
     """
     limit = dialect.top + HEAD_LINES
     if len(lines) <= limit or "names" in dialect.table or dialect.table.get("header_line"):
@@ -207,10 +208,11 @@ def check_names_are_near(lines: list[str], name: str, dialect: TableDialect) -> 
     first_data_line = next(number for number, row in enumerate(rows) if _is_like(row, example))
     if first_data_line <= limit:
         return
-    # Below a table, a few rows of another shape are a summary.
+    # If the top lines are mostly values, they are the table, and the last rows only a summary.
     top_rows = list(filter(any, (split_line(line, separator) for line in lines[:limit])))
     if 2 * sum(map(_is_mostly_values, top_rows)) > len(top_rows):
         return
+    # Take the topmost well-filled row among the rows without values just above the data.
     names_line = None
     for number in reversed(range(first_data_line - _MOST_NOTE_ROWS - 1, first_data_line)):
         row = split_line(lines[number], separator)
@@ -220,7 +222,7 @@ def check_names_are_near(lines: list[str], name: str, dialect: TableDialect) -> 
             names_line = number
     if names_line is not None and names_line > limit:
         raise InputError(
-            f"{name} has over {HEAD_LINES} lines above its column names, which is beyond xneon's "
+            f"{file} has over {HEAD_LINES} lines above its column names, which is beyond xneon's "
             f"limit; its data begin in line {first_data_line + 1}. Give the line of the names with "
             + option("header_line")
             + "."
@@ -228,9 +230,10 @@ def check_names_are_near(lines: list[str], name: str, dialect: TableDialect) -> 
 
 
 def _last_row_of_values(lines: list[str]) -> tuple[str, Row]:
-    """Return a separator and the widest row of values among the last three lines; else no cells.
+    """Return a separator and the widest row of values among the last three lines.
 
-    The very last line alone would not do, since it may be cut short.
+    The very last line alone would not do, since it may be cut short. Return ``("", [])`` if no
+    separator gives a row of values.
     """
     last_lines = list(islice(filter(str.strip, reversed(lines)), 3))
     for separator in SEPARATORS:
@@ -241,37 +244,40 @@ def _last_row_of_values(lines: list[str]) -> tuple[str, Row]:
 
 
 def _layout_with_given_names(
-    lines: list[str], name: str, separators: str, table: Table, top: int
+    lines: list[str], file: str, separators: str, table: Table, top: int
 ) -> TableLayout:
     """Find the separator and the first line of data of a table whose names are given.
 
-    The separator is the first with which most rows of values have a cell for each name. The data
-    begin below ``header_line``, or else at the first such row from the line ``top`` on.
+    The separator is the first of ``separators`` that splits most rows of values into a cell for
+    each name. The data begin below ``header_line``, or else at the first such row from the line
+    ``top`` on. If no separator fits, the error names the widest of the last sampled rows.
     """
     names = table["names"]
     fewest_cells = len(names) // 2 + 1 if table.get("short_lines") else len(names)
     widths_and_lines = []
     for separator in separators:
         rows = sampled_rows(lines, separator, table.get("header_line", top))
-        data = {n: row for n, row in rows.items() if _may_be_data(row) and row[0][:1] != "#"}
-        fitting = [
-            n for n, row in data.items() if len(row) >= fewest_cells and not any(row[len(names) :])
+        data_rows = {n: row for n, row in rows.items() if _may_be_data(row) and row[0][:1] != "#"}
+        fitting_lines = [
+            n
+            for n, row in data_rows.items()
+            if len(row) >= fewest_cells and not any(row[len(names) :])
         ]
-        if 2 * len(fitting) > len(data):
-            first = min(data) if "header_line" in table else fitting[0]
+        if 2 * len(fitting_lines) > len(data_rows):
+            first = min(data_rows) if "header_line" in table else fitting_lines[0]
             return TableLayout(separator, names, notes={}, logger=[], first_data_line=first)
-        widths_and_lines += [(len(row), n) for n, row in list(data.items())[-3:]]
+        widths_and_lines += [(len(row), n) for n, row in list(data_rows.items())[-3:]]
     if not widths_and_lines:
-        raise NoData(f"{name} has no rows of data. Export it again.")
+        raise NoData(f"{file} has no rows of data. Export it again.")
     width, line = max(widths_and_lines)
     raise InputError(
-        f"{name}, line {line + 1} has {width} cells, but there are {len(names)} names. "
+        f"{file}, line {line + 1} has {width} cells, but there are {len(names)} names. "
         "Give one name for each column."
     )
 
 
 def _layout_with_own_names(
-    lines: list[str], name: str, separators: str, table: Table, top: int
+    lines: list[str], file: str, separators: str, table: Table, top: int
 ) -> TableLayout:
     """Find the layout of a table that has a row of names, at ``header_line`` or from ``top`` on.
 
@@ -280,7 +286,7 @@ def _layout_with_own_names(
     """
     names_line = table["header_line"] - 1 if table.get("header_line") else None
     first = top if names_line is None else max(names_line - _LOGGER_LINES, 0)
-    without_data = None
+    header_only_layout = None
     for separator in separators:
         rows = sampled_rows(lines, separator, first)
         logger = _pop_logger_row(rows, table)
@@ -289,9 +295,10 @@ def _layout_with_own_names(
             continue
         if max(rows) >= layout.first_data_line:
             return layout
-        without_data = without_data or layout
-    if without_data:
-        return without_data
+        header_only_layout = header_only_layout or layout
+    if header_only_layout:
+        return header_only_layout
+    # No separator gives a table, so try a single column: a name with only numbers below it.
     start = names_line or 0
     header, *cells = lines[start : start + HEAD_LINES]
     if is_word(header) and all(cell in GAPS or is_number(cell) for cell in cells):
@@ -299,7 +306,7 @@ def _layout_with_own_names(
         return TableLayout("\t", names, notes={}, logger=[], first_data_line=start + 1)
     where = f"its first {HEAD_LINES} lines" if names_line is None else f"line {names_line + 1}"
     raise NoTable(
-        f"{name} has no row of column names in {where}. A table needs one above the data, with "
+        f"{file} has no row of column names in {where}. A table needs one above the data, with "
         "the columns separated by commas, semicolons or tabs. Say where it is with "
         + option("header_line")
         + ", or give the names with "
@@ -309,9 +316,10 @@ def _layout_with_own_names(
 
 
 def _pop_logger_row(rows: dict[int, Row], table: Table) -> Row:
-    """Remove the first rows that have the dialect's ``logger_line`` as a cell, such as TOA5.
+    """Remove the row that identifies the logger from ``rows``, and return it, or else ``[]``.
 
-    Return the last of them, or no cells if there is none.
+    It is one of the first rows, and has a cell equal to the dialect's ``logger_line``, such as
+    TOA5. If several rows do, all are removed and the last is returned.
     """
     logger: Row = []
     if marker := table.get("logger_line", "").upper():
@@ -324,9 +332,10 @@ def _pop_logger_row(rows: dict[int, Row], table: Table) -> Row:
 def _layout_of_rows(
     rows: dict[int, Row], logger: Row, separator: str, table: Table, names_line: int | None
 ) -> TableLayout | None:
-    """Return the layout of the first rows, by line, or None if this separator gives no table.
+    """Work out a table's layout from its first rows, or return None if they are not a table.
 
-    ``logger`` is the logger's row, if any. With no ``names_line``, the names are searched for.
+    ``rows`` are the cells by line number, as ``separator`` splits them. ``logger`` is the row that
+    identifies the logger, if any. If ``names_line`` is None, the column names are searched for.
     """
     if names_line is None:
         names_line = _find_names_line(rows)
@@ -339,36 +348,39 @@ def _layout_of_rows(
         if usual_width < 2:
             return None
     names = [rows[names_line][0].lstrip("# "), *rows[names_line][1:]]
-    # A file that has lost the logger's line may have lost the dialect's other rows too.
+    # The dialect lists the rows of notes, such as units, that follow the names. A file that has
+    # lost its logger's line may have lost those rows too, so the list is then ignored.
     declared_notes = table.get("rows") if logger or not table.get("logger_line") else None
     note_count = _count_note_rows(names, rows_below, declared_notes)
-    notes = rows_below[:note_count]
+    note_rows = rows_below[:note_count]
     if _has_row_numbers(names, rows_below[note_count:]):
         names = ["", *names]
-        notes = [["", *note] for note in notes]
+        note_rows = [["", *note] for note in note_rows]
     last_header_line = lines_below[note_count - 1] if note_count else names_line
-    notes_by_role = dict(zip(table.get("rows") or ["units"], notes, strict=False))
+    notes_by_role = dict(zip(table.get("rows") or ["units"], note_rows, strict=False))
     return TableLayout(separator, names, notes_by_role, logger, last_header_line + 1)
 
 
 def _find_names_line(rows: dict[int, Row]) -> int | None:
-    """Find the row that names a time column, or else the fullest row of words above the data.
+    """Return the line of the column names, or None if no row looks like them.
 
-    Legends are passed over, and so are rows with at most half as many filled cells as the fullest
-    of the last rows. Return the row's line, or None if there is no such row.
+    It is the first row that names a time column, or else the fullest row of words above the data.
+    The lines of a legend are skipped. So are rows with at most half as many filled cells as the
+    fullest of the last 20 rows.
     """
-    fullest = max(map(_count_filled, list(rows.values())[-20:]), default=0)
-    fewest_cells = max(2, fullest // 2 + 1)
+    most_cells = max(map(_count_filled, list(rows.values())[-20:]), default=0)
+    fewest_cells = max(2, most_cells // 2 + 1)
     wide_rows = {line: row for line, row in rows.items() if _count_filled(row) >= fewest_cells}
-    legend = _legend_lines(wide_rows)
+    legend_lines = _legend_lines(wide_rows)
     candidates: list[int] = []
     among_data = False
     for line, row in wide_rows.items():
-        if line in legend:
+        if line in legend_lines:
             continue
         has_date = _has_date(row)
         only_words = not has_date and not any(map(is_number, row))
-        # Below a title that looked like a header, only dates show where the real one is.
+        # A title can be mistaken for the names, so that the lines below it seem to be data. A row
+        # of words right above a row with a date can then still be the names.
         above_dates = only_words and _has_date(wide_rows.get(line + 1, []))
         if not has_date and _names_a_time(row) and (above_dates or not among_data):
             return line
@@ -380,7 +392,7 @@ def _find_names_line(rows: dict[int, Row]) -> int | None:
 
 
 def _legend_lines(rows: dict[int, Row]) -> set[int]:
-    """Find the lines of a legend, which each explain one name of a row further down.
+    """Find the lines of a legend, in which each line explains one of the column names below it.
 
     Such a line begins with the name, as in ``T = temperature, in degC`` or ``T,temperature,degC``.
     If there is a legend, all lines above the names that begin with a word count as part of it.
@@ -394,27 +406,27 @@ def _legend_lines(rows: dict[int, Row]) -> set[int]:
         if names_line not in first_words or any(map(is_number, row)) or _has_date(row):
             continue
         names = {cell.lstrip("# ") for cell in row}
-        above = [line for line in first_words if line < names_line and rows[line] != row]
-        explaining = [line for line in above if first_words[line] in names]
+        lines_above = [line for line in first_words if line < names_line and rows[line] != row]
+        explaining_lines = [line for line in lines_above if first_words[line] in names]
         # A single such line may be the header itself, above its units, unless it has a = or a :.
-        spelt_out = any(_EXPLANATION_FOLLOWS.search(rows[line][0]) for line in explaining)
-        if spelt_out or len({first_words[line] for line in explaining}) > 1:
-            return set(above)
+        spelt_out = any(_EXPLANATION_FOLLOWS.search(rows[line][0]) for line in explaining_lines)
+        if spelt_out or len({first_words[line] for line in explaining_lines}) > 1:
+            return set(lines_above)
     return set()
 
 
 def _count_note_rows(names: Row, rows: list[Row], declared: Sequence[str] | None) -> int:
     """Count how many of the ``rows`` below the names are notes, such as units, and not data.
 
-    ``declared`` lists such rows, if a dialect knows them. Otherwise a note has no values, and has
-    words or dashes where the rows below it have values.
+    ``declared`` lists the rows of notes, if the dialect knows them. Otherwise a note is a row that
+    has no values, and has words or dashes in columns where the rows below it have values.
     """
     if len(rows) <= _MOST_NOTE_ROWS and _names_a_time(names) and all(map(_has_no_values, rows)):
         return len(rows)  # The file has a header, and no data.
     if declared is not None:
         return min(len(declared), len(rows))
     if not names[0]:
-        # R numbers the rows of units too.
+        # An unnamed first column has R's row numbers, and R numbers the row of units too.
         rows = [row[1:] for row in rows]
     count = 0
     for row in rows[:_MOST_NOTE_ROWS]:
@@ -437,7 +449,9 @@ def _has_row_numbers(names: Row, data: list[Row]) -> bool:
     """Tell whether the rows begin with a number that has no name, as from R's ``write.table``."""
     if not data or not all(len(row) == len(names) + 1 and row[0].isdigit() for row in data):
         return False
-    # Else the extra cell may come of a trailing separator, and the digits be a label or a date.
+    # The extra cell could also come from a trailing separator, and the digits could be a label or a
+    # date. So some last cell must be filled, the numbers must all differ, and the first must be
+    # shorter than a date such as 20240131.
     return (
         any(row[-1] for row in data)
         and len({row[0] for row in data}) == len(data)
@@ -461,7 +475,7 @@ def _names_a_time(row: Row) -> bool:
 
 
 def _has_no_values(row: Row) -> bool:
-    """Tell whether a row has only words, gaps and units such as 1e-6, as names and notes do."""
+    """Tell whether a row has only words, missing-value markers and units such as 1e-6."""
     return all(cell in GAPS or is_word(cell) or _NUMERIC_UNIT.fullmatch(cell) for cell in row)
 
 
@@ -487,14 +501,14 @@ def _is_like(row: Row, example: Row) -> bool:
 class TextHeader:
     """The lines above a table's data, in which the patterns of a dialect's ``[header]`` find facts.
 
-    ``lines`` are the first of the file, and ``beside`` is the text of another file that holds more
+    ``lines`` are the file's first lines, and ``beside`` is the text of another file that holds more
     of the header. The file's name is searched too, as a last line.
 
     Attributes
     ----------
     names_line
         The line of the column names, from 1, if the dialect or the caller states it; else None.
-        Without it, all lines that could be the header's are searched.
+        If it is None, the first ``HEAD_LINES`` lines are searched.
     """
 
     def __init__(
@@ -509,16 +523,18 @@ class TextHeader:
         self._lines = [line.replace('"', "").strip().rstrip(",;\t ") for line in searched]
 
     def find_all(self, key: str, site: str = "") -> list[str]:
-        """Return what the dialect's pattern for a key finds: its groups, for each line that fits.
+        """Search the header with the dialect's pattern for ``key``, such as "latitude".
 
-        ``site`` takes the place of ``{site}`` in the pattern. In place of a pattern, the dialect
-        may have the number of a line, which is then returned whole.
+        Return a text for each line that matches: the pattern's groups, joined by spaces. ``site``
+        takes the place of ``{site}`` in the pattern. In place of a pattern, the dialect may have
+        the number of a line, which is then returned whole.
         """
         pattern = self._patterns.get(key)
         if not isinstance(pattern, str):
             return self._lines[pattern - 1 : pattern] if pattern else []
-        longest = None if key in (*_PER_COLUMN_KEYS, "names") else _LONGEST_SEARCHED
-        lines = [line[:longest] for line in self._lines]
+        # Long lines are cut, unless the fact is a list with an item for each column.
+        max_length = None if key in (*_PER_COLUMN_KEYS, "names") else _LONGEST_SEARCHED
+        lines = [line[:max_length] for line in self._lines]
         expression = pattern.replace("{site}", re.escape(site))
         compiled = compile_with_time_limit(pattern, lines, expression=expression)
         matches = filter(None, map(compiled.search, lines))
@@ -545,7 +561,10 @@ class TextHeader:
             return None
 
     def complete_table(self, table: Table) -> Table:
-        """Copy a dialect's ``[table]``, with this file's marks for gaps, names and header line."""
+        """Copy a dialect's ``[table]``, and add what this file's header states.
+
+        That may be missing-value markers, the column names and the number of the header line.
+        """
         completed = {key: value for key, value in table.items() if key != "header_line"}
         completed["missing"] = [*table.get("missing", ()), *self.find_all("missing")]
         if "names" not in table and (names := _split_list(self.find("names"))):
@@ -557,7 +576,8 @@ class TextHeader:
     def numbers_by_column(self, key: str, count: int) -> dict[int, float]:
         """Read a list with a number for each of ``count`` columns, such as their scales.
 
-        The list may leave out the first column, which is the time. Gaps in it have no entry.
+        The list may leave out the first column, which is the time. Columns for which it has a
+        missing-value marker are left out of the result.
         """
         items = _split_list(self.find(key))
         values = [parse_number(item.replace(",", "."), ".") for item in items]
@@ -573,7 +593,7 @@ class TextHeader:
         }
 
     def legend(self, pattern: str) -> dict[str, dict[str, Any]]:
-        """Return what a legend says of each column, by its name: the groups of ``pattern``."""
+        """Return the named groups of ``pattern`` in each line of a legend, by column name."""
         lines = [line[:_LONGEST_SEARCHED] for line in self._lines]
         legend = {}
         for match in map(compile_with_time_limit(pattern, lines).search, lines):
@@ -585,7 +605,7 @@ class TextHeader:
     def with_position(self, ds: xr.Dataset, site: str = "") -> xr.Dataset:
         """Add the latitude, longitude and altitude that the header states, as scalar coordinates.
 
-        Those that are implausible, or that the table has as columns, are left out.
+        A value is left out if it is implausible, or if the table has a column of that name.
         """
         coords: dict[str, xr.Variable] = {}
         for key, (name, quantity) in _POSITION_KEYS.items():
@@ -598,7 +618,7 @@ class TextHeader:
             value = float(number.replace(",", "."))
             if south_or_west:
                 value = -abs(value)
-            # Loggers write -999 or -9999 where they have not been told.
+            # Loggers write -999 or -9999 for a position that was never set.
             if quantity.plausible[0] <= value <= quantity.plausible[1] and value != -999:
                 attrs = {"standard_name": quantity.standard_names[0], "units": quantity.si}
                 coords[name] = xr.Variable((), value, attrs)
@@ -608,7 +628,8 @@ class TextHeader:
 def _stated_names_line(header_line: int | str | None, lines: Sequence[str]) -> int | None:
     """Return the line of the column names, from 1, as ``header_line`` gives it; else None.
 
-    ``header_line`` is a number, or a pattern that finds the line itself or, by a group, its number.
+    ``header_line`` is a number or a pattern. If the pattern's first group captures digits, they are
+    the line number. Otherwise the line that matches is itself the line of the names.
     """
     if not isinstance(header_line, str):
         return header_line
@@ -617,6 +638,7 @@ def _stated_names_line(header_line: int | str | None, lines: Sequence[str]) -> i
         return None
     match = compile_with_time_limit(header_line, [lines[line]]).search(lines[line])
     if match and match.groups() and match[1] and match[1].isdecimal():
+        # At most nine digits are read, however many the file has.
         return int(match[1][:9])
     return line + 1
 

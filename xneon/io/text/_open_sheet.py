@@ -34,7 +34,7 @@ _REMEMBERED_HEADERS = 8
 
 
 class OpenSheet(NamedTuple):
-    """A table's cells, the dialect's keys that apply to this file, and what its header states."""
+    """A table's cells, the dialect (format description) for the file, and what its header says."""
 
     sheet: Sheet
     dialect: TableDialect
@@ -42,7 +42,7 @@ class OpenSheet(NamedTuple):
 
 
 class _RecognisedHead(NamedTuple):
-    """The first lines of a file, and the shape and the dialect that they were found to have."""
+    """The first lines of a file, with the table's shape and the dialect that they revealed."""
 
     shape: "TableShape"
     lines: list[str]
@@ -63,17 +63,17 @@ class SheetOpener:
         self._is_label = is_label
         self._lazily = lazily
         self._recognised: deque[_RecognisedHead] = deque(maxlen=_REMEMBERED_HEADERS)
-        self._files_opened = 0
-        self._files_expected = 0
+        self._opened_count = 0
+        self._expected_count = 0
 
-    def expect(self, files: int) -> None:
-        """Note how many files will be opened, so that many are read in bulk from the first on."""
-        self._files_expected = files
+    def expect(self, file_count: int) -> None:
+        """Note how many files will be opened. If they are many, even the first is read in bulk."""
+        self._expected_count = file_count
 
     def open(self, member: InputFile) -> OpenSheet:
-        """Open one text file: with the bulk reader if that pays and it can, and else with care."""
+        """Open one text file, with the fast bulk reader if possible, and else line by line."""
         source = member.path.absolute() if member.path else member.read(-1)
-        self._files_opened += 1
+        self._opened_count += 1
         if self._bulk_pays(source) and numba_runs():
             opened = self._open_in_bulk(member, source)
             if opened is not None:
@@ -95,25 +95,32 @@ class SheetOpener:
         return OpenSheet(sheet, dialect, header)
 
     def _bulk_pays(self, source: Path | bytes) -> bool:
-        """Tell whether the file is large, the files are many, or the bulk reader is in use."""
+        """Tell whether the bulk reader is worth the half second that it takes to load.
+
+        It is if the file is large, if there are many files, or if it has read a file already.
+        """
         size = len(source) if isinstance(source, bytes) else source.stat().st_size
-        many_files = max(self._files_opened, self._files_expected) > _FEW_FILES
+        many_files = max(self._opened_count, self._expected_count) > _FEW_FILES
         return size >= BULK_FROM_BYTES or many_files or bool(self._recognised)
 
     def _read_header(
         self, dialect: TableDialect, head: list[str], member: InputFile
     ) -> tuple[TableDialect, TextHeader]:
-        """Read the header in a file's first lines, and add what it says to the dialect's table."""
-        beside = ""
+        """Read the header in a file's first lines, and add what it says to the dialect's table.
+
+        Return the completed dialect and the header. Some formats keep more of the header in a
+        second file, with the same stem and the suffix that the dialect names.
+        """
+        sidecar_text = ""
         if suffix := dialect.files.get("header"):
-            beside = decode_text(
+            sidecar_text = decode_text(
                 member.beside(suffix), member.place + suffix, self.options.encoding
             )
-        header = TextHeader(head, PurePath(member.place).name, dialect, beside)
+        header = TextHeader(head, PurePath(member.place).name, dialect, sidecar_text)
         return dialect._replace(table=header.complete_table(dialect.table)), header
 
     def _label_columns(self, layout: TableLayout, dialect: TableDialect) -> set[int]:
-        """Return the columns that stay as written: labels, and the dialect's columns of time."""
+        """Return the columns whose cells stay text: labels, and the dialect's time columns."""
         time_names = {name for columns in dialect.time.get("columns", ()) for name in columns}
         return {
             column
@@ -122,28 +129,31 @@ class SheetOpener:
         }
 
     def _open_in_bulk(self, member: InputFile, source: Path | bytes) -> OpenSheet | None:
-        """Open a file with the bulk reader, or return None if it needs the careful one.
+        """Open a file with the bulk reader, or return None if it must be read line by line.
 
-        The warnings of an attempt are given only if it succeeds.
+        The table shape of an earlier file with the same header is tried first, and then the shape
+        that this file's own first lines give. Only a successful attempt gives its warnings.
         """
         from xneon.io.text._bulk import BulkSheet, NotPlain
 
-        tried = None
+        tried_shape = None
         for head in self._candidate_heads(member, source):
             shape = head.shape
             lazily = self._lazily and shape.layout.may_be_lazy and isinstance(source, Path)
             try:
                 with held_warnings() as warnings:
                     dialect, header = self._read_header(head.dialect, head.lines, member)
-                    if dialect.table != shape.table or shape == tried:
+                    # Skip a shape that was made for other table settings than this file's, or that
+                    # has just failed.
+                    if dialect.table != shape.table or shape == tried_shape:
                         continue
-                    tried = shape
+                    tried_shape = shape
                     encoding = self.options.encoding
                     sheet = BulkSheet(source, member.place, shape, encoding, lazily=lazily)
             except NotPlain:
                 continue
-            # If the header's end is not stated, its facts may come from lines of data, and so hold
-            # for this file only.
+            # Remember the head for later files. But if the end of the header is not stated, the
+            # facts that the dialect finds may come from lines of data, and hold for this file only.
             if head not in self._recognised and (header.names_line or not dialect.header):
                 self._recognised.appendleft(head)
             for message in warnings:
@@ -154,11 +164,12 @@ class SheetOpener:
     def _candidate_heads(
         self, member: InputFile, source: Path | bytes
     ) -> Iterator[_RecognisedHead]:
-        """Yield the head of an earlier file, if one fits, and then that of this file itself."""
+        """Yield an earlier file's recognised first lines, if they fit, and then this file's."""
         longest_header = max((len(head.shape.header) for head in self._recognised), default=0)
-        start = _first_bytes(source, 2 * longest_header + 4096)
+        # Enough bytes for the header and, as a rule, the first line of data.
+        first_bytes = _first_bytes(source, 2 * longest_header + 4096)
         for head in self._recognised:
-            if head.shape.fits(start):
+            if head.shape.fits(first_bytes):
                 yield head
                 break
         if own_head := self._recognise_head(member, source):
@@ -172,25 +183,26 @@ class SheetOpener:
         from xneon.io.text._bulk import NotPlain, TableShape
 
         options = self.options
-        start = _first_bytes(source, _HEAD_SIZE)
-        if len(start) == _HEAD_SIZE:
-            start = start[: start.rfind(b"\n") + 1]
+        first_bytes = _first_bytes(source, _HEAD_SIZE)
+        if len(first_bytes) == _HEAD_SIZE:
+            # The file may go on, so drop the last line, which may be incomplete.
+            first_bytes = first_bytes[: first_bytes.rfind(b"\n") + 1]
         try:
             with held_warnings():
-                head = _head_lines(decode_text(start, member.place, options.encoding))
-                recognised = options.for_table(head[:HEAD_LINES])
-                dialect, header = self._read_header(recognised, head, member)
+                head = _head_lines(decode_text(first_bytes, member.place, options.encoding))
+                base_dialect = options.for_table(head[:HEAD_LINES])
+                dialect, header = self._read_header(base_dialect, head, member)
                 check_names_are_near(head, member.place, dialect)
                 line_count = (header.names_line or HEAD_LINES) + 2 * HEAD_LINES
                 lines = join_quoted_lines(head[:line_count], member.place)
                 layout = find_layout(lines, member.place, dialect)
                 labels = self._label_columns(layout, dialect)
                 shape = TableShape.guess(
-                    start, lines, layout, dialect.table, labels, options.decimal
+                    first_bytes, lines, layout, dialect.table, labels, options.decimal
                 )
         except (InputError, NotPlain):
             return None
-        return _RecognisedHead(shape, head[:line_count], recognised)
+        return _RecognisedHead(shape, head[:line_count], base_dialect)
 
 
 def _first_bytes(source: Path | bytes, size: int) -> bytes:
@@ -199,5 +211,5 @@ def _first_bytes(source: Path | bytes, size: int) -> bytes:
 
 
 def _head_lines(text: str) -> list[str]:
-    """Split the start of a file's text into lines, without zero bytes."""
+    """Split the start of a file's text into lines, and remove any NUL characters."""
     return text[:_HEAD_SIZE].replace("\0", "").split("\n")

@@ -82,7 +82,7 @@ class TableRows:
     is_lazy
         Whether ``open_dataset`` is to give the numbers as dask arrays.
     ends
-        Where each row's window ends, if only the dialect says which column has that.
+        The end of each row's averaging window, if it comes from the dialect's ``end_column``.
     """
 
     ds: xr.Dataset
@@ -99,7 +99,7 @@ class TableRows:
 
 @dataclass(frozen=True)
 class _RowTimes:
-    """Each row's time, the columns that gave it, and the edges of its window if it has one."""
+    """Each row's time, the columns that gave it, and the edges of its averaging window, if any."""
 
     times: Times
     columns: list[int]
@@ -116,7 +116,7 @@ def read_text_rows(opened: OpenSheet, options: Options) -> TableRows:
 
 
 def stays_text(name: str) -> bool:
-    """Tell whether a column's cells must be kept as they are written, as times and labels must."""
+    """Tell whether a column's name marks it as times or labels, whose cells must stay text."""
     return _is_time_name(name) or is_label_name(name)
 
 
@@ -139,13 +139,16 @@ def column_variable(
 
 
 def table_attrs(logger: Sequence[str], dialect: TableDialect, header: TextHeader) -> dict[str, str]:
-    """Return a table's global attributes: from the cells of its logger's line, and its header."""
-    fields = dialect.table.get("logger_fields", ())
-    return dict(zip(fields, logger[1:], strict=False)) | header.attrs
+    """Return a table's global attributes, from its header and the row that names the logger.
+
+    The first cell of ``logger`` is a marker such as TOA5. The dialect names the cells after it.
+    """
+    attr_names = dialect.table.get("logger_fields", ())
+    return dict(zip(attr_names, logger[1:], strict=False)) | header.attrs
 
 
 def name_beside_time(name: str) -> str:
-    """Return a column's name, with ``_column`` added if a coordinate of time may need the name."""
+    """Return a column's name, with ``_column`` added if a time coordinate may need that name."""
     return f"{name}_column" if name in _TIME_COORDINATES else name
 
 
@@ -155,7 +158,7 @@ def outside_years(times: Times) -> Array:
 
 
 class _RowReader:
-    """One reading of an open sheet into ``TableRows``."""
+    """The state that is needed while one open text table is read into ``TableRows``."""
 
     def __init__(self, opened: OpenSheet, options: Options) -> None:
         self._sheet, self._dialect, self._header = opened
@@ -169,13 +172,18 @@ class _RowReader:
     def read(self) -> TableRows:
         """Find the time, read the other columns, and drop the rows that have no time."""
         sheet, dialect = self._sheet, self._dialect
-        chosen = self._choose_time_columns()
-        timing = _find_times(sheet, self._time_units, chosen, self._hints)
-        # What only a producer's dialect knows for a time is a column like any other too.
-        headers = [sheet.names[column] for column in chosen]
-        usual = all(_is_time_name(header) or _is_calendar_name(header) for header in headers)
-        consumed = timing.columns if timing and (usual or self._options.chooses_time) else []
-        variables, by_header = self._read_variables(consumed, has_time=timing is not None)
+        chosen_columns = self._choose_time_columns()
+        timing = _find_times(sheet, self._time_units, chosen_columns, self._hints)
+        # The time columns do not become variables. The exception is a column with an unusual name
+        # that only a built-in dialect knows as the time: it also stays a variable.
+        headers = [sheet.names[column] for column in chosen_columns]
+        have_usual_names = all(
+            _is_time_name(header) or _is_calendar_name(header) for header in headers
+        )
+        consumed_columns = (
+            timing.columns if timing and (have_usual_names or self._options.chooses_time) else []
+        )
+        variables, by_header = self._read_variables(consumed_columns, has_time=timing is not None)
         coords = _time_coordinates(timing, sheet) if timing else {}
         attrs = table_attrs(sheet.layout.logger, dialect, self._header)
         ds = xr.Dataset(variables | coords, attrs=attrs).set_coords(coords)
@@ -193,9 +201,10 @@ class _RowReader:
     def _read_variables(
         self, consumed: list[int], *, has_time: bool
     ) -> tuple[dict[str, xr.Variable], dict[str, str]]:
-        """Read all columns but those ``consumed`` for the time.
+        """Read all columns as variables, except the columns ``consumed`` for the time.
 
-        Return the variables, and the name of the variable that each header became, or "" for none.
+        Return the variables, and the name of the variable that each header became. That name is ""
+        for a consumed column.
         """
         sheet, table = self._sheet, self._dialect.table
         reader = ColumnReader(sheet, table, self._header)
@@ -209,18 +218,22 @@ class _RowReader:
             by_header[sheet.names[column]] = by_header[name] = main_name
             if not main_name:
                 continue
-            for part, values in reader.read(column, main_name):
-                # Further parts of a cell, such as its flag, do not share the column's units.
-                units = self._units[column] if part == main_name else ""
-                processing = processing_row.get(column, "") if part == main_name else ""
-                variables[part] = column_variable(
-                    values, units, processing, table, legend.get(part, {})
+            for variable_name, values in reader.read(column, main_name):
+                # A cell may be split into several variables, such as a value and its flag. Only the
+                # main variable gets the column's units.
+                units = self._units[column] if variable_name == main_name else ""
+                processing = processing_row.get(column, "") if variable_name == main_name else ""
+                variables[variable_name] = column_variable(
+                    values, units, processing, table, legend.get(variable_name, {})
                 )
         reader.warn_of_stray_words()
         return variables, by_header
 
     def _find_column(self, name: str) -> int | None:
-        """Find a column by its name or its whole header; else by a loose spelling, if one fits."""
+        """Return the index of the column with this name or whole header, or else None.
+
+        Failing an exact match, case and punctuation are ignored, if just one column then matches.
+        """
         for names in (self._names, self._sheet.names):
             if name in names:
                 return names.index(name)
@@ -231,36 +244,41 @@ class _RowReader:
         ]
         return alike[0] if len(alike) == 1 else None
 
-    def _find_first_set(self, sets: Sequence[Sequence[str]]) -> list[int]:
-        """Return the columns of the first set of names that each have their own; else none."""
-        for names in sets:
+    def _find_first_complete_list(self, name_lists: Sequence[Sequence[str]]) -> list[int]:
+        """Return the columns for the first list of names that the table has in full, or ``[]``.
+
+        Each name of the list must match a different column.
+        """
+        for names in name_lists:
             columns = [column for column in map(self._find_column, names) if column is not None]
             if names and len(set(columns)) == len(names):
                 return columns
         return []
 
     def _choose_time_columns(self) -> list[int]:
-        """Return the columns of time that the options or the dialect name, which may be none.
+        """Return the time columns that the options or the dialect name, or ``[]``.
 
         This also settles the units and the formats in which the times are read.
         """
         time, options = self._dialect.time, self._options
-        sets = time.get("columns", [])
-        chosen = self._find_first_set(sets)
-        if sets and not chosen:
+        name_lists = time.get("columns", [])
+        chosen = self._find_first_complete_list(name_lists)
+        if name_lists and not chosen:
             if options.chooses_time:
-                raise self._no_such_column_error(sets[0])
-            # A producer's file whose columns someone has renamed.
+                raise self._no_such_column_error(name_lists[0])
+            # Someone has renamed the columns of a producer's file, so the dialect's time formats
+            # are dropped too.
             self._hints = TimeHints.of(options.dayfirst, options.time_formats)
         elif units := time.get("units"):
+            # If the dialect gives units but no columns, the time is in the first column.
             chosen = chosen or [0]
             for column, unit in zip(chosen, units, strict=False):
                 self._time_units[column] = (
                     fill_placeholders(unit, {"date": self._header_date()}) or ""
                 )
         for name, unit in options.units.items():
-            if (named := self._find_column(name)) is not None:
-                self._time_units[named] = unit
+            if (named_column := self._find_column(name)) is not None:
+                self._time_units[named_column] = unit
         return chosen
 
     def _no_such_column_error(self, names: Sequence[str]) -> InputError:
@@ -275,7 +293,8 @@ class _RowReader:
     def _header_date(self) -> str:
         """Return the header's first day, for units such as ``seconds since {date}``.
 
-        A header that lacks it is refused, unless the dialect looks for no date.
+        Refuse the file if the dialect expects a date in the header and there is no valid date. If
+        the dialect expects no date, return the text "None".
         """
         if self._header.first_day is None and "date" in self._dialect.header:
             raise InputError(
@@ -286,7 +305,8 @@ class _RowReader:
 
     def _is_zoned(self, timing: _RowTimes) -> bool:
         """Tell whether the times are in UTC because their cells say so."""
-        # A large count from a date in the column's own units only looks like a Unix time.
+        # A column with its own units, such as "seconds since 2000-01-01", may hold numbers that
+        # only look like Unix times. This doubt does not apply if the dialect gives the units.
         is_count = _counts_from_a_date(self._time_units[timing.columns[0]])
         has_own_origin = is_count and not self._dialect.time.get("units")
         return _cells_state_zone(self._sheet, timing, self._hints.formats) and not has_own_origin
@@ -294,8 +314,8 @@ class _RowReader:
     def _utc_offset(self, timing: _RowTimes) -> str:
         """Find the clock's offset from UTC, such as "+01:00", or return "" if nothing states it.
 
-        The header counts first, then a column of Unix time beside the local one, then the dialect,
-        and last the name or the units of a column of time.
+        The first of these that gives an offset is used: the header, a column of Unix times beside
+        the local times, the dialect, and the name or the units of a time column.
         """
         sheet, time = self._sheet, self._dialect.time
         if written := self._header.find("utc_offset"):
@@ -305,15 +325,18 @@ class _RowReader:
             local_seconds = (timing.times - _UNIX_EPOCH) / np.timedelta64(1, "s")
             unix_seconds, _ = sheet.numbers(utc_column)
             # Offsets are whole quarters of an hour, and at most 14 hours.
-            quarters = np.unique(np.round((local_seconds - unix_seconds) / 900))
-            possible = quarters[abs(quarters) <= 14 * 4]
+            quarter_hours = np.unique(np.round((local_seconds - unix_seconds) / 900))
+            possible = quarter_hours[abs(quarter_hours) <= 14 * 4]
             if len(possible) == 1:
                 return offset_text(15 * int(possible[0]))
         headers = " ".join(f"{sheet.names[n]} {self._units[n]}" for n in timing.columns)
         return str(time.get("utc_offset") or offset_in_name(headers))
 
     def _read_end_column(self, timing: _RowTimes) -> Times | None:
-        """Read the windows' ends from the dialect's ``end_column``, if they are not known yet."""
+        """Read the end of each row's averaging window from the dialect's ``end_column``.
+
+        Return None if ``timing`` has the ends already, or if the table has no such column.
+        """
         if timing.ends is not None:
             return None
         for name in self._dialect.time.get("end_column", ()):
@@ -352,23 +375,26 @@ def _check_years(times: Times, timing: _RowTimes, sheet: Sheet) -> None:
 
 
 def _drop_rows_without_time(rows: TableRows, timing: _RowTimes, sheet: Sheet) -> None:
-    """Remove the rows whose time is a gap from ``rows``, with a warning."""
-    timeless = np.isnat(timing.times)
-    if not timeless.any():
+    """Remove the rows whose time is missing from ``rows``, in place, with a warning."""
+    lacks_time = np.isnat(timing.times)
+    if not lacks_time.any():
         return
     warn(
-        f"{sheet.where(int(timeless.argmax()), timing.columns[0])} is empty. "
-        f"The {timeless.sum()} row(s) without a time were left out."
+        f"{sheet.where(int(lacks_time.argmax()), timing.columns[0])} is empty. "
+        f"The {lacks_time.sum()} row(s) without a time were left out."
     )
-    rows.ds = rows.ds.isel(row=~timeless)
-    rows.lines = sheet.lines[~timeless]
+    rows.ds = rows.ds.isel(row=~lacks_time)
+    rows.lines = sheet.lines[~lacks_time]
     if rows.ends is not None:
-        rows.ends = rows.ends[~timeless]
+        rows.ends = rows.ends[~lacks_time]
 
 
 @lru_cache(maxsize=4096)
 def _bare_name(header: str) -> str:
-    """Fold a header, without a format or zone such as those of ``Time UTC`` or ``date [ymd]``."""
+    """Reduce a header to lower-case letters and digits, without a format or a time zone.
+
+    ``Time UTC`` becomes ``time``, and ``date [ymd]`` becomes ``date``.
+    """
     return re.sub(r"(utc|gmt)\d*$", "", fold_name(re.split(r"[(\[]", header)[0]))
 
 
@@ -383,7 +409,10 @@ def _is_calendar_name(header: str) -> bool:
 
 
 def _columns_named(sheet: Sheet, names: Sequence[str]) -> list[int]:
-    """Return the first column with each of these bare names, in the order of the names."""
+    """Return the first column for each of the ``names`` that the table has, in their order.
+
+    Headers are compared without case, punctuation, a format or a time zone.
+    """
     bare_names = [_bare_name(header) for header in sheet.names]
     return [bare_names.index(name) for name in names if name in bare_names]
 
@@ -403,25 +432,30 @@ def _find_times(
 ) -> _RowTimes | None:
     """Find and read the time of each row, or return None if the table has no time.
 
-    ``chosen`` are the columns that the caller or a dialect names. Without a format, two are a date
-    and a time of day, and more are the year, month, day and so on. If there are none, the time is
-    in a column with a usual name, else in calendar columns, else in the first column of dates.
-    ``units`` has the units of all columns.
+    ``chosen`` are the columns that the caller or a dialect names. Unless a format is given, two
+    chosen columns are a date and a time of day, and more are the year, month, day and so on. If no
+    columns are chosen, the time is in a column with a usual name, else in columns for the year,
+    month and so on, else in the first column of dates. ``units`` has the units of all columns.
     """
     if len(chosen) == 2 or (chosen and hints.formats):
         return _RowTimes(_read_times(sheet, units, chosen, hints), chosen)
     if len(chosen) > 2:
         parts = [part for part in _CALENDAR_NAMES if part != "day_of_year"]
         return _read_calendar_columns(sheet, dict(zip(parts, chosen, strict=False)))
-    named = chosen or _columns_named(sheet, _TIMESTAMP_NAMES)
-    counts = [column for column in named if _counts_from_a_date(units[column])]
-    with_dates = counts or [n for n in named if not _first_cell_matches(sheet, n, _PART_OF_A_TIME)]
-    if not with_dates and not chosen:
+    named_columns = chosen or _columns_named(sheet, _TIMESTAMP_NAMES)
+    count_columns = [column for column in named_columns if _counts_from_a_date(units[column])]
+    # A column named `time` may hold only the time of day, or only a part of the date.
+    date_columns = count_columns or [
+        n for n in named_columns if not _first_cell_matches(sheet, n, _PART_OF_A_TIME)
+    ]
+    if not date_columns and not chosen:
         if timing := _read_calendar_columns(sheet, _find_calendar_columns(sheet)):
             return _add_unnamed_clock(sheet, timing)
-        dated = f"(?:{DATE.pattern}).*"
-        with_dates = [n for n in range(len(sheet.names)) if _first_cell_matches(sheet, n, dated)]
-    if candidates := with_dates or named:
+        date_pattern = f"(?:{DATE.pattern}).*"
+        date_columns = [
+            n for n in range(len(sheet.names)) if _first_cell_matches(sheet, n, date_pattern)
+        ]
+    if candidates := date_columns or named_columns:
         return _read_first_candidate(sheet, units, candidates, hints)
     if hints.formats:
         raise InputError(
@@ -433,20 +467,26 @@ def _find_times(
 def _read_first_candidate(
     sheet: Sheet, units: list[str], candidates: list[int], hints: TimeHints
 ) -> _RowTimes:
-    """Read the times in the first of some columns, together with the columns that go with it.
+    """Read the times in the first of the ``candidates``, with the columns that belong to it.
 
-    A column of bare dates takes one with the time of day. Any other takes a candidate that is named
-    as the windows' end, and then also a column that is named as their start.
+    If that column holds only dates, a column with the time of day is added to it. Otherwise, if
+    another candidate has a name such as ``time_end``, it gives the ends of the averaging windows. A
+    column with a name such as ``time_start`` then gives their starts.
     """
     column = candidates[0]
-    clocks = [n for n in _columns_named(sheet, _CLOCK_NAMES) if n != column]
-    if clocks and not _counts_from_a_date(units[column]) and _lacks_time_of_day(sheet, column):
-        columns = [column, clocks[0]]
+    clock_columns = [n for n in _columns_named(sheet, _CLOCK_NAMES) if n != column]
+    if (
+        clock_columns
+        and not _counts_from_a_date(units[column])
+        and _lacks_time_of_day(sheet, column)
+    ):
+        columns = [column, clock_columns[0]]
         return _RowTimes(_read_times(sheet, units, columns, hints), columns)
     times = _read_times(sheet, units, [column], hints)
     end_columns = [n for n in _columns_named(sheet, _END_NAMES) if n != column and n in candidates]
     if not end_columns:
         return _RowTimes(times, [column])
+    # These two are lists of at most one column, as `_read_times` takes lists.
     start_column = [n for n in _columns_named(sheet, _START_NAMES) if n != column][:1]
     end_column = end_columns[:1]
     starts = _read_times(sheet, units, start_column, hints) if start_column else None
@@ -455,7 +495,11 @@ def _read_first_candidate(
 
 
 def _lacks_time_of_day(sheet: Sheet, column: int) -> bool:
-    """Tell whether a column holds bare dates, by its name or its first cell, and has no colon."""
+    """Tell whether a column holds dates without a time of day.
+
+    It must be named like a date, or have no time of day in its first cell. Also, no cell may have a
+    colon.
+    """
     named_as_date = _bare_name(sheet.names[column]) in _DATE_NAMES
     if not named_as_date and _first_cell_matches(sheet, column, _WITH_TIME_OF_DAY):
         return False
@@ -465,8 +509,9 @@ def _lacks_time_of_day(sheet: Sheet, column: int) -> bool:
 def _read_times(sheet: Sheet, units: Sequence[str], columns: list[int], hints: TimeHints) -> Times:
     """Read the times that some columns give together.
 
-    They are one column of times, a count from a date with its fraction, a date with its time of
-    day, or the words of a given format. A gap in any of them gives NaT.
+    The columns are one of these: a single column of timestamps; a count since a date, perhaps with
+    a second count such as nanoseconds; a date and a time of day; or pieces that, joined by spaces,
+    have a given format. A missing value in any column gives NaT.
     """
     first, *others = columns
     if _counts_from_a_date(units[first]):
@@ -475,17 +520,18 @@ def _read_times(sheet: Sheet, units: Sequence[str], columns: list[int], hints: T
         return sheet.times(first, hints)
     cells = sheet.text(first)
     for other in others:
-        more = sheet.text(other) if hints.formats else _clock_cells(sheet, other)
-        cells = (cells + " " + more).where(~cells.isin(GAPS) & ~more.isin(GAPS), "")
+        other_cells = sheet.text(other) if hints.formats else _clock_cells(sheet, other)
+        cells = (cells + " " + other_cells).where(~cells.isin(GAPS) & ~other_cells.isin(GAPS), "")
     return parse_times(cells, lambda row: sheet.where(row, first), hints)
 
 
 def _clock_cells(sheet: Sheet, column: int) -> "pd.Series[str]":
-    """Return a column's times of day like 13:30. Loggers also write whole hours, or HHMM."""
+    """Return a column's times of day as text like 13:30, even if written as hours or as HHMM."""
     cells = sheet.text(column)
     if not cells.str.fullmatch(r"\d{0,4}").all():
         return cells
-    # Within its first hour, an HHMM that is not padded has two digits too.
+    # Up to 00:59, an unpadded HHMM has at most two digits, just as an hour does. So the column's
+    # name decides: under a name such as `time` or `hhmm`, the digits are HHMM.
     named_as_hhmm = _bare_name(sheet.names[column]) in set(_CLOCK_NAMES) - {"hour"}
     are_hours = not named_as_hhmm and cells.str.len().max() <= 2
     hhmm = (cells + "00" if are_hours else cells).str.zfill(4)
@@ -493,14 +539,18 @@ def _clock_cells(sheet: Sheet, column: int) -> "pd.Series[str]":
 
 
 def _read_counts(sheet: Sheet, columns: list[int], units: Sequence[str]) -> Times:
-    """Read a column that counts from a date, and add any further ones, such as nanoseconds."""
+    """Read times from a column with units such as ``seconds since 2024-01-01``.
+
+    Any further columns are durations, such as nanoseconds, and are added to the first.
+    """
     since_epoch = np.zeros(len(sheet), "timedelta64[us]")
     for column in columns:
+        # A duration is decoded as a time since 1970, and 1970 is subtracted again below.
         cf_units = units[column] if column == columns[0] else f"{units[column]} since 1970-01-01"
         counts = xr.Dataset({"t": ("row", sheet.numbers(column)[0], {"units": cf_units})})
         try:
             times = xr.decode_cf(counts, decode_times=_NUMPY_TIMES)["t"].to_numpy()
-            # A float's last bits are not meant.
+            # Rounding to microseconds removes the floating-point noise.
             rounded = pd.DatetimeIndex(times).round("us").to_numpy("datetime64[us]")
         except (ValueError, OverflowError, TypeError) as error:
             raise InputError(
@@ -512,7 +562,7 @@ def _read_counts(sheet: Sheet, columns: list[int], units: Sequence[str]) -> Time
 
 
 def _find_calendar_columns(sheet: Sheet) -> dict[str, int]:
-    """Return the column for each part of a time, such as "year", that some header names."""
+    """Return the column for each part of a time, such as "year", that the table has."""
     found = {part: _columns_named(sheet, names) for part, names in _CALENDAR_NAMES.items()}
     return {part: columns[0] for part, columns in found.items() if columns}
 
@@ -521,7 +571,7 @@ def _read_calendar_columns(sheet: Sheet, columns: dict[str, int]) -> _RowTimes |
     """Put times together from the columns of their parts, such as "year" and "hour".
 
     Return None unless there is a year, and either a month and a day or a day of the year. The hour
-    may have a fraction, or be HHMM. A row whose parts make no time is refused.
+    may have a fraction, or be HHMM. A row whose parts are not a valid time is refused.
     """
     has_month_and_day = {"month", "day"} <= columns.keys()
     if "year" not in columns or not (has_month_and_day or "day_of_year" in columns):
@@ -537,21 +587,21 @@ def _read_calendar_columns(sheet: Sheet, columns: dict[str, int]) -> _RowTimes |
     else:
         dates = _dates_of(parts["year"], np.ones(len(sheet)), np.ones(len(sheet)))
         elapsed_days = parts["day_of_year"] - 1
-        day_zero = (elapsed_days >= -1) & (elapsed_days < 0)
-        if day_zero.any():
+        is_day_zero = (elapsed_days >= -1) & (elapsed_days < 0)
+        if is_day_zero.any():
             raise InputError(
-                f"{sheet.where(int(day_zero.argmax()), columns['day_of_year'])}: the day of the "
+                f"{sheet.where(int(is_day_zero.argmax()), columns['day_of_year'])}: the day of the "
                 "year is below 1. If 1 January is day 0 there, add 1 to that column; else mend the "
                 "line."
             )
-        # Beside an hour, the fraction of a day says the same again.
+        # If there is a column for the hour, the fraction of the day would count it twice.
         hours = hours + 24 * (np.floor(elapsed_days) if "hour" in parts else elapsed_days)
     seconds = 3600 * hours + 60 * parts.get("minute", 0) + parts.get("second", 0)
     within_a_year = abs(seconds) < 400 * 86_400  # False for NaN
-    wrong = np.isnat(dates) | ~within_a_year | _is_off_the_clock(parts)
-    if wrong.any():
+    is_invalid = np.isnat(dates) | ~within_a_year | _is_off_the_clock(parts)
+    if is_invalid.any():
         raise InputError(
-            f"{sheet.where(int(wrong.argmax()), columns['year'])}: the columns "
+            f"{sheet.where(int(is_invalid.argmax()), columns['year'])}: the columns "
             f"{', '.join(sheet.names[n] for n in columns.values())} make no time. Mend that line."
         )
     times = dates + np.round(seconds * 1000).astype("timedelta64[ms]")
@@ -559,7 +609,10 @@ def _read_calendar_columns(sheet: Sheet, columns: dict[str, int]) -> _RowTimes |
 
 
 def _dates_of(year: Array, month: Array, day: Array) -> Times:
-    """Return the dates with these parts, or NaT for none. Years below 100 are 1969 to 2068."""
+    """Build dates from years, months and days, with NaT where there is no such date.
+
+    Years below 100 are taken as 1969 to 2068.
+    """
     century = np.select([year < 69, year < 100], [2000, 1900], 0)
     frame = pd.DataFrame({"year": year + century, "month": month, "day": day})
     possible = frame.where((frame % 1 == 0) & (frame > 0) & (frame <= [9999, 12, 31]))
@@ -567,10 +620,11 @@ def _dates_of(year: Array, month: Array, day: Array) -> Times:
 
 
 def _is_off_the_clock(parts: Mapping[str, Array]) -> Array:
-    """Return a mask of the rows whose hour, minute or second no clock shows.
+    """Return a mask of the rows whose hour, minute or second is too large for a time of day.
 
-    An hour above 24 must be a valid HHMM, whose minutes are 00 if there is a column for those.
-    Otherwise one hour of 99, as a code for a gap, would make HHMM of all the others.
+    An hour above 24 must be a valid HHMM, whose MM is 00 if the minutes have their own column.
+    Without this check, a single missing-value code such as 99 would make the caller read the whole
+    column as HHMM.
     """
     hour, minute, second = (parts.get(part, np.zeros(1)) for part in ("hour", "minute", "second"))
     is_hhmm = (hour < 2500) & (hour % 100 < (1 if "minute" in parts else 60))
@@ -578,7 +632,11 @@ def _is_off_the_clock(parts: Mapping[str, Array]) -> Array:
 
 
 def _add_unnamed_clock(sheet: Sheet, timing: _RowTimes) -> _RowTimes:
-    """Add the column after bare dates as HHMM, if the times then rise evenly across a full hour."""
+    """Add the time of day to dates that lack it, if the next column looks like HHMM.
+
+    The column's name is ignored. The resulting times must increase, over 90 % of their steps must
+    be equal, and the hour must change at least once. Otherwise ``timing`` is returned unchanged.
+    """
     column = max(timing.columns) + 1
     are_midnights = timing.times.astype("datetime64[D]") == timing.times
     if column == len(sheet.names) or len(sheet) < 3 or not are_midnights.all():
@@ -588,16 +646,19 @@ def _add_unnamed_clock(sheet: Sheet, timing: _RowTimes) -> _RowTimes:
         return timing
     times = timing.times + (60 * hours + minutes).astype("timedelta64[m]")
     steps = np.diff(times)
-    even = np.mean(steps == np.median(steps)) > 0.9 and (steps > np.timedelta64(0, "s")).all()
-    return replace(timing, times=times) if even and np.ptp(hours) > 0 else timing
+    are_evenly_spaced = (
+        np.mean(steps == np.median(steps)) > 0.9 and (steps > np.timedelta64(0, "s")).all()
+    )
+    return replace(timing, times=times) if are_evenly_spaced and np.ptp(hours) > 0 else timing
 
 
 def _cells_state_zone(sheet: Sheet, timing: _RowTimes, formats: Sequence[str]) -> bool:
-    """Tell whether the cells of time state their zone or are Unix times, and so were put on UTC."""
+    """Tell whether the timestamps state a zone or are Unix times, and so were converted to UTC."""
     looks_zoned = any(_first_cell_matches(sheet, column, ZONED_TIME) for column in timing.columns)
     if not formats:
         return looks_zoned or any(is_unix_time(sheet.first_cell(n)) for n in timing.columns)
-    # In a format, 2401311330 is no Unix time, and 13:30 31-01-2024 ends in no offset.
+    # With a given format, digits such as 2401311330 are not a Unix time. And if the format ends
+    # with the date, the -2024 in 13:30 31-01-2024 is not an offset.
     if all("%z" in form.lower() for form in formats):
         return True
     return looks_zoned and not all(form.endswith(("%Y", "%y", "%m", "%d")) for form in formats)

@@ -1,7 +1,8 @@
-"""Find the cells of delimited text with compiled loops, and tell plain lines from odd ones.
+"""Find the cells of delimited text with compiled loops, and tell plain lines from irregular ones.
 
-A plain line has one cell for each column, in printable ASCII, and a number or a gap in each column
-of numbers. It can mean one thing only. All other lines are odd, and are left to the careful reader.
+A plain line has one cell for each column, in printable ASCII, and each column of numbers holds a
+number or a missing-value marker. Such a line can mean one thing only. All other lines are
+irregular, and are left to the careful reader.
 
 There are three loops. ``find_cells`` notes where each cell ends, ``classify_lines`` decides which
 lines are plain, and ``gather_cells`` copies the text of the wanted columns for pyarrow to convert.
@@ -26,21 +27,22 @@ from numba.extending import intrinsic, register_jitable
 from xneon._typing import Array
 from xneon.compiler._jit import Function, jit
 
-# The kinds of column. A label is text in which `NA` is no gap. NUMBER must be 0.
+# The kinds of column. A label is text in which `NA` does not mark a missing value. NUMBER must be
+# 0.
 NUMBER, TEXT, LABEL = 0, 1, 2
-# The longest word for a gap, in bytes. Words are compared as one 64-bit integer each.
-LONGEST_GAP = 7
+# The longest missing-value marker, in bytes. Markers are compared as one 64-bit integer each.
+LONGEST_MARKER = 7
 # The bytes that are looked at together. The data must be followed by as many zeros.
 WINDOW = 64
 _COPIED_AT_ONCE = 32
 
-# A cell's record is one integer: the position of the separator or newline that ends the cell,
-# shifted left by _FLAG_BITS, and these flags. A cell such as -12.5 has neither of the two doubts.
+# A packed cell is one integer: the position of the separator or newline that ends the cell, shifted
+# left by _FLAG_BITS, and these flags. A cell such as -12.5 has neither _NOT_SIMPLE nor _NOT_CLEAN.
 _FLAG_BITS = 4
 _ENDS_LINE = 1
 _NOT_SIMPLE = 2  # It may be something other than a simple decimal number.
 _NOT_CLEAN = 4  # It may hold a byte that is not printable ASCII, or a quotation mark in its middle.
-_GAP = 8  # It is in a column of numbers, and holds no number.
+_MISSING = 8  # It is in a column of numbers, and holds no number.
 
 _NEWLINE, _RETURN, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _ZERO, _NINE = b'\n\r "#+-09'
 _COMMA, _BACKTICK, _E, _CAPITAL_E, _TILDE = b",`eE~"
@@ -63,8 +65,8 @@ def _inlined(function: Function) -> Function:
 def _pointer_to(_: Any, array: Any) -> Any:
     """Return a pointer to the first item of a contiguous array, which is indexed like the array.
 
-    The steps take pointers, since Numba counts references whenever it passes an array on. That
-    would make the test of a number several times slower.
+    The inlined helpers take pointers, since Numba counts references whenever it passes an array on.
+    That would make ``_is_number`` several times slower.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -74,13 +76,16 @@ def _pointer_to(_: Any, array: Any) -> Any:
 
 
 def _address(builder: Any, pointer: Any, position: Any) -> Any:
-    """Emit the code for the address of the byte ``pointer[position]``."""
+    """Emit the LLVM code for the address of the byte ``pointer[position]``."""
     return builder.gep(pointer, [position], source_etype=ir.IntType(8))
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _bytes_between(_: Any, text: Any, start: Any, low: Any, high: Any) -> Any:
-    """Return the mask of the bytes from ``low`` to ``high``, in the window at ``start``."""
+    """Test the 64 bytes of ``text`` from ``start`` on for values from ``low`` to ``high``.
+
+    Return a mask with one bit for each byte, the first byte in the lowest bit.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.VectorType(ir.IntType(8), WINDOW)
@@ -101,9 +106,10 @@ def _bytes_between(_: Any, text: Any, start: Any, low: Any, high: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _first_position(_: Any, mask: Any) -> Any:
-    """Return the position of the lowest bit of a mask, which must not be empty."""
+    """Return the position of the lowest set bit of a mask, which must not be 0."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Count the trailing zeros. The 1 lets LLVM assume that the mask is not 0.
         return builder.cttz(args[0], ir.IntType(1)(1))
 
     return types.int64(types.uint64), emit
@@ -131,21 +137,21 @@ def _copy_fixed(_: Any, source: Any, source_start: Any, target: Any, target_star
 
 @_inlined
 def _after(mask: np.uint64) -> np.uint64:
-    """Return the mask of the bytes that come right after those of ``mask``."""
+    """Move each bit of a mask, which has a bit for each byte of a text, to the next byte."""
     return mask << _ONE
 
 
 @_inlined
 def _before(mask: np.uint64) -> np.uint64:
-    """Return the mask of the bytes that come right before those of ``mask``."""
+    """Move each bit of a mask, which has a bit for each byte of a text, to the previous byte."""
     return mask >> _ONE
 
 
 @_inlined
 def _through_first(mask: np.uint64) -> np.uint64:
-    """Return the mask of all bytes up to and including the first of ``mask``; of all, if none.
+    """Set all bits up to and including the lowest set bit of ``mask``, or all 64 if it is 0.
 
-    Subtracting 1 flips just those bits::
+    Subtracting 1 flips just those bits. The lowest bit is on the left here::
 
         mask       ...1..1
         mask - 1   111...1
@@ -156,7 +162,7 @@ def _through_first(mask: np.uint64) -> np.uint64:
 
 @_inlined
 def _without_first(mask: np.uint64) -> np.uint64:
-    """Clear the lowest bit of a mask: ``...1..1`` becomes ``......1``."""
+    """Clear the lowest set bit of a mask."""
     return mask & (mask - _ONE)
 
 
@@ -166,7 +172,7 @@ def _within_quotes(quotes: np.uint64, begins_quoted: np.uint64) -> np.uint64:
 
     Those are the bytes with an odd number of marks up to them. Shifts by 1, 2, 4, ... 32 give each
     bit the exclusive or of all bits up to it. ``begins_quoted`` is 1 if a quotation is already open
-    where the window begins, which inverts the result, and else 0::
+    before the mask's first byte, which inverts the result, and else 0::
 
         text     7,"a,b",8
         quotes   ..1...1..
@@ -183,13 +189,16 @@ def _within_quotes(quotes: np.uint64, begins_quoted: np.uint64) -> np.uint64:
 def _cell_ends(
     separators: np.uint64, newlines: np.uint64, quoted: np.uint64, spaces_separate: bool
 ) -> np.uint64:
-    """Return the mask of the bytes that end a cell: newlines, and separators outside quotations."""
+    """Return the mask of the bytes that end a cell: newlines, and separators outside quotations.
+
+    Each mask has one bit for each byte in a window of 64 bytes, the first byte in the lowest bit.
+    """
     ends = separators & ~quoted
     if spaces_separate:
         # Only the first space of a run ends a cell, and none at the start of a line or a window.
         ends &= ~(_after(ends | newlines) | _ONE)
-    # A line ends even where a quotation is open. What is quoted beyond it is then wrong, so the
-    # window ends there too.
+    # A line ends even where a quotation is open. `quoted` is wrong beyond such a newline, so no
+    # later ends are reported, and the caller starts its next window there.
     return (ends | newlines) & _through_first(newlines & quoted)
 
 
@@ -213,9 +222,10 @@ def _second_marks(marks: np.uint64, digits: np.uint64) -> np.uint64:
 def _not_simple_number(
     text: _Text, start: int, mark: int, opening: np.uint64, closing: np.uint64
 ) -> np.uint64:
-    """Return a mask with some bit in each cell of a window that is not a number such as -12.5.
+    """Return a mask with at least one bit in each cell that is not a number such as -12.5.
 
-    ``opening`` has the first byte of each cell, and ``closing`` the bytes that close a cell.
+    The masks have one bit for each of the 64 bytes from ``start`` on. ``opening`` marks the first
+    byte of each cell, and ``closing`` the separators and line ends. ``mark`` is the decimal mark.
     """
     digits = _bytes_between(text, start, _ZERO, _NINE)
     marks = _bytes_between(text, start, mark, mark)
@@ -227,7 +237,8 @@ def _not_simple_number(
     faults: np.uint64 = other_bytes | empty_cells | inner_signs | lacking_digits
     faults |= _second_marks(marks, digits)
     if mark == _COMMA:
-        # As in -0020,1, which is a value and a code.
+        # In a cell such as -0020,1, the comma separates a value from a code, and is no decimal
+        # mark.
         leading_zeros = _bytes_between(text, start, _ZERO, _ZERO) & (opening | _after(signs))
         faults |= _after(leading_zeros) & digits
     return faults
@@ -237,9 +248,10 @@ def _not_simple_number(
 def _not_clean_text(
     text: _Text, start: int, quotes: np.uint64, opening: np.uint64, closing: np.uint64
 ) -> np.uint64:
-    """Return the mask of the unprintable bytes of a window, and of quotation marks within cells.
+    """Return the mask of the unprintable bytes, and of quotation marks in the middle of a cell.
 
-    ``opening`` has the first byte of each cell, and ``closing`` the bytes that close a cell.
+    The masks have one bit for each of the 64 bytes from ``start`` on. ``opening`` marks the first
+    byte of each cell, and ``closing`` the separators and line ends.
     """
     unprintable: np.uint64 = ~(_bytes_between(text, start, _SPACE, _TILDE) | closing)
     inner_quotes = quotes & ~(opening | _before(closing))
@@ -248,23 +260,27 @@ def _not_clean_text(
 
 @_inlined
 def _flag_if_any(mask: np.uint64, flag: int) -> int:
-    """Return ``flag`` if a mask has some bit, and else 0."""
+    """Return ``flag`` if any bit of a mask is set, and else 0."""
     return flag if mask else 0
 
 
 @jit
 def find_cells(data: Array, separator: int, mark: int, cells: Array) -> tuple[int, int, bool]:
-    """Write a record for each cell of ``data`` into ``cells``.
+    """Find where each cell of delimited text ends, and write one integer for it into ``cells``.
 
-    ``data`` is whole lines, followed by ``WINDOW`` zeros. ``separator`` and the decimal ``mark``
-    are byte values. Return the number of cells, the number of lines, and whether there is a
-    carriage return with no newline after it.
+    The integer packs the position of the cell's end with flags such as ``_ENDS_LINE``. ``data`` is
+    whole lines, followed by ``WINDOW`` zeros. It is read in windows of 64 bytes, which are
+    described by masks with one bit for each byte. ``separator`` and the decimal ``mark`` are byte
+    values.
+
+    Return the number of cells, the number of lines, and whether there is a carriage return with no
+    newline after it.
     """
     text = _pointer_to(data)
     cell_count = _NO_BITS  # Unsigned, so that Numba does not test it for a negative index.
     line_count = 0
     has_lone_return = False
-    # A window begins with a cell, unless it goes on with one that is longer than a window.
+    # Each window starts where a cell starts, except within a cell that is longer than a window.
     long_cell_flags = 0
     begins_quoted = _NO_BITS
     start = 0
@@ -282,13 +298,13 @@ def find_cells(data: Array, separator: int, mark: int, cells: Array) -> tuple[in
         not_simple = _not_simple_number(text, start, mark, opening, closing)
         not_clean = _not_clean_text(text, start, quotes, opening, closing)
 
-        # If no cell ends here, the next window begins with this one's last byte, so that a
-        # carriage return there is seen together with what follows it.
+        # If no cell ends in this window, the next window overlaps it by one byte, so that a
+        # carriage return in the last byte is seen together with what follows it.
         end = WINDOW - 2
-        recorded = _NO_BITS
+        finished_bytes = _NO_BITS
         while ends:
             end = _first_position(ends)
-            this_cell = _through_first(ends) & ~recorded
+            this_cell = _through_first(ends) & ~finished_bytes
             ends_line = _flag_if_any(newlines & this_cell, _ENDS_LINE)
             cells[cell_count] = (
                 ((start + end) << _FLAG_BITS)
@@ -300,12 +316,13 @@ def find_cells(data: Array, separator: int, mark: int, cells: Array) -> tuple[in
             cell_count += _ONE
             line_count += ends_line  # The flag is 1.
             long_cell_flags = 0
-            recorded |= this_cell
+            finished_bytes |= this_cell
             ends = _without_first(ends)
-        if recorded:
+        if finished_bytes:
             begins_quoted = _NO_BITS
         else:
-            # No one window shows all of this cell, so it is left to the tests byte by byte.
+            # The cell is longer than a window. These flags make `classify_lines` test it byte by
+            # byte.
             long_cell_flags = _NOT_SIMPLE | _NOT_CLEAN
             begins_quoted = (quoted >> np.uint64(end)) & _ONE
         start += end + 1
@@ -316,20 +333,20 @@ def find_cells(data: Array, separator: int, mark: int, cells: Array) -> tuple[in
 
 
 @_inlined
-def _end_of(record: int) -> int:
+def _end_of(packed_cell: int) -> int:
     """Return the position of the separator or newline that ends a cell."""
-    return record >> _FLAG_BITS
+    return packed_cell >> _FLAG_BITS
 
 
 @_inlined
-def _start_of(cells: Array, cell: int) -> int:
-    """Return the position of the first byte of the cell with this number."""
-    return _end_of(cells[np.uint64(cell - 1)]) + 1 if cell else 0
+def _start_of(cells: Array, cell_index: int) -> int:
+    """Return the position of a cell's first byte, which follows the end of the cell before it."""
+    return _end_of(cells[np.uint64(cell_index - 1)]) + 1 if cell_index else 0
 
 
 @_inlined
 def _without_padding(text: _Text, start: int, stop: int) -> tuple[int, int]:
-    """Return a cell's limits without its leading spaces and a final carriage return."""
+    """Return a cell's start and stop, without its leading spaces and a final carriage return."""
     if stop > start and text[stop - 1] == _RETURN:
         stop -= 1
     while start < stop and text[start] == _SPACE:
@@ -356,42 +373,43 @@ def _is_number(text: _Text, start: int, stop: int, mark: int) -> bool:
     """Tell whether a cell is a decimal number, which may have a sign and an exponent."""
     start = _past_sign(text, start)
     position = _past_digits(text, start)
-    digits = position - start
-    # As in "+0020,1", which is a value and a code.
-    padded = mark == _COMMA and digits > 1 and text[start] == _ZERO
-    # A comma at `stop` is the separator.
+    digit_count = position - start
+    # In a cell such as +0020,1, the comma separates a value from a code, and is no decimal mark.
+    is_zero_padded = mark == _COMMA and digit_count > 1 and text[start] == _ZERO
+    # A comma at `stop` is the separator, and not a decimal mark.
     if text[position] == mark and position < stop:
         position = _past_digits(text, position + 1)
-        digits = position - start - 1
-    has_digits = digits > 0
+        digit_count = position - start - 1
+    has_digits = digit_count > 0
     if text[position] == _E or text[position] == _CAPITAL_E:
-        exponent = _past_sign(text, position + 1)
-        position = _past_digits(text, exponent)
-        has_digits &= position > exponent
-    return position == stop and has_digits and not padded
+        exponent_start = _past_sign(text, position + 1)
+        position = _past_digits(text, exponent_start)
+        has_digits &= position > exponent_start
+    return position == stop and has_digits and not is_zero_padded
 
 
 @_inlined
 def _packed(text: _Text, start: int, stop: int) -> int:
-    """Pack the first bytes of a cell into an integer, to compare it with the words for a gap.
+    """Pack the first bytes of a cell into an integer, to compare it with missing-value markers.
 
-    One byte more than any of the words has keeps a longer cell from matching. A zero byte is packed
-    as 1, since it would otherwise vanish at the front. An empty cell gives 0.
+    It packs one byte more than the longest marker has, so that a longer cell cannot match. A zero
+    byte is packed as 1, since a leading zero would not change the integer. An empty cell gives 0.
     """
     word = 0
-    for position in range(start, min(stop, start + LONGEST_GAP + 1)):
+    for position in range(start, min(stop, start + LONGEST_MARKER + 1)):
         word = (word << 8) | max(text[position], 1)
     return word
 
 
 @_inlined
-def _is_plain_text(text: _Text, start: int, stop: int, record: int) -> bool:
+def _is_plain_text(text: _Text, start: int, stop: int, packed_cell: int) -> bool:
     """Tell whether a cell, without its enclosing quotes, is printable ASCII with no other quote."""
-    plain = start == stop or (text[start] != _QUOTE and text[stop - 1] != _QUOTE)
-    if record & _NOT_CLEAN:
+    is_plain = start == stop or (text[start] != _QUOTE and text[stop - 1] != _QUOTE)
+    # Without this flag, `find_cells` has already checked the bytes in between.
+    if packed_cell & _NOT_CLEAN:
         for position in range(start, stop):
-            plain &= _SPACE <= text[position] <= _TILDE and text[position] != _QUOTE
-    return plain
+            is_plain &= _SPACE <= text[position] <= _TILDE and text[position] != _QUOTE
+    return is_plain
 
 
 @jit
@@ -401,58 +419,70 @@ def classify_lines(
     kinds: Array,
     separator: int,
     mark: int,
-    gaps: Array,
+    markers: Array,
     line_ends: Array,
     first_cells: Array,
 ) -> None:
-    """Decide which lines are plain, and flag the gaps among the records ``cells``.
+    """Decide which lines are plain, and flag the cells that hold a missing value.
 
-    ``kinds`` has the kind of each column, and ``gaps`` the words for a gap, each packed into an
-    integer. For each line, ``line_ends`` gets the position of its newline, and ``first_cells`` the
-    number of its first cell, or -1 if the line is odd.
+    A plain line has a cell for each column, in printable ASCII, and only numbers or missing-value
+    markers in the columns of numbers. Any other line is irregular.
+
+    ``cells`` has each cell's end position and flags, as ``find_cells`` packs them. ``kinds`` has
+    NUMBER, TEXT or LABEL for each column, and ``markers`` the missing-value markers, each packed
+    into an integer. For each line, ``line_ends`` gets the position of its newline, and
+    ``first_cells`` the index of its first cell, or -1 if the line is irregular.
     """
     text = _pointer_to(data)
-    width = len(kinds)
+    column_count = len(kinds)
     first_cell = 0
     line_start = 0
     for line in range(len(line_ends)):
-        # The line may be a comment, or the fence of a block of code.
-        plain = text[line_start] != _HASH and text[line_start] != _BACKTICK
-        # The cells that may be blank. The careful reader drops a line that has no others.
-        blanks = 0
-        cell = first_cell - 1
-        record = 0
-        while not record & _ENDS_LINE:
-            cell += 1
-            record = cells[np.uint64(cell)]
-            column = cell - first_cell
-            # Most cells are simple numbers in a column of kind NUMBER. One test finds both zeros.
-            if column < width and not ((record & _NOT_SIMPLE) | kinds[np.uint64(column)]):
+        # A line that begins with # or ` may be a comment, or the fence of a block of code.
+        is_plain = text[line_start] != _HASH and text[line_start] != _BACKTICK
+        # Count the cells that may be blank. The careful reader drops a line whose cells are all
+        # blank, so such a line must not count as plain.
+        blank_count = 0
+        cell_index = first_cell - 1
+        packed_cell = 0
+        while not packed_cell & _ENDS_LINE:
+            cell_index += 1
+            packed_cell = cells[np.uint64(cell_index)]
+            column = cell_index - first_cell
+            # Most cells are simple numbers in a column of kind NUMBER, and need no more checks.
+            # NUMBER is 0, so one test covers both conditions.
+            if column < column_count and not (
+                (packed_cell & _NOT_SIMPLE) | kinds[np.uint64(column)]
+            ):
                 continue
-            start, stop = _without_padding(text, _start_of(cells, cell), _end_of(record))
-            if column >= width:
-                plain &= start == stop
+            start, stop = _without_padding(text, _start_of(cells, cell_index), _end_of(packed_cell))
+            # Cells beyond the last column must be empty, as after a trailing separator.
+            if column >= column_count:
+                is_plain &= start == stop
                 continue
             if stop - start > 1 and text[start] == _QUOTE and text[stop - 1] == _QUOTE:
                 start, stop = start + 1, stop - 1
-                plain &= text[start] != _SPACE
+                is_plain &= text[start] != _SPACE
             if kinds[column] != NUMBER:
-                plain &= _is_plain_text(text, start, stop, record)
+                is_plain &= _is_plain_text(text, start, stop, packed_cell)
+                # Text is not compared with the markers here, so any TEXT cell may be blank.
                 if kinds[column] == TEXT or start == stop or text[start] == separator:
-                    blanks += 1
+                    blank_count += 1
             elif not _is_number(text, start, stop, mark):
-                word = _packed(text, start, stop)
-                is_gap = start == stop
-                for number in range(len(gaps)):
-                    is_gap |= gaps[number] == word
-                plain &= is_gap
-                blanks += 1
-                cells[cell] = record | _GAP
-        has_all_columns = cell + 1 - first_cell >= width
-        line_ends[line] = _end_of(record)
-        first_cells[line] = first_cell if plain and has_all_columns and blanks < width else -1
-        first_cell = cell + 1
-        line_start = _end_of(record) + 1
+                packed_text = _packed(text, start, stop)
+                is_missing = start == stop
+                for marker_index in range(len(markers)):
+                    is_missing |= markers[marker_index] == packed_text
+                is_plain &= is_missing
+                blank_count += 1
+                cells[cell_index] = packed_cell | _MISSING
+        has_all_columns = cell_index + 1 - first_cell >= column_count
+        line_ends[line] = _end_of(packed_cell)
+        first_cells[line] = (
+            first_cell if is_plain and has_all_columns and blank_count < column_count else -1
+        )
+        first_cell = cell_index + 1
+        line_start = _end_of(packed_cell) + 1
 
 
 @jit
@@ -461,34 +491,41 @@ def gather_cells(
     cells: Array,
     first_cells: Array,
     columns: Array,
-    gap: Array,
+    filler: Array,
     offsets: Array,
     characters: Array,
 ) -> None:
     """Copy the cells of some ``columns``, one column after another, as an Arrow array of strings.
 
-    ``characters`` gets their text without padding or quotes, and ``offsets`` gets 0 and then the
-    position at which each cell ends. The bytes ``gap`` stand for each gap and each cell of an odd
-    line. Up to ``_COPIED_AT_ONCE`` bytes beyond the last cell are overwritten.
+    ``cells`` has one integer for each cell of the text ``data``, which packs the cell's end
+    position with its flags. ``first_cells`` has the index of each line's first cell, or -1 for an
+    irregular line, which the bulk reader cannot parse. The bytes ``filler`` are written in place of
+    each missing number and each cell of an irregular line.
+
+    ``characters`` gets the text without leading spaces or quotes, and ``offsets`` gets 0 and then
+    the position at which each cell ends. The caller must allocate ``_COPIED_AT_ONCE`` spare bytes
+    at the end of ``characters``, since they may be overwritten.
     """
     text = _pointer_to(data)
     line_count = len(first_cells)
     target = _pointer_to(characters)
     size = 0
     offsets[0] = 0
-    for number in range(len(columns)):
-        column_ends = offsets[number * line_count + 1 :]
+    for column_rank in range(len(columns)):
+        column_ends = offsets[column_rank * line_count + 1 :]
         for line in range(line_count):
-            cell = first_cells[line] + columns[number]
-            record = cells[np.uint64(cell)] if first_cells[line] >= 0 else _GAP
-            if record & _GAP:
-                for position in range(len(gap)):
-                    target[size + position] = gap[position]
-                size += len(gap)
+            cell_index = first_cells[line] + columns[column_rank]
+            packed_cell = cells[np.uint64(cell_index)] if first_cells[line] >= 0 else _MISSING
+            if packed_cell & _MISSING:
+                for position in range(len(filler)):
+                    target[size + position] = filler[position]
+                size += len(filler)
                 column_ends[line] = size
                 continue
-            start, stop = _start_of(cells, cell), _end_of(record)
-            if record & (_NOT_SIMPLE | _ENDS_LINE):
+            start, stop = _start_of(cells, cell_index), _end_of(packed_cell)
+            # A simple number such as -12.5 needs no trimming, except at the end of a line, where a
+            # carriage return may follow it.
+            if packed_cell & (_NOT_SIMPLE | _ENDS_LINE):
                 start, stop = _without_padding(text, start, stop)
                 if start < stop and text[start] == _QUOTE:
                     start, stop = start + 1, stop - 1

@@ -54,9 +54,10 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 class PlainRows(NamedTuple):
-    """The rows of a table that has one column of times, and else only numbers in its ``body``.
+    """The rows of a table that has one column of times, and otherwise only numbers.
 
-    Files whose ``kind`` is equal have the same header, and are read in the same way.
+    ``body`` reads the numbers from the file on demand. ``kind`` is a key that is equal for files
+    that have the same header and are read in the same way.
     """
 
     kind: Hashable
@@ -96,7 +97,7 @@ class Sheet(ABC):
 
     @abstractmethod
     def text(self, column: int) -> "pd.Series[str]":
-        """Return a column's cells, without padding. Its gaps are empty, unless it holds labels."""
+        """Return a column's stripped cells. Missing-value markers become "", except in labels."""
 
     def cell(self, row: int, column: int) -> str:
         """Return the text of one cell."""
@@ -110,53 +111,57 @@ class Sheet(ABC):
     def numbers(
         self, column: int, part: "pd.Series[str] | None" = None
     ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-        """Return a column's values, and a mask of the cells that are neither numbers nor gaps.
+        """Return a column's values, and a mask of the cells that are text and not numbers.
 
-        Those cells, gaps and the codes for a gap are NaN. ``part`` is some text of each cell, which
-        is read in place of the whole cell.
+        Text, missing-value markers and codes such as -9999 become NaN, but only text is in the
+        mask. ``part`` has a piece of text from each cell, which is read in place of the whole cell.
         """
 
     def values(self, column: int) -> tuple[Values, Array]:
-        """Return a column's numbers, which may still be in the file, and the rows with words."""
+        """Return a column's numbers, possibly still in the file, and the rows that hold text."""
         values, is_word = self.numbers(column)
         return values, np.flatnonzero(is_word)
 
     def plain_rows(self) -> PlainRows | None:
-        """Return the rows if they hold only a time and numbers that are still in the file."""
+        """Return the times and unread numbers, if the table holds nothing else.
+
+        Only a sheet that leaves its numbers in the file can do so. Others return None.
+        """
         return None
 
     def times(self, column: int, hints: TimeHints) -> Times:
-        """Read a column as naive times: in UTC if the cells state a zone, and NaT for a gap."""
+        """Read a column as naive times: in UTC if the cells state a zone, and NaT if missing."""
         return parse_times(self.text(column), lambda row: self.where(row, column), hints)
 
 
 def careful_sheet(
     text: str,
-    name: str,
+    file: str,
     labels_in: Callable[[TableLayout], Collection[int]],
     decimal: str | None,
     dialect: TableDialect,
 ) -> "CarefulSheet":
-    """Parse the whole text of the file ``name``, line by line.
+    """Parse the whole text of the file ``file``, line by line.
 
     ``labels_in`` picks the columns whose cells stay as they are written, once the header is known.
     ``decimal`` is the decimal mark, or None if the cells are to show it.
     """
-    lines = join_quoted_lines(text.split("\n"), name)
+    lines = join_quoted_lines(text.split("\n"), file)
     damaged = clean_lines(lines, dialect.table, len(lines))
-    layout = find_layout(lines, name, dialect)
-    body = select_data_lines(lines, range(1, len(lines) + 1), layout, dialect.table, name, damaged)
-    sheet = CarefulSheet(body, layout, name, labels_in(layout), decimal, dialect.table)
+    layout = find_layout(lines, file, dialect)
+    body = select_data_lines(lines, range(1, len(lines) + 1), layout, dialect.table, file, damaged)
+    sheet = CarefulSheet(body, layout, file, labels_in(layout), decimal, dialect.table)
     if not len(sheet):
-        raise NoData(f"{name} has column names but no rows of data. Export it again.")
+        raise NoData(f"{file} has column names but no rows of data. Export it again.")
     return sheet
 
 
 def clean_lines(lines: list[str], table: Table, lines_in_file: int) -> set[int]:
     """Remove zero bytes from the lines, and empty those that a dialect skips, all in place.
 
-    Return the indices of the lines that zero bytes have damaged. Zeros that pad a word are no
-    damage. Nor are any if over half of the file's lines have them: the file was written so.
+    Return the indices of the lines that zero bytes have damaged. Zero bytes that pad a word to a
+    fixed width do not count as damage. If over half of the file's lines seem damaged, the file was
+    written that way, and the result is empty.
     """
     with_zeros = [n for n, line in enumerate(lines) if "\0" in line]
     damaged = {n for n in with_zeros if "\0" in _ZERO_PADDING.sub("", lines[n])}
@@ -182,71 +187,84 @@ class DataLines(NamedTuple):
 
 def select_data_lines(
     lines: list[str],
-    numbers: Sequence[int],
+    line_numbers: Sequence[int],
     layout: TableLayout,
     table: Table,
-    name: str,
+    file: str,
     damaged: set[int],
 ) -> DataLines:
     """Keep the lines that hold data, warn of short and damaged ones, and refuse malformed ones.
 
-    ``lines`` are the header of the file ``name`` and any of its other lines, and ``numbers`` has
-    the number of each in the file. ``damaged`` has the indices of those that had zero bytes.
+    ``lines`` are the file's header lines, followed by all or some of its other lines.
+    ``line_numbers`` has the number of each line in the file. ``damaged`` has the indices of the
+    lines that had zero bytes. A last line that lacks cells is left out, and reported as
+    ``cut_line``.
     """
-    separator, width = layout.separator, len(layout.names)
-    kept, short, dropped = _sort_lines(lines, numbers, layout, name, damaged)
+    separator, column_count = layout.separator, len(layout.names)
+    # These are lists of indices into `lines`.
+    kept, short, dropped = _sort_lines(lines, line_numbers, layout, file, damaged)
     if table.get("short_lines"):
-        # All lines may lack their last cells. Only one with fewer than the first two is short.
-        usual = min((len(split_line(lines[n], separator)) for n in short[:2]), default=0)
-        short = [n for n in short if len(split_line(lines[n], separator)) < usual]
+        # In this format all lines may lack their last cells. So a line counts as short only if it
+        # has fewer cells than each of the first two lines that lack some.
+        usual_width = min((len(split_line(lines[n], separator)) for n in short[:2]), default=0)
+        short = [n for n in short if len(split_line(lines[n], separator)) < usual_width]
     cut_line = None
+    # A short line with no newline after it was cut off, so it is left out.
     if short and short[-1] == len(lines) - 1:
         short.pop()
-        cut_line = numbers[kept.pop()]
-    _warn_of_faulty_lines([numbers[n] for n in short], [numbers[n] for n in dropped], name)
+        cut_line = line_numbers[kept.pop()]
+    _warn_of_faulty_lines(
+        [line_numbers[n] for n in short], [line_numbers[n] for n in dropped], file
+    )
     text = "\n".join(lines[n] for n in kept)
-    if len(kept) * width > _FREE_CELLS + len(text):
+    if len(kept) * column_count > _FREE_CELLS + len(text):
         raise InputError(
-            f"{name} has {width:,} columns, but its {len(kept):,} lines are far too short "
+            f"{file} has {column_count:,} columns, but its {len(kept):,} lines are far too short "
             "for them. Check that its header and its data belong together."
         )
     if separator == " ":
         text = text.replace("\t", " ")
-    return DataLines(text.encode(), [numbers[n] for n in kept], cut_line)
+    return DataLines(text.encode(), [line_numbers[n] for n in kept], cut_line)
 
 
 class _SortedLines(NamedTuple):
     """The indices of the lines below a header, by what becomes of them."""
 
     kept: list[int]
-    short: list[int]  # those of the kept lines that lack some cells
-    dropped: list[int]  # the damaged lines that would else be data
+    short: list[int]  # the kept lines that lack some cells
+    dropped: list[int]  # the damaged lines that would otherwise be data
 
 
 def _sort_lines(
-    lines: list[str], numbers: Sequence[int], layout: TableLayout, name: str, damaged: set[int]
+    lines: list[str],
+    line_numbers: Sequence[int],
+    layout: TableLayout,
+    file: str,
+    damaged: set[int],
 ) -> _SortedLines:
-    """Sort the lines below a header, for ``select_data_lines``, which describes the arguments.
+    """Classify the lines below a header as kept, as kept but short of cells, or as dropped.
 
-    Blank lines, comments and repeats of the header are passed over. A line with too many cells is
-    refused, and so is one with an open quotation, unless it is the very last.
+    ``line_numbers`` has the number of each line in the file, for messages. ``damaged`` has the
+    indices of the lines that had zero bytes, which are dropped. Blank lines, comments and repeats
+    of the header are skipped. A line with too many cells is refused. So is a line with an unclosed
+    quotation, unless it is the very last line, which counts as short.
     """
     first, separator, names = layout.first_data_line, layout.separator, layout.names
     # Files that were joined end to end repeat their header.
-    header = {line for line in lines[:first] if line}
-    # Columns without a name at the end come of trailing separators, and a line may lack them.
+    header_lines = {line for line in lines[:first] if line}
+    # Unnamed columns at the end are caused by trailing separators, and a line may lack them.
     fewest_cells = max((n for n, label in enumerate(names) if label), default=0) + 1
     kept, short, dropped = [], [], []
     for n in range(first, len(lines)):
         line = lines[n]
-        if line in header or not line.strip(separator + ' \t"') or _COMMENT.match(line):
+        if line in header_lines or not line.strip(separator + ' \t"') or _COMMENT.match(line):
             continue
         if n in damaged:
             dropped.append(n)
             continue
         if has_open_quote(line):
             if n < len(lines) - 1:
-                raise _unclosed_quote_error(name, numbers[n])
+                raise _unclosed_quote_error(file, line_numbers[n])
             short.append(n)
         elif line.count(separator) != len(names) - 1:
             cells = split_line(line, separator)
@@ -254,7 +272,7 @@ def _sort_lines(
                 short.append(n)
             elif any(cells[len(names) :]):
                 raise InputError(
-                    f"{name}, line {numbers[n]} has {len(cells)} cells, but the header has "
+                    f"{file}, line {line_numbers[n]} has {len(cells)} cells, but the header has "
                     f"{len(names)}. Mend that line; if the numbers have decimal commas, save the "
                     "table with semicolons between the columns."
                 )
@@ -262,24 +280,27 @@ def _sort_lines(
     return _SortedLines(kept, short, dropped)
 
 
-def _unclosed_quote_error(name: str, line: int) -> InputError:
-    """Make the error for a line of the file ``name`` in which a quotation does not end."""
+def _unclosed_quote_error(file: str, line: int) -> InputError:
+    """Make the error for a line in which a quotation mark is not closed."""
     return InputError(
-        f"{name}, line {line} has a quotation mark that is not closed. Mend or remove that line."
+        f"{file}, line {line} has a quotation mark that is not closed. Mend or remove that line."
     )
 
 
-def _warn_of_faulty_lines(short: list[int], damaged: list[int], name: str) -> None:
-    """Warn of the lines, given by number, that lack cells and of those that had zero bytes."""
+def _warn_of_faulty_lines(short: list[int], damaged: list[int], file: str) -> None:
+    """Warn about the ``short`` lines, which lack cells, and the lines ``damaged`` by zero bytes.
+
+    Both lists hold line numbers.
+    """
     if short:
         warn(
-            f"{name} has {len(short)} line(s) with fewer cells than the header, the first at line "
+            f"{file} has {len(short)} line(s) with fewer cells than the header, the first at line "
             f"{short[0]}. Their last columns were taken as missing. Check that these lines "
             "were not cut."
         )
     if damaged:
         warn(
-            f"{name} has zero bytes in {len(damaged)} line(s), the first at line {damaged[0]}, "
+            f"{file} has zero bytes in {len(damaged)} line(s), the first at line {damaged[0]}, "
             "as after a power cut or on a failing card. They were left out, since each may hold "
             "the ends of two records. Collect the file again, if the logger still has the data."
         )
@@ -308,7 +329,7 @@ class CarefulSheet(Sheet):
         self._body = body
         self._labels = labels
         self._decimal = decimal
-        self._gap_words = _cells.gap_words(table)
+        self._missing_markers = _cells.missing_markers(table)
         self._missing_codes = _cells.missing_codes(table)
         self.lines = np.empty(0, np.int64)
         if body.text.strip():
@@ -319,7 +340,7 @@ class CarefulSheet(Sheet):
                 self._keep_rows(~self.text(self.names.index(header)).isin(skipped_cells).to_numpy())
 
     def text(self, column: int) -> "pd.Series[str]":
-        """Return a column's cells, without padding. Its gaps are empty, unless it holds labels."""
+        """Return a column's stripped cells. Missing-value markers become "", except in labels."""
         if not len(self):
             return pd.Series([], dtype="str")
         frame = self._frame_as_text if self._is_parsed(column) else self._frame
@@ -333,28 +354,35 @@ class CarefulSheet(Sheet):
     def numbers(
         self, column: int, part: "pd.Series[str] | None" = None
     ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-        """Return the values of a column or of a ``part`` of each cell, and which are no numbers."""
-        # In a file with decimal commas, the points that pandas has read may group thousands.
+        """Return a column's values, and a mask of the cells that are text and not numbers.
+
+        ``part`` has a piece of text from each cell, which is read in place of the whole cell.
+        """
+        # The numbers that pandas has parsed are used, unless the file has decimal commas. There a
+        # point may group thousands, so the column is parsed again from its text.
         if part is None and self._is_parsed(column) and "," not in self._marks_of_unparsed:
             values = self._frame[column].to_numpy(np.float64, copy=True)
             is_word = np.zeros(len(self), bool)
         else:
-            cell_of_row, distinct = pd.factorize(self.text(column) if part is None else part)
+            cell_of_row, distinct_cells = pd.factorize(self.text(column) if part is None else part)
             cells = [
-                "" if cell in self._gap_words else _cells.normalize_cell(cell) for cell in distinct
+                "" if cell in self._missing_markers else _cells.normalize_cell(cell)
+                for cell in distinct_cells
             ]
             if mark := self._decimal_mark(cells, column, cell_of_row):
                 parsed = [_cells.parse_number(cell, mark) for cell in cells]
             else:
+                # The commas in this column are not decimal marks, so all its filled cells are text.
                 parsed = [np.nan if cell in _cells.GAPS else None for cell in cells]
             values = np.array(parsed, np.float64)[cell_of_row]
             is_word = np.array([value is None for value in parsed])[cell_of_row]
         return _cells.blank_codes(values, self._missing_codes), is_word
 
-    def _keep_rows(self, kept: NDArray[np.bool_]) -> None:
-        """Drop the rows that are not ``kept``, and refuse the table if that leaves none."""
-        self._frame = self._frame[kept]
-        self.lines = self.lines[kept]
+    def _keep_rows(self, is_kept: NDArray[np.bool_]) -> None:
+        """Keep the rows where ``is_kept`` is true, and refuse the table if no row is left."""
+        self._frame = self._frame[is_kept]
+        self.lines = self.lines[is_kept]
+        # Clear the cached property, which still has the dropped rows.
         self.__dict__.pop("_frame_as_text", None)
         if self._frame.empty:
             raise NoData(f"{self.name} has only rows that its dialect skips. Export it again.")
@@ -366,45 +394,49 @@ class CarefulSheet(Sheet):
     def _decimal_mark(self, cells: list[str], column: int, cell_of_row: NDArray[np.intp]) -> str:
         """Choose a column's decimal mark, or return "" if its commas show that it holds no numbers.
 
-        The given mark counts first, then what the column's own cells prove, then what the other
-        columns prove, and last a semicolon as the separator. If the mark matters and is still open,
-        the file is refused. ``cells`` are the column's distinct cells, and ``cell_of_row`` tells
-        which each row has.
+        The first of these that settles it is used: the mark that the caller gave, the column's own
+        cells (``1,5`` proves the comma), the other columns, and a semicolon as the separator, which
+        implies the comma. If the mark matters and is still unknown, the file is refused. ``cells``
+        are the column's distinct cells, and ``cell_of_row`` has each row's index into them.
         """
         if self._decimal:
             return self._decimal
-        with_commas = sum("," in cell for cell in cells)
-        if 2 * with_commas >= len(cells) and self._commas_part_values(cells):
+        comma_cell_count = sum("," in cell for cell in cells)
+        if 2 * comma_cell_count >= len(cells) and self._commas_separate_values(cells):
             return ""
-        proven = _cells.proven_decimal_marks(cells)
-        if len(proven) == 1:
-            return proven.pop()
-        doubtful = [n for n, cell in enumerate(cells) if _cells.is_number(cell) and "," in cell]
-        if not proven and not doubtful and "," not in self._marks_of_unparsed:
+        proven_marks = _cells.proven_decimal_marks(cells)
+        if len(proven_marks) == 1:
+            return proven_marks.pop()
+        doubtful_indices = [
+            n for n, cell in enumerate(cells) if _cells.is_number(cell) and "," in cell
+        ]
+        if not proven_marks and not doubtful_indices and "," not in self._marks_of_unparsed:
             return "."
-        marks = proven or (self._marks_of_unparsed | self._marks_of_parsed)
+        marks = proven_marks or (self._marks_of_unparsed | self._marks_of_parsed)
         if not marks and self.layout.separator == ";":
             return ","
         if len(marks) == 1:
             return next(iter(marks))
-        doubtful += [n for n, cell in enumerate(cells) if _cells.is_number(cell) and "." in cell]
-        if not doubtful:
+        doubtful_indices += [
+            n for n, cell in enumerate(cells) if _cells.is_number(cell) and "." in cell
+        ]
+        if not doubtful_indices:
             return "."
-        row = int(np.argmax(cell_of_row == doubtful[0]))
+        row = int(np.argmax(cell_of_row == doubtful_indices[0]))
         raise InputError(
             f"{self.where(row, column)}: the file does not show whether the mark in "
-            f"{cells[doubtful[0]]!r} is a decimal mark or groups thousands. Pass "
+            f"{cells[doubtful_indices[0]]!r} is a decimal mark or groups thousands. Pass "
             + option("decimal", ".")
             + " or "
             + option("decimal", ",")
             + ", or save it with one decimal mark and no grouping."
         )
 
-    def _commas_part_values(self, cells: list[str]) -> bool:
-        """Tell whether the commas in a column's cells part two things, such as a value and a code.
+    def _commas_separate_values(self, cells: list[str]) -> bool:
+        """Tell whether a column's commas separate two things, such as a value and a code.
 
-        They do if a cell is like 0020,1. They also do where commas separate the columns too, and
-        other columns have decimal points.
+        They do if a cell is like 0020,1. They also do if the cells seem to have decimal commas, but
+        the file is comma-separated and other columns have decimal points.
         """
         if any(map(_cells.is_zero_padded, cells)):
             return True
@@ -416,7 +448,11 @@ class CarefulSheet(Sheet):
 
     @cached_property
     def _marks_of_unparsed(self) -> set[str]:
-        """Return the given decimal mark, or those proven by numbers that pandas left as text."""
+        """Return the decimal marks proven by the columns that pandas left as text.
+
+        Only columns that are mostly numbers count. If the caller gave a mark, return just that
+        mark.
+        """
         if self._decimal:
             return {self._decimal}
         marks: set[str] = set()
@@ -426,7 +462,7 @@ class CarefulSheet(Sheet):
             first_cells = self._frame[column].dropna().iloc[:_CELLS_SEARCHED_FOR_MARKS]
             cells = first_cells.astype(str).unique()
             numeric = list(filter(_cells.is_number, map(_cells.normalize_cell, cells)))
-            if 2 * len(numeric) > len(cells) and not self._commas_part_values(numeric):
+            if 2 * len(numeric) > len(cells) and not self._commas_separate_values(numeric):
                 marks |= _cells.proven_decimal_marks(numeric)
         return marks
 
@@ -444,19 +480,19 @@ class CarefulSheet(Sheet):
         return self._read_frame(str).loc[self._frame.index]
 
     def _read_frame(self, dtype: type[str] | dict[int, type[str]]) -> pd.DataFrame:
-        """Split the lines into a frame whose index is the lines' numbers. ``dtype`` is pandas's."""
+        """Split the lines into a frame, indexed by line number. ``dtype`` goes to ``read_csv``."""
         columns = range(len(self.names))
-        gaps = {n: [""] if n in self._labels else list(self._gap_words) for n in columns}
+        markers = {n: [""] if n in self._labels else list(self._missing_markers) for n in columns}
         # A first row of full width tells pandas how many columns there are.
-        ruler = self.layout.separator.join(['""'] * len(columns)) + "\n"
+        dummy_row = self.layout.separator.join(['""'] * len(columns)) + "\n"
         try:
             frame: pd.DataFrame = pd.read_csv(  # type: ignore[call-overload]
-                io.BytesIO(ruler.encode() + self._body.text),
+                io.BytesIO(dummy_row.encode() + self._body.text),
                 sep=self.layout.separator,
                 header=None,
                 usecols=columns,
                 dtype=dtype,
-                na_values=gaps,
+                na_values=markers,
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
@@ -469,12 +505,13 @@ class CarefulSheet(Sheet):
                 "Look for a quotation mark that is not closed."
             ) from error
         line_numbers = self._body.numbers
+        # With the dummy row there is one row more than lines, unless a quotation has joined lines.
         if len(frame) != len(line_numbers) + 1:
             raise _unclosed_quote_error(self.name, line_numbers[self._first_row_to_run_on()])
         return frame.iloc[1:].set_axis(line_numbers)
 
     def _first_row_to_run_on(self) -> int:
-        """Find the first row whose stray quotation marks make it take in the next line; else 0."""
+        """Return the first row whose unclosed quotation runs into the next line, or else 0."""
         lines = self._body.text.decode().split("\n")
         reader = csv.reader(lines, delimiter=self.layout.separator, skipinitialspace=True)
         with suppress(csv.Error):

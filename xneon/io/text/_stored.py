@@ -33,7 +33,7 @@ class Body(Protocol):
 
 
 class BodyChain:
-    """The bodies of several files with the same columns, one below another, as a single body."""
+    """The rows of several files with the same columns, one file below another, read on demand."""
 
     def __init__(self, bodies: Sequence[Body]) -> None:
         self._bodies = bodies
@@ -46,7 +46,10 @@ class BodyChain:
         return [tokenize(body) for body in self._bodies]
 
     def around(self, rows: range) -> tuple["BodyChain", range]:
-        """Return a chain of just the files that hold some consecutive rows, and the rows in it."""
+        """Return a chain of just the files that hold these consecutive ``rows``.
+
+        Also return the same rows, numbered from the start of the new chain.
+        """
         first = bisect_right(self._edges, rows[0]) - 1
         stop = bisect_right(self._edges, rows[-1])
         offset = self._edges[first]
@@ -55,41 +58,45 @@ class BodyChain:
     def read(self, columns: Sequence[int], rows: RowNumbers) -> list[Array]:
         """Return an array of floats for each of the ``columns``, with a value for each row."""
         arrays = [np.empty(len(rows)) for _ in columns]
-        for share in split_at_edges(rows, self._edges):
-            from_file = self._bodies[share.stretch].read(columns, share.rows)
+        for in_file in split_at_edges(rows, self._edges):
+            from_file = self._bodies[in_file.stretch_index].read(columns, in_file.rows)
             for array, values in zip(arrays, from_file, strict=True):
-                array[share.positions] = values
+                array[in_file.positions] = values
         return arrays
 
 
 class RowsInStretch(NamedTuple):
-    """Those of some wanted rows that lie in one stretch of a table, such as a file or a block."""
+    """The wanted rows that lie in one stretch of a table, such as a file or a block of lines."""
 
-    stretch: int  # the number of the stretch
-    positions: slice | Array  # where these rows are among all the wanted ones
+    stretch_index: int
+    positions: slice | Array  # where these rows are among all the wanted rows
     rows: RowNumbers  # their numbers, counted from the start of the stretch
 
 
 def split_at_edges(rows: RowNumbers, edges: Sequence[int]) -> Iterator[RowsInStretch]:
-    """Share some rows out among the stretches that hold them.
+    """Group row numbers by the stretch of a table, such as a file, that holds each row.
 
     Stretch ``n`` has the rows from ``edges[n]`` to before ``edges[n + 1]``. The ``rows`` may be in
-    any order. Stretches that hold none of them are left out.
+    any order. Stretches that hold no wanted row are left out.
     """
     if isinstance(rows, range) and rows.step == 1:
-        for stretch in range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop)):
-            offset = edges[stretch]
-            low, high = max(offset, rows.start), min(edges[stretch + 1], rows.stop)
+        for stretch_index in range(
+            bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop)
+        ):
+            offset = edges[stretch_index]
+            low, high = max(offset, rows.start), min(edges[stretch_index + 1], rows.stop)
             if low < high:
                 positions = slice(low - rows.start, high - rows.start)
-                yield RowsInStretch(stretch, positions, range(low - offset, high - offset))
+                yield RowsInStretch(stretch_index, positions, range(low - offset, high - offset))
         return
     rows = as_array(rows)
     order = np.argsort(rows, kind="stable")
     cuts = np.searchsorted(rows[order], edges)
-    for stretch in np.flatnonzero(np.diff(cuts)).tolist():
-        chosen = order[cuts[stretch] : cuts[stretch + 1]]
-        yield RowsInStretch(stretch, chosen, rows[chosen] - edges[stretch])
+    for stretch_index in np.flatnonzero(np.diff(cuts)).tolist():
+        positions_in_stretch = order[cuts[stretch_index] : cuts[stretch_index + 1]]
+        yield RowsInStretch(
+            stretch_index, positions_in_stretch, rows[positions_in_stretch] - edges[stretch_index]
+        )
 
 
 def as_array(rows: RowNumbers) -> Array:
@@ -98,9 +105,10 @@ def as_array(rows: RowNumbers) -> Array:
 
 
 class StoredColumn(ReadLater):
-    """A lazy array of floats: the column of ``body`` that has this ``number``, from 0.
+    """A lazy array of floats: one column of a text file, which ``body`` reads on demand.
 
-    ``finish``, if there is one, is applied to the values as they are read, as to rescale them.
+    ``number`` is the column's index, from 0. ``finish`` is an optional function that is applied to
+    the values as they are read, for example to rescale them.
     """
 
     __slots__ = ("body", "finish", "number", "shape")
@@ -128,7 +136,7 @@ class StoredColumn(ReadLater):
 
 
 class ColumnSlice(NamedTuple):
-    """Some rows of a stored column."""
+    """Some rows of a column that is still in its text file."""
 
     column: StoredColumn
     rows: RowNumbers
@@ -141,7 +149,10 @@ class ColumnSlice(NamedTuple):
 
 
 def stored_slice_in(variable: xr.Variable) -> ColumnSlice | None:
-    """Return the stored column and the rows that a variable holds, or None if it holds none."""
+    """Return the unread text column behind a variable, with the rows that it selects.
+
+    Return None for any other variable, such as one that is in memory.
+    """
     column, selection = read_later_in(variable) or (None, ())
     if not isinstance(column, StoredColumn) or variable.ndim != 1:
         return None
@@ -154,8 +165,9 @@ def read_stored(
 ) -> dict[Hashable, Array]:
     """Read some rows of the named variables, in one pass through each file.
 
-    Variables that are not stored columns are left out of the result.
+    Only variables that are still in their text file (``StoredColumn``) are in the result.
     """
+    # Variables that select the same rows of the same files are read together.
     groups: dict[Hashable, dict[Hashable, ColumnSlice]] = defaultdict(dict)
     for name in names:
         if stored := stored_slice_in(ds.variables[name]):
@@ -171,7 +183,10 @@ def read_stored(
 
 
 def load_stored(ds: xr.Dataset) -> xr.Dataset:
-    """Return a Dataset with its stored columns in memory. ``load`` would read them one by one."""
+    """Return a Dataset in which the columns that were still in their text files are in memory.
+
+    Each file is read once. ``Dataset.load`` would read it again for each column.
+    """
     values_by_name = read_stored(ds, ds.variables)
     if not values_by_name:
         return ds

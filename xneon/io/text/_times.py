@@ -48,14 +48,14 @@ _TIMESTAMP = re.compile(
 # As in 20240131, 202401311330 or 20240131T133000Z.
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?(Z)?)?")
 _COMPACT_TO_THE_MINUTE = r"((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)(\d\d)"
-# What pandas makes of 202401311330 in a column that has a gap.
+# What pandas makes of 202401311330 in a column that has a missing value.
 _COMPACT_AS_FLOAT = re.compile(r"^((?:19|20)\d{6,12})[.,]0+$")
 _LONGEST_TIME = 80
 _DIGITS_OF_CODE = {"%Y": 4, "%j": 3} | dict.fromkeys(("%y", "%m", "%d", "%H", "%M", "%S"), 2)
 
 # Fewer dates than this can be in order, or evenly spaced, by chance.
 _FEWEST_DATES = 5
-# Even steps may differ by this share, so that months are evenly spaced too.
+# Even steps may differ by this fraction, so that months are evenly spaced too.
 _STEP_TOLERANCE = 0.12
 _DAY, _YEAR = np.timedelta64(1, "D"), np.timedelta64(365, "D")
 
@@ -85,7 +85,11 @@ class TimeHints(NamedTuple):
 
     @classmethod
     def of(cls, dayfirst: bool | None, formats: Sequence[str] = ()) -> "TimeHints":
-        """Make hints of options. A format may be an order, such as "ymd", which beats dayfirst."""
+        """Make hints from the options ``dayfirst`` and ``time_format``.
+
+        Each of the ``formats`` is in strptime's codes, or is an order of year, month and day such
+        as "ymd". Such an order overrules ``dayfirst``.
+        """
         orders = [form.lower() for form in formats if form.lower() in _ORDERS]
         if dayfirst is not None:
             orders.append("dmy" if dayfirst else "mdy")
@@ -96,15 +100,16 @@ class TimeHints(NamedTuple):
 def parse_times(cells: "pd.Series[str]", where: Callable[[int], str], hints: TimeHints) -> Times:
     """Read a column of cells as naive times, in microseconds.
 
-    Times that state a zone are converted to UTC, and gaps become NaT. Any other cell that is no
-    time is refused. ``where`` describes the place of a row, for messages.
+    Times that state a zone are converted to UTC, and missing-value markers become NaT. Any other
+    cell that is not a time is refused. ``where`` gives the file, line and column of a row, for
+    messages.
     """
-    present = ~cells.isin(GAPS).to_numpy()
-    rows = np.flatnonzero(present)
+    is_present = ~cells.isin(GAPS).to_numpy()
+    rows = np.flatnonzero(is_present)
     times = np.full(len(cells), "NaT", "datetime64[us]")
     if len(rows):
-        column = _TimeCells(cells[present], lambda n: where(int(rows[n])), hints)
-        times[present] = column.read()
+        column = _TimeCells(cells[is_present], lambda n: where(int(rows[n])), hints)
+        times[is_present] = column.read()
     return times
 
 
@@ -116,7 +121,7 @@ def is_unix_time(cell: str) -> bool:
 
 @dataclass
 class _TimeCells:
-    """The cells of a column of times, without its gaps. ``where`` describes a row's place."""
+    """The cells of a time column, without missing values. ``where`` locates a row for messages."""
 
     cells: "pd.Series[str]"
     where: Callable[[int], str]
@@ -144,7 +149,7 @@ class _TimeCells:
         return self._read_timestamps(cells)
 
     def _refuse(self, row: int, cause: str = "is not a date and time") -> NoReturn:
-        """Raise the error for a row's cell. ``cause`` goes on from the quoted cell."""
+        """Raise the error for a row's cell. In the message, ``cause`` follows the quoted cell."""
         raise InputError(
             f"{self.where(row)}: {self.cells.iloc[row]!r} {cause}. Write times in full, like "
             "2024-01-31 13:30:00, or pass "
@@ -153,7 +158,7 @@ class _TimeCells:
         )
 
     def _read_in_given_format(self) -> Times:
-        """Read all cells in the first of the given formats that the first cell has."""
+        """Read all cells in the first given format that fits the first cell, or refuse them."""
         cells = self.cells
         for form in self.hints.formats:
             if not np.isnat(_parse_in_format(cells[:1], form))[0]:
@@ -161,9 +166,9 @@ class _TimeCells:
                 break
         else:
             times = np.full(len(cells), "NaT", "datetime64[us]")
-        unread = np.isnat(times)
-        if unread.any():
-            row = int(unread.argmax())
+        is_unread = np.isnat(times)
+        if is_unread.any():
+            row = int(is_unread.argmax())
             raise InputError(
                 f"{self.where(row)}: {cells.iloc[row]!r} is not a time in the format "
                 f"{' or '.join(map(repr, self.hints.formats))}. Mend that line, or the format."
@@ -173,9 +178,10 @@ class _TimeCells:
     def _read_iso(self) -> Times | None:
         """Read all cells at once if they are in ISO 8601 or like 202401311330, which is quick.
 
-        Return None if they are not, if one is impossible, or if only some of them have a zone.
+        Return None if they are not, if a time is impossible, or if only some cells state a zone.
         """
         cells = self.cells
+        # With an unusual given order such as "ydm", 202401311330 is left to the slower path.
         order_allows_it = self.hints.order in ("", *_USUAL_ORDERS)
         if order_allows_it and cells.str.fullmatch(_COMPACT_TO_THE_MINUTE).all():
             cells = cells.str.replace(_COMPACT_TO_THE_MINUTE, r"\1-\2-\3 \4:\5", regex=True)
@@ -183,26 +189,37 @@ class _TimeCells:
             return None
         with_points = cells.str.replace(",", ".", regex=False)
         parsed = pd.to_datetime(with_points, format="ISO8601", utc=True, errors="coerce")
-        zoned = cells.str.contains(ENDS_IN_OFFSET)
-        if parsed.notna().all() and (zoned.all() or not zoned.any()):
+        has_zone = cells.str.contains(ENDS_IN_OFFSET)
+        if parsed.notna().all() and (has_zone.all() or not has_zone.any()):
             return parsed.dt.tz_localize(None).to_numpy("datetime64[us]")
         return None
 
     def _read_counts(self, cells: list[str]) -> Times:
-        """Read a spreadsheet's serial days or Unix times, which their size tells apart."""
+        """Read a spreadsheet's serial days, or Unix seconds or milliseconds.
+
+        The size of the numbers shows which of these they are. Numbers that fit no range are
+        refused.
+        """
         for row, cell in enumerate(cells):
             if not re.fullmatch(r"\d+([.,]\d*)?", cell):
                 self._refuse(row, "is not a time, or has lost digits in a spreadsheet")
         counts = np.array([float(cell.replace(",", ".")) for cell in cells])
         if _is_compact(cells[0]):
-            # The column holds times such as 202401311330, and some cell that is none.
+            # The column holds times such as 202401311330, so refuse the first cell that differs.
             self._refuse([_is_compact(cell) for cell in cells].index(False))
-        for origin, step, lowest, highest in _COUNTS:
+        for origin, seconds_per_step, lowest, highest in _COUNTS:
             if lowest < counts.min() and counts.max() < highest:
-                decimals = max(len(re.split("[.,]", cell + ".")[1]) for cell in cells)
-                # Days are off by up to half their last decimal, or by a float's precision.
-                error = step * max(10.0**-decimals / 2, 1e-15 * highest) if step > 1 else 0
-                return np.datetime64(origin, "us") + _undo_rounding(counts * step, error)
+                decimal_count = max(len(re.split("[.,]", cell + ".")[1]) for cell in cells)
+                # Serial days are off by up to half their last decimal, or by a float's precision.
+                # Unix times are taken as exact.
+                error_seconds = (
+                    seconds_per_step * max(10.0**-decimal_count / 2, 1e-15 * highest)
+                    if seconds_per_step > 1
+                    else 0
+                )
+                return np.datetime64(origin, "us") + _undo_rounding(
+                    counts * seconds_per_step, error_seconds
+                )
         return self._refuse(0)
 
     def _read_timestamps(self, cells: list[str]) -> Times:
@@ -218,8 +235,10 @@ class _TimeCells:
             if bool(matches[row]["zone"]) != bool(matches[rows_with_clock[0]]["zone"]):
                 self._refuse(row, "and the rows above do not all have a time zone")
         microseconds = [self._time_of_day(match, row) for row, match in enumerate(matches)]
-        clock = np.array(microseconds, "timedelta64[us]")
-        return np.asarray(self._read_dates([match["date"] for match in matches], clock) + clock)
+        times_of_day = np.array(microseconds, "timedelta64[us]")
+        return np.asarray(
+            self._read_dates([match["date"] for match in matches], times_of_day) + times_of_day
+        )
 
     def _time_of_day(self, timestamp: re.Match[str], row: int) -> int:
         """Return a timestamp's microseconds since midnight, less the offset of its zone."""
@@ -227,6 +246,7 @@ class _TimeCells:
         second = float(re.sub("[,:]", ".", timestamp["second"] or "0"))
         if minute > 59 or second >= 61 or (hour, minute, second) > (24, 0, 0):
             self._refuse(row)
+        # The group `half` is AM or PM.
         if timestamp["half"]:
             if hour > 12:
                 self._refuse(row)
@@ -237,51 +257,58 @@ class _TimeCells:
             minute -= int(sign + minutes)
         return round((3600 * hour + 60 * minute + second) * 1e6)
 
-    def _read_dates(self, texts: list[str], clock: _Durations) -> Times:
-        """Return each row's date, in the given order or in the one that the times bear out.
+    def _read_dates(self, texts: list[str], times_of_day: _Durations) -> Times:
+        """Parse each row's date, with year, month and day in the given or the evident order.
 
-        ``texts`` has each row's date as it is written, and ``clock`` its time of day.
+        ``texts`` has each row's date as it is written. The dates are refused if no order fits, if
+        two orders fit equally well but give different dates, or if each day seems to add a year.
         """
-        date_of_row, distinct = pd.factorize(np.array(texts, object))
+        date_of_row, distinct_texts = pd.factorize(np.array(texts, object))
         first_rows = np.unique(date_of_row, return_index=True)[1]
-        given = self.hints.order
-        dates, row_to_blame = self._dates_by_order(distinct.tolist(), first_rows.tolist())
+        given_order = self.hints.order
+        dates, row_to_blame = self._dates_by_order(distinct_texts.tolist(), first_rows.tolist())
         days = {order: np.array(found, "datetime64[us]") for order, found in dates.items()}
-        if given:
-            orders = [given]
+        if given_order:
+            orders = [given_order]
         else:
-            orders = _evident_orders(days, date_of_row, clock, texts[0], self.hints.first_day)
+            orders = _evident_orders(
+                days, date_of_row, times_of_day, texts[0], self.hints.first_day
+            )
         if not orders:
             self._refuse(row_to_blame)
-        chosen = days[orders[0]]
-        if rivals := [order for order in orders if (days[order] != chosen).any()]:
-            disputed = int(np.argmax(days[rivals[0]] != chosen))
-            choices = {order: dates[order][disputed] for order in orders}
+        chosen_days = days[orders[0]]
+        if rival_orders := [order for order in orders if (days[order] != chosen_days).any()]:
+            disputed_index = int(np.argmax(days[rival_orders[0]] != chosen_days))
+            choices = {order: dates[order][disputed_index] for order in orders}
             raise InputError(
-                f"{self.where(first_rows[disputed])}: "
-                + _ambiguous_date_message(distinct[disputed], choices)
+                f"{self.where(first_rows[disputed_index])}: "
+                + _ambiguous_date_message(distinct_texts[disputed_index], choices)
             )
-        if not given and _gains_a_year_each_day(chosen, date_of_row, clock):
+        if not given_order and _gains_a_year_each_day(chosen_days, date_of_row, times_of_day):
             raise InputError(
                 f"{self.where(first_rows[1])}: each midnight adds a year, as when a spreadsheet "
                 "has taken the days for years. Use the original file. If the dates are right, "
                 "pass " + option("time_format", orders[0]) + "."
             )
-        return chosen[date_of_row]
+        return chosen_days[date_of_row]
 
     def _dates_by_order(
         self, texts: list[str], first_rows: list[int]
     ) -> tuple[dict[str, list[date]], int]:
-        """Read the distinct dates in each order that fits them all, and refuse them if none does.
+        """Parse the distinct dates in each order of year, month and day that fits them all.
 
-        ``first_rows`` has the first row of each text. Also return the row that an error should
-        name: the last that was read while the given order, or some usual one, still fitted.
+        The dates are refused if no order fits. ``first_rows`` has the first row of each text.
+        Return the dates by order, and the row that an error should name. That is the row at which
+        the given order, or the last of the usual orders, stopped fitting, or else the row of the
+        last text.
         """
-        given = self.hints.order
-        dates: dict[str, list[date]] = {order: [] for order in ([given] if given else _ORDERS)}
+        given_order = self.hints.order
+        dates: dict[str, list[date]] = {
+            order: [] for order in ([given_order] if given_order else _ORDERS)
+        }
         row_to_blame = 0
         for text, row in zip(texts, first_rows, strict=True):
-            if given or not dates.keys().isdisjoint(_USUAL_ORDERS):
+            if given_order or not dates.keys().isdisjoint(_USUAL_ORDERS):
                 row_to_blame = row
             for order in list(dates):
                 if day := _parse_date(text, order):
@@ -294,9 +321,9 @@ class _TimeCells:
 
 
 def _parse_in_format(cells: "pd.Series[str]", form: str) -> Times:
-    """Read cells in a format of strptime's codes, with NaT for those that do not have it.
+    """Read cells in a format of strptime's codes, with NaT for cells that do not match it.
 
-    Unlike strptime, this reads 100 as 01:00, and 24:00 as the next midnight.
+    Unlike strptime, this reads 100 in the format ``%H%M`` as 01:00, and 24:00 as the next midnight.
     """
 
     def parse(texts: "pd.Series[str]") -> Times:
@@ -311,18 +338,19 @@ def _parse_in_format(cells: "pd.Series[str]", form: str) -> Times:
 
     cells = _restore_leading_zeros(cells, form)
     times = parse(cells)
-    unread = np.isnat(times)
-    if unread.any():
-        midnights = cells[unread].str.replace(r"24((?::?00){0,2})$", r"00\1", regex=True)
-        times[unread] = parse(midnights) + np.timedelta64(1, "D")
+    is_unread = np.isnat(times)
+    if is_unread.any():
+        midnights = cells[is_unread].str.replace(r"24((?::?00){0,2})$", r"00\1", regex=True)
+        times[is_unread] = parse(midnights) + np.timedelta64(1, "D")
     return times
 
 
 def _restore_leading_zeros(cells: "pd.Series[str]", form: str) -> "pd.Series[str]":
-    """Pad with zeros each word of the cells whose format is only digits, such as ``%H%M``.
+    """Restore the leading zeros of times in an all-digit format: 130 for ``%H%M`` becomes 0130.
 
-    A word with a full year is never padded. One that still has the wrong width becomes "?", so
-    that it is refused rather than misread.
+    The cells and the format are split at spaces, and each piece is padded by itself. A piece with a
+    four-digit year is never padded. A piece that still has the wrong width becomes "?", so that it
+    is refused rather than misread.
     """
     form_words = form.split()
     words = cells.str.split(expand=True)
@@ -365,17 +393,18 @@ def _undo_rounding(seconds: NDArray[np.float64], error: float) -> _Durations:
 
 
 def _parse_date(text: str, order: str) -> date | None:
-    """Read one date, or return None if the text is none.
+    """Read one date, or return None if the text is not a date.
 
-    ``order`` matters only for three numbers with marks between them. The text may also be a
-    spreadsheet's serial day, be like 20240131, or have the name of its month.
+    ``order``, such as "dmy", matters only for three numbers with separators between them. The text
+    may also be a spreadsheet's serial day, be like 20240131, or have the name of its month.
     """
     if re.fullmatch(r"[2-7]\d{4}", text):
         return date(1899, 12, 30) + timedelta(int(text))
     if match := _COMPACT_DATE.fullmatch(text):
         return _possible_date(match[1], int(match[2]), int(match[3]))
     if match := _NUMERIC_DATE.fullmatch(text):
-        # A full year in front needs no order, so one option serves files of several kinds.
+        # A four-digit year in front means year, month, day. So one `dayfirst` option serves a mix
+        # of files with and without such dates.
         if len(match[1]) == 4 and order in _USUAL_ORDERS:
             order = "ymd"
         parts = dict(zip(order, match.group(1, 3, 4), strict=True))
@@ -406,71 +435,78 @@ def _possible_date(year: str, month: int, day: int) -> date | None:
 def _evident_orders(
     days: Mapping[str, Times],
     date_of_row: NDArray[np.intp],
-    clock: _Durations,
+    times_of_day: _Durations,
     first_text: str,
     first_day: np.datetime64 | None,
 ) -> list[str]:
     """Return the orders of year, month and day that fit a table's times best.
 
     The evidence is, in this order: smooth steps across midnight, evenly spaced dates, sorted dates,
-    and the first day that the header states. A test that no order passes is ignored.
+    and the first day that the header states. A test that no order passes is ignored. The result is
+    empty if only unusual orders such as "ydm" are possible, and no smooth midnight supports them.
 
     Parameters
     ----------
     days
         The distinct dates of the table, as each possible order reads them.
-    date_of_row, clock
+    date_of_row, times_of_day
         For each row, which of the distinct dates it has, and its time of day.
     first_text
         The first date as it is written.
     first_day
         The first day according to the header, if it says.
     """
-    smooth = {order: _count_smooth_midnights(days[order], date_of_row, clock) for order in days}
-    most = max(smooth.values())
-    orders = [order for order in days if smooth[order] == most]
-    usual = [order for order in orders if order in _USUAL_ORDERS]
-    # The unusual orders need proof.
-    if usual or not most:
-        orders = usual
+    smooth_counts = {
+        order: _count_smooth_midnights(days[order], date_of_row, times_of_day) for order in days
+    }
+    highest_count = max(smooth_counts.values())
+    orders = [order for order in days if smooth_counts[order] == highest_count]
+    usual_orders = [order for order in orders if order in _USUAL_ORDERS]
+    # An unusual order is kept only if it has more smooth midnights than every usual order.
+    if usual_orders or not highest_count:
+        orders = usual_orders
     if date_of_row.max() + 1 >= _FEWEST_DATES:
         for test in (_are_even, _go_one_way):
             orders = [order for order in orders if test(np.diff(days[order]))] or orders
     orders = [order for order in orders if days[order][0] == first_day] or orders
-    # Dots before a year in full are written by those who put the day first.
+    # By convention, a date such as 01.02.2024 has its day first.
     if "dmy" in orders and _DOTTED_WITH_FULL_YEAR.fullmatch(first_text):
         return ["dmy"]
     return orders
 
 
-def _count_smooth_midnights(days: Times, date_of_row: NDArray[np.intp], clock: _Durations) -> int:
+def _count_smooth_midnights(
+    days: Times, date_of_row: NDArray[np.intp], times_of_day: _Durations
+) -> int:
     """Count the changes of date at which time moves on by at most 1.5 usual steps.
 
-    The usual step is the median of those within a day. Each row has the date
-    ``days[date_of_row]`` and the time of day ``clock``.
+    The usual step is the median step within a day. Each row has the date
+    ``days[date_of_row]`` and the time of day ``times_of_day``.
     """
     date_changes = np.diff(date_of_row) != 0
-    steps = np.diff(clock).astype(np.int64)
+    steps = np.diff(times_of_day).astype(np.int64)
     within_days = steps[~date_changes & (steps != 0)]
     if not len(within_days):
         return 0
-    across_midnights = np.diff(days[date_of_row] + clock).astype(np.int64)[date_changes]
+    across_midnights = np.diff(days[date_of_row] + times_of_day).astype(np.int64)[date_changes]
     usual_step = np.sort(within_days)[len(within_days) // 2]
     ratios = across_midnights / usual_step
     return int(np.sum((ratios > 0) & (ratios <= 1.5)))
 
 
-def _gains_a_year_each_day(days: Times, date_of_row: NDArray[np.intp], clock: _Durations) -> bool:
-    """Tell whether each date is a year after the last, while the clock runs on as if it were a day.
+def _gains_a_year_each_day(
+    days: Times, date_of_row: NDArray[np.intp], times_of_day: _Durations
+) -> bool:
+    """Tell whether each date is a year after the last, while the time of day runs on smoothly.
 
     A spreadsheet that has taken the days for years leaves such times. Each row has the date
-    ``days[date_of_row]`` and the time of day ``clock``.
+    ``days[date_of_row]``, and its time of day in ``times_of_day``.
     """
     years = days.astype("datetime64[Y]").astype(np.int64)
     if len(days) < 2 or np.any(np.diff(years) != 1) or np.any(abs(np.diff(days) - _YEAR) > _DAY):
         return False
     years_as_days = days[0] + (years - years[0]) * _DAY
-    return _count_smooth_midnights(years_as_days, date_of_row, clock) == len(days) - 1
+    return _count_smooth_midnights(years_as_days, date_of_row, times_of_day) == len(days) - 1
 
 
 def _are_even(steps: _Durations) -> bool:
@@ -479,13 +515,16 @@ def _are_even(steps: _Durations) -> bool:
 
 
 def _go_one_way(steps: _Durations) -> bool:
-    """Tell whether steps are never both forward and backward."""
+    """Tell whether time steps all go in one direction. Steps of zero are ignored."""
     signs = set(np.sign(steps.astype(np.int64)).tolist())
     return not {-1, 1} <= signs
 
 
 def _ambiguous_date_message(text: str, dates: Mapping[str, date]) -> str:
-    """Say that a text could be any of these dates, by order, and name the option for each."""
+    """Say which dates a text could mean, and name the option that selects each.
+
+    ``dates`` has the date for each order of year, month and day, such as "dmy".
+    """
     could_be = " or ".join(dict.fromkeys(map(str, dates.values())))
     parts = "day and month" if dates.keys() == {"dmy", "mdy"} else "year, month and day"
     options = [_OPTION_FOR_ORDER.get(order, option("time_format", order)) for order in dates]
