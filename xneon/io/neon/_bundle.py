@@ -51,14 +51,15 @@ _UNIT_SPELLINGS = {"C": "degC", "%": "percent", "permill": "1e-3", "-": "1", "NA
 
 
 class _BundleGroup(NamedTuple):
-    """What is known of one group of the bundle.
+    """What is known about one HDF5 group of the bundle, which is an analyser or another sensor.
 
     Attributes
     ----------
     analyser
         The gas analyser that the group belongs to, or "" for a sensor of the open air.
     repeats_air
-        Whether it has the same air of cell, hut and tower as another group of its analyser.
+        Whether its readings of the air in the cell, in the hut and at the tower repeat the readings
+        in another group of the same analyser.
     by_level
         Whether it has several levels.
     temperature_name
@@ -86,7 +87,7 @@ GROUPS = {
 
 
 class _BundleTerm(NamedTuple):
-    """The attributes that say what one term of the bundle means."""
+    """The attributes that say what a term of the bundle, a quantity such as ``presAtm``, means."""
 
     long_name: str
     attrs: dict[str, str]
@@ -94,7 +95,11 @@ class _BundleTerm(NamedTuple):
 
 
 def _gas_term(long_name: str, formula: str, quantity: str, place: str = "") -> _BundleTerm:
-    """Describe an amount of a gas. Only the open air's, with no ``place``, has a standard name."""
+    """Describe a gas concentration in the bundle.
+
+    ``place`` is where it is measured, such as the analyser's cell, or "" for the open air. Only a
+    concentration in the open air gets a CF standard name.
+    """
     attrs = {"gas": formula, "quantity": quantity}
     if place:
         return _BundleTerm(long_name, attrs | {PLACE: place})
@@ -131,7 +136,8 @@ _ANALYSER_TERMS = {
     "tempEnvHut": _BundleTerm(
         "temperature in the hut", {"quantity": "air_temperature", PLACE: HUT}
     ),
-    # With a quantity, it would serve as any barometer in a hut does.
+    # It gets no `quantity`, so that it is not used as the air pressure, as a barometer in a hut
+    # would be.
     "presEnvHut": _BundleTerm("presEnvHut, of the hut's own air", {PLACE: HUT}),
     "rhEnvHut": _BundleTerm(
         "humidity in the hut",
@@ -151,7 +157,10 @@ _OPEN_AIR_TERMS = {
 
 
 def _variable_name(group: str, term: str) -> str:
-    """Name a term's variable: ``<group>_<term>``, but for the tower's joint air temperature."""
+    """Name the variable for a measured quantity (``term``) as ``<group>_<term>``.
+
+    The exception is the tower's air temperature, whose two groups share one variable.
+    """
     if term == "temp" and GROUPS[group].temperature_name:
         return GROUPS[group].temperature_name
     return f"{group}_{term}"
@@ -160,9 +169,9 @@ def _variable_name(group: str, term: str) -> str:
 def _term_as_product(
     group_name: str, term: str, units: str, *, reference_gases: bool
 ) -> NeonProduct:
-    """Describe one term of one group as a product with a single stream.
+    """Describe one measured quantity (``term``) of an HDF5 group as a product with one variable.
 
-    Terms may differ in their rows, so each has a grid of its own.
+    Terms may differ in their times and levels, so each term is a product with its own grid.
     """
     group = GROUPS[group_name]
     known_terms = _ANALYSER_TERMS if group.analyser else _OPEN_AIR_TERMS
@@ -173,6 +182,7 @@ def _term_as_product(
         if reference_gases:
             long_name += ", with a reference gas"
         attrs[POSITION] = group.analyser
+        # Another group of this analyser has the same readings, and is to be used first.
         if group.repeats_air and ("gas" not in attrs or attrs.get(PLACE) == HUT):
             attrs[PREFERRED] = "no"
     stream = NeonStream(
@@ -194,10 +204,11 @@ def _term_as_product(
 
 
 def is_bundle(member: InputFile, *, named: bool = False) -> bool:
-    """Tell whether a file is one of the bundle's, by its name or else by its first bytes.
+    """Tell whether a file belongs to NEON's eddy covariance bundle, by its name or first bytes.
 
-    A netCDF-4 file is HDF5 too. So any HDF5 file counts only if the caller has ``named`` it, and
-    one that was found in a folder needs the suffix and the groups of the bundle.
+    A netCDF-4 file is HDF5 too. So an arbitrary HDF5 file counts only if the caller has ``named``
+    it. A file that was found in a folder needs an HDF5 suffix, and also the bundle's product code
+    in its name or the bundle's group names in its first bytes.
     """
     has_suffix = member.name.lower().endswith((".h5", ".hdf5"))
     if has_suffix and BUNDLE_CODE in member.name.upper():
@@ -217,7 +228,10 @@ class Tower(NamedTuple):
     heights: tuple[float, ...]  # of its levels above the ground, in m, from the lowest
 
     def height_of(self, position: str) -> float:
-        """Return the height of a position, of which 000.010 is the lowest level; else NaN."""
+        """Return the height of a tower level in m, or NaN if the position is not a known level.
+
+        ``position`` is NEON's code: 000.010 is the lowest level, 000.020 the second, and so on.
+        """
         level, between_levels = divmod(int(position[-3:]), 10)
         if position.startswith("000") and not between_levels and 0 < level <= len(self.heights):
             return self.heights[level - 1]
@@ -227,7 +241,7 @@ class Tower(NamedTuple):
 class BundleReader:
     """The reader of the bundle's files in one call, for one averaging period in ``minutes``.
 
-    It reads the tower's levels or, with ``reference_gases``, those instead.
+    It reads the tower's levels or, with ``reference_gases``, the reference gases instead.
 
     Attributes
     ----------
@@ -286,11 +300,11 @@ class BundleReader:
         for group, subgroup, position in self._wanted_subgroups(root["dp01/data"]):
             for term, table in root["dp01/data"][group][subgroup].items():
                 rows = _read_term(root["dp01"], f"{group}/{subgroup}/{term}", self._minutes)
-                if count := len(rows["time"]):
-                    rows["site"] = LabelColumn.constant(site, count)
-                    rows["position"] = LabelColumn.constant(position, count)
+                if row_count := len(rows["time"]):
+                    rows["site"] = LabelColumn.constant(site, row_count)
+                    rows["position"] = LabelColumn.constant(position, row_count)
                     product = self._product_for(group, term, _units_of_mean(table), member)
-                    tables.append((product, rows | file_labels(member, count)))
+                    tables.append((product, rows | file_labels(member, row_count)))
         if tables:
             first_time = min(rows["time"].min() for _, rows in tables)
             self.towers.setdefault(site, {})[first_time] = _read_tower(root.attrs)
@@ -299,7 +313,8 @@ class BundleReader:
     def _wanted_subgroups(self, data: Any) -> Iterator[tuple[str, str, str]]:
         """Yield the group, the name and the position or gas of each subgroup that is to be read.
 
-        ``data`` is a site's ``dp01/data``. The other averaging periods are noted in ``periods``.
+        ``data`` is a site's ``dp01/data``. A subgroup is a tower level or a reference gas, with an
+        averaging period. Every period that is seen is noted in ``periods``, wanted or not.
         """
         for group in GROUPS:
             if group not in data:
@@ -315,7 +330,10 @@ class BundleReader:
                     yield group, subgroup, position
 
     def _product_for(self, group: str, term: str, units: str, member: InputFile) -> NeonProduct:
-        """Return the one product of a term's variable, and refuse other units than it first had."""
+        """Return the product for a measured quantity (``term``), which is made on first use.
+
+        Refuse the file if its ``units`` differ from the units in earlier tables.
+        """
         name = _variable_name(group, term)
         if name not in self._products:
             self._products[name] = _term_as_product(
@@ -342,14 +360,16 @@ def _units_of_mean(table: Any) -> str:
 
 
 def _read_term(dp01: Any, path: str, minutes: int) -> ColumnArrays:
-    """Read a term's statistics, with the standard errors and flags of the same windows.
+    """Read the statistics of one measured quantity, with their standard errors and flags.
 
-    ``path`` is ``<group>/<subgroup>/<term>``. The columns have the names of ``_FIELDS``. Beside
-    them, ``time`` is each window's start, and ``end`` its end in nanoseconds since 1970.
+    ``path`` is ``<group>/<subgroup>/<term>``, and ``minutes`` is the averaging period. The columns
+    of the result have the names in ``_FIELDS``, such as ``mean`` and ``finalqf``. In addition,
+    ``time`` is each window's start, and ``end`` its end in nanoseconds since 1970.
     """
     data = dp01["data"][path][()]
     start, end = _nanoseconds(data["timeBgn"]), _nanoseconds(data["timeEnd"])
     # Some groups give the time of a window's last sample as its end, which is up to a second short.
+    # All ends are moved by the largest such shortfall.
     short_of_whole_minutes = (start - end) % NANOSECONDS_PER_MINUTE
     end += short_of_whole_minutes[short_of_whole_minutes <= _NANOSECONDS_PER_SECOND].max(initial=0)
     rows: ColumnArrays = {"time": start.view("datetime64[ns]"), "end": end}
@@ -357,24 +377,24 @@ def _read_term(dp01: Any, path: str, minutes: int) -> ColumnArrays:
         if f"{kind}/{path}" not in dp01:
             continue
         if kind == "data":
-            table, matching = data, np.arange(len(data))
+            table, matching_rows = data, np.arange(len(data))
         else:
             table = dp01[kind][path][()]
-            matching = _matching_rows(table, data)
+            matching_rows = _matching_rows(table, data)
         for field in fields.keys() & table.dtype.names:
             # A window without a match has the index -1, and so gets the NaN.
-            rows[fields[field]] = np.append(table[field].astype(float), np.nan)[matching]
+            rows[fields[field]] = np.append(table[field].astype(float), np.nan)[matching_rows]
     if "stdermean" not in rows and {"variance", "numpts"} <= rows.keys():
         # NEON computes its own standard error in the same way.
         counts = np.where(rows["numpts"], rows["numpts"], np.nan)
         rows["stdermean"] = np.sqrt(rows["variance"] / counts)
     # A day without a measurement has one blank row from midnight to midnight.
-    blank_days = np.isnan(rows["mean"]) & (end - start > 2 * minutes * NANOSECONDS_PER_MINUTE)
-    return {key: values[~blank_days] for key, values in rows.items()}
+    is_blank_day = np.isnan(rows["mean"]) & (end - start > 2 * minutes * NANOSECONDS_PER_MINUTE)
+    return {key: values[~is_blank_day] for key, values in rows.items()}
 
 
 def _matching_rows(table: Array, data: Array) -> Array:
-    """Find, for each row of ``data``, the row of ``table`` with the same start, or -1 for none."""
+    """Find, for each row of ``data``, the row of ``table`` with the same start time, or else -1."""
     row_by_start = {start: row for row, start in enumerate(table["timeBgn"].tolist())}
     return np.array([row_by_start.get(start, -1) for start in data["timeBgn"].tolist()], np.intp)
 
@@ -402,7 +422,7 @@ def _read_tower(attrs: Any) -> Tower:
 
 
 def _numbers_in_attribute(attrs: Any, key: str) -> list[float]:
-    """Read the numbers in an HDF5 attribute, which may be text; none if it is absent or faulty."""
+    """Read the numbers in an HDF5 attribute, which may be text. Return ``[]`` if that fails."""
     try:
         items = np.ravel(attrs[key])
         texts = [item.decode() if isinstance(item, bytes) else str(item) for item in items]

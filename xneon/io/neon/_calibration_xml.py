@@ -93,7 +93,7 @@ class _Malformed(Exception):
 
 
 def _parse_xml(content: bytes) -> Element:
-    """Parse a calibration file safely, and return its root element, which must hold one stream."""
+    """Parse a calibration file safely, and return its root. It must describe one data stream."""
     try:
         root = ElementTree.fromstring(content)
     except DefusedXmlException:
@@ -102,9 +102,9 @@ def _parse_xml(content: bytes) -> Element:
         raise _Malformed(f"its XML is malformed ({error})") from None
     if root.tag != "CalVal":
         raise _Malformed(f"its root element is <{root.tag}>, not <CalVal>")
-    streams = len(root.findall("StreamCalVal"))
-    if streams != 1:
-        raise _Malformed(f"it has {streams} <StreamCalVal> elements, not one")
+    stream_count = len(root.findall("StreamCalVal"))
+    if stream_count != 1:
+        raise _Malformed(f"it has {stream_count} <StreamCalVal> elements, not one")
     return root
 
 
@@ -116,8 +116,11 @@ def _calibration_in(root: Element) -> Calibration:
     if not coefficients:
         raise _Malformed("it has none of the coefficients CVALA0, CVALA1 and CVALA2")
     c0, c1, c2 = (coefficients.pop(f"CVALA{power}", 0.0) for power in range(3))
-    if higher := [name for name, value in coefficients.items() if value]:
-        raise _Malformed(f"it has {higher[0]}, but a barometer's polynomial ends with CVALA2")
+    # Only coefficients beyond the second degree are left. They must be 0.
+    if higher_order_names := [name for name, value in coefficients.items() if value]:
+        raise _Malformed(
+            f"it has {higher_order_names[0]}, but a barometer's polynomial ends with CVALA2"
+        )
     certificate = _required_text(root, "StreamCalVal/CertificateNumber")
     if not certificate.isdecimal():
         raise _Malformed(f"its CertificateNumber is {certificate!r}")
@@ -153,9 +156,10 @@ def _required_time(root: Element, path: str) -> np.datetime64:
 
 
 def _named_numbers(root: Element, tag: str, name_pattern: str) -> dict[str, float]:
-    """Return the values of the stream's ``tag`` entries whose names fit a pattern, by name.
+    """Return the value of each ``tag`` element whose name matches a pattern, by name.
 
-    Those with a unit of pressure come in kPa.
+    Values with a unit of pressure are converted to kPa. A value that is not a finite number is
+    refused, and so are two different values for one name.
     """
     numbers: dict[str, float] = {}
     for entry in root.iterfind(f"StreamCalVal/{tag}"):

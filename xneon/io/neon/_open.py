@@ -181,6 +181,7 @@ def open_neon(
 
     # Tables are popped as they are used, so that none is in memory twice.
     rows: _ByProduct = {}
+    # `PRODUCTS` sets the order. The bundle's products, which are not listed there, follow.
     for product in [*PRODUCTS, *download.tables]:
         if product in download.tables:
             rows[product] = stack_tables(download.tables.pop(product))
@@ -216,11 +217,12 @@ class _Download:
     tables
         Each product's tables of data, one for each file or each of the bundle's tables.
     positions, depths
-        The tables of sensor positions; and those of the soil water probes' depths, laid out alike.
+        The tables of sensor positions, and the tables of the soil water probes' depths. Both have
+        the same columns.
     other_periods
         The averaging periods, in minutes, of each product's tables that were left out.
     other_products
-        Words for the products and tables that xneon does not read.
+        The codes of the products, and the names of the tables, that xneon does not read.
     """
 
     def __init__(self, minutes: int, options: Options, reference_gases: bool) -> None:
@@ -234,19 +236,24 @@ class _Download:
         self.other_products: set[str] = set()
 
     def read(self, paths: Iterable[Path]) -> None:
-        """Read each file that is named, and the bundle's and the CSV files in folders and zips."""
+        """Read each file in ``paths``. In folders and zips, read only bundle and CSV files."""
         for path in paths:
             for member in walk(path):
-                named = member.place == str(path)
-                if is_bundle(member, named=named):
+                is_named = member.place == str(path)
+                if is_bundle(member, named=is_named):
                     for product, rows in self.bundle.read(member):
                         self.tables[product].append(rows)
-                elif named or member.name.lower().endswith(".csv"):
+                elif is_named or member.name.lower().endswith(".csv"):
                     self._add_text_file(member)
 
     def _add_text_file(self, member: InputFile) -> None:
-        """Recognise a text file by its header and its name, and read it if it is of use."""
+        """Recognise a text file by its header and its name, and read it if it is of use.
+
+        It may be a product's table of data, a table of sensor positions, or the table of the soil
+        water probes' depths. Other products and other averaging periods are noted for a warning.
+        """
         name = FileName.parse(member.name)
+        # The bundle is read only from its HDF5 files.
         if name.code == BUNDLE_CODE:
             return
         if name.code and name.code not in KNOWN_CODES:
@@ -263,6 +270,7 @@ class _Download:
         if kind == "depths":
             self.depths.append(_read_depths(FileColumns(member, self._sheets)))
         elif kind == "positions" or "sensorpositions" in fold_name(member.name):
+            # Files that describe the sensor positions are not the positions themselves.
             if not re.search("variables|readme", member.name, re.IGNORECASE):
                 code = name.code or code_of_folder(member.place)
                 self.positions.append(_read_positions(FileColumns(member, self._sheets), code))
@@ -270,19 +278,21 @@ class _Download:
             self.other_products.add(f"the table {member.name}")
 
     def _add_data_table(self, columns: FileColumns, product: NeonProduct) -> None:
-        """Read a product's table, and check that its windows are those of the averaging period.
+        """Read a product's table, and check that its windows have the wanted averaging period.
 
-        If the file's name has no period, and all its windows have another, it is left out.
+        If the file's name states no period, and all its windows have one other length, the file is
+        left out. Any other wrong window is refused.
         """
         if not product.has_mean_among(columns.by_name):
             first_stream = product.streams[0]
+            # This raises the error that names a missing column.
             columns.require(first_stream.prefix + first_stream.mean_suffix)
         start_column = columns.require("startDateTime")
         starts = columns.times(start_column, complete=True)
         if (end_column := columns.find("endDateTime")) is not None:
             lengths = (columns.times(end_column, complete=True) - starts) / np.timedelta64(1, "m")
-            steady = lengths[0] > 0 and np.all(lengths == lengths[0])
-            if steady and lengths[0] != self.minutes and not columns.name.minutes:
+            have_one_length = lengths[0] > 0 and np.all(lengths == lengths[0])
+            if have_one_length and lengths[0] != self.minutes and not columns.name.minutes:
                 self.other_periods[product].add(int(lengths[0]))
                 return
             cause = f"does not end {self.minutes} minutes on"
@@ -312,7 +322,10 @@ def _read_depths(columns: FileColumns) -> ColumnArrays:
 
 
 def _sensors_and_dates(columns: FileColumns, code: str) -> ColumnArrays:
-    """Read which sensor each row of positions is for, and when it holds. Absent dates are NaT."""
+    """Read the sensor and the dates of validity of each row in a table of sensor positions.
+
+    ``code`` is the product's code, or "" if it is not known. Absent dates are NaT.
+    """
     rows = columns.labels()
     rows["code"] = LabelColumn.constant(code, len(columns))
     for key, names in _POSITION_TIMES.items():
@@ -326,17 +339,18 @@ def _check_contents(download: _Download, files: list[Path], reference_gases: boo
     bundle = download.bundle
     if reference_gases and not bundle.periods:
         raise InputError(f"{where} has no reference gases. They are in the files of {BUNDLE_CODE}.")
-    # The periods that there are, for each product that lacks the one that is wanted.
-    available = {
+    # The averaging periods on offer, for each product that lacks the wanted period.
+    periods_by_title = {
         product.title: periods
         for product, periods in download.other_periods.items()
         if product not in download.tables
     }
+    # A tower is noted only if rows were read, so the bundle has no rows of the wanted period.
     if bundle.periods and not bundle.towers:
         title = "reference gases" if reference_gases else "the eddy covariance bundle"
-        available[title] = bundle.periods
+        periods_by_title[title] = bundle.periods
     problems: list[str] = []
-    for title, periods in available.items():
+    for title, periods in periods_by_title.items():
         choices = [option("period", f"{minutes}min") for minutes in sorted(periods)]
         problems.append(
             f"{where} has no {download.minutes}-minute table of {title}. To read it, pass "
@@ -358,10 +372,11 @@ def _check_contents(download: _Download, files: list[Path], reference_gases: boo
 
 
 def _positions_by_product(download: _Download, rows: _ByProduct) -> _ByProduct:
-    """Share the sensor positions out among the products. One that has none is left out."""
+    """Return the sensor positions for each product. Products without any are left out."""
     if not download.positions:
         return {}
     all_positions = stack_tables(download.positions)
+    # The products that get an altitude, a height or a depth from the sensor positions.
     placeable = {product: table for product, table in rows.items() if product.verticals}
     by_product = {}
     for product in placeable:
@@ -371,7 +386,7 @@ def _positions_by_product(download: _Download, rows: _ByProduct) -> _ByProduct:
 
 
 def _lay_out(rows: _ByProduct, positions: _ByProduct, download: _Download) -> xr.Dataset:
-    """Put the streams of all products on common axes, with the coordinates of their sensors."""
+    """Put the variables of all products on common axes, with the coordinates of their sensors."""
     axes = _common_axes(rows)
     depths = stack_tables(download.depths) if download.depths else None
     places = PositionCoordinates(axes)
@@ -422,7 +437,8 @@ def _axis_coordinates(axes: Axes, rows: _ByProduct, minutes: int) -> dict[str, x
     starts = axes["time"].to_numpy()
     bounds = np.repeat(starts.view(np.int64), 2).reshape(-1, 2)
     if all("end" in table for table in rows.values()):
-        # The bundle states its windows' ends. Of those with one start, the latest counts.
+        # The bundle states its windows' ends. If windows with the same start end at different
+        # times, the latest end is used.
         for table in rows.values():
             np.maximum.at(bounds[:, 1], np.searchsorted(starts, table["time"]), table["end"])
     else:

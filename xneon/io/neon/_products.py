@@ -32,7 +32,7 @@ _RELEASE = re.compile(r"(?<![A-Z])(?:RELEASE-\d{4}|PROVISIONAL|LATEST)")
 
 @dataclass(frozen=True)
 class NeonStream:
-    """One measured quantity of a product, which becomes one variable with its companions.
+    """One measured quantity of a product. It becomes a variable, with flags and statistics.
 
     Attributes
     ----------
@@ -43,9 +43,9 @@ class NeonStream:
     mean_suffix
         What follows the prefix in the column of the mean.
     quality_prefix
-        How the columns of flags and quality metrics begin, or None if with ``prefix``.
+        How the columns of flags and quality metrics begin, or None to use ``prefix``.
     flags
-        NEON's columns for further flags, by the suffix of the companion that each becomes.
+        NEON's columns for further flags, by the suffix of the variable that each becomes.
     """
 
     name: str
@@ -59,23 +59,23 @@ class NeonStream:
     flags: Mapping[str, str] = field(default_factory=dict)
 
     def column(self, statistic: str) -> str:
-        """Return the folded name of the column of a statistic, such as "Minimum"."""
+        """Return the column name of a statistic such as "Minimum", folded to lower case."""
         return fold_name(self.prefix + statistic)
 
     def quality_column(self, suffix: str) -> str:
-        """Return the folded name of the column of a flag or quality metric, such as "FinalQF"."""
+        """Return the column name of a flag or metric such as "FinalQF", folded to lower case."""
         prefix = self.prefix if self.quality_prefix is None else self.quality_prefix
         return fold_name(prefix + suffix)
 
     @property
     def mean_column(self) -> str:
-        """Return the folded name of the column of the mean."""
+        """Return the column name of the mean, folded to lower case."""
         return self.column(self.mean_suffix)
 
 
 @dataclass(frozen=True, eq=False)
 class NeonProduct:
-    """Streams that share their rows, and so lie on one grid of sites, sensors and times.
+    """A NEON data product: quantities (``streams``) on one grid of sites, sensors and times.
 
     Attributes
     ----------
@@ -88,11 +88,11 @@ class NeonProduct:
     verticals
         The coordinates that the sensor positions give, by name.
     synonyms
-        Other beginnings of the columns' names, each with the one that the streams use.
+        Other prefixes of the column names, each mapped to the prefix that the streams use.
     by_plot
         The key of the quantity that its sensors measure, if they stand in the soil plots.
     depths_apart
-        Whether NEON says that its sensor positions are wrong, and publishes the depths apart.
+        Whether NEON says that its sensor positions are wrong, and lists the depths separately.
     """
 
     tables: Mapping[str, str]
@@ -111,7 +111,7 @@ class NeonProduct:
         return " and ".join(self.tables)
 
     def column(self, header: str) -> str:
-        """Return a header folded, and with any synonym replaced, as the streams spell it."""
+        """Return a header in lower case without punctuation, and with a synonym replaced."""
         folded = fold_name(header)
         for synonym, usual in self.synonyms.items():
             if folded.startswith(fold_name(synonym)):
@@ -119,7 +119,7 @@ class NeonProduct:
         return folded
 
     def has_mean_among(self, headers: Iterable[str]) -> bool:
-        """Tell whether one of these headers is that of the mean of one of the streams."""
+        """Tell whether these headers include the mean of any quantity of the product."""
         columns = set(map(self.column, headers))
         return any(stream.mean_column in columns for stream in self.streams)
 
@@ -293,9 +293,9 @@ KNOWN_CODES = {code for product in PRODUCTS for code in product.tables}
 
 
 def product_with_columns(header: str) -> NeonProduct | None:
-    """Find the product whose data table begins with this text, whatever the file is called."""
+    """Find the product by the column names in ``header``, the start of a file, or return None."""
     for line in header.splitlines():
-        # Any spelling of startDateTime has this, and few lines of data do.
+        # A quick test that skips most lines of data. Any spelling of startDateTime passes it.
         if "start" not in line.lower():
             continue
         names = _folded_cells(line)
@@ -317,7 +317,8 @@ def product_with_table(file_name: str) -> NeonProduct | None:
 def side_table_kind(header: str) -> str:
     """Tell which of NEON's tables without measurements begins with this text.
 
-    Return "positions", "depths" or "variables", or "" for none of them.
+    Return "positions", "depths" or "variables", or "" for any other text. One of the first five
+    lines must have all the column names that identify the table.
     """
     rows = [_folded_cells(line[:4096]) for line in header.split("\n", 5)[:5]]
     for kind, columns in _SIDE_TABLE_COLUMNS.items():
@@ -327,7 +328,7 @@ def side_table_kind(header: str) -> str:
 
 
 def _folded_cells(line: str) -> set[str]:
-    """Split a line at any usual separator, and fold its cells for comparing."""
+    """Split a line at any usual separator, and return its cells as ``fold_name`` spells them."""
     return {fold_name(name) for name in re.split(r"[,;\t|]|\" \"", line)}
 
 
@@ -361,6 +362,6 @@ def release_of(path: str) -> str:
 
 
 def code_of_folder(path: str) -> str:
-    """Return the product's code in the name of a file's folder, or "" unless there is just one."""
+    """Return the product code in the name of a file's folder, or "" unless it has exactly one."""
     codes = set(re.findall(r"DP1\.\d{5}", Path(path).absolute().parent.name))
     return codes.pop() if len(codes) == 1 else ""

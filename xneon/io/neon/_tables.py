@@ -1,11 +1,11 @@
 """Read the columns of NEON's text files, and stack the tables of a product.
 
-``FileColumns`` reads one file into ``ColumnArrays``. ``stack_tables`` makes one DataFrame of those
-of all files, and ``drop_superseded_rows`` leaves one row in it for each sensor and window.
+``FileColumns`` reads one file into ``ColumnArrays``. ``stack_tables`` makes one DataFrame from the
+arrays of all files, and ``drop_superseded_rows`` leaves one row in it for each sensor and window.
 
 Beside NEON's own columns, whose names are folded, each table has ``site``, ``position``, ``file``,
-``release``, and ``published`` in seconds since 1970. One of data also has the window's start as
-``time``.
+``release``, and ``published`` in seconds since 1970. A table of data also has the window's start
+as ``time``.
 """
 
 import re
@@ -68,23 +68,24 @@ def is_text_column(header: str) -> bool:
     return _TEXT_COLUMN.fullmatch(fold_name(header)) is not None
 
 
-def file_labels(member: InputFile, count: int) -> ColumnArrays:
-    """Return ``count`` rows of what a file's path says: ``published``, ``file`` and ``release``.
+def file_labels(member: InputFile, row_count: int) -> ColumnArrays:
+    """Make the columns ``published``, ``file`` and ``release``, all from a file's path.
 
-    A file whose name has no date of publication counts as published in 1970.
+    ``published`` is in seconds since 1970, and is 0 if the name has no date of publication.
     """
     published = np.datetime64(pd.Timestamp(FileName.parse(member.name).published or "1970"), "s")
     return {
-        "published": np.broadcast_to(published.astype(np.int64), count),
-        "file": LabelColumn.constant(member.name, count),
-        "release": LabelColumn.constant(release_of(member.place), count),
+        "published": np.broadcast_to(published.astype(np.int64), row_count),
+        "file": LabelColumn.constant(member.name, row_count),
+        "release": LabelColumn.constant(release_of(member.place), row_count),
     }
 
 
 class FileColumns:
-    """The columns of one of NEON's text files, with no tolerance for a cell that makes no sense.
+    """The columns of one of NEON's text files. A cell that cannot be read is an error.
 
-    ``name`` has the parts of the file's name, and ``by_name`` each column by its folded header.
+    ``name`` has the parts of the file's name. ``by_name`` maps each header, in lower case and
+    without punctuation, to the index of its column.
     """
 
     def __init__(self, member: InputFile, sheets: SheetOpener) -> None:
@@ -121,7 +122,10 @@ class FileColumns:
         return column
 
     def refuse_any(self, wrong: NDArray[np.bool_], column: int, cause: str) -> None:
-        """Refuse the first of a column's cells that is ``wrong``, if any is, and say ``cause``."""
+        """Raise an error for a column's first cell where the mask ``wrong`` is true, if any.
+
+        In the message, ``cause`` follows the quoted cell.
+        """
         if wrong.any():
             row = int(wrong.argmax())
             raise InputError(
@@ -130,7 +134,7 @@ class FileColumns:
             )
 
     def numbers(self, column: int) -> NDArray[np.float64]:
-        """Read a column as numbers, with NaN for gaps, and refuse any other cell."""
+        """Read a column as numbers, with NaN for missing values, and refuse any other cell."""
         values, is_word = self._sheet.numbers(column)
         self.refuse_any(is_word, column, "is not a number")
         return values
@@ -138,7 +142,8 @@ class FileColumns:
     def all_numbers(self, product: NeonProduct) -> dict[str, NDArray[np.float64]]:
         """Read all statistics, flags and quality metrics, by the names that the product uses.
 
-        Where two columns have one name, a flag is the higher of the two. Other values must agree.
+        Two headers may be synonyms for one name. For a flag, the higher value is then used. Other
+        columns must agree wherever both have a value.
         """
         numbers: dict[str, NDArray[np.float64]] = {}
         for column, key in enumerate(map(product.column, self._sheet.names)):
@@ -155,7 +160,10 @@ class FileColumns:
         return numbers
 
     def times(self, column: int | None, *, complete: bool = False) -> Times:
-        """Read a column as times, all NaT if it is None. With ``complete``, a gap is refused."""
+        """Read a column as times, or return all NaT if ``column`` is None.
+
+        With ``complete``, a missing time is refused.
+        """
         if column is None:
             return np.full(len(self._sheet), "NaT", "datetime64[us]")
         times = self._sheet.times(column, self._hints)
@@ -166,7 +174,8 @@ class FileColumns:
     def labels(self) -> ColumnArrays:
         """Return each row's ``published``, ``file``, ``release``, ``site`` and ``position``.
 
-        They come from the columns that a stacked table has, and else from the file's path.
+        A stacked table, which joins many monthly files, has columns for them. Otherwise they come
+        from the file's path.
         """
         labels = file_labels(self._member, len(self))
         if (column := self.find("publicationDate")) is not None:
@@ -182,7 +191,7 @@ class FileColumns:
         return labels
 
     def _sites(self) -> LabelColumn:
-        """Return each row's site, from ``siteID`` or else the path. Warn if neither has it."""
+        """Return each row's site, from ``siteID`` or else the path. Warn if neither names it."""
         if (column := self.find("siteID")) is not None:
             return self._checked_labels(column, r"[A-Z0-9]{4}", "a site")
         site = self.name.site or FileName.parse(self._member.place).site
@@ -195,8 +204,13 @@ class FileColumns:
         return LabelColumn.constant(site, len(self))
 
     def _positions(self) -> LabelColumn:
-        """Return each row's position, like 000.025: from one column, from two, or from the name."""
+        """Return each row's sensor position, a horizontal and a vertical code such as 000.025.
+
+        It comes from the column ``HOR.VER``, else from a column for each code, else from the file's
+        name.
+        """
         if (column := self.find("HOR.VER")) is not None:
+            # This includes the numbers that a spreadsheet makes of a position, such as 0,01.
             pattern = r"\d{1,3}([.,]\d{1,3})?|\d{4,6}|\d\.\d+E[-+]\d+"
             return self._checked_labels(column, pattern, "a position").respelt(_restore_position)
         if self.find(*_HORIZONTAL_NAMES, *_VERTICAL_NAMES) is None:
@@ -204,9 +218,12 @@ class FileColumns:
         horizontal = self._half_positions(self.require(*_HORIZONTAL_NAMES))
         vertical = self._half_positions(self.require(*_VERTICAL_NAMES))
         # Each pair of codes is packed into one number, to find the distinct pairs.
-        count = len(vertical.labels)
-        codes, pairs = pd.factorize(horizontal.codes * count + vertical.codes)
-        labels = [f"{horizontal.labels[n // count]}.{vertical.labels[n % count]}" for n in pairs]
+        vertical_count = len(vertical.labels)
+        codes, pairs = pd.factorize(horizontal.codes * vertical_count + vertical.codes)
+        labels = [
+            f"{horizontal.labels[n // vertical_count]}.{vertical.labels[n % vertical_count]}"
+            for n in pairs
+        ]
         return LabelColumn(codes, labels)
 
     def _half_positions(self, column: int) -> LabelColumn:
@@ -215,11 +232,14 @@ class FileColumns:
         return positions.respelt(lambda cell: re.sub(r"[.,]0+$", "", cell).zfill(3))
 
     def _checked_labels(self, column: int, pattern: str, what: str) -> LabelColumn:
-        """Read a column of codes in upper case, and refuse one that does not fit the pattern."""
+        """Read a column of codes in upper case, and refuse any cell that does not match a pattern.
+
+        ``what`` says what the codes stand for, such as "a site", for the message.
+        """
         codes, cells = pd.factorize(self._sheet.text(column))
         labels = [normalize_cell(cell).upper().lstrip("'") for cell in cells]
-        wrong = np.array([label in GAPS or not re.fullmatch(pattern, label) for label in labels])
-        self.refuse_any(wrong[codes], column, f"is not the code of {what}")
+        is_wrong = np.array([label in GAPS or not re.fullmatch(pattern, label) for label in labels])
+        self.refuse_any(is_wrong[codes], column, f"is not the code of {what}")
         return LabelColumn(codes, labels)
 
 
@@ -233,9 +253,9 @@ def _restore_position(cell: str) -> str:
 
 
 def stack_tables(tables: list[ColumnArrays]) -> pd.DataFrame:
-    """Put tables one below another, with NaN where one lacks a column, and labels as categories.
+    """Concatenate tables. Absent columns are filled with NaN, and labels become categories.
 
-    The columns are taken out of ``tables``, so that none is in memory twice.
+    The columns are removed from ``tables``, so that no column is in memory twice.
     """
     lengths = [len(table["published"]) for table in tables]
     stacked: dict[str, Any] = {}
@@ -262,7 +282,7 @@ def _stack_labels(parts: list[LabelColumn]) -> "pd.Categorical[Any]":
 
 
 def labels_in(column: "pd.Series[Any]") -> list[str]:
-    """List those categories of a column that some row has. A sole category is always listed."""
+    """List the categories that occur in a column. A sole category is listed without checking."""
     labels = column.cat.categories
     if len(labels) == 1:
         return list(labels)
@@ -270,29 +290,32 @@ def labels_in(column: "pd.Series[Any]") -> list[str]:
 
 
 def drop_superseded_rows(rows: pd.DataFrame, product: NeonProduct) -> pd.DataFrame:
-    """Keep one of a product's rows for each sensor and window: the latest that was published.
+    """Keep only the most recently published row for each sensor and averaging window.
 
-    Different means from one publication are refused. So are the means of two sensors for one
-    window, if the product has no dimension for its sensors.
+    Rows with the same date of publication but different means are refused. If the product has no
+    dimension for its sensors, one row is kept for each site and window, and means from two sensors
+    are refused.
     """
-    means = [stream.mean_column for stream in product.streams if stream.mean_column in rows]
+    mean_columns = [stream.mean_column for stream in product.streams if stream.mean_column in rows]
     if _has_repeats(rows, ["site", "position"]):
-        # Of one publication, an expanded package's row is the fuller.
+        # Among rows of one publication, the fullest wins, such as the row of an expanded package.
         rows["filled"] = rows.notna().sum(axis=1)
-        # A release has the provisional files again, under their old dates.
+        # A release repeats the provisional files under their old dates, so the release tag breaks
+        # the tie: RELEASE sorts after PROVISIONAL.
         rows = rows.sort_values(["published", "filled", "release"], kind="stable")
         repeats = rows[rows.duplicated([*_KEYS, "published"], keep=False)]
-        groups = repeats.groupby([*_KEYS, "published"])[means]
+        groups = repeats.groupby([*_KEYS, "published"])[mean_columns]
         spread = groups.transform("max") - groups.transform("min")
         _refuse_clashes(repeats[(spread > 1e-9).any(axis=1)], "Remove the one that is not wanted.")
         rows = rows.drop_duplicates(_KEYS, keep="last")
     if product.dim is None and _has_repeats(rows, ["site"]):
-        has_values = rows[means].notna().any(axis=1)
+        has_values = rows[mean_columns].notna().any(axis=1)
         measured = rows[has_values]
         _refuse_clashes(
             measured[measured.duplicated(["site", "time"], keep=False)],
             "They are from two barometers: open the files of one at a time.",
         )
+        # The rows with values come first, so they win over empty rows of the same window.
         rows = pd.concat([measured, rows[~has_values]]).drop_duplicates(["site", "time"])
     return rows
 
@@ -329,15 +352,17 @@ def describe_releases(rows: Mapping[NeonProduct, pd.DataFrame]) -> str:
     if not any(any(labels_in(table["release"])) for table in rows.values()):
         return ""
     # Months count from January 1970.
-    months: dict[tuple[str, str, str], set[int]] = defaultdict(set)
+    months_by_key: dict[tuple[str, str, str], set[int]] = defaultdict(set)
     for product, table in rows.items():
         for (site, tag), times in table.groupby(["site", "release"])["time"]:
             days = pd.unique(times.to_numpy().astype("datetime64[D]").view(np.int64))
-            numbers = days.view("datetime64[D]").astype("datetime64[M]").view(np.int64)
-            months[str(site), product.codes, str(tag) or "not stated"].update(numbers.tolist())
+            month_numbers = days.view("datetime64[D]").astype("datetime64[M]").view(np.int64)
+            months_by_key[str(site), product.codes, str(tag) or "not stated"].update(
+                month_numbers.tolist()
+            )
     lines = []
-    for (site, codes, tag), found in months.items():
-        ordered = np.array(sorted(found))
+    for (site, codes, tag), months in months_by_key.items():
+        ordered = np.array(sorted(months))
         for run in np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1):
             first_and_last = np.unique(run[[0, -1]]).astype("datetime64[M]")
             lines.append(f"{site} {codes} {' to '.join(map(str, first_and_last))}: {tag}")

@@ -1,7 +1,7 @@
 """Lay the rows of a NEON table out as variables, with the position of each sensor.
 
 The file has three parts. ``ProductGrid`` and ``stream_dataset`` make a variable with its companions
-of each stream. ``_locate`` matches the rows of data with those of NEON's sensor positions, by date.
+of each stream. ``_locate`` matches the rows of data with NEON's sensor positions, by date.
 ``PositionCoordinates`` makes coordinates such as ``altitude`` and ``depth`` of what that finds.
 """
 
@@ -27,7 +27,7 @@ from xneon.io.text._cells import fold_name
 from xneon.outputs._describe import COVERAGE_FACTOR, Description, companion_attrs, unit_attrs
 from xneon.units._parsing import parse_unit, parse_unit_leniently
 
-# The labels along each dimension of the result: site, time, and those of the sensors.
+# The labels along each dimension of the result: site, time and the sensors.
 Axes: TypeAlias = Mapping[str, "pd.Index[Any]"]
 
 # NEON's suffix for each companion that has the mean's own units.
@@ -39,7 +39,7 @@ _STATISTICS = {
 }
 # Unlike a test that xneon could not run, NEON's -1 does not let a value pass.
 _FLAG_CODES = {"flag_values": np.array([-1, 0, 1], np.int8), "flag_meanings": "unknown pass fail"}
-# xneon's names for those of NEON's tests that it calls otherwise.
+# xneon's name for each of NEON's tests whose name differs.
 _TEST_NAMES = {
     "validcal": "expired_calibration",
     "suspectcal": "suspect_calibration",
@@ -80,16 +80,16 @@ class ProductGrid:
         self.dims = (*label_columns, "time")
         self._shape = tuple(len(axes[dim]) for dim in self.dims)
         # Each row's index in the flattened grid.
-        cells = _indices_along(axes["time"], rows["time"])
+        flat_indices = _indices_along(axes["time"], rows["time"])
         for axis, (dim, column) in enumerate(label_columns.items()):
             if self._shape[axis] > 1:
                 stride = math.prod(self._shape[axis + 1 :])
-                cells += _indices_along(axes[dim], rows[column]) * stride
-        # The rows of one sensor's download are the grid already, and need no index.
-        self._cells = (
+                flat_indices += _indices_along(axes[dim], rows[column]) * stride
+        # None means that the rows already fill the grid in order, as in one sensor's download.
+        self._flat_indices = (
             None
-            if len(cells) == math.prod(self._shape) and is_strictly_increasing(cells)
-            else cells
+            if len(flat_indices) == math.prod(self._shape) and is_strictly_increasing(flat_indices)
+            else flat_indices
         )
 
     def column(self, key: str) -> NDArray[np.float64]:
@@ -103,13 +103,14 @@ class ProductGrid:
 
         The result has the type of ``blank``, and may share its memory with ``values``.
         """
-        if self._cells is None and np.asarray(values).flags.c_contiguous:
+        # If the rows already fill the grid in order, the values need no copy.
+        if self._flat_indices is None and np.asarray(values).flags.c_contiguous:
             grid = np.asarray(values, np.result_type(blank)).view()
             # pandas lends its columns read-only, but the rows are not needed after this.
             grid.flags.writeable = True
         else:
             grid = np.full(math.prod(self._shape), blank)
-            grid[slice(None) if self._cells is None else self._cells] = values
+            grid[slice(None) if self._flat_indices is None else self._flat_indices] = values
         return xr.Variable(self.dims, grid.reshape(self._shape))
 
 
@@ -125,14 +126,19 @@ def _indices_along(axis: "pd.Index[Any]", column: "pd.Series[Any]") -> NDArray[n
 
 
 def stream_dataset(grid: ProductGrid, stream: NeonStream, minutes: int) -> xr.Dataset:
-    """Make the variable of a stream's means over ``minutes``, with the companions that it has."""
+    """Make a Dataset of one measured quantity (``stream``), averaged over ``minutes``.
+
+    Beside the mean, it has the companion variables that the tables hold: statistics, uncertainties,
+    flags and quality metrics. Each is named ``<name>_<role>``, as in ``air_pressure_flag``.
+    """
     unit = parse_unit_leniently(stream.units)
     description = Description(stream.name, unit, stream.long_name, "", stream.standard_name)
     by_role = _statistics(grid, stream, description) | _flags(grid, stream, description)
     tests = _tests_with_metrics(grid, stream)
     by_role |= _quality_metrics(grid, stream, list(tests.values()))
     coords = metric_coordinates(stream.name, tests) if tests else {}
-    # The same rows are the same source of uncertainty, from a zip or from a folder.
+    # `origin` identifies the source of the uncertainty. It depends only on the rows and the file
+    # names, so it is the same whether they are read from a zip or from a folder.
     rows = grid.rows
     origin = digest(
         sorted({*labels_in(rows["file"]), *labels_in(rows["site"])}),
@@ -159,7 +165,10 @@ def stream_dataset(grid: ProductGrid, stream: NeonStream, minutes: int) -> xr.Da
 def _statistics(
     grid: ProductGrid, stream: NeonStream, description: Description
 ) -> dict[str, xr.Variable]:
-    """Make a stream's extremes, uncertainties, variance and count, by role, if it has them."""
+    """Make the extremes, uncertainties, variance and count that the tables have for a quantity.
+
+    They are returned by role, a suffix such as "minimum" for the variable's name.
+    """
     by_role = {}
     for role, suffix in _STATISTICS.items():
         if stream.column(suffix) in grid.rows:
@@ -187,7 +196,10 @@ def _statistics(
 def _flags(
     grid: ProductGrid, stream: NeonStream, description: Description
 ) -> dict[str, xr.Variable]:
-    """Make a stream's final flag and further flags, by role. They fail where there is no row."""
+    """Make the final flag and further flags of a quantity, by the suffix of each flag's name.
+
+    Where the grid has no row, each flag is 1, which means failed.
+    """
     by_role = {}
     if stream.quality_column("FinalQF") in grid.rows:
         by_role["flag"] = grid.spread(_final_flag(grid, stream), blank=np.int8(1))
@@ -202,14 +214,15 @@ def _flags(
 
 
 def _flag_codes(flags: NDArray[np.float64]) -> NDArray[np.int8]:
-    """Convert NEON's flags to -1, 0 and 1. A blank flag vouches for nothing, and becomes 1."""
+    """Convert NEON's flags to -1 (unknown), 0 (pass) and 1 (fail). A missing flag becomes 1."""
     return np.where(flags == -1, np.int8(-1), flags != 0)
 
 
 def _final_flag(grid: ProductGrid, stream: NeonStream) -> NDArray[np.int8]:
-    """Return each row's final flag, which is also 1 if a science review failed or it has no mean.
+    """Return each row's final quality flag: -1 (unknown), 0 (pass) or 1 (fail).
 
-    A blank science review objects to nothing.
+    A row also fails if its mean is missing, or if NEON's science review flagged it. A missing
+    review flag has no effect.
     """
     codes = _flag_codes(grid.column(stream.quality_column("FinalQF")))
     failed_review = grid.column(stream.quality_column("FinalQFSciRvw")) >= 1
@@ -218,13 +231,15 @@ def _final_flag(grid: ProductGrid, stream: NeonStream) -> NDArray[np.int8]:
 
 
 def _tests_with_metrics(grid: ProductGrid, stream: NeonStream) -> dict[str, str]:
-    """Return NEON's folded name of each test that has quality metrics, by xneon's name for it.
+    """Find the quality tests that have metrics, and map xneon's name for each to NEON's name.
 
-    The tests that xneon also runs come first, in its order, and the others follow alphabetically.
+    NEON's names are in lower case. The tests that xneon also runs come first, in xneon's order, and
+    the others follow alphabetically.
     """
     pattern = re.compile(rf"{stream.quality_column('')}(\w+)passqm")
     matches = [pattern.fullmatch(str(key)) for key in grid.rows]
     tests = [match[1] for match in matches if match]
+    # A test that is listed twice keeps its first place in the dict.
     ordered = [test for test in TESTS if test in tests] + sorted(tests)
     return {_TEST_NAMES.get(test, test): test for test in ordered}
 
@@ -232,9 +247,10 @@ def _tests_with_metrics(grid: ProductGrid, stream: NeonStream) -> dict[str, str]
 def _quality_metrics(
     grid: ProductGrid, stream: NeonStream, tests: list[str]
 ) -> dict[str, xr.Variable]:
-    """Make a stream's alpha and beta metrics, and the share of each outcome of its ``tests``.
+    """Make a quantity's quality metrics, in percent, as far as the tables have them.
 
-    All are in percent, and come back by role if the tables have them. ``tests`` has NEON's names.
+    The result may have NEON's summaries ``alpha`` and ``beta``, and ``quality_metrics``, which is
+    the percentage of readings with each outcome of each test. ``tests`` has NEON's names.
     """
 
     def metric(name: str) -> xr.Variable:
@@ -247,36 +263,38 @@ def _quality_metrics(
             by_role[role] = metric(role)
             by_role[role].attrs = {"long_name": long_name, "units": "percent"}
     if tests:
-        shares = [[metric(test + outcome).data for outcome in OUTCOMES] for test in tests]
+        percentages = [[metric(test + outcome).data for outcome in OUTCOMES] for test in tests]
         dims = (f"{stream.name}_test", "outcome", *grid.dims)
         attrs = {"long_name": f"quality metrics of {stream.long_name}", "units": "percent"}
-        by_role["quality_metrics"] = xr.Variable(dims, np.array(shares), attrs)
+        by_role["quality_metrics"] = xr.Variable(dims, np.array(percentages), attrs)
     return by_role
 
 
 def positions_of(
     product: NeonProduct, positions: pd.DataFrame, rows: Mapping[NeonProduct, pd.DataFrame]
 ) -> pd.DataFrame | None:
-    """Select a product's sensor positions from those of all files, or return None if it has none.
+    """Select a product's sensor positions from all that were read. Return None if it has none.
 
-    A file that has lost its product's code counts only for the sensors that no other product has,
-    among the products in ``rows`` that lack a file of their own.
+    A file of positions may have lost its product code, for example by being renamed. Its rows are
+    then used only for sensors that no other product could claim. Another product in ``rows`` claims
+    its sensors if it has no file of positions under its own code.
     """
     has_its_code = positions["code"].isin(list(product.tables))
     has_no_code = positions["code"] == ""
     if not (has_its_code | has_no_code).any():
         return None
-    contested = []
+    contested_sensors = []
     for other, table in rows.items():
         if other is not product and not positions["code"].isin(list(other.tables)).any():
-            contested += labels_in(table["position"])
-    return positions[has_its_code | (has_no_code & ~positions["position"].isin(contested))]
+            contested_sensors += labels_in(table["position"])
+    return positions[has_its_code | (has_no_code & ~positions["position"].isin(contested_sensors))]
 
 
 def name_lone_sensors(rows: pd.DataFrame, positions: pd.DataFrame) -> None:
-    """Give the rows of an unknown position that of their site's only listed sensor, in place.
+    """Fill in unknown sensor positions in ``rows``, in place, at sites with just one sensor.
 
-    A monthly file has its position only in its name, and so loses it if it is renamed.
+    A monthly file states its position code, such as 000.025, only in its name, and so loses the
+    code if it is renamed. ``positions`` lists each site's sensors.
     """
     if UNKNOWN_POSITION not in rows["position"].cat.categories:
         return
@@ -291,60 +309,69 @@ def name_lone_sensors(rows: pd.DataFrame, positions: pd.DataFrame) -> None:
 def _locate(rows: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
     """Look up where the sensor of each row of data was at the row's time.
 
-    The result has the index of ``rows``, and the ``_PLACE_COLUMNS``, which are NaN where the sensor
-    ``positions`` do not cover a row.
+    The result has the index of ``rows``, and the columns ``offset``, ``elevation``, ``latitude``
+    and ``longitude``. They are NaN where the sensor ``positions`` do not cover a row.
     """
     located = np.full((len(_PLACE_COLUMNS), len(rows)), np.nan)
     positions = positions[positions["site"].isin(labels_in(rows["site"]))]
     positions = positions.sort_values(["published", "start"], kind="stable", na_position="first")
     # Every month of a download repeats the same rows.
-    content = positions.columns.difference(["published", "file", "release"])
-    positions = positions.drop_duplicates(content, keep="last")
+    content_columns = positions.columns.difference(["published", "file", "release"])
+    positions = positions.drop_duplicates(content_columns, keep="last")
     for (site, position), entries in positions.groupby(["site", "position"]):
         is_sensor = (rows["site"] == site) & (rows["position"] == position)
         sensor_rows = as_index(np.flatnonzero(is_sensor))
         microseconds = rows["time"].to_numpy()[sensor_rows].view(np.int64) // 1000
-        chosen = _entry_at_each_time(entries, microseconds)
-        if np.all(chosen == chosen[:1]):
-            chosen = chosen[:1]  # One place is broadcast, which spares a large array.
+        entry_indices = _entry_at_each_time(entries, microseconds)
+        if np.all(entry_indices == entry_indices[:1]):
+            # One entry holds at all times. It is broadcast, which spares a large array.
+            entry_indices = entry_indices[:1]
         # The index -1 picks the row of NaN.
         nowhere = np.full(len(_PLACE_COLUMNS), np.nan)
         places = np.vstack([entries[_PLACE_COLUMNS].to_numpy(float), nowhere])
-        located[:, sensor_rows] = places.T[:, chosen]
+        located[:, sensor_rows] = places.T[:, entry_indices]
     return pd.DataFrame(located.T, rows.index, _PLACE_COLUMNS, copy=False)
 
 
 def _entry_at_each_time(entries: pd.DataFrame, times: NDArray[np.int64]) -> NDArray[np.int32]:
-    """Return the number of the entry that holds at each time, or -1 for none.
+    """Return the index of the entry that applies at each time, or -1 where no entry does.
 
     ``entries`` are the rows of one sensor in the sensor positions, sorted by publication and start.
-    ``times`` are in microseconds. The latest publication wins. Entries of one publication that hold
-    at the same time must agree.
+    ``times`` are in microseconds. The latest publication wins. Entries of one publication that
+    apply at the same time must agree.
     """
-    chosen = np.full(len(times), -1, np.int32)
+    entry_indices = np.full(len(times), -1, np.int32)
     records = entries.to_dict("records")
-    # From the latest publication back, so that one which has been corrected raises no error.
+    # Start with the latest publication, so that a contradiction in an older publication raises no
+    # error once NEON has corrected it.
     for published in entries["published"].unique()[::-1]:
         latest_first = np.flatnonzero(entries["published"] == published)[::-1]
-        undecided = chosen < 0
+        is_undecided = entry_indices < 0
         # A re-surveyed reference point gives one position a row for each survey. So the dates of
         # the survey count at first, and are ignored only for the times that no survey covers.
         for within_survey in (True, False):
-            for number in latest_first:
-                entry = records[number]
-                holds = undecided & _is_between(times, entry["start"], entry["end"])
+            for entry_index in latest_first:
+                entry = records[entry_index]
+                applies = is_undecided & _is_between(times, entry["start"], entry["end"])
                 if within_survey:
-                    holds &= _is_between(times, entry["reference_start"], entry["reference_end"])
-                    for rival in np.unique(chosen[holds & (chosen >= 0)]):
-                        _check_agreement(entry, records[rival], times[holds & (chosen == rival)])
-                chosen[holds & (chosen < 0)] = number
-    return chosen
+                    applies &= _is_between(times, entry["reference_start"], entry["reference_end"])
+                    for rival_index in np.unique(entry_indices[applies & (entry_indices >= 0)]):
+                        _check_agreement(
+                            entry,
+                            records[rival_index],
+                            times[applies & (entry_indices == rival_index)],
+                        )
+                entry_indices[applies & (entry_indices < 0)] = entry_index
+    return entry_indices
 
 
 def _check_agreement(
     entry: Mapping[Hashable, Any], rival: Mapping[Hashable, Any], times: NDArray[np.int64]
 ) -> None:
-    """Refuse two entries that put one sensor in different places at these times (microseconds)."""
+    """Refuse two rows of the sensor positions that put one sensor in different places.
+
+    ``times``, in microseconds, are the times at which both rows apply.
+    """
     for column, tolerance in _PLACE_TOLERANCES.items():
         if abs(entry[column] - rival[column]) > tolerance:
             start = pd.Timestamp(times.min(), unit="us")
@@ -371,15 +398,16 @@ def _is_between(times: NDArray[np.int64], start: Any, end: Any) -> NDArray[np.bo
 class PositionCoordinates:
     """The coordinates that say where the sites and their sensors are, collected product by product.
 
-    Where products differ on a site's place, the first counts. A coordinate has a time axis only if
-    it needs one.
+    If products disagree on a site's latitude or longitude, the product that was added first wins. A
+    coordinate has a time axis only if it changes with time, or is unknown for some of the data.
     """
 
     def __init__(self, axes: Axes) -> None:
         self._axes = axes
         self._coords: dict[str, xr.Variable] = {}
         self._plot_altitudes: dict[str, xr.Variable] = {}
-        # Words for each sensor that has data at times which the sensor positions do not cover.
+        # A description of each sensor that has data at times that the sensor positions do not
+        # cover.
         self._unplaced: list[str] = []
 
     def add_sensors(
@@ -391,8 +419,8 @@ class PositionCoordinates:
     ) -> None:
         """Add the altitudes, heights or depths of a product's sensors, and the places of its sites.
 
-        ``positions`` are the product's sensor positions, and ``depths`` those that NEON publishes
-        apart for the soil water probes. Either is None if the download lacks it.
+        ``positions`` is the product's table of sensor positions. ``depths`` is the separate table
+        that NEON publishes for the soil water probes. Either is None if the download lacks it.
         """
         rows = grid.rows
         if positions is None:
@@ -406,7 +434,7 @@ class PositionCoordinates:
         if depths is not None:
             places["offset"] = _locate(rows, depths)["offset"]
         elif "zoffset" in rows:
-            # Tables that other tools have exported carry it in each row.
+            # Tables that other tools have exported carry the z offset in each row.
             places["offset"] = places.get("offset", rows["zoffset"]).fillna(rows["zoffset"])
         if product.depths_apart and depths is None:
             warn(_WRONG_DEPTHS_WARNING)
@@ -414,17 +442,19 @@ class PositionCoordinates:
             metres = _vertical_position(places, vertical)
             if metres is None:
                 continue
-            unplaced = _measured_but_unplaced(product, rows, metres)
+            lacks_position = _measured_but_unplaced(product, rows, metres)
             if positions is not None or depths is not None:
-                self._note_unplaced(product, rows[unplaced])
-            values = _drop_time_if_steady(grid.spread(metres), grid.spread(unplaced, np.False_))
+                self._note_unplaced(product, rows[lacks_position])
+            values = _drop_time_if_steady(
+                grid.spread(metres), grid.spread(lacks_position, np.False_)
+            )
             self._add(name, values, f"{vertical} of the {product.sensor}")
 
     def add_towers(self, towers: Mapping[str, Mapping[np.datetime64, Tower]]) -> None:
         """Add each tower's place and the heights of its levels, as the bundle's files state them.
 
-        ``towers`` is by site, and by the first time of a file. What a file says holds from then
-        until the next file begins, and what the first says also holds before it.
+        ``towers`` is keyed by site, and then by the first time in each file. A file's values apply
+        from that time until the next file begins. The first file's values also apply before it.
         """
         sites, times = self._axes["site"], self._axes["time"].to_numpy()
         levels = self._axes.get(LEVEL_DIM, pd.Index([]))
@@ -433,7 +463,7 @@ class PositionCoordinates:
             "longitude": "longitude",
             "surface_altitude": "altitude of the tower's foot",
         }
-        # Along the second axis lie those three, and then the height of each level.
+        # The second axis has the three coordinates above, and then the height of each level.
         values = np.full((len(sites), len(long_names) + len(levels), len(times)), np.nan)
         for site, by_start in towers.items():
             starts = sorted(by_start)
@@ -444,8 +474,8 @@ class PositionCoordinates:
                 by_file.append(place + [tower.height_of(level) for level in levels])
             file_at_time = np.maximum(np.searchsorted(np.array(starts), times, "right") - 1, 0)
             values[sites.get_loc(site)] = np.transpose(by_file)[:, file_at_time]
-        for number, (name, long_name) in enumerate(long_names.items()):
-            by_site = xr.Variable(("site", "time"), values[:, number])
+        for index, (name, long_name) in enumerate(long_names.items()):
+            by_site = xr.Variable(("site", "time"), values[:, index])
             self._add(name, _drop_time_if_steady(by_site), long_name)
         if len(levels):
             heights = xr.Variable(("site", LEVEL_DIM, "time"), values[:, len(long_names) :])
@@ -453,7 +483,7 @@ class PositionCoordinates:
             self._add("height", _drop_time_if_steady(heights), long_name)
 
     def finish(self) -> dict[str, xr.Variable]:
-        """Return all coordinates, with the soil plots', and warn of data that have no position."""
+        """Add the soil plots' altitudes, warn of unknown positions, and return all coordinates."""
         if self._unplaced:
             unplaced = first_few(list(dict.fromkeys(self._unplaced)), "; ")
             warn(
@@ -474,7 +504,8 @@ class PositionCoordinates:
     ) -> None:
         """Add each site's latitude and longitude, from the ``places`` of a product's rows."""
         for name in ("latitude", "longitude"):
-            # A site has one place on the map: the barometer's, else its first other sensor's.
+            # A site gets one latitude and longitude. If the product has several sensors, the first
+            # known value at the site is used for all of them.
             if product.dim:
                 by_sensor = grid.spread(places[name].groupby(grid.rows["site"]).transform("first"))
                 values = xr.Variable(("site", "time"), np.fmax.reduce(by_sensor.data, axis=1))
@@ -494,7 +525,7 @@ class PositionCoordinates:
         for plot in plot_of_sensor.unique():
             highest = np.fmax.reduce(elevations[:, plot_of_sensor == plot], axis=1)
             altitude = _drop_time_if_steady(xr.Variable(("site", "time"), highest))
-            self._plot_altitudes[plot] = _fill_gaps(self._plot_altitudes.get(plot), altitude)
+            self._plot_altitudes[plot] = _fill_missing(self._plot_altitudes.get(plot), altitude)
 
     def _note_unplaced(self, product: NeonProduct, rows: pd.DataFrame) -> None:
         """Remember the sensors and times of some rows that have no position, for the warning."""
@@ -504,8 +535,8 @@ class PositionCoordinates:
         ]
 
     def _add(self, name: str, values: xr.Variable, long_name: str) -> None:
-        """Add a coordinate. If there is one of that name already, only its gaps are filled."""
-        values = _fill_gaps(self._coords.get(name), values)
+        """Add a coordinate. If it exists already, only fill in its missing values."""
+        values = _fill_missing(self._coords.get(name), values)
         attrs = {"long_name": long_name, "units": "m"}
         if name in _CF_COORDINATES:
             attrs |= {"standard_name": name, **_CF_COORDINATES[name]}
@@ -528,23 +559,28 @@ def _vertical_position(places: pd.DataFrame, vertical: Vertical) -> "pd.Series[f
 def _measured_but_unplaced(
     product: NeonProduct, rows: pd.DataFrame, metres: "pd.Series[float]"
 ) -> "pd.Series[bool]":
-    """Return a mask of the rows that have some mean, but no vertical position in ``metres``."""
-    unplaced = metres.isna()
-    if not unplaced.any():
-        return unplaced
+    """Return a mask of the rows that hold a measurement, but whose sensor's position is unknown.
+
+    ``metres`` has each row's altitude, height or depth, or NaN. A row holds a measurement if at
+    least one of the product's columns of means is not NaN.
+    """
+    lacks_position = metres.isna()
+    if not lacks_position.any():
+        return lacks_position
     means = rows.filter([stream.mean_column for stream in product.streams])
-    return unplaced & means.notna().any(axis=1)
+    return lacks_position & means.notna().any(axis=1)
 
 
-def _fill_gaps(earlier: xr.Variable | None, new: xr.Variable) -> xr.Variable:
-    """Fill the gaps of an earlier variable from a new one, or return the new one if it is None."""
+def _fill_missing(earlier: xr.Variable | None, new: xr.Variable) -> xr.Variable:
+    """Fill the missing values of ``earlier`` from ``new``. If it is None, return ``new``."""
     return new if earlier is None else xr.DataArray(earlier).fillna(xr.DataArray(new)).variable
 
 
 def _drop_time_if_steady(values: xr.Variable, unplaced: xr.Variable | None = None) -> xr.Variable:
-    """Remove the time axis from a coordinate whose values, but for gaps, do not change with time.
+    """Remove the time axis from a coordinate that does not change with time, ignoring NaN.
 
-    The axis stays if a sensor has a position at some times, and is ``unplaced`` at others.
+    ``unplaced`` is a mask of the measurements whose sensor's position is unknown. The axis stays if
+    a sensor has such measurements, and a known position at other times.
     """
     axis = values.get_axis_num("time")
     lowest, highest = np.fmin.reduce(values.data, axis), np.fmax.reduce(values.data, axis)

@@ -49,7 +49,7 @@ class NeonBackend(BackendEntrypoint):
         return ds.drop_vars(drop_variables or [], errors="ignore")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
-        """Tell whether a path is that of a zip or a CSV file whose name begins as NEON's do."""
+        """Tell whether a path names a zip or a CSV file that begins with ``NEON.`` or ``NEON_``."""
         if not isinstance(filename_or_obj, str | os.PathLike):
             return False
         path = Path(filename_or_obj)
@@ -57,7 +57,7 @@ class NeonBackend(BackendEntrypoint):
 
 
 def _decode_times_again(ds: xr.Dataset, decode_times: Any) -> xr.Dataset:
-    """Give the times the form that xarray's ``decode_times`` would give those of a netCDF file."""
+    """Encode the times and decode them again, as ``decode_times`` would for a netCDF file."""
     encode = xr.coders.CFDatetimeCoder().encode
     encoded = {name: encode(ds.variables[name], name) for name in ("time", "time_bounds")}
     times = xr.decode_cf(xr.Dataset(coords=encoded), decode_times=decode_times)
