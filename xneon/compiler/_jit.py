@@ -44,7 +44,7 @@ def numba_runs() -> bool:
 
 
 def _succeeds(attempt: Callable[[], None]) -> bool:
-    """Tell whether ``attempt`` runs without an error. The first failure gives a warning."""
+    """Tell whether ``attempt`` runs without an error. The first failure in a process warns."""
     try:
         attempt()
     except Exception as error:  # A library that fails to load raises what it likes.
@@ -64,7 +64,8 @@ def jit(function: Function) -> Function:
     """Have Numba compile a function on its first use, free of the GIL and with IEEE arithmetic.
 
     Where Numba cannot run, the function stays plain Python, with NumPy's warnings silenced.
-    A compiled function may call others of its own file only: that file's text keys the cache.
+    A compiled function may call only functions in its own file, because the cache of machine code
+    would not notice a change in any other file.
     """
     if not numba_runs():
         return np.errstate(all="ignore")(function)

@@ -9,7 +9,7 @@ The C library's elementary functions take one number at a time, so they are writ
 on a reduced range, good to the last one or two bits.
 
 Compiling takes about a tenth of a second, so the code is kept in memory only. Arithmetic is IEEE
-and is not reordered: only elementary functions and polynomials round otherwise than NumPy.
+and is not reordered: only elementary functions and polynomials round differently from NumPy.
 """
 
 import ctypes
@@ -33,9 +33,9 @@ try:
 except RuntimeError:
     _CPU_FEATURES = ""
 
-# A turn of the loop does WIDTH elements, in vectors of _LANES. That fills four registers: with
-# fewer, the processor waits on each long chain of operations. With AVX-512 they are four separate
-# vectors, since the tests of one wider vector would be repacked.
+# An iteration of the loop does WIDTH elements, in vectors of _LANES. That fills four registers:
+# with fewer, the processor waits on each long chain of operations. With AVX-512 they are four
+# separate vectors, since the boolean masks of one wider vector would be repacked.
 if "+avx512f" in _CPU_FEATURES.split(","):
     WIDTH, _LANES = 32, 8
 else:
@@ -71,7 +71,8 @@ def compile_program(program: Program, uniform: tuple[bool, ...]) -> Runner:
     """
     width = WIDTH
     if len(program.outputs) <= 2:
-        # A value and its flag alone leave registers free for up to half as many vectors again.
+        # With only a value and its flag to compute, there are registers to spare. So an iteration
+        # does up to half as many elements again, rounded down to whole vectors.
         width += WIDTH // 2 // _LANES * _LANES
     with _compile_lock:
         module = binding.parse_assembly(str(_LoopWriter(program, uniform, width).module))
@@ -85,7 +86,7 @@ def compile_program(program: Program, uniform: tuple[bool, ...]) -> Runner:
         """Fill the outputs, and return the bits of the alarms that went off."""
         size = len(outputs[0])
         if size < width:
-            # The loop needs one whole turn, so a few elements are repeated until they fill it.
+            # The loop needs one whole iteration, so the elements are repeated until they fill it.
             padded_outputs = [np.resize(output, width) for output in outputs]
             raised = run([np.resize(array, width) for array in inputs], padded_outputs)
             for output, padded in zip(outputs, padded_outputs, strict=True):
@@ -94,7 +95,8 @@ def compile_program(program: Program, uniform: tuple[bool, ...]) -> Runner:
         pointers = [array.ctypes.data for array in (*inputs, *outputs)]
         return int(kernel(size, (ctypes.c_void_p * len(pointers))(*pointers)))
 
-    run.engine = engine  # type: ignore[attr-defined]  # It owns the machine code.
+    # The engine owns the machine code, so it must live as long as `run` does.
+    run.engine = engine  # type: ignore[attr-defined]
     return run
 
 
@@ -102,7 +104,7 @@ def compile_program(program: Program, uniform: tuple[bool, ...]) -> Runner:
 def _target_machine_factory() -> Callable[[], Any]:
     """Set LLVM up, and return a function that makes its description of this processor.
 
-    An engine takes ownership of that description, so each one needs its own.
+    An LLVM execution engine takes ownership of that description, so each engine needs a new one.
     """
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
@@ -111,22 +113,28 @@ def _target_machine_factory() -> Callable[[], Any]:
     return lambda: target.create_target_machine(cpu=cpu, features=_CPU_FEATURES, opt=2, jit=True)
 
 
-class _TurnPart(NamedTuple):
-    """One vector's part of a turn: its first element, and the nodes' values by their index."""
+class _IterationVector(NamedTuple):
+    """One of the vectors that an iteration of the loop computes side by side.
+
+    ``start`` is the position of its first element, and ``values`` maps each node's index to its
+    value.
+    """
 
     start: Any
     values: dict[int, Any]
 
 
 class _LoopWriter:
-    """The writer of one program's IR, which is complete in ``module`` once the writer is made.
+    """The writer of one program's LLVM IR, which is complete in ``module`` after ``__init__``.
 
     The module has the function ``kernel(size, pointers)``. ``size`` must be at least ``width``, the
-    number of elements in one turn of the loop. ``pointers`` has the address of each input and then
-    of each output. The function returns the bits of the alarms that went off.
+    number of elements in one iteration of the loop. ``pointers`` has the address of each input and
+    then of each output. The function returns a bit mask of the alarms (checks on the data) that
+    went off. ``uniform`` tells for each input whether it is one number for all elements.
 
-    Alarms are rare. So a first, fast loop takes the shortcuts that hold while none goes off, and
-    does not tell the alarms apart. From the first alarm on, a second loop does everything in full.
+    Alarms are rare. So a first, fast loop takes the shortcuts that are valid while no alarm goes
+    off, and does not tell the alarms apart. From the first alarm on, a second loop does everything
+    in full.
     """
 
     def __init__(self, program: Program, uniform: tuple[bool, ...], width: int) -> None:
@@ -152,7 +160,10 @@ class _LoopWriter:
         self._write_full_loop(position_of_first_alarm)
 
     def _write_invariants(self) -> dict[int, Any]:
-        """Write the nodes that are the same for all elements, and return their values by index."""
+        """Write, ahead of the loop, the nodes that are the same for all elements.
+
+        Return their values by the nodes' indices.
+        """
         values: dict[int, Any] = {}
         for node in self._nodes:
             is_array = node.op == "input" and not self._uniform[node.value]
@@ -161,17 +172,18 @@ class _LoopWriter:
         return values
 
     def _write_fast_loop(self) -> Any:
-        """Write the loop that runs until an alarm goes off, and return the position of that turn.
+        """Write the loop that runs until an alarm goes off, and return its position at that time.
 
-        If no alarm goes off, the kernel returns 0 at the end of this loop.
+        The full loop goes on from that position. If no alarm goes off, the kernel returns 0 at the
+        end of this loop.
         """
         builder = self._builder
-        position, tests = self._write_turn(_LONG(0), take_shortcuts=True)
+        position, alarm_masks = self._write_iteration(_LONG(0), take_shortcuts=True)
         body = builder.block
         no_alarm = builder.append_basic_block()
         finished = builder.append_basic_block()
         alarmed = builder.append_basic_block()
-        any_alarm = self._math.any(reduce(builder.or_, tests, self._math.constant(False)))
+        any_alarm = self._math.any(reduce(builder.or_, alarm_masks, self._math.constant(False)))
         builder.cbranch(any_alarm, alarmed, no_alarm)
         with builder.goto_block(no_alarm):
             self._write_advance(position, body, finished)
@@ -181,19 +193,22 @@ class _LoopWriter:
         return position
 
     def _write_full_loop(self, first_position: Any) -> None:
-        """Write the loop that takes no shortcuts, collects the alarms' bits and returns them."""
+        """Write the loop that takes no shortcuts, and returns a bit mask of the raised alarms.
+
+        It begins at the element ``first_position``, where the fast loop met the first alarm.
+        """
         builder = self._builder
         before_loop = builder.block
-        position, tests = self._write_turn(first_position, take_shortcuts=False)
+        position, alarm_masks = self._write_iteration(first_position, take_shortcuts=False)
         body = builder.block
         finished = builder.append_basic_block()
-        # A phi is a value that is carried from one turn to the next. It must begin its block.
+        # A phi is a value that is carried from one iteration to the next. It must begin its block.
         builder.position_at_start(body)
         earlier_bits = builder.phi(_LONG)
         builder.position_at_end(body)
         bits = earlier_bits
-        for number, test in enumerate(tests):
-            bit = builder.select(self._math.any(test), _LONG(alarm_bit(number)), _LONG(0))
+        for number, mask in enumerate(alarm_masks):
+            bit = builder.select(self._math.any(mask), _LONG(alarm_bit(number)), _LONG(0))
             bits = builder.or_(bits, bit)
         earlier_bits.add_incoming(_LONG(0), before_loop)
         earlier_bits.add_incoming(bits, body)
@@ -201,11 +216,14 @@ class _LoopWriter:
         builder.position_at_end(finished)
         builder.ret(bits)
 
-    def _write_turn(self, first_position: Any, *, take_shortcuts: bool) -> tuple[Any, list[Any]]:
-        """Begin a loop's body, which works out one turn's elements and stores them.
+    def _write_iteration(
+        self, first_position: Any, *, take_shortcuts: bool
+    ) -> tuple[Any, list[Any]]:
+        """Begin a loop's body, which computes the elements of one iteration and stores them.
 
-        Return the loop's position, and a vector for each alarm that has a true lane if the alarm
-        goes off in this turn.
+        Return the loop's position, and a mask for each alarm, which has a true lane if the alarm
+        goes off in this iteration. With ``take_shortcuts``, a "shortcut" node uses its cheap
+        formula, which is valid only while no alarm goes off.
         """
         builder = self._builder
         before_loop = builder.block
@@ -215,46 +233,51 @@ class _LoopWriter:
         builder.position_at_end(body)
         position = builder.phi(_LONG)
         position.add_incoming(first_position, before_loop)
-        # The last turn overlaps the one before it, so that no remainder is left.
+        # The last iteration overlaps the one before it, so that no remainder is left.
         start = builder.select(builder.icmp_signed("<", position, last_start), position, last_start)
-        parts = [
-            _TurnPart(builder.add(start, _LONG(offset)), dict(self._invariants))
+        vectors = [
+            _IterationVector(builder.add(start, _LONG(offset)), dict(self._invariants))
             for offset in range(0, self._width, _LANES)
         ]
         for node in self._nodes:
-            for part in parts:
+            for vector in vectors:
                 if node.op == "shortcut" and take_shortcuts:
                     _, cheap = node.args
-                    part.values[node.index] = part.values[cheap.index]
-                elif node.index not in part.values:
-                    part.values[node.index] = self._write_node(node, part.values, part.start)
-        self._write_stores(parts)
-        tests = [
-            reduce(builder.or_, [part.values[test.index] for part in parts])
+                    vector.values[node.index] = vector.values[cheap.index]
+                elif node.index not in vector.values:
+                    vector.values[node.index] = self._write_node(node, vector.values, vector.start)
+        self._write_stores(vectors)
+        alarm_masks = [
+            reduce(builder.or_, [vector.values[test.index] for vector in vectors])
             for test in self._alarm_tests
         ]
-        return position, tests
+        return position, alarm_masks
 
-    def _write_stores(self, parts: Sequence[_TurnPart]) -> None:
-        """Store one turn's outputs: the program's codes as bytes, and the others as floats."""
+    def _write_stores(self, vectors: Sequence[_IterationVector]) -> None:
+        """Store one iteration's outputs: the program's ``codes`` as bytes, the others as floats."""
         program = self._program
-        code_numbers = range(len(program.floats), len(program.floats) + len(program.codes))
-        for number, output in enumerate(program.outputs):
-            vector_type = _BYTES if number in code_numbers else _FLOATS
-            for part in parts:
-                address = self._address(len(self._uniform) + number, vector_type, part.start)
-                value = self._math.convert(part.values[output.index], vector_type)
+        code_indices = range(len(program.floats), len(program.floats) + len(program.codes))
+        for output_index, output in enumerate(program.outputs):
+            vector_type = _BYTES if output_index in code_indices else _FLOATS
+            for vector in vectors:
+                address = self._address(
+                    len(self._uniform) + output_index, vector_type, vector.start
+                )
+                value = self._math.convert(vector.values[output.index], vector_type)
                 self._builder.store(value, address, align=1)
 
     def _write_advance(self, position: Any, body: Any, finished: Any) -> None:
-        """End a turn: go back to ``body`` if elements are left, and else on to ``finished``."""
+        """End an iteration: go back to ``body`` if elements are left, else on to ``finished``."""
         builder = self._builder
         next_position = builder.add(position, _LONG(self._width))
         position.add_incoming(next_position, builder.block)
         builder.cbranch(builder.icmp_signed("<", next_position, self._size), body, finished)
 
     def _write_node(self, node: Expr, values: dict[int, Any], start: Any) -> Any:
-        """Write one node for the elements from ``start``. ``values`` has those of its arguments."""
+        """Write one node for the vector of elements that begins at ``start``, and return it.
+
+        ``values`` maps the index of each node that is written already to its value.
+        """
         if node.op == "constant":
             return self._math.constant(node.value)
         if node.op != "input":
@@ -266,7 +289,10 @@ class _LoopWriter:
         return self._builder.load(self._address(slot, _FLOATS, start), align=1, typ=_FLOATS)
 
     def _address(self, slot: int, vector_type: Any, start: Any) -> Any:
-        """Return the address of element ``start`` in the input or output array of a slot."""
+        """Return the address of element ``start`` in the array at an argument slot.
+
+        The slots count the kernel's inputs, and then its outputs.
+        """
         return self._builder.gep(self._pointers[slot], [start], source_etype=vector_type.element)
 
 
@@ -286,12 +312,12 @@ class _SplitConstant(NamedTuple):
         return cls(head, float(exact - Decimal(head)))
 
 
-def _economised(series: Sequence[float], span: tuple[float, float], terms: int) -> list[float]:
-    """Shorten a power series to fewer terms that are as good within a span, by way of Chebyshev's.
+def _economised(series: Sequence[float], span: tuple[float, float], term_count: int) -> list[float]:
+    """Shorten a power series to ``term_count`` terms, by Chebyshev economisation over ``span``.
 
     ``series`` begins with the lowest power, and the result with the highest.
     """
-    shorter = Polynomial(series).convert(span, Chebyshev).truncate(terms)
+    shorter = Polynomial(series).convert(span, Chebyshev).truncate(term_count)
     return [float(term) for term in shorter.convert(kind=Polynomial).coef[::-1]]
 
 
@@ -336,9 +362,10 @@ def _lane_numbers(numbers: Sequence[int]) -> Any:
 
 
 class _VectorMath:
-    """The writer of operations on vectors, into the function that ``builder`` is at.
+    """The writer of LLVM operations on vectors, at the current position of ``builder``.
 
-    A test has 64 equal bits in each lane, as the processor has it: single bits would be repacked.
+    A lane is one element of a vector. A *test* is a vector of booleans. It has 64 equal bits in
+    each lane, as in the processor's own registers, since single bits would have to be repacked.
     """
 
     def __init__(self, builder: Any) -> None:
@@ -369,13 +396,13 @@ class _VectorMath:
         )
 
     def constant(self, value: float | bool) -> Any:
-        """Return a constant vector: of floats for a number, and a test for a bool."""
+        """Return a constant vector: floats for a number, or lanes of 64 equal bits for a bool."""
         if isinstance(value, bool):
             return _longs(-1 if value else 0)
         return _floats(value)
 
     def any(self, test: Any) -> Any:
-        """Return one bit that tells whether a test holds in any lane."""
+        """Return one bit that tells whether a boolean vector is true in any lane."""
         builder = self._builder
         # Folding the vector in halves, down to four lanes, spares packing all of them into bits.
         while test.type.count >= 8:
@@ -387,15 +414,17 @@ class _VectorMath:
         return builder.icmp_unsigned("!=", builder.bitcast(self._as_bits(test), packed), packed(0))
 
     def convert(self, value: Any, vector_type: Any) -> Any:
-        """Convert floats or a test to the floats or bytes of an output. A test gives 0 or 1."""
+        """Convert a vector to the floats or bytes of an output array. Booleans give 0 or 1."""
         builder = self._builder
-        if value.type == _LONGS:
+        is_boolean = value.type == _LONGS
+        if is_boolean:
             widen = builder.zext if vector_type == _BYTES else builder.uitofp
             return widen(self._as_bits(value), vector_type)
         return value if value.type == vector_type else builder.fptosi(value, vector_type)
 
     def _as_bits(self, test: Any) -> Any:
-        """Return a test with one bit for each lane, which is the form that LLVM selects by."""
+        """Narrow a boolean vector from 64 bits a lane to the one bit that LLVM's select takes."""
+        # A true lane is -1, and Constant(..., None) is a vector of zeros.
         return self._builder.icmp_signed("<", test, ir.Constant(test.type, None))
 
     def _intrinsic(self, name: str, *args: Any) -> Any:
@@ -424,6 +453,7 @@ class _VectorMath:
         """
         builder = self._builder
         per_period = 1 / (period.head + period.tail)
+        # Adding _ROUNDER rounds to a whole number, which then stands in the low bits of the sum.
         if shift:
             rounded = builder.fadd(self._multiply_add(x, per_period, shift), _floats(_ROUNDER))
         else:
@@ -431,6 +461,7 @@ class _VectorMath:
         periods = builder.fsub(rounded, _floats(_ROUNDER))
         if shift:
             periods = builder.fsub(periods, _floats(shift))
+        # The period is subtracted in two parts, since the product with its head is exact.
         rest = self._multiply_add(periods, -period.head, x)
         rest = self._multiply_add(periods, -period.tail, rest)
         return builder.bitcast(rounded, _LONGS), rest
@@ -463,7 +494,8 @@ class _VectorMath:
         x = self._if(x, "<", -746.0, -746.0, x)
         count, rest = self._reduce_range(x, _LN2)
         result = self._polynomial(rest, *_EXP)
-        # Two powers of two, as one would overflow before the result does, and miss subnormals.
+        # 2**count is applied as two factors, each built from the bits of its exponent. A single
+        # factor would overflow before the result does, and could not give a subnormal result.
         both_exponents = builder.add(count, _longs(2 * _EXPONENT_BIAS))
         half = builder.lshr(both_exponents, _longs(1))
         for exponent in (half, builder.sub(both_exponents, half)):
@@ -505,7 +537,7 @@ class _VectorMath:
         s = builder.fdiv(builder.fsub(m, _floats(1.0)), builder.fadd(m, _floats(1.0)))
         series = self._polynomial(builder.fmul(s, s), *_ATANH)
         result = self._multiply_add(n, math.log(2), builder.fmul(s, series))
-        result = self._if(x, "<", math.inf, result, x)
+        result = self._if(x, "<", math.inf, result, x)  # The logarithm of infinity is infinity.
         if_not_positive = self._if(x, "==", 0.0, -math.inf, math.nan)
         return self._if(x, ">", 0.0, result, if_not_positive)
 
@@ -517,6 +549,7 @@ class _VectorMath:
         # This quotient makes up for what the sum has lost by rounding.
         correction = builder.fdiv(x, builder.fsub(total, _floats(1.0)))
         result = self._if(x, "==", math.inf, x, builder.fmul(logarithm, correction))
+        # If x is too small to change the sum at all, log(1 + x) is x.
         return self._if(total, "==", 1.0, x, result)
 
     def _power(self, base: Any, exponent: Any) -> Any:
@@ -538,7 +571,8 @@ class _VectorMath:
     def _sin(self, x: Any, half_turns: float = 0.0) -> Any:
         """Return ``sin(x + half_turns * pi)``.
 
-        It may lose precision beyond a million, and is NaN where a float cannot tell the turn.
+        It may lose precision for an ``x`` beyond a million. From 2**50 on it is NaN, since floats
+        are then too far apart to tell where in a period ``x`` lies.
         """
         builder = self._builder
         count, rest = self._reduce_range(x, _PI, half_turns)

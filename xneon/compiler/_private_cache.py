@@ -38,9 +38,10 @@ def use_private_cache(compiled: Any, function: Callable[..., Any]) -> None:
 
 
 def _cache_folder(function: Callable[..., Any]) -> Path | None:
-    """Make the cache folder for a function's source text and the installed versions.
+    """Make and return the folder that caches a function's machine code.
 
-    Return None if other users could tamper with it, or if its place is no absolute path.
+    The folder is named by a hash of the source files and of the installed versions. Return None if
+    other users could tamper with it, or if the user's cache directory is not an absolute path.
     """
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     files = (inspect.getfile(function), *_COMPILER_FILES)
@@ -57,7 +58,10 @@ def _cache_folder(function: Callable[..., Any]) -> Path | None:
 
 
 def _is_safe_from_others(folder: Path, *, private: bool) -> bool:
-    """Tell whether no other user can replace the folder or, if ``private``, add files to it."""
+    """Tell whether no other user can replace the folder or, if ``private``, add files to it.
+
+    On Windows, permissions are not checked: a folder counts as safe if it is in the home folder.
+    """
     if sys.platform == "win32":
         return folder.is_relative_to(Path.home())
     for path in (folder, *folder.parents):
@@ -68,14 +72,14 @@ def _is_safe_from_others(folder: Path, *, private: bool) -> bool:
         others_can_write = bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
         if others_can_write and (must_be_private or not is_sticky):
             return False
-        if status.st_uid not in (0, os.getuid()):
+        if status.st_uid not in (0, os.getuid()):  # 0 is root.
             return False
     return True
 
 
 def _make_cache(function: Callable[..., Any], folder: Path) -> Any:
     """Make the object through which Numba loads and saves a function's machine code in a folder."""
-    # Imported here, where the caller survives its failure.
+    # This module is private to Numba. It is imported here, since the caller catches any error.
     from numba.core import caching
 
     class Locator:
@@ -116,7 +120,7 @@ def _make_cache(function: Callable[..., Any], folder: Path) -> Any:
                 super().save_overload(signature, result)
 
         def _lock(self) -> filelock.BaseFileLock:
-            """Return the folder's lock: two writers would give one file name to two signatures."""
+            """Return the lock that stops two writers from using one file for two signatures."""
             return filelock.FileLock(folder / "lock", timeout=_LOCK_SECONDS, mode=0o600)
 
         def _delete_files(self) -> None:

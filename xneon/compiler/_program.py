@@ -26,7 +26,7 @@ from xneon.compiler._trace import (
     unknown_function_error,
 )
 
-# A function that runs a program. It takes flat float64 inputs, in the order of their slots, and
+# A function that runs a program. It takes flat float64 inputs, by their argument slots, and
 # fills flat outputs, in the order of ``Program.outputs``. It returns an integer in which the
 # ``alarm_bit`` of each alarm that went off is set.
 Runner = Callable[[Sequence[Array], Sequence[Array]], int]
@@ -40,9 +40,9 @@ _MAX_RECORDED_OPERATIONS = 20_000
 
 
 class Alarm(NamedTuple):
-    """A test of which a run tells only whether it held for any element.
+    """A test on each element, for which a program reports only whether it held anywhere.
 
-    ``reason`` is whatever the author of the program wants to get back if it did.
+    ``reason`` is any object, such as a warning's text. The caller gets it back if the test held.
     """
 
     test: Expr
@@ -50,10 +50,11 @@ class Alarm(NamedTuple):
 
 
 class Program(NamedTuple):
-    """All that one run works out for each element, as nodes of one graph.
+    """The formulas for all the outputs of one element, as nodes of one traced graph.
 
-    ``floats`` are named float64 outputs and ``codes`` named int8 ones. ``rows`` are further float64
-    outputs without names, such as the rows of a budget.
+    ``floats`` are named float64 outputs, and ``codes`` are named int8 outputs. ``rows`` are further
+    float64 outputs without names, such as the rows of an uncertainty budget. ``alarms`` are tests
+    for which a run reports only whether they held for any element.
     """
 
     floats: dict[str, Expr]
@@ -67,7 +68,7 @@ class Program(NamedTuple):
         return [*self.floats.values(), *self.codes.values(), *self.rows]
 
     def raised_alarms(self, bits: int) -> list[Any]:
-        """List the reasons of the alarms that went off, from the bits that a runner returned."""
+        """List the reasons of the alarms that went off, from the bit mask that a run returned."""
         if not bits:
             return []
         return [
@@ -76,29 +77,33 @@ class Program(NamedTuple):
 
 
 def alarm_bit(number: int) -> int:
-    """Return the bit that stands for a program's n-th alarm. From the 64th on they share one."""
+    """Return the bit mask for a program's n-th alarm. All from the 64th on share the last bit."""
     return 1 << min(number, 63)
 
 
 def interpret(program: Program) -> Runner:
-    """Make a runner that needs no compiler, as it makes one NumPy call for each node."""
+    """Make a function that runs a program without a compiler, by one NumPy call for each node.
+
+    The function takes flat input arrays, fills flat output arrays, and returns a bit mask of the
+    alarms that went off.
+    """
     final_nodes = [*program.outputs, *(alarm.test for alarm in program.alarms)]
     nodes = required_nodes(final_nodes)
-    # A run keeps its arrays in one list, in which each node has a place.
+    # A run keeps its arrays in one list. A node's "place" is its index in that list.
     places = _assign_places(nodes, final_nodes)
     output_places = [places[output.index] for output in program.outputs]
     alarm_places = [
         (alarm_bit(number), places[alarm.test.index]) for number, alarm in enumerate(program.alarms)
     ]
-    constants: list[Any] = [None] * (max(places.values()) + 1)
+    initial_values: list[Any] = [None] * (max(places.values()) + 1)
     input_places = []
     steps: list[tuple[int, Callable[..., Any], Any]] = []
     for node in nodes:
         place = places[node.index]
         if node.op == "constant":
-            constants[place] = np.asarray(node.value)
+            initial_values[place] = np.asarray(node.value)
         elif node.op == "input":
-            input_places.append((place, node.value))
+            input_places.append((place, node.value))  # The value is its position among the inputs.
         else:
             # A "variable" is no operation, and passes its argument on.
             function = OPERATIONS.get(node.op, np.asarray)
@@ -106,7 +111,7 @@ def interpret(program: Program) -> Runner:
 
     def run(inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
         """Fill the outputs, and return the bits of the alarms that went off."""
-        values = constants.copy()
+        values = initial_values.copy()
         for place, slot in input_places:
             values[place] = inputs[slot]
         with np.errstate(all="ignore"):
@@ -120,13 +125,14 @@ def interpret(program: Program) -> Runner:
                 raised |= bit
         return raised
 
-    if len(constants) <= _MANY_ARRAYS:
+    # A program that holds very many arrays at once is run on short pieces, to limit its memory.
+    if len(initial_values) <= _MANY_ARRAYS:
         return run
     return partial(_run_in_pieces, run)
 
 
 def _assign_places(nodes: Sequence[Expr], final_nodes: Sequence[Expr]) -> dict[int, int]:
-    """Map each node's index to a place in a list of values.
+    """Map each node's index to a place, the position of its array in the interpreter's list.
 
     A place is used again once no later node reads it, which frees the array that it held. The
     constants, the inputs and the ``final_nodes`` keep their places to the end.
@@ -149,7 +155,7 @@ def _assign_places(nodes: Sequence[Expr], final_nodes: Sequence[Expr]) -> dict[i
 
 
 def _getter(places: Sequence[int]) -> Callable[[list[Any]], Sequence[Any]]:
-    """Make a fast function that takes the items at some places from a list, as a sequence."""
+    """Make a fast function that takes the items at these positions from a list, as a sequence."""
     if len(places) == 1:
         # With one number, itemgetter would return the bare item.
         return itemgetter(slice(places[0], places[0] + 1))
@@ -157,7 +163,10 @@ def _getter(places: Sequence[int]) -> Callable[[list[Any]], Sequence[Any]]:
 
 
 def _run_in_pieces(run: Runner, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
-    """Run a program on a few elements at a time. An input of one element stands for all."""
+    """Run a program on a few elements at a time, and return the bit mask of the raised alarms.
+
+    An input of one element stands for all elements, and so is passed whole to each piece.
+    """
     raised = 0
     for start in range(0, len(outputs[0]), _PIECE_LENGTH):
         piece = slice(start, start + _PIECE_LENGTH)
@@ -167,10 +176,10 @@ def _run_in_pieces(run: Runner, inputs: Sequence[Array], outputs: Sequence[Array
 
 
 class _DerivativeTerm(NamedTuple):
-    """A part of a derivative that counts only where its branch of an ``np.where`` is ``taken``.
+    """A term of a derivative that counts only where its branch of an ``np.where`` is ``taken``.
 
-    Elsewhere its ``value`` may be NaN, as the derivative of a root is below 0. So it is cut off
-    there, and not multiplied by 0.
+    Elsewhere its ``value`` may be NaN, like the derivative of a square root at a negative number.
+    So there the term must be replaced by 0, since multiplying it by 0 would leave NaN.
     """
 
     taken: Expr
@@ -185,24 +194,24 @@ def gradient(output: Expr, variables: Sequence[Expr]) -> list[Expr | None]:
     """Return the derivative of ``output`` by each variable, or None if it does not depend on it.
 
     The derivatives are new nodes of the same graph. The chain rule is applied from the output
-    backwards, so that one pass gives them all. Tests and ``floor`` count as constant.
+    backwards, so that one pass gives them all. Comparisons, logic and ``floor`` count as constant.
     """
     nodes = required_nodes([output])
     lift = output.graph.lift
-    varying = {variable.index for variable in variables}
+    varying_indices = {variable.index for variable in variables}
     for node in nodes:
         is_stepwise = node.is_test or node.op == "floor"
-        if not is_stepwise and any(arg.index in varying for arg in node.args):
-            varying.add(node.index)
+        if not is_stepwise and any(arg.index in varying_indices for arg in node.args):
+            varying_indices.add(node.index)
 
-    # The terms of d(output)/d(node), by the node's index. Each user of a node adds one.
+    # The terms of d(output)/d(node), by the node's index. Each use of a node adds a term.
     terms = defaultdict(list, {output.index: [_DerivativeTerm(lift(True), lift(1.0))]})
     for node in reversed(nodes):
         if node.index not in terms:
             continue
         outer = _add_terms(terms[node.index])
         for position, arg in enumerate(node.args):
-            if arg.index in varying:
+            if arg.index in varying_indices:
                 value = lift(_chain_rule(node, position, outer.value))
                 taken = outer.taken & _where_argument_is_used(node, position)
                 terms[arg.index].append(_DerivativeTerm(taken, value))
@@ -213,14 +222,20 @@ def gradient(output: Expr, variables: Sequence[Expr]) -> list[Expr | None]:
 
 
 def _add_terms(terms: Sequence[_DerivativeTerm]) -> _DerivativeTerm:
-    """Add the terms of a derivative. The sum counts wherever the branch of any term is taken."""
+    """Add the terms of a derivative, each of which counts only in its branch of an ``np.where``.
+
+    Terms of the same branch are added directly. Terms of different branches are first set to 0
+    outside their branch. The sum counts wherever any of the branches is taken.
+    """
     by_branch: dict[int, _DerivativeTerm] = {}
     for term in terms:
-        branch = term.taken.index
-        if branch in by_branch:
-            by_branch[branch] = _DerivativeTerm(term.taken, by_branch[branch].value + term.value)
+        branch_index = term.taken.index
+        if branch_index in by_branch:
+            by_branch[branch_index] = _DerivativeTerm(
+                term.taken, by_branch[branch_index].value + term.value
+            )
         else:
-            by_branch[branch] = term
+            by_branch[branch_index] = term
     first, *others = by_branch.values()
     if not others:
         return first
@@ -239,14 +254,18 @@ def _where_argument_is_used(node: Expr, position: int) -> Any:
     test, then, otherwise = node.args
     is_then = position == 1
     other_branch = otherwise if is_then else then
-    # Where the other branch is NaN there is no result, so its derivative does not matter.
+    # If the other branch is NaN, the result is missing wherever that branch is taken. The
+    # derivative does not matter there, so the test can be saved.
     if other_branch.op == "constant" and math.isnan(other_branch.value):
         return True
     return test if is_then else ~test
 
 
 def _chain_rule(node: Expr, position: int, outer: Any) -> Any:
-    """Return ``outer`` times the derivative of a node by its argument at ``position``."""
+    """Return ``outer`` times the derivative of a node by its argument at ``position``.
+
+    ``outer`` is the derivative of the final output by this node.
+    """
     args: Sequence[Any] = node.args
     x = args[0]
     match node.op, position:
@@ -283,20 +302,24 @@ def _chain_rule(node: Expr, position: int, outer: Any) -> Any:
         case "arctan2", _:
             rise, run = args
             return outer * (run if position == 0 else -rise) / (rise * rise + run * run)
+        # A polynomial's arguments are x and then the coefficients, the highest power first.
         case "polynomial", 0:
             degree = len(args) - 2
-            slopes = [coefficient * (degree - n) for n, coefficient in enumerate(args[1:-1])]
-            return outer * node.graph.apply("polynomial", x, *(slopes or [0.0]))
+            derivative_coefficients = [
+                coefficient * (degree - n) for n, coefficient in enumerate(args[1:-1])
+            ]
+            return outer * node.graph.apply("polynomial", x, *(derivative_coefficients or [0.0]))
         case "polynomial", _:
             return outer * x ** (len(args) - 1 - position)
     raise NotImplementedError(f"The derivative of {node.op} is not defined.")
 
 
 class RecordedOperation(NamedTuple):
-    """One node as plain data.
+    """One step of a ``Recording``, which is a node of a traced graph as plain data.
 
-    ``args`` are the numbers of earlier steps. ``value`` is the repr of an input's slot or of a
-    constant: as text, a NaN equals itself.
+    ``args`` are the indices of the earlier steps that are its arguments. ``value`` is the repr of a
+    constant, or of an input's position among the inputs. It is text because a NaN as a float would
+    not equal itself, and recordings are compared.
     """
 
     op: str
@@ -343,7 +366,8 @@ class Recording(NamedTuple):
     def replay(self, inputs: Sequence[Expr], comparisons: Iterator[Expr] | None = None) -> Expr:
         """Do the recorded steps on the nodes of another graph, and return the result's node.
 
-        If ``comparisons`` are given, they replace the recorded comparisons, one after the other.
+        If ``comparisons`` are given, the next of these nodes is used in place of each recorded
+        comparison. ``probe`` does this to try all branches.
         """
         graph = inputs[0].graph
         nodes: list[Expr] = []
@@ -360,9 +384,9 @@ class Recording(NamedTuple):
         return nodes[-1]
 
     def inputs_compared_unguarded(self) -> set[int]:
-        """Find the inputs that a comparison depends on, while nothing asks if they are missing.
+        """Find the inputs that reach a comparison, but are never tested for missing values.
 
-        ``np.isnan`` and ``np.isfinite`` count as asking. The inputs are given by their slots.
+        ``np.isnan`` and ``np.isfinite`` count as such tests. Return the positions of the inputs.
         """
         inputs_of_step: list[set[int]] = []
         compared: set[int] = set()
@@ -373,6 +397,7 @@ class Recording(NamedTuple):
             else:
                 inputs = {slot for step in args for slot in inputs_of_step[step]}
             inputs_of_step.append(inputs)
+            # np.isfinite(x) is recorded as abs(x) < inf, and np.isnan(x) as x != x.
             is_isfinite = op == "less" and self.steps[args[1]].value == "inf"
             is_isnan = op == "not_equal" and args[0] == args[1]
             if is_isfinite or is_isnan:
@@ -392,6 +417,7 @@ class Recording(NamedTuple):
         coins = np.random.default_rng(0).integers(2, size=(comparison_count, point_count))
         graph = Trace()
         inputs = [graph.variable(graph.input(slot)) for slot in range(input_count)]
+        # The coins are passed to the program as further inputs, after the function's own.
         tosses = (graph.input(input_count + n) != 0 for n in range(comparison_count))
         result = self.replay(inputs, tosses)
         slopes = [graph.lift(0.0) if slope is None else slope for slope in gradient(result, inputs)]

@@ -54,8 +54,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "logical_not": np.logical_not,
     "where": np.where,
     "polynomial": _polynomial,
-    # The cheap form equals the full one wherever none of a program's alarms goes off. Machine code
-    # uses it until one does.
+    # The cheap formula equals the full formula as long as no alarm of the program goes off. Machine
+    # code uses the cheap formula until the first alarm.
     "shortcut": lambda full, cheap: full,
 }
 COMPARISONS = frozenset({"less", "less_equal", "equal", "not_equal"})
@@ -67,7 +67,7 @@ _ARITHMETIC = frozenset({"add", "subtract", "multiply", "negative"})
 _COSTLY = frozenset({"divide", "sqrt", "exp", "log", "power", "sin", "cos"})
 _COMMUTATIVE = frozenset({"add", "multiply", "logical_and", "logical_or"})
 
-# A choice moves into its branches by recursion, which two long branches would take too deep.
+# _choose_arguments_first is recursive. This limit keeps two long branches from taking it too deep.
 _MAX_NESTED_CHOICES = 40
 # Beyond this exponent, a power is cheaper as one operation than as products.
 _MAX_EXPONENT_AS_PRODUCTS = 64
@@ -89,7 +89,7 @@ class Trace:
         self.nested_choices = 0
 
     def input(self, slot: int) -> "Expr":
-        """Return the node for the input array at position ``slot`` of those that a run gets."""
+        """Return the node for the input array at position ``slot`` among the program's inputs."""
         return self._node("input", value=slot)
 
     def lift(self, value: Any) -> "Expr":
@@ -107,6 +107,7 @@ class Trace:
 
         No simplification looks through such a node, and no two of them are merged.
         """
+        # The count of nodes is a serial number, which makes this node differ from all others.
         return self._node("variable", (self.lift(value),), len(self._nodes))
 
     def apply(self, op: str, *arguments: Any) -> "Expr":
@@ -146,21 +147,25 @@ def required_nodes(outputs: Iterable["Expr"]) -> list["Expr"]:
 
 
 def _cast_arguments(op: str, args: list["Expr"]) -> tuple["Expr", ...]:
-    """Cast arguments as NumPy would: to tests where ``op`` takes tests, and else to numbers."""
+    """Cast the arguments of ``op`` as NumPy would: to booleans (tests) or to numbers.
+
+    Logic takes only booleans. The first argument of "where" is a boolean. The two alternatives of a
+    "where" or a "shortcut" stay booleans if both are booleans. All other arguments become numbers.
+    """
     if op in _LOGIC:
-        leading_tests = len(args)
+        leading_test_count = len(args)
     elif op in _CHOOSING:
         chooses_between_tests = all(arg.is_test for arg in args[-2:])
-        leading_tests = len(args) if chooses_between_tests else len(args) - 2
+        leading_test_count = len(args) if chooses_between_tests else len(args) - 2
     else:
-        leading_tests = 0
-    tests = [arg if arg.is_test else arg != 0 for arg in args[:leading_tests]]
-    numbers = [arg.as_number() for arg in args[leading_tests:]]
+        leading_test_count = 0
+    tests = [arg if arg.is_test else arg != 0 for arg in args[:leading_test_count]]
+    numbers = [arg.as_number() for arg in args[leading_test_count:]]
     return (*tests, *numbers)
 
 
 def _simplify(op: str, args: tuple["Expr", ...]) -> Any:
-    """Return a cheaper node, or a constant, that equals an operation. None means there is none."""
+    """Return a cheaper node or a constant that equals ``op(*args)``, or None if none is known."""
     first, last = args[0], args[-1]
     if op == "where":
         test, then, otherwise = args
@@ -178,7 +183,7 @@ def _simplify(op: str, args: tuple["Expr", ...]) -> Any:
     if op == "negative" and first.op == "negative":
         return first.args[0]
     if op == "logical_or" and last.op == "logical_not" and last.args[0] is first:
-        return True
+        return True  # x | ~x
     if last.op == "constant":
         return _simplify_with_constant(op, first, last.value)
     return None
@@ -197,6 +202,7 @@ def _simplify_with_constant(op: str, node: "Expr", constant: float | bool) -> An
     if op == "multiply" and constant == 1:
         return node
     if op == "multiply" and node.op == "multiply" and node.args[1].op == "constant":
+        # (x * a) * b is x * (a * b).
         return node.args[0] * (node.args[1].value * constant)
     return None
 
@@ -217,13 +223,17 @@ def _choose_arguments_first(test: "Expr", then: "Expr", otherwise: "Expr") -> An
     if graph.nested_choices >= _MAX_NESTED_CHOICES:
         return None
     graph.nested_choices += 1
-    chosen = list(map(partial(graph.apply, "where", test), then.args, otherwise.args))
+    chosen_arguments = list(map(partial(graph.apply, "where", test), then.args, otherwise.args))
     graph.nested_choices -= 1
-    return graph.apply(then.op, *chosen)
+    return graph.apply(then.op, *chosen_arguments)
 
 
 def _share_costly_operation(first: "Expr", second: "Expr", depth: int = 6) -> bool:
-    """Tell whether two nodes do the same arithmetic, down to a costly step within ``depth``."""
+    """Tell whether two nodes do the same costly operation, such as ``exp``, at the same point.
+
+    Only the same cheap arithmetic may lie between each node and that operation, and the search goes
+    no more than ``depth`` levels down.
+    """
     if first is second or first.op != second.op or not depth:
         return False
     if first.op in _COSTLY:
@@ -245,6 +255,7 @@ def _power(base: Any, exponent: Any) -> Any:
     if base.op == "constant" and base.value > 0:
         return np.exp(exponent * math.log(base.value))
     is_odd = _floor(exponent / 2) != exponent / 2
+    # The sign of the result if the base is negative.
     sign = np.where(_floor(exponent) == exponent, np.where(is_odd, -1.0, 1.0), np.nan)
     magnitude = base.graph.apply("power", abs(base), exponent)
     return magnitude * np.where(base < 0, sign, 1.0)
@@ -265,12 +276,15 @@ def _fixed_power(base: Any, exponent: float) -> Any:
         return base.graph.lift(1.0)
     if exponent == 1:
         return base
-    root = _fixed_power(base, exponent // 2)
-    return root * root * base if exponent % 2 else root * root
+    half_power = _fixed_power(base, exponent // 2)
+    return half_power * half_power * base if exponent % 2 else half_power * half_power
 
 
 def _floor(x: Any) -> Any:
-    """Round a node down. ``np.floor`` itself is refused, as it would lose the uncertainty."""
+    """Round a node down, for xneon's own formulas.
+
+    A user's equation may not call ``np.floor``, since rounding would lose the uncertainty.
+    """
     return x.graph.apply("floor", x)
 
 
@@ -316,7 +330,7 @@ def _arccosh(x: Any) -> Any:
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    """Limit values to a range. The parameters are those of ``np.clip``, in both spellings."""
+    """Trace ``np.clip``. Its limits are called ``a_min`` and ``a_max``, or ``min`` and ``max``."""
     low = min if a_min is None else a_min
     high = max if a_max is None else a_max
     if low is not None:
@@ -327,7 +341,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0.0) -> Any:
-    """Take the choice of the first condition that holds. The parameters are ``np.select``'s."""
+    """Trace ``np.select``: take the choice that goes with the first condition that holds."""
     result = default
     for test, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         result = np.where(test, choice, result)
@@ -442,7 +456,7 @@ def _keywords_error(name: str) -> InputError:
 
 
 def _outside_value_error(value: object) -> InputError:
-    """Make the error for an equation that uses an array or another object that is no input."""
+    """Make the error for an equation that uses an array or other object that is not an input."""
     return InputError(
         f"An equation can hold only plain numbers of its own, not a {type(value).__name__}. Make "
         "that a parameter, and pass it in inputs=."
@@ -450,7 +464,7 @@ def _outside_value_error(value: object) -> InputError:
 
 
 def no_result_error(value: object) -> InputError:
-    """Make the error for an equation that returns ``value``, which is no node."""
+    """Make the error for an equation that returns ``value``, and not one result of its inputs."""
     return InputError(
         f"The equation returns {type(value).__name__}, not one value that is worked out from its "
         "inputs. Return that. For several results call xneon.derive for each, and pass an array or "
@@ -524,13 +538,13 @@ class Expr:
     graph : Trace
         The graph that the node belongs to.
     index : int
-        The node's number there, which is higher than those of its arguments.
+        The node's number in the graph, which is higher than the numbers of its arguments.
     op : str
         One of the ``OPERATIONS``, or "input", "constant" or "variable".
     args : tuple of Expr
         The arguments of the operation.
     value : object
-        A constant's value, an input's slot, or a variable's serial number. Otherwise None.
+        A constant's value, an input's argument slot, or a variable's serial number. Otherwise None.
     is_test : bool
         Whether the node is true or false, rather than a number.
     """
@@ -591,18 +605,19 @@ class Expr:
         return self.graph.apply("logical_not", self)
 
     def as_number(self) -> "Expr":
-        """Return a test as 1.0 where it holds and 0.0 elsewhere. A number comes back as it is."""
+        """Return a boolean node as 1.0 where true and 0.0 elsewhere. A number stays as it is."""
         return self.graph.apply("where", self, 1.0, 0.0) if self.is_test else self
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
         """Record a call such as ``np.exp(node)``, which NumPy hands over to this method."""
         name = ufunc.__name__
-        if method != "__call__":
+        if method != "__call__":  # Such as np.add.reduce, which needs the whole array.
             raise _whole_array_error()
         if kwargs:
             raise _keywords_error(name)
         if name in UFUNCS:
             return UFUNCS[name](*map(self.graph.lift, args))
+        # "floor" is an operation only for xneon's own use: rounding would lose the uncertainty.
         if name not in OPERATIONS or name == "floor":
             raise unknown_function_error(name)
         return self.graph.apply(name, *args)
@@ -612,7 +627,8 @@ class Expr:
         if function is np.where and len(args) == 3:
             return self.graph.apply("where", *args)
         if function is np.polyval:
-            return self.graph.apply("polynomial", args[1], *args[0])
+            coefficients, x = args[0], args[1]
+            return self.graph.apply("polynomial", x, *coefficients)
         if function.__name__ not in _ARRAY_FUNCTIONS:
             raise unknown_function_error(function.__name__)
         return _ARRAY_FUNCTIONS[function.__name__](*args, **kwargs)
