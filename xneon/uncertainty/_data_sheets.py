@@ -1,4 +1,4 @@
-"""Read a sensor's data sheet, and work out its sources for the readings of one variable.
+"""Read a sensor's data sheet, and work out the uncertainties that it gives a variable's readings.
 
 A sheet is a TOML file, or a mapping of the same form, which ``docs/sensors.md`` describes. It has
 one or more sources of uncertainty. Each source has one or more rows, which give its *figure* (the
@@ -51,10 +51,12 @@ _RANGE_MARGIN = 1e-9
 
 
 class DataSheetRow(NamedTuple):
-    """One figure of a source, which holds within a range of ``reading`` and of ``temperature``.
+    """One row of a data sheet: a stated uncertainty for a range of readings and temperatures.
 
-    The figure is ``value + per_reading * |reading| + per_degree * |temperature - at|``. Readings
-    and figures are in the source's unit, and temperatures in degC. The fields are keys of the file.
+    The stated uncertainty, or *figure*, is
+    ``value + per_reading * |reading| + per_degree * |temperature - at|``. Readings and figures are
+    in the unit of the row's ``SheetSource``, and temperatures in degC. The fields are keys of the
+    TOML file.
     """
 
     reading: tuple[float, float] = _UNLIMITED
@@ -80,15 +82,15 @@ class SheetSource(NamedTuple):
     name : str
         What the source is called, such as "accuracy".
     quantities : tuple of str
-        The kinds of quantity that it is for. With none, it is for any whose units fit.
+        The kinds of quantity that it applies to. If empty, it applies to any whose units fit.
     unit : Unit
-        The unit of its figures and readings.
+        The unit of the readings and of the figures, which are the uncertainties as stated.
     divisor : float
         What a figure is divided by to give a standard uncertainty.
     correlation : {"systematic", "random"}
         Whether the error is shared along time.
     rows : tuple of DataSheetRow
-        Its figures. The first row that holds is taken.
+        Its figures. A reading takes the first row whose ranges include it.
     reference, confidence, omits : str
         Where the figures are from, how their level of confidence was read, and what they leave
         out. Each may be empty.
@@ -127,7 +129,7 @@ def _repr_under_name(name: str, fields: Mapping[str, object]) -> str:
 def find_sheet(sensor: "SensorArgument | DataSheet", folder: Path = Path()) -> DataSheet:
     """Return the data sheet that ``sensor=`` stands for: a built-in name, a file or a mapping.
 
-    The path of a file is relative to ``folder``.
+    The path of a file is relative to ``folder``. A ``DataSheet`` is returned as it is.
     """
     if isinstance(sensor, DataSheet):
         return sensor
@@ -140,7 +142,7 @@ def find_sheet(sensor: "SensorArgument | DataSheet", folder: Path = Path()) -> D
     for sheet in built_in_sheets():
         if _comparable(text) in map(_comparable, (sheet.name, *sheet.aliases)):
             return sheet
-    # The nearest name would be another sensor's, so none is suggested.
+    # The error suggests no similar name, since that would be a different sensor.
     raise InputError(
         f"sensor={sensor!r} has no built-in data sheet. Those are "
         f"{', '.join(sheet.name for sheet in built_in_sheets())}. Write its figures into a .toml "
@@ -153,7 +155,7 @@ def find_sheet(sensor: "SensorArgument | DataSheet", folder: Path = Path()) -> D
 @cache
 def built_in_sheets() -> tuple[DataSheet, ...]:
     """Read the data sheets that come with xneon."""
-    # On some disks macOS puts a hidden ._ file beside each.
+    # On some disks macOS puts a hidden ._ file beside each file, which the pattern skips.
     return tuple(map(_read_sheet, sorted(_BUILT_IN.glob("[!.]*.toml"))))
 
 
@@ -163,7 +165,7 @@ def _comparable(name: str) -> str:
 
 
 def _read_sheet(path: Path) -> DataSheet:
-    """Read a data sheet from a TOML file. If it has no name, it takes the file's."""
+    """Read a data sheet from a TOML file. A sheet that states no name is named after the file."""
     content = read_toml(path)
     with within(str(path)):
         return _parse_sheet(content, path.stem)
@@ -188,7 +190,10 @@ def _parse_sheet(content: object, default_name: str) -> DataSheet:
 
 
 def _parse_source(content: object) -> SheetSource:
-    """Check one ``[[sources]]`` table of a data sheet, and return the source."""
+    """Check one ``[[sources]]`` table of a data sheet, and return that source of uncertainty.
+
+    A row's keys, such as ``value``, may also stand in the table itself, as defaults for all rows.
+    """
     row_keys = DataSheetRow._fields
     table = known_keys(content, (*_SOURCE_KEYS, *row_keys), "entry of a source")
     if "units" not in table:
@@ -197,8 +202,8 @@ def _parse_source(content: object) -> SheetSource:
     coverage_factor = _parse_number(table.get("coverage_factor", 1), "coverage_factor")
     if coverage_factor <= 0 or (distribution != "normal" and coverage_factor != 1):
         raise InputError("coverage_factor must be above 0, and is only for a normal distribution.")
-    for_all_rows = {key: table[key] for key in row_keys if key in table}
-    rows = table.get("rows", [{}])
+    row_defaults = {key: table[key] for key in row_keys if key in table}
+    rows = table.get("rows", [{}])  # Without "rows", the defaults make the only row.
     if not isinstance(rows, list) or not rows:
         raise InputError("rows must be a list, as in rows = [{ reading = [0, 90], value = 2 }].")
     correlation: Any = known_name(
@@ -212,7 +217,7 @@ def _parse_source(content: object) -> SheetSource:
         divisor=DIVISORS[distribution] * coverage_factor,
         correlation=correlation,
         rows=tuple(
-            _parse_row(for_all_rows | known_keys(row, row_keys, "entry of a row")) for row in rows
+            _parse_row(row_defaults | known_keys(row, row_keys, "entry of a row")) for row in rows
         ),
         reference=str(table.get("reference", "")),
         confidence=str(table.get("confidence", "")),
@@ -221,7 +226,7 @@ def _parse_source(content: object) -> SheetSource:
 
 
 def _parse_row(table: Table) -> DataSheetRow:
-    """Check the figure and the ranges of one row, and return the row."""
+    """Check the stated uncertainty and the ranges in a row of a data sheet, and return the row."""
     if table.keys().isdisjoint(("value", "per_reading", "per_degree")):
         raise InputError("It has no figure. Add a line like value = 0.2.")
     fields: dict[str, Any] = {}
@@ -235,7 +240,7 @@ def _parse_row(table: Table) -> DataSheetRow:
 
 
 def _parse_number(value: Any, key: str, *, allow_infinite: bool = False) -> float:
-    """Return the value of ``key`` as a float. Text, a bool, NaN and a huge number are refused."""
+    """Check that the entry ``key`` is a number, and return it. Bools, NaN and huge numbers fail."""
     if isinstance(value, Real) and not isinstance(value, bool):
         size: Any = abs(value)
         if size < 1e300 or (allow_infinite and size == math.inf):
@@ -244,7 +249,7 @@ def _parse_number(value: Any, key: str, *, allow_infinite: bool = False) -> floa
 
 
 def _parse_range(value: object, key: str) -> tuple[float, float]:
-    """Return the value of ``key`` as the lower and the upper end of a range, which may be open."""
+    """Check that the entry ``key`` is a range, and return its two ends, which may be infinite."""
     if isinstance(value, list | tuple):
         ends = [_parse_number(end, key, allow_infinite=True) for end in value]
         if len(ends) == 2 and ends[0] < ends[1]:
@@ -268,10 +273,11 @@ def declare_from_sheet(
     temperature: "Argument | None",
     source_name: str | None,
 ) -> list[Declaration]:
-    """Work out the standard uncertainty that each source of a sheet gives a variable's readings.
+    """Work out the standard uncertainties that a data sheet gives a variable's readings.
 
-    ``temperature`` is the sensor's, if the user gave it. The declarations are named as in
-    "HMP155 accuracy", or with a ``source_name`` as in "probe: accuracy".
+    Return one declaration for each source of uncertainty in the sheet that applies to ``operand``,
+    the variable. ``temperature`` is the sensor's temperature, if the user gave it. The declarations
+    are named as in "HMP155 accuracy", or with a ``source_name`` as in "probe: accuracy".
     """
     sources = _sources_for(sheet, inputs, operand)
     limits = ValueLimits.of(operand.name, operand.values, operand.unit, operand.kind)
@@ -287,6 +293,7 @@ def declare_from_sheet(
     declarations = []
     for position, source in sources.items():
         first_row = source.rows[0]
+        # A first row with a value alone has no limits on its range, so it covers every reading.
         is_constant = first_row == DataSheetRow(value=first_row.value)
         if is_constant:
             figures = xr.Variable((), first_row.value)
@@ -298,6 +305,7 @@ def declare_from_sheet(
                 dask="parallelized",
                 output_dtypes=[float],
             )
+        # From the uncertainty as the sheet states it to a standard one, in the variable's units.
         amount = figures * (source.unit.scale / operand.unit.scale / source.divisor)
         declarations.append(
             Declaration(
@@ -318,9 +326,10 @@ def declare_from_sheet(
 
 
 def _sources_for(sheet: DataSheet, inputs: Inputs, operand: Operand) -> dict[int, SheetSource]:
-    """Choose the sources of a sheet that apply to a variable, by their positions in the sheet.
+    """Choose the sources of uncertainty in a data sheet that apply to a variable.
 
-    They are chosen by the variable's kind of quantity, or by its units alone if that is not known.
+    A source must suit the variable's units, and also its kind of quantity if that is known. The
+    keys of the result are the sources' positions in the sheet. It is an error if no source applies.
     """
     located = inputs.peek(operand.name)
     if "units" not in operand.attrs:
@@ -349,7 +358,7 @@ def _sources_for(sheet: DataSheet, inputs: Inputs, operand: Operand) -> dict[int
 
 
 def _source_attrs(sheet: DataSheet, source: SheetSource) -> dict[str, str]:
-    """Make the attributes that tell where a source's figures are from, and what they leave out."""
+    """Make the attributes that tell where a data sheet's uncertainty is from, and what it omits."""
     texts = {SENSOR: sheet.name, "references": source.reference, "comment": source.confidence}
     attrs = {key: text for key, text in texts.items() if text}
     if source.omits:
@@ -364,14 +373,17 @@ def _sensor_temperature(
     readings: xr.Variable,
     argument: "Argument | None",
 ) -> Any:
-    """Return the temperature of the sensor in kelvins, or NaN with a warning if none is found.
+    """Return the temperature of the sensor in kelvins, or NaN with a warning if it is not found.
 
-    It is the ``argument`` if there is one. Otherwise it is a thermometer's own ``readings`` (in
-    SI), or the air temperature at the variable's place.
+    ``argument`` is the temperature that the user gave, if any. Without it, a thermometer's
+    temperature is its own ``readings`` (in SI), and any other sensor's is the air temperature at
+    the place where ``operand`` was measured. A temperature cannot be used if it has dimensions that
+    ``operand`` lacks, which is an error if the user gave it.
     """
     if argument is None and operand.unit.is_temperature:
         return readings
     kind = known_kind(inputs.peek(operand.name), operand.unit) or operand.kind
+    # This makes the search below look for a temperature at the variable's place.
     inputs.expect(operand.name, kind, "variable")
     try:
         found = inputs.optional(argument, TEMPERATURE, "temperature", skip_metadata_check=True)
@@ -399,24 +411,25 @@ def _look_up_figures(
     readings: Array,
     celsius: Array,
 ) -> Array:
-    """Return the figure for each reading, from the first row whose ranges hold.
+    """Look up the figure, the uncertainty as a data sheet states it, for each reading.
 
-    Where the temperature is NaN, it is the largest figure that may hold. Where no row holds, it is
-    NaN, and the ``range_warning`` is given.
+    It comes from the first row whose ranges include the reading and the temperature. Where the
+    temperature is NaN, the largest figure that could apply is taken. Where no row applies, the
+    figure is NaN, and ``range_warning`` is reported.
     """
     readings, celsius = np.broadcast_arrays(readings, celsius)
     unknown_temperature = np.isnan(celsius)
     figures = np.full(readings.shape, np.nan)
     for row in rows:
-        farthest = max(
+        max_degrees_off = max(
             (abs(end - row.at) for end in row.temperature if np.isfinite(end)), default=0.0
         )
-        degrees_off = np.where(unknown_temperature, farthest, abs(celsius - row.at))
+        degrees_off = np.where(unknown_temperature, max_degrees_off, abs(celsius - row.at))
         figure = abs(row.value + row.per_reading * abs(readings) + row.per_degree * degrees_off)
         temperature_may_fit = unknown_temperature | _in_range(celsius, row.temperature)
-        holds = _in_range(readings, row.reading) & temperature_may_fit
+        row_applies = _in_range(readings, row.reading) & temperature_may_fit
         is_worse_case = unknown_temperature & row.needs_temperature & (figure > figures)
-        figures = np.where(holds & (np.isnan(figures) | is_worse_case), figure, figures)
+        figures = np.where(row_applies & (np.isnan(figures) | is_worse_case), figure, figures)
     if (np.isnan(figures) & ~np.isnan(readings)).any():
         report(range_warning)
     return figures

@@ -69,18 +69,18 @@ class Declaration:
     correlation : {"systematic", "random"}
         Whether the error is shared along time.
     separate : sequence of str or None
-        The other dimensions along which the errors are independent. None is the default: all of
-        them for a random error, and none for a systematic one.
+        The dimensions other than time along which the errors are independent. None is the default:
+        all dimensions for a random error, and no dimension for a systematic error.
     degrees_of_freedom : xarray.Variable or None
         None is the default of 100.
     attrs : mapping
-        Further attributes, which say which error it is and where its figure is from.
+        Further attributes, which say which error it is and where its size was taken from.
     sheet_position : int
-        The source's position in its data sheet, and 0 without one. Variables that are declared
-        together share those of their errors that have the same position.
+        The source's position in its data sheet, and 0 without one. If several variables are
+        declared in one call, their declarations with the same position are one common error.
     taken_from : str
-        The variable that the amount was read from, if any. If that is one of the variable's own
-        uncertainties, it is being given a name, and must not be counted twice.
+        The name of the array that ``amount`` was read from, if any. If that array is already an
+        uncertainty of the variable, it is only being given a name, and must not be counted twice.
     """
 
     name: str | None
@@ -94,7 +94,10 @@ class Declaration:
 
     @classmethod
     def from_component(cls, component: Component, operand: Operand) -> "Declaration":
-        """Declare a source that a variable has already, so that it stays the same error."""
+        """Turn a component of a variable's present uncertainty into a declaration.
+
+        The declaration keeps the identity of the source, so later calls know it as the same error.
+        """
         source = component.source
         # A source that an earlier result passed on is named after the variable that it came from.
         name = (source.part or "unnamed") if source.name == operand.name else source.label()
@@ -109,7 +112,7 @@ class Declaration:
 
     @property
     def stored_attrs(self) -> dict[str, Any]:
-        """The attributes that describe the source, in either form of storage."""
+        """The attributes that describe the source, whether stored as a total or as a component."""
         attrs: dict[str, Any] = {}
         if self.name is not None:
             attrs[SOURCE_NAME] = self.name
@@ -119,7 +122,10 @@ class Declaration:
         return {**attrs, **self.attrs}
 
     def as_total(self, operand: Operand) -> dict[str, xr.Variable]:
-        """Make the variables that store this as the operand's whole uncertainty, by their names."""
+        """Make the variables that store this declaration as a variable's whole uncertainty.
+
+        They are ``<name>_uncertainty`` and, if any were declared, the degrees of freedom.
+        """
         description = _description(operand)
         attrs = companion_attrs("uncertainty", description) | self.stored_attrs
         attrs |= self._declared_value_attrs(operand)
@@ -128,21 +134,30 @@ class Declaration:
         return {f"{operand.name}_uncertainty": total, **freedom}
 
     def as_component(self, name: str, operand: Operand) -> dict[str, xr.Variable]:
-        """Make the variables that store this as the operand's component called ``name``."""
+        """Make the variables that store this declaration as one component of an uncertainty.
+
+        The component is called ``name``, and is broadcast to the shape of ``operand``. Its degrees
+        of freedom become an attribute if they are one number, and a second variable if an array.
+        """
         assert operand.dataset is not None
         description = _description(operand)
-        times = time_dims(operand.dataset, operand.dims)
+        time_dim_names = time_dims(operand.dataset, operand.dims)
         attrs = companion_attrs(COMPONENT, description) | self.stored_attrs
         attrs["long_name"] += f" from the source {self.name}"
-        if SAME_AS not in attrs:
+        is_new_source = SAME_AS not in attrs
+        if is_new_source:
             attrs |= declared_along_attrs(operand.values) | self._declared_value_attrs(operand)
 
-        separate = [str(dim) for dim in self.separate or () if dim not in (*times, TIME)]
+        # The package obsarray needs to know the dimensions along which the errors are independent.
+        # Time is among them exactly if the error is random.
+        separate = [str(dim) for dim in self.separate or () if dim not in (*time_dim_names, TIME)]
         if self.correlation == "random":
             if self.separate is None:
                 separate = [str(dim) for dim in operand.dims]
             separate = [TIME, *separate]
-        attrs = for_obsarray(attrs, operand.dims, independent_dims(separate, operand.dims, times))
+        attrs = for_obsarray(
+            attrs, operand.dims, independent_dims(separate, operand.dims, time_dim_names)
+        )
 
         freedom = self.degrees_of_freedom
         freedom_variables = {}
@@ -155,13 +170,16 @@ class Declaration:
         return {name: xr.Variable(operand.dims, data, attrs), **freedom_variables}
 
     def _declared_value_attrs(self, operand: Operand) -> dict[str, str]:
-        """Repeat an amount of one number in an attribute, so that later arithmetic on it shows."""
+        """Repeat the uncertainty in an attribute, if it is a single number.
+
+        A later call can then tell whether arithmetic on the Dataset has changed the uncertainty.
+        """
         if not _is_one_number(self.amount):
             return {}
         return {DECLARED_VALUE: f"{self.amount.values:.6g} {operand.unit.text}".strip()}
 
     def _freedom_variables(self, stem: str, description: Description) -> dict[str, xr.Variable]:
-        """Make ``<stem>_degrees_of_freedom``, or nothing if the default holds."""
+        """Make the variable ``<stem>_degrees_of_freedom``, if degrees of freedom were declared."""
         freedom = self.degrees_of_freedom
         if freedom is None:
             return {}
@@ -170,7 +188,7 @@ class Declaration:
 
 
 def store_as_total(ds: xr.Dataset, operand: Operand, declaration: Declaration) -> xr.Dataset:
-    """Return the Dataset with a declaration as the operand's only source of uncertainty."""
+    """Return the Dataset with a declaration as the only source of uncertainty of a variable."""
     variables = declaration.as_total(operand)
     ds = _drop_uncertainty(ds, operand, keep=())
     return _add_companions(ds, operand.name, variables, list_first=list(variables))
@@ -182,9 +200,10 @@ def store_as_components(
     declarations: Sequence[Declaration],
     survives: Callable[[Mapping[Any, Any]], bool],
 ) -> xr.Dataset:
-    """Return the Dataset with the declarations as components of the operand, and a new total.
+    """Return the Dataset with declarations stored as components of a variable's uncertainty.
 
-    ``survives`` tells from the attributes of each earlier source whether that is kept beside them.
+    The total, ``<name>_uncertainty``, is worked out again. ``survives`` gets the attributes of each
+    source of uncertainty that the variable had before, and tells whether to keep that source.
     """
     name = operand.name
     earlier = _surviving_sources(operand, declarations, survives)
@@ -212,11 +231,13 @@ class _SurvivingSources(NamedTuple):
     redeclared : list of Declaration
         The sources that are in any other form, such as a plain total, and become components.
     unlisted : list of Component
-        What an edited total has beyond its sources. It stays in the total, with no component.
+        The excess of a total that the user edited over the sum of its sources. The excess stays in
+        the total, but gets no variable of its own.
     statistics : list of str
-        A window's standard error, which is a statistic too, and so stays beside its component.
+        The name of a window mean's standard error. That variable is a statistic as well as an
+        uncertainty, so it is kept even after it has been copied into a component.
     ancestors : frozenset of str
-        The marks of the sources that went into the surviving ones.
+        Short hashes of the earlier sources that were merged into the surviving sources.
     """
 
     component_names: list[str]
@@ -231,7 +252,10 @@ def _surviving_sources(
     declarations: Sequence[Declaration],
     survives: Callable[[Mapping[Any, Any]], bool],
 ) -> _SurvivingSources:
-    """Read the sources that an operand has, and find those that outlast the new declarations."""
+    """Find which of a variable's present sources of uncertainty stay beside new declarations.
+
+    ``survives`` gets the attributes of each source, and tells whether to keep that source.
+    """
     companions = companions_of(operand)
     variables = companions.ds.variables
     stored_names = [
@@ -241,34 +265,47 @@ def _surviving_sources(
     ]
     earlier = with_companions(operand, report=lambda _: None)
     stored_sources = [read_component(companions, name).source for name in stored_names]
-    others = [
+    # The components in any other form, such as a plain total or the rows of a budget.
+    other_components = [
         component
         for component in earlier.components
         if component.source.index_among(stored_sources) == len(stored_sources)
     ]
 
-    # An uncertainty that a declaration takes its amount from lives on in that declaration.
-    renamed = {declaration.taken_from for declaration in declarations}
-    if companions.total_name in renamed:
+    # If a declaration copies an existing uncertainty, the original goes, or it would count twice.
+    renamed_uncertainties = {declaration.taken_from for declaration in declarations}
+    if companions.total_name in renamed_uncertainties:
         stored_names = []
-        others = []
-    others = [component for component in others if renamed.isdisjoint(component.read_from[:1])]
+        other_components = []
+    # The first name in `read_from`, if there is any, is the component's own variable. Further
+    # names only helped to work it out, such as a standard error that was taken off a total.
+    other_components = [
+        component
+        for component in other_components
+        if renamed_uncertainties.isdisjoint(component.read_from[:1])
+    ]
 
     redeclared = [
         Declaration.from_component(component, earlier)
-        for component in others
+        for component in other_components
         if not component.source.unlisted
     ]
     redeclared = [declaration for declaration in redeclared if survives(declaration.stored_attrs)]
     if redeclared:
         for warning in earlier.deferred_warnings:
+            # `number` is None for a test that needs whole arrays, and such a test is skipped.
             if warning.test.number:
                 warn(warning.text)
 
     component_names = [
-        name for name in stored_names if survives(variables[name].attrs) and name not in renamed
+        name
+        for name in stored_names
+        if survives(variables[name].attrs) and name not in renamed_uncertainties
     ]
-    unlisted = [component for component in others if component.source.unlisted and survives({})]
+    # An unlisted source, the excess of an edited total, has no variable and so no attributes.
+    unlisted = [
+        component for component in other_components if component.source.unlisted and survives({})
+    ]
     if not component_names and not redeclared:
         return _SurvivingSources([], [], unlisted, statistics=[], ancestors=frozenset())
     statistics = [companions.roles.get("standard_error", "")]
@@ -278,7 +315,11 @@ def _surviving_sources(
 def _combine(
     operand: Operand, component_names: Sequence[str], unlisted: Sequence[Component]
 ) -> xr.Variable:
-    """Make an operand's total: its stored components and the ``unlisted`` ones, in quadrature."""
+    """Make a variable's total uncertainty, by adding its components in quadrature.
+
+    ``component_names`` are the components that are stored in the Dataset. ``unlisted`` are further
+    components, which count in the total but have no variable of their own.
+    """
     companions = companions_of(operand)
     components = [read_component(companions, name) for name in component_names]
     squares = (component.amount.variable() ** 2 for component in (*components, *unlisted))
@@ -298,7 +339,10 @@ def _combine(
 
 
 def _drop_uncertainty(ds: xr.Dataset, operand: Operand, keep: Sequence[str]) -> xr.Dataset:
-    """Return the Dataset without the operand's uncertainty, but for the variables to ``keep``."""
+    """Return the Dataset without the variables that hold the uncertainty of ``operand``.
+
+    They are also taken out of its ``ancillary_variables``. The variables named in ``keep`` stay.
+    """
     name = operand.name
     annotated = operand.dataset
     assert annotated is not None
@@ -310,7 +354,7 @@ def _drop_uncertainty(ds: xr.Dataset, operand: Operand, keep: Sequence[str]) -> 
         if part not in keep:
             companions_of_part, _ = companion_names(annotated, part)
             outdated += [part, *companions_of_part.values()]
-    # Only companions named after the variable go: one of another name may serve other variables.
+    # A companion that is not named after the variable may serve others too, so it is only unlinked.
     dropped = [other for other in outdated if other.startswith(f"{name}_")]
     if "budget" in by_role:
         dim = f"{name}_source"
@@ -329,9 +373,10 @@ def _drop_uncertainty(ds: xr.Dataset, operand: Operand, keep: Sequence[str]) -> 
 def _add_companions(
     ds: xr.Dataset, name: str, companions: Mapping[str, xr.Variable], list_first: Sequence[str]
 ) -> xr.Dataset:
-    """Return the Dataset with more companions of a variable, as pint quantities if that is one.
+    """Return the Dataset with new companions, such as an uncertainty, of the variable ``name``.
 
-    The names in ``list_first`` go to the front of the variable's ``ancillary_variables``.
+    The companions become pint quantities if the variable is a pint quantity. The names in
+    ``list_first`` go to the front of the variable's ``ancillary_variables``.
     """
     quantity = pint_quantity_in(ds.variables[name])
     if quantity is not None:
@@ -345,7 +390,7 @@ def _add_companions(
 
 
 def _description(operand: Operand) -> Description:
-    """Describe an operand as if it were a result, so that its companions get the same attrs."""
+    """Describe a variable as if it were a result, to give its uncertainty the usual attributes."""
     long_name = str(operand.attrs.get("long_name", operand.name))
     standard_name = attrs_as_stated(operand.attrs).get("standard_name")
     return Description(operand.name, operand.unit, long_name, "", standard_name)

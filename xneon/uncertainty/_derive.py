@@ -1,7 +1,7 @@
 """Run the user's own equation through the engine, to give a result like any other.
 
 ``derive`` matches the function's parameters to variables, and calls it once to make a ``Recording``
-of its arithmetic. One model of xneon's, ``_replay_model``, replays any recording. So programs are
+of its arithmetic. A single model, ``_replay_model``, replays any recording. So programs are
 cached by what a function does, not by which object it is.
 """
 
@@ -61,8 +61,9 @@ def derive(
     r"""Evaluate your own equation, with its uncertainty, degrees of freedom and flag.
 
     The function gets SI numbers (kelvins, pascals, radians, and fractions for percentages) and
-    returns one. It is called once, with stand-ins, and works value by value. It may use arithmetic,
-    any power, ``%``, comparisons, ``&``, ``|``, ``~``, ``abs``, and from NumPy: ``where``,
+    returns an SI number. It must work value by value, since it is called only once, with stand-ins
+    that record its arithmetic. It may use ``+``, ``-``, ``*``, ``/``, any power, ``%``,
+    comparisons, ``&``, ``|``, ``~``, ``abs``, and from NumPy: ``where``,
     ``select``, ``clip``, ``minimum``, ``maximum``, ``fmin``, ``fmax``, ``sign``, ``isnan``,
     ``isfinite``, ``sqrt``, ``cbrt``, ``hypot``, ``exp``, ``expm1``, ``log``, ``log1p``, ``log2``,
     ``log10``, ``polyval``, ``deg2rad``, ``rad2deg``, ``arctan2``, and the trigonometric and
@@ -73,9 +74,10 @@ def derive(
     ds : xarray.Dataset
         The Dataset that holds the inputs, with their uncertainties and flags.
     function : callable
-        The equation. Its parameters name variables. One that names none keeps its default.
+        The equation. Each parameter gets the variable of the same name. If there is no such
+        variable, the parameter keeps its default.
     name : str
-        The name of the result. The names of its companions begin with it.
+        The name of the result. The names of its uncertainty and its flag begin with it.
     units : str
         The units that the result is shown in. xneon cannot check that they fit the equation.
     inputs : dict, optional
@@ -129,7 +131,7 @@ def derive(
     as ``ts - ta``, is a difference, also in ``degC``.
 
     A comparison with a missing value is false. So the result is flagged there, unless the function
-    asks ``np.isnan`` or ``np.isfinite`` of that input.
+    tests that input with ``np.isnan`` or ``np.isfinite``.
 
     References
     ----------
@@ -156,7 +158,7 @@ def derive(
     unit, kind = _result_unit_and_kind(units, standard_name, operands)
     attrs = {}
     if unit.is_temperature and kind is None and _gives_a_difference(recording, operands):
-        unit = replace(unit, offset=0.0)
+        unit = replace(unit, offset=0.0)  # A difference of 5 K is 5 degC, not -268.15 degC.
         attrs = {"units_metadata": "temperature: difference"}
     function_name = getattr(function, "__name__", type(function).__name__).strip("<>")
     method = f"own equation {function_name}({', '.join(equation.arguments)}), {digest(recording)}"
@@ -199,10 +201,10 @@ class _Equation:
         mapped = dict(inputs or {})
         parameters = _named_parameters(function, mapped)
         # A variable of the same name does not override what functools.partial has fixed.
-        fixed = function.keywords if isinstance(function, partial) else {}
+        partial_keywords = function.keywords if isinstance(function, partial) else {}
         self.arguments: dict[str, Any] = {}
         for name, parameter in parameters.items():
-            if name in mapped or (name in variable_names and name not in fixed):
+            if name in mapped or (name in variable_names and name not in partial_keywords):
                 self.arguments[name] = mapped.get(name, name)
             elif parameter.default is parameter.empty:
                 raise InputError(
@@ -233,19 +235,21 @@ class _Equation:
 def _named_parameters(
     function: Callable[..., Any], mapped: Mapping[str, Any]
 ) -> dict[str, inspect.Parameter]:
-    """Return a function's parameters but for ``*args`` and ``**kwargs``, by their names.
+    """Return a function's parameters by their names, without ``*args`` and ``**kwargs``.
 
-    ``mapped`` is ``derive``'s ``inputs``. An entry of it that no parameter takes is refused. A
-    function whose parameters have no useful names, such as NumPy's, takes the entries in order.
+    ``mapped`` is the argument ``inputs`` of ``derive``. It is an error if the function cannot take
+    one of its keys. Some functions have no useful names of parameters: a NumPy ufunc, a function of
+    only ``*args``, or a built-in with no signature. For these, each key of ``mapped`` is returned
+    as a positional parameter.
     """
     positional = inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)
     try:
         parameters = inspect.signature(function).parameters
     except ValueError:
         return dict.fromkeys(mapped, positional)
-    kinds = [parameter.kind for parameter in parameters.values()]
+    parameter_kinds = [parameter.kind for parameter in parameters.values()]
     is_ufunc = hasattr(function, "nin")
-    if is_ufunc or kinds == [inspect.Parameter.VAR_POSITIONAL]:
+    if is_ufunc or parameter_kinds == [inspect.Parameter.VAR_POSITIONAL]:
         return dict.fromkeys(mapped, positional)
     named = {
         name: parameter
@@ -253,7 +257,7 @@ def _named_parameters(
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
     }
     for name in mapped:
-        if name not in named and inspect.Parameter.VAR_KEYWORD not in kinds:
+        if name not in named and inspect.Parameter.VAR_KEYWORD not in parameter_kinds:
             raise InputError(
                 f"inputs= names {name!r}, which is no parameter. {suggestion(name, named)}"
             )
@@ -261,7 +265,11 @@ def _named_parameters(
 
 
 def _read_argument(inputs: Inputs, parameter: str, argument: object) -> Operand:
-    """Read the variable or constant that a parameter stands for. A bare number is exact."""
+    """Read the variable or constant that a parameter of the user's equation stands for.
+
+    A bare number is taken as exact. Units that cannot be converted to SI give a warning, and water
+    in the ambiguous "ppt" is an error.
+    """
     located = inputs.locate(argument, parameter)
     if located.variable.dtype == bool:
         located.variable = located.variable.astype("int8")
@@ -282,7 +290,8 @@ def _read_argument(inputs: Inputs, parameter: str, argument: object) -> Operand:
             f"{located.name!r} {fault}, so the equation gets its numbers as they are, and not in "
             "SI. Set " + set_attribute(located.name, "units") + ", or to '1' if this is meant."
         )
-    # The user's own equation may combine different places, so earlier inputs set none for this one.
+    # The user's equation may combine measurements from different places, such as two heights. So
+    # forget the places of the earlier inputs, which this input would otherwise have to match.
     inputs.anchors = Anchors()
     operand = read_any(inputs, located)
     return operand.exact() if isinstance(argument, Real) else operand
@@ -291,17 +300,23 @@ def _read_argument(inputs: Inputs, parameter: str, argument: object) -> Operand:
 def _result_unit_and_kind(
     units: object, standard_name: str | None, operands: Sequence[Operand]
 ) -> tuple[Unit, Kind | None]:
-    """Read the result's unit, and find its kind, which is None without a known standard name.
+    """Parse the result's units, and find its kind of quantity from ``standard_name``.
 
-    Units that xneon cannot read are accepted if an input has them, as its numbers pass unchanged.
+    The kind is None unless xneon knows that standard name. Units that xneon cannot parse are
+    accepted if an input has the same units, since the numbers of that input are not converted
+    either.
     """
     if units is None:
         raise InputError(
             option("units") + " is needed. For a pure number write " + option("units", "1") + "."
         )
     text = format(units, "D") if isinstance(units, pint.Unit) else str(units)
-    same_units = [operand.unit for operand in operands if operand.unit.text == text]
-    unit = same_units[0] if same_units and not try_unit(text) else parse_unit(text, option("units"))
+    matching_input_units = [operand.unit for operand in operands if operand.unit.text == text]
+    unit = (
+        matching_input_units[0]
+        if matching_input_units and not try_unit(text)
+        else parse_unit(text, option("units"))
+    )
     if standard_name is not None and not is_standard_name(str(standard_name)):
         warn(f"standard_name={standard_name!r} is not in CF's table. Give it as long_name=.")
     kind = kind_of({"standard_name": standard_name or ""})
@@ -311,9 +326,11 @@ def _result_unit_and_kind(
 
 
 def _radian_factor(unit: Unit) -> float:
-    """Return the factor that turns the degrees in a unit's base into radians: 1 if it has no angle.
+    """Return the factor that turns an angle in xneon's base units into radians, or 1 if no angle.
 
-    xneon's own equations take angles in degrees, but SI and NumPy take radians.
+    xneon's own equations take angles in degrees, but SI and NumPy take radians. The factor is
+    raised to the power that the angle has in the unit, so it also serves for a unit such as degrees
+    per second.
     """
     return (math.pi / 180) ** dict(unit.dimension).get("[angle]", 0)
 
@@ -326,37 +343,42 @@ def _replay_model(
     result_factor: float,
     flag_too_cold: bool,
 ) -> ModelResult:
-    """Replay the user's equation on the inputs' values, as a model for ``propagate``.
+    """Replay the user's recorded equation on the inputs' values, as a model for ``propagate``.
 
-    The factors are the ``_radian_factor`` of each input and of the result. ``flag_too_cold`` is
-    for a result on a scale such as degC, where a few kelvins are surely a mistake.
+    ``input_factors`` and ``result_factor`` turn degrees into radians, and are 1 for all but angles.
+    ``flag_too_cold`` is for a result on a scale such as degC, where a value of a few kelvins is
+    surely a mistake. The result is also flagged where the equation compares a missing input without
+    testing it for NaN.
     """
     in_si = [value * factor for value, factor in zip(values, input_factors, strict=True)]
     result = recording.replay(in_si)
     # A comparison with a missing value is false, and would choose a branch in silence.
     flagged: Any = False
-    for number in sorted(recording.inputs_compared_unguarded()):
-        flagged = flagged | np.isnan(values[number])
-    states = []
+    for input_index in sorted(recording.inputs_compared_unguarded()):
+        flagged = flagged | np.isnan(values[input_index])
+    implausible_states = []
     if flag_too_cold:
         text = (
             f"The equation gives less than {_COLDEST:g} K, which is shown as a temperature far "
             "below freezing. It gets kelvins and must return them; for a difference, pass "
         )
-        states.append(Implausible(result < _COLDEST, text + option("units", "K") + "."))
-    return ModelResult(result / result_factor, flagged=flagged, implausible=states)
+        implausible_states.append(Implausible(result < _COLDEST, text + option("units", "K") + "."))
+    return ModelResult(result / result_factor, flagged=flagged, implausible=implausible_states)
 
 
 def _gives_a_difference(recording: Recording, operands: Sequence[Operand]) -> bool:
-    """Tell whether an equation's result depends on temperatures, but not on where their zero is.
+    """Tell whether an equation gives a temperature difference, as ``ts - ta`` does.
 
-    It also warns if the equation adds a constant in degC or degF to another temperature.
+    Such a result depends on temperatures, but not on where the zero of their scale is. Also warn if
+    the equation adds a constant in degC or degF to another temperature.
     """
     response = _probe_zero_shift(recording, tuple(map(_temperature_role, operands)))
     constants_in_degrees = [
         operand.name for operand in operands if operand.dataset is None and operand.unit.offset
     ]
-    if constants_in_degrees and response.largest_slope > 1.5:
+    # The slope is 1 for a temperature plus a difference, and 2 for the sum of two temperatures.
+    adds_temperatures = response.largest_slope > 1.5
+    if constants_in_degrees and adds_temperatures:
         warn(
             f"The equation adds up temperatures, and gets {constants_in_degrees[0]!r} as one, in "
             "kelvins. If that is a correction or another difference, write it in K."
@@ -365,7 +387,10 @@ def _gives_a_difference(recording: Recording, operands: Sequence[Operand]) -> bo
 
 
 def _temperature_role(operand: Operand) -> _TemperatureRole:
-    """Tell a temperature from a difference: a constant by its size, a variable by its metadata."""
+    """Tell whether an input is a temperature on its scale, a temperature difference, or neither.
+
+    A constant, which is in no Dataset, is judged by its size. A variable is judged by its metadata.
+    """
     if not operand.unit.is_temperature:
         return "other"
     if operand.dataset is None:
@@ -378,8 +403,9 @@ def _temperature_role(operand: Operand) -> _TemperatureRole:
 class _ZeroShiftResponse(NamedTuple):
     """How an equation's result moves if the zero of the temperature scale is shifted.
 
-    ``largest_slope`` is its largest change for each kelvin of the shift. That is 0 for ``ts - ta``,
-    1 for a mean of temperatures, and 2 for the sum of two.
+    ``is_difference`` tells whether the result is a temperature difference, which does not move.
+    ``largest_slope`` is the largest change of the result for each kelvin of the shift. That is 0
+    for ``ts - ta``, 1 for a mean of temperatures, and 2 for the sum of two temperatures.
     """
 
     is_difference: bool
@@ -390,7 +416,11 @@ class _ZeroShiftResponse(NamedTuple):
 def _probe_zero_shift(
     recording: Recording, roles: tuple[_TemperatureRole, ...]
 ) -> _ZeroShiftResponse:
-    """Try an equation at random points, to see how it depends on the zero of its temperatures."""
+    """Try an equation at random points, to see how it depends on the zero of its temperatures.
+
+    ``roles`` tells for each input whether it is a temperature on its scale, a difference, or
+    neither.
+    """
     rng = np.random.default_rng(0)
     points = []
     for role in roles:
@@ -398,17 +428,19 @@ def _probe_zero_shift(
         points.append(280 + 20 * fractions if role == "on_scale" else fractions)
     _, derivatives = recording.probe(points)
     slopes = np.nan_to_num(derivatives, posinf=0, neginf=0)
-    used = [n for n, role in enumerate(roles) if role != "other" and slopes[n].any()]
-    if not used:
+    # The temperatures and temperature differences that the result depends on.
+    used_indices = [n for n, role in enumerate(roles) if role != "other" and slopes[n].any()]
+    if not used_indices:
         return _ZeroShiftResponse(is_difference=False, largest_slope=0.0)
 
-    on_scale = [n for n in used if roles[n] == "on_scale"]
-    if on_scale:
-        total = slopes[on_scale].sum(0)
-        cancels = np.all(abs(total) <= 1e-9 * abs(slopes[on_scale]).sum(0))
-        return _ZeroShiftResponse(bool(cancels), float(total.max()))
+    on_scale_indices = [n for n in used_indices if roles[n] == "on_scale"]
+    if on_scale_indices:
+        # A shift of the zero moves all temperatures alike, so their derivatives add up.
+        total_slope = slopes[on_scale_indices].sum(0)
+        cancels = np.all(abs(total_slope) <= 1e-9 * abs(slopes[on_scale_indices]).sum(0))
+        return _ZeroShiftResponse(bool(cancels), float(total_slope.max()))
 
-    # The equation uses only differences. It gives one too if it is 0 where they all are.
-    at_zero = [0 * point if n in used else point for n, point in enumerate(points)]
+    # The equation uses only differences. Its result is a difference if it is 0 when they are all 0.
+    at_zero = [0 * point if n in used_indices else point for n, point in enumerate(points)]
     values, _ = recording.probe(at_zero)
     return _ZeroShiftResponse(is_difference=not np.nan_to_num(values).any(), largest_slope=0.0)

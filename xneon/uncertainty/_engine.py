@@ -5,8 +5,9 @@ arithmetic, comparisons and the NumPy functions that ``compiler`` traces, and re
 ``ModelResult``. Its inputs are *operands*: variables or constants with their units, flags and
 sources of uncertainty. ``propagate`` takes four steps:
 
-1. It separates the data of the call from its structure. Each array gets a *slot*, which is its
-   position in one list, and each distinct source gets a number. The rest is a ``KernelPlan``.
+1. It separates the data of the call from its structure. Each array gets an *argument slot*,
+   which is its position among the kernel's arguments, and each distinct source gets a number. The
+   structure that remains is a ``KernelPlan``.
 2. ``_plan.build_program`` turns the plan into a *program*: the formulas for the value, uncertainty
    and flag of one element. That is where the GUM's equations are.
 3. A ``_kernel.Kernel`` evaluates the program for all elements: at once, or for each dask chunk.
@@ -66,7 +67,7 @@ _MAX_TIME_MISMATCH = 600 * SECOND
 class FlagOf:
     """An argument that passes a model whether an operand is flagged, in place of its value.
 
-    The operand's flag then no longer raises the result's by itself: the model decides what follows.
+    A flagged operand then does not flag the result by itself: the model decides what follows.
     """
 
     operand: Operand
@@ -91,8 +92,9 @@ def propagate(
     model : callable
         A module-level function. It is traced once for each structure of its arguments.
     arguments : mapping
-        The model's inputs: operands, ``FlagOf`` them, or tuples of these, nested to any depth. A
-        NamedTuple reaches the model as a plain tuple. An argument that is None is left out.
+        The model's inputs. Each is an ``Operand`` (a variable or constant with its uncertainty), a
+        ``FlagOf``, or a tuple of these, nested to any depth. A NamedTuple reaches the model as a
+        plain tuple. An argument that is None is left out.
     unit : Unit
         The unit of the result.
     level : {"none", "standard", "expanded", "budget"}
@@ -104,14 +106,15 @@ def propagate(
     accuracy : bool
         Whether to propagate the operands' worst-case bounds too.
     kind : Kind, optional
-        What the result is, if it is to be flagged outside that kind's plausible range.
+        The result's kind of quantity. If given, a result outside its plausible range is flagged.
     report : Reporter, optional
-        One that several evaluations share, so that they give each warning once between them.
+        What gives the warnings. Evaluations that share a reporter give each warning only once.
 
     Returns
     -------
     Estimate
-        The value and its companions. If an input is lazy they are too, with one task for a chunk.
+        The value, with its uncertainty and flag. They are lazy if an input is lazy, with one task
+        for each chunk.
     """
     report = report or Reporter()
     planner = _Planner(check_level(level), report, student=student, accuracy=accuracy)
@@ -119,7 +122,7 @@ def propagate(
     program = build_program(plan)
 
     kernel, dims, arrays = _prepare_kernel(plan, planner.arrays, report)
-    # Variable.chunks is slow enough to show in a small call.
+    # Look for dask on the bare arrays, since Variable.chunks would slow a small call down.
     if any(hasattr(array, "chunks") for array in arrays):
         results: Sequence[Any] = map_with_outputs(kernel, arrays, len(dims), _outputs(program))
     else:
@@ -131,11 +134,12 @@ def propagate(
 def prepare_summands(
     model: Callable[..., Any], arguments: Mapping[str, Any], *, uncertain: bool, **options: Hashable
 ) -> Summands:
-    """Prepare the terms, in SI, of a model whose ``ModelResult`` has ``summands``.
+    """Prepare the quantities, in SI, that a mean has to sum over windows.
 
-    Nothing is computed here: ``sum_windows`` works the terms out block by block as it adds them up.
-    ``arguments`` and ``options`` are as in ``propagate``. Unless ``uncertain``, the model's
-    ``summands`` get no sources.
+    The model must return a ``ModelResult`` with ``summands``, the function that defines these
+    quantities. Nothing is computed here: ``sum_windows`` works them out as it adds them up.
+    ``arguments`` and ``options`` are as in ``propagate``. Unless ``uncertain`` is true, the
+    uncertainties of the inputs are ignored.
     """
     report = Reporter()
     planner = _Planner("budget" if uncertain else "none", report, student=True, accuracy=False)
@@ -150,11 +154,11 @@ class _Planner:
     Attributes
     ----------
     arrays : list of xarray.Variable
-        Every array that the kernel reads, once. Its position here is its slot.
+        Every array that the kernel reads, once. Its position here is its argument slot.
     operands : list of Operand
         Every operand, once, however many arguments it is passed as.
     sources : list of Source
-        Every distinct source of error. Operands that have one in common use the same number.
+        Every distinct source of uncertainty, once, even if several operands have it in common.
     source_freedoms : list of DeferredArray
         The degrees of freedom of each source.
     """
@@ -179,7 +183,11 @@ class _Planner:
         unit: Unit,
         kind: Kind | None,
     ) -> KernelPlan:
-        """Register the arguments' operands, sources and arrays, and return the plan of the call."""
+        """Register the arguments' arrays and sources of uncertainty, and return the call's plan.
+
+        The parameters are those of ``propagate``. The plan holds no data: it refers to each array
+        by its position in ``self.arrays``.
+        """
         roles = tuple(
             (name, self._role(argument))
             for name, argument in arguments.items()
@@ -203,7 +211,10 @@ class _Planner:
         )
 
     def _role(self, argument: Any) -> Any:
-        """Return an argument's ``ArgumentRole``, or for a tuple of arguments a tuple of roles."""
+        """Say which operand an argument stands for, and whether for its value or its flag.
+
+        Return an ``ArgumentRole``, or for a tuple of arguments a tuple of roles.
+        """
         if isinstance(argument, FlagOf):
             return ArgumentRole(self._operand_number(argument.operand), is_flag=True)
         if isinstance(argument, Operand):
@@ -218,7 +229,10 @@ class _Planner:
         return self.operands.index(operand)
 
     def _register_operand(self, operand: Operand) -> OperandSlots:
-        """Give slots to those arrays of an operand that the call needs, and number its sources."""
+        """Register an input's values, flags and uncertainty, as far as the call needs them.
+
+        Return the input with argument slots, positions in ``self.arrays``, in place of its arrays.
+        """
         value_slot = self._slot(operand.values)
         components: tuple[ComponentSlots, ...] = ()
         if self._level != "none":
@@ -233,17 +247,21 @@ class _Planner:
         )
 
     def _register_component(self, component: Component) -> ComponentSlots:
-        """Number the source of one component of an uncertainty, and give its arrays slots."""
-        number = component.source.index_among(self.sources)
-        if number == len(self.sources):
+        """Register one component of an uncertainty: its arrays, and its source if that is new."""
+        source_index = component.source.index_among(self.sources)
+        is_new_source = source_index == len(self.sources)
+        if is_new_source:
             self.sources.append(component.source)
             self.source_freedoms.append(component.degrees_of_freedom)
-        return ComponentSlots(number, self._deferred_slots(component.amount, component.read_from))
+        return ComponentSlots(
+            source_index, self._deferred_slots(component.amount, component.read_from)
+        )
 
     def _register_warnings(self, operand: Operand) -> None:
-        """Leave the warnings about an operand's uncertainty to the kernel, if they need arrays.
+        """Register the warnings about an input's uncertainty, each of which has a test.
 
-        One whose test is a single number, and true, is given at once.
+        A test that reads arrays is left to the kernel. If a test comes to a single number without
+        computing, and is true, its warning is given at once.
         """
         for text, test in operand.deferred_warnings:
             if test.arrays:
@@ -252,7 +270,10 @@ class _Planner:
                 self._report(text)
 
     def _freedom_slots(self) -> tuple[DeferredSlots, ...]:
-        """Return each source's degrees of freedom for the plan: infinite if they are not needed."""
+        """Register the degrees of freedom of each source of uncertainty, and return them.
+
+        Only Student's t needs them. Without it they are taken as infinite, so no array is read.
+        """
         if self._student and self._level != "standard":
             return tuple(map(self._deferred_slots, self.source_freedoms))
         infinite = self._deferred_slots(DeferredArray.constant(math.inf))
@@ -261,12 +282,16 @@ class _Planner:
     def _deferred_slots(
         self, deferred: DeferredArray, uncertainty_names: tuple[str, ...] = ()
     ) -> DeferredSlots:
-        """Return a deferred array with slots in place of the arrays that it is computed from."""
+        """Register the arrays that a deferred array is computed from, and return it without them.
+
+        Each array is replaced by its argument slot, its position in ``self.arrays``. If the first
+        arrays are uncertainties, ``uncertainty_names`` has their names for use in messages.
+        """
         slots = tuple(map(self._slot, deferred.arrays))
         return DeferredSlots(deferred.function, slots, deferred.constants, uncertainty_names)
 
     def _slot(self, array: xr.Variable) -> int:
-        """Return an array's position in ``arrays``, and append it if it is new."""
+        """Return an array's argument slot, its position in ``self.arrays``. Append it if new."""
         for slot, known in enumerate(self.arrays):
             if known is array:
                 return slot
@@ -277,33 +302,46 @@ class _Planner:
 def _prepare_kernel(
     plan: KernelPlan, arrays: list[xr.Variable], report: Reporter
 ) -> tuple[Kernel, tuple[Hashable, ...], list[Any]]:
-    """Return a plan's kernel, the result's dimensions, and bare arrays that broadcast to those."""
+    """Make the kernel that evaluates a plan, and lay out its input arrays.
+
+    Return the kernel, the result's dimensions, and the NumPy or dask data of ``arrays``, with their
+    axes arranged to broadcast to those dimensions.
+    """
     # The array with the most dimensions sets their order, so that it is read as it lies in memory.
     sizes: dict[Hashable, int] = {}
     for array in (max(arrays, key=lambda array: array.ndim), *arrays):
         sizes.update(zip(array.dims, array.shape, strict=True))
     dims = tuple(sizes)
-    # The whole result decides, not the chunk, so that chunking does not change a single bit.
-    compiled = _is_worth_compiling(plan, math.prod(sizes.values())) and machine_code_runs()
-    return Kernel(plan, compiled, report), dims, [_broadcastable(array, dims) for array in arrays]
+    # Machine code rounds a little differently from NumPy. The size of the whole result decides
+    # between them, not the size of a chunk, so that chunking does not change a single bit.
+    use_machine_code = _is_worth_compiling(plan, math.prod(sizes.values())) and machine_code_runs()
+    return (
+        Kernel(plan, use_machine_code, report),
+        dims,
+        [_broadcastable(array, dims) for array in arrays],
+    )
 
 
-def _is_worth_compiling(plan: KernelPlan, elements: int) -> bool:
-    """Tell whether machine code would pay for itself, for a result of so many elements.
+def _is_worth_compiling(plan: KernelPlan, element_count: int) -> bool:
+    """Tell whether compiling to machine code saves time, for a result of ``element_count`` values.
 
-    LLVM's time grows with the square of a program's length, and NumPy's only in proportion. So a
-    long program needs a larger result.
+    The time to compile grows with the square of a program's length, and NumPy's time to run it only
+    in proportion. So a long program needs a larger result, and a very long program is never
+    compiled.
     """
-    if elements <= COMPILE_FROM:
+    if element_count <= COMPILE_FROM:
         return False
-    length = len(required_nodes(build_program(plan).outputs))
-    if length > _LONGEST_COMPILED_PROGRAM:
+    operation_count = len(required_nodes(build_program(plan).outputs))
+    if operation_count > _LONGEST_COMPILED_PROGRAM:
         return False
-    return elements > COMPILE_FROM * (length / _SHORT_PROGRAM) ** 2
+    return element_count > COMPILE_FROM * (operation_count / _SHORT_PROGRAM) ** 2
 
 
 def _broadcastable(array: xr.Variable, dims: tuple[Hashable, ...]) -> Any:
-    """Return an array's data with an axis for each of ``dims``, of length 1 where it has none."""
+    """Return an array's data with an axis for each of ``dims``, in that order.
+
+    A dimension that the array lacks gets an axis of length 1. A scalar stays a scalar.
+    """
     if array.dims == dims or not array.dims:
         return array.data
     data = array.data.transpose([array.dims.index(dim) for dim in dims if dim in array.dims])
@@ -314,7 +352,7 @@ def _outputs(program: Program) -> list[Output]:
     """Describe to dask the arrays that a kernel returns, in their order."""
     outputs = [Output(np.float64) for _ in program.floats]
     outputs += [Output(np.int8) for _ in program.codes]
-    if program.rows:
+    if program.rows:  # The uncertainty budget, as one array with a row for each source.
         outputs.append(Output(np.float64, rows=len(program.rows)))
     return outputs
 
@@ -326,7 +364,11 @@ def _gather_estimate(
     dims: tuple[Hashable, ...],
     results: Sequence[Any],
 ) -> Estimate:
-    """Label the arrays that a kernel returned, and note which inputs and sources went into them."""
+    """Label the arrays that a kernel returned, and gather them in an ``Estimate``.
+
+    The estimate also records which inputs and sources of uncertainty went into it, which inputs
+    were taken as exact or as independent, and whose uncertainty is missing from it.
+    """
     companions, extras = {}, {}
     # The results may have one more array than there are names, which is the budget.
     for name, array in zip([*program.floats, *program.codes], results, strict=False):
@@ -347,8 +389,8 @@ def _gather_estimate(
         inputs=list(dict.fromkeys(operand.name for operand in inputs)),
     )
     if plan.level != "none":
-        exact = [operand.name for operand in inputs if not operand.components]
-        estimate.exact = list(dict.fromkeys(exact))
+        exact_names = [operand.name for operand in inputs if not operand.components]
+        estimate.exact = list(dict.fromkeys(exact_names))
         estimate.independent = _assumed_independent(inputs)
         estimate.ancestors = frozenset().union(*(operand.ancestors for operand in inputs))
         estimate.omitted = [name for operand in planner.operands for name in operand.lacking]
@@ -362,7 +404,11 @@ def _gather_estimate(
 
 
 def _assumed_independent(operands: Sequence[Operand]) -> list[str]:
-    """Name the inputs that were treated as independent, although they share a source or may."""
+    """Name the inputs whose errors were treated as independent, but may in truth be correlated.
+
+    That is so if two inputs have sources of uncertainty that may be the same, or if a common source
+    is hidden in the total uncertainty of an earlier result.
+    """
     names = []
     for first, second in combinations(operands, 2):
         may_share = any(
@@ -375,11 +421,15 @@ def _assumed_independent(operands: Sequence[Operand]) -> list[str]:
 
 
 def _hides_source_of(result: Operand, other: Operand) -> bool:
-    """Tell whether an earlier result without a budget holds a source that ``other`` has too."""
+    """Tell whether the total uncertainty of ``result`` hides a source that ``other`` has too.
+
+    An earlier result without a budget has merged its sources of uncertainty into one. Only short
+    hashes of them remain, in its ``ancestors``.
+    """
     if not result.ancestors:
         return False
-    visible = [component.source.ancestor for component in other.components]
-    return not result.ancestors.isdisjoint([*other.ancestors, *visible])
+    visible_source_hashes = [component.source.ancestor for component in other.components]
+    return not result.ancestors.isdisjoint([*other.ancestors, *visible_source_hashes])
 
 
 class TimeShift(NamedTuple):
@@ -388,7 +438,7 @@ class TimeShift(NamedTuple):
     Attributes
     ----------
     label : str
-        The words that tell the shifted errors from the unshifted ones in a budget.
+        The words that mark a shifted error in the source labels of an uncertainty budget.
     dim : str
         The dimension of time.
     rows : int or array
@@ -402,22 +452,22 @@ class TimeShift(NamedTuple):
 
     @classmethod
     def before(cls, axis: TimeAxis, dim: str, seconds: float, label: str) -> Self:
-        """Make the shift to the row that is ``seconds`` earlier, or later if they are negative.
+        """Make the shift to the row that is ``seconds`` earlier, or later if ``seconds`` < 0.
 
         The nearest row is taken, unless it is off by over ten minutes or by half a usual step.
         """
         return cls(label, dim, axis.rows_before(round(seconds * SECOND), _MAX_TIME_MISMATCH))
 
     def finds_any_row(self, size: int) -> bool:
-        """Tell whether any row, on an axis of ``size`` rows, has another row to take."""
+        """Tell whether the shift lands on a row at least once, on an axis of ``size`` rows."""
         if isinstance(self.rows, int):
             return abs(self.rows) < size
         return bool((self.rows >= 0).any())
 
     def of(self, operand: Operand) -> Operand:
-        """Return an operand at the other time, with its uncertainty and its flags.
+        """Return an input with its values, uncertainty and flags shifted along time.
 
-        A constant, or a variable that lacks the dimension, comes back as it is.
+        A constant, or a variable that lacks the time dimension, comes back as it is.
         """
         if operand.dataset is None or self.dim not in operand.dims:
             return operand
@@ -432,24 +482,27 @@ class TimeShift(NamedTuple):
     def _shift_component(self, component: Component, ds: xr.Dataset) -> list[Component]:
         """Shift one component of an uncertainty, and settle whether it is still the same error.
 
-        A random error at another time is another source. A systematic one is the same source,
-        unless a new period of it, such as a calibration, has begun. So one with periods gives two
-        components, each of which is 0 where the other applies.
+        A random error at another time is an independent source of uncertainty. A systematic error
+        stays the same source, unless the two times lie in different periods, such as before and
+        after a calibration. So an error with periods gives two components, the same source and an
+        independent source, and each is 0 where the other applies.
         """
         amount = self._shift_deferred(component.amount)
         freedom = self._shift_deferred(component.degrees_of_freedom)
         source = component.source
         same_error = replace(component, amount=amount, degrees_of_freedom=freedom)
         other_error = replace(same_error, source=source.branch(self.label))
-        periods = ds.variables.get(source.periods)
-        if periods is None or self.dim not in periods.dims:
+        period_labels = ds.variables.get(source.periods)
+        if period_labels is None or self.dim not in period_labels.dims:
             return [other_error if source.correlation == "random" else same_error]
 
         def amount_where(applies: xr.Variable) -> DeferredArray:
             return DeferredArray.combined(operator.mul, amount, DeferredArray.of(applies))
 
-        codes = xr.Variable(periods.dims, label_codes(read_now(plain_variable(periods)).values))
-        in_other_period = codes != self._shift(codes)
+        period_codes = xr.Variable(
+            period_labels.dims, label_codes(read_now(plain_variable(period_labels)).values)
+        )
+        in_other_period = period_codes != self._shift(period_codes)
         return [
             replace(same_error, amount=amount_where(~in_other_period)),
             replace(other_error, amount=amount_where(in_other_period)),
@@ -460,7 +513,7 @@ class TimeShift(NamedTuple):
         return replace(deferred, arrays=tuple(map(self._shift, deferred.arrays)))
 
     def _shift(self, array: xr.Variable, fill: float = np.nan) -> xr.Variable:
-        """Return an array at the other time, as floats, with ``fill`` where that has no row."""
+        """Shift an array along time, as floats, with ``fill`` where there is no row to take."""
         if self.dim not in array.dims:
             return array
         array = array.astype(np.float64)
@@ -470,10 +523,11 @@ class TimeShift(NamedTuple):
         elif isinstance(self.rows, int):
             shifted = array.shift({self.dim: self.rows}, fill_value=fill)
         else:
-            found = self.rows >= 0
-            # A row nearby stands in for a missing one, so that a chunk reads no distant chunk.
-            rows = pd.Series(self.rows).where(found).ffill().bfill().fillna(0).to_numpy(int)
-            shifted = array.isel({self.dim: rows}).where(xr.Variable(self.dim, found), fill)
+            has_row = self.rows >= 0
+            # An index of -1 would make a chunk read the last chunk. So use a neighbour's index
+            # there, and mask the value afterwards.
+            rows = pd.Series(self.rows).where(has_row).ffill().bfill().fillna(0).to_numpy(int)
+            shifted = array.isel({self.dim: rows}).where(xr.Variable(self.dim, has_row), fill)
             if array.chunks is not None:
                 shifted = shifted.chunk(array.chunksizes)
         return shifted

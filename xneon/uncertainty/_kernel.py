@@ -35,15 +35,15 @@ _COMPILED_BLOCK = 32_768
 _FLOATS_PER_CACHE_LINE = 8
 # Other units are tried on a sample of this many elements.
 _SAMPLE_SIZE = 1000
-# A smaller share of flagged elements is a sensor's fault, rather than that of the units.
-_MIN_FLAGGED_SHARE = 0.1
+# If a smaller fraction of the elements is flagged, a faulty sensor is likelier than wrong units.
+_MIN_FLAGGED_FRACTION = 0.1
 
 
 class _Block(NamedTuple):
-    """A part of a kernel's work: ``run(inputs, outputs)`` does it.
+    """Some consecutive elements of a result, which ``run(inputs, outputs)`` computes in one go.
 
-    The ``inputs`` are flat float64 arrays. ``region`` tells where the block lies in the result,
-    and ``span`` where it lies in the flattened result.
+    The ``inputs`` are flat float64 arrays. ``region`` tells where the block lies in the result, and
+    ``span`` where it lies in the flattened result.
     """
 
     run: Runner
@@ -56,8 +56,8 @@ class _Block(NamedTuple):
 class Kernel:
     """The function that evaluates a plan on arrays. With dask, it is the task for one chunk.
 
-    It takes one array for each of the plan's slots, and these broadcast against each other.
-    ``compiled`` tells whether to use machine code, and ``report`` gives the warnings.
+    It takes one array for each of the plan's argument slots, and these arrays broadcast against
+    each other. ``compiled`` tells whether to use machine code, and ``report`` gives the warnings.
     """
 
     plan: KernelPlan
@@ -68,19 +68,24 @@ class Kernel:
         return _plan_token(self.plan), self.compiled, tokenize(self.report)
 
     def __call__(self, *arrays: Array) -> tuple[Array, ...]:
-        """Return the program's floats, then its codes, then any budget as one array."""
+        """Evaluate the program on the input arrays, give any warnings, and return the outputs.
+
+        First come the float outputs (the value and its uncertainties), and then the int8 outputs
+        (the flag first). Any uncertainty budget is last, as one array with a row for each source.
+        """
         program = build_program(self.plan)
         arrays = tuple(np.asarray(array) for array in arrays)
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         floats = [np.empty(shape) for _ in program.floats]
         codes = [np.empty(shape, np.int8) for _ in program.codes]
         budget = np.empty((len(program.rows), *shape))
+        # With the ellipsis, the row of a scalar result is still a view that can be written to.
         rows = [budget[row, ...] for row in range(len(budget))]
         outputs: list[Array] = [*floats, *codes, *rows]
         flat_outputs = [output.reshape(-1) for output in outputs]
 
         def evaluate(inputs: Sequence[Array]) -> int:
-            """Fill the outputs from these inputs, and return the alarms' bits."""
+            """Fill the outputs, and return a bit mask of the alarms (checks) that went off."""
             raised = 0
             for block in self._blocks(inputs, shape, self._block_size, may_exceed=True):
                 raised |= block.run(block.inputs, [output[block.span] for output in flat_outputs])
@@ -90,20 +95,24 @@ class Kernel:
         return (*floats, *codes, budget) if program.rows else (*floats, *codes)
 
     def sum_rows(self, axis: int, edges: Array, *arrays: Array) -> Array:
-        """Sum each of the program's rows over windows along an axis.
+        """Compute the program's ``rows``, the quantities that a mean needs, and sum them by window.
 
-        The result has the rows on a new first axis, and the windows in place of ``axis``.
+        ``edges`` has the position along ``axis`` where each window begins, and then the end of the
+        last. The result has the quantities on a new first axis, and the windows in place of
+        ``axis``.
         """
         plan = self.plan
-        if len(plan.listed_sources) == len(plan.source_freedoms):
+        has_unlisted_sources = len(plan.listed_sources) != len(plan.source_freedoms)
+        if not has_unlisted_sources:
             return self._sum_blocks(axis, edges, arrays)[0]
-        # An unlisted source is 0 unless a deferred warning is given, so it is summed only then.
+        # An unlisted source is the excess of an edited total uncertainty over its components. It is
+        # 0 unless a deferred warning goes off, so try without it, and start again if one does.
         without_unlisted = replace(self, plan=plan._replace(skip_unlisted=True))
         sums, alarms = without_unlisted._sum_blocks(axis, edges, arrays)
         if any(text in alarms for text, _ in plan.deferred_warnings):
             return self._sum_blocks(axis, edges, arrays)[0]
-        skipped_rows = len(build_program(plan).rows) - len(sums)
-        return np.concatenate([sums, np.zeros((skipped_rows, *sums.shape[1:]))])
+        skipped_row_count = len(build_program(plan).rows) - len(sums)
+        return np.concatenate([sums, np.zeros((skipped_row_count, *sums.shape[1:]))])
 
     @property
     def _block_size(self) -> int:
@@ -112,28 +121,34 @@ class Kernel:
     def _sum_blocks(
         self, axis: int, edges: Array, arrays: Sequence[Array]
     ) -> tuple[Array, list[Any]]:
-        """Sum the rows over windows, one block at a time. Return the sums and the raised alarms."""
+        """Do the work of ``sum_rows``, in blocks of elements that fit the processor's cache.
+
+        Return the sums, and the reasons of the alarms (checks on the data) that went off.
+        """
         arrays = tuple(np.asarray(array) for array in arrays)
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         row_count = len(build_program(self.plan).rows)
         edges = edges - edges[0]
         sums = np.empty((row_count, *shape[:axis], len(edges) - 1, *shape[axis + 1 :]))
         block_size = 2 * self._block_size
-        # Rows of whole cache lines, no power of two apart, so that none evicts another.
-        cache_lines = min(math.prod(shape), block_size) // _FLOATS_PER_CACHE_LINE + 9
-        scratch = _empty_aligned((row_count, cache_lines * _FLOATS_PER_CACHE_LINE))
+        # Each scratch row is a whole number of cache lines. The 9 spare lines keep the rows from
+        # lying a power of two apart, where they would evict each other from the cache.
+        cache_line_count = min(math.prod(shape), block_size) // _FLOATS_PER_CACHE_LINE + 9
+        scratch = _empty_aligned((row_count, cache_line_count * _FLOATS_PER_CACHE_LINE))
 
         def evaluate(inputs: Sequence[Array]) -> int:
-            """Fill the sums from these inputs, and return the alarms' bits."""
+            """Fill the sums, and return a bit mask of the alarms that went off."""
             raised = 0
             sums[...] = 0.0
             for run, block_inputs, region, span in self._blocks(inputs, shape, block_size):
                 rows = scratch[:, : span.stop - span.start]
                 raised |= run(block_inputs, list(rows))
-                terms = rows.reshape(row_count, *(side.stop - side.start for side in region))
-                windows, block_edges = _windows_within(edges, region[axis].start, region[axis].stop)
-                target = (slice(None), *region[:axis], windows, *region[axis + 1 :])
-                sums[target] += _sums_between(axis + 1, block_edges, terms)
+                shaped_rows = rows.reshape(row_count, *(side.stop - side.start for side in region))
+                window_slice, block_edges = _windows_within(
+                    edges, region[axis].start, region[axis].stop
+                )
+                target = (slice(None), *region[:axis], window_slice, *region[axis + 1 :])
+                sums[target] += _sums_between(axis + 1, block_edges, shaped_rows)
             return raised
 
         alarms = self._evaluate_and_warn(evaluate, arrays)
@@ -147,14 +162,17 @@ class Kernel:
     ) -> list[Any]:
         """Call ``evaluate`` on the arrays, act on the alarms that go off, and return their reasons.
 
-        ``evaluate`` fills the caller's outputs and returns the alarms' bits. ``flag`` is the one of
-        those outputs that holds the result's flag, without which no other units are suggested.
+        An alarm is a check on the data that held for at least one element. ``evaluate`` fills the
+        caller's outputs and returns a bit mask of such alarms. ``flag`` is the output array that
+        holds the result's flag. If it is given, a warning may also suggest other units for an
+        input.
         """
         program = build_program(self.plan)
         alarms = program.raised_alarms(evaluate(arrays))
         if not alarms:
             return []
-        # Fill values are rare, so a chunk that has some is done again with NaN in their place.
+        # Fill values such as -9999 are rare, so they are looked for only after an alarm. If there
+        # are any, the evaluation is repeated with NaN in their place.
         cleaned = list(arrays)
         for alarm in alarms:
             if isinstance(alarm, ValueAlarm):
@@ -167,31 +185,33 @@ class Kernel:
             elif isinstance(alarm, StateAlarm):
                 advice = "" if flag is None else self._units_advice(alarm.suspect, cleaned, flag)
                 self.report(alarm.text + " Such results are flagged." + advice, about=alarm.text)
-            else:
+            else:  # The reason is the text of a warning.
                 self.report(alarm)
         return alarms
 
     def _units_advice(self, suspect: OperandSlots | None, arrays: list[Array], flag: Array) -> str:
-        """Look for other units of an input in which no implausible state would arise.
+        """Look for other units of the input ``suspect`` that would make the inputs plausible.
 
-        The usual units of its kind are tried on a sample of the elements, the nearest in scale
-        first. Return a sentence that suggests them, after a space, or "" if none helps.
+        The usual units of that quantity are tried on a sample of the elements, the nearest in scale
+        first. Return a sentence that suggests the first units that help, with a leading space.
+        Return "" if no units help, or if too few results are flagged for the units to be the cause.
         """
-        if suspect is None or suspect.limits is None or flag.mean() < _MIN_FLAGGED_SHARE:
+        if suspect is None or suspect.limits is None or flag.mean() < _MIN_FLAGGED_FRACTION:
             return ""
         program = build_program(self.plan)
         positions = np.linspace(0, flag.size - 1, min(flag.size, _SAMPLE_SIZE)).astype(int)
         sample = [_flat(np.broadcast_to(array, flag.shape).flat[positions]) for array in arrays]
         values = sample[suspect.slot]
-        present = values[~np.isnan(values)]
-        if not present.size:
+        present_values = values[~np.isnan(values)]
+        if not present_values.size:
             return ""
 
         def distance(units: str) -> float:
             return abs(math.log(parse_unit(units).scale / suspect.unit.scale))
 
-        for units in sorted(likely_units(suspect.limits.kind, present), key=distance):
+        for units in sorted(likely_units(suspect.limits.kind, present_values), key=distance):
             trial = list(sample)
+            # Read the numbers as if in `units`, and convert them to the units the plan expects.
             trial[suspect.slot] = suspect.unit.from_si(parse_unit(units).to_si(values))
             unused_outputs = [np.empty(len(positions)) for _ in program.outputs]
             alarms = program.raised_alarms(_numpy_runner(self.plan)(trial, unused_outputs))
@@ -209,16 +229,17 @@ class Kernel:
     ) -> Iterator[_Block]:
         """Cut the work on a result of ``shape`` into blocks of up to ``block_size`` elements.
 
-        With ``may_exceed``, machine code takes everything as one block if no input needs a copy.
+        Each block comes with its flat inputs and the function that computes it. With ``may_exceed``
+        the limit is lifted for machine code, which takes a single block if no input needs a copy.
         """
         size = math.prod(shape)
         if size == 0:
             return
         is_single = tuple(array.size == 1 for array in arrays)
-        # A worker's machine may not allow what the one that built the graph did.
+        # A dask worker may be unable to run machine code, even if the graph's author could.
         compiled = self.compiled and machine_code_runs()
         run = _compiled_runner(self.plan, is_single) if compiled else _numpy_runner(self.plan)
-        # A runner can read these as they are. The others are broadcast or converted in blocks.
+        # A ready array can be read as it is. The others are broadcast or converted block by block.
         is_ready = [
             array.size == 1
             or (array.shape == shape and array.dtype == np.float64 and array.flags.c_contiguous)
@@ -246,13 +267,13 @@ class Kernel:
 
 @lru_cache(maxsize=512)
 def _numpy_runner(plan: KernelPlan) -> Runner:
-    """Return the runner that evaluates a plan's program with NumPy calls."""
+    """Return the function that evaluates a plan's program with NumPy calls."""
     return interpret(build_program(plan))
 
 
 @lru_cache(maxsize=512)
 def _compiled_runner(plan: KernelPlan, is_single: tuple[bool, ...]) -> Runner:
-    """Compile a plan's program. ``is_single`` tells for each slot whether it is one number."""
+    """Compile a plan's program. ``is_single`` tells for each input whether it is one number."""
     # llvmlite is loaded only once it is needed, and known to work.
     from xneon.compiler._machine_code import compile_program
 
@@ -306,7 +327,7 @@ def _empty_aligned(shape: tuple[int, ...]) -> Array:
 
 
 class Summands(NamedTuple):
-    """Several terms that are to be summed over windows, but have not been worked out.
+    """Several quantities, or terms, that are to be summed over windows but are not yet computed.
 
     Attributes
     ----------
@@ -330,20 +351,22 @@ class Summands(NamedTuple):
 def sum_windows(
     summands: Summands, dim: str, edges: Array, order: Array | None = None
 ) -> list[xr.Variable]:
-    """Return each term's sums over the windows along ``dim``. They are lazy if an array is.
+    """Sum each of the ``summands`` over windows along ``dim``. Lazy arrays give lazy sums.
 
-    If the rows are not stored in order, ``order`` lists them in the order that the edges refer to.
+    ``edges`` has the first row of each window, and then the end of the last window. If the rows are
+    not stored in order, ``order`` lists them in the order that ``edges`` refers to.
     """
     axis = summands.dims.index(dim)
     arrays = summands.arrays
-    length = np.broadcast_shapes(*(array.shape for array in arrays))[axis]
+    row_count = np.broadcast_shapes(*(array.shape for array in arrays))[axis]
     if order is not None:
         index = _index_along(axis, order)
+        # An array that is only broadcast along the axis has no rows to reorder.
         arrays = [
-            array[index] if array.ndim and array.shape[axis] == length else array
+            array[index] if array.ndim and array.shape[axis] == row_count else array
             for array in arrays
         ]
-    if length and any(hasattr(array, "chunks") for array in arrays):
+    if row_count and any(hasattr(array, "chunks") for array in arrays):
         sums = _sum_lazily(summands._replace(arrays=arrays), edges, axis)
     else:
         # A lazy array gets here only if there are no rows, so any values can stand in for it.
@@ -351,11 +374,18 @@ def sum_windows(
             np.full(array.shape, np.nan) if hasattr(array, "chunks") else array for array in arrays
         ]
         sums = summands.sum_terms(axis, edges, *arrays)
-    return [xr.Variable(summands.dims, sums[term, ...]) for term in range(summands.term_count)]
+    return [
+        xr.Variable(summands.dims, sums[term_index, ...])
+        for term_index in range(summands.term_count)
+    ]
 
 
 def sum_pieces(piece_sums: Sequence[xr.Variable], dim: str, edges: Array) -> list[xr.Variable]:
-    """Add up each term's sums over pieces of windows. Here ``edges`` count pieces, not rows."""
+    """Add up sums over pieces of windows, to give the sums over the whole windows.
+
+    ``piece_sums`` has one variable for each summed quantity. ``edges`` has the index of each
+    window's first piece, and then the number of all pieces.
+    """
     arrays = [variable.data for variable in piece_sums]
     return sum_windows(
         Summands(_stack_and_sum, len(arrays), piece_sums[0].dims, arrays), dim, edges
@@ -363,14 +393,15 @@ def sum_pieces(piece_sums: Sequence[xr.Variable], dim: str, edges: Array) -> lis
 
 
 def _stack_and_sum(axis: int, edges: Array, *arrays: Array) -> Array:
-    """Sum each array over windows, and return the sums along a new first axis."""
+    """Sum each array between ``edges`` along an axis, and stack the sums on a new first axis."""
     return _sums_between(axis + 1, edges, np.stack(arrays))
 
 
 def _sums_between(axis: int, edges: Array, data: Array) -> Array:
     """Sum an array over windows along an axis. An empty window gives 0, and NaN is not skipped.
 
-    The first edge is that of the first value, whatever its number, and the last ends the array.
+    ``edges`` has the start of each window, and then the end of the last window. The windows must
+    cover the whole array, but ``edges`` need not count from 0: its first entry is subtracted.
     """
     has_values = edges[1:] > edges[:-1]
     starts = edges[:-1] - edges[0]
@@ -389,9 +420,10 @@ def _index_along(axis: int, selection: Array) -> tuple[Any, ...]:
 
 
 def _windows_within(edges: Array, start: int, stop: int) -> tuple[slice, Array]:
-    """Find the windows that reach into the positions from ``start`` to ``stop``.
+    """Find the windows between ``edges`` that overlap the positions from ``start`` to ``stop``.
 
-    Return their slice of all windows, and their edges, cut to those positions and counted from 0.
+    Return the slice that selects these windows from all windows, and their own edges, clipped to
+    that range and counted from ``start``.
     """
     first = int(edges.searchsorted(start, "right")) - 1
     last = int(edges.searchsorted(stop))
@@ -402,10 +434,11 @@ def _windows_within(edges: Array, start: int, stop: int) -> tuple[slice, Array]:
 
 
 def _sum_lazily(summands: Summands, edges: Array, axis: int) -> Any:
-    """Build the dask array of the windows' sums, with the terms on a new first axis.
+    """Build the dask array of the sums over windows, with the summands on a new first axis.
 
-    A window that spans several chunks is cut into pieces at their borders. Each chunk first sums
-    its own pieces, and then the pieces of each window are added.
+    ``edges`` are the windows' borders along ``axis``. A window that spans several chunks is cut
+    into pieces at the chunks' borders. Each chunk first sums its own pieces, and then the pieces of
+    each window are added.
     """
     refuse_query_planning()
     axes = tuple(range(len(summands.dims)))
@@ -423,7 +456,8 @@ def _sum_lazily(summands: Summands, edges: Array, axis: int) -> Any:
     piece_sums = _sum_each_chunk(
         sum_terms, arrays, term_chunks, sum_axis, piece_edges, first_pieces
     )
-    if len(edges) == 2:
+    is_single_window = len(edges) == 2
+    if is_single_window:
         return piece_sums.sum(sum_axis, keepdims=True)
 
     # The pieces are rechunked to end where windows do, so that each window is within one chunk.
@@ -438,17 +472,18 @@ def _sum_lazily(summands: Summands, edges: Array, axis: int) -> Any:
 
 
 def _chunk_the_windows(edges: Array, chunk_count: int) -> Array:
-    """Divide windows among up to ``chunk_count`` chunks of one size.
+    """Divide the windows between ``edges`` evenly among up to ``chunk_count`` chunks.
 
-    Return the number of each chunk's first window, and then the count of all windows. A chunk whose
+    Return the index of each chunk's first window, and then the count of all windows. A chunk whose
     windows would all be empty is joined to a neighbour.
     """
     window_count = len(edges) - 1
-    per_chunk = math.ceil(window_count / chunk_count)
-    firsts: Array = np.append(np.arange(0, window_count, per_chunk), window_count)
-    firsts = firsts[np.r_[True, np.diff(edges[firsts]) > 0]]
-    firsts[-1] = window_count
-    return firsts
+    windows_per_chunk = math.ceil(window_count / chunk_count)
+    first_windows: Array = np.append(np.arange(0, window_count, windows_per_chunk), window_count)
+    # Keep only the borders that end a chunk with some data. The last chunk takes any empty rest.
+    first_windows = first_windows[np.r_[True, np.diff(edges[first_windows]) > 0]]
+    first_windows[-1] = window_count
+    return first_windows
 
 
 def _sum_each_chunk(
@@ -457,18 +492,20 @@ def _sum_each_chunk(
     chunks: tuple[tuple[int, ...], ...],
     axis: int,
     edges: Array,
-    firsts: Array,
+    first_windows: Array,
 ) -> Any:
-    """Build a dask array by calling ``sum_chunk(its edges, *its arrays)`` for each chunk.
+    """Build a dask array of sums over windows, with one call of ``sum_chunk`` for each chunk.
 
-    Chunk ``i`` along ``axis`` must hold exactly the windows from ``firsts[i]`` to
-    ``firsts[i + 1]``. ``chunks`` gives those of the result along the other axes.
+    ``sum_chunk`` gets the edges of the chunk's windows, and then that chunk of each of the
+    ``arrays``. Chunk ``i`` along ``axis`` must hold exactly the windows from ``first_windows[i]``
+    to ``first_windows[i + 1]``. ``chunks`` gives the result's chunk sizes along the other axes.
     """
-    name = f"xneon-sums-{tokenize(sum_chunk, arrays, chunks, axis, edges, firsts)}"
-    result_chunks = (*chunks[:axis], tuple(np.diff(firsts).tolist()), *chunks[axis + 1 :])
-    # A chunk's edges are part of its task. As tasks of their own, they would keep values waiting.
+    name = f"xneon-sums-{tokenize(sum_chunk, arrays, chunks, axis, edges, first_windows)}"
+    result_chunks = (*chunks[:axis], tuple(np.diff(first_windows).tolist()), *chunks[axis + 1 :])
+    # A chunk's edges are bound into its task. If they were a task of their own, the chunk's data
+    # would have to wait for that task.
     functions = [
         partial(sum_chunk, edges[first : last + 1].copy())
-        for first, last in itertools.pairwise(firsts)
+        for first, last in itertools.pairwise(first_windows)
     ]
     return map_along_axis(name, functions, arrays, result_chunks, axis)

@@ -54,17 +54,19 @@ _HUMIDITY_WARNING = (
 
 
 class Implausible(NamedTuple):
-    """A state that inputs give together, though each is plausible. It is flagged, with a warning.
+    """A combination of inputs that is implausible, though each input alone is plausible.
+
+    Where it occurs the result is flagged, and a warning is given.
 
     Attributes
     ----------
     test : Expr or bool
         True where the inputs are in that state.
     text : str
-        The warning, with a ``{}`` for the variable's name of each of the suspects.
+        The warning. It has one ``{}`` for each suspect, where the name of that variable goes.
     suspects : tuple
-        Arguments of the model. The warning adds the units, if there are any, in which the first
-        would give a plausible state.
+        The arguments of the model that may be at fault. If other units of the first suspect would
+        make the state plausible, the warning suggests those units.
     """
 
     test: Any
@@ -81,7 +83,7 @@ class ModelResult:
     value : Expr
         The result, in SI.
     error : Expr or float
-        A term whose best estimate is 0. It is left out of the value, but not of the uncertainty.
+        An additive error whose best estimate is 0. It adds to the uncertainty, not to the value.
     flagged : Expr or bool
         True where the result's flag is to be raised.
     deferred_warnings : mapping
@@ -91,9 +93,9 @@ class ModelResult:
     extras, codes : mapping
         Further results by name, with no conversion of units: float64 and int8 arrays.
     summands : callable, optional
-        For means. It gets the value, the flag, the list of the sources' contributions and that of
-        their degrees of freedom, and returns terms to be summed. Those are then the program's only
-        outputs, and are 0 where the value is missing.
+        For means. It gets the value, the flag, a list of each source's contribution to the
+        uncertainty, and a list of each source's degrees of freedom. It returns the quantities to
+        sum. These are then the program's only outputs, and are 0 where the value is missing.
     """
 
     value: Any
@@ -109,8 +111,8 @@ class ModelResult:
 def implausible_humidity(humidity: Values, quantity: str, air: Air) -> Implausible:
     """Test for a humidity that is far outside 0 to 100 % of saturation.
 
-    ``humidity`` is the model's input, ``quantity`` names its measure, and ``air`` is the state
-    that follows from it.
+    ``humidity`` is the model's input, and ``quantity`` says which measure of humidity it is, such
+    as "relative_humidity". ``air`` is the state of the air that was computed from that input.
     """
     ratio = humidity if quantity == "relative_humidity" else air.vapor / air.saturated
     test = is_impossible_saturation(ratio, air.temperature, air.over)
@@ -118,7 +120,7 @@ def implausible_humidity(humidity: Values, quantity: str, air: Air) -> Implausib
 
 
 def implausible_dew_point(dew_point: Values, temperature: Values) -> Implausible:
-    """Test for a dew point far above the temperature (both in K), with no saturation pressure."""
+    """Test for a dew point far above the temperature (both in K), by comparing them directly."""
     test = dew_point > temperature + _MAX_DEW_POINT_EXCESS
     return Implausible(test, _HUMIDITY_WARNING, (dew_point, temperature))
 
@@ -144,20 +146,24 @@ def implausible_station_pressure(pressure: Values, altitude: Values) -> list[Imp
 
 
 def _implausible_result(result: Values, kind: Kind, suspect: Values) -> Implausible:
-    """Test for a result (SI) outside its kind's plausible range. The warning names ``suspect``."""
+    """Test for a result (SI) outside the plausible range for its kind of quantity.
+
+    ``suspect`` is the input that the warning names.
+    """
     low, high = kind.plausible
     text = f"{{}} and the other inputs give a result that is not plausible for the {kind.label}."
     return Implausible((result < low) | (result > high), text, (suspect,))
 
 
-# The plan. A slot is the position of an array among the kernel's arguments.
+# The plan. An argument slot is the position of an array among the kernel's arguments.
 
 
 class DeferredSlots(NamedTuple):
-    """A ``DeferredArray`` without its data: ``function(*arrays in the slots, *constants)``.
+    """A ``DeferredArray`` without its data, which stands for ``function(*arrays, *constants)``.
 
-    If the first arrays are uncertainties, ``uncertainty_names`` has their names. They are then
-    checked for fill values and negative values.
+    ``slots`` has the position of each array among the kernel's arguments. If the first arrays are
+    uncertainties, ``uncertainty_names`` has their names, and those arrays are checked for fill
+    values and negative values.
     """
 
     function: Callable[..., Any]
@@ -167,17 +173,23 @@ class DeferredSlots(NamedTuple):
 
 
 class ComponentSlots(NamedTuple):
-    """The standard uncertainty (``amount``, in SI) that the source of a number gives an operand."""
+    """One component of an input's uncertainty, without its data.
+
+    ``source`` is the index of its source among the plan's sources of uncertainty. ``amount`` is the
+    standard uncertainty, in SI, that this source gives the input.
+    """
 
     source: int
     amount: DeferredSlots
 
 
 class OperandSlots(NamedTuple):
-    """An ``Operand`` without its data. ``slot`` is that of its values, which are in ``unit``.
+    """An ``Operand``, one input of a model, with argument slots in place of its arrays.
 
-    ``limits`` is None for a number of the model's own. ``accuracy`` is the worst-case bound in SI,
-    or None if there is none to propagate.
+    An argument slot is a position among the kernel's arguments. The values are at ``slot``, and are
+    in ``unit``. ``limits`` is None for a parameter of the model itself, such as a lapse rate.
+    ``components`` make up the uncertainty. ``accuracy`` is the worst-case error in SI, or None if
+    it is not propagated.
     """
 
     name: str
@@ -190,7 +202,10 @@ class OperandSlots(NamedTuple):
 
 
 class ArgumentRole(NamedTuple):
-    """What a model gets as one argument: the value of the operand of a number, or its flag."""
+    """What a model gets as one argument: the value of an input, or with ``is_flag`` its flag.
+
+    ``operand`` is the index of that input in ``KernelPlan.operands``.
+    """
 
     operand: int
     is_flag: bool = False
@@ -207,20 +222,21 @@ class KernelPlan(NamedTuple):
     model, options, unit, level, student, kind
         The arguments of ``propagate``.
     roles : tuple
-        The name of each argument of the model, with its ``ArgumentRole`` or a tuple of those.
+        The name of each argument of the model, with its ``ArgumentRole`` or a tuple of roles.
     operands : tuple of OperandSlots
-        The distinct operands. A role's number is a position here.
+        The distinct inputs. ``ArgumentRole.operand`` is an index into this tuple.
     source_freedoms : tuple of DeferredSlots
-        The degrees of freedom of every source. A source's number is its position here.
+        The degrees of freedom of every source of uncertainty, in the order of the sources' numbers.
     accuracy : bool
         Whether any operand has a worst-case bound to propagate.
     listed_sources : tuple of int
-        The sources that have a row in the budget. The others are 0 in sound data.
+        The numbers of the sources that have a row in the budget. An unlisted source is the excess
+        of an edited total uncertainty over its components, and is 0 in sound data.
     deferred_warnings : tuple
         The text and the test of each warning about an input's uncertainty.
     skip_unlisted : bool
-        Whether to take the other sources as 0, and to drop the last rows of the sums if that
-        leaves them 0.
+        Whether to take the unlisted sources as 0. A mean's summands that become 0 by this are
+        dropped, if they are the last in the list.
     """
 
     model: Callable[..., Any]
@@ -238,18 +254,21 @@ class KernelPlan(NamedTuple):
     skip_unlisted: bool = False
 
 
-# The reason for an alarm is one of the next two, or else the text of a warning.
+# The reason for an alarm is one of the next two classes, or else the text of a warning.
 
 
 class ValueAlarm(NamedTuple):
-    """The finding that the array in a slot has values beyond its limits, which may be fills."""
+    """The finding that an input has values beyond its ``limits``, perhaps fill values like -9999.
+
+    ``slot`` is the position of the input's array among the kernel's arguments.
+    """
 
     slot: int
     limits: ValueLimits
 
 
 class StateAlarm(NamedTuple):
-    """The finding of an ``Implausible`` state, with the input that may be in other units."""
+    """The finding of an ``Implausible`` state: a warning, and the input that may be at fault."""
 
     text: str
     suspect: OperandSlots | None
@@ -260,25 +279,28 @@ class StateAlarm(NamedTuple):
 
 @lru_cache(maxsize=512)
 def build_program(plan: KernelPlan) -> Program:
-    """Call a plan's model once, on stand-ins, and derive everything that the plan asks for.
+    """Trace a plan's model, and derive the formulas for its value, uncertainty and flag.
 
-    The program's floats are the value and its companions in the plan's unit, by their roles. Its
-    first code is the flag, and its rows are the budget. For a model with ``summands`` it has only
-    rows, which are the terms.
+    The model is called once, on stand-ins that record its arithmetic. The program's ``floats`` are
+    the value and its uncertainties in the plan's unit, with any degrees of freedom and coverage
+    factor. The first of its ``codes`` is the flag, and its ``rows`` are the uncertainty budget. For
+    a model with ``summands`` the program has only ``rows``, which are then the quantities that a
+    mean sums.
     """
     tracer = _Tracer(plan)
-    lift = tracer.graph.lift
+    lift = tracer.graph.lift  # It turns a plain number into a node of the traced graph.
     result = tracer.call_model()
     value = plan.unit.from_si(lift(result.value))
-    missing: Any = ~(abs(value) < np.inf)
+    missing: Any = ~(abs(value) < np.inf)  # NaN or infinite
 
     def where_present(array: Any) -> Expr:
         return lift(np.where(missing, np.nan, array))
 
     floats = {"value": where_present(value)}
 
-    # With no source at all, the result has no uncertainty, rather than one of 0.
+    # With no source at all, the result has no uncertainty, rather than an uncertainty of 0.
     level = plan.level if plan.source_freedoms else "none"
+    # `result.error` has the best estimate 0, so it enters only the derivatives and not the value.
     measurand = value + lift(result.error) / plan.unit.scale
     sensitivities: list[Expr | None] = []
     if level != "none" or plan.accuracy:
@@ -293,9 +315,9 @@ def build_program(plan: KernelPlan) -> Program:
         factor: Any = COVERAGE_FACTOR
         if plan.student:
             freedoms = tracer.source_freedoms()
-            reciprocal = _reciprocal_effective_freedom(contributions, freedoms, variance)
-            factor = _student_factor(reciprocal, freedoms)
-            floats["degrees_of_freedom"] = lift(1 / reciprocal)
+            reciprocal_freedom = _reciprocal_effective_freedom(contributions, freedoms, variance)
+            factor = _student_factor(reciprocal_freedom, freedoms)
+            floats["degrees_of_freedom"] = lift(1 / reciprocal_freedom)
             floats["coverage_factor"] = lift(factor)
         floats["expanded_uncertainty"] = floats["uncertainty"] * factor
     budget = []
@@ -312,8 +334,9 @@ def build_program(plan: KernelPlan) -> Program:
     if result.summands is None:
         return Program(floats, codes, budget, alarms)
 
-    terms = result.summands(value, flag, contributions, tracer.source_freedoms())
-    rows = [lift(np.where(missing, 0.0, term)) for term in terms]
+    summands = result.summands(value, flag, contributions, tracer.source_freedoms())
+    rows = [lift(np.where(missing, 0.0, summand)) for summand in summands]
+    # The summands of skipped sources are constant zeros. `Kernel.sum_rows` puts their sums back.
     while plan.skip_unlisted and _is_zero(rows[-1]):
         rows.pop()
     return Program(floats={}, codes={}, rows=rows, alarms=alarms)
@@ -322,7 +345,8 @@ def build_program(plan: KernelPlan) -> Program:
 class _Tracer:
     """The stand-ins for one plan's inputs, and the steps of ``build_program`` that work on them.
 
-    ``values`` has each operand's value in SI. The sensitivities are the derivatives by these.
+    A stand-in records the arithmetic that is done on it. ``values`` has the stand-in for each
+    input's value in SI. The sensitivity coefficients are the derivatives with respect to these.
     """
 
     def __init__(self, plan: KernelPlan) -> None:
@@ -352,22 +376,25 @@ class _Tracer:
     def contributions(self, sensitivities: list[Expr | None]) -> list[Expr]:
         """Return each source's signed contribution to the result's standard uncertainty.
 
-        The parts of a source that reaches the result through several inputs add up with their
-        signs, so they may cancel. A sensitivity is None for an input that has no effect.
+        If a source reaches the result through several inputs, its effects add up with their signs,
+        and so may cancel. ``sensitivities`` has the derivative of the result with respect to each
+        input, or None for an input that has no effect.
         """
         plan = self._plan
         totals: list[Any] = [0.0] * len(plan.source_freedoms)
         for operand, sensitivity in zip(plan.operands, sensitivities, strict=True):
             if sensitivity is None:
                 continue
-            for source, amount in operand.components:
-                part = _times_sensitivity(sensitivity, self._read_uncertainty(amount, operand))
-                if source in plan.listed_sources or not plan.skip_unlisted:
-                    totals[source] = totals[source] + part
+            for source_index, amount in operand.components:
+                contribution = _times_sensitivity(
+                    sensitivity, self._read_uncertainty(amount, operand)
+                )
+                if source_index in plan.listed_sources or not plan.skip_unlisted:
+                    totals[source_index] = totals[source_index] + contribution
         return [self.graph.lift(total) for total in totals]
 
     def source_freedoms(self) -> list[Any]:
-        """Return each source's degrees of freedom: a number, or a node if they are in an array."""
+        """Return each source's degrees of freedom: a number if constant, and else a traced node."""
         return [self._evaluate(freedom) for freedom in self._plan.source_freedoms]
 
     def worst_case_error(self, sensitivities: list[Expr | None]) -> Any:
@@ -380,10 +407,11 @@ class _Tracer:
         return total
 
     def result_flag(self, result: ModelResult, missing: Any) -> Expr:
-        """Return where the result is flagged.
+        """Return the test for where the result is flagged, and set alarms for implausible states.
 
-        That is where it is missing, the model flags it, an input is flagged, or the inputs are in
-        an implausible state.
+        The result is flagged where it is missing, the model flags it, an input is flagged, or the
+        inputs or the result are implausible. An input's flag does not count if the model takes that
+        flag as an argument.
         """
         states = list(result.implausible)
         if self._plan.kind is not None:
@@ -399,7 +427,11 @@ class _Tracer:
         return self.graph.lift(flagged | _any(state.test for state in states))
 
     def collect_alarms(self, result: ModelResult) -> list[Alarm]:
-        """Add the model's and the inputs' deferred warnings, and list the alarms that can hold."""
+        """List the program's alarms, the tests that the kernel acts on if they hold anywhere.
+
+        The deferred warnings of the model and of the inputs join the alarms that are set already.
+        An alarm whose test has been simplified to the constant False is left out.
+        """
         tests = self._alarm_tests
         tests.update(result.deferred_warnings.items())
         for text, test in self._plan.deferred_warnings:
@@ -417,30 +449,33 @@ class _Tracer:
         return self.values[role.operand]
 
     def _read_checked(self, slot: int, limits: ValueLimits | None) -> tuple[Any, Any]:
-        """Read the array in a slot, and set an alarm for values beyond its limits.
+        """Read the input array at an argument slot, and set an alarm for values beyond ``limits``.
 
-        Return its value in its own units, which is NaN where it is impossible, and the test for
-        where it is implausible.
+        Return two traced nodes. The first is the value in the input's own units, with NaN for an
+        impossible value such as a negative pressure. The second tests where the value is
+        implausible.
         """
         raw = self.graph.input(slot)
         if limits is None:
             return raw, False
         value, implausible, alarm_test = limits.in_kernel(raw)
         self._alarm_tests[ValueAlarm(slot, limits)] = alarm_test
-        # Until the alarm goes off, machine code may use the last argument of each "shortcut".
+        # A "shortcut" holds a full formula and a cheap one, which are equal while the alarm is
+        # silent. Machine code uses the cheap formula until the alarm goes off.
         if limits.alarms_if_impossible:
             value = self.graph.apply("shortcut", value, raw)
         return value, self.graph.apply("shortcut", implausible, False)
 
     def _read_uncertainty(self, amount: DeferredSlots, operand: OperandSlots) -> Any:
-        """Return an uncertainty of an operand in SI, and set alarms on the arrays behind it."""
+        """Return an input's uncertainty in SI, and set alarms for fill or negative values in it."""
+        # Only the leading arrays are uncertainties and have names. Any others are not checked.
         for slot, name in zip(amount.slots, amount.uncertainty_names, strict=False):
             kind = operand.limits.kind if operand.limits else kind_for_unit(operand.unit)
             self._read_checked(slot, ValueLimits(name, kind, operand.unit, spread=True))
         return self._evaluate(amount)
 
     def _evaluate(self, deferred: DeferredSlots) -> Any:
-        """Apply a deferred array's function to the stand-ins for its slots."""
+        """Trace a deferred array, by applying its function to the stand-ins for its arrays."""
         return deferred.function(*map(self.graph.input, deferred.slots), *deferred.constants)
 
     def _add_state_alarm(self, state: Implausible) -> None:
@@ -450,38 +485,40 @@ class _Tracer:
             names = ["an input" if operand is None else repr(operand.name) for operand in suspects]
             alarm = StateAlarm(state.text.format(*names), suspects[0])
         else:
-            # Formatting would lose the remedies that the text may have.
+            # The text may be a subclass of str with remedies attached, which format() would lose.
             alarm = StateAlarm(state.text, None)
         unexplained = self.graph.lift(state.test) & ~self.graph.lift(self._already_flagged)
         self._alarm_tests[alarm] = unexplained | self._alarm_tests.get(alarm, False)
         self._already_flagged = self._already_flagged | state.test
 
     def _operand_behind(self, value: Any) -> OperandSlots | None:
-        """Find the first operand that a value within the model depends on, if there is any."""
-        used = {node.index for node in required_nodes([self.graph.lift(value)])}
+        """Find the first input that a traced value depends on. Return None if there is none."""
+        used_node_indices = {node.index for node in required_nodes([self.graph.lift(value)])}
         for operand, operand_value in zip(self._plan.operands, self.values, strict=True):
-            if operand_value.index in used:
+            if operand_value.index in used_node_indices:
                 return operand
         return None
 
 
-def _times_sensitivity(sensitivity: Any, amount: Any) -> Any:
+def _times_sensitivity(sensitivity: Any, uncertainty: Any) -> Any:
     """Multiply an input's uncertainty by its sensitivity coefficient.
 
-    A model may choose between sensors with ``np.where``. The missing uncertainty of one that is not
-    in use must not spoil the result's, so there a sensitivity of 0 gives 0 even with NaN.
+    A model may choose between sensors with ``np.where``. If the sensor that is not in use has a
+    missing uncertainty, the result's uncertainty must not become missing too. So in such a model a
+    sensitivity of 0 gives 0, even times NaN.
     """
+    # The derivative of np.where shows as a "where" node that has 0 in one branch.
     may_be_unused = any(
         node.op == "where" and any(map(_is_zero, node.args))
         for node in required_nodes([sensitivity])
     )
     if may_be_unused:
-        return np.where(sensitivity == 0, 0.0, sensitivity * amount)
-    return sensitivity * amount
+        return np.where(sensitivity == 0, 0.0, sensitivity * uncertainty)
+    return sensitivity * uncertainty
 
 
 def _any(tests: Iterable[Any]) -> Any:
-    """Join tests with "or". With none, the result is False."""
+    """Join tests with "or". The result is False if there are no tests."""
     return reduce(operator.or_, tests, False)
 
 
@@ -496,27 +533,32 @@ def _is_zero(node: Expr) -> bool:
 def _reciprocal_effective_freedom(
     contributions: Sequence[Any], freedoms: Sequence[Any], variance: Any
 ) -> Any:
-    """Return one over the effective degrees of freedom, which is 0 if the variance is 0.
+    """Return one over the effective degrees of freedom, or 0 where the variance is 0.
 
-    This is the Welch-Satterthwaite formula (NEON.DOC.000852, Eq. 51), written with each source's
-    share of the combined variance.
+    This is the Welch-Satterthwaite formula (NEON.DOC.000852, Eq. 51), written with the fraction of
+    the combined ``variance`` that each source of uncertainty contributes.
     """
     per_variance = 1 / variance
-    shares = [contribution**2 * per_variance for contribution in contributions]
-    total = sum(share**2 / freedom for share, freedom in zip(shares, freedoms, strict=True))
+    fractions = [contribution**2 * per_variance for contribution in contributions]
+    total = sum(
+        fraction**2 / freedom for fraction, freedom in zip(fractions, freedoms, strict=True)
+    )
     return np.where(variance == 0, 0.0, total)
 
 
 def _student_factor(reciprocal: Any, freedoms: Sequence[Any]) -> Any:
     """Return Student's t for 95 % at ``1 / reciprocal`` degrees of freedom, which are not rounded.
 
-    It is NaN below one degree of freedom. ``freedoms`` are those of the sources: the effective
-    number is never below the least of them, and a narrower range needs a shorter polynomial.
+    It comes from a fitted polynomial, and is NaN below one degree of freedom. ``freedoms`` has the
+    degrees of freedom of each source of uncertainty. The effective number is never below the least
+    of them, so they tell which range the polynomial must cover. A narrower range needs a shorter
+    polynomial.
     """
     # Degrees of freedom that are in an array may be as few as 1.
-    least = min(1.0 if isinstance(freedom, Expr) else freedom for freedom in freedoms)
+    least_freedom = min(1.0 if isinstance(freedom, Expr) else freedom for freedom in freedoms)
     # A power of two from 1/64 to 1, so that there are only seven polynomials.
-    max_reciprocal = 2.0 ** -int(np.log2(min(least, 64)))
+    max_reciprocal = 2.0 ** -int(np.log2(min(least_freedom, 64)))
+    # The polynomial takes the range from 0 to max_reciprocal as -1 to 1.
     factor = np.polyval(_student_polynomial(max_reciprocal), reciprocal * (2 / max_reciprocal) - 1)
     return np.where(reciprocal <= 1 + 1e-9, factor, np.nan)
 

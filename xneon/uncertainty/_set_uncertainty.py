@@ -67,20 +67,20 @@ def set_uncertainty(
     ds : xarray.Dataset
         The Dataset, which is not changed.
     variable : str or list of str
-        The name of a data variable or coordinate. Those in a list have one error in common, such
-        as their logger's.
+        The name of a data variable or coordinate. The variables in a list have one error in common,
+        such as the error of their logger.
     value : float, str, pint.Quantity or xarray.DataArray, optional
         The size of the uncertainty: a number in the variable's units, a string such as
         ``"0.2 K"``, a quantity, an array, or the name of another variable. Give either this or
         ``sensor``.
     source : str, optional
-        A name, under which this is added to the variable's other sources, in place of any of that
-        name. It is the same error in every file of a site that declares it. Without a name, this
-        replaces all sources.
+        A name for this source of uncertainty. A named source is added to the variable's other
+        sources, and replaces only a source of the same name. It is the same error in every file of
+        a site that declares it. Without a name, the new uncertainty replaces all earlier sources.
     sensor : str, os.PathLike or dict, optional
-        In place of ``value``, a data sheet: a built-in one's name such as ``"HMP155"``, a TOML
-        file, or a mapping of the same form. Without ``source``, it replaces all sources but those
-        that you have named.
+        In place of ``value``, a data sheet: the name of a built-in sheet such as ``"HMP155"``, a
+        TOML file, or a mapping of the same form. Without ``source``, the sheet replaces all earlier
+        sources except the sources that you have named.
     distribution : {"normal", "rectangular", "triangular"}, default "normal"
         With ``"rectangular"`` or ``"triangular"``, ``value`` is a half-width.
     relative : bool, default False
@@ -89,17 +89,18 @@ def set_uncertainty(
         What ``value`` is divided by, if it is an expanded uncertainty. It is only for a normal
         distribution.
     degrees_of_freedom : float or xarray.DataArray, optional
-        Those of the source, 1 or more. By default it has 100.
+        The degrees of freedom of the source, 1 or more. The default is 100.
     correlation : {"systematic", "random"}, default "systematic"
         A systematic error is shared by all times. Random errors are independent from one time to
         the next, and so shrink in a mean.
     separate_along : str or list of str, optional
         The dimensions other than time along which the errors are independent, such as ``"site"``.
-        By default that is all of them if random, and none if systematic. It may also name a
-        coordinate along time, such as a calibration's number: the error is then shared within each
-        of its labels.
+        By default a random error is independent along all dimensions, and a systematic error is
+        shared along all. It may also name a coordinate along time, such as a calibration's number.
+        The error is then shared only among the times at which that coordinate has the same value.
     temperature : str, xarray.DataArray or pint.Quantity, optional
-        The temperature of the sensor, if its data sheet depends on it. By default it is the air's.
+        The temperature of the sensor, if the data sheet needs it. By default it is a thermometer's
+        own reading, or for another sensor the air temperature.
 
     Returns
     -------
@@ -202,7 +203,7 @@ def _variable_names(ds: xr.Dataset, variable: object) -> list[str]:
 
 
 def _divisor(distribution: Distribution, coverage_factor: float) -> float:
-    """Return what a stated figure is divided by to give a standard uncertainty."""
+    """Return what a stated uncertainty is divided by to give a standard uncertainty."""
     check_choice("distribution", distribution, DIVISORS)
     if not isinstance(coverage_factor, Real) or not 0 < coverage_factor < math.inf:
         raise InputError(f"coverage_factor={coverage_factor!r} must be one number above 0.")
@@ -217,10 +218,12 @@ def _divisor(distribution: Distribution, coverage_factor: float) -> float:
 def _read_separate_along(
     ds: xr.Dataset, names: Sequence[str], separate_along: Sequence[str] | str | None
 ) -> tuple[xr.Dataset, list[str] | None]:
-    """Check ``separate_along``, and return the Dataset and the list for ``Source.separate``.
+    """Check ``separate_along``, which says along what a declared error is independent.
 
-    An entry is a dimension of all the named variables, or a variable that labels periods of time.
-    The latter gets the prefix ``PERIODS``, and becomes a coordinate so that results keep it.
+    Each entry is a dimension that all the variables in ``names`` have, or a variable that labels
+    periods of time, such as a calibration's number. Return the Dataset, in which such a variable
+    has become a coordinate so that results keep it, and the entries as ``Source.separate`` stores
+    them. There the name of such a variable has the prefix ``PERIODS``.
     """
     if separate_along is None:
         return ds, None
@@ -229,31 +232,32 @@ def _read_separate_along(
         for dim in ds.variables[names[0]].dims
         if all(dim in ds.variables[name].dims for name in names)
     ]
-    times = time_dims(ds, common_dims)
-    possible_labels = [
+    time_dim_names = time_dims(ds, common_dims)
+    # A variable can label periods if it runs along time and has only the common dimensions.
+    possible_label_names = [
         name
         for name, variable in ds.variables.items()
         if name not in (*ds.dims, *names)
         and set(variable.dims) <= set(common_dims)
-        and any(dim in times for dim in variable.dims)
+        and any(dim in time_dim_names for dim in variable.dims)
     ]
     entries = list(separate_along) if isinstance(separate_along, list | tuple) else [separate_along]
     for entry in entries:
-        check_choice("separate_along", entry, map(str, (*common_dims, *possible_labels)))
-    labels = [entry for entry in entries if entry in possible_labels]
-    if len(labels) > 1:
+        check_choice("separate_along", entry, map(str, (*common_dims, *possible_label_names)))
+    label_names = [entry for entry in entries if entry in possible_label_names]
+    if len(label_names) > 1:
         raise InputError(
             f"separate_along={separate_along!r} has two coordinates along time. Make one whose "
             "label changes whenever either does."
         )
-    separate = [f"{PERIODS}{entry}" if entry in labels else str(entry) for entry in entries]
-    return ds.set_coords(labels), separate
+    separate = [f"{PERIODS}{entry}" if entry in label_names else str(entry) for entry in entries]
+    return ds.set_coords(label_names), separate
 
 
 def _read_variable(ds: xr.Dataset, name: str) -> tuple[Inputs, Operand]:
-    """Read a variable without its companions, in whatever units it has.
+    """Read a variable without its uncertainty and flags, in whatever units it has.
 
-    The ``Inputs`` that come back with it serve to read further arguments that must align with it.
+    The ``Inputs`` that are returned with it can read further arguments, aligned with the variable.
     """
     inputs = Inputs(ds)
     located = inputs.locate(name, "variable")
@@ -272,7 +276,11 @@ def _declare_value(
     *,
     relative: bool,
 ) -> Declaration:
-    """Turn the argument ``value`` into a declaration, whose amount is not yet divided."""
+    """Turn the argument ``value`` of ``set_uncertainty`` into a declaration for one variable.
+
+    Its ``amount`` is the uncertainty as the user stated it, in the variable's units. The caller
+    still has to divide that by the coverage factor, or by the distribution's divisor.
+    """
     located = inputs.locate(value, "value")
     amount = given_amount(inputs, operand, located, "value", relative=relative)
     attrs = {}
@@ -299,27 +307,39 @@ def _store(
     source: str | None,
     separate: Sequence[str] | None,
 ) -> xr.Dataset:
-    """Return the Dataset with the declarations of one call, each marked with which error it is."""
+    """Return the Dataset with the uncertainties that one call of ``set_uncertainty`` declared.
+
+    Each declaration first gets the attributes that identify its error and give its correlation.
+    ``source`` and ``separate`` come from the call's arguments ``source`` and ``separate_along``.
+    """
     call_origin = f"{DECLARED}{uuid.uuid4().hex[:16]}"
     for name, declarations in by_variable.items():
         _, operand = _read_variable(ds, name)
-        complete = []
+        completed_declarations = []
         for declaration in declarations:
             shared_by = _variables_sharing(declaration, by_variable)
             declaration = _with_origin(ds, declaration, shared_by, call_origin)
-            complete.append(_with_correlation(ds, declaration, operand, shared_by, separate))
-        if complete[0].name is None:
-            ds = store_as_total(ds, operand, complete[0])
+            completed_declarations.append(
+                _with_correlation(ds, declaration, operand, shared_by, separate)
+            )
+        # A declaration without a name is always the variable's only one.
+        if completed_declarations[0].name is None:
+            ds = store_as_total(ds, operand, completed_declarations[0])
         else:
-            new_names = [declaration.name for declaration in complete]
-            ds = store_as_components(ds, operand, complete, partial(_survives, source, new_names))
+            new_names = [declaration.name for declaration in completed_declarations]
+            ds = store_as_components(
+                ds, operand, completed_declarations, partial(_survives, source, new_names)
+            )
     return ds
 
 
 def _variables_sharing(
     declaration: Declaration, by_variable: Mapping[str, Sequence[Declaration]]
 ) -> list[str]:
-    """Name, in sorted order, the variables of one call that have a declaration's error."""
+    """List, sorted, the variables of one call that have this declaration's error in common.
+
+    A plain value applies to all the variables, but a data sheet's source may apply to only some.
+    """
     return sorted(
         name
         for name, declarations in by_variable.items()
@@ -330,10 +350,11 @@ def _variables_sharing(
 def _with_origin(
     ds: xr.Dataset, declaration: Declaration, shared_by: list[str], call_origin: str
 ) -> Declaration:
-    """Add the attributes by which later calls know a declared error again.
+    """Add the attributes by which later calls recognise a declared error as the same error.
 
-    A named source has the same origin wherever it is declared for these variables at this site. One
-    without a name has ``call_origin``, which is new for each call.
+    ``shared_by`` names the variables that have the error in common. A named source gets the same
+    origin, an identifier, whenever it is declared for these variables at this site. A source
+    without a name gets ``call_origin``, which is new for each call.
     """
     named_origin = NAMED + digest(SiteNames.of(ds.attrs).station, declaration.name, shared_by)
     attrs = {**declaration.attrs, ORIGIN: call_origin if declaration.name is None else named_origin}
@@ -349,21 +370,26 @@ def _with_correlation(
     shared_by: Sequence[str],
     separate: Sequence[str] | None,
 ) -> Declaration:
-    """Add along which dimensions a declared error is independent, and a random one's time step."""
+    """Add to a declaration the dimensions along which its errors are independent.
+
+    ``separate`` has the dimensions that the user named, if any, and ``shared_by`` the variables
+    that have the error in common. A random error also gets the time step of the data, by which a
+    later mean can tell whether the values have been interpolated since.
+    """
     if declaration.correlation == "systematic":
         return replace(declaration, separate=separate)
 
     indexes: list[Any] = [ds.indexes.get(dim) for dim in time_dims(ds, operand.dims)]
-    dated = [index for index in indexes if has_dates(index)]
-    step = TimeAxis(dated[0]).finest_step() if dated else 0
+    time_indexes = [index for index in indexes if has_dates(index)]
+    step = TimeAxis(time_indexes[0]).finest_step() if time_indexes else 0
     if step:
         declaration = replace(declaration, attrs={**declaration.attrs, RANDOM_STEP: step / SECOND})
 
-    # Random errors have no periods.
+    # Random errors are independent at every time, so periods such as calibrations do not matter.
     dims = [entry for entry in separate or () if not entry.startswith(PERIODS)]
-    if dims or separate == []:
+    if dims or separate == []:  # An empty list asks for independence along time alone.
         return replace(declaration, separate=dims)
-    # By default they are independent along all dimensions, except one that a variable lacks.
+    # By default random errors are independent along every dimension that all of `shared_by` have.
     common_dims = [
         str(dim)
         for dim in operand.dims
@@ -377,14 +403,17 @@ def _with_correlation(
 def _survives(
     source: str | None, new_names: Sequence[str | None], attrs: Mapping[Any, Any]
 ) -> bool:
-    """Tell whether the earlier source with these attributes is kept beside the newly declared ones.
+    """Tell whether an earlier source of uncertainty, with these ``attrs``, stays beside new ones.
 
-    ``source`` is the call's argument. If it is None, the call declares a data sheet, which leaves
-    only the sources that the user declared by value. Otherwise all stay but those of that name.
+    ``source`` is that argument of ``set_uncertainty``, and ``new_names`` are the names of the new
+    sources. If ``source`` is None, the call declares a data sheet. Then a source stays only if the
+    user declared it by value, under a name that is not in ``new_names``. Otherwise all sources
+    stay, except those that were declared with the same ``source``.
     """
     name = str(attrs.get(SOURCE_NAME))
     is_from_sheet = SENSOR in attrs
     if source is None:
         return ORIGIN in attrs and not is_from_sheet and name not in new_names
+    # A data sheet that was declared with source="probe" has names such as "probe: accuracy".
     is_replaced = name == source or (is_from_sheet and name.startswith(f"{source}: "))
     return not is_replaced
