@@ -47,7 +47,7 @@ _MAX_MONTH_TICKS = 9
 
 _BAND_STYLE: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
 _AVAILABILITY_COLOURS = {"unflagged": "#2a6f97", "flagged": "#f0a030", "missing": "#e4e4e4"}
-# The share of a row's height that its bars fill.
+# The fraction of a row's height that its bars fill.
 _ROW_HEIGHT = 0.8
 
 _UNIT_SYMBOLS = {"degC": "°C", "degF": "°F", "percent": "%"}
@@ -70,8 +70,8 @@ _DOCS = {
 def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a line for each site, with its 95 % band and a cross on each flagged value.
 
-    A series of more than 2000 values is thinned to the range within each pixel, so that no extreme
-    is lost. Up to 60 series are drawn, and up to 12 are named in the legend.
+    A series of more than 2000 values is thinned to its minimum and maximum in up to 2000 bins, so
+    that no extreme is lost. Up to 60 series are drawn, and up to 12 are named in the legend.
 
     Parameters
     ----------
@@ -108,12 +108,12 @@ def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
     by_role, flag_names = companion_names(annotated, name)
     band_name = by_role.get("expanded_uncertainty") or by_role.get("uncertainty")
     band_factor = None
-    wanted = [name]
+    names_to_load = [name]
     if band_name:
         is_expanded = "expanded_uncertainty" in by_role
         band_factor = _half_width_factor(annotated, band_name, name, is_expanded=is_expanded)
-        wanted.append(band_name)
-    data = _load(ds, [*wanted, *flag_names])
+        names_to_load.append(band_name)
+    data = _load(ds, [*names_to_load, *flag_names])
     x_dim = _x_dimension(data, data[name].dims)
     if x_dim in data.indexes and not data.indexes[x_dim].is_monotonic_increasing:
         data = data.sortby(x_dim)
@@ -125,7 +125,7 @@ def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
     linewidth = 0.6 if is_dense else 1.2
     alpha = 0.6 if is_dense else 1.0
     lines: list[tuple[Any, str]] = []
-    symbols: dict[str, Any] = {}
+    legend_symbols: dict[str, Any] = {}
     for label, selection in _each_series(data, [dim for dim in data[name].dims if dim != x_dim]):
         y = selection[name].values
         (line,) = ax.plot(*_thin_line(x, y), linewidth=linewidth, alpha=alpha)
@@ -133,18 +133,24 @@ def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
         if band_factor is not None:
             half_width = selection[band_name].values * band_factor
             band = _draw_band(ax, x, y, half_width, line.get_color())
-            symbols[_with_partial_note("95 % interval", ds, name)] = band
+            legend_symbols[_with_partial_note("95 % interval", ds, name)] = band
         is_flagged = np.zeros(y.shape, bool)
         for flag_name in flag_names:
             is_flagged |= flagged(flag_name, selection.variables[flag_name]).values != 0
-        marked = np.flatnonzero(is_flagged & np.isfinite(y))
-        if marked.size:
-            marked = marked[_bin_starts(marked.size, _MAX_MARKERS)]
-            (symbols["flagged"],) = ax.plot(
-                x[marked], y[marked], "x", color="black", markersize=3.5, markeredgewidth=0.7
+        marked_indices = np.flatnonzero(is_flagged & np.isfinite(y))
+        if marked_indices.size:
+            # If there are too many crosses to draw, take an even sample of them.
+            marked_indices = marked_indices[_bin_starts(marked_indices.size, _MAX_MARKERS)]
+            (legend_symbols["flagged"],) = ax.plot(
+                x[marked_indices],
+                y[marked_indices],
+                "x",
+                color="black",
+                markersize=3.5,
+                markeredgewidth=0.7,
             )
     ax.set_ylabel(_axis_label(data[name]))
-    _draw_legend(ax, lines, symbols)
+    _draw_legend(ax, lines, legend_symbols)
     return ax
 
 
@@ -168,6 +174,7 @@ def _half_width_factor(
             )
             return None
         scale = uncertainty_unit.scale / unit.scale
+    # Divide by the stated coverage factor to get a standard uncertainty, and expand that to 95 %.
     stated_factor = uncertainty.attrs.get("coverage_factor", COVERAGE_FACTOR) if is_expanded else 1
     return scale * COVERAGE_FACTOR / coverage_factor(uncertainty_name, stated_factor)
 
@@ -253,10 +260,10 @@ def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
 @explains_query_planning
 @fill_docstring(_DOCS)
 def quality(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the share of readings that failed each test over time, in a block of rows for each site.
+    """Draw the percentage of readings that failed each quality test over time.
 
-    The last row of a block is the final flag. Where there are more windows than pixels, each cell
-    shows the worst of its windows.
+    Each site has a block of rows: a row for each test, and then the final flag. Where there are
+    more windows than pixels, each cell shows the worst of its windows.
 
     Parameters
     ----------
@@ -301,9 +308,9 @@ def quality(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = 
     from matplotlib.colors import PowerNorm
 
     x = _set_up_x_axis(ax, data[x_dim])
-    starts = _bin_starts(len(x), _MAX_QUALITY_COLUMNS)
-    worst = np.fmax.reduceat(np.array(rows), starts, axis=1)
-    x_edges = np.append(x[starts], x[-1] + _window_width(x))
+    column_starts = _bin_starts(len(x), _MAX_QUALITY_COLUMNS)
+    worst = np.fmax.reduceat(np.array(rows), column_starts, axis=1)
+    x_edges = np.append(x[column_starts], x[-1] + _window_width(x))
     # A root scale, so that a single failed reading still shows.
     norm = PowerNorm(0.4, 0, 100)
     mesh = ax.pcolormesh(
@@ -319,7 +326,10 @@ def quality(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = 
 
 
 def _window_width(x: Array) -> Any:
-    """Return the step between the windows at ``x``. A lone one gets 30 minutes, or else 1."""
+    """Return the step between the windows at ``x``.
+
+    A single window is given 30 minutes on an axis of datetimes, and 1 on any other axis.
+    """
     if len(x) > 1:
         return x[1] - x[0]
     return np.timedelta64(30, "m") if x.dtype.kind == "M" else 1
@@ -328,9 +338,10 @@ def _window_width(x: Array) -> Any:
 @explains_query_planning
 @fill_docstring(_DOCS)
 def calibrations(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the in-situ sensitivity of each heat flux plate over time, beside the factory's.
+    """Draw the in-situ sensitivity of each heat flux plate over time.
 
-    A failed calibration is a cross, on the lower edge if it gave no sensitivity at all.
+    A dotted line is the plate's factory sensitivity. A failed calibration is a cross, which lies on
+    the lower edge if the calibration gave no sensitivity at all.
 
     Parameters
     ----------
@@ -385,6 +396,7 @@ def calibrations(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
         if "factory_sensitivity" in plate:
             factory = plate["factory_sensitivity"].item() * to_microvolts
             ax.axhline(factory, color=line.get_color(), linestyle=":")
+            # An empty line draws nothing, but gives the legend a black symbol for all plates.
             (symbols["factory"],) = ax.plot([], [], ":", color="black")
         if failed.any():
             (symbols["failed"],) = ax.plot([], [], "x", color="black")
@@ -394,13 +406,13 @@ def calibrations(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _draw_failures(ax: "Axes", x: Array, y: Array, color: Any) -> None:
-    """Draw a cross for each failed calibration: at its value, or on the lower edge without one."""
+    """Draw a cross for each failed calibration: at ``y``, or on the lower edge if ``y`` is NaN."""
     has_value = np.isfinite(y)
     style: dict[str, Any] = {"color": color, "markersize": 6}
     ax.plot(x[has_value], y[has_value], "x", **style)
-    without_value = x[~has_value]
+    x_without_value = x[~has_value]
     on_edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-    ax.plot(without_value, np.zeros(len(without_value)), "x", **on_edge, **style)
+    ax.plot(x_without_value, np.zeros(len(x_without_value)), "x", **on_edge, **style)
 
 
 @explains_query_planning
@@ -408,7 +420,7 @@ def _draw_failures(ax: "Axes", x: Array, y: Array, color: Any) -> None:
 def accuracy(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a gas analyser's accuracy against the air temperature.
 
-    For a single series, the terms of the accuracy are drawn too.
+    For a single series, the separate error terms that make up the accuracy are drawn too.
 
     Parameters
     ----------
@@ -441,29 +453,32 @@ def accuracy(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" =
     >>> plt.close(ax.figure)
     """
     name = _choose_variable(ds, variable, "accuracy_terms", "Pass the result of tgas.accuracy().")
-    total = f"{name}_accuracy"
-    terms = f"{name}_accuracy_terms"
-    temperature = f"{name}_temperature"
-    data = _load(ds, [total, terms, temperature])
+    total_name = f"{name}_accuracy"
+    terms_name = f"{name}_accuracy_terms"
+    temperature_name = f"{name}_temperature"
+    data = _load(ds, [total_name, terms_name, temperature_name])
     time_dim = _x_dimension(ds, ds[name].dims)
+    # If there are too many points to draw, take an even sample of them.
     data = data.isel({time_dim: _bin_starts(data.sizes[time_dim], _MAX_MARKERS)})
     all_series = list(_each_series(data, [dim for dim in ds[name].dims if dim != time_dim]))
     ax = _axes(ax)
     dots = []
     for label, selection in all_series:
-        curves = [(label, selection[total])]
+        curves = [(label, selection[total_name])]
         if len(all_series) == 1:
-            curves = [("total", selection[total])]
+            curves = [("total", selection[total_name])]
             for term in selection[f"{name}_term"].values:
                 curves.append(
-                    (str(term).replace("_", " "), selection[terms].sel({f"{name}_term": term}))
+                    (str(term).replace("_", " "), selection[terms_name].sel({f"{name}_term": term}))
                 )
-        x = selection[temperature]
+        x = selection[temperature_name]
         for text, y in curves:
             (points,) = ax.plot(x.values, y.values, ".", markersize=3, rasterized=x.size > 5000)
             dots.append((points, text))
-    ax.set_xlabel(_axis_label(data[temperature], "air temperature"))
-    ax.set_ylabel(_axis_label(data[total], f"accuracy of {ds[name].attrs.get('gas', name)}, ±"))
+    ax.set_xlabel(_axis_label(data[temperature_name], "air temperature"))
+    ax.set_ylabel(
+        _axis_label(data[total_name], f"accuracy of {ds[name].attrs.get('gas', name)}, ±")
+    )
     ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     _draw_legend(ax, dots, {}, marker_scale=3)
     return ax
@@ -474,7 +489,7 @@ def accuracy(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" =
 def availability(
     ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw the shares of each month that are unflagged, flagged and missing, for each site.
+    """Draw the fractions of each month with unflagged, flagged and missing values, for each site.
 
     A time without a row is missing. The first and the last month count only from the Dataset's
     first time and until its last. A site's sensors are taken together.
@@ -485,7 +500,7 @@ def availability(
         Any Dataset with dates, such as ``xneon.open_dataset("out")``. Lazy data are read piece by
         piece.
     variable : str, optional
-        The name of the variable. By default it is a result that no other was made from.
+        The name of the variable. By default it is a result that no other result was made from.
     {ax}
 
     Returns
@@ -519,19 +534,19 @@ def availability(
     site_count = len(seconds.present)
     ax = _axes(ax, height=min(1.4 + 0.4 * site_count, 14))
 
-    flagged_share = seconds.flagged / seconds.lengths
-    present_share = seconds.present / seconds.lengths
-    shares = (present_share - flagged_share, flagged_share, 1 - present_share)
-    rows, columns = np.indices(present_share.shape)
+    flagged_fraction = seconds.flagged / seconds.lengths
+    present_fraction = seconds.present / seconds.lengths
+    fractions = (present_fraction - flagged_fraction, flagged_fraction, 1 - present_fraction)
+    rows, columns = np.indices(present_fraction.shape)
     # The y axis points down, so the bars are stacked up from the row's lower edge by subtracting.
     base = np.asarray(rows + _ROW_HEIGHT / 2)
     symbols = {}
-    for (state, colour), share in zip(_AVAILABILITY_COLOURS.items(), shares, strict=True):
-        heights = -_ROW_HEIGHT * share.ravel()
+    for (state, colour), fraction in zip(_AVAILABILITY_COLOURS.items(), fractions, strict=True):
+        heights = -_ROW_HEIGHT * fraction.ravel()
         symbols[state] = ax.bar(
             columns.ravel(), heights, 0.92, base.ravel(), color=colour, label=state
         )
-        base = base - _ROW_HEIGHT * share
+        base = base - _ROW_HEIGHT * fraction
 
     site_variable = site_dim or site_coordinate(ds)
     sites = ds[site_variable].values.ravel() if site_variable else [""]
@@ -547,16 +562,25 @@ def availability(
 
 
 def _final_result(ds: xr.Dataset) -> str | None:
-    """Name a result that no other was made from: the last by alphabet, or None if there is none."""
+    """Name a result of xneon's that is not an input of another result, or return None.
+
+    If there are several, the last in alphabetical order is taken.
+    """
     results = _availability.results_in(ds) if isinstance(ds, xr.Dataset) else []
-    used = {word for name in results for word in ds[name].inputs.split() if word != name}
-    return max(set(results) - used, default=None)
+    input_names = {
+        input_name
+        for name in results
+        for input_name in ds[name].inputs.split()
+        if input_name != name
+    }
+    return max(set(results) - input_names, default=None)
 
 
 def _month_ticks(months: Array) -> NDArray[np.intp]:
     """Choose the positions of a few months to label, at a round interval such as a quarter."""
     intervals = (1, 2, 3, 6, 12, 24, 60)
     interval = next((n for n in intervals if len(months) <= n * _MAX_MONTH_TICKS), 120)
+    # As integers, the months count from January 1970, so the ticks fall in line with the years.
     return np.flatnonzero(months.view(np.int64) % interval == 0)
 
 
@@ -568,8 +592,9 @@ def _choose_variable(
 ) -> str:
     """Name the variable to draw: ``variable``, or else the Dataset's only result or only variable.
 
-    With a ``companion`` such as "budget", only a variable that has ``<name>_budget`` counts. The
-    ``remedy`` ends the error if there is none.
+    A result is a variable that has a ``<name>_flag``. With a ``companion`` suffix such as "budget",
+    only a variable that has ``<name>_budget`` counts. If no variable qualifies, ``remedy`` is added
+    to the error message.
     """
     if not isinstance(ds, xr.Dataset):
         raise InputError(
@@ -595,7 +620,7 @@ def _choose_variable(
 
 
 def _load(ds: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
-    """Compute those of the named variables that a Dataset has, in one go and without pint."""
+    """Compute the named variables in one go, as plain arrays without pint. Skip absent names."""
     subset = ds[[name for name in names if name in ds]]
     without_pint = {name: plain_variable(subset.variables[name]) for name in subset.data_vars}
     return subset.assign(without_pint).compute()
@@ -708,7 +733,7 @@ def _pretty_units(units: str) -> str:
 
 
 def _with_partial_note(text: str, ds: xr.Dataset, name: str) -> str:
-    """Add to a legend's entry what a variable's uncertainty leaves out, if it is partial."""
+    """Add a note to a legend's ``text`` if the uncertainty of ``name`` leaves out some inputs."""
     total = ds.variables.get(f"{name}_uncertainty")
     note = partial_note(omitted_from({} if total is None else total.attrs))
     lines = [text, textwrap.fill(note, 26)]
@@ -728,8 +753,8 @@ def _draw_legend(
 ) -> None:
     """Draw a legend beside the axes: the series, if few enough to tell apart, then the symbols.
 
-    ``labelled_series`` pairs each series' artist with its label, and one whose label is empty is
-    left out. ``symbols`` maps the meaning of each symbol to an artist that shows it.
+    ``labelled_series`` pairs the matplotlib artist of each series with its label. A series with an
+    empty label is left out. ``symbols`` maps the meaning of each symbol to an artist that shows it.
     """
     entries = []
     if len(labelled_series) <= _MAX_SERIES_IN_LEGEND:

@@ -60,16 +60,16 @@ def average(
 ) -> xr.Dataset:
     r"""Average a variable over time windows or a dimension, with its uncertainty and coverage.
 
-    Errors that are independent along the dimension shrink with the count, and shared ones stay
-    whole. Missing values are skipped. Along time, each row counts for its duration. The mean of a
-    direction is that of its unit vectors.
+    Errors that are independent along the dimension shrink with the number of values, and shared
+    errors do not. Missing values are skipped. Along time, each row is weighted by its duration.
+    Directions are averaged as unit vectors.
 
     Parameters
     ----------
     ds : xarray.Dataset
         The Dataset that holds the variable, with its uncertainty and flags.
     variable : str or xarray.DataArray
-        What to average: a variable's name, or a selection from one.
+        What to average: a variable's name, or a selection from a variable.
     period : str, optional
         The length of the windows, such as ``"30min"``, ``"1D"`` or ``"MS"`` (months). They count
         from midnight on the data's own clock, are labelled by their start and have
@@ -80,8 +80,8 @@ def average(
     skip_flagged : bool, default False
         Whether to leave out flagged values. If they stay in, they flag the mean.
     min_coverage : float, optional
-        Below this share, from 0 to 1, the mean is kept but flagged. The default is 0.8 with
-        ``period``, and else 0.
+        The fraction of a window, from 0 to 1, that must have values. Below it, the mean is kept but
+        flagged. The default is 0.8 with ``period``, and else 0.
     {uncertainty}
     name : str, optional
         The name of the result. By default it is the variable's.
@@ -92,9 +92,10 @@ def average(
     -------
     xarray.Dataset
         The mean ``<name>`` in ``units``, with its uncertainty and ``<name>_flag``.
-        ``<name>_count`` is the number of values in each mean. ``<name>_coverage`` is the share of
-        each window that has values, from 0 to 1, where absent rows count as missing. The coverage
-        factor is 2, unless the variable states degrees of freedom or a factor for each value.
+        ``<name>_count`` is the number of values in each mean. ``<name>_coverage`` is the fraction
+        of each window that has values, from 0 to 1, where absent rows count as missing. The
+        coverage factor of the expanded uncertainty is 2, unless the variable states degrees of
+        freedom or a coverage factor for each value.
 
     Raises
     ------
@@ -105,7 +106,7 @@ def average(
     -----
     InputWarning
         If values with random errors seem interpolated, so that those errors shrink less. Also if
-        an angle that is not known to be a direction would have another mean if it were one.
+        an angle is averaged as a plain number, but would have another mean as a direction.
 
     See Also
     --------
@@ -127,8 +128,9 @@ def average(
     The contributions of the sources add in quadrature. This is the uncertainty of the mean of the
     values that are present: it covers neither the gaps nor the weather's own variation.
 
-    An earlier result without a budget is one source, which is systematic unless all of its own
-    were random. So make it with ``uncertainty="budget"`` if its random parts should shrink.
+    An earlier result without a budget counts as one source, which is systematic unless all the
+    sources behind it were random. So make that result with ``uncertainty="budget"`` if its random
+    errors should shrink.
 
     References
     ----------
@@ -214,7 +216,7 @@ def _average_operand(
     name: str | None = None,
     units: str | None = None,
 ) -> xr.Dataset:
-    """Average a variable that has been read, and return the Dataset that ``average`` does.
+    """Average a variable that has been read, and return the same Dataset as ``average``.
 
     With no ``windows``, the whole dimension is averaged away.
     """
@@ -233,7 +235,8 @@ def _average_operand(
         coords |= mean.period_labels
     variables = describe(description, estimate)
     if "uncertainty" in estimate.companions and "degrees_of_freedom" not in estimate.companions:
-        # Or else a later call would take them from the count, which is right only for a scatter.
+        # Without this attribute, a later call would take the degrees of freedom from the count of
+        # values, which is right only for a standard error.
         total = variables[f"{description.name}_uncertainty"]
         total.attrs["degrees_of_freedom"] = _least_shared_freedom(mean.operand)
     return assemble(inputs, variables, "average", coords=coords, replaced=[dim])
@@ -242,20 +245,28 @@ def _average_operand(
 def _estimate(
     mean: Mean, original: Operand, axis: MeanAxis, unit: Unit, level: Level, min_coverage: float
 ) -> Estimate:
-    """Combine the sources of a mean of ``original``, in ``unit``, and add count and coverage."""
+    """Combine a mean's components of uncertainty, and add its flag, count and coverage.
+
+    ``original`` is the variable that was averaged, and ``unit`` is the unit of the result. The
+    coverage is the fraction of each window that has values, and flags the mean if below
+    ``min_coverage``.
+    """
     coverage = (mean.weight / axis.full_weights()).where(mean.value_count > 0, 0.0)
     if axis.weights is not None:
         # Sums of weights differ in their last bits, and a whole window must have exactly 1.
         coverage = coverage.round(12)
     flag = mean.flagged
     if min_coverage:
-        flag = flag | ~(coverage >= min_coverage)
-    student = original.dataset is not None and _states_freedom(axis.ds, original.name)
-    # Only the difference between the two zeros is applied, so 0.1 degC is not rounded in kelvin.
+        flag = flag | ~(coverage >= min_coverage)  # Unlike "<", this also flags a coverage of NaN.
+    use_student_t = original.dataset is not None and _states_freedom(axis.ds, original.name)
+    # The mean is still counted from the zero of the original's unit. Shift it straight to the zero
+    # of the result's unit, since a trip through kelvins would add a rounding error to 0.1 degC.
     new_zero = 0.0 if is_difference(original.name, original.attrs) else unit.offset
     shifted_unit = replace(mean.operand.unit, offset=original.unit.offset - new_zero)
     arguments = {"value": replace(mean.operand, unit=shifted_unit, flags=(flag,))}
-    estimate = propagate(_identity, arguments, replace(unit, offset=0.0), level, student=student)
+    estimate = propagate(
+        _identity, arguments, replace(unit, offset=0.0), level, student=use_student_t
+    )
 
     estimate.companions |= {"count": mean.value_count, "coverage": coverage}
     estimate.inputs = [original.name]
@@ -269,16 +280,22 @@ def _estimate(
 
 
 def _identity(*, value: Any) -> Any:
-    """Return the value as it is. With this model, ``propagate`` only combines a mean's sources."""
+    """Return the value as it is, so that ``propagate`` only adds up a mean's uncertainty."""
     return value
 
 
 def _states_freedom(ds: xr.Dataset, name: str) -> bool:
-    """Tell whether a variable or a component of it has degrees of freedom or coverage factors."""
-    components = part_names(ds, name)
-    if any("degrees_of_freedom" in ds.variables[component].attrs for component in components):
+    """Tell whether a variable's uncertainty states degrees of freedom or coverage factors.
+
+    The components of the uncertainty are checked too.
+    """
+    component_names = part_names(ds, name)
+    if any(
+        "degrees_of_freedom" in ds.variables[component_name].attrs
+        for component_name in component_names
+    ):
         return True
-    for owner in (name, *components):
+    for owner in (name, *component_names):
         by_role, _ = companion_names(ds, owner)
         if "coverage_factor" in by_role or "degrees_of_freedom" in by_role:
             return True
@@ -286,9 +303,11 @@ def _states_freedom(ds: xr.Dataset, name: str) -> bool:
 
 
 def _least_shared_freedom(mean: Operand) -> float:
-    """Return a lower bound on a mean's effective degrees of freedom: those of its shared errors.
+    """Return the least degrees of freedom among the errors that a mean's values have in common.
 
-    Those are the sources whose degrees of freedom are still one constant.
+    That is a lower bound on the mean's effective degrees of freedom. A shared error is known by its
+    degrees of freedom, which are still a constant and not an array. Without such an error, the
+    default is returned.
     """
     freedoms = [component.degrees_of_freedom for component in mean.components]
     constants = [freedom.constants[0] for freedom in freedoms if not freedom.arrays]
@@ -296,7 +315,7 @@ def _least_shared_freedom(mean: Operand) -> float:
 
 
 def _description(operand: Operand, axis: MeanAxis, unit: Unit, name: str | None) -> Description:
-    """Describe the mean of an operand, with those of its attributes that still hold."""
+    """Describe the mean of a variable, with the variable's attributes that still hold for it."""
     lost_dim = None if axis.windows else axis.dim
     attrs = inherited_attrs(operand, same_name=name is None, lost_dim=lost_dim)
     method = f"mean over {axis.dim}"
@@ -317,17 +336,18 @@ def _description(operand: Operand, axis: MeanAxis, unit: Unit, name: str | None)
 def _altitude_coordinate(
     operand: Operand, result_name: str, axis: MeanAxis
 ) -> dict[str, xr.Variable]:
-    """Make ``<result_name>_altitude`` if the operand has an altitude of its own, averaged likewise.
+    """Make the coordinate ``<result_name>_altitude``, if the variable has an altitude of its own.
 
-    Without it, a later call would put a reduced pressure at the station's altitude.
+    An altitude that varies along the axis is averaged like the variable. Without this coordinate, a
+    later call would take a reduced pressure to be at the station's altitude.
     """
     altitude_name = operand.attrs.get(MEASURED_AT)
     if altitude_name not in axis.ds.coords:
         return {}
     altitude = plain_variable(axis.ds.variables[altitude_name])
     if axis.dim in altitude.dims:
-        numbers = parameter(str(altitude_name), xr.Variable(altitude.dims, altitude.data))
-        mean = take_mean(numbers, axis, skip_flagged=False, uncertain=False).operand.values
+        altitude_operand = parameter(str(altitude_name), xr.Variable(altitude.dims, altitude.data))
+        mean = take_mean(altitude_operand, axis, skip_flagged=False, uncertain=False).operand.values
         altitude = xr.Variable(mean.dims, mean.data, altitude.attrs)
     name = f"{result_name}_altitude"
     return {name: described_coordinate(name, altitude)}

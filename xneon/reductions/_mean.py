@@ -52,7 +52,8 @@ from xneon.units._pint_arrays import plain_variable
 
 # About this many labels of an axis identify the rows that a mean was taken over.
 _SAMPLED_LABELS = 200
-# Values that are this many times closer than their random errors were have been interpolated.
+# Values count as interpolated if their time step is this many times shorter than it was when their
+# random errors were declared.
 _INTERPOLATED_RATIO = 1.25
 # Below this length, the mean of unit vectors points nowhere.
 _MIN_VECTOR_LENGTH = 1e-9
@@ -62,8 +63,8 @@ _MAX_ANGLE_DISAGREEMENT = 10.0  # degrees
 _LAST_PERIOD = "last period"
 
 # A source's degrees of freedom in a mean come from sum(u**power / freedom). For independent errors
-# that is the Welch-Satterthwaite formula. A shared error's are weighted by the variance, and need
-# no sum if they are constant.
+# that is the Welch-Satterthwaite formula. A shared error's degrees of freedom are weighted by the
+# variance, and need no sum if they are constant.
 _INDEPENDENT_POWER = 4
 _SHARED_POWER = 2
 _NO_POWER = 0
@@ -85,7 +86,11 @@ class MeanAxis:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        """What ``Source.separate`` may call the axis. A stacked dimension goes by its levels."""
+        """The names that this axis may have in ``Source.separate``, a source's independent axes.
+
+        A time axis is always called ``TIME``, and a stacked dimension goes by the names of its
+        levels.
+        """
         levels = getattr(self.ds.indexes.get(self.dim), "names", ())
         names = [str(level) for level in levels] if len(levels) > 1 else [self.dim]
         return frozenset(TIME if time_dims(self.ds, [name]) else name for name in names)
@@ -99,22 +104,22 @@ class MeanAxis:
 
     @property
     def order(self) -> Array | None:
-        """The stored rows in the order of time, or None if they are in it or it does not matter."""
+        """The indices that sort the rows by time, or None if they are sorted or need no sorting."""
         if self._times is None or (self.windows is None and self.weights is None):
             return None
         return self._times.order
 
     @cached_property
     def weights(self) -> RunLengths | None:
-        """Each row's duration as a share of the longest, or None if all rows weigh the same."""
+        """Each row's duration as a fraction of the longest, or None if all rows weigh the same."""
         if self._times is None or len(self._times.durations.values) == 1:
             return None
-        firsts, durations = self._times.durations
-        return RunLengths(firsts, durations / durations.max())
+        first_rows, durations = self._times.durations
+        return RunLengths(first_rows, durations / durations.max())
 
     @cached_property
     def steps(self) -> Array:
-        """The seconds between the rows of each window, or NaN where that is not known."""
+        """The shortest time step within each window, in seconds, or NaN where it is not known."""
         if self._times is None:
             return np.full(len(self.edges) - 1, np.nan)
         steps = finest_steps(self._times, self.edges)
@@ -122,7 +127,7 @@ class MeanAxis:
 
     @cached_property
     def _times(self) -> TimeAxis | None:
-        """The time axis, or None unless all rows have dates."""
+        """The time axis, or None if there are no rows or some rows have no timestamp."""
         if self.windows is not None:
             return self.windows.axis if len(self.windows.axis) else None
         index = self.ds.indexes.get(self.dim)
@@ -134,8 +139,8 @@ class MeanAxis:
     def full_weights(self) -> xr.Variable:
         """Return what each window would weigh if no row were absent and no value missing."""
         if self._times is None:
-            rows = np.diff(self.edges).astype(float)
-            return self.per_window(np.where(rows > 0, rows, np.nan))
+            row_counts = np.diff(self.edges).astype(float)
+            return self.per_window(np.where(row_counts > 0, row_counts, np.nan))
         return self.per_window(full_durations(self._times, self.windows))
 
     def per_window(self, numbers: Any) -> xr.Variable:
@@ -151,9 +156,14 @@ class MeanAxis:
         return self.dim in source.separate or self.names.issubset(source.separate)
 
     def source_of_mean(self, source: Source) -> Source:
-        """Return what a source becomes in the mean: a new error if independent, else the same."""
-        labels = self.ds.variables.get(source.periods)
-        if labels is None or self.dim in labels.dims:
+        """Return the source of uncertainty that ``source`` becomes in the mean.
+
+        An error that is shared along the axis stays the same source. The mean of independent errors
+        is a new source. A dimension that is averaged away is taken out of either.
+        """
+        # Drop the error's periods, such as calibrations, if their labels are gone or averaged over.
+        period_labels = self.ds.variables.get(source.periods)
+        if period_labels is None or self.dim in period_labels.dims:
             source = source.in_periods("")
         if not self.is_independent(source):
             return replace(source, dims=tuple(dim for dim in source.dims if dim != self.dim))
@@ -168,14 +178,16 @@ class MeanAxis:
         )
 
     def new_source(self, source: Source, words: str) -> Source:
-        """Make the new source for a mean of a source's independent errors, labelled ``words``.
+        """Make the new source of uncertainty for a mean of independent errors.
 
-        A mean of other rows does not share it. Nor does a mean of the same variable under another
-        name, since those of day and night differ even on the same rows.
+        ``words`` are added to the label of ``source``. A mean of other rows must get a different
+        source. So must a mean of the same variable under another name, since a daytime mean and a
+        night-time mean have different errors even on the same axis.
         """
         marks = {f"{MARK}mean of {self.variable_name}": self.mean_name}
         if self.windows is None:
             index = self.ds.indexes.get(self.dim, pd.RangeIndex(self.ds.sizes[self.dim]))
+            # A sample of the labels, the last label and their count identify the rows cheaply.
             sample = [*index[:: len(index) // _SAMPLED_LABELS + 1], *index[-1:], len(index)]
             marks[f"{MARK}{self.dim} averaged"] = digest(*map(str, sample))
         return source.branch(words).at(marks)
@@ -190,7 +202,8 @@ class Mean(NamedTuple):
     Attributes
     ----------
     operand : Operand
-        The mean, with a component for each source. It is in SI, but from the variable's own zero.
+        The mean, with a component of uncertainty for each source. It has the scale of SI but keeps
+        the zero of the variable's unit, so a mean of degC is still in degC.
     value_count : xarray.Variable
         The number of values that went into it.
     weight : xarray.Variable
@@ -198,7 +211,8 @@ class Mean(NamedTuple):
     flagged : xarray.Variable
         Whether any of them is flagged.
     period_labels : dict
-        The coordinates that label the periods of its sources, by their names.
+        For errors that are shared only within periods, such as calibrations: the coordinates that
+        label each window's first and last period, by their names.
     """
 
     operand: Operand
@@ -209,9 +223,10 @@ class Mean(NamedTuple):
 
 
 class _SourceSums(NamedTuple):
-    """The sums of one source's contributions u: of u, of u**2, and of u**power / freedom.
+    """The sums over windows of the standard uncertainties u that one source gives the values.
 
-    The last two are None for a shared error whose degrees of freedom are constant.
+    ``signed`` is the sum of u, ``squares`` the sum of u**2, and ``per_freedom`` the sum of u**power
+    / freedom. The last two are None for a shared error whose degrees of freedom are constant.
     """
 
     signed: xr.Variable
@@ -220,10 +235,11 @@ class _SourceSums(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """The sums that a mean is made from, for each window or for each piece of one.
+    """The sums that a mean is made from, for each window or for each piece of a window.
 
     ``weight`` is the sum of the weights, and ``flag_count`` the number of flagged values.
     ``unit_vector`` has the sums to the east and to the north for an angle, and is empty otherwise.
+    ``sources`` has the sums for each source of uncertainty.
     """
 
     value_count: xr.Variable
@@ -235,10 +251,11 @@ class _Sums(NamedTuple):
 
 
 class _TermLayout(NamedTuple):
-    """The order of the terms that are summed, which the kernel knows only as a flat list.
+    """The order of the terms that a mean sums, which the kernel knows only as a flat list.
 
-    ``powers`` has the ``_freedom_power`` of each source, and ``is_angle`` tells whether a unit
-    vector is summed too. The three methods make, weigh and name the terms in the same order.
+    ``powers`` has the ``_freedom_power`` of each source of uncertainty, and ``is_angle`` tells
+    whether a unit vector is summed too. The three methods make, weigh and name the terms in the
+    same order.
     """
 
     is_angle: bool
@@ -247,19 +264,27 @@ class _TermLayout(NamedTuple):
     def terms(
         self, value: Any, flag: Any, contributions: list[Any], freedoms: list[Any]
     ) -> list[Any]:
-        """Return what one value adds to each sum. This is the ``summands`` of a ``ModelResult``."""
+        """Return what one value adds to each sum. This is the ``summands`` of a ``ModelResult``.
+
+        The sums are the count of values, the count of flags, the value, an angle's unit vector, and
+        then for each source of uncertainty the fields of ``_SourceSums``.
+        """
         terms = [1.0, np.where(flag, 1.0, 0.0), value]
         if self.is_angle:
             terms += _unit_vector(value)
-        for amount, freedom, power in zip(contributions, freedoms, self.powers, strict=True):
-            terms.append(amount)
+        for contribution, freedom, power in zip(contributions, freedoms, self.powers, strict=True):
+            terms.append(contribution)
             if power != _NO_POWER:
-                terms += [amount**2, amount**power / freedom]
+                terms += [contribution**2, contribution**power / freedom]
         return terms
 
     def weigh(self, sums: list[xr.Variable], weights: xr.Variable) -> list[xr.Variable]:
-        """Apply each piece's weight to its sums, and insert the sum of weights after the count."""
-        # The two counts take no weight, and a power of a contribution takes that power of it.
+        """Multiply the sums by their weights, and insert the sum of weights after the count.
+
+        ``sums`` are in the order of ``terms``. Each has a value for every piece of a window, a run
+        of rows with the same weight.
+        """
+        # The counts of values and of flags are not weighted. A sum of u**n is weighted by w**n.
         exponents = [0, 0, 1]
         if self.is_angle:
             exponents += [1, 1]
@@ -290,10 +315,11 @@ class _TermLayout(NamedTuple):
 
 
 def take_mean(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain: bool) -> Mean:
-    """Average an operand in each window of an axis, and its errors too if ``uncertain``.
+    """Average a variable in each window of an axis, and its uncertainty too if ``uncertain``.
 
-    Missing values are left out, and with ``skip_flagged`` so are flagged ones.
+    Missing values are left out, and with ``skip_flagged`` so are flagged values.
     """
+    # The mean keeps the zero of the variable's unit: degC is not turned into kelvins.
     operand = replace(operand, unit=replace(operand.unit, offset=0.0))
     components = _first_of_each_source(operand.components) if uncertain else []
     layout = _TermLayout(
@@ -310,15 +336,17 @@ def take_mean(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain
     errors_with_periods = list(_find_errors_with_periods(axis, sources, operand.name))
 
     # Windows are summed in pieces where a calibration or the weight of a row changes.
-    changes = [error.changes() for error in errors_with_periods]
+    change_rows = [error.changes() for error in errors_with_periods]
     if axis.weights is not None:
-        changes.append(axis.weights.firsts)
-    piece_edges = np.unique(np.concatenate([axis.edges, *changes])) if changes else axis.edges
+        change_rows.append(axis.weights.firsts)
+    piece_edges = (
+        np.unique(np.concatenate([axis.edges, *change_rows])) if change_rows else axis.edges
+    )
     by_piece = sum_windows(summands, axis.dim, piece_edges, axis.order)
     if axis.weights is not None:
         by_piece = layout.weigh(by_piece, xr.Variable(axis.dim, axis.weights.at(piece_edges[:-1])))
     by_window = by_piece
-    if changes:
+    if change_rows:
         by_window = sum_pieces(by_piece, axis.dim, piece_edges.searchsorted(axis.edges))
     weighted = axis.weights is not None
     sums = layout.name([axis.squeeze(total) for total in by_window], weighted=weighted)
@@ -329,8 +357,8 @@ def take_mean(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain
     if layout.is_angle:
         east, north = (total * per_weight for total in sums.unit_vector)
         value, vector_length = _mean_angle(operand, value, east, north)
-    repeats = _values_per_random_error(operand, sources, axis, sums.value_count)
-    independent_factor = per_weight * repeats**0.5
+    values_per_error = _values_per_random_error(operand, sources, axis, sums.value_count)
+    independent_factor = per_weight * values_per_error**0.5
     if vector_length is not None:
         # An upper bound: the more the directions scatter, the more each error turns their mean.
         independent_factor = independent_factor / vector_length
@@ -342,40 +370,54 @@ def take_mean(operand: Operand, axis: MeanAxis, *, skip_flagged: bool, uncertain
         source = axis.source_of_mean(component.source)
         by_source.append([Component(source, DeferredArray.of(amount * factor), freedom)])
 
-    # An error with periods was just taken as shared throughout. Its parts replace that.
+    # The loop above took an error with periods, such as calibrations, as shared throughout. Replace
+    # its components by those for each window's first period, last period and inner periods.
     period_labels: dict[str, xr.Variable] = {}
     piece_sums = layout.name(by_piece, weighted=weighted).sources
     for error in errors_with_periods:
-        first = error.source_numbers[0]
+        first_number = error.source_numbers[0]
         signed_sums = [piece_sums[number].signed for number in error.source_numbers]
-        parts, labels = error.split(
-            signed_sums, piece_edges, by_source[first][0].degrees_of_freedom
+        period_components, labels = error.split(
+            signed_sums, piece_edges, by_source[first_number][0].degrees_of_freedom
         )
         for number in error.source_numbers:
             by_source[number] = []
-        by_source[first] = [
-            replace(part, amount=DeferredArray.of(part.amount.variable() * per_weight))
-            for part in parts
+        by_source[first_number] = [
+            replace(
+                period_component,
+                amount=DeferredArray.of(period_component.amount.variable() * per_weight),
+            )
+            for period_component in period_components
         ]
         period_labels |= labels
 
-    mean_components = tuple(component for parts in by_source for component in parts)
+    mean_components = tuple(component for group in by_source for component in group)
     mean = replace(parameter(operand.name, value), components=mean_components)
     count = sums.value_count.astype(np.int64)
     return Mean(mean, count, sums.weight, sums.flag_count > 0, period_labels)
 
 
 def _first_of_each_source(components: Sequence[Component]) -> list[Component]:
-    """Keep one component for each distinct source, in the order in which a plan numbers those."""
-    distinct: list[Component] = []
+    """Keep the first component of each source of uncertainty, in the order of first appearance.
+
+    The engine numbers the sources in the same order, so the list lines up with its sums.
+    """
+    first_components: list[Component] = []
     for component in components:
-        if component.source.index_among([known.source for known in distinct]) == len(distinct):
-            distinct.append(component)
-    return distinct
+        known_sources = [known.source for known in first_components]
+        is_new_source = component.source.index_among(known_sources) == len(known_sources)
+        if is_new_source:
+            first_components.append(component)
+    return first_components
 
 
 def _freedom_power(component: Component, axis: MeanAxis) -> int:
-    """Choose the power of a source's contributions by which its degrees of freedom are weighted."""
+    """Choose the power in sum(u**power / freedom), which gives a mean's degrees of freedom.
+
+    Here u is the uncertainty that one source gives each value. The power is 4 for independent
+    errors (Welch-Satterthwaite) and 2 for a shared error. It is 0, meaning that no sum is needed,
+    for a shared error whose degrees of freedom are constant.
+    """
     if axis.is_independent(component.source):
         return _INDEPENDENT_POWER
     arrays = component.degrees_of_freedom.arrays
@@ -386,7 +428,7 @@ def _freedom_power(component: Component, axis: MeanAxis) -> int:
 def _summand_model(
     *, value: Any, flagged: Any, skip_flagged: bool, layout: _TermLayout
 ) -> ModelResult:
-    """Give the kernel the terms of the sums. A flagged value is left out, or flags the mean."""
+    """Tell the kernel what to sum for a mean. A flagged value is left out, or flags the mean."""
     if skip_flagged:
         return ModelResult(np.where(flagged, np.nan, value), summands=layout.terms)
     return ModelResult(value, flagged=flagged, summands=layout.terms)
@@ -395,14 +437,22 @@ def _summand_model(
 def _contribution_to_sum(
     sums: _SourceSums, power: int, input_freedom: DeferredArray
 ) -> tuple[xr.Variable, DeferredArray]:
-    """Return a source's contribution to the weighted sum of values, and its degrees of freedom."""
+    """Return the uncertainty that a source gives a weighted sum, and its degrees of freedom.
+
+    A shared error adds up linearly, and independent errors add in quadrature. ``power`` is the
+    source's ``_freedom_power``, which tells the two apart. A shared error with constant degrees of
+    freedom has no sums for them, and keeps ``input_freedom``.
+    """
     if sums.squares is None or sums.per_freedom is None:
         return sums.signed, DeferredArray.constant(float(input_freedom.variable().values))
-    reciprocal = sums.per_freedom / sums.squares.where(sums.squares > 0) ** (power // 2)
-    freedom = DeferredArray.of((1 / reciprocal.where(reciprocal > 0)).fillna(np.inf))
+    reciprocal_freedom = sums.per_freedom / sums.squares.where(sums.squares > 0) ** (power // 2)
+    freedom = DeferredArray.of(
+        (1 / reciprocal_freedom.where(reciprocal_freedom > 0)).fillna(np.inf)
+    )
     if power == _SHARED_POWER:
         return sums.signed, freedom
-    # The sign lets two means of one source still cancel in a chain.
+    # The root is given the sign of the plain sum, so that the errors of two means with this source
+    # can still cancel in a later call.
     sign = 1 - 2 * (sums.signed < 0)
     return sums.squares**0.5 * sign, freedom
 
@@ -431,15 +481,17 @@ def _values_per_random_error(
         "that number of values does. Average before you interpolate; or if these values are "
         "measurements, declare their uncertainty again."
     )
-    ratios = operand.random_step / axis.steps
-    max_measured = np.where(
-        ratios > _INTERPOLATED_RATIO, np.ceil(np.diff(axis.edges) / ratios), np.inf
+    rows_per_measurement = operand.random_step / axis.steps
+    max_measured_count = np.where(
+        rows_per_measurement > _INTERPOLATED_RATIO,
+        np.ceil(np.diff(axis.edges) / rows_per_measurement),
+        np.inf,
     )
     return xr.apply_ufunc(
         partial(_count_repeats, warning, Reporter()),
         count,
-        axis.per_window(max_measured),
-        axis.per_window(ratios),
+        axis.per_window(max_measured_count),
+        axis.per_window(rows_per_measurement),
         dask="parallelized",
         output_dtypes=[float],
     )
@@ -448,10 +500,11 @@ def _values_per_random_error(
 def _count_repeats(
     warning: str, report: Reporter, count: Array, max_measured: Array, ratio: Array
 ) -> Array:
-    """Return the values for each measurement in a window, and warn if any window has repeats.
+    """Return how many values stem from one measurement in each window, and warn if more than 1.
 
-    ``ratio`` is the number of rows for each measurement. It counts only where a window has more
-    values than can have been measured, since a finer axis whose new rows are empty repeats nothing.
+    ``count`` is the number of values in a window, and ``max_measured`` is the most that can have
+    been measured. ``ratio`` is the number of rows for each measurement. It applies only where
+    ``count`` exceeds ``max_measured``, since a finer axis whose new rows are empty repeats nothing.
     """
     is_interpolated = count > max_measured
     if is_interpolated.any():
@@ -463,17 +516,23 @@ def _count_repeats(
 
 
 def is_angle(operand: Operand) -> bool:
-    """Tell whether a variable is an angle that may wrap around: not a position, nor a spread."""
-    is_position = (
+    """Tell whether a variable is an angle that may wrap around at 360 degrees.
+
+    A latitude or a longitude does not count. Nor does a difference of angles, such as the standard
+    deviation or the uncertainty of a direction.
+    """
+    # "degrees_north" is parsed as an alias of degrees, so that unit has to be ruled out by name.
+    # "degrees_east" is not parsed as an angle at all, and fails the test of units below.
+    is_geographic = (
         kind_of(operand.attrs) in (LATITUDE, LONGITUDE) or operand.unit.text == LATITUDE.si
     )
-    if is_position or not WIND_DIRECTION.accepts(operand.unit):
+    if is_geographic or not WIND_DIRECTION.accepts(operand.unit):
         return False
     return not is_difference(operand.name, operand.attrs)
 
 
 def _unit_vector(degrees: Any) -> list[Any]:
-    """Return the parts to the east and to the north of a direction, in degrees from north."""
+    """Return the east and north components of the unit vector for a direction from north."""
     return [np.sin(angle * (np.pi / 180)) for angle in (degrees, 90 - degrees)]
 
 
@@ -482,8 +541,9 @@ def _mean_angle(
 ) -> tuple[xr.Variable, xr.Variable | None]:
     """Return the mean of an angle in degrees, and for a direction the length of its mean vector.
 
-    A direction's mean is that of its unit vectors, whose means are ``east`` and ``north``. Any
-    other angle keeps its ``plain_mean``, with a warning where the two differ, and has no length.
+    A direction is averaged as a unit vector, whose mean components are ``east`` and ``north``. The
+    result is NaN where the vectors cancel. Any other angle keeps its ``plain_mean``, with a warning
+    if that is far from the mean direction, and its length is None.
     """
     length = (east**2 + north**2) ** 0.5
     length = length.where(length > _MIN_VECTOR_LENGTH)
@@ -517,13 +577,15 @@ def _warn_if_wrapped(name: str, report: Reporter, plain_mean: Array, direction: 
 class _ErrorWithPeriods:
     """An error that is shared within each period, and independent from one period to the next.
 
-    A coordinate along time labels the periods, with a calibration's number for example. A window
-    keeps three parts of the error: that of its first period, that of its last, and that of those
-    in between. Only the first two can reach into other windows, so a later mean of these means is
-    exact, and there are three parts however many periods there are.
+    A coordinate along time labels the periods, with a calibration's number for example. A window's
+    mean keeps three components of the error: from the first period, from the last period, and from
+    all the inner periods in between. Only the first and the last period can reach into other
+    windows. So a later mean of these means is exact, with three components however many periods
+    there are.
 
-    ``source_numbers`` are the positions of the error's sources among the variable's. There are two
-    if the variable is a mean already: those of its first and of its last periods.
+    ``source_numbers`` are the positions of the error's sources in the variable's list of sources.
+    There are two if the variable is a mean already: a source for the first periods, and a source
+    for the last.
     """
 
     def __init__(
@@ -548,7 +610,7 @@ class _ErrorWithPeriods:
         self._labels = [coordinate.set_dims(sizes).values[..., order] for coordinate in coordinates]
 
     def changes(self) -> Array:
-        """Return the rows at which a label differs from the one before, at any site."""
+        """Return the rows at which a new period begins at any site, since its label changes."""
         rows = []
         for labels in self._labels:
             codes = label_codes(labels)
@@ -560,27 +622,34 @@ class _ErrorWithPeriods:
     def split(
         self, piece_sums: Sequence[xr.Variable], piece_edges: Array, freedom: DeferredArray
     ) -> tuple[list[Component], dict[str, xr.Variable]]:
-        """Split the error of each window's sum into its parts.
+        """Split the uncertainty of each window's sum among its first, last and inner periods.
 
-        ``piece_sums`` has each source's signed sums between the ``piece_edges``, and ``freedom`` is
-        the degrees of freedom of one period. Return the parts as components, and the coordinates
-        that label each window's first and last period. There is only one part, and no coordinate,
-        if the whole dimension is averaged or a period from within a window comes back in another.
+        Windows were summed in pieces, each within one period. ``piece_sums`` has each source's
+        signed uncertainties, summed between the ``piece_edges``. ``freedom`` is the degrees of
+        freedom of one period.
+
+        Return the three components of uncertainty, and the coordinates that label each window's
+        first and last period. There is only one component, and no coordinate, if the whole
+        dimension is averaged or if an inner period of one window comes back in another window.
         """
         axis = self._axis
         edges = axis.edges
         piece_starts = piece_edges[:-1]
-        codes = label_codes(np.stack([labels[..., piece_starts] for labels in self._labels], -1))
+        period_codes = label_codes(
+            np.stack([labels[..., piece_starts] for labels in self._labels], -1)
+        )
         piece_windows = edges.searchsorted(piece_starts, "right") - 1
-        keep_ends = axis.windows is not None and not _inner_period_recurs(codes, piece_windows)
+        keep_ends = axis.windows is not None and not _inner_period_recurs(
+            period_codes, piece_windows
+        )
         first, last, inner, period_count = self._sum_by_period(
-            piece_sums, codes, piece_windows, keep_ends
+            piece_sums, period_codes, piece_windows, keep_ends
         )
         inner_amount = DeferredArray.of(axis.squeeze(inner))
         inner_freedom = DeferredArray.of(axis.squeeze(period_count) * freedom.variable())
         without_periods = self._source.in_periods("")
         if not keep_ends:
-            # Windows that share a label in no simple way count as sharing the whole error.
+            # All periods were summed as inner ones. Any windows count as sharing this whole error.
             source = axis.new_source(without_periods, "mean over its periods")
             return [Component(source, inner_amount, inner_freedom)], {}
 
@@ -594,17 +663,18 @@ class _ErrorWithPeriods:
             correlation="random",
             separate=(*without_periods.separate, TIME),
         )
-        parts = [
+        components = [
             Component(self._source, DeferredArray.of(first), freedom),
             Component(last_source, DeferredArray.of(last), freedom),
             Component(inner_source, inner_amount, inner_freedom),
         ]
-        return parts, {first_name: self._labels_at("start"), last_name: self._labels_at("end")}
+        return components, {first_name: self._labels_at("start"), last_name: self._labels_at("end")}
 
     def _labels_at(self, side: Literal["start", "end"]) -> xr.Variable:
         """Make the coordinate that has the period's label at one side of each window."""
         edges = self._axis.edges
         last_row = edges[-1] - 1
+        # The rows are clipped, since an empty window at either end has an edge outside the data.
         if side == "start":
             labels = self._labels[0][..., np.minimum(edges[:-1], last_row)]
         else:
@@ -615,7 +685,12 @@ class _ErrorWithPeriods:
     def _sum_by_period(
         self, piece_sums: Sequence[xr.Variable], codes: Array, piece_windows: Array, keep_ends: bool
     ) -> Sequence[xr.Variable]:
-        """Apply ``_combine_periods`` to variables, which may be lazy, and return its results."""
+        """Apply ``_combine_periods`` to variables, which may be lazy, and return its four results.
+
+        These are, for each window, the uncertainties from the first period, the last period and the
+        inner periods, and the effective number of inner periods. ``codes`` are the periods' labels
+        as integers.
+        """
         dim = self._axis.dim
         window_count = len(self._axis.edges) - 1
         in_one_chunk = [
@@ -639,18 +714,24 @@ class _ErrorWithPeriods:
 def _find_errors_with_periods(
     axis: MeanAxis, sources: Sequence[Source], variable_name: str
 ) -> Iterator[_ErrorWithPeriods]:
-    """Find the errors whose periods run along the axis, and warn of any whose labels are gone."""
-    # The first and the last period of an earlier mean are two sources, but one error.
+    """Find the errors that are shared only within periods along the axis, such as calibrations.
+
+    If the coordinate that labels an error's periods is gone from the Dataset, warn and skip the
+    error.
+    """
+    # The first and the last period of an earlier mean are two sources, but one error. They differ
+    # only by the words _LAST_PERIOD in `source.part`, so they are grouped without those words.
     numbers_by_error = defaultdict(list)
     for number, source in enumerate(sources):
         if source.periods and axis.names == {TIME} and not axis.is_independent(source):
-            part = tuple(
+            part_words = tuple(
                 words for words in source.part.split(", ") if words not in ("", _LAST_PERIOD)
             )
-            numbers_by_error[source.origin, source.name, source.fixed, part].append(number)
-    for numbers in numbers_by_error.values():
-        numbers.sort(key=lambda number: _LAST_PERIOD in sources[number].part.split(", "))
-        error_sources = [sources[number] for number in numbers]
+            numbers_by_error[source.origin, source.name, source.fixed, part_words].append(number)
+    for source_numbers in numbers_by_error.values():
+        # The source for the first periods goes before the source for the last.
+        source_numbers.sort(key=lambda number: _LAST_PERIOD in sources[number].part.split(", "))
+        error_sources = [sources[number] for number in source_numbers]
         names = [source.periods for source in error_sources]
         if any(name not in axis.ds.variables for name in names):
             warn(
@@ -660,23 +741,25 @@ def _find_errors_with_periods(
             continue
         coordinates = [axis.ds.variables[name] for name in names]
         if all(axis.dim in coordinate.dims and coordinate.size for coordinate in coordinates):
-            yield _ErrorWithPeriods(numbers, error_sources, axis)
+            yield _ErrorWithPeriods(source_numbers, error_sources, axis)
 
 
 class _PeriodGroups(NamedTuple):
-    """The pieces of windows, grouped by their period.
+    """The pieces that windows were summed in, grouped by their period, such as a calibration.
 
     A *cell* is one window of one series, such as a site's, and is numbered
-    ``series * window_count + window``. A *group* is all the pieces in a cell that have one label.
+    ``series * window_count + window``. A *group* is all the pieces in a cell that belong to the
+    same period.
 
     Attributes
     ----------
     group_of_piece : array
         The number of the group for each piece and source, flattened.
     cells, codes : array
-        The cell and the label's code of each group.
+        For each group, the number of its cell and the integer code of its period.
     is_first, is_last : array
-        Whether each group begins its cell, or else ends it.
+        Whether each group begins its cell, and whether it ends it. A group that does both counts
+        only as the first.
     """
 
     group_of_piece: Array
@@ -687,15 +770,18 @@ class _PeriodGroups(NamedTuple):
 
 
 def _group_by_period(codes: Array, piece_windows: Array, window_count: int) -> _PeriodGroups:
-    """Group pieces by their series, their window and their label.
+    """Group the pieces of windows by their series (such as a site), window and period.
 
-    ``codes`` are the labels as integers, with the pieces and the error's sources on the last two
-    axes. ``piece_windows`` has the window that each piece is in.
+    ``codes`` has the label of each piece's period as an integer, with the pieces and the error's
+    sources on the last two axes. ``piece_windows`` has the index of the window that each piece is
+    in.
     """
     codes = codes.reshape(-1, *codes.shape[-2:])
     series = np.arange(len(codes))[:, None, None]
+    # A cell is one window of one series.
     cells = np.broadcast_to(series * window_count + piece_windows[:, None], codes.shape).ravel()
     code_count = codes.max() + 1
+    # Cell and code are packed into one integer, so that np.unique finds their distinct pairs.
     keys, group_of_piece = np.unique(cells * code_count + codes.ravel(), return_inverse=True)
     group_cells, group_codes = np.divmod(keys, code_count)
 
@@ -709,13 +795,15 @@ def _group_by_period(codes: Array, piece_windows: Array, window_count: int) -> _
 
 
 def _inner_period_recurs(codes: Array, piece_windows: Array) -> bool:
-    """Tell whether a label from the middle of a window is in another window too.
+    """Tell whether a period that is neither first nor last in a window is in another window too.
 
-    That happens when two sensors take turns. The arguments are those of ``_group_by_period``.
+    That happens when two sensors take turns. The arguments are the same as for
+    ``_group_by_period``.
     """
     window_count = int(piece_windows.max()) + 1
     groups = _group_by_period(codes, piece_windows, window_count)
     series = groups.cells // window_count
+    # Series and period are packed into one integer, so that each series is counted by itself.
     _, period_of_group, windows_per_period = np.unique(
         series * (groups.codes.max() + 1) + groups.codes, return_inverse=True, return_counts=True
     )
@@ -726,34 +814,36 @@ def _inner_period_recurs(codes: Array, piece_windows: Array) -> bool:
 def _combine_periods(
     piece_windows: Array, window_count: int, keep_ends: bool, *arrays: Array
 ) -> tuple[Array, ...]:
-    """Add an error's pieces within each period, and then a window's inner periods in quadrature.
+    """Sum an uncertainty linearly within each period, then a window's inner periods in quadrature.
 
-    ``arrays`` are the signed sums of each source, and then the label codes of each, with the pieces
-    on the last axis. Unless ``keep_ends``, the first and the last period count as inner ones too.
+    The first half of ``arrays`` has each source's signed uncertainties, summed over pieces of
+    windows. The second half has the period of each piece, as an integer. The pieces are on the last
+    axis, and ``piece_windows`` tells which window each is in. Unless ``keep_ends``, a window's
+    first and last period count as inner periods too.
 
-    Return four arrays by window: the parts of the first period, of the last and of the inner ones,
-    and the number of equal periods that the inner ones are worth (Welch-Satterthwaite).
+    Return four arrays by window: the uncertainties from the first period, the last period and the
+    inner periods, and the effective number of inner periods (Welch-Satterthwaite).
     """
     stacked = np.stack(np.broadcast_arrays(*arrays), -1)
-    amounts, codes = np.split(stacked, 2, -1)
+    piece_sums, codes = np.split(stacked, 2, -1)
     shape = (*stacked.shape[:-2], window_count)
     if not stacked.size:
         return tuple(np.zeros((4, *shape)))
     groups = _group_by_period(codes.astype(np.int64), piece_windows, window_count)
-    sums = np.bincount(groups.group_of_piece, amounts.ravel())
+    period_sums = np.bincount(groups.group_of_piece, piece_sums.ravel())
     is_inner = ~(keep_ends & (groups.is_first | groups.is_last))
 
-    def total_by_window(terms: Array, chosen: Array) -> Any:
-        """Add up the terms of the chosen groups in each cell, as floats even if none is chosen."""
-        totals = np.bincount(groups.cells[chosen], terms[chosen], np.prod(shape))
+    def total_by_window(terms: Array, is_chosen: Array) -> Any:
+        """Sum the terms of the chosen periods by window, as floats even if nothing is chosen."""
+        totals = np.bincount(groups.cells[is_chosen], terms[is_chosen], np.prod(shape))
         return totals.reshape(shape).astype(float)
 
-    variance = total_by_window(sums**2, is_inner)
-    fourth_powers = total_by_window(sums**4, is_inner)
-    inner = np.copysign(np.sqrt(variance), total_by_window(sums, is_inner))
+    variance = total_by_window(period_sums**2, is_inner)
+    fourth_powers = total_by_window(period_sums**4, is_inner)
+    inner = np.copysign(np.sqrt(variance), total_by_window(period_sums, is_inner))
     period_count = np.divide(
         variance**2, fourth_powers, out=np.ones(shape), where=fourth_powers > 0
     )
-    first = total_by_window(sums, groups.is_first)
-    last = total_by_window(sums, groups.is_last)
+    first = total_by_window(period_sums, groups.is_first)
+    last = total_by_window(period_sums, groups.is_last)
     return first, last, inner, period_count
