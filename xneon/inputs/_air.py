@@ -56,7 +56,7 @@ class Humidity(NamedTuple):
 class PhaseChoice(NamedTuple):
     """Whether saturation is over water or ice.
 
-    If that is only a guess, ``doubt`` is the warning to give where there is frost.
+    If ``over`` is only a guess, ``doubt`` is the warning to give for values below freezing.
     """
 
     over: str = "auto"
@@ -64,7 +64,12 @@ class PhaseChoice(NamedTuple):
 
 
 def phase_of(operand: Operand | None, quantity: str, over: str | None) -> PhaseChoice:
-    """Choose a humidity's phase: its variable's own, else the argument ``over``, else auto."""
+    """Choose whether a humidity refers to saturation over water or over ice.
+
+    The variable's attribute ``saturation_phase`` comes first, then the argument ``over``. With
+    neither, the phase is "auto", which is ice below freezing. A ``quantity`` that does not depend
+    on saturation ignores the attribute, and never gets a warning.
+    """
     if over is not None:
         check_choice("over", over, PHASES)
     if quantity not in SATURATION_QUANTITIES:
@@ -90,7 +95,7 @@ def find_humidity(
     """Read the humidity that the caller has ``given``, or else search for one. None is dry air.
 
     The air is dry if ``given`` is False or, with ``or_dry``, if the Dataset has no humidity.
-    ``first`` is the quantity that the search prefers.
+    ``first`` is the quantity that the search prefers, such as "dew_point".
     """
     if given is False:
         return None
@@ -111,12 +116,16 @@ def find_humidity(
 
 
 def expect_humidity(inputs: Inputs, given: HumidityArgument) -> None:
-    """Note where a humidity that the caller named is, so that the temperature is sought there."""
+    """Note where a ``given`` humidity was measured, so that the temperature is sought there."""
+    # The place does not depend on which measure of humidity it is, so any will do.
     inputs.expect(given, gas_amount_kind(H2O, "partial_pressure"), "humidity")
 
 
 def search_humidity(inputs: Inputs, first: str | None = None) -> tuple[str, str] | None:
-    """Return the name and quantity of the Dataset's best humidity, preferring the ``first``."""
+    """Return the name and the quantity of the Dataset's best humidity, or None if there is none.
+
+    ``first`` is the quantity to prefer, such as "dew_point".
+    """
     variables = gas_variables(inputs)[H2O]
     return best_gas_variable(
         inputs, H2O, variables, lambda name, _: option("humidity", name), first
@@ -144,12 +153,14 @@ def best_gas_variable(
 ) -> tuple[str, str] | None:
     """Choose the best of the variables that hold a gas, and return its name and its quantity.
 
-    Variables whose quantity cannot be told are passed over. The result is None if none is left.
+    The quantity is the measure of the gas, such as "dew_point". Variables whose quantity cannot be
+    told are passed over, and the result is None if no variable is left.
 
     Parameters
     ----------
     remedy
-        Gives the argument by which the user could choose a name and a quantity, for messages.
+        Takes a variable's name and quantity, and writes the argument that would select that
+        variable, for messages.
     first
         The quantity to prefer. After it, the order is that of ``QUANTITIES``.
     profile
@@ -172,17 +183,20 @@ def best_gas_variable(
     places = search.nearest(kinds, anchors, "humidity", "humidity")
     if profile:
         places = prefer(places, lambda candidate: candidate.is_aloft)
-    best = search.by_rank(places)[0]
-    order = (first, *QUANTITIES)
-    quantity = min((quantities[name] for name in best), key=order.index)
-    equals = {name: places[name] for name in best if quantities[name] == quantity}
+    best_names = search.by_rank(places)[0]
+    quantity_order = (first, *QUANTITIES)
+    quantity = min((quantities[name] for name in best_names), key=quantity_order.index)
+    tied = {name: places[name] for name in best_names if quantities[name] == quantity}
     label = f"{gas.name} {GAS_KINDS[quantity].label}"
-    chosen = search.choose(equals, label, lambda name: remedy(name, quantity), inputs.dims, anchors)
+    chosen = search.choose(tied, label, lambda name: remedy(name, quantity), inputs.dims, anchors)
     return chosen, quantity
 
 
 def _no_humidity_error(inputs: Inputs) -> InputError:
-    """Make the error for a Dataset with no usable humidity. It says why one was passed over."""
+    """Make the error for a Dataset with no usable humidity.
+
+    If the Dataset has a variable of water vapour that could not be used, the error says why.
+    """
     message = (
         ("No humidity was found. Pass " + option("humidity"))
         + " (a variable's name, or a constant such as '5 degC' or '60 percent'), or "
@@ -197,10 +211,10 @@ def _no_humidity_error(inputs: Inputs) -> InputError:
 
 
 def level_pressure(inputs: Inputs) -> Operand | None:
-    """Compute the pressure on the model levels that the call's inputs are on, and add it as one.
+    """Compute the pressure on the model levels that the inputs are on, and add it to ``inputs``.
 
-    This needs a coordinate with CF's ``formula_terms``; without one, the result is None. The
-    pressure has the flags and the uncertainty of the surface pressure.
+    This needs a vertical coordinate with CF's attribute ``formula_terms``, or else the result is
+    None. The pressure has the flags and the uncertainty of the surface pressure.
     """
     datasets = [operand.dataset for operand in inputs.operands if operand.dataset is not None]
     dataset = datasets[0] if datasets else inputs.ds
@@ -220,15 +234,20 @@ def level_pressure(inputs: Inputs) -> Operand | None:
 def _pressure_from_formula(
     inputs: Inputs, ds: xr.Dataset, name: str, standard_name: str, terms: dict[str, str]
 ) -> Operand:
-    """Compute the pressure on the coordinate ``name``. ``terms`` gives each term's variable."""
+    """Compute the pressure in Pa on a model's levels, by the CF formula of the coordinate ``name``.
+
+    ``standard_name`` selects the formula: hybrid sigma-pressure, sigma or log-pressure. ``terms``
+    is CF's ``formula_terms``, which maps each term to a variable of ``ds``. If there is a term
+    "ps", the surface pressure, the result takes over its flags and its uncertainty.
+    """
     _check_terms(ds, name, terms)
     coefficients = {
         term: _term_in_si(ds, term, variable) for term, variable in terms.items() if term != "ps"
     }
     if "a" in terms and in_pressure_units(ds.variables[terms["a"]].attrs):
-        # Some models call it a, although it is a pressure already.
+        # CF's term "a" is a fraction of p0, and "ap" is a pressure. Some models write "a" for "ap".
         coefficients["ap"] = coefficients.pop("a")
-    # All three formulas are linear in the surface pressure, so two values of it tell everything.
+    # Each formula has the form offset + slope * ps, so evaluating it at 0 and 1 Pa gives both.
     offset = _evaluate_formula(name, standard_name, coefficients, surface_pressure=0.0)
     at_one_pascal = _evaluate_formula(name, standard_name, coefficients, surface_pressure=1.0)
     kind = kind_aloft(PRESSURE)
@@ -237,32 +256,41 @@ def _pressure_from_formula(
     if "ps" not in terms:
         return operand
 
-    reader = inputs.fork()
-    given = terms["ps"] if ds is inputs.ds else ds[terms["ps"]]
-    surface = reader.read(reader.locate(given, "pressure"), STATION_PRESSURE)
-    assert surface.limits is not None
-    readings = checked_values(surface.values, surface.limits, inputs.report)
+    # Read with separate inputs, so that the surface pressure does not join the call's operands, and
+    # its place is not compared with the levels.
+    separate_inputs = inputs.fork()
+    name_or_array = terms["ps"] if ds is inputs.ds else ds[terms["ps"]]
+    surface_operand = separate_inputs.read(
+        separate_inputs.locate(name_or_array, "pressure"), STATION_PRESSURE
+    )
+    assert surface_operand.limits is not None
+    readings = checked_values(surface_operand.values, surface_operand.limits, inputs.report)
     slope = at_one_pascal - offset
+    # Scale each component of the uncertainty. The scaled one is a single array, so it keeps only
+    # the first of the variable names in `read_from`.
     components = tuple(
         replace(
             component,
             amount=DeferredArray.of(component.amount.variable() * slope),
             read_from=component.read_from[:1],
         )
-        for component in surface.components
+        for component in surface_operand.components
     )
     return replace(
         operand,
-        values=readings * surface.unit.scale * slope + offset,
+        values=readings * surface_operand.unit.scale * slope + offset,
         components=components,
-        flags=(*surface.flags, surface.limits.implausible(readings)),
-        deferred_warnings=surface.deferred_warnings,
-        omitted=surface.omitted,
+        flags=(*surface_operand.flags, surface_operand.limits.implausible(readings)),
+        deferred_warnings=surface_operand.deferred_warnings,
+        omitted=surface_operand.omitted,
     )
 
 
 def _check_terms(ds: xr.Dataset, name: str, terms: dict[str, str]) -> None:
-    """Refuse a formula whose terms are absent, or do not lie along the coordinate ``name``."""
+    """Refuse a CF formula whose variables are absent, or do not lie along the coordinate ``name``.
+
+    ``terms`` maps each term to its variable. The surface pressure, "ps", may have any dimensions.
+    """
     level_dims = set(ds.variables[name].dims)
     for term, variable in terms.items():
         if variable not in ds.variables:
@@ -278,9 +306,10 @@ def _check_terms(ds: xr.Dataset, name: str, terms: dict[str, str]) -> None:
 
 
 def _term_in_si(ds: xr.Dataset, term: str, name: str) -> xr.DataArray:
-    """Return the variable ``name``, which is a term of a formula, in Pa if it is a pressure."""
+    """Return the variable ``name``, the ``term`` of a CF formula, in Pa if it is a pressure."""
     variable = plain_variable(ds.variables[name])
     scale = 1.0
+    # The term "a" has no units in CF, but some models give it as a pressure.
     if in_pressure_units(variable.attrs) and term in (*_PRESSURE_TERMS, "a"):
         scale = parse_unit(variable.attrs["units"]).scale
     elif term in _PRESSURE_TERMS:
@@ -296,6 +325,7 @@ def _evaluate_formula(
     name: str, standard_name: str, coefficients: dict[str, Any], *, surface_pressure: float
 ) -> xr.Variable:
     """Have cf-xarray compute the pressure on each level, for one surface pressure in Pa."""
+    # The pressure at the model's top is 0 unless the coefficients give it.
     terms = {"ptop": xr.DataArray(0.0), **coefficients, "ps": xr.DataArray(surface_pressure)}
     try:
         pressure = TRANSFORM_FROM_STDNAME[standard_name].from_terms(terms).decode().variable

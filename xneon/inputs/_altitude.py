@@ -18,9 +18,11 @@ from xneon.meaning._site import site_dims, stated_position
 def find_altitude(
     inputs: Inputs, pressure: Operand, given: "Argument | None", uncertainty: "Argument | None"
 ) -> tuple[Operand, ...]:
-    """Read the barometer's altitude: the one that is ``given``, or else the Dataset's.
+    """Read the barometer's altitude: the argument ``given``, or else the Dataset's altitude.
 
-    An ``uncertainty`` that the caller gives is that of the whole sum.
+    The result is a tuple of operands to be added: one altitude, or the ground's altitude and a
+    height. An ``uncertainty`` from the caller is for the whole sum, so the first operand carries it
+    and the second becomes exact.
     """
     if given is None:
         parts = _search_altitude(inputs, pressure)
@@ -33,7 +35,11 @@ def find_altitude(
 
 
 def _search_altitude(inputs: Inputs, pressure: Operand) -> tuple[Operand, ...]:
-    """Find a pressure's altitude: its own companion, else a variable, else a global attribute."""
+    """Find the altitude at which a pressure was measured, as operands that are to be added.
+
+    The variable ``<pressure>_altitude`` comes first, then any other variable at the barometer's
+    place, then a global attribute. Finding no altitude is an error.
+    """
     dataset = inputs.ds if pressure.dataset is None else pressure.dataset
     if name := pressure.attrs.get(MEASURED_AT):
         given = name if dataset is inputs.ds else dataset[name]
@@ -56,7 +62,8 @@ def _search_altitude(inputs: Inputs, pressure: Operand) -> tuple[Operand, ...]:
             + "."
         )
 
-    # A variable that may be the altitude, but lacks units, goes before any global attribute.
+    # If a variable may be the altitude but lacks units, ask the user to mend that variable rather
+    # than fall back on a global attribute.
     for kind in (ALTITUDE, GROUND_ALTITUDE):
         if inputs.search.near_misses(kind):
             raise inputs.search.missing(kind, "altitude")
@@ -72,18 +79,22 @@ def _altitude_of_kind(
     kind: Kind,
     passed_over: list[PlacedVariable],
 ) -> tuple[Operand, ...]:
-    """Read the barometer's altitude from a variable of one kind. The tuple is empty if none serves.
+    """Read the barometer's altitude from a variable of one kind, as operands that are to be added.
 
-    Candidates that are at another place than the ``barometer`` are appended to ``passed_over``.
+    The ground's altitude comes with the barometer's height above the ground, if that is known. The
+    tuple is empty if no variable serves. Candidates at another place than the ``barometer`` are
+    appended to ``passed_over``.
     """
-    height = _height_above_ground(inputs, pressure, barometer) if kind is GROUND_ALTITUDE else None
+    height_name = (
+        _height_above_ground(inputs, pressure, barometer) if kind is GROUND_ALTITUDE else None
+    )
 
     def is_elsewhere(candidate: PlacedVariable) -> bool:
-        # Heights that the pressure does not vary along are those of other instruments.
+        # A candidate along a vertical dimension that the pressure lacks is for other instruments.
         if not (candidate.levels | candidate.heights) <= barometer.dims:
             return True
         if kind is GROUND_ALTITUDE:
-            return barometer.is_aloft and height is None
+            return barometer.is_aloft and height_name is None
         if barometer.levels:
             return not candidate.levels
         return {barometer.place, candidate.place} == {SURFACE, ALOFT}
@@ -95,10 +106,10 @@ def _altitude_of_kind(
             return False
         return True
 
-    altitude = inputs.find(kind, "altitude", fits)
-    if altitude is None:
+    altitude_name = inputs.find(kind, "altitude", fits)
+    if altitude_name is None:
         return ()
-    names = [altitude, height] if height else [altitude]
+    names = [altitude_name, height_name] if height_name else [altitude_name]
     return tuple(inputs.get(name, ALTITUDE, "altitude", skip_metadata_check=True) for name in names)
 
 
@@ -109,9 +120,11 @@ def _height_above_ground(
 
     def fits(name: str) -> bool:
         height = inputs.ds.variables[name]
-        # A scalar height is often that of a model's 2 m temperature, and not of its pressure.
+        # A scalar height often belongs to a model's 2 m temperature, and not to its pressure.
         if height.size == 1 and barometer.place == SURFACE:
             return False
+        # The height must vary along the pressure's levels, and have no dimension that the pressure
+        # lacks.
         follows_pressure = barometer.levels <= set(height.dims) <= barometer.dims
         return follows_pressure and coordinate_applies_to(inputs.ds, name, pressure.values)
 
@@ -119,22 +132,22 @@ def _height_above_ground(
 
 
 def _from_global_attributes(inputs: Inputs, argument: str, *kinds: Kind) -> Operand | None:
-    """Read an altitude or a latitude that only the Dataset's attributes state, if they do.
+    """Read an altitude or a latitude from the Dataset's global attributes, or return None.
 
-    The ``kinds`` are tried in order, and what is found is read as the first of them.
+    The ``kinds`` are tried in order, and the value found is read as ``kinds[0]``. ``argument`` is
+    the keyword by which the user could pass the value instead, for messages.
     """
     for kind in kinds:
         stated = stated_position(inputs.ds.attrs, kind)
         if not stated:
             continue
-        # Joining sites keeps the attributes of the first.
-        subject_dims = inputs.operands[0].dims if inputs.operands else ()
-        if of_sites := site_dims(inputs.ds, subject_dims):
+        # A Dataset that was joined from several sites has only the first site's attributes.
+        first_input_dims = inputs.operands[0].dims if inputs.operands else ()
+        if dims_of_sites := site_dims(inputs.ds, first_input_dims):
             raise InputError(
                 f"No {kind.label} was found. The attribute {stated.attribute!r} gives one, but "
-                f"the data run along {of_sites[0]!r}, and it may be that of one site only. Pass "
-                + option(argument)
-                + ", or add it as a coordinate."
+                f"the data run along {dims_of_sites[0]!r}, and it may be that of one site only. "
+                "Pass " + option(argument) + ", or add it as a coordinate."
             )
         located = inputs.locate(f"{stated.value!r} {stated.units}", stated.attribute)
         return inputs.read(located, kinds[0])
@@ -144,7 +157,11 @@ def _from_global_attributes(inputs: Inputs, argument: str, *kinds: Kind) -> Oper
 def find_target(
     inputs: Inputs, given: Argument, uncertainty: "Argument | None"
 ) -> tuple[Operand, ...]:
-    """Read the altitude to reduce to. A CF ``height`` of the Dataset counts from the ground."""
+    """Read the altitude to reduce a pressure to, as operands that are to be added.
+
+    A variable of the Dataset with the standard name ``height`` counts from the ground, so the
+    ground's altitude follows it as a second operand.
+    """
     target = inputs.get(given, ALTITUDE, "target", skip_metadata_check=True)
     parts = [with_uncertainty(inputs, target, uncertainty, "target_uncertainty")]
     if inputs.owns(target) and target.attrs.get("standard_name") == "height":
@@ -157,17 +174,19 @@ def find_target(
                 "a surface_altitude to the Dataset, or pass a target in metres above sea level."
             )
         parts.append(ground)
-    # A target is chosen, not measured, so it is no omission if it has no uncertainty.
+    # A target is chosen, not measured. If it has no uncertainty it is exact, and the result's
+    # uncertainty is not marked as partial.
     return tuple(part if part.components else part.exact() for part in parts)
 
 
 def find_latitude(inputs: Inputs, given: "Argument | None") -> Operand:
-    """Read the latitude: the one that is ``given``, else a variable, else a global attribute."""
+    """Read the latitude: the argument ``given``, else a variable, else a global attribute."""
     latitude = inputs.optional(given, LATITUDE, "latitude")
     if latitude is None:
         latitude = _from_global_attributes(inputs, "latitude", LATITUDE)
     if latitude is None:
         raise inputs.search.missing(LATITUDE, "latitude")
+    # Only a constant, which has no Dataset, is checked here.
     if latitude.dataset is None and not abs(latitude.values.values * latitude.unit.scale) <= 90:
         raise InputError(
             option("latitude", given) + " is not between -90 and 90. Is it the longitude?"

@@ -65,7 +65,8 @@ Distribution = Literal["normal", "rectangular", "triangular"]
 # What a half-width is divided by for the standard uncertainty (JCGM 100:2008, 4.3.7 and 4.3.9).
 DIVISORS = {"normal": 1.0, "rectangular": math.sqrt(3), "triangular": math.sqrt(6)}
 
-# Their limits are those of a barometer or a plate, and say nothing of other things of that name.
+# The limits of these kinds suit the position of a barometer or a heat flux plate, but not any
+# variable that is called a height or a depth.
 _KINDS_WITHOUT_LIMITS = (*ALTITUDES, HEIGHT, DEPTH, LONGITUDE)
 
 
@@ -79,7 +80,7 @@ class Inputs:
     operands
         The inputs that have been read so far. The first is the subject of the call.
     anchors
-        Where those were measured. Further inputs are sought at the same place.
+        Where those inputs were measured. Further inputs are sought at the same place.
     report
         Gives a warning, but only once in this call.
     registry
@@ -127,7 +128,7 @@ class Inputs:
             given = self.find(kind, argument)
             if given is None:
                 return None
-            # The search has gone by the metadata already.
+            # The search chose the variable by its metadata, so they need no second check.
             skip_metadata_check = True
         located = self.locate(given, argument)
         return self.read(located, kind, skip_metadata_check=skip_metadata_check)
@@ -137,7 +138,8 @@ class Inputs:
     ) -> str | None:
         """Return the name of the variable of a kind that belongs with the inputs so far, if any.
 
-        ``fits`` is a further test that the name must pass.
+        ``fits`` is a further test that the name must pass. In a call about a station or sea-level
+        pressure, variables near the ground are preferred.
         """
         kinds = (kind, *(operand.kind for operand in self.operands))
         at_a_station = any(each is STATION_PRESSURE or each is SEA_LEVEL_PRESSURE for each in kinds)
@@ -182,7 +184,9 @@ class Inputs:
     def _locate_array(self, array: xr.DataArray, argument: str) -> LocatedVariable:
         """Find or make the Dataset that a DataArray is in.
 
-        One of the call's own variables, or a selection from one, keeps its companions that way.
+        If the array is a variable of the call's Dataset, or a selection from such a variable, it is
+        located there, and so keeps its uncertainty and flags. Any other array gets a Dataset of its
+        own, made from its coordinates.
         """
         name = array.name
         if isinstance(name, str) and name in self.ds.variables:
@@ -199,7 +203,8 @@ class Inputs:
         if name not in array.indexes:
             dataset = dataset.drop_vars(name, errors="ignore").assign({name: array.variable})
         dataset = annotate(dataset)
-        # A DataArray holds no companions but its coordinates, as the caller knows.
+        # A DataArray cannot bring its ancillary variables, except as coordinates. Drop the links to
+        # the absent ones, so that there is no warning that they were lost.
         keep_links_within(dataset.variables[name].attrs, dataset.variables)
         return self._locate_in(dataset, name)
 
@@ -238,10 +243,11 @@ class Inputs:
     def _read_variable(
         self, located: LocatedVariable, kind: Kind, unit: Unit, skip_metadata_check: bool
     ) -> Operand:
-        """Make the operand of a Dataset's variable: its place, its limits and its companions."""
+        """Make the operand of a Dataset's variable, with place, limits, uncertainty and flags."""
         kind_for_limits = kind
         if not skip_metadata_check and self._warn_if_mistaken(located, kind):
-            # Other units would not make it what it is not, so none are to be proposed.
+            # The variable is another quantity, so a warning about its values must not propose other
+            # units.
             kind_for_limits = replace(kind, usual_units=())
         place = self.placed(located, kind)
         if mismatch := self.anchors.add(place):
@@ -258,9 +264,9 @@ class Inputs:
         return with_companions(operand, self.report)
 
     def _warn_if_mistaken(self, located: LocatedVariable, kind: Kind) -> bool:
-        """Warn if a variable's metadata say that it is not of a kind, and tell whether they do."""
-        subject = next(iter(self.anchors), None)
-        if kind is TEMPERATURE and subject is not None and subject.place == SOIL:
+        """Warn, and return True, if a variable's metadata contradict the ``kind`` it is used as."""
+        first_input = next(iter(self.anchors), None)
+        if kind is TEMPERATURE and first_input is not None and first_input.place == SOIL:
             # A gas in the soil has the soil's temperature.
             return False
         why = reason_against(located.variable.attrs, kind)
@@ -289,7 +295,7 @@ class Inputs:
         return ValueLimits.of(located.name, located.variable, unit, kind)
 
     def levels_of(self, dataset: xr.Dataset) -> Levels:
-        """Return the vertical axes of the call's Dataset, or of the one that an input is in."""
+        """Return the vertical axes of a Dataset. For the call's own Dataset they are cached."""
         return self.search.levels if dataset is self.ds else Levels(dataset)
 
     def add(self, operand: Operand) -> None:
@@ -309,7 +315,11 @@ class Inputs:
         return tuple(dict.fromkeys(dim for operand in self.operands for dim in operand.dims))
 
     def fork(self) -> "Inputs":
-        """Start again with no inputs on the same Dataset, for a part of the call with its own."""
+        """Return a copy with no operands and no anchors, to read inputs apart from the call's.
+
+        What the copy reads does not steer this call's search, nor add coordinates to its result.
+        The copy shares the Dataset and the reporter of warnings.
+        """
         forked = copy.copy(self)
         forked.operands = []
         forked.anchors = Anchors()
@@ -317,21 +327,25 @@ class Inputs:
         return forked
 
     def owns(self, operand: Operand) -> bool:
-        """Tell whether an operand is a variable of the call's Dataset, or a selection from one."""
+        """Tell whether an operand is in the call's Dataset, or in a selection from that Dataset."""
         return any(operand.dataset is dataset for dataset in self._own_datasets)
 
     def expect(self, given: object, kind: Kind, argument: str) -> None:
-        """Note the place of an input that may be read later, so that others are sought there."""
+        """Note the place of an input that may be read later, so that others are sought there.
+
+        Only a variable's name or a DataArray has a place. Anything else that is ``given`` is
+        ignored.
+        """
         is_name = isinstance(given, str) and given in self.ds.variables
         if is_name or isinstance(given, xr.DataArray):
             self.anchors.expect(self.placed(self.fork().locate(given, argument), kind))
 
     def peek(self, name: str) -> LocatedVariable:
-        """Look at a variable that may not be used. Unlike ``locate``, this notes nothing of it."""
+        """Look at a variable that may not be used. Unlike ``locate``, note no pint registry."""
         return LocatedVariable(name, self.ds.variables[name], self.ds, named=True)
 
     def along(self, operand: Operand, dim: Hashable) -> list[Operand]:
-        """Split an operand into its slices along a dimension, each with its own companions."""
+        """Split an operand into slices along a dimension, each with its uncertainty and flags."""
         assert operand.dataset is not None
         slices = []
         for index in range(operand.values.sizes[dim]):
@@ -340,8 +354,8 @@ class Inputs:
                 # A scalar coordinate tells the slices' sources of error apart.
                 dataset = dataset.assign_coords({dim: index})
             values = plain_variable(dataset.variables[operand.name])
-            piece = replace(operand, values=values, dataset=dataset)
-            slices.append(with_companions(piece, self.report))
+            sliced = replace(operand, values=values, dataset=dataset)
+            slices.append(with_companions(sliced, self.report))
         return slices
 
 
@@ -355,7 +369,10 @@ def _read_constant(located: LocatedVariable, kind: Kind, unit: Unit) -> Operand:
 
 
 def _selected_like(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset | None:
-    """Select an array's labels from a Dataset. Return None if the Dataset lacks some of them."""
+    """Select an array's labels from a Dataset. Return None if the Dataset lacks some of them.
+
+    If the array has all of the Dataset's labels, the very same Dataset comes back.
+    """
     ds_indexes = ds.xindexes
     labels = {}
     for name, coordinate in array.coords.items():
@@ -387,7 +404,8 @@ def _same_data(first: xr.Variable, second: xr.Variable) -> bool:
 
 
 def _same_attrs(first: xr.Variable, second: xr.Variable) -> bool:
-    """Tell whether two variables have the same attributes. Some are arrays, so == will not do."""
+    """Tell whether two variables have the same attributes."""
+    # Some attributes are arrays, on which == gives no single answer.
     return first is second or repr(first.attrs) == repr(second.attrs)
 
 
@@ -395,7 +413,10 @@ def _same_attrs(first: xr.Variable, second: xr.Variable) -> bool:
 
 
 def check_one_grid(operands: Iterable[Operand]) -> None:
-    """Refuse inputs on two vertical grids or two time axes, which broadcasting would cross."""
+    """Refuse inputs on two vertical grids or two time axes.
+
+    Broadcasting would pair every level or time of one input with every level or time of the other.
+    """
     arrays = [
         (operand, operand.dataset)
         for operand in operands
@@ -404,17 +425,20 @@ def check_one_grid(operands: Iterable[Operand]) -> None:
     if len({operand.dims for operand, _ in arrays}) < 2:
         return
     names = [operand.name for operand, _ in arrays]
-    vertical = [
+    vertical_dims = [
         {str(dim) for dim in operand.dims if is_vertical(dataset, dim)}
         for operand, dataset in arrays
     ]
-    temporal = [set(time_dims(dataset, operand.dims)) for operand, dataset in arrays]
-    _refuse_crossed_dims(names, vertical, "vertical grids")
-    _refuse_crossed_dims(names, temporal, "time axes")
+    temporal_dims = [set(time_dims(dataset, operand.dims)) for operand, dataset in arrays]
+    _refuse_crossed_dims(names, vertical_dims, "vertical grids")
+    _refuse_crossed_dims(names, temporal_dims, "time axes")
 
 
 def _refuse_crossed_dims(names: list[str], dims: list[set[str]], what: str) -> None:
-    """Refuse two of the named inputs if each has one of the ``dims`` that the other lacks."""
+    """Refuse two inputs if each has a dimension that the other lacks.
+
+    ``names`` and ``dims`` have an item for each input. ``what`` names the dimensions in the error.
+    """
     for first, second in combinations(range(len(names)), 2):
         if dims[first] - dims[second] and dims[second] - dims[first]:
             raise InputError(
@@ -425,7 +449,7 @@ def _refuse_crossed_dims(names: list[str], dims: list[set[str]], what: str) -> N
 
 
 def is_aligned(first: xr.Dataset, second: xr.Dataset, dim: Hashable) -> bool:
-    """Tell whether a dimension has the same length and labels in two Datasets that have them."""
+    """Tell whether two Datasets agree in a dimension's length and labels, where both have them."""
     if first is second:
         return True
     if dim in first.dims and dim in second.dims and first.sizes[dim] != second.sizes[dim]:
@@ -459,18 +483,19 @@ def _check_pair_aligned(first: Operand, second: Operand) -> None:
 def read_any(inputs: Inputs, located: LocatedVariable) -> Operand:
     """Read a variable of any kind, or of none that xneon knows, and add it to the call.
 
-    If its kind is known, it gets that kind's limits. A difference, such as a spread in degC, gets a
-    unit with no zero point.
+    If its kind is known, it gets that kind's limits. A difference, such as a standard deviation in
+    degC, gets a unit with no offset.
     """
     attrs = located.variable.attrs
     unit = parse_unit_leniently(attrs.get("units"))
+    # A latitude in plain "degrees" has been parsed as a direction.
     if kind_of(attrs) is LATITUDE and unit == WIND_DIRECTION.unit:
         unit = LATITUDE.unit
-    difference = is_difference(located.name, attrs)
-    if difference:
+    holds_differences = is_difference(located.name, attrs)
+    if holds_differences:
         unit = replace(unit, offset=0.0)
     operand = inputs.read(located, kind_for_unit(unit), unit)
-    if difference or located.dataset is None:
+    if holds_differences or located.dataset is None:
         return operand
     kind = known_kind(located, unit)
     if kind is None:
@@ -495,9 +520,10 @@ def known_kind(located: LocatedVariable, unit: Unit) -> Kind | None:
     kind = kind_of(attrs)
     if EVIDENCE in attrs and "units" in attrs and (gas := held_gas(attrs)):
         with suppress(InputError):
-            # Any quantity that it could be will do, since wet or dry gives the same limits.
+            # Take any of the possible quantities, since wet and dry fractions have the same limits.
             kind = gas_amount_kind(gas, max(located.quantities()))
-            # The exact one is better, but this raises an error if it cannot be told.
+            # Prefer the exact quantity. If `identify` cannot tell it and raises, the kind above
+            # stays.
             kind = gas_amount_kind(gas, located.identify(gas=gas).quantity)
     if kind is None or kind in _KINDS_WITHOUT_LIMITS or not kind.accepts(unit):
         return None
@@ -525,14 +551,16 @@ def given_amount(
     *,
     relative: bool = False,
 ) -> xr.Variable:
-    """Check the uncertainty that an argument gives an operand, and return it in that one's unit.
+    """Check the uncertainty that an argument gives an operand, and return it in the operand's unit.
 
-    A ``relative`` uncertainty is given as a fraction of the operand's values.
+    ``located`` holds the uncertainty, and ``argument`` is its keyword. A ``relative`` uncertainty
+    is given as a fraction of the operand's values, and is returned as an absolute one.
     """
     if located.uncertainty is not None:
         raise InputError(
             option(argument) + " is an uncertainty itself. Give only its size, as in '0.2 K'."
         )
+    # "value" is the argument of `set_uncertainty`, which may only have its variable's dimensions.
     amount = numbers_along(inputs, operand, located, broadcast=argument != "value")
     if amount.chunks is None and (amount.values < 0).any():
         raise InputError(
@@ -541,14 +569,14 @@ def given_amount(
         )
 
     units = amount.attrs.get("units")
-    # A fraction that was derived from the variable still has that one's attributes.
+    # A fraction that was computed from the variable still has the variable's units. Ignore them.
     if relative and operand.unit.dimension and units == operand.attrs.get("units"):
         units = None
     if units is None and operand.kind.plain_units:
         units = operand.kind.plain_units
     expected = parse_unit("1") if relative else operand.unit
     unit = expected if units in (None, expected.text) else parse_unit(units, option(argument))
-    # "2 %" of a mole fraction could be either a share of it or an amount.
+    # "2 %" of a mole fraction could be either a relative or an absolute uncertainty.
     is_unclear = unit.may_be_share_of(expected) and not relative and not expected.has("percent")
     if is_unclear or not unit.fits(expected):
         raise InputError(
@@ -569,9 +597,9 @@ def given_amount(
 def numbers_along(
     inputs: Inputs, operand: Operand, located: LocatedVariable, *, broadcast: bool = False
 ) -> xr.Variable:
-    """Return an argument's values as floats, once it is checked that they lie along an operand.
+    """Return an argument's values as floats, after checking that they fit an operand's dimensions.
 
-    With ``broadcast``, they may also have the dimensions of the call's other inputs.
+    With ``broadcast``, the values may also have the dimensions of the call's other inputs.
     """
     values = located.variable
     allowed_dims = inputs.dims if broadcast else operand.dims

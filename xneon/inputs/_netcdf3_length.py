@@ -1,4 +1,4 @@
-"""Check the length of a netCDF-3 file, whose library reads zeros beyond a cut."""
+"""Check the length of a netCDF-3 file, since netCDF reads the lost end of a file as zeros."""
 
 import io
 import math
@@ -16,7 +16,10 @@ _SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 
 
 def check_source(encoding: Mapping[Any, Any]) -> None:
-    """Check the file that xarray read a variable from, if that is a local one and still there."""
+    """Refuse a variable that xarray read from a truncated netCDF-3 file.
+
+    ``encoding`` is the variable's. A file that is remote, or no longer exists, is not checked.
+    """
     if isinstance(source := encoding.get("source"), str):
         with suppress(OSError):
             status = Path(source).stat()
@@ -25,27 +28,30 @@ def check_source(encoding: Mapping[Any, Any]) -> None:
 
 @lru_cache(maxsize=256)
 def _check_once(source: str, *state: int) -> None:
-    """Check a file, unless it has been checked in this ``state``: its size and its time."""
+    """Check a file's length. ``state``, its size and modification time, is only the cache's key."""
     check_length(Path(source))
 
 
 def check_length(path: Path, content: bytes | None = None) -> None:
-    """Refuse a netCDF-3 file that is shorter than its header says. Other files pass."""
+    """Refuse a netCDF-3 file that is shorter than its header says. Files of other formats pass.
+
+    If ``content`` is given, those bytes are checked, and ``path`` only names the file in messages.
+    """
     with path.open("rb") if content is None else io.BytesIO(content) as file:
         magic = file.read(4)
         if magic not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
             return
-        actual = os.fstat(file.fileno()).st_size if content is None else len(content)
+        actual_bytes = os.fstat(file.fileno()).st_size if content is None else len(content)
         try:
-            needed = _Netcdf3Header(file, magic[3], actual).file_length()
+            needed_bytes = _Netcdf3Header(file, magic[3], actual_bytes).file_length()
         except (EOFError, KeyError, IndexError):
             raise InputError(
                 f"{path} is truncated or damaged within its header. Copy or download it again."
             ) from None
-    if actual < needed:
+    if actual_bytes < needed_bytes:
         raise InputError(
-            f"{path} is truncated: it has {actual:,} bytes, but its header describes {needed:,}. "
-            "Copy or download it again."
+            f"{path} is truncated: it has {actual_bytes:,} bytes, but its header describes "
+            f"{needed_bytes:,}. Copy or download it again."
         )
 
 
@@ -59,35 +65,43 @@ class _Netcdf3Header:
         self._offset_bytes = 4 if version == 1 else 8
 
     def file_length(self) -> int:
-        """Read the header, and return how many bytes the file needs for all that it describes."""
-        records = self._count()
-        if records == 256**self._count_bytes - 1:  # still being streamed, so not yet counted
-            records = 0
-        lengths = [self._dimension() for _ in self._items()]
+        """Read the header, and return how many bytes the file needs for all that it describes.
+
+        A record is one step along the unlimited dimension. The variables along that dimension are
+        stored interleaved, record by record.
+        """
+        record_count = self._count()
+        # All bits are set while a file is being streamed, and its records are not yet counted.
+        if record_count == 256**self._count_bytes - 1:
+            record_count = 0
+        dim_lengths = [self._dimension() for _ in self._items()]
         self._skip_attributes()
-        variables = [self._variable(lengths) for _ in self._items()]
-        per_record = [size for _, size, grows in variables if grows]
+        variables = [self._variable(dim_lengths) for _ in self._items()]
+        sizes_per_record = [size for _, size, has_records in variables if has_records]
         # A lone record variable is stored without padding.
-        stride = sum(per_record if len(per_record) == 1 else map(_padded, per_record))
+        record_bytes = sum(
+            sizes_per_record if len(sizes_per_record) == 1 else map(_padded, sizes_per_record)
+        )
         ends = [
-            begin + size + (stride * (records - 1) if grows else 0)
-            for begin, size, grows in variables
-            if records or not grows
+            begin + size + (record_bytes * (record_count - 1) if has_records else 0)
+            for begin, size, has_records in variables
+            if record_count or not has_records
         ]
         return max(ends, default=0)
 
     def _dimension(self) -> int:
-        """Read a dimension, and return its length. That of the records is stored as 0."""
-        self._skip(self._count())
+        """Read a dimension's entry, and return its length, which is 0 for the unlimited one."""
+        self._skip(self._count())  # the name
         return self._count()
 
-    def _variable(self, lengths: list[int]) -> tuple[int, int, bool]:
-        """Read a variable. Return where its data begin, their bytes, and whether it has records.
+    def _variable(self, dim_lengths: list[int]) -> tuple[int, int, bool]:
+        """Read a variable's entry. Return its data's offset and bytes, and whether it has records.
 
-        For a variable with records, the bytes are those of one record.
+        A variable has records if it lies along the unlimited dimension, whose length in
+        ``dim_lengths`` is 0. The bytes are then counted for one record.
         """
-        self._skip(self._count())
-        shape = [lengths[self._count()] for _ in range(self._count())]
+        self._skip(self._count())  # the name
+        shape = [dim_lengths[self._count()] for _ in range(self._count())]
         self._skip_attributes()
         size = _SIZES[self._integer(4)] * math.prod(filter(None, shape))
         self._count()  # the stored size, which overflows for large variables

@@ -55,29 +55,30 @@ _BRACKETED = re.compile(r"\s*\(([^()]*)\)(.*)")
 
 @dataclass(frozen=True, eq=False)
 class Operand(Measurement):
-    """One input of a call, with all that its attributes and companions say of it.
+    """One input of a call, with its unit, its place, its uncertainty and its flags.
 
     Attributes
     ----------
     kind
         The kind of quantity that it is taken for.
     components
-        What each source of error gives to its uncertainty.
+        The standard uncertainty that each source of error gives it.
     flags
         It is flagged wherever one of these is not zero.
     accuracy
         The half-width of its worst-case error, if it has one.
     ancestors
-        Marks of the sources that went into it, but that can no longer be told apart because it
-        has no budget.
+        Short hashes of the sources of error that went into it in earlier calls, but whose separate
+        contributions were not kept in a budget.
     place
-        Where it was measured. Constants and computed operands have none.
+        Where it was measured. None for a constant or a computed operand.
     limits
-        Which of its values are missing or implausible. A model's own numbers have none.
+        The checks for missing and implausible values. None for a model's parameter.
     deferred_warnings
-        Warnings about its uncertainty, to be given only if that is used.
+        Warnings to be given only if the call uses the operand's uncertainty.
     omitted
-        The inputs whose errors its uncertainty lacks. None if it is meant to be exact.
+        The names of earlier inputs that had no uncertainty, so that the operand's uncertainty is
+        only partial. None if the operand is meant to be exact.
     random_step
         Its random errors are independent only this many seconds apart. 0 if that is not known.
     """
@@ -98,11 +99,11 @@ class Operand(Measurement):
         return reduce(operator.or_, (flag != 0 for flag in self.flags))
 
     def exact(self) -> "Operand":
-        """Return the operand with no uncertainty, and so that no result misses one."""
+        """Return the operand as exact, so that it does not make a result's uncertainty partial."""
         return replace(self.with_only(), accuracy=None, omitted=None)
 
     def with_only(self, *components: Component) -> "Operand":
-        """Return the operand with these components in place of all that was known of its error."""
+        """Return the operand with these uncertainty components in place of its earlier ones."""
         return replace(
             self,
             components=components,
@@ -113,8 +114,13 @@ class Operand(Measurement):
         )
 
     def with_given(self, argument: str, amount: xr.Variable) -> "Operand":
-        """Return the operand with one systematic uncertainty only: ``amount``, in its own unit."""
-        # The same number at the same place is the same survey, in whichever call it is given.
+        """Return the operand with only the systematic uncertainty given as ``argument``.
+
+        ``amount`` is that standard uncertainty, in the operand's unit.
+        """
+        # The source of error is identified by the numbers given, so that two calls with the same
+        # uncertainty, such as that of one altitude's survey, share one error. A constant has no
+        # variable to identify it, so its value counts too.
         identifying = (amount,) if self.dataset is not None else (self.values, amount)
         numbers = [
             float(array.values) for array in identifying if not array.dims and array.chunks is None
@@ -125,7 +131,11 @@ class Operand(Measurement):
 
     @property
     def lacking(self) -> tuple[str, ...]:
-        """The names of the inputs whose errors will be missing from a result of this operand."""
+        """The names of the inputs whose uncertainty a result of this operand will lack.
+
+        That is the operand's own name if it has no uncertainty, unless it is exact or a model's
+        parameter. Otherwise it is the inputs that the operand itself lacks.
+        """
         if self.omitted is None:
             return ()
         if self.components or self.kind is PARAMETER:
@@ -134,12 +144,12 @@ class Operand(Measurement):
 
 
 def companions_of(operand: Operand) -> Companions:
-    """Look up the companions of an operand that is a variable of a Dataset."""
+    """Look up the variables of an operand's Dataset that hold its uncertainty and flags."""
     return Companions(operand, DimensionTests(is_profile_axis, is_site_dim))
 
 
 def with_companions(operand: Operand, report: Callable[[str], None]) -> Operand:
-    """Return an operand with the uncertainty and the flags that its companions give it."""
+    """Return an operand with the uncertainty and the flags that its ancillary variables hold."""
     if "ancillary_variables" not in operand.attrs and COMPONENTS not in operand.attrs:
         return operand
     facts = read_companions(companions_of(operand), report)
@@ -154,7 +164,7 @@ def parameter(
 ) -> Operand:
     """Make an operand of a number that belongs to a model, such as a lapse rate, in SI.
 
-    Unless a ``source`` is given, its error is the same one in every call.
+    Unless a ``source`` of error is given, all calls share one error for this ``name``.
     """
     components: tuple[Component, ...] = ()
     if uncertainty is not None:
@@ -170,15 +180,15 @@ class LocatedVariable:
     Attributes
     ----------
     name
-        The variable's name. A constant has that of its argument.
+        The variable's name. A constant is named after its argument.
     variable
         Its values and attributes, with any pint units moved to the attribute ``units``.
     dataset
-        The annotated Dataset that it is in. A constant has none.
+        The annotated Dataset that it is in, or None for a constant.
     named
         Whether it was given or found by its name, and not passed as an array or a number.
     uncertainty
-        The standard uncertainty that was written beside a constant, in that one's units.
+        The standard uncertainty that was written beside a constant, in the constant's units.
     """
 
     def __init__(
@@ -201,10 +211,15 @@ class LocatedVariable:
         return LocatedVariable(self.name, dataset.variables[self.name], dataset, named=self.named)
 
     def unit_as(self, kind: Kind) -> Unit:
-        """Read the variable's unit, and refuse it if it does not suit a kind of quantity."""
+        """Read the variable's unit, and refuse it if it does not suit a kind of quantity.
+
+        With no units, a plain number or an array takes the kind's ``plain_units``, if the kind has
+        any. A geopotential that serves as an altitude gets a unit that converts it to metres.
+        """
         text = self.variable.attrs.get("units")
         if text is None or (not str(text).strip() and kind.unit.dimension):
-            # A stored altitude could as well be in feet; a latitude is in nothing but degrees.
+            # Of the Dataset's own variables, only a latitude may lack units. An altitude could as
+            # well be in feet.
             if kind.plain_units and (not self.named or kind.plain_units == "degrees_north"):
                 return parse_unit(kind.plain_units)
             raise self._no_units_error(kind)
@@ -245,7 +260,8 @@ class LocatedVariable:
     ) -> Identity:
         """Settle which gas the variable holds, and as which quantity.
 
-        ``gas`` and ``source`` (the quantity) are the caller's word. The attributes tell the rest.
+        ``gas`` and ``source``, the quantity to convert from, are the user's arguments. Whichever is
+        None is read from the attributes.
         """
         self._require_gas_units(H2O if source in WATER_ONLY else gas, source)
         return identify(
@@ -259,7 +275,10 @@ class LocatedVariable:
         )
 
     def _require_gas_units(self, gas: "str | Gas | None" = None, source: str | None = None) -> None:
-        """Refuse an amount of a gas that has no units, and propose those that it likely is in."""
+        """Refuse an amount of a gas that has no units, with an error that proposes likely units.
+
+        ``gas`` and ``source``, the quantity to convert from, are the user's arguments, if given.
+        """
         attrs = self.variable.attrs
         if attrs.get("units") is not None:
             return
@@ -274,7 +293,10 @@ class LocatedVariable:
         raise self._no_units_error(*(GAS_KINDS[quantity] for quantity in likely))
 
     def _no_units_error(self, *kinds: Kind) -> InputError:
-        """Make the error for a variable or a number with no units, which is of one of ``kinds``."""
+        """Make the error for a variable or a number with no units. It may be of any of ``kinds``.
+
+        For a variable, the advice is for the first kind whose usual units fit the values.
+        """
         if self.dataset is None:
             return constant_without_units(self.name, float(self.variable.values), *kinds)
         kind = next((kind for kind in kinds if fitting_units(kind, self.variable)), kinds[0])
@@ -288,7 +310,11 @@ class LocatedVariable:
 
 
 def _stated_quantities(attrs: Attrs, source: str | None) -> list[str]:
-    """List the measures of a gas that ``source``, else a standard name, else the hints allow."""
+    """List the measures of a gas, such as "dew_point", that a variable is said to hold.
+
+    The user's argument ``source`` comes first, then the standard name, then whatever the variable's
+    name or description suggests.
+    """
     if source:
         return [find_quantity(source, "source")]
     if gas_and_quantity := read_standard_name(standard_name_of(attrs)):
@@ -297,7 +323,7 @@ def _stated_quantities(attrs: Attrs, source: str | None) -> list[str]:
 
 
 class _WrittenNumber(NamedTuple):
-    """A number in a text, and the unit after it. A bare number has none."""
+    """A number in a text, and the unit after it. ``unit`` is None for a bare number."""
 
     number: float
     unit: Unit | None
@@ -311,47 +337,52 @@ def written_constant(text: str, argument: str) -> LocatedVariable | None:
     unbracketed = text
     if _PLUS_MINUS.search(text) and (bracketed := _BRACKETED.fullmatch(text)):
         unbracketed = " ".join(bracketed.groups())
-    pieces = _PLUS_MINUS.split(unbracketed, 1)
-    value = _read_number(pieces[0], argument)
+    texts = _PLUS_MINUS.split(unbracketed, 1)
+    value = _read_number(texts[0], argument)
     if value is None:
         return None
 
     unit = value.unit
     uncertainty = None
-    if len(pieces) == 2:
-        spread = _read_number(pieces[1], argument)
-        uncertainty = _uncertainty_in_unit_of(value, spread, option(argument, text))
-        # In "83.5 +/- 0.03 kPa", the last unit is that of both numbers.
-        if unit is None and spread is not None:
-            unit = spread.unit
+    if len(texts) == 2:
+        plus_minus = _read_number(texts[1], argument)
+        uncertainty = _uncertainty_in_unit_of(value, plus_minus, option(argument, text))
+        # In "83.5 +/- 0.03 kPa", the last unit applies to both numbers.
+        if unit is None and plus_minus is not None:
+            unit = plus_minus.unit
     variable = xr.Variable((), value.number, {"units": unit.text} if unit else {})
     return LocatedVariable(argument, variable, None, uncertainty=uncertainty)
 
 
 def _uncertainty_in_unit_of(
-    value: _WrittenNumber, spread: _WrittenNumber | None, written: str
+    value: _WrittenNumber, plus_minus: _WrittenNumber | None, written: str
 ) -> float:
-    """Convert the ``spread`` after a "+/-" to its value's unit. ``written`` is for errors."""
+    """Convert ``plus_minus``, the number after a "+/-", to the unit of the ``value`` before it.
+
+    A percentage is relative to the value, unless the value is in percent too. ``plus_minus`` is
+    None if no number follows the sign. ``written`` quotes the user's argument, for errors.
+    """
     not_understood = InputError(
         "The uncertainty in " + written + " is not understood. Give its size in the value's "
         "units, as in '835 +/- 0.3 hPa'."
     )
-    if spread is None:
+    if plus_minus is None:
         raise not_understood
-    in_percent = spread.unit is not None and spread.unit.has("percent")
-    if value.unit is None and in_percent and spread.number >= abs(value.number) > 0:
+    in_percent = plus_minus.unit is not None and plus_minus.unit.has("percent")
+    # "60 +/- 2 %" is in percent throughout, but "0.5 +/- 2 %" would then be mostly uncertainty.
+    if value.unit is None and in_percent and plus_minus.number >= abs(value.number) > 0:
         raise InputError(
             "In " + written + ", the % would be the units of both numbers. Give the uncertainty "
             "of a pure number as a number, or write % after each."
         )
-    value_unit = value.unit or spread.unit
-    spread_unit = spread.unit or value.unit
-    if value_unit is None or spread_unit is None:
-        uncertainty = spread.number
+    value_unit = value.unit or plus_minus.unit
+    plus_minus_unit = plus_minus.unit or value.unit
+    if value_unit is None or plus_minus_unit is None:
+        uncertainty = plus_minus.number
     elif in_percent and not value_unit.has("percent"):
-        uncertainty = spread.number * (spread_unit.scale * abs(value.number))
-    elif spread_unit.fits(value_unit):
-        uncertainty = spread.number * spread_unit.scale / value_unit.scale
+        uncertainty = plus_minus.number * (plus_minus_unit.scale * abs(value.number))
+    elif plus_minus_unit.fits(value_unit):
+        uncertainty = plus_minus.number * plus_minus_unit.scale / value_unit.scale
     else:
         raise not_understood
     if uncertainty < 0:
@@ -365,6 +396,6 @@ def _read_number(text: str, argument: str) -> _WrittenNumber | None:
     if amount is None:
         return None
     number, unit = amount
-    # "0.5 1" has the unit 1, but "0.5" has none.
+    # "0.5 1" has the unit 1, but "0.5" has no unit.
     is_bare = text.strip()[-1] in "0123456789." and len(text.split()) == 1 and unit.text == "1"
     return _WrittenNumber(number, None if is_bare else unit)

@@ -57,7 +57,7 @@ from xneon.units._pint_arrays import plain_variable, units_text
 
 
 class AirRole(Enum):
-    """What an input says of the air. The place of an ``OTHER`` input only settles ties."""
+    """The property of the air that an input gives. An ``OTHER`` input's place only settles ties."""
 
     PRESSURE = "pressure"
     TEMPERATURE = "temperature"
@@ -95,11 +95,11 @@ class PlacedVariable(NamedTuple):
     position
         Which of several sensors it is, such as ``"2m"`` or ``"1_2_1"``; or empty.
     levels
-        Those of its dimensions that are the levels of a model or a sounding.
+        Its dimensions that are the levels of a model or a sounding.
     heights
         Its other vertical dimensions, such as the heights of a tower.
     heights_may_be_levels
-        Whether so little is said of its heights that they may be a model's levels after all.
+        Whether the metadata leave it open that ``heights`` are a model's levels after all.
     """
 
     name: str
@@ -118,12 +118,12 @@ class PlacedVariable(NamedTuple):
 
     @property
     def is_aloft(self) -> bool:
-        """Whether the variable is of the free atmosphere, and not of the air near the ground."""
+        """Whether the variable describes the free atmosphere, and not the air near the ground."""
         return bool(self.levels) or self.place == ALOFT
 
     @property
     def enclosure(self) -> str:
-        """``CELL`` or ``HUT`` if the variable describes the air in one; empty for the open air."""
+        """``CELL`` or ``HUT`` for the air in an analyser's cell or a hut; empty for open air."""
         if self.place == CELL:
             return CELL
         # A barometer in a hut reads the pressure outside.
@@ -137,6 +137,7 @@ class PlacedVariable(NamedTuple):
         if axes := sorted(map(str, self.levels | self.heights)):
             within = f"{_PLACE_WORDS[self.place]}, " if self.place in (CELL, HUT) else ""
             return f"{within}along {', '.join(axes)}"
+        # A position such as "2m" is a height or a depth.
         if self.position.endswith("m") and self.position[0].isdecimal():
             return f"at {self.position}" + (" in the soil" if self.place == SOIL else "")
         phrases = []
@@ -156,6 +157,8 @@ def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Plac
     if place not in PLACES:
         place = SURFACE if kind in _REDUCED_PRESSURES else ""
     varies_by_level = role is not AirRole.OTHER or kind.key in _HEIGHTS_OF_A_LEVEL
+    # One level has been selected from a model's levels, so a variable that varies by level is
+    # aloft.
     if not place and varies_by_level and levels.selected:
         place = ALOFT
     position = str(variable.attrs.get(POSITION, ""))
@@ -178,7 +181,11 @@ def placed(name: str, variable: xr.Variable, kind: Kind, levels: Levels) -> Plac
 
 
 class PlaceMismatch(NamedTuple):
-    """Two inputs at different places. Unless this ``is_error``, they can be used together."""
+    """Two inputs that were measured at different places.
+
+    The ``anchor`` is an input that the call has already. Unless ``is_error`` is set, the
+    ``candidate`` can be used with it, with a warning.
+    """
 
     anchor: PlacedVariable
     candidate: PlacedVariable
@@ -186,6 +193,7 @@ class PlaceMismatch(NamedTuple):
 
     def __str__(self) -> str:
         first, second = self.anchor, self.candidate
+        # Begin with the input whose place is known.
         if not first.words:
             first, second = second, first
         return f"{first.name!r} is {first.words}, but {second.name!r} is {second.words or 'not'}"
@@ -194,35 +202,39 @@ class PlaceMismatch(NamedTuple):
 def _find_mismatch(
     anchors: Iterable[PlacedVariable], candidate: PlacedVariable, *, named: bool = False
 ) -> PlaceMismatch | None:
-    """Return the most serious mismatch between a candidate's place and the anchors', if any.
+    """Compare a candidate's place with the call's inputs so far, the ``anchors``.
 
-    ``named`` says that the caller chose the candidate, who is then trusted where little is stated.
+    Return the most serious mismatch, or None if the places agree. ``named`` says that the user
+    chose the candidate, and that choice is trusted where the metadata say little.
     """
     if candidate.role is AirRole.OTHER:
         return None
-    slight = None
-    of_the_air = [anchor for anchor in anchors if anchor.role is not AirRole.OTHER]
-    for number, anchor in enumerate(of_the_air):
+    minor_mismatch = None
+    air_anchors = [anchor for anchor in anchors if anchor.role is not AirRole.OTHER]
+    for index, anchor in enumerate(air_anchors):
         if anchor.role is candidate.role or not (anchor.is_stated or candidate.is_stated):
             continue
         roles = {anchor.role, candidate.role}
-        is_subject = number == 0
+        is_first_input = index == 0
         if _on_different_levels(anchor, candidate):
             return PlaceMismatch(anchor, candidate, is_error=True)
-        if is_subject and _in_different_air(anchor, candidate, named=named):
+        if is_first_input and _in_different_air(anchor, candidate, named=named):
             return PlaceMismatch(anchor, candidate, is_error=True)
         lie_apart = AirRole.PRESSURE not in roles and positions_differ(
             anchor.position, candidate.position
         )
         if lie_apart and roles == _ONE_PROBE:
+            # A humidity must be measured at the same spot as its temperature.
             return PlaceMismatch(anchor, candidate, is_error=True)
-        if slight is None and (lie_apart or _at_different_heights(anchor, candidate)):
-            slight = PlaceMismatch(anchor, candidate, is_error=False)
-    return slight
+        if minor_mismatch is None and (lie_apart or _at_different_heights(anchor, candidate)):
+            minor_mismatch = PlaceMismatch(anchor, candidate, is_error=False)
+    return minor_mismatch
 
 
 def _on_different_levels(anchor: PlacedVariable, candidate: PlacedVariable) -> bool:
     """Tell whether one of two inputs is aloft or on a model's levels, while the other is not."""
+    # Order the two inputs: on a model's levels is higher than merely aloft, which is higher than
+    # neither.
     if (bool(anchor.levels), anchor.is_aloft) > (bool(candidate.levels), candidate.is_aloft):
         high, low = anchor, candidate
     else:
@@ -235,7 +247,10 @@ def _on_different_levels(anchor: PlacedVariable, candidate: PlacedVariable) -> b
 
 
 def _in_different_air(subject: PlacedVariable, candidate: PlacedVariable, *, named: bool) -> bool:
-    """Tell whether the soil, a hut or an analyser's cell separates a candidate from the subject."""
+    """Tell whether the soil, a hut or an analyser's cell separates a candidate from the subject.
+
+    The ``subject`` is the call's first input. ``named`` says that the user chose the candidate.
+    """
     if subject.place == SOIL and subject.role is AirRole.GAS and candidate.role in _ONE_PROBE:
         # The soil's air has the pressure of the air above, but not its warmth or its humidity.
         return candidate.place != SOIL and (bool(candidate.place) or not named)
@@ -244,10 +259,12 @@ def _in_different_air(subject: PlacedVariable, candidate: PlacedVariable, *, nam
     if candidate.enclosure:
         if not named:
             return True
-        # A closed-path analyser's gas seldom says that it is in the cell. The caller knows.
+        # The metadata of a closed-path analyser's gas seldom say that it is in the cell, so trust a
+        # user who names an enclosed input for it.
         may_be_in_cell = subject.role in (AirRole.GAS, AirRole.HUMIDITY) and not subject.place
         return not may_be_in_cell and candidate.role is not AirRole.GAS
-    # Only the subject is enclosed. Outside air has a cell's mole fractions, and a hut's pressure.
+    # Only the subject is enclosed. Mole fractions are the same outside as in a cell, and the
+    # pressure is the same outside as in a hut.
     if subject.role is AirRole.PRESSURE:
         return False
     if candidate.role is AirRole.PRESSURE:
@@ -265,14 +282,16 @@ def _at_different_heights(anchor: PlacedVariable, candidate: PlacedVariable) -> 
         return profile is anchor and profile.heights_may_be_levels and single.place == SURFACE
     if profile.role is AirRole.PRESSURE or AirRole.TEMPERATURE not in (profile.role, single.role):
         return False
-    # A humidity needs its own temperature. For a gas, one is doubted only if it says where it is.
+    # A profile of humidity needs a temperature at each height. For any other profile, the single
+    # value is a mismatch only if its metadata state a place.
     return profile.role is AirRole.HUMIDITY or bool(single.place or single.position)
 
 
 class Anchors:
-    """The places of a call's inputs so far, beginning with that of its subject.
+    """The places of a call's inputs so far, beginning with the first input's place.
 
-    Only the first input in each role counts. Later ones are fallbacks or settings.
+    Only the first input in each ``AirRole``, such as the first temperature, counts. Later inputs in
+    that role are fallbacks or settings.
     """
 
     def __init__(self) -> None:
@@ -290,20 +309,21 @@ class Anchors:
     def add(self, here: PlacedVariable) -> PlaceMismatch | None:
         """Note the place of an input that has been read, or return its conflict with the others.
 
-        An input that conflicts is no anchor, so the remaining inputs are sought beside the others.
+        The place of a conflicting input is not kept, so it does not steer the search for further
+        inputs. A second input in the same role is ignored.
         """
         if here.role in self._roles_read:
             return None
         self._roles_read.add(here.role)
         conflict = self._conflict_with(here)
         if conflict:
-            self._places.pop(here.role, None)
+            self._places.pop(here.role, None)  # `expect` may have noted a place for this role.
         else:
             self._places[here.role] = here
         return conflict
 
     def _conflict_with(self, here: PlacedVariable) -> PlaceMismatch | None:
-        """Return the mismatch between the anchors and a named input, if it is a serious one."""
+        """Return a mismatch between the anchors and an input the user chose, if it is an error."""
         mismatch = _find_mismatch(self, here, named=True)
         return mismatch if mismatch and mismatch.is_error else None
 
@@ -319,7 +339,7 @@ class Elsewhere(InputError):
 class Search:
     """The search for inputs in one annotated Dataset.
 
-    ``candidates`` are the variables and coordinates of which ``annotate`` found out what they are.
+    ``candidates`` are the variables and coordinates that ``annotate`` recognised, by name.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
@@ -343,7 +363,8 @@ class Search:
     ) -> str | None:
         """Return the name of the best variable of a kind, or None if there is no candidate.
 
-        It is an error if two are equally good, or if none is at the place of the other inputs.
+        It is an error if two candidates are equally good, or if no candidate is at the place of the
+        other inputs.
 
         Parameters
         ----------
@@ -354,13 +375,15 @@ class Search:
         fits
             A further test that a candidate's name must pass.
         near_ground
-            Whether a variable near the ground is preferred to one aloft.
+            Whether a variable near the ground is preferred to a variable aloft.
         """
         names = self._names_of_kind.get(kind.key, []) + self._beside_humidity(kind, anchors)
         if fits is not None:
             names = list(filter(fits, names))
+        # A raw series has no rank if its cleaned version is there too.
         names = [name for name in names if name in self._ranks]
         if len(names) > 1:
+            # Leave out the candidates whose units are known to be wrong, unless all are.
             names = [name for name in names if self._units_fit(name, kind) is not False] or names
         if not names:
             return None
@@ -373,13 +396,18 @@ class Search:
 
         measured = [name for name in places if self._ranks[name] < Rank.CONVERTED]
         if self.levels.selected in measured and len(measured) > 1:
-            # A scalar level is shared by all variables, whichever of them it came with.
+            # One candidate is the scalar coordinate of a selected level. All variables share that
+            # coordinate, so nothing says whether it or another candidate is meant.
             raise _tie_error(measured, kind.label, remedy)
         best = {name: places[name] for name in self.by_rank(places)[0]}
         return self.choose(best, kind.label, remedy, dims, anchors)
 
     def _beside_humidity(self, kind: Kind, anchors: Sequence[PlacedVariable]) -> list[str]:
-        """List the near misses at the humidity's position: T_top is the air's beside RH_top."""
+        """List the doubtful candidates of a kind that share the position of the call's humidity.
+
+        The name "T_top" alone does not prove an air temperature, but beside "RH_top" it is taken as
+        one.
+        """
         positions = {
             anchor.position
             for anchor in anchors
@@ -400,9 +428,11 @@ class Search:
         label: str,
         argument: str,
     ) -> dict[str, PlacedVariable]:
-        """Keep those of the candidates in ``kinds`` that are nearest to the anchors.
+        """Keep the candidates that are nearest to the call's inputs so far, the ``anchors``.
 
-        It is an error if none can be used with them. ``label`` and ``argument`` go into its text.
+        ``kinds`` has each candidate's kind by its name, and the result has each remaining
+        candidate's place. It is an error if no candidate can be used with the anchors. ``label``
+        and ``argument`` name the input in that error.
         """
         places = {name: self.placed(name, kind) for name, kind in kinds.items()}
         if all(anchor.role is AirRole.OTHER for anchor in anchors):
@@ -416,6 +446,7 @@ class Search:
         if len(places) == 1:
             return places
 
+        # Narrow down step by step. A preference that no candidate meets is skipped.
         places = {name: place for name, place in places.items() if name not in errors}
         places = prefer(places, lambda candidate: mismatches[candidate.name] is None)
         enclosures = {anchor.enclosure for anchor in anchors if anchor.enclosure} or {""}
@@ -438,9 +469,11 @@ class Search:
         dims: Iterable[Hashable] = (),
         anchors: Sequence[PlacedVariable] = (),
     ) -> str:
-        """Choose among candidates with equal evidence. A tie is an error.
+        """Choose among candidates with equal evidence, and return the name. A tie is an error.
 
-        ``remedy`` gives the argument by which the user could choose a name, for messages.
+        There is a warning if the chosen candidate is at another place than the ``anchors``, the
+        inputs so far. ``remedy`` writes the argument by which the user could choose a name, for
+        messages.
         """
         best = equals if len(equals) == 1 else self._break_tie(equals, set(dims), anchors)
         if len(best) > 1:
@@ -459,20 +492,27 @@ class Search:
         dims: set[Hashable],
         anchors: Sequence[PlacedVariable],
     ) -> Mapping[str, PlacedVariable]:
-        """Narrow equal candidates down by name, dimensions, the producer's choice and place."""
-        within_dims = {name: place for name, place in equals.items() if place.dims <= dims}
-        # These are named exactly after their standard name.
-        exact = [name for name in equals if EXACT_NAME in self.candidates[name].attrs]
-        if len(exact) > 1 or within_dims:
-            exact = [name for name in exact if name in within_dims]
-        if len(exact) == 1:
-            return {exact[0]: equals[exact[0]]}
+        """Narrow equal candidates down by name, dimensions, the producer's choice and place.
 
-        shapes = {place.dims for place in within_dims.values()}
+        ``dims`` and ``anchors`` are the dimensions and the places of the call's inputs so far.
+        Several candidates may be left.
+        """
+        within_dims = {name: place for name, place in equals.items() if place.dims <= dims}
+        # A candidate that is named exactly after its standard name wins. It must add no dimension
+        # to the call, unless it is the only such candidate and all the others add one too.
+        exactly_named = [name for name in equals if EXACT_NAME in self.candidates[name].attrs]
+        if len(exactly_named) > 1 or within_dims:
+            exactly_named = [name for name in exactly_named if name in within_dims]
+        if len(exactly_named) == 1:
+            return {exactly_named[0]: equals[exactly_named[0]]}
+
+        # Of the candidates that add no dimension, drop any whose dimensions are a subset of
+        # another's.
+        dim_sets = {place.dims for place in within_dims.values()}
         widest = {
             name: place
             for name, place in within_dims.items()
-            if not any(place.dims < shape for shape in shapes)
+            if not any(place.dims < dim_set for dim_set in dim_sets)
         }
         tied = prefer(
             widest or equals,
@@ -484,7 +524,10 @@ class Search:
         return prefer(tied, lambda candidate: candidate.position in positions)
 
     def by_rank(self, names: Iterable[str]) -> list[list[str]]:
-        """Sort some candidates into groups of equal evidence, with the strongest group first."""
+        """Sort some candidates into groups of equal evidence, with the strongest group first.
+
+        A raw series is left out if its cleaned version is in the Dataset too.
+        """
         groups: dict[tuple[Rank, bool], list[str]] = defaultdict(list)
         for name in names:
             if name in self._ranks:
@@ -494,25 +537,35 @@ class Search:
 
     @cached_property
     def _ranks(self) -> dict[str, Rank]:
-        """The rank of each candidate. A raw series has none if its cleaned version is there too."""
+        """The strength of the evidence for each candidate, by name. The lowest rank is the best.
+
+        A raw series is left out if its cleaned version is in the Dataset too. The cleaned series
+        then gets the better of the two ranks.
+        """
         ranks = {name: rank_of(variable.attrs) for name, variable in self.candidates.items()}
         has_given_dialect = Rank.GIVEN_DIALECT in ranks.values()
-        raw_series = {}
+        raw_by_cleaned = {}
         for name, variable in self.candidates.items():
             if not is_result(variable.attrs):
                 continue
             lineage = Lineage.of(variable.attrs)
-            source = first_input_of(variable.attrs, ranks)
-            if lineage.supersedes and source in ranks and self._are_same_kind(name, source):
-                raw_series[name] = source
-            if lineage.converted or (lineage.mean and source not in ("", name)):
+            first_input = first_input_of(variable.attrs, ranks)
+            if (
+                lineage.supersedes
+                and first_input in ranks
+                and self._are_same_kind(name, first_input)
+            ):
+                raw_by_cleaned[name] = first_input
+            if lineage.converted or (lineage.mean and first_input not in ("", name)):
                 ranks[name] = Rank.CONVERTED
             elif has_given_dialect and ranks[name] == Rank.STATED:
-                # A dialect speaks of the file, and must not put a raw series before a cleaned one.
+                # The user's dialect (rules for a producer's names) gives the file's raw variables
+                # the best rank. Raise xneon's own result to that rank, so that it does not lose to
+                # a raw series.
                 ranks[name] = Rank.GIVEN_DIALECT
-        for cleaned, raw in raw_series.items():
+        for cleaned, raw in raw_by_cleaned.items():
             ranks[cleaned] = min(ranks[cleaned], ranks[raw])
-        return {name: rank for name, rank in ranks.items() if name not in raw_series.values()}
+        return {name: rank for name, rank in ranks.items() if name not in raw_by_cleaned.values()}
 
     def _are_same_kind(self, name: str, other: str) -> bool:
         """Tell whether two names are different candidates that hold the same kind of quantity."""
@@ -534,7 +587,7 @@ class Search:
         return placed(name, self._ds.variables[name], kind, self.levels)
 
     def near_misses(self, kind: Kind) -> list[str]:
-        """List the variables that have a well-known name of a kind, but not its units or place."""
+        """List the variables whose name or description suggests a kind, but does not settle it."""
         return [
             name
             for name, variable in self.candidates.items()
@@ -547,7 +600,10 @@ class Search:
         return None if unit is None else kind.accepts(unit)
 
     def missing(self, kind: Kind, argument: str) -> InputError:
-        """Make the error for an input that was not found. It names a near miss if there is one."""
+        """Make the error for an input that was not found.
+
+        If a variable nearly qualified, the error says how to use it, or why it was passed over.
+        """
         message = f"No {kind.label} was found."
         for name in self.near_misses(kind):
             if advice := self._advice_on_near_miss(name, kind, argument):
@@ -564,14 +620,18 @@ class Search:
         return InputError(message + ".")
 
     def _advice_on_near_miss(self, name: str, kind: Kind, argument: str) -> str:
-        """Say how a near miss could be made the input. Return nothing if it hardly is the one."""
+        """Say how a variable that nearly qualified could be made the input.
+
+        Return an empty string if its units or its values show that it is something else.
+        """
         variable = plain_variable(self.candidates[name])
         if variable.attrs[EVIDENCE] == BY_PART_OF_NAME and self._units_fit(name, kind):
             remedy = option(argument, name)
             return f"{name!r} may be one: if so, pass " + remedy + ", or else another."
         units = variable.attrs.get("units")
         unit = try_unit(units)
-        # Units that are readable and of something else are not put in doubt.
+        # Give no advice if the variable has proper units of something else, or if no usual unit
+        # fits its values. (`fitting_units` gives None, not [], if it cannot tell.)
         if (unit and unit.text != "1") or fitting_units(kind, variable) == []:
             return ""
         fault = f"is in {units!r}" if units else "has no units"
@@ -585,16 +645,17 @@ class Search:
 def prefer(
     places: Mapping[str, PlacedVariable], test: Callable[[PlacedVariable], bool]
 ) -> dict[str, PlacedVariable]:
-    """Keep the candidates that pass a test, or all of them if none does."""
+    """Keep the candidates that pass a test, or all of them if no candidate passes."""
     return {name: place for name, place in places.items() if test(place)} or dict(places)
 
 
 def _outdoors(
     places: dict[str, PlacedVariable], label: str, argument: str
 ) -> dict[str, PlacedVariable]:
-    """Prefer the candidates in the open air, which a call is about until it has a subject.
+    """Prefer the candidates in the open air, for a call that has no input about the air yet.
 
-    An enclosed pressure or temperature is refused. A mole fraction is the same in a cell.
+    If only enclosed candidates are left, a pressure or a temperature is refused. A gas is accepted,
+    since its mole fraction is the same in an analyser's cell as outside.
     """
     places = prefer(places, lambda candidate: not candidate.enclosure)
     first = next(iter(places.values()))
@@ -607,9 +668,10 @@ def _outdoors(
 def _without_surface_values(
     places: dict[str, PlacedVariable], subject: PlacedVariable
 ) -> dict[str, PlacedVariable]:
-    """Pass over the candidates at the surface if others follow the subject along more dimensions.
+    """Drop the candidates at the surface if others share more dimensions with the ``subject``.
 
-    A sounding need not have a vertical axis, but it has an axis that the surface's values lack.
+    The subject is the call's first input. This serves soundings: their axis may not be marked as
+    vertical, but it is an axis that the values at the surface lack.
     """
     if subject.place == SURFACE:
         return places

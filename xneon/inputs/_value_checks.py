@@ -25,7 +25,8 @@ from xneon.units._parsing import NUMBER, Unit, parse_unit
 
 # About how many values are looked at to propose units.
 _SAMPLE_SIZE = 2000
-# netCDF's library writes these where nothing was written. The floats' is caught by its size.
+# netCDF's library writes these where nothing was written. The fill value of floats is not listed,
+# since it is so large that `Kind.fill_from` catches it.
 _DEFAULT_FILLS = {
     "int16": -32767,
     "uint16": 65535,
@@ -36,10 +37,10 @@ _DEFAULT_FILLS = {
 
 
 class DeclaredLimits(NamedTuple):
-    """What a variable's own attributes and packing rule out, in its units.
+    """The values that a variable's own attributes and packing rule out, in the variable's units.
 
-    ``low`` and ``high`` are CF's valid range. Values within ``default_fill`` are, once unpacked,
-    the integer that netCDF writes where nothing was written.
+    ``low`` and ``high`` are CF's valid range. ``default_fill`` is a narrow range around the
+    unpacked value of netCDF's default fill, the integer that it writes where nothing was written.
     """
 
     low: float = -math.inf
@@ -55,7 +56,11 @@ _NOTHING_DECLARED = DeclaredLimits()
 
 
 class CheckedValue(NamedTuple):
-    """An input within a kernel. ``alarm`` holds wherever NumPy has to look closer."""
+    """An input within a compiled kernel, and two masks.
+
+    ``implausible`` marks the values to flag. ``alarm`` marks the values that may be fill values or
+    in wrong units, which NumPy then examines outside the kernel.
+    """
 
     value: Any
     implausible: Any
@@ -69,7 +74,7 @@ class ValueLimits:
     Attributes
     ----------
     spread
-        Whether the variable is an uncertainty of something of this ``kind``, not a reading of it.
+        Whether the variable holds uncertainties of this ``kind`` of quantity, and not readings.
     constant
         Whether it is a number that the caller wrote, and so has no attributes to correct.
     """
@@ -104,27 +109,33 @@ class ValueLimits:
 
     @cached_property
     def _fill_codes(self) -> Array:
-        """Those of the usual codes for a missing value that cannot be readings of this variable."""
+        """The usual missing-value markers, such as -9999, that this variable cannot measure."""
         low, high = map(self.unit.from_si, self.kind.readings or self.kind.plausible)
-        # A valid range that takes in -99 says that it is a reading, if it is plausible at all.
+        # A marker such as -99 is a reading if it is plausible and within the declared valid range.
         if self.declared.low > -math.inf:
             low = min(low, max(self.declared.low, self._plausible[0]))
         if self.declared.high < math.inf:
             high = max(high, min(self.declared.high, self._plausible[1]))
         if self.spread:
+            # An uncertainty may be as large as the whole range of readings, and at least 998.
             high = max(high - low, -LARGE_NEGATIVE - 1)
             low = 0.0
         elif not self.kind.large_negatives:
             low = max(low, LARGE_NEGATIVE + 1)
-        # A positive code below the range is more likely a reading in other units, so it is kept.
+        # A positive marker below the range is more likely a reading in other units, so it does not
+        # count as missing. Nor does a negative marker above the range.
         codes: Array = FILL_CODES[(min(low, 0) > FILL_CODES) | (max(high, 0) < FILL_CODES)]
         return codes
 
     @cached_property
     def _quiet_range(self) -> tuple[float, float]:
-        """The range that holds no fill value, no implausible value and no doubtfully low one."""
+        """The range in which a value raises no alarm.
+
+        It holds no fill value, no implausible value, and no value so low that the units are in
+        doubt.
+        """
         fills = np.concatenate([self._fill_codes, [-self.kind.fill_from, self.kind.fill_from]])
-        # A fill that has been rounded to float32 must still lie outside.
+        # A fill value that has been rounded to float32 must still lie outside the range.
         fills = fills * (1 - 2 * FLOAT32_TOLERANCE)
         doubtful = -math.inf if self.spread else self.unit.from_si(self.kind.doubted_below)
         low = max(self._plausible[0], self.declared.low, fills[fills < 0].max(), doubtful)
@@ -147,9 +158,10 @@ class ValueLimits:
         return _outside(raw, *self._plausible)
 
     def in_kernel(self, raw: Any) -> CheckedValue:
-        """Check a traced input. An impossible value, such as a negative pressure, becomes NaN.
+        """Check an input while a kernel is traced. Impossible values, such as p < 0, become NaN.
 
-        Fill values only raise the alarm here; ``without_fills`` removes them.
+        Fill values only raise the alarm here; ``without_fills`` removes them. An uncertainty is
+        never changed or flagged.
         """
         if self.spread:
             return CheckedValue(raw, False, self._alarm(raw))
@@ -162,24 +174,26 @@ class ValueLimits:
         return bool(self._quiet_range[0] > self.unit.from_si(0.0))
 
     def without_fills(self, raw: Array, report: Callable[[str], None] | None = None) -> Array:
-        """Put NaN for every value that stands for a missing one, and ``report`` that.
+        """Replace fill values, and values outside the valid range, by NaN, and ``report`` that.
 
-        If there is none, the very same array comes back.
+        If there is nothing to replace, the very same array comes back.
         """
         raw = np.asarray(raw)
-        suspect = np.asarray(self._alarm(raw))
-        if not suspect.any():
+        is_suspect = np.asarray(self._alarm(raw))
+        if not is_suspect.any():
             return raw
-        values = raw[suspect].astype(np.float64)
-        is_fill = is_among(values, self._fill_codes) | (abs(values) >= self.kind.fill_from)
-        is_fill |= _outside(values, self.declared.low, self.declared.high)
-        is_fill |= self._is_default_fill(values)
+        suspect_values = raw[is_suspect].astype(np.float64)
+        is_fill = is_among(suspect_values, self._fill_codes) | (
+            abs(suspect_values) >= self.kind.fill_from
+        )
+        is_fill |= _outside(suspect_values, self.declared.low, self.declared.high)
+        is_fill |= self._is_default_fill(suspect_values)
         if not is_fill.any():
             return raw
         if report is not None:
             report(self._fill_warning())
         cleaned = raw.astype(np.result_type(raw.dtype, np.float32))
-        cleaned[suspect] = np.where(is_fill, np.nan, values)
+        cleaned[is_suspect] = np.where(is_fill, np.nan, suspect_values)
         return cleaned
 
     def _fill_warning(self) -> str:
@@ -208,8 +222,8 @@ class ValueLimits:
             refuse_negative(raw, self.name)
             return
         values = raw[~np.isnan(raw)].astype(np.float64)
-        suspect = np.broadcast_to(self.implausible(values), values.shape)
-        if suspect.any():
+        is_suspect = np.broadcast_to(self.implausible(values), values.shape)
+        if is_suspect.any():
             low, high = self._plausible
             fault = (
                 f"has values far outside what is plausible for the {self.kind.label} ({low:.4g} to "
@@ -217,16 +231,17 @@ class ValueLimits:
             )
         elif values.size and 0 < values.max() < self.unit.from_si(self.kind.doubted_below):
             fault = f"is far lower than the {self.kind.label} usually is, in {self.unit.text!r}"
-            suspect = np.ones(values.shape, bool)
+            is_suspect = np.ones(values.shape, bool)
         else:
             return
         advice = "Check the sensor, and the units."
-        # A spike is no sign of other units. But these may show only in the highest values.
-        least_share = 0.5 if self.unit.is_temperature else 0.1
-        if suspect.mean() >= least_share:
-            likely = likely_units(self.kind, values, values[suspect])
-            if likely:
-                advice = self.units_advice(likely)
+        # Propose other units only if enough values are suspect, since a spike is no sign of wrong
+        # units. The fraction is small because wrong units may show only in the highest values.
+        least_fraction = 0.5 if self.unit.is_temperature else 0.1
+        if is_suspect.mean() >= least_fraction:
+            better_units = likely_units(self.kind, values, values[is_suspect])
+            if better_units:
+                advice = self.units_advice(better_units)
         report(f"{self.name!r} {fault}. " + advice, about=f"implausible {self.name}")
 
     def units_advice(self, likely: list[str]) -> str:
@@ -244,7 +259,7 @@ class ValueLimits:
         return f"The values look like {first!r}{remark}: if so, " + remedy + "."
 
 
-# So that a repeated call finds its limits worked out.
+# Equal limits are one object, so that a repeated call reuses their cached properties.
 _cached_limits = lru_cache(maxsize=1024)(ValueLimits)
 
 
@@ -266,9 +281,9 @@ def refuse_negative(amount: Array, name: str) -> Array:
 
 
 def checked_values(values: xr.Variable, limits: ValueLimits, report: Reporter) -> xr.Variable:
-    """Do a kernel's checks on values that go into none: blank the fills, and warn as needed.
+    """Replace fill values by NaN and warn of suspect values, for an input that enters no kernel.
 
-    The values stay in their own unit, and stay lazy.
+    A compiled kernel does these checks itself. The values stay in their own unit, and stay lazy.
     """
     checked: xr.Variable = xr.apply_ufunc(
         partial(_check_chunk, limits, report), values, dask="parallelized", output_dtypes=[float]
@@ -284,9 +299,9 @@ def _check_chunk(limits: ValueLimits, report: Reporter, raw: Array) -> Array:
 
 
 def quietly_in_si(values: xr.Variable, limits: ValueLimits) -> xr.Variable:
-    """Convert values to SI, lazily and without their fills.
+    """Convert values to SI, lazily, with NaN in place of fill values.
 
-    Nothing is reported, since the call that uses the variable as an input will do that.
+    There is no warning, since the call that uses the variable as an input will give it.
     """
     floats = values.astype(np.float64, copy=False, keep_attrs=False)
     in_si: xr.Variable = limits.unit.to_si(
@@ -303,9 +318,10 @@ def _declared_limits(variable: xr.Variable, unit: Unit, kind: Kind) -> DeclaredL
     if not variable.encoding and not any(key in variable.attrs for key in VALID_RANGE_ATTRS):
         return _NOTHING_DECLARED
     low, high = _valid_range(variable)
-    least, most = map(unit.from_si, kind.ordinary_range)
-    # xarray keeps the attributes through arithmetic, so such a range is that of earlier units.
-    if high < least or low > most or low > high:
+    ordinary_low, ordinary_high = map(unit.from_si, kind.ordinary_range)
+    # Ignore a range that is reversed, or that excludes all ordinary values. xarray keeps attributes
+    # through arithmetic, so the range may date from before a change of units.
+    if high < ordinary_low or low > ordinary_high or low > high:
         low, high = -math.inf, math.inf
     return DeclaredLimits(low, high, _default_fill(variable))
 
@@ -313,42 +329,48 @@ def _declared_limits(variable: xr.Variable, unit: Unit, kind: Kind) -> DeclaredL
 def _valid_range(variable: xr.Variable) -> tuple[float, float]:
     """Return a variable's valid range in its unpacked values. A missing limit is infinite."""
     attrs, encoding = variable.attrs, variable.encoding
-    # Each limit is an array of one number or of none, since its type matters.
-    both = _numbers_in(attrs.get("valid_range"))
-    if both.size == 2:
-        lower, upper = both[:1], both[1:]
+    # Each limit stays an array, with one number or empty, because its dtype matters below.
+    valid_range = _numbers_in(attrs.get("valid_range"))
+    if valid_range.size == 2:
+        lower, upper = valid_range[:1], valid_range[1:]
     else:
         lower = _numbers_in(attrs.get("valid_min"))[:1]
         upper = _numbers_in(attrs.get("valid_max"))[:1]
     low = float(lower[0]) if lower.size and not np.isnan(lower[0]) else -math.inf
     high = float(upper[0]) if upper.size and not np.isnan(upper[0]) else math.inf
-    given = [limit for limit in (lower, upper) if limit.size]
-    are_integers = all(limit.dtype.kind in "iu" for limit in given)
-    are_short = any(limit.itemsize <= 2 for limit in given)
+    stated_limits = [limit for limit in (lower, upper) if limit.size]
+    are_integers = all(limit.dtype.kind in "iu" for limit in stated_limits)
+    are_short = any(limit.itemsize <= 2 for limit in stated_limits)
 
     if "scale_factor" in encoding or "add_offset" in encoding:
-        # CF has the range in packed values, unless it is of a wider type than the file's.
+        # CF states the range in packed values. Only float limits on packed integers are taken as
+        # unpacked already.
         if are_integers or np.dtype(encoding.get("dtype", "i2")).kind == "f":
+            # netCDF-3 has no unsigned types, so a large unsigned limit is stored as a negative one.
             if str(encoding.get("_Unsigned")).lower() == "true" and -math.inf < high < 0:
-                high += 2 ** (8 * given[-1].itemsize)
+                high += 2 ** (8 * stated_limits[-1].itemsize)
             margin = 0.5 if are_integers else 0.0
             low, high = _unpacked_range(low - margin, high + margin, encoding)
     elif "dtype" not in encoding and variable.dtype.kind == "f" and are_integers and are_short:
-        # The packing has been forgotten, and with it what these integers stood for.
+        # Limits in 8 or 16 bits on floats are packed values. The encoding is gone, so they cannot
+        # be unpacked.
         return -math.inf, math.inf
     # A float32 reading that equals a float64 limit is not beyond it.
     return low - abs(low) * FLOAT32_TOLERANCE, high + abs(high) * FLOAT32_TOLERANCE
 
 
 def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
-    """Return the unpacked range around netCDF's default fill, unless the file names another."""
+    """Return a narrow range around netCDF's default integer fill value, in unpacked values.
+
+    Return None if the variable was not stored as such integers, or has a ``_FillValue`` of its own.
+    """
     encoding = variable.encoding
     if "dtype" not in encoding or encoding.get("_FillValue") is not None:
         return None
     stored = _DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).name)
     if stored is None:
         return None
-    # The range is wider than one integer where floats cannot hold that exactly.
+    # The range is wider than one integer where a float cannot hold the fill value exactly.
     margin = max(0.5, abs(stored) * FLOAT32_TOLERANCE)
     return _unpacked_range(stored - margin, stored + margin, encoding)
 
@@ -372,45 +394,53 @@ def _numbers_in(value: Any) -> "np.ndarray[Any, Any]":
 # The units that would fit some values, for the advice in messages
 
 
-def likely_units(kind: Kind, values: Array, telling: Array | None = None) -> list[str]:
-    """List those of a kind's usual units that would make sense of some values.
+def likely_units(kind: Kind, values: Array, suspect_values: Array | None = None) -> list[str]:
+    """List the usual units of a kind in which some values would make sense.
 
-    Nearly all values must then be plausible, and the median of the ``telling`` ones (by default,
-    of all) must be ordinary.
+    In such a unit, all values from the 2nd to the 98th percentile are plausible, and the median of
+    the ``suspect_values`` (by default, of all values) is in the kind's ordinary range.
     """
-    typical = float(np.median(values if telling is None else telling))
+    typical = float(np.median(values if suspect_values is None else suspect_values))
     low, high = kind.plausible
-    least, most = kind.ordinary_range
+    ordinary_low, ordinary_high = kind.ordinary_range
     extremes = np.quantile(values, [0.02, 0.98], method="nearest")
     likely = []
     for text in kind.usual_units:
         unit = parse_unit(text)
-        is_ordinary = least <= unit.to_si(typical) <= most
+        is_ordinary = ordinary_low <= unit.to_si(typical) <= ordinary_high
         if is_ordinary and all(low <= unit.to_si(value) <= high for value in extremes):
             likely.append(text)
     return likely
 
 
 def fitting_units(kind: Kind, variable: xr.Variable) -> list[str] | None:
-    """List the units that fit a sample of a variable's values. None if lazy or missing."""
+    """List the usual units of a kind that fit a sample of a variable's values.
+
+    Return None if that cannot be told, because the values are lazy, not numbers, or all missing.
+    """
     if variable.chunks is not None or variable.dtype.kind not in "iuf":
         return None
-    per_dim = int(_SAMPLE_SIZE ** (1 / max(variable.ndim, 1)))
-    sample = {
-        dim: slice(None, None, max(math.ceil(size / per_dim), 1))
+    count_per_dim = int(_SAMPLE_SIZE ** (1 / max(variable.ndim, 1)))
+    sample_slices = {
+        dim: slice(None, None, max(math.ceil(size / count_per_dim), 1))
         for dim, size in variable.sizes.items()
     }
-    values = np.ravel(variable.isel(sample).values).astype(np.float64)
+    values = np.ravel(variable.isel(sample_slices).values).astype(np.float64)
     values = values[abs(values) < kind.fill_from]
     readings = values[~is_among(values, FILL_CODES)]
     if not readings.size:
-        # If all look like codes for a missing value, a positive one such as 999 may be a reading.
+        # If all values look like missing-value markers, a positive one such as 999 may be a
+        # reading.
         readings = values[values > 0]
     return likely_units(kind, readings) if readings.size else None
 
 
 def how_to_set_units(name: str, variable: xr.Variable, kind: Kind) -> str:
-    """Write the advice to set a variable's units. One is proposed only if the values support it."""
+    """Write the advice to set a variable's units.
+
+    It names one unit if the values fit that unit, or if the kind has only one. Else it gives
+    examples.
+    """
     fitting = fitting_units(kind, variable)
     choices = fitting or kind.usual_units or (kind.si,)
     if not fitting and len(choices) > 1:
