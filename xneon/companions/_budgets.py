@@ -45,7 +45,7 @@ SEAL = "sources_digest"
 COMPONENTS = "unc_comps"
 # obsarray takes a component in these units as relative, even if its variable is in them too.
 RELATIVE = "%"
-# Those of obsarray's forms of correlation that xneon can follow.
+# The forms of correlation in obsarray that xneon can follow.
 RANDOM = "random"
 SYSTEMATIC = "systematic"
 FORMS = (RANDOM, SYSTEMATIC)
@@ -56,16 +56,19 @@ _FORM_ATTRIBUTE = re.compile(r"err_corr_(\d+)_form")
 
 
 def budget_seal(source_labels: Iterable[str]) -> str:
-    """Hash the labels of a budget's sources, in any order, for the attribute ``SEAL``."""
+    """Hash the labels of a budget's sources of uncertainty, in any order.
+
+    A budget stores the hash in its attribute ``SEAL``, so that a lost row can be noticed.
+    """
     return digest(sorted(source_labels))
 
 
 def source_coordinates(
     dim: str, sources: Sequence[Source], freedoms: Sequence[xr.Variable], dims: Sequence[Hashable]
 ) -> dict[str, xr.Variable]:
-    """Make the coordinates that describe the sources along a budget's dimension ``dim``.
+    """Make the coordinates that describe each source of uncertainty along a budget's ``dim``.
 
-    The degrees of freedom of a source may vary along the result's ``dims``.
+    ``freedoms`` has each source's degrees of freedom, which may vary along the result's ``dims``.
     """
     freedom_sizes = {key: size for freedom in freedoms for key, size in freedom.sizes.items()}
     sizes = {key: freedom_sizes[key] for key in dims if key in freedom_sizes}
@@ -86,9 +89,10 @@ def source_coordinates(
 
 
 def stored_sources(ds: xr.Dataset, dim: str, times: Collection[Hashable] = ()) -> list[Source]:
-    """Rebuild the sources along a budget's dimension. The list is empty unless all are described.
+    """Rebuild the sources of uncertainty from the coordinates along a budget's dimension ``dim``.
 
-    After a join, a description may vary along other dimensions, of which ``times`` are the time.
+    The list is empty unless every source can be rebuilt. After Datasets were joined, those
+    coordinates may vary along other dimensions too. ``times`` names the time dimensions among them.
     """
     columns = []
     for field in IDENTIFYING_FIELDS:
@@ -113,32 +117,38 @@ def _source_of_row(
     separate: xr.Variable,
     times: Collection[Hashable],
 ) -> Source | None:
-    """Rebuild the source of one row of a budget, or return None if no single source fits.
+    """Rebuild the source of uncertainty of one row of a budget, or return None if no source fits.
 
-    If budgets were joined, each piece has its own identity in the row. One source then stands for
-    all of them, and is independent between the pieces.
+    The arguments are the row's coordinates, and the names of the time dimensions. If the budgets of
+    several Datasets were joined, the row has an identity from each Dataset. One source then stands
+    for them all. Its error is independent along the joined dimensions other than time.
     """
     identities = _distinct_texts(identity)
     correlations = _distinct_texts(correlation)
     separates = _distinct_texts(separate)
-    # A join puts NaN where a piece has no such row.
+    # An identity is a JSON list. A join puts NaN in its place where a Dataset had no such row.
     all_described = bool(identities) and all(text.startswith("[") for text in identities)
     if not all_described or len(correlations) != 1 or len(separates) != 1:
         return None
-    pieces = [Source.from_identity(text, correlations[0], separates[0]) for text in identities]
-    first = pieces[0]
-    if len(pieces) == 1:
+    joined_sources = [
+        Source.from_identity(text, correlations[0], separates[0]) for text in identities
+    ]
+    first = joined_sources[0]
+    if len(joined_sources) == 1:
         return first
 
     joined_dims = [str(dim) for dim in identity.dims if (identity != identity.isel({dim: 0})).any()]
-    all_named = all(piece.origin.startswith(NAMED) for piece in pieces)
+    all_named = all(source.origin.startswith(NAMED) for source in joined_sources)
     if first.correlation != "random" and not all_named and any(dim in times for dim in joined_dims):
-        # Whether two unnamed declarations at one site are one error, nobody has said.
+        # Systematic uncertainties were joined along time. Without names, nothing says whether they
+        # are one error or several.
         return None
     return replace(
         first.apart_along([dim for dim in joined_dims if dim not in times]),
         origin=digest(sorted(identities)),
-        fixed=tuple(item for item in first.fixed if all(item in piece.fixed for piece in pieces)),
+        fixed=tuple(
+            item for item in first.fixed if all(item in source.fixed for source in joined_sources)
+        ),
     )
 
 
@@ -159,14 +169,15 @@ def label_strings(variable: xr.Variable) -> list[str]:
 
 
 def listed_components(attrs: Mapping[Any, Any]) -> list[str]:
-    """Return the names of the components that a variable lists in obsarray's way."""
+    """Return the names of the uncertainty components in a variable's obsarray attribute, if any."""
     return _as_strings(attrs[COMPONENTS]) if COMPONENTS in attrs else []
 
 
 def correlation_forms(attrs: Mapping[Any, Any], dims: Iterable[Hashable]) -> dict[str, str]:
-    """Read a component's form of correlation along each dimension from obsarray's attributes.
+    """Read from obsarray's attributes how an uncertainty is correlated along each of ``dims``.
 
-    The result is empty if no form is stated at all. Otherwise an unstated one is random.
+    Each dimension maps to a form, such as "random" or "systematic". The result is empty if no form
+    is stated at all. Otherwise a dimension with no stated form is random.
     """
     stated = {}
     for key, form in attrs.items():
@@ -184,18 +195,25 @@ def _as_strings(value: Any) -> list[str]:
 def for_obsarray(
     attrs: Mapping[str, Any], dims: Iterable[Hashable], independent: Collection[Hashable]
 ) -> dict[str, Any]:
-    """Add obsarray's attributes to those of a component that is random along ``independent``."""
-    # Without units, obsarray takes a component as absolute.
+    """Return the attributes of an uncertainty component, with obsarray's attributes added.
+
+    The error is marked as random along the ``independent`` dimensions, and as systematic along the
+    rest of ``dims``.
+    """
+    # obsarray would take a component in "%" as relative. Without units, it is taken as absolute.
     written = {key: value for key, value in attrs.items() if (key, value) != ("units", RELATIVE)}
     for number, dim in enumerate(dims, 1):
         form = RANDOM if dim in independent else SYSTEMATIC
-        fields = {"dim": str(dim), "form": form, "params": [], "units": []}
-        written |= {f"err_corr_{number}_{key}": value for key, value in fields.items()}
+        correlation = {"dim": str(dim), "form": form, "params": [], "units": []}
+        written |= {f"err_corr_{number}_{key}": value for key, value in correlation.items()}
     return written | {"pdf_shape": "gaussian"}
 
 
 def part_name(of: str, label: str, taken: Container[object]) -> str:
-    """Name the variable for one source of the variable ``of``, avoiding the ``taken`` names."""
+    """Name the variable that holds the uncertainty which the source ``label`` gives ``of``.
+
+    ``of`` is a variable's name. A number is appended if the name is ``taken``.
+    """
     stem = f"{of}_uncertainty_{slug(label) or 'source'}"
     name = stem
     number = 1
@@ -208,12 +226,19 @@ def part_name(of: str, label: str, taken: Container[object]) -> str:
 def independent_dims(
     separate: Sequence[str], dims: Iterable[Hashable], times: Container[Hashable]
 ) -> list[Hashable]:
-    """List those of a variable's ``dims`` that a source's ``separate`` stands for."""
+    """List the dimensions among ``dims`` along which a source's error is independent.
+
+    ``separate`` is the source's own list, in which ``TIME`` stands for any of the time dimensions,
+    ``times``.
+    """
     return [dim for dim in dims if dim in separate or (dim in times and TIME in separate)]
 
 
 def declared_along_attrs(variable: xr.Variable) -> dict[str, str]:
-    """Return the attribute that records which of a variable's dimensions are longer than 1."""
+    """Return the attribute that records which of a variable's dimensions are longer than 1.
+
+    It is stored with an uncertainty, so that a later call can tell which dimensions a join added.
+    """
     dims = [str(dim) for dim, size in variable.sizes.items() if size > 1]
     return {DECLARED_ALONG: json.dumps(dims)}
 
@@ -221,9 +246,10 @@ def declared_along_attrs(variable: xr.Variable) -> dict[str, str]:
 def with_contributions(
     variables: Mapping[str, xr.Variable], times: Container[Hashable]
 ) -> dict[str, xr.Variable]:
-    """Add to a result's variables a view of each row of their budgets, for obsarray.
+    """Add to a result's variables a view of each row of their uncertainty budgets, for obsarray.
 
-    The rows keep their signs, so that the covariance of two results comes out right.
+    The rows keep their signs, so that the covariance of two results comes out right. The attributes
+    of the value and of its budget are updated in place. ``times`` names the time dimensions.
     """
     extended = dict(variables)
     for budget_name, budget in variables.items():
@@ -232,17 +258,17 @@ def with_contributions(
         name = budget_name.removesuffix("_budget")
         value = extended[name]
         source_dim = str(budget.dims[0])
-        separates = variables[f"{source_dim}_separate_along"].values
-        parts = []
+        separate_along = variables[f"{source_dim}_separate_along"].values
+        row_names = []
         for row, label in enumerate(variables[source_dim].values):
             attrs = {key: text for key, text in budget.attrs.items() if key.startswith("units")}
             attrs |= {"long_name": f"row {label} of {budget_name}", ROLE: CONTRIBUTION}
-            independent = independent_dims(json.loads(separates[row]), value.dims, times)
+            independent = independent_dims(json.loads(separate_along[row]), value.dims, times)
             attrs = for_obsarray(attrs, value.dims, independent)
-            part = part_name(name, label, extended)
-            extended[part] = xr.Variable(value.dims, budget.data[row, ...], attrs)
-            parts.append(part)
-        value.attrs["ancillary_variables"] += f" {' '.join(parts)}"
-        value.attrs[COMPONENTS] = parts
+            row_name = part_name(name, label, extended)
+            extended[row_name] = xr.Variable(value.dims, budget.data[row, ...], attrs)
+            row_names.append(row_name)
+        value.attrs["ancillary_variables"] += f" {' '.join(row_names)}"
+        value.attrs[COMPONENTS] = row_names
         budget.attrs |= declared_along_attrs(value)
     return extended

@@ -1,7 +1,7 @@
 """Recognise and decode other people's quality flags, and describe xneon's own.
 
 A flag *objects* to a value where it says that the value should not be used. Producers code that in
-many ways: as 0 and 1, as a list of codes with meanings, as bits, as letters or as a share.
+many ways: as 0 and 1, as a list of codes with meanings, as bits, as letters or as a fraction.
 ``flag_rule`` reads from the attributes which codes let a value pass, and ``flagged`` applies that.
 """
 
@@ -60,7 +60,7 @@ _NEGATIONS = frozenset(word_list("not no non outside out above below than"))
 _BAD_WORD_PARTS = word_list(
     "bad fail reject suspect invalid missing poor discard error exceed questionable doubt"
 )
-# In these, "valid" belongs to the name of a limit and is no praise.
+# In these, "valid" belongs to the name of a limit, and does not say that a value is good.
 _NAME_OF_A_LIMIT = re.compile(r"(?<!in_)valid_(?:m|range|delta)")
 # A word that is denied, as in "no_errors".
 _DENIED_WORD = re.compile(r"(?<![a-z])(?:no|not|without)_[a-z]+")
@@ -80,7 +80,8 @@ def is_flag(name: str, attrs: Attrs, dtype: Any) -> bool:
         return False
     has_flag_word = not _FLAG_WORDS_IN_NAME.isdisjoint(name.lower().split("_"))
     if has_flag_word or name.endswith(("QC", "QF", "Flag")):
-        # Some give a flag the standard name of its variable, so only this one speaks against it.
+        # Some producers give a flag the standard name of its variable. So only the standard name
+        # "source" rules a flag out.
         return standard_name != "source"
     long_name_words = re.findall(r"\w+", str(attrs.get("long_name", "")).lower())
     return not standard_name and not _FLAG_WORDS_IN_LONG_NAME.isdisjoint(long_name_words)
@@ -90,19 +91,20 @@ def is_flag(name: str, attrs: Attrs, dtype: Any) -> bool:
 
 
 class FlagRule(NamedTuple):
-    """How to tell from a flag's code whether it objects to a value.
+    """How to tell from a flag's code whether it marks a value as bad.
 
     Attributes
     ----------
     good
         The codes that let a value pass. For a flag of text they are patterns, with ``*`` and ``?``.
     bad_bits
-        For a bit-packed flag, pairs of a mask and a value, neither of them negative. The flag
-        objects where its bits under a mask are that value. None stands for any bit.
+        For a bit-packed flag, pairs of a mask and a bit pattern, neither of them negative. A value
+        is bad where the flag's bits under a mask equal the pattern. If the pattern is None, any bit
+        under the mask is bad.
     known
         False if nothing says what the codes mean, so that ``good`` is a guess.
     least
-        For a flag that is a share or a score, the least that lets a value pass.
+        For a flag that is a fraction or a score, the lowest number that lets a value pass.
     """
 
     good: tuple[Code, ...] = (0,)
@@ -112,7 +114,11 @@ class FlagRule(NamedTuple):
 
 
 def flag_rule(name: str, attrs: Attrs) -> FlagRule:
-    """Read which of a flag's codes let a value pass: by a dialect's word, else by CF's meanings."""
+    """Read from a flag's attributes which of its codes let a value pass.
+
+    The attributes that a dialect (the rules for one producer) has set come first, then CF's
+    ``flag_meanings``. With neither, only 0 passes.
+    """
     with suppress(KeyError, ValueError, TypeError):
         return FlagRule((), least=float(attrs[GOOD_FROM]))
     with suppress(KeyError, ValueError, TypeError):
@@ -137,17 +143,18 @@ def flag_rule(name: str, attrs: Attrs) -> FlagRule:
 def _rule_of_bits(
     masks: list[Code], values: list[Code], meanings: list[str], stored_masks: Any
 ) -> FlagRule:
-    """Make the rule of a bit-packed flag, which may have a value for each mask.
+    """Make the rule of a bit-packed flag from CF's masks, meanings and any ``flag_values``.
 
-    cf-xarray's decoder would drop the bits beyond 32, and merge meanings that are repeated.
+    ``stored_masks`` is the attribute ``flag_masks`` as it was stored, for its dtype. cf-xarray's
+    decoder is not used: it would drop the bits beyond 32, and merge meanings that are repeated.
     """
     # netCDF-3 writes the highest bit of a byte as -128. The modulo turns that into 128.
     dtype = getattr(stored_masks, "dtype", None)
     byte_count = dtype.itemsize if dtype is not None and dtype.kind == "i" else 8
     modulus = 2 ** (8 * byte_count)
     bad_bits = []
-    for number, (mask, meaning) in enumerate(zip(masks, meanings, strict=True)):
-        value = int(values[number]) % modulus if values else None
+    for index, (mask, meaning) in enumerate(zip(masks, meanings, strict=True)):
+        value = int(values[index]) % modulus if values else None
         if not _lets_pass(meaning):
             bad_bits.append((int(mask) % modulus, value))
     return FlagRule(bad_bits=tuple(bad_bits))
@@ -159,12 +166,14 @@ def _rule_of_codes(codes: list[Code], meanings: list[str]) -> FlagRule:
     good = [code for code, meaning in pairs if _lets_pass(meaning)]
     if any(_lets_pass(meaning) and not _is_untested(meaning) for meaning in meanings):
         return FlagRule(tuple(map(_as_pattern, good)))
-    # No meaning is known to be good. Then 0 is, unless it is known to be bad.
+    # No meaning says "good". Then 0 passes, unless its meaning is bad, in which case all codes pass
+    # whose meaning is not bad.
     bad = {code for code, meaning in pairs if _is_bad(meaning)}
     if 0 in bad:
         good += [code for code in codes if code not in bad]
     else:
         good.append(0)
+    # The rule is a guess if 0 has a meaning that is neither good nor bad.
     return FlagRule(tuple(map(_as_pattern, good)), known=0 in bad or 0 not in codes)
 
 
@@ -174,31 +183,35 @@ def _as_pattern(code: Code) -> Code:
 
 
 def _flag_attribute(attrs: Attrs, key: str) -> Any:
-    """Return the attribute ``key``, else the first whose name ends so, else None."""
+    """Return the attribute ``key``, else the first whose name ends with ``key``, else None."""
     if key in attrs:
         return attrs[key]
     return next((value for name, value in attrs.items() if str(name).endswith(key)), None)
 
 
 def _read_codes(written: Any) -> list[Code]:
-    """Read ``flag_values`` or ``flag_masks``: as integers if all are, and else as they are."""
+    """Read ``flag_values`` or ``flag_masks`` as a list of codes.
+
+    If every code is a whole number, they come back as integers. Else they are floats or strings.
+    """
     if isinstance(written, bytes):
         written = written.decode(errors="replace")
     if isinstance(written, str):
         written = re.findall(r"[^\s,;\[\]'\"]+", written)
     codes = [] if written is None else np.ravel(written).tolist()
     codes = [code.decode(errors="replace") if isinstance(code, bytes) else code for code in codes]
-    # CDL writes a byte as 1b.
-    integers = [re.fullmatch(r"(-?\d{1,20})(?:\.0*)?[bsL]?", str(code)) for code in codes]
-    if all(integers):
-        return [int(integer[1]) for integer in integers if integer]
+    # netCDF's text format, CDL, puts the type after a number, as in 1b for a byte.
+    integer_matches = [re.fullmatch(r"(-?\d{1,20})(?:\.0*)?[bsL]?", str(code)) for code in codes]
+    if all(integer_matches):
+        return [int(match[1]) for match in integer_matches if match]
     return [code if isinstance(code, float) else str(code) for code in codes]
 
 
 def _read_meanings(written: Any, count: int) -> list[str]:
-    """Split ``flag_meanings`` into ``count`` meanings if it can be, each as ``lower_case_words``.
+    """Split ``flag_meanings`` into a list of meanings, each written as ``lower_case_words``.
 
-    CF has spaces between the meanings. Other producers have commas, or a list of sentences.
+    CF has spaces between the meanings. Other producers have commas, or a list of sentences. The
+    first way of splitting that gives ``count`` meanings is taken, or else the split at spaces.
     """
     if written is None:
         return []
@@ -215,8 +228,8 @@ def _lets_pass(meaning: str) -> bool:
     if _is_untested(meaning) or meaning in _GOOD_MEANINGS:
         return True
     words = meaning.split("_")
-    is_praise = not _GOOD_WORDS.isdisjoint(words) or words[-2:] == ["high", "quality"]
-    if not is_praise or _is_bad(meaning):
+    sounds_good = not _GOOD_WORDS.isdisjoint(words) or words[-2:] == ["high", "quality"]
+    if not sounds_good or _is_bad(meaning):
         return False
     if meaning.startswith(("no_", "not_flagged")):
         return True
@@ -225,7 +238,8 @@ def _lets_pass(meaning: str) -> bool:
         _, _, word = denied[0].partition("_")
         return "" if _is_bad(word) else denied[0]
 
-    # "Good, no errors" holds a negation, but is not "not good".
+    # Remove denied faults such as "no_errors". A negation that is left, as in "not_good", makes the
+    # meaning bad, unless it is the last word.
     other_words = _DENIED_WORD.sub(without_denied_fault, meaning).split("_")
     return _NEGATIONS.isdisjoint(other_words[:-1]) and not _NAME_OF_A_LIMIT.search(meaning)
 
@@ -245,7 +259,10 @@ def _is_bad(meaning: str) -> bool:
 
 
 def flagged(name: str, flag: xr.Variable) -> xr.Variable:
-    """Return an array that is not zero wherever a flag objects or is missing. It stays lazy."""
+    """Return an array that is not zero wherever a flag is missing or marks a value as bad.
+
+    The array stays lazy. An integer flag for which only 0 is good comes back as it is.
+    """
     rule = flag_rule(name, flag.attrs)
     if flag.dtype.kind in "biu" and rule.good == (0,) and rule.bad_bits is None:
         return flag
@@ -262,50 +279,60 @@ def flagged(name: str, flag: xr.Variable) -> xr.Variable:
             f"The flag {name!r} holds {flag.dtype} values. Recode it as numbers, 0 for good data, "
             "or take it out of ancillary_variables."
         )
-    objects: xr.Variable = xr.apply_ufunc(decode, flag, dask="parallelized", output_dtypes=[bool])
-    return objects
+    is_bad: xr.Variable = xr.apply_ufunc(decode, flag, dask="parallelized", output_dtypes=[bool])
+    return is_bad
 
 
 def _decode_numbers(
     name: str, rule: FlagRule, missing_is_zero: bool, report: Reporter, codes: Array
 ) -> Any:
-    """Return a mask of where one chunk of a numeric flag objects."""
+    """Return a mask of where one chunk of a numeric flag marks a value as bad.
+
+    A code that is not a whole number is bad, unless the rule lists it as good. A missing code is
+    bad too, unless ``missing_is_zero`` says that it was 0 in the file.
+    """
     codes = np.asarray(codes)
     if rule.least is not None:
         return ~(codes >= rule.least)
-    good = [code for code in rule.good if not isinstance(code, str)]
-    unreadable: Any = np.False_
+    good_codes = [code for code in rule.good if not isinstance(code, str)]
+    is_unreadable: Any = np.False_
     if codes.dtype.kind == "f":
-        missing = ~np.isfinite(codes)
-        codes = np.where(missing, 0, codes)
-        fractions = (codes != np.rint(codes)) & ~np.isin(codes, good)
-        if fractions.any():
+        is_missing = ~np.isfinite(codes)
+        codes = np.where(is_missing, 0, codes)
+        is_fractional = (codes != np.rint(codes)) & ~np.isin(codes, good_codes)
+        if is_fractional.any():
             report(
                 f"The flag {name!r} holds fractions, as after a mean or an interpolation, so its "
                 "codes no longer mean what they did. Those values count as flagged. Average with "
                 "xneon.average, which keeps flags right."
             )
-        unreadable = fractions if missing_is_zero else fractions | missing
+        is_unreadable = is_fractional if missing_is_zero else is_fractional | is_missing
     if rule.bad_bits is None:
-        return unreadable | ~np.isin(codes, good)
+        return is_unreadable | ~np.isin(codes, good_codes)
 
     bits = codes.astype(np.int64).view(np.uint64)
-    objects = unreadable | np.zeros(codes.shape, bool)
+    is_bad = is_unreadable | np.zeros(codes.shape, bool)
     for mask, value in rule.bad_bits:
         masked = bits & np.uint64(mask)
         if value is None:
-            objects |= masked != 0
+            is_bad |= masked != 0
         else:
-            objects |= masked == value
-    return objects
+            is_bad |= masked == value
+    return is_bad
 
 
 def _decode_text(name: str, rule: FlagRule, report: Reporter, codes: Array) -> Any:
-    """Return a mask of where one chunk of a flag of text objects. Each code is judged once."""
-    rows, distinct = pd.factorize(np.ravel(codes).astype(object), use_na_sentinel=False)
+    """Return a mask of where one chunk of a flag of text marks a value as bad.
+
+    Each distinct code is judged once. If the rule does not list the good codes, a code passes if it
+    is blank, 0 or a word such as "ok".
+    """
+    code_indices, distinct_codes = pd.factorize(
+        np.ravel(codes).astype(object), use_na_sentinel=False
+    )
     texts = [
         (code.decode(errors="replace") if isinstance(code, bytes) else str(code)).strip()
-        for code in distinct
+        for code in distinct_codes
     ]
     if rule.known and rule.bad_bits is None:
         passes = [any(fnmatchcase(text, str(good)) for good in rule.good) for text in texts]
@@ -319,7 +346,7 @@ def _decode_text(name: str, rule: FlagRule, report: Reporter, codes: Array) -> A
                 + attribute("dialect")
                 + "."
             )
-    return ~np.array(passes, bool)[rows].reshape(np.shape(codes))
+    return ~np.array(passes, bool)[code_indices].reshape(np.shape(codes))
 
 
 # xneon's own flags
@@ -344,10 +371,10 @@ def metric_coordinates(name: str, tests: Iterable[str]) -> dict[str, xr.Variable
 
 
 def blank_of(variable: xr.Variable) -> Any:
-    """Return the number that one of xneon's companions holds at a time with no data.
+    """Return the number that a count or a flag written by xneon holds at a time with no data.
 
-    That is 0 for a count, -1 for a test or a sensor, and 1 for any other flag. The result is None
-    for a variable that takes NaN there, or is no companion.
+    That is 0 for a count or a coverage, -1 for a single test's flag or a sensor's index, and 1 for
+    any other flag. The result is None for any other variable, which takes NaN there.
     """
     role = variable.attrs.get(ROLE)
     if role is None or (variable.dtype.kind not in "biu" and role != "coverage"):
@@ -359,6 +386,6 @@ def blank_of(variable: xr.Variable) -> Any:
 
 
 def blanks(ds: xr.Dataset) -> dict[Hashable, Any]:
-    """Return ``blank_of`` each variable of a Dataset that has one, as fill values for a join."""
+    """Return the fill values for a join: what each count and flag holds at a time with no data."""
     found = {name: blank_of(variable) for name, variable in ds.variables.items()}
     return {name: blank for name, blank in found.items() if blank is not None}

@@ -64,9 +64,10 @@ _MOST_WORDS_IN_A_NAME = 12
 
 
 def companion_names(ds: xr.Dataset, name: str) -> tuple[dict[str, str], list[str]]:
-    """Return a variable's companions by role, and its flags, in an annotated Dataset.
+    """Return the names of the variables that describe ``name`` in an annotated Dataset.
 
-    If one flag sums up the others, only that one is listed.
+    The first result maps each role, such as "uncertainty" or "count", to a name. The second lists
+    the flags. If a final flag sums up the others, only the final flag is listed.
     """
     variables = ds.variables
     attrs = variables[name].attrs
@@ -90,13 +91,16 @@ def companion_names(ds: xr.Dataset, name: str) -> tuple[dict[str, str], list[str
 
 
 def _is_total_of(variables: Mapping[Any, xr.Variable], name: str, other: str) -> bool:
-    """Tell whether ``name`` is a total and ``other`` a part: only a total has a standard name."""
+    """Tell whether ``name`` is a total uncertainty, and ``other`` only one of its components.
+
+    Only a total has a standard name that ends in "standard_error".
+    """
     is_total = standard_name_of(variables[name].attrs).endswith(_STANDARD_ERROR)
     return is_total and not standard_name_of(variables[other].attrs).endswith(_STANDARD_ERROR)
 
 
 def part_names(ds: xr.Dataset, name: str, roles: Container[str] = (COMPONENT,)) -> list[str]:
-    """List all of a variable's companions in some roles, by default its components."""
+    """List a variable's ancillary variables in ``roles``, by default its uncertainty components."""
     variables = ds.variables
     return [
         other
@@ -116,21 +120,25 @@ def ancillary_names(attrs: Attrs, known: Container[object]) -> list[str]:
 
     # From each word on, take the longest run of words that is a known name, or else the one word.
     spans = [word.span() for word in re.finditer(r"[^\s,]+", text)]
-    found = []
-    first = 0
-    while first < len(spans):
-        start = spans[first][0]
-        last = first
-        for candidate in range(first, min(first + _MOST_WORDS_IN_A_NAME, len(spans))):
-            if text[start : spans[candidate][1]] in known:
-                last = candidate
-        found.append(text[start : spans[last][1]])
-        first = last + 1
-    return found
+    names = []
+    first_index = 0
+    while first_index < len(spans):
+        start = spans[first_index][0]
+        last_index = first_index
+        for index in range(first_index, min(first_index + _MOST_WORDS_IN_A_NAME, len(spans))):
+            if text[start : spans[index][1]] in known:
+                last_index = index
+        names.append(text[start : spans[last_index][1]])
+        first_index = last_index + 1
+    return names
 
 
 def rename_links(attrs: dict[Any, Any], names: Mapping[Any, str], known: Container[object]) -> None:
-    """Put the new ``word_list`` of its companions into a variable's attributes, in place."""
+    """Rename the ancillary variables that a variable's attributes list, in place.
+
+    ``names`` maps old names to new ones. ``known`` has the Dataset's names, which may contain
+    spaces.
+    """
     if listed := ancillary_names(attrs, known):
         attrs["ancillary_variables"] = " ".join(names.get(name, name) for name in listed)
     if listed := listed_components(attrs):
@@ -138,7 +146,7 @@ def rename_links(attrs: dict[Any, Any], names: Mapping[Any, str], known: Contain
 
 
 def keep_links_within(attrs: dict[Any, Any], known: Container[object]) -> None:
-    """Take the companions that are not ``known`` out of a variable's attributes, in place."""
+    """Remove from a variable's attributes, in place, any ancillary variable not in ``known``."""
     if listed := ancillary_names(attrs, known):
         attrs["ancillary_variables"] = " ".join(name for name in listed if name in known)
     if listed := listed_components(attrs):
@@ -149,7 +157,10 @@ def keep_links_within(attrs: dict[Any, Any], known: Container[object]) -> None:
 
 
 def _role_of(name: str, attrs: Attrs, dtype: Any) -> str | None:
-    """Tell the role of an ancillary variable, from its attributes and its name. None if unclear."""
+    """Tell an ancillary variable's role, such as "uncertainty" or "flag", or None if it is unclear.
+
+    Its attributes and its name decide.
+    """
     if ROLE in attrs:
         return str(attrs[ROLE])
     if any(str(key).endswith(_FACTOR_ATTRIBUTES) for key in attrs):
@@ -167,23 +178,27 @@ def _role_of(name: str, attrs: Attrs, dtype: Any) -> str | None:
         return "flag"
 
     long_name = str(attrs.get("long_name", "")).lower()
-    is_named_so = name.lower().startswith("u_") or any(
+    has_uncertainty_name = name.lower().startswith("u_") or any(
         word in _UNCERTAINTY_WORDS or word.startswith("uncert") for word in slug(name).split("_")
     )
-    if is_named_so or "uncertainty" in long_name or "standard error" in long_name:
+    if has_uncertainty_name or "uncertainty" in long_name or "standard error" in long_name:
         is_expanded = any(mark in f"{name.lower()} {long_name}" for mark in _EXPANDED_MARKS)
         return "expanded_uncertainty" if is_expanded else "uncertainty"
     return None
 
 
 def is_difference(name: str, attrs: Attrs) -> bool:
-    """Tell whether an annotated variable is an uncertainty or a spread, with no zero point."""
+    """Tell whether an annotated variable holds differences, as an uncertainty does.
+
+    So do a standard deviation and a range. Such values are converted without a unit's offset: 1
+    degC is 1 K.
+    """
     name_read = str(attrs.get(NAME_READ, name))
     cell_methods = str(attrs.get("cell_methods", ""))
-    # A reading's own description may mention its uncertainty.
-    undescribed = {key: value for key, value in attrs.items() if key != "long_name"}
+    # Leave out the long name, since an ordinary reading's long name may mention its uncertainty.
+    without_long_name = {key: value for key, value in attrs.items() if key != "long_name"}
     return (
-        _role_of(name_read, undescribed, np.dtype(float)) in DIFFERENCES
+        _role_of(name_read, without_long_name, np.dtype(float)) in DIFFERENCES
         or attrs.get("units_metadata") == "temperature: difference"
         or name_read.lower().rpartition("_")[2] in SPREADS
         or any(f": {method}" in cell_methods for method in ("standard_deviation", "range"))
@@ -199,25 +214,26 @@ def link_companions(
     names_read: Mapping[str, str],
     by_name: Mapping[str, str],
 ) -> dict[str, dict[str, str]]:
-    """Work out the attributes that link each variable to its companions, and give their roles.
+    """Work out the attributes that link each variable to its uncertainties, flags and counts.
 
-    The result has the attributes to add, by variable.
+    The result has the attributes to add, by variable: the list of these companions for the variable
+    that they describe, and a role for each companion.
 
     Parameters
     ----------
     variables, attrs
-        The Dataset's variables, and the attributes of each as they stand so far.
+        The Dataset's variables, and each variable's attributes as they stand so far, by name.
     names_read
         The name by which each variable is judged. After a rename, that is its earlier name.
     by_name
-        The variable that goes by each name, present or earlier.
+        Maps each present or earlier name to the variable's present name.
     """
     suffixed = _named_by_suffix(attrs, by_name)
     implied = _implied_companions(variables, attrs, by_name)
     links: dict[str, dict[str, str]] = defaultdict(dict)
     for name, own_attrs in attrs.items():
-        lists_some = "ancillary_variables" in own_attrs or COMPONENTS in own_attrs
-        if name not in suffixed and name not in implied and not lists_some:
+        lists_companions = "ancillary_variables" in own_attrs or COMPONENTS in own_attrs
+        if name not in suffixed and name not in implied and not lists_companions:
             continue
         by_suffix = suffixed.get(name, {})
         as_written = ancillary_names(own_attrs, by_name)
@@ -231,9 +247,9 @@ def link_companions(
         }
         roles |= _foreign_components(own_attrs, by_suffix, attrs)
         roles |= _roles_by_suffix(by_suffix, roles, attrs, of_result="method" in own_attrs)
-        filled = {_general_role(role) for role in roles.values()}
+        filled_roles = {_general_role(role) for role in roles.values()}
         roles |= {
-            other: role for role, other in implied.get(name, {}).items() if role not in filled
+            other: role for role, other in implied.get(name, {}).items() if role not in filled_roles
         }
         roles |= _components_of_totals(roles, attrs)
 
@@ -256,10 +272,15 @@ def link_companions(
 def _named_by_suffix(
     attrs: Mapping[str, Attrs], by_name: Mapping[str, str]
 ) -> dict[str, dict[str, str]]:
-    """Find the variables that are called ``<variable>_<suffix>``, by that variable and suffix."""
+    """Find the variables that are called ``<variable>_<suffix>``, such as ``p_uncertainty``.
+
+    The result maps each ``<variable>`` to a dict from suffix to name. ``by_name`` maps each present
+    or earlier name to the variable's present name.
+    """
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for name, companion in by_name.items():
-        # A component has no such role, even if its source is called "accuracy" or "altitude".
+        # Skip uncertainty components. Their names end with their source, which may happen to be
+        # called "accuracy" or "altitude".
         if not name.endswith(_SUFFIXES) or str(attrs[companion].get(ROLE)) in PARTS:
             continue
         for suffix in _SUFFIXES:
@@ -276,19 +297,22 @@ def _roles_by_suffix(
     *,
     of_result: bool,
 ) -> dict[str, str]:
-    """Give roles to the variables that are only named as companions, if no ``listed`` has them.
+    """Give roles to the companions that a variable does not list, but that are named after it.
 
-    ``of_result`` says that xneon computed the variable which they would belong to.
+    ``by_suffix`` has their names by suffix, and the result has their roles by name. ``listed`` has
+    the roles of the listed companions, and a role that is filled there is not given again.
+    ``of_result`` says that xneon computed the variable.
     """
-    filled = set(listed.values())
-    if "expanded_uncertainty" in filled:
-        filled.add("uncertainty")
-    # A result lists all its companions. Another that xneon wrote is of an earlier result.
+    filled_roles = set(listed.values())
+    if "expanded_uncertainty" in filled_roles:
+        filled_roles.add("uncertainty")
+    # A result that still lists its flag lists all its companions. So an unlisted companion that
+    # xneon wrote is left over from an earlier result of the same name.
     lists_all = of_result and by_suffix.get("flag") in listed
     roles = {}
     for role in ROLES:
         companion = by_suffix.get(role)
-        if companion is None or companion in listed or role in filled:
+        if companion is None or companion in listed or role in filled_roles:
             continue
         if not (lists_all and ROLE in attrs[companion]):
             roles[companion] = role
@@ -298,7 +322,11 @@ def _roles_by_suffix(
 def _foreign_components(
     own_attrs: Attrs, by_suffix: Mapping[str, str], attrs: Mapping[str, Attrs]
 ) -> dict[str, str]:
-    """Give their role to a variable's components that obsarray lists, or that HARP names."""
+    """Find the uncertainty components that obsarray lists for a variable, or that HARP names.
+
+    HARP's names end in ``_uncertainty_random`` or ``_uncertainty_systematic``. The result maps each
+    name to the role ``COMPONENT``. Components that have such a role already are left out.
+    """
     if COMPONENTS not in own_attrs and CORRELATED.keys().isdisjoint(by_suffix):
         return {}
     found = listed_components(own_attrs)
@@ -313,7 +341,11 @@ def _foreign_components(
 def _components_of_totals(
     roles: Mapping[str, str | None], attrs: Mapping[str, Attrs]
 ) -> dict[str, str]:
-    """Find the components that a variable's total lists, in case it has lost its own list."""
+    """Find the uncertainty components that a variable's total uncertainty lists.
+
+    This recovers them if the variable has lost its own list. ``roles`` has the role of each of the
+    variable's companions by name, and the result has the same form.
+    """
     components = {}
     for total, role in roles.items():
         if role != "uncertainty":
@@ -325,17 +357,22 @@ def _components_of_totals(
 
 
 def _general_role(role: str | None) -> str | None:
-    """Return "uncertainty" for any role that gives one, and other roles as they are."""
+    """Return "uncertainty" for any role that holds an uncertainty, and other roles as they are."""
     return "uncertainty" if role in (*UNCERTAINTIES, "budget") else role
 
 
 def _lacking_attrs(
     name: str, attrs: Attrs, role: str | None, is_only_uncertainty: bool
 ) -> dict[str, str]:
-    """Return the attributes that a companion lacks: its role, coverage factor and correlation."""
+    """Return the attributes to add to an ancillary variable: role, coverage factor and correlation.
+
+    An uncertainty that states a coverage factor gets the role "expanded_uncertainty".
+    ``is_only_uncertainty`` says that the variable which it describes has no other uncertainty.
+    """
     has_only_modifier = standard_name_of(attrs).endswith(_STANDARD_ERROR) and ROLE not in attrs
     if role == "standard_error" and has_only_modifier and is_only_uncertainty:
-        # CF means any uncertainty by that modifier, and not the scatter of a mean.
+        # In a standard name, CF's "standard_error" means any uncertainty, and not only the standard
+        # error of a mean.
         role = "uncertainty"
     found = {}
     if role in (*UNCERTAINTIES, COMPONENT) and (factor := _stated_coverage_factor(attrs)):
@@ -353,7 +390,7 @@ def _lacking_attrs(
 
 
 def _stated_coverage_factor(attrs: Attrs) -> str:
-    """Return the coverage factor in a producer's attribute or description as text, or else ""."""
+    """Return the coverage factor that an attribute or a description states, as text, or else ""."""
     for key, value in attrs.items():
         if isinstance(key, str) and key.endswith(_FACTOR_ATTRIBUTES):
             return attribute_as_text(value)
@@ -366,7 +403,7 @@ def _stated_coverage_factor(attrs: Attrs) -> str:
 
 
 class _Link(NamedTuple):
-    """A companion, and the variable that it belongs to."""
+    """A variable, and a companion that describes it in a ``role`` such as "flag"."""
 
     variable: str
     role: str
@@ -378,7 +415,7 @@ def _implied_companions(
 ) -> dict[str, dict[str, str]]:
     """Find the flags and uncertainties that producers name or describe, but do not list.
 
-    The result has the companions' names by variable and by role.
+    The result maps each variable to a dict from role to name. xneon's own results are left out.
     """
     links = []
     for name, companion in by_name.items():
@@ -389,8 +426,8 @@ def _implied_companions(
 
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for variable, role, companion in links:
-        fits = set(variables[companion].dims) <= set(variables[variable].dims)
-        if fits and companion != variable and not is_result(attrs[variable]):
+        dims_fit = set(variables[companion].dims) <= set(variables[variable].dims)
+        if dims_fit and companion != variable and not is_result(attrs[variable]):
             found[variable].setdefault(role, companion)
     return found
 
@@ -411,16 +448,17 @@ def _flagged_by(name: str) -> str | None:
 def _unlisted_standard_errors(attrs: Mapping[str, Attrs]) -> list[_Link]:
     """Link the variables that only their standard name marks as uncertainties.
 
-    Each belongs to a variable of the same standard name: the one that it is named after, or else
-    the only one. Those with the shortest names come first.
+    Such an uncertainty belongs to a variable with the same standard name: the variable whose name
+    is part of the uncertainty's name, or else the only such variable. The links are sorted so that
+    the uncertainties with the shortest names come first.
     """
-    errors = [
+    uncertainties = [
         name
         for name, own_attrs in attrs.items()
         if ROLE not in own_attrs
         and str(own_attrs.get("standard_name", "")).endswith(_STANDARD_ERROR)
     ]
-    if not errors:
+    if not uncertainties:
         return []
     listed = {name for own_attrs in attrs.values() for name in ancillary_names(own_attrs, attrs)}
     by_standard_name = defaultdict(list)
@@ -428,20 +466,20 @@ def _unlisted_standard_errors(attrs: Mapping[str, Attrs]) -> list[_Link]:
         by_standard_name[" ".join(str(own_attrs.get("standard_name", "")).split())].append(name)
 
     links = []
-    for error in errors:
-        if error in listed:
+    for uncertainty in uncertainties:
+        if uncertainty in listed:
             continue
-        standard_name = str(attrs[error]["standard_name"]).split()[0]
+        standard_name = str(attrs[uncertainty]["standard_name"]).split()[0]
         candidates = by_standard_name[standard_name]
-        namesakes = [name for name in candidates if f"_{name}_" in f"_{error}_"]
+        namesakes = [name for name in candidates if f"_{name}_" in f"_{uncertainty}_"]
         if namesakes:
-            links.append(_Link(max(namesakes, key=len), "uncertainty", error))
+            links.append(_Link(max(namesakes, key=len), "uncertainty", uncertainty))
         elif len(candidates) == 1 and len(by_standard_name[standard_name + _STANDARD_ERROR]) == 1:
-            links.append(_Link(candidates[0], "uncertainty", error))
+            links.append(_Link(candidates[0], "uncertainty", uncertainty))
     return sorted(links, key=lambda link: (len(link.companion), link.companion))
 
 
-# Companions that are gone, or are another variable's
+# Companions that are gone, or that belong to another variable
 
 
 def missing_companion_names(ds: xr.Dataset, name: str) -> tuple[list[str], list[str]]:
@@ -449,6 +487,7 @@ def missing_companion_names(ds: xr.Dataset, name: str) -> tuple[list[str], list[
     variables = ds.variables
     attrs = variables[name].attrs
     components = [other for other in listed_components(attrs) if other not in variables]
+    # The variables are gone, so only their names can tell their roles.
     roles = {
         other: _role_of(other, {}, np.dtype(int))
         for other in ancillary_names(attrs, variables)
@@ -456,10 +495,12 @@ def missing_companion_names(ds: xr.Dataset, name: str) -> tuple[list[str], list[
     }
     uncertainties = [other for other, role in roles.items() if role in (*UNCERTAINTIES, COMPONENT)]
     flags = [other for other, role in roles.items() if role == "flag" and other not in components]
-    # Some list the raw readings too, and the flags of those.
+    # Some producers also list the raw readings and their flags. Those flags are not this
+    # variable's.
     flags = [flag for flag in flags if _flagged_by(flag) not in roles]
     if Lineage.of(attrs).converted and f"{name}_flag" not in flags:
-        # Stored under a new name, it is the user's own. Its flag only repeated its inputs'.
+        # The user has stored a converted result under a new name. Its lost flag only repeated the
+        # flags of its inputs, so the loss is not reported.
         flags = []
     return list(dict.fromkeys([*uncertainties, *components])), flags
 
@@ -476,7 +517,8 @@ def owner_of(ds: xr.Dataset, name: str, uncertainty: str) -> str | None:
         return None
     if uncertainty not in ancillary_names(attrs_as_stated(variables[owner].attrs), variables):
         return None
-    # A producer may well give two variables one uncertainty. Arithmetic drops the encoding.
+    # A producer may well give two variables one uncertainty, so trust a variable that is as it was
+    # read from its file. Arithmetic would have dropped the file's path from the encoding.
     is_as_stored = "source" in variables[name].encoding and ORIGIN not in attrs
     is_same_array = wrapped_array(variables[name]) is wrapped_array(variables[owner])
     return None if is_as_stored or is_same_array else owner

@@ -72,7 +72,7 @@ from xneon.timeaxis._clock import time_dims
 from xneon.units._parsing import NUMBER, Unit, parse_unit, try_unit
 from xneon.units._pint_arrays import plain_variable
 
-# A total and its parts may differ by this share, as after packing or rounding.
+# A total and its parts may differ by this fraction, as after packing or rounding.
 _TOLERANCE = 0.01
 # Nobody edits an uncertainty by this factor, so arithmetic on the Dataset must have changed it.
 _MOST_CHANGE = 20.0
@@ -86,7 +86,7 @@ _HOW_TO_KEEP_COMPANIONS = (
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """A variable with its unit, and the annotated Dataset that it is in. A constant has none."""
+    """A variable with its unit, and the annotated Dataset that it is in (None for a constant)."""
 
     name: str
     values: xr.Variable
@@ -109,62 +109,68 @@ class Measurement:
         separate: Sequence[str] | None = None,
         part: str = "",
     ) -> Source:
-        """Make a source of this variable's error, which was declared at ``origin``.
+        """Make the ``Source`` that identifies one error of this variable, declared at ``origin``.
 
-        A ``random`` error is independent along time, and a systematic one is shared along it.
+        A ``random`` error is independent along time, and a systematic error is shared along time.
         ``separate`` lists the other dimensions along which the error is independent, and any
-        coordinate of calibration periods. By default that is all for a random error, and else none.
+        coordinate of calibration periods. By default a random error is independent along all
+        dimensions, and a systematic error along no dimension. ``part`` tells this error from the
+        variable's other errors.
         """
         dims = [str(dim) for dim in self.dims]
         dataset = xr.Dataset() if self.dataset is None else self.dataset
         scalars = scalar_coordinates(dataset)
         scalars.pop(self.name, None)
-        times = time_dims(dataset, [*dims, *scalars])
+        time_names = time_dims(dataset, [*dims, *scalars])
         if separate is None:
             separate = dims if random else []
 
         independent = []
         for dim in dims:
-            if dim in times and random:
+            if dim in time_names and random:
                 independent.append(TIME)
-            elif dim not in times and dim in separate:
+            elif dim not in time_names and dim in separate:
                 independent.append(dim)
         for entry in separate:
             # Once a single period has been selected, the error is shared throughout.
             if entry.startswith(PERIODS) and entry.removeprefix(PERIODS) not in scalars:
                 independent.append(entry)
         # A systematic error is the same one at whichever time is selected.
-        ignored = [] if random else times
+        ignored_dims = [] if random else time_names
         return Source(
             origin,
             self.name,
             part,
-            fixed=tuple(sorted(item for item in scalars.items() if item[0] not in ignored)),
-            dims=tuple(dim for dim in dims if dim not in ignored),
+            fixed=tuple(sorted(item for item in scalars.items() if item[0] not in ignored_dims)),
+            dims=tuple(dim for dim in dims if dim not in ignored_dims),
             correlation="random" if random else "systematic",
             separate=tuple(independent),
         )
 
 
 class DimensionTests(NamedTuple):
-    """Functions that tell what a Dataset's dimension runs over. The layer ``meaning`` has them."""
+    """Functions that tell whether a Dataset's dimension runs over heights, or over sites.
+
+    They are passed in because they belong to ``xneon.meaning``, which this layer cannot import.
+    """
 
     is_profile: Callable[[xr.Dataset, str], bool]
     is_site: Callable[[xr.Dataset, str], bool]
 
 
 class Companions:
-    """The companions of one variable of a Dataset.
+    """The variables that describe one variable of a Dataset: its uncertainties, flags and counts.
 
     Attributes
     ----------
     roles
         The name of the companion in each role, such as ``"uncertainty"`` or ``"count"``.
     flags, parts
-        The names of its flags, and of the variables that each hold one component.
+        The names of its flags, and of the variables that each hold one component of its
+        uncertainty.
     total, total_name, total_attrs
-        The role, name and attributes of the companion that holds the total uncertainty. The first
-        two are None if there is none.
+        The role, name and attributes of the companion that holds the total uncertainty. Without
+        such a companion, ``total`` and ``total_name`` are None.
     """
 
     def __init__(self, measurement: Measurement, dimension_tests: DimensionTests) -> None:
@@ -180,9 +186,10 @@ class Companions:
         self._checked: dict[str, xr.Variable] = {}
 
     def variable(self, name: str, *extra_dims: object) -> xr.Variable:
-        """Return a companion, which may only have its variable's dimensions and ``extra_dims``.
+        """Return the companion ``name``, such as an uncertainty or a flag, as a plain variable.
 
-        The same object comes back each time, so that a kernel reads it once.
+        It may only have the dimensions of the variable that it describes, and ``extra_dims``. The
+        same object comes back each time, so that a kernel reads it once.
         """
         if name not in self._checked:
             variable = plain_variable(self.ds.variables[name])
@@ -196,9 +203,9 @@ class Companions:
         return self._checked[name]
 
     def with_scale(self, name: str, *extra_dims: object) -> tuple[xr.Variable, float]:
-        """Return an uncertainty, and the factor that takes it to SI. It has no zero point to add.
+        """Return the uncertainty ``name``, and the factor that converts it to SI, with no offset.
 
-        Its units must suit those of its variable. If it has none, it is in the same.
+        The uncertainty's units must suit its variable's units, and default to them.
         """
         variable = self.variable(name, *extra_dims)
         expected = self.measurement.unit
@@ -214,9 +221,9 @@ class Companions:
         return variable, unit.scale
 
     def stated_freedom(self, attrs: dict[Any, Any], companion: str | None) -> DeferredArray | None:
-        """Read degrees of freedom from a ``companion``, else from an uncertainty's ``attrs``.
+        """Read degrees of freedom from the variable named ``companion``, else from ``attrs``.
 
-        The result is None if neither states any.
+        ``attrs`` are an uncertainty's attributes. The result is None if neither states any.
         """
         stated = attrs.get("degrees_of_freedom")
         if companion is not None:
@@ -237,10 +244,11 @@ class Companions:
         random: bool | None = None,
         separate: Sequence[str] | None = None,
     ) -> Source:
-        """Identify the source of the uncertainty ``name``.
+        """Identify the source of error behind the uncertainty variable ``name``.
 
-        The keywords are those of ``Measurement.source``. Those that are not given are read from the
-        uncertainty's attributes.
+        The keywords are as in ``Measurement.source``, and default to what the uncertainty's
+        attributes say. If the attributes refer to another variable's source, that source is
+        returned.
         """
         stored = self.variable(name)
         attrs = stored.attrs
@@ -269,8 +277,9 @@ class Companions:
     def gained_dims(self, attrs: dict[Any, Any]) -> list[str]:
         """List the dimensions that the variable has gained since an uncertainty was declared.
 
-        Sites may have been joined along those, and a named source is one error only within a site.
-        Time and vertical axes do not count.
+        ``attrs`` are the uncertainty's attributes. Sites may have been joined along the new
+        dimensions, and a named source of error is shared only within a site. Time and vertical axes
+        do not count.
         """
         if DECLARED_ALONG not in attrs:
             return []
@@ -283,13 +292,15 @@ class Companions:
         return [dim for dim in gained if not self.dimension_tests.is_profile(self.ds, dim)]
 
     def _without_time(self, dims: Sequence[Hashable]) -> list[str]:
-        """Return the names of those dimensions that are no time axes."""
+        """Return the names of the dimensions in ``dims`` that are not time axes."""
         return [str(dim) for dim in dims if not time_dims(self.ds, [dim])]
 
     def _as_in_budgets(self, source: Source) -> Source:
-        """Give a source from a file the origin under which a budget in the same file lists it.
+        """Give a source of error from a file the origin under which a budget in that file lists it.
 
-        A variable that was saved together with a budget that names it is that budget's source.
+        If a variable was saved together with a result computed from it, the variable's error and
+        its row in the result's budget must still count as one error. The source comes back
+        unchanged unless exactly one origin matches.
         """
         origins = set()
         for budget in self.ds.variables.values():
@@ -306,7 +317,7 @@ class Companions:
 
 
 class CompanionFacts(NamedTuple):
-    """All that a variable's companions say of it. ``Operand`` explains the fields."""
+    """The uncertainty and flags that were read for a variable. ``Operand`` explains each field."""
 
     components: tuple[Component, ...]
     flags: tuple[xr.Variable, ...]
@@ -321,7 +332,7 @@ def read_companions(companions: Companions, report: Callable[[str], None]) -> Co
     """Read a variable's uncertainty, in whichever form it is stored, and its flags.
 
     The loss of a flag is reported at once. Warnings about the uncertainty are deferred, since the
-    call may not use that.
+    call may not use the uncertainty.
     """
     warnings = list(_staleness_warnings(companions))
     lost = _lost_companions(companions)
@@ -330,13 +341,13 @@ def read_companions(companions: Companions, report: Callable[[str], None]) -> Co
     elif lost.uncertainties:
         warnings.append(DeferredWarning(_loss_warning(companions, lost)))
 
-    parts = _read_budget(companions)
-    parts += tuple(read_component(companions, name) for name in companions.parts)
+    stored_components = _read_budget(companions)
+    stored_components += tuple(read_component(companions, name) for name in companions.parts)
     components: tuple[Component, ...] = ()
-    if parts:
-        components, mismatch = _reconciled_with_total(companions, parts)
-        if mismatch is not None:
-            warnings.append(mismatch)
+    if stored_components:
+        components, mismatch_warning = _reconciled_with_total(companions, stored_components)
+        if mismatch_warning is not None:
+            warnings.append(mismatch_warning)
     elif companions.total is not None:
         components = _read_total(companions)
 
@@ -345,8 +356,9 @@ def read_companions(companions: Companions, report: Callable[[str], None]) -> Co
     if "accuracy" in companions.roles:
         accuracy = DeferredArray.of(*companions.with_scale(companions.roles["accuracy"]))
     attrs = companions.total_attrs
-    # The parts account for most ancestors, and leave only those that they could not resolve.
-    ancestors = attrs.get("unresolved_ancestors" if parts else "ancestors", "")
+    # Ancestors are hashes of the sources of error in earlier calls. Where the components are kept,
+    # only the sources that have no component of their own are needed.
+    ancestors = attrs.get("unresolved_ancestors" if stored_components else "ancestors", "")
     step = attrs.get(RANDOM_STEP)
     return CompanionFacts(
         components=components,
@@ -365,7 +377,10 @@ def coverage_factor(name: str, value: Any) -> float:
 
 
 def _number_of_at_least(value: Any, least: float, what: str) -> float:
-    """Return an attribute's value as a number, or refuse it if it is none or is too small."""
+    """Return an attribute's value as a number, and refuse it unless it is ``least`` or more.
+
+    ``what`` names the attribute in the error. A ``least`` below 1 is worded as "above 0".
+    """
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -380,13 +395,14 @@ def _number_of_at_least(value: Any, least: float, what: str) -> float:
 
 
 def _read_total(companions: Companions) -> tuple[Component, ...]:
-    """Read a total as one source or, if it is that of a window's mean, as two.
+    """Read an uncertainty that is stored as one total, and return it as one or two components.
 
-    A mean with a standard error has a random source, which is that scatter, and a systematic one,
-    which is the rest of the total.
+    A mean that also has a standard error gives two: the standard error, which is random, and the
+    rest of the total, which is systematic. The total stays one component if it states its own
+    degrees of freedom, or if its coverage factor is a variable.
     """
     roles = companions.roles
-    amount, read_from = _standard_total(companions)
+    standard_total, read_from = _standard_total(companions)
     name = read_from[0]
     stated_freedom = companions.stated_freedom(
         companions.total_attrs, roles.get("degrees_of_freedom")
@@ -396,12 +412,14 @@ def _read_total(companions: Companions) -> tuple[Component, ...]:
         counted_freedom = DeferredArray(_freedom_of_count, (companions.variable(roles["count"]),))
 
     has_standard_error = "standard_error" in roles and companions.total != "standard_error"
-    if stated_freedom or not has_standard_error or len(amount.arrays) > 1:
+    has_factor_variable = len(standard_total.arrays) > 1
+    if stated_freedom or not has_standard_error or has_factor_variable:
         is_only_scatter = companions.total == "standard_error" and "count" in roles
         source = companions.source(name, random=True if is_only_scatter else None)
-        # What is declared does not come from the values that were counted.
+        # An uncertainty that the user declared was not estimated from the counted values, so the
+        # count does not give its degrees of freedom.
         usual_freedom = DEFAULT_FREEDOM if source.origin.startswith(DECLARED) else counted_freedom
-        return (Component(source, amount, stated_freedom or usual_freedom, read_from),)
+        return (Component(source, standard_total, stated_freedom or usual_freedom, read_from),)
 
     error_name = roles["standard_error"]
     error, error_scale = companions.with_scale(error_name)
@@ -413,14 +431,21 @@ def _read_total(companions: Companions) -> tuple[Component, ...]:
     )
     rest = Component(
         companions.source(name, random=False),
-        DeferredArray(_beyond_scatter, (*amount.arrays, error), (*amount.constants, error_scale)),
+        DeferredArray(
+            _beyond_scatter,
+            (*standard_total.arrays, error),
+            (*standard_total.constants, error_scale),
+        ),
         read_from=(name, error_name),
     )
     return scatter, rest
 
 
 def _standard_total(companions: Companions) -> tuple[DeferredArray, tuple[str, ...]]:
-    """Return the total as a standard uncertainty in SI, and the variables that it comes from."""
+    """Return the total as a standard uncertainty in SI, and the names of the variables behind it.
+
+    An expanded uncertainty is divided by its coverage factor.
+    """
     name = companions.total_name
     assert name is not None
     total, scale = companions.with_scale(name)
@@ -446,7 +471,7 @@ def _unexpanded(expanded: Any, factor: Any, scale: float) -> Any:
 
 
 def _scatter(standard_error: Any, scale: float) -> Any:
-    """Scale a standard error to SI. A window with one reading has none, which counts as 0."""
+    """Scale a standard error to SI. Its NaN for a window with one reading counts as 0."""
     return np.where(np.isnan(standard_error), 0.0, standard_error) * scale
 
 
@@ -457,7 +482,7 @@ def _beyond_scatter(total: Any, standard_error: Any, total_scale: float, error_s
 
 
 def _freedom_of_count(count: Any) -> Any:
-    """Return the degrees of freedom of a mean of ``count`` values."""
+    """Return the degrees of freedom of a mean of ``count`` values, or the default for 0 or 1."""
     return np.where(count >= 2, count - 1, DEFAULT_DEGREES_OF_FREEDOM)
 
 
@@ -465,7 +490,7 @@ def _freedom_of_count(count: Any) -> Any:
 
 
 def _read_budget(companions: Companions) -> tuple[Component, ...]:
-    """Read a component from each row of the variable's budget, if it has one.
+    """Read an uncertainty component from each row of the variable's budget, if it has a budget.
 
     A budget that has lost some of its rows or coordinates gives a warning, and no component.
     """
@@ -478,6 +503,7 @@ def _read_budget(companions: Companions) -> tuple[Component, ...]:
     dim = str(extra_dims[0]) if len(extra_dims) == 1 else ""
     sources = stored_sources(ds, dim, time_dims(ds, measurement.dims))
     has_coordinates = bool(sources) and {dim, f"{dim}_degrees_of_freedom"} <= ds.variables.keys()
+    # The seal is a hash of the rows' labels at the time when the budget was made.
     if not has_coordinates or budget_seal(label_strings(ds.variables[dim])) != budget.attrs.get(
         SEAL
     ):
@@ -492,14 +518,15 @@ def _read_budget(companions: Companions) -> tuple[Component, ...]:
     freedoms = plain_variable(ds.variables[f"{dim}_degrees_of_freedom"])
     scalars = scalar_coordinates(ds)
     site_dims = [
-        gained
-        for gained in companions.gained_dims(budget.attrs)
-        if companions.dimension_tests.is_site(ds, gained)
+        gained_dim
+        for gained_dim in companions.gained_dims(budget.attrs)
+        if companions.dimension_tests.is_site(ds, gained_dim)
     ]
     components = []
     for row, source in enumerate(sources):
         if source.origin.startswith(NAMED):
-            # A join may have kept only the first site's identities.
+            # A join of sites may have kept only the first site's description of the sources, but
+            # each site has an error of its own.
             source = source.apart_along(site_dims)
         if freedoms.ndim == 1 and freedoms.chunks is None:
             freedom = DeferredArray.constant(freedoms.values[row])
@@ -513,12 +540,15 @@ def _read_budget(companions: Companions) -> tuple[Component, ...]:
 
 
 def is_written_by_xneon(attrs: dict[Any, Any]) -> bool:
-    """Tell whether xneon wrote a component. Its variable's total is then the sum of all of them."""
+    """Tell from its attributes whether xneon wrote an uncertainty component.
+
+    If so, the variable's total uncertainty should equal the quadrature sum of its components.
+    """
     return SAME_AS in attrs or (SOURCE_NAME in attrs and ORIGIN in attrs)
 
 
 def read_component(companions: Companions, name: str) -> Component:
-    """Read a variable that holds one component: one of xneon's own, or HARP's or obsarray's."""
+    """Read the variable ``name``, an uncertainty component written by xneon, HARP or obsarray."""
     attrs = companions.variable(name).attrs
     its_companions, _ = companion_names(companions.ds, name)
     freedom = companions.stated_freedom(attrs, its_companions.get("degrees_of_freedom"))
@@ -536,7 +566,10 @@ def read_component(companions: Companions, name: str) -> Component:
 
 
 def _declared_amount(companions: Companions, name: str) -> DeferredArray:
-    """Return the size in SI of a component that xneon wrote."""
+    """Return the standard uncertainty, in SI, of a component that xneon wrote.
+
+    Where the component is NaN but the total is not, the component counts as 0.
+    """
     amount = DeferredArray.of(*companions.with_scale(name))
     if amount.number is not None or companions.total != "uncertainty":
         return amount
@@ -545,12 +578,18 @@ def _declared_amount(companions: Companions, name: str) -> DeferredArray:
 
 
 def _zero_where_undeclared(amount: Any, total: Any) -> Any:
-    """Put 0 for the NaN that a join leaves in the files which did not declare a source."""
+    """Replace NaN in an uncertainty component by 0 wherever the total is known.
+
+    Joining files leaves such NaN for the files in which that component was not declared.
+    """
     return np.where(np.isnan(amount) & ~np.isnan(total), 0.0, amount)
 
 
 def _foreign_amount(companions: Companions, name: str) -> DeferredArray:
-    """Return the standard uncertainty in SI of another tool's component, even one in percent."""
+    """Return the standard uncertainty, in SI, of a component that HARP or obsarray wrote.
+
+    An obsarray component in "%" is relative to the variable's values.
+    """
     measurement = companions.measurement
     stored = companions.variable(name)
     factor = coverage_factor(name, stored.attrs.get("coverage_factor", 1))
@@ -568,7 +607,10 @@ def _share_of_value(percentage: Any, value: Any, scale: float) -> Any:
 
 
 def _foreign_source(companions: Companions, name: str) -> Source:
-    """Identify the source of another tool's component, with obsarray's correlation if any."""
+    """Identify the source of an uncertainty component that HARP or obsarray wrote.
+
+    obsarray's attributes, if there are any, say along which dimensions the error is independent.
+    """
     stored = companions.ds.variables[name]
     part = name.removeprefix(f"{companions.measurement.name}_uncertainty_")
     forms = correlation_forms(stored.attrs, stored.dims)
@@ -588,10 +630,11 @@ def _foreign_source(companions: Companions, name: str) -> Source:
 def _reconciled_with_total(
     companions: Companions, parts: tuple[Component, ...]
 ) -> tuple[tuple[Component, ...], DeferredWarning | None]:
-    """Add whatever the total has beyond its parts as one more source, which is systematic.
+    """Compare a variable's total uncertainty with its components, ``parts``.
 
-    Parts that xneon wrote should add up to the total. For those, there is also a warning that is
-    given wherever they do not.
+    Return the components, with any excess of the total as one more, systematic component, and a
+    warning or None. Components that xneon wrote should add up to the total, so only they get the
+    warning, which is given if they do not. A standard error is not a total, and is not compared.
     """
     if companions.total in (None, "standard_error"):
         return parts, None
@@ -610,6 +653,7 @@ def _reconciled_with_total(
         return (*parts, rest), None
 
     differs = DeferredArray.combined(_differs_from_parts, total, *amounts)
+    # `number` is None for arrays, whose comparison is left until the result is computed.
     if differs.number == 0:
         return parts, None
     if differs.number is None:
@@ -621,19 +665,24 @@ def _reconciled_with_total(
         "source, use xneon.set_uncertainty(..., source=); without source= it replaces them all.",
         differs,
     )
+    # The excess is 0 in sound data, so it gets no row in a budget.
     unlisted_rest = replace(rest, source=replace(rest.source, unlisted=True))
     return (*parts, unlisted_rest), warning
 
 
 def excess_over_parts(total: Any, *parts: Any) -> Any:
-    """Return what a total uncertainty has beyond its parts in quadrature, ignoring rounding."""
+    """Return what a total uncertainty has beyond the quadrature sum of its components, ``parts``.
+
+    An excess that rounding could explain counts as 0.
+    """
     variance = sum(part * part for part in parts)
     beyond = total * total - variance
+    # A relative difference in an uncertainty is twice as large in its variance.
     return np.sqrt(np.where(beyond > 2 * _TOLERANCE * variance, beyond, 0.0))
 
 
 def _differs_from_parts(total: Any, *parts: Any) -> Any:
-    """Return a mask of where a total is not the quadrature sum of its parts."""
+    """Return a mask of where a total uncertainty is not the quadrature sum of its components."""
     variance = sum(part * part for part in parts)
     return abs(total * total - variance) > 2 * _TOLERANCE * variance
 
@@ -647,14 +696,18 @@ def _where_present(mask: Any, value: Any) -> Any:
 
 
 class _Lost(NamedTuple):
-    """The names of the companions that a variable lists, but its Dataset no longer has."""
+    """The names of the uncertainties and flags that a variable lists, but its Dataset lacks."""
 
     uncertainties: list[str]
     flags: list[str]
 
 
 def _lost_companions(companions: Companions) -> _Lost:
-    """Find the lost companions that matter, because no other says what they said."""
+    """Find the uncertainties and flags that a variable lists, but that its Dataset has lost.
+
+    A loss counts only if no remaining variable holds the same information. For example, a lost
+    total does not matter while the budget is there.
+    """
     measurement = companions.measurement
     uncertainties, flags = missing_companion_names(companions.ds, measurement.name)
     if not uncertainties and not flags and "ancillary_variables" not in companions.total_attrs:
@@ -667,7 +720,8 @@ def _lost_companions(companions: Companions) -> _Lost:
         # The parts are checked against the total instead.
         uncertainties = []
     elif companions.total_name is not None:
-        # An expanded uncertainty says no more than the total. Only the total's own parts count.
+        # A lost expanded uncertainty says no more than the total does. Only the components that the
+        # total itself lists count as lost.
         uncertainties, _ = missing_companion_names(companions.ds, companions.total_name)
     elif companions.parts:
         listed = listed_components(measurement.attrs)
@@ -676,7 +730,7 @@ def _lost_companions(companions: Companions) -> _Lost:
 
 
 def _loss_warning(companions: Companions, lost: _Lost) -> str:
-    """Write the warning that a variable has lost some companions."""
+    """Write the warning that a variable has lost some of its uncertainties or flags."""
     effects = []
     if lost.flags:
         effects.append("it counts as unflagged")
@@ -684,7 +738,7 @@ def _loss_warning(companions: Companions, lost: _Lost) -> str:
         effects.append("it has only its total, as one source")
     elif lost.uncertainties:
         effects.append("it lacks that uncertainty")
-    # Only the first few are named, and those should show both kinds.
+    # Only the first few names are shown, so put one uncertainty first and the flags next.
     names = (*lost.uncertainties[:1], *lost.flags, *lost.uncertainties[1:])
     listing = first_few([repr(name) for name in names])
     return (
@@ -713,11 +767,15 @@ def _staleness_warnings(companions: Companions) -> Iterator[DeferredWarning]:
 
 
 def _changed_units_warning(companions: Companions, name: str) -> DeferredWarning | None:
-    """Warn of an uncertainty that took its variable's units, if those have changed since."""
+    """Make the warning for an uncertainty whose variable has changed its units, or return None.
+
+    This concerns an uncertainty that was declared with no units, and so took the variable's units.
+    """
     measurement = companions.measurement
     attrs = companions.ds.variables[name].attrs
     assumed = attrs.get(UNITS_ASSUMED)
-    # If its own units have been touched since, by hand or by pint, somebody has thought of it.
+    # If the uncertainty's own units were changed too, by hand or by pint, it is taken as up to
+    # date.
     if assumed is None or assumed != attrs.get("units"):
         return None
     unit = try_unit(assumed)
@@ -731,18 +789,23 @@ def _changed_units_warning(companions: Companions, name: str) -> DeferredWarning
 
 
 def _changed_size_warning(companions: Companions, name: str) -> DeferredWarning | None:
-    """Make the warning for wherever arithmetic has moved an uncertainty, if that can be told.
+    """Make the warning that arithmetic on the Dataset has changed the uncertainty ``name``.
 
-    It can be told from the number that was declared, or from a temperature's being over 200 K.
+    The warning is deferred, and is given if a value is far from the number that was declared, or if
+    a temperature's uncertainty is over 200 K. Return None if neither test applies.
     """
     is_temperature = companions.measurement.unit.is_temperature
     is_total_of_temperature = name == companions.total_name and is_temperature
     if not is_total_of_temperature and DECLARED_VALUE not in companions.ds.variables[name].attrs:
         return None
-    amount, scale = companions.with_scale(name)
-    number, _, units = str(amount.attrs.get(DECLARED_VALUE)).partition(" ")
-    if units == amount.attrs.get("units", units) and NUMBER.fullmatch(number) and float(number):
-        limits = (float(number) / _MOST_CHANGE, float(number) * _MOST_CHANGE)
+    uncertainty, scale = companions.with_scale(name)
+    declared_text, _, declared_units = str(uncertainty.attrs.get(DECLARED_VALUE)).partition(" ")
+    if (
+        declared_units == uncertainty.attrs.get("units", declared_units)
+        and NUMBER.fullmatch(declared_text)
+        and float(declared_text)
+    ):
+        limits = (float(declared_text) / _MOST_CHANGE, float(declared_text) * _MOST_CHANGE)
     elif is_temperature:
         limits = (0.0, _MOST_KELVIN / scale)
     else:
@@ -752,7 +815,7 @@ def _changed_size_warning(companions: Companions, name: str) -> DeferredWarning 
         f"{_MOST_KELVIN:g} K. Arithmetic on a whole Dataset, as in ds + 273.15, and pint's change "
         "of a temperature scale, move the uncertainties too. Convert with xneon.derive or "
         "xneon.quantify, or declare it again.",
-        DeferredArray(_outside, (amount,), limits),
+        DeferredArray(_outside, (uncertainty,), limits),
     )
 
 

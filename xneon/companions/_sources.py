@@ -1,4 +1,4 @@
-"""Identify the sources of an uncertainty, and hold the share that each of them gives.
+"""Identify the sources of an uncertainty, and hold what each source contributes.
 
 A ``Source`` is one cause of error, such as one barometer's calibration. It follows a measurement
 through every call, so that an error which enters a result twice is counted as one. A ``Component``
@@ -62,11 +62,12 @@ SOURCE_NAME = "source_name"
 SENSOR = "sensor"
 # The variables that have this one error in common.
 SHARED_BY = "shared_by"
-# The dimensions longer than 1 that its variable had then, as JSON. A new one may hold sites.
+# The dimensions longer than 1 that its variable had when it was declared, as JSON. A dimension that
+# was added since may hold sites.
 DECLARED_ALONG = "declared_along"
-# The one number that was declared, with its units. Later arithmetic shows against it.
+# The one number that was declared, with its units. A value far from it reveals later arithmetic.
 DECLARED_VALUE = "declared_value"
-# The units that a number without any was taken to be in.
+# The units that were assumed for an uncertainty that was declared as a plain number.
 UNITS_ASSUMED = "units_assumed"
 # The seconds between the values whose random errors are independent.
 RANDOM_STEP = "random_step_seconds"
@@ -116,17 +117,19 @@ class Source:
     origin
         Where the uncertainty was declared.
     name, part
-        The variable that it is an error of, and which of that variable's errors it is.
+        The name of the variable that has the error, and a word such as "drift" that tells the error
+        from the variable's other errors.
     fixed
         The scalar coordinates of that variable, such as its site, as pairs of name and text.
     dims
-        The dimensions that would each add a pair to ``fixed`` if one label were selected.
+        The variable's dimensions that identify the error. Selecting one label along such a
+        dimension moves it into ``fixed``.
     correlation
         Whether the error is independent along time (random) or shared (systematic).
     separate
         All the dimensions along which the error is independent. It is shared along the others.
     unlisted
-        Whether it is 0 in sound data, and so has no row in a budget.
+        Whether the error is 0 in sound data, and so has no row in a budget.
     """
 
     origin: str
@@ -153,24 +156,30 @@ class Source:
 
     @property
     def ancestor(self) -> str:
-        """A short mark, by which a later call can tell that two results may share this source."""
+        """A short hash, by which a later call can tell that two results may share this source."""
         return digest("memory" if self.in_memory else self.origin, self.name)
 
     @property
     def periods(self) -> str:
-        """The coordinate that labels the periods within which the error is shared, or else ""."""
+        """The name of the coordinate that labels periods, such as calibration periods, or else "".
+
+        The error is shared within a period, and independent between periods.
+        """
         for entry in self.separate:
             if entry.startswith(PERIODS):
                 return entry.removeprefix(PERIODS)
         return ""
 
     def in_periods(self, coordinate: str) -> "Source":
-        """Return the source with another coordinate for its periods, or with none for ""."""
+        """Return the source with its error shared within each period that ``coordinate`` labels.
+
+        An empty ``coordinate`` removes the periods.
+        """
         dims = tuple(dim for dim in self.separate if not dim.startswith(PERIODS))
         return replace(self, separate=(*dims, PERIODS + coordinate) if coordinate else dims)
 
     def branch(self, words: str) -> "Source":
-        """Return an independent error of the same cause, which ``words`` tell from this one."""
+        """Return a source with the same cause but an independent error, labelled by ``words``."""
         return replace(self, part=f"{self.part}, {words}" if self.part else words)
 
     @property
@@ -180,7 +189,7 @@ class Source:
 
     @property
     def undeclared(self) -> bool:
-        """Whether the uncertainty was merely found, in a file or in memory."""
+        """Whether the uncertainty was found in a file or in memory, with no stated origin."""
         return self.origin.startswith((IN_MEMORY, IN_FILE))
 
     def label(self, *, full: bool = False) -> str:
@@ -207,8 +216,9 @@ class Source:
         """Tell whether two sources are known to be one and the same error."""
         if (self.origin, self.name, self.part) != (other.origin, other.name, other.part):
             return False
-        # A Dataset gives its scalar coordinates to every variable, so an extra one proves nothing.
-        # But one that the other source has as a dimension makes this a mere slice of that.
+        # A Dataset gives its scalar coordinates to every variable, so an extra scalar coordinate
+        # proves nothing. But if it is a dimension of the other source, one source is only a slice
+        # of the other.
         return not (
             self._has_other_coordinates(other)
             or any(key in (*other.dims, other.periods) for key, _ in self.fixed)
@@ -221,15 +231,16 @@ class Source:
         return any(key in others and others[key] != value for key, value in self.fixed)
 
     def index_among(self, sources: Sequence["Source"]) -> int:
-        """Return this source's index in a list of distinct ones. A new one is at the end."""
+        """Return this source's index in a list of distinct ``sources``, or else their number."""
         for index, known in enumerate(sources):
             if known.same_as(self):
                 return index
         return len(sources)
 
     def may_be(self, other: "Source") -> bool:
-        """Tell whether two sources that are not known to be the same error could yet be so."""
+        """Tell whether two sources could be the same error, although that is not known for sure."""
         if self.origin != other.origin:
+            # Copying an array gives a source in memory a new origin.
             return self.name == other.name and (self.in_memory or other.in_memory)
         # They may be one declaration, under a new name or with a dimension put back.
         are_related = self.name == other.name or self.origin.startswith((DECLARED, NAMED))
@@ -238,17 +249,21 @@ class Source:
         return not self.same_as(other)
 
     def after_selection(self, scalars: Mapping[str, str], dims: Sequence[Hashable]) -> "Source":
-        """Return this source after a selection left these scalar coordinates and ``dims``."""
+        """Return this source as it is after labels were selected, as by ``Dataset.sel``.
+
+        ``scalars`` and ``dims`` are the scalar coordinates and the dimensions that the selection
+        left.
+        """
         chosen = {key: scalars[key] for key in (*self.dims, self.periods) if key in scalars}
         source = self.in_periods("") if self.periods in chosen else self
         return replace(source.at(chosen), dims=tuple(dim for dim in self.dims if dim in dims))
 
     def at(self, more: Mapping[str, str]) -> "Source":
-        """Return this source with some more scalar coordinates."""
+        """Return this source with ``more`` scalar coordinates, which are given as text by name."""
         return replace(self, fixed=tuple(sorted({**dict(self.fixed), **more}.items())))
 
     def apart_along(self, dims: Sequence[str]) -> "Source":
-        """Return this source as an independent error at each label of some more dimensions."""
+        """Return this source with its error also independent along ``dims``."""
         if not dims:
             return self
         return replace(
@@ -275,7 +290,7 @@ def digest(*parts: object) -> str:
     return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
 
 
-# The shares that sources give
+# The uncertainty that each source gives
 
 
 @dataclass(frozen=True, eq=False)
@@ -291,17 +306,17 @@ class DeferredArray:
 
     @classmethod
     def constant(cls, value: float) -> "DeferredArray":
-        """Stand for one number."""
+        """Make a deferred array that is one number."""
         return cls(_unchanged, (), (float(value),))
 
     @classmethod
     def of(cls, variable: xr.Variable, factor: float = 1.0) -> "DeferredArray":
-        """Stand for a variable times a factor."""
+        """Make a deferred array that is a variable times a factor."""
         return cls(_scaled, (variable,), (factor,))
 
     @classmethod
     def combined(cls, function: Callable[..., Any], *parts: "DeferredArray") -> "DeferredArray":
-        """Stand for a function of other deferred arrays."""
+        """Make a deferred array that is a function of other deferred arrays."""
         inner = tuple((part.function, len(part.arrays), len(part.constants)) for part in parts)
         arrays = tuple(array for part in parts for array in part.arrays)
         constants = tuple(constant for part in parts for constant in part.constants)
@@ -339,19 +354,20 @@ def _unchanged(value: float) -> float:
 
 @dataclass(frozen=True)
 class _NestedFunction:
-    """An ``outer`` function of some ``inner`` ones. Unlike closures, two such can be equal.
+    """An ``outer`` function applied to the results of some ``inner`` functions.
 
-    Each inner function comes with the number of arrays and of constants that it takes. A call
-    passes the arrays of all of them first, and then the constants of all.
+    Unlike closures, two instances can compare equal. Each inner function comes with the number of
+    arrays and of constants that it takes. A call passes the arrays of all inner functions first,
+    and then all their constants.
     """
 
     outer: Callable[..., Any]
     inner: tuple[tuple[Callable[..., Any], int, int], ...]
 
     def __call__(self, *arguments: Any) -> Any:
-        all_arrays = sum(array_count for _, array_count, _ in self.inner)
-        arrays = iter(arguments[:all_arrays])
-        constants = iter(arguments[all_arrays:])
+        total_array_count = sum(array_count for _, array_count, _ in self.inner)
+        arrays = iter(arguments[:total_array_count])
+        constants = iter(arguments[total_array_count:])
         results = [
             function(*islice(arrays, array_count), *islice(constants, constant_count))
             for function, array_count, constant_count in self.inner
@@ -364,10 +380,11 @@ DEFAULT_FREEDOM = DeferredArray.constant(DEFAULT_DEGREES_OF_FREEDOM)
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """The standard uncertainty, in SI, that one source gives an input.
+    """The standard uncertainty, in SI, that one source of error gives an input.
 
-    ``read_from`` names the variables behind ``amount``, which are refused if they are negative. It
-    is empty for the signed contributions of a budget.
+    ``amount`` is that uncertainty. ``read_from`` names the variables behind ``amount.arrays``, in
+    the same order, and a negative value in one of them is an error. It is empty for the rows of a
+    budget, which have signs.
     """
 
     source: Source
@@ -377,20 +394,21 @@ class Component:
 
 
 class DeferredWarning(NamedTuple):
-    """A warning about an uncertainty. It is given if that is used, and ``test`` holds anywhere."""
+    """A warning that is given only if an uncertainty is used, and ``test`` is true somewhere."""
 
     text: str
     test: DeferredArray = DeferredArray.constant(True)
 
 
 def spread_over(amount: xr.Variable, variable: xr.Variable) -> xr.Variable:
-    """Broadcast a component to its variable's shape and chunks, at no cost in memory or time.
+    """Broadcast an uncertainty to its variable's shape and chunks, at no cost in memory or time.
 
     Other tools, such as obsarray, need the whole shape.
     """
     if variable.chunks is None or set(amount.dims) == set(variable.dims):
         return xr.Variable(variable.dims, amount.set_dims(variable.sizes).data)
     if amount.ndim == 0 and amount.chunks is None:
+        # The value goes into the dask name, from which `compact` reads it back without computing.
         name = f"{_LAZY_CONSTANT}{float(amount.values).hex()}@{tokenize(variable.chunks)}"
         data = da.full(variable.shape, amount.values.item(), chunks=variable.chunks, name=name)
     else:
@@ -401,7 +419,10 @@ def spread_over(amount: xr.Variable, variable: xr.Variable) -> xr.Variable:
 
 
 def compact(variable: xr.Variable) -> xr.Variable:
-    """Undo ``spread_over``, as far as that can be done without looking at the values."""
+    """Shrink a variable that was broadcast, as by ``spread_over``, without reading its values.
+
+    Any other variable comes back as it is.
+    """
     data = wrapped_array(variable)
     if isinstance(data, np.ndarray) and data.size and 0 in data.strides:
         # NumPy broadcasts along an axis by giving it a stride of 0.
@@ -418,7 +439,11 @@ def compact(variable: xr.Variable) -> xr.Variable:
 
 
 def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
-    """Return the origin of an uncertainty: its attribute, else its file, else its memory."""
+    """Return the text that identifies where the uncertainty ``companion`` comes from.
+
+    That is its attribute ``ORIGIN``, else its file, else the memory that it and its variable's
+    ``values`` occupy.
+    """
     if ORIGIN in companion.attrs:
         return str(companion.attrs[ORIGIN])
     if "source" in companion.encoding:
@@ -427,19 +452,22 @@ def origin_of(companion: xr.Variable, values: xr.Variable) -> str:
 
 
 def file_origin(path: str | Path) -> str:
-    """Return the origin of the uncertainties in a file.
+    """Return the text that identifies a file as the origin of the uncertainties in it.
 
     On Windows it ignores the path's letter case, or else one file's error would count as two.
     """
     return IN_FILE + digest(os.path.normcase(Path(path).absolute()))
 
 
-# The random name of each array that is alive and has been asked for one, by the array's id.
+# The random names that `_name_of_memory` has given to arrays that still exist, by the array's id.
 _memory_names: dict[int, str] = {}
 
 
 def _name_of_memory(data: Any) -> str:
-    """Return a name for an array's memory, which the array's views share."""
+    """Return a name for an array's memory, which the array's views share.
+
+    A dask array has a name already. Any other array that is not NumPy's gets a new name each time.
+    """
     data = getattr(data, "magnitude", data)
     if not isinstance(data, np.ndarray):
         return str(getattr(data, "name", None) or uuid.uuid4().hex)
@@ -447,7 +475,7 @@ def _name_of_memory(data: Any) -> str:
         data = data.base
     if id(data) not in _memory_names:
         _memory_names[id(data)] = uuid.uuid4().hex
-        # A later array may get the same id.
+        # Forget the name when the array is freed, since a later array may get the same id.
         weakref.finalize(data, _memory_names.pop, id(data), None)
     return _memory_names[id(data)]
 
@@ -456,7 +484,7 @@ def _name_of_memory(data: Any) -> str:
 
 
 def scalar_coordinates(ds: xr.Dataset) -> dict[str, str]:
-    """Return a Dataset's scalar coordinates as text. Lazy ones and companions are left out."""
+    """Return a Dataset's scalar coordinates as text, except lazy ones, uncertainties and flags."""
     scalars = {}
     for name, variable in ds.variables.items():
         is_scalar_coordinate = not variable.dims and name in ds.coords
@@ -475,12 +503,15 @@ def label_text(value: object) -> str:
 
 
 def text_labels(dim: str, names: Iterable[str], long_name: str) -> xr.Variable:
-    """Make a coordinate of some names."""
+    """Make a coordinate along ``dim`` whose labels are the strings in ``names``."""
     return xr.Variable(dim, np.array(list(names), object), {"long_name": long_name})
 
 
 def label_codes(labels: Array) -> Array:
-    """Number the distinct labels of an array from 0. All missing labels get one number."""
+    """Replace each label of an array by an integer from 0, which equal labels share.
+
+    All missing labels share one integer too.
+    """
     codes: Array = pd.factorize(labels.ravel(), use_na_sentinel=False)[0]
     return codes.reshape(labels.shape)
 
@@ -489,13 +520,16 @@ def label_codes(labels: Array) -> Array:
 
 
 def partial_attrs(names: Iterable[str]) -> dict[str, str]:
-    """Return the attribute which says that an uncertainty lacks the named inputs, if any."""
+    """Return the attribute which says that an uncertainty lacks the errors of the named inputs.
+
+    The dict is empty if there are no names.
+    """
     text = _NAME_SEPARATOR.join(dict.fromkeys(names))
     return {PARTIAL: text} if text else {}
 
 
 def omitted_from(attrs: Mapping[Any, Any]) -> tuple[str, ...]:
-    """Read from an uncertainty's attributes the names of the inputs that it lacks."""
+    """Read from an uncertainty's attributes the names of the inputs whose errors it lacks."""
     return tuple(str(attrs[PARTIAL]).split(_NAME_SEPARATOR)) if attrs.get(PARTIAL) else ()
 
 
@@ -511,7 +545,7 @@ def partial_sentence(result: str, names: Iterable[str]) -> str:
 
 
 def partial_results(ds: xr.Dataset) -> dict[str, list[str]]:
-    """List the inputs that each result's uncertainty lacks, for the results that lack any."""
+    """Map each result whose uncertainty is partial to the inputs whose errors are left out."""
     results = {}
     for name, variable in ds.variables.items():
         if omitted := omitted_from(variable.attrs):

@@ -56,7 +56,7 @@ def assemble(
     Parameters
     ----------
     variables
-        The results and their companions, as ``describe`` makes them.
+        The results with their uncertainties and flags, as ``describe`` makes them.
     call
         The method's name, for the attribute ``history``.
     coords
@@ -64,8 +64,8 @@ def assemble(
     replaced
         The dimensions along which the inputs' coordinates no longer hold, such as time in a mean.
     """
-    has_parts = _keeps_parts(inputs, variables)
-    if has_parts:
+    needs_row_variables = _keeps_parts(inputs, variables)
+    if needs_row_variables:
         datasets = _input_datasets(inputs)
         times = {dim for dataset in datasets for dim in time_dims(dataset, dataset.dims)}
         variables = with_contributions(variables, times)
@@ -93,15 +93,15 @@ def assemble(
         )
 
     kept_dims = dims.difference(replaced)
-    taken: set[Hashable] = {*variables, *new_coords}
-    kept_coords, indexes = _inherited_coordinates(inputs, kept_dims, taken)
+    taken_names: set[Hashable] = {*variables, *new_coords}
+    kept_coords, indexes = _inherited_coordinates(inputs, kept_dims, taken_names)
     _describe_inherited(inputs.ds, kept_coords, data)
-    _add_context(inputs, data, kept_coords, kept_dims, taken)
+    _add_context(inputs, data, kept_coords, kept_dims, taken_names)
     for group in (kept_coords, new_coords, data):
         _finish_lazy_variables(group, inputs.registry)
 
     attrs = dataset_attrs(call, inputs.ds.attrs)
-    if has_parts:
+    if needs_row_variables:
         attrs["xneon_format"] = FORMAT_WITH_PARTS
     if inputs.ds.attrs:
         lost_dims = [dim for dim in replaced if dim not in dims]
@@ -111,9 +111,10 @@ def assemble(
 
 
 def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[str, Any]:
-    """Return a result's global attributes, which go on from the ``earlier`` ones of its input.
+    """Return the global attributes of the result of the method ``call``.
 
-    They hold no timestamp, so that a rerun gives the same file.
+    The title, history and terms of use carry over from ``earlier``, the input's global attributes.
+    No timestamp is added, so that a rerun gives the same file.
     """
     earlier = earlier or {}
     history = f"xneon {__version__}: {call}"
@@ -126,13 +127,16 @@ def dataset_attrs(call: str, earlier: Mapping[Any, Any] | None = None) -> dict[s
 
 
 def _input_datasets(inputs: Inputs) -> list[xr.Dataset]:
-    """List the distinct Datasets that a call's operands are in, beginning with the subject's."""
+    """List the distinct Datasets that a call's operands are in, in the order of the operands."""
     datasets = [operand.dataset for operand in inputs.operands if operand.dataset is not None]
     return list({id(dataset): dataset for dataset in datasets}.values())
 
 
 def _keeps_parts(inputs: Inputs, variables: Mapping[str, xr.Variable]) -> bool:
-    """Tell whether a result gets a variable for each row of its budget, as an input has them."""
+    """Tell whether a result gets a separate variable for each row of its uncertainty budget.
+
+    It does if it has a budget, and an input stores its uncertainty as one variable for each source.
+    """
     if not any(variable.attrs.get(ROLE) == "budget" for variable in variables.values()):
         return False
     for operand in inputs.operands:
@@ -144,7 +148,7 @@ def _keeps_parts(inputs: Inputs, variables: Mapping[str, xr.Variable]) -> bool:
 
 
 def _offset_attrs(inputs: Inputs, dim: Hashable) -> dict[str, str]:
-    """Return the attribute which says that new labels along a dimension are on the same clock."""
+    """Return the attribute with the UTC offset of the inputs' time axis ``dim``, if it has one."""
     for dataset in (*_input_datasets(inputs), inputs.ds):
         if dim in dataset.variables and (offset := Clock.of(dataset.variables[dim]).offset):
             return {UTC_OFFSET: offset}
@@ -152,9 +156,10 @@ def _offset_attrs(inputs: Inputs, dim: Hashable) -> dict[str, str]:
 
 
 def _finish_lazy_variables(variables: dict[Hashable, xr.Variable], registry: Any) -> None:
-    """Give each lazy variable even chunks, in place, and make it a pint quantity if inputs were.
+    """Give each lazy variable even chunks, in place, as Zarr needs them.
 
-    xarray cannot compute a Dataset in which only some of the dask arrays are quantities.
+    With a pint ``registry``, each also becomes a quantity, because xarray cannot compute a Dataset
+    in which only some of the dask arrays are quantities.
     """
     for name, variable in variables.items():
         if variable.chunks is None:
@@ -178,19 +183,20 @@ def is_even(sizes: Sequence[int]) -> bool:
 def _inherited_coordinates(
     inputs: Inputs, dims: set[Hashable], taken: set[Hashable]
 ) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, Any]]:
-    """Collect the inputs' coordinates along the result's ``dims``, and the indexes of those.
+    """Collect the inputs' coordinates along the result's ``dims``, and their indexes.
 
-    A coordinate is left out if its name is ``taken``, or if its Dataset has other labels along that
-    dimension than the input which gives the result the dimension.
+    A coordinate is left out if its name is ``taken``. It is also left out if its Dataset has other
+    labels along one of its dimensions than the result has.
     """
-    # For each dimension, the Dataset of the first input that has labels along it.
-    label_givers: dict[Hashable, xr.Dataset] = {}
+    # For each dimension, the Dataset of the first input that has labels along it. The loop runs
+    # backwards, so that earlier inputs overwrite later ones.
+    labelling_datasets: dict[Hashable, xr.Dataset] = {}
     for operand in reversed(inputs.operands):
         if operand.dataset is None:
             continue
         for dim in operand.dims:
-            if dim in operand.dataset.coords or dim not in label_givers:
-                label_givers[dim] = operand.dataset
+            if dim in operand.dataset.coords or dim not in labelling_datasets:
+                labelling_datasets[dim] = operand.dataset
 
     coordinates: dict[Hashable, xr.Variable] = {}
     indexes = {}
@@ -198,7 +204,7 @@ def _inherited_coordinates(
     for dataset in _input_datasets(inputs) or [inputs.ds]:
         dataset_indexes = dataset.xindexes
         usable_dims = {
-            dim for dim in dims if is_aligned(dataset, label_givers.get(dim, dataset), dim)
+            dim for dim in dims if is_aligned(dataset, labelling_datasets.get(dim, dataset), dim)
         }
         for name, coordinate in dataset.coords.variables.items():
             if name in coordinates or name in taken or not usable_dims.issuperset(coordinate.dims):
@@ -216,19 +222,26 @@ def _inherited_coordinates(
 def _describe_inherited(
     ds: xr.Dataset, coords: dict[Hashable, xr.Variable], data: dict[Hashable, xr.Variable]
 ) -> None:
-    """Give inherited ``coords`` their CF attributes in place, and add their bounds from ``ds``."""
+    """Give inherited ``coords`` their CF attributes in place, and add their bounds from ``ds``.
+
+    Bounds go into ``coords`` or into ``data``, the result's data variables, as ``ds`` has them.
+    """
     for name, coordinate in list(coords.items()):
         bounds = bounds_name(coordinate)
         coords[name] = described_coordinate(name, coordinate)
         if bounds in ds.variables and ds.variables.get(name) is coordinate:
             coords[name].attrs["bounds"] = bounds
-            # merge refuses a name that is a coordinate on one side and data on the other.
+            # `xarray.merge` refuses a name that is a coordinate in one Dataset and data in another.
             group = coords if bounds in ds.coords else data
             group[bounds] = described_bounds(ds.variables[bounds], coords[name])
 
 
 def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
-    """Copy a coordinate, with CF's attributes and without those that name other variables."""
+    """Copy a coordinate for a result, and add the attributes that CF asks for.
+
+    Attributes that name other variables, such as ``bounds``, are dropped, since the result may lack
+    those variables. Of the encoding, only a time's units, calendar and dtype are kept.
+    """
     described = coordinate.copy(deep=False)
     attrs = {
         key: value
@@ -244,11 +257,13 @@ def described_coordinate(name: Hashable, coordinate: xr.Variable) -> xr.Variable
             }
         if is_index:
             attrs.setdefault("standard_name", "time")
-        # Its leap_seconds came after the version of CF that results declare.
+        # On a time, this attribute describes leap seconds, which came after the version of CF that
+        # results declare.
         attrs.pop("units_metadata", None)
     elif coordinate.dtype.kind in "iuf" and pint_quantity_in(coordinate) is None:
         kind = kind_of(coordinate.attrs)
-        # CF's height is above the ground, and one that is merely called so may be above the sea.
+        # CF's "height" is above the ground, but a coordinate that merely has that name may be above
+        # sea level. It gets the standard name only if its values suit a tower.
         is_merely_called_height = kind is HEIGHT and not standard_name_of(coordinate.attrs)
         if not is_merely_called_height or (is_index and _fit_a_tower(coordinate)):
             _describe_position(kind, attrs)
@@ -268,7 +283,10 @@ def _fit_a_tower(heights: xr.Variable) -> bool:
 
 
 def _describe_position(kind: Kind | None, attrs: dict[Hashable, Any]) -> None:
-    """Add CF's standard name, direction and units to the attributes of a coordinate of position."""
+    """Complete the CF attributes of a latitude, longitude, altitude, height or depth, in place.
+
+    Those are the standard name, the direction ``positive`` and the spelling of the units.
+    """
     if kind is not None and kind.key in (*_DEGREES, *_DIRECTIONS):
         attrs.setdefault("standard_name", kind.standard_names[0])
     standard_name = attrs.get("standard_name")
@@ -283,7 +301,8 @@ def _describe_position(kind: Kind | None, attrs: dict[Hashable, Any]) -> None:
 def described_bounds(bounds: xr.Variable, of: xr.Variable) -> xr.Variable:
     """Copy the cell bounds of the coordinate ``of``, so that both are stored in the same way.
 
-    By CF, bounds have no attributes of their own. A time coordinate is given units if it has none.
+    By CF, bounds have no attributes of their own. If ``of`` holds times and its encoding has no
+    units, it is given some in place.
     """
     described = bounds.copy(deep=False)
     described.attrs = {}
@@ -294,11 +313,15 @@ def described_bounds(bounds: xr.Variable, of: xr.Variable) -> xr.Variable:
 
 
 def window_coordinates(dim: str, edges: Array, **attrs: str) -> dict[str, xr.Variable]:
-    """Make a time axis of some windows' starts, and its bounds. ``edges`` has a row per window."""
+    """Make a time axis that labels windows by their starts, and the axis's bounds.
+
+    ``edges`` has a row for each window, with its start and its end.
+    """
     time = described_coordinate(dim, xr.IndexVariable(dim, edges[:, 0]))
     time.attrs.update(attrs, bounds=f"{dim}_bounds")
     if len(edges):
-        # Of windows that differ in length, a dozen show the longest well enough.
+        # The attributes state the longest window. Windows such as months differ in length, and the
+        # first dozen show the longest well enough.
         time.attrs.update(label_attrs("start", np.diff(in_microseconds(edges[:12])).max()))
     return {dim: time, f"{dim}_bounds": described_bounds(xr.Variable((dim, "bounds"), edges), time)}
 
@@ -313,21 +336,27 @@ def _add_context(
     dims: set[Hashable],
     taken: set[Hashable],
 ) -> None:
-    """Add the subject's labels and grid mapping to a result's ``data`` and ``coords``, in place.
+    """Add the variables that say when and where a result is to its ``data`` and ``coords``.
 
-    Data variables stay so, since merge refuses a name that is a coordinate on one side only.
+    They are the station names, times, positions and grid mapping of the first input that is a
+    variable. ``dims`` are the result's dimensions, and ``taken`` the names of its own variables. A
+    data variable is not made a coordinate, since ``xarray.merge`` would then refuse to merge the
+    result with its input.
     """
-    subject = next((operand for operand in inputs.operands if operand.dataset is not None), None)
-    if subject is None or subject.dataset is None:
+    first_input = next(
+        (operand for operand in inputs.operands if operand.dataset is not None), None
+    )
+    if first_input is None or first_input.dataset is None:
         return
-    labels = _labelling_variables(subject.dataset, dims, coords)
-    mapping, mapping_variables = _grid_mapping(subject.dataset, subject.values)
+    labels = _labelling_variables(first_input.dataset, dims, coords)
+    mapping, mapping_variables = _grid_mapping(first_input.dataset, first_input.values)
     if mapping:
         for name in taken:
             if name not in data or not data[name].dims:
                 continue
-            # xarray keeps it in the encoding once it has made a coordinate of the mapping.
-            if "grid_mapping" in subject.attrs:
+            # Put it where the input has it. xarray moves `grid_mapping` to the encoding when it
+            # makes the mapping a coordinate.
+            if "grid_mapping" in first_input.attrs:
                 data[name].attrs["grid_mapping"] = mapping
             else:
                 data[name].encoding["grid_mapping"] = mapping
@@ -351,27 +380,30 @@ def _labelling_variables(
         for name, variable in ds.variables.items()
         if name not in coords and ROLE not in variable.attrs and dims.issuperset(variable.dims)
     }
-    labels = [
+    label_names = [
         name
         for name, variable in variables.items()
         if labels_sites(name, variable)
         or "cf_role" in variable.attrs
         or _gives_the_times(variable, coords)
     ]
-    # A position goes with them where it differs from one to the next, or where CF asks for it.
+    # Also keep a latitude, longitude or altitude that varies along those labels, or that CF asks
+    # for because the Dataset has a `featureType`.
     labelled_dims = {
-        dim for name in labels for dim in variables[name].dims if dim not in ds.xindexes
+        dim for name in label_names for dim in variables[name].dims if dim not in ds.xindexes
     }
     is_feature = "featureType" in ds.attrs
     if is_feature or labelled_dims:
-        lacking = set(_POSITIONS).difference(kind_of(coord.attrs) for coord in coords.values())
+        lacking_kinds = set(_POSITIONS).difference(
+            kind_of(coord.attrs) for coord in coords.values()
+        )
         for name, variable in variables.items():
-            is_position = kind_of(variable.attrs) in lacking and ASIDE not in variable.attrs
+            is_position = kind_of(variable.attrs) in lacking_kinds and ASIDE not in variable.attrs
             if is_position and (is_feature or labelled_dims.intersection(variable.dims)):
-                labels.append(name)
+                label_names.append(name)
     return {
         name: share_data(described_coordinate(name, variables[name]), variables[name])
-        for name in labels
+        for name in label_names
     }
 
 
@@ -385,7 +417,10 @@ def _gives_the_times(variable: xr.Variable, coords: Mapping[Hashable, xr.Variabl
 
 
 def _grid_mapping(ds: xr.Dataset, variable: xr.Variable) -> tuple[str, dict[Hashable, xr.Variable]]:
-    """Return a variable's ``grid_mapping`` and the variables that it names, if all are there."""
+    """Return a variable's CF ``grid_mapping`` text, and the variables that the text names.
+
+    Both are empty if there is no grid mapping, or if the Dataset lacks one of those variables.
+    """
     text = str(variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping") or "")
     # In its long form it is "crs: x y other_crs: lat lon".
     names = re.findall(r"(\S+):", text) or text.split()

@@ -1,7 +1,7 @@
 """Name a result and its companions, and give them fresh CF attributes.
 
 A method says in a ``Description`` what its result is, and gets the numbers from the engine as an
-``Estimate``. ``describe`` makes variables of the two.
+``Estimate``. ``describe`` turns the two into xarray variables.
 """
 
 import json
@@ -39,7 +39,7 @@ SOURCE_DIM = "_source"
 
 # CF (3.1.1) forbids these beside a standard name, which says itself that it is by volume.
 _BY_VOLUME = {"ppmv": "ppm", "ppbv": "ppb"}
-# The long name of the companion in each role. That of the result goes into the braces.
+# The long name of the companion in each role. The result's long name goes into the braces.
 _LONG_NAMES = {
     "uncertainty": "combined standard uncertainty of {}",
     "expanded_uncertainty": "expanded uncertainty (95 %) of {}",
@@ -58,7 +58,7 @@ _UNITLESS_ROLES = ("degrees_of_freedom", "coverage_factor", "count", "coverage")
 
 
 def check_level(uncertainty: Level) -> Level:
-    """Return the argument ``uncertainty`` as it is, or refuse it if it is none of the choices."""
+    """Return the argument ``uncertainty`` as it is, or refuse it if it is not one of ``LEVELS``."""
     check_choice("uncertainty", uncertainty, LEVELS)
     return uncertainty
 
@@ -80,9 +80,10 @@ def result_unit(units: str | None, default: Unit, kind: Kind) -> Unit:
 
 @dataclass(frozen=True)
 class Description:
-    """What a result is. ``attrs`` adds to the attributes that every result has.
+    """The name, the unit and the attributes of a result.
 
-    ``method`` is for people to read. Later calls go by the ``lineage``.
+    ``attrs`` adds to the attributes that every result has. ``method`` says for people how the
+    result was computed. ``lineage`` says so for later calls, such as that the result is a mean.
     """
 
     name: str
@@ -114,15 +115,16 @@ class Estimate:
     extras
         Further arrays that the model returned, by name.
     sources, source_freedom
-        The source of each row of the budget, and its degrees of freedom.
+        The source of error of each row of the uncertainty budget, and its degrees of freedom.
     inputs
         The names of all inputs.
     exact
         The inputs that have no uncertainty.
     independent
-        The inputs that were taken as independent, although they may share a source.
+        The inputs that were taken as independent, although they may share a source of error.
     ancestors
-        Marks of earlier sources that went into the inputs, and can no longer be told apart.
+        Short hashes of the sources of error that went into the inputs in earlier calls, but whose
+        separate contributions were not kept.
     omitted
         The inputs whose errors the uncertainty lacks, in this call or an earlier one.
     random_step
@@ -145,9 +147,10 @@ class Estimate:
 def describe(
     description: Description, estimate: Estimate, more: Mapping[str, xr.Variable] | None = None
 ) -> dict[str, xr.Variable]:
-    """Make the variables of one result, by name: its value, its companions, and their coordinates.
+    """Make the variables of one result, by name.
 
-    ``more`` are further companions that have their attributes already, by the suffix of their name.
+    They are its value, its companions (such as its uncertainty and flag), and the coordinates of
+    any budget. ``more`` has further companions, with their attributes, by the suffix of their name.
     """
     name = description.name
     source_dim = f"{name}_source"
@@ -172,7 +175,7 @@ def describe(
 def _value_attrs(
     description: Description, estimate: Estimate, companions: list[str]
 ) -> dict[str, Any]:
-    """Return the attributes of a result's value, which has the named companions."""
+    """Return the attributes of a result's value. ``companions`` names its ancillary variables."""
     attrs = {**unit_attrs(description.unit, difference=False), "long_name": description.long_name}
     if description.standard_name:
         attrs["standard_name"] = description.standard_name
@@ -196,7 +199,11 @@ def _value_attrs(
 def _estimated_companion_attrs(
     role: str, description: Description, estimate: Estimate
 ) -> dict[str, Any]:
-    """Return the attributes of one of an estimate's companions, with what the estimate adds."""
+    """Return the attributes of a result's ancillary variable in a ``role``, such as "budget".
+
+    Beyond ``companion_attrs``, they record facts about the ``estimate``, such as its sources of
+    error.
+    """
     if role == "uncertainty":
         return total_attrs(description, estimate, itemised="budget" in estimate.companions)
     attrs = companion_attrs(role, description)
@@ -210,10 +217,10 @@ def _estimated_companion_attrs(
 
 
 def total_attrs(description: Description, estimate: Estimate, *, itemised: bool) -> dict[str, Any]:
-    """Return the attributes of a standard uncertainty, with what later calls need to know of it.
+    """Return the attributes of a result's total standard uncertainty.
 
-    Those say how it is correlated, and which sources are in it. It is ``itemised`` if the result
-    also keeps its parts.
+    For later calls, they say how the error is correlated, and which sources of error are in it.
+    ``itemised`` says that the result also keeps each source's contribution, as in a budget.
     """
     attrs = companion_attrs("uncertainty", description)
     attrs["long_name"] += _remark_if_partial(estimate)
@@ -234,6 +241,7 @@ def total_attrs(description: Description, estimate: Estimate, *, itemised: bool)
         attrs[RANDOM_STEP] = estimate.random_step
     if itemised and estimate.ancestors:
         attrs["unresolved_ancestors"] = " ".join(sorted(estimate.ancestors))
+    # A source that is known only by its place in memory has no lasting identity to hash.
     if not any(source.in_memory for source in sources):
         attrs[ORIGIN] = digest(description.method, [source.identity for source in sources])
     return attrs
@@ -246,7 +254,7 @@ def _remark_if_partial(estimate: Estimate) -> str:
 
 
 def companion_attrs(role: str, of: Description) -> dict[str, Any]:
-    """Return the CF attributes of the companion ``<name>_<role>`` of a described result."""
+    """Return the CF attributes of ``<name>_<role>``, such as the flag of the result ``of``."""
     if role == "flag":
         attrs = flag_attrs(f"final quality flag of {of.long_name}", "aggregate_quality_flag")
         return {**attrs, ROLE: role}

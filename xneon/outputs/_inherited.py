@@ -1,8 +1,8 @@
 """Decide which attributes of a variable, and of its Dataset, still hold for a result.
 
-A result of another quantity inherits no attribute of a variable. One of the same quantity (a mean,
-a screened or a corrected series) inherits all that say what it is, where it was measured and what
-its sign means. Those that describe how it was stored, or its range, are left behind.
+A result of another quantity inherits no attribute of a variable. A result of the same quantity (a
+mean, a screened or a corrected series) inherits the attributes that say what it is, where it was
+measured and what its sign means. Attributes of its storage or its range are left behind.
 """
 
 import re
@@ -72,19 +72,20 @@ def inherited_attrs(
 ) -> dict[str, Any]:
     """Return the attributes of an input that hold for a result of the same quantity.
 
-    What was only inferred is not handed down as a fact, but the name that it rests on is.
+    Attributes that ``annotate`` only inferred are normally left out. A result with the input's name
+    keeps the name that they were inferred from, so that they can be inferred again.
 
     Parameters
     ----------
     same_name
         Whether the result has the input's name.
     replaces
-        Whether later calls are to take the result in place of the input. Under another name, it
-        then has to state what was inferred.
+        Whether later calls are to take the result in place of the input. If the result also has
+        another name, it keeps the inferred attributes.
     same_errors
         Whether the result has the input's sources of error, and no others.
     lost_dim
-        A dimension that the result does not have.
+        A dimension that the result does not have. ``cell_methods`` is dropped if it names it.
     """
     original = operand.attrs if replaces and not same_name else attrs_as_stated(operand.attrs)
     keys = (*_OF_THE_QUANTITY, *_OF_ITS_ERRORS) if same_errors else _OF_THE_QUANTITY
@@ -95,9 +96,11 @@ def inherited_attrs(
     if same_name and name_read != operand.name:
         attrs[NAME_READ] = name_read
     if operand.unit.air and operand.unit.basis:
+        # The input's units say whether the air is wet or dry, but the result's units may not.
         attrs.setdefault("quantity", f"{operand.unit.air}_{operand.unit.basis}_fraction")
     if operand.unit.is_temperature and is_difference(operand.name, operand.attrs):
         attrs["units_metadata"] = "temperature: difference"
+    # If the input is itself a result, `MEAN_OF` tells a reader the method by which it was made.
     lineage = Lineage.of(operand.attrs)
     if same_errors and (lineage.converted or (lineage.supersedes and not replaces)):
         attrs[MEAN_OF] = original.get(MEAN_OF, original["method"])
@@ -107,7 +110,10 @@ def inherited_attrs(
 
 
 def with_cell_method(attrs: Mapping[str, Any], method: str) -> dict[str, Any]:
-    """Add a method after the earlier ones, so that a mean of maxima still says that it is one."""
+    """Return attributes with ``method`` appended to CF's ``cell_methods``.
+
+    The earlier methods stay, so that a mean of maxima still says that it was taken of maxima.
+    """
     return {**attrs, "cell_methods": f"{attrs.get('cell_methods', '')} {method}".strip()}
 
 
@@ -117,7 +123,10 @@ def terms_of_use(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def joint_terms(all_attrs: Iterable[Mapping[Any, Any]]) -> dict[str, str]:
-    """Return the terms of use of several results together, with each line once."""
+    """Merge the terms of use, such as licence and citation, in several Datasets' attributes.
+
+    A line of text that occurs in several Datasets is kept once.
+    """
     lines: dict[str, dict[str, None]] = {}
     for attrs in all_attrs:
         for key, text in terms_of_use(attrs).items():
@@ -128,12 +137,15 @@ def joint_terms(all_attrs: Iterable[Mapping[Any, Any]]) -> dict[str, str]:
 def inherited_global_attrs(
     ds: xr.Dataset, replaced: Collection[Hashable], lost: Collection[Hashable]
 ) -> dict[str, Any]:
-    """Return the attributes of a Dataset that hold for a result, beside its terms of use.
+    """Return the global attributes of a Dataset that still hold for a result.
 
-    The result has new labels along the ``replaced`` dimensions, and lacks the ``lost`` ones.
+    They are the site's name and position, CF's ``featureType``, and the note that timestamps mark
+    the ends of intervals. The result has new labels along the ``replaced`` dimensions, and lacks
+    the ``lost`` dimensions. ``terms_of_use`` handles the licence and the like.
     """
     attrs: dict[str, Any] = {}
-    # A mean over sites has no one position, and over several it has no one name.
+    # A mean over a dimension of sites loses the position. It loses the site's name only if there
+    # was more than one site.
     keys: list[Any] = [] if site_dims(ds, lost) else position_attr_keys(ds.attrs)
     if not any(is_site_dim(ds, dim) and ds.sizes[dim] > 1 for dim in lost if dim in ds.dims):
         keys += site_attr_keys(ds.attrs)

@@ -32,8 +32,8 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
     """Turn a Dataset's variables into pint quantities, whichever way their units are spelt.
 
     This annotates the Dataset, and hands it to pint-xarray in that package's registry.
-    Uncertainties and spreads become differences, so that ``.pint.to("K")`` leaves an uncertainty of
-    0.2 degC at 0.2 K. It is the only call that imports pint-xarray.
+    Uncertainties and standard deviations become differences, so that ``.pint.to("K")`` leaves an
+    uncertainty of 0.2 degC at 0.2 K. It is the only call that imports pint-xarray.
 
     Parameters
     ----------
@@ -44,8 +44,8 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         The same variables as pint quantities. Indexes stay as they are, and so do variables whose
-        units xneon does not know. If those are lazy they become dimensionless, and keep their units
-        in the attribute ``xneon_units``.
+        units xneon does not know. But if any quantified variable is lazy, all other lazy variables
+        become dimensionless quantities, and keep their units in the attribute ``xneon_units``.
 
     See Also
     --------
@@ -90,7 +90,7 @@ def quantify(ds: xr.Dataset) -> xr.Dataset:
                 prepared[name] = _unitless(variable)
                 units[name] = registry.dimensionless
     quantified: xr.Dataset = ds.assign(prepared).pint.quantify(units)
-    # pint-xarray drops the attribute also where it was told to leave the variable alone.
+    # pint-xarray drops the attribute `units` also where it was told to leave the variable alone.
     for name, variable in ds.variables.items():
         if units[name] is None:
             quantified.variables[name].attrs = dict(variable.attrs)
@@ -106,7 +106,7 @@ def _registry_in(ds: xr.Dataset) -> Any:
 
 
 def _owners_of_uncertainties(ds: xr.Dataset) -> dict[str, str]:
-    """Map the name of each uncertainty in an annotated Dataset to that of its variable."""
+    """Map the name of each uncertainty in an annotated Dataset to the name of its variable."""
     names = [name for name in ds.variables if isinstance(name, str)]
     owners: dict[str, str] = {}
     for name in names:
@@ -120,7 +120,8 @@ def _owners_of_uncertainties(ds: xr.Dataset) -> dict[str, str]:
 def _readable_unit(name: Hashable, variable: xr.Variable, owner: xr.Variable) -> Unit | None:
     """Read a variable's unit, or return None if it is not known or is ambiguous.
 
-    An uncertainty with no units is in those of its ``owner``.
+    For an uncertainty, ``owner`` is the variable that it describes, whose units are the default.
+    For any other variable, ``owner`` is the variable itself.
     """
     unit = try_unit(variable.attrs.get("units", units_text(owner)))
     if unit and unit.has("ppt") and held_gas(owner.attrs) == H2O:
@@ -137,7 +138,8 @@ def _for_pint(
 ) -> tuple[xr.Variable, Any]:
     """Return a variable without its attribute ``units``, and the pint unit that it is then in.
 
-    The values are scaled if the registry has no such unit.
+    The values are scaled if the registry has no such unit. ``difference`` says that the values are
+    differences, as uncertainties are, to which no temperature offset applies.
     """
     attrs = dict(variable.attrs)
     written = attrs.pop("units", unit.text)
@@ -151,8 +153,8 @@ def _for_pint(
         units = registry.delta_degC
     if unit.basis:
         # pint cannot tell g/kg from mmol/mol, so an attribute remembers which it is.
-        whole = "kg kg-1" if unit.basis == "mass" else "mol mol-1"
-        attrs[UNITS_AS_WRITTEN] = written if factor == 1 else whole
+        unscaled_units = "kg kg-1" if unit.basis == "mass" else "mol mol-1"
+        attrs[UNITS_AS_WRITTEN] = written if factor == 1 else unscaled_units
     if factor == 1:
         return xr.Variable(variable.dims, variable.data, attrs, variable.encoding), units
     return xr.Variable(variable.dims, variable.data.astype(float) * factor, attrs), units
