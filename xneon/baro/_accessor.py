@@ -56,8 +56,8 @@ _DOCSTRING_ENTRIES = {
         """,
     "temperature": """
         temperature : str, xarray.DataArray, pint.Quantity or list of these, optional
-            The air temperature at the station, such as ``"12 degC"``. Of a list, the first that is
-            present at each time is used. By default it is found in the Dataset.
+            The air temperature at the station, such as ``"12 degC"``. From a list, the first value
+            that is not missing is used at each time. By default it is found in the Dataset.
         """,
     "humidity": """
         humidity : str, xarray.DataArray, pint.Quantity or False, optional
@@ -71,8 +71,8 @@ _DOCSTRING_ENTRIES = {
         """,
     "altitude_uncertainty": """
         altitude_uncertainty : str, float, xarray.DataArray or pint.Quantity, optional
-            The standard uncertainty of that altitude, in place of any that it has. A plain number
-            is in metres.
+            The standard uncertainty of that altitude, which replaces any stored uncertainty. A
+            plain number is in metres.
         """,
     "latitude": """
         latitude : str, float, xarray.DataArray or pint.Quantity, optional
@@ -82,13 +82,14 @@ _DOCSTRING_ENTRIES = {
     "sensor_dim": """
         sensor_dim : str, optional
             A dimension of redundant temperature and humidity sensors, in order of preference. At
-            each time the first with no flag is used, or else the first that has both values. By
-            default it is ``"hygrometer"``, if there is such a dimension.
+            each time the first unflagged sensor is used, or else the first sensor that has both
+            values. By default it is ``"hygrometer"``, if there is such a dimension.
         """,
     "over": """
         over : {"water", "ice", "auto", "mixed"}, optional
-            What a relative humidity or a deficit refers to, if its variable does not say. By
-            default it is ice below freezing, with a warning where that matters.
+            Whether a relative humidity or a deficit refers to saturation over water or ice, if its
+            variable does not say. By default it is ice below freezing, with a warning where that
+            matters.
         """,
     "column_temperature": """
         column_temperature : {"current", "12h"}, default "current"
@@ -97,7 +98,7 @@ _DOCSTRING_ENTRIES = {
         """,
     "units": """
         units : str, optional
-            The units of the result, such as ``"hPa"``. By default they are those of the pressure.
+            The units of the result, such as ``"hPa"``. By default they are the pressure's units.
         """,
     "raw_variable": """
         variable : str or xarray.DataArray, optional
@@ -111,11 +112,12 @@ _DOCSTRING_ENTRIES = {
     "range_altitude": """
         altitude : str, float, xarray.DataArray or pint.Quantity, optional
             The barometer's altitude, which sets the default limits of the range test. A plain
-            number is in metres. By default it is the Dataset's, if that has one.
+            number is in metres. By default it is found in the Dataset, if it is there.
         """,
     "weather_flags": """
         ``<name>_temperature_flag`` and ``<name>_humidity_flag`` are 1 where that input is missing
-        or flagged. With redundant sensors, ``<name>_sensor`` is the index of the one that was used.
+        or flagged. With redundant sensors, ``<name>_sensor`` is the index of the sensor used, or -1
+        if no sensor had both values.
         """,
     "ICAO": """
         The ICAO standard atmosphere: 1013.25 hPa and 288.15 K at sea level, and 0.0065 K m-1.
@@ -494,7 +496,7 @@ class BaroAccessor:
         Returns
         -------
         xarray.Dataset
-            ``altimeter_setting``, with its uncertainty and its ``_flag``.
+            ``altimeter_setting`` and its ``_flag``, with its uncertainty if an input has one.
 
         See Also
         --------
@@ -561,7 +563,8 @@ class BaroAccessor:
         Returns
         -------
         xarray.Dataset
-            ``air_pressure`` at the station, with its uncertainty and its ``_flag``.
+            ``air_pressure`` at the station and its ``_flag``, with its uncertainty if an input has
+            one.
 
         See Also
         --------
@@ -617,8 +620,8 @@ class BaroAccessor:
     ) -> xr.Dataset:
         r"""Compute the wind's dynamic pressure, which bounds the error that wind gives a barometer.
 
-        If the Dataset has no humidity, the air is taken as dry. That is denser, and so keeps the
-        result a bound.
+        If the Dataset has no humidity, the air is taken as dry. Dry air is denser than moist air,
+        so the result is still an upper bound.
 
         Parameters
         ----------
@@ -637,7 +640,7 @@ class BaroAccessor:
         Returns
         -------
         xarray.Dataset
-            ``dynamic_pressure``, with its uncertainty and its ``_flag``.
+            ``dynamic_pressure`` and its ``_flag``, with its uncertainty if an input has one.
             {weather_flags}
 
         See Also
@@ -723,10 +726,13 @@ class BaroAccessor:
         Returns
         -------
         xarray.Dataset
-            ``air_pressure`` on the grid, with its uncertainty. ``<name>_<test>_flag`` is 0 (pass),
-            1 (fail) or -1 (not evaluated) for the tests ``null``, ``gap``, ``range``, ``step``,
-            ``persistence`` and ``spike``, and with a calibration for ``expired_calibration`` and
-            ``suspect_calibration``. ``<name>_flag`` sums them up.
+            ``air_pressure`` on the grid, with its uncertainty if the calibration or the readings
+            have one. ``<name>_<test>_flag`` is 0 (pass), 1 (fail) or -1 (not evaluated) for the
+            tests ``null``, ``gap``, ``range``, ``step``, ``persistence`` and ``spike``. There are
+            such flags for ``expired_calibration`` and ``suspect_calibration`` with a calibration,
+            for ``consistency`` if replicates are compared, and for ``input`` if the readings have
+            flags of their own. ``<name>_flag`` is 1 where the value is missing, or where any of
+            these flags but ``expired_calibration`` is 1.
 
         See Also
         --------
@@ -813,10 +819,10 @@ class BaroAccessor:
         Returns
         -------
         xarray.Dataset
-            The mean ``air_pressure``, labelled by each window's start. Its companions are
-            ``_minimum``, ``_maximum``, ``_variance``, ``_count``, ``_standard_error``, the
-            uncertainties, ``_quality_metrics``, ``_alpha`` and ``_beta`` in percent, and the final
-            ``_flag``.
+            The mean ``air_pressure``, labelled by each window's start. With it come
+            ``<name>_minimum``, ``_maximum``, ``_variance``, ``_count``, ``_standard_error``, the
+            uncertainties, and the final ``_flag``. ``_quality_metrics``, ``_alpha`` and ``_beta``
+            are in percent. If replicates are compared, there is also a ``_consistency_flag``.
 
         See Also
         --------
@@ -830,8 +836,14 @@ class BaroAccessor:
 
         .. math:: u = \sqrt{s^2 / n + u_\mathrm{cal}^2}
 
-        Alpha is the percentage of a window's slots that failed a test, and beta that of those which
-        could not be tested. A window is flagged if 2 alpha + beta is 20 % or more.
+        Any drift, and any systematic uncertainty of the raw readings, is added in quadrature. A
+        window with only one reading takes the calibration's ``measurement_uncertainty`` in place of
+        the two terms of this equation.
+
+        Alpha is the percentage of a window's slots on the time grid that failed a test. Beta is the
+        percentage with a reading that some test could not evaluate. A window is flagged if
+        2 alpha + beta is 20 % or more. In a window of fewer than 6 slots, beta is left out of that
+        sum unless ``spike_window`` is set.
 
         References
         ----------

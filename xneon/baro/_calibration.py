@@ -42,21 +42,23 @@ class Calibration:
     measurement_uncertainty : float, str or xarray.DataArray, optional
         The standard uncertainty of one reading (NEON's U_CVALA1). A plain number is in kPa.
     mean_uncertainty : float, str or xarray.DataArray, optional
-        The part of that which averaging leaves (U_CVALA3). By default it is all of it.
+        The part of ``measurement_uncertainty`` that remains in a mean (U_CVALA3). By default all of
+        it remains.
     start : str, datetime.datetime, numpy.datetime64 or xarray.DataArray, optional
-        The first time at which it is valid, on the readings' clock unless it names a zone.
+        The first time at which the calibration is valid. It is on the readings' clock, unless it
+        names a time zone.
     end : str, datetime.datetime, numpy.datetime64 or xarray.DataArray, optional
-        The time at which it expires. Later readings still use it, and are flagged, until another
-        calibration is valid.
+        The time at which the calibration expires. Until another calibration is valid, later
+        readings still use it, and their ``_expired_calibration_flag`` is 1.
     certificate : int or xarray.DataArray, default 0
-        Of several calibrations that are valid at one time, that with the highest number is used.
+        Of several calibrations that are valid at one time, the highest number is used.
     suspect : bool or xarray.DataArray, default False
-        Whether to flag the readings that it applies to.
+        Whether to flag the readings that the calibration applies to.
     drift : float, str or xarray.DataArray, optional
         The standard uncertainty that a reading gains in each year since ``start``. A plain number
         is in kPa.
     in_utc : bool, optional
-        Whether a ``start`` or ``end`` with no zone is in UTC, as those of NEON's files are.
+        Whether a ``start`` or ``end`` with no zone is in UTC, as it is in NEON's files.
 
     See Also
     --------
@@ -99,9 +101,10 @@ class Calibration:
 
 
 def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArray]:
-    """Check a calibration's fields, and return them as numbers in kPa.
+    """Check the fields of a ``Calibration``, and return them as numbers by name.
 
-    An uncertainty that is not given is NaN. Times are microseconds on the readings' clock.
+    Pressures are in kPa. An uncertainty that is not given is NaN, but "drift" is left out if it is
+    not given. Times are microseconds on ``clock``, the clock of the readings.
     """
     units = {"c0": "kPa", "c1": "1", "c2": "kPa-1", "certificate": "1", "suspect": "1"}
     numbers = {
@@ -110,11 +113,13 @@ def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArra
     }
     for name in ("c0", "c1", "c2"):
         if numbers[name].dims:
+            # NaN is allowed here, and marks a sensor that the calibration does not apply to.
             check_setting(numbers[name], name, lambda x: ~np.isinf(x), "finite")
         else:
             check_setting(numbers[name], name, np.isfinite, "finite")
     uncertainties = ["measurement_uncertainty", "mean_uncertainty"]
-    # Stored budgets know a calibration by its numbers, so one with no drift has none here.
+    # Stored uncertainty budgets identify a calibration by a hash of these numbers. An entry for a
+    # drift that was not given would change that hash.
     if calibration.drift is not None:
         uncertainties.append("drift")
     for name in uncertainties:
@@ -128,11 +133,11 @@ def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArra
     numbers["start"] = read_time_setting(calibration.start, "start", EARLIEST, clock)
     numbers["end"] = read_time_setting(calibration.end, "end", LATEST, clock)
     start, end = (array.values for array in xr.broadcast(numbers["start"], numbers["end"]))
-    wrong = end <= start
-    if wrong.any():
+    is_empty = end <= start
+    if is_empty.any():
         raise InputError(
-            f"A calibration ends at {time_text(end[wrong][0])}, which is not after its start at "
-            f"{time_text(start[wrong][0])}. Correct start or end."
+            f"A calibration ends at {time_text(end[is_empty][0])}, which is not after its start at "
+            f"{time_text(start[is_empty][0])}. Correct start or end."
         )
     if "drift" in numbers and ((numbers["drift"] > 0) & (numbers["start"] == EARLIEST)).any():
         raise InputError(
@@ -142,7 +147,10 @@ def read_fields(calibration: Calibration, clock: Clock) -> dict[str, xr.DataArra
 
 
 def as_calibrations(given: object) -> list[Calibration]:
-    """Return the argument ``calibration`` as a list. A mapping holds the fields of one."""
+    """Return the argument ``calibration`` as a list of ``Calibration``, which is empty for None.
+
+    A mapping is taken as the keyword arguments of one ``Calibration``.
+    """
     if given is None:
         return []
     items: list[Any] = [given]

@@ -1,8 +1,8 @@
 """Compose the models of ``.baro`` from the equations, for the uncertainty engine to trace.
 
 A model is a function of SI numbers. The engine calls it once with stand-ins for the arrays, so it
-chooses with ``np.where`` and never with ``if`` on its inputs. An altitude arrives as the parts that
-are to be added. Equation and table numbers are those of NEON.DOC.000653 B.
+chooses with ``np.where`` and never with ``if`` on its inputs. An altitude arrives as a sequence of
+lengths that are to be added. Equation and table numbers are those of NEON.DOC.000653 B.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,8 @@ Reading: TypeAlias = tuple[Values, Values]
 # air has no humidity.
 Sensors: TypeAlias = Sequence[tuple[Sequence[Reading], Sequence[Reading]]]
 
-# Each round gains more than two digits, even at 5000 m in saturated air.
+# Each round of the inverse reduction's iteration gains more than two digits, even at 5000 m in
+# saturated air.
 _INVERSE_ROUNDS = 7
 # No soil plot lies so far below its barometer.
 _DEEPEST_PLOT = 100.0  # m
@@ -59,46 +60,51 @@ def reduction(
     target_may_be_height: bool = False,
     **weather: Any,
 ) -> ModelResult:
-    """Reduce a pressure from the barometer to the target by Eq. 11 or, if ``inverse``, back again.
+    """Reduce a pressure from the barometer to the target or, if ``inverse``, back again.
 
-    With no ``target``, that is sea level. ``weather`` holds the arguments of ``_StationAir``.
+    This is the hypsometric equation, Eq. 11 of NEON.DOC.000653 B, in SI. ``altitude`` and
+    ``target`` are each a sequence of lengths to add up, and an empty ``target`` is sea level. The
+    lapse term has the layer's thickness if ``method`` is "wmo", and the barometer's altitude if it
+    is "neon". ``target_may_be_height`` asks for a warning if the target lies far below the
+    barometer. ``weather`` holds the arguments of ``_StationAir``.
     """
     station_air = _StationAir(**weather)
-    top = sum(altitude)
-    thickness = top - sum(target)
-    gravity = _pressure.gravity(np.where(abs(latitude) <= 90, latitude, np.nan), top)
+    station_altitude = sum(altitude)
+    thickness = station_altitude - sum(target)
+    gravity = _pressure.gravity(np.where(abs(latitude) <= 90, latitude, np.nan), station_altitude)
 
     def ratio(station_pressure: Values) -> Values:
-        """Return the pressure at the target over that at the station."""
+        """Return the pressure at the target divided by the pressure at the station."""
         air = station_air.at(station_pressure)
-        depth = top if method == "neon" else thickness
-        virtual = _pressure.mean_virtual_temperature(
+        depth = station_altitude if method == "neon" else thickness
+        virtual_temperature = _pressure.mean_virtual_temperature(
             station_air.column_temperature, air.vapor, depth, lapse_rate, vapor_lapse_rate
         )
-        return _pressure.pressure_ratio(thickness, gravity, virtual)
+        return _pressure.pressure_ratio(thickness, gravity, virtual_temperature)
 
     if not inverse:
         result = station_air.result(
-            pressure * ratio(pressure), *implausible_station_pressure(pressure, top)
+            pressure * ratio(pressure), *implausible_station_pressure(pressure, station_altitude)
         )
         is_too_deep = thickness > _DEEPEST_PLOT if target_may_be_height else False
         warnings = {**result.deferred_warnings, _HEIGHT_WARNING: is_too_deep}
         return replace(result, deferred_warnings=warnings)
 
-    # Most kinds of humidity give a vapour pressure that depends on the pressure being sought.
+    # Most measures of humidity give a vapour pressure that depends on the pressure being sought, so
+    # the equation is iterated.
     is_explicit = station_air.quantity in (None, "dew_point", "partial_pressure")
-    station = pressure
+    estimate = pressure
     for _ in range(1 if is_explicit else _INVERSE_ROUNDS):
-        station = pressure / ratio(station)
-    return station_air.result(station)
+        estimate = pressure / ratio(estimate)
+    return station_air.result(estimate)
 
 
 def altimeter(*, pressure: Values, altitude: Sequence[Values]) -> ModelResult:
     """Compute the altimeter setting, and flag a station pressure that its altitude rules out."""
-    top = sum(altitude)
+    station_altitude = sum(altitude)
     return ModelResult(
-        _pressure.altimeter_setting(pressure, top),
-        implausible=implausible_station_pressure(pressure, top),
+        _pressure.altimeter_setting(pressure, station_altitude),
+        implausible=implausible_station_pressure(pressure, station_altitude),
     )
 
 
@@ -108,14 +114,20 @@ def from_altimeter(*, pressure: Values, altitude: Sequence[Values]) -> Values:
 
 
 def dynamic_pressure(*, pressure: Values, wind_speed: Values, **weather: Any) -> ModelResult:
-    """Compute the wind's dynamic pressure by Eq. 15. ``weather`` goes to ``_StationAir``."""
+    """Compute the wind's dynamic pressure, ``rho u^2 / 2``, in Pa.
+
+    ``weather`` holds the arguments of ``_StationAir``, which gives the air's density.
+    """
     station_air = _StationAir(**weather)
     density = air_density(station_air.at(pressure))
     return station_air.result(_pressure.dynamic_pressure(density, wind_speed))
 
 
 class _AirSensor(NamedTuple):
-    """One sensor's temperature and humidity, where each is flagged or missing, and its index."""
+    """One sensor's temperature and humidity, a flag for each, and the sensor's index, ``number``.
+
+    A flag is true where its value is flagged or missing.
+    """
 
     temperature: Values
     temperature_flag: Values
@@ -132,9 +144,10 @@ class _StationAir:
     quantity, phase
         Which measure the humidity is (None for dry air), and the phase that it refers to.
     redundant
-        Whether the sensors lie along a dimension, from which one is to be chosen at each time.
+        Whether there is a dimension of sensors, from which a sensor is chosen at each time.
     earlier
-        The same sensors 12 hours before, if the column is to have the mean of both temperatures.
+        The same sensors 12 hours before. If given, the column of air below the station gets the
+        mean of the present and the earlier temperature.
     """
 
     def __init__(
@@ -151,7 +164,7 @@ class _StationAir:
         self.sensor = now
         self.column_temperature = now.temperature
         if earlier:
-            # Only the column takes the mean. The humidity stays with the temperature of its time.
+            # Only the column takes the mean. The humidity is converted at the present temperature.
             then = _preferred_sensor(earlier, redundant)
             self.column_temperature = (now.temperature + then.temperature) / 2
             self.sensor = now._replace(
@@ -161,7 +174,11 @@ class _StationAir:
         self.implausible: list[Implausible] = []
 
     def at(self, pressure: Values) -> Air:
-        """Return the air's state at a pressure, and note for ``result`` what is doubtful in it."""
+        """Return the state of the station's air at a pressure.
+
+        This also notes any implausible humidity, and any warning about ice, for ``result`` to
+        return.
+        """
         temperature = self.sensor.temperature
         humidity = self.sensor.humidity
         if self.quantity is None:
@@ -182,7 +199,7 @@ class _StationAir:
         return Air(pressure, temperature, mask_impossible_vapor(vapor, pressure), pressure)
 
     def result(self, value: Values, *implausible: Implausible) -> ModelResult:
-        """Return a model's value together with the flags, warnings and sensor of this air."""
+        """Return a model's value with this air's flags and warnings, and its sensor's index."""
         sensor = self.sensor
         return ModelResult(
             value,
@@ -198,13 +215,15 @@ class _StationAir:
 
 
 def _preferred_sensor(sensors: Sensors, redundant: bool) -> _AirSensor:
-    """Choose at each time the first sensor with no flag, else the first with both its values.
+    """Choose at each time the first unflagged sensor, else the first sensor with no missing value.
 
-    That is Table 4-2. Where no sensor has both, the values are NaN and the index is -1.
+    That is Table 4-2 of NEON.DOC.000653 B. Where no sensor has both a temperature and a humidity,
+    the values are NaN and the index is -1. Unless ``redundant``, there is only one sensor, which is
+    returned as it is.
     """
     candidates = [
-        _AirSensor(*_first_present(temperatures), *_first_present(humidities), number)
-        for number, (temperatures, humidities) in enumerate(sensors)
+        _AirSensor(*_first_present(temperatures), *_first_present(humidities), index)
+        for index, (temperatures, humidities) in enumerate(sensors)
     ]
     if not redundant:
         return candidates[0]
@@ -213,16 +232,17 @@ def _preferred_sensor(sensors: Sensors, redundant: bool) -> _AirSensor:
     chosen = _AirSensor(np.nan, True, np.nan, True, -1)
     # Go from the worst choice to the best, so that each overwrites the ones before it.
     for masks in (is_complete, is_unflagged):
-        for sensor, usable in reversed(list(zip(candidates, masks, strict=True))):
-            fields = zip(sensor, chosen, strict=True)
-            chosen = _AirSensor(*(np.where(usable, new, old) for new, old in fields))
+        for sensor, is_usable in reversed(list(zip(candidates, masks, strict=True))):
+            new_and_old = zip(sensor, chosen, strict=True)
+            chosen = _AirSensor(*(np.where(is_usable, new, old) for new, old in new_and_old))
     return chosen
 
 
 def _first_present(choices: Sequence[Reading]) -> Reading:
     """Return at each time the first value that is not missing, and whether it is flagged.
 
-    Where all are missing, it is flagged. With no choices at all the value is 0, and is not flagged.
+    Where all values are missing, the result is flagged. With no choices at all, as for the humidity
+    of dry air, the value is 0 and is not flagged.
     """
     value, flag = choices[-1] if choices else (0.0, False)
     for better, better_flag in reversed(choices[:-1]):

@@ -1,7 +1,7 @@
 """Connect a barometer's readings, calibrations and thresholds to quality control.
 
 ``quality`` does the work for any instrument. What is special to a barometer is that its calibration
-changes with time. An *era* is a stretch of time in which one calibration holds, or none.
+changes with time. An *era* is a period in which the same calibration, or no calibration, applies.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,7 +38,8 @@ from xneon.quality._thresholds import PRESSURE_RANGE_ADVICE, Rules, pressure_def
 from xneon.timeaxis._clock import DAY, EARLIEST, LATEST, time_text
 from xneon.units._parsing import parse_unit
 
-# The era of a slot that has no reading. As an index, it takes the last row of a barometer's fields.
+# The era index for a slot of the time grid that has no reading. It selects the last item of each
+# array in `Barometer.fields`.
 _NO_ERA = -1
 _NOT_EVALUATED = -1
 _YEAR = 365.25 * DAY
@@ -87,7 +88,7 @@ def control_pressure(
             _CALIBRATION_FLAGS,
             alpha=["suspect_calibration"],
             terms=_uncertainty_terms(certificates, windowed=windowed),
-            settings=[field for certificate in certificates for field in certificate.values()],
+            settings=[setting for certificate in certificates for setting in certificate.values()],
         )
     else:
         barometers = control.sensors.build_for_each(lambda _: Uncalibrated(), {})
@@ -100,12 +101,15 @@ def control_pressure(
 
 
 def _uncertainty_terms(certificates: list[dict[str, xr.DataArray]], *, windowed: bool) -> list[str]:
-    """List the terms of uncertainty that some calibrations give: "calibration" and "drift"."""
-    fields = ["measurement_uncertainty"]
+    """List which of the uncertainties "calibration" and "drift" the certificates provide.
+
+    ``windowed`` says that means are taken. Only then does a ``mean_uncertainty`` count.
+    """
+    keys = ["measurement_uncertainty"]
     if windowed:
-        fields.append("mean_uncertainty")
+        keys.append("mean_uncertainty")
     terms = []
-    if any(certificate[field].notnull().any() for certificate in certificates for field in fields):
+    if any(certificate[key].notnull().any() for certificate in certificates for key in keys):
         terms.append("calibration")
     if any("drift" in certificate for certificate in certificates):
         terms.append("drift")
@@ -116,16 +120,16 @@ def _calibrated_barometers(
     control: QualityControl, certificates: list[dict[str, xr.DataArray]]
 ) -> list["Barometer"]:
     """Make a ``Barometer`` for each sensor, and warn if one has no calibration for any reading."""
-    kilopascals = control.raw.unit.scale / parse_unit("kPa").scale
+    kpa_per_unit = control.raw.unit.scale / parse_unit("kPa").scale
     # For each certificate, its numbers for each sensor.
     numbers = [control.sensors.build_for_each(dict, certificate) for certificate in certificates]
-    barometers = [Barometer.of(of_sensor, kilopascals) for of_sensor in zip(*numbers, strict=True)]
+    barometers = [Barometer.of(of_sensor, kpa_per_unit) for of_sensor in zip(*numbers, strict=True)]
     if rows := control.grid.rows:
-        last = control.grid.times.stamp(rows[-1])
-        if not all(barometer.has_calibration(last) for barometer in barometers):
+        last_time = control.grid.times.stamp(rows[-1])
+        if not all(barometer.has_calibration(last_time) for barometer in barometers):
             warn(
                 f"A barometer in {control.raw.name!r} has no calibration that starts before its "
-                f"last reading, at {time_text(last)}, so all its values are missing. Check "
+                f"last reading, at {time_text(last_time)}, so all its values are missing. Check "
                 + option("start")
                 + "."
             )
@@ -136,21 +140,29 @@ def _calibrated_barometers(
 class Barometer:
     """One barometer and its calibrations, as the ``Sensor`` that quality control works with.
 
+    Time is divided into eras, in each of which the same calibration applies.
+
     Attributes
     ----------
     starts
         The time at which each era begins, in microseconds.
     fields
-        The numbers of each era's calibration, in the readings' unit, with a last row for
-        ``_NO_ERA``. "single" is the uncertainty of one reading, and "mean" that of a mean.
+        The calibrations' numbers by name, in the readings' unit. Each array has an item for each
+        era, and a last item for ``_NO_ERA``. "single" is the uncertainty of one reading, and "mean"
+        is the uncertainty of a mean.
     """
 
     starts: Array
     fields: Mapping[str, Array]
 
     @classmethod
-    def of(cls, calibrations: Sequence[Mapping[str, Any]], kilopascals: float) -> Self:
-        """Divide time into the eras of some calibrations. ``kilopascals`` is the readings' unit."""
+    def of(cls, calibrations: Sequence[Mapping[str, Any]], kpa_per_unit: float) -> Self:
+        """Make a barometer from its calibrations, whose numbers are in kPa.
+
+        A new era, a period with one calibration, begins wherever a calibration starts or ends. A
+        calibration with a NaN coefficient does not apply to this barometer. ``kpa_per_unit`` is the
+        size of the readings' unit in kPa.
+        """
         applicable = [
             calibration
             for calibration in calibrations
@@ -158,55 +170,63 @@ class Barometer:
         ]
         edges = {calibration[edge] for calibration in applicable for edge in ("start", "end")}
         starts = sorted({EARLIEST, *edges} - {LATEST})
-        eras = [_calibration_at(applicable, start) for start in starts]
+        in_force = [_calibration_at(applicable, start) for start in starts]
 
         def column(name: str, missing: float = np.nan) -> Array:
-            """Return one field of each era's calibration, and then ``missing`` for no era."""
-            return np.array([*(era.calibration.get(name, missing) for era in eras), missing])
+            """Return the number ``name`` for each era, and ``missing`` as the last item."""
+            return np.array([*(era.calibration.get(name, missing) for era in in_force), missing])
 
-        single = column("measurement_uncertainty")
-        mean = column("mean_uncertainty")
+        reading_uncertainty = column("measurement_uncertainty")
+        mean_uncertainty = column("mean_uncertainty")
         is_suspect = column("suspect", _NOT_EVALUATED) != 0
         fields = {
-            "c0": column("c0") / kilopascals,
+            "c0": column("c0") / kpa_per_unit,
             "c1": column("c1"),
-            "c2": column("c2") * kilopascals,
-            "single": single / kilopascals,
-            "mean": np.where(np.isnan(mean), single, mean) / kilopascals,
-            "expired": np.array([*(not era.is_valid for era in eras), _NOT_EVALUATED], np.int8),
+            "c2": column("c2") * kpa_per_unit,
+            "single": reading_uncertainty / kpa_per_unit,
+            "mean": np.where(np.isnan(mean_uncertainty), reading_uncertainty, mean_uncertainty)
+            / kpa_per_unit,
+            "expired": np.array([*(not era.is_valid for era in in_force), _NOT_EVALUATED], np.int8),
             "suspect": np.where(np.isnan(column("c1")), _NOT_EVALUATED, is_suspect).astype(np.int8),
         }
         if any("drift" in calibration for calibration in calibrations):
-            fields["drift"] = np.nan_to_num(column("drift")) / kilopascals
+            fields["drift"] = np.nan_to_num(column("drift")) / kpa_per_unit
             fields["start"] = column("start")
         return cls(np.array(starts), fields)
 
     def has_calibration(self, time: int) -> bool:
         """Tell whether any calibration, even an expired one, applies at a time."""
-        era = np.searchsorted(self.starts, time, "right") - 1
-        return not np.isnan(self.fields["c1"][era])
+        era_index = np.searchsorted(self.starts, time, "right") - 1
+        return not np.isnan(self.fields["c1"][era_index])
 
-    def _coefficients(self, eras: Array) -> dict[str, Array]:
-        """Return the coefficients of the calibration polynomial in each of some eras."""
-        return {name: self.fields[name][eras] for name in ("c0", "c1", "c2")}
+    def _coefficients(self, era_indices: Array) -> dict[str, Array]:
+        """Return the calibration polynomial's coefficients for each era (calibration period)."""
+        return {name: self.fields[name][era_indices] for name in ("c0", "c1", "c2")}
 
     def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        """Calibrate raw readings, and put them into a block's slots with their flags."""
+        """Calibrate raw readings, and put them into the slots of a block of the regular time grid.
+
+        The result also has each slot's calibration flags and, if there is a drift, the uncertainty
+        that the drift has reached.
+        """
         timestamps, raw = readings
-        eras = era_numbers(timestamps, self.starts)
-        calibrated = calibrated_pressure(raw, **self._coefficients(eras))
+        era_indices = era_numbers(timestamps, self.starts)
+        calibrated = calibrated_pressure(raw, **self._coefficients(era_indices))
         rows = block.rows(timestamps, calibrated)
         if len(timestamps) and not self.has_calibration(timestamps[0]):
-            # A reading from before the first calibration is missing, but its flags say why.
+            # A reading from before the first calibration becomes NaN. Let it take its slot (-1 is
+            # an empty slot) all the same, so that the slot's flags say why the value is missing.
             rows = np.where(rows < 0, block.rows(timestamps, raw), rows)
-        eras = at_rows(eras, rows, _NO_ERA)
-        flags = {f"{name}_calibration": self.fields[name][eras] for name in ("expired", "suspect")}
+        era_indices = at_rows(era_indices, rows, _NO_ERA)
+        flags = {
+            f"{name}_calibration": self.fields[name][era_indices] for name in ("expired", "suspect")
+        }
         extras = {}
         if "drift" in self.fields:
-            years = (at_rows(timestamps, rows, 0) - self.fields["start"][eras]) / _YEAR
-            extras["drift"] = self.fields["drift"][eras] * years
+            years = (at_rows(timestamps, rows, 0) - self.fields["start"][era_indices]) / _YEAR
+            extras["drift"] = self.fields["drift"][era_indices] * years
         return GriddedReadings(
-            at_rows(calibrated, rows), rows, at_rows(raw, rows), eras, flags, extras
+            at_rows(calibrated, rows), rows, at_rows(raw, rows), era_indices, flags, extras
         )
 
     def slope(self, series: GriddedReadings) -> Array:
@@ -216,41 +236,58 @@ class Barometer:
         return slopes["reading"]
 
     def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
-        """Return the standard uncertainty that its calibration and its drift give each reading."""
+        """Return each reading's standard uncertainties: "calibration" and any "drift"."""
         return {"calibration": self.fields["single"][series.calibration], **series.extras}
 
     def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+        self,
+        series: GriddedReadings,
+        kept_values: Array,
+        statistics: Statistics,
+        windows: SlotWindows,
     ) -> dict[str, Array]:
-        """Return the standard uncertainty that calibration and drift give each window's mean.
+        """Return the standard uncertainties of each window's mean: "calibration" and any "drift".
 
-        A window with several calibrations takes the largest. One in which a single reading was
-        ``kept`` takes the uncertainty of a reading, not that of a mean.
+        ``kept_values`` are the readings, with NaN for any that failed a test. A window with several
+        calibrations takes the largest of their uncertainties. A window in which only one reading
+        was kept takes the uncertainty of a reading, and not the uncertainty of a mean.
         """
-        eras = series.calibration
-        of_means = np.where(np.isnan(series.values), 0.0, self.fields["mean"][eras])
-        calibration = windows.reduced(np.maximum, of_means, 0.0)
-        has_one_reading = figures.number == 1
+        era_indices = series.calibration
+        mean_uncertainties = np.where(
+            np.isnan(series.values), 0.0, self.fields["mean"][era_indices]
+        )
+        calibration = windows.reduced(np.maximum, mean_uncertainties, 0.0)
+        has_one_reading = statistics.number == 1
         if has_one_reading.any():
-            of_readings = np.where(np.isnan(kept), 0.0, self.fields["single"][eras])
-            largest = windows.reduced(np.maximum, of_readings, 0.0)
+            reading_uncertainties = np.where(
+                np.isnan(kept_values), 0.0, self.fields["single"][era_indices]
+            )
+            largest = windows.reduced(np.maximum, reading_uncertainties, 0.0)
             calibration[has_one_reading] = largest[has_one_reading]
         terms = {"calibration": calibration}
         if "drift" in series.extras:
-            drift = np.where(np.isnan(kept), np.nan, series.extras["drift"])
+            drift = np.where(np.isnan(kept_values), np.nan, series.extras["drift"])
             terms["drift"] = window_statistics(drift, windows).mean
         return terms
 
 
 class _InForce(NamedTuple):
-    """The calibration that is used in an era, which is empty if there is none."""
+    """The calibration that applies in a period, and whether it is valid and not expired.
+
+    ``calibration`` is empty before the first calibration starts.
+    """
 
     calibration: Mapping[str, Any]
     is_valid: bool
 
 
 def _calibration_at(calibrations: Sequence[Mapping[str, Any]], time: int) -> _InForce:
-    """Choose the calibration for a time: the newest valid one, else the one that expired last."""
+    """Choose the calibration that applies at a time.
+
+    That is the valid calibration with the highest certificate number, and then with the latest
+    start. If no calibration is valid, it is the one that expired last. A tie between different
+    calibrations is an error.
+    """
     begun = [calibration for calibration in calibrations if calibration["start"] <= time]
     if not begun:
         return _InForce({}, is_valid=False)

@@ -70,7 +70,7 @@ class Weather:
     sensors
         The inputs of each sensor, in order of preference.
     sensor_dim
-        The dimension that those lie along. None if there is only one.
+        The dimension that the sensors lie along, or None if there is no such dimension.
     quantity, phase
         Which measure the humidity is (None for dry air), and the phase that it refers to.
     earlier
@@ -95,7 +95,7 @@ class Weather:
         return {"quantity": self.quantity, "phase": self.phase, "redundant": redundant}
 
     def method(self, equation: str) -> str:
-        """Write a result's attribute ``method``: the equation, and what was assumed of the air."""
+        """Write a result's attribute ``method``: the equation, and any assumptions about air."""
         method = equation
         if self.earlier is not None:
             method += "; mean of the temperatures now and 12 h before"
@@ -105,7 +105,7 @@ class Weather:
 
 
 class Station(NamedTuple):
-    """All that a reduction needs of a station. The parts of ``altitude`` are to be added."""
+    """The inputs of a pressure reduction. The operands in ``altitude`` are to be added up."""
 
     pressure: Operand
     weather: Weather
@@ -129,8 +129,8 @@ def read_station(
 ) -> Station:
     """Read the arguments of ``sea_level``, and search for those that are None.
 
-    ``kind`` says whether the pressure is that at the station or at sea level. It is read first, so
-    that the other inputs are sought at its place.
+    ``kind`` says whether ``pressure`` is a station pressure or a sea-level pressure. The pressure
+    is read first, so that the other inputs are sought at its place.
     """
     barometer = inputs.get(pressure, kind, "pressure")
     weather = read_weather(
@@ -155,7 +155,8 @@ def reduce_pressure(
 ) -> Estimate:
     """Compute the pressure at a ``target`` altitude, by default sea level, with its uncertainty.
 
-    If ``inverse``, the station's ``pressure`` is that at sea level, and the result is its own.
+    If ``inverse``, ``station.pressure`` is the pressure at sea level, and the result is the
+    pressure at the station. ``level`` is the user's argument ``uncertainty``.
     """
     weather = station.weather
     arguments = {
@@ -178,7 +179,10 @@ def reduce_pressure(
 
 
 def _may_be_height(target: tuple[Operand, ...]) -> bool:
-    """Tell whether a target is called a height, although no ground's altitude was added to it."""
+    """Tell whether a target altitude may really be a height above the ground.
+
+    It may if it is called a height, and the ground's altitude is not among the operands to add up.
+    """
     attrs = target[0].attrs
     return len(target) == 1 and (kind_of(attrs) is HEIGHT or HEIGHT.key in hints_of(attrs))
 
@@ -208,18 +212,19 @@ def read_weather(
     temperatures = [inputs.get(choice, TEMPERATURE, "temperature") for choice in choices]
     if temperature is None and (preferred := _thermometer_at_barometer(inputs, temperatures[0])):
         temperatures.insert(0, preferred)
-    found = find_humidity(inputs, humidity, first="dew_point", or_dry=or_dry)
-    humidities = [found.operand] if found else []
+    found_humidity = find_humidity(inputs, humidity, first="dew_point", or_dry=or_dry)
+    humidities = [found_humidity.operand] if found_humidity else []
     check_one_grid(inputs.operands)
 
-    dim, count = _sensor_axis([*temperatures, *humidities], sensor_dim)
-    temperatures_by_sensor = _by_sensor(inputs, temperatures, dim, count)
-    humidities_by_sensor = _by_sensor(inputs, humidities, dim, count)
+    dim_of_sensors, sensor_count = _sensor_axis([*temperatures, *humidities], sensor_dim)
+    temperatures_by_sensor = _by_sensor(inputs, temperatures, dim_of_sensors, sensor_count)
+    humidities_by_sensor = _by_sensor(inputs, humidities, dim_of_sensors, sensor_count)
     sensors = tuple(map(SensorInputs.of, temperatures_by_sensor, humidities_by_sensor))
-    if found and found.quantity != "dew_point":
-        phase = phase_of(found.operand, found.quantity, over)
+    if found_humidity and found_humidity.quantity != "dew_point":
+        phase = phase_of(found_humidity.operand, found_humidity.quantity, over)
     else:
-        # A dew point goes through Eq. 10, which knows no phase.
+        # Dry air has no phase, and the dew point's formula (Eq. 10) is the same for any phase. The
+        # call only checks `over`.
         phase = phase_of(None, "", over)
 
     earlier = None
@@ -229,11 +234,17 @@ def read_weather(
             SensorInputs.of([shift.of(now) for shift, now in zip(shifts, sensor, strict=True)])
             for sensor in temperatures_by_sensor
         )
-    return Weather(sensors, dim, found.quantity if found else None, phase, earlier)
+    return Weather(
+        sensors, dim_of_sensors, found_humidity.quantity if found_humidity else None, phase, earlier
+    )
 
 
 def _thermometer_at_barometer(inputs: Inputs, usual: Operand) -> Operand | None:
-    """Read the thermometer that a producer reduces the pressure with, if not the usual one."""
+    """Read the thermometer that the data's producer prefers for reducing the pressure.
+
+    Its variable names a dimension and a label in the attribute ``AT_BAROMETER``. Return None if
+    there is no such variable other than ``usual``, the temperature that the search found.
+    """
     for name, variable in inputs.search.candidates.items():
         dim, _, label = str(variable.attrs.get(AT_BAROMETER, "")).partition(" ")
         if name != usual.name and dim in inputs.ds.coords and label in inputs.ds[dim].values:
@@ -243,7 +254,10 @@ def _thermometer_at_barometer(inputs: Inputs, usual: Operand) -> Operand | None:
 
 
 def _sensor_axis(operands: list[Operand], sensor_dim: str | None) -> tuple[str | None, int]:
-    """Return the dimension of redundant sensors and its length. With no such one: None and 1."""
+    """Return the dimension of redundant sensors and its length, or None and 1 if there is none.
+
+    The dimension is ``sensor_dim``, or else "hygrometer" if an operand has that dimension.
+    """
     dims = {dim for operand in operands for dim in operand.dims}
     if sensor_dim is not None and sensor_dim not in dims:
         raise InputError(
@@ -262,12 +276,17 @@ def _sensor_axis(operands: list[Operand], sensor_dim: str | None) -> tuple[str |
 def _by_sensor(
     inputs: Inputs, operands: list[Operand], dim: str | None, count: int
 ) -> list[list[Operand]]:
-    """List for each sensor its slice of each operand. One that lacks ``dim`` serves all sensors."""
+    """Split operands along ``dim``, and return a list of operands for each of ``count`` sensors.
+
+    An operand that lacks ``dim`` serves all sensors.
+    """
     slices = [
         inputs.along(operand, dim) if dim in operand.dims else [operand] * count
         for operand in operands
     ]
-    return [[of_operand[sensor] for of_operand in slices] for sensor in range(count)]
+    return [
+        [operand_slices[sensor_index] for operand_slices in slices] for sensor_index in range(count)
+    ]
 
 
 def _half_a_day_before(inputs: Inputs, temperature: Operand) -> TimeShift:
@@ -302,7 +321,10 @@ def _half_a_day_before(inputs: Inputs, temperature: Operand) -> TimeShift:
 def describe_with_weather(
     description: Description, estimate: Estimate, weather: Weather
 ) -> dict[str, xr.Variable]:
-    """Make a result's variables, with the flags and the sensor of its temperature and humidity."""
+    """Make a result's variables, with flags for its temperature and its humidity.
+
+    With redundant sensors, there is also the index of the sensor that was used.
+    """
     more = {}
     for what in ("temperature", "humidity"):
         more[f"{what}_flag"] = estimate.extras[f"{what}_flag"]
@@ -319,10 +341,11 @@ def describe_with_weather(
 def altitude_coordinates(
     parts: tuple[Operand, ...], result_name: str, level: Level
 ) -> dict[str, xr.Variable]:
-    """Add up the parts of an altitude, as the coordinate that says where a result's pressure holds.
+    """Make the coordinate ``<result_name>_altitude``, in m, by adding up the operands ``parts``.
 
-    Beside a budget the altitude keeps its uncertainty, so that a later reduction knows that one
-    error moves both it and the pressure.
+    If ``level`` is "budget" and the altitude has exactly one source of error, its uncertainty
+    becomes a coordinate too. A later reduction then knows that one error moves both the altitude
+    and the pressure.
     """
     lengths = [DeferredArray.of(part.values, part.unit.scale).variable() for part in parts]
     total = sum(lengths[1:], lengths[0])
