@@ -46,20 +46,20 @@ from xneon.timeaxis._steps import (
 _NANOSECONDS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _NAT = np.iinfo(np.int64).min
 _MEAN_MONTH = 30.436875 * DAY
-# Timestamps that scatter within this share of a step around round times are meant to be those.
-_SCATTER_SHARE = 0.1
-# Bounds that are stored as floats differ in length by so little: a share, and at most a time.
-_ROUNDED_SHARE, _ROUNDED_AT_MOST = 0.02, 60 * SECOND
-# So many steps, and such a share of them, show that a station reports at routine times.
-_FEWEST_ROUTINE, _ROUTINE_SHARE = 6, 0.2
+# Timestamps that scatter within this fraction of a step around round times stand for those times.
+_SCATTER_FRACTION = 0.1
+# Storing bounds as floats can change their lengths by this fraction, but by at most this time.
+_ROUNDED_FRACTION, _ROUNDED_AT_MOST = 0.02, 60 * SECOND
+# A station reports at routine times if this many steps, and this fraction, are the usual step.
+_FEWEST_ROUTINE, _ROUTINE_FRACTION = 6, 0.2
 
 
 class TimeAxis:
     """The timestamps of one dimension. Times and durations are whole microseconds on its clock.
 
-    Rows count in the order of time, without those that have no timestamp. The *stored* rows are
-    those of the index as it was given. A sorted axis is not copied, so inside the class its times
-    stay *ticks*: integers in the index' own unit.
+    Rows are counted in time order, and rows without a timestamp are left out. A *stored* row is a
+    position in the index as it was given. A sorted axis is not copied, so inside the class its
+    times stay *ticks*: integers in the index' own unit.
 
     Attributes
     ----------
@@ -81,7 +81,10 @@ class TimeAxis:
         bounds: Bounds | None = None,
         clock: Clock | None = None,
     ) -> None:
-        """Sort an index, unless it is sorted already."""
+        """Take the timestamps from an index, and sort them unless they are sorted already.
+
+        ``label`` says which end of its span a timestamp marks, if that is known.
+        """
         self.index = index
         self.label = label
         self.clock = clock or Clock()
@@ -90,9 +93,11 @@ class TimeAxis:
         self._ticks_per_second = 10**9 // self._tick_ns
         self._bounds = bounds
         ticks = np.asarray(index.asi8)
+        # NaT is the least integer, so in ascending ticks it can only come first.
         is_sorted = index.is_monotonic_increasing and not (ticks[:1] == _NAT).any()
         if bounds is not None and bounds.labelled_by_end is not None:
-            # Rows with both labels can only be put in order by their starts.
+            # Some timestamps mark the start of their span and others the end. Move all to the
+            # start, so that the rows can be put in order.
             lengths = bounds.lengths.unpacked(len(ticks)) * 1000 // self._tick_ns
             ticks = ticks - np.where(bounds.labelled_by_end, lengths, 0)
             is_sorted = False
@@ -109,8 +114,9 @@ class TimeAxis:
     ) -> "TimeAxis":
         """Read a Dataset's time axis, with its clock, its bounds and its label.
 
-        ``index`` stands in for the Dataset's own index. With ``instants``, the bounds and the label
-        are ignored, so that each row is taken at its timestamp.
+        The label says which end of its span a timestamp marks. ``index`` stands in for the
+        Dataset's own index. With ``instants``, the bounds and the label are ignored, so that each
+        row is taken at its timestamp.
         """
         index = ds.indexes[dim] if index is None else index
         coordinate = ds.variables.get(dim)
@@ -124,8 +130,8 @@ class TimeAxis:
             return cls(index, bounds.label, bounds=bounds, clock=clock)
         axis = cls(index, clock=clock)
         if stated_label(ds, dim) and len(axis):
-            ends = [axis.stamp(0), axis.stamp(-1)]
-            axis.label = label_without_bounds(ds, dim, ends, axis.finest_step())
+            first_and_last = [axis.stamp(0), axis.stamp(-1)]
+            axis.label = label_without_bounds(ds, dim, first_and_last, axis.finest_step())
         return axis
 
     # Rows and their timestamps
@@ -139,7 +145,7 @@ class TimeAxis:
         return len(self.index) - len(self)
 
     def _in_microseconds(self, ticks: Any) -> Any:
-        """Convert one number of ticks, or an array of them, to the nearest microsecond."""
+        """Convert ticks, integers in the unit of the index, to the nearest whole microseconds."""
         return (ticks + 500) // 1000 if self._tick_ns == 1 else ticks * (self._tick_ns // 1000)
 
     def stamps(self, rows: slice | Array) -> Array:
@@ -152,8 +158,12 @@ class TimeAxis:
         return int(self._in_microseconds(int(self._ticks[row])))
 
     def rows_from(self, times: Array) -> Array:
-        """Return the first row at or after each of some sorted times, or ``len(self)`` if none."""
-        # For each time, find the least tick that would be converted to it or to a later time.
+        """Return the first row at or after each of some sorted times, in microseconds.
+
+        A time after the last row gets ``len(self)``.
+        """
+        # Convert each time to the unit of the index: the least tick that rounds to that time or
+        # later.
         if self._tick_ns == 1:
             limit = np.iinfo(np.int64).max // 1000
             ticks = np.clip(times, -limit + 1, limit) * 1000 - 500
@@ -162,10 +172,11 @@ class TimeAxis:
         step = even_step(self._ticks) if len(ticks) > 1000 else 0
         if not step:
             return np.asarray(self._ticks.searchsorted(ticks))
-        # On an even axis, computing the rows and checking them spares a search its trips to memory.
+        # On an evenly spaced axis, computing the rows is quicker than a search. ``even_step`` looks
+        # only at a sample, so the rows are checked, and any wrong row is searched for.
         rows: Array = np.clip(-((self._ticks[0] - ticks) // step), 1, len(self) - 1)
-        wrong = (self._ticks[rows] < ticks) | (self._ticks[rows - 1] >= ticks)
-        rows[wrong] = self._ticks.searchsorted(ticks[wrong])
+        is_wrong = (self._ticks[rows] < ticks) | (self._ticks[rows - 1] >= ticks)
+        rows[is_wrong] = self._ticks.searchsorted(ticks[is_wrong])
         return rows
 
     def row_from(self, time: int) -> int:
@@ -173,11 +184,14 @@ class TimeAxis:
         return int(self.rows_from(np.array([time]))[0])
 
     def stored(self, rows: Array) -> Array:
-        """Return the positions of some rows in the stored index."""
+        """Convert rows that are counted in time order to their positions in the stored index."""
         return rows if self.order is None else self.order[rows]
 
     def as_stored(self, values: Array, unstamped: int) -> Array:
-        """Put a value for each row in the stored order. Rows with no time get ``unstamped``."""
+        """Rearrange a value for each row from time order into the order of the stored index.
+
+        Stored rows that have no timestamp get the value ``unstamped``.
+        """
         if self.order is None:
             return values
         stored = np.full(len(self.index), unstamped, values.dtype)
@@ -187,22 +201,23 @@ class TimeAxis:
     def rows_before(self, lag: int, largest_miss: int) -> int | Array:
         """Find, for each stored row, the stored row that is ``lag`` microseconds before it.
 
-        A negative lag looks ahead. The row found may be off by ``largest_miss``, but not by half a
-        step. For an even axis the answer is one number: by how many rows to shift. For any other it
-        is an array of rows, with -1 where there is none.
+        A negative lag looks ahead. The time of the row found may be off by up to ``largest_miss``,
+        and always by less than half a step. If the axis is evenly spaced and the lag is whole
+        steps, the answer is one number: by how many rows to shift. Otherwise it is an array of
+        rows, with -1 where no row is near enough.
         """
         if len(self) < 2:
             # This shift leaves no row with a partner.
             return len(self.index)
-        stamps = self.stamps(slice(None))
+        timestamps = self.stamps(slice(None))
         step = self.stretches[0].step
-        if self.order is None and step and lag % step == 0 and (np.diff(stamps) == step).all():
+        if self.order is None and step and lag % step == 0 and (np.diff(timestamps) == step).all():
             return lag // step
-        distinct, first_rows = np.unique(stamps, return_index=True)
-        wanted = stamps - lag
-        nearest = pd.Index(distinct).get_indexer(pd.Index(wanted), "nearest")
+        distinct_times, first_rows = np.unique(timestamps, return_index=True)
+        wanted_times = timestamps - lag
+        nearest = pd.Index(distinct_times).get_indexer(pd.Index(wanted_times), "nearest")
         tolerance = np.minimum(largest_miss, 0.499 * self.steps.at(first_rows[nearest]))
-        is_near = abs(distinct[nearest] - wanted) <= tolerance
+        is_near = abs(distinct_times[nearest] - wanted_times) <= tolerance
         return self.as_stored(np.where(is_near, self.stored(first_rows[nearest]), -1), -1)
 
     # Steps between rows
@@ -217,7 +232,7 @@ class TimeAxis:
 
     @cached_property
     def steps(self) -> RunLengths:
-        """Return the step of each row's stretch, with one run for each stretch."""
+        """Return the step at which each row was logged, with one run for each of ``stretches``."""
         firsts = np.array([stretch.rows.start for stretch in self.stretches])
         return RunLengths(firsts, np.array([stretch.step for stretch in self.stretches]))
 
@@ -226,15 +241,15 @@ class TimeAxis:
         return int(self._in_microseconds(usual_step(self._ticks, self._ticks_per_second).length))
 
     def regular_step(self) -> int:
-        """Return the commonest step if the timestamps keep to it exactly, and else 0."""
+        """Return the commonest step if the timestamps keep to it exactly, gaps aside, else 0."""
         return int(self._in_microseconds(regular_step(self._ticks, self._ticks_per_second)))
 
     def finest_step(self) -> int:
-        """Return the shortest step between two distinct timestamps, or 0 if there are no two."""
+        """Return the shortest step between distinct timestamps, or 0 if they are all equal."""
         return int(self._in_microseconds(finest_step(self._ticks)))
 
     def stated_step(self) -> int:
-        """Return the step by the bounds or by the index' frequency, or 0 if neither tells it."""
+        """Return the median length of the bounds, else the index' frequency as a step, else 0."""
         if self._bounds is not None:
             return int(np.median(self._bounds.lengths.at(sampled_rows(len(self.index)))))
         if isinstance(self.index, pd.DatetimeIndex) and self.index.freq is not None and len(self):
@@ -243,14 +258,14 @@ class TimeAxis:
         return 0
 
     def first_gap(self, rows: range, longest: int) -> int | None:
-        """Return the first of some rows whose step to the next is over ``longest``, or None."""
+        """Return the first of ``rows`` that is over ``longest`` before the next row, or None."""
         row = first_gap(self._ticks[rows.start : rows.stop], longest * 1000 // self._tick_ns)
         return None if row is None else rows.start + row
 
     def steps_without_gaps(self) -> Array | int:
         """Return the time from the middle of each row to that of the next, or NaN across a gap.
 
-        For an even axis the answer is one number.
+        For an evenly spaced axis the answer is one number.
         """
         if even_step(self._ticks):
             return self.stretches[0].step
@@ -272,7 +287,8 @@ class TimeAxis:
     def spans(self, rows: range | None = None) -> tuple[Array, Array]:
         """Return the starts and the ends of the spans of some rows, or by default of all.
 
-        With no label, a timestamp is the middle of its span if it has bounds, and else the start.
+        If it is not known which end a timestamp marks, the timestamp is taken as the middle of its
+        span where the axis has bounds, and else as the start.
         """
         rows = range(len(self)) if rows is None else rows
         stamps = self.stamps(slice(rows.start, rows.stop))
@@ -290,16 +306,18 @@ class TimeAxis:
     def durations(self) -> RunLengths:
         """Return how long each row counts for in a mean, or 0 if nothing tells that.
 
-        That is the length of its bounds, else of its months in the calendar, and else the step of
-        its stretch. The rows of a regular series all count for one step, also if their bounds are
-        shorter.
+        A row's duration is the length of its bounds. Without bounds it is the length of its
+        calendar months if the rows are months, quarters or years, and else the step at which it was
+        logged. If all bounds are equally long and there is one rate, each row counts for one step,
+        even if its bounds are shorter.
         """
         if self._bounds is not None:
             lengths = self._bounds.lengths
-            rounding = min(_ROUNDED_SHARE * lengths.values.max(), _ROUNDED_AT_MOST)
+            rounding = min(_ROUNDED_FRACTION * lengths.values.max(), _ROUNDED_AT_MOST)
             if np.ptp(lengths.values) <= rounding:
                 step = self.stretches[0].step if len(self.stretches) == 1 else 0
                 return RunLengths.of(np.array([step or self.stated_step()]))
+            # Bounds of unequal length are used only if no length is 0.
             if lengths.values.all():
                 return lengths if self.order is None else RunLengths.of(lengths.at(self.order))
         month_lengths = self._month_lengths()
@@ -312,7 +330,7 @@ class TimeAxis:
     def lengths_for_bounds(self) -> RunLengths | None:
         """Return the length of each row's span, from which bounds can be made.
 
-        No span reaches into that of its neighbour. Return None if the timestamps are too uneven to
+        No span overlaps the next. Return None if the timestamps are too uneven to
         show the spans.
         """
         if even_step(self._ticks) or self._month_lengths() is not None:
@@ -322,31 +340,39 @@ class TimeAxis:
             if not regular_step(ticks, self._ticks_per_second):
                 return None
         steps = np.diff(self.stamps(slice(None)))
-        room = np.insert(steps, 0, LATEST) if self.label == "end" else np.append(steps, LATEST)
-        return RunLengths.of(np.minimum(self.steps.unpacked(len(self)), room))
+        time_to_neighbour = (
+            np.insert(steps, 0, LATEST) if self.label == "end" else np.append(steps, LATEST)
+        )
+        return RunLengths.of(np.minimum(self.steps.unpacked(len(self)), time_to_neighbour))
 
     def _durations_by_steps(self, rows: range) -> RunLengths:
-        """Return the durations of some rows: each has the step of its stretch, or less.
+        """Return the durations of some rows, as the steps between their timestamps show them.
 
-        It has less where special reports share a routine step, and where the next stretch begins
+        A row lasts for the usual step of its stretch, a run of rows at one rate. It lasts less
+        where a station's special reports divide a routine step, and where the next stretch begins
         early.
         """
         # A row's step leads to the next row, or from the row before if it is labelled by its end.
         first = rows.start - 1 if self.label == "end" else rows.start
         steps = np.diff(self.stamps(slice(max(first, 0), first + len(rows) + 1)))
-        usual = self.steps.within(rows)
-        if len(self.stretches) == 1 and not _has_special_reports(steps, usual.values[0]):
-            return RunLengths(np.array([rows.start]), usual.values)
-        durations = usual.unpacked(len(rows))
-        # The row at the series' end, or at its start, has no step of its own. This is a view.
-        with_step = durations[1:] if first < 0 else durations[: len(steps)]
-        is_short = _steps_of_special_reports(steps, with_step)
+        usual_steps = self.steps.within(rows)
+        if len(self.stretches) == 1 and not _has_special_reports(steps, usual_steps.values[0]):
+            return RunLengths(np.array([rows.start]), usual_steps.values)
+        durations = usual_steps.unpacked(len(rows))
+        # The last row of the series has no step, or the first row if timestamps mark ends. The
+        # slice is a view, so writing to it changes ``durations``.
+        durations_with_step = durations[1:] if first < 0 else durations[: len(steps)]
+        is_short = _steps_of_special_reports(steps, durations_with_step)
         # The step from one stretch to the next can be of any length.
-        seams = self.steps.firsts[1:] - 1 - max(first, 0)
-        seams = seams[(seams >= 0) & (seams < len(steps))]
-        at_seams = steps[seams]
-        is_short[seams] |= (at_seams > 0) & (at_seams * SIMILAR_STEP_FACTOR < with_step[seams])
-        with_step[is_short] = steps[is_short]
+        rate_change_indices = self.steps.firsts[1:] - 1 - max(first, 0)
+        rate_change_indices = rate_change_indices[
+            (rate_change_indices >= 0) & (rate_change_indices < len(steps))
+        ]
+        steps_at_changes = steps[rate_change_indices]
+        is_short[rate_change_indices] |= (steps_at_changes > 0) & (
+            steps_at_changes * SIMILAR_STEP_FACTOR < durations_with_step[rate_change_indices]
+        )
+        durations_with_step[is_short] = steps[is_short]
         return RunLengths.of(durations, rows.start)
 
     def _month_lengths(self) -> Array | None:
@@ -360,31 +386,34 @@ class TimeAxis:
         if abs(step - months_per_row * _MEAN_MONTH) > 3 * DAY:
             return None
         times = self.index[self.stored(np.arange(len(self)))]
-        # July, August and September are evenly spaced too, but so is any series of 30 days.
+        # Months can be evenly spaced, as the starts of July, August and September are. But then
+        # they keep one day of the month, unlike a series with a fixed step such as 30 days.
         if even_step(self._ticks) and len(set(times.day)) > 1:
             return None
         if self.label == "end":
+            # A timestamp at midnight on the first ends the month before.
             times = times - pd.Timedelta(seconds=1).to_pytimedelta()
         # Months are numbered from January of the year 0.
-        months = 12 * np.asarray(times.year) + np.asarray(times.month) - 1
-        if np.any(np.diff(months) % months_per_row) or not np.diff(months).all():
+        month_numbers = 12 * np.asarray(times.year) + np.asarray(times.month) - 1
+        if np.any(np.diff(month_numbers) % months_per_row) or not np.diff(month_numbers).all():
             return None
         # A timestamp late in its month marks the last month of a quarter or a year.
         if np.all(np.asarray(times.day) >= 28):
-            months = months - months_per_row + 1
+            month_numbers = month_numbers - months_per_row + 1
         template = times[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
 
         def starts_of(numbers: Array) -> Array:
             dates = [template.replace(year=n // 12, month=n % 12 + 1) for n in numbers.tolist()]
             return in_microseconds(type(times)(dates))
 
-        lengths: Array = starts_of(months + months_per_row) - starts_of(months)
+        lengths: Array = starts_of(month_numbers + months_per_row) - starts_of(month_numbers)
         return lengths
 
     def label_attrs(self, longest: float = 0) -> dict[str, Any]:
-        """Return the attributes that keep the axis' label known after its bounds are dropped.
+        """Return the attributes that say which end of its span a timestamp marks, if known.
 
-        ``longest`` is the longest span of a row. By default the timestamps tell it.
+        They keep this label known after the bounds are dropped. ``longest`` is the longest span of
+        a row, in microseconds. By default it is estimated from the timestamps.
         """
         if not self.label or not len(self):
             return {}
@@ -397,56 +426,71 @@ class TimeAxis:
     # The window that each row belongs to
 
     def earliest_stamps(self, limits: Array) -> Array:
-        """Return the earliest timestamp that belongs to a window, for windows that start at limits.
+        """Return the earliest timestamp that belongs to the window that starts at each limit.
 
-        That is not always the limit itself. A row that is labelled by its end belongs to the window
-        before its timestamp. Timestamps that scatter around round times belong where those do.
+        That is not always the limit itself. If timestamps mark the ends of their spans, a row that
+        is exactly on a limit belongs to the previous window. A timestamp that scatters around a
+        round time belongs to the same window as that round time.
         """
         by_end = self.label == "end"
         scatters: Array = self._scatters.values
         if not scatters.any():
             return limits + 1 if by_end else limits
-        # The scatter of one stretch must not take in the rows of its neighbour.
+        # Each stretch, a run of rows at one rate, has its own scatter. Moving a limit by that
+        # scatter must not take in rows of the neighbouring stretch.
         if by_end:
-            lasts = self.stamps(np.array([stretch.rows[-1] for stretch in self.stretches]))
-            which = np.minimum(lasts.searchsorted(limits), len(lasts) - 1)
-            latest: Array = np.minimum(limits + scatters[which], np.maximum(lasts[which], limits))
-            latest[limits > lasts[-1]] += scatters[-1]
-            return latest + 1
-        firsts = self.stamps(self.steps.firsts)
-        which = np.maximum(firsts.searchsorted(limits, "right") - 1, 0)
-        earliest: Array = np.maximum(limits - scatters[which], np.minimum(firsts[which], limits))
-        earliest[limits < firsts[0]] -= scatters[0]
+            stretch_last_times = self.stamps(
+                np.array([stretch.rows[-1] for stretch in self.stretches])
+            )
+            stretch_indices = np.minimum(
+                stretch_last_times.searchsorted(limits), len(stretch_last_times) - 1
+            )
+            latest_in_previous: Array = np.minimum(
+                limits + scatters[stretch_indices],
+                np.maximum(stretch_last_times[stretch_indices], limits),
+            )
+            latest_in_previous[limits > stretch_last_times[-1]] += scatters[-1]
+            return latest_in_previous + 1
+        stretch_first_times = self.stamps(self.steps.firsts)
+        stretch_indices = np.maximum(stretch_first_times.searchsorted(limits, "right") - 1, 0)
+        earliest: Array = np.maximum(
+            limits - scatters[stretch_indices],
+            np.minimum(stretch_first_times[stretch_indices], limits),
+        )
+        earliest[limits < stretch_first_times[0]] -= scatters[0]
         return earliest
 
     def time_in_window(self, row: int) -> int:
         """Return a time that lies in the window which a row belongs to, whatever the period.
 
-        That is the row's timestamp, moved for its label and its scatter as in ``earliest_stamps``.
+        This is the row's timestamp, moved forward by as much as it may scatter around a round time.
+        A timestamp that marks the end of its span is moved back instead, to just before that end.
         """
         scatter = int(self._scatters.at(np.array([row]))[0])
         return self.stamp(row) - scatter - 1 if self.label == "end" else self.stamp(row) + scatter
 
     @cached_property
     def _scatters(self) -> RunLengths:
-        """Return how far each row's timestamp may be from a round time: a run for each stretch."""
+        """Return how far each row's timestamp may be from a round time, as one run per stretch."""
         scatters = [self._scatter_of(stretch) for stretch in self.stretches]
         return RunLengths(self.steps.firsts, np.array(scatters))
 
     def _scatter_of(self, stretch: Stretch) -> int:
-        """Return how far a stretch's timestamps may be from the round times that they aim at.
+        """Return how far the timestamps of a stretch may be from the round times that they aim at.
 
-        That is 0 if the timestamps are exact, or do not scatter around round times.
+        A stretch is a run of rows at one rate, and its round times are the multiples of its step.
+        The answer is 0 if the timestamps are exact, or do not scatter around round times.
         """
         if not stretch.jitters or DAY % stretch.step:
             return 0
-        stamps = self.stamps(stretch.rows.start + sampled_rows(len(stretch.rows)))
-        offsets = (stamps + stretch.step // 2) % stretch.step - stretch.step // 2
-        allowed = round(_SCATTER_SHARE * stretch.step)
-        # A logger that always stamps a little before the full minute means the minute that ends.
-        if abs(offsets).max() > allowed or (self.label != "end" and offsets.max() < 0):
+        timestamps = self.stamps(stretch.rows.start + sampled_rows(len(stretch.rows)))
+        offsets = (timestamps + stretch.step // 2) % stretch.step - stretch.step // 2
+        allowed_offset = round(_SCATTER_FRACTION * stretch.step)
+        # Timestamps that are always a little before the full minute belong to the minute that is
+        # ending, so they are not moved.
+        if abs(offsets).max() > allowed_offset or (self.label != "end" and offsets.max() < 0):
             return 0
-        return allowed
+        return allowed_offset
 
 
 def _has_special_reports(steps: Array, usual: Array | int) -> bool:
@@ -454,21 +498,22 @@ def _has_special_reports(steps: Array, usual: Array | int) -> bool:
 
     That is so at a station which makes special reports between its routine ones.
     """
-    routine = np.count_nonzero(steps == usual)
-    is_routine = routine >= max(_FEWEST_ROUTINE, len(steps) * _ROUTINE_SHARE)
+    routine_count = np.count_nonzero(steps == usual)
+    is_routine = routine_count >= max(_FEWEST_ROUTINE, len(steps) * _ROUTINE_FRACTION)
     return bool(is_routine and (steps < usual).any())
 
 
 def _steps_of_special_reports(steps: Array, usual: Array) -> Array:
-    """Mark the short steps that together make whole usual ones, in a series that keeps to those.
+    """Mark the short steps that come from special reports between a station's routine reports.
 
-    That is how special reports lie between a station's routine ones.
+    These are the runs of short steps that add up to whole ``usual`` steps. Nothing is marked unless
+    many steps are exactly the usual step.
     """
     if not _has_special_reports(steps, usual):
         return np.zeros(len(steps), bool)
     firsts, is_short = RunLengths.of((steps > 0) & (steps < usual))
-    is_whole = np.add.reduceat(steps, firsts) % usual[firsts] == 0
-    return RunLengths(firsts, is_short & is_whole).unpacked(len(steps))
+    fills_whole_steps = np.add.reduceat(steps, firsts) % usual[firsts] == 0
+    return RunLengths(firsts, is_short & fills_whole_steps).unpacked(len(steps))
 
 
 def date_index(times: Array) -> Any:
@@ -477,9 +522,10 @@ def date_index(times: Array) -> Any:
 
 
 def write_label(ds: xr.Dataset, dim: Hashable, label: Label, longest: float = 0) -> None:
-    """State an axis' label in the attributes of a Dataset, which is changed in place.
+    """Write into a Dataset's attributes which end of its span each timestamp of ``dim`` marks.
 
-    ``longest`` is the longest span of a row, in microseconds. By default the timestamps tell it.
+    The Dataset is changed in place. ``longest`` is the longest span of a row, in microseconds. By
+    default it is estimated from the timestamps.
     """
     if not label or dim not in ds.variables:
         return
@@ -492,22 +538,23 @@ def write_label(ds: xr.Dataset, dim: Hashable, label: Label, longest: float = 0)
 
 
 def write_labels_from_bounds(ds: xr.Dataset) -> None:
-    """Write the labels that a Dataset's bounds show into its attributes, in place.
+    """Write into attributes which end of its bounds each time axis' timestamps mark, in place.
 
-    An axis is left alone if it states a label already, or if its bounds are lazy.
+    An axis is left alone if its attributes state this label already, or if its bounds are lazy.
     """
     for dim in ds.dims:
-        bounds = find_bounds_name(ds, dim)
-        if bounds is None or ds.variables[bounds].chunks or stated_label(ds, dim):
+        bounds_name = find_bounds_name(ds, dim)
+        if bounds_name is None or ds.variables[bounds_name].chunks or stated_label(ds, dim):
             continue
         if has_dates(ds.indexes.get(dim)):
             write_label(ds, dim, first_label(ds, dim))
 
 
 def first_label(ds: xr.Dataset, dim: Hashable, times: Array | None = None) -> Label:
-    """Return the label that the bounds of an axis' first row show, or else the one that is stated.
+    """Return which end of its span an axis' first timestamp marks: "start", "end", or "".
 
-    ``times`` are the timestamps, where the Dataset has no index of them.
+    The bounds of the first row decide. Without usable bounds, the attributes do. ``times`` are the
+    timestamps, for a Dataset that has no index of them.
     """
     index = ds.indexes[dim] if times is None else date_index(times)
     if bounds := read_bounds(ds, dim, index[:1]):

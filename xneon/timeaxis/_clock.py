@@ -42,19 +42,22 @@ _OFFSET_IN_A_NAME = re.compile(
 
 
 def holds_times(variable: xr.Variable) -> bool:
-    """Tell whether a variable holds dates: NumPy's, zone-aware ones or cftime's."""
+    """Tell whether a variable holds dates: ``datetime64``, zone-aware dates or cftime dates.
+
+    An array of objects is judged by its first item, and only if it is in memory.
+    """
     if variable.dtype == object and variable.chunks is None and variable.size:
         return hasattr(variable.values.flat[0], "timetuple")
     return isinstance(variable.dtype, pd.DatetimeTZDtype) or variable.dtype.kind == "M"
 
 
 def has_dates(index: Any) -> bool:
-    """Tell whether an index is one of dates, in any calendar."""
+    """Tell whether an index holds dates, in any calendar."""
     return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
 
 
 def time_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[str]:
-    """Return those of ``dims`` that are time axes, by their values, attributes or name."""
+    """Return the dimensions among ``dims`` that are time axes, by values, attributes or name."""
     return [str(dim) for dim in dims if _is_time_dim(dim, ds.variables.get(dim))]
 
 
@@ -82,7 +85,7 @@ class Clock(NamedTuple):
 
     ``offset`` is how far the clock is ahead of UTC, as in "+01:00". It is empty if that is not
     known, and the clock is then taken to be on UTC. ``zone`` is the time zone of a zone-aware axis,
-    which holds its times in UTC, and is None for any other.
+    which holds its times in UTC. It is None for any other axis.
     """
 
     offset: str = ""
@@ -103,9 +106,10 @@ class Clock(NamedTuple):
         return f"UTC{read_offset(self.offset)}".removesuffix(UTC)
 
     def time_shown(self, time: pd.Timestamp) -> pd.Timestamp:
-        """Return what the clock shows at a time, with no zone.
+        """Convert a time to what this clock shows at that moment, as a timestamp with no zone.
 
-        A time that names no zone is in the axis' zone if it has one, and else on the clock already.
+        A ``time`` without a zone is taken to be in the zone of a zone-aware axis. For any other
+        axis it is on this clock already, and comes back unchanged.
         """
         if time.tz is None and self.zone is not None:
             try:
@@ -153,7 +157,7 @@ def read_time(given: Any, name: str) -> pd.Timestamp | None:
 
 
 def values_with_zone(times: xr.DataArray) -> Array:
-    """Return the values of an array of times. Zone-aware ones come as objects with their zone."""
+    """Return the values of an array of times. Zone-aware times come as objects with their zone."""
     if isinstance(times.dtype, pd.DatetimeTZDtype):
         return np.asarray(pd.DatetimeIndex(times.variable.data), object).reshape(times.shape)
     return times.values
@@ -180,15 +184,15 @@ def duration_text(length: float) -> str:
 def read_offset(written: object, place: str | None = None) -> str:
     """Read an offset from UTC such as "+1", -5.5 or "GMT+02:00", and return it like "+01:00".
 
-    ``place`` begins the message of an error, and says where the offset was written. None stands for
-    the argument ``utc_offset``.
+    ``place`` begins the message of an error, and says where the offset was written. With None, the
+    message names the argument ``utc_offset``.
     """
     text = str(written).strip()
     match = _OFFSET.fullmatch(text) if text else None
     if match:
-        share_of_hour = float(f"0.{match['decimals'] or 0}")
+        fraction_of_hour = float(f"0.{match['decimals'] or 0}")
         minutes = 60 * int(match["hours"] or 0) + int(match["minutes"] or 0)
-        minutes += round(60 * share_of_hour)
+        minutes += round(60 * fraction_of_hour)
         if minutes * 60 * SECOND <= FARTHEST_FROM_UTC:
             return offset_text(-minutes if match["sign"] == "-" else minutes)
     subject = option("utc_offset", written) if place is None else place + repr(written)
@@ -196,7 +200,7 @@ def read_offset(written: object, place: str | None = None) -> str:
 
 
 def offset_text(minutes: int) -> str:
-    """Write an offset of so many minutes from UTC in the form "+01:00"."""
+    """Write an offset from UTC, given in minutes, in the form "+01:00"."""
     sign = "-" if minutes < 0 else "+"
     hours, rest = divmod(abs(minutes), 60)
     return f"{sign}{hours:02}:{rest:02}"

@@ -39,16 +39,16 @@ _LABELLED_SPAN = "timestamp_label_span"
 LABELLED_TIMES = "timestamp_label_times"
 # The axis whose label the Dataset's attributes repeat.
 _MAIN_AXIS = "time"
-# A timestamp that is within this share of its span from one end marks that end.
-_LEEWAY_SHARE = 0.01
-# If more than this share of the timestamps are outside their bounds, the clock has been shifted.
-_MOST_OUTSIDE_SHARE = 0.1
+# A timestamp that is within this fraction of its span from one end marks that end.
+_LEEWAY_FRACTION = 0.01
+# If more than this fraction of the timestamps are outside their bounds, the clock has been shifted.
+_MOST_OUTSIDE_FRACTION = 0.1
 
 
 class RunLengths(NamedTuple):
-    """A number for each row, stored once for each run of rows that have the same number.
+    """A run-length encoding of one value for each row.
 
-    Run ``k`` begins at the row ``firsts[k]``, and its rows have the number ``values[k]``.
+    Run ``k`` begins at the row ``firsts[k]``, and all its rows have the value ``values[k]``.
     """
 
     firsts: Array
@@ -56,39 +56,47 @@ class RunLengths(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, first_row: int = 0) -> "RunLengths":
-        """Pack the numbers of the rows from ``first_row`` on."""
+        """Encode an array with a value for each row. Its first item is the row ``first_row``."""
+        # The slice leaves an empty array without any run.
         firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1])[: len(values)])
         return cls(firsts + first_row, values[firsts])
 
     @classmethod
     def joined(cls, parts: list["RunLengths"]) -> "RunLengths":
-        """Join the runs of successive ranges of rows. Neighbours with one number become one run."""
+        """Join the runs of successive ranges of rows, and merge neighbours with equal values."""
         firsts = np.concatenate([part.firsts for part in parts])
-        distinct = cls.of(np.concatenate([part.values for part in parts]))
-        return cls(firsts[distinct.firsts], distinct.values)
+        merged = cls.of(np.concatenate([part.values for part in parts]))
+        return cls(firsts[merged.firsts], merged.values)
 
     def at(self, rows: Array) -> Array:
-        """Return the numbers of some rows."""
-        numbers: Array = self.values[self.firsts.searchsorted(rows, "right") - 1]
-        return numbers
+        """Return the values of some rows."""
+        row_values: Array = self.values[self.firsts.searchsorted(rows, "right") - 1]
+        return row_values
 
     def within(self, rows: range) -> "RunLengths":
-        """Return the runs of a range of rows, which are then counted from its start."""
-        low = int(self.firsts.searchsorted(rows.start, "right")) - 1
-        high = max(int(self.firsts.searchsorted(rows.stop)), low + 1)
+        """Return the runs of a range of rows, with the rows counted from the range's start.
+
+        An empty range still gets one run.
+        """
+        first_run = int(self.firsts.searchsorted(rows.start, "right")) - 1
+        stop_run = max(int(self.firsts.searchsorted(rows.stop)), first_run + 1)
         return RunLengths(
-            np.maximum(self.firsts[low:high] - rows.start, 0), self.values[low:high].copy()
+            np.maximum(self.firsts[first_run:stop_run] - rows.start, 0),
+            self.values[first_run:stop_run].copy(),
         )
 
     def sums_before(self, rows: Array) -> Array:
-        """Return, for each of some rows, the sum of the numbers of all rows before it."""
-        before_runs = np.append(0, np.cumsum(np.diff(self.firsts) * self.values[:-1]))
-        run = self.firsts.searchsorted(rows, "right") - 1
-        sums: Array = before_runs[run] + (rows - self.firsts[run]) * self.values[run]
+        """Return, for each of some rows, the sum of the values of all rows before it."""
+        sums_before_runs = np.append(0, np.cumsum(np.diff(self.firsts) * self.values[:-1]))
+        run_indices = self.firsts.searchsorted(rows, "right") - 1
+        sums: Array = (
+            sums_before_runs[run_indices]
+            + (rows - self.firsts[run_indices]) * self.values[run_indices]
+        )
         return sums
 
     def unpacked(self, length: int) -> Array:
-        """Return the number of each row, if there are ``length`` rows in all."""
+        """Return an array with the value of each row. ``length`` is the number of rows."""
         return np.repeat(self.values, np.diff(self.firsts, append=length))
 
 
@@ -96,9 +104,10 @@ class RunLengths(NamedTuple):
 
 
 def label_attrs(label: str, longest: float = 0) -> dict[str, Any]:
-    """Return the attributes that state a label, for spans of up to ``longest`` microseconds.
+    """Return the attributes that state a ``label``: which end of its span a timestamp marks.
 
-    With 0 for ``longest``, the label is stated for spans of any length.
+    The label holds for spans of up to ``longest`` microseconds, or of any length if that is 0. An
+    empty label gives no attributes.
     """
     if not label:
         return {}
@@ -113,14 +122,21 @@ def labelled_times(first: int, last: int) -> str:
 
 
 def end_label_in(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Pick out the attributes that state the label "end", which a Dataset repeats for its axis."""
+    """Pick out the attributes that say that timestamps mark the ends of their spans.
+
+    A Dataset repeats these attributes of its time axis. For any other label the dict is empty.
+    """
     if str(attrs.get(_LABEL)) != "end":
         return {}
     return {key: attrs[key] for key in (_LABEL, _LABELLED_SPAN, LABELLED_TIMES) if key in attrs}
 
 
 def write_label_attrs(ds: xr.Dataset, dim: Hashable, attrs: dict[str, Any]) -> None:
-    """Put a label's attributes on a time axis, and those of "end" on the Dataset too, in place."""
+    """Put the attributes that say which end of its span a timestamp marks on an axis, in place.
+
+    For the axis named "time", the label "end" is copied to the Dataset's attributes too, since an
+    axis loses its attributes when it is given new values. An earlier copy is removed.
+    """
     ds.variables[dim].attrs.update(attrs)
     if dim == _MAIN_AXIS:
         for key in end_label_in(ds.attrs):
@@ -129,7 +145,7 @@ def write_label_attrs(ds: xr.Dataset, dim: Hashable, attrs: dict[str, Any]) -> N
 
 
 def stated_label(ds: xr.Dataset, dim: Hashable) -> Label:
-    """Return the label that attributes state for a time axis, or "" if they state none."""
+    """Return which end of its span a timestamp marks according to attributes, or "" if unsaid."""
     label = str(_attrs_with_label(ds, dim).get(_LABEL))
     if label == "end":
         return "end"
@@ -137,30 +153,43 @@ def stated_label(ds: xr.Dataset, dim: Hashable) -> Label:
 
 
 def _attrs_with_label(ds: xr.Dataset, dim: Hashable) -> Mapping[Any, Any]:
-    """Return the attributes in which to look for an axis' label: its own, or else the Dataset's."""
+    """Return the attributes that may say which end of its span a timestamp of ``dim`` marks.
+
+    These are the axis' own attributes. The Dataset's attributes stand in only for the axis named
+    "time", and only if that axis states no label and names no bounds.
+    """
     attrs = ds.variables[dim].attrs if dim in ds.variables else {}
     if _LABEL in attrs or attrs.get("bounds") or dim != _MAIN_AXIS:
         return attrs
     return ds.attrs
 
 
-def label_without_bounds(ds: xr.Dataset, dim: Hashable, ends: list[int], step: int) -> Label:
-    """Return the stated label of an axis, unless its timestamps show that it no longer holds.
+def label_without_bounds(
+    ds: xr.Dataset, dim: Hashable, first_and_last: list[int], step: int
+) -> Label:
+    """Return which end of its span a timestamp marks, for an axis that has no bounds.
 
-    After resampling to longer steps the label is "", and ends that were moved back by up to one
-    span are starts. ``ends`` are the axis' first and last timestamp, and ``step`` is its finest.
+    This is the label that the attributes state, unless the timestamps have changed since it was
+    written. After resampling to longer steps, the label is "" (unknown). If timestamps that marked
+    ends were moved back by up to one span, they mark starts. A shift by whole hours counts as a
+    change of time zone and keeps the label, unless it is exactly one step back. That case gives
+    "start", with a warning.
+
+    ``first_and_last`` are the axis' first and last timestamp, and ``step`` is its shortest step.
     """
     label = stated_label(ds, dim)
     attrs = _attrs_with_label(ds, dim)
     try:
         longest_span = float(attrs.get(_LABELLED_SPAN, np.inf)) * SECOND
-        ends_when_labelled = str(attrs.get(LABELLED_TIMES, "NaT/NaT")).split("/")
-        shifts = np.array(ends, "M8[us]") - np.array(ends_when_labelled, "M8[us]")
+        times_when_labelled = str(attrs.get(LABELLED_TIMES, "NaT/NaT")).split("/")
+        shifts = np.array(first_and_last, "M8[us]") - np.array(times_when_labelled, "M8[us]")
         first_shift, last_shift = shifts.tolist()
     except (ValueError, TypeError):
         return label
     if step > SIMILAR_STEP_FACTOR * longest_span:
         return ""
+    # The shift is None if no times were recorded. Unequal shifts mean that the axis was not simply
+    # moved.
     if label != "end" or first_shift is None or first_shift != last_shift:
         return label
     shift = round(first_shift.total_seconds() * SECOND)
@@ -176,11 +205,11 @@ def label_without_bounds(ds: xr.Dataset, dim: Hashable, ends: list[int], step: i
 
 
 class Bounds(NamedTuple):
-    """What an axis' bounds say of its rows, in the order in which those are stored.
+    """What the bounds of a time axis say of its rows, in the stored order of the rows.
 
-    ``lengths`` are those of the spans, in microseconds. ``labelled_by_end`` is None unless some
-    rows are labelled by their end and others by their start, as after joining two producers' files.
-    It then marks the former.
+    ``label`` says which end of its span a timestamp marks, and ``lengths`` are the spans' lengths
+    in microseconds. ``labelled_by_end`` is None unless some timestamps mark ends and others starts,
+    as after joining two producers' files. It is then a mask of the rows whose timestamps mark ends.
     """
 
     label: Label
@@ -194,7 +223,7 @@ def bounds_name(coordinate: xr.Variable) -> Any:
 
 
 def find_bounds_name(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
-    """Return the name of a time axis' bounds, or None if the Dataset has none that fit it."""
+    """Return the name of a time axis' bounds, or None if they are absent or of the wrong shape."""
     if dim not in ds.variables:
         return None
     name: Hashable = bounds_name(ds.variables[dim])
@@ -205,10 +234,10 @@ def find_bounds_name(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
 
 
 def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
-    """Read the label and the spans of an axis from its bounds. Return None if none can be used.
+    """Read from an axis' bounds how long each row's span is, and which end its timestamp marks.
 
-    ``times`` is the axis' index, or its first rows if only those are to be read. Lazy bounds are
-    computed, a piece at a time.
+    Return None if the axis has no usable bounds. ``times`` is the axis' index, or its first rows if
+    only those are to be read. Lazy bounds are computed, some rows at a time.
     """
     name = find_bounds_name(ds, dim)
     stated = stated_label(ds, dim)
@@ -223,11 +252,13 @@ def read_bounds(ds: xr.Dataset, dim: Hashable, times: Any) -> Bounds | None:
     if survey is None:
         return None
 
-    if survey.rows_outside > _MOST_OUTSIDE_SHARE * len(times):
+    if survey.outside_count > _MOST_OUTSIDE_FRACTION * len(times):
+        # The timestamps were shifted to another clock, and the bounds were left behind.
         return Bounds(stated or _label_before_shift(survey.first_row), survey.lengths)
-    label: Label = "start" if 2 * survey.rows_at_start > len(times) else ""
+    label: Label = "start" if 2 * survey.at_start_count > len(times) else ""
     if survey.is_at_end.values.any():
-        if survey.rows_at_start:
+        if survey.at_start_count:
+            # Some timestamps mark starts and others mark ends.
             return Bounds("", survey.lengths, survey.is_at_end.unpacked(len(times)))
         label = "end"
     shift = survey.first_row.from_end if stated == "end" else survey.first_row.from_start
@@ -250,57 +281,61 @@ class _PlaceInSpan(NamedTuple):
 class _BoundsSurvey(NamedTuple):
     """Where the timestamps of an axis lie within their bounds.
 
-    ``lengths`` and ``is_at_end`` have a value for each row. ``rows_at_start`` and ``rows_outside``
-    are counts. ``first_row`` is of the first row whose span is longer than 0.
+    ``lengths`` and ``is_at_end`` have a value for each row. ``at_start_count`` and
+    ``outside_count`` count the timestamps at the start of their bounds, and outside their bounds.
+    ``first_row`` places the timestamp of the first row whose span is longer than 0.
     """
 
     lengths: RunLengths
     is_at_end: RunLengths
-    rows_at_start: int
-    rows_outside: int
+    at_start_count: int
+    outside_count: int
     first_row: _PlaceInSpan
 
 
 def _survey_bounds(bounds: xr.Variable, times: Any) -> _BoundsSurvey | None:
     """Compare each timestamp with its bounds, which have time as their first dimension.
 
-    Return None if the bounds are no dates like the timestamps, or if no span is longer than 0.
+    Return None if the bounds are not dates of the same type as the timestamps, or if no span is
+    longer than 0.
     """
     lengths, is_at_end = [], []
-    rows_at_start = rows_outside = 0
+    at_start_count = outside_count = 0
     first_row = None
-    for rows, piece in _read_in_pieces(bounds):
-        if not holds_times(piece) or piece.dtype.kind != times.values.dtype.kind:
+    for rows, loaded_bounds in _read_in_slices(bounds):
+        if not holds_times(loaded_bounds) or loaded_bounds.dtype.kind != times.values.dtype.kind:
             return None
-        stamps = in_microseconds(times[rows])
-        left, right = in_microseconds(piece.values.reshape(-1, 2)).T
+        timestamps = in_microseconds(times[rows])
+        left, right = in_microseconds(loaded_bounds.values.reshape(-1, 2)).T
         start, end = np.minimum(left, right), np.maximum(left, right)
-        # A missing bound is the least integer.
+        # A missing bound (NaT) is a huge negative integer. Its row gets the length 0.
         length = np.where(start > np.iinfo(np.int64).min // 1000, end - start, 0)
-        leeway = _LEEWAY_SHARE * length
+        leeway = _LEEWAY_FRACTION * length
         lengths.append(RunLengths.of(length, rows.start))
-        is_at_end.append(RunLengths.of(abs(stamps - end) < leeway, rows.start))
-        rows_at_start += int(np.count_nonzero(abs(stamps - start) < leeway))
-        is_outside = (stamps < start - leeway) | (stamps > end + leeway)
-        rows_outside += int(np.count_nonzero(is_outside & (length > 0)))
+        is_at_end.append(RunLengths.of(abs(timestamps - end) < leeway, rows.start))
+        at_start_count += int(np.count_nonzero(abs(timestamps - start) < leeway))
+        is_outside = (timestamps < start - leeway) | (timestamps > end + leeway)
+        outside_count += int(np.count_nonzero(is_outside & (length > 0)))
         if first_row is None and length.any():
             row = int(np.argmax(length > 0))
-            first_row = _PlaceInSpan(int(stamps[row] - start[row]), int(stamps[row] - end[row]))
+            first_row = _PlaceInSpan(
+                int(timestamps[row] - start[row]), int(timestamps[row] - end[row])
+            )
     if first_row is None:
         return None
     return _BoundsSurvey(
         lengths=RunLengths.joined(lengths),
         is_at_end=RunLengths.joined(is_at_end),
-        rows_at_start=rows_at_start,
-        rows_outside=rows_outside,
+        at_start_count=at_start_count,
+        outside_count=outside_count,
         first_row=first_row,
     )
 
 
-def _read_in_pieces(bounds: xr.Variable) -> Iterator[tuple[slice, xr.Variable]]:
+def _read_in_slices(bounds: xr.Variable) -> Iterator[tuple[slice, xr.Variable]]:
     """Yield successive slices of rows, each with its bounds in memory.
 
-    A piece of lazy bounds is made of whole chunks, so that no chunk is computed twice.
+    A slice of lazy bounds is made of whole chunks, so that no chunk is computed twice.
     """
     if bounds.chunks is None:
         possible_starts = list(range(ROWS_AT_ONCE, len(bounds), ROWS_AT_ONCE))
@@ -320,9 +355,10 @@ def _is_shift_of_clock(shift: int) -> bool:
 
 
 def _label_before_shift(place: _PlaceInSpan) -> Label:
-    """Return the label of a timestamp that a change of clock has moved out of its bounds.
+    """Return which end of its span a timestamp marked before a change of time zone moved it.
 
-    That is the end of the span which it is whole hours from, or "" if both or neither are.
+    This is the end, "start" or "end", that lies a whole number of hours from the timestamp. The
+    answer is "" if both ends do, or if neither does.
     """
     if _is_shift_of_clock(place.from_start) == _is_shift_of_clock(place.from_end):
         return ""
@@ -332,8 +368,9 @@ def _label_before_shift(place: _PlaceInSpan) -> Label:
 def _warn_of_ambiguous_shift(dim: Hashable, stated: Label, bounds: Hashable | None) -> None:
     """Warn of timestamps that moved to the other end of their spans by whole hours.
 
-    They are taken as starts in either case: ends that moved back are most often meant as starts,
-    and starts that moved on as local time. ``bounds`` names the axis' bounds, if it has any.
+    ``stated`` is the end that the attributes say the timestamps mark. They are taken as starts in
+    either case. Users most often move ends back in order to get starts, and move starts forward in
+    order to get local time. ``bounds`` names the axis' bounds, if it has any.
     """
     other = "start" if stated == "end" else "end"
     if bounds:

@@ -27,17 +27,17 @@ _MOST_WINDOWS = 5_000_000
 _START_FREQUENCIES = {"ME": "MS", "QE": "QS", "YE": "YS", "M": "MS", "Y": "YS"}
 _ANY_MONDAY = pd.Timestamp(2001, 1, 1)
 _DIGITS = "0123456789"
-# Fewer rows than this may as well be what is left of a record.
+# Fewer rows than this do not show the step, as they may be the remains of a finer series.
 _FEWEST_TO_SHOW_A_STEP = 4
-# A remainder that lacks only this share of a step counts as a whole step.
+# A remainder that lacks only this fraction of a step counts as a whole step.
 _STEP_LEEWAY = 0.1
 
 
 class Period(NamedTuple):
     """The length of a window: as ``text`` that the caller wrote, and as microseconds.
 
-    Weeks, months and years also have pandas' ``frequency``, which says where they begin. Their
-    ``length`` is only that of one of them.
+    Weeks, months and years also have pandas' ``frequency``, which says where they begin. For these,
+    ``length`` is the length of one example, and other months or years may differ.
     """
 
     text: str
@@ -100,6 +100,7 @@ def _parse_period(given: Any) -> Period | None:
     if not isinstance(given, str) or is_plain_number(given):
         return None
     text = str(given).strip()
+    # Turn a frequency such as "3ME" (month ends) into "3MS" (month starts).
     word = text.lstrip(_DIGITS)
     frequency = text.removesuffix(word) + _START_FREQUENCIES.get(word, word)
     try:
@@ -127,8 +128,9 @@ def _period_of_offset(given: object, offset: Any) -> Period:
 def window_limits(first: int, last: int, period: Period, calendar: str = "") -> Array:
     """Return the limits of the windows that hold the times from ``first`` to ``last``.
 
+    The limits are the start of each window and the end of the last. All times are in microseconds.
     The windows count from the midnight before ``first``, or are the calendar's weeks, months or
-    years. ``calendar`` names that of cftime dates, and is empty for NumPy's.
+    years. ``calendar`` names the calendar of cftime dates, and is empty for ``datetime64``.
     """
     if not period.frequency:
         start = first - first % DAY % period.length
@@ -136,21 +138,21 @@ def window_limits(first: int, last: int, period: Period, calendar: str = "") -> 
     range_options: dict[str, Any] = {"freq": period.frequency}
     if calendar:
         range_options |= {"calendar": calendar, "use_cftime": True}
-        ends = _as_cftime_index(np.array([first, last]), calendar)
+        first_and_last = _as_cftime_index(np.array([first, last]), calendar)
     else:
         range_options |= {"unit": "us"}
-        ends = pd.DatetimeIndex(np.array([first, last], "M8[us]"))
+        first_and_last = pd.DatetimeIndex(np.array([first, last], "M8[us]"))
     # Resampling the first time alone finds the start of its window, in any calendar.
-    first_window = xr.DataArray([0], {"time": ends[:1]}).resample(
+    first_window = xr.DataArray([0], {"time": first_and_last[:1]}).resample(
         time=period.frequency, closed="left", label="left"
     )
     start = first_window.count().indexes["time"][0]
-    count = len(xr.date_range(start, ends[1], **range_options)) + 1
-    return in_microseconds(xr.date_range(start, periods=count, **range_options))
+    limit_count = len(xr.date_range(start, first_and_last[1], **range_options)) + 1
+    return in_microseconds(xr.date_range(start, periods=limit_count, **range_options))
 
 
 def window_bounds(limits: Array, axis: TimeAxis) -> Array:
-    """Return the start and the end of each window between some limits, as dates like an axis'."""
+    """Return the start and the end of each window between ``limits``, as dates like ``axis``."""
     dates = as_dates(limits, axis)
     return np.stack([dates[:-1], dates[1:]], axis=1)
 
@@ -197,7 +199,10 @@ class Windows:
 
     @classmethod
     def of(cls, axis: TimeAxis, period: Period) -> "Windows":
-        """Sort an axis' rows into the windows of a period, from the first row's to the last's."""
+        """Sort an axis' rows into windows of one period, which cover its first to its last row.
+
+        Refuse times that would make millions of empty windows.
+        """
         if not len(axis):
             return cls(axis, period.text, np.zeros(1, np.int64), np.zeros(1, np.intp))
         first, last = axis.stamp(0), axis.stamp(-1)
@@ -217,13 +222,15 @@ class Windows:
     def over(cls, axis: TimeAxis, starts: Array, ends: Array, period: str) -> "Windows":
         """Sort an axis' rows into windows with given starts and ends.
 
-        A gap between two of them becomes a further window. So do the rows before the first window,
-        and those after the last.
+        A window that overlaps the next is cut short. A gap between two windows becomes a further
+        window. One more window is added for any rows before the first window, and one for any rows
+        after the last.
         """
         ends = np.minimum(ends, np.append(starts[1:], LATEST))
         first_row, stop_row = axis.rows_from(axis.earliest_stamps(np.array([starts[0], ends[-1]])))
         limits = [starts, ends]
         if first_row > 0:
+            # The added window is as long as its neighbour, here and at the end.
             limits.append(2 * starts[:1] - ends[:1])
         if stop_row < len(axis):
             limits.append(2 * ends[-1:] - starts[-1:])
@@ -241,7 +248,7 @@ class Windows:
 
 
 def axis_for_windows(ds: xr.Dataset, dim: str, *, instants: bool = False) -> TimeAxis:
-    """Read a time axis as ``TimeAxis.of`` does, but refuse one that lacks the date of any row."""
+    """Read a time axis as ``TimeAxis.of`` does, but refuse it unless every row has a date."""
     if not has_dates(ds.indexes.get(dim)):
         raise InputError(
             option("period")
@@ -259,20 +266,23 @@ def is_too_coarse(axis: TimeAxis, period: Period) -> bool:
 
 
 def finest_steps(axis: TimeAxis, edges: Array) -> Array:
-    """Return the shortest step of the stretches that reach into each window between some edges."""
+    """Return the shortest logging step in each window. ``edges`` are their limits in rows."""
     finest = axis.steps.at(edges[:-1])
     np.minimum.at(finest, _windows_with_new_rate(axis, edges), axis.steps.values[1:])
     return finest
 
 
 def _windows_with_new_rate(axis: TimeAxis, edges: Array) -> Array:
-    """Return the window in which each stretch but the first begins."""
-    windows: Array = edges.searchsorted(axis.steps.firsts[1:], "right") - 1
-    return windows
+    """Return the index of the window in which each change of logging rate falls.
+
+    ``edges`` are the limits of the windows, in rows.
+    """
+    window_indices: Array = edges.searchsorted(axis.steps.firsts[1:], "right") - 1
+    return window_indices
 
 
 def full_durations(axis: TimeAxis, windows: Windows | None) -> Array:
-    """Return how long the rows of each window would last together if none were absent.
+    """Return how long the rows of each window would last together if no row were absent.
 
     The unit is the longest duration of a row, so for a regular series this is the number of rows
     in a full window. It is NaN if nothing tells how long a row lasts. A remainder that is shorter
@@ -289,23 +299,28 @@ def full_durations(axis: TimeAxis, windows: Windows | None) -> Array:
     else:
         edges = windows.edges
         window_lengths = np.diff(windows.limits)
-    longest = int(durations.values.max())
+    longest_duration = int(durations.values.max())
 
     if len(durations.values) == 1:
-        # Few rows, or one in each window, may be what is left of a record with a shorter step.
-        is_sparse = len(axis) < _FEWEST_TO_SHOW_A_STEP or not 0 < longest < window_lengths.min()
-        stated = axis.stated_step() if is_sparse and windows is not None else 0
-        step = min((known for known in (longest, stated) if known), default=np.nan)
+        # All rows last equally long. But a few rows, or one row in each window, may be the remains
+        # of a finer series, so a shorter step that the bounds or the index state is preferred.
+        is_sparse = (
+            len(axis) < _FEWEST_TO_SHOW_A_STEP or not 0 < longest_duration < window_lengths.min()
+        )
+        stated_step = axis.stated_step() if is_sparse and windows is not None else 0
+        step = min((known for known in (longest_duration, stated_step) if known), default=np.nan)
         expected_rows = np.floor(window_lengths / step + _STEP_LEEWAY)
-        rows: Array = np.maximum(expected_rows, np.maximum(np.diff(edges), 1))
-        return rows
+        row_counts: Array = np.maximum(expected_rows, np.maximum(np.diff(edges), 1))
+        return row_counts
 
-    present = np.diff(durations.sums_before(edges))
-    unfilled = window_lengths - present
-    steps = np.clip(finest_steps(axis, edges), durations.values.min(), longest)
-    absent = np.maximum(np.floor(unfilled / steps + _STEP_LEEWAY), 0) * steps
-    # Where the rate changes, the absent rows may be of either step.
-    mixed = _windows_with_new_rate(axis, edges)
-    absent[mixed] = np.where(absent[mixed] > 0, unfilled[mixed], 0)
-    full: Array = np.maximum(present + absent, 1) / longest
-    return full
+    present_time = np.diff(durations.sums_before(edges))
+    unfilled_time = window_lengths - present_time
+    steps = np.clip(finest_steps(axis, edges), durations.values.min(), longest_duration)
+    absent_time = np.maximum(np.floor(unfilled_time / steps + _STEP_LEEWAY), 0) * steps
+    # Where the rate changes, the absent rows may have either step, so the time is not rounded.
+    mixed_rate_windows = _windows_with_new_rate(axis, edges)
+    absent_time[mixed_rate_windows] = np.where(
+        absent_time[mixed_rate_windows] > 0, unfilled_time[mixed_rate_windows], 0
+    )
+    full_lengths: Array = np.maximum(present_time + absent_time, 1) / longest_duration
+    return full_lengths
