@@ -16,7 +16,7 @@ from xneon.timeaxis._steps import load_times
 from xneon.units._pint_arrays import plain_variable
 
 _VALUES_AT_ONCE = 2**21
-# Stands for a time of 0 where that is divided by.
+# Replaces a duration of 0 in a divisor.
 _NEARLY_NO_TIME = 1e-9  # s
 
 
@@ -30,10 +30,10 @@ class Availability(NamedTuple):
     months : numpy.ndarray
         The months, as ``datetime64[M]``.
     lengths : numpy.ndarray
-        The seconds of each month that lie between the variable's first time and its last.
+        The seconds of each month that lie between the variable's first and last time.
     present, flagged : numpy.ndarray
-        Along (site, month), the seconds that have a value, and those of them that are flagged. They
-        are means over a site's sensors.
+        Along (site, month), the seconds that have a value, and the seconds that have a flagged
+        value. Both are means over a site's sensors.
     """
 
     months: Array
@@ -42,7 +42,7 @@ class Availability(NamedTuple):
     flagged: Array
 
     def shares(self) -> dict[str, float]:
-        """Return the fractions of all the time, at all sites, that are "missing" and "flagged"."""
+        """Return the fractions of time with a "missing" and a "flagged" value, over all sites."""
         total = float(self.lengths.sum() * len(self.present))
         missing = 1 - self.present.sum() / total
         flagged = self.flagged.sum() / total
@@ -51,7 +51,7 @@ class Availability(NamedTuple):
 
 
 def results_in(ds: xr.Dataset) -> list[str]:
-    """Return the names of the variables that xneon has computed, without their companions."""
+    """Return the names of xneon's results, without companions such as flags and uncertainties."""
     return [
         str(name)
         for name, variable in ds.data_vars.items()
@@ -59,12 +59,12 @@ def results_in(ds: xr.Dataset) -> list[str]:
     ]
 
 
-def availability(ds: xr.Dataset, name: str, site: Hashable | None = None) -> Availability:
-    """Measure the availability of the variable ``name``, which is read a piece at a time.
+def availability(ds: xr.Dataset, name: str, site_dim: Hashable | None = None) -> Availability:
+    """Measure for how long the variable ``name`` has values, and flagged values, in each month.
 
-    ``site`` is the dimension of the sites, or None to take all as one. A time that has no row
-    counts as missing. A sensor that has no value at all does not, since the site may not have that
-    sensor.
+    The variable is loaded a few rows at a time. ``site_dim`` is the dimension of the sites, or None
+    to treat all data as one site. A time that has no row counts as missing. A sensor that has no
+    value at all is ignored, since the site may not have that sensor.
     """
     values = plain_variable(ds.variables[name])
     flags = ds.variables.get(f"{name}_flag")
@@ -72,31 +72,31 @@ def availability(ds: xr.Dataset, name: str, site: Hashable | None = None) -> Ava
     months = None
     if dim in ds.variables and ds.variables[dim].dtype.kind == "M" and values.size > 0:
         months = _MonthsOfAxis(ds, str(dim))
-    # Without a time axis, the variable is read along any dimension but the sites'.
-    dim = dim or next((other for other in values.dims if other != site), None)
+    # Without a time axis, the variable is read along any dimension other than the sites.
+    dim = dim or next((other for other in values.dims if other != site_dim), None)
     row_count = values.sizes.get(dim, 1)
-    site_count = values.sizes.get(site, 1)
+    site_count = values.sizes.get(site_dim, 1)
     sensor_count = max(values.size // max(row_count * site_count, 1), 1)
 
-    # The first axis has the totals of the present values, and then of the flagged ones.
+    # ``totals[0]`` sums up the values that are present, and ``totals[1]`` the flagged values.
     totals = np.zeros((2, site_count, sensor_count, len(months.months) if months else 1))
     rows_at_once = max(_VALUES_AT_ONCE // (site_count * sensor_count), 1)
-    order = [other for other in (site, ..., dim) if other is ... or other in values.dims]
+    dim_order = [other for other in (site_dim, ..., dim) if other is ... or other in values.dims]
     for start in range(0, row_count if values.size else 0, rows_at_once):
         rows = slice(start, start + rows_at_once)
         masks = np.stack(
             [
-                mask.transpose(*order).values.reshape(site_count, sensor_count, -1)
+                mask.transpose(*dim_order).values.reshape(site_count, sensor_count, -1)
                 for mask in _present_and_flagged(values, flags, {dim: rows})
             ]
         )
         totals += months.seconds(masks, rows) if months else masks.sum(axis=-1, keepdims=True)
 
     lengths = months.lengths if months else np.array([max(row_count, 1)])
-    # Rows that overlap, or a step that was misjudged, cannot fill more than the month.
+    # Scale down totals that exceed the month, as from rows that overlap or a misjudged step.
     totals *= np.minimum(1, lengths / np.maximum(totals[0], _NEARLY_NO_TIME))
-    sensors_in_use = np.maximum(totals[0].any(axis=-1).sum(axis=1), 1)[:, None]
-    present, flagged = totals.sum(axis=2) / sensors_in_use
+    used_sensor_counts = np.maximum(totals[0].any(axis=-1).sum(axis=1), 1)[:, None]
+    present, flagged = totals.sum(axis=2) / used_sensor_counts
     dates = months.months if months else np.array(["NaT"], "datetime64[M]")
     return Availability(dates, lengths, present, flagged)
 
@@ -104,24 +104,31 @@ def availability(ds: xr.Dataset, name: str, site: Hashable | None = None) -> Ava
 def _present_and_flagged(
     values: xr.Variable, flags: xr.Variable | None, selection: dict[Hashable, slice]
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    """Load a part of a variable, and mark its present values and those of them that are flagged."""
-    # The two are computed together, as they may share tasks. Numbers cannot clash with dimensions.
+    """Load a selection of a variable. Return masks of its values and of its flagged values.
+
+    A missing value is false in both masks.
+    """
+    # Values and flags are computed in one Dataset, as they may share dask tasks. Their names in it
+    # are integers, which cannot clash with the name of a dimension.
     parts = {0: values.isel(selection, missing_dims="ignore")}
     if flags is not None:
         parts[1] = flags.isel(selection, missing_dims="ignore")
     loaded = xr.Dataset(parts).compute()
-    present = loaded[0].notnull()
+    is_present = loaded[0].notnull()
     is_flagged = False if flags is None else loaded[1] != 0
-    return present, present & is_flagged
+    return is_present, is_present & is_flagged
 
 
 class _MonthsOfAxis:
-    """The ``months`` that a time axis reaches into, and their ``lengths`` within it, in seconds."""
+    """The ``months`` that a time axis reaches into, and their ``lengths`` in seconds.
+
+    The first and the last month count only as far as the axis covers them.
+    """
 
     def __init__(self, ds: xr.Dataset, dim: str) -> None:
         index = ds.indexes[dim] if dim in ds.indexes else date_index(load_times(ds.variables[dim]))
         self._axis = axis = TimeAxis.of(ds, dim, index)
-        # For an unsorted axis, each stored row's number in time order, or -1 if it has no time.
+        # For an unsorted axis, each stored row's position in time order, or -1 if it has no time.
         self._ranks = None if axis.order is None else axis.as_stored(np.arange(len(axis)), -1)
         starts, _ = axis.spans(range(1))
         _, ends = axis.spans(range(len(axis) - 1, len(axis)))
@@ -137,32 +144,34 @@ class _MonthsOfAxis:
         self.lengths: Array = np.maximum(seconds, _NEARLY_NO_TIME)
 
     def seconds(self, masks: Array, rows: slice) -> Array:
-        """Return the seconds in each month for which the masks of some stored rows are true.
+        """Return the seconds in each month for which ``masks`` are true, in the stored ``rows``.
 
         ``masks`` lie along (present or flagged, site, sensor, row), and the result has months in
-        place of rows. A row with bounds or a label lasts for its span. Any other lasts for the step
-        of its own sensor's readings.
+        place of rows. If the axis has bounds or says which end its timestamps mark, a row lasts for
+        its span. Otherwise a reading lasts for the step between the readings of its own sensor.
         """
         axis = self._axis
         if self._ranks is None:
             starts, ends = axis.spans(range(len(axis))[rows])
         else:
             ranks = self._ranks[rows]
+            # Rows without a timestamp have the rank -1. They sort first, and are dropped.
             in_order = np.argsort(ranks)[np.count_nonzero(ranks < 0) :]
             masks = masks[..., in_order]
             starts, ends = (times[ranks[in_order]] for times in axis.spans())
         totals = np.zeros((*masks.shape[:-1], len(self.months)))
         for month, (since, until) in enumerate(pairwise(self._limits)):
-            inside = (starts < until) & (ends > since if axis.has_spans else starts >= since)
-            if not inside.any():
+            is_in_month = (starts < until) & (ends > since if axis.has_spans else starts >= since)
+            if not is_in_month.any():
                 continue
             if axis.has_spans:
-                overlaps = ends[inside].clip(max=until) - starts[inside].clip(since)
-                totals[..., month] = masks[..., inside] @ overlaps
+                overlaps = ends[is_in_month].clip(max=until) - starts[is_in_month].clip(since)
+                totals[..., month] = masks[..., is_in_month] @ overlaps
                 continue
-            # Sites that log at different rates share one axis, with gaps for the slower.
-            present, flagged = masks[..., inside]
-            times, row_durations = starts[inside], (ends - starts)[inside]
+            # Sites that log at different rates share one axis, on which the slower sites have
+            # missing values.
+            present, flagged = masks[..., is_in_month]
+            times, row_durations = starts[is_in_month], (ends - starts)[is_in_month]
             for sensor in np.ndindex(*present.shape[:-1]):
                 has_value = present[sensor]
                 durations = _reading_durations(times[has_value], row_durations[has_value])
@@ -172,9 +181,10 @@ class _MonthsOfAxis:
 
 
 def _reading_durations(times: Array, row_durations: Array) -> Array:
-    """Return how long each reading of one sensor lasts, by the steps between its own ``times``.
+    """Return how long each reading of one sensor lasts, from the steps between its ``times``.
 
-    A lone reading lasts as its row does on the shared axis, or a second if that is not known.
+    If the sensor has only one timestamp, ``row_durations`` is used instead: the durations on the
+    axis that all sensors share. Where such a duration is 0 (unknown), the reading lasts a second.
     """
     if len(times) < 2 or times[0] == times[-1]:
         return np.where(row_durations > 0, row_durations, SECOND)

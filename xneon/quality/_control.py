@@ -42,7 +42,7 @@ from xneon.quality._pipeline import (
     TaskSettings,
     Uncalibrated,
     add_tasks,
-    term_field,
+    uncertainty_term_key,
 )
 from xneon.quality._product import QualityResult
 from xneon.quality._thresholds import (
@@ -74,8 +74,8 @@ _DOCSTRING_ENTRIES = {
         """,
     "name_and_units": """
         name : str, optional
-            The name of the result, with which the names of its companions begin. By default it is
-            the variable's own.
+            The name of the result, with which the names of its flags and uncertainties begin. By
+            default it is the variable's own.
         units : str, optional
             The units of the result. By default they are the variable's own.
         """,
@@ -110,7 +110,7 @@ def screen(
     thresholds. Any other variable needs yours, with plain numbers in the variable's units.
 
     Each reading stays at its own timestamp, so the result aligns with the input. If a logger
-    changed its rate, each stretch is tested at its own. Any of ``sample_period``,
+    changed its rate, each part of the series is tested at its own rate. Any of ``sample_period``,
     ``regularize="first"``, ``start`` and ``end`` asks for a regular grid instead.
 
     Parameters
@@ -216,7 +216,7 @@ def process(
     r"""Test the readings of any variable, and take their means over windows of time.
 
     The tests are those of :func:`screen`. Readings that fail the range, step or persistence test
-    are left out of the mean. Spikes are counted but kept. Each reading weighs as much as it lasts.
+    are left out of the mean. Spikes are counted but kept. Each reading is weighted by its duration.
 
     Temperatures, humidities, gases, pressure, wind speed and the soil's variables have default
     thresholds. Any other variable needs yours, with plain numbers in the variable's units.
@@ -268,16 +268,16 @@ def process(
 
     .. math:: 2 \alpha + \beta \ge 20 \, \%
 
-    In a window of fewer than 6 slots, :math:`\beta` is left out unless ``spike_window`` is set.
-    Despiking by method A cannot judge half its window at each end of a series, so by default the
-    first and the last half hour are flagged.
+    In a window of fewer than 6 slots of the time grid, :math:`\beta` is left out unless
+    ``spike_window`` is set. Despiking by method A cannot judge half its window at each end of a
+    series, so by default the first and the last half hour are flagged.
 
     For :math:`n` readings :math:`x_i` of equal duration, the standard error of the mean is
 
     .. math:: \sqrt{\frac{\sum_i (x_i - \bar{x})^2}{n (n - 1)}}
 
     Any uncertainty that the variable has is added in quadrature. Its random part is left out of a
-    mean of two or more readings, whose standard error holds it already.
+    mean of two or more readings, whose standard error includes that part already.
 
     References
     ----------
@@ -333,8 +333,8 @@ def _control_any_variable(
             "and then xneon.average."
         )
     # The defaults of a temperature do not suit a difference of two temperatures.
-    difference = is_difference(raw.name, raw.attrs)
-    kind = None if difference else known_kind(located, raw.unit)
+    holds_differences = is_difference(raw.name, raw.attrs)
+    kind = None if holds_differences else known_kind(located, raw.unit)
     defaults = None if kind is None else _defaults_at_place(inputs, located, raw, kind)
     if defaults is None and not given_thresholds(thresholds):
         lacking = attribute("standard_name") if raw.unit.text else "units"
@@ -343,7 +343,7 @@ def _control_any_variable(
             "{'range_min': 0, 'range_max': 1500, 'step_max': 500}. If it is a temperature, a "
             "humidity, a gas, a pressure or of the soil, give it its " + lacking + " instead."
         )
-    description = _describe_result(raw, name, units, difference=difference)
+    description = _describe_result(raw, name, units, difference=holds_differences)
     rules = Rules(
         thresholds, replicates, defaults or NO_DEFAULTS, plain_unit=raw.unit, data_unit=raw.unit
     )
@@ -364,21 +364,21 @@ def _control_any_variable(
 def _defaults_at_place(
     inputs: Inputs, located: LocatedVariable, raw: Operand, kind: Kind
 ) -> Defaults | None:
-    """Return a variable's default thresholds, by its kind and by where it is measured.
+    """Return a variable's default thresholds, by its kind of quantity and where it is measured.
 
-    Return None if xneon has none for that kind.
+    Return None if xneon has no defaults for that kind.
     """
-    here = inputs.placed(located, kind)
-    open_air = not (here.enclosure or here.is_aloft or here.place == SOIL)
+    placement = inputs.placed(located, kind)
+    open_air = not (placement.enclosure or placement.is_aloft or placement.place == SOIL)
     if kind is PRESSURE and open_air:
         return pressure_defaults(inputs, raw, None)
     defaults = defaults_of(kind, held_gas(raw.attrs), open_air=open_air)
     if defaults is None:
         return None
-    if kind.key == "relative_humidity" and may_be_over_ice(raw, here):
+    if kind.key == "relative_humidity" and may_be_over_ice(raw, placement):
         defaults = defaults._replace(range_max=100 * MAX_SATURATION_RATIO_OVER_ICE)
-    if here.is_aloft:
-        # Up there, the air can be thinner, drier and steadier than any that a tower knows.
+    if placement.is_aloft:
+        # Aloft, the air can be thinner, drier and steadier than it ever is at a tower.
         range_min = 0 if kind is PRESSURE else defaults.range_min
         return defaults._replace(range_min=range_min, persistence_change=0)
     if kind is SOIL_WATER and is_by_mass(raw.attrs):
@@ -389,10 +389,10 @@ def _defaults_at_place(
 def _describe_result(
     raw: Operand, name: str | None, units: str | None, *, difference: bool
 ) -> Description:
-    """Describe a screened variable, which keeps the meaning of the raw one.
+    """Return the name, unit and attributes of a screened variable, based on the raw variable's.
 
-    ``name`` and ``units`` are the caller's arguments. The unit of a ``difference`` has no zero
-    point.
+    ``name`` and ``units`` are the caller's arguments. ``difference`` says that the values are
+    differences, so that a unit such as degC is converted without its offset.
     """
     unit = result_unit(units, raw.unit, raw.kind)
     same_name = name in (None, raw.name)
@@ -409,25 +409,26 @@ def _describe_result(
 
 
 class QualityControl:
-    """One call of ``screen`` or ``process``, which is made in three steps.
+    """One call of ``screen`` or ``process``, which is carried out in three steps.
 
-    Creating it lays out the grid and starts the graph. The caller then adds a node with a
-    ``Sensor`` for each sensor to that graph, and passes the node to ``result``.
+    First, creating this object lays out the time grid and starts the dask graph. Second, the caller
+    adds a node to the graph that holds a ``Sensor`` for each sensor. Third, the caller passes that
+    node to ``result``.
 
     Attributes
     ----------
     raw : Operand
         The readings that are to be tested.
     grid : Grid
-        Their slots and windows.
+        The time grid and the averaging windows of the readings.
     sensors : Sensors
         The sensors, which lie along all dimensions but time.
     graph : SensorGraph
         The tasks so far.
     stream : InputSeries
         The readings as an input of the graph.
-    clean : Cleaner
-        The function that removes their fill values.
+    clean : FillRemover
+        The function that removes fill values from the readings.
     """
 
     def __init__(
@@ -441,18 +442,19 @@ class QualityControl:
     ) -> None:
         """Read the timestamps and the thresholds, and find the sensors.
 
-        ``settings`` are the instrument's, such as its calibrations, and may differ between sensors.
-        ``others`` are further raw inputs, which may have time axes of their own.
+        ``settings`` describe the instrument, such as its calibrations, and may differ between
+        sensors. ``others`` are further raw inputs, which may have time axes of their own.
         """
         self.inputs = inputs
         self.raw = raw
-        # Inputs that are timed against each other, as a heater's, stay on their timestamps.
+        # Inputs that are matched in time, such as a plate and its heater, are taken as instants.
         dim, axis = time_axis(raw, instants=bool(others))
         times = ReadingTimes(raw.name, dim, axis, within_spans=timing.period is not None)
         self.grid = Grid(times, timing)
         self._thresholds_by_step = {
             step: rules.settings(step / SECOND) for step in set(self.grid.steps)
         }
+        # Only the thresholds' names and dimensions matter below, and any step gives the same ones.
         thresholds = self._thresholds_by_step[self.grid.steps[0]]
         self._replicates = None
         if "consistency_max" in thresholds:
@@ -518,7 +520,9 @@ class QualityControl:
             in_windows=instrument.in_windows,
             has_sensor_terms=bool(instrument.terms),
             has_input_flag=bool(raw.flags),
-            source_is_random=[part.source.correlation == "random" for part in raw.components],
+            component_is_random=[
+                component.source.correlation == "random" for component in raw.components
+            ],
             warns_of_crowding=rate_warning is None,
             replicate_dim=self._replicate_dim,
         )
@@ -526,7 +530,7 @@ class QualityControl:
         streams += [graph.stream(companion, grid.times, self.stream) for companion in companions]
         nodes, blocks = add_tasks(graph, grid, settings, streams, sensors, limits, wait=wait)
         nodes, lengths = graph.in_even_blocks(nodes, [block.length for block in blocks])
-        arrays = self._field_arrays(nodes, lengths, instrument, len(raw.components))
+        arrays = self._output_arrays(nodes, lengths, instrument, len(raw.components))
         variables = self._as_variables(graph.finish(arrays), description.name)
         if grid.windowed:
             description = replace(description, method=f"{description.method}, window statistics")
@@ -536,20 +540,30 @@ class QualityControl:
         return outcome.dataset(level, call)
 
     def _limits(self, units: str) -> list[list[Limits]]:
-        """Return, for each sensor, its limits in each stretch of the series, at that one's rate."""
+        """Return, for each sensor, a list with its thresholds for each stretch of the series.
+
+        A stretch is a run of readings at one rate, and some thresholds depend on that rate.
+        """
         by_step = {}
         for step, thresholds in self._thresholds_by_step.items():
             build = partial(Limits.of, sample_seconds=step / SECOND, units=units)
             by_step[step] = self.sensors.build_for_each(build, thresholds)
         by_stretch = [by_step[step] for step in self.grid.steps]
-        return [list(of_sensor) for of_sensor in zip(*by_stretch, strict=True)]
+        return [list(sensor_limits) for sensor_limits in zip(*by_stretch, strict=True)]
 
     def _companions(self, raw: Operand) -> list[xr.Variable]:
-        """Return the variables that the tasks read beside the values, as in ``TaskSettings``."""
+        """Return the series that the tasks read beside the raw values.
+
+        They are, in order: a mask of the input's flagged values if it has flags, its uncertainty
+        components, and any replicate sensors that are other variables. Warnings about the input's
+        uncertainty are given here, or when that uncertainty is computed.
+        """
         companions = [self._uncertainty_in_raw_unit(component) for component in raw.components]
-        for text, test in raw.deferred_warnings:
-            if test.number is None:
-                companions[0] = self._warn_when_computed(companions[0], text, test.variable())
+        for text, condition in raw.deferred_warnings:
+            if condition.number is None:
+                # The condition is an array or is lazy, so it is checked along with the first
+                # uncertainty component.
+                companions[0] = self._warn_when_computed(companions[0], text, condition.variable())
             else:
                 self.inputs.report(text)
         if raw.flags:
@@ -559,31 +573,33 @@ class QualityControl:
         return companions
 
     def _uncertainty_in_raw_unit(self, component: Component) -> xr.Variable:
-        """Return one of the raw input's own uncertainties, in the input's unit.
+        """Return one uncertainty component of the raw input, converted from SI to the input's unit.
 
-        One that was read from a variable is checked for negative values when it is computed.
+        If the component was read from a variable, computing it refuses negative values.
         """
-        amount = component.amount.variable() / self.raw.unit.scale
+        uncertainty = component.amount.variable() / self.raw.unit.scale
         if not component.read_from:
-            return amount
+            return uncertainty
         checked: xr.Variable = xr.apply_ufunc(
             partial(refuse_negative, name=component.read_from[0]),
-            amount,
+            uncertainty,
             dask="parallelized",
             output_dtypes=[float],
         )
         return checked
 
-    def _warn_when_computed(self, amount: xr.Variable, text: str, test: xr.Variable) -> xr.Variable:
-        """Return the same amount, whose computing gives a warning if ``test`` is true anywhere."""
+    def _warn_when_computed(
+        self, uncertainty: xr.Variable, text: str, condition: xr.Variable
+    ) -> xr.Variable:
+        """Return the same uncertainty, whose computation warns if any ``condition`` is true."""
         watch = partial(_warn_where, self.inputs.report, text)
         watched: xr.Variable = xr.apply_ufunc(
-            watch, amount, test, dask="parallelized", output_dtypes=[float]
+            watch, uncertainty, condition, dask="parallelized", output_dtypes=[float]
         )
         return watched
 
     def _with_common_flags(self, instrument: Instrument, raw: Operand) -> Instrument:
-        """Add the flags that any instrument may get: the raw input's, and that of consistency."""
+        """Add the flag for a flagged raw input and the consistency flag, where each applies."""
         if raw.flags:
             instrument = replace(
                 instrument,
@@ -599,35 +615,36 @@ class QualityControl:
             )
         return instrument
 
-    def _field_arrays(
+    def _output_arrays(
         self,
         nodes: Sequence[Node],
         lengths: tuple[int, ...],
         instrument: Instrument,
-        source_count: int,
+        component_count: int,
     ) -> dict[str, Any]:
-        """Make a dask array of each field that the blocks' ``nodes`` return, by the field's name.
+        """Make a dask array of each output that the blocks' ``nodes`` return, by the output's name.
 
-        ``source_count`` is the number of the raw input's own sources of uncertainty.
+        ``lengths`` has each block's length in time, and ``component_count`` is the number of the
+        raw input's uncertainty components.
         """
         all_flags = [*TESTS, *instrument.flags]
-        floats = [
+        float_names = [
             "value",
-            *map(term_field, instrument.terms),
-            *map(term_field, range(source_count)),
+            *map(uncertainty_term_key, instrument.terms),
+            *map(uncertainty_term_key, range(component_count)),
         ]
         dtypes: dict[str, Any] = {}
         if self.grid.windowed:
-            floats += ["minimum", "maximum", "variance", "standard_error", "alpha", "beta"]
+            float_names += ["minimum", "maximum", "variance", "standard_error", "alpha", "beta"]
             dtypes["count"] = np.int32
-            flags = instrument.in_windows
+            flag_names = instrument.in_windows
         else:
-            floats += instrument.extras
-            flags = all_flags
-        dtypes |= dict.fromkeys(floats, np.float64)
-        dtypes |= dict.fromkeys(["flag", *(f"{flag}_flag" for flag in flags)], np.int8)
+            float_names += instrument.extras
+            flag_names = all_flags
+        dtypes |= dict.fromkeys(float_names, np.float64)
+        dtypes |= dict.fromkeys(["flag", *(f"{flag}_flag" for flag in flag_names)], np.int8)
         arrays = {
-            field: self.graph.array(nodes, field, lengths, dtype) for field, dtype in dtypes.items()
+            name: self.graph.array(nodes, name, lengths, dtype) for name, dtype in dtypes.items()
         }
         if self.grid.windowed:
             leading = (len(all_flags), len(OUTCOMES))
@@ -636,28 +653,29 @@ class QualityControl:
         return arrays
 
     def _as_variables(self, arrays: dict[str, Any], name: str) -> dict[str, xr.Variable]:
-        """Give the arrays of the result ``name`` their dimensions, in the order of the input's.
+        """Wrap the output arrays of the result ``name`` as variables, transposed like ``raw``.
 
-        Readings that keep their timestamps also go back into the order in which they are stored.
+        If the readings keep their timestamps, they also go back from time order into the order in
+        which the input stores them.
         """
         times = self.grid.times
         # Only the quality metrics have the first two dimensions.
         dims = (f"{name}_test", "outcome", *self.sensors.dims, times.dim)
         variables = {
-            field: xr.Variable(dims[-array.ndim :], array).transpose(..., *self.raw.dims)
-            for field, array in arrays.items()
+            key: xr.Variable(dims[-array.ndim :], array).transpose(..., *self.raw.dims)
+            for key, array in arrays.items()
         }
         if not self.grid.keeps_stamps or times.axis.order is None:
             return variables
         as_stored = {times.dim: np.argsort(times.axis.order)}
-        return {field: variable.isel(as_stored) for field, variable in variables.items()}
+        return {key: variable.isel(as_stored) for key, variable in variables.items()}
 
 
-def _warn_where(report: Reporter, text: str, amount: Array, test: Array) -> Array:
-    """Report a warning if ``test`` is true anywhere in a chunk, and return the chunk's amount."""
-    if np.any(test):
+def _warn_where(report: Reporter, text: str, uncertainty: Array, condition: Array) -> Array:
+    """Warn if ``condition`` is true anywhere. Return ``uncertainty``, broadcast against it."""
+    if np.any(condition):
         report(text)
-    return np.broadcast_arrays(amount, test)[0]
+    return np.broadcast_arrays(uncertainty, condition)[0]
 
 
 @dataclass(frozen=True)
@@ -665,7 +683,7 @@ class _Replicates:
     """The sensors that the test of consistency compares with one another.
 
     They lie along the dimension ``dim``, or else are the tested variable and other ``variables``.
-    Those are in the tested unit, and are NaN where they are flagged.
+    The other variables are in the unit of the tests, and are NaN where they are flagged.
     """
 
     dim: Hashable | None = None
@@ -673,22 +691,23 @@ class _Replicates:
 
 
 def _find_replicates(inputs: Inputs, raw: Operand, given: object, unit: Unit) -> _Replicates:
-    """Find the replicates of a variable that is tested in ``unit``.
+    """Find the replicate sensors that ``raw`` is compared with in the test of consistency.
 
-    ``given`` is the argument ``replicates``: a dimension, one or more variables, or None for the
-    one dimension of sensors that are near each other.
+    ``given`` is the argument ``replicates``: a dimension, or one or more variables, which are
+    converted to ``unit``. If it is None, ``raw`` must have exactly one dimension whose sensors are
+    near each other, and that dimension is used.
     """
     assert raw.dataset is not None
     if given is None:
         sensor_dims = site_dims(raw.dataset, raw.dims)
-        near = [dim for dim in sensor_dims if not lie_far_apart(raw.dataset, dim)]
-        if len(near) != 1:
-            found = f"the dimensions {near}" if near else "no dimension of sensors"
+        nearby_dims = [dim for dim in sensor_dims if not lie_far_apart(raw.dataset, dim)]
+        if len(nearby_dims) != 1:
+            found = f"the dimensions {nearby_dims}" if nearby_dims else "no dimension of sensors"
             raise InputError(
                 f"consistency_max needs replicates of {raw.name!r}, and it has {found}. Pass "
                 "replicates= the name of a dimension, or a list of the other variables."
             )
-        return _Replicates(dim=near[0])
+        return _Replicates(dim=nearby_dims[0])
     if isinstance(given, str) and given in raw.dims:
         if time_dims(raw.dataset, [given]):
             raise InputError(f"replicates={given!r} is the time. Name a dimension of sensors.")
@@ -708,9 +727,11 @@ def _find_replicates(inputs: Inputs, raw: Operand, given: object, unit: Unit) ->
 
 def _read_replicate(inputs: Inputs, raw: Operand, given: object, unit: Unit) -> xr.Variable:
     """Read a variable that is a replicate of ``raw``: in ``unit``, and NaN where it is flagged."""
+    # Read it apart from the call's other inputs. It joins them once it has passed the check.
     reader = inputs.fork()
     replicate = read_any(reader, reader.locate(given, "replicates"))
-    if not replicate.unit.fits(unit) or not set(replicate.dims) <= set(raw.dims):
+    has_extra_dims = not set(replicate.dims) <= set(raw.dims)
+    if not replicate.unit.fits(unit) or has_extra_dims:
         raise InputError(
             f"{replicate.name!r} ({replicate.unit.text!r}, along {list(replicate.dims)}) is no "
             f"replicate of {raw.name!r}. Pass variables in units such as {unit.text!r}, along its "

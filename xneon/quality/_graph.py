@@ -45,12 +45,15 @@ from xneon.timeaxis._steps import PackedStamps
 
 T = TypeVar("T")
 
-# Data in memory go through the same graph, in pieces that fit the processor's cache.
+# Data in memory go through the same graph, in chunks that fit the processor's cache.
 _EAGER_CHUNK = 2**17
 
 
 class Sensors:
     """The sensors of one call, which are numbered in C order, and their split into groups.
+
+    A sensor is one position along all the dimensions but time. A group is the sensors of one dask
+    chunk, which one task works on.
 
     Attributes
     ----------
@@ -59,7 +62,7 @@ class Sensors:
     chunks : tuple of tuple of int
         For each of those dimensions, the length of each chunk along it.
     groups : list of tuple of int
-        Each group, as the number of its chunk along each dimension.
+        Each group, as the index of its chunk along each dimension.
     """
 
     def __init__(
@@ -69,7 +72,7 @@ class Sensors:
         settings: Sequence[Mapping[str, xr.DataArray]],
         unsplit_dim: Hashable | None = None,
     ) -> None:
-        """Take the dimensions of the raw ``streams`` but time, and those of the ``settings``.
+        """Collect the dimensions, other than time, of the raw ``streams`` and the ``settings``.
 
         The groups follow the streams' chunks, but the dimension ``unsplit_dim`` is never split.
         """
@@ -78,7 +81,7 @@ class Sensors:
         for operand in streams:
             time, _ = time_index(operand)
             self.sizes |= {dim: size for dim, size in operand.values.sizes.items() if dim != time}
-            # Where the streams are chunked differently, the first one decides.
+            # Where the streams are chunked differently, the first stream decides.
             chunks = {**operand.values.chunksizes, **chunks}
         for named_settings in settings:
             for name, setting in named_settings.items():
@@ -91,7 +94,10 @@ class Sensors:
         self._chunk_edges = [list(accumulate(lengths, initial=0)) for lengths in self.chunks]
 
     def _add_setting(self, inputs: Inputs, name: str, setting: xr.DataArray) -> None:
-        """Add a setting's dimensions to the sensors', and the setting to the call's inputs."""
+        """Add a setting's dimensions to ``sizes``, and the setting itself to the call's inputs.
+
+        Refuse a setting that varies in time.
+        """
         dataset = setting.coords.to_dataset()
         if along := time_dims(dataset, setting.dims):
             raise InputError(
@@ -104,9 +110,10 @@ class Sensors:
     def build_for_each(
         self, build: Callable[[dict[str, Any]], T], values: Mapping[str, xr.DataArray]
     ) -> list[T]:
-        """Build an object for each sensor, from a dict of that sensor's ``values`` of the settings.
+        """Call ``build`` for each sensor with a dict of its settings, and return the results.
 
-        If no setting differs between the sensors, they all share one object.
+        ``values`` holds the settings of all sensors, by name. If no setting differs between the
+        sensors, ``build`` is called once and they all share the result.
         """
         if not any(setting.dims for setting in values.values()):
             shared = build({name: setting.item() for name, setting in values.items()})
@@ -120,11 +127,13 @@ class Sensors:
         return tuple(lengths[chunk] for lengths, chunk in zip(self.chunks, group, strict=True))
 
     def members(self, group: tuple[int, ...]) -> list[int]:
-        """Return the numbers of a group's sensors, in C order."""
-        numbers = np.zeros((), np.int64)
+        """Return the indices of a group's sensors among all sensors, flattened in C order."""
+        flat_indices = np.zeros((), np.int64)
         for size, edges, chunk in zip(self.sizes.values(), self._chunk_edges, group, strict=True):
-            numbers = numbers[..., None] * size + np.arange(edges[chunk], edges[chunk + 1])
-        return numbers.ravel().tolist()
+            flat_indices = flat_indices[..., None] * size + np.arange(
+                edges[chunk], edges[chunk + 1]
+            )
+        return flat_indices.ravel().tolist()
 
 
 class Readings(NamedTuple):
@@ -137,8 +146,9 @@ class Readings(NamedTuple):
 class Node(NamedTuple):
     """One step of a ``SensorGraph``, whose result is an item for each sensor.
 
-    The key of its task for a group is ``(*node, *group)``. Steps with the same label share a
-    ``layer``, in which they have a ``number``. ``token`` is a hash of all that the step depends on.
+    The step has a task for each group of sensors, with the dask key ``(*node, *group)``. Steps with
+    the same label share a ``layer`` of the graph, and ``number`` tells them apart. ``token`` is a
+    hash of all that the step depends on.
     """
 
     layer: str
@@ -147,7 +157,7 @@ class Node(NamedTuple):
 
 
 class InputSeries(NamedTuple):
-    """An input as a dask array, with the sensors' dimensions and then time, and its times."""
+    """An input as a dask ``array``, with time as its last axis, and its readings' ``times``."""
 
     array: Any
     times: ReadingTimes
@@ -158,21 +168,26 @@ class InputSeries(NamedTuple):
         return tuple(self.array.chunks[-1])
 
     def chunk_rows(self) -> list[range]:
-        """Split the rows, in time order, into ranges that are as long as the chunks."""
+        """Split the rows, in time order, into ranges that are as long as the chunks.
+
+        Rows without a timestamp are not counted, so the last ranges may be shorter or empty.
+        """
         edges = np.minimum(np.cumsum([0, *self.chunks]), len(self.times)).tolist()
         return [range(first, stop) for first, stop in pairwise(edges)]
 
 
 class _Token:
-    """A hash, ``text``, of all that has gone into a graph so far, so equal calls get equal keys.
+    """A running hash of all that has gone into a graph, so that equal calls get equal dask keys.
 
-    Without ``by_content`` it is random, since nothing is gained by hashing data in memory.
+    ``text`` is the current hash. Without ``by_content`` it is random, since nothing is gained by
+    hashing data in memory.
     """
 
     def __init__(self, *, by_content: bool) -> None:
         self._by_content = by_content
         self.text = "" if by_content else uuid.uuid4().hex
-        # Most arguments are the same for every chunk. Holding them keeps their ids from reuse.
+        # Most arguments are the same for every chunk, so their tokens are cached by ``id``. The
+        # cache holds each object too, so that Python cannot give its id to another object.
         self._by_id: dict[int, tuple[object, str]] = {}
 
     def add(self, *facts: object) -> None:
@@ -181,7 +196,7 @@ class _Token:
             self.text = digest(self.text, *map(self._token_of, facts))
 
     def _token_of(self, fact: object) -> object:
-        """Return dask's token of an object, or a list of them for the parts of a ``partial``."""
+        """Return an object's dask token, or for a ``partial`` a list of its parts' tokens."""
         if isinstance(fact, Node):
             return fact.token
         if isinstance(fact, partial):
@@ -201,7 +216,10 @@ class SensorGraph:
     """
 
     def __init__(self, sensors: Sensors, readings: xr.Variable) -> None:
-        """Start an empty graph. Its keys follow its content if the main input is lazy."""
+        """Start an empty graph. Its keys hash its content if ``readings`` is lazy.
+
+        For readings in memory, the keys are random.
+        """
         self.sensors = sensors
         self.lazy = False
         self._token = _Token(by_content=readings.chunks is not None)
@@ -214,12 +232,14 @@ class SensorGraph:
     def stream(
         self, variable: xr.Variable, times: ReadingTimes, like: InputSeries | None = None
     ) -> InputSeries:
-        """Broadcast a variable to all the sensors, and chunk it by their groups, ready to be read.
+        """Make a variable an input of the graph: broadcast to all sensors, and chunked by group.
 
-        With ``like``, the variable gets that series' chunks in time, and may lack time itself.
+        With ``like``, the variable gets the time chunks of that series, and need not have a time
+        dimension itself.
         """
         dims: tuple[Hashable, ...] = (*self.sensors.dims, times.dim)
         ordered = variable.transpose(*(dim for dim in dims if dim in variable.dims))
+        # Insert an axis of length 1 for each dimension that the variable lacks.
         data = ordered.data[tuple(slice(None) if dim in ordered.dims else None for dim in dims)]
         length = data.shape[-1] if like is None else sum(like.chunks)
         shape = (*self.sensors.sizes.values(), length)
@@ -237,9 +257,10 @@ class SensorGraph:
     def read(
         self, stream: InputSeries, spans: Sequence[range], after: Node | None = None
     ) -> list[Node]:
-        """Return a node of ``Readings`` for each span of a stream's rows, counted in time order.
+        """Add tasks that read an input. Return a node of ``Readings`` for each range in ``spans``.
 
-        With ``after``, this is a new pass over the input, which starts when that node is done.
+        The ranges count the rows in time order. With ``after``, this is a new pass over the input,
+        which starts when the node ``after`` is done.
         """
         label = f"read-{self._builder.layer_count}"
         if after is None:
@@ -262,12 +283,14 @@ class SensorGraph:
         return nodes
 
     def _add_copy_that_waits(self, array: Any, after: Node, label: str) -> str:
-        """Add an array's tasks under new keys, to run once a node is done. Return the copy's name.
+        """Copy an array's tasks under new keys, to run once the node ``after`` is done.
 
-        Under the old keys, dask would keep every chunk from the first pass until the last.
+        Return the copy's name. Under the old keys, dask would keep every chunk in memory from the
+        first pass until the last.
         """
         gate = self._new_node(f"{label}-after", after)
         in_all_groups = List(*(TaskRef((*after, *group)) for group in self.sensors.groups))
+        # This single task returns None, and only serves to wait for all groups of sensors.
         self._add_task(gate, (), first_of_two, None, in_all_groups)
         self._builder.add_needs(gate.layer, [after.layer])
         return self._builder.add_copy(array, tuple(gate))
@@ -276,7 +299,7 @@ class SensorGraph:
         """Make a node of objects that are known already, one for each sensor."""
         node = self._new_node(label, *items)
         for group in self.sensors.groups:
-            members = [items[number] for number in self.sensors.members(group)]
+            members = [items[index] for index in self.sensors.members(group)]
             self._builder.add_data((*node, *group), members)
         return node
 
@@ -301,7 +324,8 @@ class SensorGraph:
     ) -> Node:
         """Add a step that combines the items of the sensors along ``dim``, which must be one chunk.
 
-        The function gets the list of those items, and each of those sensors gets its result.
+        ``function`` gets the list of those sensors' items. Its result becomes the new item of every
+        one of those sensors.
         """
         node = self._new_node(label, function, items, dim)
         axis = self.sensors.dims.index(dim)
@@ -314,57 +338,64 @@ class SensorGraph:
     def in_even_blocks(
         self, nodes: list[Node], lengths: Sequence[int]
     ) -> tuple[list[Node], tuple[int, ...]]:
-        """Cut lazy results anew into blocks of one length, but for the last, as Zarr needs.
+        """Rechunk lazy results in time into blocks of equal length, as Zarr needs.
 
-        The items of the ``nodes`` are dicts of arrays, with so many ``lengths`` along time. Return
-        the new nodes and their lengths. The blocks pass through one chain of tasks. Otherwise dask
-        jumps about, and holds ever more of the input.
+        Each of the ``nodes`` is a block of dicts of arrays, and ``lengths`` has each block's length
+        in time. Return the new nodes and their lengths, of which the last may be shorter. Results
+        that are not lazy, or are even already, come back unchanged.
+
+        The blocks pass through one chain of tasks. Otherwise dask would compute them out of order,
+        and hold ever more of the input in memory.
         """
         if not self.lazy or is_even(lengths):
             return nodes, tuple(lengths)
         edges = np.cumsum([0, *lengths])
         total = int(edges[-1])
         # Take the usual length, but make no more than twice as many blocks as there were.
-        size = max(int(np.median(lengths)), -(-total // (2 * len(lengths))), 1)
-        even: list[Node] = []
+        new_length = max(int(np.median(lengths)), -(-total // (2 * len(lengths))), 1)
+        even_nodes: list[Node] = []
         buffer = None
         start = 0
-        for node, (low, high) in zip(nodes, pairwise(edges), strict=True):
+        for node, (block_start, block_stop) in zip(nodes, pairwise(edges), strict=True):
             # The buffer has the rows from ``start`` on: what earlier blocks left, and this block.
-            extend = partial(_after_leftovers, low - start, high - low)
+            extend = partial(_after_leftovers, block_start - start, block_stop - block_start)
             if buffer is None:
                 buffer = self.apply("carry", extend, node)
             else:
                 buffer = self.apply("carry", extend, node, buffer)
             buffer_start = start
-            while start + size <= high or start < high == total:
-                rows = slice(start - buffer_start, start - buffer_start + size)
-                even.append(self.apply("even", partial(_take_rows, rows), buffer))
-                start += size
-        return even, tuple(min(size, total - first) for first in range(0, total, size))
+            # Cut off every full block. At the end of the series, a shorter rest is a block too.
+            while start + new_length <= block_stop or start < block_stop == total:
+                rows = slice(start - buffer_start, start - buffer_start + new_length)
+                even_nodes.append(self.apply("even", partial(_take_rows, rows), buffer))
+                start += new_length
+        return even_nodes, tuple(
+            min(new_length, total - first) for first in range(0, total, new_length)
+        )
 
     def array(
         self,
         nodes: Sequence[Node],
-        field: str,
+        output_name: str,
         lengths: tuple[int, ...],
         dtype: Any,
         leading: tuple[int, ...] = (),
     ) -> Any:
-        """Make a dask array of one field of the nodes' items, which are dicts of arrays.
+        """Make a dask array from one entry of the dicts of arrays that the ``nodes`` return.
 
-        Each node is a chunk in time, of its item of ``lengths``. The array's axes are those of the
-        shape ``leading``, then the sensors', and then time.
+        ``output_name`` is the entry's key. Each node becomes one chunk in time, and ``lengths`` has
+        the lengths of those chunks. The array's shape is ``leading``, then the sensors' sizes, and
+        then time.
         """
-        token = digest(self._token.text, field, nodes[0], len(nodes), lengths, dtype, leading)
-        name = f"xneon-{field.replace(' ', '-')}-{token}"
+        token = digest(self._token.text, output_name, nodes[0], len(nodes), lengths, dtype, leading)
+        name = f"xneon-{output_name.replace(' ', '-')}-{token}"
         leading_index = (0,) * len(leading)
         tasks = {}
-        for number, (node, length) in enumerate(zip(nodes, lengths, strict=True)):
+        for chunk_index, (node, length) in enumerate(zip(nodes, lengths, strict=True)):
             for group in self.sensors.groups:
-                key = (name, *leading_index, *group, number)
+                key = (name, *leading_index, *group, chunk_index)
                 shape = self.sensors.shape(group)
-                stack = partial(_stack_field, field, dtype, leading, shape, length)
+                stack = partial(_stack_output, output_name, dtype, leading, shape, length)
                 tasks[key] = Task(key, stack, TaskRef((*node, *group)))
         graph = self._builder.graph(self._token.text)
         layer = self._builder.finished_name(nodes[0].layer, self._token.text)
@@ -372,7 +403,7 @@ class SensorGraph:
         return array_from_tasks(name, tasks, chunks, dtype, graph=graph, needs=[layer])
 
     def finish(self, arrays: dict[str, Any]) -> dict[str, Any]:
-        """Return dask arrays as they are if an input is lazy, and else computed in this thread."""
+        """Return the arrays unchanged if any input is lazy. Else compute them in this thread."""
         if self.lazy:
             return arrays
         (computed,) = compute(arrays, scheduler="synchronous", optimize_graph=False)
@@ -387,7 +418,7 @@ class SensorGraph:
         items: dict[int, Any] = {}
         for group, result in zip(self.sensors.groups, results, strict=True):
             items.update(zip(self.sensors.members(group), result, strict=True))
-        return [items[number] for number in sorted(items)]
+        return [items[index] for index in sorted(items)]
 
     def _new_node(self, label: str, *facts: object) -> Node:
         """Make a node that has no tasks yet. ``facts`` must hold all that its tasks depend on."""
@@ -405,7 +436,10 @@ class SensorGraph:
 
 
 def _reference(argument: Node | list[Node], group: tuple[int, ...]) -> Any:
-    """Refer, in a task, to a group's items of a node, or to tuples of its items of several."""
+    """Return the task argument that stands for a node's result in one group of sensors.
+
+    For a list of nodes, the task receives a tuple for each sensor, with an item from each node.
+    """
     if isinstance(argument, Node):
         return TaskRef((*argument, *group))
     return Task(None, _by_sensor, List(*(TaskRef((*node, *group)) for node in argument)))
@@ -414,37 +448,43 @@ def _reference(argument: Node | list[Node], group: tuple[int, ...]) -> Any:
 def _locate_rows(
     rows: range, order: Array | None, chunk_edges: Array
 ) -> tuple[dict[int, Any], Array | None]:
-    """Find where some rows, which count in time order, are stored among an input's chunks.
+    """Find where some rows, which are counted in time order, are stored among an input's chunks.
 
-    ``order`` has the stored row of each row, or is None for a sorted input. Return the slice or the
-    indices to take from each chunk, by the chunk's number. The second result has the indices that
-    put what was taken in time order, or is None if it is in order already.
+    ``order`` has the stored position of each row, or is None for a sorted input. The first result
+    maps the index of a chunk to the slice or the indices to take from that chunk. The second result
+    has the indices that put the taken rows in time order, or is None if they are in order already.
     """
     if not rows:
         return {}, None
     if order is not None:
-        stored = order[rows.start : rows.stop]
-        if (np.diff(stored) != 1).any():
-            return _locate_scattered_rows(stored, chunk_edges)
-        rows = range(stored[0], stored[-1] + 1)
-    first, last = (np.searchsorted(chunk_edges, [rows[0], rows[-1]], "right") - 1).tolist()
+        stored_rows = order[rows.start : rows.stop]
+        if (np.diff(stored_rows) != 1).any():
+            return _locate_scattered_rows(stored_rows, chunk_edges)
+        rows = range(stored_rows[0], stored_rows[-1] + 1)
+    first_chunk, last_chunk = (
+        np.searchsorted(chunk_edges, [rows[0], rows[-1]], "right") - 1
+    ).tolist()
     selections = {
         chunk: slice(max(0, rows.start - chunk_edges[chunk]), rows.stop - chunk_edges[chunk])
-        for chunk in range(first, last + 1)
+        for chunk in range(first_chunk, last_chunk + 1)
     }
     return selections, None
 
 
-def _locate_scattered_rows(stored: Array, chunk_edges: Array) -> tuple[dict[int, Any], Array]:
-    """Return the results of ``_locate_rows`` for stored rows that do not follow one another."""
-    ascending = np.sort(stored)
+def _locate_scattered_rows(stored_rows: Array, chunk_edges: Array) -> tuple[dict[int, Any], Array]:
+    """Find the chunks of rows that are not stored one after another.
+
+    ``stored_rows`` are the rows' stored positions, in time order. Return the indices to take from
+    each chunk, by the chunk's index, and the indices that put the taken rows back in time order.
+    """
+    ascending = np.sort(stored_rows)
     # The indices travel in the tasks, so they are kept small.
     index_type = np.min_scalar_type(chunk_edges[-1])
     selections = {}
     for chunk, (low, high) in enumerate(pairwise(np.searchsorted(ascending, chunk_edges))):
         if high > low:
             selections[chunk] = (ascending[low:high] - chunk_edges[chunk]).astype(index_type)
-    return selections, np.searchsorted(ascending, stored).astype(index_type)
+    return selections, np.searchsorted(ascending, stored_rows).astype(index_type)
 
 
 # The functions below run in the tasks.
@@ -473,53 +513,64 @@ def _for_each_sensor(function: Callable[..., Any], *arguments: Sequence[Any]) ->
 
 
 def _by_sensor(by_node: list[list[Any]]) -> list[tuple[Any, ...]]:
-    """Turn a list of items for each node into a tuple of items for each sensor."""
+    """Transpose a list of items for each node into a tuple of items for each sensor."""
     return list(zip(*by_node, strict=True))
 
 
 def _combine_along_axis(
     function: Callable[[list[Any]], Any], shape: tuple[int, ...], axis: int, items: list[Any]
 ) -> list[Any]:
-    """Call a function on the items of each line of sensors along an axis of a group's ``shape``.
+    """Call a function on each line of sensors along one axis, such as each set of replicates.
 
-    Return a list in which each sensor has the result of its line.
+    ``items`` has an item for each sensor, and is a flattened array of the given ``shape``. Return a
+    list in the same order, in which each sensor has the result of its line.
     """
-    numbers = np.arange(len(items)).reshape(shape)
-    lines = np.moveaxis(numbers, axis, -1).reshape(-1, shape[axis])
+    indices = np.arange(len(items)).reshape(shape)
+    lines = np.moveaxis(indices, axis, -1).reshape(-1, shape[axis])
     results: dict[int, Any] = {}
     for line in lines.tolist():
-        results |= dict.fromkeys(line, function([items[number] for number in line]))
-    return [results[number] for number in range(len(items))]
+        results |= dict.fromkeys(line, function([items[index] for index in line]))
+    return [results[index] for index in range(len(items))]
 
 
 def _after_leftovers(
-    leftover: int, length: int, fields: dict[str, Array], earlier: dict[str, Array] | None = None
+    leftover_count: int,
+    length: int,
+    outputs: dict[str, Array],
+    earlier: dict[str, Array] | None = None,
 ) -> dict[str, Array]:
-    """Append a block's fields, of ``length`` rows, to the last ``leftover`` rows of ``earlier``."""
+    """Put the last ``leftover_count`` rows of the ``earlier`` arrays before a block's ``outputs``.
+
+    Both dicts hold arrays by name, with time as the last axis. ``length`` is the block's number of
+    rows, to which its arrays are broadcast.
+    """
     extended = {}
-    for name, values in fields.items():
+    for name, values in outputs.items():
         rows = np.broadcast_to(values, (*np.shape(values)[:-1], length))
-        if earlier and leftover:
-            rows = np.concatenate([earlier[name][..., -leftover:], rows], -1)
+        if earlier and leftover_count:
+            rows = np.concatenate([earlier[name][..., -leftover_count:], rows], -1)
         extended[name] = rows
     return extended
 
 
-def _take_rows(rows: slice, fields: dict[str, Array]) -> dict[str, Array]:
-    """Return some rows in time of each field."""
-    return {name: values[..., rows] for name, values in fields.items()}
+def _take_rows(rows: slice, outputs: dict[str, Array]) -> dict[str, Array]:
+    """Slice each output array along time, which is its last axis."""
+    return {name: values[..., rows] for name, values in outputs.items()}
 
 
-def _stack_field(
-    field: str,
+def _stack_output(
+    output_name: str,
     dtype: Any,
     leading: tuple[int, ...],
     group_shape: tuple[int, ...],
     length: int,
     items: list[dict[str, Array]],
 ) -> Array:
-    """Stack one field of each sensor's item into a chunk of the array of ``SensorGraph.array``."""
+    """Stack the array ``output_name`` of each sensor's dict into one chunk of a dask array.
+
+    The chunk's shape is ``leading``, then ``group_shape``, and then ``length`` along time.
+    """
     stacked = np.empty((*leading, len(items), length), dtype)
-    for number, item in enumerate(items):
-        stacked[..., number, :] = item[field]
+    for index, item in enumerate(items):
+        stacked[..., index, :] = item[output_name]
     return stacked.reshape(*leading, *group_shape, length)

@@ -44,19 +44,19 @@ from xneon.timeaxis._windows import (
 # The most days without a reading: by default, and if both start= and end= are given.
 _MOST_EMPTY_DAYS = 366
 _MOST_EMPTY_DAYS_IF_BOUNDED = 3660
-# A grid may have so many slots, which is a year at 1 Hz, and so many more for each reading.
+# A time grid may have ``_FREE_SLOTS`` slots, about a year at 1 Hz, and more for each reading.
 _FREE_SLOTS = 40_000_000
 _MOST_SLOTS_PER_READING = 1000
-# An outage is cut into blocks of so many slots, or of twice the largest chunk if that is more.
+# An outage is cut into blocks of this many slots, or of twice the largest chunk if that is more.
 _LARGEST_BLOCK = 2**20
-# A slower rate is worth a warning if it lasts for so many rows, or for half the series.
+# A slower rate is worth a warning if it lasts for this many rows, or for half the series.
 _LASTING_ROWS = 128
 
 
 def time_index(operand: Operand) -> tuple[str, pd.DatetimeIndex]:
     """Return an input's time dimension, and its timestamps in the stored order.
 
-    Refuse an input that has not exactly one time dimension, with dates in the real calendar.
+    Refuse the input unless it has exactly one time dimension, with dates in the real calendar.
     """
     dataset = operand.dataset if operand.dataset is not None else xr.Dataset()
     dims = time_dims(dataset, operand.dims)
@@ -88,7 +88,11 @@ def time_index(operand: Operand) -> tuple[str, pd.DatetimeIndex]:
 
 
 def time_axis(operand: Operand, *, instants: bool = False) -> tuple[str, TimeAxis]:
-    """Return an input's time dimension and its axis. ``instants`` ignores its bounds and label."""
+    """Return the name of an input's time dimension, and its ``TimeAxis``.
+
+    With ``instants``, each row is taken at its timestamp, even if bounds or attributes say that the
+    row stands for a span of time.
+    """
     dim, index = time_index(operand)
     dataset = operand.dataset if operand.dataset is not None else xr.Dataset()
     return dim, TimeAxis.of(dataset, dim, index, instants=instants)
@@ -100,7 +104,7 @@ def on_same_times(first: Operand, second: Operand) -> bool:
 
 
 def clock_of(operand: Operand) -> Clock:
-    """Return the clock that an input's times are on."""
+    """Return the clock of an input's timestamps: their offset from UTC, or their time zone."""
     dim, _ = time_index(operand)
     if operand.dataset is None or dim not in operand.dataset.variables:
         return Clock()
@@ -108,13 +112,13 @@ def clock_of(operand: Operand) -> Clock:
 
 
 class ReadingTimes:
-    """The times of the readings of the input ``name``. Rows count in the order of time."""
+    """The times of the readings of the input ``name``, in microseconds. Rows are in time order."""
 
     def __init__(self, name: str, dim: str, axis: TimeAxis, *, within_spans: bool = False) -> None:
-        """Take the times from an axis, and warn of readings that have none.
+        """Take the times from an axis, and warn of readings that have no timestamp.
 
-        With ``within_spans``, a reading that is labelled by its end is timed a microsecond earlier,
-        so that it falls into the window that it was measured in.
+        With ``within_spans``, a timestamp that marks the end of its reading's span is moved a
+        microsecond earlier, so that the reading falls into the window that it was measured in.
         """
         self.name = name
         self.dim = dim
@@ -126,10 +130,11 @@ class ReadingTimes:
 
     @classmethod
     def as_stamped(cls, operand: Operand, like: "ReadingTimes | None" = None) -> "ReadingTimes":
-        """Return an input's times as they are stamped, whatever its bounds and its label say.
+        """Return an input's timestamps as instants, even if its rows stand for spans of time.
 
-        That suits readings that are timed against others, as a heater's are. If ``like`` has the
-        same timestamps, it is returned itself, which saves reading them again.
+        That suits readings that are matched in time with other readings, such as a heater's with
+        its plate's. If ``like`` has the same timestamps, ``like`` is returned, which saves reading
+        them again.
         """
         dim, index = time_index(operand)
         if like is not None and dim == like.dim and index.equals(like.axis.index):
@@ -154,7 +159,7 @@ class ReadingTimes:
         return self.axis.row_from(time + self._shift_back)
 
     def window_starts(self, limits: Array) -> Array:
-        """Return the earliest time that belongs to a window, for windows that start at limits."""
+        """Return the earliest reading time that belongs to the window that starts at each limit."""
         return self.axis.earliest_stamps(limits) - self._shift_back
 
     def packed(self, rows: range) -> PackedStamps:
@@ -190,13 +195,13 @@ class Timing(NamedTuple):
         period: object,
         origin: str,
     ) -> "Timing":
-        """Take the arguments of ``process``. A bad period is refused, and so is None."""
+        """Collect the arguments of ``process``. Refuse a ``period`` that is invalid or None."""
         read_period(period)
         return cls(sample_period, regularize, start, end, period, origin)
 
     @property
     def follows_readings(self) -> bool:
-        """Tell whether each reading gets a slot of its own, rather than one of a fixed grid."""
+        """Tell whether the time grid has a slot for each reading, rather than being regular."""
         if self.sample_period is not None or self.regularize != "first_valid":
             return False
         if self.period is not None:
@@ -205,9 +210,10 @@ class Timing(NamedTuple):
 
 
 class _Segment(NamedTuple):
-    """The ``rows`` of one stretch that are to be tested, and the time that their slots cover.
+    """The part of the time grid for one stretch, which is a run of readings at one rate.
 
-    The slots are ``step`` apart, and lie from ``since`` to before ``until``.
+    ``rows`` are the readings to be tested. The grid's slots are ``step`` apart, and lie from the
+    time ``since`` to before ``until``.
     """
 
     rows: range
@@ -221,7 +227,10 @@ class _Segment(NamedTuple):
 
 
 class _SegmentPart(NamedTuple):
-    """A segment's slots between two times, the rows that they may take, and their number."""
+    """The part of a segment (the time grid at one logging rate) that lies in one block.
+
+    ``layout`` places the slots in time, and ``rows`` are the readings that the slots may take.
+    """
 
     layout: GridSlots | OwnSlots
     rows: range
@@ -229,18 +238,19 @@ class _SegmentPart(NamedTuple):
 
 
 class Grid:
-    """The slots of a whole series, and the windows over them.
+    """The time grid of a whole series: its slots, and the averaging windows over those slots.
 
-    In the methods, a ``start`` of ``EARLIEST`` or an ``end`` of ``LATEST`` means that none is set.
+    In the methods, a ``start`` of ``EARLIEST`` or an ``end`` of ``LATEST`` means that the caller
+    did not set that argument.
 
     Attributes
     ----------
     times : ReadingTimes
         The times of all the readings.
     rows : range
-        The rows from the caller's ``start`` to before ``end``, which are those to be tested.
+        The rows from the caller's ``start`` to before ``end``, which are to be tested.
     follows_readings : bool
-        Whether each reading has a slot of its own, rather than one of a fixed grid.
+        Whether each reading has a slot of its own, rather than a slot of a regular grid.
     period : Period or None
         The length of a window, or None if the call has no windows.
     limits : numpy.ndarray
@@ -248,7 +258,10 @@ class Grid:
     """
 
     def __init__(self, times: ReadingTimes, timing: Timing) -> None:
-        """Check the caller's arguments, and lay out the windows and the segments."""
+        """Check the caller's arguments, and lay out the windows and the slots of the grid.
+
+        The grid has one segment for each stretch, which is a run of readings at one rate.
+        """
         check_choice("regularize", timing.regularize, ("first_valid", "first"))
         check_choice("origin", timing.origin, ("midnight", "first"))
         self.times = times
@@ -278,6 +291,7 @@ class Grid:
             self.limits = self._window_starts = self._window_limits(self.period, start, end)
             if self.follows_readings:
                 self._window_starts = times.window_starts(self.limits)
+            # The grid is filled up to whole windows.
             start, end = int(self._window_starts[0]), int(self._window_starts[-1])
         if self.follows_readings:
             self._segments = self._segments_on_readings(stretches, start, end)
@@ -296,11 +310,11 @@ class Grid:
 
     @property
     def steps(self) -> list[int]:
-        """Return the time between the slots of each segment."""
+        """Return the step of the grid for each stretch, which is a run of readings at one rate."""
         return [segment.step for segment in self._segments]
 
     def starts(self) -> Array:
-        """Return the start of each window, or else of each slot of a fixed grid."""
+        """Return the start of each window or, without windows, of each slot of the regular grid."""
         if self.windowed:
             return self.limits[:-1]
         return np.concatenate(
@@ -310,9 +324,10 @@ class Grid:
     # Laying out the whole series
 
     def _find_stretches(self) -> list[Stretch]:
-        """Return one stretch at ``sample_period`` if that is given, else those of the timestamps.
+        """Split the series into stretches, which are runs of readings at one rate.
 
-        Refuse a ``period`` that does not fit their rates.
+        If ``sample_period`` is given, the whole series is one stretch with that step. Refuse a
+        ``period`` that does not fit the steps, and a series that is too short to show its rate.
         """
         timing, times, period = self._timing, self.times, self.period
         if timing.sample_period is not None:
@@ -331,16 +346,21 @@ class Grid:
                 f"{times.name!r} has fewer than two times, which tell no rate. Pass sample_period=."
             )
         if period and is_too_coarse(times.axis, period):
-            finest = min(stretch.step for stretch in stretches)
+            finest_step = min(stretch.step for stretch in stretches)
             raise InputError(
                 option("period", timing.period)
                 + f" is no multiple of sample_period, since {times.name!r} has a reading every "
-                f"{duration_text(finest)}. Choose a longer period."
+                f"{duration_text(finest_step)}. Choose a longer period."
             )
         return stretches
 
     def _window_limits(self, period: Period, start: int, end: int) -> Array:
-        """Return the limits of the windows from ``start`` to ``end``, or else over the readings."""
+        """Return the start of each averaging window, and the end of the last window.
+
+        The windows cover ``start`` to ``end``. Where either is not set, the first or the last
+        reading takes its place. They count from midnight or, with ``origin="first"``, from the
+        whole minute in which the series begins.
+        """
         times, rows = self.times, self.rows
         time_of = times.axis.time_in_window if self.follows_readings else times.stamp
         first = time_of(rows[0]) if start == EARLIEST else start
@@ -354,26 +374,28 @@ class Grid:
                 + " follows the calendar. Leave origin= out."
             )
         if start == EARLIEST and times.axis.label == "end":
+            # The first timestamp marks the end of a span, so the series begins before it.
             span_starts, _ = times.axis.spans(rows[:1])
             first = int(span_starts[0])
         whole_minute = first - first % (60 * SECOND)
         return np.arange(whole_minute, last + period.length + 1, period.length)
 
     def _segments_on_grid(self, stretches: list[Stretch], start: int, end: int) -> list[_Segment]:
-        """Make a segment of fixed slots for each stretch, which lasts until the next begins.
+        """Lay out a regular time grid for each stretch, a run of readings at one rate.
 
-        The slots count from midnight, but those of the first stretch from ``start`` if it is set.
+        Each of these segments lasts until the next begins. Its slots count from midnight, except
+        that the first segment's slots count from ``start`` if that is set.
         """
         times = self.times
         starts: list[int] = []
-        for number, stretch in enumerate(stretches):
-            if number == 0 and start != EARLIEST:
+        for index, stretch in enumerate(stretches):
+            if index == 0 and start != EARLIEST:
                 starts.append(start)
                 continue
             first_time = times.stamp(stretch.rows[0])
             on_grid = first_time - first_time % DAY % stretch.step
             # A slot cannot begin before the last reading of the stretch before.
-            overlaps = number > 0 and on_grid <= times.stamp(stretch.rows[0] - 1)
+            overlaps = index > 0 and on_grid <= times.stamp(stretch.rows[0] - 1)
             starts.append(first_time if overlaps else on_grid)
         if end == LATEST:
             end = times.stamp(self.rows[-1]) + 1
@@ -385,41 +407,45 @@ class Grid:
     def _segments_on_readings(
         self, stretches: list[Stretch], start: int, end: int
     ) -> list[_Segment]:
-        """Make a segment for each stretch, in which each reading has a slot of its own.
+        """Lay out a time grid with a slot for each reading, in one segment for each stretch.
 
-        A gap between two stretches goes to the finer one, which can fill it more exactly. One step
-        between them is no gap: that of the earlier row, or of the later if rows are labelled by
-        their end.
+        A stretch is a run of readings at one rate. A gap between two stretches goes to the stretch
+        with the shorter step, whose empty slots can fill the gap more exactly. The gap excludes the
+        time that a reading itself lasts: one step of the earlier stretch, or one step of the later
+        stretch if timestamps mark the ends of their spans.
         """
         times = self.times
         by_end = times.axis.label == "end"
         segments = []
-        for number, stretch in enumerate(stretches):
+        for index, stretch in enumerate(stretches):
             rows, step = stretch.rows, stretch.step
             since = times.stamp(rows[0])
             until = times.stamp(rows[-1]) + 1
-            if number == 0:
+            if index == 0:
                 if start != EARLIEST:
                     since = min(since, start)
-            elif step < stretches[number - 1].step:
-                occupied = step if by_end else stretches[number - 1].step
-                since = min(since, times.stamp(rows[0] - 1) + occupied - step // 2)
-            if number == len(stretches) - 1:
+            elif step < stretches[index - 1].step:
+                reading_duration = step if by_end else stretches[index - 1].step
+                since = min(since, times.stamp(rows[0] - 1) + reading_duration - step // 2)
+            if index == len(stretches) - 1:
                 if end != LATEST:
                     until = max(until, end)
-            elif step <= stretches[number + 1].step:
-                occupied = stretches[number + 1].step if by_end else step
-                until = max(until, times.stamp(rows[-1] + 1) - occupied + step // 2)
+            elif step <= stretches[index + 1].step:
+                reading_duration = stretches[index + 1].step if by_end else step
+                until = max(until, times.stamp(rows[-1] + 1) - reading_duration + step // 2)
             segments.append(_Segment(rows, step, since, until))
         return segments
 
     # Checks
 
     def _refuse_empty_spans(self, start: int, end: int) -> None:
-        """Refuse a series with no reading for over a year, as a stray timestamp would make it."""
+        """Refuse a series that has no reading for over a year, as a stray timestamp would cause.
+
+        The limit is ten years if the caller set both ``start`` and ``end``.
+        """
         axis, rows = self.times.axis, self.rows
-        bounded = start > EARLIEST and end < LATEST
-        days = _MOST_EMPTY_DAYS_IF_BOUNDED if bounded else _MOST_EMPTY_DAYS
+        is_bounded = start > EARLIEST and end < LATEST
+        days = _MOST_EMPTY_DAYS_IF_BOUNDED if is_bounded else _MOST_EMPTY_DAYS
         if rows:
             empty_spans = [(start, axis.stamp(rows[0])), (axis.stamp(rows[-1]), end)]
         else:
@@ -435,12 +461,12 @@ class Grid:
                     "Leave out a stray time stamp with "
                 )
                 message += option("start") + " or " + option("end") + "."
-                if not bounded:
+                if not is_bounded:
                     message += f" With both, up to {_MOST_EMPTY_DAYS_IF_BOUNDED} days may be empty."
                 raise InputError(message)
 
     def _refuse_too_many_slots(self, stretches: list[Stretch], start: int, end: int) -> None:
-        """Refuse a grid with vastly more slots than readings, as a wrong rate would make it."""
+        """Refuse a time grid with vastly more slots than readings, as a wrong rate would cause."""
         times, rows = self.times, self.rows
         if start == EARLIEST:
             start = times.stamp(rows[0])
@@ -449,14 +475,14 @@ class Grid:
         rate_changes = [times.stamp(stretch.rows[0]) for stretch in stretches[1:]]
         lengths = np.diff([start, *rate_changes, end])
         steps = [stretch.step for stretch in stretches]
-        slots = int((-(-lengths // steps)).sum())
+        slot_count = int((-(-lengths // steps)).sum())
         if self.period:
-            slots = max(slots, self.period.length // min(steps))
-        if slots > _FREE_SLOTS + _MOST_SLOTS_PER_READING * len(rows):
+            slot_count = max(slot_count, self.period.length // min(steps))
+        if slot_count > _FREE_SLOTS + _MOST_SLOTS_PER_READING * len(rows):
             sample_period = self._timing.sample_period or duration_text(min(steps))
             raise InputError(
                 f"sample_period={sample_period!r} would put the {len(rows):,} readings of "
-                f"{times.name!r} on a grid of {slots:,} slots, which is beyond xneon's limit. "
+                f"{times.name!r} on a grid of {slot_count:,} slots, which is beyond xneon's limit. "
                 "Check sample_period, or choose a shorter span with "
                 + option("start")
                 + " and "
@@ -467,19 +493,19 @@ class Grid:
     def rate_warning(self, *, finer_axis: bool = False) -> str | None:
         """Return a warning if the readings, anywhere, are not the given ``sample_period`` apart.
 
-        Return None if they are, or if no ``sample_period`` is given. A ``finer_axis`` also serves a
-        faster input, so its timestamps may well be closer.
+        Return None if they are, or if no ``sample_period`` is given. ``finer_axis`` says that the
+        time axis is shared with a faster input, so that closer timestamps are no reason to warn.
         """
         if self._timing.sample_period is None or len(self.rows) < 2:
             return None
-        given = self._segments[0].step
+        given_step = self._segments[0].step
         for stretch in _stretches_within(self.times.axis.stretches, self.rows):
             # A few steps tell the rate only roughly.
             leeway = min(0.45, max(0.08, 2 / np.sqrt(len(stretch.rows))))
-            is_faster = 0 < stretch.step < given * (1 - leeway) and not finer_axis
-            # A logger that is busy skips every other reading for a while.
-            lasts = len(stretch.rows) >= min(_LASTING_ROWS, len(self.rows) / 2)
-            is_slower = lasts and stretch.step > given * (1 + leeway)
+            is_faster = 0 < stretch.step < given_step * (1 - leeway) and not finer_axis
+            # A busy logger skips every other reading for a while, so a slower rate must last.
+            is_lasting = len(stretch.rows) >= min(_LASTING_ROWS, len(self.rows) / 2)
+            is_slower = is_lasting and stretch.step > given_step * (1 + leeway)
             if not (is_faster or is_slower):
                 continue
             actual = duration_text(stretch.step)
@@ -492,20 +518,20 @@ class Grid:
                 )
             return (
                 f"{self.times.name!r} has readings {actual} apart, but sample_period is "
-                f"{duration_text(given)}, so {loss}. {remedy}"
+                f"{duration_text(given_step)}, so {loss}. {remedy}"
             )
         return None
 
     # Cutting the series into blocks
 
     def blocks(self, chunks: tuple[int, ...]) -> list[SlotBlock]:
-        """Cut the series into blocks of whole slots and windows, one for each task.
+        """Cut the time grid into blocks of whole slots and windows, one block for each dask task.
 
         The cuts are near the ends of the input's ``chunks``, and within any long outage.
         """
-        weighted = len(self._segments) > 1
+        has_unequal_slots = len(self._segments) > 1
         if self.follows_readings and len(self.times.axis.durations.values) > 1:
-            weighted = True
+            has_unequal_slots = True
         slots_so_far = [0] * len(self._segments)
         blocks = []
         for since, until in pairwise([EARLIEST, *self._cut_times(chunks), LATEST]):
@@ -519,24 +545,30 @@ class Grid:
                 length = len(rows)
             else:
                 length = sections[-1].slots.stop
-            blocks.append(SlotBlock(sections, rows, length, window_starts, weighted))
+            blocks.append(SlotBlock(sections, rows, length, window_starts, has_unequal_slots))
         return blocks
 
     def _cut_times(self, chunks: tuple[int, ...]) -> list[int]:
-        """Return the times at which the second and each later block begin."""
+        """Return the times at which the second and each later block begin.
+
+        A block begins with each of the input's ``chunks``, and wherever the previous block would
+        get too many slots of the time grid, as in a long outage.
+        """
         first_rows = np.cumsum(chunks[:-1], dtype=np.int64)
         is_tested = (first_rows > self.rows.start) & (first_rows < self.rows.stop)
         chunk_starts = self.times.stamps(first_rows[is_tested])
         most_slots = max(_LARGEST_BLOCK, 2 * max(chunks))
         cuts = []
         for segment in self._segments:
-            inside = chunk_starts[(chunk_starts >= segment.since) & (chunk_starts < segment.until)]
+            cuts_in_segment = chunk_starts[
+                (chunk_starts >= segment.since) & (chunk_starts < segment.until)
+            ]
             if not self.follows_readings:
                 # Move each cut back to the start of its slot.
-                inside = inside - (inside - segment.since) % segment.step
-            cuts += inside.tolist()
+                cuts_in_segment = cuts_in_segment - (cuts_in_segment - segment.since) % segment.step
+            cuts += cuts_in_segment.tolist()
             longest_block = most_slots * segment.step
-            for since, until in pairwise([segment.since, *inside.tolist(), segment.until]):
+            for since, until in pairwise([segment.since, *cuts_in_segment.tolist(), segment.until]):
                 cuts += range(since + longest_block, until, longest_block)
         if self.windowed:
             # Move each cut back to the start of its window.
@@ -547,32 +579,34 @@ class Grid:
     def _sections_between(
         self, since: int, until: int, slots_so_far: list[int]
     ) -> tuple[tuple[StretchSection, ...], range]:
-        """Return a block's sections, of which there is at least one, and the rows of them all.
+        """Lay out the block from ``since`` to before ``until``. Return its sections and its rows.
 
-        ``slots_so_far`` counts each segment's slots in the earlier blocks, and is updated in place.
+        A section is the block's part of one segment, the time grid at one logging rate. Sections
+        without slots are dropped, but one section is always returned. ``slots_so_far`` counts each
+        segment's slots in the earlier blocks, and is updated in place.
         """
         segments = self._segments
         first = bisect_right(segments, since, key=lambda segment: segment.until)
         first = min(first, len(segments) - 1)
         stop = max(bisect_left(segments, until, key=lambda segment: segment.since), first + 1)
         lay_out = self._part_on_readings if self.follows_readings else self._part_on_grid
-        parts = {number: lay_out(segments[number], since, until) for number in range(first, stop)}
-        numbers = [number for number, part in parts.items() if part.slot_count] or [first]
-        rows = range(parts[numbers[0]].rows.start, parts[numbers[-1]].rows.stop)
+        parts = {index: lay_out(segments[index], since, until) for index in range(first, stop)}
+        used_indices = [index for index, part in parts.items() if part.slot_count] or [first]
+        rows = range(parts[used_indices[0]].rows.start, parts[used_indices[-1]].rows.stop)
         sections = []
         first_slot = 0
-        for number in numbers:
-            part = parts[number]
+        for index in used_indices:
+            part = parts[index]
             section = StretchSection(
-                stretch=number,
+                stretch_index=index,
                 layout=part.layout,
                 rows=slice(part.rows.start - rows.start, part.rows.stop - rows.start),
                 slots=slice(first_slot, first_slot + part.slot_count),
-                offset=slots_so_far[number],
+                offset=slots_so_far[index],
             )
             sections.append(section)
             first_slot += part.slot_count
-            slots_so_far[number] += part.slot_count
+            slots_so_far[index] += part.slot_count
         return tuple(sections), rows
 
     def _rows_between(self, segment: _Segment, since: int, until: int) -> range:
@@ -581,16 +615,24 @@ class Grid:
         return range(segment.clipped(first), segment.clipped(stop))
 
     def _part_on_grid(self, segment: _Segment, since: int, until: int) -> _SegmentPart:
-        """Lay out those of a segment's fixed slots that start between two times."""
+        """Lay out the slots of a segment's regular time grid that start between two times."""
         step = segment.step
         since, until = max(since, segment.since), min(until, segment.until)
+        # Round the start up to the next slot, and the count up to whole slots.
         start = since + (segment.since - since) % step
-        count = max(-((start - until) // step), 0)
-        slots = GridSlots(step, start, count, first_valid=self._timing.regularize == "first_valid")
-        return _SegmentPart(slots, self._rows_between(segment, start, start + count * step), count)
+        slot_count = max(-((start - until) // step), 0)
+        slots = GridSlots(
+            step, start, slot_count, first_valid=self._timing.regularize == "first_valid"
+        )
+        return _SegmentPart(
+            slots, self._rows_between(segment, start, start + slot_count * step), slot_count
+        )
 
     def _part_on_readings(self, segment: _Segment, since: int, until: int) -> _SegmentPart:
-        """Lay out a slot for each of a segment's readings between two times, and for the gaps."""
+        """Lay out a segment's time grid between two times, with a slot for each reading.
+
+        Empty slots fill the gaps between the readings.
+        """
         rows = self._rows_between(segment, since, until)
         slots = OwnSlots(
             step=segment.step,
@@ -604,9 +646,11 @@ class Grid:
         return _SegmentPart(slots, rows, slots.count_slots(stamps))
 
     def _neighbour_times(self, segment: _Segment, rows: range) -> tuple[int, int]:
-        """Return the times of the reading before some rows of a segment, and of the one after.
+        """Return the times of the last reading before ``rows`` and of the first reading after.
 
-        At the segment's ends, a reading is imagined a whole number of steps beyond its slots.
+        Where the segment (the time grid at one logging rate) has no such reading, a time is made
+        up. It lies a whole number of steps from the segment's first or last reading, and outside
+        the segment, so that empty slots fill the segment to its end.
         """
         times, step = self.times, segment.step
         if rows.start > segment.rows.start:
@@ -622,26 +666,34 @@ class Grid:
         return before, after
 
     def _durations_with_neighbours(self, segment: _Segment, rows: range) -> RunLengths:
-        """Return the durations of some rows of a segment, with one neighbour's on each side.
+        """Return the durations of the reading before ``rows``, of those rows, and of the next one.
 
-        An imagined neighbour, beyond the segment's end, lasts one step.
+        A neighbour that lies outside the segment (the time grid at one logging rate) is taken to
+        last one step.
         """
         durations = self.times.axis.durations
         neighbours = [rows.start - 1, rows.stop]
-        in_segment = np.clip(neighbours, segment.rows.start, segment.rows.stop - 1)
-        outer = np.where(in_segment == neighbours, durations.at(in_segment), segment.step)
-        inner = durations.within(rows)
+        clipped_neighbours = np.clip(neighbours, segment.rows.start, segment.rows.stop - 1)
+        neighbour_durations = np.where(
+            clipped_neighbours == neighbours, durations.at(clipped_neighbours), segment.step
+        )
+        row_durations = durations.within(rows)
         return RunLengths(
-            np.concatenate([[0], inner.firsts + 1, [len(rows) + 1]]),
-            np.concatenate([outer[:1], inner.values, outer[1:]]),
+            np.concatenate([[0], row_durations.firsts + 1, [len(rows) + 1]]),
+            np.concatenate(
+                [neighbour_durations[:1], row_durations.values, neighbour_durations[1:]]
+            ),
         )
 
 
 def _stretches_within(stretches: list[Stretch], rows: range) -> list[Stretch]:
-    """Return the parts of some stretches that lie in a range of rows. There is at least one."""
+    """Clip stretches (runs of readings at one rate) to a range of rows, and drop the empty ones.
+
+    If none is left, return the first stretch with ``rows`` as its rows, so that there is a step.
+    """
     parts = []
     for stretch in stretches:
-        shared = range(max(stretch.rows.start, rows.start), min(stretch.rows.stop, rows.stop))
-        if shared:
-            parts.append(stretch._replace(rows=shared))
+        common_rows = range(max(stretch.rows.start, rows.start), min(stretch.rows.stop, rows.stop))
+        if common_rows:
+            parts.append(stretch._replace(rows=common_rows))
     return parts or [stretches[0]._replace(rows=rows)]

@@ -3,7 +3,7 @@
 The file begins with what an instrument provides: an ``Instrument`` for the whole call, and a
 ``Sensor`` for each series. ``add_tasks`` then builds the graph, and the rest are its tasks, each of
 which works on one block of one sensor. The first pass surveys the blocks. The second calibrates
-them again, tests them, and returns their *fields*: a dict of arrays along time.
+them again, tests them, and returns their output arrays: a dict of arrays along time, by name.
 
 A *term* is one signed contribution to the standard uncertainty of a result.
 """
@@ -58,15 +58,16 @@ from xneon.units._parsing import Unit
 
 # The name of the flag that is 1 where the raw input is flagged itself.
 INPUT_FLAG = "input"
-# The name of the flag that is 1 where a reading is far from those of its replicates.
+# The name of the flag that is 1 where a reading is far from the median of the replicates.
 CONSISTENCY_FLAG = "consistency"
-# A warning is given if more than this share of the readings find their slot taken.
-_CROWDED_SHARE = 0.2
+# A warning is given if more than this fraction of the readings are left out, because an earlier
+# reading has taken their slot of the regular time grid.
+_MOST_LEFT_OUT = 0.2
 
 
 @dataclass(frozen=True)
 class Instrument:
-    """What the sensors of one call have in common.
+    """The properties that all sensors of one call to ``screen`` or ``process`` have in common.
 
     Attributes
     ----------
@@ -75,16 +76,18 @@ class Instrument:
     flags : mapping of str
         The names of the flags in the sensors' ``GriddedReadings``, and what each says.
     alpha, beta : sequence of str
-        Those flags that count towards the final flag, beside the six tests: ``alpha`` where they
-        are 1, and ``beta`` where they are -1.
+        The names of the flags that count towards the final flag, beside the six tests. A flag in
+        ``alpha`` counts where it is 1 (failed), and a flag in ``beta`` where it is -1 (not
+        evaluated).
     in_windows : sequence of str
-        Those flags that ``process`` also reports for each window.
+        The names of the flags that ``process`` also reports for each window.
     extras : mapping of mapping
-        The names of the extras in the ``GriddedReadings`` that ``screen`` returns, and their attrs.
+        The attributes of each array in ``GriddedReadings.extras`` that ``screen`` returns, by name.
     terms : sequence of str
-        The names of the sensors' terms of uncertainty.
+        The names of the sensors' uncertainty terms, such as "calibration" and "drift".
     settings : sequence of xarray.DataArray
-        The settings that identify a calibration. Calls with equal ones share its errors.
+        The settings that identify a calibration. Calls with equal settings have the same
+        calibration errors.
     """
 
     unit: Unit
@@ -101,20 +104,21 @@ class Sensor(Protocol):
     """One sensor with its calibrations, such as a barometer or a heat flux plate."""
 
     def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        """Calibrate a block's raw readings, and put them in its slots."""
+        """Calibrate the raw readings of a block, and put them in the slots of its time grid."""
 
     def slope(self, series: GriddedReadings) -> Array | float:
-        """Return the derivative of each calibrated value by its raw reading."""
+        """Return the derivative of each calibrated value with respect to its raw reading."""
 
     def reading_terms(self, series: GriddedReadings) -> dict[str, Array]:
-        """Return the terms of uncertainty of each slot's value, by name."""
+        """Return the contributions to the standard uncertainty of each value, by name."""
 
     def mean_terms(
         self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
     ) -> dict[str, Array]:
-        """Return the terms of uncertainty of each window's mean, but for the standard error.
+        """Return the contributions to the standard uncertainty of each window's mean, by name.
 
-        ``kept`` are the values that the tests did not blank, and ``figures`` their statistics.
+        The standard error is not among them. ``kept`` holds the values, with NaN where the tests
+        blanked them, and ``figures`` holds their statistics for each window.
         """
 
 
@@ -122,7 +126,7 @@ class Uncalibrated:
     """A ``Sensor`` whose readings are taken as they are, and which adds no uncertainty."""
 
     def convert(self, readings: Readings, block: SlotBlock) -> GriddedReadings:
-        """Put a block's raw readings in its slots."""
+        """Put the raw readings of a block in the slots of its time grid."""
         rows = block.rows(readings.stamps, readings.values)
         values = at_rows(readings.values, rows)
         return GriddedReadings(values, rows, raw=values, calibration=np.empty(0, np.int64))
@@ -143,10 +147,11 @@ class Uncalibrated:
 
 
 def derivatives(model: Callable[..., Any], by: Sequence[str], **values: Any) -> dict[str, Array]:
-    """Return the partial derivatives of ``model(**values)`` by the arguments that ``by`` names.
+    """Return the partial derivatives of ``model(**values)`` for the arguments named in ``by``.
 
-    The values are numbers or 1-D arrays, and at least one is an array. The derivatives are derived
-    from the model's code. They are never compiled, so that a block's size cannot change any bit.
+    The values are numbers or 1-D arrays, and at least one is an array. The derivatives come from
+    tracing the model's code. They are always interpreted and never compiled, so that the result is
+    the same to the last bit for arrays of any length.
     """
     arrays = np.broadcast_arrays(*values.values())
     results = np.empty((len(by), len(arrays[0])))
@@ -160,10 +165,11 @@ def _gradient_runner(
 ) -> Runner:
     """Trace a model whose arguments are ``names``, and make a function of its derivatives.
 
-    That function takes a list of input arrays, and a list of output arrays which it fills.
+    ``by`` names the arguments to differentiate by. The returned function takes a list of input
+    arrays, and a list of output arrays which it fills.
     """
     trace = Trace()
-    arguments = {name: trace.variable(trace.input(slot)) for slot, name in enumerate(names)}
+    arguments = {name: trace.variable(trace.input(position)) for position, name in enumerate(names)}
     partials = gradient(model(**arguments), [arguments[name] for name in by])
     outputs = dict(zip(by, map(trace.lift, partials), strict=True))
     return interpret(Program(outputs, {}, [], []))
@@ -173,7 +179,7 @@ def _gradient_runner(
 class FillRemover:
     """A function that turns fill values, such as -9999, in the input ``name`` into NaN.
 
-    ``limits`` know which values those are, and ``report`` warns of them once in a call.
+    ``limits`` says which values are fill values, and ``report`` warns of them once in a call.
     """
 
     name: str
@@ -190,36 +196,41 @@ class FillRemover:
         return Readings(readings.stamps, self.limits.without_fills(readings.values, self.report))
 
 
-def term_field(term: str | int) -> str:
-    """Name the field of a term: an instrument's by its name, or the raw input's by its number."""
+def uncertainty_term_key(term: str | int) -> str:
+    """Return the key of an uncertainty term in the dict of output arrays.
+
+    A term of the instrument is given by its name, and a term of the raw input by its index.
+    """
     return f"term {term}"
 
 
 @dataclass(frozen=True)
 class TaskSettings:
-    """What the tasks of one call have in common.
+    """The settings that all dask tasks of one call have in common.
 
-    The tasks read the raw values, and then *companion* streams in this order: the input's flag if
-    it has one, each of its own sources of uncertainty, and the replicates that are other variables.
+    The tasks read the raw values, and then further series, the *companions*, in this order: the
+    input's flag if it has one, each of its uncertainty components, and any replicate sensors that
+    are stored as other variables.
 
     Attributes
     ----------
-    clean : Cleaner
+    clean : FillRemover
         Removes the fill values, and gives the call's warnings.
     units, range_advice : str
-        The units of the values, and what to check, for the warning that most are out of range.
+        The units of the values, and what to check, for the warning that most values are out of
+        range.
     keeps_stamps : bool
         Whether the result has the readings' own timestamps, and so leaves out the empty slots.
     alpha, beta, in_windows : sequence of str
         The names of flags, as in ``Instrument``.
     has_sensor_terms : bool
-        Whether the sensors' terms of uncertainty are wanted.
+        Whether the sensors' uncertainty terms are wanted.
     has_input_flag : bool
         Whether the raw input has flags of its own.
-    source_is_random : sequence of bool
-        For each of the raw input's sources of uncertainty, whether it is random.
+    component_is_random : sequence of bool
+        For each of the raw input's uncertainty components, whether it is random.
     warns_of_crowding : bool
-        Whether to warn if many readings find their slot taken.
+        Whether to warn if many readings are left out because their slot of the time grid is taken.
     replicate_dim : hashable or None
         The dimension along which the sensors are replicates, if there is one.
     """
@@ -233,7 +244,7 @@ class TaskSettings:
     in_windows: Sequence[str]
     has_sensor_terms: bool
     has_input_flag: bool
-    source_is_random: Sequence[bool]
+    component_is_random: Sequence[bool]
     warns_of_crowding: bool
     replicate_dim: Hashable | None
 
@@ -248,11 +259,16 @@ def add_tasks(
     *,
     wait: bool,
 ) -> tuple[list[Node], list[SlotBlock]]:
-    """Add both passes over the readings to a graph. Return each block's fields, and the blocks.
+    """Add the tasks of both passes over the readings to a graph.
 
-    ``streams`` are the raw values and then their companions. For each sensor, ``sensors`` has its
-    ``Sensor`` and ``limits`` a list of ``Limits``, with an item for each stretch. With ``wait``, no
-    reading starts before the sensors' calibrations have been worked out.
+    The series is cut into blocks, with one task for each. The first pass gathers what the tests
+    need to know of the whole series, and the second pass tests each block. Return the node of each
+    block's output arrays, and the blocks themselves.
+
+    ``streams`` are the raw values and then the companion series that ``TaskSettings`` lists. For
+    each sensor, the node ``sensors`` holds a ``Sensor``, and ``limits`` holds a list with the
+    ``Limits`` of each stretch (a run of readings at one rate). With ``wait``, no input is read
+    before the sensors' calibrations have been worked out.
     """
     blocks = grid.blocks(streams[0].chunks)
     spans = [block.source_rows for block in blocks]
@@ -264,14 +280,16 @@ def add_tasks(
         survey = graph.apply("survey", partial(_survey, settings, block), readings, sensors, limits)
         # The tally is a task of its own, so that the rest of the survey can be freed.
         tallies.append(graph.apply("glance", operator.attrgetter("tally"), survey))
+        # The scan for stuck spells goes on from the previous block. The first block has no such
+        # scan.
         earlier_scan = scans[-1:]
         scans.append(graph.apply("persistence", _finish_scans, survey, limits, *earlier_scan))
     contexts = graph.apply("surroundings", partial(_contexts, settings), tallies, scans, limits)
 
     second_pass = zip(*(graph.read(stream, spans, contexts) for stream in streams), strict=True)
     results = []
-    for number, (block, inputs) in enumerate(zip(blocks, second_pass, strict=True)):
-        context = graph.apply("around", operator.itemgetter(number), contexts)
+    for block_index, (block, inputs) in enumerate(zip(blocks, second_pass, strict=True)):
+        context = graph.apply("around", operator.itemgetter(block_index), contexts)
         if settings.replicate_dim is None:
             screen = partial(_screen_block, settings, block)
             results.append(graph.apply("screen", screen, sensors, context, *inputs))
@@ -280,28 +298,30 @@ def add_tasks(
             test = partial(_test_block, settings, block)
             tested = graph.apply("judge", test, sensors, context, *inputs)
             median = graph.across("median", _median_of_sensors, tested, settings.replicate_dim)
-            to_fields = partial(_block_fields, settings, block)
-            results.append(graph.apply("screen", to_fields, sensors, tested, median))
+            to_outputs = partial(_block_outputs, settings, block)
+            results.append(graph.apply("screen", to_outputs, sensors, tested, median))
     return results, blocks
 
 
-# The first pass. Each stretch is tested as a series of its own, so the dicts are by its number.
+# The first pass. Each stretch, a run of readings at one rate, is tested as a series of its own. So
+# the keys of the dicts are the indices of the stretches.
 
 
 class _BlockTally(NamedTuple):
     """The small part of a block's survey, which is kept until all blocks have been seen.
 
-    ``readings`` counts the distinct times that have a value, and ``placed`` the slots that took
-    one.
+    ``summaries`` has a summary for each stretch (a run of readings at one rate), by its index.
+    ``reading_count`` counts the distinct timestamps that have a value, and ``placed_count`` counts
+    the readings that got a slot of the time grid.
     """
 
     summaries: dict[int, BlockSummary]
-    readings: int
-    placed: int
+    reading_count: int
+    placed_count: int
 
 
 class _BlockSurvey(NamedTuple):
-    """What the first pass finds in a block, with the ``scans`` for still spells yet to finish."""
+    """The results of the first pass over a block, with its unfinished scans for stuck spells."""
 
     tally: _BlockTally
     scans: dict[int, PartialScan]
@@ -314,18 +334,28 @@ def _survey(
     sensor: Sensor,
     limits: Sequence[Limits],
 ) -> _BlockSurvey:
-    """Calibrate a block's readings, summarise each section, and start its scan for still spells."""
+    """Run the first pass over one block of a sensor's readings.
+
+    The readings are calibrated and put on the time grid. Each section of the block (a part that was
+    logged at one rate) is summarised, and scanned for stuck spells: runs of readings that hardly
+    change. The scan can only be started here, since a spell may have begun in an earlier block.
+
+    The result also counts the readings, and how many of them got a slot of the grid, so that
+    ``_warn_of_losses`` can tell how many were left out.
+    """
     readings = settings.clean(readings)
     series = sensor.convert(readings, block)
     summaries, scans = {}, {}
     for section in block.sections:
-        excerpt = Excerpt.of(series.part(section.slots), section.slots_in_stretch)
-        summaries[section.stretch] = BlockSummary.of(excerpt, limits[section.stretch])
-        scans[section.stretch] = start_scan(excerpt.values, limits[section.stretch])
-    stamps = readings.stamps[~np.isnan(readings.values)]
-    distinct = len(stamps) - int(np.count_nonzero(stamps[1:] == stamps[:-1]))
-    placed = int((~np.isnan(series.raw)).sum())
-    return _BlockSurvey(_BlockTally(summaries, distinct, placed), scans)
+        to_test = Excerpt.of(series.part(section.slots), section.slots_in_stretch)
+        section_limits = limits[section.stretch_index]
+        summaries[section.stretch_index] = BlockSummary.of(to_test, section_limits)
+        scans[section.stretch_index] = start_scan(to_test.values, section_limits)
+    timestamps = readings.stamps[~np.isnan(readings.values)]
+    # Readings that repeat a timestamp count once.
+    reading_count = len(timestamps) - int(np.count_nonzero(timestamps[1:] == timestamps[:-1]))
+    placed_count = int((~np.isnan(series.raw)).sum())
+    return _BlockSurvey(_BlockTally(summaries, reading_count, placed_count), scans)
 
 
 def _finish_scans(
@@ -333,11 +363,17 @@ def _finish_scans(
     limits: Sequence[Limits],
     earlier: dict[int, PersistenceScan] | None = None,
 ) -> dict[int, PersistenceScan]:
-    """Carry the scans of the block before through this block. A new stretch starts afresh."""
+    """Finish a block's scans for stuck spells, given the ``earlier`` scans of the previous block.
+
+    There is one scan for each stretch, a run of readings at one rate. A stretch that begins in this
+    block starts from an empty scan.
+    """
     earlier = earlier or {}
     return {
-        stretch: finish_scan(earlier.get(stretch, PersistenceScan()), scan, limits[stretch])
-        for stretch, scan in survey.scans.items()
+        stretch_index: finish_scan(
+            earlier.get(stretch_index, PersistenceScan()), scan, limits[stretch_index]
+        )
+        for stretch_index, scan in survey.scans.items()
     }
 
 
@@ -347,41 +383,49 @@ def _contexts(
     scans: Sequence[dict[int, PersistenceScan]],
     limits: Sequence[Limits],
 ) -> list[dict[int, BlockContext]]:
-    """End the first pass: warn of lost readings, and return each block's contexts by stretch."""
+    """End the first pass, and return what the tests of each block need to know of the others.
+
+    ``tallies`` and ``scans`` have an item for each block, and so has the result. Each item of the
+    result holds a context for each stretch (a run of readings at one rate) that reaches into the
+    block. This also warns if many readings are lost.
+    """
     _warn_of_losses(settings, tallies, limits[0])
     blocks_of_stretch: dict[int, list[int]] = defaultdict(list)
-    for block, tally in enumerate(tallies):
-        for stretch in tally.summaries:
-            blocks_of_stretch[stretch].append(block)
+    for block_index, tally in enumerate(tallies):
+        for stretch_index in tally.summaries:
+            blocks_of_stretch[stretch_index].append(block_index)
     by_block: list[dict[int, BlockContext]] = [{} for _ in tallies]
-    for stretch, blocks in blocks_of_stretch.items():
+    for stretch_index, block_indices in blocks_of_stretch.items():
         contexts = block_contexts(
-            [tallies[block].summaries[stretch] for block in blocks],
-            [scans[block][stretch] for block in blocks],
-            limits[stretch],
+            [tallies[block_index].summaries[stretch_index] for block_index in block_indices],
+            [scans[block_index][stretch_index] for block_index in block_indices],
+            limits[stretch_index],
         )
-        for block, context in zip(blocks, contexts, strict=True):
-            by_block[block][stretch] = context
+        for block_index, context in zip(block_indices, contexts, strict=True):
+            by_block[block_index][stretch_index] = context
     return by_block
 
 
 def _warn_of_losses(settings: TaskSettings, tallies: Sequence[_BlockTally], limits: Limits) -> None:
-    """Warn if most of a sensor's readings are out of range, or if many find their slot taken."""
+    """Warn if most of a sensor's readings are out of range, or if many are left off the time grid.
+
+    A reading is left off if an earlier reading has taken its slot of the grid.
+    """
     name, report = settings.clean.name, settings.clean.report
     summaries = [summary for tally in tallies for summary in tally.summaries.values()]
-    present = sum(summary.present for summary in summaries)
-    in_range = sum(summary.in_range for summary in summaries)
-    if in_range < present / 2:
+    present_count = sum(summary.present_count for summary in summaries)
+    in_range_count = sum(summary.in_range_count for summary in summaries)
+    if in_range_count < present_count / 2:
         report(
             f"Most readings of a series in {name!r} are outside the range {limits.range_min:g} to "
             f"{limits.range_max:g} {settings.units}, and are blanked. Check "
             f"{settings.range_advice}, or set range_min and range_max in thresholds=."
         )
-    readings = sum(tally.readings for tally in tallies)
-    left_out = readings - sum(tally.placed for tally in tallies)
-    if settings.warns_of_crowding and left_out > max(10, _CROWDED_SHARE * readings):
+    reading_count = sum(tally.reading_count for tally in tallies)
+    left_out_count = reading_count - sum(tally.placed_count for tally in tallies)
+    if settings.warns_of_crowding and left_out_count > max(10, _MOST_LEFT_OUT * reading_count):
         report(
-            f"Over {_CROWDED_SHARE:.0%} of the readings of {name!r} are left out, as each slot of "
+            f"Over {_MOST_LEFT_OUT:.0%} of the readings of {name!r} are left out, as each slot of "
             "sample_period takes only its first. Check sample_period; if the time stamps jitter "
             "around the slots' edges, round them first."
         )
@@ -391,37 +435,43 @@ def _warn_of_losses(settings: TaskSettings, tallies: Sequence[_BlockTally], limi
 
 
 class _TestedBlock(NamedTuple):
-    """One sensor's block after the six tests. All arrays but ``stamps`` are along its slots.
+    """One block of a sensor's readings after the six tests.
+
+    Every array but ``timestamps`` has an item for each slot of the block's time grid.
 
     Attributes
     ----------
-    stamps : numpy.ndarray
+    timestamps : numpy.ndarray
         The timestamps of the raw readings.
     series : GriddedReadings
         The block before the tests.
-    kept : numpy.ndarray
-        The values, with the failed ones blanked.
+    kept_values : numpy.ndarray
+        The calibrated values, with NaN where the tests blanked them.
     flags : dict of numpy.ndarray
         The flags of the tests, the sensor and the raw input, by name.
-    input_terms, replicates : list of numpy.ndarray
-        The raw input's own uncertainties in its unit, and the replicates that are other variables.
+    input_uncertainties : list of numpy.ndarray
+        The uncertainty components that the raw input came with, in the raw input's unit.
+    replicates : list of numpy.ndarray
+        The values of the replicate sensors that are stored as other variables.
     limits : Limits
-        Those of the first section. The limits that are still needed do not depend on the rate.
+        The thresholds at the block's first logging rate. The thresholds that are read from here are
+        the same at every rate.
     """
 
-    stamps: Array
+    timestamps: Array
     series: GriddedReadings
-    kept: Array
+    kept_values: Array
     flags: dict[str, Array]
-    input_terms: list[Array]
+    input_uncertainties: list[Array]
     replicates: list[Array]
     limits: Limits
 
     @property
-    def trusted(self) -> Array:
-        """Return the kept values that the input does not flag, for the replicates' median."""
+    def trusted_values(self) -> Array:
+        """Return the values for the replicates' median: NaN if blanked or flagged in the input."""
         input_flag = self.flags.get(INPUT_FLAG)
-        return self.kept if input_flag is None else np.where(input_flag == 1, np.nan, self.kept)
+        values = self.kept_values
+        return values if input_flag is None else np.where(input_flag == 1, np.nan, values)
 
 
 def _screen_block(
@@ -432,17 +482,21 @@ def _screen_block(
     readings: Readings,
     *companions: Readings,
 ) -> dict[str, Array]:
-    """Test a block and return its fields, where its replicates, if any, are other variables."""
+    """Test one block of a sensor's readings, and return its output arrays by name.
+
+    Any replicate sensors are other variables here, and come among the ``companions``. They get only
+    the range test before they enter the median that this sensor is compared with.
+    """
     tested = _test_block(settings, block, sensor, contexts, readings, *companions)
     if not tested.replicates:
-        return _block_fields(settings, block, sensor, tested)
+        return _block_outputs(settings, block, sensor, tested)
     low, high = tested.limits.range_min, tested.limits.range_max
-    in_range = [
+    replicates_in_range = [
         np.where(range_flags(replicate, low, high) == 1, np.nan, replicate)
         for replicate in tested.replicates
     ]
-    median = median_of_replicates([tested.trusted, *in_range])
-    return _block_fields(settings, block, sensor, tested, median)
+    median = median_of_replicates([tested.trusted_values, *replicates_in_range])
+    return _block_outputs(settings, block, sensor, tested, median)
 
 
 def _test_block(
@@ -453,99 +507,126 @@ def _test_block(
     readings: Readings,
     *companions: Readings,
 ) -> _TestedBlock:
-    """Calibrate a block's readings, run the six tests, and put the companions in the same slots."""
+    """Calibrate a block's readings, put them on the time grid, and run the six tests.
+
+    Each section of the block (a part that was logged at one rate) is tested by itself. The
+    ``companions`` are put on the same grid. They are, in order, the input's flag if it has one, its
+    uncertainty components, and the replicate sensors.
+    """
     series = sensor.convert(settings.clean(readings), block)
-    sections = [
-        run_tests(series.part(section.slots), section.slots_in_stretch, contexts[section.stretch])
+    tested_sections = [
+        run_tests(
+            series.part(section.slots), section.slots_in_stretch, contexts[section.stretch_index]
+        )
         for section in block.sections
     ]
-    flags = {test: concatenated([section.flags[test] for section in sections]) for test in TESTS}
+    flags = {
+        test: concatenated([section.flags[test] for section in tested_sections]) for test in TESTS
+    }
     flags |= series.flags
-    in_slots = [at_rows(companion.values, series.rows) for companion in companions]
+    gridded_companions = [at_rows(companion.values, series.rows) for companion in companions]
     if settings.has_input_flag:
-        is_flagged = in_slots.pop(0) != 0
+        is_flagged = gridded_companions.pop(0) != 0
         flags[INPUT_FLAG] = np.where(np.isnan(series.raw), -1, is_flagged).astype(np.int8)
-    source_count = len(settings.source_is_random)
+    component_count = len(settings.component_is_random)
     return _TestedBlock(
-        stamps=readings.stamps,
+        timestamps=readings.stamps,
         series=series,
-        kept=concatenated([section.kept for section in sections]),
+        kept_values=concatenated([section.kept_values for section in tested_sections]),
         flags=flags,
-        input_terms=in_slots[:source_count],
-        replicates=in_slots[source_count:],
-        limits=contexts[block.sections[0].stretch].limits,
+        input_uncertainties=gridded_companions[:component_count],
+        replicates=gridded_companions[component_count:],
+        limits=contexts[block.sections[0].stretch_index].limits,
     )
 
 
 def _median_of_sensors(replicates: list[_TestedBlock]) -> Array:
-    """Return the median, in each slot, of the sensors along the dimension of replicates."""
-    return median_of_replicates([replicate.trusted for replicate in replicates])
+    """Return the median of the replicate sensors in each slot of the time grid."""
+    return median_of_replicates([replicate.trusted_values for replicate in replicates])
 
 
-def _block_fields(
+def _block_outputs(
     settings: TaskSettings,
     block: SlotBlock,
     sensor: Sensor,
     tested: _TestedBlock,
-    median: Array | None = None,
+    replicate_median: Array | None = None,
 ) -> dict[str, Array]:
-    """Return a tested block's fields: for each window if there are windows, else for each slot.
+    """Return the output arrays of one tested block of readings, by name.
 
-    ``median`` is that of the replicates, or None if there is no test of consistency.
+    For ``process``, the arrays have an item for each averaging window. For ``screen``, they have an
+    item for each slot of the time grid, or for each reading if the readings keep their timestamps.
+
+    ``replicate_median`` is the median of the replicate sensors in each slot. If it is given, the
+    test of consistency is run here.
     """
-    if median is not None:
-        consistency = consistency_flags(tested.kept, median, tested.limits.consistency_max)
+    if replicate_median is not None:
+        consistency = consistency_flags(
+            tested.kept_values, replicate_median, tested.limits.consistency_max
+        )
         tested = tested._replace(flags=tested.flags | {CONSISTENCY_FLAG: consistency})
-    calibrated_terms = []
-    if tested.input_terms:
+    input_uncertainties = []
+    if tested.input_uncertainties:
+        # Carry the uncertainty of the raw readings through the calibration.
         slope = sensor.slope(tested.series)
-        is_blank = np.isnan(tested.kept)
-        calibrated_terms = [np.where(is_blank, np.nan, term * slope) for term in tested.input_terms]
+        is_blank = np.isnan(tested.kept_values)
+        input_uncertainties = [
+            np.where(is_blank, np.nan, uncertainty * slope)
+            for uncertainty in tested.input_uncertainties
+        ]
     if block.window_starts is not None:
-        windows = block.windows(tested.stamps)
-        return _window_fields(settings, sensor, tested, calibrated_terms, windows)
-    fields = _slot_fields(settings, sensor, tested, calibrated_terms)
-    if settings.keeps_stamps and len(tested.kept) > block.length:
+        windows = block.windows(tested.timestamps)
+        return _window_outputs(settings, sensor, tested, input_uncertainties, windows)
+    outputs = _slot_outputs(settings, sensor, tested, input_uncertainties)
+    if settings.keeps_stamps and len(tested.kept_values) > block.length:
+        # There are more slots than readings, since empty slots fill the gaps for the tests. Drop
+        # those slots, whose row is -1.
         has_reading = tested.series.rows >= 0
-        return {name: values[has_reading] for name, values in fields.items()}
-    return fields
+        return {name: values[has_reading] for name, values in outputs.items()}
+    return outputs
 
 
-def _slot_fields(
-    settings: TaskSettings, sensor: Sensor, tested: _TestedBlock, input_terms: list[Array]
+def _slot_outputs(
+    settings: TaskSettings, sensor: Sensor, tested: _TestedBlock, input_uncertainties: list[Array]
 ) -> dict[str, Array]:
-    """Return the fields of ``screen``. ``input_terms`` are the raw input's, after calibration."""
+    """Return the output arrays of ``screen`` by name, with an item for each slot of the time grid.
+
+    ``input_uncertainties`` are the raw input's uncertainty components, in the calibrated unit.
+    """
     counted_flags = [tested.flags[name] for name in (*TESTS, *settings.alpha)]
-    failed = any_flag_is(counted_flags, 1) | np.isnan(tested.kept)
+    is_flagged = any_flag_is(counted_flags, 1) | np.isnan(tested.kept_values)
     sensor_terms = sensor.reading_terms(tested.series) if settings.has_sensor_terms else {}
     return {
-        "value": tested.kept,
-        "flag": failed.view(np.int8),
+        "value": tested.kept_values,
+        "flag": is_flagged.view(np.int8),
         **{f"{name}_flag": flag for name, flag in tested.flags.items()},
         **tested.series.extras,
-        **{term_field(name): term for name, term in sensor_terms.items()},
-        **{term_field(number): term for number, term in enumerate(input_terms)},
+        **{uncertainty_term_key(name): term for name, term in sensor_terms.items()},
+        **{uncertainty_term_key(index): term for index, term in enumerate(input_uncertainties)},
     }
 
 
-def _window_fields(
+def _window_outputs(
     settings: TaskSettings,
     sensor: Sensor,
     tested: _TestedBlock,
-    input_terms: list[Array],
+    input_uncertainties: list[Array],
     windows: SlotWindows,
 ) -> dict[str, Array]:
-    """Return the fields of ``process``. ``input_terms`` are the raw input's, after calibration."""
-    figures = window_statistics(tested.kept, windows)
-    fields = {
-        "value": figures.mean,
-        "minimum": figures.minimum,
-        "maximum": figures.maximum,
-        "variance": figures.variance,
-        "count": figures.number,
-        "standard_error": figures.standard_error,
+    """Return the output arrays of ``process`` by name, with an item for each averaging window.
+
+    ``input_uncertainties`` are the raw input's uncertainty components, in the calibrated unit.
+    """
+    statistics = window_statistics(tested.kept_values, windows)
+    outputs = {
+        "value": statistics.mean,
+        "minimum": statistics.minimum,
+        "maximum": statistics.maximum,
+        "variance": statistics.variance,
+        "count": statistics.number,
+        "standard_error": statistics.standard_error,
     }
-    fields |= quality_metrics(
+    outputs |= quality_metrics(
         tested.flags,
         alpha_set=(*TESTS, *settings.alpha),
         beta_set=(*TESTS, *settings.beta),
@@ -553,16 +634,20 @@ def _window_fields(
         as_neon=tested.limits.as_neon,
     )
     for name in settings.in_windows:
-        fields[f"{name}_flag"] = worst_flags(tested.flags[name], windows)
+        outputs[f"{name}_flag"] = worst_flags(tested.flags[name], windows)
     if settings.has_sensor_terms:
-        for name, term in sensor.mean_terms(tested.series, tested.kept, figures, windows).items():
-            fields[term_field(name)] = term
-    for number, term in enumerate(input_terms):
-        of_term = window_statistics(term, windows)
-        # The mean's term is not known if that of any of its readings is missing.
-        mean_term = np.where(of_term.number == figures.number, of_term.mean, np.nan)
-        if settings.source_is_random[number]:
-            # The scatter of two or more readings holds their random errors already.
-            mean_term = np.where(figures.number > 1, 0.0, mean_term)
-        fields[term_field(number)] = mean_term
-    return fields
+        for name, term in sensor.mean_terms(
+            tested.series, tested.kept_values, statistics, windows
+        ).items():
+            outputs[uncertainty_term_key(name)] = term
+    for index, term in enumerate(input_uncertainties):
+        term_statistics = window_statistics(term, windows)
+        # The uncertainty of a mean is not known if any of its readings lacks an uncertainty.
+        mean_term = np.where(
+            term_statistics.number == statistics.number, term_statistics.mean, np.nan
+        )
+        if settings.component_is_random[index]:
+            # The standard error of two or more readings includes their random errors already.
+            mean_term = np.where(statistics.number > 1, 0.0, mean_term)
+        outputs[uncertainty_term_key(index)] = mean_term
+    return outputs

@@ -21,7 +21,7 @@ from xneon.outputs._assemble import (
 from xneon.outputs._describe import Description, Estimate, Level, check_level, describe
 from xneon.outputs._inherited import with_cell_method
 from xneon.quality._grid import Grid
-from xneon.quality._pipeline import Instrument, term_field
+from xneon.quality._pipeline import Instrument, uncertainty_term_key
 from xneon.timeaxis._axis import TimeAxis, date_index
 from xneon.timeaxis._clock import SECOND, holds_times
 from xneon.timeaxis._labels import find_bounds_name
@@ -30,7 +30,7 @@ from xneon.uncertainty._engine import propagate
 from xneon.units._parsing import Unit, parse_unit, try_unit
 from xneon.units._pint_arrays import plain_variable
 
-# CF's standard names for the flags of the tests that have one.
+# CF's standard names for the flags of the tests. Any other flag is a plain "quality_flag".
 _STANDARD_NAMES = {
     "gap": "gap_test_quality_flag",
     "range": "gross_range_test_quality_flag",
@@ -44,7 +44,7 @@ _STANDARD_NAMES = {
 class QualityResult:
     """The outcome of one call of ``screen`` or ``process``, ready to be made into a Dataset.
 
-    ``arrays`` are the fields of the tasks by name, in the unit of the ``instrument``. The
+    ``arrays`` are the output arrays of the tasks by name, in the unit of the ``instrument``. The
     ``description`` has the name, the attributes and the unit that the result is to have.
     """
 
@@ -57,7 +57,11 @@ class QualityResult:
     arrays: dict[str, xr.Variable]
 
     def dataset(self, level: Level, call: str) -> xr.Dataset:
-        """Assemble the Dataset, with so much uncertainty. ``call`` names the public function."""
+        """Assemble the result's Dataset.
+
+        ``level`` says how much of the uncertainty is wanted, and ``call`` names the public
+        function.
+        """
         estimate = self._estimate(level)
         coords = self._time_coordinates()
         if self.grid.windowed:
@@ -67,11 +71,15 @@ class QualityResult:
             variables = describe(self.description, estimate, self._flags())
             for name, attrs in self.instrument.extras.items():
                 variables[name] = _with_attrs(self.arrays[name], attrs)
-        replaced = coords.keys() & {self.grid.times.dim}
-        return assemble(self.inputs, variables, call, coords=coords, replaced=replaced)
+        # If the result has a new time coordinate, it replaces the input's.
+        replaced_coords = coords.keys() & {self.grid.times.dim}
+        return assemble(self.inputs, variables, call, coords=coords, replaced=replaced_coords)
 
     def _window_variables(self, estimate: Estimate) -> dict[str, xr.Variable]:
-        """Return the means with all their companions, by name. ``estimate`` gains some of those."""
+        """Return the window means with their statistics, uncertainty and flags, by name.
+
+        The minimum, maximum, standard error and count are added to ``estimate`` in place.
+        """
         time = self.grid.times.dim
         method = f"{time}: mean"
         if len(self.grid.steps) == 1:
@@ -88,16 +96,16 @@ class QualityResult:
 
     @property
     def _scale(self) -> float:
-        """Return the factor that converts a difference in the instrument's unit to the result's."""
+        """Return the factor from the instrument's unit to the result's unit, for differences."""
         return self.instrument.unit.scale / self.description.unit.scale
 
-    def _in_result_unit(self, field: str, power: int = 1) -> xr.Variable:
-        """Convert a field to the result's unit, or to a ``power`` of that unit."""
-        array = self.arrays[field] if self._scale == 1 else self.arrays[field] * self._scale**power
+    def _in_result_unit(self, name: str, power: int = 1) -> xr.Variable:
+        """Convert the output array ``name`` to the result's unit, or to a ``power`` of it."""
+        array = self.arrays[name] if self._scale == 1 else self.arrays[name] * self._scale**power
         unit, wanted = self.instrument.unit, self.description.unit
-        zero = (unit.offset - wanted.offset) / wanted.scale
-        # The other fields are differences, which a new zero point leaves as they are.
-        return array + zero if zero and field in ("value", "minimum", "maximum") else array
+        offset = (unit.offset - wanted.offset) / wanted.scale
+        # The other arrays measure a spread, to which the offset between two units does not apply.
+        return array + offset if offset and name in ("value", "minimum", "maximum") else array
 
     def _estimate(self, level: Level) -> Estimate:
         """Return the values with their uncertainty and their final flag."""
@@ -108,37 +116,42 @@ class QualityResult:
         estimate.omitted = self.raw.omitted or ()
         estimate.random_step = self.raw.random_step
         if self.grid.period is not None:
+            # The random errors of the means are independent from one window to the next.
             shortest = shortest_window(self.grid.limits)
             estimate.random_step = shortest or self.grid.period.length / SECOND
         if level != "none" and not self.instrument.terms and not self.raw.components:
+            # Nothing is known of the readings' own errors. Record that the uncertainty lacks them.
             estimate.exact = estimate.omitted = [self.raw.name]
         return estimate
 
     def _components(self) -> list[Component]:
-        """Return the sources of the result's uncertainty, with their contributions in its unit.
+        """Return the components of the result's uncertainty, in the result's unit.
 
-        They are a mean's standard error, the instrument's terms, and the raw input's own sources.
+        They are the standard error if the result is a mean, the instrument's uncertainty terms, and
+        the components that the raw input came with.
         """
         source = calibration_source(self.raw, self.sensor_dims, self.instrument.settings)
 
         def contribution(term: str | int) -> DeferredArray:
-            return DeferredArray.of(self.arrays[term_field(term)], self._scale)
+            return DeferredArray.of(self.arrays[uncertainty_term_key(term)], self._scale)
 
         components = [
             Component(replace(source, part=term), contribution(term))
             for term in self.instrument.terms
         ]
-        for number, component in enumerate(self.raw.components):
-            components.append(_on_new_grid(component, contribution(number)))
+        for index, component in enumerate(self.raw.components):
+            components.append(_on_new_grid(component, contribution(index)))
         if not self.grid.windowed:
             return components
         return [self._standard_error(source, is_only_source=not components), *components]
 
     def _standard_error(self, calibration: Source, *, is_only_source: bool) -> Component:
-        """Return the standard error of the means as a random source, apart for each window.
+        """Return the standard error of the means as a random component of their uncertainty.
 
-        A mean of one reading has no standard error. It gets 0, so that the other sources give its
-        uncertainty, or NaN if there are no others.
+        Its errors are independent between windows and between sensors. Its source is derived from
+        ``calibration``, which identifies the sensors. A mean of one reading has no standard error.
+        Such a mean gets 0, so that the other components give its uncertainty, or NaN if
+        ``is_only_source`` says that there are no others.
         """
         period = self.grid.period
         assert period is not None
@@ -153,20 +166,23 @@ class QualityResult:
         )
         error, count = self._in_result_unit("standard_error"), self.arrays["count"]
         for_one_reading = np.nan if is_only_source else 0.0
-        amount = DeferredArray(_fill_single_readings, (error, count), (for_one_reading,))
-        return Component(source, amount, DeferredArray(_degrees_of_freedom, (count,)))
+        uncertainty = DeferredArray(_fill_single_readings, (error, count), (for_one_reading,))
+        return Component(source, uncertainty, DeferredArray(_degrees_of_freedom, (count,)))
 
     def _flags(self) -> dict[str, xr.Variable]:
-        """Return those flags of the tests and of the instrument that the result is to have."""
+        """Return the flags of the tests and of the instrument, with their attributes.
+
+        Flags that the tasks did not return are skipped: window means have only a few of them.
+        """
         titles = {test: f"{test} test" for test in TESTS} | dict(self.instrument.flags)
         scope = ", for any reading of the window" if self.grid.windowed else ""
         flags = {}
         for name, title in titles.items():
-            field = f"{name}_flag"
-            if field in self.arrays:
+            key = f"{name}_flag"
+            if key in self.arrays:
                 long_name = f"{self.description.long_name}: {title}{scope}"
                 attrs = outcome_attrs(long_name, _STANDARD_NAMES.get(name, "quality_flag"))
-                flags[field] = _with_attrs(self.arrays[field], attrs)
+                flags[key] = _with_attrs(self.arrays[key], attrs)
         return flags
 
     def _variance_and_metrics(self) -> dict[str, xr.Variable]:
@@ -179,21 +195,22 @@ class QualityResult:
             "alpha": f"share of the slots of {subject} that failed a test",
             "beta": f"share of the slots of {subject} that could not be tested",
         }
-        for field, long_name in long_names.items():
+        for key, long_name in long_names.items():
             attrs = {"long_name": long_name, "units": "percent"}
-            variables[field] = _with_attrs(self.arrays[field], attrs)
+            variables[key] = _with_attrs(self.arrays[key], attrs)
         return variables
 
     def _time_coordinates(self) -> dict[str, xr.Variable]:
-        """Return the new time axis and the coordinates along it, or nothing if the input's stay.
+        """Return the result's time axis, and the coordinates along it.
 
-        The axis is on the input's clock. A zone-aware one gives UTC with no zone, which netCDF can
-        hold.
+        If the readings keep their timestamps, the input's coordinates serve and the dict is empty,
+        unless rows without a timestamp must be dropped. A new axis is on the input's clock. For a
+        zone-aware input it is in UTC with no zone, which netCDF can hold.
         """
         grid = self.grid
         dim, axis = grid.times.dim, grid.times.axis
         if grid.keeps_stamps:
-            return self._coordinates_of_stamped_rows() if axis.unstamped else {}
+            return self._coordinates_of_rows_with_timestamps() if axis.unstamped else {}
         starts = grid.starts()
         if grid.windowed:
             bounds = window_bounds(grid.limits, axis)
@@ -206,7 +223,7 @@ class QualityResult:
         return coords | self._coordinates_at(starts)
 
     def _coordinates_along_time(self) -> dict[str, xr.Variable]:
-        """Return the raw input's coordinates that have its time dimension."""
+        """Return the coordinates along time whose dimensions the raw input has too."""
         dataset = self.raw.dataset
         assert dataset is not None
         return {
@@ -215,7 +232,7 @@ class QualityResult:
             if self.grid.times.dim in coordinate.dims and set(coordinate.dims) <= set(self.raw.dims)
         }
 
-    def _coordinates_of_stamped_rows(self) -> dict[str, xr.Variable]:
+    def _coordinates_of_rows_with_timestamps(self) -> dict[str, xr.Variable]:
         """Return the input's coordinates along time, without the rows that have no timestamp."""
         times = self.grid.times
         rows = np.sort(times.axis.stored(np.arange(len(times))))
@@ -224,8 +241,9 @@ class QualityResult:
     def _coordinates_at(self, starts: Array) -> dict[str, xr.Variable]:
         """Return the coordinates that vary in time, such as a moved sensor's altitude, on the grid.
 
-        Each slot or window takes the value of the first reading from its start on, or else of the
-        last reading. Coordinates of dates or time spans are left out.
+        ``starts`` are the starts of the time grid's slots, or of the windows. Each takes the value
+        at the first reading from that time on, or at the last reading if there is no later one.
+        Coordinates of dates or time spans are left out.
         """
         times = self.grid.times
         varying = {
@@ -241,16 +259,20 @@ class QualityResult:
         return self._select_rows(varying, times.axis.stored(rows))
 
     def _select_rows(self, coords: dict[str, xr.Variable], rows: Array) -> dict[str, xr.Variable]:
-        """Return some stored rows in time of the input's coordinates, as those of a result."""
+        """Select rows along time from the input's coordinates, and describe them for the result.
+
+        ``rows`` are positions in the stored order.
+        """
         return {
             name: described_coordinate(name, coordinate.isel({self.grid.times.dim: rows}))
             for name, coordinate in coords.items()
         }
 
     def _keep_input_bounds(self, time: xr.Variable) -> dict[str, xr.Variable]:
-        """Return the input's time bounds by name, if the grid ``time`` is the input's own axis.
+        """Return the input's time bounds by name, if ``time`` equals the input's time axis.
 
-        ``time`` then gets the attribute that names them. A later mean goes by those bounds.
+        ``time`` then gets the attribute ``bounds`` in place, so that a later average can use the
+        bounds. Otherwise, or if the input has no bounds, the dict is empty.
         """
         times, dataset = self.grid.times, self.raw.dataset
         assert dataset is not None
@@ -266,8 +288,9 @@ def calibration_source(
 ) -> Source:
     """Identify the calibration of the sensors along ``dims`` as a source of uncertainty.
 
-    Equal ``settings`` are one calibration, with the same errors, in any call. Along a dimension
-    that a setting has, each sensor has its own calibration, and so independent errors.
+    Calls with equal ``settings`` get the same source, and so have the same calibration errors.
+    Along any dimension of the settings, each sensor has its own calibration, with independent
+    errors.
     """
     setting_dims = {dim for setting in settings for dim in setting.dims}
     scalars = {} if raw.dataset is None else scalar_coordinates(raw.dataset)
@@ -285,7 +308,8 @@ def combine_components(
 ) -> Estimate:
     """Combine the components of a value's uncertainty, which are in the value's own unit.
 
-    ``level`` says how much of the uncertainty the estimate is to have.
+    ``level`` says how much of the uncertainty the estimate is to have. The estimate also lists the
+    names of the call's ``inputs``, other than parameters.
     """
     estimate = Estimate(value)
     if check_level(level) != "none" and components:
@@ -296,18 +320,18 @@ def combine_components(
 
 
 def _identity(value: Any) -> Any:
-    """Return the value. Propagating through this model only combines the value's components."""
+    """Return the value. Propagating uncertainty through this model only combines components."""
     return value
 
 
-def _on_new_grid(component: Component, amount: DeferredArray) -> Component:
-    """Return a source of the raw input with its new ``amount``, which is on the result's time axis.
+def _on_new_grid(component: Component, uncertainty: DeferredArray) -> Component:
+    """Return a copy of an uncertainty component that holds ``uncertainty``, on a new time axis.
 
-    Degrees of freedom that are an array would not fit that axis, and are dropped.
+    Degrees of freedom that are an array would not fit the new axis, and are dropped.
     """
     if component.degrees_of_freedom.arrays:
-        return Component(component.source, amount)
-    return Component(component.source, amount, component.degrees_of_freedom)
+        return Component(component.source, uncertainty)
+    return Component(component.source, uncertainty, component.degrees_of_freedom)
 
 
 def _fill_single_readings(standard_error: Any, count: Any, fill: float) -> Any:
@@ -316,7 +340,7 @@ def _fill_single_readings(standard_error: Any, count: Any, fill: float) -> Any:
 
 
 def _degrees_of_freedom(count: Any) -> Any:
-    """Return the degrees of freedom of the standard error of so many readings, but at least 1."""
+    """Return the degrees of freedom of the standard error of ``count`` readings, at least 1."""
     return np.maximum(count - 1, 1)
 
 
@@ -329,7 +353,7 @@ def outcome_attrs(long_name: str, standard_name: str = "quality_flag") -> dict[s
 
 
 def _squared_units(unit: Unit) -> dict[str, str]:
-    """Return the attributes that state the square of a unit, or none if the unit is not known."""
+    """Return the attributes that state the square of a unit. They are empty if it is not known."""
     if not unit.text:
         return {}
     text = unit.text

@@ -19,7 +19,8 @@ from xneon.compiler._jit import jit
 from xneon.timeaxis._labels import RunLengths
 from xneon.timeaxis._steps import PackedStamps
 
-# Beta counts towards the final flag in windows of so many slots, which NEON's shortest has.
+# Beta, the fraction of readings that could not be tested, counts towards the final flag only in
+# windows of at least this many slots. NEON's shortest window has this many.
 _FEWEST_FOR_BETA = 6
 
 
@@ -27,9 +28,9 @@ _FEWEST_FOR_BETA = 6
 
 
 class GridSlots(NamedTuple):
-    """A fixed grid of ``length`` slots, each ``step`` long, from the time ``start`` on.
+    """A regular time grid of ``length`` slots, each ``step`` long, from the time ``start`` on.
 
-    A slot takes its first reading or, with ``first_valid``, its first that is not missing.
+    A slot takes the first reading within it. With ``first_valid``, missing values are skipped.
     """
 
     step: int
@@ -38,9 +39,9 @@ class GridSlots(NamedTuple):
     first_valid: bool
 
     def rows(self, stamps: Array, values: Array) -> Array:
-        """Return the row that each slot takes, or -1 for an empty slot."""
-        usable = ~np.isnan(values) if self.first_valid else np.ones(len(values), bool)
-        return _first_rows(stamps, usable, self.start, self.step, self.length)
+        """Return the index of the reading that each slot takes, or -1 for an empty slot."""
+        is_usable = ~np.isnan(values) if self.first_valid else np.ones(len(values), bool)
+        return _first_rows(stamps, is_usable, self.start, self.step, self.length)
 
     def times(self, stamps: Array) -> Array:
         """Return the start of each slot."""
@@ -52,15 +53,21 @@ class GridSlots(NamedTuple):
 
 
 @jit
-def _first_rows(stamps: Array, usable: Array, start: int, step: int, length: int) -> Array:
-    """Return the first usable row in each slot of a fixed grid, or -1. ``stamps`` are sorted."""
+def _first_rows(timestamps: Array, is_usable: Array, start: int, step: int, length: int) -> Array:
+    """Return the index of the first usable reading in each slot of a regular time grid.
+
+    The grid has ``length`` slots of ``step`` from the time ``start`` on. An empty slot gets -1. The
+    ``timestamps`` must be sorted.
+    """
     rows = np.full(length, -1, np.int64)
     slot = -1
     slot_end = start
-    for row in range(len(stamps)):
-        if usable[row] and stamps[row] >= slot_end:
+    for row in range(len(timestamps)):
+        if is_usable[row] and timestamps[row] >= slot_end:
             # Most readings fall into the very next slot, which spares a division.
-            slot = slot + 1 if stamps[row] < slot_end + step else (stamps[row] - start) // step
+            slot = (
+                slot + 1 if timestamps[row] < slot_end + step else (timestamps[row] - start) // step
+            )
             if slot >= length:
                 break
             rows[slot] = row
@@ -69,30 +76,32 @@ def _first_rows(stamps: Array, usable: Array, start: int, step: int, length: int
 
 
 class _EmptySlots(NamedTuple):
-    """The empty slots before each reading of a block, and after the last.
+    """The empty slots of the time grid before each reading of a block, and after the last reading.
 
-    ``counts`` has how many lie in each of those places, and ``first_times`` the time of the first.
+    Both arrays have an item for each of those places. ``counts`` is the number of empty slots
+    there, and ``first_times`` is the time of the first empty slot.
     """
 
     counts: Array
     first_times: Array
 
     def rows(self) -> Array:
-        """Return the row of each slot, empty or not: a reading's number, or -1."""
-        readings = np.arange(len(self.counts) - 1)
+        """Return, for every slot, the index of its reading, or -1 if the slot is empty."""
+        reading_indices = np.arange(len(self.counts) - 1)
         if not self.counts.any():
-            return readings
-        rows = np.full(len(readings) + self.counts.sum(), -1)
-        rows[readings + self.counts[:-1].cumsum()] = readings
+            return reading_indices
+        rows = np.full(len(reading_indices) + self.counts.sum(), -1)
+        rows[reading_indices + self.counts[:-1].cumsum()] = reading_indices
         return rows
 
 
 class OwnSlots(NamedTuple):
-    """A slot for each reading, and empty slots that are ``step`` apart in the gaps.
+    """A time grid with a slot for each reading, and empty slots ``step`` apart in the gaps.
 
     Empty slots lie only from the time ``since`` to before ``until``. ``neighbours`` are the times
-    of the reading before the block and of the one after it. ``spans`` are the durations of all the
-    readings, those two included.
+    of the last reading before the block and of the first reading after it. ``spans`` are the
+    durations of the block's readings and of those two neighbours. ``labelled_by_end`` says that a
+    timestamp marks the end of its reading's duration.
     """
 
     step: int
@@ -107,11 +116,11 @@ class OwnSlots(NamedTuple):
         return len(stamps) + int(self._empty_slots(stamps).counts.sum())
 
     def rows(self, stamps: Array, values: Array) -> Array:
-        """Return the row that each slot takes, or -1 for an empty slot."""
+        """Return the index of the reading that each slot takes, or -1 for an empty slot."""
         return self._empty_slots(stamps).rows()
 
     def times(self, stamps: Array) -> Array:
-        """Return the time of each slot, which is its reading's timestamp if it has one."""
+        """Return the time of each slot. A slot with a reading has that reading's timestamp."""
         empty = self._empty_slots(stamps)
         counts = empty.counts
         if not counts.any():
@@ -124,35 +133,38 @@ class OwnSlots(NamedTuple):
 
     def durations(self, stamps: Array) -> Array:
         """Return how long each slot lasts: as long as its reading, or one step if it is empty."""
+        # ``spans`` includes a neighbour on each side of the block.
         reading_durations = self.spans.unpacked(len(stamps) + 2)[1:-1]
         return at_rows(reading_durations, self._empty_slots(stamps).rows(), self.step)
 
     def _empty_slots(self, stamps: Array) -> _EmptySlots:
-        """Fill each gap of more than half a step with empty slots."""
+        """Find the empty slots that fill each gap of more than half a step between readings."""
         times = np.concatenate([self.neighbours[:1], stamps, self.neighbours[1:]]).astype(np.int64)
         spans = np.maximum(self.spans.unpacked(len(times)), self.step)
-        unfilled = np.diff(times) - (spans[1:] if self.labelled_by_end else spans[:-1])
-        gaps = np.flatnonzero(2 * unfilled > self.step)
-        # The empty slots of a gap are from ``first`` to ``last`` steps after the reading before it.
-        first = np.maximum(-((times[gaps] - self.since) // self.step), 1)
+        uncovered_times = np.diff(times) - (spans[1:] if self.labelled_by_end else spans[:-1])
+        gap_indices = np.flatnonzero(2 * uncovered_times > self.step)
+        # The empty slots of a gap lie ``first`` to ``last`` steps after the reading before the gap,
+        # and only between ``since`` and ``until``.
+        first = np.maximum(-((times[gap_indices] - self.since) // self.step), 1)
         last = np.minimum(
-            (self.until - 1 - times[gaps]) // self.step,
-            (unfilled[gaps] + self.step // 2) // self.step,
+            (self.until - 1 - times[gap_indices]) // self.step,
+            (uncovered_times[gap_indices] + self.step // 2) // self.step,
         )
-        counts = np.zeros(len(unfilled), np.int64)
-        counts[gaps] = np.maximum(last - first + 1, 0)
-        times[gaps] += first * self.step
+        counts = np.zeros(len(uncovered_times), np.int64)
+        counts[gap_indices] = np.maximum(last - first + 1, 0)
+        times[gap_indices] += first * self.step
         return _EmptySlots(counts, first_times=times[:-1])
 
 
 class StretchSection(NamedTuple):
     """The part of a block that belongs to one stretch, which is a run of readings at one rate.
 
-    ``stretch`` is the number of that stretch. ``rows`` count from the block's first row, and
-    ``slots`` from its first slot. ``offset`` is the number of the first slot within the stretch.
+    ``layout`` is the section's time grid. ``rows`` selects the section's readings from the block's
+    readings, and ``slots`` selects its slots from the block's slots. ``offset`` is the number of
+    slots of the same stretch that lie in earlier blocks.
     """
 
-    stretch: int
+    stretch_index: int
     layout: GridSlots | OwnSlots
     rows: slice
     slots: slice
@@ -160,17 +172,19 @@ class StretchSection(NamedTuple):
 
     @property
     def slots_in_stretch(self) -> range:
-        """Return the numbers of the section's slots, counted from the start of its stretch."""
+        """Return the indices of the section's slots, counted from the start of its stretch."""
         return range(self.offset, self.offset + self.slots.stop - self.slots.start)
 
 
 class SlotBlock(NamedTuple):
-    """The slots that one task works on. Its methods take the readings of ``source_rows``.
+    """The part of the time grid that one dask task works on.
+
+    The methods take the timestamps and values of the readings in ``source_rows``.
 
     Attributes
     ----------
     sections : tuple of StretchSection
-        The slots, with a section for each rate.
+        The slots of the grid, with a section for each logging rate.
     source_rows : range
         The rows of the whole series that the slots may take.
     length : int
@@ -188,28 +202,32 @@ class SlotBlock(NamedTuple):
     weighted: bool
 
     def rows(self, stamps: Array, values: Array) -> Array:
-        """Return the row of the block's readings that each slot takes, or -1 for an empty slot."""
+        """Return the index of the reading in each slot of the time grid, or -1 if it is empty."""
         parts = []
         for section in self.sections:
             rows = section.layout.rows(stamps[section.rows], values[section.rows])
             if section.rows.start:
+                # Count from the block's first reading instead of the section's.
                 rows = np.where(rows < 0, -1, rows + section.rows.start)
             parts.append(rows)
         return concatenated(parts)
 
     def times(self, stamps: Array) -> Array:
-        """Return the time of each slot."""
-        return concatenated([part.layout.times(stamps[part.rows]) for part in self.sections])
+        """Return the time of each slot of the block's time grid."""
+        return concatenated(
+            [section.layout.times(stamps[section.rows]) for section in self.sections]
+        )
 
     def windows(self, stamps: Array) -> "SlotWindows":
-        """Sort the block's slots into its windows."""
+        """Sort the slots of the block's time grid into its averaging windows."""
         assert self.window_starts is not None
         times = self.times(stamps)
         edges = np.append(times.searchsorted(self.window_starts.unpack()), len(times))
+        # Any slots before the start of the first window go into that window.
         edges[0] = 0
         if not self.weighted:
             return SlotWindows(edges)
-        durations = [part.layout.durations(stamps[part.rows]) for part in self.sections]
+        durations = [section.layout.durations(stamps[section.rows]) for section in self.sections]
         return SlotWindows(edges, concatenated(durations))
 
 
@@ -220,27 +238,29 @@ def concatenated(parts: list[Array]) -> Array:
 
 def at_rows(values: Array, rows: Array, empty: float = np.nan) -> Array:
     """Return ``values[rows]``, but with ``empty`` where a row is -1, as for an empty slot."""
+    # The index -1 picks the appended item.
     taken: Array = np.append(values, np.array(empty, values.dtype))[rows]
     return taken
 
 
 def era_numbers(times: Array, starts: Array) -> Array:
-    """Return, for each time, the index of the last of ``starts`` that is not later.
+    """Return the index of the era, such as a calibration's period, that each time falls into.
 
-    Both arrays are sorted, and no time may be before the first start.
+    Era ``k`` lasts from ``starts[k]`` until the next start. Both arrays are sorted, and no time may
+    be before the first start.
     """
-    firsts = np.searchsorted(times, starts)
-    return np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(times)))
+    first_indices = np.searchsorted(times, starts)
+    return np.repeat(np.arange(len(first_indices)), np.diff(first_indices, append=len(times)))
 
 
 # Windows
 
 
 class SlotWindows:
-    """The slots of a block, sorted into windows.
+    """The slots of a block's time grid, sorted into averaging windows.
 
-    Window ``k`` has the ``sizes[k]`` slots from ``edges[k]`` on, which may be none. ``durations``
-    are those of the slots, as integers, or None if all are equal.
+    Window ``k`` has the ``sizes[k]`` slots from ``edges[k]`` on, and may be empty. ``durations``
+    says how long each slot lasts, as integers. It is None if all slots last equally long.
     """
 
     def __init__(self, edges: Array, durations: Array | None = None) -> None:
@@ -267,7 +287,7 @@ class SlotWindows:
         return results
 
     def total_time(self) -> Array:
-        """Return how long all the slots of each window last. Slots of equal duration count 1."""
+        """Return how long each window's slots last together, or their count if all are equal."""
         return self.sizes if self.durations is None else self.reduced(np.add, self.durations, 0)
 
     def time_where(self, mask: Array) -> Array:
@@ -277,15 +297,16 @@ class SlotWindows:
         return self.reduced(np.add, np.where(mask, self.durations, 0), 0)
 
     def window_numbers(self, slots: Array) -> Array:
-        """Return the number of the window that each of some slots is in."""
+        """Return the index of the window that holds each slot, given the indices of some slots."""
         return self.edges.searchsorted(slots, "right") - 1
 
 
 class Statistics(NamedTuple):
-    """The statistics of each window's present readings, of which there are ``number``.
+    """The statistics of the readings in each window. ``number`` counts the readings with a value.
 
-    ``effective_number`` is how many equally weighted readings would give a mean as certain. The
-    ``variance`` is NaN for fewer than two readings, and all but ``number`` are NaN for none.
+    ``effective_number`` is how many equally weighted readings would give an equally certain mean.
+    ``variance`` is NaN for fewer than two readings. In a window with no readings, all fields but
+    ``number`` are NaN.
     """
 
     number: Array
@@ -312,50 +333,54 @@ def window_statistics(values: Array, windows: SlotWindows) -> Statistics:
 def _weighted_statistics(
     values: Array, edges: Array, durations: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """Compute the fields of ``Statistics``, in order. With no ``durations``, all weights are 1."""
-    windows = len(edges) - 1
+    """Compute the arrays of ``Statistics``, in order, with each value weighted by its duration.
+
+    Window ``k`` is ``values[edges[k]:edges[k + 1]]``, and NaN is skipped. If ``durations`` is
+    empty, all weights are 1.
+    """
+    window_count = len(edges) - 1
     weighted = len(durations) > 0
-    counts = np.zeros(windows, np.int32)
-    means = np.full(windows, np.nan)
-    minima = np.full(windows, np.nan)
-    maxima = np.full(windows, np.nan)
-    variances = np.full(windows, np.nan)
-    effective_counts = np.full(windows, np.nan)
-    for window in range(windows):
+    counts = np.zeros(window_count, np.int32)
+    means = np.full(window_count, np.nan)
+    minima = np.full(window_count, np.nan)
+    maxima = np.full(window_count, np.nan)
+    variances = np.full(window_count, np.nan)
+    effective_counts = np.full(window_count, np.nan)
+    for window in range(window_count):
         first, stop = edges[window], edges[window + 1]
-        readings, spans = values[first:stop], durations[first:stop]
+        readings, slot_durations = values[first:stop], durations[first:stop]
         count = 0
         low, high = np.inf, -np.inf
-        # Sums run from the first reading, since the spread of a pressure is 1e-5 of its size. That
-        # reading has the weight 1.
-        origin = first_span = 0.0
-        total = weights = squared_weights = 0.0
+        # Sum the differences from the first reading, to keep precision: the spread of a pressure is
+        # 1e-5 of its size. Weights are relative to that reading's duration.
+        origin = first_duration = 0.0
+        weighted_sum = weight_sum = squared_weight_sum = 0.0
         for slot in range(len(readings)):
             value = readings[slot]
             if not np.isnan(value):
                 if count == 0:
                     origin = value
-                    first_span = float(spans[slot]) if weighted else 1.0
-                weight = spans[slot] / first_span if weighted else 1.0
+                    first_duration = float(slot_durations[slot]) if weighted else 1.0
+                weight = slot_durations[slot] / first_duration if weighted else 1.0
                 count += 1
-                total += weight * (value - origin)
-                weights += weight
-                squared_weights += weight * weight
+                weighted_sum += weight * (value - origin)
+                weight_sum += weight
+                squared_weight_sum += weight * weight
                 low, high = min(low, value), max(high, value)
         if count == 0:
             continue
-        shift = total / weights
-        squares = 0.0
+        mean_from_origin = weighted_sum / weight_sum
+        sum_of_squares = 0.0
         for slot in range(len(readings)):
             if not np.isnan(readings[slot]):
-                weight = spans[slot] / first_span if weighted else 1.0
-                squares += weight * (readings[slot] - origin - shift) ** 2
+                weight = slot_durations[slot] / first_duration if weighted else 1.0
+                sum_of_squares += weight * (readings[slot] - origin - mean_from_origin) ** 2
         counts[window] = count
-        means[window] = origin + shift
+        means[window] = origin + mean_from_origin
         minima[window], maxima[window] = low, high
-        effective_counts[window] = weights * weights / squared_weights
+        effective_counts[window] = weight_sum * weight_sum / squared_weight_sum
         if count > 1:
-            variances[window] = squares / (weights - squared_weights / weights)
+            variances[window] = sum_of_squares / (weight_sum - squared_weight_sum / weight_sum)
     return counts, means, minima, maxima, variances, effective_counts
 
 
@@ -367,40 +392,44 @@ def quality_metrics(
     *,
     as_neon: bool,
 ) -> dict[str, Array]:
-    """Sum up the flags of each window's slots, as NEON's quality metrics and final flag.
+    """Sum up the flags within each averaging window, as NEON's quality metrics and final flag.
 
+    Each of the ``flags`` is 0 (pass), 1 (fail) or -1 (not evaluated) in each slot of the time grid.
     The result has these arrays. All but the last are in percent of the window's time.
 
     - "quality_metrics": pass, fail and not evaluated, along (flag, outcome, window).
     - "alpha": the slots in which a flag of ``alpha_set`` is 1.
     - "beta": the slots with a reading in which a flag of ``beta_set`` is -1.
-    - "flag": 1 if twice alpha and beta make 20 % or more, or if the window has no slot. Beta is
+    - "flag": 1 if 2 * alpha + beta is 20 % or more, or if the window has no slot. Beta is
       left out of this in a window of few slots, unless ``as_neon``.
     """
-    failed = np.stack([windows.time_where(flag == 1) for flag in flags.values()])
-    untested = np.stack([windows.time_where(flag == -1) for flag in flags.values()])
-    missing = any_flag_is([flags["null"], flags["gap"]], 1)
+    failed_time = np.stack([windows.time_where(flag == 1) for flag in flags.values()])
+    untested_time = np.stack([windows.time_where(flag == -1) for flag in flags.values()])
+    is_missing = any_flag_is([flags["null"], flags["gap"]], 1)
     alpha = windows.time_where(any_flag_is([flags[name] for name in alpha_set], 1))
-    beta = windows.time_where(any_flag_is([flags[name] for name in beta_set], -1) & ~missing)
-    # A window between two slow readings has no slot. It counts as one that could not be tested.
+    beta = windows.time_where(any_flag_is([flags[name] for name in beta_set], -1) & ~is_missing)
+    # A window between two slow readings has no slot. It counts as wholly untested.
     is_empty = windows.sizes == 0
-    total = windows.total_time() + is_empty
-    untested = untested + is_empty
-    # In a window of a few slow readings, one that has no neighbours would raise the flag.
+    total_time = windows.total_time() + is_empty
+    untested_time = untested_time + is_empty
+    # In a window of a few slow readings, a single reading that cannot be tested, for lack of
+    # neighbours, would raise the flag.
     counted_beta = beta if as_neon else np.where(windows.sizes >= _FEWEST_FOR_BETA, beta, 0)
     # 2 alpha + beta >= 20 %, in integers, so that no rounding decides a tie.
-    is_flagged = (5 * (2 * alpha.astype(np.int64) + counted_beta) >= total) | is_empty
-    passed = total - failed - untested
+    is_flagged = (5 * (2 * alpha.astype(np.int64) + counted_beta) >= total_time) | is_empty
+    passed_time = total_time - failed_time - untested_time
     return {
-        "quality_metrics": np.stack([passed, failed, untested], 1) / total * 100,
-        "alpha": alpha / total * 100,
-        "beta": beta / total * 100,
+        "quality_metrics": np.stack([passed_time, failed_time, untested_time], 1)
+        / total_time
+        * 100,
+        "alpha": alpha / total_time * 100,
+        "beta": beta / total_time * 100,
         "flag": is_flagged.view(np.int8),
     }
 
 
 def any_flag_is(flags: Sequence[Array], outcome: int) -> Array:
-    """Mark the slots in which at least one of several arrays of flags has an outcome."""
+    """Return a mask of where at least one of several arrays of flags equals ``outcome``."""
     mask: Array = flags[0] == outcome
     for other in flags[1:]:
         mask |= other == outcome
@@ -408,5 +437,8 @@ def any_flag_is(flags: Sequence[Array], outcome: int) -> Array:
 
 
 def worst_flags(flags: Array, windows: SlotWindows) -> Array:
-    """Return a flag for each window: 1 if any slot failed, -1 if none was evaluated, and else 0."""
+    """Return a flag for each window: 1 if any flag in it is 1, -1 if all are -1, and else 0.
+
+    A window with no slot of the time grid gets -1 (not evaluated) too.
+    """
     return windows.reduced(np.maximum, flags, -1)

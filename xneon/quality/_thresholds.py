@@ -74,8 +74,9 @@ def _check_field_names(cls: type, names: Iterable[object]) -> None:
 
 
 def read_amount_setting(value: object, name: str, units: str) -> xr.DataArray:
-    """Read the setting ``name`` as floats in ``units``. Plain numbers are in those already."""
+    """Read the setting ``name`` as floats in ``units``. A plain number is taken to be in them."""
     if units == "ohm":
+        # The parser of units does not know resistance.
         numbers, written_units = _numbers_and_units(value, name)
         return numbers * _size_in_ohms(written_units, name)
     unit = parse_unit(units)
@@ -96,27 +97,31 @@ def _in_unit(
         raise InputError(
             f"{name} is in {units!r}. Give it in {plain_unit.text!r}, or in a multiple of that."
         )
-    zero = (unit.offset - wanted.offset) / wanted.scale if on_scale else 0.0
-    if unit.scale == wanted.scale and not zero:
+    offset = (unit.offset - wanted.offset) / wanted.scale if on_scale else 0.0
+    if unit.scale == wanted.scale and not offset:
         return numbers
     # Round the result: 0.29 kPa must be 290 Pa to the last bit, since a reading on a limit passes.
     scaled = numbers.values * unit.scale / wanted.scale
-    if zero:
-        return numbers.copy(data=np.round(scaled + zero, 10))
+    if offset:
+        return numbers.copy(data=np.round(scaled + offset, 10))
     to_15_digits = np.vectorize(lambda number: float(f"{number:.15g}"), otypes=[float])
     return numbers.copy(data=to_15_digits(scaled))
 
 
 def _size_in_ohms(units: str | None, name: str) -> float:
-    """Return how many ohms a unit of resistance is. None stands for the ohm."""
+    """Return the size in ohms of a unit of resistance, such as "kohm". None stands for the ohm."""
     match = _OHM.fullmatch((units or "ohm").strip())
     if not match:
         raise InputError(f"{name} is in {units!r}. Give it in 'ohm'.")
-    return 1e3 if match[1] else 1.0
+    has_kilo_prefix = bool(match[1])
+    return 1e3 if has_kilo_prefix else 1.0
 
 
 def _numbers_and_units(value: object, name: str) -> tuple[xr.DataArray, str | None]:
-    """Split the setting ``name`` into its floats and its units, which are None if it has none."""
+    """Split the setting ``name`` into its floats and its units. A plain number has the units None.
+
+    The setting is a number, a string, a pint quantity or a numeric DataArray. Refuse anything else.
+    """
     if isinstance(value, xr.DataArray):
         variable = plain_variable(value.variable).compute(scheduler="synchronous")
         if variable.dtype.kind in "biuf":
@@ -173,15 +178,15 @@ def read_time_setting(value: object, name: str, default: int, clock: Clock) -> x
 
 
 def _loaded(setting: xr.DataArray) -> xr.DataArray:
-    """Read a setting's few values at once, even from a file that was opened with chunks."""
+    """Load a setting's few values into memory, even from a file that was opened with chunks."""
     return setting.compute(scheduler="synchronous")
 
 
 def check_setting(setting: xr.DataArray, name: str, test: Callable[[Any], Any], rule: str) -> None:
     """Refuse a setting unless all its values pass a test. ``rule`` says what they must be."""
-    wrong = setting.values[~np.asarray(test(setting.values), bool)]
-    if wrong.size:
-        raise InputError(f"{name} is {wrong[0]}, but must be {rule}.")
+    wrong_values = setting.values[~np.asarray(test(setting.values), bool)]
+    if wrong_values.size:
+        raise InputError(f"{name} is {wrong_values[0]}, but must be {rule}.")
 
 
 # The caller's thresholds
@@ -210,28 +215,28 @@ class Thresholds:
         The sensor is stuck if its readings move so little for this long. The default is 2 hours,
         but at least 6 readings, and a spell that the logger's resolution explains may be longer.
     gap_points : int or xarray.DataArray, optional
-        So many missing readings in a row are a gap. The default is 4.
+        This many missing readings in a row are a gap. The default is 4.
     spike_method : {"A", "B"} or xarray.DataArray, optional
         ``"A"``, the default, judges a reading by the window centred on it. ``"B"`` judges it by the
         votes of all the windows that hold it.
     spike_mad : float or xarray.DataArray, optional
-        A spike is more than so many scaled median absolute deviations from the median of its
+        A spike is more than this many scaled median absolute deviations from the median of its
         window. The default is 7.
     spike_window : int or xarray.DataArray, optional
-        The length of the despiking window in readings, in place of ``spike_seconds``. An even one
-        is raised by 1. Setting it gives NEON's test, with no ``resolution`` or ``spike_min`` but
-        those that you set.
+        The length of the despiking window in readings, in place of ``spike_seconds``. An even
+        length is raised by 1. Setting it gives NEON's test, which uses ``resolution`` and
+        ``spike_min`` only if you set them.
     spike_step : int or xarray.DataArray, optional
         The readings from one window of method B to the next, at most half a window. The default
         is 1.
     spike_run : int or xarray.DataArray, optional
-        So many outliers in a row are a real feature, and pass. The default is 4, and 1 turns this
+        This many outliers in a row are a real feature, and pass. The default is 4, and 1 turns this
         rule off.
     spike_max_missing_percent : float or xarray.DataArray, optional
         A despiking window with more missing readings is not used. The default is 50, or 10 with
         ``spike_window``.
     spike_vote_fraction : float or xarray.DataArray, optional
-        The share of method B's votes that makes a spike. The default is 0.1.
+        The fraction of method B's votes that makes a spike. The default is 0.1.
     spike_seconds : float, str, datetime.timedelta or xarray.DataArray, optional
         The length of the despiking window in time. The default is an hour, but 9 to 361 readings.
     spike_min : float, str, pint.Quantity or xarray.DataArray, optional
@@ -284,7 +289,8 @@ class Thresholds:
     def __post_init__(self) -> None:
         """Refuse the values that are wrong for any variable."""
         for name, value in _fields_that_are_set(self).items():
-            # A value with units of the data can only be checked once the variable is known.
+            # A value that is written with units of the data can only be checked once the variable
+            # is known.
             if name not in _IN_DATA_UNITS or isinstance(value, Real):
                 _read_threshold(name, value, parse_unit("1"), parse_unit("1"))
         if self.spike_window is not None and self.spike_seconds is not None:
@@ -298,7 +304,7 @@ class Thresholds:
 
 
 class _Requirement(NamedTuple):
-    """A ``test`` of an array of a threshold's values, and the ``words`` for what passes it."""
+    """A ``test`` that a threshold's values must pass, and ``words`` that state it in a message."""
 
     test: Callable[[Any], Any]
     words: str
@@ -372,7 +378,7 @@ def _read_threshold(name: str, value: Any, plain_unit: Unit, data_unit: Unit) ->
 
 
 def _check_range(low: float, high: float, units: str) -> None:
-    """Refuse a range whose ends are swapped. ``units`` is what the message puts after each."""
+    """Refuse a range whose ends are swapped. The message puts ``units`` after each number."""
     if low > high:
         raise InputError(
             f"range_min ({low:g}{units}) is above range_max ({high:g}{units}). Swap them, or give "
@@ -391,7 +397,7 @@ _NO_STEP_TEST = (math.inf,) * len(_TABLE_SECONDS)
 
 
 class Defaults(NamedTuple):
-    """The default thresholds of one kind of variable, and how still a sound sensor of it can be.
+    """The default thresholds of one kind of variable, and how long it may stay unchanged.
 
     Attributes
     ----------
@@ -408,14 +414,16 @@ class Defaults(NamedTuple):
     coarsest_resolution : float
         No logger rounds the variable to larger steps.
     longest_still : float
-        The seconds for which a sound sensor may be still, if its readings are rounded to a tenth of
-        ``coarsest_resolution`` or finer.
+        The seconds for which a sound sensor may stay unchanged, if its readings are rounded to a
+        tenth of ``coarsest_resolution`` or finer.
     rests_between : tuple of float
-        Between these two values the variable can be still for weeks, as soil is under snow.
+        Between these two values the variable can stay unchanged for weeks, as soil is under snow.
     saturates_between : tuple of float
-        Between these two, at the end of its scale, it can also leave a still spell with a jump.
+        Between these two values, at the end of its scale, the variable can also jump after a spell
+        without change.
     jumps_from_any_value : bool
-        Whether it can leave any still spell with a jump, provided that its readings are rounded.
+        Whether the variable can jump after a spell without change at any value, provided that its
+        readings are rounded.
     """
 
     units: str
@@ -459,7 +467,7 @@ NO_DEFAULTS = Defaults(
     persistence_change=0,
     coarsest_resolution=math.inf,
 )
-# The range is that from below sea level to 5000 m.
+# The range covers stations from below sea level to 5000 m.
 _PRESSURE = Defaults(
     units="kPa",
     range_min=48,
@@ -616,7 +624,7 @@ _OTHER_GAS = Defaults(
     coarsest_resolution=0.001,
     rests_between=(-1, 0.002),
 )
-# The air on a high mountain is this share as dense as the standard air.
+# The air on a high mountain has this fraction of the density of standard air.
 _THINNEST_AIR = 0.45
 
 # What to check if most readings of a pressure are out of range.
@@ -628,10 +636,11 @@ _HIGHEST_ALTITUDE = 40_000.0  # m
 
 
 def defaults_of(kind: Kind, gas: Gas | None, *, open_air: bool) -> Defaults | None:
-    """Return the defaults of a kind of variable, or None if there are none.
+    """Return the default thresholds of a kind of variable, or None if there are none.
 
-    ``gas`` is the gas that the variable is an amount of, if any. ``open_air`` is false in the soil,
-    in a cell or a hut, and aloft, where the range is wider.
+    ``gas`` is the gas whose concentration the variable holds, if any. ``open_air`` is false in the
+    soil, in an analyser's cell or a hut, and aloft. There, pressure, air temperature and all gases
+    but H2O get a wider range, and those gases get no step test.
     """
     if kind.key in _BY_KIND:
         defaults = _BY_KIND[kind.key]
@@ -648,9 +657,11 @@ def defaults_of(kind: Kind, gas: Gas | None, *, open_air: bool) -> Defaults | No
             range_max=MOLE_FRACTIONS[gas][-1] / _PPM,
             step_max=_NO_STEP_TEST,
         )
+    # Convert from ppm to the variable's measure of concentration, as it would be in standard air.
     defaults = in_ppm.scaled(in_standard_air(gas, kind.key, _PPM), kind.si)
     if kind.key.endswith("fraction"):
         return defaults
+    # Unlike a fraction, a density or a partial pressure is lower in the thin air of a mountain.
     return defaults._replace(range_min=defaults.range_min * _THINNEST_AIR)
 
 
@@ -669,11 +680,14 @@ def pressure_defaults(
         return _PRESSURE
     altitude = altitude.where((altitude > ALTITUDE.plausible[0]) & (altitude < _HIGHEST_ALTITUDE))
     # A barometer that has been moved may read what any of its altitudes allow.
-    times = time_dims(pressure.dataset, pressure.dims)
-    non_sensor_dims = [dim for dim in altitude.dims if dim in times or dim not in pressure.dims]
+    pressure_time_dims = time_dims(pressure.dataset, pressure.dims)
+    non_sensor_dims = [
+        dim for dim in altitude.dims if dim in pressure_time_dims or dim not in pressure.dims
+    ]
     highest = altitude.reduce(np.fmax.reduce, dim=non_sensor_dims or ())
     lowest = altitude.reduce(np.fmin.reduce, dim=non_sensor_dims or ())
     if may_be_in_feet:
+        # An altitude without units may be in metres or in feet, so the range allows for both.
         lowest = np.fmin(lowest, lowest * parse_unit("ft").scale)
     pascals_per_unit = parse_unit(_PRESSURE.units).scale
     low = xr.DataArray(possible_pressures(highest)[0] / pascals_per_unit)
@@ -686,27 +700,37 @@ def pressure_defaults(
 def _altitude_parts(
     inputs: Inputs, pressure: Operand, given: "Argument | None"
 ) -> tuple[tuple[Operand, ...], bool]:
-    """Find the operands whose sum is a barometer's altitude. There are none if it is not known.
+    """Find the inputs whose sum is a barometer's altitude, such as ground altitude and height.
 
-    The second result tells whether the altitude has no units, and so may as well be in feet.
+    ``given`` is the caller's ``altitude``, or None to search the Dataset. If the search fails, but
+    exactly one variable looks like an altitude and has no units, that variable is used. The second
+    result is then true, since the values may be in feet. If no altitude is found, the tuple of
+    inputs is empty.
     """
+    # Read through a fork, so that the altitude does not become one of the call's inputs.
     reader = inputs.fork()
     reader.add(pressure)
     if given is not None:
         return find_altitude(reader, pressure, given, None), False
     try:
+        # The caller did not ask for an altitude, so the search's warnings are discarded.
         with held_warnings():
             return find_altitude(reader, pressure, None, None), False
     except InputError:
-        names = [*inputs.search.near_misses(ALTITUDE), *inputs.search.near_misses(GROUND_ALTITUDE)]
-    unitless = [inputs.peek(name) for name in names if "units" not in inputs.ds[name].attrs]
+        candidate_names = [
+            *inputs.search.near_misses(ALTITUDE),
+            *inputs.search.near_misses(GROUND_ALTITUDE),
+        ]
+    unitless = [
+        inputs.peek(name) for name in candidate_names if "units" not in inputs.ds[name].attrs
+    ]
     if len(unitless) != 1 or unitless[0].variable.dtype.kind not in "iuf":
         return (), False
     return (reader.read(unitless[0], ALTITUDE, ALTITUDE.unit, skip_metadata_check=True),), True
 
 
 def _in_metres(part: Operand) -> Any:
-    """Load a part of an altitude at once, and return it in metres without any warning."""
+    """Load an altitude or a height into memory, and return it in metres without any warning."""
     assert part.limits is not None
     return quietly_in_si(read_now(part.values), part.limits)
 
@@ -715,7 +739,7 @@ def _in_metres(part: Operand) -> Any:
 
 # The despiking window is an hour long, but within these numbers of readings.
 _SPIKE_SECONDS, _FEWEST_IN_WINDOW, _MOST_IN_WINDOW = 3600.0, 8, 360
-# A sensor may be stuck after two hours, but not before so many readings.
+# A sensor may be stuck after two hours, but not before six readings.
 _STUCK_SECONDS, _FEWEST_STUCK = 7200.0, 6
 
 
@@ -734,20 +758,23 @@ class Rules(NamedTuple):
     data_unit: Unit
 
     def settings(self, sample_seconds: float) -> dict[str, xr.DataArray]:
-        """Return all that ``Limits`` is made from, for readings that are so many seconds apart.
+        """Return all that ``Limits`` is made from, for readings ``sample_seconds`` apart.
 
-        That is the thresholds by their public names, in the data's unit, and some further facts.
+        The dict has the thresholds by their public names, in the data's unit. It also has the facts
+        that can excuse a stuck spell (a run of readings that hardly change), and ``as_neon``.
         """
         given = given_thresholds(self.thresholds)
         defaults = self.defaults
-        # NEON's own way to give the window asks for NEON's own test.
+        # NEON gives the despiking window in readings. A caller who does so gets NEON's exact test.
         as_neon = "spike_window" in given
         fallbacks = _default_thresholds(defaults, sample_seconds, as_neon=as_neon)
         if not as_neon and "spike_seconds" not in given:
-            readings = _SPIKE_SECONDS // sample_seconds
-            fallbacks["spike_window"] = min(max(readings, _FEWEST_IN_WINDOW), _MOST_IN_WINDOW)
+            readings_per_window = _SPIKE_SECONDS // sample_seconds
+            fallbacks["spike_window"] = min(
+                max(readings_per_window, _FEWEST_IN_WINDOW), _MOST_IN_WINDOW
+            )
         defaults_unit = parse_unit(defaults.units) if defaults.units else self.data_unit
-        # Whether a ratio is by mass or by mole has been settled with its defaults.
+        # Whether a ratio is by mass or by mole was settled when the defaults were chosen.
         defaults_unit = replace(defaults_unit, basis=None)
 
         settings = {}
@@ -762,7 +789,7 @@ class Rules(NamedTuple):
         def converted(value: float, *, on_scale: bool) -> xr.DataArray:
             return _in_unit(value, "", defaults_unit, self.data_unit, on_scale=on_scale)
 
-        # 0 says that no still spell is excused.
+        # 0 says that no stuck spell is excused.
         longest_still = 0.0 if "persistence_seconds" in given else defaults.longest_still
         return settings | {
             "coarsest_resolution": converted(defaults.coarsest_resolution, on_scale=False),
@@ -780,7 +807,7 @@ class Rules(NamedTuple):
 def _default_thresholds(
     defaults: Defaults, sample_seconds: float, *, as_neon: bool
 ) -> dict[str, Any]:
-    """Return the default thresholds at one rate, by name, but for the despiking window."""
+    """Return the default thresholds at one rate, by name, except for the despiking window."""
     return {
         "gap_points": 4,
         "spike_method": "A",
@@ -799,18 +826,22 @@ def _default_thresholds(
 
 
 def _at_rate(table: tuple[float, ...], sample_seconds: float) -> float:
-    """Interpolate a default that is listed for ``_TABLE_SECONDS``, in the root of the time."""
+    """Return a default threshold for readings that are ``sample_seconds`` apart.
+
+    ``table`` lists the threshold for each step in ``_TABLE_SECONDS``. The interpolation is linear
+    in the square root of the step. An infinite threshold, which turns a test off, stays infinite.
+    """
     if math.inf in table:
         return math.inf
     return float(np.interp(math.sqrt(sample_seconds), np.sqrt(_TABLE_SECONDS), table))
 
 
 class Stillness(NamedTuple):
-    """What excuses a still spell of a sound sensor, so that it passes the persistence test.
+    """The facts that can excuse a run of unchanging readings from failing the persistence test.
 
-    ``longest`` is ``Defaults.longest_still`` in readings, and the next three fields are as in
-    ``Defaults``. ``change_given`` says that the caller set ``persistence_change``. A spell is then
-    excused only if the logger's resolution cannot show a smaller change than that.
+    ``longest`` is how many readings a sound sensor may stay unchanged for. The next three fields
+    are as in ``Defaults``. ``change_given`` says that the caller set ``persistence_change``. A run
+    is then excused only if the logger's resolution is too coarse to show a smaller change.
     """
 
     longest: float
@@ -823,24 +854,26 @@ class Stillness(NamedTuple):
 class Limits(NamedTuple):
     """One sensor's thresholds at one rate: in the data's unit, with lengths of time in readings.
 
-    A field that is not listed here is that of ``Thresholds``.
+    A field that is not listed here means the same as in ``Thresholds``.
 
     Attributes
     ----------
     stuck_after : int
         ``persistence_seconds`` in readings.
     stillness : Stillness or None
-        What excuses a still spell. With None, every spell of ``stuck_after`` fails.
+        What can excuse a stuck spell, a run of readings that hardly change. With None, every spell
+        of ``stuck_after`` readings fails.
     spike_by_vote : bool
         Whether despiking is by method B.
     spike_half_window : int
         The readings on each side of a despiking window's centre.
-    spike_missing_share : float
+    spike_missing_fraction : float
         ``spike_max_missing_percent`` as a fraction.
     spike_heeds_resolution : bool
         Whether a spike must be larger than rounding can explain.
     resolution : float or None
-        The logger's step. Unless the caller gave it, it is None until the readings have shown it.
+        The step to which the logger rounds. Unless the caller gave it, it is None until it has been
+        estimated from the readings.
     coarsest_resolution : float
         No logger rounds the variable to larger steps.
     as_neon : bool
@@ -859,7 +892,7 @@ class Limits(NamedTuple):
     spike_half_window: int
     spike_step: int
     spike_run: int
-    spike_missing_share: float
+    spike_missing_fraction: float
     spike_vote_fraction: float
     spike_min: float
     spike_heeds_resolution: bool
@@ -870,8 +903,12 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, values: Mapping[str, Any], sample_seconds: float, units: str) -> Self:
-        """Make the limits from one sensor's values of ``Rules.settings``, if those fit together."""
+        """Make the limits from one sensor's values of ``Rules.settings``.
+
+        Refuse values that do not fit together. ``units`` is only for the message.
+        """
         _check_range(values["range_min"], values["range_max"], f" {units}")
+        # Rounding to 9 decimals keeps floating-point error from changing a count of readings.
         window = values.get("spike_window") or round(values["spike_seconds"] / sample_seconds, 9)
         half_window = int(min(window, 2**31)) // 2
         if half_window < 2:
@@ -907,7 +944,7 @@ class Limits(NamedTuple):
             spike_half_window=half_window,
             spike_step=int(values["spike_step"]),
             spike_run=int(values["spike_run"]),
-            spike_missing_share=values["spike_max_missing_percent"] / 100,
+            spike_missing_fraction=values["spike_max_missing_percent"] / 100,
             spike_vote_fraction=values["spike_vote_fraction"],
             spike_min=values["spike_min"],
             spike_heeds_resolution="resolution" in values or not values["as_neon"],
@@ -919,7 +956,7 @@ class Limits(NamedTuple):
 
     @property
     def reach(self) -> int:
-        """Return how many readings on each side of a reading can sway its flags.
+        """Return how many readings on each side of a reading can affect its flags.
 
         The persistence test is not counted, since its reach has no limit.
         """
