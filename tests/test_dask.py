@@ -32,6 +32,7 @@ def test_the_same_call_gives_the_same_keys(tower, call):
     assert keys(first) == keys(second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_calls_that_differ_keep_their_own_values_in_one_graph(tower, call):
     """They differ in one argument, in the readings, or only in the times of those."""
@@ -80,6 +81,7 @@ def test_an_option_for_reading_changes_the_keys(tmp_path, monkeypatch):
     np.testing.assert_array_equal(both, [[1, 2], [1, np.nan]])
 
 
+@pytest.mark.slow
 def test_under_query_planning_each_call_works_or_names_the_setting(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "tests.lazy_calls", tmp_path],

@@ -202,6 +202,7 @@ def test_the_command_writes_their_times(data, tmp_path, pattern, arguments, suff
     assert "time" in names.lower()
 
 
+@pytest.mark.slow
 def test_every_file_can_be_inspected(data, no_compute):
     paths = [path for path in data.glob("field/netcdf/*") if path.suffix != ".grib2"]
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):

@@ -22,6 +22,7 @@ def examples(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if "```python" in page.read_text("utf-8")],

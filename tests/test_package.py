@@ -32,6 +32,7 @@ assert not {"pint_xarray", "cf_xarray.units"} & set(sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_importing_changes_no_global_state_and_loads_no_compiler():
     done = subprocess.run([sys.executable, "-c", IMPORT], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
@@ -57,6 +58,7 @@ def test_the_accessors_classes_are_the_registered_ones():
         assert type(getattr(xr.Dataset(), name)) is getattr(xneon, cls)
 
 
+@pytest.mark.slow
 def test_private_names_of_dependencies_are_used_in_two_modules_only():
     """Any other private attribute is one that xneon defines, or one of a named tuple's."""
     root = Path(xneon.__file__).parent

@@ -44,6 +44,7 @@ def load(data, case):
     return raw, arguments, read(folder / "points.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, 211])
 @pytest.mark.parametrize("method", ["A", "B"])
 @pytest.mark.parametrize("case", CASES)

@@ -116,6 +116,7 @@ def dying(client, marker, when, *, once=True):
     assert marker.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [False, True])
 def test_a_killed_worker_changes_no_output(
     tmp_path, archive, recipe, doomed, check_outputs, monkeypatch, large
@@ -129,6 +130,7 @@ def test_a_killed_worker_changes_no_output(
     assert check_outputs(tmp_path / "out") == ("a" if large else SITES)
 
 
+@pytest.mark.slow
 def test_an_input_that_always_kills_its_worker_fails_alone(
     tmp_path, archive, recipe, doomed, check_outputs
 ):
@@ -141,6 +143,7 @@ def test_an_input_that_always_kills_its_worker_fails_alone(
     assert check_outputs(tmp_path / "out") == "bcd"
 
 
+@pytest.mark.slow
 def test_the_local_cluster_replaces_a_worker_that_dask_has_given_up(doomed):
     before = set(doomed.nthreads())
     doomed.retire_workers(list(before), close_workers=True)
@@ -148,6 +151,7 @@ def test_the_local_cluster_replaces_a_worker_that_dask_has_given_up(doomed):
     assert doomed.submit(sum, [1, 2]).result(60) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_command_leaves_nothing_broken_and_the_next_run_finishes(
     tmp_path, archive, client, check_outputs, blow, capsys, suffix
@@ -214,6 +218,7 @@ def holding_script(folder):
     return path
 
 
+@pytest.mark.slow
 def test_a_write_that_the_disk_refuses_fails_alone(tmp_path, recipe, simulate, suffix):
     """A limit on the size of files stands in for a full disk. The script has no main guard."""
     for name, days in (("small", 0.1), ("big", 5), ("spread", 62)):
@@ -257,6 +262,7 @@ def test_a_disk_too_full_for_the_manifest_still_gives_the_summary(
     assert len(list((tmp_path / "out").glob("*.nc"))) == 8 * room
 
 
+@pytest.mark.slow
 @ZARR_ONLY
 def test_a_lost_cluster_gives_one_message(tmp_path, archive, check_outputs):
     blocked = holding_script(tmp_path)
@@ -278,6 +284,7 @@ def test_a_lost_cluster_gives_one_message(tmp_path, archive, check_outputs):
     assert f"{len(check_outputs(tmp_path / 'out'))} done" in printed
 
 
+@pytest.mark.slow
 @ZARR_ONLY
 def test_dask_jobqueue_with_a_worker_that_joins_late_and_one_that_leaves(
     tmp_path, archive, check_outputs
@@ -310,6 +317,7 @@ def test_dask_jobqueue_with_a_worker_that_joins_late_and_one_that_leaves(
     assert check_outputs(tmp_path / "out") == SITES
 
 
+@pytest.mark.slow
 @NETCDF_ONLY
 def test_dask_scheduler_and_a_worker_with_four_threads(tmp_path, archive, check_outputs):
     file = tmp_path / "scheduler.json"

@@ -75,6 +75,7 @@ def run(client):
     return lambda path, **options: xneon.reprocess(path, client=client, **options)
 
 
+@pytest.mark.slow
 def test_a_messy_archive_is_done_in_the_first_run_and_equals_the_clean_one(
     tmp_path, recipe, run, capsys, cf_errors, no_compute
 ):

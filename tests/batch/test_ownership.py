@@ -132,6 +132,7 @@ USERS_CHANGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", USERS_CHANGES)
 @pytest.mark.parametrize("manifest", ["done", "pending", "absent"])
 def test_a_manifest_does_not_make_a_users_file_xneons(run, output, site, change, manifest):
@@ -174,6 +175,7 @@ def test_an_output_that_was_never_recorded_is_replaced(run, output, lose):
     assert not list(output.parent.glob("*.damaged"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample", ["format-1", "network-1", "checksum-1"])
 @pytest.mark.parametrize("manifest", ["done", "pending", "absent"])
 def test_the_folders_of_earlier_releases_are_updated(tmp_path, client, sample, manifest):
@@ -235,6 +237,7 @@ def scatter(path, elsewhere, site, chance):
     return contents(path) | contents(target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_no_foreign_byte_changes(tmp_path, run, site, suffix, seed):
     chance = random.Random(f"{seed}{suffix}")

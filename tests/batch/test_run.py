@@ -91,6 +91,7 @@ def test_one_large_input_uses_every_worker(
     assert not (tmp_path / "out/.xneon-partial").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("spread")
 def test_every_worker_looks_through_and_reads_a_long_text_input(
     tmp_path, recipe, run, client, simulate, by_hand, assert_same, monkeypatch

@@ -248,7 +248,7 @@ def test_a_row_is_not_compared_with_every_input(tmp_path, jobs, monkeypatch):
     for number in range(100):
         (tmp_path / f"archive/s{number}.nc").touch()
     compared = []
-    monkeypatch.setattr(_site_table, "comparable", lambda name: compared.append(name) or name)
+    monkeypatch.setattr(_site_table, "comparable_name", lambda name: compared.append(name) or name)
     jobs("site,altitude\n" + "".join(f"s{number},1\n" for number in range(100)))
     assert len(compared) < 500
 

@@ -65,6 +65,7 @@ def test_a_cluster_that_never_gets_a_worker(two_sites, impatient, empty):
     assert report.error.str.contains("no worker for 1 seconds").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [False, True])
 def test_a_cluster_whose_workers_are_gone_for_good(
     two_sites, impatient, empty, monkeypatch, spread

@@ -41,6 +41,7 @@ def example(heading):
     return CONTRIBUTING.split(heading)[1].split("```")[1].partition("\n")[2]
 
 
+@pytest.mark.slow
 def test_the_manuals_new_producer_and_new_kind(tmp_path):
     copy = tmp_path / "xneon"
     shutil.copytree(Path(xneon.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))

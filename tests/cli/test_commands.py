@@ -31,6 +31,7 @@ def station(tmp_path):
     return tmp_path / "station.nc"
 
 
+@pytest.mark.slow
 def test_demo_says_that_it_is_simulated_and_leaves_nothing_behind(tmp_path):
     command = [sys.executable, "-m", "xneon", "demo"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -41,6 +42,7 @@ def test_demo_says_that_it_is_simulated_and_leaves_nothing_behind(tmp_path):
     assert (done.stderr, list(tmp_path.iterdir())) == ("", [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unbuffered", ["", "1"])
 def test_a_reader_that_stops_early_is_no_error(station, unbuffered):
     reading, writing = os.pipe()

@@ -80,6 +80,7 @@ def compiled(run):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_the_same_results_and_one_warning(run, compiled, condition):
     results, said = run(CONDITIONS[condition])

@@ -91,6 +91,7 @@ def test_nothing_is_loaded_from_another_users_folder(home, monkeypatch):
     assert call(home) == (3, False)
 
 
+@pytest.mark.slow
 def test_two_processes_fill_it_at_once(home):
     (home.parent / "loops.py").write_text(SOURCE.format(factor=2))
     script = "import loops; print(flush=True); input(); assert loops.scale({0}) == 2 * {0}"

@@ -374,6 +374,7 @@ CALLS = [
 ]
 
 
+@pytest.mark.slow
 @given(
     st.sets(st.sampled_from(sorted(UNRELATED))),
     st.sets(st.sampled_from(range(len(CALLS))), max_size=4),

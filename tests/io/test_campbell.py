@@ -311,6 +311,7 @@ def test_a_frame_with_a_stray_number_is_left_out():
     )
 
 
+@pytest.mark.slow
 def test_any_damage_gives_a_table_or_an_input_error():
     columns, times = series(40, [5, 6, 20])
     types = {kind: kind for kind, _, _ in TYPES}

@@ -321,6 +321,7 @@ def test_a_loggers_folder_through_a_recipe(data, tmp_path, folder):
     assert result.sea_level_pressure.sel(time="2024-06-01 01:00") == approx(100.299, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "words", "mean"),
     [
@@ -369,6 +370,7 @@ def test_the_commands_read_them_without_a_word(path, tmp_path, capsys, pattern, 
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "name"),
     [

@@ -199,6 +199,7 @@ FUZZED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(120)
 @pytest.mark.parametrize("pattern", FUZZED)
 def test_fuzzed_files(data, tmp_path, pattern, rounds=8):
@@ -210,6 +211,7 @@ def test_fuzzed_files(data, tmp_path, pattern, rounds=8):
         assert_survives(lambda: xneon.open_dataset(tmp_path / path.name))
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(120)
 @pytest.mark.filterwarnings("ignore:Possible nested set")
 @pytest.mark.parametrize(

@@ -44,6 +44,7 @@ UNITS_LOST_IN_R = ("*.ict", "HOBO*")
 
 
 # SMET has no line of names for read.csv.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "way"), [(p, w) for p in TABLES for w in WAYS if (p, w) != ("DAV*", "R")]
 )

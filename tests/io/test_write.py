@@ -109,6 +109,7 @@ def test_a_failure_leaves_the_old_file_whole(tmp_path, name):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "old")]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 def test_a_refused_write_names_its_cause(tmp_path):
     script = """

@@ -194,6 +194,7 @@ def check_that_names_do_not_matter(ds, monkeypatch):
     return expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pattern",
     [
@@ -229,6 +230,7 @@ VARIABLES = st.tuples(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(VARIABLES, min_size=4, max_size=12, unique_by=lambda each: each[0][0]))
 def test_any_mix_gives_the_same_results_under_any_names(variables):
     ds = xr.Dataset(coords={"time": pd.date_range("2024-01-01", periods=3, freq="h")})

@@ -41,6 +41,7 @@ def ds():
     return ds.assign(co2=(ds.t.dims, 420 + ds.t.values, attrs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_a_result_is_cf_and_survives_a_file(ds, call, cf_errors, tmp_path):
     before = ds.copy(deep=True)
@@ -75,6 +76,7 @@ MORE_CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [*CALLS, *MORE_CALLS])
 def test_a_lazy_result_goes_to_zarr_as_it_is(ds, call, tmp_path):
     uneven = ds.chunk(time=(5, 50, 41), site=(1, 2))

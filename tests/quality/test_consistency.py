@@ -13,6 +13,7 @@ from tests.quality.test_properties import SEEDS
 LIMIT = {"consistency_max": 0.05}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:All-NaN")
 @given(SEEDS)
 def test_the_flag_follows_its_definition_for_any_chunks(seed):

@@ -20,6 +20,7 @@ def inner_flags(result, name="air_pressure"):
     return int(result[f"{name}_flag"][..., 1:-1].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["real", "rounded"])
 def test_both_rates(which, request):
     real = which == "real"
@@ -120,6 +121,7 @@ def test_a_moved_barometer_and_one_that_is_reduced_already():
         barometer(weather(500) + 18).baro.screen(altitude=1656)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::xneon.InputWarning")
 @given(SEEDS, st.sampled_from([2, 3]), st.sampled_from(["1min", "10min"]))
 def test_what_is_told_from_the_readings_does_not_depend_on_the_chunks(seed, digits, step):

@@ -78,6 +78,7 @@ def test_only_a_few_chunks_are_held_at_once(accessor, outage):
     assert most[0] <= 5
 
 
+@pytest.mark.slow
 def test_a_chunked_file_and_data_that_are_on_a_cluster(tmp_path):
     raw = simulate_plate(0.3)
     raw.to_netcdf(tmp_path / "raw.nc")

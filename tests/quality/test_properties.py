@@ -50,6 +50,7 @@ def some_chunks(rng, length):
     return tuple(np.diff(np.unique([0, length, *np.minimum(cuts, length)])).tolist())
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(SEEDS, LIMITS)
 def test_flags_follow_the_definitions_for_any_chunks(seed, limits):
@@ -61,6 +62,7 @@ def test_flags_follow_the_definitions_for_any_chunks(seed, limits):
         np.testing.assert_array_equal(result[f"air_pressure_{test}_flag"], expected, test)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(SEEDS, LIMITS, st.sampled_from(["first", "first_valid"]))
 def test_untidy_stamps_give_the_same_bits_eager_and_chunked(seed, limits, rule):

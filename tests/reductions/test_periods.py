@@ -47,6 +47,7 @@ def test_two_calibrations_in_one_day(labels, source):
     assert found == pytest.approx(altimeter.altimeter_setting_uncertainty.values[0] / 2**0.5)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), turns=st.booleans(), chunk=st.sampled_from([None, 5, 61]))
 def test_means_and_means_of_means_agree_with_the_covariance_matrix(seed, turns, chunk):
     rng = np.random.default_rng(seed)
@@ -116,6 +117,7 @@ def test_the_soils_storage_sees_the_step_between_two_calibrations():
     np.testing.assert_allclose(found.soil_heat_storage_uncertainty[1:-1], [0, 0, step, step, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", ["1D", "MS"])
 def test_the_interval_covers_the_truth_of_simulated_sensors(period):
     rng = np.random.default_rng(0)

@@ -89,6 +89,7 @@ def test_calibrations_before_start_still_count(raw):
     assert not raw.shf.screen(PLATE, start="2024-06-01T03:00").soil_heat_flux_in_situ_flag.any()
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 10**6))
 def test_any_chunks_give_the_same_bits_for_plates_with_schedules_of_their_own(seed):

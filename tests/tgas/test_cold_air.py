@@ -63,6 +63,7 @@ def test_the_inverse_is_exact(kelvin, formula, over):
     assert back.saturation_temperature.item() == pytest.approx(kelvin, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", REFERENCES)
 @pytest.mark.parametrize("kelvin", [200.0, 300.0])
 def test_a_dew_points_uncertainty_against_gtc(formula, kelvin, both_paths):

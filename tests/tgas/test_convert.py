@@ -69,6 +69,7 @@ def test_every_pair_for_another_gas_agrees_with_gtc(source, humidity):
         assert_matches(convert(ds, source, to, "CO2"), reference.amount(to, partial, CO2, p, t, e))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", WATER_UNITS)
 def test_every_pair_agrees_with_monte_carlo(source):
     rng, draws = np.random.default_rng(1), 40_000
@@ -86,6 +87,7 @@ def test_every_pair_agrees_with_monte_carlo(source):
         assert propagated == pytest.approx(simulated, rel=4 / np.sqrt(2 * draws))
 
 
+@pytest.mark.slow
 @in_the_cold
 @pytest.mark.parametrize("gas", ["H2O", "CH4"])
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ def psychrometer(bulb, t, p):
     return saturation(bulb, p) - coefficient * p * (t - bulb)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kelvin", "depression"), [(303.0, 9.0), (262.0, 1.0), (275.0, 4.0)])
 def test_both_ways_against_gtc(kelvin, depression, both_paths):
     t, p, bulb = GTC.ureal(kelvin, 0.2), GTC.ureal(9e4, 100), GTC.ureal(kelvin - depression, 0.1)

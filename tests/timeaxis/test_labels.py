@@ -29,6 +29,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_loggers_end_label_survives(data, change, tmp_path):
     path = data / "field/text/CH-OE2_TOA5.dat"

@@ -21,6 +21,7 @@ def same(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 @pytest.mark.parametrize("bounds", [True, False])
 def test_average_and_process_give_the_mean_over_time(seed, bounds):
@@ -137,6 +138,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*are left out")
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize("seed", [1, 2, 5, 9])
@@ -174,6 +176,7 @@ def write_text(logger, path):
     path.write_text("\n".join([*head, '"TS","degC"', f'"","{processing}"', *rows, ""]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["process", "average"])
 def test_text_netcdf_and_a_recipe_give_the_same_result(call, tmp_path):
     means, loggers = partial(getattr(xneon, call), variable="TA", period="1h"), {}
@@ -194,6 +197,7 @@ def test_text_netcdf_and_a_recipe_give_the_same_result(call, tmp_path):
             same(result.TA, expected.TA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_a_time_in_any_zone_selects_the_same_rows(seed, tmp_path):
     logger = random_logger(seed, jitter=False, labels=("", "start"))

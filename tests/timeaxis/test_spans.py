@@ -224,6 +224,7 @@ def test_a_period_means_the_same_in_every_call(period, like):
         np.testing.assert_allclose(mean, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stretches", [[("1s", 8_000_000)], [("2s", 4_000_000), ("1s", 4_000_000)]])
 @pytest.mark.parametrize("call", [xneon.average, xneon.process, xneon.screen])
 def test_a_long_axis_is_not_copied(stretches, call):

@@ -142,6 +142,7 @@ def test_each_function(both_paths, number):
     check(both_paths, lambda m, x: FORMS[number](m, *x[:2]), np.random.default_rng(number))
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(seed=st.integers(0, 2**32))
 def test_random_expressions(both_paths, seed):

@@ -12,6 +12,7 @@ from tests.datasets import network
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
+@pytest.mark.slow
 def test_workers_compute_the_same_and_their_warning_reaches_the_client():
     ds = network(times=50_000)
     ds["t"][:, ::100] = -9999
@@ -28,6 +29,7 @@ def test_workers_compute_the_same_and_their_warning_reaches_the_client():
     xr.testing.assert_identical(result, expected)
 
 
+@pytest.mark.slow
 def test_a_mean_of_values_whose_bounds_are_persisted_on_a_cluster():
     hourly = xneon.average(network(), "t", period="1h")
     with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster):
@@ -35,6 +37,7 @@ def test_a_mean_of_values_whose_bounds_are_persisted_on_a_cluster():
     xr.testing.assert_allclose(daily, xneon.average(hourly, "t", period="1D"))
 
 
+@pytest.mark.slow
 def test_a_mean_of_a_result_whose_budget_is_persisted_on_a_cluster():
     result = network().baro.sea_level(uncertainty="budget")
     mean = {"variable": "sea_level_pressure", "period": "1D", "uncertainty": "budget"}
@@ -47,6 +50,7 @@ def test_a_mean_of_a_result_whose_budget_is_persisted_on_a_cluster():
         xr.testing.assert_allclose(found, spread)
 
 
+@pytest.mark.slow
 def test_a_function_that_no_worker_could_unpickle():
     notebook = {"__name__": "__main__", "lock": threading.Lock()}
     exec("def f(t, p):\n    with lock:\n        return t * (1e5 / p) ** 0.2857", notebook)

@@ -81,6 +81,7 @@ def values(low, high):
     return npst.arrays(float, WIDTH + 5, elements=elements, fill=st.nothing())
 
 
+@pytest.mark.slow
 @given(t=values(200, 330), rh=values(-5, 110), p=values(3e4, 1.1e5), u=values(0, 2))
 def test_the_fast_path_gives_the_plain_paths_results(both_paths, t, rh, p, u):
     ds = dataset(t=(t, "K", 0.1), rh=(rh, "%"), p=(p, "Pa", 20)).assign(

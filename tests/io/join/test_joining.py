@@ -105,6 +105,7 @@ def assert_holds(ds, frame):
         assert_allclose(ds[name], frame[name], rtol=1e-7)
 
 
+@pytest.mark.slow
 @given(data=st.data(), cuts=st.sets(st.integers(1, 47), max_size=4))
 def test_a_series_split_at_random_joins_back_to_itself(tmp_path_factory, data, cuts):
     path, whole = tmp_path_factory.mktemp("split"), series()

@@ -49,6 +49,7 @@ def test_neons_own_fixtures_of_soil_temperature(data):
     assert ds.soil_temperature_quality_metrics.sel(soil_temperature_test="range")[0] == 100
 
 
+@pytest.mark.slow
 def test_sjer_from_an_r_package(data, cf_errors):
     whole = xneon.open_neon(data / "neon/soil")
     ds = whole.sel(site="SJER", time="2022-06")

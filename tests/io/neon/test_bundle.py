@@ -28,7 +28,7 @@ def profile(onaq):
     return xneon.open_neon(onaq, period="9min")
 
 
-def test_the_lowest_level_of_a_real_day(profile, cf_errors):
+def test_the_lowest_level_of_a_real_day(profile):
     assert profile[CO2].dims == ("site", "level", "time")
     assert (profile[CO2].gas, profile[CO2].quantity) == ("CO2", "dry_mole_fraction")
     assert_array_equal(profile.height, [[0.57, 2.36, 4.57, 8.65]])
@@ -41,7 +41,21 @@ def test_the_lowest_level_of_a_real_day(profile, cf_errors):
     assert_array_equal(
         lowest.time_bounds[0], pd.to_datetime(["2019-06-05 00:29:30", "2019-06-05 00:38:30"])
     )
-    assert cf_errors(profile.isel(time=slice(4))) == []
+
+
+@pytest.mark.slow
+def test_a_real_day_is_valid_cf(profile, cf_errors):
+    # The checker's time grows with the square of the number of variables, so it gets few at once.
+    few_rows = profile.isel(time=slice(4))
+    streams = [
+        [name, *variable.ancillary_variables.split()]
+        for name, variable in profile.items()
+        if "ancillary_variables" in variable.attrs
+    ]
+    in_streams = {name for stream in streams for name in stream}
+    assert len(in_streams) > 80
+    for stream in streams:
+        assert cf_errors(few_rows.drop_vars(in_streams - set(stream))) == []
 
 
 def test_wet_to_dry_water_gives_neons_own(profile):

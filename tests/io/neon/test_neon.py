@@ -31,6 +31,7 @@ def test_stacked_tables_of_three_products(puum, data):
     assert_array_equal(plate.soil_heat_flux_count, rows.SHFNumPts.fillna(0))
 
 
+@pytest.mark.slow
 def test_a_download_is_valid_cf(puum, data, cf_errors):
     assert cf_errors(puum.isel(time=slice(4))) == []
     assert cf_errors(xneon.open_neon(data / "neon/blde")) == []

@@ -28,6 +28,7 @@ def written(times, order, mark, year):
     return times.strftime(f"{form} %H:%M")
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     start=st.datetimes(pd.Timestamp("1995"), pd.Timestamp("2035")),

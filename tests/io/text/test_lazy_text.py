@@ -139,6 +139,7 @@ def mishap(rng, folder, days):
     return rng.choice([*options, {"rename": {"BP": "p"}, "units": {"RH": "percent"}}])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_an_archive_reads_as_if_each_file_were_read_with_care(tmp_path, seed):
     for day in range(12):

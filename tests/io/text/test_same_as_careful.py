@@ -130,6 +130,7 @@ def compare(seed, folder):
     return not careful.called
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 400, 100))
 def test_random_tables_with_random_damage(tmp_path, first):
     assert sum(compare(seed, tmp_path) for seed in range(first, first + 100)) > 60

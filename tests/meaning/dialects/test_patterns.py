@@ -28,6 +28,7 @@ def nested(key, value):
     return value
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(60)
 @pytest.mark.parametrize(
     ("key", "value"),
