@@ -396,8 +396,9 @@ def _with_unused_option_warnings(
             }
     updated_entries = dict(entries)
     for name, unused_options in unused_by_input.items():
+        # Each warning begins with its option, which a recipe has in its table [read].
         new_warnings = [
-            f"read.{unused_option_warning(option)}"
+            "read." + str(unused_option_warning(option))
             for option in unused_options
             if option not in used_options
         ]
