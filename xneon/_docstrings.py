@@ -17,8 +17,9 @@ _RESULT = {
     "uncertainty": """
         uncertainty : {"none", "standard", "expanded", "budget"}, default "expanded"
             How much of the uncertainty comes back. ``"standard"`` gives ``<name>_uncertainty``.
-            ``"expanded"`` adds the 95 % ``<name>_expanded_uncertainty``, with its coverage factor
-            and degrees of freedom. ``"budget"`` also adds the contribution of each source.
+            ``"expanded"`` adds the 95 % ``<name>_expanded_uncertainty`` and its coverage factor.
+            ``"budget"`` also adds the contribution of each source. There is no uncertainty if
+            neither an input nor the method has one.
         """,
     "name": """
         name : str, optional

@@ -28,11 +28,11 @@ from xneon._version import __version__
 from xneon.companions._sources import partial_sentence
 from xneon.io._open import FILES_READ, LEFT_OUT
 from xneon.io._output_folder import (
+    FRACTION_KEYS,
     MANIFEST,
     MANIFEST_FORMAT,
     OUTPUT_BYTES,
     OUTPUT_CHECKSUM,
-    SHARES,
     ManifestEntry,
     is_in_place,
     read_manifest,
@@ -200,7 +200,7 @@ def _report_row(entry: ManifestEntry, status: str, folder: Path) -> dict[str, An
         "end": entry.get("end", ""),
     }
     fractions_by_result = entry.get("shares", {})
-    for key in SHARES:
+    for key in FRACTION_KEYS:
         row[key] = max(
             (fractions[key] for fractions in fractions_by_result.values()), default=np.nan
         )
@@ -230,11 +230,11 @@ def _output_lines(report: pd.DataFrame) -> list[str]:
     """
     if report.empty:
         return []
-    rows = [["input", "files", "left out", "from", "to", *SHARES]]
+    rows = [["input", "files", "left out", "from", "to", *FRACTION_KEYS]]
     for name, row in report.iloc[:_MOST_ROWS].iterrows():
         file_counts = [str(len(row[key])) for key in (FILES_READ, LEFT_OUT)]
         span_to_the_minute = [row[key][:16].replace("T", " ") for key in ("start", "end")]
-        percentages = [f"{100 * row[key]:.1f} %" for key in SHARES]
+        percentages = [f"{100 * row[key]:.1f} %" for key in FRACTION_KEYS]
         rows.append([str(name), *file_counts, *span_to_the_minute, *percentages])
     lines = [text_table(rows, numeric_from=1)]
     if len(report) > _MOST_ROWS:

@@ -37,7 +37,7 @@ from xneon.batch._step_arguments import (
 from xneon.catalog._quantities import ALTITUDE, Kind
 from xneon.io._archive import walk
 from xneon.io._options import Options
-from xneon.io.text._cells import GAPS, fold_name, is_formula_error, unprotect
+from xneon.io.text._cells import MISSING_MARKERS, fold_name, is_formula_error, unprotect
 from xneon.io.text._columns import match_name_and_units, may_be_padding, names_and_units
 from xneon.io.text._open_sheet import SheetOpener
 from xneon.io.text._rows import ZONED_TIME
@@ -282,7 +282,9 @@ class _TableReader:
 
         cells = self._sheet.text(column)
         is_error = np.array([is_formula_error(cell) for cell in cells], bool)
-        is_blank = cells.isin(GAPS) | cells.str.lower().isin(_WORDS_FOR_NO_DATE) | is_error
+        is_blank = (
+            cells.isin(MISSING_MARKERS) | cells.str.lower().isin(_WORDS_FOR_NO_DATE) | is_error
+        )
         cells = cells.mask(is_blank, "").str.replace(r"^(19|20)\d\d$", date_of_year, regex=True)
         times = parse_times(cells, lambda row: self._sheet.where(row, column), self._time_hints)
         dates: list[pd.Timestamp | None] = []

@@ -211,7 +211,7 @@ class Companions:
         expected = self.measurement.unit
         text = variable.attrs.get("units")
         unit = expected if text in (None, expected.text) else parse_unit(text, repr(name))
-        fits = unit.fits(expected) and not unit.may_be_share_of(expected)
+        fits = unit.fits(expected) and not unit.may_be_fraction_of(expected)
         if not fits or variable.dtype.kind not in "iuf":
             raise InputError(
                 f"{name!r} ({variable.dtype}, in {text!r}) does not fit {self.measurement.name!r}, "

@@ -577,7 +577,7 @@ def given_amount(
     expected = parse_unit("1") if relative else operand.unit
     unit = expected if units in (None, expected.text) else parse_unit(units, option(argument))
     # "2 %" of a mole fraction could be either a relative or an absolute uncertainty.
-    is_unclear = unit.may_be_share_of(expected) and not relative and not expected.has("percent")
+    is_unclear = unit.may_be_fraction_of(expected) and not relative and not expected.has("percent")
     if is_unclear or not unit.fits(expected):
         raise InputError(
             f"An uncertainty in {units!r} does not fit {operand.name!r}, which is in "

@@ -20,7 +20,8 @@ def check_source(encoding: Mapping[Any, Any]) -> None:
 
     ``encoding`` is the variable's. A file that is remote, or no longer exists, is not checked.
     """
-    if isinstance(source := encoding.get("source"), str):
+    source = encoding.get("source")
+    if isinstance(source, str):
         with suppress(OSError):
             status = Path(source).stat()
             _check_once(source, status.st_size, status.st_mtime_ns)

@@ -26,7 +26,7 @@ ManifestEntry = dict[str, Any]
 OUTPUT_BYTES = "output_bytes"
 OUTPUT_CHECKSUM = "output_sha256"
 # For each result, an entry's "shares" holds the fraction of values that are missing, and flagged.
-SHARES = ("missing", "flagged")
+FRACTION_KEYS = ("missing", "flagged")
 # The fields of an entry that hold a text, or a list of texts.
 _TEXT_FIELD_TYPES = {
     "output": str,
@@ -127,7 +127,7 @@ def _are_valid_fractions(by_result: object) -> bool:
     """Tell whether each result has numbers for its fractions of missing and of flagged values."""
     return isinstance(by_result, dict) and all(
         isinstance(fractions, dict)
-        and all(isinstance(fractions.get(key), int | float) for key in SHARES)
+        and all(isinstance(fractions.get(key), int | float) for key in FRACTION_KEYS)
         for fractions in by_result.values()
     )
 

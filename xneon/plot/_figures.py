@@ -166,7 +166,7 @@ def _half_width_factor(
     unit = try_unit(units_text(annotated.variables[name]))
     scale = 1.0
     if uncertainty_unit and unit and uncertainty_unit.text != unit.text:
-        if uncertainty_unit.may_be_share_of(unit) or not uncertainty_unit.fits(unit):
+        if uncertainty_unit.may_be_fraction_of(unit) or not uncertainty_unit.fits(unit):
             warn(
                 f"{uncertainty_name!r} is in {uncertainty_unit.text!r} and {name!r} in "
                 f"{unit.text!r}, so no band is drawn. For a relative uncertainty use "

@@ -113,12 +113,16 @@ class Sensor(Protocol):
         """Return the contributions to the standard uncertainty of each value, by name."""
 
     def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+        self,
+        series: GriddedReadings,
+        kept_values: Array,
+        statistics: Statistics,
+        windows: SlotWindows,
     ) -> dict[str, Array]:
         """Return the contributions to the standard uncertainty of each window's mean, by name.
 
-        The standard error is not among them. ``kept`` holds the values, with NaN where the tests
-        blanked them, and ``figures`` holds their statistics for each window.
+        The standard error is not among them. ``kept_values`` holds the values, with NaN where the tests
+        blanked them, and ``statistics`` holds their statistics for each window.
         """
 
 
@@ -140,7 +144,11 @@ class Uncalibrated:
         return {}
 
     def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+        self,
+        series: GriddedReadings,
+        kept_values: Array,
+        statistics: Statistics,
+        windows: SlotWindows,
     ) -> dict[str, Array]:
         """Return no terms of uncertainty for the means."""
         return {}

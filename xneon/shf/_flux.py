@@ -173,14 +173,18 @@ class _PlateSensor:
         return {"calibration": self._plate.u_a1 * series.values}
 
     def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+        self,
+        series: GriddedReadings,
+        kept_values: Array,
+        statistics: Statistics,
+        windows: SlotWindows,
     ) -> dict[str, Array]:
         """Return the calibration's uncertainty term for each window's mean (Eq. 26), in W m-2.
 
         A window with only one reading gets the relative uncertainty of a reading, ``u_a1``.
         """
-        relative = np.where(figures.number == 1, self._plate.u_a1, self._plate.u_a3)
-        return {"calibration": relative * figures.mean}
+        relative = np.where(statistics.number == 1, self._plate.u_a1, self._plate.u_a3)
+        return {"calibration": relative * statistics.mean}
 
 
 class _PlainPlate(_PlateSensor):
@@ -202,10 +206,16 @@ class _PlainPlate(_PlateSensor):
         return super().reading_terms(series) | self._plain_terms(series.values)
 
     def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+        self,
+        series: GriddedReadings,
+        kept_values: Array,
+        statistics: Statistics,
+        windows: SlotWindows,
     ) -> dict[str, Array]:
         """Return each window mean's uncertainty terms: calibration, deflection and temperature."""
-        return super().mean_terms(series, kept, figures, windows) | self._plain_terms(figures.mean)
+        return super().mean_terms(series, kept_values, statistics, windows) | self._plain_terms(
+            statistics.mean
+        )
 
     def _plain_terms(self, flux: Array) -> dict[str, Array]:
         """Return the uncertainty terms of deflection and temperature, in W m-2.
@@ -281,30 +291,34 @@ class _SelfCalibratingPlate(_PlateSensor):
         return super().reading_terms(series) | logger
 
     def mean_terms(
-        self, series: GriddedReadings, kept: Array, figures: Statistics, windows: SlotWindows
+        self,
+        series: GriddedReadings,
+        kept_values: Array,
+        statistics: Statistics,
+        windows: SlotWindows,
     ) -> dict[str, Array]:
         """Return each window mean's uncertainty terms: calibration and logger (Eq. 27 to 35).
 
         The logger's terms are taken at the window's most uncertain reading, and are NaN for an
-        empty window. ``kept`` holds the fluxes that go into the means, and NaN in the other slots
+        empty window. ``kept_values`` holds the fluxes that go into the means, and NaN in the other slots
         of the time grid.
         """
-        candidate_slots = _slots_of_largest_flux(kept, series.calibration, windows)
+        candidate_slots = _slots_of_largest_flux(kept_values, series.calibration, windows)
         for_reading = self._logger_terms(series, candidate_slots, for_mean=False)
         for_mean = self._logger_terms(series, candidate_slots, for_mean=True)
         logger_variance = sum(term**2 for term in for_reading.values())
-        variance = (self._plate.u_a1 * kept[candidate_slots]) ** 2 + logger_variance
+        variance = (self._plate.u_a1 * kept_values[candidate_slots]) ** 2 + logger_variance
 
         # Sorted by window and then by falling variance, each window's first candidate is its worst.
         window_numbers = windows.window_numbers(candidate_slots)
         order = np.lexsort((-variance, window_numbers))
         filled_windows, first_indices = np.unique(window_numbers[order], return_index=True)
         worst_indices = order[first_indices]
-        has_one_reading = figures.number[filled_windows] == 1
+        has_one_reading = statistics.number[filled_windows] == 1
 
-        terms = super().mean_terms(series, kept, figures, windows)
+        terms = super().mean_terms(series, kept_values, statistics, windows)
         for name in _LOGGER_TERMS:
-            terms[name] = np.full(len(figures.mean), np.nan)
+            terms[name] = np.full(len(statistics.mean), np.nan)
             terms[name][filled_windows] = np.where(
                 has_one_reading, for_reading[name][worst_indices], for_mean[name][worst_indices]
             )

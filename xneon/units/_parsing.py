@@ -207,7 +207,7 @@ class Unit:
         """Tell whether a unit, given by its full name such as "percent", is one of the factors."""
         return any(factor == name for factor, _ in self.factors)
 
-    def may_be_share_of(self, other: "Unit") -> bool:
+    def may_be_fraction_of(self, other: "Unit") -> bool:
         """Tell whether an uncertainty in this unit could be a fraction of a value in ``other``.
 
         An uncertainty of 1 % beside a value in ppm could be relative or absolute. The same holds

@@ -22,7 +22,7 @@ from xneon._typing import Array
 from xneon.io._archive import InputFile
 from xneon.io._parts import is_strictly_increasing
 from xneon.io.neon._products import FileName, NeonProduct, release_of
-from xneon.io.text._cells import GAPS, fold_name, normalize_cell
+from xneon.io.text._cells import MISSING_MARKERS, fold_name, normalize_cell
 from xneon.io.text._open_sheet import SheetOpener
 from xneon.io.text._times import TimeHints, Times
 
@@ -184,7 +184,7 @@ class FileColumns:
             labels["published"] = np.where(np.isnat(published), labels["published"], seconds)
         if (column := self.find("release")) is not None:
             codes, cells = pd.factorize(self._sheet.text(column))
-            tags = ["" if cell in GAPS else normalize_cell(cell) for cell in cells]
+            tags = ["" if cell in MISSING_MARKERS else normalize_cell(cell) for cell in cells]
             labels["release"] = LabelColumn(codes, tags)
         labels["site"] = self._sites()
         labels["position"] = self._positions()
@@ -238,7 +238,9 @@ class FileColumns:
         """
         codes, cells = pd.factorize(self._sheet.text(column))
         labels = [normalize_cell(cell).upper().lstrip("'") for cell in cells]
-        is_wrong = np.array([label in GAPS or not re.fullmatch(pattern, label) for label in labels])
+        is_wrong = np.array(
+            [label in MISSING_MARKERS or not re.fullmatch(pattern, label) for label in labels]
+        )
         self.refuse_any(is_wrong[codes], column, f"is not the code of {what}")
         return LabelColumn(codes, labels)
 

@@ -542,8 +542,8 @@ class BulkBody:
     spans: list[_BlockSpan]
     edges: list[int]
     skipped_lines: Array
-    odd_lines: Array
-    odd_values: Array
+    irregular_lines: Array
+    irregular_values: Array
 
     def __len__(self) -> int:
         return self.edges[-1] - len(self.skipped_lines)
@@ -557,11 +557,11 @@ class BulkBody:
             # The irregular lines in this block. The scan leaves them NaN, so their values from the
             # careful reader are filled in.
             block_edges = self.edges[block_index : block_index + 2]
-            irregular = slice(*np.searchsorted(self.odd_lines, block_edges))
+            irregular = slice(*np.searchsorted(self.irregular_lines, block_edges))
             for column, array, values in zip(columns, arrays, from_block, strict=True):
                 if irregular.stop > irregular.start:
-                    lines_in_block = self.odd_lines[irregular] - self.edges[block_index]
-                    values[lines_in_block] = self.odd_values[column, irregular]
+                    lines_in_block = self.irregular_lines[irregular] - self.edges[block_index]
+                    values[lines_in_block] = self.irregular_values[column, irregular]
                 array[positions] = values[wanted]
         return arrays
 
@@ -627,8 +627,8 @@ class BulkSheet(Sheet):
             spans=survey.spans,
             edges=survey.edges,
             skipped_lines=skipped,
-            odd_lines=irregular_lines,
-            odd_values=irregular_values,
+            irregular_lines=irregular_lines,
+            irregular_values=irregular_values,
         )
         # A number in a column of text can also contradict the decimal mark that was guessed.
         for column, kind in enumerate(shape.pattern.kinds):
@@ -701,7 +701,7 @@ class BulkSheet(Sheet):
         if column in self._survey.numbers:
             # The caller takes the array over. A second call reads the file again.
             by_line = self._survey.numbers.pop(column)
-            values = self._merge_into_rows(by_line, self._body.odd_values[column])
+            values = self._merge_into_rows(by_line, self._body.irregular_values[column])
         rows_with_words = self._irregular_rows[self._irregular_cell_is_word[column]]
         return (values if self._lazily else values[:]), rows_with_words
 
@@ -816,7 +816,7 @@ class BulkSheet(Sheet):
         The items of the irregular rows are written into ``by_line``, in place. Lines that hold no
         data, such as comments, are left out of the result.
         """
-        by_line[self._body.odd_lines] = by_irregular_row
+        by_line[self._body.irregular_lines] = by_irregular_row
         skipped = self._body.skipped_lines
         return np.delete(by_line, skipped) if len(skipped) else by_line
 

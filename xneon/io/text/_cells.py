@@ -19,7 +19,9 @@ _USUAL_MARKERS = (
     *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NV"),
 )
 # The cells that stand for a missing value in any table.
-GAPS = frozenset(form for word in _USUAL_MARKERS for form in (word, word.lower(), word.upper()))
+MISSING_MARKERS = frozenset(
+    form for word in _USUAL_MARKERS for form in (word, word.lower(), word.upper())
+)
 _USUAL_MISSING_CODE = -9999.0
 # So many values fit the processor's cache, and are compared with all codes while they are there.
 _VALUES_IN_CACHE = 2**15
@@ -85,7 +87,7 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """Tell whether a cell is text, rather than a number, a date or a missing-value marker."""
-    return cell not in GAPS and not is_number(cell) and not DATE.match(cell)
+    return cell not in MISSING_MARKERS and not is_number(cell) and not DATE.match(cell)
 
 
 def is_formula_error(cell: str) -> bool:
@@ -119,7 +121,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
     A missing-value marker gives NaN, and ``true`` and ``false`` give 1 and 0. Any other cell that
     is not a number gives None.
     """
-    if cell in GAPS:
+    if cell in MISSING_MARKERS:
         return float("nan")
     if _NUMBER[decimal].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[decimal]))
@@ -129,7 +131,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
 def missing_markers(table: Table) -> frozenset[str]:
     """Return the missing-value markers that are text: the usual ones, and the dialect's own."""
     markers = {str(marker).strip() for marker in table.get("missing", ())}
-    return GAPS | {marker for marker in markers if not is_number(marker)}
+    return MISSING_MARKERS | {marker for marker in markers if not is_number(marker)}
 
 
 def missing_codes(table: Table) -> list[float]:

@@ -27,7 +27,7 @@ from xneon._user_files import Table
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
 from xneon.io.text._cells import (
     DATE,
-    GAPS,
+    MISSING_MARKERS,
     fold_name,
     is_formula_error,
     is_number,
@@ -301,7 +301,7 @@ def _layout_with_own_names(
     # No separator gives a table, so try a single column: a name with only numbers below it.
     start = names_line or 0
     header, *cells = lines[start : start + HEAD_LINES]
-    if is_word(header) and all(cell in GAPS or is_number(cell) for cell in cells):
+    if is_word(header) and all(cell in MISSING_MARKERS or is_number(cell) for cell in cells):
         names = split_line(header, "\t")
         return TableLayout("\t", names, notes={}, logger=[], first_data_line=start + 1)
     where = f"its first {HEAD_LINES} lines" if names_line is None else f"line {names_line + 1}"
@@ -434,7 +434,7 @@ def _count_note_rows(names: Row, rows: list[Row], declared: Sequence[str] | None
             column
             for later_row in rows[count + 1 :]
             for column, cell in enumerate(later_row)
-            if cell not in GAPS and not is_word(cell)
+            if cell not in MISSING_MARKERS and not is_word(cell)
         }
         cells = [cell for column, cell in enumerate(row) if column in columns_with_values]
         cells = [cell for cell in cells if not is_formula_error(cell)]
@@ -476,7 +476,9 @@ def _names_a_time(row: Row) -> bool:
 
 def _has_no_values(row: Row) -> bool:
     """Tell whether a row has only words, missing-value markers and units such as 1e-6."""
-    return all(cell in GAPS or is_word(cell) or _NUMERIC_UNIT.fullmatch(cell) for cell in row)
+    return all(
+        cell in MISSING_MARKERS or is_word(cell) or _NUMERIC_UNIT.fullmatch(cell) for cell in row
+    )
 
 
 def _may_be_data(row: Row) -> bool:

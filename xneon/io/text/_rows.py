@@ -20,7 +20,7 @@ from xneon._typing import Array
 from xneon._user_files import Table
 from xneon.io._options import Options
 from xneon.io._parts import EARLIEST, LATEST
-from xneon.io.text._cells import DATE, GAPS, fold_name
+from xneon.io.text._cells import DATE, MISSING_MARKERS, fold_name
 from xneon.io.text._columns import ColumnReader, is_label_name, names_and_units
 from xneon.io.text._layout import TextHeader
 from xneon.io.text._open_sheet import OpenSheet
@@ -521,7 +521,9 @@ def _read_times(sheet: Sheet, units: Sequence[str], columns: list[int], hints: T
     cells = sheet.text(first)
     for other in others:
         other_cells = sheet.text(other) if hints.formats else _clock_cells(sheet, other)
-        cells = (cells + " " + other_cells).where(~cells.isin(GAPS) & ~other_cells.isin(GAPS), "")
+        cells = (cells + " " + other_cells).where(
+            ~cells.isin(MISSING_MARKERS) & ~other_cells.isin(MISSING_MARKERS), ""
+        )
     return parse_times(cells, lambda row: sheet.where(row, first), hints)
 
 

@@ -373,7 +373,7 @@ class CarefulSheet(Sheet):
                 parsed = [_cells.parse_number(cell, mark) for cell in cells]
             else:
                 # The commas in this column are not decimal marks, so all its filled cells are text.
-                parsed = [np.nan if cell in _cells.GAPS else None for cell in cells]
+                parsed = [np.nan if cell in _cells.MISSING_MARKERS else None for cell in cells]
             values = np.array(parsed, np.float64)[cell_of_row]
             is_word = np.array([value is None for value in parsed])[cell_of_row]
         return _cells.blank_codes(values, self._missing_codes), is_word

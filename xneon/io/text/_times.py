@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from xneon._errors import InputError
 from xneon._remedies import joined, option
-from xneon.io.text._cells import GAPS, MONTHS, normalize_cell
+from xneon.io.text._cells import MISSING_MARKERS, MONTHS, normalize_cell
 
 Times = NDArray[np.datetime64]
 _Durations = NDArray[np.timedelta64]
@@ -104,7 +104,7 @@ def parse_times(cells: "pd.Series[str]", where: Callable[[int], str], hints: Tim
     cell that is not a time is refused. ``where`` gives the file, line and column of a row, for
     messages.
     """
-    is_present = ~cells.isin(GAPS).to_numpy()
+    is_present = ~cells.isin(MISSING_MARKERS).to_numpy()
     rows = np.flatnonzero(is_present)
     times = np.full(len(cells), "NaT", "datetime64[us]")
     if len(rows):
