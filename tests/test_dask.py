@@ -104,6 +104,6 @@ def test_an_accessors_inherited_methods_name_the_setting_too(monkeypatch):
             raise NotImplementedError
 
     monkeypatch.setattr(_dask, "plans_queries", lambda: True)
-    accessor = _dask.methods_explain_query_planning(type("Accessor", (Mixin,), {}))
+    accessor = _dask.methods_explain_unsupported_dask_mode(type("Accessor", (Mixin,), {}))
     with pytest.raises(xneon.InputError, match="query-planning"):
         accessor().method()

@@ -68,7 +68,7 @@ def refuse_query_planning() -> None:
         raise InputError(_MESSAGE)
 
 
-def explains_query_planning(call: Callable[P, T]) -> Callable[P, T]:
+def explains_unsupported_dask_mode(call: Callable[P, T]) -> Callable[P, T]:
     """Decorate a public function so that it explains a failure under dask's query planning.
 
     If that experimental mode is on, dask's bare NotImplementedError becomes an InputError that says
@@ -87,13 +87,13 @@ def explains_query_planning(call: Callable[P, T]) -> Callable[P, T]:
     return explaining
 
 
-def methods_explain_query_planning(accessor: type[T]) -> type[T]:
-    """Apply ``explains_query_planning`` to each public method of a class, inherited or not."""
+def methods_explain_unsupported_dask_mode(accessor: type[T]) -> type[T]:
+    """Apply ``explains_unsupported_dask_mode`` to each public method, inherited ones too."""
     if not plans_queries():
         return accessor
     for name, method in inspect.getmembers(accessor, inspect.isfunction):
         if not name.startswith("_"):
-            setattr(accessor, name, explains_query_planning(method))
+            setattr(accessor, name, explains_unsupported_dask_mode(method))
     return accessor
 
 

@@ -69,7 +69,7 @@ def expand_home(given: str | os.PathLike[str]) -> Path:
     return path
 
 
-def matching(pattern: str | os.PathLike[str], folder: Path = Path()) -> list[Path]:
+def glob_paths(pattern: str | os.PathLike[str], folder: Path = Path()) -> list[Path]:
     """Return the existing paths that a name or a glob pattern stands for, relative to a folder.
 
     If a file has exactly this name, the name is not read as a pattern.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from xneon._dask import methods_explain_query_planning
+from xneon._dask import methods_explain_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon._errors import check_choice
 from xneon.baro import _models
@@ -125,7 +125,7 @@ _DOCSTRING_ENTRIES = {
 }
 
 
-@methods_explain_query_planning
+@methods_explain_unsupported_dask_mode
 class BaroAccessor:
     """Barometric pressure: quality control, and reduction to sea level or any altitude.
 

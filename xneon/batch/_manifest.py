@@ -212,7 +212,7 @@ def closing_summary(
 ) -> str:
     """Write what a run prints at its end: outputs, failures, notes, and a count of the statuses."""
     has_output = report["status"].isin(["done", "verified"]) & report["missing"].notna()
-    lines = _output_lines(report[has_output])
+    lines = _summary_of_outputs(report[has_output])
     lines += _failure_lines(report[report["status"] == "failed"])
     lines += _partial_uncertainty_lines({str(name): entries[name] for name in report.index})
     counts = report["status"].value_counts()
@@ -223,10 +223,11 @@ def closing_summary(
     return "\n".join([*lines, *notes, f"{input_count_text}: {tally}. {last_sentence}"])
 
 
-def _output_lines(report: pd.DataFrame) -> list[str]:
-    """Lay out a table of each input's file counts, time span, and percent missing and flagged.
+def _summary_of_outputs(report: pd.DataFrame) -> list[str]:
+    """Write the part of a run's summary that has a row for each input with an output.
 
-    Return the text in a list, which is empty if the report has no rows.
+    The columns are the file counts, the time span, and the percent missing and flagged. The result
+    is a list of texts to print one below the other. It is empty if the report has no rows.
     """
     if report.empty:
         return []

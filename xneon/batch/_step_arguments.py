@@ -16,7 +16,14 @@ from typing import Any, NamedTuple, TypeAlias
 import xarray as xr
 
 from xneon._errors import InputError, within
-from xneon._user_files import Table, comparable_name, expand_home, known_keys, known_name, matching
+from xneon._user_files import (
+    Table,
+    comparable_name,
+    expand_home,
+    glob_paths,
+    known_keys,
+    known_name,
+)
 from xneon.baro._calibration import Calibration
 from xneon.catalog._gases import Gas
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE
@@ -150,7 +157,7 @@ def matching_paths(pattern: object, folder: Path, key: str) -> list[Path]:
 
     A relative pattern starts from ``folder``. ``key`` names the recipe's entry, for messages.
     """
-    if paths := matching(path_text(pattern, key), folder):
+    if paths := glob_paths(path_text(pattern, key), folder):
         return paths
     raise InputError(
         f"{key} = {str(pattern)!r} matches nothing. Check the pattern; it is relative to {folder}."

@@ -43,7 +43,7 @@ GOOD_CODES = "xneon_good"
 # For a flag that is a fraction or a score, the lowest value that lets a value pass.
 GOOD_FROM = "xneon_good_from"
 # By its name the variable labels the data, as a coordinate would: "time" or "station".
-LABELS_DATA = "xneon_label"
+LABEL_KIND = "xneon_label"
 # The name of the flag that sums up the variable's other flags.
 FINAL_FLAG = "xneon_final_flag"
 # The name of the variable that holds the altitude at which this one was measured.
@@ -67,7 +67,7 @@ GIVEN_DIALECT = "xneon_given_dialect"
 _ALWAYS_INFERRED = frozenset(
     {
         EVIDENCE,
-        LABELS_DATA,
+        LABEL_KIND,
         HINTS,
         DESCRIBED_QUANTITIES,
         ASIDE,

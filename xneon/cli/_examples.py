@@ -27,6 +27,7 @@ from xneon.io._archive import files_under
 from xneon.io._open import open_dataset
 from xneon.io._write import replacing, write_result
 from xneon.outputs._assemble import dataset_attrs, described_coordinate
+from xneon.physics._pressure import LAPSE_RATE
 from xneon.shf._simulate import FACTORY_PLATE, simulate_plate
 from xneon.uncertainty._set_uncertainty import set_uncertainty
 
@@ -163,12 +164,18 @@ def _simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
     altitude, latitude = np.array(list(_SITES.values())).T
     shape = (len(_SITES), time.size)
 
-    daily_cycle = np.sin(2 * np.pi * (day - 0.375))
-    sea_level = 101.4 + 0.9 * np.sin(2 * np.pi * day / 6) + 0.3 * np.sin(2 * np.pi * day / 2.3)
-    mean_temperature = 30 - 0.0065 * altitude[:, None]
+    # The daily cycle rises through zero at 09:00, and so peaks at 15:00.
+    daily_cycle = np.sin(2 * np.pi * (day - 9 / 24))
+    sea_level_pressure = (
+        101.4 + 0.9 * np.sin(2 * np.pi * day / 6) + 0.3 * np.sin(2 * np.pi * day / 2.3)
+    )
+    mean_temperature = 30 - LAPSE_RATE * altitude[:, None]
     temperature = mean_temperature + 4 * daily_cycle + rng.normal(0, 0.3, shape)
-    scale_height = 29.35 * (mean_temperature + 273.15 + 0.0065 * altitude[:, None] / 2)
-    pressure = sea_level * np.exp(-altitude[:, None] / scale_height) + rng.normal(0, 0.004, shape)
+    # The air below a site is taken at its temperature halfway down. 29.35 m/K is about R / g.
+    column_kelvin = mean_temperature + 273.15 + LAPSE_RATE * altitude[:, None] / 2
+    scale_height = 29.35 * column_kelvin
+    pressure = sea_level_pressure * np.exp(-altitude[:, None] / scale_height)
+    pressure += rng.normal(0, 0.004, shape)
     humidity = 60 - 18 * daily_cycle + rng.normal(0, 2, shape)
     co2 = 424 - 14 * daily_cycle + rng.normal(0, 1, shape)
     pressure[1, 200:230] = np.nan
@@ -200,8 +207,8 @@ def _simulate_weather(days: int = 14, seed: int = 0) -> xr.Dataset:
     ds["rh"].attrs["saturation_phase"] = "water"
     for name, uncertainty in {"pressure": 0.024, "temperature": 0.1, "rh": 1.1}.items():
         ds = set_uncertainty(ds, name, uncertainty, separate_along="site")
-        # Replace the random identifier of this source of error, so that the same command writes the
-        # same bytes.
+        # set_uncertainty identifies each declaration by a random text in the attribute ORIGIN. A
+        # fixed one makes the same command write the same bytes.
         ds[f"{name}_uncertainty"].attrs[ORIGIN] = DECLARED + digest("simulated", name, days, seed)
     return ds
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from xneon._console import forgiving_console
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._errors import InputError, InputWarning, message_of
 from xneon._version import __version__
 from xneon.cli import _commands, _examples
@@ -84,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = partial(show, "warning")
         try:
-            status = int(explains_query_planning(args.run)(args))
+            status = int(explains_unsupported_dask_mode(args.run)(args))
             # Flush here, where a closed pipe can still be caught.
             print(end="", flush=True)
             return status

@@ -136,35 +136,39 @@ def flag_rule(name: str, attrs: Attrs) -> FlagRule:
             "the attributes, or give the codes that pass as good in a " + attribute("dialect") + "."
         )
     if masks and not any(isinstance(code, str) for code in (*masks, *values)):
-        return _rule_of_bits(masks, values, meanings, _flag_attribute(attrs, "flag_masks"))
-    return _rule_of_codes(codes, meanings)
+        return _rule_from_bit_masks(masks, values, meanings, _flag_attribute(attrs, "flag_masks"))
+    return _rule_from_codes(codes, meanings)
 
 
-def _rule_of_bits(
+def _rule_from_bit_masks(
     masks: list[Code], values: list[Code], meanings: list[str], stored_masks: Any
 ) -> FlagRule:
     """Make the rule of a bit-packed flag from CF's masks, meanings and any ``flag_values``.
 
+    The rule has a (mask, value) pair for each meaning that marks data as bad. The data are bad
+    where ``flag & mask == value`` or, if there are no ``values``, where any bit of the mask is set.
+
     ``stored_masks`` is the attribute ``flag_masks`` as it was stored, for its dtype. cf-xarray's
     decoder is not used: it would drop the bits beyond 32, and merge meanings that are repeated.
     """
-    # netCDF-3 writes the highest bit of a byte as -128. The modulo turns that into 128.
+    # netCDF-3 writes the highest bit of a byte as -128. The modulo turns that into 128. Masks of
+    # any other type than a signed integer are taken as 64 bits wide, which leaves them unchanged.
     dtype = getattr(stored_masks, "dtype", None)
     byte_count = dtype.itemsize if dtype is not None and dtype.kind == "i" else 8
     modulus = 2 ** (8 * byte_count)
     bad_bits = []
     for index, (mask, meaning) in enumerate(zip(masks, meanings, strict=True)):
         value = int(values[index]) % modulus if values else None
-        if not _lets_pass(meaning):
+        if not _means_usable(meaning):
             bad_bits.append((int(mask) % modulus, value))
     return FlagRule(bad_bits=tuple(bad_bits))
 
 
-def _rule_of_codes(codes: list[Code], meanings: list[str]) -> FlagRule:
+def _rule_from_codes(codes: list[Code], meanings: list[str]) -> FlagRule:
     """Make the rule of a flag in which each code has one meaning."""
     pairs = list(zip(codes, meanings, strict=True))
-    good = [code for code, meaning in pairs if _lets_pass(meaning)]
-    if any(_lets_pass(meaning) and not _is_untested(meaning) for meaning in meanings):
+    good = [code for code, meaning in pairs if _means_usable(meaning)]
+    if any(_means_usable(meaning) and not _is_untested(meaning) for meaning in meanings):
         return FlagRule(tuple(map(_as_pattern, good)))
     # No meaning says "good". Then 0 passes, unless its meaning is bad, in which case all codes pass
     # whose meaning is not bad.
@@ -223,7 +227,7 @@ def _read_meanings(written: Any, count: int) -> list[str]:
     return [slug(str(meaning)) for meaning in meanings]
 
 
-def _lets_pass(meaning: str) -> bool:
+def _means_usable(meaning: str) -> bool:
     """Tell whether a code's meaning, in lower case and with underscores, lets a value pass."""
     if _is_untested(meaning) or meaning in _GOOD_MEANINGS:
         return True
@@ -337,7 +341,9 @@ def _decode_text(name: str, rule: FlagRule, report: Reporter, codes: Array) -> A
     if rule.known and rule.bad_bits is None:
         passes = [any(fnmatchcase(text, str(good)) for good in rule.good) for text in texts]
     else:
-        passes = [bool(_NOTHING_RAISED.fullmatch(text)) or _lets_pass(slug(text)) for text in texts]
+        passes = [
+            bool(_NOTHING_RAISED.fullmatch(text)) or _means_usable(slug(text)) for text in texts
+        ]
         if not all(passes):
             report(
                 f"The flag {name!r} holds text, and nothing says which codes are good. All but a "

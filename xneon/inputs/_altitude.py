@@ -66,10 +66,10 @@ def _search_altitude(inputs: Inputs, pressure: Operand) -> tuple[Operand, ...]:
     # than fall back on a global attribute.
     for kind in (ALTITUDE, GROUND_ALTITUDE):
         if inputs.search.near_misses(kind):
-            raise inputs.search.missing(kind, "altitude")
+            raise inputs.search.missing_error(kind, "altitude")
     if stated := _from_global_attributes(inputs, "altitude", ALTITUDE, GROUND_ALTITUDE):
         return (stated,)
-    raise inputs.search.missing(ALTITUDE, "altitude")
+    raise inputs.search.missing_error(ALTITUDE, "altitude")
 
 
 def _altitude_of_kind(
@@ -185,7 +185,7 @@ def find_latitude(inputs: Inputs, given: "Argument | None") -> Operand:
     if latitude is None:
         latitude = _from_global_attributes(inputs, "latitude", LATITUDE)
     if latitude is None:
-        raise inputs.search.missing(LATITUDE, "latitude")
+        raise inputs.search.missing_error(LATITUDE, "latitude")
     # Only a constant, which has no Dataset, is checked here.
     if latitude.dataset is None and not abs(latitude.values.values * latitude.unit.scale) <= 90:
         raise InputError(

@@ -112,7 +112,7 @@ class Inputs:
         """
         operand = self.optional(given, kind, argument, skip_metadata_check=skip_metadata_check)
         if operand is None:
-            raise self.search.missing(kind, argument)
+            raise self.search.missing_error(kind, argument)
         return operand
 
     def optional(

@@ -31,7 +31,7 @@ from xneon.companions._sources import (
 from xneon.inputs._search import PlacedVariable
 from xneon.inputs._value_checks import (
     ValueLimits,
-    constant_without_units,
+    bare_number_error,
     fitting_units,
     how_to_set_units,
 )
@@ -298,7 +298,7 @@ class LocatedVariable:
         For a variable, the advice is for the first kind whose usual units fit the values.
         """
         if self.dataset is None:
-            return constant_without_units(self.name, float(self.variable.values), *kinds)
+            return bare_number_error(self.name, float(self.variable.values), *kinds)
         kind = next((kind for kind in kinds if fitting_units(kind, self.variable)), kinds[0])
         return InputError(f"{self.name!r} has no units: " + self._how_to_set_units(kind) + ".")
 

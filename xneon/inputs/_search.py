@@ -599,7 +599,7 @@ class Search:
         unit = try_unit(units_text(self.candidates[name]))
         return None if unit is None else kind.accepts(unit)
 
-    def missing(self, kind: Kind, argument: str) -> InputError:
+    def missing_error(self, kind: Kind, argument: str) -> InputError:
         """Make the error for an input that was not found.
 
         If a variable nearly qualified, the error says how to use it, or why it was passed over.

@@ -453,8 +453,12 @@ def how_to_set_units(name: str, variable: xr.Variable, kind: Kind) -> str:
     return advice
 
 
-def constant_without_units(argument: str, number: float, *kinds: Kind) -> InputError:
-    """Make the error for a plain number that needs units. It may be of any of the ``kinds``."""
+def bare_number_error(argument: str, number: float, *kinds: Kind) -> InputError:
+    """Make the error for an argument that is a plain number, but needs units.
+
+    The number may be any of the ``kinds`` of quantity. The message shows how to write it with the
+    units that make it plausible, such as ``pressure='835 hPa'``.
+    """
     proposals = [
         _with_units(number, units, kind)
         for kind in kinds

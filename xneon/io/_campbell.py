@@ -239,7 +239,8 @@ def _read_header_lines(
 ) -> tuple[list[list[str]], int]:
     """Read ``count`` header lines from byte ``start`` on, and split each line at its commas.
 
-    Return the entries of each line, and the offset of the first byte after the last line.
+    Return the entries of each line, and the offset of the first byte after the last line. ``name``
+    is the file's name, for errors.
     """
     lines = []
     for number in range(1, count + 1):
@@ -247,7 +248,8 @@ def _read_header_lines(
         if end < 0:
             raise _header_error(name, f"the file ends in line {number} of {count}")
         if data[end - 1] != ord("\r"):
-            # A transfer that changed the line ends has also changed such bytes in the binary data.
+            # A transfer in text mode, as by FTP, changes the line ends. It has then also changed
+            # every byte of the binary data that happens to equal CR or LF.
             raise _header_error(name, f"line {number} does not end in CR LF, as if sent as text")
         if data.count(b",", start, end) >= _MOST_FIELDS:
             raise _header_error(name, f"line {number} has more than {_MOST_FIELDS} entries")

@@ -19,7 +19,7 @@ from typing import Any, Literal, TypeAlias
 import xarray as xr
 
 from xneon._errors import InputError, NoData
-from xneon._user_files import ascii_in, expand_home, is_binary, matching
+from xneon._user_files import ascii_in, expand_home, glob_paths, is_binary
 from xneon.io._archive import InputFile, files_under, is_hidden
 from xneon.io._campbell import is_tob
 from xneon.io._netcdf import check_declared_sizes, file_state
@@ -57,7 +57,7 @@ def expand_paths(paths: Iterable[PathArgument]) -> list[Path]:
     found: list[Path] = []
     for path in paths:
         if isinstance(path, str | os.PathLike):
-            found += matching(path) or [expand_home(path)]
+            found += glob_paths(path) or [expand_home(path)]
         else:
             found += expand_paths(path)
     return found

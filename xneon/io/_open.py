@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, warn
 from xneon._remedies import option
@@ -109,7 +109,7 @@ _TABLE_PARAMETERS = {
 }
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_TABLE_PARAMETERS)
 def open_dataset(
     *paths: PathArgument,

@@ -386,8 +386,10 @@ class _NetcdfTarget:
 
     def __init__(self, variable: "netCDF4.Variable[Any]") -> None:
         self._variable = variable
+        # xarray has already packed the values, and put in the fill value.
         variable.set_auto_maskandscale(False)
-        # The default cache keeps tens of megabytes of every variable until the file is closed.
+        # The default cache keeps tens of megabytes of every variable until the file is closed. This
+        # one holds four stored chunks, at eight bytes for each value.
         variable.set_var_chunk_cache(size=4 * 8 * _NETCDF_CHUNK_VALUES)
 
     def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError
 from xneon._internals import share_data
@@ -36,7 +36,7 @@ from xneon.catalog._attributes import (
     HINTS,
     HUT,
     IDENTITY_ATTRS,
-    LABELS_DATA,
+    LABEL_KIND,
     MEASURED_AT,
     NAME_ONLY,
     NAME_READ,
@@ -115,7 +115,7 @@ _PLACEHOLDER_STANDARD_NAMES = ("", "unknown", "not defined", "none")
 # A whole Dataset
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(DIALECT_DOCS)
 def annotate(ds: xr.Dataset, dialect: DialectArgument = None) -> xr.Dataset:
     """Recognise what each variable is, and write the findings into its attributes.
@@ -388,7 +388,7 @@ def _infer(
         inferred = _infer_guessed_kind(guess, name, units, location)
     else:
         inferred = _infer_stated_kind_or_gas(guess, attrs, gas, context, is_aside=is_aside)
-    _add_marks(inferred, name, attrs, context)
+    _add_search_hints(inferred, name, attrs, context)
     return inferred | location
 
 
@@ -610,24 +610,26 @@ def _infer_amount(gas: Gas, attrs: Attrs) -> dict[str, str]:
     return inferred
 
 
-def _add_marks(inferred: dict[str, str], name: str, attrs: Attrs, context: _Context) -> None:
-    """Add the remaining attributes for a variable to ``inferred``, in place.
+def _add_search_hints(inferred: dict[str, str], name: str, attrs: Attrs, context: _Context) -> None:
+    """Add to ``inferred``, in place, the attributes that later help to choose and use a variable.
 
     ``EXACT_NAME`` and ``PREFERRED`` break a tie between variables of the same kind. ``HINTS`` gains
-    words such as "upward", which change how values are read. ``LABELS_DATA`` marks a data variable
-    that holds times or station names.
+    words of the description that bear on the values' meaning, such as "upward" for a flux's sign.
+    ``LABEL_KIND`` says that a data variable holds the rows' times, or the names of their sites.
     """
+    # Only a variable of which something is known can be chosen. Of two such, one that is called
+    # by its own standard name, such as "air_temperature", is preferred.
     if EVIDENCE in inferred and name in _exact_names({**attrs, **inferred}):
         inferred[EXACT_NAME] = "yes"
     if standard_name_of(attrs) in SECOND_CHOICES and PREFERRED not in attrs:
         inferred[PREFERRED] = "no"
-    if words := _telling_words(attrs):
+    if words := _hint_words(attrs):
         inferred[HINTS] = " ".join([*inferred.get(HINTS, "").split(), *words])
     if not context.is_coordinate:
         if name.lower() in _TIME_NAMES:
-            inferred[LABELS_DATA] = "time"
+            inferred[LABEL_KIND] = "time"
         elif may_label_sites(name):
-            inferred[LABELS_DATA] = "station"
+            inferred[LABEL_KIND] = "station"
 
 
 def _exact_names(attrs: Attrs) -> tuple[str, ...]:
@@ -639,7 +641,7 @@ def _exact_names(attrs: Attrs) -> tuple[str, ...]:
     return kind.standard_names if kind else (standard_name_of(attrs), attrs.get("quantity", ""))
 
 
-def _telling_words(attrs: Attrs) -> list[str]:
+def _hint_words(attrs: Attrs) -> list[str]:
     """Find the words in a long name or a comment that change how values are read, like "upward".
 
     Each such word belongs to a kind of quantity, and counts only if the variable's units allow that

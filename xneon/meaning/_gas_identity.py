@@ -112,7 +112,7 @@ def identify(
     possible = possible_quantities(name, attrs, as_humidity=as_humidity)
     likely = _likely_quantities(possible, gas, unit, constant=constant, dry_air=dry_air)
     if len(likely) > 1:
-        raise _unclear_quantity(name, likely, as_humidity)
+        raise _unclear_quantity_error(name, likely, as_humidity)
     (quantity,) = likely
     if quantity in SATURATION_QUANTITIES and gas != H2O:
         raise InputError(f"{name!r} is a {quantity}, which {gas.name} does not have.")
@@ -146,7 +146,7 @@ def _likely_quantities(
     return possible
 
 
-def _unclear_quantity(name: str, quantities: frozenset[str], as_humidity: bool) -> InputError:
+def _unclear_quantity_error(name: str, quantities: frozenset[str], as_humidity: bool) -> InputError:
     """Make the error for a variable that could be any of several quantities."""
     words = {word for quantity in quantities for word in quantity.split("_")}
     open_points = [

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xneon.catalog._attributes import LABELS_DATA, Attrs, kind_of, standard_name_of
+from xneon.catalog._attributes import LABEL_KIND, Attrs, kind_of, standard_name_of
 from xneon.catalog._gases import slug
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, LATITUDE, LONGITUDE, Kind
 from xneon.meaning._axes import is_profile_axis
@@ -100,7 +100,7 @@ def labels_sites(name: Hashable, variable: xr.Variable) -> bool:
     attrs = variable.attrs
     if attrs.get("cf_role") == "timeseries_id" or standard_name_of(attrs) in _SITE_STANDARD_NAMES:
         return True
-    return variable.ndim < 2 and (attrs.get(LABELS_DATA) == "station" or is_site_name(name))
+    return variable.ndim < 2 and (attrs.get(LABEL_KIND) == "station" or is_site_name(name))
 
 
 def site_coordinate(ds: xr.Dataset) -> Hashable | None:

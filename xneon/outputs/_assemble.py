@@ -16,7 +16,7 @@ from xneon._internals import share_data
 from xneon._remedies import option
 from xneon._typing import Array
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS, __version__
-from xneon.catalog._attributes import ASIDE, LABELS_DATA, attrs_as_stated, kind_of, standard_name_of
+from xneon.catalog._attributes import ASIDE, LABEL_KIND, attrs_as_stated, kind_of, standard_name_of
 from xneon.catalog._quantities import ALTITUDE, GROUND_ALTITUDE, HEIGHT, LATITUDE, LONGITUDE, Kind
 from xneon.companions._budgets import with_contributions
 from xneon.companions._links import part_names
@@ -409,7 +409,7 @@ def _labelling_variables(
 
 def _gives_the_times(variable: xr.Variable, coords: Mapping[Hashable, xr.Variable]) -> bool:
     """Tell whether a data variable holds the rows' times, and no coordinate does so already."""
-    is_called_time = "time" in (variable.attrs.get(LABELS_DATA), standard_name_of(variable.attrs))
+    is_called_time = "time" in (variable.attrs.get(LABEL_KIND), standard_name_of(variable.attrs))
     is_series_of_dates = variable.ndim == 1 and variable.dtype.kind == "M"
     if variable.ndim > 1 or not (is_called_time or is_series_of_dates):
         return False

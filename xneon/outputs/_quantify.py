@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._errors import warn
 from xneon._internals import registry_of
 from xneon.catalog._gases import H2O
@@ -27,7 +27,7 @@ from xneon.units._pint_arrays import (
 _RESPELT = {"ppb": "nmol mol-1", "ppt": "pmol mol-1"}
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 def quantify(ds: xr.Dataset) -> xr.Dataset:
     """Turn a Dataset's variables into pint quantities, whichever way their units are spelt.
 

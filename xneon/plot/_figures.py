@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, suggestion, warn
 from xneon._remedies import option
@@ -65,20 +65,21 @@ _DOCS = {
 }
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_DOCS)
 def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw a line for each site, with its 95 % band and a cross on each flagged value.
+    """Draw a line for each site, with its 95 % band and crosses on the flagged values.
 
-    A series of more than 2000 values is thinned to its minimum and maximum in up to 2000 bins, so
-    that no extreme is lost. Up to 60 series are drawn, and up to 12 are named in the legend.
+    A series of more than 2000 values is cut into up to 2000 bins, and the minimum and maximum of
+    each bin are drawn, so that no extreme is lost. Very many crosses are thinned too. More than 60
+    series are refused, and up to 12 are named in the legend.
 
     Parameters
     ----------
     ds : xarray.Dataset
         The Dataset that holds the variable, with its uncertainty and flags. Lazy data are computed.
     variable : str, optional
-        The name of the variable. It is needed only if there are several results.
+        The name of the variable. It is needed only if the Dataset has several with a flag.
     {ax}
 
     Returns
@@ -104,6 +105,7 @@ def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
     >>> plt.close(ax.figure)
     """
     name = _choose_variable(ds, variable)
+    # The annotated copy only tells which variables hold the uncertainty and the flags.
     annotated = annotate(ds)
     by_role, flag_names = companion_names(annotated, name)
     band_name = by_role.get("expanded_uncertainty") or by_role.get("uncertainty")
@@ -133,7 +135,7 @@ def series(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
         if band_factor is not None:
             half_width = selection[band_name].values * band_factor
             band = _draw_band(ax, x, y, half_width, line.get_color())
-            legend_symbols[_with_partial_note("95 % interval", ds, name)] = band
+            legend_symbols[_noting_omitted_inputs("95 % interval", ds, name)] = band
         is_flagged = np.zeros(y.shape, bool)
         for flag_name in flag_names:
             is_flagged |= flagged(flag_name, selection.variables[flag_name]).values != 0
@@ -189,7 +191,7 @@ def _draw_band(ax: "Axes", x: Array, y: Array, half_width: Array, color: Any) ->
     return Patch(color="black", **_BAND_STYLE)
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_DOCS)
 def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw what each source adds to a result's uncertainty, with a bar for each source and site.
@@ -249,7 +251,7 @@ def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
     ax.set_xlabel(_axis_label(contributions, "contribution to the uncertainty"))
     ax.set_title(_escape(_long_name(ds[name])), loc="left")
     symbols = {}
-    note = _with_partial_note("", ds, name)
+    note = _noting_omitted_inputs("", ds, name)
     if note:
         # A line that shows nothing carries the note into the legend.
         (symbols[note],) = ax.plot([], [], " ")
@@ -257,7 +259,7 @@ def budget(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = N
     return ax
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_DOCS)
 def quality(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the percentage of readings that failed each quality test over time.
@@ -335,7 +337,7 @@ def _window_width(x: Array) -> Any:
     return np.timedelta64(30, "m") if x.dtype.kind == "M" else 1
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_DOCS)
 def calibrations(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the in-situ sensitivity of each heat flux plate over time.
@@ -415,7 +417,7 @@ def _draw_failures(ax: "Axes", x: Array, y: Array, color: Any) -> None:
     ax.plot(x_without_value, np.zeros(len(x_without_value)), "x", **on_edge, **style)
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_DOCS)
 def accuracy(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a gas analyser's accuracy against the air temperature.
@@ -484,7 +486,7 @@ def accuracy(ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" =
     return ax
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_DOCS)
 def availability(
     ds: xr.Dataset, variable: str | None = None, *, ax: "Axes | None" = None
@@ -732,7 +734,7 @@ def _pretty_units(units: str) -> str:
     return re.sub(exponent, lambda match: match[0].translate(_SUPERSCRIPTS), units)
 
 
-def _with_partial_note(text: str, ds: xr.Dataset, name: str) -> str:
+def _noting_omitted_inputs(text: str, ds: xr.Dataset, name: str) -> str:
     """Add a note to a legend's ``text`` if the uncertainty of ``name`` leaves out some inputs."""
     total = ds.variables.get(f"{name}_uncertainty")
     note = partial_note(omitted_from({} if total is None else total.attrs))

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, Reporter, suggestion, warn
 from xneon._remedies import attribute
@@ -87,7 +87,7 @@ _DOCSTRING_ENTRIES = {
 }
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_DOCSTRING_ENTRIES)
 def screen(
     ds: xr.Dataset,
@@ -195,7 +195,7 @@ def screen(
     )
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring(_DOCSTRING_ENTRIES)
 def process(
     ds: xr.Dataset,

@@ -121,8 +121,8 @@ class Sensor(Protocol):
     ) -> dict[str, Array]:
         """Return the contributions to the standard uncertainty of each window's mean, by name.
 
-        The standard error is not among them. ``kept_values`` holds the values, with NaN where the tests
-        blanked them, and ``statistics`` holds their statistics for each window.
+        The standard error is not among them. ``kept_values`` holds the values, with NaN where the
+        tests blanked them, and ``statistics`` holds their statistics for each window.
         """
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, suggestion
 from xneon._remedies import option
@@ -44,7 +44,7 @@ from xneon.units._pint_arrays import plain_variable
 _DEFAULT_WINDOW_COVERAGE = 0.8
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring()
 def average(
     ds: xr.Dataset,

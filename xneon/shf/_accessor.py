@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from xneon._dask import methods_explain_query_planning
+from xneon._dask import methods_explain_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ _SHF_ENTRIES = {
 }
 
 
-@methods_explain_query_planning
+@methods_explain_unsupported_dask_mode
 class ShfAccessor:
     """Compute the soil heat flux from self-calibrating or plain plates.
 

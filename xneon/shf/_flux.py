@@ -300,8 +300,8 @@ class _SelfCalibratingPlate(_PlateSensor):
         """Return each window mean's uncertainty terms: calibration and logger (Eq. 27 to 35).
 
         The logger's terms are taken at the window's most uncertain reading, and are NaN for an
-        empty window. ``kept_values`` holds the fluxes that go into the means, and NaN in the other slots
-        of the time grid.
+        empty window. ``kept_values`` holds the fluxes that go into the means, and NaN in the other
+        slots of the time grid.
         """
         candidate_slots = _slots_of_largest_flux(kept_values, series.calibration, windows)
         for_reading = self._logger_terms(series, candidate_slots, for_mean=False)

@@ -216,7 +216,7 @@ def read_temperatures(inputs: Inputs, given: OneOrSeveral) -> list[Operand]:
         must_search = entry is None
         chosen = inputs.find(SOIL_TEMPERATURE, "soil_temperature") if must_search else entry
         if chosen is None:
-            raise inputs.search.missing(SOIL_TEMPERATURE, "soil_temperature")
+            raise inputs.search.missing_error(SOIL_TEMPERATURE, "soil_temperature")
         located = inputs.locate(chosen, "soil_temperature")
         located = _in_plates_plot(inputs, located, SOIL_TEMPERATURE)
         temperatures.append(inputs.read(located, SOIL_TEMPERATURE, skip_metadata_check=must_search))

@@ -158,7 +158,7 @@ def _read_plate_depth(inputs: Inputs, given: "Argument | None", flux: Operand) -
         return inputs.read(inputs.peek(depth_name).in_other(ds), DEPTH)
     other_name = inputs.find(DEPTH, "depth")
     if other_name is None:
-        raise inputs.search.missing(DEPTH, "depth")
+        raise inputs.search.missing_error(DEPTH, "depth")
     raise InputError(
         f"{other_name!r} is not the depth of the plate {flux.name!r}, but of other sensors. Pass "
         "depth=, in metres."

@@ -8,7 +8,7 @@ from typing import Literal
 
 import xarray as xr
 
-from xneon._dask import methods_explain_query_planning
+from xneon._dask import methods_explain_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon.catalog._attributes import Lineage
 from xneon.catalog._gases import H2O, WATER_ONLY, Gas, find_quantity
@@ -35,7 +35,7 @@ from xneon.tgas._models import Moisture
 from xneon.tgas._particles import ParticleMethods
 
 
-@methods_explain_query_planning
+@methods_explain_unsupported_dask_mode
 class TgasAccessor(ParticleMethods, AccuracyMethods, AbsorptanceMethods):
     """Convert trace gases, humidity, cloud and aerosol, and assess gas analysers.
 

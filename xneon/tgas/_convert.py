@@ -208,7 +208,7 @@ def _read_state(inputs: Inputs, air: AirArguments, needed: frozenset[str]) -> di
     if "temperature" in needed:
         temperature = _find_input(inputs, air.temperature, TEMPERATURE, "temperature")
         if temperature is None:
-            raise inputs.search.missing(TEMPERATURE, "temperature")
+            raise inputs.search.missing_error(TEMPERATURE, "temperature")
     # The order of these entries sets the order of the rows in the result's uncertainty budget.
     state = {}
     if "pressure" in needed or "enhancing_pressure" in needed:
@@ -245,7 +245,7 @@ def _find_pressure(inputs: Inputs, given: "Argument | None", *, required: bool) 
     except InputError as error:
         failure = error
     if required:
-        raise failure or inputs.search.missing(PRESSURE, "pressure")
+        raise failure or inputs.search.missing_error(PRESSURE, "pressure")
     return None
 
 

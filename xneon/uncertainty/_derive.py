@@ -17,7 +17,7 @@ import numpy as np
 import pint
 import xarray as xr
 
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, suggestion, warn
 from xneon._remedies import option, set_attribute
@@ -45,7 +45,7 @@ _PROBE_COUNT = 256
 _TemperatureRole = Literal["on_scale", "difference", "other"]
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring()
 def derive(
     ds: xr.Dataset,

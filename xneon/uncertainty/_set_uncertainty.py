@@ -14,7 +14,7 @@ from typing import Any
 
 import xarray as xr
 
-from xneon._dask import explains_query_planning
+from xneon._dask import explains_unsupported_dask_mode
 from xneon._docstrings import fill_docstring
 from xneon._errors import InputError, check_choice, suggestion
 from xneon._remedies import option
@@ -43,7 +43,7 @@ from xneon.uncertainty._declaration import Declaration, store_as_components, sto
 from xneon.units._parsing import parse_unit_leniently
 
 
-@explains_query_planning
+@explains_unsupported_dask_mode
 @fill_docstring()
 def set_uncertainty(
     ds: xr.Dataset,

@@ -58,7 +58,7 @@ class NeonStream:
     attrs: Mapping[str, str] = field(default_factory=dict)
     flags: Mapping[str, str] = field(default_factory=dict)
 
-    def column(self, statistic: str) -> str:
+    def column_name(self, statistic: str) -> str:
         """Return the column name of a statistic such as "Minimum", folded to lower case."""
         return fold_name(self.prefix + statistic)
 
@@ -70,7 +70,7 @@ class NeonStream:
     @property
     def mean_column(self) -> str:
         """Return the column name of the mean, folded to lower case."""
-        return self.column(self.mean_suffix)
+        return self.column_name(self.mean_suffix)
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,13 +92,13 @@ class ProductGrid:
             else flat_indices
         )
 
-    def column(self, key: str) -> NDArray[np.float64]:
+    def column_values(self, key: str) -> NDArray[np.float64]:
         """Return a column of the rows as floats, all NaN if there is no such column."""
         if key not in self.rows:
             return np.broadcast_to(np.nan, len(self.rows))
         return self.rows[key].to_numpy(np.float64)
 
-    def spread(self, values: ArrayLike, blank: Any = np.nan) -> xr.Variable:
+    def on_grid(self, values: ArrayLike, blank: Any = np.nan) -> xr.Variable:
         """Put a value for each row on the grid, with ``blank`` where there is no row.
 
         The result has the type of ``blank``, and may share its memory with ``values``.
@@ -152,7 +152,7 @@ def stream_dataset(grid: ProductGrid, stream: NeonStream, minutes: int) -> xr.Da
             variable.attrs |= {ORIGIN: origin, RANDOM_STEP: 60.0 * minutes}
         companions[f"{stream.name}_{role}"] = variable
 
-    mean = grid.spread(grid.column(stream.mean_column))
+    mean = grid.on_grid(grid.column_values(stream.mean_column))
     mean.attrs = unit_attrs(unit, difference=False)
     if stream.standard_name:
         mean.attrs["standard_name"] = stream.standard_name
@@ -167,28 +167,30 @@ def _statistics(
 ) -> dict[str, xr.Variable]:
     """Make the extremes, uncertainties, variance and count that the tables have for a quantity.
 
-    They are returned by role, a suffix such as "minimum" for the variable's name.
+    They are returned by xneon's word for each, such as "minimum", which ends the variable's name.
     """
     by_role = {}
-    for role, suffix in _STATISTICS.items():
-        if stream.column(suffix) in grid.rows:
-            by_role[role] = grid.spread(grid.column(stream.column(suffix)))
+    for role, neon_statistic in _STATISTICS.items():
+        column = stream.column_name(neon_statistic)
+        if column in grid.rows.columns:
+            by_role[role] = grid.on_grid(grid.column_values(column))
             by_role[role].attrs = companion_attrs(role, description)
     if "expanded_uncertainty" in by_role:
         by_role["uncertainty"] = by_role["expanded_uncertainty"] / COVERAGE_FACTOR
         by_role["uncertainty"].attrs = companion_attrs("uncertainty", description)
         by_role["expanded_uncertainty"].attrs["coverage_factor"] = COVERAGE_FACTOR
-    if stream.column("Variance") in grid.rows:
+    if stream.column_name("Variance") in grid.rows:
         unit = description.unit
-        by_role["variance"] = grid.spread(grid.column(stream.column("Variance")))
+        by_role["variance"] = grid.on_grid(grid.column_values(stream.column_name("Variance")))
         by_role["variance"].attrs = {
             "long_name": f"variance of {stream.long_name}",
+            # This marks a temperature as a difference. Its units are then replaced by their square.
             **unit_attrs(unit, difference=True),
             "units": "K2" if unit.is_temperature else parse_unit(f"({unit.text})^2").text,
         }
-    if stream.column("NumPts") in grid.rows:
-        counts = np.nan_to_num(grid.column(stream.column("NumPts"))).round()
-        by_role["count"] = grid.spread(counts, blank=np.int32(0))
+    if stream.column_name("NumPts") in grid.rows:
+        counts = np.nan_to_num(grid.column_values(stream.column_name("NumPts"))).round()
+        by_role["count"] = grid.on_grid(counts, blank=np.int32(0))
         by_role["count"].attrs = companion_attrs("count", description)
     return by_role
 
@@ -202,12 +204,12 @@ def _flags(
     """
     by_role = {}
     if stream.quality_column("FinalQF") in grid.rows:
-        by_role["flag"] = grid.spread(_final_flag(grid, stream), blank=np.int8(1))
+        by_role["flag"] = grid.on_grid(_final_flag(grid, stream), blank=np.int8(1))
         by_role["flag"].attrs = companion_attrs("flag", description) | _FLAG_CODES
     for role, header in stream.flags.items():
         if fold_name(header) in grid.rows:
-            by_role[role] = grid.spread(
-                _flag_codes(grid.column(fold_name(header))), blank=np.int8(1)
+            by_role[role] = grid.on_grid(
+                _flag_codes(grid.column_values(fold_name(header))), blank=np.int8(1)
             )
             by_role[role].attrs = flag_attrs(f"NEON's {header} of {stream.long_name}") | _FLAG_CODES
     return by_role
@@ -224,9 +226,9 @@ def _final_flag(grid: ProductGrid, stream: NeonStream) -> NDArray[np.int8]:
     A row also fails if its mean is missing, or if NEON's science review flagged it. A missing
     review flag has no effect.
     """
-    codes = _flag_codes(grid.column(stream.quality_column("FinalQF")))
-    failed_review = grid.column(stream.quality_column("FinalQFSciRvw")) >= 1
-    codes[failed_review | np.isnan(grid.column(stream.mean_column))] = 1
+    codes = _flag_codes(grid.column_values(stream.quality_column("FinalQF")))
+    failed_review = grid.column_values(stream.quality_column("FinalQFSciRvw")) >= 1
+    codes[failed_review | np.isnan(grid.column_values(stream.mean_column))] = 1
     return codes
 
 
@@ -254,7 +256,7 @@ def _quality_metrics(
     """
 
     def metric(name: str) -> xr.Variable:
-        return grid.spread(grid.column(stream.quality_column(f"{name}QM")))
+        return grid.on_grid(grid.column_values(stream.quality_column(f"{name}QM")))
 
     by_role = {}
     for role in ("alpha", "beta"):
@@ -446,7 +448,7 @@ class PositionCoordinates:
             if positions is not None or depths is not None:
                 self._note_unplaced(product, rows[lacks_position])
             values = _drop_time_if_steady(
-                grid.spread(metres), grid.spread(lacks_position, np.False_)
+                grid.on_grid(metres), grid.on_grid(lacks_position, np.False_)
             )
             self._add(name, values, f"{vertical} of the {product.sensor}")
 
@@ -507,10 +509,10 @@ class PositionCoordinates:
             # A site gets one latitude and longitude. If the product has several sensors, the first
             # known value at the site is used for all of them.
             if product.dim:
-                by_sensor = grid.spread(places[name].groupby(grid.rows["site"]).transform("first"))
+                by_sensor = grid.on_grid(places[name].groupby(grid.rows["site"]).transform("first"))
                 values = xr.Variable(("site", "time"), np.fmax.reduce(by_sensor.data, axis=1))
             else:
-                values = grid.spread(places[name])
+                values = grid.on_grid(places[name])
             self._add(name, _drop_time_if_steady(values), name)
 
     def _add_plot_altitudes(
@@ -519,7 +521,7 @@ class PositionCoordinates:
         """Note each soil plot's reference elevation, if the product's sensors stand in plots."""
         if not (product.by_plot and product.dim):
             return
-        elevations = grid.spread(places["elevation"]).data
+        elevations = grid.on_grid(places["elevation"]).data
         # A sensor's horizontal position, its first three digits, is its plot.
         plot_of_sensor = self._axes[product.dim].str[:3]
         for plot in plot_of_sensor.unique():

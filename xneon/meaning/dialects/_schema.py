@@ -293,7 +293,7 @@ if hasattr(os, "register_at_fork"):
 # Checks of single values
 
 
-def _wrong_value(key: str, value: object, wanted: str) -> InputError:
+def _wrong_value_error(key: str, value: object, wanted: str) -> InputError:
     """Make the error for a key whose value is not what is ``wanted``."""
     return InputError(f"{key} = {value!r:.60} must be {wanted}.")
 
@@ -301,14 +301,14 @@ def _wrong_value(key: str, value: object, wanted: str) -> InputError:
 def _text(value: object, key: str) -> str:
     """Check that a value is text."""
     if not isinstance(value, str):
-        raise _wrong_value(key, value, "text in quotes")
+        raise _wrong_value_error(key, value, "text in quotes")
     return value
 
 
 def _number(value: object, key: str) -> float:
     """Check that a value is a finite number, and return it as a float."""
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
-        raise _wrong_value(key, value, "a number")
+        raise _wrong_value_error(key, value, "a number")
     return float(value)
 
 
@@ -323,7 +323,7 @@ def _code(value: object, key: str) -> float | str:
 def _boolean(value: object, key: str) -> bool:
     """Check that a value is true or false."""
     if not isinstance(value, bool):
-        raise _wrong_value(key, value, "true or false")
+        raise _wrong_value_error(key, value, "true or false")
     return value
 
 
@@ -333,7 +333,7 @@ def _range(value: object, key: str) -> list[float]:
         limits = [_number(item, key) for item in value]
         if len(limits) in (0, 2) and limits == sorted(limits):
             return limits
-    raise _wrong_value(key, value, "[lowest, highest], or [] for none")
+    raise _wrong_value_error(key, value, "[lowest, highest], or [] for none")
 
 
 def _pattern(value: object, key: str) -> str:
@@ -341,7 +341,7 @@ def _pattern(value: object, key: str) -> str:
     try:
         re.compile(_text(value, key))
     except (re.error, RecursionError, OverflowError) as error:
-        raise _wrong_value(key, value, f"a regular expression ({error})") from None
+        raise _wrong_value_error(key, value, f"a regular expression ({error})") from None
     pattern = _UsersPattern(value)
     pattern.key = key
     return pattern
@@ -352,7 +352,7 @@ def _line_or_pattern(value: object, key: str) -> int | str:
     if isinstance(value, str):
         return _pattern(value, key)
     if not isinstance(value, int) or isinstance(value, bool) or not 0 <= value < 10**9:
-        raise _wrong_value(key, value, "the number of a line, or a regular expression")
+        raise _wrong_value_error(key, value, "the number of a line, or a regular expression")
     return value
 
 
@@ -380,7 +380,7 @@ def _time_columns(value: object, key: str) -> list[list[str]]:
 def _utc_offset(value: object, key: str) -> str:
     """Check that a value is an offset from UTC, such as "+01:00"."""
     if not re.fullmatch(r"[-+](0\d|1[0-4]):[0-5]\d", _text(value, key)):
-        raise _wrong_value(key, value, 'an offset from UTC, such as "+01:00"')
+        raise _wrong_value_error(key, value, 'an offset from UTC, such as "+01:00"')
     return str(value)
 
 
@@ -398,7 +398,7 @@ def _pattern_with_groups(*names: str) -> _Check:
         compiled = re.compile(str(pattern))
         if not compiled.groups or not compiled.groupindex.keys() >= set(names):
             wanted = " and ".join(f"(?P<{name}>...)" for name in names) or "(...)"
-            raise _wrong_value(key, value, f"a regular expression with {wanted} in it")
+            raise _wrong_value_error(key, value, f"a regular expression with {wanted} in it")
         return pattern
 
     return checked
@@ -414,7 +414,7 @@ def _pair_of(check: _Check) -> _Check:
 
     def checked(value: object, key: str) -> list[Any]:
         if not isinstance(value, list | tuple) or len(value) != 2:
-            raise _wrong_value(key, value, "a list of two")
+            raise _wrong_value_error(key, value, "a list of two")
         return [check(item, key) for item in value]
 
     return checked
@@ -426,7 +426,7 @@ def _list_of(check: _Check, most: float = math.inf) -> _Check:
     def checked(value: object, key: str) -> list[Any]:
         items = value if isinstance(value, list | tuple) else [value]
         if len(items) > most:
-            raise _wrong_value(key, value, f"a list of at most {most}")
+            raise _wrong_value_error(key, value, f"a list of at most {most}")
         return [check(item, key) for item in items]
 
     return checked
@@ -470,7 +470,7 @@ def _table(**checks: _Check) -> _Check:
 def _any_table(value: object, key: str) -> Table:
     """Check that a value is a table whose keys are text."""
     if not isinstance(value, Mapping):
-        raise _wrong_value(key, value, "a table")
+        raise _wrong_value_error(key, value, "a table")
     return {_text(name, f"a key of {key}"): item for name, item in value.items()}
 
 
