@@ -103,7 +103,7 @@ def toa5(folder):
     peak = subprocess.check_output([sys.executable, "-c", PEAK_MEMORY, short, clean])
     yield f"{job}: peak memory over the result", float(peak), "<=", 2
     for label, path, rows in (
-        ("1 % of odd lines", odd, np.arange(len(TIMES)) % 100 > 0),
+        ("1 % of irregular lines", odd, np.arange(len(TIMES)) % 100 > 0),
         ("decimal commas", commas, slice(None)),
     ):
         agree_in_columns("pandas", xneon.open_table(path), table, rows)
