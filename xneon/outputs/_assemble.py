@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xneon._errors import InputError
-from xneon._internals import share_data
+from xneon._internals import share_data, wrapped_array
 from xneon._remedies import option
 from xneon._typing import Array
 from xneon._version import FORMAT_VERSION, FORMAT_WITH_PARTS, __version__
@@ -162,7 +162,8 @@ def _finish_lazy_variables(variables: dict[Hashable, xr.Variable], registry: Any
     in which only some of the dask arrays are quantities.
     """
     for name, variable in variables.items():
-        if variable.chunks is None:
+        # Variable.chunks is slow enough to show in a small call, so a quicker test comes first.
+        if not hasattr(wrapped_array(variable), "chunks") or variable.chunks is None:
             continue
         uneven = {
             dim: max(sizes) for dim, sizes in variable.chunksizes.items() if not is_even(sizes)
